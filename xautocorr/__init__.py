@@ -1,0 +1,1 @@
+"""Error analysis of Monte Carlo runs, as an xarray accessor."""

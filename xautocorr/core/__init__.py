@@ -1,0 +1,1 @@
+"""The bottom layer: states, their merge, and the estimators, on numpy arrays."""

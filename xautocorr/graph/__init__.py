@@ -1,0 +1,1 @@
+"""The middle layer: reductions over dask blocks, and over slabs of other arrays."""

@@ -1,0 +1,1 @@
+"""The top layer: dimensions, coordinates and attributes around the reductions."""
