@@ -38,3 +38,8 @@ def compiled(function: Function) -> Function:
 def subroutine(function: Function) -> Function:
     """Compile a function that only compiled code calls; its callers' cache holds it."""
     return cast(Function, numba.njit(**_OPTIONS)(function))
+
+
+def inlined(function: Function) -> Function:
+    """As `subroutine`, for a small function in a hot loop."""
+    return cast(Function, numba.njit(forceinline=True, **_OPTIONS)(function))

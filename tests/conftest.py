@@ -1,0 +1,30 @@
+from pathlib import Path
+
+import dask
+import pytest
+from hypothesis import settings
+
+# The first example of a test may have to wait for the compiler.
+settings.register_profile("default", deadline=None, derandomize=True)
+settings.load_profile("default")
+
+DATA = Path(__file__).parents[2] / "shared" / "data"
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of other codes' output, which is not part of the repository."""
+    if not DATA.is_dir():
+        pytest.skip("the public simulation output in ../shared/data is absent")
+    return DATA
+
+
+@pytest.fixture
+def no_compute():
+    """Fail the test if it computes a dask array."""
+
+    def refuse(*args, **kwargs):
+        pytest.fail("a dask array was computed")
+
+    with dask.config.set(scheduler=refuse):
+        yield

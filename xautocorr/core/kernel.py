@@ -1,0 +1,225 @@
+"""The compiled pass that turns samples into states, for any layout in memory.
+
+A *strip* is up to eight series that share the lanes. Where series lie side by side in
+memory, a load fills the lanes as they are. Where steps do, eight loads are transposed,
+and a lone series is cut into eight pieces to fill the lanes. Samples that belong to no
+run (at the ends, or next to a missing one) are merged one by one.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from xautocorr.core import state as st
+from xautocorr.core.compiled import Floats, Integers, compiled, subroutine
+from xautocorr.core.lanes import LANES, read_one
+from xautocorr.core.runs import QUIET, Walk, begin_run, end_run, extend_runs, work_size
+
+# Strips that advance together, and the steps that each takes in its turn. For float64
+# that is 512 KiB, which streams from memory and stays in the second-level cache.
+_PANEL, _TURN = 64, 128
+# Bytes to prefetch ahead along a row of memory. Shorter rows are fetched a turn ahead.
+_AHEAD = 256
+# For pieces shorter than this, ending eight runs costs more than seven idle lanes.
+_MIN_PIECE = 128
+
+
+class Samples(NamedTuple):
+    """Sample i of series s is at the address `origins[s] + i * stride`."""
+
+    kind: int
+    itemsize: int
+    stride: int
+    origins: Integers
+    starts: Integers
+    """The position of each series' sample 0 in its chain."""
+
+
+class _Panel(NamedTuple):
+    work: Floats
+    n_levels: int
+    rows: Integers
+    """The series in each lane of each strip."""
+    since: Integers
+    """The sample at which each lane's run began."""
+    active: Integers
+    """For each strip, a bit for each lane that is in a run."""
+    group: Floats
+    run: Floats
+
+
+@compiled
+def accumulate(samples: Samples, length: int, states: Floats) -> None:
+    """Merge `length` samples of each series into its state.
+
+    All series start at the same position, and their origins ascend.
+    """
+    kind, itemsize, stride, origins, starts = samples
+    n_series = len(origins)
+    single = np.zeros((1, st.HEADER + st.FIELDS))
+    lo = min(-starts[0] % LANES, length)
+    hi = length
+    if stride != itemsize:
+        # A load of adjacent series reaches past the last one, but not past the data.
+        hi = max(lo, hi + (1 - LANES) * itemsize // stride)
+    hi -= (hi - lo) % LANES
+
+    zero = np.int64(0)  # Not a literal, which would be compiled as a type of its own.
+    for row in range(n_series if lo else 0):
+        _add_samples(samples, row, zero, lo, states, single)
+    row = zero
+    while row < n_series and hi > lo:
+        at = lo
+        lone = stride == itemsize and _pitch(origins, row) == 0
+        while lone and hi - at >= LANES * _MIN_PIECE:
+            # A power of two, so that the pieces complete their bins at the same time.
+            size = _MIN_PIECE
+            while 2 * size * LANES <= hi - at:
+                size *= 2
+            places, positions = np.empty(LANES, np.int64), np.empty(LANES, np.int64)
+            for k in range(LANES):
+                places[k] = origins[row] + (at + k * size) * stride
+                positions[k] = starts[row] + at + k * size
+            pieces = np.zeros((LANES, states.shape[1]))
+            cut = Samples(kind, itemsize, stride, places, positions)
+            _sweep_panel(cut, zero, zero, size, pieces)
+            for k in range(LANES):
+                st.absorb(states, row, pieces, k)
+            at += LANES * size
+        row = _sweep_panel(samples, row, at, hi, states) if hi > at else row + 1
+    for row in range(n_series if hi < length else 0):
+        _add_samples(samples, row, hi, length, states, single)
+
+
+@subroutine
+def _pitch(origins: Integers, row: int) -> int:
+    """The distance between eight series, or 0 if they are not evenly spaced."""
+    if row + LANES > len(origins):
+        return 0
+    pitch = int(origins[row + 1] - origins[row])
+    for lane in range(2, LANES):
+        if origins[row + lane] != origins[row] + lane * pitch:
+            return 0
+    return pitch
+
+
+@subroutine
+def _sweep_panel(samples: Samples, row: int, lo: int, hi: int, states: Floats) -> int:
+    """Merge the groups [lo, hi) of the series from `row` on that lie close together.
+
+    Returns the first series that is left.
+    """
+    kind, itemsize, stride, origins, starts = samples
+    start = starts[row]
+    transposed = stride == itemsize
+    pitch = _pitch(origins, row) if transposed else stride
+    spacing = pitch if transposed else itemsize
+    capacity = 1 if transposed else min(_PANEL, len(origins) - row)
+    rows, since = (
+        np.empty(capacity * LANES, np.int64),
+        np.empty(capacity * LANES, np.int64),
+    )
+    used, active = np.empty(capacity, np.int64), np.empty(capacity, np.int64)
+    n_strips = base = 0
+    while n_strips < capacity and row < len(origins):
+        if n_strips and origins[row] > base + 2 * LANES * itemsize:
+            break
+        base = origins[row]
+        used[n_strips] = active[n_strips] = 0
+        for lane in range(LANES if spacing else 1):
+            if row < len(origins) and origins[row] == base + lane * spacing:
+                rows[n_strips * LANES + lane] = row
+                used[n_strips] |= 1 << lane
+                row += 1
+        n_strips += 1
+
+    n_levels = 1
+    while hi - lo >> n_levels:
+        n_levels += 1
+    space = work_size(n_levels)
+    work = np.zeros(n_strips * space + LANES)
+    work = work[-work.ctypes.data // 8 % LANES :]  # Align vectors to cache lines.
+    run = np.zeros((1, st.HEADER + n_levels * st.FIELDS))
+    panel = _Panel(work, n_levels, rows, since, active, np.zeros(LANES), run)
+    depth = _TURN if n_strips > 1 else hi - lo
+    ahead = _AHEAD if transposed or stride > _AHEAD else stride * _TURN
+    walk = Walk(kind, transposed, stride, pitch, ahead, start, n_levels)
+
+    address = np.int64(work.ctypes.data)
+    checked = lo - 1
+    for top in range(lo, hi, depth):
+        stop = min(top + depth, hi)
+        for strip in range(n_strips):
+            base, lanes = origins[rows[strip * LANES]], address + 8 * strip * space
+            i = top
+            while True:
+                i, finite, mixed = extend_runs(
+                    walk, base, i, stop, checked, used[strip], active[strip], lanes
+                )
+                if i == stop:
+                    break
+                _switch_runs(samples, panel, strip, i, finite, mixed, states)
+                checked = i
+    none = np.int64(0)
+    for strip in range(n_strips):
+        _switch_runs(samples, panel, strip, hi, none, none, states)
+    return row
+
+
+@subroutine
+def _switch_runs(
+    samples: Samples,
+    panel: _Panel,
+    strip: int,
+    i: int,
+    finite: int,
+    mixed: int,
+    states: Floats,
+) -> None:
+    """Begin and end runs, so that just the lanes `finite` are in one from sample i on.
+
+    The lanes `mixed` have samples in this group that no run can take.
+    """
+    kind, _, stride, origins, starts = samples
+    work, n_levels, rows, since, active, group, run = panel
+    for lane in range(LANES):
+        slot, bit = strip * LANES + lane, 1 << lane
+        row, at = rows[slot], strip * work_size(n_levels) + lane
+        if active[strip] & ~finite & bit:
+            end_run(work, at, starts[row] + since[slot], starts[row] + i, run)
+            last = run[0, st.HEADER + st.TAIL]
+            steady = max(i - 1 - LANES * int(work[at + QUIET]), since[slot])
+            while steady > since[slot] and (
+                read_one(kind, origins[row] + (steady - 1) * stride) == last
+            ):
+                steady -= 1
+            run[0, st.STEADY] = starts[row] + steady
+            st.absorb(states, row, run, np.int64(0))
+        elif finite & ~active[strip] & bit:
+            since[slot] = i
+            for k in range(LANES):
+                group[k] = read_one(kind, origins[row] + (i + k) * stride)
+            begin_run(work, at, n_levels, group)
+        if mixed & bit:
+            _add_samples(samples, row, i, i + LANES, states, run)
+    active[strip] = finite
+
+
+@subroutine
+def _add_samples(
+    samples: Samples, row: int, lo: int, hi: int, states: Floats, single: Floats
+) -> None:
+    """Merge the samples [lo, hi) of a series, each as a state of its own."""
+    level = st.HEADER
+    for field in range(st.FIELDS):
+        single[0, level + field] = 0.0
+    single[0, level + st.BINS] = 1.0
+    for i in range(lo, hi):
+        at = samples.origins[row] + i * samples.stride
+        x = read_one(samples.kind, at)
+        if not np.isnan(x):
+            single[0, st.FIRST] = single[0, st.STEADY] = samples.starts[row] + i
+            single[0, st.END] = samples.starts[row] + i + 1
+            single[0, level + st.MEAN] = x
+            single[0, level + st.HEAD] = single[0, level + st.TAIL] = x
+            st.absorb(states, row, single, np.int64(0))
