@@ -6,7 +6,7 @@ from xautocorr.core import state as st
 
 
 def bins_of(series, start, size):
-    """Indices and averages of the aligned bins between the first and last valid sample."""
+    """Indices and averages of aligned bins, from the first valid sample to the last."""
     valid = np.flatnonzero(~np.isnan(series)) + start
     indices = np.arange(-(-valid[0] // size), (valid[-1] + 1) // size)
     lo = indices * size - start

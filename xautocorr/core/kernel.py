@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xautocorr.core import state as st
-from xautocorr.core.compiled import Floats, Integers, compiled, subroutine
+from xautocorr.core.compiled import Floats, Integers, compiled, plain_int, subroutine
 from xautocorr.core.lanes import LANES, read_one
 from xautocorr.core.runs import QUIET, Walk, begin_run, end_run, extend_runs, work_size
 
@@ -64,7 +64,7 @@ def accumulate(samples: Samples, length: int, states: Floats) -> None:
         hi = max(lo, hi + (1 - LANES) * itemsize // stride)
     hi -= (hi - lo) % LANES
 
-    zero = np.int64(0)  # Not a literal, which would be compiled as a type of its own.
+    zero = plain_int(0)
     for row in range(n_series if lo else 0):
         _add_samples(samples, row, zero, lo, states, single)
     row = zero
@@ -120,12 +120,13 @@ def _sweep_panel(samples: Samples, row: int, lo: int, hi: int, states: Floats) -
         np.empty(capacity * LANES, np.int64),
     )
     used, active = np.empty(capacity, np.int64), np.empty(capacity, np.int64)
+    checked = np.empty(capacity, np.int64)
     n_strips = base = 0
     while n_strips < capacity and row < len(origins):
         if n_strips and origins[row] > base + 2 * LANES * itemsize:
             break
         base = origins[row]
-        used[n_strips] = active[n_strips] = 0
+        used[n_strips], active[n_strips], checked[n_strips] = 0, 0, lo - 1
         for lane in range(LANES if spacing else 1):
             if row < len(origins) and origins[row] == base + lane * spacing:
                 rows[n_strips * LANES + lane] = row
@@ -145,8 +146,7 @@ def _sweep_panel(samples: Samples, row: int, lo: int, hi: int, states: Floats) -
     ahead = _AHEAD if transposed or stride > _AHEAD else stride * _TURN
     walk = Walk(kind, transposed, stride, pitch, ahead, start, n_levels)
 
-    address = np.int64(work.ctypes.data)
-    checked = lo - 1
+    address = plain_int(work.ctypes.data)
     for top in range(lo, hi, depth):
         stop = min(top + depth, hi)
         for strip in range(n_strips):
@@ -154,13 +154,20 @@ def _sweep_panel(samples: Samples, row: int, lo: int, hi: int, states: Floats) -
             i = top
             while True:
                 i, finite, mixed = extend_runs(
-                    walk, base, i, stop, checked, used[strip], active[strip], lanes
+                    walk,
+                    base,
+                    i,
+                    stop,
+                    checked[strip],
+                    used[strip],
+                    active[strip],
+                    lanes,
                 )
                 if i == stop:
                     break
                 _switch_runs(samples, panel, strip, i, finite, mixed, states)
-                checked = i
-    none = np.int64(0)
+                checked[strip] = i
+    none = plain_int(0)
     for strip in range(n_strips):
         _switch_runs(samples, panel, strip, hi, none, none, states)
     return row
@@ -194,7 +201,7 @@ def _switch_runs(
             ):
                 steady -= 1
             run[0, st.STEADY] = starts[row] + steady
-            st.absorb(states, row, run, np.int64(0))
+            st.absorb(states, row, run, plain_int(0))
         elif finite & ~active[strip] & bit:
             since[slot] = i
             for k in range(LANES):
@@ -222,4 +229,4 @@ def _add_samples(
             single[0, st.END] = samples.starts[row] + i + 1
             single[0, level + st.MEAN] = x
             single[0, level + st.HEAD] = single[0, level + st.TAIL] = x
-            st.absorb(states, row, single, np.int64(0))
+            st.absorb(states, row, single, plain_int(0))

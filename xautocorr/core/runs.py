@@ -90,8 +90,9 @@ def extend_runs(
 
     `used` has a bit for each lane that holds a series, and `active` for each that is in
     a run. No run began after sample `checked`. This stops early at any later group that
-    begins or ends a run or is partly missing. It returns where it stopped, and there the
-    bits of the lanes that are all finite and of those neither finite nor all missing.
+    begins or ends a run or is partly missing. It returns where it stopped, and there
+    the bits of the lanes that are all finite, and of those that are neither all finite
+    nor all missing.
     """
     kind, transposed, stride, pitch, ahead, start, n_levels = walk
     # The lowest three levels do most of the work, and stay in registers meanwhile.

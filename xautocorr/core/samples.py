@@ -14,7 +14,7 @@ from xautocorr.core.kernel import Samples, accumulate
 from xautocorr.core.lanes import KINDS
 
 # Samples that are converted at a time, where the kernel cannot read them in place.
-CONVERTED = 2**19
+_CONVERTED = 2**19
 # Steps that a slab takes of each series, if there are that many. With fewer, closing
 # the states costs as much as reading the samples.
 _MIN_STEPS = 4096
@@ -39,18 +39,28 @@ def states_of(block: NDArray[Any], start: int, begin: Integers | None = None) ->
     if begin is None and _is_readable(block):
         _accumulate(block, start, states)
     else:
-        for *series, steps in slabs(block.shape, CONVERTED):
-            slab = as_float(block[*series, steps])
-            if begin is not None:
-                positions = np.arange(start + steps.start, start + steps.stop)
-                slab[positions < begin[*series, ..., None]] = _nan(slab)
-            piece = np.ascontiguousarray(states[*series, ...])
-            _accumulate(slab, start + steps.start, piece)
-            states[*series, ...] = piece
+        for series, first, slab in float_slabs(block, start, begin):
+            piece = np.ascontiguousarray(states[series])
+            _accumulate(slab, first, piece)
+            states[series] = piece
     states[..., st.MISSING] -= states[..., st.HEADER + st.BINS]
     if begin is not None:
-        states[..., st.MISSING] -= np.clip(begin - start, 0, length)[..., None]
+        states[..., st.DISCARDED] = np.clip(begin - start, 0, length)[..., None]
+        states[..., st.MISSING] -= states[..., st.DISCARDED]
     return states
+
+
+def float_slabs(
+    block: NDArray[Any], start: int, begin: Integers | None
+) -> Iterator[tuple[tuple[slice, ...], int, NDArray[Any]]]:
+    """Small copies of a block, NaN before `begin`, each with its series and position."""
+    for tile in slabs(block.shape, _CONVERTED):
+        series, first = tile[:-1], start + tile[-1].start
+        slab = as_float(block[tile])
+        if begin is not None:
+            positions = np.arange(first, first + slab.shape[-1])
+            slab[positions < np.expand_dims(begin[series], -1)] = _nan(slab)
+        yield series, first, slab
 
 
 def as_float(block: NDArray[Any]) -> NDArray[Any]:

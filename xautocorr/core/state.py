@@ -34,6 +34,11 @@ def width(length: int) -> int:
     return HEADER + FIELDS * max(int(length).bit_length(), 1)
 
 
+def n_levels(width: int) -> int:
+    """Levels in a state of this many numbers."""
+    return (width - HEADER) // FIELDS
+
+
 def empty(shape: tuple[int, ...], start: int, stop: int) -> Floats:
     """States of a range that has no valid sample."""
     states = np.zeros((*shape, width(stop - start)))
@@ -45,8 +50,8 @@ def empty(shape: tuple[int, ...], start: int, stop: int) -> Floats:
 
 def by_level(states: Floats) -> Floats:
     """View the levels of states as (..., level, field)."""
-    n_levels = (states.shape[-1] - HEADER) // FIELDS
-    return states[..., HEADER:].reshape(*states.shape[:-1], n_levels, FIELDS)
+    *shape, width = states.shape
+    return states[..., HEADER:].reshape(*shape, n_levels(width), FIELDS)
 
 
 def widen(states: Floats, length: int) -> Floats:
@@ -56,10 +61,23 @@ def widen(states: Floats, length: int) -> Floats:
     return wide
 
 
+def as_complex(states: Floats) -> Floats:
+    """States (..., part, field) with an imaginary part; zero if they had none."""
+    if states.shape[-2] == 2:
+        return states
+    both = np.repeat(states, 2, axis=-2)
+    imaginary = by_level(both)[..., 1, :, :]
+    for field in (MEAN, SQUARES, HEAD, TAIL, PAIR_2, PAIR_4, COUSIN_2):
+        imaginary[..., field] = np.where(np.isnan(imaginary[..., field]), np.nan, 0.0)
+    return both
+
+
 def merge(pieces: Sequence[Floats]) -> Floats:
     """Join the states of ranges that tile one range. The inputs stay as they are."""
     if pieces[0].size == 0:
         return pieces[0]
+    if len({piece.shape[:-1] for piece in pieces}) > 1:
+        pieces = [as_complex(piece) for piece in pieces]
     pieces = sorted(pieces, key=_covered)
     start, stop = _covered(pieces[0])
     merged = widen(pieces[0], _covered(pieces[-1])[1] - start)
@@ -81,7 +99,7 @@ def append(states: Floats, later: Floats) -> None:
     Each series' valid samples in `later` must follow those in `states`. The covered
     range is the caller's to update.
     """
-    rows = np.require(later, requirements="CAW").reshape(-1, later.shape[-1])
+    rows = np.require(later, requirements=("C", "A", "W")).reshape(-1, later.shape[-1])
     _append_rows(states.reshape(-1, states.shape[-1]), rows)
 
 
@@ -120,7 +138,7 @@ def absorb(states: Floats, row: int, later: Floats, later_row: int) -> None:
     seam = np.nan
     for level in range((states.shape[1] - HEADER) // FIELDS):
         at = HEADER + level * FIELDS
-        # Whole bins have the indices [a0, a1) in the earlier range, [b0, b1) in the later.
+        # The indices of whole bins: [a0, a1) in the earlier range, [b0, b1) later.
         a0, a1 = -(-first >> level), earlier_end >> level
         b0, b1 = -(-later_first >> level), end >> level
         if b1 <= a0 or b1 <= a1:
