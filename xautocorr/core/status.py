@@ -1,0 +1,30 @@
+"""What can be wrong with a series."""
+
+import enum
+
+
+class Status(enum.IntFlag):
+    """The bits of a result's `status`. Zero means that the result can be trusted.
+
+    Examples
+    --------
+    >>> Status(17)
+    <Status.TOO_SHORT|GAPS: 17>
+    """
+
+    TOO_SHORT = 1
+    """The chain does not pin `tau_int` down; the true error may be larger."""
+    CONSTANT = 2
+    """All samples are equal, so there is no autocorrelation to measure."""
+    NO_DATA = 4
+    """There are fewer than two valid samples."""
+    NON_FINITE = 8
+    """A sample is infinite or too large to square, or is NaN with `skipna=False`."""
+    GAPS = 16
+    """Samples are missing between valid ones."""
+    POOR_FIT = 32
+    """The spectrum does not describe the data; `tau_int` still holds."""
+    DRIFT = 64
+    """The start or the end of the chain differs from the rest."""
+    REPLICAS_DISAGREE = 128
+    """The replicas do not sample the same distribution."""
