@@ -28,3 +28,15 @@ def no_compute():
 
     with dask.config.set(scheduler=refuse):
         yield
+
+
+@pytest.fixture(params=["eager", "dask"])
+def through(request):
+    """Leaves data in memory, or cuts it into uneven dask chunks along the steps."""
+
+    def prepare(data):
+        if request.param == "eager":
+            return data
+        return data.chunk({"step": data.sizes["step"] // 3 + 1})
+
+    return prepare

@@ -1,0 +1,86 @@
+"""Arrays, datasets and trees as flat mappings, and results put back in their shape."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar
+
+import xarray as xr
+
+Kind: TypeAlias = Literal["DataArray", "Dataset", "DataTree"]
+Data: TypeAlias = xr.DataArray | xr.Dataset | xr.DataTree
+Several: TypeAlias = xr.Dataset | xr.DataTree
+Same = TypeVar("Same", xr.DataArray, xr.Dataset, xr.DataTree)
+
+
+class Key(NamedTuple):
+    """Where a variable is: the path of its node, and its name."""
+
+    node: str
+    name: Hashable
+
+    @property
+    def path(self) -> str:
+        return f"{self.node[1:]}/{self.name}" if self.node != "/" else str(self.name)
+
+    def __str__(self) -> str:
+        if self.name is None:
+            return "the array"
+        return f"variable {self.name!r}" + f" in {self.node!r}" * (self.node != "/")
+
+
+def split(data: Data) -> tuple[Kind, dict[Key, xr.DataArray]]:
+    """Every data variable, with the coordinates that belong to it."""
+    if isinstance(data, xr.DataArray):
+        return "DataArray", {Key("/", data.name): data}
+    if isinstance(data, xr.Dataset):
+        return "Dataset", {Key("/", name): array for name, array in data.items()}
+    if isinstance(data, xr.DataTree):
+        return "DataTree", {
+            Key("/" if node is data else "/" + node.relative_to(data), name): array
+            for node in data.subtree
+            for name, array in node.to_dataset().items()
+        }
+    raise TypeError(
+        f"expected a DataArray, Dataset or DataTree, not {type(data).__name__}; "
+        "wrap an array as xarray.DataArray(samples, dims=[...])"
+    )
+
+
+def gather_datasets(kind: Kind, results: Mapping[Key, xr.Dataset]) -> Any:
+    """The one Dataset of a DataArray, or else a tree with a child for each variable."""
+    if kind == "DataArray":
+        return next(iter(results.values()))
+    paths = child_paths(results)
+    return xr.DataTree.from_dict({paths[key]: results[key] for key in results})
+
+
+def gather_arrays(kind: Kind, results: Mapping[Key, xr.DataArray]) -> Any:
+    """A container of the same kind, with a result in place of each variable."""
+    if kind == "DataArray":
+        return next(iter(results.values()))
+    nodes: dict[str, dict[Hashable, xr.DataArray]] = {}
+    for key, result in results.items():
+        nodes.setdefault(key.node, {})[key.name] = result
+    return gather_nodes(kind, {path: xr.Dataset(node) for path, node in nodes.items()})
+
+
+def gather_nodes(kind: Kind, nodes: Mapping[str, xr.Dataset]) -> Any:
+    """A container of the same kind, with a result in place of each node."""
+    return xr.DataTree.from_dict(nodes) if kind == "DataTree" else nodes["/"]
+
+
+def child_paths(keys: Mapping[Key, object]) -> dict[Key, str]:
+    """A path in a tree for each variable, whose name may not be fit for one."""
+
+    def child(key: Key) -> str:
+        name = str(key.name).replace("/", "_").replace("\\", "_")
+        return "_" + name if name[:1] in ("", ".") else name
+
+    paths: dict[Key, str] = {}
+    taken = set()
+    for key in sorted(keys, key=lambda key: child(key) != key.name):
+        path = f"{key.node.rstrip('/')}/{child(key)}"
+        while path in taken:
+            path += "_"
+        taken.add(path)
+        paths[key] = path
+    return paths

@@ -1,0 +1,106 @@
+"""What is known of a variable besides its samples."""
+
+from collections.abc import Collection, Hashable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, Self, TypeAlias
+
+import xarray as xr
+
+Dims: TypeAlias = Hashable | Iterable[Hashable] | None
+Discard: TypeAlias = int | Literal["auto"]
+
+
+def as_tuple(dims: Dims) -> tuple[Hashable, ...]:
+    """One name or several, each once."""
+    if dims is None:
+        return ()
+    if isinstance(dims, str) or not isinstance(dims, Iterable):
+        return (dims,)
+    return tuple(dict.fromkeys(dims))
+
+
+def coords_without(coords: xr.Dataset, dims: Collection[Hashable]) -> xr.Dataset:
+    """The coordinates that lie along none of these dimensions."""
+    return coords.drop_dims([dim for dim in dims if dim in coords.dims])
+
+
+@dataclass(frozen=True, eq=False)
+class Meta:
+    """The labels of a variable's chains, and the options that it is analysed with."""
+
+    sizes: Mapping[Hashable, int]
+    """Every dimension but the steps, in the order of the axes."""
+    coords: xr.Dataset
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+    """The units of the samples and their spacing, as far as they are known."""
+    pooled: tuple[Hashable, ...] = ()
+    skipna: bool = True
+    discard: Discard = 0
+
+    @property
+    def dims(self) -> tuple[Hashable, ...]:
+        return tuple(self.sizes)
+
+    @property
+    def series_dims(self) -> tuple[Hashable, ...]:
+        return tuple(dim for dim in self.sizes if dim not in self.pooled)
+
+    @property
+    def series_coords(self) -> xr.Dataset:
+        return coords_without(self.coords, self.pooled)
+
+    @property
+    def skipped(self) -> int:
+        """Samples that were sliced off the front."""
+        return 0 if self.discard == "auto" else self.discard
+
+    def axes(self, dims: Iterable[Hashable]) -> tuple[int, ...]:
+        return tuple(self.dims.index(dim) for dim in dims)
+
+    def check_free(self, names: Iterable[Hashable], subject: object) -> None:
+        """Refuse labels that have the name of something in the result."""
+        for name in names:
+            if name in self.series_dims or name in self.series_coords.coords:
+                raise ValueError(
+                    f"{subject} has a dimension or coordinate named {name!r}, and so "
+                    f"has the result; rename it first, as in "
+                    f".rename({{{name!r}: '{name}_'}})"
+                )
+
+    def agree(
+        self, other: "Meta", subject: object, apart: Collection[Hashable] = ()
+    ) -> Self:
+        """What holds for two pieces of the same series, or a ValueError.
+
+        The dimensions and coordinates named in `apart` may differ.
+        """
+
+        def require(what: str, same: bool, ours: object, theirs: object) -> None:
+            if not same:
+                raise ValueError(
+                    f"the labels of {subject} differ in {what}: {ours} and {theirs}"
+                )
+
+        sizes = [
+            {d: n for d, n in m.sizes.items() if d not in apart} for m in (self, other)
+        ]
+        require("their dimensions", sizes[0] == sizes[1], *sizes)
+        ours, theirs = (
+            coords_without(m.coords, apart).drop_vars(apart, errors="ignore").variables
+            for m in (self, other)
+        )
+        require("their coordinates", set(ours) == set(theirs), list(ours), list(theirs))
+        for name, coord in ours.items():
+            if not coord.broadcast_equals(theirs[name]):
+                require(
+                    f"coordinate {name!r}", False, coord.values, theirs[name].values
+                )
+        units = [m.attrs.get("units") for m in (self, other)]
+        require("their units", None in units or units[0] == units[1], *units)
+        attrs = {**other.attrs, **self.attrs}
+        if any(other.attrs.get(name, value) != value for name, value in attrs.items()):
+            attrs = {name: value for name, value in attrs.items() if name == "units"}
+        pooled = as_tuple([*self.pooled, *other.pooled])
+        return replace(
+            self, attrs=attrs, pooled=pooled, skipna=self.skipna and other.skipna
+        )

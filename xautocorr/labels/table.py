@@ -1,0 +1,81 @@
+"""Results as pandas tables."""
+
+from collections.abc import Hashable, Mapping
+
+import pandas as pd
+import xarray as xr
+from dask.base import compute
+
+
+def leaves(result: xr.Dataset | xr.DataTree) -> dict[str, xr.Dataset]:
+    """The result of each variable, under the variable's path and name."""
+    if isinstance(result, xr.Dataset):
+        return {result.attrs.get("variable", ""): result}
+    found = {}
+    for node in result.subtree:
+        if node.data_vars:
+            folder, _, name = node.path.lstrip("/").rpartition("/")
+            name = node.attrs.get("variable", name)
+            found[f"{folder}/{name}" if folder else name] = node.to_dataset()
+    return found
+
+
+def to_table(result: xr.DataArray | xr.Dataset | xr.DataTree) -> pd.DataFrame:
+    """A result as a table with a row for each series. A lazy result is computed.
+
+    The columns are `variable`, the other dimensions, and then the results. Of a
+    spectrum, the table has the results that are one number for each series.
+
+    Examples
+    --------
+    >>> run = xautocorr.models.ar1(0.5, 100_000, n_replicas=2, seed=0).to_dataset()
+    >>> table = xautocorr.to_table(run.autocorr.summary("step"))
+    >>> table[["variable", "replica", "n_samples", "status"]]
+      variable  replica  n_samples  status
+    0        x        0     100000       0
+    1        x        1     100000       0
+    """
+    if isinstance(result, xr.DataArray):
+        result = result.to_dataset(name=result.name or "value")
+    if not isinstance(result, xr.Dataset | xr.DataTree):
+        raise TypeError(f"expected a result of xautocorr, not {type(result).__name__}")
+    datasets = {
+        name: leaf.drop_dims(["bin_size", "timescale"]) if "tau_fit" in leaf else leaf
+        for name, leaf in leaves(result).items()
+    }
+    datasets = dict(zip(datasets, compute(*datasets.values()), strict=True))
+    frames = [_rows(name, dataset) for name, dataset in datasets.items()]
+    results = _in_order({name: dataset.data_vars for name, dataset in datasets.items()})
+    columns = list(dict.fromkeys(column for frame in frames for column in frame))
+    labels = [column for column in columns if column not in results]
+    for column in labels:
+        if not all(column in frame for frame in frames):  # Keep integers from floats.
+            for frame in frames:
+                frame[column] = (
+                    frame[column].astype(object) if column in frame else None
+                )
+    return pd.concat(frames, ignore_index=True)[[*labels, *results]]
+
+
+def _in_order(variables: Mapping[str, Mapping[Hashable, object]]) -> list[Hashable]:
+    fullest_first = sorted(variables.values(), key=len, reverse=True)
+    return list(dict.fromkeys(name for names in fullest_first for name in names))
+
+
+def _rows(name: str, dataset: xr.Dataset) -> pd.DataFrame:
+    dataset = dataset.reset_coords(drop=True)
+    if dataset.dims:
+        dims = list(
+            dict.fromkeys(d for v in dataset.data_vars.values() for d in v.dims)
+        )
+        frame = dataset.to_dataframe(dims)[list(dataset.data_vars)].reset_index()
+    else:
+        frame = pd.DataFrame(
+            {key: [array.values[()]] for key, array in dataset.items()}
+        )
+    # A dimension of this name is what Dataset.to_dataarray() makes.
+    if "variable" in frame and name:
+        frame = frame.rename(columns={"variable": "variable_"})
+    if "variable" not in frame:
+        frame.insert(0, "variable", name)
+    return frame

@@ -1,0 +1,134 @@
+"""The ferromagnetic Ising model on a periodic square lattice."""
+
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+
+from xautocorr.core.compiled import Floats, Integers, compiled, subroutine
+from xautocorr.labels.inputs import count
+
+_UPDATES = ("typewriter", "random", "wolff")
+_TYPEWRITER, _RANDOM, _WOLFF = range(3)
+
+
+def ising(
+    size: int,
+    temperature: float,
+    n_steps: int,
+    *,
+    update: Literal["typewriter", "random", "wolff"] = "typewriter",
+    n_replicas: int | None = None,
+    n_warmup: int = 1000,
+    seed: Any = None,
+) -> xr.Dataset:
+    """Simulate size × size spins; return `magnetization` and `energy` for each site.
+
+    Parameters
+    ----------
+    update
+        What one step is: a Metropolis sweep row by row ("typewriter"), size² Metropolis
+        updates of random sites ("random"), or the flip of one cluster ("wolff").
+    n_replicas
+        If given, this many independent runs along the dimension `replica`.
+    n_warmup
+        Steps from the random start to the first sample.
+    seed
+        Anything that `numpy.random.default_rng` takes.
+
+    Examples
+    --------
+    >>> dict(xautocorr.models.ising(8, 2.3, 100, n_replicas=2, seed=0).sizes)
+    {'replica': 2, 'step': 100}
+    """
+    if update not in _UPDATES:
+        raise ValueError(f"update must be one of {_UPDATES}, not {update!r}")
+    if not temperature > 0:
+        raise ValueError(f"temperature must be positive, not {temperature}")
+    n_chains = 1 if n_replicas is None else count("n_replicas", n_replicas, 1)
+    n_warmup = count("n_warmup", n_warmup)
+    sites = np.arange(count("size", size, 2) ** 2).reshape(size, size)
+    shifted = [
+        np.roll(sites, shift, axis).ravel() for shift in (1, -1) for axis in (0, 1)
+    ]
+    neighbours = np.ascontiguousarray(np.transpose(shifted))
+
+    samples = np.empty((n_chains, 2, n_warmup + count("n_steps", n_steps)))
+    for run, rng in zip(
+        samples, np.random.default_rng(seed).spawn(n_chains), strict=True
+    ):
+        spins = rng.choice([-1, 1], sites.size)
+        _simulate(spins, neighbours, 1 / temperature, _UPDATES.index(update), rng, run)
+    runs = xr.Dataset(
+        {
+            name: (
+                ("replica", "step"),
+                samples[:, i, n_warmup:] / sites.size,
+                {"long_name": f"{name} per site"},
+            )
+            for i, name in enumerate(["magnetization", "energy"])
+        },
+        attrs={"size": int(size), "temperature": float(temperature), "update": update},
+    )
+    return runs.isel(replica=0) if n_replicas is None else runs
+
+
+@compiled
+def _simulate(
+    spins: Integers,
+    neighbours: Integers,
+    beta: float,
+    update: int,
+    rng: np.random.Generator,
+    samples: Floats,
+) -> None:
+    n_sites = len(spins)
+    stack = np.empty(n_sites, np.int64)
+    bond, once, twice = -np.expm1(-2 * beta), np.exp(-4 * beta), np.exp(-8 * beta)
+    for step in range(samples.shape[1]):
+        if update == _WOLFF:
+            _flip_cluster(spins, neighbours, bond, rng, stack)
+        else:
+            for turn in range(n_sites):
+                site = turn if update == _TYPEWRITER else int(rng.random() * n_sites)
+                cost = spins[site] * _field(spins, neighbours, site)
+                if cost <= 0 or rng.random() < (once if cost == 2 else twice):
+                    spins[site] = -spins[site]
+        total = bonds = 0
+        for site in range(n_sites):
+            total += spins[site]
+            bonds += spins[site] * (
+                spins[neighbours[site, 0]] + spins[neighbours[site, 1]]
+            )
+        samples[0, step], samples[1, step] = total, -bonds
+
+
+@subroutine
+def _field(spins: Integers, neighbours: Integers, site: int) -> int:
+    field = 0
+    for side in range(4):
+        field += spins[neighbours[site, side]]
+    return field
+
+
+@subroutine
+def _flip_cluster(
+    spins: Integers,
+    neighbours: Integers,
+    bond: float,
+    rng: np.random.Generator,
+    stack: Integers,
+) -> None:
+    """A site flips when it joins the cluster, so it cannot join twice."""
+    stack[0], n_waiting = int(rng.random() * len(spins)), 1
+    old = spins[stack[0]]
+    spins[stack[0]] = -old
+    while n_waiting:
+        n_waiting -= 1
+        site = stack[n_waiting]
+        for side in range(4):
+            other = neighbours[site, side]
+            if spins[other] == old and rng.random() < bond:
+                spins[other] = -old
+                stack[n_waiting] = other
+                n_waiting += 1
