@@ -1,0 +1,92 @@
+import pickle
+
+import numpy as np
+import pytest
+import xarray as xr
+
+from tests.support import ar, assert_same_state
+from xautocorr import Accumulator, Status
+
+
+def test_floats_integers_and_complex_samples_keep_their_order():
+    values = ar(0.9, 50_000).values.tolist()
+    values[20_000:20_003] = [1, True, np.float32(2)]
+    values[40_000] = 1 + 2j
+    accumulator = Accumulator()
+    for value in values:
+        accumulator.add(value)
+    assert_same_state(accumulator.state(), xr.DataArray(values).autocorr.state())
+
+
+def test_asking_for_the_state_disturbs_nothing():
+    watched, unwatched, snapshots = Accumulator(), Accumulator(), []
+    for block in ar(0.9, 40_000).values.reshape(8, -1):
+        watched.extend(block)
+        unwatched.extend(block)
+        snapshots.append(watched.state())
+    xr.testing.assert_identical(watched.state().binning(), unwatched.state().binning())
+    assert snapshots[0].summary().n_samples == 5000
+
+
+def test_the_caller_may_reuse_its_array():
+    chains, sample, accumulator = (
+        ar(0.5, 100, 3),
+        np.empty(3),
+        Accumulator(dims="replica"),
+    )
+    for values in chains.values.T:
+        sample[:] = values
+        accumulator.add(sample)
+    assert_same_state(accumulator.state(), chains.autocorr.state("step"))
+
+
+def test_labels_come_from_the_arguments_or_from_the_samples():
+    chains = ar(0.5, 60, 6).values.reshape(2, 3, 60)
+    chains = xr.DataArray(chains, {"a": [1, 2], "b": [*"xyz"], "step": range(60)})
+    given = Accumulator(coords={"a": [1, 2], "b": [*"xyz"]})
+    given.extend(chains.values.transpose(2, 0, 1))
+    taken = Accumulator()
+    taken.add(chains[..., 0])
+    taken.add(chains[..., 1].T)
+    taken.extend(chains[..., 2:])
+    for accumulator in (given, taken):
+        assert_same_state(accumulator.state(), chains.autocorr.state("step"))
+
+
+@pytest.mark.parametrize(
+    ("sample", "error"),
+    [
+        (1.0, ValueError),
+        ([1.0], ValueError),
+        ([[1.0, 2.0]], ValueError),
+        (["a", "b"], TypeError),
+        (None, TypeError),
+        (xr.DataArray([1.0, 2.0], dims="other"), ValueError),
+        (xr.DataArray([1.0, 2.0], {"site": [1, 0]}), ValueError),
+    ],
+)
+@pytest.mark.parametrize("n_before", [0, 5])
+def test_a_wrong_sample_changes_nothing(sample, error, n_before):
+    accumulator = Accumulator(coords={"site": [0, 1]})
+    for _ in range(n_before):
+        accumulator.add([1, 2])
+    before = accumulator.state()
+    with pytest.raises(error):
+        accumulator.add(sample)
+    assert_same_state(accumulator.state(), before)
+    accumulator.add([3, 4])
+    assert accumulator.state().stop == n_before + 1
+
+
+def test_an_empty_accumulator_has_no_data_and_can_be_restarted():
+    empty = Accumulator().state()
+    assert empty.summary().status == Status.NO_DATA
+    assert Accumulator(empty).state().stop == 0
+
+
+def test_size_grows_as_the_logarithm():
+    accumulator, block, sizes = Accumulator(), np.arange(2.0**16), []
+    for _ in range(64):
+        accumulator.extend(block)
+        sizes.append(len(pickle.dumps(accumulator)))
+    assert sizes[-1] - sizes[0] < 1000
