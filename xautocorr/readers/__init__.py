@@ -1,0 +1,1 @@
+"""Users' files: text tables, and the archives that the command line opens."""
