@@ -1,0 +1,6 @@
+"""`python -m xautocorr`."""
+
+from xautocorr.cli.main import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,5 @@
+"""Figures of binning curves and spectra. They need matplotlib, the extra `plot`."""
+
+from xautocorr.plotting.figure import plot, plot_samples, pyplot
+
+__all__ = ["plot", "plot_samples", "pyplot"]

@@ -1,0 +1,188 @@
+"""Which series go in which panel, and in which colour."""
+
+import itertools
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import xarray as xr
+from dask.base import compute
+
+import xautocorr
+from xautocorr.labels.containers import Data
+from xautocorr.labels.meta import Dims, Discard
+from xautocorr.labels.results import Method
+from xautocorr.labels.table import leaves
+from xautocorr.plotting import panels
+from xautocorr.plotting.panels import Series
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# More than this cannot be told apart; a heat map takes any number.
+_MAX_CURVES, _MAX_COLUMNS = 24, 16
+_PANEL_SIZE, _LEGEND_LINE = (4.8, 3.5), 0.18  # Inches.
+_PANELS = {"binning": panels.binning, "spectrum": panels.spectrum}
+
+
+def pyplot() -> Any:
+    """matplotlib's pyplot, or an error that says how to get it."""
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise ImportError(
+            'plots need matplotlib: pip install "xautocorr[plot]"'
+        ) from None
+    return pyplot
+
+
+def plot(
+    result: xr.Dataset | xr.DataTree,
+    *,
+    hue: Hashable = None,
+    col: Hashable = None,
+    heatmap: Hashable = None,
+    panel: Literal["binning", "spectrum"] | None = None,
+    ax: "Axes | Sequence[Axes] | None" = None,
+) -> "Figure":
+    """Draw the result of `spectrum`: the binning curve beside the spectrum.
+
+    The spectrum shows each timescale's share of `tau_int` as well as of the variance,
+    because a tiny slow weight can dominate. Flagged series are marked with their status.
+
+    Parameters
+    ----------
+    hue, col
+        The dimension that colours tell apart, and that for columns of panels. The
+        variables of a tree count as the dimension "variable", and get a column each.
+    heatmap
+        Draw instead a heat map of the shares of `tau_int` against this dimension.
+    panel
+        Draw only this panel.
+    ax
+        Axes to draw in: one for each panel. A single one gets the binning curve, unless
+        `panel` or `heatmap` says otherwise.
+
+    Examples
+    --------
+    >>> result = xautocorr.models.var1(100_000, seed=0).autocorr.spectrum()
+    >>> len(xautocorr.plot(result).axes)
+    2
+    """
+    plt = pyplot()
+    if panel not in (None, *_PANELS):
+        raise ValueError(f"panel must be one of {tuple(_PANELS)}, not {panel!r}")
+    results = leaves(result) if isinstance(result, xr.Dataset | xr.DataTree) else {}
+    if not results or not all("tau_fit" in leaf for leaf in results.values()):
+        raise TypeError(
+            "plot() takes the result of spectrum(); for samples, use .autocorr.plot()"
+        )
+    if len(results) > 1 and col is None and "variable" not in (hue, heatmap):
+        col = "variable"
+    columns = _columns(results, col, [hue, col, heatmap], heatmap)
+
+    given = None if ax is None else np.ravel(np.asarray(ax, dtype=object))
+    kinds = [panel] if panel else list(_PANELS)
+    if heatmap is not None or (given is not None and len(given) == len(columns)):
+        kinds = kinds[:1]
+    if given is None:
+        shape = (1, len(kinds)) if len(columns) == 1 else (len(kinds), len(columns))
+        legend = _LEGEND_LINE * max(map(len, columns.values())) * (heatmap is None)
+        size = _PANEL_SIZE[0] * shape[1], _PANEL_SIZE[1] * shape[0] + legend
+        given = plt.subplots(*shape, figsize=size, layout="constrained", squeeze=False)[
+            1
+        ]
+    if given.size != len(kinds) * len(columns):
+        raise ValueError(
+            f"ax must hold {len(kinds) * len(columns)} axes, not {given.size}"
+        )
+
+    colours = _colours([one for column in columns.values() for one in column], hue, plt)
+    for (title, column), axes in zip(
+        columns.items(), given.reshape(len(kinds), -1).T, strict=True
+    ):
+        if heatmap is not None:
+            panels.heat_map(axes[0], column, heatmap)
+        else:
+            painted = [(one, colours[_colour_key(one, hue)]) for one in column]
+            for kind, one_axes in zip(kinds, axes, strict=True):
+                _PANELS[kind](one_axes, painted, one_axes is axes[0])
+        axes[0].set_title(title, parse_math=False)
+    figure: Figure = given.flat[0].figure
+    return figure
+
+
+def plot_samples(
+    data: Data,
+    dim: Hashable = None,
+    method: Method = "likelihood",
+    *,
+    replica_dim: Dims = None,
+    discard: Discard = 0,
+    skipna: bool = True,
+    **options: Any,
+) -> "Figure":
+    """Compute `spectrum` and draw it. Further keywords are those of `xautocorr.plot`."""
+    pyplot()
+    result = xautocorr.spectrum(
+        data, dim, method, replica_dim=replica_dim, discard=discard, skipna=skipna
+    )
+    return plot(result, **options)
+
+
+def _columns(
+    results: dict[str, xr.Dataset],
+    col: Hashable,
+    named: list[Hashable],
+    heatmap: Hashable,
+) -> dict[str, list[Series]]:
+    """The series under the title of their column. They are checked, then computed."""
+    dims = ["variable", *(d for leaf in results.values() for d in leaf["status"].dims)]
+    for name in named:
+        if name is not None and name not in dims:
+            raise ValueError(
+                f"there is no dimension {name!r} among {list(dict.fromkeys(dims))}"
+            )
+    sizes = [leaf["status"].sizes for leaf in results.values()]
+    n_columns = len(results) if col == "variable" else max(s.get(col, 1) for s in sizes)
+    curves = [
+        np.prod([n for d, n in s.items() if d not in (col, heatmap)]) for s in sizes
+    ]
+    n_curves = max(curves) if "variable" in (col, heatmap) else sum(curves)
+    if n_columns > _MAX_COLUMNS or not 0 < n_curves <= (
+        _MAX_CURVES if heatmap is None else 1
+    ):
+        raise ValueError(
+            f"cannot draw {n_columns} columns of {int(n_curves)} "
+            f"{'series' if heatmap is None else 'heat maps'} each; select some, pool "
+            "them with replica_dim=, or use col= or heatmap="
+        )
+
+    columns: dict[str, list[Series]] = {}
+    for name, leaf in zip(results, compute(*results.values()), strict=True):
+        own = leaf["status"].sizes
+        for index in itertools.product(*map(range, own.values())):
+            where = dict(zip(own, index, strict=True))
+            labels = {"variable": name} | {
+                d: leaf[d].values[i] for d, i in where.items()
+            }
+            titled = ["variable"] * (len(results) == 1) + [col]
+            title = panels.caption(
+                {k: labels.pop(k) for k in dict.fromkeys(titled) if k in labels}
+            )
+            columns.setdefault(title, []).append(Series(labels, leaf.isel(where)))
+    return columns
+
+
+def _colour_key(series: Series, hue: Hashable) -> str:
+    return panels.caption({k: v for k, v in series.labels.items() if hue in (None, k)})
+
+
+def _colours(series: list[Series], hue: Hashable, plt: Any) -> dict[str, Any]:
+    keys = list(dict.fromkeys(_colour_key(one, hue) for one in series))
+    if len(keys) <= 10:
+        return {key: f"C{i}" for i, key in enumerate(keys)}
+    return dict(
+        zip(keys, plt.get_cmap("viridis")(np.linspace(0, 0.9, len(keys))), strict=True)
+    )

@@ -1,0 +1,226 @@
+"""The drawing of single panels."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xautocorr.core import modes
+from xautocorr.core.compiled import Floats
+from xautocorr.text import printable, status_words, with_error
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Levels with fewer bins are mostly noise: they are drawn faint, and set no limits.
+_SOLID_BINS = 32
+# A smaller share is not visible, and sets no limits.
+_VISIBLE = 0.005
+# Series whose tau_int differ by more than this factor share a logarithmic axis.
+_LINEAR_RANGE = 10
+_KEY = "0.35"
+_BELOW: dict[str, Any] = {
+    "loc": "upper left",
+    "bbox_to_anchor": (0, -0.18),
+    "frameon": False,
+}
+
+
+class Series(NamedTuple):
+    """The result of one series, and the labels that tell it from others in its panel."""
+
+    labels: dict[Hashable, Any]
+    result: xr.Dataset
+
+
+Painted = Sequence[tuple[Series, Any]]
+
+
+def caption(labels: Mapping[Hashable, Any]) -> str:
+    """Labels as one line of text."""
+    texts = {
+        k: f"{v:g}" if isinstance(v, float | np.floating) else str(v)
+        for k, v in labels.items()
+    }
+    return printable(
+        ", ".join(v if k == "variable" else f"{k} = {v}" for k, v in texts.items())
+    )
+
+
+def binning(ax: "Axes", painted: Painted, name_series: bool) -> None:
+    """The naive and corrected estimates, the fitted curve, and tau_int as a band."""
+    top = 1.0
+    for (_, result), colour in painted:
+        size, solid = result["bin_size"].values, result["n_bins"].values >= _SOLID_BINS
+        tau, error = float(result["tau_int"]), float(result["tau_int_error"])
+        for name, marker, face in (
+            ("tau_naive", "o", colour),
+            ("tau_corrected", "s", "white"),
+        ):
+            value, bar = result[name].values, result[name + "_error"].values
+            for some, alpha in ((solid, 1.0), (~solid, 0.25)):
+                ax.errorbar(
+                    size[some],
+                    value[some],
+                    bar[some],
+                    fmt=marker,
+                    color=colour,
+                    mfc=face,
+                    ms=4,
+                    lw=0.8,
+                    alpha=alpha,
+                )
+            top = np.nanmax([top, *value[solid]])
+        ax.plot(
+            size,
+            result["tau_fit"].values,
+            color=colour,
+            ls="--" if result["status"] else "-",
+        )
+        if np.isfinite(tau + error):
+            ax.axhspan(tau - error, tau + error, color=colour, alpha=0.2, lw=0)
+            top = max(top, tau + error)
+    ax.set(
+        xscale="log",
+        xlabel="bin size (samples)",
+        ylabel="estimate of tau_int (samples)",
+    )
+    taus = np.array([float(series.result["tau_int"]) for series, _ in painted])
+    least = np.min(taus[taus > 0], initial=top)
+    # Either way there is headroom for the legend.
+    if np.any(taus > _LINEAR_RANGE * least):
+        bottom = min(least, 1) / 2
+        ax.set(yscale="log", ylim=(bottom, top * (top / bottom) ** 0.15))
+    else:
+        ax.set_ylim(0, 1.3 * top)
+    ax.set_xlim(0.7, 1.5 * max(s.result["bin_size"].values[-1] for s, _ in painted))
+    key = [
+        (_sample(marker="o", ls=""), "naive"),
+        (_sample(marker="s", ls="", mfc="white"), "corrected"),
+        (_sample(), "fit"),
+        (_sample(lw=7, alpha=0.3), "tau_int"),
+    ]
+    _legends(ax, key, painted if name_series else [])
+
+
+def spectrum(ax: "Axes", painted: Painted, name_series: bool) -> None:
+    """Each timescale's share of tau_int and of the variance."""
+    slowest, top = 4.0, 0.1
+    key = [
+        (_sample(lw=7, alpha=0.4), "share of tau_int"),
+        (_sample(ls=":"), "share of the variance"),
+    ]
+    extras = {}
+    for (_, result), colour in painted:
+        mesh, weight = result["timescale"].values, result["weight"].values
+        share, alternating = _shares(result), result["weight_alternating"].values
+        ax.fill_between(mesh, share, step="mid", color=colour, alpha=0.4, lw=0)
+        ax.step(mesh, weight, where="mid", color=colour, ls=":")
+        white, seen = float(result["weight_white"]), alternating > _VISIBLE
+        if white > _VISIBLE:
+            ax.plot(mesh[0] / 2, white, "D", color=colour, ms=5)
+            extras["white noise"] = _sample(marker="D", ls="")
+        if seen.any():
+            ax.plot(mesh[seen], alternating[seen], "v", color=colour, ms=5)
+            extras["alternating"] = _sample(marker="v", ls="")
+        slowest = np.max(
+            mesh[(share > _VISIBLE) | (weight > _VISIBLE) | seen], initial=slowest
+        )
+        top = np.nanmax([top, white, *share, *weight, *alternating])
+    fastest = min(series.result["timescale"].values[0] for series, _ in painted)
+    ax.set(xscale="log", xlabel="timescale (samples)", ylabel="share")
+    ax.set(xlim=(fastest / 3, 4 * slowest), ylim=(0, 1.45 * top))
+    key += [(handle, name) for name, handle in extras.items()]
+    _legends(ax, key, painted if name_series else [])
+
+
+def heat_map(ax: "Axes", column: Sequence[Series], dim: Hashable) -> None:
+    """The shares of tau_int, summed over half octaves, against a parameter."""
+    places = np.array([series.labels.get(dim, "") for series in column])
+    ordered = places.dtype.kind in "iuf" and len(set(places)) == len(places)
+    x = places.astype(float) if ordered else np.arange(len(places), dtype=float)
+    meshes = [series.result["timescale"].values for series in column]
+    step = max(
+        0.5, *(np.log2(mesh[1] / mesh[0]) for mesh in meshes if len(mesh) > 1), 0
+    )
+    octaves = np.log2(np.concatenate(meshes))
+    edges = 2 ** np.arange(octaves.min() - step / 4, octaves.max() + step, step)
+    shares = np.array(
+        [
+            np.histogram(mesh, edges, weights=np.nan_to_num(_shares(series.result)))[0]
+            for mesh, series in zip(meshes, column, strict=True)
+        ]
+    )
+    order = np.argsort(x)
+    middles = (x[order][1:] + x[order][:-1]) / 2 if len(x) > 1 else x + 0.5
+    sides = np.r_[
+        2 * x.min() - middles[0],
+        middles[: len(x) - 1],
+        2 * x.max() - middles[-1] + (len(x) == 1),
+    ]
+    image = ax.pcolormesh(sides, edges, shares[order].T, cmap="Blues", vmin=0)
+    ax.figure.colorbar(image, ax=ax, label="share of tau_int")
+    top = 4 * np.max(edges[1:][(shares > _VISIBLE).any(0)], initial=1)
+    ax.set(yscale="log", ylim=(edges[0], top), ylabel="timescale (samples)")
+    ax.set_xlabel(printable(dim), parse_math=False)
+    if not ordered:
+        ax.set_xticks(x, [printable(place) for place in places], parse_math=False)
+    flagged = np.array([bool(series.result["status"]) for series in column])
+    if flagged.any():
+        ax.plot(
+            x[flagged],
+            np.full(flagged.sum(), top / 1.5),
+            "x",
+            color="C3",
+            label="flagged",
+        )
+        ax.legend(fontsize="small", **_BELOW)
+
+
+def _shares(result: xr.Dataset) -> Floats:
+    """What each decaying mode adds to the tau_int of the spectrum."""
+    mesh = result["timescale"].values
+    added = result["weight"].values * modes.tau_int(mesh)
+    alternating = result["weight_alternating"].values @ modes.tau_int(mesh, True)
+    shares: Floats = added / (added.sum() + alternating + float(result["weight_white"]))
+    return shares
+
+
+def _sample(**style: Any) -> Any:
+    from matplotlib.lines import Line2D
+
+    return Line2D([], [], **{"color": _KEY, "ms": 4} | style)
+
+
+def _legends(ax: "Axes", key: list[tuple[Any, str]], painted: Painted) -> None:
+    """What the symbols mean, along the top; and below it each series with its result."""
+    from matplotlib.legend import Legend
+
+    style: dict[str, Any] = {
+        "fontsize": "small",
+        "handlelength": 1.5,
+        "columnspacing": 1,
+    }
+    handles, names = zip(*key, strict=True)
+    ncols = 2 if len(names[0]) > 10 else 4
+    ax.add_artist(
+        Legend(
+            ax, handles, names, loc="upper left", ncols=ncols, frameon=False, **style
+        )
+    )
+    if not painted:
+        return
+    lines = [
+        _sample(color=colour, ls="--" if s.result["status"] else "-")
+        for s, colour in painted
+    ]
+    legend = ax.legend(lines, ["-"] * len(lines), **style, **_BELOW)
+    # Set afterwards, because matplotlib gives a meaning to "_" and "$" in a label.
+    for text, ((labels, result), _) in zip(legend.get_texts(), painted, strict=True):
+        tau = with_error(float(result["tau_int"]), float(result["tau_int_error"]))
+        words = f"{caption(labels)}: " * bool(labels) + f"tau_int {tau}"
+        if status := int(result["status"]):
+            words += f" [{status_words(status)}]"
+            text.set_color("C3")
+        text.set(text=words, parse_math=False)
