@@ -15,7 +15,7 @@ from xautocorr.core.tally import pool_moments
 _PER_OCTAVE = 32
 # Standard deviations by which a decay must stand out for there to be a transient, and
 # by which it must go on standing out once there is one.
-_DETECTED, _PERSISTS = 3.5, 2.5
+_DETECTED, _PERSISTS = 2.75, 1.75
 # Timescales from there to the cut. The squared error of the average is least after
 # ln(2z) of them, for a decay that stands out by z.
 _MARGIN = 1.5
