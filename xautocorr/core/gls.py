@@ -38,7 +38,7 @@ def fit(curve: Curve, timescales: Floats, min_bins: int | None = MIN_BINS) -> Fi
     rows = kept[:, 1:] / np.sqrt(size[:-1])
     columns = modes.theta(size[:-1], timescales[:, None]) * rows[:, None]
     columns *= (timescales <= top[:, None] / 2)[..., None]
-    weight = nnls(columns, np.diff(naive) * rows)
+    weight = nnls(columns.transpose(0, 2, 1), np.diff(naive) * rows)
     tau_int = 1 + weight @ (modes.tau_int(timescales) - 1)
     weight /= np.maximum(weight.sum(axis=1, keepdims=True), 1)
     white = np.maximum(1 - weight.sum(axis=1), 0)
@@ -48,7 +48,7 @@ def fit(curve: Curve, timescales: Floats, min_bins: int | None = MIN_BINS) -> Fi
         weight,
         np.zeros_like(weight),
         white,
-        *peaks.locate(timescales, weight),
+        *peaks.locate(timescales, weight, 0 * weight, white, 0 * white),
         tau_fit=white[:, None] + weight @ modes.naive(size, timescales[:, None]),
         n_required=np.ceil(MIN_ESS * tau_int),
         too_short=curve.n_samples < MIN_ESS * tau_int,

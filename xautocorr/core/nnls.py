@@ -5,9 +5,11 @@ factorisation, because the normal equations would square a condition number that
 about 10^8 already.
 """
 
+import math
+
 import numpy as np
 
-from xautocorr.core.compiled import Floats, compiled, subroutine
+from xautocorr.core.compiled import Floats, Integers, compiled, subroutine
 
 # A column whose part outside the span of those in use is smaller than this, relative
 # to its norm, is rounding noise; so is a gain this small relative to the target.
@@ -17,97 +19,104 @@ _ROUNDING = 1e-14
 _STEPS_PER_ROW = 30
 
 
-def nnls(columns: Floats, target: Floats) -> Floats:
-    """For each problem, the x ≥ 0 that minimises |x @ columns − target|.
+def nnls(matrix: Floats, target: Floats) -> Floats:
+    """For each problem, the x ≥ 0 that minimises |matrix @ x − target|.
 
-    `columns` is (problem, column, row) and `target` is (problem, row).
+    `matrix` is (problem, row, column) and `target` is (problem, row).
     """
-    columns = np.array(columns, dtype=float, order="C")
-    solution = np.zeros(columns.shape[:2])
-    _solve_each(columns, np.array(target, dtype=float, order="C"), solution)
+    systems = np.concatenate([matrix, np.asarray(target)[..., None]], 2, dtype=float)
+    solution = np.zeros((len(systems), systems.shape[2] - 1))
+    _solve_each(np.ascontiguousarray(systems), solution)
     return solution
 
 
 @compiled
-def _solve_each(columns: Floats, target: Floats, solution: Floats) -> None:
-    for problem in range(len(columns)):
-        solve(columns[problem], target[problem], solution[problem])
+def _solve_each(systems: Floats, solution: Floats) -> None:
+    for problem in range(len(systems)):
+        solve(systems[problem], solution[problem])
 
 
 @subroutine
-def solve(columns: Floats, target: Floats, x: Floats) -> None:
-    """Solve one problem into `x`, which starts as zeros. Overwrites the inputs."""
-    n_columns, n_rows = columns.shape
+def solve(system: Floats, x: Floats) -> None:
+    """Solve [matrix | target] into `x`, which starts as zeros. Overwrites `system`."""
+    n_rows, n = system.shape[0], len(x)
     used = np.empty(n_rows, np.int64)
+    work = np.empty((4, n + 1))
+    overlap, free, floor = work[0], work[1], work[2]
     trial = np.empty(n_rows)
-    scale = np.empty(n_columns)
-    for j in range(n_columns):
-        scale[j] = _norm(columns[j], 0)
-    floor = _ROUNDING * _norm(target, 0)
 
-    # Rotations keep the used columns upper triangular. The rows below them then hold
-    # the residual, and the part of each other column that could reduce it.
+    # The used columns are kept upper triangular. The rows below them then hold the
+    # residual, and the part of each other column that could reduce it.
     n_used = 0
-    for _ in range(_STEPS_PER_ROW * n_rows):
-        best, best_gain = -1, floor
-        for j in range(n_columns):
-            overlap = 0.0
-            for i in range(n_used, n_rows):
-                overlap += columns[j, i] * target[i]
-            if overlap > 0:
-                free = _norm(columns[j], n_used)
-                if free > _ROUNDING * scale[j] and overlap > best_gain * free:
-                    best, best_gain = j, overlap / free
+    for step in range(_STEPS_PER_ROW * n_rows):
+        for j in range(n + 1):
+            overlap[j] = free[j] = 0.0
+        for i in range(n_used, n_rows):
+            row, residual = system[i], system[i, n]
+            for j in range(n + 1):
+                overlap[j] += row[j] * residual
+                free[j] += row[j] * row[j]
+        if step == 0:
+            for j in range(n + 1):
+                floor[j] = _ROUNDING**2 * free[j]
+        best, gain = -1, floor[n]
+        for j in range(n):
+            if overlap[j] * abs(overlap[j]) > gain * free[j] and free[j] > floor[j]:
+                best, gain = j, overlap[j] ** 2 / free[j]
         if best < 0:
             return
-        for i in range(n_rows - 1, n_used, -1):
-            _rotate(columns, target, best, i)
+        _reflect(system, best, n_used, n_rows, work[3])
         used[n_used] = best
         n_used += 1
 
         while True:
-            # Go towards the unconstrained solution until a weight reaches zero.
-            step, blocking = 1.0, -1
-            for k in range(n_used - 1, -1, -1):
-                rest = target[k]
-                for later in range(k + 1, n_used):
-                    rest -= columns[used[later], k] * trial[later]
-                trial[k] = rest / columns[used[k], k]
-                now = x[used[k]]
-                if trial[k] < 0 and now <= step * (now - trial[k]):
-                    step, blocking = now / (now - trial[k]), k
-            for k in range(n_used):
-                x[used[k]] = max(x[used[k]] + step * (trial[k] - x[used[k]]), 0.0)
+            blocking = _advance(system, used, n_used, x, trial)
             if blocking < 0:
                 break
-            x[used[blocking]] = 0.0
             n_used -= 1
             for k in range(blocking, n_used):
                 used[k] = used[k + 1]
-                _rotate(columns, target, used[k], k + 1)
+                _reflect(system, used[k], k, k + 2, work[3])
 
 
 @subroutine
-def _norm(vector: Floats, start: int) -> float:
-    total = 0.0
-    for i in range(start, len(vector)):
-        total += vector[i] * vector[i]
-    return float(np.sqrt(total))
+def _advance(
+    system: Floats, used: Integers, n_used: int, x: Floats, trial: Floats
+) -> int:
+    """Go towards the unconstrained solution; say which weight reaches zero, or −1."""
+    step, blocking = 1.0, -1
+    for k in range(n_used - 1, -1, -1):
+        rest = system[k, len(x)]
+        for later in range(k + 1, n_used):
+            rest -= system[k, used[later]] * trial[later]
+        trial[k] = rest / system[k, used[k]]
+        now = x[used[k]]
+        if trial[k] < 0 and now <= step * (now - trial[k]):
+            step, blocking = now / (now - trial[k]), k
+    for k in range(n_used):
+        moved = x[used[k]] + step * (trial[k] - x[used[k]])
+        x[used[k]] = moved if moved > 0 and k != blocking else 0.0
+    return blocking
 
 
 @subroutine
-def _rotate(columns: Floats, target: Floats, column: int, row: int) -> None:
-    """Rotate `row` and the one above so that `column` has a zero in `row`."""
-    upper, lower = columns[column, row - 1], columns[column, row]
-    if lower == 0:
-        return
-    radius = np.hypot(upper, lower)
-    cos, sin = upper / radius, lower / radius
-    for j in range(len(columns)):
-        upper, lower = columns[j, row - 1], columns[j, row]
-        columns[j, row - 1] = cos * upper + sin * lower
-        columns[j, row] = cos * lower - sin * upper
-    columns[column, row] = 0.0
-    upper, lower = target[row - 1], target[row]
-    target[row - 1] = cos * upper + sin * lower
-    target[row] = cos * lower - sin * upper
+def _reflect(system: Floats, column: int, top: int, stop: int, dot: Floats) -> None:
+    """Householder's reflection of rows [top, stop) that clears `column` below `top`."""
+    squares = 0.0
+    for i in range(top, stop):
+        squares += system[i, column] ** 2
+    diagonal = -math.copysign(math.sqrt(squares), system[top, column])
+    head = system[top, column] - diagonal
+    for j in range(len(dot)):
+        dot[j] = 0.0
+    for i in range(top, stop):
+        row = system[i]
+        normal = (head if i == top else row[column]) / (head * diagonal)
+        for j in range(len(dot)):
+            dot[j] += normal * row[j]
+    for i in range(top, stop):
+        row = system[i]
+        normal = head if i == top else row[column]
+        for j in range(len(dot)):
+            row[j] += normal * dot[j]
+        row[column] = diagonal if i == top else 0.0
