@@ -69,7 +69,9 @@ def _odd_edge(levels: Floats, edge: int, variance: Floats, tau_int: Floats) -> B
             size * squares > harmful_squares
         )
         score = np.where(harmful, excess / np.sqrt(noise * leverage), 0.0)
-        return np.asarray(_fails(score, dof, _FALSE_EDGE / excess.shape[1]).any((1, 2, 3)))
+        return np.asarray(
+            _fails(score, dof, _FALSE_EDGE / excess.shape[1]).any((1, 2, 3))
+        )
 
     failed = fails(excess, leverage, excess**2)
     if levels.shape[1] > 1:

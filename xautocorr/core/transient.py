@@ -3,7 +3,7 @@
 From each segment on, the chain is matched against decays exp(−t/T) of every timescale.
 The transient lasts until the first segment from which none stands out of the noise.
 What is left of it then is too weak to see but still biases the average, so the cut
-comes a few times the last detected T later. The noise is measured in the second half.
+comes one timescale later. The noise is measured in the second half.
 """
 
 import numpy as np
@@ -15,10 +15,13 @@ from xautocorr.core.tally import pool_moments
 _PER_OCTAVE = 32
 # Standard deviations by which a decay must stand out for there to be a transient, and
 # by which it must go on standing out once there is one.
-_DETECTED, _PERSISTS = 2.75, 1.75
+_DETECTED, _PERSISTS = 2.75, 1.5
+# A decay that stands out by this many shows its timescale. One over twice as slow has
+# to be detected anew, or noise would carry the cut on far beyond the transient.
+_CLEAR = 5.0
 # Timescales from there to the cut. The squared error of the average is least after
 # ln(2z) of them, for a decay that stands out by z.
-_MARGIN = 1.5
+_MARGIN = 1.0
 # A slower decay than this share of the chain cannot be cut from it.
 _SLOWEST = 1 / 4
 # From this many replicas on, their scatter is a usable measure of the noise.
@@ -116,6 +119,7 @@ def _match(
     match = onwards(sums, 1) - area * rest[..., None]
     norm = onwards(count, 2) - area**2 / remaining[..., None]
     usable = (timescales <= _SLOWEST * remaining[..., None]) & (count > 0)[..., None]
+    usable &= timescales >= sizes[:, None] / 2  # A segment hides a faster decay.
     return np.where(usable, match, 0.0), np.where(usable, norm, 0.0)
 
 
@@ -129,10 +133,16 @@ def _end(
 ) -> Floats:
     """The cut (series, replica) for matches of this variance; 0 without a transient."""
     score = np.nan_to_num(match**2 / spread).max(2)
-    best, timescale = score.max(-1), timescales[score.argmax(-1)]
-    opening = np.take_along_axis(best, searched.argmax(-1)[..., None], -1)[..., 0]
+    first = searched.argmax(-1)[..., None]
+    opening = np.take_along_axis(score.max(-1), first, -1)[..., 0]
+    clear = np.logical_and.accumulate(~searched | (score.max(-1) > _CLEAR**2), axis=-1)
+    last = np.where(searched & clear, np.arange(len(edges) - 1), first).max(-1)
+    seen = np.take_along_axis(score.argmax(-1), last[..., None], -1)[..., None]
+    slower = np.arange(len(timescales)) > seen + 1
+    score[slower & (score <= _DETECTED**2)] = 0.0
+    best = score.max(-1)
     over = np.logical_or.accumulate(searched & (best <= _PERSISTS**2), axis=-1)
     last = np.where(searched & ~over, np.arange(len(edges) - 1), 0).max(-1)
-    decay = np.take_along_axis(timescale, last[..., None], -1)[..., 0]
-    cut = np.maximum(edges[last] + np.ceil(_MARGIN * decay), edges[last + 1])
+    decay = timescales[seen[..., 0, 0]]
+    cut = edges[last + 1] + np.floor(_MARGIN * decay)
     return np.where(opening > _DETECTED**2 + 2 * np.log(n_tests), cut, 0.0)
