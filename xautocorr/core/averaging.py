@@ -1,28 +1,44 @@
-"""Fit every candidate to each series, and average their values of tau_int."""
+"""Fit every candidate to each series, and average their values of tau_int.
+
+The constants here and in `candidates` were chosen on the benchmark's tuning processes.
+"""
 
 import math
 
 import numpy as np
 
-from xautocorr.core.candidates import COMPANION, FIRST, NODE, OCTAVE, PENALTY, SHAPE
+from xautocorr.core import scoring
+from xautocorr.core.candidates import COMPANION, FIRST, OCTAVE, PENALTY, SHAPE
 from xautocorr.core.compiled import Floats, Integers, compiled, subroutine
-from xautocorr.core.observations import Observations
-from xautocorr.core.shapes import NODES_PER_OCTAVE, Shape
+from xautocorr.core.observations import NOISE, SIZE, Observations
+from xautocorr.core.shapes import Shape
 
+# A timescale is penalised for each octave by which it fits into the samples fewer times
+# than this.
+REPEATS = 32
+_PER_RARE_OCTAVE = 8.0
+# Times log(1 + squared relative error of a candidate's main weight). Without it, slow
+# modes that rest on a few bins carry the average away.
+_PER_DOUBT = 30.0
 # A candidate's weight is exp(−score / 2T). No candidate is exactly true, and softer
-# weights than the likelihood's own (T = 1) gave a smaller error.
-TEMPERATURE = 2.0
-# A candidate this far behind the best has no weight; e^−10 is taken off all the others.
-_HOPELESS = 20 * TEMPERATURE
-# How far a candidate's timescale may stray from its octave: the standard deviation of
-# a Gaussian prior, wide enough for those of all octaves to add up to a flat one.
-_STRAY = 0.55
-# Steps of Fisher scoring; the first leaves the timescale alone.
-_STEPS = 4
-# Estimates are weighted by tau_int^−_CAUTION, because a relative error is unbounded
-# above and not below.
-_CAUTION = 0.5
-_NOTHING, _EDGE = int(Shape.NOTHING), int(Shape.EDGE)
+# weights than the likelihood's own (T = 1) give a smaller error.
+_TEMPERATURE = 2.5
+# A candidate this far behind the best has no weight. What it would have is taken off
+# the others too, so that the average is continuous in the data.
+_HOPELESS = 40.0
+_LAST_WEIGHT = math.exp(-_HOPELESS / (2 * _TEMPERATURE))
+
+# The error bar has to cover the slow modes that the penalties keep out of the estimate,
+# so its weights waive the penalty for doubt. It adds up the candidates' own errors, of
+# which averaging removes a part, and their distances from the estimate. A chain that
+# already shows several timescales is likelier to hide one more, so distances count
+# more with the root of the share of the variance outside the slowest mode.
+_OWN_ERROR = 0.7
+_DISTANCE, _DISTANCE_PER_ROOT = 0.75, 1.65
+
+_SCORE, _DOUBT, _LOG_TAU, _VARIANCE, _OCTAVE, _OUTSIDE = range(6)
+_ALTERNATING = int(Shape.ALTERNATING)
+_NOTHING, _WHITE = int(Shape.NOTHING), int(Shape.WHITE)
 
 
 def average(
@@ -32,19 +48,15 @@ def average(
     n_samples: Floats,
     length: Floats,
 ) -> tuple[Floats, Floats, Floats]:
-    """tau_int, the standard deviation of its logarithm, and the slowest timescale."""
+    """tau_int, the error of its logarithm, and the slowest timescale."""
     results = np.empty((len(n_samples), 3))
-    rows = np.stack(seen[:-1], axis=-1)
-    _average_each(rows, seen.column, table, candidates, n_samples, length, results)
+    _average_each(seen.rows, seen.column, table, candidates, n_samples, length, results)
     return np.exp(results[:, 0]), results[:, 1], np.exp2(results[:, 2])
-
-
-_VALUE, _NOISE, _CORRELATION, _GUESS, _SHARE, _SIZE, _LEAD, _MODEL = range(8)
 
 
 @compiled
 def _average_each(
-    rows: Floats,
+    observed: Floats,
     columns: Integers,
     table: Floats,
     candidates: Floats,
@@ -52,172 +64,78 @@ def _average_each(
     length: Floats,
     results: Floats,
 ) -> None:
-    work = np.empty((rows.shape[1], 8))
-    column = np.empty(rows.shape[1], np.int64)
-    fits = np.empty((len(candidates), 4))
-    for series in range(len(rows)):
-        n_rows, n_levels, carried, own = 0, 0, 0.0, 0.0
-        for row in range(rows.shape[1]):
-            if rows[series, row, _NOISE] < np.inf:
-                for field in range(6):
-                    work[n_rows, field] = rows[series, row, field]
+    work = np.zeros((observed.shape[1], scoring.N_FIELDS))
+    column = np.empty(observed.shape[1], np.int64)
+    fits = np.empty((len(candidates), 6))
+    for series in range(len(observed)):
+        n_rows = n_levels = 0
+        for row in range(observed.shape[1]):
+            if observed[series, row, NOISE] < np.inf:
+                for field in range(observed.shape[2]):
+                    work[n_rows, field] = observed[series, row, field]
                 column[n_rows] = columns[series, row]
-                spread = work[n_rows, _SHARE] * work[n_rows, _NOISE]
-                carried *= work[n_rows, _CORRELATION]
-                own += spread * (spread + 2 * carried)
-                carried += spread
-                work[n_rows, _LEAD] = carried
-                if column[n_rows] == n_levels and work[n_rows, _SIZE] == 2.0**n_levels:
+                if row == n_levels and work[n_rows, SIZE] == 1 << n_levels:
                     n_levels += 1
                 n_rows += 1
+        rows = work[:n_rows]
+        shared = scoring.prepare(rows)
+        last_octave = math.log2(length[series]) + 1
+        rare = math.log2(n_samples[series] / REPEATS)
 
         best, n_fits = np.inf, 0
-        slowest = math.log2(length[series]) + 1
         for index in range(len(candidates)):
             candidate = candidates[index]
-            first = int(candidate[FIRST])
-            if candidate[PENALTY] > best + _HOPELESS:
+            allowed = best + _HOPELESS - candidate[PENALTY]
+            if allowed < 0:
                 break
-            if (
-                index > 0
-                and candidate[SHAPE] + candidate[COMPANION] > 1
-                and (
-                    first >= n_levels
-                    or n_rows - first < 2
-                    or candidate[OCTAVE] > slowest
-                )
+            timed = candidate[SHAPE] != _WHITE
+            if (timed or candidate[COMPANION] != _NOTHING) and (
+                candidate[FIRST] >= min(n_levels, n_rows - 1)
+                or candidate[OCTAVE] > last_octave
             ):
                 continue
-            score, limit, variance, shift = _fit(
-                work, column, n_rows, own, table, candidate
+            score, tau_int, variance, doubt, octave = scoring.fit(
+                rows, column, table, candidate, shared, allowed
             )
-            score += candidate[PENALTY]
+            doubt = _PER_DOUBT * math.log1p(doubt)
+            score += candidate[PENALTY] + doubt
+            score += _PER_RARE_OCTAVE * max(octave - rare, 0.0) * timed
             if score < best + _HOPELESS:
                 best = min(best, score)
-                fits[n_fits, 0] = score
-                fits[n_fits, 1] = math.log(limit / (1 + limit / n_samples[series]))
-                fits[n_fits, 2] = min(variance, 1.0)
-                fits[n_fits, 3] = candidate[OCTAVE] + shift
+                # The variance about the average falls short by a share tau_int/N.
+                tau_int /= 1 + tau_int / n_samples[series]
+                fits[n_fits, _SCORE], fits[n_fits, _DOUBT] = score, doubt
+                fits[n_fits, _LOG_TAU] = math.log(tau_int)
+                fits[n_fits, _VARIANCE] = min(variance, 1.0)
+                fits[n_fits, _OCTAVE] = octave
+                inside = 1.0
+                if timed and candidate[SHAPE] != _ALTERNATING:
+                    inside = min(tau_int * math.tanh(0.5 / 2**octave), 1.0)
+                fits[n_fits, _OUTSIDE] = 1 - inside
                 n_fits += 1
-
-        total = cautious = centre = octave = 0.0
-        for index in range(n_fits):
-            weight = math.exp((best - fits[index, 0]) / (2 * TEMPERATURE))
-            weight = max(weight - math.exp(-_HOPELESS / (2 * TEMPERATURE)), 0.0)
-            fits[index, 0] = weight
-            total += weight
-            octave += weight * fits[index, 3]
-            weight *= math.exp(-_CAUTION * fits[index, 1])
-            cautious += weight
-            centre += weight * fits[index, 1]
-        centre /= cautious
-        squares = 0.0
-        for index in range(n_fits):
-            squares += fits[index, 0] * (
-                fits[index, 2] + (fits[index, 1] - centre) ** 2
-            )
-        results[series, 0] = centre
-        results[series, 1] = math.sqrt(squares / total)
-        results[series, 2] = octave / total
+        _combine(fits[:n_fits], best, results[series])
 
 
 @subroutine
-def _fit(
-    work: Floats,
-    column: Integers,
-    n_rows: int,
-    own: float,
-    table: Floats,
-    candidate: Floats,
-) -> tuple[float, float, float, float]:
-    shape, companion = int(candidate[SHAPE]), int(candidate[COMPANION])
-    first, centre = int(candidate[FIRST]), candidate[NODE]
-    lowest = work[first, _SIZE]
-    x = w = d = 0.0
-    for step in range(_STEPS):
-        position = centre + d * NODES_PER_OCTAVE
-        i = int(position)
-        f = position - i
-        aa = ab = ac = bb = bc = cc = ay = by = cy = 0.0
-        pa = pb = pc = py = qa = qb = qc = 0.0
-        for j in range(first, n_rows):
-            if work[j, _SIZE] < lowest:
-                continue
-            k = column[j]
-            g = table[shape, i, k, 0] * (1 - f) + table[shape, i + 1, k, 0] * f
-            h = table[companion, i, k, 0] * (1 - f) + table[companion, i + 1, k, 0] * f
-            dg = x * (table[shape, i, k, 1] * (1 - f) + table[shape, i + 1, k, 1] * f)
-            m = max(x * g + w * h, 0.2 * work[j, _MODEL]) if step else work[j, _GUESS]
-            work[j, _MODEL] = m
-            r = 1 / (m * work[j, _NOISE])
-            rho = work[j, _CORRELATION] if j > first else 0.0
-            n = 1 / math.sqrt(1 - rho * rho)
-            ua, ub, uc, uy = g * r, dg * r, h * r, (work[j, _VALUE] + dg * d) * r
-            q = work[j, _SHARE] * work[j, _NOISE] if j > first else work[j, _LEAD]
-            qa += q * ua
-            qb += q * ub
-            qc += q * uc
-            a, b = (ua - rho * pa) * n, (ub - rho * pb) * n
-            c, y = (uc - rho * pc) * n, (uy - rho * py) * n
-            pa, pb, pc, py = ua, ub, uc, uy
-            aa += a * a
-            ab += a * b
-            ac += a * c
-            bb += b * b
-            bc += b * c
-            cc += c * c
-            ay += a * y
-            by += b * y
-            cy += c * y
-        l1, l2 = ab / aa, ac / aa
-        bb = max(bb - l1 * ab, 0.0) + 1 / _STRAY**2
-        bc -= l1 * ac
-        l3 = bc / bb
-        c0 = max(cc - l2 * ac, 1e-12 * cc) if companion != _NOTHING else np.inf
-        cc = max(c0 - l3 * bc, 1e-12 * cc)
-        by -= l1 * ay
-        w = (cy - l2 * ay - l3 * by) / cc
-        if companion != _EDGE:
-            w = max(w, 0.0)
-        d = min(max(by / bb - l3 * w, -1.0), 1.0)
-        x = ay / aa - l1 * d - l2 * w
-    if not x > 0:
-        return np.inf, 1.0, 1.0, 0.0
-    position = centre + d * NODES_PER_OCTAVE
-    i = int(position)
-    f = position - i
-    deviance = before = 0.0
-    for j in range(first, n_rows):
-        if work[j, _SIZE] < lowest:
-            continue
-        k = column[j]
-        g = table[shape, i, k, 0] * (1 - f) + table[shape, i + 1, k, 0] * f
-        h = table[companion, i, k, 0] * (1 - f) + table[companion, i + 1, k, 0] * f
-        u = work[j, _VALUE] / (x * g + w * h)
-        if not u > 0:
-            return np.inf, 1.0, 1.0, 0.0
-        z = math.copysign(math.sqrt(2 * max(u - 1 - math.log(u), 0.0)), u - 1)
-        z /= work[j, _NOISE]
-        rho = work[j, _CORRELATION] if j > first else 0.0
-        deviance += (z - rho * before) ** 2 / (1 - rho * rho)
-        before = z
-    k = table.shape[2] - 1
-    ta = table[shape, i, k, 0] * (1 - f) + table[shape, i + 1, k, 0] * f
-    tc = table[companion, i, k, 0] * (1 - f) + table[companion, i + 1, k, 0] * f
-    tb = x * (table[shape, i, k, 1] * (1 - f) + table[shape, i + 1, k, 1] * f)
-    limit = x * ta + w * tc
-    ta, tb, tc = ta / limit, tb / limit, tc / limit
-    tb -= l1 * ta
-    tc -= l2 * ta + l3 * tb
-    qb -= l1 * qa
-    qc -= l2 * qa + l3 * qb
-    variance = own + ta * (ta - 2 * qa) / aa + tb * (tb - 2 * qb) / bb
-    variance += tc * (tc - 2 * qc) / cc
-    doubt = (1 / aa + l2 * l2 / c0) / (x * x)
-    score = (
-        deviance
-        + (d / _STRAY) ** 2
-        + 6 * math.log1p(doubt)
-        + 0.6 * math.log(bb * _STRAY**2)
-    )
-    return score, limit, max(variance, 0.0), d
+def _combine(fits: Floats, best: float, result: Floats) -> None:
+    """Write the averages of log tau_int, of its error, and of the octave."""
+    total = centre = octave = outside = 0.0
+    for k in range(len(fits)):
+        weight = math.exp((best - fits[k, _SCORE]) / (2 * _TEMPERATURE))
+        weight = fits[k, _SCORE] = max(weight - _LAST_WEIGHT, 0.0)
+        total += weight
+        centre += weight * fits[k, _LOG_TAU]
+        octave += weight * fits[k, _OCTAVE]
+        outside += weight * fits[k, _OUTSIDE]
+    centre /= total
+    result[0], result[2] = centre, octave / total
+    stretch = _DISTANCE + _DISTANCE_PER_ROOT * math.sqrt(outside / total)
+
+    total = squares = 0.0
+    for k in range(len(fits)):
+        waived = min(fits[k, _DOUBT], _HOPELESS / 2)
+        weight = fits[k, _SCORE] * math.exp(waived / (2 * _TEMPERATURE))
+        total += weight
+        squares += weight * _OWN_ERROR**2 * fits[k, _VARIANCE]
+        squares += weight * (stretch * (fits[k, _LOG_TAU] - centre)) ** 2
+    result[1] = math.sqrt(squares / total)

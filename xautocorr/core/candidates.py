@@ -1,48 +1,57 @@
 """The simple models that the default fit averages over, and what each one costs.
 
 A candidate describes the levels from some level upwards by one shape, with a timescale
-near a given octave, and one companion. Penalties are in units of the deviance. They
-were chosen on the benchmark's tuning processes.
+near a given octave, and one companion. Penalties are in units of the deviance.
 """
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 
-from xautocorr.core import shapes
 from xautocorr.core.compiled import Floats
 from xautocorr.core.shapes import Shape
 
+# The columns of the table of candidates.
+SHAPE, COMPANION, FIRST, OCTAVE, PENALTY = range(5)
+
 # For each of the lowest levels that a candidate leaves unexplained.
-LEVEL_PENALTY = 7.0
-# The octave of the fastest mode, which has |α| = 0.02.
-_FASTEST = -2
+_PER_LEVEL = 7.0
 
-# Shape, companion, most levels left out, penalty, and penalty for each octave by which
-# the timescale lies above the lowest bin size.
+
+class _Family(NamedTuple):
+    shape: Shape
+    companion: Shape
+    skips_levels: bool
+    fastest: int
+    """The first octave of the timescale, counted from the lowest bin size."""
+    penalty: float
+    per_octave: float
+
+
 _FAMILIES = (
-    (Shape.MODE, Shape.NOTHING, 0, 0.0, 2.0),
-    (Shape.ALTERNATING, Shape.NOTHING, 0, 0.0, 2.0),
-    (Shape.MODE, Shape.WHITE, 64, 6.0, 1.6),
-    (Shape.BROAD, Shape.NOTHING, 0, -2.0, 2.4),
+    _Family(Shape.MODE, Shape.NOTHING, False, -2, 20.0, 3.3),
+    _Family(Shape.ALTERNATING, Shape.NOTHING, False, -2, 2.0, 0.5),
+    _Family(Shape.PAIR, Shape.NOTHING, False, 0, 13.0, 3.3),
+    _Family(Shape.MODE, Shape.FASTER, False, 1, 29.0, 0.5),
+    _Family(Shape.MODE, Shape.WHITE, True, -2, 13.0, 4.0),
 )
-
-SHAPE, COMPANION, NODE, FIRST, OCTAVE, PENALTY = range(6)
+# A − c/M, with c of either sign, assumes nothing about the levels that it skips.
+_PLATEAU = 10.0
+# White noise fits any curve somehow, so there is always an answer.
+_WHITE = 30.0
 
 
 @functools.lru_cache(maxsize=8)
 def up_to(last_octave: int) -> Floats:
     """(candidate, field), in order of penalty, for timescales up to 2**last_octave."""
-    rows = [(Shape.WHITE, Shape.NOTHING, 0, 0, 0, 10.0)]
+    rows = [(Shape.WHITE, Shape.NOTHING, 0, 0, _WHITE)]
     for first in range(last_octave):
-        penalty = LEVEL_PENALTY * first
-        rows.append((Shape.WHITE, Shape.EDGE, first, first, first, penalty))
-    for shape, companion, most, base, per_octave in _FAMILIES:
-        for first in range(min(most + 1, last_octave)):
-            fastest = 1 if shape == Shape.BROAD else first + _FASTEST
-            for octave in range(fastest, last_octave + 1):
-                penalty = base + LEVEL_PENALTY * first + per_octave * (octave - first)
-                rows.append((shape, companion, octave, first, octave, penalty))
-    table = np.array(sorted(rows, key=lambda row: (row[PENALTY], row)), dtype=float)
-    table[:, NODE] = shapes.node(0) + shapes.NODES_PER_OCTAVE * table[:, NODE]
-    return table
+        skipped = _PER_LEVEL * first
+        rows.append((Shape.WHITE, Shape.EDGE, first, first, _PLATEAU + skipped))
+        for shape, companion, skips_levels, fastest, penalty, per_octave in _FAMILIES:
+            if skips_levels or first == 0:
+                for octave in range(first + fastest, last_octave + 1):
+                    total = penalty + skipped + per_octave * (octave - first)
+                    rows.append((shape, companion, first, octave, total))
+    return np.array(sorted(rows, key=lambda row: (row[PENALTY], row)), dtype=float)

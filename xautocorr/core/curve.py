@@ -4,6 +4,9 @@ from typing import NamedTuple
 
 from xautocorr.core.compiled import Booleans, Floats
 
+# A chain of fewer tau_int than this has too few bins on its plateau.
+MIN_ESS = 50.0
+
 
 class Curve(NamedTuple):
     """The binning curves of a batch of series, in units of each one's variance.

@@ -4,18 +4,20 @@ import math
 
 import numpy as np
 
-from xautocorr.core import modes, peaks
+from xautocorr.core import binning, modes, peaks
 from xautocorr.core.compiled import Floats
-from xautocorr.core.curve import Curve, Fit
+from xautocorr.core.curve import MIN_ESS, Curve, Fit
 from xautocorr.core.nnls import nnls
 
 RATIO = 2.0
-# None keeps the levels up to the plateau, however many bins they have.
+# None keeps the levels up to the plateau, however many bins they have: bin sizes up to
+# this many tau_int, or twice the last at which θ_M is so many errors above zero.
 MIN_BINS: int | None = None
-# θ_M has peaked, and the slowest mode is pinned down, by this many tau_int.
-PLATEAU = 4.0
-# A chain of fewer tau_int than this has too few bins on its plateau.
-MIN_ESS = 50.0
+_PLATEAU, _SIGNIFICANT = 4.0, 3.5
+# The squared relative error of tau_int, times the bins of the top level.
+_VARIANCE = 4.0
+# A fit is poor if it misses a level by this many errors plus this share of tau_int.
+_MISSED_ERRORS, _MISSED_SHARE = 4.0, 0.03
 
 
 def timescales(length: int, ratio: float = RATIO) -> Floats:
@@ -29,28 +31,38 @@ def fit(curve: Curve, timescales: Floats, min_bins: int | None = MIN_BINS) -> Fi
     size = np.exp2(np.arange(curve.n_bins.shape[1]))
     present = curve.n_bins >= 2
     naive = np.where(present, curve.bin_variance, 0) * size
+    theta, basis = np.diff(naive), modes.theta(size[:-1], timescales[:, None])
+    with np.errstate(all="ignore"):  # Levels without bins get NaN.
+        theta_error = binning.estimators(curve)["theta_error"][:, :-1]
     if min_bins is None:
-        beyond = size > 2 * PLATEAU * np.maximum.accumulate(naive, axis=1)
-        kept = present & ~np.logical_or.accumulate(beyond, axis=1)
+        rising = np.max(size[:-1] * (theta > _SIGNIFICANT * theta_error), 1, initial=1)
+        scale = np.maximum(np.maximum.accumulate(naive, axis=1), rising[:, None] / 2)
+        kept = present & ~np.logical_or.accumulate(size > _PLATEAU * scale, axis=1)
     else:
         kept = present & (curve.n_bins >= min_bins)
     top = np.max(kept * size, axis=1, initial=1)
+
     rows = kept[:, 1:] / np.sqrt(size[:-1])
-    columns = modes.theta(size[:-1], timescales[:, None]) * rows[:, None]
-    columns *= (timescales <= top[:, None] / 2)[..., None]
-    weight = nnls(columns.transpose(0, 2, 1), np.diff(naive) * rows)
+    columns = basis * rows[:, None] * (timescales <= top[:, None] / 2)[..., None]
+    weight = nnls(columns.transpose(0, 2, 1), theta * rows)
     tau_int = 1 + weight @ (modes.tau_int(timescales) - 1)
+    error = np.sqrt(_VARIANCE * top / curve.n_samples)
+
+    missed = np.abs(weight @ basis - theta) - _MISSED_ERRORS * theta_error
+    poor_fit = (kept[:, 1:] & (missed > _MISSED_SHARE * tau_int[:, None])).any(axis=1)
+    n_required = np.maximum(MIN_ESS * tau_int, curve.n_samples * 2 * tau_int / top)
+
     weight /= np.maximum(weight.sum(axis=1, keepdims=True), 1)
-    white = np.maximum(1 - weight.sum(axis=1), 0)
+    white, alternating = np.maximum(1 - weight.sum(axis=1), 0), np.zeros_like(weight)
     return Fit(
         tau_int,
-        tau_int * np.sqrt(4 * top / curve.n_samples),
+        tau_int * error,
         weight,
-        np.zeros_like(weight),
+        alternating,
         white,
-        *peaks.locate(timescales, weight, 0 * weight, white, 0 * white),
+        *peaks.locate(timescales, weight, alternating, white, error),
         tau_fit=white[:, None] + weight @ modes.naive(size, timescales[:, None]),
-        n_required=np.ceil(MIN_ESS * tau_int),
-        too_short=curve.n_samples < MIN_ESS * tau_int,
-        poor_fit=np.zeros(len(top), dtype=bool),
+        n_required=np.ceil(n_required),
+        too_short=curve.n_samples < n_required,
+        poor_fit=poor_fit,
     )

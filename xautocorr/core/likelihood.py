@@ -4,51 +4,56 @@ import numpy as np
 
 from xautocorr.core import averaging, candidates, modes, peaks, shapes, weights
 from xautocorr.core.compiled import Floats
-from xautocorr.core.curve import Curve, Fit
-from xautocorr.core.observations import observe
+from xautocorr.core.curve import MIN_ESS, Curve, Fit
+from xautocorr.core.observations import NOISE, SIZE, observe
 
-# A chain of fewer tau_int than this has too few bins on its plateau.
-MIN_ESS = 50.0
+# The shapes are tabulated no more closely than this.
+_MIN_ERROR = 1e-4
+# Beyond this error of log tau_int, a factor of 11 in two errors, its size says nothing.
+_MAX_ERROR = 1.2
+# Fewer samples than this can look uncorrelated though a slow mode dominates tau_int.
+_MIN_SAMPLES = 200
+# A fit is poor if its deviance is this many standard deviations of a χ² too large.
+_POOR = 6.0
 
 
 def fit(curve: Curve, timescales: Floats) -> Fit:
     """Fit each series, with weights on the mesh `modes.timescales`."""
     n_levels = curve.pairs.shape[1]
-    seen, lengths = observe(curve)
+    seen = observe(curve)
     last_octave = int(curve.length.max(initial=2)).bit_length()
     tau_int, spread, slowest = averaging.average(
         seen,
-        shapes.table(last_octave + 1, n_levels, lengths),
+        shapes.table(last_octave + 1, n_levels, seen.lengths),
         candidates.up_to(last_octave),
         curve.n_samples,
         curve.length,
     )
-    spread = np.hypot(spread, 1e-4)
-    error = np.expm1(2 * spread) / 2
+    spread = np.hypot(spread, _MIN_ERROR)
+    # Two errors up are two errors of the logarithm; that side is the longer one.
+    error = tau_int * np.expm1(2 * np.minimum(spread, _MAX_ERROR)) / 2
     x, deviance = weights.fit(
-        seen,
-        weights.basis(timescales, n_levels, lengths),
-        timescales,
-        curve.length,
-        tau_int,
-        spread,
-        slowest,
+        seen, n_levels, timescales, curve.length, tau_int, spread, slowest
     )
-    x /= x.sum(axis=1, keepdims=True)
     white, weight, alternating = x[:, 0], x[:, 1::2], x[:, 2::2]
-    present = np.isfinite(seen.noise)
+
+    present = np.isfinite(seen.rows[..., NOISE])
     n_rows = present.sum(axis=1)
-    reach = np.max(present * seen.size * np.where(seen.column < n_levels, 2, 1), axis=1)
-    n_required = np.ceil(
-        np.maximum(
-            MIN_ESS * np.maximum(tau_int, 1),
-            curve.n_samples * 2 * np.maximum(tau_int, 2 * slowest) / reach,
-        )
-    )
+    # The longest unbroken stretch that a row has seen: a pair of bins, or a replica.
+    span = seen.rows[..., SIZE] * np.where(seen.column < n_levels, 2, 1)
+    reach = np.max(present * span, axis=1)
+    needs = [
+        np.maximum(MIN_ESS * (tau_int + error), _MIN_SAMPLES),
+        averaging.REPEATS * slowest,
+        curve.n_samples * 2 * np.maximum(tau_int, 2 * slowest) / reach,
+    ]
+    n_required = np.ceil(np.max(needs, axis=0))
+    too_short = curve.n_samples < n_required
+
     size, mesh = np.exp2(np.arange(n_levels)), timescales[:, None]
     return Fit(
         tau_int,
-        tau_int * error,
+        error,
         weight,
         alternating,
         white,
@@ -57,6 +62,6 @@ def fit(curve: Curve, timescales: Floats) -> Fit:
         + weight @ modes.naive(size, mesh)
         + alternating @ modes.naive(size, mesh, True),
         n_required=n_required,
-        too_short=curve.n_samples < n_required,
-        poor_fit=deviance > n_rows + 6 * np.sqrt(2 * n_rows),
+        too_short=too_short,
+        poor_fit=~too_short & (deviance > n_rows + _POOR * np.sqrt(2 * n_rows)),
     )

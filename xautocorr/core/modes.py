@@ -19,17 +19,22 @@ FASTEST = 0.25
 _WHITE = 1 / 200
 
 
+def slowest(length: ArrayLike) -> Floats:
+    """The end of the mesh for chains of `length` samples: the next power of two."""
+    return np.asarray(np.exp2(np.frexp(np.maximum(length, 2) - 1.0)[1], dtype=float))
+
+
 def timescales(length: int) -> Floats:
     """The mesh for chains of `length` samples; a shorter chain's is a prefix of it."""
-    octaves = max(length - 1, 1).bit_length() - math.log2(FASTEST)
+    octaves = math.log2(slowest(length) / FASTEST)
     steps = np.arange(round(octaves) * STEPS_PER_OCTAVE + 1)
-    return FASTEST * np.exp2(steps / STEPS_PER_OCTAVE)
+    return np.asarray(FASTEST * np.exp2(steps / STEPS_PER_OCTAVE))
 
 
 def tau_int(timescale: ArrayLike, alternating: bool = False) -> Floats:
     """(1 + α)/(1 − α)."""
     ratio = np.tanh(_rate(timescale) / 2)
-    return ratio if alternating else 1 / ratio
+    return np.asarray(ratio if alternating else 1 / ratio)
 
 
 def naive(size: ArrayLike, timescale: ArrayLike, alternating: bool = False) -> Floats:

@@ -1,10 +1,11 @@
 """What the default fit sees of a curve: one value a level, with its noise."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from xautocorr.core.compiled import Floats, Integers
+from xautocorr.core.compiled import Floats, Integers, inlined
 from xautocorr.core.curve import Curve
 
 # Sibling minus cousin power has mean zero, and for white noise this multiple of it,
@@ -25,33 +26,44 @@ _MAX_CORRELATION = 0.85
 # The pairs that a level needs before it counts as much as the level below in judging
 # the shape of the curve.
 _TRUSTED_PAIRS = 8.0
+# Replica lengths are rounded to this many binary digits, by under 0.8%, so that a batch
+# with many different lengths needs few columns.
+_LENGTH_DIGITS = 7
+
+# The fields of a row. NOISE is the relative standard deviation, infinite for a row that
+# is absent, and CORRELATION is with the row before. GUESS is VALUE drawn towards the row
+# before where it is noisy. SHARE is the row's part of the variance of the samples, and
+# SIZE the bin size or the length of the replicas.
+VALUE, NOISE, CORRELATION, GUESS, SHARE, SIZE = range(6)
 
 
 class Observations(NamedTuple):
-    """Arrays (series, row). The levels come first, then the scatter of replicas."""
-
-    value: Floats
-    noise: Floats
-    """Relative standard deviation; infinite for a row that is absent."""
-    correlation: Floats
-    """With the row before."""
-    guess: Floats
-    """`value`, drawn towards the row before where it is noisy."""
-    share: Floats
-    """The row's part of the variance of the samples."""
-    size: Floats
-    """The bin size, or the length of the replicas."""
+    rows: Floats
+    """(series, row, field) The levels come first, then the scatter of replicas."""
     column: Integers
-    """Its place among the levels followed by `scatter_lengths`."""
+    """(series, row) A row's place among the levels followed by `lengths`."""
+    lengths: Floats
+    """The distinct lengths of replicas."""
 
 
-def observe(curve: Curve) -> tuple[Observations, Floats]:
-    """The observations, and the distinct lengths of the replicas among them."""
+@inlined
+def deviation(ratio: float) -> float:
+    """The signed root of a scaled χ²'s deviance, for its value over its mean.
+
+    Over the relative noise, this is close to a standard normal even for one pair.
+    """
+    squared = 2 * max(ratio - 1 - math.log(ratio), 0.0)
+    return math.copysign(math.sqrt(squared), ratio - 1)
+
+
+def observe(curve: Curve) -> Observations:
     n_series, n_levels = curve.pairs.shape
     power, noise, correlation = _levels(curve)
     groups = (curve.scatter_dof > 0).any(axis=0)
     dof = curve.scatter_dof[:, groups]
-    length = np.where(dof > 0, curve.scatter_length[:, groups], 1.0)
+    digits, octave = np.frexp(np.where(dof > 0, curve.scatter_length[:, groups], 1.0))
+    digits = np.round(np.ldexp(digits, _LENGTH_DIGITS))
+    length = np.round(np.ldexp(digits, octave - _LENGTH_DIGITS))
     lengths, place = np.unique(length, return_inverse=True)
     scatter = np.maximum(np.where(dof > 0, curve.scatter[:, groups], 1.0), _TINY)
     with np.errstate(divide="ignore"):
@@ -64,16 +76,14 @@ def observe(curve: Curve) -> tuple[Observations, Floats]:
         guess[:, row] = last = last * (1 - trust) + value[:, row] * trust
 
     levels = np.tile(np.arange(n_levels), (n_series, 1))
-    observations = Observations(
-        value=value,
-        noise=noise,
-        correlation=np.hstack([correlation, np.zeros_like(dof)]),
-        guess=guess,
-        share=np.hstack([curve.pairs, dof]) * value / curve.n_samples[:, None],
-        size=np.hstack([np.exp2(levels), length]),
-        column=np.hstack([levels, n_levels + place.reshape(length.shape)]),
+    correlation = np.hstack([correlation, np.zeros_like(dof)])
+    share = np.hstack([curve.pairs, dof]) * value / curve.n_samples[:, None]
+    size = np.hstack([np.exp2(levels), length])
+    return Observations(
+        np.stack([value, noise, correlation, guess, share, size], axis=-1),
+        np.hstack([levels, n_levels + place.reshape(length.shape)]),
+        lengths,
     )
-    return observations, lengths
 
 
 def _levels(curve: Curve) -> tuple[Floats, Floats, Floats]:

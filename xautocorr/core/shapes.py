@@ -2,6 +2,7 @@
 
 import enum
 import functools
+from collections.abc import Callable
 
 import numpy as np
 
@@ -12,8 +13,6 @@ from xautocorr.core.compiled import Floats
 NODES_PER_OCTAVE = 32
 # The octave of the first node. A mode there has |α| = 0.0003.
 FIRST_OCTAVE = -3
-# A broad spectrum has its weights in proportion to this power of the timescale.
-_BROAD_EXPONENT = -0.5
 
 
 class Shape(enum.IntEnum):
@@ -25,13 +24,10 @@ class Shape(enum.IntEnum):
     """1/M: all that any fast correlation leaves in long bins, beside a constant."""
     MODE = 3
     ALTERNATING = 4
-    BROAD = 5
-    """Modes at every timescale up to the given one."""
-
-
-def node(octave: int) -> int:
-    """The index of the timescale 2**octave."""
-    return (octave - FIRST_OCTAVE) * NODES_PER_OCTAVE
+    FASTER = 5
+    """A mode at an eighth of the timescale."""
+    PAIR = 6
+    """Modes of equal weight at the timescale and at a third of it."""
 
 
 def table(last_octave: int, n_levels: int, lengths: Floats) -> Floats:
@@ -56,15 +52,20 @@ def _levels_and_limit(last_octave: int, n_levels: int) -> Floats:
     return np.concatenate([levels, limit], axis=2)
 
 
-def _tabulate(last_octave: int, curve, size: Floats, edge: Floats) -> Floats:
-    octaves = np.arange(node(last_octave) + 3) / NODES_PER_OCTAVE + FIRST_OCTAVE
-    timescale = np.exp2(octaves)[:, None]
+def _tabulate(
+    last_octave: int,
+    curve: Callable[[Floats, Floats, bool], Floats],
+    size: Floats,
+    edge: Floats,
+) -> Floats:
+    nodes = np.arange((last_octave - FIRST_OCTAVE) * NODES_PER_OCTAVE + 2)
+    timescale = np.exp2(nodes / NODES_PER_OCTAVE + FIRST_OCTAVE)[:, None]
     values = np.zeros((len(Shape), len(timescale), len(size)))
     values[Shape.WHITE] = 1.0
     values[Shape.EDGE] = edge
     values[Shape.MODE] = curve(size, timescale, False)
     values[Shape.ALTERNATING] = curve(size, timescale, True)
-    weight = timescale**_BROAD_EXPONENT * np.maximum(timescale >= 0.5, 1e-6)
-    values[Shape.BROAD] = np.cumsum(weight * values[Shape.MODE], 0) / weight.cumsum(0)
+    values[Shape.FASTER] = curve(size, timescale / 8, False)
+    values[Shape.PAIR] = (values[Shape.MODE] + curve(size, timescale / 3, False)) / 2
     slopes = np.gradient(values, 1 / NODES_PER_OCTAVE, axis=1)
     return np.stack([values, slopes], axis=-1)

@@ -6,48 +6,60 @@ import numpy as np
 
 from xautocorr.core import modes, nnls
 from xautocorr.core.compiled import Floats, Integers, compiled
-from xautocorr.core.observations import Observations
+from xautocorr.core.observations import (
+    CORRELATION,
+    GUESS,
+    NOISE,
+    VALUE,
+    Observations,
+    deviation,
+)
 
 # The mesh cannot follow a level more closely than this.
 _MESH_ERROR = 0.003
-# How closely the weights must add up to 1, and their modes to tau_int.
+# How closely the modes must add up to tau_int.
 _SUM_ERROR = 1e-6
-# Modes up to this many times the candidates' slowest timescale cost nothing.
+# Modes up to this many times the candidates' slowest timescale cost nothing. For slower
+# ones, each e-fold times their share of tau_int counts as this many of its errors.
 _FREE_RANGE = 2.0
+_SLOW_COST = 4.0
 
 
 def fit(
     seen: Observations,
-    basis: Floats,
+    n_levels: int,
     timescales: Floats,
     length: Floats,
-    limit: Floats,
+    tau_int: Floats,
     error: Floats,
     slowest: Floats,
 ) -> tuple[Floats, Floats]:
-    """Weights (series, mode) of `basis` (column, mode), and their deviance."""
-    weights = np.zeros((len(limit), basis.shape[1]))
-    deviance = np.empty(len(limit))
-    noise = np.hypot(seen.noise, _MESH_ERROR)
-    correlation = seen.correlation * np.sqrt(1 - (_MESH_ERROR / noise) ** 2)
-    n_modes = 1 + 2 * np.searchsorted(timescales, 2 * length)
-    n_modes = np.minimum(
-        1 + 2 * (4 * (np.frexp(np.maximum(length - 1, 1))[1] + 2) + 1), basis.shape[1]
-    ).astype(np.int64)
+    """Weights (series, mode), and their deviance. `error` is relative.
+
+    White noise is the first mode; a plain and an alternating one follow for each
+    timescale. A series uses the mesh of its own length, whatever else is in the batch.
+    """
+    rows = seen.rows.copy()
+    rows[..., NOISE] = np.hypot(rows[..., NOISE], _MESH_ERROR)
+    rows[..., CORRELATION] *= np.sqrt(1 - (_MESH_ERROR / rows[..., NOISE]) ** 2)
+    n_timescales = np.searchsorted(timescales, modes.slowest(length) * 1.001)
+    weights = np.zeros((len(rows), 1 + 2 * len(timescales)))
+    deviance = np.empty(len(rows))
     _fit_each(
-        np.stack([seen.value, noise, correlation, seen.guess], axis=-1),
+        rows,
         seen.column,
-        basis,
+        _basis(timescales, n_levels, seen.lengths),
         np.log(np.r_[modes.FASTEST, np.repeat(timescales, 2)]),
-        n_modes,
-        np.stack([limit, error, np.log(_FREE_RANGE * slowest)], axis=-1),
+        1 + 2 * n_timescales,
+        np.stack([tau_int, _SLOW_COST / error, np.log(_FREE_RANGE * slowest)], -1),
         weights,
         deviance,
     )
-    return weights, deviance
+    return weights / weights.sum(axis=1, keepdims=True), deviance
 
 
-def basis(timescales: Floats, n_levels: int, lengths: Floats) -> Floats:
+def _basis(timescales: Floats, n_levels: int, lengths: Floats) -> Floats:
+    """(column, mode), with columns as in `shapes.table`."""
     size = np.exp2(np.arange(n_levels))[:, None]
     columns = np.ones((n_levels + len(lengths) + 1, 1 + 2 * len(timescales)))
     for alternating in (False, True):
@@ -63,7 +75,7 @@ def basis(timescales: Floats, n_levels: int, lengths: Floats) -> Floats:
 
 @compiled
 def _fit_each(
-    rows: Floats,
+    observed: Floats,
     columns: Integers,
     basis: Floats,
     log_timescale: Floats,
@@ -72,49 +84,40 @@ def _fit_each(
     weights: Floats,
     deviance: Floats,
 ) -> None:
-    for series in range(len(rows)):
+    for series in range(len(observed)):
         n, x = n_modes[series], weights[series]
-        limit, error, free = targets[series, 0], targets[series, 1], targets[series, 2]
-        system = np.empty((rows.shape[1] + 3, n + 1))
+        rows, column = observed[series], columns[series]
+        system = np.empty((len(rows) + 2, n + 1))
         for j in range(n):
-            tau = basis[len(basis) - 1, j] / limit
-            system[0, j] = (tau - 1) / _SUM_ERROR
-            system[1, j] = tau * max(log_timescale[j] - free, 0.0) * 4 / error
+            ratio = basis[len(basis) - 1, j] / targets[series, 0]
+            system[0, j] = (ratio - 1) / _SUM_ERROR
+            excess = max(log_timescale[j] - targets[series, 2], 0.0)
+            system[1, j] = ratio * excess * targets[series, 1]
         system[0, n] = system[1, n] = 0.0
+
+        # Each row over its noise, less what it shares with the row before.
         n_rows, before, scale = 2, 0, 0.0
-        for row in range(rows.shape[1]):
-            value, noise, rho, guess = (
-                rows[series, row, 0],
-                rows[series, row, 1],
-                rows[series, row, 2],
-                rows[series, row, 3],
-            )
-            if noise < np.inf:
+        for i in range(len(rows)):
+            if rows[i, NOISE] < np.inf:
+                rho = rows[i, CORRELATION]
                 fresh = 1 / math.sqrt(1 - rho * rho)
-                a, b = fresh / (guess * noise), fresh * rho * scale
-                now, last = basis[columns[series, row]], basis[columns[series, before]]
+                carried, scale = rho * scale, 1 / (rows[i, GUESS] * rows[i, NOISE])
+                now, last = basis[column[i]], basis[column[before]]
                 for j in range(n):
-                    system[n_rows, j] = a * now[j] - b * last[j]
-                system[n_rows, n] = a * value - b * rows[series, before, 0]
-                n_rows, before, scale = n_rows + 1, row, 1 / (guess * noise)
+                    system[n_rows, j] = fresh * (scale * now[j] - carried * last[j])
+                system[n_rows, n] = fresh * (
+                    scale * rows[i, VALUE] - carried * rows[before, VALUE]
+                )
+                n_rows, before = n_rows + 1, i
         nnls.solve(system[:n_rows], x[:n])
 
         total = last_z = 0.0
-        for row in range(rows.shape[1]):
-            value, noise, rho = (
-                rows[series, row, 0],
-                rows[series, row, 1],
-                rows[series, row, 2],
-            )
-            if noise < np.inf:
-                model, now = 0.0, basis[columns[series, row]]
+        for i in range(len(rows)):
+            if rows[i, NOISE] < np.inf:
+                model, rho = 0.0, rows[i, CORRELATION]
                 for j in range(n):
-                    model += x[j] * now[j]
-                u = value / model
-                z = (
-                    math.copysign(math.sqrt(2 * max(u - 1 - math.log(u), 0.0)), u - 1)
-                    / noise
-                )
+                    model += x[j] * basis[column[i], j]
+                z = deviation(rows[i, VALUE] / model) / rows[i, NOISE]
                 total += (z - rho * last_z) ** 2 / (1 - rho * rho)
                 last_z = z
         deviance[series] = total
