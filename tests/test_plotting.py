@@ -67,7 +67,7 @@ def test_each_panel_alone(sweep):
 def test_a_heat_map_follows_the_timescale(sweep):
     figure = sweep.autocorr.plot("step", replica_dim="replica", heatmap="T")
     (image,) = figure.axes[0].collections
-    edges = image.get_coordinates()[:, 0, 1]
+    edges = np.asarray(image.get_coordinates())[:, 0, 1]
     peaks = np.exp(np.log(edges[1:] * edges[:-1]) / 2 @ image.get_array().data)
     np.testing.assert_allclose(peaks[1:], [9.5, 1.44], rtol=0.4)
     assert "flagged" in texts(figure)

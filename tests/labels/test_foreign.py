@@ -35,7 +35,7 @@ def test_leftover_bins_do_not_spoil_the_error_bars(alpha, length):
 
 
 def test_labels_are_kept_and_levels_may_come_first():
-    own = ar(0.5, 4096, 2).assign_coords(replica=[5, 6]).autocorr.binning("step")
+    own = ar(0.5, 2**15, 2).assign_coords(replica=[5, 6]).autocorr.binning("step")
     variance = own.bin_variance.T.drop_vars("bin_size").rename(bin_size="k")
     average = xr.DataArray([1j, 2], own.replica.coords)
     result = from_binning(variance, own.n_bins.values[0], average, dim="k").summary()

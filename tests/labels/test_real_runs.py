@@ -27,7 +27,7 @@ class TestReplicas:
         pooled, each = summary(chains, replica_dim="replica"), summary(chains)
         assert_tau(pooled, 19)
         assert each.std_error.mean() / pooled.std_error == approx(10, rel=0.06)
-        assert 6 < each.tau_int_error.mean() / pooled.tau_int_error < 16
+        assert pooled.tau_int_error < each.tau_int_error.median() / 8
         assert pooled.r_hat == approx(1, abs=0.003)
         assert (pooled.status, pooled.n_samples) == (0, 10**6)
 

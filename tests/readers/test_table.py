@@ -104,7 +104,7 @@ def test_files_as_people_save_them(read, variant):
         ("a;b\n1.234,5;1\n2.345,5;2\n", "line 2 has '1.234,5'"),
         ("1,5\n3,25\n2,75\n4,5\n", "two numbers, or one"),
         (CLEAN.replace("energy", "énergie").encode("cp1252"), "encoding="),
-        (gzip.compress(CLEAN.encode())[:-9], "compression is damaged"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "compression is damaged"),
         (bytes(range(256)), "not a text table"),
     ],
 )
