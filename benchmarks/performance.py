@@ -1,0 +1,268 @@
+"""Speed against `sum` and against other libraries, each beside its target.
+
+Run as `python -m benchmarks.performance [SECTION ...]`.
+"""
+
+import os
+import sys
+import tempfile
+import warnings
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+import xautocorr
+from benchmarks import peers
+from benchmarks.memory import memory
+from benchmarks.timing import at_most, in_new_process, peak_bytes, ratio, row
+from xautocorr.models import ar1, var1
+
+SIZE = 2**26
+MIB = 2**20
+
+
+def threads(n):
+    return dask.config.set(scheduler="threads" if n > 1 else "sync", num_workers=n)
+
+
+def kernel():
+    """`binning` in memory on one thread, over `np.sum` of the float64 array."""
+    values = ar1(0.9, SIZE, seed=0).values
+    padded = values.reshape(16, -1).copy()
+    for k, chain in enumerate(padded):
+        chain[len(chain) * (k + 17) // 32 - 3 :] = np.nan
+    cases = [
+        ("2^26 float64", values, ["step"], 1.5),
+        ("as float32", values.astype(np.float32), ["step"], 1.5),
+        ("as int8", (20 * values).astype(np.int8), ["step"], 1.5),
+        ("16 NaN-padded chains", padded, ["a", "step"], 2.5),
+        ("the same, step first", np.ascontiguousarray(padded.T), ["step", "a"], 2.5),
+    ]
+    for n in (3, 16, 512, 4096):
+        whole = values[: SIZE // (2 * n) * (2 * n)]
+        cases.append(
+            (f"step first, {n} columns", whole.reshape(-1, n), ["step", "a"], 2.5)
+        )
+        cases.append(
+            (
+                f"step in the middle, {n} columns",
+                whole.reshape(2, -1, n),
+                ["b", "step", "a"],
+                2.5,
+            )
+        )
+    largest = 0
+    with threads(1):
+        for name, array, dims, limit in cases:
+
+            def binning(samples=xr.DataArray(array, dims=dims)):  # noqa: B008
+                samples.autocorr.binning("step")
+
+            at_most(
+                f"`binning` over `np.sum`: {name}", ratio(binning, values.sum), limit
+            )
+            largest = max(largest, peak_bytes(binning) / array.nbytes)
+    row(
+        "Memory that any of these allocates",
+        f"{largest:.0%} of the input",
+        "no copy",
+        largest < 0.5,
+    )
+
+
+def write(folder, values, dims, chunks, **options):
+    encoding = {"x": options.pop("encoding", {})}
+    data = xr.Dataset({"x": (dims, da.from_array(values, chunks, name=False))})
+    data.to_zarr(folder, mode="w", consolidated=False, encoding=encoding, **options)
+    return xr.open_zarr(folder, consolidated=False).x
+
+
+def against_sum(x, repeats=5):
+    return ratio(
+        lambda: x.autocorr.spectrum("step").compute(),
+        lambda: x.sum("step", skipna=False).compute(),
+        repeats,
+    )
+
+
+def speed_up(function):
+    def on(n):
+        with threads(n):
+            function()
+
+    return ratio(lambda: on(1), lambda: on(2), 7)
+
+
+def archive():
+    """A compressed archive of 1 GiB, and the gain from a second thread."""
+    values = ar1(0.9, SIZE // 2, n_replicas=4, seed=0).values
+    with tempfile.TemporaryDirectory() as folder:
+        x = write(folder, values, ("replica", "step"), (1, 2**21))
+        for n in (1, 2):
+            with threads(n):
+                at_most(
+                    f"`spectrum` over `sum`: 1 GiB of zarr, {n} thread{'s' * (n > 1)}",
+                    against_sum(x),
+                    1.15,
+                )
+        in_memory = xr.DataArray(values, dims=x.dims)
+        lazy = in_memory.copy(data=da.from_array(values, (1, 2**23), name=False))
+        for name, ours, theirs in [("zarr", x, x), ("in memory", in_memory, lazy)]:
+            gain = speed_up(lambda a=ours: a.autocorr.spectrum("step").compute())
+            limit = speed_up(lambda a=theirs: a.sum("step", skipna=False).compute())
+            row(
+                f"Two threads over one, {name}",
+                f"{gain:.2f}×",
+                f"≥ 0.9 of dask's `sum`, {limit:.2f}×",
+                gain >= 0.9 * limit,
+            )
+
+
+def layouts():
+    """Awkward archives, on two threads."""
+    values = ar1(0.9, SIZE, seed=0).values
+    shards = {"encoding": {"chunks": (2**17,), "shards": (2**22,)}}
+    cases = {
+        "sharded zarr 3": (values, ["step"], 2**22, shards),
+        "zarr 2": (values, ["step"], 2**21, {"zarr_format": 2}),
+        "one chunk of 512 MiB": (values, ["step"], -1, {}),
+        "4000 chunks of 256 samples": (values[: 4000 * 256], ["step"], 256, {}),
+    }
+    with tempfile.TemporaryDirectory() as folder, threads(2):
+        for name, (array, dims, chunks, options) in cases.items():
+            x = write(folder, array, dims, chunks, **options)
+            row(f"`spectrum` over `sum`: {name}", f"{against_sum(x, 3):.2f}×")
+        snapshots = ar1(0.5, 2000, n_replicas=10**5, seed=0).values.T.astype(np.float32)
+        x = write(folder, snapshots, ["step", "site"], (1, -1))
+        total = x.sum("step", skipna=False).compute
+        for name in ("state", "summary"):
+            times = ratio(
+                lambda n=name: getattr(x.autocorr, n)("step").compute(), total, 3
+            )
+            row(
+                f"`{name}` over `sum`: 2000 snapshots of 10^5 sites, one to a chunk",
+                f"{times:.2f}×",
+            )
+
+
+def libraries():
+    """Other libraries, on one thread."""
+    import arviz
+
+    many = ar1(0.9, 4096, n_replicas=10_000, seed=0)
+    draws = many.rename(step="draw").expand_dims("chain").to_dataset()
+    with threads(1):
+        for method in ("bulk", "identity"):
+            gain = ratio(
+                lambda m=method: arviz.ess(draws, method=m),
+                lambda: many.autocorr.summary("step"),
+                1,
+            )
+            row(
+                f'`summary`, 10,000 × 4096, against ArviZ\'s `ess`, "{method}"',
+                f"{gain:.1f}× faster",
+                "≥ 2×",
+                gain >= 2,
+            )
+        chain = ar1(0.9, 2**24, seed=0)
+        ours = peak_bytes(chain.autocorr.summary)
+        for name, peer in peers.PEERS.items():
+            gain = ratio(lambda p=peer: p(chain.values), chain.autocorr.summary, 1)
+            theirs = peak_bytes(lambda p=peer: p(chain.values))
+            row(
+                f"`summary`, one chain of 2^24, against {name}",
+                f"{gain:.0f}× faster; {ours / MIB:.1f} MiB against {theirs / MIB:.0f}",
+            )
+
+
+def graph():
+    """Building and optimising a graph."""
+
+    def build(n_chunks, reduce):
+        x = xr.DataArray(da.ones(n_chunks * 10**6, chunks=10**6), dims="step")
+        return lambda: dask.optimize(reduce(x))
+
+    def total(x):
+        return x.sum("step", skipna=False)
+
+    large = build(10**5, xautocorr.spectrum)
+    at_most(
+        "Graph of 100,000 chunks over that of `sum`",
+        ratio(large, build(10**5, total), 3),
+        3,
+    )
+    growth = ratio(large, build(10**4, xautocorr.spectrum), 3)
+    usual = ratio(build(10**5, total), build(10**4, total), 3)
+    row(
+        "The same over 10,000 chunks",
+        f"{growth:.1f}×",
+        f"linear; `sum` has {usual:.1f}×",
+    )
+
+
+FIRST_RESULT = """
+import time, numpy, xarray, dask.array
+chain = xarray.DataArray(numpy.random.default_rng(0).random(10_000))
+start = time.perf_counter()
+import xautocorr
+chain.autocorr.spectrum()
+print(time.perf_counter() - start)
+"""
+
+
+def start():
+    """A new process, beyond importing xarray and dask."""
+    with tempfile.TemporaryDirectory() as cache:
+        env = os.environ | {"NUMBA_CACHE_DIR": cache}
+        first, *later = (in_new_process(FIRST_RESULT, env=env)[0] for _ in range(6))
+    at_most("First result in a new process", np.median(later), 1.5, " s")
+    at_most("The very first time, with compiling", first, 15, " s")
+
+
+def online():
+    """The accumulator."""
+    accumulator, block = xautocorr.Accumulator(), var1(2**20, seed=0).values
+    cost = ratio(lambda: accumulator.extend(block), lambda: var1(2**20, seed=0))
+    at_most("`extend` by 2^20 samples over generating them", 100 * cost, 10, "%")
+    floats = block.tolist()
+
+    def feed(target):
+        for value in floats:
+            target.add(value)
+
+    def append(target):
+        for value in floats:
+            target.append(value)
+
+    at_most(
+        "`add` of a float over `list.append`, each in a loop",
+        ratio(lambda: feed(accumulator), lambda: append([])),
+        5,
+    )
+
+    def fill(n_blocks):
+        filled = xautocorr.Accumulator()
+        for _ in range(n_blocks):
+            filled.extend(block)
+
+    few, many = (peak_bytes(lambda n=n: fill(n)) / 1024 for n in (10, 1000))
+    row(
+        "Peak memory over 10^7 and over 10^9 samples",
+        f"{few:.0f} and {many:.0f} KiB",
+        "flat",
+        many < 2 * few,
+    )
+
+
+SECTIONS = [kernel, archive, layouts, libraries, graph, start, online, memory]
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    known = {section.__name__: section for section in SECTIONS}
+    if unknown := set(sys.argv[1:]) - set(known):
+        sys.exit(f"no section {unknown.pop()!r}; choose from {', '.join(known)}")
+    print("| Work | Measured | Target |\n|---|--:|---|")
+    for name in sys.argv[1:] or known:
+        known[name]()

@@ -1,0 +1,47 @@
+"""Ratios of times and peaks of memory, on a machine that may be noisy."""
+
+import subprocess
+import sys
+import time
+import tracemalloc
+
+import numpy as np
+
+
+def seconds(function):
+    start = time.perf_counter()
+    function()
+    return time.perf_counter() - start
+
+
+def ratio(function, baseline, repeats=9):
+    """The median ratio over pairs of runs, after one pair that warms up."""
+    pairs = [(seconds(function), seconds(baseline)) for _ in range(repeats + 1)]
+    return float(np.median([ours / theirs for ours, theirs in pairs[1:]]))
+
+
+def peak_bytes(function):
+    """The most that Python and numpy had allocated at one time during a call."""
+    tracemalloc.start()
+    try:
+        function()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def in_new_process(code, **options):
+    """The numbers that a program prints."""
+    done = subprocess.run(
+        [sys.executable, "-c", code], stdout=subprocess.PIPE, check=True, **options
+    )
+    return [float(word) for word in done.stdout.split()]
+
+
+def row(work, measured, target="", met=None):
+    missed = " (missed)" if met is not None and not met else ""
+    print(f"| {work} | {measured} | {target}{missed} |", flush=True)
+
+
+def at_most(work, value, limit, unit="×"):
+    row(work, f"{value:.2f}{unit}", f"≤ {limit:g}{unit}", value <= limit)
