@@ -28,13 +28,16 @@ _TEMPERATURE = 2.5
 _HOPELESS = 40.0
 _LAST_WEIGHT = math.exp(-_HOPELESS / (2 * _TEMPERATURE))
 
-# The error bar has to cover the slow modes that the penalties keep out of the estimate,
-# so its weights waive the penalty for doubt. It adds up the candidates' own errors, of
-# which averaging removes a part, and their distances from the estimate. A chain that
-# already shows several timescales is likelier to hide one more, so distances count
-# more with the root of the share of the variance outside the slowest mode.
-_OWN_ERROR = 0.7
-_DISTANCE, _DISTANCE_PER_ROOT = 0.75, 1.65
+# The error bar has to cover the slow modes that the penalties keep out of the estimate.
+# Its weights waive the penalty for doubt, and favour a candidate whose tau_int is r times
+# the estimate by r**_TILT, for r from 1 to e.
+_TILT = 2.0
+# It adds up the candidates' own errors, of which averaging removes a part, and their
+# distances from the estimate. A chain that already shows several timescales is likelier
+# to hide one more, so distances count more with the root of the share of the variance
+# outside the slowest mode.
+_OWN_ERROR = 0.68
+_DISTANCE, _DISTANCE_PER_ROOT = 0.6, 1.45
 
 _SCORE, _DOUBT, _LOG_TAU, _VARIANCE, _OCTAVE, _OUTSIDE = range(6)
 _ALTERNATING = int(Shape.ALTERNATING)
@@ -133,9 +136,11 @@ def _combine(fits: Floats, best: float, result: Floats) -> None:
 
     total = squares = 0.0
     for k in range(len(fits)):
-        waived = min(fits[k, _DOUBT], _HOPELESS / 2)
-        weight = fits[k, _SCORE] * math.exp(waived / (2 * _TEMPERATURE))
+        distance = fits[k, _LOG_TAU] - centre
+        waived = min(fits[k, _DOUBT], _HOPELESS / 2) / (2 * _TEMPERATURE)
+        tilt = _TILT * min(max(distance, 0.0), 1.0)
+        weight = fits[k, _SCORE] * math.exp(waived + tilt)
         total += weight
         squares += weight * _OWN_ERROR**2 * fits[k, _VARIANCE]
-        squares += weight * (stretch * (fits[k, _LOG_TAU] - centre)) ** 2
+        squares += weight * (stretch * distance) ** 2
     result[1] = math.sqrt(squares / total)

@@ -15,6 +15,8 @@ _MAX_ERROR = 1.2
 _MIN_SAMPLES = 200
 # A fit is poor if its deviance is this many standard deviations of a χ² too large.
 _POOR = 6.0
+# Then only the few candidates that skip levels count, and averaging gains less.
+_POOR_WIDTH = 1.3
 
 
 def fit(curve: Curve, timescales: Floats) -> Fit:
@@ -30,8 +32,6 @@ def fit(curve: Curve, timescales: Floats) -> Fit:
         curve.length,
     )
     spread = np.hypot(spread, _MIN_ERROR)
-    # Two errors up are two errors of the logarithm; that side is the longer one.
-    error = tau_int * np.expm1(2 * np.minimum(spread, _MAX_ERROR)) / 2
     x, deviance = weights.fit(
         seen, n_levels, timescales, curve.length, tau_int, spread, slowest
     )
@@ -39,6 +39,10 @@ def fit(curve: Curve, timescales: Floats) -> Fit:
 
     present = np.isfinite(seen.rows[..., NOISE])
     n_rows = present.sum(axis=1)
+    poor_fit = deviance > n_rows + _POOR * np.sqrt(2 * n_rows)
+    widened = np.minimum(np.where(poor_fit, _POOR_WIDTH, 1.0) * spread, _MAX_ERROR)
+    # Two errors up are two errors of the logarithm; that side is the longer one.
+    error = tau_int * np.expm1(2 * widened) / 2
     # The longest unbroken stretch that a row has seen: a pair of bins, or a replica.
     span = seen.rows[..., SIZE] * np.where(seen.column < n_levels, 2, 1)
     reach = np.max(present * span, axis=1)
@@ -63,5 +67,5 @@ def fit(curve: Curve, timescales: Floats) -> Fit:
         + alternating @ modes.naive(size, mesh, True),
         n_required=n_required,
         too_short=too_short,
-        poor_fit=~too_short & (deviance > n_rows + _POOR * np.sqrt(2 * n_rows)),
+        poor_fit=poor_fit & ~too_short,
     )

@@ -20,7 +20,8 @@ _MESH_ERROR = 0.003
 # How closely the modes must add up to tau_int.
 _SUM_ERROR = 1e-6
 # Modes up to this many times the candidates' slowest timescale cost nothing. For slower
-# ones, each e-fold times their share of tau_int counts as this many of its errors.
+# ones, each e-fold times their share of tau_int or of the variance counts as this many
+# errors of tau_int.
 _FREE_RANGE = 2.0
 _SLOW_COST = 4.0
 
@@ -43,6 +44,8 @@ def fit(
     rows[..., NOISE] = np.hypot(rows[..., NOISE], _MESH_ERROR)
     rows[..., CORRELATION] *= np.sqrt(1 - (_MESH_ERROR / rows[..., NOISE]) ** 2)
     n_timescales = np.searchsorted(timescales, modes.slowest(length) * 1.001)
+    # No mix of modes has a tau_int beyond those of the slowest two.
+    tau_int = np.clip(tau_int, 1 / modes.slowest(length), modes.slowest(length))
     weights = np.zeros((len(rows), 1 + 2 * len(timescales)))
     deviance = np.empty(len(rows))
     _fit_each(
@@ -92,7 +95,7 @@ def _fit_each(
             ratio = basis[len(basis) - 1, j] / targets[series, 0]
             system[0, j] = (ratio - 1) / _SUM_ERROR
             excess = max(log_timescale[j] - targets[series, 2], 0.0)
-            system[1, j] = ratio * excess * targets[series, 1]
+            system[1, j] = max(ratio, 1.0) * excess * targets[series, 1]
         system[0, n] = system[1, n] = 0.0
 
         # Each row over its noise, less what it shares with the row before.

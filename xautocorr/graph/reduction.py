@@ -97,7 +97,7 @@ def reduce_steps(
         meta=meta,
         dtype=float,
     )
-    part_bytes = 8 * math.prod([*source.chunksize[:-1], *reduction.shape])
+    part_bytes = 8 * math.prod([*map(max, series_chunks), *reduction.shape])
     fan_in = min(max(_MERGE_BYTES // max(part_bytes, 1), _MIN_FAN_IN), _MAX_FAN_IN)
     merged = da.reduction(
         parts,
