@@ -17,6 +17,8 @@ from xautocorr.core.observations import (
 
 # The mesh cannot follow a level more closely than this.
 _MESH_ERROR = 0.003
+# A misfit of this size is harmless to the spectrum, however well it is measured.
+_TOLERATED = 0.02
 # How closely the modes must add up to tau_int.
 _SUM_ERROR = 1e-6
 # Modes up to this many times the candidates' slowest timescale cost nothing. For slower
@@ -117,10 +119,11 @@ def _fit_each(
         total = last_z = 0.0
         for i in range(len(rows)):
             if rows[i, NOISE] < np.inf:
-                model, rho = 0.0, rows[i, CORRELATION]
+                model, noise = 0.0, math.sqrt(rows[i, NOISE] ** 2 + _TOLERATED**2)
+                rho = rows[i, CORRELATION] * rows[i, NOISE] / noise
                 for j in range(n):
                     model += x[j] * basis[column[i], j]
-                z = deviation(rows[i, VALUE] / model) / rows[i, NOISE]
+                z = deviation(rows[i, VALUE] / model) / noise
                 total += (z - rho * last_z) ** 2 / (1 - rho * rho)
                 last_z = z
         deviance[series] = total
