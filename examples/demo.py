@@ -1,0 +1,25 @@
+"""Simulate Ising replicas into a zarr archive, analyse it, and draw the result."""
+
+from pathlib import Path
+
+import xarray as xr
+
+import xautocorr
+
+output = Path("output")
+output.mkdir(exist_ok=True)
+
+print("Simulating 4 replicas of 12 × 12 spins at T = 2.3 into output/run.zarr")
+run = xautocorr.models.ising(12, 2.3, 500_000, n_replicas=4, seed=0)
+run = run.chunk(replica=1, step=2**17)
+run.to_zarr(output / "run.zarr", mode="w", consolidated=False)
+
+run = xr.open_zarr(output / "run.zarr", consolidated=False)
+result = run.autocorr.spectrum(dim="step", replica_dim="replica").compute()
+
+table = xautocorr.to_table(result).set_index("variable")
+columns = ["average", "std_error", "tau_int", "tau_int_error", "tau_dominant", "status"]
+print(table[columns].to_string(float_format="{:.5g}".format))
+
+xautocorr.plot(result, hue="variable").savefig(output / "spectrum.png", dpi=110)
+print("The figure is in output/spectrum.png")
