@@ -1,0 +1,69 @@
+"""The code in the README, the manual and the examples runs."""
+
+import doctest
+import re
+import runpy
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from xautocorr.cli.main import main
+
+ROOT = Path(__file__).parents[1]
+FENCE = re.compile(r"^```(python|pycon|console)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return FENCE.findall(page.read_text(encoding="utf-8"))
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    monkeypatch.setenv("COLUMNS", "80")
+
+
+@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
+def test_a_page_does_what_it_shows(page, capsys):
+    if "output/run.zarr" in page.read_text(encoding="utf-8"):
+        runpy.run_path(str(ROOT / "examples/demo.py"))
+        assert Path("output/spectrum.png").is_file()
+    names = {}
+    for language, code in blocks(page):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), names)
+        elif language == "pycon":
+            test = doctest.DocTestParser().get_doctest(code, names, page.name, None, 0)
+            runner = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE)
+            assert not runner.run(test, clear_globs=False).failed
+            names = test.globs
+        else:
+            for command, shown in re.findall(
+                r"^\$ xautocorr (.*)\n([^$]*)", code, re.M
+            ):
+                capsys.readouterr()
+                main(shlex.split(command))
+                if shown:
+                    assert capsys.readouterr().out.split() == shown.split()
+
+
+@pytest.mark.parametrize(
+    ("command", "expected"),
+    [
+        ("paper_var1.py --quick", r"likelihood: tau_int (9\d|1[01]\d)\."),
+        ("paper_ising.py --quick", r"wolff M²( +\d+\.\d){6}"),
+        ("until_precise.py", r"= 0\.85\d+ ± 0\.001\d, status 0\n$"),
+        ("cluster.py", r"noise +3 +0\.(49|50).* 33554432"),
+    ],
+)
+def test_an_example_runs(command, expected):
+    script, *options = command.split()
+    output = subprocess.check_output(
+        [sys.executable, ROOT / "examples" / script, *options], text=True, timeout=250
+    )
+    assert re.search(expected, output), output
