@@ -125,9 +125,8 @@ def compare_speed():
         start = time.perf_counter()
         method(chain)
         seconds.append(time.perf_counter() - start)
-    print(
-        f"\n10^5 samples: {seconds[1] / seconds[0]:.0f} times faster than pymbar (target: 100)"
-    )
+    gain = seconds[1] / seconds[0]
+    print(f"\n10^5 samples: {gain:.0f} times faster than pymbar (target: 100)")
 
 
 if __name__ == "__main__":

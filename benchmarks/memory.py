@@ -47,14 +47,14 @@ def _report(work, small, large, analyse):
         spilled += usage[:, 1].sum()
     row(
         f"Peak of a worker at a tenth and at all of {work}",
-        f"{peaks[0]:.0f} and {peaks[1]:.0f} MB, {'some' if spilled else 'none'} spilled",
-        "flat, under 800 MB",
+        f"{peaks[0]:.0f} and {peaks[1]:.0f} MB" + ", with spilling" * bool(spilled),
+        "flat, no spilling",
         not spilled and peaks[1] < min(800, 1.2 * peaks[0]),
     )
 
 
 def memory():
-    """Memory and scaling on a cluster of processes. This needs Linux and 8 GiB of disk."""
+    """Memory and scaling on worker processes. This needs Linux and 8 GiB of disk."""
 
     def spectrum(x, **options):
         return x.autocorr.spectrum("step", **options)

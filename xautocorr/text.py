@@ -23,8 +23,10 @@ def with_error(value: complex, error: float) -> str:
     Examples
     --------
     >>> from xautocorr.text import with_error
-    >>> with_error(-10.531583, 0.000265), with_error(19.04, 1.2), with_error(3e-9, 2e-11)
-    ('-10.53158(26)', '19.0(1.2)', '3.000(20)e-09')
+    >>> with_error(-10.531583, 0.000265), with_error(19.04, 1.2)
+    ('-10.53158(26)', '19.0(1.2)')
+    >>> with_error(3e-9, 2e-11)
+    '3.000(20)e-09'
     """
     if isinstance(value, complex):
         imaginary = with_error(value.imag, error)

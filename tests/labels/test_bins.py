@@ -43,7 +43,7 @@ def test_bin_averages_of_a_dataset_with_a_burn_in(through):
 
 
 def mixed(n_steps, n_replicas):
-    """Equal-time correlation 0, but the averages share the slow mode: (19 − 1)/(19 + 1)."""
+    """Uncorrelated at equal times, but the averages correlate by (19 − 1)/(19 + 1)."""
     slow, fast = ar(0.9, n_steps, n_replicas), ar(0, n_steps, n_replicas, seed=1)
     return xr.concat([slow + fast, slow - fast], "site").assign_coords(site=["a", "b"])
 

@@ -11,7 +11,13 @@ import xarray as xr
 
 from xautocorr import AutocorrWarning, open_table
 
-CLEAN = "step,energy,m\n10,-1.500,0.001\n20,-1.250,0.002\n30,-1.125,0.004\n40,-1.750,0.008\n"
+CLEAN = """\
+step,energy,m
+10,-1.500,0.001
+20,-1.250,0.002
+30,-1.125,0.004
+40,-1.750,0.008
+"""
 SPACED = CLEAN.replace(",", "  ")
 ROWS = CLEAN.partition("\n")[2]
 EXPECTED = xr.Dataset(

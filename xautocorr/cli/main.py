@@ -44,7 +44,8 @@ def _input_options(command: Callable[..., None]) -> Callable[..., None]:
                 "--replica-dim",
                 metavar="NAME",
                 multiple=True,
-                help="Pool independent chains along this dimension; 'replica' for several files. Repeatable.",
+                help="Pool independent chains along this dimension; 'replica' for "
+                "several files. Repeatable.",
             ),
             click.option(
                 "--var",

@@ -137,9 +137,8 @@ def _summarise(
         # measures the error of the average, each replica counting as one sample.
         apparent = np.fmax(sums.between, expected) / sums.variance
         tau_int[disagree] = apparent[disagree]
-        tau_int_error[disagree] = (apparent * np.sqrt(2 / (sums.n_replicas - 1)))[
-            disagree
-        ]
+        error = apparent * np.sqrt(2 / (sums.n_replicas - 1))
+        tau_int_error[disagree] = error[disagree]
         fit["n_required"][disagree] = np.maximum(fit["n_required"], n_samples)[disagree]
 
     drift = fitted & (stops | stationarity.drifts(states, sums.variance, tau_int))

@@ -29,8 +29,8 @@ _HOPELESS = 40.0
 _LAST_WEIGHT = math.exp(-_HOPELESS / (2 * _TEMPERATURE))
 
 # The error bar has to cover the slow modes that the penalties keep out of the estimate.
-# Its weights waive the penalty for doubt, and favour a candidate whose tau_int is r times
-# the estimate by r**_TILT, for r from 1 to e.
+# Its weights waive the penalty for doubt, and favour a candidate whose tau_int is r
+# times the estimate by r**_TILT, for r from 1 to e.
 _TILT = 2.0
 # It adds up the candidates' own errors, of which averaging removes a part, and their
 # distances from the estimate. A chain that already shows several timescales is likelier

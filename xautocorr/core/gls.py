@@ -64,5 +64,5 @@ def fit(curve: Curve, timescales: Floats, min_bins: int | None = MIN_BINS) -> Fi
         tau_fit=white[:, None] + weight @ modes.naive(size, timescales[:, None]),
         n_required=np.ceil(n_required),
         too_short=curve.n_samples < n_required,
-        poor_fit=poor_fit,
+        poor_fit=np.asarray(poor_fit),
     )

@@ -50,7 +50,8 @@ def naive(size: ArrayLike, timescale: ArrayLike, alternating: bool = False) -> F
 def theta(size: ArrayLike, timescale: ArrayLike, alternating: bool = False) -> Floats:
     """T_M = T′_2M − T′_M: M times the covariance of neighbouring bins' averages."""
     size, rate = np.asarray(size, dtype=float), _rate(timescale)
-    return _loss(size, rate, alternating) ** 2 * _edge(rate, alternating) / size
+    loss = _loss(size, rate, alternating)
+    return np.asarray(loss**2 * _edge(rate, alternating) / size)
 
 
 def power(size: ArrayLike, timescale: ArrayLike, alternating: bool = False) -> Floats:
@@ -86,14 +87,14 @@ def autocorrelation(
 
 
 def _rate(timescale: ArrayLike) -> Floats:
-    return 1 / np.maximum(np.asarray(timescale, dtype=float), _WHITE)
+    return np.asarray(1 / np.maximum(np.asarray(timescale, dtype=float), _WHITE))
 
 
 def _edge(rate: Floats, alternating: bool) -> Floats:
     """α/(1 − α)²."""
     if alternating:
-        return -0.25 / np.cosh(rate / 2) ** 2
-    return 0.25 / np.sinh(rate / 2) ** 2
+        return np.asarray(-0.25 / np.cosh(rate / 2) ** 2)
+    return np.asarray(0.25 / np.sinh(rate / 2) ** 2)
 
 
 def _loss(size: Floats, rate: Floats, alternating: bool) -> Floats:

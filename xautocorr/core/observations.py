@@ -31,9 +31,9 @@ _TRUSTED_PAIRS = 8.0
 _LENGTH_DIGITS = 7
 
 # The fields of a row. NOISE is the relative standard deviation, infinite for a row that
-# is absent, and CORRELATION is with the row before. GUESS is VALUE drawn towards the row
-# before where it is noisy. SHARE is the row's part of the variance of the samples, and
-# SIZE the bin size or the length of the replicas.
+# is absent, and CORRELATION is with the row before. GUESS is VALUE drawn towards the
+# row before where it is noisy. SHARE is the row's part of the variance of the samples,
+# and SIZE the bin size or the length of the replicas.
 VALUE, NOISE, CORRELATION, GUESS, SHARE, SIZE = range(6)
 
 

@@ -53,7 +53,7 @@ def covariance(
     tau_int: Floats,
     bin_size: float,
 ) -> Numbers:
-    """The covariance (..., i, j) of the averages (..., i) of bins (..., i, replica, bin).
+    """The covariance (..., i, j) of averages (..., i) of bins (..., i, replica, bin).
 
     Correlations come from sums over a sliding window, which makes them positive
     semi-definite. The window is the best one for the slowest component.

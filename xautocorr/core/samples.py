@@ -53,7 +53,7 @@ def states_of(block: NDArray[Any], start: int, begin: Integers | None = None) ->
 def float_slabs(
     block: NDArray[Any], start: int, begin: Integers | None
 ) -> Iterator[tuple[tuple[slice, ...], int, NDArray[Any]]]:
-    """Small copies of a block, NaN before `begin`, each with its series and position."""
+    """Small copies of a block, NaN before `begin`, with their series and positions."""
     for tile in slabs(block.shape, _CONVERTED):
         series, first = tile[:-1], start + tile[-1].start
         slab = as_float(block[tile])

@@ -43,7 +43,7 @@ def stretch_of(
 
 
 def join(stretches: Sequence[Stretch], n_segments: int | None = None) -> Stretch:
-    """Add up stretches; over all the segments of the chain, if their number is given."""
+    """Add up stretches; over all segments of the chain, if their number is given."""
     lo = min(first for first, _ in stretches) if n_segments is None else 0
     hi = n_segments or max(first + moments.shape[-2] for first, moments in stretches)
     total = np.zeros((*stretches[0].moments.shape[:-2], hi - lo, 3))
@@ -64,7 +64,7 @@ def counts_and_averages(moments: Any) -> tuple[Any, Any]:
 
 
 def _touched(edges: Integers, index: int, length: int) -> tuple[int, Integers]:
-    """The first segment that a block touches, and where in the block each one starts."""
+    """The first segment that a block touches, and where in the block each starts."""
     first = int(np.searchsorted(edges, index, "right")) - 1
     end = int(np.searchsorted(edges, index + length)) if length else first
     return first, np.maximum(edges[first:end] - index, 0)

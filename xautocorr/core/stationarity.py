@@ -114,6 +114,5 @@ def stuck(states: Floats, curve: Curve) -> tuple[Booleans, Booleans]:
     differing = np.minimum(pairs / kurtosis / other_pairs, 1.0)
     is_stuck = (power > 0) & (run / pair_size * differing > _MISSED_CHANGES)
     frozen = run == states[:, :, 0, st.HEADER + st.BINS]
-    return np.asarray((is_stuck & ~frozen).any(1)), np.asarray(
-        (is_stuck & frozen).any(1)
-    )
+    stops, never_moves = (is_stuck & ~frozen).any(1), (is_stuck & frozen).any(1)
+    return np.asarray(stops), np.asarray(never_moves)

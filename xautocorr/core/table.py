@@ -5,7 +5,7 @@ import numpy as np
 from xautocorr.core import state as st
 from xautocorr.core.compiled import Floats
 
-# A table printed to three digits breaks the sums of squares' order by this much at most.
+# Printing to three digits breaks the order of the sums of squares by this at most.
 _ROUNDING = 0.02
 # When a leftover bin seems to explain a level's whole loss, the pairs keep this share.
 _LEAST_SHARE = 0.1
@@ -35,8 +35,8 @@ def states_of_table(variance: Floats, bins: Floats, average: Floats) -> Floats:
         )
     if np.any(loss < -_ROUNDING * squares[..., :-1]):
         raise ValueError(
-            "bin_variance grows with the bin size; it must be the variance of the bins' "
-            "averages, not that of their sums"
+            "bin_variance grows with the bin size; it must be the variance of the "
+            "bins' averages, not that of their sums"
         )
 
     states = np.zeros((*average.shape, st.HEADER + st.FIELDS * bins.shape[-1]))

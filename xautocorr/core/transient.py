@@ -38,7 +38,7 @@ def edges(length: int) -> Integers:
 
 
 def cuts(moments: Floats, edges: Integers) -> Integers:
-    """Samples to drop (series, replica), of moments (series, replica, part, segment, 3).
+    """The cuts (series, replica) of moments (series, replica, part, segment, 3).
 
     Replicas also lose the transient that only their sum reveals.
     """
@@ -59,9 +59,8 @@ def cuts(moments: Floats, edges: Integers) -> Integers:
         own = _end(match, spread, searched, edges, timescales, n_replicas)
         if count.shape[1] > 1:
             total = match.sum(1, keepdims=True)
-            scatter = (match**2).sum(1, keepdims=True) - total**2 / (
-                n := n_replicas[..., None, None, None]
-            )
+            n = n_replicas[..., None, None, None]
+            scatter = (match**2).sum(1, keepdims=True) - total**2 / n
             spread = np.fmax(spread.sum(1, keepdims=True), scatter * (n >= _MANY))
             anywhere = searched.any(1, keepdims=True)
             own = np.maximum(own, _end(total, spread, anywhere, edges, timescales, 1))
@@ -90,9 +89,8 @@ def _noise(
     variance = squares.sum(1) / np.maximum(n_samples - 1, 0).sum(1)
     tau_int = np.fmax(power / dof / variance * (1 + neighbours) / (1 - neighbours), 1)
     damped = np.multiply.outer(1 - 2 / (tau_int + 1), np.exp(-1 / timescales))
-    return np.asarray(variance[..., None] * (1 + damped) / (1 - damped))[
-        :, None, :, None
-    ]
+    noise: Floats = variance[..., None] * (1 + damped) / (1 - damped)
+    return noise[:, None, :, None]
 
 
 def _match(
@@ -111,7 +109,7 @@ def _match(
         sums, factors = values[..., None] * height**power, decay**power
         for k in reversed(range(len(sizes) - 1)):
             sums[..., k, :] += factors[k] * sums[..., k + 1, :]
-        return sums
+        return np.asarray(sums)
 
     sums = count * offset
     rest = np.cumsum(sums[..., ::-1], axis=-1)[..., ::-1] / remaining

@@ -75,7 +75,7 @@ class Accumulator:
             self._begin(piece)
 
     def add(self, sample: ArrayLike) -> None:
-        """Add one sample. One of the wrong shape or type raises, and changes nothing."""
+        """Add one sample. A wrong shape or type raises, and changes nothing."""
         if isinstance(sample, self._fast):
             floats = self._floats
             floats.append(sample)
@@ -183,8 +183,8 @@ class Accumulator:
                 sizes.get(d) != n for d, n in coords.sizes.items()
             ):
                 raise ValueError(
-                    f"a sample of shape {shape} does not fit the dimensions {dims} with "
-                    f"coordinates of sizes {dict(coords.sizes)}"
+                    f"a sample of shape {shape} does not fit the dimensions {dims} "
+                    f"with coordinates of sizes {dict(coords.sizes)}"
                 )
             meta = Meta(sizes, coords, attrs)
         elif shape != (expected := tuple(meta.sizes.values())):

@@ -1,4 +1,4 @@
-"""Replacing a folder so that a process killed at any moment leaves the old or the new."""
+"""Replacing a folder so that a killed process leaves either the old or the new."""
 
 import contextlib
 import ctypes

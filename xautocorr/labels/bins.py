@@ -121,9 +121,9 @@ def bin_averages(
     }
     for key, chain in chains.items():
         replace(chain.meta, pooled=()).check_free(["bin", names[key]], key)
-        if n_bins > chain.source.shape[-1]:
+        if n_bins > (length := chain.source.shape[-1]):
             raise ValueError(
-                f"n_bins={n_bins} is more than the {chain.source.shape[-1]} samples of {key}"
+                f"n_bins={n_bins} is more than the {length} samples of {key}"
             )
     result: Same = gather_arrays(
         kind,
@@ -199,8 +199,9 @@ def covariance(
         chain.meta.check_free([f"{between}_2"], key)
         if (size := chain.meta.sizes[between]) > MAX_COMPONENTS:
             raise ValueError(
-                f"{key} has {size} components along {between!r}, and a covariance matrix "
-                f"can have {MAX_COMPONENTS}; select some, or resample bin_averages()"
+                f"{key} has {size} components along {between!r}, and a covariance "
+                f"matrix can have {MAX_COMPONENTS}; select some, or resample "
+                "bin_averages()"
             )
     results = {key: _covariance(chain, between) for key, chain in chains.items()}
     warn_if_flagged(status for _, status in results.values())

@@ -102,8 +102,8 @@ def propagate(
         if len({frozenset(chain.meta.pooled) for chain in node.values()}) > 1:
             replicas = {key.name: chain.meta.pooled for key, chain in node.items()}
             raise ValueError(
-                f"variables must have the same replica dimensions, but have {replicas}; "
-                "select those that func uses"
+                f"variables must have the same replica dimensions, but have "
+                f"{replicas}; select those that func uses"
             )
     arrays = split(data)[1]
     results = {}

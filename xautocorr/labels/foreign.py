@@ -88,8 +88,8 @@ def from_binning(
     variance, bins = _labelled(bin_variance, dims), _labelled(n_bins, dims)
     if not variance.sizes.get(dim) or variance.sizes[dim] != bins.sizes.get(dim):
         raise ValueError(
-            "bin_variance and n_bins need one entry for each level, but have the shapes "
-            f"{variance.shape} and {bins.shape}"
+            "bin_variance and n_bins need one entry for each level, but have the "
+            f"shapes {variance.shape} and {bins.shape}"
         )
     mean = _labelled(0.0 if average is None else average, dims[:-1])
     aligned = xr.align(variance, bins, mean, join="exact")

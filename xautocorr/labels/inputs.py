@@ -93,7 +93,8 @@ def step_dim(
         return found[0]
     if not isinstance(dim, Hashable):
         raise TypeError(
-            f"dim names one dimension, not {dim!r}; independent chains go in replica_dim"
+            f"dim names one dimension, not {dim!r}; independent chains go in "
+            "replica_dim"
         )
     _require_dim(arrays, dim, "dim")
     if dim in pooled:
@@ -102,7 +103,7 @@ def step_dim(
 
 
 def source_of(array: xr.DataArray, dims: Sequence[Hashable], subject: object) -> Source:
-    """An array with its axes in this order, and of length 1 along those that it lacks."""
+    """An array with its axes in this order, of length 1 along those that it lacks."""
     variable = array.variable
     if not _is_numeric(array):
         raise TypeError(
@@ -132,8 +133,8 @@ def source_of(array: xr.DataArray, dims: Sequence[Hashable], subject: object) ->
     if not isinstance(variable.data, da.Array):
         raise TypeError(
             f"{subject} is a chunked array of type {type(variable.data).__module__}."
-            f"{type(variable.data).__name__}, but only dask.array is supported; open it "
-            'with chunked_array_type="dask", or with chunks=None'
+            f"{type(variable.data).__name__}, but only dask.array is supported; open "
+            'it with chunked_array_type="dask", or with chunks=None'
         )
     if np.isnan(variable.data.shape).any():
         raise ValueError(
@@ -166,5 +167,6 @@ def _require_dim(
     found = as_tuple(name for array in arrays.values() for name in array.dims)
     if dim not in found:
         raise ValueError(
-            f"{_subject(arrays)} has no dimension {dim!r}; choose {argument} from {found}"
+            f"{_subject(arrays)} has no dimension {dim!r}; choose {argument} from "
+            f"{found}"
         )

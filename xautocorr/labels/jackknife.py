@@ -101,8 +101,8 @@ def _call(func: Function, averages: xr.Dataset) -> xr.DataArray:
 def _check_apart(values: Numbers, of_copies: Numbers) -> Numbers:
     if not np.all(_same(values[..., _ALL_NUDGED], of_copies[..., _ALL_NUDGED])):
         raise ValueError(
-            f"func mixes the entries of the resampling dimension {RESAMPLE!r}; name the "
-            "dimensions that it reduces, as in .mean('site')"
+            f"func mixes the entries of the resampling dimension {RESAMPLE!r}; name "
+            "the dimensions that it reduces, as in .mean('site')"
         )
     return values
 

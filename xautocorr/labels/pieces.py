@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -51,9 +51,8 @@ def after_burn_in(
         return list(variables), [None] * len(variables)
     cuts = [xr.Variable(chains.meta.dims, cuts_of(chains)) for chains in variables]
     shared = set.intersection(*(set(cut.dims) for cut in cuts)) - set(alike)
-    latest = functools.reduce(
-        np.maximum, (cut.max([d for d in cut.dims if d not in shared]) for cut in cuts)
-    )
+    maxima: list[Any] = [c.max([d for d in c.dims if d not in shared]) for c in cuts]
+    latest = functools.reduce(np.maximum, maxima)
     sources = read_again([chains.source for chains in variables], [latest.data])
     return (
         [

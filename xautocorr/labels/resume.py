@@ -94,17 +94,16 @@ def _extend(
     tail: Floats | None = None,
 ) -> Floats:
     if tail is not None:
-        expected = (tail[..., st.STOP] - tail[..., st.START] - tail[..., st.DISCARDED])[
-            ..., 0
-        ]
-        run = tail[..., 0, st.END] - tail[..., st.STEADY].max(-1)
+        real = tail[..., 0, :]
+        expected = real[..., st.STOP] - real[..., st.START] - real[..., st.DISCARDED]
+        run = real[..., st.END] - tail[..., st.STEADY].max(-1)
         same = (run == expected) & (_last_sample(tail) == _last_sample(old))
         if (changed := (expected > 0) & ~same).any():
             raise ValueError(
                 f"the state of {subject} ended in an unwritten tail, from position "
-                f"{int(old_stop - expected[changed].max())} on, and took its fill values "
-                "for samples. They have been overwritten since. Analyse the chain anew, "
-                "and slice off the unwritten steps from now on"
+                f"{int(old_stop - expected[changed].max())} on, and took its fill "
+                "values for samples. They have been overwritten since. Analyse the "
+                "chain anew, and slice off the unwritten steps from now on"
             )
     if old.shape[-2] != new.shape[-2]:
         old, new = st.as_complex(old), st.as_complex(new)

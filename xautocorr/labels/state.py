@@ -79,7 +79,7 @@ class State(Generic[Result]):
 
     def pool(self, dim: Dims) -> Self:
         """Treat the chains along one or several dimensions as independent replicas."""
-        dims = as_tuple(dim)
+        dims: tuple[Hashable, ...] = as_tuple(dim)
         found = as_tuple(d for piece in self._pieces.values() for d in piece.meta.dims)
         if not dims or not set(dims) <= set(found):
             raise ValueError(
@@ -144,9 +144,8 @@ class State(Generic[Result]):
 
     def __repr__(self) -> str:
         lazy = any(pieces.is_lazy(piece) for piece in self._pieces.values())
-        lines = [
-            f"<xautocorr.State of positions [{self.start}, {self.stop}){', lazy' * lazy}>"
-        ]
+        covered = f"positions [{self.start}, {self.stop})" + ", lazy" * lazy
+        lines = [f"<xautocorr.State of {covered}>"]
         for key, piece in self._pieces.items():
             sizes = ", ".join(
                 f"{dim}: {size}{' pooled' * (dim in piece.meta.pooled)}"
@@ -173,7 +172,7 @@ def reports(report: Report, found: Mapping[Key, Piece]) -> dict[Key, xr.Dataset]
 def matched(
     state: State[Any], kind: Kind, keys: Mapping[Key, object]
 ) -> dict[Key, Piece]:
-    """The pieces of a state that must have these variables. No name matches any name."""
+    """The pieces of a state that must have these variables; None matches any name."""
     found = _require_state(state)._pieces
     if state._kind == kind == "DataArray" and Key("/", None) in {*found, *keys}:
         return dict(zip(keys, found.values(), strict=True))

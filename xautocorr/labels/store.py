@@ -39,8 +39,8 @@ def writable(path: str | os.PathLike[str]) -> Path:
             raise FileExistsError(f"will not overwrite it: {error}") from None
         if foreign := sorted(set(_files(target)) - known):
             raise FileExistsError(
-                f"will not overwrite {path}: it holds {foreign[0]}, which is no part of "
-                "a state"
+                f"will not overwrite {path}: it holds {foreign[0]}, which is no part "
+                "of a state"
             )
     return target
 
@@ -50,7 +50,7 @@ def save(target: Path, kind: Kind, pieces: Mapping[Key, Piece]) -> None:
     groups = dict.fromkeys(pieces, "/") if kind == "DataArray" else child_paths(pieces)
     datasets = {groups[key]: _to_dataset(key, piece) for key, piece in pieces.items()}
     with atomic.replacing(target) as new:
-        # Format 2, because format 3 specifies neither strings nor consolidated metadata.
+        # Format 3 specifies neither strings nor consolidated metadata.
         xr.DataTree.from_dict(datasets).to_zarr(new, zarr_format=2, consolidated=False)
         checksums = {n: _checksum(new / n) for n in _files(new) if n not in _UNCHECKED}
         zarr.open_group(new, mode="r+").attrs.update(
@@ -74,7 +74,8 @@ def load(path: str | os.PathLike[str]) -> tuple[Kind, dict[Key, Piece]]:
     for name, checksum in attrs["checksums"].items():
         if not (folder / name).is_file() or _checksum(folder / name) != checksum:
             raise ValueError(
-                f"the state at {path} is damaged: {name} is missing, truncated or changed"
+                f"the state at {path} is damaged: {name} is missing, truncated or "
+                "changed"
             )
     pieces = dict(
         _from_dataset(

@@ -15,8 +15,8 @@ def ar1(
 ) -> xr.DataArray:
     """A stationary Gaussian chain of unit variance, with autocorrelation alpha^|lag|.
 
-    Its dimension is `step`, after `replica` if `n_replicas` is given. `seed` is anything
-    that `numpy.random.default_rng` takes. The exact answers are the attributes
+    Its dimension is `step`, after `replica` if `n_replicas` is given. `seed` is
+    anything that `numpy.random.default_rng` takes. The exact answers are the attributes
     `average`, `variance`, `tau_int`, and for each mode `timescales` and `weights`, the
     latter as fractions of the variance.
 

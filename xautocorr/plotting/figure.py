@@ -49,7 +49,7 @@ def plot(
     """Draw the result of `spectrum`: the binning curve beside the spectrum.
 
     The spectrum shows each timescale's share of `tau_int` as well as of the variance,
-    because a tiny slow weight can dominate. Flagged series are marked with their status.
+    because a tiny slow weight can dominate. A flagged series shows its status.
 
     Parameters
     ----------
@@ -90,9 +90,9 @@ def plot(
         shape = (1, len(kinds)) if len(columns) == 1 else (len(kinds), len(columns))
         legend = _LEGEND_LINE * max(map(len, columns.values())) * (heatmap is None)
         size = _PANEL_SIZE[0] * shape[1], _PANEL_SIZE[1] * shape[0] + legend
-        given = plt.subplots(*shape, figsize=size, layout="constrained", squeeze=False)[
-            1
-        ]
+        _, given = plt.subplots(
+            *shape, figsize=size, layout="constrained", squeeze=False
+        )
     if given.size != len(kinds) * len(columns):
         raise ValueError(
             f"ax must hold {len(kinds) * len(columns)} axes, not {given.size}"
@@ -123,7 +123,7 @@ def plot_samples(
     skipna: bool = True,
     **options: Any,
 ) -> "Figure":
-    """Compute `spectrum` and draw it. Further keywords are those of `xautocorr.plot`."""
+    """Compute `spectrum` and draw it. Other keywords are those of `xautocorr.plot`."""
     pyplot()
     result = xautocorr.spectrum(
         data, dim, method, replica_dim=replica_dim, discard=discard, skipna=skipna

@@ -28,7 +28,7 @@ _BELOW: dict[str, Any] = {
 
 
 class Series(NamedTuple):
-    """The result of one series, and the labels that tell it from others in its panel."""
+    """The result of one series, and the labels that tell it from the others."""
 
     labels: dict[Hashable, Any]
     result: xr.Dataset
@@ -190,11 +190,12 @@ def _shares(result: xr.Dataset) -> Floats:
 def _sample(**style: Any) -> Any:
     from matplotlib.lines import Line2D
 
-    return Line2D([], [], **{"color": _KEY, "ms": 4} | style)
+    defaults: dict[str, Any] = {"color": _KEY, "ms": 4}
+    return Line2D([], [], **defaults | style)
 
 
 def _legends(ax: "Axes", key: list[tuple[Any, str]], painted: Painted) -> None:
-    """What the symbols mean, along the top; and below it each series with its result."""
+    """What the symbols mean, along the top; and underneath, each series' result."""
     from matplotlib.legend import Legend
 
     style: dict[str, Any] = {

@@ -40,7 +40,7 @@ def open_runs(
     group: str | None,
     **text_options: Any,
 ) -> tuple[xr.Dataset | xr.DataTree, Hashable]:
-    """The numeric variables that have the dimension of the steps, and that dimension."""
+    """The numeric variables along the dimension of the steps, and that dimension."""
     name = Path(paths[0]).stem if len(paths) == 1 else "x"
     files = [
         _select(_open(path, group, name, text_options), variables, path)
@@ -106,7 +106,8 @@ def _select(nodes: Nodes, wanted: Collection[str], path: str) -> Nodes:
         if not any(name in (key.name, key.path) for key in keys):
             known = [key.path for key in keys]
             raise ValueError(
-                f"{path} has no numeric variable {name!r}; it has {known[:20]}{' …' * (len(known) > 20)}"
+                f"{path} has no numeric variable {name!r}; it has {known[:20]}"
+                + " …" * (len(known) > 20)
             )
     keys = [
         key for key in keys if not wanted or key.name in wanted or key.path in wanted

@@ -69,7 +69,8 @@ def parse(
     for i, line in rows.items():
         if (count := _width(line, delimiter)) != width:
             raise ValueError(
-                f"line {i} has {count} fields, but line {first} has {width}: {line[:60]!r}"
+                f"line {i} has {count} fields, but line {first} has {width}: "
+                f"{line[:60]!r}"
             )
     names = _names(above, rows[first], delimiter, width, warn)
     for i, line in filled.items():
@@ -150,7 +151,7 @@ def _is_one_column(rows: list[str], above: list[str], decimal: str | None) -> bo
 def _cut_off(
     rows: dict[int, str], delimiter: str, width: int, unfinished: int
 ) -> str | None:
-    """Why the last row looks cut off, if it does. Line `unfinished` has no line break."""
+    """Why the last row looks cut off, if it does. Line `unfinished` has no break."""
     *before, last = (split(line, delimiter) for line in list(rows.values())[-1000:])
     if not before:
         return None
@@ -178,11 +179,13 @@ def _names(
         names = (names := find_names(above, delimiter, width - 1)) and [*names, ""]
     if not names and (plain := [line for line in above if not COMMENT.match(line)]):
         warn(
-            f"the columns have no names, because {plain[-1][:60]!r} is not {width} of them"
+            f"the columns have no names, because {plain[-1][:60]!r} is not {width} "
+            "of them"
         )
     if names and re.search("[\udc80-\udcff]", "".join(names)):
         raise ValueError(
-            'the names of its columns are not UTF-8; pass their encoding, as in encoding="cp1252"'
+            "the names of its columns are not UTF-8; pass their encoding, as in "
+            'encoding="cp1252"'
         )
     return names or [""] * width
 

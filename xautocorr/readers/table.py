@@ -137,7 +137,7 @@ def _name_and_units(name: str) -> tuple[str, str | None]:
 
 
 def _step_rank(table: Columns, k: int) -> int | None:
-    """How likely it is that a column counts the steps, 0 at best; None if it does not."""
+    """The rank of a column as a counter of steps, 0 at best; None if it is none."""
     name, rises = _name_and_units(table.names[k])[0], _rises(table.values[k])
     if len(table.names) == 1:
         return None

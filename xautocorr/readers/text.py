@@ -29,7 +29,7 @@ def read_lines(path: Path, encoding: str | None) -> list[str]:
     marked = (name for mark, name in _MARKS.items() if data.startswith(mark))
     encoding = next(marked, encoding) or _unmarked_encoding(data[:1024])
     try:
-        # A job that is killed can leave half a character, which this decoder holds back.
+        # A killed job can leave half a character, which this decoder holds back.
         text = codecs.getincrementaldecoder(encoding)("surrogateescape").decode(data)
     except LookupError:
         raise ValueError(f"{encoding!r} is not a known encoding") from None
