@@ -6,7 +6,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from benchmarks.timing import ratio, row
+from benchmarks.timing import peak_of_process, ratio, row
 
 CHUNK = 2**21
 
@@ -26,9 +26,7 @@ def cluster(n_workers):
 def _usage(dask_worker):
     """The worker's peak in MB, and a number that is zero unless it has spilled."""
     spilled = sum(v for k, v in dask_worker.digests_total.items() if "disk-write" in k)
-    with open("/proc/self/status") as status:
-        peak = next(line for line in status if line.startswith("VmHWM"))
-    return int(peak.split()[1]) / 1000, spilled
+    return peak_of_process(), spilled
 
 
 def _generated(length):

@@ -180,23 +180,28 @@ def libraries():
 def graph():
     """Building and optimising a graph."""
 
-    def build(n_chunks, reduce):
+    def as_compute_does(lazy):
+        lazy.__dask_optimize__(lazy.__dask_graph__(), lazy.__dask_keys__())
+
+    def build(n_chunks, reduce, optimise=as_compute_does):
         x = xr.DataArray(da.ones(n_chunks * 10**6, chunks=10**6), dims="step")
-        return lambda: dask.optimize(reduce(x))
+        return lambda: optimise(reduce(x))
 
     def total(x):
         return x.sum("step", skipna=False)
 
-    large = build(10**5, xautocorr.spectrum)
-    at_most(
-        "Graph of 100,000 chunks over that of `sum`",
-        ratio(large, build(10**5, total), 3),
-        3,
+    # `dask.optimize` goes on to cull the graph once more for each variable of a result.
+    for name, optimise in [
+        ("Graph of 100,000 chunks over that of `sum`", as_compute_does),
+        ("The same through `dask.optimize`", dask.optimize),
+    ]:
+        pair = (build(10**5, f, optimise) for f in (xautocorr.spectrum, total))
+        at_most(name, ratio(*pair, 3), 3)
+    growth, usual = (
+        ratio(build(10**5, f), build(10**4, f), 3) for f in (xautocorr.spectrum, total)
     )
-    growth = ratio(large, build(10**4, xautocorr.spectrum), 3)
-    usual = ratio(build(10**5, total), build(10**4, total), 3)
     row(
-        "The same over 10,000 chunks",
+        "Graph of 100,000 chunks over one of 10,000",
         f"{growth:.1f}×",
         f"linear; `sum` has {usual:.1f}×",
     )
@@ -221,6 +226,17 @@ def start():
     at_most("The very first time, with compiling", first, 15, " s")
 
 
+FILL = """
+import numpy, xautocorr
+from benchmarks.timing import peak_of_process
+block, accumulator = numpy.random.default_rng(0).random(10**6), xautocorr.Accumulator()
+for n_blocks in (10, 990):
+    for _ in range(n_blocks):
+        accumulator.extend(block)
+    print(peak_of_process())
+"""
+
+
 def online():
     """The accumulator."""
     accumulator, block = xautocorr.Accumulator(), var1(2**20, seed=0).values
@@ -242,17 +258,12 @@ def online():
         5,
     )
 
-    def fill(n_blocks):
-        filled = xautocorr.Accumulator()
-        for _ in range(n_blocks):
-            filled.extend(block)
-
-    few, many = (peak_bytes(lambda n=n: fill(n)) / 1024 for n in (10, 1000))
+    few, many = in_new_process(FILL)
     row(
-        "Peak memory over 10^7 and over 10^9 samples",
-        f"{few:.0f} and {many:.0f} KiB",
+        "Peak of the process after 10^7 and after 10^9 samples",
+        f"{few:.0f} and {many:.0f} MB",
         "flat",
-        many < 2 * few,
+        many < few + 2,
     )
 
 

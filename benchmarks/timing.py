@@ -30,6 +30,13 @@ def peak_bytes(function):
         tracemalloc.stop()
 
 
+def peak_of_process():
+    """The most memory that this process has had, in MB. This needs Linux."""
+    with open("/proc/self/status") as status:
+        peak = next(line for line in status if line.startswith("VmHWM"))
+    return int(peak.split()[1]) / 1000
+
+
 def in_new_process(code, **options):
     """The numbers that a program prints."""
     done = subprocess.run(

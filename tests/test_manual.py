@@ -28,7 +28,7 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.setenv("COLUMNS", "80")
 
 
-@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*filter(blocks, PAGES)], ids=lambda page: page.name)
 def test_a_page_does_what_it_shows(page, capsys):
     if "output/run.zarr" in page.read_text(encoding="utf-8"):
         runpy.run_path(str(ROOT / "examples/demo.py"))

@@ -1,7 +1,7 @@
 """Binning inside a running simulation."""
 
-import array
 import math
+import struct
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -63,7 +63,7 @@ class Accumulator:
         # Waiting samples: plain floats, which come after any others.
         self._blocks: list[NDArray[Any]] = []
         self._n_waiting = 0
-        self._floats = array.array("d")
+        self._floats: list[float] = []
         self._fast: type[float] | tuple[()] = ()
         if resume is not None:
             if dims is not None or coords is not None:
@@ -102,7 +102,7 @@ class Accumulator:
             self._piece = self._with(samples)
         elif len(samples):
             if self._floats:
-                self._wait(np.array(self._floats))
+                self._wait(_as_array(self._floats))
                 del self._floats[:]
             self._wait(as_float(samples))  # A copy, as the caller may reuse its array.
             if self._n_waiting >= room:
@@ -121,9 +121,7 @@ class Accumulator:
         self._n_waiting += len(samples)
 
     def _waiting(self) -> NDArray[Any] | None:
-        blocks = (
-            [*self._blocks, np.array(self._floats)] if self._floats else self._blocks
-        )
+        blocks = self._blocks + ([_as_array(self._floats)] if self._floats else [])
         return np.concatenate(blocks) if blocks else None
 
     def _flush(self) -> None:
@@ -190,3 +188,8 @@ class Accumulator:
         elif shape != (expected := tuple(meta.sizes.values())):
             raise ValueError(f"a sample has the shape {expected}, not {shape}")
         return samples, meta
+
+
+def _as_array(floats: list[float]) -> Floats:
+    """Three times faster than `np.array`, which would be much of the cost of `add`."""
+    return np.frombuffer(struct.pack(f"{len(floats)}d", *floats))
