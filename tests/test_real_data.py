@@ -147,6 +147,6 @@ def test_red_equilibration(data):
         Status.DRIFT | Status.TOO_SHORT
     )
     result = runs.mean("run").autocorr.summary(discard="auto")
-    # red cuts at 398, and pymbar at 877.
+    # The cuts that come with the data are 398 and 877.
     assert 300 < result.n_discarded < 900
     assert_agrees(result, 4.2)

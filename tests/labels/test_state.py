@@ -32,6 +32,7 @@ def test_merged_pieces_equal_the_single_pass(samples, data):
     assert_same_state(merged, state(chain))
 
 
+@pytest.mark.filterwarnings("ignore:.* has gaps")
 @given(chains(), hs.booleans(), hs.booleans(), hs.data())
 def test_a_resumed_state_equals_the_single_pass(samples, preallocated, skipna, data):
     chain, resumed = labelled(samples), None
