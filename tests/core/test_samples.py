@@ -31,7 +31,7 @@ def test_every_type_equals_its_float64_form(rng, dtype, order):
         pytest.param(lambda x: x[::-1, 1::2, 5:90], id="reversed series"),
         pytest.param(lambda x: x.transpose(2, 1, 0)[::7], id="steps first"),
         pytest.param(lambda x: x.transpose(0, 2, 1)[:2, :30], id="steps in the middle"),
-        pytest.param(lambda x: x.reshape(-1, 600).T[:, :12], id="several panels"),
+        pytest.param(lambda x: x.reshape(-1, 600).T[:, :12], id="many strips"),
         pytest.param(lambda x: x.reshape(-1, 3).T, id="three columns"),
         pytest.param(lambda x: np.broadcast_to(x[0, 0], (3, 100)), id="broadcast"),
         pytest.param(lambda x: np.broadcast_to(x[0, 0, 0], (50,)), id="one value"),
@@ -43,6 +43,29 @@ def test_every_layout_equals_the_oracle(rng, view):
     whole[rng.random(whole.shape) < 0.01] = np.nan
     whole.flags.writeable = False
     assert_matches_oracle(states_of(view(whole), 0), view(whole))
+
+
+@pytest.mark.parametrize("dtype", ["f8", "f4", "i1"])
+@pytest.mark.parametrize("n_columns", [1, 2, 3, 4, 5])
+@pytest.mark.parametrize("n_unused", [0, 1, 20])
+def test_a_few_columns_share_the_lanes(rng, dtype, n_columns, n_unused):
+    whole = (30 * rng.standard_normal((2, 803, n_columns + n_unused))).astype(dtype)
+    if dtype != "i1":
+        whole[0, 200:300, 0] = whole[1, 517, n_columns - 1] = np.nan
+    block = whole[..., :n_columns].transpose(0, 2, 1)
+    assert_matches_oracle(states_of(block, 13), block.astype(float), 13)
+
+
+@pytest.mark.parametrize("first", range(8))
+def test_wide_rows_start_anywhere_in_a_cache_line(rng, first):
+    block = rng.standard_normal((40, 1048))[:, first : first + 1035].T
+    assert_matches_oracle(states_of(block, 0), block)
+
+
+def test_a_long_series_is_cut_into_several_rounds_of_pieces(rng):
+    chain = rng.standard_normal(5 * 2**20 + 77)
+    parts = [states_of(chain[i : i + 10**6], i) for i in range(0, len(chain), 10**6)]
+    np.testing.assert_allclose(states_of(chain, 0), st.merge(parts), 1e-10, 1e-14)
 
 
 def test_a_field_of_a_packed_record_is_read(rng):

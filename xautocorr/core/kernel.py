@@ -2,8 +2,9 @@
 
 A *strip* is up to eight series that share the lanes. Where series lie side by side in
 memory, a load fills the lanes as they are. Where steps do, eight loads are transposed,
-and a lone series is cut into eight pieces to fill the lanes. Samples that belong to no
-run (at the ends, or next to a missing one) are merged one by one.
+and a lone series is cut into eight pieces to fill the lanes. Up to four series side by
+side are cut into two. Samples that belong to no run (at the ends, or next to a missing
+one) are merged one by one.
 """
 
 from typing import NamedTuple
@@ -11,17 +12,28 @@ from typing import NamedTuple
 import numpy as np
 
 from xautocorr.core import state as st
-from xautocorr.core.compiled import Floats, Integers, compiled, plain_int, subroutine
-from xautocorr.core.lanes import LANES, read_one
+from xautocorr.core.compiled import (
+    Floats,
+    Integers,
+    compiled,
+    inlined,
+    plain_int,
+    subroutine,
+)
+from xautocorr.core.lanes import HALF, LANES, read_one
 from xautocorr.core.runs import QUIET, Walk, begin_run, end_run, extend_runs, work_size
 
-# Strips that advance together, and the steps that each takes in its turn. For float64
-# that is 512 KiB, which streams from memory and stays in the second-level cache.
-_PANEL, _TURN = 64, 128
-# Bytes to prefetch ahead along a row of memory. Shorter rows are fetched a turn ahead.
+# Strips that advance together (1024 series, aligned or not), and the steps that each
+# takes in its turn. For float64 that is 512 KiB, which stays in the second-level cache.
+_PANEL, _TURN = 129, 64
+# Bytes to prefetch ahead along a long row of memory.
 _AHEAD = 256
+# From this many series on, it pays to spend a strip on aligning the others in memory.
+_WIDE = 128
 # For pieces shorter than this, ending eight runs costs more than seven idle lanes.
 _MIN_PIECE = 128
+# Pieces that lie much further apart compete for the same places in the caches.
+_MAX_PIECE = 2**18
 
 
 class Samples(NamedTuple):
@@ -70,25 +82,47 @@ def accumulate(samples: Samples, length: int, states: Floats) -> None:
     row = zero
     while row < n_series and hi > lo:
         at = lo
-        lone = stride == itemsize and _pitch(origins, row) == 0
-        while lone and hi - at >= LANES * _MIN_PIECE:
+        n, n_pieces = _spare_lanes(samples, row)
+        while n and hi - at >= n_pieces * _MIN_PIECE:
             # A power of two, so that the pieces complete their bins at the same time.
             size = _MIN_PIECE
-            while 2 * size * LANES <= hi - at:
+            while 2 * size * n_pieces <= hi - at and size < _MAX_PIECE:
                 size *= 2
-            places, positions = np.empty(LANES, np.int64), np.empty(LANES, np.int64)
-            for k in range(LANES):
-                places[k] = origins[row] + (at + k * size) * stride
-                positions[k] = starts[row] + at + k * size
-            pieces = np.zeros((LANES, states.shape[1]))
+            places = np.empty(n * n_pieces, np.int64)
+            positions = np.empty(n * n_pieces, np.int64)
+            for k in range(n * n_pieces):
+                places[k] = origins[row + k % n] + (at + k // n * size) * stride
+                positions[k] = starts[row] + at + k // n * size
+            pieces = np.zeros((n * n_pieces, states.shape[1]))
             cut = Samples(kind, itemsize, stride, places, positions)
-            _sweep_panel(cut, zero, zero, size, pieces)
-            for k in range(LANES):
-                st.absorb(states, row, pieces, k)
-            at += LANES * size
-        row = _sweep_panel(samples, row, at, hi, states) if hi > at else row + 1
+            gap = size * stride - HALF * itemsize if n_pieces == 2 else zero
+            _sweep_panel(cut, zero, zero, size, gap, pieces)
+            for k in range(n * n_pieces):
+                st.absorb(states, row + k % n, pieces, k)
+            at += n_pieces * size
+        row = _sweep_panel(samples, row, at, hi, zero, states) if hi > at else row + n
     for row in range(n_series if hi < length else 0):
         _add_samples(samples, row, hi, length, states, single)
+
+
+@subroutine
+def _spare_lanes(samples: Samples, row: int) -> tuple[int, int]:
+    """The series from `row` on that leave lanes idle, if any, and their pieces each."""
+    _, itemsize, stride, origins, _ = samples
+    if stride == itemsize:
+        return int(_pitch(origins, row) == 0), LANES
+    n = 1
+    while row + n < len(origins) and _is_near(origins[row + n], origins[row], itemsize):
+        if n == HALF or origins[row + n] != origins[row] + n * itemsize:
+            return 0, 1
+        n += 1
+    return n, 2
+
+
+@inlined
+def _is_near(origin: int, base: int, itemsize: int) -> bool:
+    """Whether a series goes in one panel with the strip that starts at `base`."""
+    return origin <= base + 2 * LANES * itemsize
 
 
 @subroutine
@@ -104,10 +138,13 @@ def _pitch(origins: Integers, row: int) -> int:
 
 
 @subroutine
-def _sweep_panel(samples: Samples, row: int, lo: int, hi: int, states: Floats) -> int:
+def _sweep_panel(
+    samples: Samples, row: int, lo: int, hi: int, gap: int, states: Floats
+) -> int:
     """Merge the groups [lo, hi) of the series from `row` on that lie close together.
 
-    Returns the first series that is left.
+    The upper half of the lanes lies `gap` bytes further on. Returns the first series
+    that is left.
     """
     kind, itemsize, stride, origins, starts = samples
     start = starts[row]
@@ -115,20 +152,22 @@ def _sweep_panel(samples: Samples, row: int, lo: int, hi: int, states: Floats) -
     pitch = _pitch(origins, row) if transposed else stride
     spacing = pitch if transposed else itemsize
     capacity = 1 if transposed else min(_PANEL, len(origins) - row)
-    rows, since = (
-        np.empty(capacity * LANES, np.int64),
-        np.empty(capacity * LANES, np.int64),
-    )
+    rows = np.empty(capacity * LANES, np.int64)
+    since = np.empty(capacity * LANES, np.int64)
     used, active = np.empty(capacity, np.int64), np.empty(capacity, np.int64)
     checked = np.empty(capacity, np.int64)
     n_strips = base = 0
     while n_strips < capacity and row < len(origins):
-        if n_strips and origins[row] > base + 2 * LANES * itemsize:
+        if n_strips and not _is_near(origins[row], base, itemsize):
             break
         base = origins[row]
         used[n_strips], active[n_strips], checked[n_strips] = 0, 0, lo - 1
-        for lane in range(LANES if spacing else 1):
-            if row < len(origins) and origins[row] == base + lane * spacing:
+        n_lanes = LANES if spacing else 1
+        if capacity > 1 and len(origins) >= _WIDE and stride % (LANES * itemsize) == 0:
+            n_lanes -= base // itemsize % LANES
+        for lane in range(n_lanes):
+            place = base + lane * spacing + gap * (lane >= HALF)
+            if row < len(origins) and origins[row] == place:
                 rows[n_strips * LANES + lane] = row
                 used[n_strips] |= 1 << lane
                 row += 1
@@ -143,19 +182,31 @@ def _sweep_panel(samples: Samples, row: int, lo: int, hi: int, states: Floats) -
     run = np.zeros((1, st.HEADER + n_levels * st.FIELDS))
     panel = _Panel(work, n_levels, rows, since, active, np.zeros(LANES), run)
     depth = _TURN if n_strips > 1 else hi - lo
-    ahead = _AHEAD if transposed or stride > _AHEAD else stride * _TURN
-    walk = Walk(kind, transposed, stride, pitch, ahead, start, n_levels)
+    # A panel of whole rows is one piece of memory, and the next turn is prefetched in
+    # that order. Otherwise each load prefetches along a long row, or down a short one.
+    corner = origins[rows[0]]
+    width = base + LANES * itemsize - corner
+    whole = not transposed and width >= stride
+    share = -(-stride // n_strips)
+    ahead = _AHEAD if transposed or width > 4 * _AHEAD else _TURN * stride
+    fetches = (share, share) if whole else (stride, pitch)
+    walk = Walk(
+        kind, transposed, stride, pitch, gap, fetches[0], fetches[1], start, n_levels
+    )
 
     address = plain_int(work.ctypes.data)
     for top in range(lo, hi, depth):
         stop = min(top + depth, hi)
         for strip in range(n_strips):
             base, lanes = origins[rows[strip * LANES]], address + 8 * strip * space
-            i = top
+            i, fetch = top, base + ahead
+            if whole:
+                fetch = corner + (top + _TURN) * stride + (strip * depth - top) * share
             while True:
                 i, finite, mixed = extend_runs(
                     walk,
                     base,
+                    fetch,
                     i,
                     stop,
                     checked[strip],

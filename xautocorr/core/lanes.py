@@ -19,6 +19,7 @@ from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 8
+HALF = LANES // 2
 
 # The sample types that are read in place. A `kind` is an index into this list. It is
 # chosen when the kernel runs, so that one compilation serves them all.
@@ -141,6 +142,14 @@ def transpose(builder: Any, square: Any) -> Any:
             for k in range(LANES)
         ]
     return _pack(builder, rows)
+
+
+@_operation(_SQUARE)
+def join_halves(builder: Any, lower: Any, upper: Any) -> Any:
+    """The lower lanes of eight vectors, with the upper lanes of eight others."""
+    order = [k if k < HALF else k + LANES for k in range(LANES)]
+    pairs = zip(_unpack(builder, lower), _unpack(builder, upper), strict=True)
+    return _pack(builder, [_shuffle(builder, a, b, order) for a, b in pairs])
 
 
 def _vector_at(builder: Any, address: Any, at: Any) -> Any:

@@ -18,6 +18,7 @@ from xautocorr.core.compiled import Floats, inlined, subroutine
 from xautocorr.core.lanes import (
     LANES,
     fill_nan,
+    join_halves,
     load,
     prefetch_far,
     prefetch_near,
@@ -43,8 +44,11 @@ class Walk(NamedTuple):
     """From one step to the next."""
     pitch: int
     """From one of a group's eight loads to the next."""
-    ahead: int
-    """From what is read to what is prefetched."""
+    gap: int
+    """How much further on the upper half of the lanes lies."""
+    fetch_stride: int
+    fetch_pitch: int
+    """As `stride` and `pitch`, for what is prefetched."""
     start: int
     """The position of sample 0, up to a multiple of the largest bin size."""
     n_levels: int
@@ -79,6 +83,7 @@ def begin_run(work: Floats, at: int, n_levels: int, group: Floats) -> None:
 def extend_runs(
     walk: Walk,
     base: int,
+    fetch: int,
     i: int,
     stop: int,
     checked: int,
@@ -88,13 +93,16 @@ def extend_runs(
 ) -> tuple[int, int, int]:
     """Add the groups of samples [i, stop) to the runs in the work space at `work`.
 
+    Sample 0 is at `base`, and `fetch` is its counterpart for what is prefetched.
     `used` has a bit for each lane that holds a series, and `active` for each that is in
     a run. No run began after sample `checked`. This stops early at any later group that
     begins or ends a run or is partly missing. It returns where it stopped, and there
     the bits of the lanes that are all finite, and of those that are neither all finite
     nor all missing.
     """
-    kind, transposed, stride, pitch, ahead, start, n_levels = walk
+    kind, transposed, stride, pitch, gap, fetch_stride, fetch_pitch, start, n_levels = (
+        walk
+    )
     # The lowest three levels do most of the work, and stay in registers meanwhile.
     quiet = load(work, QUIET)
     tail0, pair0, fourth0, cousin0 = _load_level(work, 0)
@@ -104,10 +112,12 @@ def extend_runs(
     while i < stop:
         x = read_square(kind, base + i * stride, pitch)
         if transposed:
-            prefetch_near(base + i * stride + ahead, pitch)
+            prefetch_near(fetch + i * fetch_stride, fetch_pitch)
             x = transpose(x)
         else:
-            prefetch_far(base + i * stride + ahead, pitch)
+            prefetch_far(fetch + i * fetch_stride, fetch_pitch)
+            if gap:
+                x = join_halves(x, read_square(kind, base + gap + i * stride, pitch))
         x0, x1, x2, x3, x4, x5, x6, x7 = x
         y0, y1, y2, y3 = x0 + x1, x2 + x3, x4 + x5, x6 + x7
         z0, z1 = y0 + y1, y2 + y3

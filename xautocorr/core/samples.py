@@ -17,7 +17,7 @@ from xautocorr.core.lanes import KINDS
 _CONVERTED = 2**19
 # Steps that a slab takes of each series, if there are that many. With fewer, closing
 # the states costs as much as reading the samples.
-_MIN_STEPS = 4096
+_MIN_STEPS = 2**14
 
 
 def n_parts(dtype: np.dtype[Any]) -> int:

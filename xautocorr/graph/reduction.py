@@ -19,7 +19,7 @@ from xautocorr.graph.threads import ordered_map
 
 # Samples in a slab. A view of memory is free, so it is long enough to hide Python's
 # overhead; a slab from a file is a copy that every thread holds one of.
-_MEMORY_SLAB, _FILE_SLAB = 2**23, 2**21
+_MEMORY_SLAB, _FILE_SLAB = 2**24, 2**21
 # A merge task takes as many parts as fit in this many bytes, within these limits.
 _MERGE_BYTES = 2**26
 _MIN_FAN_IN, _MAX_FAN_IN = 2, 16
