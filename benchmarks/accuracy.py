@@ -140,7 +140,7 @@ def main():
             print(
                 f"| {process.name} | {length:,} | {process.tau_int:.3g} "
                 f"| {case.error:.1%} | {case.best_peer} | {case.ratio:.2f} "
-                f"| {case.over_stacie:.2f} | {case.covered:.0%} |",
+                f"| {case.over_stacie:.2f} | {case.covered:.0%} |".replace("nan", "-"),
                 flush=True,
             )
     too_short = [share_too_short(process, options.seeds, seed) for process in chosen]

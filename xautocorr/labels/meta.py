@@ -59,8 +59,9 @@ class Meta:
 
     def check_free(self, names: Iterable[Hashable], subject: object) -> None:
         """Refuse labels that have the name of something in the result."""
+        taken = {*self.series_dims, *self.series_coords.coords}
         for name in names:
-            if name in self.series_dims or name in self.series_coords.coords:
+            if name in taken:
                 raise ValueError(
                     f"{subject} has a dimension or coordinate named {name!r}, and so "
                     f"has the result; rename it first, as in "
