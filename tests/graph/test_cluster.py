@@ -53,6 +53,7 @@ def run(tmp_path_factory):
     [
         lambda x: x.autocorr.spectrum("step"),
         lambda x: x.autocorr.summary("step", replica_dim="replica", discard="auto"),
+        lambda x: x[1:, 9:].autocorr.summary("step", discard="auto"),
         lambda x: x.autocorr.reweight(x**2, "step"),
         lambda x: x.to_dataset().autocorr.propagate(lambda a: np.exp(a.x), "step"),
         lambda x: x.autocorr.covariance("step", between="replica"),
@@ -60,6 +61,12 @@ def run(tmp_path_factory):
 )
 def test_a_cluster_gives_the_result_in_memory(client, run, analyse):
     assert_same(analyse(run.lazy).compute(scheduler=client), analyse(run.chains))
+
+
+def test_samples_that_live_on_the_workers_can_be_read_twice(client, run):
+    held = run.lazy.copy(data=client.persist(run.lazy.data))[:, 9:]
+    result = held.autocorr.summary("step", discard="auto").compute(scheduler=client)
+    assert_same(result, run.chains[:, 9:].autocorr.summary("step", discard="auto"))
 
 
 def _received(dask_worker):

@@ -146,6 +146,29 @@ class TestBurnIn:
         opened.x.autocorr.spectrum("step", discard="auto").compute()
         assert list(reads.values()) == [2] * 10
 
+    @pytest.mark.parametrize(
+        "derive",
+        [
+            pytest.param(lambda x: x[:, 5:-7], id="sliced"),
+            pytest.param(lambda x: x[1] ** 2, id="one replica"),
+            pytest.param(lambda x: x.isel(replica=[1, 0]), id="reordered"),
+            pytest.param(lambda x: x.chunk(step=3333), id="rechunked"),
+            pytest.param(lambda x: x.pad(step=(0, 99)), id="padded"),
+            pytest.param(lambda x: x.mean("replica"), id="reduced"),
+            pytest.param(lambda x: x.diff("step"), id="differenced"),
+            pytest.param(lambda x: x.rolling(step=3).mean(), id="rolled"),
+            pytest.param(lambda x: xr.concat([x, -x], "a").stack(b=["a", "replica"])),
+        ],
+    )
+    def test_no_chunk_of_a_derived_array_waits_for_the_second_pass(
+        self, derive, tmp_path
+    ):
+        run = with_transient(ar(0.9, 20_000, 2)).to_dataset()
+        opened, reads = archive(tmp_path, run, {"step": 2000})
+        result = derive(opened.x).autocorr.summary("step", discard="auto").compute()
+        assert list(reads.values()) == [2] * 10
+        assert_same(result, derive(run.x).autocorr.summary("step", discard="auto"))
+
 
 class TestMissing:
     def test_nan_at_the_ends_is_a_shorter_chain(self, summary):

@@ -6,8 +6,6 @@ from typing import Any, TypeAlias
 
 import dask.array as da
 import numpy as np
-from dask.base import tokenize
-from dask.graph_manipulation import bind
 from numpy.typing import NDArray
 
 from xautocorr.core.samples import as_float
@@ -81,17 +79,3 @@ def _weigh(samples: NDArray[Any], weights: NDArray[Any]) -> NDArray[Any]:
     # A sample of no weight adds nothing, be it infinite; any other must spoil the sum.
     product = np.where(np.isnan(product), np.where(weights == 0, 0.0, np.inf), product)
     return np.where(missing, np.nan, np.stack(np.broadcast_arrays(product, weights)))
-
-
-def read_again(sources: list[Source], after: list[Array]) -> list[Source]:
-    """Sources that are read anew once the arrays `after` are known.
-
-    Otherwise dask would hold every chunk in memory from one pass to the next.
-    """
-    lazy = [array for array in after if isinstance(array, da.Array)]
-    chunked = [source for source in sources if isinstance(source, da.Array)]
-    if not (lazy and chunked):
-        return sources
-    seed = tokenize(*(array.name for array in (*lazy, *chunked)))
-    copies = iter(bind(chunked, lazy, seed=seed))
-    return [next(copies) if isinstance(s, da.Array) else s for s in sources]

@@ -13,7 +13,8 @@ from xautocorr.core import state as st
 from xautocorr.core.compiled import Floats
 from xautocorr.graph import segments
 from xautocorr.graph.reduction import reduce_steps
-from xautocorr.graph.source import Array, read_again
+from xautocorr.graph.rereading import read_again
+from xautocorr.graph.source import Array
 from xautocorr.graph.states import Binning, map_states
 from xautocorr.labels.containers import Key
 from xautocorr.labels.inputs import Chains
