@@ -147,9 +147,12 @@ def test_columns_without_names(read):
 def test_what_pandas_writes(read, index):
     values = np.random.default_rng(0).random((20, 3))
     run = read(pd.DataFrame(values).to_csv(index=index))
-    np.testing.assert_allclose(
-        run[["0", "1", "2"]].to_dataarray().T, values, rtol=1e-14
-    )
+    np.testing.assert_array_equal(run[["0", "1", "2"]].to_dataarray().T, values)
+
+
+def test_leading_zeros_cost_no_digits(read):
+    run = read("x,y\n0.00000000000000000123,1.5\n0.000000000000000456789,2.5\n")
+    assert list(run.x) == [1.23e-18, 4.56789e-16]
 
 
 def test_counters_become_coordinates_and_nothing_else_does(read):

@@ -4,7 +4,7 @@ import collections
 import io
 import re
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,13 @@ _BLANK = re.compile(r'[\s,;|]*("")?[\s,;|]*')
 # A number as an accountant writes it, which is refused rather than taken for text.
 _GROUPED = re.compile(r"[-+(]?\d[\d.,'\s]*[-)]?")
 _REMARK = re.compile(r"\s+# .*")
+# Older pandas reads 17 digits, leading zeros included, so 0.000000000000000001 is 0.
+# From 3.1 on it is exact, and deprecates the option.
+_EXACT: dict[str, Any] = (
+    {"float_precision": "round_trip"}
+    if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+    else {}
+)
 
 
 class Columns(NamedTuple):
@@ -206,6 +213,7 @@ def _convert(
         skipinitialspace=True,
         low_memory=False,
         dtype=None if decimal == "." else str,
+        **_EXACT,
     )
     if frame.shape != (len(rows), len(names)):
         raise ValueError("a quoted field runs over the end of its line")
