@@ -237,7 +237,7 @@ def test_help_loads_neither_the_compiler_nor_dask():
 
 def test_progress_is_shown_on_a_terminal_only(cli, monkeypatch):
     assert cli("summary run.zarr --format csv").err == ""
-    monkeypatch.setenv("TTY_COMPATIBLE", "1")
+    monkeypatch.setenv("FORCE_COLOR", "1")
     monkeypatch.setenv("TERM", "xterm")
     out, err = cli("summary run.zarr --format csv")
     assert "100%" in err

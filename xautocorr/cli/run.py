@@ -73,9 +73,10 @@ def _cluster(address: str | None) -> Iterator[None]:
 def _progress() -> Iterator[None]:
     """A bar on a terminal. It counts local tasks, and otherwise just moves."""
     console = Console(stderr=True)
-    with Progress(
-        console=console, transient=True, disable=not console.is_terminal
-    ) as bar:
+    if not console.is_terminal:
+        yield
+        return
+    with Progress(console=console, transient=True) as bar:
         task = bar.add_task("Analysing", total=None)
 
         def advance(key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
