@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from xautocorr.core import state as st
+from xautocorr.core.states import layout as st
 
 
 def bins_of(series, start, size):

@@ -1,4 +1,5 @@
 import ast
+import collections
 import subprocess
 import sys
 from pathlib import Path
@@ -9,6 +10,36 @@ import xautocorr
 
 PACKAGE = Path(xautocorr.__file__).parent
 
+# What each folder may import besides itself. A layer stands for all of its folders, and
+# "" for the public interface.
+LOWER = {"core", "graph"}
+MAY_IMPORT = {
+    "core.states": set(),
+    "core.curves": {"core.states"},
+    "core.fit": {"core.curves"},
+    "core.checks": {"core.states", "core.curves"},
+    "core.resampling": set(),
+    "core": set(),
+    "graph": {"core"},
+    "labels": set(),
+    "labels.inputs": LOWER,
+    "labels.results": LOWER | {"labels.inputs"},
+    "labels.states": LOWER | {"labels.inputs", "labels.results"},
+    "labels.analysis": LOWER | {"labels.inputs", "labels.results", "labels.states"},
+    "labels.derived": LOWER | {"labels.inputs", "labels.results", "labels.states"},
+    "models": {"core", "labels"},
+    "readers": {"core", "labels"},
+    "plotting": {"", "core", "labels"},
+    "cli": {"", "core", "labels", "readers", "plotting"},
+}
+# Modules that import nothing of the package, and so are open to every folder.
+SHARED = ("xautocorr.core.compiled", "xautocorr.core.status", "xautocorr.unpickling")
+FOREIGN = {
+    "core": {"dask", "xarray", "zarr", "pandas", "matplotlib", "click", "rich"},
+    "graph": {"xarray", "zarr", "pandas", "matplotlib", "click", "rich"},
+    "labels": {"matplotlib", "click", "rich"},
+}
+
 
 def imported(file):
     for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
@@ -18,18 +49,36 @@ def imported(file):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-@pytest.mark.parametrize(
-    ("layer", "own", "foreign"),
-    [
-        ("core", {"core"}, {"dask", "xarray", "zarr", "pandas"}),
-        ("graph", {"core", "graph"}, {"xarray", "zarr", "pandas"}),
-        ("labels", {"core", "graph", "labels"}, {"matplotlib", "click", "rich"}),
-    ],
-)
-def test_imports_point_down(layer, own, foreign):
-    names = [n.split(".") for f in (PACKAGE / layer).glob("*.py") for n in imported(f)]
-    assert {name[1] for name in names if name[0] == "xautocorr"} <= own
-    assert not {name[0] for name in names} & foreign
+def folder_of(name):
+    """The innermost folder that holds an imported name; "" for the package itself."""
+    inside = [f for f in MAY_IMPORT if f"{name}.".startswith(f"xautocorr.{f}.")]
+    return max(inside, key=len, default="")
+
+
+def test_every_folder_has_its_boundaries():
+    found = {file.parent.relative_to(PACKAGE) for file in PACKAGE.glob("*/**/*.py")}
+    assert {".".join(folder.parts) for folder in found} == set(MAY_IMPORT)
+
+
+@pytest.mark.parametrize("folder", MAY_IMPORT)
+def test_imports_point_down(folder):
+    path, layer = PACKAGE.joinpath(*folder.split(".")), folder.split(".")[0]
+    assert "It may import" in (path / "__init__.py").read_text(encoding="utf-8")
+    for file in path.glob("*.py"):
+        for name in imported(file):
+            assert name.split(".")[0] not in FOREIGN.get(layer, ()), (file, name)
+            if not name.startswith("xautocorr") or name.startswith(SHARED):
+                continue
+            target = folder_of(name)
+            allowed = {folder, *MAY_IMPORT[folder]}
+            assert {target, target.split(".")[0]} & allowed, (file, name)
+
+
+def test_folders_are_small_and_file_names_unique():
+    files = [file for file in PACKAGE.rglob("*.py") if file.name != "__init__.py"]
+    names = collections.Counter(file.name for file in files)
+    assert [name for name, count in names.items() if count > 1] == []
+    assert max(collections.Counter(file.parent for file in files).values()) <= 13
 
 
 def test_importing_loads_no_compiler():

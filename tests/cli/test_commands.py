@@ -13,7 +13,7 @@ import xarray as xr
 import xautocorr
 from tests.support import ar, assert_same
 from xautocorr.cli.main import main
-from xautocorr.text import with_error
+from xautocorr.formatting import with_error
 
 RUN = xr.Dataset(
     {

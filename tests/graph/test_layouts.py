@@ -10,8 +10,8 @@ import pytest
 import xarray as xr
 
 from tests.support import ar, assert_same
-from xautocorr.core.state import width
-from xautocorr.graph.states import Binning
+from xautocorr.core.states.layout import width
+from xautocorr.graph.state_blocks import Binning
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from xautocorr import __version__
-from xautocorr.text import printable
+from xautocorr.formatting import printable
 
 # The library names its keywords where it suggests a cure.
 _SPELLINGS = {
@@ -112,9 +112,9 @@ def xautocorr() -> None:
 )
 def summary(style: str, **inputs: Any) -> None:
     """Print each series' average, error bar, tau_int and status."""
-    from xautocorr.cli import run, tables
+    from xautocorr.cli import pipeline, printing
 
-    tables.show(run.analyse("summary", **inputs), style)
+    printing.show(pipeline.analyse("summary", **inputs), style)
 
 
 @xautocorr.command()
@@ -125,10 +125,10 @@ def summary(style: str, **inputs: Any) -> None:
 )
 def spectrum(output: str, **inputs: Any) -> None:
     """Write each series' spectrum to a zarr store, a group for each variable."""
-    from xautocorr.cli import outputs, run
+    from xautocorr.cli import outputs, pipeline
 
     target = outputs.store_path(output, inputs["paths"])
-    outputs.write_store(run.analyse("spectrum", **inputs), target)
+    outputs.write_store(pipeline.analyse("spectrum", **inputs), target)
 
 
 @xautocorr.command()
@@ -154,10 +154,10 @@ def plot(
     output: str, hue: str | None, col: str | None, heatmap: str | None, **inputs: Any
 ) -> None:
     """Draw the binning curve and the spectrum."""
-    from xautocorr.cli import outputs, run
+    from xautocorr.cli import outputs, pipeline
 
     target = outputs.figure_path(output, inputs["paths"])
-    result = run.analyse("spectrum", **inputs)
+    result = pipeline.analyse("spectrum", **inputs)
     outputs.write_figure(result, target, hue=hue, col=col, heatmap=heatmap)
 
 

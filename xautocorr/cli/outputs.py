@@ -8,7 +8,7 @@ from typing import Any
 import xarray as xr
 
 import xautocorr
-from xautocorr.labels.atomic import replacing
+from xautocorr.labels.states.atomic import replacing
 from xautocorr.plotting import pyplot
 
 # The attribute by which an earlier result is known, and so may be replaced.

@@ -1,1 +1,6 @@
-"""The bottom layer: states, their merge, and the estimators, on numpy arrays."""
+"""The bottom layer: states, the fit and the statuses, on numpy arrays.
+
+`records` drives the folders below from states to results.
+
+It may import numpy, scipy and numba, and no other layer.
+"""

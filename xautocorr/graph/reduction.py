@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xautocorr.core.compiled import Floats, Integers
-from xautocorr.core.samples import slabs
+from xautocorr.core.states.samples import slabs
 from xautocorr.graph.source import Array, Slabbed, Source
 from xautocorr.graph.threads import ordered_map
 

@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
-from xautocorr.core.samples import as_float
+from xautocorr.core.states.samples import as_float
 
 Array: TypeAlias = NDArray[Any] | da.Array
 

@@ -1,1 +1,4 @@
-"""The top layer: dimensions, coordinates and attributes around the reductions."""
+"""The top layer: dimensions, coordinates and attributes around the reductions.
+
+It may import xarray, `core` and `graph`.
+"""

@@ -1,4 +1,7 @@
-"""Seeded chains with known answers, to learn and to test with."""
+"""Seeded chains with known answers, to learn and to test with.
+
+It may import `core` and `labels`.
+"""
 
 from xautocorr.models.autoregressive import ar1, var1
 from xautocorr.models.lattice import ising

@@ -1,4 +1,7 @@
-"""Figures of binning curves and spectra. They need matplotlib, the extra `plot`."""
+"""Figures of binning curves and spectra. They need matplotlib, the extra `plot`.
+
+It may import `core` and `labels`.
+"""
 
 from xautocorr.plotting.figure import plot, plot_samples, pyplot
 

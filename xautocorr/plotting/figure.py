@@ -9,10 +9,10 @@ import xarray as xr
 from dask.base import compute
 
 import xautocorr
-from xautocorr.labels.containers import Data
-from xautocorr.labels.meta import Dims, Discard
-from xautocorr.labels.results import Method
-from xautocorr.labels.table import leaves
+from xautocorr.labels.inputs.chain_labels import Dims, Discard
+from xautocorr.labels.inputs.containers import Data
+from xautocorr.labels.results.dataframes import leaves
+from xautocorr.labels.results.report import Method
 from xautocorr.plotting import panels
 from xautocorr.plotting.panels import Series
 

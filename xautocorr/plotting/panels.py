@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xautocorr.core import modes
 from xautocorr.core.compiled import Floats
-from xautocorr.text import printable, status_words, with_error
+from xautocorr.core.curves import mode_curves
+from xautocorr.formatting import printable, status_words, with_error
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -181,8 +181,8 @@ def heat_map(ax: "Axes", column: Sequence[Series], dim: Hashable) -> None:
 def _shares(result: xr.Dataset) -> Floats:
     """What each decaying mode adds to the tau_int of the spectrum."""
     mesh = result["timescale"].values
-    added = result["weight"].values * modes.tau_int(mesh)
-    alternating = result["weight_alternating"].values @ modes.tau_int(mesh, True)
+    added = result["weight"].values * mode_curves.tau_int(mesh)
+    alternating = result["weight_alternating"].values @ mode_curves.tau_int(mesh, True)
     shares: Floats = added / (added.sum() + alternating + float(result["weight_white"]))
     return shares
 

@@ -1,1 +1,4 @@
-"""Users' files: text tables, and the archives that the command line opens."""
+"""Users' files: text tables, and the archives that the command line opens.
+
+It may import `core` and `labels`.
+"""

@@ -12,9 +12,9 @@ import xarray as xr
 from dask.array.core import normalize_chunks
 from numpy.typing import NDArray
 
-from xautocorr.labels.containers import Key
+from xautocorr.labels.inputs.containers import Key
 from xautocorr.readers.replicas import side_by_side
-from xautocorr.readers.table import open_table
+from xautocorr.readers.text_table import open_table
 
 # Names that mean the steps whatever else there is. A "time" may be imaginary time.
 _STEP_DIMS = {"step", "draw", "sweep", "iteration"}

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import xarray as xr
 
-from xautocorr.labels.spacing import spacing_attrs
+from xautocorr.labels.inputs.spacing import spacing_attrs
 
 
 def side_by_side(runs: Sequence[tuple[str, xr.Dataset]], dim: Hashable) -> xr.Dataset:

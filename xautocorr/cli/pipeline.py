@@ -1,0 +1,88 @@
+"""The analysis behind every command: open, compute and show progress."""
+
+import contextlib
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import xarray as xr
+from dask.callbacks import Callback
+from rich.console import Console
+from rich.progress import Progress
+
+import xautocorr
+from xautocorr.labels.results.advice import warn_if_flagged
+from xautocorr.labels.results.dataframes import leaves
+from xautocorr.readers.archives import open_runs
+
+_CONNECT_SECONDS = 10
+
+
+def analyse(
+    function: str,
+    *,
+    paths: Sequence[str],
+    dim: str | None,
+    replica_dim: Sequence[str],
+    var: Sequence[str],
+    group: str | None,
+    scheduler: str | None,
+    delimiter: str | None,
+    decimal: str | None,
+    encoding: str | None,
+    **options: Any,
+) -> xr.DataTree:
+    """The computed result of `summary` or `spectrum`."""
+    with _cluster(scheduler), _progress(), warnings.catch_warnings():
+        # Flags are counted below, once lazy and eager results are both known.
+        warnings.filterwarnings("ignore", r"\d+ of \d+ series flagged")
+        data, steps = open_runs(
+            paths,
+            dim,
+            replica_dim,
+            var,
+            group,
+            delimiter="\t" if delimiter == r"\t" else delimiter,
+            decimal=decimal,
+            encoding=encoding,
+        )
+        lazy = getattr(xautocorr, function)(
+            data, steps, replica_dim=replica_dim, **options
+        )
+        result: xr.DataTree = lazy.compute()
+    warn_if_flagged(leaf["status"] for leaf in leaves(result).values())
+    return result
+
+
+@contextlib.contextmanager
+def _cluster(address: str | None) -> Iterator[None]:
+    if address is None:
+        yield
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ImportError(
+            '--scheduler needs: pip install "xautocorr[cluster]"'
+        ) from None
+    with Client(address, timeout=_CONNECT_SECONDS):
+        yield
+
+
+@contextlib.contextmanager
+def _progress() -> Iterator[None]:
+    """A bar on a terminal. It counts local tasks, and otherwise just moves."""
+    console = Console(stderr=True)
+    if not console.is_terminal:
+        yield
+        return
+    with Progress(console=console, transient=True) as bar:
+        task = bar.add_task("Analysing", total=None)
+
+        def advance(key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
+            left = sum(len(state[stage]) for stage in ("waiting", "ready", "running"))
+            done = len(state["finished"])
+            bar.update(task, completed=done, total=done + left)
+
+        with Callback(posttask=advance):
+            yield

@@ -1,0 +1,118 @@
+"""Tests of whether chains have settled, from their states alone.
+
+Arguments named `states` are (series, replica, part, field).
+"""
+
+import numpy as np
+from scipy import special
+
+from xautocorr.core.compiled import Booleans, Floats
+from xautocorr.core.curves.curve import Curve
+from xautocorr.core.states import layout as st
+
+# The chance that a healthy Gaussian chain has an odd end at one level. It is small
+# because there are some fifty such tests, and because real tails are heavier.
+_FALSE_EDGE = 1e-5
+# The chance that a random walk shows a trend at one level. For a chain that is longer
+# than its slowest mode it is below 10^−3 in all levels together.
+_FALSE_TREND = 1e-2
+# Fewer steps of a discrete observable can be exactly equal by chance.
+_MIN_STEPS = 5
+# An odd first or last bin is harmless unless it moves the average by this share of the
+# error bar, or makes up this share of the variance.
+_HARMFUL_SHIFT = 0.3
+_HARMFUL_VARIANCE = 0.05
+# A run of equal samples is judged at the coarsest level where it spans this many pairs.
+# At finer levels, a chain that moves in bursts would look stuck between them.
+_PAIRS_IN_RUN = 64
+# It is stuck if this many of those pairs should have differed: a chance of e^−12.
+_MISSED_CHANGES = 12.0
+
+
+def drifts(states: Floats, variance: Floats, tau_int: Floats) -> Booleans:
+    """Whether the chains of each series have an odd start or end, or a trend."""
+    levels = st.by_level(states)
+    failed = _trends(levels)
+    for edge in (st.HEAD, st.TAIL):
+        failed |= _odd_edge(levels, edge, variance, tau_int)
+    return failed
+
+
+def _fails(score: Floats, dof: Floats, chance: float) -> Booleans:
+    """A two-sided t-test, evaluated only where a normal test would fail."""
+    score, dof = np.broadcast_arrays(np.abs(score), dof)
+    failed: Booleans = (score > -special.ndtri(chance / 2)) & (dof >= 1)
+    failed[failed.copy()] = 2 * special.stdtr(dof[failed], -score[failed]) < chance
+    return failed
+
+
+def _odd_edge(levels: Floats, edge: int, variance: Floats, tau_int: Floats) -> Booleans:
+    """Compare the bin at one end with the others, in each replica and in their sum."""
+    bins, offset = levels[..., st.BINS], levels[..., edge] - levels[..., st.MEAN]
+    usable = (bins > 1) & ~np.isnan(offset)
+    leverage = np.where(usable, bins / (bins - 1), 0.0)
+    offset = np.where(usable, offset, 0.0)
+    rest = np.where(usable, levels[..., st.SQUARES] - leverage * offset**2, 0.0)
+    dof = np.where(usable, bins - 2, 0.0).sum(1, keepdims=True)
+    noise = np.maximum(rest, 0.0).sum(1, keepdims=True) / dof
+    excess = leverage * offset  # Over the mean of the other bins.
+
+    size = 2.0 ** np.arange(levels.shape[-2])
+    n_samples = bins[:, :, :1, :1].sum(1, keepdims=True)
+    variance, tau_int = variance[:, None, None, None], tau_int[:, None, None, None]
+    dof = dof * np.minimum(size / tau_int, 1.0)
+    harmful_sum = _HARMFUL_SHIFT * np.sqrt(variance * tau_int * n_samples)
+    harmful_squares = _HARMFUL_VARIANCE * variance * n_samples
+
+    def fails(excess: Floats, leverage: Floats, squares: Floats) -> Booleans:
+        harmful = (size * np.abs(excess) > harmful_sum) | (
+            size * squares > harmful_squares
+        )
+        score = np.where(harmful, excess / np.sqrt(noise * leverage), 0.0)
+        return np.asarray(
+            _fails(score, dof, _FALSE_EDGE / excess.shape[1]).any((1, 2, 3))
+        )
+
+    failed = fails(excess, leverage, excess**2)
+    if levels.shape[1] > 1:
+        failed |= fails(
+            *(x.sum(1, keepdims=True) for x in (excess, leverage, excess**2))
+        )
+    return failed
+
+
+def _trends(levels: Floats) -> Booleans:
+    """Whether bins move one way more steadily than even a random walk would."""
+    steps = levels[..., st.PAIRS] + levels[..., st.COUSINS]
+    rise = levels[..., st.TAIL] - levels[..., st.HEAD]
+    usable = (steps == levels[..., st.BINS] - 1) & ~np.isnan(rise)
+    squares = levels[..., st.PAIR_2] + levels[..., st.COUSIN_2]
+    steps, rise, squares = (
+        np.where(usable, x, 0.0).sum(1) for x in (steps, rise, squares)
+    )
+    noise = np.maximum(squares - rise**2 / steps, 0.0) / (steps - 1)
+    score = np.where(steps >= _MIN_STEPS, rise / np.sqrt(noise * steps), 0.0)
+    return np.asarray(_fails(score, steps - 1, _FALSE_TREND).any((1, 2)))
+
+
+def stuck(states: Floats, curve: Curve) -> tuple[Booleans, Booleans]:
+    """Whether some replica stops changing before its end, and whether one never began.
+
+    The unwritten tail of an integer archive looks like the first. The fraction of
+    pairs that differ is at least 1/kurtosis, which says how long a pause can be.
+    """
+    run = states[:, :, 0, st.END] - states[..., st.STEADY].max(2)
+    moving = curve.n_samples[:, None] - run.sum(1, keepdims=True)
+    scale = np.minimum(run, moving) / (2 * _PAIRS_IN_RUN)
+    level = np.clip(np.frexp(scale)[1] - 1, 0, curve.pairs.shape[1] - 1)
+    pairs, kurtosis, power = (
+        np.take_along_axis(x, level, 1)
+        for x in (curve.pairs, curve.kurtosis, curve.power)
+    )
+    pair_size = 2.0 ** (level + 1)
+    other_pairs = np.maximum(np.minimum(pairs, moving / pair_size), 1.0)
+    differing = np.minimum(pairs / kurtosis / other_pairs, 1.0)
+    is_stuck = (power > 0) & (run / pair_size * differing > _MISSED_CHANGES)
+    frozen = run == states[:, :, 0, st.HEADER + st.BINS]
+    stops, never_moves = (is_stuck & ~frozen).any(1), (is_stuck & frozen).any(1)
+    return np.asarray(stops), np.asarray(never_moves)

@@ -1,0 +1,132 @@
+"""The spectrum: non-negative weights that fit the curve and add up to tau_int."""
+
+import math
+
+import numpy as np
+
+from xautocorr.core.compiled import Floats, Integers, compiled
+from xautocorr.core.curves import mode_curves
+from xautocorr.core.fit import nnls
+from xautocorr.core.fit.observations import (
+    CORRELATION,
+    GUESS,
+    NOISE,
+    VALUE,
+    Observations,
+    deviation,
+)
+
+# The mesh cannot follow a level more closely than this.
+_MESH_ERROR = 0.003
+# A misfit of this size is harmless to the spectrum, however well it is measured.
+_TOLERATED = 0.02
+# How closely the modes must add up to tau_int.
+_SUM_ERROR = 1e-6
+# Modes up to this many times the candidates' slowest timescale cost nothing. For slower
+# ones, each e-fold times their share of tau_int or of the variance counts as this many
+# errors of tau_int.
+_FREE_RANGE = 2.0
+_SLOW_COST = 4.0
+
+
+def fit(
+    seen: Observations,
+    n_levels: int,
+    timescales: Floats,
+    length: Floats,
+    tau_int: Floats,
+    error: Floats,
+    slowest: Floats,
+) -> tuple[Floats, Floats]:
+    """Weights (series, mode), and their deviance. `error` is relative.
+
+    White noise is the first mode; a plain and an alternating one follow for each
+    timescale. A series uses the mesh of its own length, whatever else is in the batch.
+    """
+    rows = seen.rows.copy()
+    rows[..., NOISE] = np.hypot(rows[..., NOISE], _MESH_ERROR)
+    rows[..., CORRELATION] *= np.sqrt(1 - (_MESH_ERROR / rows[..., NOISE]) ** 2)
+    n_timescales = np.searchsorted(timescales, mode_curves.slowest(length) * 1.001)
+    # No mix of modes has a tau_int beyond those of the slowest two.
+    tau_int = np.clip(
+        tau_int, 1 / mode_curves.slowest(length), mode_curves.slowest(length)
+    )
+    weights = np.zeros((len(rows), 1 + 2 * len(timescales)))
+    deviance = np.empty(len(rows))
+    _fit_each(
+        rows,
+        seen.column,
+        _basis(timescales, n_levels, seen.lengths),
+        np.log(np.r_[mode_curves.FASTEST, np.repeat(timescales, 2)]),
+        1 + 2 * n_timescales,
+        np.stack([tau_int, _SLOW_COST / error, np.log(_FREE_RANGE * slowest)], -1),
+        weights,
+        deviance,
+    )
+    return weights / weights.sum(axis=1, keepdims=True), deviance
+
+
+def _basis(timescales: Floats, n_levels: int, lengths: Floats) -> Floats:
+    """(column, mode), with columns as in `shapes.table`."""
+    size = np.exp2(np.arange(n_levels))[:, None]
+    columns = np.ones((n_levels + len(lengths) + 1, 1 + 2 * len(timescales)))
+    for alternating in (False, True):
+        columns[:, 1 + alternating :: 2] = np.vstack(
+            [
+                mode_curves.power(size, timescales, alternating),
+                mode_curves.naive(lengths[:, None], timescales, alternating),
+                mode_curves.tau_int(timescales, alternating),
+            ]
+        )
+    return columns
+
+
+@compiled
+def _fit_each(
+    observed: Floats,
+    columns: Integers,
+    basis: Floats,
+    log_timescale: Floats,
+    n_modes: Integers,
+    targets: Floats,
+    weights: Floats,
+    deviance: Floats,
+) -> None:
+    for series in range(len(observed)):
+        n, x = n_modes[series], weights[series]
+        rows, column = observed[series], columns[series]
+        system = np.empty((len(rows) + 2, n + 1))
+        for j in range(n):
+            ratio = basis[len(basis) - 1, j] / targets[series, 0]
+            system[0, j] = (ratio - 1) / _SUM_ERROR
+            excess = max(log_timescale[j] - targets[series, 2], 0.0)
+            system[1, j] = max(ratio, 1.0) * excess * targets[series, 1]
+        system[0, n] = system[1, n] = 0.0
+
+        # Each row over its noise, less what it shares with the row before.
+        n_rows, before, scale = 2, 0, 0.0
+        for i in range(len(rows)):
+            if rows[i, NOISE] < np.inf:
+                rho = rows[i, CORRELATION]
+                fresh = 1 / math.sqrt(1 - rho * rho)
+                carried, scale = rho * scale, 1 / (rows[i, GUESS] * rows[i, NOISE])
+                now, last = basis[column[i]], basis[column[before]]
+                for j in range(n):
+                    system[n_rows, j] = fresh * (scale * now[j] - carried * last[j])
+                system[n_rows, n] = fresh * (
+                    scale * rows[i, VALUE] - carried * rows[before, VALUE]
+                )
+                n_rows, before = n_rows + 1, i
+        nnls.solve(system[:n_rows], x[:n])
+
+        total = last_z = 0.0
+        for i in range(len(rows)):
+            if rows[i, NOISE] < np.inf:
+                model, noise = 0.0, math.sqrt(rows[i, NOISE] ** 2 + _TOLERATED**2)
+                rho = rows[i, CORRELATION] * rows[i, NOISE] / noise
+                for j in range(n):
+                    model += x[j] * basis[column[i], j]
+                z = deviation(rows[i, VALUE] / model) / noise
+                total += (z - rho * last_z) ** 2 / (1 - rho * rho)
+                last_z = z
+        deviance[series] = total

@@ -1,0 +1,96 @@
+"""Counts, means and squared deviations of consecutive segments of chains.
+
+Moments are arrays (..., part, segment, 3). Segment k is [edges[k], edges[k + 1]).
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from xautocorr.core.compiled import Floats, Integers
+from xautocorr.core.states.merging import pool_moments
+from xautocorr.core.states.samples import float_slabs, n_parts
+
+COUNT, MEAN, SQUARES = range(3)
+
+
+class Stretch(NamedTuple):
+    """The moments of just those segments that a block touches."""
+
+    first: int
+    moments: Floats
+
+
+def even_edges(length: int, n_segments: int) -> Integers:
+    """Edges of segments that hold every sample, and differ in size by one at most."""
+    return np.array([k * length // n_segments for k in range(n_segments + 1)])
+
+
+def stretch_of(
+    block: NDArray[Any], index: int, edges: Integers, begin: Integers | None
+) -> Stretch:
+    """The moments of samples (..., step) that start at this index."""
+    first, cuts = _touched(edges, index, block.shape[-1])
+    moments = np.zeros((*block.shape[:-1], n_parts(block.dtype), len(cuts), 3))
+    for series, start, slab in float_slabs(block, index, begin):
+        at, cuts = _touched(edges, start, slab.shape[-1])
+        parts = [slab.real, slab.imag] if slab.dtype.kind == "c" else [slab]
+        new = np.stack([_moments(part, cuts) for part in parts], axis=-3)
+        _add(moments[series], at - first, new)
+    return Stretch(first, moments)
+
+
+def join(stretches: Sequence[Stretch], n_segments: int | None = None) -> Stretch:
+    """Add up stretches; over all segments of the chain, if their number is given."""
+    lo = min(first for first, _ in stretches) if n_segments is None else 0
+    hi = n_segments or max(first + moments.shape[-2] for first, moments in stretches)
+    total = np.zeros((*stretches[0].moments.shape[:-2], hi - lo, 3))
+    for first, moments in sorted(stretches, key=lambda stretch: stretch.first):
+        _add(total, first - lo, moments)
+    return Stretch(lo, total)
+
+
+def counts_and_averages(moments: Any) -> tuple[Any, Any]:
+    """Both as (..., segment), of moments (..., part, segment * 3) in any kind of array.
+
+    The average of an empty segment is zero.
+    """
+    counts, averages = moments[..., 0, COUNT::3], moments[..., 0, MEAN::3]
+    if moments.shape[-2] == 2:
+        averages = averages + 1j * moments[..., 1, MEAN::3]
+    return counts, averages
+
+
+def _touched(edges: Integers, index: int, length: int) -> tuple[int, Integers]:
+    """The first segment that a block touches, and where in the block each starts."""
+    first = int(np.searchsorted(edges, index, "right")) - 1
+    end = int(np.searchsorted(edges, index + length)) if length else first
+    return first, np.maximum(edges[first:end] - index, 0)
+
+
+def _moments(samples: Floats, cuts: Integers) -> Floats:
+    """Overwrites the samples."""
+    sizes = np.diff(cuts, append=samples.shape[-1])
+    missing = np.isnan(samples)
+    count = sizes - np.add.reduceat(missing, cuts, axis=-1, dtype=np.int64)
+
+    def centre(on: Floats) -> Floats:
+        np.subtract(samples, np.repeat(on, sizes, axis=-1), out=samples)
+        samples[missing] = 0.0
+        return samples
+
+    with np.errstate(all="ignore"):
+        # Sums are taken about one of the samples, so that equal samples round nowhere.
+        reference = np.where(count > 0, np.fmax.reduceat(samples, cuts, axis=-1), 0.0)
+        shift = np.add.reduceat(centre(reference), cuts, axis=-1) / np.maximum(count, 1)
+        squares = np.add.reduceat(centre(shift) ** 2, cuts, axis=-1)
+        return np.stack([count, reference + shift, squares], axis=-1)
+
+
+def _add(total: Floats, at: int, moments: Floats) -> None:
+    target = total[..., at : at + moments.shape[-2], :]
+    count, mean, squares = np.moveaxis(np.stack([target, moments]), -1, 0)
+    with np.errstate(all="ignore"):
+        target[...] = np.stack(pool_moments(count, mean, squares, 0), axis=-1)

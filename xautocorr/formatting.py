@@ -1,0 +1,45 @@
+"""Numbers, statuses and names as people read them."""
+
+import math
+from decimal import Decimal
+
+from xautocorr.core.status import Status
+
+
+def printable(text: object) -> str:
+    """Text whose control characters are spelt out, so that a terminal obeys none."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
+
+
+def status_words(status: int) -> str:
+    """The flags in lower case, or "ok"."""
+    names = (name for name, flag in Status.__members__.items() if int(status) & flag)
+    return ", ".join(name.lower().replace("_", " ") for name in names) or "ok"
+
+
+def with_error(value: complex, error: float) -> str:
+    """A value with two digits of its error, in units of its last digit.
+
+    Examples
+    --------
+    >>> from xautocorr.formatting import with_error
+    >>> with_error(-10.531583, 0.000265), with_error(19.04, 1.2)
+    ('-10.53158(26)', '19.0(1.2)')
+    >>> with_error(3e-9, 2e-11)
+    '3.000(20)e-09'
+    """
+    if isinstance(value, complex):
+        imaginary = with_error(value.imag, error)
+        return (
+            f"{with_error(value.real, error)}{'+' * (imaginary[0] != '-')}{imaginary}j"
+        )
+    if not (math.isfinite(value) and 0 < error < math.inf):
+        return f"{value:.8g}"
+    digits, _, power = f"{error:.1e}".partition("e")
+    last = int(power) - 1
+    first = math.floor(math.log10(max(abs(value), error)))
+    exponent = 0 if -4 <= first < 6 and last <= 0 else max(first, last + 1)
+    decimals = exponent - last
+    mantissa = Decimal(value).scaleb(-exponent)
+    shown = digits if decimals == 1 else digits.replace(".", "")
+    return f"{mantissa:z.{decimals}f}({shown})" + f"e{exponent:+03d}" * (exponent != 0)

@@ -1,0 +1,165 @@
+"""A jackknife over bins, whose pseudo-values are then analysed as a chain.
+
+Along `RESAMPLE` come the averages; the averages with every series nudged; the same with
+only those nudged that have each inherited fault; and the averages without each bin.
+"""
+
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xautocorr.core.resampling import pseudovalues
+from xautocorr.core.resampling.pseudovalues import Numbers
+from xautocorr.core.status import Status
+from xautocorr.labels.derived.bins import BIN, REPLICA, Binned, over_series
+from xautocorr.labels.inputs.arguments import Chains, source_of
+from xautocorr.labels.inputs.chain_labels import Meta
+from xautocorr.labels.results.descriptions import describe
+from xautocorr.labels.results.report import anonymous_summary
+from xautocorr.labels.states import pieces
+
+RESAMPLE = "resample"
+RESULTS = ("value", "std_error", "bias", "status")
+# Faults of a series that bins can hide. A value has those of the series it depends on.
+_INHERITED = (Status.NO_DATA, Status.GAPS, Status.DRIFT)
+_ALL_NUDGED, _FIRST_FAULT, _FIRST_BIN = 1, 2, 2 + len(_INHERITED)
+# Values that differ by less than this share differ only in their order of operations.
+_ROUNDING = 1e-13
+
+Function = Callable[[xr.Dataset], xr.DataArray]
+
+
+def resampled(bins: Binned, seed: int) -> xr.DataArray:
+    """The averages of one variable along `RESAMPLE`."""
+    counts, averages, summary = bins
+    # Nudges differ from series to series, so that no function cancels them.
+    shares = np.random.default_rng(seed).uniform(0.5, 1.0, summary["status"].shape)
+    nudge = summary["std_error"].fillna(1.0) * xr.DataArray(
+        shares, dims=summary["status"].dims
+    )
+    return over_series(
+        _resample,
+        [counts, averages, summary["average"], nudge, summary["status"]],
+        [[REPLICA, BIN]] * 2 + [[]] * 3,
+        {RESAMPLE: _FIRST_BIN + counts.sizes[REPLICA] * counts.sizes[BIN]},
+        averages.dtype,
+    )
+
+
+def _resample(
+    counts: Numbers,
+    averages: Numbers,
+    average: Numbers,
+    nudge: Numbers,
+    status: Numbers,
+) -> Numbers:
+    average = np.asarray(average)
+    nudged = np.nan_to_num(average) + nudge
+    faulty = [np.where(status & flag.value, nudged, average) for flag in _INHERITED]
+    without = pseudovalues.leave_one_out(counts, averages, average)
+    return np.concatenate([np.stack([average, nudged, *faulty], -1), without], -1)
+
+
+def apply(
+    func: Function, averages: xr.Dataset, fixed: Mapping[Hashable, xr.DataArray]
+) -> xr.DataArray:
+    """The user's function along `RESAMPLE`, checked to treat its entries one by one.
+
+    Such a function gives the same for an entry when all others are copies of it. One
+    that takes a mean or a sum over every dimension does not.
+    """
+    values = _call(func, averages.assign(fixed))
+    copies = xr.zeros_like(averages) + averages.isel({RESAMPLE: _ALL_NUDGED})
+    checked = over_series(
+        _check_apart,
+        [values, _call(func, copies.assign(fixed))],
+        [[RESAMPLE]] * 2,
+        {RESAMPLE: values.sizes[RESAMPLE]},
+        values.dtype,
+    )
+    return checked
+
+
+def _call(func: Function, averages: xr.Dataset) -> xr.DataArray:
+    with np.errstate(all="ignore"):
+        values = func(averages)
+    if not isinstance(values, xr.DataArray):
+        raise TypeError(
+            f"func must return a DataArray that keeps the resampling dimension "
+            f"{RESAMPLE!r}, not {type(values).__name__}"
+        )
+    if values.sizes.get(RESAMPLE) != averages.sizes[RESAMPLE]:
+        raise ValueError(
+            f"func must keep the resampling dimension {RESAMPLE!r}, but its result has "
+            f"the sizes {dict(values.sizes)}; name the dimensions that it reduces, as "
+            "in .sum('site')"
+        )
+    return values.astype(np.result_type(values.dtype, float))
+
+
+def _check_apart(values: Numbers, of_copies: Numbers) -> Numbers:
+    if not np.all(_same(values[..., _ALL_NUDGED], of_copies[..., _ALL_NUDGED])):
+        raise ValueError(
+            f"func mixes the entries of the resampling dimension {RESAMPLE!r}; name "
+            "the dimensions that it reduces, as in .mean('site')"
+        )
+    return values
+
+
+def _same(a: Numbers, b: Numbers) -> Any:
+    with np.errstate(all="ignore"):
+        return np.isclose(a, b, rtol=_ROUNDING, atol=0.0, equal_nan=True)
+
+
+def estimate(values: xr.DataArray, n_replicas: int, units: str | None) -> xr.Dataset:
+    """`RESULTS` from a function's values along `RESAMPLE`."""
+    value = values.isel({RESAMPLE: 0}, drop=True)
+    n_bins = (values.sizes[RESAMPLE] - _FIRST_BIN) // n_replicas
+    influence = over_series(
+        _influence,
+        [values],
+        [[RESAMPLE]],
+        {REPLICA: n_replicas, BIN: n_bins},
+        values.dtype,
+        n_replicas=n_replicas,
+    )
+    sizes = {dim: influence.sizes[dim] for dim in influence.dims[:-1]}
+    meta = Meta(sizes, xr.Dataset(), pooled=(REPLICA,))
+    chains = Chains(source_of(influence, influence.dims, "the result of func"), meta)
+    summary = anonymous_summary(meta, pieces.read(chains, 0).states, n_bins)
+    others = summary["n_samples"] - 1
+    status = over_series(
+        _status, [values, summary["status"]], [[RESAMPLE], []], {}, np.int16
+    )
+    results = {
+        "value": value,
+        "std_error": (others * summary["std_error"]).where(
+            status & Status.NO_DATA.value == 0
+        ),
+        # Correlation between bins adds to the bias as it does to the squared error.
+        "bias": -others * summary["average"] * summary["tau_int"].fillna(1.0),
+        "status": status,
+    }
+    return xr.Dataset(
+        {
+            name: (value.dims, array.transpose(*value.dims).data, describe(name, units))
+            for name, array in results.items()
+        },
+        value.coords,
+    )
+
+
+def _influence(values: Numbers, n_replicas: int) -> Numbers:
+    return pseudovalues.influence(values[..., 0], values[..., _FIRST_BIN:], n_replicas)
+
+
+def _status(values: Numbers, of_bins: Numbers) -> Numbers:
+    # The jackknife of a function says nothing of its spectrum.
+    status = of_bins & ~Status.POOR_FIT.value
+    for entry, flag in enumerate(_INHERITED, _FIRST_FAULT):
+        status = status | flag.value * ~_same(values[..., entry], values[..., 0])
+    return np.where(status & Status.NO_DATA.value, Status.NO_DATA.value, status).astype(
+        np.int16
+    )

@@ -1,0 +1,206 @@
+"""Binning inside a running simulation."""
+
+import math
+import struct
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike, NDArray
+
+from xautocorr.core.compiled import Floats
+from xautocorr.core.states import layout as st
+from xautocorr.core.states import merging
+from xautocorr.core.states.samples import as_float, states_of
+from xautocorr.labels.inputs.chain_labels import Dims, Meta, as_tuple, coords_without
+from xautocorr.labels.inputs.containers import Key
+from xautocorr.labels.states import pickling
+from xautocorr.labels.states.pieces import Piece
+from xautocorr.labels.states.state import State, only_piece
+
+# Samples wait until there are this many numbers, to spread the cost of a call to the
+# kernel; but at least this many samples, to spread the cost of merging large states.
+_WAITING_NUMBERS, _WAITING_SAMPLES = 2**14, 32
+_STEP = "_xautocorr_step"
+
+
+class Accumulator:
+    """Takes samples as a simulation makes them, in memory that grows as log N.
+
+    Samples are numbers or arrays of one shape, real or complex. NaN is a missing one.
+    An accumulator can be pickled.
+
+    Parameters
+    ----------
+    resume
+        The `State` of one variable, to go on from. It brings its own labels.
+    dims, coords
+        The labels of one sample, as for a DataArray. By default those of the first.
+    name
+        The name of the variable.
+
+    Examples
+    --------
+    >>> accumulator = xautocorr.Accumulator(dims="site")
+    >>> accumulator.add([0.1, 0.2, 0.3])
+    >>> accumulator.extend(np.random.default_rng(0).random((9999, 3)))
+    >>> accumulator.state().summary().n_samples.values
+    array([10000, 10000, 10000])
+    """
+
+    def __init__(
+        self,
+        resume: State[xr.Dataset] | None = None,
+        *,
+        dims: Dims = None,
+        coords: Mapping[Any, Any] | None = None,
+        name: Hashable = None,
+    ) -> None:
+        self._name, self._dims = name, as_tuple(dims) if dims is not None else None
+        self._coords = xr.Dataset(coords=coords)
+        if dims is None and self._coords.dims:
+            self._dims = tuple(self._coords.dims)
+        self._piece: Piece | None = None
+        # Waiting samples: plain floats, which come after any others.
+        self._blocks: list[NDArray[Any]] = []
+        self._n_waiting = 0
+        self._floats: list[float] = []
+        self._fast: type[float] | tuple[()] = ()
+        if resume is not None:
+            if dims is not None or coords is not None:
+                raise ValueError(
+                    "a resumed accumulator takes dims and coords from its state"
+                )
+            key, piece = only_piece(resume)
+            self._name = key.name if name is None else name
+            self._begin(piece)
+
+    def add(self, sample: ArrayLike) -> None:
+        """Add one sample. A wrong shape or type raises, and changes nothing."""
+        if isinstance(sample, self._fast):
+            floats = self._floats
+            floats.append(sample)
+            if len(floats) >= _WAITING_NUMBERS:
+                self._flush()
+        elif isinstance(sample, xr.DataArray):
+            self.extend(sample.expand_dims(_STEP))
+        else:
+            self.extend(np.asanyarray(sample)[None])
+
+    def extend(self, block: ArrayLike) -> None:
+        """Add samples, which lie along the first axis.
+
+        In a DataArray they lie along the one dimension that a sample does not have.
+        """
+        samples, meta = self._checked(block)
+        if self._piece is None:
+            self._begin(Piece(st.empty((*samples.shape[1:], 1), 0, 0), meta, 0, 0))
+        room = max(
+            _WAITING_NUMBERS // max(math.prod(samples.shape[1:]), 1), _WAITING_SAMPLES
+        )
+        if len(samples) >= room:
+            self._flush()
+            self._piece = self._with(samples)
+        elif len(samples):
+            if self._floats:
+                self._wait(_as_array(self._floats))
+                del self._floats[:]
+            self._wait(as_float(samples))  # A copy, as the caller may reuse its array.
+            if self._n_waiting >= room:
+                self._flush()
+
+    def state(self) -> State[xr.Dataset]:
+        """The state of all samples so far. The accumulator stays as it is."""
+        return State("DataArray", {Key("/", self._name): self._with(self._waiting())})
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        piece = self._piece and pickling.to_plain(self._piece)
+        return pickling.reduced(self, vars(self) | {"_piece": piece})
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        vars(self).update(fields)
+        self._piece = fields["_piece"] and pickling.from_plain(fields["_piece"])
+        self._blocks, self._floats = list(self._blocks), list(self._floats)
+
+    def _begin(self, piece: Piece) -> None:
+        self._piece = piece
+        self._fast = () if piece.meta.dims else float
+
+    def _wait(self, samples: NDArray[Any]) -> None:
+        self._blocks.append(samples)
+        self._n_waiting += len(samples)
+
+    def _waiting(self) -> NDArray[Any] | None:
+        blocks = self._blocks + ([_as_array(self._floats)] if self._floats else [])
+        return np.concatenate(blocks) if blocks else None
+
+    def _flush(self) -> None:
+        self._piece = self._with(self._waiting())
+        self._blocks, self._n_waiting = [], 0
+        del self._floats[:]
+
+    def _with(self, samples: NDArray[Any] | None) -> Piece:
+        """The piece so far, continued by these samples."""
+        if self._piece is None:
+            sizes = {dim: self._coords.sizes.get(dim, 0) for dim in self._dims or ()}
+            nothing = st.empty((*sizes.values(), 1), 0, 0)
+            return Piece(nothing, Meta(sizes, self._coords), 0, 0)
+        piece = self._piece
+        if samples is None:
+            return piece
+        later = states_of(np.moveaxis(samples, 0, -1), piece.stop)
+        states: Floats = merging.merge([np.asarray(piece.states), later])
+        return piece._replace(states=states, stop=piece.stop + len(samples))
+
+    def _checked(self, block: ArrayLike) -> tuple[NDArray[Any], Meta]:
+        """The samples with the steps first, and the labels that they have."""
+        meta = self._piece.meta if self._piece else None
+        dims, coords, attrs = meta.dims if meta else self._dims, self._coords, {}
+        if isinstance(block, xr.DataArray) and block.ndim:
+            dims = block.dims[1:] if dims is None else dims
+            if not set(dims) < set(block.dims) or block.ndim != len(dims) + 1:
+                raise ValueError(
+                    f"a sample has the dimensions {dims}, and a block one more; got "
+                    f"{tuple(d for d in block.dims if d != _STEP)}"
+                )
+            block = block.transpose(..., *dims)
+            own = coords_without(block.coords.to_dataset(), block.dims[:1])
+            own = own.drop_vars([name for name in own.coords if own[name].ndim == 0])
+            known = meta.coords if meta else coords
+            for name in set(own.coords) & set(known.coords):
+                if not own.variables[name].broadcast_equals(known.variables[name]):
+                    raise ValueError(
+                        f"coordinate {name!r} differs from that of the earlier samples"
+                    )
+            coords = own.drop_encoding().assign_coords(coords.coords)
+            attrs = (
+                {"units": str(block.attrs["units"])} if "units" in block.attrs else {}
+            )
+        samples = np.asanyarray(block)
+        if samples.dtype.kind not in "biufc":
+            raise TypeError(f"samples must be numbers, not of dtype {samples.dtype}")
+        if samples.ndim == 0:
+            raise ValueError("extend() takes a block of samples; use add() for one")
+        shape = samples.shape[1:]
+        if meta is None:
+            dims = (
+                tuple(f"dim_{i}" for i in range(len(shape))) if dims is None else dims
+            )
+            sizes = dict(zip(dims, shape, strict=False))
+            if len(dims) != len(shape) or any(
+                sizes.get(d) != n for d, n in coords.sizes.items()
+            ):
+                raise ValueError(
+                    f"a sample of shape {shape} does not fit the dimensions {dims} "
+                    f"with coordinates of sizes {dict(coords.sizes)}"
+                )
+            meta = Meta(sizes, coords, attrs)
+        elif shape != (expected := tuple(meta.sizes.values())):
+            raise ValueError(f"a sample has the shape {expected}, not {shape}")
+        return samples, meta
+
+
+def _as_array(floats: list[float]) -> Floats:
+    """Three times faster than `np.array`, which would be much of the cost of `add`."""
+    return np.frombuffer(struct.pack(f"{len(floats)}d", *floats))
