@@ -242,3 +242,26 @@ def test_progress_is_shown_on_a_terminal_only(cli, monkeypatch):
     out, err = cli("summary run.zarr --format csv")
     assert "100%" in err
     assert out.startswith("variable,")
+
+
+def test_messages_keep_paths_and_name_flags(cli):
+    Path("protocol=3").mkdir()
+    Path("protocol=3/ncol=4.csv").write_text("1,5\n7,25\n3,5\n2,75\n")
+    message = cli("summary protocol=3/ncol=4.csv", 1).err
+    assert "protocol=3/ncol=4.csv" in message
+    assert 'pass --decimal "." or --decimal ","' in message
+    np.save("drift.npy", RUN.x[0] + 20 * (RUN.step < 300))
+    assert "try --discard auto" in cli("summary drift.npy").err
+    np.save("wide.npy", ar(0, 100, 30))
+    message = cli("plot wide.npy --dim dim_1 -o out.png", 1).err
+    assert "with --replica-dim, or use --col or --heatmap" in message
+    with pytest.raises(ValueError, match=r'pass decimal="\." or'):
+        xautocorr.open_table("protocol=3/ncol=4.csv")
+
+
+def test_the_end_of_a_file_is_no_interrupt(cli, monkeypatch):
+    def cut_off(*args, **kwargs):
+        raise EOFError("Ran out of input")
+
+    monkeypatch.setattr("xautocorr.cli.pipeline.analyse", cut_off)
+    assert "ends too early: Ran out" in cli("summary run.zarr", 1).err

@@ -9,18 +9,7 @@ import click
 
 from xautocorr import __version__
 from xautocorr.formatting import printable
-
-# The library names its keywords where it suggests a cure.
-_SPELLINGS = {
-    'discard="auto"': "--discard auto",
-    "choose replica_dim": "choose --replica-dim",
-    "decimal=": "--decimal=",
-    "encoding=": "--encoding=",
-    "hue=": "--hue",
-    "col=": "--col",
-    "heatmap=": "--heatmap",
-    "replica_dim=": "--replica-dim",
-}
+from xautocorr.labels.inputs.warning import spelt_as
 
 
 def _discard(
@@ -163,7 +152,13 @@ def plot(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. A mistake ends it with one line on stderr."""
-    with warnings.catch_warnings():
+    flags = {
+        str(parameter.name): max(parameter.opts, key=len)
+        for command in xautocorr.commands.values()
+        for parameter in command.params
+        if isinstance(parameter, click.Option)
+    }
+    with warnings.catch_warnings(), spelt_as(flags):
         warnings.simplefilter("ignore")
         warnings.filterwarnings("always", message=".", category=UserWarning)
         warnings.showwarning = _show_warning
@@ -175,7 +170,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
         except click.ClickException as error:
             _say("error", error.format_message())
             sys.exit(error.exit_code)
-        except click.Abort:
+        except click.Abort as error:
+            if isinstance(error.__cause__, EOFError):  # click takes it for Ctrl-D.
+                _say("error", f"a file ends too early: {error.__cause__}")
+                sys.exit(1)
             _say("error", "interrupted")
             sys.exit(130)
         except Exception as error:
@@ -195,6 +193,4 @@ def _show_warning(
 
 
 def _say(kind: str, message: str) -> None:
-    for keyword, option in _SPELLINGS.items():
-        message = message.replace(keyword, option)
     click.echo(f"xautocorr: {kind}: {printable(' '.join(message.split()))}", err=True)

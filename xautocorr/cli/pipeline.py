@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import xarray as xr
@@ -11,6 +11,7 @@ from rich.console import Console
 from rich.progress import Progress
 
 import xautocorr
+from xautocorr.labels.inputs.containers import split
 from xautocorr.labels.results.advice import warn_if_flagged
 from xautocorr.labels.results.dataframes import leaves
 from xautocorr.readers.archives import open_runs
@@ -46,12 +47,27 @@ def analyse(
             decimal=decimal,
             encoding=encoding,
         )
+        _check_pooling(data, steps, replica_dim)
         lazy = getattr(xautocorr, function)(
             data, steps, replica_dim=replica_dim, **options
         )
         result: xr.DataTree = lazy.compute()
     warn_if_flagged(leaf["status"] for leaf in leaves(result).values())
     return result
+
+
+def _check_pooling(
+    data: xr.Dataset | xr.DataTree, steps: Hashable, replica_dims: Sequence[str]
+) -> None:
+    found = {d: None for array in split(data)[1].values() for d in array.dims}
+    others = [d for d in found if d != steps]
+    for name in replica_dims:
+        if name == steps:
+            raise ValueError(f"{name!r} cannot be both --dim and --replica-dim")
+        if name not in others:
+            raise ValueError(
+                f"there is no dimension {name!r}; choose --replica-dim from {others}"
+            )
 
 
 @contextlib.contextmanager

@@ -5,7 +5,10 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.extending import is_jitted
 from numpy.typing import NDArray
+
+from xautocorr.core.disk_cache import cache_on_disk
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
@@ -32,10 +35,10 @@ def compiled(function: Function) -> Function:
     Call it with one signature only. Processes that cache different signatures of one
     function at the same moment can mix up each other's files.
     """
-    try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:  # No folder is writable, so each process compiles for itself.
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+    dispatcher = numba.njit(**_OPTIONS)(function)
+    if is_jitted(dispatcher):  # It is not under NUMBA_DISABLE_JIT.
+        cache_on_disk(dispatcher)
+    return cast(Function, dispatcher)
 
 
 def subroutine(function: Function) -> Function:

@@ -11,6 +11,7 @@ from dask.base import compute
 import xautocorr
 from xautocorr.labels.inputs.chain_labels import Dims, Discard
 from xautocorr.labels.inputs.containers import Data
+from xautocorr.labels.inputs.warning import option
 from xautocorr.labels.results.dataframes import leaves
 from xautocorr.labels.results.report import Method
 from xautocorr.plotting import panels
@@ -156,7 +157,8 @@ def _columns(
         raise ValueError(
             f"cannot draw {n_columns} columns of {int(n_curves)} "
             f"{'series' if heatmap is None else 'heat maps'} each; select some, pool "
-            "them with replica_dim=, or use col= or heatmap="
+            f"them with {option('replica_dim')}, or use {option('col')} or "
+            f"{option('heatmap')}"
         )
 
     columns: dict[str, list[Series]] = {}

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from xautocorr.core.compiled import Floats
+from xautocorr.labels.inputs.warning import option
 from xautocorr.readers import fields
 from xautocorr.readers.fields import WHITESPACE, is_missing, is_number, split
 from xautocorr.readers.header import COMMENT, find_names, is_declaration, names_in
@@ -151,7 +152,7 @@ def _is_one_column(rows: list[str], above: list[str], decimal: str | None) -> bo
         return False
     raise ValueError(
         f"a row such as {rows[0]!r} may be two numbers, or one with a decimal comma; "
-        'pass decimal="." or decimal=","'
+        f"pass {option('decimal', '.')} or {option('decimal', ',')}"
     )
 
 
@@ -192,7 +193,7 @@ def _names(
     if names and re.search("[\udc80-\udcff]", "".join(names)):
         raise ValueError(
             "the names of its columns are not UTF-8; pass their encoding, as in "
-            'encoding="cp1252"'
+            f"{option('encoding', 'cp1252')}"
         )
     return names or [""] * width
 
@@ -245,8 +246,8 @@ def _numbers(cells: dict[int, str], decimal: str, label: str) -> Floats:
             message = f"line {line} has {cell!r} in {label}, which is not a number"
             if "," in cell + decimal:
                 message += (
-                    f" with the decimal mark {decimal!r}; pass decimal=, or remove the "
-                    "thousands separators"
+                    f" with the decimal mark {decimal!r}; pass {option('decimal')}, "
+                    "or remove the thousands separators"
                 )
             raise ValueError(message)
         numbers.append(number)

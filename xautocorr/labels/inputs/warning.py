@@ -1,10 +1,14 @@
-"""The package's one warning."""
+"""The package's one warning, and how messages name an option."""
 
+import contextlib
 import inspect
 import warnings
+from collections.abc import Iterator, Mapping
+from contextvars import ContextVar
 from pathlib import Path
 
 _PACKAGE = Path(__file__).parents[2]
+_FLAGS: ContextVar[Mapping[str, str]] = ContextVar("flags")
 
 
 class AutocorrWarning(UserWarning):
@@ -17,3 +21,30 @@ def warn(message: str) -> None:
     while frame and Path(frame.f_code.co_filename).is_relative_to(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, AutocorrWarning, stacklevel=level)
+
+
+def option(keyword: str, value: str | None = None) -> str:
+    """An option as the user would type it, for a message that names a cure.
+
+    >>> option("discard", "auto"), option("col")
+    ('discard="auto"', 'col=')
+    >>> with spelt_as({"discard": "--discard"}):
+    ...     option("discard", "auto")
+    '--discard auto'
+    """
+    flag = _FLAGS.get({}).get(keyword)
+    if flag is None:
+        return f"{keyword}=" if value is None else f'{keyword}="{value}"'
+    if value is None:
+        return flag
+    return f"{flag} {value}" if value.isalnum() else f'{flag} "{value}"'
+
+
+@contextlib.contextmanager
+def spelt_as(flags: Mapping[str, str]) -> Iterator[None]:
+    """Within this, `option` gives these keywords as their command-line flags."""
+    token = _FLAGS.set(flags)
+    try:
+        yield
+    finally:
+        _FLAGS.reset(token)

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xautocorr.core.status import Status
-from xautocorr.labels.inputs.warning import warn
+from xautocorr.labels.inputs.warning import option, warn
 
 ADVICE = {
     Status.TOO_SHORT: "run longer",
@@ -15,7 +15,7 @@ ADVICE = {
     Status.NON_FINITE: "look for infinite or NaN samples",
     Status.GAPS: "check why samples are missing",
     Status.POOR_FIT: "use tau_int but not the spectrum",
-    Status.DRIFT: 'try discard="auto", or cut off an unwritten tail',
+    Status.DRIFT: "try {auto}, or cut off an unwritten tail",
     Status.REPLICAS_DISAGREE: "compare the replicas one by one, and run longer",
 }
 
@@ -26,7 +26,7 @@ def warn_if_flagged(statuses: Iterable[xr.DataArray]) -> None:
     status = np.concatenate([np.zeros(0, int), *known])
     if status.any():
         causes = "; ".join(
-            f"{count} {flag.name} ({advice})"
+            f"{count} {flag.name} ({advice.format(auto=option('discard', 'auto'))})"
             for flag, advice in ADVICE.items()
             if (count := np.count_nonzero(status & flag))
         )
