@@ -10,13 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from xautocorr.core.compiled import Floats
+from xautocorr.core.fit.constants import Constants
 from xautocorr.core.fit.shapes import Shape
 
 # The columns of the table of candidates.
 SHAPE, COMPANION, FIRST, OCTAVE, PENALTY = range(5)
-
-# For each of the lowest levels that a candidate leaves unexplained.
-_PER_LEVEL = 7.0
 
 
 class _Family(NamedTuple):
@@ -25,31 +23,31 @@ class _Family(NamedTuple):
     skips_levels: bool
     fastest: int
     """The first octave of the timescale, counted from the lowest bin size."""
-    penalty: float
-    per_octave: float
+    name: str
+    """That of its penalty among the constants."""
 
 
 _FAMILIES = (
-    _Family(Shape.MODE, Shape.NOTHING, False, -2, 20.0, 3.3),
-    _Family(Shape.ALTERNATING, Shape.NOTHING, False, -2, 2.0, 0.5),
-    _Family(Shape.PAIR, Shape.NOTHING, False, 0, 13.0, 3.3),
-    _Family(Shape.MODE, Shape.FASTER, False, 1, 29.0, 0.5),
-    _Family(Shape.MODE, Shape.WHITE, True, -2, 13.0, 4.0),
+    _Family(Shape.MODE, Shape.NOTHING, False, -2, "mode"),
+    _Family(Shape.ALTERNATING, Shape.NOTHING, False, -2, "alternating"),
+    _Family(Shape.PAIR, Shape.NOTHING, False, 0, "close_pair"),
+    _Family(Shape.MODE, Shape.FASTER, False, 1, "far_pair"),
+    _Family(Shape.MODE, Shape.WHITE, True, -2, "noisy_mode"),
 )
-# A − c/M, with c of either sign, assumes nothing about the levels that it skips.
-_PLATEAU = 10.0
-# White noise fits any curve somehow, so there is always an answer.
-_WHITE = 30.0
 
 
 @functools.lru_cache(maxsize=8)
-def up_to(last_octave: int) -> Floats:
+def up_to(last_octave: int, constants: Constants) -> Floats:
     """(candidate, field), in order of penalty, for timescales up to 2**last_octave."""
-    rows = [(Shape.WHITE, Shape.NOTHING, 0, 0, _WHITE)]
+    rows = [(Shape.WHITE, Shape.NOTHING, 0, 0, constants.white)]
     for first in range(last_octave):
-        skipped = _PER_LEVEL * first
-        rows.append((Shape.WHITE, Shape.EDGE, first, first, _PLATEAU + skipped))
-        for shape, companion, skips_levels, fastest, penalty, per_octave in _FAMILIES:
+        skipped = constants.per_level * first
+        rows.append(
+            (Shape.WHITE, Shape.EDGE, first, first, constants.plateau + skipped)
+        )
+        for shape, companion, skips_levels, fastest, name in _FAMILIES:
+            penalty = getattr(constants, name)
+            per_octave = getattr(constants, f"{name}_per_octave")
             if skips_levels or first == 0:
                 for octave in range(first + fastest, last_octave + 1):
                     total = penalty + skipped + per_octave * (octave - first)

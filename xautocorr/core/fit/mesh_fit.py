@@ -7,6 +7,7 @@ import numpy as np
 from xautocorr.core.compiled import Floats, Integers, compiled
 from xautocorr.core.curves import mode_curves
 from xautocorr.core.fit import nnls
+from xautocorr.core.fit.constants import Constants
 from xautocorr.core.fit.observations import (
     CORRELATION,
     GUESS,
@@ -18,15 +19,8 @@ from xautocorr.core.fit.observations import (
 
 # The mesh cannot follow a level more closely than this.
 _MESH_ERROR = 0.003
-# A misfit of this size is harmless to the spectrum, however well it is measured.
-_TOLERATED = 0.02
 # How closely the modes must add up to tau_int.
 _SUM_ERROR = 1e-6
-# Modes up to this many times the candidates' slowest timescale cost nothing. For slower
-# ones, each e-fold times their share of tau_int or of the variance counts as this many
-# errors of tau_int.
-_FREE_RANGE = 2.0
-_SLOW_COST = 4.0
 
 
 def fit(
@@ -37,6 +31,7 @@ def fit(
     tau_int: Floats,
     error: Floats,
     slowest: Floats,
+    constants: Constants,
 ) -> tuple[Floats, Floats]:
     """Weights (series, mode), and their deviance. `error` is relative.
 
@@ -51,6 +46,7 @@ def fit(
     tau_int = np.clip(
         tau_int, 1 / mode_curves.slowest(length), mode_curves.slowest(length)
     )
+    free = np.log(constants.free_range * slowest)
     weights = np.zeros((len(rows), 1 + 2 * len(timescales)))
     deviance = np.empty(len(rows))
     _fit_each(
@@ -59,7 +55,8 @@ def fit(
         _basis(timescales, n_levels, seen.lengths),
         np.log(np.r_[mode_curves.FASTEST, np.repeat(timescales, 2)]),
         1 + 2 * n_timescales,
-        np.stack([tau_int, _SLOW_COST / error, np.log(_FREE_RANGE * slowest)], -1),
+        np.stack([tau_int, constants.slow_cost / error, free], -1),
+        constants.tolerated,
         weights,
         deviance,
     )
@@ -89,6 +86,7 @@ def _fit_each(
     log_timescale: Floats,
     n_modes: Integers,
     targets: Floats,
+    tolerated: float,
     weights: Floats,
     deviance: Floats,
 ) -> None:
@@ -122,7 +120,7 @@ def _fit_each(
         total = last_z = 0.0
         for i in range(len(rows)):
             if rows[i, NOISE] < np.inf:
-                model, noise = 0.0, math.sqrt(rows[i, NOISE] ** 2 + _TOLERATED**2)
+                model, noise = 0.0, math.sqrt(rows[i, NOISE] ** 2 + tolerated**2)
                 rho = rows[i, CORRELATION] * rows[i, NOISE] / noise
                 for j in range(n):
                     model += x[j] * basis[column[i], j]

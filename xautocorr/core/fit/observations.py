@@ -7,6 +7,7 @@ import numpy as np
 
 from xautocorr.core.compiled import Floats, Integers, inlined
 from xautocorr.core.curves.curve import Curve
+from xautocorr.core.fit.constants import Constants
 
 # Sibling minus cousin power has mean zero, and for white noise this multiple of it,
 # halved at each level on the way up, removes the most noise from the levels above.
@@ -21,11 +22,6 @@ _SIBLINGS, _NEIGHBOURS, _CORRECTED = 2.0, 3 / 2, 6 / 7
 # For white noise, half of a level's relative fluctuation shows again in the next. The
 # share grows with the ratio of their powers, up to that of a random walk.
 _CARRIED = 0.5
-_RISE = (0.3, 2.2)
-_MAX_CORRELATION = 0.85
-# The pairs that a level needs before it counts as much as the level below in judging
-# the shape of the curve.
-_TRUSTED_PAIRS = 8.0
 # Replica lengths are rounded to this many binary digits, by under 0.8%, so that a batch
 # with many different lengths needs few columns.
 _LENGTH_DIGITS = 7
@@ -56,9 +52,9 @@ def deviation(ratio: float) -> float:
     return math.copysign(math.sqrt(squared), ratio - 1)
 
 
-def observe(curve: Curve) -> Observations:
+def observe(curve: Curve, constants: Constants) -> Observations:
     n_series, n_levels = curve.pairs.shape
-    power, noise, correlation = _levels(curve)
+    power, noise, correlation = _levels(curve, constants)
     groups = (curve.scatter_dof > 0).any(axis=0)
     dof = curve.scatter_dof[:, groups]
     digits, octave = np.frexp(np.where(dof > 0, curve.scatter_length[:, groups], 1.0))
@@ -72,7 +68,7 @@ def observe(curve: Curve) -> Observations:
     value = np.hstack([power, scatter])
     guess, last = value.copy(), value[:, 0]
     for row in range(1, value.shape[1]):
-        trust = 1 / (1 + _TRUSTED_PAIRS * noise[:, row] ** 2)
+        trust = 1 / (1 + constants.trusted_pairs * noise[:, row] ** 2)
         guess[:, row] = last = last * (1 - trust) + value[:, row] * trust
 
     levels = np.tile(np.arange(n_levels), (n_series, 1))
@@ -86,7 +82,7 @@ def observe(curve: Curve) -> Observations:
     )
 
 
-def _levels(curve: Curve) -> tuple[Floats, Floats, Floats]:
+def _levels(curve: Curve, constants: Constants) -> tuple[Floats, Floats, Floats]:
     """The power at each level, its relative noise, and its correlation downwards."""
     present = curve.pairs > 0
     pairs = np.where(present, curve.pairs, 1.0)
@@ -106,9 +102,8 @@ def _levels(curve: Curve) -> tuple[Floats, Floats, Floats]:
 
     paired = np.minimum(_below(paired), 1.0)
     count = np.maximum(pairs, (pairs + cousins + 1) / 2)
-    rise = np.clip(
-        (power / _below(power)) ** (count / (count + _TRUSTED_PAIRS)), *_RISE
-    )
+    rise = (power / _below(power)) ** (count / (count + constants.trusted_pairs))
+    rise = np.clip(rise, constants.min_rise, constants.max_rise)
     best = np.full_like(power, _CORRECTED)
     best[:, 0] = _NEIGHBOURS
     variance = _SIBLINGS + paired * (best - _SIBLINGS)
@@ -116,7 +111,8 @@ def _levels(curve: Curve) -> tuple[Floats, Floats, Floats]:
     # Heavy tails add noise that is mostly common to the levels: a large jump in the
     # chain shows at all of them.
     tails = np.maximum(np.where(present, curve.kurtosis - 1, 0.0) / 2, 1.0)
-    fresh = (1 - np.minimum(correlation, _MAX_CORRELATION) ** 2) / tails**0.75
+    fresh = 1 - np.minimum(correlation, constants.max_correlation) ** 2
+    fresh /= tails**constants.common_tails
     correlation = np.where(present, np.sqrt(1 - fresh), 0.0)
     correlation[:, 0] = 0.0
     noise = np.where(present, np.sqrt(variance * tails / count), np.inf)

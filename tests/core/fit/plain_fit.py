@@ -1,0 +1,181 @@
+"""The default fit's tau_int for one series, slowly, as docs/method.md tells it.
+
+It has matrices where the compiled fit has unrolled algebra, and exact curves where that
+has tables.
+"""
+
+import numpy as np
+
+from xautocorr.core.curves import mode_curves
+from xautocorr.core.fit import scoring
+from xautocorr.core.fit.observations import (
+    CORRELATION,
+    GUESS,
+    NOISE,
+    SHARE,
+    SIZE,
+    VALUE,
+)
+
+
+def mode(timescale, alternating=False):
+    """A curve: its values at the rows, and last its tau_int."""
+
+    def curve(size, is_level):
+        power = mode_curves.power(size, timescale, alternating)
+        naive = mode_curves.naive(size, timescale, alternating)
+        limit = mode_curves.tau_int(timescale, alternating)
+        return np.append(np.where(is_level, power, naive), limit)
+
+    return curve
+
+
+def white(size, is_level):
+    return np.ones(len(size) + 1)
+
+
+def edge(size, is_level):
+    return np.append(np.where(is_level, 1, 1 / 3) / size, 0)
+
+
+def mixture(timescales, weights):
+    pairs = list(zip(timescales, weights, strict=True))
+    return lambda *rows: sum(weight * mode(t)(*rows) for t, weight in pairs)
+
+
+# The curves of a family at a timescale, its first octave, and whether it skips levels.
+FAMILIES = {
+    "mode": (lambda t: [mode(t)], -2, False),
+    "alternating": (lambda t: [mode(t, True)], -2, False),
+    "close_pair": (lambda t: [mixture([t, t / 3], [0.5, 0.5])], 0, False),
+    "far_pair": (lambda t: [mode(t), mode(t / 8)], 1, False),
+    "noisy_mode": (lambda t: [mode(t), white], -2, True),
+}
+
+
+def candidates(n_first, last_octave, constants):
+    """(family, its curves, lowest level, octave, penalty)."""
+    yield "white", lambda _: [white], 0, 0, constants.white
+    for first in range(n_first):
+        skipped = constants.per_level * first
+        yield (
+            "plateau",
+            lambda _: [white, edge],
+            first,
+            first,
+            constants.plateau + skipped,
+        )
+        for name, (curves, fastest, skips) in FAMILIES.items():
+            for octave in range(first + fastest, last_octave + 1):
+                penalty = getattr(constants, name) + skipped
+                penalty += getattr(constants, f"{name}_per_octave") * (octave - first)
+                if skips or first == 0:
+                    yield name, curves, first, octave, penalty
+
+
+def correlations(rows):
+    """Each row's noise is a part of that of the row before, plus some of its own."""
+    matrix = np.eye(len(rows))
+    for j in range(1, len(rows)):
+        matrix[j, :j] = matrix[:j, j] = matrix[j - 1, :j] * rows[j, CORRELATION]
+    return matrix
+
+
+def deviations(ratio):
+    return np.sign(ratio - 1) * np.sqrt(2 * np.maximum(ratio - 1 - np.log(ratio), 0))
+
+
+def fit_one(rows, is_level, curves, first, octave, signed, allowed, constants):
+    """Fisher scoring of (main weight, shift of the octave, companion's weight)."""
+    kept = rows[:, SIZE] >= 2**first
+    value, noise, size = (rows[kept, field] for field in (VALUE, NOISE, SIZE))
+    precision = np.linalg.inv(correlations(rows)[kept][:, kept])
+
+    def shapes(shift):
+        made = curves(2.0 ** (octave + shift))
+        return np.array([curve(size, is_level[kept]) for curve in made])
+
+    def model_and_slopes(weights, shift):
+        at, slope = shapes(shift), (shapes(shift + 1e-4) - shapes(shift - 1e-4)) / 2e-4
+        return weights @ at, np.column_stack([at[0], weights @ slope, *at[1:]])
+
+    weights, shift, model = np.zeros(len(curves(1.0))), 0.0, rows[kept, GUESS]
+    for step in range(scoring.STEPS):
+        fitted, slopes = model_and_slopes(weights, shift)
+        if step:
+            model = np.maximum(fitted[:-1], model / scoring.MAX_FALL)
+        design = slopes[:-1] / (model * noise)[:, None]
+        target = (value + slopes[:-1, 1] * shift) / (model * noise)
+        information = design.T @ precision @ design
+        information[1, 1] += constants.stray**-2
+        pull = design.T @ precision @ target
+        # From the last parameter to the first, each within its bounds.
+        best = np.zeros(len(pull))
+        bounds = [(-np.inf, np.inf), (-1, 1), (-np.inf if signed else 0, np.inf)]
+        for k in reversed(range(len(pull))):
+            rest = (pull - information @ best)[: k + 1]
+            free = np.linalg.solve(information[: k + 1, : k + 1], rest)
+            best[k] = np.clip(free[k], *bounds[k])
+        squares = target @ precision @ target
+        residual = squares - pull @ np.linalg.solve(information, pull)
+        residual -= scoring.CURVATURE * squares * (best[1] - shift) ** 4
+        if step and residual > scoring.MARGIN * (allowed + len(rows)):
+            return None
+        weights, shift = np.delete(best, 1), best[1]
+
+    model, slopes = model_and_slopes(weights, shift)
+    if weights[0] <= 0 or (model[:-1] <= 0).any():
+        return None
+    z = deviations(value / model[:-1]) / noise
+    sharpness = constants.stray**2 / np.linalg.inv(information[:2, :2])[1, 1]
+    deviance = z @ precision @ z + (shift / constants.stray) ** 2
+    deviance += constants.sharpness * np.log(sharpness)
+
+    # log tau_int less the logarithm of the variance, as a sum of the rows' noises.
+    covariance, gradient = np.linalg.inv(information), slopes[-1] / model[-1]
+    in_variance = rows[:, SHARE] * rows[:, NOISE]
+    with_variance = design.T @ precision @ (correlations(rows) @ in_variance)[kept]
+    variance = in_variance @ correlations(rows) @ in_variance
+    variance += gradient @ covariance @ (gradient - 2 * with_variance)
+    at_this_timescale = np.delete(np.delete(information, 1, 0), 1, 1)
+    doubt = np.linalg.inv(at_this_timescale)[0, 0] / weights[0] ** 2
+    return deviance, model[-1], np.clip(variance, 0, 1), doubt, octave + shift
+
+
+def fit_all(rows, is_level, n_samples, length, constants):
+    """(score, penalty for doubt, log tau_int, its variance, octave, share outside)."""
+    n_first = min(is_level.sum(), len(rows) - 1)
+    listed = candidates(n_first, int(np.log2(length)) + 1, constants)
+    best = np.inf
+    for name, curves, first, octave, penalty in sorted(listed, key=lambda c: c[-1]):
+        signed, allowed = name == "plateau", best + constants.hopeless - penalty
+        fit = fit_one(rows, is_level, curves, first, octave, signed, allowed, constants)
+        if fit is None:
+            continue
+        deviance, tau_int, variance, doubt, octave = fit
+        tau_int /= 1 + tau_int / n_samples
+        doubt, outside = constants.per_doubt * np.log1p(doubt), 0.0
+        if name not in ("white", "plateau"):
+            rare = np.log2(2**octave * constants.repeats / n_samples)
+            penalty += constants.per_rare_octave * max(rare, 0)
+        if name not in ("white", "plateau", "alternating"):
+            outside = max(1 - tau_int / mode_curves.tau_int(2**octave), 0)
+        score = deviance + penalty + doubt
+        best = min(best, score)
+        yield score, doubt, np.log(tau_int), variance, octave, outside
+
+
+def average(fits, constants):
+    """tau_int, the error of its logarithm, and the slowest timescale."""
+    score, doubt, log_tau, variance, octave, outside = np.transpose(list(fits))
+    heat = 2 * constants.temperature
+    weight = np.exp((score.min() - score) / heat) - np.exp(-constants.hopeless / heat)
+    weight = np.maximum(weight, 0)
+    centre, octave, outside = np.average([log_tau, octave, outside], 1, weight)
+
+    distance = log_tau - centre
+    weight *= np.exp(np.minimum(doubt, constants.hopeless / 2) / heat)
+    weight *= np.exp(constants.tilt * np.clip(distance, 0, 1))
+    stretch = constants.distance + constants.distance_per_root * np.sqrt(outside)
+    squares = constants.own_error**2 * variance + (stretch * distance) ** 2
+    return np.exp(centre), np.sqrt(np.average(squares, weights=weight)), 2**octave
