@@ -18,6 +18,7 @@ MOVED = {
         "labels.states.pieces",
         ["Piece", "_count_discarded", "_join", "_pad"],
     ),
+    "xautocorr.labels.resume": ("labels.states.resume", ["_extend"]),
     "xautocorr.graph.states": ("graph.state_blocks", ["Binning"]),
     "xautocorr.graph.segments": ("graph.segment_blocks", ["Moments", "_cuts"]),
 }

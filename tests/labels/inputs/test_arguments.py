@@ -107,10 +107,31 @@ def test_a_restart_is_named_by_its_position(shift, position, scale, through):
         assert chain.autocorr.binning(discard=position).sample_spacing == approx(scale)
 
 
-def test_zeros_that_read_as_nan_get_a_warning_with_a_cure(tmp_path):
-    spins = np.round(X).astype(np.int8).to_dataset()
-    spins.to_zarr(tmp_path, zarr_format=2, encoding={"x": {"_FillValue": 0}})
-    with pytest.warns(AutocorrWarning, match="mask_and_scale=False"):
+PACKING = {"dtype": "i2", "scale_factor": 0.5, "add_offset": 300}
+
+
+@pytest.mark.parametrize("packing", [{}, PACKING])
+def test_zeros_that_read_as_nan_get_a_warning_with_a_cure(tmp_path, packing):
+    run = (np.round(X) + packing.get("add_offset", 0)).to_dataset()
+    run.to_zarr(tmp_path, zarr_format=2, encoding={"x": {"_FillValue": 0, **packing}})
+    with pytest.warns(AutocorrWarning, match="mask_and_scale=False.*decode_cf"):
         xr.open_zarr(tmp_path).x.autocorr.summary("step")
-    cured = xr.open_zarr(tmp_path, mask_and_scale=False).x.autocorr.summary("step")
-    np.testing.assert_allclose(cured.average, spins.x.mean("step"))
+    raw = xr.open_zarr(tmp_path, mask_and_scale=False)
+    del raw.x.attrs["_FillValue"]
+    with warnings.catch_warnings(action="error", category=AutocorrWarning):
+        cured = xr.decode_cf(raw).x.autocorr.summary("step")
+    np.testing.assert_allclose(cured.average, run.x.mean("step"))
+
+
+@pytest.mark.filterwarnings("error::xautocorr.AutocorrWarning")
+@pytest.mark.parametrize("engine", ["zarr", "h5netcdf"])
+def test_a_declared_fill_value_of_zero_gets_no_warning(tmp_path, engine):
+    run = (np.round(X) + 400).where(X.step < 1900).to_dataset()
+    encoding = {"x": {"_FillValue": 0, **PACKING}}
+    if engine == "zarr":
+        run.to_zarr(tmp_path / "a", zarr_format=3, encoding=encoding)
+    else:
+        run.to_netcdf(tmp_path / "a", engine=engine, encoding=encoding)
+    with xr.open_dataset(tmp_path / "a", engine=engine) as opened:
+        result = opened.x.autocorr.summary("step")
+    np.testing.assert_allclose(result.average, run.x.mean("step"))

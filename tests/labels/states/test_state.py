@@ -133,7 +133,7 @@ def test_combine_and_pool_refuse_wrong_labels():
 
 @pytest.mark.parametrize("chunks", [{}, None], ids=["dask", "slabs"])
 @pytest.mark.parametrize("discard", [0, 300])
-def test_resuming_reads_only_new_chunks(tmp_path, chunks, discard):
+def test_resuming_reads_only_the_last_old_chunk_and_the_new(tmp_path, chunks, discard):
     state(X, 0, 2000, discard=discard).save(tmp_path / "old")
     opened, reads = archive(
         tmp_path / "run", X.to_dataset(), {"step": 500}, chunks=chunks
@@ -141,7 +141,7 @@ def test_resuming_reads_only_new_chunks(tmp_path, chunks, discard):
     resumed = opened.x.autocorr.state(
         "step", resume=State.load(tmp_path / "old")
     ).compute()
-    assert reads == {"x/c/0/4": 1, "x/c/0/5": 1}
+    assert reads == {"x/c/0/3": 1, "x/c/0/4": 1, "x/c/0/5": 1}
     assert_same_state(resumed, state(X, discard=discard))
 
 

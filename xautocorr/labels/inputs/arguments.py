@@ -18,7 +18,8 @@ from xautocorr.labels.inputs.chain_labels import (
     coords_without,
 )
 from xautocorr.labels.inputs.containers import Data, Key, Kind, split
-from xautocorr.labels.inputs.spacing import spacing_attrs
+from xautocorr.labels.inputs.spacing import end_labels, spacing_attrs
+from xautocorr.labels.inputs.units import units_attrs, without_pint
 from xautocorr.labels.inputs.warning import warn
 
 
@@ -72,17 +73,16 @@ def select(
         source = source_of(array, [*sizes, dim], key)
         if key.node not in spacings:
             spacings[key.node] = spacing_attrs(array, dim, skipped)
-        units = {"units": str(array.attrs["units"])} if "units" in array.attrs else {}
         meta = Meta(
             sizes=sizes,
             coords=coords_without(array.coords.to_dataset(), [dim]).drop_encoding(),
-            attrs=units | spacings[key.node],
+            attrs=units_attrs(array) | spacings[key.node],
             pooled=tuple(name for name in pooled if name in sizes),
             skipna=bool(skipna),
             discard=discard,
+            step_labels=end_labels(array, dim, skipped),
         )
-        fill_value = array.encoding.get("fill_value", array.attrs.get("_FillValue"))
-        chains[key] = Chains(steps(source, skipped), meta, fill_value)
+        chains[key] = Chains(steps(source, skipped), meta, _unwritten(array))
     return kind, chains
 
 
@@ -110,7 +110,7 @@ def step_dim(
 
 def source_of(array: xr.DataArray, dims: Sequence[Hashable], subject: object) -> Source:
     """An array with its axes in this order, of length 1 along those that it lacks."""
-    variable = array.variable
+    variable = without_pint(array.variable)
     if not _is_numeric(array):
         raise TypeError(
             f"{subject} has dtype {array.dtype}, but samples must be numbers; "
@@ -119,10 +119,13 @@ def source_of(array: xr.DataArray, dims: Sequence[Hashable], subject: object) ->
     if not isinstance(variable.dtype, np.dtype):  # One of pandas' nullable types.
         values = variable.data.to_numpy(dtype=float, na_value=np.nan)
         variable = xr.Variable(variable.dims, values)
-    if np.any(np.asarray(array.encoding.get("_FillValue")) == 0):
+    if _masks_zeros(array):
         warn(
-            f"{subject} was opened with a fill value of 0, so its true zeros read as "
-            "NaN and its average is biased; open it with mask_and_scale=False"
+            f"{subject} comes from zarr format 2 with a fill value of 0, so stored "
+            "zeros read as NaN. If they are samples, its average is biased: open it "
+            "with mask_and_scale=False, delete its attrs['_FillValue'], and pass the "
+            "dataset through xarray.decode_cf, which unpacks it. If they mark missing "
+            "samples, delete its encoding['_FillValue']"
         )
     order = [variable.dims.index(dim) for dim in dims if dim in variable.dims]
     expand = tuple(slice(None) if dim in variable.dims else None for dim in dims)
@@ -149,6 +152,23 @@ def source_of(array: xr.DataArray, dims: Sequence[Hashable], subject: object) ->
         )
     lazy: da.Array = variable.data.transpose(order)[expand]
     return lazy
+
+
+def _masks_zeros(array: xr.DataArray) -> bool:
+    """Only zarr format 2 has one field for "unwritten" and for "missing"."""
+    encoding = array.encoding
+    is_format_2 = "compressors" in encoding and "serializer" not in encoding
+    return is_format_2 and bool(np.any(np.asarray(encoding.get("_FillValue")) == 0))
+
+
+def _unwritten(array: xr.DataArray) -> Any:
+    """What an unwritten chunk reads as, once it is unpacked."""
+    encoding = array.encoding
+    stored = encoding.get("fill_value", array.attrs.get("_FillValue"))
+    if not {"scale_factor", "add_offset"} & set(encoding):
+        return stored
+    scale, offset = encoding.get("scale_factor", 1), encoding.get("add_offset", 0)
+    return float(stored or 0) * scale + offset
 
 
 def _grain(array: xr.DataArray, dims: Sequence[Hashable]) -> tuple[int, ...] | None:

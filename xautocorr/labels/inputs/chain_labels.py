@@ -6,8 +6,13 @@ from typing import Any, Literal, Self, TypeAlias
 
 import xarray as xr
 
+from xautocorr.labels.inputs.units import same_units, units_attrs
+from xautocorr.labels.inputs.warning import warn
+
 Dims: TypeAlias = Hashable | Iterable[Hashable] | None
 Discard: TypeAlias = int | Literal["auto"]
+# A value of the coordinate of the steps: a number, a date in ISO form, or unknown.
+StepLabel: TypeAlias = float | str | None
 
 
 def as_tuple(dims: Dims) -> tuple[Hashable, ...]:
@@ -36,6 +41,10 @@ class Meta:
     pooled: tuple[Hashable, ...] = ()
     skipna: bool = True
     discard: Discard = 0
+    mixed_discard: bool = False
+    """Whether runs that discarded different counts were combined."""
+    step_labels: tuple[StepLabel, StepLabel] = (None, None)
+    """Those of the first kept sample and of the last."""
 
     @property
     def dims(self) -> tuple[Hashable, ...]:
@@ -73,7 +82,9 @@ class Meta:
     ) -> Self:
         """What holds for two pieces of the same series, or a ValueError.
 
-        The dimensions and coordinates named in `apart` may differ.
+        The dimensions and coordinates named in `apart` may differ. The spacing, the
+        step labels and `discard` stay ours: what they must be depends on how the
+        pieces are joined.
         """
 
         def require(what: str, same: bool, ours: object, theirs: object) -> None:
@@ -96,12 +107,26 @@ class Meta:
                 require(
                     f"coordinate {name!r}", False, coord.values, theirs[name].values
                 )
+            units = [units_attrs(c).get("units") for c in (coord, theirs[name])]
+            require(f"the units of coordinate {name!r}", same_units(*units), *units)
         units = [m.attrs.get("units") for m in (self, other)]
-        require("their units", None in units or units[0] == units[1], *units)
-        attrs = {**other.attrs, **self.attrs}
-        if any(other.attrs.get(name, value) != value for name, value in attrs.items()):
-            attrs = {name: value for name, value in attrs.items() if name == "units"}
+        require("their units", same_units(*units), *units)
         pooled = as_tuple([*self.pooled, *other.pooled])
+        if set(self.pooled) != set(other.pooled):
+            warn(
+                f"the states of {subject} pool {self.pooled} and {other.pooled}, and "
+                f"the result pools {pooled}; give both the same replica_dim"
+            )
+        if self.skipna != other.skipna:
+            warn(
+                f"only one of the states of {subject} has skipna=False, which the "
+                "result takes over; give both the same skipna"
+            )
+        known = {} if units[1] is None else {"units": units[1]}
         return replace(
-            self, attrs=attrs, pooled=pooled, skipna=self.skipna and other.skipna
+            self,
+            attrs={**known, **self.attrs},
+            pooled=pooled,
+            skipna=self.skipna and other.skipna,
+            mixed_discard=self.mixed_discard or other.mixed_discard,
         )

@@ -3,6 +3,7 @@
 import math
 import struct
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,12 @@ from xautocorr.core.states import merging
 from xautocorr.core.states.samples import as_float, states_of
 from xautocorr.labels.inputs.chain_labels import Dims, Meta, as_tuple, coords_without
 from xautocorr.labels.inputs.containers import Key
+from xautocorr.labels.inputs.units import (
+    is_quantity,
+    same_units,
+    units_attrs,
+    without_pint,
+)
 from xautocorr.labels.states import pickling
 from xautocorr.labels.states.pieces import Piece
 from xautocorr.labels.states.state import State, only_piece
@@ -85,6 +92,8 @@ class Accumulator:
                 self._flush()
         elif isinstance(sample, xr.DataArray):
             self.extend(sample.expand_dims(_STEP))
+        elif is_quantity(sample):
+            self.extend(np.expand_dims(sample, 0))
         else:
             self.extend(np.asanyarray(sample)[None])
 
@@ -151,12 +160,20 @@ class Accumulator:
             return piece
         later = states_of(np.moveaxis(samples, 0, -1), piece.stop)
         states: Floats = merging.merge([np.asarray(piece.states), later])
-        return piece._replace(states=states, stop=piece.stop + len(samples))
+        # These samples have no step labels, so that of the last is no longer known.
+        meta = replace(piece.meta, step_labels=(piece.meta.step_labels[0], None))
+        return Piece(states, meta, piece.start, piece.stop + len(samples))
 
     def _checked(self, block: ArrayLike) -> tuple[NDArray[Any], Meta]:
         """The samples with the steps first, and the labels that they have."""
         meta = self._piece.meta if self._piece else None
-        dims, coords, attrs = meta.dims if meta else self._dims, self._coords, {}
+        dims, coords = meta.dims if meta else self._dims, self._coords
+        attrs = units_attrs(block)
+        if meta and not same_units(meta.attrs.get("units"), attrs.get("units")):
+            raise ValueError(
+                f"these samples are in {attrs['units']}, but the earlier ones in "
+                f"{meta.attrs['units']}; convert them"
+            )
         if isinstance(block, xr.DataArray) and block.ndim:
             dims = block.dims[1:] if dims is None else dims
             if not set(dims) < set(block.dims) or block.ndim != len(dims) + 1:
@@ -174,10 +191,8 @@ class Accumulator:
                         f"coordinate {name!r} differs from that of the earlier samples"
                     )
             coords = own.drop_encoding().assign_coords(coords.coords)
-            attrs = (
-                {"units": str(block.attrs["units"])} if "units" in block.attrs else {}
-            )
-        samples = np.asanyarray(block)
+            block = without_pint(block.variable).values
+        samples = np.asanyarray(getattr(block, "magnitude", block))
         if samples.dtype.kind not in "biufc":
             raise TypeError(f"samples must be numbers, not of dtype {samples.dtype}")
         if samples.ndim == 0:

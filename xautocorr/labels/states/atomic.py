@@ -2,7 +2,10 @@
 
 import contextlib
 import ctypes
+import errno
+import fnmatch
 import os
+import re
 import shutil
 import sys
 import tempfile
@@ -10,11 +13,38 @@ from collections.abc import Iterator
 from pathlib import Path
 
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
+# Where two folders cannot be swapped, the new one waits inside the old under this name,
+# and counts instead of it, until it has been copied into place.
+_NEXT = ".xautocorr-next"
+# What file managers and NFS leave in folders. It is nobody's data.
+_LITTER = (".DS_Store", "._*", ".directory", "Thumbs.db", "desktop.ini", ".nfs*")
+_ZARR_FILE = re.compile(r"\.z(array|attrs|group|metadata)|\d+(\.\d+)*")
+# What fsync answers on a file system that does not have it.
+_UNSUPPORTED = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS)
 
 
 def current(path: Path) -> Path:
-    """Where the folder is: in its place, unless a replacement was cut short."""
+    """Where the whole folder is: in its place, unless a replacement is unfinished."""
+    if (path / _NEXT).exists():
+        return path / _NEXT
     return _backup(path) if _backup(path).exists() and not path.exists() else path
+
+
+def files(folder: Path) -> list[str]:
+    """The files below a folder, without litter."""
+    found = (f for f in folder.rglob("*") if not f.is_dir() and not _is_litter(f))
+    return sorted(file.relative_to(folder).as_posix() for file in found)
+
+
+def contents(path: Path) -> set[str]:
+    """The files of a store, but for those that an unfinished replacement superseded."""
+    waiting = files(path / _NEXT)
+    return {*waiting, *(f for f in files(path) if not (waiting and is_zarr_file(f)))}
+
+
+def is_zarr_file(name: str) -> bool:
+    """Whether this is how zarr format 2 names metadata or a chunk."""
+    return _ZARR_FILE.fullmatch(name.rpartition("/")[2]) is not None
 
 
 @contextlib.contextmanager
@@ -22,25 +52,61 @@ def replacing(path: Path) -> Iterator[Path]:
     """A path to fill, which takes the place of `path` if no exception is raised."""
     path.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(
-        ".partial", f".{path.name}.", path.parent
+        ".partial", f".{path.name}.", path.parent, ignore_cleanup_errors=True
     ) as folder:
-        new = Path(folder, path.name)
+        new = Path(folder, "new", path.name)
+        new.parent.mkdir()
         yield new
-        for file in (new, *new.rglob("*")):
-            _flush(file)
+        _flush(new, *new.rglob("*"))
         if not (path.is_dir() and new.is_dir()):
             new.replace(path)
         elif not _exchange(new, path):
-            shutil.rmtree(_backup(path), ignore_errors=True)
-            path.rename(_backup(path))
-            new.rename(path)
+            _refill(path, new, Path(folder))
         _flush(path.parent)
         if _backup(path).exists():
-            _backup(path).rename(Path(folder, _backup(path).name))
+            _backup(path).rename(Path(folder, "backup"))
+
+
+def _refill(path: Path, new: Path, trash: Path) -> None:
+    """Replace what is in a folder. One rename decides, and the folder never moves."""
+    _settle(path, trash / "unfinished")
+    try:
+        new.rename(path / _NEXT)
+        _settle(path, trash / "finished")
+    except KeyboardInterrupt:
+        _settle(path, trash / "finished")
+        raise
+
+
+def _settle(path: Path, trash: Path) -> None:
+    """Copy a waiting folder into place. This can be cut short and begun again.
+
+    The root's metadata goes first and comes last, so that zarr never opens a mixture.
+    """
+    waiting = path / _NEXT
+    if not waiting.exists():
+        return
+    _flush(path)
+    for old in sorted(path.iterdir(), key=Path.is_dir):
+        if old.is_file() and not _is_litter(old):
+            old.unlink()
+        elif old.is_dir() and old != waiting:
+            old.rename(Path(tempfile.mkdtemp(dir=trash.parent), old.name))
+    for new in sorted(waiting.iterdir(), key=lambda new: (new.is_file(), new.name)):
+        copy = path / new.name
+        (shutil.copytree if new.is_dir() else shutil.copyfile)(new, copy)
+        _flush(copy, *copy.rglob("*"))
+    _flush(path)
+    waiting.rename(trash)
 
 
 def _backup(path: Path) -> Path:
+    """Where release 0.1.0 left the old folder if it was killed between two renames."""
     return path.with_name(f".{path.name}.xautocorr-old")
+
+
+def _is_litter(file: Path) -> bool:
+    return any(fnmatch.fnmatchcase(file.name, pattern) for pattern in _LITTER)
 
 
 def _exchange(a: Path, b: Path) -> bool:
@@ -55,11 +121,17 @@ def _exchange(a: Path, b: Path) -> bool:
     return bool(rename(_AT_FDCWD, bytes(a), _AT_FDCWD, bytes(b), _RENAME_EXCHANGE) == 0)
 
 
-def _flush(path: Path) -> None:
-    """Get a file or folder onto the disk, where the system has a way to."""
-    with contextlib.suppress(OSError):
-        descriptor = os.open(path, os.O_RDONLY)
+def _flush(*paths: Path) -> None:
+    """Get files and folders onto the disk. A full disk may show no sooner than here."""
+    windows = os.name == "nt"
+    for path in paths:
+        if path.is_dir() and (windows or not os.access(path, os.R_OK)):
+            continue
+        descriptor = os.open(path, os.O_RDWR if windows else os.O_RDONLY)
         try:
             os.fsync(descriptor)
+        except OSError as error:
+            if error.errno not in _UNSUPPORTED:
+                raise OSError(error.errno, error.strerror, str(path)) from None
         finally:
             os.close(descriptor)

@@ -6,9 +6,9 @@ from typing import Any, Unpack, overload
 import xarray as xr
 
 from xautocorr.core.states.layout import MAX_POSITION
-from xautocorr.labels.inputs.arguments import Options, count, select
-from xautocorr.labels.inputs.chain_labels import Dims, Discard
-from xautocorr.labels.inputs.containers import Data, Several
+from xautocorr.labels.inputs.arguments import Options, count, select, step_dim
+from xautocorr.labels.inputs.chain_labels import Dims, Discard, as_tuple
+from xautocorr.labels.inputs.containers import Data, Several, split
 from xautocorr.labels.states import pieces
 from xautocorr.labels.states import resume as resuming
 from xautocorr.labels.states.state import State, matched
@@ -50,8 +50,9 @@ def state(
         The position of the first kept sample in the whole chain, if this is a later
         piece of it. Samples that an earlier piece discarded by count have no position.
     resume
-        A state of the same data when it was shorter. Only the samples after it are
-        read, and its options stay in force. If it is lazy, it is computed first.
+        A state of the same data when it was shorter. The samples after it are read,
+        and its last few, which must not have changed. Its options stay in force. If it
+        is lazy, it is computed first.
 
     Examples
     --------
@@ -65,7 +66,13 @@ def state(
         raise ValueError(f"offset {offset} is too large: positions end at 2**53")
     if resume is None:
         return State(kind, {key: pieces.read(c, offset) for key, c in chains.items()})
-    for key, old in matched(resume, kind, chains).items():
-        resuming.check(key, chains[key], old, offset)
+    arrays = split(data)[1]
+    dim = step_dim(arrays, dim, as_tuple(replica_dim))
+    metas = {
+        key: resuming.checked(key, chains[key], arrays[key], dim, old, offset)
+        for key, old in matched(resume, kind, chains).items()
+    }
     olds = matched(resume.compute(), kind, chains)
-    return State(kind, {k: resuming.resume(k, c, olds[k]) for k, c in chains.items()})
+    return State(
+        kind, {k: resuming.resume(k, c, metas[k], olds[k]) for k, c in chains.items()}
+    )

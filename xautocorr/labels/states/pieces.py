@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import dask.array as da
+import numpy as np
 import xarray as xr
 
 from xautocorr.core.compiled import Floats
@@ -18,6 +19,7 @@ from xautocorr.labels.inputs.arguments import Chains
 from xautocorr.labels.inputs.chain_labels import Meta
 from xautocorr.labels.inputs.containers import Key
 from xautocorr.labels.inputs.cuts import after_burn_in
+from xautocorr.labels.states import seams
 
 
 class Piece(NamedTuple):
@@ -27,6 +29,10 @@ class Piece(NamedTuple):
     meta: Meta
     start: int
     stop: int
+
+    @property
+    def span(self) -> seams.Span:
+        return seams.Span(self.meta, self.stop - self.start)
 
     def along(self, dims: Sequence[Hashable]) -> Array:
         """The states, with the dimensions in this order."""
@@ -58,7 +64,10 @@ def merge(key: Key, earlier: Piece, later: Piece) -> Piece:
             f"{later.stop}); the later one needs offset={earlier.stop} to follow on"
         )
     shape = _shape([earlier, later], later.stop - earlier.start)
+    meta, anew = seams.joined(key, meta, earlier.span, later.span)
     join = functools.partial(_join, shape)
+    if anew:
+        join = functools.partial(_join_unless_repeated, str(key), shape)
     states = map_states(join, shape, earlier.states, later.along(meta.dims))
     return Piece(states, meta, earlier.start, later.stop)
 
@@ -71,6 +80,9 @@ def stack(key: Key, pieces: Sequence[Piece], dim: Hashable) -> Piece:
     meta = functools.reduce(
         lambda a, b: a.agree(b, key, apart), (p.meta for p in pieces)
     )
+    meta = seams.side_by_side(key, meta, [piece.span for piece in pieces])
+    if len({piece.start for piece in pieces}) > 1:
+        meta = replace(meta, step_labels=(None, None))
     start, stop = min(p.start for p in pieces), max(p.stop for p in pieces)
     shape = _shape(pieces, stop - start)
     pad = functools.partial(_pad, shape, start, stop)
@@ -113,6 +125,23 @@ def _count_discarded(count: int, states: Floats) -> Floats:
 
 def _join(shape: tuple[int, int], earlier: Floats, later: Floats) -> Floats:
     return merging.merge([earlier, later]).reshape(*earlier.shape[:-2], *shape)
+
+
+def _join_unless_repeated(
+    subject: str, shape: tuple[int, int], earlier: Floats, later: Floats
+) -> Floats:
+    """Two pieces that begin with the same labels and samples are the same chain.
+
+    Whole numbers, such as spins and counts, are equal by chance, and prove nothing.
+    """
+    ours, theirs = (x[..., 0, st.HEADER + st.HEAD] for x in (earlier, later))
+    if np.all(ours == theirs) and np.any(ours != np.round(ours)):
+        raise ValueError(
+            f"the pieces of {subject} overlap: both begin with the same step and the "
+            "same samples. Slice off the repeated ones, or use resume=. If they are "
+            "equal by chance, drop the coordinate of the steps"
+        )
+    return _join(shape, earlier, later)
 
 
 def _pad(shape: tuple[int, int], start: int, stop: int, states: Floats) -> Floats:

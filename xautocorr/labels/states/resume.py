@@ -1,10 +1,12 @@
 """Going on from a state when its archive has grown."""
 
 import functools
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from xautocorr.core.compiled import Floats, Integers
 from xautocorr.core.states import layout as st
@@ -14,14 +16,31 @@ from xautocorr.graph.reduction import reduce_steps
 from xautocorr.graph.source import Array, steps
 from xautocorr.graph.state_blocks import Binning, map_states
 from xautocorr.labels.inputs.arguments import Chains
+from xautocorr.labels.inputs.chain_labels import Meta
 from xautocorr.labels.inputs.containers import Key
+from xautocorr.labels.inputs.spacing import end_labels, step_label
 from xautocorr.labels.inputs.warning import warn
+from xautocorr.labels.states import read_back, seams
 from xautocorr.labels.states.pieces import Piece
 
 
-def check(key: Key, chains: Chains, old: Piece, offset: int) -> None:
-    """Refuse chains that cannot be the ones that `old` was made from."""
-    chains.meta.agree(old.meta, key)
+def checked(
+    key: Key,
+    chains: Chains,
+    array: xr.DataArray,
+    dim: Hashable,
+    old: Piece,
+    offset: int,
+) -> Meta:
+    """The labels to go on with, or a ValueError if they rule out that `old` fits."""
+    # Options that are left at their defaults are those of the state.
+    meta = replace(
+        chains.meta,
+        pooled=chains.meta.pooled or old.meta.pooled,
+        skipna=chains.meta.skipna and old.meta.skipna,
+    ).agree(old.meta, key)
+    if old.meta.mixed_discard:
+        raise _mixed_discard(key)
     for name, given, used in (
         ("offset", offset, old.start),
         ("discard", chains.meta.discard, old.meta.discard),
@@ -37,18 +56,40 @@ def check(key: Key, chains: Chains, old: Piece, offset: int) -> None:
             f"{key} has {length} steps, but the state to resume covers {covered}; pass "
             "the whole chain, or use offset= and merge() for a separate piece"
         )
+    skipped = old.meta.skipped
+    meta = replace(
+        meta, discard=old.meta.discard, step_labels=end_labels(array, dim, skipped)
+    )
+    new = seams.Span(chains.meta, chains.source.shape[-1])
+    seams.require_one_spacing(key, old.span, new)
+    first, last = old.meta.step_labels
+    if old.span.spacing and not old.span.is_unbroken:
+        last = None  # Its pieces each counted from the start; the archive need not.
+    for at, label in ((skipped, first), (covered - 1, last)):
+        found = step_label(array, dim, at)
+        if not seams.same_label(label, found, old.span.spacing):
+            raise ValueError(
+                f"step {at} of {key} is labelled {found}, but was {label} when the "
+                "state was made; pass the whole chain, or use offset= and merge() for "
+                f"a separate piece. {seams.IF_ONLY_LABELS}"
+            )
+    # What is uneven only among the discarded steps has the spacing that it had.
+    doubtful = new.is_uneven and chains.meta.skipped < skipped
+    return seams.common_spacing(meta, [old.span] if doubtful else [new, old.span])
 
 
-def resume(key: Key, chains: Chains, old: Piece) -> Piece:
+def resume(key: Key, chains: Chains, meta: Meta, old: Piece) -> Piece:
     """Add the samples after each series' last valid one to a computed piece.
 
     A tail of NaN is read again, because it may have been written since. A tail of fill
     values counted as samples, which cannot be taken back, so it must not have changed.
     """
-    meta = replace(chains.meta.agree(old.meta, key), discard=old.meta.discard)
     source = steps(chains.source, old.meta.skipped - chains.meta.skipped)
     states = np.asarray(old.along(meta.dims))
     header, n_valid = states[..., 0, :], states[..., 0, st.HEADER + st.BINS]
+    # Release 0.1.0 made no note of it.
+    if meta.discard != "auto" and len(np.unique(header[..., st.DISCARDED])) > 1:
+        raise _mixed_discard(key)
     if np.any(header[..., st.END] - header[..., st.FIRST] > n_valid):
         warn(
             f"the state of {key} has gaps; samples that were written into them since "
@@ -64,17 +105,33 @@ def resume(key: Key, chains: Chains, old: Piece) -> Piece:
         )
 
     ends = np.maximum(header[..., st.END], old.start)
-    operands = [states, read_from(ends)]
+    steady = states[..., st.STEADY].max(-1)
     suspect = (
         _ends_in_fill(states, chains.fill_value) & (ends == old.stop) & (n_valid > 0)
     )
+    if source.shape[-1] > old.stop - old.start:
+        # An archive that grows is not written ahead in full. So a series that has been
+        # constant all along really is, if it still is at both its ends.
+        late = steady - header[..., st.FIRST] > read_back.WINDOW
+        suspect &= late | (ends - steady <= read_back.WINDOW)
+    operands = [
+        read_back.verified(str(key), states, source, old.start),
+        read_from(ends),
+    ]
     if suspect.any():
-        steady = np.where(suspect, states[..., st.STEADY].max(-1), old.stop)
-        operands.append(read_from(steady, old.stop - old.start))
+        tails = np.where(suspect, steady, old.stop)
+        operands.append(read_from(tails, old.stop - old.start))
     stop = old.start + source.shape[-1]
     shape = max(a.shape[-2] for a in operands), st.width(stop - old.start)
     extend = functools.partial(_extend, str(key), old.start, old.stop, stop)
     return Piece(map_states(extend, shape, *operands), meta, old.start, stop)
+
+
+def _mixed_discard(key: Key) -> ValueError:
+    return ValueError(
+        f"the state of {key} combines runs that discarded different counts, so it fits "
+        "no one array; resume each run's own state, and combine them afterwards"
+    )
 
 
 def _last_sample(states: Floats) -> Any:
@@ -82,7 +139,9 @@ def _last_sample(states: Floats) -> Any:
 
 
 def _ends_in_fill(states: Floats, fill_value: Any) -> Any:
-    return np.isin(_last_sample(states), [0, 0 if fill_value is None else fill_value])
+    """Unpacking rounds a fill value, so one that is close will do."""
+    last = _last_sample(states)
+    return (last == 0) | np.isclose(last, fill_value or 0, atol=0)
 
 
 def _extend(
@@ -100,12 +159,8 @@ def _extend(
         run = real[..., st.END] - tail[..., st.STEADY].max(-1)
         same = (run == expected) & (_last_sample(tail) == _last_sample(old))
         if (changed := (expected > 0) & ~same).any():
-            raise ValueError(
-                f"the state of {subject} ended in an unwritten tail, from position "
-                f"{int(old_stop - expected[changed].max())} on, and took its fill "
-                "values for samples. They have been overwritten since. Analyse the "
-                "chain anew, and slice off the unwritten steps from now on"
-            )
+            position = int(old_stop - expected[changed].max())
+            raise read_back.overwritten(subject, position)
     if old.shape[-2] != new.shape[-2]:
         old, new = st.as_complex(old), st.as_complex(new)
     states = st.widen(old, stop - start)

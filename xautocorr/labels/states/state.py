@@ -71,7 +71,8 @@ class State(Generic[Result]):
     def merge(self, later: Self) -> Self:
         """The state of these chains, continued by a piece that starts at `stop`.
 
-        Raises ValueError if the pieces overlap, leave a hole or differ in their labels.
+        Raises ValueError if the pieces overlap or leave a hole, by their positions or
+        by their step labels, or if they differ in their labels, units or spacing.
         """
         partners = matched(later, self._kind, self._pieces)
         merged = {k: pieces.merge(k, p, partners[k]) for k, p in self._pieces.items()}
@@ -124,9 +125,12 @@ class State(Generic[Result]):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a small zarr store, atomically, to a local path.
 
-        An older state there is replaced. Anything else raises FileExistsError.
+        An older state there is replaced. Anything else raises FileExistsError,
+        and labels that cannot be stored raise ValueError, before a sample is read.
         """
         target = store.writable(path)
+        for key, piece in self._pieces.items():
+            store.check_labels(key, piece.meta)
         store.save(target, self._kind, self.compute()._pieces)
 
     @staticmethod

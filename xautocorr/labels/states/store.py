@@ -3,21 +3,24 @@
 import json
 import os
 import zlib
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 import zarr
+from zarr.core.buffer import default_buffer_prototype
+from zarr.storage import MemoryStore
 
 from xautocorr.core.states import layout as st
 from xautocorr.labels.inputs.chain_labels import Meta
 from xautocorr.labels.inputs.containers import Key, Kind, child_paths
-from xautocorr.labels.states import atomic
+from xautocorr.labels.states import atomic, stored_labels
 from xautocorr.labels.states.pieces import Piece
 
-# Raise this with any change of layout, and keep reading every earlier one.
+# Raise this with any change that earlier releases cannot read, and keep reading every
+# earlier layout.
 FORMAT_VERSION = 1
 _VERSION = "xautocorr_format_version"
 _HEADER_FIELDS = "start stop first end steady missing discarded"
@@ -25,6 +28,7 @@ _LEVEL_FIELDS = "bins mean squares head tail pairs pair_2 pair_4 cousins cousin_
 _PART, _LEVEL = "state_part", "state_level"
 _HEADER_DIMS = (_PART, "state_header_field")
 _LEVEL_DIMS = (_PART, _LEVEL, "state_level_field")
+_ARRAYS = ("state_header", "state_levels")
 # The files that hold the checksums, and so have none.
 _UNCHECKED = (".zattrs", ".zmetadata")
 
@@ -32,12 +36,12 @@ _UNCHECKED = (".zattrs", ".zmetadata")
 def writable(path: str | os.PathLike[str]) -> Path:
     """Check that a path is free, or holds a state and nothing else."""
     target = _local(path)
-    if target.exists() and not (target.is_dir() and not any(target.iterdir())):
+    if target.is_file() or atomic.contents(target):
         try:
-            known = {*_root_attrs(target)["checksums"], *_UNCHECKED}
+            known = {*_root_attrs(atomic.current(target))[1]["checksums"], *_UNCHECKED}
         except ValueError as error:
             raise FileExistsError(f"will not overwrite it: {error}") from None
-        if foreign := sorted(set(_files(target)) - known):
+        if foreign := sorted(atomic.contents(target) - known):
             raise FileExistsError(
                 f"will not overwrite {path}: it holds {foreign[0]}, which is no part "
                 "of a state"
@@ -45,14 +49,44 @@ def writable(path: str | os.PathLike[str]) -> Path:
     return target
 
 
+def check_labels(key: Key, meta: Meta) -> None:
+    """Refuse labels that would not come back as they are, by trying it in memory."""
+    for name in (key.name, *meta.dims, *meta.coords.coords):
+        plain = name.item() if isinstance(name, np.generic) else name
+        if not isinstance(plain, str | int | float | None):
+            raise TypeError(f"cannot save the name {name!r}; rename it to a string")
+    coords = meta.coords.compute()
+    if not coords.coords:
+        return
+    try:
+        encoded, notes = stored_labels.encode(coords, _stored_names(meta))
+        memory = MemoryStore()
+        encoded.to_zarr(memory, zarr_format=2, consolidated=False)
+        notes = json.loads(stored_labels.to_json(notes))
+        back = stored_labels.decode(_read_group(memory, "/"), notes).variables
+        for name, coord in coords.variables.items():
+            if name not in back or not coord.equals(back[name]):
+                raise ValueError(f"{name!r} would change")
+    except (TypeError, ValueError, KeyError, NotImplementedError) as error:
+        dtypes = {name: str(coord.dtype) for name, coord in coords.variables.items()}
+        raise ValueError(
+            f"cannot save the coordinates {dtypes} of {key}: {error}. Drop the one at "
+            "fault, or convert it to numbers or strings"
+        ) from error
+
+
 def save(target: Path, kind: Kind, pieces: Mapping[Key, Piece]) -> None:
     """Write computed pieces."""
-    groups = dict.fromkeys(pieces, "/") if kind == "DataArray" else child_paths(pieces)
+    groups = dict.fromkeys(pieces, "/") if kind == "DataArray" else _groups(pieces)
     datasets = {groups[key]: _to_dataset(key, piece) for key, piece in pieces.items()}
     with atomic.replacing(target) as new:
         # Format 3 specifies neither strings nor consolidated metadata.
         xr.DataTree.from_dict(datasets).to_zarr(new, zarr_format=2, consolidated=False)
-        checksums = {n: _checksum(new / n) for n in _files(new) if n not in _UNCHECKED}
+        checksums = {
+            name: zlib.crc32((new / name).read_bytes())
+            for name in atomic.files(new)
+            if name not in _UNCHECKED
+        }
         zarr.open_group(new, mode="r+").attrs.update(
             {
                 _VERSION: FORMAT_VERSION,
@@ -62,28 +96,64 @@ def save(target: Path, kind: Kind, pieces: Mapping[Key, Piece]) -> None:
             }
         )
         zarr.consolidate_metadata(new)
+        writable(target)  # Again, as computing may have taken hours.
 
 
 def load(path: str | os.PathLike[str]) -> tuple[Kind, dict[Key, Piece]]:
     """Read every piece into memory."""
-    folder = atomic.current(_local(path))
+    target = _local(path)
+    while True:
+        before = _edition(target)
+        try:
+            attrs, files = _snapshot(atomic.current(target))
+            break
+        except (OSError, ValueError):
+            if _edition(target) == before:  # Or else a save came in between.
+                raise
+    buffer = default_buffer_prototype().buffer
+    memory = MemoryStore({name: buffer.from_bytes(b) for name, b in files.items()})
+    pieces = dict(_from_dataset(_read_group(memory, g)) for g in attrs["groups"])
+    return attrs["kind"], pieces
+
+
+def _edition(target: Path) -> object:
+    """Something that changes with every save."""
+    folder = atomic.current(target)
+    try:
+        status = (folder / ".zattrs").stat()
+    except OSError:
+        # Either there is no state, or it moved this instant.
+        return folder, target.exists() and target.stat().st_ctime_ns
+    return folder, status.st_ino, status.st_ctime_ns
+
+
+def _snapshot(folder: Path) -> tuple[dict[str, Any], dict[str, bytes]]:
+    """The root's attributes, and the checked bytes of the files that they list."""
     if not folder.exists():
-        raise FileNotFoundError(f"there is no state at {path}")
-    attrs = _root_attrs(folder)
+        raise FileNotFoundError(f"there is no state at {folder}")
+    raw, attrs = _root_attrs(folder)
+    files = {".zattrs": raw}
     # zarr would read a missing chunk as fill values, without a word.
     for name, checksum in attrs["checksums"].items():
-        if not (folder / name).is_file() or _checksum(folder / name) != checksum:
+        if (folder / name).is_file():
+            files[name] = (folder / name).read_bytes()
+        if name not in files or zlib.crc32(files[name]) != checksum:
             raise ValueError(
-                f"the state at {path} is damaged: {name} is missing, truncated or "
+                f"the state at {folder} is damaged: {name} is missing, truncated or "
                 "changed"
             )
-    pieces = dict(
-        _from_dataset(
-            xr.load_dataset(folder, engine="zarr", group=group, consolidated=False)
-        )
-        for group in attrs["groups"]
+    return attrs, files
+
+
+def _read_group(memory: Any, group: str) -> xr.Dataset:
+    return xr.load_dataset(
+        memory,
+        engine="zarr",
+        group=group,
+        consolidated=False,
+        zarr_format=2,
+        decode_cf=False,
     )
-    return attrs["kind"], pieces
 
 
 def _local(path: str | os.PathLike[str]) -> Path:
@@ -92,9 +162,10 @@ def _local(path: str | os.PathLike[str]) -> Path:
     return Path(path).expanduser().resolve()
 
 
-def _root_attrs(folder: Path) -> dict[str, Any]:
+def _root_attrs(folder: Path) -> tuple[bytes, dict[str, Any]]:
     try:
-        attrs: dict[str, Any] = json.loads((folder / ".zattrs").read_bytes())
+        raw = (folder / ".zattrs").read_bytes()
+        attrs: dict[str, Any] = json.loads(raw)
         version = int(attrs[_VERSION])
     except (FileNotFoundError, NotADirectoryError, KeyError, TypeError, ValueError):
         raise ValueError(
@@ -108,38 +179,52 @@ def _root_attrs(folder: Path) -> dict[str, Any]:
         )
     if lost := {"kind", "groups", "checksums"} - set(attrs):
         raise ValueError(f"the state at {folder} is damaged: it lacks {sorted(lost)}")
-    return attrs
+    return raw, attrs
 
 
-def _files(folder: Path) -> list[str]:
-    found = (file for file in sorted(folder.rglob("*")) if not file.is_dir())
-    return [file.relative_to(folder).as_posix() for file in found]
+def _groups(pieces: Mapping[Key, Piece]) -> dict[Key, str]:
+    """The group of each variable, with a folder of its own on any file system."""
+    paths = {key: path.split("/")[1:] for key, path in child_paths(pieces).items()}
+    siblings: dict[tuple[str, ...], list[str]] = {}
+    for parts in paths.values():
+        for depth, part in enumerate(parts):
+            siblings.setdefault(tuple(parts[:depth]), []).append(part)
+    names = {above: stored_labels.file_names(s) for above, s in siblings.items()}
+    return {
+        key: "".join(f"/{names[tuple(parts[:i])][p]}" for i, p in enumerate(parts))
+        for key, parts in paths.items()
+    }
 
 
-def _checksum(file: Path) -> int:
-    return zlib.crc32(file.read_bytes())
+def _stored_names(meta: Meta) -> dict[Hashable, str]:
+    reserved = (*_ARRAYS, *_HEADER_DIMS, *_LEVEL_DIMS)
+    return stored_labels.file_names([*meta.dims, *meta.coords.coords], reserved)
 
 
 def _to_dataset(key: Key, piece: Piece) -> xr.Dataset:
     meta, states = piece.meta, np.asarray(piece.states)
-    name = key.name.item() if isinstance(key.name, np.generic) else key.name
-    if not isinstance(name, str | int | float | None):
-        raise TypeError(f"cannot save the name of {key}; rename it to a string")
+    names = _stored_names(meta)
+    coords, notes = stored_labels.encode(meta.coords, names)
+    dims = [names[dim] for dim in meta.dims]
     description = {
         "node": key.node,
-        "name": name,
+        "name": key.name,
         "start": piece.start,
         "stop": piece.stop,
         "attrs": dict(meta.attrs),
         "pooled": list(meta.pooled),
         "skipna": meta.skipna,
         "discard": meta.discard,
+        "mixed_discard": meta.mixed_discard,
+        "step_labels": meta.step_labels,
+        "labels": notes,
     }
-    header = {"fields": _HEADER_FIELDS, "description": json.dumps(description)}
-    return meta.coords.assign(
-        state_header=((*meta.dims, *_HEADER_DIMS), states[..., : st.HEADER], header),
+    text = stored_labels.to_json(description)
+    header = {"fields": _HEADER_FIELDS, "description": text}
+    return coords.assign(
+        state_header=((*dims, *_HEADER_DIMS), states[..., : st.HEADER], header),
         state_levels=(
-            (*meta.dims, *_LEVEL_DIMS),
+            (*dims, *_LEVEL_DIMS),
             st.by_level(states),
             {"fields": _LEVEL_FIELDS},
         ),
@@ -149,14 +234,20 @@ def _to_dataset(key: Key, piece: Piece) -> xr.Dataset:
 def _from_dataset(dataset: xr.Dataset) -> tuple[Key, Piece]:
     header, levels = dataset["state_header"], dataset["state_levels"].values
     description = json.loads(header.attrs["description"])
+    notes = description.get("labels", {})
     flat = levels.reshape(*levels.shape[:-2], levels.shape[-2] * st.FIELDS)
     meta = Meta(
-        sizes={dim: header.sizes[dim] for dim in header.dims[:-2]},
-        coords=dataset.coords.to_dataset().drop_encoding(),
+        sizes={
+            stored_labels.name_of(dim, notes): header.sizes[dim]
+            for dim in header.dims[:-2]
+        },
+        coords=stored_labels.decode(dataset.drop_vars(_ARRAYS), notes),
         attrs=description["attrs"],
         pooled=tuple(description["pooled"]),
         skipna=description["skipna"],
         discard=description["discard"],
+        mixed_discard=description.get("mixed_discard", False),
+        step_labels=tuple(description.get("step_labels", (None, None))),
     )
     states = np.concatenate([header.values, flat], axis=-1)
     piece = Piece(states, meta, description["start"], description["stop"])
