@@ -6,13 +6,23 @@ from pathlib import Path
 from typing import Any
 
 import xarray as xr
+import zarr
 
 import xautocorr
-from xautocorr.labels.states.atomic import replacing
+from xautocorr.labels.states import atomic
 from xautocorr.plotting import pyplot
 
 # The attribute by which an earlier result is known, and so may be replaced.
 _WRITER = "xautocorr_version"
+# The attribute that lists its groups and arrays, to tell them from those added since.
+_MEMBERS = "xautocorr_members"
+# The variables of a result of release 0.1.0, which has no such list.
+_SPECTRUM = (
+    "average std_error variance n_samples tau_int tau_int_error ess status r_hat "
+    "n_required n_discarded n_bins bin_variance bin_variance_error theta theta_error "
+    "tau_naive tau_naive_error tau_corrected tau_corrected_error weight "
+    "weight_alternating weight_white tau_dominant tau_slowest tau_fit"
+)
 _FIGURES = (".png", ".pdf", ".svg")
 
 
@@ -21,10 +31,7 @@ def store_path(output: str, inputs: Sequence[str]) -> Path:
     target = _apart_from(inputs, output)
     if target.suffix in (".nc", ".h5", ".csv", ".json", *_FIGURES):
         raise ValueError(f"the result is a zarr store, so {output} would be misnamed")
-    if target.exists() and not _is_result(target):
-        raise FileExistsError(
-            f"will not overwrite {output}, which is not an earlier result"
-        )
+    _require_replaceable(target)
     return target
 
 
@@ -39,13 +46,18 @@ def figure_path(output: str, inputs: Sequence[str]) -> Path:
 
 def write_store(result: xr.DataTree, target: Path) -> None:
     result.attrs[_WRITER] = xautocorr.__version__
-    with replacing(target) as new:
-        result.to_zarr(new, zarr_format=2)
+    with atomic.replacing(target) as new:
+        _require_distinct(result, new.parent)
+        result.to_zarr(new, zarr_format=2, consolidated=False)
+        members = sorted({_folder(name) for name in atomic.files(new)})
+        zarr.open_group(new, mode="r+").attrs[_MEMBERS] = members
+        zarr.consolidate_metadata(new)
+        _require_replaceable(target)  # Again, as computing may have taken hours.
 
 
 def write_figure(result: xr.DataTree, target: Path, **options: Any) -> None:
     figure = xautocorr.plot(result, **options)
-    with replacing(target) as new:
+    with atomic.replacing(target) as new:
         figure.savefig(new, dpi=150)
     pyplot().close(figure)
 
@@ -63,8 +75,60 @@ def _apart_from(inputs: Sequence[str], output: str) -> Path:
     return target
 
 
-def _is_result(target: Path) -> bool:
+def _require_replaceable(target: Path) -> None:
+    found = atomic.contents(target)
+    if not found and not target.is_file():
+        return
+    folder = atomic.current(target)
+    attrs = _attrs(folder)
+    if _WRITER not in attrs:
+        raise FileExistsError(
+            f"will not overwrite {target}, which is not an earlier result"
+        )
+    members = set(attrs.get(_MEMBERS) or _unlisted_members(folder))
+    for name in sorted(found):
+        if _folder(name) not in members or not atomic.is_zarr_file(name):
+            raise FileExistsError(
+                f"will not overwrite {target}: it holds {name}, which is no part of "
+                "the earlier result; move that away, or choose another output"
+            )
+
+
+def _unlisted_members(folder: Path) -> set[str]:
+    """Those of release 0.1.0: groups of a spectrum with its coordinates."""
+    members = {""}
+    for status in folder.rglob("status/.zarray"):
+        group = status.parents[1]
+        names = set(_SPECTRUM.split())
+        for attrs in [_attrs(group), *(_attrs(group / name) for name in names)]:
+            names.update(attrs.get("_ARRAY_DIMENSIONS", ()))
+            names.update(attrs.get("coordinates", "").split())
+        path = group.relative_to(folder)
+        own = [path, *path.parents, *(path / name for name in names)]
+        members.update(member.as_posix() for member in own)
+    return members
+
+
+def _require_distinct(result: xr.DataTree, scratch: Path) -> None:
+    """Refuse names that this file system takes for one, such as E and e on a Mac."""
+    if not scratch.with_name(scratch.name.swapcase()).exists():
+        return
+    seen: dict[str, str] = {}
+    for node in result.subtree:
+        for path in (node.path, *(f"{node.path}/{name}" for name in node.variables)):
+            if seen.setdefault(path.casefold(), path) != path:
+                raise ValueError(
+                    f"this file system ignores case, so {seen[path.casefold()]} and "
+                    f"{path} cannot go into one store; analyse them apart"
+                )
+
+
+def _attrs(folder: Path) -> dict[str, Any]:
     try:
-        return _WRITER in json.loads((target / ".zattrs").read_bytes())
-    except (OSError, ValueError):
-        return target.is_dir() and not any(target.iterdir())
+        return dict(json.loads((folder / ".zattrs").read_bytes()))
+    except (OSError, ValueError, TypeError):
+        return {}
+
+
+def _folder(name: str) -> str:
+    return name.rpartition("/")[0]

@@ -1,0 +1,46 @@
+import pytest
+import xarray as xr
+
+from tests.support import ar
+from xautocorr.cli import outputs
+
+RUN = ar(0.5, 300, 2).assign_coords(replica=[3, 4], beta=0.5).to_dataset()
+NOTES = xr.Dataset({"mine": ("n", [1, 2])})
+
+
+@pytest.fixture(params=["listed", "of release 0.1.0"])
+def earlier(request, tmp_path):
+    result = xr.DataTree.from_dict({"a/b": RUN}).autocorr.spectrum("step")
+    if request.param == "listed":
+        outputs.write_store(result, tmp_path / "out")
+    else:
+        result["a/b/x"] = result["a/b/x"].to_dataset()[["status", "tau_int", "weight"]]
+        result.attrs["xautocorr_version"] = "0.1.0"
+        result.to_zarr(tmp_path / "out", zarr_format=2)
+    return tmp_path / "out"
+
+
+@pytest.mark.parametrize(
+    "add",
+    [
+        lambda out: (out / "notes.txt").write_text("mine"),
+        lambda out: (out / "a/b/x/tau_int/notes.txt").write_text("mine"),
+        lambda out: NOTES.to_zarr(out, group="fits", mode="a", zarr_format=2),
+        lambda out: NOTES.to_zarr(out, group="a/b/x", mode="a", zarr_format=2),
+    ],
+)
+def test_what_was_added_to_a_result_is_not_deleted(earlier, add):
+    add(earlier)
+    before = sorted(earlier.parent.rglob("*"))
+    with pytest.raises(FileExistsError, match=r"holds (.*notes|fits|.*mine)"):
+        outputs.store_path(str(earlier), [])
+    with pytest.raises(FileExistsError):  # It was added during the analysis.
+        outputs.write_store(xr.DataTree(), earlier)
+    assert sorted(earlier.parent.rglob("*")) == before
+
+
+def test_an_untouched_result_is_replaced(earlier):
+    (earlier / ".DS_Store").write_text("icons")
+    target = outputs.store_path(str(earlier), [])
+    outputs.write_store(RUN.autocorr.spectrum("step"), target)
+    assert list(xr.open_datatree(target, engine="zarr").children) == ["x"]
