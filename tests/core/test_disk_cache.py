@@ -140,3 +140,11 @@ def test_the_key_of_the_kernel_covers_its_extensions(monkeypatch):
     before = [fingerprint(f) for f in entries]
     monkeypatch.setattr(lanes, "LANES", 4)
     assert [fingerprint(f) for f in entries] != before
+
+
+def test_without_a_writable_folder_each_process_compiles(monkeypatch):
+    # Permissions do not stop root, but a file in the place of each folder does.
+    (blocked := Path("tiny/__pycache__").resolve()).touch()
+    for name in ("XDG_CACHE_HOME", "HOME"):
+        monkeypatch.setenv(name, str(blocked))
+    assert [run(), run()] == [(VALUE, False)] * 2

@@ -137,7 +137,8 @@ def test_workers_start_together_with_an_empty_cache(run, tmp_path):
 def test_workers_have_no_folder_for_a_cache(run, tmp_path):
     # Permissions do not stop root, but a file in the place of each folder does.
     package = tmp_path / "xautocorr"
-    for file in (source := Path(xautocorr.__file__).parent).rglob("*.py"):
+    source = Path(xautocorr.__file__).parent
+    for file in [*source.rglob("*.py"), *source.rglob("*.pyi")]:
         copy = package / file.relative_to(source)
         copy.parent.mkdir(parents=True, exist_ok=True)
         copy.write_bytes(file.read_bytes())
