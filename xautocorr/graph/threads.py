@@ -1,6 +1,9 @@
 """Threads for work on arrays that have no dask graph."""
 
 import collections
+import contextlib
+import os
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
@@ -11,22 +14,53 @@ import dask.system
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+_SERIAL = ("sync", "synchronous", "single-threaded")
+_THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "NUMBA_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "SLURM_CPUS_PER_TASK",
+)
+# The number of ranks, from Open MPI, from MPICH and its kin, and from srun.
+_RANK_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+
+
+def thread_count() -> int:
+    """What the user or the launcher allows, and at most the enclosing worker's."""
+    if dask.config.get("scheduler", None) in _SERIAL:
+        return 1
+    allowed: int = dask.config.get("num_workers", None) or _from_environment()
+    if "distributed" in sys.modules:
+        with contextlib.suppress(ValueError):  # This is not a worker's task.
+            worker = sys.modules["distributed"].get_worker()
+            allowed = min(allowed, worker.state.nthreads)
+    return allowed
+
+
+def _from_environment() -> int:
+    cores: int = dask.system.CPU_COUNT
+    if limits := _counts(_THREAD_VARIABLES):
+        return min(cores, *limits)
+    return 1 if max(_counts(_RANK_VARIABLES), default=1) > 1 else cores
+
+
+def _counts(names: Sequence[str]) -> list[int]:
+    """Those that are set. OpenMP takes a list, which begins with the outer level."""
+    texts = (os.environ.get(name, "").partition(",")[0].strip() for name in names)
+    return [int(text) for text in texts if text.isdecimal() and int(text) > 0]
+
 
 def ordered_map(
     function: Callable[[Item], Result], items: Sequence[Item]
 ) -> Iterator[Result]:
-    """Like `map`, on as many threads as dask's configuration allows.
+    """Like `map`, on as many threads as this process may use.
 
     This does not go through a dask scheduler, which might send the array to a cluster.
     Only a few results wait at a time.
     """
-    serial = dask.config.get("scheduler", None) in (
-        "sync",
-        "synchronous",
-        "single-threaded",
-    )
-    n_threads = dask.config.get("num_workers", None) or dask.system.CPU_COUNT
-    if serial or min(n_threads, len(items)) < 2:
+    n_threads = thread_count()
+    if min(n_threads, len(items)) < 2:
         yield from map(function, items)
         return
     with ThreadPoolExecutor(n_threads) as pool:
