@@ -12,7 +12,6 @@ import xarray as xr
 
 import xautocorr
 from tests.support import ar, assert_same
-from xautocorr.cli.main import main
 from xautocorr.formatting import with_error
 
 RUN = xr.Dataset(
@@ -28,22 +27,6 @@ def _in_a_folder_with_a_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("COLUMNS", "80")
     RUN.chunk(step=700).to_zarr("run.zarr", consolidated=False)
-
-
-@pytest.fixture
-def cli(capsys):
-    def run(line, code=0):
-        try:
-            main(line.split())
-        except SystemExit as error:
-            ended = error.code
-        else:
-            ended = 0
-        printed = capsys.readouterr()
-        assert ended == code, printed.err
-        return printed
-
-    return run
 
 
 def rows(cli, line):

@@ -84,8 +84,8 @@ _method = click.option(
 def xautocorr() -> None:
     """Error bars and autocorrelation spectra of Monte Carlo runs.
 
-    A PATH is a zarr archive (local or a URL), a netCDF, HDF5 or npy file, or a text
-    table. Several go along the dimension 'replica'.
+    A PATH is a zarr archive (local, zipped or a URL), a netCDF, HDF5 or npy file, or a
+    text table. Several go along the dimension 'replica'.
     """
 
 

@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import xarray as xr
@@ -11,10 +11,9 @@ from rich.console import Console
 from rich.progress import Progress
 
 import xautocorr
-from xautocorr.labels.inputs.containers import split
 from xautocorr.labels.results.advice import warn_if_flagged
 from xautocorr.labels.results.dataframes import leaves
-from xautocorr.readers.archives import open_runs
+from xautocorr.readers.runs import Run, open_runs
 
 _CONNECT_SECONDS = 10
 
@@ -37,7 +36,7 @@ def analyse(
     with _cluster(scheduler), _progress(), warnings.catch_warnings():
         # Flags are counted below, once lazy and eager results are both known.
         warnings.filterwarnings("ignore", r"\d+ of \d+ series flagged")
-        data, steps = open_runs(
+        run = open_runs(
             paths,
             dim,
             replica_dim,
@@ -47,27 +46,24 @@ def analyse(
             decimal=decimal,
             encoding=encoding,
         )
-        _check_pooling(data, steps, replica_dim)
-        lazy = getattr(xautocorr, function)(
-            data, steps, replica_dim=replica_dim, **options
-        )
-        result: xr.DataTree = lazy.compute()
+        result: xr.DataTree = _each_group(function, run, replica_dim, options).compute()
     warn_if_flagged(leaf["status"] for leaf in leaves(result).values())
     return result
 
 
-def _check_pooling(
-    data: xr.Dataset | xr.DataTree, steps: Hashable, replica_dims: Sequence[str]
-) -> None:
-    found = {d: None for array in split(data)[1].values() for d in array.dims}
-    others = [d for d in found if d != steps]
-    for name in replica_dims:
-        if name == steps:
-            raise ValueError(f"{name!r} cannot be both --dim and --replica-dim")
-        if name not in others:
-            raise ValueError(
-                f"there is no dimension {name!r}; choose --replica-dim from {others}"
-            )
+def _each_group(
+    function: str, run: Run, replica_dim: Sequence[str], options: dict[str, Any]
+) -> xr.DataTree:
+    """One lazy tree of results, from groups that need not align with each other."""
+    results = {}
+    for path, node in run.nodes.items():
+        pooled = [dim for dim in replica_dim if dim in node.dims]
+        tree = getattr(xautocorr, function)(
+            node, run.steps, replica_dim=pooled, **options
+        )
+        for name, leaf in tree.children.items():
+            results[f"{path.rstrip('/')}/{name}"] = leaf.to_dataset()
+    return xr.DataTree.from_dict(results)
 
 
 @contextlib.contextmanager

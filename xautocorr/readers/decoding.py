@@ -6,7 +6,7 @@ import gzip
 import lzma
 import zipfile
 import zlib
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 # Text is parsed in memory, which takes about eight times its size.
 MAX_BYTES = 256 * 2**20
@@ -88,7 +88,24 @@ def _unpacked(path: Path) -> bytes:
         return file.read(MAX_BYTES + 1)
 
 
+def zarr_root(archive: zipfile.ZipFile) -> str | None:
+    """The folder of the one zarr store that a zip file holds, if it holds one."""
+    members = map(PurePosixPath, archive.namelist())
+    folders = {m.parent for m in members if m.name in ("zarr.json", ".zgroup")}
+    if not folders:
+        return None
+    root = min(folders, key=lambda folder: len(folder.parts))
+    if not all(folder.is_relative_to(root) for folder in folders):
+        raise ValueError(f"{archive.filename} holds several zarr stores; unpack it")
+    return "/".join(root.parts)
+
+
 def _only_member(archive: zipfile.ZipFile) -> bytes:
+    if zarr_root(archive) is not None:
+        raise ValueError(
+            "it is a zipped zarr store; open it with xarray.open_zarr and "
+            "zarr.storage.ZipStore"
+        )
     names = [
         n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n
     ]

@@ -1,11 +1,16 @@
 """Several files as replicas of one run."""
 
+import math
 from collections.abc import Hashable, Sequence
 
 import numpy as np
 import xarray as xr
 
 from xautocorr.labels.inputs.spacing import spacing_attrs
+from xautocorr.labels.inputs.warning import warn
+
+# Spacings that differ by less than this share were only rounded differently.
+_SAME_SPACING = 0.01
 
 
 def side_by_side(runs: Sequence[tuple[str, xr.Dataset]], dim: Hashable) -> xr.Dataset:
@@ -15,16 +20,14 @@ def side_by_side(runs: Sequence[tuple[str, xr.Dataset]], dim: Hashable) -> xr.Da
     """
     first_name, first = runs[0]
     for name, run in runs:
-        if odd := set(run.data_vars) ^ set(first.data_vars):
-            raise ValueError(
-                f"{first_name} and {name} cannot be replicas: only one of them has "
-                f"{sorted(map(str, odd))}"
-            )
+        if reason := _difference(first, run, dim):
+            raise ValueError(f"{first_name} and {name} cannot be replicas: {reason}")
         if "replica" in {*run.dims, *run.variables}:
             raise ValueError(
                 f"several files go along 'replica', but {name} has that name already; "
                 "open one at a time"
             )
+    _check_units(runs)
     longest = max((run for _, run in runs), key=lambda run: run.sizes[dim])
     shared = all(
         dim in run.xindexes
@@ -32,10 +35,10 @@ def side_by_side(runs: Sequence[tuple[str, xr.Dataset]], dim: Hashable) -> xr.Da
         and np.array_equal(run[dim], longest[dim][: run.sizes[dim]])
         for _, run in runs
     )
+    if not shared:
+        _check_spacings(runs, dim)
     padded = []
     for _, run in runs:
-        if not shared:
-            spacing_attrs(run[dim], dim, 0)  # The last chance to warn of a restart.
         run = run.drop_vars(
             [name for name, coord in run.coords.items() if dim in coord.dims]
         )
@@ -56,3 +59,48 @@ def side_by_side(runs: Sequence[tuple[str, xr.Dataset]], dim: Hashable) -> xr.Da
     if "file" not in stacked.variables:
         stacked.coords["file"] = "replica", [name for name, _ in runs]
     return stacked.assign_coords({dim: longest[dim].variable}) if shared else stacked
+
+
+def _difference(first: xr.Dataset, other: xr.Dataset, dim: Hashable) -> str | None:
+    """What keeps two runs from being stacked without broadcasting or relabelling."""
+    if odd := set(other.data_vars) ^ set(first.data_vars):
+        return f"only one of them has {sorted(map(str, odd))}"
+    for name in first.data_vars:
+        a, b = (dict(run[name].sizes) for run in (first, other))
+        if a | {dim: 0} != b | {dim: 0}:
+            return f"{name!r} has the shapes {a} and {b}"
+    for name in (first.xindexes.keys() & other.xindexes.keys()) - {dim}:
+        if not first.variables[name].equals(other.variables[name]):
+            return f"their labels along {name!r} differ"
+    return None
+
+
+def _check_units(runs: Sequence[tuple[str, xr.Dataset]]) -> None:
+    """Refuse units that differ, in variables and in coordinates."""
+    found: dict[Hashable, dict[str, str]] = {}
+    for file, run in runs:
+        for name, variable in run.variables.items():
+            units = str(variable.attrs.get("units", "")).strip()
+            found.setdefault(name, {}).setdefault(units, file)
+    for name, files in found.items():
+        bare = files.pop("", None)
+        if len(files) > 1:
+            (a, file_a), (b, file_b), *_ = files.items()
+            raise ValueError(
+                f"{file_a} and {file_b} cannot be replicas: {name!r} has the units "
+                f"{a!r} and {b!r}; convert one of them"
+            )
+        if files and bare is not None:
+            warn(f"{name!r} has no units in {bare}; they are taken as {min(files)!r}")
+
+
+def _check_spacings(runs: Sequence[tuple[str, xr.Dataset]], dim: Hashable) -> None:
+    """The last chance to warn of restarts and spacings, before the labels go."""
+    found = ((spacing_attrs(run[dim], dim, 0), file) for file, run in runs)
+    known = [(attrs["sample_spacing"], file) for attrs, file in found if attrs]
+    if known and not math.isclose(min(known)[0], max(known)[0], rel_tol=_SAME_SPACING):
+        (a, file_a), (b, file_b) = min(known), max(known)
+        warn(
+            f"samples are {a:g} apart in {file_a} and {b:g} in {file_b}. tau_int "
+            "counts samples, so thin them to one spacing before you pool them"
+        )
