@@ -23,8 +23,14 @@ class Status(enum.IntFlag):
     GAPS = 16
     """Samples are missing between valid ones."""
     POOR_FIT = 32
-    """The spectrum does not describe the data; `tau_int` still holds."""
+    """The spectrum does not describe the data. Alone, it leaves `tau_int` sound."""
     DRIFT = 64
     """The start or the end of the chain differs from the rest."""
     REPLICAS_DISAGREE = 128
     """The replicas do not sample the same distribution."""
+    HEAVY_TAILS = 256
+    """A few samples carry the variance, so the error bar is itself uncertain."""
+    NONLINEAR = 512
+    """A function of averages, or a circular mean, jumps or bends within its error."""
+    ROUNDING = 1024
+    """The error bar is no larger than the rounding of float64."""

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 import dask.array as da
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from xautocorr.core.states.samples import as_float
 
@@ -43,31 +43,42 @@ def steps(source: Source, lo: int, hi: int | None = None) -> Source:
     return replace(source, shape=shape, read=read, lead=source.lead + lo)
 
 
-def weighted(samples: Source, weights: Source) -> Source:
-    """Weighted samples and their weights, stacked along a new first axis.
+def mapped(
+    function: Callable[..., NDArray[Any]],
+    dtype: DTypeLike,
+    *sources: Source,
+    new_axis: tuple[int] | tuple[()] = (),
+) -> Source:
+    """A function of each sample, without reading any. It may add a first axis.
 
     The sources are of one kind, and their shapes broadcast.
     """
-    dtype = np.dtype(
-        complex if "c" in samples.dtype.kind + weights.dtype.kind else float
-    )
-    if isinstance(samples, Slabbed) and isinstance(weights, Slabbed):
+    slabbed = [source for source in sources if isinstance(source, Slabbed)]
+    if slabbed:
 
         def read(slab: tuple[slice, ...]) -> NDArray[Any]:
-            return _weigh(samples.read(slab[1:]), weights.read(slab[1:]))
+            return function(*(source.read(slab[len(new_axis) :]) for source in slabbed))
 
-        shape = np.broadcast_shapes(samples.shape, weights.shape)
-        grain = samples.grain or weights.grain or (1,) * len(shape)
-        return Slabbed((2, *shape), dtype, read, (2, *grain), samples.lead)
-    axes = tuple(range(1, len(samples.shape) + 1))
-    stacked: da.Array = da.blockwise(
-        _weigh,
-        (0, *axes),
-        *(samples, axes, weights, axes),
-        new_axes={0: 2},
-        meta=np.empty((0,) * (len(axes) + 1), dtype),
+        shape = np.broadcast_shapes(*(source.shape for source in slabbed))
+        grain = next((s.grain for s in slabbed if s.grain), (1,) * len(shape))
+        shape, grain = (*new_axis, *shape), (*new_axis, *grain)
+        return Slabbed(shape, np.dtype(dtype), read, grain, slabbed[0].lead)
+    axes = tuple(range(1, len(sources[0].shape) + 1))
+    lazy: da.Array = da.blockwise(
+        function,
+        (0,) * len(new_axis) + axes,
+        *(operand for source in sources for operand in (source, axes)),
+        new_axes=dict(enumerate(new_axis)),
+        meta=np.empty((0,) * (len(new_axis) + len(axes)), dtype),
     )
-    return stacked
+    return lazy
+
+
+def products(samples: Source, weights: Source) -> Source:
+    """Weighted samples and their weights, stacked along a new first axis."""
+    is_complex = "c" in samples.dtype.kind + weights.dtype.kind
+    dtype = complex if is_complex else float
+    return mapped(_weigh, dtype, samples, weights, new_axis=(2,))
 
 
 def _weigh(samples: NDArray[Any], weights: NDArray[Any]) -> NDArray[Any]:

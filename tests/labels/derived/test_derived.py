@@ -206,3 +206,41 @@ def test_each_chunk_is_read_once(call, chunks, tmp_path):
     opened, reads = archive(tmp_path, run, {"step": 1000, "replica": 1}, chunks=chunks)
     assert_same(call(opened), call(run))
     assert list(reads.values()) == [1] * 20
+
+
+def test_propagate_takes_weights(through):
+    x = ar(0.5, 50_000)
+    run = through(xr.Dataset({"x": x, "x2": x**2, "w": np.exp(x / 2)}))
+    mean = run.autocorr.propagate(lambda a: a.x, weights="w").compute()
+    expected = x.autocorr.summary(weights=np.exp(x / 2))
+    assert mean.value == approx(expected.average)
+    assert mean.std_error == approx(expected.std_error, rel=0.05)
+    variance = run.autocorr.propagate(lambda a: a.x2 - a.x**2, weights="w").compute()
+    assert abs(variance.value - 1) < 4 * variance.std_error
+    assert mean.status == variance.status == 0
+    with pytest.raises(ValueError, match="negative"):
+        run.autocorr.propagate(lambda a: a.x, weights=run.x).compute()
+
+
+@pytest.mark.parametrize(
+    "func",
+    [
+        lambda a: np.arctan2(a.x, -1),
+        lambda a: abs(a.x),
+        lambda a: a.x**2,
+        lambda a: 1 / a.x,
+        lambda a: np.sign(a.x),
+        lambda a: np.log(abs(a.x)),
+    ],
+)
+def test_a_function_that_jumps_or_bends_within_its_error_is_flagged(func):
+    x = ar(0.5, 10_000, 4)
+    errors = xr.DataArray([1e-4, 0.3, -1.2, 30], dims="replica")
+    x = x - x.mean("step") + errors * np.sqrt(3 / 10_000)
+    status = x.to_dataset(name="x").autocorr.propagate(func, "step").status
+    np.testing.assert_array_equal(status & Status.NONLINEAR > 0, [1, 1, 1, 0])
+
+
+def test_a_function_whose_error_is_rounding_is_flagged():
+    run = (ar(0.5, 10_000) + 1e13).to_dataset()
+    assert Status.ROUNDING in flags(run.autocorr.propagate(lambda a: a.x))

@@ -18,6 +18,8 @@ _FALSE_EDGE = 1e-5
 _FALSE_TREND = 1e-2
 # Fewer steps of a discrete observable can be exactly equal by chance.
 _MIN_STEPS = 5
+# Bins scatter at least by this share of what neighbouring samples alone would give.
+_LEAST_NOISE = 0.25
 # An odd first or last bin is harmless unless it moves the average by this share of the
 # error bar, or makes up this share of the variance.
 _HARMFUL_SHIFT = 0.3
@@ -34,7 +36,7 @@ def drifts(states: Floats, variance: Floats, tau_int: Floats) -> Booleans:
     levels = st.by_level(states)
     failed = _trends(levels)
     for edge in (st.HEAD, st.TAIL):
-        failed |= _odd_edge(levels, edge, variance, tau_int)
+        failed |= _odd_edge(states, edge, variance, tau_int)
     return failed
 
 
@@ -46,8 +48,9 @@ def _fails(score: Floats, dof: Floats, chance: float) -> Booleans:
     return failed
 
 
-def _odd_edge(levels: Floats, edge: int, variance: Floats, tau_int: Floats) -> Booleans:
+def _odd_edge(states: Floats, edge: int, variance: Floats, tau_int: Floats) -> Booleans:
     """Compare the bin at one end with the others, in each replica and in their sum."""
+    levels = st.by_level(states)
     bins, offset = levels[..., st.BINS], levels[..., edge] - levels[..., st.MEAN]
     usable = (bins > 1) & ~np.isnan(offset)
     leverage = np.where(usable, bins / (bins - 1), 0.0)
@@ -61,24 +64,60 @@ def _odd_edge(levels: Floats, edge: int, variance: Floats, tau_int: Floats) -> B
     n_samples = bins[:, :, :1, :1].sum(1, keepdims=True)
     variance, tau_int = variance[:, None, None, None], tau_int[:, None, None, None]
     dof = dof * np.minimum(size / tau_int, 1.0)
+    # A few bins of a discrete observable can be equal by chance.
+    pairs, pair_2 = (
+        levels[..., :1, field].sum(1, keepdims=True) for field in (st.PAIRS, st.PAIR_2)
+    )
+    white = pair_2 / (2 * pairs * size)
+    noise = np.fmax(noise, _LEAST_NOISE * np.minimum(tau_int, 1.0) * white)
     harmful_sum = _HARMFUL_SHIFT * np.sqrt(variance * tau_int * n_samples)
     harmful_squares = _HARMFUL_VARIANCE * variance * n_samples
 
-    def fails(excess: Floats, leverage: Floats, squares: Floats) -> Booleans:
+    tails = _excess_kurtosis(states, edge)
+
+    def fails(excess: Floats, leverage: Floats, squares: Floats, *, n: int) -> Booleans:
         harmful = (size * np.abs(excess) > harmful_sum) | (
             size * squares > harmful_squares
         )
         score = np.where(harmful, excess / np.sqrt(noise * leverage), 0.0)
-        return np.asarray(
-            _fails(score, dof, _FALSE_EDGE / excess.shape[1]).any((1, 2, 3))
+        # Student's distribution with as much kurtosis as the other bins have.
+        heavy = 4 + 6 * n / tails
+        both = 1 / (1 / dof + 1 / heavy)
+        failed = _fails(
+            score,
+            np.where(dof >= 1, np.fmax(both, 1), 0),
+            _FALSE_EDGE / excess.shape[1],
         )
+        return np.asarray(failed.any((1, 2, 3)))
 
-    failed = fails(excess, leverage, excess**2)
+    failed = fails(excess, leverage, excess**2, n=1)
     if levels.shape[1] > 1:
         failed |= fails(
-            *(x.sum(1, keepdims=True) for x in (excess, leverage, excess**2))
+            *(x.sum(1, keepdims=True) for x in (excess, leverage, excess**2)),
+            n=levels.shape[1],
         )
     return failed
+
+
+def _excess_kurtosis(states: Floats, edge: int) -> Floats:
+    """That of a bin, (series, 1, part, level), of all pairs but that at this end."""
+    levels = st.by_level(states)
+    level = np.arange(levels.shape[-2])
+    first, end = (states[..., k, None].astype(np.int64) for k in (st.FIRST, st.END))
+    index = -(-first >> level) if edge == st.HEAD else end >> level
+    # The bin at the end differs from its sibling by twice as much as from their parent.
+    square = np.zeros(index.shape)
+    square[..., :-1] = (2 * np.diff(levels[..., edge], axis=-1)) ** 2
+    square[..., :-1] *= levels[..., 1:, st.BINS] > 0
+    square = np.where(index % 2 == 0, np.nan_to_num(square), 0.0)
+    pairs, second, fourth = (
+        np.maximum(levels[..., field] - own, 0.0).sum(1, keepdims=True)
+        for field, own in ((st.PAIRS, 0), (st.PAIR_2, square), (st.PAIR_4, square**2))
+    )
+    # Less one standard error, lest noise blunt the test on a Gaussian chain.
+    excess = np.fmax(2 * (pairs * fourth / second**2 - 3 - np.sqrt(24 / pairs)), 0.0)
+    excess[np.isinf(excess)] = 0.0
+    return np.asarray(excess)
 
 
 def _trends(levels: Floats) -> Booleans:
@@ -87,12 +126,24 @@ def _trends(levels: Floats) -> Booleans:
     rise = levels[..., st.TAIL] - levels[..., st.HEAD]
     usable = (steps == levels[..., st.BINS] - 1) & ~np.isnan(rise)
     squares = levels[..., st.PAIR_2] + levels[..., st.COUSIN_2]
-    steps, rise, squares = (
-        np.where(usable, x, 0.0).sum(1) for x in (steps, rise, squares)
-    )
-    noise = np.maximum(squares - rise**2 / steps, 0.0) / (steps - 1)
-    score = np.where(steps >= _MIN_STEPS, rise / np.sqrt(noise * steps), 0.0)
-    return np.asarray(_fails(score, steps - 1, _FALSE_TREND).any((1, 2)))
+    each = [np.where(usable, x, 0.0) for x in (steps, rise, squares)]
+    failed = _steady(*(x.sum(1, keepdims=True) for x in each))
+    if levels.shape[1] > 1:  # Replicas may go each its own way.
+        failed |= _steady(*each)
+    return failed
+
+
+def _steady(steps: Floats, rise: Floats, squares: Floats) -> Booleans:
+    """An F-test that the steps of no replica have a mean."""
+    enough = steps >= _MIN_STEPS
+    explained = np.where(enough, rise**2 / steps, 0.0).sum(1)
+    n_means, dof = enough.sum(1), (enough * (steps - 1)).sum(1)
+    noise = np.maximum((enough * squares).sum(1) - explained, 0.0) / dof
+    ratio = explained / n_means / noise
+    failed: Booleans = ratio > 1
+    some = failed.copy()
+    failed[some] = special.fdtrc(n_means[some], dof[some], ratio[some]) < _FALSE_TREND
+    return np.asarray(failed.any((1, 2)))
 
 
 def stuck(states: Floats, curve: Curve) -> tuple[Booleans, Booleans]:
@@ -112,7 +163,10 @@ def stuck(states: Floats, curve: Curve) -> tuple[Booleans, Booleans]:
     pair_size = 2.0 ** (level + 1)
     other_pairs = np.maximum(np.minimum(pairs, moving / pair_size), 1.0)
     differing = np.minimum(pairs / kurtosis / other_pairs, 1.0)
-    is_stuck = (power > 0) & (run / pair_size * differing > _MISSED_CHANGES)
+    # A few early events say little of the rate: k of them fall in a share f with f^k.
+    longer = run / np.maximum(moving, 1)
+    missed = run / pair_size * differing * np.fmin(np.log2(1 + longer) / longer, 1.0)
+    is_stuck = (power > 0) & (missed > _MISSED_CHANGES)
     frozen = run == states[:, :, 0, st.HEADER + st.BINS]
     stops, never_moves = (is_stuck & ~frozen).any(1), (is_stuck & frozen).any(1)
     return np.asarray(stops), np.asarray(never_moves)

@@ -5,17 +5,20 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import special
 
-from xautocorr.core.checks import stationarity
+from xautocorr.core.checks import gaps, replica_tests, slow_modes, stationarity, tails
 from xautocorr.core.compiled import Booleans, Floats
 from xautocorr.core.curves.curve import Curve, Fit
 from xautocorr.core.curves.pooling import Tally, scaled
 from xautocorr.core.states import layout as st
 from xautocorr.core.status import Status
 
-# The chance that the averages of healthy replicas scatter enough to be flagged.
-_FALSE_DISAGREEMENT = 1e-3
+# Averages of bins round to the last digit, and that looks like a slow mode unless the
+# error bar spans many such digits.
+_LAST_DIGITS = 16.0
+# Standard errors that a denominator, or the length of a mean direction, must be from
+# zero. Closer, the result has heavy tails that no error bar describes.
+CLEAR_OF_ZERO = 4.0
 
 Columns = dict[str, NDArray[Any]]
 Fitter = Callable[[Curve], Fit]
@@ -41,44 +44,83 @@ def data_status(states: Floats, sums: Tally, skipna: bool) -> NDArray[np.int64]:
 def summarise(
     states: Floats, sums: Tally, status: NDArray[np.int64], fitter: Fitter
 ) -> Columns:
+    """The fit's results with the error bar and the status, by name."""
     curve, n_samples = sums.curve, sums.curve.n_samples
     varies = (status & ~Status.GAPS.value) == 0
     fitted = varies & (curve.pairs[:, 0] > 0)
     fit = _fit_some(fitter, curve, sums.variance, fitted)
-    tau_int, tau_int_error = fit["tau_int"], fit["tau_int_error"]
     stops, frozen = stationarity.stuck(states, curve)
 
-    disagree = np.zeros(len(states), bool)
+    gapped = fitted & (status & Status.GAPS > 0)
+    lengths = states[:, :, 0, st.HEADER + st.BINS]
+    hidden = gapped & gaps.hide_levels(lengths, curve, fit["tau_int"])
+    _scale_tau(fit, gapped, gaps.thinning(curve, sums.n_replicas, fit["tau_int"]))
+    hidden |= fitted & slow_modes.suspected(curve, fit["tau_int"], fit["tau_fit"])
+    fit["n_required"][hidden] = np.maximum(fit["n_required"], 2 * n_samples)[hidden]
+    too_short = fit["too_short"] | hidden | (varies & ~fitted)
+
+    disagree, inside = np.zeros(len(states), bool), fit["tau_int"].copy()
     if states.shape[1] > 1:
-        expected, too_wide = _test_scatter(fitter, sums, fitted)
-        disagree = fitted & (too_wide | frozen)
-        # No chain shows how slow the mode is that keeps them apart. Their scatter still
-        # measures the error of the average, each replica counting as one sample.
-        apparent = np.fmax(sums.between, expected) / sums.variance
-        tau_int[disagree] = apparent[disagree]
-        error = apparent * np.sqrt(2 / (sums.n_replicas - 1))
-        tau_int_error[disagree] = error[disagree]
+        apart, inside = _compare_replicas(fitter, sums, fit, fitted)
+        unequal = replica_tests.unequal_variances(states, curve, inside)
+        disagree = fitted & (apart | frozen | unequal)
         fit["n_required"][disagree] = np.maximum(fit["n_required"], n_samples)[disagree]
 
-    drift = fitted & (stops | stationarity.drifts(states, sums.variance, tau_int))
+    tau_int = fit["tau_int"]
+    drift = stops | stationarity.drifts(states, sums.variance, tau_int)
     constant = (status & Status.CONSTANT) > 0
+    std_error = np.where(constant, 0.0, np.sqrt(sums.variance * tau_int / n_samples))
+    rounded = std_error < _LAST_DIGITS * np.spacing(np.abs(sums.average))
     mean_length = n_samples / sums.n_replicas
     return fit | {
         "average": sums.average,
-        "std_error": np.where(
-            constant, 0.0, np.sqrt(sums.variance * tau_int / n_samples)
-        ),
+        "std_error": std_error,
         "variance": sums.variance,
         "n_samples": n_samples,
         "ess": n_samples / tau_int,
         "r_hat": np.sqrt(1 + (sums.between / sums.within - 1) / mean_length),
         "n_discarded": states[:, :, 0, st.DISCARDED].sum(1),
         "status": status
-        | Status.TOO_SHORT.value * (fit["too_short"] | (varies & ~fitted))
-        | Status.POOR_FIT.value * fit["poor_fit"]
-        | Status.DRIFT.value * drift
-        | Status.REPLICAS_DISAGREE.value * disagree,
+        | Status.TOO_SHORT.value * too_short
+        | Status.POOR_FIT.value * (fit["poor_fit"] & ~hidden)
+        | Status.DRIFT.value * (fitted & drift)
+        | Status.REPLICAS_DISAGREE.value * disagree
+        | Status.HEAVY_TAILS.value * (fitted & tails.heavy(curve, inside))
+        | Status.ROUNDING.value * (fitted & rounded),
     }
+
+
+def _scale_tau(fit: Columns, some: Booleans, factor: Floats) -> None:
+    """Scale tau_int of some series, with its error and its interval."""
+    for name in fit:
+        if name.startswith("tau_int"):
+            fit[name][some] *= factor[some]
+
+
+def _compare_replicas(
+    fitter: Fitter, sums: Tally, fit: Columns, fitted: Booleans
+) -> tuple[Booleans, Floats]:
+    """Whether their averages scatter too much, and tau_int of their insides alone.
+
+    No chain shows how slow the mode is that keeps replicas apart. Their scatter still
+    measures the error, each counting as one sample, so `fit` is moved towards that.
+    """
+    several = fitted & (sums.n_replicas > 1)
+    curve = sums.curve._replace(scatter_dof=np.zeros_like(sums.curve.scatter_dof))
+    inside = _fit_some(fitter, curve, sums.within, several & (sums.within > 0))
+    # A short anticorrelated chain has not come down to tau_int at its own length.
+    top = np.maximum(np.frexp(curve.length)[1] - 1, 0)
+    tau = np.fmax(inside["tau_int"], inside["tau_fit"][np.arange(len(top)), top])
+    excess = replica_tests.excess_scatter(
+        sums.between, tau * sums.within, inside["tau_int_error"] / tau, sums.n_replicas
+    )
+    excess = np.where(sums.within == 0, np.inf, excess)
+    apart, share = several & (excess > 1), replica_tests.takeover(excess)
+    relative = fit["tau_int_error"] / fit["tau_int"]
+    relative += share * (np.sqrt(2 / (sums.n_replicas - 1)) - relative)
+    _scale_tau(fit, apart, (sums.between / sums.variance / fit["tau_int"]) ** share)
+    fit["tau_int_error"][apart] = (relative * fit["tau_int"])[apart]
+    return apart, np.where(several, inside["tau_int"], fit["tau_int"])
 
 
 def _fit_some(
@@ -91,19 +133,3 @@ def _fit_some(
         columns[name] = np.full((len(some), *values.shape[1:]), blank)
         columns[name][some] = values
     return columns
-
-
-def _test_scatter(
-    fitter: Fitter, sums: Tally, fitted: Booleans
-) -> tuple[Floats, Booleans]:
-    """What `between` should be by the inside of the replicas, and an F-test of it."""
-    several = fitted & (sums.n_replicas > 1)
-    inside = sums.curve._replace(scatter_dof=np.zeros_like(sums.curve.scatter_dof))
-    fit = _fit_some(fitter, inside, sums.within, several & (sums.within > 0))
-    # A short anticorrelated chain has not come down to tau_int at its own length.
-    top = np.maximum(np.frexp(sums.curve.length)[1] - 1, 0)
-    tau = np.fmax(fit["tau_int"], fit["tau_fit"][np.arange(len(top)), top])
-    expected = tau * sums.within
-    dof = np.clip(2 * (tau / fit["tau_int_error"]) ** 2, 2.0, 1e6)
-    chance = special.fdtrc(sums.n_replicas - 1, dof, sums.between / expected)
-    return expected, several & ((chance < _FALSE_DISAGREEMENT) | (sums.within == 0))

@@ -1,33 +1,32 @@
 """The analysis of averages, as typed functions. The accessor has each as a method."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from typing import Any, Unpack, overload
 
 import xarray as xr
 
-from xautocorr.labels.inputs.arguments import Chains, Options, select
+from xautocorr.labels.analysis.reporting import results_of
+from xautocorr.labels.inputs.arguments import Options, select
 from xautocorr.labels.inputs.chain_labels import Dims, Discard
 from xautocorr.labels.inputs.containers import (
     Data,
-    Key,
     Same,
     Several,
     gather_arrays,
     gather_datasets,
 )
+from xautocorr.labels.inputs.weighting import AverageOptions, Period, Weights
 from xautocorr.labels.results.descriptions import shared_attrs
 from xautocorr.labels.results.report import BINNING, SUMMARY, Method, Report
-from xautocorr.labels.states import pieces
-from xautocorr.labels.states.state import reports
 
 
 @overload
 def summary(
-    data: xr.DataArray, dim: Hashable = ..., **options: Unpack[Options]
+    data: xr.DataArray, dim: Hashable = ..., **options: Unpack[AverageOptions]
 ) -> xr.Dataset: ...
 @overload
 def summary(
-    data: Several, dim: Hashable = ..., **options: Unpack[Options]
+    data: Several, dim: Hashable = ..., **options: Unpack[AverageOptions]
 ) -> xr.DataTree: ...
 def summary(
     data: Data,
@@ -36,6 +35,8 @@ def summary(
     replica_dim: Dims = None,
     discard: Discard = 0,
     skipna: bool = True,
+    weights: Weights = None,
+    period: Period = None,
 ) -> Any:
     """The average of each series, with an error bar that counts autocorrelation.
 
@@ -52,6 +53,13 @@ def summary(
         Samples to drop from the start of each chain, or "auto" for its `burn_in`.
     skipna
         Whether NaN marks a missing sample. Otherwise it makes the result NaN.
+    weights
+        Multiplicities or importance weights: an array along `dim`, the name of a
+        variable or coordinate, or a Dataset with those of each variable. The default is
+        the coordinate whose attribute `xautocorr_role` is "weights"; False ignores it.
+    period
+        For angles: their period, or a mapping of variables to theirs. `average` is then
+        the circular mean.
 
     Returns
     -------
@@ -67,8 +75,8 @@ def summary(
     >>> round(float(result.tau_int)), int(result.status)
     (19, 0)
     """
-    kind, chains = select(data, dim, replica_dim, discard, skipna)
-    return gather_datasets(kind, _analyse(SUMMARY, chains))
+    kind, chains = select(data, dim, replica_dim, discard, skipna, takes_weights=True)
+    return gather_datasets(kind, results_of(SUMMARY, data, chains, weights, period))
 
 
 @overload
@@ -87,7 +95,7 @@ def binning(
     discard: Discard = 0,
     skipna: bool = True,
 ) -> Any:
-    """The logarithmic binning analysis, with no fit. Arguments are those of `summary`.
+    """The logarithmic binning analysis, with no fit. Arguments are as in `summary`.
 
     Returns
     -------
@@ -101,7 +109,7 @@ def binning(
     array([6.67, 8.  ])
     """
     kind, chains = select(data, dim, replica_dim, discard, skipna)
-    return gather_datasets(kind, _analyse(BINNING, chains))
+    return gather_datasets(kind, results_of(BINNING, data, chains, False, None))
 
 
 @overload
@@ -112,7 +120,7 @@ def spectrum(
     *,
     ratio: float | None = ...,
     min_bins: int | None = ...,
-    **options: Unpack[Options],
+    **options: Unpack[AverageOptions],
 ) -> xr.Dataset: ...
 @overload
 def spectrum(
@@ -122,7 +130,7 @@ def spectrum(
     *,
     ratio: float | None = ...,
     min_bins: int | None = ...,
-    **options: Unpack[Options],
+    **options: Unpack[AverageOptions],
 ) -> xr.DataTree: ...
 def spectrum(
     data: Data,
@@ -134,6 +142,8 @@ def spectrum(
     replica_dim: Dims = None,
     discard: Discard = 0,
     skipna: bool = True,
+    weights: Weights = None,
+    period: Period = None,
 ) -> Any:
     """The spectrum of autocorrelation times. Other arguments are those of `summary`.
 
@@ -160,8 +170,8 @@ def spectrum(
     8
     """
     report = Report(method=method, ratio=ratio, min_bins=min_bins)
-    kind, chains = select(data, dim, replica_dim, discard, skipna)
-    return gather_datasets(kind, _analyse(report, chains))
+    kind, chains = select(data, dim, replica_dim, discard, skipna, takes_weights=True)
+    return gather_datasets(kind, results_of(report, data, chains, weights, period))
 
 
 def tau_int(
@@ -171,6 +181,8 @@ def tau_int(
     replica_dim: Dims = None,
     discard: Discard = 0,
     skipna: bool = True,
+    weights: Weights = None,
+    period: Period = None,
 ) -> Same:
     """The integrated autocorrelation time 1 + 2 Σρ, in samples, as in `summary`.
 
@@ -179,18 +191,10 @@ def tau_int(
     >>> round(float(xautocorr.models.ar1(0.5, 1_000_000, seed=0).autocorr.tau_int()), 1)
     3.0
     """
-    kind, chains = select(data, dim, replica_dim, discard, skipna)
+    kind, chains = select(data, dim, replica_dim, discard, skipna, takes_weights=True)
     arrays = {
         key: result["tau_int"].assign_attrs(shared_attrs(chains[key].meta))
-        for key, result in _analyse(SUMMARY, chains).items()
+        for key, result in results_of(SUMMARY, data, chains, weights, period).items()
     }
     result: Same = gather_arrays(kind, arrays)
     return result
-
-
-def _analyse(report: Report, chains: Mapping[Key, Chains]) -> dict[Key, xr.Dataset]:
-    for key, chain in chains.items():
-        report.check(key, chain.meta)
-    return reports(
-        report, {key: pieces.read(chain, 0) for key, chain in chains.items()}
-    )

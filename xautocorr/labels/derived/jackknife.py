@@ -1,7 +1,8 @@
 """A jackknife over bins, whose pseudo-values are then analysed as a chain.
 
 Along `RESAMPLE` come the averages; the averages with every series nudged; the same with
-only those nudged that have each inherited fault; and the averages without each bin.
+only those nudged that have each inherited fault; probes of the averages' scatter; and
+the averages without each bin.
 """
 
 from collections.abc import Callable, Hashable, Mapping
@@ -24,9 +25,11 @@ RESAMPLE = "resample"
 RESULTS = ("value", "std_error", "bias", "status")
 # Faults of a series that bins can hide. A value has those of the series it depends on.
 _INHERITED = (Status.NO_DATA, Status.GAPS, Status.DRIFT)
-_ALL_NUDGED, _FIRST_FAULT, _FIRST_BIN = 1, 2, 2 + len(_INHERITED)
+_ALL_NUDGED, _FIRST_FAULT, _FIRST_PROBE = 1, 2, 2 + len(_INHERITED)
+_FIRST_BIN = _FIRST_PROBE + pseudovalues.N_PROBES
 # Values that differ by less than this share differ only in their order of operations.
 _ROUNDING = 1e-13
+_LAST_DIGITS = 16 * np.finfo(float).eps
 
 Function = Callable[[xr.Dataset], xr.DataArray]
 
@@ -59,7 +62,10 @@ def _resample(
     nudged = np.nan_to_num(average) + nudge
     faulty = [np.where(status & flag.value, nudged, average) for flag in _INHERITED]
     without = pseudovalues.leave_one_out(counts, averages, average)
-    return np.concatenate([np.stack([average, nudged, *faulty], -1), without], -1)
+    with np.errstate(all="ignore"):
+        probed = average[..., None] + pseudovalues.probes(average[..., None] - without)
+    first = np.stack([average, nudged, *faulty], -1)
+    return np.concatenate([first, probed, without], -1)
 
 
 def apply(
@@ -158,6 +164,17 @@ def _influence(values: Numbers, n_replicas: int) -> Numbers:
 def _status(values: Numbers, of_bins: Numbers) -> Numbers:
     # The jackknife of a function says nothing of its spectrum.
     status = of_bins & ~Status.POOR_FIT.value
+    spoilt = of_bins & Status.NON_FINITE.value > 0
+    value, probed, without = np.split(values, [_FIRST_PROBE, _FIRST_BIN], axis=-1)
+    bent = pseudovalues.is_nonlinear(value[..., 0], probed, without)
+    status = status | Status.NONLINEAR.value * (bent & ~spoilt)
+    # Each bin changes the value so little that its last digits make up the error.
+    with np.errstate(all="ignore"):
+        change = np.abs(without - value[..., :1]).max(-1)
+        nudged = np.abs(value[..., _ALL_NUDGED] - value[..., 0]) / without.shape[-1]
+        change = np.where(change > 0, change, nudged)
+        rounded = (change > 0) & (change < _LAST_DIGITS * np.abs(value[..., 0]))
+    status = status | Status.ROUNDING.value * rounded
     for entry, flag in enumerate(_INHERITED, _FIRST_FAULT):
         status = status | flag.value * ~_same(values[..., entry], values[..., 0])
     return np.where(status & Status.NO_DATA.value, Status.NO_DATA.value, status).astype(

@@ -5,11 +5,13 @@ from typing import Any, Unpack, overload
 
 import xarray as xr
 
+from xautocorr.graph.weighted_blocks import checked_weights
 from xautocorr.labels.derived import jackknife
 from xautocorr.labels.derived.bins import REPLICA, binned, default_bins
 from xautocorr.labels.derived.jackknife import RESAMPLE, RESULTS, Function
+from xautocorr.labels.derived.ratios import PAIR, paired, ratio
 from xautocorr.labels.inputs import cuts
-from xautocorr.labels.inputs.arguments import Chains, Options, count, select
+from xautocorr.labels.inputs.arguments import Chains, count, select
 from xautocorr.labels.inputs.chain_labels import Dims, Discard
 from xautocorr.labels.inputs.containers import (
     Key,
@@ -17,6 +19,7 @@ from xautocorr.labels.inputs.containers import (
     gather_nodes,
     split,
 )
+from xautocorr.labels.inputs.weighting import WeightedOptions, Weights, with_weights
 from xautocorr.labels.results.advice import warn_if_flagged
 from xautocorr.labels.results.descriptions import shared_attrs
 
@@ -28,7 +31,7 @@ def propagate(
     dim: Hashable = ...,
     *,
     n_bins: int | None = ...,
-    **options: Unpack[Options],
+    **options: Unpack[WeightedOptions],
 ) -> xr.Dataset: ...
 @overload
 def propagate(
@@ -37,7 +40,7 @@ def propagate(
     dim: Hashable = ...,
     *,
     n_bins: int | None = ...,
-    **options: Unpack[Options],
+    **options: Unpack[WeightedOptions],
 ) -> xr.DataTree: ...
 def propagate(
     data: Several,
@@ -48,6 +51,7 @@ def propagate(
     replica_dim: Dims = None,
     discard: Discard = 0,
     skipna: bool = True,
+    weights: Weights = None,
 ) -> Any:
     """A function of averages, with its error. Other arguments are those of `summary`.
 
@@ -60,6 +64,8 @@ def propagate(
     n_bins
         Bins in each replica; by default about 4096 in all. Correlation between them
         is counted, so raise it only if most of the array is padding.
+    weights
+        As in `summary`: `func` then gets weighted averages.
 
     Returns
     -------
@@ -81,10 +87,12 @@ def propagate(
         )
     if not callable(func):
         raise TypeError(f"func must be a function of a Dataset, not {func!r}")
-    kind, chains = select(data, dim, replica_dim, discard, skipna)
+    kind, chains = select(data, dim, replica_dim, discard, skipna, takes_weights=True)
     n_bins = None if n_bins is None else count("n_bins", n_bins, 2)
     nodes: dict[str, dict[Key, Chains]] = {}
-    for key, chain in chains.items():
+    for key, (chain, own) in with_weights(data, chains, weights).items():
+        if own is not None:
+            chain = paired(chain, checked_weights(chain.source, own))
         nodes.setdefault(key.node, {})[key] = chain
         chain.meta.check_free([RESAMPLE, *RESULTS], key)
     for node in nodes.values():
@@ -105,7 +113,7 @@ def propagate(
             if k.node == path and not gone & set(a.dims)
         }
         results[path] = _propagate(node, fixed, func, n_bins)
-    warn_if_flagged(result["status"] for result in results.values())
+    warn_if_flagged((result["status"] for result in results.values()), bridged=True)
     return gather_nodes(kind, results)
 
 
@@ -115,15 +123,16 @@ def _propagate(
     func: Function,
     n_bins: int | None,
 ) -> xr.Dataset:
-    settled, begins = cuts.after_burn_in(list(chains.values()))
+    settled, begins = cuts.after_burn_in(list(chains.values()), alike=[PAIR])
     resampled = {}
     for seed, (key, chain, begin) in enumerate(
         zip(chains, settled, begins, strict=True)
     ):
         bins = binned(chain, n_bins or default_bins(chain), begin)
-        resampled[key.name] = jackknife.resampled(bins, seed).assign_coords(
-            chain.meta.series_coords.coords
-        )
+        averages = jackknife.resampled(bins, seed)
+        if PAIR in averages.dims:
+            averages = ratio(averages)
+        resampled[key.name] = averages.assign_coords(chain.meta.series_coords.coords)
     values = jackknife.apply(func, xr.Dataset(resampled), fixed)
     result = jackknife.estimate(values, bins.counts.sizes[REPLICA], None)
     return result.assign_attrs(shared_attrs(chain.meta))

@@ -50,7 +50,13 @@ def count(name: str, value: object, least: int = 0) -> int:
 
 
 def select(
-    data: Data, dim: Hashable | None, replica_dim: Dims, discard: Discard, skipna: bool
+    data: Data,
+    dim: Hashable | None,
+    replica_dim: Dims,
+    discard: Discard,
+    skipna: bool,
+    *,
+    takes_weights: bool = False,
 ) -> tuple[Kind, dict[Key, Chains]]:
     """The chains of every numeric variable that has `dim`."""
     if not isinstance(discard, str):
@@ -69,6 +75,8 @@ def select(
     spacings: dict[str, dict[str, Any]] = {}
     chains = {}
     for key, array in arrays.items():
+        if not takes_weights:
+            refuse_weights(array, key)
         sizes = {name: size for name, size in array.sizes.items() if name != dim}
         source = source_of(array, [*sizes, dim], key)
         if key.node not in spacings:
@@ -84,6 +92,24 @@ def select(
         )
         chains[key] = Chains(steps(source, skipped), meta, _unwritten(array))
     return kind, chains
+
+
+def declared_weights(array: xr.DataArray) -> list[Hashable]:
+    """The coordinates that say that they are this array's weights."""
+    return [
+        name
+        for name, coord in array.coords.variables.items()
+        if coord.attrs.get("xautocorr_role") == "weights"
+    ]
+
+
+def refuse_weights(array: xr.DataArray, subject: object) -> None:
+    """For a call that takes no weights, and so would ignore those of this array."""
+    for name in declared_weights(array):
+        raise ValueError(
+            f"{subject} has the weights {name!r}, which this call cannot honour; use "
+            f"summary(), or leave them out with .drop_vars({name!r})"
+        )
 
 
 def step_dim(

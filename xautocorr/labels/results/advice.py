@@ -1,5 +1,6 @@
 """The advice that goes with each status."""
 
+import collections
 from collections.abc import Iterable
 
 import numpy as np
@@ -8,26 +9,50 @@ import xarray as xr
 from xautocorr.core.status import Status
 from xautocorr.labels.inputs.warning import option, warn
 
-ADVICE = {
+_CURES = {
     Status.TOO_SHORT: "run longer",
     Status.CONSTANT: "check that it is meant to be constant",
     Status.NO_DATA: "check that its samples were written",
-    Status.NON_FINITE: "look for infinite or NaN samples",
+    Status.NON_FINITE: "look for infinite or NaN samples or weights",
     Status.GAPS: "check why samples are missing",
-    Status.POOR_FIT: "use tau_int but not the spectrum",
+    Status.POOR_FIT: "do not use the spectrum",
     Status.DRIFT: "try {auto}, or cut off an unwritten tail",
     Status.REPLICAS_DISAGREE: "compare the replicas one by one, and run longer",
+    Status.HEAVY_TAILS: "a few samples carry the error; run longer, or use a median",
+    Status.NONLINEAR: "no error bar fits; run longer, or avoid the jump or pole",
+    Status.ROUNDING: "subtract the offset before the analysis",
+}
+# Faults that raise other flags, whose own cures would then be in vain.
+_SYMPTOMS = Status.TOO_SHORT | Status.POOR_FIT | Status.HEAVY_TAILS | Status.NONLINEAR
+_CAUSES = {
+    Status.ROUNDING: _SYMPTOMS | Status.DRIFT | Status.REPLICAS_DISAGREE,
+    Status.DRIFT: _SYMPTOMS,
 }
 
 
-def warn_if_flagged(statuses: Iterable[xr.DataArray]) -> None:
+def advice(flag: Status, status: Status, bridged: bool) -> str:
+    """What to do about one flag of a status. `bridged` says that bins span its gaps."""
+    for cause, symptoms in _CAUSES.items():
+        if cause in status and flag in symptoms:
+            return f"cure {cause.name} first"
+    if flag == Status.TOO_SHORT and Status.GAPS in status and not bridged:
+        return "bridge the gaps with weights=x.notnull(), and if it stays, run longer"
+    if flag == status == Status.POOR_FIT:
+        return "use the default fit's tau_int, but not the spectrum"
+    return _CURES[flag].format(auto=option("discard", "auto"))
+
+
+def warn_if_flagged(statuses: Iterable[xr.DataArray], bridged: bool = False) -> None:
     """Give one warning for all flagged series. Lazy results are not looked at."""
     known = [status.values.ravel() for status in statuses if status.chunks is None]
     status = np.concatenate([np.zeros(0, int), *known])
-    if status.any():
+    counts: collections.Counter[tuple[Status, str]] = collections.Counter()
+    for bits, count in zip(*np.unique(status, return_counts=True), strict=True):
+        for flag in Status(int(bits)):
+            counts[flag, advice(flag, Status(int(bits)), bridged)] += count
+    if counts:
         causes = "; ".join(
-            f"{count} {flag.name} ({advice.format(auto=option('discard', 'auto'))})"
-            for flag, advice in ADVICE.items()
-            if (count := np.count_nonzero(status & flag))
+            f"{count} {flag.name} ({cure})"
+            for (flag, cure), count in sorted(counts.items())
         )
         warn(f"{np.count_nonzero(status)} of {status.size} series flagged: {causes}")

@@ -14,6 +14,7 @@ from xautocorr.core.compiled import Floats
 from xautocorr.core.states import layout as st
 from xautocorr.core.states import merging
 from xautocorr.core.states.samples import as_float, states_of
+from xautocorr.labels.inputs.arguments import refuse_weights
 from xautocorr.labels.inputs.chain_labels import Dims, Meta, as_tuple, coords_without
 from xautocorr.labels.inputs.containers import Key
 from xautocorr.labels.inputs.units import (
@@ -175,6 +176,7 @@ class Accumulator:
                 f"{meta.attrs['units']}; convert them"
             )
         if isinstance(block, xr.DataArray) and block.ndim:
+            refuse_weights(block, "the block")
             dims = block.dims[1:] if dims is None else dims
             if not set(dims) < set(block.dims) or block.ndim != len(dims) + 1:
                 raise ValueError(

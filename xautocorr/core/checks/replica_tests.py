@@ -1,0 +1,61 @@
+"""Whether replicas sample one distribution, by their averages and their variances."""
+
+import numpy as np
+from scipy import special
+
+from xautocorr.core.compiled import Booleans, Floats
+from xautocorr.core.curves.curve import Curve
+from xautocorr.core.states import layout as st
+
+# The chance that healthy replicas fail either test.
+_FALSE_AVERAGES, _FALSE_VARIANCES = 1e-3, 1e-4
+# Variances closer than this ratio pass, because the test knows their tails only
+# roughly.
+_VARIANCE_RATIO = 3.0
+# The scatter gives the whole error bar once it is this many times what fails the test.
+_TAKEOVER = 4.0
+
+
+def excess_scatter(
+    between: Floats, expected: Floats, relative_error: Floats, n_replicas: Floats
+) -> Floats:
+    """The scatter of the averages over the most that an F-test allows."""
+    dof = np.clip(2 / relative_error**2, 2.0, 1e6)
+    allowed = special.fdtri(n_replicas - 1, dof, 1 - _FALSE_AVERAGES)
+    return np.asarray(between / (expected * allowed))
+
+
+def takeover(excess: Floats) -> Floats:
+    """The scatter's share in log tau_int. A false alarm lies near the limit: none."""
+    return np.asarray(np.clip(np.log(np.fmax(excess, 1)) / np.log(_TAKEOVER), 0, 1))
+
+
+def unequal_variances(states: Floats, curve: Curve, tau_int: Floats) -> Booleans:
+    """An F-test of each replica against the rest, with states (series, replica, …)."""
+    header, n = states[:, :, 0], states[:, :, 0, st.HEADER + st.BINS]
+    # A linearised series has zeros in place of its missing samples.
+    length = header[..., st.STOP] - header[..., st.START]
+    n = np.minimum(n, length - header[..., st.DISCARDED] - header[..., st.MISSING])
+    squares = states[..., st.HEADER + st.SQUARES].sum(-1)
+    tau = np.fmax(tau_int, 1)[:, None]
+    # Squares are correlated in an anticorrelated chain too.
+    memory = np.fmax(tau, 1 / tau_int[:, None])
+    level = np.clip(np.frexp(tau)[1] - 1, 0, curve.kurtosis.shape[1] - 1)
+    kurtosis = np.maximum(np.take_along_axis(curve.kurtosis, level, 1), 3.0)
+    # Replicas of unequal variance have a kurtosis between them, which is no excuse.
+    counted = np.maximum(n - 1, 0)
+    total, total_count = squares.sum(1, keepdims=True), counted.sum(1, keepdims=True)
+    mixing = np.nansum(squares**2 / counted, 1, keepdims=True) * total_count / total**2
+    kurtosis = np.fmax(2 * kurtosis / mixing - 3, 3.0)  # From a pair's to a sample's.
+
+    own, rest = (
+        2 * x / (memory * (kurtosis - 1)) for x in (counted, total_count - counted)
+    )
+    ratio = squares / counted * (total_count - counted) / (total - squares)
+    tested = (
+        (own >= 2) & (rest >= 2) & (np.abs(np.log(ratio)) > np.log(_VARIANCE_RATIO))
+    )
+    chance = np.ones(ratio.shape)
+    chance[tested] = special.fdtr(own[tested], rest[tested], ratio[tested])
+    chance = np.where(tested, np.minimum(chance, 1 - chance), 1.0)
+    return np.asarray(2 * chance.min(1) * (n > 0).sum(1) < _FALSE_VARIANCES)

@@ -1,0 +1,243 @@
+"""Weighted and circular averages in one pass, as the state of a linearised series.
+
+About a centre c, a sample x has two components: `across` = x − c and `along` = 1, or
+for an angle sin(x − c) and cos(x − c). The average is the c at which the weighted
+`across` adds up to zero, and its error is that of the plain average of w·across /
+⟨w·along⟩.
+
+That c is known only at the end. A change of centre mixes the two components linearly,
+so each range keeps the states of `DIRECTIONS` about its own centre, where no digits
+cancel, and a merge moves them to the common one.
+
+A sample that is missing or has no weight counts as a zero between valid ones, so that
+bins span any gap, and as padding at the ends.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from xautocorr.core.compiled import Floats, Integers, compiled
+from xautocorr.core.states import layout as st
+from xautocorr.core.states.combining import DIRECTIONS, combination, zeros
+from xautocorr.core.states.merging import append
+from xautocorr.core.states.samples import states_of
+
+
+class Sums(NamedTuple):
+    """A range of some series. Each field starts with the axes (..., part)."""
+
+    centre: Floats
+    size: Floats
+    """About how large `across` is; in `five` it is divided by this."""
+    unit: Floats
+    """The largest weight, by which all are divided."""
+    lowest: Floats
+    highest: Floats
+    last: Floats
+    n_steady: Floats
+    """The last valid sample, and how many up to it are equal."""
+    n_valid: Floats
+    weight: Floats
+    weight_2: Floats
+    """Σw and Σw²."""
+    holes: Floats
+    """(3,) NaN that have weight: before, between and after the valid samples."""
+    first: Floats
+    """(2,) Σw·across and Σw·along."""
+    second: Floats
+    """(2, 2) The same for their products."""
+    five: Floats
+    """(direction, field) The states of w·across and w·along."""
+
+
+_SHAPES = [*[()] * 10, (3,), (2,), (2, 2), (len(DIRECTIONS), -1)]
+
+
+def width(length: int) -> int:
+    """Numbers in the packed sums of one part of a series."""
+    return 10 + 3 + 2 + 4 + len(DIRECTIONS) * st.width(length)
+
+
+def pack(sums: Sums) -> Floats:
+    """Sums as one array (..., part, field)."""
+    shape = sums.centre.shape
+    flat = [x.reshape(*shape, int(np.prod(x.shape[len(shape) :]))) for x in sums]
+    return np.concatenate(flat, axis=-1)
+
+
+def unpack(packed: Floats) -> Sums:
+    """The reverse of `pack`."""
+    *shape, n_fields = packed.shape
+    ends = np.cumsum([np.prod(own, dtype=int) for own in _SHAPES[:-1]])
+    shapes = [
+        *_SHAPES[:-1],
+        (len(DIRECTIONS), (n_fields - ends[-1]) // len(DIRECTIONS)),
+    ]
+    fields = zip(np.split(packed, ends, axis=-1), shapes, strict=True)
+    return Sums(*(x.reshape((*shape, *own)) for x, own in fields))
+
+
+def sums_of(
+    samples: Floats, weights: Floats, start: int, n_cut: Integers, circular: bool
+) -> Sums:
+    """The sums of samples (..., part, step), of which the first `n_cut` are left out.
+
+    The weights have that shape too, and are not negative. Angles are in radians.
+    """
+    *shape, length = samples.shape
+    n_rows = math.prod(shape)
+    packed, series = np.zeros((n_rows, width(length))), np.empty((n_rows, 5, length))
+    x, w = (
+        np.require(array.reshape(n_rows, length), float, ("C", "A", "W"))
+        for array in (samples, weights)
+    )
+    _reduce_rows(x, w, np.array(n_cut).reshape(n_rows), circular, packed, series)
+    sums = unpack(packed.reshape(*shape, width(length)))
+    five = states_of(series, start).reshape(sums.five.shape)
+    five[..., st.DISCARDED] = n_cut[..., None]
+    return sums._replace(five=five)
+
+
+@compiled
+def _reduce_rows(
+    samples: Floats,
+    weights: Floats,
+    n_cut: Integers,
+    circular: bool,
+    packed: Floats,
+    series: Floats,
+) -> None:
+    """Write all sums but `five` in their packed order, and the series for those."""
+    length = samples.shape[1]
+    for row in range(len(samples)):
+        x, w, out = samples[row], weights[row], series[row]
+        # The sample of most weight is near enough to the average, and equal samples
+        # differ from it by exactly nothing.
+        centre = unit = last = n_valid = n_steady = before = between = after = 0.0
+        lowest, highest, lo, hi = np.inf, -np.inf, length, length
+        for i in range(n_cut[row], length):
+            if w[i] == 0:
+                continue
+            if np.isnan(x[i]):
+                after += 1
+                continue
+            if n_valid == 0:
+                lo, before, after = i, after, 0.0
+            if not w[i] <= unit:
+                centre, unit = x[i], np.inf if np.isnan(w[i]) else w[i]
+            n_steady = n_steady + 1 if x[i] == last else 1.0
+            lowest, highest = min(lowest, x[i]), max(highest, x[i])
+            last, hi, n_valid = x[i], i + 1, n_valid + 1
+            between, after = between + after, 0.0
+        if n_valid == 0:
+            before = after
+
+        size = total = total_2 = a_1 = b_1 = aa = ab = bb = 0.0
+        for i in range(lo, hi):
+            a = b = 0.0
+            if w[i] != 0 and not np.isnan(x[i]):
+                share, across, along = w[i] / unit, x[i] - centre, 1.0
+                if circular:
+                    across, along = math.sin(across), math.cos(across)
+                a, b = share * across, share * along
+                total, total_2 = total + share, total_2 + share * share
+                a_1, b_1, size = a_1 + a, b_1 + b, max(size, abs(a))
+                aa, ab, bb = aa + a * across, ab + a * along, bb + b * along
+            out[0, i], out[1, i] = a, b
+        if not math.isfinite(aa):  # The states then only count the samples.
+            centre = np.nan
+            for i in range(lo, hi):
+                out[0, i] = out[1, i] = size = 0.0
+        scale = 1 / size if size > 0 else 0.0
+        for i in range(length):
+            a = out[0, i] * scale if lo <= i < hi else np.nan
+            b = out[1, i] if lo <= i < hi else np.nan
+            out[0, i], out[1, i] = a, b
+            out[2, i], out[3, i], out[4, i] = a + b, a - b, a + 2 * b
+        fields = (centre, size, unit, lowest, highest, last, n_steady, n_valid)
+        more = (total, total_2, before, between, after, a_1, b_1, aa, ab, ab, bb)
+        for k, value in enumerate(fields + more):
+            packed[row, k] = value
+
+
+def merge(ranges: Sequence[Sums], circular: bool) -> Sums:
+    """Join the sums of ranges that tile one range, given in any order."""
+    if ranges[0].five.size == 0:
+        return ranges[0]
+    ranges = sorted(ranges, key=lambda sums: tuple(sums.five.flat[: st.STOP + 1]))
+    start, stop = int(ranges[0].five.flat[st.START]), int(ranges[-1].five.flat[st.STOP])
+    ranges = [sums._replace(five=st.widen(sums.five, stop - start)) for sums in ranges]
+    moved = centred(Sums(*map(np.stack, zip(*ranges, strict=True))), circular)
+
+    joined = Sums(*(x[0].copy() for x in moved))
+    for k in range(1, len(ranges)):
+        joined = _joined(joined, Sums(*(x[k] for x in moved)))
+    joined.five[..., st.STOP] = stop
+    return joined
+
+
+def _joined(earlier: Sums, later: Sums) -> Sums:
+    """Join adjacent ranges that share their centre. Overwrites the earlier's states."""
+    has, gets, five = earlier.n_valid > 0, later.n_valid > 0, earlier.five
+    end = five[..., st.END].astype(np.int64)
+    resumed = np.where((has & gets)[..., None], later.five[..., st.FIRST], end)
+    append(five, zeros(end, resumed.astype(np.int64), five.shape[-1]))
+    append(five, later.five)
+
+    holes = earlier.holes + later.holes
+    holes[..., 0] -= has * later.holes[..., 0]
+    holes[..., 1] += (has & gets) * (earlier.holes[..., 2] + later.holes[..., 0])
+    holes[..., 2] -= gets * earlier.holes[..., 2]
+    goes_on = ~gets | ((later.n_steady == later.n_valid) & (later.last == earlier.last))
+    added = ("n_valid", "weight", "weight_2", "first", "second")
+    return earlier._replace(
+        lowest=np.minimum(earlier.lowest, later.lowest),
+        highest=np.maximum(earlier.highest, later.highest),
+        last=np.where(gets, later.last, earlier.last),
+        n_steady=later.n_steady + goes_on * earlier.n_steady,
+        holes=holes,
+        **{name: getattr(earlier, name) + getattr(later, name) for name in added},
+    )
+
+
+def centred(sums: Sums, circular: bool) -> Sums:
+    """Sums with one centre, size and unit along the first axis: those of them all."""
+    unit = sums.unit.max(0)
+    share = np.where(unit == 0, 0.0, sums.unit / unit)
+    heaviest = np.argmax(share * sums.weight, axis=0, keepdims=True)
+    reference = np.take_along_axis(sums.centre, heaviest, 0)[0]
+    turn = _turn(reference - sums.centre, circular) * share[..., None, None]
+    across, along = np.moveaxis((turn @ sums.first[..., None]).sum(0)[..., 0], -1, 0)
+    shift = np.arctan2(across, along) if circular else across / along
+    centre = reference + np.where(unit == 0, 0.0, shift)
+
+    turn = _turn(centre - sums.centre, circular)
+    weighted = turn * share[..., None, None]
+    # The same for the series in `five`, from their old sizes to the new.
+    scaled = weighted.copy()
+    scaled[..., 0] *= sums.size[..., None]
+    size = np.abs(scaled[..., 0, :]).sum(-1).max(0)
+    scaled[..., 0, :] /= np.where(size == 0, 1.0, size)[..., None]
+    mixes = np.moveaxis(DIRECTIONS @ scaled, (-2, -1), (0, 1))
+    return sums._replace(
+        centre=np.broadcast_to(centre, share.shape),
+        size=np.broadcast_to(size, share.shape),
+        unit=np.broadcast_to(unit, share.shape),
+        weight=share * sums.weight,
+        weight_2=share**2 * sums.weight_2,
+        first=(weighted @ sums.first[..., None])[..., 0],
+        second=weighted @ sums.second @ np.swapaxes(turn, -1, -2),
+        five=np.stack([combination(sums.five, u, v) for u, v in mixes], axis=-2),
+    )
+
+
+def _turn(shift: Floats, circular: bool) -> Floats:
+    """The matrices (..., 2, 2) that take both components to a centre further on."""
+    one = np.ones_like(shift)
+    rows = [[one, -shift], [0 * one, one]]
+    if circular:
+        rows = [[np.cos(shift), -np.sin(shift)], [np.sin(shift), np.cos(shift)]]
+    return np.moveaxis(np.array(rows), (0, 1), (-2, -1))
