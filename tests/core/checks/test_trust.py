@@ -1,0 +1,102 @@
+"""A quick seeded subset of the benchmark of silent misses, and the flags behind it."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import stats
+
+from benchmarks import trust
+from benchmarks.kinds import KINDS
+from tests.support import ar, assert_tau, flags
+from xautocorr import AutocorrWarning, Status, open_table
+
+RUNS = 100
+BY_NAME = {kind.name: kind for kind in KINDS}
+
+
+@pytest.fixture(scope="module")
+def outcomes():
+    quick = [k for k in KINDS if k.length <= 15_000 and not k.undetectable]
+    return [(kind, trust.measure(kind, *kind.samples(RUNS, 0))) for kind in quick]
+
+
+@pytest.mark.xdist_group("trust")
+def test_silent_misses_and_false_alarms_are_rare(outcomes):
+    def at_most(rate):
+        """What so few runs can show, once in a hundred, of a kind at this rate."""
+        return stats.binom.isf(0.01, RUNS, rate) / RUNS
+
+    assert len(outcomes) >= 25
+    for kind, outcome in outcomes:
+        assert outcome.silent <= at_most(trust.MAX_SILENT), kind.name
+        assert outcome.flagged <= at_most(trust.MAX_FALSE_ALARMS) or not kind.healthy
+    assert np.mean([outcome.silent for _, outcome in outcomes]) < 0.046
+    assert np.mean([o.flagged for kind, o in outcomes if kind.healthy]) < 0.035
+
+
+@pytest.mark.parametrize(
+    ("name", "flag", "never"),
+    [
+        ("1 + Pareto(1.2)", Status.HEAVY_TAILS, 0),
+        ("exp(3x), `reweight`", Status.HEAVY_TAILS, 0),
+        ("Variance of Student-3, `propagate`", Status.HEAVY_TAILS, 0),
+        ("Events of chance 0.003", Status.HEAVY_TAILS, Status.DRIFT),
+        ("A quarter missing", Status.TOO_SHORT, Status.POOR_FIT),
+        ("One of 4 replicas times 10⁻⁶", Status.REPLICAS_DISAGREE, 0),
+        ("Replicas with opposite ramps", Status.DRIFT, 0),
+    ],
+)
+def test_a_fault_gets_its_own_flag(name, flag, never):
+    kind = BY_NAME[name]
+    status = kind.analyse(*kind.samples(40, 1)).status
+    assert (status & flag > 0).mean() >= 0.9
+    assert (status & never > 0).mean() <= 0.025
+
+
+@pytest.mark.parametrize("factor", [0.3, 4, 1e6])
+def test_replicas_of_another_variance_disagree(factor):
+    chains = ar(0.8, 4000, 4) * xr.DataArray([1, 1, factor, 1], dims="replica")
+    result = chains.autocorr.summary("step", replica_dim="replica")
+    assert Status.REPLICAS_DISAGREE in flags(result)
+
+
+def test_the_scatter_of_replicas_takes_over_gradually():
+    chains = ar(0.88, 4000, 4)
+    offset = xr.DataArray(np.geomspace(0.01, 1, 200), dims="offset")
+    apart = chains + offset * xr.DataArray([1, -1, 1, -1], dims="replica")
+    result = apart.autocorr.summary("step", replica_dim="replica")
+    assert 0.2 < (result.status & Status.REPLICAS_DISAGREE > 0).mean() < 0.8
+    assert np.abs(np.diff(np.log(result.tau_int))).max() < 0.2
+
+
+def test_sparse_holes_count_in_an_anticorrelated_chain():
+    x = ar(-0.9, 1500, 400)
+    x = x.where(np.random.default_rng(1).random(x.shape) > 0.01)
+    result = x.autocorr.summary("step")
+    assert (result.status == Status.GAPS).mean() > 0.8
+    # Without the holes it would be 1/19, and an error bar that is 8% smaller.
+    assert 0.01 + 0.99 / 19 < result.tau_int.mean().item() * 1.02 < 0.075
+
+
+def test_noise_in_the_last_digit_is_flagged_and_its_cure_works():
+    x = 1.09 + np.spacing(1.09) * np.round(ar(0, 10_000))
+    assert Status.ROUNDING in flags(x.autocorr.summary())
+    assert_tau((x - 1.09).autocorr.summary(), 1)
+
+
+def test_a_slow_rise_in_gromacs_output_is_flagged(data):
+    run = open_table(next(data.glob("gromacs-complex/*xvg*")))
+    result = run["dH/dλ bonded-lambda = 0.0000"].autocorr.summary()
+    assert result.status or result.std_error > 1.3
+
+
+@pytest.mark.parametrize(
+    ("change", "said"),
+    [
+        (lambda x: x.where(x.step % 4 > 0), r"TOO_SHORT \(bridge.*weights=x.notnull"),
+        (lambda x: x + 30 * np.exp(-x.step / 200), r"TOO_SHORT \(cure DRIFT first"),
+    ],
+)
+def test_the_advice_names_the_cause(change, said):
+    with pytest.warns(AutocorrWarning, match=said):
+        change(ar(0.9, 5000)).autocorr.summary()
