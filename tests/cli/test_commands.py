@@ -248,3 +248,15 @@ def test_the_end_of_a_file_is_no_interrupt(cli, monkeypatch):
 
     monkeypatch.setattr("xautocorr.cli.pipeline.analyse", cut_off)
     assert "ends too early: Ran out" in cli("summary run.zarr", 1).err
+
+
+def test_gaps_are_bridged_but_still_reported(cli):
+    x = ar(0.95, 20_000, 2)
+    x[1, np.random.default_rng(1).random(20_000) < 0.25] = np.nan
+    x.to_dataset(name="dH dl").to_zarr("gaps.zarr", consolidated=False)
+    whole, gapped = rows(cli, "gaps.zarr")
+    expected = x[1].autocorr.summary(weights=x[1].notnull())
+    assert (whole["status"], gapped["status"]) == (0, xautocorr.Status.GAPS)
+    assert gapped["std_error"] == pytest.approx(expected.std_error.item())
+    assert gapped["n_samples"] == expected.n_samples
+    cli("spectrum gaps.zarr --replica-dim replica --output out.zarr")

@@ -5,12 +5,15 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import xarray as xr
 from dask.callbacks import Callback
 from rich.console import Console
 from rich.progress import Progress
 
 import xautocorr
+from xautocorr.core.status import Status
+from xautocorr.labels.inputs.containers import Key, child_paths
 from xautocorr.labels.results.advice import warn_if_flagged
 from xautocorr.labels.results.dataframes import leaves
 from xautocorr.readers.runs import Run, open_runs
@@ -47,8 +50,41 @@ def analyse(
             encoding=encoding,
         )
         result: xr.DataTree = _each_group(function, run, replica_dim, options).compute()
-    warn_if_flagged(leaf["status"] for leaf in leaves(result).values())
+        _bridge_gaps(result, function, run, replica_dim, options)
+    statuses = (leaf["status"] for leaf in leaves(result).values())
+    warn_if_flagged(statuses, bridged=True)
     return result
+
+
+def _bridge_gaps(
+    result: xr.DataTree,
+    function: str,
+    run: Run,
+    replica_dim: Sequence[str],
+    options: dict[str, Any],
+) -> None:
+    """Analyse the series with gaps again, under equal weights, so that bins span them.
+
+    They keep the flag, since samples may not be missing by chance.
+    """
+    for path, node in run.nodes.items():
+        ones = xr.DataArray(
+            np.broadcast_to(True, node.sizes[run.steps]), dims=[run.steps]
+        )
+        children = child_paths({Key(path, name): None for name in node.data_vars})
+        for key, child in children.items():
+            plain = result[child].to_dataset()
+            gapped = plain["status"] & Status.GAPS.value > 0
+            if gapped.any():
+                pooled = [dim for dim in replica_dim if dim in node[key.name].dims]
+                bridged = getattr(xautocorr, function)(
+                    node[key.name],
+                    run.steps,
+                    replica_dim=pooled,
+                    weights=ones,
+                    **options,
+                )
+                result[child] = bridged.compute().where(gapped, plain)
 
 
 def _each_group(

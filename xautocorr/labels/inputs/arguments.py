@@ -200,6 +200,8 @@ def _unwritten(array: xr.DataArray) -> Any:
 def _grain(array: xr.DataArray, dims: Sequence[Hashable]) -> tuple[int, ...] | None:
     """The stored chunks. If they are stale, some are read twice, and nothing worse."""
     stored = array.encoding.get("preferred_chunks", {})
+    if array.encoding.get("shards"):  # Some versions of xarray prefer whole shards.
+        stored = dict(zip(stored, array.encoding["chunks"], strict=False))
     if not stored and "source" not in array.encoding:
         return None
     return tuple(int(np.max(stored.get(dim, 1), initial=1)) for dim in dims)
