@@ -1,11 +1,13 @@
 import pickle
+import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
 from tests.support import ar, assert_same_state
-from xautocorr import Accumulator, Status
+from xautocorr import Accumulator, AutocorrWarning, Status
 
 
 def test_floats_integers_and_complex_samples_keep_their_order():
@@ -90,3 +92,56 @@ def test_size_grows_as_the_logarithm():
         accumulator.extend(block)
         sizes.append(len(pickle.dumps(accumulator)))
     assert sizes[-1] - sizes[0] < 1000
+
+
+@pytest.mark.parametrize("coords", [None, {"site": ["a", "b"]}])
+@pytest.mark.parametrize(
+    "swapped",
+    [
+        lambda a: a.add(pd.Series({"b": 2.0, "a": 1.0})),
+        lambda a: a.extend(pd.DataFrame({"b": [2.0], "a": [1.0]})),
+        lambda a: a.extend([pd.Series({"b": 2.0, "a": 1.0})]),
+    ],
+)
+def test_pandas_labels_in_another_order_are_refused(swapped, coords):
+    accumulator = Accumulator(coords=coords)
+    if coords is None:
+        accumulator.add(pd.Series({"a": 1.0, "b": 2.0}))
+    with pytest.raises(ValueError, match=r"\['b', 'a'\].*\['a', 'b'\]"):
+        swapped(accumulator)
+    accumulator.extend(pd.DataFrame({"a": [1.0], "b": [2.0]}))
+    assert list(accumulator.state().summary().average) == [1, 2]
+
+
+def test_a_list_of_samples_keeps_their_labels_and_masks():
+    accumulator = Accumulator(coords={"site": ["a", "b"]})
+    with pytest.raises(ValueError, match="'site' differs"):
+        accumulator.extend([xr.DataArray([2.0, 1.0], {"site": ["b", "a"]})] * 2)
+    accumulator.extend([np.ma.array([1.0, 9.0], mask=[0, 1]), np.array([1.0, 2.0])])
+    assert list(accumulator.state().summary().average) == [1, 2]
+
+
+def test_blocks_whose_steps_do_not_follow_on_get_a_warning():
+    x = ar(0.5, 3000).assign_coords(step=10 * np.arange(3000))
+    old = x[:1000].autocorr.state()
+    for later, message in [
+        (x[900:], "overlap"),
+        (x, "counted anew"),
+        (x[1000::2], "spacing"),
+    ]:
+        with pytest.warns(AutocorrWarning, match=message):
+            Accumulator(old).extend(later)
+    accumulator = Accumulator(old)
+    with warnings.catch_warnings(action="error"):
+        for block in (x[1000:1001], x[1001:2000], x[2000:]):
+            accumulator.extend(block)
+    assert_same_state(accumulator.state(), x.autocorr.state())
+    assert accumulator.state().summary().sample_spacing == 10
+
+
+def test_a_discard_that_outlasts_its_piece_gets_a_warning():
+    x = ar(0.5, 300)
+    early = x[:50].autocorr.state(discard=100)
+    for go_on in (Accumulator, lambda s: s.merge(x[50:].autocorr.state())):
+        with pytest.warns(AutocorrWarning, match="discard=100 left nothing"):
+            go_on(early)

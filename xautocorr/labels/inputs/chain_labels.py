@@ -90,7 +90,8 @@ class Meta:
         def require(what: str, same: bool, ours: object, theirs: object) -> None:
             if not same:
                 raise ValueError(
-                    f"the labels of {subject} differ in {what}: {ours} and {theirs}"
+                    f"the labels of {subject} differ in {what}: {ours} and {theirs}; "
+                    "give both the same, in the same order, as with .sel()"
                 )
 
         sizes = [

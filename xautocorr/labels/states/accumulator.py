@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
@@ -14,23 +15,21 @@ from xautocorr.core.compiled import Floats
 from xautocorr.core.states import layout as st
 from xautocorr.core.states import merging
 from xautocorr.core.states.samples import as_float, states_of
-from xautocorr.labels.inputs.arguments import refuse_weights
-from xautocorr.labels.inputs.chain_labels import Dims, Meta, as_tuple, coords_without
+from xautocorr.labels.inputs.chain_labels import Dims, Meta, as_tuple
 from xautocorr.labels.inputs.containers import Key
+from xautocorr.labels.inputs.sample_blocks import STEP, as_block, checked, column_labels
+from xautocorr.labels.inputs.spacing import end_labels, spacing_attrs
 from xautocorr.labels.inputs.units import (
     is_quantity,
-    same_units,
-    units_attrs,
-    without_pint,
 )
-from xautocorr.labels.states import pickling
+from xautocorr.labels.inputs.warning import warn
+from xautocorr.labels.states import pickling, seams
 from xautocorr.labels.states.pieces import Piece
 from xautocorr.labels.states.state import State, only_piece
 
 # Samples wait until there are this many numbers, to spread the cost of a call to the
 # kernel; but at least this many samples, to spread the cost of merging large states.
 _WAITING_NUMBERS, _WAITING_SAMPLES = 2**14, 32
-_STEP = "_xautocorr_step"
 
 
 class Accumulator:
@@ -57,6 +56,8 @@ class Accumulator:
     array([10000, 10000, 10000])
     """
 
+    _columns: list[Any] | None = None  # Also for pickles that lack it.
+
     def __init__(
         self,
         resume: State[xr.Dataset] | None = None,
@@ -82,6 +83,7 @@ class Accumulator:
                 )
             key, piece = only_piece(resume)
             self._name = key.name if name is None else name
+            seams.warn_if_unspent(key, piece.span)
             self._begin(piece)
 
     def add(self, sample: ArrayLike) -> None:
@@ -92,7 +94,9 @@ class Accumulator:
             if len(floats) >= _WAITING_NUMBERS:
                 self._flush()
         elif isinstance(sample, xr.DataArray):
-            self.extend(sample.expand_dims(_STEP))
+            self.extend(sample.expand_dims(STEP))
+        elif isinstance(sample, pd.Series):
+            self.extend([sample])
         elif is_quantity(sample):
             self.extend(np.expand_dims(sample, 0))
         else:
@@ -103,13 +107,21 @@ class Accumulator:
 
         In a DataArray they lie along the one dimension that a sample does not have.
         """
-        samples, meta = self._checked(block)
+        block = as_block(block)
+        columns = column_labels(block, self._known_columns(block))
+        known = self._piece.meta if self._piece else None
+        samples, meta = checked(block, known, self._dims, self._coords)
+        self._columns = columns
         if self._piece is None:
             self._begin(Piece(st.empty((*samples.shape[1:], 1), 0, 0), meta, 0, 0))
         room = max(
             _WAITING_NUMBERS // max(math.prod(samples.shape[1:]), 1), _WAITING_SAMPLES
         )
-        if len(samples) >= room:
+        if isinstance(block, xr.DataArray) and set(block.xindexes) & (
+            set(block.dims) - set(meta.dims)
+        ):
+            self._follow(block, samples, meta)
+        elif len(samples) >= room:
             self._flush()
             self._piece = self._with(samples)
         elif len(samples):
@@ -165,57 +177,34 @@ class Accumulator:
         meta = replace(piece.meta, step_labels=(piece.meta.step_labels[0], None))
         return Piece(states, meta, piece.start, piece.stop + len(samples))
 
-    def _checked(self, block: ArrayLike) -> tuple[NDArray[Any], Meta]:
-        """The samples with the steps first, and the labels that they have."""
+    def _known_columns(self, block: Any) -> list[Any] | None:
+        """Those of the last DataFrame, or else the same labels in a sample's order."""
         meta = self._piece.meta if self._piece else None
-        dims, coords = meta.dims if meta else self._dims, self._coords
-        attrs = units_attrs(block)
-        if meta and not same_units(meta.attrs.get("units"), attrs.get("units")):
-            raise ValueError(
-                f"these samples are in {attrs['units']}, but the earlier ones in "
-                f"{meta.attrs['units']}; convert them"
-            )
-        if isinstance(block, xr.DataArray) and block.ndim:
-            refuse_weights(block, "the block")
-            dims = block.dims[1:] if dims is None else dims
-            if not set(dims) < set(block.dims) or block.ndim != len(dims) + 1:
-                raise ValueError(
-                    f"a sample has the dimensions {dims}, and a block one more; got "
-                    f"{tuple(d for d in block.dims if d != _STEP)}"
-                )
-            block = block.transpose(..., *dims)
-            own = coords_without(block.coords.to_dataset(), block.dims[:1])
-            own = own.drop_vars([name for name in own.coords if own[name].ndim == 0])
-            known = meta.coords if meta else coords
-            for name in set(own.coords) & set(known.coords):
-                if not own.variables[name].broadcast_equals(known.variables[name]):
-                    raise ValueError(
-                        f"coordinate {name!r} differs from that of the earlier samples"
-                    )
-            coords = own.drop_encoding().assign_coords(coords.coords)
-            block = without_pint(block.variable).values
-        samples = np.asanyarray(getattr(block, "magnitude", block))
-        if samples.dtype.kind not in "biufc":
-            raise TypeError(f"samples must be numbers, not of dtype {samples.dtype}")
-        if samples.ndim == 0:
-            raise ValueError("extend() takes a block of samples; use add() for one")
-        shape = samples.shape[1:]
-        if meta is None:
-            dims = (
-                tuple(f"dim_{i}" for i in range(len(shape))) if dims is None else dims
-            )
-            sizes = dict(zip(dims, shape, strict=False))
-            if len(dims) != len(shape) or any(
-                sizes.get(d) != n for d, n in coords.sizes.items()
-            ):
-                raise ValueError(
-                    f"a sample of shape {shape} does not fit the dimensions {dims} "
-                    f"with coordinates of sizes {dict(coords.sizes)}"
-                )
-            meta = Meta(sizes, coords, attrs)
-        elif shape != (expected := tuple(meta.sizes.values())):
-            raise ValueError(f"a sample has the shape {expected}, not {shape}")
-        return samples, meta
+        indexes = (meta.coords if meta else self._coords).indexes
+        if self._columns is None and isinstance(block, pd.DataFrame):
+            same = (x for x in indexes.values() if set(x) == set(block.columns))
+            return next(map(list, same), None)
+        return self._columns
+
+    def _follow(self, block: xr.DataArray, samples: NDArray[Any], meta: Meta) -> None:
+        """Add samples whose steps have labels. A simulation must not die of those."""
+        (dim,) = set(block.dims) - set(meta.dims)
+        own = replace(
+            meta,
+            attrs=spacing_attrs(block, dim, 0),
+            discard=0,
+            step_labels=end_labels(block, dim, 0),
+        )
+        earlier = self._with(self._waiting()).span
+        try:
+            later = seams.Span(own, len(samples))
+            meta, _ = seams.joined("the accumulator", earlier.meta, earlier, later)
+        except ValueError as error:
+            warn(f"{error}. The samples are added all the same, as consecutive ones")
+            labels = earlier.meta.step_labels[0], own.step_labels[1]
+            meta = replace(seams.common_spacing(meta, []), step_labels=labels)
+        self._flush()
+        self._piece = self._with(samples)._replace(meta=meta)
 
 
 def _as_array(floats: list[float]) -> Floats:

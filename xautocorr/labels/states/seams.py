@@ -82,6 +82,7 @@ def joined(
 ) -> tuple[Meta, bool]:
     """`meta` for two pieces in a row, and whether the later counts its steps anew."""
     if not earlier.length or not later.length:
+        warn_if_unspent(subject, earlier)
         only = earlier if earlier.length else later
         meta = common_spacing(meta, [only])
         return replace(meta, step_labels=only.meta.step_labels), False
@@ -97,6 +98,16 @@ def joined(
         whole = distance(first, last) / (earlier.length + later.length - 1)
         meta = replace(meta, attrs={**meta.attrs, _SPACING: whole})
     return replace(meta, step_labels=(first, last)), anew
+
+
+def warn_if_unspent(subject: object, earlier: Span) -> None:
+    """What follows a piece is kept whole, even if `discard` reached beyond it."""
+    if earlier.meta.skipped and not earlier.length:
+        warn(
+            f"discard={earlier.meta.skipped} left nothing of {subject}, and does not "
+            "apply to the samples that follow, though n_discarded counts it in full. "
+            "Take the first state once the chain is longer, or use resume="
+        )
 
 
 def side_by_side(subject: object, meta: Meta, runs: Sequence[Span]) -> Meta:

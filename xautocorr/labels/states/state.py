@@ -191,7 +191,8 @@ def matched(
     if state._kind != kind or set(found) != set(keys):
         raise ValueError(
             f"the variables differ: a {kind} of {[key.path for key in keys]} and "
-            f"a {state._kind} of {[key.path for key in found]}"
+            f"a {state._kind} of {[key.path for key in found]}; select the same from "
+            'both, or go one by one with state["name"]'
         )
     return {key: found[key] for key in keys}
 
