@@ -27,7 +27,7 @@ class Status(enum.IntFlag):
     DRIFT = 64
     """The start or the end of the chain differs from the rest."""
     REPLICAS_DISAGREE = 128
-    """The replicas do not sample the same distribution."""
+    """The replicas are not independent samples of one distribution."""
     HEAVY_TAILS = 256
     """A few samples carry the variance, so the error bar is itself uncertain."""
     NONLINEAR = 512

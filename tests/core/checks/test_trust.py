@@ -100,3 +100,12 @@ def test_a_slow_rise_in_gromacs_output_is_flagged(data):
 def test_the_advice_names_the_cause(change, said):
     with pytest.warns(AutocorrWarning, match=said):
         change(ar(0.9, 5000)).autocorr.summary()
+
+
+@pytest.mark.parametrize("bend", [np.positive, np.sign])
+def test_a_replica_that_is_a_copy_is_flagged(bend, through):
+    chains = bend(ar(0.5, 2000, 300))
+    assert chains.autocorr.summary("step", replica_dim="replica").status == 0
+    chains[7] = chains[200]
+    result = through(chains).autocorr.summary("step", replica_dim="replica").compute()
+    assert result.status == Status.REPLICAS_DISAGREE

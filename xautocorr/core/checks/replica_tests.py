@@ -14,6 +14,8 @@ _FALSE_AVERAGES, _FALSE_VARIANCES = 1e-3, 1e-4
 _VARIANCE_RATIO = 3.0
 # The scatter gives the whole error bar once it is this many times what fails the test.
 _TAKEOVER = 4.0
+# Discrete chains with fewer pairs that differ can have equal sums by chance.
+_RICH = 50.0
 
 
 def excess_scatter(
@@ -28,6 +30,20 @@ def excess_scatter(
 def takeover(excess: Floats) -> Floats:
     """The scatter's share in log tau_int. A false alarm lies near the limit: none."""
     return np.asarray(np.clip(np.log(np.fmax(excess, 1)) / np.log(_TAKEOVER), 0, 1))
+
+
+def duplicated(states: Floats) -> Booleans:
+    """Whether two replicas are one run, up to an offset or a sign, as from one seed."""
+    levels = st.by_level(states).sum(2)
+    mix = np.sqrt(2.0 + np.arange(levels.shape[-2]))
+    mark = levels[..., st.PAIR_2] @ mix + levels[..., st.COUSIN_2] @ np.log(mix)
+    rich = levels[..., 0, st.PAIR_2] ** 2 > _RICH * levels[..., 0, st.PAIR_4]
+    order = np.argsort(np.where(rich, mark, np.nan), axis=1)
+    same = np.take_along_axis(rich, order, 1)[:, 1:]
+    for values in (mark, levels[..., 0, st.SQUARES]):
+        ranked = np.take_along_axis(values, order, 1)
+        same = same & np.isclose(ranked[:, 1:], ranked[:, :-1], rtol=1e-11, atol=0)
+    return np.asarray(same.any(1))
 
 
 def unequal_variances(states: Floats, curve: Curve, tau_int: Floats) -> Booleans:

@@ -63,7 +63,9 @@ def summarise(
     if states.shape[1] > 1:
         apart, inside = _compare_replicas(fitter, sums, fit, fitted)
         unequal = replica_tests.unequal_variances(states, curve, inside)
-        disagree = fitted & (apart | frozen | unequal)
+        disagree = fitted & (
+            apart | frozen | unequal | replica_tests.duplicated(states)
+        )
         fit["n_required"][disagree] = np.maximum(fit["n_required"], n_samples)[disagree]
 
     tau_int = fit["tau_int"]

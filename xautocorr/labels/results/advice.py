@@ -17,7 +17,7 @@ _CURES = {
     Status.GAPS: "check why samples are missing",
     Status.POOR_FIT: "do not use the spectrum",
     Status.DRIFT: "try {auto}, or cut off an unwritten tail",
-    Status.REPLICAS_DISAGREE: "compare the replicas one by one, and run longer",
+    Status.REPLICAS_DISAGREE: "compare them one by one; drop copies, or run longer",
     Status.HEAVY_TAILS: "a few samples carry the error; run longer, or use a median",
     Status.NONLINEAR: "no error bar fits; run longer, or avoid the jump or pole",
     Status.ROUNDING: "subtract the offset before the analysis",
