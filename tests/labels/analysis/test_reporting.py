@@ -253,3 +253,22 @@ class TestAngles:
         chosen = run.autocorr.tau_int("step", period={"phi": 9.0})
         assert_same(chosen.x, plain.x)
         assert_same(chosen.phi, X.autocorr.tau_int("step", period=9.0))
+
+
+def test_declared_weights_that_are_not_applied_are_reported():
+    w = W.assign_attrs(xautocorr_role="weights")
+    tree = xr.DataTree.from_dict(
+        {"/": xr.Dataset(coords={"w": w}), "a": X.to_dataset()}
+    )
+    for data in (xr.Dataset({"x": X, "w": w}), tree):
+        with pytest.warns(AutocorrWarning, match="'w' is declared as weights"):
+            data.autocorr.summary("step")
+
+
+def test_the_last_digits_are_flagged_and_are_no_drift():
+    assert (X * 1e-15 + 1).autocorr.summary(
+        **POOLED, weights=W
+    ).status & Status.ROUNDING
+    assert (180 * (X > 0.5)).autocorr.summary(**POOLED, period=360).status
+    narrow = (1 + 1e-6 * ar(0.8, 4000, 50)).autocorr.summary("step", period=360)
+    assert (narrow.status & Status.DRIFT > 0).mean() < 0.05

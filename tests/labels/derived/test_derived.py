@@ -244,3 +244,13 @@ def test_a_function_that_jumps_or_bends_within_its_error_is_flagged(func):
 def test_a_function_whose_error_is_rounding_is_flagged():
     run = (ar(0.5, 10_000) + 1e13).to_dataset()
     assert Status.ROUNDING in flags(run.autocorr.propagate(lambda a: a.x))
+
+
+def test_empty_bins_do_not_count_as_samples():
+    x = ar(0.995, 4000, 20)
+    kept = like(x, np.random.default_rng(0).random(x.shape) < 0.03)
+    for result in (
+        x.autocorr.reweight(1.0 * kept, "step"),
+        x.where(kept).to_dataset().autocorr.propagate(lambda a: a.x, "step"),
+    ):
+        assert (result.status & Status.TOO_SHORT).all()

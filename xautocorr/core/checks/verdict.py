@@ -19,6 +19,9 @@ _LAST_DIGITS = 16.0
 # Standard errors that a denominator, or the length of a mean direction, must be from
 # zero. Closer, the result has heavy tails that no error bar describes.
 CLEAR_OF_ZERO = 4.0
+# The fit counts the zeros that bridge gaps as samples. Fewer valid ones than this can
+# look uncorrelated though they are not.
+MIN_VALID = 200
 
 Columns = dict[str, NDArray[Any]]
 Fitter = Callable[[Curve], Fit]
@@ -72,7 +75,6 @@ def summarise(
     drift = stops | stationarity.drifts(states, sums.variance, tau_int)
     constant = (status & Status.CONSTANT) > 0
     std_error = np.where(constant, 0.0, np.sqrt(sums.variance * tau_int / n_samples))
-    rounded = std_error < _LAST_DIGITS * np.spacing(np.abs(sums.average))
     mean_length = n_samples / sums.n_replicas
     return fit | {
         "average": sums.average,
@@ -88,8 +90,13 @@ def summarise(
         | Status.DRIFT.value * (fitted & drift)
         | Status.REPLICAS_DISAGREE.value * disagree
         | Status.HEAVY_TAILS.value * (fitted & tails.heavy(curve, inside))
-        | Status.ROUNDING.value * (fitted & rounded),
+        | Status.ROUNDING.value * (fitted & is_rounding(std_error, sums.average)),
     }
+
+
+def is_rounding(std_error: Any, size: Any) -> Any:
+    """Whether an error bar is lost in the last digits of numbers of this size."""
+    return (std_error > 0) & (std_error < _LAST_DIGITS * np.spacing(np.abs(size)))
 
 
 def _scale_tau(fit: Columns, some: Booleans, factor: Floats) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xautocorr.core.checks import weighted
-from xautocorr.core.checks.verdict import CLEAR_OF_ZERO
+from xautocorr.core.checks.verdict import CLEAR_OF_ZERO, MIN_VALID, is_rounding
 from xautocorr.core.curves.curve import MIN_ESS
 from xautocorr.core.states import layout as st
 from xautocorr.core.status import Status
@@ -30,8 +30,6 @@ from xautocorr.labels.results.advice import warn_if_flagged
 from xautocorr.labels.results.report import Report, anonymous_summary
 from xautocorr.labels.states import pieces
 
-# As for plain samples, fewer than this can look uncorrelated though they are not.
-_MIN_SAMPLES = 200
 # The results that are in proportion to tau_int.
 _TAU = ("tau_int", "tau_naive", "tau_corrected", "tau_fit")
 
@@ -98,12 +96,13 @@ def _linearised(
         along = anonymous_summary(lenient, blocks[..., width : 2 * width], length)
         unclear = along["average"] <= CLEAR_OF_ZERO * along["std_error"]
         status = status | Status.NONLINEAR.value * unclear
-        status = (
-            status | along["status"] & (Status.DRIFT | Status.REPLICAS_DISAGREE).value
-        )
+        shown = along["status"].where(along["status"] & Status.ROUNDING.value == 0, 0)
+        status = status | shown & (Status.DRIFT | Status.REPLICAS_DISAGREE).value
     average = own["average"][..., 0]
     if sums.shape[-2] == 2:
         average = average + 1j * own["average"][..., 1]
+    rounded = is_rounding(result["std_error"], period or average)
+    status = status | Status.ROUNDING.value * rounded
     variance = own["variance"].sum("_part", skipna=False)
     skipped = meta.skipped * np.prod([meta.sizes[d] for d in meta.pooled], dtype=int)
     return _restated(
@@ -124,7 +123,7 @@ def _restated(
     factor = valid * result["variance"] / variance.where(variance > 0)
     tau_int = result["tau_int"] * factor
     needs = (result["n_required"] * valid, MIN_ESS * tau_int)
-    n_required = np.ceil(np.maximum(*needs).clip(min=_MIN_SAMPLES))
+    n_required = np.ceil(np.maximum(*needs).clip(min=MIN_VALID))
     status = (
         status | result["status"] | Status.TOO_SHORT.value * (n_samples < n_required)
     )

@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xautocorr.core.checks.verdict import MIN_VALID
+from xautocorr.core.curves.curve import MIN_ESS
 from xautocorr.core.resampling import pseudovalues
 from xautocorr.core.resampling.pseudovalues import Numbers
 from xautocorr.core.status import Status
@@ -137,7 +139,11 @@ def estimate(values: xr.DataArray, n_replicas: int, units: str | None) -> xr.Dat
     summary = anonymous_summary(meta, pieces.read(chains, 0).states, n_bins)
     others = summary["n_samples"] - 1
     status = over_series(
-        _status, [values, summary["status"]], [[RESAMPLE], []], {}, np.int16
+        _status,
+        [values, summary["status"], summary["tau_int"]],
+        [[RESAMPLE], [], []],
+        {},
+        np.int16,
     )
     results = {
         "value": value,
@@ -161,13 +167,17 @@ def _influence(values: Numbers, n_replicas: int) -> Numbers:
     return pseudovalues.influence(values[..., 0], values[..., _FIRST_BIN:], n_replicas)
 
 
-def _status(values: Numbers, of_bins: Numbers) -> Numbers:
+def _status(values: Numbers, of_bins: Numbers, tau_int: Numbers) -> Numbers:
     # The jackknife of a function says nothing of its spectrum.
     status = of_bins & ~Status.POOR_FIT.value
     spoilt = of_bins & Status.NON_FINITE.value > 0
     value, probed, without = np.split(values, [_FIRST_PROBE, _FIRST_BIN], axis=-1)
     bent = pseudovalues.is_nonlinear(value[..., 0], probed, without)
     status = status | Status.NONLINEAR.value * (bent & ~spoilt)
+    # Bins that are empty or have no weight bridge gaps, but are no samples.
+    n_filled = np.count_nonzero(without != value[..., :1], axis=-1)
+    sparse = (n_filled > 0) & (n_filled < np.fmax(MIN_ESS * tau_int, MIN_VALID))
+    status = status | Status.TOO_SHORT.value * (sparse & ~spoilt)
     # Each bin changes the value so little that its last digits make up the error.
     with np.errstate(all="ignore"):
         change = np.abs(without - value[..., :1]).max(-1)

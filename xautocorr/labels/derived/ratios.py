@@ -14,6 +14,7 @@ from xautocorr.labels.derived.jackknife import RESAMPLE
 from xautocorr.labels.inputs.arguments import Chains
 
 PAIR = "_xautocorr_pair"
+_ROUNDING = 4 * np.finfo(float).eps
 
 
 def paired(chains: Chains, weights: Source) -> Chains:
@@ -33,7 +34,9 @@ def ratio(resampled: xr.DataArray) -> xr.DataArray:
 def _ratio(pair: Numbers) -> Numbers:
     with np.errstate(all="ignore"):
         quotient: Numbers = pair[..., 0, :] / pair[..., 1, :]
-    return quotient
+        # Leaving out a bin of no weight changes nothing but the last digits.
+        same = np.abs(quotient / quotient[..., :1] - 1) < _ROUNDING
+    return np.where(same, quotient[..., :1], quotient)
 
 
 def weight_status(bins: Binned) -> xr.DataArray:

@@ -22,6 +22,9 @@ from xautocorr.labels.inputs.spacing import end_labels, spacing_attrs
 from xautocorr.labels.inputs.units import units_attrs, without_pint
 from xautocorr.labels.inputs.warning import warn
 
+# The attribute by which a coordinate says that it holds weights.
+ROLE = "xautocorr_role"
+
 
 class Options(TypedDict, total=False):
     """The keywords that all functions share."""
@@ -99,7 +102,7 @@ def declared_weights(array: xr.DataArray) -> list[Hashable]:
     return [
         name
         for name, coord in array.coords.variables.items()
-        if coord.attrs.get("xautocorr_role") == "weights"
+        if coord.attrs.get(ROLE) == "weights"
     ]
 
 

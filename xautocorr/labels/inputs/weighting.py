@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from xautocorr.graph.source import Source, steps
 from xautocorr.labels.inputs.arguments import (
+    ROLE,
     Chains,
     Options,
     declared_weights,
@@ -19,7 +20,7 @@ from xautocorr.labels.inputs.arguments import (
 )
 from xautocorr.labels.inputs.chain_labels import coords_without
 from xautocorr.labels.inputs.containers import Data, Key, split
-from xautocorr.labels.inputs.warning import warn
+from xautocorr.labels.inputs.warning import option, warn
 
 Weights: TypeAlias = Data | NDArray[Any] | Hashable | Literal[False] | None
 Period: TypeAlias = float | Mapping[Any, float | None] | None
@@ -52,6 +53,8 @@ def with_weights(
     for key, chain in chains.items():
         own = _weights_of(key, arrays, chain, weights)
         if own is None:
+            if weights is None:
+                _warn_of_nearby_weights(data, key, _step_dim(arrays[key], chain))
             found[key] = Weighted(chain, None)
         elif own is not arrays[key] or not isinstance(weights, Hashable):
             found[key] = Weighted(*aligned(key, arrays[key], own, chain))
@@ -93,6 +96,25 @@ def _weights_of(
             f"there is no {weights!r}"
         )
     return arrays[named]
+
+
+def _warn_of_nearby_weights(data: Data, key: Key, dim: Hashable) -> None:
+    """Declared weights that are no coordinate of a variable are not applied to it."""
+    if isinstance(data, xr.DataArray):
+        return
+    nodes = [data] if isinstance(data, xr.Dataset) else _lineage(data, key)
+    for node in nodes:
+        for name, variable in node.variables.items():
+            if variable.attrs.get(ROLE) == "weights" and dim in variable.dims:
+                warn(
+                    f"{name!r} is declared as weights, but is no coordinate of the "
+                    f"variables, so it is not applied; pass it as {option('weights')}"
+                )
+
+
+def _lineage(tree: xr.DataTree, key: Key) -> list[Any]:
+    node: Any = tree if key.node == "/" else tree[key.node[1:]]
+    return [node, *node.parents]
 
 
 def _labelled(key: Key, array: xr.DataArray, dim: Hashable, plain: Any) -> xr.DataArray:
@@ -153,7 +175,8 @@ def periods(data: Data, keys: list[Key], period: Period) -> dict[Key, float | No
         if key not in given and "period" in arrays[key].attrs:
             warn(
                 f"{key} has the attribute period = {arrays[key].attrs['period']}, but "
-                "is averaged as a plain number; if it is an angle, pass period="
+                "is averaged as a plain number; if it is an angle, pass "
+                + option("period")
             )
     return {key: _checked(key, arrays[key], given.get(key)) for key in keys}
 
