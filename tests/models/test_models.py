@@ -33,14 +33,17 @@ def test_var1_has_the_papers_answers():
     assert x.tau_int == pytest.approx(103.905, abs=0.001)
 
 
+@pytest.mark.parametrize("field", [0, -0.1])
 @pytest.mark.parametrize("update", ["typewriter", "random", "wolff"])
-def test_ising_samples_the_boltzmann_distribution(update):
+def test_ising_samples_the_boltzmann_distribution(update, field):
     spins = np.array(list(itertools.product([-1, 1], repeat=16))).reshape(-1, 4, 4)
     energy = -(spins * (np.roll(spins, 1, 1) + np.roll(spins, 1, 2))).sum((1, 2))
+    energy = energy - field * spins.sum((1, 2))
     weights = np.exp(-energy / 2.3)
-    run = models.ising(4, 2.3, 200_000, update=update, seed=1)
+    run = models.ising(4, 2.3, 200_000, update=update, seed=1, field=field)
     for samples, exact in [
         (run.energy, energy / 16),
+        (run.magnetization, spins.mean((1, 2))),
         (run.magnetization**2, spins.mean((1, 2)) ** 2),
     ]:
         result = samples.autocorr.summary()

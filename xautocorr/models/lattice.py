@@ -21,6 +21,7 @@ def ising(
     n_replicas: int | None = None,
     n_warmup: int = 1000,
     seed: Any = None,
+    field: float = 0.0,
 ) -> xr.Dataset:
     """Simulate size × size spins; return `magnetization` and `energy` for each site.
 
@@ -35,6 +36,8 @@ def ising(
         Steps from the random start to the first sample.
     seed
         Anything that `numpy.random.default_rng` takes.
+    field
+        An external field h, which adds −h times the magnetization to the energy.
 
     Examples
     --------
@@ -45,6 +48,8 @@ def ising(
         raise ValueError(f"update must be one of {_UPDATES}, not {update!r}")
     if not temperature > 0:
         raise ValueError(f"temperature must be positive, not {temperature}")
+    if not np.isfinite(field):
+        raise ValueError(f"field must be finite, not {field}")
     n_chains = 1 if n_replicas is None else count("n_replicas", n_replicas, 1)
     n_warmup = count("n_warmup", n_warmup)
     sites = np.arange(count("size", size, 2) ** 2).reshape(size, size)
@@ -58,7 +63,15 @@ def ising(
         samples, np.random.default_rng(seed).spawn(n_chains), strict=True
     ):
         spins = rng.choice([-1, 1], sites.size)
-        _simulate(spins, neighbours, 1 / temperature, _UPDATES.index(update), rng, run)
+        _simulate(
+            spins,
+            neighbours,
+            1 / temperature,
+            float(field),
+            _UPDATES.index(update),
+            rng,
+            run,
+        )
     runs = xr.Dataset(
         {
             name: (
@@ -70,6 +83,8 @@ def ising(
         },
         attrs={"size": int(size), "temperature": float(temperature), "update": update},
     )
+    if field:
+        runs.attrs["field"] = float(field)
     return runs.isel(replica=0) if n_replicas is None else runs
 
 
@@ -78,21 +93,30 @@ def _simulate(
     spins: Integers,
     neighbours: Integers,
     beta: float,
+    field: float,
     update: int,
     rng: np.random.Generator,
     samples: Floats,
 ) -> None:
     n_sites = len(spins)
     stack = np.empty(n_sites, np.int64)
-    bond, once, twice = -np.expm1(-2 * beta), np.exp(-4 * beta), np.exp(-8 * beta)
+    bond = -np.expm1(-2 * beta)
+    # The Metropolis ratio of a flip, by the spin and its neighbours of equal sign.
+    accept = np.empty((2, 5))
+    for up in range(2):
+        for alike in range(5):
+            accept[up, alike] = np.exp(
+                -2 * beta * (2 * alike - 4 + (2 * up - 1) * field)
+            )
     for step in range(samples.shape[1]):
         if update == _WOLFF:
-            _flip_cluster(spins, neighbours, bond, rng, stack)
+            _flip_cluster(spins, neighbours, bond, beta * field, rng, stack)
         else:
             for turn in range(n_sites):
                 site = turn if update == _TYPEWRITER else int(rng.random() * n_sites)
                 cost = spins[site] * _field(spins, neighbours, site)
-                if cost <= 0 or rng.random() < (once if cost == 2 else twice):
+                ratio = accept[(spins[site] + 1) // 2, cost // 2 + 2]
+                if ratio >= 1 or rng.random() < ratio:
                     spins[site] = -spins[site]
         total = bonds = 0
         for site in range(n_sites):
@@ -100,7 +124,7 @@ def _simulate(
             bonds += spins[site] * (
                 spins[neighbours[site, 0]] + spins[neighbours[site, 1]]
             )
-        samples[0, step], samples[1, step] = total, -bonds
+        samples[0, step], samples[1, step] = total, -bonds - field * total
 
 
 @subroutine
@@ -116,19 +140,28 @@ def _flip_cluster(
     spins: Integers,
     neighbours: Integers,
     bond: float,
+    bias: float,
     rng: np.random.Generator,
     stack: Integers,
 ) -> None:
-    """A site flips when it joins the cluster, so it cannot join twice."""
+    """A site flips when it joins the cluster, so it cannot join twice.
+
+    A field, whose `bias` is β·h, may then send the whole cluster back.
+    """
     stack[0], n_waiting = int(rng.random() * len(spins)), 1
     old = spins[stack[0]]
     spins[stack[0]] = -old
+    n_done = 0  # Sites that are done pile up from the other end of the stack.
     while n_waiting:
-        n_waiting -= 1
-        site = stack[n_waiting]
+        n_waiting, n_done = n_waiting - 1, n_done + 1
+        site = stack[-n_done] = stack[n_waiting]
         for side in range(4):
             other = neighbours[site, side]
             if spins[other] == old and rng.random() < bond:
                 spins[other] = -old
                 stack[n_waiting] = other
                 n_waiting += 1
+    cost = 2 * bias * old * n_done
+    if cost > 0 and rng.random() >= np.exp(-cost):
+        for k in range(n_done):
+            spins[stack[-1 - k]] = old
