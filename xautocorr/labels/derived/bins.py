@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xautocorr.core.states import segments
+from xautocorr.graph.half_blocks import HalfMoments
 from xautocorr.graph.reduction import Both, reduce_steps
 from xautocorr.graph.segment_blocks import Moments
 from xautocorr.graph.source import Array
@@ -32,6 +33,8 @@ class Binned(NamedTuple):
     counts: xr.DataArray
     averages: xr.DataArray
     summary: dict[str, xr.DataArray]
+    half: tuple[xr.DataArray, ...]
+    """If asked for, the counts and averages of a random half of each bin."""
 
 
 def default_bins(chains: Chains) -> int:
@@ -40,14 +43,19 @@ def default_bins(chains: Chains) -> int:
     return max(_BINS // max(n_replicas, 1), _MIN_BINS)
 
 
-def binned(chains: Chains, n_bins: int, begin: Array | None) -> Binned:
+def binned(
+    chains: Chains, n_bins: int, begin: Array | None, halves: bool = False
+) -> Binned:
     """Read the chains once. The results have no coordinates."""
     source, meta = chains.source, chains.meta
     length = source.shape[-1]
     edges = segments.even_edges(length, max(min(n_bins, length), 1))
     binning = Binning.of(source, 0)
-    both = reduce_steps(source, Both(binning, Moments.of(source, edges)), begin)
+    whole = Moments.of(source, edges)
+    bins = Both(whole, HalfMoments.of(source, edges)) if halves else whole
+    both = reduce_steps(source, Both(binning, bins), begin)
     states, moments = both[..., : binning.shape[1]], both[..., binning.shape[1] :]
+    moments, rest = moments[..., : whole.shape[1]], moments[..., whole.shape[1] :]
 
     def pooled(array: Array) -> xr.DataArray:
         array = array.transpose((*meta.axes([*meta.series_dims, *meta.pooled]), -1))
@@ -57,7 +65,8 @@ def binned(chains: Chains, n_bins: int, begin: Array | None) -> Binned:
         return xr.DataArray(array, dims=(*meta.series_dims, REPLICA, BIN))
 
     counts, averages = map(pooled, segments.counts_and_averages(moments))
-    return Binned(counts, averages, anonymous_summary(meta, states, length))
+    half = tuple(map(pooled, segments.counts_and_averages(rest))) if halves else ()
+    return Binned(counts, averages, anonymous_summary(meta, states, length), half)
 
 
 def over_series(

@@ -77,7 +77,7 @@ def covariance(
 def _covariance(chains: Chains, between: Hashable) -> tuple[xr.DataArray, xr.DataArray]:
     (chains,), (begin,) = cuts.after_burn_in([chains], alike=[between])
     meta, second = chains.meta, f"{between}_2"
-    counts, averages, summary = binned(chains, default_bins(chains), begin)
+    counts, averages, summary, _ = binned(chains, default_bins(chains), begin)
     matrix = over_series(
         lag_window.covariance,
         [

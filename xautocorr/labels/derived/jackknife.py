@@ -1,11 +1,13 @@
 """A jackknife over bins, whose pseudo-values are then analysed as a chain.
 
 Along `RESAMPLE` come the averages; the averages with every series nudged; the same with
-only those nudged that have each inherited fault; probes of the averages' scatter; and
-the averages without each bin.
+only those nudged that have each inherited fault; probes of the averages' scatter; the
+averages without each bin; and the same as if the samples had random signs about their
+average, which takes their autocorrelation away.
 """
 
-from collections.abc import Callable, Hashable, Mapping
+import functools
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,7 +26,7 @@ from xautocorr.labels.results.report import anonymous_summary
 from xautocorr.labels.states import pieces
 
 RESAMPLE = "resample"
-RESULTS = ("value", "std_error", "bias", "status")
+RESULTS = ("value", "std_error", "bias", "status", "tau_int", "ess")
 # Faults of a series that bins can hide. A value has those of the series it depends on.
 _INHERITED = (Status.NO_DATA, Status.GAPS, Status.DRIFT)
 _ALL_NUDGED, _FIRST_FAULT, _FIRST_PROBE = 1, 2, 2 + len(_INHERITED)
@@ -38,7 +40,7 @@ Function = Callable[[xr.Dataset], xr.DataArray]
 
 def resampled(bins: Binned, seed: int) -> xr.DataArray:
     """The averages of one variable along `RESAMPLE`."""
-    counts, averages, summary = bins
+    counts, averages, summary, half = bins
     # Nudges differ from series to series, so that no function cancels them.
     shares = np.random.default_rng(seed).uniform(0.5, 1.0, summary["status"].shape)
     nudge = summary["std_error"].fillna(1.0) * xr.DataArray(
@@ -46,9 +48,9 @@ def resampled(bins: Binned, seed: int) -> xr.DataArray:
     )
     return over_series(
         _resample,
-        [counts, averages, summary["average"], nudge, summary["status"]],
-        [[REPLICA, BIN]] * 2 + [[]] * 3,
-        {RESAMPLE: _FIRST_BIN + counts.sizes[REPLICA] * counts.sizes[BIN]},
+        [counts, averages, *half, summary["average"], nudge, summary["status"]],
+        [[REPLICA, BIN]] * 4 + [[]] * 3,
+        {RESAMPLE: _FIRST_BIN + 2 * counts.sizes[REPLICA] * counts.sizes[BIN]},
         averages.dtype,
     )
 
@@ -56,6 +58,8 @@ def resampled(bins: Binned, seed: int) -> xr.DataArray:
 def _resample(
     counts: Numbers,
     averages: Numbers,
+    half_counts: Numbers,
+    half_averages: Numbers,
     average: Numbers,
     nudge: Numbers,
     status: Numbers,
@@ -66,8 +70,12 @@ def _resample(
     without = pseudovalues.leave_one_out(counts, averages, average)
     with np.errstate(all="ignore"):
         probed = average[..., None] + pseudovalues.probes(average[..., None] - without)
+        half = pseudovalues.excess_of(half_counts, half_averages, average)
+        signed = 2 * half - pseudovalues.excess_of(counts, averages, average)
+        shifts = signed / np.maximum(counts.sum((-2, -1), keepdims=True), 1)
+        shuffled = average[..., None] - shifts.reshape(without.shape)
     first = np.stack([average, nudged, *faulty], -1)
-    return np.concatenate([first, probed, without], -1)
+    return np.concatenate([first, probed, without, shuffled], -1)
 
 
 def apply(
@@ -121,10 +129,23 @@ def _same(a: Numbers, b: Numbers) -> Any:
         return np.isclose(a, b, rtol=_ROUNDING, atol=0.0, equal_nan=True)
 
 
-def estimate(values: xr.DataArray, n_replicas: int, units: str | None) -> xr.Dataset:
-    """`RESULTS` from a function's values along `RESAMPLE`."""
+def estimate(
+    values: xr.DataArray,
+    inputs: Sequence[xr.DataArray],
+    n_replicas: int,
+    length: int,
+    units: str | None,
+) -> xr.Dataset:
+    """`RESULTS` from a function's values along `RESAMPLE`.
+
+    `inputs` has the valid samples of each of its arguments, in chains of this length.
+    """
     value = values.isel({RESAMPLE: 0}, drop=True)
-    n_bins = (values.sizes[RESAMPLE] - _FIRST_BIN) // n_replicas
+    n_bins = (values.sizes[RESAMPLE] - _FIRST_BIN) // (2 * n_replicas)
+    middle = _FIRST_BIN + n_replicas * n_bins
+    shifts = values.variable.isel({RESAMPLE: slice(middle, None)}) - value.variable
+    naive = (abs(shifts) ** 2).sum(RESAMPLE, skipna=False)
+    values = values.isel({RESAMPLE: slice(middle)})
     influence = over_series(
         _influence,
         [values],
@@ -145,14 +166,20 @@ def estimate(values: xr.DataArray, n_replicas: int, units: str | None) -> xr.Dat
         {},
         np.int16,
     )
+    std_error = (others * summary["std_error"]).where(
+        status & Status.NO_DATA.value == 0
+    )
+    tau_int = std_error.where(std_error > 0) ** 2 / naive.where(naive > 0)
+    # Bins that are padding add nothing, which tells the length of the chains in use.
+    spanned = summary["n_samples"] * length / n_bins
     results = {
         "value": value,
-        "std_error": (others * summary["std_error"]).where(
-            status & Status.NO_DATA.value == 0
-        ),
+        "std_error": std_error,
         # Correlation between bins adds to the bias as it does to the squared error.
         "bias": -others * summary["average"] * summary["tau_int"].fillna(1.0),
         "status": status,
+        "tau_int": tau_int,
+        "ess": np.minimum(spanned, _most_samples(inputs, value)) / tau_int,
     }
     return xr.Dataset(
         {
@@ -161,6 +188,18 @@ def estimate(values: xr.DataArray, n_replicas: int, units: str | None) -> xr.Dat
         },
         value.coords,
     )
+
+
+def _most_samples(inputs: Sequence[xr.DataArray], value: xr.DataArray) -> Any:
+    """The most samples of any argument, along the dimensions that a value keeps."""
+
+    def is_kept(counts: xr.DataArray, dim: Hashable) -> bool:
+        return dim in value.dims and counts.get_index(dim).equals(value.get_index(dim))
+
+    most: list[Any] = [
+        c.variable.max([d for d in c.dims if not is_kept(c, d)]) for c in inputs
+    ]
+    return functools.reduce(np.maximum, most)
 
 
 def _influence(values: Numbers, n_replicas: int) -> Numbers:

@@ -81,10 +81,12 @@ def reweight(
 
 def _reweight(key: Key, chains: Chains, n_bins: int | None) -> xr.Dataset:
     (chains,), (begin,) = cuts.after_burn_in([chains], alike=[PAIR])
-    bins = binned(chains, n_bins or default_bins(chains), begin)
+    bins = binned(chains, n_bins or default_bins(chains), begin, halves=True)
     result = jackknife.estimate(
         ratio(jackknife.resampled(bins, 0)),
+        [bins.summary["n_samples"]],
         bins.counts.sizes[REPLICA],
+        chains.source.shape[-1],
         chains.meta.attrs.get("units"),
     )
     status = result["status"] | weight_status(bins)
