@@ -20,6 +20,7 @@ docs: $(VENV)/has-docs
 
 benchmark: $(VENV)/has-benchmark
 	$(BIN)/python -m benchmarks.accuracy
+	$(BIN)/python -m benchmarks.modes
 	$(BIN)/python -m benchmarks.burn_in
 	$(BIN)/python -m benchmarks.performance
 

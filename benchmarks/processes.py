@@ -1,11 +1,12 @@
 """Stationary processes whose mean and tau_int are known exactly."""
 
+import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numba
 import numpy as np
-from scipy import signal, special
+from scipy import fft, signal, special
 
 
 @dataclass(frozen=True)
@@ -14,7 +15,8 @@ class Process:
     tau_int: float
     draw: Callable[[np.random.Generator, int], np.ndarray]
     mean: float = 0.0
-    oscillating: bool = False
+    n_replicas: int = 1
+    """The chains that share the samples of one run."""
 
 
 def decay(timescale: float) -> float:
@@ -121,7 +123,7 @@ def filtered(name: str, response: np.ndarray) -> Process:
         return signal.oaconvolve(noise, response, mode="valid")
 
     tau_int = response.sum() ** 2 / (response @ response)
-    return Process(name, float(tau_int), draw, oscillating=True)
+    return Process(name, float(tau_int), draw)
 
 
 def moving_average(width: int) -> Process:
@@ -151,47 +153,78 @@ def double_well(sites: int, barrier: float, tilt: float = 0.0) -> Process:
     return metropolis(name, barrier * (x**2 - 1) ** 2 + tilt * x, x)
 
 
-# The constants of the fit were chosen on these processes and on variations of them.
-TUNING = (
-    *(ar1(alpha) for alpha in (0, -0.5, 0.5, 0.9, 0.99)),
-    var1("the paper's VAR(1)", [0.9, 0.985], 0.6),
-    decays("3% at 300, the rest at 1", [1, 300], [0.97, 0.03]),
-    decays("broad, 1 to 256", [1, 4, 16, 64, 256], [0.4, 0.3, 0.15, 0.1, 0.05]),
-    decays("overlapping, 8 and 24", [8, 24], [0.5, 0.5]),
-    telegraph(0.02, 0.02),
-    telegraph(0.01, 0.03, noise=1),
-    squared(0.9),
-    exponential(0.9),
-    double_well(11, 2),
-    ar2(20, 20),
-    ar2(7, 5),
-    moving_average(16),
-)
+def gaussian(name: str, correlation: Callable, tau_int: float) -> Process:
+    """The Gaussian process with this correlation of the lag, by circulant embedding."""
 
-# These are of the same kinds, with other parameters, and had no part in that choice.
-HELD_OUT = (
-    *(ar1(alpha) for alpha in (0, -0.7, 0.35, 0.8, 0.98)),
-    var1("VAR(1) 0.8 and 0.975", [0.8, 0.975], 0.5),
-    decays("4% at 200, the rest at 2", [2, 200], [0.96, 0.04]),
-    decays("broad, 2 to 162", [2, 6, 18, 54, 162], [0.35, 0.3, 0.2, 0.1, 0.05]),
-    decays("overlapping, 5 and 18", [5, 18], [0.6, 0.4]),
-    telegraph(0.04, 0.025),
-    telegraph(0.015, 0.015, noise=1.5),
-    squared(0.95),
-    exponential(0.8, 0.8),
-    double_well(9, 1.5, 0.3),
-    ar2(30, 18),
-    ar2(11, 14),
-    moving_average(11),
-)
+    @functools.lru_cache(maxsize=1)
+    def amplitudes(length):
+        half = fft.next_fast_len(max(length, 2**13), real=True)
+        return np.sqrt(np.maximum(fft.dct(correlation(np.arange(half + 1)), 1), 0))
 
-# The worst kinds that a wider search found. The fit's constants were chosen with them.
-HARD = (
-    decays("9% at 177, the rest at 12", [12, 177], [0.91, 0.09]),
-    decays("14% at 77, the rest at 10", [10, 77], [0.86, 0.14]),
-    decays("2% at 30, the rest at 1", [1, 30], [0.98, 0.02]),
-    decays("1% at 500, the rest at 0.5", [0.5, 500], [0.99, 0.01]),
-    modes("eigenvalues −0.5 and 0.5", [-0.5, 0.5], [0.7, 0.3]),
-    moving_average(8),
-    ar2(40, 50),
-)
+    def draw(rng, length):
+        noise = fft.rfft(rng.standard_normal(2 * len(amplitudes(length)) - 2))
+        return fft.irfft(noise * amplitudes(length))[:length]
+
+    return Process(name, tau_int, draw)
+
+
+def power_law(scale: float, exponent: float = 1.5) -> Process:
+    """The correlation (1 + lag/scale)^−exponent."""
+    return gaussian(
+        f"power law {exponent:.3g}, from {scale:.3g}",
+        lambda lag: (1 + lag / scale) ** -exponent,
+        float(2 * scale**exponent * special.zeta(exponent, scale) - 1),
+    )
+
+
+def rounded_power_law(scale: float) -> Process:
+    """(1 + lag/scale + (lag/scale)²)^(−3/4), which is no model of the fit."""
+
+    def correlation(lag):
+        return (1 + lag / scale + (lag / scale) ** 2) ** -0.75
+
+    tail = scale**1.5 * special.zeta(1.5, 10**6 + scale / 2)
+    tau_int = 2 * (correlation(np.arange(10**6)).sum() + tail) - 1
+    return gaussian(f"rounded power law, from {scale:g}", correlation, float(tau_int))
+
+
+def ringing(period: float, quality: float) -> tuple[float, float]:
+    """The timescale and frequency of an oscillator whose undamped period is given."""
+    return quality * period / np.pi, np.sqrt(1 - 0.25 / quality**2) / period
+
+
+def oscillator(period: float, quality: float, lead: float = 1.0) -> Process:
+    """The position of a Langevin oscillator; a quality of ½ is critical damping.
+
+    With a `lead` of 0 its correlation is a plain damped cosine instead.
+    """
+    timescale, frequency = ringing(period, quality)
+
+    def correlation(lag):
+        sine = lag / timescale * np.sinc(2 * frequency * lag)
+        wave = np.cos(2 * np.pi * frequency * lag) + lead * sine
+        return np.exp(-lag / timescale) * wave
+
+    kind = "oscillator" if lead else "damped cosine"
+    tau_int = 2 * correlation(np.arange(40 * timescale + 2)).sum() - 1
+    return gaussian(
+        f"{kind} {period:.3g}, Q {quality:.2g}", correlation, float(tau_int)
+    )
+
+
+def beside(process: Process, timescale: float, share: float) -> Process:
+    """A Gaussian process of unit variance, with a decay or (at 0) with white noise."""
+    alpha = decay(timescale) if timescale else 0.0
+
+    def draw(rng, length):
+        first, second = process.draw(rng, length), _ar1(rng, length, alpha)
+        return np.sqrt(1 - share) * first + np.sqrt(share) * second
+
+    other = f"at {timescale:.3g}" if timescale else "noise"
+    tau_int = (1 - share) * process.tau_int + share * _tau_int([alpha], [1])
+    return Process(f"{process.name} + {share:.0%} {other}", tau_int, draw)
+
+
+def pooled(process: Process, n_replicas: int) -> Process:
+    name = f"{process.name}, {n_replicas} replicas"
+    return replace(process, name=name, n_replicas=n_replicas)

@@ -52,3 +52,10 @@ def row(work, measured, target="", met=None):
 
 def at_most(work, value, limit, unit="×"):
     row(work, f"{value:.2f}{unit}", f"≤ {limit:g}{unit}", value <= limit)
+
+
+def within(work, value, low=-np.inf, high=np.inf, form=".1%"):
+    target = f"{low:{form}} to {high:{form}}"
+    if np.isinf([low, high]).any():
+        target = f"≤ {high:{form}}" if np.isinf(low) else f"≥ {low:{form}}"
+    row(work, f"{value:{form}}", target.replace(".0%", "%"), low <= value <= high)

@@ -1,7 +1,8 @@
 """Refit the constants of the default fit on the tuning processes.
 
 Run as `python -m benchmarks.tuning`. It starts from today's constants, and prints those
-that it ends with, for xautocorr/core/fit/constants.py.
+that it ends with, for xautocorr/core/constants.py. Each candidate is fitted only once,
+since the constants that are tuned change only its weight.
 """
 
 import argparse
@@ -10,98 +11,127 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
+from scipy import optimize, special
 
-from benchmarks import accuracy, peers
+from benchmarks import simulation
+from benchmarks.process_sets import SETS
+from xautocorr.core.constants import TUNED
 from xautocorr.core.curves import mode_curves
-from xautocorr.core.curves.curve import Curve
-from xautocorr.core.curves.pooling import scaled, tally
-from xautocorr.core.fit import likelihood
-from xautocorr.core.fit.constants import TUNED
-from xautocorr.core.states.samples import states_of
+from xautocorr.core.curves.observations import observe
+from xautocorr.core.fit import averaging, likelihood
+from xautocorr.core.fit.trials import Trials
 
 NAMES = TUNED._fields
-ESTIMATE = NAMES[: NAMES.index("tilt")]
-ERROR_BAR = NAMES[NAMES.index("tilt") : NAMES.index("stray")]
-# A smaller gain of the loss is noise of the seeds.
-MIN_GAIN = 1e-3
+ESTIMATE = NAMES[: NAMES.index("soft_temperature")]
+INTERVAL = NAMES[len(ESTIMATE) : NAMES.index("stray")]
+# Trials this much beyond hopeless are kept, as other constants may give them weight.
+RESERVE = 8.0
+# The cost of the squared logarithm of a constant's change. It holds those still that
+# the processes say nothing about.
+INERTIA = 1e-2
 
 
-class Case(NamedTuple):
-    curve: Curve
-    tau_int: float
-    peer_error: float
+class Study(NamedTuple):
+    """The trials of all runs; the other fields are (case, run) or (case, 1)."""
+
+    trials: Trials
+    n_samples: np.ndarray
+    tau_int: np.ndarray
+    peer_error: np.ndarray
+
+    def ratios(self, constants):
+        """Estimates over the truth."""
+        ballot = averaging.Ballot(self.trials, self.n_samples.ravel(), constants)
+        log_tau = ballot.mean(
+            np.log(ballot.tau_int), ballot.weights(constants.temperature)
+        )
+        return np.exp(log_tau).reshape(self.n_samples.shape) / self.tau_int
 
 
-def curve_of(chains):
-    """The binning curves of chains (series, replica, step)."""
-    with np.errstate(all="ignore"):
-        sums = tally(states_of(chains, 0))
-    return scaled(sums.curve, sums.variance, sums.variance > 0)
+def prepare(cases, constants):
+    """From pairs of a process and its runs."""
+    wide, trials, rows = (
+        constants._replace(hopeless=constants.hopeless + RESERVE),
+        [],
+        [],
+    )
+    for process, (_, curve, estimates) in cases:
+        mesh = mode_curves.timescales(int(curve.length.max()))
+        found = likelihood.search(curve, observe(curve, wide), mesh, wide).trials
+        near = averaging.Ballot(found, curve.n_samples, wide).behind < wide.hopeless
+        found = found._replace(series=found.series + len(rows) * len(curve.length))
+        trials.append(np.array(found)[:, near])
+        errors = [simulation.rms_error(x, process) for x in estimates.values()]
+        rows.append((curve.n_samples, [process.tau_int], [np.nanmin([*errors, 1])]))
+    return Study(
+        Trials(*np.hstack(trials).copy()), *map(np.array, zip(*rows, strict=True))
+    )
 
 
-def simulate(process, length, n_seeds, seed, others=peers.PEERS):
-    chains = accuracy.draw(process, length, n_seeds, seed).values
-    errors = [
-        accuracy.rms_error([peer(chain) for chain in chains], process)
-        for peer in others.values()
-    ]
-    return Case(curve_of(chains[:, None]), process.tau_int, np.nanmin([*errors, 1]))
+def _rms(values):
+    return np.sqrt(np.mean(values**2, axis=1))
 
 
-def fit(case, constants):
-    mesh = mode_curves.timescales(int(case.curve.length.max()))
-    return likelihood.fit(case.curve, mesh, constants)
+def estimate_loss(study, constants):
+    """The mean logarithm of the error over the best peer's, and two things to avoid."""
+    ratio = study.ratios(constants)
+    over = np.log(_rms((ratio - 1) / study.peer_error))
+    # A peer that is far better still owes it to two biases that cancel.
+    losing = np.clip(over - np.log(1.3), 0, 1) ** 2
+    # The chance that twice std_error covers the mean. A missed slow mode lowers it.
+    covered = special.erf(np.sqrt(2 * ratio)).mean(axis=1)
+    return np.mean(over + 10 * losing + 20 * np.maximum(0.94 - covered, 0))
 
 
-def estimate_loss(cases, constants):
-    """The mean logarithm of the error over the best peer's; losing counts extra."""
-    errors = [fit(case, constants).tau_int / case.tau_int - 1 for case in cases]
-    ratios = np.sqrt(np.mean(np.square(errors), 1)) / [c.peer_error for c in cases]
-    return np.mean(np.log(ratios) + 4 * np.maximum(np.log(ratios), 0) ** 2)
+def interval_loss(study, constants):
+    """The interval score for 96%, with more for bad cover and for a wide interval."""
+    found = averaging.average(study.trials, study.n_samples.ravel(), constants)
+    tau_int, below, above = np.reshape(found[:3], (3, *study.n_samples.shape))
+    ratio = tau_int / study.tau_int
+    outside = np.maximum(np.log(ratio) - 2 * below, -np.log(ratio) - 2 * above)
+    score = np.mean(below + above + np.maximum(outside, 0) / 0.04, axis=1)
+    covered = special.expit(-8 * outside / (below + above)).mean(axis=1)
+    width = np.mean(np.log(np.mean(below + above, 1) / 1.96 / _rms(np.log(ratio))))
+    extra = (
+        80 * np.clip(0.9 - covered, 0, 0.2) ** 2
+        + 30 * max(width - np.log(1.15), 0) ** 2
+    )
+    return np.mean(np.log(score) + extra)
 
 
-def error_bar_loss(cases, constants):
-    """The logarithm of the interval score of two errors, which is least for 95%."""
-    scores = []
-    for case in cases:
-        result = fit(case, constants)
-        width = 2 * result.tau_int_error
-        missed = np.maximum(abs(result.tau_int - case.tau_int) - width, 0)
-        scores.append(np.mean(width + missed / 0.05))
-    return np.mean(np.log(scores))
+def search(study, constants, names, loss, steps):
+    """Minimise a loss over the logarithms of some constants."""
+    start = np.array([getattr(constants, name) for name in names])
 
+    def moved(x):
+        return constants._replace(**dict(zip(names, start * np.exp(x), strict=True)))
 
-def search(cases, constants, names, loss, rounds):
-    """Scale one constant after the other, by less in each round, while that helps."""
-    best = loss(cases, constants)
-    for step in 1 + 0.3 / np.arange(1, rounds + 1):
-        for name in names:
-            for factor in (step, 1 / step):
-                while True:
-                    value = float(f"{getattr(constants, name) * factor:.3g}")
-                    trial = constants._replace(**{name: value})
-                    if not (now := loss(cases, trial)) < best - MIN_GAIN:
-                        break
-                    constants, best = trial, now
-        print(f"{loss.__name__}: {best:.4f}", flush=True)
-    return constants
+    result = optimize.minimize(
+        lambda x: loss(study, moved(x)) + INERTIA * x @ x,
+        np.zeros(len(names)),
+        method="L-BFGS-B",
+        bounds=[(-3, 2)] * len(names),
+        options={"maxiter": steps, "eps": 1e-4},
+    )
+    print(f"{loss.__name__}: from {loss(study, constants):.3f} to {result.fun:.3f}")
+    return moved(result.x)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--seeds", type=int, default=200)
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--steps", type=int, default=30)
+    parser.add_argument("--cache", help="a folder that keeps the simulated runs")
     options = parser.parse_args()
-    cases = [
-        simulate(process, length, options.seeds, seed)
-        for chosen, lengths, seed in (accuracy.SETS["tuning"], accuracy.SETS["hard"])
-        for process in chosen
-        for length in lengths
+    cases, seed, n_seeds = SETS["tuning"]
+    runs = [
+        (x, simulation.simulate(x, length, n_seeds, seed, cache=options.cache))
+        for x, length in cases
     ]
-    constants = search(cases, TUNED, ESTIMATE, estimate_loss, options.rounds)
-    constants = search(cases, constants, ERROR_BAR, error_bar_loss, options.rounds)
-    for name in (*ESTIMATE, *ERROR_BAR):
-        print(f"{name}: float = {getattr(constants, name)}")
+    study = prepare(runs, TUNED)
+    constants = search(study, TUNED, ESTIMATE, estimate_loss, options.steps)
+    constants = search(study, constants, INTERVAL, interval_loss, options.steps)
+    for name in (*ESTIMATE, *INTERVAL):
+        print(f"{name}: float = {float(f'{getattr(constants, name):.3g}')}")
 
 
 if __name__ == "__main__":

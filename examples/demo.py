@@ -18,7 +18,7 @@ run = xr.open_zarr(output / "run.zarr", consolidated=False)
 result = run.autocorr.spectrum(dim="step", replica_dim="replica").compute()
 
 table = xautocorr.to_table(result).set_index("variable")
-columns = ["average", "std_error", "tau_int", "tau_int_error", "tau_dominant", "status"]
+columns = ["average", "std_error", "tau_int", "tau_int_upper", "tau_dominant", "status"]
 print(table[columns].to_string(float_format="{:.5g}".format))
 
 xautocorr.plot(result, hue="variable").savefig(output / "spectrum.png", dpi=110)

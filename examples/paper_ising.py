@@ -28,7 +28,7 @@ result = spectra(12, "typewriter", 4 * length)
 xautocorr.plot(result, hue="observable", panel="spectrum", ax=left)
 print("L = 12, typewriter sweeps. The paper: a peak near 100 in M alone.")
 table = xautocorr.to_table(result).set_index("observable")
-columns = ["tau_int", "tau_int_error", "tau_dominant", "tau_slowest", "status"]
+columns = ["tau_int", "tau_int_lower", "tau_int_upper", "tau_dominant", "status"]
 print(table[columns].round(1))
 
 print("\nThe dominant timescale. The paper: single flips scale alike, typewriter")

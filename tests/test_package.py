@@ -16,7 +16,8 @@ LOWER = {"core", "graph"}
 MAY_IMPORT = {
     "core.states": set(),
     "core.curves": {"core.states"},
-    "core.fit": {"core.curves"},
+    "core.modes": {"core.curves"},
+    "core.fit": {"core.curves", "core.modes"},
     "core.checks": {"core.states", "core.curves"},
     "core.resampling": set(),
     "core": set(),
@@ -33,7 +34,12 @@ MAY_IMPORT = {
     "cli": {"", "core", "labels", "readers", "plotting"},
 }
 # Modules that import nothing of the package, and so are open to every folder.
-SHARED = ("xautocorr.core.compiled", "xautocorr.core.status", "xautocorr.unpickling")
+SHARED = (
+    "xautocorr.core.compiled",
+    "xautocorr.core.constants",
+    "xautocorr.core.status",
+    "xautocorr.unpickling",
+)
 FOREIGN = {
     "core": {"dask", "xarray", "zarr", "pandas", "matplotlib", "click", "rich"},
     "graph": {"xarray", "zarr", "pandas", "matplotlib", "click", "rich"},

@@ -88,6 +88,19 @@ def test_plumed(data):
         assert_agrees(result, peer)
 
 
+def test_lammps_volume_rings(data):
+    with open(data / "lammps-kim/lmp_T293.15.log") as log:
+        rows = [w for w in map(str.split, log) if len(w) == 11 and w[0].isdigit()]
+    volume = xr.DataArray(list({row[0]: float(row[7]) for row in rows}.values()))
+    found = volume.autocorr.modes(discard="auto")
+    mode = found.isel(mode=found.weight.argmax("mode"))
+    settled = volume.values[2000:] - volume.values[2000:].mean()
+    peak = np.argmax(abs(np.fft.rfft(settled))) / len(settled)
+    assert mode.weight > 0.8
+    assert mode.frequency_lower < peak < mode.frequency_upper < 1.1 * peak
+    assert volume.autocorr.spectrum(discard="auto").weight_oscillating > 0.8
+
+
 def test_openmm_is_not_passed_as_healthy(data):
     run = open_table(data / "openmm-mixture/openmm_statistics.csv")
     assert flags(run["Potential Energy (kJ/mole)"].autocorr.summary()) & (

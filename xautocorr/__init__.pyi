@@ -6,6 +6,7 @@ from .labels.analysis.averages import summary as summary
 from .labels.analysis.averages import tau_int as tau_int
 from .labels.analysis.correlation_function import autocorrelation as autocorrelation
 from .labels.analysis.equilibration import burn_in as burn_in
+from .labels.analysis.separate_modes import modes as modes
 from .labels.derived.bins import bin_averages as bin_averages
 from .labels.derived.covariances import covariance as covariance
 from .labels.derived.propagation import propagate as propagate

@@ -30,6 +30,7 @@ class Accessor:
     summary = _Method("summary")
     binning = _Method("binning")
     spectrum = _Method("spectrum")
+    modes = _Method("modes")
     tau_int = _Method("tau_int")
     burn_in = _Method("burn_in")
     state = _Method("state")

@@ -43,3 +43,28 @@ def with_error(value: complex, error: float) -> str:
     mantissa = Decimal(value).scaleb(-exponent)
     shown = digits if decimals == 1 else digits.replace(".", "")
     return f"{mantissa:z.{decimals}f}({shown})" + f"e{exponent:+03d}" * (exponent != 0)
+
+
+def with_interval(value: float, lower: float, upper: float) -> str:
+    """A value and its limits, with the digits that the nearer limit calls for.
+
+    Examples
+    --------
+    >>> from xautocorr.formatting import with_interval
+    >>> with_interval(19.04, 18.21, 20.9), with_interval(9.3, 5.2, 70.4)
+    ('19.0 [18.2, 20.9]', '9.3 [5.2, 70.4]')
+    >>> with_interval(512.3, 140.0, 5311.0), with_interval(0.5, 0.5, 0.5)
+    ('510 [140, 5310]', '0.5')
+    """
+    distances = [d for d in (value - lower, upper - value) if 0 < d < math.inf]
+    if not distances or not math.isfinite(lower + upper):
+        return f"{value:.3g}"
+    last = math.floor(math.log10(min(distances) / 3))
+    if lower > 0:
+        last = min(last, math.floor(math.log10(lower)) - 1)
+    if last >= -7 and upper < 1e6:
+        texts = [f"{round(x, -last):.{max(-last, 0)}f}" for x in (value, lower, upper)]
+    else:
+        digits = min(max(math.floor(math.log10(value or upper)) - last, 1), 6)
+        texts = [f"{x:.{digits}e}" for x in (value, lower, upper)]
+    return "{} [{}, {}]".format(*texts)

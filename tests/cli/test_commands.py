@@ -12,7 +12,7 @@ import xarray as xr
 
 import xautocorr
 from tests.support import ar, assert_same
-from xautocorr.formatting import with_error
+from xautocorr.formatting import with_error, with_interval
 
 RUN = xr.Dataset(
     {
@@ -49,6 +49,23 @@ def rows(cli, line):
 )
 def test_errors_in_brackets(value, error, text):
     assert with_error(value, error) == text
+
+
+def test_modes_and_intervals_are_printed(cli):
+    found = RUN.x.autocorr.modes("step", replica_dim="replica").isel(mode=0)
+    line = "modes run.zarr --replica-dim replica"
+    table = cli(line).out
+    limits = (found[f"timescale{end}"].item() for end in ("", "_lower", "_upper"))
+    assert with_interval(*limits) in table
+    assert "white noise" in table
+    printed = {
+        row["variable"]: row for row in json.loads(cli(f"{line} --format json").out)
+    }
+    assert printed["x"]["timescale"] == pytest.approx(found.timescale.item())
+    assert printed["time_taken"]["n_modes"] == 0
+    row = rows(cli, "run.zarr --var x")[0]
+    limits = (row[f"tau_int{end}"] for end in ("", "_lower", "_upper"))
+    assert with_interval(*limits) in cli("summary run.zarr --var x").out
 
 
 def test_csv_and_json_have_the_columns_of_the_summary(cli):

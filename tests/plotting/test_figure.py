@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 
 import xautocorr
+from benchmarks import processes, simulation
 from tests.support import ar
 
 matplotlib.use("agg")
@@ -103,3 +104,19 @@ def test_without_matplotlib(sweep, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match=r"xautocorr\[plot\]"):
         sweep.autocorr.plot("step")
+
+
+def test_modes_are_drawn_with_their_intervals():
+    chain = simulation.draw(processes.oscillator(25, 3), 50_000, 1, 0)[0]
+    result, found = chain.autocorr.spectrum(), chain.autocorr.modes()
+    limits = [found.timescale_lower[0], found.timescale_upper[0]]
+    for figure in (chain.autocorr.plot(), xautocorr.plot(result, modes=found)):
+        _, _, (across, _) = figure.axes[1].containers[0]
+        np.testing.assert_allclose(across.get_segments()[0][:, 0], limits)
+        assert {"oscillating", f"period {1 / found.frequency[0]:.3g}"} <= {
+            *texts(figure)
+        }
+        (band,) = figure.axes[0].patches
+        assert band.get_y() == result.tau_int_lower
+    with pytest.raises(ValueError, match="result of modes"):
+        xautocorr.plot(result, modes=result)

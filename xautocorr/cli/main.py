@@ -77,6 +77,14 @@ _method = click.option(
     show_default=True,
     help="The fit.",
 )
+_format = click.option(
+    "--format",
+    "style",
+    type=click.Choice(["table", "csv", "json"]),
+    default="table",
+    show_default=True,
+    help="How to print the rows.",
+)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -91,19 +99,24 @@ def xautocorr() -> None:
 
 @xautocorr.command()
 @_input_options
-@click.option(
-    "--format",
-    "style",
-    type=click.Choice(["table", "csv", "json"]),
-    default="table",
-    show_default=True,
-    help="How to print the rows.",
-)
+@_format
 def summary(style: str, **inputs: Any) -> None:
     """Print each series' average, error bar, tau_int and status."""
+    from xautocorr import summary
     from xautocorr.cli import pipeline, printing
 
-    printing.show(pipeline.analyse("summary", **inputs), style)
+    printing.show(pipeline.analyse(summary, **inputs), style)
+
+
+@xautocorr.command()
+@_input_options
+@_format
+def modes(style: str, **inputs: Any) -> None:
+    """Print the fewest modes that each series demands, with 95% intervals."""
+    from xautocorr import modes
+    from xautocorr.cli import pipeline, printing
+
+    printing.show(pipeline.analyse(modes, **inputs), style)
 
 
 @xautocorr.command()
@@ -114,10 +127,11 @@ def summary(style: str, **inputs: Any) -> None:
 )
 def spectrum(output: str, **inputs: Any) -> None:
     """Write each series' spectrum to a zarr store, a group for each variable."""
+    from xautocorr import spectrum
     from xautocorr.cli import outputs, pipeline
 
     target = outputs.store_path(output, inputs["paths"])
-    outputs.write_store(pipeline.analyse("spectrum", **inputs), target)
+    outputs.write_store(pipeline.analyse(spectrum, **inputs), target)
 
 
 @xautocorr.command()
@@ -142,11 +156,13 @@ def spectrum(output: str, **inputs: Any) -> None:
 def plot(
     output: str, hue: str | None, col: str | None, heatmap: str | None, **inputs: Any
 ) -> None:
-    """Draw the binning curve and the spectrum."""
+    """Draw the binning curve and the spectrum, with its modes."""
+    from xautocorr import spectrum
     from xautocorr.cli import outputs, pipeline
+    from xautocorr.labels.analysis.separate_modes import spectrum_and_modes
 
     target = outputs.figure_path(output, inputs["paths"])
-    result = pipeline.analyse("spectrum", **inputs)
+    result = pipeline.analyse(spectrum if heatmap else spectrum_and_modes, **inputs)
     outputs.write_figure(result, target, hue=hue, col=col, heatmap=heatmap)
 
 

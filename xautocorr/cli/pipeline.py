@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,6 @@ from dask.callbacks import Callback
 from rich.console import Console
 from rich.progress import Progress
 
-import xautocorr
 from xautocorr.core.status import Status
 from xautocorr.labels.inputs.containers import Key, child_paths
 from xautocorr.labels.results.advice import warn_if_flagged
@@ -20,9 +19,11 @@ from xautocorr.readers.runs import Run, open_runs
 
 _CONNECT_SECONDS = 10
 
+Analysis = Callable[..., Any]
+
 
 def analyse(
-    function: str,
+    function: Analysis,
     *,
     paths: Sequence[str],
     dim: str | None,
@@ -35,7 +36,7 @@ def analyse(
     encoding: str | None,
     **options: Any,
 ) -> xr.DataTree:
-    """The computed result of `summary` or `spectrum`."""
+    """The computed result of `summary`, or of a function that is called like it."""
     with _cluster(scheduler), _progress(), warnings.catch_warnings():
         # Flags are counted below, once lazy and eager results are both known.
         warnings.filterwarnings("ignore", r"\d+ of \d+ series flagged")
@@ -58,7 +59,7 @@ def analyse(
 
 def _bridge_gaps(
     result: xr.DataTree,
-    function: str,
+    function: Analysis,
     run: Run,
     replica_dim: Sequence[str],
     options: dict[str, Any],
@@ -77,7 +78,7 @@ def _bridge_gaps(
             gapped = plain["status"] & Status.GAPS.value > 0
             if gapped.any():
                 pooled = [dim for dim in replica_dim if dim in node[key.name].dims]
-                bridged = getattr(xautocorr, function)(
+                bridged = function(
                     node[key.name],
                     run.steps,
                     replica_dim=pooled,
@@ -88,15 +89,13 @@ def _bridge_gaps(
 
 
 def _each_group(
-    function: str, run: Run, replica_dim: Sequence[str], options: dict[str, Any]
+    function: Analysis, run: Run, replica_dim: Sequence[str], options: dict[str, Any]
 ) -> xr.DataTree:
     """One lazy tree of results, from groups that need not align with each other."""
     results = {}
     for path, node in run.nodes.items():
         pooled = [dim for dim in replica_dim if dim in node.dims]
-        tree = getattr(xautocorr, function)(
-            node, run.steps, replica_dim=pooled, **options
-        )
+        tree = function(node, run.steps, replica_dim=pooled, **options)
         for name, leaf in tree.children.items():
             results[f"{path.rstrip('/')}/{name}"] = leaf.to_dataset()
     return xr.DataTree.from_dict(results)

@@ -13,10 +13,19 @@ from xautocorr.core.checks.verdict import (
 from xautocorr.core.compiled import Floats
 from xautocorr.core.curves import estimators, mode_curves
 from xautocorr.core.curves.curve import Curve, Fit
-from xautocorr.core.curves.pooling import tally
+from xautocorr.core.curves.pooling import Tally, scaled, tally
 from xautocorr.core.fit import gls, likelihood
+from xautocorr.core.modes import selection
+from xautocorr.core.modes.components import MAX_MODES
 from xautocorr.core.states import layout as st
 from xautocorr.core.status import Status
+
+# The results of `modes` share names with a spectrum's, so a record sets them apart.
+MODE_PREFIX, MODE_AXIS = "mode_", "mode_index"
+_OF_EACH_MODE = [
+    name + end for name in selection.QUANTITIES for end in ("", "_lower", "_upper")
+]
+MODE_RESULTS = (*_OF_EACH_MODE, "n_modes", "weight_white", "effective")
 
 
 @dataclass(frozen=True)
@@ -33,6 +42,7 @@ class Request:
     method: str = "likelihood"
     ratio: float = gls.RATIO
     min_bins: int | None = gls.MIN_BINS
+    modes: bool = False
 
     def timescales(self) -> Floats:
         if self.method == "gls":
@@ -60,13 +70,24 @@ class Request:
             axes |= dict.fromkeys(["weight", "weight_alternating"], ("timescale",))
             axes |= dict.fromkeys(["weight_white", "tau_dominant", "tau_slowest"], ())
             axes["tau_fit"] = ("bin_size",)
+        if self.summary:
+            axes |= dict.fromkeys(["tau_int_lower", "tau_int_upper"], ())
+        if self.summary and self.binning:
+            names = ["weight_oscillating", "oscillation_frequency"]
+            names += ["oscillation_quality", "oscillation_inertia"]
+            axes |= dict.fromkeys(names, ())
+        if self.modes:
+            for name in MODE_RESULTS:
+                axes[MODE_PREFIX + name] = (MODE_AXIS,) * (name in _OF_EACH_MODE)
         return axes
 
     def dtype(self) -> np.dtype[np.void]:
         """The record of one series."""
         types = {"average": "c16" if self.is_complex else "f8", "status": "i2"}
         types |= dict.fromkeys(["n_samples", "n_discarded", "n_bins"], "i8")
+        types |= {MODE_PREFIX + "n_modes": "i8", MODE_PREFIX + "effective": "?"}
         sizes = {"bin_size": self.n_levels, "timescale": len(self.timescales())}
+        sizes[MODE_AXIS] = MAX_MODES
         return np.dtype(
             [
                 (name, types.get(name, "f8"), tuple(sizes[axis] for axis in axes))
@@ -92,6 +113,8 @@ def analyse(states: Floats, request: Request) -> NDArray[np.void]:
             columns |= estimators.estimators(sums.curve)
         if request.summary:
             columns |= summarise(states, sums, status, request.fit)
+        if request.modes:
+            columns |= _modes(sums, columns, judge=not request.binning)
     spoilt = (status & Status.NON_FINITE) > 0
     for name, axes in request.axes().items():
         field = records[name]
@@ -99,3 +122,27 @@ def analyse(states: Floats, request: Request) -> NDArray[np.void]:
         if field.dtype.kind in "fc":
             field[spoilt] = np.nan
     return records.reshape(shape)
+
+
+def _modes(sums: Tally, summary: Columns, judge: bool) -> Columns:
+    """The modes of the series that have a tau_int.
+
+    With `judge`, the status says whether these modes fit, and not the spectrum.
+    """
+    fitted = np.isfinite(summary["tau_int"])
+    shape = len(_OF_EACH_MODE), len(fitted), MAX_MODES
+    each, white = np.full(shape, np.nan), np.full(len(fitted), np.nan)
+    status, effective = summary["status"].copy(), np.zeros(len(fitted), bool)
+    if fitted.any():
+        found = selection.fit(scaled(sums.curve, sums.variance, fitted))
+        each[:, fitted] = found.estimates.reshape(len(each), -1, MAX_MODES)
+        white[fitted] = found.weight_white
+        effective[fitted] = found.effective
+        own = status[fitted] & ~Status.POOR_FIT.value
+        own |= Status.TOO_SHORT.value * found.too_short
+        poor = found.poor_fit & (own & Status.TOO_SHORT == 0)
+        status[fitted] = own | Status.POOR_FIT.value * poor
+    n_modes = np.isfinite(each[0]).sum(axis=1)
+    values = *each, n_modes, white, effective
+    columns = {MODE_PREFIX + k: v for k, v in zip(MODE_RESULTS, values, strict=True)}
+    return columns | {"status": status if judge else summary["status"]}

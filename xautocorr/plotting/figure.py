@@ -8,11 +8,14 @@ import numpy as np
 import xarray as xr
 from dask.base import compute
 
-import xautocorr
+from xautocorr.labels.analysis.averages import spectrum
+from xautocorr.labels.analysis.separate_modes import spectrum_and_modes
 from xautocorr.labels.inputs.chain_labels import Dims, Discard
 from xautocorr.labels.inputs.containers import Data
 from xautocorr.labels.inputs.warning import option
+from xautocorr.labels.inputs.weighting import Period, Weights
 from xautocorr.labels.results.dataframes import leaves
+from xautocorr.labels.results.mode_results import with_modes
 from xautocorr.labels.results.report import Method
 from xautocorr.plotting import panels
 from xautocorr.plotting.panels import Series
@@ -46,6 +49,7 @@ def plot(
     heatmap: Hashable = None,
     panel: Literal["binning", "spectrum"] | None = None,
     ax: "Axes | Sequence[Axes] | None" = None,
+    modes: xr.Dataset | xr.DataTree | None = None,
 ) -> "Figure":
     """Draw the result of `spectrum`: the binning curve beside the spectrum.
 
@@ -64,6 +68,9 @@ def plot(
     ax
         Axes to draw in: one for each panel. A single one gets the binning curve, unless
         `panel` or `heatmap` says otherwise.
+    modes
+        The result of `modes` for the same series, to draw over the spectrum with their
+        intervals.
 
     Examples
     --------
@@ -79,6 +86,15 @@ def plot(
         raise TypeError(
             "plot() takes the result of spectrum(); for samples, use .autocorr.plot()"
         )
+    if modes is not None:
+        if heatmap is not None or panel == "binning":
+            raise ValueError("modes are drawn only in the spectrum's panel")
+        found = leaves(modes) if isinstance(modes, xr.Dataset | xr.DataTree) else {}
+        if set(found) != set(results):
+            raise ValueError(
+                "modes must be the result of modes() for the same variables"
+            )
+        results = {name: with_modes(results[name], found[name]) for name in results}
     if len(results) > 1 and col is None and "variable" not in (hue, heatmap):
         col = "variable"
     columns = _columns(results, col, [hue, col, heatmap], heatmap)
@@ -122,12 +138,25 @@ def plot_samples(
     replica_dim: Dims = None,
     discard: Discard = 0,
     skipna: bool = True,
+    weights: Weights = None,
+    period: Period = None,
     **options: Any,
 ) -> "Figure":
-    """Compute `spectrum` and draw it. Other keywords are those of `xautocorr.plot`."""
+    """Compute `spectrum` and `modes` in one pass, and draw them.
+
+    Other keywords are those of `xautocorr.plot`.
+    """
     pyplot()
-    result = xautocorr.spectrum(
-        data, dim, method, replica_dim=replica_dim, discard=discard, skipna=skipna
+    shown = options.get("heatmap") is None and options.get("panel") != "binning"
+    result = (spectrum_and_modes if shown else spectrum)(
+        data,
+        dim,
+        method,
+        replica_dim=replica_dim,
+        discard=discard,
+        skipna=skipna,
+        weights=weights,
+        period=period,
     )
     return plot(result, **options)
 

@@ -8,7 +8,7 @@ import xarray as xr
 
 from xautocorr.core.compiled import Floats
 from xautocorr.core.curves import mode_curves
-from xautocorr.formatting import printable, status_words, with_error
+from xautocorr.formatting import printable, status_words, with_interval
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,6 +19,8 @@ _SOLID_BINS = 32
 _VISIBLE = 0.005
 # Series whose tau_int differ by more than this factor share a logarithmic axis.
 _LINEAR_RANGE = 10
+# The band of tau_int reaches no higher than this many times its value.
+_BAND = 2.0
 _KEY = "0.35"
 _BELOW: dict[str, Any] = {
     "loc": "upper left",
@@ -53,7 +55,7 @@ def binning(ax: "Axes", painted: Painted, name_series: bool) -> None:
     top = 1.0
     for (_, result), colour in painted:
         size, solid = result["bin_size"].values, result["n_bins"].values >= _SOLID_BINS
-        tau, error = float(result["tau_int"]), float(result["tau_int_error"])
+        tau, lower, upper = _interval(result)
         for name, marker, face in (
             ("tau_naive", "o", colour),
             ("tau_corrected", "s", "white"),
@@ -78,9 +80,13 @@ def binning(ax: "Axes", painted: Painted, name_series: bool) -> None:
             color=colour,
             ls="--" if result["status"] else "-",
         )
-        if np.isfinite(tau + error):
-            ax.axhspan(tau - error, tau + error, color=colour, alpha=0.2, lw=0)
-            top = max(top, tau + error)
+        if np.isfinite(upper):
+            # The interval of a short chain is cut off, rather than flatten the curves.
+            shown = min(upper, _BAND * tau)
+            ax.axhspan(lower, shown, color=colour, alpha=0.2, lw=0)
+            if shown < upper:
+                ax.plot(size[0], shown, "^", color=colour, ms=5)
+            top = max(top, shown)
     ax.set(
         xscale="log",
         xlabel="bin size (samples)",
@@ -128,11 +134,44 @@ def spectrum(ax: "Axes", painted: Painted, name_series: bool) -> None:
             mesh[(share > _VISIBLE) | (weight > _VISIBLE) | seen], initial=slowest
         )
         top = np.nanmax([top, white, *share, *weight, *alternating])
+        oscillating, timescale, _ = _oscillator(result)
+        if oscillating > _VISIBLE:
+            ax.plot(timescale, oscillating, "*", color=colour, ms=9)
+            extras["oscillating"] = _sample(marker="*", ls="", ms=8)
+            slowest, top = max(slowest, timescale), max(top, oscillating)
+        if result.get("mode_n_modes", 0):
+            slowest, top = np.maximum((slowest, top), _modes(ax, result, colour))
+            extras["modes, 95%"] = _sample(marker="o", mfc="white")
     fastest = min(series.result["timescale"].values[0] for series, _ in painted)
     ax.set(xscale="log", xlabel="timescale (samples)", ylabel="share")
     ax.set(xlim=(fastest / 3, 4 * slowest), ylim=(0, 1.45 * top))
     key += [(handle, name) for name, handle in extras.items()]
     _legends(ax, key, painted if name_series else [])
+
+
+def _modes(ax: "Axes", result: xr.Dataset, colour: Any) -> tuple[float, float]:
+    """Each mode's weight and timescale with their intervals. Returns the largest."""
+    n = int(result["mode_n_modes"])
+    x, y, frequency = (
+        np.array(
+            [result[f"mode_{name}{end}"].values[:n] for end in ("", "_lower", "_upper")]
+        )
+        for name in ("timescale", "weight", "frequency")
+    )
+    bars = abs(y[1:] - y[0]), abs(x[1:] - x[0])
+    ax.errorbar(
+        x[0], y[0], *bars, fmt="o", color=colour, mfc="white", ms=4, lw=1, capsize=2
+    )
+    for at in np.flatnonzero(frequency[1] > 0):
+        ax.annotate(
+            f"period {1 / frequency[0, at]:.3g}",
+            (x[0, at], y[0, at]),
+            (6, 4),
+            textcoords="offset points",
+            color=colour,
+            fontsize="x-small",
+        )
+    return x[0].max(), y[2].max()
 
 
 def heat_map(ax: "Axes", column: Sequence[Series], dim: Hashable) -> None:
@@ -146,12 +185,7 @@ def heat_map(ax: "Axes", column: Sequence[Series], dim: Hashable) -> None:
     )
     octaves = np.log2(np.concatenate(meshes))
     edges = 2 ** np.arange(octaves.min() - step / 4, octaves.max() + step, step)
-    shares = np.array(
-        [
-            np.histogram(mesh, edges, weights=np.nan_to_num(_shares(series.result)))[0]
-            for mesh, series in zip(meshes, column, strict=True)
-        ]
-    )
+    shares = np.array([_histogram(series.result, edges) for series in column])
     order = np.argsort(x)
     middles = (x[order][1:] + x[order][:-1]) / 2 if len(x) > 1 else x + 0.5
     sides = np.r_[
@@ -178,13 +212,47 @@ def heat_map(ax: "Axes", column: Sequence[Series], dim: Hashable) -> None:
         ax.legend(fontsize="small", **_BELOW)
 
 
+def _histogram(result: xr.Dataset, edges: Floats) -> Floats:
+    """The shares of tau_int between timescales, with that of the oscillator."""
+    _, timescale, added = _oscillator(result)
+    places = np.r_[result["timescale"].values, timescale]
+    shares = np.nan_to_num(np.r_[_shares(result), added / _total(result)])
+    return np.histogram(places, edges, weights=shares)[0]
+
+
 def _shares(result: xr.Dataset) -> Floats:
     """What each decaying mode adds to the tau_int of the spectrum."""
+    added = result["weight"].values * mode_curves.tau_int(result["timescale"].values)
+    return np.asarray(added / _total(result))
+
+
+def _total(result: xr.Dataset) -> float:
+    """The tau_int of the spectrum."""
     mesh = result["timescale"].values
-    added = result["weight"].values * mode_curves.tau_int(mesh)
-    alternating = result["weight_alternating"].values @ mode_curves.tau_int(mesh, True)
-    shares: Floats = added / (added.sum() + alternating + float(result["weight_white"]))
-    return shares
+    total = result["weight"].values @ mode_curves.tau_int(mesh)
+    total += result["weight_alternating"].values @ mode_curves.tau_int(mesh, True)
+    return float(total + result["weight_white"] + _oscillator(result)[2])
+
+
+def _oscillator(result: xr.Dataset) -> tuple[float, float, float]:
+    """Its weight, its timescale and what it adds to tau_int, or zeros."""
+    weight = float(result.get("weight_oscillating", 0))
+    if not weight > 0:
+        return 0.0, 0.0, 0.0
+    names = ("frequency", "quality", "inertia")
+    poles = mode_curves.oscillator_poles(
+        *(float(result[f"oscillation_{x}"]) for x in names)
+    )
+    tau_int = sum(c / np.tanh(-z / 2) for c, z in poles).real
+    return weight, -1 / poles[0][1].real, weight * tau_int
+
+
+def _interval(result: xr.Dataset) -> tuple[float, float, float]:
+    """tau_int and its limits. A stored result of release 0.1.0 has only an error."""
+    tau = float(result["tau_int"])
+    factor = 1 + 2 * float(result["tau_int_error"]) / tau
+    lower = float(result.get("tau_int_lower", tau / factor))
+    return tau, lower, float(result.get("tau_int_upper", tau * factor))
 
 
 def _sample(**style: Any) -> Any:
@@ -219,7 +287,7 @@ def _legends(ax: "Axes", key: list[tuple[Any, str]], painted: Painted) -> None:
     legend = ax.legend(lines, ["-"] * len(lines), **style, **_BELOW)
     # Set afterwards, because matplotlib gives a meaning to "_" and "$" in a label.
     for text, ((labels, result), _) in zip(legend.get_texts(), painted, strict=True):
-        tau = with_error(float(result["tau_int"]), float(result["tau_int_error"]))
+        tau = with_interval(*_interval(result))
         words = f"{caption(labels)}: " * bool(labels) + f"tau_int {tau}"
         if status := int(result["status"]):
             words += f" [{status_words(status)}]"

@@ -1,14 +1,13 @@
 """The default fit's tau_int for one series, slowly, as docs/method.md tells it.
 
 It has matrices where the compiled fit has unrolled algebra, and exact curves where that
-has tables.
+has tables. It leaves out the oscillators, which tests/core/modes checks.
 """
 
 import numpy as np
 
 from xautocorr.core.curves import mode_curves
-from xautocorr.core.fit import scoring
-from xautocorr.core.fit.observations import (
+from xautocorr.core.curves.observations import (
     CORRELATION,
     GUESS,
     NOISE,
@@ -16,6 +15,8 @@ from xautocorr.core.fit.observations import (
     SIZE,
     VALUE,
 )
+from xautocorr.core.fit import scoring
+from xautocorr.core.fit.candidates import FINE_REPEATS
 
 
 def mode(timescale, alternating=False):
@@ -25,7 +26,7 @@ def mode(timescale, alternating=False):
         power = mode_curves.power(size, timescale, alternating)
         naive = mode_curves.naive(size, timescale, alternating)
         limit = mode_curves.tau_int(timescale, alternating)
-        return np.append(np.where(is_level, power, naive), limit)
+        return np.hstack([np.where(is_level, power, naive), limit])
 
     return curve
 
@@ -39,18 +40,50 @@ def edge(size, is_level):
 
 
 def mixture(timescales, weights):
-    pairs = list(zip(timescales, weights, strict=True))
-    return lambda *rows: sum(weight * mode(t)(*rows) for t, weight in pairs)
+    return lambda *rows: weights @ mode(np.array(timescales)[:, None])(*rows)
 
 
-# The curves of a family at a timescale, its first octave, and whether it skips levels.
-FAMILIES = {
-    "mode": (lambda t: [mode(t)], -2, False),
-    "alternating": (lambda t: [mode(t, True)], -2, False),
-    "close_pair": (lambda t: [mixture([t, t / 3], [0.5, 0.5])], 0, False),
-    "far_pair": (lambda t: [mode(t), mode(t / 8)], 1, False),
-    "noisy_mode": (lambda t: [mode(t), white], -2, True),
-}
+def power_law(scale, exponent):
+    """Modes whose rates have a gamma distribution."""
+    rates = np.exp2(np.arange(-21.0, 7))
+    shares = rates**exponent * np.exp(-rates)
+    return mixture(scale / rates, shares / shares.sum())
+
+
+def window(width):
+    lags = np.arange(1, width)
+
+    def naive(size):
+        return 1 + 2 * np.maximum(1 - lags / size[:, None], 0) @ (1 - lags / width)
+
+    def curve(size, is_level):
+        rows = np.where(is_level, 2 * naive(size) - naive(2 * size), naive(size))
+        return np.append(rows, naive(np.array([np.inf])))
+
+    return curve
+
+
+GAPS = np.linspace(1.4, 6.4, 21)
+# A family's name, its curves at a timescale, its first octave, and the levels that it
+# may skip.
+FAMILIES = [
+    ("alternating", lambda t: [mode(t, True)], -2, 0),
+    ("mode", lambda t: [mode(t), white], -2, np.inf),
+    ("power_law", lambda t: [power_law(t / 4, 1.5), white], 1, 2),
+    ("steep_law", lambda t: [power_law(t, 2.25), white], 0, 0),
+    ("close_pair", lambda t: [mixture([t, t / 3], [0.5, 0.5])], 0, 0),
+    ("window", lambda t: [window(2 * t)], 1, 0),
+    *(
+        (
+            name,
+            lambda t, gap=gap: [mode(t), mode(max(t / 2**gap, 1 / 8))],
+            round(gap) - 2,
+            0,
+        )
+        for name, gaps in [("pair", GAPS[1::3]), ("fine_pair", GAPS)]
+        for gap in gaps
+    ),
+]
 
 
 def candidates(n_first, last_octave, constants):
@@ -58,18 +91,13 @@ def candidates(n_first, last_octave, constants):
     yield "white", lambda _: [white], 0, 0, constants.white
     for first in range(n_first):
         skipped = constants.per_level * first
-        yield (
-            "plateau",
-            lambda _: [white, edge],
-            first,
-            first,
-            constants.plateau + skipped,
-        )
-        for name, (curves, fastest, skips) in FAMILIES.items():
+        penalty = constants.plateau + skipped
+        yield "plateau", lambda _: [white, edge], first, first, penalty
+        for name, curves, fastest, skips in FAMILIES:
+            step = constants.law_per_octave if "law" in name else constants.per_octave
             for octave in range(first + fastest, last_octave + 1):
-                penalty = getattr(constants, name) + skipped
-                penalty += getattr(constants, f"{name}_per_octave") * (octave - first)
-                if skips or first == 0:
+                penalty = getattr(constants, name) + skipped + step * (octave - first)
+                if first <= skips:
                     yield name, curves, first, octave, penalty
 
 
@@ -91,12 +119,15 @@ def fit_one(rows, is_level, curves, first, octave, signed, allowed, constants):
     value, noise, size = (rows[kept, field] for field in (VALUE, NOISE, SIZE))
     precision = np.linalg.inv(correlations(rows)[kept][:, kept])
 
-    def shapes(shift):
+    def curves_at(shift):
         made = curves(2.0 ** (octave + shift))
         return np.array([curve(size, is_level[kept]) for curve in made])
 
     def model_and_slopes(weights, shift):
-        at, slope = shapes(shift), (shapes(shift + 1e-4) - shapes(shift - 1e-4)) / 2e-4
+        at, slope = (
+            curves_at(shift),
+            (curves_at(shift + 1e-4) - curves_at(shift - 1e-4)) / 2e-4,
+        )
         return weights @ at, np.column_stack([at[0], weights @ slope, *at[1:]])
 
     weights, shift, model = np.zeros(len(curves(1.0))), 0.0, rows[kept, GUESS]
@@ -118,8 +149,8 @@ def fit_one(rows, is_level, curves, first, octave, signed, allowed, constants):
             best[k] = np.clip(free[k], *bounds[k])
         squares = target @ precision @ target
         residual = squares - pull @ np.linalg.solve(information, pull)
-        residual -= scoring.CURVATURE * squares * (best[1] - shift) ** 4
-        if step and residual > scoring.MARGIN * (allowed + len(rows)):
+        slack = scoring.CURVATURE * (best[1] - shift) ** 4 if step else scoring.ASTRAY
+        if residual - slack * squares > scoring.MARGIN * (allowed + len(rows)):
             return None
         weights, shift = np.delete(best, 1), best[1]
 
@@ -148,34 +179,49 @@ def fit_all(rows, is_level, n_samples, length, constants):
     listed = candidates(n_first, int(np.log2(length)) + 1, constants)
     best = np.inf
     for name, curves, first, octave, penalty in sorted(listed, key=lambda c: c[-1]):
+        if name == ("pair" if 2**octave < n_samples / FINE_REPEATS else "fine_pair"):
+            continue
         signed, allowed = name == "plateau", best + constants.hopeless - penalty
         fit = fit_one(rows, is_level, curves, first, octave, signed, allowed, constants)
         if fit is None:
             continue
         deviance, tau_int, variance, doubt, octave = fit
         tau_int /= 1 + tau_int / n_samples
-        doubt, outside = constants.per_doubt * np.log1p(doubt), 0.0
+        doubt = constants.per_doubt * np.log1p(doubt)
         if name not in ("white", "plateau"):
             rare = np.log2(2**octave * constants.repeats / n_samples)
             penalty += constants.per_rare_octave * max(rare, 0)
-        if name not in ("white", "plateau", "alternating"):
-            outside = max(1 - tau_int / mode_curves.tau_int(2**octave), 0)
+        if "pair" in name:
+            variance *= constants.rigidity**2
+        outside = max(1 - tau_int / mode_curves.tau_int(2**octave), 0)
+        outside *= name not in ("white", "plateau", "alternating")
         score = deviance + penalty + doubt
         best = min(best, score)
         yield score, doubt, np.log(tau_int), variance, octave, outside
 
 
 def average(fits, constants):
-    """tau_int, the error of its logarithm, and the slowest timescale."""
+    """tau_int, the errors of its logarithm to each side, and the slowest timescale."""
     score, doubt, log_tau, variance, octave, outside = np.transpose(list(fits))
-    heat = 2 * constants.temperature
-    weight = np.exp((score.min() - score) / heat) - np.exp(-constants.hopeless / heat)
-    weight = np.maximum(weight, 0)
-    centre, octave, outside = np.average([log_tau, octave, outside], 1, weight)
 
-    distance = log_tau - centre
-    weight *= np.exp(np.minimum(doubt, constants.hopeless / 2) / heat)
-    weight *= np.exp(constants.tilt * np.clip(distance, 0, 1))
-    stretch = constants.distance + constants.distance_per_root * np.sqrt(outside)
-    squares = constants.own_error**2 * variance + (stretch * distance) ** 2
-    return np.exp(centre), np.sqrt(np.average(squares, weights=weight)), 2**octave
+    def weights(temperature):
+        behind = np.minimum(score - score.min(), constants.hopeless)
+        return np.maximum(
+            np.exp(-behind / (2 * temperature))
+            - np.exp(-constants.hopeless / (2 * temperature)),
+            0,
+        )
+
+    weight, soft = weights(constants.temperature), weights(constants.soft_temperature)
+    centre, octave = np.average([log_tau, octave], 1, weight)
+    down, up = np.minimum(log_tau - centre, 0), np.maximum(log_tau - centre, 0)
+
+    below = constants.own_below**2 * np.average(variance, weights=weight)
+    below += constants.distance_below**2 * np.average(down**2, weights=soft)
+    waived = np.minimum(doubt, constants.hopeless / 2) / (
+        2 * constants.soft_temperature
+    )
+    squares = constants.own_above**2 * variance + (constants.distance_above * up) ** 2
+    above = np.average(squares, weights=soft * np.exp(waived))
+    above *= (1 + constants.mixed * np.average(outside, weights=weight)) ** 2
+    return np.exp(centre), np.sqrt(below), np.sqrt(above), 2**octave

@@ -1,45 +1,60 @@
 import numpy as np
 import pytest
 
-from benchmarks import processes, tuning
+from benchmarks import processes, simulation, tuning
 from tests.core.fit import plain_fit
-from xautocorr.core.fit import averaging, candidates, shapes
-from xautocorr.core.fit.constants import TUNED
-from xautocorr.core.fit.observations import NOISE, observe
+from xautocorr.core.constants import TUNED
+from xautocorr.core.curves.observations import NOISE, observe
+from xautocorr.core.fit import averaging, shapes, trials
 
 # Every constant differs, so that one which the compiled code ignores would show.
 OTHER = type(TUNED)(*(1.1 * value for value in TUNED))
 
 
 @pytest.mark.parametrize(
-    ("process", "n_replicas", "constants"),
+    ("process", "constants"),
     [
-        (processes.ar1(-0.6), 1, TUNED),
-        (processes.decays("", [1, 30], [0.9, 0.1]), 1, TUNED),
-        (processes.exponential(0.8), 1, OTHER),
-        (processes.ar2(9, 5), 4, OTHER),
+        (processes.modes("", [-0.6, 0.9], [0.9, 0.1]), TUNED),
+        (processes.pooled(processes.exponential(0.7), 4), OTHER),
     ],
 )
-def test_the_compiled_fit_is_the_plain_one(process, n_replicas, constants):
-    rng = np.random.default_rng(0)
-    chains = [process.draw(rng, 1024 // n_replicas) for _ in range(n_replicas)]
-    curve = tuning.curve_of(np.array([chains]))
-    seen, n_levels = observe(curve, constants), curve.pairs.shape[1]
-    table = shapes.table(n_levels + 1, n_levels, seen.lengths)
-    models = candidates.up_to(n_levels, constants)
-    sizes = curve.n_samples, curve.length
-    compiled = averaging.average(seen, table, models, *sizes, constants)
+def test_the_compiled_fit_is_the_plain_one(process, constants):
+    curve = simulation.simulate(process, 512, 1, 0, {}).curve
+    seen = observe(curve, constants)
+    tried = trials.run(curve, seen, constants)
+    compiled = averaging.average(tried, curve.n_samples, constants)
 
     present = np.isfinite(seen.rows[0, :, NOISE])
-    rows, is_level = seen.rows[0, present], seen.column[0, present] < n_levels
-    fits = plain_fit.fit_all(rows, is_level, *np.ravel(sizes), constants)
+    rows, is_level = (
+        seen.rows[0, present],
+        seen.column[0, present] < len(curve.pairs[0]),
+    )
+    fits = plain_fit.fit_all(rows, is_level, *curve.n_samples, *curve.length, constants)
     plain = plain_fit.average(fits, constants)
-    np.testing.assert_allclose(np.ravel(compiled), plain, rtol=2e-3)
+    np.testing.assert_allclose(np.ravel(compiled[:4]), plain, rtol=2e-3)
 
 
-def test_tuning_mends_a_spoilt_constant():
-    cases = [tuning.simulate(processes.ar1(0.8), 2000, 40, 0, {})]
-    spoilt = TUNED._replace(own_error=0.1, distance=0.1, distance_per_root=0.1)
-    mended = tuning.search(cases, spoilt, ["own_error"], tuning.error_bar_loss, 3)
-    assert mended.own_error > 0.15
-    assert mended._replace(own_error=0.1) == spoilt
+def test_trials_do_not_depend_on_the_room(monkeypatch):
+    curve = simulation.simulate(processes.ar1(0.8), 2000, 30, 0, {}).curve
+    roomy = trials.run(curve, observe(curve, TUNED), TUNED)
+    monkeypatch.setattr(trials, "_USUAL", 1)
+    np.testing.assert_array_equal(
+        trials.run(curve, observe(curve, TUNED), TUNED), roomy
+    )
+
+
+def test_the_power_law_has_its_tau_int():
+    node = (4 - shapes.FIRST_OCTAVE) * shapes.NODES_PER_OCTAVE
+    tau_int = shapes.table(6, 3, np.zeros(0))[shapes.Shape.POWER_LAW, node, -1, 0]
+    assert tau_int == pytest.approx(processes.power_law(4).tau_int, rel=2e-3)
+
+
+def test_tuning_mends_spoilt_constants():
+    process = processes.ar1(0.8)
+    study = tuning.prepare(
+        [(process, simulation.simulate(process, 4000, 100, 0, {}))], TUNED
+    )
+    spoilt = TUNED._replace(own_below=0.2, distance_below=0.01)
+    mended = tuning.search(study, spoilt, ["own_below"], tuning.interval_loss, 10)
+    assert mended.own_below > 2 * spoilt.own_below
+    assert mended._replace(own_below=0.2) == spoilt

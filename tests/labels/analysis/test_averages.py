@@ -121,8 +121,9 @@ def test_results_are_labelled(run):
 def test_spectrum_holds_summary_binning_and_tau_int(run):
     accessor = run.energy.autocorr
     result = accessor.spectrum("step")
-    assert list(accessor.summary("step")) == SUMMARY
-    assert_same(result[SUMMARY], accessor.summary("step"))
+    names = [*SUMMARY, "tau_int_lower", "tau_int_upper"]
+    assert list(accessor.summary("step")) == names
+    assert_same(result[names], accessor.summary("step"))
     assert_same(result[list(accessor.binning("step"))], accessor.binning("step"))
     assert_same(result.tau_int, accessor.tau_int("step"))
     assert_same(result, accessor.state("step").spectrum())

@@ -52,11 +52,19 @@ class Fit(NamedTuple):
 
     tau_int: Floats
     tau_int_error: Floats
+    tau_int_lower: Floats
+    tau_int_upper: Floats
+    """A 95% interval."""
     weight: Floats
     """(series, timescale)"""
     weight_alternating: Floats
     """(series, timescale)"""
     weight_white: Floats
+    weight_oscillating: Floats
+    oscillation_frequency: Floats
+    oscillation_quality: Floats
+    oscillation_inertia: Floats
+    """These three describe the oscillator, and are NaN if it has no weight."""
     tau_dominant: Floats
     tau_slowest: Floats
     tau_fit: Floats

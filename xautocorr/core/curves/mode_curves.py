@@ -5,6 +5,7 @@ alternates (α < 0). Timescale 0 is white noise. Arguments broadcast.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -84,6 +85,20 @@ def autocorrelation(
         + np.asarray(weight_alternating) @ decay * np.cos(np.pi * (distance % 2))
         + np.multiply.outer(weight_white, distance == 0)
     )
+
+
+def oscillator_poles(
+    frequency: Any, quality: Any, inertia: Any
+) -> list[tuple[Any, Any]]:
+    """The two (c, z) of an oscillator's correlation Σ c exp(z |lag|).
+
+    `frequency` is the undamped one. A quality of exactly ½ has no such form.
+    """
+    rate = 2 * np.pi * frequency
+    damping = rate / (2 * quality)
+    split = np.sqrt(damping**2 - rate**2 + 0j)
+    lean = inertia * damping / split
+    return [((1 + lean) / 2, split - damping), ((1 - lean) / 2, -split - damping)]
 
 
 def _rate(timescale: ArrayLike) -> Floats:

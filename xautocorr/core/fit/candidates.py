@@ -5,51 +5,99 @@ near a given octave, and one companion. Penalties are in units of the deviance.
 """
 
 import functools
+import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from xautocorr.core.compiled import Floats
-from xautocorr.core.fit.constants import Constants
+from xautocorr.core.constants import Constants
 from xautocorr.core.fit.shapes import Shape
 
 # The columns of the table of candidates.
-SHAPE, COMPANION, FIRST, OCTAVE, PENALTY = range(5)
+SHAPE, COMPANION, FIRST, OCTAVE, GAP, FAMILY, PENALTY = range(7)
 
 
 class _Family(NamedTuple):
-    shape: Shape
-    companion: Shape
-    skips_levels: bool
-    fastest: int
-    """The first octave of the timescale, counted from the lowest bin size."""
     name: str
     """That of its penalty among the constants."""
+    shape: Shape
+    companion: Shape
+    skips: int
+    """The most levels that it may leave unexplained."""
+    fastest: int | None
+    """The first octave of the timescale, if any, counted from the lowest bin size."""
+    gaps: Sequence[float] = (0.0,)
+    """The octaves by which the companion may be faster."""
 
 
+_ANY = 64
+_GAPS = tuple(np.linspace(1.4, 6.4, 21))
 _FAMILIES = (
-    _Family(Shape.MODE, Shape.NOTHING, False, -2, "mode"),
-    _Family(Shape.ALTERNATING, Shape.NOTHING, False, -2, "alternating"),
-    _Family(Shape.PAIR, Shape.NOTHING, False, 0, "close_pair"),
-    _Family(Shape.MODE, Shape.FASTER, False, 1, "far_pair"),
-    _Family(Shape.MODE, Shape.WHITE, True, -2, "noisy_mode"),
+    _Family("white", Shape.WHITE, Shape.NOTHING, 0, None),
+    _Family("plateau", Shape.WHITE, Shape.EDGE, _ANY, None),
+    _Family("alternating", Shape.ALTERNATING, Shape.NOTHING, 0, -2),
+    _Family("mode", Shape.MODE, Shape.WHITE, _ANY, -2),
+    _Family("power_law", Shape.POWER_LAW, Shape.WHITE, 2, 1),
+    _Family("steep_law", Shape.STEEP_LAW, Shape.WHITE, 0, 0),
+    _Family("window", Shape.WINDOW, Shape.NOTHING, 0, 1),
+    _Family("close_pair", Shape.PAIR, Shape.NOTHING, 0, 0),
+    _Family("pair", Shape.MODE, Shape.MODE, 0, -2, _GAPS[1::3]),
+    _Family("fine_pair", Shape.MODE, Shape.MODE, 0, -2, _GAPS),
 )
+WHITE, PLATEAU, ALTERNATING, MODE, POWER_LAW, STEEP_LAW = range(6)
+WINDOW, CLOSE_PAIR, PAIR, FINE_PAIR = range(6, 10)
+# A timescale that repeats this often in the samples is precise enough for fine gaps.
+FINE_REPEATS = 400
+# The families of `oscillation` follow: each kind of oscillator with and without white
+# noise, alone and then beside a decay, and all that again with a slow mode.
+OSCILLATING = len(_FAMILIES)
+
+
+def prices(constants: Constants) -> Floats:
+    """(2, family) The penalty of each family, and that for an octave of timescale."""
+    kinds = ("spring", "stepped", "overdamped", "cosine", "wave")
+    parts = itertools.product(
+        (0.0, constants.beside_slow),
+        (0.0, constants.beside_decay),
+        [getattr(constants, kind) for kind in kinds],
+        (constants.beside_noise, 0.0),
+    )
+    price = [
+        *(getattr(constants, family.name) for family in _FAMILIES),
+        *map(sum, parts),
+    ]
+    per_octave = np.full(len(price), constants.per_octave)
+    per_octave[[POWER_LAW, STEEP_LAW]] = constants.law_per_octave
+    return np.array([price, per_octave])
+
+
+def penalty(
+    family: Floats, first: Floats, octave: Floats, constants: Constants
+) -> Floats:
+    """What a candidate costs before it has seen the data."""
+    price, per_octave = prices(constants).take(family.astype(int), axis=1)
+    return np.asarray(
+        price + per_octave * (octave - first) + constants.per_level * first
+    )
 
 
 @functools.lru_cache(maxsize=8)
 def up_to(last_octave: int, constants: Constants) -> Floats:
     """(candidate, field), in order of penalty, for timescales up to 2**last_octave."""
-    rows = [(Shape.WHITE, Shape.NOTHING, 0, 0, constants.white)]
-    for first in range(last_octave):
-        skipped = constants.per_level * first
-        rows.append(
-            (Shape.WHITE, Shape.EDGE, first, first, constants.plateau + skipped)
+    rows = [
+        (shape, companion, first, octave, gap, family, 0)
+        for family, (_, shape, companion, skips, fastest, gaps) in enumerate(_FAMILIES)
+        for first in range(min(skips + 1, last_octave))
+        for gap in gaps
+        for octave in (
+            [first]
+            if fastest is None
+            else range(first + fastest + round(gap), last_octave + 1)
         )
-        for shape, companion, skips_levels, fastest, name in _FAMILIES:
-            penalty = getattr(constants, name)
-            per_octave = getattr(constants, f"{name}_per_octave")
-            if skips_levels or first == 0:
-                for octave in range(first + fastest, last_octave + 1):
-                    total = penalty + skipped + per_octave * (octave - first)
-                    rows.append((shape, companion, first, octave, total))
-    return np.array(sorted(rows, key=lambda row: (row[PENALTY], row)), dtype=float)
+    ]
+    table = np.array(rows, dtype=float)
+    family, first, octave = table.T[[FAMILY, FIRST, OCTAVE]]
+    table[:, PENALTY] = penalty(family, first, octave, constants)
+    return table[np.argsort(table[:, PENALTY], kind="stable")]

@@ -8,7 +8,7 @@ from xautocorr.core.compiled import Floats
 from xautocorr.core.curves import estimators, mode_curves
 from xautocorr.core.curves.curve import MIN_ESS, Curve, Fit
 from xautocorr.core.fit import peaks
-from xautocorr.core.fit.nnls import nnls
+from xautocorr.core.modes.nnls import nnls
 
 RATIO = 2.0
 # None keeps the levels up to the plateau, however many bins they have: bin sizes up to
@@ -55,13 +55,21 @@ def fit(curve: Curve, timescales: Floats, min_bins: int | None = MIN_BINS) -> Fi
 
     weight /= np.maximum(weight.sum(axis=1, keepdims=True), 1)
     white, alternating = np.maximum(1 - weight.sum(axis=1), 0), np.zeros_like(weight)
+    dominant, slowest = peaks.locate(timescales, weight, alternating, white, error)
     return Fit(
-        tau_int,
-        tau_int * error,
-        weight,
-        alternating,
-        white,
-        *peaks.locate(timescales, weight, alternating, white, error),
+        tau_int=tau_int,
+        tau_int_error=tau_int * error,
+        tau_int_lower=tau_int * np.exp(-2 * error),
+        tau_int_upper=tau_int * np.exp(2 * error),
+        weight=weight,
+        weight_alternating=alternating,
+        weight_white=white,
+        weight_oscillating=np.zeros_like(white),
+        oscillation_frequency=np.full_like(white, np.nan),
+        oscillation_quality=np.full_like(white, np.nan),
+        oscillation_inertia=np.full_like(white, np.nan),
+        tau_dominant=dominant,
+        tau_slowest=slowest,
         tau_fit=white[:, None] + weight @ mode_curves.naive(size, timescales[:, None]),
         n_required=np.ceil(n_required),
         too_short=curve.n_samples < n_required,

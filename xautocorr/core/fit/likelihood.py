@@ -1,48 +1,52 @@
 """The default fit: tau_int from an average over simple models, then its spectrum."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from xautocorr.core.compiled import Floats
+from xautocorr.core.constants import TUNED, Constants
 from xautocorr.core.curves import mode_curves
 from xautocorr.core.curves.curve import MIN_ESS, Curve, Fit
-from xautocorr.core.fit import averaging, candidates, mesh_fit, peaks, shapes
-from xautocorr.core.fit.constants import TUNED, Constants
-from xautocorr.core.fit.observations import NOISE, SIZE, observe
+from xautocorr.core.curves.observations import NOISE, SIZE, Observations, observe
+from xautocorr.core.fit import mesh_fit, oscillation, peaks, trials
+from xautocorr.core.fit.averaging import Estimate, average
+from xautocorr.core.fit.trials import Trials
+from xautocorr.core.modes import components
+from xautocorr.core.modes.components import KIND, QUALITY, RATE
 
-# The shapes are tabulated no more closely than this.
-_MIN_ERROR = 1e-4
+# An oscillator and white noise have this many parameters.
+_LEAST_ROWS = 5
+# An oscillation shows in rows with less noise than this; the others would only mislead.
+_PRECISE = 0.2
+
+
+class Search(NamedTuple):
+    """All that was tried, and what came of it."""
+
+    trials: Trials
+    estimate: Estimate
+    weights: Floats
+    """(series, mode) As `mesh_fit` has them."""
+    deviance: Floats
+    oscillator: Floats
+    """(series, field) As in `components`; absent where none has weight."""
 
 
 def fit(curve: Curve, timescales: Floats, constants: Constants = TUNED) -> Fit:
     """Fit each series, with weights on the mesh `mode_curves.timescales`."""
     n_levels = curve.pairs.shape[1]
     seen = observe(curve, constants)
-    last_octave = int(curve.length.max(initial=2)).bit_length()
-    tau_int, spread, slowest = averaging.average(
-        seen,
-        shapes.table(last_octave + 1, n_levels, seen.lengths),
-        candidates.up_to(last_octave, constants),
-        curve.n_samples,
-        curve.length,
-        constants,
-    )
-    spread = np.hypot(spread, _MIN_ERROR)
-    x, deviance = mesh_fit.fit(
-        seen, n_levels, timescales, curve.length, tau_int, spread, slowest, constants
-    )
-    white, weight, alternating = x[:, 0], x[:, 1::2], x[:, 2::2]
+    _, estimate, x, deviance, oscillator = search(curve, seen, timescales, constants)
+    oscillating, white, weight, alternating = x[:, 0], x[:, 1], x[:, 2::2], x[:, 3::2]
+    tau_int, slowest = estimate.tau_int, estimate.slowest
+    lower = tau_int * np.exp(-2 * estimate.below)
+    upper = tau_int * np.exp(2 * estimate.above)
+    error = np.maximum(upper - tau_int, tau_int - lower) / 2
 
-    present = np.isfinite(seen.rows[..., NOISE])
-    n_rows = present.sum(axis=1)
-    poor_fit = deviance > n_rows + constants.poor * np.sqrt(2 * n_rows)
-    widened = np.minimum(
-        np.where(poor_fit, constants.poor_width, 1.0) * spread, constants.max_error
-    )
-    # Two errors up are two errors of the logarithm; that side is the longer one.
-    error = tau_int * np.expm1(2 * widened) / 2
     # The longest unbroken stretch that a row has seen: a pair of bins, or a replica.
     span = seen.rows[..., SIZE] * np.where(seen.column < n_levels, 2, 1)
-    reach = np.max(present * span, axis=1)
+    reach = np.max(np.isfinite(seen.rows[..., NOISE]) * span, axis=1)
     needs = [
         np.maximum(MIN_ESS * (tau_int + error), constants.min_samples),
         constants.repeats * slowest,
@@ -52,17 +56,79 @@ def fit(curve: Curve, timescales: Floats, constants: Constants = TUNED) -> Fit:
     too_short = curve.n_samples < n_required
 
     size, mesh = np.exp2(np.arange(n_levels)), timescales[:, None]
+    tau_fit = white[:, None] + weight @ mode_curves.naive(size, mesh)
+    tau_fit += alternating @ mode_curves.naive(size, mesh, True)
+    has = oscillator[:, KIND] > 0
+    sizes = np.broadcast_to(size, tau_fit.shape)
+    added = oscillating[:, None] * components.unit_curves(oscillator, sizes, 0)
+    peak = added[:, -1], components.timescale_and_frequency(oscillator)[0]
+    dominant, slowest = peaks.locate(
+        timescales, weight, alternating, white, estimate.above, peak
+    )
     return Fit(
-        tau_int,
-        error,
-        weight,
-        alternating,
-        white,
-        *peaks.locate(timescales, weight, alternating, white, spread),
-        tau_fit=white[:, None]
-        + weight @ mode_curves.naive(size, mesh)
-        + alternating @ mode_curves.naive(size, mesh, True),
+        tau_int=tau_int,
+        tau_int_error=error,
+        tau_int_lower=lower,
+        tau_int_upper=upper,
+        weight=weight,
+        weight_alternating=alternating,
+        weight_white=white,
+        weight_oscillating=oscillating,
+        oscillation_frequency=np.where(
+            has, np.exp(oscillator[:, RATE]) / (2 * np.pi), np.nan
+        ),
+        oscillation_quality=np.where(has, np.exp(oscillator[:, QUALITY]), np.nan),
+        oscillation_inertia=np.where(has, components.inertia(oscillator), np.nan),
+        tau_dominant=dominant,
+        tau_slowest=slowest,
+        tau_fit=tau_fit + added[:, :-1],
         n_required=n_required,
         too_short=too_short,
-        poor_fit=poor_fit & ~too_short,
+        poor_fit=(seen.excess(deviance) > constants.poor) & ~too_short,
     )
+
+
+def search(
+    curve: Curve, seen: Observations, timescales: Floats, constants: Constants
+) -> Search:
+    """Try the decays, and then oscillations where no sum of decays fits well."""
+    tried = trials.run(curve, seen, constants)
+    estimate = average(tried, curve.n_samples, constants)
+    oscillator = np.zeros((len(seen.rows), KIND + 1))
+    weights, by_row = mesh_fit.fit(
+        seen, timescales, curve.length, estimate, oscillator, constants
+    )
+    deviance, misfit = by_row.sum(axis=1), _misfit(seen, by_row) - constants.suspect
+    series = np.flatnonzero((misfit > 0) & (seen.n_rows() > _LEAST_ROWS))
+    if len(series) == 0:
+        return Search(tried, estimate, weights, deviance, oscillator)
+
+    more, best = oscillation.run(curve, seen, series, constants)
+    # They fade in, so that the average is continuous in the data.
+    fade = constants.hopeless * np.maximum(1 - 2 * misfit[more.series.astype(int)], 0)
+    tried = tried.joined(more._replace(deviance=more.deviance + fade))
+    again = average(tried.of(series), curve.n_samples[series], constants)
+    for field, values in zip(estimate, again, strict=True):
+        field[series] = values
+
+    some, found = (
+        (seen.of(series), timescales, curve.length[series], again),
+        best.models[:, 1],
+    )
+    without, with_it = (mesh_fit.fit(*some, x, constants) for x in (0 * found, found))
+    before = without[1].sum(axis=1)
+    # The mesh takes the noise for that of decays, which a sharp resonance exceeds.
+    after = np.minimum(with_it[1].sum(axis=1), best.deviance)
+    needed = (after < before - constants.oscillator_gain) & (with_it[0][:, 0] > 0)
+    weights[series] = np.where(needed[:, None], with_it[0], without[0])
+    deviance[series] = np.where(needed, after, before)
+    oscillator[series] = found * needed[:, None]
+    return Search(tried, estimate, weights, deviance, oscillator)
+
+
+def _misfit(seen: Observations, by_row: Floats) -> Floats:
+    """The deviance of the precise rows as a standard normal, by Wilson and Hilferty."""
+    precise = seen.rows[..., NOISE] < _PRECISE
+    n_rows = np.maximum(precise.sum(axis=1), 1)
+    root = np.cbrt((by_row * precise).sum(axis=1) / n_rows)
+    return np.asarray((root - 1) * np.sqrt(4.5 * n_rows) + 1 / np.sqrt(4.5 * n_rows))

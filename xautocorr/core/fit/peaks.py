@@ -20,12 +20,14 @@ def locate(
     alternating: Floats,
     white: Floats,
     error: Floats,
+    oscillator: tuple[Floats, Floats] | None = None,
 ) -> tuple[Floats, Floats]:
     """`tau_dominant` and `tau_slowest` of spectra with weights (series, timescale).
 
     A peak's centre is the geometric mean of its timescales, each weighted by what it
     adds to tau_int; white noise is a peak at 0. A peak is supported if it adds more
-    than `error`, the relative error of tau_int.
+    than `error`, the relative error of tau_int. An oscillator, given as what it adds
+    and its timescale, is a peak of its own.
     """
     n_series = len(white)
     shares = np.stack(
@@ -45,6 +47,9 @@ def locate(
     height = np.bincount(peak, share)
     centre = np.exp(np.bincount(peak, share * position) / height)
     series = series[starts]
+    if oscillator is not None:
+        series, total = np.r_[series, np.arange(n_series)], total + oscillator[0]
+        height, centre = np.r_[height, oscillator[0]], np.r_[centre, oscillator[1]]
 
     tallest, dominant = white.copy(), np.zeros(n_series)
     np.maximum.at(tallest, series, height)

@@ -1,8 +1,9 @@
 """The maximum-likelihood fit of one candidate to one series, by Fisher scoring.
 
-The model of a row is main × shape + companion × its companion's shape, both at the
-timescale 2**(octave + shift). The algebra of these three parameters is unrolled for
-speed; `tests/core/fit/plain_fit.py` has the same steps with matrices.
+The model of a row is main × shape + companion × its companion's shape. The first has
+the timescale 2**(octave + shift), and the second keeps its gap to that. The algebra of
+these three parameters is unrolled for speed; `tests/core/fit/plain_fit.py` has the same
+steps with matrices.
 """
 
 import math
@@ -11,9 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xautocorr.core.compiled import Floats, Integers, inlined, subroutine
-from xautocorr.core.fit.candidates import COMPANION, FIRST, OCTAVE, SHAPE
-from xautocorr.core.fit.constants import Constants
-from xautocorr.core.fit.observations import (
+from xautocorr.core.curves.observations import (
     CORRELATION,
     GUESS,
     NOISE,
@@ -22,6 +21,7 @@ from xautocorr.core.fit.observations import (
     VALUE,
     deviation,
 )
+from xautocorr.core.fit.candidates import COMPANION, FIRST, GAP, OCTAVE, SHAPE
 from xautocorr.core.fit.shapes import FIRST_OCTAVE, NODES_PER_OCTAVE, Shape
 
 # Fields that `prepare` adds to a row, and the last model of it.
@@ -35,10 +35,12 @@ MAX_FALL = 5.0
 # The residual of a linearised fit is rarely this many times its final deviance, plus
 # this share of the target's square for a step of one octave.
 MARGIN, CURVATURE = 4.0, 0.003
+# The share that takes its place in the first step, whose timescale may be well off.
+ASTRAY = 0.08
 # Keeps a pivot positive where rounding leaves nothing of it.
 _ROUNDING = 1e-12
 _NOTHING, _EDGE = int(Shape.NOTHING), int(Shape.EDGE)
-_REJECTED = (np.inf, 1.0, 1.0, 0.0, 0.0)
+_REJECTED = (np.inf, 0.0, 0.0, 1.0, 1.0, 0.0)
 
 
 class _Candidate(NamedTuple):
@@ -48,6 +50,7 @@ class _Candidate(NamedTuple):
     companion: int
     first: int
     octave: float
+    gap: float
 
 
 class _Vector(NamedTuple):
@@ -96,36 +99,40 @@ def fit(
     listed: Floats,
     shared: float,
     allowed: float,
-    constants: Constants,
-) -> tuple[float, float, float, float, float]:
-    """The deviance, tau_int, its squared relative error, the doubt, and the octave.
+    stray: float,
+) -> tuple[float, float, float, float, float, float]:
+    """The deviance, sharpness, doubt, tau_int, its variance and the octave of a trial.
 
-    The doubt is the squared relative error of the main weight. `shared` is the result
-    of `prepare`. A fit that cannot reach a deviance of `allowed` is abandoned, with an
-    infinite one.
+    The doubt is here the squared relative error of the main weight. `shared` is the
+    result of `prepare`. A fit that cannot reach a deviance of `allowed` is abandoned,
+    with an infinite one.
     """
     candidate = _Candidate(
-        int(listed[SHAPE]), int(listed[COMPANION]), int(listed[FIRST]), listed[OCTAVE]
+        int(listed[SHAPE]),
+        int(listed[COMPANION]),
+        int(listed[FIRST]),
+        listed[OCTAVE],
+        listed[GAP],
     )
     at = _Vector(0.0, 0.0, 0.0)
     for step in range(STEPS):
         factors, pull, squares, with_variance = _linearise(
-            rows, column, table, candidate, at, step == 0, constants.stray
+            rows, column, table, candidate, at, step == 0, stray
         )
         before = at.shift
         at, explained = _solve(factors, pull, candidate.companion == _EDGE)
-        curvature = CURVATURE * squares * (at.shift - before) ** 4
-        hopeless = squares - explained > MARGIN * (allowed + len(rows)) + curvature
-        abandoned = (step > 0 and hopeless) or not math.isfinite(at.main)
+        slack = CURVATURE * (at.shift - before) ** 4 if step else ASTRAY
+        hopeless = (
+            squares - explained > MARGIN * (allowed + len(rows)) + slack * squares
+        )
+        abandoned = hopeless or not math.isfinite(at.main)
         if abandoned:
             break
     if abandoned or at.main <= 0:
         return _REJECTED
     deviance = _deviance(rows, column, table, candidate, at)
-    deviance += (at.shift / constants.stray) ** 2
-    deviance += constants.sharpness * math.log(
-        constants.stray**2 / factors.variance.shift
-    )
+    deviance += (at.shift / stray) ** 2
+    sharpness = math.log(stray**2 / factors.variance.shift)
 
     # The last column of the table is tau_int.
     tau_int, slopes = _model(table, candidate, at, table.shape[2] - 1)
@@ -135,7 +142,7 @@ def fit(
     doubt = factors.variance.main
     doubt += factors.companion_on_main**2 / factors.companion_beside_main
     octave = candidate.octave + at.shift
-    return deviance, tau_int, max(variance, 0.0), doubt / at.main**2, octave
+    return deviance, sharpness, doubt / at.main**2, tau_int, max(variance, 0.0), octave
 
 
 @inlined
@@ -145,7 +152,8 @@ def _model(
     """The model of a column, and its slope along each parameter."""
     position = (candidate.octave + at.shift - FIRST_OCTAVE) * NODES_PER_OCTAVE
     main, main_slope = _look_up(table, candidate.shape, position, column)
-    other, other_slope = _look_up(table, candidate.companion, position, column)
+    faster = max(position - candidate.gap * NODES_PER_OCTAVE, 0.0)
+    other, other_slope = _look_up(table, candidate.companion, faster, column)
     slope = at.main * main_slope + at.companion * other_slope
     return at.main * main + at.companion * other, _Vector(main, slope, other)
 

@@ -43,5 +43,18 @@ def autocorrelation(result: xr.Dataset, lags: ArrayLike) -> xr.DataArray:
         output_dtypes=[float],
         dask_gufunc_kwargs={"output_sizes": {"lag": len(lag)}, "allow_rechunk": True},
     )
+    if "weight_oscillating" in result:  # A stored result of release 0.1.0 has none.
+        values = values + _oscillation(result, xr.DataArray(np.abs(lag), dims="lag"))
     values.name, values.attrs = "autocorrelation", describe("autocorrelation")
     return values.assign_coords(lag=("lag", lag, describe("lag")))
+
+
+def _oscillation(result: xr.Dataset, distance: xr.DataArray) -> xr.DataArray:
+    names = ("frequency", "quality", "inertia")
+    # Any oscillator will do where there is none, since its weight is zero.
+    shape = (result[f"oscillation_{name}"].fillna(1) for name in names)
+    first, second = (
+        c * np.exp(z * distance) for c, z in mode_curves.oscillator_poles(*shape)
+    )
+    added: xr.DataArray = result["weight_oscillating"] * (first + second).real
+    return added

@@ -24,7 +24,8 @@ def to_table(result: xr.DataArray | xr.Dataset | xr.DataTree) -> pd.DataFrame:
     """A result as a table with a row for each series. A lazy result is computed.
 
     The columns are `variable`, the other dimensions, and then the results. Of a
-    spectrum, the table has the results that are one number for each series.
+    spectrum, the table has the results that are one number for each series. Of
+    `modes`, it has a row for each mode, or one of NaN for a series without any.
 
     Examples
     --------
@@ -73,6 +74,8 @@ def _rows(name: str, dataset: xr.Dataset) -> pd.DataFrame:
         frame = pd.DataFrame(
             {key: [array.values[()]] for key, array in dataset.items()}
         )
+    if "n_modes" in dataset and "mode" in frame:
+        frame = frame[frame["mode"] < frame["n_modes"].clip(lower=1)]
     # A dimension of this name is what Dataset.to_dataarray() makes.
     if "variable" in frame and name:
         frame = frame.rename(columns={"variable": "variable_"})

@@ -33,6 +33,16 @@ _DESCRIPTIONS = {
     "tau_dominant": ("timescale of the peak that adds most to tau_int", "samples"),
     "tau_slowest": ("timescale of the slowest peak", "samples"),
     "tau_fit": ("naive estimate that the spectrum implies", "samples"),
+    "weight_oscillating": ("share of the variance in an oscillating mode", "1"),
+    "oscillation_frequency": ("frequency of the oscillator if undamped", "1/samples"),
+    "oscillation_quality": ("quality factor of the oscillator", "1"),
+    "oscillation_inertia": ("inertia of the oscillator", "1"),
+    "mode_timescale": ("timescale of the mode", "samples"),
+    "mode_weight": ("share of the variance in the mode", "1"),
+    "mode_frequency": ("frequency of the mode", "1/samples"),
+    "mode_n_modes": ("number of modes", "1"),
+    "mode_weight_white": ("share of the variance in white noise", "1"),
+    "mode_effective": ("whether the modes may stand for a continuous spectrum", "1"),
     "burn_in": ("samples to discard", "samples"),
     "bin_averages": ("bin average", "{}"),
     "value": ("estimate", "{}"),
@@ -41,13 +51,19 @@ _DESCRIPTIONS = {
     "lag": ("lag", "samples"),
     "autocorrelation": ("autocorrelation that the spectrum implies", "1"),
 }
+_ENDINGS = {
+    "error": "standard error",
+    "lower": "lower 95% limit",
+    "upper": "upper 95% limit",
+}
 
 
 def describe(name: str, units: str | None = None) -> dict[str, Any]:
     """The attributes of a result, for samples in these units."""
     if name not in _DESCRIPTIONS:
-        attrs = describe(name.removesuffix("_error"), units)
-        return attrs | {"long_name": "standard error of the " + attrs["long_name"]}
+        name, _, ending = name.rpartition("_")
+        part, attrs = _ENDINGS[ending], describe(name, units)
+        return attrs | {"long_name": f"{part} of the {attrs['long_name']}"}
     long_name, template = _DESCRIPTIONS[name]
     attrs = {"long_name": long_name}
     if units or "{}" not in template:

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xautocorr.core.fit import gls
-from xautocorr.core.records import Request
+from xautocorr.core.records import MODE_RESULTS, Request
 from xautocorr.core.states import layout as st
 from xautocorr.graph.source import Array
 from xautocorr.graph.state_blocks import analyse_states
@@ -29,6 +29,7 @@ class Report:
     method: Method = "likelihood"
     ratio: float | None = None
     min_bins: int | None = None
+    modes: bool = False
 
     def __post_init__(self) -> None:
         if self.method not in ("likelihood", "gls"):
@@ -48,6 +49,8 @@ class Report:
         """Refuse a variable whose labels clash with these results."""
         axes = self.request(meta, 0, (1, st.width(0))).axes()
         meta.check_free([*axes, *(dim for dims in axes.values() for dim in dims)], key)
+        if self == MODES:
+            meta.check_free([*MODE_RESULTS, "mode"], key)
 
     def build(self, key: Key, meta: Meta, states: Array, length: int) -> xr.Dataset:
         """The results of states (*meta.dims, part, field) of chains this long."""
@@ -84,10 +87,12 @@ class Report:
             method=self.method,
             ratio=self.ratio or gls.RATIO,
             min_bins=self.min_bins or gls.MIN_BINS,
+            modes=self.modes,
         )
 
 
 SUMMARY = Report(binning=False)
+MODES = Report(binning=False, modes=True)
 BINNING = Report(summary=False)
 
 

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from xautocorr.core.states.from_table import states_of_table
 from xautocorr.labels.inputs.chain_labels import Meta, coords_without
 from xautocorr.labels.inputs.containers import Key
-from xautocorr.labels.results.report import BINNING, SUMMARY, Method, Report
+from xautocorr.labels.results.mode_results import only_modes
+from xautocorr.labels.results.report import BINNING, MODES, SUMMARY, Method, Report
 from xautocorr.labels.states.pieces import Piece
 from xautocorr.labels.states.state import reports
 
@@ -39,6 +40,10 @@ class BinningTable:
     ) -> xr.Dataset:
         """The results of `xautocorr.spectrum` for this table."""
         return self._report(Report(method=method, ratio=ratio, min_bins=min_bins))
+
+    def modes(self) -> xr.Dataset:
+        """The results of `xautocorr.modes` for this table."""
+        return only_modes({None: self._report(MODES)})[None]
 
     def _report(self, report: Report) -> xr.Dataset:
         (result,) = reports(report, {Key("/", None): self._piece}).values()

@@ -12,7 +12,8 @@ from dask.base import compute
 from xautocorr.labels.inputs.chain_labels import Dims, as_tuple
 from xautocorr.labels.inputs.containers import Key, Kind, gather_datasets
 from xautocorr.labels.results.advice import warn_if_flagged
-from xautocorr.labels.results.report import BINNING, SUMMARY, Method, Report
+from xautocorr.labels.results.mode_results import only_modes
+from xautocorr.labels.results.report import BINNING, MODES, SUMMARY, Method, Report
 from xautocorr.labels.states import pickling, pieces, store
 from xautocorr.labels.states.pieces import Piece
 
@@ -67,6 +68,12 @@ class State(Generic[Result]):
     ) -> Result:
         """The results of `xautocorr.spectrum` for these chains."""
         return self._report(Report(method=method, ratio=ratio, min_bins=min_bins))
+
+    def modes(self) -> Result:
+        """The results of `xautocorr.modes` for these chains."""
+        found = only_modes(reports(MODES, self._pieces))
+        result: Result = gather_datasets(self._kind, found)
+        return result
 
     def merge(self, later: Self) -> Self:
         """The state of these chains, continued by a piece that starts at `stop`.

@@ -6,22 +6,26 @@ from typing import NamedTuple
 import numpy as np
 
 from xautocorr.core.compiled import Floats, Integers, inlined
+from xautocorr.core.constants import Constants
 from xautocorr.core.curves.curve import Curve
-from xautocorr.core.fit.constants import Constants
 
 # Sibling minus cousin power has mean zero, and for white noise this multiple of it,
 # halved at each level on the way up, removes the most noise from the levels above.
-_CONTROL = 0.75
+CONTROL = 0.75
 # With a handful of pairs that correction could make the power negative.
 _MIN_CORRECTED = 1 / 3
 # Stands in for a power of zero, which has no likelihood.
 _TINY = 1e-15
 # Relative variance of a level's power, times its pairs, for Gaussian white noise: from
-# siblings alone, with cousins, and with cousins and the correction.
-_SIBLINGS, _NEIGHBOURS, _CORRECTED = 2.0, 3 / 2, 6 / 7
-# For white noise, half of a level's relative fluctuation shows again in the next. The
-# share grows with the ratio of their powers, up to that of a random walk.
-_CARRIED = 0.5
+# siblings alone, and with cousins and the correction.
+_SIBLINGS, _CORRECTED = 2.0, 6 / 7
+# For white noise, the correlation of a level with the one below; level 1 has more.
+_CARRIED, _CARRIED_FIRST = 0.35, 0.45
+# Both grow with the ratio of the two powers, which is 4 for a random walk. The forms
+# follow the exact values that `modes.level_noise` gives for decays.
+_RISE, _VARIANCE_RISE, _CORRELATION = (0.5, 4.0), 0.17, (0.15, 0.85)
+# From α = −0.98 to 1.
+_FIRST_RISE = (0.01, 3.0)
 # Replica lengths are rounded to this many binary digits, by under 0.8%, so that a batch
 # with many different lengths needs few columns.
 _LENGTH_DIGITS = 7
@@ -40,6 +44,25 @@ class Observations(NamedTuple):
     """(series, row) A row's place among the levels followed by `lengths`."""
     lengths: Floats
     """The distinct lengths of replicas."""
+    pairs: Floats
+    """(series, level) Pairs of bins, with siblings and cousins counting half each."""
+    paired: Floats
+    """(series, level) 1 for an unbroken chain, 0 for a table without cousins."""
+    tails: Floats
+    """(series, level) The variance of the power, over that in a Gaussian chain."""
+
+    def n_rows(self) -> Integers:
+        return np.asarray(np.isfinite(self.rows[..., NOISE]).sum(axis=1))
+
+    def excess(self, deviance: Floats) -> Floats:
+        """The standard deviations by which a deviance exceeds a χ² of all the rows."""
+        return np.asarray((deviance - self.n_rows()) / np.sqrt(2 * self.n_rows()))
+
+    def of(self, series: Integers) -> "Observations":
+        rows, column, lengths, *levels = self
+        return Observations(
+            rows[series], column[series], lengths, *(x[series] for x in levels)
+        )
 
 
 @inlined
@@ -54,7 +77,7 @@ def deviation(ratio: float) -> float:
 
 def observe(curve: Curve, constants: Constants) -> Observations:
     n_series, n_levels = curve.pairs.shape
-    power, noise, correlation = _levels(curve, constants)
+    power, noise, correlation, *levels = _levels(curve, constants)
     groups = (curve.scatter_dof > 0).any(axis=0)
     dof = curve.scatter_dof[:, groups]
     digits, octave = np.frexp(np.where(dof > 0, curve.scatter_length[:, groups], 1.0))
@@ -71,52 +94,56 @@ def observe(curve: Curve, constants: Constants) -> Observations:
         trust = 1 / (1 + constants.trusted_pairs * noise[:, row] ** 2)
         guess[:, row] = last = last * (1 - trust) + value[:, row] * trust
 
-    levels = np.tile(np.arange(n_levels), (n_series, 1))
+    level = np.tile(np.arange(n_levels), (n_series, 1))
     correlation = np.hstack([correlation, np.zeros_like(dof)])
     share = np.hstack([curve.pairs, dof]) * value / curve.n_samples[:, None]
-    size = np.hstack([np.exp2(levels), length])
+    size = np.hstack([np.exp2(level), length])
     return Observations(
         np.stack([value, noise, correlation, guess, share, size], axis=-1),
-        np.hstack([levels, n_levels + place.reshape(length.shape)]),
+        np.hstack([level, n_levels + place.reshape(length.shape)]),
         lengths,
+        *levels,
     )
 
 
-def _levels(curve: Curve, constants: Constants) -> tuple[Floats, Floats, Floats]:
-    """The power at each level, its relative noise, and its correlation downwards."""
+def _levels(curve: Curve, constants: Constants) -> tuple[Floats, ...]:
+    """The levels' power, noise, correlation, and the last fields of `Observations`."""
     present = curve.pairs > 0
     pairs = np.where(present, curve.pairs, 1.0)
     cousins = np.where(present, curve.cousins, 0.0)
     siblings = np.where(present, curve.power, 1.0)
-    # 1 for an unbroken chain, 0 for a table without cousins.
     paired = 2 * cousins / (pairs + cousins)
     excess = paired * (siblings - np.where(cousins > 0, curve.cousin_power, 0.0))
     neighbours = siblings - excess / 2
     correction = np.zeros_like(neighbours)
     for level in range(1, pairs.shape[1]):
         correction[:, level] = (
-            correction[:, level - 1] / 2 + _CONTROL * excess[:, level - 1]
+            correction[:, level - 1] / 2 + CONTROL * excess[:, level - 1]
         )
     power = np.maximum(neighbours + correction, _MIN_CORRECTED * neighbours)
     power = np.maximum(power, _TINY)
 
-    paired = np.minimum(_below(paired), 1.0)
+    corrected = np.minimum(_below(paired), 1.0)
     count = np.maximum(pairs, (pairs + cousins + 1) / 2)
     rise = (power / _below(power)) ** (count / (count + constants.trusted_pairs))
-    rise = np.clip(rise, constants.min_rise, constants.max_rise)
-    best = np.full_like(power, _CORRECTED)
-    best[:, 0] = _NEIGHBOURS
-    variance = _SIBLINGS + paired * (best - _SIBLINGS)
-    correlation = _CARRIED * paired * rise * np.sqrt(_below(variance) / variance / 2)
+    # The first rise gives the α of one mode, and so the variance of level 0.
+    alpha = (np.sqrt(1 + 8 * np.clip(rise[:, :2][:, -1], *_FIRST_RISE)) - 3) / 2
+    rise = np.clip(rise, *_RISE)
+    best = _CORRECTED * rise**_VARIANCE_RISE
+    best[:, 0] = 1 + (1 - alpha) / (2 + 2 * alpha)
+    variance = _SIBLINGS + corrected * (best - _SIBLINGS)
+    carried = 1 - (1 - _CARRIED) / np.sqrt(rise * _below(rise))
+    carried[:, 1:2] = 1 - (1 - _CARRIED_FIRST) / np.sqrt(rise[:, 1:2])
+    correlation = corrected * np.clip(carried, *_CORRELATION)
     # Heavy tails add noise that is mostly common to the levels: a large jump in the
     # chain shows at all of them.
-    tails = np.maximum(np.where(present, curve.kurtosis - 1, 0.0) / 2, 1.0)
-    fresh = 1 - np.minimum(correlation, constants.max_correlation) ** 2
-    fresh /= tails**constants.common_tails
+    kurtosis = np.minimum(curve.kurtosis, pairs + 3)  # Only rounding makes it more.
+    tails = np.maximum(np.where(present, kurtosis - 1, 0.0) / 2, 1.0)
+    fresh = (1 - correlation**2) / tails**constants.common_tails
     correlation = np.where(present, np.sqrt(1 - fresh), 0.0)
     correlation[:, 0] = 0.0
     noise = np.where(present, np.sqrt(variance * tails / count), np.inf)
-    return power, noise, correlation
+    return power, noise, correlation, count, paired, tails
 
 
 def _below(values: Floats) -> Floats:

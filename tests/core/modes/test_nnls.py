@@ -3,7 +3,7 @@ import pytest
 from scipy import optimize
 
 from xautocorr.core.curves import mode_curves
-from xautocorr.core.fit.nnls import nnls
+from xautocorr.core.modes.nnls import nnls
 
 
 def gaussian(rows, columns):

@@ -1,0 +1,127 @@
+"""Every constant of the default fit that was chosen, rather than derived.
+
+`python -m benchmarks.tuning` refits the first two groups on the tuning processes.
+"""
+
+from typing import NamedTuple
+
+
+class Constants(NamedTuple):
+    """The fit takes them as data, so that tuning can try others."""
+
+    # The estimate. A candidate's score is its deviance plus these penalties.
+
+    plateau: float = 29.4
+    """A − c/M, with c of either sign."""
+    close_pair: float = 39.8
+    """Two equal modes a factor of 3 apart."""
+    pair: float = 42.2
+    fine_pair: float = 44.3
+    """Any two modes, on a coarse or a fine grid of the ratio of their timescales."""
+    power_law: float = 29.2
+    """The correlation (1 + t/t₀)^(−3/2), and white noise."""
+    steep_law: float = 36.2
+    """The same with the exponent −9/4."""
+    spring: float = 33.8
+    """The position of a damped spring, from critical damping up."""
+    stepped: float = 33.6
+    """The same in discrete time, which is an AR(2) process."""
+    overdamped: float = 38.8
+    """A spring below critical damping."""
+    cosine: float = 36.9
+    """A damped cosine."""
+    wave: float = 45.0
+    """An oscillator of any inertia."""
+    beside_noise: float = 9.14
+    beside_decay: float = 16.2
+    beside_slow: float = 19.2
+    """For what an oscillator has beside it."""
+    per_octave: float = 0.319
+    """For each octave from the lowest bin size to the timescale."""
+    law_per_octave: float = 3.14
+    """The same for power laws."""
+    per_level: float = 5.53
+    """For each of the lowest levels that a candidate leaves unexplained."""
+    per_doubt: float = 27.1
+    """Times log(1 + squared relative error of the main weight). Without it, slow modes
+    that rest on a few bins carry the average away."""
+    sharpness: float = 0.51
+    """For pinning the timescale down: for each e-fold of its Fisher information."""
+    temperature: float = 1.7
+    """A candidate's weight is exp(−score / 2T). No candidate is exactly true, and
+    softer weights than the likelihood's own (T = 1) give a smaller error."""
+
+    # The interval.
+
+    soft_temperature: float = 1.91
+    """As `temperature`, for the candidates' distances from the estimate."""
+    own_below: float = 0.903
+    own_above: float = 0.961
+    """How much the candidates' own errors count to either side."""
+    distance_below: float = 0.743
+    distance_above: float = 1.47
+    """How much their distances from the estimate count."""
+    mixed: float = 0.339
+    """Widens it upwards, times the share of the variance outside the slowest mode."""
+    rigidity: float = 1.21
+    """How much more the own error of a pair counts, whose ratio is not free."""
+
+    # The search.
+
+    stray: float = 0.55
+    """Octaves by which a timescale may leave its candidate's: the standard deviation
+    of a Gaussian prior, so wide that those of all octaves add up to a flat one."""
+    hopeless: float = 26.0
+    """A candidate this far behind the best has no weight."""
+    suspect: float = 2.3
+    """Oscillations are tried if the deviance of the best sum of decays is this many
+    standard deviations too large. They count in full at half a one more."""
+
+    # The penalties that the others are measured against. Tuning would lower the last
+    # three, and so pass weakly correlated or short chains off as those simple models.
+
+    mode: float = 34.0
+    """One plain mode, and white noise."""
+    white: float = 27.0
+    """White noise, which fits any curve somehow, so that there is always an answer."""
+    alternating: float = 23.0
+    """One alternating mode."""
+    window: float = 31.0
+    """A moving average."""
+
+    # The noise of the levels.
+
+    common_tails: float = 0.75
+    """The power of the excess noise from heavy tails that the levels have in common."""
+    trusted_pairs: float = 8.0
+    """The pairs that a level needs before it counts as much as the level below in
+    judging the shape of the curve."""
+
+    # The spectrum.
+
+    free_range: float = 2.0
+    """Modes up to this many times the candidates' slowest timescale cost nothing."""
+    slow_cost: float = 4.0
+    """For slower ones, each e-fold times their share of tau_int or of the variance
+    counts as this many errors of tau_int."""
+    oscillator_gain: float = 8.0
+    """The deviance that an oscillator must gain to be part of the spectrum."""
+
+    # The flags.
+
+    repeats: float = 32.0
+    """How often the slowest timescale must fit into the samples."""
+    per_rare_octave: float = 10.0
+    """The penalty for each octave by which it does not. A higher one would hide slow
+    modes that ought to raise the flag."""
+    min_samples: float = 200.0
+    """Fewer samples can look uncorrelated though a slow mode dominates tau_int."""
+    max_error: float = 1.2
+    """Beyond this error of log tau_int, a factor of 11 in two, its size is moot."""
+    tolerated: float = 0.02
+    """A misfit of this size is harmless to the spectrum, however well measured."""
+    poor: float = 6.0
+    """A fit is poor if its deviance is this many standard deviations too large."""
+
+
+TUNED = Constants()

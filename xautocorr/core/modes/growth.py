@@ -1,0 +1,154 @@
+"""Models grow by one mode at a time: a scan finds a start, and a fit follows."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from xautocorr.core.compiled import Floats
+from xautocorr.core.curves.observations import GUESS, SIZE, VALUE, Observations
+from xautocorr.core.modes import components, level_noise
+from xautocorr.core.modes.components import (
+    ABSENT,
+    ALTERNATING,
+    DECAY,
+    INERTIA,
+    KIND,
+    OSCILLATORS,
+    RATE,
+    SPRING,
+    WAVE,
+    WEIGHT,
+    WHITE,
+)
+from xautocorr.core.modes.refinement import Fitted, Target, refine
+
+# The scans for each kind of mode, of which each gives one start: rates to an octave,
+# qualities and inertias. The sharper a resonance is, the more false minima it has.
+_SCANS: dict[int, list[tuple[int, list[float], list[float]]]] = {
+    DECAY: [(2, [1], [0])],
+    ALTERNATING: [(2, [1], [0])],
+    WAVE: [(3, [0.6, 1.2], [1, 0, -1]), (6, [2.5], [1, 0, -1]), (12, [7], [1, 0, -1])],
+}
+# A scan is coarse, so it allows each row a misfit of this size.
+_COARSE = 0.05
+# A weight that the scan would make negative starts with this share of some row instead.
+_SEED = 0.02
+
+
+def target_of(seen: Observations, length: Floats, whitening: Floats) -> Target:
+    rows = seen.rows
+    return Target(
+        rows[..., VALUE], rows[..., SIZE], whitening, length, seen.pairs.shape[1]
+    )
+
+
+def white(target: Target, n_modes: int) -> Fitted:
+    """White noise alone, with room for this many modes."""
+    models = np.zeros((len(target.value), 1 + n_modes, KIND + 1))
+    models[:, 0, KIND], models[:, 0, WEIGHT] = WHITE, np.log(target.value[:, 0])
+    return refine(models, target)
+
+
+def grow(
+    models: Floats, slot: int, kind: int, seen: Observations, target: Target
+) -> Fitted:
+    """The best fit with one more mode, in the first free slot."""
+    whitening = level_noise.rough(seen, _COARSE) / seen.rows[:, None, :, GUESS]
+    old = components.evaluate(models[:, :slot], target.size, target.n_levels)[0]
+    old = old[..., :-1] * np.exp(-models[:, :slot, WEIGHT, None])
+    # Least squares on the old modes, whose weights are free again, leaves a remainder.
+    known = whitening @ old.mT
+    norm = np.linalg.norm(known, axis=1, keepdims=True) + components.LEAST
+    gram = (known / norm).mT @ (known / norm) + 1e-10 * np.eye(slot)
+    solve = np.linalg.solve(gram, (known / norm).mT @ whitening) / norm.mT
+    remainder = whitening - known @ solve
+    unexplained = remainder @ target.value[..., None]
+
+    fits, each = [], np.arange(len(models))
+    for scan in _SCANS[kind]:
+        modes, curves = grid(kind, *scan, seen, target)
+        columns = remainder @ curves
+        overlap = (unexplained.mT @ columns)[:, 0]
+        squares = np.einsum("srg,srg->sg", columns, columns) + components.LEAST
+        within = modes[:, RATE] > -np.log(target.length)[:, None]
+        best = np.argmax(np.where(within, overlap / np.sqrt(squares), -np.inf), axis=1)
+        new, weight = curves[each, :, best], (overlap / squares)[each, best, None]
+        rest = target.value - np.maximum(weight, 0) * new
+        weights = np.hstack([(solve @ rest[..., None])[..., 0], weight])
+        shapes = np.concatenate([old, new[:, None]], axis=1)
+        seed = _SEED / np.max(
+            shapes / seen.rows[:, None, :, GUESS], axis=2, initial=1e-9
+        )
+        start = models.copy()
+        start[:, slot] = modes[best]
+        start[:, : slot + 1, WEIGHT] = np.log(np.maximum(weights, seed))
+        fits.append(refine(start, target))
+    if kind == DECAY and slot > 1:
+        fits.append(refine(_faint_decay(models, slot, seen, target), target))
+    return best_of(fits, [fit.deviance for fit in fits])
+
+
+def _faint_decay(
+    models: Floats, slot: int, seen: Observations, target: Target
+) -> Floats:
+    """A start with the decay that best explains a misfit too small for the scan."""
+    old = refine(models, target)
+    curves = components.evaluate(old.models, target.size, target.n_levels)[0]
+    model = np.maximum(curves[..., :-1].sum(axis=1), components.LEAST)
+    # What a change of the old modes could mimic does not count.
+    slopes = old.slopes[..., :-1]
+    remainder = np.eye(model.shape[1]) - slopes.mT @ old.covariance() @ slopes
+    modes, curves = grid(DECAY, *_SCANS[DECAY][0], seen, target)
+    curves /= model[..., None]
+    columns = remainder @ target.whitening @ curves
+    residual = target.whitening @ (target.value / model - 1)[..., None]
+    overlap = (residual.mT @ columns)[:, 0]
+    squares = np.einsum("srg,srg->sg", columns, columns) + components.LEAST
+    within = modes[:, RATE] > -np.log(target.length)[:, None]
+    best = np.argmax(np.where(within, overlap / np.sqrt(squares), -np.inf), axis=1)
+    each, start = np.arange(len(best)), old.models
+    most = 1 / curves[each, :, best].max(axis=1)
+    start[:, slot] = modes[best]
+    start[:, slot, WEIGHT] = np.log(
+        np.clip((overlap / squares)[each, best], _SEED * most, most / 2)
+    )
+    return start
+
+
+def variants(models: Floats) -> Iterator[Floats]:
+    """The models with and without white noise, and with each kind of oscillator."""
+    oscillates = models[..., KIND] >= SPRING
+    for kind in OSCILLATORS if oscillates.any() else (WAVE,):
+        for noise in (WHITE, ABSENT):
+            variant = models.copy()
+            variant[:, 0, KIND] = noise
+            variant[oscillates, KIND] = kind
+            if (inertia := OSCILLATORS[kind]) is not None:
+                variant[oscillates, INERTIA] = inertia
+            yield variant
+
+
+def best_of(fits: Sequence[Fitted], scores: ArrayLike) -> Fitted:
+    """For each series, the fit with the lowest score."""
+    best = np.argmin(scores, axis=0)
+    each = np.arange(len(best))
+    return Fitted(*(np.array(field)[best, each] for field in zip(*fits, strict=True)))
+
+
+def grid(
+    kind: int,
+    per_octave: int,
+    qualities: Sequence[float],
+    inertias: Sequence[float],
+    seen: Observations,
+    target: Target,
+) -> tuple[Floats, Floats]:
+    """The modes of a scan as (mode, field), and their curves as (series, row, mode)."""
+    steps = np.arange(per_octave * np.log2(3 * target.length.max()))
+    rates = np.log(3) - steps * np.log(2) / per_octave
+    fields = np.meshgrid(0.0, rates, np.log(qualities), inertias, kind)
+    modes = np.stack(fields, axis=-1).reshape(-1, KIND + 1)
+    size = np.r_[np.exp2(np.arange(target.n_levels)), seen.lengths]
+    curves = components.evaluate(modes[None], size[None], target.n_levels)[0][0]
+    return modes, curves.T[seen.column]

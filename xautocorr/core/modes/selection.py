@@ -1,0 +1,191 @@
+"""The fewest modes that a curve demands, with their intervals."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from xautocorr.core.compiled import Booleans, Floats
+from xautocorr.core.constants import TUNED
+from xautocorr.core.curves.curve import Curve
+from xautocorr.core.curves.observations import Observations, observe
+from xautocorr.core.modes import components, growth, level_noise
+from xautocorr.core.modes.components import (
+    ABSENT,
+    ALTERNATING,
+    DECAY,
+    KIND,
+    MAX_MODES,
+    N_FITTED,
+    RATE,
+    SPRING,
+    WAVE,
+    WEIGHT,
+)
+from xautocorr.core.modes.nnls import nnls
+from xautocorr.core.modes.refinement import Fitted, Target, refine
+
+# The deviance that each kind has to gain, in the order of `components`. Noise gains
+# that of a decay in about 1% of runs. White noise costs nothing where it is alone.
+_COST = np.array([0.0, 4.5, 10.0, 10.0, 10.0, 14.0, 15.0, 18.0, 14.5, 19.0])
+# A change must lower the score by this much, so that the changes end.
+_SIMPLER = 0.5
+# An interval holds this share of so many points that are spread as the errors are.
+_LEVEL, _POINTS = 0.95, 400
+# A continuous spectrum is a sum of bumps with this standard deviation of log timescale.
+# It is ruled out if it leaves this much more deviance than the modes.
+_BUMP, _RULED_OUT = 0.65, 3.0
+QUANTITIES = ("timescale", "weight", "frequency")
+
+
+class Modes(NamedTuple):
+    estimates: Floats
+    """(quantity, 3, series, mode) `QUANTITIES`, and their lower and upper limits."""
+    weight_white: Floats
+    effective: Booleans
+    """Whether a continuous spectrum fits as well as the decays among them."""
+    too_short: Booleans
+    poor_fit: Booleans
+
+
+def fit(curve: Curve) -> Modes:
+    """The modes of each series, slowest first and padded with NaN."""
+    seen = observe(curve, TUNED)
+    target = growth.target_of(seen, curve.length, level_noise.rough(seen))
+    # The noise of the levels depends on the modes, so a first search serves to find it.
+    models = _search(seen, target).models
+    models = _search(
+        seen, target._replace(whitening=level_noise.implied(seen, models))
+    ).models
+    target = target._replace(whitening=level_noise.implied(seen, models))
+    best = refine(models, target)
+    lenient = level_noise.implied(seen, best.models, TUNED.tolerated)
+    misfit = refine(best.models, target._replace(whitening=lenient)).deviance
+
+    centre = _quantities(best.models)
+    limits = np.quantile(
+        _quantities(_scatter(best)), [0.5 - _LEVEL / 2, 0.5 + _LEVEL / 2], axis=1
+    )
+    estimates = np.stack(
+        [centre, np.minimum(limits[0], centre), np.maximum(limits[1], centre)], 1
+    )
+    present = best.models[:, 1:, KIND] != ABSENT
+    estimates = np.where(present, estimates[..., 1:], np.nan)
+    order = np.argsort(-estimates[:1, :1], axis=-1, kind="stable")
+    estimates = np.take_along_axis(estimates, order, axis=-1)
+    return Modes(
+        estimates,
+        centre[1, :, 0],
+        _may_be_continuous(best.models, seen, target),
+        curve.n_samples < TUNED.repeats * centre[0].max(axis=1),
+        seen.excess(misfit) > TUNED.poor,
+    )
+
+
+def _search(seen: Observations, target: Target) -> Fitted:
+    """Add one mode after the other, and keep the model with the lowest score."""
+    best = growth.white(target, MAX_MODES)
+    parents, series = [best.models], np.arange(len(best.deviance))
+    for slot in range(1, MAX_MODES + 1):
+        # Only where one more mode could still win, and would leave a row to test it.
+        hope = _score(best)[series] > slot * _COST[DECAY]
+        hope &= seen.n_rows()[series] > 2 * slot + 1
+        series, parents = series[hope], [models[hope] for models in parents]
+        if len(series) == 0:
+            break
+        some, aim = seen.of(series), target.of(series)
+        children = [
+            growth.grow(models, slot, kind, some, aim)
+            for models in parents
+            for kind in (DECAY, ALTERNATING, WAVE)
+        ]
+        # An oscillator can mimic two decays, so those with and without go on apart.
+        waves = np.array(
+            [(x.models[..., KIND] >= SPRING).any(axis=1) for x in children]
+        )
+        scores = np.array([_score(child) for child in children])
+        parents = [
+            growth.best_of(children, np.where(waves == wanted, scores, np.inf)).models
+            for wanted in (False, True)
+        ]
+        fits = [Fitted(*(field[series] for field in best))]
+        fits += [refine(x, aim) for models in parents for x in growth.variants(models)]
+        winner = growth.best_of(fits, [_score(fit) for fit in fits])
+        for field, values in zip(best, winner, strict=True):
+            field[series] = values
+    return _simplify(best, target)
+
+
+def _simplify(best: Fitted, target: Target) -> Fitted:
+    """Drop modes, or still their oscillation, where later ones make it needless."""
+    series = np.flatnonzero(best.models[:, 2, KIND] != ABSENT)
+    while len(series):
+        fits, aim = [Fitted(*(field[series] for field in best))], target.of(series)
+        models = fits[0].models
+        timescale = components.timescale_and_frequency(models)[0]
+        for slot in range(1, MAX_MODES + 1):
+            fewer = np.hstack([np.delete(models, slot, axis=1), 0 * models[:, :1]])
+            still, waves = models.copy(), models[:, slot, KIND] >= SPRING
+            still[waves, slot, KIND] = DECAY
+            still[waves, slot, RATE] = -np.log(timescale[waves, slot])
+            fits += [refine(fewer, aim), refine(still, aim)]
+        scores = np.array([_score(fit) for fit in fits])
+        scores[1:] += _SIMPLER
+        for field, values in zip(best, growth.best_of(fits, scores), strict=True):
+            field[series] = values
+        better = np.argmin(scores, axis=0) > 0
+        series = series[better & (best.models[series, 2, KIND] != ABSENT)]
+    return best
+
+
+def _score(fit: Fitted) -> Floats:
+    kinds = fit.models[..., KIND].astype(int)
+    return np.asarray(fit.deviance + _COST[kinds].sum(axis=1) * (kinds[:, 1] != ABSENT))
+
+
+def _may_be_continuous(models: Floats, seen: Observations, target: Target) -> Booleans:
+    """Fit smooth bumps in place of the decays, and compare what is left."""
+    own = components.evaluate(models, target.size, target.n_levels)[0][..., :-1]
+    model = np.maximum(own.sum(axis=1), components.LEAST)
+    whitening, decays = target.whitening / model[:, None], models[..., KIND] == DECAY
+    modes, curves = growth.grid(DECAY, 3, [1], [0], seen, target)
+    rate, within = modes[:, RATE], modes[:, RATE] > -np.log(target.length)[:, None]
+    shares = np.exp(-0.5 * (np.subtract.outer(rate, rate) / _BUMP) ** 2)
+    bumps = (curves * within[:, None]) @ shares * within[:, None]
+    others = (own * ~decays[..., None]).mT, np.ones_like(model)[..., None]
+    columns = whitening @ np.concatenate([bumps, *others], axis=2)
+    wanted = np.einsum("srq,sq->sr", whitening, target.value)
+    smooth = wanted - np.einsum("src,sc->sr", columns, nnls(columns, wanted))
+    sharp = wanted - np.einsum("srq,sq->sr", whitening, model)
+    worse = np.sum(smooth**2 - sharp**2, axis=1)
+    return np.asarray(decays.any(axis=1) & (worse < _RULED_OUT))
+
+
+def _scatter(fit: Fitted) -> Floats:
+    """(point, series, slot, field) Models that are spread as a fit's errors are."""
+    kinds = fit.models[..., KIND].astype(int)
+    steps = _normal_points() @ np.linalg.cholesky(fit.covariance()).mT
+    steps = steps.swapaxes(0, 1).reshape(_POINTS, *kinds.shape, KIND)
+    steps = steps * (np.arange(KIND) < N_FITTED[kinds, None])
+    models = np.repeat(fit.models[None], _POINTS, axis=0)
+    models[..., :KIND] += steps
+    return models
+
+
+@functools.cache
+def _normal_points() -> Floats:
+    """Fixed points with no mean, and exactly the identity as their covariance."""
+    rng, n = np.random.default_rng(0), (1 + MAX_MODES) * KIND
+    quantiles = special.ndtri(0.5 + (np.arange(_POINTS // 2) + 0.5) / _POINTS)
+    half = rng.permuted(np.tile(quantiles, (n, 1)), axis=1).T
+    half *= rng.choice([-1, 1], half.shape)
+    left, _, right = np.linalg.svd(half, full_matrices=False)
+    return np.asarray(np.vstack([left @ right, -left @ right]) * np.sqrt(_POINTS / 2))
+
+
+def _quantities(models: Floats) -> Floats:
+    """`QUANTITIES` of each slot."""
+    timescale, frequency = components.timescale_and_frequency(models)
+    weight = np.exp(models[..., WEIGHT]) * (models[..., KIND] != ABSENT)
+    return np.stack([timescale, weight / weight.sum(axis=-1, keepdims=True), frequency])
