@@ -192,6 +192,10 @@ def one_replica(change):
     return draw
 
 
+def offsets(spread):
+    return lambda rng, s: ar(0.8)(rng, s) + spread * rng.standard_normal((*s[:-1], 1))
+
+
 def opposite_ramps(t):
     return np.multiply.outer([1, -1, 1, -1], 4 * t - 2)
 
@@ -300,6 +304,14 @@ KINDS = (
     Kind("2% at 30, the rest at 1", slow_mode(0.37, 0.02, 30), 0, 15_000),
     Kind(
         "1% in a mode 10 times the run", slow_mode(0.5, 0.01, 40_000), undetectable=True
+    ),
+    Kind(
+        "4 replicas, each with an offset",
+        offsets(0.2),
+        0,
+        1000,
+        **FOUR,
+        undetectable=True,
     ),
     Kind("Two wells, one crossing or none", two_wells(0.0002), undetectable=True),
 )

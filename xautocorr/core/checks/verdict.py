@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import special
 
 from xautocorr.core.checks import gaps, replica_tests, slow_modes, stationarity, tails
 from xautocorr.core.compiled import Booleans, Floats
@@ -58,7 +59,9 @@ def summarise(
     lengths = states[:, :, 0, st.HEADER + st.BINS]
     hidden = gapped & gaps.hide_levels(lengths, curve, fit["tau_int"])
     _scale_tau(fit, gapped, gaps.thinning(curve, sums.n_replicas, fit["tau_int"]))
-    hidden |= fitted & slow_modes.suspected(curve, fit["tau_int"], fit["tau_fit"])
+    hidden |= fitted & slow_modes.suspected(
+        curve, fit["tau_int"], fit["tau_int_upper"], fit["tau_fit"]
+    )
     fit["n_required"][hidden] = np.maximum(fit["n_required"], 2 * n_samples)[hidden]
     too_short = fit["too_short"] | hidden | (varies & ~fitted)
 
@@ -125,10 +128,13 @@ def _compare_replicas(
     )
     excess = np.where(sums.within == 0, np.inf, excess)
     apart, share = several & (excess > 1), replica_tests.takeover(excess)
-    relative = fit["tau_int_error"] / fit["tau_int"]
-    relative += share * (np.sqrt(2 / (sums.n_replicas - 1)) - relative)
+    dof = sums.n_replicas - 1
+    lower, upper = (dof / special.chdtri(dof, chance) for chance in (0.025, 0.975))
+    relative = {"error": np.sqrt(2 / dof), "lower": lower, "upper": upper}
     _scale_tau(fit, apart, (sums.between / sums.variance / fit["tau_int"]) ** share)
-    fit["tau_int_error"][apart] = (relative * fit["tau_int"])[apart]
+    for end, ratio in relative.items():
+        own, of_scatter = fit[f"tau_int_{end}"], ratio * fit["tau_int"]
+        own[apart] = (own * (of_scatter / own) ** share)[apart]
     return apart, np.where(several, inside["tau_int"], fit["tau_int"])
 
 
