@@ -1,5 +1,6 @@
 """Peak memory of two worker processes of 800 MB each, at two sizes ten times apart."""
 
+import contextlib
 import tempfile
 
 import dask.array as da
@@ -35,6 +36,15 @@ def _generated(length):
     )
 
 
+@contextlib.contextmanager
+def _archive():
+    with tempfile.TemporaryDirectory() as folder:
+        _generated(2**30).to_zarr(
+            folder, consolidated=False, encoding={"x": {"compressors": None}}
+        )
+        yield xr.open_zarr(folder, consolidated=False).x
+
+
 def _report(work, small, large, analyse):
     peaks, spilled = [], 0
     for x in (small, large):
@@ -59,11 +69,7 @@ def memory():
 
     with cluster(1):
         spectrum(_generated(CHUNK)).compute()  # Compiling is measured elsewhere.
-    with tempfile.TemporaryDirectory() as folder:
-        _generated(2**30).to_zarr(
-            folder, consolidated=False, encoding={"x": {"compressors": None}}
-        )
-        x = xr.open_zarr(folder, consolidated=False).x
+    with _archive() as x:
         tenth = x[: x.size // 10]
         _report("an 8 GiB archive", tenth, x, spectrum)
         _report(
@@ -94,3 +100,16 @@ def memory():
     _report(
         "2^33 generated samples", _generated(2**33 // 10), _generated(2**33), spectrum
     )
+
+
+def rank_memory():
+    """The same for the calls that read three times, with the same needs."""
+    calls = {
+        "quantile": lambda x: x.autocorr.quantile([0.025, 0.5, 0.975]),
+        "rank_diagnostics": lambda x: x.autocorr.rank_diagnostics(),
+    }
+    with cluster(1):
+        calls["quantile"](_generated(2 * CHUNK)).compute()
+    with _archive() as x:
+        for name, call in calls.items():
+            _report(f"an 8 GiB archive, `{name}`", x[: x.size // 10], x, call)
