@@ -20,6 +20,7 @@ MAY_IMPORT = {
     "core.fit": {"core.curves", "core.modes"},
     "core.checks": {"core.states", "core.curves"},
     "core.resampling": set(),
+    "core.ranks": set(),
     "core": set(),
     "graph": {"core"},
     "labels": set(),

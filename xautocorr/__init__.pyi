@@ -6,7 +6,10 @@ from .labels.analysis.averages import summary as summary
 from .labels.analysis.averages import tau_int as tau_int
 from .labels.analysis.correlation_function import autocorrelation as autocorrelation
 from .labels.analysis.equilibration import burn_in as burn_in
+from .labels.analysis.quantiles import quantile as quantile
+from .labels.analysis.quantiles import rank_diagnostics as rank_diagnostics
 from .labels.analysis.separate_modes import modes as modes
+from .labels.analysis.thinning import thin as thin
 from .labels.derived.bins import bin_averages as bin_averages
 from .labels.derived.covariances import covariance as covariance
 from .labels.derived.propagation import propagate as propagate
