@@ -21,7 +21,9 @@ docs: $(VENV)/has-docs
 benchmark: $(VENV)/has-benchmark
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.modes
+	$(BIN)/python -m benchmarks.trust
 	$(BIN)/python -m benchmarks.burn_in
+	$(BIN)/python -m benchmarks.ranks
 	$(BIN)/python -m benchmarks.performance
 
 $(BIN)/python:

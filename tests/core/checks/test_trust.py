@@ -7,7 +7,7 @@ from scipy import stats
 
 from benchmarks import trust
 from benchmarks.kinds import KINDS
-from tests.support import ar, assert_tau, flags
+from tests.support import ar, flags
 from xautocorr import AutocorrWarning, Status, open_table
 
 RUNS = 100
@@ -81,7 +81,8 @@ def test_sparse_holes_count_in_an_anticorrelated_chain():
 def test_noise_in_the_last_digit_is_flagged_and_its_cure_works():
     x = 1.09 + np.spacing(1.09) * np.round(ar(0, 10_000))
     assert Status.ROUNDING in flags(x.autocorr.summary())
-    assert_tau((x - 1.09).autocorr.summary(), 1)
+    cured = (x - 1.09).autocorr.summary()
+    assert (cured.status, cured.tau_int.item()) == (0, pytest.approx(1, abs=0.06))
 
 
 def test_a_slow_rise_in_gromacs_output_is_flagged(data):

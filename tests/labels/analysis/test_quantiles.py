@@ -346,3 +346,9 @@ def test_stan_blocker(data):
     # At 2000 draws, each estimate of an ESS is uncertain by a fifth.
     for ours, theirs in pairs:
         assert np.median(abs(np.log(ours.values / theirs.values))) < 0.2
+
+
+def test_the_error_covers_beside_a_point_mass():
+    x = np.maximum(ar(0.7, 5000, 200, seed=1), 0)
+    result = x.autocorr.quantile(0.52, "step")
+    assert (abs(result.value - 0.0502) < 2 * result.std_error).mean() > 0.9

@@ -16,6 +16,8 @@ _SIGMAS = 2.0
 _ZOOM_SIGMAS = 3.0
 # One gap that is this share of the interval makes the quantile jump, not slide.
 _JUMP = 1 / 3
+# One side that is this share of it means a step in the density, as beside a point mass.
+_LOPSIDED = 0.8
 # The width of an interval with m effective samples is itself uncertain by 1/√m. As for
 # Student's t with m/2 degrees of freedom, it must be wider by this over m to cover.
 _STUDENT = (_SIGMAS**2 + 1) / 2
@@ -126,8 +128,10 @@ class Distribution(NamedTuple):
             i, j = pieces = _piece(edges, ranks)
             low, high = self._at(edges, pieces, ranks)
             steps = self.high[i + 1 : j + 1] - self.high[i:j]
-            if steps.max(initial=0.0) >= _JUMP * (high - low):
-                half_width = max(high - values[k], values[k] - low)
+            longer = max(high - values[k], values[k] - low)
+            jumps = steps.max(initial=0.0) >= _JUMP * (high - low)
+            if jumps or longer >= _LOPSIDED * (high - low):
+                half_width = longer
             else:
                 n_inside = 2 * _SIGMAS * spreads[k] * ess[k]
                 half_width = (high - low) / 2 * (1 + _STUDENT / max(n_inside, 1.0))

@@ -18,7 +18,7 @@ _CURES = {
     Status.POOR_FIT: "do not use the spectrum",
     Status.DRIFT: "try {auto}, or cut off an unwritten tail",
     Status.REPLICAS_DISAGREE: "compare them one by one; drop copies, or run longer",
-    Status.HEAVY_TAILS: "a few samples carry the error; run longer, or use a median",
+    Status.HEAVY_TAILS: "a few samples carry the error; run longer, or use quantiles",
     Status.NONLINEAR: "no error bar fits; run longer, or avoid the jump or pole",
     Status.ROUNDING: "subtract the offset before the analysis",
 }
