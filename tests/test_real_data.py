@@ -36,6 +36,7 @@ def assert_agrees(result, tau_int):
 )
 def test_every_text_file_opens_with_its_names(data, pattern, shape, names):
     with warnings.catch_warnings(action="error"):
+        warnings.filterwarnings("ignore", ".* Cobaya chain is taken literally")
         run = open_table(sorted(data.glob(pattern)))
     assert (run.sizes["replica"], run.sizes["step"], len(run)) == shape
     assert set(names) <= set(run)
@@ -137,6 +138,7 @@ def test_alps(data, name, stored):
     assert result.tau_int + 2 * result.tau_int_error > 1 + 2 * stored
 
 
+@pytest.mark.filterwarnings("ignore:.* is taken literally")
 def test_cobaya_weighted_chains(data):
     run = open_table(sorted(data.glob("cobaya-gauss/*.txt")))
     options = {"dim": "step", "replica_dim": "replica", "discard": "auto"}

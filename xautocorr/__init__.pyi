@@ -22,6 +22,7 @@ from .labels.states.binning_table import from_binning as from_binning
 from .labels.states.from_samples import state as state
 from .labels.states.state import State as State
 from .plotting import plot as plot
-from .readers.text_table import open_table as open_table
+from .readers.runs import open_run as open_run
+from .readers.text.text_table import open_table as open_table
 
 __version__: str

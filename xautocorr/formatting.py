@@ -17,6 +17,24 @@ def status_words(status: int) -> str:
     return ", ".join(name.lower().replace("_", " ") for name in names) or "ok"
 
 
+def verdict(status: int, n_samples: float, n_required: float | None) -> str:
+    """The status in words, and how much longer to run if that is the cure.
+
+    Examples
+    --------
+    >>> from xautocorr.formatting import verdict
+    >>> verdict(xautocorr.Status.TOO_SHORT, 1000, 2600)
+    'too short: about 3× more'
+    """
+    words, flags = status_words(status), Status(int(status))
+    factor = (n_required or 0) / max(n_samples, 1)
+    if Status.TOO_SHORT not in flags or not 1 < factor < math.inf:
+        return words
+    if flags & (Status.DRIFT | Status.ROUNDING):  # These have other cures.
+        return words
+    return f"{words}: about {float(f'{math.ceil(factor):.2g}'):.0f}× more"
+
+
 def with_error(value: complex, error: float) -> str:
     """A value with two digits of its error, in units of its last digit.
 

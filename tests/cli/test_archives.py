@@ -172,7 +172,7 @@ def test_a_group_may_differ_in_length_from_its_parent(cli, summary, write):
 
 
 def test_memory_follows_the_chunk_and_not_the_shard(monkeypatch):
-    monkeypatch.setattr("xautocorr.readers.stored_groups._CHUNK_BYTES", 2**18)
+    monkeypatch.setattr("xautocorr.readers.binary.stored_groups._CHUNK_BYTES", 2**18)
     chain = ar(0.5, 2**21)
     encoding = {"x": {"chunks": (2**15,), "shards": (2**21,), "compressors": None}}
     chain.to_zarr("run", encoding=encoding)

@@ -146,7 +146,7 @@ def test_the_table_fits_and_names_stay_text(cli):
     table, warning = cli("summary t.csv")
     assert max(map(len, table.splitlines())) <= 80
     assert all(text in table for text in (names[0], r"\x1b[2Jy", "constant", ")e-"))
-    assert warning.count("\n") == 1
+    assert warning == ""
     assert "\n'=1+1," in cli("summary t.csv --format csv").out
     assert [row["variable"] for row in rows(cli, "t.csv")] == names
 
@@ -253,7 +253,7 @@ def test_messages_keep_paths_and_name_flags(cli):
     np.save("drift.npy", RUN.x[0] + 20 * (RUN.step < 300))
     assert "try --discard auto" in cli("summary drift.npy").err
     np.save("wide.npy", ar(0, 100, 30))
-    message = cli("plot wide.npy --dim dim_1 -o out.png", 1).err
+    message = cli("plot wide.npy --dim dim_1 --hue dim_0 -o out.png", 1).err
     assert "with --replica-dim, or use --col or --heatmap" in message
     with pytest.raises(ValueError, match=r'pass decimal="\." or'):
         xautocorr.open_table("protocol=3/ncol=4.csv")
@@ -263,7 +263,7 @@ def test_the_end_of_a_file_is_no_interrupt(cli, monkeypatch):
     def cut_off(*args, **kwargs):
         raise EOFError("Ran out of input")
 
-    monkeypatch.setattr("xautocorr.cli.pipeline.analyse", cut_off)
+    monkeypatch.setattr("xautocorr.cli.pipeline.opened", cut_off)
     assert "ends too early: Ran out" in cli("summary run.zarr", 1).err
 
 

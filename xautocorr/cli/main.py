@@ -11,6 +11,8 @@ from xautocorr import __version__
 from xautocorr.formatting import printable
 from xautocorr.labels.inputs.warning import spelt_as
 
+Decorator = Callable[[Callable[..., None]], Callable[..., None]]
+
 
 def _discard(
     context: click.Context, parameter: click.Parameter, text: str
@@ -20,56 +22,97 @@ def _discard(
     return text if text == "auto" else int(text)
 
 
-def _input_options(command: Callable[..., None]) -> Callable[..., None]:
-    for option in reversed(
-        [
-            click.argument("paths", nargs=-1, required=True, metavar="PATH..."),
-            click.option(
-                "--dim",
-                metavar="NAME",
-                help="The dimension of the steps, if there is a choice.",
-            ),
-            click.option(
-                "--replica-dim",
-                metavar="NAME",
-                multiple=True,
-                help="Pool independent chains along this dimension; 'replica' for "
-                "several files. Repeatable.",
-            ),
-            click.option(
-                "--var",
-                metavar="NAME",
-                multiple=True,
-                help="Only this variable. Repeatable.",
-            ),
-            click.option(
-                "--group",
-                metavar="PATH",
-                help="Only this group of a zarr, netCDF or HDF5 file.",
-            ),
-            click.option(
-                "--discard",
-                metavar="N|auto",
-                default="0",
-                callback=_discard,
-                help="Samples to drop from the start of each chain.",
-            ),
-            click.option(
-                "--scheduler", metavar="ADDRESS", help="Use this running dask cluster."
-            ),
-            click.option(
-                "--delimiter",
-                metavar="CHAR",
-                help="Of a text table that does not show it.",
-            ),
-            click.option("--decimal", type=click.Choice([".", ","]), help="Likewise."),
-            click.option("--encoding", metavar="NAME", help="Likewise."),
-        ]
-    ):
-        command = option(command)
-    return command
+def _periods(
+    context: click.Context, parameter: click.Parameter, texts: Sequence[str]
+) -> dict[str, float | None]:
+    periods = {}
+    for text in texts:
+        from xautocorr.readers.series.roles import EVERY, number_with_pi
+
+        name, _, value = text.rpartition("=")
+        try:
+            periods[name or EVERY] = None if value == "none" else number_with_pi(value)
+        except (ValueError, ZeroDivisionError):
+            raise click.BadParameter(
+                f"{value!r} is no number such as 360 or 2pi"
+            ) from None
+    return periods
 
 
+def _all_of(*options: Decorator) -> Decorator:
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+_file_options = _all_of(
+    click.argument("paths", nargs=-1, required=True, metavar="PATH..."),
+    click.option(
+        "--dim",
+        metavar="NAME",
+        help="The dimension of the steps, if there is a choice.",
+    ),
+    click.option(
+        "--var", metavar="NAME", multiple=True, help="Only this variable. Repeatable."
+    ),
+    click.option(
+        "--group",
+        metavar="PATH",
+        help="Only this group of an archive, or run of a log.",
+    ),
+    click.option(
+        "--stop",
+        metavar="N",
+        type=click.IntRange(1),
+        help="Use only the first N samples of each chain.",
+    ),
+    click.option(
+        "--weights",
+        metavar="NAME|none",
+        help="The column of weights, in place of the file's own.",
+    ),
+    click.option(
+        "--period",
+        metavar="[NAME=]P|none",
+        multiple=True,
+        callback=_periods,
+        help="The period of an angle, such as phi=2pi; without a name, of all "
+        "variables. Repeatable.",
+    ),
+    click.option(
+        "--literal",
+        is_flag=True,
+        help="Apply no convention of the code that wrote the file.",
+    ),
+    click.option(
+        "--delimiter", metavar="CHAR", help="Of a text table that does not show it."
+    ),
+    click.option("--decimal", type=click.Choice([".", ","]), help="Likewise."),
+    click.option("--encoding", metavar="NAME", help="Likewise."),
+)
+_input_options = _all_of(
+    _file_options,
+    click.option("--pool", is_flag=True, help="Pool several files, chains or walkers."),
+    click.option(
+        "--replica-dim",
+        metavar="NAME",
+        multiple=True,
+        help="Pool independent chains along this dimension. Repeatable.",
+    ),
+    click.option(
+        "--discard",
+        metavar="N|auto",
+        default="0",
+        callback=_discard,
+        help="Samples to drop from the start of each chain.",
+    ),
+    click.option(
+        "--scheduler", metavar="ADDRESS", help="Use this running dask cluster."
+    ),
+)
 _method = click.option(
     "--method",
     type=click.Choice(["likelihood", "gls"]),
@@ -77,13 +120,18 @@ _method = click.option(
     show_default=True,
     help="The fit.",
 )
-_format = click.option(
-    "--format",
-    "style",
-    type=click.Choice(["table", "csv", "json"]),
-    default="table",
-    show_default=True,
-    help="How to print the rows.",
+_format = _all_of(
+    click.option(
+        "--format",
+        "style",
+        type=click.Choice(["table", "csv", "json"]),
+        default="table",
+        show_default=True,
+        help="How to print the rows.",
+    ),
+    click.option(
+        "--all", "everything", is_flag=True, help="Show every row of a long table."
+    ),
 )
 
 
@@ -92,31 +140,42 @@ _format = click.option(
 def xautocorr() -> None:
     """Error bars and autocorrelation spectra of Monte Carlo runs.
 
-    A PATH is a zarr archive (local, zipped or a URL), a netCDF, HDF5 or npy file, or a
-    text table. Several go along the dimension 'replica'.
+    A PATH is a zarr archive (local, zipped or a URL), a netCDF, HDF5, npy, npz, parquet
+    or edr file, a text table or a log. Several are joined if their steps go on, and
+    otherwise go along the dimension 'replica'.
     """
 
 
 @xautocorr.command()
 @_input_options
 @_format
-def summary(style: str, **inputs: Any) -> None:
+def summary(**inputs: Any) -> None:
     """Print each series' average, error bar, tau_int and status."""
     from xautocorr import summary
-    from xautocorr.cli import pipeline, printing
 
-    printing.show(pipeline.analyse(summary, **inputs), style)
+    _print(summary, **inputs)
 
 
 @xautocorr.command()
 @_input_options
 @_format
-def modes(style: str, **inputs: Any) -> None:
+def modes(**inputs: Any) -> None:
     """Print the fewest modes that each series demands, with 95% intervals."""
     from xautocorr import modes
-    from xautocorr.cli import pipeline, printing
 
-    printing.show(pipeline.analyse(modes, **inputs), style)
+    _print(modes, **inputs)
+
+
+def _print(
+    function: Callable[..., Any], style: str, everything: bool, **inputs: Any
+) -> None:
+    from xautocorr.cli import jobs, pipeline, printing
+
+    with pipeline.started(**inputs) as job:
+        result = job.analyse(function)
+        context = printing.context_of(job, result, style)
+    printing.show(result, style, context, everything)
+    jobs.warn_of_flags(result)
 
 
 @xautocorr.command()
@@ -125,13 +184,16 @@ def modes(style: str, **inputs: Any) -> None:
 @click.option(
     "-o", "--output", required=True, metavar="PATH", help="The zarr store to write."
 )
-def spectrum(output: str, **inputs: Any) -> None:
+def spectrum(output: str, method: str, **inputs: Any) -> None:
     """Write each series' spectrum to a zarr store, a group for each variable."""
     from xautocorr import spectrum
-    from xautocorr.cli import outputs, pipeline
+    from xautocorr.cli import jobs, outputs, pipeline
 
     target = outputs.store_path(output, inputs["paths"])
-    outputs.write_store(pipeline.analyse(spectrum, **inputs), target)
+    with pipeline.started(**inputs) as job:
+        result = job.analyse(spectrum, method=method)
+    jobs.warn_of_flags(result)
+    outputs.write_store(result, target)
 
 
 @xautocorr.command()
@@ -154,16 +216,42 @@ def spectrum(output: str, **inputs: Any) -> None:
     "--heatmap", metavar="NAME", help="Draw a heat map against this dimension."
 )
 def plot(
-    output: str, hue: str | None, col: str | None, heatmap: str | None, **inputs: Any
+    output: str,
+    method: str,
+    hue: str | None,
+    col: str | None,
+    heatmap: str | None,
+    **inputs: Any,
 ) -> None:
-    """Draw the binning curve and the spectrum, with its modes."""
+    """Draw each variable's trace, binning curve and modes.
+
+    With --hue, --col or --heatmap, draw one figure that compares the series.
+    """
     from xautocorr import spectrum
-    from xautocorr.cli import outputs, pipeline
+    from xautocorr.cli import jobs, outputs, overviews, pipeline
     from xautocorr.labels.analysis.separate_modes import spectrum_and_modes
 
     target = outputs.figure_path(output, inputs["paths"])
-    result = pipeline.analyse(spectrum if heatmap else spectrum_and_modes, **inputs)
-    outputs.write_figure(result, target, hue=hue, col=col, heatmap=heatmap)
+    with pipeline.started(**inputs) as job:
+        result = job.analyse(spectrum if heatmap else spectrum_and_modes, method=method)
+        pages = None if hue or col or heatmap else overviews.overview(job, result)
+    if pages is None:
+        outputs.write_figure(result, target, hue=hue, col=col, heatmap=heatmap)
+    else:
+        outputs.write_pages(pages, target, inputs["paths"])
+    jobs.warn_of_flags(result)
+
+
+@xautocorr.command()
+@_file_options
+@click.option(
+    "-o", "--output", required=True, metavar="PATH", help="The zarr store to write."
+)
+def convert(output: str, **inputs: Any) -> None:
+    """Write the samples to a zarr archive. Text may be of any size."""
+    from xautocorr.cli import converting
+
+    converting.convert(output, **inputs)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -1,16 +1,19 @@
 """Results on disk: whole or not at all, and never in place of something else."""
 
+import contextlib
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import click
 import xarray as xr
 import zarr
 
 import xautocorr
 from xautocorr.labels.states import atomic
 from xautocorr.plotting import pyplot
+from xautocorr.plotting.overview import Overview
 
 # The attribute by which an earlier result is known, and so may be replaced.
 _WRITER = "xautocorr_version"
@@ -23,13 +26,16 @@ _SPECTRUM = (
     "tau_naive tau_naive_error tau_corrected tau_corrected_error weight "
     "weight_alternating weight_white tau_dominant tau_slowest tau_fit"
 )
+# The title in the metadata of a page, by which it is known.
+_PAGE = "xautocorr overview"
 _FIGURES = (".png", ".pdf", ".svg")
+OTHER_KINDS = (".nc", ".h5", ".csv", ".json", *_FIGURES)
 
 
 def store_path(output: str, inputs: Sequence[str]) -> Path:
     """Check that the place for a zarr store is free, or holds an earlier result."""
-    target = _apart_from(inputs, output)
-    if target.suffix in (".nc", ".h5", ".csv", ".json", *_FIGURES):
+    target = apart_from(inputs, output)
+    if target.suffix in OTHER_KINDS:
         raise ValueError(f"the result is a zarr store, so {output} would be misnamed")
     _require_replaceable(target)
     return target
@@ -37,7 +43,7 @@ def store_path(output: str, inputs: Sequence[str]) -> Path:
 
 def figure_path(output: str, inputs: Sequence[str]) -> Path:
     """Check the place for a figure, and that one can be drawn."""
-    target = _apart_from(inputs, output)
+    target = apart_from(inputs, output)
     if target.suffix.lower() not in _FIGURES or target.is_dir():
         raise ValueError(f"the output must be a file that ends in one of {_FIGURES}")
     pyplot().switch_backend("agg")
@@ -47,7 +53,7 @@ def figure_path(output: str, inputs: Sequence[str]) -> Path:
 def write_store(result: xr.DataTree, target: Path) -> None:
     result.attrs[_WRITER] = xautocorr.__version__
     with atomic.replacing(target) as new:
-        _require_distinct(result, new.parent)
+        require_distinct(result.to_dict(), new.parent)
         result.to_zarr(new, zarr_format=2, consolidated=False)
         members = sorted({_folder(name) for name in atomic.files(new)})
         zarr.open_group(new, mode="r+").attrs[_MEMBERS] = members
@@ -62,7 +68,36 @@ def write_figure(result: xr.DataTree, target: Path, **options: Any) -> None:
     pyplot().close(figure)
 
 
-def _apart_from(inputs: Sequence[str], output: str) -> Path:
+def write_pages(overview: Overview, target: Path, inputs: Sequence[str]) -> None:
+    """One PDF, or else a file for each page: figure.png, figure-2.png and so on."""
+    if target.suffix.lower() == ".pdf":
+        from matplotlib.backends.backend_pdf import PdfPages
+
+        with atomic.replacing(target) as new, PdfPages(new) as document:
+            for figure in overview.pages():
+                document.savefig(figure)
+        return
+    numbers = range(2, overview.n_pages + 1)
+    further = [target.with_stem(f"{target.stem}-{number}") for number in numbers]
+    for path in further:
+        figure_path(str(path), inputs)
+        # Nobody named these files, so they replace nothing but earlier pages.
+        if path.exists() and _PAGE.encode() not in path.read_bytes()[:4096]:
+            raise FileExistsError(
+                f"will not overwrite {path}, which is no earlier page"
+            )
+    with contextlib.ExitStack() as stack:
+        for path, figure in zip([target, *further], overview.pages(), strict=True):
+            new = stack.enter_context(atomic.replacing(path))
+            figure.savefig(new, dpi=110, metadata={"Title": _PAGE})
+    if further:
+        last = f" to {further[-1].name}" * (len(further) > 1)
+        click.echo(
+            f"xautocorr: the figure goes on in {further[0].name}{last}", err=True
+        )
+
+
+def apart_from(inputs: Sequence[str], output: str) -> Path:
     if "://" in output:
         raise ValueError(f"the output must be a local path, not {output}")
     target = Path(output).resolve()
@@ -109,13 +144,13 @@ def _unlisted_members(folder: Path) -> set[str]:
     return members
 
 
-def _require_distinct(result: xr.DataTree, scratch: Path) -> None:
+def require_distinct(nodes: Mapping[str, xr.Dataset], scratch: Path) -> None:
     """Refuse names that this file system takes for one, such as E and e on a Mac."""
     if not scratch.with_name(scratch.name.swapcase()).exists():
         return
     seen: dict[str, str] = {}
-    for node in result.subtree:
-        for path in (node.path, *(f"{node.path}/{name}" for name in node.variables)):
+    for group, node in nodes.items():
+        for path in (group, *(f"{group}/{name}" for name in node.variables)):
             if seen.setdefault(path.casefold(), path) != path:
                 raise ValueError(
                     f"this file system ignores case, so {seen[path.casefold()]} and "

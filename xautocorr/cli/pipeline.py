@@ -1,104 +1,106 @@
-"""The analysis behind every command: open, compute and show progress."""
+"""The way into every command: open the files, and show progress while it works."""
 
 import contextlib
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
-import numpy as np
-import xarray as xr
+import click
 from dask.callbacks import Callback
 from rich.console import Console
 from rich.progress import Progress
 
-from xautocorr.core.status import Status
-from xautocorr.labels.inputs.containers import Key, child_paths
-from xautocorr.labels.results.advice import warn_if_flagged
-from xautocorr.labels.results.dataframes import leaves
+from xautocorr.cli.jobs import BinnedJob, Job
+from xautocorr.labels.inputs.chain_labels import Discard
+from xautocorr.labels.inputs.warning import option
+from xautocorr.readers.binary.alps import binning_tables
+from xautocorr.readers.choosing import dims_of
 from xautocorr.readers.runs import Run, open_runs
+from xautocorr.readers.series.reading import Reading, listed
+from xautocorr.readers.series.replicas import CHAIN_DIMS
 
 _CONNECT_SECONDS = 10
 
-Analysis = Callable[..., Any]
+
+@contextlib.contextmanager
+def started(
+    *, scheduler: str | None, discard: Discard, pool: bool, **inputs: Any
+) -> Iterator[Job]:
+    """The job that the options describe. Compute within this, and print after it."""
+    with _cluster(scheduler), warnings.catch_warnings():
+        # Flags are counted once, when lazy and eager results are both known.
+        warnings.filterwarnings("ignore", r"\d+ of \d+ series flagged")
+        job = _binned(discard=discard, pool=pool, **inputs)
+        if job is None:
+            run = opened(**inputs)
+            job = Job(run, _pooled(run, inputs["replica_dim"], pool), discard)
+        with progress("Analysing"):
+            yield job
 
 
-def analyse(
-    function: Analysis,
+def opened(
     *,
     paths: Sequence[str],
     dim: str | None,
-    replica_dim: Sequence[str],
     var: Sequence[str],
     group: str | None,
-    scheduler: str | None,
+    weights: str | None,
+    period: Mapping[str, float | None],
+    stop: int | None,
+    literal: bool,
     delimiter: str | None,
     decimal: str | None,
     encoding: str | None,
-    **options: Any,
-) -> xr.DataTree:
-    """The computed result of `summary`, or of a function that is called like it."""
-    with _cluster(scheduler), _progress(), warnings.catch_warnings():
-        # Flags are counted below, once lazy and eager results are both known.
-        warnings.filterwarnings("ignore", r"\d+ of \d+ series flagged")
-        run = open_runs(
-            paths,
-            dim,
-            replica_dim,
-            var,
-            group,
-            delimiter="\t" if delimiter == r"\t" else delimiter,
-            decimal=decimal,
-            encoding=encoding,
+    replica_dim: Sequence[str] = (),
+    spool: Path | None = None,
+) -> Run:
+    """The run, after a line on stderr that says what was made of the files."""
+    delimiter = "\t" if delimiter == r"\t" else delimiter
+    run = open_runs(
+        paths,
+        dim,
+        replica_dim,
+        var,
+        group,
+        weights=False if weights == "none" else weights,
+        period=period,
+        stop=stop,
+        reading=Reading(delimiter, decimal, encoding, literal, spool),
+    )
+    if run.account:
+        click.echo(f"xautocorr: {run.account}", err=True)
+    return run
+
+
+def _pooled(run: Run, named: Sequence[str], pool: bool) -> list[str]:
+    others = [str(dim) for dim in dims_of(run.nodes) if dim != run.steps]
+    pooled = [dim for dim in others if dim in named or (pool and dim in CHAIN_DIMS)]
+    if pool and others and not pooled:
+        raise ValueError(
+            f"--pool knows chains by the names {listed(list(CHAIN_DIMS))}; choose "
+            f"{option('replica_dim')} from {others}"
         )
-        result: xr.DataTree = _each_group(function, run, replica_dim, options).compute()
-        _bridge_gaps(result, function, run, replica_dim, options)
-    statuses = (leaf["status"] for leaf in leaves(result).values())
-    warn_if_flagged(statuses, bridged=True)
-    return result
+    return pooled
 
 
-def _bridge_gaps(
-    result: xr.DataTree,
-    function: Analysis,
-    run: Run,
-    replica_dim: Sequence[str],
-    options: dict[str, Any],
-) -> None:
-    """Analyse the series with gaps again, under equal weights, so that bins span them.
-
-    They keep the flag, since samples may not be missing by chance.
-    """
-    for path, node in run.nodes.items():
-        ones = xr.DataArray(
-            np.broadcast_to(True, node.sizes[run.steps]), dims=[run.steps]
+def _binned(paths: Sequence[str], var: Sequence[str], **others: Any) -> Job | None:
+    """The job of a file that has binning tables in place of samples."""
+    tables = binning_tables(paths[0]) if len(paths) == 1 else {}
+    if not tables:
+        return None
+    for name, value in others.items():
+        if value:
+            raise ValueError(
+                f"{paths[0]} has sums over bins and no samples, so it cannot take "
+                f"{option(name)}"
+            )
+    if unknown := set(var) - set(tables):
+        raise ValueError(
+            f"there is no {min(unknown)!r}, only {listed(list(tables), 20)}"
         )
-        children = child_paths({Key(path, name): None for name in node.data_vars})
-        for key, child in children.items():
-            plain = result[child].to_dataset()
-            gapped = plain["status"] & Status.GAPS.value > 0
-            if gapped.any():
-                pooled = [dim for dim in replica_dim if dim in node[key.name].dims]
-                bridged = function(
-                    node[key.name],
-                    run.steps,
-                    replica_dim=pooled,
-                    weights=ones,
-                    **options,
-                )
-                result[child] = bridged.compute().where(gapped, plain)
-
-
-def _each_group(
-    function: Analysis, run: Run, replica_dim: Sequence[str], options: dict[str, Any]
-) -> xr.DataTree:
-    """One lazy tree of results, from groups that need not align with each other."""
-    results = {}
-    for path, node in run.nodes.items():
-        pooled = [dim for dim in replica_dim if dim in node.dims]
-        tree = function(node, run.steps, replica_dim=pooled, **options)
-        for name, leaf in tree.children.items():
-            results[f"{path.rstrip('/')}/{name}"] = leaf.to_dataset()
-    return xr.DataTree.from_dict(results)
+    click.echo(f"xautocorr: {paths[0]}: ALPS result; took its binning sums", err=True)
+    return BinnedJob({name: tables[name] for name in tables if name in var or not var})
 
 
 @contextlib.contextmanager
@@ -117,14 +119,14 @@ def _cluster(address: str | None) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _progress() -> Iterator[None]:
+def progress(title: str) -> Iterator[None]:
     """A bar on a terminal. It counts local tasks, and otherwise just moves."""
     console = Console(stderr=True)
     if not console.is_terminal:
         yield
         return
     with Progress(console=console, transient=True) as bar:
-        task = bar.add_task("Analysing", total=None)
+        task = bar.add_task(title, total=None)
 
         def advance(key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
             left = sum(len(state[stage]) for stage in ("waiting", "ready", "running"))

@@ -3,25 +3,35 @@
 import csv
 import json
 import math
-import re
 import sys
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from rich import box
-from rich.console import Console
-from rich.table import Table
-from rich.text import Text
 
 import xautocorr
-from xautocorr.formatting import printable, status_words, with_error, with_interval
+from xautocorr.cli.jobs import Job
+from xautocorr.cli.terminal_tables import (
+    Context,
+    about_chains,
+    print_modes,
+    print_summary,
+)
+from xautocorr.formatting import printable
+from xautocorr.labels.inputs.warning import warn
 
-Row = dict[str, Any]
+
+def context_of(job: Job, result: xr.DataTree, style: str) -> Context:
+    """What `show` needs of the samples. Rows for programs get a warning instead."""
+    if style == "table":
+        return Context.of(job, result)
+    if disagreeing := job.disagreeing():
+        warn(about_chains(job.apart(), disagreeing))
+    return Context()
 
 
-def show(result: xr.DataTree, style: str) -> None:
+def show(result: xr.DataTree, style: str, context: Context, everything: bool) -> None:
     """Print a row for each series or mode, as "table", "csv" or "json"."""
     frame = xautocorr.to_table(result)
     rows = [
@@ -36,14 +46,10 @@ def show(result: xr.DataTree, style: str) -> None:
         for cells in [columns, *(row.values() for row in rows)]:
             writer.writerow(map(_for_spreadsheet, cells))
     elif "n_modes" in columns:
-        Console().print(
-            _modes_table(
-                rows,
-                [c for c in columns[1 : columns.index("timescale")] if c != "mode"],
-            )
-        )
+        dims = [c for c in columns[1 : columns.index("timescale")] if c != "mode"]
+        print_modes(rows, dims, context, everything)
     else:
-        Console().print(_table(rows, columns[1 : columns.index("average")]))
+        print_summary(rows, columns[1 : columns.index("average")], context, everything)
 
 
 def _plain(value: Any) -> Any:
@@ -71,79 +77,3 @@ def _for_spreadsheet(value: Any) -> Any:
         return value
     text = printable(value)
     return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
-
-
-def _table(rows: list[Row], dims: list[str]) -> Table:
-    pooled = any("r_hat" in row for row in rows)
-    cut = any(row["n_discarded"] for row in rows)
-    headings = ["average", "tau_int", "ess", *["r_hat"] * pooled, *["cut"] * cut]
-    table = _empty_table(headings)
-    for row in rows:
-        cells = {
-            "average": _estimate(row["average"], row["std_error"]),
-            "tau_int": _interval(row, "tau_int"),
-            "ess": _number(row["ess"], ".0f" if (row["ess"] or 0) < 1e6 else ".2e"),
-            "r_hat": _number(row.get("r_hat"), ".3f"),
-            "cut": str(row["n_discarded"]),
-        }
-        name, status = _name(row, dims), _status(row)
-        table.add_row(name, *(Text(cells[h]) for h in headings), status)
-    return table
-
-
-def _modes_table(rows: list[Row], dims: list[str]) -> Table:
-    """A line for each mode, and one for white noise. A series is named only once."""
-    headings = ["timescale", "weight"]
-    headings += ["frequency"] * any(row["frequency_upper"] for row in rows)
-    table = _empty_table(headings, fold=True)
-    for row in rows:
-        name, status = Text(), Text()
-        if row["mode"] == 0:
-            name, status = _name(row, dims), _status(row)
-            status.append("; effective modes" * row["effective"])
-        if row["n_modes"] or not row["weight_white"]:
-            table.add_row(name, *(Text(_interval(row, h)) for h in headings), status)
-            name, status = Text(), Text()
-        if row["weight_white"] and row["mode"] >= row["n_modes"] - 1:
-            cells = ["white noise", f"{row['weight_white']:.3g}", ""]
-            table.add_row(name, *cells[: len(headings)], status)
-    return table
-
-
-def _empty_table(headings: list[str], fold: bool = False) -> Table:
-    table = Table(
-        box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True
-    )
-    table.add_column("variable", overflow="fold")
-    for heading in headings:
-        # An interval may break at a space; a single number never breaks.
-        whole = not fold and heading != "tau_int"
-        table.add_column(heading, justify="right", no_wrap=whole, overflow="fold")
-    table.add_column("status", overflow="fold")
-    return table
-
-
-def _name(row: Row, dims: list[str]) -> Text:
-    labels = [f"{dim}={row[dim]}" for dim in dims if row[dim] is not None]
-    return Text(printable(" ".join([row["variable"], *labels])))
-
-
-def _status(row: Row) -> Text:
-    return Text(status_words(row["status"]), style="yellow" if row["status"] else "")
-
-
-def _interval(row: Row, name: str) -> str:
-    values = [row[name + end] for end in ("", "_lower", "_upper")]
-    return "-" if None in values else with_interval(*values)
-
-
-def _estimate(value: complex | None, error: float | None) -> str:
-    if value is None:
-        return "-"
-    text = with_error(value, error or 0.0)
-    # The parts of a complex value go on two lines, to leave room for the name.
-    return re.sub(r"(?<=[^e])(?=[+-])", "\n", text)
-
-
-def _number(value: float | None, spec: str) -> str:
-    return "-" if value is None else format(value, spec)

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # Levels with fewer bins are mostly noise: they are drawn faint, and set no limits.
-_SOLID_BINS = 32
+SOLID_BINS = 32
 # A smaller share is not visible, and sets no limits.
 _VISIBLE = 0.005
 # Series whose tau_int differ by more than this factor share a logarithmic axis.
@@ -54,8 +54,8 @@ def binning(ax: "Axes", painted: Painted, name_series: bool) -> None:
     """The naive and corrected estimates, the fitted curve, and tau_int as a band."""
     top = 1.0
     for (_, result), colour in painted:
-        size, solid = result["bin_size"].values, result["n_bins"].values >= _SOLID_BINS
-        tau, lower, upper = _interval(result)
+        size, solid = result["bin_size"].values, result["n_bins"].values >= SOLID_BINS
+        tau, lower, upper = interval(result)
         for name, marker, face in (
             ("tau_naive", "o", colour),
             ("tau_corrected", "s", "white"),
@@ -247,7 +247,7 @@ def _oscillator(result: xr.Dataset) -> tuple[float, float, float]:
     return weight, -1 / poles[0][1].real, weight * tau_int
 
 
-def _interval(result: xr.Dataset) -> tuple[float, float, float]:
+def interval(result: xr.Dataset) -> tuple[float, float, float]:
     """tau_int and its limits. A stored result of release 0.1.0 has only an error."""
     tau = float(result["tau_int"])
     factor = 1 + 2 * float(result["tau_int_error"]) / tau
@@ -287,7 +287,7 @@ def _legends(ax: "Axes", key: list[tuple[Any, str]], painted: Painted) -> None:
     legend = ax.legend(lines, ["-"] * len(lines), **style, **_BELOW)
     # Set afterwards, because matplotlib gives a meaning to "_" and "$" in a label.
     for text, ((labels, result), _) in zip(legend.get_texts(), painted, strict=True):
-        tau = with_interval(*_interval(result))
+        tau = with_interval(*interval(result))
         words = f"{caption(labels)}: " * bool(labels) + f"tau_int {tau}"
         if status := int(result["status"]):
             words += f" [{status_words(status)}]"

@@ -1,4 +1,4 @@
-"""Users' files: text tables, and the archives that the command line opens.
+"""Users' files, opened as the codes that wrote them mean them.
 
-It may import `core` and `labels`.
+It may import `core`, `labels` and its own folders.
 """

@@ -197,6 +197,6 @@ def test_a_zip_file_of_one_table(tmp_path):
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
 def test_too_much_text_is_refused(read, pack, monkeypatch):
-    monkeypatch.setattr("xautocorr.readers.decoding.MAX_BYTES", 1000)
+    monkeypatch.setattr("xautocorr.readers.text.decoding.MAX_BYTES", 1000)
     with pytest.raises(ValueError, match="zarr"):
         read(pack((CLEAN + ROWS * 20).encode()))

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from xautocorr.readers.fields import WHITESPACE, is_number, split
+from xautocorr.readers.text.fields import WHITESPACE, is_number, split
 
 # A spreadsheet may have quoted the comment. Its own error values also start with #.
 COMMENT = re.compile(r'\s*("?#(?!N/A|DIV/0|VALUE!|NUM!|REF!|NAME\?)|[@%!]|//)')
@@ -57,15 +57,22 @@ def names_in(line: str, delimiter: str, width: int) -> list[str] | None:
 
 def _grace_names(above: Sequence[str], width: int) -> list[str] | None:
     """The axis labels and legends of an xvg file."""
-    axes = {m[1]: m[2] for line in above if (m := _AXIS.match(line))}
-    legends = {int(m[1] or m[2]): m[3] for line in above if (m := _LEGEND.match(line))}
+    axes = {m[1]: _plain(m[2]) for line in above if (m := _AXIS.match(line))}
+    legends = grace_legends(above)
     if not (axes or legends):
         return None
     if width == 2 and not legends:
         legends[0] = axes.get("y", "")
-    names = [axes.get("x", ""), *(legends.get(i, "") for i in range(width - 1))]
-    greek = (
-        re.sub(r"\\x(.*?)\\f\{\}", lambda m: m[1].translate(_SYMBOL_FONT), name)
-        for name in names
-    )
-    return [re.sub(r"\\[sSN]", "", name) for name in greek]
+    return [axes.get("x", ""), *(legends.get(i, "") for i in range(width - 1))]
+
+
+def grace_legends(lines: Sequence[str]) -> dict[int, str]:
+    """The name of each set."""
+    found = filter(None, map(_LEGEND.match, lines))
+    return {int(match[1] or match[2]): _plain(match[3]) for match in found}
+
+
+def _plain(label: str) -> str:
+    """Without Grace's markup."""
+    greek = re.sub(r"\\x(.*?)\\f\{\}", lambda m: m[1].translate(_SYMBOL_FONT), label)
+    return re.sub(r"\\[sSN]", "", greek)

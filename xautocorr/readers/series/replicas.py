@@ -8,26 +8,31 @@ import xarray as xr
 
 from xautocorr.labels.inputs.spacing import spacing_attrs
 from xautocorr.labels.inputs.warning import warn
+from xautocorr.readers.series.reading import ROLE
+from xautocorr.readers.series.roles import weights_in
 
 # Spacings that differ by less than this share were only rounded differently.
 _SAME_SPACING = 0.01
+# Dimensions of independent chains, and coordinates in which replicas may differ.
+CHAIN_DIMS = ("replica", "chain", "walker")
+_LABELS = (*CHAIN_DIMS, "seed", "run", "file")
 
 
-def side_by_side(runs: Sequence[tuple[str, xr.Dataset]], dim: Hashable) -> xr.Dataset:
+def side_by_side(
+    runs: Sequence[tuple[str, xr.Dataset]], dim: Hashable, along: str | None = None
+) -> xr.Dataset:
     """Stack named runs along `replica`, padding the shorter ones with NaN.
 
-    Of the coordinates along `dim` only its own stays, and only if the runs share it.
+    Of the coordinates along `dim` the weights stay, and clocks if the runs share them.
+    Runs that have several chains each are joined `along` the dimension of those.
     """
-    first_name, first = runs[0]
+    require_alike(runs, {dim, along}, "replicas")
     for name, run in runs:
-        if reason := _difference(first, run, dim):
-            raise ValueError(f"{first_name} and {name} cannot be replicas: {reason}")
-        if "replica" in {*run.dims, *run.variables}:
+        if along is None and "replica" in {*run.dims, *run.variables}:
             raise ValueError(
                 f"several files go along 'replica', but {name} has that name already; "
                 "open one at a time"
             )
-    _check_units(runs)
     longest = max((run for _, run in runs), key=lambda run: run.sizes[dim])
     shared = all(
         dim in run.xindexes
@@ -37,8 +42,10 @@ def side_by_side(runs: Sequence[tuple[str, xr.Dataset]], dim: Hashable) -> xr.Da
     )
     if not shared:
         _check_spacings(runs, dim)
+    weights = weights_in(longest)
     padded = []
     for _, run in runs:
+        run = run.reset_coords(weights)
         run = run.drop_vars(
             [name for name, coord in run.coords.items() if dim in coord.dims]
         )
@@ -49,33 +56,67 @@ def side_by_side(runs: Sequence[tuple[str, xr.Dataset]], dim: Hashable) -> xr.Da
         padded.append(run)
     stacked = xr.concat(
         padded,
-        "replica",
+        along or "replica",
         data_vars="all",
         coords="different",
         compat="equals",
         join="exact",
     )
-    stacked.coords["replica"] = np.arange(len(runs))
-    if "file" not in stacked.variables:
+    if along is None or not stacked.get_index(along).is_unique:
+        stacked.coords[along or "replica"] = np.arange(
+            stacked.sizes[along or "replica"]
+        )
+    if along is None and "file" not in stacked.variables:
         stacked.coords["file"] = "replica", [name for name, _ in runs]
-    return stacked.assign_coords({dim: longest[dim].variable}) if shared else stacked
+    clocks = {
+        name: coord
+        for name, coord in longest.coords.variables.items()
+        if shared and (name == dim or coord.attrs.get(ROLE) == "clock")
+    }
+    return stacked.set_coords(weights).assign_coords(clocks)
 
 
-def _difference(first: xr.Dataset, other: xr.Dataset, dim: Hashable) -> str | None:
+def require_alike(
+    runs: Sequence[tuple[str, xr.Dataset]], dims: set[Hashable], relation: str
+) -> None:
+    """Refuse files that differ in more than their extent along `dims`."""
+    first_name, first = runs[0]
+    for name, run in runs:
+        if reason := _difference(first, run, dims):
+            raise ValueError(f"{first_name} and {name} cannot be {relation}: {reason}")
+    _check_units(runs, relation)
+    for key, own in first.coords.variables.items():
+        for name, run in runs:
+            other = run.variables.get(key, own)
+            if not (own.ndim or other.ndim or own.equals(other) or key in _LABELS):
+                warn(
+                    f"{key!r} is {own.values} in {first_name} and {other.values} in "
+                    f"{name}; only runs of one system can be {relation}"
+                )
+                break
+
+
+def _difference(
+    first: xr.Dataset, other: xr.Dataset, dims: set[Hashable]
+) -> str | None:
     """What keeps two runs from being stacked without broadcasting or relabelling."""
     if odd := set(other.data_vars) ^ set(first.data_vars):
         return f"only one of them has {sorted(map(str, odd))}"
+    if weights_in(first) != weights_in(other):
+        return "only one of them has weights"
     for name in first.data_vars:
+        if str(first[name].attrs.get("period")) != str(other[name].attrs.get("period")):
+            return f"they differ in the period of {name!r}"
         a, b = (dict(run[name].sizes) for run in (first, other))
-        if a | {dim: 0} != b | {dim: 0}:
+        if a.keys() != b.keys() or any(a[d] != b[d] for d in a.keys() - dims):
             return f"{name!r} has the shapes {a} and {b}"
-    for name in (first.xindexes.keys() & other.xindexes.keys()) - {dim}:
+    for name in (first.xindexes.keys() & other.xindexes.keys()) - dims:
         if not first.variables[name].equals(other.variables[name]):
             return f"their labels along {name!r} differ"
     return None
 
 
-def _check_units(runs: Sequence[tuple[str, xr.Dataset]]) -> None:
+def _check_units(runs: Sequence[tuple[str, xr.Dataset]], relation: str) -> None:
     """Refuse units that differ, in variables and in coordinates."""
     found: dict[Hashable, dict[str, str]] = {}
     for file, run in runs:
@@ -87,7 +128,7 @@ def _check_units(runs: Sequence[tuple[str, xr.Dataset]]) -> None:
         if len(files) > 1:
             (a, file_a), (b, file_b), *_ = files.items()
             raise ValueError(
-                f"{file_a} and {file_b} cannot be replicas: {name!r} has the units "
+                f"{file_a} and {file_b} cannot be {relation}: {name!r} has the units "
                 f"{a!r} and {b!r}; convert one of them"
             )
         if files and bare is not None:

@@ -1,0 +1,166 @@
+"""What the table tells, and the options that say what the columns mean."""
+
+import json
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import xautocorr
+from tests.support import ar
+from xautocorr import Status
+
+X = ar(0.5, 2000, 2).values
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("COLUMNS", raising=False)
+
+
+def save(name, **columns):
+    pd.DataFrame(columns).to_csv(name, index=False)
+
+
+def rows(cli, line):
+    found = json.loads(cli(f"summary {line} --format json").out)
+    return {row["variable"]: row for row in found}
+
+
+def test_chains_that_are_left_apart_are_compared(cli):
+    save("a", x=X[0], y=X[1], stepsize__=1.0)
+    save("b", x=X[1] + 5, y=X[0], stepsize__=2.0)
+    out, err = cli("summary a b")
+    assert "2 chains are left apart, and disagree in x; --pool" in out
+    assert err == "xautocorr: a and 1 more: put 2 files along 'replica'\n"
+    out, err = cli("summary a b --format csv")
+    assert (out.count("\n"), "disagree in x;" in err) == (7, True)
+    assert "no disagreement" in cli("summary a b --var y").out
+    pooled = rows(cli, "a b --pool")
+    assert pooled == rows(cli, "a b --replica-dim replica")
+    assert pooled["x"]["status"] & Status.REPLICAS_DISAGREE
+
+
+def test_pooling_needs_a_known_dimension(cli):
+    np.save("a.npy", X)
+    assert "choose --replica-dim from ['dim_0']" in cli("summary a.npy --pool", 1).err
+
+
+def test_parts_leave_nothing_to_pool(cli):
+    save("a", step=range(1000), x=X[0, :1000])
+    save("b", step=range(900, 2000), x=X[0, 900:])
+    row = rows(cli, "b a --replica-dim replica")["x"]
+    assert (row["n_samples"], row["average"]) == (2000, pytest.approx(X[0].mean()))
+    assert rows(cli, "b a --pool --literal")["x"]["n_samples"] == 2100
+
+
+def test_the_cut_of_each_chain(cli):
+    run = (
+        xr.DataArray(X.copy(), dims=("chain", "step")).expand_dims(T=[2.5, 1.5]).copy()
+    )
+    run[1] += np.outer([20, -20], np.exp(-np.arange(2000) / 30))
+    run.to_dataset(name="x").to_netcdf("run", engine="h5netcdf")
+    cuts = run.autocorr.burn_in("step", replica_dim="chain").values[1]
+    line = cli("summary run --pool --discard auto").out.splitlines()[3]
+    assert 0 < min(cuts) < max(cuts)
+    assert f" {cuts[0]}, {cuts[1]} " in line
+    assert " 7 each " in cli("summary run --pool --discard 7").out
+
+
+def test_the_only_part_that_moves_is_not_cut(cli):
+    save("a", x=np.r_[X[0, :300] + 5, np.zeros(1700)])
+    row = rows(cli, "a --discard auto")["x"]
+    assert (row["n_discarded"], bool(row["status"] & Status.DRIFT)) == (0, True)
+    assert rows(cli, "a --stop 300")["x"]["average"] == pytest.approx(5, abs=0.5)
+
+
+def test_weights_bridge_gaps_themselves(cli):
+    x, w = X[0].copy(), np.exp(X[0] / 2)
+    x[100] = np.nan
+    save("a", x=x, w=w)
+    expected = np.average(np.delete(x, 100), weights=np.delete(w, 100))
+    assert rows(cli, "a --weights w --var x")["x"]["average"] == pytest.approx(expected)
+
+
+def test_periods_of_the_file_and_of_the_options(cli):
+    phi = (3.1 + 0.3 * X[0] + np.pi) % (2 * np.pi) - np.pi
+    header = "! FIELDS time phi\n! SET min_phi -pi\n! SET max_phi pi"
+    np.savetxt("a", np.c_[np.arange(2000), phi], header=header, comments="#")
+    for options in ("", "--literal --period phi=2pi", "--literal --period 6.283185307"):
+        average = rows(cli, f"a {options}")["phi"]["average"]
+        assert average == pytest.approx(np.angle(np.exp(1j * phi).mean()))
+    for options in ("--period none", "--period phi=none", "--literal"):
+        assert rows(cli, f"a {options}")["phi"]["average"] == pytest.approx(phi.mean())
+    assert "no number" in cli("summary a --period phi=wide", 2).err
+
+
+def test_times_in_the_files_units_and_how_much_longer(cli):
+    slow = ar(0.97, 2000)
+    save("a", step=50 * np.arange(2000), x=slow, **{"Time (ps)": np.arange(2000) / 10})
+    result = slow.autocorr.summary()
+    out = cli("summary a").out
+    assert float(re.search(r"(\S+) ps", out)[1]) == pytest.approx(
+        result.tau_int.item() / 10, rel=0.01
+    )
+    assert f"about {np.ceil(result.n_required.item() / 2000):.0f}× more" in out
+
+
+def test_a_long_table_shows_the_worst_first(cli):
+    columns = {f"x{k}": np.roll(X[0], k) for k in range(40)}
+    save("a", still=0.0, **columns, slow=ar(0.99, 2000))
+    out, err = cli("summary a")
+    lines = out.splitlines()
+    assert (len(lines), lines[2].split()[0]) == (23, "slow")
+    assert lines[-1].endswith("the other 22: 21 ok, 1 constant.")
+    assert "CONSTANT" not in err
+    whole = cli("summary a --all").out.splitlines()[2:]
+    assert [line.split()[0] for line in whole] == ["still", *columns, "slow"]
+
+
+@pytest.mark.parametrize("width", [40, 60, 80])
+def test_a_narrow_terminal_keeps_names_and_statuses_whole(cli, monkeypatch, width):
+    monkeypatch.setenv("COLUMNS", str(width))
+    name = "Potential Energy of solvent (kJ/mole)"
+    save("a", step=50 * np.arange(2000), x=X[0], **{name: ar(0.97, 2000)})
+    out = cli("summary a").out
+    assert max(map(len, out.splitlines())) <= width
+    assert name in out
+    assert re.search(r"too short: about \d+× more", out)
+
+
+def test_convert_keeps_what_the_text_means(cli, monkeypatch):
+    monkeypatch.setattr("xautocorr.cli.converting.CHUNK_ROWS", 512)
+    for name, length in (("a", 2000), ("b", 1500)):
+        steps = np.r_[0:1000, 900:length]
+        columns = {
+            "z (kJ/mol)": X[0, steps - length % 7],
+            "w": 1 + steps % 3,
+            "a": X[1, steps],
+        }
+        save(name, step=10 * steps, **columns)
+    options = "a b --weights w --period a=7"
+    expected = rows(cli, f"{options} --pool")
+    monkeypatch.setattr("xautocorr.readers.text.decoding.MAX_BYTES", 1000)
+    assert "xautocorr convert" in cli("summary a", 1).err
+    cli(f"convert {options} -o run.zarr")
+    found = rows(cli, "run.zarr --pool")
+    assert list(found) == ["z (kJ/mol)", "a"]
+    for name, row in found.items():
+        assert row == pytest.approx(expected[name])
+    assert xr.open_zarr("run.zarr", consolidated=False).a.encoding["chunks"] == (1, 512)
+    assert "will not overwrite" in cli("convert a -o run.zarr", 1).err
+    assert sorted(path.name for path in Path().iterdir()) == ["a", "b", "run.zarr"]
+
+
+def test_convert_keeps_runs_apart_and_leaves_nothing_half_done(cli):
+    table = "Step E\n0 1.5\n5 2.5\nLoop time of 1\n"
+    Path("log").write_text(table + table.replace("E", "P"))
+    cli("convert log -o run.zarr")
+    assert list(xautocorr.open_run("run.zarr")["run_2/P"]) == [1.5, 2.5]
+    Path("bad").write_text("x y\n1.5 2\n2.5\n3.5 4\n")
+    cli("convert bad -o bad.zarr", 1)
+    assert sorted(path.name for path in Path().iterdir()) == ["bad", "log", "run.zarr"]

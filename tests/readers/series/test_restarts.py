@@ -1,0 +1,139 @@
+"""Restarts, parts, stacked chains, clocks and weights, in any format."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+from xautocorr import AutocorrWarning, Status, open_run
+
+pytestmark = pytest.mark.filterwarnings("error:(?!.* series flagged):UserWarning")
+
+
+def part(start, stop, version=0):
+    steps = np.arange(start, stop)
+    return pd.DataFrame({"step": 10 * steps, "x": np.sin(steps) + 10 * version})
+
+
+def save(name, *parts):
+    frame = pd.concat(parts).set_index("step")
+    if name.endswith(".nc"):
+        frame.to_xarray().to_netcdf(name, engine="h5netcdf")
+    elif name.endswith(".parquet"):
+        frame.to_parquet(name)
+    else:
+        frame.to_csv(name)
+    return name
+
+
+def assert_is(run, *parts):
+    expected = pd.concat(parts).set_index("step").to_xarray()
+    xr.testing.assert_allclose(run, expected)
+
+
+@pytest.mark.parametrize("name", ["run.csv", "run.nc", "run.parquet"])
+def test_the_later_version_of_a_step_wins(name):
+    save(name, part(0, 50), part(40, 70, 1), part(30, 60, 2), part(59, 90, 3))
+    assert_is(open_run(name), part(0, 30), part(30, 59, 2), part(59, 90, 3))
+    assert open_run(name, literal=True).sizes == {"step": 141}
+    assert_is(open_run(name, stop=20), part(0, 20))
+
+
+@pytest.mark.parametrize("kind", [".csv", ".nc"])
+@pytest.mark.parametrize(("start", "version"), [(50, 1), (49, 1), (30, 1), (2, 0)])
+def test_files_that_go_on_are_joined_in_order(kind, start, version):
+    paths = [save("a" + kind, part(start, 90, version)), save("b" + kind, part(0, 50))]
+    assert_is(open_run(paths), part(0, start), part(start, 90, version))
+
+
+@pytest.mark.parametrize("other", [(0, 90), (5, 55), (10, 50)])
+def test_files_that_cover_the_same_steps_are_replicas(other):
+    run = open_run([save("a", part(0, 50)), save("b", part(*other, 1))])
+    assert list(run.x.count("step")) == [50, other[1] - other[0]]
+
+
+def test_parts_of_several_replicas_are_not_guessed_at():
+    spans = [(0, 50), (50, 90), (0, 50), (50, 90)]
+    paths = [save(str(i), part(*span, i)) for i, span in enumerate(spans)]
+    with pytest.warns(AutocorrWarning, match="seems to continue"):
+        assert open_run(paths).sizes["replica"] == 4
+
+
+def test_a_restart_that_copied_the_earlier_chain_is_noticed():
+    with pytest.warns(AutocorrWarning, match="b begins with the samples of a"):
+        open_run([save("b", part(0, 90)), save("a", part(0, 60))])
+
+
+def test_steps_that_begin_again_are_another_series():
+    run = open_run(save("run", part(0, 50), part(0, 30, 1), part(20, 40, 1)))
+    assert list(run.x.count("step")) == [50, 40]
+
+
+def test_a_rounded_clock_is_no_restart():
+    frame = part(0, 60)
+    assert open_run(save("run", frame.assign(step=frame.step // 20))).x.size == 60
+
+
+@pytest.mark.parametrize("order", [["chain", "step"], ["step", "chain"]])
+def test_a_column_of_chains(order):
+    frames = [part(0, 30, k).assign(chain=k + 1) for k in range(3)]
+    run = open_run(save("run", pd.concat(frames).sort_values(order)))
+    assert list(run) == ["x"]
+    assert list(run.x.mean("step").round()) == [0, 10, 20]
+
+
+def test_a_second_clock_is_no_observable():
+    frame = part(0, 30)
+    frame["md_time (fs)"], frame["CPU"] = frame.step * 0.5, np.sqrt(frame.step)
+    frame["work"] = np.cumsum(frame.x**2)
+    run = open_run([save("a", frame), save("b", frame[:20])])
+    assert (list(run), run["md_time (fs)"].units) == (["x", "work"], "fs")
+
+
+def test_weights_are_suggested_named_and_padded():
+    frame = part(0, 30).assign(weight=np.arange(30) % 3 + 1)
+    paths = [save("a", frame), save("b", frame[:20])]
+    with pytest.warns(AutocorrWarning, match='pass weights="weight"'):
+        assert "weight" in open_run(paths[0]).data_vars
+    assert "weight" in open_run(paths[0], weights=False).data_vars
+    result = open_run(paths, weights="weight").x.autocorr.summary("step")
+    expected = [np.average(f.x, weights=f.weight) for f in (frame, frame[:20])]
+    np.testing.assert_allclose(result.average, expected)
+    assert not (result.status & (Status.NON_FINITE | Status.GAPS).value).any()
+    with pytest.raises(ValueError, match="no 'w' to take"):
+        open_run(paths, weights="w")
+
+
+def test_unnamed_multiplicities_are_noticed():
+    rng = np.random.default_rng(0)
+    np.savetxt("chain", np.c_[rng.geometric(0.3, 200), rng.normal(size=200)])
+    with pytest.warns(AutocorrWarning, match="'column_1' looks like weights"):
+        open_run("chain")
+
+
+def test_one_file_under_two_names_is_refused():
+    Path("link").symlink_to(save("a", part(0, 30)))
+    with pytest.raises(ValueError, match="a and link are the same file"):
+        open_run(["a", "link"])
+
+
+def chains(name, **coords):
+    dim = next(iter(coords))
+    values = np.random.default_rng(ord(name)).normal(size=(2, 30))
+    xr.Dataset({"x": ((dim, "step"), values)}, coords).to_netcdf(
+        name, engine="h5netcdf"
+    )
+    return name
+
+
+@pytest.mark.parametrize(("dim", "labels"), [("chain", [2, 3]), ("replica", [0, 1])])
+def test_files_of_several_chains_are_joined_along_them(dim, labels):
+    run = open_run([chains("a", **{dim: [0, 1]}), chains("b", **{dim: labels})])
+    assert (run.x.dims, list(run[dim])) == ((dim, "step"), [0, 1, 2, 3])
+
+
+def test_replicas_of_different_systems_get_a_warning():
+    with pytest.warns(AutocorrWarning, match="'T' is 1 in a and 2 in b"):
+        open_run([chains("a", site=[0, 1], T=1), chains("b", site=[0, 1], T=2)])

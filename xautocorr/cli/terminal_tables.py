@@ -1,0 +1,201 @@
+"""What the table of a summary or of modes says, for people."""
+
+import collections
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import xarray as xr
+
+from xautocorr.cli.aligning import Line, print_table
+from xautocorr.cli.jobs import Job, is_byproduct
+from xautocorr.core.status import Status
+from xautocorr.formatting import (
+    printable,
+    status_words,
+    verdict,
+    with_error,
+    with_interval,
+)
+from xautocorr.labels.results.dataframes import leaves
+from xautocorr.readers.series.reading import listed
+
+# A table of more series than the first shows only the second number of them.
+_LONG, _SHOWN = 40, 20
+# The cuts of more chains are given as a range.
+_CUTS = 4
+
+Row = dict[str, Any]
+
+
+@dataclass
+class Context:
+    """What a table says besides the result."""
+
+    clocks: Mapping[str, tuple[float, float, str]] = field(default_factory=dict)
+    cuts: Mapping[str, xr.DataArray] = field(default_factory=dict)
+    """Of pooled chains, with the labels of their other dimensions."""
+    discards: bool = False
+    remarks: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, job: Job, result: xr.DataTree) -> "Context":
+        cuts = {}
+        if job.pooled and job.discard:
+            results = leaves(result)
+            for name, cut in job.cuts().items():
+                labels = results[name].indexes
+                known = {dim: labels[dim] for dim in cut.dims if dim in labels}
+                cuts[name] = xr.DataArray(cut, known)
+        remark = about_chains(job.apart(), job.disagreeing())
+        return cls(
+            job.clocks(result), cuts, bool(job.discard), [remark] if remark else []
+        )
+
+
+def about_chains(apart: Mapping[Any, int], disagreeing: list[str]) -> str:
+    if not apart:
+        return ""
+    found = (
+        f"disagree in {listed(disagreeing)}" if disagreeing else "show no disagreement"
+    )
+    return printable(
+        f"The {math.prod(apart.values())} chains are left apart, and {found}; --pool "
+        "combines them."
+    )
+
+
+def print_summary(
+    rows: list[Row], dims: Sequence[str], context: Context, everything: bool
+) -> None:
+    rows, rest = _worst(rows, everything)
+    lines = [
+        Line(
+            _name(row, dims),
+            _summary_cells(row, dims, context),
+            verdict(row["status"], row["n_samples"], row["n_required"]),
+            _is_flagged(row),
+        )
+        for row in rows
+    ]
+    print_table(lines, ["r_hat", "time", "ess", "cut"], [*rest, *context.remarks])
+
+
+def _summary_cells(row: Row, dims: Sequence[str], context: Context) -> dict[str, str]:
+    """The text under each heading. A column that is empty throughout is left out."""
+    average, ess = row["average"], row["ess"]
+    return {
+        "average": "-"
+        if average is None
+        else with_error(average, row["std_error"] or 0),
+        "tau_int": _interval(row, "tau_int"),
+        "time": _time(row, "tau_int", context),
+        "ess": _number(ess, ".0f" if (ess or 0) < 1e6 else ".2e"),
+        "r_hat": _number(row["r_hat"], ".3f") if "r_hat" in row else "",
+        "cut": _cut(row, dims, context),
+    }
+
+
+def print_modes(
+    rows: list[Row], dims: Sequence[str], context: Context, everything: bool
+) -> None:
+    """A line for each mode, and one for white noise. A series is named only once."""
+    series = collections.defaultdict(list)
+    for row in rows:
+        series[_name(row, dims)].append(row)
+    firsts, rest = _worst([modes[0] for modes in series.values()], everything)
+    oscillates = any(row["frequency_upper"] for row in rows)
+    lines = []
+    for first in firsts:
+        name, white = _name(first, dims), first["weight_white"]
+        cells = [
+            {
+                "timescale": _interval(row, "timescale"),
+                "time": _time(row, "timescale", context),
+                "weight": _interval(row, "weight"),
+                "frequency": _interval(row, "frequency") * oscillates,
+            }
+            for row in series[name]
+            if row["n_modes"] or not white
+        ]
+        if white:
+            cells.append(
+                {"timescale": "white noise", "time": "", "weight": f"{white:.3g}"}
+            )
+        status = (
+            status_words(first["status"]) + "; effective modes" * first["effective"]
+        )
+        lines.append(Line(name, cells[0], status, _is_flagged(first)))
+        lines += [Line("", more) for more in cells[1:]]
+    print_table(lines, ["time"], [*rest, *context.remarks])
+
+
+def _worst(rows: list[Row], everything: bool) -> tuple[list[Row], list[str]]:
+    """The rows to show, and a remark that counts the others."""
+    if everything or len(rows) <= _LONG:
+        return rows, []
+    rows = sorted(
+        rows,
+        key=lambda row: urgency(row["variable"], row["status"], row.get("ess")),
+    )
+    rest = collections.Counter(
+        "flagged" if _is_flagged(row) else status_words(row["status"])
+        for row in rows[_SHOWN:]
+    )
+    counts = ", ".join(f"{count} {kind}" for kind, count in rest.items())
+    return rows[:_SHOWN], [
+        f"The worst {_SHOWN} of {len(rows)} series; --all also shows the other "
+        f"{len(rows) - _SHOWN}: {counts}."
+    ]
+
+
+def urgency(
+    name: str, status: int, ess: float | None
+) -> tuple[bool, bool, bool, float]:
+    """What sorts the worst series first: flags, then few effective samples."""
+    size = ess if ess is not None and math.isfinite(ess) else 0.0
+    return status == Status.CONSTANT, is_byproduct(name), not status, size
+
+
+def _is_flagged(row: Row) -> bool:
+    return row["status"] not in (0, Status.CONSTANT)
+
+
+def _name(row: Row, dims: Sequence[str]) -> str:
+    labels = [f"{dim}={row[dim]}" for dim in dims if row[dim] is not None]
+    return printable(" ".join([row["variable"], *labels]))
+
+
+def _interval(row: Row, name: str) -> str:
+    values = [row[name + end] for end in ("", "_lower", "_upper")]
+    return "-" if None in values else with_interval(*values)
+
+
+def _time(row: Row, name: str, context: Context) -> str:
+    """A number of samples in the file's own units."""
+    if row[name] is None or row["variable"] not in context.clocks:
+        return ""
+    _, spacing, units = context.clocks[row["variable"]]
+    return printable(f"{float(f'{row[name] * spacing:.3g}'):g} {units}")
+
+
+def _cut(row: Row, dims: Sequence[str], context: Context) -> str:
+    """The samples that were dropped from each chain."""
+    cut = context.cuts.get(row["variable"])
+    if cut is None or not row["n_discarded"]:
+        return str(row["n_discarded"]) if context.discards else ""
+    for dim in set(dims) & set(cut.dims):
+        cut = cut.isel({dim: cut[dim].to_index() == row[dim]})
+    each = cut.values.ravel().tolist()
+    if len(set(each)) == 1:
+        return f"{each[0]} each"
+    return (
+        ", ".join(map(str, each))
+        if len(each) <= _CUTS
+        else f"{min(each)} to {max(each)}"
+    )
+
+
+def _number(value: float | None, spec: str) -> str:
+    return "-" if value is None else format(value, spec)

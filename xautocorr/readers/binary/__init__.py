@@ -1,0 +1,4 @@
+"""Archives and other binary files.
+
+It may import `core`, `labels` and `readers.series`.
+"""

@@ -1,0 +1,115 @@
+"""A binary file of any supported kind, opened lazily and with nothing misread."""
+
+import importlib.util
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.array.core import normalize_chunks
+from numpy.typing import NDArray
+
+from xautocorr.labels.inputs.containers import Key
+from xautocorr.readers.binary import column_files
+from xautocorr.readers.binary.fill_values import question_fill
+from xautocorr.readers.binary.stored_groups import RAW, chunk_shape, prepared
+from xautocorr.readers.binary.zarr_stores import is_zipped_store, zarr_groups
+from xautocorr.readers.series.reading import Nodes, Reading
+
+
+def open_binary(
+    path: str, group: str | None, name: str, reading: Reading
+) -> Nodes | None:
+    """A file's groups, or None for text. An npy array gets `name`."""
+    magic = _magic(path)
+    zipped = magic.startswith(b"PK\x03\x04")
+    if (zipped and is_zipped_store(path)) or "://" in path or Path(path).is_dir():
+        return _open_groups(zarr_groups, "a zarr group", path, group)
+    if magic.startswith(b"\x89HDF"):
+        return _open_groups(_hdf5_groups, "netCDF or HDF5", path, group)
+    if magic[:4] in (b"CDF\x01", b"CDF\x02"):
+        nodes = prepared({"/": xr.open_dataset(path, engine="scipy", **RAW)})
+    elif magic.startswith(b"\x93NUMPY"):
+        nodes = {"/": _open_npy(Path(path).resolve(), name)}
+    elif zipped and column_files.is_npz(path):
+        nodes = column_files.open_npz(path, reading)
+    elif magic.startswith(b"PAR1") and magic[4:5] < b" ":
+        nodes = column_files.open_parquet(path, reading)
+    elif magic.startswith(b"\xff\xff\x26\xfd"):
+        nodes = column_files.open_edr(path, reading)
+    else:
+        return None
+    return only_group(nodes, group, path)
+
+
+def only_group(nodes: Nodes, group: str | None, path: str) -> Nodes:
+    """One group of a file that has no groups within groups."""
+    if group is None:
+        return nodes
+    if list(nodes) == ["/"]:
+        raise ValueError(f"{path} is a kind of file that has no groups")
+    if (top := "/" + group.strip("/")) not in nodes:
+        raise ValueError(f"{path} has no group {group!r}; it has {list(nodes)[:20]}")
+    return {"/": nodes[top]}
+
+
+def _magic(path: str) -> bytes:
+    """The first bytes of a local file. A pipe can be read only once, so gives none."""
+    if "://" in path or (Path(path).exists() and not Path(path).is_file()):
+        return b""
+    with Path(path).open("rb") as file:
+        return file.read(8)
+
+
+def _open_groups(
+    read: Callable[[str], Nodes], kind: str, path: str, group: str | None
+) -> Nodes:
+    try:
+        groups = read(path)
+    except (OSError, ValueError) as error:
+        raise ValueError(f"cannot open {path} as {kind}: {error}") from None
+    top = "/" + (group or "").strip("/")
+    if top not in groups:
+        raise ValueError(f"{path} has no group {group!r}; it has {list(groups)[:20]}")
+    return prepared(groups, top)
+
+
+def _hdf5_groups(path: str) -> Nodes:
+    if not all(map(importlib.util.find_spec, ("h5netcdf", "h5py"))):
+        raise ImportError(f'reading {path} needs: pip install "xautocorr[netcdf]"')
+    import h5py  # type: ignore[import-untyped]
+
+    groups = xr.open_groups(path, engine="h5netcdf", phony_dims="sort", **RAW)
+    with h5py.File(path) as file:
+        for node, group in groups.items():
+            for name, variable in group.data_vars.variables.items():
+                # emcee's own count says which of its rows are unwritten.
+                if name in file[node] and "nwalkers" not in group.attrs:
+                    fill = file[node][name].fillvalue
+                    question_fill(variable, fill, f"{path}: {Key(node, name)}")
+    return groups
+
+
+def _open_npy(path: Path, name: str) -> xr.Dataset:
+    mapped = np.load(path, mmap_mode="r")
+    lazy = da.map_blocks(
+        _read_npy,
+        path,
+        chunks=normalize_chunks(chunk_shape(mapped, None), mapped.shape),
+        meta=np.empty((0,) * mapped.ndim, mapped.dtype),
+    )
+    arrays = {field: lazy[field] for field in mapped.dtype.names or ()} or {name: lazy}
+    dims = "step" if mapped.ndim == 1 else None
+    return xr.Dataset(
+        {
+            key: xr.DataArray(array, dims=dims if array.ndim == 1 else None)
+            for key, array in arrays.items()
+        }
+    )
+
+
+def _read_npy(path: Path, block_info: Any) -> NDArray[Any]:
+    where = tuple(slice(*ends) for ends in block_info[None]["array-location"])
+    return np.array(np.load(path, mmap_mode="r")[where])

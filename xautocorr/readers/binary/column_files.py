@@ -1,0 +1,87 @@
+"""Files of named arrays that other libraries read whole: npz, parquet and edr."""
+
+import contextlib
+import importlib
+import io
+import zipfile
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xautocorr.readers.series.reading import Nodes, Reading, listed
+from xautocorr.readers.series.stacks import unstacked
+from xautocorr.readers.series.tables import Table
+
+
+def is_npz(path: str) -> bool:
+    with contextlib.suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+        names = archive.namelist()
+        return bool(names) and all(name.endswith(".npy") for name in names)
+    return False
+
+
+def open_npz(path: str, reading: Reading) -> Nodes:
+    """Each array with axes of its own. Pickled ones are never loaded."""
+    variables, others = {}, []
+    with _reading(path, "npz"), np.load(path, allow_pickle=False) as archive:
+        for name in archive.files:
+            try:
+                array = archive[name]
+            except ValueError as error:
+                if "allow_pickle" not in str(error):
+                    raise
+                array = np.empty(0, object)
+            if array.dtype.kind in "biufc":
+                variables[name] = [f"{name}_dim_{k}" for k in range(array.ndim)], array
+            else:
+                others.append(name)
+    if others:
+        reading.note(f"left out {listed(others)}, which hold no numbers")
+    return {"/": xr.Dataset(variables)}
+
+
+def open_parquet(path: str, reading: Reading) -> Nodes:
+    _require("pyarrow", "parquet", path)
+    with _reading(path, "parquet"):
+        frame = pd.read_parquet(path)
+        frame = frame.reset_index(drop=not any(frame.index.names))
+        numeric = frame.select_dtypes(["number", "bool"], exclude="timedelta")
+        if others := [str(name) for name in frame if name not in numeric]:
+            reading.note(f"left out {listed(others)}, which hold no numbers")
+        values = [c.to_numpy(float, na_value=np.nan) for _, c in numeric.items()]
+        return unstacked([Table(list(map(str, numeric)), values)], "replicas", reading)
+
+
+def open_edr(path: str, reading: Reading) -> Nodes:
+    pyedr = _require("pyedr", "edr", path)
+    with _reading(path, "a GROMACS edr file"):
+        with contextlib.redirect_stdout(io.StringIO()):  # It prints what it raises.
+            rows, names, _ = pyedr.read_edr(path)
+        if not rows:
+            raise ValueError("it has no frames")
+        units = pyedr.get_unit_dictionary(path)
+        attrs = {name: {"units": units[name]} for name in names if units.get(name)}
+        table = Table(names, list(np.array(rows, float).T), attrs=attrs, clock="Time")
+        reading.note("GROMACS energies")
+        return unstacked([table], "runs", reading)
+
+
+def _require(module: str, extra: str, path: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise ImportError(
+            f'reading {path} needs: pip install "xautocorr[{extra}]"'
+        ) from None
+
+
+@contextlib.contextmanager
+def _reading(path: str, kind: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # Each library reports damage in its own way.
+        reason = str(error) or type(error).__name__
+        raise ValueError(f"cannot open {path} as {kind}: {reason}") from None

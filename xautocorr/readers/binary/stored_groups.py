@@ -1,0 +1,174 @@
+"""From groups as they are stored to datasets that are decoded, labelled and chunked."""
+
+import contextlib
+import math
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from pathlib import PurePosixPath
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from xarray.coders import CFTimedeltaCoder
+
+from xautocorr.labels.inputs.warning import warn
+from xautocorr.readers.series.reading import MAX_INDEX, ROLE, Nodes
+
+_CHUNK_BYTES = 2**25
+# The attribute with the name of a variable, where a store does not allow that name.
+NAME = "xautocorr_name"
+# Between the name of a dimension and a length that is not its usual one.
+_SHORT = "\0"
+# How files are opened for `prepared`: with no index loaded, and no number decoded.
+RAW: dict[str, Any] = {
+    "create_default_indexes": False,
+    "mask_and_scale": False,
+    "decode_times": False,
+    "decode_timedelta": False,
+}
+
+
+def prepared(groups: Nodes, top: str = "/") -> Nodes:
+    """The numeric variables in and below the group `top`, which becomes the root."""
+    nodes = {}
+    for path, raw in groups.items():
+        if PurePosixPath(path).is_relative_to(top) and raw.data_vars:
+            below = PurePosixPath(path).relative_to(top).parts
+            nodes["/" + "/".join(below)] = _decoded_group(raw, _coords(groups, path))
+    return nodes
+
+
+def ragged(
+    variables: Mapping[str, xr.Variable], coords: Collection[Any], attrs: Any
+) -> xr.Dataset:
+    """A raw group of arrays that were not all appended to alike.
+
+    The longest samples set the length. `prepared` pads the shorter, and labels of
+    another length are dropped.
+    """
+    sizes: dict[Hashable, int] = {}
+    for name in sorted(variables, key=lambda name: name in coords):
+        for dim, size in variables[name].sizes.items():
+            if name not in coords or dim not in sizes:
+                sizes[dim] = max(sizes.get(dim, 0), size)
+    kept = {}
+    for name, variable in variables.items():
+        if odd := {d: n for d, n in variable.sizes.items() if n != sizes[d]}:
+            dim, size = next(iter(odd.items()))
+            labels = name in coords and not _is_weights(variable)
+            warn(
+                f"{name!r} has {size} entries along {dim!r}, and other arrays "
+                f"{sizes[dim]}; "
+                + ("it is ignored" if labels else "the rest is missing")
+            )
+            if labels:
+                continue
+            variable.dims = tuple(
+                f"{d}{_SHORT}{odd[d]}" if d in odd else d for d in variable.dims
+            )
+        kept[name] = variable
+    labelled = xr.Coordinates({n: v for n, v in kept.items() if n in coords}, {})
+    return xr.Dataset(
+        {n: v for n, v in kept.items() if n not in coords}, labelled, attrs
+    )
+
+
+def _decoded_group(raw: xr.Dataset, coords: Mapping[Any, xr.Variable]) -> xr.Dataset:
+    variables = {}
+    for name, array in raw.data_vars.variables.items():
+        if array.dtype.kind in "biufc":
+            variables[name] = _padded(_samples(array), raw.sizes, np.nan)
+        elif array.dtype.names:  # Each field of a compound type is a variable.
+            lazy = array.chunk(
+                dict(zip(array.dims, chunk_shape(array, None), strict=True))
+            ).data
+            for field in array.dtype.names:
+                inner = [
+                    f"{field}_dim_{k}" for k in range(array.ndim, lazy[field].ndim)
+                ]
+                variables[f"{name}.{field}"] = xr.Variable(
+                    [*array.dims, *inner], lazy[field]
+                )
+    labels = {
+        name: _padded(_samples(c), raw.sizes, 0) if _is_weights(c) else _labels(c)
+        for name, c in coords.items()
+        if c.size <= MAX_INDEX or _is_weights(c)
+    }
+    group = xr.Dataset(variables, labels, raw.attrs)
+    stored = group.variables.items()
+    return group.rename_vars(
+        {n: v.attrs.pop(NAME) for n, v in stored if NAME in v.attrs}
+    )
+
+
+def _padded(array: xr.Variable, sizes: Mapping[Any, int], value: float) -> xr.Variable:
+    """An array of `ragged`, at the length of the others."""
+    if not any(_SHORT in str(dim) for dim in array.dims):
+        return array
+    dims = [str(dim).partition(_SHORT)[0] for dim in array.dims]
+    whole = xr.Variable(dims, array.data * 1.0, array.attrs)
+    kept = whole.isel({dim: slice(sizes[dim]) for dim in dims})
+    lack = {dim: (0, sizes[dim] - size) for dim, size in kept.sizes.items()}
+    padded: xr.Variable = kept.pad(lack, constant_values=value, keep_attrs=True)
+    return padded
+
+
+def chunk_shape(array: Any, stored: Sequence[int] | None) -> tuple[int, ...]:
+    """Whole stored chunks, taken along the last axes first, of some 32 MiB together."""
+    sides = list(stored or [1] * array.ndim)
+    for axis in reversed(range(array.ndim)):
+        room = _CHUNK_BYTES // (array.dtype.itemsize * math.prod(sides))
+        sides[axis] = max(min(sides[axis] * max(room, 1), array.shape[axis]), 1)
+    return tuple(sides)
+
+
+def _coords(groups: Nodes, path: str) -> dict[Any, xr.Variable]:
+    """A group's coordinates, and the labels and weights of the nearest group above.
+
+    Those of another length belong to other samples.
+    """
+    own = groups[path]
+    coords = dict(own.coords.variables)
+    for dim in own.sizes.keys() - own.variables.keys():
+        above = (groups[str(parent)] for parent in PurePosixPath(path).parents)
+        coord = next((g.variables[dim] for g in above if dim in g.coords), None)
+        if coord is not None and coord.sizes == {dim: own.sizes[dim]}:
+            coords[dim] = coord
+    for parent in PurePosixPath(path).parents:
+        if not any(map(_is_weights, [*own.variables.values(), *coords.values()])):
+            coords |= {
+                name: weights
+                for name, weights in groups[str(parent)].variables.items()
+                if _is_weights(weights) and weights.sizes.items() <= own.sizes.items()
+            }
+    return coords
+
+
+def _is_weights(raw: xr.Variable) -> bool:
+    return bool(raw.attrs.get(ROLE) == "weights")
+
+
+def _samples(raw: xr.Variable) -> xr.Variable:
+    """Unpacked and masked, but numbers still if their units are those of a time."""
+    decoded = _decoded(raw, decode_times=False, decode_timedelta=False)
+    # A fill value that is left was declared, so the analysis need not question it.
+    decoded.encoding.pop("_FillValue", None)
+    stored = raw.encoding.get("chunks") or raw.encoding.get("chunksizes")
+    # A small shard is read faster at once; a large one must be read in parts.
+    shards = raw.encoding.get("shards")
+    if shards and math.prod(shards) * decoded.dtype.itemsize <= _CHUNK_BYTES:
+        stored = shards
+    return decoded.chunk(dict(zip(raw.dims, chunk_shape(decoded, stored), strict=True)))
+
+
+def _labels(raw: xr.Variable) -> xr.Variable:
+    # Units such as "sweeps since quench" only look like those of a date.
+    with contextlib.suppress(ValueError, OverflowError, ImportError):
+        durations = CFTimedeltaCoder(decode_via_units=False)
+        return _decoded(raw, decode_timedelta=durations)
+    return _decoded(raw, decode_times=False, decode_timedelta=False)
+
+
+def _decoded(raw: xr.Variable, **options: Any) -> xr.Variable:
+    name = "_" + "".join(map(str, raw.dims))  # That of no dimension.
+    alone = xr.Dataset({name: raw.to_base_variable()})
+    return xr.decode_cf(alone, **options).variables[name]

@@ -1,0 +1,186 @@
+"""The groups of a zarr store, as its arrays themselves describe them."""
+
+import contextlib
+import json
+import zipfile
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xautocorr.labels.inputs.containers import Key
+from xautocorr.labels.inputs.warning import warn
+from xautocorr.readers.binary.fill_values import question_fill
+from xautocorr.readers.binary.stored_groups import RAW, ragged
+from xautocorr.readers.series.reading import Nodes
+
+# The attribute of a group that lists its variables in their order.
+ORDER = "xautocorr_order"
+
+
+def zarr_root(archive: zipfile.ZipFile) -> str | None:
+    """The folder of the one zarr store that a zip file holds, if it holds one."""
+    members = map(PurePosixPath, archive.namelist())
+    folders = {m.parent for m in members if m.name in ("zarr.json", ".zgroup")}
+    if not folders:
+        return None
+    root = min(folders, key=lambda folder: len(folder.parts))
+    if not all(folder.is_relative_to(root) for folder in folders):
+        raise ValueError(f"{archive.filename} holds several zarr stores; unpack it")
+    return "/".join(root.parts)
+
+
+def is_zipped_store(path: str) -> bool:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return zarr_root(archive) is not None
+    except zipfile.BadZipFile:
+        return False
+
+
+def zarr_groups(path: str) -> Nodes:
+    """The raw groups of a folder, a URL or a zip file."""
+    import zarr
+
+    store, root = _store(path)
+    if _is_array(Path(path)):
+        return {"/": _bare_array(Path(store))}
+    groups = {}
+    for name, group in _listed(store, root, remote="://" in path).items():
+        # A store lists its arrays in any order.
+        written = group.attrs.get(ORDER)
+        places = {
+            n: i for i, n in enumerate(written if isinstance(written, list) else [])
+        }
+        names = sorted(
+            group.data_vars, key=lambda n: (places.get(n, len(places)), str(n))
+        )
+        group = group[[*names, *group.coords]]
+        node = str(PurePosixPath("/", name))
+        for key, variable in group.variables.items():
+            where = f"{root}{node.rstrip('/')}/{key}".lstrip("/")
+            array = zarr.open_array(store, path=where, mode="r")
+            if array.shape != variable.shape and variable.dtype.kind in "biufc":
+                raise ValueError(
+                    f"its consolidated metadata gives {Key(node, key)} the shape "
+                    f"{variable.shape}, but it has {array.shape}; renew it with "
+                    "zarr.consolidate_metadata"
+                )
+            if array.metadata.zarr_format == 2 and "_FillValue" not in array.attrs:
+                _keep_zeros(variable, f"{path}: {Key(node, key)}")
+            if key in group.data_vars:
+                # Listing the chunks is slow on a server.
+                holes = "://" not in path and _has_holes(array)
+                question_fill(
+                    variable, array.fill_value, f"{path}: {Key(node, key)}", holes
+                )
+        groups[node] = group
+    return dict(sorted(groups.items()))
+
+
+def _store(path: str) -> tuple[Any, str]:
+    """What zarr opens, and the folder in it that is the root group."""
+    from zarr.storage import ZipStore
+
+    if "://" in path:
+        return path, ""
+    whole = Path(path).resolve()  # Workers have other working directories.
+    if whole.is_dir():
+        return str(whole), ""
+    with zipfile.ZipFile(whole) as archive:
+        return ZipStore(whole, mode="r"), zarr_root(archive) or ""
+
+
+def _listed(store: Any, root: str, remote: bool) -> Nodes:
+    """Consolidated metadata goes stale, so it serves only where nothing is listed."""
+    options = {"engine": "zarr", "group": root or None, **RAW}
+    if not remote:
+        try:
+            return xr.open_groups(store, consolidated=False, **options)
+        except ValueError as error:
+            if "conflicting sizes" not in str(error):
+                raise
+            return _ragged_groups(store, root)
+    with contextlib.suppress(Exception):  # Each file system refuses in its own way.
+        groups = xr.open_groups(store, consolidated=False, **options)
+        if any(group.data_vars for group in groups.values()):
+            return groups
+    return xr.open_groups(store, **options)
+
+
+def _ragged_groups(store: Any, root: str) -> Nodes:
+    """Groups whose arrays differ in length. Each length gets a dimension of its own."""
+    import zarr
+
+    top = zarr.open_group(store, path=root, mode="r", use_consolidated=False)
+    members = [("", top), *top.members(max_depth=None)]
+    groups = {}
+    for name, group in members:
+        if not isinstance(group, zarr.Group):
+            continue
+        arrays = dict(group.arrays())
+        variables, coords = {}, set()
+        for key, array in arrays.items():
+            alone = xr.open_dataset(
+                store,
+                engine="zarr",
+                group=group.path or None,
+                consolidated=False,
+                drop_variables=list(arrays.keys() - {key}),
+                **RAW,
+            )
+            variables[key] = alone.variables[key]
+            coords |= {*alone.coords, *str(array.attrs.get("coordinates")).split()}
+        groups[name] = ragged(variables, coords, dict(group.attrs))
+    return groups
+
+
+def _is_array(path: Path) -> bool:
+    return (path / ".zarray").is_file() or _node_type(path) == "array"
+
+
+def _node_type(path: Path) -> Any:
+    with contextlib.suppress(OSError, ValueError):
+        return json.loads((path / "zarr.json").read_bytes()).get("node_type")
+    return None
+
+
+def _bare_array(path: Path) -> xr.Dataset:
+    import dask.array as da
+    import zarr
+
+    if (path.parent / ".zgroup").is_file() or _node_type(path.parent) == "group":
+        raise ValueError(
+            f"it is one array of a group, which has its labels; open {path.parent}, "
+            f"and choose {path.name!r} there, on the command line with --var"
+        )
+    array = zarr.open_array(str(path), mode="r")
+    dims = [f"dim_{k}" for k in range(array.ndim)] if array.ndim > 1 else ["step"]
+    variable = xr.Variable(dims, da.from_zarr(array), dict(array.attrs))
+    variable.encoding["chunks"] = array.chunks
+    question_fill(variable, array.fill_value, str(path), _has_holes(array))
+    return xr.Dataset({path.stem: variable})
+
+
+def _has_holes(array: Any) -> bool:
+    """Whether chunks are absent that samples would hardly have filled."""
+    fill = array.fill_value
+    if array.dtype.kind not in "iuf" or fill is None or not np.isfinite(fill):
+        return False
+    chosen = fill != 0 or array.dtype.kind == "f"
+    return bool(chosen and array.nchunks_initialized < array.nchunks)
+
+
+def _keep_zeros(variable: xr.Variable, subject: str) -> None:
+    """In format 2 a fill value of 0 is zarr's default, and need not mark anything."""
+    if not np.any(variable.attrs.get("_FillValue") == 0):
+        return
+    del variable.attrs["_FillValue"]
+    packed = {"scale_factor", "add_offset"} & set(variable.attrs)
+    if packed and "missing_value" not in variable.attrs:
+        warn(
+            f"{subject} is packed with a fill value of 0, which in zarr format 2 may "
+            "or may not mark missing samples. Stored zeros are taken as samples; if "
+            "they are missing, give the array the attribute missing_value = 0"
+        )

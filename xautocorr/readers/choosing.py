@@ -1,0 +1,104 @@
+"""Which variables of a file are analysed, and along which dimension."""
+
+from collections.abc import Collection, Hashable
+
+from xautocorr.labels.inputs.containers import Key
+from xautocorr.labels.inputs.warning import option
+from xautocorr.readers.series.reading import Nodes, Reading, listed
+
+# Names that mean the steps whatever else there is. A "time" may be imaginary time.
+_STEP_DIMS = {"step", "draw", "sweep", "iteration"}
+
+
+def select(nodes: Nodes, wanted: Collection[str], path: str) -> Nodes:
+    keys = [
+        Key(node, name)
+        for node, run in nodes.items()
+        for name, array in run.data_vars.variables.items()
+        if array.dtype.kind in "biufc"
+    ]
+    if not keys:
+        raise ValueError(f"{path} has no numeric variables")
+    for name in wanted:
+        if not any(name in (key.name, key.path) for key in keys):
+            known = [key.path for key in keys]
+            raise ValueError(
+                f"{path} has no numeric variable {name!r}; it has {known[:20]}"
+                + " …" * (len(known) > 20)
+            )
+    keys = [
+        key for key in keys if not wanted or key.name in wanted or key.path in wanted
+    ]
+    return {
+        node: run[[key.name for key in keys if key.node == node]]
+        for node, run in nodes.items()
+    }
+
+
+def dims_of(nodes: Nodes) -> list[Hashable]:
+    arrays = (
+        array for run in nodes.values() for array in run.data_vars.variables.values()
+    )
+    return list(dict.fromkeys(dim for array in arrays for dim in array.dims))
+
+
+def step_dim(nodes: Nodes, dim: str | None, replica_dims: Collection[str]) -> Hashable:
+    dims = dims_of(nodes)
+    if dim is not None:
+        if dim not in dims:
+            raise ValueError(
+                f"there is no dimension {dim!r}; choose {option('dim')} from {dims}"
+            )
+        return dim
+    free = [d for d in dims if d not in replica_dims]
+    for candidates in (free, [d for d in free if d in _STEP_DIMS]):
+        if len(candidates) == 1:
+            return candidates[0]
+    shapes = [
+        f"{Key(node, name).path} ({', '.join(f'{d}: {n}' for d, n in a.sizes.items())})"
+        for node, run in nodes.items()
+        for name, a in run.data_vars.variables.items()
+    ]
+    raise ValueError(
+        f"say with {option('dim')} which dimension is that of the steps; there are "
+        + listed(shapes, 20)
+    )
+
+
+def along(
+    nodes: Nodes, steps: Hashable, path: str, all_wanted: bool, reading: Reading
+) -> Nodes:
+    """The variables that have the dimension of the steps."""
+    kept, left = {}, []
+    for node, run in nodes.items():
+        lacking = [
+            name
+            for name, array in run.data_vars.variables.items()
+            if steps not in array.dims
+        ]
+        if lacking and all_wanted:
+            raise ValueError(
+                f"{Key(node, lacking[0])} has no dimension {steps!r} in {path}"
+            )
+        left += [Key(node, name).path for name in lacking]
+        if names := [name for name in run.data_vars if name not in lacking]:
+            kept[node] = run[names]
+    if not kept:
+        raise ValueError(f"{path} has no dimension {steps!r}; it has {dims_of(nodes)}")
+    if left:
+        reading.note(f"left out for lack of {steps!r}: {listed(left)}")
+    return kept
+
+
+def check_pooling(nodes: Nodes, steps: Hashable, pooled: Collection[str]) -> None:
+    others = [dim for dim in dims_of(nodes) if dim != steps]
+    for dim in pooled:
+        if dim == steps:
+            raise ValueError(
+                f"{dim!r} cannot be both {option('dim')} and {option('replica_dim')}"
+            )
+        if dim not in others:
+            raise ValueError(
+                f"there is no dimension {dim!r}; choose {option('replica_dim')} from "
+                f"{others}"
+            )

@@ -1,0 +1,163 @@
+"""From columns of numbers to a dataset, with the columns that count steps as labels."""
+
+import re
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xautocorr.core.compiled import Floats
+from xautocorr.readers.series.reading import MAX_INDEX, ROLE, Reading, listed
+
+# Names of the column that counts the steps, the likeliest first.
+_STEP_NAMES = [
+    "step",
+    "steps",
+    "timestep",
+    "sweep",
+    "iteration",
+    "iter",
+    "draw",
+    "cycle",
+    "frame",
+    "block",
+    "sample",
+    "index",
+    "time",
+    "t",
+]
+_OTHER_CLOCKS = re.compile(r"cpu|nstep|elaps(ed)?( time)?|elaplong|progress|wall.?time")
+# Rows by which a clock is told, where not all are in memory.
+_HEAD = 2**18
+# Fewer rows may lie on a line by chance.
+_LINE_ROWS = 10
+
+
+@dataclass
+class Table:
+    """Columns in numpy or dask arrays, with what the file says of them."""
+
+    names: list[str]
+    """Empty strings where the file has none."""
+    values: list[Any]
+    above: list[str] = field(default_factory=list)
+    """The lines above the first row."""
+    marks: list[tuple[int, str]] = field(default_factory=list)
+    """Comments between the rows, each with the number of rows before it."""
+    first_gaps: dict[int, int] = field(default_factory=dict)
+    """For a column that lacks a number, the first line where it does."""
+    attrs: dict[str, dict[str, Any]] = field(default_factory=dict)
+    clock: str | None = None
+    """The column of the steps, if it is known."""
+
+    def __len__(self) -> int:
+        return len(self.values[0]) if self.values else 0
+
+    def rows(self, start: int, stop: int | None = None) -> "Table":
+        stop = len(self) if stop is None else stop
+        return replace(
+            self,
+            values=[column[start:stop] for column in self.values],
+            marks=[(i - start, text) for i, text in self.marks if start <= i <= stop],
+        )
+
+
+def to_dataset(table: Table) -> xr.Dataset:
+    """A variable for each column along `step`, but for those that count the steps."""
+    ranks = ((_step_rank(table, k), k) for k in range(len(table.names)))
+    counters = [k for _, k in sorted((r, k) for r, k in ranks if r is not None)]
+    variables: dict[str, Any] = {}
+    coords: dict[str, Any] = {}
+    for k, (name, values) in enumerate(zip(table.names, table.values, strict=True)):
+        if counters and k == counters[0]:
+            coords["step"] = _steps(table, k)
+            continue
+        attrs = table.attrs.get(name)
+        name = name or f"column_{k + 1}"
+        while name == "step" or name in variables or name in coords:
+            name += "_"
+        # A second counter, such as the time beside the step, is no observable either.
+        (coords if k in counters else variables)[name] = "step", values, attrs
+    if not variables:
+        raise ValueError("it has no column of samples")
+    lazy = len(table) > MAX_INDEX and not isinstance(table.values[0], np.ndarray)
+    return xr.Dataset(variables, xr.Coordinates(coords, {} if lazy else None))
+
+
+def with_clocks(run: xr.Dataset, reading: Reading) -> xr.Dataset:
+    """Make coordinates of the columns that only keep time with the steps."""
+    steps = _head(run["step"].variable[:_HEAD].data)
+    found = [
+        str(name)
+        for name, column in run.data_vars.variables.items()
+        if column.dims == ("step",) and _keeps_time(str(name), column.data, steps)
+    ]
+    if found and len(found) < len(run.data_vars):
+        reading.note(f"took {listed(found)} for a clock")
+        run = run.set_coords(found)
+    for name, coord in run.coords.variables.items():
+        if name != "step" and coord.dims == ("step",):
+            coord.attrs[ROLE] = "clock"
+            if units := _name_and_units(str(name))[1]:
+                coord.attrs.setdefault("units", units)
+    return run
+
+
+def _keeps_time(name: str, values: Any, steps: Floats) -> bool:
+    with np.errstate(invalid="ignore"):
+        rises = np.diff(_head(values))
+    if _OTHER_CLOCKS.fullmatch(_name_and_units(name)[0]):
+        return bool((rises >= 0).mean() > 0.9 and rises.any()) if len(rises) else False
+    onward = np.diff(steps) > 0
+    return onward.sum() >= _LINE_ROWS and _even(rises[onward] / np.diff(steps)[onward])
+
+
+def _steps(table: Table, k: int) -> xr.Variable:
+    name, values = table.names[k], table.values[k]
+    if np.isnan(values).any():
+        where = f"line {table.first_gaps[k]}" if k in table.first_gaps else "a row"
+        raise ValueError(f"{where} has no {name or 'step'}, so it is not a sample")
+    attrs = {"long_name": name, "units": _name_and_units(name)[1]}
+    attrs = {key: text for key, text in attrs.items() if text}
+    if values.min() > -(2**53) and values.max() < 2**53:
+        whole = values.astype(np.int64)
+        values = whole if (whole == values).all() else values
+    return xr.Variable("step", values, attrs | table.attrs.get(name, {}))
+
+
+def _name_and_units(name: str) -> tuple[str, str | None]:
+    opening = re.search(r"[(\[]", name)
+    if opening and name.endswith((")", "]")):
+        return name[: opening.start()].rstrip().lower(), name[opening.end() : -1]
+    return name.rstrip().lower(), None
+
+
+def _step_rank(table: Table, k: int) -> int | None:
+    """The rank of a column as a counter of steps, the lowest best; or None."""
+    name = _name_and_units(table.names[k])[0]
+    if table.names[k] == table.clock:
+        return -1
+    if len(table.names) == 1 or (k > 0 and name not in _STEP_NAMES):
+        return None
+    if name == "step":
+        return 0
+    values = table.values[k]
+    values = values if isinstance(values, np.ndarray) else _head(values)
+    rises = np.diff(values[np.isfinite(values)])
+    if name in _STEP_NAMES:
+        # Restarts go back now and then. A temperature or a timing does all the time.
+        counts = (rises > 0).sum() >= 0.75 * len(rises)
+        return _STEP_NAMES.index(name) if counts else None
+    return len(_STEP_NAMES) if len(rises) > 1 and _even(rises) else None
+
+
+def _even(rises: Floats) -> bool:
+    """Whether nearly all are the same, and positive."""
+    if (rises > 0).mean() <= 0.9:
+        return False
+    return bool(np.isclose(rises, np.median(rises), rtol=0.02, atol=0).mean() > 0.9)
+
+
+def _head(values: Any) -> Floats:
+    return np.asarray(values[:_HEAD], float)

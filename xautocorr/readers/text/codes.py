@@ -1,0 +1,233 @@
+"""The codes whose text is recognised, each as a description of what it writes."""
+
+import itertools
+import math
+import re
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+from xautocorr.labels.inputs.warning import option, warn
+from xautocorr.readers.series.reading import ROLE, Reading, counted
+from xautocorr.readers.series.restarts import literally
+from xautocorr.readers.series.roles import number_with_pi
+from xautocorr.readers.series.tables import Table
+from xautocorr.readers.text import sidecars
+from xautocorr.readers.text.header import grace_legends
+from xautocorr.readers.text.logs import Log
+
+# Signatures are looked for in so many characters.
+_HEAD = 2**20
+
+Convention = Callable[[Table, Path, Reading], list[Table]]
+
+
+class Code(NamedTuple):
+    """A code, and what its files mean beyond their numbers."""
+
+    name: str
+    signature: tuple[str, str]
+    """A piece of text, and a pattern for the start of the line that holds it."""
+    log: Log | None = None
+    """For a log: where its tables are."""
+    convention: Convention | None = None
+    """For a table: what makes its series of it."""
+    marks: str = "(?!)"
+    """The comments between rows that the convention needs."""
+    separator: str | None = None
+    """A line that stands between series, though it is no comment."""
+    stacks: Literal["replicas", "variables"] = "replicas"
+    """What several series in one table are."""
+    has_header: bool = False
+
+
+def _split(table: Table, pattern: str) -> list[Table]:
+    rows = {row for row, text in table.marks if re.search(pattern, text)}
+    edges = sorted({0, *rows, len(table)})
+    return [table.rows(*span) for span in itertools.pairwise(edges)]
+
+
+def _stan(table: Table, path: Path, reading: Reading) -> list[Table]:
+    """Drop the rows that are no draws, from each of the chains that a file joins."""
+    settings = dict(re.findall(r"^\W*(\w+) ?= ?(\w+)", "\n".join(table.above), re.M))
+    if settings.get("method") == "variational":
+        reading.note("dropped the first row, which is the mean")
+        return [table.rows(1)]
+    saved = settings.get("save_warmup", "0").lower() in ("1", "true")
+    saved &= settings.get("algorithm", "").lower() != "fixed_param"
+    warm_up = int(settings.get("num_warmup", settings.get("warmup", 0))) * saved
+    chains = []
+    for chain in _split(table, "stan_version_major"):
+        ends = [row for row, text in chain.marks if "Adaptation terminated" in text]
+        count = ends[0] if ends else math.ceil(warm_up / int(settings.get("thin", 1)))
+        count *= saved or count < len(chain)
+        if count >= len(chain):
+            raise ValueError(
+                f"all its rows are warm-up; to see them, pass {literally()}"
+            )
+        if count:
+            reading.note(f"dropped {counted(count, 'row')} of warm-up")
+        chains.append(chain.rows(count))
+    return chains
+
+
+def _weighted(table: Table, path: Path, reading: Reading) -> list[Table]:
+    """The first column counts how long the chain stayed at each point."""
+    names = table.names
+    if found := sidecars.parameter_names(path):
+        file, parameters = found
+        if len(parameters) + 2 != len(names):
+            raise ValueError(
+                f"it has {len(names)} columns, but {file.name} names {len(parameters)} "
+                f"besides weight and likelihood; mend that, or pass {literally()}"
+            )
+        if not any(names) or names[2:] != parameters:
+            names = ["weight", "minuslogpost", *parameters]
+            reading.note(f"took names from {file.name}")
+    elif not any(names):
+        names = ["weight", "minuslogpost", *names[2:]]
+    if updates := [row for row, _ in table.marks if row < len(table)]:
+        warn(
+            f"{path}: the proposal changed after row {updates[-1]}, so the rows before "
+            f"are no Markov chain; {option('discard')} drops them"
+        )
+    return [replace(table, names=names, attrs={names[0]: {ROLE: "weights"}})]
+
+
+def _plumed(table: Table, path: Path, reading: Reading) -> list[Table]:
+    """A variable with declared bounds is periodic."""
+    bounds = dict(re.findall(r"^#! SET (\S+) +(\S+)", "\n".join(table.above), re.M))
+    attrs = {
+        name: {"period": number_with_pi(high) - number_with_pi(low)}
+        for name in table.names
+        if (low := bounds.get(f"min_{name}")) and (high := bounds.get(f"max_{name}"))
+        if bounds.get(f"periodic_{name}") != "false"
+    }
+    return [replace(table, attrs=attrs)]
+
+
+def _ipi(table: Table, path: Path, reading: Reading) -> list[Table]:
+    """A comment names each column or range of columns, with units in braces."""
+    names, attrs = [""] * len(table.names), {}
+    pattern = r"^#\scol\S*\s+(\d+)(?:\s*-\s*(\d+))?\s*-->\s*(\S+)"
+    for first, last, label in re.findall(pattern, "\n".join(table.above), re.M):
+        units, name = re.search(r"\{(.*?)\}", label), re.sub(r"\{.*?\}", "", label)
+        for i, k in enumerate(
+            range(int(first) - 1, min(int(last or first), len(names)))
+        ):
+            names[k] = f"{name}.{i + 1}" if last else name
+            attrs[names[k]] = {"units": units[1]} if units else {}
+    reading.note("took names from the comments")
+    return [replace(table, names=names, attrs=attrs)]
+
+
+def _grace(table: Table, path: Path, reading: Reading) -> list[Table]:
+    """Sets follow each other, and the legends count on through them."""
+    sets = _split(table, r"^# &|@\s*target")
+    if len(sets) == 1:
+        return sets
+    legends = grace_legends([*table.above, *(text for _, text in table.marks)])
+    width = len(table.names) - 1
+    for i, one in enumerate(sets):
+        numbers = range(i * width, (i + 1) * width)
+        one.clock = table.names[0] or "x"
+        one.names = [one.clock, *(legends.get(k) or f"set_{k}" for k in numbers)]
+    return sets if width else _split(table, r"^# &")
+
+
+def _coda(table: Table, path: Path, reading: Reading) -> list[Table]:
+    """The variables follow each other, and an index says where."""
+    found = sidecars.coda_index(path)
+    if found is None or len(table.names) != 2:
+        return [table]
+    file, spans = found
+    if spans[-1][2] != len(table):
+        raise ValueError(f"it has {len(table)} rows, but {file} lists {spans[-1][2]}")
+    reading.note(f"took names from {file.name}")
+    return [
+        replace(
+            table.rows(first - 1, last), names=["iteration", name], clock="iteration"
+        )
+        for name, first, last in spans
+    ]
+
+
+_LAMMPS = Log(
+    header=r"\s*(?=Step\s+[A-Za-z][^=:]*$)|keywords:",
+    announcement=r"Per MPI rank memory|Memory usage per processor",
+    names=r"""[^\s,'"\[\]]+(?:\[\w+\])*""",
+    row=r"(\s+- (?=\[))?",
+    record=r"-{5,} Step +(\d+) -{5}",
+    end=r"Loop time of|ERROR",
+    retract=r"Minimization stats",
+    skipped="minimisations",
+    clocks=("Step",),
+    rising=True,
+)
+_NAMD = Log(
+    header=r"ETITLE:",
+    row=r"ENERGY:",
+    skip=r"TCL: Minimizing",
+    resume=r"TCL: Running",
+    skipped="minimisations",
+    clocks=("TS",),
+)
+_AMBER = Log(
+    record=r" NSTEP =",
+    end=r" ?-{20}",
+    skip=r" +(A V E R A G E S|R M S  F L U C T|DV/DL, AVERAGES)|\| TI region +2",
+    resume=r" ?-{20}",
+    skipped="averages, and any second TI region",
+    clocks=("TIME(PS)",),  # NSTEP begins again in a continued run.
+    units="ps",
+)
+_HANDE = Log(
+    header=r" *#? *(?=iterations  )",
+    names=r"\S+(?: \S+)*",
+    end=r"\s*$",
+    clocks=("iterations",),
+)
+_COLVARS = Log(header=r"# *(?=step\s)", clocks=("step",))
+
+_GETDIST = Code("GetDist chain", ("", ""), None, _weighted, "update proposal")
+_CODA = Code("CODA chain", ("", ""), None, _coda, stacks="variables")
+_CODES = [
+    Code("LAMMPS log", ("memory allocation (min", "Per MPI rank"), _LAMMPS),
+    Code("LAMMPS log", ("usage per processor", "Memory usage"), _LAMMPS),
+    Code("LAMMPS log", ("Loop time of", "Loop"), _LAMMPS),
+    Code("NAMD log", ("ETITLE:", "ETITLE:"), _NAMD),
+    Code("AMBER output", ("TIME(PS) =", " NSTEP ="), _AMBER),
+    Code("HANDE output", ("HANDE", r" *HANDE\s*$"), _HANDE),
+    Code(
+        "Colvars trajectory", (" , ", r" *\d+ [-+.\deE ]*\( *[-+.\deE]+ , "), _COLVARS
+    ),
+    Code(
+        "Stan CSV", ("stan_version", '"?# ?stan_'), None, _stan, "Adaptation t|stan_v"
+    ),
+    Code(
+        "Cobaya chain",
+        ("minuslogpost", r"\W*weight\W+minuslogpost"),
+        None,
+        _weighted,
+        has_header=True,
+    ),
+    Code("PLUMED output", ("#! FIELDS", "#!"), None, _plumed, has_header=True),
+    Code("i-PI output", ("-->", r"# col\S* +\d"), None, _ipi),
+    Code("Grace file", ("@", "@"), None, _grace, "^# &|^@", "&", "variables"),
+    Code("Grace file", ("&", r"&\s*$"), None, _grace, "^# &|^@", "&", "variables"),
+]
+
+
+def recognise(head: str, path: Path) -> Code | None:
+    """The code that wrote a text, by its first lines or by the files beside it."""
+    head = head[:_HEAD]
+    for code in _CODES:
+        piece, pattern = code.signature
+        if piece in head and re.search(f"^(?:{pattern})", head, re.MULTILINE):
+            return code
+    if re.fullmatch(r"\d{4}-\d\d-\d\d_\d+__\d+\.txt.*", path.name):
+        return _GETDIST._replace(name="MontePython chain")
+    if sidecars.parameter_names(path):
+        return _GETDIST
+    return _CODA if sidecars.coda_index(path) else None

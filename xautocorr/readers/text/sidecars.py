@@ -1,0 +1,67 @@
+"""Files beside a table that name its columns or its parts."""
+
+import re
+from pathlib import Path
+
+# A list of names is small. A larger file is something else.
+_LARGEST = 2**24
+_COMPRESSED = re.compile(r"\.(gz|bz2|xz|zip)$")
+_PARAMETER = re.compile(r"^data\.parameters\[.(.+?).\]\s*=\s*\[(.*)\]", re.MULTILINE)
+_SPAN = re.compile(r"\s*(\S.*?)\s+(\d+)\s+(\d+)\s*")
+
+
+def parameter_names(chain: Path) -> tuple[Path, list[str]] | None:
+    """The names for root_1.txt: of root.paramnames, or MontePython's log.param."""
+    name = _COMPRESSED.sub("", chain.name)
+    if not name.endswith(".txt"):
+        return None
+    stem = name.removesuffix(".txt")
+    root = re.sub(r"[_.]\d+$", "", stem)
+    for candidate in (stem, root, root.rstrip("_")):
+        if lines := _lines(file := chain.with_name(f"{candidate}.paramnames")):
+            return file, [line.split()[0].rstrip("*") for line in lines]
+    if not root.endswith("_"):
+        return None
+    file = chain.with_name("log.param")
+    varied, derived = [], []
+    for parameter, settings in _PARAMETER.findall("\n".join(_lines(file))):
+        if "derived" in settings:
+            derived.append(parameter)
+        elif not re.fullmatch(r"([^,]*,){3}\s*0\.?0*\s*,.*", settings):  # Not fixed.
+            varied.append(parameter)
+    return (file, varied + derived) if varied else None
+
+
+def coda_index(chain: Path) -> tuple[Path, list[tuple[str, int, int]]] | None:
+    """The first and last row of each variable, from the index that is named alike."""
+    stem = Path(_COMPRESSED.sub("", chain.name)).stem
+    root = re.sub(r"(chain)?[_.]?\d*$", "", stem, flags=re.IGNORECASE)
+    for start in dict.fromkeys([stem, root]):
+        for end in (".ind", "index.txt", "Index.txt", "_index.txt", "_Index.txt"):
+            file = chain.with_name(start + end)
+            if file != chain and (spans := coda_spans(file)):
+                return file, spans
+    return None
+
+
+def coda_spans(file: Path) -> list[tuple[str, int, int]]:
+    """What a CODA index lists; nothing if the file is none."""
+    if not file.name.lower().endswith((".ind", "index.txt")):
+        return []
+    spans, last = [], 0
+    for line in _lines(file):
+        match = _SPAN.fullmatch(line[:1000])
+        if not match or int(match[2]) != last + 1 or match[1][0].isdigit():
+            return []
+        last = int(match[3])
+        spans.append((match[1], int(match[2]), last))
+    return spans
+
+
+def _lines(file: Path) -> list[str]:
+    if not file.is_file() or file.stat().st_size > _LARGEST:
+        return []
+    data = file.read_bytes()
+    wide = data.startswith((b"\xff\xfe", b"\xfe\xff"))
+    lines = data.decode("utf-16" if wide else "utf-8-sig", "replace").splitlines()
+    return [line for line in lines if line.strip() and not line.startswith("#")]

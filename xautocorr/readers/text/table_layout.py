@@ -1,0 +1,152 @@
+"""The layout of a text table, from its first lines."""
+
+import collections
+import re
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from xautocorr.labels.inputs.warning import option
+from xautocorr.readers.text import fields
+from xautocorr.readers.text.fields import WHITESPACE, is_missing, is_number, split
+from xautocorr.readers.text.header import COMMENT, find_names
+
+# The layout is told from so many rows, or fewer if they have more characters in all.
+_SAMPLE, _SAMPLE_SIZE = 101, 10_000
+# Of more lines than this, only so many are looked at.
+_LINES = 1000
+_BLANK = re.compile(r'[\s,;|]*+("")?[\s,;|]*+')
+_REMARK = re.compile(r"(?<!\s)\s++# .*")
+
+
+class Layout(NamedTuple):
+    delimiter: str
+    names: list[str]
+    """Empty strings where the file has none."""
+    first: int
+    """The line of the first row, counted from 1."""
+    above: list[str]
+
+
+def is_blank(line: str) -> bool:
+    return _BLANK.fullmatch(line) is not None
+
+
+def rows_in(lines: Iterable[tuple[int, str]]) -> Iterator[tuple[int, str]]:
+    """The numbered lines that are neither blank nor comments, without remarks."""
+    for i, line in lines:
+        if not (_BLANK.fullmatch(line) or COMMENT.match(line)):
+            yield i, _REMARK.sub("", line) if "# " in line else line
+
+
+def find_layout(
+    head: str, delimiter: str | None, decimal: str | None, warn: Callable[[str], None]
+) -> Layout:
+    lines = head.split("\n")
+    stride = len(lines) // _LINES + 1
+    spread = _with_digits(lines[::stride])
+    if len(spread) < _SAMPLE and stride > 1:
+        spread = _with_digits(lines)
+    if not spread:
+        raise ValueError("it has no rows of numbers")
+    # The last line may be cut off, and the first ones may be a title.
+    sample = spread[len(spread) // 3 : -1] or spread[-1:]
+    wanted = min(_SAMPLE, max(_SAMPLE_SIZE // len(sample[0]), 3))
+    sample = sample[:: max(len(sample) // wanted, 1)]
+    guessed = delimiter is None
+    delimiter = delimiter or fields.find_delimiter(sample)
+    cells = [split(line, delimiter) for line in sample]
+    first, row = _first_row(rows_in(enumerate(lines, 1)), cells, delimiter)
+    above = [line for line in lines[: first - 1] if not is_blank(line)]
+    if guessed and delimiter == ",":
+        repeated = {line.strip() for line in above}
+        rows = rows_in(enumerate(lines[first - 1 :][:_LINES]))
+        body = [line for _, line in rows if line.strip() not in repeated]
+        if body and _is_one_column(body, above, decimal):
+            delimiter = ";"
+    names = _names(above, row, delimiter, len(split(row, delimiter)), warn)
+    return Layout(delimiter, names, first, above)
+
+
+def _with_digits(lines: list[str]) -> list[str]:
+    return [line for _, line in rows_in(enumerate(lines)) if re.search(r"\d", line)]
+
+
+def _first_row(
+    rows: Iterable[tuple[int, str]], sample: list[list[str]], delimiter: str
+) -> tuple[int, str]:
+    """The first line that has numbers where the others do, and is no header."""
+    votes = collections.Counter(
+        k for row in sample for k, f in enumerate(row) if is_number(f)
+    )
+    numeric = {k for k in votes if 2 * votes[k] >= max(votes.values())}
+    has_fractions = not all(field.isdigit() for row in sample for field in row)
+    below_header = False
+    for i, line in rows:
+        row = split(line, delimiter)
+        cells = [field for k, field in enumerate(row) if k in numeric]
+        numbers = [f for f in cells if is_number(f) or f.lower() == "nan"]
+        words = [
+            f for f in cells if f[:1].isalpha() and not (is_missing(f) or is_number(f))
+        ]
+        # What pandas writes for columns that have no names.
+        counts = [str(k) for k in range(len(row))]
+        if (
+            delimiter == ","
+            and has_fractions
+            and len(row) > 2
+            and row in (counts, ["", *counts[:-1]])
+        ):
+            continue
+        # Columns may be named by numbers, but not the first, nor under another header.
+        full = len(row) == len(sample[0])
+        spoilt = full and (
+            below_header or (cells[:1] == numbers[:1] and len(numbers) >= len(words))
+        )
+        if numbers and (not words or spoilt):
+            return i, line
+        below_header = full and len(words) == len(cells) and delimiter != WHITESPACE
+    raise ValueError(
+        f"it has no rows of numbers; one line is {delimiter.join(sample[0])[:60]!r}"
+    )
+
+
+def _is_one_column(rows: list[str], above: list[str], decimal: str | None) -> bool:
+    """Whether rows such as 1,5 are one number each, rather than two."""
+    if decimal == "." or not all(is_number(line) for line in rows[:-1] or rows):
+        return False
+    if decimal == "," or (
+        above and "," not in above[-1] and not find_names(above, ",", 2)
+    ):
+        return True
+    counts = np.diff(
+        [int(line.split(",")[0].strip() or 0) for line in rows[:-1] if "," in line]
+    )
+    if (above and "," in above[-1]) or (len(set(counts)) == 1 and counts[0] > 0):
+        return False
+    raise ValueError(
+        f"a row such as {rows[0]!r} may be two numbers, or one with a decimal comma; "
+        f"pass {option('decimal', '.')} or {option('decimal', ',')}"
+    )
+
+
+def _names(
+    above: list[str], row: str, delimiter: str, width: int, warn: Callable[[str], None]
+) -> list[str]:
+    names = find_names(above, delimiter, width)
+    if not names and row.startswith('"'):  # R gives its row labels no name.
+        names = (names := find_names(above, delimiter, width - 1)) and ["", *names]
+    if not names and not split(row, delimiter)[-1]:  # The rows end with a delimiter.
+        names = (names := find_names(above, delimiter, width - 1)) and [*names, ""]
+    if not names and (plain := [line for line in above if not COMMENT.match(line)]):
+        warn(
+            f"the columns have no names, because {plain[-1][:60]!r} is not {width} "
+            "of them"
+        )
+    if names and re.search("[\udc80-\udcff]", "".join(names)):
+        raise ValueError(
+            "the names of its columns are not UTF-8; pass their encoding, as in "
+            f"{option('encoding', 'cp1252')}"
+        )
+    return names or [""] * width

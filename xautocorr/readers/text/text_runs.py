@@ -1,0 +1,80 @@
+"""A text file as the series that its code means."""
+
+import contextlib
+import itertools
+import re
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from xautocorr.labels.inputs.warning import warn
+from xautocorr.readers.series.reading import Nodes, Reading
+from xautocorr.readers.series.stacks import unstacked
+from xautocorr.readers.series.tables import Table
+from xautocorr.readers.text.codes import Code, recognise
+from xautocorr.readers.text.columns import parse
+from xautocorr.readers.text.decoding import read_blocks
+from xautocorr.readers.text.foreign import refuse_text
+from xautocorr.readers.text.logs import read_log
+
+# More unnamed columns than this, in a tenth as many rows, are series that lie in rows.
+_WIDEST = 500
+
+
+def open_text(path: str, reading: Reading) -> Nodes:
+    """The groups of a table or a log."""
+    with naming(path) as complain:
+        code, blocks = opened(path, reading, _without_colours)
+        if code and (code.log or not reading.literal):
+            reading.note(code.name)
+        if code and code.log:
+            tables = read_log(blocks, code.log, reading, complain)
+            return unstacked(tables, "runs", reading)
+        if code is None or reading.literal:
+            table = _upright(parse(blocks, reading, complain))
+            return unstacked([table], "replicas", reading)
+        if code.separator:
+            line = re.compile(f"^(?={code.separator})", re.MULTILINE)
+            blocks = (line.sub("# ", b) if code.separator in b else b for b in blocks)
+        table = parse(blocks, reading, complain, re.compile(code.marks))
+        if code.has_header and not any(table.names):
+            complain(f"its header does not name its {len(table.names)} columns")
+        tables = code.convention(table, Path(path), reading) if code.convention else []
+        return unstacked(tables or [table], code.stacks, reading)
+
+
+def _without_colours(text: str) -> str:
+    """Output that was saved from a terminal has them."""
+    return re.sub(r"\x1b\[[\d;]*m", "", text) if "\x1b" in text else text
+
+
+def opened(
+    path: str, reading: Reading, clean: Callable[[str], str] = str
+) -> tuple[Code | None, Iterator[str]]:
+    """The code that wrote a file, and its text. A pipe can be read only once."""
+    file = Path(path).expanduser()
+    blocks = map(clean, read_blocks(file, reading.encoding, reading.spool is None))
+    head = next(blocks)
+    refuse_text(head)
+    return recognise(head, file), itertools.chain([head], blocks)
+
+
+@contextlib.contextmanager
+def naming(path: str) -> Iterator[Callable[[str], None]]:
+    """Name the file in errors and warnings. Warnings wait until it has been read."""
+    complaints: list[str] = []
+    try:
+        yield complaints.append
+    except ValueError as error:
+        raise ValueError(f"cannot read {path}: {error}") from None
+    for complaint in complaints:
+        warn(f"{path}: {complaint}")
+
+
+def _upright(table: Table) -> Table:
+    width = len(table.names)
+    if width > max(_WIDEST, 10 * len(table)) and not any(table.names):
+        raise ValueError(
+            f"it has {width} columns of only {len(table)} numbers; write each series "
+            "down a column"
+        )
+    return table
