@@ -22,6 +22,7 @@ benchmark: $(VENV)/has-benchmark
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.modes
 	$(BIN)/python -m benchmarks.trust
+	$(BIN)/python -m benchmarks.joint
 	$(BIN)/python -m benchmarks.burn_in
 	$(BIN)/python -m benchmarks.ranks
 	$(BIN)/python -m benchmarks.performance

@@ -21,6 +21,7 @@ MAY_IMPORT = {
     "core.checks": {"core.states", "core.curves"},
     "core.resampling": set(),
     "core.ranks": set(),
+    "core.joint": {"core"},
     "core": set(),
     "graph": {"core"},
     "labels": set(),

@@ -6,6 +6,7 @@ from .labels.analysis.averages import summary as summary
 from .labels.analysis.averages import tau_int as tau_int
 from .labels.analysis.correlation_function import autocorrelation as autocorrelation
 from .labels.analysis.equilibration import burn_in as burn_in
+from .labels.analysis.jointly import slowest_combination as slowest_combination
 from .labels.analysis.quantiles import quantile as quantile
 from .labels.analysis.quantiles import rank_diagnostics as rank_diagnostics
 from .labels.analysis.separate_modes import modes as modes

@@ -3,13 +3,16 @@
 from collections.abc import Hashable
 from typing import Any, Unpack, overload
 
+import numpy as np
 import xarray as xr
 
+from xautocorr.labels.analysis.jointly import Joint, JointOptions, joint_results
 from xautocorr.labels.analysis.reporting import results_of
-from xautocorr.labels.inputs.arguments import Options, select
+from xautocorr.labels.inputs.arguments import Chains, Options, select
 from xautocorr.labels.inputs.chain_labels import Dims, Discard
 from xautocorr.labels.inputs.containers import (
     Data,
+    Key,
     Same,
     Several,
     gather_arrays,
@@ -22,11 +25,11 @@ from xautocorr.labels.results.report import BINNING, SUMMARY, Method, Report
 
 @overload
 def summary(
-    data: xr.DataArray, dim: Hashable = ..., **options: Unpack[AverageOptions]
+    data: xr.DataArray, dim: Hashable = ..., **options: Unpack[JointOptions]
 ) -> xr.Dataset: ...
 @overload
 def summary(
-    data: Several, dim: Hashable = ..., **options: Unpack[AverageOptions]
+    data: Several, dim: Hashable = ..., **options: Unpack[JointOptions]
 ) -> xr.DataTree: ...
 def summary(
     data: Data,
@@ -37,6 +40,7 @@ def summary(
     skipna: bool = True,
     weights: Weights = None,
     period: Period = None,
+    joint: Joint = False,
 ) -> Any:
     """The average of each series, with an error bar that counts autocorrelation.
 
@@ -60,6 +64,10 @@ def summary(
     period
         For angles: their period, or a mapping of variables to theirs. `average` is then
         the circular mean.
+    joint
+        Let the observables of one chain show each other's slow modes: True for the
+        variables of a Dataset, or the dimension that they lie along. It takes neither
+        weights nor angles, and adds `left_out` to the results.
 
     Returns
     -------
@@ -76,7 +84,7 @@ def summary(
     (19, 0)
     """
     kind, chains = select(data, dim, replica_dim, discard, skipna, takes_weights=True)
-    return gather_datasets(kind, results_of(SUMMARY, data, chains, weights, period))
+    return gather_datasets(kind, _summaries(data, chains, weights, period, joint))
 
 
 @overload
@@ -183,6 +191,7 @@ def tau_int(
     skipna: bool = True,
     weights: Weights = None,
     period: Period = None,
+    joint: Joint = False,
 ) -> Same:
     """The integrated autocorrelation time 1 + 2 Σρ, in samples, as in `summary`.
 
@@ -194,7 +203,19 @@ def tau_int(
     kind, chains = select(data, dim, replica_dim, discard, skipna, takes_weights=True)
     arrays = {
         key: result["tau_int"].assign_attrs(shared_attrs(chains[key].meta))
-        for key, result in results_of(SUMMARY, data, chains, weights, period).items()
+        for key, result in _summaries(data, chains, weights, period, joint).items()
     }
     result: Same = gather_arrays(kind, arrays)
     return result
+
+
+def _summaries(
+    data: Data,
+    chains: dict[Key, Chains],
+    weights: Weights,
+    period: Period,
+    joint: Joint,
+) -> dict[Key, xr.Dataset]:
+    if joint is None or joint is False or joint is np.False_:
+        return results_of(SUMMARY, data, chains, weights, period)
+    return joint_results(data, chains, joint, weights, period)

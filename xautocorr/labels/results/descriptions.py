@@ -52,6 +52,10 @@ _DESCRIPTIONS = {
     "value": ("estimate", "{}"),
     "bias": ("bias of the estimate", "{}"),
     "covariance": ("covariance of the averages", "({})^2"),
+    "left_out": ("left out of the joint analysis", "1"),
+    "coefficient": ("coefficient in the slowest combination", "1/({})"),
+    "correlation": ("correlation with the slowest combination", "1"),
+    "found": ("whether a combination is slower than noise would be", "1"),
     "lag": ("lag", "samples"),
     "autocorrelation": ("autocorrelation that the spectrum implies", "1"),
 }

@@ -1,0 +1,113 @@
+"""From the states and cross sums of a chain's observables to their results."""
+
+import collections
+from typing import Any
+
+import numpy as np
+
+from xautocorr.core.compiled import Booleans, Floats
+from xautocorr.core.joint import cross_sums
+from xautocorr.core.joint.combinations import Observables, Records
+from xautocorr.core.joint.coupling import inform
+from xautocorr.core.joint.slowest import combine
+from xautocorr.core.records import Request, analyse
+from xautocorr.core.states import layout as st
+from xautocorr.core.status import Status
+
+# The matrices of one replica then take about 100 MB.
+MAX_OBSERVABLES = 512
+# Series that say nothing about the modes of a stationary chain.
+UNFIT = (
+    Status.CONSTANT
+    | Status.NO_DATA
+    | Status.NON_FINITE
+    | Status.DRIFT
+    | Status.ROUNDING
+)
+# The fields of a state that tell which samples are missing.
+_COUNTS = [st.BINS, st.PAIRS, st.COUSINS]
+
+
+def summary_dtype(request: Request) -> np.dtype[np.void]:
+    """The record of one observable in a joint summary."""
+    return np.dtype([*request.dtype().descr, ("left_out", "?")])
+
+
+def combination_dtype(request: Request) -> np.dtype[np.void]:
+    """One observable's part in the slowest combination, and the results of that."""
+    own: list[tuple[str, Any]] = [
+        ("coefficient", "f8"),
+        ("correlation", "f8"),
+        ("left_out", "?"),
+    ]
+    shared = [(name, "f8") for name in request.axes() if name.startswith("tau_int")]
+    return np.dtype([*own, *shared, ("status", "i2"), ("found", "?")])
+
+
+def summarise(sums: Floats, request: Request) -> Records:
+    """Records (observable,) of sums (replica, observable, part, field)."""
+    plain, taken, observables = _prepare(sums, request)
+    if observables is not None and taken.sum() > 1:
+        with np.errstate(all="ignore"):
+            plain[taken] = inform(observables, plain[taken])
+    records = np.zeros(len(plain), summary_dtype(request))
+    for name in request.axes():
+        records[name] = plain[name]
+    records["left_out"] = ~taken
+    return records
+
+
+def slowest_combination(sums: Floats, request: Request) -> Records:
+    """As `summarise`, for the combination with the largest tau_int."""
+    plain, taken, observables = _prepare(sums, request)
+    records = np.zeros(len(plain), combination_dtype(request))
+    times = [name for name in request.axes() if name.startswith("tau_int")]
+    records["left_out"] = ~taken
+    for name in ("correlation", *times):
+        records[name] = np.nan
+    if observables is None:
+        records["status"] = np.bitwise_or.reduce(plain["status"])
+        return records
+    with np.errstate(all="ignore"):
+        vector, fitted, records["found"] = combine(observables, plain[taken])
+    correlation = observables.naive[0] @ vector
+    # The first of the strongest is positive, lest rounding choose among equals.
+    sign = np.sign(
+        correlation[np.argmax(abs(correlation) > 0.999 * abs(correlation).max())]
+    )
+    records["coefficient"][taken] = sign * vector / np.sqrt(plain["variance"][taken])
+    records["correlation"][taken] = np.clip(sign * correlation, -1.0, 1.0)
+    for name in times:
+        records[name] = fitted[name]
+    records["status"] = fitted["status"] & ~Status.POOR_FIT.value  # It has no spectrum.
+    return records
+
+
+def _prepare(
+    sums: Floats, request: Request
+) -> tuple[Records, Booleans, Observables | None]:
+    """The plain results, and the observables that can be combined."""
+    n_replicas, n = sums.shape[:2]
+    width = st.width(request.length)
+    states = np.ascontiguousarray(sums[..., :width].swapaxes(0, 1))
+    plain = analyse(states, request)
+    taken = (plain["status"] & UNFIT.value == 0) & np.isfinite(plain["tau_int"])
+    if not taken.any():
+        return plain, taken, None
+
+    counts = st.by_level(states)[..., _COUNTS].reshape(n, -1)
+    ends = states[..., [st.FIRST, st.END]].reshape(n, -1)
+    patterns = [row.tobytes() for row in np.hstack([counts, ends])]
+    votes = collections.Counter(patterns[k] for k in np.flatnonzero(taken))
+    ((usual, _),) = votes.most_common(1)
+    taken &= [pattern == usual for pattern in patterns]
+
+    shape = n_replicas, n, st.n_levels(width), len(cross_sums.QUADRATIC), n
+    matrices = np.moveaxis(sums[:, :, 0, width:].reshape(shape), 1, -2)
+    if not taken.all():
+        matrices = matrices[..., taken, :][..., taken]
+    with np.errstate(all="ignore"):
+        observables = Observables.of(
+            states[taken, :, 0], matrices, plain[taken], request
+        )
+    return plain, taken, observables

@@ -1,0 +1,314 @@
+"""The analysis of several observables of one chain together."""
+
+import math
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeAlias, Unpack, overload
+
+import numpy as np
+import xarray as xr
+
+from xautocorr.core.joint import joint_records
+from xautocorr.core.joint.joint_records import MAX_OBSERVABLES
+from xautocorr.core.states import layout as st
+from xautocorr.core.status import Status
+from xautocorr.graph import cross_blocks
+from xautocorr.graph.rereading import read_again
+from xautocorr.graph.source import Array, steps
+from xautocorr.labels.inputs.arguments import Chains, Options, select, source_of
+from xautocorr.labels.inputs.chain_labels import Dims, Discard, Meta
+from xautocorr.labels.inputs.containers import Data, Key, Kind, gather_nodes, split
+from xautocorr.labels.inputs.cuts import cuts_of
+from xautocorr.labels.inputs.warning import option, warn
+from xautocorr.labels.inputs.weighting import (
+    AverageOptions,
+    Period,
+    Weights,
+    periods,
+    with_weights,
+)
+from xautocorr.labels.results.advice import warn_if_flagged
+from xautocorr.labels.results.descriptions import describe, shared_attrs
+from xautocorr.labels.results.report import SUMMARY
+
+Joint: TypeAlias = bool | Hashable
+_OBSERVABLE = "_xautocorr_observable"
+# A series whose automatic cut takes this share of the steps never settles, as a clock.
+_UNSETTLED = 0.4
+# Flags that are reported anyway, and say why a series was left out.
+_EMPTY = Status.CONSTANT | Status.NO_DATA | Status.NON_FINITE
+
+
+class JointOptions(AverageOptions, total=False):
+    """The keywords of `summary`."""
+
+    joint: Joint
+
+
+class _Group(NamedTuple):
+    """Variables whose series inform each other."""
+
+    chains: dict[Key, Chains]
+    series: tuple[Hashable, ...]
+    """The dimensions that are mapped over. A variable's others list observables."""
+
+    def own(self, key: Key) -> dict[Hashable, int]:
+        meta = self.chains[key].meta
+        return {d: meta.sizes[d] for d in meta.series_dims if d not in self.series}
+
+
+def joint_results(
+    data: Data,
+    chains: Mapping[Key, Chains],
+    joint: Joint,
+    weights: Weights,
+    period: Period,
+) -> dict[Key, xr.Dataset]:
+    """The joint `summary` of each variable, with one warning for those flagged."""
+    if any(v.weights is not None for v in with_weights(data, chains, weights).values()):
+        raise ValueError(
+            f"{option('joint')} cannot honour weights; analyse the variables without "
+            "it, or leave declared weights out with weights=False"
+        )
+    if any(periods(data, list(chains), period).values()):
+        raise ValueError(
+            f"{option('joint')} cannot honour {option('period')}; analyse the cosine "
+            "and the sine of each angle in its place"
+        )
+    for key, chain in chains.items():
+        SUMMARY.check(key, chain.meta)
+        chain.meta.check_free(["left_out"], key)
+    between = None if isinstance(joint, bool | np.bool_) else joint
+    results = {}
+    for group in _groups(data, chains, between, "joint"):
+        records, at = _analyse(data, group, combined=False), 0
+        for key, (_, meta, _) in group.chains.items():
+            own = group.own(key)
+            stop = at + math.prod(own.values())
+            some = records[..., at:stop].reshape((*records.shape[:-1], *own.values()))
+            order = [(*group.series, *own).index(d) for d in meta.series_dims]
+            results[key], at = _summary(key, meta, some.transpose(order)), stop
+    warn_if_flagged(result["status"] for result in results.values())
+    known = {key: r for key, r in results.items() if r["status"].chunks is None}
+    _warn_if_left_out(
+        {k: r["left_out"] & (r["status"] & _EMPTY.value == 0) for k, r in known.items()}
+    )
+    return {key: results[key] for key in chains}
+
+
+def _summary(key: Key, meta: Meta, records: Array) -> xr.Dataset:
+    columns = _columns(records)
+    skipped = meta.skipped * math.prod(meta.sizes[d] for d in meta.pooled)
+    columns["n_discarded"] = columns["n_discarded"] + skipped
+    variables = {
+        name: (meta.series_dims, column, describe(name, meta.attrs.get("units")))
+        for name, column in columns.items()
+    }
+    return xr.Dataset(variables, meta.series_coords.coords, shared_attrs(meta, key))
+
+
+def _columns(records: Any) -> dict[str, Array]:
+    return {name: records[name].copy() for name in records.dtype.names}
+
+
+@overload
+def slowest_combination(
+    data: xr.DataArray | xr.Dataset,
+    dim: Hashable = ...,
+    *,
+    between: Hashable = ...,
+    **options: Unpack[Options],
+) -> xr.Dataset: ...
+@overload
+def slowest_combination(
+    data: xr.DataTree,
+    dim: Hashable = ...,
+    *,
+    between: Hashable = ...,
+    **options: Unpack[Options],
+) -> xr.DataTree: ...
+def slowest_combination(
+    data: Data,
+    dim: Hashable = None,
+    *,
+    between: Hashable = None,
+    replica_dim: Dims = None,
+    discard: Discard = 0,
+    skipna: bool = True,
+) -> Any:
+    """The linear combination of observables with the longest autocorrelation.
+
+    Parameters
+    ----------
+    between
+        For a DataArray, the dimension of the observables. Those of a Dataset are its
+        variables, along `variable`; a tree is mapped node by node. Other arguments are
+        those of `summary`.
+
+    Returns
+    -------
+    xarray.Dataset or xarray.DataTree
+        For each observable, its `coefficient` in a combination of variance 1, its
+        `correlation` with that, and `left_out`. For the combination, `tau_int` with its
+        error and interval, `status`, and `found`. Where that is False, nothing is
+        slower than noise would make it, and the slowest observable stands in.
+
+    Examples
+    --------
+    >>> fast = xautocorr.models.ar1(0.5, 100_000, seed=0)
+    >>> slow = xautocorr.models.ar1(0.99, 100_000, seed=1)
+    >>> run = xr.Dataset({"a": fast + 0.1 * slow, "b": fast})
+    >>> run.autocorr.slowest_combination("step").coefficient.values.round(-1)
+    array([ 10., -10.])
+    """
+    if dim is None and between is not None and isinstance(data, xr.DataArray):
+        replicas = select(data, between, replica_dim, 0, skipna)[1]
+        others = next(iter(replicas.values())).meta.series_dims
+        dim = others[0] if len(others) == 1 else None
+    kind, chains = select(data, dim, replica_dim, discard, skipna)
+    if kind != "DataArray" and between not in (None, "variable"):
+        raise ValueError(
+            f"the observables of a {kind} are its variables; for between={between!r}, "
+            "select one of them"
+        )
+    along = between if kind == "DataArray" else None
+    groups = _groups(data, chains, along, "between")
+    for group in groups:
+        _check_alike(kind, group)
+    results = {
+        next(iter(group.chains)).node: _combination(data, group, along)
+        for group in groups
+    }
+    warn_if_flagged(result["status"] for result in results.values())
+    if kind == "DataArray":
+        _warn_if_left_out({next(iter(chains)): results["/"]["left_out"]})
+    else:
+        _warn_if_left_out(
+            {
+                key: results[key.node]["left_out"].sel(variable=key.name)
+                for key in chains
+            }
+        )
+    return gather_nodes(kind, results)
+
+
+def _check_alike(kind: Kind, group: _Group) -> None:
+    request = SUMMARY.request(Meta({}, xr.Dataset()), 0, (1, st.width(0)))
+    names = joint_records.combination_dtype(request).names or ()
+    for key, chain in group.chains.items():
+        chain.meta.check_free([*names, *["variable"] * (kind != "DataArray")], key)
+        if kind != "DataArray" and group.own(key):
+            raise ValueError(
+                f"{key} has the dimensions {tuple(group.own(key))}, which other "
+                "variables lack; select some of one shape, or use .to_stacked_array"
+            )
+
+
+def _combination(data: Data, group: _Group, between: Hashable) -> xr.Dataset:
+    metas = [chain.meta for chain in group.chains.values()]
+    coords = metas[0].series_coords
+    if between is None:
+        between = "variable"
+        coords = coords.assign_coords(variable=[key.name for key in group.chains])
+    variables = {}
+    for name, column in _columns(_analyse(data, group, combined=True)).items():
+        variable = xr.Variable((*group.series, between), column, describe(name))
+        each = name in ("coefficient", "correlation", "left_out")
+        variables[name] = variable if each else variable[..., 0]
+    return xr.Dataset(variables, coords.coords, shared_attrs(metas[0]))
+
+
+def _groups(
+    data: Data, chains: Mapping[Key, Chains], between: Hashable, keyword: str
+) -> list[_Group]:
+    """Each variable along `between`; or without it, the variables of each node."""
+    if between is None and isinstance(data, xr.DataArray):
+        choices = next(iter(chains.values())).meta.series_dims
+        raise ValueError(
+            f"for a DataArray, {keyword} must name the dimension of the observables, "
+            f"one of {choices}"
+        )
+    members: dict[object, dict[Key, Chains]] = {}
+    for key, chain in chains.items():
+        if chain.source.dtype.kind == "c":
+            raise TypeError(
+                f"{key} is complex; a joint analysis takes its real and its imaginary "
+                "part as two observables"
+            )
+        if between is not None and between not in chain.meta.series_dims:
+            raise ValueError(
+                f"{key} has no dimension {between!r} besides its steps and replicas; "
+                f"choose {keyword} from {chain.meta.series_dims}"
+                + ", or pass True to join the variables"
+                * (not isinstance(data, xr.DataArray))
+            )
+        members.setdefault(key.node if between is None else key, {})[key] = chain
+
+    groups = []
+    for some in members.values():
+        metas = [chain.meta for chain in some.values()]
+        if len({frozenset(meta.pooled) for meta in metas}) > 1:
+            replicas = {key.name: chain.meta.pooled for key, chain in some.items()}
+            raise ValueError(
+                "the observables of one chain must have the same replica dimensions, "
+                f"but have {replicas}; drop those that differ, or broadcast them"
+            )
+        shared = [d for d in metas[0].series_dims if all(d in m.sizes for m in metas)]
+        group = _Group(some, tuple(d for d in shared if d != between))
+        n = sum(math.prod(group.own(key).values()) for key in some)
+        if not 0 < n <= MAX_OBSERVABLES:
+            raise ValueError(
+                f"a joint analysis takes 1 to {MAX_OBSERVABLES} observables, not {n}; "
+                "select some, or average neighbours"
+            )
+        groups.append(group)
+    return groups
+
+
+def _analyse(data: Data, group: _Group, combined: bool) -> Array:
+    """The records (*series, observable), from one pass and that of an automatic cut."""
+    arrays = {
+        key: array for key, array in split(data)[1].items() if key in group.chains
+    }
+    first = next(iter(group.chains))
+    meta = group.chains[first].meta
+    (dim,) = set(arrays[first].dims) - set(meta.dims)
+    shared = (*group.series, *meta.pooled)
+    chunks = next((c for a in arrays.values() if (c := a.variable.chunksizes)), None)
+    sources = []
+    for key, array in arrays.items():
+        if chunks and not array.variable.chunksizes:
+            array = xr.DataArray(
+                array.variable.chunk({d: chunks.get(d, -1) for d in array.dims})
+            )
+        source = source_of(array, [*shared, *group.own(key), dim], key)
+        sources.append(steps(source, meta.skipped))
+    source, begin = cross_blocks.stacked(sources, len(shared)), None
+    meta = replace(
+        meta, sizes=dict(zip([*shared, _OBSERVABLE], source.shape, strict=False))
+    )
+    length = source.shape[-1]
+    if meta.discard == "auto":
+        cuts = cuts_of(Chains(source, meta))
+        settles = cuts.max(meta.axes(meta.pooled), keepdims=True) < _UNSETTLED * length
+        latest = np.where(settles, cuts, 0).max(-1, keepdims=True)
+        begin = np.maximum(cuts, latest)
+        (source,) = read_again([source], [begin])
+
+    request = SUMMARY.request(meta, length, (1, st.width(length)))
+    analysis, dtype = joint_records.summarise, joint_records.summary_dtype(request)
+    if combined:
+        analysis = joint_records.slowest_combination
+        dtype = joint_records.combination_dtype(request)
+    sums = cross_blocks.sums_of(source, begin)
+    return cross_blocks.analyse_sums(sums, len(group.series), analysis, request, dtype)
+
+
+def _warn_if_left_out(left_out: Mapping[Key, xr.DataArray]) -> None:
+    """Lazy results are not looked at."""
+    counts = {key: int(x.sum()) for key, x in left_out.items() if x.chunks is None}
+    if named := ", ".join(f"{n} series of {key}" for key, n in counts.items() if n):
+        warn(
+            f"the joint analysis left out {named}. It takes none that drifts, does not "
+            "vary, or misses other samples than most do; see left_out"
+        )
