@@ -1,5 +1,6 @@
 """The spectrum: non-negative weights that fit the curve and add up to tau_int."""
 
+import functools
 import math
 
 import numpy as np
@@ -56,7 +57,7 @@ def fit(
     _fit_each(
         rows,
         seen.column,
-        _basis(timescales, n_levels, seen.lengths),
+        _basis(tuple(timescales), n_levels, tuple(seen.lengths)).copy(),
         components.unit_curves(oscillator, rows[..., SIZE], n_levels),
         np.log(np.r_[[mode_curves.FASTEST] * 2, np.repeat(timescales, 2)]),
         2 + 2 * n_timescales,
@@ -68,8 +69,12 @@ def fit(
     return weights / weights.sum(axis=1, keepdims=True), deviance
 
 
-def _basis(timescales: Floats, n_levels: int, lengths: Floats) -> Floats:
+@functools.lru_cache(maxsize=8)
+def _basis(
+    mesh: tuple[float, ...], n_levels: int, replicas: tuple[float, ...]
+) -> Floats:
     """(column, mode), with columns as in `shapes.table`."""
+    timescales, lengths = np.array(mesh), np.array(replicas)
     size = np.exp2(np.arange(n_levels))[:, None]
     columns = np.ones((n_levels + len(lengths) + 1, 2 + 2 * len(timescales)))
     for alternating in (False, True):

@@ -37,43 +37,34 @@ def run(
         [alone, beside], [alone.deviance, beside.deviance + constants.beside_decay]
     )
     target = target._replace(whitening=level_noise.implied(seen, first.models))
-    fits = [refine(models, target) for models in starts]
 
-    families = candidates.OSCILLATING + np.arange(len(fits))
-    each = [
-        _trials(fit, np.full(len(series), family), series, target, n_samples, constants)
-        for family, fit in zip(families, fits, strict=True)
-    ]
-    scores = [trials.scores(constants) for trials in each]
-    best, family = growth.best_of(fits, scores), families[np.argmin(scores, axis=0)]
+    # All kinds at once: `each` is the series of a fit.
+    kind, each = np.divmod(np.arange(len(starts) * len(series)), len(series))
+    family, aim = candidates.OSCILLATING + kind, target.of(each)
+    fit = refine(np.concatenate(starts), aim)
+    trials = _trials(fit, family, series[each], aim, n_samples[each], constants)
+    winner = np.argmin(trials.scores(constants).reshape(len(starts), -1), axis=0)
+    winner = winner * len(series) + np.arange(len(series))
+    best = Fitted(*(field[winner] for field in fit))
 
     # A weak slow mode has no one timescale, so it is tried at each octave.
-    for octave in range(int(target.length.max()).bit_length()):
-        slower = -best.models[:, 1, RATE] < (octave - 1) * np.log(2)
-        some = np.flatnonzero(slower & (2**octave < target.length))
-        if len(some):
-            aim = target.of(some)
-            # It starts with a weight that adds a third to the level of its timescale.
-            weight = np.log(aim.value[:, octave] / 2**octave)
-            slow = np.zeros((len(some), 1, KIND + 1))
-            slow[:, 0, WEIGHT], slow[..., RATE], slow[..., KIND] = (
-                weight,
-                -octave * np.log(2),
-                PINNED,
-            )
-            fit = refine(np.hstack([best.models[some], slow]), aim)
-            trials = _trials(
-                fit,
-                family[some] + len(fits),
-                series[some],
-                aim,
-                n_samples[some],
-                constants,
-            )
-            known = 1 / fit.covariance()[:, -KIND, -KIND] - VAGUE**-2
-            doubt = np.log1p(1 / np.maximum(known, components.LEAST))
-            each.append(trials._replace(doubt=doubt))
-    found = np.concatenate(each, axis=1)
+    octaves = np.arange(int(target.length.max()).bit_length())
+    slower = -best.models[:, 1, RATE, None] < (octaves - 1) * np.log(2)
+    each, octave = np.nonzero(slower & (2**octaves < target.length[:, None]))
+    slow, aim = np.zeros((len(each), 1, KIND + 1)), target.of(each)
+    slow[:, 0, RATE], slow[:, 0, KIND] = -octave * np.log(2), PINNED
+    # It starts with a weight that adds a third to the level of its timescale.
+    slow[:, 0, WEIGHT] = np.log(target.value[each, octave] / 2**octave)
+    fit, family = (
+        refine(np.hstack([best.models[each], slow]), aim),
+        family[winner[each]],
+    )
+    more = _trials(
+        fit, family + len(starts), series[each], aim, n_samples[each], constants
+    )
+    known = 1 / fit.covariance()[:, -KIND, -KIND] - VAGUE**-2
+    more = more._replace(doubt=np.log1p(1 / np.maximum(known, components.LEAST)))
+    found = np.array(trials.joined(more))
     return Trials(*found[:, np.isfinite(found).all(axis=0)]), best
 
 

@@ -23,7 +23,7 @@ from xautocorr.core.fit.candidates import (
 )
 
 # Room for this many trials a series is set aside at a time.
-_USUAL = 48
+_USUAL = 64
 # A curve that starts to rise by this many errors is not that of an alternating mode.
 _CLEAR = 8.0
 

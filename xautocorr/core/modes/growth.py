@@ -1,5 +1,6 @@
 """Models grow by one mode at a time: a scan finds a start, and a fit follows."""
 
+import functools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -145,10 +146,25 @@ def grid(
     target: Target,
 ) -> tuple[Floats, Floats]:
     """The modes of a scan as (mode, field), and their curves as (series, row, mode)."""
-    steps = np.arange(per_octave * np.log2(3 * target.length.max()))
-    rates = np.log(3) - steps * np.log(2) / per_octave
+    n_rates = int(np.ceil(per_octave * np.log2(3 * target.length.max())))
+    scan = kind, per_octave, n_rates, tuple(qualities), tuple(inertias)
+    modes, curves = _tabulate(*scan, target.n_levels, tuple(seen.lengths))
+    return modes, curves[seen.column]
+
+
+@functools.lru_cache(maxsize=32)
+def _tabulate(
+    kind: int,
+    per_octave: int,
+    n_rates: int,
+    qualities: tuple[float, ...],
+    inertias: tuple[float, ...],
+    n_levels: int,
+    lengths: tuple[float, ...],
+) -> tuple[Floats, Floats]:
+    rates = np.log(3) - np.arange(n_rates) * np.log(2) / per_octave
     fields = np.meshgrid(0.0, rates, np.log(qualities), inertias, kind)
     modes = np.stack(fields, axis=-1).reshape(-1, KIND + 1)
-    size = np.r_[np.exp2(np.arange(target.n_levels)), seen.lengths]
-    curves = components.evaluate(modes[None], size[None], target.n_levels)[0][0]
-    return modes, curves.T[seen.column]
+    size = np.r_[np.exp2(np.arange(n_levels)), lengths]
+    curves = components.evaluate(modes[None], size[None], n_levels)[0][0]
+    return modes, np.ascontiguousarray(curves.T)
