@@ -66,6 +66,7 @@ def fit(
         weights,
         deviance,
     )
+    weights[~weights.any(axis=1), 1] = 1.0  # No mode helps with a level that is zero.
     return weights / weights.sum(axis=1, keepdims=True), deviance
 
 
