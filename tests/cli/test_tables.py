@@ -164,3 +164,32 @@ def test_convert_keeps_runs_apart_and_leaves_nothing_half_done(cli):
     Path("bad").write_text("x y\n1.5 2\n2.5\n3.5 4\n")
     cli("convert bad -o bad.zarr", 1)
     assert sorted(path.name for path in Path().iterdir()) == ["bad", "log", "run.zarr"]
+
+
+def test_quantiles_and_ranks_have_their_own_columns_and_statuses(cli):
+    x = xr.DataArray(np.random.default_rng(0).standard_cauchy(2000), dims="step")
+    save("a", x=x.values)
+    row = rows(cli, "a --quantiles 0.001,0.5 --ranks")["x"]
+    median, ranks = x.autocorr.quantile(0.5), x.autocorr.rank_diagnostics()
+    assert list(row)[: len(plain := rows(cli, "a")["x"])] == list(plain)
+    assert [row[name] for name in ("q0.5", "q0.5_error", "ess_tail")] == pytest.approx(
+        [median.value.item(), median.std_error.item(), ranks.ess_tail.item()]
+    )
+    assert row["status"] & Status.HEAVY_TAILS
+    assert (row["q0.001_status"] & Status.TOO_SHORT, row["q0.5_status"]) == (1, 0)
+    save("b", x=X[0])
+    table = cli("summary b --quantiles 0.001,0.5 --ranks").out
+    assert re.search(r"q0.5 +ess_bulk(.|\n)*ok; q0.001: too short\n", table)
+
+
+@pytest.mark.parametrize(
+    ("options", "code", "message"),
+    [
+        ("--quantiles 5,50", 2, "between 0 and 1"),
+        ("--quantiles 0.5 --period 360", 1, "is an angle"),
+        ("--ranks --weights w", 1, "cannot honour weights"),
+    ],
+)
+def test_what_has_no_ranks_is_refused(cli, options, code, message):
+    save("a", x=X[0], w=X[1] ** 2)
+    assert message in cli(f"summary a {options}", code).err

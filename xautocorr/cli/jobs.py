@@ -1,6 +1,8 @@
 """A run with the choices that every analysis of it shares."""
 
+import functools
 import math
+import operator
 import warnings
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from typing import Any
@@ -198,7 +200,12 @@ class BinnedJob(Job):
 
 def warn_of_flags(result: xr.DataTree) -> None:
     """One warning with the cures. Constant columns are usual, unless all are."""
-    statuses = [leaf["status"] for leaf in leaves(result).values()]
+    statuses = [
+        functools.reduce(
+            operator.or_, (x for k, x in leaf.items() if str(k).endswith("status"))
+        )
+        for leaf in leaves(result).values()
+    ]
     constant = Status.CONSTANT.value
     if not all((status == constant).all() for status in statuses):
         statuses = [status.where(status != constant, 0) for status in statuses]

@@ -39,6 +39,20 @@ def _periods(
     return periods
 
 
+def _levels(
+    context: click.Context, parameter: click.Parameter, text: str | None
+) -> list[float]:
+    try:
+        levels = (
+            [] if text is None else list(dict.fromkeys(map(float, text.split(","))))
+        )
+    except ValueError:
+        levels = [0.0]
+    if not all(0 < level < 1 for level in levels):
+        raise click.BadParameter(f"{text!r} is no list of numbers between 0 and 1")
+    return levels
+
+
 def _all_of(*options: Decorator) -> Decorator:
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         for option in reversed(options):
@@ -149,30 +163,41 @@ def xautocorr() -> None:
 @xautocorr.command()
 @_input_options
 @_format
-def summary(**inputs: Any) -> None:
+@click.option(
+    "--quantiles",
+    metavar="Q,...",
+    callback=_levels,
+    help="Add these quantiles with their errors, such as 0.05,0.5,0.95.",
+)
+@click.option("--ranks", is_flag=True, help="Add bulk and tail ESS and rank R-hat.")
+def summary(
+    style: str, everything: bool, quantiles: Sequence[float], ranks: bool, **inputs: Any
+) -> None:
     """Print each series' average, error bar, tau_int and status."""
     from xautocorr import summary
+    from xautocorr.cli import jobs, pipeline, printing, rank_columns
 
-    _print(summary, **inputs)
+    with pipeline.started(**inputs) as job:
+        if quantiles or ranks:
+            rank_columns.check(job, ranks)
+        result = job.analyse(summary)
+        if quantiles or ranks:
+            rank_columns.add(job, result, quantiles, ranks)
+        context = printing.context_of(job, result, style)
+    printing.show(result, style, context, everything)
+    jobs.warn_of_flags(result)
 
 
 @xautocorr.command()
 @_input_options
 @_format
-def modes(**inputs: Any) -> None:
+def modes(style: str, everything: bool, **inputs: Any) -> None:
     """Print the fewest modes that each series demands, with 95% intervals."""
     from xautocorr import modes
-
-    _print(modes, **inputs)
-
-
-def _print(
-    function: Callable[..., Any], style: str, everything: bool, **inputs: Any
-) -> None:
     from xautocorr.cli import jobs, pipeline, printing
 
     with pipeline.started(**inputs) as job:
-        result = job.analyse(function)
+        result = job.analyse(modes)
         context = printing.context_of(job, result, style)
     printing.show(result, style, context, everything)
     jobs.warn_of_flags(result)
@@ -252,6 +277,14 @@ def convert(output: str, **inputs: Any) -> None:
     from xautocorr.cli import converting
 
     converting.convert(output, **inputs)
+
+
+@xautocorr.command("compile")
+def compile_ahead() -> None:
+    """Fill the cache of compiled code, as for a container or a shared install."""
+    from xautocorr.cli import warming
+
+    warming.compile_all()
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

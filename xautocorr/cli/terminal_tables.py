@@ -74,7 +74,10 @@ def print_summary(
         Line(
             _name(row, dims),
             _summary_cells(row, dims, context),
-            verdict(row["status"], row["n_samples"], row["n_required"]),
+            verdict(row["status"], row["n_samples"], row["n_required"])
+            + "".join(
+                f"; {k}: {status_words(s)}" for k, s in _further(row).items() if s
+            ),
             _is_flagged(row),
         )
         for row in rows
@@ -85,7 +88,7 @@ def print_summary(
 def _summary_cells(row: Row, dims: Sequence[str], context: Context) -> dict[str, str]:
     """The text under each heading. A column that is empty throughout is left out."""
     average, ess = row["average"], row["ess"]
-    return {
+    cells = {
         "average": "-"
         if average is None
         else with_error(average, row["std_error"] or 0),
@@ -94,6 +97,23 @@ def _summary_cells(row: Row, dims: Sequence[str], context: Context) -> dict[str,
         "ess": _number(ess, ".0f" if (ess or 0) < 1e6 else ".2e"),
         "r_hat": _number(row["r_hat"], ".3f") if "r_hat" in row else "",
         "cut": _cut(row, dims, context),
+    }
+    for name in _further(row):
+        if name == "ranks":
+            cells |= {key: _number(row[key], ".0f") for key in ("ess_bulk", "ess_tail")}
+            cells["r_hat_rank"] = _number(row["r_hat_rank"], ".3f")
+        elif row[name] is not None:
+            cells[name] = with_error(row[name], row[f"{name}_error"] or 0)
+    return cells
+
+
+def _further(row: Row) -> dict[str, int]:
+    """The quantiles and ranks of a row, with the flags that its average lacks."""
+    names = list(row)[list(row).index("status") :]
+    return {
+        name.removesuffix("_status"): row[name] & ~row["status"]
+        for name in names
+        if name.endswith("_status")
     }
 
 
@@ -159,7 +179,7 @@ def urgency(
 
 
 def _is_flagged(row: Row) -> bool:
-    return row["status"] not in (0, Status.CONSTANT)
+    return row["status"] not in (0, Status.CONSTANT) or any(_further(row).values())
 
 
 def _name(row: Row, dims: Sequence[str]) -> str:
