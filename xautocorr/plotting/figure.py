@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import xarray as xr
-from dask.base import compute
 
 from xautocorr.labels.analysis.averages import spectrum
 from xautocorr.labels.analysis.separate_modes import spectrum_and_modes
@@ -14,7 +13,7 @@ from xautocorr.labels.inputs.chain_labels import Dims, Discard
 from xautocorr.labels.inputs.containers import Data
 from xautocorr.labels.inputs.warning import option
 from xautocorr.labels.inputs.weighting import Period, Weights
-from xautocorr.labels.results.dataframes import leaves
+from xautocorr.labels.results.dataframes import computed_together, leaves
 from xautocorr.labels.results.mode_results import with_modes
 from xautocorr.labels.results.report import Method
 from xautocorr.plotting import panels
@@ -191,7 +190,7 @@ def _columns(
         )
 
     columns: dict[str, list[Series]] = {}
-    for name, leaf in zip(results, compute(*results.values()), strict=True):
+    for name, leaf in zip(results, computed_together(results.values()), strict=True):
         own = leaf["status"].sizes
         for index in itertools.product(*map(range, own.values())):
             where = dict(zip(own, index, strict=True))

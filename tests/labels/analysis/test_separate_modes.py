@@ -91,3 +91,10 @@ def test_odd_chains_get_weights_that_add_up(length):
 def test_a_dimension_named_mode_is_refused():
     with pytest.raises(ValueError, match="rename"):
         ar(0.5, 100, 2).rename(replica="mode").autocorr.modes("step")
+
+
+def test_a_table_of_the_lazy_modes_of_several_variables():
+    x = xautocorr.models.ar1(0.5, 4000, n_replicas=2, seed=0)
+    lazy = xr.Dataset({"a": x, "b": -x}).chunk(step=1000).autocorr.modes("step")
+    assert list(xautocorr.to_table(lazy).n_modes) == [1] * 4
+    assert lazy["a/timescale"].chunks

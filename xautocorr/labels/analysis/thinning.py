@@ -13,6 +13,7 @@ from xautocorr.labels.inputs.chain_labels import Dims, Discard, as_tuple
 from xautocorr.labels.inputs.containers import Key, Same, split
 from xautocorr.labels.inputs.cuts import cuts_of
 from xautocorr.labels.results.advice import warn_if_flagged
+from xautocorr.labels.results.dataframes import computed_together
 from xautocorr.labels.results.report import Report
 from xautocorr.labels.states import pieces
 
@@ -50,7 +51,7 @@ def thin(
         cuts = compute(*(cuts_of(chain) for chain in chains.values()))
         start = max(int(np.max(cut, initial=0)) for cut in cuts)
         chains = select(data, dim, replica_dim, start, skipna)[1]
-    found = compute(*(_strides(key, chain) for key, chain in chains.items()))
+    found = computed_together(_strides(key, chain) for key, chain in chains.items())
     warn_if_flagged((own["status"] for own in found), bridged=True)
     stride = max(int(own["stride"].values.max(initial=1)) for own in found)
     thinned: Same = data.isel({dim: slice(start, None, stride)})

@@ -1,6 +1,6 @@
 """Results as pandas tables."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 
 import pandas as pd
 import xarray as xr
@@ -18,6 +18,15 @@ def leaves(result: xr.Dataset | xr.DataTree) -> dict[str, xr.Dataset]:
             name = node.attrs.get("variable", name)
             found[f"{folder}/{name}" if folder else name] = node.to_dataset()
     return found
+
+
+def computed_together(datasets: Iterable[xr.Dataset]) -> list[xr.Dataset]:
+    """In one pass. Given whole datasets that share tasks, dask can lose some."""
+    copies = [dataset.copy() for dataset in datasets]
+    lazy = [v for ds in copies for v in ds.variables.values() if v.chunks is not None]
+    for variable, array in zip(lazy, compute(*(v.data for v in lazy)), strict=True):
+        variable.data = array
+    return copies
 
 
 def to_table(result: xr.DataArray | xr.Dataset | xr.DataTree) -> pd.DataFrame:
@@ -44,7 +53,7 @@ def to_table(result: xr.DataArray | xr.Dataset | xr.DataTree) -> pd.DataFrame:
         name: leaf.drop_dims(["bin_size", "timescale"]) if "tau_fit" in leaf else leaf
         for name, leaf in leaves(result).items()
     }
-    datasets = dict(zip(datasets, compute(*datasets.values()), strict=True))
+    datasets = dict(zip(datasets, computed_together(datasets.values()), strict=True))
     frames = [_rows(name, dataset) for name, dataset in datasets.items()]
     results = _in_order({name: dataset.data_vars for name, dataset in datasets.items()})
     columns = list(dict.fromkeys(column for frame in frames for column in frame))
