@@ -9,9 +9,9 @@ from xautocorr.core.curves.curve import Curve
 # The logarithm of tau_int is known to a few times 1/√ess if its modes have like
 # weights. An interval that reaches this many such units up rests on a mode with far
 # fewer repeats.
-_WIDE = 25.0
+_WIDE = 26.0
 # That matters if the true tau_int may be this many times the estimate.
-_HARMFUL = 2.3
+_HARMFUL = 2.4
 # The levels whose scatter is asked for: those with more bins pin the fit down.
 _FEWEST_BINS, _MOST_BINS = 3, 128
 # The chance that a healthy chain scatters too much at one of them; and the same for one
