@@ -25,6 +25,7 @@ benchmark: $(VENV)/has-benchmark
 	$(BIN)/python -m benchmarks.joint
 	$(BIN)/python -m benchmarks.burn_in
 	$(BIN)/python -m benchmarks.ranks
+	$(BIN)/python -m benchmarks.text_files
 	$(BIN)/python -m benchmarks.performance
 
 $(BIN)/python:

@@ -193,3 +193,17 @@ def test_quantiles_and_ranks_have_their_own_columns_and_statuses(cli):
 def test_what_has_no_ranks_is_refused(cli, options, code, message):
     save("a", x=X[0], w=X[1] ** 2)
     assert message in cli(f"summary a {options}", code).err
+
+
+def test_the_joint_analysis_is_suggested_and_takes_gaps(cli):
+    slow, fast = ar(0.99, 30_000), ar(0.3, 30_000, seed=1)
+    run = xr.Dataset({"x": fast + slow / 20, "y": slow, "z": ar(0, 30_000, seed=2)})
+    save("a", **run, holes=fast.where(fast.step % 7 > 0) ** 2)
+    assert "--joint checks" in cli("summary a").out
+    out, err = cli("summary a --joint")
+    assert ("--joint" in out, err.count("left out 1 series of")) == (False, 1)
+    found = rows(cli, "a --joint")
+    expected = run.autocorr.tau_int(joint=True)
+    assert found["x"]["tau_int"] == pytest.approx(expected.x.item())
+    assert (found["holes"]["status"] & ~32, found["holes"]["left_out"]) == (16, True)
+    assert "--joint cannot" in cli("summary a --joint --period x=9", 1).err

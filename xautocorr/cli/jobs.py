@@ -14,6 +14,7 @@ from dask.base import compute
 from xautocorr.core.status import Status
 from xautocorr.labels.analysis.averages import summary
 from xautocorr.labels.analysis.equilibration import burn_in
+from xautocorr.labels.analysis.jointly import warn_if_left_out
 from xautocorr.labels.inputs.chain_labels import Discard
 from xautocorr.labels.inputs.containers import Key, child_paths
 from xautocorr.labels.inputs.warning import AutocorrWarning
@@ -106,8 +107,9 @@ class Job:
             if not some.any():
                 return result
             keywords = self.keywords(array) | options | changes
+            keywords.pop("joint", None)  # Such a series was left out of it.
             other: xr.Dataset = function(array, self.run.steps, **keywords).compute()
-            return other.where(some, result)
+            return result.assign(other.where(some, result[list(other)]))
 
         # Equal weights let bins span gaps, as real ones do anyway. The flag stays,
         # since samples may not be missing by chance.
@@ -120,6 +122,16 @@ class Job:
         if self.discard == "auto":
             result = again(Status.CONSTANT, discard=0)
         return result
+
+    def could_be_joint(self, result: xr.DataTree) -> bool:
+        """Whether a result is plain, and of samples without weights or angles."""
+        arrays = [array for _, array in self.variables()]
+        return (
+            len(arrays) > 1
+            and not any("left_out" in leaf for leaf in leaves(result).values())
+            and not any(weights_in(array.coords.to_dataset()) for array in arrays)
+            and not any("period" in array.attrs for array in arrays)
+        )
 
     def apart(self) -> dict[Hashable, int]:
         """The dimensions of chains that are not pooled, with their sizes."""
@@ -210,6 +222,13 @@ def warn_of_flags(result: xr.DataTree) -> None:
     if not all((status == constant).all() for status in statuses):
         statuses = [status.where(status != constant, 0) for status in statuses]
     warn_if_flagged(statuses, bridged=True)
+    warn_if_left_out(
+        {
+            Key("/", name): leaf["left_out"] & (leaf["status"] != constant)
+            for name, leaf in leaves(result).items()
+            if "left_out" in leaf
+        }
+    )
 
 
 def _clock(node: xr.Dataset, steps: Hashable) -> tuple[float, float, str] | None:

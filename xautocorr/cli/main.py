@@ -170,8 +170,16 @@ def xautocorr() -> None:
     help="Add these quantiles with their errors, such as 0.05,0.5,0.95.",
 )
 @click.option("--ranks", is_flag=True, help="Add bulk and tail ESS and rank R-hat.")
+@click.option(
+    "--joint", is_flag=True, help="Let the variables reveal each other's slow modes."
+)
 def summary(
-    style: str, everything: bool, quantiles: Sequence[float], ranks: bool, **inputs: Any
+    style: str,
+    everything: bool,
+    joint: bool,
+    quantiles: Sequence[float],
+    ranks: bool,
+    **inputs: Any,
 ) -> None:
     """Print each series' average, error bar, tau_int and status."""
     from xautocorr import summary
@@ -180,7 +188,7 @@ def summary(
     with pipeline.started(**inputs) as job:
         if quantiles or ranks:
             rank_columns.check(job, ranks)
-        result = job.analyse(summary)
+        result = job.analyse(summary, **{"joint": True} if joint else {})
         if quantiles or ranks:
             rank_columns.add(job, result, quantiles, ranks)
         context = printing.context_of(job, result, style)

@@ -31,6 +31,7 @@ def started(
     with _cluster(scheduler), warnings.catch_warnings():
         # Flags are counted once, when lazy and eager results are both known.
         warnings.filterwarnings("ignore", r"\d+ of \d+ series flagged")
+        warnings.filterwarnings("ignore", "the joint analysis left out")
         job = _binned(discard=discard, pool=pool, **inputs)
         if job is None:
             run = opened(**inputs)

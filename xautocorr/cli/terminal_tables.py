@@ -18,6 +18,7 @@ from xautocorr.formatting import (
     with_error,
     with_interval,
 )
+from xautocorr.labels.analysis.suggestion import suggests_joint
 from xautocorr.labels.results.dataframes import leaves
 from xautocorr.readers.series.reading import listed
 
@@ -48,9 +49,14 @@ class Context:
                 labels = results[name].indexes
                 known = {dim: labels[dim] for dim in cut.dims if dim in labels}
                 cuts[name] = xr.DataArray(cut, known)
-        remark = about_chains(job.apart(), job.disagreeing())
+        remarks = [about_chains(job.apart(), job.disagreeing())]
+        if job.could_be_joint(result) and suggests_joint(result):
+            remarks.append(
+                "One series is far slower than others that pass; --joint checks "
+                "whether they share its slow mode."
+            )
         return cls(
-            job.clocks(result), cuts, bool(job.discard), [remark] if remark else []
+            job.clocks(result), cuts, bool(job.discard), [*filter(None, remarks)]
         )
 
 

@@ -15,6 +15,7 @@ def compile_all() -> None:
         spectrum(chain, method="gls")
         spectrum(chain + np.sin(chain["step"] / 3), weights=np.ones(chain.size))
         modes(chain)
-        chain.autocorr.quantile(0.5)
-        chain.autocorr.rank_diagnostics()
+        models.ar1(0.5, 2**16, seed=0).autocorr.rank_diagnostics()  # Long, for knots.
+        both = chain.to_dataset().assign(y=chain**2).chunk(step=2048)
+        both.autocorr.summary(joint=True).compute(scheduler="sync")
         models.ising(2, 2.0, 1, n_warmup=0)

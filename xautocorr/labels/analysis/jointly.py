@@ -90,7 +90,7 @@ def joint_results(
             results[key], at = _summary(key, meta, some.transpose(order)), stop
     warn_if_flagged(result["status"] for result in results.values())
     known = {key: r for key, r in results.items() if r["status"].chunks is None}
-    _warn_if_left_out(
+    warn_if_left_out(
         {k: r["left_out"] & (r["status"] & _EMPTY.value == 0) for k, r in known.items()}
     )
     return {key: results[key] for key in chains}
@@ -181,9 +181,9 @@ def slowest_combination(
     }
     warn_if_flagged(result["status"] for result in results.values())
     if kind == "DataArray":
-        _warn_if_left_out({next(iter(chains)): results["/"]["left_out"]})
+        warn_if_left_out({next(iter(chains)): results["/"]["left_out"]})
     else:
-        _warn_if_left_out(
+        warn_if_left_out(
             {
                 key: results[key.node]["left_out"].sel(variable=key.name)
                 for key in chains
@@ -304,7 +304,7 @@ def _analyse(data: Data, group: _Group, combined: bool) -> Array:
     return cross_blocks.analyse_sums(sums, len(group.series), analysis, request, dtype)
 
 
-def _warn_if_left_out(left_out: Mapping[Key, xr.DataArray]) -> None:
+def warn_if_left_out(left_out: Mapping[Key, xr.DataArray]) -> None:
     """Lazy results are not looked at."""
     counts = {key: int(x.sum()) for key, x in left_out.items() if x.chunks is None}
     if named := ", ".join(f"{n} series of {key}" for key, n in counts.items() if n):
