@@ -140,7 +140,9 @@ def _modes(sums: Tally, summary: Columns, judge: bool) -> Columns:
         effective[fitted] = found.effective
         own = status[fitted] & ~Status.POOR_FIT.value
         own |= Status.TOO_SHORT.value * found.too_short
-        poor = found.poor_fit & (own & Status.TOO_SHORT == 0)
+        # The spectrum holds any sum of decays, so only an oscillator can do better.
+        inherited = (status[fitted] & Status.POOR_FIT > 0) & ~found.has_oscillator
+        poor = (found.poor_fit | inherited) & (own & Status.TOO_SHORT == 0)
         status[fitted] = own | Status.POOR_FIT.value * poor
     n_modes = np.isfinite(each[0]).sum(axis=1)
     values = *each, n_modes, white, effective

@@ -65,6 +65,8 @@ def fit(curve: Curve, timescales: Floats, constants: Constants = TUNED) -> Fit:
     dominant, slowest = peaks.locate(
         timescales, weight, alternating, white, estimate.above, peak
     )
+    # Beside heavier decays it may only bend their curve, as for a moving average.
+    capped = components.too_sharp(oscillator) & (oscillating > weight.sum(axis=1))
     return Fit(
         tau_int=tau_int,
         tau_int_error=error,
@@ -84,7 +86,7 @@ def fit(curve: Curve, timescales: Floats, constants: Constants = TUNED) -> Fit:
         tau_fit=tau_fit + added[:, :-1],
         n_required=n_required,
         too_short=too_short,
-        poor_fit=(seen.excess(deviance) > constants.poor) & ~too_short,
+        poor_fit=((seen.excess(deviance) > constants.poor) | capped) & ~too_short,
     )
 
 

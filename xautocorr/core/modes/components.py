@@ -14,7 +14,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from xautocorr.core.compiled import Floats, compiled, subroutine
+from xautocorr.core.compiled import Booleans, Floats, compiled, subroutine
 
 Complexes = NDArray[np.complex128]
 
@@ -131,6 +131,12 @@ def _add_pole(
         loss = weight * alpha * (1 - cmath.exp(exponent * size[row])) * pole * pole
         curve[row] += limit - 2 * loss.real / size[row]
     curve[len(size)] += limit
+
+
+def too_sharp(modes: Floats) -> Booleans:
+    """Which are held at the highest quality, and so may ring for much longer."""
+    highest = modes[..., QUALITY] >= BOUNDS[SPRING, QUALITY, 1]
+    return np.asarray(highest & (modes[..., KIND] >= SPRING))
 
 
 def inertia(modes: Floats) -> Floats:

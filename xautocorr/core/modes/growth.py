@@ -1,21 +1,24 @@
 """Models grow by one mode at a time: a scan finds a start, and a fit follows."""
 
 import functools
+import itertools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from xautocorr.core.compiled import Floats
+from xautocorr.core.compiled import Floats, Integers
 from xautocorr.core.curves.observations import GUESS, SIZE, VALUE, Observations
 from xautocorr.core.modes import components, level_noise
 from xautocorr.core.modes.components import (
     ABSENT,
     ALTERNATING,
+    COSINE,
     DECAY,
     INERTIA,
     KIND,
     OSCILLATORS,
+    QUALITY,
     RATE,
     SPRING,
     WAVE,
@@ -31,6 +34,8 @@ _SCANS: dict[int, list[tuple[int, list[float], list[float]]]] = {
     ALTERNATING: [(2, [1], [0])],
     WAVE: [(3, [0.6, 1.2], [1, 0, -1]), (6, [2.5], [1, 0, -1]), (12, [7], [1, 0, -1])],
 }
+# An oscillator starts afresh beside white noise: kinds, shifts in octaves, qualities.
+_RESTARTS = (SPRING, COSINE), (-0.75, -0.5, -0.25, 0, 0.25, 0.5), (3, 20)
 # A scan is coarse, so it allows each row a misfit of this size.
 _COARSE = 0.05
 # A weight that the scan would make negative starts with this share of some row instead.
@@ -128,6 +133,35 @@ def variants(models: Floats) -> Iterator[Floats]:
             if (inertia := OSCILLATORS[kind]) is not None:
                 variant[oscillates, INERTIA] = inertia
             yield variant
+
+
+def rivals(models: Floats, target: Target) -> Iterator[tuple[Integers, Fitted]]:
+    """Other fits of the same modes, each for some of the series that oscillate.
+
+    Levels are an octave apart, so oscillators of other kinds and frequencies, with or
+    without white noise, can give nearly the same curve. And beside white noise, an
+    alternating mode shows little but its weight.
+    """
+    for slot in range(1, models.shape[1]):
+        series = np.flatnonzero(models[:, slot, KIND] == ALTERNATING)
+        if len(series):
+            lasting = models[series]
+            lasting[:, slot, RATE] = -np.log(target.length[series])
+            yield series, refine(lasting, target.of(series))
+        series = np.flatnonzero(models[:, slot, KIND] >= SPRING)
+        if len(series) == 0:
+            continue
+        own, aim = models[series], target.of(series)
+        for start in variants(own):
+            yield series, refine(start, aim)
+        total = np.logaddexp(own[:, 0, WEIGHT], own[:, slot, WEIGHT])
+        own[:, 0, KIND] = WHITE
+        own[:, 0, WEIGHT] = own[:, slot, WEIGHT] = total - np.log(2)
+        for kind, octaves, quality in itertools.product(*_RESTARTS):
+            start = own.copy()
+            start[:, slot, RATE] += octaves * np.log(2)
+            start[:, slot, QUALITY:] = np.log(quality), OSCILLATORS[kind], kind
+            yield series, refine(start, aim)
 
 
 def best_of(fits: Sequence[Fitted], scores: ArrayLike) -> Fitted:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from xautocorr.core.compiled import Floats
+from xautocorr.core.curves.curve import Curve
 from xautocorr.core.curves.observations import (
     CONTROL,
     CORRELATION,
@@ -23,6 +24,9 @@ from xautocorr.core.modes.components import LEAST, Complexes
 # A row keeps this share of its rough variance for itself, so that no difference of
 # levels is trusted beyond what a real chain will honour.
 _OWN = 0.02
+# Siblings and cousins are expected to differ at least as in white noise, where this is
+# the relative variance of their difference, times the pairs.
+_LEAST_IMBALANCE = 2.0
 # The relative error of a sum of products in floating point.
 _ROUNDING = 1e-14
 
@@ -61,6 +65,25 @@ def implied(seen: Observations, models: Floats, tolerated: float = 0.0) -> Float
     least = np.min(own / spread**2, axis=1, keepdims=True)
     whitening = vectors.mT / np.sqrt(np.maximum(values, least))[..., None]
     return np.asarray(whitening * (present / spread)[:, None])
+
+
+def imbalance(curve: Curve, seen: Observations, models: Floats) -> Floats:
+    """(series, level) The excess of siblings over cousins, in standard deviations.
+
+    Modes lose their phase, so they favour neither. A pattern that keeps step with the
+    bins does, such as a sine with a period of 4, 8 or 16.
+    """
+    n_levels, both = seen.pairs.shape[1], (curve.pairs > 0) & (curve.cousins > 0)
+    siblings, cousins = (
+        np.where(both, x, 1.0) + LEAST for x in (curve.power, curve.cousin_power)
+    )
+    curves, poles = components.evaluate(models, seen.rows[..., SIZE], n_levels)
+    power = np.maximum(curves.sum(axis=1)[:, :n_levels], LEAST)
+    signed = _squared_covariances(poles.reshape(len(poles), -1, 2), n_levels, -1)
+    variance = 4 * abs(np.diagonal(signed, 0, 1, 2)) / power**2
+    variance = np.maximum(variance, _LEAST_IMBALANCE) * seen.tails
+    excess = 2 * (siblings - cousins) / (siblings + cousins)
+    return np.asarray(excess * np.sqrt(np.where(both, curve.cousins, 0) / variance))
 
 
 def _gaussian(poles: Complexes, paired: Floats) -> Floats:

@@ -1,27 +1,23 @@
 """The fewest modes that a curve demands, with their intervals."""
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from xautocorr.core.compiled import Booleans, Floats
 from xautocorr.core.constants import TUNED
 from xautocorr.core.curves.curve import Curve
 from xautocorr.core.curves.observations import Observations, observe
-from xautocorr.core.modes import components, growth, level_noise
+from xautocorr.core.modes import components, growth, intervals, level_noise
 from xautocorr.core.modes.components import (
     ABSENT,
     ALTERNATING,
     DECAY,
     KIND,
     MAX_MODES,
-    N_FITTED,
     RATE,
     SPRING,
     WAVE,
-    WEIGHT,
 )
 from xautocorr.core.modes.nnls import nnls
 from xautocorr.core.modes.refinement import Fitted, Target, refine
@@ -31,11 +27,11 @@ from xautocorr.core.modes.refinement import Fitted, Target, refine
 _COST = np.array([0.0, 4.5, 10.0, 10.0, 10.0, 14.0, 15.0, 18.0, 14.5, 19.0])
 # A change must lower the score by this much, so that the changes end.
 _SIMPLER = 0.5
-# An interval holds this share of so many points that are spread as the errors are.
-_LEVEL, _POINTS = 0.95, 400
 # A continuous spectrum is a sum of bumps with this standard deviation of log timescale.
 # It is ruled out if it leaves this much more deviance than the modes.
 _BUMP, _RULED_OUT = 0.65, 3.0
+# Chance does not part siblings and cousins by this many standard deviations.
+_LOCKED = 5.0
 QUANTITIES = ("timescale", "weight", "frequency")
 
 
@@ -47,6 +43,7 @@ class Modes(NamedTuple):
     """Whether a continuous spectrum fits as well as the decays among them."""
     too_short: Booleans
     poor_fit: Booleans
+    has_oscillator: Booleans
 
 
 def fit(curve: Curve) -> Modes:
@@ -55,21 +52,17 @@ def fit(curve: Curve) -> Modes:
     target = growth.target_of(seen, curve.length, level_noise.rough(seen))
     # The noise of the levels depends on the modes, so a first search serves to find it.
     models = _search(seen, target).models
-    models = _search(
-        seen, target._replace(whitening=level_noise.implied(seen, models))
-    ).models
+    target = target._replace(whitening=level_noise.implied(seen, models))
+    models = _best_rival(_search(seen, target), target)
     target = target._replace(whitening=level_noise.implied(seen, models))
     best = refine(models, target)
     lenient = level_noise.implied(seen, best.models, TUNED.tolerated)
     misfit = refine(best.models, target._replace(whitening=lenient)).deviance
+    undamped = components.too_sharp(best.models)
+    locked = abs(level_noise.imbalance(curve, seen, best.models)) > _LOCKED
 
-    centre = _quantities(best.models)
-    limits = np.quantile(
-        _quantities(_scatter(best)), [0.5 - _LEVEL / 2, 0.5 + _LEVEL / 2], axis=1
-    )
-    estimates = np.stack(
-        [centre, np.minimum(limits[0], centre), np.maximum(limits[1], centre)], 1
-    )
+    estimates = intervals.estimate(best, target)
+    centre = estimates[:, 0]
     present = best.models[:, 1:, KIND] != ABSENT
     estimates = np.where(present, estimates[..., 1:], np.nan)
     order = np.argsort(-estimates[:1, :1], axis=-1, kind="stable")
@@ -79,7 +72,8 @@ def fit(curve: Curve) -> Modes:
         centre[1, :, 0],
         _may_be_continuous(best.models, seen, target),
         curve.n_samples < TUNED.repeats * centre[0].max(axis=1),
-        seen.excess(misfit) > TUNED.poor,
+        (seen.excess(misfit) > TUNED.poor) | undamped.any(axis=1) | locked.any(axis=1),
+        np.asarray((best.models[..., KIND] >= SPRING).any(axis=1)),
     )
 
 
@@ -139,6 +133,17 @@ def _simplify(best: Fitted, target: Target) -> Fitted:
     return best
 
 
+def _best_rival(best: Fitted, target: Target) -> Floats:
+    """The models, or those of their rivals that have a lower score."""
+    models, lowest = best.models.copy(), _score(best)
+    for series, rival in growth.rivals(best.models, target):
+        score = _score(rival) + _SIMPLER
+        better = score < lowest[series]
+        models[series[better]] = rival.models[better]
+        lowest[series[better]] = score[better]
+    return models
+
+
 def _score(fit: Fitted) -> Floats:
     kinds = fit.models[..., KIND].astype(int)
     return np.asarray(fit.deviance + _COST[kinds].sum(axis=1) * (kinds[:, 1] != ABSENT))
@@ -160,32 +165,3 @@ def _may_be_continuous(models: Floats, seen: Observations, target: Target) -> Bo
     sharp = wanted - np.einsum("srq,sq->sr", whitening, model)
     worse = np.sum(smooth**2 - sharp**2, axis=1)
     return np.asarray(decays.any(axis=1) & (worse < _RULED_OUT))
-
-
-def _scatter(fit: Fitted) -> Floats:
-    """(point, series, slot, field) Models that are spread as a fit's errors are."""
-    kinds = fit.models[..., KIND].astype(int)
-    steps = _normal_points() @ np.linalg.cholesky(fit.covariance()).mT
-    steps = steps.swapaxes(0, 1).reshape(_POINTS, *kinds.shape, KIND)
-    steps = steps * (np.arange(KIND) < N_FITTED[kinds, None])
-    models = np.repeat(fit.models[None], _POINTS, axis=0)
-    models[..., :KIND] += steps
-    return models
-
-
-@functools.cache
-def _normal_points() -> Floats:
-    """Fixed points with no mean, and exactly the identity as their covariance."""
-    rng, n = np.random.default_rng(0), (1 + MAX_MODES) * KIND
-    quantiles = special.ndtri(0.5 + (np.arange(_POINTS // 2) + 0.5) / _POINTS)
-    half = rng.permuted(np.tile(quantiles, (n, 1)), axis=1).T
-    half *= rng.choice([-1, 1], half.shape)
-    left, _, right = np.linalg.svd(half, full_matrices=False)
-    return np.asarray(np.vstack([left @ right, -left @ right]) * np.sqrt(_POINTS / 2))
-
-
-def _quantities(models: Floats) -> Floats:
-    """`QUANTITIES` of each slot."""
-    timescale, frequency = components.timescale_and_frequency(models)
-    weight = np.exp(models[..., WEIGHT]) * (models[..., KIND] != ABSENT)
-    return np.stack([timescale, weight / weight.sum(axis=-1, keepdims=True), frequency])
