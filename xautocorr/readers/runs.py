@@ -9,12 +9,18 @@ from typing import Literal, NamedTuple
 import xarray as xr
 
 from xautocorr.labels.inputs.arguments import count
+from xautocorr.labels.inputs.warning import option, warn
 from xautocorr.readers import choosing
 from xautocorr.readers.binary.archives import only_group, open_binary
 from xautocorr.readers.binary.unnamed_axes import with_steps
-from xautocorr.readers.series import restarts, roles
+from xautocorr.readers.series import angles, restarts, roles
 from xautocorr.readers.series.reading import Nodes, Reading, listed
-from xautocorr.readers.series.replicas import CHAIN_DIMS, require_alike, side_by_side
+from xautocorr.readers.series.replicas import (
+    CHAIN_DIMS,
+    chain_label,
+    require_alike,
+    side_by_side,
+)
 from xautocorr.readers.text.sidecars import coda_spans
 from xautocorr.readers.text.text_runs import open_text
 from xautocorr.readers.text.text_table import PathLike
@@ -131,10 +137,18 @@ def open_runs(
     name = Path(paths[0]).stem if len(paths) == 1 else "x"
     steps: Hashable = None
     files: Files = []
+    labels = []
     for path in paths:
         nodes = open_binary(path, group, name, reading)
         if nodes is None:
             nodes = only_group(open_text(path, reading), group, path)
+        elif reading.delimiter or reading.decimal or reading.encoding:
+            warn(
+                f"{path} is no text, so {option('delimiter')}, {option('decimal')} and "
+                f"{option('encoding')} do not apply to it"
+            )
+        if len(paths) > 1:
+            labels.append(chain_label(nodes))
         try:
             nodes, found = with_steps(nodes, dim, replica_dims, reading)
             nodes = roles.with_weights(nodes, weights, reading)
@@ -145,6 +159,7 @@ def open_runs(
         nodes = choosing.along(nodes, steps, path, bool(variables), reading)
         nodes = roles.with_periods(nodes, period or {}, reading)
         if not reading.literal:
+            angles.suggest_periods(nodes, steps, period or {})
             nodes = {
                 node: restarts.without_repeats(run, steps, reading)
                 for node, run in nodes.items()
@@ -153,7 +168,7 @@ def open_runs(
     nodes = (
         files[0][1]
         if len(files) == 1
-        else _together(files, steps, replica_dims, reading)
+        else _together(files, labels, steps, replica_dims, reading)
     )
     # Files that prove to be parts of one run leave nothing to pool.
     pooled = [d for d in replica_dims if d != "replica" or len(files) == 1]
@@ -207,7 +222,11 @@ def _chain_dim(
 
 
 def _together(
-    files: Files, steps: Hashable, pooled: Collection[str], reading: Reading
+    files: Files,
+    labels: Sequence[frozenset[object]],
+    steps: Hashable,
+    pooled: Collection[str],
+    reading: Reading,
 ) -> Nodes:
     """Several files as parts of one run, or else as replicas."""
     first_path, first = files[0]
@@ -219,7 +238,9 @@ def _together(
     together = {}
     for node in first:
         runs = [(path, nodes[node]) for path, nodes in files]
-        order = None if reading.literal else restarts.order_of_parts(runs, steps)
+        order = (
+            None if reading.literal else restarts.order_of_parts(runs, steps, labels)
+        )
         if order is None:
             along = _chain_dim(runs, pooled)
             restarts.warn_of_copies(runs, steps)

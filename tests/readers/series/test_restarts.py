@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 
 from xautocorr import AutocorrWarning, Status, open_run
+from xautocorr.readers.runs import open_runs
 
 pytestmark = pytest.mark.filterwarnings("error:(?!.* series flagged):UserWarning")
 
@@ -35,8 +36,8 @@ def assert_is(run, *parts):
 
 @pytest.mark.parametrize("name", ["run.csv", "run.nc", "run.parquet"])
 def test_the_later_version_of_a_step_wins(name):
-    save(name, part(0, 50), part(40, 70, 1), part(30, 60, 2), part(59, 90, 3))
-    assert_is(open_run(name), part(0, 30), part(30, 59, 2), part(59, 90, 3))
+    save(name, part(0, 50), part(40, 70, 1), part(35, 65, 2), part(59, 90, 3))
+    assert_is(open_run(name), part(0, 35), part(35, 59, 2), part(59, 90, 3))
     assert open_run(name, literal=True).sizes == {"step": 141}
     assert_is(open_run(name, stop=20), part(0, 20))
 
@@ -82,6 +83,60 @@ def test_a_column_of_chains(order):
     run = open_run(save("run", pd.concat(frames).sort_values(order)))
     assert list(run) == ["x"]
     assert list(run.x.mean("step").round()) == [0, 10, 20]
+
+
+def test_chains_that_take_turns_need_no_steps():
+    frame = pd.concat([part(0, 30, k).assign(walker=k) for k in range(3)])
+    frame.sort_values(["step", "walker"])[["walker", "x"]][:-1].to_csv("a", index=False)
+    assert list(open_run("a").x.mean("step").round()) == [0, 10, 20]
+    frame.sample(frac=1, random_state=0)[["walker", "x"]].to_csv("a", index=False)
+    with pytest.warns(AutocorrWarning, match="'walker' may tell chains apart"):
+        assert open_run("a").sizes == {"step": 90}
+
+
+@pytest.mark.parametrize("kind", [".csv", ".nc"])
+@pytest.mark.parametrize(("label", "shape"), [(1, (2, 50)), (0, (90,))])
+def test_files_of_different_chains_are_no_restart(kind, label, shape):
+    for name, frame, chain in [("a", part(0, 50), 0), ("b", part(40, 90), label)]:
+        if kind == ".csv":
+            save(name, frame.assign(chain=chain))
+        else:
+            run = frame.set_index("step").to_xarray().assign_coords(chain=chain)
+            run.to_netcdf(name, engine="h5netcdf")
+    assert open_run(["a", "b"]).x.shape == shape
+    assert open_runs(["a", "b"], variables=["x"]).nodes["/"].x.shape == shape
+
+
+def test_a_restart_that_replaces_most_samples_gets_a_warning():
+    a, b = part(0, 50), part(15, 65, 1)
+    for paths in ([save("a", a), save("b", b)], save("both", a, b)):
+        with pytest.warns(AutocorrWarning, match="most of .* pass literal=True"):
+            assert_is(open_run(paths), a[:15], b)
+
+
+def test_a_run_that_begins_just_after_another_does_not_erase_it():
+    run = open_run(save("run", part(0, 50), part(1, 51, 1)))
+    assert list(run.x.mean("step").round()) == [0, 10]
+    same = [f.assign(CPU=np.sqrt(f.index)) for f in (part(0, 50), part(1, 60))]
+    assert open_run(save("run", *same)).sizes == {"step": 60}
+
+
+@pytest.mark.parametrize("name", ["run.csv", "run.nc"])
+@pytest.mark.parametrize(("period", "low"), [(360, -180), (2 * np.pi, 0)])
+def test_a_wrapped_angle_is_noticed(name, period, low):
+    frame = part(0, 200)
+    frame["phi"] = low + (0.02 * period * frame.x) % period
+    frame["swing"] = low + period * (1 + frame.x) / 2
+    frame["spin"] = np.where(frame.x > 0, 3, -3)
+    with pytest.warns(AutocorrWarning, match="^'phi' may be wrapped.* period={'phi'"):
+        open_run(save(name, frame))
+    for given in (period, None):
+        assert open_run(name, period={"phi": given}).phi.attrs.get("period") == given
+
+
+def test_options_for_text_get_a_warning_on_other_files():
+    with pytest.warns(AutocorrWarning, match="run.nc is no text"):
+        assert_is(open_run(save("run.nc", part(0, 9)), decimal=","), part(0, 9))
 
 
 def test_a_second_clock_is_no_observable():

@@ -112,6 +112,28 @@ def test_plumed_periods(low, high, period):
         open_table(path)
 
 
+def test_plumed_periods_in_a_later_header():
+    fields, bounds = "#! FIELDS time phi\n", "#! SET min_phi 0\n#! SET max_phi 4\n"
+    path = write(f"{fields}0 1.5\n1 2.5\n{fields}{bounds}2 0.5\n3 1.5\n")
+    assert open_run(path).phi.period == 4
+
+
+@pytest.mark.parametrize(
+    "rows", ["0 1 3 5 7\n1 1 3 5 7\n", "0 1 3\n1 1 3\n&\n0 5 7\n1 5 7\n"]
+)
+def test_grace_legends_skip_error_bars(rows):
+    above = '@ xaxis label "Time"\n@TYPE xydy\n@ s0 legend "A"\n@ s1 legend "B"\n'
+    found = open_run(write(above + rows)).mean().to_pandas().to_dict()
+    assert found == {"A": 1, "A_dy": 3, "B": 5, "B_dy": 7}
+
+
+def test_names_beside_the_target_of_a_link():
+    Path("far").mkdir()
+    write("a  a\n", "far/g.paramnames")
+    Path("link").symlink_to(write("3 0.5 1.5\n1 0.7 2.5\n2 0.1 0.5\n", "far/g_1.txt"))
+    assert list(open_run("link").a.weight) == [3, 1, 2]
+
+
 def test_ipi_ranges_and_units():
     run = open_run(
         write(
@@ -196,6 +218,12 @@ def test_other_lammps_runs_stay_apart():
     found = [list(run.Temp) for run in tree.children.values()]
     assert found == [[1.5, 2.5], [3.5, 4.5], [5.5, 6.5]]
     assert list(open_run(path, group="run_3").step) == [10, 20]
+
+
+def test_lammps_jobs_after_minimisations_of_different_length_stay_apart():
+    jobs = [lammps(f"{n} {n} 1\n100 {n} 1\n200 {n} 1\n") for n in (37, 52)]
+    tree = open_run(write("".join(jobs)))
+    assert [list(run.Temp) for run in tree.children.values()] == [[37] * 3, [52] * 3]
 
 
 MULTI = "------------ Step {} ----- CPU = 0.1 (sec) -------------\nE = 1 Temp = {}\n"

@@ -8,7 +8,7 @@ import xarray as xr
 
 from xautocorr.labels.inputs.spacing import spacing_attrs
 from xautocorr.labels.inputs.warning import warn
-from xautocorr.readers.series.reading import ROLE
+from xautocorr.readers.series.reading import ROLE, Nodes
 from xautocorr.readers.series.roles import weights_in
 
 # Spacings that differ by less than this share were only rounded differently.
@@ -16,6 +16,21 @@ _SAME_SPACING = 0.01
 # Dimensions of independent chains, and coordinates in which replicas may differ.
 CHAIN_DIMS = ("replica", "chain", "walker")
 _LABELS = (*CHAIN_DIMS, "seed", "run", "file")
+# Names of a column that says which chain a row is of.
+CHAIN_COLUMNS = (*CHAIN_DIMS, ".chain", "chain__", "chain_id")
+
+
+def chain_label(nodes: Nodes) -> frozenset[object]:
+    """What a file of one chain calls it, in a coordinate or a constant column."""
+    found = (
+        np.unique(variable.values)
+        for run in nodes.values()
+        for name, variable in run.variables.items()
+        if str(name).lower() in CHAIN_COLUMNS
+        and variable.ndim <= 1
+        and variable.dtype.kind in "iufSU"
+    )
+    return frozenset(v.item() for v in found if v.size == 1 and v[0] == v[0])
 
 
 def side_by_side(

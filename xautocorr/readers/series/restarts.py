@@ -9,12 +9,15 @@ import xarray as xr
 
 from xautocorr.labels.inputs.warning import option, warn
 from xautocorr.readers.series.reading import Reading, counted
+from xautocorr.readers.series.tables import is_other_clock
 
 # A clock that stalls or goes back more often than every so many rows is rounded, or
 # counts something else.
 _SHORTEST_PART = 4
-# Files that share more of their steps are replicas, unless their samples agree too.
+# A run that repeats more of the steps of another is no restart, unless the samples
+# agree too. One that repeats more than the second share may be none.
 _MOST_OVERLAP = 0.75
+_DOUBTFUL_OVERLAP = 0.5
 # Independent chains do not have this many first rows in common.
 _SAME_START = 50
 
@@ -26,7 +29,8 @@ def series_in(
 ) -> list[xr.Dataset]:
     """The series in a run, each without the rows that a restart superseded.
 
-    A new one begins where the steps go back to their start.
+    A new one begins where the steps go back to their start, or nearly so with other
+    samples.
     """
     clock = _clock(run, dim)
     if clock is None:
@@ -38,13 +42,31 @@ def series_in(
     edges = [0, *(np.asarray(np.flatnonzero(back)) + 1).tolist(), len(clock)]
     series: list[list[Span]] = []
     for start, stop in itertools.pairwise(edges):
-        first = float(clock[start])
-        if not series or (
-            first <= float(clock[series[-1][0][0]]) and first < float(clock[start - 1])
-        ):
+        if not series or not _resumes(run, dim, series[-1], start):
             series.append([])
         series[-1].append((start, stop))
     return [_later_wins(run, dim, spans, reading) for spans in series]
+
+
+def _resumes(run: xr.Dataset, dim: Hashable, spans: list[Span], start: int) -> bool:
+    """Whether the rows from `start` on are a restart of the series in `spans`."""
+    clock = _clock(run, dim)
+    a, b, c = (float(clock[row]) for row in (spans[0][0], start - 1, start))
+    if b - c <= _DOUBTFUL_OVERLAP * (b - a):
+        return True
+    if not c > a:
+        return False
+    span = next(span for span in reversed(spans) if clock[span[0]] <= c)
+    if _agree(run.isel({dim: slice(*span)}), run.isel({dim: [start]}), dim):
+        return True
+    if b - c > _MOST_OVERLAP * (b - a):
+        return False
+    warn(
+        f"the steps go back from {b:g} to {c:g} with other samples. That is taken as a "
+        f"restart, which drops most of the rows before it; to keep them, pass "
+        f"{literally()}, or put each run in a file of its own"
+    )
+    return True
 
 
 def without_repeats(run: xr.Dataset, dim: Hashable, reading: Reading) -> xr.Dataset:
@@ -59,25 +81,37 @@ def without_repeats(run: xr.Dataset, dim: Hashable, reading: Reading) -> xr.Data
 
 
 def order_of_parts(
-    runs: Sequence[tuple[str, xr.Dataset]], dim: Hashable
+    runs: Sequence[tuple[str, xr.Dataset]],
+    dim: Hashable,
+    labels: Sequence[frozenset[object]],
 ) -> list[int] | None:
-    """The order in which files continue each other, if they do."""
+    """The order in which files continue each other, if they do.
+
+    Those whose `labels` name different chains do not.
+    """
+    chains = set(filter(None, labels))
+    if len(chains) == len(runs):
+        return None
     clocks = [_clock(run, dim) for _, run in runs]
     ends = [(float(c[0]), float(c[-1])) for c in clocks if c is not None]
     if len(ends) < len(runs) or len({first for first, _ in ends}) == 1:
         return None
     order = sorted(range(len(runs)), key=ends.__getitem__)
-    follows = []
+    follows, doubtful = [], []
     for i, k in itertools.pairwise(order):
         (a, b), (c, d) = ends[i], ends[k]
-        follows.append(
-            a < c
-            and a <= b < d
-            and (
-                b - c <= _MOST_OVERLAP * (b - a) or _agree(runs[i][1], runs[k][1], dim)
+        later = a < c and a <= b < d
+        overlaps = later and b - c > _DOUBTFUL_OVERLAP * (b - a)
+        differs = overlaps and not _agree(runs[i][1], runs[k][1], dim)
+        follows.append(later and not (differs and b - c > _MOST_OVERLAP * (b - a)))
+        doubtful += [(runs[i][0], runs[k][0])] * differs
+    if all(follows) and len(chains) <= 1:
+        for earlier, restart in doubtful:
+            warn(
+                f"{restart} is taken as a restart of {earlier}, most of which is "
+                "dropped, though their samples differ at the same step; if they are "
+                f"replicas, pass {literally()}"
             )
-        )
-    if all(follows):
         return order
     if any(follows):
         i, k = order[follows.index(True) :][:2]
@@ -130,7 +164,8 @@ def _agree(earlier: xr.Dataset, later: xr.Dataset, dim: Hashable) -> bool:
     """Whether the later part begins with a sample that the earlier one has too."""
     at = int((_clock(earlier, dim) < float(_clock(later, dim)[0])).sum())
     a, b = earlier.isel({dim: at}), later.isel({dim: 0})
-    return all(name in b and a[name].variable.equals(b[name].variable) for name in a)
+    names = [name for name in a if not is_other_clock(str(name))] or list(a)
+    return all(n in b and a[n].variable.equals(b[n].variable) for n in names)
 
 
 def _later_wins(

@@ -5,15 +5,16 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
+from xautocorr.labels.inputs.warning import warn
 from xautocorr.readers.series.reading import Nodes, Reading, counted
-from xautocorr.readers.series.replicas import side_by_side
-from xautocorr.readers.series.restarts import series_in
+from xautocorr.readers.series.replicas import CHAIN_COLUMNS, side_by_side
+from xautocorr.readers.series.restarts import literally, series_in
 from xautocorr.readers.series.tables import Table, to_dataset, with_clocks
 
-# Names of a column that says which chain a row is of.
-_CHAIN_COLUMNS = ("chain", ".chain", "chain__", "chain_id", "walker", "replica")
 # With fewer rows for each of its values, such a column is something else.
 _SHORTEST_CHAIN = 10
+# The share of rows in which chains must take turns. Some may end before the others.
+_IN_TURNS = 0.9
 
 
 def unstacked(
@@ -51,18 +52,24 @@ def unstacked(
 
 def _chains(run: xr.Dataset, reading: Reading) -> list[xr.Dataset]:
     """The rows of each chain, where a column tells them apart."""
-    name = next((n for n in run if str(n).lower() in _CHAIN_COLUMNS), None)
+    name = next((n for n in run if str(n).lower() in CHAIN_COLUMNS), None)
     if name is None or len(run.data_vars) == 1:
         return [run]
     labels = run[name].values
     values = np.unique(labels)
+    count = len(values)
+    if not 1 < count <= len(labels) / _SHORTEST_CHAIN or (values % 1 != 0).any():
+        return [run]
+    changes = np.diff(labels) != 0
+    in_turns = (changes[count - 1 :] & (labels[count:] == labels[:-count])).mean()
     # In replica exchange, such a column is an observable of a single series.
     repeats = "step" in run.coords and (np.diff(run["step"].values) <= 0).mean() > 0.4
-    if (
-        not 1 < len(values) <= len(labels) / _SHORTEST_CHAIN
-        or (values != np.round(values)).any()
-        or not (repeats or np.count_nonzero(np.diff(labels)) == len(values) - 1)
-    ):
+    if not (repeats or in_turns > _IN_TURNS or changes.sum() == count - 1):
+        if "step" not in run.coords:
+            warn(
+                f"{name!r} may tell chains apart, but the rows are taken as one "
+                f"series; if it does, sort them by it, and if not, pass {literally()}"
+            )
         return [run]
     reading.note(f"told the chains by {name!r}")
     return [run.drop_vars([name]).isel(step=labels == value) for value in values]

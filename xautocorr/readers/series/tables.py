@@ -104,10 +104,15 @@ def with_clocks(run: xr.Dataset, reading: Reading) -> xr.Dataset:
     return run
 
 
+def is_other_clock(name: str) -> bool:
+    """Whether a name is that of a timer or a counter, which a restart may reset."""
+    return bool(_OTHER_CLOCKS.fullmatch(_name_and_units(name)[0]))
+
+
 def _keeps_time(name: str, values: Any, steps: Floats) -> bool:
     with np.errstate(invalid="ignore"):
         rises = np.diff(_head(values))
-    if _OTHER_CLOCKS.fullmatch(_name_and_units(name)[0]):
+    if is_other_clock(name):
         return bool((rises >= 0).mean() > 0.9 and rises.any()) if len(rises) else False
     onward = np.diff(steps) > 0
     return onward.sum() >= _LINE_ROWS and _even(rises[onward] / np.diff(steps)[onward])

@@ -96,8 +96,9 @@ def _weighted(table: Table, path: Path, reading: Reading) -> list[Table]:
 
 
 def _plumed(table: Table, path: Path, reading: Reading) -> list[Table]:
-    """A variable with declared bounds is periodic."""
-    bounds = dict(re.findall(r"^#! SET (\S+) +(\S+)", "\n".join(table.above), re.M))
+    """A variable with declared bounds is periodic, whichever header declares them."""
+    headers = "\n".join([*(text for _, text in table.marks), *table.above])
+    bounds = dict(re.findall(r"^#! SET (\S+) +(\S+)", headers, re.M))
     attrs = {
         name: {"period": number_with_pi(high) - number_with_pi(low)}
         for name in table.names
@@ -127,8 +128,9 @@ def _grace(table: Table, path: Path, reading: Reading) -> list[Table]:
     sets = _split(table, r"^# &|@\s*target")
     if len(sets) == 1:
         return sets
-    legends = grace_legends([*table.above, *(text for _, text in table.marks)])
     width = len(table.names) - 1
+    lines = [*table.above, *(text for _, text in table.marks)]
+    legends = grace_legends(lines, width * len(sets))
     for i, one in enumerate(sets):
         numbers = range(i * width, (i + 1) * width)
         one.clock = table.names[0] or "x"
@@ -212,7 +214,9 @@ _CODES = [
         _weighted,
         has_header=True,
     ),
-    Code("PLUMED output", ("#! FIELDS", "#!"), None, _plumed, has_header=True),
+    Code(
+        "PLUMED output", ("#! FIELDS", "#!"), None, _plumed, "^#! SET", has_header=True
+    ),
     Code("i-PI output", ("-->", r"# col\S* +\d"), None, _ipi),
     Code("Grace file", ("@", "@"), None, _grace, "^# &|^@", "&", "variables"),
     Code("Grace file", ("&", r"&\s*$"), None, _grace, "^# &|^@", "&", "variables"),

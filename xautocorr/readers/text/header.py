@@ -11,6 +11,7 @@ COMMENT = re.compile(r'\s*("?#(?!N/A|DIV/0|VALUE!|NUM!|REF!|NAME\?)|[@%!]|//)')
 _MARKER = re.compile(r'^\s*("?)(?:[#%!]+|//)\s*(?:FIELDS\s)?')
 _UNIT = re.compile(r"[(\[].*[)\]]|-|")
 _LEGEND = re.compile(r'@\s*(?:s(\d+)\s+legend|legend\s+string\s+(\d+))\s+"(.*)"')
+_ERROR_BARS = re.compile(r"@\s*type\s+(?:xy|bar)((?:d[xy])+)\s*$", re.IGNORECASE)
 _AXIS = re.compile(r'@\s*([xy])axis\s+label\s+"(.*)"')
 _SYMBOL_FONT = str.maketrans(
     "abcdefghiklmnopqrstuwxyzDFGLOPQSWXY", "αβχδεφγηικλμνοπθρστυωξψζΔΦΓΛΟΠΘΣΩΞΨ"
@@ -58,7 +59,7 @@ def names_in(line: str, delimiter: str, width: int) -> list[str] | None:
 def _grace_names(above: Sequence[str], width: int) -> list[str] | None:
     """The axis labels and legends of an xvg file."""
     axes = {m[1]: _plain(m[2]) for line in above if (m := _AXIS.match(line))}
-    legends = grace_legends(above)
+    legends = grace_legends(above, width - 1)
     if not (axes or legends):
         return None
     if width == 2 and not legends:
@@ -66,10 +67,20 @@ def _grace_names(above: Sequence[str], width: int) -> list[str] | None:
     return [axes.get("x", ""), *(legends.get(i, "") for i in range(width - 1))]
 
 
-def grace_legends(lines: Sequence[str]) -> dict[int, str]:
-    """The name of each set."""
+def grace_legends(lines: Sequence[str], count: int) -> dict[int, str]:
+    """Names for `count` columns of values. A set's error bars follow it."""
     found = filter(None, map(_LEGEND.match, lines))
-    return {int(match[1] or match[2]): _plain(match[3]) for match in found}
+    legends = {int(match[1] or match[2]): _plain(match[3]) for match in found}
+    kind = next(filter(None, map(_ERROR_BARS.match, lines)), None)
+    bars = re.findall("..", kind[1].lower()) if kind else []
+    ends = ["", *(f"_{bar}" + "2" * (bar in bars[:i]) for i, bar in enumerate(bars))]
+    if count % len(ends) or (max(legends, default=0) + 1) * len(ends) > count:
+        return legends  # They name columns, whatever the type says.
+    return {
+        k * len(ends) + i: legend and legend + end
+        for k, legend in legends.items()
+        for i, end in enumerate(ends)
+    }
 
 
 def _plain(label: str) -> str:

@@ -11,7 +11,19 @@ _SPAN = re.compile(r"\s*(\S.*?)\s+(\d+)\s+(\d+)\s*")
 
 
 def parameter_names(chain: Path) -> tuple[Path, list[str]] | None:
-    """The names for root_1.txt: of root.paramnames, or MontePython's log.param."""
+    """The names for root_1.txt: of root.paramnames, or MontePython's log.param.
+
+    For a link, they may also lie beside its target.
+    """
+    return _names_beside(chain) or _names_beside(chain.resolve())
+
+
+def coda_index(chain: Path) -> tuple[Path, list[tuple[str, int, int]]] | None:
+    """The first and last row of each variable, from the index that is named alike."""
+    return _index_beside(chain) or _index_beside(chain.resolve())
+
+
+def _names_beside(chain: Path) -> tuple[Path, list[str]] | None:
     name = _COMPRESSED.sub("", chain.name)
     if not name.endswith(".txt"):
         return None
@@ -32,8 +44,7 @@ def parameter_names(chain: Path) -> tuple[Path, list[str]] | None:
     return (file, varied + derived) if varied else None
 
 
-def coda_index(chain: Path) -> tuple[Path, list[tuple[str, int, int]]] | None:
-    """The first and last row of each variable, from the index that is named alike."""
+def _index_beside(chain: Path) -> tuple[Path, list[tuple[str, int, int]]] | None:
     stem = Path(_COMPRESSED.sub("", chain.name)).stem
     root = re.sub(r"(chain)?[_.]?\d*$", "", stem, flags=re.IGNORECASE)
     for start in dict.fromkeys([stem, root]):

@@ -1,0 +1,65 @@
+"""Variables that look like wrapped angles, though nothing gives them a period."""
+
+import math
+import re
+from collections.abc import Hashable
+
+import numpy as np
+import xarray as xr
+
+from xautocorr.labels.inputs.containers import Key
+from xautocorr.labels.inputs.warning import option, warn
+from xautocorr.readers.series.reading import Nodes, listed
+from xautocorr.readers.series.roles import EVERY, Periods
+
+_PERIODS = {"360": 360.0, "2pi": 2 * math.pi}
+# A wrap jumps by more than this share of the period. From -3 to 3 is 0.955 of 2π.
+_JUMP = 0.97
+# Rounded angles exceed their bounds by less than this share of it.
+_ROUNDING = 0.001
+# A lazy variable is read only if its name or units match, and only so many numbers.
+_ANGULAR = re.compile(r"angle|dihedral|torsion|phase|phi|psi|theta|\b(deg|rad)")
+_HEAD = 10_000
+
+
+def suggest_periods(nodes: Nodes, steps: Hashable, wanted: Periods) -> None:
+    """Warn of wrapped angles, unless the file or the user has said what they are."""
+    found: dict[str, list[str]] = {}
+    for path, run in nodes.items():
+        for name, variable in run.data_vars.variables.items():
+            label = Key(path, name).path
+            if "period" in variable.attrs or wanted.keys() & {EVERY, name, label}:
+                continue
+            if period := _wraps_at(str(name), variable, steps):
+                found.setdefault(period, []).append(label)
+    for period, names in found.items():
+        flag, name = option("period"), names[0]
+        value = f"{{{name!r}: {_PERIODS[period]:.7g}}}"
+        cure = (
+            flag + value if flag.endswith("=") else option("period", f"{name}={period}")
+        )
+        warn(
+            f"{listed([repr(name) for name in names])} may be wrapped at {period}, and "
+            f"a plain average across the wrap is wrong; for an angle, pass {cure}"
+        )
+
+
+def _wraps_at(name: str, variable: xr.Variable, steps: Hashable) -> str | None:
+    """The period within which the values lie, if they also jump by nearly that."""
+    if variable.dtype.kind not in "iuf" or not variable.size:
+        return None
+    if variable.chunks:
+        if not _ANGULAR.search(f"{name} {variable.attrs.get('units', '')}".lower()):
+            return None
+        rows = _HEAD * variable.sizes[steps] // variable.size
+        variable = variable.isel({steps: slice(max(rows, 2))})
+    values = variable.values
+    low, high = (float(f.reduce(values, axis=None)) for f in (np.fmin, np.fmax))
+    for text, period in _PERIODS.items():
+        start = 0 if low > -_ROUNDING * period else -period / 2
+        inside = max(start - low, high - start - period) < _ROUNDING * period
+        if inside and high - low > _JUMP * period:
+            jumps = np.diff(values.astype(float), axis=variable.get_axis_num(steps))
+            if (abs(jumps) > _JUMP * period).any():
+                return text
+    return None
