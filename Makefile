@@ -2,13 +2,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint docs benchmark
+.PHONY: demo test test-cluster lint docs benchmark
 
 demo: $(VENV)/has-plot
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/has-test
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadgroup
+
+# Needs root and Debian's packages, which it installs.
+test-cluster:
+	@tests/slurm/install.sh
+	$(MAKE) $(VENV)/has-test $(VENV)/has-mpi
+	tests/slurm/cluster.sh $(BIN)/python -m pytest tests/slurm/test_slurm.py
 
 lint: $(VENV)/has-test $(VENV)/has-lint
 	$(BIN)/ruff check .

@@ -26,6 +26,7 @@ def start(options):
         processes=1,
         memory="4GB",
         walltime="00:30:00",
+        interface=options.interface,
     )
 
 
@@ -35,16 +36,19 @@ def main():
     parser.add_argument("--dim", default="step")
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--slurm", metavar="PARTITION", help="submit workers there")
+    parser.add_argument("--interface", help="the network to the nodes, such as ib0")
     options = parser.parse_args()
 
     if options.archive:
-        run = xr.open_zarr(options.archive, create_default_indexes=False)
+        run = xr.open_zarr(
+            options.archive, consolidated=False, create_default_indexes=False
+        )
     else:
         noise = da.random.default_rng(0).random((4, 2**25), chunks=(1, 2**22))
         run = xr.Dataset({"noise": (("replica", options.dim), noise)})
     result = run.autocorr.summary(options.dim)
     with start(options) as cluster, Client(cluster):
-        print(xautocorr.to_table(result).to_string())
+        print(xautocorr.to_table(result).to_csv(index=False), end="")
 
 
 if __name__ == "__main__":

@@ -59,7 +59,7 @@ def test_a_page_does_what_it_shows(page, capsys):
         ("paper_ising.py --quick", r"wolff M²( +\d+\.\d){6}"),
         ("paper_exponent.py --quick", r"random +(2\.[0-3]|1\.9)(.|\n)*wolff +0\.[1-5]"),
         ("until_precise.py", r"= 0\.85\d+ ± 0\.00(1\d|20), status 0\n$"),
-        ("cluster.py", r"noise +3 +0\.(49|50).* 33554432"),
+        ("cluster.py", r"noise,3,0\.(49|50).*,33554432,"),
     ],
 )
 def test_an_example_runs(command, expected):

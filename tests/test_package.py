@@ -40,6 +40,7 @@ MAY_IMPORT = {
 }
 # Modules that import nothing of the package, and so are open to every folder.
 SHARED = (
+    "xautocorr.__version__",
     "xautocorr.core.compiled",
     "xautocorr.core.constants",
     "xautocorr.core.status",

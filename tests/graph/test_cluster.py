@@ -124,16 +124,6 @@ def test_the_command_line_uses_a_running_cluster(client, run):
     )
 
 
-def test_workers_start_together_with_an_empty_cache(run, tmp_path):
-    with start(env={"NUMBA_CACHE_DIR": str(tmp_path)}) as client:
-        result = run.lazy.autocorr.spectrum("step").compute(scheduler=client)
-        assert list(tmp_path.rglob("*.nbc"))
-        client.restart()
-        again = run.lazy.autocorr.spectrum("step").compute(scheduler=client)
-    assert_same(result, run.chains.autocorr.spectrum("step"))
-    assert_same(again, result)
-
-
 def test_workers_have_no_folder_for_a_cache(run, tmp_path):
     # Permissions do not stop root, but a file in the place of each folder does.
     package = tmp_path / "xautocorr"

@@ -6,6 +6,7 @@ callees and constants of other files, and it trusts whatever bytes it finds ther
 
 import contextlib
 import enum
+import functools
 import hashlib
 import inspect
 import sys
@@ -36,10 +37,12 @@ def cache_on_disk(dispatcher: Any) -> None:
             try:
                 folder = _enable(dispatcher, f"{family}.{key}")
             except RuntimeError:  # No folder is writable, so each process compiles.
+                _say_compiling()
                 return compile_or_load(signature)
             prefix = f"{Path(inspect.getfile(function)).stem}.{family}."
             seal = folder / f"{prefix}{key}.sha256"
             if not _is_intact(seal):
+                _say_compiling()
                 for file in folder.glob(f"{prefix}*"):
                     with contextlib.suppress(OSError):
                         file.unlink()
@@ -50,6 +53,13 @@ def cache_on_disk(dispatcher: Any) -> None:
             return compile_or_load(signature)
 
     dispatcher.compile = checked
+
+
+@functools.cache
+def _say_compiling() -> None:
+    """Once, and only to a person, who would take the wait for a hang."""
+    if "ipykernel" in sys.modules or (sys.stderr and sys.stderr.isatty()):
+        print("xautocorr: compiling, once, for some seconds", file=sys.stderr)
 
 
 def _enable(dispatcher: Any, name: str) -> Path:

@@ -4,6 +4,7 @@ import bisect
 import functools
 import itertools
 import math
+import socket
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
@@ -12,6 +13,7 @@ import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
+from xautocorr import __version__
 from xautocorr.core.compiled import Floats, Integers
 from xautocorr.core.states.samples import slabs
 from xautocorr.graph.source import Array, Slabbed, Source
@@ -93,6 +95,7 @@ def reduce_steps(
         *operands,
         reduction=reduction,
         starts=_run_lengths(source.chunks[-1]),
+        version=__version__,
         chunks=(*series_chunks, (1,) * source.numblocks[-1]),
         meta=meta,
         dtype=float,
@@ -123,6 +126,15 @@ def reduce_steps(
     return result
 
 
+def require_version(version: str | None) -> None:
+    """Refuse a task that another release built. A pickled one may not say."""
+    if version not in (None, __version__):
+        raise RuntimeError(
+            f"the worker on {socket.gethostname()} has xautocorr {__version__}, but "
+            f"this computation was set up by {version}; install one version on both"
+        )
+
+
 def _run_lengths(sizes: Sequence[int]) -> Integers:
     """The first block, first index and size of each run of equal chunks, as rows.
 
@@ -143,7 +155,9 @@ def _chunk(
     reduction: Reduction[Part],
     starts: Integers,
     block_id: tuple[int, ...],
+    version: str | None = None,
 ) -> Part:
+    require_version(version)
     first_block, index, size = starts[:, bisect.bisect(starts[0], block_id[-1]) - 1]
     index = int(index + (block_id[-1] - first_block) * size)
     return reduction.chunk(

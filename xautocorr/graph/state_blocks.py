@@ -9,11 +9,13 @@ import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
+from xautocorr import __version__
 from xautocorr.core.compiled import Floats, Integers
 from xautocorr.core.records import Request, analyse
 from xautocorr.core.states import layout as st
 from xautocorr.core.states import merging
 from xautocorr.core.states.samples import as_float, n_parts, states_of
+from xautocorr.graph.reduction import require_version
 from xautocorr.graph.source import Array, Source
 from xautocorr.graph.threads import ordered_map
 
@@ -125,6 +127,7 @@ def analyse_states(states: Array, n_pooled: int, request: Request) -> dict[str, 
         batched(states, n_series, batch),
         n_series=n_series,
         request=request,
+        version=__version__,
         drop_axis=range(n_series, states.ndim),
         meta=np.empty((0,) * n_series, dtype),
         dtype=dtype,
@@ -132,7 +135,10 @@ def analyse_states(states: Array, n_pooled: int, request: Request) -> dict[str, 
     return {name: _field(lazy, name) for name in request.axes()}
 
 
-def _analyse_block(states: Floats, n_series: int, request: Request) -> NDArray[np.void]:
+def _analyse_block(
+    states: Floats, n_series: int, request: Request, version: str
+) -> NDArray[np.void]:
+    require_version(version)
     n_replicas = math.prod(states.shape[n_series:-2])
     shape = (*states.shape[:n_series], n_replicas, *states.shape[-2:])
     return analyse(states.reshape(shape), request)
