@@ -7,6 +7,7 @@ callees and constants of other files, and it trusts whatever bytes it finds ther
 import contextlib
 import enum
 import functools
+import gc
 import hashlib
 import inspect
 import sys
@@ -28,7 +29,7 @@ def cache_on_disk(dispatcher: Any) -> None:
     compile_or_load = dispatcher.compile
 
     def checked(signature: Any) -> Any:
-        with global_compiler_lock:
+        with global_compiler_lock, _without_collection():
             if tuple(signature) in dispatcher.signatures:
                 return compile_or_load(signature)
             function = dispatcher.py_func
@@ -53,6 +54,18 @@ def cache_on_disk(dispatcher: Any) -> None:
             return compile_or_load(signature)
 
     dispatcher.compile = checked
+
+
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """The collector would visit the compiler's many objects again and again."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 @functools.cache
