@@ -14,8 +14,9 @@ import numpy as np
 import xarray as xr
 
 import xautocorr
-from benchmarks import peers
+from benchmarks import joint, peers
 from benchmarks.memory import memory
+from benchmarks.released import released
 from benchmarks.timing import at_most, in_new_process, peak_bytes, ratio, row
 from xautocorr.models import ar1, var1
 
@@ -60,8 +61,12 @@ def kernel():
             def binning(samples=xr.DataArray(array, dims=dims)):  # noqa: B008
                 samples.autocorr.binning("step")
 
-            at_most(
-                f"`binning` over `np.sum`: {name}", ratio(binning, values.sum), limit
+            runs = [ratio(binning, values.sum, 3) for _ in range(5)]
+            row(
+                f"`binning` over `np.sum`: {name}",
+                f"{min(runs):.2f} to {max(runs):.2f}×",
+                f"≤ {limit}×",
+                np.median(runs) <= limit,
             )
             largest = max(largest, peak_bytes(binning) / array.nbytes)
     row(
@@ -120,6 +125,28 @@ def archive():
             )
 
 
+def features():
+    """Weights, modes and quantiles on 256 MiB of compressed zarr, on one thread."""
+    values = ar1(0.9, SIZE // 2, seed=0).values
+    with tempfile.TemporaryDirectory() as folder, threads(1):
+        x = write(f"{folder}/x", values, ["step"], 2**21)
+        w = write(f"{folder}/w", np.exp(values / 4), ["step"], 2**21)
+        one, both = x.sum(skipna=False), (x * w).sum(skipna=False)
+        for name, lazy, total in [
+            (
+                "`summary` with `weights`, over `sum` of both",
+                x.autocorr.summary(weights=w),
+                both,
+            ),
+            ("`summary` with `period`, over `sum`", x.autocorr.summary(period=9), one),
+            ("`modes` over `sum`", x.autocorr.modes(), one),
+            ("`quantile`, the median, over `sum`", x.autocorr.quantile(0.5), one),
+            ("`rank_diagnostics` over `sum`", x.autocorr.rank_diagnostics(), one),
+        ]:
+            row(name, f"{ratio(lazy.compute, total.compute, 3):.2f}×")
+    joint.speed()
+
+
 def layouts():
     """Awkward archives, on two threads."""
     values = ar1(0.9, SIZE, seed=0).values
@@ -163,12 +190,13 @@ def libraries():
             row(
                 f'`summary`, 10,000 × 4096, against ArviZ\'s `ess`, "{method}"',
                 f"{gain:.1f}× faster",
-                "≥ 2×",
-                gain >= 2,
+                "≥ 3×",
+                gain >= 3,
             )
         chain = ar1(0.9, 2**24, seed=0)
         ours = peak_bytes(chain.autocorr.summary)
-        for name, peer in peers.PEERS.items():
+        for name in ("emcee", "ArviZ", "pyerrors", "pyblock"):
+            peer = peers.PEERS[name]
             gain = ratio(lambda p=peer: p(chain.values), chain.autocorr.summary, 1)
             theirs = peak_bytes(lambda p=peer: p(chain.values))
             row(
@@ -267,7 +295,18 @@ def online():
     )
 
 
-SECTIONS = [kernel, archive, layouts, libraries, graph, start, online, memory]
+SECTIONS = [
+    kernel,
+    archive,
+    features,
+    layouts,
+    libraries,
+    graph,
+    start,
+    released,
+    online,
+    memory,
+]
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
