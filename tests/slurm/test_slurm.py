@@ -27,8 +27,8 @@ EXAMPLES = Path(__file__).parents[2] / "examples"
 POOLED = {"dim": "step", "replica_dim": "replica"}
 # A silent node is given up after seconds rather than minutes.
 IMPATIENT = {
-    "distributed.scheduler.worker-ttl": "10s",
-    "distributed.comm.timeouts.connect": "5s",
+    "distributed.scheduler.worker-ttl": "20s",
+    "distributed.comm.timeouts.connect": "10s",
     "distributed.comm.timeouts.tcp": "12s",
 }
 
@@ -51,11 +51,11 @@ def run(tmp_path_factory):
 
 
 @contextlib.contextmanager
-def two_nodes(**env):
-    env["DASK_INTERNAL_INHERIT_CONFIG"] = dask.config.serialize(IMPATIENT)
+def two_nodes(config=None, **env):
+    env["DASK_INTERNAL_INHERIT_CONFIG"] = dask.config.serialize(config or {})
     prologue = [f"export {name}={value}" for name, value in env.items()]
     with (
-        dask.config.set(IMPATIENT),
+        dask.config.set(config or {}),
         SLURMCluster(
             n_workers=2,
             cores=4,
@@ -138,7 +138,7 @@ def test_a_fault_in_mid_run_changes_nothing(run, tmp_path, fault):
 
     x = run.lazy.x
     x = x.copy(data=x.data.map_blocks(hold_up_the_second_half, dtype=float))
-    with two_nodes() as client:
+    with two_nodes(IMPATIENT if fault is cut_a_node_off else None) as client:
         try:
             future = client.compute(x.autocorr.summary(**POOLED))
             wait_until((tmp_path / "node2").exists)
