@@ -36,7 +36,7 @@ MAY_IMPORT = {
     "readers.binary": {"core", "labels", "readers.series"},
     "readers": {"core", "labels"},
     "plotting": {"", "core", "labels"},
-    "cli": {"", "core", "labels", "readers", "plotting"},
+    "cli": {"", "models", "core", "labels", "readers", "plotting"},
 }
 # Modules that import nothing of the package, and so are open to every folder.
 SHARED = (

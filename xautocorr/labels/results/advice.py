@@ -15,7 +15,7 @@ _CURES = {
     Status.NO_DATA: "check that its samples were written",
     Status.NON_FINITE: "look for infinite or NaN samples or weights",
     Status.GAPS: "check why samples are missing",
-    Status.POOR_FIT: "do not use the spectrum",
+    Status.POOR_FIT: "do not use the spectrum or the modes",
     Status.DRIFT: "try {auto}, or cut off an unwritten tail",
     Status.REPLICAS_DISAGREE: "compare them one by one; drop copies, or run longer",
     Status.HEAVY_TAILS: "a few samples carry the error; run longer, or use quantiles",
@@ -38,7 +38,7 @@ def advice(flag: Status, status: Status, bridged: bool) -> str:
     if flag == Status.TOO_SHORT and Status.GAPS in status and not bridged:
         return "bridge the gaps with weights=x.notnull(), and if it stays, run longer"
     if flag == status == Status.POOR_FIT:
-        return "use the default fit's tau_int, but not the spectrum"
+        return "use the default fit's tau_int, but not the spectrum or the modes"
     return _CURES[flag].format(auto=option("discard", "auto"))
 
 
