@@ -16,7 +16,7 @@ import xarray as xr
 import xautocorr
 from benchmarks import joint, peers
 from benchmarks.memory import memory
-from benchmarks.released import released
+from benchmarks.released import FIRST, released
 from benchmarks.timing import at_most, in_new_process, peak_bytes, ratio, row
 from xautocorr.models import ar1, var1
 
@@ -235,21 +235,11 @@ def graph():
     )
 
 
-FIRST_RESULT = """
-import time, numpy, xarray, dask.array
-chain = xarray.DataArray(numpy.random.default_rng(0).random(10_000))
-start = time.perf_counter()
-import xautocorr
-chain.autocorr.spectrum()
-print(time.perf_counter() - start)
-"""
-
-
 def start():
     """A new process, beyond importing xarray and dask."""
     with tempfile.TemporaryDirectory() as cache:
         env = os.environ | {"NUMBA_CACHE_DIR": cache}
-        first, *later = (in_new_process(FIRST_RESULT, env=env)[0] for _ in range(6))
+        first, *later = (in_new_process(FIRST, env=env)[0] for _ in range(6))
     at_most("First result in a new process", np.median(later), 1.5, " s")
     at_most("The very first time, with compiling", first, 15, " s")
 

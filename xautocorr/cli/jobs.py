@@ -88,40 +88,31 @@ class Job:
         children = child_paths(dict(self.variables()))
         for key, array in self.variables():
             child = children[key]
-            results[child] = self._mended(
+            results[child] = self._bridged(
                 tree[child].to_dataset(), array, function, options
             )
         return xr.DataTree.from_dict(results)
 
-    def _mended(
+    def _bridged(
         self,
         result: xr.Dataset,
         array: xr.DataArray,
         function: Analysis,
         options: dict[str, Any],
     ) -> xr.Dataset:
-        """Analyse some series again, in a way that suits them better."""
+        """Analyse series with gaps again, under equal weights, so that bins span them.
 
-        def again(flag: Status, **changes: Any) -> xr.Dataset:
-            some = result["status"] & flag.value > 0
-            if not some.any():
-                return result
-            keywords = self.keywords(array) | options | changes
-            keywords.pop("joint", None)  # Such a series was left out of it.
-            other: xr.Dataset = function(array, self.run.steps, **keywords).compute()
-            return result.assign(other.where(some, result[list(other)]))
-
-        # Equal weights let bins span gaps, as real ones do anyway. The flag stays,
-        # since samples may not be missing by chance.
-        if not weights_in(array.coords.to_dataset()):
-            ones = np.broadcast_to(True, array.sizes[self.run.steps])
-            result = again(
-                Status.GAPS, weights=xr.DataArray(ones, dims=[self.run.steps])
-            )
-        # A cut that leaves a constant has removed the only part that moves.
-        if self.discard == "auto":
-            result = again(Status.CONSTANT, discard=0)
-        return result
+        Real weights do that anyway. The flag stays, since samples may not be missing by
+        chance. A joint analysis has left such series out.
+        """
+        gapped = result["status"] & Status.GAPS.value > 0
+        if not gapped.any() or weights_in(array.coords.to_dataset()):
+            return result
+        steps, keywords = self.run.steps, self.keywords(array) | options
+        keywords.pop("joint", None)
+        ones = np.broadcast_to(True, array.sizes[steps])
+        other = function(array, steps, weights=ones, **keywords).compute()
+        return result.assign(other.where(gapped, result[list(other)]))
 
     def could_be_joint(self, result: xr.DataTree) -> bool:
         """Whether a result is plain, and of samples without weights or angles."""

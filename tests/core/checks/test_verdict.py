@@ -125,6 +125,12 @@ class TestBurnIn:
         assert chains.autocorr.burn_in("step").median(skipna=False, dim="replica") == 0
         assert chains.autocorr.burn_in("step", replica_dim="replica").min() > 100
 
+    def test_the_only_part_that_moves_is_not_cut(self, summary):
+        chain = (ar(0.5, 5000) + 9).where(np.arange(5000) < 1000, 0.0)
+        result = summary(chain, discard="auto")
+        assert result.n_discarded == 0
+        assert Status.DRIFT in flags(result)
+
     def test_a_count_equals_slicing(self, through):
         chain = ar(0.9, 5000)
         result = through(chain).autocorr.spectrum(discard=123)

@@ -13,26 +13,13 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+from tests.promises.stored import whole_run
 from tests.support import ar, assert_same_state
 from xautocorr import State
 from xautocorr.labels.states import atomic
 from xautocorr.labels.states.state import only_piece
 
 VERSION_1 = Path(__file__).parent / "state-version-1.zarr"
-
-
-def version_1_run():
-    """What the stored fixture was made from, with no random generator to change."""
-    step = np.arange(1000)
-    wave = np.sin(step**2.0 % 997 + np.arange(2)[:, None]).cumsum(axis=1) / 10
-    wave[1, 700:] = np.nan
-    return xr.Dataset(
-        {
-            "energy": (("replica", "step"), wave, {"units": "eV"}),
-            "phase": ("step", np.exp(1j * wave[0])),
-        },
-        {"replica": ["a", "b"], "step": 10 * step},
-    )
 
 
 @pytest.fixture
@@ -48,7 +35,7 @@ def contents(folder):
 
 
 def test_format_version_1_opens_whole():
-    run, stored = version_1_run(), State.load(VERSION_1)
+    run, stored = whole_run(), State.load(VERSION_1)
     options = {"replica_dim": "replica", "discard": 10}
     for state, stop in [
         (stored, 800),

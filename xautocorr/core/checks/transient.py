@@ -65,7 +65,9 @@ def cuts(moments: Floats, edges: Integers) -> Integers:
             anywhere = searched.any(1, keepdims=True)
             own = np.maximum(own, _end(total, spread, anywhere, edges, timescales, 1))
     half = edges[late[:, :, 0].argmax(-1)]
-    return np.asarray(np.minimum(own, half), dtype=np.int64)
+    # Before a constant second half, as of unwritten zeros, lies all that moves.
+    moves = (late_squares != 0).any(2)
+    return np.asarray(np.minimum(own, half) * moves, dtype=np.int64)
 
 
 def _noise(
