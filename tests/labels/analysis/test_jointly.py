@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import xarray as xr
+from scipy import signal
 
 import xautocorr
 from tests.support import approx, ar, archive, assert_same, assert_tau
@@ -39,6 +40,28 @@ def test_a_weak_mode_is_counted_and_an_uncoupled_series_left_alone(through):
     plain = run.apart.autocorr.summary("step")
     assert_same(result["apart"].to_dataset().drop_vars("left_out"), plain)
     assert run.autocorr.tau_int("step", joint=True).x == approx(x.tau_int)
+
+
+@pytest.mark.parametrize("kind", ["centred", "trailing", "driven"])
+def test_a_smoothed_or_driven_copy_is_no_slow_mode(kind):
+    x, noise = np.random.default_rng(0).normal(size=(2, 20, 50_000))
+    copy = {
+        "centred": np.roll(signal.lfilter(np.ones(101), 101, x), -50, axis=1),
+        "trailing": signal.lfilter(np.ones(100), 100, x),
+        "driven": signal.lfilter([0.2], [1, -0.98], x + noise),
+    }[kind]
+    run = xr.Dataset({"x": (("run", "step"), x), "copy": (("run", "step"), copy)})
+    result, plain = jointly(run)["x"], run.x.autocorr.summary("step")
+    assert (result.status == 0).all()
+    assert ((result.tau_int_lower < 1) & (result.tau_int_upper > 1)).sum() >= 19
+    # Noise can half hide the copy, and the result then lies between, with a wide error.
+    assert np.isclose(result.tau_int, plain.tau_int).sum() >= 19
+
+
+def test_an_alternating_rest_keeps_its_weak_mode():
+    slow, fast, other = (ar(a, 50_000, seed=k) for k, a in enumerate([0.95, -0.5, 0]))
+    run = xr.Dataset({"x": 0.03 * slow + fast, "charge": slow + 0.3 * other})
+    assert jointly(run)["x"].tau_int > 1.05 * run.x.autocorr.tau_int("step")
 
 
 def test_a_mode_too_slow_for_the_chain_flags_just_those_that_couple():

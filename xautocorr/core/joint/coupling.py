@@ -12,6 +12,11 @@ from scipy import special
 
 from xautocorr.core.compiled import Booleans, Floats
 from xautocorr.core.joint.combinations import Observables, Records, quadratic
+from xautocorr.core.joint.reversibility import (
+    chance_of_hole,
+    chance_of_shortfall,
+    credence,
+)
 from xautocorr.core.joint.slopes import Slopes, regress
 from xautocorr.core.joint.slow_space import Directions, slowest
 from xautocorr.core.status import Status
@@ -114,6 +119,11 @@ def _cut(
     coupled = (chance < _SUSPECT) & slower & (total > 0)
     harm = (2 * total / plain["tau_int_error"]) ** 2
     trust = (1 - chance / _SUSPECT) / (1 + chance * harm / _HARM)
+    hole = chance_of_hole(observables, level, rest, left)
+    shortfall = chance_of_shortfall(
+        observables, level, whole, fitted, total + _total(left)
+    )
+    trust *= credence(np.minimum(hole, shortfall))
     cut = coupled & (
         fitted["variance"] < _STRONG * quadratic(observables.naive[0], whole)
     )
