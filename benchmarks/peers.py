@@ -71,7 +71,8 @@ def _autoregressive(chain):
     """The Yule-Walker fit with the least AIC, by the Levinson-Durbin recursion."""
     n, centred = len(chain), chain - chain.mean()
     lags = range(min(n - 1, int(10 * np.log10(n))) + 1)
-    rho = np.array([centred[lag:] @ centred[: n - lag] for lag in lags])
+    # Not BLAS, whose threads crawl when the cores are busy.
+    rho = np.array([np.einsum("i,i", centred[k:], centred[: n - k]) for k in lags])
     rho /= rho[0]
     phi, residual, fits = np.zeros(0), 1.0, [(0.0, 1.0)]
     for order in lags[1:]:

@@ -113,7 +113,8 @@ def test_a_long_table_shows_the_worst_first(cli):
     columns = {f"x{k}": np.roll(X[0], k) for k in range(40)}
     save("a", still=0.0, **columns, slow=ar(0.99, 2000))
     out, err = cli("summary a")
-    lines = out.splitlines()
+    *lines, remark = out.splitlines()
+    assert "--joint" in remark
     assert (len(lines), lines[2].split()[0]) == (23, "slow")
     assert lines[-1].endswith("the other 22: 21 ok, 1 constant.")
     assert "CONSTANT" not in err

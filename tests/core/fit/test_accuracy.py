@@ -10,6 +10,8 @@ from tests.support import approx, ar, assert_tau, flags
 from xautocorr import Status
 from xautocorr.models import var1
 
+pytestmark = pytest.mark.xdist_group("accuracy")
+
 
 @pytest.fixture(scope="module")
 def cases():
