@@ -118,7 +118,7 @@ def test_a_long_table_shows_the_worst_first(cli):
     assert (len(lines), lines[2].split()[0]) == (23, "slow")
     assert lines[-1].endswith("the other 22: 21 ok, 1 constant.")
     assert "CONSTANT" not in err
-    whole = cli("summary a --all").out.splitlines()[2:]
+    whole = cli("summary a --all").out.splitlines()[2:-1]
     assert [line.split()[0] for line in whole] == ["still", *columns, "slow"]
 
 
