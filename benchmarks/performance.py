@@ -4,9 +4,7 @@ Run as `python -m benchmarks.performance [SECTION ...]`.
 """
 
 import os
-import sys
 import tempfile
-import warnings
 
 import dask
 import dask.array as da
@@ -17,7 +15,14 @@ import xautocorr
 from benchmarks import joint, peers
 from benchmarks.memory import memory
 from benchmarks.released import FIRST, released
-from benchmarks.timing import at_most, in_new_process, peak_bytes, ratio, row
+from benchmarks.timing import (
+    at_most,
+    in_new_process,
+    peak_bytes,
+    ratio,
+    row,
+    run_sections,
+)
 from xautocorr.models import ar1, var1
 
 SIZE = 2**26
@@ -246,6 +251,7 @@ def start():
 
 FILL = """
 import numpy, xautocorr
+from benchmarks.timing import run_sections
 from benchmarks.timing import peak_of_process
 block, accumulator = numpy.random.default_rng(0).random(10**6), xautocorr.Accumulator()
 for n_blocks in (10, 990):
@@ -299,10 +305,4 @@ SECTIONS = [
 ]
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    known = {section.__name__: section for section in SECTIONS}
-    if unknown := set(sys.argv[1:]) - set(known):
-        sys.exit(f"no section {unknown.pop()!r}; choose from {', '.join(known)}")
-    print("| Work | Measured | Target |\n|---|--:|---|")
-    for name in sys.argv[1:] or known:
-        known[name]()
+    run_sections(SECTIONS)

@@ -3,9 +3,7 @@
 Run as `python -m benchmarks.ranks [SECTION ...]`.
 """
 
-import sys
 import time
-import warnings
 from unittest import mock
 
 import dask
@@ -14,7 +12,7 @@ import xarray as xr
 from scipy import special, stats
 
 from benchmarks.memory import rank_memory
-from benchmarks.timing import row
+from benchmarks.timing import row, run_sections
 from xautocorr.models import ar1
 
 LEVELS = np.array([0.025, 0.5, 0.975])
@@ -135,10 +133,4 @@ def speed():
 SECTIONS = [coverage, approximation, speed, rank_memory]
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    known = {section.__name__: section for section in SECTIONS}
-    if unknown := set(sys.argv[1:]) - set(known):
-        sys.exit(f"no section {unknown.pop()!r}; choose from {', '.join(known)}")
-    print("| Work | Measured | Target |\n|---|--:|---|")
-    for name in sys.argv[1:] or known:
-        known[name]()
+    run_sections(SECTIONS)

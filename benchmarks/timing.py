@@ -4,6 +4,7 @@ import subprocess
 import sys
 import time
 import tracemalloc
+import warnings
 
 import numpy as np
 
@@ -59,3 +60,14 @@ def within(work, value, low=-np.inf, high=np.inf, form=".1%"):
     if np.isinf([low, high]).any():
         target = f"≤ {high:{form}}" if np.isinf(low) else f"≥ {low:{form}}"
     row(work, f"{value:{form}}", target.replace(".0%", "%"), low <= value <= high)
+
+
+def run_sections(sections):
+    """Print the rows of those that the command line names, or of all."""
+    warnings.simplefilter("ignore")
+    known = {section.__name__: section for section in sections}
+    if unknown := set(sys.argv[1:]) - set(known):
+        sys.exit(f"no section {unknown.pop()!r}; choose from {', '.join(known)}")
+    print("| Work | Measured | Target |\n|---|--:|---|")
+    for name in sys.argv[1:] or known:
+        known[name]()

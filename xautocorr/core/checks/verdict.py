@@ -9,6 +9,7 @@ from scipy import special
 
 from xautocorr.core.checks import gaps, replica_tests, slow_modes, stationarity, tails
 from xautocorr.core.compiled import Booleans, Floats
+from xautocorr.core.constants import TUNED
 from xautocorr.core.curves.curve import Curve, Fit
 from xautocorr.core.curves.pooling import Tally, scaled
 from xautocorr.core.states import layout as st
@@ -22,7 +23,7 @@ _LAST_DIGITS = 16.0
 CLEAR_OF_ZERO = 4.0
 # The fit counts the zeros that bridge gaps as samples. Fewer valid ones than this can
 # look uncorrelated though they are not.
-MIN_VALID = 200
+MIN_VALID = TUNED.min_samples
 
 Columns = dict[str, NDArray[Any]]
 Fitter = Callable[[Curve], Fit]

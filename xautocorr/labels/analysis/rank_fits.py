@@ -5,21 +5,18 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 
-from xautocorr.core.checks import weighted
 from xautocorr.core.checks.verdict import MIN_VALID
 from xautocorr.core.compiled import Floats, Integers
 from xautocorr.core.curves.curve import MIN_ESS
 from xautocorr.core.ranks.distribution import Distribution
-from xautocorr.core.states import layout as st
 from xautocorr.core.status import Status
 from xautocorr.graph.pools import Pool, each
 from xautocorr.graph.rank_passes import quantile_passes, rank_passes
 from xautocorr.graph.source import Array
-from xautocorr.graph.state_blocks import map_states
+from xautocorr.labels.analysis.reporting import linearised_states
 from xautocorr.labels.inputs.chain_labels import Meta
 from xautocorr.labels.results.report import anonymous_summary
 
@@ -63,18 +60,9 @@ def _fitted(pool: Pool, states: Array, skipna: bool) -> list[Array]:
 
 def _weighted(meta: Meta, sums: Array, length: int) -> dict[str, xr.DataArray]:
     """As `summary` does with weights: the fit is that of the linearised series."""
-    pooled, width = meta.axes(meta.pooled), st.width(length)
-    if isinstance(sums, da.Array):
-        sums = sums.rechunk(dict.fromkeys(pooled, -1))
-    linearise = functools.partial(
-        weighted.linearise, pooled=pooled, period=None, skipna=meta.skipna
-    )
-    blocks = map_states(linearise, (1, 2 * width + len(weighted.FIELDS)), sums)
-    result = anonymous_summary(replace(meta, skipna=True), blocks[..., :width], length)
-    shared = xr.DataArray(blocks[..., 0, 2 * width :], dims=(*meta.dims, "_field"))
-    shared = shared.isel(dict.fromkeys(meta.pooled, slice(1)))
-    shared = shared.sum(meta.pooled, skipna=False)
-    own = {name: shared[..., k] for k, name in enumerate(weighted.FIELDS)}
+    series, _, fields = linearised_states(meta, sums, length, None)
+    result = anonymous_summary(replace(meta, skipna=True), series, length)
+    own = {name: field[..., 0] for name, field in fields.items()}
     error = result["std_error"]
     ess = own["variance"] / error.where(error > 0) ** 2
     short = (own["n_samples"] < MIN_VALID) | (ess < MIN_ESS)

@@ -14,9 +14,11 @@ from xautocorr.core.states import layout as st
 from xautocorr.core.status import Status
 from xautocorr.graph.reduction import reduce_steps
 from xautocorr.graph.rereading import read_again
+from xautocorr.graph.source import Array
 from xautocorr.graph.state_blocks import map_states
 from xautocorr.graph.weighted_blocks import Linearising, unweighted, zipped
 from xautocorr.labels.inputs.arguments import Chains
+from xautocorr.labels.inputs.chain_labels import Meta
 from xautocorr.labels.inputs.containers import Data, Key
 from xautocorr.labels.inputs.cuts import cuts_of
 from xautocorr.labels.inputs.weighting import (
@@ -30,6 +32,7 @@ from xautocorr.labels.results.advice import warn_if_flagged
 from xautocorr.labels.results.report import Report, anonymous_summary
 from xautocorr.labels.states import pieces
 
+PART = "_part"
 # The results that are in proportion to tau_int.
 _TAU = ("tau_int", "tau_naive", "tau_corrected", "tau_fit")
 
@@ -59,6 +62,25 @@ def results_of(
     return results
 
 
+def linearised_states(
+    meta: Meta, sums: Array, length: int, period: float | None
+) -> tuple[Array, Array, dict[str, xr.DataArray]]:
+    """The two states of `weighted.linearise`, and its fields (*series, PART)."""
+    pooled, width = meta.axes(meta.pooled), st.width(length)
+    if isinstance(sums, da.Array):
+        sums = sums.rechunk(dict.fromkeys(pooled, -1))
+    linearise = functools.partial(
+        weighted.linearise, pooled=pooled, period=period, skipna=meta.skipna
+    )
+    shape = sums.shape[-2], 2 * width + len(weighted.FIELDS)
+    blocks = map_states(linearise, shape, sums)
+    shared = xr.DataArray(blocks[..., 2 * width :], dims=(*meta.dims, PART, "_field"))
+    shared = shared.isel(dict.fromkeys(meta.pooled, slice(1)))
+    shared = shared.sum(meta.pooled, skipna=False)
+    fields = {name: shared[..., k] for k, name in enumerate(weighted.FIELDS)}
+    return blocks[..., :width], blocks[..., width : 2 * width], fields
+
+
 def _linearised(
     report: Report, key: Key, variable: Weighted, period: float | None
 ) -> xr.Dataset:
@@ -72,28 +94,14 @@ def _linearised(
         begin = cuts_of(Chains(unweighted(records, period), meta))
         (records,) = read_again([records], [begin])
     sums = reduce_steps(records, Linearising.of(records, period), begin)
-    pooled, length = meta.axes(meta.pooled), records.shape[-1]
-    if isinstance(sums, da.Array):
-        sums = sums.rechunk(dict.fromkeys(pooled, -1))
-    linearise = functools.partial(
-        weighted.linearise, pooled=pooled, period=period, skipna=meta.skipna
-    )
-    width = st.width(length)
-    shape = sums.shape[-2], 2 * width + len(weighted.FIELDS)
-    blocks = map_states(linearise, shape, sums)
+    length = records.shape[-1]
+    series, along_states, own = linearised_states(meta, sums, length, period)
 
     lenient = replace(meta, skipna=True)  # `linearise` knows which NaN have no weight.
-    result = report.build(key, lenient, blocks[..., :width], length)
-    shared = xr.DataArray(
-        blocks[..., 2 * width :], dims=(*meta.dims, "_part", "_field")
-    )
-    shared = shared.isel(dict.fromkeys(meta.pooled, slice(1))).sum(
-        meta.pooled, skipna=False
-    )
-    own = {name: shared[..., k] for k, name in enumerate(weighted.FIELDS)}
+    result = report.build(key, lenient, series, length)
     status = own["status"][..., 0].astype(np.int16)
     if period is not None:
-        along = anonymous_summary(lenient, blocks[..., width : 2 * width], length)
+        along = anonymous_summary(lenient, along_states, length)
         unclear = along["average"] <= CLEAR_OF_ZERO * along["std_error"]
         status = status | Status.NONLINEAR.value * unclear
         shown = along["status"].where(along["status"] & Status.ROUNDING.value == 0, 0)
@@ -103,7 +111,7 @@ def _linearised(
         average = average + 1j * own["average"][..., 1]
     rounded = is_rounding(result["std_error"], period or average)
     status = status | Status.ROUNDING.value * rounded
-    variance = own["variance"].sum("_part", skipna=False)
+    variance = own["variance"].sum(PART, skipna=False)
     skipped = meta.skipped * np.prod([meta.sizes[d] for d in meta.pooled], dtype=int)
     return _restated(
         result, average, variance, own["n_samples"][..., 0], status, skipped
