@@ -28,13 +28,19 @@ class Moments:
 
     edges: Integers
     shape: tuple[int, int]
+    measure: segments.Measure
 
     @classmethod
-    def of(cls, source: Source, edges: Integers) -> "Moments":
-        return cls(edges, (n_parts(source.dtype), 3 * (len(edges) - 1)))
+    def of(
+        cls,
+        source: Source,
+        edges: Integers,
+        measure: segments.Measure = segments.without_squares,
+    ) -> "Moments":
+        return cls(edges, (n_parts(source.dtype), 3 * (len(edges) - 1)), measure)
 
     def chunk(self, block: NDArray[Any], index: int, begin: Integers | None) -> Stretch:
-        return segments.stretch_of(block, index, self.edges, begin)
+        return segments.stretch_of(block, index, self.edges, begin, self.measure)
 
     def merge(self, parts: Sequence[Stretch]) -> Stretch:
         return segments.join(parts)
@@ -49,7 +55,7 @@ def burn_in(source: Source, pooled: Sequence[int]) -> Array:
     edges = transient.edges(source.shape[-1])
     n_axes = len(source.shape) - 1
     order = [axis for axis in range(n_axes) if axis not in pooled] + list(pooled)
-    moments = reduce_steps(source, Moments.of(source, edges))
+    moments = reduce_steps(source, Moments.of(source, edges, segments.with_squares))
     moments = moments.transpose((*order, n_axes, n_axes + 1))
     n_series = n_axes - len(pooled)
     if isinstance(moments, da.Array):

@@ -83,6 +83,13 @@ def products(samples: Source, weights: Source) -> Source:
 
 def _weigh(samples: NDArray[Any], weights: NDArray[Any]) -> NDArray[Any]:
     """A sample is missing if either factor is."""
+    if _is_real(samples) and _is_real(weights):
+        pair = np.empty((2, *np.broadcast_shapes(samples.shape, weights.shape)))
+        with np.errstate(all="ignore"):
+            pair[1] = weights
+            np.multiply(samples, pair[1], out=pair[0], dtype=float)
+        if not np.isnan(pair[0]).any():
+            return pair
     samples, weights = as_float(samples), as_float(weights)
     missing = np.isnan(samples) | np.isnan(weights)
     with np.errstate(all="ignore"):
@@ -90,3 +97,7 @@ def _weigh(samples: NDArray[Any], weights: NDArray[Any]) -> NDArray[Any]:
     # A sample of no weight adds nothing, be it infinite; any other must spoil the sum.
     product = np.where(np.isnan(product), np.where(weights == 0, 0.0, np.inf), product)
     return np.where(missing, np.nan, np.stack(np.broadcast_arrays(product, weights)))
+
+
+def _is_real(array: NDArray[Any]) -> bool:
+    return np.isrealobj(array) and not np.ma.isMaskedArray(array)

@@ -53,10 +53,14 @@ def states_of(block: NDArray[Any], start: int, begin: Integers | None = None) ->
 def float_slabs(
     block: NDArray[Any], start: int, begin: Integers | None
 ) -> Iterator[tuple[tuple[slice, ...], int, NDArray[Any]]]:
-    """Small copies of a block, NaN before `begin`, with their series and positions."""
+    """Small slabs of a block, NaN before `begin`, with their series and positions.
+
+    Where nothing needs converting they are views, so do not write to them.
+    """
+    as_it_is = begin is None and block.dtype == np.float64 and _is_readable(block)
     for tile in slabs(block.shape, _CONVERTED):
         series, first = tile[:-1], start + tile[-1].start
-        slab = as_float(block[tile])
+        slab = block[tile] if as_it_is else as_float(block[tile])
         if begin is not None:
             positions = np.arange(first, first + slab.shape[-1])
             slab[positions < np.expand_dims(begin[series], -1)] = _nan(slab)

@@ -3,17 +3,23 @@
 Moments are arrays (..., part, segment, 3). Segment k is [edges[k], edges[k + 1]).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from xautocorr.core.compiled import Floats, Integers
+from xautocorr.core.compiled import Booleans, Floats, Integers
 from xautocorr.core.states.merging import pool_moments
 from xautocorr.core.states.samples import float_slabs, n_parts
 
 COUNT, MEAN, SQUARES = range(3)
+# The random bits in one step of the generator's counter.
+_BITS = 256
+
+# The moments of real samples, given where each segment starts in them and the index of
+# the first.
+Measure = Callable[[Floats, Integers, int], Floats]
 
 
 class Stretch(NamedTuple):
@@ -29,7 +35,11 @@ def even_edges(length: int, n_segments: int) -> Integers:
 
 
 def stretch_of(
-    block: NDArray[Any], index: int, edges: Integers, begin: Integers | None
+    block: NDArray[Any],
+    index: int,
+    edges: Integers,
+    begin: Integers | None,
+    measure: Measure,
 ) -> Stretch:
     """The moments of samples (..., step) that start at this index."""
     first, cuts = _touched(edges, index, block.shape[-1])
@@ -37,7 +47,8 @@ def stretch_of(
     for series, start, slab in float_slabs(block, index, begin):
         at, cuts = _touched(edges, start, slab.shape[-1])
         parts = [slab.real, slab.imag] if slab.dtype.kind == "c" else [slab]
-        new = np.stack([_moments(part, cuts) for part in parts], axis=-3)
+        with np.errstate(all="ignore"):
+            new = np.stack([measure(part, cuts, start) for part in parts], axis=-3)
         _add(moments[series], at - first, new)
     return Stretch(first, moments)
 
@@ -70,23 +81,65 @@ def _touched(edges: Integers, index: int, length: int) -> tuple[int, Integers]:
     return first, np.maximum(edges[first:end] - index, 0)
 
 
-def _moments(samples: Floats, cuts: Integers) -> Floats:
-    """Overwrites the samples."""
-    sizes = np.diff(cuts, append=samples.shape[-1])
-    missing = np.isnan(samples)
-    count = sizes - np.add.reduceat(missing, cuts, axis=-1, dtype=np.int64)
+def with_squares(samples: Floats, cuts: Integers, index: int) -> Floats:
+    """All three moments."""
+    moments = without_squares(samples, cuts, index)
+    deviations = _less(samples, moments[..., MEAN], cuts)
+    if moments[..., COUNT].sum() < samples.size:
+        deviations[np.isnan(samples)] = 0.0
+    np.square(deviations, out=deviations)
+    moments[..., SQUARES] = np.add.reduceat(deviations, cuts, axis=-1)
+    return moments
 
-    def centre(on: Floats) -> Floats:
-        np.subtract(samples, np.repeat(on, sizes, axis=-1), out=samples)
-        samples[missing] = 0.0
-        return samples
 
-    with np.errstate(all="ignore"):
-        # Sums are taken about one of the samples, so that equal samples round nowhere.
+def without_squares(samples: Floats, cuts: Integers, index: int) -> Floats:
+    """Sums are taken about one of the samples, so that equal samples round nowhere."""
+    reference = samples[..., cuts]
+    total = np.add.reduceat(_less(samples, reference, cuts), cuts, axis=-1)
+    count = np.diff(cuts, append=samples.shape[-1])
+    if not np.isfinite(total).all():
+        missing = np.isnan(samples)
+        count = count - np.add.reduceat(missing, cuts, axis=-1, dtype=np.int64)
         reference = np.where(count > 0, np.fmax.reduceat(samples, cuts, axis=-1), 0.0)
-        shift = np.add.reduceat(centre(reference), cuts, axis=-1) / np.maximum(count, 1)
-        squares = np.add.reduceat(centre(shift) ** 2, cuts, axis=-1)
-        return np.stack([count, reference + shift, squares], axis=-1)
+        deviations = _less(samples, reference, cuts)
+        deviations[missing] = 0.0
+        total = np.add.reduceat(deviations, cuts, axis=-1)
+    return _means(count, reference + total / np.maximum(count, 1))
+
+
+def of_a_half(samples: Floats, cuts: Integers, index: int) -> Floats:
+    """As `without_squares`, of the steps that are `chosen`.
+
+    A half differs from its whole as if the samples were independent. So the variance of
+    single samples follows for any function of averages, with no matrix of covariances.
+    """
+    taken = chosen(index, samples.shape[-1])
+    total = np.add.reduceat(samples * taken, cuts, axis=-1)
+    if np.isnan(total).any():
+        taken = taken & ~np.isnan(samples)
+        total = np.add.reduceat(np.where(taken, samples, 0.0), cuts, axis=-1)
+    count = np.add.reduceat(taken.view(np.int8), cuts, axis=-1, dtype=np.int32)
+    return _means(count, total / np.maximum(count, 1))
+
+
+def chosen(start: int, length: int) -> Booleans:
+    """Whether each of these steps is in a random half. Its position alone decides."""
+    counter, skipped = divmod(start, _BITS)
+    words = np.random.Philox(key=0, counter=counter).random_raw(
+        (skipped + length) // 64 + 1
+    )
+    bits = np.unpackbits(np.asarray(words, "<u8").view(np.uint8))
+    return bits[skipped : skipped + length].view(bool)
+
+
+def _less(samples: Floats, centres: Floats, cuts: Integers) -> Floats:
+    """The samples less the centre of their segment."""
+    spread = np.repeat(centres, np.diff(cuts, append=samples.shape[-1]), axis=-1)
+    return np.subtract(samples, spread, out=spread)
+
+
+def _means(count: NDArray[Any], mean: Floats) -> Floats:
+    return np.stack(np.broadcast_arrays(count, mean, 0.0), axis=-1)
 
 
 def _add(total: Floats, at: int, moments: Floats) -> None:

@@ -9,7 +9,6 @@ import numpy as np
 import xarray as xr
 
 from xautocorr.core.states import segments
-from xautocorr.graph.half_blocks import HalfMoments
 from xautocorr.graph.reduction import Both, reduce_steps
 from xautocorr.graph.segment_blocks import Moments
 from xautocorr.graph.source import Array
@@ -52,7 +51,8 @@ def binned(
     edges = segments.even_edges(length, max(min(n_bins, length), 1))
     binning = Binning.of(source, 0)
     whole = Moments.of(source, edges)
-    bins = Both(whole, HalfMoments.of(source, edges)) if halves else whole
+    random_half = Moments.of(source, edges, segments.of_a_half)
+    bins = Both(whole, random_half) if halves else whole
     both = reduce_steps(source, Both(binning, bins), begin)
     states, moments = both[..., : binning.shape[1]], both[..., binning.shape[1] :]
     moments, rest = moments[..., : whole.shape[1]], moments[..., whole.shape[1] :]
