@@ -2,6 +2,7 @@
 
 import os
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import numpy as np
 from benchmarks.timing import at_most, in_new_process
 
 RELEASE, ROOT = "c3f6d05", Path(__file__).parents[1]
+_FIRST_TURNS, _TURNS = 5, 26
 CALLS = {
     "`summary` of one chain of 2^24": "long.autocorr.summary()",
     "`binning` of the same": "long.autocorr.binning()",
@@ -20,15 +22,16 @@ CALLS = {
     "`summary` of one chain of 4096": "many[0].autocorr.summary()",
     "`summary` of 2000 chains of 4096": "many.autocorr.summary('step')",
 }
-TIMES = f"""
-import time, timeit, warnings, dask, xautocorr
+# Times each call that it is sent.
+TIMER = """
+import sys, time, timeit, warnings, dask, xautocorr
 warnings.simplefilter("ignore")
 dask.config.set(scheduler="sync")
 long = xautocorr.models.ar1(0.9, 2**24, seed=0)
 many = xautocorr.models.ar1(0.9, 4096, n_replicas=2000, seed=0)
 lazy, weights = long.chunk(step=2**21), 1 + long**2
-for call in {list(CALLS.values())}:
-    print(min(timeit.repeat(call, "", time.process_time, 5, 1, globals())))
+for call in sys.stdin:
+    print(timeit.timeit(call, "", time.process_time, 1, globals()), flush=True)
 """
 FIRST = """
 import time, numpy, xarray, dask.array
@@ -41,16 +44,32 @@ print(time.perf_counter() - start)
 
 
 def released():
-    """Both start from an empty compile cache."""
-    with tempfile.TemporaryDirectory() as old, tempfile.TemporaryDirectory() as cache:
+    """The two take turns, because the machine's speed changes within seconds."""
+    with tempfile.TemporaryDirectory() as old, tempfile.TemporaryDirectory() as caches:
         archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
         subprocess.run(["tar", "x"], input=archive, cwd=old, check=True)
 
-        def ratios(code):
-            env = os.environ | {"NUMBA_CACHE_DIR": cache}
-            ours, theirs = (in_new_process(code, cwd=d, env=env) for d in (ROOT, old))
-            return np.divide(ours, theirs)
+        firsts = []
+        for turn in range(_FIRST_TURNS):
+            env = os.environ | {"NUMBA_CACHE_DIR": f"{caches}/{turn}"}
+            firsts += [in_new_process(FIRST, cwd=d, env=env) for d in (ROOT, old)]
+        at_most("Over 0.1.0: the very first `summary`", _median_ratio(firsts), 0.6)
 
-        at_most("Over 0.1.0: the very first `summary`", ratios(FIRST)[0], 0.6)
-        for name, value in zip(CALLS, ratios(TIMES), strict=True):
-            at_most(f"Over 0.1.0: {name}", value, 1.15)
+        with _timer(ROOT, env) as ours, _timer(old, env) as theirs:
+            for name, call in CALLS.items():
+                times = [_seconds(timer, call) for timer in [ours, theirs] * _TURNS]
+                at_most(f"Over 0.1.0: {name}", _median_ratio(times[2:]), 1.15)
+
+
+def _timer(folder, env):
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    return subprocess.Popen([sys.executable, "-c", TIMER], cwd=folder, env=env, **pipes)
+
+
+def _seconds(timer, call):
+    print(call, file=timer.stdin, flush=True)
+    return float(timer.stdout.readline())
+
+
+def _median_ratio(in_turns):
+    return float(np.median(np.divide(in_turns[::2], in_turns[1::2])))
