@@ -42,6 +42,7 @@ MAY_IMPORT = {
 SHARED = (
     "xautocorr.__version__",
     "xautocorr.core.compiled",
+    "xautocorr.core.tracing",
     "xautocorr.core.constants",
     "xautocorr.core.status",
     "xautocorr.unpickling",

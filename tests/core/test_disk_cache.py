@@ -1,4 +1,5 @@
 import importlib
+import pkgutil
 import sys
 from pathlib import Path
 
@@ -140,6 +141,23 @@ def test_the_key_of_the_kernel_covers_its_extensions(monkeypatch):
     before = [fingerprint(f) for f in entries]
     monkeypatch.setattr(lanes, "LANES", 4)
     assert [fingerprint(f) for f in entries] != before
+
+
+@pytest.mark.parametrize(
+    ("entry", "module", "name"),
+    [
+        ("fit.trials._run_each", "fit.scoring", "MARGIN"),
+        ("fit.trials._run_each", "fit.scoring", "NODES_PER_OCTAVE"),
+        ("fit.trials._run_each", "tracing", "_COMPARISONS"),
+        ("modes.nnls._solve_each", "modes.nnls", "_ROUNDING"),
+        ("states.kernel._accumulate", "states.streaks", "_HELD"),
+    ],
+)
+def test_the_key_covers_what_is_traced(monkeypatch, entry, module, name):
+    function = pkgutil.resolve_name(f"xautocorr.core.{entry}")
+    before = fingerprint(function)
+    monkeypatch.setattr(f"xautocorr.core.{module}.{name}", 0)
+    assert fingerprint(function) != before
 
 
 def test_without_a_writable_folder_each_process_compiles(monkeypatch):

@@ -16,8 +16,9 @@ Booleans = NDArray[np.bool_]
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# An integer that is not a literal, which would be compiled as a type of its own.
-plain_int = cast(Callable[[int], int], np.int64)
+# As `int`, which numba would have to compile first. A literal that goes through it is
+# no longer a type of its own, for which a subroutine would be compiled once more.
+plain_int = cast(Callable[[float], int], np.int64)
 
 # Serial and without the GIL, because dask supplies the threads. No fast-math flag
 # that assumes finite numbers, because NaN marks a missing sample.

@@ -1,5 +1,6 @@
 """The reduction of samples to states, and of states to results."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -145,18 +146,21 @@ def _analyse_block(
 
 
 def _field(records: da.Array, name: str) -> da.Array:
-    dtype = records.dtype[name]
-    field: da.Array = da.map_blocks(
-        _copy_field,
+    """Named after the records, since hashing costs more than the rest of the layer."""
+    dtype, axes = records.dtype[name], tuple(range(records.ndim))
+    new_axes = dict(enumerate(dtype.shape, records.ndim))
+    field: da.Array = da.blockwise(
+        functools.partial(_copy_field, name),
+        (*axes, *new_axes),
         records,
-        name,
-        new_axis=range(records.ndim, records.ndim + dtype.ndim),
-        chunks=(*records.chunks, *((n,) for n in dtype.shape)),
+        axes,
+        name=f"{name}-{records.name}",
+        new_axes=new_axes,
+        align_arrays=False,
         meta=np.empty((0,) * (records.ndim + dtype.ndim), dtype.base),
-        dtype=dtype.base,
     )
     return field
 
 
-def _copy_field(records: NDArray[np.void], name: str) -> NDArray[Any]:
+def _copy_field(name: str, records: NDArray[np.void]) -> NDArray[Any]:
     return records[name].copy()

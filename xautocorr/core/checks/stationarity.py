@@ -73,15 +73,15 @@ def _odd_edge(states: Floats, edge: int, variance: Floats, tau_int: Floats) -> B
     harmful_sum = _HARMFUL_SHIFT * np.sqrt(variance * tau_int * n_samples)
     harmful_squares = _HARMFUL_VARIANCE * variance * n_samples
 
-    tails = _excess_kurtosis(states, edge)
-
     def fails(excess: Floats, leverage: Floats, squares: Floats, *, n: int) -> Booleans:
         harmful = (size * np.abs(excess) > harmful_sum) | (
             size * squares > harmful_squares
         )
         score = np.where(harmful, excess / np.sqrt(noise * leverage), 0.0)
+        if not (np.abs(score) > -special.ndtri(_FALSE_EDGE / 2)).any():
+            return np.zeros(len(score), bool)
         # Student's distribution with as much kurtosis as the other bins have.
-        heavy = 4 + 6 * n / tails
+        heavy = 4 + 6 * n / _excess_kurtosis(states, edge)
         both = 1 / (1 / dof + 1 / heavy)
         failed = _fails(
             score,

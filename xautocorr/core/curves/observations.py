@@ -1,11 +1,10 @@
 """What the default fit sees of a curve: one value a level, with its noise."""
 
-import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from xautocorr.core.compiled import Floats, Integers, inlined
+from xautocorr.core.compiled import Floats, Integers
 from xautocorr.core.constants import Constants
 from xautocorr.core.curves.curve import Curve
 
@@ -65,14 +64,13 @@ class Observations(NamedTuple):
         )
 
 
-@inlined
-def deviation(ratio: float) -> float:
+def deviation(ratio: Any) -> Any:
     """The signed root of a scaled χ²'s deviance, for its value over its mean.
 
     Over the relative noise, this is close to a standard normal even for one pair.
     """
-    squared = 2 * max(ratio - 1 - math.log(ratio), 0.0)
-    return math.copysign(math.sqrt(squared), ratio - 1)
+    squared = 2 * np.maximum(0.0, ratio - 1 - np.log(ratio))
+    return np.copysign(np.sqrt(squared), ratio - 1)
 
 
 def observe(curve: Curve, constants: Constants) -> Observations:

@@ -16,7 +16,7 @@ from xautocorr.core.constants import Constants
 from xautocorr.core.fit.shapes import Shape
 
 # The columns of the table of candidates.
-SHAPE, COMPANION, FIRST, OCTAVE, GAP, FAMILY, PENALTY = range(7)
+SHAPE, COMPANION, FIRST, LOWEST, OCTAVE, GAP, FAMILY, PENALTY = range(8)
 
 
 class _Family(NamedTuple):
@@ -55,6 +55,7 @@ FINE_REPEATS = 400
 OSCILLATING = len(_FAMILIES)
 
 
+@functools.lru_cache(maxsize=8)
 def prices(constants: Constants) -> Floats:
     """(2, family) The penalty of each family, and that for an octave of timescale."""
     kinds = ("spring", "stepped", "overdamped", "cosine", "wave")
@@ -87,7 +88,7 @@ def penalty(
 def up_to(last_octave: int, constants: Constants) -> Floats:
     """(candidate, field), in order of penalty, for timescales up to 2**last_octave."""
     rows = [
-        (shape, companion, first, octave, gap, family, 0)
+        (shape, companion, first, 2**first, octave, gap, family, 0)
         for family, (_, shape, companion, skips, fastest, gaps) in enumerate(_FAMILIES)
         for first in range(min(skips + 1, last_octave))
         for gap in gaps

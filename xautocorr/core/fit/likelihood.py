@@ -6,7 +6,6 @@ import numpy as np
 
 from xautocorr.core.compiled import Floats
 from xautocorr.core.constants import TUNED, Constants
-from xautocorr.core.curves import mode_curves
 from xautocorr.core.curves.curve import MIN_ESS, Curve, Fit
 from xautocorr.core.curves.observations import NOISE, SIZE, Observations, observe
 from xautocorr.core.fit import mesh_fit, oscillation, peaks, trials
@@ -55,13 +54,17 @@ def fit(curve: Curve, timescales: Floats, constants: Constants = TUNED) -> Fit:
     n_required = np.ceil(np.max(needs, axis=0))
     too_short = curve.n_samples < n_required
 
-    size, mesh = np.exp2(np.arange(n_levels)), timescales[:, None]
-    tau_fit = white[:, None] + weight @ mode_curves.naive(size, mesh)
-    tau_fit += alternating @ mode_curves.naive(size, mesh, True)
+    tau_fit = mesh_fit.naive_curve(x, timescales, n_levels)
     has = oscillator[:, KIND] > 0
-    sizes = np.broadcast_to(size, tau_fit.shape)
-    added = oscillating[:, None] * components.unit_curves(oscillator, sizes, 0)
-    peak = added[:, -1], components.timescale_and_frequency(oscillator)[0]
+    peak, (frequency, quality, inertia) = None, np.full((3, len(has)), np.nan)
+    if has.any():
+        sizes = np.broadcast_to(np.exp2(np.arange(n_levels)), tau_fit.shape)
+        added = oscillating[:, None] * components.unit_curves(oscillator, sizes, 0)
+        tau_fit += added[:, :-1]
+        peak = added[:, -1], components.timescale_and_frequency(oscillator)[0]
+        frequency[has] = np.exp(oscillator[has, RATE]) / (2 * np.pi)
+        quality[has] = np.exp(oscillator[has, QUALITY])
+        inertia[has] = components.inertia(oscillator[has])
     dominant, slowest = peaks.locate(
         timescales, weight, alternating, white, estimate.above, peak
     )
@@ -76,14 +79,12 @@ def fit(curve: Curve, timescales: Floats, constants: Constants = TUNED) -> Fit:
         weight_alternating=alternating,
         weight_white=white,
         weight_oscillating=oscillating,
-        oscillation_frequency=np.where(
-            has, np.exp(oscillator[:, RATE]) / (2 * np.pi), np.nan
-        ),
-        oscillation_quality=np.where(has, np.exp(oscillator[:, QUALITY]), np.nan),
-        oscillation_inertia=np.where(has, components.inertia(oscillator), np.nan),
+        oscillation_frequency=frequency,
+        oscillation_quality=quality,
+        oscillation_inertia=inertia,
         tau_dominant=dominant,
         tau_slowest=slowest,
-        tau_fit=tau_fit + added[:, :-1],
+        tau_fit=tau_fit,
         n_required=n_required,
         too_short=too_short,
         poor_fit=((seen.excess(deviance) > constants.poor) | capped) & ~too_short,

@@ -1,11 +1,10 @@
 """The spectrum: non-negative weights that fit the curve and add up to tau_int."""
 
 import functools
-import math
 
 import numpy as np
 
-from xautocorr.core.compiled import Floats, Integers, compiled
+from xautocorr.core.compiled import Floats
 from xautocorr.core.constants import Constants
 from xautocorr.core.curves import mode_curves
 from xautocorr.core.curves.observations import (
@@ -18,13 +17,16 @@ from xautocorr.core.curves.observations import (
     deviation,
 )
 from xautocorr.core.fit.averaging import Estimate
-from xautocorr.core.modes import components, nnls
+from xautocorr.core.modes import components
+from xautocorr.core.modes.nnls import nnls
 
 # The mesh cannot follow a level more closely than this.
 _MESH_ERROR = 0.003
 # How closely the modes must add up to tau_int. With an oscillator they are allowed its
 # error, since the white noise that would make up a difference spoils a smooth curve.
 _SUM_ERROR = 1e-6
+# The numbers in the matrices that are set up at a time, which stay in the cache.
+_NUMBERS = 2**16
 
 
 def fit(
@@ -52,25 +54,48 @@ def fit(
     )
     free = np.log(constants.free_range * estimate.reach)
     slack = np.where(oscillator[:, components.KIND] > 0, estimate.below, _SUM_ERROR)
-    weights = np.zeros((len(rows), 2 + 2 * len(timescales)))
-    deviance = np.zeros(rows.shape[:2])
-    _fit_each(
-        rows,
-        seen.column,
-        _basis(tuple(timescales), n_levels, tuple(seen.lengths)).copy(),
-        components.unit_curves(oscillator, rows[..., SIZE], n_levels),
-        np.log(np.r_[[mode_curves.FASTEST] * 2, np.repeat(timescales, 2)]),
-        2 + 2 * n_timescales,
-        np.stack([tau_int, constants.slow_cost / estimate.above, free, slack], -1),
-        constants.tolerated,
-        weights,
-        deviance,
-    )
+    basis = _basis(tuple(timescales), n_levels, tuple(seen.lengths))
+    own = components.unit_curves(oscillator, rows[..., SIZE], n_levels)
+
+    # Two more equations hold the sum to tau_int, and charge for slow modes.
+    ratio = basis[-1] / tau_int[:, None]
+    ratio[:, 0] = own[:, -1] / tau_int
+    total = (ratio - 1) / slack[:, None]
+    total[:, 0] *= own[:, 0] != 0
+    log_timescale = np.log(np.repeat(np.append(mode_curves.FASTEST, timescales), 2))
+    slow = np.maximum(ratio, 1.0) * np.maximum(log_timescale - free[:, None], 0.0)
+    slow *= (constants.slow_cost / estimate.above)[:, None]
+
+    weights, model = np.empty_like(ratio), np.empty(rows.shape[:2])
+    scale, rho = 1 / (rows[..., GUESS] * rows[..., NOISE]), rows[..., CORRELATION]
+    target = np.zeros((len(rows), 2 + rows.shape[1]))
+    target[:, 2:] = _independent(rows[..., VALUE], scale, rho)
+    batch = max(_NUMBERS // (rows.shape[1] * basis.shape[1]), 1)
+    for some in (slice(i, i + batch) for i in range(0, len(rows), batch)):
+        curves = basis[seen.column[some]]
+        curves[..., 0] = own[some, :-1]
+        whitened = _independent(curves, scale[some, :, None], rho[some, :, None])
+        matrix = np.hstack([total[some, None], slow[some, None], whitened])
+        weights[some] = nnls(matrix, target[some], 2 + 2 * n_timescales[some])
+        model[some] = np.einsum("srm,sm->sr", curves, weights[some])
+
+    present = np.isfinite(rows[..., NOISE])
+    scale = 1 / np.hypot(rows[..., NOISE], constants.tolerated)
+    z = np.where(present, deviation(rows[..., VALUE] / model), 0.0)
+    z = _independent(z, scale, rho * np.sqrt(1 - (constants.tolerated * scale) ** 2))
     weights[~weights.any(axis=1), 1] = 1.0  # No mode helps with a level that is zero.
-    return weights / weights.sum(axis=1, keepdims=True), deviance
+    return weights / weights.sum(axis=1, keepdims=True), z**2
 
 
-@functools.lru_cache(maxsize=8)
+def naive_curve(weights: Floats, timescales: Floats, n_levels: int) -> Floats:
+    """(series, level) The `tau_naive` that all weights but the oscillator's imply."""
+    sizes = tuple(2.0**level for level in range(n_levels))
+    curves = _basis(tuple(timescales), 0, sizes)[:-1, 1:]
+    # Not a product of matrices, for which BLAS would start threads of its own.
+    return np.asarray(np.einsum("sm,lm->sl", weights[:, 1:], curves))
+
+
+@functools.lru_cache(maxsize=16)
 def _basis(
     mesh: tuple[float, ...], n_levels: int, replicas: tuple[float, ...]
 ) -> Floats:
@@ -89,59 +114,9 @@ def _basis(
     return columns
 
 
-@compiled
-def _fit_each(
-    observed: Floats,
-    columns: Integers,
-    basis: Floats,
-    own: Floats,
-    log_timescale: Floats,
-    n_modes: Integers,
-    targets: Floats,
-    tolerated: float,
-    weights: Floats,
-    deviance: Floats,
-) -> None:
-    for series in range(len(observed)):
-        n, x = n_modes[series], weights[series]
-        rows, column = observed[series], columns[series]
-        for i in range(len(rows)):
-            if rows[i, NOISE] < np.inf:
-                basis[column[i], 0] = own[series, i]
-        basis[len(basis) - 1, 0] = own[series, len(rows)]
-        system = np.empty((len(rows) + 2, n + 1))
-        for j in range(n):
-            ratio = basis[len(basis) - 1, j] / targets[series, 0]
-            system[0, j] = (ratio - 1) / targets[series, 3]
-            excess = max(log_timescale[j] - targets[series, 2], 0.0)
-            system[1, j] = max(ratio, 1.0) * excess * targets[series, 1]
-        system[0, n] = system[1, n] = 0.0
-        if own[series, 0] == 0:
-            system[0, 0] = 0.0
-
-        # Each row over its noise, less what it shares with the row before.
-        n_rows, before, scale = 2, 0, 0.0
-        for i in range(len(rows)):
-            if rows[i, NOISE] < np.inf:
-                rho = rows[i, CORRELATION]
-                fresh = 1 / math.sqrt(1 - rho * rho)
-                carried, scale = rho * scale, 1 / (rows[i, GUESS] * rows[i, NOISE])
-                now, last = basis[column[i]], basis[column[before]]
-                for j in range(n):
-                    system[n_rows, j] = fresh * (scale * now[j] - carried * last[j])
-                system[n_rows, n] = fresh * (
-                    scale * rows[i, VALUE] - carried * rows[before, VALUE]
-                )
-                n_rows, before = n_rows + 1, i
-        nnls.solve(system[:n_rows], x[:n])
-
-        last_z = 0.0
-        for i in range(len(rows)):
-            if rows[i, NOISE] < np.inf:
-                model, noise = 0.0, math.sqrt(rows[i, NOISE] ** 2 + tolerated**2)
-                rho = rows[i, CORRELATION] * rows[i, NOISE] / noise
-                for j in range(n):
-                    model += x[j] * basis[column[i], j]
-                z = deviation(rows[i, VALUE] / model) / noise
-                deviance[series, i] = (z - rho * last_z) ** 2 / (1 - rho * rho)
-                last_z = z
+def _independent(rows: Floats, scale: Floats, rho: Floats) -> Floats:
+    """(series, row, ...) Each scaled, less what it shares with the row before."""
+    fresh = 1 / np.sqrt(1 - rho**2)
+    own = rows * (scale * fresh)
+    own[:, 1:] -= rows[:, :-1] * (scale[:, :-1] * (rho * fresh)[:, 1:])
+    return np.asarray(own)

@@ -5,11 +5,22 @@ factorisation, because the normal equations would square a condition number that
 about 10^8 already.
 """
 
-import math
+from typing import Any
 
 import numpy as np
+from numba import types
 
-from xautocorr.core.compiled import Floats, Integers, compiled, subroutine
+from xautocorr.core.compiled import Floats, Integers, compiled
+from xautocorr.core.tracing import (
+    LANES,
+    Array,
+    Kept,
+    Value,
+    each,
+    row_of,
+    traced,
+    where,
+)
 
 # A column whose part outside the span of those in use is smaller than this, relative
 # to its norm, is rounding noise; so is a gain this small relative to the target.
@@ -17,106 +28,109 @@ _ROUNDING = 1e-14
 # The method ends after about one step for each row. This only stops a cycle that
 # rounding could cause.
 _STEPS_PER_ROW = 30
+# The rows of the work space.
+_OVERLAP, _FREE, _FLOOR, _TRIAL, _NORMAL = range(5)
 
 
-def nnls(matrix: Floats, target: Floats) -> Floats:
+def nnls(matrix: Floats, target: Floats, n_columns: Integers | None = None) -> Floats:
     """For each problem, the x ≥ 0 that minimises |matrix @ x − target|.
 
-    `matrix` is (problem, row, column) and `target` is (problem, row).
+    `matrix` is (problem, row, column) and `target` is (problem, row). `n_columns` keeps
+    each problem to its first columns.
     """
-    systems = np.concatenate([matrix, np.asarray(target)[..., None]], 2, dtype=float)
-    solution = np.zeros((len(systems), systems.shape[2] - 1))
-    _solve_each(np.ascontiguousarray(systems), solution)
+    n_problems, n_rows, n = matrix.shape
+    systems = np.zeros((n_problems, n_rows, (n // LANES + 1) * LANES))
+    systems[..., :n], systems[..., -1] = matrix, target
+    solution = np.zeros((n_problems, n))
+    limits = np.full(n_problems, n if n_columns is None else n_columns, np.int64)
+    work = np.empty((_NORMAL + 1, max(systems.shape[1:])))
+    _solve_each(systems, limits, solution, work, np.empty(n_rows, np.int64))
     return solution
 
 
 @compiled
-def _solve_each(systems: Floats, solution: Floats) -> None:
-    for problem in range(len(systems)):
-        solve(systems[problem], solution[problem])
-
-
-@subroutine
-def solve(system: Floats, x: Floats) -> None:
-    """Solve [matrix | target] into `x`, which starts as zeros. Overwrites `system`."""
-    n_rows, n = system.shape[0], len(x)
-    used = np.empty(n_rows, np.int64)
-    work = np.empty((4, n + 1))
-    overlap, free, floor = work[0], work[1], work[2]
-    trial = np.empty(n_rows)
-
-    # The used columns are kept upper triangular. The rows below them then hold the
-    # residual, and the part of each other column that could reduce it.
-    n_used = 0
-    for step in range(_STEPS_PER_ROW * n_rows):
-        for j in range(n + 1):
-            overlap[j] = free[j] = 0.0
-        for i in range(n_used, n_rows):
-            row, residual = system[i], system[i, n]
-            for j in range(n + 1):
-                overlap[j] += row[j] * residual
-                free[j] += row[j] * row[j]
-        if step == 0:
-            for j in range(n + 1):
-                floor[j] = _ROUNDING**2 * free[j]
-        best, gain = -1, floor[n]
-        for j in range(n):
-            if overlap[j] * abs(overlap[j]) > gain * free[j] and free[j] > floor[j]:
-                best, gain = j, overlap[j] ** 2 / free[j]
-        if best < 0:
-            return
-        _reflect(system, best, n_used, n_rows, work[3])
-        used[n_used] = best
-        n_used += 1
-
-        while True:
-            blocking = _advance(system, used, n_used, x, trial)
-            if blocking < 0:
+def _solve_each(
+    systems: Floats, n_columns: Integers, solution: Floats, work: Floats, used: Integers
+) -> None:
+    """Overwrites the systems, whose last column is the target."""
+    n_problems, n_rows, width = systems.shape
+    overlap, free = row_of(work, _OVERLAP), row_of(work, _FREE)
+    floor, trial = row_of(work, _FLOOR), row_of(work, _TRIAL)
+    for problem in range(n_problems):
+        system, x = row_of(systems, problem), row_of(solution, problem)
+        # The used columns are kept upper triangular. The rows below them then hold the
+        # residual, and the part of each other column that could reduce it.
+        n_used = 0
+        for step in range(_STEPS_PER_ROW * n_rows):
+            _measure(system, width, n_used, n_rows, step, work)
+            best, gain = -1, floor[width - 1]
+            for j in range(n_columns[problem]):
+                square = overlap[j] * abs(overlap[j])
+                if (square > gain * free[j]) & (free[j] > floor[j]):
+                    best, gain = j, square / free[j]
+            if best < 0:
                 break
-            n_used -= 1
-            for k in range(blocking, n_used):
-                used[k] = used[k + 1]
-                _reflect(system, used[k], k, k + 2, work[3])
+            _reflect(system, width, n_used, n_rows, best, work)
+            used[n_used] = best
+            n_used += 1
+
+            # Go towards the unconstrained solution; drop a weight that reaches zero.
+            while True:
+                share, blocking = 1.0, -1
+                for k in range(n_used - 1, -1, -1):
+                    rest = system[k * width + width - 1]
+                    for later in range(k + 1, n_used):
+                        rest -= system[k * width + used[later]] * trial[later]
+                    trial[k] = aim = rest / system[k * width + used[k]]
+                    now = x[used[k]]
+                    if (aim < 0) & (now <= share * (now - aim)):
+                        share, blocking = now / (now - aim), k
+                for k in range(n_used):
+                    moved = x[used[k]] + share * (trial[k] - x[used[k]])
+                    x[used[k]] = moved if (moved > 0) & (k != blocking) else 0.0
+                if blocking < 0:
+                    break
+                n_used -= 1
+                for k in range(blocking, n_used):
+                    used[k] = used[k + 1]
+                    _reflect(system, width, k, k + 2, used[k], work)
 
 
-@subroutine
-def _advance(
-    system: Floats, used: Integers, n_used: int, x: Floats, trial: Floats
-) -> int:
-    """Go towards the unconstrained solution; say which weight reaches zero, or −1."""
-    step, blocking = 1.0, -1
-    for k in range(n_used - 1, -1, -1):
-        rest = system[k, len(x)]
-        for later in range(k + 1, n_used):
-            rest -= system[k, used[later]] * trial[later]
-        trial[k] = rest / system[k, used[k]]
-        now = x[used[k]]
-        if trial[k] < 0 and now <= step * (now - trial[k]):
-            step, blocking = now / (now - trial[k]), k
-    for k in range(n_used):
-        moved = x[used[k]] + step * (trial[k] - x[used[k]])
-        x[used[k]] = moved if moved > 0 and k != blocking else 0.0
-    return blocking
+@traced(types.void)
+def _measure(
+    system: Value, width: Any, top: Any, stop: Any, step: Any, work: Array
+) -> None:
+    """Over the rows [top, stop), each column's product with the target and itself."""
+    floor = work.row(_FLOOR)
+    for block in each(width // LANES):
+        at, overlap, free = block * LANES, Kept(0.0), Kept(0.0)
+        for i in each(stop - top):
+            row = system.at((top + i) * width)
+            overlap.value += row.load(at) * row[width - 1]
+            free.value += row.load(at) * row.load(at)
+        work.row(_OVERLAP).store(at, overlap.value)
+        work.row(_FREE).store(at, free.value)
+        floor.store(at, where(step == 0, _ROUNDING**2 * free.value, floor.load(at)))
 
 
-@subroutine
-def _reflect(system: Floats, column: int, top: int, stop: int, dot: Floats) -> None:
+@traced(types.void)
+def _reflect(
+    system: Value, width: Any, top: Any, stop: Any, column: Any, work: Array
+) -> None:
     """Householder's reflection of rows [top, stop) that clears `column` below `top`."""
-    squares = 0.0
-    for i in range(top, stop):
-        squares += system[i, column] ** 2
-    diagonal = -math.copysign(math.sqrt(squares), system[top, column])
-    head = system[top, column] - diagonal
-    for j in range(len(dot)):
-        dot[j] = 0.0
-    for i in range(top, stop):
-        row = system[i]
-        normal = (head if i == top else row[column]) / (head * diagonal)
-        for j in range(len(dot)):
-            dot[j] += normal * row[j]
-    for i in range(top, stop):
-        row = system[i]
-        normal = head if i == top else row[column]
-        for j in range(len(dot)):
-            row[j] += normal * dot[j]
-        row[column] = diagonal if i == top else 0.0
+    rows, n, normal = system.at(top * width), stop - top, work.row(_NORMAL)
+    squares = Kept(0.0)
+    for i in each(n):
+        normal[i], rows[i * width + column] = rows[i * width + column], 0.0
+        squares.value += normal[i] * normal[i]
+    diagonal = 0 - np.copysign(np.sqrt(squares.value), normal[0])
+    normal[0] = head = normal[0] - diagonal
+    scale = 1 / (head * diagonal)
+    for block in each(width // LANES):
+        some, dot = rows.at(block * LANES), Kept(0.0)
+        for i in each(n):
+            dot.value += normal[i] * some.load(i * width)
+        dot.value *= scale
+        for i in each(n):
+            some.store(i * width, some.load(i * width) + normal[i] * dot.value)
+    rows[column] = diagonal

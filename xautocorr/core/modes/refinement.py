@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xautocorr.core.compiled import Floats, Integers, compiled, subroutine
+from xautocorr.core.compiled import Floats, Integers, compiled, inlined, subroutine
 from xautocorr.core.curves.observations import deviation
 from xautocorr.core.modes.components import (
     BOUNDS,
@@ -23,6 +23,8 @@ _CONVERGED = 0.01
 _NUDGE = 1e-4
 # The standard deviation of a parameter that the data says nothing about.
 VAGUE = 2.0
+
+_deviation = inlined(deviation)
 
 
 class Target(NamedTuple):
@@ -153,7 +155,7 @@ def _misfit(
     for row in range(n_rows):
         total = max(work[_TOTAL, row], LEAST)
         ratio = value[row] / total
-        z = work[_SPARE, row] = deviation(ratio)
+        z = work[_SPARE, row] = _deviation(ratio)
         steepness = (ratio - 1) / z if abs(z) > 1e-4 else 1.0
         work[_RESPONSE, row] = -steepness / total
     return _whiten(whitening, work[_SPARE], work[_WHITENED])

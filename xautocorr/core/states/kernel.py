@@ -11,25 +11,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xautocorr.core.compiled import (
-    Floats,
-    Integers,
-    compiled,
-    inlined,
-    plain_int,
-    subroutine,
-)
+from xautocorr.core.compiled import Floats, Integers, compiled, plain_int, subroutine
 from xautocorr.core.states import layout as st
 from xautocorr.core.states import merging
-from xautocorr.core.states.lanes import HALF, LANES, read_one
+from xautocorr.core.states.lanes import HALF, KINDS, read_one
 from xautocorr.core.states.streaks import (
+    LEVEL,
     QUIET,
     Walk,
     begin_streak,
     end_streak,
     extend_streaks,
-    work_size,
 )
+from xautocorr.core.tracing import LANES, Pointer, after, row_of
 
 # Strips that advance together (1024 series, aligned or not), and the steps that each
 # takes in its turn. For float64 that is 512 KiB, which stays in the second-level cache.
@@ -42,140 +36,187 @@ _WIDE = 128
 _MIN_PIECE = 128
 # Pieces that lie much further apart compete for the same places in the caches.
 _MAX_PIECE = 2**18
+# Series this many samples from the start of a strip go in one panel with it.
+_NEAR = 2 * LANES
 
 
-class Samples(NamedTuple):
+class _Series(NamedTuple):
     """Sample i of series s is at the address `origins[s] + i * stride`."""
 
     kind: int
     itemsize: int
     stride: int
-    origins: Integers
-    starts: Integers
+    n_series: int
+    origins: Pointer
+    starts: Pointer
     """The position of each series' sample 0 in its chain."""
+    states: Pointer
+    width: int
+    depth: int
+    """The numbers and the levels in a state."""
 
 
 class _Panel(NamedTuple):
-    work: Floats
-    n_levels: int
-    rows: Integers
+    work: Pointer
+    """That of the streaks of each strip."""
+    streak: Pointer
+    """Room for one state."""
+    rows: Pointer
     """The series in each lane of each strip."""
-    since: Integers
+    since: Pointer
     """The sample at which each lane's streak began."""
-    active: Integers
-    """For each strip, a bit for each lane that is in a streak."""
-    group: Floats
-    streak: Floats
+    used: Pointer
+    active: Pointer
+    checked: Pointer
+    """For each strip, as in `extend_streaks`."""
+
+
+def accumulate(
+    kind: int, stride: int, origins: Integers, start: int, length: int, states: Floats
+) -> None:
+    """Merge `length` samples of each series, from the position `start`, into its state.
+
+    The samples lie as in `_Series`, and the origins ascend. All memory is set aside
+    here, where that costs nothing to compile.
+    """
+    n_series, width = states.shape
+    n_strips = 1 if stride == KINDS[kind].itemsize else min(_PANEL, n_series + LANES)
+    work = np.zeros(n_strips * (LANES + length.bit_length() * LEVEL) + LANES)
+    work = work[-work.ctypes.data // 8 % LANES :]  # Align vectors to cache lines.
+    sizes = kind, KINDS[kind].itemsize, stride, n_series, width, st.n_levels(width)
+    places = np.stack([origins, np.full(n_series, start)], dtype=np.int64)
+    counters = np.zeros((7, n_strips * LANES), np.int64)
+    spare = np.zeros((LANES + 1, width))
+    _accumulate(sizes, length, places, states, work[None], spare, counters)
 
 
 @compiled
-def accumulate(samples: Samples, length: int, states: Floats) -> None:
-    """Merge `length` samples of each series into its state.
+def _accumulate(
+    sizes: tuple[int, ...],
+    length: int,
+    places: Integers,
+    states: Floats,
+    work: Floats,
+    spare: Floats,
+    counters: Integers,
+) -> None:
+    kind, itemsize, stride, n_series, width, depth = sizes
+    origins, starts, own = row_of(places, 0), row_of(places, 1), row_of(states, 0)
+    whole = _Series(
+        kind, itemsize, stride, n_series, origins, starts, own, width, depth
+    )
+    pieces, streak = row_of(spare, 0), row_of(spare, LANES)
+    panel = _Panel(
+        row_of(work, 0),
+        streak,
+        row_of(counters, 0),
+        row_of(counters, 1),
+        row_of(counters, 2),
+        row_of(counters, 3),
+        row_of(counters, 4),
+    )
+    addresses, positions = row_of(counters, 5), row_of(counters, 6)
 
-    All series start at the same position, and their origins ascend.
-    """
-    kind, itemsize, stride, origins, starts = samples
-    n_series = len(origins)
-    single = np.zeros((1, st.HEADER + st.FIELDS))
-    lo = min(-starts[0] % LANES, length)
-    hi = length
+    lo, hi = -starts[0] % LANES, length
     if stride != itemsize:
         # A load of adjacent series reaches past the last one, but not past the data.
-        hi = max(lo, hi + (1 - LANES) * itemsize // stride)
+        hi += (1 - LANES) * itemsize // stride
+    if hi <= lo:
+        lo = hi = length
     hi -= (hi - lo) % LANES
 
-    zero = plain_int(0)
-    for row in range(n_series if lo else 0):
-        _add_samples(samples, row, zero, lo, states, single)
-    row = zero
+    row = zero = plain_int(0)
+    for each in range(n_series if lo else 0):
+        _add_samples(whole, each, zero, lo, streak)
     while row < n_series and hi > lo:
         at = lo
-        n, n_pieces = _spare_lanes(samples, row)
+        n, n_pieces = _spare_lanes(whole, row)
         while n and hi - at >= n_pieces * _MIN_PIECE:
             # A power of two, so that the pieces complete their bins at the same time.
-            size = _MIN_PIECE
+            size, n_cut = _MIN_PIECE, n * n_pieces
             while 2 * size * n_pieces <= hi - at and size < _MAX_PIECE:
                 size *= 2
-            places = np.empty(n * n_pieces, np.int64)
-            positions = np.empty(n * n_pieces, np.int64)
-            for k in range(n * n_pieces):
-                places[k] = origins[row + k % n] + (at + k // n * size) * stride
+            for k in range(n_cut):
+                addresses[k] = origins[row + k % n] + (at + k // n * size) * stride
                 positions[k] = starts[row] + at + k // n * size
-            pieces = np.zeros((n * n_pieces, states.shape[1]))
-            cut = Samples(kind, itemsize, stride, places, positions)
+            for k in range(n_cut * width):
+                pieces[k] = 0.0
+            cut = _Series(
+                kind,
+                itemsize,
+                stride,
+                n_cut,
+                addresses,
+                positions,
+                pieces,
+                width,
+                depth,
+            )
             gap = size * stride - HALF * itemsize if n_pieces == 2 else zero
-            _sweep_panel(cut, zero, zero, size, gap, pieces)
-            for k in range(n * n_pieces):
-                merging.absorb(states, row + k % n, pieces, k)
+            _sweep_panel(cut, panel, zero, zero, size, gap)
+            for k in range(n_cut):
+                state = row_of(states, row + k % n)
+                merging.absorb(state, row_of(spare, k), depth)
             at += n_pieces * size
-        row = _sweep_panel(samples, row, at, hi, zero, states) if hi > at else row + n
-    for row in range(n_series if hi < length else 0):
-        _add_samples(samples, row, hi, length, states, single)
+        row = _sweep_panel(whole, panel, row, at, hi, zero) if hi > at else row + n
+    for each in range(n_series if hi < length else 0):
+        _add_samples(whole, each, hi, length, streak)
 
 
 @subroutine
-def _spare_lanes(samples: Samples, row: int) -> tuple[int, int]:
+def _spare_lanes(series: _Series, row: int) -> tuple[int, int]:
     """The series from `row` on that leave lanes idle, if any, and their pieces each."""
-    _, itemsize, stride, origins, _ = samples
-    if stride == itemsize:
-        return int(_pitch(origins, row) == 0), LANES
+    itemsize, origins = series.itemsize, after(series.origins, row)
+    if series.stride == itemsize:
+        return plain_int(_pitch(origins, series.n_series - row) == 0), LANES
     n = 1
-    while row + n < len(origins) and _is_near(origins[row + n], origins[row], itemsize):
-        if n == HALF or origins[row + n] != origins[row] + n * itemsize:
+    while row + n < series.n_series and origins[n] <= origins[0] + _NEAR * itemsize:
+        if n == HALF or origins[n] != origins[0] + n * itemsize:
             return 0, 1
         n += 1
     return n, 2
 
 
-@inlined
-def _is_near(origin: int, base: int, itemsize: int) -> bool:
-    """Whether a series goes in one panel with the strip that starts at `base`."""
-    return origin <= base + 2 * LANES * itemsize
-
-
 @subroutine
-def _pitch(origins: Integers, row: int) -> int:
+def _pitch(origins: Pointer, n_series: int) -> int:
     """The distance between eight series, or 0 if they are not evenly spaced."""
-    if row + LANES > len(origins):
+    if n_series < LANES:
         return 0
-    pitch = int(origins[row + 1] - origins[row])
+    pitch: int = origins[1] - origins[0]
     for lane in range(2, LANES):
-        if origins[row + lane] != origins[row] + lane * pitch:
+        if origins[lane] != origins[0] + lane * pitch:
             return 0
     return pitch
 
 
 @subroutine
 def _sweep_panel(
-    samples: Samples, row: int, lo: int, hi: int, gap: int, states: Floats
+    series: _Series, panel: _Panel, row: int, lo: int, hi: int, gap: int
 ) -> int:
     """Merge the groups [lo, hi) of the series from `row` on that lie close together.
 
     The upper half of the lanes lies `gap` bytes further on. Returns the first series
     that is left.
     """
-    kind, itemsize, stride, origins, starts = samples
-    start = starts[row]
-    transposed = stride == itemsize
-    pitch = _pitch(origins, row) if transposed else stride
-    spacing = pitch if transposed else itemsize
-    capacity = 1 if transposed else min(_PANEL, len(origins) - row)
-    rows = np.empty(capacity * LANES, np.int64)
-    since = np.empty(capacity * LANES, np.int64)
-    used, active = np.empty(capacity, np.int64), np.empty(capacity, np.int64)
-    checked = np.empty(capacity, np.int64)
-    n_strips = base = 0
-    while n_strips < capacity and row < len(origins):
-        if n_strips and not _is_near(origins[row], base, itemsize):
-            break
+    kind, itemsize, stride, n_series, origins, starts, _, _, _ = series
+    work, _, rows, _, used, active, checked = panel
+    start, corner, transposed = starts[row], origins[row], stride == itemsize
+    pitch = _pitch(after(origins, row), n_series - row) if transposed else stride
+    spacing, capacity = (pitch, 1) if transposed else (itemsize, _PANEL)
+    aligns = (not transposed) & (n_series >= _WIDE) & (stride % (LANES * itemsize) == 0)
+    n_strips, base = 0, corner
+    while (
+        n_strips < capacity
+        and row < n_series
+        and origins[row] <= base + _NEAR * itemsize
+    ):
         base = origins[row]
         used[n_strips], active[n_strips], checked[n_strips] = 0, 0, lo - 1
-        n_lanes = LANES if spacing else 1
-        if capacity > 1 and len(origins) >= _WIDE and stride % (LANES * itemsize) == 0:
-            n_lanes -= base // itemsize % LANES
-        for lane in range(n_lanes):
+        for lane in range(
+            LANES - aligns * (base // itemsize % LANES) if spacing else 1
+        ):
             place = base + lane * spacing + gap * (lane >= HALF)
-            if row < len(origins) and origins[row] == place:
+            if row < n_series and origins[row] == place:
                 rows[n_strips * LANES + lane] = row
                 used[n_strips] |= 1 << lane
                 row += 1
@@ -184,32 +225,24 @@ def _sweep_panel(
     n_levels = 1
     while hi - lo >> n_levels:
         n_levels += 1
-    space = work_size(n_levels)
-    work = np.zeros(n_strips * space + LANES)
-    work = work[-work.ctypes.data // 8 % LANES :]  # Align vectors to cache lines.
-    streak = np.zeros((1, st.HEADER + n_levels * st.FIELDS))
-    panel = _Panel(work, n_levels, rows, since, active, np.zeros(LANES), streak)
-    depth = _TURN if n_strips > 1 else hi - lo
+    turn = _TURN if n_strips > 1 else hi - lo
     # A panel of whole rows is one piece of memory, and the next turn is prefetched in
     # that order. Otherwise each load prefetches along a long row, or down a short one.
-    corner = origins[rows[0]]
     width = base + LANES * itemsize - corner
-    whole = not transposed and width >= stride
+    whole = (not transposed) & (width >= stride)
     share = -(-stride // n_strips)
-    ahead = _AHEAD if transposed or width > 4 * _AHEAD else _TURN * stride
-    fetches = (share, share) if whole else (stride, pitch)
-    walk = Walk(
-        kind, transposed, stride, pitch, gap, fetches[0], fetches[1], start, n_levels
-    )
+    ahead = _AHEAD if transposed | (width > 4 * _AHEAD) else _TURN * stride
+    along, across = (share, share) if whole else (stride, pitch)
+    walk = Walk(kind, transposed, stride, pitch, gap, along, across, start, n_levels)
 
-    address = plain_int(work.ctypes.data)
-    for top in range(lo, hi, depth):
-        stop = min(top + depth, hi)
+    for top in range(lo, hi, turn):
+        stop = top + turn if top + turn < hi else hi
         for strip in range(n_strips):
-            base, lanes = origins[rows[strip * LANES]], address + 8 * strip * space
+            base = origins[rows[strip * LANES]]
+            lanes = after(work, strip * (LANES + n_levels * LEVEL))
             i, fetch = top, base + ahead
             if whole:
-                fetch = corner + (top + _TURN) * stride + (strip * depth - top) * share
+                fetch = corner + (top + _TURN) * stride + (strip * turn - top) * share
             while True:
                 i, finite, mixed = extend_streaks(
                     walk,
@@ -222,70 +255,73 @@ def _sweep_panel(
                     active[strip],
                     lanes,
                 )
-                if i == stop:
+                if i == hi:
+                    finite = mixed = 0
+                elif i == stop:
                     break
-                _switch_streaks(samples, panel, strip, i, finite, mixed, states)
+                _switch_streaks(series, panel, strip, lanes, n_levels, i, finite, mixed)
+                if i == hi:
+                    break
                 checked[strip] = i
-    none = plain_int(0)
-    for strip in range(n_strips):
-        _switch_streaks(samples, panel, strip, hi, none, none, states)
     return row
 
 
 @subroutine
 def _switch_streaks(
-    samples: Samples,
+    series: _Series,
     panel: _Panel,
     strip: int,
+    lanes: Pointer,
+    n_levels: int,
     i: int,
     finite: int,
     mixed: int,
-    states: Floats,
 ) -> None:
     """Begin and end streaks: from sample i on, just the lanes `finite` are in one.
 
     The lanes `mixed` have samples in this group that no streak can take.
     """
-    kind, _, stride, origins, starts = samples
-    work, n_levels, rows, since, active, group, streak = panel
+    kind, _, stride, _, origins, starts, states, width, depth = series
+    _, streak, rows, since, _, active, _ = panel
     for lane in range(LANES):
-        slot, bit = strip * LANES + lane, 1 << lane
-        row, at = rows[slot], strip * work_size(n_levels) + lane
+        slot, bit, own = strip * LANES + lane, 1 << lane, after(lanes, lane)
+        row = rows[slot]
         if active[strip] & ~finite & bit:
-            end_streak(work, at, starts[row] + since[slot], starts[row] + i, streak)
-            last = streak[0, st.HEADER + st.TAIL]
-            steady = max(i - 1 - LANES * int(work[at + QUIET]), since[slot])
+            end_streak(
+                own, n_levels, starts[row] + since[slot], starts[row] + i, streak
+            )
+            steady = i - 1 - LANES * plain_int(own[QUIET])
+            if steady < since[slot]:
+                steady = since[slot]
             while steady > since[slot] and (
-                read_one(kind, origins[row] + (steady - 1) * stride) == last
+                read_one(kind, origins[row] + (steady - 1) * stride)
+                == streak[st.HEADER + st.TAIL]
             ):
                 steady -= 1
-            streak[0, st.STEADY] = starts[row] + steady
-            merging.absorb(states, row, streak, plain_int(0))
+            streak[st.STEADY] = starts[row] + steady
+            merging.absorb(after(states, row * width), streak, depth)
         elif finite & ~active[strip] & bit:
             since[slot] = i
-            for k in range(LANES):
-                group[k] = read_one(kind, origins[row] + (i + k) * stride)
-            begin_streak(work, at, n_levels, group)
+            for k in range(HALF):
+                streak[k] = read_one(kind, origins[row] + (i + k) * stride)
+            begin_streak(own, n_levels, streak)
         if mixed & bit:
-            _add_samples(samples, row, i, i + LANES, states, streak)
+            _add_samples(series, row, i, i + LANES, streak)
     active[strip] = finite
 
 
 @subroutine
-def _add_samples(
-    samples: Samples, row: int, lo: int, hi: int, states: Floats, single: Floats
-) -> None:
+def _add_samples(series: _Series, row: int, lo: int, hi: int, single: Pointer) -> None:
     """Merge the samples [lo, hi) of a series, each as a state of its own."""
-    level = st.HEADER
+    kind, _, stride, _, origins, starts, states, width, depth = series
+    level = after(single, st.HEADER)
     for field in range(st.FIELDS):
-        single[0, level + field] = 0.0
-    single[0, level + st.BINS] = 1.0
+        level[field] = 0.0
+    level[st.BINS] = 1.0
     for i in range(lo, hi):
-        at = samples.origins[row] + i * samples.stride
-        x = read_one(samples.kind, at)
-        if not np.isnan(x):
-            single[0, st.FIRST] = single[0, st.STEADY] = samples.starts[row] + i
-            single[0, st.END] = samples.starts[row] + i + 1
-            single[0, level + st.MEAN] = x
-            single[0, level + st.HEAD] = single[0, level + st.TAIL] = x
-            merging.absorb(states, row, single, plain_int(0))
+        x = read_one(kind, origins[row] + i * stride)
+        if x == x:
+            single[st.FIRST] = single[st.STEADY] = starts[row] + i
+            single[st.END] = starts[row] + i + 1
+            level[st.MEAN] = level[st.HEAD] = level[st.TAIL] = x
+            merging.absorb(after(states, row * width), single, depth)

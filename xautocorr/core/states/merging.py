@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from xautocorr.core.compiled import Floats, compiled, subroutine
+from xautocorr.core.compiled import Floats, compiled, plain_int, subroutine
 from xautocorr.core.states.layout import (
     BINS,
     COUSIN_2,
@@ -26,8 +26,10 @@ from xautocorr.core.states.layout import (
     STOP,
     TAIL,
     as_complex,
+    n_levels,
     widen,
 )
+from xautocorr.core.tracing import Pointer, after, row_of
 
 
 def merge(pieces: Sequence[Floats]) -> Floats:
@@ -58,7 +60,8 @@ def append(states: Floats, later: Floats) -> None:
     range is the caller's to update.
     """
     rows = np.require(later, requirements=("C", "A", "W")).reshape(-1, later.shape[-1])
-    _append_rows(states.reshape(-1, states.shape[-1]), rows)
+    width = states.shape[-1]
+    _append_rows(states.reshape(-1, width), rows, n_levels(width))
 
 
 def _covered(states: Floats) -> tuple[int, int]:
@@ -66,102 +69,92 @@ def _covered(states: Floats) -> tuple[int, int]:
 
 
 @compiled
-def _append_rows(states: Floats, later: Floats) -> None:
+def _append_rows(states: Floats, later: Floats, depth: int) -> None:
     for row in range(len(states)):
-        absorb(states, row, later, row)
-        states[row, MISSING] += later[row, MISSING]
-        states[row, DISCARDED] += later[row, DISCARDED]
+        state, more = row_of(states, row), row_of(later, row)
+        absorb(state, more, depth)
+        state[MISSING] += more[MISSING]
+        state[DISCARDED] += more[DISCARDED]
 
 
 @subroutine
-def absorb(states: Floats, row: int, later: Floats, later_row: int) -> None:
-    """Merge the valid samples of one series of `later` into one of `states`.
+def absorb(state: Pointer, later: Pointer, depth: int) -> None:
+    """Merge the valid samples of a later state into one that has `depth` levels.
 
     At each level at most one new bin straddles the seam. It is made of two siblings
     that met at the seam one level down, so the work climbs until no bin is new.
     """
-    if later[later_row, HEADER + BINS] == 0:
+    if later[HEADER + BINS] == 0:
         return
-    later_first, end = int(later[later_row, FIRST]), int(later[later_row, END])
-    if states[row, HEADER + BINS] == 0:
-        states[row, FIRST] = states[row, END] = states[row, STEADY] = later_first
-    first, earlier_end = int(states[row, FIRST]), int(states[row, END])
+    later_first, end = plain_int(later[FIRST]), plain_int(later[END])
+    if state[HEADER + BINS] == 0:
+        state[FIRST] = state[END] = state[STEADY] = later_first
+    first, earlier_end = plain_int(state[FIRST]), plain_int(state[END])
     if not (
-        later[later_row, STEADY] == earlier_end
-        and later[later_row, HEADER + HEAD] == states[row, HEADER + TAIL]
+        later[STEADY] == earlier_end and later[HEADER + HEAD] == state[HEADER + TAIL]
     ):
-        states[row, STEADY] = later[later_row, STEADY]
-    states[row, END] = end
+        state[STEADY] = later[STEADY]
+    state[END] = end
 
     seam = np.nan
-    for level in range((states.shape[1] - HEADER) // FIELDS):
+    for level in range(depth):
         at = HEADER + level * FIELDS
+        ours, theirs = after(state, at), after(later, at)
         # The indices of whole bins: [a0, a1) in the earlier range, [b0, b1) later.
         a0, a1 = -(-first >> level), earlier_end >> level
         b0, b1 = -(-later_first >> level), end >> level
         if b1 <= a0 or b1 <= a1:
             break
-        left = states[row, at + TAIL] if a1 > a0 else np.nan
-        right = later[later_row, at + HEAD] if b1 > b0 else np.nan
+        left = ours[TAIL] if a1 > a0 else np.nan
+        right = theirs[HEAD] if b1 > b0 else np.nan
         if a1 <= a0:
-            states[row, at + HEAD] = right if a0 == b0 else seam
-        states[row, at + TAIL] = later[later_row, at + TAIL] if b1 > b0 else seam
+            ours[HEAD] = right if a0 == b0 else seam
+        ours[TAIL] = theirs[TAIL] if b1 > b0 else seam
 
         parent = np.nan
         if a1 == b0:
-            parent = _add_neighbours(states, row, at, left, right, b0)
+            parent = _add_neighbours(ours, left, right, b0)
         elif not np.isnan(seam):
-            add_bins(states, row, at, 1.0, seam, 0.0)
-            before = _add_neighbours(states, row, at, left, seam, a1)
-            after = _add_neighbours(states, row, at, seam, right, b0)
-            parent = before if a1 & 1 else after
+            add_bins(ours, 1.0, seam, 0.0)
+            one = _add_neighbours(ours, left, seam, a1)
+            other = _add_neighbours(ours, seam, right, b0)
+            parent = one if a1 & 1 else other
         seam = parent
 
-        if b1 > b0 and later[later_row, at + BINS] > 0:
-            add_bins(
-                states,
-                row,
-                at,
-                later[later_row, at + BINS],
-                later[later_row, at + MEAN],
-                later[later_row, at + SQUARES],
-            )
-            for field in range(at + PAIRS, at + FIELDS):
-                states[row, field] += later[later_row, field]
+        if b1 > b0 and theirs[BINS] > 0:
+            add_bins(ours, theirs[BINS], theirs[MEAN], theirs[SQUARES])
+            for field in range(PAIRS, FIELDS):
+                ours[field] += theirs[field]
 
 
 @subroutine
-def add_bins(
-    states: Floats, row: int, at: int, count: float, mean: float, squares: float
-) -> None:
-    """Add bins to the level that starts at column `at`, by Chan's formula."""
-    before = states[row, at + BINS]
-    states[row, at + BINS] = before + count
+def add_bins(level: Pointer, count: float, mean: float, squares: float) -> None:
+    """Add bins to a level, by Chan's formula."""
+    before = level[BINS]
+    level[BINS] = before + count
     if before == 0:
-        states[row, at + MEAN] = mean
-        states[row, at + SQUARES] = squares
+        level[MEAN] = mean
+        level[SQUARES] = squares
     else:
-        shift = mean - states[row, at + MEAN]
+        shift = mean - level[MEAN]
         share = count / (before + count)
-        states[row, at + MEAN] += shift * share
-        states[row, at + SQUARES] += squares + shift * shift * share * before
+        level[MEAN] += shift * share
+        level[SQUARES] += squares + shift * shift * share * before
 
 
 @subroutine
-def _add_neighbours(
-    states: Floats, row: int, at: int, a: float, b: float, index: int
-) -> float:
+def _add_neighbours(level: Pointer, a: float, b: float, index: int) -> float:
     """Count bin `index` with the one before; return their parent's average, or NaN."""
     square = (a - b) * (a - b)
     if np.isnan(square):
         return np.nan
     if index & 1:
-        states[row, at + PAIRS] += 1
-        states[row, at + PAIR_2] += square
-        states[row, at + PAIR_4] += square * square
+        level[PAIRS] += 1
+        level[PAIR_2] += square
+        level[PAIR_4] += square * square
         return 0.5 * (a + b)
-    states[row, at + COUSINS] += 1
-    states[row, at + COUSIN_2] += square
+    level[COUSINS] += 1
+    level[COUSIN_2] += square
     return np.nan
 
 

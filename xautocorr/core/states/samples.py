@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from xautocorr.core.compiled import Floats, Integers
 from xautocorr.core.states import layout as st
-from xautocorr.core.states.kernel import Samples, accumulate
+from xautocorr.core.states.kernel import accumulate
 from xautocorr.core.states.lanes import KINDS
 
 # Samples that are converted at a time, where the kernel cannot read them in place.
@@ -141,8 +141,6 @@ def _accumulate(block: NDArray[Any], start: int, states: Floats) -> None:
     order = np.argsort(origins) if np.any(origins[1:] < origins[:-1]) else None
     if order is not None:
         origins, rows = origins[order], rows[order]
-    starts = np.full(len(origins), start)
-    kind = KINDS.index(parts.dtype)
-    accumulate(Samples(kind, parts.itemsize, stride, origins, starts), length, rows)
+    accumulate(KINDS.index(parts.dtype), stride, origins, start, length, rows)
     if order is not None:
         states.reshape(rows.shape)[order] = rows

@@ -9,31 +9,38 @@ sample last changed. Five vectors for each level follow. They hold bins as sums 
 than averages, which saves a multiplication for each bin and rounds the same.
 """
 
+import functools
+import itertools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba import types
 
-from xautocorr.core.compiled import Floats, inlined, subroutine
+from xautocorr.core.compiled import subroutine
+from xautocorr.core.states import lanes, merging
 from xautocorr.core.states import layout as st
-from xautocorr.core.states import merging
-from xautocorr.core.states.lanes import (
+from xautocorr.core.tracing import (
     LANES,
-    fill_nan,
-    join_halves,
-    load,
-    prefetch_far,
-    prefetch_near,
-    read_square,
-    splat,
-    store,
-    transpose,
-    valid_bits,
-    where_zero,
+    LANES_TYPE,
+    Pointer,
+    Value,
+    after,
+    traced,
+    where,
 )
 
 QUIET = 0
 _HEAD, _TAIL, _PAIR_2, _PAIR_4, _COUSIN_2 = (LANES * k for k in range(1, 6))
-_LEVEL = 5 * LANES
+LEVEL = 5 * LANES
+# The lowest levels do most of the work, and these of their vectors stay in registers.
+_LOW = 3
+_HELD = [QUIET] + [
+    level * LEVEL + field
+    for level in range(_LOW)
+    for field in (_TAIL, _PAIR_2, _PAIR_4, _COUSIN_2)
+]
+_REGISTERS, _GROUP = (types.UniTuple(LANES_TYPE, n) for n in (len(_HELD), LANES))
 
 
 class Walk(NamedTuple):
@@ -55,29 +62,17 @@ class Walk(NamedTuple):
     n_levels: int
 
 
-@inlined
-def work_size(n_levels: int) -> int:
-    """Numbers in the work space of eight lanes."""
-    return LANES + n_levels * _LEVEL
-
-
 @subroutine
-def begin_streak(work: Floats, at: int, n_levels: int, group: Floats) -> None:
-    """Reset the lane at `work[at]`, for a streak that starts with `group`."""
-    work[at + QUIET] = 0.0
+def begin_streak(lane: Pointer, n_levels: int, group: Pointer) -> None:
+    """Reset a lane of the work space, for a streak that starts with `group`."""
+    lane[QUIET] = 0.0
     for level in range(n_levels):
-        # `extend_streaks` does not test the lowest three levels for NaN. Their first
-        # bin stands in for its own missing neighbour, and the difference adds nothing.
-        head = np.nan
-        if level == 0:
-            head = group[0]
-        elif level == 1:
-            head = group[0] + group[1]
-        elif level == 2:
-            head = (group[0] + group[1]) + (group[2] + group[3])
-        work[at + _HEAD] = work[at + _TAIL] = head
-        work[at + _PAIR_2] = work[at + _PAIR_4] = work[at + _COUSIN_2] = 0.0
-        at += _LEVEL
+        own = after(lane, level * LEVEL)
+        # `extend_streaks` does not test the lowest levels for NaN. Their first bin
+        # stands in for its own missing neighbour, and the difference adds nothing.
+        own[_HEAD] = own[_TAIL] = group[0] if level < _LOW else np.nan
+        own[_PAIR_2] = own[_PAIR_4] = own[_COUSIN_2] = 0.0
+        group[0], group[1] = group[0] + group[1], group[2] + group[3]
 
 
 @subroutine
@@ -90,9 +85,9 @@ def extend_streaks(
     checked: int,
     used: int,
     active: int,
-    work: int,
+    work: Pointer,
 ) -> tuple[int, int, int]:
-    """Add the groups of samples [i, stop) to the streaks in the work space at `work`.
+    """Add the groups of samples [i, stop) to the streaks in `work`.
 
     Sample 0 is at `base`, and `fetch` is its counterpart for what is prefetched.
     `used` has a bit for each lane that holds a series, and `active` for each that is in
@@ -101,129 +96,176 @@ def extend_streaks(
     stopped, and there the bits of the lanes that are all finite, and of those that are
     neither all finite nor all missing.
     """
-    kind, transposed, stride, pitch, gap, fetch_stride, fetch_pitch, start, n_levels = (
-        walk
-    )
-    # The lowest three levels do most of the work, and stay in registers meanwhile.
-    quiet = load(work, QUIET)
-    tail0, pair0, fourth0, cousin0 = _load_level(work, 0)
-    tail1, pair1, fourth1, cousin1 = _load_level(work, _LEVEL)
-    tail2, pair2, fourth2, cousin2 = _load_level(work, 2 * _LEVEL)
-    finite = mixed = 0
+    low, finite, mixed = _held(work), 0, 0
     while i < stop:
-        x = read_square(kind, base + i * stride, pitch)
-        if transposed:
-            prefetch_near(fetch + i * fetch_stride, fetch_pitch)
-            x = transpose(x)
+        group = _read(walk, base, i)
+        if walk.transposed:
+            group = _transposed(walk, group, fetch, i)
         else:
-            prefetch_far(fetch + i * fetch_stride, fetch_pitch)
-            if gap:
-                x = join_halves(x, read_square(kind, base + gap + i * stride, pitch))
-        x0, x1, x2, x3, x4, x5, x6, x7 = x
-        y0, y1, y2, y3 = x0 + x1, x2 + x3, x4 + x5, x6 + x7
-        z0, z1 = y0 + y1, y2 + y3
-        new = z0 + z1
-        finite = valid_bits(new - new) & used
+            _prefetch(walk, fetch, i)
+            if walk.gap:
+                group = _with_upper_half(walk, group, base, i)
+        finite = _all_finite(group) & used
         if finite & active != used and i != checked:
-            some = fill_nan(fill_nan(x0, x1), fill_nan(x2, x3))
-            more = fill_nan(fill_nan(x4, x5), fill_nan(x6, x7))
-            mixed = valid_bits(fill_nan(some, more)) & used & ~finite
+            mixed = _any_valid(group) & used & ~finite
             if mixed or finite != active:
                 break
             if not finite:
                 i += LANES
                 continue
 
-        d0, d1, d2, d3 = x0 - x1, x2 - x3, x4 - x5, x6 - x7
-        c0, c1, c2, c3 = tail0 - x0, x1 - x2, x3 - x4, x5 - x6
-        d0, d1, d2, d3 = d0 * d0, d1 * d1, d2 * d2, d3 * d3
-        pairs, cousins = (d0 + d1) + (d2 + d3), c0 * c0 + c1 * c1 + c2 * c2 + c3 * c3
-        quiet = where_zero(pairs + cousins, quiet + splat(1.0))
-        pair0, cousin0 = pair0 + pairs, cousin0 + cousins
-        fourth0 = fourth0 + d0 * d0 + d1 * d1 + d2 * d2 + d3 * d3
-
-        d0, d1, c0, c1 = y0 - y1, y2 - y3, tail1 - y0, y1 - y2
-        d0, d1 = d0 * d0, d1 * d1
-        pair1, cousin1 = pair1 + (d0 + d1), cousin1 + c0 * c0 + c1 * c1
-        fourth1 = fourth1 + d0 * d0 + d1 * d1
-
-        d0, c0 = (z0 - z1) * (z0 - z1), tail2 - z0
-        pair2, cousin2, fourth2 = pair2 + d0, cousin2 + c0 * c0, fourth2 + d0 * d0
-        tail0, tail1, tail2 = x7, y3, z1
-
-        for level in range(3, n_levels):
-            to = level * _LEVEL
-            last = load(work, to + _TAIL)
-            store(work, to + _TAIL, new)
-            square = (last - new) * (last - new)
+        low, new = _with_group(low, group), _total(group)
+        for level in range(_LOW, walk.n_levels):
+            own = after(work, level * LEVEL)
+            square, parent = _follow(own, new)
             if i - checked < 2 << level:  # A bin older than its lane's streak is NaN.
-                store(work, to + _HEAD, fill_nan(load(work, to + _HEAD), new))
-                square = fill_nan(square, splat(0.0))
-            if not (start + i) >> level & 1:
-                store(work, to + _COUSIN_2, load(work, to + _COUSIN_2) + square)
+                square = _without_strangers(own, new, square)
+            if not (walk.start + i) >> level & 1:
+                _count_cousins(own, square)
                 break
-            store(work, to + _PAIR_2, load(work, to + _PAIR_2) + square)
-            store(work, to + _PAIR_4, load(work, to + _PAIR_4) + square * square)
-            new = last + new
+            _count_siblings(own, square)
+            new = parent
         i += LANES
-    store(work, QUIET, quiet)
-    _store_level(work, 0, tail0, pair0, fourth0, cousin0)
-    _store_level(work, _LEVEL, tail1, pair1, fourth1, cousin1)
-    _store_level(work, 2 * _LEVEL, tail2, pair2, fourth2, cousin2)
+    _put_back(work, low)
     return i, finite, mixed
 
 
-@inlined
-def _load_level(work: int, at: int) -> tuple[Any, Any, Any, Any]:
-    return (
-        load(work, at + _TAIL),
-        load(work, at + _PAIR_2),
-        load(work, at + _PAIR_4),
-        load(work, at + _COUSIN_2),
-    )
+@traced(_REGISTERS)
+def _held(work: Value) -> list[Value]:
+    return [work.load(at) for at in _HELD]
 
 
-@inlined
-def _store_level(
-    work: int, at: int, tail: Any, pair_2: Any, pair_4: Any, cousin_2: Any
-) -> None:
-    store(work, at + _TAIL, tail)
-    store(work, at + _PAIR_2, pair_2)
-    store(work, at + _PAIR_4, pair_4)
-    store(work, at + _COUSIN_2, cousin_2)
+@traced(types.void)
+def _put_back(work: Value, low: Sequence[Value]) -> None:
+    for at, vector in zip(_HELD, low, strict=True):
+        work.store(at, vector)
+
+
+@traced(_GROUP)
+def _read(walk: Any, base: Any, i: Any) -> list[Value]:
+    return lanes.read_square(walk.kind, base + i * walk.stride, walk.pitch)
+
+
+@traced(_GROUP)
+def _transposed(walk: Any, group: Any, fetch: Any, i: Any) -> Sequence[Value]:
+    lanes.prefetch(fetch + i * walk.fetch_stride, walk.fetch_pitch, near=True)
+    return lanes.transpose(group)
+
+
+@traced(types.void)
+def _prefetch(walk: Any, fetch: Any, i: Any) -> None:
+    lanes.prefetch(fetch + i * walk.fetch_stride, walk.fetch_pitch, near=False)
+
+
+@traced(_GROUP)
+def _with_upper_half(walk: Any, group: Any, base: Any, i: Any) -> list[Value]:
+    upper = lanes.read_square(walk.kind, base + walk.gap + i * walk.stride, walk.pitch)
+    return lanes.join_halves(group, upper)
+
+
+def _parents(bins: Sequence[Any]) -> list[Any]:
+    return [a + b for a, b in zip(bins[::2], bins[1::2], strict=True)]
+
+
+def _sum(bins: Sequence[Any]) -> Any:
+    """In the order of the levels, so that the compiler shares the additions."""
+    return bins[0] if len(bins) == 1 else _sum(_parents(bins))
+
+
+def _fill_nan(value: Any, other: Any) -> Any:
+    return where(value == value, value, other)
+
+
+_total = traced(LANES_TYPE)(_sum)
+
+
+@traced(types.int64)
+def _all_finite(group: Sequence[Value]) -> Value:
+    total = _sum(group)
+    return lanes.valid_bits(total - total)
+
+
+@traced(types.int64)
+def _any_valid(group: Sequence[Value]) -> Value:
+    return lanes.valid_bits(functools.reduce(_fill_nan, group))
+
+
+@traced(_REGISTERS)
+def _with_group(low: Sequence[Any], bins: Sequence[Any]) -> list[Any]:
+    """The lowest levels after eight more samples."""
+    new = [low[0]]
+    for level in range(_LOW):
+        tail, pair_2, pair_4, cousin_2 = low[1 + 4 * level : 5 + 4 * level]
+        steps = [a - b for a, b in itertools.pairwise([tail, *bins])]
+        squares = [step * step for step in steps[1::2]]
+        pairs = _sum(squares)
+        first, *others = (step * step for step in steps[::2])
+        if level == 0:
+            cousins = sum(others, first)
+            new[0] = where(pairs + cousins == 0, low[0] + 1, 0.0)
+            cousin_2 += cousins
+        else:
+            cousin_2 = sum(others, cousin_2 + first)
+        pair_4 = sum((square * square for square in squares), pair_4)
+        new += bins[-1], pair_2 + pairs, pair_4, cousin_2
+        bins = _parents(bins)
+    return new
+
+
+@traced(types.UniTuple(LANES_TYPE, 2))
+def _follow(level: Value, new: Any) -> tuple[Any, Any]:
+    """Make a bin the last; give its squared difference from the one before, and sum."""
+    last = level.load(_TAIL)
+    level.store(_TAIL, new)
+    return (last - new) * (last - new), last + new
+
+
+@traced(LANES_TYPE)
+def _without_strangers(level: Value, new: Any, square: Any) -> Any:
+    level.store(_HEAD, _fill_nan(level.load(_HEAD), new))
+    return _fill_nan(square, 0.0)
+
+
+@traced(types.void)
+def _count_cousins(level: Value, square: Any) -> None:
+    level.store(_COUSIN_2, level.load(_COUSIN_2) + square)
+
+
+@traced(types.void)
+def _count_siblings(level: Value, square: Any) -> None:
+    level.store(_PAIR_2, level.load(_PAIR_2) + square)
+    level.store(_PAIR_4, level.load(_PAIR_4) + square * square)
 
 
 @subroutine
-def end_streak(work: Floats, at: int, first: int, end: int, streak: Floats) -> None:
-    """Write to `streak` the state of the lane at `work[at]`, over [first, end).
+def end_streak(
+    lane: Pointer, n_levels: int, first: int, end: int, streak: Pointer
+) -> None:
+    """Write to `streak` the state of a lane of the work space, over [first, end).
 
     The moments follow from the differences, top down: a level's bins are the children
     of the bins above, plus at most one unpaired bin at either end.
     """
-    streak[0, st.FIRST], streak[0, st.END] = first, end
+    streak[st.FIRST], streak[st.END] = first, end
     parents, mean, squares = 0, 0.0, 0.0
-    for level in range((streak.shape[1] - st.HEADER) // st.FIELDS - 1, -1, -1):
+    for level in range(n_levels - 1, -1, -1):
         lo, hi = -(-first >> level), end >> level
         if hi <= lo:
             continue
-        source, to = at + level * _LEVEL, st.HEADER + level * st.FIELDS
-        scale = 1.0 / (1 << level)
-        head, tail = work[source + _HEAD] * scale, work[source + _TAIL] * scale
-        streak[0, to + st.HEAD], streak[0, to + st.TAIL] = head, tail
-        scale *= scale
-        streak[0, to + st.PAIRS] = parents
-        streak[0, to + st.PAIR_2] = work[source + _PAIR_2] * scale
-        streak[0, to + st.PAIR_4] = work[source + _PAIR_4] * scale * scale
-        streak[0, to + st.COUSINS] = hi - lo - 1 - parents
-        streak[0, to + st.COUSIN_2] = work[source + _COUSIN_2] * scale
-        streak[0, to + st.BINS], streak[0, to + st.MEAN] = 2 * parents, mean
-        streak[0, to + st.SQUARES] = 2 * squares + 0.5 * streak[0, to + st.PAIR_2]
-        if lo & 1:
-            merging.add_bins(streak, 0, to, 1.0, head, 0.0)
-        if hi & 1:
-            merging.add_bins(streak, 0, to, 1.0, tail, 0.0)
-        parents, mean, squares = (
-            hi - lo,
-            streak[0, to + st.MEAN],
-            streak[0, to + st.SQUARES],
+        own, to = (
+            after(lane, level * LEVEL),
+            after(streak, st.HEADER + level * st.FIELDS),
         )
+        scale = 1.0 / (1 << level)
+        to[st.HEAD], to[st.TAIL] = own[_HEAD] * scale, own[_TAIL] * scale
+        scale *= scale
+        to[st.PAIRS], to[st.COUSINS] = parents, hi - lo - 1 - parents
+        to[st.PAIR_2], to[st.COUSIN_2] = own[_PAIR_2] * scale, own[_COUSIN_2] * scale
+        to[st.PAIR_4] = own[_PAIR_4] * scale * scale
+        to[st.BINS], to[st.MEAN] = 2 * parents, mean
+        to[st.SQUARES] = 2 * squares + 0.5 * to[st.PAIR_2]
+        if lo & 1:
+            merging.add_bins(to, 1.0, to[st.HEAD], 0.0)
+        if hi & 1:
+            merging.add_bins(to, 1.0, to[st.TAIL], 0.0)
+        parents, mean, squares = hi - lo, to[st.MEAN], to[st.SQUARES]

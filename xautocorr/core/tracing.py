@@ -1,0 +1,283 @@
+"""Arithmetic on eight float64 at once, written in Python and traced into compiled code.
+
+The compiler vectorises neither a loop over a handful of columns nor a recurrence, so
+this says which numbers go side by side, each in a *lane*. LLVM lowers the vectors to
+whatever registers the processor has.
+
+A `traced` function runs once, while its caller is compiled, on `Value`s that emit an
+instruction for each operation. That is many times quicker than numba's analysis of the
+same lines, and what it calls needs no decorator. It cannot branch on a `Value`: `where`
+chooses, and `each` loops. Nothing here checks bounds.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from contextvars import Context, ContextVar
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, register_model
+
+LANES = 8
+DOUBLE, INDEX, INT32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
+VECTOR = ir.VectorType(DOUBLE, LANES)
+
+State = TypeVar("State")
+# What compiled code has of an array that it only indexes: see `row_of`.
+Pointer = Any
+
+BUILDER: ContextVar[Any] = ContextVar("builder")
+"""LLVM's builder of the function that is being traced."""
+
+
+class _Lanes(types.Type):  # type: ignore[misc]
+    """The type of a vector, as numba sees it."""
+
+
+LANES_TYPE = _Lanes("Lanes")
+register_model(_Lanes)(
+    lambda manager, kind: models.PrimitiveModel(manager, kind, VECTOR)
+)
+
+_ON_FLOATS = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdiv"}
+_ON_INTEGERS = {"add": "add", "subtract": "sub", "multiply": "mul"}
+_ON_INTEGERS |= {"floor_divide": "udiv"}
+_COMPARISONS = {"less": "<", "greater": ">", "greater_equal": ">=", "equal": "=="}
+# These give their second operand if either is NaN, which takes one instruction.
+_CHOICES = {"minimum": np.less, "maximum": np.greater}
+
+
+class Value(np.lib.mixins.NDArrayOperatorsMixin):
+    """Lanes of floats or of truths, one integer, or a pointer.
+
+    A float, or an integer that meets floats, stands for itself in every lane.
+    """
+
+    def __init__(self, code: Any) -> None:
+        self.code = code
+
+    def __bool__(self) -> bool:
+        raise TypeError("a traced value is not known yet; choose with where()")
+
+    def __array_ufunc__(self, ufunc: Any, _: str, *operands: Any, **out: Any) -> Any:
+        builder, name = BUILDER.get(), ufunc.__name__
+        if name in _CHOICES:
+            return where(_CHOICES[name](*operands), *operands)
+        if name == "log":
+            return _log(self)
+        if all(map(_is_integer, operands)) and name in _ON_INTEGERS:
+            codes = map(_index, operands)
+            return Value(getattr(builder, _ON_INTEGERS[name])(*codes))
+        codes = map(_vector, operands)
+        if name in _ON_FLOATS:
+            code = getattr(builder, _ON_FLOATS[name])(*codes, flags=["contract"])
+        elif name in _COMPARISONS:
+            code = builder.fcmp_ordered(_COMPARISONS[name], *codes)
+        else:  # LLVM has numpy's name for sqrt, floor and copysign.
+            signature = ir.FunctionType(VECTOR, [VECTOR] * len(operands))
+            function = cgutils.get_or_insert_function(
+                builder.module, signature, f"llvm.{name}.v{LANES}f64"
+            )
+            code = builder.call(function, list(codes))
+        return Value(code)
+
+    def whole(self) -> "Value":
+        """One float as an integer."""
+        return Value(BUILDER.get().fptosi(self.code, INDEX))
+
+    def at(self, offset: Any) -> "Value":
+        """The pointer to a later element."""
+        return Value(BUILDER.get().gep(self.code, [_index(offset)]))
+
+    def __getitem__(self, offset: Any) -> Any:
+        return Value(BUILDER.get().load(self.at(offset).code))
+
+    def __setitem__(self, offset: Any, lanes: Any) -> None:
+        """Store the first lane."""
+        first = BUILDER.get().extract_element(_vector(lanes), INT32(0))
+        BUILDER.get().store(first, self.at(offset).code)
+
+    def load(self, offset: Any, n: int = LANES) -> Any:
+        """Adjacent floats, one to a lane."""
+        return Value(BUILDER.get().load(self._as(offset, n), align=8))
+
+    def store(self, offset: Any, lanes: Any) -> None:
+        vector = _vector(lanes)
+        BUILDER.get().store(vector, self._as(offset, LANES), align=8)
+
+    def _as(self, offset: Any, n: int) -> Any:
+        kind = ir.VectorType(DOUBLE, n).as_pointer()
+        return BUILDER.get().bitcast(self.at(offset).code, kind)
+
+
+class Array(NamedTuple):
+    """A contiguous array, as a traced function gets it."""
+
+    data: Value
+    shape: tuple[Value, ...]
+
+    def row(self, index: Any) -> Value:
+        return self.data.at(math.prod(self.shape[1:], start=index))
+
+
+def traced(returns: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Make a function one that compiled code can call.
+
+    `returns` is the type of its result, or a function of its arguments' types.
+    """
+
+    def define(function: Callable[..., Any]) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            trace = Context()
+            trace.run(BUILDER.set, builder)
+            taken = _taken(context, builder, signature.args[0], args[0])
+            result = trace.run(function, *taken)
+            if result is None:
+                return context.get_dummy_value()
+            if isinstance(result, Value):
+                return result.code
+            return context.make_tuple(builder, returns, [x.code for x in result])
+
+        def typer(context: Any, *args: Any) -> Any:
+            plain = [types.unliteral(kind) for kind in args]
+            if any(isinstance(x, types.Array) and x.layout != "C" for x in plain):
+                raise TypeError(f"{function.__name__} takes only contiguous arrays")
+            kind = returns if isinstance(returns, types.Type) else returns(*plain)
+            return kind(types.StarArgTuple.from_types(plain)), generate
+
+        return intrinsic(typer)
+
+    return define
+
+
+@traced(lambda array, _: types.CPointer(array.dtype))
+def row_of(array: Array, index: Any) -> Value:
+    """A pointer to `array[index]`, which is cheaper to compile and to pass than a view.
+
+    It does not keep the array alive, so that must come from Python.
+    """
+    return array.row(index)
+
+
+@traced(lambda pointer, _: pointer)
+def after(pointer: Value, n: Any) -> Value:
+    """The pointer n elements further on."""
+    return pointer.at(n)
+
+
+def where(test: Any, value: Any, other: Any) -> Any:
+    """`value` in the lanes that pass the test, and `other` in the rest."""
+    builder = BUILDER.get()
+    either = _vector(value), _vector(other)
+    return Value(builder.select(test.code, *either))
+
+
+def shuffle(a: Value, b: Value, order: list[int]) -> Any:
+    """The lanes that `order` picks from those of `a` followed by those of `b`."""
+    mask = ir.VectorType(INT32, len(order))(order)
+    return Value(BUILDER.get().shuffle_vector(a.code, b.code, mask))
+
+
+def places(pointer: Value, offsets: Value) -> list[Value]:
+    """A pointer for each lane, further on by that lane's whole number."""
+    builder = BUILDER.get()
+    lanes = (builder.extract_element(offsets.code, INT32(k)) for k in range(LANES))
+    return [pointer.at(Value(x).whole()) for x in lanes]
+
+
+def gather_pairs(pointers: list[Value], offset: Any) -> tuple[Any, Any]:
+    """The float at this offset from each lane's pointer, and the one after it."""
+    pairs = [pointer.load(offset, 2) for pointer in pointers]
+    fours = [shuffle(pairs[k], pairs[k + 2], [0, 1, 2, 3]) for k in (0, 4, 1, 5)]
+    even, odd = (shuffle(fours[k], fours[k + 1], list(range(LANES))) for k in (0, 2))
+    order = [lane // 2 * 2 + lane % 2 * LANES for lane in range(LANES)]
+    return shuffle(even, odd, order), shuffle(even, odd, [k + 1 for k in order])
+
+
+def each(n: Any) -> Iterator[Any]:
+    """`for i in each(n)` loops over i below n. Only what is `Kept` outlives a turn."""
+    with cgutils.for_range(BUILDER.get(), _index(n)) as loop:
+        yield Value(loop.index)
+
+
+class Kept(Generic[State]):
+    """Lanes, or nested tuples of them, that pass from turn to turn of a loop."""
+
+    def __init__(self, start: State) -> None:
+        builder = BUILDER.get()
+        self.slots = _map(lambda _: cgutils.alloca_once(builder, VECTOR), start)
+        self.value = start
+
+    @property
+    def value(self) -> State:
+        builder = BUILDER.get()
+        now: State = _map(lambda slot: Value(builder.load(slot)), self.slots)
+        return now
+
+    @value.setter
+    def value(self, new: State) -> None:
+        builder = BUILDER.get()
+        _map(lambda x, slot: builder.store(_vector(x), slot), new, self.slots)
+
+
+def _log(x: Value) -> Any:
+    """NaN unless x is finite and above 10^−307. LLVM's own would go lane by lane.
+
+    With x = 2ⁿ m and m within √2 of 1, log m = 2 artanh((m − 1)/(m + 1)).
+    """
+    builder, words = BUILDER.get(), ir.VectorType(INDEX, LANES)
+    bits, digits = builder.bitcast(x.code, words), words([52] * LANES)
+    lowest = builder.bitcast(_vector(math.sqrt(0.5)), words)
+    n = builder.ashr(builder.sub(bits, lowest), digits)
+    m = Value(builder.bitcast(builder.sub(bits, builder.shl(n, digits)), VECTOR))
+    octaves = builder.sitofp(builder.trunc(n, ir.VectorType(INT32, LANES)), VECTOR)
+    z = (m - 1) / (m + 1)
+    series: Any = 0.0
+    for k in range(19, 0, -2):
+        series = series * (z * z) + 2 / k
+    return where(
+        x > 1e-307, Value(octaves) * math.log(2) + z * series + (x - x), np.nan
+    )
+
+
+def _map(function: Callable[..., Any], *nests: Any) -> Any:
+    if not isinstance(first := nests[0], tuple):
+        return function(*nests)
+    items = [_map(function, *parts) for parts in zip(*nests, strict=True)]
+    return getattr(first, "_make", tuple)(items)
+
+
+def _taken(context: Any, builder: Any, kind: Any, code: Any) -> Any:
+    """An argument in numba's form, as a traced function gets it."""
+    if isinstance(kind, types.Array):
+        array = cgutils.create_struct_proxy(kind)(context, builder, value=code)
+        sizes = cgutils.unpack_tuple(builder, array.shape)
+        return Array(Value(array.data), tuple(Value(n) for n in sizes))
+    if not isinstance(kind, types.BaseTuple):
+        return Value(code)
+    parts = zip(kind, cgutils.unpack_tuple(builder, code), strict=True)
+    items = [_taken(context, builder, *part) for part in parts]
+    named = isinstance(kind, types.BaseNamedTuple)
+    return kind.instance_class(*items) if named else tuple(items)
+
+
+def _is_integer(x: Any) -> bool:
+    return bool(x.code.type == INDEX) if isinstance(x, Value) else isinstance(x, int)
+
+
+def _index(x: Any) -> Any:
+    return x.code if isinstance(x, Value) else INDEX(x)
+
+
+def _vector(x: Any) -> Any:
+    builder = BUILDER.get()
+    if not isinstance(x, Value):
+        return VECTOR([float(x)] * LANES)
+    if x.code.type == VECTOR:
+        return x.code
+    number = builder.sitofp(x.code, DOUBLE) if _is_integer(x) else x.code
+    one = Value(builder.insert_element(VECTOR(ir.Undefined), number, INT32(0)))
+    return shuffle(one, one, [0] * LANES).code
