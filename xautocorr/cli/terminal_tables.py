@@ -194,7 +194,8 @@ def _name(row: Row, dims: Sequence[str]) -> str:
 
 
 def _interval(row: Row, name: str) -> str:
-    values = [row[name + end] for end in ("", "_lower", "_upper")]
+    # A limit is absent if a label has its name.
+    values = [row.get(name + end, math.nan) for end in ("", "_lower", "_upper")]
     return "-" if None in values else with_interval(*values)
 
 

@@ -9,6 +9,7 @@ import xarray as xr
 from xautocorr.core.compiled import Floats
 from xautocorr.core.curves import mode_curves
 from xautocorr.formatting import printable, status_words, with_interval
+from xautocorr.labels.results.report import OSCILLATION
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -139,7 +140,7 @@ def spectrum(ax: "Axes", painted: Painted, name_series: bool) -> None:
             ax.plot(timescale, oscillating, "*", color=colour, ms=9)
             extras["oscillating"] = _sample(marker="*", ls="", ms=8)
             slowest, top = max(slowest, timescale), max(top, oscillating)
-        if result.get("mode_n_modes", 0):
+        if result.data_vars.get("mode_n_modes", 0):
             slowest, top = np.maximum((slowest, top), _modes(ax, result, colour))
             extras["modes, 95%"] = _sample(marker="o", mfc="white")
     fastest = min(series.result["timescale"].values[0] for series, _ in painted)
@@ -236,7 +237,8 @@ def _total(result: xr.Dataset) -> float:
 
 def _oscillator(result: xr.Dataset) -> tuple[float, float, float]:
     """Its weight, its timescale and what it adds to tau_int, or zeros."""
-    weight = float(result.get("weight_oscillating", 0))
+    is_whole = set(OSCILLATION) <= set(result.data_vars)
+    weight = float(result["weight_oscillating"]) if is_whole else 0.0
     if not weight > 0:
         return 0.0, 0.0, 0.0
     names = ("frequency", "quality", "inertia")
@@ -251,8 +253,8 @@ def interval(result: xr.Dataset) -> tuple[float, float, float]:
     """tau_int and its limits. A stored result of release 0.1.0 has only an error."""
     tau = float(result["tau_int"])
     factor = 1 + 2 * float(result["tau_int_error"]) / tau
-    lower = float(result.get("tau_int_lower", tau / factor))
-    return tau, lower, float(result.get("tau_int_upper", tau * factor))
+    lower = float(result.data_vars.get("tau_int_lower", tau / factor))
+    return tau, lower, float(result.data_vars.get("tau_int_upper", tau * factor))
 
 
 def _sample(**style: Any) -> Any:

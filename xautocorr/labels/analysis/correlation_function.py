@@ -5,7 +5,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xautocorr.core.curves import mode_curves
+from xautocorr.labels.inputs.warning import warn
 from xautocorr.labels.results.descriptions import describe
+from xautocorr.labels.results.report import OSCILLATION
 
 
 def autocorrelation(result: xr.Dataset, lags: ArrayLike) -> xr.DataArray:
@@ -43,8 +45,13 @@ def autocorrelation(result: xr.Dataset, lags: ArrayLike) -> xr.DataArray:
         output_dtypes=[float],
         dask_gufunc_kwargs={"output_sizes": {"lag": len(lag)}, "allow_rechunk": True},
     )
-    if "weight_oscillating" in result:  # A stored result of release 0.1.0 has none.
+    if set(OSCILLATION) <= set(result.data_vars):  # Release 0.1.0 stored none.
         values = values + _oscillation(result, xr.DataArray(np.abs(lag), dims="lag"))
+    elif set(OSCILLATION) & set(result.data_vars):
+        warn(
+            f"the result lacks one of {OSCILLATION}, so any oscillation is left out; "
+            "rename the label of that name before spectrum()"
+        )
     values.name, values.attrs = "autocorrelation", describe("autocorrelation")
     return values.assign_coords(lag=("lag", lag, describe("lag")))
 

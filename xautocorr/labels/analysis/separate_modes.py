@@ -5,9 +5,10 @@ from typing import Any, Unpack, overload
 
 import xarray as xr
 
+from xautocorr.core.records import MODE_AXIS, MODE_PREFIX, MODE_RESULTS
 from xautocorr.labels.analysis.reporting import results_of
 from xautocorr.labels.inputs.arguments import select
-from xautocorr.labels.inputs.chain_labels import Dims, Discard
+from xautocorr.labels.inputs.chain_labels import Dims, Discard, clashing
 from xautocorr.labels.inputs.containers import Data, Several, gather_datasets
 from xautocorr.labels.inputs.weighting import AverageOptions, Period, Weights
 from xautocorr.labels.results.mode_results import only_modes
@@ -66,6 +67,9 @@ def spectrum_and_modes(
     period: Period = None,
 ) -> Any:
     """What a plot draws, from one pass. The paper's fit goes without modes."""
-    report = Report(method=method, modes=method != "gls")
     kind, chains = select(data, dim, replica_dim, discard, skipna, takes_weights=True)
+    labels = {label for chain in chains.values() for label in chain.meta.labels}
+    names = [MODE_AXIS, *(MODE_PREFIX + name for name in MODE_RESULTS)]
+    with_modes = method != "gls" and not clashing(names, labels, "the data")
+    report = Report(method=method, modes=with_modes)
     return gather_datasets(kind, results_of(report, data, chains, weights, period))

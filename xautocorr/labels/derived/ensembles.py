@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xautocorr.core.status import Status
+from xautocorr.labels.derived.jackknife import ESS, TAU_INT
 
 _ENSEMBLE = "_xautocorr_ensemble"
 
@@ -29,14 +30,14 @@ def added(results: Sequence[xr.Dataset]) -> xr.Dataset:
         return terms.where(used, 0.0).sum(_ENSEMBLE, skipna=False)
 
     variance = total(each("std_error") ** 2)
-    naive = total(each("std_error") ** 2 / each("tau_int"))
+    naive = total(each("std_error") ** 2 / each(TAU_INT))
     tau_int = variance / naive.where(naive > 0)
     changed = {
         "std_error": variance**0.5,
         "bias": total(each("bias")),
         "status": status.astype(np.int16),
-        "tau_int": tau_int,
-        "ess": total(each("ess") * each("tau_int")) / tau_int,
+        TAU_INT: tau_int,
+        ESS: total(each(ESS) * each(TAU_INT)) / tau_int,
     }
     first = results[0]
     return first.assign(

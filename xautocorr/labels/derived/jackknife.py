@@ -20,13 +20,15 @@ from xautocorr.core.resampling.pseudovalues import Numbers
 from xautocorr.core.status import Status
 from xautocorr.labels.derived.bins import BIN, REPLICA, Binned, over_series
 from xautocorr.labels.inputs.arguments import Chains, source_of
-from xautocorr.labels.inputs.chain_labels import Meta
+from xautocorr.labels.inputs.chain_labels import Meta, clashing
 from xautocorr.labels.results.descriptions import describe
 from xautocorr.labels.results.report import anonymous_summary
 from xautocorr.labels.states import pieces
 
 RESAMPLE = "resample"
-RESULTS = ("value", "std_error", "bias", "status", "tau_int", "ess")
+RESULTS = ("value", "std_error", "bias", "status")
+# Two more give way to labels of their names, and so have these until they are `named`.
+TAU_INT, ESS = "_xautocorr_tau_int", "_xautocorr_ess"
 # Faults of a series that bins can hide. A value has those of the series it depends on.
 _INHERITED = (Status.NO_DATA, Status.GAPS, Status.DRIFT)
 _ALL_NUDGED, _FIRST_FAULT, _FIRST_PROBE = 1, 2, 2 + len(_INHERITED)
@@ -181,13 +183,20 @@ def estimate(
         "tau_int": tau_int,
         "ess": np.minimum(spanned, _most_samples(inputs, value)) / tau_int,
     }
-    return xr.Dataset(
-        {
-            name: (value.dims, array.transpose(*value.dims).data, describe(name, units))
-            for name, array in results.items()
-        },
-        value.coords,
-    )
+    variables = {
+        name: (value.dims, array.transpose(*value.dims).data, describe(name, units))
+        for name, array in results.items()
+    }
+    variables[TAU_INT], variables[ESS] = variables.pop("tau_int"), variables.pop("ess")
+    return xr.Dataset(variables, value.coords)
+
+
+def named(result: xr.Dataset, subject: object) -> xr.Dataset:
+    """An `estimate` that has all its labels, with the final names of its results."""
+    names = {"tau_int": TAU_INT, "ess": ESS}
+    for name in clashing(names, {*result.dims, *result.coords}, subject):
+        result = result.drop_vars(names.pop(name))
+    return result.rename_vars({hidden: name for name, hidden in names.items()})
 
 
 def _most_samples(inputs: Sequence[xr.DataArray], value: xr.DataArray) -> Any:

@@ -211,4 +211,4 @@ def _propagate(
         results.append(jackknife.estimate(values, n_samples, n_replicas, length, None))
     attrs = [shared_attrs(list(chains.values())[-1].meta) for chains in node]
     same = {k: v for k, v in attrs[0].items() if all(a.get(k) == v for a in attrs[1:])}
-    return ensembles.added(results).assign_attrs(same)
+    return jackknife.named(ensembles.added(results), "the data").assign_attrs(same)

@@ -91,6 +91,5 @@ def _reweight(key: Key, chains: Chains, n_bins: int | None) -> xr.Dataset:
     )
     status = result["status"] | weight_status(bins)
     result["status"] = status.assign_attrs(describe("status"))
-    return result.assign_coords(chains.meta.series_coords.coords).assign_attrs(
-        shared_attrs(chains.meta, key)
-    )
+    result = result.assign_coords(chains.meta.series_coords.coords)
+    return jackknife.named(result, key).assign_attrs(shared_attrs(chains.meta, key))

@@ -29,6 +29,19 @@ def coords_without(coords: xr.Dataset, dims: Collection[Hashable]) -> xr.Dataset
     return coords.drop_dims([dim for dim in dims if dim in coords.dims])
 
 
+def clashing(
+    names: Iterable[str], labels: Collection[Hashable], subject: object
+) -> list[str]:
+    """The results that must give way to labels of the same name, with a warning."""
+    if found := [name for name in names if name in labels]:
+        warn(
+            f"{subject} has a dimension or coordinate named {' and '.join(found)}, so "
+            "the result of that name is left out; to get it, rename the label, as in "
+            f".rename({found[0]}='{found[0]}_')"
+        )
+    return found
+
+
 @dataclass(frozen=True, eq=False)
 class Meta:
     """The labels of a variable's chains, and the options that it is analysed with."""
@@ -59,6 +72,11 @@ class Meta:
         return coords_without(self.coords, self.pooled)
 
     @property
+    def labels(self) -> set[Hashable]:
+        """The names of the dimensions and coordinates that results keep."""
+        return {*self.series_dims, *self.series_coords.coords}
+
+    @property
     def skipped(self) -> int:
         """Samples that were sliced off the front."""
         return 0 if self.discard == "auto" else self.discard
@@ -68,7 +86,7 @@ class Meta:
 
     def check_free(self, names: Iterable[Hashable], subject: object) -> None:
         """Refuse labels that have the name of something in the result."""
-        taken = {*self.series_dims, *self.series_coords.coords}
+        taken = self.labels
         for name in names:
             if name in taken:
                 raise ValueError(

@@ -13,11 +13,19 @@ from xautocorr.core.states import layout as st
 from xautocorr.graph.source import Array
 from xautocorr.graph.state_blocks import analyse_states
 from xautocorr.labels.inputs.arguments import count
-from xautocorr.labels.inputs.chain_labels import Meta
+from xautocorr.labels.inputs.chain_labels import Meta, clashing
 from xautocorr.labels.inputs.containers import Key
 from xautocorr.labels.results.descriptions import describe, shared_attrs
 
 Method: TypeAlias = Literal["likelihood", "gls"]
+OSCILLATION = (
+    "weight_oscillating",
+    "oscillation_frequency",
+    "oscillation_quality",
+    "oscillation_inertia",
+)
+# Results that release 0.1.0 lacks. It took labels of these names, so they give way.
+_YIELDING = ("tau_int_lower", "tau_int_upper", *OSCILLATION)
 
 
 @dataclass(frozen=True)
@@ -48,7 +56,8 @@ class Report:
     def check(self, key: Key, meta: Meta) -> None:
         """Refuse a variable whose labels clash with these results."""
         axes = self.request(meta, 0, (1, st.width(0))).axes()
-        meta.check_free([*axes, *(dim for dims in axes.values() for dim in dims)], key)
+        names = [name for name in axes if name not in _YIELDING]
+        meta.check_free([*names, *(dim for dims in axes.values() for dim in dims)], key)
         if self == MODES:
             meta.check_free([*MODE_RESULTS, "mode"], key)
 
@@ -62,6 +71,8 @@ class Report:
             name: ((*meta.series_dims, *axes), columns[name], describe(name, units))
             for name, axes in request.axes().items()
         }
+        for name in clashing(variables, meta.labels, key):
+            del variables[name]
         attrs = shared_attrs(meta, key)
         if self.binning:
             sizes = 2 ** np.arange(request.n_levels)
