@@ -5,6 +5,9 @@ from decimal import Decimal
 
 from xautocorr.core.status import Status
 
+# After its first digit, a float64 has no more than these.
+_DECIMALS = 16
+
 
 def printable(text: object) -> str:
     """Text whose control characters are spelt out, so that a terminal obeys none."""
@@ -45,6 +48,8 @@ def with_error(value: complex, error: float) -> str:
     ('-10.53158(26)', '19.0(1.2)')
     >>> with_error(3e-9, 2e-11)
     '3.000(20)e-09'
+    >>> with_error(1e17, 1.6e-13)
+    '1e+17 ± 1.6e-13'
     """
     if isinstance(value, complex):
         imaginary = with_error(value.imag, error)
@@ -58,6 +63,8 @@ def with_error(value: complex, error: float) -> str:
     first = math.floor(math.log10(max(abs(value), error)))
     exponent = 0 if -4 <= first < 6 and last <= 0 else max(first, last + 1)
     decimals = exponent - last
+    if first - last > _DECIMALS:
+        return f"{float(value)!r} ± {error:.2g}"
     mantissa = Decimal(value).scaleb(-exponent)
     shown = digits if decimals == 1 else digits.replace(".", "")
     return f"{mantissa:z.{decimals}f}({shown})" + f"e{exponent:+03d}" * (exponent != 0)
