@@ -10,6 +10,16 @@ from xautocorr.readers.series.reading import Nodes, Reading, listed
 _STEP_DIMS = {"step", "draw", "sweep", "iteration"}
 
 
+def refuse_result(nodes: Nodes) -> None:
+    """The store that `xautocorr spectrum` writes has no steps to find."""
+    names = [set(run.data_vars) for run in nodes.values() if run.data_vars]
+    if names and all({"tau_fit", "status"} <= own for own in names):
+        raise ValueError(
+            "it is a result of xautocorr, and has no samples; pass the run that it "
+            "came from, or read it with xarray.open_datatree"
+        )
+
+
 def select(nodes: Nodes, wanted: Collection[str], path: str) -> Nodes:
     keys = [
         Key(node, name)
@@ -33,6 +43,12 @@ def select(nodes: Nodes, wanted: Collection[str], path: str) -> Nodes:
         node: run[[key.name for key in keys if key.node == node]]
         for node, run in nodes.items()
     }
+
+
+def names_in(nodes: Nodes) -> set[str]:
+    """All by which an option can name a variable."""
+    keys = [Key(path, name) for path, run in nodes.items() for name in run.data_vars]
+    return {label for key in keys for label in (str(key.name), key.path)}
 
 
 def dims_of(nodes: Nodes) -> list[Hashable]:

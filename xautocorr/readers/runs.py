@@ -150,14 +150,19 @@ def open_runs(
         if len(paths) > 1:
             labels.append(chain_label(nodes))
         try:
+            if dim is None:
+                choosing.refuse_result(nodes)
             nodes, found = with_steps(nodes, dim, replica_dims, reading)
             nodes = roles.with_weights(nodes, weights, reading)
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from None
+        offered = choosing.names_in(nodes)
         nodes = choosing.select(nodes, variables, path)
         steps = steps or choosing.step_dim(nodes, found, replica_dims)
         nodes = choosing.along(nodes, steps, path, bool(variables), reading)
-        nodes = roles.with_periods(nodes, period or {}, reading)
+        unchosen = offered - choosing.names_in(nodes)
+        periods = {k: v for k, v in (period or {}).items() if k not in unchosen}
+        nodes = roles.with_periods(nodes, periods, reading)
         if not reading.literal:
             angles.suggest_periods(nodes, steps, period or {})
             nodes = {

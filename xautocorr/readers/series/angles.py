@@ -11,6 +11,7 @@ from xautocorr.labels.inputs.containers import Key
 from xautocorr.labels.inputs.warning import option, warn
 from xautocorr.readers.series.reading import Nodes, listed
 from xautocorr.readers.series.roles import EVERY, Periods
+from xautocorr.readers.series.tables import name_and_units
 
 _PERIODS = {"360": 360.0, "2pi": 2 * math.pi}
 # A wrap jumps by more than this share of the period. From -3 to 3 is 0.955 of 2π.
@@ -20,6 +21,8 @@ _ROUNDING = 0.001
 # A lazy variable is read only if its name or units match, and only so many numbers.
 _ANGULAR = re.compile(r"angle|dihedral|torsion|phase|phi|psi|theta|\b(deg|rad)")
 _HEAD = 10_000
+# Units of something else. Brackets may also hold an index, or the name of a residue.
+_UNITS = re.compile(r"[/^]|^(K|bar|atm|[GMk]?Pa|[fpnum]?[sm]|m?eV|Å)$")
 
 
 def suggest_periods(nodes: Nodes, steps: Hashable, wanted: Periods) -> None:
@@ -48,9 +51,13 @@ def _wraps_at(name: str, variable: xr.Variable, steps: Hashable) -> str | None:
     """The period within which the values lie, if they also jump by nearly that."""
     if variable.dtype.kind not in "iuf" or not variable.size:
         return None
+    units = str(variable.attrs.get("units") or name_and_units(name)[1] or "")
+    has_units = _UNITS.search(units)
+    if (variable.chunks or has_units) and not _ANGULAR.search(
+        f"{name} {units}".lower()
+    ):
+        return None
     if variable.chunks:
-        if not _ANGULAR.search(f"{name} {variable.attrs.get('units', '')}".lower()):
-            return None
         rows = _HEAD * variable.sizes[steps] // variable.size
         variable = variable.isel({steps: slice(max(rows, 2))})
     values = variable.values

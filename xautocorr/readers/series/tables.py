@@ -99,14 +99,14 @@ def with_clocks(run: xr.Dataset, reading: Reading) -> xr.Dataset:
     for name, coord in run.coords.variables.items():
         if name != "step" and coord.dims == ("step",):
             coord.attrs[ROLE] = "clock"
-            if units := _name_and_units(str(name))[1]:
+            if units := name_and_units(str(name))[1]:
                 coord.attrs.setdefault("units", units)
     return run
 
 
 def is_other_clock(name: str) -> bool:
     """Whether a name is that of a timer or a counter, which a restart may reset."""
-    return bool(_OTHER_CLOCKS.fullmatch(_name_and_units(name)[0]))
+    return bool(_OTHER_CLOCKS.fullmatch(name_and_units(name)[0]))
 
 
 def _keeps_time(name: str, values: Any, steps: Floats) -> bool:
@@ -123,7 +123,7 @@ def _steps(table: Table, k: int) -> xr.Variable:
     if np.isnan(values).any():
         where = f"line {table.first_gaps[k]}" if k in table.first_gaps else "a row"
         raise ValueError(f"{where} has no {name or 'step'}, so it is not a sample")
-    attrs = {"long_name": name, "units": _name_and_units(name)[1]}
+    attrs = {"long_name": name, "units": name_and_units(name)[1]}
     attrs = {key: text for key, text in attrs.items() if text}
     if values.min() > -(2**53) and values.max() < 2**53:
         whole = values.astype(np.int64)
@@ -131,7 +131,7 @@ def _steps(table: Table, k: int) -> xr.Variable:
     return xr.Variable("step", values, attrs | table.attrs.get(name, {}))
 
 
-def _name_and_units(name: str) -> tuple[str, str | None]:
+def name_and_units(name: str) -> tuple[str, str | None]:
     opening = re.search(r"[(\[]", name)
     if opening and name.endswith((")", "]")):
         return name[: opening.start()].rstrip().lower(), name[opening.end() : -1]
@@ -140,7 +140,7 @@ def _name_and_units(name: str) -> tuple[str, str | None]:
 
 def _step_rank(table: Table, k: int) -> int | None:
     """The rank of a column as a counter of steps, the lowest best; or None."""
-    name = _name_and_units(table.names[k])[0]
+    name = name_and_units(table.names[k])[0]
     if table.names[k] == table.clock:
         return -1
     if len(table.names) == 1 or (k > 0 and name not in _STEP_NAMES):
