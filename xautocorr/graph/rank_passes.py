@@ -133,10 +133,14 @@ class _Indicators:
         for threshold in np.moveaxis(thresholds, -1, 0):
             below: Any = (block.values <= threshold[..., None]).astype(np.float32)
             below[odd] = block.values[odd]
-            if block.weights is not None:
-                below = np.rec.fromarrays([below, block.weights], _RECORD)
-            parts.append(self.reduction.chunk(below, block.start, block.begin))
+            parts.append(self.part(below, block))
         return parts
+
+    def part(self, series: NDArray[Any], block: Block) -> Any:
+        """That of a series which stands in for the block's samples."""
+        if block.weights is not None:
+            series = np.rec.fromarrays([series, block.weights], _RECORD)
+        return self.reduction.chunk(series, block.start, block.begin)
 
     def merge(self, parts: Sequence[list[Any]]) -> list[Any]:
         return [self.reduction.merge(own) for own in zip(*parts, strict=True)]
@@ -184,7 +188,7 @@ class _Ranks:
         sums = normal_scores.half_sums(
             scores, block.steps(), span[..., :1], span[..., 1:]
         )
-        bulk = self.states.reduction.chunk(scores[0], block.start, block.begin)
+        bulk = self.states.part(scores[0], block)
         return sums, [bulk, *self.states.chunk(block, thresholds)]
 
     def merge(self, parts: Sequence[Any]) -> tuple[Floats, list[Any]]:

@@ -352,3 +352,15 @@ def test_the_error_covers_beside_a_point_mass():
     x = np.maximum(ar(0.7, 5000, 200, seed=1), 0)
     result = x.autocorr.quantile(0.52, "step")
     assert (abs(result.value - 0.0502) < 2 * result.std_error).mean() > 0.9
+
+
+@pytest.mark.filterwarnings("ignore::xautocorr.AutocorrWarning")
+def test_boolean_weights_bridge_the_gaps_of_ranks(through):
+    whole = ar(0.95, 50_000)
+    x = through(whole.where(np.random.default_rng(0).random(50_000) > 0.25))
+    result = x.autocorr.rank_diagnostics(weights=x.notnull()).compute()
+    expected = whole.autocorr.rank_diagnostics()
+    assert result.status == 0
+    assert result.ess_bulk.item() == pytest.approx(expected.ess_bulk.item(), rel=0.1)
+    with pytest.raises(TypeError, match="only boolean"):
+        x.autocorr.rank_diagnostics(weights=whole**2)

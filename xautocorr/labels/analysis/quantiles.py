@@ -14,7 +14,7 @@ from xautocorr.graph.source import Array
 from xautocorr.graph.weighted_blocks import unweighted, zipped
 from xautocorr.labels.analysis import rank_fits
 from xautocorr.labels.analysis.rank_fits import DIAGNOSTICS, QUANTILE
-from xautocorr.labels.inputs.arguments import Chains, Options, select
+from xautocorr.labels.inputs.arguments import Chains, select
 from xautocorr.labels.inputs.chain_labels import Dims, Discard, Meta
 from xautocorr.labels.inputs.containers import Data, Key, Several, gather_datasets
 from xautocorr.labels.inputs.cuts import cuts_of
@@ -24,7 +24,7 @@ from xautocorr.labels.inputs.weighting import (
     Weights,
     with_weights,
 )
-from xautocorr.labels.results.advice import warn_if_flagged
+from xautocorr.labels.results.advice import OF_QUANTILES, after, warn_if_flagged
 from xautocorr.labels.results.descriptions import describe, shared_attrs
 
 
@@ -88,17 +88,18 @@ def quantile(
         result = result.assign_coords(quantile=coord)
         results[key] = result if given.ndim else result.isel(quantile=0)
     bridged = all(variable.weights is not None for variable in variables.values())
-    warn_if_flagged((result["status"] for result in results.values()), bridged)
+    cures = after(discard) | OF_QUANTILES
+    warn_if_flagged((result["status"] for result in results.values()), bridged, cures)
     return gather_datasets(kind, results)
 
 
 @overload
 def rank_diagnostics(
-    data: xr.DataArray, dim: Hashable = ..., **options: Unpack[Options]
+    data: xr.DataArray, dim: Hashable = ..., **options: Unpack[WeightedOptions]
 ) -> xr.Dataset: ...
 @overload
 def rank_diagnostics(
-    data: Several, dim: Hashable = ..., **options: Unpack[Options]
+    data: Several, dim: Hashable = ..., **options: Unpack[WeightedOptions]
 ) -> xr.DataTree: ...
 def rank_diagnostics(
     data: Data,
@@ -107,10 +108,12 @@ def rank_diagnostics(
     replica_dim: Dims = None,
     discard: Discard = 0,
     skipna: bool = True,
+    weights: Weights = None,
 ) -> Any:
     """Bulk and tail ESS and rank R-hat, as Stan and ArviZ report them.
 
-    The data is read at most three times. Arguments are those of `summary`.
+    The data is read at most three times. Arguments are those of `summary`, but
+    `weights` must be boolean, as `x.notnull()` is, which bridges gaps.
 
     Returns
     -------
@@ -127,15 +130,20 @@ def rank_diagnostics(
     (3, 1.0)
     """
     kind, chains = select(data, dim, replica_dim, discard, skipna)
-    for key, chain in chains.items():
+    variables = with_weights(data, chains, False if weights is None else weights)
+    for key, (chain, own) in variables.items():
         _check(key, chain, DIAGNOSTICS)
+        if own is not None and own.dtype != bool:
+            raise TypeError("ranks take only boolean weights; quantile() takes any")
     analysis = functools.partial(rank_fits.diagnostics, bool(skipna))
     results = {}
-    for key, chain in chains.items():
-        table = _analysed(analysis, len(DIAGNOSTICS), Weighted(chain, None))
+    for key, variable in variables.items():
+        table = _analysed(analysis, len(DIAGNOSTICS), variable)
         columns = [table[..., k] for k in range(len(DIAGNOSTICS))]
-        results[key] = _labelled(key, chain.meta, DIAGNOSTICS, columns)
-    warn_if_flagged((result["status"] for result in results.values()), bridged=True)
+        results[key] = _labelled(key, variable.chains.meta, DIAGNOSTICS, columns)
+    bridged = all(variable.weights is not None for variable in variables.values())
+    statuses = (result["status"] for result in results.values())
+    warn_if_flagged(statuses, bridged, after(discard))
     return gather_datasets(kind, results)
 
 

@@ -28,7 +28,7 @@ from xautocorr.labels.inputs.weighting import (
     periods,
     with_weights,
 )
-from xautocorr.labels.results.advice import warn_if_flagged
+from xautocorr.labels.results.advice import after, warn_if_flagged
 from xautocorr.labels.results.report import Report, anonymous_summary
 from xautocorr.labels.states import pieces
 
@@ -58,7 +58,8 @@ def results_of(
             results[key] = _linearised(report, key, variable, turns[key])
     if report.summary:
         bridged = all(variable.weights is not None for variable in variables.values())
-        warn_if_flagged((result["status"] for result in results.values()), bridged)
+        cures = after(next(iter(chains.values())).meta.discard)
+        warn_if_flagged((r["status"] for r in results.values()), bridged, cures)
     return results
 
 
@@ -113,12 +114,12 @@ def _linearised(
     status = status | Status.ROUNDING.value * rounded
     variance = own["variance"].sum(PART, skipna=False)
     skipped = meta.skipped * np.prod([meta.sizes[d] for d in meta.pooled], dtype=int)
-    return _restated(
+    return restated(
         result, average, variance, own["n_samples"][..., 0], status, skipped
     )
 
 
-def _restated(
+def restated(
     result: xr.Dataset,
     average: xr.DataArray,
     variance: xr.DataArray,

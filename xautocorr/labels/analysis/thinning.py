@@ -12,7 +12,7 @@ from xautocorr.labels.inputs.arguments import Chains, select, step_dim
 from xautocorr.labels.inputs.chain_labels import Dims, Discard, as_tuple
 from xautocorr.labels.inputs.containers import Key, Same, split
 from xautocorr.labels.inputs.cuts import cuts_of
-from xautocorr.labels.results.advice import warn_if_flagged
+from xautocorr.labels.results.advice import after, warn_if_flagged
 from xautocorr.labels.results.dataframes import computed_together
 from xautocorr.labels.results.report import Report
 from xautocorr.labels.states import pieces
@@ -52,7 +52,9 @@ def thin(
         start = max(int(np.max(cut, initial=0)) for cut in cuts)
         chains = select(data, dim, replica_dim, start, skipna)[1]
     found = computed_together(_strides(key, chain) for key, chain in chains.items())
-    warn_if_flagged((own["status"] for own in found), bridged=True)
+    warn_if_flagged(
+        (own["status"] for own in found), bridged=True, cures=after(discard)
+    )
     stride = max(int(own["stride"].values.max(initial=1)) for own in found)
     thinned: Same = data.isel({dim: slice(start, None, stride)})
     return thinned

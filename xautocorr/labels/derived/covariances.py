@@ -16,7 +16,7 @@ from xautocorr.labels.inputs import cuts
 from xautocorr.labels.inputs.arguments import Chains, select
 from xautocorr.labels.inputs.chain_labels import Dims, Discard
 from xautocorr.labels.inputs.containers import Same, gather_arrays
-from xautocorr.labels.results.advice import warn_if_flagged
+from xautocorr.labels.results.advice import after, warn_if_flagged
 from xautocorr.labels.results.descriptions import describe, shared_attrs
 
 # The matrix of this many components takes 32 MiB, and their bins 200 MiB.
@@ -67,7 +67,7 @@ def covariance(
                 "bin_averages()"
             )
     results = {key: _covariance(chain, between) for key, chain in chains.items()}
-    warn_if_flagged(status for _, status in results.values())
+    warn_if_flagged((status for _, status in results.values()), cures=after(discard))
     result: Same = gather_arrays(
         kind, {key: matrix for key, (matrix, _) in results.items()}
     )

@@ -26,7 +26,7 @@ from xautocorr.labels.inputs.weighting import (
     Weights,
     with_weights,
 )
-from xautocorr.labels.results.advice import warn_if_flagged
+from xautocorr.labels.results.advice import after, warn_if_flagged
 from xautocorr.labels.results.descriptions import shared_attrs
 
 
@@ -119,7 +119,8 @@ def propagate(
             if k.node == path and not gone & set(a.dims)
         }
         results[path] = _propagate(node, fixed, func, n_bins)
-    warn_if_flagged((result["status"] for result in results.values()), bridged=True)
+    statuses = (result["status"] for result in results.values())
+    warn_if_flagged(statuses, bridged=True, cures=after(discard))
     return gather_nodes(kind, results)
 
 

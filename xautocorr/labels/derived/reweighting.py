@@ -20,7 +20,7 @@ from xautocorr.labels.inputs.containers import (
     split,
 )
 from xautocorr.labels.inputs.weighting import aligned
-from xautocorr.labels.results.advice import warn_if_flagged
+from xautocorr.labels.results.advice import after, warn_if_flagged
 from xautocorr.labels.results.descriptions import describe, shared_attrs
 
 
@@ -75,7 +75,8 @@ def reweight(
         pairs[key] = paired(*aligned(key, arrays[key], weights, chain))
         pairs[key].meta.check_free(RESULTS, key)
     results = {key: _reweight(key, chain, n_bins) for key, chain in pairs.items()}
-    warn_if_flagged((result["status"] for result in results.values()), bridged=True)
+    statuses = (result["status"] for result in results.values())
+    warn_if_flagged(statuses, bridged=True, cures=after(discard))
     return gather_datasets(kind, results)
 
 
