@@ -180,7 +180,54 @@ def test_quantiles_and_ranks_have_their_own_columns_and_statuses(cli):
     assert (row["q0.001_status"] & Status.TOO_SHORT, row["q0.5_status"]) == (1, 0)
     save("b", x=X[0])
     table = cli("summary b --quantiles 0.001,0.5 --ranks").out
-    assert re.search(r"q0.5 +ess_bulk(.|\n)*ok; q0.001: too short\n", table)
+    assert re.search(r"q0.5 +status\n.*\n.*  q0.001: too short\n\n.*ess_bulk", table)
+    assert max(map(len, table.splitlines())) < 80
+    assert table == cli("summary b --quantiles 0.001 --quantiles 0.5 --ranks").out
+
+
+def test_quantiles_and_ranks_bridge_gaps(cli):
+    x = ar(0.95, 50_000)
+    save("a", whole=x, x=x.where(np.random.default_rng(0).random(x.size) > 0.25))
+    found = rows(cli, "a --ranks --quantiles 0.5")
+    assert found["x"]["ranks_status"] == found["x"]["q0.5_status"] == Status.GAPS
+    for name in ("ess_bulk", "ess_tail", "q0.5_error"):
+        assert found["x"][name] == pytest.approx(found["whole"][name], rel=0.2)
+
+
+def test_advice_fits_what_was_asked(cli):
+    save("a", x=X[0], y=X[1] + np.arange(2000) ** 2 / 1e5)
+    assert "try --discard auto" in cli("summary a").err
+    assert "DRIFT (it has not settled" in cli("summary a --discard auto").err
+    out, err = cli("summary a --discard 3000 --quantiles 0.5")
+    assert ("q0.5" in out, "than the 3000 discarded" in err) == (True, True)
+    save("b", x=X[0], w=np.exp(3 * X[1]))
+    assert "a few weights" in cli("summary b --weights w --quantiles 0.5").err
+
+
+def test_a_period_may_name_a_variable_that_is_not_chosen(cli):
+    save("a", x=X[0], phi=X[1])
+    assert rows(cli, "a --period phi=2pi --var x") == rows(cli, "a --var x")
+    assert "not there" in cli("summary a --period psi=2pi --var x", 1).err
+
+
+def test_other_units_are_no_angle(cli):
+    values = np.r_[0, 358 + X[0] / 10]
+    save("a", **{"Speed (ns/day)": values, "chi (ALA)": values, "t (deg)": values})
+    assert "warning: 'chi (ALA)', 't (deg)' may be wrapped" in cli("summary a").err
+
+
+def test_a_result_is_not_taken_for_a_run(cli):
+    save("a", x=X[0])
+    cli("spectrum a -o result.zarr")
+    (line,) = cli("summary result.zarr", 1).err.splitlines()
+    assert "it is a result of xautocorr" in line
+
+
+def test_a_coordinate_named_as_a_new_result(cli):
+    run = ar(0.5, 2000).assign_coords(tau_int_upper=1.0, mode_frequency=2.0)
+    run.to_dataset(name="x").to_zarr("a.zarr", consolidated=False)
+    assert re.search(r"\) +3.\d+ +\d+  ok", cli("summary a.zarr").out)
+    assert "named mode_frequency" in cli("plot a.zarr -o a.png").err
 
 
 @pytest.mark.parametrize(
@@ -202,7 +249,10 @@ def test_the_joint_analysis_is_suggested_and_takes_gaps(cli):
     save("a", **run, holes=fast.where(fast.step % 7 > 0) ** 2)
     assert "--joint checks" in cli("summary a").out
     out, err = cli("summary a --joint")
-    assert ("--joint" in out, err.count("left out 1 series of")) == (False, 1)
+    assert ("--joint" in out, err.count("left out 'holes' (other samples")) == (
+        False,
+        1,
+    )
     found = rows(cli, "a --joint")
     expected = run.autocorr.tau_int(joint=True)
     assert found["x"]["tau_int"] == pytest.approx(expected.x.item())

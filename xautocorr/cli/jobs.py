@@ -3,23 +3,24 @@
 import functools
 import math
 import operator
+import re
 import warnings
-from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from dask.base import compute
 
 from xautocorr.core.status import Status
 from xautocorr.labels.analysis.averages import summary
 from xautocorr.labels.analysis.equilibration import burn_in
 from xautocorr.labels.analysis.jointly import warn_if_left_out
+from xautocorr.labels.analysis.suggestion import suggests_joint
 from xautocorr.labels.inputs.chain_labels import Discard
-from xautocorr.labels.inputs.containers import Key, child_paths
+from xautocorr.labels.inputs.containers import Key, child_paths, gather_datasets
 from xautocorr.labels.inputs.warning import AutocorrWarning
-from xautocorr.labels.results.advice import warn_if_flagged
-from xautocorr.labels.results.dataframes import leaves
+from xautocorr.labels.results.advice import OF_QUANTILES, after, warn_if_flagged
+from xautocorr.labels.results.dataframes import computed_together, leaves
 from xautocorr.labels.results.mode_results import with_modes
 from xautocorr.labels.states.binning_table import BinningTable
 from xautocorr.readers.runs import Run
@@ -34,21 +35,31 @@ _BYPRODUCTS = (
     "posterior_predictive",
     "warmup",
 )
+# The columns in which OpenMM, LAMMPS and QMCPACK time themselves.
+_TIMING = re.compile(
+    r"(^|/)(Speed \(ns/day\)|Elapsed Time \(s\)|Time Remaining|Progress \(%\)"
+    r"|CPU|CPULeft|BlockCPU)$"
+)
 
 Analysis = Callable[..., Any]
+Results = dict[Key, xr.Dataset]
 
 
 def is_byproduct(name: str) -> bool:
-    """Whether a variable is a sampler's record of itself, or derives from the model."""
+    """Whether a variable is a code's record of itself, or derives from the model."""
     group, slash, _ = name.partition("/")
     stan = name.endswith("__") and name != "lp__"
-    return stan or (bool(slash) and group.startswith(_BYPRODUCTS))
+    timing = _TIMING.search(name) is not None
+    return stan or timing or (bool(slash) and group.startswith(_BYPRODUCTS))
 
 
-def computed(variables: Collection[xr.Variable]) -> list[xr.Variable]:
-    """In one pass."""
-    arrays = compute(*(variable.data for variable in variables))
-    return [v.copy(data=array) for v, array in zip(variables, arrays, strict=True)]
+def as_tree(results: Results) -> xr.DataTree:
+    tree: xr.DataTree = gather_datasets("DataTree", results)
+    return tree
+
+
+def has_gaps(result: xr.Dataset) -> xr.DataArray:
+    return result["status"] & Status.GAPS.value > 0
 
 
 class Job:
@@ -77,52 +88,61 @@ class Job:
         }
         return keywords | ({"period": periods} if periods else {})
 
+    def on(self, arrays: Mapping[Key, xr.DataArray]) -> "Job":
+        """A plain job with the same choices, of some variables or of stand-ins."""
+        nodes = {}
+        for path, node in self.run.nodes.items():
+            own = {
+                key.name: a.variable for key, a in arrays.items() if key.node == path
+            }
+            if own:
+                nodes[path] = node[list(own)].assign(own)
+        return Job(self.run._replace(nodes=nodes), self.pooled, self.discard)
+
     def analyse(self, function: Analysis, **options: Any) -> xr.DataTree:
         """The computed result of `summary`, or of a function that is called like it."""
-        results = {}
-        for path, node in self.run.nodes.items():
-            tree = function(node, self.run.steps, **self.keywords(node) | options)
-            for name, leaf in tree.children.items():
-                results[f"{path.rstrip('/')}/{name}"] = leaf.to_dataset()
-        tree = xr.DataTree.from_dict(results).compute()
-        children = child_paths(dict(self.variables()))
-        for key, array in self.variables():
-            child = children[key]
-            results[child] = self._bridged(
-                tree[child].to_dataset(), array, function, options
-            )
-        return xr.DataTree.from_dict(results)
+        return as_tree(self.results(function, **options))
 
-    def _bridged(
-        self,
-        result: xr.Dataset,
-        array: xr.DataArray,
-        function: Analysis,
-        options: dict[str, Any],
-    ) -> xr.Dataset:
-        """Analyse series with gaps again, under equal weights, so that bins span them.
+    def results(self, function: Analysis, **options: Any) -> Results:
+        """The same for each variable.
 
+        Series with gaps are analysed again under equal weights, so that bins span them.
         Real weights do that anyway. The flag stays, since samples may not be missing by
-        chance. A joint analysis has left such series out.
+        chance.
         """
-        gapped = result["status"] & Status.GAPS.value > 0
-        if not gapped.any() or weights_in(array.coords.to_dataset()):
-            return result
-        steps, keywords = self.run.steps, self.keywords(array) | options
-        keywords.pop("joint", None)
-        ones = np.broadcast_to(True, array.sizes[steps])
-        other = function(array, steps, weights=ones, **keywords).compute()
-        return result.assign(other.where(gapped, result[list(other)]))
+        results = self.computed(function, False, **options)
+        gapped = {
+            key: array
+            for key, array in self.variables()
+            if has_gaps(results[key]).any()
+            and not weights_in(array.coords.to_dataset())
+        }
+        for key, other in self.on(gapped).computed(function, True, **options).items():
+            own = results[key]
+            results[key] = own.assign(other.where(has_gaps(own), own))
+        return results
 
-    def could_be_joint(self, result: xr.DataTree) -> bool:
-        """Whether a result is plain, and of samples without weights or angles."""
-        arrays = [array for _, array in self.variables()]
-        return (
-            len(arrays) > 1
-            and not any("left_out" in leaf for leaf in leaves(result).values())
-            and not any(weights_in(array.coords.to_dataset()) for array in arrays)
-            and not any("period" in array.attrs for array in arrays)
+    def computed(self, function: Analysis, bridge: bool, **options: Any) -> Results:
+        """One call for each group, and all of them computed together."""
+        results, steps = {}, self.run.steps
+        for path, node in self.run.nodes.items():
+            if bridge:
+                options["weights"] = np.broadcast_to(True, node.sizes[steps])
+            tree = function(node, dim=steps, **self.keywords(node) | options)
+            children = child_paths({Key("/", name): None for name in node})
+            for name in node:
+                results[Key(path, name)] = tree[children[Key("/", name)]].to_dataset()
+        return dict(zip(results, computed_together(results.values()), strict=True))
+
+    def suggests_joint(self, result: xr.DataTree) -> bool:
+        """Whether a plain result calls for a joint analysis, which could be made."""
+        arrays, results = dict(self.variables()), leaves(result)
+        refused = any(
+            weights_in(array.coords.to_dataset()) or "period" in array.attrs
+            for array in arrays.values()
         )
+        own = {key: results[key.path] for key in arrays if not is_byproduct(key.path)}
+        return not refused and suggests_joint(as_tree(own))
 
     def apart(self) -> dict[Hashable, int]:
         """The dimensions of chains that are not pooled, with their sizes."""
@@ -148,7 +168,9 @@ class Job:
                     statuses[key.path] = result["status"].variable
         return [
             name
-            for name, status in zip(statuses, computed(statuses.values()), strict=True)
+            for name, status in zip(
+                statuses, computed_together(statuses.values()), strict=True
+            )
             if (status & Status.REPLICAS_DISAGREE.value).any()
         ]
 
@@ -164,7 +186,7 @@ class Job:
                 ).variable
             else:
                 cuts[key.path] = xr.Variable((), self.discard)
-        return dict(zip(cuts, computed(cuts.values()), strict=True))
+        return dict(zip(cuts, computed_together(cuts.values()), strict=True))
 
     def clocks(self, result: xr.DataTree) -> dict[str, tuple[float, float, str]]:
         """The time of the first sample and between samples, with the file's units."""
@@ -186,38 +208,36 @@ class BinnedJob(Job):
         super().__init__(Run({}, None, ""), [], 0)
         self.tables = tables
 
-    def analyse(self, function: Analysis, **options: Any) -> xr.DataTree:
+    def results(self, function: Analysis, **options: Any) -> Results:
         name = function.__name__.removesuffix("_and_modes")
-        if not hasattr(BinningTable, name) or set(options) - {"method"}:
+        if not hasattr(BinningTable, name):
             raise ValueError("this needs samples, and the file has only sums over bins")
-        paths = child_paths({Key("/", key): None for key in self.tables})
         results = {}
-        for key, path in paths.items():
-            table = self.tables[str(key.name)]
+        for key, table in self.tables.items():
             result = getattr(table, name)(**options)
             if name != function.__name__ and options["method"] != "gls":
                 result = with_modes(result, table.modes())
-            results[path] = result.assign_attrs(variable=key.name)
-        return xr.DataTree.from_dict(results)
+            results[Key("/", key)] = result.assign_attrs(variable=key)
+        return results
 
 
-def warn_of_flags(result: xr.DataTree) -> None:
+def warn_of_flags(result: xr.DataTree, discard: Discard) -> None:
     """One warning with the cures. Constant columns are usual, unless all are."""
-    statuses = [
-        functools.reduce(
-            operator.or_, (x for k, x in leaf.items() if str(k).endswith("status"))
-        )
-        for leaf in leaves(result).values()
-    ]
+    results, cures, statuses = leaves(result), after(discard), []
+    for leaf in results.values():
+        further = [x for name, x in leaf.items() if str(name).endswith("_status")]
+        statuses.append(functools.reduce(operator.or_, further, leaf["status"]))
+        if any((x & Status.HEAVY_TAILS.value).any() for x in further):
+            cures |= OF_QUANTILES
     constant = Status.CONSTANT.value
     if not all((status == constant).all() for status in statuses):
         statuses = [status.where(status != constant, 0) for status in statuses]
-    warn_if_flagged(statuses, bridged=True)
+    warn_if_flagged(statuses, bridged=True, cures=cures)
     warn_if_left_out(
         {
-            Key("/", name): leaf["left_out"] & (leaf["status"] != constant)
-            for name, leaf in leaves(result).items()
-            if "left_out" in leaf
+            name: (leaf["left_out"], leaf["status"])
+            for name, leaf in results.items()
+            if "left_out" in leaf.data_vars and not is_byproduct(name)
         }
     )
 

@@ -40,17 +40,16 @@ def _periods(
 
 
 def _levels(
-    context: click.Context, parameter: click.Parameter, text: str | None
+    context: click.Context, parameter: click.Parameter, texts: Sequence[str]
 ) -> list[float]:
     try:
-        levels = (
-            [] if text is None else list(dict.fromkeys(map(float, text.split(","))))
-        )
+        levels = [float(number) for text in texts for number in text.split(",")]
     except ValueError:
         levels = [0.0]
     if not all(0 < level < 1 for level in levels):
+        text = ",".join(texts)
         raise click.BadParameter(f"{text!r} is no list of numbers between 0 and 1")
-    return levels
+    return list(dict.fromkeys(levels))
 
 
 def _all_of(*options: Decorator) -> Decorator:
@@ -166,34 +165,51 @@ def xautocorr() -> None:
 @click.option(
     "--quantiles",
     metavar="Q,...",
+    multiple=True,
     callback=_levels,
-    help="Add these quantiles with their errors, such as 0.05,0.5,0.95.",
+    help="Add these quantiles with their errors, such as 0.05,0.5,0.95. Repeatable.",
 )
 @click.option("--ranks", is_flag=True, help="Add bulk and tail ESS and rank R-hat.")
 @click.option(
     "--joint", is_flag=True, help="Let the variables reveal each other's slow modes."
 )
+@click.option(
+    "--joint-dim",
+    metavar="NAME",
+    help="The same for the series along this dimension, in each variable.",
+)
 def summary(
     style: str,
     everything: bool,
     joint: bool,
+    joint_dim: str | None,
     quantiles: Sequence[float],
     ranks: bool,
     **inputs: Any,
 ) -> None:
     """Print each series' average, error bar, tau_int and status."""
     from xautocorr import summary
-    from xautocorr.cli import jobs, pipeline, printing, rank_columns
+    from xautocorr.cli import jobs, joint_jobs, pipeline, printing, rank_columns
 
-    with pipeline.started(**inputs) as job:
+    asked = {
+        "joint": joint,
+        "joint_dim": joint_dim,
+        "quantiles": quantiles,
+        "ranks": ranks,
+    }
+    with pipeline.started(**inputs, of_samples=asked) as job:
         if quantiles or ranks:
             rank_columns.check(job, ranks)
-        result = job.analyse(summary, **{"joint": True} if joint else {})
-        if quantiles or ranks:
-            rank_columns.add(job, result, quantiles, ranks)
+        if joint or joint_dim:
+            job = joint_jobs.JointJob(job, joint_dim)
+            results = job.summaries()
+        else:
+            results = job.results(summary)
+        rank_columns.add(job, results, quantiles, ranks)
+        result = jobs.as_tree(results)
         context = printing.context_of(job, result, style)
     printing.show(result, style, context, everything)
-    jobs.warn_of_flags(result)
+    jobs.warn_of_flags(result, job.discard)
 
 
 @xautocorr.command()
@@ -208,7 +224,7 @@ def modes(style: str, everything: bool, **inputs: Any) -> None:
         result = job.analyse(modes)
         context = printing.context_of(job, result, style)
     printing.show(result, style, context, everything)
-    jobs.warn_of_flags(result)
+    jobs.warn_of_flags(result, job.discard)
 
 
 @xautocorr.command()
@@ -225,7 +241,7 @@ def spectrum(output: str, method: str, **inputs: Any) -> None:
     target = outputs.store_path(output, inputs["paths"])
     with pipeline.started(**inputs) as job:
         result = job.analyse(spectrum, method=method)
-    jobs.warn_of_flags(result)
+    jobs.warn_of_flags(result, job.discard)
     outputs.write_store(result, target)
 
 
@@ -272,7 +288,7 @@ def plot(
         outputs.write_figure(result, target, hue=hue, col=col, heatmap=heatmap)
     else:
         outputs.write_pages(pages, target, inputs["paths"])
-    jobs.warn_of_flags(result)
+    jobs.warn_of_flags(result, job.discard)
 
 
 @xautocorr.command()
@@ -292,7 +308,9 @@ def compile_ahead() -> None:
     """Fill the cache of compiled code, as for a container or a shared install."""
     from xautocorr.cli import warming
 
+    click.echo("xautocorr: filling the cache, which can take a minute", err=True)
     warming.compile_all()
+    click.echo(f"xautocorr: the cache is in {printable(warming.cache())}", err=True)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

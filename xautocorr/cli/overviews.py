@@ -7,11 +7,11 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
-from xautocorr.cli.jobs import Job, computed
+from xautocorr.cli.jobs import Job
 from xautocorr.cli.terminal_tables import urgency
 from xautocorr.core.status import Status
 from xautocorr.labels.derived.bins import bin_averages
-from xautocorr.labels.results.dataframes import leaves
+from xautocorr.labels.results.dataframes import computed_together, leaves
 from xautocorr.plotting.overview import ROWS_A_PAGE, Overview, Quantity, Trace
 from xautocorr.plotting.panels import caption
 from xautocorr.readers.series.reading import listed
@@ -85,7 +85,9 @@ def _traces(job: Job, result: xr.DataTree, places: list[Place]) -> list[Trace | 
         return [None] * len(places)
     steps, results = job.run.steps, leaves(result)
     cuts, clocks = job.cuts(), job.clocks(result)
-    binned = computed([_binned(arrays[n].isel(where), steps) for n, where in places])
+    binned = computed_together(
+        [_binned(arrays[n].isel(where), steps) for n, where in places]
+    )
     traces: list[Trace | None] = []
     for (name, where), bins in zip(places, binned, strict=True):
         leaf, length = results[name].isel(where), arrays[name].sizes[steps]

@@ -25,14 +25,22 @@ _CONNECT_SECONDS = 10
 
 @contextlib.contextmanager
 def started(
-    *, scheduler: str | None, discard: Discard, pool: bool, **inputs: Any
+    *,
+    scheduler: str | None,
+    discard: Discard,
+    pool: bool,
+    of_samples: Mapping[str, Any] | None = None,
+    **inputs: Any,
 ) -> Iterator[Job]:
-    """The job that the options describe. Compute within this, and print after it."""
+    """The job that the options describe. Compute within this, and print after it.
+
+    `of_samples` has the command's own options that sums over bins cannot serve.
+    """
     with _cluster(scheduler), warnings.catch_warnings():
         # Flags are counted once, when lazy and eager results are both known.
         warnings.filterwarnings("ignore", r"\d+ of \d+ series flagged")
         warnings.filterwarnings("ignore", "the joint analysis left out")
-        job = _binned(discard=discard, pool=pool, **inputs)
+        job = _binned(discard=discard, pool=pool, **inputs, **of_samples or {})
         if job is None:
             run = opened(**inputs)
             job = Job(run, _pooled(run, inputs["replica_dim"], pool), discard)

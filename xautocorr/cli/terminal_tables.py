@@ -18,7 +18,6 @@ from xautocorr.formatting import (
     with_error,
     with_interval,
 )
-from xautocorr.labels.analysis.suggestion import suggests_joint
 from xautocorr.labels.results.dataframes import leaves
 from xautocorr.readers.series.reading import listed
 
@@ -50,7 +49,7 @@ class Context:
                 known = {dim: labels[dim] for dim in cut.dims if dim in labels}
                 cuts[name] = xr.DataArray(cut, known)
         remarks = [about_chains(job.apart(), job.disagreeing())]
-        if job.could_be_joint(result) and suggests_joint(result):
+        if job.suggests_joint(result):
             remarks.append(
                 "One series is far slower than others that pass; --joint checks "
                 "whether they share its slow mode."
@@ -75,52 +74,90 @@ def about_chains(apart: Mapping[Any, int], disagreeing: list[str]) -> str:
 def print_summary(
     rows: list[Row], dims: Sequence[str], context: Context, everything: bool
 ) -> None:
+    """The averages, and under them a table each for any quantiles and ranks."""
+    remarks = _about_joint(rows, dims)
     rows, rest = _worst(rows, everything)
     lines = [
         Line(
             _name(row, dims),
             _summary_cells(row, dims, context),
             verdict(row["status"], row["n_samples"], row["n_required"])
-            + "".join(
-                f"; {k}: {status_words(s)}" for k, s in _further(row).items() if s
-            ),
-            _is_flagged(row),
+            + "; left out" * (row.get("left_out") is True),
+            row["status"] not in (0, Status.CONSTANT),
         )
         for row in rows
     ]
-    print_table(lines, ["r_hat", "time", "ess", "cut"], [*rest, *context.remarks])
+    tables = [lines]
+    if levels := [name for name in _further(rows[0]) if name != "ranks_status"]:
+        names = [name.removesuffix("_status") for name in levels]
+        tables.append([_quantiles(row, dims, names) for row in rows])
+    if "ranks_status" in _further(rows[0]):
+        tables.append([_ranks(row, dims) for row in rows])
+    spare = ["r_hat", "time", "ess", "cut"]
+    for lines in tables[:-1]:
+        print_table(lines, spare, [""])
+    print_table(tables[-1], spare, [*rest, *remarks, *context.remarks])
+
+
+def _about_joint(rows: list[Row], dims: Sequence[str]) -> list[str]:
+    joint = [row for row in rows if isinstance(row.get("left_out"), bool)]
+    setters = [_name(row, dims) for row in joint if row.get("sets_cut")]
+    names = (printable(row["variable"]) for row in joint if row["left_out"])
+    aside = [name for name in dict.fromkeys(names) if is_byproduct(name)]
+    remarks = {
+        f"The shared cut is that of {listed(setters)}.": setters,
+        f"Left out as the code's own records: {listed(aside)}.": aside,
+        "Quantiles and ranks are of the same samples, but not joint.": (
+            joint and _further(joint[0])
+        ),
+    }
+    return [remark for remark, applies in remarks.items() if applies]
 
 
 def _summary_cells(row: Row, dims: Sequence[str], context: Context) -> dict[str, str]:
     """The text under each heading. A column that is empty throughout is left out."""
     average, ess = row["average"], row["ess"]
-    cells = {
-        "average": "-"
-        if average is None
-        else with_error(average, row["std_error"] or 0),
+    return {
+        "average": _estimate(average, row["std_error"]),
         "tau_int": _interval(row, "tau_int"),
         "time": _time(row, "tau_int", context),
         "ess": _number(ess, ".0f" if (ess or 0) < 1e6 else ".2e"),
         "r_hat": _number(row["r_hat"], ".3f") if "r_hat" in row else "",
         "cut": _cut(row, dims, context),
     }
-    for name in _further(row):
-        if name == "ranks":
-            cells |= {key: _number(row[key], ".0f") for key in ("ess_bulk", "ess_tail")}
-            cells["r_hat_rank"] = _number(row["r_hat_rank"], ".3f")
-        elif row[name] is not None:
-            cells[name] = with_error(row[name], row[f"{name}_error"] or 0)
-    return cells
 
 
-def _further(row: Row) -> dict[str, int]:
-    """The quantiles and ranks of a row, with the flags that its average lacks."""
+def _quantiles(row: Row, dims: Sequence[str], names: Sequence[str]) -> Line:
+    """A status that not all of them have is given with their names."""
+    having = collections.defaultdict(list)
+    for name in names:
+        having[row[f"{name}_status"]].append(name)
+    words = [
+        f"{', '.join(some)}: " * (len(having) > 1) + status_words(status)
+        for status, some in having.items()
+        if status or len(having) == 1
+    ]
+    cells = {name: _estimate(row[name], row[f"{name}_error"]) for name in names}
+    flagged = bool(having.keys() - {0, Status.CONSTANT})
+    return Line(_name(row, dims), cells, "; ".join(words), flagged)
+
+
+def _ranks(row: Row, dims: Sequence[str]) -> Line:
+    specs = {"ess_bulk": ".0f", "ess_tail": ".0f", "r_hat_rank": ".3f"}
+    cells = {name: _number(row[name], spec) for name, spec in specs.items()}
+    status = row["ranks_status"]
+    flagged = status not in (0, Status.CONSTANT)
+    return Line(_name(row, dims), cells, status_words(status), flagged)
+
+
+def _further(row: Row) -> list[str]:
+    """The columns with the statuses of quantiles and ranks."""
     names = list(row)[list(row).index("status") :]
-    return {
-        name.removesuffix("_status"): row[name] & ~row["status"]
-        for name in names
-        if name.endswith("_status")
-    }
+    return [name for name in names if name.endswith("_status")]
+
+
+def _estimate(value: complex | None, error: float | None) -> str:
+    return "-" if value is None else with_error(value, error or 0)
 
 
 def print_modes(
@@ -185,7 +222,7 @@ def urgency(
 
 
 def _is_flagged(row: Row) -> bool:
-    return row["status"] not in (0, Status.CONSTANT) or any(_further(row).values())
+    return any(row[k] not in (0, Status.CONSTANT) for k in ("status", *_further(row)))
 
 
 def _name(row: Row, dims: Sequence[str]) -> str:

@@ -1,10 +1,15 @@
 """Filling the cache of compiled code ahead of its first use."""
 
+import os
 import warnings
+from typing import Any
 
 import numpy as np
+from numba.extending import is_jitted
 
 from xautocorr import models, modes, spectrum
+from xautocorr.core.ranks import knots
+from xautocorr.core.states import kernel
 
 
 def compile_all() -> None:
@@ -19,3 +24,12 @@ def compile_all() -> None:
         both = chain.to_dataset().assign(y=chain**2).chunk(step=2048)
         both.autocorr.summary(joint=True).compute(scheduler="sync")
         models.ising(2, 2.0, 1, n_warmup=0)
+
+
+def cache() -> str:
+    """The folder under which the compiled code is kept."""
+    some: list[Any] = [kernel.accumulate, knots._search]
+    folders = [function.stats.cache_path for function in some if is_jitted(function)]
+    if not (folders and all(folders)):
+        raise OSError("nothing was cached; set NUMBA_CACHE_DIR to a writable folder")
+    return str(os.path.commonpath(folders))

@@ -4,7 +4,7 @@ import xarray as xr
 from scipy import signal
 
 import xautocorr
-from tests.support import approx, ar, archive, assert_same, assert_tau
+from tests.support import approx, ar, archive, assert_same, assert_tau, flags
 from xautocorr import AutocorrWarning, Status
 from xautocorr.labels.analysis.suggestion import suggests_joint
 
@@ -141,13 +141,48 @@ def test_scales_copies_totals_and_broken_columns_change_nothing():
         sparse=run.charge.where(run.step % 10 == 0),
         clock=run.step + 0 * run.x,
     )
-    with pytest.warns(AutocorrWarning, match="left out.*'sparse'.*'clock'"):
+    with pytest.warns(AutocorrWarning, match=r"out 'sparse' \(other.*'clock' \(DRIFT"):
         result = jointly(odd)
     for name in ("x", "copy"):
         assert result[name].tau_int == approx(jointly(run)["x"].tau_int, rel=0.01)
     left_out = [name for name in odd if result[name].left_out]
     assert left_out == ["constant", "empty", "infinite", "sparse", "clock"]
     assert Status.DRIFT in Status(int(result["clock"].status))
+
+
+def test_a_long_transient_that_settles_sets_the_cut(through):
+    decay = np.exp(-np.arange(20_000) / 2000)
+    x, e = ar(0.9, 20_000) + 0.5 * decay, ar(0, 20_000, seed=1) + 20 * decay
+    run = xr.Dataset({"x": x, "e": e, "clock": x.step + 0 * x})
+    result = jointly(through(run), discard="auto").compute()
+    assert result["x"].n_discarded == e.autocorr.burn_in() > 8000
+    assert [name for name in run if result[name].sets_cut] == ["e"]
+    assert [name for name in run if result[name].left_out] == ["clock"]
+    assert result["x"].status == result["e"].status == 0
+
+
+def test_a_doubtful_cut_clears_nobody_of_being_too_short():
+    steps = np.arange(20_000)
+    x = ar(0.5, 20_000) + np.sin(steps / 250) * (abs(steps - 2356) < 785)
+    start = 1e6 * np.exp(-steps / 500)
+    assert Status.TOO_SHORT in flags(x.autocorr.summary(discard="auto"))
+    for alpha, expected in {0.0: 0, 0.998: Status.TOO_SHORT}.items():
+        run = xr.Dataset({"x": x, "other": ar(alpha, 20_000, seed=1) + start})
+        result = jointly(run, discard="auto")
+        assert result["x"].n_discarded > 3200
+        assert result["x"].status == result["other"].status == expected
+
+
+@pytest.mark.parametrize("names", [["x", "charge"], ["charge", "x"]])
+def test_of_two_the_less_complete_is_left_out(names):
+    run = chain(5000)
+    result = jointly(run.assign(charge=run.charge.where(run.step > 0))[names])
+    assert (result["x"].left_out, result["charge"].left_out) == (False, True)
+
+
+def test_a_lone_observable_gets_a_warning():
+    with pytest.warns(AutocorrWarning, match=r"only observable.*'replica'.*joint="):
+        jointly(chain(5000, 2)[["apart"]])
 
 
 @pytest.mark.parametrize("n_steps", [0, 1, 2, 5, 60])

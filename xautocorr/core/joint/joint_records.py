@@ -24,6 +24,8 @@ UNFIT = (
     | Status.DRIFT
     | Status.ROUNDING
 )
+# In the record of a combination, the plain status of the observable.
+OWN_STATUS = "_xautocorr_status"
 # The fields of a state that tell which samples are missing.
 _COUNTS = [st.BINS, st.PAIRS, st.COUSINS]
 
@@ -39,6 +41,7 @@ def combination_dtype(request: Request) -> np.dtype[np.void]:
         ("coefficient", "f8"),
         ("correlation", "f8"),
         ("left_out", "?"),
+        (OWN_STATUS, "i2"),
     ]
     shared = [(name, "f8") for name in request.axes() if name.startswith("tau_int")]
     return np.dtype([*own, *shared, ("status", "i2"), ("found", "?")])
@@ -62,7 +65,7 @@ def slowest_combination(sums: Floats, request: Request) -> Records:
     plain, taken, observables = _prepare(sums, request)
     records = np.zeros(len(plain), combination_dtype(request))
     times = [name for name in request.axes() if name.startswith("tau_int")]
-    records["left_out"] = ~taken
+    records["left_out"], records[OWN_STATUS] = ~taken, plain["status"]
     for name in ("correlation", *times):
         records[name] = np.nan
     if observables is None:
@@ -99,7 +102,8 @@ def _prepare(
     ends = states[..., [st.FIRST, st.END]].reshape(n, -1)
     patterns = [row.tobytes() for row in np.hstack([counts, ends])]
     votes = collections.Counter(patterns[k] for k in np.flatnonzero(taken))
-    ((usual, _),) = votes.most_common(1)
+    n_samples = dict(zip(patterns, plain["n_samples"], strict=True))
+    usual = max(votes, key=lambda pattern: (votes[pattern], n_samples[pattern]))
     taken &= [pattern == usual for pattern in patterns]
 
     shape = n_replicas, n, st.n_levels(width), len(cross_sums.QUADRATIC), n

@@ -218,4 +218,4 @@ def _summaries(
 ) -> dict[Key, xr.Dataset]:
     if joint is None or joint is False or joint is np.False_:
         return results_of(SUMMARY, data, chains, weights, period)
-    return joint_results(data, chains, joint, weights, period)
+    return joint_results(data, chains, joint, weights, period)[0]

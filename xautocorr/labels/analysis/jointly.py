@@ -1,5 +1,6 @@
 """The analysis of several observables of one chain together."""
 
+import collections
 import math
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
@@ -9,16 +10,16 @@ import numpy as np
 import xarray as xr
 
 from xautocorr.core.joint import joint_records
-from xautocorr.core.joint.joint_records import MAX_OBSERVABLES
+from xautocorr.core.joint.joint_records import MAX_OBSERVABLES, OWN_STATUS, UNFIT
 from xautocorr.core.states import layout as st
 from xautocorr.core.status import Status
 from xautocorr.graph import cross_blocks
 from xautocorr.graph.rereading import read_again
 from xautocorr.graph.source import Array, steps
+from xautocorr.labels.analysis.shared_cut import shared_cut
 from xautocorr.labels.inputs.arguments import Chains, Options, select, source_of
-from xautocorr.labels.inputs.chain_labels import Dims, Discard, Meta
+from xautocorr.labels.inputs.chain_labels import Dims, Discard, Meta, clashing
 from xautocorr.labels.inputs.containers import Data, Key, Kind, gather_nodes, split
-from xautocorr.labels.inputs.cuts import cuts_of
 from xautocorr.labels.inputs.warning import option, warn
 from xautocorr.labels.inputs.weighting import (
     AverageOptions,
@@ -27,14 +28,14 @@ from xautocorr.labels.inputs.weighting import (
     periods,
     with_weights,
 )
-from xautocorr.labels.results.advice import warn_if_flagged
+from xautocorr.labels.results.advice import GAPPED, after, warn_if_flagged
 from xautocorr.labels.results.descriptions import describe, shared_attrs
 from xautocorr.labels.results.report import SUMMARY
 
 Joint: TypeAlias = bool | Hashable
 _OBSERVABLE = "_xautocorr_observable"
-# A series whose automatic cut takes this share of the steps never settles, as a clock.
-_UNSETTLED = 0.4
+_GAPS = {GAPPED: "drop the missing steps, as with dropna, and if it stays, run longer"}
+_MISSES = "other samples missing than in the rest; mask the same steps in all"
 # Flags that are reported anyway, and say why a series was left out.
 _EMPTY = Status.CONSTANT | Status.NO_DATA | Status.NON_FINITE
 
@@ -56,6 +57,19 @@ class _Group(NamedTuple):
         meta = self.chains[key].meta
         return {d: meta.sizes[d] for d in meta.series_dims if d not in self.series}
 
+    def split(
+        self, array: Array, pooled: tuple[Hashable, ...] = ()
+    ) -> dict[Key, xr.Variable]:
+        """Each variable's part of an array (*series, *pooled, observable)."""
+        parts, at = {}, 0
+        for key, (_, meta, _) in self.chains.items():
+            own = self.own(key)
+            stop = at + math.prod(own.values())
+            some = array[..., at:stop].reshape((*array.shape[:-1], *own.values()))
+            part = xr.Variable((*self.series, *pooled, *own), some)
+            parts[key], at = part.transpose(*meta.dims, missing_dims="ignore"), stop
+        return parts
+
 
 def joint_results(
     data: Data,
@@ -63,52 +77,50 @@ def joint_results(
     joint: Joint,
     weights: Weights,
     period: Period,
-) -> dict[Key, xr.Dataset]:
-    """The joint `summary` of each variable, with one warning for those flagged."""
+) -> tuple[dict[Key, xr.Dataset], dict[Key, xr.Variable]]:
+    """The joint `summary` of each variable, and the cuts of its chains if automatic."""
     if any(v.weights is not None for v in with_weights(data, chains, weights).values()):
         raise ValueError(
             f"{option('joint')} cannot honour weights; analyse the variables without "
-            "it, or leave declared weights out with weights=False"
+            f"it, or leave declared weights out with {option('weights', False)}"
         )
     if any(periods(data, list(chains), period).values()):
         raise ValueError(
             f"{option('joint')} cannot honour {option('period')}; analyse the cosine "
             "and the sine of each angle in its place"
         )
+    discard = next(iter(chains.values())).meta.discard
     for key, chain in chains.items():
         SUMMARY.check(key, chain.meta)
-        chain.meta.check_free(["left_out"], key)
+        chain.meta.check_free(["left_out", *["sets_cut"] * (discard == "auto")], key)
     between = None if isinstance(joint, bool | np.bool_) else joint
     results = {}
+    cuts: dict[Key, xr.Variable] = {}
     for group in _groups(data, chains, between, "joint"):
-        records, at = _analyse(data, group, combined=False), 0
+        columns, begin = _analyse(data, group, combined=False)
+        each = {name: group.split(column) for name, column in columns.items()}
         for key, (_, meta, _) in group.chains.items():
-            own = group.own(key)
-            stop = at + math.prod(own.values())
-            some = records[..., at:stop].reshape((*records.shape[:-1], *own.values()))
-            order = [(*group.series, *own).index(d) for d in meta.series_dims]
-            results[key], at = _summary(key, meta, some.transpose(order)), stop
-    warn_if_flagged(result["status"] for result in results.values())
-    known = {key: r for key, r in results.items() if r["status"].chunks is None}
+            results[key] = _summary(key, meta, {k: x[key] for k, x in each.items()})
+        if begin is not None:
+            cuts |= group.split(begin, next(iter(group.chains.values())).meta.pooled)
+    statuses = (result["status"] for result in results.values())
+    warn_if_flagged(statuses, cures=after(discard) | _GAPS)
     warn_if_left_out(
-        {k: r["left_out"] & (r["status"] & _EMPTY.value == 0) for k, r in known.items()}
+        {key.path: (r["left_out"], r["status"]) for key, r in results.items()}
     )
-    return {key: results[key] for key in chains}
+    return {key: results[key] for key in chains}, cuts
 
 
-def _summary(key: Key, meta: Meta, records: Array) -> xr.Dataset:
-    columns = _columns(records)
+def _summary(key: Key, meta: Meta, columns: dict[str, xr.Variable]) -> xr.Dataset:
     skipped = meta.skipped * math.prod(meta.sizes[d] for d in meta.pooled)
     columns["n_discarded"] = columns["n_discarded"] + skipped
+    for name in clashing(columns, meta.labels, key):
+        del columns[name]
     variables = {
-        name: (meta.series_dims, column, describe(name, meta.attrs.get("units")))
+        name: (column.dims, column.data, describe(name, meta.attrs.get("units")))
         for name, column in columns.items()
     }
     return xr.Dataset(variables, meta.series_coords.coords, shared_attrs(meta, key))
-
-
-def _columns(records: Any) -> dict[str, Array]:
-    return {name: records[name].copy() for name in records.dtype.names}
 
 
 @overload
@@ -179,17 +191,16 @@ def slowest_combination(
         next(iter(group.chains)).node: _combination(data, group, along)
         for group in groups
     }
-    warn_if_flagged(result["status"] for result in results.values())
-    if kind == "DataArray":
-        warn_if_left_out({next(iter(chains)): results["/"]["left_out"]})
-    else:
-        warn_if_left_out(
-            {
-                key: results[key.node]["left_out"].sel(variable=key.name)
-                for key in chains
-            }
+    statuses = (result["status"] for result in results.values())
+    warn_if_flagged(statuses, cures=after(discard) | _GAPS)
+    left_out = {}
+    for key in chains:
+        own = results[key.node].sel(
+            {} if kind == "DataArray" else {"variable": key.name}
         )
-    return gather_nodes(kind, results)
+        left_out[key.path] = own["left_out"], own[OWN_STATUS]
+    warn_if_left_out(left_out)
+    return gather_nodes(kind, {k: r.drop_vars(OWN_STATUS) for k, r in results.items()})
 
 
 def _check_alike(kind: Kind, group: _Group) -> None:
@@ -211,9 +222,10 @@ def _combination(data: Data, group: _Group, between: Hashable) -> xr.Dataset:
         between = "variable"
         coords = coords.assign_coords(variable=[key.name for key in group.chains])
     variables = {}
-    for name, column in _columns(_analyse(data, group, combined=True)).items():
-        variable = xr.Variable((*group.series, between), column, describe(name))
-        each = name in ("coefficient", "correlation", "left_out")
+    for name, column in _analyse(data, group, combined=True)[0].items():
+        attrs = {} if name == OWN_STATUS else describe(name)
+        variable = xr.Variable((*group.series, between), column, attrs)
+        each = name in ("coefficient", "correlation", "left_out", OWN_STATUS)
         variables[name] = variable if each else variable[..., 0]
     return xr.Dataset(variables, coords.coords, shared_attrs(metas[0]))
 
@@ -222,6 +234,8 @@ def _groups(
     data: Data, chains: Mapping[Key, Chains], between: Hashable, keyword: str
 ) -> list[_Group]:
     """Each variable along `between`; or without it, the variables of each node."""
+    is_flag = option(keyword) == "--joint"
+    flag, every = ("--joint-dim", "--joint") if is_flag else (f"{keyword}=", "True")
     if between is None and isinstance(data, xr.DataArray):
         choices = next(iter(chains.values())).meta.series_dims
         raise ValueError(
@@ -238,8 +252,8 @@ def _groups(
         if between is not None and between not in chain.meta.series_dims:
             raise ValueError(
                 f"{key} has no dimension {between!r} besides its steps and replicas; "
-                f"choose {keyword} from {chain.meta.series_dims}"
-                + ", or pass True to join the variables"
+                f"choose {flag} from {chain.meta.series_dims}"
+                + f", or join the variables with {every}"
                 * (not isinstance(data, xr.DataArray))
             )
         members.setdefault(key.node if between is None else key, {})[key] = chain
@@ -261,12 +275,23 @@ def _groups(
                 f"a joint analysis takes 1 to {MAX_OBSERVABLES} observables, not {n}; "
                 "select some, or average neighbours"
             )
+        if n == 1:
+            (key,) = (key for key in some if math.prod(group.own(key).values()))
+            cure = f"name the dimension of the observables, one of {group.series}"
+            warn(
+                f"{key} is the only observable of its joint analysis, which then "
+                "is the plain one; put more of the same chain beside it"
+                + f", or {cure}, with {flag}"
+                * bool(group.series)
+            )
         groups.append(group)
     return groups
 
 
-def _analyse(data: Data, group: _Group, combined: bool) -> Array:
-    """The records (*series, observable), from one pass and that of an automatic cut."""
+def _analyse(
+    data: Data, group: _Group, combined: bool
+) -> tuple[dict[str, Array], Array | None]:
+    """The results (*series, observable), and where an automatic cut begins chains."""
     arrays = {
         key: array for key, array in split(data)[1].items() if key in group.chains
     }
@@ -289,10 +314,7 @@ def _analyse(data: Data, group: _Group, combined: bool) -> Array:
     )
     length = source.shape[-1]
     if meta.discard == "auto":
-        cuts = cuts_of(Chains(source, meta))
-        settles = cuts.max(meta.axes(meta.pooled), keepdims=True) < _UNSETTLED * length
-        latest = np.where(settles, cuts, 0).max(-1, keepdims=True)
-        begin = np.maximum(cuts, latest)
+        begin, sets_cut, n_required = shared_cut(Chains(source, meta))
         (source,) = read_again([source], [begin])
 
     request = SUMMARY.request(meta, length, (1, st.width(length)))
@@ -301,14 +323,29 @@ def _analyse(data: Data, group: _Group, combined: bool) -> Array:
         analysis = joint_records.slowest_combination
         dtype = joint_records.combination_dtype(request)
     sums = cross_blocks.sums_of(source, begin)
-    return cross_blocks.analyse_sums(sums, len(group.series), analysis, request, dtype)
+    n_series = len(group.series)
+    records: Any = cross_blocks.analyse_sums(sums, n_series, analysis, request, dtype)
+    columns = {name: records[name].copy() for name in records.dtype.names}
+    if begin is not None and not combined:
+        short = Status.TOO_SHORT.value * (n_required > 0)
+        columns["status"] = (columns["status"] | short).astype(np.int16)
+        columns["n_required"] = np.maximum(columns["n_required"], n_required)
+        columns["sets_cut"] = sets_cut
+    return columns, begin
 
 
-def warn_if_left_out(left_out: Mapping[Key, xr.DataArray]) -> None:
-    """Lazy results are not looked at."""
-    counts = {key: int(x.sum()) for key, x in left_out.items() if x.chunks is None}
-    if named := ", ".join(f"{n} series of {key}" for key, n in counts.items() if n):
-        warn(
-            f"the joint analysis left out {named}. It takes none that drifts, does not "
-            "vary, or misses other samples than most do; see left_out"
-        )
+def warn_if_left_out(
+    variables: Mapping[str, tuple[xr.DataArray, xr.DataArray]],
+) -> None:
+    """Give the reasons, from each variable's `left_out` and `status`, unless lazy."""
+    reasons = collections.defaultdict(list)
+    for name, (left_out, status) in variables.items():
+        if left_out.chunks is None:
+            faults = status.values[left_out.values] & UNFIT.value
+            for bits, n in collections.Counter(faults.tolist()).items():
+                if not bits & _EMPTY:
+                    subject = f"{n} series of " * (status.size > 1) + repr(name)
+                    reasons[Status(bits).name or _MISSES].append(subject)
+    if reasons:
+        named = (f"{', '.join(names)} ({why})" for why, names in reasons.items())
+        warn(f"the joint analysis left out {'; '.join(named)}")

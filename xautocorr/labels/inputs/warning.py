@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextvars import ContextVar
 from pathlib import Path
+from typing import Literal
 
 _PACKAGE = Path(__file__).parents[2]
 _FLAGS: ContextVar[Mapping[str, str]] = ContextVar("flags")
@@ -23,7 +24,7 @@ def warn(message: str) -> None:
     warnings.warn(message, AutocorrWarning, stacklevel=level)
 
 
-def option(keyword: str, value: str | None = None) -> str:
+def option(keyword: str, value: str | Literal[False] | None = None) -> str:
     """An option as the user would type it, for a message that names a cure.
 
     >>> option("discard", "auto"), option("col")
@@ -33,6 +34,8 @@ def option(keyword: str, value: str | None = None) -> str:
     '--discard auto'
     """
     flag = _FLAGS.get({}).get(keyword)
+    if value is False:
+        return f"{flag} none" if flag else f"{keyword}=False"
     if flag is None:
         return f"{keyword}=" if value is None else f'{keyword}="{value}"'
     if value is None:

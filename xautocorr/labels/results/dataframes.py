@@ -1,10 +1,14 @@
 """Results as pandas tables."""
 
+import copy
 from collections.abc import Hashable, Iterable, Mapping
+from typing import TypeVar
 
 import pandas as pd
 import xarray as xr
 from dask.base import compute
+
+Lazy = TypeVar("Lazy", bound=xr.Dataset | xr.Variable)
 
 
 def leaves(result: xr.Dataset | xr.DataTree) -> dict[str, xr.Dataset]:
@@ -20,10 +24,11 @@ def leaves(result: xr.Dataset | xr.DataTree) -> dict[str, xr.Dataset]:
     return found
 
 
-def computed_together(datasets: Iterable[xr.Dataset]) -> list[xr.Dataset]:
+def computed_together(items: Iterable[Lazy]) -> list[Lazy]:
     """In one pass. Given whole datasets that share tasks, dask can lose some."""
-    copies = [dataset.copy() for dataset in datasets]
-    lazy = [v for ds in copies for v in ds.variables.values() if v.chunks is not None]
+    copies = [copy.copy(item) for item in items]
+    each = (x.variables.values() if isinstance(x, xr.Dataset) else [x] for x in copies)
+    lazy = [v for variables in each for v in variables if v.chunks is not None]
     for variable, array in zip(lazy, compute(*(v.data for v in lazy)), strict=True):
         variable.data = array
     return copies

@@ -53,6 +53,7 @@ _DESCRIPTIONS = {
     "bias": ("bias of the estimate", "{}"),
     "covariance": ("covariance of the averages", "({})^2"),
     "left_out": ("left out of the joint analysis", "1"),
+    "sets_cut": ("whether the other observables take this one's cut", "1"),
     "coefficient": ("coefficient in the slowest combination", "1/({})"),
     "correlation": ("correlation with the slowest combination", "1"),
     "found": ("whether a combination is slower than noise would be", "1"),
