@@ -77,3 +77,14 @@ def test_alps_from_its_binning_sums(summary, cli):
         "cannot take --discard"
         in cli("summary alps-ising/testfile.h5 --discard 5", 1).err
     )
+
+
+@pytest.mark.parametrize("flag", ["--joint", "--ranks", "--quantiles 0.5"])
+def test_alps_names_the_flag_that_needs_samples(summary, cli, flag):
+    error = cli(f"summary alps-ising/testfile.h5 {flag}", 1).err
+    assert f"cannot take {flag.split()[0]}" in error
+
+
+def test_the_speed_of_openmm_sets_no_cut(summary):
+    rows = summary("openmm-mixture/*", "--discard auto --joint")
+    assert list(rows.n_discarded > 0) == list(rows.left_out) == [False] * 6 + [True]
