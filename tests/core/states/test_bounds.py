@@ -28,7 +28,7 @@ def fenced():
     return memory[page:-page]
 
 
-@pytest.mark.parametrize("dtype", ["f8", "f4", "i8", "i4", "i2", "i1", "c16"])
+@pytest.mark.parametrize("dtype", ["f8", "f4", "i8", "i4", "i2", "i1", "?", "c16"])
 @pytest.mark.parametrize("steps", ["first", "last", "middle", "strided"])
 def test_nothing_beside_the_samples_is_read(fenced, dtype, steps):
     rng = np.random.default_rng(0)

@@ -75,6 +75,12 @@ def test_a_field_of_a_packed_record_is_read(rng):
     assert_matches_oracle(states_of(records["x"], 0), records["x"])
 
 
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_any_byte_but_zero_is_true(rng, order):
+    stored = np.asarray(rng.choice([0, 0, 1, 2, 255], (9, 1100)), "u1", order=order)
+    assert_matches_oracle(states_of(stored.view(bool), 3), 1.0 * (stored > 0), 3)
+
+
 def test_masked_samples_are_missing(rng):
     block = np.ma.masked_greater(rng.integers(0, 50, (2, 300)), 48)
     assert_matches_oracle(states_of(block, 0), block.astype(float).filled(np.nan))

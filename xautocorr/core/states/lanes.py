@@ -26,8 +26,8 @@ HALF = LANES // 2
 
 # The sample types that are read in place. A `kind` is an index into this list. It is
 # chosen when the kernel runs, so that one compilation serves them all.
-KINDS = [np.dtype(code) for code in ("f8", "f4", "i1", "i2", "i4", "i8")]
-_ELEMENTS = [DOUBLE, ir.FloatType(), *(ir.IntType(n) for n in (8, 16, 32, 64))]
+KINDS = [np.dtype(code) for code in ("f8", "f4", "i1", "i2", "i4", "i8", "?")]
+_ELEMENTS = [DOUBLE, ir.FloatType(), *(ir.IntType(n) for n in (8, 16, 32, 64, 8))]
 
 
 def _read(kind: Value, addresses: Sequence[Value], result: Any) -> list[Value]:
@@ -45,7 +45,10 @@ def _read(kind: Value, addresses: Sequence[Value], result: Any) -> list[Value]:
         for value, address in zip(values, addresses, strict=True):
             pointer = builder.inttoptr(address.code, stored.as_pointer())
             read = builder.load(pointer, align=1)
-            if isinstance(element, ir.IntType):
+            if KINDS[number].kind == "b":  # Any byte but 0 is true: Pillow writes 255.
+                truth = builder.icmp_unsigned("!=", read, stored(None))
+                read = builder.sitofp(builder.zext(truth, stored), result)
+            elif isinstance(element, ir.IntType):
                 read = builder.sitofp(read, result)
             elif stored != result:
                 read = builder.fpext(read, result)

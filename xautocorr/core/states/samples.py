@@ -112,7 +112,7 @@ def _nan(array: NDArray[Any]) -> complex:
 
 def _is_readable(block: NDArray[Any]) -> bool:
     return (
-        (block.dtype in KINDS or block.dtype == bool)
+        block.dtype in KINDS
         and not isinstance(block, np.ma.MaskedArray)
         and all(
             n == 1 or (stride > 0 and stride % block.itemsize == 0)
@@ -123,8 +123,6 @@ def _is_readable(block: NDArray[Any]) -> bool:
 
 def _accumulate(block: NDArray[Any], start: int, states: Floats) -> None:
     """Describe a block's memory to the kernel, with its series in ascending order."""
-    if block.dtype == bool:
-        block = block.view(np.int8)
     parts = block[..., None]
     if block.dtype.kind == "c":
         parts = parts.view(np.float64)
