@@ -102,3 +102,13 @@ def test_a_codes_own_records_take_no_part(cli, name):
 def test_a_refusal_names_the_flag(cli):
     save("a", x=WEAK, w=SLOW**2)
     assert "with --weights none" in cli("summary a --joint --weights w", 1).err
+
+
+def test_a_dimension_that_some_variables_lack_names_the_others(cli):
+    chains = ar(0.5, 1000, 2).rename(replica="parameter")
+    xr.Dataset({"x": chains, "log_prob": chains.sum("parameter")}).to_zarr(
+        "run.zarr", consolidated=False
+    )
+    line = "run.zarr --joint-dim parameter"
+    assert "those that have it with --var: ['x']" in cli(f"summary {line}", 1).err
+    assert len(rows(cli, f"{line} --var x")) == 2

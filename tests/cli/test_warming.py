@@ -9,7 +9,8 @@ PACKAGE = Path(xautocorr.__file__).parent
 
 def test_compiling_ahead_reaches_every_compiled_function(cli):
     folder = Path(cli("compile").err.rpartition("the cache is in ")[2].strip())
-    assert any(folder.rglob("*.nbi"))
+    for module in ("kernel", "trials", "knots"):
+        assert any(folder.rglob(f"{module}.*.nbi"))
     found = {}
     for file in PACKAGE.rglob("*.py"):
         parts = file.relative_to(PACKAGE.parent).with_suffix("").parts

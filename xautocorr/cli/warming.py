@@ -28,7 +28,7 @@ def compile_all() -> None:
 
 def cache() -> str:
     """The folder under which the compiled code is kept."""
-    some: list[Any] = [kernel.accumulate, knots._search]
+    some: list[Any] = [kernel._accumulate, knots._search]
     folders = [function.stats.cache_path for function in some if is_jitted(function)]
     if not (folders and all(folders)):
         raise OSError("nothing was cached; set NUMBA_CACHE_DIR to a writable folder")

@@ -35,7 +35,9 @@ from xautocorr.labels.results.report import SUMMARY
 Joint: TypeAlias = bool | Hashable
 _OBSERVABLE = "_xautocorr_observable"
 _GAPS = {GAPPED: "drop the missing steps, as with dropna, and if it stays, run longer"}
-_MISSES = "other samples missing than in the rest; mask the same steps in all"
+_MISSES = (
+    "other samples missing than in the rest, or too few; mask the same steps in all"
+)
 # Flags that are reported anyway, and say why a series was left out.
 _EMPTY = Status.CONSTANT | Status.NO_DATA | Status.NON_FINITE
 
@@ -250,11 +252,20 @@ def _groups(
                 "part as two observables"
             )
         if between is not None and between not in chain.meta.series_dims:
+            having = [
+                k.path for k, c in chains.items() if between in c.meta.series_dims
+            ]
+            cures = [
+                f"select those that have it{' with --var' * is_flag}: {having}"
+                * bool(having),
+                f"choose {flag} from {chain.meta.series_dims}"
+                * bool(chain.meta.series_dims),
+                f"join the variables with {every}"
+                * (not isinstance(data, xr.DataArray)),
+            ]
             raise ValueError(
                 f"{key} has no dimension {between!r} besides its steps and replicas; "
-                f"choose {flag} from {chain.meta.series_dims}"
-                + f", or join the variables with {every}"
-                * (not isinstance(data, xr.DataArray))
+                + (", or ".join(filter(None, cures)) or "pass several observables")
             )
         members.setdefault(key.node if between is None else key, {})[key] = chain
 
