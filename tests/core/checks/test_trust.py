@@ -85,6 +85,38 @@ def test_noise_in_the_last_digit_is_flagged_and_its_cure_works():
     assert (cured.status, cured.tau_int.item()) == (0, pytest.approx(1, abs=0.06))
 
 
+@pytest.mark.parametrize("size", [1e30, 1e78, -1e100, 1e150])
+def test_a_wild_sample_of_any_size_is_flagged(size):
+    chains = ar(0.8, 5000, 20)
+    wild = chains.where(
+        chains.step != 100 + 250 * xr.DataArray(range(20), dims="replica")
+    )
+    status = wild.fillna(size).autocorr.summary("step").status
+    assert (status & Status.HEAVY_TAILS.value).all()
+
+
+@pytest.mark.parametrize("scale", [1e-100, 1e100])
+def test_heavy_tails_show_without_fourth_powers(scale):
+    chains = ar(0.5, 20_000, 100)
+    light, heavy = (
+        (scale * x).autocorr.summary("step").status & Status.HEAVY_TAILS.value > 0
+        for x in (chains, np.exp(3 * chains))
+    )
+    assert light.mean() < 0.03
+    assert heavy.mean() > 0.9
+
+
+def test_long_bins_that_scatter_too_little_are_flagged():
+    """Increments cancel in a sum, so only the noise's share of the variance counts."""
+    chains = ar(0.99, 400_001, 20).diff("step") / 0.02**0.5
+    chains = chains + 0.5 * np.random.default_rng(1).standard_normal(chains.shape)
+    short = chains.isel(step=slice(20_000)).autocorr.summary("step")
+    assert (short.status & Status.TOO_SHORT.value > 0).mean() > 0.5
+    cured = chains.isel(replica=slice(5)).autocorr.summary("step")
+    assert not (cured.status & Status.TOO_SHORT.value).any()
+    np.testing.assert_allclose(cured.tau_int, 0.2, rtol=0.2)
+
+
 def test_a_slow_rise_in_gromacs_output_is_flagged(data):
     run = open_table(next(data.glob("gromacs-complex/*xvg*")))
     result = run["dH/dλ bonded-lambda = 0.0000"].autocorr.summary()

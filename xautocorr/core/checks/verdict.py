@@ -61,7 +61,7 @@ def summarise(
     hidden = gapped & gaps.hide_levels(lengths, curve, fit["tau_int"])
     _scale_tau(fit, gapped, gaps.thinning(curve, sums.n_replicas, fit["tau_int"]))
     hidden |= fitted & slow_modes.suspected(
-        curve, fit["tau_int"], fit["tau_int_upper"], fit["tau_fit"]
+        curve, fit["tau_int"], fit["tau_int_upper"], fit["tau_fit"], fit["poor_fit"]
     )
     fit["n_required"][hidden] = np.maximum(fit["n_required"], 2 * n_samples)[hidden]
     too_short = fit["too_short"] | hidden | (varies & ~fitted)
@@ -77,6 +77,7 @@ def summarise(
 
     tau_int = fit["tau_int"]
     drift = stops | stationarity.drifts(states, sums.variance, tau_int)
+    heavy = tails.heavy(curve, inside) | tails.heavy_at_any_scale(states, sums.variance)
     constant = (status & Status.CONSTANT) > 0
     std_error = np.where(constant, 0.0, np.sqrt(sums.variance * tau_int / n_samples))
     mean_length = n_samples / sums.n_replicas
@@ -93,7 +94,7 @@ def summarise(
         | Status.POOR_FIT.value * (fit["poor_fit"] & ~hidden)
         | Status.DRIFT.value * (fitted & drift)
         | Status.REPLICAS_DISAGREE.value * disagree
-        | Status.HEAVY_TAILS.value * (fitted & tails.heavy(curve, inside))
+        | Status.HEAVY_TAILS.value * (fitted & heavy)
         | Status.ROUNDING.value * (fitted & is_rounding(std_error, sums.average)),
     }
 
