@@ -255,17 +255,17 @@ def _groups(
             having = [
                 k.path for k, c in chains.items() if between in c.meta.series_dims
             ]
-            cures = [
-                f"select those that have it{' with --var' * is_flag}: {having}"
-                * bool(having),
-                f"choose {flag} from {chain.meta.series_dims}"
-                * bool(chain.meta.series_dims),
-                f"join the variables with {every}"
-                * (not isinstance(data, xr.DataArray)),
-            ]
+            cures = []
+            if having:
+                how = " with --var" if is_flag else ""
+                cures.append(f"select those that have it{how}: {having}")
+            if chain.meta.series_dims:
+                cures.append(f"choose {flag} from {chain.meta.series_dims}")
+            if not isinstance(data, xr.DataArray):
+                cures.append(f"join the variables with {every}")
             raise ValueError(
                 f"{key} has no dimension {between!r} besides its steps and replicas; "
-                + (", or ".join(filter(None, cures)) or "pass several observables")
+                + (", or ".join(cures) or "pass several observables")
             )
         members.setdefault(key.node if between is None else key, {})[key] = chain
 
