@@ -95,7 +95,7 @@ def test_a_wild_sample_of_any_size_is_flagged(size):
     assert (status & Status.HEAVY_TAILS.value).all()
 
 
-@pytest.mark.parametrize("scale", [1e-100, 1e100])
+@pytest.mark.parametrize("scale", [1e-157, 1e-100, 1e100])
 def test_heavy_tails_show_without_fourth_powers(scale):
     chains = ar(0.5, 20_000, 100)
     light, heavy = (

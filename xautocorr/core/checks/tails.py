@@ -27,16 +27,17 @@ def heavy(curve: Curve, tau_int: Floats) -> Booleans:
     return np.asarray((judged & few).any(1))
 
 
-def heavy_at_any_scale(states: Floats, variance: Floats) -> Booleans:
+def heavy_at_any_scale(states: Floats, curve: Curve, variance: Floats) -> Booleans:
     """A blunter test, for the series whose fourth powers overflow or underflow."""
     found = (variance > 0) & ((variance < _SMALLEST) | (variance > _LARGEST))
     for series in np.flatnonzero(found):
         levels = st.by_level(states[series])
-        pairs, squares = (levels[..., f].sum(0)[:, :-1] for f in (st.PAIRS, st.PAIR_2))
+        pairs, power = curve.pairs[series, :-1], curve.power[series, :-1]
+        mean_square = 2 * power / 2.0 ** np.arange(len(power))
         # A bin differs from its sibling by twice as much as from their parent.
         ends = (2 * np.diff(levels[..., [st.HEAD, st.TAIL]], axis=-2)) ** 2
-        shares = ends.sum(1) * (pairs[0] / squares.sum(0))[:, None]
-        shares = shares[(levels[:, 0, 1:, st.BINS] > 0) & (pairs[0] >= _FEWEST_PAIRS)]
+        shares = ends.sum(1) / mean_square[:, None]
+        shares = shares[(levels[:, 0, 1:, st.BINS] > 0) & (pairs >= _FEWEST_PAIRS)]
         shares = shares[np.isfinite(shares)]
         found[series] = shares.size > 0 and np.median(shares) < _LEAST_TYPICAL
     return found

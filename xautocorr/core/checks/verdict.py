@@ -77,7 +77,8 @@ def summarise(
 
     tau_int = fit["tau_int"]
     drift = stops | stationarity.drifts(states, sums.variance, tau_int)
-    heavy = tails.heavy(curve, inside) | tails.heavy_at_any_scale(states, sums.variance)
+    heavy = tails.heavy(curve, inside)
+    heavy |= tails.heavy_at_any_scale(states, curve, sums.variance)
     constant = (status & Status.CONSTANT) > 0
     std_error = np.where(constant, 0.0, np.sqrt(sums.variance * tau_int / n_samples))
     mean_length = n_samples / sums.n_replicas
