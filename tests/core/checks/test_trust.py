@@ -85,6 +85,15 @@ def test_noise_in_the_last_digit_is_flagged_and_its_cure_works():
     assert (cured.status, cured.tau_int.item()) == (0, pytest.approx(1, abs=0.06))
 
 
+@pytest.mark.parametrize("scale", [1e-158, 1e-160, 1e-161])
+def test_an_error_bar_that_underflows_is_flagged_and_its_cure_works(scale):
+    tiny = scale * ar(0, 4000, 20)
+    assert (tiny.autocorr.summary("step").status & Status.ROUNDING.value).all()
+    cured = (tiny / scale).autocorr.summary("step")
+    assert not (cured.status & Status.ROUNDING.value).any()
+    np.testing.assert_allclose(cured.std_error, 4000**-0.5, rtol=0.2)
+
+
 @pytest.mark.parametrize("size", [1e30, 1e78, -1e100, 1e150])
 def test_a_wild_sample_of_any_size_is_flagged(size):
     chains = ar(0.8, 5000, 20)

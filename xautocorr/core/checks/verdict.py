@@ -18,6 +18,8 @@ from xautocorr.core.status import Status
 # Averages of bins round to the last digit, and that looks like a slow mode unless the
 # error bar spans many such digits.
 _LAST_DIGITS = 16.0
+# The square of a smaller error bar underflows, to under five digits and then to zero.
+_SMALLEST_ERROR = 1e-159
 # Standard errors that a denominator, or the length of a mean direction, must be from
 # zero. Closer, the result has heavy tails that no error bar describes.
 CLEAR_OF_ZERO = 4.0
@@ -81,6 +83,7 @@ def summarise(
     heavy |= tails.heavy_at_any_scale(states, curve, sums.variance)
     constant = (status & Status.CONSTANT) > 0
     std_error = np.where(constant, 0.0, np.sqrt(sums.variance * tau_int / n_samples))
+    rounded = is_rounding(std_error, sums.average) | (std_error < _SMALLEST_ERROR)
     mean_length = n_samples / sums.n_replicas
     return fit | {
         "average": sums.average,
@@ -96,7 +99,7 @@ def summarise(
         | Status.DRIFT.value * (fitted & drift)
         | Status.REPLICAS_DISAGREE.value * disagree
         | Status.HEAVY_TAILS.value * (fitted & heavy)
-        | Status.ROUNDING.value * (fitted & is_rounding(std_error, sums.average)),
+        | Status.ROUNDING.value * (fitted & rounded),
     }
 
 

@@ -31,7 +31,7 @@ _CURES = {
     Status.REPLICAS_DISAGREE: "compare them one by one; drop copies, or run longer",
     Status.HEAVY_TAILS: "a few samples carry the error; run longer, or use quantiles",
     Status.NONLINEAR: "no error bar fits; run longer, or avoid the jump or pole",
-    Status.ROUNDING: "subtract the offset before the analysis",
+    Status.ROUNDING: "subtract the offset before the analysis, or scale tiny values up",
 }
 # Faults that raise other flags, whose own cures would then be in vain.
 _SYMPTOMS = Status.TOO_SHORT | Status.POOR_FIT | Status.HEAVY_TAILS | Status.NONLINEAR
