@@ -20,6 +20,14 @@ from xautocorr.cli.main import main
 from xautocorr.cli.main import xautocorr as commands
 
 MANUAL = Path(__file__).parents[2] / "docs/api.md"
+CSV = {
+    "csv": ["summary"],
+    "csv, pooled": ["summary", "--replica-dim=replica"],
+    "csv, quantiles": ["summary", "--quantiles=0.05,0.5"],
+    "csv, ranks": ["summary", "--ranks", "--replica-dim=replica"],
+    "csv, joint": ["summary", "--joint-dim=replica", "--discard=auto"],
+    "csv, modes": ["modes"],
+}
 
 
 def signature(name, function):
@@ -90,6 +98,9 @@ def results(x):
         "tau_int",
         "burn_in",
         "bin_averages",
+        "modes",
+        "rank_diagnostics",
+        "thin",
     ):
         yield from variables(name, getattr(xautocorr, name)(x, **one))
     table = x.autocorr.binning(**one)
@@ -102,6 +113,13 @@ def results(x):
         "covariance": x.autocorr.covariance(between="replica", **one),
         "State": x.autocorr.state(**one).spectrum(),
         "table": xautocorr.from_binning(table.bin_variance, table.n_bins).spectrum(),
+        "summary, weighted": x.autocorr.summary(weights=1 + x**2, **pooled),
+        "summary, joint": x.autocorr.summary(joint="replica", discard="auto", **one),
+        "spectrum, of angles": x.autocorr.spectrum(period=20, **pooled),
+        "quantile": x.autocorr.quantile([0.25, 0.5], **one),
+        "quantile, single": x.autocorr.quantile(0.5, **pooled),
+        "slowest_combination": x.autocorr.slowest_combination(between="replica", **one),
+        "State, modes": x.autocorr.state(**one).modes(),
     }.items():
         yield from variables(name, result)
 
@@ -122,9 +140,9 @@ def command_line(x):
                     yield f"command {name}: {flag} {choice}"
     with tempfile.TemporaryDirectory() as folder:
         x.to_zarr(folder, consolidated=False)
-        for name, flags in [("csv", []), ("csv, pooled", ["--replica-dim=replica"])]:
+        for name, (command, *flags) in CSV.items():
             with contextlib.redirect_stdout(io.StringIO()) as out:
-                main(["summary", folder, "--format=csv", *flags])
+                main([command, folder, "--format=csv", *flags])
             header = out.getvalue().splitlines()[0].split(",")
             yield from (f"{name}: {c} at position {i}" for i, c in enumerate(header))
 
