@@ -12,46 +12,53 @@ PACKAGE = Path(xautocorr.__file__).parent
 
 # What each folder may import besides itself. A layer stands for all of its folders, and
 # "" for the public interface.
-LOWER = {"core", "graph"}
+LOWER = {"core", "engine"}
 MAY_IMPORT = {
-    "core.states": set(),
+    "core.traced": set(),
+    "core.states": {"core.traced"},
     "core.curves": {"core.states"},
-    "core.modes": {"core.curves"},
-    "core.fit": {"core.curves", "core.modes"},
+    "core.modes": {"core.curves", "core.traced"},
+    "core.fit": {"core.curves", "core.modes", "core.traced"},
     "core.checks": {"core.states", "core.curves"},
     "core.resampling": set(),
     "core.ranks": set(),
     "core.joint": {"core"},
     "core": set(),
-    "graph": {"core"},
-    "labels": set(),
-    "labels.inputs": LOWER,
-    "labels.results": LOWER | {"labels.inputs"},
-    "labels.states": LOWER | {"labels.inputs", "labels.results"},
-    "labels.analysis": LOWER | {"labels.inputs", "labels.results", "labels.states"},
-    "labels.derived": LOWER | {"labels.inputs", "labels.results", "labels.states"},
-    "models": {"core", "labels"},
-    "readers.series": {"core", "labels"},
-    "readers.text": {"core", "labels", "readers.series"},
-    "readers.binary": {"core", "labels", "readers.series"},
-    "readers": {"core", "labels"},
-    "plotting": {"", "core", "labels"},
-    "cli": {"", "models", "core", "labels", "readers", "plotting"},
+    "engine": {"core"},
+    "inputs": LOWER,
+    "results": LOWER | {"inputs"},
+    "storage": LOWER | {"inputs", "results"},
+    "analysis": LOWER | {"inputs", "results", "storage"},
+    "derived": LOWER | {"inputs", "results", "storage"},
+    "models": {"core", "inputs"},
+    "readers.series": {"core", "inputs"},
+    "readers.text": {"core", "inputs", "readers.series"},
+    "readers.binary": {"core", "inputs", "storage", "readers.series"},
+    "readers": {"core", "inputs", "storage"},
+    "plotting": {"", "core", "inputs", "results", "analysis"},
+    "cli": {"", "core", "inputs", "results", "storage", "analysis", "derived"}
+    | {"models", "readers", "plotting"},
 }
 # Modules that import nothing of the package, and so are open to every folder.
 SHARED = (
     "xautocorr.__version__",
     "xautocorr.core.compiled",
-    "xautocorr.core.tracing",
     "xautocorr.core.constants",
     "xautocorr.core.status",
     "xautocorr.unpickling",
 )
+# Modules that lay out the arrays of the traced code, which may import them.
+LAYOUTS = (
+    "xautocorr.core.states.layout",
+    "xautocorr.core.curves.observations",
+    "xautocorr.core.fit.candidates",
+    "xautocorr.core.fit.shapes",
+)
+_ON_TOP = {"matplotlib", "click", "rich"}
 FOREIGN = {
-    "core": {"dask", "xarray", "zarr", "pandas", "matplotlib", "click", "rich"},
-    "graph": {"xarray", "zarr", "pandas", "matplotlib", "click", "rich"},
-    "labels": {"matplotlib", "click", "rich"},
-}
+    "core": {"dask", "xarray", "zarr", "pandas"} | _ON_TOP,
+    "engine": {"xarray", "zarr", "pandas"} | _ON_TOP,
+} | dict.fromkeys(["inputs", "results", "storage", "analysis", "derived"], _ON_TOP)
 
 
 def imported(file):
@@ -82,9 +89,17 @@ def test_imports_point_down(folder):
             assert name.split(".")[0] not in FOREIGN.get(layer, ()), (file, name)
             if not name.startswith("xautocorr") or name.startswith(SHARED):
                 continue
+            if folder == "core.traced" and name.startswith(LAYOUTS):
+                continue
             target = folder_of(name)
             allowed = {folder, *MAY_IMPORT[folder]}
             assert {target, target.split(".")[0]} & allowed, (file, name)
+
+
+def test_only_traced_code_has_pointers():
+    for file in PACKAGE.rglob("*.py"):
+        names = {name.partition("traced.tracing.")[2] for name in imported(file)}
+        assert file.parent.name == "traced" or names <= {"", "LANES"}, file
 
 
 def test_folders_are_small_and_file_names_unique():

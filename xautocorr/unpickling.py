@@ -9,18 +9,18 @@ from typing import Any
 # The modules that the pickles of release 0.1.0 name: where each is now, and what a
 # pickle may ask of it. Those of a lazy state also name the tasks of its graph.
 MOVED = {
-    "xautocorr.labels.accumulator": ("labels.states.accumulator", ["Accumulator"]),
-    "xautocorr.labels.state": ("labels.states.state", ["State"]),
-    "xautocorr.labels.foreign": ("labels.states.binning_table", ["BinningTable"]),
-    "xautocorr.labels.containers": ("labels.inputs.containers", ["Key"]),
-    "xautocorr.labels.meta": ("labels.inputs.chain_labels", ["Meta"]),
+    "xautocorr.labels.accumulator": ("storage.accumulator", ["Accumulator"]),
+    "xautocorr.labels.state": ("storage.state", ["State"]),
+    "xautocorr.labels.foreign": ("storage.binning_table", ["BinningTable"]),
+    "xautocorr.labels.containers": ("inputs.containers", ["Key"]),
+    "xautocorr.labels.meta": ("inputs.chain_labels", ["Meta"]),
     "xautocorr.labels.pieces": (
-        "labels.states.pieces",
+        "storage.pieces",
         ["Piece", "_count_discarded", "_join", "_pad"],
     ),
-    "xautocorr.labels.resume": ("labels.states.resume", ["_extend"]),
-    "xautocorr.graph.states": ("graph.state_blocks", ["Binning"]),
-    "xautocorr.graph.segments": ("graph.segment_blocks", ["Moments", "_cuts"]),
+    "xautocorr.labels.resume": ("storage.resume", ["_extend"]),
+    "xautocorr.graph.states": ("engine.state_blocks", ["Binning"]),
+    "xautocorr.graph.segments": ("engine.segment_blocks", ["Moments", "_cuts"]),
 }
 
 

@@ -9,7 +9,7 @@ PACKAGE = Path(xautocorr.__file__).parent
 
 def test_compiling_ahead_reaches_every_compiled_function(cli):
     folder = Path(cli("compile").err.rpartition("the cache is in ")[2].strip())
-    for module in ("kernel", "trials", "knots"):
+    for module in ("kernel", "screening", "knots"):
         assert any(folder.rglob(f"{module}.*.nbi"))
     found = {}
     for file in PACKAGE.rglob("*.py"):

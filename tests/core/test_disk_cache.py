@@ -132,7 +132,7 @@ def test_a_full_disk_costs_only_the_cache(monkeypatch):
 
 
 def test_the_key_of_the_kernel_covers_its_extensions(monkeypatch):
-    from xautocorr.core.states import kernel, lanes
+    from xautocorr.core.traced import kernel, lanes
 
     entries = [
         f for f in vars(kernel).values() if "compile" in getattr(f, "__dict__", ())
@@ -146,11 +146,11 @@ def test_the_key_of_the_kernel_covers_its_extensions(monkeypatch):
 @pytest.mark.parametrize(
     ("entry", "module", "name"),
     [
-        ("fit.trials._run_each", "fit.scoring", "MARGIN"),
-        ("fit.trials._run_each", "fit.scoring", "NODES_PER_OCTAVE"),
-        ("fit.trials._run_each", "tracing", "_COMPARISONS"),
-        ("modes.nnls._solve_each", "modes.nnls", "_ROUNDING"),
-        ("states.kernel._accumulate", "states.streaks", "_HELD"),
+        ("traced.screening.run_each", "traced.scoring", "MARGIN"),
+        ("traced.screening.run_each", "traced.scoring", "NODES_PER_OCTAVE"),
+        ("traced.screening.run_each", "traced.tracing", "_COMPARISONS"),
+        ("traced.nnls._solve_each", "traced.nnls", "_ROUNDING"),
+        ("traced.kernel._accumulate", "traced.streaks", "_HELD"),
     ],
 )
 def test_the_key_covers_what_is_traced(monkeypatch, entry, module, name):

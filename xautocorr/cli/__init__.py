@@ -1,4 +1,4 @@
 """The command line.
 
-It may import `core`, `labels`, `readers`, `plotting` and `models`.
+It may import every other folder but `engine`.
 """

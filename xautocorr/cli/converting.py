@@ -10,10 +10,10 @@ import xarray as xr
 from dask.base import compute
 
 from xautocorr.cli import outputs, pipeline
-from xautocorr.labels.states import atomic
 from xautocorr.readers.binary.stored_groups import NAME
 from xautocorr.readers.binary.zarr_stores import ORDER
 from xautocorr.readers.text.spooling import CHUNK_ROWS
+from xautocorr.storage import atomic
 
 # What some file system or zarr itself does not allow in the name of an array.
 _UNFIT = re.compile(r'[/\\:*?"<>|\x00-\x1f]|^[._]{2}|^\.|[. ]$')

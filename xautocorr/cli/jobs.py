@@ -11,21 +11,21 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xautocorr.analysis.averages import summary
+from xautocorr.analysis.equilibration import burn_in
+from xautocorr.analysis.jointly import warn_if_left_out
+from xautocorr.analysis.suggestion import suggests_joint
 from xautocorr.core.status import Status
-from xautocorr.labels.analysis.averages import summary
-from xautocorr.labels.analysis.equilibration import burn_in
-from xautocorr.labels.analysis.jointly import warn_if_left_out
-from xautocorr.labels.analysis.suggestion import suggests_joint
-from xautocorr.labels.inputs.chain_labels import Discard
-from xautocorr.labels.inputs.containers import Key, child_paths, gather_datasets
-from xautocorr.labels.inputs.warning import AutocorrWarning
-from xautocorr.labels.results.advice import OF_QUANTILES, after, warn_if_flagged
-from xautocorr.labels.results.dataframes import computed_together, leaves
-from xautocorr.labels.results.mode_results import with_modes
-from xautocorr.labels.states.binning_table import BinningTable
+from xautocorr.inputs.chain_labels import Discard
+from xautocorr.inputs.containers import Key, child_paths, gather_datasets
+from xautocorr.inputs.warning import AutocorrWarning
 from xautocorr.readers.runs import Run
 from xautocorr.readers.series.replicas import CHAIN_DIMS
 from xautocorr.readers.series.roles import weights_in
+from xautocorr.results.advice import OF_QUANTILES, after, warn_if_flagged
+from xautocorr.results.dataframes import computed_together, leaves
+from xautocorr.results.mode_results import with_modes
+from xautocorr.storage.binning_table import BinningTable
 
 # ArviZ's groups that are not the posterior.
 _BYPRODUCTS = (

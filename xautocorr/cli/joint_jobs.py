@@ -9,16 +9,16 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from xautocorr.analysis.averages import summary
+from xautocorr.analysis.jointly import joint_results
+from xautocorr.analysis.reporting import restated
 from xautocorr.cli.jobs import Analysis, Job, Results, has_gaps, is_byproduct
 from xautocorr.core.status import Status
-from xautocorr.labels.analysis.averages import summary
-from xautocorr.labels.analysis.jointly import joint_results
-from xautocorr.labels.analysis.reporting import restated
-from xautocorr.labels.inputs.arguments import select
-from xautocorr.labels.inputs.containers import Key
-from xautocorr.labels.inputs.warning import AutocorrWarning
-from xautocorr.labels.results.dataframes import computed_together
+from xautocorr.inputs.arguments import select
+from xautocorr.inputs.containers import Key
+from xautocorr.inputs.warning import AutocorrWarning
 from xautocorr.readers.series.replicas import CHAIN_DIMS
+from xautocorr.results.dataframes import computed_together
 
 
 class JointJob(Job):

@@ -9,7 +9,7 @@ import click
 
 from xautocorr import __version__
 from xautocorr.formatting import printable
-from xautocorr.labels.inputs.warning import spelt_as
+from xautocorr.inputs.warning import spelt_as
 
 Decorator = Callable[[Callable[..., None]], Callable[..., None]]
 
@@ -277,13 +277,13 @@ def plot(
     With --hue, --col or --heatmap, draw one figure that compares the series.
     """
     from xautocorr import spectrum
-    from xautocorr.cli import jobs, outputs, overviews, pipeline
-    from xautocorr.labels.analysis.separate_modes import spectrum_and_modes
+    from xautocorr.analysis.separate_modes import spectrum_and_modes
+    from xautocorr.cli import figure_rows, jobs, outputs, pipeline
 
     target = outputs.figure_path(output, inputs["paths"])
     with pipeline.started(**inputs) as job:
         result = job.analyse(spectrum if heatmap else spectrum_and_modes, method=method)
-        pages = None if hue or col or heatmap else overviews.overview(job, result)
+        pages = None if hue or col or heatmap else figure_rows.overview(job, result)
     if pages is None:
         outputs.write_figure(result, target, hue=hue, col=col, heatmap=heatmap)
     else:

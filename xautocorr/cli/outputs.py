@@ -11,9 +11,9 @@ import xarray as xr
 import zarr
 
 import xautocorr
-from xautocorr.labels.states import atomic
 from xautocorr.plotting import pyplot
 from xautocorr.plotting.overview import Overview
+from xautocorr.storage import atomic
 
 # The attribute by which an earlier result is known, and so may be replaced.
 _WRITER = "xautocorr_version"

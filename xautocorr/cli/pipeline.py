@@ -12,8 +12,8 @@ from rich.console import Console
 from rich.progress import Progress
 
 from xautocorr.cli.jobs import BinnedJob, Job
-from xautocorr.labels.inputs.chain_labels import Discard
-from xautocorr.labels.inputs.warning import option
+from xautocorr.inputs.chain_labels import Discard
+from xautocorr.inputs.warning import option
 from xautocorr.readers.binary.alps import binning_tables
 from xautocorr.readers.choosing import dims_of
 from xautocorr.readers.runs import Run, open_runs

@@ -19,7 +19,7 @@ from xautocorr.cli.terminal_tables import (
     print_summary,
 )
 from xautocorr.formatting import printable
-from xautocorr.labels.inputs.warning import warn
+from xautocorr.inputs.warning import warn
 
 
 def context_of(job: Job, result: xr.DataTree, style: str) -> Context:

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
+from xautocorr.analysis.quantiles import quantile, rank_diagnostics
 from xautocorr.cli.jobs import Job, Results
-from xautocorr.labels.analysis.quantiles import quantile, rank_diagnostics
 from xautocorr.readers.series.roles import weights_in
 
 

@@ -18,8 +18,8 @@ from xautocorr.formatting import (
     with_error,
     with_interval,
 )
-from xautocorr.labels.results.dataframes import leaves
 from xautocorr.readers.series.reading import listed
+from xautocorr.results.dataframes import leaves
 
 # A table of more series than the first shows only the second number of them.
 _LONG, _SHOWN = 40, 20

@@ -9,7 +9,7 @@ from numba.extending import is_jitted
 
 from xautocorr import models, modes, spectrum
 from xautocorr.core.ranks import knots
-from xautocorr.core.states import kernel
+from xautocorr.core.traced import kernel
 
 
 def compile_all() -> None:

@@ -1,6 +1,6 @@
 """Seeded chains with known answers, to learn and to test with.
 
-It may import `core` and `labels`.
+It may import `core` and `inputs`.
 """
 
 from xautocorr.models.autoregressive import ar1, var1

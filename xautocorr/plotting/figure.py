@@ -7,17 +7,17 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import xarray as xr
 
-from xautocorr.labels.analysis.averages import spectrum
-from xautocorr.labels.analysis.separate_modes import spectrum_and_modes
-from xautocorr.labels.inputs.chain_labels import Dims, Discard
-from xautocorr.labels.inputs.containers import Data
-from xautocorr.labels.inputs.warning import option
-from xautocorr.labels.inputs.weighting import Period, Weights
-from xautocorr.labels.results.dataframes import computed_together, leaves
-from xautocorr.labels.results.mode_results import with_modes
-from xautocorr.labels.results.report import Method
+from xautocorr.analysis.averages import spectrum
+from xautocorr.analysis.separate_modes import spectrum_and_modes
+from xautocorr.inputs.chain_labels import Dims, Discard
+from xautocorr.inputs.containers import Data
+from xautocorr.inputs.warning import option
+from xautocorr.inputs.weighting import Period, Weights
 from xautocorr.plotting import panels
 from xautocorr.plotting.panels import Series
+from xautocorr.results.dataframes import computed_together, leaves
+from xautocorr.results.mode_results import with_modes
+from xautocorr.results.report import Method
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,7 +9,7 @@ import xarray as xr
 from xautocorr.core.compiled import Floats
 from xautocorr.core.curves import mode_curves
 from xautocorr.formatting import printable, status_words, with_interval
-from xautocorr.labels.results.report import OSCILLATION
+from xautocorr.results.report import OSCILLATION
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,4 +1,4 @@
 """Users' files, opened as the codes that wrote them mean them.
 
-It may import `core`, `labels` and its own folders.
+It may import `core`, `inputs`, `storage` and its own folders.
 """

@@ -2,8 +2,8 @@
 
 from collections.abc import Collection, Hashable
 
-from xautocorr.labels.inputs.containers import Key
-from xautocorr.labels.inputs.warning import option
+from xautocorr.inputs.containers import Key
+from xautocorr.inputs.warning import option
 from xautocorr.readers.series.reading import Nodes, Reading, listed
 
 # Names that mean the steps whatever else there is. A "time" may be imaginary time.

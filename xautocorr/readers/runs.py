@@ -8,8 +8,8 @@ from typing import Literal, NamedTuple
 
 import xarray as xr
 
-from xautocorr.labels.inputs.arguments import count
-from xautocorr.labels.inputs.warning import option, warn
+from xautocorr.inputs.arguments import count
+from xautocorr.inputs.warning import option, warn
 from xautocorr.readers import choosing
 from xautocorr.readers.binary.archives import only_group, open_binary
 from xautocorr.readers.binary.unnamed_axes import with_steps

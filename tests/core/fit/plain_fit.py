@@ -15,8 +15,8 @@ from xautocorr.core.curves.observations import (
     SIZE,
     VALUE,
 )
-from xautocorr.core.fit import scoring
 from xautocorr.core.fit.candidates import FINE_REPEATS
+from xautocorr.core.traced import scoring
 
 
 def mode(timescale, alternating=False):

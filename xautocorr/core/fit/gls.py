@@ -8,7 +8,7 @@ from xautocorr.core.compiled import Floats
 from xautocorr.core.curves import estimators, mode_curves
 from xautocorr.core.curves.curve import MIN_ESS, Curve, Fit
 from xautocorr.core.fit import peaks
-from xautocorr.core.modes.nnls import nnls
+from xautocorr.core.traced.nnls import nnls
 
 RATIO = 2.0
 # None keeps the levels up to the plateau, however many bins they have: bin sizes up to

@@ -18,7 +18,7 @@ from xautocorr.core.curves.observations import (
 )
 from xautocorr.core.fit.averaging import Estimate
 from xautocorr.core.modes import components
-from xautocorr.core.modes.nnls import nnls
+from xautocorr.core.traced.nnls import nnls
 
 # The mesh cannot follow a level more closely than this.
 _MESH_ERROR = 0.003

@@ -19,8 +19,8 @@ from xautocorr.core.modes.components import (
     SPRING,
     WAVE,
 )
-from xautocorr.core.modes.nnls import nnls
 from xautocorr.core.modes.refinement import Fitted, Target, refine
+from xautocorr.core.traced.nnls import nnls
 
 # The deviance that each kind has to gain, in the order of `components`. Noise gains
 # that of a decay in about 1% of runs. White noise costs nothing where it is alone.

@@ -1,4 +1,4 @@
-"""Samples to states: their layout, their merge, and the compiled kernel.
+"""Samples to states: their layout and their merge.
 
-It may import no other folder.
+It may import `core.traced`.
 """

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from xautocorr.core.compiled import Floats, Integers
 from xautocorr.core.states import layout as st
-from xautocorr.core.states.kernel import accumulate
-from xautocorr.core.states.lanes import KINDS
+from xautocorr.core.traced.kernel import accumulate
+from xautocorr.core.traced.lanes import KINDS
 
 # Samples that are converted at a time, where the kernel cannot read them in place.
 _CONVERTED = 2**19

@@ -1,4 +1,4 @@
 """Archives and other binary files.
 
-It may import `core`, `labels` and `readers.series`.
+It may import `core`, `inputs`, `storage` and `readers.series`.
 """

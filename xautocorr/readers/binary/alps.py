@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from xautocorr.labels.states.binning_table import BinningTable, from_binning
+from xautocorr.storage.binning_table import BinningTable, from_binning
 
 
 def binning_tables(path: str) -> dict[str, BinningTable]:

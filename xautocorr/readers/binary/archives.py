@@ -11,7 +11,7 @@ import xarray as xr
 from dask.array.core import normalize_chunks
 from numpy.typing import NDArray
 
-from xautocorr.labels.inputs.containers import Key
+from xautocorr.inputs.containers import Key
 from xautocorr.readers.binary import column_files
 from xautocorr.readers.binary.fill_values import question_fill
 from xautocorr.readers.binary.stored_groups import RAW, chunk_shape, prepared

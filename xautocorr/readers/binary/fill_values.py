@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xautocorr.labels.inputs.warning import option, warn
+from xautocorr.inputs.warning import option, warn
 
 # So many samples are looked at from each end of the longest axis, in a few series.
 _WINDOW, _SERIES = 4096, 4

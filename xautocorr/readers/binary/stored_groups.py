@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from xarray.coders import CFTimedeltaCoder
 
-from xautocorr.labels.inputs.warning import warn
+from xautocorr.inputs.warning import warn
 from xautocorr.readers.series.reading import MAX_INDEX, ROLE, Nodes
 
 _CHUNK_BYTES = 2**25

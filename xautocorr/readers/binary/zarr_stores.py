@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xautocorr.labels.inputs.containers import Key
-from xautocorr.labels.inputs.warning import warn
+from xautocorr.inputs.containers import Key
+from xautocorr.inputs.warning import warn
 from xautocorr.readers.binary.fill_values import question_fill
 from xautocorr.readers.binary.stored_groups import RAW, ragged
 from xautocorr.readers.series.reading import Nodes

@@ -6,8 +6,8 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import xarray as xr
 
-from xautocorr.labels.inputs.spacing import spacing_attrs
-from xautocorr.labels.inputs.warning import warn
+from xautocorr.inputs.spacing import spacing_attrs
+from xautocorr.inputs.warning import warn
 from xautocorr.readers.series.reading import ROLE, Nodes
 from xautocorr.readers.series.roles import weights_in
 

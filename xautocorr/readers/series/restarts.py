@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xautocorr.labels.inputs.warning import option, warn
+from xautocorr.inputs.warning import option, warn
 from xautocorr.readers.series.reading import Reading, counted
 from xautocorr.readers.series.tables import is_other_clock
 

@@ -9,8 +9,8 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
-from xautocorr.labels.inputs.containers import Key
-from xautocorr.labels.inputs.warning import option, warn
+from xautocorr.inputs.containers import Key
+from xautocorr.inputs.warning import option, warn
 from xautocorr.readers.series.reading import ROLE, Nodes, Reading, listed
 
 _WEIGHTS = re.compile(r"(block|sample|importance)?[_. ]?(weights?|wt|mult(iplicity)?)")

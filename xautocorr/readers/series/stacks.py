@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
-from xautocorr.labels.inputs.warning import warn
+from xautocorr.inputs.warning import warn
 from xautocorr.readers.series.reading import Nodes, Reading, counted
 from xautocorr.readers.series.replicas import CHAIN_COLUMNS, side_by_side
 from xautocorr.readers.series.restarts import literally, series_in

@@ -1,4 +1,4 @@
 """Text tables and logs, and the conventions of the codes that write them.
 
-It may import `core`, `labels` and `readers.series`.
+It may import `core`, `inputs` and `readers.series`.
 """

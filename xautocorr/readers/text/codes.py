@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from xautocorr.labels.inputs.warning import option, warn
+from xautocorr.inputs.warning import option, warn
 from xautocorr.readers.series.reading import ROLE, Reading, counted
 from xautocorr.readers.series.restarts import literally
 from xautocorr.readers.series.roles import number_with_pi

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from xautocorr.labels.inputs.warning import option
+from xautocorr.inputs.warning import option
 from xautocorr.readers.series.reading import Reading
 from xautocorr.readers.series.tables import Table
 from xautocorr.readers.text import fields

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xautocorr.labels.inputs.warning import option
+from xautocorr.inputs.warning import option
 from xautocorr.readers.text import fields
 from xautocorr.readers.text.fields import WHITESPACE, is_missing, is_number, split
 from xautocorr.readers.text.header import COMMENT, find_names

@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from xautocorr.labels.inputs.warning import warn
+from xautocorr.inputs.warning import warn
 from xautocorr.readers.series.reading import Nodes, Reading
 from xautocorr.readers.series.stacks import unstacked
 from xautocorr.readers.series.tables import Table

@@ -1,0 +1,67 @@
+"""The autocorrelation function that a spectrum implies."""
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from xautocorr.core.curves import mode_curves
+from xautocorr.inputs.warning import warn
+from xautocorr.results.descriptions import describe
+from xautocorr.results.report import OSCILLATION
+
+
+def autocorrelation(result: xr.Dataset, lags: ArrayLike) -> xr.DataArray:
+    """The autocorrelation function that a spectrum implies.
+
+    Parameters
+    ----------
+    result
+        The result of `spectrum` for one variable.
+    lags
+        Whole numbers of samples, which become the dimension `lag`.
+
+    Examples
+    --------
+    >>> chain = xautocorr.models.ar1(0.9, 1_000_000, seed=0)
+    >>> xautocorr.autocorrelation(chain.autocorr.spectrum(), [0, 1, 2]).values.round(2)
+    array([1.  , 0.9 , 0.81])
+    """
+    if not isinstance(result, xr.Dataset) or "weight" not in result:
+        raise TypeError("expected the result of spectrum() for one variable")
+    if "lag" in result.dims or "lag" in result.coords:
+        raise ValueError("the result already has something named 'lag'; rename it")
+    lag = np.atleast_1d(lags)
+    if lag.ndim > 1 or lag.dtype.kind not in "iuf" or np.any(lag != np.round(lag)):
+        raise ValueError(f"lags must be a list of whole numbers, not {lags!r}")
+    values: xr.DataArray = xr.apply_ufunc(
+        mode_curves.autocorrelation,
+        *(result[name] for name in ("timescale", "weight", "weight_alternating")),
+        result["weight_white"],
+        kwargs={"lags": lag},
+        input_core_dims=[["timescale"]] * 3 + [[]],
+        output_core_dims=[["lag"]],
+        keep_attrs=True,
+        dask="parallelized",
+        output_dtypes=[float],
+        dask_gufunc_kwargs={"output_sizes": {"lag": len(lag)}, "allow_rechunk": True},
+    )
+    if set(OSCILLATION) <= set(result.data_vars):  # Release 0.1.0 stored none.
+        values = values + _oscillation(result, xr.DataArray(np.abs(lag), dims="lag"))
+    elif set(OSCILLATION) & set(result.data_vars):
+        warn(
+            f"the result lacks one of {OSCILLATION}, so any oscillation is left out; "
+            "rename the label of that name before spectrum()"
+        )
+    values.name, values.attrs = "autocorrelation", describe("autocorrelation")
+    return values.assign_coords(lag=("lag", lag, describe("lag")))
+
+
+def _oscillation(result: xr.Dataset, distance: xr.DataArray) -> xr.DataArray:
+    names = ("frequency", "quality", "inertia")
+    # Any oscillator will do where there is none, since its weight is zero.
+    shape = (result[f"oscillation_{name}"].fillna(1) for name in names)
+    first, second = (
+        c * np.exp(z * distance) for c, z in mode_curves.oscillator_poles(*shape)
+    )
+    added: xr.DataArray = result["weight_oscillating"] * (first + second).real
+    return added

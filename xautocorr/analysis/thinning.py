@@ -1,0 +1,93 @@
+"""Samples at a stride that leaves them nearly independent."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import xarray as xr
+from dask.base import compute
+
+from xautocorr.analysis.correlation_function import autocorrelation
+from xautocorr.core.compiled import Floats, Integers
+from xautocorr.inputs.arguments import Chains, select, step_dim
+from xautocorr.inputs.chain_labels import Dims, Discard, as_tuple
+from xautocorr.inputs.containers import Key, Same, split
+from xautocorr.inputs.cuts import cuts_of
+from xautocorr.results.advice import after, warn_if_flagged
+from xautocorr.results.dataframes import computed_together
+from xautocorr.results.report import Report
+from xautocorr.storage import pieces
+
+# What may be left of 2 Σ|ρ| between the kept samples. For a single slow mode the stride
+# is then about tau_int, which is the custom.
+_LEFT = 0.25
+# The strides that are tried: all up to 16, and then steps of 4%.
+_PER_OCTAVE = 16
+
+
+def thin(
+    data: Same,
+    dim: Hashable = None,
+    *,
+    replica_dim: Dims = None,
+    discard: Discard = 0,
+    skipna: bool = True,
+) -> Same:
+    """The samples at a stride that leaves them nearly independent.
+
+    The stride is computed at once, from the spectra, and is that of the series which
+    needs the longest. The samples stay lazy if they were. With `discard="auto"`, all
+    chains start at the latest of their cuts. Arguments are those of `summary`.
+
+    Examples
+    --------
+    >>> chain = xautocorr.models.ar1(0.9, 1_000_000, seed=0)
+    >>> round(chain.size / chain.autocorr.thin().size, -1)
+    20.0
+    """
+    chains = select(data, dim, replica_dim, discard, skipna)[1]
+    dim = step_dim(split(data)[1], dim, as_tuple(replica_dim))
+    start = next(iter(chains.values())).meta.skipped
+    if discard == "auto":
+        cuts = compute(*(cuts_of(chain) for chain in chains.values()))
+        start = max(int(np.max(cut, initial=0)) for cut in cuts)
+        chains = select(data, dim, replica_dim, start, skipna)[1]
+    found = computed_together(_strides(key, chain) for key, chain in chains.items())
+    warn_if_flagged(
+        (own["status"] for own in found), bridged=True, cures=after(discard)
+    )
+    stride = max(int(own["stride"].values.max(initial=1)) for own in found)
+    thinned: Same = data.isel({dim: slice(start, None, stride)})
+    return thinned
+
+
+def _strides(key: Key, chains: Chains) -> xr.Dataset:
+    """The stride and the status of each series. One without a spectrum needs none."""
+    piece = pieces.read(chains, 0)
+    spectrum = Report().build(key, piece.meta, piece.states, piece.stop)
+    n_octaves = max(piece.stop, 1).bit_length()
+    lags = np.unique(np.round(2 ** np.arange(0, n_octaves, 1 / _PER_OCTAVE))).astype(
+        int
+    )
+    stride = xr.apply_ufunc(
+        _stride,
+        autocorrelation(spectrum, lags),
+        kwargs={"lags": lags},
+        input_core_dims=[["lag"]],
+        dask="parallelized",
+        output_dtypes=[int],
+    )
+    return xr.Dataset(
+        {"stride": stride.variable, "status": spectrum["status"].variable}
+    )
+
+
+def _stride(correlation: Floats, lags: Integers) -> Integers:
+    """2 Σ|ρ| over the multiples of a stride s is about |ρ(s)| + (2/s) ∫|ρ| beyond."""
+    backwards = np.abs(np.nan_to_num(correlation))[..., ::-1]
+    # The envelope, lest a stride be chosen for a zero of an oscillation.
+    envelope = np.maximum.accumulate(backwards, -1)[..., ::-1]
+    areas = (envelope[..., 1:] + envelope[..., :-1]) / 2 * np.diff(lags)
+    beyond = np.zeros(envelope.shape)
+    beyond[..., :-1] = np.cumsum(areas[..., ::-1], -1)[..., ::-1]
+    too_close = envelope + 2 * beyond / lags > _LEFT
+    return np.asarray(lags[np.minimum(too_close.sum(-1), len(lags) - 1)])

@@ -1,0 +1,133 @@
+"""From a job to the rows of the figure that shows all its variables."""
+
+import itertools
+import math
+from collections.abc import Hashable
+
+import numpy as np
+import xarray as xr
+
+from xautocorr.cli.jobs import Job
+from xautocorr.cli.terminal_tables import urgency
+from xautocorr.core.status import Status
+from xautocorr.derived.bins import bin_averages
+from xautocorr.plotting.overview import ROWS_A_PAGE, Overview, Quantity, Trace
+from xautocorr.plotting.panels import caption
+from xautocorr.readers.series.reading import listed
+from xautocorr.readers.series.replicas import CHAIN_DIMS
+from xautocorr.readers.series.roles import weights_in
+from xautocorr.results.dataframes import computed_together, leaves
+
+# Points of a trace.
+_BINS = 200
+# Of more quantities than fill these pages, the worst are drawn.
+_PAGES = 12
+
+Place = tuple[str, dict[Hashable, int]]
+
+
+def overview(job: Job, result: xr.DataTree) -> Overview:
+    """A quantity for each variable and label, with its chains together."""
+    results = leaves(result)
+    places: list[Place] = []
+    constant: list[Place] = []
+    for name, leaf in results.items():
+        sizes = {d: n for d, n in leaf["status"].sizes.items() if d not in CHAIN_DIMS}
+        for index in itertools.product(*map(range, sizes.values())):
+            place = name, dict(zip(sizes, index, strict=True))
+            still = (leaf["status"].variable[place[1]] == Status.CONSTANT.value).all()
+            (constant if still else places).append(place)
+    remarks = []
+    if not places:
+        places = constant
+    elif constant:
+        names = [_title(results, place) for place in constant]
+        remarks.append(f"Constant, and not drawn: {listed(names)}.")
+    if len(places) > (most := _PAGES * ROWS_A_PAGE):
+        remarks.append(f"The worst {most} of {len(places)}; --var chooses others.")
+        places = sorted(places, key=lambda place: _urgency(results, place))[:most]
+
+    traces, disagreeing = _traces(job, result, places), job.disagreeing()
+    quantities = [
+        Quantity(
+            _title(results, (name, where)),
+            _chains(results[name].isel(where)),
+            trace,
+            name in disagreeing,
+        )
+        for (name, where), trace in zip(places, traces, strict=True)
+    ]
+    return Overview(quantities, " ".join(remarks))
+
+
+def _title(results: dict[str, xr.Dataset], place: Place) -> str:
+    name, where = place
+    labels = {dim: results[name][dim].values[i] for dim, i in where.items()}
+    return caption({"variable": name, **labels})
+
+
+def _urgency(results: dict[str, xr.Dataset], place: Place) -> tuple[float, ...]:
+    status, ess = (results[place[0]].variables[n][place[1]] for n in ("status", "ess"))
+    pairs = zip(status.values.flat, ess.values.flat, strict=True)
+    return min(urgency(place[0], *pair) for pair in pairs)
+
+
+def _chains(result: xr.Dataset) -> list[xr.Dataset]:
+    sizes = result["status"].sizes
+    indices = itertools.product(*map(range, sizes.values()))
+    return [result.isel(dict(zip(sizes, index, strict=True))) for index in indices]
+
+
+def _traces(job: Job, result: xr.DataTree, places: list[Place]) -> list[Trace | None]:
+    """Those of the quantities that are drawn, in one pass."""
+    arrays = {key.path: array for key, array in job.variables()}
+    if not arrays:
+        return [None] * len(places)
+    steps, results = job.run.steps, leaves(result)
+    cuts, clocks = job.cuts(), job.clocks(result)
+    binned = computed_together(
+        [_binned(arrays[n].isel(where), steps) for n, where in places]
+    )
+    traces: list[Trace | None] = []
+    for (name, where), bins in zip(places, binned, strict=True):
+        leaf, length = results[name].isel(where), arrays[name].sizes[steps]
+        cut = cuts[name].isel(where, missing_dims="ignore")
+        cut = cut * (leaf["n_discarded"].variable > 0)
+        cut = cut.where(cut > 0)
+        if period := arrays[name].attrs.get("period"):
+            centre = np.nan_to_num(leaf["average"].values.flat[0])
+            bins = (bins - centre + period / 2) % period - period / 2 + centre
+        first, spacing, units = clocks.get(name, (0.0, 1.0, "samples"))
+        chains = {d: n for d, n in bins.sizes.items() if d != "bin"}
+        n_bins = bins.sizes["bin"]
+        middles = (np.arange(n_bins) + 0.5) * length / n_bins - 0.5
+        traces.append(
+            Trace(
+                first + spacing * middles,
+                bins.transpose(*chains, "bin").values.reshape(-1, n_bins),
+                first + spacing * cut.set_dims(chains).values.ravel(),
+                units,
+            )
+        )
+    return traces
+
+
+def _binned(array: xr.DataArray, steps: Hashable) -> xr.Variable:
+    """The averages of bins: weighted if there are weights, and circular for angles."""
+
+    def average(values: xr.Variable) -> xr.Variable:
+        n_bins = min(_BINS, array.sizes[steps])
+        return bin_averages(xr.DataArray(values), steps, n_bins).variable
+
+    samples = xr.Variable(array.dims, array.data.real)
+    if period := array.attrs.get("period"):
+        samples = samples.copy(data=np.exp(2j * math.pi / period * samples.data))
+    if names := weights_in(array.coords.to_dataset()):
+        weights = array[names[0]].variable
+        total = average(weights + 0 * abs(samples))
+        bins: xr.Variable = average(samples * weights) / total.where(total > 0)
+    else:
+        bins = average(samples)
+    if period:
+        return bins.copy(data=np.angle(bins.data) * period / (2 * math.pi))
+    return bins

@@ -1,0 +1,94 @@
+"""A second pass over dask arrays, which shares no task with the first."""
+
+import functools
+import importlib.metadata
+from collections.abc import Sequence, Set
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.base import tokenize
+from dask.blockwise import Blockwise
+from dask.graph_manipulation import bind
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import GraphNode
+
+from xautocorr.engine.source import Array, Source
+
+
+def read_again(sources: list[Source], after: list[Array]) -> list[Source]:
+    """Sources that are read anew once the arrays `after` are known.
+
+    Otherwise dask would hold every chunk in memory from one pass to the next.
+    """
+    lazy = [array for array in after if isinstance(array, da.Array)]
+    chunked = [source for source in sources if isinstance(source, da.Array)]
+    if not (lazy and chunked):
+        return sources
+    _check_dask()
+    copies = iter(_copies(chunked, lazy))
+    return [next(copies) if isinstance(s, da.Array) else s for s in sources]
+
+
+def _copies(arrays: list[da.Array], after: list[da.Array]) -> list[da.Array]:
+    seed = tokenize(*(array.name for array in (*after, *arrays)))
+    return list(bind([_bindable(array) for array in arrays], after, seed=seed))
+
+
+@functools.cache
+def _check_dask() -> None:
+    """Try `_copies` on four numbers, since it rests on how dask lays out its graphs."""
+    events = []
+
+    def note(block: Any, event: str) -> Any:
+        events.append(event)
+        return block
+
+    def noted(array: da.Array, event: str) -> Any:
+        return array.map_blocks(note, event, meta=np.empty((0,) * array.ndim, int))
+
+    problem = (
+        "an automatic cut reads its input twice, which does not work with dask "
+        f"{importlib.metadata.version('dask')}; compute burn_in first, and discard a "
+        "count"
+    )
+    try:
+        # Both a blockwise layer and a slice, and both a stored and a computed root.
+        stored = da.from_array(np.arange(4), chunks=2)
+        first = noted(stored + da.zeros(4, chunks=2, dtype=int), "read")[1:]
+        (second,) = _copies([first], [noted(first.sum(), "cut")])
+        values = second.compute(scheduler="sync", callbacks=[]).tolist()
+    except Exception as error:
+        raise RuntimeError(problem) from error
+    if values != [1, 2, 3] or events != ["read", "read", "cut", "read", "read"]:
+        raise RuntimeError(problem)
+
+
+def _bindable(array: da.Array) -> da.Array:
+    """The same array, with the inputs of its tasks where `bind` finds them.
+
+    Outside blockwise layers it looks only into tasks that are tuples. Its copy of any
+    other, such as a slice, would go on using the chunks of the first pass. So dask's
+    public `bind` cannot serve alone.
+    """
+    graph = array.dask
+    keys = graph.get_all_external_keys()
+    layers = {
+        name: layer
+        if isinstance(layer, Blockwise)
+        else {key: _as_tuple(task, keys) for key, task in layer.items()}
+        for name, layer in graph.layers.items()
+    }
+    graph = HighLevelGraph(layers, graph.dependencies)
+    return da.Array(graph, array.name, array.chunks, dtype=array.dtype)
+
+
+def _as_tuple(task: Any, keys: Set[Any]) -> Any:
+    if isinstance(task, GraphNode) and task.dependencies and task.dependencies <= keys:
+        inputs = tuple(task.dependencies)
+        return functools.partial(_run, task, inputs), list(inputs)
+    return task
+
+
+def _run(task: GraphNode, inputs: Sequence[Any], values: Sequence[Any]) -> Any:
+    return task(dict(zip(inputs, values, strict=True)))

@@ -1,0 +1,151 @@
+"""What is known of a variable besides its samples."""
+
+from collections.abc import Collection, Hashable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, Self, TypeAlias
+
+import xarray as xr
+
+from xautocorr.inputs.units import same_units, units_attrs
+from xautocorr.inputs.warning import warn
+
+Dims: TypeAlias = Hashable | Iterable[Hashable] | None
+Discard: TypeAlias = int | Literal["auto"]
+# A value of the coordinate of the steps: a number, a date in ISO form, or unknown.
+StepLabel: TypeAlias = float | str | None
+
+
+def as_tuple(dims: Dims) -> tuple[Hashable, ...]:
+    """One name or several, each once."""
+    if dims is None:
+        return ()
+    if isinstance(dims, str) or not isinstance(dims, Iterable):
+        return (dims,)
+    return tuple(dict.fromkeys(dims))
+
+
+def coords_without(coords: xr.Dataset, dims: Collection[Hashable]) -> xr.Dataset:
+    """The coordinates that lie along none of these dimensions."""
+    return coords.drop_dims([dim for dim in dims if dim in coords.dims])
+
+
+def clashing(
+    names: Iterable[str], labels: Collection[Hashable], subject: object
+) -> list[str]:
+    """The results that must give way to labels of the same name, with a warning."""
+    if found := [name for name in names if name in labels]:
+        warn(
+            f"{subject} has a dimension or coordinate named {' and '.join(found)}, so "
+            "the result of that name is left out; to get it, rename the label, as in "
+            f".rename({found[0]}='{found[0]}_')"
+        )
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class Meta:
+    """The labels of a variable's chains, and the options that it is analysed with."""
+
+    sizes: Mapping[Hashable, int]
+    """Every dimension but the steps, in the order of the axes."""
+    coords: xr.Dataset
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+    """The units of the samples and their spacing, as far as they are known."""
+    pooled: tuple[Hashable, ...] = ()
+    skipna: bool = True
+    discard: Discard = 0
+    mixed_discard: bool = False
+    """Whether runs that discarded different counts were combined."""
+    step_labels: tuple[StepLabel, StepLabel] = (None, None)
+    """Those of the first kept sample and of the last."""
+
+    @property
+    def dims(self) -> tuple[Hashable, ...]:
+        return tuple(self.sizes)
+
+    @property
+    def series_dims(self) -> tuple[Hashable, ...]:
+        return tuple(dim for dim in self.sizes if dim not in self.pooled)
+
+    @property
+    def series_coords(self) -> xr.Dataset:
+        return coords_without(self.coords, self.pooled)
+
+    @property
+    def labels(self) -> set[Hashable]:
+        """The names of the dimensions and coordinates that results keep."""
+        return {*self.series_dims, *self.series_coords.coords}
+
+    @property
+    def skipped(self) -> int:
+        """Samples that were sliced off the front."""
+        return 0 if self.discard == "auto" else self.discard
+
+    def axes(self, dims: Iterable[Hashable]) -> tuple[int, ...]:
+        return tuple(self.dims.index(dim) for dim in dims)
+
+    def check_free(self, names: Iterable[Hashable], subject: object) -> None:
+        """Refuse labels that have the name of something in the result."""
+        taken = self.labels
+        for name in names:
+            if name in taken:
+                raise ValueError(
+                    f"{subject} has a dimension or coordinate named {name!r}, and so "
+                    f"has the result; rename it first, as in "
+                    f".rename({{{name!r}: '{name}_'}})"
+                )
+
+    def agree(
+        self, other: "Meta", subject: object, apart: Collection[Hashable] = ()
+    ) -> Self:
+        """What holds for two pieces of the same series, or a ValueError.
+
+        The dimensions and coordinates named in `apart` may differ. The spacing, the
+        step labels and `discard` stay ours: what they must be depends on how the
+        pieces are joined.
+        """
+
+        def require(what: str, same: bool, ours: object, theirs: object) -> None:
+            if not same:
+                raise ValueError(
+                    f"the labels of {subject} differ in {what}: {ours} and {theirs}; "
+                    "give both the same, in the same order, as with .sel()"
+                )
+
+        sizes = [
+            {d: n for d, n in m.sizes.items() if d not in apart} for m in (self, other)
+        ]
+        require("their dimensions", sizes[0] == sizes[1], *sizes)
+        ours, theirs = (
+            coords_without(m.coords, apart).drop_vars(apart, errors="ignore").variables
+            for m in (self, other)
+        )
+        require("their coordinates", set(ours) == set(theirs), list(ours), list(theirs))
+        for name, coord in ours.items():
+            if not coord.broadcast_equals(theirs[name]):
+                require(
+                    f"coordinate {name!r}", False, coord.values, theirs[name].values
+                )
+            units = [units_attrs(c).get("units") for c in (coord, theirs[name])]
+            require(f"the units of coordinate {name!r}", same_units(*units), *units)
+        units = [m.attrs.get("units") for m in (self, other)]
+        require("their units", same_units(*units), *units)
+        pooled = as_tuple([*self.pooled, *other.pooled])
+        if set(self.pooled) != set(other.pooled):
+            warn(
+                f"the states of {subject} pool {self.pooled} and {other.pooled}, and "
+                f"the result pools {pooled}; give both the same replica_dim"
+            )
+        if self.skipna != other.skipna:
+            warn(
+                f"only one of the states of {subject} has skipna=False, which the "
+                "result takes over; give both the same skipna"
+            )
+        known = {} if units[1] is None else {"units": units[1]}
+        return replace(
+            self,
+            attrs={**known, **self.attrs},
+            pooled=pooled,
+            skipna=self.skipna and other.skipna,
+            mixed_discard=self.mixed_discard or other.mixed_discard,
+        )

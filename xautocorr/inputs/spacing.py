@@ -1,0 +1,132 @@
+"""The spacing and labels of the steps, from a coordinate that is already in memory."""
+
+import math
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from xautocorr.inputs.chain_labels import StepLabel
+from xautocorr.inputs.units import units_attrs
+from xautocorr.inputs.warning import warn
+
+# Times are rounded when they are printed, so a step may be off by this share.
+_ROUNDING = 0.25
+# Steps that are compared at a time, few enough to stay in the cache.
+_BLOCK = 2**15
+
+
+def spacing_attrs(array: xr.DataArray, dim: Hashable, first: int) -> dict[str, Any]:
+    """The spacing from sample `first` on, with its units. Warns if it is uneven."""
+    index = _index(array, dim)
+    if array.sizes[dim] - first < 2 or index is None:
+        return {}
+    units = units_attrs(array[dim]).get("units")
+    if isinstance(index, xr.indexes.PandasIndex):
+        labels = index.to_pandas_index()[first:]
+        if isinstance(labels, pd.RangeIndex):
+            spacing: float | None = labels.step
+        elif labels.dtype.kind in "mM":
+            units = "s"
+            seconds = (labels - labels[0]) / pd.Timedelta(1, "s")
+            spacing = _even_spacing(seconds.to_numpy(), labels, dim, first)
+        elif labels.dtype.kind in "iuf":
+            spacing = _even_spacing(labels.to_numpy(), labels, dim, first)
+        else:
+            return {}
+    else:
+        spacing = getattr(index, "step", None)  # A range that is never written out.
+    if spacing is None:
+        return {}
+    return {"sample_spacing": spacing} | (
+        {"sample_spacing_units": units} if units else {}
+    )
+
+
+def step_label(array: xr.DataArray, dim: Hashable, at: int) -> StepLabel:
+    """The label of one step, if it is a number or a time."""
+    index = _index(array, dim)
+    if not 0 <= at < array.sizes[dim]:
+        return None
+    label: Any = None
+    if isinstance(index, xr.indexes.PandasIndex):
+        label = index.to_pandas_index()[at]
+    elif hasattr(index, "step"):
+        label = array[dim].variable[at : at + 1].values[0]
+    if isinstance(label, pd.Timestamp):
+        return label.isoformat()
+    if isinstance(label, pd.Timedelta):
+        return label / pd.Timedelta(1, "s")
+    label = label.item() if isinstance(label, np.number) else label
+    return label if isinstance(label, int | float) and math.isfinite(label) else None
+
+
+def end_labels(
+    array: xr.DataArray, dim: Hashable, first: int
+) -> tuple[StepLabel, StepLabel]:
+    """The labels of sample `first` and of the last.
+
+    One that does not advance as the first did is unknown: it may be unwritten yet.
+    """
+    last = array.sizes[dim] - 1
+    if last < first:
+        return None, None
+    a, b, y, z = (step_label(array, dim, i) for i in (first, first + 1, last - 1, last))
+    if last > first and not distance(a, b) * distance(y, z) > 0:
+        return (None if a == b else a), None
+    return a, z
+
+
+def distance(a: StepLabel, b: StepLabel) -> float:
+    """From one label to another, in seconds for dates. NaN if they do not compare."""
+    if isinstance(a, str) and isinstance(b, str):
+        try:
+            return (pd.Timestamp(b) - pd.Timestamp(a)) / pd.Timedelta(1, "s")
+        except (TypeError, ValueError):  # One lacks a time zone, or is out of range.
+            return np.nan
+    if isinstance(a, int | float) and isinstance(b, int | float):
+        return b - a
+    return np.nan
+
+
+def _index(array: xr.DataArray, dim: Hashable) -> xr.Index | None:
+    index = array.xindexes.get(dim)
+    inner = getattr(index, "index", None)  # pint-xarray wraps an index in its own.
+    return inner if isinstance(inner, xr.Index) else index
+
+
+def _even_spacing(
+    values: NDArray[Any], labels: "pd.Index[Any]", dim: Hashable, first: int
+) -> float | None:
+    exact = values.dtype.kind in "iu"
+
+    def steps(lo: int) -> NDArray[Any]:
+        block = values[lo : lo + _BLOCK + 1]
+        return np.diff(block.astype(np.int64, copy=False) if exact else block)
+
+    with np.errstate(all="ignore"):
+        usual = np.quantile(steps(0), 0.5, method="lower")
+        slack = 0
+        if not exact:
+            slack = _ROUNDING * abs(usual) + 2 * np.spacing(
+                np.abs(values[[0, -1]]).max()
+            )
+        for lo in range(0, len(values) - 1, _BLOCK):
+            block = steps(lo)
+            if usual and usual - slack <= block.min() and block.max() <= usual + slack:
+                continue
+            odd = ~(np.abs(block - usual) <= slack) | (block == 0)
+            at = lo + int(odd.argmax()) + 1
+            warn(
+                f"the coordinate {dim!r} is not evenly spaced: at position "
+                f"{first + at} it goes from {labels[at - 1]} to {labels[at]}. Samples "
+                "are taken as consecutive; if the run was restarted, drop the repeated "
+                "ones with drop_duplicates, or mark missing ones as NaN with reindex"
+            )
+            return None
+    if exact:
+        return int(usual)
+    return (float(values[-1]) - float(values[0])) / (len(values) - 1)

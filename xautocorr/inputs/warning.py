@@ -1,0 +1,53 @@
+"""The package's one warning, and how messages name an option."""
+
+import contextlib
+import inspect
+import warnings
+from collections.abc import Iterator, Mapping
+from contextvars import ContextVar
+from pathlib import Path
+from typing import Literal
+
+_PACKAGE = Path(__file__).parents[1]
+_FLAGS: ContextVar[Mapping[str, str]] = ContextVar("flags")
+
+
+class AutocorrWarning(UserWarning):
+    """A result needs a second look, or the input may not be what it seems."""
+
+
+def warn(message: str) -> None:
+    """Warn at the first caller outside the package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and Path(frame.f_code.co_filename).is_relative_to(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AutocorrWarning, stacklevel=level)
+
+
+def option(keyword: str, value: str | Literal[False] | None = None) -> str:
+    """An option as the user would type it, for a message that names a cure.
+
+    >>> option("discard", "auto"), option("col")
+    ('discard="auto"', 'col=')
+    >>> with spelt_as({"discard": "--discard"}):
+    ...     option("discard", "auto")
+    '--discard auto'
+    """
+    flag = _FLAGS.get({}).get(keyword)
+    if value is False:
+        return f"{flag} none" if flag else f"{keyword}=False"
+    if flag is None:
+        return f"{keyword}=" if value is None else f'{keyword}="{value}"'
+    if value is None:
+        return flag
+    return f"{flag} {value}" if value.isalnum() else f'{flag} "{value}"'
+
+
+@contextlib.contextmanager
+def spelt_as(flags: Mapping[str, str]) -> Iterator[None]:
+    """Within this, `option` gives these keywords as their command-line flags."""
+    token = _FLAGS.set(flags)
+    try:
+        yield
+    finally:
+        _FLAGS.reset(token)

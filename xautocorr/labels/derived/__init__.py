@@ -1,5 +1,0 @@
-"""Derived quantities: functions of averages, reweighting and covariances.
-
-It may import `core`, `graph`, `labels.inputs`, `labels.results` and
-`labels.states`.
-"""

@@ -1,4 +1,0 @@
-"""From the user's containers and arguments to chains that can be read.
-
-It may import `core` and `graph`.
-"""

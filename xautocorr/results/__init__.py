@@ -1,0 +1,4 @@
+"""From states to labelled results, with their descriptions and advice.
+
+It may import `core`, `engine` and `inputs`.
+"""

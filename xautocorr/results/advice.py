@@ -1,0 +1,85 @@
+"""The advice that goes with each status."""
+
+import collections
+from collections.abc import Iterable, Mapping
+from typing import TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from xautocorr.core.status import Status
+from xautocorr.inputs.chain_labels import Discard
+from xautocorr.inputs.warning import option, warn
+
+Cures: TypeAlias = Mapping[Status, str]
+# The key of the cure for TOO_SHORT where gaps may be its cause.
+GAPPED = Status.TOO_SHORT | Status.GAPS
+# For quantiles, which only their weights can give heavy tails.
+OF_QUANTILES = {
+    Status.HEAVY_TAILS: "a few weights carry the error; run longer, or sample closer "
+    "to the target"
+}
+_CURES = {
+    GAPPED: "bridge the gaps with weights=x.notnull(), and if it stays, run longer",
+    Status.TOO_SHORT: "run longer",
+    Status.CONSTANT: "check that it is meant to be constant",
+    Status.NO_DATA: "check that its samples were written",
+    Status.NON_FINITE: "look for infinite or NaN samples or weights",
+    Status.GAPS: "check why samples are missing",
+    Status.POOR_FIT: "do not use the spectrum or the modes",
+    Status.DRIFT: "try {auto}, or cut off an unwritten tail",
+    Status.REPLICAS_DISAGREE: "compare them one by one; drop copies, or run longer",
+    Status.HEAVY_TAILS: "a few samples carry the error; run longer, or use quantiles",
+    Status.NONLINEAR: "no error bar fits; run longer, or avoid the jump or pole",
+    Status.ROUNDING: "subtract the offset before the analysis, or scale tiny values up",
+}
+# Faults that raise other flags, whose own cures would then be in vain.
+_SYMPTOMS = Status.TOO_SHORT | Status.POOR_FIT | Status.HEAVY_TAILS | Status.NONLINEAR
+_CAUSES = {
+    Status.ROUNDING: _SYMPTOMS | Status.DRIFT | Status.REPLICAS_DISAGREE,
+    Status.DRIFT: _SYMPTOMS,
+}
+
+
+def after(discard: Discard) -> dict[Status, str]:
+    """The cures that differ once samples have been discarded."""
+    if discard == "auto":
+        return {
+            Status.DRIFT: "it has not settled; run longer, or cut off an unwritten tail"
+        }
+    fewer = f"check that there are more samples than the {discard} discarded"
+    return {Status.NO_DATA: fewer} if discard else {}
+
+
+def advice(
+    flag: Status, status: Status, bridged: bool, cures: Cures | None = None
+) -> str:
+    """What to do about one flag of a status. `bridged` says that bins span its gaps."""
+    for cause, symptoms in _CAUSES.items():
+        if cause in status and flag in symptoms:
+            return f"cure {cause.name} first"
+    if flag == status == Status.POOR_FIT:
+        return "use the default fit's tau_int, but not the spectrum or the modes"
+    if flag == Status.TOO_SHORT and Status.GAPS in status and not bridged:
+        flag = GAPPED
+    return {**_CURES, **(cures or {})}[flag].format(auto=option("discard", "auto"))
+
+
+def warn_if_flagged(
+    statuses: Iterable[xr.DataArray], bridged: bool = False, cures: Cures | None = None
+) -> None:
+    """Give one warning for all flagged series. Lazy results are not looked at."""
+    known = [status.values.ravel() for status in statuses if status.chunks is None]
+    status = np.concatenate([np.zeros(0, int), *known])
+    counts: dict[Status, collections.Counter[str]] = {}
+    for bits, count in zip(*np.unique(status, return_counts=True), strict=True):
+        for flag in Status(int(bits)):
+            cure = advice(flag, Status(int(bits)), bridged, cures)
+            counts.setdefault(flag, collections.Counter())[cure] += count
+    causes = []
+    for flag, each in sorted(counts.items()):
+        texts = (f"for {n}, " * (len(each) > 1) + cure for cure, n in each.items())
+        causes.append(f"{each.total()} {flag.name} ({'; '.join(texts)})")
+    if causes:
+        flagged = f"{np.count_nonzero(status)} of {status.size} series flagged"
+        warn(f"{flagged}: {'; '.join(causes)}")

@@ -1,0 +1,254 @@
+"""States on disk. The layout is described in the manual, under "Stored states"."""
+
+import json
+import os
+import zlib
+from collections.abc import Hashable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+import zarr
+from zarr.core.buffer import default_buffer_prototype
+from zarr.storage import MemoryStore
+
+from xautocorr.core.states import layout as st
+from xautocorr.inputs.chain_labels import Meta
+from xautocorr.inputs.containers import Key, Kind, child_paths
+from xautocorr.storage import atomic, stored_labels
+from xautocorr.storage.pieces import Piece
+
+# Raise this with any change that earlier releases cannot read, and keep reading every
+# earlier layout.
+FORMAT_VERSION = 1
+_VERSION = "xautocorr_format_version"
+_HEADER_FIELDS = "start stop first end steady missing discarded"
+_LEVEL_FIELDS = "bins mean squares head tail pairs pair_2 pair_4 cousins cousin_2"
+_PART, _LEVEL = "state_part", "state_level"
+_HEADER_DIMS = (_PART, "state_header_field")
+_LEVEL_DIMS = (_PART, _LEVEL, "state_level_field")
+_ARRAYS = ("state_header", "state_levels")
+# The files that hold the checksums, and so have none.
+_UNCHECKED = (".zattrs", ".zmetadata")
+
+
+def writable(path: str | os.PathLike[str]) -> Path:
+    """Check that a path is free, or holds a state and nothing else."""
+    target = _local(path)
+    if target.is_file() or atomic.contents(target):
+        try:
+            known = {*_root_attrs(atomic.current(target))[1]["checksums"], *_UNCHECKED}
+        except ValueError as error:
+            raise FileExistsError(f"will not overwrite it: {error}") from None
+        if foreign := sorted(atomic.contents(target) - known):
+            raise FileExistsError(
+                f"will not overwrite {path}: it holds {foreign[0]}, which is no part "
+                "of a state"
+            )
+    return target
+
+
+def check_labels(key: Key, meta: Meta) -> None:
+    """Refuse labels that would not come back as they are, by trying it in memory."""
+    for name in (key.name, *meta.dims, *meta.coords.coords):
+        plain = name.item() if isinstance(name, np.generic) else name
+        if not isinstance(plain, str | int | float | None):
+            raise TypeError(f"cannot save the name {name!r}; rename it to a string")
+    coords = meta.coords.compute()
+    if not coords.coords:
+        return
+    try:
+        encoded, notes = stored_labels.encode(coords, _stored_names(meta))
+        memory = MemoryStore()
+        encoded.to_zarr(memory, zarr_format=2, consolidated=False)
+        notes = json.loads(stored_labels.to_json(notes))
+        back = stored_labels.decode(_read_group(memory, "/"), notes).variables
+        for name, coord in coords.variables.items():
+            if name not in back or not coord.equals(back[name]):
+                raise ValueError(f"{name!r} would change")
+    except (TypeError, ValueError, KeyError, NotImplementedError) as error:
+        dtypes = {name: str(coord.dtype) for name, coord in coords.variables.items()}
+        raise ValueError(
+            f"cannot save the coordinates {dtypes} of {key}: {error}. Drop the one at "
+            "fault, or convert it to numbers or strings"
+        ) from error
+
+
+def save(target: Path, kind: Kind, pieces: Mapping[Key, Piece]) -> None:
+    """Write computed pieces."""
+    groups = dict.fromkeys(pieces, "/") if kind == "DataArray" else _groups(pieces)
+    datasets = {groups[key]: _to_dataset(key, piece) for key, piece in pieces.items()}
+    with atomic.replacing(target) as new:
+        # Format 3 specifies neither strings nor consolidated metadata.
+        xr.DataTree.from_dict(datasets).to_zarr(new, zarr_format=2, consolidated=False)
+        checksums = {
+            name: zlib.crc32((new / name).read_bytes())
+            for name in atomic.files(new)
+            if name not in _UNCHECKED
+        }
+        zarr.open_group(new, mode="r+").attrs.update(
+            {
+                _VERSION: FORMAT_VERSION,
+                "kind": kind,
+                "groups": list(datasets),
+                "checksums": checksums,
+            }
+        )
+        zarr.consolidate_metadata(new)
+        writable(target)  # Again, as computing may have taken hours.
+
+
+def load(path: str | os.PathLike[str]) -> tuple[Kind, dict[Key, Piece]]:
+    """Read every piece into memory."""
+    target = _local(path)
+    while True:
+        before = _edition(target)
+        try:
+            attrs, files = _snapshot(atomic.current(target))
+            break
+        except (OSError, ValueError):
+            if _edition(target) == before:  # Or else a save came in between.
+                raise
+    buffer = default_buffer_prototype().buffer
+    memory = MemoryStore({name: buffer.from_bytes(b) for name, b in files.items()})
+    pieces = dict(_from_dataset(_read_group(memory, g)) for g in attrs["groups"])
+    return attrs["kind"], pieces
+
+
+def _edition(target: Path) -> object:
+    """Something that changes with every save."""
+    folder = atomic.current(target)
+    try:
+        status = (folder / ".zattrs").stat()
+    except OSError:
+        # Either there is no state, or it moved this instant.
+        return folder, target.exists() and target.stat().st_ctime_ns
+    return folder, status.st_ino, status.st_ctime_ns
+
+
+def _snapshot(folder: Path) -> tuple[dict[str, Any], dict[str, bytes]]:
+    """The root's attributes, and the checked bytes of the files that they list."""
+    if not folder.exists():
+        raise FileNotFoundError(f"there is no state at {folder}")
+    raw, attrs = _root_attrs(folder)
+    files = {".zattrs": raw}
+    # zarr would read a missing chunk as fill values, without a word.
+    for name, checksum in attrs["checksums"].items():
+        if (folder / name).is_file():
+            files[name] = (folder / name).read_bytes()
+        if name not in files or zlib.crc32(files[name]) != checksum:
+            raise ValueError(
+                f"the state at {folder} is damaged: {name} is missing, truncated or "
+                "changed"
+            )
+    return attrs, files
+
+
+def _read_group(memory: Any, group: str) -> xr.Dataset:
+    return xr.load_dataset(
+        memory,
+        engine="zarr",
+        group=group,
+        consolidated=False,
+        zarr_format=2,
+        decode_cf=False,
+    )
+
+
+def _local(path: str | os.PathLike[str]) -> Path:
+    if "://" in os.fspath(path):
+        raise ValueError(f"states are kept at local paths, not {path}; copy the folder")
+    return Path(path).expanduser().resolve()
+
+
+def _root_attrs(folder: Path) -> tuple[bytes, dict[str, Any]]:
+    try:
+        raw = (folder / ".zattrs").read_bytes()
+        attrs: dict[str, Any] = json.loads(raw)
+        version = int(attrs[_VERSION])
+    except (FileNotFoundError, NotADirectoryError, KeyError, TypeError, ValueError):
+        raise ValueError(
+            f"{folder} is not an xautocorr state, or is a damaged one: it has no "
+            f"readable attribute {_VERSION}"
+        ) from None
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"the state at {folder} has format version {version}, newer than the "
+            f"{FORMAT_VERSION} that this release reads; upgrade xautocorr"
+        )
+    if lost := {"kind", "groups", "checksums"} - set(attrs):
+        raise ValueError(f"the state at {folder} is damaged: it lacks {sorted(lost)}")
+    return raw, attrs
+
+
+def _groups(pieces: Mapping[Key, Piece]) -> dict[Key, str]:
+    """The group of each variable, with a folder of its own on any file system."""
+    paths = {key: path.split("/")[1:] for key, path in child_paths(pieces).items()}
+    siblings: dict[tuple[str, ...], list[str]] = {}
+    for parts in paths.values():
+        for depth, part in enumerate(parts):
+            siblings.setdefault(tuple(parts[:depth]), []).append(part)
+    names = {above: stored_labels.file_names(s) for above, s in siblings.items()}
+    return {
+        key: "".join(f"/{names[tuple(parts[:i])][p]}" for i, p in enumerate(parts))
+        for key, parts in paths.items()
+    }
+
+
+def _stored_names(meta: Meta) -> dict[Hashable, str]:
+    reserved = (*_ARRAYS, *_HEADER_DIMS, *_LEVEL_DIMS)
+    return stored_labels.file_names([*meta.dims, *meta.coords.coords], reserved)
+
+
+def _to_dataset(key: Key, piece: Piece) -> xr.Dataset:
+    meta, states = piece.meta, np.asarray(piece.states)
+    names = _stored_names(meta)
+    coords, notes = stored_labels.encode(meta.coords, names)
+    dims = [names[dim] for dim in meta.dims]
+    description = {
+        "node": key.node,
+        "name": key.name,
+        "start": piece.start,
+        "stop": piece.stop,
+        "attrs": dict(meta.attrs),
+        "pooled": list(meta.pooled),
+        "skipna": meta.skipna,
+        "discard": meta.discard,
+        "mixed_discard": meta.mixed_discard,
+        "step_labels": meta.step_labels,
+        "labels": notes,
+    }
+    text = stored_labels.to_json(description)
+    header = {"fields": _HEADER_FIELDS, "description": text}
+    return coords.assign(
+        state_header=((*dims, *_HEADER_DIMS), states[..., : st.HEADER], header),
+        state_levels=(
+            (*dims, *_LEVEL_DIMS),
+            st.by_level(states),
+            {"fields": _LEVEL_FIELDS},
+        ),
+    )
+
+
+def _from_dataset(dataset: xr.Dataset) -> tuple[Key, Piece]:
+    header, levels = dataset["state_header"], dataset["state_levels"].values
+    description = json.loads(header.attrs["description"])
+    notes = description.get("labels", {})
+    flat = levels.reshape(*levels.shape[:-2], levels.shape[-2] * st.FIELDS)
+    meta = Meta(
+        sizes={
+            stored_labels.name_of(dim, notes): header.sizes[dim]
+            for dim in header.dims[:-2]
+        },
+        coords=stored_labels.decode(dataset.drop_vars(_ARRAYS), notes),
+        attrs=description["attrs"],
+        pooled=tuple(description["pooled"]),
+        skipna=description["skipna"],
+        discard=description["discard"],
+        mixed_discard=description.get("mixed_discard", False),
+        step_labels=tuple(description.get("step_labels", (None, None))),
+    )
+    states = np.concatenate([header.values, flat], axis=-1)
+    piece = Piece(states, meta, description["start"], description["stop"])
+    return Key(description["node"], description["name"]), piece

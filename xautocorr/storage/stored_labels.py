@@ -1,0 +1,129 @@
+"""Labels in a form that zarr and any file system keep, and the way back.
+
+What that form cannot say goes into notes, which are stored as JSON.
+"""
+
+import json
+import os
+import re
+import unicodedata
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from xautocorr.inputs.units import is_quantity
+
+# What a file's name cannot hold, or means something to zarr.
+_UNFIT = re.compile(r"[/\\\x00]|^\.|^$" + r'|[:*?"<>|]|[. ]$' * (os.name == "nt"))
+# Attributes by which xarray would change the values that it reads.
+_DECODED = (
+    *("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"),
+    *("_Encoding", "calendar", "dtype", "coordinates"),
+)
+
+
+def file_names(
+    names: Iterable[Hashable], reserved: Iterable[str] = ()
+) -> dict[Hashable, str]:
+    """A name for each that is fit for a file, and unique even where case is ignored."""
+
+    def fit(name: Hashable) -> str:
+        return _UNFIT.sub("_", str(name))
+
+    def folded(name: str) -> str:
+        return unicodedata.normalize("NFD", name).casefold()
+
+    taken, chosen = {folded(name) for name in reserved}, {}
+    for name in sorted(dict.fromkeys(names), key=lambda name: fit(name) != name):
+        stored = fit(name)
+        while folded(stored) in taken:
+            stored += "_"
+        taken.add(folded(stored))
+        chosen[name] = stored
+    return chosen
+
+
+def to_json(value: object) -> str:
+    def plain(value: object) -> Any:
+        if isinstance(value, np.generic | np.ndarray):
+            return value.tolist()
+        raise TypeError(f"{value!r} is neither a number nor a string")
+
+    return json.dumps(value, default=plain)
+
+
+def encode(
+    coords: xr.Dataset, names: dict[Hashable, str]
+) -> tuple[xr.Dataset, dict[str, Any]]:
+    """Plain coordinates under their stored names, and the notes for each name."""
+    notes: dict[str, Any] = {stored: {"name": name} for name, stored in names.items()}
+    variables = {}
+    for name, variable in coords.variables.items():
+        note, index = notes[names[name]], coords.indexes.get(name)
+        if isinstance(index, pd.MultiIndex) and name in coords.dims:
+            note["levels"] = list(index.names)
+            continue
+        if is_quantity(variable.data):
+            raise TypeError(f"{name!r} is a pint quantity; use .pint.dequantify()")
+        attrs = dict(variable.attrs)
+        values: NDArray[Any]
+        if isinstance(dtype := variable.dtype, pd.CategoricalDtype):
+            note |= {"categories": dtype.categories.tolist(), "ordered": dtype.ordered}
+            values = pd.Categorical(variable.data, dtype=dtype).codes
+        elif isinstance(dtype, pd.DatetimeTZDtype):
+            note["time_zone"] = str(dtype.tz)
+            values = pd.DatetimeIndex(variable.data).tz_convert(None).to_numpy()
+        else:
+            values = variable.values
+        dated = "since" in str(attrs.get("units")) or values.dtype.kind in "mM"
+        hidden = [a for a in attrs if a in _DECODED or (a == "units" and dated)]
+        if hidden:
+            note["attrs"] = {a: attrs.pop(a) for a in hidden}
+        dims = [names[dim] for dim in variable.dims]
+        variables[names[name]] = xr.Variable(dims, values, attrs)
+    needed = {name: note for name, note in notes.items() if note != {"name": name}}
+    # xarray lists coordinates with spaces between them, so these must be variables.
+    plain = xr.Dataset(coords=variables)
+    spaced = [name for name in variables if " " in name and name not in plain.dims]
+    return plain.reset_coords(spaced), needed
+
+
+def decode(raw: xr.Dataset, notes: dict[str, Any]) -> xr.Dataset:
+    """The reverse, from variables that were read with `decode_cf=False`."""
+    variables = {}
+    for stored, variable in raw.variables.items():
+        note = notes.get(str(stored), {})
+        # xarray gives every date a calendar, and every duration a dtype.
+        is_duration = str(variable.attrs.get("dtype")).startswith("timedelta")
+        variable = xr.decode_cf(
+            xr.Dataset({"_": variable.to_base_variable()}),
+            concat_characters=False,
+            decode_times="calendar" in variable.attrs or is_duration,
+            decode_timedelta=is_duration,
+        ).variables["_"]
+        values: Any = variable.values
+        if "categories" in note:
+            values = pd.Categorical.from_codes(
+                values, note["categories"], note["ordered"]
+            )
+        elif "time_zone" in note:
+            values = pd.DatetimeIndex(values, tz="UTC").tz_convert(note["time_zone"])
+        variables[name_of(stored, notes)] = xr.Variable(
+            [name_of(dim, notes) for dim in variable.dims],
+            values,
+            variable.attrs | note.get("attrs", {}),
+        )
+    coords = xr.Dataset(coords=variables)
+    for note in notes.values():
+        if "levels" in note:
+            coords = coords.set_index({note["name"]: note["levels"]})
+    return coords
+
+
+def name_of(stored: Hashable, notes: dict[str, Any]) -> Hashable:
+    name: Hashable = notes.get(str(stored), {"name": stored})["name"]
+    return name
