@@ -23,8 +23,8 @@ from xautocorr.core.fit.trials import Trials
 
 NAMES = TUNED._fields
 ESTIMATE = NAMES[: NAMES.index("soft_temperature")]
-INTERVAL = NAMES[len(ESTIMATE) : NAMES.index("stray")]
-# Trials this much beyond hopeless are kept, as other constants may give them weight.
+INTERVAL = NAMES[len(ESTIMATE) : NAMES.index("octave_prior")]
+# Trials this much beyond the cutoff are kept, as other constants may give them weight.
 RESERVE = 8.0
 # The cost of the squared logarithm of a constant's change. It holds those still that
 # the processes say nothing about.
@@ -41,9 +41,9 @@ class Study(NamedTuple):
 
     def ratios(self, constants):
         """Estimates over the truth."""
-        ballot = averaging.Ballot(self.trials, self.n_samples.ravel(), constants)
-        log_tau = ballot.mean(
-            np.log(ballot.tau_int), ballot.weights(constants.temperature)
+        models = averaging.ModelWeights(self.trials, self.n_samples.ravel(), constants)
+        log_tau = models.mean(
+            np.log(models.tau_int), models.weights(constants.temperature)
         )
         return np.exp(log_tau).reshape(self.n_samples.shape) / self.tau_int
 
@@ -51,14 +51,14 @@ class Study(NamedTuple):
 def prepare(cases, constants):
     """From pairs of a process and its runs."""
     wide, trials, rows = (
-        constants._replace(hopeless=constants.hopeless + RESERVE),
+        constants._replace(cutoff=constants.cutoff + RESERVE),
         [],
         [],
     )
     for process, (_, curve, estimates) in cases:
         mesh = mode_curves.timescales(int(curve.length.max()))
         found = likelihood.search(curve, observe(curve, wide), mesh, wide).trials
-        near = averaging.Ballot(found, curve.n_samples, wide).behind < wide.hopeless
+        near = averaging.ModelWeights(found, curve.n_samples, wide).delta < wide.cutoff
         found = found._replace(series=found.series + len(rows) * len(curve.length))
         trials.append(np.array(found)[:, near])
         errors = [simulation.rms_error(x, process) for x in estimates.values()]

@@ -15,13 +15,10 @@ class Constants(NamedTuple):
     """A − c/M, with c of either sign."""
     close_pair: float = 39.8
     """Two equal modes a factor of 3 apart."""
-    pair: float = 42.2
-    fine_pair: float = 44.3
-    """Any two modes, on a coarse or a fine grid of the ratio of their timescales."""
+    pair: float = 43.0
+    """Any two modes, on a grid of the ratio of their timescales."""
     power_law: float = 29.2
     """The correlation (1 + t/t₀)^(−3/2), and white noise."""
-    steep_law: float = 36.2
-    """The same with the exponent −9/4."""
     spring: float = 33.8
     """The position of a damped spring, from critical damping up."""
     stepped: float = 33.6
@@ -39,14 +36,14 @@ class Constants(NamedTuple):
     per_octave: float = 0.319
     """For each octave from the lowest bin size to the timescale."""
     law_per_octave: float = 3.14
-    """The same for power laws."""
+    """The same for the power law."""
     per_level: float = 5.53
     """For each of the lowest levels that a candidate leaves unexplained."""
-    per_doubt: float = 27.1
+    per_weight_error: float = 27.1
     """Times log(1 + squared relative error of the main weight). Without it, slow modes
     that rest on a few bins carry the average away."""
-    sharpness: float = 0.51
-    """For pinning the timescale down: for each e-fold of its Fisher information."""
+    per_information: float = 0.51
+    """The Occam factor of the timescale: for each e-fold of its Fisher information."""
     temperature: float = 1.7
     """A candidate's weight is exp(−score / 2T). No candidate is exactly true, and
     softer weights than the likelihood's own (T = 1) give a smaller error."""
@@ -68,12 +65,12 @@ class Constants(NamedTuple):
 
     # The search.
 
-    stray: float = 0.55
+    octave_prior: float = 0.55
     """Octaves by which a timescale may leave its candidate's: the standard deviation
     of a Gaussian prior, so wide that those of all octaves add up to a flat one."""
-    hopeless: float = 26.0
-    """A candidate this far behind the best has no weight."""
-    suspect: float = 2.3
+    cutoff: float = 26.0
+    """A candidate whose score is this far above the best has no weight."""
+    oscillation_trigger: float = 2.3
     """Oscillations are tried if the deviance of the best sum of decays is this many
     standard deviations too large. They count in full at half a one more."""
 

@@ -15,7 +15,6 @@ from xautocorr.core.curves.observations import (
     SIZE,
     VALUE,
 )
-from xautocorr.core.fit.candidates import FINE_REPEATS
 from xautocorr.core.traced import scoring
 
 
@@ -63,25 +62,23 @@ def window(width):
     return curve
 
 
-GAPS = np.linspace(1.4, 6.4, 21)
+GAPS = np.linspace(1.4, 6.4, 11)
 # A family's name, its curves at a timescale, its first octave, and the levels that it
 # may skip.
 FAMILIES = [
     ("alternating", lambda t: [mode(t, True)], -2, 0),
     ("mode", lambda t: [mode(t), white], -2, np.inf),
     ("power_law", lambda t: [power_law(t / 4, 1.5), white], 1, 2),
-    ("steep_law", lambda t: [power_law(t, 2.25), white], 0, 0),
     ("close_pair", lambda t: [mixture([t, t / 3], [0.5, 0.5])], 0, 0),
     ("window", lambda t: [window(2 * t)], 1, 0),
     *(
         (
-            name,
+            "pair",
             lambda t, gap=gap: [mode(t), mode(max(t / 2**gap, 1 / 8))],
             round(gap) - 2,
             0,
         )
-        for name, gaps in [("pair", GAPS[1::3]), ("fine_pair", GAPS)]
-        for gap in gaps
+        for gap in GAPS
     ),
 ]
 
@@ -138,7 +135,7 @@ def fit_one(rows, is_level, curves, first, octave, signed, allowed, constants):
         design = slopes[:-1] / (model * noise)[:, None]
         target = (value + slopes[:-1, 1] * shift) / (model * noise)
         information = design.T @ precision @ design
-        information[1, 1] += constants.stray**-2
+        information[1, 1] += constants.octave_prior**-2
         pull = design.T @ precision @ target
         # From the last parameter to the first, each within its bounds.
         best = np.zeros(len(pull))
@@ -149,7 +146,9 @@ def fit_one(rows, is_level, curves, first, octave, signed, allowed, constants):
             best[k] = np.clip(free[k], *bounds[k])
         squares = target @ precision @ target
         residual = squares - pull @ np.linalg.solve(information, pull)
-        slack = scoring.CURVATURE * (best[1] - shift) ** 4 if step else scoring.ASTRAY
+        slack = (
+            scoring.CURVATURE * (best[1] - shift) ** 4 if step else scoring.FIRST_SLACK
+        )
         if residual - slack * squares > scoring.MARGIN * (allowed + len(rows)):
             return None
         weights, shift = np.delete(best, 1), best[1]
@@ -158,9 +157,11 @@ def fit_one(rows, is_level, curves, first, octave, signed, allowed, constants):
     if weights[0] <= 0 or (model[:-1] <= 0).any():
         return None
     z = deviations(value / model[:-1]) / noise
-    sharpness = constants.stray**2 / np.linalg.inv(information[:2, :2])[1, 1]
-    deviance = z @ precision @ z + (shift / constants.stray) ** 2
-    deviance += constants.sharpness * np.log(sharpness)
+    information_gain = (
+        constants.octave_prior**2 / np.linalg.inv(information[:2, :2])[1, 1]
+    )
+    deviance = z @ precision @ z + (shift / constants.octave_prior) ** 2
+    deviance += constants.per_information * np.log(information_gain)
 
     # log tau_int less the logarithm of the variance, as a sum of the rows' noises.
     covariance, gradient = np.linalg.inv(information), slopes[-1] / model[-1]
@@ -169,25 +170,23 @@ def fit_one(rows, is_level, curves, first, octave, signed, allowed, constants):
     variance = in_variance @ correlations(rows) @ in_variance
     variance += gradient @ covariance @ (gradient - 2 * with_variance)
     at_this_timescale = np.delete(np.delete(information, 1, 0), 1, 1)
-    doubt = np.linalg.inv(at_this_timescale)[0, 0] / weights[0] ** 2
-    return deviance, model[-1], np.clip(variance, 0, 1), doubt, octave + shift
+    weight_error = np.linalg.inv(at_this_timescale)[0, 0] / weights[0] ** 2
+    return deviance, model[-1], np.clip(variance, 0, 1), weight_error, octave + shift
 
 
 def fit_all(rows, is_level, n_samples, length, constants):
-    """(score, penalty for doubt, log tau_int, its variance, octave, share outside)."""
+    """(score, its term for the weight, log tau_int, its variance, octave, outside)."""
     n_first = min(is_level.sum(), len(rows) - 1)
     listed = candidates(n_first, int(np.log2(length)) + 1, constants)
     best = np.inf
     for name, curves, first, octave, penalty in sorted(listed, key=lambda c: c[-1]):
-        if name == ("pair" if 2**octave < n_samples / FINE_REPEATS else "fine_pair"):
-            continue
-        signed, allowed = name == "plateau", best + constants.hopeless - penalty
+        signed, allowed = name == "plateau", best + constants.cutoff - penalty
         fit = fit_one(rows, is_level, curves, first, octave, signed, allowed, constants)
         if fit is None:
             continue
-        deviance, tau_int, variance, doubt, octave = fit
+        deviance, tau_int, variance, weight_error, octave = fit
         tau_int /= 1 + tau_int / n_samples
-        doubt = constants.per_doubt * np.log1p(doubt)
+        weight_error = constants.per_weight_error * np.log1p(weight_error)
         if name not in ("white", "plateau"):
             rare = np.log2(2**octave * constants.repeats / n_samples)
             penalty += constants.per_rare_octave * max(rare, 0)
@@ -195,20 +194,20 @@ def fit_all(rows, is_level, n_samples, length, constants):
             variance *= constants.rigidity**2
         outside = max(1 - tau_int / mode_curves.tau_int(2**octave), 0)
         outside *= name not in ("white", "plateau", "alternating")
-        score = deviance + penalty + doubt
+        score = deviance + penalty + weight_error
         best = min(best, score)
-        yield score, doubt, np.log(tau_int), variance, octave, outside
+        yield score, weight_error, np.log(tau_int), variance, octave, outside
 
 
 def average(fits, constants):
     """tau_int, the errors of its logarithm to each side, and the slowest timescale."""
-    score, doubt, log_tau, variance, octave, outside = np.transpose(list(fits))
+    score, weight_error, log_tau, variance, octave, outside = np.transpose(list(fits))
 
     def weights(temperature):
-        behind = np.minimum(score - score.min(), constants.hopeless)
+        delta = np.minimum(score - score.min(), constants.cutoff)
         return np.maximum(
-            np.exp(-behind / (2 * temperature))
-            - np.exp(-constants.hopeless / (2 * temperature)),
+            np.exp(-delta / (2 * temperature))
+            - np.exp(-constants.cutoff / (2 * temperature)),
             0,
         )
 
@@ -218,7 +217,7 @@ def average(fits, constants):
 
     below = constants.own_below**2 * np.average(variance, weights=weight)
     below += constants.distance_below**2 * np.average(down**2, weights=soft)
-    waived = np.minimum(doubt, constants.hopeless / 2) / (
+    waived = np.minimum(weight_error, constants.cutoff / 2) / (
         2 * constants.soft_temperature
     )
     squares = constants.own_above**2 * variance + (constants.distance_above * up) ** 2

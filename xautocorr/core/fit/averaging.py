@@ -11,7 +11,6 @@ from xautocorr.core.fit.candidates import (
     MODE,
     OSCILLATING,
     POWER_LAW,
-    STEEP_LAW,
 )
 from xautocorr.core.fit.trials import Trials
 
@@ -32,24 +31,22 @@ class Estimate(NamedTuple):
     """The same, but with the tail of a power law."""
 
 
-class Ballot:
-    """The trials of a batch, and how far each is behind the best of its series."""
+class ModelWeights:
+    """Akaike weights exp(−Δ / 2T), where Δ is a score less the best of its series."""
 
     def __init__(self, trials: Trials, n_samples: Floats, constants: Constants) -> None:
-        self.series, self.hopeless = trials.series.astype(int), constants.hopeless
+        self.series, self.cutoff = trials.series.astype(int), constants.cutoff
         scores, best = trials.scores(constants), np.full(len(n_samples), np.inf)
         np.minimum.at(best, self.series, scores)
         self.n_series = len(n_samples)
-        self.behind = scores - best[self.series]
+        self.delta = scores - best[self.series]
         # The variance about the average falls short by a share tau_int/N.
         self.tau_int = trials.tau_int / (1 + trials.tau_int / n_samples[self.series])
 
     def weights(self, temperature: float) -> Floats:
-        """Less what a hopeless one would weigh, to keep them continuous in the data."""
-        last = np.exp(-self.hopeless / (2 * temperature))
-        return np.asarray(
-            np.maximum(np.exp(self.behind / (-2 * temperature)) - last, 0)
-        )
+        """Less the weight at the cutoff, to keep them continuous in the data."""
+        last = np.exp(-self.cutoff / (2 * temperature))
+        return np.asarray(np.maximum(np.exp(self.delta / (-2 * temperature)) - last, 0))
 
     def mean(self, values: Floats, weights: Floats) -> Floats:
         """For each series; NaN for one whose curve is not finite."""
@@ -60,17 +57,19 @@ class Ballot:
 
 
 def average(trials: Trials, n_samples: Floats, constants: Constants) -> Estimate:
-    ballot = Ballot(trials, n_samples, constants)
-    tau_int, mean = ballot.tau_int, ballot.mean
+    models = ModelWeights(trials, n_samples, constants)
+    tau_int, mean = models.tau_int, models.mean
     log_tau, variance = np.log(tau_int), np.minimum(trials.variance, 1.0)
-    weight = ballot.weights(constants.temperature)
+    weight = models.weights(constants.temperature)
     centre = mean(log_tau, weight)
-    distance = log_tau - centre[ballot.series]
+    distance = log_tau - centre[models.series]
 
     # The interval has to cover the slow modes that the penalties keep out, so upwards
-    # it waives the penalty for doubt.
-    soft = ballot.weights(constants.soft_temperature)
-    waived = np.minimum(constants.per_doubt * trials.doubt, constants.hopeless / 2)
+    # the scores go without their term per_weight_error × weight_error.
+    soft = models.weights(constants.soft_temperature)
+    waived = np.minimum(
+        constants.per_weight_error * trials.weight_error, constants.cutoff / 2
+    )
     lenient = soft * np.exp(waived / (2 * constants.soft_temperature))
     variance[(trials.family >= CLOSE_PAIR) & (trials.family < OSCILLATING)] *= (
         constants.rigidity**2
@@ -87,9 +86,7 @@ def average(trials: Trials, n_samples: Floats, constants: Constants) -> Estimate
     below = constants.own_below**2 * mean(variance, weight)
     below += constants.distance_below**2 * mean(down**2, soft)
     octave = mean(trials.octave, weight)
-    law = mean(
-        1.0 * ((trials.family == POWER_LAW) | (trials.family == STEEP_LAW)), weight
-    )
+    law = mean(1.0 * (trials.family == POWER_LAW), weight)
     return Estimate(
         np.exp(centre),
         np.clip(np.sqrt(below), _MIN_ERROR, constants.max_error),

@@ -33,23 +33,18 @@ class _Family(NamedTuple):
 
 
 _ANY = 64
-_GAPS = tuple(np.linspace(1.4, 6.4, 21))
+_GAPS = tuple(np.linspace(1.4, 6.4, 11))
 _FAMILIES = (
     _Family("white", Shape.WHITE, Shape.NOTHING, 0, None),
     _Family("plateau", Shape.WHITE, Shape.EDGE, _ANY, None),
     _Family("alternating", Shape.ALTERNATING, Shape.NOTHING, 0, -2),
     _Family("mode", Shape.MODE, Shape.WHITE, _ANY, -2),
     _Family("power_law", Shape.POWER_LAW, Shape.WHITE, 2, 1),
-    _Family("steep_law", Shape.STEEP_LAW, Shape.WHITE, 0, 0),
     _Family("window", Shape.WINDOW, Shape.NOTHING, 0, 1),
     _Family("close_pair", Shape.PAIR, Shape.NOTHING, 0, 0),
-    _Family("pair", Shape.MODE, Shape.MODE, 0, -2, _GAPS[1::3]),
-    _Family("fine_pair", Shape.MODE, Shape.MODE, 0, -2, _GAPS),
+    _Family("pair", Shape.MODE, Shape.MODE, 0, -2, _GAPS),
 )
-WHITE, PLATEAU, ALTERNATING, MODE, POWER_LAW, STEEP_LAW = range(6)
-WINDOW, CLOSE_PAIR, PAIR, FINE_PAIR = range(6, 10)
-# A timescale that repeats this often in the samples is precise enough for fine gaps.
-FINE_REPEATS = 400
+WHITE, PLATEAU, ALTERNATING, MODE, POWER_LAW, WINDOW, CLOSE_PAIR, PAIR = range(8)
 # The families of `oscillation` follow: each kind of oscillator with and without white
 # noise, alone and then beside a decay, and all that again with a slow mode.
 OSCILLATING = len(_FAMILIES)
@@ -70,7 +65,7 @@ def prices(constants: Constants) -> Floats:
         *map(sum, parts),
     ]
     per_octave = np.full(len(price), constants.per_octave)
-    per_octave[[POWER_LAW, STEEP_LAW]] = constants.law_per_octave
+    per_octave[POWER_LAW] = constants.law_per_octave
     return np.array([price, per_octave])
 
 

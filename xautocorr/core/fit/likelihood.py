@@ -101,14 +101,17 @@ def search(
     weights, by_row = mesh_fit.fit(
         seen, timescales, curve.length, estimate, oscillator, constants
     )
-    deviance, misfit = by_row.sum(axis=1), _misfit(seen, by_row) - constants.suspect
+    deviance, misfit = (
+        by_row.sum(axis=1),
+        _misfit(seen, by_row) - constants.oscillation_trigger,
+    )
     series = np.flatnonzero((misfit > 0) & (seen.n_rows() > _LEAST_ROWS))
     if len(series) == 0:
         return Search(tried, estimate, weights, deviance, oscillator)
 
     more, best = oscillation.run(curve, seen, series, constants)
     # They fade in, so that the average is continuous in the data.
-    fade = constants.hopeless * np.maximum(1 - 2 * misfit[more.series.astype(int)], 0)
+    fade = constants.cutoff * np.maximum(1 - 2 * misfit[more.series.astype(int)], 0)
     tried = tried.joined(more._replace(deviance=more.deviance + fade))
     again = average(tried.of(series), curve.n_samples[series], constants)
     for field, values in zip(estimate, again, strict=True):

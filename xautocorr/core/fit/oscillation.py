@@ -63,7 +63,7 @@ def run(
         fit, family + len(starts), series[each], aim, n_samples[each], constants
     )
     known = 1 / fit.covariance()[:, -KIND, -KIND] - VAGUE**-2
-    more = more._replace(doubt=np.log1p(1 / np.maximum(known, components.LEAST)))
+    more = more._replace(weight_error=np.log1p(1 / np.maximum(known, components.LEAST)))
     found = np.array(trials.joined(more))
     return Trials(*found[:, np.isfinite(found).all(axis=0)]), best
 
@@ -85,8 +85,8 @@ def _trials(
         first=np.zeros(len(series)),
         start=octave,
         deviance=fit.deviance,
-        sharpness=np.zeros(len(series)),
-        doubt=np.log1p(variance),
+        information_gain=np.zeros(len(series)),
+        weight_error=np.log1p(variance),
         rarity=np.maximum(octave - np.log2(n_samples / constants.repeats), 0),
         tau_int=np.maximum(curves[..., -1].sum(axis=1), components.LEAST),
         variance=variance,

@@ -32,19 +32,14 @@ class Shape(enum.IntEnum):
     POWER_LAW = 6
     """The correlation (1 + 4 lag/timescale)^(−3/2). Modes slower than the timescale
     make half of its tau_int."""
-    STEEP_LAW = 7
-    """The correlation (1 + lag/timescale)^(−9/4)."""
-    WINDOW = 8
+    WINDOW = 7
     """A moving average over twice the timescale."""
 
 
 # The weights of the modes in `_POWER_OCTAVES`. A power law's rates have a gamma
 # distribution.
 _RATES = np.exp2(-1.0 * _POWER_OCTAVES)
-_SHARES = {
-    Shape.POWER_LAW: _RATES**1.5 * np.exp(-_RATES / 4),
-    Shape.STEEP_LAW: _RATES**2.25 * np.exp(-_RATES),
-}
+_SHARES = _RATES**1.5 * np.exp(-_RATES / 4)
 
 
 def table(last_octave: int, n_levels: int, lengths: Floats) -> Floats:
@@ -103,12 +98,11 @@ def _tabulate(
     values[Shape.ALTERNATING] = curve(size, timescale, True)
     values[Shape.PAIR] = (values[Shape.MODE] + curve(size, timescale / 3, False)) / 2
     values[Shape.WINDOW] = window(size, 2 * timescale)
-    # Sums of modes come from shifted copies of one table.
+    # The power law comes from shifted copies of one table.
     shifts = (_POWER_OCTAVES - _POWER_OCTAVES[0]) * NODES_PER_OCTAVE
     steps = np.arange(len(nodes) + shifts[-1])[:, None] / NODES_PER_OCTAVE
     wide = curve(size, np.exp2(steps + FIRST_OCTAVE + _POWER_OCTAVES[0]), False)
-    for shape, shares in _SHARES.items():
-        for shift, share in zip(shifts, shares / shares.sum(), strict=True):
-            values[shape] += share * wide[shift : shift + len(nodes)]
+    for shift, share in zip(shifts, _SHARES / _SHARES.sum(), strict=True):
+        values[Shape.POWER_LAW] += share * wide[shift : shift + len(nodes)]
     slopes = np.gradient(values, 1 / NODES_PER_OCTAVE, axis=1)
     return np.stack([values, slopes], axis=-1)

@@ -11,7 +11,6 @@ from xautocorr.core.curves.observations import NOISE, SIZE, VALUE, Observations
 from xautocorr.core.fit import candidates, shapes
 from xautocorr.core.traced import scoring
 from xautocorr.core.traced.screening import (
-    COARSE,
     LAST,
     MODELS,
     N_FIRST,
@@ -40,9 +39,9 @@ class Trials(NamedTuple):
     start: Floats
     """The octave that its penalty is for."""
     deviance: Floats
-    sharpness: Floats
+    information_gain: Floats
     """The logarithm of the information on the timescale, over that of its prior."""
-    doubt: Floats
+    weight_error: Floats
     """log(1 + the squared relative error of the main weight)."""
     rarity: Floats
     """The octaves by which its timescale is too slow to repeat in the samples."""
@@ -67,16 +66,22 @@ class Trials(NamedTuple):
 
 
 def _rates(constants: Constants) -> Rates:
-    return constants.sharpness, constants.per_doubt, constants.per_rare_octave
+    return (
+        constants.per_information,
+        constants.per_weight_error,
+        constants.per_rare_octave,
+    )
 
 
 def run(curve: Curve, seen: Observations, constants: Constants) -> Trials:
-    """All fits that are not hopeless, and a few that are."""
+    """All fits within the cutoff, and a few beyond it."""
     last_octave = int(curve.length.max(initial=2)).bit_length()
     table = shapes.table(last_octave + 1, curve.pairs.shape[1], seen.lengths)
     listed, rows = candidates.up_to(last_octave, constants), scoring.prepared(seen)
     limits = _limits(curve, seen, rows, constants)
-    numbers = np.array([constants.hopeless, constants.stray, *_rates(constants)], float)
+    numbers = np.array(
+        [constants.cutoff, constants.octave_prior, *_rates(constants)], float
+    )
     work = np.zeros((MODELS + rows.shape[1], LANES))
     found, done = [np.zeros((len(Trials._fields), 0))], 0
     while done < len(rows):
@@ -97,7 +102,6 @@ def _limits(
     limits[:, N_FIRST] = np.minimum(n_levels, n_rows - 1)
     limits[:, LAST] = np.log2(2 * curve.length)
     limits[:, RARE] = np.log2(curve.n_samples / constants.repeats)
-    limits[:, COARSE] = np.log2(curve.n_samples / candidates.FINE_REPEATS)
     second = rows[:, :2][:, -1]
     level = rows[:, 0, VALUE] * (1 + _CLEAR * second[:, NOISE])
     limits[:, RISES] = second[:, VALUE] > level

@@ -44,7 +44,7 @@ MAX_FALL = 5.0
 # this share of the target's square for a step of one octave.
 MARGIN, CURVATURE = 4.0, 0.003
 # The share that takes its place in the first step, whose timescale may be well off.
-ASTRAY = 0.08
+FIRST_SLACK = 0.08
 # Keeps a pivot positive where rounding leaves nothing of it.
 _ROUNDING = 1e-12
 
@@ -58,7 +58,7 @@ class Problem(NamedTuple):
     """That of `shapes.table`."""
     models: Value
     """Room for the last model of each row and lane."""
-    stray: Any
+    octave_prior: Any
     shape: Any
     companion: Any
     first: Any
@@ -73,8 +73,8 @@ class Scored(NamedTuple):
     """Infinite if the fit failed."""
     least: Any
     """The least deviance that each step on the way could have promised."""
-    sharpness: Any
-    doubt: Any
+    information_gain: Any
+    weight_error: Any
     """The squared relative error of the main weight."""
     tau_int: Any
     variance: Any
@@ -146,13 +146,13 @@ def fit(problem: Problem) -> Scored:
         factors = _factorise(sums, problem)
         new, explained = _solve(factors, sums.pull, problem.companion == Shape.EDGE)
         moved = (new.shift - at.shift) * (new.shift - at.shift)
-        slack = where(step == 0, ASTRAY, CURVATURE * moved * moved)
+        slack = where(step == 0, FIRST_SLACK, CURVATURE * moved * moved)
         residual = sums.squares - explained - slack * sums.squares
         least = np.maximum(residual / MARGIN - problem.rows.shape[0], least)
         least = where(new.main - new.main == 0, least, np.inf)
         kept.value = new, factors, sums.with_variance, least
     at, factors, with_variance, least = kept.value
-    curve, prior = _Curve(problem, at), problem.stray * problem.stray
+    curve, prior = _Curve(problem, at), problem.octave_prior * problem.octave_prior
     deviance = _deviance(problem, curve) + at.shift * at.shift / prior
 
     # The last column of the table is tau_int.
@@ -161,12 +161,14 @@ def fit(problem: Problem) -> Scored:
     variance = problem.rows.data[_SHARED] + _product(factors, gradient, gradient)
     variance -= 2 * _product(factors, gradient, _eliminate(factors, with_variance))
     on_main = factors.companion_on_main
-    doubt = factors.variance.main + on_main * on_main / factors.companion_beside_main
+    weight_error = (
+        factors.variance.main + on_main * on_main / factors.companion_beside_main
+    )
     return Scored(
         deviance=where(at.main > 0, deviance, np.inf),
         least=least,
-        sharpness=np.log(prior / factors.variance.shift),
-        doubt=doubt / (at.main * at.main),
+        information_gain=np.log(prior / factors.variance.shift),
+        weight_error=weight_error / (at.main * at.main),
         tau_int=tau_int,
         variance=np.maximum(variance, 0.0),
         octave=problem.octave + at.shift,
@@ -244,7 +246,7 @@ def _factorise(sums: _Sums, problem: Problem) -> _Factors:
     main = 1 / on_main.main
     shift_on_main, companion_on_main = on_main.shift * main, on_main.companion * main
     known = np.maximum(on_shift.shift - shift_on_main * on_main.shift, 0.0)
-    shift = 1 / (known + 1 / (problem.stray * problem.stray))
+    shift = 1 / (known + 1 / (problem.octave_prior * problem.octave_prior))
     cross = on_shift.companion - shift_on_main * on_main.companion
     least = where(problem.companion == Shape.NOTHING, np.inf, _ROUNDING * on_companion)
     beside = np.maximum(on_companion - companion_on_main * on_main.companion, least)

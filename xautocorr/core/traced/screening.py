@@ -13,10 +13,8 @@ from xautocorr.core.compiled import Floats, compiled
 from xautocorr.core.fit.candidates import (
     ALTERNATING,
     FAMILY,
-    FINE_PAIR,
     FIRST,
     OCTAVE,
-    PAIR,
     PENALTY,
     PLATEAU,
     WHITE,
@@ -25,9 +23,8 @@ from xautocorr.core.traced import scoring
 from xautocorr.core.traced.tracing import LANES, Array, Value, row_of, traced, where
 
 # The limits of a series: its rows, and the levels that a candidate may start from; the
-# last octave, the first that is rare and the first too noisy for fine gaps; and whether
-# its curve starts to rise.
-N_ROWS, N_FIRST, LAST, RARE, COARSE, RISES = range(6)
+# last octave and the first that is rare; and whether its curve starts to rise.
+N_ROWS, N_FIRST, LAST, RARE, RISES = range(5)
 
 # The fields of `trials.Trials`.
 _N_FIELDS = 11
@@ -41,10 +38,15 @@ Rates = Sequence[Any]
 
 
 def data_score(
-    deviance: Any, sharpness: Any, doubt: Any, rarity: Any, rates: Rates
+    deviance: Any, information_gain: Any, weight_error: Any, rarity: Any, rates: Rates
 ) -> Any:
     """The part of a score that depends on the data."""
-    return deviance + rates[0] * sharpness + rates[1] * doubt + rates[2] * rarity
+    return (
+        deviance
+        + rates[0] * information_gain
+        + rates[1] * weight_error
+        + rates[2] * rarity
+    )
 
 
 @compiled
@@ -59,22 +61,21 @@ def run_each(
     room: Floats,
 ) -> tuple[int, int]:
     """Go on until the room is full. Return the series done, and the trials written."""
-    hopeless, per_rare_octave = numbers[0], numbers[4]
+    cutoff, per_rare_octave = numbers[0], numbers[4]
     n_listed, n_room, count = len(listed), room.size // _N_FIELDS, 0
     slots = row_of(work, 0)
     while done < len(rows) and count + n_listed <= n_room:
         limit, best, n = row_of(limits, done), np.inf, 0
         for index in range(n_listed):
             candidate = row_of(listed, index)
-            allowed = best + hopeless - candidate[PENALTY]
+            allowed = best + cutoff - candidate[PENALTY]
             family, octave = candidate[FAMILY], candidate[OCTAVE]
-            # The others do not suit the chain, or would be hopeless anyway.
+            # The others do not suit the chain, or would lie beyond the cutoff anyway.
             too_rare = per_rare_octave * (octave - 1 - limit[RARE]) > allowed
             if (family == WHITE) | (
                 (candidate[FIRST] < limit[N_FIRST])
                 & (octave <= limit[LAST])
                 & ((family != ALTERNATING) | (limit[RISES] == 0))
-                & (family != (PAIR if octave < limit[COARSE] else FINE_PAIR))
                 & ((family <= PLATEAU) | ~too_rare)
             ):
                 for field in range(PENALTY + 1):
@@ -85,7 +86,7 @@ def run_each(
                 _fit_lanes(rows, done, table, limit, numbers, slots)
                 for lane in range(n):
                     penalty = slots[PENALTY * LANES + lane]
-                    if slots[_NEEDED * LANES + lane] < best + hopeless - penalty:
+                    if slots[_NEEDED * LANES + lane] < best + cutoff - penalty:
                         score = slots[_SCORE * LANES + lane] + penalty
                         best = score if score < best else best
                         for field in range(_N_FIELDS):
@@ -107,12 +108,14 @@ def _fit_lanes(
     """Fit the candidates in `work` to a series, and write the outcome below them."""
     candidate = [work.load(field * LANES) for field in range(PENALTY)]
     own = Array(rows.row(series), (limit[N_ROWS].whole(), rows.shape[2]))
-    _, stray, *rates = (numbers.data[k] for k in range(5))
+    _, octave_prior, *rates = (numbers.data[k] for k in range(5))
     models = work.at(MODELS * LANES)
-    fit = scoring.fit(scoring.Problem(own, table, models, stray, *candidate[:FAMILY]))
-    family, doubt = candidate[FAMILY], np.log(1 + fit.doubt)
+    fit = scoring.fit(
+        scoring.Problem(own, table, models, octave_prior, *candidate[:FAMILY])
+    )
+    family, weight_error = candidate[FAMILY], np.log(1 + fit.weight_error)
     rarity = where(family > PLATEAU, np.maximum(fit.octave - limit[RARE], 0.0), 0.0)
-    terms = fit.deviance, fit.sharpness, doubt, rarity
+    terms = fit.deviance, fit.information_gain, weight_error, rarity
     score = data_score(*terms, rates)
     trial = series, family, candidate[FIRST], candidate[OCTAVE], *terms, *fit[-3:]
     needed = np.maximum(np.maximum(fit.least, fit.deviance), score)
