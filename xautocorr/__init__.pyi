@@ -1,5 +1,6 @@
 from . import models as models
 from .analysis.averages import binning as binning
+from .analysis.averages import modes as modes
 from .analysis.averages import spectrum as spectrum
 from .analysis.averages import summary as summary
 from .analysis.averages import tau_int as tau_int
@@ -8,7 +9,6 @@ from .analysis.equilibration import burn_in as burn_in
 from .analysis.jointly import slowest_combination as slowest_combination
 from .analysis.quantiles import quantile as quantile
 from .analysis.quantiles import rank_diagnostics as rank_diagnostics
-from .analysis.separate_modes import modes as modes
 from .analysis.thinning import thin as thin
 from .core.status import Status as Status
 from .derived.bins import bin_averages as bin_averages

@@ -6,21 +6,30 @@ import sys
 import types
 from typing import Any
 
-# The modules that the pickles of release 0.1.0 name: where each is now, and what a
-# pickle may ask of it. Those of a lazy state also name the tasks of its graph.
+# Where the modules are now that the pickles of earlier releases name. Those of a lazy
+# state also name the tasks of its graph.
 MOVED = {
-    "xautocorr.labels.accumulator": ("storage.accumulator", ["Accumulator"]),
-    "xautocorr.labels.state": ("storage.state", ["State"]),
-    "xautocorr.labels.foreign": ("storage.binning_table", ["BinningTable"]),
-    "xautocorr.labels.containers": ("inputs.containers", ["Key"]),
-    "xautocorr.labels.meta": ("inputs.chain_labels", ["Meta"]),
-    "xautocorr.labels.pieces": (
-        "storage.pieces",
-        ["Piece", "_count_discarded", "_join", "_pad"],
-    ),
-    "xautocorr.labels.resume": ("storage.resume", ["_extend"]),
-    "xautocorr.graph.states": ("engine.state_blocks", ["Binning"]),
-    "xautocorr.graph.segments": ("engine.segment_blocks", ["Moments", "_cuts"]),
+    # Release 0.1.0.
+    "labels.accumulator": "storage.accumulator",
+    "labels.state": "storage.state",
+    "labels.foreign": "storage.binning_table",
+    "labels.containers": "inputs.containers",
+    "labels.meta": "inputs.chain_labels",
+    "labels.pieces": "storage.pieces",
+    "labels.resume": "storage.resume",
+    "graph.states": "storage.old_tasks",
+    "graph.segments": "storage.old_tasks",
+    # Both that and 0.2.0.
+    "graph.reduction": "storage.old_tasks",
+    "graph.rereading": "engine.rereading",
+    # Release 0.2.0.
+    "labels.states.binning_table": "storage.binning_table",
+    "labels.states.pieces": "storage.pieces",
+    "labels.states.resume": "storage.resume",
+    "labels.states.read_back": "storage.read_back",
+    "labels.inputs.chain_labels": "inputs.chain_labels",
+    "graph.state_blocks": "storage.old_tasks",
+    "graph.segment_blocks": "storage.old_tasks",
 }
 
 
@@ -34,12 +43,12 @@ def blank(public: str | type) -> Any:
 
 def register() -> None:
     """Let the old modules be imported. Each loads its successor on first use."""
-    for old, (new, names) in MOVED.items():
-        module = sys.modules[old] = types.ModuleType(old)
-        vars(module)["__getattr__"] = functools.partial(_moved, new, names)
+    for old, new in MOVED.items():
+        module = sys.modules[f"xautocorr.{old}"] = types.ModuleType(f"xautocorr.{old}")
+        vars(module)["__getattr__"] = functools.partial(_moved, new)
 
 
-def _moved(module: str, names: list[str], name: str) -> Any:
-    if name not in names:
+def _moved(module: str, name: str) -> Any:
+    if name.startswith("__"):  # Tools ask every module for such names.
         raise AttributeError(name)
     return getattr(importlib.import_module(f"xautocorr.{module}"), name)

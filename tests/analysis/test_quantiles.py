@@ -10,7 +10,7 @@ from scipy import special, stats
 import xautocorr
 from tests.support import approx, ar, archive, assert_same, flags
 from xautocorr import AutocorrWarning, Status
-from xautocorr.engine import pool_tiles
+from xautocorr.engine import pools
 
 LEVELS = [0.025, 0.5, 0.975]
 SHORT, LONG = 3000, 40_000  # Sorted whole, and cut into cells.
@@ -176,7 +176,7 @@ def test_thin_blocks_of_many_series():
 def test_an_archive_is_read_at_most_three_times(
     tmp_path, monkeypatch, length, n_reads, chunks
 ):
-    monkeypatch.setattr(pool_tiles, "_TILE", 2**14)
+    monkeypatch.setattr(pools, "_TILE", 2**14)
     x = ar(0.5, length, 2).T
     stored = {"step": length // 3, "replica": 1}
     run, reads = archive(tmp_path, x.to_dataset(name="x"), stored, chunks=chunks)

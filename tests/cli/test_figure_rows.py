@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 from tests.support import ar
-from xautocorr.analysis.separate_modes import spectrum_and_modes
+from xautocorr.analysis.averages import spectrum_and_modes
 from xautocorr.cli.figure_rows import overview
 from xautocorr.cli.jobs import Job
 from xautocorr.readers.runs import Run

@@ -87,7 +87,7 @@ def test_the_fit_is_spread_though_the_series_share_a_chunk(client):
     chains = xr.DataArray(rng.random((16_000, 512), chunks=-1), dims=("site", "step"))
     with get_task_stream(client) as stream:
         result = chains.autocorr.summary("step").compute(scheduler=client)
-    fits = [task for task in stream.data if "analyse_block" in str(task["key"])]
+    fits = [task for task in stream.data if "series" in str(task["key"])]
     assert len({task["worker"] for task in fits}) == 2
     assert result.tau_int.median() == approx(1, abs=0.1)
 

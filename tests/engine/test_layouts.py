@@ -8,10 +8,11 @@ import dask
 import dask.array as da
 import pytest
 import xarray as xr
+from dask.callbacks import Callback
+from dask.sizeof import sizeof
 
 from tests.support import ar, assert_same
 from xautocorr.core.states.layout import width
-from xautocorr.engine.state_blocks import Binning
 
 
 @pytest.mark.parametrize(
@@ -32,10 +33,14 @@ def test_any_layout_gives_the_same(tmp_path, n_steps, n_series, options, encodin
     assert_same(stored.autocorr.summary("step"), chains.autocorr.summary("step"))
 
 
-def test_a_snapshot_stands_in_for_its_larger_state():
-    block = ar(0.5, 1, 1000).values
-    part = Binning(0, (1, width(10**6))).chunk(block, 5, None)
-    assert dask.sizeof.sizeof(part) < 1.2 * block.nbytes
+@pytest.mark.parametrize("weighted", [False, True])
+def test_snapshots_stand_in_for_their_larger_states(weighted):
+    x = ar(0.5, 64, 1000).chunk(step=1)
+    sizes = []
+    with Callback(posttask=lambda _, result, *rest: sizes.append(sizeof(result))):
+        x.autocorr.tau_int("step", weights=weighted and x**2).compute()
+    # Each of the 64 chunks would give a state of at least this size.
+    assert sum(size > 1000 * 8 * width(1) for size in sizes) < 20
 
 
 def test_the_graph_has_little_more_than_a_task_for_each_chunk():

@@ -6,7 +6,7 @@ import xarray as xr
 import xautocorr
 from tests.support import ar, assert_same
 from xautocorr import AutocorrWarning
-from xautocorr.results.report import OSCILLATION
+from xautocorr.core.variables import OSCILLATOR
 
 X = ar(0.5, 4000, 2).rename("x")
 
@@ -28,7 +28,7 @@ def labelled(name, kind):
         ("tau_int_lower", lambda x: x.autocorr.summary("step")),
         ("tau_int_upper", lambda x: x.autocorr.summary("step", weights=1 + x**2)),
         ("tau_int_upper", lambda x: x.autocorr.state("step").summary()),
-        *((name, lambda x: x.autocorr.spectrum("step")) for name in OSCILLATION),
+        *((v.name, lambda x: x.autocorr.spectrum("step")) for v in OSCILLATOR),
     ],
 )
 def test_only_the_clashing_result_is_left_out(name, call, kind):

@@ -1,5 +1,6 @@
 import pickle
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -145,3 +146,31 @@ def test_a_discard_that_outlasts_its_piece_gets_a_warning():
     for go_on in (Accumulator, lambda s: s.merge(x[50:].autocorr.state())):
         with pytest.warns(AutocorrWarning, match="discard=100 left nothing"):
             go_on(early)
+
+
+@pytest.mark.parametrize("shape", [(), (3,)])
+def test_threads_lose_no_sample(shape):
+    accumulator, n = Accumulator(), 2000 if shape else 250_000
+
+    def feed(value):
+        for k in range(n):
+            accumulator.add(np.full(shape, value) if shape else value)
+            if k % 50_000 == 0:
+                accumulator.extend(np.full((2, *shape), value))
+                pickle.dumps(accumulator)
+
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(feed, [1.0, 2.0, 3.0, 4.0]))
+    result = accumulator.state().summary()
+    assert (result.n_samples == 4 * (n + 2 * len(range(0, n, 50_000)))).all()
+    np.testing.assert_allclose(result.average, 2.5, rtol=1e-12)
+
+
+def test_declared_weights_are_refused_and_a_declared_period_reported():
+    x = ar(0.5, 100)
+    with pytest.raises(ValueError, match=r"weights 'w'.*drop_vars"):
+        Accumulator().extend(
+            x.assign_coords(w=x.assign_attrs(xautocorr_role="weights"))
+        )
+    with pytest.warns(AutocorrWarning, match="has the attribute period"):
+        Accumulator().extend(x.assign_attrs(period=3.0))

@@ -1,15 +1,16 @@
 """The analysis of averages, as typed functions. The accessor has each as a method."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any, Unpack, overload
 
 import numpy as np
 import xarray as xr
 
-from xautocorr.analysis.jointly import Joint, JointOptions, joint_results
-from xautocorr.analysis.reporting import results_of
-from xautocorr.inputs.arguments import Chains, Options, select
-from xautocorr.inputs.chain_labels import Dims, Discard
+from xautocorr.analysis.jointly import Joint, joint_results
+from xautocorr.core import variables
+from xautocorr.core.records import Method
+from xautocorr.engine.mapping import field
 from xautocorr.inputs.containers import (
     Data,
     Key,
@@ -18,29 +19,47 @@ from xautocorr.inputs.containers import (
     gather_arrays,
     gather_datasets,
 )
-from xautocorr.inputs.weighting import AverageOptions, Period, Weights
-from xautocorr.results.descriptions import shared_attrs
-from xautocorr.results.report import BINNING, SUMMARY, Method, Report
+from xautocorr.inputs.options import Options, takes_options
+from xautocorr.inputs.selection import Selection, select
+from xautocorr.inputs.warning import option, warn
+from xautocorr.results.advice import after, warn_if_flagged
+from xautocorr.results.labelling import (
+    as_array,
+    publish,
+)
+from xautocorr.results.report import (
+    BINNING,
+    MODES,
+    MODES_IN_A_SPECTRUM,
+    SUMMARY,
+    Report,
+    spectrum_report,
+)
 
 
 @overload
 def summary(
-    data: xr.DataArray, dim: Hashable = ..., **options: Unpack[JointOptions]
+    data: xr.DataArray,
+    dim: Hashable = ...,
+    *,
+    joint: Joint = ...,
+    **options: Unpack[Options],
 ) -> xr.Dataset: ...
 @overload
 def summary(
-    data: Several, dim: Hashable = ..., **options: Unpack[JointOptions]
+    data: Several,
+    dim: Hashable = ...,
+    *,
+    joint: Joint = ...,
+    **options: Unpack[Options],
 ) -> xr.DataTree: ...
+@takes_options
 def summary(
     data: Data,
     dim: Hashable = None,
     *,
-    replica_dim: Dims = None,
-    discard: Discard = 0,
-    skipna: bool = True,
-    weights: Weights = None,
-    period: Period = None,
     joint: Joint = False,
+    **options: Unpack[Options],
 ) -> Any:
     """The average of each series, with an error bar that counts autocorrelation.
 
@@ -63,7 +82,8 @@ def summary(
         the coordinate whose attribute `xautocorr_role` is "weights"; False ignores it.
     period
         For angles: their period, or a mapping of variables to theirs. `average` is then
-        the circular mean.
+        the circular mean. The attribute `period` is never applied, but gets a warning
+        unless this names its variable or is False.
     joint
         Let the observables of one chain show each other's slow modes: True for the
         variables of a Dataset, or the dimension that they lie along. It takes neither
@@ -83,8 +103,10 @@ def summary(
     >>> round(float(result.tau_int)), int(result.status)
     (19, 0)
     """
-    kind, chains = select(data, dim, replica_dim, discard, skipna, takes_weights=True)
-    return gather_datasets(kind, _summaries(data, chains, weights, period, joint))
+    if _is_given(joint):
+        selection = select(data, dim, options, option("joint"))
+        return gather_datasets(selection.kind, joint_results(selection, joint)[0])
+    return _reported(SUMMARY, _select(data, dim, options))
 
 
 @overload
@@ -95,13 +117,11 @@ def binning(
 def binning(
     data: Several, dim: Hashable = ..., **options: Unpack[Options]
 ) -> xr.DataTree: ...
+@takes_options
 def binning(
     data: Data,
     dim: Hashable = None,
-    *,
-    replica_dim: Dims = None,
-    discard: Discard = 0,
-    skipna: bool = True,
+    **options: Unpack[Options],
 ) -> Any:
     """The logarithmic binning analysis, with no fit. Arguments are as in `summary`.
 
@@ -116,8 +136,7 @@ def binning(
     >>> xr.DataArray([1, 3, 5, 7]).autocorr.binning().bin_variance.values.round(2)
     array([6.67, 8.  ])
     """
-    kind, chains = select(data, dim, replica_dim, discard, skipna)
-    return gather_datasets(kind, results_of(BINNING, data, chains, False, None))
+    return _reported(BINNING, _select(data, dim, options))
 
 
 @overload
@@ -128,7 +147,7 @@ def spectrum(
     *,
     ratio: float | None = ...,
     min_bins: int | None = ...,
-    **options: Unpack[AverageOptions],
+    **options: Unpack[Options],
 ) -> xr.Dataset: ...
 @overload
 def spectrum(
@@ -138,8 +157,9 @@ def spectrum(
     *,
     ratio: float | None = ...,
     min_bins: int | None = ...,
-    **options: Unpack[AverageOptions],
+    **options: Unpack[Options],
 ) -> xr.DataTree: ...
+@takes_options
 def spectrum(
     data: Data,
     dim: Hashable = None,
@@ -147,11 +167,7 @@ def spectrum(
     *,
     ratio: float | None = None,
     min_bins: int | None = None,
-    replica_dim: Dims = None,
-    discard: Discard = 0,
-    skipna: bool = True,
-    weights: Weights = None,
-    period: Period = None,
+    **options: Unpack[Options],
 ) -> Any:
     """The spectrum of autocorrelation times. Other arguments are those of `summary`.
 
@@ -177,21 +193,52 @@ def spectrum(
     >>> round(float(chain.autocorr.spectrum("step").tau_dominant))
     8
     """
-    report = Report(method=method, ratio=ratio, min_bins=min_bins)
-    kind, chains = select(data, dim, replica_dim, discard, skipna, takes_weights=True)
-    return gather_datasets(kind, results_of(report, data, chains, weights, period))
+    return _reported(
+        spectrum_report(method, ratio, min_bins), _select(data, dim, options)
+    )
 
 
+@overload
+def modes(
+    data: xr.DataArray, dim: Hashable = ..., **options: Unpack[Options]
+) -> xr.Dataset: ...
+@overload
+def modes(
+    data: Several, dim: Hashable = ..., **options: Unpack[Options]
+) -> xr.DataTree: ...
+@takes_options
+def modes(
+    data: Data,
+    dim: Hashable = None,
+    **options: Unpack[Options],
+) -> Any:
+    """The fewest modes that the data demands. Arguments are those of `summary`.
+
+    Returns
+    -------
+    xarray.Dataset or xarray.DataTree
+        Over `mode`, slowest first and padded with NaN: `timescale`, `weight` and
+        `frequency` (in cycles a sample), each with the `_lower` and `_upper` limit of a
+        95% interval. And `n_modes`, `weight_white`, `effective` and `status`. Where
+        `effective` is true the spectrum may be continuous, and the modes only stand in
+        for it.
+
+    Examples
+    --------
+    >>> found = xautocorr.models.var1(4_000_000, seed=0).autocorr.modes("step")
+    >>> int(found.n_modes), found.timescale.values.round()
+    (2, array([66., 10., nan, nan]))
+    """
+    return _reported(MODES, _select(data, dim, options))
+
+
+@takes_options
 def tau_int(
     data: Same,
     dim: Hashable = None,
     *,
-    replica_dim: Dims = None,
-    discard: Discard = 0,
-    skipna: bool = True,
-    weights: Weights = None,
-    period: Period = None,
     joint: Joint = False,
+    **options: Unpack[Options],
 ) -> Same:
     """The integrated autocorrelation time 1 + 2 Σρ, in samples, as in `summary`.
 
@@ -200,22 +247,54 @@ def tau_int(
     >>> round(float(xautocorr.models.ar1(0.5, 1_000_000, seed=0).autocorr.tau_int()), 1)
     3.0
     """
-    kind, chains = select(data, dim, replica_dim, discard, skipna, takes_weights=True)
+    if _is_given(joint):
+        selection = select(data, dim, options, option("joint"))
+        joined = joint_results(selection, joint)[0]
+        columns: dict[Key, Any] = {
+            k: {"tau_int": r["tau_int"].data} for k, r in joined.items()
+        }
+    else:
+        selection = _select(data, dim, options)
+        columns = {k: SUMMARY.of_chains(c).columns for k, c in selection.chains.items()}
+        statuses = (field(own, "status") for own in columns.values())
+        warn_if_flagged(statuses, selection.is_weighted, after(selection.first.discard))
     arrays = {
-        key: result["tau_int"].assign_attrs(shared_attrs(chains[key].meta))
-        for key, result in _summaries(data, chains, weights, period, joint).items()
+        key: as_array(chains.meta, variables.TAU_INT, columns[key])
+        for key, chains in selection.chains.items()
     }
-    result: Same = gather_arrays(kind, arrays)
+    result: Same = gather_arrays(selection.kind, arrays)
     return result
 
 
-def _summaries(
+def spectrum_and_modes(
     data: Data,
-    chains: dict[Key, Chains],
-    weights: Weights,
-    period: Period,
-    joint: Joint,
-) -> dict[Key, xr.Dataset]:
-    if joint is None or joint is False or joint is np.False_:
-        return results_of(SUMMARY, data, chains, weights, period)
-    return joint_results(data, chains, joint, weights, period)[0]
+    dim: Hashable = None,
+    method: Method = "likelihood",
+    **options: Unpack[Options],
+) -> Any:
+    """What a plot draws, from one pass. The paper's fit goes without modes."""
+    report, selection = spectrum_report(method), _select(data, dim, options)
+    names = {name for v in MODES_IN_A_SPECTRUM for name in (v.name, *v.axes)}
+    clashing = {
+        n for n in names for c in selection.chains.values() if n in c.meta.labels
+    }
+    if clashing and method != "gls":
+        warn(f"the data has a label named {min(clashing)}; rename it to see the modes")
+    elif method != "gls":
+        request = replace(report.request, modes=True)
+        report = Report(request, report.shown + MODES_IN_A_SPECTRUM)
+    return _reported(report, selection)
+
+
+def _select(data: Data, dim: Hashable, options: Options) -> Selection:
+    return select(data, dim, options, "the fit", ["weights", "period"])
+
+
+def _reported(report: Report, selection: Selection) -> Any:
+    chains, bridged = selection.chains, selection.is_weighted
+    results = publish(report.shown, chains, report.of_chains, bridged)
+    return gather_datasets(selection.kind, results)
+
+
+def _is_given(joint: Joint) -> bool:
+    return not (joint is None or joint is False or joint is np.False_)

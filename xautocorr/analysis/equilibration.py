@@ -1,23 +1,24 @@
 """The burn-in of each chain."""
 
 from collections.abc import Hashable
+from dataclasses import replace
+from typing import Unpack
 
-import xarray as xr
-
+from xautocorr.core import variables
 from xautocorr.inputs import cuts
-from xautocorr.inputs.arguments import select
-from xautocorr.inputs.chain_labels import Dims, Discard
 from xautocorr.inputs.containers import Same, gather_arrays
-from xautocorr.results.descriptions import describe, shared_attrs
+from xautocorr.inputs.options import Options, takes_options
+from xautocorr.inputs.selection import select
+from xautocorr.results.labelling import (
+    as_array,
+)
 
 
+@takes_options
 def burn_in(
     data: Same,
     dim: Hashable = None,
-    *,
-    replica_dim: Dims = None,
-    discard: Discard = 0,
-    skipna: bool = True,
+    **options: Unpack[Options],
 ) -> Same:
     """Samples to drop from the start of each chain: none, if it shows no transient.
 
@@ -33,16 +34,14 @@ def burn_in(
     >>> 20 <= int(chain.autocorr.burn_in()) < 30
     True
     """
-    kind, chains = select(data, dim, replica_dim, discard, skipna)
+    selection = select(data, dim, options, "burn_in", ["weights", "period"])
     arrays = {
-        key: xr.DataArray(
-            cuts.cuts_of(chain) + chain.meta.skipped,
-            chain.meta.coords.coords,
-            chain.meta.dims,
-            "burn_in",
-            describe("burn_in") | shared_attrs(chain.meta),
+        key: as_array(
+            replace(chains.meta, pooled=()),
+            variables.BURN_IN,
+            {"burn_in": cuts.cuts_of(chains) + chains.meta.skipped},
         )
-        for key, chain in chains.items()
+        for key, chains in selection.chains.items()
     }
-    result: Same = gather_arrays(kind, arrays)
+    result: Same = gather_arrays(selection.kind, arrays)
     return result

@@ -1,39 +1,48 @@
 """The analysis of several observables of one chain together."""
 
 import collections
+import functools
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeAlias, Unpack, overload
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from xautocorr.analysis.shared_cut import shared_cut
+from xautocorr.core import variables
+from xautocorr.core.compiled import Floats
 from xautocorr.core.joint import joint_records
 from xautocorr.core.joint.joint_records import MAX_OBSERVABLES, OWN_STATUS, UNFIT
-from xautocorr.core.states import layout as st
+from xautocorr.core.records import Records, Request
 from xautocorr.core.status import Status
-from xautocorr.engine import cross_blocks
-from xautocorr.engine.rereading import read_again
-from xautocorr.engine.source import Array, steps
-from xautocorr.inputs.arguments import Chains, Options, select, source_of
-from xautocorr.inputs.chain_labels import Dims, Discard, Meta, clashing
+from xautocorr.engine.blocks import Samples
+from xautocorr.engine.mapping import Axes, field, map_series
+from xautocorr.engine.reducers import Binning, Crossing
+from xautocorr.engine.reduction import reduce_steps
+from xautocorr.engine.source import Array, stacked, steps
+from xautocorr.inputs.arrays import of_one_kind, source_of
+from xautocorr.inputs.chain_labels import Meta, as_tuple
 from xautocorr.inputs.containers import Data, Key, Kind, gather_nodes, split
+from xautocorr.inputs.options import Options, takes_options
+from xautocorr.inputs.selection import Chains, Selection, select, step_dim
 from xautocorr.inputs.warning import option, warn
-from xautocorr.inputs.weighting import (
-    AverageOptions,
-    Period,
-    Weights,
-    periods,
-    with_weights,
-)
 from xautocorr.results.advice import GAPPED, after, warn_if_flagged
-from xautocorr.results.descriptions import describe, shared_attrs
-from xautocorr.results.report import SUMMARY
+from xautocorr.results.labelling import (
+    Found,
+    as_dataset,
+    check_free,
+    check_labels,
+    shared_attrs,
+)
+from xautocorr.results.report import sized
 
 Joint: TypeAlias = bool | Hashable
 _OBSERVABLE = "_xautocorr_observable"
+# Chains in one task of the fit.
+_BATCH = 4
 _GAPS = {GAPPED: "drop the missing steps, as with dropna, and if it stays, run longer"}
 _MISSES = (
     "other samples missing than in the rest, or too few; mask the same steps in all"
@@ -41,11 +50,8 @@ _MISSES = (
 # Flags that are reported anyway, and say why a series was left out.
 _EMPTY = Status.CONSTANT | Status.NO_DATA | Status.NON_FINITE
 
-
-class JointOptions(AverageOptions, total=False):
-    """The keywords of `summary`."""
-
-    joint: Joint
+_SUMMARY = variables.SUMMARY + variables.JOINT
+_COMBINATION = variables.OF_OBSERVABLES + variables.OF_THE_COMBINATION
 
 
 class _Group(NamedTuple):
@@ -54,6 +60,10 @@ class _Group(NamedTuple):
     chains: dict[Key, Chains]
     series: tuple[Hashable, ...]
     """The dimensions that are mapped over. A variable's others list observables."""
+
+    @property
+    def first(self) -> Meta:
+        return next(iter(self.chains.values())).meta
 
     def own(self, key: Key) -> dict[Hashable, int]:
         meta = self.chains[key].meta
@@ -64,8 +74,8 @@ class _Group(NamedTuple):
     ) -> dict[Key, xr.Variable]:
         """Each variable's part of an array (*series, *pooled, observable)."""
         parts, at = {}, 0
-        for key, (_, meta, _) in self.chains.items():
-            own = self.own(key)
+        for key, chains in self.chains.items():
+            own, meta = self.own(key), chains.meta
             stop = at + math.prod(own.values())
             some = array[..., at:stop].reshape((*array.shape[:-1], *own.values()))
             part = xr.Variable((*self.series, *pooled, *own), some)
@@ -74,55 +84,27 @@ class _Group(NamedTuple):
 
 
 def joint_results(
-    data: Data,
-    chains: Mapping[Key, Chains],
-    joint: Joint,
-    weights: Weights,
-    period: Period,
+    selection: Selection, joint: Joint
 ) -> tuple[dict[Key, xr.Dataset], dict[Key, xr.Variable]]:
     """The joint `summary` of each variable, and the cuts of its chains if automatic."""
-    if any(v.weights is not None for v in with_weights(data, chains, weights).values()):
-        raise ValueError(
-            f"{option('joint')} cannot honour weights; analyse the variables without "
-            f"it, or leave declared weights out with {option('weights', False)}"
-        )
-    if any(periods(data, list(chains), period).values()):
-        raise ValueError(
-            f"{option('joint')} cannot honour {option('period')}; analyse the cosine "
-            "and the sine of each angle in its place"
-        )
-    discard = next(iter(chains.values())).meta.discard
-    for key, chain in chains.items():
-        SUMMARY.check(key, chain.meta)
-        chain.meta.check_free(["left_out", *["sets_cut"] * (discard == "auto")], key)
+    for key, chains in selection.chains.items():
+        check_labels(key, chains.meta, _SUMMARY)
     between = None if isinstance(joint, bool | np.bool_) else joint
     results = {}
     cuts: dict[Key, xr.Variable] = {}
-    for group in _groups(data, chains, between, "joint"):
-        columns, begin = _analyse(data, group, combined=False)
-        each = {name: group.split(column) for name, column in columns.items()}
-        for key, (_, meta, _) in group.chains.items():
-            results[key] = _summary(key, meta, {k: x[key] for k, x in each.items()})
+    for group in _groups(selection, between, "joint"):
+        records, begin = _analyse(selection, group, combined=False)
+        for key, own in group.split(records).items():
+            meta = group.chains[key].meta
+            results[key] = as_dataset(key, meta, _SUMMARY, Found(own.data))
         if begin is not None:
-            cuts |= group.split(begin, next(iter(group.chains.values())).meta.pooled)
+            cuts |= group.split(begin, group.first.pooled)
     statuses = (result["status"] for result in results.values())
-    warn_if_flagged(statuses, cures=after(discard) | _GAPS)
+    warn_if_flagged(statuses, cures=after(selection.first.discard) | _GAPS)
     warn_if_left_out(
         {key.path: (r["left_out"], r["status"]) for key, r in results.items()}
     )
-    return {key: results[key] for key in chains}, cuts
-
-
-def _summary(key: Key, meta: Meta, columns: dict[str, xr.Variable]) -> xr.Dataset:
-    skipped = meta.skipped * math.prod(meta.sizes[d] for d in meta.pooled)
-    columns["n_discarded"] = columns["n_discarded"] + skipped
-    for name in clashing(columns, meta.labels, key):
-        del columns[name]
-    variables = {
-        name: (column.dims, column.data, describe(name, meta.attrs.get("units")))
-        for name, column in columns.items()
-    }
-    return xr.Dataset(variables, meta.series_coords.coords, shared_attrs(meta, key))
+    return {key: results[key] for key in selection.chains}, cuts
 
 
 @overload
@@ -141,14 +123,13 @@ def slowest_combination(
     between: Hashable = ...,
     **options: Unpack[Options],
 ) -> xr.DataTree: ...
+@takes_options
 def slowest_combination(
     data: Data,
     dim: Hashable = None,
     *,
     between: Hashable = None,
-    replica_dim: Dims = None,
-    discard: Discard = 0,
-    skipna: bool = True,
+    **options: Unpack[Options],
 ) -> Any:
     """The linear combination of observables with the longest autocorrelation.
 
@@ -176,40 +157,36 @@ def slowest_combination(
     array([ 10., -10.])
     """
     if dim is None and between is not None and isinstance(data, xr.DataArray):
-        replicas = select(data, between, replica_dim, 0, skipna)[1]
-        others = next(iter(replicas.values())).meta.series_dims
-        dim = others[0] if len(others) == 1 else None
-    kind, chains = select(data, dim, replica_dim, discard, skipna)
+        others = (*as_tuple(options.get("replica_dim")), between)
+        dim = step_dim(split(data)[1], None, others)
+    selection = select(data, dim, options, "slowest_combination")
+    kind = selection.kind
     if kind != "DataArray" and between not in (None, "variable"):
         raise ValueError(
             f"the observables of a {kind} are its variables; for between={between!r}, "
             "select one of them"
         )
     along = between if kind == "DataArray" else None
-    groups = _groups(data, chains, along, "between")
+    groups = _groups(selection, along, "between")
     for group in groups:
         _check_alike(kind, group)
-    results = {
-        next(iter(group.chains)).node: _combination(data, group, along)
-        for group in groups
-    }
+    results, left_out = {}, {}
+    for group in groups:
+        records = _analyse(selection, group, combined=True)[0]
+        results[next(iter(group.chains)).node] = _combination(group, along, records)
+        for key, own in group.split(records).items():
+            fields = (field(own.data, name) for name in ("left_out", OWN_STATUS.field))
+            left_out[key.path] = tuple(map(xr.DataArray, fields))
     statuses = (result["status"] for result in results.values())
-    warn_if_flagged(statuses, cures=after(discard) | _GAPS)
-    left_out = {}
-    for key in chains:
-        own = results[key.node].sel(
-            {} if kind == "DataArray" else {"variable": key.name}
-        )
-        left_out[key.path] = own["left_out"], own[OWN_STATUS]
+    warn_if_flagged(statuses, cures=after(selection.first.discard) | _GAPS)
     warn_if_left_out(left_out)
-    return gather_nodes(kind, {k: r.drop_vars(OWN_STATUS) for k, r in results.items()})
+    return gather_nodes(kind, results)
 
 
 def _check_alike(kind: Kind, group: _Group) -> None:
-    request = SUMMARY.request(Meta({}, xr.Dataset()), 0, (1, st.width(0)))
-    names = joint_records.combination_dtype(request).names or ()
     for key, chain in group.chains.items():
-        chain.meta.check_free([*names, *["variable"] * (kind != "DataArray")], key)
+        check_labels(key, chain.meta, _COMBINATION)
+        check_free(key, chain.meta, ["variable"] * (kind != "DataArray"))
         if kind != "DataArray" and group.own(key):
             raise ValueError(
                 f"{key} has the dimensions {tuple(group.own(key))}, which other "
@@ -217,36 +194,36 @@ def _check_alike(kind: Kind, group: _Group) -> None:
             )
 
 
-def _combination(data: Data, group: _Group, between: Hashable) -> xr.Dataset:
-    metas = [chain.meta for chain in group.chains.values()]
-    coords = metas[0].series_coords
+def _combination(group: _Group, between: Hashable, records: Array) -> xr.Dataset:
+    """Every observable's record has the results of the combination too."""
+    coords, key = group.first.series_coords, Key("/", None)
     if between is None:
         between = "variable"
         coords = coords.assign_coords(variable=[key.name for key in group.chains])
-    variables = {}
-    for name, column in _analyse(data, group, combined=True)[0].items():
-        attrs = {} if name == OWN_STATUS else describe(name)
-        variable = xr.Variable((*group.series, between), column, attrs)
-        each = name in ("coefficient", "correlation", "left_out", OWN_STATUS)
-        variables[name] = variable if each else variable[..., 0]
-    return xr.Dataset(variables, coords.coords, shared_attrs(metas[0]))
+    sizes = dict(zip((*group.series, between), records.shape, strict=True))
+    each = Meta(sizes, coords, shared_attrs(group.first))
+    own = as_dataset(key, each, variables.OF_OBSERVABLES, Found(records))
+    whole = replace(each, pooled=(between,))
+    shared = as_dataset(
+        key, whole, variables.OF_THE_COMBINATION, Found(records[..., 0])
+    )
+    return own.assign({name: x.variable for name, x in shared.items()})
 
 
-def _groups(
-    data: Data, chains: Mapping[Key, Chains], between: Hashable, keyword: str
-) -> list[_Group]:
+def _groups(selection: Selection, between: Hashable, keyword: str) -> list[_Group]:
     """Each variable along `between`; or without it, the variables of each node."""
+    chains, is_array = selection.chains, selection.kind == "DataArray"
     is_flag = option(keyword) == "--joint"
     flag, every = ("--joint-dim", "--joint") if is_flag else (f"{keyword}=", "True")
-    if between is None and isinstance(data, xr.DataArray):
-        choices = next(iter(chains.values())).meta.series_dims
+    if between is None and is_array:
+        choices = selection.first.series_dims
         raise ValueError(
             f"for a DataArray, {keyword} must name the dimension of the observables, "
             f"one of {choices}"
         )
     members: dict[object, dict[Key, Chains]] = {}
     for key, chain in chains.items():
-        if chain.source.dtype.kind == "c":
+        if chain.samples.values.dtype.kind == "c":
             raise TypeError(
                 f"{key} is complex; a joint analysis takes its real and its imaginary "
                 "part as two observables"
@@ -261,7 +238,7 @@ def _groups(
                 cures.append(f"select those that have it{how}: {having}")
             if chain.meta.series_dims:
                 cures.append(f"choose {flag} from {chain.meta.series_dims}")
-            if not isinstance(data, xr.DataArray):
+            if not is_array:
                 cures.append(f"join the variables with {every}")
             raise ValueError(
                 f"{key} has no dimension {between!r} besides its steps and replicas; "
@@ -300,57 +277,71 @@ def _groups(
 
 
 def _analyse(
-    data: Data, group: _Group, combined: bool
-) -> tuple[dict[str, Array], Array | None]:
-    """The results (*series, observable), and where an automatic cut begins chains."""
-    arrays = {
-        key: array for key, array in split(data)[1].items() if key in group.chains
-    }
-    first = next(iter(group.chains))
-    meta = group.chains[first].meta
-    (dim,) = set(arrays[first].dims) - set(meta.dims)
-    shared = (*group.series, *meta.pooled)
-    chunks = next((c for a in arrays.values() if (c := a.variable.chunksizes)), None)
-    sources = []
-    for key, array in arrays.items():
-        if chunks and not array.variable.chunksizes:
-            array = xr.DataArray(
-                array.variable.chunk({d: chunks.get(d, -1) for d in array.dims})
-            )
-        source = source_of(array, [*shared, *group.own(key), dim], key)
-        sources.append(steps(source, meta.skipped))
-    source, begin = cross_blocks.stacked(sources, len(shared)), None
-    meta = replace(
-        meta, sizes=dict(zip([*shared, _OBSERVABLE], source.shape, strict=False))
-    )
-    length = source.shape[-1]
+    selection: Selection, group: _Group, combined: bool
+) -> tuple[Array, Array | None]:
+    """Records (*series, observable), and where an automatic cut begins the chains."""
+    chains = _stacked(selection, group)
+    meta, from_the_cut = chains.meta, []
     if meta.discard == "auto":
-        begin, sets_cut, n_required = shared_cut(Chains(source, meta))
-        (source,) = read_again([source], [begin])
+        cut = shared_cut(chains)
+        chains = chains.cut_at(cut.begin)
+        if not combined:
+            axes = meta.layout.replicas
+            from_the_cut = [
+                np.expand_dims(x, axes) for x in (cut.sets_cut, cut.n_required)
+            ]
+    samples = chains.samples
+    sums = reduce_steps(samples, Binning.of(samples), Crossing.of(samples))
 
-    request = SUMMARY.request(meta, length, (1, st.width(length)))
-    analysis, dtype = joint_records.summarise, joint_records.summary_dtype(request)
+    request = sized(Request(skipped=meta.skipped), meta, samples.length)
+    analysis, dtype = joint_records.summarise, request.dtype(*variables.JOINT)
     if combined:
-        analysis = joint_records.slowest_combination
-        dtype = joint_records.combination_dtype(request)
-    sums = cross_blocks.sums_of(source, begin)
-    n_series = len(group.series)
-    records: Any = cross_blocks.analyse_sums(sums, n_series, analysis, request, dtype)
-    columns = {name: records[name].copy() for name in records.dtype.names}
-    if begin is not None and not combined:
-        short = Status.TOO_SHORT.value * (n_required > 0)
-        columns["status"] = (columns["status"] | short).astype(np.int16)
-        columns["n_required"] = np.maximum(columns["n_required"], n_required)
-        columns["sets_cut"] = sets_cut
-    return columns, begin
+        analysis, dtype = joint_records.slowest_combination, joint_records.COMBINATION
+    each = functools.partial(_each_series, analysis, request)
+    layout = Axes.in_order(len(group.series), len(meta.pooled))
+    shape = (meta.sizes[_OBSERVABLE],)
+    records = map_series(each, [*sums, *from_the_cut], layout, dtype, shape, _BATCH)
+    return records, samples.begin
+
+
+def _stacked(selection: Selection, group: _Group) -> Chains:
+    """The chains (*series, *replicas, observable) of a group."""
+    meta, shared = group.first, (*group.series, *group.first.pooled)
+    arrays = of_one_kind([selection.arrays[key] for key in group.chains])
+    sources = [
+        steps(
+            source_of(array, [*shared, *group.own(key), selection.dim], key),
+            meta.skipped,
+        )
+        for key, array in zip(group.chains, arrays, strict=True)
+    ]
+    source = stacked(sources, len(shared))
+    sizes = dict(zip([*shared, _OBSERVABLE], source.shape, strict=False))
+    return Chains(Samples(source), replace(meta, sizes=sizes))
+
+
+def _each_series(
+    analysis: Callable[[Floats, Floats, Request], Records],
+    request: Request,
+    states: Floats,
+    matrices: Floats,
+    *from_the_cut: NDArray[Any],
+) -> Records:
+    pairs = zip(states, matrices, strict=True)
+    records = np.stack([analysis(*pair, request) for pair in pairs])
+    if from_the_cut:
+        records["sets_cut"], n_required = (x[:, 0] for x in from_the_cut)
+        records["status"][n_required > 0] |= Status.TOO_SHORT.value
+        records["n_required"] = np.maximum(records["n_required"], n_required)
+    return records
 
 
 def warn_if_left_out(
-    variables: Mapping[str, tuple[xr.DataArray, xr.DataArray]],
+    found: Mapping[str, tuple[xr.DataArray, ...]],
 ) -> None:
     """Give the reasons, from each variable's `left_out` and `status`, unless lazy."""
     reasons = collections.defaultdict(list)
-    for name, (left_out, status) in variables.items():
+    for name, (left_out, status) in found.items():
         if left_out.chunks is None:
             faults = status.values[left_out.values] & UNFIT.value
             for bits, n in collections.Counter(faults.tolist()).items():

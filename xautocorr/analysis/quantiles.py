@@ -1,7 +1,7 @@
 """Quantiles with their errors, and the diagnostics that rest on ranks."""
 
 import functools
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from typing import Any, Unpack, overload
 
 import numpy as np
@@ -9,23 +9,15 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xautocorr.analysis import rank_fits
-from xautocorr.analysis.rank_fits import DIAGNOSTICS, QUANTILE
+from xautocorr.core import variables
 from xautocorr.core.compiled import Floats
-from xautocorr.engine.pool_tiles import Analysis, analyse_pools
-from xautocorr.engine.source import Array
-from xautocorr.engine.weighted_blocks import unweighted, zipped
-from xautocorr.inputs.arguments import Chains, select
-from xautocorr.inputs.chain_labels import Dims, Discard, Meta
-from xautocorr.inputs.containers import Data, Key, Several, gather_datasets
-from xautocorr.inputs.cuts import cuts_of
-from xautocorr.inputs.weighting import (
-    Weighted,
-    WeightedOptions,
-    Weights,
-    with_weights,
+from xautocorr.inputs.containers import Data, Several, gather_datasets
+from xautocorr.inputs.options import Honours, Options, takes_options
+from xautocorr.inputs.selection import Selection, select
+from xautocorr.results.advice import OF_QUANTILES
+from xautocorr.results.labelling import (
+    publish,
 )
-from xautocorr.results.advice import OF_QUANTILES, after, warn_if_flagged
-from xautocorr.results.descriptions import describe, shared_attrs
 
 
 @overload
@@ -33,21 +25,18 @@ def quantile(
     data: xr.DataArray,
     q: ArrayLike,
     dim: Hashable = ...,
-    **options: Unpack[WeightedOptions],
+    **options: Unpack[Options],
 ) -> xr.Dataset: ...
 @overload
 def quantile(
-    data: Several, q: ArrayLike, dim: Hashable = ..., **options: Unpack[WeightedOptions]
+    data: Several, q: ArrayLike, dim: Hashable = ..., **options: Unpack[Options]
 ) -> xr.DataTree: ...
+@takes_options
 def quantile(
     data: Data,
     q: ArrayLike,
     dim: Hashable = None,
-    *,
-    replica_dim: Dims = None,
-    discard: Discard = 0,
-    skipna: bool = True,
-    weights: Weights = None,
+    **options: Unpack[Options],
 ) -> Any:
     """Quantiles of each series, with error bars that count autocorrelation.
 
@@ -74,41 +63,30 @@ def quantile(
     """
     given = _probabilities(q)
     levels = given.reshape(-1)
-    kind, chains = select(data, dim, replica_dim, discard, skipna, takes_weights=True)
-    variables = with_weights(data, chains, weights)
-    for key, variable in variables.items():
-        _check(key, variable.chains, ["quantile", *QUANTILE])
-    analysis = functools.partial(rank_fits.quantiles, levels, bool(skipna))
-    coord = ("quantile", levels, describe("quantile"))
-    results = {}
-    for key, variable in variables.items():
-        table = _analysed(analysis, len(QUANTILE) * len(levels), variable)
-        columns = [table[..., k :: len(QUANTILE)] for k in range(len(QUANTILE))]
-        result = _labelled(key, variable.chains.meta, QUANTILE, columns, "quantile")
-        result = result.assign_coords(quantile=coord)
-        results[key] = result if given.ndim else result.isel(quantile=0)
-    bridged = all(variable.weights is not None for variable in variables.values())
-    cures = after(discard) | OF_QUANTILES
-    warn_if_flagged((result["status"] for result in results.values()), bridged, cures)
-    return gather_datasets(kind, results)
+    selection = _ordered(select(data, dim, options, "quantile", ["weights"]))
+    found = functools.partial(rank_fits.quantiles, levels)
+    bridged = selection.is_weighted
+    results = publish(
+        variables.QUANTILE, selection.chains, found, bridged, OF_QUANTILES
+    )
+    if not given.ndim:
+        results = {key: result.isel(quantile=0) for key, result in results.items()}
+    return gather_datasets(selection.kind, results)
 
 
 @overload
 def rank_diagnostics(
-    data: xr.DataArray, dim: Hashable = ..., **options: Unpack[WeightedOptions]
+    data: xr.DataArray, dim: Hashable = ..., **options: Unpack[Options]
 ) -> xr.Dataset: ...
 @overload
 def rank_diagnostics(
-    data: Several, dim: Hashable = ..., **options: Unpack[WeightedOptions]
+    data: Several, dim: Hashable = ..., **options: Unpack[Options]
 ) -> xr.DataTree: ...
+@takes_options
 def rank_diagnostics(
     data: Data,
     dim: Hashable = None,
-    *,
-    replica_dim: Dims = None,
-    discard: Discard = 0,
-    skipna: bool = True,
-    weights: Weights = None,
+    **options: Unpack[Options],
 ) -> Any:
     """Bulk and tail ESS and rank R-hat, as Stan and ArviZ report them.
 
@@ -129,22 +107,15 @@ def rank_diagnostics(
     >>> round(40_000 / float(result.ess_bulk)), round(float(result.r_hat_rank), 2)
     (3, 1.0)
     """
-    kind, chains = select(data, dim, replica_dim, discard, skipna)
-    variables = with_weights(data, chains, False if weights is None else weights)
-    for key, (chain, own) in variables.items():
-        _check(key, chain, DIAGNOSTICS)
-        if own is not None and own.dtype != bool:
+    # Declared weights are counts or ratios, and never mark gaps.
+    honours: Honours = [] if options.get("weights") is None else ["weights"]
+    selection = _ordered(select(data, dim, options, "rank_diagnostics", honours))
+    for own in selection.chains.values():
+        if (weights := own.samples.weights) is not None and weights.dtype != bool:
             raise TypeError("ranks take only boolean weights; quantile() takes any")
-    analysis = functools.partial(rank_fits.diagnostics, bool(skipna))
-    results = {}
-    for key, variable in variables.items():
-        table = _analysed(analysis, len(DIAGNOSTICS), variable)
-        columns = [table[..., k] for k in range(len(DIAGNOSTICS))]
-        results[key] = _labelled(key, variable.chains.meta, DIAGNOSTICS, columns)
-    bridged = all(variable.weights is not None for variable in variables.values())
-    statuses = (result["status"] for result in results.values())
-    warn_if_flagged(statuses, bridged, after(discard))
-    return gather_datasets(kind, results)
+    chains, bridged = selection.chains, selection.is_weighted
+    results = publish(variables.RANKS, chains, rank_fits.diagnostics, bridged)
+    return gather_datasets(selection.kind, results)
 
 
 def _probabilities(q: ArrayLike) -> Floats:
@@ -161,34 +132,10 @@ def _probabilities(q: ArrayLike) -> Floats:
     return levels.astype(float)
 
 
-def _check(key: Key, chains: Chains, names: Sequence[str]) -> None:
-    if chains.source.dtype.kind == "c":
-        raise TypeError(
-            f"{key} is complex, and so has no order; take .real, .imag or abs()"
-        )
-    chains.meta.check_free(names, key)
-
-
-def _analysed(analysis: Analysis, width: int, variable: Weighted) -> Array:
-    source, meta, _ = variable.chains
-    rows, begin = source, None
-    if variable.weights is not None:
-        source = zipped(source, variable.weights)
-        rows = unweighted(source, None)
-    if meta.discard == "auto":
-        begin = cuts_of(Chains(rows, meta))
-    return analyse_pools(analysis, width, source, meta.axes(meta.pooled), begin)
-
-
-def _labelled(
-    key: Key, meta: Meta, names: Sequence[str], columns: Sequence[Array], *axes: str
-) -> xr.Dataset:
-    variables = {
-        name: (
-            (*meta.series_dims, *axes),
-            column.astype(np.int16 if name == "status" else float),
-            describe(name, meta.attrs.get("units")),
-        )
-        for name, column in zip(names, columns, strict=True)
-    }
-    return xr.Dataset(variables, meta.series_coords.coords, shared_attrs(meta, key))
+def _ordered(selection: Selection) -> Selection:
+    for key, chains in selection.chains.items():
+        if chains.samples.values.dtype.kind == "c":
+            raise TypeError(
+                f"{key} is complex, and so has no order; take .real, .imag or abs()"
+            )
+    return selection

@@ -1,28 +1,32 @@
 """The usual fit of a pool's indicators and normal scores, and what follows from it."""
 
 import functools
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import xarray as xr
+from numpy.typing import NDArray
 
-from xautocorr.analysis.reporting import linearised_states
-from xautocorr.core.checks.verdict import MIN_VALID
+from xautocorr.core import variables
 from xautocorr.core.compiled import Floats, Integers
-from xautocorr.core.curves.curve import MIN_ESS
-from xautocorr.core.ranks.distribution import Distribution
+from xautocorr.core.records import (
+    Records,
+    Request,
+    analyse,
+    blank_non_finite,
+    columns_of,
+)
 from xautocorr.core.status import Status
-from xautocorr.engine.pools import Pool, each
-from xautocorr.engine.rank_passes import quantile_passes, rank_passes
+from xautocorr.core.weighted_records import analyse_weighted
+from xautocorr.engine import rank_passes
+from xautocorr.engine.mapping import map_series
+from xautocorr.engine.pools import Pool, analyse_pools
 from xautocorr.engine.source import Array
-from xautocorr.inputs.chain_labels import Meta
-from xautocorr.results.report import anonymous_summary
+from xautocorr.inputs.cuts import after_burn_in
+from xautocorr.inputs.selection import Chains
+from xautocorr.results.labelling import Found
+from xautocorr.results.report import BATCH, sized
 
-QUANTILE = ("value", "std_error", "ess", "status")
-DIAGNOSTICS = ("ess_bulk", "ess_tail", "r_hat_rank", "status")
-
+_RANKS = variables.record(variables.RANKS, {})
 # Effective samples that must lie beyond a quantile. Its error is read off an interval
 # of ±2/√k of those k, which with fewer spans too much of the tail to be linear.
 _MIN_BEYOND = 20.0
@@ -31,83 +35,85 @@ _TAILS = np.array([0.05, 0.95])
 _NO_R_HAT = Status.NON_FINITE | Status.NO_DATA | Status.CONSTANT
 
 
-def quantiles(levels: Floats, skipna: bool, pool: Pool) -> Array:
-    """The results (*series, level × `QUANTILE`)."""
-    known, states = quantile_passes(pool, levels)
-    conclude = functools.partial(_quantiles, levels, pool.is_weighted)
-    columns = _fitted(pool, states, skipna)
-    return _concluded(pool, conclude, len(QUANTILE) * len(levels), columns, known)
+def quantiles(levels: Floats, chains: Chains) -> Found:
+    """The results `variables.QUANTILE`."""
+    dtype = variables.record(variables.QUANTILE, {"quantile": len(levels)})
+    analysis = functools.partial(_quantile_passes, levels, dtype, _Fit.of(chains))
+    samples, layout = after_burn_in(chains).samples, chains.meta.layout
+    return Found(analyse_pools(analysis, samples, layout, dtype), {"quantile": levels})
 
 
-def diagnostics(skipna: bool, pool: Pool) -> Array:
-    """The results (*series, `DIAGNOSTICS`)."""
-    r_hat, states = rank_passes(pool, _TAILS)
-    columns = [*_fitted(pool, states, skipna), r_hat[..., None]]
-    return _concluded(pool, _diagnostics, len(DIAGNOSTICS), columns)
+def diagnostics(chains: Chains) -> Found:
+    """The results `variables.RANKS`."""
+    analysis = functools.partial(_rank_passes, _Fit.of(chains))
+    samples, layout = after_burn_in(chains).samples, chains.meta.layout
+    return Found(analyse_pools(analysis, samples, layout, _RANKS))
 
 
-def _fitted(pool: Pool, states: Array, skipna: bool) -> list[Array]:
-    """Error, ESS and status (*series, k) of states (*series, *replicas, k, field)."""
-    states, length = states[..., None, :], pool.samples.shape[-1]
-    sizes: dict[Hashable, int] = {f"_{k}": n for k, n in enumerate(states.shape[:-2])}
-    meta = Meta(sizes, xr.Dataset(), {}, tuple(sizes)[pool.n_series : -1], skipna)
-    if pool.is_weighted:
-        result = _weighted(meta, states, length)
-    else:
-        result = anonymous_summary(meta, states, length)
-    return [result[name].data for name in ("std_error", "ess", "status")]
+class _Fit(NamedTuple):
+    """That of `summary`, for several series that are made from the same samples."""
+
+    request: Request
+    is_weighted: bool
+
+    @classmethod
+    def of(cls, chains: Chains) -> "_Fit":
+        request = sized(Request(), chains.meta, chains.samples.length)
+        return cls(request, chains.samples.weights is not None)
+
+    def __call__(self, states: Floats) -> Records:
+        """Records (series, k) of states (series, replica, k, field)."""
+        n_series, n_replicas, k, width = states.shape
+        rows = states.swapaxes(1, 2).reshape(n_series * k, n_replicas, 1, width)
+        if self.is_weighted:
+            return analyse_weighted(rows, self.request, None).reshape(n_series, k)
+        return analyse(rows, self.request).reshape(n_series, k)
 
 
-def _weighted(meta: Meta, sums: Array, length: int) -> dict[str, xr.DataArray]:
-    """As `summary` does with weights: the fit is that of the linearised series."""
-    series, _, fields = linearised_states(meta, sums, length, None)
-    result = anonymous_summary(replace(meta, skipna=True), series, length)
-    own = {name: field[..., 0] for name, field in fields.items()}
-    error = result["std_error"]
-    ess = own["variance"] / error.where(error > 0) ** 2
-    short = (own["n_samples"] < MIN_VALID) | (ess < MIN_ESS)
-    status = result["status"] | own["status"].astype(np.int16)
-    status = status | Status.TOO_SHORT.value * (short & (error > 0))
-    return {"std_error": error, "ess": ess, "status": status}
-
-
-def _concluded(
-    pool: Pool,
-    conclude: Callable[..., Floats],
-    width: int,
-    columns: Sequence[Array],
-    *known: Array,
+def _quantile_passes(
+    levels: Floats, dtype: np.dtype[np.void], fit: _Fit, pool: Pool
 ) -> Array:
-    """`conclude(*known, *columns)` of each series, with columns (*series, k)."""
-    n_pooled = pool.samples.ndim - 1 - pool.n_series
-    expand: Any = (..., *(None,) * n_pooled, slice(None))
-    squeeze: Any = (..., *(0,) * n_pooled, slice(None))
-    expanded = (column[expand] for column in columns)
-    table: Array = each(conclude, *known, *expanded, width=width)[squeeze]
-    return table
+    conclude = functools.partial(_quantiles, levels, dtype, fit)
+    found = rank_passes.quantile_passes(pool, levels)
+    return map_series(conclude, found, pool.axes, dtype, batch=BATCH // len(levels))
+
+
+def _rank_passes(fit: _Fit, pool: Pool) -> Array:
+    conclude = functools.partial(_diagnostics, fit)
+    found = rank_passes.rank_passes(pool, _TAILS)
+    return map_series(
+        conclude, found, pool.axes, _RANKS, batch=BATCH // (1 + len(_TAILS))
+    )
 
 
 def _quantiles(
     levels: Floats,
-    is_weighted: bool,
-    known: Distribution,
-    spreads: Floats,
-    ess: Floats,
-    flags: Integers,
-) -> Floats:
-    values = known.quantiles(levels)
-    errors = known.errors(levels, values, spreads, ess)
-    status = _status(flags, ess, levels, is_weighted)
-    table = np.array([values, errors, ess, status])
-    table[:-1, status & Status.NON_FINITE.value > 0] = np.nan
-    return table.T.ravel()
+    dtype: np.dtype[np.void],
+    fit: _Fit,
+    distributions: NDArray[Any],
+    states: Floats,
+) -> Records:
+    fitted, records = fit(states), np.zeros(len(states), dtype)
+    for known, own, record in zip(distributions.flat, fitted, records, strict=True):
+        record["value"] = values = known.quantiles(levels)
+        record["std_error"] = known.errors(levels, values, own["std_error"], own["ess"])
+    records["ess"] = fitted["ess"]
+    records["status"] = _status(
+        fitted["status"], fitted["ess"], levels, fit.is_weighted
+    )
+    blank_non_finite(columns_of(records), records["status"])
+    return records
 
 
-def _diagnostics(_: Floats, ess: Floats, flags: Integers, r_hat: Floats) -> Floats:
-    levels = np.array([0.5, *_TAILS])
-    status = np.bitwise_or.reduce(_status(flags, ess, levels, False))
-    known = np.nan if status & _NO_R_HAT.value else r_hat.item()
-    return np.array([ess[0], ess[1:].min(), known, status])
+def _diagnostics(fit: _Fit, sums: Floats, states: Floats) -> Records:
+    fitted, records = fit(states), np.zeros(len(states), _RANKS)
+    each = _status(fitted["status"], fitted["ess"], np.array([0.5, *_TAILS]), False)
+    records["status"] = status = np.bitwise_or.reduce(each, axis=1)
+    records["ess_bulk"] = fitted["ess"][:, 0]
+    records["ess_tail"] = fitted["ess"][:, 1:].min(axis=1)
+    r_hat = rank_passes.r_hat(sums)
+    records["r_hat_rank"] = np.where(status & _NO_R_HAT.value, np.nan, r_hat)
+    return records
 
 
 def _status(

@@ -6,13 +6,13 @@ import numpy as np
 
 from xautocorr.core.joint.joint_records import UNFIT
 from xautocorr.core.status import Status
+from xautocorr.engine.mapping import field
+from xautocorr.engine.reducers import Binning
 from xautocorr.engine.reduction import reduce_steps
-from xautocorr.engine.rereading import read_again
 from xautocorr.engine.source import Array
-from xautocorr.engine.state_blocks import Binning
-from xautocorr.inputs.arguments import Chains
 from xautocorr.inputs.cuts import cuts_of
-from xautocorr.results.report import anonymous_summary
+from xautocorr.inputs.selection import Chains
+from xautocorr.results.report import SUMMARY
 
 
 class SharedCut(NamedTuple):
@@ -30,12 +30,11 @@ def shared_cut(chains: Chains) -> SharedCut:
     What one that is too short takes for a transient may be a slow mode. Cutting it off
     would hide that mode in the others, so it clears none of them of being too short.
     """
-    source, meta, _ = chains
-    cuts, pooled = cuts_of(chains), meta.axes(meta.pooled)
-    (source,) = read_again([source], [cuts])
-    states = reduce_steps(source, Binning.of(source, 0), cuts)
-    own = anonymous_summary(meta, states, source.shape[-1])
-    status = np.expand_dims(own["status"].data, pooled)
+    meta, cuts, pooled = chains.meta, cuts_of(chains), chains.meta.layout.replicas
+    samples = chains.cut_at(cuts).samples
+    (states,) = reduce_steps(samples, Binning.of(samples))
+    own = SUMMARY.of_states(meta, states, samples.length).columns
+    status = np.expand_dims(field(own, "status"), pooled)
     settles, short = status & UNFIT.value == 0, status & Status.TOO_SHORT.value > 0
 
     def latest(some: Any) -> Any:
@@ -46,5 +45,5 @@ def shared_cut(chains: Chains) -> SharedCut:
     return SharedCut(
         np.maximum(cuts, shared),
         (settles & (cuts == shared) & (cuts > 0)).any(pooled),
-        np.where(doubtful.any(pooled), np.nan_to_num(own["n_required"].data), 0.0),
+        np.where(doubtful.any(pooled), np.nan_to_num(field(own, "n_required")), 0.0),
     )

@@ -1,6 +1,7 @@
 """Samples at a stride that leaves them nearly independent."""
 
 from collections.abc import Hashable
+from typing import Unpack
 
 import numpy as np
 import xarray as xr
@@ -8,14 +9,17 @@ from dask.base import compute
 
 from xautocorr.analysis.correlation_function import autocorrelation
 from xautocorr.core.compiled import Floats, Integers
-from xautocorr.inputs.arguments import Chains, select, step_dim
-from xautocorr.inputs.chain_labels import Dims, Discard, as_tuple
-from xautocorr.inputs.containers import Key, Same, split
+from xautocorr.inputs.chain_labels import Meta
+from xautocorr.inputs.containers import Key, Same
 from xautocorr.inputs.cuts import cuts_of
+from xautocorr.inputs.options import Options, takes_options
+from xautocorr.inputs.selection import Chains, select
 from xautocorr.results.advice import after, warn_if_flagged
 from xautocorr.results.dataframes import computed_together
-from xautocorr.results.report import Report
-from xautocorr.storage import pieces
+from xautocorr.results.labelling import (
+    as_dataset,
+)
+from xautocorr.results.report import spectrum_report
 
 # What may be left of 2 Σ|ρ| between the kept samples. For a single slow mode the stride
 # is then about tau_int, which is the custom.
@@ -24,13 +28,11 @@ _LEFT = 0.25
 _PER_OCTAVE = 16
 
 
+@takes_options
 def thin(
     data: Same,
     dim: Hashable = None,
-    *,
-    replica_dim: Dims = None,
-    discard: Discard = 0,
-    skipna: bool = True,
+    **options: Unpack[Options],
 ) -> Same:
     """The samples at a stride that leaves them nearly independent.
 
@@ -44,30 +46,32 @@ def thin(
     >>> round(chain.size / chain.autocorr.thin().size, -1)
     20.0
     """
-    chains = select(data, dim, replica_dim, discard, skipna)[1]
-    dim = step_dim(split(data)[1], dim, as_tuple(replica_dim))
-    start = next(iter(chains.values())).meta.skipped
+    selection = select(data, dim, options, "thin", ["period"])
+    start, discard = selection.first.skipped, selection.first.discard
+    chains = list(selection.chains.values())
     if discard == "auto":
-        cuts = compute(*(cuts_of(chain) for chain in chains.values()))
+        cuts = compute(*map(cuts_of, chains))
         start = max(int(np.max(cut, initial=0)) for cut in cuts)
-        chains = select(data, dim, replica_dim, start, skipna)[1]
-    found = computed_together(_strides(key, chain) for key, chain in chains.items())
-    warn_if_flagged(
-        (own["status"] for own in found), bridged=True, cures=after(discard)
-    )
+        chains = [own.without_first(start) for own in chains]
+    found = computed_together(map(_strides, chains))
+    warn_if_flagged((own["status"] for own in found), True, after(discard))
     stride = max(int(own["stride"].values.max(initial=1)) for own in found)
-    thinned: Same = data.isel({dim: slice(start, None, stride)})
+    thinned: Same = data.isel({selection.dim: slice(start, None, stride)})
     return thinned
 
 
-def _strides(key: Key, chains: Chains) -> xr.Dataset:
+def _strides(chains: Chains) -> xr.Dataset:
     """The stride and the status of each series. One without a spectrum needs none."""
-    piece = pieces.read(chains, 0)
-    spectrum = Report().build(key, piece.meta, piece.states, piece.stop)
-    n_octaves = max(piece.stop, 1).bit_length()
-    lags = np.unique(np.round(2 ** np.arange(0, n_octaves, 1 / _PER_OCTAVE))).astype(
-        int
+    report, meta = spectrum_report(), chains.meta
+    # Without the user's labels, whose names the spectrum may need.
+    bare = Meta(
+        {f"dim_{k}": meta.sizes[d] for k, d in enumerate(meta.series_dims)},
+        xr.Dataset(),
     )
+    spectrum = as_dataset(Key("/", None), bare, report.shown, report.of_chains(chains))
+    n_octaves = max(chains.samples.length, 1).bit_length()
+    octaves = np.arange(0, n_octaves, 1 / _PER_OCTAVE)
+    lags = np.unique(np.round(2**octaves)).astype(int)
     stride = xr.apply_ufunc(
         _stride,
         autocorrelation(spectrum, lags),
@@ -76,9 +80,7 @@ def _strides(key: Key, chains: Chains) -> xr.Dataset:
         dask="parallelized",
         output_dtypes=[int],
     )
-    return xr.Dataset(
-        {"stride": stride.variable, "status": spectrum["status"].variable}
-    )
+    return xr.Dataset({"stride": stride, "status": spectrum["status"]})
 
 
 def _stride(correlation: Floats, lags: Integers) -> Integers:

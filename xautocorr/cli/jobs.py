@@ -24,7 +24,7 @@ from xautocorr.readers.series.replicas import CHAIN_DIMS
 from xautocorr.readers.series.roles import weights_in
 from xautocorr.results.advice import OF_QUANTILES, after, warn_if_flagged
 from xautocorr.results.dataframes import computed_together, leaves
-from xautocorr.results.mode_results import with_modes
+from xautocorr.results.report import with_modes
 from xautocorr.storage.binning_table import BinningTable
 
 # ArviZ's groups that are not the posterior.
@@ -178,11 +178,9 @@ class Job:
         """The samples that are dropped from each chain."""
         cuts = {}
         for key, array in self.variables():
-            bare = xr.DataArray(array.variable)
             if self.discard == "auto":
-                pooled = self.keywords(array)["replica_dim"]
                 cuts[key.path] = burn_in(
-                    bare, self.run.steps, replica_dim=pooled
+                    array, self.run.steps, **self.keywords(array)
                 ).variable
             else:
                 cuts[key.path] = xr.Variable((), self.discard)

@@ -11,12 +11,12 @@ import xarray as xr
 
 from xautocorr.analysis.averages import summary
 from xautocorr.analysis.jointly import joint_results
-from xautocorr.analysis.reporting import restated
 from xautocorr.cli.jobs import Analysis, Job, Results, has_gaps, is_byproduct
 from xautocorr.core.status import Status
-from xautocorr.inputs.arguments import select
+from xautocorr.core.weighted_records import restate
 from xautocorr.inputs.containers import Key
-from xautocorr.inputs.warning import AutocorrWarning
+from xautocorr.inputs.selection import select
+from xautocorr.inputs.warning import AutocorrWarning, option
 from xautocorr.readers.series.replicas import CHAIN_DIMS
 from xautocorr.results.dataframes import computed_together
 
@@ -61,12 +61,9 @@ class JointJob(Job):
         """The joint results of a job's variables, and the cuts of their chains."""
         results, cuts = {}, {}
         for path, node in job.run.nodes.items():
-            options = job.keywords(node)
-            pooled, period = options["replica_dim"], options.get("period")
-            chains = select(
-                node, job.run.steps, pooled, job.discard, True, takes_weights=True
-            )[1]
-            found, begin = joint_results(node, chains, self._along(node), None, period)
+            options: Any = job.keywords(node)
+            selection = select(node, job.run.steps, options, option("joint"))
+            found, begin = joint_results(selection, self._along(node))
             for key, result in found.items():
                 results[Key(path, key.name)] = result
                 fixed = xr.Variable((), job.discard)
@@ -153,8 +150,20 @@ class JointJob(Job):
 
 def _unfilled(filled: xr.Dataset, own: xr.Dataset) -> xr.Dataset:
     """The results of the valid samples, whose error the filling has diluted."""
+    filled = filled.copy(deep=True)
     dilution = filled["n_samples"] / own["n_samples"].clip(min=1)
     filled["std_error"] *= dilution
     filled["variance"] *= dilution**2
     gaps = own["status"] & Status.GAPS.value
-    return restated(filled, own["average"], own["variance"], own["n_samples"], gaps, 0)
+    average, variance, n_samples = (
+        own[name].values for name in ("average", "variance", "n_samples")
+    )
+    with np.errstate(all="ignore"):
+        restate(
+            {str(name): x.values for name, x in filled.items()},
+            average,
+            variance,
+            n_samples,
+            gaps.values,
+        )
+    return filled

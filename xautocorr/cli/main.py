@@ -277,7 +277,7 @@ def plot(
     With --hue, --col or --heatmap, draw one figure that compares the series.
     """
     from xautocorr import spectrum
-    from xautocorr.analysis.separate_modes import spectrum_and_modes
+    from xautocorr.analysis.averages import spectrum_and_modes
     from xautocorr.cli import figure_rows, jobs, outputs, pipeline
 
     target = outputs.figure_path(output, inputs["paths"])

@@ -15,7 +15,7 @@ class Constants(NamedTuple):
     """A − c/M, with c of either sign."""
     close_pair: float = 39.8
     """Two equal modes a factor of 3 apart."""
-    pair: float = 43.0
+    pair: float = 44.3
     """Any two modes, on a grid of the ratio of their timescales."""
     power_law: float = 29.2
     """The correlation (1 + t/t₀)^(−3/2), and white noise."""

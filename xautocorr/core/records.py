@@ -1,48 +1,49 @@
 """From states to results: estimates, error bars and statuses, one record a series."""
 
 from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from xautocorr.core.checks.verdict import (
-    Columns,
-    data_status,
-    summarise,
-)
+from xautocorr.core import variables
+from xautocorr.core.checks.verdict import Columns, data_status, summarise
 from xautocorr.core.compiled import Floats
 from xautocorr.core.curves import estimators, mode_curves
 from xautocorr.core.curves.curve import Curve, Fit
 from xautocorr.core.curves.pooling import Tally, scaled, tally
 from xautocorr.core.fit import gls, likelihood
-from xautocorr.core.modes import selection
+from xautocorr.core.modes import model_selection
 from xautocorr.core.modes.components import MAX_MODES
 from xautocorr.core.states import layout as st
 from xautocorr.core.status import Status
+from xautocorr.core.variables import Group, Variable
 
-# The results of `modes` share names with a spectrum's, so a record sets them apart.
-MODE_PREFIX, MODE_AXIS = "mode_", "mode_index"
-_OF_EACH_MODE = [
-    name + end for name in selection.QUANTITIES for end in ("", "_lower", "_upper")
-]
-MODE_RESULTS = (*_OF_EACH_MODE, "n_modes", "weight_white", "effective")
+Method: TypeAlias = Literal["likelihood", "gls"]
+Records: TypeAlias = NDArray[np.void]
+
+_OF_EACH_MODE = [variable for variable in variables.MODES if variable.axes]
 
 
 @dataclass(frozen=True)
 class Request:
     """Which results to compute, and all that their shapes depend on."""
 
-    length: int
-    n_levels: int
-    is_complex: bool
-    pooled: bool
-    skipna: bool
-    summary: bool
-    binning: bool
-    method: str = "likelihood"
+    summary: bool = True
+    binning: bool = False
+    """Both together make the spectrum."""
+    modes: bool = False
+    method: Method = "likelihood"
     ratio: float = gls.RATIO
     min_bins: int | None = gls.MIN_BINS
-    modes: bool = False
+
+    # Of the chains, which are added when the request meets them.
+    length: int = 0
+    n_levels: int = 1
+    is_complex: bool = False
+    skipna: bool = True
+    skipped: int = 0
+    """Samples that were sliced off each chain, and that its state does not count."""
 
     def timescales(self) -> Floats:
         if self.method == "gls":
@@ -54,55 +55,33 @@ class Request:
             return gls.fit(curve, self.timescales(), self.min_bins)
         return likelihood.fit(curve, self.timescales())
 
-    def axes(self) -> dict[str, tuple[str, ...]]:
-        """The results' names in order, each with the axes that it adds to a series."""
-        axes: dict[str, tuple[str, ...]] = {}
-        if self.summary:
-            names = ["average", "std_error", "variance", "n_samples", "tau_int"]
-            names += ["tau_int_error", "ess", "status", *["r_hat"] * self.pooled]
-            axes |= dict.fromkeys([*names, "n_required", "n_discarded"], ())
-        if self.binning:
-            names = [
-                name + end for name in estimators.ESTIMATORS for end in ("", "_error")
-            ]
-            axes |= dict.fromkeys(["n_bins", *names], ("bin_size",))
+    def variables(self) -> Group:
+        own = variables.SUMMARY if self.summary else variables.BINNING
         if self.summary and self.binning:
-            axes |= dict.fromkeys(["weight", "weight_alternating"], ("timescale",))
-            axes |= dict.fromkeys(["weight_white", "tau_dominant", "tau_slowest"], ())
-            axes["tau_fit"] = ("bin_size",)
-        if self.summary:
-            axes |= dict.fromkeys(["tau_int_lower", "tau_int_upper"], ())
-        if self.summary and self.binning:
-            names = ["weight_oscillating", "oscillation_frequency"]
-            names += ["oscillation_quality", "oscillation_inertia"]
-            axes |= dict.fromkeys(names, ())
-        if self.modes:
-            for name in MODE_RESULTS:
-                axes[MODE_PREFIX + name] = (MODE_AXIS,) * (name in _OF_EACH_MODE)
-        return axes
+            own = variables.SPECTRUM
+        return own + variables.MODES * self.modes
 
-    def dtype(self) -> np.dtype[np.void]:
+    def coordinates(self) -> Columns:
+        """The values along the axes that results add."""
+        return {
+            "bin_size": 2 ** np.arange(self.n_levels),
+            "timescale": self.timescales(),
+        }
+
+    def dtype(self, *more: Variable) -> np.dtype[np.void]:
         """The record of one series."""
-        types = {"average": "c16" if self.is_complex else "f8", "status": "i2"}
-        types |= dict.fromkeys(["n_samples", "n_discarded", "n_bins"], "i8")
-        types |= {MODE_PREFIX + "n_modes": "i8", MODE_PREFIX + "effective": "?"}
-        sizes = {"bin_size": self.n_levels, "timescale": len(self.timescales())}
-        sizes[MODE_AXIS] = MAX_MODES
-        return np.dtype(
-            [
-                (name, types.get(name, "f8"), tuple(sizes[axis] for axis in axes))
-                for name, axes in self.axes().items()
-            ]
-        )
+        sizes = {axis: len(x) for axis, x in self.coordinates().items()}
+        group = self.variables() + more
+        return variables.record(group, sizes | {"mode": MAX_MODES}, self.is_complex)
 
 
-def analyse(states: Floats, request: Request) -> NDArray[np.void]:
+def analyse(states: Floats, request: Request) -> Records:
     """Records (...) of states (..., replica, part, field)."""
-    shape = states.shape[:-3]
+    *shape, n_replicas = states.shape[:-2]
     records = np.zeros(shape, request.dtype()).reshape(-1)
     if len(records) == 0:
         return records.reshape(shape)
-    if states.shape[-3] == 0:
+    if n_replicas == 0:
         states = st.empty((*shape, 1, states.shape[-2]), 0, 0)
     states = states.reshape(-1, *states.shape[-3:])
     with np.errstate(all="ignore"):  # Series without an answer get NaN and a status.
@@ -113,15 +92,30 @@ def analyse(states: Floats, request: Request) -> NDArray[np.void]:
             columns |= estimators.estimators(sums.curve)
         if request.summary:
             columns |= summarise(states, sums, status, request.fit)
+            columns["n_discarded"] += n_replicas * request.skipped
         if request.modes:
             columns |= _modes(sums, columns, judge=not request.binning)
-    spoilt = (status & Status.NON_FINITE) > 0
-    for name, axes in request.axes().items():
-        field = records[name]
-        field[:] = columns[name][:, : field.shape[1]] if axes else columns[name]
-        if field.dtype.kind in "fc":
-            field[spoilt] = np.nan
+    for name, field in columns_of(records).items():
+        field[:] = (
+            columns[name][:, : field.shape[1]] if field.ndim > 1 else columns[name]
+        )
+    blank_non_finite(columns_of(records), status)
     return records.reshape(shape)
+
+
+def columns_of(records: Records) -> Columns:
+    """A view of each field."""
+    return {name: records[name] for name in records.dtype.names or ()}
+
+
+def blank_non_finite(columns: Columns, status: NDArray[Any]) -> None:
+    """Leave no number, and no mode, to series that are `NON_FINITE`."""
+    spoilt = status & Status.NON_FINITE.value > 0
+    for name, column in columns.items():
+        if column.dtype.kind in "fc":
+            column[spoilt] = np.nan
+        elif name == "mode_n_modes":
+            column[spoilt] = 0
 
 
 def _modes(sums: Tally, summary: Columns, judge: bool) -> Columns:
@@ -134,7 +128,7 @@ def _modes(sums: Tally, summary: Columns, judge: bool) -> Columns:
     each, white = np.full(shape, np.nan), np.full(len(fitted), np.nan)
     status, effective = summary["status"].copy(), np.zeros(len(fitted), bool)
     if fitted.any():
-        found = selection.fit(scaled(sums.curve, sums.variance, fitted))
+        found = model_selection.fit(scaled(sums.curve, sums.variance, fitted))
         each[:, fitted] = found.estimates.reshape(len(each), -1, MAX_MODES)
         white[fitted] = found.weight_white
         effective[fitted] = found.effective
@@ -146,5 +140,5 @@ def _modes(sums: Tally, summary: Columns, judge: bool) -> Columns:
         status[fitted] = own | Status.POOR_FIT.value * poor
     n_modes = np.isfinite(each[0]).sum(axis=1)
     values = *each, n_modes, white, effective
-    columns = {MODE_PREFIX + k: v for k, v in zip(MODE_RESULTS, values, strict=True)}
+    columns = {v.field: x for v, x in zip(variables.MODES, values, strict=True)}
     return columns | {"status": status if judge else summary["status"]}

@@ -3,22 +3,28 @@
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import xarray as xr
 
+from xautocorr.core import variables
 from xautocorr.core.states import segments
-from xautocorr.engine.reduction import Both, reduce_steps
-from xautocorr.engine.segment_blocks import Moments
+from xautocorr.engine.mapping import field
+from xautocorr.engine.reducers import Binning, Moments
+from xautocorr.engine.reduction import reduce_steps
 from xautocorr.engine.source import Array
-from xautocorr.engine.state_blocks import Binning
 from xautocorr.inputs import cuts
-from xautocorr.inputs.arguments import Chains, count, select
-from xautocorr.inputs.chain_labels import Dims, Discard
+from xautocorr.inputs.chain_labels import Meta
 from xautocorr.inputs.containers import Same, gather_arrays
-from xautocorr.results.descriptions import describe, shared_attrs
-from xautocorr.results.report import anonymous_summary
+from xautocorr.inputs.options import Options, count, takes_options
+from xautocorr.inputs.selection import Chains, select
+from xautocorr.results.labelling import (
+    as_array,
+    attrs_of,
+    check_free,
+)
+from xautocorr.results.report import SUMMARY
 
 # Dimensions that exist only on the way to a result.
 REPLICA, BIN = "_xautocorr_replica", "_xautocorr_bin"
@@ -42,20 +48,13 @@ def default_bins(chains: Chains) -> int:
     return max(_BINS // max(n_replicas, 1), _MIN_BINS)
 
 
-def binned(
-    chains: Chains, n_bins: int, begin: Array | None, halves: bool = False
-) -> Binned:
+def binned(chains: Chains, n_bins: int, halves: bool = False) -> Binned:
     """Read the chains once. The results have no coordinates."""
-    source, meta = chains.source, chains.meta
-    length = source.shape[-1]
+    samples, meta, length = chains.samples, chains.meta, chains.samples.length
     edges = segments.even_edges(length, max(min(n_bins, length), 1))
-    binning = Binning.of(source, 0)
-    whole = Moments.of(source, edges)
-    random_half = Moments.of(source, edges, segments.of_a_half)
-    bins = Both(whole, random_half) if halves else whole
-    both = reduce_steps(source, Both(binning, bins), begin)
-    states, moments = both[..., : binning.shape[1]], both[..., binning.shape[1] :]
-    moments, rest = moments[..., : whole.shape[1]], moments[..., whole.shape[1] :]
+    measures = [segments.without_squares, *[segments.of_a_half] * halves]
+    bins = (Moments.of(samples, edges, measure) for measure in measures)
+    states, *moments = reduce_steps(samples, Binning.of(samples), *bins)
 
     def pooled(array: Array) -> xr.DataArray:
         array = array.transpose((*meta.axes([*meta.series_dims, *meta.pooled]), -1))
@@ -64,9 +63,19 @@ def binned(
         array = array.reshape((*shape, n_replicas, array.shape[-1]))
         return xr.DataArray(array, dims=(*meta.series_dims, REPLICA, BIN))
 
-    counts, averages = map(pooled, segments.counts_and_averages(moments))
-    half = tuple(map(pooled, segments.counts_and_averages(rest))) if halves else ()
-    return Binned(counts, averages, anonymous_summary(meta, states, length), half)
+    counts, averages, *half = (
+        pooled(x) for own in moments for x in segments.counts_and_averages(own)
+    )
+    return Binned(counts, averages, summary_of(meta, states, length), tuple(half))
+
+
+def summary_of(meta: Meta, states: Array, length: int) -> dict[str, xr.DataArray]:
+    """As a step towards other results: no coordinates, and so no clashes."""
+    records = SUMMARY.of_states(meta, states, length).columns
+    return {
+        name: xr.DataArray(field(records, name), dims=meta.series_dims)
+        for name in ("average", "std_error", "n_samples", "tau_int", "status")
+    }
 
 
 def over_series(
@@ -99,14 +108,12 @@ def over_series(
     return result
 
 
+@takes_options
 def bin_averages(
     data: Same,
     dim: Hashable = None,
     n_bins: int = 64,
-    *,
-    replica_dim: Dims = None,
-    discard: Discard = 0,
-    skipna: bool = True,
+    **options: Unpack[Options],
 ) -> Same:
     """The averages of `n_bins` consecutive bins of each chain, along `bin`.
 
@@ -122,46 +129,34 @@ def bin_averages(
     (array([2., 5.]), array([2, 1]))
     """
     n_bins = count("n_bins", n_bins, 1)
-    kind, chains = select(data, dim, replica_dim, discard, skipna)
+    selection = select(data, dim, options, "bin_averages")
+    kind, chains = selection.kind, selection.chains
     names = {
         k: "n_samples" if kind == "DataArray" else f"{k.name}_n_samples" for k in chains
     }
     for key, chain in chains.items():
-        replace(chain.meta, pooled=()).check_free(["bin", names[key]], key)
-        if n_bins > (length := chain.source.shape[-1]):
+        check_free(key, replace(chain.meta, pooled=()), ["bin", names[key]])
+        if n_bins > (length := chain.samples.length):
             raise ValueError(
                 f"n_bins={n_bins} is more than the {length} samples of {key}"
             )
-    result: Same = gather_arrays(
-        kind,
-        {
-            key: _bin_averages(chain, n_bins, names[key])
-            for key, chain in chains.items()
-        },
-    )
+    arrays = {k: _bin_averages(chain, n_bins, names[k]) for k, chain in chains.items()}
+    result: Same = gather_arrays(kind, arrays)
     return result
 
 
 def _bin_averages(chains: Chains, n_bins: int, count_name: str) -> xr.DataArray:
-    ((source, meta, _),), (begin,) = cuts.after_burn_in([chains])
-    edges = segments.even_edges(source.shape[-1], n_bins)
-    moments = reduce_steps(source, Moments.of(source, edges), begin)
+    samples = cuts.after_burn_in(chains).samples
+    edges, begin = segments.even_edges(samples.length, n_bins), samples.begin
+    (moments,) = reduce_steps(samples, Moments.of(samples, edges))
     counts, averages = segments.counts_and_averages(moments)
     valid = counts > 0
-    if not meta.skipna:
+    if not chains.meta.skipna:
         firsts = (
             edges[:-1] if begin is None else np.maximum(begin[..., None], edges[:-1])
         )
         valid = valid & (counts == edges[1:] - firsts)
-    dims = (*meta.dims, "bin")
-    attrs = describe("bin_averages", meta.attrs.get("units")) | shared_attrs(meta)
-    array = xr.DataArray(
-        np.where(valid, averages, np.nan),
-        meta.coords.coords,
-        dims,
-        "bin_averages",
-        attrs,
-    )
-    return array.assign_coords(
-        {count_name: (dims, counts.astype(np.int64), describe("n_samples"))}
-    )
+    columns = {"bin_averages": np.where(valid, averages, np.nan)}
+    array = as_array(replace(chains.meta, pooled=()), variables.BIN_AVERAGES, columns)
+    n_samples = array.dims, counts.astype(np.int64), attrs_of(variables.N_SAMPLES)
+    return array.assign_coords({count_name: n_samples})

@@ -1,9 +1,11 @@
 """The covariance matrix of averages."""
 
 from collections.abc import Hashable
+from typing import Unpack
 
 import xarray as xr
 
+from xautocorr.core import variables
 from xautocorr.core.resampling import lag_window
 from xautocorr.derived.bins import (
     BIN,
@@ -13,24 +15,25 @@ from xautocorr.derived.bins import (
     over_series,
 )
 from xautocorr.inputs import cuts
-from xautocorr.inputs.arguments import Chains, select
-from xautocorr.inputs.chain_labels import Dims, Discard
 from xautocorr.inputs.containers import Same, gather_arrays
+from xautocorr.inputs.options import Options, takes_options
+from xautocorr.inputs.selection import Chains, select
 from xautocorr.results.advice import after, warn_if_flagged
-from xautocorr.results.descriptions import describe, shared_attrs
+from xautocorr.results.labelling import (
+    as_array,
+    check_free,
+)
 
 # The matrix of this many components takes 32 MiB, and their bins 200 MiB.
 MAX_COMPONENTS = 2048
 
 
+@takes_options
 def covariance(
     data: Same,
     dim: Hashable = None,
     between: Hashable = None,
-    *,
-    replica_dim: Dims = None,
-    discard: Discard = 0,
-    skipna: bool = True,
+    **options: Unpack[Options],
 ) -> Same:
     """The covariance matrix of the averages along the dimension `between`.
 
@@ -47,7 +50,8 @@ def covariance(
     array([[ 1., -1.],
            [-1.,  1.]])
     """
-    kind, chains = select(data, dim, replica_dim, discard, skipna)
+    selection = select(data, dim, options, "covariance")
+    kind, chains, discard = selection.kind, selection.chains, selection.first.discard
     found = {d: None for chain in chains.values() for d in chain.meta.series_dims}
     if between is None and len(found) == 1:
         (between,) = found
@@ -59,7 +63,7 @@ def covariance(
         k: chain for k, chain in chains.items() if between in chain.meta.series_dims
     }
     for key, chain in chains.items():
-        chain.meta.check_free([f"{between}_2"], key)
+        check_free(key, chain.meta, [f"{between}_2"])
         if (size := chain.meta.sizes[between]) > MAX_COMPONENTS:
             raise ValueError(
                 f"{key} has {size} components along {between!r}, and a covariance "
@@ -75,9 +79,9 @@ def covariance(
 
 
 def _covariance(chains: Chains, between: Hashable) -> tuple[xr.DataArray, xr.DataArray]:
-    (chains,), (begin,) = cuts.after_burn_in([chains], alike=[between])
+    chains = cuts.after_burn_in(chains, alike=[between])
     meta, second = chains.meta, f"{between}_2"
-    counts, averages, summary, _ = binned(chains, default_bins(chains), begin)
+    counts, averages, summary, _ = binned(chains, default_bins(chains))
     matrix = over_series(
         lag_window.covariance,
         [
@@ -90,11 +94,12 @@ def _covariance(chains: Chains, between: Hashable) -> tuple[xr.DataArray, xr.Dat
         [[between, REPLICA, BIN]] * 2 + [[between]] * 3,
         dict.fromkeys([between, second], meta.sizes[between]),
         averages.dtype,
-        bin_size=max(chains.source.shape[-1] / counts.sizes[BIN], 1),
-    ).assign_coords(meta.series_coords.coords)
+        bin_size=max(chains.samples.length / counts.sizes[BIN], 1),
+    )
+    variable = variables.COVARIANCE._replace(axes=(second,))
+    columns = {"covariance": matrix.transpose(*meta.series_dims, second).data}
+    matrix = as_array(meta, variable, columns).transpose(*matrix.dims)
     if between in matrix.coords:
         labels = matrix[between]
         matrix = matrix.assign_coords({second: (second, labels.values, labels.attrs)})
-    matrix.name = "covariance"
-    matrix.attrs = describe("covariance", meta.attrs.get("units")) | shared_attrs(meta)
     return matrix, summary["status"]

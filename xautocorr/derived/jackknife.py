@@ -18,17 +18,15 @@ from xautocorr.core.curves.curve import MIN_ESS
 from xautocorr.core.resampling import pseudovalues
 from xautocorr.core.resampling.pseudovalues import Numbers
 from xautocorr.core.status import Status
-from xautocorr.derived.bins import BIN, REPLICA, Binned, over_series
-from xautocorr.inputs.arguments import Chains, source_of
-from xautocorr.inputs.chain_labels import Meta, clashing
-from xautocorr.results.descriptions import describe
-from xautocorr.results.report import anonymous_summary
-from xautocorr.storage import pieces
+from xautocorr.derived.bins import BIN, REPLICA, Binned, over_series, summary_of
+from xautocorr.engine.blocks import Samples
+from xautocorr.engine.reducers import Binning
+from xautocorr.engine.reduction import reduce_steps
+from xautocorr.inputs.arrays import source_of
+from xautocorr.inputs.chain_labels import Meta
+from xautocorr.results.labelling import Found
 
 RESAMPLE = "resample"
-RESULTS = ("value", "std_error", "bias", "status")
-# Two more give way to labels of their names, and so have these until they are `named`.
-TAU_INT, ESS = "_xautocorr_tau_int", "_xautocorr_ess"
 # Faults of a series that bins can hide. A value has those of the series it depends on.
 _INHERITED = (Status.NO_DATA, Status.GAPS, Status.DRIFT)
 _ALL_NUDGED, _FIRST_FAULT, _FIRST_PROBE = 1, 2, 2 + len(_INHERITED)
@@ -136,9 +134,8 @@ def estimate(
     inputs: Sequence[xr.DataArray],
     n_replicas: int,
     length: int,
-    units: str | None,
-) -> xr.Dataset:
-    """`RESULTS` from a function's values along `RESAMPLE`.
+) -> dict[str, xr.Variable]:
+    """The results `variables.DERIVED` from a function's values along `RESAMPLE`.
 
     `inputs` has the valid samples of each of its arguments, in chains of this length.
     """
@@ -158,8 +155,8 @@ def estimate(
     )
     sizes = {dim: influence.sizes[dim] for dim in influence.dims[:-1]}
     meta = Meta(sizes, xr.Dataset(), pooled=(REPLICA,))
-    chains = Chains(source_of(influence, influence.dims, "the result of func"), meta)
-    summary = anonymous_summary(meta, pieces.read(chains, 0).states, n_bins)
+    samples = Samples(source_of(influence, influence.dims, "the result of func"))
+    summary = summary_of(meta, reduce_steps(samples, Binning.of(samples))[0], n_bins)
     others = summary["n_samples"] - 1
     status = over_series(
         _status,
@@ -183,20 +180,12 @@ def estimate(
         "tau_int": tau_int,
         "ess": np.minimum(spanned, _most_samples(inputs, value)) / tau_int,
     }
-    variables = {
-        name: (value.dims, array.transpose(*value.dims).data, describe(name, units))
-        for name, array in results.items()
-    }
-    variables[TAU_INT], variables[ESS] = variables.pop("tau_int"), variables.pop("ess")
-    return xr.Dataset(variables, value.coords)
+    return {name: array.variable for name, array in results.items()}
 
 
-def named(result: xr.Dataset, subject: object) -> xr.Dataset:
-    """An `estimate` that has all its labels, with the final names of its results."""
-    names = {"tau_int": TAU_INT, "ess": ESS}
-    for name in clashing(names, {*result.dims, *result.coords}, subject):
-        result = result.drop_vars(names.pop(name))
-    return result.rename_vars({hidden: name for name, hidden in names.items()})
+def found(results: Mapping[str, xr.Variable], dims: Sequence[Hashable]) -> Found:
+    """An `estimate`, ready for its labels."""
+    return Found({name: x.transpose(*dims).data for name, x in results.items()})
 
 
 def _most_samples(inputs: Sequence[xr.DataArray], value: xr.DataArray) -> Any:

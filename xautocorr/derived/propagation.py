@@ -6,28 +6,28 @@ from typing import Any, NamedTuple, Unpack, cast, overload
 import numpy as np
 import xarray as xr
 
+from xautocorr.core import variables
 from xautocorr.derived import ensembles, jackknife
 from xautocorr.derived.bins import REPLICA, binned, default_bins
-from xautocorr.derived.jackknife import RESAMPLE, RESULTS, Function
+from xautocorr.derived.jackknife import RESAMPLE, Function
 from xautocorr.derived.ratios import PAIR, paired, ratio
-from xautocorr.engine.weighted_blocks import checked_weights
 from xautocorr.inputs import cuts
-from xautocorr.inputs.arguments import Chains, count, select
-from xautocorr.inputs.chain_labels import Dims, Discard, as_tuple
+from xautocorr.inputs.chain_labels import Dims, Meta, as_tuple
 from xautocorr.inputs.containers import (
     Key,
     Several,
     gather_nodes,
     split,
 )
-from xautocorr.inputs.weighting import (
-    Weighted,
-    WeightedOptions,
-    Weights,
-    with_weights,
-)
+from xautocorr.inputs.options import Options, count, takes_options
+from xautocorr.inputs.selection import Chains, select
 from xautocorr.results.advice import after, warn_if_flagged
-from xautocorr.results.descriptions import shared_attrs
+from xautocorr.results.labelling import (
+    as_dataset,
+    check_free,
+    check_labels,
+    shared_attrs,
+)
 
 
 @overload
@@ -37,7 +37,7 @@ def propagate(
     dim: Dims = ...,
     *,
     n_bins: int | None = ...,
-    **options: Unpack[WeightedOptions],
+    **options: Unpack[Options],
 ) -> xr.Dataset: ...
 @overload
 def propagate(
@@ -46,18 +46,16 @@ def propagate(
     dim: Dims = ...,
     *,
     n_bins: int | None = ...,
-    **options: Unpack[WeightedOptions],
+    **options: Unpack[Options],
 ) -> xr.DataTree: ...
+@takes_options
 def propagate(
     data: Several,
     func: Function,
     dim: Dims = None,
     *,
     n_bins: int | None = None,
-    replica_dim: Dims = None,
-    discard: Discard = 0,
-    skipna: bool = True,
-    weights: Weights = None,
+    **options: Unpack[Options],
 ) -> Any:
     """A function of averages, with its error. Other arguments are those of `summary`.
 
@@ -104,9 +102,10 @@ def propagate(
         raise ValueError("dim must name at least one dimension of steps")
     nodes: dict[str, list[dict[Key, Chains]]] = {}
     for one in dims:
-        pooled = _replicas_of(arrays, one, dims, replica_dim)
-        chains = select(data, one, pooled, discard, skipna, takes_weights=True)[1]
-        for path, ensemble in _by_node(with_weights(data, chains, weights)).items():
+        pooled = _replicas_of(arrays, one, dims, options.get("replica_dim"))
+        own = options | Options(replica_dim=pooled)
+        selection = select(data, one, own, "propagate", ["weights"])
+        for path, ensemble in _by_node(selection.chains).items():
             nodes.setdefault(path, []).append(ensemble)
     results = {}
     for path, node in nodes.items():
@@ -120,7 +119,7 @@ def propagate(
         }
         results[path] = _propagate(node, fixed, func, n_bins)
     statuses = (result["status"] for result in results.values())
-    warn_if_flagged(statuses, bridged=True, cures=after(discard))
+    warn_if_flagged(statuses, bridged=True, cures=after(selection.first.discard))
     return gather_nodes(kind, results)
 
 
@@ -147,13 +146,13 @@ def _replicas_of(
     return [d for d in as_tuple(replica_dim) if d in own or d not in others]
 
 
-def _by_node(variables: Mapping[Key, Weighted]) -> dict[str, dict[Key, Chains]]:
+def _by_node(chains: Mapping[Key, Chains]) -> dict[str, dict[Key, Chains]]:
     nodes: dict[str, dict[Key, Chains]] = {}
-    for key, (chain, own) in variables.items():
-        if own is not None:
-            chain = paired(chain, checked_weights(chain.source, own))
-        nodes.setdefault(key.node, {})[key] = chain
-        chain.meta.check_free([RESAMPLE, *RESULTS], key)
+    for key, chain in chains.items():
+        check_labels(key, chain.meta, variables.DERIVED)
+        check_free(key, chain.meta, [RESAMPLE])
+        own = chain if chain.is_plain else paired(chain, signed=False)
+        nodes.setdefault(key.node, {})[key] = own
     for node in nodes.values():
         if len({frozenset(chain.meta.pooled) for chain in node.values()}) > 1:
             replicas = {key.name: chain.meta.pooled for key, chain in node.items()}
@@ -173,19 +172,17 @@ class _Ensemble(NamedTuple):
 
 
 def _resampled(chains: Mapping[Key, Chains], n_bins: int | None) -> _Ensemble:
-    settled, begins = cuts.after_burn_in(list(chains.values()), alike=[PAIR])
+    settled = cuts.after_latest_burn_in(list(chains.values()), alike=[PAIR])
     resampled, n_samples = {}, []
-    for seed, (key, chain, begin) in enumerate(
-        zip(chains, settled, begins, strict=True)
-    ):
-        bins = binned(chain, n_bins or default_bins(chain), begin, halves=True)
+    for seed, (key, chain) in enumerate(zip(chains, settled, strict=True)):
+        bins = binned(chain, n_bins or default_bins(chain), halves=True)
         averages = jackknife.resampled(bins, seed)
         if PAIR in averages.dims:
             averages = ratio(averages)
         coords = chain.meta.series_coords.coords
         resampled[key.name] = averages.assign_coords(coords)
         n_samples.append(bins.summary["n_samples"].assign_coords(coords))
-    n_replicas, length = bins.counts.sizes[REPLICA], chain.source.shape[-1]
+    n_replicas, length = bins.counts.sizes[REPLICA], chain.samples.length
     return _Ensemble(xr.Dataset(resampled), n_samples, n_replicas, length)
 
 
@@ -209,7 +206,10 @@ def _propagate(
                     compat="override",
                 )
         values = jackknife.apply(func, averages, fixed)
-        results.append(jackknife.estimate(values, n_samples, n_replicas, length, None))
+        results.append(jackknife.estimate(values, n_samples, n_replicas, length))
     attrs = [shared_attrs(list(chains.values())[-1].meta) for chains in node]
     same = {k: v for k, v in attrs[0].items() if all(a.get(k) == v for a in attrs[1:])}
-    return jackknife.named(ensembles.added(results), "the data").assign_attrs(same)
+    value = values.isel({RESAMPLE: 0}, drop=True)
+    meta = Meta(dict(value.sizes), value.coords.to_dataset(), same)
+    found = jackknife.found(ensembles.added(results), value.dims)
+    return as_dataset(Key("/", None), meta, variables.DERIVED, found)

@@ -1,27 +1,28 @@
 """Averages under signs or importance weights, with their errors."""
 
+import functools
 from collections.abc import Hashable
 from typing import Any, Unpack, overload
 
 import xarray as xr
 
+from xautocorr.core import variables
 from xautocorr.derived import jackknife
 from xautocorr.derived.bins import REPLICA, binned, default_bins
-from xautocorr.derived.jackknife import RESULTS
 from xautocorr.derived.ratios import PAIR, paired, ratio, weight_status
 from xautocorr.inputs import cuts
-from xautocorr.inputs.arguments import Chains, Options, count, select
-from xautocorr.inputs.chain_labels import Dims, Discard
 from xautocorr.inputs.containers import (
     Data,
-    Key,
     Several,
     gather_datasets,
-    split,
 )
-from xautocorr.inputs.weighting import aligned
-from xautocorr.results.advice import after, warn_if_flagged
-from xautocorr.results.descriptions import describe, shared_attrs
+from xautocorr.inputs.options import Options, UnweightedOptions, count, takes_options
+from xautocorr.inputs.selection import Chains, select
+from xautocorr.inputs.weighting import declared_weights
+from xautocorr.results.labelling import (
+    Found,
+    publish,
+)
 
 
 @overload
@@ -31,7 +32,7 @@ def reweight(
     dim: Hashable = ...,
     *,
     n_bins: int | None = ...,
-    **options: Unpack[Options],
+    **options: Unpack[UnweightedOptions],
 ) -> xr.Dataset: ...
 @overload
 def reweight(
@@ -40,17 +41,16 @@ def reweight(
     dim: Hashable = ...,
     *,
     n_bins: int | None = ...,
-    **options: Unpack[Options],
+    **options: Unpack[UnweightedOptions],
 ) -> xr.DataTree: ...
+@takes_options
 def reweight(
     data: Data,
     weights: xr.DataArray,
     dim: Hashable = None,
     *,
     n_bins: int | None = None,
-    replica_dim: Dims = None,
-    discard: Discard = 0,
-    skipna: bool = True,
+    **options: Unpack[UnweightedOptions],
 ) -> Any:
     """The weighted average ⟨x w⟩/⟨w⟩, for signs or importance weights.
 
@@ -68,29 +68,27 @@ def reweight(
     if not isinstance(weights, xr.DataArray):
         raise TypeError(f"weights must be a DataArray, not {type(weights).__name__}")
     n_bins = None if n_bins is None else count("n_bins", n_bins, 2)
-    kind, chains = select(data, dim, replica_dim, discard, skipna)
-    arrays = split(data)[1]
-    pairs = {}
-    for key, chain in chains.items():
-        pairs[key] = paired(*aligned(key, arrays[key], weights, chain))
-        pairs[key].meta.check_free(RESULTS, key)
-    results = {key: _reweight(key, chain, n_bins) for key, chain in pairs.items()}
-    statuses = (result["status"] for result in results.values())
-    warn_if_flagged(statuses, bridged=True, cures=after(discard))
-    return gather_datasets(kind, results)
+    given = Options(**options, weights=weights)
+    selection = select(data, dim, given, "reweight", ["weights", "signs"])
+    for key in selection.chains:
+        for name in set(declared_weights(selection.arrays[key])) - {weights.name}:
+            raise ValueError(
+                f"{key} has the weights {name!r}, and reweight was given others; if "
+                f"they count too, multiply them in. Then use .drop_vars({name!r})"
+            )
+    find = functools.partial(_reweight, n_bins)
+    results = publish(variables.DERIVED, selection.chains, find, bridged=True)
+    return gather_datasets(selection.kind, results)
 
 
-def _reweight(key: Key, chains: Chains, n_bins: int | None) -> xr.Dataset:
-    (chains,), (begin,) = cuts.after_burn_in([chains], alike=[PAIR])
-    bins = binned(chains, n_bins or default_bins(chains), begin, halves=True)
-    result = jackknife.estimate(
+def _reweight(n_bins: int | None, chains: Chains) -> Found:
+    pairs = cuts.after_burn_in(paired(chains, signed=True), alike=[PAIR])
+    bins = binned(pairs, n_bins or default_bins(pairs), halves=True)
+    results = jackknife.estimate(
         ratio(jackknife.resampled(bins, 0)),
         [bins.summary["n_samples"]],
         bins.counts.sizes[REPLICA],
-        chains.source.shape[-1],
-        chains.meta.attrs.get("units"),
+        pairs.samples.length,
     )
-    status = result["status"] | weight_status(bins)
-    result["status"] = status.assign_attrs(describe("status"))
-    result = result.assign_coords(chains.meta.series_coords.coords)
-    return jackknife.named(result, key).assign_attrs(shared_attrs(chains.meta, key))
+    results["status"] = results["status"] | weight_status(bins).variable
+    return jackknife.found(results, chains.meta.series_dims)

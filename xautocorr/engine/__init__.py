@@ -1,4 +1,4 @@
-"""The middle layer: reductions over dask blocks, and over slabs of other arrays.
+"""How work is spread over blocks: one reduction along the steps, one map over series.
 
 It may import dask and `core`.
 """

@@ -1,65 +1,91 @@
-"""Passes over the pooled samples of each series, in memory or block by block.
+"""Passes over the pooled samples of each series, which may yield an object for each.
 
-Unlike `reduce_steps`, a pass is given what earlier ones found, and may yield objects.
-All that it does with a block is one task. With several, dask would finish one of them
-on every block first, and hold all the samples meanwhile.
+A series is gathered and worked on in memory where it fits, and else block by block.
 """
 
 import functools
-import itertools
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, TypeAlias
 
 import dask.array as da
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from xautocorr.core.compiled import Floats, Integers
-from xautocorr.core.states.samples import as_float
+from xautocorr.core.states.samples import as_float, slabs
+from xautocorr.engine.blocks import Block, Samples
+from xautocorr.engine.mapping import Axes, map_series
+from xautocorr.engine.reduction import Reduction, reduce_steps
 from xautocorr.engine.rereading import read_again
-from xautocorr.engine.source import Array
+from xautocorr.engine.source import Array, Source, as_source, transposed, window
+from xautocorr.engine.workers import ordered_map
 
-# Parts in one merge task.
-_FAN_IN = 8
+# A series of up to this many samples is hardly larger than its knots and their cells,
+# so it is gathered and sorted.
+SHORT = 2**15
+# Samples that are worked on at a time. Each takes up to 80 bytes meanwhile.
+_TILE = 2**20
+# Series that are worked on at a time. Each takes up to 20 kB besides its samples.
+_MAX_SERIES = 1024
+# Each series of a block costs as much Python as reading this many of its samples.
+_THIN = 1024
 # The positions of one replica are this far from those of the next.
 _REPLICA_STRIDE = 2**44
 
 
-class Block(NamedTuple):
-    """Samples (*series, *replicas, step), NaN where they are cut or have no weight."""
+@dataclass(frozen=True)
+class Pool:
+    """Samples (*series, *replicas, step).
 
-    values: Floats
-    weights: Floats | None
-    n_series: int
-    start: int
-    origins: Integers
-    """Added to its steps, these give each sample of a series a position of its own."""
-    begin: Integers | None
+    What is known of each series is an array with as many axes. Those of the replicas
+    have length 1, and the last holds one object or some numbers.
+    """
 
-    def steps(self) -> Integers:
-        return np.arange(self.start, self.start + self.values.shape[-1])
-
-    def series(self) -> "itertools.product[tuple[int, ...]]":
-        return _indices(self.values.shape[: self.n_series])
-
-
-class Job(Protocol):
-    """What a pass does for one of its results."""
+    samples: Samples
+    axes: Axes
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        """The axes that replace the steps, or none for an object for each series."""
+    def replicas(self) -> tuple[int, ...]:
+        return self.samples.values.shape[len(self.axes.series) : -1]
 
-    def chunk(self, block: Block, /, *known: Any) -> Any:
-        """Reduce a block, given what is known of its series or chains."""
+    @property
+    def size(self) -> int:
+        """Places for samples in each series."""
+        return math.prod(self.replicas) * self.samples.length
 
-    def merge(self, parts: Sequence[Any]) -> Any:
-        """Join the parts of adjacent blocks, given in any order."""
+    def run(self, *reductions: Reduction[Any], **known: Array) -> list[Array]:
+        """One pass. The `origins` give each sample of a series its own position."""
+        shape = (*(1 for _ in self.axes.series), *self.replicas, 1)
+        origins = np.arange(math.prod(shape)).reshape(shape) * _REPLICA_STRIDE
+        known = {"origins": origins, **known}
+        return reduce_steps(self.samples, *reductions, known=known, slab=_TILE)
 
-    def finish(self, part: Any) -> NDArray[Any]:
-        """Turn the part that covers all steps into the result."""
+    def each(
+        self, function: Callable[..., Any], *known: Array, width: int = 0
+    ) -> Array:
+        """A function of what is known of each series: an object, or `width` numbers."""
+        shape = (*(1 for _ in self.replicas), width or 1)
+        dtype = float if width else object
+        each = functools.partial(_each, function, width)
+        return map_series(each, known, self.axes, dtype, shape)
+
+    def per_series(
+        self,
+        of_valid: Callable[..., Any],
+        join: Callable[[Sequence[Any]], Any],
+        *given: str,
+    ) -> "PerSeries":
+        """The reduction to `of_valid(valid, *known)`, with the known of these names."""
+        sides = getattr(self.samples.values, "chunksize", self.samples.values.shape)
+        n_replicas = math.prod(sides[len(self.axes.series) : -1])
+        least = _THIN // max(n_replicas, 1)
+        return PerSeries(of_valid, join, given, least, len(self.replicas))
+
+
+# From a pool to the results (*series, ...).
+Analysis: TypeAlias = Callable[[Pool], Array]
 
 
 class Valid(NamedTuple):
@@ -71,19 +97,25 @@ class Valid(NamedTuple):
 
 
 @dataclass(frozen=True)
-class PerSeries:
-    """The job that makes an object of each series, from its samples in any order."""
+class PerSeries(Reduction[NDArray[Any]]):
+    """To an object for each series, from its samples in any order."""
 
     of_valid: Callable[..., Any]
     join: Callable[[Sequence[Any]], Any]
-    shape: tuple[int, ...] = ()
+    given: tuple[str, ...]
+    least_steps: int
+    n_pooled: int = 0
+    shape = (1,)
+    dtype = object
 
-    def chunk(self, block: Block, /, *known: Any) -> NDArray[Any]:
+    def chunk(self, block: Block) -> NDArray[Any]:
         def positions(kept: Any) -> Integers:
-            return np.asarray((block.origins + block.steps()).ravel()[kept])
+            return np.asarray((block.known["origins"] + indices(block)).ravel()[kept])
 
-        parts = _objects(block.values.shape, block.n_series)
-        for i in block.series():
+        block = blanked(block)
+        series = block.values.shape[: -1 - self.n_pooled]
+        parts = np.empty(series + (1,) * (self.n_pooled + 1), object)
+        for i in np.ndindex(series):
             values = block.values[i].ravel()
             weights = None if block.weights is None else block.weights[i].ravel()
             valid = np.isfinite(values)
@@ -92,188 +124,116 @@ class PerSeries:
             kept: Any = slice(None) if valid.all() else valid
             weights = None if weights is None else weights[kept]
             own = Valid(values[kept], weights, functools.partial(positions, kept))
-            parts[i].reshape(1)[0] = self.of_valid(own, *(x[i].item() for x in known))
+            known = (block.known[name][i].item() for name in self.given)
+            parts[i].reshape(1)[0] = self.of_valid(own, *known)
         return parts
 
     def merge(self, parts: Sequence[NDArray[Any]]) -> NDArray[Any]:
-        return _each(lambda *own: self.join(own), 0, *parts)
+        rows = (part.reshape(-1, 1, 1) for part in parts)
+        return _each(lambda *own: self.join(own), 0, *rows).reshape(parts[0].shape)
 
-    def finish(self, part: NDArray[Any]) -> NDArray[Any]:
-        return part
-
-
-@dataclass(frozen=True)
-class Pool:
-    """Samples or `zipped` records (*series, *replicas, step).
-
-    What is known of each series is an array with as many axes. Those of the replicas
-    have length 1, and the last holds one object or some numbers.
-    """
-
-    samples: Array
-    n_series: int
-    begin: Array | None = None
-    """(*series, *replicas) The first step of each chain that counts."""
-
-    @property
-    def size(self) -> int:
-        """Places for samples in each series."""
-        return math.prod(self.samples.shape[self.n_series :])
-
-    @property
-    def is_weighted(self) -> bool:
-        return self.samples.dtype.names is not None
-
-    def run(self, *work: tuple[Job, Sequence[Array]]) -> list[Array]:
-        """One pass, with the result of each job. It starts once all is known."""
-        jobs = tuple(job for job, _ in work)
-        known: list[Any] = [array for _, arrays in work for array in arrays]
-        counts = tuple(len(arrays) for _, arrays in work)
-        chunk = functools.partial(_chunk, jobs, counts, self.n_series)
-        shape = (1,) * self.n_series + self.samples.shape[self.n_series : -1] + (1,)
-        origins = np.arange(math.prod(shape)).reshape(shape) * _REPLICA_STRIDE
-        begin: list[Any] = [] if self.begin is None else [self.begin[..., None]]
-        if not isinstance(self.samples, da.Array):
-            parts = chunk(self.samples, np.zeros(1, int), origins, *known, *begin)
-            return [job.finish(part) for job, part in zip(jobs, parts, strict=True)]
-
-        *chains, steps = self.samples.chunks
-        begin = [da.asarray(x).rechunk((*chains, 1)) for x in begin]
-        (samples,) = read_again([self.samples], known + begin)
-        options: Any = {"meta": np.empty((0,) * len(shape)), "dtype": float}
-        blocks = da.map_blocks(
-            chunk,
-            samples,
-            da.from_array(np.cumsum([0, *steps[:-1]]), 1),
-            da.from_array(
-                origins, (*shape[: self.n_series], *chains[self.n_series :], 1)
-            ),
-            *known,
-            *begin,
-            chunks=(*chains, (1,) * len(steps)),
-            **options,
-        )
-        merged = _tree(functools.partial(_merge, jobs), blocks, len(chains))
-        return [self._result(merged, k, job) for k, job in enumerate(jobs)]
-
-    def _result(self, merged: da.Array, k: int, job: Job) -> da.Array:
-        chunks = list(merged.chunks[:-1])
-        replicas = () if job.shape else range(self.n_series, len(chunks))
-        for axis in replicas:
-            chunks[axis] = (1,) * len(chunks[axis])
-        shape = job.shape or (1,)
-        result: da.Array = da.map_blocks(
-            functools.partial(_finish, job, k),
-            merged,
-            new_axis=range(merged.ndim, len(chunks) + len(shape)),
-            chunks=(*chunks, *((n,) for n in shape)),
-            meta=np.empty((0,) * (len(chunks) + len(shape)), _dtype(job.shape)),
-        )
-        for axis in replicas:
-            result = _tree(job.merge, result, axis)
-        return result
+    def part_size(self) -> int:
+        return self.least_steps
 
 
-def each(function: Callable[..., Any], *known: Array, width: int = 0) -> Array:
-    """A function of what is known of each series: an object, or `width` numbers."""
-    call: Any = functools.partial(_each, function, width)
-    if not isinstance(known[0], da.Array):
-        return np.asarray(call(*known))
-    chunks = known[0].chunks[:-1]
-    mapped: da.Array = da.map_blocks(
-        call,
-        *(da.asarray(x).rechunk((*chunks, -1)) for x in known),
-        chunks=(*chunks, (width or 1,)),
-        meta=np.empty((0,) * known[0].ndim, _dtype(width)),
-    )
-    return mapped
+def indices(block: Block) -> Integers:
+    """Those of the block's steps."""
+    return np.arange(block.start, block.start + block.values.shape[-1])
+
+
+def blanked(block: Block) -> Block:
+    """In float64, with NaN for samples that are cut or have no weight."""
+    values, weights = block.values, block.weights
+    if values.dtype != float or np.ma.isMaskedArray(values):
+        values = as_float(values)
+    if weights is not None:
+        weights = np.asarray(weights, float)
+        values = np.where(weights == 0, np.nan, values)
+    if block.begin is not None:
+        cut = indices(block) < block.begin[..., None]
+        values = np.where(cut, np.nan, values)
+    return block._replace(values=values, weights=weights)
 
 
 def _each(
     function: Callable[..., Any], width: int, *known: NDArray[Any]
 ) -> NDArray[Any]:
-    shape = known[0].shape[:-1]
-    result: NDArray[Any] = np.empty((*shape, width or 1), _dtype(width))
-    for i in _indices(shape):
-        own = (x[i][0] if x.dtype == object else x[i] for x in known)
-        result[(*i, slice(None) if width else 0)] = function(*own)
+    dtype: type = float if width else object
+    result: NDArray[Any] = np.empty((len(known[0]), width or 1), dtype)
+    for i, own in enumerate(zip(*known, strict=True)):
+        result[i, slice(None) if width else 0] = function(*(x.item() for x in own))
     return result
 
 
-def _chunk(
-    jobs: Sequence[Job],
-    counts: Sequence[int],
-    n_series: int,
-    samples: NDArray[Any],
-    start: Integers,
-    origins: Integers,
-    *others: NDArray[Any],
-) -> tuple[Any, ...]:
-    values, weights = np.asanyarray(samples), None
-    if values.dtype.names:
-        weights = values["weight"]
-        values = np.where(weights == 0, np.nan, values["sample"])
-    elif values.dtype != float or np.ma.isMaskedArray(values):
-        values = as_float(values)
-    block = Block(values, weights, n_series, start.item(), origins, None)
-    for begin in others[sum(counts) :]:
-        cut = block.steps() < begin
-        block = block._replace(
-            values=np.where(cut, np.nan, values),
-            weights=None if weights is None else np.where(cut, 0.0, weights),
-            begin=begin[..., 0],
-        )
-    known = iter(others)
-    return tuple(
-        job.chunk(block, *itertools.islice(known, count))
-        for job, count in zip(jobs, counts, strict=True)
+def analyse_pools(
+    analysis: Analysis,
+    samples: Samples,
+    axes: Axes,
+    dtype: DTypeLike,
+    shape: tuple[int, ...] = (),
+) -> Array:
+    """The results (*series, *shape). They are lazy if the samples are."""
+    begin = None if samples.begin is None else samples.begin.transpose(axes.order)
+    samples = samples.viewed(functools.partial(transposed, order=axes.order))
+    ordered = Axes.in_order(len(axes.series), len(axes.replicas))
+    pool = Pool(replace(samples, begin=begin), ordered)
+    if not samples.is_lazy:
+        return _tile_by_tile(analysis, dtype, shape, pool)
+    sources = [da.asarray(source) for source in samples.sources]
+    if pool.size > SHORT and max(sources[0].numblocks[len(axes.series) :]) > 1:
+        return analysis(pool)
+    cuts = [] if begin is None else [begin]
+    gathered = functools.partial(_gathered, analysis, dtype, shape, len(sources))
+    arrays = [*read_again(sources, cuts), *cuts]
+    return map_series(gathered, arrays, ordered, dtype, shape)
+
+
+def _gathered(
+    analysis: Analysis,
+    dtype: DTypeLike,
+    shape: tuple[int, ...],
+    n_sources: int,
+    *arrays: NDArray[Any],
+) -> NDArray[Any]:
+    values, *weights = map(as_source, arrays[:n_sources])
+    begin = next(iter(arrays[n_sources:]), None)
+    samples = Samples(values, next(iter(weights), None), begin)
+    return _tile_by_tile(
+        analysis, dtype, shape, Pool(samples, Axes.in_order(1, 1)), map
     )
 
 
-def _merge(jobs: Sequence[Job], parts: Sequence[tuple[Any, ...]]) -> tuple[Any, ...]:
-    by_job = zip(jobs, zip(*parts, strict=True), strict=True)
-    return tuple(job.merge(own) for job, own in by_job)
+def _tile_by_tile(
+    analysis: Analysis,
+    dtype: DTypeLike,
+    shape: tuple[int, ...],
+    pool: Pool,
+    mapper: Callable[..., Iterator[Any]] = ordered_map,
+) -> NDArray[Any]:
+    """A few series at a time, so that what is known of them stays small."""
+    samples, n_series = pool.samples, len(pool.axes.series)
+    series = samples.values.shape[:n_series]
+    whole = tuple(slice(0, n) for n in samples.values.shape[n_series:])
+    grain = samples.grain and (*samples.grain[:n_series], 1)
+    count = min(_TILE // max(pool.size, 1), _MAX_SERIES)
+    tiles = [tile[:-1] for tile in slabs((*series, 1), count, grain)]
+    largest = max((math.prod(s.stop - s.start for s in t) for t in tiles), default=0)
+    fits = pool.size <= SHORT or pool.size * largest <= _TILE
 
+    def analysed(tile: tuple[slice, ...]) -> Array:
+        def view(source: Source) -> Source:
+            assert not isinstance(source, da.Array)
+            where = tile + whole
+            return as_source(source.read(where)) if fits else window(source, where)
 
-def _finish(job: Job, k: int, parts: tuple[Any, ...]) -> NDArray[Any]:
-    return job.finish(parts[k])
+        index: Any = (*tile, ...)
+        begin = None if samples.begin is None else samples.begin[index]
+        return analysis(Pool(replace(samples.viewed(view), begin=begin), pool.axes))
 
-
-def _tree(merge: Callable[..., Any], parts: da.Array, axis: int) -> da.Array:
-    merged: da.Array = da.reduction(
-        parts,
-        _keep,
-        functools.partial(_merge_some, merge),
-        axis=axis,
-        keepdims=True,
-        split_every=_FAN_IN,
-        concatenate=False,
-        name="merge",
-        meta=np.empty((0,) * parts.ndim, parts.dtype),
-        dtype=parts.dtype,
-    )
-    return merged
-
-
-def _keep(part: Any, axis: object, keepdims: bool) -> Any:
-    return part
-
-
-def _merge_some(
-    merge: Callable[..., Any], parts: Any, axis: object, keepdims: bool
-) -> Any:
-    if not isinstance(parts, list):
-        return parts
-    return merge(parts) if len(parts) > 1 else parts[0]
-
-
-def _objects(shape: tuple[int, ...], n_series: int) -> NDArray[Any]:
-    return np.empty(shape[:n_series] + (1,) * (len(shape) - n_series), object)
-
-
-def _dtype(has_numbers: object) -> type:
-    return float if has_numbers else object
-
-
-def _indices(shape: tuple[int, ...]) -> "itertools.product[tuple[int, ...]]":
-    return itertools.product(*map(range, shape))
+    results = np.empty(series + shape, dtype)
+    # The passes over a tile that does not fit use the threads themselves.
+    for tile, found in zip(
+        tiles, (mapper if fits else map)(analysed, tiles), strict=True
+    ):
+        results[tile] = found
+    return results

@@ -1,12 +1,10 @@
 """The passes that find a pool's distribution, and the states of series made from it."""
 
 import functools
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
@@ -22,16 +20,14 @@ from xautocorr.core.ranks.distribution import (
 from xautocorr.core.ranks.normal_scores import Scores
 from xautocorr.core.states import layout as st
 from xautocorr.core.states import linearised
-from xautocorr.engine.pool_tiles import SHORT
-from xautocorr.engine.pools import Block, Job, PerSeries, Pool, Valid, each
+from xautocorr.engine.blocks import Block
+from xautocorr.engine.pools import SHORT, Pool, Valid, blanked, indices
+from xautocorr.engine.reducers import Binning, Linearising
 from xautocorr.engine.reduction import Reduction
 from xautocorr.engine.source import Array
-from xautocorr.engine.state_blocks import Binning
-from xautocorr.engine.weighted_blocks import Linearising
 
 # Of each chain: two scores, two halves, and a count, a sum and a sum of squares.
 _N_SUMS = 12
-_RECORD = np.dtype([("sample", float), ("weight", float)])  # As from `zipped`.
 
 
 def quantile_passes(pool: Pool, levels: Floats) -> tuple[Array, Array]:
@@ -41,53 +37,53 @@ def quantile_passes(pool: Pool, levels: Floats) -> tuple[Array, Array]:
     of `Linearising`.
     """
     (known,) = _distributions(pool)
-    indicators = _Indicators.of(pool, len(levels)), [_thresholds(known, levels, True)]
+    indicators = _Indicators.of(pool, len(levels))
+    thresholds = _thresholds(pool, known, levels, True)
     if pool.size <= SHORT:
-        return known, pool.run(indicators)[0]
-    ranges = each(functools.partial(Distribution.surroundings, levels=levels), known)
-    states, near = pool.run(indicators, (PerSeries(_near, add), [ranges]))
-    return each(Distribution.refined, known, ranges, near), states
+        return known, pool.run(indicators, thresholds=thresholds)[0]
+    surroundings = functools.partial(Distribution.surroundings, levels=levels)
+    ranges, gather = (
+        pool.each(surroundings, known),
+        pool.per_series(_near, add, "ranges"),
+    )
+    states, near = pool.run(indicators, gather, thresholds=thresholds, ranges=ranges)
+    return pool.each(Distribution.refined, known, ranges, near), states
 
 
 def rank_passes(pool: Pool, levels: Floats) -> tuple[Array, Array]:
-    """R-hat, and the states of the normal scores and then of these indicators."""
+    """The sums for R-hat, and the states of the normal scores and of these indicators.
+
+    The sums are (*series, *replicas, score × half × moment), for `r_hat`.
+    """
     known, span = _distributions(pool, _Span())
-    job = _Ranks(_Indicators.of(pool, 1 + len(levels)))
-    given = [each(Scores.of, known), _thresholds(known, levels, False), span]
-    (both,) = pool.run((job, given))
-    sums, states = both[..., 0, :_N_SUMS], both[..., _N_SUMS:]
-    if not isinstance(sums, da.Array):
-        return _r_hat(sums, pool.n_series), states
-    r_hat = da.map_blocks(
-        _r_hat,
-        sums,
-        pool.n_series,
-        drop_axis=range(pool.n_series, sums.ndim),
-        meta=np.empty((0,) * pool.n_series),
+    (both,) = pool.run(
+        _Ranks.of(pool, len(levels)),
+        scores=pool.each(Scores.of, known),
+        thresholds=_thresholds(pool, known, levels, False),
+        span=span,
     )
-    return r_hat, states
+    return both[..., 0, :_N_SUMS], both[..., _N_SUMS:]
 
 
-def _distributions(pool: Pool, *jobs: Job) -> list[Array]:
-    """The distribution of each series, and the results of further jobs.
+def _distributions(pool: Pool, *further: Reduction[Any]) -> list[Array]:
+    """The distribution of each series, and the results of further reductions.
 
     A long series takes one pass for its knots, and one for the weight in each cell.
     """
-    further = [(job, ()) for job in jobs]
     if pool.size <= SHORT:
-        values, *others = pool.run((PerSeries(_values, add), ()), *further)
-        return [each(Distribution.of_values, values), *others]
+        values, *others = pool.run(pool.per_series(_values, add), *further)
+        return [pool.each(Distribution.of_values, values), *others]
     n = knots.n_kept(pool.size)
-    sift = PerSeries(functools.partial(_sifted, n), functools.partial(knots.sift, n=n))
-    sifted, *others = pool.run((sift, ()), *further)
-    found = each(_distinct, sifted)
-    (cells,) = pool.run((PerSeries(_cells, add), [found]))
-    return [each(Distribution.of_cells, found, cells), *others]
+    sift = functools.partial(_sifted, n), functools.partial(knots.sift, n=n)
+    sifted, *others = pool.run(pool.per_series(*sift), *further)
+    found = pool.each(_distinct, sifted)
+    (cells,) = pool.run(pool.per_series(_cells, add, "knots"), knots=found)
+    return [pool.each(Distribution.of_cells, found, cells), *others]
 
 
-def _thresholds(known: Array, levels: Floats, nearest: bool) -> Array:
+def _thresholds(pool: Pool, known: Array, levels: Floats, nearest: bool) -> Array:
     find = functools.partial(Distribution.thresholds, levels=levels, nearest=nearest)
-    return each(find, known, width=len(levels))
+    return pool.each(find, known, width=len(levels))
 
 
 def _values(valid: Valid) -> Histogram:
@@ -113,24 +109,26 @@ def _near(valid: Valid, ranges: Floats) -> Histogram:
 
 
 @dataclass(frozen=True)
-class _Indicators:
-    """The job of the states of x ≤ t. A sample that is not finite stays as it is."""
+class _Indicators(Reduction[list[Any]]):
+    """To the states of x ≤ t. A sample that is not finite stays as it is."""
 
     reduction: Reduction[Any]
     shape: tuple[int, int]
 
     @classmethod
     def of(cls, pool: Pool, count: int) -> "_Indicators":
-        length = pool.samples.shape[-1]
+        length = pool.samples.length
         reduction: Reduction[Any] = Binning(0, (1, st.width(length)))
-        if pool.is_weighted:
+        if pool.samples.weights is not None:
             reduction = Linearising(None, (1, linearised.width(length)))
         return cls(reduction, (count, reduction.shape[1]))
 
-    def chunk(self, block: Block, /, *known: Any) -> list[Any]:
-        (thresholds,) = known
+    def chunk(self, block: Block) -> list[Any]:
+        return self.parts(blanked(block))
+
+    def parts(self, block: Block) -> list[Any]:
         parts, odd = [], ~np.isfinite(block.values)
-        for threshold in np.moveaxis(thresholds, -1, 0):
+        for threshold in np.moveaxis(block.known["thresholds"], -1, 0):
             below: Any = (block.values <= threshold[..., None]).astype(np.float32)
             below[odd] = block.values[odd]
             parts.append(self.part(below, block))
@@ -138,9 +136,7 @@ class _Indicators:
 
     def part(self, series: NDArray[Any], block: Block) -> Any:
         """That of a series which stands in for the block's samples."""
-        if block.weights is not None:
-            series = np.rec.fromarrays([series, block.weights], _RECORD)
-        return self.reduction.chunk(series, block.start, block.begin)
+        return self.reduction.chunk(block._replace(values=series))
 
     def merge(self, parts: Sequence[list[Any]]) -> list[Any]:
         return [self.reduction.merge(own) for own in zip(*parts, strict=True)]
@@ -150,12 +146,13 @@ class _Indicators:
 
 
 @dataclass(frozen=True)
-class _Span:
-    """The job of each chain's first valid step, and of the one after its last."""
+class _Span(Reduction[Floats]):
+    """To each chain's first valid step, and the one after its last."""
 
     shape: tuple[int] = (2,)
 
-    def chunk(self, block: Block, /, *known: Any) -> Floats:
+    def chunk(self, block: Block) -> Floats:
+        block = blanked(block)
         valid, length = ~np.isnan(block.values), block.values.shape[-1]
         ends = np.broadcast_to([np.inf, -np.inf], (*valid.shape[:-1], 2))
         if length == 0:
@@ -171,25 +168,29 @@ class _Span:
 
 
 @dataclass(frozen=True)
-class _Ranks:
-    """The job of the sums for R-hat, which go before the fields of each state."""
+class _Ranks(Reduction[tuple[Floats, list[Any]]]):
+    """To the sums for R-hat, which go before the fields of each state."""
 
     states: _Indicators
+    n_series: int
+    shape: tuple[int, int]
 
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.states.shape[0], _N_SUMS + self.states.shape[1]
+    @classmethod
+    def of(cls, pool: Pool, n_levels: int) -> "_Ranks":
+        states = _Indicators.of(pool, 1 + n_levels)
+        shape = states.shape[0], _N_SUMS + states.shape[1]
+        return cls(states, len(pool.axes.series), shape)
 
-    def chunk(self, block: Block, /, *known: Any) -> tuple[Floats, list[Any]]:
-        tables, thresholds, span = known
+    def chunk(self, block: Block) -> tuple[Floats, list[Any]]:
+        block, tables, span = blanked(block), block.known["scores"], block.known["span"]
         scores = np.empty((2, *block.values.shape))
-        for i in block.series():
+        for i in np.ndindex(block.values.shape[: self.n_series]):
             scores[0][i], scores[1][i] = tables[i].item().at(block.values[i])
         sums = normal_scores.half_sums(
-            scores, block.steps(), span[..., :1], span[..., 1:]
+            scores, indices(block), span[..., :1], span[..., 1:]
         )
         bulk = self.states.part(scores[0], block)
-        return sums, [bulk, *self.states.chunk(block, thresholds)]
+        return sums, [bulk, *self.states.parts(block)]
 
     def merge(self, parts: Sequence[Any]) -> tuple[Floats, list[Any]]:
         sums, states = zip(*parts, strict=True)
@@ -201,9 +202,10 @@ class _Ranks:
         return np.concatenate([sums.repeat(self.shape[0], -2), states], -1)
 
 
-def _r_hat(sums: Floats, n_series: int) -> Floats:
-    shape, n_chains = sums.shape[:n_series], math.prod(sums.shape[n_series:-1])
-    by_score = np.moveaxis(sums.reshape(*shape, n_chains, 2, 2, 3), -3, 0)
-    plain, folded = normal_scores.r_hat(by_score.reshape(2, *shape, 2 * n_chains, 3))
+def r_hat(sums: Floats) -> Floats:
+    """Of each series, from the sums (series, replica, ...) of `rank_passes`."""
+    n_series, n_chains = sums.shape[:2]
+    by_score = np.moveaxis(sums.reshape(n_series, n_chains, 2, 2, 3), -3, 0)
+    plain, folded = normal_scores.r_hat(by_score.reshape(2, n_series, 2 * n_chains, 3))
     # Two values that are equally frequent are all equally far from their median.
     return np.asarray(np.fmax(plain, folded))

@@ -1,23 +1,30 @@
-"""Reductions along the steps, whose parts know their place: chunk, merge, finish."""
+"""The one reduction along the steps, whose parts know their place.
 
+Each block becomes a part, adjacent parts merge, and the last one is finished. All that
+a pass does with a block is one task. With several, dask would finish one of them on
+every block first, and hold all the samples meanwhile.
+"""
+
+import abc
 import bisect
 import functools
 import itertools
 import math
-import socket
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
 from xautocorr import __version__
-from xautocorr.core.compiled import Floats, Integers
+from xautocorr.core.compiled import Integers
 from xautocorr.core.states.samples import slabs
-from xautocorr.engine.source import Array, Slabbed, Source
-from xautocorr.engine.threads import ordered_map
+from xautocorr.engine.blocks import Block, Samples
+from xautocorr.engine.rereading import read_again
+from xautocorr.engine.source import Array, Slabbed
+from xautocorr.engine.workers import ordered_map, require_version
 
 # Samples in a slab. A view of memory is free, so it is long enough to hide Python's
 # overhead; a slab from a file is a copy that every thread holds one of.
@@ -29,110 +36,142 @@ _MIN_FAN_IN, _MAX_FAN_IN = 2, 16
 Part = TypeVar("Part")
 
 
-class Reduction(Protocol[Part]):
-    """What to do with blocks (..., step)."""
+class Reduction(abc.ABC, Generic[Part]):
+    """What to do with the blocks of some chains."""
 
-    @property
-    def shape(self) -> tuple[int, int]:
-        """The axes (part, field) that replace the steps in the result."""
+    shape: tuple[int, ...]
+    """The axes that replace the steps in the result."""
+    dtype: type = float
+    n_pooled: int = 0
+    """The last axes of the chains, along which finished parts merge too, down to a
+    length of 1."""
 
-    def chunk(self, block: NDArray[Any], index: int, begin: Integers | None) -> Part:
-        """Reduce a block that starts at this index, without those before `begin`."""
+    @abc.abstractmethod
+    def chunk(self, block: Block) -> Part:
+        """Reduce one block."""
 
+    @abc.abstractmethod
     def merge(self, parts: Sequence[Part]) -> Part:
         """Join the parts of adjacent blocks, given in any order."""
 
-    def finish(self, part: Part) -> Floats:
+    def finish(self, part: Part) -> NDArray[Any]:
         """Turn the part that covers all steps into the result."""
+        return np.asarray(part)
+
+    def part_size(self) -> int:
+        """The numbers in a part, for each chain. Smaller blocks are joined first."""
+        return math.prod(self.shape)
+
+
+class _Waiting(NamedTuple):
+    """Adjacent blocks that are smaller than their parts, and so stand in for them."""
+
+    blocks: tuple[Block, ...]
+
+
+# A part for each reduction of a pass.
+_Parts: TypeAlias = tuple[Any, ...] | _Waiting
 
 
 @dataclass(frozen=True)
-class Both:
-    """Two reductions that share one reading. Their fields are joined end to end."""
+class _Pass:
+    """The reductions that share one reading of chains of this length."""
 
-    first: Reduction[Any]
-    second: Reduction[Any]
+    reductions: tuple[Reduction[Any], ...]
+    length: int
 
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.first.shape[0], self.first.shape[1] + self.second.shape[1]
+    def chunk(self, block: Block) -> _Parts:
+        return self.merge([_Waiting((block,))])
 
-    def chunk(
-        self, block: NDArray[Any], index: int, begin: Integers | None
-    ) -> tuple[Any, Any]:
-        first, second = (
-            r.chunk(block, index, begin) for r in (self.first, self.second)
+    def merge(self, parts: Sequence[_Parts]) -> _Parts:
+        waiting = [part for part in parts if isinstance(part, _Waiting)]
+        if len(waiting) == len(parts):
+            joined = _Waiting(tuple(b for part in waiting for b in part.blocks))
+            return joined if self._is_small(joined.blocks) else self._reduced(joined)
+        if len(parts) == 1:
+            return parts[0]
+        by_reduction = zip(*map(self._reduced, parts), strict=True)
+        return tuple(
+            r.merge(own) for r, own in zip(self.reductions, by_reduction, strict=True)
         )
-        return first, second
 
-    def merge(self, parts: Sequence[tuple[Any, Any]]) -> tuple[Any, Any]:
-        first, second = zip(*parts, strict=True)
-        return self.first.merge(first), self.second.merge(second)
+    def _is_small(self, blocks: Sequence[Block]) -> bool:
+        n_steps = sum(block.values.shape[-1] for block in blocks)
+        size = max(reduction.part_size() for reduction in self.reductions)
+        return n_steps < self.length and n_steps * blocks[0].itemsize < 8 * size
 
-    def finish(self, part: tuple[Any, Any]) -> Floats:
-        halves = self.first.finish(part[0]), self.second.finish(part[1])
-        return np.concatenate(halves, axis=-1)
+    def _reduced(self, parts: _Parts) -> tuple[Any, ...]:
+        if not isinstance(parts, _Waiting):
+            return parts
+        block = Block.joined(parts.blocks)
+        return tuple(reduction.chunk(block) for reduction in self.reductions)
 
 
 def reduce_steps(
-    source: Source, reduction: Reduction[Any], begin: Array | None = None
-) -> Array:
-    """Run a reduction: lazily for a dask array, and at once for any other.
+    samples: Samples,
+    *reductions: Reduction[Any],
+    known: Mapping[str, Array] | None = None,
+    slab: int | None = None,
+) -> list[Array]:
+    """One pass, with the result of each reduction: lazy for dask, and else at once.
 
-    `begin` gives each series the index of its first sample that counts.
+    `known` has arrays (*chains, ...) that broadcast against the chains, of which each
+    block gets its share. The pass starts once they and the cuts are computed. Without
+    dask, a block has about `slab` samples.
     """
-    if isinstance(source, Slabbed):
-        return _fold(source, reduction, None if begin is None else np.asarray(begin))
-    series_chunks = source.chunks[:-1]
-    operands = [source]
-    if begin is not None:
-        operands.append(da.asarray(begin).rechunk(series_chunks)[..., None])
-    meta = np.empty((0,) * source.ndim)
+    work, known = _Pass(reductions, samples.length), dict(known or {})
+    if samples.begin is not None:
+        known["begin"] = samples.begin[..., None]
+    if samples.is_lazy:
+        return _build_graph(samples, work, known)
+    return _fold(samples, work, {k: np.asarray(x) for k, x in known.items()}, slab)
+
+
+def _build_graph(samples: Samples, work: _Pass, known: dict[str, Array]) -> list[Array]:
+    sources = read_again([da.asarray(x) for x in samples.sources], known.values())
+    *chains, steps = sources[0].chunks
+
+    def aligned(array: Array) -> Any:
+        sides = zip(chains, array.shape, strict=False)
+        chunks = [own if sum(own) == n else (n,) for own, n in sides]
+        return da.asarray(array).rechunk((*chunks, -1))
+
     # `block_id` adds no input to a task, so dask fuses it with the read of its chunk,
     # and the samples never leave the worker that read them.
     parts = da.map_blocks(
         _chunk,
-        *operands,
-        reduction=reduction,
-        starts=_run_lengths(source.chunks[-1]),
+        *sources,
+        *map(aligned, known.values()),
+        work=work,
+        names=tuple(known),
+        starts=_run_lengths(steps),
         version=__version__,
-        chunks=(*series_chunks, (1,) * source.numblocks[-1]),
-        meta=meta,
+        chunks=(*chains, (1,) * len(steps)),
+        meta=np.empty((0,) * sources[0].ndim),
         dtype=float,
     )
-    part_bytes = 8 * math.prod([*map(max, series_chunks), *reduction.shape])
-    fan_in = min(max(_MERGE_BYTES // max(part_bytes, 1), _MIN_FAN_IN), _MAX_FAN_IN)
-    merged = da.reduction(
-        parts,
-        _keep,
-        functools.partial(_merge, reduction),
-        axis=source.ndim - 1,
-        keepdims=True,
-        split_every=fan_in,
-        concatenate=False,
-        name="merge",
-        meta=meta,
-        dtype=float,
-    )
-    result: da.Array = da.map_blocks(
-        _finish,
-        merged,
-        reduction=reduction,
-        new_axis=source.ndim,
-        chunks=(*series_chunks, *((n,) for n in reduction.shape)),
-        meta=np.empty((0,) * (source.ndim + 1)),
-        dtype=float,
-    )
-    return result
+    size = sum(max(math.prod(r.shape), r.part_size()) for r in work.reductions)
+    fan_in = _MERGE_BYTES // max(8 * size * math.prod(map(max, chains)), 1)
+    fan_in = min(max(fan_in, _MIN_FAN_IN), _MAX_FAN_IN)
+    merged = _merge_tree(work.merge, parts, len(chains), fan_in)
 
-
-def require_version(version: str | None) -> None:
-    """Refuse a task that another release built. A pickled one may not say."""
-    if version not in (None, __version__):
-        raise RuntimeError(
-            f"the worker on {socket.gethostname()} has xautocorr {__version__}, but "
-            f"this computation was set up by {version}; install one version on both"
+    results: list[Array] = []
+    for k, reduction in enumerate(work.reductions):
+        kept = len(chains) - reduction.n_pooled
+        chunks = [*chains[:kept], *((1,) * len(own) for own in chains[kept:])]
+        chunks += [(n,) for n in reduction.shape]
+        result = da.map_blocks(
+            functools.partial(_finish, reduction, k),
+            merged,
+            new_axis=range(merged.ndim, len(chunks)),
+            chunks=tuple(chunks),
+            meta=np.empty((0,) * len(chunks), reduction.dtype),
+            dtype=reduction.dtype,
         )
+        for axis in range(kept, len(chains)):
+            result = _merge_tree(reduction.merge, result, axis, fan_in)
+        results.append(result)
+    return results
 
 
 def _run_lengths(sizes: Sequence[int]) -> Integers:
@@ -148,21 +187,43 @@ def _run_lengths(sizes: Sequence[int]) -> Integers:
     return np.array(runs).T
 
 
+def first_index(starts: Integers, block: int) -> int:
+    """That of a block's first step, from `_run_lengths`."""
+    first_block, index, size = starts[:, bisect.bisect(starts[0], block) - 1]
+    return int(index + (block - first_block) * size)
+
+
 def _chunk(
-    block: NDArray[Any],
-    begin: Integers | None = None,
-    *,
-    reduction: Reduction[Part],
+    *arrays: NDArray[Any],
+    work: _Pass,
+    names: tuple[str, ...],
     starts: Integers,
+    version: str,
     block_id: tuple[int, ...],
-    version: str | None = None,
-) -> Part:
+) -> _Parts:
     require_version(version)
-    first_block, index, size = starts[:, bisect.bisect(starts[0], block_id[-1]) - 1]
-    index = int(index + (block_id[-1] - first_block) * size)
-    return reduction.chunk(
-        np.asanyarray(block), index, None if begin is None else begin[..., 0]
+    n_sources = len(arrays) - len(names)
+    known = dict(zip(names, arrays[n_sources:], strict=True))
+    start = first_index(starts, block_id[-1])
+    return work.chunk(Block.of(arrays[:n_sources], start, known))
+
+
+def _merge_tree(
+    merge: Callable[[Sequence[Any]], Any], parts: da.Array, axis: int, fan_in: int
+) -> da.Array:
+    merged: da.Array = da.reduction(
+        parts,
+        _keep,
+        functools.partial(_merge, merge),
+        axis=axis,
+        keepdims=True,
+        split_every=fan_in,
+        concatenate=False,
+        name="merge",
+        meta=np.empty((0,) * parts.ndim, parts.dtype),
+        dtype=parts.dtype,
     )
+    return merged
 
 
 def _keep(part: Part, axis: object, keepdims: bool) -> Part:
@@ -170,36 +231,55 @@ def _keep(part: Part, axis: object, keepdims: bool) -> Part:
 
 
 def _merge(
-    reduction: Reduction[Part], parts: Any, axis: object, keepdims: bool
-) -> Part:
-    return reduction.merge(parts if isinstance(parts, list) else [parts])
+    merge: Callable[[Sequence[Any]], Any], parts: Any, axis: object, keepdims: bool
+) -> Any:
+    return merge(parts) if isinstance(parts, list) else parts
 
 
-def _finish(part: Part, reduction: Reduction[Part]) -> Floats:
-    return reduction.finish(part)
+def _finish(reduction: Reduction[Any], k: int, parts: tuple[Any, ...]) -> NDArray[Any]:
+    return reduction.finish(parts[k])
 
 
-def _fold(source: Slabbed, reduction: Reduction[Any], begin: Integers | None) -> Floats:
-    *shape, length = source.shape
-    if 0 in source.shape:
-        block = np.empty(source.shape, source.dtype)
-        return reduction.finish(reduction.chunk(block, 0, None))
+def _fold(
+    samples: Samples, work: _Pass, known: dict[str, NDArray[Any]], size: int | None
+) -> list[Array]:
+    sources = [source for source in samples.sources if isinstance(source, Slabbed)]
+    *shape, length = samples.values.shape
 
-    def chunk(slab: tuple[slice, ...]) -> Any:
-        begins = None if begin is None else np.asarray(begin[slab[:-1]])
-        return reduction.chunk(source.read(slab), slab[-1].start, begins)
+    def chunk(tile: tuple[slice, ...]) -> _Parts:
+        own = {name: _share(array, tile[:-1]) for name, array in known.items()}
+        arrays = [source.read(tile) for source in sources]
+        return work.chunk(Block.of(arrays, tile[-1].start, own))
 
-    size = _MEMORY_SLAB if source.grain is None else _FILE_SLAB
+    grain = samples.grain
+    size = size or (_MEMORY_SLAB if grain is None else _FILE_SLAB // len(sources))
     # Seams follow the stored chunks, the first of which may have lost its beginning.
-    lead = source.lead % source.grain[-1] if source.grain else 0
+    lead = sources[0].lead % grain[-1] if grain and length else 0
     tiles = [
-        (*series, slice(max(steps.start - lead, 0), steps.stop - lead))
-        for *series, steps in slabs((*shape, lead + length), size, source.grain)
+        (*chains, slice(max(steps.start - lead, 0), steps.stop - lead))
+        for *chains, steps in slabs((*shape, lead + length), size, grain)
+    ] or [tuple(slice(0, n) for n in (*shape, length))]
+
+    n_kept = [len(shape) - reduction.n_pooled for reduction in work.reductions]
+    results: list[NDArray[Any]] = [
+        np.empty((*shape[:kept], *(1,) * r.n_pooled, *r.shape), r.dtype)
+        for r, kept in zip(work.reductions, n_kept, strict=True)
     ]
-    result = np.empty((*shape, *reduction.shape))
-    merged = None
-    for tile, part in zip(tiles, ordered_map(chunk, tiles), strict=True):
-        merged = reduction.merge([merged, part]) if tile[-1].start else part
-        if tile[-1].stop == length:
-            result[tile[:-1]] = reduction.finish(merged)
-    return result
+    merged: _Parts = ()
+    for tile, parts in zip(tiles, ordered_map(chunk, tiles), strict=True):
+        merged = work.merge([merged, parts]) if tile[-1].start else parts
+        if tile[-1].stop < length:
+            continue
+        for k, (reduction, kept) in enumerate(
+            zip(work.reductions, n_kept, strict=True)
+        ):
+            finished = reduction.finish(merged[k])
+            if any(side.start for side in tile[kept:-1]):
+                finished = reduction.merge([results[k][tile[:kept]], finished])
+            results[k][tile[:kept]] = finished
+    return list(results)
+
+
+def _share(known: NDArray[Any], tile: tuple[slice, ...]) -> NDArray[Any]:
+    sides = zip(known.shape, tile, strict=False)
+    return known[tuple(slice(None) if n == 1 else side for n, side in sides)]

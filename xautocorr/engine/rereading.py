@@ -2,7 +2,7 @@
 
 import functools
 import importlib.metadata
-from collections.abc import Sequence, Set
+from collections.abc import Iterable, Sequence, Set
 from typing import Any
 
 import dask.array as da
@@ -13,25 +13,24 @@ from dask.graph_manipulation import bind
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import GraphNode
 
-from xautocorr.engine.source import Array, Source
+from xautocorr.engine.source import Array
 
 
-def read_again(sources: list[Source], after: list[Array]) -> list[Source]:
+def read_again(sources: list[da.Array], after: Iterable[Array]) -> list[da.Array]:
     """Sources that are read anew once the arrays `after` are known.
 
     Otherwise dask would hold every chunk in memory from one pass to the next.
     """
     lazy = [array for array in after if isinstance(array, da.Array)]
-    chunked = [source for source in sources if isinstance(source, da.Array)]
-    if not (lazy and chunked):
+    if not lazy:
         return sources
     _check_dask()
-    copies = iter(_copies(chunked, lazy))
-    return [next(copies) if isinstance(s, da.Array) else s for s in sources]
+    return _copies(sources, lazy)
 
 
 def _copies(arrays: list[da.Array], after: list[da.Array]) -> list[da.Array]:
-    seed = tokenize(*(array.name for array in (*after, *arrays)))
+    """Passes that wait for the same arrays share the copies of what they both read."""
+    seed = tokenize(*(array.name for array in after))
     return list(bind([_bindable(array) for array in arrays], after, seed=seed))
 
 

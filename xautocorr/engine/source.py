@@ -1,6 +1,9 @@
-"""The two kinds of array that reductions read. Both have the steps last."""
+"""The two kinds of array that reductions read, and views of them. None is read here."""
 
-from collections.abc import Callable
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -26,21 +29,123 @@ class Slabbed:
     """Stored steps that come before this array's first."""
 
 
+# The axes are (*chains, step).
 Source: TypeAlias = Slabbed | da.Array
 
 
-def steps(source: Source, lo: int, hi: int | None = None) -> Source:
-    """The steps [lo, hi) of a source, without reading it."""
+def as_source(array: Array) -> Source:
+    if isinstance(array, da.Array):
+        return array
+    return Slabbed(array.shape, array.dtype, array.__getitem__)
+
+
+def window(source: Source, where: Sequence[slice]) -> Source:
+    """A slice along each axis."""
     if not isinstance(source, Slabbed):
-        sliced: da.Array = source[..., lo:hi]
+        sliced: da.Array = source[tuple(where)]
         return sliced
-    kept = range(source.shape[-1])[lo:hi]
+    kept = [range(n)[side] for n, side in zip(source.shape, where, strict=True)]
 
     def read(slab: tuple[slice, ...]) -> NDArray[Any]:
-        return source.read((*slab[:-1], slice(lo + slab[-1].start, lo + slab[-1].stop)))
+        sides = (own[side] for own, side in zip(kept, slab, strict=True))
+        return source.read(tuple(slice(side.start, side.stop) for side in sides))
 
-    shape = (*source.shape[:-1], len(kept))
-    return replace(source, shape=shape, read=read, lead=source.lead + lo)
+    shape, lead = tuple(map(len, kept)), source.lead + kept[-1].start
+    return replace(source, shape=shape, read=read, lead=lead)
+
+
+def steps(source: Source, lo: int, hi: int | None = None) -> Source:
+    """The steps [lo, hi)."""
+    return window(source, [slice(None)] * (len(source.shape) - 1) + [slice(lo, hi)])
+
+
+def transposed(source: Source, order: Sequence[int]) -> Source:
+    """With the axes of the chains in this order."""
+    axes = (*order, len(order))
+    if not isinstance(source, Slabbed):
+        lazy: da.Array = source.transpose(axes)
+        return lazy
+
+    def read(slab: tuple[slice, ...]) -> NDArray[Any]:
+        return source.read(tuple(slab[k] for k in np.argsort(axes))).transpose(axes)
+
+    shape = tuple(source.shape[k] for k in axes)
+    grain = source.grain and tuple(source.grain[k] for k in axes)
+    return replace(source, shape=shape, read=read, grain=grain)
+
+
+def broadcast(first: Source, second: Source) -> tuple[Source, Source]:
+    """Two sources of one kind, with one shape and the same chunks."""
+    shape = np.broadcast_shapes(first.shape, second.shape)
+    if isinstance(first, da.Array) and isinstance(second, da.Array):
+        axes = tuple(range(len(shape)))
+        chunks, (first, second) = da.unify_chunks(first, axes, second, axes)
+        frame: Source = da.zeros(shape, chunks=[chunks[k] for k in axes], dtype=bool)
+    else:
+        frame = as_source(np.broadcast_to(False, shape))
+    first, second = (
+        x if x.shape == shape else mapped(_spread, x.dtype, x, frame)
+        for x in (first, second)
+    )
+    return first, second
+
+
+def _spread(block: NDArray[Any], frame: NDArray[Any]) -> NDArray[Any]:
+    return np.broadcast_to(unmasked(block), frame.shape)
+
+
+def unmasked(block: NDArray[Any]) -> NDArray[Any]:
+    """With NaN in place of a mask, which most of numpy would drop."""
+    return as_float(block) if np.ma.isMaskedArray(block) else block
+
+
+def stacked(sources: Sequence[Source], n_shared: int) -> Source:
+    """One source (*shared, observable, step), whole along the observables.
+
+    The sources are of one kind. Their axes between the shared ones and the steps are
+    flattened.
+    """
+    counts = [math.prod(source.shape[n_shared:-1]) for source in sources]
+    shared, length = sources[0].shape[:n_shared], sources[0].shape[-1]
+    dtype = np.result_type(*(source.dtype for source in sources))
+    slabbed = [source for source in sources if isinstance(source, Slabbed)]
+    if not slabbed:
+        operands: list[Any] = []
+        observable, step = n_shared, n_shared + 1
+        others = itertools.count(step + 1)
+        for source in sources:
+            own = itertools.islice(others, len(source.shape) - 1 - n_shared)
+            operands += [source, (*range(n_shared), *own, step)]
+        lazy: da.Array = da.blockwise(
+            functools.partial(_stack, n_shared),
+            (*range(n_shared), observable, step),
+            *operands,
+            new_axes={observable: sum(counts)},
+            concatenate=True,
+            meta=np.empty((0,) * (n_shared + 2), dtype),
+        )
+        return lazy
+
+    def read(slab: tuple[slice, ...]) -> NDArray[Any]:
+        blocks = []
+        for source in slabbed:
+            own = [slice(0, size) for size in source.shape[n_shared:-1]]
+            blocks.append(source.read((*slab[:n_shared], *own, slab[-1])))
+        return _stack(n_shared, *blocks)[..., slab[-2], :]
+
+    grain = next((s.grain for s in slabbed if s.grain), (1,) * (n_shared + 1))
+    grain = (*grain[:n_shared], sum(counts), grain[-1])
+    return Slabbed((*shared, sum(counts), length), dtype, read, grain, slabbed[0].lead)
+
+
+def _stack(n_shared: int, *blocks: NDArray[Any]) -> NDArray[Any]:
+    flat = [
+        unmasked(x).reshape(
+            *x.shape[:n_shared], math.prod(x.shape[n_shared:-1]), x.shape[-1]
+        )
+        for x in blocks
+    ]
+    return flat[0] if len(flat) == 1 else np.concatenate(flat, axis=-2)
 
 
 def mapped(
@@ -72,32 +177,3 @@ def mapped(
         meta=np.empty((0,) * (len(new_axis) + len(axes)), dtype),
     )
     return lazy
-
-
-def products(samples: Source, weights: Source) -> Source:
-    """Weighted samples and their weights, stacked along a new first axis."""
-    is_complex = "c" in samples.dtype.kind + weights.dtype.kind
-    dtype = complex if is_complex else float
-    return mapped(_weigh, dtype, samples, weights, new_axis=(2,))
-
-
-def _weigh(samples: NDArray[Any], weights: NDArray[Any]) -> NDArray[Any]:
-    """A sample is missing if either factor is."""
-    if _is_real(samples) and _is_real(weights):
-        pair = np.empty((2, *np.broadcast_shapes(samples.shape, weights.shape)))
-        with np.errstate(all="ignore"):
-            pair[1] = weights
-            np.multiply(samples, pair[1], out=pair[0], dtype=float)
-        if not np.isnan(pair[0]).any():
-            return pair
-    samples, weights = as_float(samples), as_float(weights)
-    missing = np.isnan(samples) | np.isnan(weights)
-    with np.errstate(all="ignore"):
-        product = samples * weights
-    # A sample of no weight adds nothing, be it infinite; any other must spoil the sum.
-    product = np.where(np.isnan(product), np.where(weights == 0, 0.0, np.inf), product)
-    return np.where(missing, np.nan, np.stack(np.broadcast_arrays(product, weights)))
-
-
-def _is_real(array: NDArray[Any]) -> bool:
-    return np.isrealobj(array) and not np.ma.isMaskedArray(array)

@@ -1,4 +1,4 @@
-"""From the user's containers and arguments to chains that can be read.
+"""The one way in: from the user's containers and options to chains that can be read.
 
 It may import `core` and `engine`.
 """

@@ -6,6 +6,7 @@ from typing import Any, Literal, Self, TypeAlias
 
 import xarray as xr
 
+from xautocorr.engine.mapping import Axes
 from xautocorr.inputs.units import same_units, units_attrs
 from xautocorr.inputs.warning import warn
 
@@ -27,19 +28,6 @@ def as_tuple(dims: Dims) -> tuple[Hashable, ...]:
 def coords_without(coords: xr.Dataset, dims: Collection[Hashable]) -> xr.Dataset:
     """The coordinates that lie along none of these dimensions."""
     return coords.drop_dims([dim for dim in dims if dim in coords.dims])
-
-
-def clashing(
-    names: Iterable[str], labels: Collection[Hashable], subject: object
-) -> list[str]:
-    """The results that must give way to labels of the same name, with a warning."""
-    if found := [name for name in names if name in labels]:
-        warn(
-            f"{subject} has a dimension or coordinate named {' and '.join(found)}, so "
-            "the result of that name is left out; to get it, rename the label, as in "
-            f".rename({found[0]}='{found[0]}_')"
-        )
-    return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,19 +69,12 @@ class Meta:
         """Samples that were sliced off the front."""
         return 0 if self.discard == "auto" else self.discard
 
+    @property
+    def layout(self) -> Axes:
+        return Axes(self.axes(self.series_dims), self.axes(self.pooled))
+
     def axes(self, dims: Iterable[Hashable]) -> tuple[int, ...]:
         return tuple(self.dims.index(dim) for dim in dims)
-
-    def check_free(self, names: Iterable[Hashable], subject: object) -> None:
-        """Refuse labels that have the name of something in the result."""
-        taken = self.labels
-        for name in names:
-            if name in taken:
-                raise ValueError(
-                    f"{subject} has a dimension or coordinate named {name!r}, and so "
-                    f"has the result; rename it first, as in "
-                    f".rename({{{name!r}: '{name}_'}})"
-                )
 
     def agree(
         self, other: "Meta", subject: object, apart: Collection[Hashable] = ()

@@ -8,13 +8,14 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from xautocorr.inputs.arguments import refuse_weights
 from xautocorr.inputs.chain_labels import Meta, coords_without
+from xautocorr.inputs.periods import warn_if_declared
 from xautocorr.inputs.units import (
     same_units,
     units_attrs,
     without_pint,
 )
+from xautocorr.inputs.weighting import declared_weights
 
 # The dimension that makes a block of one sample.
 STEP = "_xautocorr_step"
@@ -62,7 +63,12 @@ def checked(
             f"{meta.attrs['units']}; convert them"
         )
     if isinstance(block, xr.DataArray) and block.ndim:
-        refuse_weights(block, "the block")
+        for name in declared_weights(block):
+            raise ValueError(
+                f"the block has the weights {name!r}, which an accumulator cannot "
+                f"honour; leave them out with .drop_vars({name!r})"
+            )
+        warn_if_declared("the block", block, "an accumulator")
         dims = block.dims[1:] if dims is None else dims
         if not set(dims) < set(block.dims) or block.ndim != len(dims) + 1:
             raise ValueError(

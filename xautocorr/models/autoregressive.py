@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xautocorr.core.compiled import Floats, compiled
-from xautocorr.inputs.arguments import count
+from xautocorr.inputs.options import count
 
 
 def ar1(

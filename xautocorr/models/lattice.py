@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xautocorr.core.compiled import Floats, Integers, compiled, subroutine
-from xautocorr.inputs.arguments import count
+from xautocorr.inputs.options import count
 
 _UPDATES = ("typewriter", "random", "wolff")
 _TYPEWRITER, _RANDOM, _WOLFF = range(3)

@@ -7,17 +7,15 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import xarray as xr
 
-from xautocorr.analysis.averages import spectrum
-from xautocorr.analysis.separate_modes import spectrum_and_modes
-from xautocorr.inputs.chain_labels import Dims, Discard
+from xautocorr.analysis.averages import spectrum, spectrum_and_modes
+from xautocorr.core.records import Method
 from xautocorr.inputs.containers import Data
+from xautocorr.inputs.options import DEFAULTS, takes_options
 from xautocorr.inputs.warning import option
-from xautocorr.inputs.weighting import Period, Weights
 from xautocorr.plotting import panels
 from xautocorr.plotting.panels import Series
 from xautocorr.results.dataframes import computed_together, leaves
-from xautocorr.results.mode_results import with_modes
-from xautocorr.results.report import Method
+from xautocorr.results.report import with_modes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -129,34 +127,18 @@ def plot(
     return figure
 
 
+@takes_options
 def plot_samples(
-    data: Data,
-    dim: Hashable = None,
-    method: Method = "likelihood",
-    *,
-    replica_dim: Dims = None,
-    discard: Discard = 0,
-    skipna: bool = True,
-    weights: Weights = None,
-    period: Period = None,
-    **options: Any,
+    data: Data, dim: Hashable = None, method: Method = "likelihood", **options: Any
 ) -> "Figure":
     """Compute `spectrum` and `modes` in one pass, and draw them.
 
     Other keywords are those of `xautocorr.plot`.
     """
     pyplot()
+    shared = {name: options.pop(name) for name in DEFAULTS if name in options}
     shown = options.get("heatmap") is None and options.get("panel") != "binning"
-    result = (spectrum_and_modes if shown else spectrum)(
-        data,
-        dim,
-        method,
-        replica_dim=replica_dim,
-        discard=discard,
-        skipna=skipna,
-        weights=weights,
-        period=period,
-    )
+    result = (spectrum_and_modes if shown else spectrum)(data, dim, method, **shared)
     return plot(result, **options)
 
 

@@ -8,8 +8,8 @@ import xarray as xr
 
 from xautocorr.core.compiled import Floats
 from xautocorr.core.curves import mode_curves
+from xautocorr.core.variables import OSCILLATOR
 from xautocorr.formatting import printable, status_words, with_interval
-from xautocorr.results.report import OSCILLATION
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -237,7 +237,7 @@ def _total(result: xr.Dataset) -> float:
 
 def _oscillator(result: xr.Dataset) -> tuple[float, float, float]:
     """Its weight, its timescale and what it adds to tau_int, or zeros."""
-    is_whole = set(OSCILLATION) <= set(result.data_vars)
+    is_whole = all(variable.name in result.data_vars for variable in OSCILLATOR)
     weight = float(result["weight_oscillating"]) if is_whole else 0.0
     if not weight > 0:
         return 0.0, 0.0, 0.0

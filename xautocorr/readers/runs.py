@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 
 import xarray as xr
 
-from xautocorr.inputs.arguments import count
+from xautocorr.inputs.options import count
 from xautocorr.inputs.warning import option, warn
 from xautocorr.readers import choosing
 from xautocorr.readers.binary.archives import only_group, open_binary

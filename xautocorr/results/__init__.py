@@ -1,4 +1,4 @@
-"""From states to labelled results, with their descriptions and advice.
+"""From states to labelled results, with the advice for their statuses.
 
 It may import `core`, `engine` and `inputs`.
 """

@@ -2,10 +2,9 @@
 
 import collections
 from collections.abc import Iterable, Mapping
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
-import xarray as xr
 
 from xautocorr.core.status import Status
 from xautocorr.inputs.chain_labels import Discard
@@ -66,10 +65,10 @@ def advice(
 
 
 def warn_if_flagged(
-    statuses: Iterable[xr.DataArray], bridged: bool = False, cures: Cures | None = None
+    statuses: Iterable[Any], bridged: bool = False, cures: Cures | None = None
 ) -> None:
     """Give one warning for all flagged series. Lazy results are not looked at."""
-    known = [status.values.ravel() for status in statuses if status.chunks is None]
+    known = [np.ravel(s) for s in statuses if getattr(s, "chunks", None) is None]
     status = np.concatenate([np.zeros(0, int), *known])
     counts: dict[Status, collections.Counter[str]] = {}
     for bits, count in zip(*np.unique(status, return_counts=True), strict=True):

@@ -1,121 +1,118 @@
-"""Results as labelled datasets."""
+"""The results that come from the fit: from chains or from their states to records."""
 
+import functools
 import math
-from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from dataclasses import replace
+from typing import NamedTuple
 
-import numpy as np
 import xarray as xr
 
+from xautocorr.core import variables
 from xautocorr.core.fit import gls
-from xautocorr.core.records import MODE_RESULTS, Request
+from xautocorr.core.records import Method, Request, analyse
 from xautocorr.core.states import layout as st
+from xautocorr.core.variables import Group
+from xautocorr.core.weighted_records import analyse_weighted
+from xautocorr.engine.mapping import map_series
+from xautocorr.engine.reducers import Binning, Linearising
+from xautocorr.engine.reduction import reduce_steps
 from xautocorr.engine.source import Array
-from xautocorr.engine.state_blocks import analyse_states
-from xautocorr.inputs.arguments import count
-from xautocorr.inputs.chain_labels import Meta, clashing
-from xautocorr.inputs.containers import Key
-from xautocorr.results.descriptions import describe, shared_attrs
+from xautocorr.inputs.chain_labels import Meta
+from xautocorr.inputs.cuts import after_burn_in
+from xautocorr.inputs.options import count
+from xautocorr.inputs.selection import Chains
+from xautocorr.results.labelling import Found
 
-Method: TypeAlias = Literal["likelihood", "gls"]
-OSCILLATION = (
-    "weight_oscillating",
-    "oscillation_frequency",
-    "oscillation_quality",
-    "oscillation_inertia",
+# Chains in one task of the fit: enough to hide dask's overhead, few enough to spread.
+BATCH = 1024
+# The results of `modes` as plots get them, under names apart from a spectrum's.
+MODES_IN_A_SPECTRUM = tuple(
+    v._replace(name=v.field, prefix="", axes=("mode_index",) * len(v.axes))
+    for v in variables.MODES
 )
-# Results that release 0.1.0 lacks. It took labels of these names, so they give way.
-_YIELDING = ("tau_int_lower", "tau_int_upper", *OSCILLATION)
 
 
-@dataclass(frozen=True)
-class Report:
-    """A choice of results: those of `summary`, of `binning`, or the whole spectrum."""
+class Report(NamedTuple):
+    """What to compute, and which of it to show."""
 
-    summary: bool = True
-    binning: bool = True
-    method: Method = "likelihood"
-    ratio: float | None = None
-    min_bins: int | None = None
-    modes: bool = False
+    request: Request
+    shown: Group
 
-    def __post_init__(self) -> None:
-        if self.method not in ("likelihood", "gls"):
-            raise ValueError(
-                f'method must be "likelihood" or "gls", not {self.method!r}'
+    def of_chains(self, chains: Chains) -> Found:
+        """Read the samples once, and once before if their cut is automatic."""
+        samples, meta = after_burn_in(chains).samples, chains.meta
+        request = replace(self.request, skipped=meta.skipped)
+        if chains.is_plain:
+            (states,) = reduce_steps(samples, Binning.of(samples))
+            return self._replace(request=request).of_states(
+                meta, states, samples.length
             )
-        if self.method != "gls" and (self.ratio, self.min_bins) != (None, None):
-            raise ValueError('ratio and min_bins are options of method="gls"')
-        if self.ratio is not None and not 1.01 <= self.ratio < math.inf:
-            raise ValueError(
-                f"ratio must be finite and at least 1.01, not {self.ratio}"
-            )
-        if self.min_bins is not None:
-            count("min_bins", self.min_bins, 2)
-
-    def check(self, key: Key, meta: Meta) -> None:
-        """Refuse a variable whose labels clash with these results."""
-        axes = self.request(meta, 0, (1, st.width(0))).axes()
-        names = [name for name in axes if name not in _YIELDING]
-        meta.check_free([*names, *(dim for dims in axes.values() for dim in dims)], key)
-        if self == MODES:
-            meta.check_free([*MODE_RESULTS, "mode"], key)
-
-    def build(self, key: Key, meta: Meta, states: Array, length: int) -> xr.Dataset:
-        """The results of states (*meta.dims, part, field) of chains this long."""
-        self.check(key, meta)
-        request = self.request(meta, length, states.shape)
-        columns = _columns(request, meta, states)
-        units = meta.attrs.get("units")
-        variables = {
-            name: ((*meta.series_dims, *axes), columns[name], describe(name, units))
-            for name, axes in request.axes().items()
-        }
-        for name in clashing(variables, meta.labels, key):
-            del variables[name]
-        attrs = shared_attrs(meta, key)
-        if self.binning:
-            sizes = 2 ** np.arange(request.n_levels)
-            variables["bin_size"] = (("bin_size",), sizes, describe("bin_size"))
-        if self.binning and self.summary:
-            mesh = request.timescales()
-            variables["timescale"] = (("timescale",), mesh, describe("timescale"))
-            attrs["method"] = self.method
-        return xr.Dataset(variables, meta.series_coords.coords, attrs)
-
-    def request(self, meta: Meta, length: int, shape: tuple[int, ...]) -> Request:
-        """The same in the lower layers' terms, for states of this shape."""
-        several = math.prod(meta.sizes[dim] for dim in meta.pooled) > 1
-        longest_bin = length if several else length // 2
-        return Request(
-            length=length,
-            n_levels=min(max(longest_bin.bit_length(), 1), st.n_levels(shape[-1])),
-            is_complex=shape[-2] == 2,
-            pooled=bool(meta.pooled),
-            skipna=meta.skipna,
-            summary=self.summary,
-            binning=self.binning,
-            method=self.method,
-            ratio=self.ratio or gls.RATIO,
-            min_bins=self.min_bins or gls.MIN_BINS,
-            modes=self.modes,
+        (sums,) = reduce_steps(samples, Linearising.of(samples, chains.period))
+        # Even their binning curve is scaled by results of the summary.
+        request = sized(
+            replace(request, summary=True), meta, samples.length, sums.shape[-2]
         )
+        fit = functools.partial(analyse_weighted, request=request, period=chains.period)
+        records = map_series(fit, [sums], meta.layout, request.dtype(), batch=BATCH)
+        return self._found(request, records)
+
+    def of_states(self, meta: Meta, states: Array, length: int) -> Found:
+        """From states (*meta.dims, part, field) of chains this long."""
+        request = sized(self.request, meta, length, states.shape[-2])
+        # Another code's table may have fewer levels.
+        n_levels = min(request.n_levels, st.n_levels(states.shape[-1]))
+        request = replace(request, n_levels=n_levels)
+        fit = functools.partial(analyse, request=request)
+        records = map_series(fit, [states], meta.layout, request.dtype(), batch=BATCH)
+        return self._found(request, records)
+
+    def _found(self, request: Request, records: Array) -> Found:
+        is_spectrum = self.request.summary and self.request.binning
+        attrs = {"method": request.method} if is_spectrum else {}
+        return Found(records, request.coordinates(), attrs)
 
 
-SUMMARY = Report(binning=False)
-MODES = Report(binning=False, modes=True)
-BINNING = Report(summary=False)
+SUMMARY = Report(Request(), variables.SUMMARY)
+BINNING = Report(Request(summary=False, binning=True), variables.BINNING)
+MODES = Report(Request(modes=True), (*variables.MODES, variables.STATUS))
 
 
-def anonymous_summary(
-    meta: Meta, states: Array, length: int
-) -> dict[str, xr.DataArray]:
-    """The summary as a step towards other results: no coordinates, and no clashes."""
-    columns = _columns(SUMMARY.request(meta, length, states.shape), meta, states)
-    return {name: xr.DataArray(x, dims=meta.series_dims) for name, x in columns.items()}
+def spectrum_report(
+    method: Method = "likelihood",
+    ratio: float | None = None,
+    min_bins: int | None = None,
+) -> Report:
+    """That of `spectrum`, or an error for its arguments."""
+    if method not in ("likelihood", "gls"):
+        raise ValueError(f'method must be "likelihood" or "gls", not {method!r}')
+    if method != "gls" and (ratio, min_bins) != (None, None):
+        raise ValueError('ratio and min_bins are options of method="gls"')
+    if ratio is not None and not 1.01 <= ratio < math.inf:
+        raise ValueError(f"ratio must be finite and at least 1.01, not {ratio}")
+    least = gls.MIN_BINS if min_bins is None else count("min_bins", min_bins, 2)
+    request = Request(
+        binning=True, method=method, ratio=ratio or gls.RATIO, min_bins=least
+    )
+    return Report(request, variables.SPECTRUM)
 
 
-def _columns(request: Request, meta: Meta, states: Array) -> dict[str, Array]:
-    order = meta.axes([*meta.series_dims, *meta.pooled])
-    states = states.transpose((*order, len(order), len(order) + 1))
-    return analyse_states(states, len(meta.pooled), request)
+def sized(request: Request, meta: Meta, length: int, n_parts: int = 1) -> Request:
+    """A request for these chains."""
+    several = math.prod(meta.sizes[dim] for dim in meta.pooled) > 1
+    longest_bin = length if several else length // 2
+    return replace(
+        request,
+        length=length,
+        n_levels=max(longest_bin.bit_length(), 1),
+        is_complex=n_parts == 2,
+        skipna=meta.skipna,
+    )
+
+
+def with_modes(spectrum: xr.Dataset, modes: xr.Dataset) -> xr.Dataset:
+    """A spectrum with the result of `modes` for the same series."""
+    if "n_modes" not in modes or modes["status"].sizes != spectrum["status"].sizes:
+        raise ValueError("modes must be the result of modes() for the same series")
+    xr.align(spectrum["status"], modes["status"], join="exact")
+    names = {variable.name: variable.field for variable in variables.MODES}
+    return spectrum.assign(modes[list(names)].rename(names | {"mode": "mode_index"}))

@@ -2,6 +2,7 @@
 
 import math
 import struct
+import threading
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -36,7 +37,8 @@ class Accumulator:
     """Takes samples as a simulation makes them, in memory that grows as log N.
 
     Samples are numbers or arrays of one shape, real or complex. NaN is a missing one.
-    An accumulator can be pickled.
+    An accumulator can be pickled. Threads may share one, and their samples then make
+    one chain, in the order of arrival.
 
     Parameters
     ----------
@@ -66,6 +68,7 @@ class Accumulator:
         coords: Mapping[Any, Any] | None = None,
         name: Hashable = None,
     ) -> None:
+        self._lock = threading.RLock()
         self._name, self._dims = name, as_tuple(dims) if dims is not None else None
         self._coords = xr.Dataset(coords=coords)
         if dims is None and self._coords.dims:
@@ -89,10 +92,13 @@ class Accumulator:
     def add(self, sample: ArrayLike) -> None:
         """Add one sample. A wrong shape or type raises, and changes nothing."""
         if isinstance(sample, self._fast):
+            # No lock, which would double the cost: `append` is atomic, and the others
+            # remove from the list only what they have taken.
             floats = self._floats
             floats.append(sample)
             if len(floats) >= _WAITING_NUMBERS:
-                self._flush()
+                with self._lock:
+                    self._flush()
         elif isinstance(sample, xr.DataArray):
             self.extend(sample.expand_dims(STEP))
         elif isinstance(sample, pd.Series):
@@ -107,7 +113,27 @@ class Accumulator:
 
         In a DataArray they lie along the one dimension that a sample does not have.
         """
-        block = as_block(block)
+        with self._lock:
+            self._extend(as_block(block))
+
+    def state(self) -> State[xr.Dataset]:
+        """The state of all samples so far. The accumulator stays as it is."""
+        with self._lock:
+            piece = self._with(self._waiting())
+        return State("DataArray", {Key("/", self._name): piece})
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        with self._lock:
+            fields = {k: v for k, v in vars(self).items() if k != "_lock"}
+            fields["_piece"] = self._piece and pickling.to_plain(self._piece)
+            fields["_blocks"], fields["_floats"] = self._blocks[:], self._floats[:]
+        return pickling.reduced(self, fields)
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        vars(self).update(fields, _lock=threading.RLock())
+        self._piece = fields["_piece"] and pickling.from_plain(fields["_piece"])
+
+    def _extend(self, block: Any) -> None:
         columns = column_labels(block, self._known_columns(block))
         known = self._piece.meta if self._piece else None
         samples, meta = checked(block, known, self._dims, self._coords)
@@ -125,25 +151,10 @@ class Accumulator:
             self._flush()
             self._piece = self._with(samples)
         elif len(samples):
-            if self._floats:
-                self._wait(_as_array(self._floats))
-                del self._floats[:]
+            self._take_floats()
             self._wait(as_float(samples))  # A copy, as the caller may reuse its array.
             if self._n_waiting >= room:
                 self._flush()
-
-    def state(self) -> State[xr.Dataset]:
-        """The state of all samples so far. The accumulator stays as it is."""
-        return State("DataArray", {Key("/", self._name): self._with(self._waiting())})
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        piece = self._piece and pickling.to_plain(self._piece)
-        return pickling.reduced(self, vars(self) | {"_piece": piece})
-
-    def __setstate__(self, fields: dict[str, Any]) -> None:
-        vars(self).update(fields)
-        self._piece = fields["_piece"] and pickling.from_plain(fields["_piece"])
-        self._blocks, self._floats = list(self._blocks), list(self._floats)
 
     def _begin(self, piece: Piece) -> None:
         self._piece = piece
@@ -153,14 +164,21 @@ class Accumulator:
         self._blocks.append(samples)
         self._n_waiting += len(samples)
 
+    def _take_floats(self) -> None:
+        if taken := self._floats[:]:
+            self._wait(_as_array(taken))
+            del self._floats[: len(taken)]
+
     def _waiting(self) -> NDArray[Any] | None:
-        blocks = self._blocks + ([_as_array(self._floats)] if self._floats else [])
+        floats = self._floats[:]
+        blocks = self._blocks + ([_as_array(floats)] if floats else [])
         return np.concatenate(blocks) if blocks else None
 
     def _flush(self) -> None:
-        self._piece = self._with(self._waiting())
+        self._take_floats()
+        if self._blocks:
+            self._piece = self._with(np.concatenate(self._blocks))
         self._blocks, self._n_waiting = [], 0
-        del self._floats[:]
 
     def _with(self, samples: NDArray[Any] | None) -> Piece:
         """The piece so far, continued by these samples."""

@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from xautocorr.core.records import Method
 from xautocorr.core.states.from_table import states_of_table
 from xautocorr.inputs.chain_labels import Meta, coords_without
 from xautocorr.inputs.containers import Key
-from xautocorr.results.mode_results import only_modes
-from xautocorr.results.report import BINNING, MODES, SUMMARY, Method, Report
+from xautocorr.results.report import BINNING, MODES, SUMMARY, Report, spectrum_report
 from xautocorr.storage.pieces import Piece
 from xautocorr.storage.state import reports
 
@@ -39,15 +39,15 @@ class BinningTable:
         min_bins: int | None = None,
     ) -> xr.Dataset:
         """The results of `xautocorr.spectrum` for this table."""
-        return self._report(Report(method=method, ratio=ratio, min_bins=min_bins))
+        return self._report(spectrum_report(method, ratio, min_bins))
 
     def modes(self) -> xr.Dataset:
         """The results of `xautocorr.modes` for this table."""
-        return only_modes({None: self._report(MODES)})[None]
+        return self._report(MODES)
 
     def _report(self, report: Report) -> xr.Dataset:
         (result,) = reports(report, {Key("/", None): self._piece}).values()
-        if report.summary and not self._has_average:
+        if "average" in result.data_vars and not self._has_average:
             result["average"][...] = np.nan
         return result
 

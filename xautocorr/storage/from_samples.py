@@ -6,9 +6,9 @@ from typing import Any, Unpack, overload
 import xarray as xr
 
 from xautocorr.core.states.layout import MAX_POSITION
-from xautocorr.inputs.arguments import Options, count, select, step_dim
-from xautocorr.inputs.chain_labels import Dims, Discard, as_tuple
-from xautocorr.inputs.containers import Data, Several, split
+from xautocorr.inputs.containers import Data, Several
+from xautocorr.inputs.options import Options, count, takes_options
+from xautocorr.inputs.selection import select
 from xautocorr.storage import pieces
 from xautocorr.storage import resume as resuming
 from xautocorr.storage.state import State, matched
@@ -30,15 +30,13 @@ def state(
     resume: State[xr.DataTree] | None = ...,
     **options: Unpack[Options],
 ) -> State[xr.DataTree]: ...
+@takes_options
 def state(
     data: Data,
     dim: Hashable = None,
     offset: int = 0,
     resume: State[Any] | None = None,
-    *,
-    replica_dim: Dims = None,
-    discard: Discard = 0,
-    skipna: bool = True,
+    **options: Unpack[Options],
 ) -> State[Any]:
     """The `State` of the chains, to merge, store or analyse later.
 
@@ -61,18 +59,17 @@ def state(
     3000
     """
     offset = count("offset", offset)
-    kind, chains = select(data, dim, replica_dim, discard, skipna)
-    if any(offset + chain.source.shape[-1] > MAX_POSITION for chain in chains.values()):
+    selection = select(data, dim, options, "state")
+    kind, chains = selection.kind, selection.chains
+    if any(offset + own.samples.length > MAX_POSITION for own in chains.values()):
         raise ValueError(f"offset {offset} is too large: positions end at 2**53")
     if resume is None:
         return State(kind, {key: pieces.read(c, offset) for key, c in chains.items()})
-    arrays = split(data)[1]
-    dim = step_dim(arrays, dim, as_tuple(replica_dim))
     metas = {
-        key: resuming.checked(key, chains[key], arrays[key], dim, old, offset)
+        key: resuming.checked(selection, key, old, offset)
         for key, old in matched(resume, kind, chains).items()
     }
     olds = matched(resume.compute(), kind, chains)
     return State(
-        kind, {k: resuming.resume(k, c, metas[k], olds[k]) for k, c in chains.items()}
+        kind, {k: resuming.resume(selection, k, metas[k], olds[k]) for k in chains}
     )

@@ -12,13 +12,14 @@ import xarray as xr
 from xautocorr.core.compiled import Floats
 from xautocorr.core.states import layout as st
 from xautocorr.core.states import merging
+from xautocorr.engine.mapping import map_states
+from xautocorr.engine.reducers import Binning
 from xautocorr.engine.reduction import reduce_steps
 from xautocorr.engine.source import Array
-from xautocorr.engine.state_blocks import Binning, map_states
-from xautocorr.inputs.arguments import Chains
 from xautocorr.inputs.chain_labels import Meta
 from xautocorr.inputs.containers import Key
 from xautocorr.inputs.cuts import after_burn_in
+from xautocorr.inputs.selection import Chains
 from xautocorr.storage import seams
 
 
@@ -42,13 +43,13 @@ class Piece(NamedTuple):
 
 def read(chains: Chains, offset: int) -> Piece:
     """The states of chains whose first kept sample has the position `offset`."""
-    ((source, meta, _),), (begin,) = after_burn_in([chains])
-    binning = Binning.of(source, offset)
-    states = reduce_steps(source, binning, begin)
+    samples, meta = after_burn_in(chains).samples, chains.meta
+    binning = Binning.of(samples, offset)
+    (states,) = reduce_steps(samples, binning)
     if meta.skipped:
         count = functools.partial(_count_discarded, meta.skipped)
         states = map_states(count, binning.shape, states)
-    return Piece(states, meta, offset, offset + source.shape[-1])
+    return Piece(states, meta, offset, offset + samples.length)
 
 
 def merge(key: Key, earlier: Piece, later: Piece) -> Piece:

@@ -10,14 +10,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from xautocorr.core.compiled import Floats, Integers
 from xautocorr.core.states import layout as st
 from xautocorr.core.states.samples import as_float
-from xautocorr.engine.reduction import reduce_steps
+from xautocorr.engine.blocks import Block, Samples
+from xautocorr.engine.mapping import map_states
+from xautocorr.engine.reduction import Reduction, reduce_steps
 from xautocorr.engine.source import Array, Source, steps
-from xautocorr.engine.state_blocks import map_states
 
 # One sample of another run of spins matches half the time, so several levels are
 # compared. The last bins of them all lie within the last WINDOW samples.
@@ -33,18 +33,19 @@ _FAR = 1 / 16
 
 
 @dataclass(frozen=True)
-class _Windows:
+class _Windows(Reduction[Floats]):
     """The reduction of each series' WINDOW samples from `begin` on."""
 
     offset: int
     shape: tuple[int, int] = (2, _LEVELS + 2)
 
-    def chunk(self, block: NDArray[Any], index: int, begin: Integers | None) -> Floats:
+    def chunk(self, block: Block) -> Floats:
+        values, index, begin = block.values, block.start, block.begin
         assert begin is not None
-        width = min(WINDOW, block.shape[-1])
-        at = np.clip(begin - index, 0, block.shape[-1] - width)
+        width = min(WINDOW, values.shape[-1])
+        at = np.clip(begin - index, 0, values.shape[-1] - width)
         at = np.expand_dims(at, -1) + np.arange(width)
-        samples = as_float(np.take_along_axis(block, at, -1))
+        samples = as_float(np.take_along_axis(values, at, -1))
         parts = np.stack([samples.real, samples.imag], -2)
         position = (self.offset + index + at)[..., None, :]
         end = np.expand_dims(self.offset + begin + WINDOW, (-2, -1))
@@ -62,9 +63,6 @@ class _Windows:
         with np.errstate(all="ignore"):
             merged[..., :_MAX] = np.sum(parts, axis=0)[..., :_MAX]
         return merged
-
-    def finish(self, part: Floats) -> Floats:
-        return part
 
 
 def verified(subject: str, states: Floats, source: Source, start: int) -> Array:
@@ -99,9 +97,8 @@ def _read(source: Source, start: int, positions: Integers, wanted: Any) -> Array
     for near in np.split(places, np.flatnonzero(far) + 1):
         lo, hi = max(int(near[0]), 0), int(near[-1]) + WINDOW
         reduction = _Windows(start + lo)
-        parts.append(
-            reduce_steps(steps(source, lo, hi), reduction, np.asarray(begin - lo))
-        )
+        samples = Samples(steps(source, lo, hi), begin=np.asarray(begin - lo))
+        parts += reduce_steps(samples, reduction)
     return map_states(_merge, reduction.shape, *parts)
 
 

@@ -1,38 +1,33 @@
 """Going on from a state when its archive has grown."""
 
 import functools
-from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from xautocorr.core.compiled import Floats, Integers
 from xautocorr.core.states import layout as st
 from xautocorr.core.states import merging
 from xautocorr.core.states.layout import from_parts
+from xautocorr.engine.blocks import Samples
+from xautocorr.engine.mapping import map_states
+from xautocorr.engine.reducers import Binning
 from xautocorr.engine.reduction import reduce_steps
 from xautocorr.engine.source import Array, steps
-from xautocorr.engine.state_blocks import Binning, map_states
-from xautocorr.inputs.arguments import Chains
+from xautocorr.inputs.arrays import fill_value
 from xautocorr.inputs.chain_labels import Meta
 from xautocorr.inputs.containers import Key
+from xautocorr.inputs.selection import Selection
 from xautocorr.inputs.spacing import end_labels, step_label
 from xautocorr.inputs.warning import warn
 from xautocorr.storage import read_back, seams
 from xautocorr.storage.pieces import Piece
 
 
-def checked(
-    key: Key,
-    chains: Chains,
-    array: xr.DataArray,
-    dim: Hashable,
-    old: Piece,
-    offset: int,
-) -> Meta:
+def checked(selection: Selection, key: Key, old: Piece, offset: int) -> Meta:
     """The labels to go on with, or a ValueError if they rule out that `old` fits."""
+    chains, array, dim = selection.chains[key], selection.arrays[key], selection.dim
     # Options that are left at their defaults are those of the state.
     meta = replace(
         chains.meta,
@@ -50,7 +45,7 @@ def checked(
                 f"the state of {key} was made with {name}={used!r}, and cannot be "
                 f"resumed with {name}={given!r}"
             )
-    length = chains.source.shape[-1] + chains.meta.skipped
+    length = chains.samples.length + chains.meta.skipped
     if length < (covered := old.stop - old.start + old.meta.skipped):
         raise ValueError(
             f"{key} has {length} steps, but the state to resume covers {covered}; pass "
@@ -60,7 +55,7 @@ def checked(
     meta = replace(
         meta, discard=old.meta.discard, step_labels=end_labels(array, dim, skipped)
     )
-    new = seams.Span(chains.meta, chains.source.shape[-1])
+    new = seams.Span(chains.meta, chains.samples.length)
     seams.require_one_spacing(key, old.span, new)
     first, last = old.meta.step_labels
     if old.span.spacing and not old.span.is_unbroken:
@@ -78,13 +73,14 @@ def checked(
     return seams.common_spacing(meta, [old.span] if doubtful else [new, old.span])
 
 
-def resume(key: Key, chains: Chains, meta: Meta, old: Piece) -> Piece:
+def resume(selection: Selection, key: Key, meta: Meta, old: Piece) -> Piece:
     """Add the samples after each series' last valid one to a computed piece.
 
     A tail of NaN is read again, because it may have been written since. A tail of fill
     values counted as samples, which cannot be taken back, so it must not have changed.
     """
-    source = steps(chains.source, old.meta.skipped - chains.meta.skipped)
+    chains, fill = selection.chains[key], fill_value(selection.arrays[key])
+    source = steps(chains.samples.values, old.meta.skipped - chains.meta.skipped)
     states = np.asarray(old.along(meta.dims))
     header, n_valid = states[..., 0, :], states[..., 0, st.HEADER + st.BINS]
     # Release 0.1.0 made no note of it.
@@ -99,16 +95,12 @@ def resume(key: Key, chains: Chains, meta: Meta, old: Piece) -> Piece:
     def read_from(positions: Floats, stop: int | None = None) -> Array:
         begin: Integers = np.asarray(positions - old.start, dtype=np.int64)
         lo = int(begin.min(initial=old.stop - old.start))
-        rest = steps(source, lo, stop)
-        return reduce_steps(
-            rest, Binning.of(rest, old.start + lo), np.asarray(begin - lo)
-        )
+        rest = Samples(steps(source, lo, stop), begin=np.asarray(begin - lo))
+        return reduce_steps(rest, Binning.of(rest, old.start + lo))[0]
 
     ends = np.maximum(header[..., st.END], old.start)
     steady = states[..., st.STEADY].max(-1)
-    suspect = (
-        _ends_in_fill(states, chains.fill_value) & (ends == old.stop) & (n_valid > 0)
-    )
+    suspect = _ends_in_fill(states, fill) & (ends == old.stop) & (n_valid > 0)
     if source.shape[-1] > old.stop - old.start:
         # An archive that grows is not written ahead in full. So a series that has been
         # constant all along really is, if it still is at both its ends.
@@ -138,10 +130,10 @@ def _last_sample(states: Floats) -> Any:
     return from_parts(states[..., st.HEADER + st.TAIL])
 
 
-def _ends_in_fill(states: Floats, fill_value: Any) -> Any:
+def _ends_in_fill(states: Floats, fill: Any) -> Any:
     """Unpacking rounds a fill value, so one that is close will do."""
     last = _last_sample(states)
-    return (last == 0) | np.isclose(last, fill_value or 0, atol=0)
+    return (last == 0) | np.isclose(last, fill or 0, atol=0)
 
 
 def _extend(

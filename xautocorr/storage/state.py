@@ -9,11 +9,11 @@ import numpy as np
 import xarray as xr
 from dask.base import compute
 
+from xautocorr.core.records import Method
 from xautocorr.inputs.chain_labels import Dims, as_tuple
 from xautocorr.inputs.containers import Key, Kind, gather_datasets
-from xautocorr.results.advice import warn_if_flagged
-from xautocorr.results.mode_results import only_modes
-from xautocorr.results.report import BINNING, MODES, SUMMARY, Method, Report
+from xautocorr.results.labelling import Found, publish
+from xautocorr.results.report import BINNING, MODES, SUMMARY, Report, spectrum_report
 from xautocorr.storage import pickling, pieces, store
 from xautocorr.storage.pieces import Piece
 
@@ -67,13 +67,11 @@ class State(Generic[Result]):
         min_bins: int | None = None,
     ) -> Result:
         """The results of `xautocorr.spectrum` for these chains."""
-        return self._report(Report(method=method, ratio=ratio, min_bins=min_bins))
+        return self._report(spectrum_report(method, ratio, min_bins))
 
     def modes(self) -> Result:
         """The results of `xautocorr.modes` for these chains."""
-        found = only_modes(reports(MODES, self._pieces))
-        result: Result = gather_datasets(self._kind, found)
-        return result
+        return self._report(MODES)
 
     def merge(self, later: Self) -> Self:
         """The state of these chains, continued by a piece that starts at `stop`.
@@ -180,12 +178,11 @@ class State(Generic[Result]):
 
 def reports(report: Report, found: Mapping[Key, Piece]) -> dict[Key, xr.Dataset]:
     """The results of each piece, with one warning for all that are flagged."""
-    results = {
-        key: report.build(key, piece.meta, piece.states, piece.stop - piece.start)
-        for key, piece in found.items()
-    }
-    warn_if_flagged(result["status"] for result in results.values() if report.summary)
-    return results
+
+    def find(piece: Piece) -> Found:
+        return report.of_states(piece.meta, piece.states, piece.stop - piece.start)
+
+    return publish(report.shown, found, find)
 
 
 def matched(

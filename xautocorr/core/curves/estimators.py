@@ -5,11 +5,9 @@ import numpy as np
 from xautocorr.core.compiled import Floats
 from xautocorr.core.curves.curve import Curve
 
-ESTIMATORS = ("bin_variance", "theta", "tau_naive", "tau_corrected")
-
 
 def estimators(curve: Curve) -> dict[str, Floats]:
-    """Each of `ESTIMATORS` and its error, as (series, level).
+    """Each estimator of the binning analysis and its error, as (series, level).
 
     The errors take bin averages as independent and Gaussian, which they become once
     bins are longer than the slowest mode. With W_M = M Var(A^(M)), the identity

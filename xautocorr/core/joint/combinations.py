@@ -1,14 +1,13 @@
 """The state of any linear combination of observables, from their cross sums."""
 
 from dataclasses import replace
-from typing import NamedTuple, Self, TypeAlias
+from typing import NamedTuple, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from xautocorr.core.compiled import Floats
 from xautocorr.core.joint.cross_sums import QUADRATIC
-from xautocorr.core.records import Request, analyse
+from xautocorr.core.records import Records, Request, analyse
 from xautocorr.core.states import layout as st
 from xautocorr.core.states.merging import pool_moments
 
@@ -16,8 +15,6 @@ from xautocorr.core.states.merging import pool_moments
 # for the rounding of the sums, as a total less its parts is.
 _COLLINEAR = 1e-11
 _GAUSSIAN_KURTOSIS = 3.0
-
-Records: TypeAlias = NDArray[np.void]
 
 
 class Observables(NamedTuple):

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from xautocorr.core.compiled import Booleans, Floats
-from xautocorr.core.joint.combinations import Observables, Records, quadratic
+from xautocorr.core.joint.combinations import Observables, quadratic
 from xautocorr.core.joint.reversibility import (
     chance_of_hole,
     chance_of_shortfall,
@@ -19,6 +19,7 @@ from xautocorr.core.joint.reversibility import (
 )
 from xautocorr.core.joint.slopes import Slopes, regress
 from xautocorr.core.joint.slow_space import Directions, slowest
+from xautocorr.core.records import Records
 from xautocorr.core.status import Status
 
 # Groups of modes, each several times faster than the last.

@@ -1,16 +1,15 @@
 """From the states and cross sums of a chain's observables to their results."""
 
 import collections
-from typing import Any
 
 import numpy as np
 
+from xautocorr.core import variables
 from xautocorr.core.compiled import Booleans, Floats
-from xautocorr.core.joint import cross_sums
-from xautocorr.core.joint.combinations import Observables, Records
+from xautocorr.core.joint.combinations import Observables
 from xautocorr.core.joint.coupling import inform
 from xautocorr.core.joint.slowest import combine
-from xautocorr.core.records import Request, analyse
+from xautocorr.core.records import Records, Request, analyse, columns_of
 from xautocorr.core.states import layout as st
 from xautocorr.core.status import Status
 
@@ -25,47 +24,39 @@ UNFIT = (
     | Status.ROUNDING
 )
 # In the record of a combination, the plain status of the observable.
-OWN_STATUS = "_xautocorr_status"
+OWN_STATUS = variables.STATUS._replace(prefix="own_")
 # The fields of a state that tell which samples are missing.
 _COUNTS = [st.BINS, st.PAIRS, st.COUSINS]
 
 
-def summary_dtype(request: Request) -> np.dtype[np.void]:
-    """The record of one observable in a joint summary."""
-    return np.dtype([*request.dtype().descr, ("left_out", "?")])
+# One observable's part in the slowest combination, and the results of that.
+COMBINATION = variables.record(
+    (*variables.OF_OBSERVABLES, OWN_STATUS, *variables.OF_THE_COMBINATION), {}
+)
 
 
-def combination_dtype(request: Request) -> np.dtype[np.void]:
-    """One observable's part in the slowest combination, and the results of that."""
-    own: list[tuple[str, Any]] = [
-        ("coefficient", "f8"),
-        ("correlation", "f8"),
-        ("left_out", "?"),
-        (OWN_STATUS, "i2"),
-    ]
-    shared = [(name, "f8") for name in request.axes() if name.startswith("tau_int")]
-    return np.dtype([*own, *shared, ("status", "i2"), ("found", "?")])
+def summarise(states: Floats, matrices: Floats, request: Request) -> Records:
+    """Records (observable,) of one series, with the fields `variables.JOINT`.
 
-
-def summarise(sums: Floats, request: Request) -> Records:
-    """Records (observable,) of sums (replica, observable, part, field)."""
-    plain, taken, observables = _prepare(sums, request)
+    Its states and the rows of its cross sums are (replica, observable, ...).
+    """
+    plain, taken, observables = _prepare(states, matrices, request)
     if observables is not None and taken.sum() > 1:
         with np.errstate(all="ignore"):
             plain[taken] = inform(observables, plain[taken])
-    records = np.zeros(len(plain), summary_dtype(request))
-    for name in request.axes():
-        records[name] = plain[name]
+    records = np.zeros(len(plain), request.dtype(*variables.JOINT))
+    for name, column in columns_of(plain).items():
+        records[name] = column
     records["left_out"] = ~taken
     return records
 
 
-def slowest_combination(sums: Floats, request: Request) -> Records:
+def slowest_combination(states: Floats, matrices: Floats, request: Request) -> Records:
     """As `summarise`, for the combination with the largest tau_int."""
-    plain, taken, observables = _prepare(sums, request)
-    records = np.zeros(len(plain), combination_dtype(request))
-    times = [name for name in request.axes() if name.startswith("tau_int")]
-    records["left_out"], records[OWN_STATUS] = ~taken, plain["status"]
+    plain, taken, observables = _prepare(states, matrices, request)
+    records = np.zeros(len(plain), COMBINATION)
+    times = [name for name in columns_of(records) if name.startswith("tau_int")]
+    records["left_out"], records[OWN_STATUS.field] = ~taken, plain["status"]
     for name in ("correlation", *times):
         records[name] = np.nan
     if observables is None:
@@ -87,12 +78,10 @@ def slowest_combination(sums: Floats, request: Request) -> Records:
 
 
 def _prepare(
-    sums: Floats, request: Request
+    states: Floats, matrices: Floats, request: Request
 ) -> tuple[Records, Booleans, Observables | None]:
     """The plain results, and the observables that can be combined."""
-    n_replicas, n = sums.shape[:2]
-    width = st.width(request.length)
-    states = np.ascontiguousarray(sums[..., :width].swapaxes(0, 1))
+    n, states = states.shape[1], np.ascontiguousarray(states.swapaxes(0, 1))
     plain = analyse(states, request)
     taken = (plain["status"] & UNFIT.value == 0) & np.isfinite(plain["tau_int"])
     if not taken.any():
@@ -106,8 +95,7 @@ def _prepare(
     usual = max(votes, key=lambda pattern: (votes[pattern], n_samples[pattern]))
     taken &= [pattern == usual for pattern in patterns]
 
-    shape = n_replicas, n, st.n_levels(width), len(cross_sums.QUADRATIC), n
-    matrices = np.moveaxis(sums[:, :, 0, width:].reshape(shape), 1, -2)
+    matrices = np.moveaxis(matrices, 1, -2)
     if not taken.all():
         matrices = matrices[..., taken, :][..., taken]
     with np.errstate(all="ignore"):

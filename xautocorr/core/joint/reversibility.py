@@ -10,7 +10,8 @@ from scipy import special
 
 from xautocorr.core.compiled import Floats
 from xautocorr.core.curves import mode_curves
-from xautocorr.core.joint.combinations import Observables, Records, quadratic
+from xautocorr.core.joint.combinations import Observables, quadratic
+from xautocorr.core.records import Records
 
 # The levels that are compared, counted from that of the mode: a finer one, where a hole
 # has hardly begun, and a coarser one, which stands for all above it.

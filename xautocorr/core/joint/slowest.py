@@ -4,9 +4,10 @@ import numpy as np
 from scipy import special
 
 from xautocorr.core.compiled import Floats
-from xautocorr.core.joint.combinations import Observables, Records
+from xautocorr.core.joint.combinations import Observables
 from xautocorr.core.joint.coupling import log_errors, with_interval
 from xautocorr.core.joint.slow_space import Directions, slowest
+from xautocorr.core.records import Records
 
 # The chance on either side of the interval.
 _TAIL = 0.025

@@ -13,17 +13,22 @@ A sample that is missing or has no weight counts as a zero between valid ones, s
 bins span any gap, and as padding at the ends.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from xautocorr.core.compiled import Floats, Integers, compiled
 from xautocorr.core.states import layout as st
 from xautocorr.core.states.combining import DIRECTIONS, combination, zeros
 from xautocorr.core.states.merging import append
-from xautocorr.core.states.samples import states_of
+from xautocorr.core.states.samples import as_float, n_parts, slabs, states_of
+
+# Samples that are reduced at a time. Each takes about 60 bytes meanwhile.
+_SLAB = 2**19
 
 
 class Sums(NamedTuple):
@@ -54,14 +59,15 @@ class Sums(NamedTuple):
 
 
 _SHAPES = [*[()] * 10, (3,), (2,), (2, 2), (len(DIRECTIONS), -1)]
+_N_SUMS = sum(map(math.prod, _SHAPES[:-1]))
 
 
 def width(length: int) -> int:
     """Numbers in the packed sums of one part of a series."""
-    return 10 + 3 + 2 + 4 + len(DIRECTIONS) * st.width(length)
+    return _N_SUMS + len(DIRECTIONS) * st.width(length)
 
 
-def pack(sums: Sums) -> Floats:
+def _pack(sums: Sums) -> Floats:
     """Sums as one array (..., part, field)."""
     shape = sums.centre.shape
     flat = [x.reshape(*shape, int(np.prod(x.shape[len(shape) :]))) for x in sums]
@@ -69,7 +75,7 @@ def pack(sums: Sums) -> Floats:
 
 
 def unpack(packed: Floats) -> Sums:
-    """The reverse of `pack`."""
+    """The reverse of `_pack`."""
     *shape, n_fields = packed.shape
     ends = np.cumsum([np.prod(own, dtype=int) for own in _SHAPES[:-1]])
     shapes = [
@@ -81,24 +87,64 @@ def unpack(packed: Floats) -> Sums:
 
 
 def sums_of(
-    samples: Floats, weights: Floats, start: int, n_cut: Integers, circular: bool
-) -> Sums:
-    """The sums of samples (..., part, step), of which the first `n_cut` are left out.
+    block: NDArray[Any],
+    weights: NDArray[Any] | None,
+    start: int,
+    begin: Integers | None,
+    period: float | None,
+) -> Floats:
+    """The packed sums (..., part, field) of samples (..., step), as in `states_of`.
 
-    The weights have that shape too, and are not negative. Angles are in radians.
+    The weights have that shape too, and are not negative.
     """
+    *shape, length = block.shape
+    weights = np.broadcast_to(1.0, block.shape) if weights is None else weights
+    begin = np.zeros(shape, np.int64) if begin is None else begin
+
+    def of_slab(tile: tuple[slice, ...]) -> Floats:
+        first = start + tile[-1].start
+        return _of_slab(block[tile], weights[tile], first, begin[tile[:-1]], period)
+
+    if block.size <= _SLAB:
+        return _of_slab(block, weights, start, begin, period)
+    packed = np.empty((*shape, n_parts(block.dtype), width(length)))
+    for series, row in itertools.groupby(slabs(block.shape, _SLAB), lambda t: t[:-1]):
+        packed[series] = merge([of_slab(tile) for tile in row], period is not None)
+    return packed
+
+
+def _of_slab(
+    block: NDArray[Any],
+    weights: NDArray[Any],
+    start: int,
+    begin: Integers,
+    period: float | None,
+) -> Floats:
+    if block.dtype.kind == "c" or np.ma.isMaskedArray(block):
+        block = as_float(block)
+    samples = block[..., None, :]
+    if block.dtype.kind == "c":
+        samples = np.concatenate([samples.real, samples.imag], axis=-2)
+    if period is not None:
+        samples = np.multiply(samples, 2 * np.pi / period, dtype=float)
     *shape, length = samples.shape
     n_rows = math.prod(shape)
-    packed, series = np.zeros((n_rows, width(length))), np.empty((n_rows, 5, length))
     x, w = (
-        np.require(array.reshape(n_rows, length), float, ("C", "A", "W"))
-        for array in (samples, weights)
+        np.require(np.broadcast_to(array, samples.shape), float, ("C", "A")).reshape(
+            n_rows, length
+        )
+        for array in (samples, weights[..., None, :])
     )
-    _reduce_rows(x, w, np.array(n_cut).reshape(n_rows), circular, packed, series)
-    sums = unpack(packed.reshape(*shape, width(length)))
-    five = states_of(series, start).reshape(sums.five.shape)
-    five[..., st.DISCARDED] = n_cut[..., None]
-    return sums._replace(five=five)
+    x.flags.writeable = w.flags.writeable = False  # One signature for the compiler.
+    n_cut = np.broadcast_to(
+        np.clip(np.expand_dims(begin, -1) - start, 0, length), shape
+    )
+    packed, series = np.zeros((n_rows, width(length))), np.empty((n_rows, 5, length))
+    _reduce_rows(x, w, n_cut.flatten(), period is not None, packed, series)
+    five = states_of(series, start)
+    five[..., st.DISCARDED] = n_cut.reshape(n_rows, 1, 1)
+    packed[:, _N_SUMS:] = five.reshape(n_rows, packed.shape[1] - _N_SUMS)
+    return packed.reshape(*shape, packed.shape[1])
 
 
 @compiled
@@ -163,10 +209,15 @@ def _reduce_rows(
             packed[row, k] = value
 
 
-def merge(ranges: Sequence[Sums], circular: bool) -> Sums:
-    """Join the sums of ranges that tile one range, given in any order."""
-    if ranges[0].five.size == 0:
-        return ranges[0]
+def merge(parts: Sequence[Floats], circular: bool) -> Floats:
+    """Join the packed sums of ranges that tile one range, given in any order."""
+    if len(parts) == 1 or parts[0].size == 0:
+        return parts[0]
+    with np.errstate(all="ignore"):
+        return _pack(_merged([unpack(part) for part in parts], circular))
+
+
+def _merged(ranges: Sequence[Sums], circular: bool) -> Sums:
     ranges = sorted(ranges, key=lambda sums: tuple(sums.five.flat[: st.STOP + 1]))
     start, stop = int(ranges[0].five.flat[st.START]), int(ranges[-1].five.flat[st.STOP])
     ranges = [sums._replace(five=st.widen(sums.five, stop - start)) for sums in ranges]

@@ -17,7 +17,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
@@ -130,6 +130,9 @@ def traced(returns: Any) -> Callable[[Callable[..., Any]], Any]:
     """
 
     def define(function: Callable[..., Any]) -> Any:
+        if config.DISABLE_JIT:
+            return _refuse
+
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             trace = Context()
             trace.run(BUILDER.set, builder)
@@ -151,6 +154,13 @@ def traced(returns: Any) -> Callable[[Callable[..., Any]], Any]:
         return intrinsic(typer)
 
     return define
+
+
+def _refuse(*args: Any) -> None:
+    raise RuntimeError(
+        "xautocorr's kernels exist only in compiled form, so they cannot run with "
+        "NUMBA_DISABLE_JIT; unset it"
+    )
 
 
 @traced(lambda array, _: types.CPointer(array.dtype))

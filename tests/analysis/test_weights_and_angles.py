@@ -8,7 +8,6 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as hs
 
-import xautocorr
 from tests.strategies import chains, chunkings
 from tests.support import approx, ar, archive, assert_same, assert_tau, flags
 from xautocorr import AutocorrWarning, Status
@@ -58,7 +57,7 @@ def test_any_chunking_gives_the_linearised_series(samples, period, data):
 
 @pytest.mark.parametrize("period", [None, 7.0])
 def test_the_error_is_that_of_the_linearised_series(period, through, monkeypatch):
-    monkeypatch.setattr("xautocorr.engine.weighted_blocks._SLAB", 1500)
+    monkeypatch.setattr("xautocorr.core.states.linearised._SLAB", 1500)
     x = np.exp(X / 2)  # Skewed, so that the fourth moments count.
     result = through(x).autocorr.summary(**POOLED, weights=W, period=period).compute()
     average, series, _ = by_hand(x.values, W.values, period)
@@ -114,23 +113,6 @@ def test_every_way_to_give_weights(through):
         assert_same(found["x"], expected)
     ignored = declared.x.autocorr.tau_int("step", weights=False)
     assert_same(ignored, X.autocorr.tau_int("step"))
-
-
-@pytest.mark.parametrize(
-    "call",
-    [
-        lambda x: x.autocorr.binning("step"),
-        lambda x: x.autocorr.state("step"),
-        lambda x: x.autocorr.burn_in("step"),
-        lambda x: x.autocorr.bin_averages("step"),
-        lambda x: x.autocorr.covariance("step"),
-        lambda x: x.autocorr.reweight(W, "step"),
-        lambda x: xautocorr.Accumulator().extend(x.T),
-    ],
-)
-def test_a_call_that_cannot_honour_declared_weights_raises(call):
-    with pytest.raises(ValueError, match=r"weights 'w'.*drop_vars"):
-        call(X.assign_coords(w=W.assign_attrs(xautocorr_role="weights")))
 
 
 def test_weights_may_add_a_dimension_and_other_chunks():

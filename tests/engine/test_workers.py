@@ -5,7 +5,7 @@ import dask
 import pytest
 from distributed import Client
 
-from xautocorr.engine.threads import ordered_map, thread_count
+from xautocorr.engine.workers import ordered_map, thread_count
 
 
 @pytest.fixture(autouse=True)

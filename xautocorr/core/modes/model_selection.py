@@ -32,12 +32,11 @@ _SIMPLER = 0.5
 _BUMP, _RULED_OUT = 0.65, 3.0
 # Chance does not part siblings and cousins by this many standard deviations.
 _LOCKED = 5.0
-QUANTITIES = ("timescale", "weight", "frequency")
 
 
 class Modes(NamedTuple):
     estimates: Floats
-    """(quantity, 3, series, mode) `QUANTITIES`, and their lower and upper limits."""
+    """(quantity, 3, series, mode) Timescale, weight and frequency, with limits."""
     weight_white: Floats
     effective: Booleans
     """Whether a continuous spectrum fits as well as the decays among them."""

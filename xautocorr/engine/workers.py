@@ -1,8 +1,9 @@
-"""Threads for work on arrays that have no dask graph."""
+"""Where work runs: on threads for arrays without dask, and on workers that agree."""
 
 import collections
 import contextlib
 import os
+import socket
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -10,6 +11,8 @@ from typing import TypeVar
 
 import dask
 import dask.system
+
+from xautocorr import __version__
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -24,6 +27,15 @@ _THREAD_VARIABLES = (
 )
 # The number of ranks, from Open MPI, from MPICH and its kin, and from srun.
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+
+
+def require_version(version: str) -> None:
+    """Refuse a task that another release built."""
+    if version != __version__:
+        raise RuntimeError(
+            f"the worker on {socket.gethostname()} has xautocorr {__version__}, but "
+            f"this computation was set up by {version}; install one version on both"
+        )
 
 
 def thread_count() -> int:

@@ -1,0 +1,232 @@
+"""Every call on samples, with every shared option, container and chunking.
+
+A new call joins by a line in `CALLS`, and a new option by one in `OPTIONS`.
+"""
+
+import inspect
+import itertools
+import os
+import subprocess
+import sys
+import warnings
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as hs
+
+from tests.strategies import chunkings
+from tests.support import ar
+from xautocorr import AutocorrWarning
+from xautocorr.inputs.options import DEFAULTS
+
+LENGTH = 600
+BOTH, WEIGHTS = {"weights", "period"}, {"weights"}
+
+
+def propagate(data, dim, **options):
+    data = data.to_dataset() if isinstance(data, xr.DataArray) else data
+    return data.autocorr.propagate(lambda a: a.x**2, dim, **options)
+
+
+def reweight(data, dim, weights=None, **options):
+    """Its weights are an argument, so the option's values stand for that."""
+    weights = weights if isinstance(weights, xr.DataArray) else 2 + X[0, 0] ** 2
+    return data.autocorr.reweight(weights.drop_attrs(), dim, **options)
+
+
+def slowest_combination(data, dim, **options):
+    between = "site" if isinstance(data, xr.DataArray) else None
+    return data.autocorr.slowest_combination(dim, between=between, **options)
+
+
+def state(data, dim, **options):
+    return data.autocorr.state(dim, **options).spectrum()
+
+
+def method(name, **own):
+    return lambda data, dim, **more: getattr(data.autocorr, name)(
+        dim=dim, **own, **more
+    )
+
+
+# Each call, with the options that it honours beyond those that all do.
+CALLS = {
+    "summary": (method("summary"), BOTH),
+    "summary, joint": (method("summary", joint="site"), set()),
+    "binning": (method("binning"), BOTH),
+    "spectrum": (method("spectrum"), BOTH),
+    "modes": (method("modes"), BOTH),
+    "tau_int": (method("tau_int"), BOTH),
+    "burn_in": (method("burn_in"), BOTH),
+    "slowest_combination": (slowest_combination, set()),
+    "quantile": (method("quantile", q=[0.3, 0.5]), WEIGHTS),
+    "rank_diagnostics": (method("rank_diagnostics"), WEIGHTS),
+    "thin": (method("thin"), {"period"}),
+    "state": (state, set()),
+    "bin_averages": (method("bin_averages", n_bins=7), set()),
+    "covariance": (method("covariance", between="site"), set()),
+    "propagate": (propagate, WEIGHTS),
+    "reweight": (reweight, WEIGHTS),
+}
+
+X = ar(0.6, LENGTH, 6).values.reshape(2, 3, LENGTH) + 6 * 0.9 ** np.arange(LENGTH)
+X[:, 2, 500:] = np.nan
+X = xr.DataArray(X, {"site": ["a", "b"]}, ("site", "replica", "step"), "x")
+KEPT = xr.DataArray(np.random.default_rng(0).random(X.shape) < 0.9, dims=X.dims)
+# The values of each option, besides its default.
+OPTIONS = {
+    "replica_dim": ["replica"],
+    "discard": [17, "auto"],
+    "skipna": [False],
+    "weights": [KEPT, KEPT[0, 0]],
+    "period": [12.0],
+}
+# As their docstrings say: these keep their replicas, or look for the cut in any case.
+WITHOUT_EFFECT = {
+    ("bin_averages", "replica_dim"),
+    ("burn_in", "discard"),
+    ("burn_in", "skipna"),
+}
+CONTAINERS = {
+    "DataArray": lambda x: x,
+    "Dataset": lambda x: xr.Dataset({"x": x, "y": np.cos(x)}),
+    "DataTree": lambda x: xr.DataTree.from_dict(
+        {"a/b": xr.Dataset({"x": x, "y": -(x**2)})}
+    ),
+}
+each_call = pytest.mark.parametrize("name", CALLS)
+pytestmark = pytest.mark.filterwarnings("ignore:the joint analysis left out")
+
+
+def arrays(result):
+    """The values of every variable and coordinate in a result, by their paths."""
+    if isinstance(result, xr.DataArray):
+        result = result.to_dataset(name="result")
+    nodes = result.subtree if isinstance(result, xr.DataTree) else [xr.DataTree(result)]
+    return {(n.path, k): v for n in nodes for k, v in n.to_dataset().variables.items()}
+
+
+def assert_same_results(actual, expected):
+    actual, expected = arrays(actual), arrays(expected)
+    assert list(actual) == list(expected)
+    for key, variable in expected.items():
+        assert actual[key].dtype == variable.dtype, key
+        assert repr(actual[key].attrs) == repr(variable.attrs), key
+        # A fit amplifies rounding, and the search for the modes' limits even more.
+        xr.testing.assert_allclose(actual[key], variable, rtol=1e-4, atol=1e-6)
+
+
+def test_every_call_and_option_is_listed():
+    methods = {name for name in dir(X.autocorr) if not name.startswith("_")}
+    assert methods - {"plot"} == {name.partition(",")[0] for name in CALLS}
+    assert set(OPTIONS) == set(DEFAULTS)
+    for name in methods:
+        taken = inspect.signature(getattr(X.autocorr, name)).parameters
+        assert set(DEFAULTS) <= set(taken)
+
+
+@each_call
+@pytest.mark.parametrize("container", CONTAINERS)
+@settings(max_examples=6)
+@given(data=hs.data())
+def test_any_options_and_chunks_give_the_eager_result(name, container, data):
+    call, honoured = CALLS[name]
+    options = {
+        option: data.draw(hs.sampled_from([*values, DEFAULTS[option]]), option)
+        for option, values in OPTIONS.items()
+        if option not in BOTH - honoured
+    }
+    chunks = tuple(data.draw(chunkings(n), dim) for dim, n in X.sizes.items())
+    eager = CONTAINERS[container](X)
+    lazy = CONTAINERS[container](X.copy(data=da.from_array(X.values, chunks)))
+    with dask.config.set(scheduler="sync"):
+        (result,) = dask.compute(call(lazy, "step", **options))
+    assert_same_results(result, call(eager, "step", **options))
+
+
+@pytest.mark.parametrize(
+    ("name", "option"), sorted({*itertools.product(CALLS, OPTIONS)} - WITHOUT_EFFECT)
+)
+def test_an_option_changes_the_result_or_is_refused(name, option):
+    call, honoured = CALLS[name]
+    x = X.where(X.step != 300)
+    for value in OPTIONS[option]:
+        if option in BOTH - honoured:
+            with pytest.raises(ValueError, match=f"cannot honour {option}"):
+                call(x, "step", **{option: value})
+        else:
+            with pytest.raises(AssertionError):
+                assert_same_results(call(x, "step", **{option: value}), call(x, "step"))
+
+
+@each_call
+def test_a_declared_period_is_never_ignored_in_silence(name):
+    call, angle = CALLS[name][0], X.assign_attrs(period=12.0)
+    with pytest.warns(AutocorrWarning, match="has the attribute period"):
+        call(angle, "step")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*attribute period")
+        call(angle, "step", period=False)
+
+
+@each_call
+def test_declared_weights_are_applied_or_refused_and_can_be_left_out(name):
+    call, honoured = CALLS[name]
+    weights = 1.0 + KEPT[0, 0] * 50 * (X.step > 100).variable
+    declared = X.assign_coords(w=weights.assign_attrs(xautocorr_role="weights"))
+    if "weights" in honoured and name not in ("rank_diagnostics", "reweight"):
+        assert_same_results(call(declared, "step"), call(X, "step", weights=weights))
+    else:
+        with pytest.raises(ValueError, match=r"weights 'w'.*drop_vars"):
+            call(declared, "step")
+    if name == "reweight":
+        result, expected = (
+            x.autocorr.reweight(declared.w, "step") for x in (declared, X)
+        )
+    else:
+        result, expected = call(declared, "step", weights=False), call(X, "step")
+    assert_same_results(result.drop_vars("w", errors="ignore"), expected)
+
+
+@each_call
+def test_only_the_names_in_a_result_are_taken(name):
+    call = CALLS[name][0]
+    own = {
+        key for _, key in arrays(call(X, "step", discard="auto", replica_dim="replica"))
+    }
+    spectrum = X.autocorr.spectrum("step")
+    private = ["mode_weight", "mode_index", "own_status", "begin", "dim_0", "lag"]
+    labels = dict.fromkeys({*spectrum.variables, *private} - own - {"r_hat"}, 1.0)
+    result = call(X.assign_coords(labels), "step")
+    assert_same_results(result.drop_vars(labels), call(X, "step"))
+
+
+@each_call
+def test_an_unknown_keyword_is_refused(name):
+    with pytest.raises(TypeError, match=f"{name.partition(',')[0]}.*'replicas'"):
+        CALLS[name][0](X, "step", replicas="replica")
+
+
+@pytest.mark.parametrize(
+    ("variable", "named"),
+    [
+        ("NUMBA_DISABLE_JIT",) * 2,
+        ("DASK_ARRAY__QUERY_PLANNING", "array.query-planning"),
+    ],
+)
+def test_a_setting_that_cannot_work_is_named(variable, named):
+    program = (
+        "import numpy, xarray, xautocorr; "
+        "xarray.DataArray(numpy.arange(99.0)).chunk(9).autocorr.summary().compute()"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", program],
+        env=os.environ | {variable: "1"},
+        capture_output=True,
+        text=True,
+    )
+    assert named in done.stderr.splitlines()[-1]

@@ -1,0 +1,439 @@
+"""The table of results, from which their records, attributes and manual page follow.
+
+A result's place in its group is its place in a Dataset and among the csv columns. New
+ones go last.
+"""
+
+from collections.abc import Mapping
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+
+class Variable(NamedTuple):
+    name: str
+    long_name: str
+    units: str
+    """{} stands for those of the samples."""
+    meaning: str
+    """For the manual. If empty, that of the result before holds for both."""
+    dtype: str = "f8"
+    """The word "samples" stands for real or complex, as they are."""
+    axes: tuple[str, ...] = ()
+    """Those that it adds to a series. One that is its own axis is a coordinate."""
+    only_with: Literal["", "replica_dim", 'discard="auto"'] = ""
+    gives_way: bool = False
+    """To a user's label of the same name, which an earlier release accepted."""
+    prefix: str = ""
+    """Sets it apart in a record that has another result of its name."""
+
+    @property
+    def field(self) -> str:
+        return self.prefix + self.name
+
+    @property
+    def is_coordinate(self) -> bool:
+        return self.axes == (self.name,)
+
+
+Group = tuple[Variable, ...]
+
+
+def named(group: Group, *names: str) -> Group:
+    """Some of a group."""
+    by_name = {variable.name: variable for variable in group}
+    return tuple(by_name[name] for name in names)
+
+
+def record(
+    group: Group, sizes: Mapping[str, int], is_complex: bool = False
+) -> np.dtype[np.void]:
+    """The results of one series, whose axes have these sizes."""
+    types = {"samples": "c16" if is_complex else "f8"}
+    return np.dtype(
+        [
+            (v.field, types.get(v.dtype, v.dtype), tuple(sizes[a] for a in v.axes))
+            for v in group
+            if not v.is_coordinate
+        ]
+    )
+
+
+def _error(of: Variable, meaning: str = "") -> Variable:
+    long_name = f"standard error of the {of.long_name}"
+    return of._replace(name=f"{of.name}_error", long_name=long_name, meaning=meaning)
+
+
+def _interval(of: Variable, meaning: str = "") -> Group:
+    return tuple(
+        of._replace(
+            name=f"{of.name}_{end}",
+            long_name=f"{end} 95% limit of the {of.long_name}",
+            meaning=meaning,
+        )
+        for end in ("lower", "upper")
+    )
+
+
+def _giving_way(*group: Variable) -> Group:
+    return tuple(variable._replace(gives_way=True) for variable in group)
+
+
+TAU_INT = Variable(
+    "tau_int",
+    "integrated autocorrelation time",
+    "samples",
+    "The integrated autocorrelation time, and its error",
+)
+STATUS = Variable(
+    "status",
+    "status flags",
+    "1",
+    "Bits that say [what is wrong](status.md); 0 if nothing is",
+    "i2",
+)
+N_SAMPLES = Variable(
+    "n_samples",
+    "valid samples",
+    "samples",
+    "Samples used, in all replicas together",
+    "i8",
+)
+_STD_ERROR = Variable(
+    "std_error",
+    "standard error",
+    "{}",
+    "The error of the average, √(`variance` × `tau_int` / `n_samples`)",
+)
+_ESS = Variable(
+    "ess",
+    "effective sample size",
+    "samples",
+    "The effective sample size, `n_samples` / `tau_int`",
+)
+_LEFT_OUT = Variable(
+    "left_out",
+    "left out of the joint analysis",
+    "1",
+    "Whether the series took no part in the joint analysis",
+    "?",
+)
+
+AVERAGES = (
+    Variable("average", "average", "{}", "Of all valid samples", "samples"),
+    _STD_ERROR,
+    Variable(
+        "variance",
+        "variance of the samples",
+        "({})^2",
+        "Of all valid samples. For complex ones it is E\\|x − average\\|²",
+    ),
+    N_SAMPLES,
+    TAU_INT,
+    _error(TAU_INT),
+    _ESS,
+    STATUS,
+    Variable(
+        "r_hat",
+        "potential scale reduction factor",
+        "1",
+        "Gelman and Rubin's ratio, without splitting or ranks",
+        only_with="replica_dim",
+    ),
+    Variable(
+        "n_required",
+        "samples needed for a trusted result",
+        "samples",
+        "Samples needed for a trusted result; a lower bound if the chain is flagged",
+    ),
+    Variable(
+        "n_discarded",
+        "samples discarded",
+        "samples",
+        "Samples dropped, in all replicas together",
+        "i8",
+    ),
+)
+INTERVAL = _giving_way(*_interval(TAU_INT, "A 95% interval for `tau_int`"))
+SUMMARY = AVERAGES + INTERVAL
+
+JOINT = (
+    _LEFT_OUT,
+    Variable(
+        "sets_cut",
+        "whether the other observables take this one's cut",
+        "1",
+        "Whether the others take [its cut](joint.md#the-shared-cut)",
+        "?",
+        only_with='discard="auto"',
+    ),
+)
+
+_ESTIMATORS = (
+    Variable(
+        "bin_variance",
+        "variance of the bin averages",
+        "({})^2",
+        "The variance of their averages; W(M) is M times this",
+    ),
+    Variable(
+        "theta",
+        "bin size times the covariance of neighbouring bins",
+        "({})^2",
+        "W(2M) − W(M)",
+    ),
+    Variable(
+        "tau_naive",
+        "naive estimate of tau_int",
+        "samples",
+        "W(M) / `variance`, whose bias falls as 1/M",
+    ),
+    Variable(
+        "tau_corrected",
+        "bias-corrected estimate of tau_int",
+        "samples",
+        "(2 W(M) − W(M/2)) / `variance`, whose bias falls exponentially",
+    ),
+)
+BINNING = tuple(
+    variable._replace(axes=("bin_size",))
+    for variable in (
+        Variable(
+            "bin_size", "bin size", "samples", "M = 1, 2, 4, … while two bins fit", "i8"
+        ),
+        Variable("n_bins", "complete bins", "1", "Complete bins", "i8"),
+        *(x for estimator in _ESTIMATORS for x in (estimator, _error(estimator))),
+    )
+)
+
+_WHITE = Variable(
+    "weight_white",
+    "share of the variance in white noise",
+    "1",
+    "The share of the variance that is uncorrelated",
+)
+DECAYS = (
+    Variable(
+        "timescale", "timescale", "samples", "The mesh of the fit", axes=("timescale",)
+    ),
+    Variable(
+        "weight",
+        "share of the variance in decaying modes",
+        "1",
+        "The share of the variance that decays as exp(−lag/timescale)",
+        axes=("timescale",),
+    ),
+    Variable(
+        "weight_alternating",
+        "share of the variance in alternating modes",
+        "1",
+        "The same with a sign that alternates",
+        axes=("timescale",),
+    ),
+    _WHITE,
+    Variable(
+        "tau_dominant",
+        "timescale of the peak that adds most to tau_int",
+        "samples",
+        "The centre of the peak that adds most to `tau_int`; 0 for white noise",
+    ),
+    Variable(
+        "tau_slowest",
+        "timescale of the slowest peak",
+        "samples",
+        "The centre of the slowest peak that adds more than 5%, and more than the "
+        "error of `tau_int`",
+    ),
+    Variable(
+        "tau_fit",
+        "naive estimate that the spectrum implies",
+        "samples",
+        "The `tau_naive` that the spectrum implies",
+        axes=("bin_size",),
+    ),
+)
+OSCILLATOR = _giving_way(
+    Variable(
+        "weight_oscillating",
+        "share of the variance in an oscillating mode",
+        "1",
+        "The share in an oscillator, or in a smooth decay with inertia. All four "
+        "kinds of weight add up to 1",
+    ),
+    Variable(
+        "oscillation_frequency",
+        "frequency of the oscillator if undamped",
+        "1/samples",
+        "[That oscillator](method.md#oscillators), or NaN. The frequency is the "
+        "undamped one, in cycles a sample",
+    ),
+    Variable("oscillation_quality", "quality factor of the oscillator", "1", ""),
+    Variable("oscillation_inertia", "inertia of the oscillator", "1", ""),
+)
+SPECTRUM = AVERAGES + BINNING + DECAYS + INTERVAL + OSCILLATOR
+
+_OF_A_MODE = (
+    Variable(
+        "timescale",
+        "timescale of the mode",
+        "samples",
+        "That of each mode's decay, slowest first, and its 95% interval",
+    ),
+    Variable(
+        "weight", "share of the variance in the mode", "1", "Its share of the variance"
+    ),
+    Variable(
+        "frequency",
+        "frequency of the mode",
+        "1/samples",
+        "In cycles a sample: 0 for a decay, and ½ if the sign alternates",
+    ),
+)
+MODES = tuple(
+    variable._replace(prefix="mode_")
+    for variable in (
+        *(
+            x._replace(axes=("mode",))
+            for own in _OF_A_MODE
+            for x in (own, *_interval(own))
+        ),
+        Variable(
+            "n_modes",
+            "number of modes",
+            "1",
+            "The modes that were found; the other places hold NaN",
+            "i8",
+        ),
+        _WHITE,
+        Variable(
+            "effective",
+            "whether the modes may stand for a continuous spectrum",
+            "1",
+            "Whether the modes may only stand in for a continuous spectrum",
+            "?",
+        ),
+    )
+)
+
+OF_OBSERVABLES = (
+    Variable(
+        "coefficient",
+        "coefficient in the slowest combination",
+        "1/({})",
+        "Of each observable, in a combination of variance 1",
+    ),
+    Variable(
+        "correlation",
+        "correlation with the slowest combination",
+        "1",
+        "Of each observable with that combination",
+    ),
+    _LEFT_OUT,
+)
+OF_THE_COMBINATION = (
+    TAU_INT,
+    _error(TAU_INT),
+    *INTERVAL,
+    STATUS,
+    Variable(
+        "found",
+        "whether a combination is slower than noise would be",
+        "1",
+        "False if nothing is slower than noise would make it. The slowest observable "
+        "then stands in",
+        "?",
+    ),
+)
+
+QUANTILE = tuple(
+    variable._replace(axes=("quantile",))
+    for variable in (
+        Variable(
+            "quantile",
+            "share of the distribution below the value",
+            "1",
+            "The probabilities `q`",
+        ),
+        Variable(
+            "value", "estimate", "{}", "The quantile of the samples, and its error"
+        ),
+        _STD_ERROR._replace(meaning=""),
+        _ESS._replace(meaning="The effective sample size of the series x ≤ `value`"),
+        STATUS,
+    )
+)
+RANKS = (
+    Variable(
+        "ess_bulk",
+        "effective sample size of the ranks",
+        "samples",
+        "The effective sample size of the normal scores of the ranks",
+    ),
+    Variable(
+        "ess_tail",
+        "effective sample size of the tails",
+        "samples",
+        "The lesser of those of the quantiles 0.05 and 0.95",
+    ),
+    Variable(
+        "r_hat_rank",
+        "potential scale reduction factor of the ranks",
+        "1",
+        "The rank-normalised, folded, split R-hat",
+    ),
+    STATUS,
+)
+
+DERIVED = (
+    Variable(
+        "value",
+        "estimate",
+        "{}",
+        "The function of the averages, and its error",
+        "samples",
+    ),
+    _STD_ERROR._replace(meaning=""),
+    Variable(
+        "bias",
+        "bias of the estimate",
+        "{}",
+        "An estimate of its bias, which has not been subtracted",
+        "samples",
+    ),
+    STATUS,
+    *_giving_way(
+        TAU_INT._replace(meaning="Those of the linearised function"),
+        _ESS._replace(meaning=""),
+    ),
+)
+
+BURN_IN = Variable(
+    "burn_in",
+    "samples to discard",
+    "samples",
+    "Samples to drop from the start of each chain",
+    "i8",
+)
+BIN_AVERAGES = Variable(
+    "bin_averages",
+    "bin average",
+    "{}",
+    "The averages of consecutive bins",
+    "samples",
+    ("bin",),
+)
+COVARIANCE = Variable(
+    "covariance",
+    "covariance of the averages",
+    "({})^2",
+    "The covariance matrix of the averages",
+    "samples",
+)
+LAG = Variable("lag", "lag", "samples", "", "i8", ("lag",))
+AUTOCORRELATION = Variable(
+    "autocorrelation",
+    "autocorrelation that the spectrum implies",
+    "1",
+    "The autocorrelation function that a spectrum implies",
+    axes=("lag",),
+)

@@ -1,0 +1,105 @@
+"""What a reduction is given: samples with their weights and cuts, block by block."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from xautocorr.core.compiled import Integers
+from xautocorr.engine.source import Array, Slabbed, Source, unmasked
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Chains that have not been read."""
+
+    values: Source
+    weights: Source | None = None
+    """Of the same kind, shape and chunks."""
+    begin: Array | None = None
+    """(*chains) The index of each chain's first sample that counts."""
+
+    @property
+    def length(self) -> int:
+        return int(self.values.shape[-1])
+
+    @property
+    def sources(self) -> list[Source]:
+        return [x for x in (self.values, self.weights) if x is not None]
+
+    @property
+    def is_lazy(self) -> bool:
+        return not isinstance(self.values, Slabbed)
+
+    @property
+    def grain(self) -> tuple[int, ...] | None:
+        """The stored chunks of the first source that is in a file, without dask."""
+        stored = (x.grain for x in self.sources if isinstance(x, Slabbed) and x.grain)
+        return next(stored, None)
+
+    def viewed(self, view: Callable[[Source], Source]) -> Self:
+        """The same view of the values and of the weights."""
+        weights = None if self.weights is None else view(self.weights)
+        return replace(self, values=view(self.values), weights=weights)
+
+
+class Block(NamedTuple):
+    """A range of the steps of some chains, in memory."""
+
+    values: NDArray[Any]
+    weights: NDArray[Any] | None
+    start: int
+    """The index of its first step."""
+    known: Mapping[str, NDArray[Any]]
+    """What earlier passes found for these chains, and their cuts as "begin"."""
+
+    @classmethod
+    def of(
+        cls,
+        arrays: Sequence[NDArray[Any]],
+        start: int,
+        known: Mapping[str, NDArray[Any]],
+    ) -> "Block":
+        """From the values, and the weights if there are any."""
+        values, *weights = map(np.asanyarray, arrays)
+        return cls(values, checked(weights[0]) if weights else None, start, known)
+
+    @staticmethod
+    def joined(blocks: Sequence["Block"]) -> "Block":
+        """Adjacent blocks, given in any order, as one."""
+        first, *later = blocks = sorted(blocks, key=lambda block: block.start)
+        if not later:
+            return first
+        weights = [block.weights for block in blocks if block.weights is not None]
+        return first._replace(
+            values=_concatenated([unmasked(block.values) for block in blocks]),
+            weights=_concatenated(weights) if weights else None,
+        )
+
+    @property
+    def begin(self) -> Integers | None:
+        """As in `Samples`."""
+        return self.known["begin"][..., 0] if "begin" in self.known else None
+
+    @property
+    def itemsize(self) -> int:
+        """Bytes for each step of a chain."""
+        return sum(x.itemsize for x in (self.values, self.weights) if x is not None)
+
+
+def checked(weights: NDArray[Any]) -> NDArray[Any]:
+    """Weights without a mask, or an error if one is negative."""
+    weights = unmasked(weights)
+    if (lowest := np.fmin.reduce(weights, axis=None, initial=0)) < 0:
+        raise ValueError(
+            f"weights must not be negative, but one is {lowest:g}; for signs use "
+            "reweight(), and take the exponential of log-weights"
+        )
+    return weights
+
+
+def _concatenated(arrays: Sequence[NDArray[Any]]) -> NDArray[Any]:
+    """Step first in memory, so that each snapshot is copied in one piece."""
+    return np.moveaxis(np.concatenate([np.moveaxis(x, -1, 0) for x in arrays]), 0, -1)

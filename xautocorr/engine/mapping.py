@@ -1,0 +1,151 @@
+"""The one map over series, from what a reduction found to the results."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import dask.array as da
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from xautocorr import __version__
+from xautocorr.core.compiled import Floats
+from xautocorr.engine.source import Array
+from xautocorr.engine.workers import ordered_map, require_version
+
+
+class Axes(NamedTuple):
+    """Which of the first axes of an array list its series, and which their replicas."""
+
+    series: tuple[int, ...]
+    replicas: tuple[int, ...] = ()
+
+    @classmethod
+    def in_order(cls, n_series: int, n_pooled: int = 0) -> "Axes":
+        return cls(tuple(range(n_series)), tuple(range(n_series, n_series + n_pooled)))
+
+    @property
+    def order(self) -> tuple[int, ...]:
+        return self.series + self.replicas
+
+
+def map_series(
+    function: Callable[..., NDArray[Any]],
+    arrays: Sequence[Array],
+    axes: Axes,
+    dtype: DTypeLike,
+    shape: tuple[int, ...] = (),
+    batch: int | None = None,
+) -> Array:
+    """An array (*series, *shape), which is lazy if any of the arrays is.
+
+    The function gets each array as (series, replica, ...), for about `batch` chains at
+    a time, and returns the results of each series in turn.
+    """
+    arrays = [x.transpose(*axes.order, *range(len(axes.order), x.ndim)) for x in arrays]
+    n_series, n_axes = len(axes.series), len(axes.order)
+    if batch is not None:
+        n_replicas = max(math.prod(x.shape[n_series:n_axes]) for x in arrays)
+        batch = max(batch // max(n_replicas, 1), 1)
+    task = _Task(function, n_series, n_axes, np.dtype(dtype), shape, __version__)
+    lazy = [array for array in arrays if isinstance(array, da.Array)]
+    if not lazy:
+        return _run(task, *map(np.asarray, arrays), batch=batch)
+
+    chunks, operands = _regular(lazy[0].chunks[:n_series], batch), []
+    others = itertools.count(n_series + len(shape))
+    for array in arrays:
+        whole = list(itertools.islice(others, array.ndim - n_series))
+        blocks = da.asarray(array).rechunk((*chunks, *(-1 for _ in whole)))
+        operands += [blocks, (*range(n_series), *whole)]
+    new_axes = dict(enumerate(shape, n_series))
+    mapped: da.Array = da.blockwise(
+        functools.partial(_run, task),
+        (*range(n_series), *new_axes),
+        *operands,
+        new_axes=new_axes,
+        concatenate=True,
+        token="series",
+        meta=np.empty((0,) * (n_series + len(shape)), dtype),
+    )
+    return mapped
+
+
+def map_states(
+    function: Callable[..., Floats], shape: tuple[int, int], *states: Array
+) -> Array:
+    """From the states (..., part, field) of each chain to a state of this shape."""
+    return map_series(function, states, Axes.in_order(states[0].ndim - 2), float, shape)
+
+
+def field(columns: Any, name: str) -> Array:
+    """One result, from an array of records or from a mapping, with its own last task.
+
+    Of a Dataset in which one variable's last task feeds another's, `dask.compute` loses
+    the first.
+    """
+    if not isinstance(columns, da.Array):
+        column: Array = columns[name]
+        if not isinstance(column, da.Array):
+            return np.array(column)
+        source, dtype, take = column, column.dtype, functools.partial(np.asarray)
+    else:
+        source, dtype = columns, columns.dtype[name]
+        take = functools.partial(_copy_field, name)
+    axes = tuple(range(source.ndim))
+    new_axes = dict(enumerate(dtype.shape, source.ndim))
+    lazy: da.Array = da.blockwise(
+        take,
+        (*axes, *new_axes),
+        source,
+        axes,
+        # Hashing would cost more than the rest of the layer.
+        name=f"{name}-{source.name}",
+        new_axes=new_axes,
+        align_arrays=False,
+        meta=np.empty((0,) * (source.ndim + dtype.ndim), dtype.base),
+    )
+    return lazy
+
+
+def _copy_field(name: str, records: NDArray[np.void]) -> NDArray[Any]:
+    return records[name].copy()
+
+
+def _regular(chunks: Sequence[Sequence[int]], batch: int | None) -> list[int]:
+    """Chunks of at most `batch` series, all equal so that zarr can store results."""
+    sizes = [max(*own, 1) for own in chunks]
+    if batch is not None:
+        for axis in reversed(range(len(sizes))):
+            sizes[axis] = max(min(batch, sizes[axis]), 1)
+            batch //= sizes[axis]
+    return sizes
+
+
+class _Task(NamedTuple):
+    function: Callable[..., NDArray[Any]]
+    n_series: int
+    n_axes: int
+    dtype: np.dtype[Any]
+    shape: tuple[int, ...]
+    version: str
+
+
+def _run(task: _Task, *arrays: NDArray[Any], batch: int | None = None) -> NDArray[Any]:
+    function, n_series, n_axes, dtype, shape, version = task
+    require_version(version)
+    series = arrays[0].shape[:n_series]
+    count = math.prod(series)
+    rows = [
+        x.reshape(count, math.prod(x.shape[n_series:n_axes]), *x.shape[n_axes:])
+        for x in arrays
+    ]
+    step = batch or max(count, 1)
+    batches = [[x[i : i + step] for x in rows] for i in range(0, count, step)]
+    found = list(ordered_map(lambda some: function(*some), batches))
+    results = (
+        found[0] if len(found) == 1 else np.concatenate(found or [np.empty(0, dtype)])
+    )
+    return results.reshape(series + shape)

@@ -1,0 +1,116 @@
+"""The reductions to each kind of state: plain, weighted, binned and joint."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from xautocorr.core.compiled import Floats, Integers
+from xautocorr.core.joint import cross_sums
+from xautocorr.core.joint.cross_sums import CrossSums
+from xautocorr.core.states import layout as st
+from xautocorr.core.states import linearised, merging, segments
+from xautocorr.core.states.samples import n_parts, states_of
+from xautocorr.core.states.segments import Stretch
+from xautocorr.engine.blocks import Block, Samples
+from xautocorr.engine.reduction import Reduction
+
+
+@dataclass(frozen=True)
+class Binning(Reduction[Floats]):
+    """To the states of samples that start at the position `offset`."""
+
+    offset: int
+    shape: tuple[int, int]
+
+    @classmethod
+    def of(cls, samples: Samples, offset: int = 0) -> "Binning":
+        return cls(offset, (n_parts(samples.values.dtype), st.width(samples.length)))
+
+    def chunk(self, block: Block) -> Floats:
+        begin = None if block.begin is None else self.offset + block.begin
+        return states_of(block.values, self.offset + block.start, begin)
+
+    def merge(self, parts: Sequence[Floats]) -> Floats:
+        return merging.merge(parts)
+
+
+@dataclass(frozen=True)
+class Linearising(Reduction[Floats]):
+    """To the packed sums of weighted samples, or of angles."""
+
+    period: float | None
+    shape: tuple[int, int]
+
+    @classmethod
+    def of(cls, samples: Samples, period: float | None) -> "Linearising":
+        width = linearised.width(samples.length)
+        return cls(period, (n_parts(samples.values.dtype), width))
+
+    def chunk(self, block: Block) -> Floats:
+        return linearised.sums_of(
+            block.values, block.weights, block.start, block.begin, self.period
+        )
+
+    def merge(self, parts: Sequence[Floats]) -> Floats:
+        return linearised.merge(parts, self.period is not None)
+
+
+@dataclass(frozen=True, eq=False)
+class Moments(Reduction[Stretch]):
+    """To the moments of segments, which lie with their three fields on one axis."""
+
+    edges: Integers
+    shape: tuple[int, int]
+    measure: segments.Measure
+
+    @classmethod
+    def of(
+        cls,
+        samples: Samples,
+        edges: Integers,
+        measure: segments.Measure = segments.without_squares,
+    ) -> "Moments":
+        shape = n_parts(samples.values.dtype), 3 * (len(edges) - 1)
+        return cls(edges, shape, measure)
+
+    def chunk(self, block: Block) -> Stretch:
+        return segments.stretch_of(
+            block.values, block.start, self.edges, block.begin, self.measure
+        )
+
+    def merge(self, parts: Sequence[Stretch]) -> Stretch:
+        return segments.join(parts)
+
+    def finish(self, part: Stretch) -> Floats:
+        moments = segments.join([part], len(self.edges) - 1).moments
+        return moments.reshape(*moments.shape[:-2], self.shape[1])
+
+    def part_size(self) -> int:
+        """A part has only the segments that it touches."""
+        return 3
+
+
+@dataclass(frozen=True)
+class Crossing(Reduction[tuple[tuple[int, ...], CrossSums]]):
+    """To the cross sums of (..., observable, step). Each observable gets its rows."""
+
+    shape: tuple[int, int, int]
+
+    @classmethod
+    def of(cls, samples: Samples) -> "Crossing":
+        n, length = samples.values.shape[-2:]
+        return cls((cross_sums.n_levels(length), len(cross_sums.QUADRATIC), n))
+
+    def chunk(self, block: Block) -> tuple[tuple[int, ...], CrossSums]:
+        sums = cross_sums.sums_of(block.values, block.start, block.begin)
+        return block.values.shape[:-1], sums
+
+    def merge(
+        self, parts: Sequence[tuple[tuple[int, ...], CrossSums]]
+    ) -> tuple[tuple[int, ...], CrossSums]:
+        return parts[0][0], cross_sums.merge([sums for _, sums in parts])
+
+    def finish(self, part: tuple[tuple[int, ...], CrossSums]) -> Floats:
+        shape, sums = part
+        return np.moveaxis(cross_sums.finish(sums), -2, 1).reshape(*shape, *self.shape)

@@ -1,0 +1,112 @@
+"""From one labelled array to a source that reductions can read."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from xautocorr.engine.source import Slabbed, Source
+from xautocorr.inputs.units import without_pint
+from xautocorr.inputs.warning import warn
+
+
+def of_one_kind(arrays: Sequence[xr.DataArray]) -> list[xr.DataArray]:
+    """Arrays that can be read side by side: all in dask, if one is."""
+    # A variable's chunks, because those of its coordinates may differ.
+    chunks = next((c for array in arrays if (c := array.variable.chunksizes)), None)
+    return [
+        array
+        if chunks is None or array.variable.chunksizes
+        else xr.DataArray(
+            array.variable.chunk({d: chunks.get(d, "auto") for d in array.dims})
+        )
+        for array in arrays
+    ]
+
+
+def source_of(array: xr.DataArray, dims: Sequence[Hashable], subject: object) -> Source:
+    """An array with its axes in this order, of length 1 along those that it lacks."""
+    variable = without_pint(array.variable)
+    if not is_numeric(array):
+        raise TypeError(
+            f"{subject} has dtype {array.dtype}, but samples must be numbers; "
+            "convert it, as with .astype(float), or select another variable"
+        )
+    if not isinstance(variable.dtype, np.dtype):  # One of pandas' nullable types.
+        values = variable.data.to_numpy(dtype=float, na_value=np.nan)
+        variable = xr.Variable(variable.dims, values)
+    if _masks_zeros(array):
+        warn(
+            f"{subject} comes from zarr format 2 with a fill value of 0, so stored "
+            "zeros read as NaN. If they are samples, its average is biased: open it "
+            "with mask_and_scale=False, delete its attrs['_FillValue'], and pass the "
+            "dataset through xarray.decode_cf, which unpacks it. If they mark missing "
+            "samples, delete its encoding['_FillValue']"
+        )
+    order = [variable.dims.index(dim) for dim in dims if dim in variable.dims]
+    expand = tuple(slice(None) if dim in variable.dims else None for dim in dims)
+
+    if variable.chunks is None:
+
+        def read(slab: tuple[slice, ...]) -> NDArray[Any]:
+            where = dict(zip(dims, slab, strict=True))
+            values = variable.isel(where, missing_dims="ignore").values
+            return np.asarray(values).transpose(order)[expand]
+
+        shape = tuple(variable.sizes.get(dim, 1) for dim in dims)
+        return Slabbed(shape, variable.dtype, read, _grain(array, dims))
+    if not isinstance(variable.data, da.Array):
+        raise TypeError(
+            f"{subject} is a chunked array of type {type(variable.data).__module__}."
+            f"{type(variable.data).__name__}, but only dask.array is supported; open "
+            'it with chunked_array_type="dask", or with chunks=None'
+        )
+    if hasattr(variable.data, "expr"):
+        raise TypeError(
+            f"{subject} was made under dask's setting array.query-planning, "
+            "which lacks operations that are needed; turn it off before importing dask"
+        )
+    if np.isnan(variable.data.shape).any():
+        raise ValueError(
+            f"{subject} has chunks of unknown size; call compute_chunk_sizes() on its "
+            "dask array first"
+        )
+    lazy: da.Array = variable.data.transpose(order)[expand]
+    if any(0 in own and len(own) > 1 for own in lazy.chunks):
+        # dask takes an axis of length 1 for one that broadcasts, whatever its chunks.
+        lazy = lazy.rechunk([tuple(filter(None, own)) or (0,) for own in lazy.chunks])
+    return lazy
+
+
+def _masks_zeros(array: xr.DataArray) -> bool:
+    """Only zarr format 2 has one field for "unwritten" and for "missing"."""
+    encoding = array.encoding
+    is_format_2 = "compressors" in encoding and "serializer" not in encoding
+    return is_format_2 and bool(np.any(np.asarray(encoding.get("_FillValue")) == 0))
+
+
+def fill_value(array: xr.DataArray) -> Any:
+    """What an unwritten chunk reads as, once it is unpacked."""
+    encoding = array.encoding
+    stored = encoding.get("fill_value", array.attrs.get("_FillValue"))
+    if not {"scale_factor", "add_offset"} & set(encoding):
+        return stored
+    scale, offset = encoding.get("scale_factor", 1), encoding.get("add_offset", 0)
+    return float(stored or 0) * scale + offset
+
+
+def _grain(array: xr.DataArray, dims: Sequence[Hashable]) -> tuple[int, ...] | None:
+    """The stored chunks. If they are stale, some are read twice, and nothing worse."""
+    stored = array.encoding.get("preferred_chunks", {})
+    if array.encoding.get("shards"):  # Some versions of xarray prefer whole shards.
+        stored = dict(zip(stored, array.encoding["chunks"], strict=False))
+    if not stored and "source" not in array.encoding:
+        return None
+    return tuple(int(np.max(stored.get(dim, 1), initial=1)) for dim in dims)
+
+
+def is_numeric(array: xr.DataArray) -> bool:
+    return array.dtype.kind in "biufc"

@@ -1,0 +1,74 @@
+"""The options that every call on samples takes. `selection` resolves them."""
+
+import functools
+import inspect
+import operator
+from collections.abc import Callable, Collection, Hashable, Mapping
+from typing import Any, Literal, SupportsIndex, TypeAlias, TypedDict, TypeVar, cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+from xautocorr.inputs.chain_labels import Dims, Discard
+from xautocorr.inputs.containers import Data
+
+Weights: TypeAlias = Data | NDArray[Any] | Hashable | Literal[False] | None
+Period: TypeAlias = float | Mapping[Any, float | None] | Literal[False] | None
+# The options that only some calls can honour. With "signs", weights may be complex.
+Honours: TypeAlias = Collection[Literal["weights", "signs", "period"]]
+
+Call = TypeVar("Call", bound=Callable[..., Any])
+
+
+class UnweightedOptions(TypedDict, total=False):
+    """For `reweight`, whose weights are an argument of its own."""
+
+    replica_dim: Dims
+    discard: Discard
+    skipna: bool
+    period: Period
+
+
+class Options(UnweightedOptions, total=False):
+    """The docstring of `summary` explains them."""
+
+    weights: Weights
+
+
+DEFAULTS = Options(replica_dim=None, discard=0, skipna=True, weights=None, period=None)
+
+
+def takes_options(call: Call) -> Call:
+    """Spell out a call's `**options` in its signature.
+
+    Other keywords are refused, unless `**options` is of any type.
+    """
+    signature = inspect.signature(call)
+    *own, rest = signature.parameters.values()
+    shared = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default)
+        for name, default in DEFAULTS.items()
+        if name not in signature.parameters
+    ]
+    is_open = rest.annotation is Any
+    signature = signature.replace(parameters=own + shared + [rest] * is_open)
+
+    @functools.wraps(call)
+    def checked(*args: Any, **keywords: Any) -> Any:
+        if (unknown := keywords.keys() - signature.parameters.keys()) and not is_open:
+            raise TypeError(
+                f"{call.__name__}() got an unexpected keyword argument {min(unknown)!r}"
+            )
+        return call(*args, **keywords)
+
+    vars(checked)["__signature__"] = signature
+    return cast(Call, checked)
+
+
+def count(name: str, value: object, least: int = 0) -> int:
+    """Check an argument that counts something."""
+    if isinstance(value, bool | np.bool_) or not isinstance(value, SupportsIndex):
+        raise TypeError(f"{name} must be an integer, not {value!r}")
+    if operator.index(value) < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}")
+    return operator.index(value)

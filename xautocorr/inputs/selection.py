@@ -1,0 +1,166 @@
+"""The one way in: from a call's data and options to chains that can be read."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import xarray as xr
+
+from xautocorr.engine.blocks import Samples
+from xautocorr.engine.source import Array, broadcast, steps
+from xautocorr.inputs import periods, weighting
+from xautocorr.inputs.arrays import is_numeric, of_one_kind, source_of
+from xautocorr.inputs.chain_labels import Meta, as_tuple, coords_without
+from xautocorr.inputs.containers import Data, Key, Kind, split
+from xautocorr.inputs.options import DEFAULTS, Honours, Options, count
+from xautocorr.inputs.spacing import end_labels, spacing_attrs
+from xautocorr.inputs.units import units_attrs
+
+
+@dataclass(frozen=True)
+class Chains:
+    """The chains of one variable, less any count of samples to discard."""
+
+    samples: Samples
+    meta: Meta
+    period: float | None = None
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the average is that of the samples as they are."""
+        return self.samples.weights is None and self.period is None
+
+    def without_first(self, n: int) -> "Chains":
+        """As if `discard` had been this count."""
+        samples = self.samples.viewed(lambda source: steps(source, n))
+        return replace(self, samples=samples, meta=replace(self.meta, discard=n))
+
+    def cut_at(self, begin: Array) -> "Chains":
+        return replace(self, samples=replace(self.samples, begin=begin))
+
+
+@dataclass(frozen=True)
+class Selection:
+    """What a call works on."""
+
+    kind: Kind
+    dim: Hashable
+    chains: Mapping[Key, Chains]
+    arrays: Mapping[Key, xr.DataArray]
+    """Every variable as it was given, also those that are not analysed."""
+
+    @property
+    def first(self) -> Meta:
+        """The labels of some variable, for the options that all of them share."""
+        return next(iter(self.chains.values())).meta
+
+    @property
+    def is_weighted(self) -> bool:
+        return all(chain.samples.weights is not None for chain in self.chains.values())
+
+
+def select(
+    data: Data, dim: Hashable, options: Options, call: str, honours: Honours = ()
+) -> Selection:
+    """The chains of every numeric variable that has `dim`.
+
+    A call says which options it `honours`, beyond those that all do. If it is given
+    another, or the data declares one, the user is told, under the name `call`.
+    """
+    options = DEFAULTS | options
+    discard, pooled = options["discard"], as_tuple(options["replica_dim"])
+    if not isinstance(discard, str):
+        discard = count("discard", discard)
+    elif discard != "auto":
+        raise ValueError(f'discard must be a count or "auto", not {discard!r}')
+    kind, given = split(data)
+    dim = step_dim(given, dim, pooled)
+    arrays = {key: array for key, array in given.items() if dim in array.dims}
+    arrays = {key: a for key, a in arrays.items() if is_numeric(a)} or arrays
+    for name in pooled:
+        _require_dim(arrays, name, "replica_dim")
+    weights = weighting.resolved(
+        data, given, arrays, dim, options["weights"], call, honours
+    )
+    angles = periods.resolved(given, list(weights), options["period"], call, honours)
+
+    skipped = 0 if discard == "auto" else discard
+    spacings: dict[str, dict[str, Any]] = {}
+    chains = {}
+    for key, own in weights.items():
+        array = arrays[key]
+        sizes, coords, samples = _side_by_side(key, array, own, dim)
+        if key.node not in spacings:
+            spacings[key.node] = spacing_attrs(array, dim, skipped)
+        meta = Meta(
+            sizes=sizes,
+            coords=coords,
+            attrs=units_attrs(array) | spacings[key.node],
+            pooled=tuple(name for name in pooled if name in array.dims),
+            skipna=bool(options["skipna"]),
+            discard=discard,
+            step_labels=end_labels(array, dim, skipped),
+        )
+        chains[key] = Chains(samples, meta, angles[key])
+        if skipped:
+            chains[key] = chains[key].without_first(skipped)
+    return Selection(kind, dim, chains, given)
+
+
+def _side_by_side(
+    key: Key, array: xr.DataArray, weights: xr.DataArray | None, dim: Hashable
+) -> tuple[dict[Hashable, int], xr.Dataset, Samples]:
+    """The sizes and coordinates of the chains, to which weights may add, and those."""
+
+    def labels(one: xr.DataArray) -> xr.Dataset:
+        return coords_without(one.coords.to_dataset(), [dim]).drop_encoding()
+
+    sizes = dict(array.sizes) | ({} if weights is None else dict(weights.sizes))
+    del sizes[dim]
+    dims = [*sizes, dim]
+    if weights is None:
+        return sizes, labels(array), Samples(source_of(array, dims, key))
+    coords = labels(weights).assign_coords(labels(array).coords)
+    array, weights = of_one_kind([array, weights])
+    sources = (
+        source_of(array, dims, key),
+        source_of(weights, dims, "the array of weights"),
+    )
+    return sizes, coords, Samples(*broadcast(*sources))
+
+
+def step_dim(
+    arrays: Mapping[Key, xr.DataArray], dim: Hashable | None, pooled: Sequence[Hashable]
+) -> Hashable:
+    """Check the dimension of the steps, or find it if there is only one candidate."""
+    if dim is None:
+        found = as_tuple(d for a in arrays.values() for d in a.dims if d not in pooled)
+        if len(found) != 1:
+            raise ValueError(
+                f"pass dim=, the dimension of the steps; {_subject(arrays)} has {found}"
+            )
+        return found[0]
+    if not isinstance(dim, Hashable):
+        raise TypeError(
+            f"dim names one dimension, not {dim!r}; independent chains go in "
+            "replica_dim"
+        )
+    _require_dim(arrays, dim, "dim")
+    if dim in pooled:
+        raise ValueError(f"{dim!r} cannot be both dim and replica_dim")
+    return dim
+
+
+def _subject(arrays: Mapping[Key, xr.DataArray]) -> str:
+    return str(next(iter(arrays))) if len(arrays) == 1 else "the data"
+
+
+def _require_dim(
+    arrays: Mapping[Key, xr.DataArray], dim: Hashable, argument: str
+) -> None:
+    found = as_tuple(name for array in arrays.values() for name in array.dims)
+    if dim not in found:
+        raise ValueError(
+            f"{_subject(arrays)} has no dimension {dim!r}; choose {argument} from "
+            f"{found}"
+        )

@@ -1,0 +1,134 @@
+"""The one builder of results: numbers get their names, attributes and labels."""
+
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+import xarray as xr
+
+from xautocorr.core.status import Status
+from xautocorr.core.variables import Group, Variable
+from xautocorr.engine.mapping import field
+from xautocorr.engine.source import Array
+from xautocorr.inputs.chain_labels import Meta
+from xautocorr.inputs.containers import Key
+from xautocorr.inputs.warning import warn
+from xautocorr.results.advice import Cures, after, warn_if_flagged
+
+
+class Found(NamedTuple):
+    """The results of one variable, before they have labels."""
+
+    columns: Array | Mapping[str, Array]
+    """Records (*series), or an array for each of their fields."""
+    axes: Mapping[str, Any] = {}
+    """The values along the axes that results add."""
+    attrs: Mapping[str, Any] = {}
+
+
+class _Labelled(Protocol):
+    @property
+    def meta(self) -> Meta: ...
+
+
+Item = TypeVar("Item", bound=_Labelled)
+
+
+def publish(
+    group: Group,
+    items: Mapping[Key, Item],
+    find: Callable[[Item], Found],
+    bridged: bool = False,
+    cures: Cures | None = None,
+) -> dict[Key, xr.Dataset]:
+    """The results of each variable, with one warning for all that are flagged."""
+    for key, item in items.items():
+        check_labels(key, item.meta, group)
+    results = {
+        key: as_dataset(key, item.meta, group, find(item))
+        for key, item in items.items()
+    }
+    statuses = (r["status"] for r in results.values() if "status" in r.data_vars)
+    discard = next(iter(items.values())).meta.discard
+    warn_if_flagged(statuses, bridged, {**after(discard), **(cures or {})})
+    return results
+
+
+def check_labels(subject: object, meta: Meta, group: Group) -> None:
+    """Refuse a variable whose labels have the names of these results."""
+    strict = [variable for variable in _offered(meta, group) if not variable.gives_way]
+    check_free(subject, meta, [name for v in strict for name in (v.name, *v.axes)])
+
+
+def check_free(subject: object, meta: Meta, names: Iterable[Hashable]) -> None:
+    taken = meta.labels
+    for name in names:
+        if name in taken:
+            raise ValueError(
+                f"{subject} has a dimension or coordinate named {name!r}, and so has "
+                f"the result; rename it first, as in .rename({{{name!r}: '{name}_'}})"
+            )
+
+
+def as_dataset(key: Key, meta: Meta, group: Group, found: Found) -> xr.Dataset:
+    """Those that have the name of a label are left out, with a warning."""
+    check_labels(key, meta, group)
+    group, taken = _offered(meta, group), meta.labels
+    if clashing := [variable.name for variable in group if variable.name in taken]:
+        warn(
+            f"{key} has a dimension or coordinate named {' and '.join(clashing)}, so "
+            "the result of that name is left out; to get it, rename the label, as in "
+            f".rename({clashing[0]}='{clashing[0]}_')"
+        )
+    variables = {
+        v.name: _variable(meta, v, found) for v in group if v.name not in taken
+    }
+    name = {} if key.name is None else {"variable": str(key.name)}
+    attrs = shared_attrs(meta) | name | dict(found.attrs)
+    return xr.Dataset(variables, meta.series_coords.coords, attrs)
+
+
+def as_array(
+    meta: Meta, variable: Variable, columns: Array | Mapping[str, Array]
+) -> xr.DataArray:
+    """For a call that has one result. The columns are as in `Found`."""
+    dims, data, attrs = _variable(meta, variable, Found(columns))
+    coords = meta.series_coords.coords
+    return xr.DataArray(data, coords, dims, variable.name, attrs | shared_attrs(meta))
+
+
+def attrs_of(variable: Variable, units: str | None = None) -> dict[str, Any]:
+    """Those of a result, for samples in these units."""
+    attrs: dict[str, Any] = {"long_name": variable.long_name}
+    if units or "{}" not in variable.units:
+        attrs["units"] = variable.units.format(units)
+    if variable.name == "status":
+        attrs["flag_masks"] = np.array(list(Status), variable.dtype)
+        attrs["flag_meanings"] = " ".join(Status.__members__)
+    return attrs
+
+
+def shared_attrs(meta: Meta) -> dict[str, Any]:
+    """The attributes that hold for all results of a variable."""
+    return {name: value for name, value in meta.attrs.items() if name != "units"}
+
+
+def _offered(meta: Meta, group: Group) -> Group:
+    given = {
+        "": True,
+        "replica_dim": meta.pooled,
+        'discard="auto"': meta.discard == "auto",
+    }
+    return tuple(variable for variable in group if given[variable.only_with])
+
+
+def _variable(
+    meta: Meta, variable: Variable, found: Found
+) -> tuple[tuple[Hashable, ...], Array, dict[str, Any]]:
+    attrs = attrs_of(variable, meta.attrs.get("units"))
+    if variable.is_coordinate:
+        return variable.axes, found.axes[variable.name], attrs
+    column = field(found.columns, variable.field)
+    if variable.dtype != "samples" and variable.dtype != column.dtype:
+        column = column.astype(variable.dtype)
+    return (*meta.series_dims, *variable.axes), column, attrs
