@@ -137,18 +137,28 @@ def features():
         x = write(f"{folder}/x", values, ["step"], 2**21)
         w = write(f"{folder}/w", np.exp(values / 4), ["step"], 2**21)
         one, both = x.sum(skipna=False), (x * w).sum(skipna=False)
-        for name, lazy, total in [
-            (
-                "`summary` with `weights`, over `sum` of both",
-                x.autocorr.summary(weights=w),
-                both,
-            ),
-            ("`summary` with `period`, over `sum`", x.autocorr.summary(period=9), one),
-            ("`modes` over `sum`", x.autocorr.modes(), one),
-            ("`quantile`, the median, over `sum`", x.autocorr.quantile(0.5), one),
-            ("`rank_diagnostics` over `sum`", x.autocorr.rank_diagnostics(), one),
+        for name, lazy, total, limit in [
+            ("`weights`, over `sum` of both", x.autocorr.summary(weights=w), both, 1.5),
+            ("`period`, over `sum`", x.autocorr.summary(period=9), one, 3.5),
         ]:
-            row(name, f"{ratio(lazy.compute, total.compute, 3):.2f}×")
+            at_most(f"`summary` with {name}", ratio(lazy.compute, total.compute), limit)
+        for name, lazy in [
+            ("`modes` over `sum`", x.autocorr.modes()),
+            ("`quantile`, the median, over `sum`", x.autocorr.quantile(0.5)),
+            ("`rank_diagnostics` over `sum`", x.autocorr.rank_diagnostics()),
+        ]:
+            row(name, f"{ratio(lazy.compute, one.compute, 3):.2f}×")
+        rows = values[: 2000 * 2000].reshape(2000, -1)
+        x, w = (
+            write(f"{folder}/{name}", array, ["step", "site"], (1, -1))
+            for name, array in [("x", rows), ("w", np.exp(rows / 4))]
+        )
+        weighted, plain = (x.autocorr.summary("step", weights=k) for k in (w, None))
+        at_most(
+            "With `weights` over without: 2000 series in chunks of one step",
+            ratio(weighted.compute, plain.compute, 1),
+            3,
+        )
     joint.speed()
 
 

@@ -1,4 +1,4 @@
-"""The time of released calls, over their time in release 0.1.0. This needs git."""
+"""The time of released calls, over their time in the last release. This needs git."""
 
 import os
 import subprocess
@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks.timing import at_most, in_new_process
 
-RELEASE, ROOT = "c3f6d05", Path(__file__).parents[1]
+RELEASE, ROOT = "60b7fe6", Path(__file__).parents[1]
 _FIRST_TURNS, _TURNS = 5, 26
 CALLS = {
     "`summary` of one chain of 2^24": "long.autocorr.summary()",
@@ -19,8 +19,11 @@ CALLS = {
     "`reweight` of the same": "long.autocorr.reweight(weights)",
     "`propagate` of the same": "long.to_dataset().autocorr.propagate(lambda a: a.x)",
     "`spectrum` of the same in dask": "lazy.autocorr.spectrum().compute()",
+    "`quantile` of the same": "long.autocorr.quantile(0.5)",
     "`summary` of one chain of 4096": "many[0].autocorr.summary()",
     "`summary` of 2000 chains of 4096": "many.autocorr.summary('step')",
+    "ranks of 100 of those": "many[:100].autocorr.rank_diagnostics('step')",
+    "`joint` of 10 of those": "many[:10].autocorr.summary('step', joint='replica')",
 }
 # Times each call that it is sent.
 TIMER = """
@@ -53,12 +56,18 @@ def released():
         for turn in range(_FIRST_TURNS):
             env = os.environ | {"NUMBA_CACHE_DIR": f"{caches}/{turn}"}
             firsts += [in_new_process(FIRST, cwd=d, env=env) for d in (ROOT, old)]
-        at_most("Over 0.1.0: the very first `summary`", _median_ratio(firsts), 0.6)
+        at_most(
+            "Over the last release: the very first `summary`",
+            _median_ratio(firsts),
+            1.15,
+        )
 
         with _timer(ROOT, env) as ours, _timer(old, env) as theirs:
             for name, call in CALLS.items():
                 times = [_seconds(timer, call) for timer in [ours, theirs] * _TURNS]
-                at_most(f"Over 0.1.0: {name}", _median_ratio(times[2:]), 1.15)
+                at_most(
+                    f"Over the last release: {name}", _median_ratio(times[2:]), 1.15
+                )
 
 
 def _timer(folder, env):

@@ -144,7 +144,13 @@ def test_any_options_and_chunks_give_the_eager_result(name, container, data):
     eager = CONTAINERS[container](X)
     lazy = CONTAINERS[container](X.copy(data=da.from_array(X.values, chunks)))
     with dask.config.set(scheduler="sync"):
-        (result,) = dask.compute(call(lazy, "step", **options))
+        result = call(lazy, "step", **options)
+        # A tree is no collection of dask's.
+        result = (
+            result.compute()
+            if isinstance(result, xr.DataTree)
+            else dask.compute(result)[0]
+        )
     assert_same_results(result, call(eager, "step", **options))
 
 

@@ -52,6 +52,13 @@ def test_a_page_does_what_it_shows(page, capsys):
                     assert capsys.readouterr().out.split() == shown.split()
 
 
+def test_the_page_of_results_follows_their_table():
+    script = runpy.run_path(str(ROOT / "docs/write_results.py"))
+    page = script["PAGE"].read_text(encoding="utf-8")
+    assert script["written"](page) == page, "run docs/write_results.py"
+    assert script["written"](page.replace("| `ess` |", "| `other` |")) == page
+
+
 @pytest.mark.parametrize(
     ("command", "expected"),
     [

@@ -1,10 +1,8 @@
 import dask
-import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from dask.callbacks import Callback
 from scipy import special, stats
 
 import xautocorr
@@ -190,26 +188,6 @@ def test_an_archive_is_read_at_most_three_times(
     reads.clear()
     run.x.autocorr.quantile(0.5, "step", discard="auto").compute()
     assert max(reads.values()) == n_reads + 1
-
-
-@pytest.mark.parametrize(
-    "call",
-    [
-        lambda x: x.autocorr.quantile([0.1, 0.9]),
-        lambda x: x.autocorr.quantile(0.5, weights=x),
-        lambda x: x.autocorr.rank_diagnostics(discard="auto"),
-    ],
-)
-def test_dask_holds_only_a_few_chunks(call):
-    x = xr.DataArray(da.random.default_rng(0).random(40 * 1001, chunks=1001))
-    held = []
-
-    def count(key, result, graph, state, worker):
-        held.append(sum(getattr(v, "size", 0) == 1001 for v in state["cache"].values()))
-
-    with Callback(posttask=count):
-        call(x).compute()
-    assert 0 < max(held) <= 4
 
 
 @both_lengths

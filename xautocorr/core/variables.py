@@ -39,12 +39,6 @@ class Variable(NamedTuple):
 Group = tuple[Variable, ...]
 
 
-def named(group: Group, *names: str) -> Group:
-    """Some of a group."""
-    by_name = {variable.name: variable for variable in group}
-    return tuple(by_name[name] for name in names)
-
-
 def record(
     group: Group, sizes: Mapping[str, int], is_complex: bool = False
 ) -> np.dtype[np.void]:
@@ -59,9 +53,9 @@ def record(
     )
 
 
-def _error(of: Variable, meaning: str = "") -> Variable:
+def _error(of: Variable) -> Variable:
     long_name = f"standard error of the {of.long_name}"
-    return of._replace(name=f"{of.name}_error", long_name=long_name, meaning=meaning)
+    return of._replace(name=f"{of.name}_error", long_name=long_name, meaning="")
 
 
 def _interval(of: Variable, meaning: str = "") -> Group:

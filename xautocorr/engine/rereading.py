@@ -2,7 +2,7 @@
 
 import functools
 import importlib.metadata
-from collections.abc import Iterable, Sequence, Set
+from collections.abc import Iterable, Mapping, Sequence, Set
 from typing import Any
 
 import dask.array as da
@@ -11,7 +11,7 @@ from dask.base import tokenize
 from dask.blockwise import Blockwise
 from dask.graph_manipulation import bind
 from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import GraphNode
+from dask.task_spec import DataNode, GraphNode
 
 from xautocorr.engine.source import Array
 
@@ -75,15 +75,21 @@ def _bindable(array: da.Array) -> da.Array:
     layers = {
         name: layer
         if isinstance(layer, Blockwise)
-        else {key: _as_tuple(task, keys) for key, task in layer.items()}
+        else {key: _as_tuple(task, keys, layer) for key, task in layer.items()}
         for name, layer in graph.layers.items()
     }
     graph = HighLevelGraph(layers, graph.dependencies)
     return da.Array(graph, array.name, array.chunks, dtype=array.dtype)
 
 
-def _as_tuple(task: Any, keys: Set[Any]) -> Any:
+def _as_tuple(task: Any, keys: Set[Any], layer: Mapping[Any, Any]) -> Any:
     if isinstance(task, GraphNode) and task.dependencies and task.dependencies <= keys:
+        # A constant, such as the list of an index, would wait too, and come after all
+        # the reads that need it.
+        own = {key: layer.get(key) for key in task.dependencies}
+        task = task.substitute(
+            {k: x for k, x in own.items() if isinstance(x, DataNode)}
+        )
         inputs = tuple(task.dependencies)
         return functools.partial(_run, task, inputs), list(inputs)
     return task

@@ -21,14 +21,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from xautocorr.core.compiled import Floats, Integers, compiled
+from xautocorr.core.compiled import Floats, Integers
 from xautocorr.core.states import layout as st
 from xautocorr.core.states.combining import DIRECTIONS, combination, zeros
 from xautocorr.core.states.merging import append
 from xautocorr.core.states.samples import as_float, n_parts, slabs, states_of
+from xautocorr.core.states.weighing import components_of
 
 # Samples that are reduced at a time. Each takes about 60 bytes meanwhile.
-_SLAB = 2**19
+_SLAB = 2**18
 
 
 class Sums(NamedTuple):
@@ -41,6 +42,7 @@ class Sums(NamedTuple):
     """The largest weight, by which all are divided."""
     lowest: Floats
     highest: Floats
+    """The range of angles."""
     last: Floats
     n_steady: Floats
     """The last valid sample, and how many up to it are equal."""
@@ -125,8 +127,6 @@ def _of_slab(
     samples = block[..., None, :]
     if block.dtype.kind == "c":
         samples = np.concatenate([samples.real, samples.imag], axis=-2)
-    if period is not None:
-        samples = np.multiply(samples, 2 * np.pi / period, dtype=float)
     *shape, length = samples.shape
     n_rows = math.prod(shape)
     x, w = (
@@ -140,73 +140,11 @@ def _of_slab(
         np.clip(np.expand_dims(begin, -1) - start, 0, length), shape
     )
     packed, series = np.zeros((n_rows, width(length))), np.empty((n_rows, 5, length))
-    _reduce_rows(x, w, n_cut.flatten(), period is not None, packed, series)
+    components_of(x, w, n_cut.flatten(), period or 0.0, packed, series)
     five = states_of(series, start)
     five[..., st.DISCARDED] = n_cut.reshape(n_rows, 1, 1)
     packed[:, _N_SUMS:] = five.reshape(n_rows, packed.shape[1] - _N_SUMS)
     return packed.reshape(*shape, packed.shape[1])
-
-
-@compiled
-def _reduce_rows(
-    samples: Floats,
-    weights: Floats,
-    n_cut: Integers,
-    circular: bool,
-    packed: Floats,
-    series: Floats,
-) -> None:
-    """Write all sums but `five` in their packed order, and the series for those."""
-    length = samples.shape[1]
-    for row in range(len(samples)):
-        x, w, out = samples[row], weights[row], series[row]
-        # The sample of most weight is near enough to the average, and equal samples
-        # differ from it by exactly nothing.
-        centre = unit = last = n_valid = n_steady = before = between = after = 0.0
-        lowest, highest, lo, hi = np.inf, -np.inf, length, length
-        for i in range(n_cut[row], length):
-            if w[i] == 0:
-                continue
-            if np.isnan(x[i]):
-                after += 1
-                continue
-            if n_valid == 0:
-                lo, before, after = i, after, 0.0
-            if not w[i] <= unit:
-                centre, unit = x[i], np.inf if np.isnan(w[i]) else w[i]
-            n_steady = n_steady + 1 if x[i] == last else 1.0
-            lowest, highest = min(lowest, x[i]), max(highest, x[i])
-            last, hi, n_valid = x[i], i + 1, n_valid + 1
-            between, after = between + after, 0.0
-        if n_valid == 0:
-            before = after
-
-        size = total = total_2 = a_1 = b_1 = aa = ab = bb = 0.0
-        for i in range(lo, hi):
-            a = b = 0.0
-            if w[i] != 0 and not np.isnan(x[i]):
-                share, across, along = w[i] / unit, x[i] - centre, 1.0
-                if circular:
-                    across, along = math.sin(across), math.cos(across)
-                a, b = share * across, share * along
-                total, total_2 = total + share, total_2 + share * share
-                a_1, b_1, size = a_1 + a, b_1 + b, max(size, abs(a))
-                aa, ab, bb = aa + a * across, ab + a * along, bb + b * along
-            out[0, i], out[1, i] = a, b
-        if not math.isfinite(aa):  # The states then only count the samples.
-            centre = np.nan
-            for i in range(lo, hi):
-                out[0, i] = out[1, i] = size = 0.0
-        scale = 1 / size if size > 0 else 0.0
-        for i in range(length):
-            a = out[0, i] * scale if lo <= i < hi else np.nan
-            b = out[1, i] if lo <= i < hi else np.nan
-            out[0, i], out[1, i] = a, b
-            out[2, i], out[3, i], out[4, i] = a + b, a - b, a + 2 * b
-        fields = (centre, size, unit, lowest, highest, last, n_steady, n_valid)
-        more = (total, total_2, before, between, after, a_1, b_1, aa, ab, ab, bb)
-        for k, value in enumerate(fields + more):
-            packed[row, k] = value
 
 
 def merge(parts: Sequence[Floats], circular: bool) -> Floats:
