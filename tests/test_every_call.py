@@ -25,6 +25,7 @@ from xautocorr.inputs.options import DEFAULTS
 
 LENGTH = 600
 BOTH, WEIGHTS = {"weights", "period"}, {"weights"}
+REFUSABLE = {"weights", "period"}
 
 
 def propagate(data, dim, **options):
@@ -34,7 +35,10 @@ def propagate(data, dim, **options):
 
 def reweight(data, dim, weights=None, **options):
     """Its weights are an argument, so the option's values stand for that."""
-    weights = weights if isinstance(weights, xr.DataArray) else 2 + X[0, 0] ** 2
+    steps = (data["a/b"] if isinstance(data, xr.DataTree) else data).sizes[dim]
+    weights = (
+        weights if isinstance(weights, xr.DataArray) else 2 + X[0, 0, -steps:] ** 2
+    )
     return data.autocorr.reweight(weights.drop_attrs(), dim, **options)
 
 
@@ -73,9 +77,12 @@ CALLS = {
     "reweight": (reweight, WEIGHTS),
 }
 
-X = ar(0.6, LENGTH, 6).values.reshape(2, 3, LENGTH) + 6 * 0.9 ** np.arange(LENGTH)
+X = ar(0.6, LENGTH, 9).values.reshape(3, 3, LENGTH)
+X[0] += 6 * 0.9 ** np.arange(
+    LENGTH
+)  # A transient, for which a joint call leaves it out.
 X[:, 2, 500:] = np.nan
-X = xr.DataArray(X, {"site": ["a", "b"]}, ("site", "replica", "step"), "x")
+X = xr.DataArray(X, {"site": ["a", "b", "c"]}, ("site", "replica", "step"), "x")
 KEPT = xr.DataArray(np.random.default_rng(0).random(X.shape) < 0.9, dims=X.dims)
 # The values of each option, besides its default.
 OPTIONS = {
@@ -138,7 +145,7 @@ def test_any_options_and_chunks_give_the_eager_result(name, container, data):
     options = {
         option: data.draw(hs.sampled_from([*values, DEFAULTS[option]]), option)
         for option, values in OPTIONS.items()
-        if option not in BOTH - honoured
+        if option not in REFUSABLE - honoured
     }
     chunks = tuple(data.draw(chunkings(n), dim) for dim, n in X.sizes.items())
     eager = CONTAINERS[container](X)
@@ -161,12 +168,36 @@ def test_an_option_changes_the_result_or_is_refused(name, option):
     call, honoured = CALLS[name]
     x = X.where(X.step != 300)
     for value in OPTIONS[option]:
-        if option in BOTH - honoured:
+        if option in REFUSABLE - honoured:
             with pytest.raises(ValueError, match=f"cannot honour {option}"):
                 call(x, "step", **{option: value})
         else:
             with pytest.raises(AssertionError):
                 assert_same_results(call(x, "step", **{option: value}), call(x, "step"))
+
+
+@each_call
+def test_a_count_to_discard_is_a_slice(name):
+    result, sliced = (
+        CALLS[name][0](X[..., lo:], "step", discard=60 - lo) for lo in (0, 60)
+    )
+    if name == "burn_in":
+        result = result - 60
+    counted = ["n_discarded"]
+    assert_same_results(
+        *(x.drop_vars(counted, errors="ignore") for x in (result, sliced))
+    )
+    assert all(
+        v.notnull().any() for (_, k), v in arrays(result).items() if k == "tau_int"
+    )
+
+
+@pytest.mark.parametrize(
+    "name", [n for n in CALLS if "weights" in CALLS[n][1] and n != "reweight"]
+)
+def test_negative_weights_are_refused(name):
+    with pytest.raises((ValueError, TypeError), match=r"negative|boolean"):
+        CALLS[name][0](X, "step", weights=-1.0 * KEPT)
 
 
 @each_call
@@ -206,7 +237,7 @@ def test_only_the_names_in_a_result_are_taken(name):
     }
     spectrum = X.autocorr.spectrum("step")
     private = ["mode_weight", "mode_index", "own_status", "begin", "dim_0", "lag"]
-    labels = dict.fromkeys({*spectrum.variables, *private} - own - {"r_hat"}, 1.0)
+    labels = dict.fromkeys({*spectrum.variables, *private} - own - {"r_hat", name}, 1.0)
     result = call(X.assign_coords(labels), "step")
     assert_same_results(result.drop_vars(labels), call(X, "step"))
 

@@ -254,3 +254,19 @@ def test_the_last_digits_are_flagged_and_are_no_drift():
     assert (180 * (X > 0.5)).autocorr.summary(**POOLED, period=360).status
     narrow = (1 + 1e-6 * ar(0.8, 4000, 50)).autocorr.summary("step", period=360)
     assert (narrow.status & Status.DRIFT > 0).mean() < 0.05
+
+
+@pytest.mark.parametrize("name", ["w", "/w"])
+def test_weights_at_the_root_of_a_tree_can_be_named(name):
+    nodes = {"/": xr.Dataset(coords={"w": W.variable}), "a": X.to_dataset()}
+    result = xr.DataTree.from_dict(nodes).autocorr.tau_int("step", weights=name)
+    assert_same(result["a/x"], X.autocorr.tau_int("step", weights=W))
+
+
+def test_reweight_knows_the_declared_weights_by_their_values():
+    x = X.assign_coords(w=W.assign_attrs(xautocorr_role="weights"))
+    expected = X.autocorr.reweight(W, "step")
+    for weights in (x.w, "w", W.values, x.w.rename("v")):
+        assert_same(x.autocorr.reweight(weights, "step"), expected)
+    with pytest.raises(ValueError, match="was given others"):
+        x.autocorr.reweight(np.sign(x.w), "step")

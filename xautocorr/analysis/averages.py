@@ -2,10 +2,9 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any, Unpack, overload
+from typing import Any, Unpack
 
 import numpy as np
-import xarray as xr
 
 from xautocorr.analysis.jointly import Joint, joint_results
 from xautocorr.core import variables
@@ -15,18 +14,14 @@ from xautocorr.inputs.containers import (
     Data,
     Key,
     Same,
-    Several,
     gather_arrays,
     gather_datasets,
 )
-from xautocorr.inputs.options import Options, takes_options
+from xautocorr.inputs.options import Options, per_variable, takes_options
 from xautocorr.inputs.selection import Selection, select
 from xautocorr.inputs.warning import option, warn
-from xautocorr.results.advice import after, warn_if_flagged
-from xautocorr.results.labelling import (
-    as_array,
-    publish,
-)
+from xautocorr.results.advice import warn_if_flagged
+from xautocorr.results.labelling import as_array, check_free, publish
 from xautocorr.results.report import (
     BINNING,
     MODES,
@@ -37,23 +32,7 @@ from xautocorr.results.report import (
 )
 
 
-@overload
-def summary(
-    data: xr.DataArray,
-    dim: Hashable = ...,
-    *,
-    joint: Joint = ...,
-    **options: Unpack[Options],
-) -> xr.Dataset: ...
-@overload
-def summary(
-    data: Several,
-    dim: Hashable = ...,
-    *,
-    joint: Joint = ...,
-    **options: Unpack[Options],
-) -> xr.DataTree: ...
-@takes_options
+@per_variable
 def summary(
     data: Data,
     dim: Hashable = None,
@@ -104,20 +83,12 @@ def summary(
     (19, 0)
     """
     if _is_given(joint):
-        selection = select(data, dim, options, option("joint"))
+        selection = select(data, dim, options, option("joint"), ["joint"])
         return gather_datasets(selection.kind, joint_results(selection, joint)[0])
     return _reported(SUMMARY, _select(data, dim, options))
 
 
-@overload
-def binning(
-    data: xr.DataArray, dim: Hashable = ..., **options: Unpack[Options]
-) -> xr.Dataset: ...
-@overload
-def binning(
-    data: Several, dim: Hashable = ..., **options: Unpack[Options]
-) -> xr.DataTree: ...
-@takes_options
+@per_variable
 def binning(
     data: Data,
     dim: Hashable = None,
@@ -139,27 +110,7 @@ def binning(
     return _reported(BINNING, _select(data, dim, options))
 
 
-@overload
-def spectrum(
-    data: xr.DataArray,
-    dim: Hashable = ...,
-    method: Method = ...,
-    *,
-    ratio: float | None = ...,
-    min_bins: int | None = ...,
-    **options: Unpack[Options],
-) -> xr.Dataset: ...
-@overload
-def spectrum(
-    data: Several,
-    dim: Hashable = ...,
-    method: Method = ...,
-    *,
-    ratio: float | None = ...,
-    min_bins: int | None = ...,
-    **options: Unpack[Options],
-) -> xr.DataTree: ...
-@takes_options
+@per_variable
 def spectrum(
     data: Data,
     dim: Hashable = None,
@@ -198,15 +149,7 @@ def spectrum(
     )
 
 
-@overload
-def modes(
-    data: xr.DataArray, dim: Hashable = ..., **options: Unpack[Options]
-) -> xr.Dataset: ...
-@overload
-def modes(
-    data: Several, dim: Hashable = ..., **options: Unpack[Options]
-) -> xr.DataTree: ...
-@takes_options
+@per_variable
 def modes(
     data: Data,
     dim: Hashable = None,
@@ -248,16 +191,18 @@ def tau_int(
     3.0
     """
     if _is_given(joint):
-        selection = select(data, dim, options, option("joint"))
+        selection = select(data, dim, options, option("joint"), ["joint"])
         joined = joint_results(selection, joint)[0]
         columns: dict[Key, Any] = {
             k: {"tau_int": r["tau_int"].data} for k, r in joined.items()
         }
     else:
         selection = _select(data, dim, options)
+        for key, chains in selection.chains.items():
+            check_free(key, chains.meta, ["tau_int"])
         columns = {k: SUMMARY.of_chains(c).columns for k, c in selection.chains.items()}
         statuses = (field(own, "status") for own in columns.values())
-        warn_if_flagged(statuses, selection.is_weighted, after(selection.first.discard))
+        warn_if_flagged(statuses, selection.first.discard, selection.is_weighted)
     arrays = {
         key: as_array(chains.meta, variables.TAU_INT, columns[key])
         for key, chains in selection.chains.items()

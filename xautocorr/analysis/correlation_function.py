@@ -28,7 +28,7 @@ def autocorrelation(result: xr.Dataset, lags: ArrayLike) -> xr.DataArray:
     >>> xautocorr.autocorrelation(chain.autocorr.spectrum(), [0, 1, 2]).values.round(2)
     array([1.  , 0.9 , 0.81])
     """
-    if not isinstance(result, xr.Dataset) or "weight" not in result:
+    if not isinstance(result, xr.Dataset) or "weight_alternating" not in result:
         raise TypeError("expected the result of spectrum() for one variable")
     if "lag" in result.dims or "lag" in result.coords:
         raise ValueError("the result already has something named 'lag'; rename it")

@@ -9,9 +9,7 @@ from xautocorr.inputs import cuts
 from xautocorr.inputs.containers import Same, gather_arrays
 from xautocorr.inputs.options import Options, takes_options
 from xautocorr.inputs.selection import select
-from xautocorr.results.labelling import (
-    as_array,
-)
+from xautocorr.results.labelling import as_array
 
 
 @takes_options
@@ -25,7 +23,7 @@ def burn_in(
     The data is read once. Each replica keeps its own entry, which includes a transient
     that only shows in all of them together. The search starts after `discard` samples,
     which are counted in. It passes over NaN whatever `skipna` is, and never cuts more
-    than half of a chain.
+    than half of a chain. Of `weights` it only matters which are zero.
 
     Examples
     --------

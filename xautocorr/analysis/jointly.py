@@ -20,18 +20,17 @@ from xautocorr.core.records import Records, Request
 from xautocorr.core.status import Status
 from xautocorr.engine.blocks import Samples
 from xautocorr.engine.mapping import Axes, field, map_series
-from xautocorr.engine.reducers import Binning, Crossing
+from xautocorr.engine.reducers import Binning, CrossSumming
 from xautocorr.engine.reduction import reduce_steps
-from xautocorr.engine.source import Array, stacked, steps
-from xautocorr.inputs.arrays import of_one_kind, source_of
+from xautocorr.engine.source import Array, stacked, transposed
 from xautocorr.inputs.chain_labels import Meta, as_tuple
 from xautocorr.inputs.containers import Data, Key, Kind, gather_nodes, split
 from xautocorr.inputs.options import Options, takes_options
 from xautocorr.inputs.selection import Chains, Selection, select, step_dim
 from xautocorr.inputs.warning import option, warn
-from xautocorr.results.advice import GAPPED, after, warn_if_flagged
+from xautocorr.results.advice import GAPPED, warn_if_flagged
 from xautocorr.results.labelling import (
-    Found,
+    Unlabelled,
     as_dataset,
     check_free,
     check_labels,
@@ -93,14 +92,14 @@ def joint_results(
     results = {}
     cuts: dict[Key, xr.Variable] = {}
     for group in _groups(selection, between, "joint"):
-        records, begin = _analyse(selection, group, combined=False)
+        records, begin = _analyse(group, combined=False)
         for key, own in group.split(records).items():
             meta = group.chains[key].meta
-            results[key] = as_dataset(key, meta, _SUMMARY, Found(own.data))
+            results[key] = as_dataset(key, meta, _SUMMARY, Unlabelled(own.data))
         if begin is not None:
             cuts |= group.split(begin, group.first.pooled)
     statuses = (result["status"] for result in results.values())
-    warn_if_flagged(statuses, cures=after(selection.first.discard) | _GAPS)
+    warn_if_flagged(statuses, selection.first.discard, cures=_GAPS)
     warn_if_left_out(
         {key.path: (r["left_out"], r["status"]) for key, r in results.items()}
     )
@@ -159,7 +158,7 @@ def slowest_combination(
     if dim is None and between is not None and isinstance(data, xr.DataArray):
         others = (*as_tuple(options.get("replica_dim")), between)
         dim = step_dim(split(data)[1], None, others)
-    selection = select(data, dim, options, "slowest_combination")
+    selection = select(data, dim, options, "slowest_combination", ["joint"])
     kind = selection.kind
     if kind != "DataArray" and between not in (None, "variable"):
         raise ValueError(
@@ -172,13 +171,13 @@ def slowest_combination(
         _check_alike(kind, group)
     results, left_out = {}, {}
     for group in groups:
-        records = _analyse(selection, group, combined=True)[0]
+        records = _analyse(group, combined=True)[0]
         results[next(iter(group.chains)).node] = _combination(group, along, records)
         for key, own in group.split(records).items():
             fields = (field(own.data, name) for name in ("left_out", OWN_STATUS.field))
             left_out[key.path] = tuple(map(xr.DataArray, fields))
     statuses = (result["status"] for result in results.values())
-    warn_if_flagged(statuses, cures=after(selection.first.discard) | _GAPS)
+    warn_if_flagged(statuses, selection.first.discard, cures=_GAPS)
     warn_if_left_out(left_out)
     return gather_nodes(kind, results)
 
@@ -202,10 +201,10 @@ def _combination(group: _Group, between: Hashable, records: Array) -> xr.Dataset
         coords = coords.assign_coords(variable=[key.name for key in group.chains])
     sizes = dict(zip((*group.series, between), records.shape, strict=True))
     each = Meta(sizes, coords, shared_attrs(group.first))
-    own = as_dataset(key, each, variables.OF_OBSERVABLES, Found(records))
+    own = as_dataset(key, each, variables.OF_OBSERVABLES, Unlabelled(records))
     whole = replace(each, pooled=(between,))
     shared = as_dataset(
-        key, whole, variables.OF_THE_COMBINATION, Found(records[..., 0])
+        key, whole, variables.OF_THE_COMBINATION, Unlabelled(records[..., 0])
     )
     return own.assign({name: x.variable for name, x in shared.items()})
 
@@ -276,11 +275,9 @@ def _groups(selection: Selection, between: Hashable, keyword: str) -> list[_Grou
     return groups
 
 
-def _analyse(
-    selection: Selection, group: _Group, combined: bool
-) -> tuple[Array, Array | None]:
+def _analyse(group: _Group, combined: bool) -> tuple[Array, Array | None]:
     """Records (*series, observable), and where an automatic cut begins the chains."""
-    chains = _stacked(selection, group)
+    chains = _stacked(group)
     meta, from_the_cut = chains.meta, []
     if meta.discard == "auto":
         cut = shared_cut(chains)
@@ -291,7 +288,7 @@ def _analyse(
                 np.expand_dims(x, axes) for x in (cut.sets_cut, cut.n_required)
             ]
     samples = chains.samples
-    sums = reduce_steps(samples, Binning.of(samples), Crossing.of(samples))
+    sums = reduce_steps(samples, Binning.of(samples), CrossSumming.of(samples))
 
     request = sized(Request(skipped=meta.skipped), meta, samples.length)
     analysis, dtype = joint_records.summarise, request.dtype(*variables.JOINT)
@@ -304,16 +301,12 @@ def _analyse(
     return records, samples.begin
 
 
-def _stacked(selection: Selection, group: _Group) -> Chains:
+def _stacked(group: _Group) -> Chains:
     """The chains (*series, *replicas, observable) of a group."""
     meta, shared = group.first, (*group.series, *group.first.pooled)
-    arrays = of_one_kind([selection.arrays[key] for key in group.chains])
     sources = [
-        steps(
-            source_of(array, [*shared, *group.own(key), selection.dim], key),
-            meta.skipped,
-        )
-        for key, array in zip(group.chains, arrays, strict=True)
+        transposed(chains.samples.values, chains.meta.axes([*shared, *group.own(key)]))
+        for key, chains in group.chains.items()
     ]
     source = stacked(sources, len(shared))
     sizes = dict(zip([*shared, _OBSERVABLE], source.shape, strict=False))

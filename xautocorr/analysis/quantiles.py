@@ -2,36 +2,23 @@
 
 import functools
 from collections.abc import Hashable
-from typing import Any, Unpack, overload
+from typing import Any, Unpack
 
 import numpy as np
-import xarray as xr
 from numpy.typing import ArrayLike
 
 from xautocorr.analysis import rank_fits
 from xautocorr.core import variables
 from xautocorr.core.compiled import Floats
-from xautocorr.inputs.containers import Data, Several, gather_datasets
-from xautocorr.inputs.options import Honours, Options, takes_options
+from xautocorr.inputs.containers import Data, gather_datasets
+from xautocorr.inputs.options import Options, per_variable
 from xautocorr.inputs.selection import Selection, select
+from xautocorr.inputs.weighting import refusal
 from xautocorr.results.advice import OF_QUANTILES
-from xautocorr.results.labelling import (
-    publish,
-)
+from xautocorr.results.labelling import publish
 
 
-@overload
-def quantile(
-    data: xr.DataArray,
-    q: ArrayLike,
-    dim: Hashable = ...,
-    **options: Unpack[Options],
-) -> xr.Dataset: ...
-@overload
-def quantile(
-    data: Several, q: ArrayLike, dim: Hashable = ..., **options: Unpack[Options]
-) -> xr.DataTree: ...
-@takes_options
+@per_variable
 def quantile(
     data: Data,
     q: ArrayLike,
@@ -74,15 +61,7 @@ def quantile(
     return gather_datasets(selection.kind, results)
 
 
-@overload
-def rank_diagnostics(
-    data: xr.DataArray, dim: Hashable = ..., **options: Unpack[Options]
-) -> xr.Dataset: ...
-@overload
-def rank_diagnostics(
-    data: Several, dim: Hashable = ..., **options: Unpack[Options]
-) -> xr.DataTree: ...
-@takes_options
+@per_variable
 def rank_diagnostics(
     data: Data,
     dim: Hashable = None,
@@ -107,11 +86,13 @@ def rank_diagnostics(
     >>> round(40_000 / float(result.ess_bulk)), round(float(result.r_hat_rank), 2)
     (3, 1.0)
     """
-    # Declared weights are counts or ratios, and never mark gaps.
-    honours: Honours = [] if options.get("weights") is None else ["weights"]
-    selection = _ordered(select(data, dim, options, "rank_diagnostics", honours))
-    for own in selection.chains.values():
+    selection = _ordered(select(data, dim, options, "rank_diagnostics", ["weights"]))
+    for key, own in selection.chains.items():
         if (weights := own.samples.weights) is not None and weights.dtype != bool:
+            if options.get("weights") is None:
+                raise ValueError(
+                    refusal(key, selection.arrays[key], "rank_diagnostics")
+                )
             raise TypeError("ranks take only boolean weights; quantile() takes any")
     chains, bridged = selection.chains, selection.is_weighted
     results = publish(variables.RANKS, chains, rank_fits.diagnostics, bridged)

@@ -19,11 +19,11 @@ from xautocorr.core.status import Status
 from xautocorr.core.weighted_records import analyse_weighted
 from xautocorr.engine import rank_passes
 from xautocorr.engine.mapping import map_series
-from xautocorr.engine.pools import Pool, analyse_pools
+from xautocorr.engine.pools import PooledSamples, analyse_pools
 from xautocorr.engine.source import Array
 from xautocorr.inputs.cuts import after_burn_in
 from xautocorr.inputs.selection import Chains
-from xautocorr.results.labelling import Found
+from xautocorr.results.labelling import Unlabelled
 from xautocorr.results.report import BATCH, sized
 
 _RANKS = variables.record(variables.RANKS, {})
@@ -35,19 +35,21 @@ _TAILS = np.array([0.05, 0.95])
 _NO_R_HAT = Status.NON_FINITE | Status.NO_DATA | Status.CONSTANT
 
 
-def quantiles(levels: Floats, chains: Chains) -> Found:
+def quantiles(levels: Floats, chains: Chains) -> Unlabelled:
     """The results `variables.QUANTILE`."""
     dtype = variables.record(variables.QUANTILE, {"quantile": len(levels)})
     analysis = functools.partial(_quantile_passes, levels, dtype, _Fit.of(chains))
     samples, layout = after_burn_in(chains).samples, chains.meta.layout
-    return Found(analyse_pools(analysis, samples, layout, dtype), {"quantile": levels})
+    return Unlabelled(
+        analyse_pools(analysis, samples, layout, dtype), {"quantile": levels}
+    )
 
 
-def diagnostics(chains: Chains) -> Found:
+def diagnostics(chains: Chains) -> Unlabelled:
     """The results `variables.RANKS`."""
     analysis = functools.partial(_rank_passes, _Fit.of(chains))
     samples, layout = after_burn_in(chains).samples, chains.meta.layout
-    return Found(analyse_pools(analysis, samples, layout, _RANKS))
+    return Unlabelled(analyse_pools(analysis, samples, layout, _RANKS))
 
 
 class _Fit(NamedTuple):
@@ -71,14 +73,14 @@ class _Fit(NamedTuple):
 
 
 def _quantile_passes(
-    levels: Floats, dtype: np.dtype[np.void], fit: _Fit, pool: Pool
+    levels: Floats, dtype: np.dtype[np.void], fit: _Fit, pool: PooledSamples
 ) -> Array:
     conclude = functools.partial(_quantiles, levels, dtype, fit)
     found = rank_passes.quantile_passes(pool, levels)
     return map_series(conclude, found, pool.axes, dtype, batch=BATCH // len(levels))
 
 
-def _rank_passes(fit: _Fit, pool: Pool) -> Array:
+def _rank_passes(fit: _Fit, pool: PooledSamples) -> Array:
     conclude = functools.partial(_diagnostics, fit)
     found = rank_passes.rank_passes(pool, _TAILS)
     return map_series(

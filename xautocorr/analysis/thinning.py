@@ -14,11 +14,9 @@ from xautocorr.inputs.containers import Key, Same
 from xautocorr.inputs.cuts import cuts_of
 from xautocorr.inputs.options import Options, takes_options
 from xautocorr.inputs.selection import Chains, select
-from xautocorr.results.advice import after, warn_if_flagged
+from xautocorr.results.advice import warn_if_flagged
 from xautocorr.results.dataframes import computed_together
-from xautocorr.results.labelling import (
-    as_dataset,
-)
+from xautocorr.results.labelling import as_dataset
 from xautocorr.results.report import spectrum_report
 
 # What may be left of 2 Σ|ρ| between the kept samples. For a single slow mode the stride
@@ -53,8 +51,8 @@ def thin(
         cuts = compute(*map(cuts_of, chains))
         start = max(int(np.max(cut, initial=0)) for cut in cuts)
         chains = [own.without_first(start) for own in chains]
-    found = computed_together(map(_strides, chains))
-    warn_if_flagged((own["status"] for own in found), True, after(discard))
+    found = computed_together(dict(enumerate(map(_strides, chains)))).values()
+    warn_if_flagged((own["status"] for own in found), discard, bridged=True)
     stride = max(int(own["stride"].values.max(initial=1)) for own in found)
     thinned: Same = data.isel({selection.dim: slice(start, None, stride)})
     return thinned

@@ -11,11 +11,11 @@ from xautocorr.cli.jobs import Job
 from xautocorr.cli.terminal_tables import urgency
 from xautocorr.core.status import Status
 from xautocorr.derived.bins import bin_averages
+from xautocorr.inputs.weighting import declared_weights
 from xautocorr.plotting.overview import ROWS_A_PAGE, Overview, Quantity, Trace
 from xautocorr.plotting.panels import caption
 from xautocorr.readers.series.reading import listed
 from xautocorr.readers.series.replicas import CHAIN_DIMS
-from xautocorr.readers.series.roles import weights_in
 from xautocorr.results.dataframes import computed_together, leaves
 
 # Points of a trace.
@@ -86,8 +86,11 @@ def _traces(job: Job, result: xr.DataTree, places: list[Place]) -> list[Trace | 
     steps, results = job.run.steps, leaves(result)
     cuts, clocks = job.cuts(), job.clocks(result)
     binned = computed_together(
-        [_binned(arrays[n].isel(where), steps) for n, where in places]
-    )
+        {
+            k: _binned(arrays[n].isel(where), steps)
+            for k, (n, where) in enumerate(places)
+        }
+    ).values()
     traces: list[Trace | None] = []
     for (name, where), bins in zip(places, binned, strict=True):
         leaf, length = results[name].isel(where), arrays[name].sizes[steps]
@@ -122,7 +125,7 @@ def _binned(array: xr.DataArray, steps: Hashable) -> xr.Variable:
     samples = xr.Variable(array.dims, array.data.real)
     if period := array.attrs.get("period"):
         samples = samples.copy(data=np.exp(2j * math.pi / period * samples.data))
-    if names := weights_in(array.coords.to_dataset()):
+    if names := declared_weights(array):
         weights = array[names[0]].variable
         total = average(weights + 0 * abs(samples))
         bins: xr.Variable = average(samples * weights) / total.where(total > 0)

@@ -19,10 +19,10 @@ from xautocorr.core.status import Status
 from xautocorr.inputs.chain_labels import Discard
 from xautocorr.inputs.containers import Key, child_paths, gather_datasets
 from xautocorr.inputs.warning import AutocorrWarning
+from xautocorr.inputs.weighting import declared_weights
 from xautocorr.readers.runs import Run
 from xautocorr.readers.series.replicas import CHAIN_DIMS
-from xautocorr.readers.series.roles import weights_in
-from xautocorr.results.advice import OF_QUANTILES, after, warn_if_flagged
+from xautocorr.results.advice import OF_QUANTILES, warn_if_flagged
 from xautocorr.results.dataframes import computed_together, leaves
 from xautocorr.results.report import with_modes
 from xautocorr.storage.binning_table import BinningTable
@@ -114,8 +114,7 @@ class Job:
         gapped = {
             key: array
             for key, array in self.variables()
-            if has_gaps(results[key]).any()
-            and not weights_in(array.coords.to_dataset())
+            if has_gaps(results[key]).any() and not declared_weights(array)
         }
         for key, other in self.on(gapped).computed(function, True, **options).items():
             own = results[key]
@@ -132,13 +131,13 @@ class Job:
             children = child_paths({Key("/", name): None for name in node})
             for name in node:
                 results[Key(path, name)] = tree[children[Key("/", name)]].to_dataset()
-        return dict(zip(results, computed_together(results.values()), strict=True))
+        return computed_together(results)
 
     def suggests_joint(self, result: xr.DataTree) -> bool:
         """Whether a plain result calls for a joint analysis, which could be made."""
         arrays, results = dict(self.variables()), leaves(result)
         refused = any(
-            weights_in(array.coords.to_dataset()) or "period" in array.attrs
+            declared_weights(array) or "period" in array.attrs
             for array in arrays.values()
         )
         own = {key: results[key.path] for key in arrays if not is_byproduct(key.path)}
@@ -168,9 +167,7 @@ class Job:
                     statuses[key.path] = result["status"].variable
         return [
             name
-            for name, status in zip(
-                statuses, computed_together(statuses.values()), strict=True
-            )
+            for name, status in computed_together(statuses).items()
             if (status & Status.REPLICAS_DISAGREE.value).any()
         ]
 
@@ -184,7 +181,7 @@ class Job:
                 ).variable
             else:
                 cuts[key.path] = xr.Variable((), self.discard)
-        return dict(zip(cuts, computed_together(cuts.values()), strict=True))
+        return computed_together(cuts)
 
     def clocks(self, result: xr.DataTree) -> dict[str, tuple[float, float, str]]:
         """The time of the first sample and between samples, with the file's units."""
@@ -221,7 +218,8 @@ class BinnedJob(Job):
 
 def warn_of_flags(result: xr.DataTree, discard: Discard) -> None:
     """One warning with the cures. Constant columns are usual, unless all are."""
-    results, cures, statuses = leaves(result), after(discard), []
+    results, statuses = leaves(result), []
+    cures: dict[Status, str] = {}
     for leaf in results.values():
         further = [x for name, x in leaf.items() if str(name).endswith("_status")]
         statuses.append(functools.reduce(operator.or_, further, leaf["status"]))
@@ -230,7 +228,7 @@ def warn_of_flags(result: xr.DataTree, discard: Discard) -> None:
     constant = Status.CONSTANT.value
     if not all((status == constant).all() for status in statuses):
         statuses = [status.where(status != constant, 0) for status in statuses]
-    warn_if_flagged(statuses, bridged=True, cures=cures)
+    warn_if_flagged(statuses, discard, bridged=True, cures=cures)
     warn_if_left_out(
         {
             name: (leaf["left_out"], leaf["status"])

@@ -62,17 +62,15 @@ class JointJob(Job):
         results, cuts = {}, {}
         for path, node in job.run.nodes.items():
             options: Any = job.keywords(node)
-            selection = select(node, job.run.steps, options, option("joint"))
+            selection = select(node, job.run.steps, options, option("joint"), ["joint"])
             found, begin = joint_results(selection, self._along(node))
             for key, result in found.items():
                 results[Key(path, key.name)] = result
                 fixed = xr.Variable((), job.discard)
                 cuts[Key(path, key.name).path] = begin.get(key, fixed)
-        done: list[Any] = computed_together([*results.values(), *cuts.values()])
-        return (
-            dict(zip(results, done[: len(results)], strict=True)),
-            dict(zip(cuts, done[len(results) :], strict=True)),
-        )
+        both: dict[Any, Any] = {**results, **cuts}
+        done = computed_together(both)
+        return {key: done[key] for key in results}, {path: done[path] for path in cuts}
 
     def _along(self, node: xr.Dataset) -> Hashable:
         """A lone variable has its observables along the one dimension that is left."""
@@ -136,12 +134,11 @@ class JointJob(Job):
         """The samples with their average in each gap. Those left out are all NaN."""
         steps, at = self.run.steps, self._positions(array)
         samples = array.variable.astype(float)
-        first, last = computed_together(
-            [
-                at.where(samples.notnull(), array.sizes[steps]).min(steps),
-                at.where(samples.notnull(), -1).max(steps),
-            ]
-        )
+        ends = {
+            "first": at.where(samples.notnull(), array.sizes[steps]).min(steps),
+            "last": at.where(samples.notnull(), -1).max(steps),
+        }
+        first, last = computed_together(ends).values()
         kept = samples.notnull() | (at < first) | (at > last)
         samples = samples.where(kept, result["average"].variable)
         samples = samples.where(~result["left_out"].variable)

@@ -23,7 +23,7 @@ from xautocorr.core.status import Status
 
 # Samples that the weights must spread over, by Kish's count (Σw)²/Σw². With fewer, the
 # average lies so close to the heaviest that they no longer show in its error.
-_MIN_CARRIERS = 50
+_MIN_KISH_ESS = 50
 # The results that are in proportion to tau_int begin like this.
 _TAU = ("tau_int", "tau_naive", "tau_corrected", "tau_fit")
 
@@ -115,11 +115,11 @@ def _linearise(packed: Floats, period: float | None, skipna: bool) -> _Linearise
         middle = (sums.lowest.min(0) + sums.highest.max(0)) / 2
         average += 2 * np.pi * np.round((middle - average) / (2 * np.pi))
     squares = sums.second[..., 0, 0].sum(0) * weight * (radian / along) ** 2
-    carriers = weight**2 / sums.weight_2.sum(0)
+    kish_ess = weight**2 / sums.weight_2.sum(0)
     status = (
         Status.GAPS.value * (sums.holes[..., 1].sum(0) > 0)
         | Status.NON_FINITE.value * ((not skipna) & (sums.holes.sum((0, -1)) > 0))
-        | Status.HEAVY_TAILS.value * (carriers < np.minimum(_MIN_CARRIERS, n_valid / 4))
+        | Status.HEAVY_TAILS.value * (kish_ess < np.minimum(_MIN_KISH_ESS, n_valid / 4))
     )
     variance = squares * n_valid / (n_valid - 1)
     return _Linearised(

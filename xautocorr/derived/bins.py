@@ -19,11 +19,7 @@ from xautocorr.inputs.chain_labels import Meta
 from xautocorr.inputs.containers import Same, gather_arrays
 from xautocorr.inputs.options import Options, count, takes_options
 from xautocorr.inputs.selection import Chains, select
-from xautocorr.results.labelling import (
-    as_array,
-    attrs_of,
-    check_free,
-)
+from xautocorr.results.labelling import as_array, attrs_of, check_free
 from xautocorr.results.report import SUMMARY
 
 # Dimensions that exist only on the way to a result.

@@ -7,22 +7,13 @@ import xarray as xr
 
 from xautocorr.core import variables
 from xautocorr.core.resampling import lag_window
-from xautocorr.derived.bins import (
-    BIN,
-    REPLICA,
-    binned,
-    default_bins,
-    over_series,
-)
+from xautocorr.derived.bins import BIN, REPLICA, binned, default_bins, over_series
 from xautocorr.inputs import cuts
 from xautocorr.inputs.containers import Same, gather_arrays
 from xautocorr.inputs.options import Options, takes_options
 from xautocorr.inputs.selection import Chains, select
-from xautocorr.results.advice import after, warn_if_flagged
-from xautocorr.results.labelling import (
-    as_array,
-    check_free,
-)
+from xautocorr.results.advice import warn_if_flagged
+from xautocorr.results.labelling import as_array, check_free
 
 # The matrix of this many components takes 32 MiB, and their bins 200 MiB.
 MAX_COMPONENTS = 2048
@@ -71,7 +62,7 @@ def covariance(
                 "bin_averages()"
             )
     results = {key: _covariance(chain, between) for key, chain in chains.items()}
-    warn_if_flagged((status for _, status in results.values()), cures=after(discard))
+    warn_if_flagged((status for _, status in results.values()), discard)
     result: Same = gather_arrays(
         kind, {key: matrix for key, (matrix, _) in results.items()}
     )

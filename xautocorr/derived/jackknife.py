@@ -24,7 +24,7 @@ from xautocorr.engine.reducers import Binning
 from xautocorr.engine.reduction import reduce_steps
 from xautocorr.inputs.arrays import source_of
 from xautocorr.inputs.chain_labels import Meta
-from xautocorr.results.labelling import Found
+from xautocorr.results.labelling import Unlabelled
 
 RESAMPLE = "resample"
 # Faults of a series that bins can hide. A value has those of the series it depends on.
@@ -183,9 +183,9 @@ def estimate(
     return {name: array.variable for name, array in results.items()}
 
 
-def found(results: Mapping[str, xr.Variable], dims: Sequence[Hashable]) -> Found:
+def found(results: Mapping[str, xr.Variable], dims: Sequence[Hashable]) -> Unlabelled:
     """An `estimate`, ready for its labels."""
-    return Found({name: x.transpose(*dims).data for name, x in results.items()})
+    return Unlabelled({name: x.transpose(*dims).data for name, x in results.items()})
 
 
 def _most_samples(inputs: Sequence[xr.DataArray], value: xr.DataArray) -> Any:

@@ -1,7 +1,7 @@
 """Functions of averages, with their errors."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, NamedTuple, Unpack, cast, overload
+from typing import NamedTuple, TypeVar, Unpack, cast
 
 import numpy as np
 import xarray as xr
@@ -13,15 +13,10 @@ from xautocorr.derived.jackknife import RESAMPLE, Function
 from xautocorr.derived.ratios import PAIR, paired, ratio
 from xautocorr.inputs import cuts
 from xautocorr.inputs.chain_labels import Dims, Meta, as_tuple
-from xautocorr.inputs.containers import (
-    Key,
-    Several,
-    gather_nodes,
-    split,
-)
+from xautocorr.inputs.containers import Key, gather_nodes, split
 from xautocorr.inputs.options import Options, count, takes_options
 from xautocorr.inputs.selection import Chains, select
-from xautocorr.results.advice import after, warn_if_flagged
+from xautocorr.results.advice import warn_if_flagged
 from xautocorr.results.labelling import (
     as_dataset,
     check_free,
@@ -29,34 +24,18 @@ from xautocorr.results.labelling import (
     shared_attrs,
 )
 
+Tabular = TypeVar("Tabular", xr.Dataset, xr.DataTree)
 
-@overload
-def propagate(
-    data: xr.Dataset,
-    func: Function,
-    dim: Dims = ...,
-    *,
-    n_bins: int | None = ...,
-    **options: Unpack[Options],
-) -> xr.Dataset: ...
-@overload
-def propagate(
-    data: xr.DataTree,
-    func: Function,
-    dim: Dims = ...,
-    *,
-    n_bins: int | None = ...,
-    **options: Unpack[Options],
-) -> xr.DataTree: ...
+
 @takes_options
 def propagate(
-    data: Several,
+    data: Tabular,
     func: Function,
     dim: Dims = None,
     *,
     n_bins: int | None = None,
     **options: Unpack[Options],
-) -> Any:
+) -> Tabular:
     """A function of averages, with its error. Other arguments are those of `summary`.
 
     Parameters
@@ -119,8 +98,9 @@ def propagate(
         }
         results[path] = _propagate(node, fixed, func, n_bins)
     statuses = (result["status"] for result in results.values())
-    warn_if_flagged(statuses, bridged=True, cures=after(selection.first.discard))
-    return gather_nodes(kind, results)
+    warn_if_flagged(statuses, selection.first.discard, bridged=True)
+    result: Tabular = gather_nodes(kind, results)
+    return result
 
 
 def _replicas_of(

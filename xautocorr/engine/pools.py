@@ -36,7 +36,7 @@ _REPLICA_STRIDE = 2**44
 
 
 @dataclass(frozen=True)
-class Pool:
+class PooledSamples:
     """Samples (*series, *replicas, step).
 
     What is known of each series is an array with as many axes. Those of the replicas
@@ -85,7 +85,7 @@ class Pool:
 
 
 # From a pool to the results (*series, ...).
-Analysis: TypeAlias = Callable[[Pool], Array]
+Analysis: TypeAlias = Callable[[PooledSamples], Array]
 
 
 class Valid(NamedTuple):
@@ -176,7 +176,7 @@ def analyse_pools(
     begin = None if samples.begin is None else samples.begin.transpose(axes.order)
     samples = samples.viewed(functools.partial(transposed, order=axes.order))
     ordered = Axes.in_order(len(axes.series), len(axes.replicas))
-    pool = Pool(replace(samples, begin=begin), ordered)
+    pool = PooledSamples(replace(samples, begin=begin), ordered)
     if not samples.is_lazy:
         return _tile_by_tile(analysis, dtype, shape, pool)
     sources = [da.asarray(source) for source in samples.sources]
@@ -199,7 +199,7 @@ def _gathered(
     begin = next(iter(arrays[n_sources:]), None)
     samples = Samples(values, next(iter(weights), None), begin)
     return _tile_by_tile(
-        analysis, dtype, shape, Pool(samples, Axes.in_order(1, 1)), map
+        analysis, dtype, shape, PooledSamples(samples, Axes.in_order(1, 1)), map
     )
 
 
@@ -207,7 +207,7 @@ def _tile_by_tile(
     analysis: Analysis,
     dtype: DTypeLike,
     shape: tuple[int, ...],
-    pool: Pool,
+    pool: PooledSamples,
     mapper: Callable[..., Iterator[Any]] = ordered_map,
 ) -> NDArray[Any]:
     """A few series at a time, so that what is known of them stays small."""
@@ -228,7 +228,9 @@ def _tile_by_tile(
 
         index: Any = (*tile, ...)
         begin = None if samples.begin is None else samples.begin[index]
-        return analysis(Pool(replace(samples.viewed(view), begin=begin), pool.axes))
+        return analysis(
+            PooledSamples(replace(samples.viewed(view), begin=begin), pool.axes)
+        )
 
     results = np.empty(series + shape, dtype)
     # The passes over a tile that does not fit use the threads themselves.

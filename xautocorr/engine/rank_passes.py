@@ -21,7 +21,7 @@ from xautocorr.core.ranks.normal_scores import Scores
 from xautocorr.core.states import layout as st
 from xautocorr.core.states import linearised
 from xautocorr.engine.blocks import Block
-from xautocorr.engine.pools import SHORT, Pool, Valid, blanked, indices
+from xautocorr.engine.pools import SHORT, PooledSamples, Valid, blanked, indices
 from xautocorr.engine.reducers import Binning, Linearising
 from xautocorr.engine.reduction import Reduction
 from xautocorr.engine.source import Array
@@ -30,7 +30,7 @@ from xautocorr.engine.source import Array
 _N_SUMS = 12
 
 
-def quantile_passes(pool: Pool, levels: Floats) -> tuple[Array, Array]:
+def quantile_passes(pool: PooledSamples, levels: Floats) -> tuple[Array, Array]:
     """The distributions, exact near these quantiles, and their indicators' states.
 
     The states are (*series, *replicas, level, field). With weights they are the sums
@@ -50,7 +50,7 @@ def quantile_passes(pool: Pool, levels: Floats) -> tuple[Array, Array]:
     return pool.each(Distribution.refined, known, ranges, near), states
 
 
-def rank_passes(pool: Pool, levels: Floats) -> tuple[Array, Array]:
+def rank_passes(pool: PooledSamples, levels: Floats) -> tuple[Array, Array]:
     """The sums for R-hat, and the states of the normal scores and of these indicators.
 
     The sums are (*series, *replicas, score × half × moment), for `r_hat`.
@@ -65,7 +65,7 @@ def rank_passes(pool: Pool, levels: Floats) -> tuple[Array, Array]:
     return both[..., 0, :_N_SUMS], both[..., _N_SUMS:]
 
 
-def _distributions(pool: Pool, *further: Reduction[Any]) -> list[Array]:
+def _distributions(pool: PooledSamples, *further: Reduction[Any]) -> list[Array]:
     """The distribution of each series, and the results of further reductions.
 
     A long series takes one pass for its knots, and one for the weight in each cell.
@@ -81,7 +81,9 @@ def _distributions(pool: Pool, *further: Reduction[Any]) -> list[Array]:
     return [pool.each(Distribution.of_cells, found, cells), *others]
 
 
-def _thresholds(pool: Pool, known: Array, levels: Floats, nearest: bool) -> Array:
+def _thresholds(
+    pool: PooledSamples, known: Array, levels: Floats, nearest: bool
+) -> Array:
     find = functools.partial(Distribution.thresholds, levels=levels, nearest=nearest)
     return pool.each(find, known, width=len(levels))
 
@@ -116,7 +118,7 @@ class _Indicators(Reduction[list[Any]]):
     shape: tuple[int, int]
 
     @classmethod
-    def of(cls, pool: Pool, count: int) -> "_Indicators":
+    def of(cls, pool: PooledSamples, count: int) -> "_Indicators":
         length = pool.samples.length
         reduction: Reduction[Any] = Binning(0, (1, st.width(length)))
         if pool.samples.weights is not None:
@@ -176,7 +178,7 @@ class _Ranks(Reduction[tuple[Floats, list[Any]]]):
     shape: tuple[int, int]
 
     @classmethod
-    def of(cls, pool: Pool, n_levels: int) -> "_Ranks":
+    def of(cls, pool: PooledSamples, n_levels: int) -> "_Ranks":
         states = _Indicators.of(pool, 1 + n_levels)
         shape = states.shape[0], _N_SUMS + states.shape[1]
         return cls(states, len(pool.axes.series), shape)

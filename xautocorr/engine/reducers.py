@@ -92,13 +92,13 @@ class Moments(Reduction[Stretch]):
 
 
 @dataclass(frozen=True)
-class Crossing(Reduction[tuple[tuple[int, ...], CrossSums]]):
+class CrossSumming(Reduction[tuple[tuple[int, ...], CrossSums]]):
     """To the cross sums of (..., observable, step). Each observable gets its rows."""
 
     shape: tuple[int, int, int]
 
     @classmethod
-    def of(cls, samples: Samples) -> "Crossing":
+    def of(cls, samples: Samples) -> "CrossSumming":
         n, length = samples.values.shape[-2:]
         return cls((cross_sums.n_levels(length), len(cross_sums.QUADRATIC), n))
 

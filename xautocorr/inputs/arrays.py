@@ -17,14 +17,14 @@ def of_one_kind(arrays: Sequence[xr.DataArray]) -> list[xr.DataArray]:
     """Arrays that can be read side by side: all in dask, if one is."""
     # A variable's chunks, because those of its coordinates may differ.
     chunks = next((c for array in arrays if (c := array.variable.chunksizes)), None)
-    return [
-        array
-        if chunks is None or array.variable.chunksizes
-        else xr.DataArray(
-            array.variable.chunk({d: chunks.get(d, "auto") for d in array.dims})
-        )
-        for array in arrays
-    ]
+
+    def chunked(array: xr.DataArray) -> xr.DataArray:
+        if chunks is None or array.variable.chunksizes:
+            return array
+        sizes = {dim: chunks.get(dim, "auto") for dim in array.dims}
+        return array.copy(deep=False, data=array.variable.chunk(sizes).data)
+
+    return [chunked(array) for array in arrays]
 
 
 def source_of(array: xr.DataArray, dims: Sequence[Hashable], subject: object) -> Source:

@@ -12,7 +12,7 @@ from xautocorr.core.checks import transient
 from xautocorr.core.compiled import Floats, Integers
 from xautocorr.core.states import segments
 from xautocorr.core.states.samples import as_float
-from xautocorr.engine.blocks import Samples
+from xautocorr.engine.blocks import Samples, checked
 from xautocorr.engine.mapping import map_series
 from xautocorr.engine.reducers import Moments
 from xautocorr.engine.reduction import reduce_steps
@@ -47,7 +47,7 @@ def _rows(
     period: float | None, values: NDArray[Any], weights: Any = 1.0
 ) -> NDArray[Any]:
     """With angles as points on the unit circle."""
-    rows = np.where(np.ma.filled(weights, 1) == 0, np.nan, as_float(values))
+    rows = np.where(checked(np.asanyarray(weights)) == 0, np.nan, as_float(values))
     with np.errstate(all="ignore"):
         return rows if period is None else np.exp(2j * np.pi / period * rows)
 

@@ -4,20 +4,35 @@ import functools
 import inspect
 import operator
 from collections.abc import Callable, Collection, Hashable, Mapping
-from typing import Any, Literal, SupportsIndex, TypeAlias, TypedDict, TypeVar, cast
+from typing import (
+    Any,
+    Concatenate,
+    Literal,
+    ParamSpec,
+    Protocol,
+    SupportsIndex,
+    TypeAlias,
+    TypedDict,
+    TypeVar,
+    cast,
+    overload,
+)
 
 import numpy as np
+import xarray as xr
 from numpy.typing import NDArray
 
 from xautocorr.inputs.chain_labels import Dims, Discard
-from xautocorr.inputs.containers import Data
+from xautocorr.inputs.containers import Data, Several
 
 Weights: TypeAlias = Data | NDArray[Any] | Hashable | Literal[False] | None
 Period: TypeAlias = float | Mapping[Any, float | None] | Literal[False] | None
-# The options that only some calls can honour. With "signs", weights may be complex.
-Honours: TypeAlias = Collection[Literal["weights", "signs", "period"]]
+# The options that only some calls can honour. With "signs", weights may be complex, and
+# with "joint", the variables of a node are made fit to be read side by side.
+Honours: TypeAlias = Collection[Literal["weights", "signs", "period", "joint"]]
 
 Call = TypeVar("Call", bound=Callable[..., Any])
+Arguments = ParamSpec("Arguments")
 
 
 class UnweightedOptions(TypedDict, total=False):
@@ -63,6 +78,26 @@ def takes_options(call: Call) -> Call:
 
     vars(checked)["__signature__"] = signature
     return cast(Call, checked)
+
+
+class PerVariable(Protocol[Arguments]):
+    """A call that gives a Dataset, or for several variables a tree of them."""
+
+    @overload
+    def __call__(
+        self, data: xr.DataArray, *args: Arguments.args, **kwargs: Arguments.kwargs
+    ) -> xr.Dataset: ...
+    @overload
+    def __call__(
+        self, data: Several, *args: Arguments.args, **kwargs: Arguments.kwargs
+    ) -> xr.DataTree: ...
+
+
+def per_variable(
+    call: Callable[Concatenate[Data, Arguments], Any],
+) -> PerVariable[Arguments]:
+    """`takes_options`, for such a call."""
+    return cast(PerVariable[Arguments], takes_options(call))
 
 
 def count(name: str, value: object, least: int = 0) -> int:

@@ -24,28 +24,33 @@ def resolved(
     said: dict[Key, object] = {}
     if isinstance(period, Mapping):
         for name, value in period.items():
-            among = given if value is None else analysed
-            if not (named := [key for key in among if name in (key.name, key.path)]):
+            among = given if not value else analysed
+            if not (
+                named := [
+                    key for key in among if name in (key.name, key.path, "/" + key.path)
+                ]
+            ):
                 raise ValueError(
                     f"period names {name!r}, but the variables are "
                     f"{[key.path for key in analysed]}"
                 )
             said |= dict.fromkeys(named, value)
     elif period is not None:
-        said = dict.fromkeys(analysed, None if period is False else period)
+        said = dict.fromkeys(analysed, period)
     found = {key: _checked(key, given[key], said.get(key)) for key in analysed}
     if "period" not in honours and any(found.values()):
         raise ValueError(
-            f"{call} cannot honour {option('period')}; use a plain summary, or "
-            + _COMPONENTS
+            f"{call} cannot honour {option('period')}, as `summary` can; "
+            f"{_COMPONENTS}, or take them for plain numbers with "
+            + option("period", False)
         )
     for key in analysed:
         if key not in said:
-            warn_if_declared(key, given[key], None if "period" in honours else call)
+            _warn_if_declared(key, given[key], None if "period" in honours else call)
     return found
 
 
-def warn_if_declared(
+def _warn_if_declared(
     subject: object, array: xr.DataArray, refusing: str | None
 ) -> None:
     """The attribute is never applied, as it survives functions such as `np.cos`."""
@@ -56,12 +61,12 @@ def warn_if_declared(
         warn(
             f"{subject} has the attribute period = {array.attrs['period']}, but is "
             f"taken for a plain number. If it is an angle, {cure}. If not, delete the "
-            "attribute"
+            f"attribute, or say so with {option('period', False)}"
         )
 
 
 def _checked(key: Key, array: xr.DataArray, period: object) -> float | None:
-    if period is None:
+    if period is None or period is False:
         return None
     if isinstance(period, bool) or not isinstance(period, numbers.Real):
         raise TypeError(f"period must be a number, or one by variable, not {period!r}")

@@ -9,12 +9,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xautocorr.inputs.chain_labels import Meta, coords_without
-from xautocorr.inputs.periods import warn_if_declared
-from xautocorr.inputs.units import (
-    same_units,
-    units_attrs,
-    without_pint,
-)
+from xautocorr.inputs.units import same_units, units_attrs, without_pint
+from xautocorr.inputs.warning import warn
 from xautocorr.inputs.weighting import declared_weights
 
 # The dimension that makes a block of one sample.
@@ -68,7 +64,11 @@ def checked(
                 f"the block has the weights {name!r}, which an accumulator cannot "
                 f"honour; leave them out with .drop_vars({name!r})"
             )
-        warn_if_declared("the block", block, "an accumulator")
+        if meta is None and "period" in block.attrs:
+            warn(
+                "the block has the attribute period, which an accumulator cannot "
+                "honour; if it is an angle, add its cosine and its sine in its place"
+            )
         dims = block.dims[1:] if dims is None else dims
         if not set(dims) < set(block.dims) or block.ndim != len(dims) + 1:
             raise ValueError(

@@ -77,6 +77,11 @@ def select(
     dim = step_dim(given, dim, pooled)
     arrays = {key: array for key, array in given.items() if dim in array.dims}
     arrays = {key: a for key, a in arrays.items() if is_numeric(a)} or arrays
+    if "joint" in honours:
+        for node in {key.node for key in arrays}:
+            own_keys = [key for key in arrays if key.node == node]
+            alike = of_one_kind([arrays[key] for key in own_keys])
+            arrays |= zip(own_keys, alike, strict=True)
     for name in pooled:
         _require_dim(arrays, name, "replica_dim")
     weights = weighting.resolved(

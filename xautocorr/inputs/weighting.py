@@ -14,7 +14,7 @@ from xautocorr.inputs.warning import option, warn
 ROLE = "xautocorr_role"
 
 
-def declared_weights(data: xr.DataArray | xr.Dataset) -> list[Hashable]:
+def declared_weights(data: xr.DataArray) -> list[Hashable]:
     """The coordinates that say that they are weights."""
     return [
         name
@@ -35,12 +35,12 @@ def resolved(
     """The weights of each variable, if any; but not the one that `weights` names."""
     found: dict[Key, xr.DataArray | None] = {}
     for key, array in analysed.items():
-        own = _weights_of(key, given, dim, weights)
+        own = _weights_of(data, key, given, dim, weights)
         if own is None:
             if weights is None:
                 _warn_of_nearby_weights(data, key, dim)
         elif "weights" not in honours:
-            raise ValueError(_refusal(key, own.name if weights is None else None, call))
+            raise ValueError(refusal(key, array, call))
         elif own is array and isinstance(weights, Hashable):
             continue
         else:
@@ -51,13 +51,14 @@ def resolved(
     return found
 
 
-def _refusal(key: Key, declared: Hashable, call: str) -> str:
-    cure = f"use a plain summary, or leave them out with {option('weights', False)}"
-    if declared is None:
-        return f"{call} cannot honour weights; {cure}"
+def refusal(key: Key, array: xr.DataArray, call: str) -> str:
+    """The error of a call that cannot honour this array's weights."""
+    subject, cure = call, option("weights", False)
+    for name in declared_weights(array):
+        subject = f"{key} has the weights {name!r}, but {call}"
+        cure += f" or .drop_vars({name!r})" * (option("weights") == "weights=")
     return (
-        f"{key} has the weights {declared!r}, but {call} cannot honour weights; {cure}"
-        + f" or .drop_vars({declared!r})" * (option("weights") == "weights=")
+        f"{subject} cannot honour weights, as `summary` can; leave them out with {cure}"
     )
 
 
@@ -72,10 +73,21 @@ def _check(
         raise ValueError(f"the weights do not line up with {key}: {error}") from error
     if weights.dtype.kind == "c" and not signed:
         raise TypeError("weights must be real; for phases use reweight()")
+    for name in declared_weights(array) if signed else ():
+        # A sign may be meant to come on top of them, or in their place.
+        if not weights.variable.equals(array.coords[name].variable):
+            raise ValueError(
+                f"{key} has the weights {name!r}, and reweight was given others; if "
+                f"they count too, multiply them in. Then use .drop_vars({name!r})"
+            )
 
 
 def _weights_of(
-    key: Key, arrays: Mapping[Key, xr.DataArray], dim: Hashable, weights: Weights
+    data: Data,
+    key: Key,
+    arrays: Mapping[Key, xr.DataArray],
+    dim: Hashable,
+    weights: Weights,
 ) -> xr.DataArray | None:
     array = arrays[key]
     if weights is None:
@@ -96,6 +108,12 @@ def _weights_of(
     if weights in array.coords:
         coord: xr.DataArray = array.coords[weights]
         return coord
+    if isinstance(data, xr.DataTree):  # A coordinate of a node above, by name or path.
+        for node in _lineage(data, key):
+            for name in node.coords:
+                if weights in (name, f"{node.path.rstrip('/')}/{name}"):
+                    inherited: xr.DataArray = node[name]
+                    return inherited
     by_path = {name: k for k in arrays for name in (k.path, "/" + k.path)}
     named = Key(key.node, weights)
     named = named if named in arrays else by_path.get(str(weights), named)

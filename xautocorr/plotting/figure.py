@@ -172,7 +172,7 @@ def _columns(
         )
 
     columns: dict[str, list[Series]] = {}
-    for name, leaf in zip(results, computed_together(results.values()), strict=True):
+    for name, leaf in computed_together(results).items():
         own = leaf["status"].sizes
         for index in itertools.product(*map(range, own.values())):
             where = dict(zip(own, index, strict=True))

@@ -195,14 +195,7 @@ def _modes(ax: "Axes", results: list[xr.Dataset]) -> None:
         strong = weights > _LEAST_WEIGHT
         ax.vlines(mesh[strong], 1e-9, weights[strong], colour, lw=4, alpha=0.2)
         slowest = np.max(mesh[strong], initial=slowest)
-        for i in range(int(result.get("mode_n_modes", 0))):
-            x, y, frequency = (
-                [
-                    result[f"mode_{name}{end}"].values[i]
-                    for end in ("", "_lower", "_upper")
-                ]
-                for name in ("timescale", "weight", "frequency")
-            )
+        for x, y, frequency in np.moveaxis(panels.mode_intervals(result), -1, 0):
             ax.plot(x[1:], [y[0]] * 2, [x[0]] * 2, y[1:], color=colour, lw=0.8)
             marker, size = ("*", 9) if frequency[1] > 0 else ("o", 4)
             ax.plot(x[0], y[0], marker, color=colour, ms=size)

@@ -8,7 +8,7 @@ import xarray as xr
 
 from xautocorr.core.compiled import Floats
 from xautocorr.core.curves import mode_curves
-from xautocorr.core.variables import OSCILLATOR
+from xautocorr.core.variables import MODES, OSCILLATOR
 from xautocorr.formatting import printable, status_words, with_interval
 
 if TYPE_CHECKING:
@@ -150,15 +150,16 @@ def spectrum(ax: "Axes", painted: Painted, name_series: bool) -> None:
     _legends(ax, key, painted if name_series else [])
 
 
+def mode_intervals(result: xr.Dataset) -> Floats:
+    """Timescale, weight and frequency, each as (estimate and its limits, mode)."""
+    n = int(result.data_vars.get("mode_n_modes", 0))
+    names = [v.field for v in MODES if v.axes]
+    return np.reshape([result[name].values[:n] for name in names if n], (3, 3, n))
+
+
 def _modes(ax: "Axes", result: xr.Dataset, colour: Any) -> tuple[float, float]:
     """Each mode's weight and timescale with their intervals. Returns the largest."""
-    n = int(result["mode_n_modes"])
-    x, y, frequency = (
-        np.array(
-            [result[f"mode_{name}{end}"].values[:n] for end in ("", "_lower", "_upper")]
-        )
-        for name in ("timescale", "weight", "frequency")
-    )
+    x, y, frequency = mode_intervals(result)
     bars = abs(y[1:] - y[0]), abs(x[1:] - x[0])
     ax.errorbar(
         x[0], y[0], *bars, fmt="o", color=colour, mfc="white", ms=4, lw=1, capsize=2

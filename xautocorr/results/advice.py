@@ -40,7 +40,7 @@ _CAUSES = {
 }
 
 
-def after(discard: Discard) -> dict[Status, str]:
+def _after(discard: Discard) -> dict[Status, str]:
     """The cures that differ once samples have been discarded."""
     if discard == "auto":
         return {
@@ -65,9 +65,13 @@ def advice(
 
 
 def warn_if_flagged(
-    statuses: Iterable[Any], bridged: bool = False, cures: Cures | None = None
+    statuses: Iterable[Any],
+    discard: Discard = 0,
+    bridged: bool = False,
+    cures: Cures | None = None,
 ) -> None:
     """Give one warning for all flagged series. Lazy results are not looked at."""
+    cures = {**_after(discard), **(cures or {})}
     known = [np.ravel(s) for s in statuses if getattr(s, "chunks", None) is None]
     status = np.concatenate([np.zeros(0, int), *known])
     counts: dict[Status, collections.Counter[str]] = {}

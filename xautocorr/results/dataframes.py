@@ -1,13 +1,14 @@
 """Results as pandas tables."""
 
 import copy
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Mapping
 from typing import TypeVar
 
 import pandas as pd
 import xarray as xr
 from dask.base import compute
 
+Name = TypeVar("Name")
 Lazy = TypeVar("Lazy", bound=xr.Dataset | xr.Variable)
 
 
@@ -24,14 +25,14 @@ def leaves(result: xr.Dataset | xr.DataTree) -> dict[str, xr.Dataset]:
     return found
 
 
-def computed_together(items: Iterable[Lazy]) -> list[Lazy]:
+def computed_together(items: Mapping[Name, Lazy]) -> dict[Name, Lazy]:
     """In one pass. Given whole datasets that share tasks, dask can lose some."""
-    copies = [copy.copy(item) for item in items]
+    copies = [copy.copy(item) for item in items.values()]
     each = (x.variables.values() if isinstance(x, xr.Dataset) else [x] for x in copies)
     lazy = [v for variables in each for v in variables if v.chunks is not None]
     for variable, array in zip(lazy, compute(*(v.data for v in lazy)), strict=True):
         variable.data = array
-    return copies
+    return dict(zip(items, copies, strict=True))
 
 
 def to_table(result: xr.DataArray | xr.Dataset | xr.DataTree) -> pd.DataFrame:
@@ -58,7 +59,7 @@ def to_table(result: xr.DataArray | xr.Dataset | xr.DataTree) -> pd.DataFrame:
         name: leaf.drop_dims(["bin_size", "timescale"]) if "tau_fit" in leaf else leaf
         for name, leaf in leaves(result).items()
     }
-    datasets = dict(zip(datasets, computed_together(datasets.values()), strict=True))
+    datasets = computed_together(datasets)
     frames = [_rows(name, dataset) for name, dataset in datasets.items()]
     results = _in_order({name: dataset.data_vars for name, dataset in datasets.items()})
     columns = list(dict.fromkeys(column for frame in frames for column in frame))

@@ -13,10 +13,10 @@ from xautocorr.engine.source import Array
 from xautocorr.inputs.chain_labels import Meta
 from xautocorr.inputs.containers import Key
 from xautocorr.inputs.warning import warn
-from xautocorr.results.advice import Cures, after, warn_if_flagged
+from xautocorr.results.advice import Cures, warn_if_flagged
 
 
-class Found(NamedTuple):
+class Unlabelled(NamedTuple):
     """The results of one variable, before they have labels."""
 
     columns: Array | Mapping[str, Array]
@@ -37,7 +37,7 @@ Item = TypeVar("Item", bound=_Labelled)
 def publish(
     group: Group,
     items: Mapping[Key, Item],
-    find: Callable[[Item], Found],
+    find: Callable[[Item], Unlabelled],
     bridged: bool = False,
     cures: Cures | None = None,
 ) -> dict[Key, xr.Dataset]:
@@ -50,7 +50,7 @@ def publish(
     }
     statuses = (r["status"] for r in results.values() if "status" in r.data_vars)
     discard = next(iter(items.values())).meta.discard
-    warn_if_flagged(statuses, bridged, {**after(discard), **(cures or {})})
+    warn_if_flagged(statuses, discard, bridged, cures)
     return results
 
 
@@ -70,7 +70,7 @@ def check_free(subject: object, meta: Meta, names: Iterable[Hashable]) -> None:
             )
 
 
-def as_dataset(key: Key, meta: Meta, group: Group, found: Found) -> xr.Dataset:
+def as_dataset(key: Key, meta: Meta, group: Group, found: Unlabelled) -> xr.Dataset:
     """Those that have the name of a label are left out, with a warning."""
     check_labels(key, meta, group)
     group, taken = _offered(meta, group), meta.labels
@@ -91,8 +91,8 @@ def as_dataset(key: Key, meta: Meta, group: Group, found: Found) -> xr.Dataset:
 def as_array(
     meta: Meta, variable: Variable, columns: Array | Mapping[str, Array]
 ) -> xr.DataArray:
-    """For a call that has one result. The columns are as in `Found`."""
-    dims, data, attrs = _variable(meta, variable, Found(columns))
+    """For a call that has one result. The columns are as in `Unlabelled`."""
+    dims, data, attrs = _variable(meta, variable, Unlabelled(columns))
     coords = meta.series_coords.coords
     return xr.DataArray(data, coords, dims, variable.name, attrs | shared_attrs(meta))
 
@@ -123,7 +123,7 @@ def _offered(meta: Meta, group: Group) -> Group:
 
 
 def _variable(
-    meta: Meta, variable: Variable, found: Found
+    meta: Meta, variable: Variable, found: Unlabelled
 ) -> tuple[tuple[Hashable, ...], Array, dict[str, Any]]:
     attrs = attrs_of(variable, meta.attrs.get("units"))
     if variable.is_coordinate:

@@ -21,7 +21,7 @@ from xautocorr.inputs.chain_labels import Meta
 from xautocorr.inputs.cuts import after_burn_in
 from xautocorr.inputs.options import count
 from xautocorr.inputs.selection import Chains
-from xautocorr.results.labelling import Found
+from xautocorr.results.labelling import Unlabelled
 
 # Chains in one task of the fit: enough to hide dask's overhead, few enough to spread.
 BATCH = 1024
@@ -38,7 +38,7 @@ class Report(NamedTuple):
     request: Request
     shown: Group
 
-    def of_chains(self, chains: Chains) -> Found:
+    def of_chains(self, chains: Chains) -> Unlabelled:
         """Read the samples once, and once before if their cut is automatic."""
         samples, meta = after_burn_in(chains).samples, chains.meta
         request = replace(self.request, skipped=meta.skipped)
@@ -56,7 +56,7 @@ class Report(NamedTuple):
         records = map_series(fit, [sums], meta.layout, request.dtype(), batch=BATCH)
         return self._found(request, records)
 
-    def of_states(self, meta: Meta, states: Array, length: int) -> Found:
+    def of_states(self, meta: Meta, states: Array, length: int) -> Unlabelled:
         """From states (*meta.dims, part, field) of chains this long."""
         request = sized(self.request, meta, length, states.shape[-2])
         # Another code's table may have fewer levels.
@@ -66,10 +66,10 @@ class Report(NamedTuple):
         records = map_series(fit, [states], meta.layout, request.dtype(), batch=BATCH)
         return self._found(request, records)
 
-    def _found(self, request: Request, records: Array) -> Found:
+    def _found(self, request: Request, records: Array) -> Unlabelled:
         is_spectrum = self.request.summary and self.request.binning
         attrs = {"method": request.method} if is_spectrum else {}
-        return Found(records, request.coordinates(), attrs)
+        return Unlabelled(records, request.coordinates(), attrs)
 
 
 SUMMARY = Report(Request(), variables.SUMMARY)

@@ -20,9 +20,7 @@ from xautocorr.inputs.chain_labels import Dims, Meta, as_tuple
 from xautocorr.inputs.containers import Key
 from xautocorr.inputs.sample_blocks import STEP, as_block, checked, column_labels
 from xautocorr.inputs.spacing import end_labels, spacing_attrs
-from xautocorr.inputs.units import (
-    is_quantity,
-)
+from xautocorr.inputs.units import is_quantity
 from xautocorr.inputs.warning import warn
 from xautocorr.storage import pickling, seams
 from xautocorr.storage.pieces import Piece

@@ -7,46 +7,24 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xautocorr.core.records import Method
 from xautocorr.core.states.from_table import states_of_table
 from xautocorr.inputs.chain_labels import Meta, coords_without
 from xautocorr.inputs.containers import Key
-from xautocorr.results.report import BINNING, MODES, SUMMARY, Report, spectrum_report
+from xautocorr.results.report import Report
 from xautocorr.storage.pieces import Piece
-from xautocorr.storage.state import reports
+from xautocorr.storage.state import Analysable, State
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class BinningTable:
+class BinningTable(Analysable[xr.Dataset]):
     """What `from_binning` returns. Unlike a `State`, it cannot be merged or saved."""
 
     _piece: Piece
     _has_average: bool
 
-    def summary(self) -> xr.Dataset:
-        """The results of `xautocorr.summary` for this table."""
-        return self._report(SUMMARY)
-
-    def binning(self) -> xr.Dataset:
-        """The results of `xautocorr.binning` for this table."""
-        return self._report(BINNING)
-
-    def spectrum(
-        self,
-        method: Method = "likelihood",
-        *,
-        ratio: float | None = None,
-        min_bins: int | None = None,
-    ) -> xr.Dataset:
-        """The results of `xautocorr.spectrum` for this table."""
-        return self._report(spectrum_report(method, ratio, min_bins))
-
-    def modes(self) -> xr.Dataset:
-        """The results of `xautocorr.modes` for this table."""
-        return self._report(MODES)
-
     def _report(self, report: Report) -> xr.Dataset:
-        (result,) = reports(report, {Key("/", None): self._piece}).values()
+        state: State[xr.Dataset] = State("DataArray", {Key("/", None): self._piece})
+        result = state._report(report)
         if "average" in result.data_vars and not self._has_average:
             result["average"][...] = np.nan
         return result

@@ -1,5 +1,6 @@
 """The public, labelled state."""
 
+import abc
 import os
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -12,7 +13,7 @@ from dask.base import compute
 from xautocorr.core.records import Method
 from xautocorr.inputs.chain_labels import Dims, as_tuple
 from xautocorr.inputs.containers import Key, Kind, gather_datasets
-from xautocorr.results.labelling import Found, publish
+from xautocorr.results.labelling import Unlabelled, publish
 from xautocorr.results.report import BINNING, MODES, SUMMARY, Report, spectrum_report
 from xautocorr.storage import pickling, pieces, store
 from xautocorr.storage.pieces import Piece
@@ -20,8 +21,37 @@ from xautocorr.storage.pieces import Piece
 Result = TypeVar("Result", xr.Dataset, xr.DataTree)
 
 
+class Analysable(abc.ABC, Generic[Result]):
+    """The results that a `State` and a `BinningTable` offer."""
+
+    def summary(self) -> Result:
+        """The results of `xautocorr.summary` for these chains."""
+        return self._report(SUMMARY)
+
+    def binning(self) -> Result:
+        """The results of `xautocorr.binning` for these chains."""
+        return self._report(BINNING)
+
+    def spectrum(
+        self,
+        method: Method = "likelihood",
+        *,
+        ratio: float | None = None,
+        min_bins: int | None = None,
+    ) -> Result:
+        """The results of `xautocorr.spectrum` for these chains."""
+        return self._report(spectrum_report(method, ratio, min_bins))
+
+    def modes(self) -> Result:
+        """The results of `xautocorr.modes` for these chains."""
+        return self._report(MODES)
+
+    @abc.abstractmethod
+    def _report(self, report: Report) -> Result: ...
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class State(Generic[Result]):
+class State(Analysable[Result]):
     """All that the analysis needs of some chains, in a few kilobytes for each.
 
     A state is immutable, and lazy if its samples were. It comes from `state`, from an
@@ -50,28 +80,6 @@ class State(Generic[Result]):
     def stop(self) -> int:
         """The position after the last one: the `offset` of the piece that follows."""
         return max(piece.stop for piece in self._pieces.values())
-
-    def summary(self) -> Result:
-        """The results of `xautocorr.summary` for these chains."""
-        return self._report(SUMMARY)
-
-    def binning(self) -> Result:
-        """The results of `xautocorr.binning` for these chains."""
-        return self._report(BINNING)
-
-    def spectrum(
-        self,
-        method: Method = "likelihood",
-        *,
-        ratio: float | None = None,
-        min_bins: int | None = None,
-    ) -> Result:
-        """The results of `xautocorr.spectrum` for these chains."""
-        return self._report(spectrum_report(method, ratio, min_bins))
-
-    def modes(self) -> Result:
-        """The results of `xautocorr.modes` for these chains."""
-        return self._report(MODES)
 
     def merge(self, later: Self) -> Self:
         """The state of these chains, continued by a piece that starts at `stop`.
@@ -172,17 +180,12 @@ class State(Generic[Result]):
         vars(self).update(fields, _pieces=found)
 
     def _report(self, report: Report) -> Result:
-        result: Result = gather_datasets(self._kind, reports(report, self._pieces))
+        def find(piece: Piece) -> Unlabelled:
+            return report.of_states(piece.meta, piece.states, piece.stop - piece.start)
+
+        results = publish(report.shown, self._pieces, find)
+        result: Result = gather_datasets(self._kind, results)
         return result
-
-
-def reports(report: Report, found: Mapping[Key, Piece]) -> dict[Key, xr.Dataset]:
-    """The results of each piece, with one warning for all that are flagged."""
-
-    def find(piece: Piece) -> Found:
-        return report.of_states(piece.meta, piece.states, piece.stop - piece.start)
-
-    return publish(report.shown, found, find)
 
 
 def matched(

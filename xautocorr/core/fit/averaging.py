@@ -6,12 +6,7 @@ import numpy as np
 
 from xautocorr.core.compiled import Floats
 from xautocorr.core.constants import Constants
-from xautocorr.core.fit.candidates import (
-    CLOSE_PAIR,
-    MODE,
-    OSCILLATING,
-    POWER_LAW,
-)
+from xautocorr.core.fit.candidates import CLOSE_PAIR, MODE, OSCILLATING, POWER_LAW
 from xautocorr.core.fit.trials import Trials
 
 # The shapes are tabulated no more closely than this.
