@@ -29,6 +29,7 @@ class Kind:
     call: str = "summary"
     undetectable: bool = False
     """Whether the samples of some runs hold no trace of what is wrong."""
+    max_silent: float = 0.09
 
     def samples(self, n_runs, seed):
         rng = np.random.default_rng([seed, *self.name.encode()])
@@ -204,6 +205,30 @@ def wrapped(centre, spread):
     return lambda z: (centre + spread * z + np.pi) % (2 * np.pi) - np.pi
 
 
+def fractional(hurst):
+    """Fractional Gaussian noise, by embedding its covariance in a circulant one."""
+
+    def draw(rng, shape):
+        lag = np.arange(shape[-1] + 1.0)
+        power = 2 * hurst
+        covariance = ((lag + 1) ** power + abs(lag - 1) ** power) / 2 - lag**power
+        spectrum = np.fft.rfft(np.r_[covariance, covariance[-2:0:-1]]).real
+        noise = np.fft.rfft(rng.standard_normal((*shape[:-1], 2 * shape[-1])))
+        return np.fft.irfft(noise * np.sqrt(spectrum))[..., : shape[-1]]
+
+    return draw
+
+
+def relaxing(curve):
+    """AR(0.8), with a function of the step added."""
+    return lambda rng, s: ar(0.8)(rng, s) + curve(np.arange(s[-1]))
+
+
+def sharing(size):
+    """Replicas that have a part in common."""
+    return lambda rng, s: ar(0.8)(rng, s) + size * ar(0.8)(rng, (s[0], 1, s[-1]))
+
+
 def two_wells(rate):
     def draw(rng, shape):
         flips = (
@@ -218,9 +243,12 @@ def two_wells(rate):
 ANGLE = {"options": {"period": 2 * np.pi}}
 OK = {"healthy": True}
 FOUR = {"n_replicas": 4}
+WEAK, LONG_MEMORY = {"max_silent": 0.10}, {"max_silent": 0.15}
+AUTO = {"options": {"discard": "auto"}}
 
 KINDS = (
     Kind("Independent Gaussian", ar(0), **OK),
+    Kind("Independent Gaussian, longer", ar(0), 0, 10_000, **OK),
     Kind("AR(0.9)", ar(0.9), **OK),
     Kind("AR(−0.6)", ar(-0.6), **OK),
     Kind("AR(0.9), 4 replicas", ar(0.9), **FOUR, **OK),
@@ -293,15 +321,34 @@ KINDS = (
     Kind(
         'A transient, `discard="auto"`',
         plus(ar(0.8), lambda t: 5 * np.exp(-t / 0.02)),
-        options={"discard": "auto"},
+        **AUTO,
     ),
     Kind("AR(0.98), 20 `tau_int` long", ar(0.98), 0, 2000),
     Kind("AR(0.98), 70 `tau_int` long", ar(0.98), 0, 7000),
     Kind("Two wells, 8 crossings", two_wells(0.002)),
-    Kind("4% in a mode at 200", slow_mode(0.6, 0.04, 200), 0, 12_000),
-    Kind("1% in a mode at 500", slow_mode(0.14, 0.01, 500), 0, 15_000),
-    Kind("9% at 177, the rest at 12", slow_mode(0.92, 0.09, 177), 0, 15_000),
-    Kind("2% at 30, the rest at 1", slow_mode(0.37, 0.02, 30), 0, 15_000),
+    Kind("4% in a mode at 200", slow_mode(0.6, 0.04, 200), 0, 12_000, **WEAK),
+    Kind("1% in a mode at 500", slow_mode(0.14, 0.01, 500), 0, 15_000, **WEAK),
+    Kind("9% at 177, the rest at 12", slow_mode(0.92, 0.09, 177), 0, 15_000, **WEAK),
+    Kind("2% at 30, the rest at 1", slow_mode(0.37, 0.02, 30), 0, 15_000, **WEAK),
+    Kind("Fractional noise, H = 0.7", fractional(0.7), 0, 20_000, **LONG_MEMORY),
+    Kind("Fractional noise, H = 0.8", fractional(0.8), 0, 20_000, **LONG_MEMORY),
+    Kind(
+        '5/√(1 + t), `discard="auto"`',
+        relaxing(lambda t: 5 / np.sqrt(1 + t)),
+        0,
+        20_000,
+        **AUTO,
+        **LONG_MEMORY,
+    ),
+    Kind(
+        '300/(30 + t), `discard="auto"`',
+        relaxing(lambda t: 300 / (30 + t)),
+        0,
+        20_000,
+        **AUTO,
+        **LONG_MEMORY,
+    ),
+    Kind("16 replicas that share a tenth", sharing(0.33), 0, 2000, n_replicas=16),
     Kind(
         "1% in a mode 10 times the run", slow_mode(0.5, 0.01, 40_000), undetectable=True
     ),

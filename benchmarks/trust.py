@@ -11,17 +11,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.kinds import KINDS
-from benchmarks.timing import row
+from benchmarks.kinds import KINDS, LONG_MEMORY, WEAK, Kind
+from benchmarks.timing import row, within
 from xautocorr import Status
 
-MAX_SILENT, MAX_FALSE_ALARMS = 0.09, 0.05
+MAX_FALSE_ALARMS, MAX_WIDENING = 0.01, 0.03
 
 
 class Outcome(NamedTuple):
     silent: float
     flagged: float
     usual_flag: str
+    widening: float = np.nan
+    """The mean share by which doubt has widened the error bars."""
 
 
 def measure(kind, x, weights):
@@ -30,9 +32,11 @@ def measure(kind, x, weights):
     missed = ~(kind.deviation(result.average) <= 2 * result.std_error.values)
     flags = collections.Counter(f.name for bits in status for f in Status(int(bits)))
     usual = [name for name, n in flags.most_common(2) if n > len(status) / 10]
-    return Outcome(
-        np.mean(missed & (status == 0)), np.mean(status != 0), ", ".join(usual)
-    )
+    widening = np.nan
+    if "n_samples" in result:
+        widening = np.sqrt(result.n_samples / result.ess / result.tau_int).mean() - 1
+    silent = np.mean(missed & (status == 0))
+    return Outcome(silent, np.mean(status != 0), ", ".join(usual), float(widening))
 
 
 def measure_arviz(kind, x, weights):
@@ -67,8 +71,8 @@ def main():
     parser.add_argument("--seed", type=int, default=7)
     options = parser.parse_args()
     print(
-        "| Input | Steps | Silent misses | Flagged | As | ArviZ: silent | Flagged |\n"
-        "|---|--:|--:|--:|---|--:|--:|"
+        "| Input | Steps | Silent misses | Flagged | As | Widened | ArviZ: silent "
+        "| Flagged |\n|---|--:|--:|--:|---|--:|--:|--:|"
     )
     ours, theirs = {}, {}
     for kind in KINDS:
@@ -79,19 +83,27 @@ def main():
         if peer and not kind.undetectable:
             theirs[kind.name] = peer.silent
         mark = " (healthy)" * kind.healthy + " (undetectable)" * kind.undetectable
+        widened = "-" if np.isnan(own.widening) else f"{own.widening:z.0%}"
         print(
             f"| {kind.name}{mark} | {kind.length:,} | {own.silent:.1%} "
-            f"| {own.flagged:.1%} | {own.usual_flag} | {cells} |",
+            f"| {own.flagged:.1%} | {own.usual_flag} | {widened} | {cells} |",
             flush=True,
         )
-    silent = max(ours[kind.name].silent for kind in KINDS if not kind.undetectable)
-    alarms = max(ours[kind.name].flagged for kind in KINDS if kind.healthy)
     print("\n| Figure | Measured | Target |\n|---|--:|---|")
-    for figure, value, limit in [
-        ("Silent misses, worst detectable kind", silent, MAX_SILENT),
-        ("Flagged, worst healthy kind", alarms, MAX_FALSE_ALARMS),
+    for name, limit in [
+        ("weak slow mode", WEAK["max_silent"]),
+        ("power law or long memory", LONG_MEMORY["max_silent"]),
+        ("other detectable kind", Kind.max_silent),
     ]:
-        row(figure, f"{value:.1%}", f"≤ {limit:.0%}", value <= limit)
+        some = [k for k in KINDS if k.max_silent == limit and not k.undetectable]
+        worst = max(ours[kind.name].silent for kind in some)
+        within(f"Silent misses, worst {name}", worst, high=limit)
+    healthy = [ours[kind.name] for kind in KINDS if kind.healthy]
+    alarms = [outcome.flagged for outcome in healthy]
+    within("Flagged, worst healthy kind", max(alarms), high=MAX_FALSE_ALARMS)
+    within("Flagged, all healthy kinds", np.mean(alarms), high=MAX_FALSE_ALARMS)
+    widening = np.nanmean([outcome.widening for outcome in healthy])
+    within("Healthy error bars are widened by", widening, high=MAX_WIDENING)
     if theirs:
         row(
             "ArviZ's silent misses, worst detectable kind",

@@ -39,8 +39,9 @@ def autocorrelation(result: xr.Dataset, lags: ArrayLike) -> xr.DataArray:
         mode_curves.autocorrelation,
         *(result[name] for name in ("timescale", "weight", "weight_alternating")),
         result["weight_white"],
+        result.data_vars.get("averaged", False),  # Earlier releases stored none.
         kwargs={"lags": lag},
-        input_core_dims=[["timescale"]] * 3 + [[]],
+        input_core_dims=[["timescale"]] * 3 + [[], []],
         output_core_dims=[["lag"]],
         keep_attrs=True,
         dask="parallelized",

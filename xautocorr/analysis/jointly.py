@@ -13,10 +13,12 @@ from numpy.typing import NDArray
 
 from xautocorr.analysis.shared_cut import shared_cut
 from xautocorr.core import variables
+from xautocorr.core.checks import shared_noise
+from xautocorr.core.checks.verdict import widen
 from xautocorr.core.compiled import Floats
 from xautocorr.core.joint import joint_records
 from xautocorr.core.joint.joint_records import MAX_OBSERVABLES, OWN_STATUS, UNFIT
-from xautocorr.core.records import Records, Request
+from xautocorr.core.records import Records, Request, columns_of
 from xautocorr.core.status import Status
 from xautocorr.engine.blocks import Samples
 from xautocorr.engine.mapping import Axes, field, map_series
@@ -36,7 +38,7 @@ from xautocorr.results.labelling import (
     check_labels,
     shared_attrs,
 )
-from xautocorr.results.report import sized
+from xautocorr.results.report import replica_bins, sized
 
 Joint: TypeAlias = bool | Hashable
 _OBSERVABLE = "_xautocorr_observable"
@@ -288,13 +290,16 @@ def _analyse(group: _Group, combined: bool) -> tuple[Array, Array | None]:
                 np.expand_dims(x, axes) for x in (cut.sets_cut, cut.n_required)
             ]
     samples = chains.samples
-    sums = reduce_steps(samples, Binning.of(samples), CrossSumming.of(samples))
+    compared = [] if combined else replica_bins(samples, meta)
+    sums = reduce_steps(
+        samples, Binning.of(samples), CrossSumming.of(samples), *compared
+    )
 
     request = sized(Request(skipped=meta.skipped), meta, samples.length)
     analysis, dtype = joint_records.summarise, request.dtype(*variables.JOINT)
     if combined:
         analysis, dtype = joint_records.slowest_combination, joint_records.COMBINATION
-    each = functools.partial(_each_series, analysis, request)
+    each = functools.partial(_each_series, analysis, request, len(compared))
     layout = Axes.in_order(len(group.series), len(meta.pooled))
     shape = (meta.sizes[_OBSERVABLE],)
     records = map_series(each, [*sums, *from_the_cut], layout, dtype, shape, _BATCH)
@@ -316,13 +321,18 @@ def _stacked(group: _Group) -> Chains:
 def _each_series(
     analysis: Callable[[Floats, Floats, Request], Records],
     request: Request,
+    n_binned: int,
     states: Floats,
     matrices: Floats,
-    *from_the_cut: NDArray[Any],
+    *others: NDArray[Any],
 ) -> Records:
     pairs = zip(states, matrices, strict=True)
     records = np.stack([analysis(*pair, request) for pair in pairs])
-    if from_the_cut:
+    for bins in others[:n_binned]:
+        rows = bins.swapaxes(1, 2).reshape(-1, bins.shape[1], *bins.shape[3:])
+        columns = columns_of(records.reshape(-1))
+        widen(columns, shared_noise.error_factor(rows, columns["tau_int"]))
+    if from_the_cut := others[n_binned:]:
         records["sets_cut"], n_required = (x[:, 0] for x in from_the_cut)
         records["status"][n_required > 0] |= Status.TOO_SHORT.value
         records["n_required"] = np.maximum(records["n_required"], n_required)

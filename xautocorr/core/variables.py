@@ -264,7 +264,17 @@ OSCILLATOR = _giving_way(
     Variable("oscillation_quality", "quality factor of the oscillator", "1", ""),
     Variable("oscillation_inertia", "inertia of the oscillator", "1", ""),
 )
-SPECTRUM = AVERAGES + BINNING + DECAYS + INTERVAL + OSCILLATOR
+AVERAGING = _giving_way(
+    Variable(
+        "averaged",
+        "whether the samples look like averages of many steps",
+        "1",
+        "Whether the samples look like [averages](method.md#averaged-samples) of many "
+        "sweeps. `weight` is then that of modes which are averaged likewise",
+        "?",
+    ),
+)
+SPECTRUM = AVERAGES + BINNING + DECAYS + INTERVAL + OSCILLATOR + AVERAGING
 
 _OF_A_MODE = (
     Variable(

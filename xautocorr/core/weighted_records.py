@@ -85,7 +85,7 @@ def restate(
         "average": average,
         "variance": variance,
         "n_samples": n_samples,
-        "ess": n_samples / columns["tau_int"],
+        "ess": columns["ess"] * valid / factor,
         "status": status | columns["status"] | too_short,
         "n_required": n_required,
     }.items():

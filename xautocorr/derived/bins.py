@@ -12,15 +12,15 @@ from xautocorr.core import variables
 from xautocorr.core.states import segments
 from xautocorr.engine.mapping import field
 from xautocorr.engine.reducers import Binning, Moments
-from xautocorr.engine.reduction import reduce_steps
+from xautocorr.engine.reduction import Reduction, reduce_steps
 from xautocorr.engine.source import Array
 from xautocorr.inputs import cuts
 from xautocorr.inputs.chain_labels import Meta
 from xautocorr.inputs.containers import Same, gather_arrays
 from xautocorr.inputs.options import Options, count, takes_options
 from xautocorr.inputs.selection import Chains, select
-from xautocorr.results.labelling import as_array, attrs_of, check_free
-from xautocorr.results.report import SUMMARY
+from xautocorr.results.labelling import Unlabelled, as_array, attrs_of, check_free
+from xautocorr.results.report import SUMMARY, doubts_of, replica_bins
 
 # Dimensions that exist only on the way to a result.
 REPLICA, BIN = "_xautocorr_replica", "_xautocorr_bin"
@@ -50,7 +50,11 @@ def binned(chains: Chains, n_bins: int, halves: bool = False) -> Binned:
     edges = segments.even_edges(length, max(min(n_bins, length), 1))
     measures = [segments.without_squares, *[segments.of_a_half] * halves]
     bins = (Moments.of(samples, edges, measure) for measure in measures)
-    states, *moments = reduce_steps(samples, Binning.of(samples), *bins)
+    plain: list[Reduction[Any]] = [Binning.of(samples), *replica_bins(samples, meta)]
+    found = reduce_steps(samples, *plain, *bins)
+    (states, *compared), moments = found[: len(plain)], found[len(plain) :]
+    doubts = doubts_of(chains, *compared)
+    summary = summary_of(meta, SUMMARY.of_states(meta, states, length, doubts))
 
     def pooled(array: Array) -> xr.DataArray:
         array = array.transpose((*meta.axes([*meta.series_dims, *meta.pooled]), -1))
@@ -62,14 +66,13 @@ def binned(chains: Chains, n_bins: int, halves: bool = False) -> Binned:
     counts, averages, *half = (
         pooled(x) for own in moments for x in segments.counts_and_averages(own)
     )
-    return Binned(counts, averages, summary_of(meta, states, length), tuple(half))
+    return Binned(counts, averages, summary, tuple(half))
 
 
-def summary_of(meta: Meta, states: Array, length: int) -> dict[str, xr.DataArray]:
+def summary_of(meta: Meta, found: Unlabelled) -> dict[str, xr.DataArray]:
     """As a step towards other results: no coordinates, and so no clashes."""
-    records = SUMMARY.of_states(meta, states, length).columns
     return {
-        name: xr.DataArray(field(records, name), dims=meta.series_dims)
+        name: xr.DataArray(field(found.columns, name), dims=meta.series_dims)
         for name in ("average", "std_error", "n_samples", "tau_int", "status")
     }
 

@@ -20,11 +20,11 @@ from xautocorr.core.resampling.pseudovalues import Numbers
 from xautocorr.core.status import Status
 from xautocorr.derived.bins import BIN, REPLICA, Binned, over_series, summary_of
 from xautocorr.engine.blocks import Samples
-from xautocorr.engine.reducers import Binning
-from xautocorr.engine.reduction import reduce_steps
 from xautocorr.inputs.arrays import source_of
 from xautocorr.inputs.chain_labels import Meta
+from xautocorr.inputs.selection import Chains
 from xautocorr.results.labelling import Unlabelled
+from xautocorr.results.report import SUMMARY
 
 RESAMPLE = "resample"
 # Faults of a series that bins can hide. A value has those of the series it depends on.
@@ -156,7 +156,7 @@ def estimate(
     sizes = {dim: influence.sizes[dim] for dim in influence.dims[:-1]}
     meta = Meta(sizes, xr.Dataset(), pooled=(REPLICA,))
     samples = Samples(source_of(influence, influence.dims, "the result of func"))
-    summary = summary_of(meta, reduce_steps(samples, Binning.of(samples))[0], n_bins)
+    summary = summary_of(meta, SUMMARY.of_chains(Chains(samples, meta)))
     others = summary["n_samples"] - 1
     status = over_series(
         _status,

@@ -2,18 +2,19 @@
 
 import functools
 from collections.abc import Collection, Hashable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from xautocorr.core.checks import transient
+from xautocorr.core.checks import slow_relaxation, transient
 from xautocorr.core.compiled import Floats, Integers
 from xautocorr.core.states import segments
 from xautocorr.core.states.samples import as_float
 from xautocorr.engine.blocks import Samples, checked
-from xautocorr.engine.mapping import map_series
+from xautocorr.engine.mapping import field, map_series
 from xautocorr.engine.reducers import Moments
 from xautocorr.engine.reduction import reduce_steps
 from xautocorr.engine.source import Array, mapped
@@ -21,10 +22,17 @@ from xautocorr.inputs.selection import Chains
 
 # Chains that are searched for a transient at a time. Each takes some 0.5 MB meanwhile.
 _BATCH = 128
+# The cut, and the factor on the squared error for what remains of the transient.
+_SEARCH = np.dtype([("cut", np.int64), ("remainder", float)])
 
 
 def cuts_of(chains: Chains) -> Array:
-    """The burn-in of each chain. It shows in the rows that have weight, as they are."""
+    """The burn-in of each chain."""
+    return field(_searched(chains), "cut")
+
+
+def _searched(chains: Chains) -> Array:
+    """A `_SEARCH` for each chain, in the rows that have weight, as they are."""
     samples, meta = chains.samples, chains.meta
     if not chains.is_plain:
         is_complex = chains.period is not None or samples.values.dtype.kind == "c"
@@ -38,8 +46,8 @@ def cuts_of(chains: Chains) -> Array:
     )
     search = functools.partial(search_moments, edges=edges)
     shape = tuple(meta.sizes[dim] for dim in meta.pooled)
-    cuts = map_series(search, [moments], meta.layout, np.int64, shape, _BATCH)
-    restored: Array = cuts.transpose(tuple(np.argsort(meta.layout.order).tolist()))
+    found = map_series(search, [moments], meta.layout, _SEARCH, shape, _BATCH)
+    restored: Array = found.transpose(tuple(np.argsort(meta.layout.order).tolist()))
     return restored
 
 
@@ -52,11 +60,16 @@ def _rows(
         return rows if period is None else np.exp(2j * np.pi / period * rows)
 
 
-def search_moments(moments: Floats, edges: Integers) -> Integers:
-    """The cuts (series, replica) of `Moments` (series, replica, part, field)."""
-    if moments.size == 0:
-        return np.zeros(moments.shape[:2], np.int64)
-    return transient.cuts(moments.reshape(*moments.shape[:3], -1, 3), edges)
+def search_moments(moments: Floats, edges: Integers) -> NDArray[np.void]:
+    """A `_SEARCH` (series, replica) of `Moments` (series, replica, part, field)."""
+    found = np.zeros(moments.shape[:2], _SEARCH)
+    if moments.size:
+        moments = moments.reshape(*moments.shape[:3], -1, 3)
+        found["cut"] = cuts = transient.cuts(moments, edges)
+        with np.errstate(all="ignore"):
+            factor = slow_relaxation.error_factor(moments, edges, cuts)
+        found["remainder"] = factor[:, None]
+    return found
 
 
 def after_burn_in(chains: Chains, alike: Collection[Hashable] = ()) -> Chains:
@@ -70,8 +83,16 @@ def after_latest_burn_in(
     """The same for averages that go into one result, and so take the latest cut."""
     if variables[0].meta.discard != "auto":
         return list(variables)
-    cuts = [xr.Variable(chains.meta.dims, cuts_of(chains)) for chains in variables]
+    found = [_searched(chains) for chains in variables]
+    pairs = list(zip(variables, found, strict=True))
+    cuts = [xr.Variable(chains.meta.dims, field(own, "cut")) for chains, own in pairs]
     shared = set.intersection(*(set(cut.dims) for cut in cuts)) - set(alike)
     maxima: list[Any] = [c.max([d for d in c.dims if d not in shared]) for c in cuts]
     latest = functools.reduce(np.maximum, maxima)
-    return [c.cut_at(latest.set_dims(dict(c.meta.sizes)).data) for c in variables]
+    return [
+        replace(
+            chains.cut_at(latest.set_dims(dict(chains.meta.sizes)).data),
+            remainder=field(own, "remainder"),
+        )
+        for chains, own in pairs
+    ]

@@ -24,6 +24,9 @@ class Chains:
     samples: Samples
     meta: Meta
     period: float | None = None
+    remainder: Array | None = None
+    """(*chains) After an automatic cut: the factor on the squared error of the series,
+    for what remains of its transient."""
 
     @property
     def is_plain(self) -> bool:

@@ -13,6 +13,8 @@ from xautocorr.inputs.warning import option, warn
 Cures: TypeAlias = Mapping[Status, str]
 # The key of the cure for TOO_SHORT where gaps may be its cause.
 GAPPED = Status.TOO_SHORT | Status.GAPS
+# The same where the binning curve is still falling at its end.
+FALLING = Status.TOO_SHORT | Status.POOR_FIT
 # For quantiles, which only their weights can give heavy tails.
 OF_QUANTILES = {
     Status.HEAVY_TAILS: "a few weights carry the error; run longer, or sample closer "
@@ -20,6 +22,8 @@ OF_QUANTILES = {
 }
 _CURES = {
     GAPPED: "bridge the gaps with weights=x.notnull(), and if it stays, run longer",
+    FALLING: "the binning curve is still falling at its end, so the true error may be "
+    "far smaller; run longer",
     Status.TOO_SHORT: "run longer",
     Status.CONSTANT: "check that it is meant to be constant",
     Status.NO_DATA: "check that its samples were written",
@@ -59,6 +63,8 @@ def advice(
             return f"cure {cause.name} first"
     if flag == status == Status.POOR_FIT:
         return "use the default fit's tau_int, but not the spectrum or the modes"
+    if flag == Status.TOO_SHORT and FALLING in status:
+        flag = FALLING
     if flag == Status.TOO_SHORT and Status.GAPS in status and not bridged:
         flag = GAPPED
     return {**_CURES, **(cures or {})}[flag].format(auto=option("discard", "auto"))

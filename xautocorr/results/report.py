@@ -2,20 +2,27 @@
 
 import functools
 import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
 import xarray as xr
 
 from xautocorr.core import variables
+from xautocorr.core.checks import shared_noise
+from xautocorr.core.checks.verdict import widen
+from xautocorr.core.compiled import Floats
 from xautocorr.core.fit import gls
-from xautocorr.core.records import Method, Request, analyse
+from xautocorr.core.records import Method, Records, Request, analyse, columns_of
 from xautocorr.core.states import layout as st
+from xautocorr.core.states import segments
 from xautocorr.core.variables import Group
 from xautocorr.core.weighted_records import analyse_weighted
+from xautocorr.engine.blocks import Samples
 from xautocorr.engine.mapping import map_series
-from xautocorr.engine.reducers import Binning, Linearising
-from xautocorr.engine.reduction import reduce_steps
+from xautocorr.engine.reducers import Binning, Linearising, Moments
+from xautocorr.engine.reduction import Reduction, reduce_steps
 from xautocorr.engine.source import Array
 from xautocorr.inputs.chain_labels import Meta
 from xautocorr.inputs.cuts import after_burn_in
@@ -25,11 +32,16 @@ from xautocorr.results.labelling import Unlabelled
 
 # Chains in one task of the fit: enough to hide dask's overhead, few enough to spread.
 BATCH = 1024
+# Steps in each of the `replica_bins`, which are then smaller than the samples.
+_SHORTEST_BIN = 8
 # The results of `modes` as plots get them, under names apart from a spectrum's.
 MODES_IN_A_SPECTRUM = tuple(
     v._replace(name=v.field, prefix="", axes=("mode_index",) * len(v.axes))
     for v in variables.MODES
 )
+# What the samples say of the error bar and their states do not: arrays (*chains, ...),
+# each under the function that turns it and tau_int into a factor on the squared error.
+Doubts: TypeAlias = Mapping[Callable[[Floats, Floats], Floats], Array]
 
 
 class Report(NamedTuple):
@@ -40,36 +52,78 @@ class Report(NamedTuple):
 
     def of_chains(self, chains: Chains) -> Unlabelled:
         """Read the samples once, and once before if their cut is automatic."""
-        samples, meta = after_burn_in(chains).samples, chains.meta
+        chains = after_burn_in(chains)
+        samples, meta = chains.samples, chains.meta
+        reduction: Reduction[Any] = Binning.of(samples)
         request = replace(self.request, skipped=meta.skipped)
-        if chains.is_plain:
-            (states,) = reduce_steps(samples, Binning.of(samples))
-            return self._replace(request=request).of_states(
-                meta, states, samples.length
-            )
-        (sums,) = reduce_steps(samples, Linearising.of(samples, chains.period))
-        # Even their binning curve is scaled by results of the summary.
-        request = sized(
-            replace(request, summary=True), meta, samples.length, sums.shape[-2]
-        )
-        fit = functools.partial(analyse_weighted, request=request, period=chains.period)
-        records = map_series(fit, [sums], meta.layout, request.dtype(), batch=BATCH)
-        return self._found(request, records)
+        fit: Callable[..., Records] = analyse
+        if not chains.is_plain:
+            reduction = Linearising.of(samples, chains.period)
+            # Even their binning curve is scaled by results of the summary.
+            request = replace(request, summary=True)
+            fit = functools.partial(analyse_weighted, period=chains.period)
+        compared = replica_bins(samples, meta) if self.request.summary else []
+        states, *bins = reduce_steps(samples, reduction, *compared)
+        doubts = doubts_of(chains, *bins) if self.request.summary else {}
+        return self._mapped(fit, request, meta, samples.length, states, doubts)
 
-    def of_states(self, meta: Meta, states: Array, length: int) -> Unlabelled:
+    def of_states(
+        self, meta: Meta, states: Array, length: int, doubts: Doubts | None = None
+    ) -> Unlabelled:
         """From states (*meta.dims, part, field) of chains this long."""
-        request = sized(self.request, meta, length, states.shape[-2])
-        # Another code's table may have fewer levels.
-        n_levels = min(request.n_levels, st.n_levels(states.shape[-1]))
-        request = replace(request, n_levels=n_levels)
-        fit = functools.partial(analyse, request=request)
-        records = map_series(fit, [states], meta.layout, request.dtype(), batch=BATCH)
-        return self._found(request, records)
+        return self._mapped(analyse, self.request, meta, length, states, doubts or {})
 
-    def _found(self, request: Request, records: Array) -> Unlabelled:
+    def _mapped(
+        self,
+        fit: Callable[..., Records],
+        request: Request,
+        meta: Meta,
+        length: int,
+        states: Array,
+        doubts: Doubts,
+    ) -> Unlabelled:
+        *_, n_parts, width = states.shape
+        request = sized(request, meta, length, n_parts)
+        # Another code's table may have fewer levels.
+        request = replace(request, n_levels=min(request.n_levels, st.n_levels(width)))
+        each = functools.partial(_fitted, fit, request, tuple(doubts))
+        arrays = [states, *doubts.values()]
+        records = map_series(each, arrays, meta.layout, request.dtype(), batch=BATCH)
         is_spectrum = self.request.summary and self.request.binning
         attrs = {"method": request.method} if is_spectrum else {}
         return Unlabelled(records, request.coordinates(), attrs)
+
+
+def _fitted(
+    fit: Callable[..., Records],
+    request: Request,
+    factors: Sequence[Callable[[Floats, Floats], Floats]],
+    states: Floats,
+    *arrays: Floats,
+) -> Records:
+    records = fit(states, request)
+    for factor, array in zip(factors, arrays, strict=True):
+        widen(columns_of(records), factor(array, records["tau_int"]))
+    return records
+
+
+def doubts_of(chains: Chains, bins: Array | None = None) -> Doubts:
+    """Those of chains that are cut, with the result of their `replica_bins`."""
+    given = {shared_noise.error_factor: bins, _of_the_series: chains.remainder}
+    return {factor: array for factor, array in given.items() if array is not None}
+
+
+def _of_the_series(factors: Floats, tau_int: Floats) -> Floats:
+    return np.asarray(factors.max(1, initial=1.0))
+
+
+def replica_bins(samples: Samples, meta: Meta) -> list[Moments]:
+    """The reduction that shows whether replicas are correlated, if there are any."""
+    if math.prod(meta.sizes[dim] for dim in meta.pooled) < 2:
+        return []
+    n_bins = min(max(samples.length // _SHORTEST_BIN, 1), shared_noise.N_BINS)
+    edges = segments.even_edges(samples.length, n_bins)
+    return [Moments.of(samples, edges, segments.roughly)]
 
 
 SUMMARY = Report(Request(), variables.SUMMARY)

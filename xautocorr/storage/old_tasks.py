@@ -49,5 +49,5 @@ def _cuts(moments: Floats, edges: Integers, n_series: int) -> Any:
     shape = moments.shape[n_series:-2]
     axes = Axes.in_order(n_series, len(shape))
     return map_series(
-        lambda x: search_moments(x, edges), [moments], axes, np.int64, shape
+        lambda x: search_moments(x, edges)["cut"], [moments], axes, np.int64, shape
     )

@@ -28,10 +28,10 @@ def test_silent_misses_and_false_alarms_are_rare(outcomes):
 
     assert len(outcomes) >= 25
     for kind, outcome in outcomes:
-        assert outcome.silent <= at_most(trust.MAX_SILENT), kind.name
+        assert outcome.silent <= at_most(kind.max_silent), kind.name
         assert outcome.flagged <= at_most(trust.MAX_FALSE_ALARMS) or not kind.healthy
     assert np.mean([outcome.silent for _, outcome in outcomes]) < 0.046
-    assert np.mean([o.flagged for kind, o in outcomes if kind.healthy]) < 0.035
+    assert np.mean([o.flagged for kind, o in outcomes if kind.healthy]) < 0.01
 
 
 @pytest.mark.parametrize(

@@ -30,6 +30,11 @@ def mode(timescale, alternating=False):
     return curve
 
 
+def averaged(timescale):
+    loss = (np.sinh(1 / timescale) - 1 / timescale) / (np.cosh(1 / timescale) - 1)
+    return lambda *rows: (mode(timescale)(*rows) - loss) / (1 - loss)
+
+
 def white(size, is_level):
     return np.ones(len(size) + 1)
 
@@ -68,6 +73,7 @@ GAPS = np.linspace(1.4, 6.4, 11)
 FAMILIES = [
     ("alternating", lambda t: [mode(t, True)], -2, 0),
     ("mode", lambda t: [mode(t), white], -2, np.inf),
+    ("averaged", lambda t: [averaged(t), white], -2, 0),
     ("power_law", lambda t: [power_law(t / 4, 1.5), white], 1, 2),
     ("close_pair", lambda t: [mixture([t, t / 3], [0.5, 0.5])], 0, 0),
     ("window", lambda t: [window(2 * t)], 1, 0),

@@ -16,6 +16,10 @@ _VARIANCE_RATIO = 3.0
 _TAKEOVER = 4.0
 # Discrete chains with fewer pairs that differ can have equal sums by chance.
 _RICH = 50.0
+# Even spins agree in the end bins of this many levels with a chance of only 10^−5, and
+# each further level allows for four times the replicas. Bins that equal the one below
+# prove nothing: at most this many may.
+_END_LEVELS, _STILL_LEVELS = 7, 3
 
 
 def excess_scatter(
@@ -33,14 +37,29 @@ def takeover(excess: Floats) -> Floats:
 
 
 def duplicated(states: Floats) -> Booleans:
-    """Whether two replicas are one run, up to an offset or a sign, as from one seed."""
+    """Whether two replicas are one run, up to an offset or a sign, as from one seed.
+
+    A whole copy has the same sums. One that was cut has the same bins at one end.
+    """
     levels = st.by_level(states).sum(2)
     mix = np.sqrt(2.0 + np.arange(levels.shape[-2]))
     mark = levels[..., st.PAIR_2] @ mix + levels[..., st.COUSIN_2] @ np.log(mix)
     rich = levels[..., 0, st.PAIR_2] ** 2 > _RICH * levels[..., 0, st.PAIR_4]
-    order = np.argsort(np.where(rich, mark, np.nan), axis=1)
-    same = np.take_along_axis(rich, order, 1)[:, 1:]
-    for values in (mark, levels[..., 0, st.SQUARES]):
+    found = _any_equal(rich, mark, levels[..., 0, st.SQUARES])
+    depth = _END_LEVELS + states.shape[1].bit_length() // 2
+    for end in (st.HEAD, st.TAIL) if levels.shape[-2] > depth else ():
+        steps = np.abs(np.diff(levels[..., : depth + 1, end]))
+        whole = levels[..., depth, st.BINS] > 0
+        moves = whole & ((steps > 0).sum(-1) >= depth - _STILL_LEVELS)
+        found |= _any_equal(moves, steps @ mix[:depth], steps @ np.log(mix[:depth]))
+    return found
+
+
+def _any_equal(compared: Booleans, *marks: Floats) -> Booleans:
+    """Whether two of the compared replicas of a series agree in all their marks."""
+    order = np.argsort(np.where(compared, marks[0], np.nan), axis=1)
+    same = np.take_along_axis(compared, order, 1)[:, 1:]
+    for values in marks:
         ranked = np.take_along_axis(values, order, 1)
         same = same & np.isclose(ranked[:, 1:], ranked[:, :-1], rtol=1e-11, atol=0)
     return np.asarray(same.any(1))

@@ -1,4 +1,6 @@
-"""Signs of a weak, slow mode that the chain is too short to measure."""
+"""What the longest bins leave open: how far to widen the error bar, or why not to."""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -7,44 +9,68 @@ from xautocorr.core.compiled import Booleans, Floats
 from xautocorr.core.curves.curve import Curve
 
 # The logarithm of tau_int is known to a few times 1/√ess if its modes have like
-# weights. An interval that reaches this many such units up rests on a mode with far
-# fewer repeats.
-_WIDE = 26.0
-# That matters if the true tau_int may be this many times the estimate.
-_HARMFUL = 2.4
+# weights. An interval that reaches further up, in these units, rests on a mode with far
+# fewer repeats. Between these two, the error bar moves to the end of the interval...
+_WIDE = (13.0, 30.0)
+# ...as far as that end is between these multiples of tau_int. Beyond the last, no error
+# bar will do.
+_ROOM, _OPEN = (2.0, 3.0), 8.0
 # The levels whose scatter is asked for: those with more bins pin the fit down.
 _FEWEST_BINS, _MOST_BINS = 3, 128
-# The chance that a healthy chain scatters too much at one of them; and the same for one
-# whose interval already reaches up by this factor.
-_FALSE_SCATTER, _FALSE_IF_OPEN, _OPEN = 5e-4, 5e-3, 1.5
-# A slow mode of negative weight, as in a confined particle's velocity, makes long bins
-# scatter less than tau_int says. That counts below this share, and at this chance.
-_CALM, _FALSE_CALM = 0.6, 3e-4
+# The chance that a healthy chain scatters too much, or too little, at one of them.
+_FALSE_SCATTER = 1e-5
+# Too little is below this share of what the fit says.
+_CALM = 0.5
+# A chain with inertia often has a second, slower oscillation, as from a barostat, which
+# cancels in long bins. So in bins of up to this many of its slowest timescale, if there
+# are this many of them, too little scatter counts from this chance on.
+_NEAR, _ENOUGH_BINS, _FALSE_IF_INERT = 16.0, 8, 0.035
 
 
-def suspected(
-    curve: Curve, tau_int: Floats, upper: Floats, tau_fit: Floats, poor_fit: Booleans
-) -> Booleans:
-    """Whether the fit leaves room for one, or the longest bins contradict tau_int."""
-    room, ess = upper / tau_int, curve.n_samples / tau_int
-    unsettled = (room > _HARMFUL) & (np.log(room) * np.sqrt(ess) > _WIDE)
+class Doubt(NamedTuple):
+    widening: Floats
+    """The factor on the squared error bar."""
+    unresolved: Booleans
+    """There is a slow mode that the chain is too short to measure."""
+    falling: Booleans
+    """The binning curve is still falling at its end."""
+    least: Floats
+    """A lower limit of tau_int from the level that has fallen."""
+
+
+def ramp(x: Floats, ends: tuple[float, float]) -> Floats:
+    """From 0 at the first end to 1 at the second; 0 for NaN."""
+    return np.nan_to_num(np.clip((x - ends[0]) / (ends[1] - ends[0]), 0, 1))
+
+
+def doubt(curve: Curve, fit: dict[str, Floats]) -> Doubt:
+    """From the room in the fit's interval, and the scatter of the longest bins."""
+    tau_int, tau_fit = fit["tau_int"], fit["tau_fit"]
+    room = fit["tau_int_upper"] / tau_int
+    width = np.log(room) * np.sqrt(curve.n_samples / tau_int)
 
     size = 2.0 ** np.arange(curve.n_bins.shape[1])
     naive = size * curve.bin_variance / curve.bin_variance[:, :1]
     high = naive / np.fmax(tau_int[:, None], tau_fit)
     low = naive / np.fmin(tau_int[:, None], tau_fit)
-    limit = np.where(room > _OPEN, _FALSE_IF_OPEN, _FALSE_SCATTER)
-    wild = _least_chance(special.chdtrc, curve.n_bins, high, high > 1) < limit
-    calm = _least_chance(special.chdtr, curve.n_bins, low, low < _CALM) < _FALSE_CALM
-    # Where no model fits an anticorrelation, a longer run would be no cure.
-    return np.asarray(unsettled | wild | calm & ~poor_fit)
+    wild = _chances(special.chdtrc, curve.n_bins, high, high > 1) < _FALSE_SCATTER
+    inert = (fit["weight_oscillating"] > 0)[:, None] & (curve.n_bins >= _ENOUGH_BINS)
+    inert &= size <= _NEAR * fit["tau_slowest"][:, None]
+    limit = np.where(inert, _FALSE_IF_INERT, _FALSE_SCATTER)
+    calm = _chances(special.chdtr, curve.n_bins, low, low < _CALM) < limit
+    # Where all cancels but the ends of a bin, it falls as 1/M up to the whole chain.
+    fallen = np.min(naive * size / curve.length[:, None], 1, where=calm, initial=np.inf)
+    return Doubt(
+        widening=room ** (ramp(width, _WIDE) * ramp(room, _ROOM)),
+        unresolved=wild.any(1) | ((room > _OPEN) & (width > _WIDE[1])),
+        falling=np.asarray(calm.any(1)),
+        least=fallen,
+    )
 
 
-def _least_chance(
-    tail: np.ufunc, n_bins: Floats, ratio: Floats, odd: Booleans
-) -> Floats:
-    """The least, among the top levels that are odd, of such a ratio of variances."""
+def _chances(tail: np.ufunc, n_bins: Floats, ratio: Floats, odd: Booleans) -> Floats:
+    """Of such a ratio of variances at the top levels that are odd, and else 1."""
     asked = odd & (n_bins >= _FEWEST_BINS) & (n_bins <= _MOST_BINS)
     chance, dof = np.ones(ratio.shape), n_bins[asked] - 1
     chance[asked] = tail(dof, dof * ratio[asked])
-    return np.asarray(chance.min(1))
+    return chance

@@ -15,7 +15,9 @@ from xautocorr.core.states import layout as st
 _FALSE_EDGE = 1e-5
 # The chance that a random walk shows a trend at one level. For a chain that is longer
 # than its slowest mode it is below 10^−3 in all levels together.
-_FALSE_TREND = 1e-2
+# Where the longest bins scatter far more than the others imply, something is wrong
+# anyway, and the second chance only decides whether it is called a trend.
+_FALSE_TREND, _FALSE_CAUSE = 1e-2, 0.2
 # Fewer steps of a discrete observable can be exactly equal by chance.
 _MIN_STEPS = 5
 # Bins scatter at least by this share of what neighbouring samples alone would give.
@@ -31,10 +33,12 @@ _PAIRS_IN_RUN = 64
 _MISSED_CHANGES = 12.0
 
 
-def drifts(states: Floats, variance: Floats, tau_int: Floats) -> Booleans:
+def drifts(
+    states: Floats, variance: Floats, tau_int: Floats, unresolved: Booleans
+) -> Booleans:
     """Whether the chains of each series have an odd start or end, or a trend."""
     levels = st.by_level(states)
-    failed = _trends(levels)
+    failed = _trends(levels, np.where(unresolved, _FALSE_CAUSE, _FALSE_TREND))
     for edge in (st.HEAD, st.TAIL):
         failed |= _odd_edge(states, edge, variance, tau_int)
     return failed
@@ -120,20 +124,22 @@ def _excess_kurtosis(states: Floats, edge: int) -> Floats:
     return np.asarray(excess)
 
 
-def _trends(levels: Floats) -> Booleans:
+def _trends(levels: Floats, chance: Floats) -> Booleans:
     """Whether bins move one way more steadily than even a random walk would."""
     steps = levels[..., st.PAIRS] + levels[..., st.COUSINS]
     rise = levels[..., st.TAIL] - levels[..., st.HEAD]
     usable = (steps == levels[..., st.BINS] - 1) & ~np.isnan(rise)
     squares = levels[..., st.PAIR_2] + levels[..., st.COUSIN_2]
     each = [np.where(usable, x, 0.0) for x in (steps, rise, squares)]
-    failed = _steady(*(x.sum(1, keepdims=True) for x in each))
+    failed = _steady(chance, *(x.sum(1, keepdims=True) for x in each))
     if levels.shape[1] > 1:  # Replicas may go each its own way.
-        failed |= _steady(*each)
+        failed |= _steady(_FALSE_TREND, *each)
     return failed
 
 
-def _steady(steps: Floats, rise: Floats, squares: Floats) -> Booleans:
+def _steady(
+    chance: Floats | float, steps: Floats, rise: Floats, squares: Floats
+) -> Booleans:
     """An F-test that the steps of no replica have a mean."""
     enough = steps >= _MIN_STEPS
     explained = np.where(enough, rise**2 / steps, 0.0).sum(1)
@@ -142,7 +148,8 @@ def _steady(steps: Floats, rise: Floats, squares: Floats) -> Booleans:
     ratio = explained / n_means / noise
     failed: Booleans = ratio > 1
     some = failed.copy()
-    failed[some] = special.fdtrc(n_means[some], dof[some], ratio[some]) < _FALSE_TREND
+    limit = np.broadcast_to(np.reshape(chance, (-1, 1, 1)), ratio.shape)[some]
+    failed[some] = special.fdtrc(n_means[some], dof[some], ratio[some]) < limit
     return np.asarray(failed.any((1, 2)))
 
 

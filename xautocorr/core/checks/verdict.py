@@ -7,7 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from xautocorr.core.checks import gaps, replica_tests, slow_modes, stationarity, tails
+from xautocorr.core.checks import (
+    gaps,
+    long_memory,
+    replica_tests,
+    slow_modes,
+    stationarity,
+    tails,
+)
 from xautocorr.core.compiled import Booleans, Floats
 from xautocorr.core.constants import TUNED
 from xautocorr.core.curves.curve import Curve, Fit
@@ -62,9 +69,12 @@ def summarise(
     lengths = states[:, :, 0, st.HEADER + st.BINS]
     hidden = gapped & gaps.hide_levels(lengths, curve, fit["tau_int"])
     _scale_tau(fit, gapped, gaps.thinning(curve, sums.n_replicas, fit["tau_int"]))
-    hidden |= fitted & slow_modes.suspected(
-        curve, fit["tau_int"], fit["tau_int_upper"], fit["tau_fit"], fit["poor_fit"]
-    )
+    doubt = slow_modes.doubt(curve, fit)
+    falling = fitted & doubt.falling & ~doubt.unresolved
+    fit["tau_int_lower"][falling] = np.fmin(fit["tau_int_lower"], doubt.least)[falling]
+    hidden |= (fitted & doubt.unresolved) | falling
+    memory = long_memory.error_factor(curve, fit["tau_int"])
+    widening = np.fmax(doubt.widening, np.where(gapped, 1.0, memory))
     fit["n_required"][hidden] = np.maximum(fit["n_required"], 2 * n_samples)[hidden]
     too_short = fit["too_short"] | hidden | (varies & ~fitted)
 
@@ -78,11 +88,15 @@ def summarise(
         fit["n_required"][disagree] = np.maximum(fit["n_required"], n_samples)[disagree]
 
     tau_int = fit["tau_int"]
-    drift = stops | stationarity.drifts(states, sums.variance, tau_int)
+    drift = stops | stationarity.drifts(
+        states, sums.variance, tau_int, doubt.unresolved
+    )
     heavy = tails.heavy(curve, inside)
     heavy |= tails.heavy_at_any_scale(states, curve, sums.variance)
     constant = (status & Status.CONSTANT) > 0
-    std_error = np.where(constant, 0.0, np.sqrt(sums.variance * tau_int / n_samples))
+    # An error bar from the scatter of replicas, or one that is too wide, stays.
+    ess = n_samples / (tau_int * np.where(falling | disagree, 1.0, widening))
+    std_error = np.where(constant, 0.0, np.sqrt(sums.variance / ess))
     rounded = is_rounding(std_error, sums.average) | (std_error < _SMALLEST_ERROR)
     mean_length = n_samples / sums.n_replicas
     return fit | {
@@ -90,17 +104,23 @@ def summarise(
         "std_error": std_error,
         "variance": sums.variance,
         "n_samples": n_samples,
-        "ess": n_samples / tau_int,
+        "ess": ess,
         "r_hat": np.sqrt(1 + (sums.between / sums.within - 1) / mean_length),
         "n_discarded": states[:, :, 0, st.DISCARDED].sum(1),
         "status": status
         | Status.TOO_SHORT.value * too_short
-        | Status.POOR_FIT.value * (fit["poor_fit"] & ~hidden)
+        | Status.POOR_FIT.value * ((fit["poor_fit"] & ~hidden) | falling)
         | Status.DRIFT.value * (fitted & drift)
         | Status.REPLICAS_DISAGREE.value * disagree
         | Status.HEAVY_TAILS.value * (fitted & heavy)
         | Status.ROUNDING.value * (fitted & rounded),
     }
+
+
+def widen(columns: Columns, factor: Floats) -> None:
+    """Multiply the squared error bars. `tau_int` stays the best estimate."""
+    columns["std_error"] *= np.sqrt(factor)
+    columns["ess"] /= factor
 
 
 def is_rounding(std_error: Any, size: Any) -> Any:

@@ -65,6 +65,8 @@ class Fit(NamedTuple):
     oscillation_quality: Floats
     oscillation_inertia: Floats
     """These three describe the oscillator, and are NaN if it has no weight."""
+    averaged: Booleans
+    """Whether the decays are those of `mode_curves.averaged`."""
     tau_dominant: Floats
     tau_slowest: Floats
     tau_fit: Floats

@@ -70,18 +70,38 @@ def power(size: ArrayLike, timescale: ArrayLike, alternating: bool = False) -> F
     return np.asarray((_sinh_excess(rate) + tail / size) * _edge(rate, False))
 
 
+def averaged(curve: ArrayLike, timescale: ArrayLike) -> Floats:
+    """Any curve of a plain mode, if each sample is its average over the whole step.
+
+    That is what a code writes which bins many sweeps. Only lag 0 differs from a plain
+    mode, as if white noise had been taken away.
+    """
+    loss = _averaging_loss(timescale)
+    return np.asarray((np.asarray(curve) - loss) / (1 - loss))
+
+
+def _averaging_loss(timescale: ArrayLike) -> Floats:
+    """(sinh r − r)/(cosh r − 1) for the rate r."""
+    rate = _rate(timescale)
+    return np.asarray(_sinh_excess(rate) * _edge(rate, False))
+
+
 def autocorrelation(
     timescales: ArrayLike,
     weight: ArrayLike,
     weight_alternating: ArrayLike,
     weight_white: ArrayLike,
+    is_averaged: ArrayLike,
     lags: ArrayLike,
 ) -> Floats:
     """The autocorrelation (..., lag) of spectra with weights (..., timescale)."""
     distance = np.abs(np.asarray(lags, dtype=float))
     decay = np.exp(-np.multiply.outer(_rate(timescales), distance))
+    gain = 1 / (1 - _averaging_loss(timescales)) - 1
+    more = np.asarray(weight) * gain * np.expand_dims(is_averaged, -1)
     return np.asarray(
         np.asarray(weight) @ decay
+        + more @ decay * (distance > 0)
         + np.asarray(weight_alternating) @ decay * np.cos(np.pi * (distance % 2))
         + np.multiply.outer(weight_white, distance == 0)
     )

@@ -39,12 +39,14 @@ _FAMILIES = (
     _Family("plateau", Shape.WHITE, Shape.EDGE, _ANY, None),
     _Family("alternating", Shape.ALTERNATING, Shape.NOTHING, 0, -2),
     _Family("mode", Shape.MODE, Shape.WHITE, _ANY, -2),
+    _Family("averaged", Shape.AVERAGED, Shape.WHITE, 0, -2),
     _Family("power_law", Shape.POWER_LAW, Shape.WHITE, 2, 1),
     _Family("window", Shape.WINDOW, Shape.NOTHING, 0, 1),
     _Family("close_pair", Shape.PAIR, Shape.NOTHING, 0, 0),
     _Family("pair", Shape.MODE, Shape.MODE, 0, -2, _GAPS),
 )
-WHITE, PLATEAU, ALTERNATING, MODE, POWER_LAW, WINDOW, CLOSE_PAIR, PAIR = range(8)
+WHITE, PLATEAU, ALTERNATING, MODE, AVERAGED = range(5)
+POWER_LAW, WINDOW, CLOSE_PAIR, PAIR = range(5, 9)
 # The families of `oscillation` follow: each kind of oscillator with and without white
 # noise, alone and then beside a decay, and all that again with a slow mode.
 OSCILLATING = len(_FAMILIES)

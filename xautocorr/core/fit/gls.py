@@ -68,6 +68,7 @@ def fit(curve: Curve, timescales: Floats, min_bins: int | None = MIN_BINS) -> Fi
         oscillation_frequency=np.full_like(white, np.nan),
         oscillation_quality=np.full_like(white, np.nan),
         oscillation_inertia=np.full_like(white, np.nan),
+        averaged=np.zeros(len(white), bool),
         tau_dominant=dominant,
         tau_slowest=slowest,
         tau_fit=white[:, None] + weight @ mode_curves.naive(size, timescales[:, None]),

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xautocorr.core.compiled import Floats
+from xautocorr.core.compiled import Booleans, Floats
 from xautocorr.core.constants import TUNED, Constants
 from xautocorr.core.curves.curve import MIN_ESS, Curve, Fit
 from xautocorr.core.curves.observations import NOISE, SIZE, Observations, observe
@@ -30,13 +30,17 @@ class Search(NamedTuple):
     deviance: Floats
     oscillator: Floats
     """(series, field) As in `components`; absent where none has weight."""
+    averaged: Booleans
+    """Whether the decays are those of `mode_curves.averaged`."""
 
 
 def fit(curve: Curve, timescales: Floats, constants: Constants = TUNED) -> Fit:
     """Fit each series, with weights on the mesh `mode_curves.timescales`."""
     n_levels = curve.pairs.shape[1]
     seen = observe(curve, constants)
-    _, estimate, x, deviance, oscillator = search(curve, seen, timescales, constants)
+    _, estimate, x, deviance, oscillator, averaged = search(
+        curve, seen, timescales, constants
+    )
     oscillating, white, weight, alternating = x[:, 0], x[:, 1], x[:, 2::2], x[:, 3::2]
     tau_int, slowest = estimate.tau_int, estimate.slowest
     lower = tau_int * np.exp(-2 * estimate.below)
@@ -54,7 +58,11 @@ def fit(curve: Curve, timescales: Floats, constants: Constants = TUNED) -> Fit:
     n_required = np.ceil(np.max(needs, axis=0))
     too_short = curve.n_samples < n_required
 
-    tau_fit = mesh_fit.naive_curve(x, timescales, n_levels)
+    tau_fit = mesh_fit.naive_curve(x, timescales, n_levels, False)
+    if averaged.any():
+        tau_fit[averaged] = mesh_fit.naive_curve(
+            x[averaged], timescales, n_levels, True
+        )
     has = oscillator[:, KIND] > 0
     peak, (frequency, quality, inertia) = None, np.full((3, len(has)), np.nan)
     if has.any():
@@ -82,6 +90,7 @@ def fit(curve: Curve, timescales: Floats, constants: Constants = TUNED) -> Fit:
         oscillation_frequency=frequency,
         oscillation_quality=quality,
         oscillation_inertia=inertia,
+        averaged=averaged,
         tau_dominant=dominant,
         tau_slowest=slowest,
         tau_fit=tau_fit,
@@ -94,7 +103,7 @@ def fit(curve: Curve, timescales: Floats, constants: Constants = TUNED) -> Fit:
 def search(
     curve: Curve, seen: Observations, timescales: Floats, constants: Constants
 ) -> Search:
-    """Try the decays, and then oscillations where no sum of decays fits well."""
+    """Try decays; where no sum of them fits well, averaged ones; then oscillations."""
     tried = trials.run(curve, seen, constants)
     estimate = average(tried, curve.n_samples, constants)
     oscillator = np.zeros((len(seen.rows), KIND + 1))
@@ -106,8 +115,27 @@ def search(
         _misfit(seen, by_row) - constants.oscillation_trigger,
     )
     series = np.flatnonzero((misfit > 0) & (seen.n_rows() > _LEAST_ROWS))
+    averaged = np.zeros(len(misfit), bool)
+    if len(series):
+        own, known = seen.of(series), Estimate(*(field[series] for field in estimate))
+        x, by_row = mesh_fit.fit(
+            own,
+            timescales,
+            curve.length[series],
+            known,
+            oscillator[series],
+            constants,
+            True,
+        )
+        misfit[series] = np.minimum(
+            misfit[series], _misfit(own, by_row) - constants.oscillation_trigger
+        )
+        fits = misfit[series] <= 0
+        averaged[series] = fits
+        weights[averaged], deviance[averaged] = x[fits], by_row[fits].sum(axis=1)
+        series = series[~fits]
     if len(series) == 0:
-        return Search(tried, estimate, weights, deviance, oscillator)
+        return Search(tried, estimate, weights, deviance, oscillator, averaged)
 
     more, best = oscillation.run(curve, seen, series, constants)
     # They fade in, so that the average is continuous in the data.
@@ -129,7 +157,7 @@ def search(
     weights[series] = np.where(needed[:, None], with_it[0], without[0])
     deviance[series] = np.where(needed, after, before)
     oscillator[series] = found * needed[:, None]
-    return Search(tried, estimate, weights, deviance, oscillator)
+    return Search(tried, estimate, weights, deviance, oscillator, averaged)
 
 
 def _misfit(seen: Observations, by_row: Floats) -> Floats:

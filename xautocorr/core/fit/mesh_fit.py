@@ -36,12 +36,14 @@ def fit(
     estimate: Estimate,
     oscillator: Floats,
     constants: Constants,
+    averaged: bool = False,
 ) -> tuple[Floats, Floats]:
     """Weights (series, mode), and what each row adds to their deviance.
 
     The series' own oscillator, which may be absent, is the first mode, and white noise
     the second; a plain and an alternating one follow for each timescale. A series uses
-    the mesh of its own length, whatever else is in the batch.
+    the mesh of its own length, whatever else is in the batch. The plain modes may be
+    those of `mode_curves.averaged`.
     """
     n_levels = seen.pairs.shape[1]
     rows = seen.rows.copy()
@@ -54,7 +56,7 @@ def fit(
     )
     free = np.log(constants.free_range * estimate.reach)
     slack = np.where(oscillator[:, components.KIND] > 0, estimate.below, _SUM_ERROR)
-    basis = _basis(tuple(timescales), n_levels, tuple(seen.lengths))
+    basis = _basis(tuple(timescales), n_levels, tuple(seen.lengths), averaged)
     own = components.unit_curves(oscillator, rows[..., SIZE], n_levels)
 
     # Two more equations hold the sum to tau_int, and charge for slow modes.
@@ -87,17 +89,19 @@ def fit(
     return weights / weights.sum(axis=1, keepdims=True), z**2
 
 
-def naive_curve(weights: Floats, timescales: Floats, n_levels: int) -> Floats:
+def naive_curve(
+    weights: Floats, timescales: Floats, n_levels: int, averaged: bool
+) -> Floats:
     """(series, level) The `tau_naive` that all weights but the oscillator's imply."""
     sizes = tuple(2.0**level for level in range(n_levels))
-    curves = _basis(tuple(timescales), 0, sizes)[:-1, 1:]
+    curves = _basis(tuple(timescales), 0, sizes, averaged)[:-1, 1:]
     # Not a product of matrices, for which BLAS would start threads of its own.
     return np.asarray(np.einsum("sm,lm->sl", weights[:, 1:], curves))
 
 
 @functools.lru_cache(maxsize=16)
 def _basis(
-    mesh: tuple[float, ...], n_levels: int, replicas: tuple[float, ...]
+    mesh: tuple[float, ...], n_levels: int, replicas: tuple[float, ...], averaged: bool
 ) -> Floats:
     """(column, mode), with columns as in `shapes.table`."""
     timescales, lengths = np.array(mesh), np.array(replicas)
@@ -111,6 +115,8 @@ def _basis(
                 mode_curves.tau_int(timescales, alternating),
             ]
         )
+    if averaged:
+        columns[:, 2::2] = mode_curves.averaged(columns[:, 2::2], timescales)
     return columns
 
 

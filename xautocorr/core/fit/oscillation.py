@@ -54,7 +54,9 @@ def run(
     slow, aim = np.zeros((len(each), 1, KIND + 1)), target.of(each)
     slow[:, 0, RATE], slow[:, 0, KIND] = -octave * np.log(2), PINNED
     # It starts with a weight that adds a third to the level of its timescale.
-    slow[:, 0, WEIGHT] = np.log(target.value[each, octave] / 2**octave)
+    # Another code's table may end before that level.
+    level = np.minimum(octave, target.n_levels - 1)
+    slow[:, 0, WEIGHT] = np.log(target.value[each, level] / 2**octave)
     fit, family = (
         refine(np.hstack([best.models[each], slow]), aim),
         family[winner[each]],

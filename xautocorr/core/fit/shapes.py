@@ -34,6 +34,8 @@ class Shape(enum.IntEnum):
     make half of its tau_int."""
     WINDOW = 7
     """A moving average over twice the timescale."""
+    AVERAGED = 8
+    """A mode, of which each sample is the average over a step."""
 
 
 # The weights of the modes in `_POWER_OCTAVES`. A power law's rates have a gamma
@@ -95,6 +97,7 @@ def _tabulate(
     values[Shape.WHITE] = 1.0
     values[Shape.EDGE] = edge
     values[Shape.MODE] = curve(size, timescale, False)
+    values[Shape.AVERAGED] = mode_curves.averaged(values[Shape.MODE], timescale)
     values[Shape.ALTERNATING] = curve(size, timescale, True)
     values[Shape.PAIR] = (values[Shape.MODE] + curve(size, timescale / 3, False)) / 2
     values[Shape.WINDOW] = window(size, 2 * timescale)

@@ -87,6 +87,12 @@ def _total(fitted: Records) -> Floats:
     return np.asarray(np.nan_to_num(fitted["variance"] * fitted["tau_int"]))
 
 
+def _widening(fitted: Records) -> Floats:
+    return np.asarray(
+        np.fmax(fitted["n_samples"] / fitted["ess"] / fitted["tau_int"], 1)
+    )
+
+
 def _cut(
     observables: Observables, directions: Directions, whole: Floats, plain: Records
 ) -> tuple[Piece, Floats, Records]:
@@ -176,11 +182,13 @@ def _added(plain: Records, pieces: list[Piece], trust: Floats) -> Records:
         )
 
     result = with_interval(plain, tau_int, np.linalg.norm(spreads, axis=0))
-    result["std_error"] *= np.sqrt(tau_int / plain["tau_int"])
-    result["ess"], result["n_required"] = n_samples / tau_int, n_required
-    result["status"] = status & ~(
-        Status.POOR_FIT.value * (status & Status.TOO_SHORT > 0)
-    )
+    # Each part keeps the factor by which doubt has widened its own error bar.
+    widened = (1 - trust) * n_samples / plain["ess"]
+    widened += sum(p.trust * p.total * _widening(p.fitted) for p in pieces)
+    result["std_error"] *= np.sqrt(widened * plain["ess"] / n_samples)
+    result["ess"], result["n_required"] = n_samples / widened, n_required
+    # Beside TOO_SHORT, POOR_FIT says why; it goes with the plain fit's flag.
+    result["status"] = status & ~(Status.POOR_FIT.value * settled)
     return result
 
 

@@ -33,11 +33,16 @@ def states_of_table(variance: Floats, bins: Floats, average: Floats) -> Floats:
             "n_bins must halve from each level to the next: the table is for bins of "
             "1, 2, 4, … samples, in that order"
         )
-    if np.any(loss < -_ROUNDING * squares[..., :-1]):
+    impossible = loss < -_ROUNDING * squares[..., :-1]
+    if np.any((impossible | (pairs < 2)).all(-1) & (impossible.sum(-1) > 2)):
         raise ValueError(
             "bin_variance grows with the bin size; it must be the variance of the "
             "bins' averages, not that of their sums"
         )
+    if impossible.any():
+        # No samples give such a level, as where tables were averaged; it ends there.
+        ended = np.insert(np.logical_or.accumulate(impossible, -1), 0, False, -1)
+        return states_of_table(variance, np.where(ended, 0.0, bins), average)
 
     states = np.zeros((*average.shape, st.HEADER + st.FIELDS * bins.shape[-1]))
     states[..., [st.STOP, st.END, st.STEADY]] = bins[..., None, :1]

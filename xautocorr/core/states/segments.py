@@ -107,6 +107,15 @@ def without_squares(samples: Floats, cuts: Integers, index: int) -> Floats:
     return _means(count, reference + total / np.maximum(count, 1))
 
 
+def roughly(samples: Floats, cuts: Integers, index: int) -> Floats:
+    """As `without_squares`, in one pass. A large offset costs digits."""
+    total = np.add.reduceat(samples, cuts, axis=-1)
+    if not np.isfinite(total).all():
+        return without_squares(samples, cuts, index)
+    count = np.diff(cuts, append=samples.shape[-1])
+    return _means(count, total / np.maximum(count, 1))
+
+
 def of_a_half(samples: Floats, cuts: Integers, index: int) -> Floats:
     """As `without_squares`, of the steps that are `chosen`.
 
