@@ -24,10 +24,11 @@ lint: $(VENV)/has-test $(VENV)/has-lint
 docs: $(VENV)/has-docs
 	$(BIN)/sphinx-build -W --keep-going -q docs docs/_build
 
-benchmark: $(VENV)/has-benchmark
+benchmark: $(VENV)/has-engines
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.modes
 	$(BIN)/python -m benchmarks.trust
+	$(BIN)/python -m benchmarks.engines
 	$(BIN)/python -m benchmarks.joint
 	$(BIN)/python -m benchmarks.burn_in
 	$(BIN)/python -m benchmarks.ranks

@@ -163,7 +163,7 @@ def test_a_long_transient_that_settles_sets_the_cut(through):
 
 def test_a_doubtful_cut_clears_nobody_of_being_too_short():
     steps = np.arange(20_000)
-    x = ar(0.5, 20_000) + np.sin(steps / 250) * (abs(steps - 2356) < 785)
+    x = ar(0.5, 20_000) + 0.5 * (abs(steps - 2356) < 785)
     start = 1e6 * np.exp(-steps / 500)
     assert Status.TOO_SHORT in flags(x.autocorr.summary(discard="auto"))
     for alpha, expected in {0.0: 0, 0.998: Status.TOO_SHORT}.items():

@@ -303,10 +303,9 @@ def test_the_ess_are_those_of_the_scores_and_of_the_tails(length):
     x = with_margin(ar(0.7, length), stats.cauchy)
     result = x.autocorr.rank_diagnostics()
     scores = stats.norm.ppf((stats.rankdata(x) - 3 / 8) / (length + 1 / 4))
-    tails = [(x <= t).autocorr.summary().ess for t in np.quantile(x, [0.05, 0.95])]
-    assert result.ess_bulk == approx(
-        x.copy(data=scores).autocorr.summary().ess, rel=0.01
-    )
+    tails = [length / (x <= t).autocorr.tau_int() for t in np.quantile(x, [0.05, 0.95])]
+    bulk = length / x.copy(data=scores).autocorr.tau_int()
+    assert result.ess_bulk == approx(bulk, rel=0.01)
     assert result.ess_tail == approx(min(tails), rel=0.02)
 
 
@@ -317,13 +316,18 @@ def test_stan_blocker(data):
     ranks = x.autocorr.rank_diagnostics("step", **options)
     np.testing.assert_allclose(ranks.r_hat_rank, table.rhat_rank, atol=1e-4)
     pairs = [(ranks.ess_bulk, table.ess_bulk), (ranks.ess_tail, table.ess_tail)]
-    for level, name in {0.1: "quantile10", 0.3: "quantile30", 0.5: "median"}.items():
-        result = x.autocorr.quantile(level, "step", **options)
-        pairs += [(result.ess, table[f"ess_{name}"])]
-        pairs += [(result.std_error, table[f"mcse_{name}"])]
     # At 2000 draws, each estimate of an ESS is uncertain by a fifth.
     for ours, theirs in pairs:
         assert np.median(abs(np.log(ours.values / theirs.values))) < 0.2
+    for level, name in {0.1: "quantile10", 0.3: "quantile30", 0.5: "median"}.items():
+        result = x.autocorr.quantile(level, "step", **options)
+        # This model mixes slowly, so doubt widens many error bars beyond Stan's.
+        for wider in (
+            table[f"ess_{name}"].values / result.ess.values,
+            result.std_error.values / table[f"mcse_{name}"].values,
+        ):
+            assert abs(np.log(np.quantile(wider, 0.25))) < 0.2
+            assert np.median(wider) < 1.5
 
 
 def test_the_error_covers_beside_a_point_mass():

@@ -1,3 +1,5 @@
+import h5py
+import numpy as np
 import pyblock
 import pytest
 import xarray as xr
@@ -63,3 +65,23 @@ def test_a_table_that_stops_early():
 def test_a_wrong_table_is_refused(variance, n_bins, message):
     with pytest.raises(ValueError, match=message):
         from_binning(variance, n_bins)
+
+
+def test_the_tables_of_w2dynamics_give_results(data):
+    with h5py.File(data / "w2dynamics-bethe/bethe-4ranks.hdf5") as file:
+        variance = file["dmft-001/ineq-001/gtau-blocks/value"][0, 1]
+    n_bins = 4 * (300_000 >> np.arange(variance.shape[-1]))
+    result = from_binning(variance, n_bins).summary()
+    # Bins of 8192 measurements are on the plateau, and 144 of them fix it to 12%.
+    naive = 8192 * variance[:, 13] / variance[:, 0]
+    np.testing.assert_allclose(result.tau_int[[10, 13]], naive[[10, 13]], rtol=0.25)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_any_table_of_variances_gives_a_result(seed):
+    rng = np.random.default_rng(seed)
+    n_levels = rng.integers(1, 14)
+    n_bins = rng.integers(1, 9) * (3 * 2**n_levels >> np.arange(n_levels))
+    steps = rng.uniform(0, 1.1, (20, n_levels)) * (rng.random((20, n_levels)) > 0.05)
+    result = from_binning(np.cumprod(steps, 1), n_bins).spectrum()
+    assert ((result.status != 0) | (result.std_error > 0)).all()

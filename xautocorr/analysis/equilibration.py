@@ -23,7 +23,8 @@ def burn_in(
     The data is read once. Each replica keeps its own entry, which includes a transient
     that only shows in all of them together. The search starts after `discard` samples,
     which are counted in. It passes over NaN whatever `skipna` is, and never cuts more
-    than half of a chain. Of `weights` it only matters which are zero.
+    than half of a chain, nor anything of one that has a trend throughout.
+    Of `weights` it only matters which are zero.
 
     Examples
     --------

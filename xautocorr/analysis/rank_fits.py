@@ -100,31 +100,33 @@ def _quantiles(
         record["value"] = values = known.quantiles(levels)
         record["std_error"] = known.errors(levels, values, own["std_error"], own["ess"])
     records["ess"] = fitted["ess"]
-    records["status"] = _status(
-        fitted["status"], fitted["ess"], levels, fit.is_weighted
-    )
+    records["status"] = _status(fitted, levels, fit.is_weighted)
     blank_non_finite(columns_of(records), records["status"])
     return records
 
 
 def _diagnostics(fit: _Fit, sums: Floats, states: Floats) -> Records:
     fitted, records = fit(states), np.zeros(len(states), _RANKS)
-    each = _status(fitted["status"], fitted["ess"], np.array([0.5, *_TAILS]), False)
+    each = _status(fitted, np.array([0.5, *_TAILS]), False)
     records["status"] = status = np.bitwise_or.reduce(each, axis=1)
-    records["ess_bulk"] = fitted["ess"][:, 0]
-    records["ess_tail"] = fitted["ess"][:, 1:].min(axis=1)
+    records["ess_bulk"] = _best_ess(fitted)[:, 0]
+    records["ess_tail"] = _best_ess(fitted)[:, 1:].min(axis=1)
     r_hat = rank_passes.r_hat(sums)
     records["r_hat_rank"] = np.where(status & _NO_R_HAT.value, np.nan, r_hat)
     return records
 
 
-def _status(
-    flags: Integers, ess: Floats, levels: Floats, is_weighted: bool
-) -> Integers:
+def _best_ess(fitted: Records) -> Floats:
+    """As Stan reports it: the best estimate, which no doubt has lowered."""
+    return np.asarray(fitted["n_samples"] / fitted["tau_int"])
+
+
+def _status(fitted: Records, levels: Floats, is_weighted: bool) -> Integers:
     """No spectrum is reported, and only weights can give an indicator a heavy tail.
 
     Otherwise `HEAVY_TAILS` means that its events are few, which a longer run cures.
     """
+    flags, ess = fitted["status"], _best_ess(fitted)
     heavy = 0 if is_weighted else Status.HEAVY_TAILS.value
     few = (ess * np.minimum(levels, 1 - levels) < _MIN_BEYOND) | (flags & heavy > 0)
     status = flags & ~(heavy | Status.POOR_FIT.value) | Status.TOO_SHORT.value * few

@@ -83,7 +83,7 @@ class Constants(NamedTuple):
     """White noise, which fits any curve somehow, so that there is always an answer."""
     alternating: float = 23.0
     """One alternating mode."""
-    averaged: float = 38.0
+    averaged: float = 39.0
     """One mode that is averaged over each step, and white noise."""
     window: float = 31.0
     """A moving average."""

@@ -91,12 +91,14 @@ def analyse(states: Floats, request: Request) -> Records:
         if request.binning:
             columns |= estimators.estimators(sums.curve)
         if request.summary:
-            columns |= summarise(states, sums, status, request.fit)
+            columns |= summarise(
+                states,
+                sums,
+                status,
+                request.fit,
+                request.binning or request.modes,
+            )
             columns["n_discarded"] += n_replicas * request.skipped
-        if request.summary and not (request.binning or request.modes):
-            # Alone it concerns the spectrum, which is not among these results.
-            alone = columns["status"] & Status.TOO_SHORT.value == 0
-            columns["status"] &= ~(Status.POOR_FIT.value * alone)
         if request.modes:
             columns |= _modes(sums, columns, judge=not request.binning)
     for name, field in columns_of(records).items():

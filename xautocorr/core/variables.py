@@ -97,13 +97,14 @@ _STD_ERROR = Variable(
     "std_error",
     "standard error",
     "{}",
-    "The error of the average, √(`variance` × `tau_int` / `n_samples`)",
+    "The error of the average, √(`variance` / `ess`)",
 )
 _ESS = Variable(
     "ess",
     "effective sample size",
     "samples",
-    "The effective sample size, `n_samples` / `tau_int`",
+    "The effective sample size: `n_samples` / `tau_int`, or less where "
+    "[doubt](status.md#doubt-widens-the-error-bar) widens the error bar",
 )
 _LEFT_OUT = Variable(
     "left_out",

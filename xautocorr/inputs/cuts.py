@@ -65,10 +65,13 @@ def search_moments(moments: Floats, edges: Integers) -> NDArray[np.void]:
     found = np.zeros(moments.shape[:2], _SEARCH)
     if moments.size:
         moments = moments.reshape(*moments.shape[:3], -1, 3)
-        found["cut"] = cuts = transient.cuts(moments, edges)
+        cuts = transient.cuts(moments, edges)
         with np.errstate(all="ignore"):
+            # Half of a trend is a trend still, but one that may pass unnoticed.
+            some = np.flatnonzero(cuts.any(1))
+            cuts[some[slow_relaxation.is_trend(moments[some], edges)]] = 0
             factor = slow_relaxation.error_factor(moments, edges, cuts)
-        found["remainder"] = factor[:, None]
+        found["cut"], found["remainder"] = cuts, factor[:, None]
     return found
 
 

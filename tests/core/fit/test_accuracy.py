@@ -81,8 +81,10 @@ def test_an_oscillation_is_part_of_the_spectrum(process):
 
 def test_what_no_model_follows_is_a_poor_fit_with_a_sound_tau_int():
     comb = processes.filtered("", np.tile([1.0, 0, 0, 0], 6))
-    result = simulation.draw(comb, 10**6, 3, 0).autocorr.summary("step")
-    assert (result.status == Status.POOR_FIT).all()
+    chains = simulation.draw(comb, 10**6, 3, 0)
+    assert (chains.autocorr.spectrum("step").status == Status.POOR_FIT).all()
+    result = chains.autocorr.summary("step")
+    assert not result.status.any()
     assert_tau(result, comb.tau_int)
 
 

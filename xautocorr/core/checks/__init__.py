@@ -1,4 +1,4 @@
-"""The tests behind each status, and behind the burn-in.
+"""The tests behind each status, the doubts that widen error bars, and the burn-in.
 
 It may import `core.states` and `core.curves`.
 """

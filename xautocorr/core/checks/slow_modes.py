@@ -1,5 +1,6 @@
 """What the longest bins leave open: how far to widen the error bar, or why not to."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,16 +12,18 @@ from xautocorr.core.curves.curve import Curve
 # The logarithm of tau_int is known to a few times 1/√ess if its modes have like
 # weights. An interval that reaches further up, in these units, rests on a mode with far
 # fewer repeats. Between these two, the error bar moves to the end of the interval...
-_WIDE = (13.0, 30.0)
+_WIDE = (15.0, 30.0)
 # ...as far as that end is between these multiples of tau_int. Beyond the last, no error
 # bar will do.
 _ROOM, _OPEN = (2.0, 3.0), 8.0
 # The levels whose scatter is asked for: those with more bins pin the fit down.
 _FEWEST_BINS, _MOST_BINS = 3, 128
-# The chance that a healthy chain scatters too much, or too little, at one of them.
-_FALSE_SCATTER = 1e-5
-# Too little is below this share of what the fit says.
-_CALM = 0.5
+# Between these chances that a healthy chain scatters so much at one of them, the error
+# bar moves to what that level says. Beyond the second, it is flagged.
+_FALSE_SCATTER = (3e-3, 1e-5)
+# A slow mode of negative weight, as in a confined particle's velocity, makes long bins
+# scatter less than tau_int says. That counts below this share, and at this chance.
+_CALM, _FALSE_CALM = 0.5, 3e-4
 # A chain with inertia often has a second, slower oscillation, as from a barostat, which
 # cancels in long bins. So in bins of up to this many of its slowest timescale, if there
 # are this many of them, too little scatter counts from this chance on.
@@ -30,6 +33,8 @@ _NEAR, _ENOUGH_BINS, _FALSE_IF_INERT = 16.0, 8, 0.035
 class Doubt(NamedTuple):
     widening: Floats
     """The factor on the squared error bar."""
+    restless: Booleans
+    """The longest bins scatter more than the fit says."""
     unresolved: Booleans
     """There is a slow mode that the chain is too short to measure."""
     falling: Booleans
@@ -38,7 +43,7 @@ class Doubt(NamedTuple):
     """A lower limit of tau_int from the level that has fallen."""
 
 
-def ramp(x: Floats, ends: tuple[float, float]) -> Floats:
+def ramp(x: Floats, ends: Sequence[float] | Floats) -> Floats:
     """From 0 at the first end to 1 at the second; 0 for NaN."""
     return np.nan_to_num(np.clip((x - ends[0]) / (ends[1] - ends[0]), 0, 1))
 
@@ -53,18 +58,23 @@ def doubt(curve: Curve, fit: dict[str, Floats]) -> Doubt:
     naive = size * curve.bin_variance / curve.bin_variance[:, :1]
     high = naive / np.fmax(tau_int[:, None], tau_fit)
     low = naive / np.fmin(tau_int[:, None], tau_fit)
-    wild = _chances(special.chdtrc, curve.n_bins, high, high > 1) < _FALSE_SCATTER
+    chance = _chances(special.chdtrc, curve.n_bins, high, high > 1)
+    wild = ramp(np.log(chance), np.log(_FALSE_SCATTER))
     inert = (fit["weight_oscillating"] > 0)[:, None] & (curve.n_bins >= _ENOUGH_BINS)
     inert &= size <= _NEAR * fit["tau_slowest"][:, None]
-    limit = np.where(inert, _FALSE_IF_INERT, _FALSE_SCATTER)
+    limit = np.where(inert, _FALSE_IF_INERT, _FALSE_CALM)
     calm = _chances(special.chdtr, curve.n_bins, low, low < _CALM) < limit
     # Where all cancels but the ends of a bin, it falls as 1/M up to the whole chain.
-    fallen = np.min(naive * size / curve.length[:, None], 1, where=calm, initial=np.inf)
+    at_the_end = naive * size / curve.length[:, None]
+    shown = calm & (curve.n_bins >= _ENOUGH_BINS)
     return Doubt(
-        widening=room ** (ramp(width, _WIDE) * ramp(room, _ROOM)),
-        unresolved=wild.any(1) | ((room > _OPEN) & (width > _WIDE[1])),
+        widening=np.fmax(
+            room ** (ramp(width, _WIDE) * ramp(room, _ROOM)), (high**wild).max(1)
+        ),
+        restless=np.asarray((wild > 0).any(1)),
+        unresolved=(wild == 1).any(1) | ((room > _OPEN) & (width > _WIDE[1])),
         falling=np.asarray(calm.any(1)),
-        least=fallen,
+        least=np.min(at_the_end, 1, where=shown, initial=np.inf),
     )
 
 

@@ -1,50 +1,51 @@
-"""The error that a transient leaves behind if it decays as a power of the time.
+"""Relaxation that no cut removes: a trend, or a transient that is a power of the time.
 
-No cut removes such a tail. It is too weak to see after the cut, but follows from the
-start of the chain, if a power law fits that better than any exponential does.
+The tail of the latter is too weak to see after the cut, but follows from the start of
+the chain, if a power law fits that better than any exponential does.
 """
 
 import numpy as np
 from scipy import special
 
 from xautocorr.core.checks.slow_modes import ramp
-from xautocorr.core.compiled import Floats, Integers
+from xautocorr.core.compiled import Booleans, Floats, Integers
 
 # Those of diffusion and of coarsening, and the fastest whose sum does not converge.
 _EXPONENTS = np.array([0.5, 1.0])
 # In a chain that has a transient, a power law comes to count as its χ² gains between
 # these amounts on that of the best exponential.
-_BETTER = (-1.5, 0.5)
+_BETTER = (-2.0, 0.0)
 # And as that χ² itself grows between these, beyond what starts a false cut.
-_DETECTED = (3.0, 9.0)
+_DETECTED = (2.0, 6.0)
 # A strong start decides that fit, whatever follows. So the law is fitted again from
 # where the rest stands out by this many deviations. There it may be a little worse.
 _MODERATE, _NO_WORSE = 7.0, (-6.0, -2.0)
 # A law must have fallen for this many octaves by a quarter of the chain. One that sets
 # in later cannot be told from a slow exponential.
-_OCTAVES = 5
+_OCTAVES = 4
 # The noise is measured after this share of the chain.
 _NOISY_FROM = 1 / 8
 
 
+def is_trend(moments: Floats, edges: Integers) -> Booleans:
+    """Whether a straight line fits each series better than any decay that could end."""
+    excess, total, time = _summed(moments, edges)
+    decay = _fitted(excess, total, _decays(time, _timescales(edges)))[0].max(1)
+    return np.asarray(_fitted(excess, total, time[None] / edges[-1])[0][:, 0] > decay)
+
+
 def error_factor(moments: Floats, edges: Integers, cuts: Integers) -> Floats:
     """The factor on each series' squared error. Arguments are as in `transient`."""
-    count = moments[:, :, :1, :, 0]
-    mean = np.where(count > 0, moments[..., 1], 0.0)
-    own = (count * mean).sum(-1, keepdims=True) / count.sum(-1, keepdims=True)
-    excess, total = np.nan_to_num(count * (mean - own)).sum(1), count[:, :, 0].sum(1)
-    time = (edges[:-1] + edges[1:] - 1) / 2
-    excess /= np.sqrt(_noise(excess, total * (time > _NOISY_FROM * edges[-1])))
-
-    scales = np.exp2(np.arange(int(edges[-1] // 4).bit_length() + 1))[:, None]
+    count, (excess, total, time) = moments[:, :, 0, :, 0], _summed(moments, edges)
+    scales = _timescales(edges)
     laws = np.concatenate(
         [
             (1 + time / scales[: max(len(scales) - _OCTAVES, 1)]) ** -p
             for p in _EXPONENTS
         ]
     )
-    decays = np.exp(-time / np.concatenate([scales, scales * np.sqrt(2)]))
-    kept = (count[:, :, 0] * (edges[:-1] >= cuts[..., None])).sum(1)
+    decays = _decays(time, scales)
+    kept = (count * (edges[:-1] >= cuts[..., None])).sum(1)
     height = np.einsum("sk,tk->st", kept, laws) / kept.sum(1, keepdims=True)
 
     # From each octave on, the laws in proportion to their likelihood.
@@ -65,6 +66,26 @@ def error_factor(moments: Floats, edges: Integers, cuts: Integers) -> Floats:
         factor[some] = 1 + np.nan_to_num(weight * bias)
         searching[some] = np.maximum(best, rival) > _MODERATE**2
     return factor
+
+
+def _summed(moments: Floats, edges: Integers) -> tuple[Floats, Floats, Floats]:
+    """Each segment's excess over the mean in units of the noise, count, and time."""
+    count = moments[:, :, :1, :, 0]
+    mean = np.where(count > 0, moments[..., 1], 0.0)
+    own = (count * mean).sum(-1, keepdims=True) / count.sum(-1, keepdims=True)
+    excess, total = np.nan_to_num(count * (mean - own)).sum(1), count[:, :, 0].sum(1)
+    time = (edges[:-1] + edges[1:] - 1) / 2
+    excess /= np.sqrt(_noise(excess, total * (time > _NOISY_FROM * edges[-1])))
+    return excess, total, time
+
+
+def _timescales(edges: Integers) -> Floats:
+    """A column of powers of two, up to about a quarter of the chain."""
+    return np.exp2(np.arange(max(int(edges[-1] // 4).bit_length(), 1)))[:, None]
+
+
+def _decays(time: Floats, scales: Floats) -> Floats:
+    return np.asarray(np.exp(-time / np.concatenate([scales, scales * np.sqrt(2)])))
 
 
 def _noise(excess: Floats, count: Floats) -> Floats:

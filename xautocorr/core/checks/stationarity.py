@@ -15,8 +15,8 @@ from xautocorr.core.states import layout as st
 _FALSE_EDGE = 1e-5
 # The chance that a random walk shows a trend at one level. For a chain that is longer
 # than its slowest mode it is below 10^−3 in all levels together.
-# Where the longest bins scatter far more than the others imply, something is wrong
-# anyway, and the second chance only decides whether it is called a trend.
+# Where the longest bins scatter more than the others imply, there is a slow mode or a
+# trend, and the second chance decides which.
 _FALSE_TREND, _FALSE_CAUSE = 1e-2, 0.2
 # Fewer steps of a discrete observable can be exactly equal by chance.
 _MIN_STEPS = 5
@@ -34,11 +34,11 @@ _MISSED_CHANGES = 12.0
 
 
 def drifts(
-    states: Floats, variance: Floats, tau_int: Floats, unresolved: Booleans
+    states: Floats, variance: Floats, tau_int: Floats, restless: Booleans
 ) -> Booleans:
     """Whether the chains of each series have an odd start or end, or a trend."""
     levels = st.by_level(states)
-    failed = _trends(levels, np.where(unresolved, _FALSE_CAUSE, _FALSE_TREND))
+    failed = _trends(levels, np.where(restless, _FALSE_CAUSE, _FALSE_TREND))
     for edge in (st.HEAD, st.TAIL):
         failed |= _odd_edge(states, edge, variance, tau_int)
     return failed

@@ -56,9 +56,17 @@ def data_status(states: Floats, sums: Tally, skipna: bool) -> NDArray[np.int64]:
 
 
 def summarise(
-    states: Floats, sums: Tally, status: NDArray[np.int64], fitter: Fitter
+    states: Floats,
+    sums: Tally,
+    status: NDArray[np.int64],
+    fitter: Fitter,
+    shows_fit: bool,
 ) -> Columns:
-    """The fit's results with the error bar and the status, by name."""
+    """The fit's results with the error bar and the status, by name.
+
+    A spectrum that fits poorly leaves the error bar sound, so that is only flagged if
+    the spectrum is shown.
+    """
     curve, n_samples = sums.curve, sums.curve.n_samples
     varies = (status & ~Status.GAPS.value) == 0
     fitted = varies & (curve.pairs[:, 0] > 0)
@@ -72,7 +80,9 @@ def summarise(
     doubt = slow_modes.doubt(curve, fit)
     falling = fitted & doubt.falling & ~doubt.unresolved
     fit["tau_int_lower"][falling] = np.fmin(fit["tau_int_lower"], doubt.least)[falling]
-    hidden |= (fitted & doubt.unresolved) | falling
+    # Where no model fits an anticorrelation, a longer run would be no cure.
+    misfit = fit["poor_fit"] & (fit["weight_oscillating"] == 0)
+    hidden |= (fitted & doubt.unresolved) | (falling & ~misfit)
     memory = long_memory.error_factor(curve, fit["tau_int"])
     widening = np.fmax(doubt.widening, np.where(gapped, 1.0, memory))
     fit["n_required"][hidden] = np.maximum(fit["n_required"], 2 * n_samples)[hidden]
@@ -88,9 +98,7 @@ def summarise(
         fit["n_required"][disagree] = np.maximum(fit["n_required"], n_samples)[disagree]
 
     tau_int = fit["tau_int"]
-    drift = stops | stationarity.drifts(
-        states, sums.variance, tau_int, doubt.unresolved
-    )
+    drift = stops | stationarity.drifts(states, sums.variance, tau_int, doubt.restless)
     heavy = tails.heavy(curve, inside)
     heavy |= tails.heavy_at_any_scale(states, curve, sums.variance)
     constant = (status & Status.CONSTANT) > 0
@@ -109,7 +117,7 @@ def summarise(
         "n_discarded": states[:, :, 0, st.DISCARDED].sum(1),
         "status": status
         | Status.TOO_SHORT.value * too_short
-        | Status.POOR_FIT.value * ((fit["poor_fit"] & ~hidden) | falling)
+        | Status.POOR_FIT.value * ((fit["poor_fit"] & ~hidden & shows_fit) | falling)
         | Status.DRIFT.value * (fitted & drift)
         | Status.REPLICAS_DISAGREE.value * disagree
         | Status.HEAVY_TAILS.value * (fitted & heavy)

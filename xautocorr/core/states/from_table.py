@@ -34,7 +34,7 @@ def states_of_table(variance: Floats, bins: Floats, average: Floats) -> Floats:
             "1, 2, 4, … samples, in that order"
         )
     impossible = loss < -_ROUNDING * squares[..., :-1]
-    if np.any((impossible | (pairs < 2)).all(-1) & (impossible.sum(-1) > 2)):
+    if np.any((impossible | (pairs < 2)).all(-1) & impossible.any(-1)):
         raise ValueError(
             "bin_variance grows with the bin size; it must be the variance of the "
             "bins' averages, not that of their sums"

@@ -142,15 +142,8 @@ def fit(problem: Problem) -> Scored:
     kept: Kept[Any] = Kept((_Vector(), _Factors(), _Vector(), 0.0))
     for step in each(STEPS):
         at, _, _, least = kept.value
-        sums = _linearise(problem, at, step == 0)
-        factors = _factorise(sums, problem)
-        new, explained = _solve(factors, sums.pull, problem.companion == Shape.EDGE)
-        moved = (new.shift - at.shift) * (new.shift - at.shift)
-        slack = where(step == 0, FIRST_SLACK, CURVATURE * moved * moved)
-        residual = sums.squares - explained - slack * sums.squares
-        least = np.maximum(residual / MARGIN - problem.rows.shape[0], least)
-        least = where(new.main - new.main == 0, least, np.inf)
-        kept.value = new, factors, sums.with_variance, least
+        new, factors, with_variance, bound = _step(problem, at, step == 0)
+        kept.value = new, factors, with_variance, np.maximum(bound, least)
     at, factors, with_variance, least = kept.value
     curve, prior = _Curve(problem, at), problem.octave_prior * problem.octave_prior
     deviance = _deviance(problem, curve) + at.shift * at.shift / prior
@@ -173,6 +166,27 @@ def fit(problem: Problem) -> Scored:
         variance=np.maximum(variance, 0.0),
         octave=problem.octave + at.shift,
     )
+
+
+def first_bound(problem: Problem) -> Any:
+    """`Scored.least` after the first step alone. To be traced."""
+    zero = problem.first - problem.first
+    return _step(problem, _Vector(zero, zero, zero), zero == 0)[-1]
+
+
+def _step(
+    problem: Problem, at: _Vector, is_first: Any
+) -> tuple[_Vector, _Factors, _Vector, Any]:
+    """The next parameters, and last the least deviance that they could promise."""
+    sums = _linearise(problem, at, is_first)
+    factors = _factorise(sums, problem)
+    new, explained = _solve(factors, sums.pull, problem.companion == Shape.EDGE)
+    moved = (new.shift - at.shift) * (new.shift - at.shift)
+    slack = where(is_first, FIRST_SLACK, CURVATURE * moved * moved)
+    residual = sums.squares - explained - slack * sums.squares
+    least = np.maximum(residual / MARGIN - problem.rows.shape[0], 0.0)
+    least = where(new.main - new.main == 0, least, np.inf)
+    return new, factors, sums.with_variance, least
 
 
 class _Curve:

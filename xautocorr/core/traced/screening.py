@@ -28,9 +28,10 @@ N_ROWS, N_FIRST, LAST, RARE, RISES = range(5)
 
 # The fields of `trials.Trials`.
 _N_FIELDS = 11
-# The work space has a lane for each candidate. Below its own fields come its score, the
-# least allowance at which it counts, its trial, and its model of each row.
-_SCORE, _NEEDED, _TRIAL = range(PENALTY + 1, PENALTY + 4)
+# The work space has a lane for each candidate. Below its own fields come the bounds
+# from screening, its score, the least allowance at which it counts, its trial, and its
+# model of each row.
+_LEAST, _SCORE, _NEEDED, _TRIAL = range(PENALTY + 1, PENALTY + 5)
 MODELS = _TRIAL + _N_FIELDS
 
 
@@ -54,13 +55,17 @@ def run_each(
     rows: Floats,
     table: Floats,
     listed: Floats,
+    blocks: Floats,
     limits: Floats,
     numbers: Floats,
     work: Floats,
     done: int,
     room: Floats,
 ) -> tuple[int, int]:
-    """Go on until the room is full. Return the series done, and the trials written."""
+    """Go on until the room is full. Return the series done, and the trials written.
+
+    `blocks` is `listed` as (field, candidate), padded to whole lanes.
+    """
     cutoff, per_rare_octave = numbers[0], numbers[4]
     n_listed, n_room, count = len(listed), room.size // _N_FIELDS, 0
     slots = row_of(work, 0)
@@ -70,6 +75,8 @@ def run_each(
             candidate = row_of(listed, index)
             allowed = best + cutoff - candidate[PENALTY]
             family, octave = candidate[FAMILY], candidate[OCTAVE]
+            if index % LANES == 0:
+                _screen_lanes(rows, done, table, limit, numbers, blocks, index, slots)
             # The others do not suit the chain, or would lie beyond the cutoff anyway.
             too_rare = per_rare_octave * (octave - 1 - limit[RARE]) > allowed
             if (family == WHITE) | (
@@ -77,6 +84,7 @@ def run_each(
                 & (octave <= limit[LAST])
                 & ((family != ALTERNATING) | (limit[RISES] == 0))
                 & ((family <= PLATEAU) | ~too_rare)
+                & (slots[_LEAST * LANES + index % LANES] < allowed)
             ):
                 for field in range(PENALTY + 1):
                     slots[field * LANES + n] = candidate[field]
@@ -101,18 +109,45 @@ def run_each(
     return done, count
 
 
+def _problem(
+    rows: Array,
+    series: Any,
+    table: Array,
+    limit: Value,
+    numbers: Array,
+    work: Value,
+    candidate: Sequence[Any],
+) -> scoring.Problem:
+    own = Array(rows.row(series), (limit[N_ROWS].whole(), rows.shape[2]))
+    models = work.at(MODELS * LANES)
+    return scoring.Problem(own, table, models, numbers.data[1], *candidate[:FAMILY])
+
+
+@traced(types.void)
+def _screen_lanes(
+    rows: Array,
+    series: Any,
+    table: Array,
+    limit: Value,
+    numbers: Array,
+    blocks: Array,
+    index: Any,
+    work: Value,
+) -> None:
+    """Bound the deviance of eight candidates by a first step. Most get no further."""
+    candidate = [blocks.row(field).load(index) for field in range(FAMILY)]
+    problem = _problem(rows, series, table, limit, numbers, work, candidate)
+    work.store(_LEAST * LANES, scoring.first_bound(problem))
+
+
 @traced(types.void)
 def _fit_lanes(
     rows: Array, series: Any, table: Array, limit: Value, numbers: Array, work: Value
 ) -> None:
     """Fit the candidates in `work` to a series, and write the outcome below them."""
     candidate = [work.load(field * LANES) for field in range(PENALTY)]
-    own = Array(rows.row(series), (limit[N_ROWS].whole(), rows.shape[2]))
-    _, octave_prior, *rates = (numbers.data[k] for k in range(5))
-    models = work.at(MODELS * LANES)
-    fit = scoring.fit(
-        scoring.Problem(own, table, models, octave_prior, *candidate[:FAMILY])
-    )
+    rates = [numbers.data[k] for k in range(2, 5)]
+    fit = scoring.fit(_problem(rows, series, table, limit, numbers, work, candidate))
     family, weight_error = candidate[FAMILY], np.log(1 + fit.weight_error)
     rarity = where(family > PLATEAU, np.maximum(fit.octave - limit[RARE], 0.0), 0.0)
     terms = fit.deviance, fit.information_gain, weight_error, rarity

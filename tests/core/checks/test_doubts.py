@@ -1,0 +1,124 @@
+"""Doubt widens the error bar, and real engines get the flag that names their fault."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import xautocorr
+from benchmarks import kinds
+from tests.support import approx, ar, assert_same, assert_tau, flags
+from xautocorr import AutocorrWarning, Status
+
+POOLED = {"dim": "step", "replica_dim": "replica"}
+BY_NAME = {kind.name: kind for kind in kinds.KINDS}
+
+
+def widening(result):
+    """The factor on the squared error bar."""
+    return result.n_samples / result.ess / result.tau_int
+
+
+def drawn(draw, *shape, seed=0):
+    dims = ("run", "replica")[: len(shape) - 1]
+    return xr.DataArray(draw(np.random.default_rng(seed), shape), dims=(*dims, "step"))
+
+
+def test_ess_follows_the_error_bar_which_is_never_narrowed():
+    x = drawn(kinds.slow_mode(0.6, 0.04, 200), 50, 12_000)
+    for options in ({}, {"weights": 1 + x**2}, {"period": 50.0}):
+        result = x.autocorr.summary("step", **options)
+        np.testing.assert_allclose(result.ess, result.variance / result.std_error**2)
+        assert widening(result).min() > 1 - 1e-12
+        assert widening(result).median() > 1.5
+
+
+def test_the_error_bar_grows_without_a_jump():
+    share = xr.DataArray(np.linspace(0, 0.3, 600), dims="share")
+    x = ar(0.6, 12_000) + share * ar(0.995, 12_000, seed=1)
+    result = x.autocorr.summary("step")
+    assert widening(result)[0] == 1
+    assert widening(result).max() > 2
+    assert np.abs(np.diff(np.log(result.std_error))).max() < 0.05
+
+
+@pytest.mark.parametrize("hurst", [0.7, 0.8])
+def test_long_memory_gets_about_its_true_error(hurst):
+    result = drawn(kinds.fractional(hurst), 100, 8000).autocorr.summary("step")
+    assert result.std_error.median() == approx(8000 ** (hurst - 1), rel=0.25)
+
+
+@pytest.mark.parametrize("name", [name for name in BY_NAME if "+ t)" in name])
+def test_a_power_law_transient_is_covered(name):
+    result = BY_NAME[name].analyse(*BY_NAME[name].samples(100, 0))
+    assert (abs(result.average) > 2 * result.std_error).mean() < 0.25
+
+
+class TestReplicas:
+    SHARING = drawn(kinds.sharing(0.5), 20, 16, 4000)
+    EXACT = np.sqrt(9 * (1 / 16 + 0.25) / 4000)
+
+    @pytest.mark.parametrize(
+        "error",
+        [
+            lambda x: x.autocorr.summary(**POOLED).std_error,
+            lambda x: x.autocorr.summary(**POOLED, weights=x.notnull()).std_error,
+            lambda x: x.autocorr.summary(**POOLED, joint="run").std_error,
+            lambda x: x.autocorr.reweight(xr.ones_like(x), **POOLED).std_error,
+            lambda x: np.diag(x.autocorr.covariance(**POOLED)) ** 0.5,
+        ],
+    )
+    def test_their_correlation_is_counted(self, error, through):
+        assert np.median(error(through(self.SHARING))) == approx(self.EXACT, rel=0.15)
+
+    def test_independent_ones_keep_the_error_of_their_state(self):
+        x = drawn(kinds.ar(0.8), 200, 8, 1000)
+        ratio = x.autocorr.summary(**POOLED).std_error
+        ratio = ratio / x.autocorr.state(**POOLED).summary().std_error
+        assert (ratio == 1).mean() > 0.95
+        assert ratio.mean() < 1.005
+
+    @pytest.mark.parametrize("kept", [slice(3000), slice(1234, None)])
+    @pytest.mark.parametrize("bend", [np.positive, np.sign])
+    def test_a_copy_that_was_cut_is_flagged(self, kept, bend):
+        x = bend(ar(0.8, 5000, 3))
+        x[2] = np.nan
+        x[2, kept] = x[0, kept]
+        assert Status.REPLICAS_DISAGREE in flags(x.autocorr.state(**POOLED).summary())
+
+    def test_a_common_start_is_no_copy(self):
+        x = np.sign(drawn(kinds.ar(0.9), 300, 8, 2000))
+        x[..., :40] = 1.0
+        status = x.autocorr.summary(**POOLED).status
+        assert (status & Status.REPLICAS_DISAGREE > 0).mean() < 0.01
+
+
+def test_a_barostat_leaves_a_curve_that_is_still_falling(data):
+    pressure = xautocorr.open_run(data / "lammps-own/npt.log").Press[200:]
+    with pytest.warns(AutocorrWarning, match="still falling at its end"):
+        result = pressure.autocorr.summary()
+    assert flags(result) == Status.TOO_SHORT | Status.POOR_FIT
+    # The averages of 197 such runs scatter by 0.0106.
+    assert result.tau_int_lower < 0.0106**2 * result.n_samples / result.variance
+
+
+def test_a_heated_run_drifts(data):
+    run = xautocorr.open_run(data / "lammps-own/npt-ramp.log")
+    for discard in (0, 200, "auto"):
+        assert Status.DRIFT in flags(run.Temp.autocorr.summary(discard=discard))
+
+
+def test_averages_of_many_sweeps_need_no_oscillator():
+    sweeps = ar(0.95, 8 * 100_000, 5)
+    x = sweeps.coarsen(step=8).mean()
+    result = x.autocorr.spectrum("step")
+    assert result.averaged.all()
+    assert not result.status.any()
+    assert not result.weight_oscillating.any()
+    assert_tau(result, 39 / 8 / float(x.var()))
+    assert result.tau_dominant.median() == approx(-1 / np.log(0.95) / 8, rel=0.1)
+    lags = [0, 1, 2, 5]
+    measured = [xr.corr(x[0], x[0].shift(step=lag)) for lag in lags]
+    implied = xautocorr.autocorrelation(result, lags)[0]
+    np.testing.assert_allclose(implied, measured, atol=0.01)
+    assert_same(result.tau_int, x.autocorr.tau_int("step"))
+    assert not sweeps.autocorr.spectrum("step").averaged.any()
