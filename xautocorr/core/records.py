@@ -75,8 +75,11 @@ class Request:
         return variables.record(group, sizes | {"mode": MAX_MODES}, self.is_complex)
 
 
-def analyse(states: Floats, request: Request) -> Records:
-    """Records (...) of states (..., replica, part, field)."""
+def analyse(states: Floats, request: Request, bins: Floats | None = None) -> Records:
+    """Records (...) of states (..., replica, part, field).
+
+    With the `bins` of `shared_noise`, replicas need not be independent.
+    """
     *shape, n_replicas = states.shape[:-2]
     records = np.zeros(shape, request.dtype()).reshape(-1)
     if len(records) == 0:
@@ -97,6 +100,7 @@ def analyse(states: Floats, request: Request) -> Records:
                 status,
                 request.fit,
                 request.binning or request.modes,
+                bins,
             )
             columns["n_discarded"] += n_replicas * request.skipped
         if request.modes:

@@ -24,7 +24,7 @@ class Status(enum.IntFlag):
     """Samples are missing between valid ones."""
     POOR_FIT = 32
     """The spectrum does not describe the data. Alone, it leaves `tau_int` sound, and
-    `summary` omits it. Beside `TOO_SHORT`, the binning curve is still falling."""
+    `summary` mostly omits it. Beside `TOO_SHORT`, the curve is still falling."""
     DRIFT = 64
     """The start or the end of the chain differs from the rest."""
     REPLICAS_DISAGREE = 128

@@ -39,7 +39,9 @@ class _Linearised(NamedTuple):
     status: Integers
 
 
-def analyse_weighted(sums: Floats, request: Request, period: float | None) -> Records:
+def analyse_weighted(
+    sums: Floats, request: Request, period: float | None, bins: Floats | None = None
+) -> Records:
     """Records of packed sums (series, replica, part, field). They have a summary."""
     n_series, n_replicas, n_parts, _ = sums.shape
     if n_replicas == 0:
@@ -47,10 +49,10 @@ def analyse_weighted(sums: Floats, request: Request, period: float | None) -> Re
     lenient = replace(request, skipna=True)  # The sums know which NaN have no weight.
     with np.errstate(all="ignore"):
         own = _linearise(sums.swapaxes(0, 1), period, request.skipna)
-        records, status = analyse(own.series, lenient), own.status
+        records, status = analyse(own.series, lenient, bins), own.status
         if period is not None:
             plain = replace(lenient, binning=False, modes=False, method="likelihood")
-            status = status | _direction_status(analyse(own.along, plain))
+            status = status | _direction_status(analyse(own.along, plain, bins))
         rounded = is_rounding(records["std_error"], period or own.average)
         status = status | Status.ROUNDING.value * rounded
         restate(columns_of(records), own.average, own.variance, own.n_samples, status)
@@ -81,12 +83,15 @@ def restate(
     needed = np.maximum(columns["n_required"] * valid, MIN_ESS * columns["tau_int"])
     n_required = np.ceil(np.maximum(needed, MIN_VALID))
     too_short = Status.TOO_SHORT.value * (n_samples < n_required)
+    # POOR_FIT stands beside TOO_SHORT only where the fit itself has set both.
+    was_long = columns["status"] & Status.TOO_SHORT.value == 0
+    kept = columns["status"] & ~(Status.POOR_FIT.value * (was_long & (too_short > 0)))
     for name, values in {
         "average": average,
         "variance": variance,
         "n_samples": n_samples,
         "ess": columns["ess"] * valid / factor,
-        "status": status | columns["status"] | too_short,
+        "status": status | kept | too_short,
         "n_required": n_required,
     }.items():
         columns[name][...] = values

@@ -20,7 +20,7 @@ from xautocorr.inputs.containers import Same, gather_arrays
 from xautocorr.inputs.options import Options, count, takes_options
 from xautocorr.inputs.selection import Chains, select
 from xautocorr.results.labelling import Unlabelled, as_array, attrs_of, check_free
-from xautocorr.results.report import SUMMARY, doubts_of, replica_bins
+from xautocorr.results.report import SUMMARY, evidence_of, replica_bins
 
 # Dimensions that exist only on the way to a result.
 REPLICA, BIN = "_xautocorr_replica", "_xautocorr_bin"
@@ -53,8 +53,8 @@ def binned(chains: Chains, n_bins: int, halves: bool = False) -> Binned:
     plain: list[Reduction[Any]] = [Binning.of(samples), *replica_bins(samples, meta)]
     found = reduce_steps(samples, *plain, *bins)
     (states, *compared), moments = found[: len(plain)], found[len(plain) :]
-    doubts = doubts_of(chains, *compared)
-    summary = summary_of(meta, SUMMARY.of_states(meta, states, length, doubts))
+    evidence = evidence_of(chains, *compared)
+    summary = summary_of(meta, SUMMARY.of_states(meta, states, length, evidence))
 
     def pooled(array: Array) -> xr.DataArray:
         array = array.transpose((*meta.axes([*meta.series_dims, *meta.pooled]), -1))

@@ -23,7 +23,7 @@ from xautocorr.inputs.selection import Chains
 # Chains that are searched for a transient at a time. Each takes some 0.5 MB meanwhile.
 _BATCH = 128
 # The cut, and the factor on the squared error for what remains of the transient.
-_SEARCH = np.dtype([("cut", np.int64), ("remainder", float)])
+_SEARCH = np.dtype([("cut", np.int64), ("transient_widening", float)])
 
 
 def cuts_of(chains: Chains) -> Array:
@@ -65,13 +65,10 @@ def search_moments(moments: Floats, edges: Integers) -> NDArray[np.void]:
     found = np.zeros(moments.shape[:2], _SEARCH)
     if moments.size:
         moments = moments.reshape(*moments.shape[:3], -1, 3)
-        cuts = transient.cuts(moments, edges)
-        with np.errstate(all="ignore"):
-            # Half of a trend is a trend still, but one that may pass unnoticed.
-            some = np.flatnonzero(cuts.any(1))
-            cuts[some[slow_relaxation.is_trend(moments[some], edges)]] = 0
-            factor = slow_relaxation.error_factor(moments, edges, cuts)
-        found["cut"], found["remainder"] = cuts, factor[:, None]
+        cuts, factor = slow_relaxation.review(
+            moments, edges, transient.cuts(moments, edges)
+        )
+        found["cut"], found["transient_widening"] = cuts, factor[:, None]
     return found
 
 
@@ -95,7 +92,7 @@ def after_latest_burn_in(
     return [
         replace(
             chains.cut_at(latest.set_dims(dict(chains.meta.sizes)).data),
-            remainder=field(own, "remainder"),
+            transient_widening=field(own, "transient_widening"),
         )
         for chains, own in pairs
     ]

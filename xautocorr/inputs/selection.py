@@ -24,7 +24,7 @@ class Chains:
     samples: Samples
     meta: Meta
     period: float | None = None
-    remainder: Array | None = None
+    transient_widening: Array | None = None
     """(*chains) After an automatic cut: the factor on the squared error of the series,
     for what remains of its transient."""
 

@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeAlias
 
-import numpy as np
 import xarray as xr
 
 from xautocorr.core import variables
@@ -39,9 +38,8 @@ MODES_IN_A_SPECTRUM = tuple(
     v._replace(name=v.field, prefix="", axes=("mode_index",) * len(v.axes))
     for v in variables.MODES
 )
-# What the samples say of the error bar and their states do not: arrays (*chains, ...),
-# each under the function that turns it and tau_int into a factor on the squared error.
-Doubts: TypeAlias = Mapping[Callable[[Floats, Floats], Floats], Array]
+# What the samples say of the error bar and their states do not, as (*chains, ...).
+Evidence: TypeAlias = Mapping[str, Array]
 
 
 class Report(NamedTuple):
@@ -64,14 +62,14 @@ class Report(NamedTuple):
             fit = functools.partial(analyse_weighted, period=chains.period)
         compared = replica_bins(samples, meta) if self.request.summary else []
         states, *bins = reduce_steps(samples, reduction, *compared)
-        doubts = doubts_of(chains, *bins) if self.request.summary else {}
-        return self._mapped(fit, request, meta, samples.length, states, doubts)
+        evidence = evidence_of(chains, *bins) if self.request.summary else {}
+        return self._mapped(fit, request, meta, samples.length, states, evidence)
 
     def of_states(
-        self, meta: Meta, states: Array, length: int, doubts: Doubts | None = None
+        self, meta: Meta, states: Array, length: int, evidence: Evidence | None = None
     ) -> Unlabelled:
         """From states (*meta.dims, part, field) of chains this long."""
-        return self._mapped(analyse, self.request, meta, length, states, doubts or {})
+        return self._mapped(analyse, self.request, meta, length, states, evidence or {})
 
     def _mapped(
         self,
@@ -80,14 +78,14 @@ class Report(NamedTuple):
         meta: Meta,
         length: int,
         states: Array,
-        doubts: Doubts,
+        evidence: Evidence,
     ) -> Unlabelled:
         *_, n_parts, width = states.shape
         request = sized(request, meta, length, n_parts)
         # Another code's table may have fewer levels.
         request = replace(request, n_levels=min(request.n_levels, st.n_levels(width)))
-        each = functools.partial(_fitted, fit, request, tuple(doubts))
-        arrays = [states, *doubts.values()]
+        each = functools.partial(_fitted, fit, request, tuple(evidence))
+        arrays = [states, *evidence.values()]
         records = map_series(each, arrays, meta.layout, request.dtype(), batch=BATCH)
         is_spectrum = self.request.summary and self.request.binning
         attrs = {"method": request.method} if is_spectrum else {}
@@ -97,24 +95,21 @@ class Report(NamedTuple):
 def _fitted(
     fit: Callable[..., Records],
     request: Request,
-    factors: Sequence[Callable[[Floats, Floats], Floats]],
+    names: Sequence[str],
     states: Floats,
-    *arrays: Floats,
+    *evidence: Floats,
 ) -> Records:
-    records = fit(states, request)
-    for factor, array in zip(factors, arrays, strict=True):
-        widen(columns_of(records), factor(array, records["tau_int"]))
+    given = dict(zip(names, evidence, strict=True))
+    records = fit(states, request, bins=given.get("bins"))
+    if "transient" in given:
+        widen(columns_of(records), given["transient"].max(1, initial=1.0))
     return records
 
 
-def doubts_of(chains: Chains, bins: Array | None = None) -> Doubts:
-    """Those of chains that are cut, with the result of their `replica_bins`."""
-    given = {shared_noise.error_factor: bins, _of_the_series: chains.remainder}
-    return {factor: array for factor, array in given.items() if array is not None}
-
-
-def _of_the_series(factors: Floats, tau_int: Floats) -> Floats:
-    return np.asarray(factors.max(1, initial=1.0))
+def evidence_of(chains: Chains, bins: Array | None = None) -> Evidence:
+    """That of chains that are cut, with the result of their `replica_bins`."""
+    given = {"bins": bins, "transient": chains.transient_widening}
+    return {name: array for name, array in given.items() if array is not None}
 
 
 def replica_bins(samples: Samples, meta: Meta) -> list[Moments]:
@@ -123,7 +118,7 @@ def replica_bins(samples: Samples, meta: Meta) -> list[Moments]:
         return []
     n_bins = min(max(samples.length // _SHORTEST_BIN, 1), shared_noise.N_BINS)
     edges = segments.even_edges(samples.length, n_bins)
-    return [Moments.of(samples, edges, segments.roughly)]
+    return [Moments.of(samples, edges, segments.plain_means)]
 
 
 SUMMARY = Report(Request(), variables.SUMMARY)

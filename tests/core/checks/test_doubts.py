@@ -53,6 +53,13 @@ def test_a_power_law_transient_is_covered(name):
     assert (abs(result.average) > 2 * result.std_error).mean() < 0.25
 
 
+@pytest.mark.parametrize("padding", [(0, 30_000), (200, 0)])
+def test_padding_does_not_hide_a_power_law_transient(padding):
+    x = ar(0.5, 4000, 40) + 5 / np.sqrt(1 + np.arange(4000) / 10)
+    result = x.pad(step=padding).autocorr.summary("step", discard="auto")
+    assert (abs(result.average) > 2 * result.std_error).mean() < 0.25
+
+
 class TestReplicas:
     SHARING = drawn(kinds.sharing(0.5), 20, 16, 4000)
     EXACT = np.sqrt(9 * (1 / 16 + 0.25) / 4000)
@@ -69,6 +76,12 @@ class TestReplicas:
     )
     def test_their_correlation_is_counted(self, error, through):
         assert np.median(error(through(self.SHARING))) == approx(self.EXACT, rel=0.15)
+
+    def test_their_common_noise_is_no_drift(self):
+        x = drawn(kinds.sharing(0.65), 100, 32, 2000)
+        assert (x.autocorr.summary(**POOLED).status > 0).mean() <= 0.03
+        x = x + 3 * np.exp(-x.step / 50)
+        assert (x.autocorr.summary(**POOLED).status & Status.DRIFT > 0).mean() > 0.9
 
     def test_independent_ones_keep_the_error_of_their_state(self):
         x = drawn(kinds.ar(0.8), 200, 8, 1000)

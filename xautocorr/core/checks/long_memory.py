@@ -7,22 +7,28 @@ error bar, is that power over 2 − 2^β.
 
 import numpy as np
 
-from xautocorr.core.checks.slow_modes import ramp
+from xautocorr.core.checks.fading import ramp
 from xautocorr.core.compiled import Floats
 from xautocorr.core.constants import TUNED
 from xautocorr.core.curves.curve import Curve
 
 # The levels with at most this many pairs must lie on one line: the top 13.
 _MOST_PAIRS = 4096
+# A power law comes to count as the chain grows between these octaves. In a shorter one,
+# any two modes can look like it.
+LAW_OCTAVES = (10.5, 12.0)
 # The line counts more as its deviance falls between these excesses over its degrees of
-# freedom, as its slope rises between these multiples of its error, and as the chain
-# grows between these octaves. In a shorter one, any two modes can look like a line.
-_MISFIT, _SLOPE, _OCTAVES = (8.0, 1.0), (8.0, 12.0), (10.5, 12.0)
+# freedom, and as its slope rises between these multiples of its error.
+_MISFIT, _SLOPE = (8.0, 1.0), (8.0, 12.0)
 # It counts less as the curve bends below it, between these standard deviations.
 _BEND = (-2.0, -0.75)
+# These limits pass nine in ten runs of fractional noise, and hardly any of a Markov
+# chain whose slowest mode is resolved.
+
 # The last exponent that is extrapolated: at 1, the average would never settle.
 _STEEPEST = 0.8
-_STEPS = 3
+# Steps of Fisher scoring, in which no level pulls by more than this.
+_STEPS, _MOST_PULL = 3, 5.0
 
 
 def error_factor(curve: Curve, tau_int: Floats) -> Floats:
@@ -33,8 +39,9 @@ def error_factor(curve: Curve, tau_int: Floats) -> Floats:
         curve.cousins * curve.cousin_power
     )
     power = np.where(used & (power > 0), power / count / curve.bin_variance[:, :1], 1.0)
-    # Each is a gamma variable of this shape. Neighbouring pairs share a bin, and of the
-    # noise from heavy tails only what the levels do not share can bend the line.
+    # Each is a gamma variable of this shape. Neighbouring pairs share a bin, so each
+    # counts as two thirds of a degree of freedom. Of the noise from heavy tails,
+    # only what the levels do not share can bend the line.
     tails = np.maximum((curve.kurtosis - 1) / 2, 1) ** (1 - TUNED.common_tails)
     shape = used * np.maximum(count / 3, 0.5) / tails
 
@@ -46,16 +53,16 @@ def error_factor(curve: Curve, tau_int: Floats) -> Floats:
     level = np.arange(used.shape[1], dtype=float)
     offset = level - mean(level)
     target, spread = np.log(power), mean(offset**2)
-    for _ in range(_STEPS):  # Fisher scoring, with a bound on what one level pulls.
+    for _ in range(_STEPS):
         centre, slope = mean(target), mean(offset * target) / spread
         ratio = power / np.exp(line := centre + slope * offset)
-        target = line + np.minimum(ratio - 1, 5.0)
+        target = line + np.minimum(ratio - 1, _MOST_PULL)
 
     misfit = (2 * shape * (ratio - 1 - np.log(ratio))).sum(1) - (used.sum(1) - 2)
     bow = offset**2 - spread - offset * mean(offset**3) / spread
     bend = (shape * bow * (ratio - 1)).sum(1) / np.sqrt((shape * bow**2).sum(1))
     slope, octaves = slope[:, 0], np.log2(curve.length)
-    belief = ramp(misfit, _MISFIT) * ramp(octaves, _OCTAVES)
+    belief = ramp(misfit, _MISFIT) * ramp(octaves, LAW_OCTAVES)
     belief *= ramp(bend, _BEND) * ramp(
         slope * np.sqrt(spread[:, 0] * shape.sum(1)), _SLOPE
     )

@@ -3,8 +3,9 @@
 import numpy as np
 from scipy import special
 
-from xautocorr.core.checks.slow_modes import ramp
+from xautocorr.core.checks.fading import ramp
 from xautocorr.core.compiled import Floats
+from xautocorr.core.states.segments import COUNT, excess_of
 
 # Bins of each replica that are compared. A slow common part shows better in fewer, so
 # they are compared again in groups.
@@ -20,9 +21,7 @@ def error_factor(bins: Floats, tau_int: Floats) -> Floats:
     The bins are the moments of even segments, as (series, replica, part, segment × 3).
     """
     moments = bins.reshape(*bins.shape[:-1], -1, 3)
-    count, mean = moments[..., 0], np.where(moments[..., 0] > 0, moments[..., 1], 0.0)
-    own = (count * mean).sum(-1, keepdims=True) / count.sum(-1, keepdims=True)
-    excess = np.nan_to_num(count * (mean - own))
+    count, excess = moments[..., COUNT], excess_of(moments)
     excess /= np.abs(excess).max((1, 2, 3), keepdims=True)  # Lest its powers overflow.
     size = count.max((1, 2, 3))
     grouped = np.add.reduceat(excess, np.arange(0, excess.shape[-1], _GROUP), -1)

@@ -1,11 +1,11 @@
 """What the longest bins leave open: how far to widen the error bar, or why not to."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
+from xautocorr.core.checks.fading import ramp
 from xautocorr.core.compiled import Booleans, Floats
 from xautocorr.core.curves.curve import Curve
 
@@ -16,6 +16,11 @@ _WIDE = (15.0, 30.0)
 # ...as far as that end is between these multiples of tau_int. Beyond the last, no error
 # bar will do.
 _ROOM, _OPEN = (2.0, 3.0), 8.0
+# Nor does it move further than the scatter of the longest bins allows at this level.
+_CONFIDENCE = 0.95
+# Nor at all where the curve has risen and then fallen to between these shares of its
+# peak. The room is then that of an oscillation that cancels, and not of a slow mode.
+_CANCELLED = (0.15, 0.3)
 # The levels whose scatter is asked for: those with more bins pin the fit down.
 _FEWEST_BINS, _MOST_BINS = 3, 128
 # Between these chances that a healthy chain scatters so much at one of them, the error
@@ -26,7 +31,8 @@ _FALSE_SCATTER = (3e-3, 1e-5)
 _CALM, _FALSE_CALM = 0.5, 3e-4
 # A chain with inertia often has a second, slower oscillation, as from a barostat, which
 # cancels in long bins. So in bins of up to this many of its slowest timescale, if there
-# are this many of them, too little scatter counts from this chance on.
+# are this many of them, too little scatter counts from this chance on. That finds
+# five in six short runs of a barostat's pressure, and few of a thermostat's.
 _NEAR, _ENOUGH_BINS, _FALSE_IF_INERT = 16.0, 8, 0.035
 
 
@@ -39,17 +45,15 @@ class Doubt(NamedTuple):
     """There is a slow mode that the chain is too short to measure."""
     falling: Booleans
     """The binning curve is still falling at its end."""
-    least: Floats
+    tau_int_floor: Floats
     """A lower limit of tau_int from the level that has fallen."""
 
 
-def ramp(x: Floats, ends: Sequence[float] | Floats) -> Floats:
-    """From 0 at the first end to 1 at the second; 0 for NaN."""
-    return np.nan_to_num(np.clip((x - ends[0]) / (ends[1] - ends[0]), 0, 1))
+def doubt(curve: Curve, fit: dict[str, Floats], shared: Floats) -> Doubt:
+    """From the room in the fit's interval, and the scatter of the longest bins.
 
-
-def doubt(curve: Curve, fit: dict[str, Floats]) -> Doubt:
-    """From the room in the fit's interval, and the scatter of the longest bins."""
+    Replicas that are correlated repeat each other's bins `shared` times.
+    """
     tau_int, tau_fit = fit["tau_int"], fit["tau_fit"]
     room = fit["tau_int_upper"] / tau_int
     width = np.log(room) * np.sqrt(curve.n_samples / tau_int)
@@ -58,23 +62,36 @@ def doubt(curve: Curve, fit: dict[str, Floats]) -> Doubt:
     naive = size * curve.bin_variance / curve.bin_variance[:, :1]
     high = naive / np.fmax(tau_int[:, None], tau_fit)
     low = naive / np.fmin(tau_int[:, None], tau_fit)
-    chance = _chances(special.chdtrc, curve.n_bins, high, high > 1)
+    chance = _chances(special.chdtrc, curve.n_bins, high, high > 1) ** (
+        1 / shared[:, None]
+    )
     wild = ramp(np.log(chance), np.log(_FALSE_SCATTER))
     inert = (fit["weight_oscillating"] > 0)[:, None] & (curve.n_bins >= _ENOUGH_BINS)
     inert &= size <= _NEAR * fit["tau_slowest"][:, None]
     limit = np.where(inert, _FALSE_IF_INERT, _FALSE_CALM)
-    calm = _chances(special.chdtr, curve.n_bins, low, low < _CALM) < limit
+    calm = (
+        _chances(special.chdtr, curve.n_bins, low, low < _CALM)
+        < limit ** shared[:, None]
+    )
     # Where all cancels but the ends of a bin, it falls as 1/M up to the whole chain.
     at_the_end = naive * size / curve.length[:, None]
     shown = calm & (curve.n_bins >= _ENOUGH_BINS)
+    # The longest bins that are enough to go by set a limit of their own.
+    last = np.maximum((curve.n_bins >= _ENOUGH_BINS).sum(1, keepdims=True) - 1, 0)
+    top, dof = (np.take_along_axis(x, last, 1)[:, 0] for x in (naive, curve.n_bins - 1))
+    most = np.fmax(top / tau_int * dof / special.chdtri(dof, _CONFIDENCE), 1)
+    peak = np.max(naive, 1, where=curve.n_bins >= _MOST_BINS, initial=1.0)
+    slow = ramp(width, _WIDE) * ramp(room, _ROOM)
+    slow *= np.where(peak > 1, ramp(top / peak, _CANCELLED), 1.0)
     return Doubt(
         widening=np.fmax(
-            room ** (ramp(width, _WIDE) * ramp(room, _ROOM)), (high**wild).max(1)
+            np.fmin(room, most) ** slow,
+            (high**wild).max(1),
         ),
         restless=np.asarray((wild > 0).any(1)),
         unresolved=(wild == 1).any(1) | ((room > _OPEN) & (width > _WIDE[1])),
         falling=np.asarray(calm.any(1)),
-        least=np.min(at_the_end, 1, where=shown, initial=np.inf),
+        tau_int_floor=np.min(at_the_end, 1, where=shown, initial=np.inf),
     )
 
 

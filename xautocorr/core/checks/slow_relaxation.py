@@ -7,8 +7,10 @@ the chain, if a power law fits that better than any exponential does.
 import numpy as np
 from scipy import special
 
-from xautocorr.core.checks.slow_modes import ramp
+from xautocorr.core.checks.fading import ramp
+from xautocorr.core.checks.long_memory import LAW_OCTAVES
 from xautocorr.core.compiled import Booleans, Floats, Integers
+from xautocorr.core.states.segments import COUNT, excess_of
 
 # Those of diffusion and of coarsening, and the fastest whose sum does not converge.
 _EXPONENTS = np.array([0.5, 1.0])
@@ -27,15 +29,35 @@ _OCTAVES = 4
 _NOISY_FROM = 1 / 8
 
 
-def is_trend(moments: Floats, edges: Integers) -> Booleans:
+@np.errstate(all="ignore")
+def review(moments: Floats, edges: Integers, cuts: Integers) -> tuple[Integers, Floats]:
+    """The cuts that stand, and the factor on each series' squared error.
+
+    The arguments are those of `transient.cuts`, and its result.
+    """
+    cuts, factor = cuts.copy(), np.ones(len(cuts))
+    valid = moments[:, :, 0, :, COUNT].sum(1) > 0
+    spans = np.stack([valid.argmax(1), valid.shape[1] - valid[:, ::-1].argmax(1)], 1)
+    # Time runs from the first valid segment to the last, whatever padding there is.
+    for lo, hi in np.unique(spans[cuts.any(1)], axis=0):
+        some = np.flatnonzero(cuts.any(1) & (spans == (lo, hi)).all(1))
+        own = moments[some, :, :, lo:hi], edges[lo : hi + 1] - edges[lo]
+        # Half of a trend is a trend still, but one that may pass unnoticed.
+        cuts[some[_is_trend(*own)]] = 0
+        tail = _error_factor(*own, np.maximum(cuts[some] - edges[lo], 0))
+        factor[some] = tail ** ramp(np.log2(edges[hi] - edges[lo]), LAW_OCTAVES)
+    return cuts, factor
+
+
+def _is_trend(moments: Floats, edges: Integers) -> Booleans:
     """Whether a straight line fits each series better than any decay that could end."""
     excess, total, time = _summed(moments, edges)
     decay = _fitted(excess, total, _decays(time, _timescales(edges)))[0].max(1)
     return np.asarray(_fitted(excess, total, time[None] / edges[-1])[0][:, 0] > decay)
 
 
-def error_factor(moments: Floats, edges: Integers, cuts: Integers) -> Floats:
-    """The factor on each series' squared error. Arguments are as in `transient`."""
+def _error_factor(moments: Floats, edges: Integers, cuts: Integers) -> Floats:
+    """The factor on each series' squared error, for the tail of a power law."""
     count, (excess, total, time) = moments[:, :, 0, :, 0], _summed(moments, edges)
     scales = _timescales(edges)
     laws = np.concatenate(
@@ -70,10 +92,7 @@ def error_factor(moments: Floats, edges: Integers, cuts: Integers) -> Floats:
 
 def _summed(moments: Floats, edges: Integers) -> tuple[Floats, Floats, Floats]:
     """Each segment's excess over the mean in units of the noise, count, and time."""
-    count = moments[:, :, :1, :, 0]
-    mean = np.where(count > 0, moments[..., 1], 0.0)
-    own = (count * mean).sum(-1, keepdims=True) / count.sum(-1, keepdims=True)
-    excess, total = np.nan_to_num(count * (mean - own)).sum(1), count[:, :, 0].sum(1)
+    excess, total = excess_of(moments).sum(1), moments[:, :, 0, :, COUNT].sum(1)
     time = (edges[:-1] + edges[1:] - 1) / 2
     excess /= np.sqrt(_noise(excess, total * (time > _NOISY_FROM * edges[-1])))
     return excess, total, time

@@ -34,13 +34,20 @@ _MISSED_CHANGES = 12.0
 
 
 def drifts(
-    states: Floats, variance: Floats, tau_int: Floats, restless: Booleans
+    states: Floats,
+    variance: Floats,
+    tau_int: Floats,
+    restless: Booleans,
+    shared: Floats,
 ) -> Booleans:
-    """Whether the chains of each series have an odd start or end, or a trend."""
+    """Whether the chains of each series have an odd start or end, or a trend.
+
+    `shared` is the variance of the replicas' sum over that of independent ones.
+    """
     levels = st.by_level(states)
-    failed = _trends(levels, np.where(restless, _FALSE_CAUSE, _FALSE_TREND))
+    failed = _trends(levels, np.where(restless, _FALSE_CAUSE, _FALSE_TREND), shared)
     for edge in (st.HEAD, st.TAIL):
-        failed |= _odd_edge(states, edge, variance, tau_int)
+        failed |= _odd_edge(states, edge, variance, tau_int, shared)
     return failed
 
 
@@ -52,7 +59,9 @@ def _fails(score: Floats, dof: Floats, chance: float) -> Booleans:
     return failed
 
 
-def _odd_edge(states: Floats, edge: int, variance: Floats, tau_int: Floats) -> Booleans:
+def _odd_edge(
+    states: Floats, edge: int, variance: Floats, tau_int: Floats, shared: Floats
+) -> Booleans:
     """Compare the bin at one end with the others, in each replica and in their sum."""
     levels = st.by_level(states)
     bins, offset = levels[..., st.BINS], levels[..., edge] - levels[..., st.MEAN]
@@ -96,10 +105,9 @@ def _odd_edge(states: Floats, edge: int, variance: Floats, tau_int: Floats) -> B
 
     failed = fails(excess, leverage, excess**2, n=1)
     if levels.shape[1] > 1:
-        failed |= fails(
-            *(x.sum(1, keepdims=True) for x in (excess, leverage, excess**2)),
-            n=levels.shape[1],
-        )
+        spread = leverage * shared[:, None, None, None]
+        sums = (x.sum(1, keepdims=True) for x in (excess, spread, excess**2))
+        failed |= fails(*sums, n=levels.shape[1])
     return failed
 
 
@@ -124,22 +132,20 @@ def _excess_kurtosis(states: Floats, edge: int) -> Floats:
     return np.asarray(excess)
 
 
-def _trends(levels: Floats, chance: Floats) -> Booleans:
+def _trends(levels: Floats, chance: Floats, shared: Floats) -> Booleans:
     """Whether bins move one way more steadily than even a random walk would."""
     steps = levels[..., st.PAIRS] + levels[..., st.COUSINS]
     rise = levels[..., st.TAIL] - levels[..., st.HEAD]
     usable = (steps == levels[..., st.BINS] - 1) & ~np.isnan(rise)
     squares = levels[..., st.PAIR_2] + levels[..., st.COUSIN_2]
     each = [np.where(usable, x, 0.0) for x in (steps, rise, squares)]
-    failed = _steady(chance, *(x.sum(1, keepdims=True) for x in each))
+    failed = _steady(chance**shared, *(x.sum(1, keepdims=True) for x in each))
     if levels.shape[1] > 1:  # Replicas may go each its own way.
-        failed |= _steady(_FALSE_TREND, *each)
+        failed |= _steady(_FALSE_TREND**shared, *each)
     return failed
 
 
-def _steady(
-    chance: Floats | float, steps: Floats, rise: Floats, squares: Floats
-) -> Booleans:
+def _steady(chance: Floats, steps: Floats, rise: Floats, squares: Floats) -> Booleans:
     """An F-test that the steps of no replica have a mean."""
     enough = steps >= _MIN_STEPS
     explained = np.where(enough, rise**2 / steps, 0.0).sum(1)

@@ -11,6 +11,7 @@ from xautocorr.core.checks import (
     gaps,
     long_memory,
     replica_tests,
+    shared_noise,
     slow_modes,
     stationarity,
     tails,
@@ -61,11 +62,12 @@ def summarise(
     status: NDArray[np.int64],
     fitter: Fitter,
     shows_fit: bool,
+    bins: Floats | None,
 ) -> Columns:
     """The fit's results with the error bar and the status, by name.
 
     A spectrum that fits poorly leaves the error bar sound, so that is only flagged if
-    the spectrum is shown.
+    the spectrum is shown. The `bins` are those of `shared_noise`.
     """
     curve, n_samples = sums.curve, sums.curve.n_samples
     varies = (status & ~Status.GAPS.value) == 0
@@ -75,18 +77,25 @@ def summarise(
 
     gapped = fitted & (status & Status.GAPS > 0)
     lengths = states[:, :, 0, st.HEADER + st.BINS]
-    hidden = gapped & gaps.hide_levels(lengths, curve, fit["tau_int"])
+    needs_longer = gapped & gaps.hide_levels(lengths, curve, fit["tau_int"])
     _scale_tau(fit, gapped, gaps.thinning(curve, sums.n_replicas, fit["tau_int"]))
-    doubt = slow_modes.doubt(curve, fit)
+    shared = np.ones(len(states))
+    if bins is not None:
+        shared = shared_noise.error_factor(bins, fit["tau_int"])
+    doubt = slow_modes.doubt(curve, fit, shared)
     falling = fitted & doubt.falling & ~doubt.unresolved
-    fit["tau_int_lower"][falling] = np.fmin(fit["tau_int_lower"], doubt.least)[falling]
+    fit["tau_int_lower"][falling] = np.fmin(fit["tau_int_lower"], doubt.tau_int_floor)[
+        falling
+    ]
     # Where no model fits an anticorrelation, a longer run would be no cure.
     misfit = fit["poor_fit"] & (fit["weight_oscillating"] == 0)
-    hidden |= (fitted & doubt.unresolved) | (falling & ~misfit)
+    needs_longer |= (fitted & doubt.unresolved) | (falling & ~misfit)
     memory = long_memory.error_factor(curve, fit["tau_int"])
     widening = np.fmax(doubt.widening, np.where(gapped, 1.0, memory))
-    fit["n_required"][hidden] = np.maximum(fit["n_required"], 2 * n_samples)[hidden]
-    too_short = fit["too_short"] | hidden | (varies & ~fitted)
+    fit["n_required"][needs_longer] = np.maximum(fit["n_required"], 2 * n_samples)[
+        needs_longer
+    ]
+    too_short = fit["too_short"] | needs_longer | (varies & ~fitted)
 
     disagree, inside = np.zeros(len(states), bool), fit["tau_int"].copy()
     if states.shape[1] > 1:
@@ -98,12 +107,14 @@ def summarise(
         fit["n_required"][disagree] = np.maximum(fit["n_required"], n_samples)[disagree]
 
     tau_int = fit["tau_int"]
-    drift = stops | stationarity.drifts(states, sums.variance, tau_int, doubt.restless)
+    drift = stops | stationarity.drifts(
+        states, sums.variance, tau_int, doubt.restless, shared
+    )
     heavy = tails.heavy(curve, inside)
     heavy |= tails.heavy_at_any_scale(states, curve, sums.variance)
     constant = (status & Status.CONSTANT) > 0
-    # An error bar from the scatter of replicas, or one that is too wide, stays.
-    ess = n_samples / (tau_int * np.where(falling | disagree, 1.0, widening))
+    # Slow modes do not widen a bar from the replicas' scatter, or one too wide.
+    ess = n_samples / (tau_int * shared * np.where(falling | disagree, 1.0, widening))
     std_error = np.where(constant, 0.0, np.sqrt(sums.variance / ess))
     rounded = is_rounding(std_error, sums.average) | (std_error < _SMALLEST_ERROR)
     mean_length = n_samples / sums.n_replicas
@@ -117,7 +128,7 @@ def summarise(
         "n_discarded": states[:, :, 0, st.DISCARDED].sum(1),
         "status": status
         | Status.TOO_SHORT.value * too_short
-        | Status.POOR_FIT.value * ((fit["poor_fit"] & ~hidden & shows_fit) | falling)
+        | Status.POOR_FIT.value * ((fit["poor_fit"] & ~too_short & shows_fit) | falling)
         | Status.DRIFT.value * (fitted & drift)
         | Status.REPLICAS_DISAGREE.value * disagree
         | Status.HEAVY_TAILS.value * (fitted & heavy)

@@ -58,10 +58,10 @@ def fit(curve: Curve, timescales: Floats, constants: Constants = TUNED) -> Fit:
     n_required = np.ceil(np.max(needs, axis=0))
     too_short = curve.n_samples < n_required
 
-    tau_fit = mesh_fit.naive_curve(x, timescales, n_levels, False)
+    tau_fit = mesh_fit.naive_curve(x, timescales, n_levels, averaged=False)
     if averaged.any():
         tau_fit[averaged] = mesh_fit.naive_curve(
-            x[averaged], timescales, n_levels, True
+            x[averaged], timescales, n_levels, averaged=True
         )
     has = oscillator[:, KIND] > 0
     peak, (frequency, quality, inertia) = None, np.full((3, len(has)), np.nan)
@@ -125,7 +125,7 @@ def search(
             known,
             oscillator[series],
             constants,
-            True,
+            averaged=True,
         )
         misfit[series] = np.minimum(
             misfit[series], _misfit(own, by_row) - constants.oscillation_trigger

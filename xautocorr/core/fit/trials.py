@@ -82,13 +82,13 @@ def run(curve: Curve, seen: Observations, constants: Constants) -> Trials:
     numbers = np.array(
         [constants.cutoff, constants.octave_prior, *_rates(constants)], float
     )
-    blocks = np.pad(listed, ((0, LANES), (0, 0)), "edge").T.copy()
+    by_field = np.pad(listed, ((0, LANES), (0, 0)), "edge").T.copy()
     work = np.zeros((MODELS + rows.shape[1], LANES))
     found, done = [np.zeros((len(Trials._fields), 0))], 0
     while done < len(rows):
         room = np.empty((len(Trials._fields), _USUAL * len(rows) + len(listed)))
         done, count = run_each(
-            rows, table, listed, blocks, limits, numbers, work, done, room
+            rows, table, listed, by_field, limits, numbers, work, done, room
         )
         found.append(room[:, :count])
     return Trials(*(found[1] if len(found) == 2 else np.hstack(found)))

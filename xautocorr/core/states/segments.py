@@ -74,6 +74,14 @@ def counts_and_averages(moments: Any) -> tuple[Any, Any]:
     return counts, averages
 
 
+def excess_of(moments: Floats) -> Floats:
+    """(..., segment) The sum of each, less what the mean of its chain would give."""
+    count = moments[..., COUNT]
+    mean = np.where(count > 0, moments[..., MEAN], 0.0)
+    own = (count * mean).sum(-1, keepdims=True) / count.sum(-1, keepdims=True)
+    return np.asarray(np.nan_to_num(count * (mean - own)))
+
+
 def _touched(edges: Integers, index: int, length: int) -> tuple[int, Integers]:
     """The first segment that a block touches, and where in the block each starts."""
     first = int(np.searchsorted(edges, index, "right")) - 1
@@ -107,7 +115,7 @@ def without_squares(samples: Floats, cuts: Integers, index: int) -> Floats:
     return _means(count, reference + total / np.maximum(count, 1))
 
 
-def roughly(samples: Floats, cuts: Integers, index: int) -> Floats:
+def plain_means(samples: Floats, cuts: Integers, index: int) -> Floats:
     """As `without_squares`, in one pass. A large offset costs digits."""
     total = np.add.reduceat(samples, cuts, axis=-1)
     if not np.isfinite(total).all():

@@ -55,7 +55,7 @@ def run_each(
     rows: Floats,
     table: Floats,
     listed: Floats,
-    blocks: Floats,
+    by_field: Floats,
     limits: Floats,
     numbers: Floats,
     work: Floats,
@@ -64,7 +64,7 @@ def run_each(
 ) -> tuple[int, int]:
     """Go on until the room is full. Return the series done, and the trials written.
 
-    `blocks` is `listed` as (field, candidate), padded to whole lanes.
+    `by_field` is `listed` as (field, candidate), padded to whole lanes.
     """
     cutoff, per_rare_octave = numbers[0], numbers[4]
     n_listed, n_room, count = len(listed), room.size // _N_FIELDS, 0
@@ -76,7 +76,7 @@ def run_each(
             allowed = best + cutoff - candidate[PENALTY]
             family, octave = candidate[FAMILY], candidate[OCTAVE]
             if index % LANES == 0:
-                _screen_lanes(rows, done, table, limit, numbers, blocks, index, slots)
+                _screen_lanes(rows, done, table, limit, numbers, by_field, index, slots)
             # The others do not suit the chain, or would lie beyond the cutoff anyway.
             too_rare = per_rare_octave * (octave - 1 - limit[RARE]) > allowed
             if (family == WHITE) | (
@@ -130,12 +130,12 @@ def _screen_lanes(
     table: Array,
     limit: Value,
     numbers: Array,
-    blocks: Array,
+    by_field: Array,
     index: Any,
     work: Value,
 ) -> None:
     """Bound the deviance of eight candidates by a first step. Most get no further."""
-    candidate = [blocks.row(field).load(index) for field in range(FAMILY)]
+    candidate = [by_field.row(field).load(index) for field in range(FAMILY)]
     problem = _problem(rows, series, table, limit, numbers, work, candidate)
     work.store(_LEAST * LANES, scoring.first_bound(problem))
 
