@@ -205,8 +205,8 @@ def libraries():
             row(
                 f'`summary`, 10,000 × 4096, against ArviZ\'s `ess`, "{method}"',
                 f"{gain:.1f}× faster",
-                "≥ 3×",
-                gain >= 3,
+                "≥ 6×",
+                gain >= 6,
             )
         chain = ar1(0.9, 2**24, seed=0)
         ours = peak_bytes(chain.autocorr.summary)

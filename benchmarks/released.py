@@ -22,7 +22,7 @@ CALLS = {
     "`quantile` of the same": "long.autocorr.quantile(0.5)",
     "`summary` of one chain of 4096": "many[0].autocorr.summary()",
     "`summary` of 2000 chains of 4096": "many.autocorr.summary('step')",
-    "`summary` of the same, pooled": "many.autocorr.summary('step', replica_dim='replica')",
+    "the same, pooled": "many.autocorr.summary('step', replica_dim='replica')",
     "ranks of 100 of those": "many[:100].autocorr.rank_diagnostics('step')",
     "`joint` of 10 of those": "many[:10].autocorr.summary('step', joint='replica')",
 }

@@ -36,7 +36,7 @@ def _factor(excess: Floats, memory: Floats) -> Floats:
     ratio = (excess.sum(1) ** 2).sum((1, 2)) / squares.sum((1, 2))
     # For independent replicas only the signs of the products are left to chance, which
     # allows for heavy tails. Bins that are shorter than tau_int repeat each other.
-    products = (squares**2 - (excess**4).sum(1)).sum((1, 2))
+    products = (squares**2 - ((excess**2) ** 2).sum(1)).sum((1, 2))
     dof = squares.sum((1, 2)) ** 2 / products / np.sqrt(1 + memory**2)
     score = -special.ndtri(special.chdtrc(dof, dof * ratio))
     return np.asarray(np.fmax(ratio, 1) ** ramp(score, _SIGNIFICANT))

@@ -161,6 +161,9 @@ def _means(count: NDArray[Any], mean: Floats) -> Floats:
 
 def _add(total: Floats, at: int, moments: Floats) -> None:
     target = total[..., at : at + moments.shape[-2], :]
+    if not target[..., COUNT].any():
+        target[...] = moments
+        return
     count, mean, squares = np.moveaxis(np.stack([target, moments]), -1, 0)
     with np.errstate(all="ignore"):
         target[...] = np.stack(pool_moments(count, mean, squares, 0), axis=-1)
