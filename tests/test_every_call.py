@@ -51,6 +51,10 @@ def state(data, dim, **options):
     return data.autocorr.state(dim, **options).spectrum()
 
 
+def estimate(data, dim, **options):
+    return data.autocorr.estimate(dim, **options).autocorr.summary()
+
+
 def method(name, **own):
     return lambda data, dim, **more: getattr(data.autocorr, name)(
         dim=dim, **own, **more
@@ -72,9 +76,10 @@ CALLS = {
     "thin": (method("thin"), {"period"}),
     "state": (state, set()),
     "bin_averages": (method("bin_averages", n_bins=7), set()),
-    "covariance": (method("covariance", between="site"), set()),
+    "covariance": (method("covariance", between="site"), WEIGHTS),
     "propagate": (propagate, WEIGHTS),
     "reweight": (reweight, WEIGHTS),
+    "estimate": (estimate, WEIGHTS),
 }
 
 X = ar(0.6, LENGTH, 9).values.reshape(3, 3, LENGTH)
@@ -129,6 +134,7 @@ def assert_same_results(actual, expected):
 
 def test_every_call_and_option_is_listed():
     methods = {name for name in dir(X.autocorr) if not name.startswith("_")}
+    methods -= {"budget", "resample", "save"}  # They take estimates, not samples.
     assert methods - {"plot"} == {name.partition(",")[0] for name in CALLS}
     assert set(OPTIONS) == set(DEFAULTS)
     for name in methods:

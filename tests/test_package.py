@@ -20,7 +20,7 @@ MAY_IMPORT = {
     "core.modes": {"core.curves", "core.traced"},
     "core.fit": {"core.curves", "core.modes", "core.traced"},
     "core.checks": {"core.states", "core.curves"},
-    "core.resampling": set(),
+    "core.estimates": {"core"},
     "core.ranks": set(),
     "core.joint": {"core"},
     "core": set(),
@@ -28,14 +28,16 @@ MAY_IMPORT = {
     "inputs": LOWER,
     "results": LOWER | {"inputs"},
     "storage": LOWER | {"inputs", "results"},
-    "analysis": LOWER | {"inputs", "results", "storage"},
-    "derived": LOWER | {"inputs", "results", "storage"},
+    "estimates.errors": LOWER,
+    "estimates": LOWER | {"inputs", "results", "storage"},
+    "analysis": LOWER | {"inputs", "results", "storage", "estimates"},
+    "derived": LOWER | {"inputs", "results", "estimates"},
     "models": {"core", "inputs"},
     "readers.series": {"core", "inputs"},
     "readers.text": {"core", "inputs", "readers.series"},
     "readers.binary": {"core", "inputs", "storage", "readers.series"},
     "readers": {"core", "inputs", "storage"},
-    "plotting": {"", "core", "inputs", "results", "analysis"},
+    "plotting": {"", "core", "inputs", "results", "estimates", "analysis"},
     "cli": {"", "core", "inputs", "results", "storage", "analysis", "derived"}
     | {"models", "readers", "plotting"},
 }
@@ -45,6 +47,7 @@ SHARED = (
     "xautocorr.core.compiled",
     "xautocorr.core.constants",
     "xautocorr.core.status",
+    "xautocorr.formatting",
     "xautocorr.unpickling",
 )
 # Modules that lay out the arrays of the traced code, which may import them.
@@ -58,7 +61,9 @@ _ON_TOP = {"matplotlib", "click", "rich"}
 FOREIGN = {
     "core": {"dask", "xarray", "zarr", "pandas"} | _ON_TOP,
     "engine": {"xarray", "zarr", "pandas"} | _ON_TOP,
-} | dict.fromkeys(["inputs", "results", "storage", "analysis", "derived"], _ON_TOP)
+} | dict.fromkeys(
+    ["inputs", "results", "storage", "estimates", "analysis", "derived"], _ON_TOP
+)
 
 
 def imported(file):

@@ -4,6 +4,7 @@ from .analysis.averages import modes as modes
 from .analysis.averages import spectrum as spectrum
 from .analysis.averages import summary as summary
 from .analysis.averages import tau_int as tau_int
+from .analysis.bins import bin_averages as bin_averages
 from .analysis.correlation_function import autocorrelation as autocorrelation
 from .analysis.equilibration import burn_in as burn_in
 from .analysis.jointly import slowest_combination as slowest_combination
@@ -11,10 +12,17 @@ from .analysis.quantiles import quantile as quantile
 from .analysis.quantiles import rank_diagnostics as rank_diagnostics
 from .analysis.thinning import thin as thin
 from .core.status import Status as Status
-from .derived.bins import bin_averages as bin_averages
 from .derived.covariances import covariance as covariance
 from .derived.propagation import propagate as propagate
 from .derived.reweighting import reweight as reweight
+from .estimates.black_box import apply as apply
+from .estimates.creation import estimate as estimate
+from .estimates.creation import external as external
+from .estimates.duck_array import Estimates as Estimates
+from .estimates.files import load_estimates as load_estimates
+from .estimates.files import save as save
+from .estimates.readouts import budget as budget
+from .estimates.readouts import resample as resample
 from .inputs.warning import AutocorrWarning as AutocorrWarning
 from .plotting import plot as plot
 from .readers.runs import open_run as open_run

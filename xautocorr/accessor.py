@@ -22,7 +22,7 @@ class _Method:
 
 
 class Accessor:
-    """Error analysis of Monte Carlo samples. Start with `summary` or `spectrum`."""
+    """Error analysis of Monte Carlo samples. Start with `summary` or `estimate`."""
 
     def __init__(self, data: xr.DataArray | xr.Dataset | xr.DataTree) -> None:
         self._data = data
@@ -42,6 +42,10 @@ class Accessor:
     propagate = _Method("propagate")
     reweight = _Method("reweight")
     covariance = _Method("covariance")
+    estimate = _Method("estimate")
+    budget = _Method("budget")
+    resample = _Method("resample")
+    save = _Method("save")
     plot = _Method("plot_samples", "xautocorr.plotting")
 
 

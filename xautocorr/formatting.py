@@ -1,5 +1,6 @@
 """Numbers, statuses and names as people read them."""
 
+import cmath
 import math
 from decimal import Decimal
 
@@ -7,6 +8,8 @@ from xautocorr.core.status import Status
 
 # After its first digit, a float64 has no more than these.
 _DECIMALS = 16
+# It follows a value that is flagged.
+MARK = "!"
 
 
 def printable(text: object) -> str:
@@ -18,6 +21,11 @@ def status_words(status: int) -> str:
     """The flags in lower case, or "ok"."""
     names = (name for name, flag in Status.__members__.items() if int(status) & flag)
     return ", ".join(name.lower().replace("_", " ") for name in names) or "ok"
+
+
+def is_marked(value: complex, status: int) -> bool:
+    """Whether a value gets the `MARK`. NaN, or an exact number, needs none."""
+    return not cmath.isnan(value) and int(status) not in (0, Status.CONSTANT)
 
 
 def verdict(status: int, n_samples: float, n_required: float | None) -> str:

@@ -110,9 +110,10 @@ def test_a_function_across_a_dimension(through):
         lambda m: np.log(m.c / m.c.shift(time=-1)) / m.a, "step"
     )
     mass = mass.compute().sel(time=slice(3))
-    np.testing.assert_allclose(
-        mass.std_error, 0.1 * np.sqrt(2 * 3 / 20_000) / 2, rtol=0.1
-    )
+    # Doubt widens a few error bars in a hundred.
+    exact = 0.1 * np.sqrt(2 * 3 / 20_000) / 2
+    assert mass.std_error.median() == approx(exact, rel=0.1)
+    assert (mass.std_error > 0.9 * exact).all()
     assert (abs(mass.value - 0.15) < 4 * mass.std_error).all()
 
 
@@ -254,3 +255,20 @@ def test_empty_bins_do_not_count_as_samples():
         x.where(kept).to_dataset().autocorr.propagate(lambda a: a.x, "step"),
     ):
         assert (result.status & Status.TOO_SHORT).all()
+
+
+def test_a_function_that_estimates_cannot_carry_is_differentiated(through):
+    x = (ar(0.5, 5000, 3) + 3).assign_coords(replica=[0.0, 1.0, 2.0]).to_dataset()
+    plain = through(x).autocorr.propagate(lambda a: a.x.prod("replica"), "step")
+    own = x.autocorr.propagate(lambda a: a.x[0] * a.x[1] * a.x[2], "step")
+    assert_same(plain, own.drop_vars("replica", errors="ignore"), rtol=1e-4)
+
+
+def test_a_sum_has_the_flags_of_the_term_that_carries_its_error():
+    b = ar(0.0, 4000, 20, seed=1) + 0.5 * ar(0.997, 4000, 20, seed=2)
+    run = xr.Dataset({"a": ar(0.5, 4000, 20), "b": b})
+    own = b.autocorr.summary("step").status
+    assert (own > 0).sum() >= 10
+    carried = run.autocorr.propagate(lambda m: m.a + m.b, "step").status
+    np.testing.assert_array_equal(carried & own, own)
+    assert not run.autocorr.propagate(lambda m: m.a + m.b / 1000, "step").status.any()

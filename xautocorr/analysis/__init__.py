@@ -1,4 +1,4 @@
 """The plain analysis: `summary`, `spectrum` and their kin.
 
-It may import `core`, `engine`, `inputs`, `results` and `storage`.
+It may import `core`, `engine`, `inputs`, `results`, `storage` and `estimates`.
 """

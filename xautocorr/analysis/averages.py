@@ -10,6 +10,8 @@ from xautocorr.analysis.jointly import Joint, joint_results
 from xautocorr.core import variables
 from xautocorr.core.records import Method
 from xautocorr.engine.mapping import field
+from xautocorr.estimates.bundles import estimates_in, refuse_for_estimates
+from xautocorr.estimates.readouts import summary_of
 from xautocorr.inputs.containers import (
     Data,
     Key,
@@ -73,7 +75,9 @@ def summary(
     xarray.Dataset or xarray.DataTree
         `average`, `std_error`, `variance`, `n_samples`, `tau_int`, `tau_int_error`,
         `ess`, `status`, `r_hat` if replicas are pooled, `n_required` and `n_discarded`.
-        For several variables, a tree with such a child for each.
+        For several variables, a tree with such a child for each. Of estimates, which
+        take no other argument: `value`, `std_error`, `tau_int`, `ess`, `status` and
+        `n_required`.
 
     Examples
     --------
@@ -82,6 +86,9 @@ def summary(
     >>> round(float(result.tau_int)), int(result.status)
     (19, 0)
     """
+    if estimates_in(data):
+        refuse_for_estimates("summary", options, dim=dim, joint=joint or None)
+        return summary_of(data)
     if _is_given(joint):
         selection = select(data, dim, options, option("joint"), ["joint"])
         return gather_datasets(selection.kind, joint_results(selection, joint)[0])

@@ -7,10 +7,10 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
+from xautocorr.analysis.bins import bin_averages
 from xautocorr.cli.jobs import Job
 from xautocorr.cli.terminal_tables import urgency
 from xautocorr.core.status import Status
-from xautocorr.derived.bins import bin_averages
 from xautocorr.inputs.weighting import declared_weights
 from xautocorr.plotting.overview import ROWS_A_PAGE, Overview, Quantity, Trace
 from xautocorr.plotting.panels import caption

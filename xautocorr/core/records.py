@@ -1,6 +1,6 @@
 """From states to results: estimates, error bars and statuses, one record a series."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -44,6 +44,11 @@ class Request:
     skipna: bool = True
     skipped: int = 0
     """Samples that were sliced off each chain, and that its state does not count."""
+
+    def for_chains(self, length: int, n_replicas: int, n_parts: int) -> "Request":
+        longest_bin = length if n_replicas > 1 else length // 2
+        n_levels = max(longest_bin.bit_length(), 1)
+        return replace(self, length=length, n_levels=n_levels, is_complex=n_parts == 2)
 
     def timescales(self) -> Floats:
         if self.method == "gls":

@@ -106,6 +106,12 @@ _ESS = Variable(
     "The effective sample size: `n_samples` / `tau_int`, or less where "
     "[doubt](status.md#doubt-widens-the-error-bar) widens the error bar",
 )
+_N_REQUIRED = Variable(
+    "n_required",
+    "samples needed for a trusted result",
+    "samples",
+    "Samples needed for a trusted result; a lower bound if the chain is flagged",
+)
 _LEFT_OUT = Variable(
     "left_out",
     "left out of the joint analysis",
@@ -135,12 +141,7 @@ AVERAGES = (
         "Gelman and Rubin's ratio, without splitting or ranks",
         only_with="replica_dim",
     ),
-    Variable(
-        "n_required",
-        "samples needed for a trusted result",
-        "samples",
-        "Samples needed for a trusted result; a lower bound if the chain is flagged",
-    ),
+    _N_REQUIRED,
     Variable(
         "n_discarded",
         "samples discarded",
@@ -389,27 +390,40 @@ RANKS = (
     STATUS,
 )
 
-DERIVED = (
-    Variable(
-        "value",
-        "estimate",
-        "{}",
-        "The function of the averages, and its error",
-        "samples",
-    ),
+_VALUE = Variable(
+    "value", "estimate", "{}", "The function of the averages, and its error", "samples"
+)
+_OF_THE_LINEARISED = _giving_way(
+    TAU_INT._replace(meaning="Those of the linearised function"),
+    _ESS._replace(meaning=""),
+)
+ESTIMATE = (
+    _VALUE,
     _STD_ERROR._replace(meaning=""),
+    *_OF_THE_LINEARISED,
+    STATUS,
+    _N_REQUIRED._replace(
+        meaning="Samples needed for a trusted result, in the ensemble that needs most"
+    ),
+)
+DERIVED = (
+    *ESTIMATE[:2],
     Variable(
         "bias",
         "bias of the estimate",
         "{}",
-        "An estimate of its bias, which has not been subtracted",
+        "An estimate of its bias, good to a third, which has not been subtracted",
         "samples",
     ),
     STATUS,
-    *_giving_way(
-        TAU_INT._replace(meaning="Those of the linearised function"),
-        _ESS._replace(meaning=""),
-    ),
+    *_OF_THE_LINEARISED,
+)
+BUDGET = Variable(
+    "budget",
+    "share of the squared error",
+    "1",
+    "The share of an estimate's squared error that each ensemble causes",
+    axes=("ensemble",),
 )
 
 BURN_IN = Variable(

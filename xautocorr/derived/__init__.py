@@ -1,4 +1,4 @@
-"""Derived quantities: functions of averages, reweighting and covariances.
+"""Calls that go from samples through estimates to plain results, lazily.
 
-It may import `core`, `engine`, `inputs`, `results` and `storage`.
+It may import `core`, `engine`, `inputs`, `results` and `estimates`.
 """

@@ -1,21 +1,32 @@
 """The covariance matrix of averages."""
 
-from collections.abc import Hashable
-from typing import Unpack
+import functools
+from collections.abc import Hashable, Mapping
+from typing import Any, Unpack
 
+import numpy as np
 import xarray as xr
 
 from xautocorr.core import variables
-from xautocorr.core.resampling import lag_window
-from xautocorr.derived.bins import BIN, REPLICA, binned, default_bins, over_series
+from xautocorr.core.records import Records
+from xautocorr.derived.deferring import deferred, read_alone
+from xautocorr.engine.mapping import field
+from xautocorr.engine.source import Array
+from xautocorr.estimates.bundles import (
+    estimates_in,
+    expansion_of,
+    meta_of,
+    refuse_for_estimates,
+)
+from xautocorr.estimates.readouts import covariance_matrices, results_of, warn_of_flags
 from xautocorr.inputs import cuts
-from xautocorr.inputs.containers import Same, gather_arrays
-from xautocorr.inputs.options import Options, takes_options
+from xautocorr.inputs.chain_labels import Meta, as_tuple
+from xautocorr.inputs.containers import Key, Same, gather_arrays, split
+from xautocorr.inputs.options import DEFAULTS, Options, takes_options
 from xautocorr.inputs.selection import Chains, select
-from xautocorr.results.advice import warn_if_flagged
 from xautocorr.results.labelling import as_array, check_free
 
-# The matrix of this many components takes 32 MiB, and their bins 200 MiB.
+# The matrix of this many components takes 32 MiB, and their bins 64 MiB.
 MAX_COMPONENTS = 2048
 
 
@@ -26,12 +37,14 @@ def covariance(
     between: Hashable = None,
     **options: Unpack[Options],
 ) -> Same:
-    """The covariance matrix of the averages along the dimension `between`.
+    """The covariance matrix of averages or of estimates, along `between`.
 
-    It counts autocorrelation, is positive semi-definite, and has `std_error` squared on
-    its diagonal. Its second dimension is `<between>_2`. There can be 2048 components at
-    most. `discard="auto"` makes the latest cut among them in all. Other arguments are
-    those of `summary`, which also gives each component's status.
+    It counts autocorrelation, is positive semi-definite, and keeps every linear
+    relation between the components, so that a fit can trust it. Its diagonal is
+    `std_error` squared within the error of that. Its second dimension is `<between>_2`.
+    There can be 2048 components at most. `discard="auto"` makes the latest cut among
+    them in all. Other arguments are those of `summary`, which also gives each
+    component's status.
 
     Examples
     --------
@@ -41,56 +54,78 @@ def covariance(
     array([[ 1., -1.],
            [-1.,  1.]])
     """
-    selection = select(data, dim, options, "covariance")
-    kind, chains, discard = selection.kind, selection.chains, selection.first.discard
-    found = {d: None for chain in chains.values() for d in chain.meta.series_dims}
+    if estimates := estimates_in(data):
+        if between is None:
+            dim, between = None, dim
+        refuse_for_estimates("covariance", options, dim=dim)
+        kind, discard = split(data)[0], DEFAULTS["discard"]
+        metas = {key: meta_of(array) for key, array in estimates.items()}
+    else:
+        selection = select(data, dim, options, "covariance", ["weights"])
+        kind, discard = selection.kind, selection.first.discard
+        metas = {key: chains.meta for key, chains in selection.chains.items()}
+    between = _checked(metas, between)
+    matrices, statuses = {}, []
+    for key, meta in metas.items():
+        if between not in meta.series_dims:
+            continue
+        if estimates:
+            found: Array = _records(between, estimates[key])
+        else:
+            found = _of_samples(selection.chains[key], between)
+        matrices[key] = _labelled(meta, between, found)
+        statuses.append(field(found, "status"))
+    warn_of_flags(statuses, discard)
+    result: Same = gather_arrays(kind, matrices)
+    return result
+
+
+def _checked(metas: Mapping[Key, Meta], between: Hashable) -> Hashable:
+    found = as_tuple(dim for meta in metas.values() for dim in meta.series_dims)
     if between is None and len(found) == 1:
         (between,) = found
     if between not in found:
         raise ValueError(
-            f"between must be one of the dimensions {tuple(found)}, not {between!r}"
+            f"between must be one of the dimensions {found}, not {between!r}"
         )
-    chains = {
-        k: chain for k, chain in chains.items() if between in chain.meta.series_dims
-    }
-    for key, chain in chains.items():
-        check_free(key, chain.meta, [f"{between}_2"])
-        if (size := chain.meta.sizes[between]) > MAX_COMPONENTS:
-            raise ValueError(
-                f"{key} has {size} components along {between!r}, and a covariance "
-                f"matrix can have {MAX_COMPONENTS}; select some, or resample "
-                "bin_averages()"
-            )
-    results = {key: _covariance(chain, between) for key, chain in chains.items()}
-    warn_if_flagged((status for _, status in results.values()), discard)
-    result: Same = gather_arrays(
-        kind, {key: matrix for key, (matrix, _) in results.items()}
-    )
-    return result
+    for key, meta in metas.items():
+        if between in meta.series_dims:
+            check_free(key, meta, [f"{between}_2"])
+            if (size := meta.sizes[between]) > MAX_COMPONENTS:
+                raise ValueError(
+                    f"{key} has {size} components along {between!r}, and a covariance "
+                    f"matrix can have {MAX_COMPONENTS}; select some, or resample() "
+                    "their estimates"
+                )
+    return between
 
 
-def _covariance(chains: Chains, between: Hashable) -> tuple[xr.DataArray, xr.DataArray]:
-    chains = cuts.after_burn_in(chains, alike=[between])
-    meta, second = chains.meta, f"{between}_2"
-    counts, averages, summary, _ = binned(chains, default_bins(chains))
-    matrix = over_series(
-        lag_window.covariance,
-        [
-            counts,
-            averages,
-            summary["average"],
-            summary["std_error"],
-            summary["tau_int"],
-        ],
-        [[between, REPLICA, BIN]] * 2 + [[between]] * 3,
-        dict.fromkeys([between, second], meta.sizes[between]),
-        averages.dtype,
-        bin_size=max(chains.samples.length / counts.sizes[BIN], 1),
-    )
-    variable = variables.COVARIANCE._replace(axes=(second,))
-    columns = {"covariance": matrix.transpose(*meta.series_dims, second).data}
-    matrix = as_array(meta, variable, columns).transpose(*matrix.dims)
+def _of_samples(chains: Chains, between: Hashable) -> Array:
+    meta, reading = chains.meta, read_alone(cuts.after_burn_in(chains, [between]), None)
+    dtype = _record(meta.sizes[between], chains.samples.values.dtype)
+    shape = tuple(meta.sizes[dim] for dim in meta.series_dims)
+    return deferred(functools.partial(_records, between), [reading], dtype, shape)
+
+
+def _record(size: int, of_samples: np.dtype[Any]) -> np.dtype[np.void]:
+    group = variables.COVARIANCE._replace(axes=("row",)), variables.STATUS
+    return variables.record(group, {"row": size}, of_samples.kind == "c")
+
+
+def _records(between: Hashable, estimates: xr.DataArray) -> Records:
+    """The row and the status of each component."""
+    x = expansion_of(estimates.transpose(..., between))
+    records = np.zeros(x.shape, _record(x.shape[-1], estimates.dtype))
+    records["covariance"] = covariance_matrices(x)
+    records["status"] = results_of(x)["status"]
+    return np.moveaxis(records, -1, estimates.get_axis_num(between))
+
+
+def _labelled(meta: Meta, between: Hashable, records: Array) -> xr.DataArray:
+    second = f"{between}_2"
+    matrix = as_array(meta, variables.COVARIANCE._replace(axes=(second,)), records)
+    matrix = matrix.transpose(..., between, second)
     if between in matrix.coords:
         labels = matrix[between]
         matrix = matrix.assign_coords({second: (second, labels.values, labels.attrs)})
-    return matrix, summary["status"]
+    return matrix

@@ -1,16 +1,21 @@
 """Functions of averages, with their errors."""
 
+import functools
 from collections.abc import Hashable, Mapping, Sequence
-from typing import NamedTuple, TypeVar, Unpack, cast
+from typing import TypeVar, Unpack, cast
 
-import numpy as np
+import dask.array as da
 import xarray as xr
 
 from xautocorr.core import variables
-from xautocorr.derived import ensembles, jackknife
-from xautocorr.derived.bins import REPLICA, binned, default_bins
-from xautocorr.derived.jackknife import RESAMPLE, Function
-from xautocorr.derived.ratios import PAIR, paired, ratio
+from xautocorr.core.records import Records
+from xautocorr.derived import resampled_function
+from xautocorr.derived.deferring import deferred, read_alone, record_of, records_of
+from xautocorr.derived.resampled_function import Function
+from xautocorr.engine.source import Array
+from xautocorr.estimates.bundles import expansion_of
+from xautocorr.estimates.one_pass import Reading, estimates_of
+from xautocorr.estimates.readouts import RESAMPLE
 from xautocorr.inputs import cuts
 from xautocorr.inputs.chain_labels import Dims, Meta, as_tuple
 from xautocorr.inputs.containers import Key, gather_nodes, split
@@ -18,6 +23,7 @@ from xautocorr.inputs.options import Options, count, takes_options
 from xautocorr.inputs.selection import Chains, select
 from xautocorr.results.advice import warn_if_flagged
 from xautocorr.results.labelling import (
+    Unlabelled,
     as_dataset,
     check_free,
     check_labels,
@@ -47,8 +53,7 @@ def propagate(
     dim
         The dimension of the steps; or a list with that of each independent ensemble.
     n_bins
-        Bins in each replica; by default about 4096 in all. Correlation between them
-        is counted, so raise it only if most of the array is padding.
+        As in `estimate`.
     weights
         As in `summary`: `func` then gets weighted averages.
 
@@ -131,8 +136,7 @@ def _by_node(chains: Mapping[Key, Chains]) -> dict[str, dict[Key, Chains]]:
     for key, chain in chains.items():
         check_labels(key, chain.meta, variables.DERIVED)
         check_free(key, chain.meta, [RESAMPLE])
-        own = chain if chain.is_plain else paired(chain, signed=False)
-        nodes.setdefault(key.node, {})[key] = own
+        nodes.setdefault(key.node, {})[key] = chain
     for node in nodes.values():
         if len({frozenset(chain.meta.pooled) for chain in node.values()}) > 1:
             replicas = {key.name: chain.meta.pooled for key, chain in node.items()}
@@ -143,53 +147,56 @@ def _by_node(chains: Mapping[Key, Chains]) -> dict[str, dict[Key, Chains]]:
     return nodes
 
 
-class _Ensemble(NamedTuple):
-    averages: xr.Dataset
-    """Along `RESAMPLE`."""
-    n_samples: list[xr.DataArray]
-    n_replicas: int
-    length: int
-
-
-def _resampled(chains: Mapping[Key, Chains], n_bins: int | None) -> _Ensemble:
-    settled = cuts.after_latest_burn_in(list(chains.values()), alike=[PAIR])
-    resampled, n_samples = {}, []
-    for seed, (key, chain) in enumerate(zip(chains, settled, strict=True)):
-        bins = binned(chain, n_bins or default_bins(chain), halves=True)
-        averages = jackknife.resampled(bins, seed)
-        if PAIR in averages.dims:
-            averages = ratio(averages)
-        coords = chain.meta.series_coords.coords
-        resampled[key.name] = averages.assign_coords(coords)
-        n_samples.append(bins.summary["n_samples"].assign_coords(coords))
-    n_replicas, length = bins.counts.sizes[REPLICA], chain.samples.length
-    return _Ensemble(xr.Dataset(resampled), n_samples, n_replicas, length)
-
-
 def _propagate(
     node: Sequence[Mapping[Key, Chains]],
     fixed: Mapping[Hashable, xr.DataArray],
     func: Function,
     n_bins: int | None,
 ) -> xr.Dataset:
-    """Resample each ensemble in turn, while the others keep their averages."""
-    each = [_resampled(chains, n_bins) for chains in node]
-    results = []
-    for ensemble in each:
-        averages, n_samples, n_replicas, length = ensemble
-        kept = np.zeros(averages.sizes[RESAMPLE], int)
-        for other in each:
-            if other is not ensemble:
-                averages = averages.merge(
-                    other.averages.isel({RESAMPLE: kept}),
-                    join="exact",
-                    compat="override",
-                )
-        values = jackknife.apply(func, averages, fixed)
-        results.append(jackknife.estimate(values, n_samples, n_replicas, length))
+    """Of the chains of each ensemble."""
+    readings: dict[Hashable, Reading] = {}
+    for k, chains in enumerate(node):
+        settled = cuts.after_latest_burn_in(list(chains.values()))
+        for key, chain in zip(chains, settled, strict=True):
+            readings[key.name] = read_alone(chain, n_bins, ensemble=str(k))
+    records: Array
+    if any(isinstance(x, da.Array) for own in readings.values() for x in own.arrays):
+        stand_ins = xr.Dataset({name: _stand_in(own) for name, own in readings.items()})
+        value = resampled_function.called(func, stand_ins.assign(fixed))
+        value = value.isel({RESAMPLE: 0}, drop=True)
+        finish = functools.partial(_records, func, fixed, list(readings))
+        dtype = record_of(value.dtype.kind == "c")
+        records = deferred(finish, list(readings.values()), dtype, value.shape)
+    else:
+        averages = {
+            k: estimates_of(own.plan, *own.arrays) for k, own in readings.items()
+        }
+        value = resampled_function.of_estimates(
+            func, xr.Dataset(averages).assign(fixed)
+        )
+        records = records_of(expansion_of(value))
     attrs = [shared_attrs(list(chains.values())[-1].meta) for chains in node]
     same = {k: v for k, v in attrs[0].items() if all(a.get(k) == v for a in attrs[1:])}
-    value = values.isel({RESAMPLE: 0}, drop=True)
     meta = Meta(dict(value.sizes), value.coords.to_dataset(), same)
-    found = jackknife.found(ensembles.added(results), value.dims)
-    return as_dataset(Key("/", None), meta, variables.DERIVED, found)
+    return as_dataset(Key("/", None), meta, variables.DERIVED, Unlabelled(records))
+
+
+def _stand_in(reading: Reading) -> xr.DataArray:
+    """Lazy numbers in the shape of the averages, which show that of func's result."""
+    meta, (_, sums, _) = reading.plan.meta, reading.arrays
+    shape = [meta.sizes[dim] for dim in meta.series_dims]
+    numbers = da.random.default_rng(0).uniform(1, 2, (*shape, 2)).astype(sums.dtype)
+    return xr.DataArray(
+        numbers, meta.series_coords.coords, (*meta.series_dims, RESAMPLE)
+    )
+
+
+def _records(
+    func: Function,
+    fixed: Mapping[Hashable, xr.DataArray],
+    names: Sequence[Hashable],
+    *estimates: xr.DataArray,
+) -> Records:
+    averages = xr.Dataset(dict(zip(names, estimates, strict=True))).assign(fixed)
+    value = resampled_function.of_estimates(func, averages.compute(scheduler="sync"))
+    return records_of(expansion_of(value))

@@ -4,10 +4,12 @@ import functools
 from collections.abc import Hashable
 from typing import Any, Unpack
 
+import xarray as xr
+
 from xautocorr.core import variables
-from xautocorr.derived import jackknife
-from xautocorr.derived.bins import REPLICA, binned, default_bins
-from xautocorr.derived.ratios import PAIR, paired, ratio, weight_status
+from xautocorr.core.records import Records
+from xautocorr.derived.deferring import deferred, read_alone, record_of, records_of
+from xautocorr.estimates.bundles import expansion_of
 from xautocorr.inputs import cuts
 from xautocorr.inputs.containers import Data, gather_datasets
 from xautocorr.inputs.options import (
@@ -54,13 +56,11 @@ def reweight(
 
 
 def _reweight(n_bins: int | None, chains: Chains) -> Unlabelled:
-    pairs = cuts.after_burn_in(paired(chains, signed=True), alike=[PAIR])
-    bins = binned(pairs, n_bins or default_bins(pairs), halves=True)
-    results = jackknife.estimate(
-        ratio(jackknife.resampled(bins, 0)),
-        [bins.summary["n_samples"]],
-        bins.counts.sizes[REPLICA],
-        pairs.samples.length,
-    )
-    results["status"] = results["status"] | weight_status(bins).variable
-    return jackknife.found(results, chains.meta.series_dims)
+    meta, reading = chains.meta, read_alone(cuts.after_burn_in(chains), n_bins)
+    is_complex = any(source.dtype.kind == "c" for source in chains.samples.sources)
+    shape = tuple(meta.sizes[dim] for dim in meta.series_dims)
+    return Unlabelled(deferred(_records, [reading], record_of(is_complex), shape))
+
+
+def _records(averages: xr.DataArray) -> Records:
+    return records_of(expansion_of(averages))

@@ -20,6 +20,8 @@ class Samples:
     """Of the same kind, shape and chunks."""
     begin: Array | None = None
     """(*chains) The index of each chain's first sample that counts."""
+    signed: bool = False
+    """Whether weights may be negative or complex."""
 
     @property
     def length(self) -> int:
@@ -64,7 +66,7 @@ class Block(NamedTuple):
     ) -> "Block":
         """From the values, and the weights if there are any."""
         values, *weights = map(np.asanyarray, arrays)
-        return cls(values, checked(weights[0]) if weights else None, start, known)
+        return cls(values, unmasked(weights[0]) if weights else None, start, known)
 
     @staticmethod
     def joined(blocks: Sequence["Block"]) -> "Block":
@@ -95,7 +97,7 @@ def checked(weights: NDArray[Any]) -> NDArray[Any]:
     if (lowest := np.fmin.reduce(weights, axis=None, initial=0)) < 0:
         raise ValueError(
             f"weights must not be negative, but one is {lowest:g}; for signs use "
-            "reweight(), and take the exponential of log-weights"
+            "estimate(sign=) or reweight(), and take the exponential of log-weights"
         )
     return weights
 

@@ -6,14 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from xautocorr.core.compiled import Floats, Integers
+from xautocorr.core.estimates import bin_sums
+from xautocorr.core.estimates.bin_sums import BinSums, Grid
 from xautocorr.core.joint import cross_sums
 from xautocorr.core.joint.cross_sums import CrossSums
 from xautocorr.core.states import layout as st
 from xautocorr.core.states import linearised, merging, segments
-from xautocorr.core.states.samples import n_parts, states_of
+from xautocorr.core.states.samples import as_float, n_parts, states_of
 from xautocorr.core.states.segments import Stretch
 from xautocorr.engine.blocks import Block, Samples
 from xautocorr.engine.reduction import Reduction
+from xautocorr.engine.source import unmasked
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,20 @@ class Binning(Reduction[Floats]):
 
     def merge(self, parts: Sequence[Floats]) -> Floats:
         return merging.merge(parts)
+
+
+@dataclass(frozen=True)
+class SignBinning(Binning):
+    """To the states of the weights of the valid samples."""
+
+    @classmethod
+    def of(cls, samples: Samples, offset: int = 0) -> "Binning":
+        return super().of(Samples(samples.sources[-1]), offset)
+
+    def chunk(self, block: Block) -> Floats:
+        missing = np.isnan(unmasked(block.values))
+        signs = np.where(missing, np.nan, np.asarray(block.weights))
+        return super().chunk(block._replace(values=as_float(signs)))
 
 
 @dataclass(frozen=True)
@@ -89,6 +106,36 @@ class Moments(Reduction[Stretch]):
     def part_size(self) -> int:
         """A part has only the segments that it touches."""
         return 3
+
+
+@dataclass(frozen=True)
+class BinSumming(Reduction[BinSums]):
+    """To the packed sums of the bins that estimates keep."""
+
+    grid: Grid
+    shape: tuple[int, int]
+    dtype: type = float
+
+    @classmethod
+    def of(cls, samples: Samples, grid: Grid) -> "BinSumming":
+        is_complex = any(source.dtype.kind == "c" for source in samples.sources)
+        shape = bin_sums.N_FIELDS, grid.width + 1
+        return cls(grid, shape, complex if is_complex else float)
+
+    def chunk(self, block: Block) -> BinSums:
+        start = self.grid.origin + block.start
+        begin = None if block.begin is None else self.grid.origin + block.begin
+        return bin_sums.sums_of(block.values, block.weights, start, begin, self.grid)
+
+    def merge(self, parts: Sequence[BinSums]) -> BinSums:
+        return bin_sums.merge(parts, self.grid)
+
+    def finish(self, part: BinSums) -> bin_sums.Numbers:
+        return bin_sums.packed(part, self.grid)
+
+    def part_size(self) -> int:
+        """A part has only the bins that it touches."""
+        return bin_sums.N_FIELDS
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 from xautocorr import __version__
 from xautocorr.core.compiled import Integers
 from xautocorr.core.states.samples import slabs
-from xautocorr.engine.blocks import Block, Samples
+from xautocorr.engine.blocks import Block, Samples, checked
 from xautocorr.engine.rereading import read_again
 from xautocorr.engine.source import Array, Slabbed
 from xautocorr.engine.workers import ordered_map, require_version
@@ -79,8 +79,11 @@ class _Pass:
 
     reductions: tuple[Reduction[Any], ...]
     length: int
+    signed: bool
 
     def chunk(self, block: Block) -> _Parts:
+        if block.weights is not None and not self.signed:
+            checked(block.weights)
         return self.merge([_Waiting((block,))])
 
     def merge(self, parts: Sequence[_Parts]) -> _Parts:
@@ -119,7 +122,7 @@ def reduce_steps(
     block gets its share. The pass starts once they and the cuts are computed. Without
     dask, a block has about `slab` samples.
     """
-    work, known = _Pass(reductions, samples.length), dict(known or {})
+    work, known = _Pass(reductions, samples.length, samples.signed), dict(known or {})
     if samples.begin is not None:
         known["begin"] = samples.begin[..., None]
     if samples.is_lazy:

@@ -1,5 +1,6 @@
 """What is known of a variable besides its samples."""
 
+import math
 from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self, TypeAlias
@@ -54,6 +55,10 @@ class Meta:
     @property
     def series_dims(self) -> tuple[Hashable, ...]:
         return tuple(dim for dim in self.sizes if dim not in self.pooled)
+
+    @property
+    def n_replicas(self) -> int:
+        return math.prod(self.sizes[dim] for dim in self.pooled)
 
     @property
     def series_coords(self) -> xr.Dataset:

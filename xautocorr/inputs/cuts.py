@@ -36,7 +36,7 @@ def _searched(chains: Chains) -> Array:
     samples, meta = chains.samples, chains.meta
     if not chains.is_plain:
         is_complex = chains.period is not None or samples.values.dtype.kind == "c"
-        rows = functools.partial(_rows, chains.period)
+        rows = functools.partial(_rows, chains.period, samples.signed)
         samples = Samples(
             mapped(rows, complex if is_complex else float, *samples.sources)
         )
@@ -52,10 +52,11 @@ def _searched(chains: Chains) -> Array:
 
 
 def _rows(
-    period: float | None, values: NDArray[Any], weights: Any = 1.0
+    period: float | None, signed: bool, values: NDArray[Any], weights: Any = 1.0
 ) -> NDArray[Any]:
     """With angles as points on the unit circle."""
-    rows = np.where(checked(np.asanyarray(weights)) == 0, np.nan, as_float(values))
+    weights = weights if signed else checked(np.asanyarray(weights))
+    rows = np.where(weights == 0, np.nan, as_float(values))
     with np.errstate(all="ignore"):
         return rows if period is None else np.exp(2j * np.pi / period * rows)
 

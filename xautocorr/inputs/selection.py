@@ -12,7 +12,7 @@ from xautocorr.inputs import periods, weighting
 from xautocorr.inputs.arrays import is_numeric, of_one_kind, source_of
 from xautocorr.inputs.chain_labels import Meta, as_tuple, coords_without
 from xautocorr.inputs.containers import Data, Key, Kind, split
-from xautocorr.inputs.options import DEFAULTS, Honours, Options, count
+from xautocorr.inputs.options import DEFAULTS, Honours, Options, Weights, count
 from xautocorr.inputs.spacing import end_labels, spacing_attrs
 from xautocorr.inputs.units import units_attrs
 
@@ -63,12 +63,18 @@ class Selection:
 
 
 def select(
-    data: Data, dim: Hashable, options: Options, call: str, honours: Honours = ()
+    data: Data,
+    dim: Hashable,
+    options: Options,
+    call: str,
+    honours: Honours = (),
+    sign: Weights = None,
 ) -> Selection:
     """The chains of every numeric variable that has `dim`.
 
     A call says which options it `honours`, beyond those that all do. If it is given
-    another, or the data declares one, the user is told, under the name `call`.
+    another, or the data declares one, the user is told, under the name `call`. A
+    `sign` is multiplied into the weights.
     """
     options = DEFAULTS | options
     discard, pooled = options["discard"], as_tuple(options["replica_dim"])
@@ -90,6 +96,9 @@ def select(
     weights = weighting.resolved(
         data, given, arrays, dim, options["weights"], call, honours
     )
+    signed = "signs" in honours
+    if sign is not None and sign is not False:
+        weights, signed = weighting.with_signs(data, given, weights, dim, sign), True
     angles = periods.resolved(given, list(weights), options["period"], call, honours)
 
     skipped = 0 if discard == "auto" else discard
@@ -109,7 +118,7 @@ def select(
             discard=discard,
             step_labels=end_labels(array, dim, skipped),
         )
-        chains[key] = Chains(samples, meta, angles[key])
+        chains[key] = Chains(replace(samples, signed=signed), meta, angles[key])
         if skipped:
             chains[key] = chains[key].without_first(skipped)
     return Selection(kind, dim, chains, given)

@@ -45,9 +45,33 @@ def resolved(
             continue
         else:
             _check(key, array, own, dim, "signs" in honours)
+            if "signs" in honours:
+                _refuse_other_weights(key, array, own)
         found[key] = own
     if not found:
         raise ValueError(f"there is no variable besides the weights {weights!r}")
+    return found
+
+
+def with_signs(
+    data: Data,
+    given: Mapping[Key, xr.DataArray],
+    weights: Mapping[Key, xr.DataArray | None],
+    dim: Hashable,
+    sign: Weights,
+) -> dict[Key, xr.DataArray | None]:
+    """The weights times a sign, which is given as they are."""
+    found: dict[Key, xr.DataArray | None] = {}
+    for key, own in weights.items():
+        try:
+            signs: Any = _weights_of(data, key, given, dim, sign)
+            _check(key, given[key], signs, dim, signed=True)
+        except ValueError as error:
+            raise ValueError(f"sign is given like weights, and {error}") from error
+        if signs is not given[key] or not isinstance(sign, Hashable):
+            found[key] = signs if own is None else own * signs
+    if not found:
+        raise ValueError(f"there is no variable besides the sign {sign!r}")
     return found
 
 
@@ -72,8 +96,13 @@ def _check(
     except ValueError as error:
         raise ValueError(f"the weights do not line up with {key}: {error}") from error
     if weights.dtype.kind == "c" and not signed:
-        raise TypeError("weights must be real; for phases use reweight()")
-    for name in declared_weights(array) if signed else ():
+        raise TypeError(
+            "weights must be real; for phases use estimate(sign=) or reweight()"
+        )
+
+
+def _refuse_other_weights(key: Key, array: xr.DataArray, weights: xr.DataArray) -> None:
+    for name in declared_weights(array):
         # A sign may be meant to come on top of them, or in their place.
         if not weights.variable.equals(array.coords[name].variable):
             raise ValueError(

@@ -1,8 +1,9 @@
-"""Figures of binning curves and spectra. They need matplotlib, the extra `plot`.
+"""Figures of spectra and of estimates. They need matplotlib, the extra `plot`.
 
-It may import `core`, `inputs`, `results` and `analysis`.
+It may import `core`, `inputs`, `results`, `estimates` and `analysis`.
 """
 
-from xautocorr.plotting.figure import plot, plot_samples, pyplot
+from xautocorr.plotting.figure import plot, plot_samples
+from xautocorr.plotting.panels import pyplot
 
 __all__ = ["plot", "plot_samples", "pyplot"]

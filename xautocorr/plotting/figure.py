@@ -9,11 +9,13 @@ import xarray as xr
 
 from xautocorr.analysis.averages import spectrum, spectrum_and_modes
 from xautocorr.core.records import Method
+from xautocorr.estimates.bundles import estimates_in, refuse_for_estimates
 from xautocorr.inputs.containers import Data
 from xautocorr.inputs.options import DEFAULTS, takes_options
 from xautocorr.inputs.warning import option
 from xautocorr.plotting import panels
-from xautocorr.plotting.panels import Series
+from xautocorr.plotting.error_bar_plot import plot_estimates
+from xautocorr.plotting.panels import MAX_CURVES, PANEL_SIZE, Series, pyplot
 from xautocorr.results.dataframes import computed_together, leaves
 from xautocorr.results.report import with_modes
 
@@ -21,21 +23,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# More than this cannot be told apart; a heat map takes any number.
-_MAX_CURVES, _MAX_COLUMNS = 24, 16
-_PANEL_SIZE, _LEGEND_LINE = (4.8, 3.5), 0.18  # Inches.
+_MAX_COLUMNS = 16
+_LEGEND_LINE = 0.18  # Inches.
 _PANELS = {"binning": panels.binning, "spectrum": panels.spectrum}
-
-
-def pyplot() -> Any:
-    """matplotlib's pyplot, or an error that says how to get it."""
-    try:
-        from matplotlib import pyplot
-    except ImportError:
-        raise ImportError(
-            'plots need matplotlib: pip install "xautocorr[plot]"'
-        ) from None
-    return pyplot
 
 
 def plot(
@@ -103,7 +93,7 @@ def plot(
     if given is None:
         shape = (1, len(kinds)) if len(columns) == 1 else (len(kinds), len(columns))
         legend = _LEGEND_LINE * max(map(len, columns.values())) * (heatmap is None)
-        size = _PANEL_SIZE[0] * shape[1], _PANEL_SIZE[1] * shape[0] + legend
+        size = PANEL_SIZE[0] * shape[1], PANEL_SIZE[1] * shape[0] + legend
         _, given = plt.subplots(
             *shape, figsize=size, layout="constrained", squeeze=False
         )
@@ -133,10 +123,14 @@ def plot_samples(
 ) -> "Figure":
     """Compute `spectrum` and `modes` in one pass, and draw them.
 
-    Other keywords are those of `xautocorr.plot`.
+    Other keywords are those of `xautocorr.plot`. Estimates are drawn along `dim`, with
+    error bars; they take `ax`, and the keywords of matplotlib's `errorbar`.
     """
     pyplot()
     shared = {name: options.pop(name) for name in DEFAULTS if name in options}
+    if estimates_in(data):
+        refuse_for_estimates("plot", shared)
+        return plot_estimates(data, dim, **options)
     shown = options.get("heatmap") is None and options.get("panel") != "binning"
     result = (spectrum_and_modes if shown else spectrum)(data, dim, method, **shared)
     return plot(result, **options)
@@ -162,7 +156,7 @@ def _columns(
     ]
     n_curves = max(curves) if "variable" in (col, heatmap) else sum(curves)
     if n_columns > _MAX_COLUMNS or not 0 < n_curves <= (
-        _MAX_CURVES if heatmap is None else 1
+        MAX_CURVES if heatmap is None else 1
     ):
         raise ValueError(
             f"cannot draw {n_columns} columns of {int(n_curves)} "

@@ -29,6 +29,21 @@ _BELOW: dict[str, Any] = {
     "frameon": False,
 }
 
+# More than this cannot be told apart; a heat map takes any number.
+MAX_CURVES = 24
+PANEL_SIZE = 4.8, 3.5  # Inches.
+
+
+def pyplot() -> Any:
+    """matplotlib's pyplot, or an error that says how to get it."""
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise ImportError(
+            'plots need matplotlib: pip install "xautocorr[plot]"'
+        ) from None
+    return pyplot
+
 
 class Series(NamedTuple):
     """The result of one series, and the labels that tell it from the others."""

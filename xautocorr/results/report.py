@@ -66,10 +66,15 @@ class Report(NamedTuple):
         return self._mapped(fit, request, meta, samples.length, states, evidence)
 
     def of_states(
-        self, meta: Meta, states: Array, length: int, evidence: Evidence | None = None
+        self,
+        meta: Meta,
+        states: Array,
+        length: int,
+        evidence: Evidence | None = None,
+        fit: Callable[..., Records] = analyse,
     ) -> Unlabelled:
         """From states (*meta.dims, part, field) of chains this long."""
-        return self._mapped(analyse, self.request, meta, length, states, evidence or {})
+        return self._mapped(fit, self.request, meta, length, states, evidence or {})
 
     def _mapped(
         self,
@@ -114,7 +119,7 @@ def evidence_of(chains: Chains, bins: Array | None = None) -> Evidence:
 
 def replica_bins(samples: Samples, meta: Meta) -> list[Moments]:
     """The reduction that shows whether replicas are correlated, if there are any."""
-    if math.prod(meta.sizes[dim] for dim in meta.pooled) < 2:
+    if meta.n_replicas < 2:
         return []
     n_bins = min(max(samples.length // _SHORTEST_BIN, 1), shared_noise.N_BINS)
     edges = segments.even_edges(samples.length, n_bins)
@@ -147,15 +152,8 @@ def spectrum_report(
 
 def sized(request: Request, meta: Meta, length: int, n_parts: int = 1) -> Request:
     """A request for these chains."""
-    several = math.prod(meta.sizes[dim] for dim in meta.pooled) > 1
-    longest_bin = length if several else length // 2
-    return replace(
-        request,
-        length=length,
-        n_levels=max(longest_bin.bit_length(), 1),
-        is_complex=n_parts == 2,
-        skipna=meta.skipna,
-    )
+    request = request.for_chains(length, meta.n_replicas, n_parts)
+    return replace(request, skipna=meta.skipna)
 
 
 def with_modes(spectrum: xr.Dataset, modes: xr.Dataset) -> xr.Dataset:

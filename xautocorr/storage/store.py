@@ -10,8 +10,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 import zarr
-from zarr.core.buffer import default_buffer_prototype
-from zarr.storage import MemoryStore
 
 from xautocorr.core.states import layout as st
 from xautocorr.inputs.chain_labels import Meta
@@ -55,24 +53,8 @@ def check_labels(key: Key, meta: Meta) -> None:
         plain = name.item() if isinstance(name, np.generic) else name
         if not isinstance(plain, str | int | float | None):
             raise TypeError(f"cannot save the name {name!r}; rename it to a string")
-    coords = meta.coords.compute()
-    if not coords.coords:
-        return
-    try:
-        encoded, notes = stored_labels.encode(coords, _stored_names(meta))
-        memory = MemoryStore()
-        encoded.to_zarr(memory, zarr_format=2, consolidated=False)
-        notes = json.loads(stored_labels.to_json(notes))
-        back = stored_labels.decode(_read_group(memory, "/"), notes).variables
-        for name, coord in coords.variables.items():
-            if name not in back or not coord.equals(back[name]):
-                raise ValueError(f"{name!r} would change")
-    except (TypeError, ValueError, KeyError, NotImplementedError) as error:
-        dtypes = {name: str(coord.dtype) for name, coord in coords.variables.items()}
-        raise ValueError(
-            f"cannot save the coordinates {dtypes} of {key}: {error}. Drop the one at "
-            "fault, or convert it to numbers or strings"
-        ) from error
+    if meta.coords.coords:
+        stored_labels.packed(meta.coords, key)
 
 
 def save(target: Path, kind: Kind, pieces: Mapping[Key, Piece]) -> None:
@@ -110,9 +92,8 @@ def load(path: str | os.PathLike[str]) -> tuple[Kind, dict[Key, Piece]]:
         except (OSError, ValueError):
             if _edition(target) == before:  # Or else a save came in between.
                 raise
-    buffer = default_buffer_prototype().buffer
-    memory = MemoryStore({name: buffer.from_bytes(b) for name, b in files.items()})
-    pieces = dict(_from_dataset(_read_group(memory, g)) for g in attrs["groups"])
+    groups = (stored_labels.read_group(files, group) for group in attrs["groups"])
+    pieces = dict(map(_from_dataset, groups))
     return attrs["kind"], pieces
 
 
@@ -143,17 +124,6 @@ def _snapshot(folder: Path) -> tuple[dict[str, Any], dict[str, bytes]]:
                 "changed"
             )
     return attrs, files
-
-
-def _read_group(memory: Any, group: str) -> xr.Dataset:
-    return xr.load_dataset(
-        memory,
-        engine="zarr",
-        group=group,
-        consolidated=False,
-        zarr_format=2,
-        decode_cf=False,
-    )
 
 
 def _local(path: str | os.PathLike[str]) -> Path:

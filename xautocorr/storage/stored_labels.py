@@ -7,13 +7,15 @@ import json
 import os
 import re
 import unicodedata
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
+from zarr.core.buffer import default_buffer_prototype
+from zarr.storage import MemoryStore
 
 from xautocorr.inputs.units import is_quantity
 
@@ -122,6 +124,53 @@ def decode(raw: xr.Dataset, notes: dict[str, Any]) -> xr.Dataset:
         if "levels" in note:
             coords = coords.set_index({note["name"]: note["levels"]})
     return coords
+
+
+def packed(
+    coords: xr.Dataset, owner: object
+) -> tuple[dict[str, bytes], dict[str, Any]]:
+    """The files of a zarr group, and its notes; or an error if a label would change."""
+    coords = coords.compute()
+    try:
+        encoded, notes = encode(coords, file_names([*coords.dims, *coords.coords]))
+        buffers: dict[str, Any] = {}
+        encoded.to_zarr(MemoryStore(buffers), zarr_format=2, consolidated=False)
+        files = {name: buffer.to_bytes() for name, buffer in buffers.items()}
+        notes = json.loads(to_json(notes))
+        back = unpacked(files, notes).variables
+        for name, coord in coords.variables.items():
+            if name not in back or not coord.equals(back[name]):
+                raise ValueError(f"{name!r} would change")
+    except (TypeError, ValueError, KeyError, NotImplementedError) as error:
+        dtypes = {name: str(coord.dtype) for name, coord in coords.variables.items()}
+        raise ValueError(
+            f"cannot save the coordinates {dtypes} of {owner}: {error}. Drop the one "
+            "at fault, or convert it to numbers or strings"
+        ) from error
+    return files, notes
+
+
+def unpacked(files: Mapping[str, bytes], notes: dict[str, Any]) -> xr.Dataset:
+    """The reverse."""
+    return decode(read_group(files, "/"), notes)
+
+
+def read_group(files: Mapping[str, bytes], group: str) -> xr.Dataset:
+    """The variables of one group of a zarr store, as they are stored."""
+    buffer = default_buffer_prototype().buffer
+    inside = group.strip("/")
+    own = {
+        k: buffer.from_bytes(b) for k, b in files.items() if k.startswith((inside, "."))
+    }
+    memory: Any = MemoryStore(own)
+    return xr.load_dataset(
+        memory,
+        engine="zarr",
+        group=group,
+        consolidated=False,
+        zarr_format=2,
+        decode_cf=False,
+    )
 
 
 def name_of(stored: Hashable, notes: dict[str, Any]) -> Hashable:

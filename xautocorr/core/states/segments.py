@@ -9,13 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from xautocorr.core.compiled import Booleans, Floats, Integers
+from xautocorr.core.compiled import Floats, Integers
 from xautocorr.core.states.merging import pool_moments
 from xautocorr.core.states.samples import float_slabs, n_parts
 
 COUNT, MEAN, SQUARES = range(3)
-# The random bits in one step of the generator's counter.
-_BITS = 256
 
 # The moments of real samples, given where each segment starts in them and the index of
 # the first.
@@ -122,31 +120,6 @@ def plain_means(samples: Floats, cuts: Integers, index: int) -> Floats:
         return without_squares(samples, cuts, index)
     count = np.diff(cuts, append=samples.shape[-1])
     return _means(count, total / np.maximum(count, 1))
-
-
-def of_a_half(samples: Floats, cuts: Integers, index: int) -> Floats:
-    """As `without_squares`, of the steps that are `chosen`.
-
-    A half differs from its whole as if the samples were independent. So the variance of
-    single samples follows for any function of averages, with no matrix of covariances.
-    """
-    taken = chosen(index, samples.shape[-1])
-    total = np.add.reduceat(samples * taken, cuts, axis=-1)
-    if np.isnan(total).any():
-        taken = taken & ~np.isnan(samples)
-        total = np.add.reduceat(np.where(taken, samples, 0.0), cuts, axis=-1)
-    count = np.add.reduceat(taken.view(np.int8), cuts, axis=-1, dtype=np.int32)
-    return _means(count, total / np.maximum(count, 1))
-
-
-def chosen(start: int, length: int) -> Booleans:
-    """Whether each of these steps is in a random half. Its position alone decides."""
-    counter, skipped = divmod(start, _BITS)
-    words = np.random.Philox(key=0, counter=counter).random_raw(
-        (skipped + length) // 64 + 1
-    )
-    bits = np.unpackbits(np.asarray(words, "<u8").view(np.uint8))
-    return bits[skipped : skipped + length].view(bool)
 
 
 def _less(samples: Floats, centres: Floats, cuts: Integers) -> Floats:

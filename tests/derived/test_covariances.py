@@ -1,0 +1,94 @@
+import dask.array as da
+import numpy as np
+import pytest
+import xarray as xr
+
+from tests.support import approx, ar, assert_same
+
+
+def mixed(n_steps, n_replicas):
+    """Uncorrelated at equal times, but the averages correlate by (19 − 1)/(19 + 1)."""
+    slow, fast = ar(0.9, n_steps, n_replicas), ar(0, n_steps, n_replicas, seed=1)
+    return xr.concat([slow + fast, slow - fast], "site").assign_coords(site=["a", "b"])
+
+
+@pytest.mark.parametrize(("n_steps", "n_replicas"), [(400_000, 1), (400, 1000)])
+def test_covariance_counts_autocorrelation(n_steps, n_replicas, through):
+    x = through(mixed(n_steps, n_replicas))
+    matrix = x.autocorr.covariance(
+        "step", between="site", replica_dim="replica"
+    ).compute()
+    assert matrix.dims == ("site", "site_2")
+    errors = x.autocorr.summary("step", replica_dim="replica").std_error.values
+    np.testing.assert_allclose(np.diag(matrix), errors**2, rtol=0.1)
+    correlation = matrix.sel(site="a", site_2="b") / np.diag(matrix).prod() ** 0.5
+    assert correlation == approx(0.9, abs=0.025)
+
+
+def test_covariance_is_positive_with_more_components_than_samples():
+    x = (ar(0.9, 50, 80) + 1j * ar(0.2, 50, 80, seed=1)).rename(replica="site")
+    x[0], x[1, 30:] = 2.0, np.nan
+    matrix = x.autocorr.covariance("step").values
+    np.testing.assert_allclose(matrix, matrix.conj().T, atol=1e-15)
+    assert np.linalg.eigvalsh(matrix).min() > -1e-12
+    assert not matrix[0].any()
+
+
+def test_covariance_maps_over_other_dimensions_and_isolates_bad_components(through):
+    x = mixed(5000, 3)
+    bad = xr.concat([x, x[:1].assign_coords(site=["c"]) * np.nan], "site")
+    matrix = through(bad).autocorr.covariance("step", between="site").compute()
+    assert_same(matrix[1, :2, :2], x[:, 1].autocorr.covariance("step", between="site"))
+    assert matrix.sel(site="c").isnull().all()
+
+
+def test_covariance_refuses_a_wrong_call():
+    x = xr.DataArray(da.zeros((2049, 10)), dims=("site", "step"))
+    with pytest.raises(ValueError, match=r"2049 components.*2048"):
+        x.autocorr.covariance("step", between="site")
+    with pytest.raises(ValueError, match="between must be one of"):
+        x.autocorr.covariance("step", between="step")
+
+
+def test_linear_relations_hold_and_a_fit_can_trust_it():
+    """Ten components share a slow mode, and differ by a little fast noise."""
+    slow = ar(0.95, 20_000, 60).rename(replica="run")
+    fast = ar(0, 20_000, 600, seed=1).values.reshape(60, 10, -1)
+    x = slow * xr.DataArray(np.linspace(1, 2, 10), dims="site")
+    x = x + 0.02 * xr.DataArray(fast, dims=("run", "site", "step"))
+    inverse = np.linalg.inv(x.autocorr.covariance("step", between="site").values)
+    average = x.mean("step").values
+    pulls = (inverse.sum(1) * average).sum(1) / np.sqrt(inverse.sum((1, 2)))
+    chi2 = np.einsum("ri,rij,rj->r", average, inverse, average)
+    assert np.sqrt(np.mean(pulls**2)) == approx(1, abs=3 / np.sqrt(120))
+    assert chi2.mean() == approx(10, abs=3 * np.sqrt(20 / 60))
+
+    related = xr.concat([x[0, :, :2], x[0, :, :2].sum("site")], "site")
+    matrix = related.autocorr.covariance("step").values
+    assert abs([1, 1, -1] @ matrix @ [1, 1, -1]) < 1e-12 * matrix[0, 0]
+
+
+@pytest.mark.parametrize("half", ["every second", "random"])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_an_observable_that_is_measured_at_half_the_steps(half, weighted, through):
+    x = ar(0.9, 400_000)
+    kept = np.random.default_rng(0).random(x.size) < 0.5
+    kept = x.step % 2 == 0 if half == "every second" else x.copy(data=kept)
+    both = through(xr.concat([x, x.where(kept)], "site"))
+    weights = both.notnull() if weighted else None
+    matrix = both.autocorr.covariance("step", weights=weights).compute()
+    own = 2 * 1.81 / 0.19 if half == "every second" else 20
+    np.testing.assert_allclose(matrix * x.size, [[19, 19], [19, own]], rtol=0.15)
+
+
+def test_estimates_have_the_covariance_of_their_samples():
+    x = mixed(5000, 3) * (1 + 1j) + 1j * mixed(5000, 3)[::-1].values
+    estimates = x.autocorr.estimate("step")
+    expected = x.autocorr.covariance("step", between="site")
+    assert_same(estimates.autocorr.covariance("site"), expected, rtol=1e-3)
+    real, imag = (
+        part.autocorr.covariance("site") for part in (estimates.real, estimates.imag)
+    )
+    np.testing.assert_allclose(expected.real, real + imag, rtol=0.25)
+    with pytest.raises(TypeError, match="takes no discard"):
+        estimates.autocorr.covariance(between="site", discard=3)

@@ -1,0 +1,56 @@
+"""numpy's and scipy's ufuncs on expansions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from xautocorr.core.estimates.bin_sums import Numbers
+from xautocorr.core.estimates.expansion import Expansion, chained
+
+# The slopes on each argument. With these exact, what should cancel does. Any other
+# function is differentiated numerically.
+_SLOPES: dict[np.ufunc, Callable[..., tuple[Any, ...]]] = {
+    np.add: lambda x, y: (1.0, 1.0),
+    np.subtract: lambda x, y: (1.0, -1.0),
+    np.multiply: lambda x, y: (y, x),
+    np.divide: lambda x, y: (1 / y, -(x / y) / y),
+    np.power: lambda x, y: (
+        np.where(y == 0, 0.0, y * x ** (y - 1)),
+        special.xlogy(x**y, x),
+    ),
+    np.negative: lambda x: (-1.0,),
+    np.positive: lambda x: (1.0,),
+    np.square: lambda x: (2 * x,),
+    np.sqrt: lambda x: (0.5 / np.sqrt(x),),
+    np.exp: lambda x: (np.exp(x),),
+    np.log: lambda x: (1 / x,),
+}
+
+
+@np.errstate(all="ignore")
+def call(ufunc: np.ufunc, *operands: Any) -> Expansion | Numbers:
+    """A test, such as a comparison, is made on the values and gives plain booleans."""
+    given = [Expansion.of(operand) for operand in operands]
+    values = [x.value for x in given]
+    if (value := ufunc(*values)).dtype == bool:
+        return np.asarray(value)
+    if ufunc is np.conjugate:
+        return given[0].mapped(np.conjugate)
+    terms: list[tuple[Any, Expansion]] = []
+    for k, x in enumerate(given):
+        if x is not operands[k]:
+            continue
+        if ufunc in _SLOPES:
+            terms.append((_SLOPES[ufunc](*values)[k], x))
+            continue
+        for unit, part in x.parts():
+            up, down = (x.value + sign * unit * part.step() for sign in (1, -1))
+            above, below = (
+                ufunc(*values[:k], at, *values[k + 1 :]) for at in (up, down)
+            )
+            terms.append(
+                (np.where(up == down, 0.0, (above - below) / abs(up - down)), part)
+            )
+    return chained(ufunc(*(x.points for x in given)), terms)

@@ -1,0 +1,76 @@
+"""Functions that only take plain numbers, applied to estimates."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xautocorr.core.estimates.bin_sums import Numbers
+from xautocorr.core.estimates.expansion import Expansion, differentiated
+from xautocorr.estimates.bundles import Bundle, estimates_in
+from xautocorr.estimates.duck_array import Estimates
+from xautocorr.inputs.containers import Data, split
+
+
+def apply(func: Callable[..., Any], *estimates: Any) -> Any:
+    """Any function of plain DataArrays, applied to estimates.
+
+    It is differentiated numerically, so it must be smooth, and is called 34 times and
+    twice more for each entry of the estimates.
+
+    Parameters
+    ----------
+    func
+        Takes the arguments with plain values in place of estimates. It returns a
+        number, an array, a DataArray or a Dataset, always of the same shape.
+    estimates
+        DataArrays, Datasets or DataTrees of estimates. Others are passed as they are.
+
+    Examples
+    --------
+    >>> c = xr.DataArray([1.0, 3.0], {"t": [0, 1]})
+    >>> c = xautocorr.external(c, 0.1, "c")
+    >>> f"{xautocorr.apply(lambda c: c.interp(t=0.5), c):s}"
+    '2.000(71)'
+    """
+    if not callable(func):
+        raise TypeError(f"func must be a function, not {func!r}")
+    bundle = Bundle(estimates)
+    if not any(map(estimates_in, estimates)):
+        raise TypeError("apply needs estimates, from .autocorr.estimate or external")
+    result = _labelled(func(*bundle.filled(bundle.flat.value)))
+    shapes = {key: array.shape for key, array in split(result)[1].items()}
+    size = sum(array.size for array in split(result)[1].values())
+
+    def at(values: Numbers) -> Numbers:
+        try:
+            arrays = split(_labelled(func(*bundle.filled(values))))[1]
+        except (ArithmeticError, ValueError):  # That near, its domain ends.
+            return np.full(size, np.nan)
+        if {key: array.shape for key, array in arrays.items()} != shapes:
+            raise ValueError("the shape of func's result depends on the values")
+        return np.concatenate([[], *(np.ravel(x.values) for x in arrays.values())])
+
+    with np.errstate(all="ignore"):
+        found = differentiated(lambda trials: np.stack([*map(at, trials)]), bundle.flat)
+    return Bundle([_exact(result)]).filled(found)[0]
+
+
+def _labelled(result: Any) -> xr.DataArray | xr.Dataset:
+    if not isinstance(result, Data | xr.Variable):
+        result = np.asarray(result)
+    result = result if isinstance(result, xr.Dataset) else xr.DataArray(result)
+    if estimates_in(result):
+        raise TypeError("func returns estimates; pass all that it uses as arguments")
+    if any(array.dtype.kind not in "biufc" for array in split(result)[1].values()):
+        raise TypeError("func must return numbers, as an array, DataArray or Dataset")
+    labelled: xr.DataArray | xr.Dataset = result
+    return labelled
+
+
+def _exact(plain: xr.DataArray | xr.Dataset) -> xr.DataArray | xr.Dataset:
+    """As estimates that have no error."""
+    if isinstance(plain, xr.Dataset):
+        return plain.assign({name: _exact(array) for name, array in plain.items()})
+    return plain.copy(data=Estimates(Expansion.of(plain.values)))

@@ -1,0 +1,151 @@
+"""The array that xarray holds in place of plain numbers."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NoReturn, Self
+
+import numpy as np
+import xarray as xr
+from numpy.lib.mixins import NDArrayOperatorsMixin
+
+from xautocorr.core.estimates import elementwise
+from xautocorr.core.estimates.array_functions import HANDLERS, NotCarried
+from xautocorr.core.estimates.expansion import Expansion, rearranged
+from xautocorr.estimates import plain_form, texts
+from xautocorr.storage.pickling import reduced
+
+# These wrap an array of estimates, and so are the ones to handle an operation.
+_WRAPPERS = (xr.DataArray, xr.Dataset, xr.DataTree, xr.Variable)
+
+
+class Estimates(NDArrayOperatorsMixin):
+    """The `.data` of a DataArray of estimates: values that know how they fluctuate.
+
+    `estimate`, `external` and `load_estimates` make them. Work with the DataArray.
+    """
+
+    def __init__(self, expansion: Expansion) -> None:
+        self.expansion = expansion
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.expansion.shape
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.expansion.points.dtype
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def size(self) -> int:
+        return self.expansion.value.size
+
+    @property
+    def real(self) -> "Estimates":
+        return Estimates(self.expansion.parts()[0][1])
+
+    @property
+    def imag(self) -> "Estimates":
+        if self.dtype.kind != "c":  # xarray asks for this whenever it wraps an array.
+            return Estimates(Expansion.of(np.zeros(self.shape)))
+        return Estimates(self.expansion.mapped(np.imag))
+
+    def conj(self) -> "Estimates":
+        return Estimates(self.expansion.mapped(np.conjugate))
+
+    conjugate = conj
+
+    def astype(self, dtype: Any, **keywords: Any) -> "Estimates":
+        """They keep double precision."""
+        if np.dtype(dtype).kind not in ("c", self.dtype.kind):
+            raise NotCarried(f"the type {np.dtype(dtype)}")
+        wider = np.result_type(dtype, self.dtype)
+        return Estimates(self.expansion.mapped(lambda x: x.astype(wider)))
+
+    def reshape(self, shape: Sequence[int]) -> "Estimates":
+        return Estimates(self.expansion.reshape(*shape))
+
+    def transpose(self, axes: Sequence[int] | None = None) -> "Estimates":
+        return Estimates(self.expansion.take(self.expansion.rows.transpose(axes)))
+
+    def copy(self) -> "Estimates":
+        return Estimates(self.expansion)
+
+    def __deepcopy__(self, memo: object) -> "Estimates":
+        return self.copy()
+
+    __copy__ = copy
+
+    def __len__(self) -> int:
+        return len(self.expansion.value)
+
+    def __getitem__(self, key: Any) -> "Estimates":
+        return Estimates(self.expansion.take(self.expansion.rows[key]))
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        def assign(rows: Any, new: Any) -> Any:
+            rows = np.array(rows)
+            rows[key] = new
+            return rows
+
+        self.expansion = rearranged(assign, self.expansion, _unwrapped(value))
+
+    def __array_ufunc__(
+        self, ufunc: np.ufunc, method: str, *inputs: Any, **keywords: Any
+    ) -> Any:
+        if any(isinstance(operand, _WRAPPERS) for operand in inputs):
+            return NotImplemented
+        (out,) = keywords.pop("out", [None])[:1]
+        is_plain_call = method == "__call__" and ufunc.nout == 1 and not ufunc.signature
+        if keywords or not is_plain_call or not isinstance(out, Estimates | None):
+            raise NotCarried(f"this use of numpy.{ufunc.__name__}")
+        result = elementwise.call(ufunc, *_unwrapped(inputs))
+        if out is None:
+            return _wrapped(result)
+        out.expansion = Expansion.of(result).broadcast(out.shape)
+        return out
+
+    def __array_function__(
+        self,
+        function: Callable[..., Any],
+        types: object,
+        args: Sequence[Any],
+        keywords: Mapping[str, Any],
+    ) -> Any:
+        if function not in HANDLERS:
+            raise NotCarried(f"numpy.{function.__name__}")
+        given = {k: _unwrapped(v) for k, v in keywords.items() if v is not None}
+        return _wrapped(HANDLERS[function](*_unwrapped(args), **given))
+
+    def _refuse(self, *args: Any, **keywords: Any) -> NoReturn:
+        raise NotCarried("an operation that needs plain numbers")
+
+    __array__ = __float__ = __complex__ = __int__ = __bool__ = _refuse
+    item = round = argsort = searchsorted = _refuse
+
+    def __repr__(self) -> str:
+        return texts.in_full(self.expansion)
+
+    def _repr_inline_(self, max_width: int) -> str:
+        return texts.in_one_line(self.expansion, max_width)
+
+    def __format__(self, spec: str) -> str:
+        return texts.formatted(self.expansion, spec)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return reduced(self, plain_form.to_plain(self.expansion))
+
+    def __setstate__(self: Self, plain: dict[str, Any]) -> None:
+        self.expansion = plain_form.from_plain(plain)
+
+
+def _unwrapped(argument: Any) -> Any:
+    if isinstance(argument, list | tuple):
+        return type(argument)(map(_unwrapped, argument))
+    return argument.expansion if isinstance(argument, Estimates) else argument
+
+
+def _wrapped(result: Any) -> Any:
+    return Estimates(result) if isinstance(result, Expansion) else result

@@ -1,0 +1,119 @@
+"""What each ensemble does to some estimates: a series over its bins, and its fit."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from xautocorr.core.checks import shared_noise
+from xautocorr.core.compiled import Floats, Integers
+from xautocorr.core.estimates.bin_sums import Numbers, coarsened
+from xautocorr.core.estimates.expansion import Basis, Jacobian
+from xautocorr.core.estimates.primaries import Ensemble, Primaries
+from xautocorr.core.records import Records, Request, analyse
+from xautocorr.core.states.samples import n_parts, states_of
+
+# A bin that adds less than this share of its terms adds nothing but their rounding.
+_CANCELLED = 1e-13
+
+
+class Projection(NamedTuple):
+    """The slopes of those entries that depend on one ensemble."""
+
+    rows: Integers
+    """The entries."""
+    slopes: Jacobian
+    """(entry, average of `members`)"""
+    members: Sequence[Primaries]
+
+    @property
+    def ensemble(self) -> Ensemble:
+        return self.members[0].ensemble
+
+    @property
+    def inputs(self) -> Records:
+        """The table of the averages."""
+        return np.concatenate([member.table for member in self.members])
+
+    def some(self, index: slice | Numbers) -> "Projection":
+        return Projection(self.rows[index], self.slopes[index], self.members)
+
+    def by_member(self) -> Iterator[tuple[Primaries, Integers, Jacobian]]:
+        """Each that is in use, the averages of it that are, and the slopes on those."""
+        used, at = np.unique(self.slopes.indices), 0
+        for member in self.members:
+            own = used[(at <= used) & (used < at + len(member))]
+            if len(own):
+                yield member, own - at, self.slopes[:, own]
+            at += len(member)
+
+    def bins(self) -> tuple[int, int, int]:
+        """Their level, the index of the first, and their number in each replica."""
+        level = max(member.level for member in self.members)
+        ends = [
+            (member.first + k) >> (level - member.level)
+            for member in self.members
+            for k in (0, member.excess.shape[-1] - 1)
+        ]
+        return level, min(ends), max(ends) - min(ends) + 1
+
+    def series(self, field: str = "excess") -> Numbers:
+        """(entry, replica, bin) The entries' own `excess`, or their `signed`."""
+        level, first, n_bins = self.bins()
+        shape = len(self.rows), self.members[0].excess.shape[1], n_bins
+        total, size = np.zeros(shape, self.slopes.dtype), np.zeros(len(self.rows))
+        for member, used, slopes in self.by_member():
+            bins = getattr(member, field)[used].reshape(len(used), -1)
+            size += abs(slopes) @ np.abs(bins).max(1)
+            own = (slopes @ bins).reshape(*shape[:2], -1)
+            own = coarsened(own, member.first, level - member.level)
+            at = (member.first >> (level - member.level)) - first
+            total[..., at : at + own.shape[-1]] += own
+        total[np.abs(total) < _CANCELLED * size[:, None, None]] = 0.0
+        return total
+
+
+def projections(jacobian: Jacobian, basis: Basis) -> Iterator[Projection]:
+    """One for each ensemble that any entry depends on."""
+    ends = np.cumsum([0, *map(len, basis)])
+    by_column = sparse.csc_array(jacobian)
+    by_column.eliminate_zeros()
+    members: dict[Ensemble, list[int]] = {}
+    for k in np.flatnonzero(np.diff(by_column.indptr[ends])).tolist():
+        members.setdefault(basis[k].ensemble, []).append(k)
+    for own in members.values():
+        columns = np.concatenate([np.arange(ends[k], ends[k + 1]) for k in own])
+        slopes = by_column[:, columns]
+        rows = np.unique(slopes.indices).astype(np.int64)
+        yield Projection(rows, slopes.tocsr()[rows], [basis[k] for k in own])
+
+
+def fitted(series: Numbers) -> Records:
+    """The `summary` of series (..., replica, bin), of order 1, as if bins were samples.
+
+    Bins that add exactly nothing at either end of a chain are its padding.
+    """
+    matters = series != 0
+    inside = np.logical_or.accumulate(matters, -1)
+    inside &= np.logical_or.accumulate(matters[..., ::-1], -1)[..., ::-1]
+    inside |= ~matters.any((-2, -1), keepdims=True)
+    *_, n_replicas, length = series.shape
+    request = Request().for_chains(length, n_replicas, n_parts(series.dtype))
+    states = states_of(np.where(inside, series, np.nan), 0)
+    return analyse(states, request, compared(series, inside))
+
+
+def compared(series: Numbers, counted: Numbers) -> Floats | None:
+    """The bins of `shared_noise`, if there are several replicas."""
+    *shape, n_replicas, length = series.shape
+    if n_replicas < 2:
+        return None
+    by = ((length - 1) // shared_noise.N_BINS).bit_length()
+    count, total = (coarsened(x, 0, by) for x in (counted.astype(float), series))
+    parts = np.stack([total.real, total.imag][: n_parts(series.dtype)], axis=-2)
+    mean = parts / np.maximum(count, 1)[..., None, :]
+    moments = np.stack(np.broadcast_arrays(count[..., None, :], mean, 0.0), axis=-1)
+    return moments.reshape(
+        int(np.prod(shape)), n_replicas, parts.shape[-2], 3 * count.shape[-1]
+    )

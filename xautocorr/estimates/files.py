@@ -1,0 +1,129 @@
+"""Estimates on disk. The layout is described in the manual, under "Saved estimates"."""
+
+import json
+import os
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xautocorr.core.estimates.expansion import Expansion
+from xautocorr.estimates import plain_form
+from xautocorr.estimates.bundles import Bundle, required
+from xautocorr.estimates.duck_array import Estimates
+from xautocorr.estimates.errors.condensing import condensed
+from xautocorr.inputs.containers import Data, gather_nodes
+from xautocorr.storage import atomic, stored_labels
+
+_INDEX = "xautocorr-estimates.json"
+# The name under which a DataArray is kept, as the one variable of a node.
+_ALONE = "xautocorr_estimates"
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, RuntimeError)
+
+
+def save(data: Data, path: str | os.PathLike[str]) -> None:
+    """Write estimates to one file, which `load_estimates` reads.
+
+    Their correlations survive, also with estimates that are not in the file. An
+    earlier file of estimates is replaced in one step; any other is left alone.
+    """
+    kind, arrays = required(data, "save")
+    target = Path(path).expanduser().resolve()
+    if target.exists() and not _is_ours(target):
+        raise FileExistsError(f"will not overwrite {path}, which holds no estimates")
+    bundle = Bundle([data])
+    plain = plain_form.to_plain(condensed(bundle.flat))
+    numbers = {k: plain.pop(k) for k in list(plain) if isinstance(plain[k], np.ndarray)}
+    files: dict[str, bytes] = {}
+    nodes = []
+    for k, (place, node) in enumerate(
+        _nodes(bundle.filled(bundle.flat.value)[0]).items()
+    ):
+        own, notes = stored_labels.packed(
+            node.set_coords(node.data_vars), "the estimates"
+        )
+        files |= {f"labels/{k}/{name}": content for name, content in own.items()}
+        names = [key.name for key in arrays if key.node == place]
+        nodes.append(
+            {
+                "path": place,
+                "variables": list(node.data_vars),
+                "estimates": [_ALONE] if kind == "DataArray" else names,
+                "attrs": node.attrs,
+                "notes": notes,
+            }
+        )
+    title = None if isinstance(data, xr.Dataset) else data.name
+    index = stored_labels.to_json(plain | {"kind": kind, "name": title, "nodes": nodes})
+    with atomic.replacing(target) as new, zipfile.ZipFile(new, "w") as archive:
+        archive.writestr(_INDEX, index)
+        for name, content in files.items():
+            archive.writestr(name, content)
+        for name, array in numbers.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
+                np.save(file, array, allow_pickle=False)
+
+
+def load_estimates(path: str | os.PathLike[str]) -> Any:
+    """The DataArray, Dataset or DataTree of estimates that `save` wrote."""
+    with open(Path(path).expanduser(), "rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                if (broken := archive.testzip()) is not None:
+                    raise zipfile.BadZipFile(f"{broken} has changed")
+                return _loaded(archive)
+        except (*_DAMAGE, OSError, UnicodeError) as error:
+            raise ValueError(
+                f"{path} is no file of estimates, or is a damaged one: {error}"
+            ) from error
+
+
+def _loaded(archive: zipfile.ZipFile) -> Any:
+    index = json.loads(archive.read(_INDEX))
+    plain_form.check_version(index["version"])
+    numbers = {
+        name.removesuffix(".npy"): np.load(archive.open(name), allow_pickle=False)
+        for name in archive.namelist()
+        if name.endswith(".npy") and not name.startswith("labels/")
+    }
+    nodes = {}
+    for k, node in enumerate(index["nodes"]):
+        folder = f"labels/{k}/"
+        own = [name for name in archive.namelist() if name.startswith(folder)]
+        files = {name.removeprefix(folder): archive.read(name) for name in own}
+        labels = stored_labels.unpacked(files, node["notes"])
+        variables = {name: labels.variables[name] for name in node["variables"]}
+        for name in node["estimates"]:
+            exact: Any = Estimates(Expansion.of(variables[name].values))
+            variables[name] = variables[name].copy(data=exact)
+        coords = labels.drop_vars(variables).coords
+        nodes[node["path"]] = xr.Dataset(variables, coords, node["attrs"])
+    data = gather_nodes(index["kind"], nodes)
+    (data,) = Bundle([data]).filled(plain_form.from_plain(index | numbers))
+    data = data[_ALONE] if index["kind"] == "DataArray" else data
+    if index["kind"] != "Dataset":
+        data.name = index["name"]
+    return data
+
+
+def _nodes(data: Data) -> dict[str, xr.Dataset]:
+    if isinstance(data, xr.DataTree):
+        return {
+            "/" if node is data else "/" + node.relative_to(data): node.to_dataset()
+            for node in data.subtree
+        }
+    return {
+        "/": data.to_dataset(name=_ALONE) if isinstance(data, xr.DataArray) else data
+    }
+
+
+def _is_ours(path: Path) -> bool:
+    """By its first bytes, so that a truncated file can be replaced too."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        start = file.read(128)
+    return not start or (start.startswith(b"PK") and _INDEX.encode() in start)

@@ -1,0 +1,130 @@
+"""From estimates to plain numbers: error bars, covariances, budgets and draws."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from xautocorr.core import variables
+from xautocorr.core.estimates.bin_sums import Numbers
+from xautocorr.core.estimates.expansion import Expansion, flattened
+from xautocorr.core.records import columns_of
+from xautocorr.core.status import Status
+from xautocorr.estimates.bundles import Bundle, expansion_of, meta_of, required
+from xautocorr.estimates.errors import error_bars, factors
+from xautocorr.inputs.chain_labels import Discard
+from xautocorr.inputs.containers import Data, Same, gather_arrays, gather_datasets
+from xautocorr.inputs.options import count
+from xautocorr.results.advice import warn_if_flagged
+from xautocorr.results.labelling import Unlabelled, as_array, as_dataset, check_free
+
+RESAMPLE = "resample"
+_CURES = {
+    Status.GAPS: "check why samples are missing; if by design, pass weights=x.notnull()"
+}
+
+
+def warn_of_flags(statuses: Iterable[Any], discard: Discard = 0) -> None:
+    warn_if_flagged(statuses, discard, bridged=True, cures=_CURES)
+
+
+def results_of(x: Expansion) -> dict[str, Numbers]:
+    """All that `variables.ESTIMATE` and `variables.DERIVED` list."""
+    table = error_bars.table_of(x.reshape(-1)).reshape(x.shape)
+    return columns_of(table) | {"value": x.value, "bias": error_bars.bias(x)}
+
+
+def summary_of(data: Data) -> Any:
+    """`summary`, for estimates."""
+    kind, arrays = required(data, "summary")
+    results, statuses = {}, []
+    for key, array in arrays.items():
+        found = results_of(expansion_of(array))
+        results[key] = as_dataset(
+            key, meta_of(array), variables.ESTIMATE, Unlabelled(found)
+        )
+        # A shift leaves NaN at the edge, which nobody will take for a number.
+        statuses.append(found["status"][~np.isnan(found["value"])])
+    warn_of_flags(statuses)
+    return gather_datasets(kind, results)
+
+
+def covariance_matrices(x: Expansion) -> Numbers:
+    """(..., i, j) Those of vectors (..., i). A component without an error has NaN."""
+    *shape, n = x.shape
+    parts = [part for _, part in x.parts()]
+    rows = np.arange(len(parts) * x.value.size).reshape(len(parts), -1, n)
+    matrices: Numbers = factors.covariances(
+        flattened(parts).take(np.hstack(list(rows)))
+    )
+    if len(parts) == 2:
+        mixed = matrices[:, n:, :n] - matrices[:, :n, n:]
+        matrices = matrices[:, :n, :n] + matrices[:, n:, n:] + 1j * mixed
+    unknown = error_bars.lacks_error(x)
+    blank = unknown[..., :, None] | unknown[..., None, :]
+    return np.where(blank, np.nan, matrices.reshape(*shape, n, n))
+
+
+def budget(data: Same) -> Same:
+    """The share of each estimate's squared error that each ensemble causes.
+
+    The shares lie along a new dimension `ensemble`, and add up to 1.
+
+    Examples
+    --------
+    >>> total = xautocorr.external(1.0, 0.3, "a") + xautocorr.external(2.0, 0.4, "b")
+    >>> total.autocorr.budget().to_series().round(2).to_dict()
+    {'a': 0.36, 'b': 0.64}
+    """
+    kind, arrays = required(data, "budget")
+    errors: dict[Any, dict[str, Numbers]] = {key: {} for key in arrays}
+    for key, array in arrays.items():
+        check_free(key, meta_of(array), ["ensemble"])
+        for part in error_bars.finite_projections(expansion_of(array))[0]:
+            own = errors[key].setdefault(part.ensemble.name, np.zeros(array.size))
+            found = error_bars.own_table(part)["std_error"]
+            own[part.rows] = np.hypot(own[part.rows], found)
+    names = list(dict.fromkeys(name for own in errors.values() for name in own))
+    shares = {}
+    for key, array in arrays.items():
+        each = np.zeros((array.size, len(names)))
+        for name, own in errors[key].items():
+            each[:, names.index(name)] = own
+        each[error_bars.lacks_error(expansion_of(array)).ravel()] = np.nan
+        with np.errstate(all="ignore"):
+            share = (each / np.hypot.reduce(each, axis=1, keepdims=True)) ** 2
+        columns = {"budget": share.reshape(*array.shape, len(names))}
+        labelled = as_array(meta_of(array), variables.BUDGET, columns)
+        shares[key] = labelled.assign_coords(ensemble=names)
+    result: Same = gather_arrays(kind, shares)
+    return result
+
+
+def resample(data: Same, n: int, seed: int | None = None) -> Same:
+    """`n` plain Gaussian draws about the estimates, along a new dimension `resample`.
+
+    They have the estimates' covariance, also between the variables of a Dataset or
+    DataTree. The draws of two calls are not correlated as their estimates are.
+
+    Examples
+    --------
+    >>> draws = xautocorr.external(1.0, 0.3, "a").autocorr.resample(10_000, seed=0)
+    >>> round(float(draws.std()), 1)
+    0.3
+    """
+    n, random = count("n", n, 1), np.random.default_rng(seed)
+    for key, array in required(data, "resample")[1].items():
+        check_free(key, meta_of(array), [RESAMPLE])
+    bundle = Bundle([data])
+    x = bundle.flat
+    units, parts = zip(*x.parts(), strict=True)
+    moves = np.zeros((n, len(parts) * x.value.size))
+    for _, components, factor, _ in factors.factors(flattened(parts).reshape(1, -1)):
+        if len(factor) < factor.shape[1]:  # As many random numbers as components do.
+            factor = np.transpose(np.linalg.qr(factor.T, mode="r"))
+        moves[:, components] += random.normal(size=(n, factor.shape[1])) @ factor.T
+    draws = x.value + np.tensordot(moves.reshape(n, len(parts), -1), units, (1, 0))
+    draws[:, error_bars.lacks_error(x)] = np.nan
+    warn_of_flags([error_bars.table_of(x)["status"][~np.isnan(x.value)]])
+    result: Same = bundle.filled(draws, RESAMPLE)[0]
+    return result

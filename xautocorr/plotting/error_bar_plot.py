@@ -1,0 +1,86 @@
+"""Estimates as points with error bars."""
+
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from xautocorr.estimates.bundles import expansion_of, required
+from xautocorr.estimates.readouts import results_of
+from xautocorr.formatting import is_marked, status_words
+from xautocorr.inputs.containers import Data
+from xautocorr.plotting.panels import MAX_CURVES, PANEL_SIZE, caption, pyplot
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def plot_estimates(
+    data: Data, dim: Hashable, ax: "Axes | Sequence[Axes] | None" = None, **style: Any
+) -> "Figure":
+    """A panel for each variable, along `dim`, with a curve for each other entry."""
+    arrays = required(data, "plot")[1]
+    dims = list(dict.fromkeys(d for array in arrays.values() for d in array.dims))
+    dim = dims[0] if dim is None and len(dims) == 1 else dim
+    if dim not in dims:
+        raise ValueError(f"pass dim=, the horizontal axis, from {tuple(dims)}")
+    shown = [array for array in arrays.values() if dim in array.dims]
+    for array in shown:
+        check_drawable(array, dim)
+    if ax is None:
+        size = PANEL_SIZE[0] * len(shown), PANEL_SIZE[1]
+        ax = pyplot().subplots(1, len(shown), figsize=size, layout="constrained")[1]
+    given = np.ravel(np.asarray(ax, dtype=object))
+    if len(given) != len(shown):
+        raise ValueError(f"ax must hold {len(shown)} axes, not {len(given)}")
+    for axes, array in zip(given, shown, strict=True):
+        draw_points(axes, array, array[dim], dim, **style)
+    figure: Figure = given[0].figure
+    return figure
+
+
+def check_drawable(array: xr.DataArray, dim: Hashable) -> None:
+    if array.dtype.kind == "c":
+        raise TypeError("cannot draw complex estimates; draw .real, .imag or abs()")
+    if (n_curves := array.size // max(array.sizes[dim], 1)) > MAX_CURVES:
+        raise ValueError(f"cannot draw {n_curves} curves; select {MAX_CURVES} at most")
+
+
+def draw_points(
+    axes: "Axes", y: xr.DataArray, x: xr.DataArray, dim: Hashable, **style: Any
+) -> list[Any]:
+    """Flagged points are hollow. Returns the colour of each curve."""
+    y = y.transpose(..., dim)
+    found, colours, flags = results_of(expansion_of(y)), [], 0
+    for index in np.ndindex(y.shape[:-1]):
+        where = dict(zip(y.dims, index, strict=False))
+        label = caption({d: y[d].values[i] for d, i in where.items()})
+        at = x.isel(where, missing_dims="ignore").values
+        value, error, status = (
+            found[k][index] for k in ("value", "std_error", "status")
+        )
+        own: Any = {"fmt": "o", "markersize": 4, "label": label or None} | style
+        colours.append(axes.errorbar(at, value, error, **own)[0].get_color())
+        marked = np.array([*map(is_marked, value, status)], bool)
+        if marked.any():
+            hollow: Any = {
+                "color": colours[-1],
+                "markerfacecolor": "white",
+                "zorder": 3,
+            }
+            axes.plot(at[marked], value[marked], "o", markersize=6, **hollow)
+            flags |= np.bitwise_or.reduce(status[marked])
+    axes.set(xlabel=_name(x), ylabel=_name(y))
+    if flags:
+        axes.set_title(f"hollow: {status_words(flags)}", fontsize="small", loc="right")
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(fontsize="small")
+    return colours
+
+
+def _name(array: xr.DataArray) -> str:
+    units = array.attrs.get("units")
+    name = str(array.attrs.get("long_name", array.name or ""))
+    return f"{name} [{units}]" if units else name
