@@ -134,7 +134,12 @@ def assert_same_results(actual, expected):
 
 def test_every_call_and_option_is_listed():
     methods = {name for name in dir(X.autocorr) if not name.startswith("_")}
-    methods -= {"budget", "resample", "save"}  # They take estimates, not samples.
+    methods -= {
+        "fit",
+        "budget",
+        "resample",
+        "save",
+    }  # They take estimates, not samples.
     assert methods - {"plot"} == {name.partition(",")[0] for name in CALLS}
     assert set(OPTIONS) == set(DEFAULTS)
     for name in methods:

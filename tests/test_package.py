@@ -31,13 +31,14 @@ MAY_IMPORT = {
     "estimates.errors": LOWER,
     "estimates": LOWER | {"inputs", "results", "storage"},
     "analysis": LOWER | {"inputs", "results", "storage", "estimates"},
+    "solvers": {"core", "inputs", "results", "estimates"},
     "derived": LOWER | {"inputs", "results", "estimates"},
     "models": {"core", "inputs"},
     "readers.series": {"core", "inputs"},
     "readers.text": {"core", "inputs", "readers.series"},
     "readers.binary": {"core", "inputs", "storage", "readers.series"},
     "readers": {"core", "inputs", "storage"},
-    "plotting": {"", "core", "inputs", "results", "estimates", "analysis"},
+    "plotting": {"", "core", "inputs", "results", "estimates", "solvers", "analysis"},
     "cli": {"", "core", "inputs", "results", "storage", "analysis", "derived"}
     | {"models", "readers", "plotting"},
 }

@@ -28,6 +28,9 @@ from .plotting import plot as plot
 from .readers.runs import open_run as open_run
 from .readers.text.text_table import open_table as open_table
 from .results.dataframes import to_table as to_table
+from .solvers.eigenproblems import eigh as eigh
+from .solvers.fits import fit as fit
+from .solvers.roots import root as root
 from .storage.accumulator import Accumulator as Accumulator
 from .storage.binning_table import BinningTable as BinningTable
 from .storage.binning_table import from_binning as from_binning

@@ -43,6 +43,7 @@ class Accessor:
     reweight = _Method("reweight")
     covariance = _Method("covariance")
     estimate = _Method("estimate")
+    fit = _Method("fit")
     budget = _Method("budget")
     resample = _Method("resample")
     save = _Method("save")

@@ -35,3 +35,9 @@ class Status(enum.IntFlag):
     """A function of averages, or a circular mean, jumps or bends within its error."""
     ROUNDING = 1024
     """The error bar is no larger than the rounding of float64."""
+    NOT_CONVERGED = 4096
+    """A fit found no minimum or stopped at a bound, or a root was not found."""
+    UNDETERMINED = 8192
+    """The data does not determine a fit's parameters, or tell eigenvalues apart."""
+    BAD_MODEL = 16384
+    """A fit's `p_value` is below 0.001: its model does not describe the points."""

@@ -418,6 +418,27 @@ DERIVED = (
     STATUS,
     *_OF_THE_LINEARISED,
 )
+FIT = (
+    Variable(
+        "chi2", "weighted sum of squares", "1", "χ², with the share of any priors"
+    ),
+    Variable(
+        "dof", "degrees of freedom", "1", "Points and priors, less parameters", "i8"
+    ),
+    Variable(
+        "p_value",
+        "chance of a larger chi2",
+        "1",
+        "The chance of a larger χ² if the model is true, whatever the weights",
+    ),
+    STATUS._replace(meaning="All the [flags](status.md) of its parameters"),
+    Variable(
+        "shrinkage",
+        "shrinkage of the correlations",
+        "1",
+        "The share by which the correlations in the weights were shrunk",
+    ),
+)
 BUDGET = Variable(
     "budget",
     "share of the squared error",

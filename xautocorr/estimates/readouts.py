@@ -8,6 +8,7 @@ import numpy as np
 from xautocorr.core import variables
 from xautocorr.core.estimates.bin_sums import Numbers
 from xautocorr.core.estimates.expansion import Expansion, flattened
+from xautocorr.core.estimates.primaries import MARKS
 from xautocorr.core.records import columns_of
 from xautocorr.core.status import Status
 from xautocorr.estimates.bundles import Bundle, expansion_of, meta_of, required
@@ -81,6 +82,8 @@ def budget(data: Same) -> Same:
     for key, array in arrays.items():
         check_free(key, meta_of(array), ["ensemble"])
         for part in error_bars.finite_projections(expansion_of(array))[0]:
+            if part.ensemble == MARKS:
+                continue
             own = errors[key].setdefault(part.ensemble.name, np.zeros(array.size))
             found = error_bars.own_table(part)["std_error"]
             own[part.rows] = np.hypot(own[part.rows], found)

@@ -1,6 +1,6 @@
 """Figures of spectra and of estimates. They need matplotlib, the extra `plot`.
 
-It may import `core`, `inputs`, `results`, `estimates` and `analysis`.
+It may import `core`, `inputs`, `results`, `estimates`, `solvers` and `analysis`.
 """
 
 from xautocorr.plotting.figure import plot, plot_samples

@@ -15,6 +15,7 @@ from xautocorr.inputs.options import DEFAULTS, takes_options
 from xautocorr.inputs.warning import option
 from xautocorr.plotting import panels
 from xautocorr.plotting.error_bar_plot import plot_estimates
+from xautocorr.plotting.fit_plot import plot_fit
 from xautocorr.plotting.panels import MAX_CURVES, PANEL_SIZE, Series, pyplot
 from xautocorr.results.dataframes import computed_together, leaves
 from xautocorr.results.report import with_modes
@@ -124,13 +125,14 @@ def plot_samples(
     """Compute `spectrum` and `modes` in one pass, and draw them.
 
     Other keywords are those of `xautocorr.plot`. Estimates are drawn along `dim`, with
-    error bars; they take `ax`, and the keywords of matplotlib's `errorbar`.
+    error bars; they take `ax`, and the keywords of matplotlib's `errorbar`. Or else
+    they take a `fit` over `dim`, its `model`, and the `span` of the curve.
     """
     pyplot()
     shared = {name: options.pop(name) for name in DEFAULTS if name in options}
     if estimates_in(data):
         refuse_for_estimates("plot", shared)
-        return plot_estimates(data, dim, **options)
+        return (plot_fit if "fit" in options else plot_estimates)(data, dim, **options)
     shown = options.get("heatmap") is None and options.get("panel") != "binning"
     result = (spectrum_and_modes if shown else spectrum)(data, dim, method, **shared)
     return plot(result, **options)

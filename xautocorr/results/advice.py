@@ -35,6 +35,9 @@ _CURES = {
     Status.HEAVY_TAILS: "a few samples carry the error; run longer, or use quantiles",
     Status.NONLINEAR: "no error bar fits; run longer, or avoid the jump or pole",
     Status.ROUNDING: "subtract the offset before the analysis, or scale tiny values up",
+    Status.NOT_CONVERGED: "try another start, wider bounds or a simpler model",
+    Status.UNDETERMINED: "drop or fix a parameter, give priors, or use fewer operators",
+    Status.BAD_MODEL: "the model misses the points; change it, or narrow the range",
 }
 # Faults that raise other flags, whose own cures would then be in vain.
 _SYMPTOMS = Status.TOO_SHORT | Status.POOR_FIT | Status.HEAVY_TAILS | Status.NONLINEAR

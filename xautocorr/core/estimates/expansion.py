@@ -9,7 +9,13 @@ from scipy import sparse
 
 from xautocorr.core.compiled import Floats, Integers
 from xautocorr.core.estimates.bin_sums import Numbers
-from xautocorr.core.estimates.primaries import N_PROBES, REACH, Primaries, check_names
+from xautocorr.core.estimates.primaries import (
+    N_PROBES,
+    REACH,
+    Primaries,
+    check_names,
+    marks_of,
+)
 
 # The value, the values at the probes, and those at the opposite probes.
 N_POINTS = 1 + 2 * N_PROBES
@@ -94,9 +100,16 @@ class Expansion:
         moves = _moves(self.jacobian @ np.concatenate(shifts))
         return moves.reshape(self.points.shape)
 
+    def spread(self) -> Floats:
+        """The error of each entry, roughly."""
+        return np.asarray(
+            np.hypot.reduce(np.abs(self.predicted()), -1)
+            / (REACH * (2 * N_PROBES) ** 0.5)
+        )
+
     def step(self) -> Floats:
         """That of a numerical derivative in each entry; 0 for one that is exact."""
-        spread = np.abs(self.predicted()).mean(-1) / REACH
+        spread = self.spread()
         step = np.maximum(_STEP * spread, _LEAST_STEP * np.abs(self.value))
         return np.where((spread > 0) & np.isfinite(step), step, 0.0)
 
@@ -137,6 +150,18 @@ def chained(points: Numbers, terms: Sequence[tuple[Any, Expansion]]) -> Expansio
     basis, jacobians = _on_one_basis(arguments)
     first, *others = (a @ b for a, b in zip(slopes, jacobians, strict=True))
     return Expansion(points, sum(others, first), basis)
+
+
+def flagged(x: Expansion, status: Numbers) -> Expansion:
+    """With these flags on its entries, and on all that is calculated from those."""
+    status = np.broadcast_to(status, x.shape).ravel()
+    if not status.any():
+        return x
+    rows = np.flatnonzero(status)
+    marks = Expansion.of_primaries(np.zeros(len(rows)), marks_of(status[rows]))
+    return chained(
+        x.points, [(1.0, x), (sparse.eye_array(len(status)).tocsc()[:, rows], marks)]
+    )
 
 
 def differentiated(evaluate: Callable[[Numbers], Numbers], x: Expansion) -> Expansion:

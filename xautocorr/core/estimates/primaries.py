@@ -33,6 +33,9 @@ class Ensemble(NamedTuple):
     """Then each bin is an independent source of error, and there is nothing to fit."""
 
 
+MARKS = Ensemble("", "marks", is_external=True)
+
+
 @dataclass(frozen=True, eq=False)
 class Primaries:
     """Real averages of one ensemble. Estimates share these, and never change them."""
@@ -94,6 +97,14 @@ def external(name: str, value: Floats, std_error: Floats) -> Primaries:
     draws /= np.sqrt((draws**2).mean(1, keepdims=True))
     excess, shifts = np.diag(known)[:, None], REACH * known[:, None] * draws
     return Primaries(ensemble, 0, 0, excess, excess, shifts, table)
+
+
+def marks_of(status: Integers) -> Primaries:
+    """Exact zeros, whose only purpose is to pass on these flags."""
+    table, nothing = np.zeros(len(status), TABLE), np.zeros((len(status), 1, 1))
+    table["status"] = status
+    shifts = np.zeros((len(status), N_PROBES))
+    return Primaries(MARKS, 0, 0, nothing, nothing, shifts, table)
 
 
 def check_names(basis: Sequence[Primaries]) -> None:

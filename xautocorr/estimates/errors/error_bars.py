@@ -21,10 +21,14 @@ _CARRIES = 0.1
 # The share by which the probes may miss what the slopes predict. A square does at 2.6
 # errors from its minimum, and a ratio at 6 from its pole.
 _BENT = 0.5
-# The rounding of a long calculation.
-_ROUNDING = 1e-11
+# The rounding of a long calculation, as a share of its value and of its terms' errors.
+_ROUNDING, _CANCELLATION = 1e-11, 1e-8
 # Bins that are fitted at a time.
 _BATCH = 2**18
+# The flags that pass on however small their share, as no error bar makes up for them.
+_DECISIVE = (
+    Status.NO_DATA | Status.NOT_CONVERGED | Status.UNDETERMINED | Status.BAD_MODEL
+).value
 _SHORT, _CONSTANT = Status.TOO_SHORT.value, Status.CONSTANT.value
 
 
@@ -123,9 +127,8 @@ def combined(parts: list[tuple[Projection, Records]], size: int) -> Records:
         carried = shares[1, rows, 0] >= _CARRIES
         required = np.fmax(own["n_required"], inherited * carried)
         table["n_required"][rows] = np.fmax(table["n_required"][rows], required)
-        # No error bar makes up for an input that has no samples.
-        empty = _most(part.slopes, inputs["status"] & Status.NO_DATA.value)
-        table["status"][rows] |= empty.astype(table["status"].dtype)
+        flags = inputs["status"][part.slopes.indices] & _DECISIVE
+        table["status"][rows] |= np.bitwise_or.reduceat(flags, part.slopes.indptr[:-1])
         used = (own["std_error"] > 0) & (not part.ensemble.is_external)
         rows, own, share = rows[used], own[used], share[used]
         # The squared error is variance / ess, and that of independent samples is
@@ -154,11 +157,7 @@ def finite_projections(x: Expansion) -> tuple[list[Projection], Booleans]:
 
 def lacks_error(x: Expansion) -> Booleans:
     """Whether an entry, a slope of it or the error of an input is not finite."""
-    errors = np.concatenate([[], *(block.table["std_error"] for block in x.basis)])
-    jacobian = x.jacobian.copy()
-    jacobian.eliminate_zeros()
-    with np.errstate(all="ignore"):
-        return np.asarray(~np.isfinite(x.value + (jacobian @ errors).reshape(x.shape)))
+    return np.asarray(~np.isfinite(np.abs(x.value) + _gross_error(x)))
 
 
 @np.errstate(all="ignore")
@@ -170,10 +169,11 @@ def table_of(x: Expansion) -> Records:
     bent = steep | _is_nonlinear(x)
     status[bent] = status[bent] & ~_CONSTANT | Status.NONLINEAR.value
     status |= Status.ROUNDING.value * is_rounding(table["std_error"], x.value)
-    empty = status & Status.NO_DATA.value > 0
-    status[spoilt], status[empty] = Status.NON_FINITE.value, Status.NO_DATA.value
+    spoilt |= status & Status.NO_DATA.value > 0
+    causes = status[spoilt] & _DECISIVE
+    status[spoilt] = np.where(causes, causes, Status.NON_FINITE.value)
     for name in ("std_error", "tau_int", "ess", "n_required"):
-        table[name][spoilt | empty | steep] = np.nan
+        table[name][spoilt | steep] = np.nan
     return table
 
 
@@ -183,12 +183,24 @@ def bias(x: Expansion) -> Numbers:
     return np.asarray((x.points[..., 1:] - x.points[..., :1]).mean(-1) / REACH**2)
 
 
+@np.errstate(all="ignore")
+def _gross_error(x: Expansion) -> Floats:
+    """That of each entry if nothing cancelled."""
+    errors = np.concatenate([[], *(block.table["std_error"] for block in x.basis)])
+    slopes = abs(x.jacobian)
+    slopes.eliminate_zeros()
+    return np.reshape(slopes @ errors, x.shape)
+
+
 def _is_nonlinear(x: Expansion) -> Booleans:
     """It jumps, has a pole or turns round within the errors of its arguments."""
     predicted = x.predicted()
     missed = np.abs(x.points - x.points[:, :1] - predicted)
     missed, reach = (np.hypot.reduce(y, axis=1) for y in (missed, np.abs(predicted)))
-    return np.asarray(~(missed <= _BENT * reach + _ROUNDING * np.abs(x.value)))
+    rounding = _ROUNDING * np.abs(x.value) + _CANCELLATION * np.nan_to_num(
+        _gross_error(x)
+    )
+    return np.asarray(~(missed <= _BENT * reach + rounding))
 
 
 def _bits(status: Numbers) -> Floats:

@@ -1,0 +1,271 @@
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import optimize, stats
+
+import xautocorr
+from benchmarks import fits as known
+from tests.support import approx, ar
+from xautocorr import AutocorrWarning, Status, external
+from xautocorr.solvers.fit_weights import p_value
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*weights were shrunk")
+START = {"a": 1, "m": 0.3}
+
+
+def decay(t, a, m):
+    return a * np.exp(-m * t)
+
+
+def line(x, a, b):
+    return a + b * x
+
+
+def plain(estimates):
+    return estimates.autocorr.summary()
+
+
+@pytest.fixture(scope="module")
+def c():
+    return known.correlator(0.5, 10, 4000, 0, seeds=3).autocorr.estimate("step")
+
+
+@pytest.mark.parametrize("correlated", [True, False])
+def test_the_slopes_are_those_of_fitting_again(c, correlated):
+    """The model is wrong, so that its second derivatives count."""
+    y = c[0] + 0.02 * np.sin(c.t)
+    sigma = y.autocorr.covariance().values if correlated else plain(y).std_error.values
+
+    def again(y):
+        options = {
+            "sigma": sigma,
+            "xtol": 1e-15,
+            "ftol": 1e-15,
+            "jac": "3-point",
+            "method": "trf",
+        }
+        return optimize.curve_fit(decay, y.t.values, y.values, [1, 0.3], **options)[0][
+            1
+        ]
+
+    found = y.autocorr.fit("t", decay, START, correlated=correlated)
+    difference = plain(found.m - xautocorr.apply(again, y))
+    assert abs(difference.value) < 1e-3 * plain(found.m).std_error
+    assert difference.std_error < 2e-3 * plain(found.m).std_error
+    assert (found.dof, found.status) == (8, Status.BAD_MODEL)
+
+
+@pytest.mark.parametrize(
+    ("n_t", "n_steps", "correlated"),
+    [(8, 2000, True), (8, 2000, False), (30, 100, True)],
+)
+def test_errors_and_p_values_are_calibrated(n_t, n_steps, correlated):
+    samples = known.correlator(0.7 * (n_steps > 100), n_t, n_steps, 5, seeds=300)
+    value, error, p, _ = known.ours(
+        known.Case("", samples, known.decay, 0.2, correlated)
+    )
+    pull, rejected = known.scores(0.2, value, error, p)
+    assert 0.85 < pull < 1.25
+    assert rejected < 0.11
+    assert stats.kstest(p, "uniform").statistic < (0.1 if n_steps > 100 else 0.16)
+
+
+def test_few_samples_for_many_points_are_reported():
+    y = known.correlator(0, 30, 100, 0, seeds=1)[0].autocorr.estimate("step")
+    with pytest.warns(AutocorrWarning, match="1 of 1 fits.*weights were shrunk"):
+        assert 0 < y.autocorr.fit("t", decay, START).shrinkage < 1
+
+
+@pytest.mark.parametrize("weights", [[1], [1] * 20, [1] + [0.1] * 10, [3, 1, 1e-9, 0]])
+def test_the_chance_of_a_weighted_sum_of_squares(weights):
+    sums = np.random.default_rng(0).normal(size=(200_000, len(weights))) ** 2 @ weights
+    for chance in (0.999, 0.9, 0.5, np.mean(sums > sum(weights)), 0.05, 0.005):
+        found = p_value(
+            np.quantile(sums, 1 - chance), np.diag(np.array(weights, float))
+        )
+        assert found == approx(chance, abs=0.02)
+        assert found == approx(chance, rel=0.15)
+
+
+def test_a_fit_of_fitted_values_keeps_every_correlation(c):
+    def mean(y, over):
+        return y.autocorr.fit(
+            over, lambda x, level: level, {"level": 1}, correlated=False
+        ).level
+
+    inner = mean(c / np.exp(-0.2 * c.t), "t")
+    weights = plain(inner).std_error ** -2
+    assert plain(mean(inner, "seed") - inner.weighted(weights).mean()).std_error < 1e-9
+
+
+def test_curves_that_share_a_parameter(c):
+    y = c * xr.DataArray([1, 2, 3], dims="seed")
+    start = {"a": xr.ones_like(c.seed, float), "m": 0.3}
+    found = y.autocorr.fit(["t", "seed"], lambda x, a, m: decay(x[0], a, m), start)
+    assert (found.a.dims, found.m.dims, found.dof) == (("seed",), (), 26)
+    assert (abs(plain(found.a).value - [1, 2, 3]) < 4 * plain(found.a).std_error).all()
+
+    def model(t, a, b, c, m):
+        return {"u": decay(t, a, m), "v": decay(t, b, m), "w": decay(t, c, m)}
+
+    named = y.assign_coords(seed=list("uvw")).to_dataset("seed")
+    other = named.autocorr.fit("t", model, START | {"b": 1, "c": 1})
+    xr.testing.assert_allclose(plain(other.m), plain(found.m), rtol=1e-3)
+    with pytest.raises(TypeError, match="dict of the curves"):
+        named.autocorr.fit("t", decay, START)
+    for data, over, fit, own in [
+        (named, "t", other, model),
+        (y, ["t", "seed"], found, lambda x, a, m: decay(x[0], a, m)),
+    ]:
+        figure = data.autocorr.plot(over, fit=fit, model=own)
+        pulls = np.concatenate(
+            [
+                x.get_ydata()
+                for axes in figure.axes[len(figure.axes) // 2 :]
+                for x in axes.lines
+            ]
+        )
+        assert pulls.shape == (30,)
+        assert 0.1 < np.abs(pulls).max() < 4
+
+
+def test_the_band_of_a_figure_is_the_error_of_the_curve(c):
+    fit = c[0].autocorr.fit("t", decay, START)
+    top = c[0].autocorr.plot("t", fit=fit, model=decay, span=(-2, 9)).axes[0]
+    band = top.collections[-1].get_paths()[0].vertices
+    expected = plain(decay(-2, fit.a, fit.m))
+    assert band[:, 1].max() == approx(expected.value + expected.std_error, rel=1e-6)
+
+
+def test_a_prior_is_one_more_point():
+    y = external(xr.DataArray([1.0], dims="x"), 0.3, "y")
+    for prior in [(2.0, 0.4), external(2.0, 0.4, "p")]:
+        found = y.autocorr.fit(
+            "x", line, {"a": 0, "b": 0}, priors={"a": prior, "b": (5, 1)}
+        )
+        assert plain(found.a).value == approx(1.36)
+        assert plain(found.a).std_error == approx(0.24)
+        assert (found.chi2, found.dof) == (approx(4), 1)
+        assert plain(found.b).std_error == approx(1)
+
+
+def test_x_with_errors():
+    """Equal errors make it Deming's regression, along the principal axis."""
+    rng = np.random.default_rng(0)
+    points = np.arange(8.0) * [[1], [2]] + 0.1 * rng.normal(size=(2, 8))
+    x, y = (
+        external(xr.DataArray(p, dims="i"), 0.1, n)
+        for p, n in zip(points, "xy", strict=True)
+    )
+
+    def slope(x, y):
+        along = np.linalg.eigh(np.cov(x, y))[1][:, 1]
+        return along[1] / along[0]
+
+    for data, over in [(y, x), (y, {"i": x}), (y.assign_coords(x=x), "x")]:
+        found = data.autocorr.fit(over, line, {"a": 0, "b": 1})
+        difference = plain(found.b - xautocorr.apply(slope, x, y))
+        assert abs(difference.value) + difference.std_error < 1e-5
+        assert found.dof == 6
+
+
+def test_a_scale_that_all_x_share(c):
+    scale = external(2.0, 0.1, "scale")
+    found = c[0].autocorr.fit(c.t * scale, decay, START)
+    expected = c[0].autocorr.fit("t", decay, START).m / scale
+    xr.testing.assert_allclose(
+        plain(found.m).std_error, plain(expected).std_error, rtol=0.01
+    )
+
+
+def test_points_without_a_value_or_an_error_are_left_out(c):
+    holed = (c / c[:, 0]).where(c.t != 4).assign_coords(x=c.t.where(c.t != 6))
+    found = holed.autocorr.fit("x", decay, START)
+    expected = holed.drop_sel(t=[0, 4, 6]).autocorr.fit("t", decay, START)
+    xr.testing.assert_allclose(plain(found.m), plain(expected.m), rtol=1e-4)
+    assert (found.dof == 5).all()
+
+
+def test_repeated_points_change_nothing(c):
+    found, expected = (
+        y.autocorr.fit("t", decay, START) for y in (xr.concat([c, c], "t"), c)
+    )
+    xr.testing.assert_allclose(
+        plain(found.m).std_error, plain(expected.m).std_error, rtol=1e-3
+    )
+    np.testing.assert_allclose(found.p_value, expected.p_value, atol=0.02)
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1e30])
+def test_units_do_not_matter(c, scale):
+    found = (c * scale).assign_coords(t=c.t * scale)
+    found = found.autocorr.fit("t", decay, {"a": scale, "m": 0.3 / scale})
+    expected = c.autocorr.fit("t", decay, START)
+    xr.testing.assert_allclose(plain(found.m * scale), plain(expected.m), rtol=1e-4)
+
+
+def test_a_failed_fit_is_flagged_and_stops_no_other(c):
+    def each(*values):
+        return xr.DataArray(list(values), dims="seed")
+
+    found = c.where(c.t < each(99, 1, 99)).autocorr.fit(
+        "t", decay, {"a": 1, "m": each(0.3, 0.3, np.nan)}
+    )
+    failed = [0, Status.UNDETERMINED, Status.NOT_CONVERGED]
+    np.testing.assert_array_equal(found.status, failed)
+    with pytest.warns(AutocorrWarning, match="1 NOT_CONVERGED .try another start"):
+        bounded = c.autocorr.fit(
+            "t", decay, START, bounds={"m": (each(0, 0.25, 0.1), None)}
+        )
+    np.testing.assert_array_equal(bounded.status & Status.NOT_CONVERGED, [0, 4096, 0])
+    assert plain(bounded.m).value[0] == approx(plain(found.m).value[0], rel=1e-6)
+    assert plain(bounded.a[0] + 1e-9 * bounded.a[1]).status & Status.NOT_CONVERGED
+    assert list(bounded.m.autocorr.budget().ensemble) == ["4000 steps"]
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda t, a, m, b: decay(t, a * b, m),
+        lambda t, a, m, b: decay(t, a, m),
+        lambda t, a, m, b: decay(t, a, m) + decay(t, 1e-3, b + 3),
+    ],
+)
+def test_parameters_that_the_data_does_not_determine(c, model, tmp_path):
+    found = c.autocorr.fit("t", model, START | {"b": 0.5})
+    assert (found.status > 0).all()
+    found.autocorr.save(tmp_path / "fit")
+    back = xautocorr.load_estimates(tmp_path / "fit")
+    assert (plain(back.b).status > 0).all()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "error", "message"),
+    [
+        ({"p0": {"a": 1, "mass": 1}}, TypeError, r"parameters \['a', 'mass'\]"),
+        ({"p0": [1, 2]}, TypeError, "p0 must map"),
+        ({"p0": {"a": [1, 2], "m": 1}}, TypeError, "DataArray with dimensions"),
+        ({"over": "time"}, ValueError, "over must name"),
+        (
+            {"over": "seed", "model": lambda x, **p: 0, "p0": dict.fromkeys("abcd", 1)},
+            ValueError,
+            "4 parameters.*3 points",
+        ),
+        ({"model": lambda t, a, m: np.ones(3)}, TypeError, r"shape \(10,\)"),
+        ({"model": lambda t, a, m: a * external(1, 0.1, "x")}, TypeError, "as priors"),
+        ({"model": lambda t, a, m: {}[a]}, KeyError, "1"),
+        ({"model": lambda x, chi2: 0, "p0": {"chi2": 1}}, ValueError, "rename"),
+        ({"priors": {"q": (1, 1)}}, ValueError, "priors names 'q'"),
+        ({"priors": {"a": 1.0}}, TypeError, "an estimate, or a pair"),
+        ({"priors": {"a": (1, 0)}}, ValueError, "must be positive"),
+        ({"bounds": {"a": (2, 3)}}, ValueError, "between its bounds"),
+    ],
+)
+def test_bad_input_is_named(c, arguments, error, message):
+    with pytest.raises(error, match=message):
+        c.autocorr.fit(**{"over": "t", "model": decay, "p0": START} | arguments)
+
+
+def test_samples_are_refused():
+    with pytest.raises(TypeError, match="fit works on estimates"):
+        ar(0.5, 100).autocorr.fit("step", decay, START)

@@ -1,0 +1,148 @@
+"""Eigenvalues and eigenvectors of matrices of estimates."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xautocorr.core.checks.verdict import CLEAR_OF_ZERO
+from xautocorr.core.estimates.bin_sums import Numbers
+from xautocorr.core.estimates.expansion import Expansion, flagged
+from xautocorr.core.status import Status
+from xautocorr.estimates.bundles import estimates_in, expansion_of, meta_of
+from xautocorr.estimates.duck_array import Estimates
+from xautocorr.results.labelling import check_free
+
+EIGEN = "eigen"
+# Eigenvalues are rounded at this share of the largest.
+_ROUNDING = 1e-14
+
+
+def eigh(
+    a: xr.DataArray,
+    b: xr.DataArray | None = None,
+    dims: Sequence[Hashable] | None = None,
+) -> xr.Dataset:
+    """Solve a v = λ v, or a v = λ b v, for each entry of the other dimensions.
+
+    Parameters
+    ----------
+    a, b
+        Matrices of estimates, of which the symmetric or Hermitian part is taken. One of
+        them may be plain. `b` must be positive definite.
+    dims
+        The two dimensions of the matrix; optional if there are no others.
+
+    Returns
+    -------
+    xarray.Dataset
+        The estimates `eigenvalue`, ascending along the new dimension `eigen`, and
+        `eigenvector`, along `dims[0]`. It has v† b v = 1, and its largest component is
+        positive. Eigenvalues too close to tell apart are `UNDETERMINED`.
+
+    Examples
+    --------
+    >>> a = xr.DataArray([[2.0, 1.0], [1.0, 2.0]], dims=["i", "j"])
+    >>> found = xautocorr.eigh(xautocorr.external(a, 0.01, "a"))
+    >>> f"{found.eigenvalue[1]:s}"
+    '3.000(10)'
+    """
+    given = [a] if b is None else [a, b]
+    if not all(isinstance(x, xr.DataArray) for x in given) or not any(
+        map(estimates_in, given)
+    ):
+        raise TypeError("eigh works on DataArrays of estimates")
+    dims = a.dims if dims is None else tuple(dims)
+    sizes = {x.sizes.get(dim) for x in given for dim in dims}
+    if len(set(dims)) != 2 or len(sizes) != 1 or None in sizes:
+        raise ValueError(
+            f"dims must name the two dimensions of a square matrix, not {dims}; the "
+            f"sizes are {[dict(x.sizes) for x in given]}"
+        )
+    if all(dim in a.xindexes for dim in dims):
+        rows, columns = (a[dim].values.tolist() for dim in dims)
+        if rows != columns and set(rows) == set(columns):
+            raise ValueError(f"the labels along {dims} must be in one order")
+    b = xr.DataArray(np.eye(a.sizes[dims[0]]), dims=dims) if b is None else b
+    a, b = (
+        x.transpose(..., *dims) for x in xr.broadcast(*xr.align(a, b, join="exact"))
+    )
+    check_free("the matrix", meta_of(a), [EIGEN, "eigenvalue", "eigenvector"])
+    n = a.shape[-1]
+    values, vectors = _solved(
+        *(Estimates(expansion_of(x).reshape(-1, n, n)) for x in (a, b))
+    )
+    coords = a.coords.to_dataset().drop_dims(dims[1], errors="ignore").coords
+    return xr.Dataset(
+        {
+            "eigenvalue": ((*a.dims[:-2], EIGEN), values.reshape(a.shape[:-1])),
+            "eigenvector": ((*a.dims[:-1], EIGEN), vectors.reshape(a.shape)),
+        },
+        coords,
+    )
+
+
+@np.errstate(all="ignore")
+def _solved(a: Any, b: Any) -> tuple[Estimates, Estimates]:
+    """Of estimates (matrix, i, j). Their slopes are those of perturbation theory."""
+    a, b = ((x + x.transpose((0, 2, 1)).conj()) / 2 for x in (a, b))
+    plain_a, plain_b = (np.moveaxis(x.expansion.points, -1, 0) for x in (a, b))
+    all_values, all_vectors = _plain(plain_a, plain_b)
+    values, vectors = all_values[0], all_vectors[0]
+    indefinite = np.isfinite(plain_a[0] + plain_b[0]).all((1, 2)) & np.isnan(
+        values[:, 0]
+    )
+    if indefinite.any() and np.isnan(values).all():
+        raise ValueError(
+            "b is not positive definite; take an earlier one, or fewer rows"
+        )
+    vectors /= np.sign(
+        np.take_along_axis(vectors, np.abs(vectors).argmax(1)[:, None], 1)
+    )
+    overlaps = np.einsum("mik,mij,pmjk->pmk", vectors.conj(), plain_b[0], all_vectors)
+    all_vectors = all_vectors / np.sign(overlaps)[:, :, None]
+
+    a, b = (
+        np.einsum("mij,mik->mjk", vectors.conj(), np.einsum("mil,mlk->mik", x, vectors))
+        for x in (a, b)
+    )
+    change = a - b * values[:, None]
+    gaps, same = (
+        values[:, None] - values[..., None],
+        np.eye(values.shape[1], dtype=bool),
+    )
+    shifts = np.diagonal(change, axis1=1, axis2=2).real
+    turns = np.einsum("mij,mjk->mik", vectors, np.where(same, -b / 2, change / gaps))
+
+    apart = (shifts[:, None] - shifts[..., None]).expansion.spread()
+    noise = np.maximum(apart, change.expansion.spread())
+    noise += _ROUNDING * np.abs(values).max(1)[:, None, None]
+    close = ((np.abs(gaps) <= CLEAR_OF_ZERO * noise) & ~same).any(1)
+    status = Status.UNDETERMINED.value * (close | indefinite[:, None])
+
+    def result(linear: Expansion, points: Numbers, status: Numbers) -> Estimates:
+        return Estimates(
+            flagged(replace(linear, points=np.moveaxis(points, 0, -1)), status)
+        )
+
+    return result(shifts.expansion, all_values, status), result(
+        turns.expansion, all_vectors, status[:, None]
+    )
+
+
+def _plain(a: Numbers, b: Numbers) -> tuple[Numbers, Numbers]:
+    """Of stacks of matrices. One that has no solution gets NaN, and stops no other."""
+    scale = np.diagonal(b, axis1=-2, axis2=-1).real[..., None] ** -0.5
+    b = scale * b * scale.swapaxes(-2, -1)
+    known = np.isfinite(a + b).all((-2, -1), keepdims=True)
+    sizes, axes = np.linalg.eigh(np.where(known, b, 0.0))
+    known &= sizes[..., None, :1] > _ROUNDING
+    white = scale * axes / np.sqrt(sizes[..., None, :])
+    values, vectors = np.linalg.eigh(
+        np.where(known, white.swapaxes(-2, -1).conj() @ a @ white, 0.0)
+    )
+    return np.where(known[..., 0], values, np.nan), np.where(
+        known, white @ vectors, np.nan
+    )

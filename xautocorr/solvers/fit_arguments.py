@@ -1,0 +1,155 @@
+"""The arguments of `fit`, checked and laid out as plain rows, one for each fit."""
+
+import inspect
+import math
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from xautocorr.estimates.bundles import estimates_in
+from xautocorr.estimates.creation import external
+
+Abscissa: TypeAlias = Hashable | xr.DataArray
+Over: TypeAlias = Abscissa | Sequence[Abscissa] | Mapping[Hashable, xr.DataArray]
+Model: TypeAlias = Callable[..., Any]
+
+
+class Layout(NamedTuple):
+    """The points, and which of their dimensions lie within one fit."""
+
+    y: xr.DataArray
+    fitted: tuple[Hashable, ...]
+
+    @property
+    def mapped(self) -> dict[Hashable, int]:
+        return {d: n for d, n in self.y.sizes.items() if d not in self.fitted}
+
+    def aligned(self, given: Any, subject: str) -> xr.DataArray:
+        """A number or DataArray, at the labels of the points."""
+        if not isinstance(given, xr.DataArray) and np.ndim(given):
+            raise TypeError(
+                f"{subject} must be a number, or a DataArray with dimensions"
+            )
+        array = given if isinstance(given, xr.DataArray) else xr.DataArray(given)
+        if unknown := set(array.dims) - set(self.y.dims):
+            raise ValueError(
+                f"{subject} has the dimensions {unknown}, which the data lacks"
+            )
+        shared = {
+            d: self.y[d].variable
+            for d in array.dims
+            if d in array.xindexes and d in self.y.xindexes
+        }
+        try:
+            array = array.sel(
+                {d: x for d, x in shared.items() if not x.equals(array[d].variable)}
+            )
+            return xr.align(array, self.y, join="exact")[0]
+        except (KeyError, ValueError) as error:
+            raise ValueError(
+                f"{subject} does not line up with the data: {error}"
+            ) from error
+
+    def rows(self, array: xr.DataArray) -> Any:
+        """Its data as (fit, *fitted), with a length of 1 along dimensions it lacks."""
+        own = {dim: array.sizes.get(dim, 1) for dim in self.fitted}
+        data = array.variable.set_dims(self.mapped | own).data
+        return data.reshape((math.prod(self.mapped.values()), *own.values()))
+
+
+def abscissae(y: xr.DataArray, over: Over) -> tuple[Layout, list[xr.DataArray]]:
+    """The layout that `over` means, and each x."""
+    pairs: list[tuple[Hashable, xr.DataArray]] = []
+    if isinstance(over, Mapping):
+        pairs += over.items()
+    for item in () if pairs else over if isinstance(over, list | tuple) else [over]:
+        if not isinstance(item, xr.DataArray) and item not in (*y.dims, *y.coords):
+            raise ValueError(
+                f"over must name a dimension or a coordinate, from "
+                f"{list(dict.fromkeys([*y.dims, *y.coords]))}, not {item!r}"
+            )
+        x = item if isinstance(item, xr.DataArray) else y[item]
+        if x.ndim != 1:
+            raise ValueError(
+                f"an x has the dimensions {x.dims}; say which is fitted, as in "
+                "over={dim: x}"
+            )
+        pairs.append((x.dims[0], x))
+    layout = Layout(y, tuple(dict.fromkeys(dim for dim, _ in pairs)))
+    if not pairs or not set(layout.fitted) <= set(y.dims):
+        raise ValueError(f"over must lie along some of {y.dims}, not {layout.fitted}")
+    return layout, [layout.aligned(x, "an x") for _, x in pairs]
+
+
+def check_model(model: Model, p0: Mapping[str, Any], **options: Any) -> None:
+    """The model, `p0` and the options must name the same parameters."""
+    if not isinstance(p0, Mapping) or not p0:
+        raise TypeError("p0 must map each parameter to its start, as in {'m': 0.1}")
+    try:
+        inspect.signature(model).bind(None, **p0)
+    except TypeError as error:
+        raise TypeError(
+            f"model must take x, and then the parameters {list(p0)} of p0 by "
+            f"name: {error}"
+        ) from None
+    for name, given in options.items():
+        if unknown := [key for key in given if key not in p0]:
+            raise ValueError(f"{name} names {unknown[0]!r}, but p0 has {list(p0)}")
+
+
+class Unknown(NamedTuple):
+    """A parameter, or the true values of an x with errors. All have one shape."""
+
+    start: xr.DataArray
+    lower: xr.DataArray
+    upper: xr.DataArray
+    observed: xr.DataArray
+    """Its prior or its measurement; NaN if it has none."""
+
+
+def parameter(
+    layout: Layout, name: str, start: Any, prior: Any, bounds: Any
+) -> Unknown:
+    """The dimensions of its start say along which it varies within a fit."""
+    start = layout.aligned(start, f"p0[{name!r}]")
+    start = plain(start).astype(float)
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise TypeError(f"bounds[{name!r}] must be a pair (lower, upper)")
+    lower, upper = (
+        layout.aligned(open_end if end is None else end, f"bounds[{name!r}]")
+        for end, open_end in zip(bounds, (-np.inf, np.inf), strict=True)
+    )
+    if ((start < lower) | (start > upper) | (lower >= upper)).any():
+        raise ValueError(f"p0[{name!r}] must lie between its bounds, which must differ")
+    within = xr.zeros_like(
+        start.isel(dict.fromkeys(layout.mapped, 0), drop=True, missing_dims="ignore")
+    )
+    if isinstance(prior, tuple | list) and len(prior) == 2:
+        centre, width = (layout.aligned(x, f"priors[{name!r}]") for x in prior)
+        if (width <= 0).any():
+            raise ValueError(f"the width of priors[{name!r}] must be positive")
+        prior = external(centre + within.fillna(0), width, f"prior of {name}")
+    elif prior is not None and not estimates_in(prior):
+        raise TypeError(
+            f"priors[{name!r}] must be an estimate, or a pair (value, width)"
+        )
+    prior = layout.aligned(np.nan if prior is None else prior, f"priors[{name!r}]")
+    unknown = Unknown(*xr.broadcast(start, lower, upper, prior))
+    if extra := set(layout.fitted) & set(unknown.start.dims) - set(start.dims):
+        raise ValueError(
+            f"the prior or bounds of {name!r} vary along {extra}, but p0 does not"
+        )
+    return unknown
+
+
+def measured(x: xr.DataArray) -> Unknown:
+    """An x that is an estimate."""
+    start = plain(x)
+    return Unknown(start, xr.full_like(start, -np.inf), xr.full_like(start, np.inf), x)
+
+
+def plain(array: xr.DataArray) -> xr.DataArray:
+    """Its values, if it has estimates."""
+    return array.copy(data=array.data.expansion.value) if estimates_in(array) else array

@@ -1,0 +1,115 @@
+"""Fits as plain vectors: of their unknowns, and of the numbers that were observed.
+
+The unknowns are the parameters, and the true values of any x that has errors. A prior
+or such an x is one more observed number, whose curve is the unknown itself.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xautocorr.core.compiled import Booleans, Floats
+from xautocorr.core.estimates.expansion import Expansion
+from xautocorr.estimates.bundles import estimates_in
+from xautocorr.solvers.fit_arguments import Layout, Model, Unknown, measured
+from xautocorr.solvers.least_squares import Curve
+
+
+class Problem:
+    """All the fits of one call. `names` are the variables, if those are fitted too."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        xs: Sequence[xr.DataArray],
+        parameters: Mapping[str, Unknown],
+        model: Model,
+        names: Sequence[Any],
+        is_tuple: bool,
+    ) -> None:
+        self._model, self._names = model, names
+        self._is_tuple = is_tuple or len(xs) > 1
+        uncertain = {k: measured(x) for k, x in enumerate(xs) if estimates_in(x)}
+        unknowns: dict[Any, Unknown] = dict([*parameters.items(), *uncertain.items()])
+
+        def rows(array: xr.DataArray) -> Any:
+            """As the model gets it: without an axis for the variables."""
+            return layout.rows(array)[:, 0] if names else layout.rows(array)
+
+        def side_by_side(arrays: Sequence[xr.DataArray]) -> Any:
+            each = map(layout.rows, arrays)
+            return np.concatenate(
+                [x.reshape((len(x), np.prod(x.shape[1:]))) for x in each], 1
+            )
+
+        self.places: dict[Any, Any] = {}
+        """The indices of each parameter, and of each x by its position."""
+        end = 0
+        for key, unknown in unknowns.items():
+            shape = rows(unknown.start).shape[1:]
+            index = end + np.arange(np.prod(shape)).reshape(shape)
+            is_number = key in parameters and index.size == 1
+            self.places[key], end = end if is_number else index, end + index.size
+        self._parameters = {name: self.places[name] for name in parameters}
+        self.n_parameters = sum(map(np.size, self._parameters.values()))
+        self._xs, self._shape = [*map(rows, xs)], layout.rows(layout.y).shape[1:]
+        *limits, priors = zip(*unknowns.values(), strict=True)
+        self._start, *self._bounds = map(side_by_side, limits)
+        self.observed: Expansion = side_by_side([layout.y, *priors]).expansion
+        """(fit, number) The points, and then an entry for each unknown, or NaN."""
+
+        n_points = np.prod(self._shape)
+        n_free = np.isnan(
+            self.observed.value[:, n_points:][:1, : self.n_parameters]
+        ).sum()
+        if n_points < n_free:
+            raise ValueError(
+                f"{n_free} parameters cannot be fitted to {n_points} points; take more "
+                "points, or give priors"
+            )
+        with np.errstate(all="ignore"):  # A fault of the model is the user's to see.
+            for start in self._start[:1]:
+                self._curve(0, start)
+
+    def of_fit(self, fit: int, used: Booleans) -> tuple[Curve, Floats, Floats]:
+        """The curve at the numbers in use, and the start and bounds of its unknowns."""
+        whole = self._start[fit].copy()
+        free = used[-len(whole) :] | (np.arange(len(whole)) < self.n_parameters)
+
+        def curve(values: Floats) -> Floats:
+            whole[free] = values
+            return np.concatenate([self._curve(fit, whole), whole])[used]
+
+        return curve, whole[free], np.stack([end[fit, free] for end in self._bounds])
+
+    def _curve(self, fit: int, unknowns: Floats) -> Floats:
+        xs = [
+            unknowns[self.places[k]] if k in self.places else x[fit]
+            for k, x in enumerate(self._xs)
+        ]
+        given = {name: unknowns[place] for name, place in self._parameters.items()}
+        curve = self._model(tuple(xs) if self._is_tuple else xs[0], **given)
+        found = np.empty(self._shape)
+        if not self._names:
+            _store(curve, found)
+        elif isinstance(curve, Mapping) and set(curve) == set(self._names):
+            for name, target in zip(self._names, found, strict=True):
+                _store(curve[name], target)
+        else:
+            raise TypeError(
+                f"for a Dataset, model must return a dict of the curves {self._names}; "
+                "to fit each by itself, call .to_dataarray() first"
+            )
+        return found.ravel()
+
+
+def _store(curve: Any, target: Floats) -> None:
+    try:
+        np.copyto(target, np.asarray(curve))
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"model must return plain real numbers of the shape {target.shape}, and "
+            f"takes other estimates only as priors: {error}"
+        ) from None

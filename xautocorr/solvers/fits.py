@@ -1,0 +1,161 @@
+"""Fits of a model to estimates."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from xautocorr.core import variables
+from xautocorr.core.estimates.expansion import N_POINTS, chained, flagged
+from xautocorr.core.records import Records
+from xautocorr.estimates.bundles import required
+from xautocorr.estimates.duck_array import Estimates
+from xautocorr.estimates.errors.error_bars import table_of
+from xautocorr.estimates.readouts import warn_of_flags
+from xautocorr.inputs.chain_labels import Meta, coords_without
+from xautocorr.inputs.containers import Key
+from xautocorr.inputs.warning import warn
+from xautocorr.results.labelling import Unlabelled, as_dataset
+from xautocorr.solvers import fit_arguments
+from xautocorr.solvers.fit_arguments import Layout, Model, Over
+from xautocorr.solvers.fit_problem import Problem
+from xautocorr.solvers.fit_weights import weights_of
+from xautocorr.solvers.least_squares import solve
+
+# The dimension along which the variables of a Dataset are fitted together.
+_VARIABLE = "xautocorr_variable"
+
+
+def fit(
+    data: xr.DataArray | xr.Dataset,
+    over: Over,
+    model: Model,
+    p0: Mapping[str, Any],
+    *,
+    correlated: bool = True,
+    priors: Mapping[str, Any] | None = None,
+    bounds: Mapping[str, tuple[Any, Any]] | None = None,
+) -> xr.Dataset:
+    """Fit a model to estimates by least squares, mapped over the other dimensions.
+
+    Parameters
+    ----------
+    data
+        Real estimates. Points that are NaN or have no error are left out. The variables
+        of a Dataset are fitted together, by a model that returns a dict of curves.
+    over
+        The x values: a dimension, a coordinate, or a DataArray, which may be estimates.
+        A list of these fits along all their dimensions at once, and makes x a tuple.
+        `{dim: x}` takes an x that also varies along other dimensions.
+    model
+        `model(x, **parameters)`, of numpy arrays that broadcast against each other.
+    p0
+        The start of each parameter. A DataArray along a fitted dimension gives each of
+        its entries a parameter of its own, and along another each fit its own start.
+    correlated
+        Whether the weights are the inverse covariance, or only the inverse squared
+        errors. The parameters' errors count all correlations in either case.
+    priors
+        For some parameters, an estimate or a pair (value, width) that is fitted too.
+    bounds
+        For some parameters, a pair (lower, upper), in which None is no limit.
+
+    Returns
+    -------
+    xarray.Dataset
+        An estimate for each parameter, and plain `chi2`, `dof`, `p_value`, `status` and
+        `shrinkage`.
+
+    Examples
+    --------
+    >>> y = xautocorr.external(xr.DataArray([1.0, 3.1, 4.9], dims="t"), 0.1, "y")
+    >>> line = y.autocorr.fit("t", lambda t, a, b: a + b * t, {"a": 0, "b": 1})
+    >>> f"{line.b:s}", round(line.chi2.item(), 2)
+    ('1.950(71)', 1.5)
+    """
+    priors, bounds = priors or {}, bounds or {}
+    fit_arguments.check_model(model, p0, priors=priors, bounds=bounds)
+    y, names = _points(data)
+    layout, xs = fit_arguments.abscissae(y, over)
+    for x in xs:
+        y = y.where(x.notnull().variable)
+    layout = Layout(y, (_VARIABLE, *layout.fitted) if names else layout.fitted)
+    parameters = {
+        name: fit_arguments.parameter(
+            layout, name, start, priors.get(name), bounds.get(name, (None, None))
+        )
+        for name, start in p0.items()
+    }
+    if taken := {*(v.name for v in variables.FIT), *y.coords, *y.dims} & set(p0):
+        raise ValueError(f"rename the parameter {taken.pop()!r}, as the result has one")
+    problem = Problem(
+        layout, xs, parameters, model, names, isinstance(over, list | tuple)
+    )
+    found, records = _solved(problem, correlated)
+
+    estimates = {}
+    for name, unknown in parameters.items():
+        within = {d: y.sizes[d] for d in layout.fitted if d in unknown.start.dims}
+        sizes = layout.mapped | within
+        own = found[:, problem.places[name]].reshape(tuple(sizes.values()))
+        estimates[name] = xr.Variable(list(sizes), own)
+    meta = Meta(layout.mapped, xr.Dataset())
+    columns = Unlabelled(records.reshape(tuple(layout.mapped.values())))
+    result = xr.Dataset(estimates).assign(
+        as_dataset(Key("/", None), meta, variables.FIT, columns)
+    )
+    _warn(records)
+    dropped = [dim for dim in y.dims if dim not in result.dims]
+    return result.assign_coords(coords_without(y.coords.to_dataset(), dropped).coords)
+
+
+def _points(data: xr.DataArray | xr.Dataset) -> tuple[xr.DataArray, list[Any]]:
+    """As one array, and the names of the variables if it was a Dataset."""
+    kind, arrays = required(data, "fit")
+    if kind == "DataTree":
+        raise TypeError("fit works on a DataArray or a Dataset; select a node")
+    if any(array.dtype.kind == "c" for array in arrays.values()):
+        raise TypeError("fit needs real estimates; put .real and .imag in a Dataset")
+    if isinstance(data, xr.DataArray):
+        return data, []
+    if len({frozenset(array.dims) for array in arrays.values()}) > 1:
+        raise ValueError("variables that are fitted together need the same dimensions")
+    names = [key.name for key in arrays]
+    return data[names].to_dataarray(_VARIABLE), names
+
+
+def _solved(problem: Problem, correlated: bool) -> tuple[Estimates, Records]:
+    """The parameters as (fit, entry), and the results `variables.FIT`."""
+    observed, k = problem.observed, problem.n_parameters
+    n_fits = observed.shape[0]
+    points = np.zeros((n_fits, k, N_POINTS))
+    slopes = np.zeros((n_fits, k, observed.shape[1]))
+    records = np.zeros(n_fits, variables.record(variables.FIT, {}))
+    for i, weights in enumerate(weights_of(observed, correlated)):
+        used = (np.diag(weights.assumed) > 0) & (np.diag(weights.covariance) > 0)
+        curve, start, bounds = problem.of_fit(i, used)
+        found = solve(curve, observed.points[i, used], weights.of(used), start, bounds)
+        points[i], slopes[i][:, used] = found.points[:k], found.slopes[:k]
+        dof = used.sum() - len(start)
+        records[i] = found.chi2, dof, found.p_value, found.status, weights.shrinkage
+
+    blocks = slopes, np.arange(n_fits), np.arange(n_fits + 1)
+    matrix = sparse.bsr_array(blocks, (n_fits * k, observed.value.size)).tocsr()
+    matrix.eliminate_zeros()
+    result = flagged(chained(points, [(matrix, observed)]), records["status"][:, None])
+    statuses = table_of(result.reshape(-1))["status"].reshape(n_fits, k)
+    records["status"] = np.bitwise_or.reduce(statuses, axis=1)
+    return Estimates(result), records
+
+
+def _warn(records: Records) -> None:
+    if n := np.count_nonzero(records["shrinkage"]):
+        warn(
+            f"{n} of {len(records)} fits have too few independent samples for the "
+            "correlations of so many points, so their weights were shrunk towards "
+            f"uncorrelated ones, by up to {records['shrinkage'].max():.2g}. Errors and "
+            "p_value allow for that; a longer run would make them more precise"
+        )
+    warn_of_flags([records["status"]])

@@ -1,0 +1,143 @@
+"""One fit: its minimum, and how that moves with the points."""
+
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from xautocorr.core.compiled import Floats
+from xautocorr.core.status import Status
+from xautocorr.solvers.fit_weights import Weights, p_value, whitening
+
+# At a minimum, one more step would move the parameters by less than this many errors.
+_CONVERGED = 0.01
+# A combination of parameters that moves the curve this much less than others do is lost
+# in the error of a numerical derivative.
+_SINGULAR = 1e-8
+# The step of a first derivative, as a share of the parameter; and that of a second
+# one, in its errors.
+_SLOPE_STEP, _STEP = 6e-6, 0.05
+# Below this chance, the model counts as refuted.
+_REFUTED = 1e-3
+
+Curve = Callable[[Floats], Floats]
+
+
+class Solution(NamedTuple):
+    points: Floats
+    """(parameter, point) As in an `Expansion`."""
+    slopes: Floats
+    """(parameter, observed number)"""
+    chi2: float
+    p_value: float
+    status: Status
+
+
+def solve(
+    curve: Curve, observed: Floats, weights: Weights, start: Floats, bounds: Floats
+) -> Solution:
+    """Fit curve(parameters) to numbers (number, point), within bounds (2, unknown)."""
+    found = _from(start, curve, observed, weights, bounds)
+    if found.status:
+        # Correlations narrow the valley, and a fit without them may find the way in.
+        plain = weights._replace(assumed=np.diag(np.diag(weights.assumed)))
+        start = _from(start, curve, observed, plain, bounds).points[:, 0]
+        again = _from(start, curve, observed, weights, bounds)
+        found = found if np.isnan(again.chi2) or found.chi2 < again.chi2 else again
+    return found
+
+
+@np.errstate(all="ignore")
+def _from(
+    start: Floats, curve: Curve, observed: Floats, weights: Weights, bounds: Floats
+) -> Solution:
+    value, k = observed[:, 0], len(start)
+    nothing = np.full((k, observed.shape[1]), np.nan), np.zeros((k, len(value)))
+    if len(value) < k:
+        return Solution(*nothing, np.nan, np.nan, Status.UNDETERMINED)
+    white = whitening(weights.assumed)
+    try:
+        best, jacobian = _minimum(curve, value, white, start, bounds)
+        norms = np.hypot.reduce(jacobian, axis=0).clip(np.finfo(float).tiny)
+        basis, sizes, axes = np.linalg.svd(jacobian / norms, full_matrices=False)
+    except (ArithmeticError, ValueError):
+        return Solution(*nothing, np.nan, np.nan, Status.NOT_CONVERGED)
+
+    kept = sizes > _SINGULAR * sizes[0]
+    # A unit along each of these moves the whitened curve by a column of `basis`.
+    basis, units = basis[:, kept], axes[kept].T / sizes[kept] / norms[:, None]
+    fitted = curve(best)
+
+    def moved(by: Floats) -> Floats:
+        try:
+            return np.asarray(white @ (curve(best + by) - fitted))
+        except (ArithmeticError, ValueError):
+            return np.full(len(value), np.nan)
+
+    residual = white @ (value - fitted)
+    hessian = np.eye(kept.sum()) - _curvature(lambda by: residual @ moved(by), units)
+    is_minimum = np.isfinite(hessian).all() and (np.linalg.eigvalsh(hessian) > 0).all()
+    is_minimum &= np.linalg.norm(basis.T @ residual) < _CONVERGED
+    slopes = (
+        units @ (np.linalg.solve(hessian, basis.T) if is_minimum else basis.T) @ white
+    )
+
+    # The probes go to second order: one step of Gauss and Newton undoes the bending.
+    shifts = slopes @ (observed - value[:, None])
+    bending = np.transpose([*map(moved, shifts.T)]) - jacobian @ shifts
+    points = best[:, None] + shifts - units @ basis.T @ bending
+
+    chi2, rest = float(residual @ residual), white - basis @ (basis.T @ white)
+    chance = np.nan
+    if len(value) > kept.sum():
+        chance = p_value(
+            chi2 * (1 - weights.tuning), rest @ weights.covariance @ rest.T
+        )
+    status = Status.BAD_MODEL if chance < _REFUTED else Status(0)
+    status = status if is_minimum else Status.NOT_CONVERGED
+    status = status if kept.all() else Status.UNDETERMINED
+    return Solution(points.clip(*bounds[..., None]), slopes, chi2, chance, status)
+
+
+def _minimum(
+    curve: Curve, value: Floats, white: Floats, start: Floats, bounds: Floats
+) -> tuple[Floats, Floats]:
+    """The parameters, and there the Jacobian of the whitened curve."""
+    # Steps and tolerances suit numbers of order 1.
+    scale = np.where(start == 0, 1.0, np.abs(start))
+    lower, upper = bounds / scale
+
+    def jacobian(scaled: Floats) -> Floats:
+        """As scipy's "3-point", which would take most of the time."""
+        steps = np.diag(_SLOPE_STEP * np.maximum(np.abs(scaled), 1))
+        up, down = np.minimum(scaled + steps, upper), np.maximum(scaled - steps, lower)
+        changes = [
+            curve(a * scale) - curve(b * scale) for a, b in zip(up, down, strict=True)
+        ]
+        return np.asarray(white @ np.transpose(changes) / np.diag(up - down))
+
+    found = optimize.least_squares(
+        lambda scaled: white @ (curve(scaled * scale) - value),
+        start / scale,
+        jacobian,
+        (lower, upper),
+        "lm" if np.isinf(bounds).all() else "trf",
+        ftol=1e-10,
+        xtol=1e-14,
+        gtol=1e-12,
+        x_scale="jac",
+        max_nfev=500 * len(start),
+    )
+    return (found.x * scale).clip(*bounds), np.asarray(found.jac) / scale
+
+
+def _curvature(function: Callable[[Floats], float], units: Floats) -> Floats:
+    """The second derivatives along these directions, of a function that is 0 at 0."""
+    steps = _STEP * units.T
+    along = np.zeros((len(steps), len(steps)))
+    for i, j in itertools.combinations_with_replacement(range(len(steps)), 2):
+        step = (steps[i] + steps[j]) / 2
+        along[i, j] = along[j, i] = (function(step) + function(-step)) / _STEP**2
+    return np.asarray(2 * along - np.add.outer(np.diag(along), np.diag(along)) / 2)

@@ -1,0 +1,128 @@
+"""Roots of functions of estimates."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.optimize import elementwise
+
+from xautocorr.core.compiled import Floats, Integers
+from xautocorr.core.estimates.expansion import chained, flagged
+from xautocorr.core.status import Status
+from xautocorr.estimates.black_box import apply
+from xautocorr.estimates.bundles import Bundle, expansion_of
+from xautocorr.estimates.duck_array import Estimates
+from xautocorr.solvers.fit_arguments import plain
+
+# The search widens from this share of the guess, doubling at most so many times.
+_FIRST_WIDTH, _DOUBLINGS = 1e-3, 40
+# The step of the slope in x, as a share of the bracket's size. A root that is further
+# off than this is a jump or a pole.
+_STEP = 1e-6
+
+
+def root(func: Callable[..., Any], guess: Any, *estimates: Any) -> xr.DataArray:
+    """The x with `func(x, *values) == 0`, as an estimate.
+
+    Parameters
+    ----------
+    func
+        Takes x, and the arguments with plain values in place of estimates, as in
+        `apply`. If it returns a DataArray with dimensions, x gets those too, and each
+        entry is an equation for its own entry of x.
+    guess
+        A number or DataArray, from which the search goes outwards until the sign
+        changes; or a pair (lower, upper) between which it does.
+
+    Examples
+    --------
+    >>> area = xautocorr.external(4.0, 0.1, "area")
+    >>> f"{xautocorr.root(lambda side, area: side**2 - area, 1, area):s}"
+    '2.000(25)'
+    """
+    bundle, is_pair = Bundle(estimates), isinstance(guess, tuple | list)
+    if is_pair and len(guess) != 2:
+        raise TypeError("guess must be a number, a DataArray or a pair (lower, upper)")
+    ends = [
+        plain(xr.DataArray(x)).astype(float)
+        for x in (guess if is_pair else [guess] * 2)
+    ]
+    middle = (ends[0] + ends[1]) / 2
+    values = bundle.filled(bundle.flat.value)
+    first = xr.DataArray(func(middle if middle.dims else middle.item(), *values))
+    frame = (
+        xr.zeros_like(first, float)
+        .reset_coords(drop=True)
+        .drop_attrs(deep=False)
+        .rename(None)
+    )
+    lower, upper = (np.ravel((frame + x).transpose(*frame.dims)) for x in ends)
+
+    def labelled(x: Floats) -> Any:
+        return frame.copy(data=x.reshape(frame.shape)) if frame.dims else x.item()
+
+    def miss(x: Floats, values: list[Any] = values) -> Floats:
+        """Outside its domain, func is NaN."""
+        try:
+            found = xr.DataArray(func(labelled(x), *values))
+        except (ArithmeticError, ValueError):
+            return np.full(frame.size, np.nan)
+        return np.ravel(found.transpose(*frame.dims)).astype(float)
+
+    with np.errstate(all="ignore"):
+        x, slope = _solved(miss, lower, upper, search=not is_pair)
+        if np.isnan(x).all() and x.size:
+            raise ValueError(
+                "func has no root in reach of the guess; give a pair (lower, upper) at "
+                "which it is finite and has opposite signs"
+            )
+        at = np.where(np.isnan(x), lower, x)
+        moved = apply(lambda *own: miss(at, list(own)), *estimates)
+        linear = x[:, None] - expansion_of(moved).points / slope[:, None]
+        # At each probe, one more step of Newton's shows how it bends.
+        probes = zip(
+            np.where(np.isnan(linear), at[:, None], linear).T,
+            bundle.flat.points.T,
+            strict=True,
+        )
+        left = np.transpose([miss(own, bundle.filled(probe)) for own, probe in probes])
+        found = chained(
+            linear - left / slope[:, None], [(-1 / slope, expansion_of(moved))]
+        )
+    lost = np.isnan(x) & np.isfinite(np.ravel(first))
+    found = flagged(found, Status.NOT_CONVERGED.value * lost)
+    return frame.copy(data=Estimates(found.reshape(*frame.shape)))
+
+
+def _solved(
+    miss: Callable[[Floats], Floats], lower: Floats, upper: Floats, search: bool
+) -> tuple[Floats, Floats]:
+    """The root of each entry, or NaN; and the slope there."""
+    entries = np.arange(len(lower))
+
+    def some(x: Floats, which: Integers) -> Floats:
+        """scipy asks for those that are not done, and for some of them twice."""
+        found, waiting = np.empty(x.shape), np.arange(x.size)
+        while waiting.size:
+            own, once = np.unique(which.ravel()[waiting].astype(int), return_index=True)
+            whole = lower.copy()
+            whole[own] = x.ravel()[waiting[once]]
+            found.ravel()[waiting[once]] = miss(whole)[own]
+            waiting = np.delete(waiting, once)
+        return found
+
+    bracket = lower, upper
+    if search:
+        width = _FIRST_WIDTH * np.where(lower == 0, 1.0, np.abs(lower))
+        bracket = elementwise.bracket_root(
+            some, lower - width, lower + width, args=(entries,), maxiter=_DOUBLINGS
+        ).bracket
+    result = elementwise.find_root(some, bracket, args=(entries,))
+    x = np.where(result.success, result.x, lower)
+    step = _STEP * np.maximum(np.abs(x), np.abs(np.subtract(*bracket)))
+    below, at, above = (miss(x + k * step) for k in (-1, 0, 1))
+    is_root = result.success & (
+        np.abs(at) < np.minimum(np.abs(below), np.abs(above)) / 2
+    )
+    return np.where(is_root, x, np.nan), (above - below) / (2 * step)
