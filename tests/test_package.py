@@ -28,7 +28,7 @@ MAY_IMPORT = {
     "inputs": LOWER,
     "results": LOWER | {"inputs"},
     "storage": LOWER | {"inputs", "results"},
-    "estimates.errors": LOWER,
+    "estimates.errors": LOWER | {"inputs"},
     "estimates": LOWER | {"inputs", "results", "storage"},
     "analysis": LOWER | {"inputs", "results", "storage", "estimates"},
     "solvers": {"core", "inputs", "results", "estimates"},

@@ -92,3 +92,22 @@ def test_estimates_have_the_covariance_of_their_samples():
     np.testing.assert_allclose(expected.real, real + imag, rtol=0.25)
     with pytest.raises(TypeError, match="takes no discard"):
         estimates.autocorr.covariance(between="site", discard=3)
+
+
+@pytest.mark.parametrize("n_fast", [3, 60])
+def test_a_few_slow_components_keep_their_errors_and_their_correlation(n_fast):
+    slow, fast = ar(0.99, 20_000), ar(0, 20_000, n_fast, seed=1)
+    x = xr.concat([slow + fast[:2], fast[2:]], "replica")
+    matrix = x.autocorr.covariance("step").values
+    errors = x.autocorr.summary("step").std_error.values
+    np.testing.assert_allclose(np.diag(matrix) ** 0.5, errors, rtol=0.25)
+    assert matrix[0, 1] > 0.9 * matrix[0, 0]
+
+
+def test_a_component_that_is_lost_in_the_padding_is_named():
+    x = ar(0.5, 400_000, 2)
+    x[1, 400:] = np.nan
+    with pytest.warns(UserWarning, match="1 series are too short.*ensemble_dim"):
+        matrix = x.autocorr.covariance("step")
+    assert matrix[1, 1] ** 0.5 == approx(x[1].autocorr.summary().std_error, rel=0.25)
+    assert x[:0].autocorr.covariance("step").shape == (0, 0)

@@ -272,3 +272,26 @@ def test_a_sum_has_the_flags_of_the_term_that_carries_its_error():
     carried = run.autocorr.propagate(lambda m: m.a + m.b, "step").status
     np.testing.assert_array_equal(carried & own, own)
     assert not run.autocorr.propagate(lambda m: m.a + m.b / 1000, "step").status.any()
+
+
+def test_constants_and_infinities_under_signs():
+    x = ar(0.5, 5000)
+    signs = like(x, np.random.default_rng(1).choice([1, -1], x.shape, p=[0.9, 0.1]))
+    result = (0 * x).autocorr.reweight(signs)
+    assert (result.std_error, result.status) == (0, Status.CONSTANT)
+    assert (
+        x.where(x.step != 7, np.inf).autocorr.reweight(signs).status
+        == Status.NON_FINITE
+    )
+    result = xr.Dataset({"x": x, "c": 0 * x + 1j}).autocorr.propagate(
+        lambda a: a.c * a.x
+    )
+    assert result.status == 0
+
+
+def test_n_bins_is_a_lower_limit():
+    x = ar(0, 4200, 50).to_dataset()
+    status = x.autocorr.propagate(
+        lambda a: a.x + a.x.mean("replica"), "step", n_bins=256
+    ).status
+    assert (status > 0).mean() < 0.1

@@ -43,7 +43,7 @@ def test_the_bins_are_the_obvious_ones_for_any_chunking(length, n_bins, discard,
         level = next(
             k
             for k in range(99)
-            if ((end - 1) >> k) - (discard >> k) < min(n_bins, length)
+            if ((end - 1) >> k) - (discard >> k) < min(2 * n_bins, length)
         )
         own = np.where(np.isnan(x[run]), 0, signs[run])[:, discard:end]
         values = np.nan_to_num(x[run, :, discard:end])
@@ -206,3 +206,21 @@ def test_calls_say_whether_they_want_samples_or_estimates():
         x.autocorr.budget()
     with pytest.raises(TypeError, match="summary of estimates takes no dim"):
         x.autocorr.estimate().autocorr.summary("step")
+
+
+def test_one_run_that_is_pooled_in_two_ways_is_pointed_out():
+    x = ar(0.5, 1000, 4)
+    pooled, apart = (
+        x.autocorr.estimate("step", replica_dim="replica"),
+        x.autocorr.estimate("step"),
+    )
+    with pytest.warns(xautocorr.AutocorrWarning, match="the same replica_dim"):
+        error(pooled - apart.mean())
+
+
+def test_an_error_that_is_lost_in_a_difference_is_rounding():
+    x = 0.01 * ar(0, 100_000) - 524_706
+    a = xr.Dataset({"x": x, "x2": x**2}).autocorr.estimate("step")
+    assert (a.x2 - a.x**2).autocorr.summary().status & Status.ROUNDING
+    assert (a.x + 1e20 - 1e20).autocorr.summary().status & Status.ROUNDING
+    assert (a.x * (1 + 1e-30 * a.x)).autocorr.summary().status == 0

@@ -85,9 +85,16 @@ def test_a_chain_of_operations_agrees_with_a_jackknife(c, names):
 
 
 def test_what_should_cancel_does(c):
-    for zero in (2 * c - c - c, c / c - 1, c * c - c**2, c - copy.deepcopy(c)):
+    d = c.roll(t=1)
+    for zero in (
+        2 * c - c - c,
+        c / c - 1,
+        c * c - c**2,
+        c - copy.deepcopy(c),
+        c / 3 / d**2 - c / (3 * d**2),
+    ):
         result = zero.autocorr.summary()
-        assert (result.std_error < 1e-18).all()
+        assert ((result.std_error == 0) & (result.status == Status.CONSTANT)).all()
     again = SAMPLES.autocorr.estimate("step")
     assert not (c - again).autocorr.summary().std_error.any()
 
@@ -141,6 +148,7 @@ def test_text():
     assert "[7.95(15), 1.0(2.4)e+03!])\n! flagged: nonlinear" in repr(1 / x)
     assert "7.95(15) 1.0(2.4)e+03!" in repr((1 / x).to_dataset(name="y"))
     assert "7.95(15)" in (1 / x)._repr_html_()
+    assert f"{x[0] - 1e-3j * x[0]:s}" == "0.1258(24)-0.0001258(24)j"
     many = x[0] * xr.DataArray(np.ones((40, 50)))
     assert repr(many).count("0.1258(24)") == 36
 

@@ -59,7 +59,11 @@ def _bin_averages(chains: Chains, n_bins: int, count_name: str) -> xr.DataArray:
     samples = cuts.after_burn_in(chains).samples
     edges, begin = segments.even_edges(samples.length, n_bins), samples.begin
     (moments,) = reduce_steps(samples, Moments.of(samples, edges))
-    counts, averages = segments.counts_and_averages(moments)
+    counts, means = (
+        moments[..., 0, segments.COUNT :: 3],
+        moments[..., segments.MEAN :: 3],
+    )
+    averages = means[..., 0, :] + (1j * means[..., 1, :] if means.shape[-2] == 2 else 0)
     valid = counts > 0
     if not chains.meta.skipna:
         firsts = (

@@ -18,12 +18,13 @@ from xautocorr.estimates.bundles import (
     meta_of,
     refuse_for_estimates,
 )
-from xautocorr.estimates.readouts import covariance_matrices, results_of, warn_of_flags
+from xautocorr.estimates.readouts import covariance_matrices, results_of
 from xautocorr.inputs import cuts
 from xautocorr.inputs.chain_labels import Meta, as_tuple
 from xautocorr.inputs.containers import Key, Same, gather_arrays, split
 from xautocorr.inputs.options import DEFAULTS, Options, takes_options
 from xautocorr.inputs.selection import Chains, select
+from xautocorr.results.advice import warn_if_flagged
 from xautocorr.results.labelling import as_array, check_free
 
 # The matrix of this many components takes 32 MiB, and their bins 64 MiB.
@@ -75,7 +76,7 @@ def covariance(
             found = _of_samples(selection.chains[key], between)
         matrices[key] = _labelled(meta, between, found)
         statuses.append(field(found, "status"))
-    warn_of_flags(statuses, discard)
+    warn_if_flagged(statuses, discard, bridged=True)
     result: Same = gather_arrays(kind, matrices)
     return result
 
@@ -86,7 +87,8 @@ def _checked(metas: Mapping[Key, Meta], between: Hashable) -> Hashable:
         (between,) = found
     if between not in found:
         raise ValueError(
-            f"between must be one of the dimensions {found}, not {between!r}"
+            f"between must be one of the dimensions {found}, not {between!r}; to cover "
+            "several dimensions or variables, use .stack() or .to_dataarray() first"
         )
     for key, meta in metas.items():
         if between in meta.series_dims:
@@ -103,8 +105,9 @@ def _checked(metas: Mapping[Key, Meta], between: Hashable) -> Hashable:
 def _of_samples(chains: Chains, between: Hashable) -> Array:
     meta, reading = chains.meta, read_alone(cuts.after_burn_in(chains, [between]), None)
     dtype = _record(meta.sizes[between], chains.samples.values.dtype)
-    shape = tuple(meta.sizes[dim] for dim in meta.series_dims)
-    return deferred(functools.partial(_records, between), [reading], dtype, shape)
+    return deferred(
+        functools.partial(_records, between), [reading], dtype, meta.series_shape
+    )
 
 
 def _record(size: int, of_samples: np.dtype[Any]) -> np.dtype[np.void]:

@@ -1,7 +1,7 @@
 """Results of estimates that are lazy if their samples are."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,10 +9,10 @@ import xarray as xr
 
 from xautocorr.core import variables
 from xautocorr.core.estimates.bin_sums import Numbers
-from xautocorr.core.estimates.expansion import Expansion
 from xautocorr.core.records import Records, columns_of
 from xautocorr.engine.mapping import Axes, map_series
 from xautocorr.engine.source import Array
+from xautocorr.estimates.bundles import expansion_of
 from xautocorr.estimates.one_pass import Plan, Reading, estimates_of, read
 from xautocorr.estimates.readouts import results_of
 from xautocorr.inputs.selection import Chains
@@ -48,15 +48,15 @@ def _finished(
     return finish(*estimates)
 
 
-def record_of(is_complex: bool) -> np.dtype[np.void]:
+def derived_dtype(is_complex: bool) -> np.dtype[np.void]:
     """That of `variables.DERIVED`."""
     return variables.record(variables.DERIVED, {}, is_complex)
 
 
-def records_of(x: Expansion) -> Records:
+def records_of(x: xr.DataArray) -> Records:
     """The results `variables.DERIVED`."""
-    records = np.zeros(x.shape, record_of(np.iscomplexobj(x.points)))
-    found: Mapping[str, Numbers] = results_of(x)
+    records = np.zeros(x.shape, derived_dtype(x.dtype.kind == "c"))
+    found = results_of(expansion_of(x))
     for name, column in columns_of(records).items():
         column[...] = found[name]
     return records

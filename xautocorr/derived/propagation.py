@@ -10,16 +10,15 @@ import xarray as xr
 from xautocorr.core import variables
 from xautocorr.core.records import Records
 from xautocorr.derived import resampled_function
-from xautocorr.derived.deferring import deferred, read_alone, record_of, records_of
+from xautocorr.derived.deferring import deferred, derived_dtype, read_alone, records_of
 from xautocorr.derived.resampled_function import Function
 from xautocorr.engine.source import Array
-from xautocorr.estimates.bundles import expansion_of
 from xautocorr.estimates.one_pass import Reading, estimates_of
 from xautocorr.estimates.readouts import RESAMPLE
 from xautocorr.inputs import cuts
 from xautocorr.inputs.chain_labels import Dims, Meta, as_tuple
 from xautocorr.inputs.containers import Key, gather_nodes, split
-from xautocorr.inputs.options import Options, count, takes_options
+from xautocorr.inputs.options import Options, takes_options
 from xautocorr.inputs.selection import Chains, select
 from xautocorr.results.advice import warn_if_flagged
 from xautocorr.results.labelling import (
@@ -78,7 +77,6 @@ def propagate(
         )
     if not callable(func):
         raise TypeError(f"func must be a function of a Dataset, not {func!r}")
-    n_bins = None if n_bins is None else count("n_bins", n_bins, 2)
     kind, arrays = split(data)
     is_name = dim is None or any(dim in array.dims for array in arrays.values())
     dims = (cast(Hashable, dim),) if is_name else as_tuple(dim)
@@ -165,7 +163,7 @@ def _propagate(
         value = resampled_function.called(func, stand_ins.assign(fixed))
         value = value.isel({RESAMPLE: 0}, drop=True)
         finish = functools.partial(_records, func, fixed, list(readings))
-        dtype = record_of(value.dtype.kind == "c")
+        dtype = derived_dtype(value.dtype.kind == "c")
         records = deferred(finish, list(readings.values()), dtype, value.shape)
     else:
         averages = {
@@ -174,7 +172,7 @@ def _propagate(
         value = resampled_function.of_estimates(
             func, xr.Dataset(averages).assign(fixed)
         )
-        records = records_of(expansion_of(value))
+        records = records_of(value)
     attrs = [shared_attrs(list(chains.values())[-1].meta) for chains in node]
     same = {k: v for k, v in attrs[0].items() if all(a.get(k) == v for a in attrs[1:])}
     meta = Meta(dict(value.sizes), value.coords.to_dataset(), same)
@@ -184,8 +182,11 @@ def _propagate(
 def _stand_in(reading: Reading) -> xr.DataArray:
     """Lazy numbers in the shape of the averages, which show that of func's result."""
     meta, (_, sums, _) = reading.plan.meta, reading.arrays
-    shape = [meta.sizes[dim] for dim in meta.series_dims]
-    numbers = da.random.default_rng(0).uniform(1, 2, (*shape, 2)).astype(sums.dtype)
+    numbers = (
+        da.random.default_rng(0)
+        .uniform(1, 2, (*meta.series_shape, 2))
+        .astype(sums.dtype)
+    )
     return xr.DataArray(
         numbers, meta.series_coords.coords, (*meta.series_dims, RESAMPLE)
     )
@@ -199,4 +200,4 @@ def _records(
 ) -> Records:
     averages = xr.Dataset(dict(zip(names, estimates, strict=True))).assign(fixed)
     value = resampled_function.of_estimates(func, averages.compute(scheduler="sync"))
-    return records_of(expansion_of(value))
+    return records_of(value)

@@ -4,19 +4,14 @@ import functools
 from collections.abc import Hashable
 from typing import Any, Unpack
 
-import xarray as xr
-
 from xautocorr.core import variables
-from xautocorr.core.records import Records
-from xautocorr.derived.deferring import deferred, read_alone, record_of, records_of
-from xautocorr.estimates.bundles import expansion_of
+from xautocorr.derived.deferring import deferred, derived_dtype, read_alone, records_of
 from xautocorr.inputs import cuts
 from xautocorr.inputs.containers import Data, gather_datasets
 from xautocorr.inputs.options import (
     Options,
     UnweightedOptions,
     Weights,
-    count,
     per_variable,
 )
 from xautocorr.inputs.selection import Chains, select
@@ -45,7 +40,6 @@ def reweight(
     >>> round(float(x.autocorr.reweight(np.exp(x / 2), "step").value), 1)
     0.5
     """
-    n_bins = None if n_bins is None else count("n_bins", n_bins, 2)
     given = Options(**options, weights=weights)
     selection = select(data, dim, given, "reweight", ["weights", "signs"])
     if not selection.is_weighted:
@@ -56,11 +50,6 @@ def reweight(
 
 
 def _reweight(n_bins: int | None, chains: Chains) -> Unlabelled:
-    meta, reading = chains.meta, read_alone(cuts.after_burn_in(chains), n_bins)
-    is_complex = any(source.dtype.kind == "c" for source in chains.samples.sources)
-    shape = tuple(meta.sizes[dim] for dim in meta.series_dims)
-    return Unlabelled(deferred(_records, [reading], record_of(is_complex), shape))
-
-
-def _records(averages: xr.DataArray) -> Records:
-    return records_of(expansion_of(averages))
+    reading = read_alone(cuts.after_burn_in(chains), n_bins)
+    dtype = derived_dtype(reading.arrays[1].dtype.kind == "c")
+    return Unlabelled(deferred(records_of, [reading], dtype, chains.meta.series_shape))

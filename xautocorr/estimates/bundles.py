@@ -29,7 +29,7 @@ def _is_estimates(array: xr.DataArray) -> bool:
     return isinstance(variable[(slice(0),) * variable.ndim].data, Estimates)
 
 
-def required(data: Data, call: str) -> tuple[Kind, dict[Key, xr.DataArray]]:
+def require_estimates(data: Data, call: str) -> tuple[Kind, dict[Key, xr.DataArray]]:
     """The same, for a call that needs some."""
     kind, found = split(data)[0], estimates_in(data)
     if not found:

@@ -12,12 +12,12 @@ from xautocorr.core.estimates.expansion import Expansion
 from xautocorr.estimates import one_pass
 from xautocorr.estimates.bundles import expansion_of
 from xautocorr.estimates.duck_array import Estimates
-from xautocorr.estimates.readouts import warn_of_flags
 from xautocorr.inputs import cuts
 from xautocorr.inputs.chain_labels import Dims, as_tuple
 from xautocorr.inputs.containers import Same, gather_arrays
-from xautocorr.inputs.options import Options, Weights, count, takes_options
+from xautocorr.inputs.options import Options, Weights, takes_options
 from xautocorr.inputs.selection import select
+from xautocorr.results.advice import warn_if_flagged
 
 # The bins of an external input are a square matrix, which then takes 128 MiB.
 _MAX_EXTERNAL = 4096
@@ -50,8 +50,8 @@ def estimate(
         One or several dimensions along which the runs are independent. They may differ
         in length, and be padded with NaN.
     n_bins
-        The most bins that each replica keeps; by default 1024 to 2048 in all.
-        Correlation between them is counted, so fewer only cost precision.
+        The fewest bins that each replica keeps, of up to twice as many. By default 512
+        to 1024 in all. Correlation between them is counted; below 200 is `TOO_SHORT`.
 
     Examples
     --------
@@ -60,7 +60,6 @@ def estimate(
     >>> f"{moments.x4 / moments.x2**2:.2f}"
     '3.00 ± 0.01'
     """
-    n_bins = None if n_bins is None else count("n_bins", n_bins, 2)
     if not isinstance(ensemble, str | None):
         raise TypeError(f"ensemble must be a name, not {ensemble!r}")
     selection = select(data, dim, options, "estimate", ["weights"], sign)
@@ -84,7 +83,9 @@ def estimate(
         for (key, own), found in zip(readings.items(), computed, strict=True)
     }
     tables = (block.table for x in arrays.values() for block in expansion_of(x).basis)
-    warn_of_flags((table["status"] for table in tables), selection.first.discard)
+    warn_if_flagged(
+        (table["status"] for table in tables), selection.first.discard, bridged=True
+    )
     result: Same = gather_arrays(selection.kind, arrays)
     return result
 

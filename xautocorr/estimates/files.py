@@ -12,7 +12,7 @@ import xarray as xr
 
 from xautocorr.core.estimates.expansion import Expansion
 from xautocorr.estimates import plain_form
-from xautocorr.estimates.bundles import Bundle, required
+from xautocorr.estimates.bundles import Bundle, require_estimates
 from xautocorr.estimates.duck_array import Estimates
 from xautocorr.estimates.errors.condensing import condensed
 from xautocorr.inputs.containers import Data, gather_nodes
@@ -30,7 +30,7 @@ def save(data: Data, path: str | os.PathLike[str]) -> None:
     Their correlations survive, also with estimates that are not in the file. An
     earlier file of estimates is replaced in one step; any other is left alone.
     """
-    kind, arrays = required(data, "save")
+    kind, arrays = require_estimates(data, "save")
     target = Path(path).expanduser().resolve()
     if target.exists() and not _is_ours(target):
         raise FileExistsError(f"will not overwrite {path}, which holds no estimates")

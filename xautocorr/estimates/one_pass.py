@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -24,19 +24,26 @@ from xautocorr.estimates.duck_array import Estimates
 from xautocorr.estimates.errors import error_bars
 from xautocorr.estimates.errors.projections import compared
 from xautocorr.inputs.chain_labels import Meta
+from xautocorr.inputs.options import count
 from xautocorr.inputs.selection import Chains
+from xautocorr.inputs.warning import warn
 from xautocorr.results.report import SUMMARY
 
-# The most bins over all replicas, of which at least half are used. 1000 fix an error
-# bar to 3%. A short run gets fewer, lest its bins outweigh its samples.
-_BINS, _SHORTEST_BIN = (1024, 2048), 8
-# What each replica may have in any case.
-_REPLICA_BINS = 128
+# The fewest bins over all replicas; there may be twice as many. 1000 fix an error bar
+# to 3%. A short run gets fewer, lest its bins outweigh its samples.
+_BINS, _SHORTEST_BIN = (512, 1024), 16
+# What each replica gets in any case.
+_REPLICA_BINS = 64
+# A series that fills fewer bins than this, beside longer ones, has lost its error.
+_FEWEST_BINS = 25
 # The chains in a block that is not dask's, whose bins can outweigh their samples; and
 # the limits of its samples.
 _CHAINS, _SLAB = 64, (2**18, 2**21)
 # The faults of signs that an average under them shares.
 _OF_SIGNS = Status.NO_DATA | Status.NON_FINITE | Status.GAPS | Status.DRIFT
+
+
+Weighting: TypeAlias = Literal["plain", "weights", "signs"]
 
 
 @dataclass(frozen=True)
@@ -46,8 +53,7 @@ class Plan:
     meta: Meta
     length: int
     grid: Grid
-    weighting: str
-    """"weights", "signs", or empty."""
+    weighting: Weighting
     ensemble: str | None
     ensemble_dims: tuple[Hashable, ...]
 
@@ -70,12 +76,15 @@ def read(
     meta = replace(meta, pooled=tuple(sorted(meta.pooled, key=str)))
     own_dims = tuple(dim for dim in ensemble_dims if dim in meta.series_dims)
     total = int(np.clip(meta.n_replicas * samples.length // _SHORTEST_BIN, *_BINS))
-    n_bins = n_bins or max(total // max(meta.n_replicas, 1), _REPLICA_BINS)
-    grid = Grid(meta.skipped, min(n_bins, max(samples.length, 1)))
+    if n_bins is None:
+        n_bins = max(total // max(meta.n_replicas, 1), _REPLICA_BINS)
+    width = min(2 * count("n_bins", n_bins, 2), max(samples.length, 1))
+    grid = Grid(meta.skipped, width)
     grid = grid if own_dims else grid.narrowed(samples.length)
-    weighting = "" if chains.is_plain else "signs" if samples.signed else "weights"
+    weighting: Weighting = "signs" if samples.signed else "weights"
+    weighting = "plain" if chains.is_plain else weighting
     of_states = {
-        "": Binning.of(samples),
+        "plain": Binning.of(samples),
         "weights": Linearising.of(samples, None),
         "signs": SignBinning.of(samples),
     }[weighting]
@@ -129,16 +138,23 @@ def _of_ensemble(
         return Expansion.of(np.full(len(sums), np.nan, sums.dtype))
     level, average, *bins = bin_sums.pooled(sums, plan.grid)
     filled = np.flatnonzero(bins[0].any((0, 1)))
-    excess, signed = (x[..., : filled.max(initial=0) + 1] for x in bins)
+    excess, scrambled = (x[..., : filled.max(initial=0) + 1] for x in bins)
     summary = _summary(plan, states, excess, widening)
+    summary["status"][np.isinf(average)] = Status.NON_FINITE.value
     lost = summary["status"] & Status.NON_FINITE.value > 0
     flat = summary["status"] & Status.CONSTANT.value > 0
     if plan.weighting != "signs":
-        average, excess[flat], signed[flat] = summary["average"].copy(), 0.0, 0.0
-    average[lost], excess[lost], signed[lost] = np.nan, 0.0, 0.0
+        average, excess[flat], scrambled[flat] = summary["average"].copy(), 0.0, 0.0
+    average[lost], excess[lost], scrambled[lost] = np.nan, 0.0, 0.0
+    if level > 0 and (few := _lost_in_padding(sums, excess, level)).any():
+        summary["status"][few] |= Status.TOO_SHORT.value
+        warn(
+            f"{few.sum()} series are too short for the bins that suit the longest; if "
+            "they are runs of their own, use estimate(ensemble_dim=)"
+        )
 
     def expansion(part: Callable[[Numbers], Numbers]) -> Expansion:
-        own = part(excess), part(signed)
+        own = part(excess), part(scrambled)
         table = _table(plan, summary, *own, is_whole=np.isrealobj(average))
         block = primaries.of_bins(
             ensemble, level, plan.grid.origin >> level, *own, table
@@ -150,6 +166,14 @@ def _of_ensemble(
     real, imag = expansion(np.real), expansion(np.imag)
     whole: Expansion = (Estimates(real) + 1j * Estimates(imag)).expansion
     return whole
+
+
+def _lost_in_padding(sums: Numbers, excess: Numbers, level: int) -> Numbers:
+    """The series that had finer bins, and are left with too few."""
+    own = bin_sums.levels_of(sums).max(1)
+    varies = sums[:, :, bin_sums.DEVIATIONS, :-1].any((1, 2, 3))
+    few = np.count_nonzero(excess, axis=(1, 2)) < _FEWEST_BINS
+    return np.asarray(few & varies & (own < level))
 
 
 def _summary(
@@ -172,7 +196,7 @@ def _summary(
 
 
 def _table(
-    plan: Plan, summary: Records, excess: Numbers, signed: Numbers, is_whole: bool
+    plan: Plan, summary: Records, excess: Numbers, scrambled: Numbers, is_whole: bool
 ) -> Records:
     """The summary if it is that of these averages, and else the fit of their bins."""
     table = np.zeros(len(summary), TABLE)
@@ -180,17 +204,17 @@ def _table(
         table[name] = summary[name]
     status = table["status"].copy()
     # Bins bridge gaps, which hide the autocorrelation of the samples themselves.
-    gapped = (status & Status.GAPS > 0) & (not plan.weighting)
+    gapped = (status & Status.GAPS > 0) & (plan.weighting == "plain")
     status[gapped] &= ~(Status.TOO_SHORT | Status.POOR_FIT).value
     if plan.weighting == "signs":
         unclear = abs(summary["average"]) <= CLEAR_OF_ZERO * summary["std_error"]
         status = status & _OF_SIGNS.value | Status.TOO_SHORT.value * unclear
     has_error = status & (Status.NO_DATA | Status.NON_FINITE) == 0
-    own = has_error & (gapped | bool(plan.weighting) | (not is_whole))
+    own = has_error & (gapped | (plan.weighting != "plain") | (not is_whole))
 
     def fill(rows: Numbers) -> None:
         table[rows] = error_bars.of_series(
-            excess[rows], signed[rows], table["n_samples"][rows]
+            excess[rows], scrambled[rows], table["n_samples"][rows]
         )
 
     error_bars.in_batches(fill, np.flatnonzero(own), excess[0].size)

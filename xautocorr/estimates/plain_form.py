@@ -11,7 +11,7 @@ from xautocorr.core.estimates.primaries import TABLE, Ensemble, Primaries
 # Raise this with any change that earlier releases cannot read, and keep reading every
 # earlier layout.
 FORMAT_VERSION = 1
-_BINS = ("excess", "signed", "shifts")
+_BINS = ("excess", "scrambled", "shifts")
 _SPARSE = ("data", "indices", "indptr")
 _COLUMNS = TABLE.names or ()
 

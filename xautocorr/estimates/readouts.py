@@ -1,6 +1,6 @@
 """From estimates to plain numbers: error bars, covariances, budgets and draws."""
 
-from collections.abc import Iterable
+import math
 from typing import Any
 
 import numpy as np
@@ -10,23 +10,14 @@ from xautocorr.core.estimates.bin_sums import Numbers
 from xautocorr.core.estimates.expansion import Expansion, flattened
 from xautocorr.core.estimates.primaries import MARKS
 from xautocorr.core.records import columns_of
-from xautocorr.core.status import Status
-from xautocorr.estimates.bundles import Bundle, expansion_of, meta_of, required
+from xautocorr.estimates.bundles import Bundle, expansion_of, meta_of, require_estimates
 from xautocorr.estimates.errors import error_bars, factors
-from xautocorr.inputs.chain_labels import Discard
 from xautocorr.inputs.containers import Data, Same, gather_arrays, gather_datasets
 from xautocorr.inputs.options import count
 from xautocorr.results.advice import warn_if_flagged
 from xautocorr.results.labelling import Unlabelled, as_array, as_dataset, check_free
 
 RESAMPLE = "resample"
-_CURES = {
-    Status.GAPS: "check why samples are missing; if by design, pass weights=x.notnull()"
-}
-
-
-def warn_of_flags(statuses: Iterable[Any], discard: Discard = 0) -> None:
-    warn_if_flagged(statuses, discard, bridged=True, cures=_CURES)
 
 
 def results_of(x: Expansion) -> dict[str, Numbers]:
@@ -37,7 +28,7 @@ def results_of(x: Expansion) -> dict[str, Numbers]:
 
 def summary_of(data: Data) -> Any:
     """`summary`, for estimates."""
-    kind, arrays = required(data, "summary")
+    kind, arrays = require_estimates(data, "summary")
     results, statuses = {}, []
     for key, array in arrays.items():
         found = results_of(expansion_of(array))
@@ -46,7 +37,7 @@ def summary_of(data: Data) -> Any:
         )
         # A shift leaves NaN at the edge, which nobody will take for a number.
         statuses.append(found["status"][~np.isnan(found["value"])])
-    warn_of_flags(statuses)
+    warn_if_flagged(statuses, bridged=True)
     return gather_datasets(kind, results)
 
 
@@ -54,7 +45,7 @@ def covariance_matrices(x: Expansion) -> Numbers:
     """(..., i, j) Those of vectors (..., i). A component without an error has NaN."""
     *shape, n = x.shape
     parts = [part for _, part in x.parts()]
-    rows = np.arange(len(parts) * x.value.size).reshape(len(parts), -1, n)
+    rows = np.arange(len(parts) * x.value.size).reshape(len(parts), math.prod(shape), n)
     matrices: Numbers = factors.covariances(
         flattened(parts).take(np.hstack(list(rows)))
     )
@@ -77,7 +68,7 @@ def budget(data: Same) -> Same:
     >>> total.autocorr.budget().to_series().round(2).to_dict()
     {'a': 0.36, 'b': 0.64}
     """
-    kind, arrays = required(data, "budget")
+    kind, arrays = require_estimates(data, "budget")
     errors: dict[Any, dict[str, Numbers]] = {key: {} for key in arrays}
     for key, array in arrays.items():
         check_free(key, meta_of(array), ["ensemble"])
@@ -116,7 +107,7 @@ def resample(data: Same, n: int, seed: int | None = None) -> Same:
     0.3
     """
     n, random = count("n", n, 1), np.random.default_rng(seed)
-    for key, array in required(data, "resample")[1].items():
+    for key, array in require_estimates(data, "resample")[1].items():
         check_free(key, meta_of(array), [RESAMPLE])
     bundle = Bundle([data])
     x = bundle.flat
@@ -128,6 +119,8 @@ def resample(data: Same, n: int, seed: int | None = None) -> Same:
         moves[:, components] += random.normal(size=(n, factor.shape[1])) @ factor.T
     draws = x.value + np.tensordot(moves.reshape(n, len(parts), -1), units, (1, 0))
     draws[:, error_bars.lacks_error(x)] = np.nan
-    warn_of_flags([error_bars.table_of(x)["status"][~np.isnan(x.value)]])
+    warn_if_flagged(
+        [error_bars.table_of(x)["status"][~np.isnan(x.value)]], bridged=True
+    )
     result: Same = bundle.filled(draws, RESAMPLE)[0]
     return result

@@ -57,6 +57,10 @@ def formatted(x: Expansion, spec: str) -> str:
 
 def _words(x: Expansion) -> tuple[list[str], Status]:
     """The entries of a flat expansion, and all the flags of those that are marked."""
+    if np.iscomplexobj(x.points):
+        (real, flags), (imag, more) = (_words(part) for _, part in x.parts())
+        pairs = zip(real, imag, strict=True)
+        return [f"{a}{'+' * (b[0] != '-')}{b}j" for a, b in pairs], flags | more
     words, flags = [], Status(0)
     for value, row in zip(x.value.tolist(), table_of(x), strict=True):
         marked = is_marked(value, row["status"])

@@ -57,6 +57,10 @@ class Meta:
         return tuple(dim for dim in self.sizes if dim not in self.pooled)
 
     @property
+    def series_shape(self) -> tuple[int, ...]:
+        return tuple(self.sizes[dim] for dim in self.series_dims)
+
+    @property
     def n_replicas(self) -> int:
         return math.prod(self.sizes[dim] for dim in self.pooled)
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from xautocorr.estimates.bundles import expansion_of, required
+from xautocorr.estimates.bundles import expansion_of, require_estimates
 from xautocorr.estimates.readouts import results_of
 from xautocorr.formatting import is_marked, status_words
 from xautocorr.inputs.containers import Data
@@ -18,14 +18,20 @@ if TYPE_CHECKING:
 
 
 def plot_estimates(
-    data: Data, dim: Hashable, ax: "Axes | Sequence[Axes] | None" = None, **style: Any
+    data: Data,
+    dim: Hashable,
+    ax: "Axes | Sequence[Axes] | None" = None,
+    hue: Hashable = None,
+    **style: Any,
 ) -> "Figure":
     """A panel for each variable, along `dim`, with a curve for each other entry."""
-    arrays = required(data, "plot")[1]
+    arrays = require_estimates(data, "plot")[1]
     dims = list(dict.fromkeys(d for array in arrays.values() for d in array.dims))
     dim = dims[0] if dim is None and len(dims) == 1 else dim
     if dim not in dims:
         raise ValueError(f"pass dim=, the horizontal axis, from {tuple(dims)}")
+    if hue is not None and set(dims) != {dim, hue}:
+        raise ValueError(f"colours tell apart all of {dims} but {dim!r}; leave hue out")
     shown = [array for array in arrays.values() if dim in array.dims]
     for array in shown:
         check_drawable(array, dim)

@@ -8,7 +8,7 @@ import xarray as xr
 
 from xautocorr.core import variables
 from xautocorr.estimates.black_box import apply
-from xautocorr.estimates.bundles import estimates_in, expansion_of, required
+from xautocorr.estimates.bundles import estimates_in, expansion_of, require_estimates
 from xautocorr.estimates.readouts import results_of
 from xautocorr.formatting import status_words
 from xautocorr.inputs.containers import Data
@@ -32,9 +32,8 @@ def plot_fit(
     """A column for each variable. The first of `over` is the horizontal axis."""
     if model is None or not {v.name for v in variables.FIT} <= set(fit):
         raise TypeError("pass the result of fit() as fit=, and its model as model=")
-    arrays = required(data, "plot")[1]
+    arrays = require_estimates(data, "plot")[1]
     parameters = fit[[key.name for key in estimates_in(fit)]]
-    figure: Figure
     figure, grid = pyplot().subplots(
         2,
         len(arrays),
@@ -51,7 +50,8 @@ def plot_fit(
         if any(dim in other.dims for other in others):
             raise ValueError(f"cannot draw a curve that has several x along {dim!r}")
         y, x = y.transpose(..., dim), plain(x)
-        dense = np.linspace(*span or (x.min().item(), x.max().item()), _CURVE_POINTS)
+        first, last = span or (x.min().item(), x.max().item())
+        dense = np.linspace(first, last, _CURVE_POINTS)
         colours = draw_points(top, y, x, dim)
         for index, colour in zip(np.ndindex(y.shape[:-1]), colours, strict=True):
             where = dict(zip(y.dims, index, strict=False))
@@ -94,7 +94,8 @@ def plot_fit(
             + status_words(fit["status"].item()),
             fontsize="medium",
         )
-    return figure
+    drawn: Figure = figure
+    return drawn
 
 
 def _curve(model: Model, name: Any, xs: Any, n: int, parameters: xr.Dataset) -> Any:

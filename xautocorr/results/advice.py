@@ -28,7 +28,7 @@ _CURES = {
     Status.CONSTANT: "check that it is meant to be constant",
     Status.NO_DATA: "check that its samples were written",
     Status.NON_FINITE: "look for infinite or NaN samples or weights",
-    Status.GAPS: "check why samples are missing",
+    Status.GAPS: "check why samples are missing; if by design, use weights=x.notnull()",
     Status.POOR_FIT: "do not use the spectrum or the modes",
     Status.DRIFT: "try {auto}, or cut off an unwritten tail",
     Status.REPLICAS_DISAGREE: "compare them one by one; drop copies, or run longer",

@@ -13,6 +13,7 @@ from xautocorr.core.estimates.expansion import Expansion, flagged
 from xautocorr.core.status import Status
 from xautocorr.estimates.bundles import estimates_in, expansion_of, meta_of
 from xautocorr.estimates.duck_array import Estimates
+from xautocorr.inputs.chain_labels import coords_without
 from xautocorr.results.labelling import check_free
 
 EIGEN = "eigen"
@@ -74,7 +75,7 @@ def eigh(
     values, vectors = _solved(
         *(Estimates(expansion_of(x).reshape(-1, n, n)) for x in (a, b))
     )
-    coords = a.coords.to_dataset().drop_dims(dims[1], errors="ignore").coords
+    coords = coords_without(a.coords.to_dataset(), [dims[1]]).coords
     return xr.Dataset(
         {
             "eigenvalue": ((*a.dims[:-2], EIGEN), values.reshape(a.shape[:-1])),
@@ -113,7 +114,7 @@ def _solved(a: Any, b: Any) -> tuple[Estimates, Estimates]:
         values[:, None] - values[..., None],
         np.eye(values.shape[1], dtype=bool),
     )
-    shifts = np.diagonal(change, axis1=1, axis2=2).real
+    shifts: Any = np.diagonal(change, axis1=1, axis2=2).real
     turns = np.einsum("mij,mjk->mik", vectors, np.where(same, -b / 2, change / gaps))
 
     apart = (shifts[:, None] - shifts[..., None]).expansion.spread()

@@ -42,11 +42,11 @@ def weights_of(observed: Expansion, correlated: bool) -> list[Weights]:
     covariance, assumed = np.zeros((2, n_fits, n, n))
     shrinkage, tuning = np.zeros((2, n_fits))
     for fit, points, factor, dof in factors(observed):
-        own, where = factor @ factor.T, (fit, *np.ix_(points, points))
-        covariance[where] += own
+        own, where = factor @ factor.T, np.ix_(points, points)
+        covariance[fit][where] += own
         if correlated:
             share, resolved = _shrinkage(own, max(_TUNING * dof, 1.0))
-            assumed[where] += (1 - share) * own + share * np.diag(np.diag(own))
+            assumed[fit][where] += (1 - share) * own + share * np.diag(np.diag(own))
             shrinkage[fit] = max(shrinkage[fit], share)
             tuning[fit] = max(tuning[fit], min(resolved / dof, _TUNING))
     if not correlated:

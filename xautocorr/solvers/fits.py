@@ -10,13 +10,13 @@ from scipy import sparse
 from xautocorr.core import variables
 from xautocorr.core.estimates.expansion import N_POINTS, chained, flagged
 from xautocorr.core.records import Records
-from xautocorr.estimates.bundles import required
+from xautocorr.estimates.bundles import require_estimates
 from xautocorr.estimates.duck_array import Estimates
 from xautocorr.estimates.errors.error_bars import table_of
-from xautocorr.estimates.readouts import warn_of_flags
 from xautocorr.inputs.chain_labels import Meta, coords_without
 from xautocorr.inputs.containers import Key
 from xautocorr.inputs.warning import warn
+from xautocorr.results.advice import warn_if_flagged
 from xautocorr.results.labelling import Unlabelled, as_dataset
 from xautocorr.solvers import fit_arguments
 from xautocorr.solvers.fit_arguments import Layout, Model, Over
@@ -113,7 +113,7 @@ def fit(
 
 def _points(data: xr.DataArray | xr.Dataset) -> tuple[xr.DataArray, list[Any]]:
     """As one array, and the names of the variables if it was a Dataset."""
-    kind, arrays = required(data, "fit")
+    kind, arrays = require_estimates(data, "fit")
     if kind == "DataTree":
         raise TypeError("fit works on a DataArray or a Dataset; select a node")
     if any(array.dtype.kind == "c" for array in arrays.values()):
@@ -158,4 +158,4 @@ def _warn(records: Records) -> None:
             f"uncorrelated ones, by up to {records['shrinkage'].max():.2g}. Errors and "
             "p_value allow for that; a longer run would make them more precise"
         )
-    warn_of_flags([records["status"]])
+    warn_if_flagged([records["status"]], bridged=True)

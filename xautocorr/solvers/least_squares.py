@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -109,6 +109,9 @@ def _minimum(
     scale = np.where(start == 0, 1.0, np.abs(start))
     lower, upper = bounds / scale
 
+    def residuals(scaled: Floats) -> Floats:
+        return white @ (curve(scaled * scale) - value)
+
     def jacobian(scaled: Floats) -> Floats:
         """As scipy's "3-point", which would take most of the time."""
         steps = np.diag(_SLOPE_STEP * np.maximum(np.abs(scaled), 1))
@@ -119,7 +122,7 @@ def _minimum(
         return np.asarray(white @ np.transpose(changes) / np.diag(up - down))
 
     found = optimize.least_squares(
-        lambda scaled: white @ (curve(scaled * scale) - value),
+        residuals,
         start / scale,
         jacobian,
         (lower, upper),
@@ -133,7 +136,7 @@ def _minimum(
     return (found.x * scale).clip(*bounds), np.asarray(found.jac) / scale
 
 
-def _curvature(function: Callable[[Floats], float], units: Floats) -> Floats:
+def _curvature(function: Callable[[Floats], Any], units: Floats) -> Floats:
     """The second derivatives along these directions, of a function that is 0 at 0."""
     steps = _STEP * units.T
     along = np.zeros((len(steps), len(steps)))

@@ -117,8 +117,12 @@ def _without_nan(handler: Handler, x: Expansion, *args: Any, **keywords: Any) ->
     return handler(_where(np.isnan(x.value), 0.0, x), *args, **keywords)
 
 
-def _along(function: Handler, x: Expansion, *args: Any, axis: Any, **own: Any) -> Any:
+def _along(
+    function: Handler, x: Expansion, *args: Any, axis: Any = None, **own: Any
+) -> Any:
     """A function that is linear along one axis, whose matrix the identity shows."""
+    if axis is None:
+        raise NotCarried(f"numpy.{function.__name__} without axis=")
     matrix = function(np.eye(x.shape[axis]), *args, axis=0, **own)
     found = _linear(_moving(np.moveaxis, x, axis, -1), sparse.csr_array(matrix))
     return _moving(np.moveaxis, found, -1, axis)
@@ -182,7 +186,7 @@ HANDLERS: dict[Handler, Handler] = {
     **_each(_moving, np.lib.stride_tricks.sliding_window_view),
     **_each(_joining, np.concatenate, np.stack),
     **_each(_filling, np.zeros_like, np.ones_like, np.empty_like, np.full_like),
-    **_each(_along, np.cumsum, np.gradient, np.diff),
+    **_each(_along, np.cumsum, np.gradient),
     **_each(_extreme, np.min, np.max, np.nanmin, np.nanmax),
     np.where: _where,
     np.pad: _pad,

@@ -94,13 +94,18 @@ def packed(part: BinSums, grid: Grid) -> Numbers:
     return array
 
 
+def levels_of(array: Numbers) -> Integers:
+    """Those of the chains, from `packed` sums."""
+    return np.asarray(array[..., 0, -1].real, np.int64)
+
+
 def pooled(array: Numbers, grid: Grid) -> tuple[int, Numbers, Numbers, Numbers]:
     """From `packed` sums (series, replica, field, bin), at their highest level.
 
     Returns that level, the averages, and what each bin adds to them, without and with
     the random signs.
     """
-    levels, references = array[..., 0, -1].real.astype(int), array[..., 1, -1]
+    levels, references = levels_of(array), array[..., 1, -1]
     level, sums = int(levels.max(initial=0)), array[..., :-1]
     if (levels != level).any():
         part = BinSums(grid.origin, 0, levels, references, sums)
@@ -184,7 +189,7 @@ def _summed(
 
 
 def _binned(signs: Numbers, start: int, level: int, terms: Numbers | None) -> Numbers:
-    """Sums (..., 2, bin) of terms (..., step), or of ones: plain, and signed."""
+    """Sums (..., 2, bin) of terms (..., step), or of ones: plain, and scrambled."""
     length, direct = len(signs), min(level, _DIRECT_LEVEL)
     size = 1 << direct
     head = min(-start % size, length)

@@ -7,8 +7,13 @@ import numpy as np
 from scipy import special
 
 from xautocorr.core.estimates.bin_sums import Numbers
-from xautocorr.core.estimates.expansion import Expansion, chained
+from xautocorr.core.estimates.expansion import Expansion, chained, flagged
+from xautocorr.core.status import Status
 
+# Probes that move by fewer units of the last digit than this are mostly rounding.
+_LAST_DIGITS = 32
+# Errors that cancel to this share do so exactly, but for numerical derivatives.
+_CANCELLED = 1e-8
 # The slopes on each argument. With these exact, what should cancel does. Any other
 # function is differentiated numerically.
 _SLOPES: dict[np.ufunc, Callable[..., tuple[Any, ...]]] = {
@@ -53,4 +58,26 @@ def call(ufunc: np.ufunc, *operands: Any) -> Expansion | Numbers:
             terms.append(
                 (np.where(up == down, 0.0, (above - below) / abs(up - down)), part)
             )
-    return chained(ufunc(*(x.points for x in given)), terms)
+    result = chained(ufunc(*(x.points for x in given)), terms)
+    return _cancelled(result, given[0]) if ufunc in (np.add, np.subtract) else result
+
+
+def _cancelled(total: Expansion, term: Expansion) -> Expansion:
+    """Where a sum of two terms is small, its probes may show only their rounding.
+
+    Then either the terms' errors cancel too, and it is exact; or its error is lost.
+    """
+    size = np.abs(term.value)
+    moved = np.abs(total.points - total.points[..., :1]).max(-1)
+    rounded = (np.abs(total.value) < size / 2) & (
+        moved <= _LAST_DIGITS * np.spacing(size)
+    )
+    if not rounded.any():
+        return total
+    exact = rounded & (total.spread() <= _CANCELLED * term.spread())
+    straight = total.points[..., :1] + np.where(exact[..., None], 0, total.predicted())
+    points = np.where(rounded[..., None], straight, total.points)
+    return flagged(
+        chained(points, [(1.0 - exact, total)]),
+        Status.ROUNDING.value * (rounded & ~exact),
+    )

@@ -46,7 +46,7 @@ class Primaries:
     """The index of the first bin, among those of 2**level steps."""
     excess: Floats
     """(average, replica, bin) What each bin adds to the average. Padding adds 0."""
-    signed: Floats
+    scrambled: Floats
     """The same if each step had a random sign."""
     shifts: Floats
     """(average, probe) Moves that another run might have made, times `REACH`."""
@@ -56,7 +56,7 @@ class Primaries:
         return len(self.table)
 
     def some(self, index: Integers) -> "Primaries":
-        fields = ("excess", "signed", "shifts", "table")
+        fields = ("excess", "scrambled", "shifts", "table")
         return replace(self, **{name: getattr(self, name)[index] for name in fields})
 
 
@@ -65,7 +65,7 @@ def of_bins(
     level: int,
     first: int,
     excess: Floats,
-    signed: Floats,
+    scrambled: Floats,
     table: Records,
 ) -> Primaries:
     """Each probe adds up long stretches of the run under random signs.
@@ -82,7 +82,7 @@ def of_bins(
         for k in range(stretches.shape[-1])
     ]
     shifts = REACH * np.tensordot(stretches, np.stack(signs, 1))
-    return Primaries(ensemble, level, first, excess, signed, shifts, table)
+    return Primaries(ensemble, level, first, excess, scrambled, shifts, table)
 
 
 def external(name: str, value: Floats, std_error: Floats) -> Primaries:

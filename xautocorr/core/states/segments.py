@@ -61,17 +61,6 @@ def join(stretches: Sequence[Stretch], n_segments: int | None = None) -> Stretch
     return Stretch(lo, total)
 
 
-def counts_and_averages(moments: Any) -> tuple[Any, Any]:
-    """Both as (..., segment), of moments (..., part, segment * 3) in any kind of array.
-
-    The average of an empty segment is zero.
-    """
-    counts, averages = moments[..., 0, COUNT::3], moments[..., 0, MEAN::3]
-    if moments.shape[-2] == 2:
-        averages = averages + 1j * moments[..., 1, MEAN::3]
-    return counts, averages
-
-
 def excess_of(moments: Floats) -> Floats:
     """(..., segment) The sum of each, less what the mean of its chain would give."""
     count = moments[..., COUNT]

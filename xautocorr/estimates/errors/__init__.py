@@ -1,4 +1,4 @@
 """From the slopes of estimates and the bins of their averages to their errors.
 
-It may import `core` and `engine`.
+It may import `core`, `engine` and `inputs`.
 """

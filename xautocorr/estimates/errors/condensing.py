@@ -35,7 +35,7 @@ def _as_primaries(part: Projection) -> Primaries:
     table = combined([(alone, own_table(alone))], len(part.rows))
     shifts = part.slopes @ np.concatenate([member.shifts for member in part.members])
     level, first, _ = part.bins()
-    bins = part.series(), part.series("signed")
+    bins = part.series(), part.series("scrambled")
     return Primaries(part.ensemble, level, first, *bins, shifts, table)
 
 

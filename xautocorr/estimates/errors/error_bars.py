@@ -1,5 +1,6 @@
 """The error bar and the status of each entry of an expansion."""
 
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -9,11 +10,12 @@ from xautocorr.core.compiled import Booleans, Floats, Integers
 from xautocorr.core.curves.curve import MIN_ESS
 from xautocorr.core.estimates.bin_sums import Numbers
 from xautocorr.core.estimates.expansion import Expansion, Jacobian
-from xautocorr.core.estimates.primaries import REACH, TABLE
+from xautocorr.core.estimates.primaries import MARKS, REACH, TABLE
 from xautocorr.core.records import Records
 from xautocorr.core.status import Status
 from xautocorr.engine.workers import Result, ordered_map
 from xautocorr.estimates.errors.projections import Projection, fitted, projections
+from xautocorr.inputs.warning import warn
 
 # Inputs carry an error, and pass on their flags, from this share of its square. One
 # that is flagged may be off threefold, and would then double it.
@@ -21,8 +23,8 @@ _CARRIES = 0.1
 # The share by which the probes may miss what the slopes predict. A square does at 2.6
 # errors from its minimum, and a ratio at 6 from its pole.
 _BENT = 0.5
-# The rounding of a long calculation, as a share of its value and of its terms' errors.
-_ROUNDING, _CANCELLATION = 1e-11, 1e-8
+# The rounding of a long calculation.
+_ROUNDING = 1e-11
 # Bins that are fitted at a time.
 _BATCH = 2**18
 # The flags that pass on however small their share, as no error bar makes up for them.
@@ -41,14 +43,14 @@ def in_batches(
     return list(ordered_map(function, batches))
 
 
-def of_series(excess: Numbers, signed: Numbers, n_samples: Numbers) -> Records:
+def of_series(excess: Numbers, scrambled: Numbers, n_samples: Numbers) -> Records:
     """The `TABLE` of values to which bins (value, replica, bin) add this much."""
     size = np.abs(excess).max((1, 2), keepdims=True, initial=0.0)
     size[size == 0] = 1.0
     found, table = fitted(excess / size), np.zeros(len(excess), TABLE)
-    n_bins, varies = found["n_samples"], found["status"] & _CONSTANT == 0
+    n_bins, varies = found["n_samples"], excess.any((1, 2))
     with np.errstate(all="ignore"):
-        naive = (np.abs(signed / size) ** 2).sum((1, 2))
+        naive = (np.abs(scrambled / size) ** 2).sum((1, 2))
         inside = (n_bins - 1) * found["variance"] / naive
         missed = _missed(found, inside, n_samples / n_bins)
         tau_int = inside * found["tau_int"] * missed
@@ -66,6 +68,7 @@ def of_series(excess: Numbers, signed: Numbers, n_samples: Numbers) -> Records:
     # The spectrum of the bins is not shown, so only a curve that still falls counts.
     poor = Status.POOR_FIT.value * (found["status"] & _SHORT == 0)
     table["status"] = found["status"] & ~poor | _SHORT * too_short
+    table["std_error"][~varies], table["status"][~varies] = 0.0, _CONSTANT
     return table
 
 
@@ -98,7 +101,7 @@ def own_table(projection: Projection) -> Records:
             table["std_error"][rows] = np.hypot.reduce(abs(some.series()[:, 0]), axis=1)
         else:
             table[rows] = of_series(
-                some.series(), some.series("signed"), n_samples[rows]
+                some.series(), some.series("scrambled"), n_samples[rows]
             )
 
     in_batches(fill, mixed, projection.members[0].excess[0].size)
@@ -127,7 +130,8 @@ def combined(parts: list[tuple[Projection, Records]], size: int) -> Records:
         carried = shares[1, rows, 0] >= _CARRIES
         required = np.fmax(own["n_required"], inherited * carried)
         table["n_required"][rows] = np.fmax(table["n_required"][rows], required)
-        flags = inputs["status"][part.slopes.indices] & _DECISIVE
+        flags = inputs["status"][part.slopes.indices]
+        flags = flags if part.ensemble == MARKS else flags & _DECISIVE
         table["status"][rows] |= np.bitwise_or.reduceat(flags, part.slopes.indptr[:-1])
         used = (own["std_error"] > 0) & (not part.ensemble.is_external)
         rows, own, share = rows[used], own[used], share[used]
@@ -152,12 +156,30 @@ def finite_projections(x: Expansion) -> tuple[list[Projection], Booleans]:
     jacobian, steep = x.jacobian.copy(), np.zeros(x.value.size, bool)
     if (lost := ~np.isfinite(jacobian.data)).any():
         steep[jacobian.tocoo().row[lost]], jacobian.data[lost] = True, 1.0
-    return list(projections(jacobian, x.basis)), steep
+    parts = list(projections(jacobian, x.basis))
+    _warn_of_one_run_twice(parts)
+    return parts, steep
+
+
+def _warn_of_one_run_twice(parts: list[Projection]) -> None:
+    """Unnamed ensembles that differ only in their replicas may well be one."""
+    unnamed = [part for part in parts if part.ensemble.name == part.ensemble.chains]
+    for a, b in itertools.combinations(unnamed, 2):
+        names = a.ensemble.name, b.ensemble.name
+        if names[0].split()[0] == names[1].split()[0] and np.isin(a.rows, b.rows).any():
+            warn(
+                f"the ensembles of {names[0]} and of {names[1]} count as independent. "
+                "If they are one run, give both the same replica_dim; if not, name "
+                "them with ensemble="
+            )
 
 
 def lacks_error(x: Expansion) -> Booleans:
     """Whether an entry, a slope of it or the error of an input is not finite."""
-    return np.asarray(~np.isfinite(np.abs(x.value) + _gross_error(x)))
+    errors = np.concatenate([[], *(block.table["std_error"] for block in x.basis)])
+    slopes = abs(x.jacobian)
+    slopes.eliminate_zeros()
+    return np.asarray(~np.isfinite(abs(x.value) + (slopes @ errors).reshape(x.shape)))
 
 
 @np.errstate(all="ignore")
@@ -183,24 +205,12 @@ def bias(x: Expansion) -> Numbers:
     return np.asarray((x.points[..., 1:] - x.points[..., :1]).mean(-1) / REACH**2)
 
 
-@np.errstate(all="ignore")
-def _gross_error(x: Expansion) -> Floats:
-    """That of each entry if nothing cancelled."""
-    errors = np.concatenate([[], *(block.table["std_error"] for block in x.basis)])
-    slopes = abs(x.jacobian)
-    slopes.eliminate_zeros()
-    return np.reshape(slopes @ errors, x.shape)
-
-
 def _is_nonlinear(x: Expansion) -> Booleans:
     """It jumps, has a pole or turns round within the errors of its arguments."""
     predicted = x.predicted()
     missed = np.abs(x.points - x.points[:, :1] - predicted)
     missed, reach = (np.hypot.reduce(y, axis=1) for y in (missed, np.abs(predicted)))
-    rounding = _ROUNDING * np.abs(x.value) + _CANCELLATION * np.nan_to_num(
-        _gross_error(x)
-    )
-    return np.asarray(~(missed <= _BENT * reach + rounding))
+    return np.asarray(~(missed <= _BENT * reach + _ROUNDING * np.abs(x.value)))
 
 
 def _bits(status: Numbers) -> Floats:

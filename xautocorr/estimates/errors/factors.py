@@ -1,11 +1,12 @@
 """Covariances that a fit can trust, as factors F with the covariance F Fᵀ.
 
 Error bars that are fitted one by one would tilt the eigenvectors of a matrix that is
-scaled to them. So only whole linear combinations are ever scaled here, and every linear
-relation between the components holds.
+scaled to them. So only whole linear combinations are ever scaled here, which keeps the
+linear relations between the components.
 """
 
 import functools
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -29,6 +30,9 @@ _LONGER = 2
 _RELATION = 1e-14
 # A window is this many tau_int wide, less one, for all but the slowest tenth.
 _WINDOW, _MOST = 4, 0.9
+# The share of a component's squared error that the matrix may lack, as two fits of one
+# series differ by that much. Beyond it, the error counts for more than any relation.
+_LACKING = 0.4
 
 
 class Factor(NamedTuple):
@@ -64,37 +68,51 @@ def covariances(x: Expansion) -> Floats:
 
 def _of_vectors(part: Projection, n: int, chosen: Integers) -> list[Factor]:
     part = part.some(np.isin(part.rows // n, chosen))
-    series = part.series()
-    size = np.abs(series).max((1, 2))
-    part, series, size = part.some(size > 0), series[size > 0], size[size > 0]
-    series /= size[:, None, None]
-    vectors, components = np.divmod(part.rows, n)
-    done, waiting, combinations = [], [], []
-    for vector in np.unique(vectors).tolist():
-        rows = np.flatnonzero(vectors == vector)
-        own, scale = series[rows], size[rows, None]
-        n_bins = int(np.count_nonzero(own.any(0)))
-        if part.ensemble.is_external:
-            done.append(Factor(vector, components[rows], scale * own[:, 0], np.inf))
-        elif len(rows) * _BINS_PER_COMPONENT > n_bins:
-            errors = own_table(part.some(rows))["std_error"] / scale[:, 0]
-            factor, width = _windowed(own, errors)
-            done.append(
-                Factor(vector, components[rows], scale * factor, n_bins / width - 1)
-            )
+    series, errors = part.series(), np.nan_to_num(own_table(part)["std_error"])
+    varies = series.any((1, 2)) & (errors > 0)
+    vectors, components = np.divmod(part.rows[varies], n)
+    series, errors = series[varies] / errors[varies, None, None], errors[varies]
+    groups = [np.flatnonzero(vectors == vector) for vector in np.unique(vectors)]
+    if part.ensemble.is_external:
+        found = [(series[rows, 0], np.inf) for rows in groups]
+    else:
+        found = _correlations([series[rows] for rows in groups])
+    return [
+        Factor(vectors[rows[0]], components[rows], errors[rows, None] * factor, dof)
+        for rows, (factor, dof) in zip(groups, found, strict=True)
+    ]
+
+
+def _correlations(vectors: list[Floats]) -> list[tuple[Floats, float]]:
+    """The factor and `dof` of each, from series in units of their own errors."""
+    n_bins = [np.count_nonzero(series.any(0)) for series in vectors]
+    apart = {
+        k: _eigen_series(series)
+        for k, series in enumerate(vectors)
+        if len(series) * _BINS_PER_COMPONENT <= n_bins[k]
+    }
+    fits = iter(fitted(np.concatenate([x for _, x in apart.values()])) if apart else ())
+    found = []
+    for k, series in enumerate(vectors):
+        # The tau_int of the bins, as the errors imply it.
+        tau_int = 1 / (series**2).sum((1, 2))
+        if k in apart:
+            own = np.array(list(itertools.islice(fits, len(apart[k][1]))))
+            factor = apart[k][0] * own["n_samples"] * own["std_error"]
+            dof = n_bins[k] / max(own["tau_int"].mean(), 1.0)
         else:
-            mixing, apart = _eigen_series(own)
-            waiting.append(Factor(vector, components[rows], scale * mixing, n_bins))
-            combinations.append(apart)
-    if not waiting:
-        return done
-    found = fitted(np.concatenate(combinations))
-    ends = np.cumsum([len(apart) for apart in combinations])
-    for one, own_fit in zip(waiting, np.split(found, ends[:-1]), strict=True):
-        errors = own_fit["n_samples"] * own_fit["std_error"]
-        dof = one.dof / max(own_fit["tau_int"].mean(), 1.0)
-        done.append(one._replace(factor=one.factor * errors, dof=dof))
-    return done
+            factor, width = _windowed(series, np.quantile(tau_int, _MOST))
+            # One factor for all makes up for the correlation beyond the window.
+            factor /= np.sqrt(np.median((factor**2).sum(1)))
+            dof = n_bins[k] / width - 1
+        # A few components may be slower than that shows. They get the rest as well.
+        lacking = 1 - (factor**2).sum(1)
+        if (slow := lacking > _LACKING).any():
+            rest, _ = _windowed(series * slow[:, None, None], tau_int[slow].max())
+            rest[slow] *= np.sqrt(lacking[slow] / (rest[slow] ** 2).sum(1))[:, None]
+            factor = np.hstack([factor, rest])
+        found.append((factor, float(max(dof, 1))))
+    return found
 
 
 def _eigen_series(series: Floats) -> tuple[Floats, Floats]:
@@ -112,17 +130,9 @@ def _eigen_series(series: Floats) -> tuple[Floats, Floats]:
     return mixing @ rotation, np.tensordot(rotation.T, white, 1)
 
 
-def _windowed(series: Floats, errors: Floats) -> tuple[Floats, float]:
-    """Sums over a sliding window, which is Bartlett's estimator, and its width.
-
-    One factor for all of them makes up for the correlation beyond the window.
-    """
-    n_bins = series.shape[-1]
-    tau_int = np.nan_to_num(errors**2 / (series**2).sum((1, 2)), nan=1.0)
-    width = int(np.clip(_WINDOW * (np.quantile(tau_int, _MOST) - 1), 1, n_bins))
+def _windowed(series: Floats, tau_int: float) -> tuple[Floats, int]:
+    """Sums over a sliding window, which is Bartlett's estimator, and its width."""
+    width = int(np.clip(_WINDOW * (tau_int - 1), 1, series.shape[-1]))
     running = np.cumsum(np.pad(series, [(0, 0), (0, 0), (0, width - 1)]), axis=-1)
     running[..., width:] -= running[..., :-width].copy()
-    sums = running.reshape(len(series), -1)
-    ratios = errors**2 / (sums**2).sum(1)
-    known = ratios[np.isfinite(ratios)]
-    return sums * np.sqrt(known.mean() if known.size else 1 / width), width
+    return running.reshape(len(series), -1), width

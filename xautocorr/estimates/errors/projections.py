@@ -59,7 +59,7 @@ class Projection(NamedTuple):
         return level, min(ends), max(ends) - min(ends) + 1
 
     def series(self, field: str = "excess") -> Numbers:
-        """(entry, replica, bin) The entries' own `excess`, or their `signed`."""
+        """(entry, replica, bin) The entries' own `excess`, or their `scrambled`."""
         level, first, n_bins = self.bins()
         shape = len(self.rows), self.members[0].excess.shape[1], n_bins
         total, size = np.zeros(shape, self.slopes.dtype), np.zeros(len(self.rows))
