@@ -115,7 +115,7 @@ def test_curves_that_share_a_parameter(c):
         named.autocorr.fit("t", decay, START)
     for data, over, fit, own in [
         (named, "t", other, model),
-        (y, ["t", "seed"], found, lambda x, a, m: decay(x[0], a, m)),
+        (y, "t", found.assign(tau=1 / found.m), lambda x, a, m: decay(x[0], a, m)),
     ]:
         figure = data.autocorr.plot(over, fit=fit, model=own)
         pulls = np.concatenate(
@@ -252,9 +252,15 @@ def test_parameters_that_the_data_does_not_determine(c, model, tmp_path):
             "4 parameters.*3 points",
         ),
         ({"model": lambda t, a, m: np.ones(3)}, TypeError, r"shape \(10,\)"),
-        ({"model": lambda t, a, m: a * external(1, 0.1, "x")}, TypeError, "as priors"),
+        (
+            {"model": lambda t, a, m: a * external(1, 0.1, "x")},
+            Exception,
+            "the prior of a parameter",
+        ),
         ({"model": lambda t, a, m: {}[a]}, KeyError, "1"),
         ({"model": lambda x, chi2: 0, "p0": {"chi2": 1}}, ValueError, "rename"),
+        ({"model": lambda t, a, m: a / t}, ValueError, r"not finite at x = \[0.0\]"),
+        ({"priors": {"a": external(1, 0, "a")}}, ValueError, "has no error"),
         ({"priors": {"q": (1, 1)}}, ValueError, "priors names 'q'"),
         ({"priors": {"a": 1.0}}, TypeError, "an estimate, or a pair"),
         ({"priors": {"a": (1, 0)}}, ValueError, "must be positive"),
@@ -269,3 +275,44 @@ def test_bad_input_is_named(c, arguments, error, message):
 def test_samples_are_refused():
     with pytest.raises(TypeError, match="fit works on estimates"):
         ar(0.5, 100).autocorr.fit("step", decay, START)
+
+
+def test_a_common_factor_does_not_pull_the_fit_down():
+    y = (1 + 0.3 * ar(0, 4000, 40)).autocorr.estimate("step")
+    factor = external(1, 0.1, "Z")
+    before, after = (
+        x.autocorr.fit("replica", lambda x, c: c, {"c": 1}) for x in (y, y * factor)
+    )
+    xr.testing.assert_allclose(plain(after.c), plain(before.c * factor), rtol=1e-4)
+    assert after.p_value == approx(before.p_value, abs=0.1)
+
+
+def test_the_origin_of_x_does_not_matter():
+    x = xr.DataArray(np.linspace(-3, 3, 15), dims="x")
+    y = external(np.exp(-(x**2) / 2), 0.01, "y")
+    near, far = (
+        y.autocorr.fit(
+            x + at, lambda x, mu: np.exp(-((x - mu) ** 2) / 2), {"mu": at + 0.2}
+        )
+        for at in (0, 1e6)
+    )
+    assert plain(far.mu).std_error == approx(plain(near.mu).std_error, rel=1e-3)
+    assert far.status == 0
+
+
+def test_a_sound_parameter_in_a_curved_valley_is_not_flagged():
+    grid = xr.Dataset(coords={"L": [8.0, 12, 16], "T": np.linspace(2.24, 2.3, 5)})
+
+    def scaling(x, t_c, nu, u, b):
+        return u + b * (x[1] - t_c) * x[0] ** (1 / nu)
+
+    truth = {"t_c": 2.27, "nu": 1, "u": 0.6, "b": -0.02}
+    noise = xr.DataArray(
+        np.random.default_rng(0).normal(size=(10, 3, 5)), dims=("seed", "L", "T")
+    )
+    y = external(scaling((grid.L, grid["T"]), **truth) + 0.001 * noise, 0.001, "y")
+    found = y.autocorr.fit(["L", "T"], scaling, truth)
+    assert (plain(found.t_c).status > 0).mean() <= 0.2
+    figure = y.isel(seed=0).autocorr.plot("T", fit=found.isel(seed=0), model=scaling)
+    pulls = np.concatenate([line.get_ydata() for line in figure.axes[1].lines])
+    assert (pulls**2).sum() == approx(found.chi2[0])

@@ -54,3 +54,14 @@ def test_entries_without_a_sound_root_are_flagged():
 def test_no_root_a_pole_or_a_jump_is_refused(func):
     with pytest.raises(ValueError, match="no root in reach"):
         root(func, 0.3, external(1.0, 0.1, "y"))
+
+
+@pytest.mark.parametrize("guess", [(0, 1000), 1e-2])
+def test_a_root_that_is_small_beside_its_bracket(guess):
+    found = root(lambda x, a: x**3 - a, guess, external(1e-9, 1e-11, "a"))
+    assert found.autocorr.summary().std_error == approx(1e-5 / 3, rel=1e-4)
+
+
+def test_a_root_at_zero():
+    found = root(lambda x, a: np.exp(x) - a, (-1, 2), external(1.0, 0.01, "a"))
+    assert found.autocorr.summary().std_error == approx(0.01, rel=1e-4)

@@ -54,6 +54,13 @@ def expansion_of(array: xr.DataArray | xr.Variable) -> Expansion:
     return data.expansion if isinstance(data, Estimates) else Expansion.of(data)
 
 
+def values_of(array: xr.DataArray) -> xr.DataArray:
+    """Without their errors, if it has estimates."""
+    return (
+        array.copy(data=array.data.expansion.value) if _is_estimates(array) else array
+    )
+
+
 def meta_of(array: xr.DataArray) -> Meta:
     """The labels of its results."""
     return Meta(dict(array.sizes), array.coords.to_dataset(), units_attrs(array))

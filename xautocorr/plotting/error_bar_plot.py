@@ -1,12 +1,18 @@
 """Estimates as points with error bars."""
 
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from xautocorr.estimates.bundles import expansion_of, require_estimates
+from xautocorr.core.estimates.bin_sums import Numbers
+from xautocorr.estimates.bundles import (
+    estimates_in,
+    expansion_of,
+    require_estimates,
+    values_of,
+)
 from xautocorr.estimates.readouts import results_of
 from xautocorr.formatting import is_marked, status_words
 from xautocorr.inputs.containers import Data
@@ -54,36 +60,47 @@ def check_drawable(array: xr.DataArray, dim: Hashable) -> None:
         raise ValueError(f"cannot draw {n_curves} curves; select {MAX_CURVES} at most")
 
 
+class Points(NamedTuple):
+    """One curve's, as they were drawn."""
+
+    where: dict[Hashable, int]
+    x: Numbers
+    value: Numbers
+    std_error: Numbers
+    colour: Any
+
+
 def draw_points(
     axes: "Axes", y: xr.DataArray, x: xr.DataArray, dim: Hashable, **style: Any
-) -> list[Any]:
-    """Flagged points are hollow. Returns the colour of each curve."""
+) -> list[Points]:
+    """Flagged points are hollow."""
     y = y.transpose(..., dim)
-    found, colours, flags = results_of(expansion_of(y)), [], 0
+    found, curves, flags = results_of(expansion_of(y)), [], 0
     for index in np.ndindex(y.shape[:-1]):
         where = dict(zip(y.dims, index, strict=False))
         label = caption({d: y[d].values[i] for d, i in where.items()})
-        at = x.isel(where, missing_dims="ignore").values
-        value, error, status = (
-            found[k][index] for k in ("value", "std_error", "status")
-        )
         own: Any = {"fmt": "o", "markersize": 4, "label": label or None} | style
-        colours.append(axes.errorbar(at, value, error, **own)[0].get_color())
-        marked = np.array([*map(is_marked, value, status)], bool)
+        own_x = x.isel(where, missing_dims="ignore")
+        if estimates_in(own_x):
+            own["xerr"] = results_of(expansion_of(own_x))["std_error"]
+        at, value, error = (
+            values_of(own_x).values,
+            found["value"][index],
+            found["std_error"][index],
+        )
+        colour = axes.errorbar(at, value, error, **own)[0].get_color()
+        curves.append(Points(where, at, value, error, colour))
+        marked = np.array([*map(is_marked, value, found["status"][index])], bool)
         if marked.any():
-            hollow: Any = {
-                "color": colours[-1],
-                "markerfacecolor": "white",
-                "zorder": 3,
-            }
+            hollow: Any = {"color": colour, "markerfacecolor": "white", "zorder": 3}
             axes.plot(at[marked], value[marked], "o", markersize=6, **hollow)
-            flags |= np.bitwise_or.reduce(status[marked])
+            flags |= np.bitwise_or.reduce(found["status"][index][marked])
     axes.set(xlabel=_name(x), ylabel=_name(y))
     if flags:
         axes.set_title(f"hollow: {status_words(flags)}", fontsize="small", loc="right")
     if axes.get_legend_handles_labels()[0]:
         axes.legend(fontsize="small")
-    return colours
+    return curves
 
 
 def _name(array: xr.DataArray) -> str:

@@ -126,7 +126,7 @@ def plot_samples(
 
     Other keywords are those of `xautocorr.plot`. Estimates are drawn along `dim`, with
     error bars; they take `ax`, and the keywords of matplotlib's `errorbar`. Or else
-    they take a `fit` over `dim`, its `model`, and the `span` of the curve.
+    they take a `fit` over `dim`, its `model`, the curve's `span` and a `yscale`.
     """
     pyplot()
     shared = {name: options.pop(name) for name in DEFAULTS if name in options}

@@ -1,5 +1,7 @@
 """A fit: its points, its curve with a band, and its residuals."""
 
+import functools
+import inspect
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -8,13 +10,18 @@ import xarray as xr
 
 from xautocorr.core import variables
 from xautocorr.estimates.black_box import apply
-from xautocorr.estimates.bundles import estimates_in, expansion_of, require_estimates
+from xautocorr.estimates.bundles import (
+    estimates_in,
+    expansion_of,
+    require_estimates,
+    values_of,
+)
 from xautocorr.estimates.readouts import results_of
 from xautocorr.formatting import status_words
 from xautocorr.inputs.containers import Data
 from xautocorr.plotting.error_bar_plot import check_drawable, draw_points
 from xautocorr.plotting.panels import PANEL_SIZE, pyplot
-from xautocorr.solvers.fit_arguments import Model, Over, abscissae, plain
+from xautocorr.solvers.fit_arguments import Model, Over, abscissae
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,76 +35,92 @@ def plot_fit(
     fit: xr.Dataset,
     model: Model | None = None,
     span: tuple[float, float] | None = None,
+    yscale: str = "linear",
 ) -> "Figure":
-    """A column for each variable. The first of `over` is the horizontal axis."""
+    """A column for each variable. Of several x, `over` names the horizontal one."""
     if model is None or not {v.name for v in variables.FIT} <= set(fit):
         raise TypeError("pass the result of fit() as fit=, and its model as model=")
-    arrays = require_estimates(data, "plot")[1]
-    parameters = fit[[key.name for key in estimates_in(fit)]]
-    figure, grid = pyplot().subplots(
-        2,
-        len(arrays),
-        figsize=(PANEL_SIZE[0] * len(arrays), 1.3 * PANEL_SIZE[1]),
-        height_ratios=[3, 1],
-        sharex=True,
-        squeeze=False,
-        layout="constrained",
+    arrays, every = require_estimates(data, "plot")[1], fit.attrs.get("over", over)
+    is_tuple = isinstance(every, list | tuple)
+    shown = (
+        every.index(over) if is_tuple and isinstance(over, str) and over in every else 0
+    )
+    size = PANEL_SIZE[0] * len(arrays), 1.3 * PANEL_SIZE[1]
+    figure: Figure = pyplot().figure(figsize=size, layout="constrained")
+    grid = figure.subplots(
+        2, len(arrays), height_ratios=[3, 1], sharex=True, squeeze=False
     )
     for (key, y), (top, bottom) in zip(arrays.items(), grid.T, strict=True):
-        layout, (x, *others) = abscissae(y, over)
-        dim = layout.fitted[0]
+        layout, xs = abscissae(y, every)
+        x, dim = xs[shown], next(d for d in xs[shown].dims if d in layout.fit_dims)
         check_drawable(y, dim)
-        if any(dim in other.dims for other in others):
-            raise ValueError(f"cannot draw a curve that has several x along {dim!r}")
-        y, x = y.transpose(..., dim), plain(x)
-        first, last = span or (x.min().item(), x.max().item())
+        if x.dtype.kind not in "iuf" or sum(dim in one.dims for one in xs) > 1:
+            raise ValueError(
+                f"a curve needs one x of numbers along {dim!r}; pass the fit's over"
+            )
+        first, last = span or (values_of(x).min().item(), values_of(x).max().item())
         dense = np.linspace(first, last, _CURVE_POINTS)
-        colours = draw_points(top, y, x, dim)
-        for index, colour in zip(np.ndindex(y.shape[:-1]), colours, strict=True):
-            where = dict(zip(y.dims, index, strict=False))
-            at, *labels = (
-                plain(c).isel(where, missing_dims="ignore").values for c in (x, *others)
-            )
-            own = {
-                name: layout.aligned(p, "the fit").isel(where, missing_dims="ignore")
-                for name, p in parameters.items()
-            }
-            both = np.concatenate([dense, at])
-            xs = (both, *labels) if others or isinstance(over, list | tuple) else both
-            curve = results_of(
-                expansion_of(
-                    apply(_curve, model, key.name, xs, len(both), xr.Dataset(own))
-                )
-            )
-            value, error = (curve[k][:_CURVE_POINTS] for k in ("value", "std_error"))
-            top.plot(dense, value, color=colour, linewidth=1)
+        taken = {
+            k: layout.aligned(p, "the fit") for k, p in _parameters(fit, model).items()
+        }
+        for points in draw_points(top, y, x, dim):
+            own = xr.Dataset(taken).isel(points.where, missing_dims="ignore")
+            at = [
+                values_of(c).isel(points.where, missing_dims="ignore").values
+                for c in xs
+            ]
+            curve = functools.partial(_curve, model, key.name, is_tuple, at, shown)
+            band = results_of(expansion_of(apply(curve, dense, own)))
+            value, error = band["value"], band["std_error"]
+            top.plot(dense, value, color=points.colour, linewidth=1)
             top.fill_between(
                 dense,
                 value - error,
                 value + error,
-                color=colour,
+                color=points.colour,
                 alpha=0.25,
                 linewidth=0,
             )
-            points = results_of(expansion_of(y.isel(where)))
             with np.errstate(all="ignore"):
-                pulls = (points["value"] - curve["value"][_CURVE_POINTS:]) / points[
-                    "std_error"
-                ]
-            bottom.plot(at, pulls, "o", color=colour, markersize=4)
+                residual = points.value - curve(points.x, own.map(values_of))
+                bottom.plot(
+                    points.x, residual / points.std_error, ".", color=points.colour
+                )
         bottom.axhspan(-1, 1, color="0.9", zorder=0)
+        # Points that the fit left out may be hundreds of errors off.
+        bottom.set_yscale("symlog", linthresh=3, linscale=2)
         bottom.set(xlabel=top.get_xlabel(), ylabel="residual / error")
-        top.set_xlabel("")
+        top.set(xlabel="", yscale=yscale)
     if not fit["status"].dims:
         figure.suptitle(
             f"χ² = {fit['chi2']:.1f}, dof = {fit['dof']:d}, p = {fit['p_value']:.2g}: "
             + status_words(fit["status"].item()),
             fontsize="medium",
         )
-    drawn: Figure = figure
-    return drawn
+    return figure
 
 
-def _curve(model: Model, name: Any, xs: Any, n: int, parameters: xr.Dataset) -> Any:
-    curve = model(xs, **{str(k): p.values[()] for k, p in parameters.items()})
-    return np.broadcast_to(curve[name] if isinstance(curve, Mapping) else curve, n)
+def _parameters(fit: xr.Dataset, model: Model) -> dict[Any, xr.DataArray]:
+    """The user may have added other estimates to the result."""
+    taken = inspect.signature(model).parameters
+    takes_any = any(p.kind is p.VAR_KEYWORD for p in taken.values())
+    return {
+        k.name: x for k, x in estimates_in(fit).items() if takes_any or k.name in taken
+    }
+
+
+def _curve(
+    model: Model,
+    name: Any,
+    is_tuple: bool,
+    xs: list[Any],
+    shown: int,
+    at: Any,
+    parameters: xr.Dataset,
+) -> Any:
+    """At other values of the x that is shown."""
+    x = (*xs[:shown], at, *xs[shown + 1 :]) if is_tuple else at
+    curve = model(x, **{str(k): p.values[()] for k, p in parameters.items()})
+    return np.broadcast_to(
+        curve[name] if isinstance(curve, Mapping) else curve, at.shape
+    )

@@ -33,7 +33,7 @@ _CURES = {
     Status.DRIFT: "try {auto}, or cut off an unwritten tail",
     Status.REPLICAS_DISAGREE: "compare them one by one; drop copies, or run longer",
     Status.HEAVY_TAILS: "a few samples carry the error; run longer, or use quantiles",
-    Status.NONLINEAR: "no error bar fits; run longer, or avoid the jump or pole",
+    Status.NONLINEAR: "no error bar fits; run longer, or avoid the jump, pole or bend",
     Status.ROUNDING: "subtract the offset before the analysis, or scale tiny values up",
     Status.NOT_CONVERGED: "try another start, wider bounds or a simpler model",
     Status.UNDETERMINED: "drop or fix a parameter, give priors, or use fewer operators",

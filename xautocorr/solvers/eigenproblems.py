@@ -62,17 +62,17 @@ def eigh(
             f"dims must name the two dimensions of a square matrix, not {dims}; the "
             f"sizes are {[dict(x.sizes) for x in given]}"
         )
-    if all(dim in a.xindexes for dim in dims):
-        rows, columns = (a[dim].values.tolist() for dim in dims)
-        if rows != columns and set(rows) == set(columns):
-            raise ValueError(f"the labels along {dims} must be in one order")
     b = xr.DataArray(np.eye(a.sizes[dims[0]]), dims=dims) if b is None else b
     a, b = (
         x.transpose(..., *dims) for x in xr.broadcast(*xr.align(a, b, join="exact"))
     )
+    if all(dim in a.xindexes for dim in dims):
+        rows, columns = (a[dim].values.tolist() for dim in dims)
+        if rows != columns and set(rows) == set(columns):
+            raise ValueError(f"the labels along {dims} must be in one order")
     check_free("the matrix", meta_of(a), [EIGEN, "eigenvalue", "eigenvector"])
     n = a.shape[-1]
-    values, vectors = _solved(
+    values, vectors = _perturbed(
         *(Estimates(expansion_of(x).reshape(-1, n, n)) for x in (a, b))
     )
     coords = coords_without(a.coords.to_dataset(), [dims[1]]).coords
@@ -86,11 +86,11 @@ def eigh(
 
 
 @np.errstate(all="ignore")
-def _solved(a: Any, b: Any) -> tuple[Estimates, Estimates]:
+def _perturbed(a: Any, b: Any) -> tuple[Estimates, Estimates]:
     """Of estimates (matrix, i, j). Their slopes are those of perturbation theory."""
     a, b = ((x + x.transpose((0, 2, 1)).conj()) / 2 for x in (a, b))
     plain_a, plain_b = (np.moveaxis(x.expansion.points, -1, 0) for x in (a, b))
-    all_values, all_vectors = _plain(plain_a, plain_b)
+    all_values, all_vectors = _eigh_or_nan(plain_a, plain_b)
     values, vectors = all_values[0], all_vectors[0]
     indefinite = np.isfinite(plain_a[0] + plain_b[0]).all((1, 2)) & np.isnan(
         values[:, 0]
@@ -133,7 +133,7 @@ def _solved(a: Any, b: Any) -> tuple[Estimates, Estimates]:
     )
 
 
-def _plain(a: Numbers, b: Numbers) -> tuple[Numbers, Numbers]:
+def _eigh_or_nan(a: Numbers, b: Numbers) -> tuple[Numbers, Numbers]:
     """Of stacks of matrices. One that has no solution gets NaN, and stops no other."""
     scale = np.diagonal(b, axis1=-2, axis2=-1).real[..., None] ** -0.5
     b = scale * b * scale.swapaxes(-2, -1)

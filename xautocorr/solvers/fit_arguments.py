@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import xarray as xr
 
-from xautocorr.estimates.bundles import estimates_in
+from xautocorr.estimates.bundles import estimates_in, expansion_of, values_of
 from xautocorr.estimates.creation import external
 
 Abscissa: TypeAlias = Hashable | xr.DataArray
@@ -20,11 +20,11 @@ class Layout(NamedTuple):
     """The points, and which of their dimensions lie within one fit."""
 
     y: xr.DataArray
-    fitted: tuple[Hashable, ...]
+    fit_dims: tuple[Hashable, ...]
 
     @property
-    def mapped(self) -> dict[Hashable, int]:
-        return {d: n for d, n in self.y.sizes.items() if d not in self.fitted}
+    def mapped_sizes(self) -> dict[Hashable, int]:
+        return {d: n for d, n in self.y.sizes.items() if d not in self.fit_dims}
 
     def aligned(self, given: Any, subject: str) -> xr.DataArray:
         """A number or DataArray, at the labels of the points."""
@@ -54,17 +54,16 @@ class Layout(NamedTuple):
 
     def rows(self, array: xr.DataArray) -> Any:
         """Its data as (fit, *fitted), with a length of 1 along dimensions it lacks."""
-        own = {dim: array.sizes.get(dim, 1) for dim in self.fitted}
-        data = array.variable.set_dims(self.mapped | own).data
-        return data.reshape((math.prod(self.mapped.values()), *own.values()))
+        own = {dim: array.sizes.get(dim, 1) for dim in self.fit_dims}
+        data = array.variable.set_dims(self.mapped_sizes | own).data
+        return data.reshape((math.prod(self.mapped_sizes.values()), *own.values()))
 
 
 def abscissae(y: xr.DataArray, over: Over) -> tuple[Layout, list[xr.DataArray]]:
     """The layout that `over` means, and each x."""
-    pairs: list[tuple[Hashable, xr.DataArray]] = []
-    if isinstance(over, Mapping):
-        pairs += over.items()
-    for item in () if pairs else over if isinstance(over, list | tuple) else [over]:
+    pairs = list(over.items()) if isinstance(over, Mapping) else []
+    items = over if isinstance(over, list | tuple) else [over]
+    for item in () if pairs else items:
         if not isinstance(item, xr.DataArray) and item not in (*y.dims, *y.coords):
             raise ValueError(
                 f"over must name a dimension or a coordinate, from "
@@ -78,8 +77,8 @@ def abscissae(y: xr.DataArray, over: Over) -> tuple[Layout, list[xr.DataArray]]:
             )
         pairs.append((x.dims[0], x))
     layout = Layout(y, tuple(dict.fromkeys(dim for dim, _ in pairs)))
-    if not pairs or not set(layout.fitted) <= set(y.dims):
-        raise ValueError(f"over must lie along some of {y.dims}, not {layout.fitted}")
+    if not pairs or not set(layout.fit_dims) <= set(y.dims):
+        raise ValueError(f"over must lie along some of {y.dims}, not {layout.fit_dims}")
     return layout, [layout.aligned(x, "an x") for _, x in pairs]
 
 
@@ -114,7 +113,7 @@ def parameter(
 ) -> Unknown:
     """The dimensions of its start say along which it varies within a fit."""
     start = layout.aligned(start, f"p0[{name!r}]")
-    start = plain(start).astype(float)
+    start = values_of(start).astype(float)
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise TypeError(f"bounds[{name!r}] must be a pair (lower, upper)")
     lower, upper = (
@@ -124,20 +123,24 @@ def parameter(
     if ((start < lower) | (start > upper) | (lower >= upper)).any():
         raise ValueError(f"p0[{name!r}] must lie between its bounds, which must differ")
     within = xr.zeros_like(
-        start.isel(dict.fromkeys(layout.mapped, 0), drop=True, missing_dims="ignore")
+        start.isel(
+            dict.fromkeys(layout.mapped_sizes, 0), drop=True, missing_dims="ignore"
+        )
     )
     if isinstance(prior, tuple | list) and len(prior) == 2:
         centre, width = (layout.aligned(x, f"priors[{name!r}]") for x in prior)
-        if (width <= 0).any():
+        if not (width > 0).all():
             raise ValueError(f"the width of priors[{name!r}] must be positive")
         prior = external(centre + within.fillna(0), width, f"prior of {name}")
     elif prior is not None and not estimates_in(prior):
         raise TypeError(
             f"priors[{name!r}] must be an estimate, or a pair (value, width)"
         )
+    elif prior is not None and not expansion_of(prior).spread().all():
+        raise ValueError(f"priors[{name!r}] has no error; write it into the model")
     prior = layout.aligned(np.nan if prior is None else prior, f"priors[{name!r}]")
     unknown = Unknown(*xr.broadcast(start, lower, upper, prior))
-    if extra := set(layout.fitted) & set(unknown.start.dims) - set(start.dims):
+    if extra := set(layout.fit_dims) & set(unknown.start.dims) - set(start.dims):
         raise ValueError(
             f"the prior or bounds of {name!r} vary along {extra}, but p0 does not"
         )
@@ -146,10 +149,5 @@ def parameter(
 
 def measured(x: xr.DataArray) -> Unknown:
     """An x that is an estimate."""
-    start = plain(x)
+    start = values_of(x)
     return Unknown(start, xr.full_like(start, -np.inf), xr.full_like(start, np.inf), x)
-
-
-def plain(array: xr.DataArray) -> xr.DataArray:
-    """Its values, if it has estimates."""
-    return array.copy(data=array.data.expansion.value) if estimates_in(array) else array

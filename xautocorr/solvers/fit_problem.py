@@ -4,6 +4,7 @@ The unknowns are the parameters, and the true values of any x that has errors. A
 or such an x is one more observed number, whose curve is the unknown itself.
 """
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -61,17 +62,39 @@ class Problem:
         """(fit, number) The points, and then an entry for each unknown, or NaN."""
 
         n_points = np.prod(self._shape)
-        n_free = np.isnan(
-            self.observed.value[:, n_points:][:1, : self.n_parameters]
-        ).sum()
+        self.priors = slice(n_points, n_points + self.n_parameters)
+        n_free = np.isnan(self.observed.value[:1, self.priors]).sum()
         if n_points < n_free:
             raise ValueError(
                 f"{n_free} parameters cannot be fitted to {n_points} points; take more "
                 "points, or give priors"
             )
-        with np.errstate(all="ignore"):  # A fault of the model is the user's to see.
-            for start in self._start[:1]:
-                self._curve(0, start)
+        self._try_model()
+
+    @np.errstate(all="ignore")
+    def _try_model(self) -> None:
+        """A fault of the model is the user's to see, unlike one fit that fails."""
+        try:
+            curves = np.array([*itertools.starmap(self._curve, enumerate(self._start))])
+        except Exception as error:
+            error.add_note(
+                "The model works on plain numpy arrays. To use another estimate in it, "
+                "make that the prior of a parameter."
+            )
+            raise
+        points = self.observed.value[:, : np.prod(self._shape)]
+        lost = np.isfinite(points) & ~np.isfinite(curves.reshape(points.shape))
+        if lost.size and lost.any(1).all():
+            at = np.unravel_index(lost[0].argmax(), self._shape)[bool(self._names) :]
+            xs = [self._x(k, 0, self._start[0]) for k in range(len(self._xs))]
+            where = [np.broadcast_to(x, self._shape[-len(at) :])[at].item() for x in xs]
+            raise ValueError(
+                f"with p0 the model is not finite at x = {where}; leave that point "
+                "out, or change p0"
+            )
+
+    def _x(self, k: int, fit: int, unknowns: Floats) -> Any:
+        return unknowns[self.places[k]] if k in self.places else self._xs[k][fit]
 
     def of_fit(self, fit: int, used: Booleans) -> tuple[Curve, Floats, Floats]:
         """The curve at the numbers in use, and the start and bounds of its unknowns."""
@@ -85,10 +108,7 @@ class Problem:
         return curve, whole[free], np.stack([end[fit, free] for end in self._bounds])
 
     def _curve(self, fit: int, unknowns: Floats) -> Floats:
-        xs = [
-            unknowns[self.places[k]] if k in self.places else x[fit]
-            for k, x in enumerate(self._xs)
-        ]
+        xs = [self._x(k, fit, unknowns) for k in range(len(self._xs))]
         given = {name: unknowns[place] for name, place in self._parameters.items()}
         curve = self._model(tuple(xs) if self._is_tuple else xs[0], **given)
         found = np.empty(self._shape)
@@ -110,6 +130,5 @@ def _store(curve: Any, target: Floats) -> None:
         np.copyto(target, np.asarray(curve))
     except (TypeError, ValueError) as error:
         raise TypeError(
-            f"model must return plain real numbers of the shape {target.shape}, and "
-            f"takes other estimates only as priors: {error}"
+            f"model must return real numbers of the shape {target.shape}: {error}"
         ) from None

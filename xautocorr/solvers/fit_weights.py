@@ -14,8 +14,10 @@ from xautocorr.estimates.errors.factors import factors
 # the directions that they resolve over the independent samples. This is the most.
 _TUNING = 0.05
 # The least variance of a combination of the points, as a share of the largest. It keeps
-# an exact relation between them from getting infinite weight.
+# an exact relation between them from getting infinite weight, or that of its rounding.
 _RELATION = 1e-12
+# The share of a common factor's variance that counts, for points that have no other.
+_FACTOR_WEIGHT = 1e-8
 
 
 class Weights(NamedTuple):
@@ -44,7 +46,9 @@ def weights_of(observed: Expansion, correlated: bool) -> list[Weights]:
     for fit, points, factor, dof in factors(observed):
         own, where = factor @ factor.T, np.ix_(points, points)
         covariance[fit][where] += own
-        if correlated:
+        if correlated and _only_scales(own, observed.value[fit, points]):
+            assumed[fit][where] += _FACTOR_WEIGHT * np.diag(np.diag(own))
+        elif correlated:
             share, resolved = _shrinkage(own, max(_TUNING * dof, 1.0))
             assumed[fit][where] += (1 - share) * own + share * np.diag(np.diag(own))
             shrinkage[fit] = max(shrinkage[fit], share)
@@ -86,6 +90,17 @@ def p_value(chi2: float, covariance: Floats) -> float:
     logs = np.log(1 - weights + weights * np.exp(log_gap))
     w = np.sign(t) * np.sqrt(2 * t * x + logs.sum())
     return float(special.ndtr(-w - np.log(t * np.sqrt(2 * (own**2).sum()) / w) / w))
+
+
+def _only_scales(covariance: Floats, values: Floats) -> bool:
+    """Whether an ensemble is a common factor of several points.
+
+    Such an error is in proportion to their noise too. In the weights, it would pull the
+    fit below all of them (D'Agostini's bias).
+    """
+    with np.errstate(all="ignore"):
+        relative = covariance / np.outer(values, values)
+    return len(values) > 1 and np.allclose(relative, relative[0, 0], atol=0)
 
 
 def _shrinkage(covariance: Floats, most: float) -> tuple[float, float]:

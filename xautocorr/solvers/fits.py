@@ -25,7 +25,7 @@ from xautocorr.solvers.fit_weights import weights_of
 from xautocorr.solvers.least_squares import solve
 
 # The dimension along which the variables of a Dataset are fitted together.
-_VARIABLE = "xautocorr_variable"
+_VARIABLE = "fitted variable"
 
 
 def fit(
@@ -81,7 +81,7 @@ def fit(
     layout, xs = fit_arguments.abscissae(y, over)
     for x in xs:
         y = y.where(x.notnull().variable)
-    layout = Layout(y, (_VARIABLE, *layout.fitted) if names else layout.fitted)
+    layout = Layout(y, (_VARIABLE, *layout.fit_dims) if names else layout.fit_dims)
     parameters = {
         name: fit_arguments.parameter(
             layout, name, start, priors.get(name), bounds.get(name, (None, None))
@@ -93,19 +93,21 @@ def fit(
     problem = Problem(
         layout, xs, parameters, model, names, isinstance(over, list | tuple)
     )
-    found, records = _solved(problem, correlated)
+    found, records = _fit_each(problem, correlated)
 
     estimates = {}
     for name, unknown in parameters.items():
-        within = {d: y.sizes[d] for d in layout.fitted if d in unknown.start.dims}
-        sizes = layout.mapped | within
+        within = {d: y.sizes[d] for d in layout.fit_dims if d in unknown.start.dims}
+        sizes = layout.mapped_sizes | within
         own = found[:, problem.places[name]].reshape(tuple(sizes.values()))
         estimates[name] = xr.Variable(list(sizes), own)
-    meta = Meta(layout.mapped, xr.Dataset())
-    columns = Unlabelled(records.reshape(tuple(layout.mapped.values())))
+    meta = Meta(layout.mapped_sizes, xr.Dataset())
+    columns = Unlabelled(records.reshape(tuple(layout.mapped_sizes.values())))
     result = xr.Dataset(estimates).assign(
         as_dataset(Key("/", None), meta, variables.FIT, columns)
     )
+    if isinstance(over, list | tuple) and all(isinstance(x, str) for x in over):
+        result.attrs["over"] = list(over)  # For a figure along any one of them.
     _warn(records)
     dropped = [dim for dim in y.dims if dim not in result.dims]
     return result.assign_coords(coords_without(y.coords.to_dataset(), dropped).coords)
@@ -123,23 +125,28 @@ def _points(data: xr.DataArray | xr.Dataset) -> tuple[xr.DataArray, list[Any]]:
     if len({frozenset(array.dims) for array in arrays.values()}) > 1:
         raise ValueError("variables that are fitted together need the same dimensions")
     names = [key.name for key in arrays]
-    return data[names].to_dataarray(_VARIABLE), names
+    plain = [name for name in data if name not in names]
+    return data.set_coords(plain).to_dataarray(_VARIABLE), names
 
 
-def _solved(problem: Problem, correlated: bool) -> tuple[Estimates, Records]:
+def _fit_each(problem: Problem, correlated: bool) -> tuple[Estimates, Records]:
     """The parameters as (fit, entry), and the results `variables.FIT`."""
     observed, k = problem.observed, problem.n_parameters
     n_fits = observed.shape[0]
     points = np.zeros((n_fits, k, N_POINTS))
     slopes = np.zeros((n_fits, k, observed.shape[1]))
     records = np.zeros(n_fits, variables.record(variables.FIT, {}))
+    # A prior is the same in every run, so only its first order counts.
+    probes = observed.points.copy()
+    probes[:, problem.priors] = probes[:, problem.priors, :1]
     for i, weights in enumerate(weights_of(observed, correlated)):
         used = (np.diag(weights.assumed) > 0) & (np.diag(weights.covariance) > 0)
         curve, start, bounds = problem.of_fit(i, used)
-        found = solve(curve, observed.points[i, used], weights.of(used), start, bounds)
+        found = solve(curve, probes[i, used], weights.of(used), start, bounds)
         points[i], slopes[i][:, used] = found.points[:k], found.slopes[:k]
         dof = used.sum() - len(start)
         records[i] = found.chi2, dof, found.p_value, found.status, weights.shrinkage
+    points += slopes @ np.nan_to_num(observed.points - probes)
 
     blocks = slopes, np.arange(n_fits), np.arange(n_fits + 1)
     matrix = sparse.bsr_array(blocks, (n_fits * k, observed.value.size)).tocsr()

@@ -1,5 +1,6 @@
 """One fit: its minimum, and how that moves with the points."""
 
+import contextlib
 import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -19,6 +20,8 @@ _SINGULAR = 1e-8
 # The step of a first derivative, as a share of the parameter; and that of a second
 # one, in its errors.
 _SLOPE_STEP, _STEP = 6e-6, 0.05
+# A correction of the second order beyond this share of the first is not to be trusted.
+_CURVED = 0.25
 # Below this chance, the model counts as refuted.
 _REFUTED = 1e-3
 
@@ -39,18 +42,18 @@ def solve(
     curve: Curve, observed: Floats, weights: Weights, start: Floats, bounds: Floats
 ) -> Solution:
     """Fit curve(parameters) to numbers (number, point), within bounds (2, unknown)."""
-    found = _from(start, curve, observed, weights, bounds)
+    found = _solve_from(start, curve, observed, weights, bounds)
     if found.status:
         # Correlations narrow the valley, and a fit without them may find the way in.
         plain = weights._replace(assumed=np.diag(np.diag(weights.assumed)))
-        start = _from(start, curve, observed, plain, bounds).points[:, 0]
-        again = _from(start, curve, observed, weights, bounds)
+        start = _solve_from(start, curve, observed, plain, bounds).points[:, 0]
+        again = _solve_from(start, curve, observed, weights, bounds)
         found = found if np.isnan(again.chi2) or found.chi2 < again.chi2 else again
     return found
 
 
 @np.errstate(all="ignore")
-def _from(
+def _solve_from(
     start: Floats, curve: Curve, observed: Floats, weights: Weights, bounds: Floats
 ) -> Solution:
     value, k = observed[:, 0], len(start)
@@ -87,7 +90,17 @@ def _from(
     # The probes go to second order: one step of Gauss and Newton undoes the bending.
     shifts = slopes @ (observed - value[:, None])
     bending = np.transpose([*map(moved, shifts.T)]) - jacobian @ shifts
-    points = best[:, None] + shifts - units @ basis.T @ bending
+    correction = units @ basis.T @ bending
+    points = best[:, None] + shifts - correction
+    # In a valley that curves, only a fit of its own shows where each probe ends.
+    sizes = np.hypot.reduce([correction, shifts], axis=-1)
+    if is_minimum and kept.all() and not (sizes[0] <= _CURVED * sizes[1]).all():
+        for probe in range(1, observed.shape[1]):
+            points[:, probe] = np.nan
+            with contextlib.suppress(ArithmeticError, ValueError):
+                points[:, probe] = _minimum(
+                    curve, observed[:, probe], white, best, bounds
+                )[0]
 
     chi2, rest = float(residual @ residual), white - basis @ (basis.T @ white)
     chance = np.nan
@@ -112,14 +125,19 @@ def _minimum(
     def residuals(scaled: Floats) -> Floats:
         return white @ (curve(scaled * scale) - value)
 
+    errors = np.full(len(start), np.inf)
+
     def jacobian(scaled: Floats) -> Floats:
-        """As scipy's "3-point", which would take most of the time."""
-        steps = np.diag(_SLOPE_STEP * np.maximum(np.abs(scaled), 1))
+        """Unlike scipy's, its steps stay within the errors that the last one showed."""
+        steps = _SLOPE_STEP * np.maximum(np.abs(scaled), 1)
+        steps = np.diag(np.fmin(steps, np.fmax(errors, _SLOPE_STEP * steps)))
         up, down = np.minimum(scaled + steps, upper), np.maximum(scaled - steps, lower)
         changes = [
             curve(a * scale) - curve(b * scale) for a, b in zip(up, down, strict=True)
         ]
-        return np.asarray(white @ np.transpose(changes) / np.diag(up - down))
+        slopes: Floats = white @ np.transpose(changes) / np.diag(up - down)
+        errors[:] = 1 / np.hypot.reduce(slopes, axis=0)
+        return slopes
 
     found = optimize.least_squares(
         residuals,

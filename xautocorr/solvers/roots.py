@@ -11,15 +11,15 @@ from xautocorr.core.compiled import Floats, Integers
 from xautocorr.core.estimates.expansion import chained, flagged
 from xautocorr.core.status import Status
 from xautocorr.estimates.black_box import apply
-from xautocorr.estimates.bundles import Bundle, expansion_of
+from xautocorr.estimates.bundles import Bundle, expansion_of, values_of
 from xautocorr.estimates.duck_array import Estimates
-from xautocorr.solvers.fit_arguments import plain
 
-# The search widens from this share of the guess, doubling at most so many times.
-_FIRST_WIDTH, _DOUBLINGS = 1e-3, 40
-# The step of the slope in x, as a share of the bracket's size. A root that is further
-# off than this is a jump or a pole.
-_STEP = 1e-6
+# The search starts at this share of the guess, and widens by this factor so many times.
+# With larger strides it would step over the end of a table that is interpolated.
+_FIRST_WIDTH, _STRIDE, _N_STRIDES = 1e-3, 1.25, 120
+# The step of the slope in x, as a share of x. At a jump or a pole the slope changes by
+# more than the second share when the step is doubled.
+_STEP, _STEADY = 1e-6, 1e-3
 
 
 def root(func: Callable[..., Any], guess: Any, *estimates: Any) -> xr.DataArray:
@@ -45,7 +45,7 @@ def root(func: Callable[..., Any], guess: Any, *estimates: Any) -> xr.DataArray:
     if is_pair and len(guess) != 2:
         raise TypeError("guess must be a number, a DataArray or a pair (lower, upper)")
     ends = [
-        plain(xr.DataArray(x)).astype(float)
+        values_of(xr.DataArray(x)).astype(float)
         for x in (guess if is_pair else [guess] * 2)
     ]
     middle = (ends[0] + ends[1]) / 2
@@ -71,7 +71,7 @@ def root(func: Callable[..., Any], guess: Any, *estimates: Any) -> xr.DataArray:
         return np.ravel(found.transpose(*frame.dims)).astype(float)
 
     with np.errstate(all="ignore"):
-        x, slope = _solved(miss, lower, upper, search=not is_pair)
+        x, slope = _roots_and_slopes(miss, lower, upper, search=not is_pair)
         if np.isnan(x).all() and x.size:
             raise ValueError(
                 "func has no root in reach of the guess; give a pair (lower, upper) at "
@@ -95,7 +95,7 @@ def root(func: Callable[..., Any], guess: Any, *estimates: Any) -> xr.DataArray:
     return frame.copy(data=Estimates(found.reshape(*frame.shape)))
 
 
-def _solved(
+def _roots_and_slopes(
     miss: Callable[[Floats], Floats], lower: Floats, upper: Floats, search: bool
 ) -> tuple[Floats, Floats]:
     """The root of each entry, or NaN; and the slope there."""
@@ -116,13 +116,22 @@ def _solved(
     if search:
         width = _FIRST_WIDTH * np.where(lower == 0, 1.0, np.abs(lower))
         bracket = elementwise.bracket_root(
-            some, lower - width, lower + width, args=(entries,), maxiter=_DOUBLINGS
+            some,
+            lower - width,
+            lower + width,
+            args=(entries,),
+            factor=_STRIDE,
+            maxiter=_N_STRIDES,
         ).bracket
     result = elementwise.find_root(some, bracket, args=(entries,))
     x = np.where(result.success, result.x, lower)
-    step = _STEP * np.maximum(np.abs(x), np.abs(np.subtract(*bracket)))
-    below, at, above = (miss(x + k * step) for k in (-1, 0, 1))
-    is_root = result.success & (
-        np.abs(at) < np.minimum(np.abs(below), np.abs(above)) / 2
-    )
-    return np.where(is_root, x, np.nan), (above - below) / (2 * step)
+    slope = np.full(x.shape, np.nan)
+    # A root at zero has no size of its own.
+    for size in (np.abs(x), np.abs(np.subtract(*bracket))):
+        near, far = (
+            (miss(x + h) - miss(x - h)) / (2 * h)
+            for h in (_STEP * size, 2 * _STEP * size)
+        )
+        is_root = result.success & (np.abs(near / far - 1) < _STEADY)
+        slope = np.where(np.isnan(slope) & is_root, near, slope)
+    return np.where(np.isnan(slope), np.nan, x), slope

@@ -30,6 +30,9 @@ _LONGER = 2
 _RELATION = 1e-14
 # A window is this many tau_int wide, less one, for all but the slowest tenth.
 _WINDOW, _MOST = 4, 0.9
+# The fit of a hundred bins comes out a little below their plain variance. Only below
+# this share of it does it show an anticorrelation.
+_CHANCE_LOW = 0.75
 # The share of a component's squared error that the matrix may lack, as two fits of one
 # series differ by that much. Beyond it, the error counts for more than any relation.
 _LACKING = 0.4
@@ -103,7 +106,8 @@ def _correlations(vectors: list[Floats]) -> list[tuple[Floats, float]]:
         else:
             factor, width = _windowed(series, np.quantile(tau_int, _MOST))
             # One factor for all makes up for the correlation beyond the window.
-            factor /= np.sqrt(np.median((factor**2).sum(1)))
+            beyond = width / np.median((factor**2).sum(1))
+            factor *= np.sqrt((1.0 if _CHANCE_LOW < beyond < 1 else beyond) / width)
             dof = n_bins[k] / width - 1
         # A few components may be slower than that shows. They get the rest as well.
         lacking = 1 - (factor**2).sum(1)
