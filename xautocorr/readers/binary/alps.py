@@ -16,12 +16,9 @@ def binning_tables(path: str) -> dict[str, BinningTable]:
         return {}
     import h5py  # type: ignore[import-untyped]
 
-    with Path(path).open("rb") as file:
-        if file.read(4) != b"\x89HDF":
-            return {}
     try:
         archive = h5py.File(path)
-    except OSError:  # The reader of archives says what is wrong.
+    except OSError:  # It is no HDF5, or else the reader of archives says what is wrong.
         return {}
     tables = {}
     with archive:

@@ -1,6 +1,5 @@
 """A binary file of any supported kind, opened lazily and with nothing misread."""
 
-import importlib.util
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -15,7 +14,7 @@ from xautocorr.inputs.containers import Key
 from xautocorr.readers.binary import column_files
 from xautocorr.readers.binary.fill_values import question_fill
 from xautocorr.readers.binary.stored_groups import RAW, chunk_shape, prepared
-from xautocorr.readers.binary.zarr_stores import is_zipped_store, zarr_groups
+from xautocorr.readers.binary.zarr_stores import zarr_groups, zarr_root, zip_members
 from xautocorr.readers.series.reading import Nodes, Reading
 
 
@@ -24,8 +23,12 @@ def open_binary(
 ) -> Nodes | None:
     """A file's groups, or None for text. An npy array gets `name`."""
     magic = _magic(path)
-    zipped = magic.startswith(b"PK\x03\x04")
-    if (zipped and is_zipped_store(path)) or "://" in path or Path(path).is_dir():
+    members = zip_members(path) if magic.startswith(b"PK\x03\x04") else []
+    if (
+        (members and zarr_root(path) is not None)
+        or "://" in path
+        or Path(path).is_dir()
+    ):
         return _open_groups(zarr_groups, "a zarr group", path, group)
     if magic.startswith(b"\x89HDF"):
         return _open_groups(_hdf5_groups, "netCDF or HDF5", path, group)
@@ -33,7 +36,7 @@ def open_binary(
         nodes = prepared({"/": xr.open_dataset(path, engine="scipy", **RAW)})
     elif magic.startswith(b"\x93NUMPY"):
         nodes = {"/": _open_npy(Path(path).resolve(), name)}
-    elif zipped and column_files.is_npz(path):
+    elif members and all(member.endswith(".npy") for member in members):
         nodes = column_files.open_npz(path, reading)
     elif magic.startswith(b"PAR1") and magic[4:5] < b" ":
         nodes = column_files.open_parquet(path, reading)
@@ -77,10 +80,8 @@ def _open_groups(
 
 
 def _hdf5_groups(path: str) -> Nodes:
-    if not all(map(importlib.util.find_spec, ("h5netcdf", "h5py"))):
-        raise ImportError(f'reading {path} needs: pip install "xautocorr[netcdf]"')
-    import h5py  # type: ignore[import-untyped]
-
+    column_files.require("h5netcdf", "netcdf", path)
+    h5py = column_files.require("h5py", "netcdf", path)
     groups = xr.open_groups(path, engine="h5netcdf", phony_dims="sort", **RAW)
     with h5py.File(path) as file:
         for node, group in groups.items():

@@ -3,7 +3,6 @@
 import contextlib
 import importlib
 import io
-import zipfile
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,13 +13,6 @@ import xarray as xr
 from xautocorr.readers.series.reading import Nodes, Reading, listed
 from xautocorr.readers.series.stacks import unstacked
 from xautocorr.readers.series.tables import Table
-
-
-def is_npz(path: str) -> bool:
-    with contextlib.suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
-        names = archive.namelist()
-        return bool(names) and all(name.endswith(".npy") for name in names)
-    return False
 
 
 def open_npz(path: str, reading: Reading) -> Nodes:
@@ -44,7 +36,7 @@ def open_npz(path: str, reading: Reading) -> Nodes:
 
 
 def open_parquet(path: str, reading: Reading) -> Nodes:
-    _require("pyarrow", "parquet", path)
+    require("pyarrow", "parquet", path)
     with _reading(path, "parquet"):
         frame = pd.read_parquet(path)
         frame = frame.reset_index(drop=not any(frame.index.names))
@@ -56,7 +48,7 @@ def open_parquet(path: str, reading: Reading) -> Nodes:
 
 
 def open_edr(path: str, reading: Reading) -> Nodes:
-    pyedr = _require("pyedr", "edr", path)
+    pyedr = require("pyedr", "edr", path)
     with _reading(path, "a GROMACS edr file"):
         with contextlib.redirect_stdout(io.StringIO()):  # It prints what it raises.
             rows, names, _ = pyedr.read_edr(path)
@@ -69,7 +61,7 @@ def open_edr(path: str, reading: Reading) -> Nodes:
         return unstacked([table], "runs", reading)
 
 
-def _require(module: str, extra: str, path: str) -> Any:
+def require(module: str, extra: str, path: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError:

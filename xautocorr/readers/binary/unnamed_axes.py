@@ -23,7 +23,11 @@ def with_steps(
 
     Axes keep their names if the user has `named` one of them.
     """
-    _refuse_binned(nodes)
+    if any("logbinning" in run for run in nodes.values()):
+        raise ValueError(
+            "it is an ALPS result, which has sums over bins and no samples; pass one "
+            "such file to xautocorr summary, or its sums to from_binning"
+        )
     keep = any(map(_is_unnamed, [dim, *named]))
     nodes = {path: _emcee(run, keep, reading) for path, run in nodes.items()}
     sizes = {d: n for run in nodes.values() for d, n in run.sizes.items()}
@@ -43,14 +47,6 @@ def with_steps(
 
 def _is_unnamed(dim: Hashable) -> bool:
     return _UNNAMED.fullmatch(str(dim)) is not None
-
-
-def _refuse_binned(nodes: Nodes) -> None:
-    if any("logbinning" in run for run in nodes.values()):
-        raise ValueError(
-            "it is an ALPS result, which has sums over bins and no samples; pass one "
-            "such file to xautocorr summary, or its sums to from_binning"
-        )
 
 
 def _emcee(run: xr.Dataset, keep_names: bool, reading: Reading) -> xr.Dataset:

@@ -6,6 +6,7 @@ import zipfile
 from pathlib import Path, PurePosixPath
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
@@ -19,24 +20,23 @@ from xautocorr.readers.series.reading import Nodes
 ORDER = "xautocorr_order"
 
 
-def zarr_root(archive: zipfile.ZipFile) -> str | None:
+def zip_members(path: str) -> list[str]:
+    """Empty if the file is damaged, which the reader of text then reports."""
+    with contextlib.suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+        return archive.namelist()
+    return []
+
+
+def zarr_root(path: str) -> str | None:
     """The folder of the one zarr store that a zip file holds, if it holds one."""
-    members = map(PurePosixPath, archive.namelist())
+    members = map(PurePosixPath, zip_members(path))
     folders = {m.parent for m in members if m.name in ("zarr.json", ".zgroup")}
     if not folders:
         return None
     root = min(folders, key=lambda folder: len(folder.parts))
     if not all(folder.is_relative_to(root) for folder in folders):
-        raise ValueError(f"{archive.filename} holds several zarr stores; unpack it")
+        raise ValueError(f"{path} holds several zarr stores; unpack it")
     return "/".join(root.parts)
-
-
-def is_zipped_store(path: str) -> bool:
-    try:
-        with zipfile.ZipFile(path) as archive:
-            return zarr_root(archive) is not None
-    except zipfile.BadZipFile:
-        return False
 
 
 def zarr_groups(path: str) -> Nodes:
@@ -44,19 +44,15 @@ def zarr_groups(path: str) -> Nodes:
     import zarr
 
     store, root = _store(path)
-    if _is_array(Path(path)):
+    if _is_node(Path(path), "array"):
         return {"/": _bare_array(Path(store))}
     groups = {}
     for name, group in _listed(store, root, remote="://" in path).items():
         # A store lists its arrays in any order.
         written = group.attrs.get(ORDER)
-        places = {
-            n: i for i, n in enumerate(written if isinstance(written, list) else [])
-        }
-        names = sorted(
-            group.data_vars, key=lambda n: (places.get(n, len(places)), str(n))
-        )
-        group = group[[*names, *group.coords]]
+        first = written if isinstance(written, list) else []
+        names = dict.fromkeys([*first, *sorted(group.data_vars, key=str)])
+        group = group[[*(n for n in names if n in group.data_vars), *group.coords]]
         node = str(PurePosixPath("/", name))
         for key, variable in group.variables.items():
             where = f"{root}{node.rstrip('/')}/{key}".lstrip("/")
@@ -67,14 +63,13 @@ def zarr_groups(path: str) -> Nodes:
                     f"{variable.shape}, but it has {array.shape}; renew it with "
                     "zarr.consolidate_metadata"
                 )
+            subject = f"{path}: {Key(node, key)}"
             if array.metadata.zarr_format == 2 and "_FillValue" not in array.attrs:
-                _keep_zeros(variable, f"{path}: {Key(node, key)}")
+                _keep_zeros(variable, subject)
             if key in group.data_vars:
                 # Listing the chunks is slow on a server.
                 holes = "://" not in path and _has_holes(array)
-                question_fill(
-                    variable, array.fill_value, f"{path}: {Key(node, key)}", holes
-                )
+                question_fill(variable, array.fill_value, subject, holes)
         groups[node] = group
     return dict(sorted(groups.items()))
 
@@ -88,8 +83,7 @@ def _store(path: str) -> tuple[Any, str]:
     whole = Path(path).resolve()  # Workers have other working directories.
     if whole.is_dir():
         return str(whole), ""
-    with zipfile.ZipFile(whole) as archive:
-        return ZipStore(whole, mode="r"), zarr_root(archive) or ""
+    return ZipStore(whole, mode="r"), zarr_root(path) or ""
 
 
 def _listed(store: Any, root: str, remote: bool) -> Nodes:
@@ -136,21 +130,18 @@ def _ragged_groups(store: Any, root: str) -> Nodes:
     return groups
 
 
-def _is_array(path: Path) -> bool:
-    return (path / ".zarray").is_file() or _node_type(path) == "array"
-
-
-def _node_type(path: Path) -> Any:
+def _is_node(path: Path, kind: str) -> bool:
+    """Whether a folder is an "array", or a "group", in zarr format 2 or 3."""
     with contextlib.suppress(OSError, ValueError):
-        return json.loads((path / "zarr.json").read_bytes()).get("node_type")
-    return None
+        if json.loads((path / "zarr.json").read_bytes()).get("node_type") == kind:
+            return True
+    return (path / f".z{kind}").is_file()
 
 
 def _bare_array(path: Path) -> xr.Dataset:
-    import dask.array as da
     import zarr
 
-    if (path.parent / ".zgroup").is_file() or _node_type(path.parent) == "group":
+    if _is_node(path.parent, "group"):
         raise ValueError(
             f"it is one array of a group, which has its labels; open {path.parent}, "
             f"and choose {path.name!r} there, on the command line with --var"
