@@ -6,7 +6,9 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+import dask.array as da
 import numpy as np
+from dask.array.core import normalize_chunks
 
 from xautocorr.core.compiled import Floats
 
@@ -54,17 +56,15 @@ class Rows:
                 whole[: len(piece), rows] = piece
                 whole[len(piece) :, rows] = np.nan
             return list(whole)
-        import dask.array as da
-
+        chunks = normalize_chunks(CHUNK_ROWS, (len(self),))
         return [
-            da.from_array(
-                _Column(self, k), CHUNK_ROWS, name=False, fancy=False, meta=np.empty(0)
-            )
+            da.map_blocks(self._read, k, chunks=chunks, meta=np.empty(0))
             for k in range(width)
         ]
 
-    def read(self, column: int, start: int, stop: int) -> Floats:
-        values = np.full(max(stop - start, 0), np.nan)
+    def _read(self, column: int, block_info: Any) -> Floats:
+        ((start, stop),) = block_info[None]["array-location"]
+        values = np.full(stop - start, np.nan)
         first = bisect.bisect_right(self._edges, start) - 1
         with open(str(self._file), "rb") as file:
             for i in range(first, bisect.bisect_left(self._edges, stop)):
@@ -75,19 +75,3 @@ class Rows:
                     data = file.read(8 * (high - low))
                     values[low - start : high - start] = np.frombuffer(data)
         return values
-
-
-class _Column:
-    """As much of an array as dask needs."""
-
-    dtype, ndim = np.dtype(float), 1
-
-    def __init__(self, rows: Rows, column: int) -> None:
-        self.rows, self.column, self.shape = rows, column, (len(rows),)
-
-    def __getitem__(self, key: Any) -> Any:
-        (key,) = key if isinstance(key, tuple) else (key,)
-        wanted = range(len(self.rows))[key]
-        if isinstance(wanted, int):
-            return self.rows.read(self.column, wanted, wanted + 1)[0]
-        return self.rows.read(self.column, wanted.start, wanted.stop)[:: wanted.step]
