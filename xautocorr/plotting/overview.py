@@ -3,7 +3,7 @@
 import math
 import textwrap
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -162,18 +162,13 @@ def _binning(ax: "Axes", results: list[xr.Dataset]) -> None:
         if not np.isfinite(tau):
             continue
         size, colour = result["bin_size"].values, f"C{k}"
-        solid = result["n_bins"].values >= panels.SOLID_BINS
-        naive, error = result["tau_naive"].values, result["tau_naive_error"].values
-        ax.vlines(size, naive - error, naive + error, colour, lw=0.6, alpha=0.5)
-        for some, alpha in ((solid, 1.0), (~solid, 0.3)):
-            style: dict[str, Any] = {"color": colour, "ms": 3, "alpha": alpha}
-            ax.plot(size[some], naive[some], "o", **style)
-            if len(results) == 1:
-                corrected = result["tau_corrected"].values[some]
-                ax.plot(size[some], corrected, "s", mfc="white", **style)
+        style = {"color": colour, "ms": 3}
+        naive = panels.levels(ax, result, "tau_naive", fmt="o", lw=0.6, **style)
+        if len(results) == 1:  # With no error bars, which would crowd the panel.
+            panels.levels(ax, result, "tau_corrected", fmt="s", mfc="w", lw=0, **style)
         ax.plot(size, result["tau_fit"].values, color=colour, lw=1)
         ax.axhspan(lower, upper, color=colour, alpha=0.2 / len(results) ** 0.5, lw=0)
-        seen += [tau, *naive[solid]]
+        seen += [tau, *naive]
     shown = np.array(seen)[np.array(seen) > 0]
     if len(seen) == 1:
         _say(ax, "no binning curve")

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # Levels with fewer bins are mostly noise: they are drawn faint, and set no limits.
-SOLID_BINS = 32
+_SOLID_BINS = 32
 # A smaller share is not visible, and sets no limits.
 _VISIBLE = 0.005
 # Series whose tau_int differ by more than this factor share a logarithmic axis.
@@ -70,26 +70,12 @@ def binning(ax: "Axes", painted: Painted, name_series: bool) -> None:
     """The naive and corrected estimates, the fitted curve, and tau_int as a band."""
     top = 1.0
     for (_, result), colour in painted:
-        size, solid = result["bin_size"].values, result["n_bins"].values >= SOLID_BINS
+        size = result["bin_size"].values
         tau, lower, upper = interval(result)
-        for name, marker, face in (
-            ("tau_naive", "o", colour),
-            ("tau_corrected", "s", "white"),
-        ):
-            value, bar = result[name].values, result[name + "_error"].values
-            for some, alpha in ((solid, 1.0), (~solid, 0.25)):
-                ax.errorbar(
-                    size[some],
-                    value[some],
-                    bar[some],
-                    fmt=marker,
-                    color=colour,
-                    mfc=face,
-                    ms=4,
-                    lw=0.8,
-                    alpha=alpha,
-                )
-            top = np.nanmax([top, *value[solid]])
+        style = {"color": colour, "ms": 4, "lw": 0.8}
+        naive = levels(ax, result, "tau_naive", fmt="o", **style)
+        corrected = levels(ax, result, "tau_corrected", fmt="s", mfc="white", **style)
+        top = np.nanmax([top, *naive, *corrected])
         ax.plot(
             size,
             result["tau_fit"].values,
@@ -126,6 +112,15 @@ def binning(ax: "Axes", painted: Painted, name_series: bool) -> None:
     _legends(ax, key, painted if name_series else [])
 
 
+def levels(ax: "Axes", result: xr.Dataset, name: str, **style: Any) -> Floats:
+    """An estimate and its error at each level. Returns the values that set limits."""
+    size, solid = result["bin_size"].values, result["n_bins"].values >= _SOLID_BINS
+    value, bar = result[name].values, result[name + "_error"].values
+    for some, alpha in ((solid, 1.0), (~solid, 0.25)):
+        ax.errorbar(size[some], value[some], bar[some], alpha=alpha, **style)
+    return np.asarray(value[solid])
+
+
 def spectrum(ax: "Axes", painted: Painted, name_series: bool) -> None:
     """Each timescale's share of tau_int and of the variance."""
     slowest, top = 4.0, 0.1
@@ -136,7 +131,7 @@ def spectrum(ax: "Axes", painted: Painted, name_series: bool) -> None:
     extras = {}
     for (_, result), colour in painted:
         mesh, weight = result["timescale"].values, result["weight"].values
-        share, alternating = _shares(result), result["weight_alternating"].values
+        share, alternating = _shares(result)[0], result["weight_alternating"].values
         ax.fill_between(mesh, share, step="mid", color=colour, alpha=0.4, lw=0)
         ax.step(mesh, weight, where="mid", color=colour, ls=":")
         white, seen = float(result["weight_white"]), alternating > _VISIBLE
@@ -231,24 +226,18 @@ def heat_map(ax: "Axes", column: Sequence[Series], dim: Hashable) -> None:
 
 def _histogram(result: xr.Dataset, edges: Floats) -> Floats:
     """The shares of tau_int between timescales, with that of the oscillator."""
-    _, timescale, added = _oscillator(result)
-    places = np.r_[result["timescale"].values, timescale]
-    shares = np.nan_to_num(np.r_[_shares(result), added / _total(result)])
+    places = np.r_[result["timescale"].values, _oscillator(result)[1]]
+    shares = np.nan_to_num(np.append(*_shares(result)))
     return np.histogram(places, edges, weights=shares)[0]
 
 
-def _shares(result: xr.Dataset) -> Floats:
-    """What each decaying mode adds to the tau_int of the spectrum."""
-    added = result["weight"].values * mode_curves.tau_int(result["timescale"].values)
-    return np.asarray(added / _total(result))
-
-
-def _total(result: xr.Dataset) -> float:
-    """The tau_int of the spectrum."""
-    mesh = result["timescale"].values
-    total = result["weight"].values @ mode_curves.tau_int(mesh)
-    total += result["weight_alternating"].values @ mode_curves.tau_int(mesh, True)
-    return float(total + result["weight_white"] + _oscillator(result)[2])
+def _shares(result: xr.Dataset) -> tuple[Floats, float]:
+    """Those of the decaying modes, and of the oscillator, in the spectrum's tau_int."""
+    mesh, oscillating = result["timescale"].values, _oscillator(result)[2]
+    decaying = result["weight"].values * mode_curves.tau_int(mesh)
+    alternating = result["weight_alternating"].values @ mode_curves.tau_int(mesh, True)
+    total = decaying.sum() + alternating + float(result["weight_white"]) + oscillating
+    return decaying / total, oscillating / total
 
 
 def _oscillator(result: xr.Dataset) -> tuple[float, float, float]:
