@@ -85,21 +85,17 @@ def _traces(job: Job, result: xr.DataTree, places: list[Place]) -> list[Trace | 
         return [None] * len(places)
     steps, results = job.run.steps, leaves(result)
     cuts, clocks = job.cuts(), job.clocks(result)
-    binned = computed_together(
-        {
-            k: _binned(arrays[n].isel(where), steps)
-            for k, (n, where) in enumerate(places)
-        }
-    ).values()
+    lazy = {
+        k: _binned(arrays[name].isel(where), steps, results[name].isel(where))
+        for k, (name, where) in enumerate(places)
+    }
+    binned = computed_together(lazy).values()
     traces: list[Trace | None] = []
     for (name, where), bins in zip(places, binned, strict=True):
         leaf, length = results[name].isel(where), arrays[name].sizes[steps]
         cut = cuts[name].isel(where, missing_dims="ignore")
         cut = cut * (leaf["n_discarded"].variable > 0)
         cut = cut.where(cut > 0)
-        if period := arrays[name].attrs.get("period"):
-            centre = np.nan_to_num(leaf["average"].values.flat[0])
-            bins = (bins - centre + period / 2) % period - period / 2 + centre
         first, spacing, units = clocks.get(name, (0.0, 1.0, "samples"))
         chains = {d: n for d, n in bins.sizes.items() if d != "bin"}
         n_bins = bins.sizes["bin"]
@@ -115,7 +111,7 @@ def _traces(job: Job, result: xr.DataTree, places: list[Place]) -> list[Trace | 
     return traces
 
 
-def _binned(array: xr.DataArray, steps: Hashable) -> xr.Variable:
+def _binned(array: xr.DataArray, steps: Hashable, result: xr.Dataset) -> xr.Variable:
     """The averages of bins: weighted if there are weights, and circular for angles."""
 
     def average(values: xr.Variable) -> xr.Variable:
@@ -124,7 +120,9 @@ def _binned(array: xr.DataArray, steps: Hashable) -> xr.Variable:
 
     samples = xr.Variable(array.dims, array.data.real)
     if period := array.attrs.get("period"):
-        samples = samples.copy(data=np.exp(2j * math.pi / period * samples.data))
+        # Angles are measured from their average, so that the trace wraps far from it.
+        centre = np.nan_to_num(result["average"].values.flat[0])
+        samples = np.exp(2j * math.pi / period * (samples - centre))
     if names := declared_weights(array):
         weights = array[names[0]].variable
         total = average(weights + 0 * abs(samples))
@@ -132,5 +130,5 @@ def _binned(array: xr.DataArray, steps: Hashable) -> xr.Variable:
     else:
         bins = average(samples)
     if period:
-        return bins.copy(data=np.angle(bins.data) * period / (2 * math.pi))
+        return bins.copy(data=centre + np.angle(bins.data) * period / (2 * math.pi))
     return bins

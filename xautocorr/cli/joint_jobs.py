@@ -1,6 +1,5 @@
 """The job of `--joint`."""
 
-import functools
 import warnings
 from collections.abc import Hashable
 from typing import Any
@@ -93,7 +92,7 @@ class JointJob(Job):
         apart = {k: has_gaps(results[k]) & results[k]["left_out"] for k in arrays}
         joined = {k: has_gaps(results[k]) & ~apart[k] for k in arrays}
         job = self._without_search({k: a for k, a in arrays.items() if apart[k].any()})
-        others = [(apart, job.computed(summary, bridge=True))]
+        weighted = job.computed(summary, bridge=True)
 
         nodes = {key.node for key in arrays if joined[key].any()}
         filled = {
@@ -103,7 +102,7 @@ class JointJob(Job):
         again = {key: _unfilled(other, results[key]) for key, other in again.items()}
 
         better: Results = {}
-        for where, found in [*others, (joined, again)]:
+        for where, found in [(apart, weighted), (joined, again)]:
             for key, other in found.items():
                 old = better.get(key, results[key])
                 other = other.drop_vars("n_discarded")
@@ -117,11 +116,9 @@ class JointJob(Job):
 
     def _positions(self, array: xr.DataArray) -> xr.Variable:
         steps = self.run.steps
-        chunks = array.variable.chunksizes.get(steps)
-        arange: Any = (
-            functools.partial(da.arange, chunks=(chunks,)) if chunks else np.arange
-        )
-        return xr.Variable((steps,), arange(array.sizes[steps]))
+        length, chunks = array.sizes[steps], array.variable.chunksizes.get(steps)
+        at = da.arange(length, chunks=(chunks,)) if chunks else np.arange(length)
+        return xr.Variable((steps,), at)
 
     def _after_cut(self, key: Key, array: xr.DataArray) -> xr.DataArray:
         """The samples, with NaN before each chain's cut."""
@@ -152,15 +149,8 @@ def _unfilled(filled: xr.Dataset, own: xr.Dataset) -> xr.Dataset:
     filled["std_error"] *= dilution
     filled["variance"] *= dilution**2
     gaps = own["status"] & Status.GAPS.value
-    average, variance, n_samples = (
-        own[name].values for name in ("average", "variance", "n_samples")
-    )
+    columns = {str(name): x.values for name, x in filled.items()}
+    kept = {name: own[name].values for name in ("average", "variance", "n_samples")}
     with np.errstate(all="ignore"):
-        restate(
-            {str(name): x.values for name, x in filled.items()},
-            average,
-            variance,
-            n_samples,
-            gaps.values,
-        )
+        restate(columns, **kept, status=gaps.values)
     return filled
