@@ -111,11 +111,8 @@ def _is_litter(file: Path) -> bool:
 
 def _exchange(a: Path, b: Path) -> bool:
     """Swap two folders in one step. Only Linux can, and not on every file system."""
-    rename = (
-        getattr(ctypes.CDLL(None), "renameat2", None)
-        if sys.platform == "linux"
-        else None
-    )
+    libc = ctypes.CDLL(None) if sys.platform == "linux" else None
+    rename = getattr(libc, "renameat2", None)
     if rename is None:
         return False
     return bool(rename(_AT_FDCWD, bytes(a), _AT_FDCWD, bytes(b), _RENAME_EXCHANGE) == 0)

@@ -9,7 +9,6 @@ import numpy as np
 from xautocorr.core.compiled import Floats, Integers
 from xautocorr.core.states import layout as st
 from xautocorr.core.states import merging
-from xautocorr.core.states.layout import from_parts
 from xautocorr.engine.blocks import Samples
 from xautocorr.engine.mapping import map_states
 from xautocorr.engine.reducers import Binning
@@ -127,7 +126,7 @@ def _mixed_discard(key: Key) -> ValueError:
 
 
 def _last_sample(states: Floats) -> Any:
-    return from_parts(states[..., st.HEADER + st.TAIL])
+    return st.from_parts(states[..., st.HEADER + st.TAIL])
 
 
 def _ends_in_fill(states: Floats, fill: Any) -> Any:

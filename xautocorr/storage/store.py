@@ -3,7 +3,7 @@
 import json
 import os
 import zlib
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -166,14 +166,10 @@ def _groups(pieces: Mapping[Key, Piece]) -> dict[Key, str]:
     }
 
 
-def _stored_names(meta: Meta) -> dict[Hashable, str]:
-    reserved = (*_ARRAYS, *_HEADER_DIMS, *_LEVEL_DIMS)
-    return stored_labels.file_names([*meta.dims, *meta.coords.coords], reserved)
-
-
 def _to_dataset(key: Key, piece: Piece) -> xr.Dataset:
     meta, states = piece.meta, np.asarray(piece.states)
-    names = _stored_names(meta)
+    reserved = (*_ARRAYS, *_HEADER_DIMS, *_LEVEL_DIMS)
+    names = stored_labels.file_names([*meta.dims, *meta.coords.coords], reserved)
     coords, notes = stored_labels.encode(meta.coords, names)
     dims = [names[dim] for dim in meta.dims]
     description = {
