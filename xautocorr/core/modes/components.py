@@ -101,10 +101,8 @@ def _poles(mode: Floats) -> tuple[complex, complex, complex, complex]:
     damping = rate / (2 * math.exp(mode[QUALITY]))
     squared = (damping - rate) * (damping + rate)
     root = math.sqrt(abs(squared))
-    split, sine = (
-        complex(0, root) if squared < 0 else complex(root),
-        mode[INERTIA] * damping,
-    )
+    split = complex(0, root) if squared < 0 else complex(root)
+    sine = mode[INERTIA] * damping
     if kind == STEPPED:
         sine = math.tanh(damping) * root / math.tan(root)
     lean = split * (sine / squared)

@@ -3,6 +3,7 @@
 import functools
 import itertools
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,12 +28,25 @@ from xautocorr.core.modes.components import (
 )
 from xautocorr.core.modes.refinement import Fitted, Target, refine
 
-# The scans for each kind of mode, of which each gives one start: rates to an octave,
-# qualities and inertias. The sharper a resonance is, the more false minima it has.
-_SCANS: dict[int, list[tuple[int, list[float], list[float]]]] = {
-    DECAY: [(2, [1], [0])],
-    ALTERNATING: [(2, [1], [0])],
-    WAVE: [(3, [0.6, 1.2], [1, 0, -1]), (6, [2.5], [1, 0, -1]), (12, [7], [1, 0, -1])],
+
+class Scan(NamedTuple):
+    """Modes of one kind: so many rates to an octave, with each quality and inertia."""
+
+    kind: int
+    per_octave: int
+    qualities: tuple[float, ...] = (1,)
+    inertias: tuple[float, ...] = (0,)
+
+
+# The scans for each kind of mode, of which each gives one start. The sharper a
+# resonance is, the more false minima it has.
+_SCANS = {
+    DECAY: [Scan(DECAY, 2)],
+    ALTERNATING: [Scan(ALTERNATING, 2)],
+    WAVE: [
+        Scan(WAVE, per_octave, qualities, inertias=(1, 0, -1))
+        for per_octave, qualities in [(3, (0.6, 1.2)), (6, (2.5,)), (12, (7,))]
+    ],
 }
 # An oscillator starts afresh beside white noise: kinds, shifts in octaves, qualities.
 _RESTARTS = (SPRING, COSINE), (-0.75, -0.5, -0.25, 0, 0.25, 0.5), (3, 20)
@@ -71,23 +85,18 @@ def grow(
     remainder = whitening - known @ solve
     unexplained = remainder @ target.value[..., None]
 
-    fits, each = [], np.arange(len(models))
+    fits = []
     for scan in _SCANS[kind]:
-        modes, curves = grid(kind, *scan, seen, target)
-        columns = remainder @ curves
-        overlap = (unexplained.mT @ columns)[:, 0]
-        squares = np.einsum("srg,srg->sg", columns, columns) + components.LEAST
-        within = modes[:, RATE] > -np.log(target.length)[:, None]
-        best = np.argmax(np.where(within, overlap / np.sqrt(squares), -np.inf), axis=1)
-        new, weight = curves[each, :, best], (overlap / squares)[each, best, None]
-        rest = target.value - np.maximum(weight, 0) * new
-        weights = np.hstack([(solve @ rest[..., None])[..., 0], weight])
+        modes, curves = grid(scan, seen, target)
+        mode, new, weight = _likeliest(modes, curves, remainder, unexplained, target)
+        rest = target.value - np.maximum(weight[:, None], 0) * new
+        weights = np.column_stack([(solve @ rest[..., None])[..., 0], weight])
         shapes = np.concatenate([old, new[:, None]], axis=1)
         seed = _SEED / np.max(
             shapes / seen.rows[:, None, :, GUESS], axis=2, initial=1e-9
         )
         start = models.copy()
-        start[:, slot] = modes[best]
+        start[:, slot] = mode
         start[:, : slot + 1, WEIGHT] = np.log(np.maximum(weights, seed))
         fits.append(refine(start, target))
     if kind == DECAY and slot > 1:
@@ -105,21 +114,28 @@ def _faint_decay(
     # What a change of the old modes could mimic does not count.
     slopes = old.slopes[..., :-1]
     remainder = np.eye(model.shape[1]) - slopes.mT @ old.covariance() @ slopes
-    modes, curves = grid(DECAY, *_SCANS[DECAY][0], seen, target)
+    remainder = remainder @ target.whitening
+    modes, curves = grid(_SCANS[DECAY][0], seen, target)
     curves /= model[..., None]
-    columns = remainder @ target.whitening @ curves
     residual = target.whitening @ (target.value / model - 1)[..., None]
+    mode, new, weight = _likeliest(modes, curves, remainder, residual, target)
+    start, most = old.models, 1 / new.max(axis=1)
+    start[:, slot] = mode
+    start[:, slot, WEIGHT] = np.log(np.clip(weight, _SEED * most, most / 2))
+    return start
+
+
+def _likeliest(
+    modes: Floats, curves: Floats, remainder: Floats, residual: Floats, target: Target
+) -> tuple[Floats, Floats, Floats]:
+    """The mode of a `grid` that best explains each residual, its curve and weight."""
+    columns = remainder @ curves
     overlap = (residual.mT @ columns)[:, 0]
     squares = np.einsum("srg,srg->sg", columns, columns) + components.LEAST
     within = modes[:, RATE] > -np.log(target.length)[:, None]
     best = np.argmax(np.where(within, overlap / np.sqrt(squares), -np.inf), axis=1)
-    each, start = np.arange(len(best)), old.models
-    most = 1 / curves[each, :, best].max(axis=1)
-    start[:, slot] = modes[best]
-    start[:, slot, WEIGHT] = np.log(
-        np.clip((overlap / squares)[each, best], _SEED * most, most / 2)
-    )
-    return start
+    each = np.arange(len(best))
+    return modes[best], curves[each, :, best], (overlap / squares)[each, best]
 
 
 def variants(models: Floats) -> Iterator[Floats]:
@@ -171,31 +187,18 @@ def best_of(fits: Sequence[Fitted], scores: ArrayLike) -> Fitted:
     return Fitted(*(np.array(field)[best, each] for field in zip(*fits, strict=True)))
 
 
-def grid(
-    kind: int,
-    per_octave: int,
-    qualities: Sequence[float],
-    inertias: Sequence[float],
-    seen: Observations,
-    target: Target,
-) -> tuple[Floats, Floats]:
+def grid(scan: Scan, seen: Observations, target: Target) -> tuple[Floats, Floats]:
     """The modes of a scan as (mode, field), and their curves as (series, row, mode)."""
-    n_rates = int(np.ceil(per_octave * np.log2(3 * target.length.max())))
-    scan = kind, per_octave, n_rates, tuple(qualities), tuple(inertias)
-    modes, curves = _tabulate(*scan, target.n_levels, tuple(seen.lengths))
+    n_rates = int(np.ceil(scan.per_octave * np.log2(3 * target.length.max())))
+    modes, curves = _tabulate(scan, n_rates, target.n_levels, tuple(seen.lengths))
     return modes, curves[seen.column]
 
 
 @functools.lru_cache(maxsize=32)
 def _tabulate(
-    kind: int,
-    per_octave: int,
-    n_rates: int,
-    qualities: tuple[float, ...],
-    inertias: tuple[float, ...],
-    n_levels: int,
-    lengths: tuple[float, ...],
+    scan: Scan, n_rates: int, n_levels: int, lengths: tuple[float, ...]
 ) -> tuple[Floats, Floats]:
+    kind, per_octave, qualities, inertias = scan
     rates = np.log(3) - np.arange(n_rates) * np.log(2) / per_octave
     fields = np.meshgrid(0.0, rates, np.log(qualities), inertias, kind)
     modes = np.stack(fields, axis=-1).reshape(-1, KIND + 1)

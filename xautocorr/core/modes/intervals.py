@@ -23,11 +23,10 @@ def estimate(best: Fitted, target: Target) -> Floats:
     for series, rival in growth.rivals(best.models, target):
         # A rival counts as far out as its deviance stays within the rise.
         room = 1 - (rival.deviance - best.deviance[series]) / _RISE
-        close = room > 0
-        if close.any():
-            some, fit = series[close], Fitted(*(field[close] for field in rival))
-            reach = np.sqrt(np.minimum(room[close], 1))
-            low, high = _limits(fit, reach, target.length[some])
+        close = np.flatnonzero(room > 0)
+        if len(close):
+            some, reach = series[close], np.sqrt(np.minimum(room[close], 1))
+            low, high = _limits(rival.of(close), reach, target.length[some])
             lower[:, some] = np.minimum(lower[:, some], low)
             upper[:, some] = np.maximum(upper[:, some], high)
     return np.stack([centre, np.minimum(lower, centre), np.maximum(upper, centre)], 1)

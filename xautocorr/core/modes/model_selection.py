@@ -102,7 +102,7 @@ def _search(seen: Observations, target: Target) -> Fitted:
             growth.best_of(children, np.where(waves == wanted, scores, np.inf)).models
             for wanted in (False, True)
         ]
-        fits = [Fitted(*(field[series] for field in best))]
+        fits = [best.of(series)]
         fits += [refine(x, aim) for models in parents for x in growth.variants(models)]
         winner = growth.best_of(fits, [_score(fit) for fit in fits])
         for field, values in zip(best, winner, strict=True):
@@ -114,7 +114,7 @@ def _simplify(best: Fitted, target: Target) -> Fitted:
     """Drop modes, or still their oscillation, where later ones make it needless."""
     series = np.flatnonzero(best.models[:, 2, KIND] != ABSENT)
     while len(series):
-        fits, aim = [Fitted(*(field[series] for field in best))], target.of(series)
+        fits, aim = [best.of(series)], target.of(series)
         models = fits[0].models
         timescale = components.timescale_and_frequency(models)[0]
         for slot in range(1, MAX_MODES + 1):
@@ -153,7 +153,7 @@ def _may_be_continuous(models: Floats, seen: Observations, target: Target) -> Bo
     own = components.evaluate(models, target.size, target.n_levels)[0][..., :-1]
     model = np.maximum(own.sum(axis=1), components.LEAST)
     whitening, decays = target.whitening / model[:, None], models[..., KIND] == DECAY
-    modes, curves = growth.grid(DECAY, 3, [1], [0], seen, target)
+    modes, curves = growth.grid(growth.Scan(DECAY, 3), seen, target)
     rate, within = modes[:, RATE], modes[:, RATE] > -np.log(target.length)[:, None]
     shares = np.exp(-0.5 * (np.subtract.outer(rate, rate) / _BUMP) ** 2)
     bumps = (curves * within[:, None]) @ shares * within[:, None]

@@ -28,7 +28,7 @@ _deviation = inlined(deviation)
 
 
 class Target(NamedTuple):
-    """What a batch of series shows, row by row."""
+    """What a batch of series shows, row by row; in subroutines, what one does."""
 
     value: Floats
     size: Floats
@@ -52,6 +52,9 @@ class Fitted(NamedTuple):
     slopes: Floats
     """(series, slot × 4, row + 1) Of the whitened rows, and last of log tau_int."""
 
+    def of(self, series: Integers) -> "Fitted":
+        return Fitted(*(field[series] for field in self))
+
     def covariance(self) -> Floats:
         """Of the parameters, as (series, slot × 4, slot × 4)."""
         rows = self.slopes[..., :-1]
@@ -73,50 +76,33 @@ def refine(models: Floats, target: Target) -> Fitted:
     fitted.models[..., :KIND] = np.clip(
         models[..., :KIND], bounds[..., 0], bounds[..., 1]
     )
-    value, size, whitening = (np.array(x, order="C") for x in target[:3])
-    _refine_each(
-        value, size, whitening, target.n_levels, N_FITTED[kind], bounds, *fitted
-    )
+    value, size, whitening, length = (np.array(x, order="C") for x in target[:4])
+    target = Target(value, size, whitening, length, target.n_levels)
+    _refine_each(target, N_FITTED[kind], bounds, fitted)
     return fitted
 
 
 @compiled
 def _refine_each(
-    value: Floats,
-    size: Floats,
-    whitening: Floats,
-    n_levels: int,
-    n_fitted: Integers,
-    bounds: Floats,
-    models: Floats,
-    deviance: Floats,
-    slopes: Floats,
+    target: Target, n_fitted: Integers, bounds: Floats, fitted: Fitted
 ) -> None:
+    value, size, whitening, length, n_levels = target
+    models, deviance, slopes = fitted
     n_slots, n_rows = models.shape[1], value.shape[1]
     curves, work = np.zeros((n_slots, n_rows + 1)), np.zeros((5, n_rows + 1))
     trial = np.zeros((n_slots, KIND + 1))
     system = np.zeros((n_slots * KIND + 1, n_slots * KIND + 1))
     for i in range(len(models)):
+        own = Target(value[i], size[i], whitening[i], length[i], n_levels)
         model, residual, best, damping = models[i], work[4], np.inf, 1.0
         _copy(model, trial)
         for _ in range(_MAX_STEPS):
-            now = _misfit(
-                trial, value[i], size[i], whitening[i], n_levels, curves, work
-            )
+            now = _misfit(trial, own, curves, work)
             gain = best - now
             if gain > 0:
                 best, damping = now, max(damping / 4, 0.01)
                 _copy(trial, model)
-                _linearise(
-                    trial,
-                    n_fitted[i],
-                    size[i],
-                    whitening[i],
-                    n_levels,
-                    curves,
-                    work,
-                    slopes[i],
-                )
+                _linearise(trial, n_fitted[i], own, curves, work, slopes[i])
                 for row in range(n_rows):
                     residual[row] = work[_WHITENED, row]
             else:
@@ -134,16 +120,9 @@ _TOTAL, _RESPONSE, _WHITENED, _SPARE = range(4)
 
 
 @subroutine
-def _misfit(
-    model: Floats,
-    value: Floats,
-    size: Floats,
-    whitening: Floats,
-    n_levels: int,
-    curves: Floats,
-    work: Floats,
-) -> float:
+def _misfit(model: Floats, target: Target, curves: Floats, work: Floats) -> float:
     """The deviance. This also fills in `curves` and `work`."""
+    value, size, whitening, _, n_levels = target
     n_rows = len(value)
     for row in range(n_rows + 1):
         work[_TOTAL, row] = 0.0
@@ -165,14 +144,13 @@ def _misfit(
 def _linearise(
     model: Floats,
     n_fitted: Integers,
-    size: Floats,
-    whitening: Floats,
-    n_levels: int,
+    target: Target,
     curves: Floats,
     work: Floats,
     slopes: Floats,
 ) -> None:
     """Write the slopes at the model that `_misfit` saw last, which this spoils."""
+    _, size, whitening, _, n_levels = target
     n_rows, change = len(size), work[_SPARE]
     for slot in range(len(model)):
         for field in range(n_fitted[slot]):
