@@ -104,10 +104,9 @@ def _group_by_length(
 def scaled(curve: Curve, variance: Floats, series: NDArray[np.bool_]) -> Curve:
     """The curves of some series in units of their variance, as a fit takes them."""
     fields = {
-        name: np.nan_to_num(value[series]) for name, value in curve._asdict().items()
+        name: np.ascontiguousarray(np.nan_to_num(value[series]))
+        for name, value in curve._asdict().items()
     }
     for name in ("bin_variance", "power", "cousin_power", "scatter"):
         fields[name] /= variance[series, None]
-    return Curve(
-        **{name: np.ascontiguousarray(value) for name, value in fields.items()}
-    )
+    return Curve(**fields)

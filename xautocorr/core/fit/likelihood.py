@@ -110,26 +110,16 @@ def search(
     weights, by_row = mesh_fit.fit(
         seen, timescales, curve.length, estimate, oscillator, constants
     )
-    deviance, misfit = (
-        by_row.sum(axis=1),
-        _misfit(seen, by_row) - constants.oscillation_trigger,
-    )
+    deviance, misfit = by_row.sum(axis=1), _misfit(seen, by_row, constants)
     series = np.flatnonzero((misfit > 0) & (seen.n_rows() > _LEAST_ROWS))
     averaged = np.zeros(len(misfit), bool)
     if len(series):
         own, known = seen.of(series), Estimate(*(field[series] for field in estimate))
+        length, absent = curve.length[series], oscillator[series]
         x, by_row = mesh_fit.fit(
-            own,
-            timescales,
-            curve.length[series],
-            known,
-            oscillator[series],
-            constants,
-            averaged=True,
+            own, timescales, length, known, absent, constants, averaged=True
         )
-        misfit[series] = np.minimum(
-            misfit[series], _misfit(own, by_row) - constants.oscillation_trigger
-        )
+        misfit[series] = np.minimum(misfit[series], _misfit(own, by_row, constants))
         fits = misfit[series] <= 0
         averaged[series] = fits
         weights[averaged], deviance[averaged] = x[fits], by_row[fits].sum(axis=1)
@@ -145,10 +135,8 @@ def search(
     for field, values in zip(estimate, again, strict=True):
         field[series] = values
 
-    some, found = (
-        (seen.of(series), timescales, curve.length[series], again),
-        best.models[:, 1],
-    )
+    some = seen.of(series), timescales, curve.length[series], again
+    found = best.models[:, 1]
     without, with_it = (mesh_fit.fit(*some, x, constants) for x in (0 * found, found))
     before = without[1].sum(axis=1)
     # The mesh takes the noise for that of decays, which a sharp resonance exceeds.
@@ -160,9 +148,11 @@ def search(
     return Search(tried, estimate, weights, deviance, oscillator, averaged)
 
 
-def _misfit(seen: Observations, by_row: Floats) -> Floats:
-    """The deviance of the precise rows as a standard normal, by Wilson and Hilferty."""
+def _misfit(seen: Observations, by_row: Floats, constants: Constants) -> Floats:
+    """How far the deviance of the precise rows lies beyond `oscillation_trigger`."""
     precise = seen.rows[..., NOISE] < _PRECISE
     n_rows = np.maximum(precise.sum(axis=1), 1)
     root = np.cbrt((by_row * precise).sum(axis=1) / n_rows)
-    return np.asarray((root - 1) * np.sqrt(4.5 * n_rows) + 1 / np.sqrt(4.5 * n_rows))
+    # As a standard normal, by Wilson and Hilferty.
+    z = (root - 1) * np.sqrt(4.5 * n_rows) + 1 / np.sqrt(4.5 * n_rows)
+    return np.asarray(z - constants.oscillation_trigger)

@@ -45,7 +45,7 @@ def run(
     trials = _trials(fit, family, series[each], aim, n_samples[each], constants)
     winner = np.argmin(trials.scores(constants).reshape(len(starts), -1), axis=0)
     winner = winner * len(series) + np.arange(len(series))
-    best = Fitted(*(field[winner] for field in fit))
+    best = fit.of(winner)
 
     # A weak slow mode has no one timescale, so it is tried at each octave.
     octaves = np.arange(int(target.length.max()).bit_length())
@@ -57,13 +57,9 @@ def run(
     # Another code's table may end before that level.
     level = np.minimum(octave, target.n_levels - 1)
     slow[:, 0, WEIGHT] = np.log(target.value[each, level] / 2**octave)
-    fit, family = (
-        refine(np.hstack([best.models[each], slow]), aim),
-        family[winner[each]],
-    )
-    more = _trials(
-        fit, family + len(starts), series[each], aim, n_samples[each], constants
-    )
+    fit = refine(np.hstack([best.models[each], slow]), aim)
+    family = family[winner[each]] + len(starts)
+    more = _trials(fit, family, series[each], aim, n_samples[each], constants)
     known = 1 / fit.covariance()[:, -KIND, -KIND] - VAGUE**-2
     more = more._replace(weight_error=np.log1p(1 / np.maximum(known, components.LEAST)))
     found = np.array(trials.joined(more))
