@@ -18,9 +18,7 @@ from xautocorr.core.records import (
 from xautocorr.core.status import Status
 from xautocorr.core.weighted_records import analyse_weighted
 from xautocorr.engine import rank_passes
-from xautocorr.engine.mapping import map_series
-from xautocorr.engine.pools import PooledSamples, analyse_pools
-from xautocorr.engine.source import Array
+from xautocorr.engine.pools import Analysis, analyse_pools
 from xautocorr.inputs.cuts import after_burn_in
 from xautocorr.inputs.selection import Chains
 from xautocorr.results.labelling import Unlabelled
@@ -38,18 +36,20 @@ _NO_R_HAT = Status.NON_FINITE | Status.NO_DATA | Status.CONSTANT
 def quantiles(levels: Floats, chains: Chains) -> Unlabelled:
     """The results `variables.QUANTILE`."""
     dtype = variables.record(variables.QUANTILE, {"quantile": len(levels)})
-    analysis = functools.partial(_quantile_passes, levels, dtype, _Fit.of(chains))
+    passes = functools.partial(rank_passes.quantile_passes, levels=levels)
+    conclude = functools.partial(_quantiles, levels, dtype, _Fit.of(chains))
+    analysis = Analysis(passes, conclude, dtype, BATCH // len(levels))
     samples, layout = after_burn_in(chains).samples, chains.meta.layout
-    return Unlabelled(
-        analyse_pools(analysis, samples, layout, dtype), {"quantile": levels}
-    )
+    return Unlabelled(analyse_pools(analysis, samples, layout), {"quantile": levels})
 
 
 def diagnostics(chains: Chains) -> Unlabelled:
     """The results `variables.RANKS`."""
-    analysis = functools.partial(_rank_passes, _Fit.of(chains))
+    passes = functools.partial(rank_passes.rank_passes, levels=_TAILS)
+    conclude = functools.partial(_diagnostics, _Fit.of(chains))
+    analysis = Analysis(passes, conclude, _RANKS, BATCH // (1 + len(_TAILS)))
     samples, layout = after_burn_in(chains).samples, chains.meta.layout
-    return Unlabelled(analyse_pools(analysis, samples, layout, _RANKS))
+    return Unlabelled(analyse_pools(analysis, samples, layout))
 
 
 class _Fit(NamedTuple):
@@ -70,22 +70,6 @@ class _Fit(NamedTuple):
         if self.is_weighted:
             return analyse_weighted(rows, self.request, None).reshape(n_series, k)
         return analyse(rows, self.request).reshape(n_series, k)
-
-
-def _quantile_passes(
-    levels: Floats, dtype: np.dtype[np.void], fit: _Fit, pool: PooledSamples
-) -> Array:
-    conclude = functools.partial(_quantiles, levels, dtype, fit)
-    found = rank_passes.quantile_passes(pool, levels)
-    return map_series(conclude, found, pool.axes, dtype, batch=BATCH // len(levels))
-
-
-def _rank_passes(fit: _Fit, pool: PooledSamples) -> Array:
-    conclude = functools.partial(_diagnostics, fit)
-    found = rank_passes.rank_passes(pool, _TAILS)
-    return map_series(
-        conclude, found, pool.axes, _RANKS, batch=BATCH // (1 + len(_TAILS))
-    )
 
 
 def _quantiles(

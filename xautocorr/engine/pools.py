@@ -7,7 +7,7 @@ import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -84,8 +84,17 @@ class PooledSamples:
         return PerSeries(of_valid, join, given, least, len(self.replicas))
 
 
-# From a pool to the results (*series, ...).
-Analysis: TypeAlias = Callable[[PooledSamples], Array]
+class Analysis(NamedTuple):
+    """Passes over a pool, and a function as for `map_series` of what they find."""
+
+    passes: Callable[[PooledSamples], Sequence[Array]]
+    conclude: Callable[..., NDArray[Any]]
+    dtype: DTypeLike
+    batch: int
+
+    def of(self, pool: PooledSamples) -> Array:
+        found = self.passes(pool)
+        return map_series(self.conclude, found, pool.axes, self.dtype, batch=self.batch)
 
 
 class Valid(NamedTuple):
@@ -165,48 +174,34 @@ def _each(
     return result
 
 
-def analyse_pools(
-    analysis: Analysis,
-    samples: Samples,
-    axes: Axes,
-    dtype: DTypeLike,
-    shape: tuple[int, ...] = (),
-) -> Array:
-    """The results (*series, *shape). They are lazy if the samples are."""
+def analyse_pools(analysis: Analysis, samples: Samples, axes: Axes) -> Array:
+    """The result of each series. It is lazy if the samples are."""
     begin = None if samples.begin is None else samples.begin.transpose(axes.order)
     samples = samples.viewed(functools.partial(transposed, order=axes.order))
     ordered = Axes.in_order(len(axes.series), len(axes.replicas))
     pool = PooledSamples(replace(samples, begin=begin), ordered)
     if not samples.is_lazy:
-        return _tile_by_tile(analysis, dtype, shape, pool)
+        return _tile_by_tile(analysis, pool)
     sources = [da.asarray(source) for source in samples.sources]
     if pool.size > SHORT and max(sources[0].numblocks[len(axes.series) :]) > 1:
-        return analysis(pool)
+        return analysis.of(pool)
     cuts = [] if begin is None else [begin]
-    gathered = functools.partial(_gathered, analysis, dtype, shape, len(sources))
+    gathered = functools.partial(_gathered, analysis, len(sources))
     arrays = [*read_again(sources, cuts), *cuts]
-    return map_series(gathered, arrays, ordered, dtype, shape)
+    return map_series(gathered, arrays, ordered, analysis.dtype)
 
 
 def _gathered(
-    analysis: Analysis,
-    dtype: DTypeLike,
-    shape: tuple[int, ...],
-    n_sources: int,
-    *arrays: NDArray[Any],
+    analysis: Analysis, n_sources: int, *arrays: NDArray[Any]
 ) -> NDArray[Any]:
     values, *weights = map(as_source, arrays[:n_sources])
     begin = next(iter(arrays[n_sources:]), None)
     samples = Samples(values, next(iter(weights), None), begin)
-    return _tile_by_tile(
-        analysis, dtype, shape, PooledSamples(samples, Axes.in_order(1, 1)), map
-    )
+    return _tile_by_tile(analysis, PooledSamples(samples, Axes.in_order(1, 1)), map)
 
 
 def _tile_by_tile(
     analysis: Analysis,
-    dtype: DTypeLike,
-    shape: tuple[int, ...],
     pool: PooledSamples,
     mapper: Callable[..., Iterator[Any]] = ordered_map,
 ) -> NDArray[Any]:
@@ -228,11 +223,10 @@ def _tile_by_tile(
 
         index: Any = (*tile, ...)
         begin = None if samples.begin is None else samples.begin[index]
-        return analysis(
-            PooledSamples(replace(samples.viewed(view), begin=begin), pool.axes)
-        )
+        some = replace(samples.viewed(view), begin=begin)
+        return analysis.of(PooledSamples(some, pool.axes))
 
-    results = np.empty(series + shape, dtype)
+    results = np.empty(series, analysis.dtype)
     # The passes over a tile that does not fit use the threads themselves.
     for tile, found in zip(
         tiles, (mapper if fits else map)(analysed, tiles), strict=True

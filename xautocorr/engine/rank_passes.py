@@ -18,8 +18,6 @@ from xautocorr.core.ranks.distribution import (
     within,
 )
 from xautocorr.core.ranks.normal_scores import Scores
-from xautocorr.core.states import layout as st
-from xautocorr.core.states import linearised
 from xautocorr.engine.blocks import Block
 from xautocorr.engine.pools import SHORT, PooledSamples, Valid, blanked, indices
 from xautocorr.engine.reducers import Binning, Linearising
@@ -42,10 +40,8 @@ def quantile_passes(pool: PooledSamples, levels: Floats) -> tuple[Array, Array]:
     if pool.size <= SHORT:
         return known, pool.run(indicators, thresholds=thresholds)[0]
     surroundings = functools.partial(Distribution.surroundings, levels=levels)
-    ranges, gather = (
-        pool.each(surroundings, known),
-        pool.per_series(_near, add, "ranges"),
-    )
+    ranges = pool.each(surroundings, known)
+    gather = pool.per_series(_near, add, "ranges")
     states, near = pool.run(indicators, gather, thresholds=thresholds, ranges=ranges)
     return pool.each(Distribution.refined, known, ranges, near), states
 
@@ -119,10 +115,9 @@ class _Indicators(Reduction[list[Any]]):
 
     @classmethod
     def of(cls, pool: PooledSamples, count: int) -> "_Indicators":
-        length = pool.samples.length
-        reduction: Reduction[Any] = Binning(0, (1, st.width(length)))
+        reduction: Reduction[Any] = Binning.of(pool.samples)
         if pool.samples.weights is not None:
-            reduction = Linearising(None, (1, linearised.width(length)))
+            reduction = Linearising.of(pool.samples, None)
         return cls(reduction, (count, reduction.shape[1]))
 
     def chunk(self, block: Block) -> list[Any]:
