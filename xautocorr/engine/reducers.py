@@ -139,7 +139,7 @@ class BinSumming(Reduction[BinSums]):
 
 
 @dataclass(frozen=True)
-class CrossSumming(Reduction[tuple[tuple[int, ...], CrossSums]]):
+class CrossSumming(Reduction[CrossSums]):
     """To the cross sums of (..., observable, step). Each observable gets its rows."""
 
     shape: tuple[int, int, int]
@@ -149,15 +149,11 @@ class CrossSumming(Reduction[tuple[tuple[int, ...], CrossSums]]):
         n, length = samples.values.shape[-2:]
         return cls((cross_sums.n_levels(length), len(cross_sums.QUADRATIC), n))
 
-    def chunk(self, block: Block) -> tuple[tuple[int, ...], CrossSums]:
-        sums = cross_sums.sums_of(block.values, block.start, block.begin)
-        return block.values.shape[:-1], sums
+    def chunk(self, block: Block) -> CrossSums:
+        return cross_sums.sums_of(block.values, block.start, block.begin)
 
-    def merge(
-        self, parts: Sequence[tuple[tuple[int, ...], CrossSums]]
-    ) -> tuple[tuple[int, ...], CrossSums]:
-        return parts[0][0], cross_sums.merge([sums for _, sums in parts])
+    def merge(self, parts: Sequence[CrossSums]) -> CrossSums:
+        return cross_sums.merge(parts)
 
-    def finish(self, part: tuple[tuple[int, ...], CrossSums]) -> Floats:
-        shape, sums = part
-        return np.moveaxis(cross_sums.finish(sums), -2, 1).reshape(*shape, *self.shape)
+    def finish(self, part: CrossSums) -> Floats:
+        return np.moveaxis(cross_sums.finish(part), -2, -4)

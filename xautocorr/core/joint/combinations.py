@@ -82,6 +82,11 @@ class Observables(NamedTuple):
             request=replace(request, binning=True, skipna=True),
         )
 
+    @property
+    def top(self) -> int:
+        """The last level that has several bins."""
+        return int(np.count_nonzero(self.n_bins > 1)) - 1
+
     def basis(self) -> Floats:
         """Uncorrelated combinations of variance 1, which span all that varies."""
         variance, vectors = np.linalg.eigh(self.naive[0])

@@ -5,7 +5,6 @@ nothing to its observable's row and column, so the sums are exact among observab
 miss the same samples, whatever the others hold.
 """
 
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -31,11 +30,11 @@ class CrossSums(NamedTuple):
     start: int
     stop: int
     centre: Floats
-    """(chain, observable) The first valid sample, or NaN."""
+    """(..., observable) The first valid sample, or NaN."""
     vectors: Floats
-    """(chain, level, 4, observable)"""
+    """(..., level, 4, observable)"""
     matrices: Floats
-    """(chain, level, 3, observable, observable)"""
+    """(..., level, 3, observable, observable)"""
 
 
 def n_levels(length: int) -> int:
@@ -43,20 +42,20 @@ def n_levels(length: int) -> int:
 
 
 def _empty(start: int, stop: int, centre: Floats) -> CrossSums:
-    n_chains, n = centre.shape
-    vectors = np.zeros((n_chains, n_levels(stop - start), 4, n))
-    vectors[:, :, _HEAD:] = np.nan
-    matrices = np.zeros((*vectors.shape[:2], len(QUADRATIC), n, n))
+    *shape, n = centre.shape
+    vectors = np.zeros((*shape, n_levels(stop - start), 4, n))
+    vectors[..., _HEAD:, :] = np.nan
+    matrices = np.zeros((*vectors.shape[:-2], len(QUADRATIC), n, n))
     return CrossSums(start, stop, centre, vectors, matrices)
 
 
 def sums_of(block: NDArray[Any], start: int, begin: Integers | None) -> CrossSums:
     """The sums of samples (..., observable, step), without positions before `begin`."""
     *shape, n, length = block.shape
-    sums = _empty(start, start + length, np.full((math.prod(shape), n), np.nan))
+    sums = _empty(start, start + length, np.full((*shape, n), np.nan))
     begins = np.full((*shape, n), 0 if begin is None else begin, np.int64)
-    for row, chain in enumerate(np.ndindex(*shape)):
-        own = sums.centre[row], sums.vectors[row], sums.matrices[row]
+    for chain in np.ndindex(*shape):
+        own = sums.centre[chain], sums.vectors[chain], sums.matrices[chain]
         for at in range(0, length, _TILE):
             tile = np.ma.filled(
                 block[chain][:, at : at + _TILE].astype(float, "C"), np.nan
@@ -70,21 +69,21 @@ def merge(parts: Sequence[CrossSums]) -> CrossSums:
     parts = sorted(parts, key=lambda part: (part.start, part.stop))
     merged = _empty(parts[0].start, parts[-1].stop, parts[0].centre.copy())
     for part in parts:
-        for row in range(len(part.centre)):
+        for chain in np.ndindex(part.centre.shape[:-1]):
             _append(
                 (merged.start, part.start, part.stop),
-                (merged.centre[row], merged.vectors[row], merged.matrices[row]),
-                (part.centre[row], part.vectors[row], part.matrices[row]),
+                (merged.centre[chain], merged.vectors[chain], merged.matrices[chain]),
+                (part.centre[chain], part.vectors[chain], part.matrices[chain]),
             )
     return merged
 
 
 def finish(sums: CrossSums) -> Floats:
     """The matrices, with the squares about each level's own mean."""
-    count, total = sums.vectors[:, :, _COUNT], sums.vectors[:, :, _TOTAL]
+    count, total = sums.vectors[..., _COUNT, :], sums.vectors[..., _TOTAL, :]
     offset, matrices = total / np.sqrt(np.maximum(count, 1)), sums.matrices.copy()
     with np.errstate(all="ignore"):
-        matrices[:, :, _SQUARES] -= offset[..., None] * offset[..., None, :]
+        matrices[..., _SQUARES, :, :] -= offset[..., None] * offset[..., None, :]
     return matrices
 
 

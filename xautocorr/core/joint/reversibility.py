@@ -39,7 +39,7 @@ def chance_of_hole(
     chance = np.ones(len(fitted))
     for down, up in _COMPARED:
         finer, coarser = level + down, level + up
-        if coarser > _top(observables):
+        if coarser > observables.top:
             continue
         before = quadratic(observables.siblings[finer], rest)
         after = quadratic(observables.naive[coarser], rest)
@@ -59,12 +59,8 @@ def chance_of_shortfall(
 
     Those bins show at least the share of it that they show of the `fitted` piece.
     """
-    level = min(level + _SHOWING, _top(observables))
+    level = min(level + _SHOWING, observables.top)
     dof = observables.n_bins[level] - 1
     shown = np.minimum(fitted["tau_naive"][:, level] / fitted["tau_int"], 1.0)
     ratio = quadratic(observables.naive[level], whole) / (shown * total)
     return np.asarray(np.fmin(special.chdtr(dof, dof * ratio), 1.0))
-
-
-def _top(observables: Observables) -> int:
-    return int(np.count_nonzero(observables.n_bins > 1)) - 1

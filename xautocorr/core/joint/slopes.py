@@ -48,7 +48,7 @@ def regress(
     scatter: Floats,
 ) -> Slopes:
     """The slopes, given the spectrum of u, and about the S that each x has besides."""
-    top = min(level + _ABOVE, int(np.count_nonzero(observables.n_bins > 1)) - 1)
+    top = min(level + _ABOVE, observables.top)
     below = np.arange(max(level - _BELOW, 0), top)
     products = np.vstack([observables.siblings[below] @ u, observables.naive[top] @ u])
     dof = np.append(observables.n_pairs[below], observables.n_bins[top] - 1)

@@ -80,12 +80,8 @@ def _directions(observables: Observables, basis: Floats, level: int) -> Directio
         # Their shares of the variance set them apart.
         own = vectors[:, slow]
         variance = own.T @ basis.T @ observables.naive[0] @ basis @ own
-        own = (
-            own
-            @ linalg.eigh(
-                np.diag(ratio[slow]), variance + _RIDGE * np.diag(ratio[slow])
-            )[1]
-        )
+        ratios = np.diag(ratio[slow])
+        own = own @ linalg.eigh(ratios, variance + _RIDGE * ratios)[1]
         vectors[:, slow] = own / np.sqrt(quadratic(fine, own))
     return Directions(level, basis @ vectors, quadratic(coarse, vectors), slow)
 
