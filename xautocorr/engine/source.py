@@ -149,12 +149,9 @@ def _stack(n_shared: int, *blocks: NDArray[Any]) -> NDArray[Any]:
 
 
 def mapped(
-    function: Callable[..., NDArray[Any]],
-    dtype: DTypeLike,
-    *sources: Source,
-    new_axis: tuple[int] | tuple[()] = (),
+    function: Callable[..., NDArray[Any]], dtype: DTypeLike, *sources: Source
 ) -> Source:
-    """A function of each sample, without reading any. It may add a first axis.
+    """A function of each sample, without reading any.
 
     The sources are of one kind, and their shapes broadcast.
     """
@@ -162,18 +159,13 @@ def mapped(
     if slabbed:
 
         def read(slab: tuple[slice, ...]) -> NDArray[Any]:
-            return function(*(source.read(slab[len(new_axis) :]) for source in slabbed))
+            return function(*(source.read(slab) for source in slabbed))
 
         shape = np.broadcast_shapes(*(source.shape for source in slabbed))
         grain = next((s.grain for s in slabbed if s.grain), (1,) * len(shape))
-        shape, grain = (*new_axis, *shape), (*new_axis, *grain)
         return Slabbed(shape, np.dtype(dtype), read, grain, slabbed[0].lead)
-    axes = tuple(range(1, len(sources[0].shape) + 1))
-    lazy: da.Array = da.blockwise(
-        function,
-        (0,) * len(new_axis) + axes,
-        *(operand for source in sources for operand in (source, axes)),
-        new_axes=dict(enumerate(new_axis)),
-        meta=np.empty((0,) * (len(new_axis) + len(axes)), dtype),
-    )
+    axes = tuple(range(len(sources[0].shape)))
+    operands = (operand for source in sources for operand in (source, axes))
+    meta = np.empty((0,) * len(axes), dtype)
+    lazy: da.Array = da.blockwise(function, axes, *operands, meta=meta)
     return lazy

@@ -60,8 +60,9 @@ class Sums(NamedTuple):
     """(direction, field) The states of w·across and w·along."""
 
 
-_SHAPES = [*[()] * 10, (3,), (2,), (2, 2), (len(DIRECTIONS), -1)]
-_N_SUMS = sum(map(math.prod, _SHAPES[:-1]))
+# Those of the fields before `five`.
+_SHAPES = [*[()] * 10, (3,), (2,), (2, 2)]
+_N_SUMS = sum(map(math.prod, _SHAPES))
 
 
 def width(length: int) -> int:
@@ -79,12 +80,9 @@ def _pack(sums: Sums) -> Floats:
 def unpack(packed: Floats) -> Sums:
     """The reverse of `_pack`."""
     *shape, n_fields = packed.shape
-    ends = np.cumsum([np.prod(own, dtype=int) for own in _SHAPES[:-1]])
-    shapes = [
-        *_SHAPES[:-1],
-        (len(DIRECTIONS), (n_fields - ends[-1]) // len(DIRECTIONS)),
-    ]
-    fields = zip(np.split(packed, ends, axis=-1), shapes, strict=True)
+    ends = np.cumsum([math.prod(own) for own in _SHAPES])
+    five = len(DIRECTIONS), (n_fields - _N_SUMS) // len(DIRECTIONS)
+    fields = zip(np.split(packed, ends, axis=-1), [*_SHAPES, five], strict=True)
     return Sums(*(x.reshape((*shape, *own)) for x, own in fields))
 
 

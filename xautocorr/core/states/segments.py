@@ -15,9 +15,8 @@ from xautocorr.core.states.samples import float_slabs, n_parts
 
 COUNT, MEAN, SQUARES = range(3)
 
-# The moments of real samples, given where each segment starts in them and the index of
-# the first.
-Measure = Callable[[Floats, Integers, int], Floats]
+# The moments of real samples, given where each segment starts in them.
+Measure = Callable[[Floats, Integers], Floats]
 
 
 class Stretch(NamedTuple):
@@ -46,7 +45,7 @@ def stretch_of(
         at, cuts = _touched(edges, start, slab.shape[-1])
         parts = [slab.real, slab.imag] if slab.dtype.kind == "c" else [slab]
         with np.errstate(all="ignore"):
-            new = np.stack([measure(part, cuts, start) for part in parts], axis=-3)
+            new = np.stack([measure(part, cuts) for part in parts], axis=-3)
         _add(moments[series], at - first, new)
     return Stretch(first, moments)
 
@@ -76,9 +75,9 @@ def _touched(edges: Integers, index: int, length: int) -> tuple[int, Integers]:
     return first, np.maximum(edges[first:end] - index, 0)
 
 
-def with_squares(samples: Floats, cuts: Integers, index: int) -> Floats:
+def with_squares(samples: Floats, cuts: Integers) -> Floats:
     """All three moments."""
-    moments = without_squares(samples, cuts, index)
+    moments = without_squares(samples, cuts)
     deviations = _less(samples, moments[..., MEAN], cuts)
     if moments[..., COUNT].sum() < samples.size:
         deviations[np.isnan(samples)] = 0.0
@@ -87,7 +86,7 @@ def with_squares(samples: Floats, cuts: Integers, index: int) -> Floats:
     return moments
 
 
-def without_squares(samples: Floats, cuts: Integers, index: int) -> Floats:
+def without_squares(samples: Floats, cuts: Integers) -> Floats:
     """Sums are taken about one of the samples, so that equal samples round nowhere."""
     reference = samples[..., cuts]
     total = np.add.reduceat(_less(samples, reference, cuts), cuts, axis=-1)
@@ -102,11 +101,11 @@ def without_squares(samples: Floats, cuts: Integers, index: int) -> Floats:
     return _means(count, reference + total / np.maximum(count, 1))
 
 
-def plain_means(samples: Floats, cuts: Integers, index: int) -> Floats:
+def plain_means(samples: Floats, cuts: Integers) -> Floats:
     """As `without_squares`, in one pass. A large offset costs digits."""
     total = np.add.reduceat(samples, cuts, axis=-1)
     if not np.isfinite(total).all():
-        return without_squares(samples, cuts, index)
+        return without_squares(samples, cuts)
     count = np.diff(cuts, append=samples.shape[-1])
     return _means(count, total / np.maximum(count, 1))
 
