@@ -43,14 +43,14 @@ _NEAR = 2 * LANES
 class _Series(NamedTuple):
     """Sample i of series s is at the address `origins[s] + i * stride`."""
 
-    kind: int
-    itemsize: int
-    stride: int
     n_series: int
     origins: Pointer
     starts: Pointer
     """The position of each series' sample 0 in its chain."""
     states: Pointer
+    kind: int
+    itemsize: int
+    stride: int
     width: int
     depth: int
     """The numbers and the levels in a state."""
@@ -83,7 +83,7 @@ def accumulate(
     n_strips = 1 if stride == KINDS[kind].itemsize else min(_PANEL, n_series + LANES)
     work = np.zeros(n_strips * (LANES + length.bit_length() * LEVEL) + LANES)
     work = work[-work.ctypes.data // 8 % LANES :]  # Align vectors to cache lines.
-    sizes = kind, KINDS[kind].itemsize, stride, n_series, width, st.n_levels(width)
+    sizes = kind, KINDS[kind].itemsize, stride, width, st.n_levels(width)
     places = np.stack([origins, np.full(n_series, start)], dtype=np.int64)
     counters = np.zeros((7, n_strips * LANES), np.int64)
     spare = np.zeros((LANES + 1, width))
@@ -92,7 +92,7 @@ def accumulate(
 
 @compiled
 def _accumulate(
-    sizes: tuple[int, ...],
+    sizes: tuple[int, int, int, int, int],
     length: int,
     places: Integers,
     states: Floats,
@@ -100,11 +100,10 @@ def _accumulate(
     spare: Floats,
     counters: Integers,
 ) -> None:
-    kind, itemsize, stride, n_series, width, depth = sizes
+    _, itemsize, stride, width, depth = sizes
+    n_series = len(states)
     origins, starts, own = row_of(places, 0), row_of(places, 1), row_of(states, 0)
-    whole = _Series(
-        kind, itemsize, stride, n_series, origins, starts, own, width, depth
-    )
+    whole = _Series(n_series, origins, starts, own, *sizes)
     pieces, streak = row_of(spare, 0), row_of(spare, LANES)
     panel = _Panel(
         row_of(work, 0),
@@ -141,17 +140,7 @@ def _accumulate(
                 positions[k] = starts[row] + at + k // n * size
             for k in range(n_cut * width):
                 pieces[k] = 0.0
-            cut = _Series(
-                kind,
-                itemsize,
-                stride,
-                n_cut,
-                addresses,
-                positions,
-                pieces,
-                width,
-                depth,
-            )
+            cut = _Series(n_cut, addresses, positions, pieces, *sizes)
             gap = size * stride - HALF * itemsize if n_pieces == 2 else zero
             _sweep_panel(cut, panel, zero, zero, size, gap)
             for k in range(n_cut):
@@ -198,7 +187,7 @@ def _sweep_panel(
     The upper half of the lanes lies `gap` bytes further on. Returns the first series
     that is left.
     """
-    kind, itemsize, stride, n_series, origins, starts, _, _, _ = series
+    n_series, origins, starts, _, kind, itemsize, stride, _, _ = series
     work, _, rows, _, used, active, checked = panel
     start, corner, transposed = starts[row], origins[row], stride == itemsize
     pitch = _pitch(after(origins, row), n_series - row) if transposed else stride
@@ -281,7 +270,7 @@ def _switch_streaks(
 
     The lanes `mixed` have samples in this group that no streak can take.
     """
-    kind, _, stride, _, origins, starts, states, width, depth = series
+    _, origins, starts, states, kind, _, stride, width, depth = series
     _, streak, rows, since, _, active, _ = panel
     for lane in range(LANES):
         slot, bit, own = strip * LANES + lane, 1 << lane, after(lanes, lane)
@@ -313,7 +302,7 @@ def _switch_streaks(
 @subroutine
 def _add_samples(series: _Series, row: int, lo: int, hi: int, single: Pointer) -> None:
     """Merge the samples [lo, hi) of a series, each as a state of its own."""
-    kind, _, stride, _, origins, starts, states, width, depth = series
+    _, origins, starts, states, kind, _, stride, width, depth = series
     level = after(single, st.HEADER)
     for field in range(st.FIELDS):
         level[field] = 0.0

@@ -253,10 +253,8 @@ def end_streak(
         lo, hi = -(-first >> level), end >> level
         if hi <= lo:
             continue
-        own, to = (
-            after(lane, level * LEVEL),
-            after(streak, st.HEADER + level * st.FIELDS),
-        )
+        own = after(lane, level * LEVEL)
+        to = after(streak, st.HEADER + level * st.FIELDS)
         scale = 1.0 / (1 << level)
         to[st.HEAD], to[st.TAIL] = own[_HEAD] * scale, own[_TAIL] * scale
         scale *= scale
