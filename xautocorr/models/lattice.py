@@ -59,19 +59,11 @@ def ising(
     neighbours = np.ascontiguousarray(np.transpose(shifted))
 
     samples = np.empty((n_chains, 2, n_warmup + count("n_steps", n_steps)))
-    for run, rng in zip(
-        samples, np.random.default_rng(seed).spawn(n_chains), strict=True
-    ):
+    beta, kind = 1 / temperature, _UPDATES.index(update)
+    generators = np.random.default_rng(seed).spawn(n_chains)
+    for run, rng in zip(samples, generators, strict=True):
         spins = rng.choice([-1, 1], sites.size)
-        _simulate(
-            spins,
-            neighbours,
-            1 / temperature,
-            float(field),
-            _UPDATES.index(update),
-            rng,
-            run,
-        )
+        _simulate(spins, neighbours, beta, float(field), kind, rng, run)
     runs = xr.Dataset(
         {
             name: (
