@@ -19,16 +19,27 @@ EFFECTS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
 ERRORS = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
 
 
-def lammps(fix, names, seeds, folder):
+def run_lammps(fix, seed, log, temperature=1.5):
     """The Lennard-Jones fluid of npt.in, with another fix if one is given."""
-    program = Path(sys.executable).with_name("lmp")
-    script, log, runs = NPT_INPUT.read_text().splitlines(), folder / "log.lammps", []
+    script = NPT_INPUT.read_text().splitlines()
     script = [fix if fix and line.startswith("fix") else line for line in script]
+    values = {
+        "seed": 1 + seed,
+        "dt": 0.005,
+        "T": temperature,
+        "T2": temperature,
+        "P": 2,
+    }
+    flags = [word for k, v in values.items() for word in ("-var", k, str(v))]
+    program = Path(sys.executable).with_name("lmp")
+    command = [program, "-screen", "none", "-log", log, *flags]
+    subprocess.run(command, input="\n".join(script), text=True, check=True)
+
+
+def lammps(fix, names, seeds, folder):
+    log, runs = folder / "log.lammps", []
     for seed in seeds:
-        values = {"seed": 1 + seed, "dt": 0.005, "T": 1.5, "T2": 1.5, "P": 2}
-        flags = [word for k, v in values.items() for word in ("-var", k, str(v))]
-        command = [program, "-screen", "none", "-log", log, *flags]
-        subprocess.run(command, input="\n".join(script), text=True, check=True)
+        run_lammps(fix, seed, log)
         runs.append(xautocorr.open_run(log)[names].to_dataarray().values[:, MELTING:])
     return _labelled(np.stack(runs, 1), names)
 
@@ -59,7 +70,7 @@ def _regression():
     numpyro.sample("y", d.Normal(x @ beta, sigma), obs=y)
 
 
-def nuts(model, seeds, folder):
+def nuts(model, seeds, folder, diverging=False):
     """NumPyro with its defaults: 4 chains of 1000 draws, after as many to warm up."""
     import jax
     from numpyro import infer
@@ -69,7 +80,7 @@ def nuts(model, seeds, folder):
         sampler = infer.NUTS(model)
         run = infer.MCMC(sampler, num_warmup=1000, num_samples=1000, progress_bar=False)
         run.run(key)
-        return run.get_samples()
+        return run.get_samples() | (run.get_extra_fields() if diverging else {})
 
     keys = (key for seed in seeds for key in jax.random.split(jax.random.key(seed), 4))
     chains = [chain(key) for key in keys]
@@ -124,14 +135,17 @@ ENGINES = {
 }
 
 
-def runs_of(name, n_runs, seed, cache):
+def runs_of(name, n_runs, seed, cache, **options):
     """They are made once, and kept in the folder `cache`."""
     folder = Path(
-        cache, "-".join([*name.replace(",", "").split(), str(n_runs), str(seed)])
+        cache,
+        "-".join([*name.replace(",", "").split(), str(n_runs), str(seed), *options]),
     )
     if not (folder / "done").exists():
         folder.mkdir(parents=True, exist_ok=True)
-        runs = ENGINES[name](range(seed * n_runs, (seed + 1) * n_runs), folder)
+        runs = ENGINES[name](
+            range(seed * n_runs, (seed + 1) * n_runs), folder, **options
+        )
         runs.to_netcdf(folder / "runs.nc")
         (folder / "done").touch()
     return xr.load_dataarray(folder / "runs.nc")

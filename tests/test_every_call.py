@@ -55,6 +55,14 @@ def estimate(data, dim, **options):
     return data.autocorr.estimate(dim, **options).autocorr.summary()
 
 
+def check(data, dim, replica_dim=None, **options):
+    """What it says of the error bars, and of the flags."""
+    verdict = data.autocorr.check(
+        dim, replica_dim=replica_dim or [], precision=1e-3, **options
+    )
+    return xr.Dataset({"longer": verdict.longer, "flags": int(verdict.status)})
+
+
 def method(name, **own):
     return lambda data, dim, **more: getattr(data.autocorr, name)(
         dim=dim, **own, **more
@@ -79,6 +87,7 @@ CALLS = {
     "covariance": (method("covariance", between="site"), WEIGHTS),
     "propagate": (propagate, WEIGHTS),
     "reweight": (reweight, WEIGHTS),
+    "check": (check, BOTH),
     "estimate": (estimate, WEIGHTS),
 }
 

@@ -31,6 +31,7 @@ MAY_IMPORT = {
     "estimates.errors": LOWER | {"inputs"},
     "estimates": LOWER | {"inputs", "results", "storage"},
     "analysis": LOWER | {"inputs", "results", "storage", "estimates"},
+    "verdicts": LOWER | {"inputs", "results", "storage"},
     "solvers": {"core", "inputs", "results", "estimates"},
     "derived": LOWER | {"inputs", "results", "estimates"},
     "models": {"core", "inputs"},
@@ -40,7 +41,7 @@ MAY_IMPORT = {
     "readers": {"core", "inputs", "storage"},
     "plotting": {"", "core", "inputs", "results", "estimates", "solvers", "analysis"},
     "cli": {"", "core", "inputs", "results", "storage", "analysis", "derived"}
-    | {"models", "readers", "plotting"},
+    | {"verdicts", "models", "readers", "plotting"},
 }
 # Modules that import nothing of the package, and so are open to every folder.
 SHARED = (

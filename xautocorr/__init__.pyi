@@ -8,6 +8,7 @@ from .analysis.bins import bin_averages as bin_averages
 from .analysis.correlation_function import autocorrelation as autocorrelation
 from .analysis.equilibration import burn_in as burn_in
 from .analysis.jointly import slowest_combination as slowest_combination
+from .analysis.paper_tables import paper_table as paper_table
 from .analysis.quantiles import quantile as quantile
 from .analysis.quantiles import rank_diagnostics as rank_diagnostics
 from .analysis.thinning import thin as thin
@@ -36,5 +37,7 @@ from .storage.binning_table import BinningTable as BinningTable
 from .storage.binning_table import from_binning as from_binning
 from .storage.from_samples import state as state
 from .storage.state import State as State
+from .verdicts.checking import check as check
+from .verdicts.findings import Verdict as Verdict
 
 __version__: str

@@ -42,6 +42,7 @@ class Accessor:
     propagate = _Method("propagate")
     reweight = _Method("reweight")
     covariance = _Method("covariance")
+    check = _Method("check")
     estimate = _Method("estimate")
     fit = _Method("fit")
     budget = _Method("budget")

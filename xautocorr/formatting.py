@@ -17,6 +17,12 @@ def printable(text: object) -> str:
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
 
 
+def listed(names: list[str], most: int = 6) -> str:
+    """Some names, and a count of the rest."""
+    rest = len(names) - most
+    return ", ".join(names[:most]) + f" and {rest} more" * (rest > 0)
+
+
 def status_words(status: int) -> str:
     """The flags in lower case, or "ok"."""
     names = (name for name, flag in Status.__members__.items() if int(status) & flag)

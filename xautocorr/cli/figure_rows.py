@@ -11,11 +11,11 @@ from xautocorr.analysis.bins import bin_averages
 from xautocorr.cli.jobs import Job
 from xautocorr.cli.terminal_tables import urgency
 from xautocorr.core.status import Status
+from xautocorr.formatting import listed
+from xautocorr.inputs.bookkeeping import CHAIN_DIMS
 from xautocorr.inputs.weighting import declared_weights
 from xautocorr.plotting.overview import ROWS_A_PAGE, Overview, Quantity, Trace
 from xautocorr.plotting.panels import caption
-from xautocorr.readers.series.reading import listed
-from xautocorr.readers.series.replicas import CHAIN_DIMS
 from xautocorr.results.dataframes import computed_together, leaves
 
 # Points of a trace.

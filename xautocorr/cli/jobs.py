@@ -3,7 +3,6 @@
 import functools
 import math
 import operator
-import re
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any
@@ -16,41 +15,19 @@ from xautocorr.analysis.equilibration import burn_in
 from xautocorr.analysis.jointly import warn_if_left_out
 from xautocorr.analysis.suggestion import suggests_joint
 from xautocorr.core.status import Status
+from xautocorr.inputs.bookkeeping import CHAIN_DIMS, is_byproduct
 from xautocorr.inputs.chain_labels import Discard
 from xautocorr.inputs.containers import Key, child_paths, gather_datasets
 from xautocorr.inputs.warning import AutocorrWarning
 from xautocorr.inputs.weighting import declared_weights
 from xautocorr.readers.runs import Run
-from xautocorr.readers.series.replicas import CHAIN_DIMS
 from xautocorr.results.advice import OF_QUANTILES, warn_if_flagged
 from xautocorr.results.dataframes import computed_together, leaves
 from xautocorr.results.report import with_modes
 from xautocorr.storage.binning_table import BinningTable
 
-# ArviZ's groups that are not the posterior.
-_BYPRODUCTS = (
-    "sample_stats",
-    "prior",
-    "log_likelihood",
-    "posterior_predictive",
-    "warmup",
-)
-# The columns in which OpenMM, LAMMPS and QMCPACK time themselves.
-_TIMING = re.compile(
-    r"(^|/)(Speed \(ns/day\)|Elapsed Time \(s\)|Time Remaining|Progress \(%\)"
-    r"|CPU|CPULeft|BlockCPU)$"
-)
-
 Analysis = Callable[..., Any]
 Results = dict[Key, xr.Dataset]
-
-
-def is_byproduct(name: str) -> bool:
-    """Whether a variable is a code's record of itself, or derives from the model."""
-    group, slash, _ = name.partition("/")
-    stan = name.endswith("__") and name != "lp__"
-    timing = _TIMING.search(name) is not None
-    return stan or timing or (bool(slash) and group.startswith(_BYPRODUCTS))
 
 
 def as_tree(results: Results) -> xr.DataTree:

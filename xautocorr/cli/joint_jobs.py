@@ -10,13 +10,13 @@ import xarray as xr
 
 from xautocorr.analysis.averages import summary
 from xautocorr.analysis.jointly import joint_results
-from xautocorr.cli.jobs import Analysis, Job, Results, has_gaps, is_byproduct
+from xautocorr.cli.jobs import Analysis, Job, Results, has_gaps
 from xautocorr.core.status import Status
 from xautocorr.core.weighted_records import restate
+from xautocorr.inputs.bookkeeping import CHAIN_DIMS, is_byproduct
 from xautocorr.inputs.containers import Key
 from xautocorr.inputs.selection import select
 from xautocorr.inputs.warning import AutocorrWarning, option
-from xautocorr.readers.series.replicas import CHAIN_DIMS
 from xautocorr.results.dataframes import computed_together
 
 

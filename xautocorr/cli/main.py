@@ -1,5 +1,8 @@
 """The commands and their options. What does the work is imported when one runs."""
 
+import functools
+import json
+import os
 import sys
 import warnings
 from collections.abc import Callable, Sequence
@@ -9,7 +12,10 @@ import click
 
 from xautocorr import __version__
 from xautocorr.formatting import printable
+from xautocorr.inputs.bookkeeping import MAX_DIVERGENT
 from xautocorr.inputs.warning import spelt_as
+
+_SAME_WARNINGS = 3
 
 Decorator = Callable[[Callable[..., None]], Callable[..., None]]
 
@@ -52,6 +58,16 @@ def _levels(
     return list(dict.fromkeys(levels))
 
 
+def _precision(
+    context: click.Context, parameter: click.Parameter, texts: Sequence[str]
+) -> float | dict[str, float] | None:
+    pairs = [text.rpartition("=") for text in texts]
+    errors = {name: click.FLOAT(value, parameter, context) for name, _, value in pairs}
+    if "" in errors and len(pairs) > 1:
+        raise click.BadParameter("give one relative error, or absolute ones by name")
+    return errors.get("", errors or None)
+
+
 def _all_of(*options: Decorator) -> Decorator:
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         for option in reversed(options):
@@ -75,6 +91,13 @@ _file_options = _all_of(
         "--group",
         metavar="PATH",
         help="Only this group of an archive, or run of a log.",
+    ),
+    click.option(
+        "--by",
+        metavar="NAME,...",
+        callback=lambda context, parameter, text: text.split(",") if text else [],
+        help="Parameters of the files that become dimensions: their scalars or "
+        "attributes, or fields of a PATH such as 'L{L}/seed{seed}.csv'.",
     ),
     click.option(
         "--stop",
@@ -137,10 +160,10 @@ _format = _all_of(
     click.option(
         "--format",
         "style",
-        type=click.Choice(["table", "csv", "json"]),
+        type=click.Choice(["table", "csv", "json", "markdown", "latex"]),
         default="table",
         show_default=True,
-        help="How to print the rows.",
+        help="How to print the rows. The last two have only averages, for a paper.",
     ),
     click.option(
         "--all", "everything", is_flag=True, help="Show every row of a long table."
@@ -197,6 +220,8 @@ def summary(
         "quantiles": quantiles,
         "ranks": ranks,
     }
+    if style in ("markdown", "latex") and (quantiles or ranks):
+        raise ValueError(f"--format {style} has only averages; use csv for the others")
     with pipeline.started(**inputs, of_samples=asked) as job:
         if quantiles or ranks:
             rank_columns.check(job, ranks)
@@ -214,12 +239,62 @@ def summary(
 
 @xautocorr.command()
 @_input_options
+@click.option(
+    "--precision",
+    metavar="[NAME=]ERROR",
+    multiple=True,
+    callback=_precision,
+    help="The relative error to reach; with a name, the absolute one. Repeatable.",
+)
+@click.option(
+    "--max-divergent",
+    metavar="SHARE",
+    type=click.FloatRange(0, 1),
+    default=MAX_DIVERGENT,
+    show_default=True,
+    help="The share of a sampler's draws that may diverge.",
+)
+@click.option("--json", "as_json", is_flag=True, help="Print the verdict as JSON.")
+@click.option("--watch", is_flag=True, help="Follow growing files until they pass.")
+@click.option(
+    "--interval",
+    metavar="SECONDS",
+    type=click.FloatRange(0, min_open=True),
+    default=10,
+    show_default=True,
+    help="The pause of --watch.",
+)
+@click.option(
+    "--patience",
+    metavar="SECONDS",
+    type=click.FloatRange(0),
+    default=3600,
+    show_default=True,
+    help="--watch gives up once nothing has been written for this long.",
+)
+def check(as_json: bool, **options: Any) -> None:
+    """Say whether a run can be published, and if not, what to do.
+
+    Files and chains are pooled. The exit status is 0 if it passes, and 3 if not.
+    """
+    from xautocorr.cli import judging
+
+    verdict = judging.verdict(**options)
+    click.echo(json.dumps(verdict.to_dict(), indent=1) if as_json else verdict)
+    if not verdict:
+        sys.exit(3)
+
+
+@xautocorr.command()
+@_input_options
 @_format
 def modes(style: str, everything: bool, **inputs: Any) -> None:
     """Print the fewest modes that each series demands, with 95% intervals."""
     from xautocorr import modes
     from xautocorr.cli import jobs, pipeline, printing
 
+    if style in ("markdown", "latex"):
+        raise ValueError(f"--format {style} is for averages; use it with summary")
     with pipeline.started(**inputs) as job:
         result = job.analyse(modes)
         context = printing.context_of(job, result, style)
@@ -324,7 +399,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     with warnings.catch_warnings(), spelt_as(flags):
         warnings.simplefilter("ignore")
         warnings.filterwarnings("always", message=".", category=UserWarning)
-        warnings.showwarning = _show_warning
+        warned: dict[str, set[str]] = {}
+        warnings.showwarning = functools.partial(_show_warning, warned)
         try:
             xautocorr.main(arguments, "xautocorr", standalone_mode=False)
         except click.exceptions.NoArgsIsHelpError as error:
@@ -346,13 +422,24 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def _show_warning(
-    message: Warning | str, category: type[Warning], *where: Any, **more: Any
+    warned: dict[str, set[str]],
+    message: Warning | str,
+    category: type[Warning],
+    *where: Any,
+    **more: Any,
 ) -> None:
     from xautocorr import AutocorrWarning
 
     # Other libraries' advice on their own options is of no use here.
-    if issubclass(category, AutocorrWarning):
-        _say("warning", str(message))
+    if not issubclass(category, AutocorrWarning):
+        return
+    # A campaign may have the same to say of each of its files.
+    file, _, rest = str(message).partition(": ")
+    files = warned.setdefault(rest, set()) if os.path.exists(file) else set()
+    files.add(file)
+    if len(files) <= _SAME_WARNINGS:
+        last = " (not shown for further files)" * (len(files) == _SAME_WARNINGS)
+        _say("warning", f"{message}{last}")
 
 
 def _say(kind: str, message: str) -> None:

@@ -12,13 +12,15 @@ from rich.console import Console
 from rich.progress import Progress
 
 from xautocorr.cli.jobs import BinnedJob, Job
+from xautocorr.formatting import listed
+from xautocorr.inputs.bookkeeping import CHAIN_DIMS
 from xautocorr.inputs.chain_labels import Discard
 from xautocorr.inputs.warning import option
 from xautocorr.readers.binary.alps import binning_tables
 from xautocorr.readers.choosing import dims_of
-from xautocorr.readers.runs import Run, open_runs
-from xautocorr.readers.series.reading import Reading, listed
-from xautocorr.readers.series.replicas import CHAIN_DIMS
+from xautocorr.readers.runs import Run, TextOpener, open_runs
+from xautocorr.readers.series.reading import Reading
+from xautocorr.readers.text.text_runs import open_text
 
 _CONNECT_SECONDS = 10
 
@@ -36,7 +38,7 @@ def started(
 
     `of_samples` has the command's own options that sums over bins cannot serve.
     """
-    with _cluster(scheduler), warnings.catch_warnings():
+    with cluster(scheduler), warnings.catch_warnings():
         # Flags are counted once, when lazy and eager results are both known.
         warnings.filterwarnings("ignore", r"\d+ of \d+ series flagged")
         warnings.filterwarnings("ignore", "the joint analysis left out")
@@ -61,8 +63,11 @@ def opened(
     delimiter: str | None,
     decimal: str | None,
     encoding: str | None,
+    by: Sequence[str] = (),
     replica_dim: Sequence[str] = (),
+    quiet: bool = False,
     spool: Path | None = None,
+    open_text: TextOpener = open_text,
 ) -> Run:
     """The run, after a line on stderr that says what was made of the files."""
     delimiter = "\t" if delimiter == r"\t" else delimiter
@@ -76,8 +81,11 @@ def opened(
         period=period,
         stop=stop,
         reading=Reading(delimiter, decimal, encoding, literal, spool),
+        by=by,
+        quiet=quiet,
+        open_text=open_text,
     )
-    if run.account:
+    if run.account and not quiet:
         click.echo(f"xautocorr: {run.account}", err=True)
     return run
 
@@ -113,7 +121,7 @@ def _binned(paths: Sequence[str], var: Sequence[str], **others: Any) -> Job | No
 
 
 @contextlib.contextmanager
-def _cluster(address: str | None) -> Iterator[None]:
+def cluster(address: str | None) -> Iterator[None]:
     if address is None:
         yield
         return

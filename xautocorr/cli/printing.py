@@ -32,7 +32,12 @@ def context_of(job: Job, result: xr.DataTree, style: str) -> Context:
 
 
 def show(result: xr.DataTree, style: str, context: Context, everything: bool) -> None:
-    """Print a row for each series or mode, as "table", "csv" or "json"."""
+    """Print a row for each series or mode, in a style of `--format`."""
+    if style in ("markdown", "latex"):
+        print(
+            xautocorr.paper_table(result, "latex" if style == "latex" else "markdown")
+        )
+        return
     frame = xautocorr.to_table(result)
     rows = [
         {str(name): _plain(value) for name, value in row.items()}

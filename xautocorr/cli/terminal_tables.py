@@ -9,16 +9,17 @@ from typing import Any
 import xarray as xr
 
 from xautocorr.cli.aligning import Line, print_table
-from xautocorr.cli.jobs import Job, is_byproduct
+from xautocorr.cli.jobs import Job
 from xautocorr.core.status import Status
 from xautocorr.formatting import (
+    listed,
     printable,
     status_words,
     verdict,
     with_error,
     with_interval,
 )
-from xautocorr.readers.series.reading import listed
+from xautocorr.inputs.bookkeeping import is_byproduct
 from xautocorr.results.dataframes import leaves
 
 # A table of more series than the first shows only the second number of them.

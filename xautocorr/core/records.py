@@ -36,6 +36,8 @@ class Request:
     method: Method = "likelihood"
     ratio: float = gls.RATIO
     min_bins: int | None = gls.MIN_BINS
+    among: int = 1
+    """Set only the flags that chance does not explain in one of this many series."""
 
     # Of the chains, which are added when the request meets them.
     length: int = 0
@@ -106,6 +108,7 @@ def analyse(states: Floats, request: Request, bins: Floats | None = None) -> Rec
                 request.fit,
                 request.binning or request.modes,
                 bins,
+                request.among,
             )
             columns["n_discarded"] += n_replicas * request.skipped
         if request.modes:

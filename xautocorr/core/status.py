@@ -35,6 +35,8 @@ class Status(enum.IntFlag):
     """A function of averages, or a circular mean, jumps or bends within its error."""
     ROUNDING = 1024
     """The error bar is no larger than the rounding of float64."""
+    DIVERGED = 2048
+    """The sampler reports divergent transitions, so averages may be biased."""
     NOT_CONVERGED = 4096
     """A fit found no minimum or stopped at a bound, or a root was not found."""
     UNDETERMINED = 8192

@@ -1,6 +1,5 @@
 """The one pass over the samples, and the estimates that follow from its result."""
 
-import functools
 import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -14,9 +13,8 @@ from xautocorr.core.estimates import bin_sums, primaries
 from xautocorr.core.estimates.bin_sums import Grid, Numbers
 from xautocorr.core.estimates.expansion import Expansion, flattened
 from xautocorr.core.estimates.primaries import TABLE, Ensemble
-from xautocorr.core.records import Records, analyse
+from xautocorr.core.records import Records
 from xautocorr.core.status import Status
-from xautocorr.core.weighted_records import analyse_weighted
 from xautocorr.engine.reducers import Binning, BinSumming, Linearising, SignBinning
 from xautocorr.engine.reduction import reduce_steps
 from xautocorr.engine.source import Array
@@ -27,7 +25,7 @@ from xautocorr.inputs.chain_labels import Meta
 from xautocorr.inputs.options import count
 from xautocorr.inputs.selection import Chains
 from xautocorr.inputs.warning import warn
-from xautocorr.results.report import SUMMARY
+from xautocorr.results.report import SUMMARY, Reduced
 
 # The fewest bins over all replicas; there may be twice as many. 1000 fix an error bar
 # to 3%. A short run gets fewer, lest its bins outweigh its samples.
@@ -188,11 +186,8 @@ def _summary(
         and (bins := compared(excess, excess != 0)) is not None
     ):
         evidence["bins"] = bins
-    weighted = functools.partial(analyse_weighted, period=None)
-    fit = weighted if plan.weighting == "weights" else analyse
-    return np.asarray(
-        SUMMARY.of_states(meta, states, plan.length, evidence, fit).columns
-    )
+    own = Reduced(meta, states, plan.length, evidence, plan.weighting != "weights")
+    return np.asarray(SUMMARY.of_reduced(own).columns)
 
 
 def _table(

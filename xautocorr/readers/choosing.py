@@ -2,9 +2,10 @@
 
 from collections.abc import Collection, Hashable
 
+from xautocorr.formatting import listed
 from xautocorr.inputs.containers import Key
 from xautocorr.inputs.warning import option
-from xautocorr.readers.series.reading import Nodes, Reading, listed
+from xautocorr.readers.series.reading import Nodes, Reading
 
 # Names that mean the steps whatever else there is. A "time" may be imaginary time.
 _STEP_DIMS = {"step", "draw", "sweep", "iteration"}

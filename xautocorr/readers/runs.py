@@ -2,24 +2,29 @@
 
 import os
 import sys
-from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import xarray as xr
+from rich.console import Console
+from rich.progress import track
 
+from xautocorr.formatting import listed
+from xautocorr.inputs.bookkeeping import CHAIN_DIMS
+from xautocorr.inputs.chain_labels import as_tuple
 from xautocorr.inputs.options import count
 from xautocorr.inputs.warning import option, warn
-from xautocorr.readers import choosing
+from xautocorr.readers import campaigns, choosing
 from xautocorr.readers.binary.archives import only_group, open_binary
 from xautocorr.readers.binary.unnamed_axes import with_steps
 from xautocorr.readers.series import angles, restarts, roles
-from xautocorr.readers.series.reading import Nodes, Reading, listed
+from xautocorr.readers.series.reading import Nodes, Reading
 from xautocorr.readers.series.replicas import (
-    CHAIN_DIMS,
     chain_label,
     require_alike,
     side_by_side,
+    warn_of_other_systems,
 )
 from xautocorr.readers.text.sidecars import coda_spans
 from xautocorr.readers.text.text_runs import open_text
@@ -28,6 +33,7 @@ from xautocorr.readers.text.text_table import PathLike
 # The most remarks in the line that says what was done.
 _NOTES = 10
 
+TextOpener = Callable[[str, Reading], Nodes]
 Files = list[tuple[str, Nodes]]
 
 
@@ -53,6 +59,7 @@ def open_run(
     delimiter: str | None = None,
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
+    by: str | Iterable[str] | None = None,
 ) -> xr.Dataset | xr.DataTree:
     """Open any supported file with its code's conventions, as the command line does.
 
@@ -64,7 +71,10 @@ def open_run(
     ----------
     paths
         A file, or several. Those whose steps continue each other are joined; others go
-        along `replica`.
+        along `replica`. A pattern such as "L{L}/seed{seed}.csv" means all that match.
+    by
+        Parameters that become dimensions: fields of the pattern, or scalars or
+        attributes of the files. Files that agree in them are replicas.
     dim, group
         The dimension of the steps, if there is a choice; and the only group to open.
     weights
@@ -104,6 +114,8 @@ def open_run(
         period=period,
         stop=stop,
         reading=Reading(delimiter, decimal, encoding, literal),
+        by=[*map(str, as_tuple(by))],
+        quiet=quiet,
     )
     if run.account and not quiet:
         print(f"xautocorr: {run.account}", file=sys.stderr)
@@ -129,16 +141,24 @@ def open_runs(
     period: roles.Periods | None = None,
     stop: int | None = None,
     reading: Reading | None = None,
+    by: Sequence[str] = (),
+    quiet: bool = False,
+    open_text: TextOpener = open_text,
 ) -> Run:
     """The numeric variables along the dimension of the steps, and that dimension."""
     reading = reading or Reading()
-    paths = _without_sidecars(paths)
+    matched = [match for path in paths for match in campaigns.matches(path)]
+    paths, fields = _without_sidecars([path for path, _ in matched]), dict(matched)
     _require_distinct(paths)
     name = Path(paths[0]).stem if len(paths) == 1 else "x"
     steps: Hashable = None
     files: Files = []
-    labels = []
-    for path in paths:
+    labels, points = [], []
+    console = Console(stderr=True)
+    silent = quiet or len(paths) == 1 or not console.is_terminal
+    for path in track(
+        paths, "Reading", console=console, transient=True, disable=silent
+    ):
         nodes = open_binary(path, group, name, reading)
         if nodes is None:
             nodes = only_group(open_text(path, reading), group, path)
@@ -147,8 +167,8 @@ def open_runs(
                 f"{path} is no text, so {option('delimiter')}, {option('decimal')} and "
                 f"{option('encoding')} do not apply to it"
             )
-        if len(paths) > 1:
-            labels.append(chain_label(nodes))
+        labels.append(chain_label(nodes) if len(paths) > 1 else frozenset())
+        points.append(campaigns.parameters(path, fields[path], nodes, by) if by else ())
         try:
             if dim is None:
                 choosing.refuse_result(nodes)
@@ -170,11 +190,10 @@ def open_runs(
                 for node, run in nodes.items()
             }
         files.append((path, nodes))
-    nodes = (
-        files[0][1]
-        if len(files) == 1
-        else _together(files, labels, steps, replica_dims, reading)
-    )
+    nodes = files[0][1]
+    if by or len(files) > 1:
+        nodes = _together(files, labels, points, by, steps, replica_dims, reading)
+    campaigns.warn_of_fields(fields.values(), by)
     # Files that prove to be parts of one run leave nothing to pool.
     pooled = [d for d in replica_dims if d != "replica" or len(files) == 1]
     choosing.check_pooling(nodes, steps, pooled)
@@ -229,13 +248,17 @@ def _chain_dim(
 def _together(
     files: Files,
     labels: Sequence[frozenset[object]],
+    points: Sequence[tuple[Any, ...]],
+    by: Sequence[str],
     steps: Hashable,
     pooled: Collection[str],
     reading: Reading,
 ) -> Nodes:
-    """Several files as parts of one run, or else as replicas."""
+    """Several files, with the labels of their chains and their parameters `by`."""
     first_path, first = files[0]
-    for path, nodes in files:
+    members: dict[tuple[Any, ...], list[int]] = {}
+    for k, (path, nodes) in enumerate(files):
+        members.setdefault(points[k], []).append(k)
         if set(nodes) != set(first):
             raise ValueError(
                 f"{first_path} and {path} cannot be replicas: their groups differ"
@@ -243,21 +266,48 @@ def _together(
     together = {}
     for node in first:
         runs = [(path, nodes[node]) for path, nodes in files]
-        order = (
-            None if reading.literal else restarts.order_of_parts(runs, steps, labels)
-        )
-        if order is None:
-            along = _chain_dim(runs, pooled)
-            restarts.warn_of_copies(runs, steps)
-            together[node] = side_by_side(runs, steps, along)
-            reading.note(f"put {len(runs)} files along {along or 'replica'!r}")
-        else:
-            require_alike(runs, {steps}, "parts of one run")
-            reading.note(f"joined {len(runs)} files whose steps go on into one run")
-            together[node] = restarts.joined(
-                [runs[i][1] for i in order], steps, reading
+        groups = {
+            point: _chains(
+                [runs[k] for k in own], [labels[k] for k in own], steps, reading
             )
+            for point, own in members.items()
+        }
+        chains = groups[points[0]]
+        if by:
+            together[node] = campaigns.on_a_grid(groups, by, steps)
+            reading.note(
+                f"put {len(runs)} files at {len(groups)} values of {', '.join(by)}"
+            )
+        elif len(chains) == 1:
+            together[node] = chains[0][1]
+        else:
+            along = _chain_dim(chains, pooled)
+            together[node] = side_by_side(chains, steps, along)
+            reading.note(f"put {len(runs)} files along {along or 'replica'!r}")
     return together
+
+
+def _chains(
+    runs: Sequence[tuple[str, xr.Dataset]],
+    labels: Sequence[frozenset[object]],
+    steps: Hashable,
+    reading: Reading,
+) -> Sequence[tuple[str, xr.Dataset]]:
+    """The files of one system, joined if they are parts of one run."""
+    order = None if reading.literal else restarts.order_of_parts(runs, steps, labels)
+    relation = "replicas" if order is None else "parts of one run"
+    warn_of_other_systems(runs, relation)
+    if order is None:
+        restarts.warn_of_copies(runs, steps)
+        return runs
+    require_alike(runs, {steps}, relation)
+    reading.note(f"joined {len(runs)} files whose steps go on into one run")
+    return [
+        (
+            runs[order[0]][0],
+            restarts.joined([runs[i][1] for i in order], steps, reading),
+        )
+    ]
 
 
 def _account(paths: Sequence[str], notes: list[str]) -> str:

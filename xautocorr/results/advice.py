@@ -35,6 +35,7 @@ _CURES = {
     Status.HEAVY_TAILS: "a few samples carry the error; run longer, or use quantiles",
     Status.NONLINEAR: "no error bar fits; run longer, or avoid the jump, pole or bend",
     Status.ROUNDING: "subtract the offset before the analysis, or scale tiny values up",
+    Status.DIVERGED: "raise the target acceptance rate, or reparametrise a funnel",
     Status.NOT_CONVERGED: "try another start, wider bounds or a simpler model",
     Status.UNDETERMINED: "drop or fix a parameter, give priors, or use fewer operators",
     Status.BAD_MODEL: "the model misses the points; change it, or narrow the range",
@@ -47,7 +48,7 @@ _CAUSES = {
 }
 
 
-def _after(discard: Discard) -> dict[Status, str]:
+def cures_after(discard: Discard) -> dict[Status, str]:
     """The cures that differ once samples have been discarded."""
     if discard == "auto":
         return {
@@ -80,7 +81,7 @@ def warn_if_flagged(
     cures: Cures | None = None,
 ) -> None:
     """Give one warning for all flagged series. Lazy results are not looked at."""
-    cures = {**_after(discard), **(cures or {})}
+    cures = {**cures_after(discard), **(cures or {})}
     known = [np.ravel(s) for s in statuses if getattr(s, "chunks", None) is None]
     status = np.concatenate([np.zeros(0, int), *known])
     counts: dict[Status, collections.Counter[str]] = {}

@@ -4,7 +4,8 @@ import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeAlias
+from types import MappingProxyType
+from typing import NamedTuple, TypeAlias
 
 import xarray as xr
 
@@ -21,7 +22,7 @@ from xautocorr.core.weighted_records import analyse_weighted
 from xautocorr.engine.blocks import Samples
 from xautocorr.engine.mapping import map_series
 from xautocorr.engine.reducers import Binning, Linearising, Moments
-from xautocorr.engine.reduction import Reduction, reduce_steps
+from xautocorr.engine.reduction import reduce_steps
 from xautocorr.engine.source import Array
 from xautocorr.inputs.chain_labels import Meta
 from xautocorr.inputs.cuts import after_burn_in
@@ -42,6 +43,39 @@ MODES_IN_A_SPECTRUM = tuple(
 Evidence: TypeAlias = Mapping[str, Array]
 
 
+class Reduced(NamedTuple):
+    """All that the fit needs of some chains."""
+
+    meta: Meta
+    states: Array
+    """(*meta.dims, part, field)"""
+    length: int
+    evidence: Evidence = MappingProxyType({})
+    is_plain: bool = True
+    """If not, the states are the packed sums of weighted samples or of angles."""
+    period: float | None = None
+    skipped: int = 0
+    """Samples that were sliced off each chain, and that its state does not count."""
+
+
+def reduced(chains: Chains, compared: bool) -> Reduced:
+    """Read the samples once, and once before if their cut is automatic.
+
+    With `compared`, gather what only the error bars need.
+    """
+    chains = after_burn_in(chains)
+    samples, meta, period = chains.samples, chains.meta, chains.period
+    reduction = (
+        Binning.of(samples) if chains.is_plain else Linearising.of(samples, period)
+    )
+    more = replica_bins(samples, meta) if compared else []
+    states, *bins = reduce_steps(samples, reduction, *more)
+    evidence = evidence_of(chains, *bins) if compared else {}
+    return Reduced(
+        meta, states, samples.length, evidence, chains.is_plain, period, meta.skipped
+    )
+
+
 class Report(NamedTuple):
     """What to compute, and which of it to show."""
 
@@ -49,44 +83,22 @@ class Report(NamedTuple):
     shown: Group
 
     def of_chains(self, chains: Chains) -> Unlabelled:
-        """Read the samples once, and once before if their cut is automatic."""
-        chains = after_burn_in(chains)
-        samples, meta = chains.samples, chains.meta
-        reduction: Reduction[Any] = Binning.of(samples)
-        request = replace(self.request, skipped=meta.skipped)
+        return self.of_reduced(reduced(chains, self.request.summary))
+
+    def of_states(self, meta: Meta, states: Array, length: int) -> Unlabelled:
+        return self.of_reduced(Reduced(meta, states, length))
+
+    def of_reduced(self, chains: Reduced) -> Unlabelled:
+        meta, states, length, evidence, *_ = chains
+        *_, n_parts, width = states.shape
+        request = replace(
+            sized(self.request, meta, length, n_parts), skipped=chains.skipped
+        )
         fit: Callable[..., Records] = analyse
         if not chains.is_plain:
-            reduction = Linearising.of(samples, chains.period)
             # Even their binning curve is scaled by results of the summary.
             request = replace(request, summary=True)
             fit = functools.partial(analyse_weighted, period=chains.period)
-        compared = replica_bins(samples, meta) if self.request.summary else []
-        states, *bins = reduce_steps(samples, reduction, *compared)
-        evidence = evidence_of(chains, *bins) if self.request.summary else {}
-        return self._mapped(fit, request, meta, samples.length, states, evidence)
-
-    def of_states(
-        self,
-        meta: Meta,
-        states: Array,
-        length: int,
-        evidence: Evidence | None = None,
-        fit: Callable[..., Records] = analyse,
-    ) -> Unlabelled:
-        """From states (*meta.dims, part, field) of chains this long."""
-        return self._mapped(fit, self.request, meta, length, states, evidence or {})
-
-    def _mapped(
-        self,
-        fit: Callable[..., Records],
-        request: Request,
-        meta: Meta,
-        length: int,
-        states: Array,
-        evidence: Evidence,
-    ) -> Unlabelled:
-        *_, n_parts, width = states.shape
-        request = sized(request, meta, length, n_parts)
         # Another code's table may have fewer levels.
         request = replace(request, n_levels=min(request.n_levels, st.n_levels(width)))
         each = functools.partial(_fitted, fit, request, tuple(evidence))

@@ -1,6 +1,7 @@
 """The public, labelled state."""
 
 import abc
+import importlib
 import os
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -11,10 +12,18 @@ import xarray as xr
 from dask.base import compute
 
 from xautocorr.core.records import Method
+from xautocorr.inputs.bookkeeping import CHAIN_DIMS
 from xautocorr.inputs.chain_labels import Dims, as_tuple
 from xautocorr.inputs.containers import Key, Kind, gather_datasets
 from xautocorr.results.labelling import Unlabelled, publish
-from xautocorr.results.report import BINNING, MODES, SUMMARY, Report, spectrum_report
+from xautocorr.results.report import (
+    BINNING,
+    MODES,
+    SUMMARY,
+    Reduced,
+    Report,
+    spectrum_report,
+)
 from xautocorr.storage import pickling, pieces, store
 from xautocorr.storage.pieces import Piece
 
@@ -122,6 +131,10 @@ class State(Analysable[Result]):
         stacked = {k: pieces.stack(k, [run[k] for run in runs], dim) for k in runs[0]}
         return State(first._kind, stacked)
 
+    def check(self, **keywords: Any) -> Any:
+        """The verdict of `xautocorr.check` on these chains, with its keywords."""
+        return importlib.import_module("xautocorr").check(self, **keywords)
+
     def compute(self, **kwargs: Any) -> Self:
         """The same state, in memory. Keywords go to `dask.compute`."""
         lazy = [(p.states, p.meta.coords) for p in self._pieces.values()]
@@ -202,6 +215,18 @@ def matched(
             'both, or go one by one with state["name"]'
         )
     return {key: found[key] for key in keys}
+
+
+def reduced_of(state: State[Any]) -> dict[Key, Reduced]:
+    """For a verdict: with chains pooled by their names, unless others are pooled."""
+    found = {}
+    for key, piece in state._pieces.items():
+        pooled = piece.meta.pooled or tuple(
+            d for d in CHAIN_DIMS if d in piece.meta.dims
+        )
+        meta = replace(piece.meta, pooled=pooled)
+        found[key] = Reduced(meta, piece.states, piece.stop - piece.start)
+    return found
 
 
 def only_piece(state: State[Any]) -> tuple[Key, Piece]:

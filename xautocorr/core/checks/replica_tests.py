@@ -23,11 +23,15 @@ _END_LEVELS, _STILL_LEVELS = 7, 3
 
 
 def excess_scatter(
-    between: Floats, expected: Floats, relative_error: Floats, n_replicas: Floats
+    between: Floats,
+    expected: Floats,
+    relative_error: Floats,
+    n_replicas: Floats,
+    among: int = 1,
 ) -> Floats:
     """The scatter of the averages over the most that an F-test allows."""
     dof = np.clip(2 / relative_error**2, 2.0, 1e6)
-    allowed = special.fdtri(n_replicas - 1, dof, 1 - _FALSE_AVERAGES)
+    allowed = special.fdtri(n_replicas - 1, dof, 1 - _FALSE_AVERAGES / among)
     return np.asarray(between / (expected * allowed))
 
 
@@ -65,7 +69,9 @@ def _any_equal(compared: Booleans, *marks: Floats) -> Booleans:
     return np.asarray(same.any(1))
 
 
-def unequal_variances(states: Floats, curve: Curve, tau_int: Floats) -> Booleans:
+def unequal_variances(
+    states: Floats, curve: Curve, tau_int: Floats, among: int = 1
+) -> Booleans:
     """An F-test of each replica against the rest, with states (series, replica, …)."""
     header, n = states[:, :, 0], states[:, :, 0, st.HEADER + st.BINS]
     # A linearised series has zeros in place of its missing samples.
@@ -93,4 +99,4 @@ def unequal_variances(states: Floats, curve: Curve, tau_int: Floats) -> Booleans
     chance = np.ones(ratio.shape)
     chance[tested] = special.fdtr(own[tested], rest[tested], ratio[tested])
     chance = np.where(tested, np.minimum(chance, 1 - chance), 1.0)
-    return np.asarray(2 * chance.min(1) * (n > 0).sum(1) < _FALSE_VARIANCES)
+    return np.asarray(2 * chance.min(1) * (n > 0).sum(1) < _FALSE_VARIANCES / among)

@@ -49,10 +49,17 @@ class Doubt(NamedTuple):
     """A lower limit of tau_int from the level that has fallen."""
 
 
-def doubt(curve: Curve, fit: dict[str, Floats], shared: Floats) -> Doubt:
+def doubt(
+    curve: Curve,
+    fit: dict[str, Floats],
+    shared: Floats,
+    among: int = 1,
+    leeway: float = 1.0,
+) -> Doubt:
     """From the room in the fit's interval, and the scatter of the longest bins.
 
-    Replicas that are correlated repeat each other's bins `shared` times.
+    Replicas that are correlated repeat each other's bins `shared` times. `among` and
+    `leeway` are those of `summarise`.
     """
     tau_int, tau_fit = fit["tau_int"], fit["tau_fit"]
     room = fit["tau_int_upper"] / tau_int
@@ -65,10 +72,10 @@ def doubt(curve: Curve, fit: dict[str, Floats], shared: Floats) -> Doubt:
     chance = _chances(special.chdtrc, curve.n_bins, high, high > 1) ** (
         1 / shared[:, None]
     )
-    wild = ramp(np.log(chance), np.log(_FALSE_SCATTER))
+    wild = ramp(np.log(chance * among), np.log(_FALSE_SCATTER))
     inert = (fit["weight_oscillating"] > 0)[:, None] & (curve.n_bins >= _ENOUGH_BINS)
     inert &= size <= _NEAR * fit["tau_slowest"][:, None]
-    limit = np.where(inert, _FALSE_IF_INERT, _FALSE_CALM)
+    limit = np.where(inert, _FALSE_IF_INERT, _FALSE_CALM) / among
     calm = (
         _chances(special.chdtr, curve.n_bins, low, low < _CALM)
         < limit ** shared[:, None]
@@ -89,7 +96,7 @@ def doubt(curve: Curve, fit: dict[str, Floats], shared: Floats) -> Doubt:
             (high**wild).max(1),
         ),
         restless=np.asarray((wild > 0).any(1)),
-        unresolved=(wild == 1).any(1) | ((room > _OPEN) & (width > _WIDE[1])),
+        unresolved=(wild == 1).any(1) | ((room > _OPEN**leeway) & (width > _WIDE[1])),
         falling=np.asarray(calm.any(1)),
         tau_int_floor=np.min(at_the_end, 1, where=shown, initial=np.inf),
     )

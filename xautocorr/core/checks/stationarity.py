@@ -39,15 +39,22 @@ def drifts(
     tau_int: Floats,
     restless: Booleans,
     shared: Floats,
+    among: int = 1,
+    leeway: float = 1.0,
 ) -> Booleans:
     """Whether the chains of each series have an odd start or end, or a trend.
 
-    `shared` is the variance of the replicas' sum over that of independent ones.
+    `shared` is the variance of the replicas' sum over that of independent ones. `among`
+    and `leeway` are those of `summarise`.
     """
     levels = st.by_level(states)
-    failed = _trends(levels, np.where(restless, _FALSE_CAUSE, _FALSE_TREND), shared)
+    # A settled chain is far less likely to show a trend than a random walk is.
+    rare = _FALSE_TREND / np.sqrt(among)
+    failed = _trends(levels, np.where(restless, _FALSE_CAUSE, rare), rare, shared)
     for edge in (st.HEAD, st.TAIL):
-        failed |= _odd_edge(states, edge, variance, tau_int, shared)
+        failed |= _odd_edge(
+            states, edge, variance, tau_int, shared, _FALSE_EDGE / among, leeway
+        )
     return failed
 
 
@@ -60,7 +67,13 @@ def _fails(score: Floats, dof: Floats, chance: float) -> Booleans:
 
 
 def _odd_edge(
-    states: Floats, edge: int, variance: Floats, tau_int: Floats, shared: Floats
+    states: Floats,
+    edge: int,
+    variance: Floats,
+    tau_int: Floats,
+    shared: Floats,
+    chance: float,
+    leeway: float,
 ) -> Booleans:
     """Compare the bin at one end with the others, in each replica and in their sum."""
     levels = st.by_level(states)
@@ -83,15 +96,15 @@ def _odd_edge(
     )
     white = pair_2 / (2 * pairs * size)
     noise = np.fmax(noise, _LEAST_NOISE * np.minimum(tau_int, 1.0) * white)
-    harmful_sum = _HARMFUL_SHIFT * np.sqrt(variance * tau_int * n_samples)
-    harmful_squares = _HARMFUL_VARIANCE * variance * n_samples
+    harmful_sum = leeway**2 * _HARMFUL_SHIFT * np.sqrt(variance * tau_int * n_samples)
+    harmful_squares = leeway * _HARMFUL_VARIANCE * variance * n_samples
 
     def fails(excess: Floats, leverage: Floats, squares: Floats, *, n: int) -> Booleans:
         harmful = (size * np.abs(excess) > harmful_sum) | (
             size * squares > harmful_squares
         )
         score = np.where(harmful, excess / np.sqrt(noise * leverage), 0.0)
-        if not (np.abs(score) > -special.ndtri(_FALSE_EDGE / 2)).any():
+        if not (np.abs(score) > -special.ndtri(chance / 2)).any():
             return np.zeros(len(score), bool)
         # Student's distribution with as much kurtosis as the other bins have.
         heavy = 4 + 6 * n / _excess_kurtosis(states, edge)
@@ -99,7 +112,7 @@ def _odd_edge(
         failed = _fails(
             score,
             np.where(dof >= 1, np.fmax(both, 1), 0),
-            _FALSE_EDGE / excess.shape[1],
+            chance / excess.shape[1],
         )
         return np.asarray(failed.any((1, 2, 3)))
 
@@ -132,8 +145,11 @@ def _excess_kurtosis(states: Floats, edge: int) -> Floats:
     return np.asarray(excess)
 
 
-def _trends(levels: Floats, chance: Floats, shared: Floats) -> Booleans:
-    """Whether bins move one way more steadily than even a random walk would."""
+def _trends(levels: Floats, chance: Floats, apart: float, shared: Floats) -> Booleans:
+    """Whether bins move one way more steadily than even a random walk would.
+
+    The chances are for all replicas together, and for each `apart`.
+    """
     steps = levels[..., st.PAIRS] + levels[..., st.COUSINS]
     rise = levels[..., st.TAIL] - levels[..., st.HEAD]
     usable = (steps == levels[..., st.BINS] - 1) & ~np.isnan(rise)
@@ -141,7 +157,7 @@ def _trends(levels: Floats, chance: Floats, shared: Floats) -> Booleans:
     each = [np.where(usable, x, 0.0) for x in (steps, rise, squares)]
     failed = _steady(chance**shared, *(x.sum(1, keepdims=True) for x in each))
     if levels.shape[1] > 1:  # Replicas may go each its own way.
-        failed |= _steady(_FALSE_TREND**shared, *each)
+        failed |= _steady(apart**shared, *each)
     return failed
 
 

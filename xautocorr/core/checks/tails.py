@@ -20,10 +20,10 @@ _SMALLEST, _LARGEST = 1e-150, 1e145
 _LEAST_TYPICAL, _FEWEST_PAIRS = 0.07, 16
 
 
-def heavy(curve: Curve, tau_int: Floats) -> Booleans:
+def heavy(curve: Curve, tau_int: Floats, leeway: float = 1.0) -> Booleans:
     """Levels up to tau_int count, since a rare event can last that long."""
     judged = 2.0 ** np.arange(curve.pairs.shape[1]) <= np.fmax(tau_int, 1)[:, None]
-    few = _MIN_CARRIERS * (curve.kurtosis - _HARMLESS) > curve.pairs
+    few = _MIN_CARRIERS * (curve.kurtosis - _HARMLESS) > leeway * curve.pairs
     return np.asarray((judged & few).any(1))
 
 

@@ -63,12 +63,16 @@ def summarise(
     fitter: Fitter,
     shows_fit: bool,
     bins: Floats | None,
+    among: int = 1,
 ) -> Columns:
     """The fit's results with the error bar and the status, by name.
 
     A spectrum that fits poorly leaves the error bar sound, so that is only flagged if
-    the spectrum is shown. The `bins` are those of `shared_noise`.
+    the spectrum is shown. The `bins` are those of `shared_noise`. In one series
+    `among` many, a test needs a chance that many times smaller.
     """
+    # The factor by which such a series must miss a limit that is no chance.
+    leeway = 1 + np.log10(among) / 2
     curve, n_samples = sums.curve, sums.curve.n_samples
     varies = (status & ~Status.GAPS.value) == 0
     fitted = varies & (curve.pairs[:, 0] > 0)
@@ -82,7 +86,7 @@ def summarise(
     shared = np.ones(len(states))
     if bins is not None:
         shared = shared_noise.error_factor(bins, fit["tau_int"])
-    doubt = slow_modes.doubt(curve, fit, shared)
+    doubt = slow_modes.doubt(curve, fit, shared, among, leeway)
     falling = fitted & doubt.falling & ~doubt.unresolved
     fit["tau_int_lower"][falling] = np.fmin(fit["tau_int_lower"], doubt.tau_int_floor)[
         falling
@@ -95,12 +99,13 @@ def summarise(
     fit["n_required"][needs_longer] = np.maximum(fit["n_required"], 2 * n_samples)[
         needs_longer
     ]
-    too_short = fit["too_short"] | needs_longer | (varies & ~fitted)
+    is_short = fit["too_short"] & (leeway * n_samples < fit["n_required"])
+    too_short = is_short | needs_longer | (varies & ~fitted)
 
     disagree, inside = np.zeros(len(states), bool), fit["tau_int"].copy()
     if states.shape[1] > 1:
-        apart, inside = _compare_replicas(fitter, sums, fit, fitted)
-        unequal = replica_tests.unequal_variances(states, curve, inside)
+        apart, inside = _compare_replicas(fitter, sums, fit, fitted, among)
+        unequal = replica_tests.unequal_variances(states, curve, inside, among)
         disagree = fitted & (
             apart | frozen | unequal | replica_tests.duplicated(states)
         )
@@ -108,9 +113,9 @@ def summarise(
 
     tau_int = fit["tau_int"]
     drift = stops | stationarity.drifts(
-        states, sums.variance, tau_int, doubt.restless, shared
+        states, sums.variance, tau_int, doubt.restless, shared, among, leeway
     )
-    heavy = tails.heavy(curve, inside)
+    heavy = tails.heavy(curve, inside, leeway)
     heavy |= tails.heavy_at_any_scale(states, curve, sums.variance)
     constant = (status & Status.CONSTANT) > 0
     # Slow modes do not widen a bar from the replicas' scatter, or one too wide.
@@ -155,7 +160,7 @@ def _scale_tau(fit: Columns, some: Booleans, factor: Floats) -> None:
 
 
 def _compare_replicas(
-    fitter: Fitter, sums: Tally, fit: Columns, fitted: Booleans
+    fitter: Fitter, sums: Tally, fit: Columns, fitted: Booleans, among: int
 ) -> tuple[Booleans, Floats]:
     """Whether their averages scatter too much, and tau_int of their insides alone.
 
@@ -169,7 +174,11 @@ def _compare_replicas(
     top = np.maximum(np.frexp(curve.length)[1] - 1, 0)
     tau = np.fmax(inside["tau_int"], inside["tau_fit"][np.arange(len(top)), top])
     excess = replica_tests.excess_scatter(
-        sums.between, tau * sums.within, inside["tau_int_error"] / tau, sums.n_replicas
+        sums.between,
+        tau * sums.within,
+        inside["tau_int_error"] / tau,
+        sums.n_replicas,
+        among,
     )
     excess = np.where(sums.within == 0, np.inf, excess)
     apart, share = several & (excess > 1), replica_tests.takeover(excess)

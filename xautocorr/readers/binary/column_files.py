@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xautocorr.readers.series.reading import Nodes, Reading, listed
+from xautocorr.formatting import listed
+from xautocorr.readers.series.reading import Nodes, Reading
 from xautocorr.readers.series.stacks import unstacked
 from xautocorr.readers.series.tables import Table
 

@@ -7,9 +7,10 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
+from xautocorr.formatting import listed
 from xautocorr.inputs.containers import Key
 from xautocorr.inputs.warning import option, warn
-from xautocorr.readers.series.reading import Nodes, listed
+from xautocorr.readers.series.reading import Nodes
 from xautocorr.readers.series.roles import EVERY, Periods
 from xautocorr.readers.series.tables import name_and_units
 

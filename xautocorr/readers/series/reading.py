@@ -37,11 +37,5 @@ class Reading:
             self.notes.append(text)
 
 
-def listed(names: list[str], most: int = 6) -> str:
-    """Some names, and a count of the rest."""
-    rest = len(names) - most
-    return ", ".join(names[:most]) + f" and {rest} more" * (rest > 0)
-
-
 def counted(number: int, noun: str) -> str:
     return f"{number} {noun}" + "s" * (number != 1)

@@ -6,16 +6,16 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import xarray as xr
 
+from xautocorr.inputs.bookkeeping import CHAIN_DIMS
 from xautocorr.inputs.spacing import spacing_attrs
-from xautocorr.inputs.warning import warn
+from xautocorr.inputs.warning import option, warn
 from xautocorr.readers.series.reading import ROLE, Nodes
 from xautocorr.readers.series.roles import weights_in
 
 # Spacings that differ by less than this share were only rounded differently.
 _SAME_SPACING = 0.01
-# Dimensions of independent chains, and coordinates in which replicas may differ.
-CHAIN_DIMS = ("replica", "chain", "walker")
-_LABELS = (*CHAIN_DIMS, "seed", "run", "file")
+# Coordinates in which replicas may differ.
+LABELS = (*CHAIN_DIMS, "seed", "run", "file")
 # Names of a column that says which chain a row is of.
 CHAIN_COLUMNS = (*CHAIN_DIMS, ".chain", "chain__", "chain_id")
 
@@ -34,14 +34,17 @@ def chain_label(nodes: Nodes) -> frozenset[object]:
 
 
 def side_by_side(
-    runs: Sequence[tuple[str, xr.Dataset]], dim: Hashable, along: str | None = None
+    runs: Sequence[tuple[str, xr.Dataset]],
+    dim: Hashable,
+    along: str | None = None,
+    relation: str = "replicas",
 ) -> xr.Dataset:
     """Stack named runs along `replica`, padding the shorter ones with NaN.
 
     Of the coordinates along `dim` the weights stay, and clocks if the runs share them.
     Runs that have several chains each are joined `along` the dimension of those.
     """
-    require_alike(runs, {dim, along}, "replicas")
+    require_alike(runs, {dim, along}, relation)
     for name, run in runs:
         if along is None and "replica" in {*run.dims, *run.variables}:
             raise ValueError(
@@ -100,13 +103,21 @@ def require_alike(
         if reason := _difference(first, run, dims):
             raise ValueError(f"{first_name} and {name} cannot be {relation}: {reason}")
     _check_units(runs, relation)
+
+
+def warn_of_other_systems(
+    runs: Sequence[tuple[str, xr.Dataset]], relation: str
+) -> None:
+    """Files that differ in a scalar coordinate may not belong together."""
+    first_name, first = runs[0]
     for key, own in first.coords.variables.items():
         for name, run in runs:
             other = run.variables.get(key, own)
-            if not (own.ndim or other.ndim or own.equals(other) or key in _LABELS):
+            if not (own.ndim or other.ndim or own.equals(other) or key in LABELS):
                 warn(
                     f"{key!r} is {own.values} in {first_name} and {other.values} in "
-                    f"{name}; only runs of one system can be {relation}"
+                    f"{name}; only runs of one system can be {relation}. If it is a "
+                    f"parameter, pass {option('by')}"
                 )
                 break
 

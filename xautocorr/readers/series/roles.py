@@ -9,9 +9,10 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
+from xautocorr.formatting import listed
 from xautocorr.inputs.containers import Key
 from xautocorr.inputs.warning import option, warn
-from xautocorr.readers.series.reading import ROLE, Nodes, Reading, listed
+from xautocorr.readers.series.reading import ROLE, Nodes, Reading
 
 _WEIGHTS = re.compile(r"(block|sample|importance)?[_. ]?(weights?|wt|mult(iplicity)?)")
 _LOG_WEIGHTS = re.compile(r"[_.]?(log|ln)[_. ]?(w|wt|weights?)|.*\.rbias")

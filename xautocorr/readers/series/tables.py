@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 
 from xautocorr.core.compiled import Floats
-from xautocorr.readers.series.reading import MAX_INDEX, ROLE, Reading, listed
+from xautocorr.formatting import listed
+from xautocorr.readers.series.reading import MAX_INDEX, ROLE, Reading
 
 # Names of the column that counts the steps, the likeliest first.
 _STEP_NAMES = [

@@ -8,7 +8,8 @@ from typing import Literal
 
 import xarray as xr
 
-from xautocorr.readers.series.reading import ROLE, Reading, listed
+from xautocorr.formatting import listed
+from xautocorr.readers.series.reading import ROLE, Reading
 from xautocorr.readers.series.replicas import side_by_side
 from xautocorr.readers.series.tables import Table, to_dataset
 from xautocorr.readers.text.codes import Code

@@ -1,0 +1,114 @@
+"""Verdicts on whole runs, and the cost of opening a campaign.
+
+Run as `python -m benchmarks.verdicts [section ...]`.
+"""
+
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import xautocorr
+from benchmarks import engine_runs
+from benchmarks.estimates import ar
+from benchmarks.timing import at_most, ratio, row, run_sections, within
+
+CACHE = Path(tempfile.gettempdir(), "xautocorr-engines")
+
+
+def healthy():
+    """Half of the series are squares, whose tails are long."""
+    for n_series, n_runs in [(10, 200), (100, 100), (1000, 40), (10_000, 20)]:
+        passed = []
+        for seed in range(n_runs):
+            halves = [
+                ar(a, [seed, k], 1000, i=n_series // 2, chain=4)
+                for k, a in enumerate([0.8, 0.5])
+            ]
+            run = xr.Dataset({"x": halves[0], "square": halves[1] ** 2})
+            passed.append(bool(run.autocorr.check("step")))
+        within(
+            f"Healthy runs of {n_series:,} series that pass, of {n_runs}",
+            np.mean(passed),
+            0.9,
+        )
+
+
+def one_bad_replica():
+    named = []
+    for seed in range(20):
+        x = ar(0, seed, 2000, i=1000, chain=4)
+        x[637, 2] += 0.5
+        verdict = x.rename("x").autocorr.check("step")
+        first = verdict.findings.iloc[0]
+        named.append(
+            not verdict and "chain=2" in first.text and first.series == ["x[i=637]"]
+        )
+    within(
+        "One shifted replica among 1000 series fails, and is named", np.mean(named), 1
+    )
+
+
+def nuts():
+    for name in ("NUTS, eight schools", "NUTS, regression", "NUTS, funnel"):
+        runs = engine_runs.runs_of(name, 100, 2, CACHE, diverging=True)
+        verdicts = [
+            run.to_dataset("observable").autocorr.check("step")
+            for run in runs.transpose("run", ...)
+        ]
+        passed = np.mean([bool(verdict) for verdict in verdicts])
+        if name != "NUTS, funnel":
+            within(f"{name}: fits that pass", passed, 0.9)
+            continue
+        within(f"{name}: fits that fail", 1 - passed, 0.95)
+        said = np.mean(
+            [xautocorr.Status.DIVERGED in verdict.status for verdict in verdicts]
+        )
+        row(f"{name}: those that fail by DIVERGED", f"{said:.1%}")
+
+
+def lammps():
+    logs = [CACHE / "npt-logs" / f"seed{seed}.log" for seed in range(100)]
+    for seed, log in enumerate(logs):
+        if not log.exists():
+            log.parent.mkdir(parents=True, exist_ok=True)
+            engine_runs.run_lammps(
+                None, seed, log, temperature=1.6 if seed == 63 else 1.5
+            )
+    command = [sys.executable, "-m", "xautocorr", "check", "--discard=200", *logs]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    first = done.stdout.splitlines()[1]
+    named = done.returncode == 3 and "seed63.log" in first
+    row("Of 100 LAMMPS logs, that at T = 1.6 is named first", named, True, named)
+
+
+def campaign():
+    with tempfile.TemporaryDirectory() as folder:
+        rng, files = np.random.default_rng(0), []
+        for size, k, seed in np.ndindex(5, 25, 8):
+            files.append(Path(folder, f"L{size}", f"T{2 + k / 50}", f"seed{seed}.csv"))
+            files[-1].parent.mkdir(parents=True, exist_ok=True)
+            samples = rng.normal(size=(500 + 100 * size, 3))
+            pd.DataFrame(samples, columns=["e", "m", "q"]).to_csv(
+                files[-1], index=False
+            )
+
+        def together():
+            return xautocorr.open_run(
+                f"{folder}/L{{L}}/T{{T}}/seed{{seed}}.csv", by=["L", "T"], quiet=True
+            )
+
+        cost = ratio(
+            together, lambda: [xautocorr.open_run(f, quiet=True) for f in files], 2
+        )
+        at_most("A campaign of 1000 small files, over opening each", cost, 2)
+        cost = ratio(together, lambda: [pd.read_csv(file) for file in files], 1)
+        row("The same over pandas' `read_csv` of each", f"{cost:.1f}×")
+
+
+if __name__ == "__main__":
+    run_sections([healthy, one_bad_replica, nuts, lammps, campaign])

@@ -1,0 +1,116 @@
+"""Values with their errors, as a table for a paper."""
+
+import html
+import re
+from collections.abc import Callable
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xautocorr.estimates.bundles import estimates_in
+from xautocorr.estimates.readouts import summary_of
+from xautocorr.formatting import MARK, is_marked, printable, status_words, with_error
+from xautocorr.inputs.containers import Data
+from xautocorr.results.dataframes import computed_together, leaves
+
+_LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",  # At the start of a row it would be an argument of the line break.
+    "*": "{*}",
+}
+_ESCAPES: dict[str, Callable[[str], str]] = {
+    "markdown": lambda text: re.sub(r"([\\`*_\[\]<>|&$~])", r"\\\1", text),
+    "latex": lambda text: text.translate(str.maketrans(_LATEX)),
+    "html": html.escape,
+}
+
+
+def paper_table(
+    result: Data, style: Literal["markdown", "latex", "html"] = "markdown"
+) -> str:
+    """A table of estimates, or of the result of `summary`, with values as 0.1258(24).
+
+    The labels of the dimensions go down, and the variables across. A flagged value is
+    marked, and a line below says why. Rows without any value are left out.
+
+    Examples
+    --------
+    >>> mass = xr.DataArray([0.1258, 0.1231], {"L": [8, 16]}, name="mass")
+    >>> print(xautocorr.paper_table(xautocorr.external(mass, 0.0024, "m")))
+    |   L |       mass |
+    | --: | ---------: |
+    |   8 | 0.1258(24) |
+    |  16 | 0.1231(24) |
+    """
+    if style not in _ESCAPES:
+        raise ValueError(f"style must be one of {tuple(_ESCAPES)}, not {style!r}")
+    result = summary_of(result) if estimates_in(result) else result
+    found = leaves(result) if isinstance(result, xr.Dataset | xr.DataTree) else {}
+    if not found or not all({"std_error", "status"} <= set(x) for x in found.values()):
+        raise TypeError("paper_table takes estimates, or the result of summary()")
+    columns, flags = {}, 0
+    for name, leaf in computed_together(found).items():
+        value, status = leaf["value" if "value" in leaf else "average"], leaf["status"]
+        marked = np.vectorize(is_marked, [bool])(value, status)
+        cells = np.vectorize(_cell, [object])(value, leaf["std_error"], marked, style)
+        columns[name or "value"] = value.reset_coords(drop=True).copy(data=cells)
+        flags |= np.bitwise_or.reduce(status.values[marked], initial=0)
+    broadcast = xr.broadcast(*columns.values())
+    labels = (
+        broadcast[0].to_series().index.to_frame()
+        if broadcast[0].dims
+        else pd.DataFrame(index=[0])
+    )
+
+    def text(label: object) -> str:
+        words = f"{label:.12g}" if isinstance(label, float) else printable(label)
+        return _ESCAPES[style](words)
+
+    cells = np.transpose([x.fillna("").values.ravel() for x in broadcast])
+    rows = [[*map(text, [*labels, *columns])]] + [
+        [*map(text, own), *row]
+        for own, row in zip(labels.to_numpy(object), cells, strict=True)
+        if any(row)
+    ]
+    return _laid_out(rows, style, f"flagged: {status_words(flags)}" * bool(flags))
+
+
+def _cell(value: complex, error: float, marked: bool, style: str) -> str:
+    if np.isnan(value):
+        return ""
+    words = with_error(value, error)
+    if style != "latex":
+        return words + MARK * marked
+    words = re.sub(r"e([-+]\d+)", lambda m: rf"\times 10^{{{int(m[1])}}}", words)
+    words = words.replace("±", r"\pm").replace("j", r"\,\mathrm{i}")
+    return f"${words}$" + r"$^\dagger$" * marked
+
+
+def _laid_out(rows: list[list[str]], style: str, note: str) -> str:
+    """The first row has the headings."""
+    if style == "html":
+        head, *body = (
+            "".join(f"<{tag}>{cell}</{tag}>" for cell in row)
+            for tag, row in zip(["th"] + ["td"] * len(rows), rows, strict=False)
+        )
+        lines = ["<table>", *(f"<tr>{row}</tr>" for row in (head, *body)), "</table>"]
+        return "\n".join(lines + [f"<p>{MARK} {note}</p>"] * bool(note))
+    widths = [max(3, *map(len, column)) for column in zip(*rows, strict=True)]
+    rows = [[c.rjust(w) for c, w in zip(row, widths, strict=True)] for row in rows]
+    if style == "markdown":
+        rows.insert(1, [":".rjust(width, "-") for width in widths])
+        lines = [f"| {' | '.join(row)} |" for row in rows]
+        return "\n".join(lines + ["", f"{MARK} {note}"] * bool(note))
+    head, *body = (" & ".join(row) + r" \\" for row in rows)
+    body += [r"\hline"] + [
+        rf"\multicolumn{{{len(widths)}}}{{l}}{{$^\dagger$ {note}}}"
+    ] * bool(note)
+    lines = [rf"\begin{{tabular}}{{{'r' * len(widths)}}}", r"\hline", head, r"\hline"]
+    return "\n".join([*lines, *body, r"\end{tabular}"])

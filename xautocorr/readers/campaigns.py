@@ -1,0 +1,122 @@
+"""Many runs, along the dimensions of their parameters."""
+
+import glob
+import os
+import re
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xautocorr.formatting import listed
+from xautocorr.inputs.warning import option, warn
+from xautocorr.readers.series.reading import Nodes
+from xautocorr.readers.series.replicas import LABELS, side_by_side
+
+_FIELD = re.compile(r"\{(\w+)\}")
+
+
+def matches(path: str) -> Iterator[tuple[str, dict[str, str]]]:
+    """The files that a pattern such as L{L}/seed{seed}.csv means, with its fields."""
+    texts, names = _FIELD.split(os.path.normpath(path))[::2], _FIELD.findall(path)
+    if not names or os.path.exists(path):
+        yield path, {}
+        return
+    pattern = re.escape(texts[0])
+    for k, (name, text) in enumerate(zip(names, texts[1:], strict=True)):
+        again = name in names[:k]
+        pattern += (f"(?P={name})" if again else rf"(?P<{name}>[^/\\]+?)") + re.escape(
+            text
+        )
+    files = glob.glob("*".join(map(glob.escape, texts)))
+    found = [match for file in files if (match := re.fullmatch(pattern, file))]
+    if not found:
+        raise FileNotFoundError(f"no file matches {path}")
+    # So that seed10 comes after seed9.
+    for match in sorted(found, key=lambda m: [(len(x), x) for x in m.groups()]):
+        yield match.string, match.groupdict()
+
+
+def warn_of_fields(each: Collection[Mapping[str, str]], by: Sequence[str]) -> None:
+    """A field that varies is a parameter, or else labels replicas or parts."""
+    names = {name for fields in each for name in fields} - {*LABELS, "part", *by}
+    if varied := [n for n in sorted(names) if len({x.get(n) for x in each}) > 1]:
+        warn(
+            f"files that differ in {listed(varied)} are taken as replicas; for a "
+            f"parameter, pass {option('by')}"
+        )
+
+
+def parameters(
+    path: str, fields: Mapping[str, str], nodes: Nodes, by: Sequence[str]
+) -> tuple[Any, ...]:
+    """Those of one file: from its path, its scalar variables or its attributes."""
+    known: dict[Hashable, Any] = {}
+    for run in nodes.values():
+        scalars = {k: x.values for k, x in run.variables.items() if x.ndim == 0}
+        known = run.attrs | scalars | known
+    known |= fields.items()
+    if lacking := [name for name in by if np.size(known.get(name, ())) != 1]:
+        raise ValueError(
+            f"{path} has no parameter {lacking[0]!r} among its scalars and attributes "
+            f"({listed([*map(str, known)]) or 'none'}). To take it from the path, "
+            f"pass a pattern such as 'runs/{{{lacking[0]}}}/seed{{seed}}.csv'"
+        )
+    return tuple(_label(np.ravel(known[name])[0]) for name in by)
+
+
+def _label(value: Any) -> Any:
+    """By its text, so that 2.3 is one label as a string and in either precision."""
+    text = value.decode() if isinstance(value, bytes) else str(value)
+    # Python's own rules would read 2_30 as 230, and a name such as "inf".
+    if re.fullmatch(r"[-+]?\d+", text):
+        return int(text)
+    return (
+        float(text)
+        if re.fullmatch(r"[-+]?(\d+\.?|\.\d)\d*([eE][-+]?\d+)?", text)
+        else text
+    )
+
+
+def on_a_grid(
+    groups: Mapping[tuple[Any, ...], Sequence[tuple[str, xr.Dataset]]],
+    by: Sequence[str],
+    steps: Hashable,
+) -> xr.Dataset:
+    """The chains of each set of parameters along `replica`, with NaN where none is."""
+    runs, labels = [], []
+    for point, chains in groups.items():
+        files = [
+            file for file, run in chains for _ in range(run.sizes.get("replica", 1))
+        ]
+        labels += [(*point, k, file) for k, file in enumerate(files)]
+        runs += [
+            (file, run.drop_vars([*by, "file"], errors="ignore"))
+            for file, run in chains
+        ]
+    if taken := {*runs[0][1].dims, "replica", "file"} & set(by):
+        raise ValueError(
+            f"{taken.pop()!r} cannot be a parameter, as it labels chains or samples"
+        )
+    along = "replica" if "replica" in runs[0][1].dims else None
+    stacked = side_by_side(runs, steps, along, "runs of one campaign")
+    table = pd.DataFrame(labels, columns=[*by, "replica", "file"])
+    for name in by:  # Numbers and words do not sort together.
+        table[name] = (
+            table[name].astype(str) if table[name].dtype == object else table[name]
+        )
+    flat = "the chains of a campaign"
+    stacked = stacked.drop_vars(["replica", "file"], errors="ignore").rename(
+        replica=flat
+    )
+    stacked = stacked.assign_coords({k: (flat, x.to_numpy()) for k, x in table.items()})
+    levels: Any = {flat: [*by, "replica"]}
+    grid = stacked.set_index(levels).unstack(flat).sortby(list(by))
+    grid.attrs = {
+        k: v
+        for k, v in grid.attrs.items()
+        if all(np.array_equal(run.attrs.get(k, ()), v) for _, run in runs)
+    }
+    return grid.transpose(*by, "replica", ...)

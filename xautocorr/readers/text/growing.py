@@ -1,0 +1,84 @@
+"""Text files that grow, of which only the new lines are read."""
+
+import contextlib
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import xarray as xr
+
+from xautocorr.readers.series.reading import Nodes, Reading
+from xautocorr.readers.text import sidecars
+from xautocorr.readers.text.text_runs import open_text
+
+# The last bytes that were read, which must still be there.
+_SEAM = 256
+
+
+class _Known(NamedTuple):
+    head: bytes
+    """The file as it was first read, which gives later lines their meaning."""
+    head_rows: int
+    offset: int
+    seam: bytes
+    run: xr.Dataset
+
+
+class GrowingTexts:
+    """`open_text` with a memory.
+
+    It reads a file anew unless each new line is one more row of its one table.
+    """
+
+    def __init__(self) -> None:
+        self._known: dict[str, _Known] = {}
+
+    def __call__(self, path: str, reading: Reading) -> Nodes:
+        file = Path(path)
+        if sidecars.parameter_names(file) or sidecars.coda_index(file):
+            return open_text(path, reading)
+        with contextlib.suppress(KeyError, ValueError):
+            self._known[path] = known = _extended(self._known.pop(path), file, reading)
+            return {"/": known.run}
+        text = _whole_lines(file.read_bytes())
+        try:
+            nodes = _parsed(text, file, reading)
+        except ValueError:  # It may be compressed; if not, the error gets its name.
+            return open_text(path, reading)
+        if list(nodes) == ["/"] and len(nodes["/"].sizes) == 1:
+            (rows,) = nodes["/"].sizes.values()
+            self._known[path] = _Known(text, rows, len(text), text[-_SEAM:], nodes["/"])
+        return nodes
+
+
+def _extended(known: _Known, file: Path, reading: Reading) -> _Known:
+    with file.open("rb") as stream:
+        stream.seek(known.offset - len(known.seam))
+        seam, new = stream.read(len(known.seam)), _whole_lines(stream.read())
+    if seam != known.seam:
+        raise ValueError("the file was written anew")
+    if not new:
+        return known
+    (run,), (dim,) = _parsed(known.head + new, file, reading).values(), known.run.sizes
+    expected = {dim: known.head_rows + new.count(b"\n")}
+    if run.sizes != expected or set(run.variables) != set(known.run.variables):
+        raise ValueError("the new lines are not just rows")
+    parts = [known.run, run.isel({dim: slice(known.head_rows, None)})]
+    return known._replace(
+        offset=known.offset + len(new),
+        seam=(seam + new)[-_SEAM:],
+        run=xr.concat(
+            parts, dim, data_vars="minimal", coords="minimal", compat="override"
+        ),
+    )
+
+
+def _whole_lines(text: bytes) -> bytes:
+    return text[: text.rfind(b"\n") + 1]
+
+
+def _parsed(text: bytes, file: Path, reading: Reading) -> Nodes:
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, file.name).write_bytes(text)
+        return open_text(str(Path(folder, file.name)), replace(reading, notes=[]))

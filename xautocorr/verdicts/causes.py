@@ -1,0 +1,123 @@
+"""From the flags and errors of all series to the few findings that matter."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from xautocorr.core.checks.verdict import CLEAR_OF_ZERO
+from xautocorr.core.status import Status
+from xautocorr.formatting import listed
+from xautocorr.inputs.chain_labels import Discard
+from xautocorr.results.advice import advice, cures_after
+from xautocorr.verdicts.findings import Finding
+
+Precision: TypeAlias = float | Mapping[Any, float] | None
+
+# The worst first. A series is listed under its first, which often raises the later.
+_CAUSES = {
+    Status.NO_DATA: "no samples",
+    Status.NON_FINITE: "samples that are not finite",
+    Status.ROUNDING: "an error that is lost in rounding",
+    Status.DRIFT: "a transient or a trend",
+    Status.REPLICAS_DISAGREE: "replicas that disagree",
+    Status.GAPS: "missing samples",
+    Status.TOO_SHORT: "too few independent samples",
+    Status.HEAVY_TAILS: "heavy tails",
+    Status.NONLINEAR: "angles too spread out to have a mean",
+}
+# The share of healthy series that get one flag, at most; and the chance below which
+# more than that share are no accident.
+_FALSE_SHARE, _CHANCE = 0.015, 0.02
+
+
+def counted_flags(table: pd.DataFrame) -> np.ndarray[Any, Any]:
+    """Each series' flags that are certain, or that too many series have."""
+    status, counted = table["status"].to_numpy(), table["certain"].to_numpy().copy()
+    for flag in Status:
+        n = np.count_nonzero(status & flag.value)
+        if n and special.bdtrc(n - 1, len(table), _FALSE_SHARE) < _CHANCE:
+            counted |= status & flag.value
+    return counted
+
+
+def of_flags(table: pd.DataFrame, discard: Discard) -> Iterator[Finding]:
+    """A finding for each cause, and notes on the flags that do not count."""
+    counted, left = counted_flags(table), np.ones(len(table), bool)
+    table = table.assign(longer=(table["n_required"] / table["n_samples"]).fillna(1.0))
+    for flag, words in _CAUSES.items():
+        own = left & (counted & flag.value > 0)
+        if not own.any():
+            continue
+        left &= ~own
+        rows = table[own].sort_values("longer", ascending=False, kind="stable")
+        usual = Status(
+            int(rows["status"].mode()[0]) & (flag | Status.POOR_FIT | Status.GAPS)
+        )
+        cure, longer = advice(flag, usual, False, cures_after(discard)), 1.0
+        if flag == Status.TOO_SHORT:
+            longer = max(float(rows["longer"].max()), 1.0)
+            cure += f", at least {_times(longer)}"
+        yield Finding(
+            str(flag.name),
+            True,
+            f"{words} in {len(rows)} series",
+            cure,
+            [*rows["name"]],
+            longer,
+        )
+
+    constant = (table["status"] & Status.CONSTANT.value > 0).to_numpy()
+    if len(rows := table[left & constant]):
+        cure = advice(Status.CONSTANT, Status.CONSTANT, False)
+        text = f"no change in {len(rows)} series"
+        yield Finding("CONSTANT", bool(constant.all()), text, cure, [*rows["name"]])
+    if len(rows := table[left & ~constant & (table["status"] > 0)]):
+        text = f"flags on {len(rows)} series, as chance explains among so many"
+        cure = "see the summary of one before you publish it by itself"
+        yield Finding("CHANCE", False, text, cure, [*rows["name"]])
+
+
+def of_precision(table: pd.DataFrame, precision: Precision) -> Iterator[Finding]:
+    """The series whose error bars are wider than was asked for."""
+    if isinstance(precision, Mapping):
+        target = pd.Series(np.nan, table.index)
+        for name, error in precision.items():
+            named = ("/" + table["path"]).str.endswith(f"/{name}")
+            if not named.any():
+                paths = listed([*table["path"].unique()])
+                raise ValueError(
+                    f"precision names {name!r}, but the variables are {paths}"
+                )
+            target[named] = error
+    else:
+        size = table["average"].abs()
+        # No run makes an average of zero precise beside itself.
+        is_zero = size <= CLEAR_OF_ZERO * table["std_error"]
+        target = (precision or np.nan) * size.mask(is_zero, table["variance"] ** 0.5)
+    longer = ((table["std_error"] / target) ** 2).sort_values(ascending=False)
+    if len(longer := longer[longer > 1]):
+        text = f"error bars wider than asked for in {len(longer)} series"
+        most = float(longer.iloc[0])
+        names = [*table["name"][longer.index]]
+        yield Finding("PRECISION", True, text, f"run about {_times(most)}", names, most)
+
+
+def check_precision(precision: Precision) -> None:
+    given = precision.values() if isinstance(precision, Mapping) else [precision]
+    if precision is not None and not all(
+        isinstance(x, int | float | np.number) and x > 0 for x in given
+    ):
+        raise ValueError(
+            "precision must be a positive relative error, or a mapping of variables to "
+            f"absolute ones, not {precision!r}"
+        )
+
+
+def _times(factor: float) -> str:
+    """Rounded up to two digits."""
+    unit = 10.0 ** (math.floor(math.log10(factor)) - 1)
+    return f"{math.ceil(factor / unit) * unit:g} times as long"

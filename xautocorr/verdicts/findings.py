@@ -1,0 +1,102 @@
+"""A verdict, and the forms in which people and programs read it."""
+
+import html
+import textwrap
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from xautocorr.core.status import Status
+from xautocorr.formatting import listed, printable
+
+# The series that a text names for each finding, and the width of its lines.
+_NAMED, _WIDTH = 4, 88
+
+
+class Finding(NamedTuple):
+    cause: str
+    """The name of a flag, or ODD_ONE_OUT, PRECISION, TREE_DEPTH or CHANCE."""
+    fails: bool
+    text: str
+    cure: str
+    series: list[str]
+    longer: float = 1.0
+    """The factor on the run's length that would cure it."""
+
+
+class Verdict:
+    """Whether a run can be published, and if not, what to do. `check` makes it.
+
+    It is true if the run passes. Print it, or show it in a notebook.
+    """
+
+    def __init__(self, findings: Sequence[Finding], n_series: int) -> None:
+        self._findings = sorted(findings, key=lambda finding: not finding.fails)
+        self._n_series = n_series
+
+    def __bool__(self) -> bool:
+        return not any(finding.fails for finding in self._findings)
+
+    @property
+    def findings(self) -> pd.DataFrame:
+        """A row for each cause, the worst first.
+
+        The columns are `cause`, whether it `fails` the run, its `text` and `cure`, the
+        `series` that it concerns, and how many times `longer` a run would cure it.
+        """
+        return pd.DataFrame(self._findings, columns=Finding._fields)
+
+    @property
+    def status(self) -> Status:
+        """The flags that fail the run."""
+        flags = {**Status.__members__, "ODD_ONE_OUT": Status.REPLICAS_DISAGREE}
+        return Status(sum({flags.get(f.cause, 0) for f in self._findings if f.fails}))
+
+    @property
+    def longer(self) -> float:
+        """How many times as long the run must be, at least; 1 if it is long enough."""
+        return max((f.longer for f in self._findings if f.fails), default=1.0)
+
+    def to_dict(self) -> dict[str, Any]:
+        """All of it, fit for JSON."""
+        return {
+            "passed": bool(self),
+            "n_series": self._n_series,
+            "status": int(self.status),
+            "longer": self.longer,
+            "findings": [finding._asdict() for finding in self._findings],
+        }
+
+    def __repr__(self) -> str:
+        lines = [self._headline()]
+        for cause, text in map(_words, self._findings):
+            lines += textwrap.wrap(
+                printable(f"{cause}: {text}"),
+                _WIDTH,
+                subsequent_indent="  ",
+                break_long_words=False,
+                break_on_hyphens=False,
+            )
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        items = "".join(
+            f"<li><b>{cause}</b>: {html.escape(text)}</li>"
+            for cause, text in map(_words, self._findings)
+        )
+        # Jupyter would take dollar signs in a name for mathematics.
+        body = f"<p><b>{self._headline()}</b></p><ul>{items}</ul>"
+        return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
+
+    def _headline(self) -> str:
+        word = "passes" if self else "fails"
+        return f"The run {word} ({self._n_series} series judged)."
+
+
+def _words(finding: Finding) -> tuple[str, str]:
+    """Its label, which is in capitals if it fails the run, and the rest."""
+    label = finding.cause.replace("_", " ")
+    names = f": {listed(finding.series, _NAMED)}" * bool(finding.series)
+    text = f"{finding.text}{names}. {finding.cure[0].upper()}{finding.cure[1:]}."
+    return label if finding.fails else f"Note, {label.lower()}", text

@@ -1,0 +1,78 @@
+"""The one replica that differs from the others."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from xautocorr.core.status import Status
+from xautocorr.verdicts.causes import counted_flags
+from xautocorr.verdicts.findings import Finding
+from xautocorr.verdicts.series_table import Variable, table_of
+
+# A replica stands out if it is this many times as far off as the next, or if the others
+# agree without it.
+_STANDS_OUT = 2.0
+
+
+def odd_one_out(
+    variables: Sequence[Variable], table: pd.DataFrame
+) -> tuple[list[Finding], pd.DataFrame]:
+    """Its finding, if there is one; and the table of the run without it."""
+    rows = _disagreeing(table)
+    names, odd, leads = [], [], []
+    for k, own in rows.groupby("variable"):
+        variable = variables[int(str(k))].some(own["index"].to_numpy())
+        distances = _distances(variable)
+        for name, replicas, row in zip(
+            variable.names, variable.replicas, distances, strict=True
+        ):
+            if np.count_nonzero(row >= 0) > 2:  # Of two, either may be the odd one.
+                *_, second, first = np.argsort(row)
+                names.append(name)
+                odd.append(replicas[first])
+                leads.append(row[first] > _STANDS_OUT * row[second])
+    if not odd:
+        return [], table
+    ((name, _),) = Counter(np.compress(leads, odd).tolist() or odd).most_common(1)
+    own_series = [series for series, x in zip(names, odd, strict=True) if x == name]
+    rest = table_of([part for variable in variables for part in variable.without(name)])
+    agree = _disagreeing(rest).empty
+    if not agree and not np.compress(leads, np.equal(odd, name)).any():
+        return [], table
+    text = f"{name} differs from the other replicas in {len(own_series)} series"
+    cure = "check its input and its seed, or leave it out: " + (
+        "the others agree" if agree else "the others disagree too"
+    )
+    return [
+        Finding(
+            "ODD_ONE_OUT", True, text, f"{cure}. What follows is without it", own_series
+        )
+    ], rest
+
+
+def _disagreeing(table: pd.DataFrame) -> pd.DataFrame:
+    rows: pd.DataFrame = table[
+        counted_flags(table) & Status.REPLICAS_DISAGREE.value > 0
+    ]
+    return rows
+
+
+@np.errstate(all="ignore")
+def _distances(variable: Variable) -> np.ndarray[Any, Any]:
+    """(series, replica) From the median, in average or variance; −1 without samples.
+
+    The unit is the error of independent samples.
+    """
+    each = variable.results(pooled=False)
+    average, variance, n = each["average"], each["variance"], each["n_samples"]
+    middle, usual = (
+        pd.DataFrame(x).median(axis=1).to_numpy()[:, None]
+        for x in (average.real, variance)
+    )
+    squares = np.fmax(
+        (average.real - middle) ** 2 / usual, np.log(variance / usual) ** 2 / 2
+    )
+    return np.where(n > 1, np.sqrt(n * np.nan_to_num(squares, posinf=1e100)), -1.0)
