@@ -249,7 +249,7 @@ def test_declared_weights_are_applied_or_refused_and_can_be_left_out(name):
     assert_same_results(result.drop_vars("w", errors="ignore"), expected)
 
 
-@each_call
+@pytest.mark.parametrize("name", [name for name in CALLS if name != "check"])
 def test_only_the_names_in_a_result_are_taken(name):
     call = CALLS[name][0]
     own = {

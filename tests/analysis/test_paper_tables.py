@@ -42,6 +42,8 @@ def test_summaries_whose_variables_differ_in_their_dimensions(through):
     assert paper_table(run.autocorr.summary("step")) == paper_table(
         run.autocorr.estimate("step")
     )
+    tables = paper_table(run.autocorr.summary("step")).split("\n\n")
+    assert sorted(len(table.splitlines()) for table in tables) == [3, 4]
     assert len(paper_table(run.one.autocorr.summary()).splitlines()) == 3
     with pytest.raises(TypeError, match="takes estimates, or the result of summary"):
         paper_table(run)

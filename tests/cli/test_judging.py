@@ -108,7 +108,8 @@ def test_watching_an_archive_reads_only_what_is_new(tmp_path, monkeypatch):
     status, pauses = watch(monkeypatch, write, path, "--precision=0.005")
     assert status == 0
     assert 26 <= pauses <= 34
-    assert 10 * pauses <= len(read) < 20 * pauses
+    # The verdict that passes is confirmed on all the samples.
+    assert 20 * pauses <= len(read) < 30 * pauses
 
 
 def test_watching_gives_up_on_a_run_that_has_stopped(tmp_path, monkeypatch):
@@ -143,3 +144,27 @@ def test_a_text_that_changes_is_what_a_fresh_reading_gives(tmp_path, later):
             open_runs([str(file)], open_text=f).nodes["/"] for f in (texts, open_text)
         )
         xr.testing.assert_identical(found, expected)
+
+
+def test_watching_does_not_pass_what_a_check_fails(tmp_path, monkeypatch):
+    shared = xr.Dataset({"x": (("chain", "step"), 0.7 * X[0] + X[1:])})
+    shared.to_zarr(tmp_path / "a.zarr", consolidated=False)
+    arguments = tmp_path / "a.zarr", "--precision=x=0.007", "--patience=0"
+    assert shared.autocorr.state("step").check(precision={"x": 0.007})
+    assert watch(monkeypatch, lambda turn: None, *arguments)[0] == 3
+
+
+def test_a_choice_of_variables_keeps_the_divergences(data):
+    assert exit_status(data / "arviz-centered-eight/centered_eight.nc", "--var=mu") == 3
+
+
+def test_a_warning_about_many_files_is_given_briefly(tmp_path, capsys):
+    files = [tmp_path / f"{k}.txt" for k in range(5)]
+    for k, file in enumerate(files):
+        file.write_text("step x\n" + rows(k % 4, 500 * k, 500 * k + 400) + "7")
+    exit_status(*files, "--literal")
+    lines = [
+        line for line in capsys.readouterr().err.splitlines() if "line 402" in line
+    ]
+    assert len(lines) == 4
+    assert f"also {files[3]}, {files[4]}: " in lines[-1]

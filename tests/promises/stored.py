@@ -58,8 +58,20 @@ def feed(accumulator, name, lo, hi):
     return accumulator
 
 
+def estimates():
+    a = whole_run().autocorr.estimate("step", discard=10)
+    return a.assign(energy=a.energy**2 * xautocorr.external(2.0, 0.1, "scale"))
+
+
+def write_estimates(folder):
+    estimates().autocorr.save(folder / "saved.est")
+    data = {name: array.data for name, array in estimates().items()}
+    (folder / "data.pickle").write_bytes(pickle.dumps(data))
+
+
 def write(folder):
     folder.mkdir(parents=True)
+    write_estimates(folder)
     pickled = {"empty": xautocorr.Accumulator(name="energy")}
     for name in ("floats", "labelled"):
         pickled[name] = feed(xautocorr.Accumulator(name="energy"), name, 0, COVERED)

@@ -38,6 +38,7 @@ def assert_is_the_campaign(run):
 def test_parameters_from_the_path(folder):
     run = open_run(folder / "L{L}/T{T}/seed{seed}.csv", by=["L", "T"])
     assert_is_the_campaign(run)
+    assert open_run(folder / "L{L}/T{T}/s*.csv", by=["L", "T"]).sizes == run.sizes
     assert run.file.sel(L=8, T=2.5, replica=2).item().endswith("L8/T2.5/seed10.csv")
     verdict = run.autocorr.check("step")
     assert (bool(verdict), verdict.to_dict()["n_series"]) == (True, 3)

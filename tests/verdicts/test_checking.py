@@ -118,9 +118,10 @@ def test_a_state_has_the_verdict_of_its_samples():
 def test_precision():
     run = xr.Dataset({"a": healthy(1)[0] + 2, "zero": 0.01 * healthy(1, seed=1)[0]})
     error = 1 / np.sqrt(8000)
-    assert run.autocorr.check("step", precision=1.2 * error)
-    verdict = run.autocorr.check("step", precision=0.75 * error)
+    assert not run.a.autocorr.check("step", precision=0.4 * error)
+    verdict = run.autocorr.check("step", precision=0.6 * error)
     assert failing(verdict) == {"PRECISION": ["zero"]}
+    assert "absolute errors" in verdict.findings.cure[0]
     verdict = run.autocorr.check("step", precision={"a": error / 3})
     assert verdict.longer == approx(9, rel=0.1)
     for wrong in (0, {"a": -1}, "1%", {"b": 1}):
@@ -197,3 +198,28 @@ def test_one_of_a_hundred_replicas_hardly_adds_to_their_scatter_but_is_named():
     x[63] += 7 * np.sqrt(3 / 1000) - x[63].mean()
     assert not x.autocorr.summary("step", replica_dim="replica").status
     assert x.autocorr.check("step").findings.text[0].startswith("replica=63 differs")
+
+
+def test_a_copy_gets_no_other_replica_blamed():
+    for seed in range(10):
+        x = healthy(1, seed=seed)[0]
+        x[1] = x[0].values
+        assert list(failing(x.autocorr.check("step"))) == ["REPLICAS_DISAGREE"]
+
+
+def test_chains_that_share_a_file_keep_their_labels():
+    x = healthy(1)[0].assign_coords(file="a.nc")
+    x[2] += 1
+    verdict = x.autocorr.check("step")
+    assert list(failing(verdict)) == ["ODD_ONE_OUT"]
+    assert verdict.findings.text[0].startswith("a.nc (chain=2) differs")
+
+
+@pytest.mark.parametrize("discard", [0, 100, "auto"])
+def test_nan_at_the_end_and_a_lack_of_divergences_are_noted(discard):
+    x = healthy(1)[0] + 9 * np.exp(-np.arange(2000) / 5) * (discard != 0)
+    assert x.autocorr.check("step", discard=discard).findings.empty
+    x[1] = np.nan
+    findings = x.rename(step="draw").autocorr.check("draw", discard=discard).findings
+    assert list(findings.cause) == ["DIVERGED", "PADDING"]
+    assert findings.text[1].startswith("up to 25% NaN")

@@ -38,7 +38,8 @@ def paper_table(
     """A table of estimates, or of the result of `summary`, with values as 0.1258(24).
 
     The labels of the dimensions go down, and the variables across. A flagged value is
-    marked, and a line below says why. Rows without any value are left out.
+    marked, and a line below says why. Rows without any value are left out. Variables
+    of different dimensions get a table each.
 
     Examples
     --------
@@ -55,8 +56,15 @@ def paper_table(
     found = leaves(result) if isinstance(result, xr.Dataset | xr.DataTree) else {}
     if not found or not all({"std_error", "status"} <= set(x) for x in found.values()):
         raise TypeError("paper_table takes estimates, or the result of summary()")
-    columns, flags = {}, 0
+    groups: dict[frozenset[object], dict[str, xr.Dataset]] = {}
     for name, leaf in computed_together(found).items():
+        groups.setdefault(frozenset(leaf["status"].dims), {})[name] = leaf
+    return "\n\n".join(_table(group, style) for group in groups.values())
+
+
+def _table(results: dict[str, xr.Dataset], style: str) -> str:
+    columns, flags = {}, 0
+    for name, leaf in results.items():
         value, status = leaf["value" if "value" in leaf else "average"], leaf["status"]
         marked = np.vectorize(is_marked, [bool])(value, status)
         cells = np.vectorize(_cell, [object])(value, leaf["std_error"], marked, style)

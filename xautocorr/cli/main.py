@@ -11,7 +11,7 @@ from typing import Any
 import click
 
 from xautocorr import __version__
-from xautocorr.formatting import printable
+from xautocorr.formatting import listed, printable
 from xautocorr.inputs.bookkeeping import MAX_DIVERGENT
 from xautocorr.inputs.warning import spelt_as
 
@@ -279,7 +279,7 @@ def check(as_json: bool, **options: Any) -> None:
     """
     from xautocorr.cli import judging
 
-    verdict = judging.verdict(**options)
+    verdict = judging.judged(**options)
     click.echo(json.dumps(verdict.to_dict(), indent=1) if as_json else verdict)
     if not verdict:
         sys.exit(3)
@@ -399,7 +399,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     with warnings.catch_warnings(), spelt_as(flags):
         warnings.simplefilter("ignore")
         warnings.filterwarnings("always", message=".", category=UserWarning)
-        warned: dict[str, set[str]] = {}
+        warned: dict[str, list[str]] = {}
         warnings.showwarning = functools.partial(_show_warning, warned)
         try:
             xautocorr.main(arguments, "xautocorr", standalone_mode=False)
@@ -419,10 +419,14 @@ def main(arguments: Sequence[str] | None = None) -> None:
             named = isinstance(error, ValueError | TypeError | OSError | ImportError)
             _say("error", str(error) if named else f"{type(error).__name__}: {error}")
             sys.exit(1)
+        finally:
+            for rest, files in warned.items():
+                if further := files[_SAME_WARNINGS:]:
+                    _say("warning", f"also {listed(further)}: {rest}")
 
 
 def _show_warning(
-    warned: dict[str, set[str]],
+    warned: dict[str, list[str]],
     message: Warning | str,
     category: type[Warning],
     *where: Any,
@@ -435,11 +439,10 @@ def _show_warning(
         return
     # A campaign may have the same to say of each of its files.
     file, _, rest = str(message).partition(": ")
-    files = warned.setdefault(rest, set()) if os.path.exists(file) else set()
-    files.add(file)
+    files = warned.setdefault(rest, []) if os.path.exists(file) else []
+    files.append(file)
     if len(files) <= _SAME_WARNINGS:
-        last = " (not shown for further files)" * (len(files) == _SAME_WARNINGS)
-        _say("warning", f"{message}{last}")
+        _say("warning", str(message))
 
 
 def _say(kind: str, message: str) -> None:

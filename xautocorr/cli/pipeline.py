@@ -64,6 +64,7 @@ def opened(
     decimal: str | None,
     encoding: str | None,
     by: Sequence[str] = (),
+    also: Sequence[str] = (),
     replica_dim: Sequence[str] = (),
     quiet: bool = False,
     spool: Path | None = None,
@@ -82,6 +83,7 @@ def opened(
         stop=stop,
         reading=Reading(delimiter, decimal, encoding, literal, spool),
         by=by,
+        also=also,
         quiet=quiet,
         open_text=open_text,
     )

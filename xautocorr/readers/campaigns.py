@@ -15,7 +15,7 @@ from xautocorr.inputs.warning import option, warn
 from xautocorr.readers.series.reading import Nodes
 from xautocorr.readers.series.replicas import LABELS, side_by_side
 
-_FIELD = re.compile(r"\{(\w+)\}")
+_FIELD = re.compile(r"\{([^\W\d]\w*)\}")
 
 
 def matches(path: str) -> Iterator[tuple[str, dict[str, str]]]:
@@ -24,13 +24,12 @@ def matches(path: str) -> Iterator[tuple[str, dict[str, str]]]:
     if not names or os.path.exists(path):
         yield path, {}
         return
-    pattern = re.escape(texts[0])
-    for k, (name, text) in enumerate(zip(names, texts[1:], strict=True)):
-        again = name in names[:k]
-        pattern += (f"(?P={name})" if again else rf"(?P<{name}>[^/\\]+?)") + re.escape(
-            text
-        )
-    files = glob.glob("*".join(map(glob.escape, texts)))
+    pieces = [[*map(re.escape, text.split("*"))] for text in texts]
+    pattern, *rest = (r"[^/\\]*".join(piece) for piece in pieces)
+    for k, (name, text) in enumerate(zip(names, rest, strict=True)):
+        field = f"(?P={name})" if name in names[:k] else rf"(?P<{name}>[^/\\]+?)"
+        pattern += field + text
+    files = sorted(glob.glob("*".join(map(glob.escape, "*".join(texts).split("*")))))
     found = [match for file in files if (match := re.fullmatch(pattern, file))]
     if not found:
         raise FileNotFoundError(f"no file matches {path}")

@@ -21,7 +21,9 @@ def refuse_result(nodes: Nodes) -> None:
         )
 
 
-def select(nodes: Nodes, wanted: Collection[str], path: str) -> Nodes:
+def select(
+    nodes: Nodes, wanted: Collection[str], also: Collection[str], path: str
+) -> Nodes:
     keys = [
         Key(node, name)
         for node, run in nodes.items()
@@ -38,7 +40,9 @@ def select(nodes: Nodes, wanted: Collection[str], path: str) -> Nodes:
                 + " …" * (len(known) > 20)
             )
     keys = [
-        key for key in keys if not wanted or key.name in wanted or key.path in wanted
+        key
+        for key in keys
+        if not wanted or key.name in (*wanted, *also) or key.path in wanted
     ]
     return {
         node: run[[key.name for key in keys if key.node == node]]

@@ -142,10 +142,14 @@ def open_runs(
     stop: int | None = None,
     reading: Reading | None = None,
     by: Sequence[str] = (),
+    also: Collection[str] = (),
     quiet: bool = False,
     open_text: TextOpener = open_text,
 ) -> Run:
-    """The numeric variables along the dimension of the steps, and that dimension."""
+    """The numeric variables along the dimension of the steps, and that dimension.
+
+    Those named in `also` need not exist, but are kept beside any `variables`.
+    """
     reading = reading or Reading()
     matched = [match for path in paths for match in campaigns.matches(path)]
     paths, fields = _without_sidecars([path for path, _ in matched]), dict(matched)
@@ -154,11 +158,10 @@ def open_runs(
     steps: Hashable = None
     files: Files = []
     labels, points = [], []
-    console = Console(stderr=True)
-    silent = quiet or len(paths) == 1 or not console.is_terminal
-    for path in track(
-        paths, "Reading", console=console, transient=True, disable=silent
-    ):
+    shown: Iterable[str] = paths
+    if len(paths) > 1 and not quiet and (console := Console(stderr=True)).is_terminal:
+        shown = track(paths, "Reading", console=console, transient=True)
+    for path in shown:
         nodes = open_binary(path, group, name, reading)
         if nodes is None:
             nodes = only_group(open_text(path, reading), group, path)
@@ -177,7 +180,7 @@ def open_runs(
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from None
         offered = choosing.names_in(nodes)
-        nodes = choosing.select(nodes, variables, path)
+        nodes = choosing.select(nodes, variables, also, path)
         steps = steps or choosing.step_dim(nodes, found, replica_dims)
         nodes = choosing.along(nodes, steps, path, bool(variables), reading)
         unchosen = offered - choosing.names_in(nodes)

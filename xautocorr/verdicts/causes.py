@@ -10,7 +10,7 @@ from scipy import special
 
 from xautocorr.core.checks.verdict import CLEAR_OF_ZERO
 from xautocorr.core.status import Status
-from xautocorr.formatting import listed
+from xautocorr.formatting import listed, with_error
 from xautocorr.inputs.chain_labels import Discard
 from xautocorr.results.advice import advice, cures_after
 from xautocorr.verdicts.findings import Finding
@@ -32,6 +32,8 @@ _CAUSES = {
 # The share of healthy series that get one flag, at most; and the chance below which
 # more than that share are no accident.
 _FALSE_SHARE, _CHANCE = 0.015, 0.02
+# The factor that stands for infinity, which JSON lacks.
+_LONGEST = 1e99
 
 
 def counted_flags(table: pd.DataFrame) -> np.ndarray[Any, Any]:
@@ -60,7 +62,7 @@ def of_flags(table: pd.DataFrame, discard: Discard) -> Iterator[Finding]:
         cure, longer = advice(flag, usual, False, cures_after(discard)), 1.0
         if flag == Status.TOO_SHORT:
             longer = max(float(rows["longer"].max()), 1.0)
-            cure += f", at least {_times(longer)}"
+            cure += f", at least {_times(longer)}" * (longer > 1)
         yield Finding(
             str(flag.name),
             True,
@@ -75,6 +77,12 @@ def of_flags(table: pd.DataFrame, discard: Discard) -> Iterator[Finding]:
         cure = advice(Status.CONSTANT, Status.CONSTANT, False)
         text = f"no change in {len(rows)} series"
         yield Finding("CONSTANT", bool(constant.all()), text, cure, [*rows["name"]])
+    if len(rows := table[left & (table["missing"] > 0)]):
+        text = (
+            f"up to {rows['missing'].max():.0%} NaN at the ends of {len(rows)} series"
+        )
+        cure = "that is fine as padding; otherwise the simulation has blown up"
+        yield Finding("PADDING", False, text, cure, [*rows["name"]])
     if len(rows := table[left & ~constant & (table["status"] > 0)]):
         text = f"flags on {len(rows)} series, as chance explains among so many"
         cure = "see the summary of one before you publish it by itself"
@@ -94,19 +102,19 @@ def of_precision(table: pd.DataFrame, precision: Precision) -> Iterator[Finding]
                 )
             target[named] = error
     else:
-        size = table["average"].abs()
-        # No run makes an average of zero precise beside itself.
-        is_zero = size <= CLEAR_OF_ZERO * table["std_error"]
-        target = (precision or np.nan) * size.mask(is_zero, table["variance"] ** 0.5)
+        target = (precision or np.nan) * table["average"].abs()
     longer = ((table["std_error"] / target) ** 2).sort_values(ascending=False)
     if len(longer := longer[longer > 1]):
-        text = f"error bars wider than asked for in {len(longer)} series"
-        most = float(longer.iloc[0])
-        names = [*table["name"][longer.index]]
-        yield Finding("PRECISION", True, text, f"run about {_times(most)}", names, most)
+        rows, most = table.loc[longer.index], min(float(longer.iloc[0]), _LONGEST)
+        name, average, error = rows[["name", "average", "std_error"]].iloc[0]
+        text = f"error bars wider than asked for in {len(rows)} series"
+        cure = f"run about {_times(most)}, since {name} is {with_error(average, error)}"
+        if abs(average) < CLEAR_OF_ZERO * error and not isinstance(precision, Mapping):
+            cure += "; for averages near zero, ask for absolute errors by name"
+        yield Finding("PRECISION", True, text, cure, [*rows["name"]], most)
 
 
-def check_precision(precision: Precision) -> None:
+def require_precision(precision: Precision) -> None:
     given = precision.values() if isinstance(precision, Mapping) else [precision]
     if precision is not None and not all(
         isinstance(x, int | float | np.number) and x > 0 for x in given

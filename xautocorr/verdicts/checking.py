@@ -15,7 +15,7 @@ from xautocorr.verdicts import causes, samplers
 from xautocorr.verdicts.causes import Precision
 from xautocorr.verdicts.findings import Verdict
 from xautocorr.verdicts.odd_one_out import odd_one_out
-from xautocorr.verdicts.series_table import Variable, table_of
+from xautocorr.verdicts.series_table import Observable, series_table
 
 
 @takes_options
@@ -36,9 +36,8 @@ def check(
     Parameters
     ----------
     precision
-        The relative error that every average must reach; for one that is within four
-        errors of zero, relative to the spread of its samples. Or a mapping of some
-        variables to their absolute errors.
+        The relative error that every average must reach; or a mapping of some variables
+        to their absolute errors.
     max_divergent
         The share of a sampler's draws that may diverge.
 
@@ -51,10 +50,10 @@ def check(
     9
     """
     if not isinstance(data, State):
-        return verdict_of(read(data, dim, options), precision, max_divergent)
+        return verdict_of(read(data, dim, options), dim, precision, max_divergent)
     if dim is not None or options:
         raise TypeError("a State has its dimension and its options already")
-    return verdict_of(reduced_of(data), precision, max_divergent)
+    return verdict_of(reduced_of(data), None, precision, max_divergent)
 
 
 def read(
@@ -87,24 +86,27 @@ def read(
 
 
 def verdict_of(
-    run: Mapping[Key, Reduced], precision: Precision, max_divergent: float
+    run: Mapping[Key, Reduced],
+    dim: Hashable,
+    precision: Precision,
+    max_divergent: float,
 ) -> Verdict:
-    causes.check_precision(precision)
+    causes.require_precision(precision)
     if not 0 <= max_divergent <= 1:
         raise ValueError(f"max_divergent must be between 0 and 1, not {max_divergent}")
     arrays = compute(*((own.states, dict(own.evidence)) for own in run.values()))
     every = [
-        Variable.of(key, own._replace(states=states, evidence=evidence))
+        Observable.of(key, own._replace(states=states, evidence=evidence))
         for (key, own), (states, evidence) in zip(run.items(), arrays, strict=True)
     ]
-    records = [variable for variable in every if samplers.is_record(variable.key)]
+    records = [variable for variable in every if samplers.is_sampler_flag(variable.key)]
     variables = [variable for variable in every if _is_judged(variable.key)]
     if not any(len(variable.names) for variable in variables):
         raise ValueError("there is no series to judge, besides a code's own records")
-    odd, table = odd_one_out(variables, table_of(variables))
+    odd, table = odd_one_out(variables, series_table(variables))
     findings = [
         *odd,
-        *samplers.of_records(records, max_divergent),
+        *samplers.of_records(records, dim, max_divergent),
         *causes.of_flags(table, variables[0].reduced.meta.discard),
         *causes.of_precision(table, precision),
     ]
@@ -112,4 +114,4 @@ def verdict_of(
 
 
 def _is_judged(key: Key) -> bool:
-    return not is_byproduct(key.path) and not samplers.is_record(key)
+    return not is_byproduct(key.path) and not samplers.is_sampler_flag(key)

@@ -16,7 +16,7 @@ _NAMED, _WIDTH = 4, 88
 
 class Finding(NamedTuple):
     cause: str
-    """The name of a flag, or ODD_ONE_OUT, PRECISION, TREE_DEPTH or CHANCE."""
+    """The name of a flag, or ODD_ONE_OUT, PRECISION, TREE_DEPTH, PADDING or CHANCE."""
     fails: bool
     text: str
     cure: str

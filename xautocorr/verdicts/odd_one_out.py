@@ -10,15 +10,17 @@ import pandas as pd
 from xautocorr.core.status import Status
 from xautocorr.verdicts.causes import counted_flags
 from xautocorr.verdicts.findings import Finding
-from xautocorr.verdicts.series_table import Variable, table_of
+from xautocorr.verdicts.series_table import Observable, series_table
 
 # A replica stands out if it is this many times as far off as the next, or if the others
 # agree without it.
 _STANDS_OUT = 2.0
+# And it must be this many errors from the median.
+_FAR = 4.0
 
 
 def odd_one_out(
-    variables: Sequence[Variable], table: pd.DataFrame
+    variables: Sequence[Observable], table: pd.DataFrame
 ) -> tuple[list[Finding], pd.DataFrame]:
     """Its finding, if there is one; and the table of the run without it."""
     rows = _disagreeing(table)
@@ -29,7 +31,8 @@ def odd_one_out(
         for name, replicas, row in zip(
             variable.names, variable.replicas, distances, strict=True
         ):
-            if np.count_nonzero(row >= 0) > 2:  # Of two, either may be the odd one.
+            # Of two, either may be the odd one. Copies disagree, but none is far off.
+            if np.count_nonzero(row >= 0) > 2 and row.max() > _FAR:
                 *_, second, first = np.argsort(row)
                 names.append(name)
                 odd.append(replicas[first])
@@ -38,7 +41,9 @@ def odd_one_out(
         return [], table
     ((name, _),) = Counter(np.compress(leads, odd).tolist() or odd).most_common(1)
     own_series = [series for series, x in zip(names, odd, strict=True) if x == name]
-    rest = table_of([part for variable in variables for part in variable.without(name)])
+    rest = series_table(
+        [part for variable in variables for part in variable.without(name)]
+    )
     agree = _disagreeing(rest).empty
     if not agree and not np.compress(leads, np.equal(odd, name)).any():
         return [], table
@@ -61,18 +66,21 @@ def _disagreeing(table: pd.DataFrame) -> pd.DataFrame:
 
 
 @np.errstate(all="ignore")
-def _distances(variable: Variable) -> np.ndarray[Any, Any]:
-    """(series, replica) From the median, in average or variance; −1 without samples.
-
-    The unit is the error of independent samples.
-    """
+def _distances(variable: Observable) -> np.ndarray[Any, Any]:
+    """(series, replica) Errors from the median, in average or variance; −1 if empty."""
     each = variable.results(pooled=False)
     average, variance, n = each["average"], each["variance"], each["n_samples"]
-    middle, usual = (
+    middle, usual, tau_int = (
         pd.DataFrame(x).median(axis=1).to_numpy()[:, None]
-        for x in (average.real, variance)
+        for x in (average.real, variance, each["tau_int"])
     )
     squares = np.fmax(
         (average.real - middle) ** 2 / usual, np.log(variance / usual) ** 2 / 2
     )
-    return np.where(n > 1, np.sqrt(n * np.nan_to_num(squares, posinf=1e100)), -1.0)
+    return np.where(
+        n > 1,
+        np.sqrt(
+            n / np.nan_to_num(tau_int, nan=1.0) * np.nan_to_num(squares, posinf=1e100)
+        ),
+        -1.0,
+    )

@@ -1,6 +1,6 @@
 """What a Hamiltonian sampler reports of itself."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 
 import numpy as np
 import xarray as xr
@@ -9,17 +9,18 @@ from xautocorr.core.status import Status
 from xautocorr.inputs.containers import Key
 from xautocorr.results.advice import advice
 from xautocorr.verdicts.findings import Finding
-from xautocorr.verdicts.series_table import Variable
+from xautocorr.verdicts.series_table import Observable
 
 # In ArviZ's group `sample_stats`, and in Stan's columns.
 _DIVERGENCES = ("diverging", "divergent__")
 _DEPTHS = ("tree_depth", "treedepth__")
 _SATURATED = "reached_max_treedepth"
+NAMES = (*_DIVERGENCES, *_DEPTHS, _SATURATED)
 # The limit that Stan, PyMC and NumPyro set by default.
 _USUAL_DEPTH = 10
 
 
-def is_record(key: Key) -> bool:
+def is_sampler_flag(key: Key) -> bool:
     """Whether a variable is true at the draws that went wrong."""
     is_of_draws = key.node.rpartition("/")[2] in ("", "sample_stats")
     return is_of_draws and key.name in (*_DIVERGENCES, _SATURATED)
@@ -32,11 +33,16 @@ def records_in(arrays: Mapping[Key, xr.DataArray]) -> dict[Key, xr.DataArray]:
         if key.name in _DEPTHS:
             limit = depth.attrs.get("max_depth", _USUAL_DEPTH)
             found[Key(key.node, _SATURATED)] = (depth >= limit).where(depth.notnull())
-    return {key: x for key, x in {**found, **arrays}.items() if is_record(key)}
+    return {key: x for key, x in {**found, **arrays}.items() if is_sampler_flag(key)}
 
 
-def of_records(records: list[Variable], max_divergent: float) -> Iterator[Finding]:
+def of_records(
+    records: list[Observable], dim: Hashable, max_divergent: float
+) -> Iterator[Finding]:
     """Divergences fail a run above this share, in any one of its posteriors."""
+    if dim == "draw" and not records:
+        cure = "if these draws are from NUTS, pass the group sample_stats too"
+        yield Finding("DIVERGED", False, "there is no record of divergences", cure, [])
     for variable in sorted(records, key=lambda v: v.key.name == _SATURATED):
         found = variable.results()
         share, n_draws = np.nan_to_num(found["average"].real), found["n_samples"]

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from xautocorr.core.compiled import Booleans
+from xautocorr.core.compiled import Booleans, Floats
 from xautocorr.core.curves.curve import MIN_ESS
 from xautocorr.core.records import Records, Request
 from xautocorr.core.status import Status
@@ -26,10 +27,11 @@ _RISE, _MANY_BINS = 12.0, 100
 # With this many replicas each is also tested by itself. Then the chance that a
 # healthy run fails so, and a margin for averages that are not quite Gaussian.
 _MANY_REPLICAS, _FALSE_STRAY, _SKEW = 8, 1e-3, 1.15
+_SUMMARY = Request()
 _COLUMNS = ("average", "std_error", "variance", "n_samples", "tau_int", "n_required")
 
 
-class Variable(NamedTuple):
+class Observable(NamedTuple):
     """One variable, with its arrays as (series, replica, ...) in memory."""
 
     key: Key
@@ -40,7 +42,7 @@ class Variable(NamedTuple):
     """(series, replica) Their names."""
 
     @classmethod
-    def of(cls, key: Key, reduced: Reduced) -> "Variable":
+    def of(cls, key: Key, reduced: Reduced) -> "Observable":
         """Without the holes in the grid of a campaign, for which there is no file."""
         meta = reduced.meta
         order, shape = (
@@ -57,29 +59,30 @@ class Variable(NamedTuple):
         names = np.array([f"{name}[{x}]" if x else name or "x" for x in labels], object)
         replicas = np.broadcast_to(np.array(_labels(meta, meta.pooled), object), shape)
         if _FILE in meta.coords:
-            replicas = flat(meta.coords[_FILE].variable.set_dims(meta.sizes).values)
+            files = flat(meta.coords[_FILE].variable.set_dims(meta.sizes).values)
+            replicas = np.array([*map(_by_file, files, replicas)], object).reshape(
+                shape
+            )
         own = reduced._replace(
             states=flat(reduced.states),
             evidence={k: flat(x) for k, x in reduced.evidence.items()},
         )
         return cls(key, own, names, replicas).some(pd.notna(replicas).any(1))
 
-    def some(self, series: Any, replicas: Any = slice(None)) -> "Variable":
+    def some(self, series: Any, replicas: Any = slice(None)) -> "Observable":
         def part(x: Any) -> Any:
             return x[series][:, replicas]
 
         evidence = {k: part(x) for k, x in self.reduced.evidence.items()}
         own = self.reduced._replace(states=part(self.reduced.states), evidence=evidence)
-        return Variable(self.key, own, self.names[series], part(self.replicas))
+        return Observable(self.key, own, self.names[series], part(self.replicas))
 
-    def without(self, replica: str) -> list["Variable"]:
+    def without(self, replica: str) -> list["Observable"]:
         """The series that lack this replica, and the others with it left out."""
         gone = self.replicas == replica
         return [self.some(~gone.any(1)), self.some(gone.any(1), ~gone.any(0))]
 
-    def results(
-        self, request: Request = SUMMARY.request, pooled: bool = True
-    ) -> Records:
+    def results(self, request: Request = _SUMMARY, pooled: bool = True) -> Records:
         """Those of each series, or of each of its replicas."""
         sizes: dict[Hashable, int] = {"series": len(self.names)}
         sizes["replica"] = self.replicas.shape[1]
@@ -91,7 +94,7 @@ class Variable(NamedTuple):
         return np.asarray(report.of_reduced(own).columns)
 
 
-def table_of(variables: Sequence[Variable]) -> pd.DataFrame:
+def series_table(variables: Sequence[Observable]) -> pd.DataFrame:
     """A row for each series, with its `summary`.
 
     `variable`, `path` and `index` say where it is. `certain` has those of its flags
@@ -109,6 +112,7 @@ def table_of(variables: Sequence[Variable]) -> pd.DataFrame:
             certain[doubtful] &= np.where(_is_slow(some, found[doubtful]), -1, strict)
         own = {"variable": k + 0 * index, "index": index, "name": variable.names}
         own["path"] = np.full(len(index), variable.key.path, object)
+        own["missing"] = _missing(variable, found)
         flags = {"status": found["status"] | stray, "certain": certain | stray}
         parts.append(own | {name: found[name] for name in _COLUMNS} | flags)
     return pd.DataFrame(
@@ -116,8 +120,17 @@ def table_of(variables: Sequence[Variable]) -> pd.DataFrame:
     )
 
 
+def _missing(variable: Observable, summary: Records) -> Floats:
+    """The share of each series that is NaN. A weight of zero would look the same."""
+    own = variable.reduced
+    room = pd.notna(variable.replicas).sum(1) * own.length
+    cut = summary["n_discarded"] - own.skipped * variable.replicas.shape[1]
+    used = (summary["n_samples"] + cut) / np.maximum(room, 1)
+    return np.asarray((1 - used) * own.is_plain)
+
+
 @np.errstate(all="ignore")
-def _is_slow(variable: Variable, summary: Records) -> Booleans:
+def _is_slow(variable: Observable, summary: Records) -> Booleans:
     """Whether the error bar is far wider than short bins say, whatever the cause.
 
     The fit takes a trend for a slow mode, which then hides it from the stricter tests.
@@ -129,7 +142,7 @@ def _is_slow(variable: Variable, summary: Records) -> Booleans:
 
 
 @np.errstate(all="ignore")
-def _has_stray(variable: Variable, summary: Records, among: int) -> Booleans:
+def _has_stray(variable: Observable, summary: Records, among: int) -> Booleans:
     """Whether one of many replicas is far off. It hardly adds to their scatter."""
     n_replicas = variable.replicas.shape[1]
     if n_replicas < _MANY_REPLICAS:
@@ -140,6 +153,15 @@ def _has_stray(variable: Variable, summary: Records, among: int) -> Booleans:
     is_long = each["n_samples"] > MIN_ESS * whole["tau_int"]
     far = np.abs(each["average"] - whole["average"]) > limit * error
     return np.asarray((far & is_long & (error > 0)).any(1))
+
+
+def _by_file(files: Sequence[Any], labels: Sequence[str]) -> list[Any]:
+    """The names of one series' replicas. Those that share a file need their labels."""
+    shared = Counter(files)
+    return [
+        f"{file} ({label})" if pd.notna(file) and shared[file] > 1 else file
+        for file, label in zip(files, labels, strict=True)
+    ]
 
 
 def _labels(meta: Meta, dims: Sequence[Hashable]) -> list[str]:

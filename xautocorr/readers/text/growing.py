@@ -12,13 +12,13 @@ from xautocorr.readers.series.reading import Nodes, Reading
 from xautocorr.readers.text import sidecars
 from xautocorr.readers.text.text_runs import open_text
 
-# The last bytes that were read, which must still be there.
-_SEAM = 256
+# The first bytes, which are kept; and the last that were read, which must stay.
+_HEAD, _SEAM = 2**16, 256
 
 
 class _Known(NamedTuple):
     head: bytes
-    """The file as it was first read, which gives later lines their meaning."""
+    """The start of the file, which gives later lines their meaning."""
     head_rows: int
     offset: int
     seam: bytes
@@ -47,9 +47,21 @@ class GrowingTexts:
         except ValueError:  # It may be compressed; if not, the error gets its name.
             return open_text(path, reading)
         if list(nodes) == ["/"] and len(nodes["/"].sizes) == 1:
-            (rows,) = nodes["/"].sizes.values()
-            self._known[path] = _Known(text, rows, len(text), text[-_SEAM:], nodes["/"])
+            head = _head(text, nodes["/"], file, reading)
+            self._known[path] = _Known(*head, len(text), text[-_SEAM:], nodes["/"])
         return nodes
+
+
+def _head(
+    text: bytes, run: xr.Dataset, file: Path, reading: Reading
+) -> tuple[bytes, int]:
+    """A start of the text that has all its columns, and the rows in that."""
+    (dim,), head = run.sizes, _whole_lines(text[:_HEAD])
+    with contextlib.suppress(KeyError, ValueError):
+        start = _parsed(head, file, reading)["/"] if head != text else run
+        if set(start.variables) == set(run.variables):
+            return head, start.sizes[dim]
+    return text, run.sizes[dim]
 
 
 def _extended(known: _Known, file: Path, reading: Reading) -> _Known:
