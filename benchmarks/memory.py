@@ -78,9 +78,6 @@ def memory():
             x,
             lambda x: spectrum(x, discard="auto"),
         )
-        _report(
-            "the same, `reweight`", tenth, x, lambda x: x.autocorr.reweight(x, "step")
-        )
         part = x[: x.size // 4]
         with cluster(1) as one, cluster(2) as two:
             gain, limit = (

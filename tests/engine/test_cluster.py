@@ -9,6 +9,7 @@ import time
 import types
 from pathlib import Path
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -61,6 +62,17 @@ def run(tmp_path_factory):
 )
 def test_a_cluster_gives_the_result_in_memory(client, run, analyse):
     assert_same(analyse(run.lazy).compute(scheduler=client), analyse(run.chains))
+
+
+def test_estimates_and_verdicts_come_from_a_cluster(client, run):
+    with dask.config.set(scheduler=client):
+        found, verdict = (
+            run.lazy.autocorr.estimate("step"),
+            run.lazy.autocorr.check("step"),
+        )
+    expected = run.chains.autocorr.estimate("step")
+    assert_same(*(np.exp(x).sum().autocorr.summary() for x in (found, expected)))
+    assert verdict.to_dict() == run.chains.autocorr.check("step").to_dict()
 
 
 def test_samples_that_live_on_the_workers_can_be_read_twice(client, run):

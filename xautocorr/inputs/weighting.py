@@ -10,7 +10,7 @@ from xautocorr.inputs.containers import Data, Key, split
 from xautocorr.inputs.options import Honours, Weights
 from xautocorr.inputs.warning import option, warn
 
-# The attribute by which a coordinate says that it holds weights.
+# The attribute by which a coordinate says that it holds "weights", or a "clock".
 ROLE = "xautocorr_role"
 
 

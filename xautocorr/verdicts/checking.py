@@ -14,8 +14,9 @@ from xautocorr.storage.state import State, reduced_of
 from xautocorr.verdicts import causes, samplers
 from xautocorr.verdicts.causes import Precision
 from xautocorr.verdicts.findings import Verdict
+from xautocorr.verdicts.observables import Observable
 from xautocorr.verdicts.odd_one_out import odd_one_out
-from xautocorr.verdicts.series_table import Observable, series_table
+from xautocorr.verdicts.series_table import series_table
 
 
 @takes_options

@@ -10,7 +10,8 @@ import pandas as pd
 from xautocorr.core.status import Status
 from xautocorr.verdicts.causes import counted_flags
 from xautocorr.verdicts.findings import Finding
-from xautocorr.verdicts.series_table import Observable, series_table
+from xautocorr.verdicts.observables import Observable
+from xautocorr.verdicts.series_table import series_table
 
 # A replica stands out if it is this many times as far off as the next, or if the others
 # agree without it.
@@ -48,21 +49,15 @@ def odd_one_out(
     if not agree and not np.compress(leads, np.equal(odd, name)).any():
         return [], table
     text = f"{name} differs from the other replicas in {len(own_series)} series"
-    cure = "check its input and its seed, or leave it out: " + (
-        "the others agree" if agree else "the others disagree too"
-    )
-    return [
-        Finding(
-            "ODD_ONE_OUT", True, text, f"{cure}. What follows is without it", own_series
-        )
-    ], rest
+    others = "the others agree" if agree else "the others disagree too"
+    cure = f"check its input and its seed, or leave it out: {others}"
+    cure += ". What follows is without it"
+    return [Finding("ODD_ONE_OUT", True, text, cure, own_series)], rest
 
 
 def _disagreeing(table: pd.DataFrame) -> pd.DataFrame:
-    rows: pd.DataFrame = table[
-        counted_flags(table) & Status.REPLICAS_DISAGREE.value > 0
-    ]
-    return rows
+    flagged = counted_flags(table) & Status.REPLICAS_DISAGREE.value
+    return table.iloc[np.flatnonzero(flagged)]
 
 
 @np.errstate(all="ignore")
@@ -77,10 +72,5 @@ def _distances(variable: Observable) -> np.ndarray[Any, Any]:
     squares = np.fmax(
         (average.real - middle) ** 2 / usual, np.log(variance / usual) ** 2 / 2
     )
-    return np.where(
-        n > 1,
-        np.sqrt(
-            n / np.nan_to_num(tau_int, nan=1.0) * np.nan_to_num(squares, posinf=1e100)
-        ),
-        -1.0,
-    )
+    ess = n / np.nan_to_num(tau_int, nan=1.0)
+    return np.where(n > 1, np.sqrt(ess * np.nan_to_num(squares, posinf=1e100)), -1.0)

@@ -9,7 +9,7 @@ from xautocorr.core.status import Status
 from xautocorr.inputs.containers import Key
 from xautocorr.results.advice import advice
 from xautocorr.verdicts.findings import Finding
-from xautocorr.verdicts.series_table import Observable
+from xautocorr.verdicts.observables import Observable
 
 # In ArviZ's group `sample_stats`, and in Stan's columns.
 _DIVERGENCES = ("diverging", "divergent__")

@@ -11,7 +11,8 @@ import xarray as xr
 from xarray.coders import CFTimedeltaCoder
 
 from xautocorr.inputs.warning import warn
-from xautocorr.readers.series.reading import MAX_INDEX, ROLE, Nodes
+from xautocorr.inputs.weighting import ROLE
+from xautocorr.readers.series.reading import MAX_INDEX, Nodes
 
 _CHUNK_BYTES = 2**25
 # The attribute with the name of a variable, where a store does not allow that name.

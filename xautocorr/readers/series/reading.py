@@ -9,8 +9,6 @@ import xarray as xr
 Nodes = dict[str, xr.Dataset]
 # A longer coordinate is not loaded.
 MAX_INDEX = 10**7
-# The attribute that marks a coordinate as "weights", or as a further "clock".
-ROLE = "xautocorr_role"
 
 
 @dataclass

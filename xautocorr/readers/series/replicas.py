@@ -9,7 +9,8 @@ import xarray as xr
 from xautocorr.inputs.bookkeeping import CHAIN_DIMS
 from xautocorr.inputs.spacing import spacing_attrs
 from xautocorr.inputs.warning import option, warn
-from xautocorr.readers.series.reading import ROLE, Nodes
+from xautocorr.inputs.weighting import ROLE
+from xautocorr.readers.series.reading import Nodes
 from xautocorr.readers.series.roles import weights_in
 
 # Spacings that differ by less than this share were only rounded differently.

@@ -12,7 +12,8 @@ import xarray as xr
 from xautocorr.formatting import listed
 from xautocorr.inputs.containers import Key
 from xautocorr.inputs.warning import option, warn
-from xautocorr.readers.series.reading import ROLE, Nodes, Reading
+from xautocorr.inputs.weighting import ROLE
+from xautocorr.readers.series.reading import Nodes, Reading
 
 _WEIGHTS = re.compile(r"(block|sample|importance)?[_. ]?(weights?|wt|mult(iplicity)?)")
 _LOG_WEIGHTS = re.compile(r"[_.]?(log|ln)[_. ]?(w|wt|weights?)|.*\.rbias")

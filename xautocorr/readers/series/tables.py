@@ -9,7 +9,8 @@ import xarray as xr
 
 from xautocorr.core.compiled import Floats
 from xautocorr.formatting import listed
-from xautocorr.readers.series.reading import MAX_INDEX, ROLE, Reading
+from xautocorr.inputs.weighting import ROLE
+from xautocorr.readers.series.reading import MAX_INDEX, Reading
 
 # Names of the column that counts the steps, the likeliest first.
 _STEP_NAMES = [

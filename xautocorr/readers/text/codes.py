@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Literal, NamedTuple
 
 from xautocorr.inputs.warning import option, warn
-from xautocorr.readers.series.reading import ROLE, Reading, counted
+from xautocorr.inputs.weighting import ROLE
+from xautocorr.readers.series.reading import Reading, counted
 from xautocorr.readers.series.restarts import literally
 from xautocorr.readers.series.roles import number_with_pi
 from xautocorr.readers.series.tables import Table

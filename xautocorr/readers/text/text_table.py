@@ -9,7 +9,8 @@ from typing import Literal
 import xarray as xr
 
 from xautocorr.formatting import listed
-from xautocorr.readers.series.reading import ROLE, Reading
+from xautocorr.inputs.weighting import ROLE
+from xautocorr.readers.series.reading import Reading
 from xautocorr.readers.series.replicas import side_by_side
 from xautocorr.readers.series.tables import Table, to_dataset
 from xautocorr.readers.text.codes import Code
