@@ -83,6 +83,14 @@ class TestReplicas:
         x = x + 3 * np.exp(-x.step / 50)
         assert (x.autocorr.summary(**POOLED).status & Status.DRIFT > 0).mean() > 0.9
 
+    @pytest.mark.parametrize("n_replicas", [4, 16, 64])
+    @pytest.mark.parametrize("timescale", [200, 700, 10_000])
+    def test_a_drift_of_them_all_is_no_common_noise(self, n_replicas, timescale):
+        x = drawn(kinds.ar(0.8), 40, n_replicas, 2000)
+        fall = np.exp(-x.step / timescale)
+        x = x + 2 * fall / (1 - fall[-1])
+        assert (x.autocorr.summary(**POOLED).status & Status.DRIFT > 0).mean() > 0.9
+
     def test_independent_ones_keep_the_error_of_their_state(self):
         x = drawn(kinds.ar(0.8), 200, 8, 1000)
         ratio = x.autocorr.summary(**POOLED).std_error

@@ -15,13 +15,19 @@ _SIGNIFICANT = (2.5, 4.0)
 
 
 @np.errstate(all="ignore")
-def error_factor(bins: Floats, tau_int: Floats) -> Floats:
+def error_factor(bins: Floats, tau_int: Floats, trend: bool = True) -> Floats:
     """The variance of the replicas' sum over the sum of their variances, if above 1.
 
     The bins are the moments of even segments, as (series, replica, part, segment × 3).
+    Without `trend`, a straight line that the replicas share does not count.
     """
     moments = bins.reshape(*bins.shape[:-1], -1, 3)
     count, excess = moments[..., COUNT], excess_of(moments)
+    if not trend:
+        time = np.arange(count.shape[-1])
+        time = time - (count @ time / np.maximum(count.sum(-1), 1))[..., None]
+        slope = (excess * time).sum((1, 3)) / (count * time**2).sum((1, 3))
+        excess -= slope[:, None, :, None] * count * time
     excess /= np.abs(excess).max((1, 2, 3), keepdims=True)  # Lest its powers overflow.
     size = count.max((1, 2, 3))
     grouped = np.add.reduceat(excess, np.arange(0, excess.shape[-1], _GROUP), -1)

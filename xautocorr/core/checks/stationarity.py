@@ -48,8 +48,7 @@ def drifts(
     and `leeway` are those of `summarise`.
     """
     levels = st.by_level(states)
-    # A settled chain is far less likely to show a trend than a random walk is.
-    rare = _FALSE_TREND / np.sqrt(among)
+    rare = _FALSE_TREND / among
     failed = _trends(levels, np.where(restless, _FALSE_CAUSE, rare), rare, shared)
     for edge in (st.HEAD, st.TAIL):
         failed |= _odd_edge(

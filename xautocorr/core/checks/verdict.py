@@ -83,9 +83,13 @@ def summarise(
     lengths = states[:, :, 0, st.HEADER + st.BINS]
     needs_longer = gapped & gaps.hide_levels(lengths, curve, fit["tau_int"])
     _scale_tau(fit, gapped, gaps.thinning(curve, sums.n_replicas, fit["tau_int"]))
-    shared = np.ones(len(states))
+    shared, untrended = np.ones((2, len(states)))
     if bins is not None:
         shared = shared_noise.error_factor(bins, fit["tau_int"])
+        # A trend of all replicas must not pass for the noise that would excuse it.
+        if (some := shared > 1).any():
+            own = bins[some], fit["tau_int"][some]
+            untrended[some] = shared_noise.error_factor(*own, trend=False)
     doubt = slow_modes.doubt(curve, fit, shared, among, leeway)
     falling = fitted & doubt.falling & ~doubt.unresolved
     fit["tau_int_lower"][falling] = np.fmin(fit["tau_int_lower"], doubt.tau_int_floor)[
@@ -113,7 +117,7 @@ def summarise(
 
     tau_int = fit["tau_int"]
     drift = stops | stationarity.drifts(
-        states, sums.variance, tau_int, doubt.restless, shared, among, leeway
+        states, sums.variance, tau_int, doubt.restless, untrended, among, leeway
     )
     heavy = tails.heavy(curve, inside, leeway)
     heavy |= tails.heavy_at_any_scale(states, curve, sums.variance)
