@@ -47,9 +47,10 @@ class SignBinning(Binning):
         return super().of(Samples(samples.sources[-1]), offset)
 
     def chunk(self, block: Block) -> Floats:
-        missing = np.isnan(unmasked(block.values))
-        signs = np.where(missing, np.nan, np.asarray(block.weights))
-        return super().chunk(block._replace(values=as_float(signs)))
+        missing, signs = np.isnan(unmasked(block.values)), np.asarray(block.weights)
+        if missing.any():
+            signs = as_float(np.where(missing, np.nan, signs))
+        return super().chunk(block._replace(values=signs))
 
 
 @dataclass(frozen=True)

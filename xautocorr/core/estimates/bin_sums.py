@@ -150,14 +150,16 @@ def _span(start: int, stop: int, level: int) -> int:
 
 def _of_slab(slab: Numbers, weights: Numbers | None, start: int, grid: Grid) -> BinSums:
     *shape, length = slab.shape
-    if weights is None:
-        whole = _summed(slab, None, np.full(shape, length - 1), start, grid)
-        if not np.isnan(whole.sums[..., 2, :]).any():
+    # Mostly nothing is missing, which the sums themselves show.
+    if weights is None or weights[..., -1].all():
+        whole = _summed(slab, weights, np.full(shape, length - 1), start, grid)
+        if not np.isnan(whole.reference).any() and not np.isnan(whole.sums).any():
             return whole
-        valid = weights = ~np.isnan(slab)
-    else:
-        valid = ~np.isnan(slab) & ~np.isnan(weights) & (weights != 0)
-        weights = np.where(valid, weights, 0)
+    valid = ~np.isnan(slab)
+    if weights is not None:
+        valid &= ~np.isnan(weights) & (weights != 0)
+    weights = valid if weights is None else np.where(valid, weights, 0)
+    slab = np.where(valid, slab, 0.0)
     last = np.where(valid.any(-1), length - 1 - valid[..., ::-1].argmax(-1), -1)
     return _summed(slab, weights, last, start, grid)
 
@@ -175,8 +177,7 @@ def _summed(
         counts = binned(None)
         fields = counts, binned(slab) - reference[..., None] * counts
     else:
-        deviations = np.where(weights == 0, 0.0, weights * (slab - reference))
-        fields = binned(weights), binned(deviations)
+        fields = binned(weights), binned(weights * (slab - reference))
     sums = np.concatenate(np.broadcast_arrays(*fields), axis=-2)
     reference = np.where(filled, reference[..., 0], np.nan)
     part = BinSums(start, stop, np.where(filled, level, 0), reference, sums)
