@@ -49,6 +49,13 @@ class Job:
         for path, node in self.run.nodes.items():
             yield from ((Key(path, name), array) for name, array in node.items())
 
+    def is_plain(self) -> bool:
+        """Whether no variable has weights or a period."""
+        return not any(
+            declared_weights(array) or "period" in array.attrs
+            for _, array in self.variables()
+        )
+
     def keywords(self, data: xr.Dataset | xr.DataArray) -> dict[str, Any]:
         """The keywords of `summary` for a group or a variable."""
         keywords = {
@@ -113,12 +120,8 @@ class Job:
     def suggests_joint(self, result: xr.DataTree) -> bool:
         """Whether a plain result calls for a joint analysis, which could be made."""
         arrays, results = dict(self.variables()), leaves(result)
-        refused = any(
-            declared_weights(array) or "period" in array.attrs
-            for array in arrays.values()
-        )
         own = {key: results[key.path] for key in arrays if not is_byproduct(key.path)}
-        return not refused and suggests_joint(as_tree(own))
+        return self.is_plain() and suggests_joint(as_tree(own))
 
     def apart(self) -> dict[Hashable, int]:
         """The dimensions of chains that are not pooled, with their sizes."""

@@ -17,7 +17,6 @@ from xautocorr.inputs.bookkeeping import CHAIN_DIMS
 from xautocorr.inputs.chain_labels import Discard
 from xautocorr.inputs.containers import Key
 from xautocorr.inputs.warning import AutocorrWarning
-from xautocorr.inputs.weighting import declared_weights
 from xautocorr.readers import campaigns
 from xautocorr.readers.choosing import dims_of
 from xautocorr.readers.runs import Run
@@ -97,9 +96,8 @@ class _Follower:
 
     def resumed(self, job: Job) -> dict[Key, Reduced] | None:
         """Nearly `_read_whole`, from the states of an archive that can have them."""
-        run, arrays = job.run, [array for _, array in job.variables()]
-        has_state = not any(declared_weights(x) or "period" in x.attrs for x in arrays)
-        if job.discard == "auto" or not has_state or not any(x.chunks for x in arrays):
+        run, is_lazy = job.run, any(array.chunks for _, array in job.variables())
+        if job.discard == "auto" or not job.is_plain() or not is_lazy:
             return None
         found: dict[Key, Reduced] = {}
         for path, node in run.nodes.items():

@@ -16,6 +16,7 @@ from xautocorr.inputs.bookkeeping import MAX_DIVERGENT
 from xautocorr.inputs.warning import spelt_as
 
 _SAME_WARNINGS = 3
+_PAPER_STYLES = ("markdown", "latex")
 
 Decorator = Callable[[Callable[..., None]], Callable[..., None]]
 
@@ -160,7 +161,7 @@ _format = _all_of(
     click.option(
         "--format",
         "style",
-        type=click.Choice(["table", "csv", "json", "markdown", "latex"]),
+        type=click.Choice(["table", "csv", "json", *_PAPER_STYLES]),
         default="table",
         show_default=True,
         help="How to print the rows. The last two have only averages, for a paper.",
@@ -220,7 +221,7 @@ def summary(
         "quantiles": quantiles,
         "ranks": ranks,
     }
-    if style in ("markdown", "latex") and (quantiles or ranks):
+    if style in _PAPER_STYLES and (quantiles or ranks):
         raise ValueError(f"--format {style} has only averages; use csv for the others")
     with pipeline.started(**inputs, of_samples=asked) as job:
         if quantiles or ranks:
@@ -293,7 +294,7 @@ def modes(style: str, everything: bool, **inputs: Any) -> None:
     from xautocorr import modes
     from xautocorr.cli import jobs, pipeline, printing
 
-    if style in ("markdown", "latex"):
+    if style in _PAPER_STYLES:
         raise ValueError(f"--format {style} is for averages; use it with summary")
     with pipeline.started(**inputs) as job:
         result = job.analyse(modes)

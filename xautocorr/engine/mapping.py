@@ -31,6 +31,12 @@ class Axes(NamedTuple):
         return self.series + self.replicas
 
 
+def regrouped(x: Any, order: Sequence[int], shape: tuple[int, ...]) -> Any:
+    """An array with its first axes put in this order, and then into this shape."""
+    moved = x.transpose(*order, *range(len(order), x.ndim))
+    return moved.reshape(shape + x.shape[len(order) :])
+
+
 def map_series(
     function: Callable[..., NDArray[Any]],
     arrays: Sequence[Array],

@@ -31,7 +31,8 @@ def _is_estimates(array: xr.DataArray) -> bool:
 
 def require_estimates(data: Data, call: str) -> tuple[Kind, dict[Key, xr.DataArray]]:
     """The same, for a call that needs some."""
-    kind, found = split(data)[0], estimates_in(data)
+    kind, arrays = split(data)
+    found = {key: array for key, array in arrays.items() if _is_estimates(array)}
     if not found:
         raise TypeError(
             f"{call} works on estimates; make them of samples with "

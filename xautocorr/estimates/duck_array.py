@@ -44,7 +44,9 @@ class Estimates(NDArrayOperatorsMixin):
 
     @property
     def real(self) -> "Estimates":
-        return Estimates(self.expansion.parts()[0][1])
+        if self.dtype.kind != "c":
+            return Estimates(self.expansion)
+        return Estimates(self.expansion.mapped(np.real))
 
     @property
     def imag(self) -> "Estimates":

@@ -15,7 +15,7 @@ from xautocorr.estimates import plain_form
 from xautocorr.estimates.bundles import Bundle, require_estimates
 from xautocorr.estimates.duck_array import Estimates
 from xautocorr.estimates.errors.condensing import condensed
-from xautocorr.inputs.containers import Data, gather_nodes
+from xautocorr.inputs.containers import Data, gather_nodes, tree_nodes
 from xautocorr.storage import atomic, stored_labels
 
 _INDEX = "xautocorr-estimates.json"
@@ -111,10 +111,7 @@ def _loaded(archive: zipfile.ZipFile) -> Any:
 
 def _nodes(data: Data) -> dict[str, xr.Dataset]:
     if isinstance(data, xr.DataTree):
-        return {
-            "/" if node is data else "/" + node.relative_to(data): node.to_dataset()
-            for node in data.subtree
-        }
+        return tree_nodes(data)
     return {
         "/": data.to_dataset(name=_ALONE) if isinstance(data, xr.DataArray) else data
     }

@@ -15,6 +15,7 @@ from xautocorr.core.estimates.expansion import Expansion, flattened
 from xautocorr.core.estimates.primaries import TABLE, Ensemble
 from xautocorr.core.records import Records
 from xautocorr.core.status import Status
+from xautocorr.engine.mapping import regrouped
 from xautocorr.engine.reducers import Binning, BinSumming, Linearising, SignBinning
 from xautocorr.engine.reduction import reduce_steps
 from xautocorr.engine.source import Array
@@ -102,12 +103,7 @@ def estimates_of(plan: Plan, *arrays: Any) -> xr.DataArray:
     order = meta.axes([*apart, *within, *meta.pooled])
     outer, inner = (tuple(meta.sizes[dim] for dim in dims) for dims in (apart, within))
     shape = math.prod(outer), math.prod(inner), meta.n_replicas
-    arrays = tuple(
-        x.transpose(*order, *range(len(order), x.ndim)).reshape(
-            shape + x.shape[len(order) :]
-        )
-        for x in arrays
-    )
+    arrays = tuple(regrouped(x, order, shape) for x in arrays)
     each = [
         _of_ensemble(plan, _ensemble(plan, index), *(x[k] for x in arrays))
         for k, index in enumerate(np.ndindex(outer))

@@ -35,14 +35,22 @@ def split(data: Data) -> tuple[Kind, dict[Key, xr.DataArray]]:
         return "Dataset", {Key("/", name): array for name, array in data.items()}
     if isinstance(data, xr.DataTree):
         return "DataTree", {
-            Key("/" if node is data else "/" + node.relative_to(data), name): array
-            for node in data.subtree
-            for name, array in node.to_dataset().items()
+            Key(path, name): array
+            for path, node in tree_nodes(data).items()
+            for name, array in node.items()
         }
     raise TypeError(
         f"expected a DataArray, Dataset or DataTree, not {type(data).__name__}; "
         "wrap an array as xarray.DataArray(samples, dims=[...])"
     )
+
+
+def tree_nodes(tree: xr.DataTree) -> dict[str, xr.Dataset]:
+    """Each node by its path, as if the tree had no parent."""
+    return {
+        "/" if node is tree else "/" + node.relative_to(tree): node.to_dataset()
+        for node in tree.subtree
+    }
 
 
 def gather_datasets(kind: Kind, results: Mapping[Key, xr.Dataset]) -> Any:

@@ -70,7 +70,9 @@ def reduced(chains: Chains, compared: bool) -> Reduced:
     )
     more = replica_bins(samples, meta) if compared else []
     states, *bins = reduce_steps(samples, reduction, *more)
-    evidence = evidence_of(chains, *bins) if compared else {}
+    evidence = {"bins": bins[0]} if bins else {}
+    if compared and chains.transient_widening is not None:
+        evidence["transient"] = chains.transient_widening
     return Reduced(
         meta, states, samples.length, evidence, chains.is_plain, period, meta.skipped
     )
@@ -121,12 +123,6 @@ def _fitted(
     if "transient" in given:
         widen(columns_of(records), given["transient"].max(1, initial=1.0))
     return records
-
-
-def evidence_of(chains: Chains, bins: Array | None = None) -> Evidence:
-    """That of chains that are cut, with the result of their `replica_bins`."""
-    given = {"bins": bins, "transient": chains.transient_widening}
-    return {name: array for name, array in given.items() if array is not None}
 
 
 def replica_bins(samples: Samples, meta: Meta) -> list[Moments]:

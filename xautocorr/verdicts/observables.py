@@ -1,5 +1,6 @@
 """The variables of a run, with a name for each of their series and replicas."""
 
+import functools
 import itertools
 import math
 from collections import Counter
@@ -12,6 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from xautocorr.core.records import Records, Request
+from xautocorr.engine.mapping import regrouped
 from xautocorr.inputs.chain_labels import Meta
 from xautocorr.inputs.containers import Key
 from xautocorr.results.report import SUMMARY, Reduced
@@ -35,13 +37,8 @@ class Observable(NamedTuple):
     def of(cls, key: Key, reduced: Reduced) -> "Observable":
         """Without the holes in the grid of a campaign, for which there is no file."""
         meta = reduced.meta
-        order = meta.layout.order
         shape = math.prod(meta.series_shape), meta.n_replicas
-
-        def flat(x: Any) -> Any:
-            x = x.transpose(*order, *range(len(order), x.ndim))
-            return x.reshape(shape + x.shape[len(order) :])
-
+        flat = functools.partial(regrouped, order=meta.layout.order, shape=shape)
         name = "" if key.name is None else key.path
         labels = _labels(meta, meta.series_dims)
         names = np.array([f"{name}[{x}]" if x else name or "x" for x in labels], object)

@@ -51,7 +51,8 @@ def call(ufunc: np.ufunc, *operands: Any) -> Expansion | Numbers:
             terms.append((_SLOPES[ufunc](*values)[k], x))
             continue
         for unit, part in x.parts():
-            up, down = (x.value + sign * unit * part.step() for sign in (1, -1))
+            step = unit * part.step()
+            up, down = x.value + step, x.value - step
             above, below = (
                 ufunc(*values[:k], at, *values[k + 1 :]) for at in (up, down)
             )
