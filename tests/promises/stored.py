@@ -39,6 +39,7 @@ STATES = {
     "dataset": (lambda run: run, {"replica_dim": "replica", "discard": 10}),
     "array": (lambda run: run.energy.assign_coords(beta=0.5), {"offset": 2**40 + 3}),
     "tree": (_tree, {"skipna": False}),
+    "gapped": (lambda run: run.energy.where(run.step % 970 != 500), {}),
 }
 
 

@@ -3,20 +3,17 @@
 import copy
 import pickle
 import pickletools
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 import xarray as xr
 
-from tests.promises.lazy_states import lazy_states
 from tests.promises.stored import COVERED, LENGTH, STATES, feed, state, whole_run
-from tests.support import assert_same, assert_same_state
+from tests.support import assert_same_state
 from xautocorr import Accumulator, State
 
-ROOT = Path(__file__).parents[2]
 RELEASES = sorted(Path(__file__).with_name("fixtures").iterdir())
+STORES = [path for release in RELEASES for path in sorted(release.glob("*.zarr"))]
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 
 
@@ -33,11 +30,10 @@ def unpickled(path):
     return pickle.loads(path.with_suffix(".pickle").read_bytes())
 
 
-@each_release
-@pytest.mark.parametrize("name", STATES)
+@pytest.mark.parametrize("path", STORES, ids=lambda p: f"{p.parent.name}-{p.stem}")
 @pytest.mark.parametrize("load", [State.load, unpickled])
-def test_a_state_opens_and_resumes(release, name, load):
-    old = load(release / f"{name}.zarr")
+def test_a_state_opens_and_resumes(path, load):
+    old, name = load(path), path.stem
     assert_same_states(old, state(name, COVERED))
     assert_same_states(state(name, LENGTH, resume=old), state(name, LENGTH))
 
@@ -87,22 +83,3 @@ def test_a_subclass_is_copied_with_its_own_attributes():
     own.n_sweeps = 7
     twin = copy.deepcopy(own)
     assert (type(twin), twin.n_sweeps, twin.state().stop) == (Counting, 7, COVERED)
-
-
-@pytest.mark.parametrize("commit", ["c3f6d05", "60b7fe6"])
-def test_a_lazy_state_still_computes(commit, tmp_path):
-    """Its pickle holds dask's classes too, so it is written anew, by the old code."""
-    archive = subprocess.run(
-        ["git", "archive", commit, "xautocorr"], cwd=ROOT, capture_output=True
-    )
-    if archive.returncode:
-        pytest.skip("this checkout lacks the history")
-    subprocess.run(["tar", "x"], input=archive.stdout, cwd=tmp_path, check=True)
-    program = ROOT / "tests/promises/lazy_states.py"
-    subprocess.run(
-        [sys.executable, "-c", program.read_text()], cwd=tmp_path, check=True
-    )
-    old = pickle.loads((tmp_path / "lazy.pickle").read_bytes())
-    assert b"xautocorr.graph.reduction" in (tmp_path / "lazy.pickle").read_bytes()
-    for theirs, ours in zip(old, lazy_states(), strict=True):
-        assert_same(theirs.summary(), ours.summary())

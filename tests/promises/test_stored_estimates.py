@@ -9,7 +9,7 @@ import xarray as xr
 import xautocorr
 from tests.promises.stored import estimates
 
-FOLDER = Path(__file__).parent / "estimates-version-1"
+FOLDERS = [file.parent for file in sorted(Path(__file__).parent.rglob("saved.est"))]
 
 
 def unpickled(path):
@@ -20,12 +20,13 @@ def unpickled(path):
     )
 
 
+@pytest.mark.parametrize("folder", FOLDERS, ids=lambda path: path.name)
 @pytest.mark.parametrize(
     ("name", "load"),
     [("saved.est", xautocorr.load_estimates), ("data.pickle", unpickled)],
 )
-def test_they_are_still_correlated_with_those_of_today(name, load):
-    old, new = load(FOLDER / name), estimates()
+def test_they_are_still_correlated_with_those_of_today(folder, name, load):
+    old, new = load(folder / name), estimates()
     assert old.coords.equals(new.coords)
     for key in new:
         error = new[key].autocorr.summary().std_error
