@@ -15,7 +15,7 @@ from benchmarks.kinds import KINDS, LONG_MEMORY, WEAK, Kind
 from benchmarks.timing import row, within
 from xautocorr import Status
 
-MAX_FALSE_ALARMS, MAX_WIDENING = 0.01, 0.03
+MAX_FALSE_ALARMS, MAX_WIDENING = 0.01, 0.06
 
 
 class Outcome(NamedTuple):

@@ -26,6 +26,11 @@ def oracle_state(series, start=0):
     state[[st.FIRST, st.END, st.STEADY]] = start + np.array(
         [valid[0], valid[-1] + 1, steady]
     )
+    first, last, size = start + valid[0], start + valid[-1], 8
+    while last // size - first // size >= st.N_COARSE:
+        size *= 2
+    slots = (start + valid) // size % st.N_COARSE
+    st.coarse_sums(state)[:] = np.bincount(slots, series[valid], st.N_COARSE)
     for level, fields in enumerate(st.by_level(state)):
         indices, bins = bins_of(series, start, 2**level)
         if len(bins) == 0:
@@ -50,6 +55,6 @@ def assert_matches_oracle(states, block, start=0):
     for index in np.ndindex(block.shape[:-1]):
         expected = oracle_state(block[index], start)
         np.testing.assert_array_equal(
-            states[index][0, : st.HEADER], expected[: st.HEADER]
+            states[index][0, : st.COARSE], expected[: st.COARSE]
         )
         np.testing.assert_allclose(states[index][0], expected, rtol=1e-10, atol=1e-12)

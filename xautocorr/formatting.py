@@ -52,7 +52,6 @@ def verdict(status: int, n_samples: float, n_required: float | None) -> str:
     'too short: about 3× more'
     """
     words, flags = status_words(status), Status(int(status))
-    words = words.replace("too short, poor fit", "too short, curve still falling")
     factor = (n_required or 0) / max(n_samples, 1)
     if Status.TOO_SHORT not in flags or not 1 < factor < math.inf:
         return words

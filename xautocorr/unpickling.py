@@ -6,30 +6,13 @@ import sys
 import types
 from typing import Any
 
-# Where the modules are now that the pickles of earlier releases name. Those of a lazy
-# state also name the tasks of its graph.
+# Where the modules are now that the pickles of release 0.1.0 name.
 MOVED = {
-    # Release 0.1.0.
     "labels.accumulator": "storage.accumulator",
     "labels.state": "storage.state",
-    "labels.foreign": "storage.binning_table",
     "labels.containers": "inputs.containers",
     "labels.meta": "inputs.chain_labels",
-    "labels.pieces": "storage.pieces",
-    "labels.resume": "storage.resume",
-    "graph.states": "storage.old_tasks",
-    "graph.segments": "storage.old_tasks",
-    # Both that and 0.2.0.
-    "graph.reduction": "storage.old_tasks",
-    "graph.rereading": "engine.rereading",
-    # Release 0.2.0.
-    "labels.states.binning_table": "storage.binning_table",
-    "labels.states.pieces": "storage.pieces",
-    "labels.states.resume": "storage.resume",
-    "labels.states.read_back": "storage.read_back",
-    "labels.inputs.chain_labels": "inputs.chain_labels",
-    "graph.state_blocks": "storage.old_tasks",
-    "graph.segment_blocks": "storage.old_tasks",
+    "labels.pieces": "storage.pickling",
 }
 
 

@@ -8,15 +8,10 @@ RUN = ar(0.5, 300, 2).assign_coords(replica=[3, 4], beta=0.5).to_dataset()
 NOTES = xr.Dataset({"mine": ("n", [1, 2])})
 
 
-@pytest.fixture(params=["listed", "of release 0.1.0"])
-def earlier(request, tmp_path):
+@pytest.fixture
+def earlier(tmp_path):
     result = xr.DataTree.from_dict({"a/b": RUN}).autocorr.spectrum("step")
-    if request.param == "listed":
-        outputs.write_store(result, tmp_path / "out")
-    else:
-        result["a/b/x"] = result["a/b/x"].to_dataset()[["status", "tau_int", "weight"]]
-        result.attrs["xautocorr_version"] = "0.1.0"
-        result.to_zarr(tmp_path / "out", zarr_format=2)
+    outputs.write_store(result, tmp_path / "out")
     return tmp_path / "out"
 
 
@@ -44,3 +39,11 @@ def test_an_untouched_result_is_replaced(earlier):
     target = outputs.store_path(str(earlier), [])
     outputs.write_store(RUN.autocorr.spectrum("step"), target)
     assert list(xr.open_datatree(target, engine="zarr").children) == ["x"]
+
+
+def test_a_result_that_does_not_list_its_parts_is_kept(tmp_path):
+    result = RUN.autocorr.spectrum("step")
+    result.attrs["xautocorr_version"] = "0.1.0"
+    result.to_zarr(tmp_path / "out", zarr_format=2)
+    with pytest.raises(FileExistsError, match="does not list its parts; remove it"):
+        outputs.store_path(str(tmp_path / "out"), [])

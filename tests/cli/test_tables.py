@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from rich.cells import cell_len
 
 import xautocorr
 from tests.support import ar
 from xautocorr import Status
+from xautocorr.cli.terminal_tables import Line, print_table
 
 X = ar(0.5, 2000, 2).values
 
@@ -129,8 +131,37 @@ def test_a_narrow_terminal_keeps_names_and_statuses_whole(cli, monkeypatch, widt
     save("a", step=50 * np.arange(2000), x=X[0], **{name: ar(0.97, 2000)})
     out = cli("summary a").out
     assert max(map(len, out.splitlines())) <= width
-    assert name in out
-    assert re.search(r"too short: about \d+× more", out)
+    assert {*name.split(), "too", "short:", "about", "more"} <= set(out.split())
+    assert re.search(r"\s\d+×\s", out)
+
+
+LINES = [
+    Line("[bold]E[/] :smile: 温度 T=2.269185", {"a": "1.0(2)", "ess": "77"}, "ok"),
+    Line("x", {"a": "39.7 [37.2, 42.9]", "ess": "1008"}, "too short: about 9×", True),
+]
+
+
+def test_a_pipe_gets_each_row_on_one_line_as_it_is(capsys):
+    print_table([*LINES, Line("long " * 60, {"a": "1"})], ["ess"], ["[red]A remark."])
+    _, rule, *printed, remark = capsys.readouterr().out.splitlines()
+    assert (set(rule), remark) == ({"─"}, "[red]A remark.")
+    assert [re.split("  +", line) for line in printed] == [
+        *([line.name, *line.cells.values(), line.status] for line in LINES),
+        [("long " * 60).strip(), "1"],
+    ]
+
+
+@pytest.mark.parametrize("width", range(24, 82, 3))
+def test_no_width_breaks_a_word_or_a_number(capsys, monkeypatch, width):
+    monkeypatch.setenv("COLUMNS", str(width))
+    print_table(LINES, ["ess"])
+    out = capsys.readouterr().out
+    assert max(map(cell_len, out.splitlines())) <= width
+    for line in LINES:
+        assert {*line.name.split(), *line.status.split()} <= set(out.split())
+        assert line.cells["a"] in out
+    # The table needs 44 columns, and 50 with the spare one.
+    assert ("─" in out, "1008" in out) == (width >= 44, not 44 <= width < 50)
 
 
 def test_convert_keeps_what_the_text_means(cli, monkeypatch):
@@ -155,6 +186,16 @@ def test_convert_keeps_what_the_text_means(cli, monkeypatch):
     assert xr.open_zarr("run.zarr", consolidated=False).a.encoding["chunks"] == (1, 512)
     assert "will not overwrite" in cli("convert a -o run.zarr", 1).err
     assert sorted(path.name for path in Path().iterdir()) == ["a", "b", "run.zarr"]
+
+
+def test_convert_brings_back_names_that_no_file_can_have(cli):
+    names = ["a/b", "a_b", "a:b", "E", "e", ".z", "_.z", "._z", "__z", "end."]
+    save("a.csv", **{name: X[0] + k for k, name in enumerate(names)})
+    cli("convert a.csv -o run.zarr")
+    xr.testing.assert_equal(xautocorr.open_run("run.zarr"), xautocorr.open_run("a.csv"))
+    stored = [path.name for path in Path("run.zarr").iterdir() if path.is_dir()]
+    assert len({name.lower() for name in stored}) == len(stored) >= len(names)
+    assert [name for name in stored if re.search(r"^\.|^__|:|\.$", name)] == []
 
 
 def test_convert_keeps_runs_apart_and_leaves_nothing_half_done(cli):

@@ -17,6 +17,6 @@ def test_compiling_ahead_reaches_every_compiled_function(cli):
         for node in ast.parse(file.read_text(encoding="utf-8")).body:
             if "compiled" in map(ast.unparse, getattr(node, "decorator_list", [])):
                 module = importlib.import_module(".".join(parts))
-                found[node.name] = bool(getattr(module, node.name).signatures)
+                found[node.name] = bool(getattr(module, node.name).cache_folder)
     assert len(found) > 10
     assert [name for name, is_built in found.items() if not is_built] == []

@@ -1,16 +1,16 @@
 import importlib
-import pkgutil
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numba
 import pytest
 
-from xautocorr.core.disk_cache import fingerprint
+from xautocorr.core import disk_cache
 
 SOURCES = {
     "__init__": "",
-    "constants": "import numpy as np\nA = 1\nB = 10\nTABLE = np.array([100])\nIDLE = 5",
+    "constants": "import numpy as np\nA = 1\nB = 10\nTABLE = np.array([100])",
     "extension": """
 from numba.extending import overload
 def stub(x): ...
@@ -26,8 +26,6 @@ from tiny.extension import stub
 @subroutine
 def inner(x, more=20000):
     return stub(x) + A + constants.B + TABLE[0] + more + 300000
-def plain():
-    return "idle"
 """,
     "caller": """
 from xautocorr.core.compiled import compiled
@@ -43,6 +41,7 @@ VALUE = 321111
 def forget():
     for name in [name for name in sys.modules if name.split(".")[0] == "tiny"]:
         del sys.modules[name]
+    disk_cache._digest_at_import.cache_clear()
 
 
 @pytest.fixture(autouse=True)
@@ -68,7 +67,7 @@ def imported():
 def run():
     """The value, and whether the code came from the cache."""
     outer = imported()
-    return outer(0), bool(outer.stats.cache_hits)
+    return outer(0), bool(outer.dispatcher.stats.cache_hits)
 
 
 def edit(name, old, new):
@@ -99,28 +98,66 @@ def test_a_change_in_another_file_is_compiled(name, old, new, change):
     assert len(cache_files()) == n_files
 
 
-def test_other_edits_keep_the_cache():
+def test_a_change_in_core_is_compiled(monkeypatch):
+    assert (disk_cache._CORE / "constants.py").exists()
+    (core := Path("core").resolve()).joinpath("states").mkdir(parents=True)
+    monkeypatch.setattr(disk_cache, "_CORE", core)
+    assert [run(), run()] == [(VALUE, False), (VALUE, True)]
+    (core / "states/layout.py").write_text("FIELDS = 9")
+    assert run() == (VALUE, False)
+
+
+def test_another_release_compiles_anew(monkeypatch):
     run()
-    edit("constants", "IDLE = 5", "IDLE = 6")
-    edit("callee", "idle", "busy")
+    monkeypatch.setattr(disk_cache, "__version__", "99")
+    assert run() == (VALUE, False)
+
+
+def test_a_process_that_outlives_an_upgrade_leaves_the_new_cache_alone():
+    old = imported()
+    edit("callee", "300000", "400000")
+    assert run() == (VALUE + 100000, False)
+    files = sorted(cache_files())
+    assert old(0) == VALUE
+    assert sorted(cache_files()) == files
+    assert run() == (VALUE + 100000, True)
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "value"),
+    [
+        (numba.config, "CPU_NAME", "generic"),
+        (numba.config, "CPU_FEATURES", ""),
+        (disk_cache.llvm, "get_host_cpu_name", lambda: "generic"),
+        (disk_cache.llvm, "get_host_cpu_features", disk_cache.llvm.FeatureMap),
+    ],
+)
+def test_kinds_of_processor_share_no_file(monkeypatch, owner, name, value):
+    run()
+    before = {file: file.read_bytes() for file in cache_files()}
+    with monkeypatch.context() as patch:
+        patch.setattr(owner, name, value)
+        other = imported()
+    assert (other(0), bool(other.dispatcher.stats.cache_hits)) == (VALUE, False)
+    assert len(cache_files()) == 2 * len(before)
+    assert {file: file.read_bytes() for file in before} == before
     assert run() == (VALUE, True)
 
 
-def test_a_process_that_outlives_an_upgrade_leaves_no_old_code():
-    old = imported()
-    edit("callee", "300000", "400000")
-    assert old(0) == VALUE
-    assert run() == (VALUE + 100000, False)
-
-
-@pytest.mark.parametrize("pattern", ["*.nbi", "*.nbc", "*.sha256"])
-def test_a_damaged_file_is_rebuilt(pattern):
+@pytest.mark.parametrize("pattern", ["*.nbi", "*.nbc"])
+@pytest.mark.parametrize(
+    "damage",
+    [
+        pytest.param(lambda content: b"", id="empty"),
+        pytest.param(lambda content: content[:-20], id="cut short"),
+        pytest.param(lambda content: bytes(len(content)), id="zeros"),
+    ],
+)
+def test_a_damaged_file_is_rebuilt(pattern, damage):
     run()
-    for damage in (lambda _: b"", lambda b: b[:-20] + bytes([b[-20] ^ 1]) + b[-19:]):
-        (file,) = cache_files(pattern)
-        file.write_bytes(damage(file.read_bytes()))
-        assert run() == (VALUE, False)
-        assert run() == (VALUE, True)
+    (file,) = cache_files(pattern)
+    file.write_bytes(damage(file.read_bytes()))
+    assert [run(), run()] == [(VALUE, False), (VALUE, True)]
 
 
 def test_a_full_disk_costs_only_the_cache(monkeypatch):
@@ -131,33 +168,25 @@ def test_a_full_disk_costs_only_the_cache(monkeypatch):
     assert run() == (VALUE, False)
 
 
-def test_the_key_of_the_kernel_covers_its_extensions(monkeypatch):
-    from xautocorr.core.traced import kernel, lanes
-
-    entries = [
-        f for f in vars(kernel).values() if "compile" in getattr(f, "__dict__", ())
-    ]
-    entries = [f for f in entries if numba.extending.is_jitted(f)]
-    before = [fingerprint(f) for f in entries]
-    monkeypatch.setattr(lanes, "LANES", 4)
-    assert [fingerprint(f) for f in entries] != before
+def test_threads_make_the_first_call_together():
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(imported(), [0] * 4)) == [VALUE] * 4
+    assert run() == (VALUE, True)
 
 
-@pytest.mark.parametrize(
-    ("entry", "module", "name"),
-    [
-        ("traced.screening.run_each", "traced.scoring", "MARGIN"),
-        ("traced.screening.run_each", "traced.scoring", "NODES_PER_OCTAVE"),
-        ("traced.screening.run_each", "traced.tracing", "_COMPARISONS"),
-        ("traced.nnls._solve_each", "traced.nnls", "_ROUNDING"),
-        ("traced.kernel._accumulate", "traced.streaks", "_HELD"),
-    ],
-)
-def test_the_key_covers_what_is_traced(monkeypatch, entry, module, name):
-    function = pkgutil.resolve_name(f"xautocorr.core.{entry}")
-    before = fingerprint(function)
-    monkeypatch.setattr(f"xautocorr.core.{module}.{name}", 0)
-    assert fingerprint(function) != before
+def test_the_users_cache_folder_is_used_and_left_as_it_is(monkeypatch):
+    folder = Path("cache").resolve()
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(folder))
+    Path("tiny/mine.py").write_text(
+        "import numba\n@numba.njit(cache=True)\ndef own(): return 1"
+    )
+    assert run() == (VALUE, False)
+    assert importlib.import_module("tiny.mine").own() == 1
+    edit("constants", "A = 1", "A = 2")
+    assert run() == (VALUE + 1, False)
+    own = importlib.import_module("tiny.mine").own
+    assert (own(), bool(own.stats.cache_hits)) == (1, True)
+    assert (len(list(folder.rglob("*.nbc"))), cache_files()) == (2, [])
 
 
 def test_without_a_writable_folder_each_process_compiles(monkeypatch):

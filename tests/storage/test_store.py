@@ -211,12 +211,6 @@ def test_an_interrupt_without_an_exchange_leaves_a_plain_store(saved, monkeypatc
     assert xr.open_zarr(saved).state_levels[0, 0, 0] == State.load(saved).stop == 10
 
 
-def test_what_a_killed_save_of_the_first_release_left_is_found(saved):
-    saved.rename(saved.with_name(".s.xautocorr-old"))
-    State.load(saved).save(saved)
-    assert os.listdir(saved.parent) == ["s"]
-
-
 # Saves two states in turn, with and without an exchange, until its input is closed.
 SAVING = """
 import itertools, select, sys

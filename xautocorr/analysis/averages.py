@@ -1,12 +1,11 @@
 """The analysis of averages, as typed functions. The accessor has each as a method."""
 
 from collections.abc import Hashable
-from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
 
-from xautocorr.analysis.jointly import Joint, joint_results
+from xautocorr.analysis.jointly import JOINTLY, Joint, joint_results
 from xautocorr.core import variables
 from xautocorr.core.records import Method
 from xautocorr.engine.mapping import field
@@ -19,19 +18,21 @@ from xautocorr.inputs.containers import (
     gather_arrays,
     gather_datasets,
 )
-from xautocorr.inputs.options import Options, per_variable, takes_options
+from xautocorr.inputs.options import ANY_AVERAGING, Options, per_variable, takes_options
 from xautocorr.inputs.selection import Selection, select
-from xautocorr.inputs.warning import option, warn
+from xautocorr.inputs.warning import option
 from xautocorr.results.advice import warn_if_flagged
-from xautocorr.results.labelling import as_array, check_free, publish
+from xautocorr.results.labelling import as_array, check_free
 from xautocorr.results.report import (
     BINNING,
     MODES,
-    MODES_IN_A_SPECTRUM,
     SUMMARY,
     Report,
+    plot_report,
     spectrum_report,
 )
+from xautocorr.storage.from_samples import state_without_bins
+from xautocorr.storage.state import reported, variables_of
 
 
 @per_variable
@@ -61,14 +62,17 @@ def summary(
         Multiplicities or importance weights: an array along `dim`, the name of a
         variable or coordinate, or a Dataset with those of each variable. The default is
         the coordinate whose attribute `xautocorr_role` is "weights"; False ignores it.
+    sign
+        Signs or phases s, given like `weights`. The average is then ⟨x s⟩/⟨s⟩. The
+        default is the coordinate whose attribute `xautocorr_role` is "sign".
     period
         For angles: their period, or a mapping of variables to theirs. `average` is then
         the circular mean. The attribute `period` is never applied, but gets a warning
         unless this names its variable or is False.
     joint
         Let the observables of one chain show each other's slow modes: True for the
-        variables of a Dataset, or the dimension that they lie along. It takes neither
-        weights nor angles, and adds `left_out` to the results.
+        variables of a Dataset, or the dimension that they lie along. It reads the
+        samples a second time, and adds `left_out` to the results.
 
     Returns
     -------
@@ -90,7 +94,7 @@ def summary(
         refuse_for_estimates("summary", options, dim=dim, joint=joint or None)
         return summary_of(data)
     if _is_given(joint):
-        selection = select(data, dim, options, option("joint"), ["joint"])
+        selection = select(data, dim, options, option("joint"), JOINTLY)
         return gather_datasets(selection.kind, joint_results(selection, joint)[0])
     return _reported(SUMMARY, _select(data, dim, options))
 
@@ -198,7 +202,7 @@ def tau_int(
     3.0
     """
     if _is_given(joint):
-        selection = select(data, dim, options, option("joint"), ["joint"])
+        selection = select(data, dim, options, option("joint"), JOINTLY)
         joined = joint_results(selection, joint)[0]
         columns: dict[Key, Any] = {
             k: {"tau_int": r["tau_int"].data} for k, r in joined.items()
@@ -207,9 +211,10 @@ def tau_int(
         selection = _select(data, dim, options)
         for key, chains in selection.chains.items():
             check_free(key, chains.meta, ["tau_int"])
-        columns = {k: SUMMARY.of_chains(c).columns for k, c in selection.chains.items()}
+        states = variables_of(state_without_bins(selection))
+        columns = {key: SUMMARY.of(state).columns for key, state in states.items()}
         statuses = (field(own, "status") for own in columns.values())
-        warn_if_flagged(statuses, selection.first.discard, selection.is_weighted)
+        warn_if_flagged(statuses, selection.first.discard)
     arrays = {
         key: as_array(chains.meta, variables.TAU_INT, columns[key])
         for key, chains in selection.chains.items()
@@ -224,28 +229,18 @@ def spectrum_and_modes(
     method: Method = "likelihood",
     **options: Unpack[Options],
 ) -> Any:
-    """What a plot draws, from one pass. The paper's fit goes without modes."""
-    report, selection = spectrum_report(method), _select(data, dim, options)
-    names = {name for v in MODES_IN_A_SPECTRUM for name in (v.name, *v.axes)}
-    clashing = {
-        n for n in names for c in selection.chains.values() if n in c.meta.labels
-    }
-    if clashing and method != "gls":
-        warn(f"the data has a label named {min(clashing)}; rename it to see the modes")
-    elif method != "gls":
-        request = replace(report.request, modes=True)
-        report = Report(request, report.shown + MODES_IN_A_SPECTRUM)
-    return _reported(report, selection)
+    """What a plot draws, from one pass."""
+    return _reported(plot_report(method), _select(data, dim, options))
 
 
 def _select(data: Data, dim: Hashable, options: Options) -> Selection:
-    return select(data, dim, options, "the fit", ["weights", "sign", "period"])
+    return select(data, dim, options, "summary", ANY_AVERAGING)
 
 
 def _reported(report: Report, selection: Selection) -> Any:
-    chains, bridged = selection.chains, selection.is_weighted
-    results = publish(report.shown, chains, report.of_chains, bridged)
-    return gather_datasets(selection.kind, results)
+    for key, chains in selection.chains.items():  # Before any sample is read.
+        report.require_fit_for(key, chains.meta)
+    return reported(state_without_bins(selection), report)
 
 
 def _is_given(joint: Joint) -> bool:

@@ -1,19 +1,23 @@
 """Averages of equal bins."""
 
 from collections.abc import Hashable
-from dataclasses import replace
-from typing import Unpack
+from dataclasses import dataclass, replace
+from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
 
 from xautocorr.core import variables
+from xautocorr.core.compiled import Integers
 from xautocorr.core.states import segments
+from xautocorr.core.states.chain_sums import Averaging
+from xautocorr.core.states.samples import as_float, on_unit_circle
+from xautocorr.engine.blocks import Block, Samples
 from xautocorr.engine.reducers import Moments
 from xautocorr.engine.reduction import reduce_steps
 from xautocorr.inputs import cuts
 from xautocorr.inputs.containers import Same, gather_arrays
-from xautocorr.inputs.options import Options, count, takes_options
+from xautocorr.inputs.options import ANY_AVERAGING, Options, count, takes_options
 from xautocorr.inputs.selection import Chains, select
 from xautocorr.results.labelling import as_array, attrs_of, check_free
 
@@ -30,7 +34,8 @@ def bin_averages(
     No sample is dropped, so bins differ by one sample where `n_bins` does not divide
     the length. The coordinate `n_samples` counts the valid samples in each bin; in a
     Dataset it is `<variable>_n_samples`. An empty bin is NaN. Replicas keep their
-    dimension. Other arguments are those of `summary`.
+    dimension. Other arguments are those of `summary`, and weights, signs and a
+    period apply within each bin.
 
     Examples
     --------
@@ -39,7 +44,7 @@ def bin_averages(
     (array([2., 5.]), array([2, 1]))
     """
     n_bins = count("n_bins", n_bins, 1)
-    selection = select(data, dim, options, "bin_averages")
+    selection = select(data, dim, options, "bin_averages", ANY_AVERAGING)
     kind, chains = selection.kind, selection.chains
     names = {
         k: "n_samples" if kind == "DataArray" else f"{k.name}_n_samples" for k in chains
@@ -55,15 +60,51 @@ def bin_averages(
     return result
 
 
+@dataclass(frozen=True, eq=False)
+class _WeightedMoments(Moments):
+    """To the moments of w·x, or of w alone, over the samples that count."""
+
+    period: float | None = None
+    of_weights: bool = False
+
+    def chunk(self, block: Block) -> segments.Stretch:
+        values = on_unit_circle(as_float(block.values), self.period)
+        weights = 1.0 if block.weights is None else block.weights
+        with np.errstate(all="ignore"):
+            terms = weights * (np.ones_like(values) if self.of_weights else values)
+        terms = np.where(np.isnan(values) | (weights == 0), np.nan, terms)
+        return super().chunk(block._replace(values=terms))
+
+
+def _averages(
+    samples: Samples, averaging: Averaging, edges: Integers
+) -> tuple[Any, Any]:
+    """The average of each bin, and the number of its samples."""
+    is_complex = averaging.period or any(x.dtype.kind == "c" for x in samples.sources)
+    plain = Moments.of(samples, edges)
+    reductions = [plain]
+    if not averaging.is_plain:
+        shape = 2 if is_complex else 1, plain.shape[1]
+        reductions = [
+            _WeightedMoments(edges, shape, plain.measure, averaging.period, of_weights)
+            for of_weights in (False, True)
+        ]
+    each = reduce_steps(samples, *reductions)
+    parts = (moments[..., segments.MEAN :: 3] for moments in each)
+    averages, *weights = (
+        x[..., 0, :] + (1j * x[..., 1, :] if is_complex else 0) for x in parts
+    )
+    if averaging.period:
+        averages = np.angle(averages) * averaging.period / (2 * np.pi)
+    elif weights:
+        averages = averages / np.where(weights[0] == 0, np.nan, weights[0])
+    return averages, each[0][..., 0, segments.COUNT :: 3]
+
+
 def _bin_averages(chains: Chains, n_bins: int, count_name: str) -> xr.DataArray:
     samples = cuts.after_burn_in(chains).samples
     edges, begin = segments.even_edges(samples.length, n_bins), samples.begin
-    (moments,) = reduce_steps(samples, Moments.of(samples, edges))
-    counts, means = (
-        moments[..., 0, segments.COUNT :: 3],
-        moments[..., segments.MEAN :: 3],
-    )
-    averages = means[..., 0, :] + (1j * means[..., 1, :] if means.shape[-2] == 2 else 0)
+    averages, counts = _averages(samples, chains.meta.averaging, edges)
     valid = counts > 0
     if not chains.meta.skipna:
         firsts = (

@@ -7,7 +7,7 @@ from typing import Unpack
 from xautocorr.core import variables
 from xautocorr.inputs import cuts
 from xautocorr.inputs.containers import Same, gather_arrays
-from xautocorr.inputs.options import Options, takes_options
+from xautocorr.inputs.options import ANY_AVERAGING, Options, takes_options
 from xautocorr.inputs.selection import select
 from xautocorr.results.labelling import as_array
 
@@ -33,7 +33,7 @@ def burn_in(
     >>> 20 <= int(chain.autocorr.burn_in()) < 30
     True
     """
-    selection = select(data, dim, options, "burn_in", ["weights", "sign", "period"])
+    selection = select(data, dim, options, "burn_in", ANY_AVERAGING)
     arrays = {
         key: as_array(
             replace(chains.meta, pooled=()),

@@ -13,24 +13,25 @@ from numpy.typing import NDArray
 
 from xautocorr.analysis.shared_cut import shared_cut
 from xautocorr.core import variables
-from xautocorr.core.checks import shared_noise
-from xautocorr.core.checks.verdict import widen
 from xautocorr.core.compiled import Floats
 from xautocorr.core.joint import joint_records
 from xautocorr.core.joint.joint_records import MAX_OBSERVABLES, OWN_STATUS, UNFIT
-from xautocorr.core.records import Records, Request, columns_of
+from xautocorr.core.records import Records, Request
+from xautocorr.core.states import layout as st
+from xautocorr.core.states.chain_sums import PLAIN
 from xautocorr.core.status import Status
 from xautocorr.engine.blocks import Samples
-from xautocorr.engine.mapping import Axes, field, map_series
-from xautocorr.engine.reducers import Binning, CrossSumming
+from xautocorr.engine.mapping import Axes, concatenated, field, map_series, regrouped
+from xautocorr.engine.reducers import CrossSumming
 from xautocorr.engine.reduction import reduce_steps
-from xautocorr.engine.source import Array, stacked, transposed
+from xautocorr.engine.source import Array, broadcast, mapped, stacked, transposed
 from xautocorr.inputs.chain_labels import Meta, as_tuple
 from xautocorr.inputs.containers import Data, Key, Kind, gather_nodes, split
-from xautocorr.inputs.options import Options, takes_options
+from xautocorr.inputs.cuts import after_burn_in
+from xautocorr.inputs.options import ANY_AVERAGING, Honours, Options, takes_options
 from xautocorr.inputs.selection import Chains, Selection, select, step_dim
-from xautocorr.inputs.warning import option, warn
-from xautocorr.results.advice import GAPPED, warn_if_flagged
+from xautocorr.inputs.warning import option, warn, warn_of_results
+from xautocorr.results.advice import warn_if_flagged
 from xautocorr.results.labelling import (
     Unlabelled,
     as_dataset,
@@ -38,16 +39,14 @@ from xautocorr.results.labelling import (
     check_labels,
     shared_attrs,
 )
-from xautocorr.results.report import replica_bins, sized
+from xautocorr.results.report import SUMMARY, sized
+from xautocorr.results.variable_state import VariableState
 
 Joint: TypeAlias = bool | Hashable
-_OBSERVABLE = "_xautocorr_observable"
+JOINTLY: Honours = ("joint", *ANY_AVERAGING)
 # Chains in one task of the fit.
 _BATCH = 4
-_GAPS = {GAPPED: "drop the missing steps, as with dropna, and if it stays, run longer"}
-_MISSES = (
-    "other samples missing than in the rest, or too few; mask the same steps in all"
-)
+_MISSES = "it begins or ends at another step than the rest; cut all alike"
 # Flags that are reported anyway, and say why a series was left out.
 _EMPTY = Status.CONSTANT | Status.NO_DATA | Status.NON_FINITE
 
@@ -83,6 +82,19 @@ class _Group(NamedTuple):
             parts[key], at = part.transpose(*meta.dims, missing_dims="ignore"), stop
         return parts
 
+    def join(
+        self, arrays: Mapping[Key, Any], pooled: tuple[Hashable, ...] = ()
+    ) -> Array:
+        """The reverse, for arrays that may have more axes behind the variable's own."""
+        parts = []
+        for key, array in arrays.items():
+            meta, own = self.chains[key].meta, self.own(key)
+            dims = meta.dims if pooled else meta.series_dims
+            order = [dims.index(dim) for dim in (*self.series, *pooled, *own)]
+            shape = tuple(meta.sizes[dim] for dim in (*self.series, *pooled))
+            parts.append(regrouped(array, order, (*shape, math.prod(own.values()))))
+        return concatenated(parts, len(self.series) + len(pooled))
+
 
 def joint_results(
     selection: Selection, joint: Joint
@@ -101,7 +113,7 @@ def joint_results(
         if begin is not None:
             cuts |= group.split(begin, group.first.pooled)
     statuses = (result["status"] for result in results.values())
-    warn_if_flagged(statuses, selection.first.discard, cures=_GAPS)
+    warn_if_flagged(statuses, selection.first.discard)
     warn_if_left_out(
         {key.path: (r["left_out"], r["status"]) for key, r in results.items()}
     )
@@ -179,7 +191,7 @@ def slowest_combination(
             fields = (field(own.data, name) for name in ("left_out", OWN_STATUS.field))
             left_out[key.path] = tuple(map(xr.DataArray, fields))
     statuses = (result["status"] for result in results.values())
-    warn_if_flagged(statuses, selection.first.discard, cures=_GAPS)
+    warn_if_flagged(statuses, selection.first.discard)
     warn_if_left_out(left_out)
     return gather_nodes(kind, results)
 
@@ -224,10 +236,10 @@ def _groups(selection: Selection, between: Hashable, keyword: str) -> list[_Grou
         )
     members: dict[object, dict[Key, Chains]] = {}
     for key, chain in chains.items():
-        if chain.samples.values.dtype.kind == "c":
+        if any(source.dtype.kind == "c" for source in chain.samples.sources):
             raise TypeError(
-                f"{key} is complex; a joint analysis takes its real and its imaginary "
-                "part as two observables"
+                f"{key} is complex, or has phases; a joint analysis takes a real and an "
+                "imaginary part as two observables"
             )
         if between is not None and between not in chain.meta.series_dims:
             having = [
@@ -279,64 +291,94 @@ def _groups(selection: Selection, between: Hashable, keyword: str) -> list[_Grou
 
 def _analyse(group: _Group, combined: bool) -> tuple[Array, Array | None]:
     """Records (*series, observable), and where an automatic cut begins the chains."""
-    chains = _stacked(group)
-    meta, from_the_cut = chains.meta, []
+    meta, chains, begin = group.first, group.chains, None
+    of_the_cut: list[Array] = []
+    pooled = tuple(range(len(group.series), len(group.series) + len(meta.pooled)))
     if meta.discard == "auto":
-        cut = shared_cut(chains)
-        chains = chains.cut_at(cut.begin)
-        if not combined:
-            axes = meta.layout.replicas
-            from_the_cut = [
-                np.expand_dims(x, axes) for x in (cut.sets_cut, cut.n_required)
-            ]
-    samples = chains.samples
-    compared = [] if combined else replica_bins(samples, meta)
-    sums = reduce_steps(
-        samples, Binning.of(samples), CrossSumming.of(samples), *compared
-    )
+        chains = {key: after_burn_in(own) for key, own in chains.items()}
+        cuts = group.join({k: x.samples.begin for k, x in chains.items()}, meta.pooled)
+        begin, *of_the_cut = shared_cut(cuts, _summaries(group, chains)[0], pooled)
+        chains = {
+            key: chains[key].cut_at(cut.data, chains[key].samples.residual)
+            for key, cut in group.split(begin, meta.pooled).items()
+        }
+    plain, ranges = _summaries(group, chains)
 
-    request = sized(Request(skipped=meta.skipped), meta, samples.length)
-    analysis, dtype = joint_records.summarise, request.dtype(*variables.JOINT)
+    samples = _stacked(group)
+    periods = tuple(
+        own.meta.averaging.period
+        for key, own in chains.items()
+        for _ in range(math.prod(group.own(key).values()))
+    )
+    average = np.expand_dims(field(plain, "average"), (*pooled, -1))
+    known = {"average": average, "range": ranges}
+    sums = reduce_steps(samples, CrossSumming(periods, samples.length), known=known)
+
+    request = replace(
+        sized(Request(), meta, samples.length), averaging=PLAIN, skipna=True
+    )
+    analysis: Callable[..., Records] = joint_records.summarise
+    dtype, each_series = request.dtype(*variables.JOINT), [plain, *of_the_cut]
     if combined:
         analysis, dtype = joint_records.slowest_combination, joint_records.COMBINATION
-    each = functools.partial(_each_series, analysis, request, len(compared))
-    layout = Axes.in_order(len(group.series), len(meta.pooled))
-    shape = (meta.sizes[_OBSERVABLE],)
-    records = map_series(each, [*sums, *from_the_cut], layout, dtype, shape, _BATCH)
-    return records, samples.begin
+        each_series = [plain]
+    arrays = [*sums, *(np.expand_dims(x, pooled) for x in each_series)]
+    each = functools.partial(_each_series, analysis, request)
+    layout = Axes.in_order(len(group.series), len(pooled))
+    return map_series(each, arrays, layout, dtype, (len(periods),), _BATCH), begin
 
 
-def _stacked(group: _Group) -> Chains:
-    """The chains (*series, *replicas, observable) of a group."""
-    meta, shared = group.first, (*group.series, *group.first.pooled)
-    sources = [
-        transposed(chains.samples.values, chains.meta.axes([*shared, *group.own(key)]))
-        for key, chains in group.chains.items()
-    ]
-    source = stacked(sources, len(shared))
-    sizes = dict(zip([*shared, _OBSERVABLE], source.shape, strict=False))
-    return Chains(Samples(source), replace(meta, sizes=sizes))
+def _summaries(group: _Group, chains: Mapping[Key, Chains]) -> tuple[Array, Array]:
+    """One pass, for each observable's plain record and the valid range of its chains."""
+    states = {key: VariableState.of(own) for key, own in chains.items()}
+    records = {key: SUMMARY.of(state).columns for key, state in states.items()}
+    ranges = {key: state.header(st.FIRST, st.END) for key, state in states.items()}
+    return group.join(records), group.join(ranges, group.first.pooled)
+
+
+def _stacked(group: _Group) -> Samples:
+    """The samples (*series, *replicas, observable, step) of a group."""
+    shared = (*group.series, *group.first.pooled)
+    is_weighted = any(own.samples.weights is not None for own in group.chains.values())
+    values, weights = [], []
+    for key, own in group.chains.items():
+        order = own.meta.axes([*shared, *group.own(key)])
+        samples = own.samples.viewed(functools.partial(transposed, order=order))
+        values.append(samples.values)
+        if samples.weights is not None:
+            weights.append(samples.weights)
+        elif is_weighted:
+            weights.append(mapped(_ones, float, samples.values))
+    if not is_weighted:
+        return Samples(stacked(values, len(shared)))
+    both = broadcast(*(stacked(sources, len(shared)) for sources in (values, weights)))
+    return Samples(*both, signed=True)  # The first pass has checked the weights.
+
+
+def _ones(block: NDArray[Any]) -> Floats:
+    return np.broadcast_to(1.0, block.shape)
 
 
 def _each_series(
-    analysis: Callable[[Floats, Floats, Request], Records],
+    analysis: Callable[..., Records],
     request: Request,
-    n_binned: int,
     states: Floats,
     matrices: Floats,
-    *others: NDArray[Any],
+    plain: Records,
+    *of_the_cut: NDArray[Any],
 ) -> Records:
-    pairs = zip(states, matrices, strict=True)
-    records = np.stack([analysis(*pair, request) for pair in pairs])
-    for bins in others[:n_binned]:
-        rows = bins.swapaxes(1, 2).reshape(-1, bins.shape[1], *bins.shape[3:])
-        columns = columns_of(records.reshape(-1))
-        widen(columns, shared_noise.error_factor(rows, columns["tau_int"]))
-    if from_the_cut := others[n_binned:]:
-        records["sets_cut"], n_required = (x[:, 0] for x in from_the_cut)
-        records["status"][n_required > 0] |= Status.TOO_SHORT.value
-        records["n_required"] = np.maximum(records["n_required"], n_required)
-    return records
+    return np.stack(
+        [
+            analysis(
+                request,
+                plain[k, 0],
+                states[k],
+                matrices[k],
+                *(x[k, 0] for x in of_the_cut),
+            )
+            for k in range(len(states))
+        ]
+    )
 
 
 def warn_if_left_out(
@@ -353,4 +395,4 @@ def warn_if_left_out(
                     reasons[Status(bits).name or _MISSES].append(subject)
     if reasons:
         named = (f"{', '.join(names)} ({why})" for why, names in reasons.items())
-        warn(f"the joint analysis left out {'; '.join(named)}")
+        warn_of_results(f"the joint analysis left out {'; '.join(named)}")

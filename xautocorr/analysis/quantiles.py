@@ -52,10 +52,7 @@ def quantile(
     levels = given.reshape(-1)
     selection = _ordered(select(data, dim, options, "quantile", ["weights"]))
     found = functools.partial(rank_fits.quantiles, levels)
-    bridged = selection.is_weighted
-    results = publish(
-        variables.QUANTILE, selection.chains, found, bridged, OF_QUANTILES
-    )
+    results = publish(variables.QUANTILE, selection.chains, found, OF_QUANTILES)
     if not given.ndim:
         results = {key: result.isel(quantile=0) for key, result in results.items()}
     return gather_datasets(selection.kind, results)
@@ -70,7 +67,7 @@ def rank_diagnostics(
     """Bulk and tail ESS and rank R-hat, as Stan and ArviZ report them.
 
     The data is read at most three times. Arguments are those of `summary`, but
-    `weights` must be boolean, as `x.notnull()` is, which bridges gaps.
+    `weights` must be boolean, as `x.notnull()` is.
 
     Returns
     -------
@@ -94,8 +91,7 @@ def rank_diagnostics(
                     refusal(key, selection.arrays[key], "rank_diagnostics")
                 )
             raise TypeError("ranks take only boolean weights; quantile() takes any")
-    chains, bridged = selection.chains, selection.is_weighted
-    results = publish(variables.RANKS, chains, rank_fits.diagnostics, bridged)
+    results = publish(variables.RANKS, selection.chains, rank_fits.diagnostics)
     return gather_datasets(selection.kind, results)
 
 

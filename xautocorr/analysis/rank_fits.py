@@ -1,22 +1,24 @@
 """The usual fit of a pool's indicators and normal scores, and what follows from it."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from xautocorr.core import variables
-from xautocorr.core.compiled import Floats, Integers
+from xautocorr.core.checks.evidence import Check, decide
+from xautocorr.core.compiled import Floats
 from xautocorr.core.records import (
     Records,
     Request,
-    analyse,
+    as_records,
     blank_non_finite,
     columns_of,
+    evidence_of,
 )
+from xautocorr.core.states.chain_sums import ChainSums
 from xautocorr.core.status import Status
-from xautocorr.core.weighted_records import analyse_weighted
 from xautocorr.engine import rank_passes
 from xautocorr.engine.pools import Analysis, analyse_pools
 from xautocorr.inputs.cuts import after_burn_in
@@ -37,8 +39,8 @@ def quantiles(levels: Floats, chains: Chains) -> Unlabelled:
     """The results `variables.QUANTILE`."""
     dtype = variables.record(variables.QUANTILE, {"quantile": len(levels)})
     passes = functools.partial(rank_passes.quantile_passes, levels=levels)
-    conclude = functools.partial(_quantiles, levels, dtype, _Fit.of(chains))
-    analysis = Analysis(passes, conclude, dtype, BATCH // len(levels))
+    conclude = functools.partial(_quantiles, levels, dtype, _request(chains))
+    analysis = Analysis(passes, conclude, dtype, BATCH // (1 + len(levels)))
     samples, layout = after_burn_in(chains).samples, chains.meta.layout
     return Unlabelled(analyse_pools(analysis, samples, layout), {"quantile": levels})
 
@@ -46,72 +48,83 @@ def quantiles(levels: Floats, chains: Chains) -> Unlabelled:
 def diagnostics(chains: Chains) -> Unlabelled:
     """The results `variables.RANKS`."""
     passes = functools.partial(rank_passes.rank_passes, levels=_TAILS)
-    conclude = functools.partial(_diagnostics, _Fit.of(chains))
+    conclude = functools.partial(_diagnostics, _request(chains))
     analysis = Analysis(passes, conclude, _RANKS, BATCH // (1 + len(_TAILS)))
     samples, layout = after_burn_in(chains).samples, chains.meta.layout
     return Unlabelled(analyse_pools(analysis, samples, layout))
 
 
-class _Fit(NamedTuple):
-    """That of `summary`, for several series that are made from the same samples."""
+def _request(chains: Chains) -> Request:
+    return sized(Request(), chains.meta, chains.samples.length)
 
-    request: Request
-    is_weighted: bool
 
-    @classmethod
-    def of(cls, chains: Chains) -> "_Fit":
-        request = sized(Request(), chains.meta, chains.samples.length)
-        return cls(request, chains.samples.weights is not None)
+@np.errstate(all="ignore")
+def _fitted(
+    request: Request, levels: Floats, shows_weights: bool, states: Floats, bridged: Any
+) -> Records:
+    """Records (series, k) of the sums (series, replica, k, ...) of k indicators.
 
-    def __call__(self, states: Floats) -> Records:
-        """Records (series, k) of states (series, replica, k, field)."""
-        n_series, n_replicas, k, width = states.shape
-        rows = states.swapaxes(1, 2).reshape(n_series * k, n_replicas, 1, width)
-        if self.is_weighted:
-            return analyse_weighted(rows, self.request, None).reshape(n_series, k)
-        return analyse(rows, self.request).reshape(n_series, k)
+    Each must have enough effective samples beyond its quantile, which is in `levels`.
+    If there is one more series than those, the others share its transient.
+    """
+    n_series, n_replicas, k, width = states.shape
+    sums = ChainSums(
+        states.swapaxes(1, 2).reshape(n_series * k, n_replicas, 1, width),
+        bridged.swapaxes(1, 2).reshape(n_series * k, n_replicas, 1),
+    )
+    evidence = evidence_of(request, sums)
+    if k > len(levels):
+        evidence = evidence.with_checks(
+            transient=_with_last(evidence.checks["transient"], k)
+        )
+    share_beyond = np.tile(np.resize(np.minimum(levels, 1 - levels), k), n_series)
+    few = _best_ess(evidence.columns) * share_beyond < _MIN_BEYOND
+    if not shows_weights:
+        # Only weights give an indicator a heavy tail. Otherwise its events are few,
+        # which a longer run cures.
+        few |= evidence.has(Status.HEAVY_TAILS)
+        evidence = evidence.with_checks(tails=Check())
+    evidence = evidence.with_checks(beyond=Check.flagging(Status.TOO_SHORT, few))
+    records = as_records(decide(evidence), request.dtype())
+    return records.reshape(n_series, k)[:, : len(levels)]
+
+
+def _with_last(check: Check, k: int) -> Check:
+    """Give each of k series in a row the worse of its own check and of the last one's."""
+    factor, flags = (np.reshape(x, (-1, k)) for x in (check.factor, check.flags))
+    return Check(
+        np.fmax(factor, factor[:, -1:]).ravel(), (flags | flags[:, -1:]).ravel()
+    )
 
 
 def _quantiles(
     levels: Floats,
     dtype: np.dtype[np.void],
-    fit: _Fit,
+    request: Request,
     distributions: NDArray[Any],
-    states: Floats,
+    *sums: Any,
 ) -> Records:
-    fitted, records = fit(states), np.zeros(len(states), dtype)
+    fitted = _fitted(request, levels, not request.averaging.is_plain, *sums)
+    records = np.zeros(len(fitted), dtype)
     for known, own, record in zip(distributions.flat, fitted, records, strict=True):
         record["value"] = values = known.quantiles(levels)
         record["std_error"] = known.errors(levels, values, own["std_error"], own["ess"])
-    records["ess"] = fitted["ess"]
-    records["status"] = _status(fitted, levels, fit.is_weighted)
+    records["ess"], records["status"] = fitted["ess"], fitted["status"]
     blank_non_finite(columns_of(records), records["status"])
     return records
 
 
-def _diagnostics(fit: _Fit, sums: Floats, states: Floats) -> Records:
-    fitted, records = fit(states), np.zeros(len(states), _RANKS)
-    each = _status(fitted, np.array([0.5, *_TAILS]), False)
-    records["status"] = status = np.bitwise_or.reduce(each, axis=1)
+def _diagnostics(request: Request, half_sums: Floats, *sums: Any) -> Records:
+    fitted = _fitted(request, np.array([0.5, *_TAILS]), False, *sums)
+    records = np.zeros(len(fitted), _RANKS)
+    records["status"] = status = np.bitwise_or.reduce(fitted["status"], axis=1)
     records["ess_bulk"] = _best_ess(fitted)[:, 0]
     records["ess_tail"] = _best_ess(fitted)[:, 1:].min(axis=1)
-    r_hat = rank_passes.r_hat(sums)
+    r_hat = rank_passes.r_hat(half_sums)
     records["r_hat_rank"] = np.where(status & _NO_R_HAT.value, np.nan, r_hat)
     return records
 
 
-def _best_ess(fitted: Records) -> Floats:
+def _best_ess(fitted: Any) -> Floats:
     """As Stan reports it: the best estimate, which no doubt has lowered."""
     return np.asarray(fitted["n_samples"] / fitted["tau_int"])
-
-
-def _status(fitted: Records, levels: Floats, is_weighted: bool) -> Integers:
-    """No spectrum is reported, and only weights can give an indicator a heavy tail.
-
-    Otherwise `HEAVY_TAILS` means that its events are few, which a longer run cures.
-    """
-    flags, ess = fitted["status"], _best_ess(fitted)
-    heavy = 0 if is_weighted else Status.HEAVY_TAILS.value
-    few = (ess * np.minimum(levels, 1 - levels) < _MIN_BEYOND) | (flags & heavy > 0)
-    status = flags & ~(heavy | Status.POOR_FIT.value) | Status.TOO_SHORT.value * few
-    return np.asarray(status)

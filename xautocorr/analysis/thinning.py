@@ -18,6 +18,7 @@ from xautocorr.results.advice import warn_if_flagged
 from xautocorr.results.dataframes import computed_together
 from xautocorr.results.labelling import as_dataset
 from xautocorr.results.report import spectrum_report
+from xautocorr.results.variable_state import VariableState
 
 # What may be left of 2 Σ|ρ| between the kept samples. For a single slow mode the stride
 # is then about tau_int, which is the custom.
@@ -52,7 +53,7 @@ def thin(
         start = max(int(np.max(cut, initial=0)) for cut in cuts)
         chains = [own.without_first(start) for own in chains]
     found = computed_together(dict(enumerate(map(_strides, chains)))).values()
-    warn_if_flagged((own["status"] for own in found), discard, bridged=True)
+    warn_if_flagged((own["status"] for own in found), discard)
     stride = max(int(own["stride"].values.max(initial=1)) for own in found)
     thinned: Same = data.isel({selection.dim: slice(start, None, stride)})
     return thinned
@@ -66,7 +67,9 @@ def _strides(chains: Chains) -> xr.Dataset:
         {f"dim_{k}": meta.sizes[d] for k, d in enumerate(meta.series_dims)},
         xr.Dataset(),
     )
-    spectrum = as_dataset(Key("/", None), bare, report.shown, report.of_chains(chains))
+    spectrum = as_dataset(
+        Key("/", None), bare, report.shown, report.of(VariableState.of(chains))
+    )
     n_octaves = max(chains.samples.length, 1).bit_length()
     octaves = np.arange(0, n_octaves, 1 / _PER_OCTAVE)
     lags = np.unique(np.round(2**octaves)).astype(int)

@@ -3,11 +3,11 @@
 from collections.abc import Hashable
 from typing import Any, Unpack
 
-from xautocorr.inputs.containers import Data, gather_datasets
+from xautocorr.inputs.containers import Data
 from xautocorr.inputs.options import Options, per_variable
 from xautocorr.inputs.selection import select
-from xautocorr.results.integrals import integrals
-from xautocorr.results.report import reduced
+from xautocorr.results.integrals import require_integrable
+from xautocorr.storage.from_samples import state_without_bins
 
 
 @per_variable
@@ -47,5 +47,6 @@ def integral(
     (2.0, 0)
     """
     selection = select(data, dim, options, "integral")
-    results = integrals(selection.chains, lambda own: reduced(own, True), mean)
-    return gather_datasets(selection.kind, results)
+    # This refuses them before any sample is read.
+    require_integrable({key: x.meta for key, x in selection.chains.items()}, mean)
+    return state_without_bins(selection).integral(mean=mean)

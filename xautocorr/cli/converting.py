@@ -1,6 +1,5 @@
 """Any run as a zarr archive, without holding its text in memory."""
 
-import re
 import tempfile
 from collections.abc import Hashable
 from pathlib import Path
@@ -14,9 +13,7 @@ from xautocorr.readers.binary.stored_groups import NAME
 from xautocorr.readers.binary.zarr_stores import ORDER
 from xautocorr.readers.text.spooling import CHUNK_ROWS
 from xautocorr.storage import atomic
-
-# What some file system or zarr itself does not allow in the name of an array.
-_UNFIT = re.compile(r'[/\\:*?"<>|\x00-\x1f]|^[._]{2}|^\.|[. ]$')
+from xautocorr.storage.stored_labels import file_names
 
 
 def convert(output: str, **inputs: Any) -> None:
@@ -57,17 +54,15 @@ def _require_free(target: Path) -> None:
 
 def _storable(node: xr.Dataset, steps: Hashable) -> xr.Dataset:
     """With names that a store allows, and chunks that are long along the steps."""
-    node, taken, names = node.drop_encoding(), set(node.variables), {}
-    for name, variable in node.variables.items():
-        # A coordinate's name goes into a list that spaces separate.
-        fit = _UNFIT.sub("_", str(name))
-        fit = fit.replace(" ", "_") if name in node.coords else fit
-        if fit != name and name not in node.dims:
-            while fit in taken:
-                fit += "_"
-            taken.add(fit)
-            names[name], variable.attrs[NAME] = fit, name
-    node = node.rename_vars(names)
+    node, dims = node.drop_encoding(), [str(dim) for dim in node.dims]
+    # A coordinate's name goes into a list that spaces separate.
+    coords = (name for name in node.coords if name not in node.dims)
+    names = file_names(coords, dims, spaces=False)
+    names |= file_names(node.data_vars, [*dims, *names.values()])
+    changed = {name: stored for name, stored in names.items() if stored != name}
+    for name in changed:
+        node.variables[name].attrs[NAME] = name
+    node = node.rename_vars(changed)
     node.attrs = {ORDER: list(node.data_vars)}
     rows = max(min(node.sizes[steps], CHUNK_ROWS), 1)
     for variable in node.variables.values():

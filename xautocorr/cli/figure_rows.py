@@ -1,9 +1,6 @@
 """From a job to the rows of the figure that shows all its variables."""
 
-import functools
 import itertools
-import math
-import operator
 from collections.abc import Hashable
 
 import numpy as np
@@ -88,7 +85,7 @@ def _traces(job: Job, result: xr.DataTree, places: list[Place]) -> list[Trace | 
     steps, results = job.run.steps, leaves(result)
     cuts, clocks = job.cuts(), job.clocks(result)
     lazy = {
-        k: _binned(arrays[name].isel(where), steps, results[name].isel(where))
+        k: _bins(arrays[name].isel(where), steps)
         for k, (name, where) in enumerate(places)
     }
     binned = computed_together(lazy).values()
@@ -98,6 +95,10 @@ def _traces(job: Job, result: xr.DataTree, places: list[Place]) -> list[Trace | 
         cut = cuts[name].isel(where, missing_dims="ignore")
         cut = cut * (leaf["n_discarded"].variable > 0)
         cut = cut.where(cut > 0)
+        if period := arrays[name].attrs.get("period"):
+            # Angles are drawn around their average, so that the trace wraps far from it.
+            lowest = np.nan_to_num(leaf["average"].values.flat[0]) - period / 2
+            bins = lowest + (bins - lowest) % period
         first, spacing, units = clocks.get(name, (0.0, 1.0, "samples"))
         chains = {d: n for d, n in bins.sizes.items() if d != "bin"}
         n_bins = bins.sizes["bin"]
@@ -113,24 +114,10 @@ def _traces(job: Job, result: xr.DataTree, places: list[Place]) -> list[Trace | 
     return traces
 
 
-def _binned(array: xr.DataArray, steps: Hashable, result: xr.Dataset) -> xr.Variable:
-    """The averages of bins: weighted if there are weights, and circular for angles."""
-
-    def average(values: xr.Variable) -> xr.Variable:
-        n_bins = min(_BINS, array.sizes[steps])
-        return bin_averages(xr.DataArray(values), steps, n_bins).variable
-
-    samples = xr.Variable(array.dims, array.data.real)
-    if period := array.attrs.get("period"):
-        # Angles are measured from their average, so that the trace wraps far from it.
-        centre = np.nan_to_num(result["average"].values.flat[0])
-        samples = np.exp(2j * math.pi / period * (samples - centre))
-    if names := weighing_coords(array):
-        weights = functools.reduce(operator.mul, (array[n].variable for n in names))
-        total = average(weights + 0 * abs(samples))
-        bins: xr.Variable = average(samples * weights) / total.where(total != 0)
-    else:
-        bins = average(samples)
-    if period:
-        return bins.copy(data=centre + np.angle(bins.data) * period / (2 * math.pi))
-    return bins
+def _bins(array: xr.DataArray, steps: Hashable) -> xr.Variable:
+    """The real part of the averages of bins, under any weights, sign and period."""
+    n_bins, period = min(_BINS, array.sizes[steps]), array.attrs.get("period")
+    others = set(array.coords) - set(weighing_coords(array))
+    return bin_averages(
+        array.drop_vars(others), steps, n_bins, period=period
+    ).variable.real

@@ -3,30 +3,29 @@
 import functools
 import math
 import operator
-import warnings
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
-from xautocorr.analysis.averages import summary
-from xautocorr.analysis.equilibration import burn_in
-from xautocorr.analysis.jointly import warn_if_left_out
+from xautocorr.analysis.jointly import JOINTLY, joint_results, warn_if_left_out
 from xautocorr.analysis.suggestion import suggests_joint
 from xautocorr.core.status import Status
 from xautocorr.inputs.bookkeeping import CHAIN_DIMS, is_byproduct
 from xautocorr.inputs.chain_labels import Discard
-from xautocorr.inputs.containers import Key, child_paths, gather_datasets
-from xautocorr.inputs.warning import AutocorrWarning
-from xautocorr.inputs.weighting import weighing_coords
+from xautocorr.inputs.containers import Key, gather_datasets
+from xautocorr.inputs.selection import select
+from xautocorr.inputs.warning import option
 from xautocorr.readers.runs import Run
 from xautocorr.results.advice import OF_QUANTILES, warn_if_flagged
 from xautocorr.results.dataframes import computed_together, leaves
-from xautocorr.results.report import with_modes
+from xautocorr.results.report import SUMMARY, Report
+from xautocorr.results.variable_state import VariableState, computed
 from xautocorr.storage.binning_table import BinningTable
+from xautocorr.storage.from_samples import state
+from xautocorr.storage.state import State, reported, variables_of
 
-Analysis = Callable[..., Any]
 Results = dict[Key, xr.Dataset]
 
 
@@ -35,93 +34,100 @@ def as_tree(results: Results) -> xr.DataTree:
     return tree
 
 
-def has_gaps(result: xr.Dataset) -> xr.DataArray:
-    return result["status"] & Status.GAPS.value > 0
-
-
+@dataclass
 class Job:
-    """Its results name each variable by its path, as `leaves` does."""
+    """A run, or the binning tables of a file, with the options that all calls share."""
 
-    def __init__(self, run: Run, pooled: Sequence[str], discard: Discard) -> None:
-        self.run, self.pooled, self.discard = run, pooled, discard
+    run: Run
+    pooled: Sequence[str] = ()
+    discard: Discard = 0
+    tables: Mapping[str, BinningTable] = field(default_factory=dict)
+    _joint_cuts: dict[str, xr.Variable] = field(default_factory=dict)
 
     def variables(self) -> Iterator[tuple[Key, xr.DataArray]]:
         for path, node in self.run.nodes.items():
             yield from ((Key(path, name), array) for name, array in node.items())
 
-    def is_plain(self) -> bool:
-        """Whether no variable has weights or a period."""
-        return not any(
-            weighing_coords(array) or "period" in array.attrs
-            for _, array in self.variables()
-        )
-
-    def keywords(self, data: xr.Dataset | xr.DataArray) -> dict[str, Any]:
-        """The keywords of `summary` for a group or a variable."""
+    def keywords(self, node: xr.Dataset) -> dict[str, Any]:
+        """The keywords of `summary` for a group."""
         keywords = {
-            "replica_dim": [dim for dim in self.pooled if dim in data.dims],
+            "replica_dim": [dim for dim in self.pooled if dim in node.dims],
             "discard": self.discard,
         }
-        arrays = (
-            data.data_vars.variables
-            if isinstance(data, xr.Dataset)
-            else {data.name: data}
-        )
+        arrays = node.data_vars.variables
         periods = {
             n: a.attrs["period"] for n, a in arrays.items() if "period" in a.attrs
         }
         return keywords | ({"period": periods} if periods else {})
 
-    def on(self, arrays: Mapping[Key, xr.DataArray]) -> "Job":
-        """A plain job with the same choices, of some variables or of stand-ins."""
-        nodes = {}
+    @functools.cached_property
+    def states(self) -> dict[Key, VariableState]:
+        """The state of every variable, from one pass over all groups."""
+        states: dict[Key, VariableState] = {}
         for path, node in self.run.nodes.items():
-            own = {
-                key.name: a.variable for key, a in arrays.items() if key.node == path
-            }
-            if own:
-                nodes[path] = node[list(own)].assign(own)
-        return Job(self.run._replace(nodes=nodes), self.pooled, self.discard)
+            of_node = state(node, self.run.steps, n_bins=0, **self.keywords(node))
+            states |= {Key(path, k.name): x for k, x in variables_of(of_node).items()}
+        return computed(states)
 
-    def analyse(self, function: Analysis, **options: Any) -> xr.DataTree:
-        """The computed result of `summary`, or of a function that is called like it."""
-        return as_tree(self.results(function, **options))
-
-    def results(self, function: Analysis, **options: Any) -> Results:
-        """The same for each variable.
-
-        Series with gaps are analysed again under equal weights, so that bins span them.
-        Real weights do that anyway. The flag stays, since samples may not be missing by
-        chance.
-        """
-        results = self.computed(function, False, **options)
-        gapped = {
-            key: array
-            for key, array in self.variables()
-            if has_gaps(results[key]).any() and not weighing_coords(array)
+    def report(self, report: Report) -> Results:
+        """The results of each variable, from its state or its table."""
+        results = {
+            Key("/", name): reported(x, report) for name, x in self.tables.items()
         }
-        for key, other in self.on(gapped).computed(function, True, **options).items():
-            own = results[key]
-            results[key] = own.assign(other.where(has_gaps(own), own))
-        return results
+        for key, variable in self.states.items():
+            results[key] = reported(State("DataArray", {key: variable}), report)
+        return {k: x.assign_attrs(variable=str(k.name)) for k, x in results.items()}
 
-    def computed(self, function: Analysis, bridge: bool, **options: Any) -> Results:
-        """One call for each group, and all of them computed together."""
-        results, steps = {}, self.run.steps
+    def call(self, function: Callable[..., Any], **options: Any) -> Results:
+        """The results of a function that needs passes of its own, computed together."""
+        results: Results = {}
         for path, node in self.run.nodes.items():
-            if bridge:
-                options["weights"] = np.broadcast_to(True, node.sizes[steps])
-            tree = function(node, dim=steps, **self.keywords(node) | options)
-            children = child_paths({Key("/", name): None for name in node})
-            for name in node:
-                results[Key(path, name)] = tree[children[Key("/", name)]].to_dataset()
+            tree = function(node, dim=self.run.steps, **self.keywords(node), **options)
+            by_name = leaves(tree)
+            results |= {Key(path, name): by_name[str(name)] for name in node}
         return computed_together(results)
 
+    def joint_summary(self, between: str | None) -> Results:
+        """By-products take no part, unless their group has nothing else."""
+        results: Results = {}
+        cuts: dict[str, xr.Variable] = {}
+        aside = {}
+        for path, node in self.run.nodes.items():
+            names = [name for name in node if not is_byproduct(Key(path, name).path)]
+            joined = node[names or list(node)]
+            if len(joined) < len(node):
+                aside[path] = node.drop_vars(names)
+            options: Any = self.keywords(joined)
+            selection = select(
+                joined, self.run.steps, options, option("joint"), JOINTLY
+            )
+            of_node, begin = joint_results(selection, between or self._along(joined))
+            results |= {Key(path, key.name): x for key, x in of_node.items()}
+            cuts |= {Key(path, key.name).path: x for key, x in begin.items()}
+        both: dict[Any, Any] = computed_together({**results, **cuts})
+        others = replace(self, run=self.run._replace(nodes=aside))
+        for key, result in others.report(SUMMARY).items():
+            no = xr.zeros_like(result["status"], bool)
+            both[key] = result.assign(
+                {"left_out": ~no} | ({"sets_cut": no} if cuts else {})
+            )
+        self._joint_cuts = others.cuts() | {path: both[path] for path in cuts}
+        return {key: both[key] for key, _ in self.variables()}
+
+    def _along(self, node: xr.Dataset) -> Hashable:
+        """A lone variable has its observables along the one dimension that is left."""
+        known = (self.run.steps, *self.pooled, *CHAIN_DIMS)
+        free = [dim for dim, n in node.sizes.items() if dim not in known and n > 1]
+        return free[0] if len(node) == len(free) == 1 else True
+
     def suggests_joint(self, result: xr.DataTree) -> bool:
-        """Whether a plain result calls for a joint analysis, which could be made."""
-        arrays, results = dict(self.variables()), leaves(result)
-        own = {key: results[key.path] for key in arrays if not is_byproduct(key.path)}
-        return self.is_plain() and suggests_joint(as_tree(own))
+        """Whether a plain result calls for a joint analysis."""
+        results = leaves(result)
+        keys = [key for key, _ in self.variables() if not is_byproduct(key.path)]
+        is_joint = any("left_out" in leaf for leaf in results.values())
+        return not is_joint and suggests_joint(
+            as_tree({k: results[k.path] for k in keys})
+        )
 
     def apart(self) -> dict[Hashable, int]:
         """The dimensions of chains that are not pooled, with their sizes."""
@@ -136,64 +142,42 @@ class Job:
 
     def disagreeing(self) -> list[str]:
         """The variables in which the chains that are left apart disagree."""
-        apart, statuses = self.apart(), {}
-        with warnings.catch_warnings(action="ignore", category=AutocorrWarning):
-            for key, array in self.variables():
-                dims = [dim for dim in apart if dim in array.dims]
-                if dims and not is_byproduct(key.path):
-                    keywords = self.keywords(array)
-                    keywords["replica_dim"] += dims
-                    result = summary(array, self.run.steps, **keywords)
-                    statuses[key.path] = result["status"].variable
-        return [
-            name
-            for name, status in computed_together(statuses).items()
-            if (status & Status.REPLICAS_DISAGREE.value).any()
-        ]
+        apart, names = self.apart(), []
+        for key, variable in self.states.items() if apart else ():
+            meta = variable.meta
+            dims = [dim for dim in apart if dim in meta.dims]
+            if dims and not is_byproduct(key.path):
+                pooled = replace(
+                    variable, meta=replace(meta, pooled=(*meta.pooled, *dims))
+                )
+                status = SUMMARY.of(pooled).columns["status"]
+                names += [key.path] * bool(
+                    (status & Status.REPLICAS_DISAGREE.value).any()
+                )
+        return names
 
     def cuts(self) -> dict[str, xr.Variable]:
         """The samples that are dropped from each chain."""
-        cuts = {}
-        for key, array in self.variables():
-            if self.discard == "auto":
-                cuts[key.path] = burn_in(
-                    array, self.run.steps, **self.keywords(array)
-                ).variable
-            else:
-                cuts[key.path] = xr.Variable((), self.discard)
-        return computed_together(cuts)
+        if self.discard != "auto":
+            return {
+                key.path: xr.Variable((), self.discard) for key, _ in self.variables()
+            }
+        return self._joint_cuts or {
+            key.path: xr.Variable(variable.meta.dims, variable.cuts())
+            for key, variable in self.states.items()
+        }
 
     def clocks(self, result: xr.DataTree) -> dict[str, tuple[float, float, str]]:
         """The time of the first sample and between samples, with the file's units."""
-        of_node, found = {}, {}
+        of_node, clocks = {}, {}
         results = leaves(result)
         for key, _ in self.variables():
             if "sample_spacing" in results[key.path].attrs:  # The steps are even.
                 if key.node not in of_node:
                     of_node[key.node] = _clock(self.run.nodes[key.node], self.run.steps)
                 if clock := of_node[key.node]:
-                    found[key.path] = clock
-        return found
-
-
-class BinnedJob(Job):
-    """The job of a file that has binning tables, and so no samples."""
-
-    def __init__(self, tables: Mapping[str, BinningTable]) -> None:
-        super().__init__(Run({}, None, ""), [], 0)
-        self.tables = tables
-
-    def results(self, function: Analysis, **options: Any) -> Results:
-        name = function.__name__.removesuffix("_and_modes")
-        if not hasattr(BinningTable, name):
-            raise ValueError("this needs samples, and the file has only sums over bins")
-        results = {}
-        for key, table in self.tables.items():
-            result = getattr(table, name)(**options)
-            if name != function.__name__ and options["method"] != "gls":
-                result = with_modes(result, table.modes())
-            results[Key("/", key)] = result.assign_attrs(variable=key)
-        return results
+                    clocks[key.path] = clock
+        return clocks
 
 
 def warn_of_flags(result: xr.DataTree, discard: Discard) -> None:
@@ -208,7 +192,7 @@ def warn_of_flags(result: xr.DataTree, discard: Discard) -> None:
     constant = Status.CONSTANT.value
     if not all((status == constant).all() for status in statuses):
         statuses = [status.where(status != constant, 0) for status in statuses]
-    warn_if_flagged(statuses, discard, bridged=True, cures=cures)
+    warn_if_flagged(statuses, discard, cures=cures)
     warn_if_left_out(
         {
             name: (leaf["left_out"], leaf["status"])

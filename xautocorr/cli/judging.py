@@ -1,7 +1,6 @@
 """The command `check`, once or until the run passes."""
 
 import contextlib
-import functools
 import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -21,11 +20,11 @@ from xautocorr.readers import campaigns
 from xautocorr.readers.choosing import dims_of
 from xautocorr.readers.runs import Run
 from xautocorr.readers.text.growing import GrowingTexts
-from xautocorr.results.report import Reduced
-from xautocorr.storage.from_samples import state
-from xautocorr.storage.state import State, reduced_of
+from xautocorr.results.variable_state import VariableState, computed
 from xautocorr.verdicts import causes, checking, samplers
 from xautocorr.verdicts.findings import Verdict
+
+States = dict[Key, VariableState]
 
 
 def judged(
@@ -45,7 +44,7 @@ def judged(
 
     inputs["also"] = samplers.NAMES
 
-    def judge(run: dict[Key, Reduced], job: Job) -> Verdict:
+    def judge(run: States, job: Job) -> Verdict:
         return checking.verdict_of(run, job.run.steps, precision, max_divergent)
 
     def job_of(run: Run) -> Job:
@@ -57,15 +56,15 @@ def judged(
             return _watched(_Follower(inputs, job_of), judge, interval, patience)
         job = job_of(pipeline.opened(**inputs))
         with pipeline.progress("Checking"):
-            return judge(_read_whole(job), job)
+            return judge(_read(job), job)
 
 
-def _read_whole(job: Job) -> dict[Key, Reduced]:
-    """What a verdict needs of a job's samples."""
-    found: dict[Key, Reduced] = {}
+def _read(job: Job, earlier: States | None = None) -> States:
+    """The states that a verdict needs, which may resume `earlier` ones."""
+    found: States = {}
     for path, node in job.run.nodes.items():
         options: Any = job.keywords(node)
-        found |= checking.read(node, job.run.steps, options, path)
+        found |= checking.read(node, job.run.steps, options, path, earlier)
     return found
 
 
@@ -75,7 +74,7 @@ class _Follower:
     def __init__(self, inputs: Mapping[str, Any], job_of: Callable[[Run], Job]) -> None:
         self._inputs, self._job_of = inputs, job_of
         self._texts = GrowingTexts()
-        self._states: dict[str, State[Any]] = {}
+        self._states: States = {}
         self._seen: object = None
 
     def has_changed(self) -> bool:
@@ -94,26 +93,20 @@ class _Follower:
             pipeline.opened(**inputs, quiet=True, open_text=self._texts)
         )
 
-    def resumed(self, job: Job) -> dict[Key, Reduced] | None:
-        """Nearly `_read_whole`, from the states of an archive that can have them."""
-        run, is_lazy = job.run, any(array.chunks for _, array in job.variables())
-        if job.discard == "auto" or not job.is_plain() or not is_lazy:
+    def resumed(self, job: Job) -> States | None:
+        """The states of an archive, for which only its new samples are read."""
+        if job.discard == "auto" or not any(x.chunks for _, x in job.variables()):
             return None
-        found: dict[Key, Reduced] = {}
-        for path, node in run.nodes.items():
-            call = functools.partial(state, node, run.steps, **job.keywords(node))
-            try:
-                new = call(resume=self._states.get(path)).compute()
-            except ValueError:  # The archive was written anew.
-                new = call().compute()
-            self._states[path] = new
-            found |= {Key(path, key.name): x for key, x in reduced_of(new).items()}
-        return found
+        try:
+            self._states = computed(_read(job, self._states))
+        except ValueError:  # The archive was written anew.
+            self._states = computed(_read(job))
+        return self._states
 
 
 def _watched(
     follower: _Follower,
-    judge: Callable[[dict[Key, Reduced], Job], Verdict],
+    judge: Callable[[States, Job], Verdict],
     interval: float,
     patience: float,
 ) -> Verdict:
@@ -126,12 +119,12 @@ def _watched(
             last_change = monotonic()
         elif monotonic() - last_change > patience:
             job = follower.opened()
-            return judge(_read_whole(job), job)
+            return judge(_read(job), job)
         sleep(interval)
 
 
 def _look(
-    follower: _Follower, judge: Callable[[dict[Key, Reduced], Job], Verdict]
+    follower: _Follower, judge: Callable[[States, Job], Verdict]
 ) -> Verdict | None:
     """The verdict so far, which goes to stderr if it fails."""
     try:
@@ -139,14 +132,14 @@ def _look(
         with warnings.catch_warnings(action="ignore", category=AutocorrWarning):
             job = follower.opened()
             resumed = follower.resumed(job)
-            run = resumed or _read_whole(job)
+            run = resumed or _read(job)
     except (OSError, ValueError, KeyError) as error:
         # Files that are being written may not be readable yet.
         click.echo(f"xautocorr: waiting: {printable(error)}", err=True)
         return None
     found = judge(run, job)
-    if found and resumed:  # States do not show that replicas are correlated.
-        found = judge(_read_whole(job), job)
+    if found and resumed:  # Resuming would not notice that the start was rewritten.
+        found = judge(_read(job), job)
     if not found:
         length, worst = max(own.length for own in run.values()), found.findings.iloc[0]
         click.echo(f"xautocorr: {length} steps: {worst.cause}; {worst.cure}", err=True)

@@ -231,8 +231,8 @@ def summary(
     **inputs: Any,
 ) -> None:
     """Print each series' average, error bar, tau_int and status."""
-    from xautocorr import summary
-    from xautocorr.cli import jobs, joint_jobs, pipeline, printing, rank_columns
+    from xautocorr.cli import jobs, pipeline, printing, rank_columns
+    from xautocorr.results.report import SUMMARY
 
     asked = {
         "joint": joint,
@@ -245,11 +245,8 @@ def summary(
     with pipeline.started(**inputs, of_samples=asked) as job:
         if quantiles or ranks:
             rank_columns.check(job, ranks)
-        if joint or joint_dim:
-            job = joint_jobs.JointJob(job, joint_dim)
-            results = job.summaries()
-        else:
-            results = job.results(summary)
+        is_joint = joint or joint_dim
+        results = job.joint_summary(joint_dim) if is_joint else job.report(SUMMARY)
         rank_columns.add(job, results, quantiles, ranks)
         result = jobs.as_tree(results)
         context = printing.context_of(job, result, style)
@@ -310,13 +307,13 @@ def check(as_json: bool, **options: Any) -> None:
 @_format
 def modes(style: str, everything: bool, **inputs: Any) -> None:
     """Print the fewest modes that each series demands, with 95% intervals."""
-    from xautocorr import modes
     from xautocorr.cli import jobs, pipeline, printing
+    from xautocorr.results.report import MODES
 
     if style in _PAPER_STYLES:
         raise ValueError(f"--format {style} is for averages; use it with summary")
     with pipeline.started(**inputs) as job:
-        result = job.analyse(modes)
+        result = jobs.as_tree(job.report(MODES))
         context = printing.context_of(job, result, style)
     printing.show(result, style, context, everything)
     jobs.warn_of_flags(result, job.discard)
@@ -328,14 +325,14 @@ def modes(style: str, everything: bool, **inputs: Any) -> None:
 @click.option(
     "-o", "--output", required=True, metavar="PATH", help="The zarr store to write."
 )
-def spectrum(output: str, method: str, **inputs: Any) -> None:
+def spectrum(output: str, method: Any, **inputs: Any) -> None:
     """Write each series' spectrum to a zarr store, a group for each variable."""
-    from xautocorr import spectrum
     from xautocorr.cli import jobs, outputs, pipeline
+    from xautocorr.results.report import spectrum_report
 
     target = outputs.store_path(output, inputs["paths"])
     with pipeline.started(**inputs) as job:
-        result = job.analyse(spectrum, method=method)
+        result = jobs.as_tree(job.report(spectrum_report(method)))
     jobs.warn_of_flags(result, job.discard)
     outputs.write_store(result, target)
 
@@ -361,7 +358,7 @@ def spectrum(output: str, method: str, **inputs: Any) -> None:
 )
 def plot(
     output: str,
-    method: str,
+    method: Any,
     hue: str | None,
     col: str | None,
     heatmap: str | None,
@@ -371,13 +368,13 @@ def plot(
 
     With --hue, --col or --heatmap, draw one figure that compares the series.
     """
-    from xautocorr import spectrum
-    from xautocorr.analysis.averages import spectrum_and_modes
     from xautocorr.cli import figure_rows, jobs, outputs, pipeline
+    from xautocorr.results.report import plot_report, spectrum_report
 
     target = outputs.figure_path(output, inputs["paths"])
     with pipeline.started(**inputs) as job:
-        result = job.analyse(spectrum if heatmap else spectrum_and_modes, method=method)
+        report = (spectrum_report if heatmap else plot_report)(method)
+        result = jobs.as_tree(job.report(report))
         pages = None if hue or col or heatmap else figure_rows.overview(job, result)
     if pages is None:
         outputs.write_figure(result, target, hue=hue, col=col, heatmap=heatmap)

@@ -19,13 +19,6 @@ from xautocorr.storage import atomic
 _WRITER = "xautocorr_version"
 # The attribute that lists its groups and arrays, to tell them from those added since.
 _MEMBERS = "xautocorr_members"
-# The variables of a result of release 0.1.0, which has no such list.
-_SPECTRUM = (
-    "average std_error variance n_samples tau_int tau_int_error ess status r_hat "
-    "n_required n_discarded n_bins bin_variance bin_variance_error theta theta_error "
-    "tau_naive tau_naive_error tau_corrected tau_corrected_error weight "
-    "weight_alternating weight_white tau_dominant tau_slowest tau_fit"
-)
 # The title in the metadata of a page, by which it is known.
 _PAGE = "xautocorr overview"
 _FIGURES = (".png", ".pdf", ".svg")
@@ -114,34 +107,22 @@ def _require_replaceable(target: Path) -> None:
     found = atomic.contents(target)
     if not found and not target.is_file():
         return
-    folder = atomic.current(target)
-    attrs = _attrs(folder)
+    attrs = _attrs(atomic.current(target))
     if _WRITER not in attrs:
         raise FileExistsError(
             f"will not overwrite {target}, which is not an earlier result"
         )
-    members = set(attrs.get(_MEMBERS) or _unlisted_members(folder))
+    if not (members := set(attrs.get(_MEMBERS) or ())):
+        raise FileExistsError(
+            f"will not overwrite {target}, an earlier result that does not list its "
+            "parts; remove it, or choose another output"
+        )
     for name in sorted(found):
         if _folder(name) not in members or not atomic.is_zarr_file(name):
             raise FileExistsError(
                 f"will not overwrite {target}: it holds {name}, which is no part of "
                 "the earlier result; move that away, or choose another output"
             )
-
-
-def _unlisted_members(folder: Path) -> set[str]:
-    """Those of release 0.1.0: groups of a spectrum with its coordinates."""
-    members = {""}
-    for status in folder.rglob("status/.zarray"):
-        group = status.parents[1]
-        names = set(_SPECTRUM.split())
-        for attrs in [_attrs(group), *(_attrs(group / name) for name in names)]:
-            names.update(attrs.get("_ARRAY_DIMENSIONS", ()))
-            names.update(attrs.get("coordinates", "").split())
-        path = group.relative_to(folder)
-        own = [path, *path.parents, *(path / name for name in names)]
-        members.update(member.as_posix() for member in own)
-    return members
 
 
 def require_distinct(nodes: Mapping[str, xr.Dataset], scratch: Path) -> None:

@@ -1,7 +1,6 @@
 """The way into every command: open the files, and show progress while it works."""
 
 import contextlib
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,11 +10,11 @@ from dask.callbacks import Callback
 from rich.console import Console
 from rich.progress import Progress
 
-from xautocorr.cli.jobs import BinnedJob, Job
+from xautocorr.cli.jobs import Job
 from xautocorr.formatting import listed
 from xautocorr.inputs.bookkeeping import CHAIN_DIMS
 from xautocorr.inputs.chain_labels import Discard
-from xautocorr.inputs.warning import option
+from xautocorr.inputs.warning import option, reporting_later
 from xautocorr.readers.binary.binning_files import code_of, open_binning
 from xautocorr.readers.choosing import dims_of
 from xautocorr.readers.runs import Run, TextOpener, open_runs
@@ -38,10 +37,8 @@ def started(
 
     `of_samples` has the command's own options that sums over bins cannot serve.
     """
-    with cluster(scheduler), warnings.catch_warnings():
-        # Flags are counted once, when lazy and eager results are both known.
-        warnings.filterwarnings("ignore", r"\d+ of \d+ series flagged")
-        warnings.filterwarnings("ignore", "the joint analysis left out")
+    # Flags are counted once, when the results of all groups and calls are known.
+    with cluster(scheduler), reporting_later():
         job = _binned(discard=discard, pool=pool, **inputs, **of_samples or {})
         if job is None:
             run = opened(**inputs)
@@ -129,7 +126,8 @@ def _binned(
     click.echo(
         f"xautocorr: {paths[0]}: {code} result; took its binning tables", err=True
     )
-    return BinnedJob({name: tables[name] for name in tables if name in var or not var})
+    chosen = {name: tables[name] for name in tables if name in var or not var}
+    return Job(Run({}, None, ""), tables=chosen)
 
 
 @contextlib.contextmanager

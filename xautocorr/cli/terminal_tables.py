@@ -2,13 +2,17 @@
 
 import collections
 import math
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import xarray as xr
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
 
-from xautocorr.cli.aligning import Line, print_table
 from xautocorr.cli.jobs import Job
 from xautocorr.core.status import Status
 from xautocorr.formatting import (
@@ -26,8 +30,26 @@ from xautocorr.results.dataframes import leaves
 _LONG, _SHOWN = 40, 20
 # The cuts of more chains are given as a range.
 _CUTS = 4
+# Before a column of numbers is given up, names and statuses wrap to these widths.
+_NAME_WIDTH, _STATUS_WIDTH = 14, 9
+_GAP = 2
+_UNLIMITED = 10**6
 
 Row = dict[str, Any]
+
+
+class Line(NamedTuple):
+    """One row of a table, as text."""
+
+    name: str
+    cells: dict[str, str]
+    """The text under each heading."""
+    status: str = ""
+    flagged: bool = False
+
+    @property
+    def styled_status(self) -> Text:
+        return Text.assemble((self.status, "yellow" if self.flagged else ""))
 
 
 @dataclass
@@ -108,9 +130,7 @@ def _about_joint(rows: list[Row], dims: Sequence[str]) -> list[str]:
     remarks = {
         f"The shared cut is that of {listed(setters)}.": setters,
         f"Left out as the code's own records: {listed(aside)}.": aside,
-        "Quantiles and ranks are of the same samples, but not joint.": (
-            joint and _further(joint[0])
-        ),
+        "Quantiles and ranks are not joint.": (joint and _further(joint[0])),
     }
     return [remark for remark, applies in remarks.items() if applies]
 
@@ -264,3 +284,82 @@ def _cut(row: Row, dims: Sequence[str], context: Context) -> str:
 
 def _number(value: float | None, spec: str) -> str:
     return "-" if value is None else format(value, spec)
+
+
+def print_table(
+    lines: Sequence[Line], spare: Sequence[str] = (), remarks: Sequence[str] = ()
+) -> None:
+    """Print the lines, and then the remarks, without cutting any text short.
+
+    A narrow terminal loses the `spare` columns, in their order. If that is not enough,
+    it gets a list instead of a table. In a file or a pipe, each row is one line.
+    """
+    console = Console(highlight=False)
+    if not console.is_terminal and "COLUMNS" not in os.environ:
+        console.width = _UNLIMITED
+    tables = (_table(lines, spare[:n], console.width) for n in range(len(spare) + 1))
+    if table := next(filter(None, tables), None):
+        for segments in console.render_lines(table, pad=False):
+            text = Text.assemble(*((part.text, part.style or "") for part in segments))
+            text.rstrip()  # rich fills the last column with spaces.
+            console.print(text)
+    else:
+        _print_list(console, lines)
+    for remark in remarks:
+        console.print(Text(remark), overflow="fold")
+
+
+def _table(lines: Sequence[Line], omitted: Sequence[str], width: int) -> Table | None:
+    """Build a table of at most this width, or return None if a word would break."""
+    headings = dict.fromkeys(heading for line in lines for heading in line.cells)
+    numbers = {
+        heading: [Text(line.cells.get(heading, "")) for line in lines]
+        for heading in headings
+        if heading not in omitted and any(line.cells.get(heading) for line in lines)
+    }
+    names = [Text(line.name) for line in lines]
+    statuses = [line.styled_status for line in lines]
+    widths = {heading: _widths(heading, cells)[1] for heading, cells in numbers.items()}
+    least_name, full_name = _widths("variable", names, _NAME_WIDTH)
+    least_status, full_status = _widths("status", statuses, _STATUS_WIDTH)
+    room = width - sum(widths.values()) - _GAP * (len(widths) + 1)
+    if room < least_name + least_status:
+        return None
+    # Names and statuses share the room equally, unless one needs more or wants less.
+    share = max(room // 2, room - full_status, least_name)
+    name_width = min(share, full_name, room - least_status)
+    status_width = min(full_status, room - name_width)
+
+    table = Table(
+        box=box.SIMPLE_HEAD,
+        show_edge=False,
+        padding=(0, 1, 0, 0),
+        pad_edge=False,
+        header_style="",
+    )
+    table.add_column("variable", width=name_width, overflow="fold")
+    for heading in numbers:
+        table.add_column(Text(heading), justify="right", width=widths[heading])
+    table.add_column("status", width=status_width, overflow="fold")
+    for cells in zip(names, *numbers.values(), statuses, strict=True):
+        table.add_row(*cells)
+    return table
+
+
+def _widths(heading: str, cells: Sequence[Text], floor: int = 0) -> tuple[int, int]:
+    """Return the least width of a column that breaks no word, and its full width."""
+    texts = [Text(heading), *cells]
+    whole = max(text.cell_len for text in texts)
+    longest_word = max(word.cell_len for text in texts for word in text.split(" "))
+    return min(max(floor, longest_word), whole), whole
+
+
+def _print_list(console: Console, lines: Sequence[Line]) -> None:
+    """Print each name, and under it a line for each number and for the status."""
+    for line in lines:
+        console.print(Text(line.name), overflow="fold")
+        for heading, cell in line.cells.items():
+            if cell:
+                console.print(Text(f"  {heading}: {cell}"), overflow="fold")
+        if line.status:
+            console.print(Text("  status: ") + line.styled_status, overflow="fold")

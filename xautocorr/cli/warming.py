@@ -2,12 +2,11 @@
 
 import os
 import warnings
-from typing import Any
 
 import numpy as np
-from numba.extending import is_jitted
 
 from xautocorr import models, modes, spectrum
+from xautocorr.core.disk_cache import CachedFunction
 from xautocorr.core.ranks import knots
 from xautocorr.core.traced import kernel
 
@@ -28,8 +27,12 @@ def compile_all() -> None:
 
 def cache() -> str:
     """The folder under which the compiled code is kept."""
-    some: list[Any] = [kernel._accumulate, knots._search]
-    folders = [function.stats.cache_path for function in some if is_jitted(function)]
-    if not (folders and all(folders)):
+    some: list[object] = [kernel._accumulate, knots._search]
+    folders = [
+        function.cache_folder
+        for function in some
+        if isinstance(function, CachedFunction) and function.cache_folder
+    ]
+    if len(folders) < len(some):
         raise OSError("nothing was cached; set NUMBA_CACHE_DIR to a writable folder")
-    return str(os.path.commonpath(folders))
+    return os.path.commonpath(folders)

@@ -5,10 +5,9 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.extending import is_jitted
 from numpy.typing import NDArray
 
-from xautocorr.core.disk_cache import cache_on_disk
+from xautocorr.core.disk_cache import CachedFunction
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
@@ -35,13 +34,13 @@ _INNER = _OPTIONS | {"no_cpython_wrapper": True}
 def compiled(function: Function) -> Function:
     """Compile a function that Python calls, on first use, and cache it on disk.
 
-    Call it with one signature only. Processes that cache different signatures of one
-    function at the same moment can mix up each other's files.
+    Compiled code cannot call it. Pass its arguments by position, and with one signature
+    only: processes that cache different signatures of one function at the same moment
+    can mix up each other's files.
     """
-    dispatcher = numba.njit(**_OPTIONS)(function)
-    if is_jitted(dispatcher):  # It is not under NUMBA_DISABLE_JIT.
-        cache_on_disk(dispatcher)
-    return cast(Function, dispatcher)
+    if numba.config.DISABLE_JIT:
+        return function
+    return cast(Function, CachedFunction(function, _OPTIONS))
 
 
 def subroutine(function: Function) -> Function:

@@ -7,14 +7,12 @@ from typing import NamedTuple
 
 
 class Constants(NamedTuple):
-    """The fit takes them as data, so that tuning can try others."""
+    """The fit takes its constants as an argument, so that tuning can try others."""
 
     # The estimate. A candidate's score is its deviance plus these penalties.
 
     plateau: float = 29.4
-    """A − c/M, with c of either sign."""
-    close_pair: float = 39.8
-    """Two equal modes a factor of 3 apart."""
+    """The curve A − c/M over the bin size M, with c of either sign."""
     pair: float = 44.3
     """Any two modes, on a grid of the ratio of their timescales."""
     power_law: float = 29.2
@@ -22,7 +20,7 @@ class Constants(NamedTuple):
     spring: float = 33.8
     """The position of a damped spring, from critical damping up."""
     stepped: float = 33.6
-    """The same in discrete time, which is an AR(2) process."""
+    """A damped spring in discrete time, which is an AR(2) process."""
     overdamped: float = 38.8
     """A spring below critical damping."""
     cosine: float = 36.9
@@ -30,20 +28,18 @@ class Constants(NamedTuple):
     wave: float = 45.0
     """An oscillator of any inertia."""
     beside_noise: float = 9.14
+    """Added if the candidate has white noise beside its oscillator."""
     beside_decay: float = 16.2
-    beside_slow: float = 19.2
-    """For what an oscillator has beside it."""
+    """Added if the candidate has a decaying mode beside its oscillator."""
     per_octave: float = 0.319
-    """For each octave from the lowest bin size to the timescale."""
+    """Added for each octave from the lowest fitted bin size to the timescale."""
     law_per_octave: float = 3.14
-    """The same for the power law."""
+    """Replaces `per_octave` for the power law."""
     per_level: float = 5.53
-    """For each of the lowest levels that a candidate leaves unexplained."""
+    """Added for each of the lowest levels that a candidate leaves out of its fit."""
     per_weight_error: float = 27.1
-    """Times log(1 + squared relative error of the main weight). Without it, slow modes
-    that rest on a few bins carry the average away."""
-    per_information: float = 0.51
-    """The Occam factor of the timescale: for each e-fold of its Fisher information."""
+    """Multiplies log(1 + squared relative error of the main weight). Without it, slow
+    modes that rest on a few bins would dominate the average."""
     temperature: float = 1.7
     """A candidate's weight is exp(−score / 2T). No candidate is exactly true, and
     softer weights than the likelihood's own (T = 1) give a smaller error."""
@@ -51,15 +47,13 @@ class Constants(NamedTuple):
     # The interval.
 
     soft_temperature: float = 1.91
-    """As `temperature`, for the candidates' distances from the estimate."""
-    own_below: float = 0.903
-    own_above: float = 0.961
-    """How much the candidates' own errors count to either side."""
+    """Replaces `temperature` in averaging the candidates' distances from tau_int."""
     distance_below: float = 0.743
     distance_above: float = 1.47
-    """How much their distances from the estimate count."""
+    """The factors on those distances in the lower and the upper error."""
     mixed: float = 0.339
-    """Widens it upwards, times the share of the variance outside the slowest mode."""
+    """Widens the upper error, times the share of the variance outside the slowest mode.
+    The check for weak slow modes rests on it."""
 
     # The search.
 
@@ -70,7 +64,8 @@ class Constants(NamedTuple):
     """A candidate whose score is this far above the best has no weight."""
     oscillation_trigger: float = 2.3
     """Oscillations are tried if the deviance of the best sum of decays is this many
-    standard deviations too large. They count in full at half a one more."""
+    standard deviations too large. They count in full at half a standard deviation
+    more."""
 
     # The penalties that the others are measured against. Tuning would lower the last
     # three, and so pass weakly correlated or short chains off as those simple models.
@@ -89,7 +84,8 @@ class Constants(NamedTuple):
     # The noise of the levels.
 
     common_tails: float = 0.75
-    """The power of the excess noise from heavy tails that the levels have in common."""
+    """Heavy tails multiply a level's variance by some factor. The share of it that is
+    independent of the level below is divided by that factor to this power."""
     trusted_pairs: float = 8.0
     """The pairs that a level needs before it counts as much as the level below in
     judging the shape of the curve."""
@@ -109,14 +105,14 @@ class Constants(NamedTuple):
     repeats: float = 32.0
     """How often the slowest timescale must fit into the samples."""
     per_rare_octave: float = 10.0
-    """The penalty for each octave by which it does not. A higher one would hide slow
-    modes that ought to raise the flag."""
+    """The penalty for each octave by which a timescale is too slow for `repeats`. A
+    higher one would hide slow modes that ought to raise `TOO_SHORT`."""
     min_samples: float = 200.0
     """Fewer samples can look uncorrelated though a slow mode dominates tau_int."""
     max_error: float = 1.2
-    """Beyond this error of log tau_int, a factor of 11 in two, its size is moot."""
+    """The cap on the error of log tau_int. Two such errors are a factor of 11."""
     tolerated: float = 0.02
-    """A misfit of this size is harmless to the spectrum, however well measured."""
+    """A relative misfit this small is harmless to the spectrum, even if significant."""
     poor: float = 6.0
     """A fit is poor if its deviance is this many standard deviations too large."""
 

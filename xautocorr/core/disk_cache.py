@@ -1,64 +1,128 @@
-"""numba's cache on disk, kept from running stale or damaged code.
+"""numba's cache on disk, with separate files for each source and kind of processor.
 
-numba stamps a function's cache with that function's own file, though it also holds the
-callees and constants of other files, and it trusts whatever bytes it finds there.
+numba checks a function's cache against that function's own file, though the cache also
+holds the callees and constants of other files. It also gives one file to two kinds of
+processor if they compile at the same moment. It names its files after the function, so
+a digest of the source and one of the processor in that name prevent both faults.
 """
 
 import contextlib
-import enum
 import functools
 import gc
 import hashlib
 import inspect
+import pickle
 import sys
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
-import numpy as np
-from numba.core.compiler_lock import global_compiler_lock
-from numba.extending import is_jitted
+import numba
+from llvmlite import binding as llvm
+
+from xautocorr import __version__
+
+_CORE = Path(__file__).parent
+# numba raises these for a file that it cannot read or write, or that was cut short.
+_FILE_ERRORS = (OSError, EOFError, pickle.UnpicklingError)
+_LOCK = threading.Lock()
 
 
-def cache_on_disk(dispatcher: Any) -> None:
-    """Make a compiled function use the cache, from the moment that it is first needed.
+class CachedFunction:
+    """A function that is loaded from the cache, or else compiled, at its first call.
 
-    Only then are all the functions that it calls defined.
+    Its compiled code may use only what is defined in `core` and in its own folder.
     """
-    compile_or_load = dispatcher.compile
 
-    def checked(signature: Any) -> Any:
-        with global_compiler_lock, _without_collection():
-            if tuple(signature) in dispatcher.signatures:
-                return compile_or_load(signature)
-            function = dispatcher.py_func
-            family = f"{function.__qualname__}.{sys.implementation.cache_tag}"
-            key = fingerprint(dispatcher)
-            try:
-                folder = _enable(dispatcher, f"{family}.{key}")
-            except RuntimeError:  # No folder is writable, so each process compiles.
-                _say_compiling()
-                return compile_or_load(signature)
-            prefix = f"{Path(inspect.getfile(function)).stem}.{family}."
-            seal = folder / f"{prefix}{key}.sha256"
-            if not _is_intact(seal):
-                _say_compiling()
-                for file in folder.glob(f"{prefix}*"):
-                    with contextlib.suppress(OSError):
-                        file.unlink()
-            with contextlib.suppress(OSError):  # A full disk costs only the cache.
-                compile_or_load(signature)
-                if dispatcher.stats.cache_misses:
-                    seal.write_bytes(_checksum(seal))
-            return compile_or_load(signature)
+    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
+        functools.update_wrapper(self, function)
+        self.dispatcher: Any = None
+        self.cache_folder: Path | None = None
+        self._jit = functools.partial(numba.njit, function, **options)
+        file = Path(inspect.getfile(function))
+        self._sources = _CORE, file.parent
+        self._source_key = "".join(map(_digest_at_import, self._sources))
+        self._prefix = f"{file.stem}.{function.__qualname__}"
+        self._key = f"{self._source_key}.{_processor_key()}"
+        function.__qualname__ += f".{self._key}"
 
-    dispatcher.compile = checked
+    def __call__(self, *args: Any) -> Any:
+        if self.dispatcher is None:
+            with _LOCK, _without_collection():
+                if self.dispatcher is None:
+                    signature = tuple(numba.typeof(arg) for arg in args)
+                    self.dispatcher = self._load_or_compile(signature)
+        return self.dispatcher(*args)
+
+    def _load_or_compile(self, signature: tuple[Any, ...]) -> Any:
+        # A damaged file is removed at the first attempt, and replaced at the second.
+        for _ in range(2):
+            if (dispatcher := self._through_cache(signature)) is not None:
+                return dispatcher
+        _say_compiling()
+        dispatcher = self._jit()
+        dispatcher.compile(signature)
+        return dispatcher
+
+    def _through_cache(self, signature: tuple[Any, ...]) -> Any:
+        """Return a dispatcher that is ready to run, or None if the cache fails."""
+        try:
+            dispatcher = self._jit(cache=True)
+        except RuntimeError:  # No folder is writable.
+            return None
+        folder = Path(dispatcher.stats.cache_path)
+        own_files = f"{self._prefix}.{self._key}*.nb[ic]"
+        if not any(folder.glob(own_files)):
+            # After an upgrade, this process may hold a mixture of old and new modules.
+            if "".join(map(_digest, self._sources)) != self._source_key:
+                return None
+            _say_compiling()
+            files = folder.glob(f"{self._prefix}.*")
+            _remove(file for file in files if self._source_key not in file.name)
+        try:
+            dispatcher.compile(signature)
+        except _FILE_ERRORS:
+            _remove(folder.glob(own_files))
+            # On a full disk the code has been compiled, and only its saving failed.
+            return dispatcher if dispatcher.signatures else None
+        self.cache_folder = folder
+        return dispatcher
+
+
+def _digest(folder: Path) -> str:
+    """Digest the version that was imported, and the modules below a folder."""
+    digest = hashlib.sha256(__version__.encode())
+    for file in sorted(folder.rglob("*.py")):
+        with contextlib.suppress(OSError):  # An editor's lock file is a broken link.
+            digest.update(file.read_bytes())
+    return digest.hexdigest()[:12]
+
+
+# A module that is imported late must not give a new key to the old code in memory.
+_digest_at_import = functools.cache(_digest)
+
+
+def _processor_key() -> str:
+    """Digest the kind of processor for which numba compiles."""
+    name = numba.config.CPU_NAME or llvm.get_host_cpu_name()
+    features = numba.config.CPU_FEATURES
+    if features is None:
+        with contextlib.suppress(RuntimeError):  # LLVM cannot tell on every system.
+            features = llvm.get_host_cpu_features().flatten(), numba.config.ENABLE_AVX
+    processor = llvm.get_process_triple(), name, features
+    return hashlib.sha256(repr(processor).encode()).hexdigest()[:8]
+
+
+def _remove(files: Iterable[Path]) -> None:
+    for file in list(files):
+        with contextlib.suppress(OSError):
+            file.unlink()
 
 
 @contextlib.contextmanager
 def _without_collection() -> Iterator[None]:
-    """The collector would visit the compiler's many objects again and again."""
+    """Pause the garbage collector, which would visit the compiler's objects often."""
     was_on = gc.isenabled()
     gc.disable()
     try:
@@ -70,113 +134,6 @@ def _without_collection() -> Iterator[None]:
 
 @functools.cache
 def _say_compiling() -> None:
-    """Once, and only to a person, who would take the wait for a hang."""
+    """Explain the wait once, and only to a person, who would take it for a hang."""
     if "ipykernel" in sys.modules or (sys.stderr and sys.stderr.isatty()):
         print("xautocorr: compiling, once, for some seconds", file=sys.stderr)
-
-
-def _enable(dispatcher: Any, name: str) -> Path:
-    """Turn the cache on, with `name` in its files' names, and give their folder."""
-    function = dispatcher.py_func
-    own_name, function.__qualname__ = function.__qualname__, name
-    try:
-        dispatcher.enable_caching()
-    finally:
-        function.__qualname__ = own_name
-    return Path(dispatcher.stats.cache_path)
-
-
-def _is_intact(seal: Path) -> bool:
-    try:
-        return seal.read_bytes() == _checksum(seal)
-    except OSError:
-        return False
-
-
-def _checksum(seal: Path) -> bytes:
-    """Of the index and the machine code that lie beside a seal."""
-    files = sorted(seal.parent.glob(f"{seal.stem}*.nb[ic]"))
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).digest()
-
-
-def fingerprint(dispatcher: Any) -> str:
-    """A hash of all code and constants that go into a compiled function.
-
-    They are taken from memory, because an upgrade may have changed their files since.
-    """
-    function = dispatcher.py_func
-    package = function.__module__.partition(".")[0]
-    seen: dict[int, Any] = {}
-
-    def is_ours(value: Any) -> bool:
-        home = value.__name__ if isinstance(value, ModuleType) else value.__module__
-        return bool(str(home).partition(".")[0] == package)
-
-    def describe(value: Any, names: tuple[str, ...] = ()) -> Any:
-        """Plain data. Of a module, only the attributes in `names` can matter."""
-        if isinstance(value, np.ndarray):
-            return value.dtype.descr, value.shape, value.tobytes()
-        if isinstance(value, tuple | list):
-            return getattr(value, "_fields", ()), [describe(item) for item in value]
-        if isinstance(value, set | frozenset):
-            return sorted(repr(describe(item)) for item in value)
-        if isinstance(value, dict):
-            return [(describe(k), describe(item)) for k, item in value.items()]
-        if isinstance(value, int | float | complex | str | bytes | np.generic | None):
-            return repr(value)
-        if isinstance(value, np.dtype | enum.EnumType):
-            return repr(getattr(value, "__members__", value))
-        if isinstance(value, CodeType):
-            uses = value.co_names, value.co_varnames, value.co_consts
-            return value.co_code, describe(uses)
-        if not (isinstance(value, ModuleType) or callable(value)):
-            return describe(type(value))
-        if not (inspect.ismodule(value) or hasattr(value, "__module__")):
-            return getattr(value, "__name__", None)
-        if isinstance(value, ModuleType) and is_ours(value):
-            rest = {n: v for n, v in vars(value).items() if n in names}
-            return [
-                (name, describe(rest[name], tuple(n for n in names if n != name)))
-                for name in sorted(rest)
-            ]
-        if not is_ours(value) or id(value) in seen:
-            return getattr(value, "__name__", type(value).__name__)
-        seen[id(value)] = value
-        if is_jitted(value):
-            return describe(value.targetoptions), describe_function(value.py_func)
-        if isinstance(value, type):
-            methods = [v for v in vars(value).values() if isinstance(v, FunctionType)]
-            return value.__name__, getattr(value, "_fields", ()), describe(methods)
-        # What extends numba is registered by other code in its module.
-        home = sys.modules[value.__module__]
-        beside = [v for v in vars(home).values() if isinstance(v, FunctionType | type)]
-        plain = inspect.unwrap(value)
-        own = describe_function(plain) if isinstance(plain, FunctionType) else None
-        return own, describe(beside), _source(home)
-
-    def describe_function(function: FunctionType) -> Any:
-        names = tuple(dict.fromkeys(_names(function.__code__)))
-        reached = [function.__globals__.get(name) for name in names]
-        reached += [cell.cell_contents for cell in function.__closure__ or ()]
-        own = function.__code__, function.__defaults__, function.__kwdefaults__
-        return describe(own), [describe(value, names) for value in reached]
-
-    # numba names files by the line too, and those of another line must be cleared away.
-    whole = function.__code__.co_firstlineno, describe(dispatcher)
-    return hashlib.sha256(repr(whole).encode()).hexdigest()[:16]
-
-
-def _source(module: ModuleType) -> bytes:
-    """A module's statements, which are gone from memory once they have run."""
-    try:
-        return hashlib.sha256(Path(inspect.getfile(module)).read_bytes()).digest()
-    except OSError:
-        return b""
-
-
-def _names(code: CodeType) -> Iterator[str]:
-    """The globals and attributes that code names, also in its inner functions."""
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _names(constant)

@@ -3,13 +3,14 @@
 import numpy as np
 
 from xautocorr.core import variables
-from xautocorr.core.checks import aliasing, shared_noise
-from xautocorr.core.checks.verdict import Columns, data_status, summarise
+from xautocorr.core.checks import aliasing
+from xautocorr.core.checks.evidence import Check, Columns, Evidence, decide
+from xautocorr.core.checks.examination import Series, data_flags
 from xautocorr.core.compiled import Floats
 from xautocorr.core.curves import estimators
 from xautocorr.core.curves.curve import Curve
-from xautocorr.core.curves.pooling import about_mean, tally
-from xautocorr.core.records import Records, Request, blank_non_finite, columns_of
+from xautocorr.core.curves.pooling import about_mean
+from xautocorr.core.records import Records, Request, as_records
 from xautocorr.core.states import layout as st
 from xautocorr.core.status import Status
 
@@ -25,50 +26,44 @@ def integral_dtype(request: Request) -> np.dtype[np.void]:
 
 @np.errstate(all="ignore")  # Series without an answer get NaN and a status.
 def integrate(
-    request: Request,
-    spacing: float,
-    mean: complex | None,
-    states: Floats,
-    bins: Floats | None = None,
-    transient: Floats | None = None,
+    request: Request, spacing: float, mean: complex | None, states: Floats
 ) -> Records:
-    """Records of states (series, replica, part, field) of samples `spacing` apart.
-
-    The `bins` are those of `shared_noise`, and `transient` is each replica's factor on
-    the squared error after an automatic cut.
-    """
+    """Records of states (series, replica, part, field) of samples `spacing` apart."""
     if states.shape[1] == 0:
         states = st.empty((len(states), 1, states.shape[-2]), 0, 0)
-    sums = tally(states)
-    of_data = data_status(states, sums, request.skipna)
-    found = summarise(states, sums, of_data, request.fit, False, bins)
+    series = Series.of(states)
+    of_data = Check(flags=data_flags(states, series.tally, request.skipna))
+    evidence = request.examine(series)
     if mean is not None:
-        # A wrong mean looks like a slow mode, so the fit without it is the judge.
-        off = np.abs(sums.average - mean) > _OFF_THE_MEAN * found["std_error"]
-        refuted = found["status"] | Status.BAD_MODEL.value
-        sums = about_mean(sums, states, mean)
-        found = summarise(states, sums, of_data, request.fit, False, bins)
-        found["status"] = np.where(off, refuted, found["status"])
+        series = series._replace(tally=about_mean(series.tally, states, mean))
+        evidence = _with_known_mean(request.examine(series), evidence, mean)
 
-    tau_int, n_samples = found["tau_int"], found["n_samples"]
+    sums, fit = series.tally, evidence.columns
     # The fit shrinks tau_int by the share that a variance about the average lacks.
-    total = sums.variance * tau_int * (1 + tau_int / n_samples)
-    shared = 1.0 if bins is None else shared_noise.error_factor(bins, tau_int)
-    repeats = shared * (1.0 if transient is None else transient.max(1, initial=1.0))
-    below, above = _log_errors(found, sums.curve) * np.sqrt(repeats)
-    # What widens the error of the average is doubt about this very sum.
-    doubt = n_samples / (found["ess"] * tau_int * shared)
+    total = sums.variance * fit["tau_int"] * (1 + fit["tau_int"] / fit["n_samples"])
     aliased = aliasing.excess(sums.curve)
-    lower = np.maximum(total * np.exp(-2 * below) - aliased, 0)
-    upper = total * np.fmax(np.exp(2 * above), doubt)
-    running, running_error = estimators.running_sum(sums.curve)
-
-    # A curve that still falls has no plateau, whether or not a model fits it.
-    falling = found["status"] & Status.POOR_FIT.value > 0
-    found["status"] |= Status.TOO_SHORT.value * falling
-    found["status"] |= Status.UNDETERMINED.value * (
-        aliased > aliasing.MOST_ALIASED * total
+    evidence = evidence.with_checks(
+        data=of_data,
+        aliasing=Check.flagging(
+            Status.UNDETERMINED, aliased > aliasing.MOST_ALIASED * total
+        ),
+        # A curve that still falls has no plateau, which is all that is wanted here.
+        plateau=Check(
+            flags=Status.TOO_SHORT.value
+            * (falling := evidence.has(Status.UPPER_LIMIT)),
+            n_required=2 * fit["n_samples"] * falling,
+        ),
     )
+    result = decide(evidence)
+
+    # Correlated replicas make the sum less certain to either side, and so does a
+    # transient. Slow modes that the fit may have missed can only make it larger.
+    repeats = evidence.shared * result["transient_widening"]
+    below, above = _log_errors(fit, sums.curve) * np.sqrt(repeats)
+    slow_modes = np.fmax(evidence.checks["slow_modes"].factor, 1)
+    lower = np.maximum(total * np.exp(-2 * below) - aliased, 0)
+    upper = total * np.fmax(np.exp(2 * above), slow_modes)
+    running, running_error = estimators.running_sum(sums.curve)
     in_samples = {
         "value": total,
         "std_error": np.maximum(upper - total, total - lower) / 2,
@@ -77,14 +72,21 @@ def integrate(
         "running_integral": running,
         "running_integral_error": running_error,
     }
-    found |= {name: x * spacing / 2 for name, x in in_samples.items()}
-    found["n_bins"] = sums.curve.n_bins
-    found["n_discarded"] += states.shape[1] * request.skipped
-    records = np.zeros(len(states), integral_dtype(request))
-    for name, field in columns_of(records).items():
-        field[:] = found[name][:, : request.n_levels] if field.ndim > 1 else found[name]
-    blank_non_finite(columns_of(records), of_data)
-    return records
+    result |= {name: x * spacing / 2 for name, x in in_samples.items()}
+    return as_records(result, integral_dtype(request))
+
+
+def _with_known_mean(about_it: Evidence, plain: Evidence, mean: complex) -> Evidence:
+    """A wrong mean looks like a slow mode, so the fit without it judges that case."""
+    result = decide(plain)
+    is_off = np.abs(result["average"] - mean) > _OFF_THE_MEAN * result["std_error"]
+    checks = {
+        name: check._replace(
+            flags=np.where(is_off, plain.checks[name].flags, check.flags)
+        )
+        for name, check in about_it.checks.items()
+    }
+    return about_it.with_checks(**checks, mean=Check.flagging(Status.BAD_MODEL, is_off))
 
 
 def _log_errors(fit: Columns, curve: Curve) -> Floats:

@@ -6,16 +6,17 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from xautocorr.core import variables
-from xautocorr.core.checks.verdict import Columns, data_status, summarise
+from xautocorr.core import series, variables
+from xautocorr.core.checks.evidence import Check, Columns, Evidence, decide
+from xautocorr.core.checks.examination import Series, describe, examine
 from xautocorr.core.compiled import Floats
 from xautocorr.core.curves import estimators, mode_curves
 from xautocorr.core.curves.curve import Curve, Fit
-from xautocorr.core.curves.pooling import Tally, scaled, tally
+from xautocorr.core.curves.pooling import Tally, scaled
 from xautocorr.core.fit import gls, likelihood
 from xautocorr.core.modes import model_selection
 from xautocorr.core.modes.components import MAX_MODES
-from xautocorr.core.states import layout as st
+from xautocorr.core.states.chain_sums import PLAIN, Averaging, ChainSums, nothing
 from xautocorr.core.status import Status
 from xautocorr.core.variables import Group, Variable
 
@@ -36,7 +37,7 @@ class Request:
     method: Method = "likelihood"
     ratio: float = gls.RATIO
     min_bins: int | None = gls.MIN_BINS
-    among: int = 1
+    n_tests: int = 1
     """Set only the flags that chance does not explain in one of this many series."""
 
     # Of the chains, which are added when the request meets them.
@@ -44,8 +45,9 @@ class Request:
     n_levels: int = 1
     is_complex: bool = False
     skipna: bool = True
-    skipped: int = 0
-    """Samples that were sliced off each chain, and that its state does not count."""
+    averaging: Averaging = PLAIN
+    first_step: int = 0
+    """That of the fine bins, under phases."""
 
     def for_chains(self, length: int, n_replicas: int, n_parts: int) -> "Request":
         longest_bin = length if n_replicas > 1 else length // 2
@@ -78,47 +80,74 @@ class Request:
     def dtype(self, *more: Variable) -> np.dtype[np.void]:
         """The record of one series."""
         sizes = {axis: len(x) for axis, x in self.coordinates().items()}
-        group = self.variables() + more
+        group = self.variables() + (variables.TRANSIENT,) * self.summary + more
         return variables.record(group, sizes | {"mode": MAX_MODES}, self.is_complex)
 
+    def examine(self, batch: Series) -> Evidence:
+        """Gather the results and the checks that this request needs."""
+        if not self.summary:
+            evidence = describe(batch)
+        else:
+            evidence = examine(batch, self.fit, self.n_tests)
+        if self.binning:
+            evidence.columns.update(estimators.estimators(batch.tally.curve))
+        # A spectrum that fits poorly leaves the error bar sound, so it is flagged only
+        # where it is shown.
+        if self.summary and self.binning:
+            misfit = Check.flagging(Status.POOR_FIT, evidence.columns["poor_fit"])
+            evidence = evidence.with_checks(spectrum=misfit)
+        if self.modes:
+            columns, check = _modes(batch.tally, evidence.columns)
+            evidence.columns.update(columns)
+            if not self.binning:
+                evidence = evidence.with_checks(modes=check)
+        return evidence
 
-def analyse(states: Floats, request: Request, bins: Floats | None = None) -> Records:
-    """Records (...) of states (..., replica, part, field).
 
-    With the `bins` of `shared_noise`, replicas need not be independent.
-    """
-    *shape, n_replicas = states.shape[:-2]
-    records = np.zeros(shape, request.dtype()).reshape(-1)
-    if len(records) == 0:
-        return records.reshape(shape)
+@np.errstate(all="ignore")  # Series without an answer get NaN and a status.
+def evidence_of(request: Request, sums: ChainSums, bins: Any = None) -> Evidence:
+    """Examine the sums (series, replica, ...) of chains. Phases need their fine bins."""
+    averaging, (n_series, n_replicas, n_parts, _) = request.averaging, sums.levels.shape
     if n_replicas == 0:
-        states = st.empty((*shape, 1, states.shape[-2]), 0, 0)
-    states = states.reshape(-1, *states.shape[-3:])
-    with np.errstate(all="ignore"):  # Series without an answer get NaN and a status.
-        sums = tally(states)
-        status = data_status(states, sums, request.skipna)
-        columns: Columns = {"n_bins": sums.curve.n_bins}
-        if request.binning:
-            columns |= estimators.estimators(sums.curve)
-        if request.summary:
-            columns |= summarise(
-                states,
-                sums,
-                status,
-                request.fit,
-                request.binning or request.modes,
-                bins,
-                request.among,
-            )
-            columns["n_discarded"] += n_replicas * request.skipped
-        if request.modes:
-            columns |= _modes(sums, columns, judge=not request.binning)
-    for name, field in columns_of(records).items():
-        field[:] = (
-            columns[name][:, : field.shape[1]] if field.ndim > 1 else columns[name]
+        sums, bins = nothing(averaging, (n_series, 1), n_parts), None
+    if averaging.is_linearised:
+        plain = replace(request, binning=False, modes=False, method="likelihood")
+        of_signs = plain.examine if request.summary else None
+        return series.of_weighted(
+            sums.levels, request.examine, request.skipna, averaging.period, of_signs
         )
-    blank_non_finite(columns_of(records), status)
-    return records.reshape(shape)
+    evidence = series.of_plain(sums, request.examine, request.skipna)
+    if bins is None:
+        return evidence
+    return series.of_phases(evidence, bins, request.first_step, request.examine)
+
+
+@np.errstate(all="ignore")
+def analyse(
+    request: Request, levels: Floats, bridged: Any = None, bins: Any = None
+) -> Records:
+    """The record of each series, from the arrays (series, replica, ...) of a state."""
+    if len(levels) == 0:
+        return np.zeros(0, request.dtype())
+    sums = (
+        ChainSums.without_gaps(levels)
+        if bridged is None
+        else ChainSums(levels, bridged)
+    )
+    evidence = evidence_of(request, sums, bins)
+    if request.summary:
+        return as_records(decide(evidence, request.averaging.period), request.dtype())
+    return as_records(evidence.columns | {"status": evidence.flags()}, request.dtype())
+
+
+def as_records(columns: Columns, dtype: np.dtype[np.void]) -> Records:
+    """Gather the columns that a record has. `NON_FINITE` series get no numbers."""
+    records = np.zeros(len(columns["status"]), dtype)
+    for name, field in columns_of(records).items():
+        column = columns[name]
+        field[:] = column[:, : field.shape[1]] if field.ndim > 1 else column
+    blank_non_finite(columns_of(records), columns["status"])
+    return records
 
 
 def columns_of(records: Records) -> Columns:
@@ -136,27 +165,23 @@ def blank_non_finite(columns: Columns, status: NDArray[Any]) -> None:
             column[spoilt] = 0
 
 
-def _modes(sums: Tally, summary: Columns, judge: bool) -> Columns:
-    """The modes of the series that have a tau_int.
-
-    With `judge`, the status says whether these modes fit, and not the spectrum.
-    """
-    fitted = np.isfinite(summary["tau_int"])
+def _modes(sums: Tally, spectrum: Columns) -> tuple[Columns, Check]:
+    """The modes of the series that have a tau_int, and whether they fit."""
+    fitted = np.isfinite(spectrum["tau_int"])
     shape = len(_OF_EACH_MODE), len(fitted), MAX_MODES
     each, white = np.full(shape, np.nan), np.full(len(fitted), np.nan)
-    status, effective = summary["status"].copy(), np.zeros(len(fitted), bool)
+    flags, effective = np.zeros(len(fitted), np.int64), np.zeros(len(fitted), bool)
     if fitted.any():
-        found = model_selection.fit(scaled(sums.curve, sums.variance, fitted))
-        each[:, fitted] = found.estimates.reshape(len(each), -1, MAX_MODES)
-        white[fitted] = found.weight_white
-        effective[fitted] = found.effective
-        own = status[fitted] & ~Status.POOR_FIT.value
-        own |= Status.TOO_SHORT.value * found.too_short
+        modes = model_selection.fit(scaled(sums.curve, sums.variance, fitted))
+        each[:, fitted] = modes.estimates.reshape(len(each), -1, MAX_MODES)
+        white[fitted] = modes.weight_white
+        effective[fitted] = modes.effective
         # The spectrum holds any sum of decays, so only an oscillator can do better.
-        inherited = (status[fitted] & Status.POOR_FIT > 0) & ~found.has_oscillator
-        poor = (found.poor_fit | inherited) & (own & Status.TOO_SHORT == 0)
-        status[fitted] = own | Status.POOR_FIT.value * poor
+        poor = modes.poor_fit | (spectrum["poor_fit"][fitted] & ~modes.has_oscillator)
+        flags[fitted] = (
+            Status.TOO_SHORT.value * modes.too_short | Status.POOR_FIT.value * poor
+        )
     n_modes = np.isfinite(each[0]).sum(axis=1)
     values = *each, n_modes, white, effective
     columns = {v.field: x for v, x in zip(variables.MODES, values, strict=True)}
-    return columns | {"status": status if judge else summary["status"]}
+    return columns, Check(flags=flags)

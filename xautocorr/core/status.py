@@ -24,9 +24,9 @@ class Status(enum.IntFlag):
     """Samples are missing between valid ones."""
     POOR_FIT = 32
     """The spectrum does not describe the data. Alone, it leaves `tau_int` sound, and
-    `summary` mostly omits it. Beside `TOO_SHORT`, the curve is still falling."""
+    `summary` omits it."""
     DRIFT = 64
-    """The start or the end of the chain differs from the rest."""
+    """The chain has a transient, a jump or a trend, or stops changing."""
     REPLICAS_DISAGREE = 128
     """The replicas are not independent samples of one distribution."""
     HEAVY_TAILS = 256
@@ -34,7 +34,7 @@ class Status(enum.IntFlag):
     NONLINEAR = 512
     """A function of averages, or a circular mean, jumps or bends within its error."""
     ROUNDING = 1024
-    """The error bar is no larger than the rounding of float64."""
+    """The error bar is lost in rounding, or the samples are beyond 10^±70 in size."""
     DIVERGED = 2048
     """The sampler reports divergent transitions, so averages may be biased."""
     NOT_CONVERGED = 4096
@@ -45,3 +45,6 @@ class Status(enum.IntFlag):
     BAD_MODEL = 16384
     """A fit's `p_value` is below 0.001: its model does not describe the points.
     Of an `integral`: the average is too far from the given `mean`."""
+    UPPER_LIMIT = 32768
+    """The average holds, and its error bar may be too wide. It fails no verdict.
+    Of an `integral`: the running integral is still falling at its end."""

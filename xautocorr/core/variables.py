@@ -22,8 +22,6 @@ class Variable(NamedTuple):
     axes: tuple[str, ...] = ()
     """Those that it adds to a series. One that is its own axis is a coordinate."""
     only_with: Literal["", "replica_dim", 'discard="auto"'] = ""
-    gives_way: bool = False
-    """To a user's label of the same name, which an earlier release accepted."""
     prefix: str = ""
     """Sets it apart in a record that has another result of its name."""
 
@@ -69,10 +67,6 @@ def _interval(of: Variable, meaning: str = "") -> Group:
     )
 
 
-def _giving_way(*group: Variable) -> Group:
-    return tuple(variable._replace(gives_way=True) for variable in group)
-
-
 TAU_INT = Variable(
     "tau_int",
     "integrated autocorrelation time",
@@ -84,7 +78,7 @@ STATUS = Variable(
     "status flags",
     "1",
     "Bits that say [what is wrong](status.md); 0 if nothing is",
-    "i2",
+    "i4",
 )
 N_SAMPLES = Variable(
     "n_samples",
@@ -150,8 +144,10 @@ AVERAGES = (
         "i8",
     ),
 )
-INTERVAL = _giving_way(*_interval(TAU_INT, "A 95% interval for `tau_int`"))
+INTERVAL = _interval(TAU_INT, "A 95% interval for `tau_int`")
 SUMMARY = AVERAGES + INTERVAL
+# Records carry this on to estimates and to the joint analysis. No result shows it.
+TRANSIENT = Variable("transient_widening", "widening for a transient", "1", "")
 
 JOINT = (
     _LEFT_OUT,
@@ -248,7 +244,7 @@ DECAYS = (
         axes=("bin_size",),
     ),
 )
-OSCILLATOR = _giving_way(
+OSCILLATOR = (
     Variable(
         "weight_oscillating",
         "share of the variance in an oscillating mode",
@@ -266,7 +262,7 @@ OSCILLATOR = _giving_way(
     Variable("oscillation_quality", "quality factor of the oscillator", "1", ""),
     Variable("oscillation_inertia", "inertia of the oscillator", "1", ""),
 )
-AVERAGING = _giving_way(
+AVERAGING = (
     Variable(
         "averaged",
         "whether the samples look like averages of many steps",
@@ -393,7 +389,7 @@ RANKS = (
 _VALUE = Variable(
     "value", "estimate", "{}", "The function of the averages, and its error", "samples"
 )
-_OF_THE_LINEARISED = _giving_way(
+_OF_THE_LINEARISED = (
     TAU_INT._replace(meaning="Those of the linearised function"),
     _ESS._replace(meaning=""),
 )

@@ -2,14 +2,14 @@
 
 import functools
 from collections.abc import Hashable, Mapping
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 import xarray as xr
 
 from xautocorr.core import variables
 from xautocorr.core.records import Records
-from xautocorr.derived.deferring import deferred, read_alone
+from xautocorr.derived.deferring import deferred
 from xautocorr.engine.mapping import field
 from xautocorr.engine.source import Array
 from xautocorr.estimates.bundles import (
@@ -22,10 +22,11 @@ from xautocorr.estimates.readouts import covariance_matrices, results_of
 from xautocorr.inputs import cuts
 from xautocorr.inputs.chain_labels import Meta, as_tuple
 from xautocorr.inputs.containers import Key, Same, gather_arrays, split
-from xautocorr.inputs.options import DEFAULTS, Options, takes_options
+from xautocorr.inputs.options import ANY_AVERAGING, DEFAULTS, Options, takes_options
 from xautocorr.inputs.selection import Chains, select
 from xautocorr.results.advice import warn_if_flagged
 from xautocorr.results.labelling import as_array, check_free
+from xautocorr.results.variable_state import VariableState
 
 # The matrix of this many components takes 32 MiB, and their bins 64 MiB.
 MAX_COMPONENTS = 2048
@@ -62,7 +63,7 @@ def covariance(
         kind, discard = split(data)[0], DEFAULTS["discard"]
         metas = {key: meta_of(array) for key, array in estimates.items()}
     else:
-        selection = select(data, dim, options, "covariance", ["weights", "sign"])
+        selection = select(data, dim, options, "covariance", ANY_AVERAGING)
         kind, discard = selection.kind, selection.first.discard
         metas = {key: chains.meta for key, chains in selection.chains.items()}
     between = _checked(metas, between)
@@ -76,7 +77,7 @@ def covariance(
             found = _of_samples(selection.chains[key], between)
         matrices[key] = _labelled(meta, between, found)
         statuses.append(field(found, "status"))
-    warn_if_flagged(statuses, discard, bridged=True)
+    warn_if_flagged(statuses, discard)
     result: Same = gather_arrays(kind, matrices)
     return result
 
@@ -103,22 +104,21 @@ def _checked(metas: Mapping[Key, Meta], between: Hashable) -> Hashable:
 
 
 def _of_samples(chains: Chains, between: Hashable) -> Array:
-    meta, reading = chains.meta, read_alone(cuts.after_burn_in(chains, [between]), None)
-    dtype = _record(meta.sizes[between], chains.samples.values.dtype)
-    return deferred(
-        functools.partial(_records, between), [reading], dtype, meta.series_shape
-    )
+    state = VariableState.for_estimates(cuts.after_burn_in(chains, [between]), None)
+    dtype = _record(state.meta.sizes[between], state.n_parts == 2)
+    finish = functools.partial(_records, between)
+    return deferred(finish, [(None, state)], dtype, state.meta.series_shape)
 
 
-def _record(size: int, of_samples: np.dtype[Any]) -> np.dtype[np.void]:
+def _record(size: int, is_complex: bool) -> np.dtype[np.void]:
     group = variables.COVARIANCE._replace(axes=("row",)), variables.STATUS
-    return variables.record(group, {"row": size}, of_samples.kind == "c")
+    return variables.record(group, {"row": size}, is_complex)
 
 
 def _records(between: Hashable, estimates: xr.DataArray) -> Records:
     """The row and the status of each component."""
     x = expansion_of(estimates.transpose(..., between))
-    records = np.zeros(x.shape, _record(x.shape[-1], estimates.dtype))
+    records = np.zeros(x.shape, _record(x.shape[-1], estimates.dtype.kind == "c"))
     records["covariance"] = covariance_matrices(x)
     records["status"] = results_of(x)["status"]
     return np.moveaxis(records, -1, estimates.get_axis_num(between))

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -13,39 +12,35 @@ from xautocorr.core.records import Records, columns_of
 from xautocorr.engine.mapping import Axes, map_series
 from xautocorr.engine.source import Array
 from xautocorr.estimates.bundles import expansion_of
-from xautocorr.estimates.one_pass import Plan, Reading, estimates_of, read
+from xautocorr.estimates.from_state import estimates_of
 from xautocorr.estimates.readouts import results_of
-from xautocorr.inputs.selection import Chains
-
-
-def read_alone(
-    chains: Chains, n_bins: int | None, ensemble: str | None = None
-) -> Reading:
-    """These meet no other estimates, so their bins start at the first sample kept."""
-    return read(replace(chains, meta=replace(chains.meta, discard=0)), n_bins, ensemble)
+from xautocorr.results.variable_state import VariableState
 
 
 def deferred(
     finish: Callable[..., Numbers],
-    readings: Sequence[Reading],
+    states: Sequence[tuple[str | None, VariableState]],
     dtype: np.dtype[np.generic],
     shape: tuple[int, ...],
 ) -> Array:
-    """What a function makes of the estimates of these readings, in one last task."""
-    task = functools.partial(_finished, finish, [own.plan for own in readings])
-    arrays = [array for own in readings for array in own.arrays]
+    """What a function makes of the estimates of these states, in one last task.
+
+    Each state comes with the name of its ensemble.
+    """
+    blanks = [(name, state.mapped(np.ndim, state.meta)) for name, state in states]
+    task = functools.partial(_finished, finish, blanks)
+    arrays = [array for _, state in states for array in state.arrays]
     return map_series(task, arrays, Axes(()), dtype, shape)
 
 
 def _finished(
-    finish: Callable[..., Numbers], plans: Sequence[Plan], *arrays: Numbers
+    finish: Callable[..., Numbers],
+    blanks: Sequence[tuple[str | None, VariableState]],
+    *arrays: Numbers,
 ) -> Numbers:
-    each = len(arrays) // len(plans)
-    estimates: list[xr.DataArray] = [
-        estimates_of(plan, *(x[0, 0, ...] for x in arrays[k * each : (k + 1) * each]))
-        for k, plan in enumerate(plans)
-    ]
-    return finish(*estimates)
+    computed = (array[0, 0, ...] for array in arrays)
+    states = [(name, x.mapped(lambda _: next(computed), x.meta)) for name, x in blanks]
+    return finish(*(estimates_of(state, name) for name, state in states))
 
 
 def derived_dtype(is_complex: bool) -> np.dtype[np.void]:

@@ -10,15 +10,15 @@ import xarray as xr
 from xautocorr.core import variables
 from xautocorr.core.records import Records
 from xautocorr.derived import resampled_function
-from xautocorr.derived.deferring import deferred, derived_dtype, read_alone, records_of
+from xautocorr.derived.deferring import deferred, derived_dtype, records_of
 from xautocorr.derived.resampled_function import Function
 from xautocorr.engine.source import Array
-from xautocorr.estimates.one_pass import Reading, estimates_of
+from xautocorr.estimates.from_state import estimates_of
 from xautocorr.estimates.readouts import RESAMPLE
 from xautocorr.inputs import cuts
 from xautocorr.inputs.chain_labels import Dims, Meta, as_tuple
 from xautocorr.inputs.containers import Key, gather_nodes, split
-from xautocorr.inputs.options import Options, takes_options
+from xautocorr.inputs.options import ANY_AVERAGING, Options, takes_options
 from xautocorr.inputs.selection import Chains, select
 from xautocorr.results.advice import warn_if_flagged
 from xautocorr.results.labelling import (
@@ -28,6 +28,7 @@ from xautocorr.results.labelling import (
     check_labels,
     shared_attrs,
 )
+from xautocorr.results.variable_state import VariableState
 
 Tabular = TypeVar("Tabular", xr.Dataset, xr.DataTree)
 
@@ -86,7 +87,7 @@ def propagate(
     for one in dims:
         pooled = _replicas_of(arrays, one, dims, options.get("replica_dim"))
         own = options | Options(replica_dim=pooled)
-        selection = select(data, one, own, "propagate", ["weights", "sign"])
+        selection = select(data, one, own, "propagate", ANY_AVERAGING)
         for path, ensemble in _by_node(selection.chains).items():
             nodes.setdefault(path, []).append(ensemble)
     results = {}
@@ -101,7 +102,7 @@ def propagate(
         }
         results[path] = _propagate(node, fixed, func, n_bins)
     statuses = (result["status"] for result in results.values())
-    warn_if_flagged(statuses, selection.first.discard, bridged=True)
+    warn_if_flagged(statuses, selection.first.discard)
     result: Tabular = gather_nodes(kind, results)
     return result
 
@@ -152,23 +153,21 @@ def _propagate(
     n_bins: int | None,
 ) -> xr.Dataset:
     """Of the chains of each ensemble."""
-    readings: dict[Hashable, Reading] = {}
+    states: dict[Hashable, tuple[str | None, VariableState]] = {}
     for k, chains in enumerate(node):
         settled = cuts.after_latest_burn_in(list(chains.values()))
         for key, chain in zip(chains, settled, strict=True):
-            readings[key.name] = read_alone(chain, n_bins, ensemble=str(k))
+            states[key.name] = str(k), VariableState.for_estimates(chain, n_bins)
     records: Array
-    if any(isinstance(x, da.Array) for own in readings.values() for x in own.arrays):
-        stand_ins = xr.Dataset({name: _stand_in(own) for name, own in readings.items()})
+    if any(state.is_lazy for _, state in states.values()):
+        stand_ins = xr.Dataset({name: _stand_in(x) for name, (_, x) in states.items()})
         value = resampled_function.called(func, stand_ins.assign(fixed))
         value = value.isel({RESAMPLE: 0}, drop=True)
-        finish = functools.partial(_records, func, fixed, list(readings))
+        finish = functools.partial(_records, func, fixed, list(states))
         dtype = derived_dtype(value.dtype.kind == "c")
-        records = deferred(finish, list(readings.values()), dtype, value.shape)
+        records = deferred(finish, list(states.values()), dtype, value.shape)
     else:
-        averages = {
-            k: estimates_of(own.plan, *own.arrays) for k, own in readings.items()
-        }
+        averages = {name: estimates_of(x, k) for name, (k, x) in states.items()}
         value = resampled_function.of_estimates(
             func, xr.Dataset(averages).assign(fixed)
         )
@@ -179,13 +178,13 @@ def _propagate(
     return as_dataset(Key("/", None), meta, variables.DERIVED, Unlabelled(records))
 
 
-def _stand_in(reading: Reading) -> xr.DataArray:
+def _stand_in(state: VariableState) -> xr.DataArray:
     """Lazy numbers in the shape of the averages, which show that of func's result."""
-    meta, (_, sums, _) = reading.plan.meta, reading.arrays
+    meta = state.meta
     numbers = (
         da.random.default_rng(0)
         .uniform(1, 2, (*meta.series_shape, 2))
-        .astype(sums.dtype)
+        .astype(complex if state.n_parts == 2 else float)
     )
     return xr.DataArray(
         numbers, meta.series_coords.coords, (*meta.series_dims, RESAMPLE)

@@ -5,8 +5,7 @@ from collections.abc import Hashable
 from typing import Any, Unpack
 
 from xautocorr.core import variables
-from xautocorr.derived.deferring import deferred, derived_dtype, read_alone, records_of
-from xautocorr.inputs import cuts
+from xautocorr.derived.deferring import deferred, derived_dtype, records_of
 from xautocorr.inputs.containers import Data, gather_datasets
 from xautocorr.inputs.options import (
     Options,
@@ -16,6 +15,7 @@ from xautocorr.inputs.options import (
 )
 from xautocorr.inputs.selection import Chains, select
 from xautocorr.results.labelling import Unlabelled, publish
+from xautocorr.results.variable_state import VariableState
 
 
 @per_variable
@@ -40,16 +40,16 @@ def reweight(
     >>> round(float(x.autocorr.reweight(np.exp(x / 2), "step").value), 1)
     0.5
     """
-    given = Options(**options, weights=weights)
+    given = Options(**options, weights=weights, sign=None)
     selection = select(data, dim, given, "reweight", ["weights", "phases"])
     if not selection.is_weighted:
         raise TypeError("reweight needs weights; without any, use summary()")
-    find = functools.partial(_reweight, n_bins)
-    results = publish(variables.DERIVED, selection.chains, find, bridged=True)
+    find = functools.partial(_reweighted, n_bins)
+    results = publish(variables.DERIVED, selection.chains, find)
     return gather_datasets(selection.kind, results)
 
 
-def _reweight(n_bins: int | None, chains: Chains) -> Unlabelled:
-    reading = read_alone(cuts.after_burn_in(chains), n_bins)
-    dtype = derived_dtype(reading.arrays[1].dtype.kind == "c")
-    return Unlabelled(deferred(records_of, [reading], dtype, chains.meta.series_shape))
+def _reweighted(n_bins: int | None, chains: Chains) -> Unlabelled:
+    state = VariableState.for_estimates(chains, n_bins)
+    dtype, shape = derived_dtype(state.n_parts == 2), chains.meta.series_shape
+    return Unlabelled(deferred(records_of, [(None, state)], dtype, shape))

@@ -22,6 +22,8 @@ class Samples:
     """(*chains) The index of each chain's first sample that counts."""
     signed: bool = False
     """Whether weights may be negative or complex."""
+    residual: Array | None = None
+    """(*chains) After an automatic cut, each chain's `layout.RESIDUAL`."""
 
     @property
     def length(self) -> int:
@@ -41,6 +43,17 @@ class Samples:
         stored = (x.grain for x in self.sources if isinstance(x, Slabbed) and x.grain)
         return next(stored, None)
 
+    @property
+    def cuts(self) -> dict[str, Array]:
+        """Those of `begin` and `residual` that there are, by name."""
+        both = {"begin": self.begin, "residual": self.residual}
+        return {name: array for name, array in both.items() if array is not None}
+
+    def with_cuts(self, view: Callable[[Any], Any]) -> Self:
+        """Apply a function to each of the `cuts`."""
+        viewed: dict[str, Any] = {name: view(x) for name, x in self.cuts.items()}
+        return replace(self, **viewed)
+
     def viewed(self, view: Callable[[Source], Source]) -> Self:
         """The same view of the values and of the weights."""
         weights = None if self.weights is None else view(self.weights)
@@ -55,7 +68,7 @@ class Block(NamedTuple):
     start: int
     """The index of its first step."""
     known: Mapping[str, NDArray[Any]]
-    """What earlier passes found for these chains, and their cuts as "begin"."""
+    """What earlier passes found for these chains, and their "begin" and "residual"."""
 
     @classmethod
     def of(
@@ -97,8 +110,7 @@ def checked(weights: NDArray[Any]) -> NDArray[Any]:
     if (lowest := np.fmin.reduce(weights, axis=None, initial=0)) < 0:
         raise ValueError(
             f"weights must not be negative, but one is {lowest:g}; for signs use "
-            "--sign, estimate(sign=) or reweight(), and take the exponential of "
-            "log-weights"
+            "sign= or --sign, and take the exponential of log-weights"
         )
     return weights
 

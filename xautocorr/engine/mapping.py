@@ -64,7 +64,7 @@ def map_series(
     others = itertools.count(n_series + len(shape))
     for array in arrays:
         whole = list(itertools.islice(others, array.ndim - n_series))
-        blocks = da.asarray(array).rechunk((*chunks, *(-1 for _ in whole)))
+        blocks = _as_lazy(array).rechunk((*chunks, *(-1 for _ in whole)))
         operands += [blocks, (*range(n_series), *whole)]
     new_axes = dict(enumerate(shape, n_series))
     mapped: da.Array = da.blockwise(
@@ -77,6 +77,19 @@ def map_series(
         meta=np.empty((0,) * (n_series + len(shape)), dtype),
     )
     return mapped
+
+
+def _as_lazy(array: Array) -> da.Array:
+    """Unlike `da.asarray`, this also takes an array of objects."""
+    return array if isinstance(array, da.Array) else da.from_array(array, chunks=-1)
+
+
+def concatenated(arrays: Sequence[Array], axis: int) -> Array:
+    """Join arrays of any dtype, lazily if one of them is lazy."""
+    if any(isinstance(array, da.Array) for array in arrays):
+        lazy: da.Array = da.concatenate([_as_lazy(array) for array in arrays], axis)
+        return lazy
+    return np.concatenate(arrays, axis)
 
 
 def map_states(

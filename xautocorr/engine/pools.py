@@ -6,7 +6,7 @@ A series is gathered and worked on in memory where it fits, and else block by bl
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import dask.array as da
@@ -176,16 +176,16 @@ def _each(
 
 def analyse_pools(analysis: Analysis, samples: Samples, axes: Axes) -> Array:
     """The result of each series. It is lazy if the samples are."""
-    begin = None if samples.begin is None else samples.begin.transpose(axes.order)
+    samples = samples.with_cuts(lambda cut: cut.transpose(axes.order))
     samples = samples.viewed(functools.partial(transposed, order=axes.order))
     ordered = Axes.in_order(len(axes.series), len(axes.replicas))
-    pool = PooledSamples(replace(samples, begin=begin), ordered)
+    pool = PooledSamples(samples, ordered)
     if not samples.is_lazy:
         return _tile_by_tile(analysis, pool)
     sources = [da.asarray(source) for source in samples.sources]
     if pool.size > SHORT and max(sources[0].numblocks[len(axes.series) :]) > 1:
         return analysis.of(pool)
-    cuts = [] if begin is None else [begin]
+    cuts = list(samples.cuts.values())
     gathered = functools.partial(_gathered, analysis, len(sources))
     arrays = [*read_again(sources, cuts), *cuts]
     return map_series(gathered, arrays, ordered, analysis.dtype)
@@ -195,8 +195,10 @@ def _gathered(
     analysis: Analysis, n_sources: int, *arrays: NDArray[Any]
 ) -> NDArray[Any]:
     values, *weights = map(as_source, arrays[:n_sources])
-    begin = next(iter(arrays[n_sources:]), None)
-    samples = Samples(values, next(iter(weights), None), begin)
+    cuts: dict[str, Any] = dict(
+        zip(("begin", "residual"), arrays[n_sources:], strict=False)
+    )
+    samples = Samples(values, next(iter(weights), None), **cuts)
     return _tile_by_tile(analysis, PooledSamples(samples, Axes.in_order(1, 1)), map)
 
 
@@ -221,10 +223,8 @@ def _tile_by_tile(
             where = tile + whole
             return as_source(source.read(where)) if fits else window(source, where)
 
-        index: Any = (*tile, ...)
-        begin = None if samples.begin is None else samples.begin[index]
-        some = replace(samples.viewed(view), begin=begin)
-        return analysis.of(PooledSamples(some, pool.axes))
+        chosen = samples.viewed(view).with_cuts(lambda cut: cut[(*tile, ...)])
+        return analysis.of(PooledSamples(chosen, pool.axes))
 
     results = np.empty(series, analysis.dtype)
     # The passes over a tile that does not fit use the threads themselves.

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,47 +18,50 @@ from xautocorr.core.ranks.distribution import (
     within,
 )
 from xautocorr.core.ranks.normal_scores import Scores
+from xautocorr.core.states.chain_sums import Averaging, ChainSums
 from xautocorr.engine.blocks import Block
 from xautocorr.engine.pools import SHORT, PooledSamples, Valid, blanked, indices
-from xautocorr.engine.reducers import Binning, Linearising
-from xautocorr.engine.reduction import Reduction
+from xautocorr.engine.reducers import Binning
+from xautocorr.engine.reduction import Output, Reduction
 from xautocorr.engine.source import Array
 
 # Of each chain: two scores, two halves, and a count, a sum and a sum of squares.
 _N_SUMS = 12
+# An indicator hardly feels the large early values of a transient. The samples do, and
+# between these quantiles they have no tails that a median must not be blamed for.
+_CLIPPED = (0.005, 0.995)
 
 
-def quantile_passes(pool: PooledSamples, levels: Floats) -> tuple[Array, Array]:
-    """The distributions, exact near these quantiles, and their indicators' states.
+def quantile_passes(pool: PooledSamples, levels: Floats) -> list[Array]:
+    """The distributions, exact near these quantiles, and their indicators' sums.
 
-    The states are (*series, *replicas, level, field). With weights they are the sums
-    of `Linearising`.
+    Those are the two arrays of `ChainSums`, with the quantiles in place of the parts.
+    After them come the sums of the samples themselves, clipped to `_CLIPPED`.
     """
     (known,) = _distributions(pool)
-    indicators = _Indicators.of(pool, len(levels))
-    thresholds = _thresholds(pool, known, levels, True)
+    indicators = _WithClipped.of(pool, len(levels) + 1)
+    thresholds = _thresholds(pool, known, np.append(levels, _CLIPPED), True)
     if pool.size <= SHORT:
-        return known, pool.run(indicators, thresholds=thresholds)[0]
+        return [known, *pool.run(indicators, thresholds=thresholds)]
     surroundings = functools.partial(Distribution.surroundings, levels=levels)
     ranges = pool.each(surroundings, known)
     gather = pool.per_series(_near, add, "ranges")
-    states, near = pool.run(indicators, gather, thresholds=thresholds, ranges=ranges)
-    return pool.each(Distribution.refined, known, ranges, near), states
+    *sums, near = pool.run(indicators, gather, thresholds=thresholds, ranges=ranges)
+    return [pool.each(Distribution.refined, known, ranges, near), *sums]
 
 
-def rank_passes(pool: PooledSamples, levels: Floats) -> tuple[Array, Array]:
-    """The sums for R-hat, and the states of the normal scores and of these indicators.
+def rank_passes(pool: PooledSamples, levels: Floats) -> list[Array]:
+    """The sums for R-hat, and the `ChainSums` of the normal scores and these indicators.
 
-    The sums are (*series, *replicas, score × half × moment), for `r_hat`.
+    The first are (*series, *replicas, score × half × moment), for `r_hat`.
     """
     known, span = _distributions(pool, _Span())
-    (both,) = pool.run(
+    return pool.run(
         _Ranks.of(pool, len(levels)),
         scores=pool.each(Scores.of, known),
         thresholds=_thresholds(pool, known, levels, False),
         span=span,
     )
-    return both[..., 0, :_N_SUMS], both[..., _N_SUMS:]
 
 
 def _distributions(pool: PooledSamples, *further: Reduction[Any]) -> list[Array]:
@@ -108,16 +111,15 @@ def _near(valid: Valid, ranges: Floats) -> Histogram:
 
 @dataclass(frozen=True)
 class _Indicators(Reduction[list[Any]]):
-    """To the states of x ≤ t. A sample that is not finite stays as it is."""
+    """To the sums of x ≤ t. A sample that is not finite stays as it is."""
 
-    reduction: Reduction[Any]
+    reduction: Binning
     shape: tuple[int, int]
 
     @classmethod
-    def of(cls, pool: PooledSamples, count: int) -> "_Indicators":
-        reduction: Reduction[Any] = Binning.of(pool.samples)
-        if pool.samples.weights is not None:
-            reduction = Linearising.of(pool.samples, None)
+    def of(cls, pool: PooledSamples, count: int) -> Self:
+        averaging = Averaging("none" if pool.samples.weights is None else "weights")
+        reduction = Binning.of(pool.samples, averaging)
         return cls(reduction, (count, reduction.shape[1]))
 
     def chunk(self, block: Block) -> list[Any]:
@@ -140,6 +142,24 @@ class _Indicators(Reduction[list[Any]]):
 
     def finish(self, part: list[Any]) -> Floats:
         return np.concatenate([self.reduction.finish(own) for own in part], axis=-2)
+
+    def outputs(self) -> list[Output]:
+        return [*super().outputs(), Output(_bridged, self.shape[:1], object)]
+
+
+class _WithClipped(_Indicators):
+    """The last two thresholds are no indicators, but clip the samples."""
+
+    def parts(self, block: Block) -> list[Any]:
+        levels, lowest, highest = np.split(block.known["thresholds"], [-2, -1], axis=-1)
+        indicators = super().parts(
+            block._replace(known={**block.known, "thresholds": levels})
+        )
+        return [*indicators, self.part(np.clip(block.values, lowest, highest), block)]
+
+
+def _bridged(part: list[ChainSums]) -> NDArray[Any]:
+    return np.concatenate([sums.bridged for sums in part], axis=-1)
 
 
 @dataclass(frozen=True)
@@ -166,7 +186,7 @@ class _Span(Reduction[Floats]):
 
 @dataclass(frozen=True)
 class _Ranks(Reduction[tuple[Floats, list[Any]]]):
-    """To the sums for R-hat, which go before the fields of each state."""
+    """To the sums for R-hat, and to the outputs of `_Indicators`."""
 
     states: _Indicators
     n_series: int
@@ -175,8 +195,7 @@ class _Ranks(Reduction[tuple[Floats, list[Any]]]):
     @classmethod
     def of(cls, pool: PooledSamples, n_levels: int) -> "_Ranks":
         states = _Indicators.of(pool, 1 + n_levels)
-        shape = states.shape[0], _N_SUMS + states.shape[1]
-        return cls(states, len(pool.axes.series), shape)
+        return cls(states, len(pool.axes.series), states.shape)
 
     def chunk(self, block: Block) -> tuple[Floats, list[Any]]:
         block, tables, span = blanked(block), block.known["scores"], block.known["span"]
@@ -193,10 +212,21 @@ class _Ranks(Reduction[tuple[Floats, list[Any]]]):
         sums, states = zip(*parts, strict=True)
         return np.sum(sums, 0), self.states.merge(states)
 
-    def finish(self, part: tuple[Floats, list[Any]]) -> NDArray[Any]:
-        states = self.states.finish(part[1])
-        sums = np.moveaxis(part[0], 0, -3).reshape(*states.shape[:-2], 1, _N_SUMS)
-        return np.concatenate([sums.repeat(self.shape[0], -2), states], -1)
+    def outputs(self) -> list[Output]:
+        of_states = [
+            output._replace(finish=functools.partial(_of_states, output.finish))
+            for output in self.states.outputs()
+        ]
+        return [Output(_half_sums, (_N_SUMS,), float), *of_states]
+
+
+def _half_sums(part: tuple[Floats, list[Any]]) -> Floats:
+    by_chain = np.moveaxis(part[0], 0, -3)
+    return by_chain.reshape(*by_chain.shape[:-3], _N_SUMS)
+
+
+def _of_states(finish: Any, part: tuple[Floats, list[Any]]) -> Any:
+    return finish(part[1])
 
 
 def r_hat(sums: Floats) -> Floats:

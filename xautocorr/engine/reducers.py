@@ -1,77 +1,74 @@
 """The reductions to each kind of state: plain, weighted, binned and joint."""
 
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from xautocorr.core.compiled import Floats, Integers
 from xautocorr.core.estimates import bin_sums
 from xautocorr.core.estimates.bin_sums import BinSums, Grid
 from xautocorr.core.joint import cross_sums
 from xautocorr.core.joint.cross_sums import CrossSums
+from xautocorr.core.states import chain_sums, merging, segments
 from xautocorr.core.states import layout as st
-from xautocorr.core.states import linearised, merging, segments
-from xautocorr.core.states.samples import as_float, n_parts, states_of
+from xautocorr.core.states.chain_sums import Averaging, ChainSums
+from xautocorr.core.states.samples import as_float, n_parts, on_unit_circle, states_of
 from xautocorr.core.states.segments import Stretch
 from xautocorr.engine.blocks import Block, Samples
-from xautocorr.engine.reduction import Reduction
-from xautocorr.engine.source import unmasked
+from xautocorr.engine.reduction import Output, Reduction
 
 
 @dataclass(frozen=True)
-class Binning(Reduction[Floats]):
-    """To the states of samples that start at the position `offset`."""
+class Binning(Reduction[ChainSums]):
+    """To both arrays of the `ChainSums` of samples that start at the position `offset`."""
 
+    averaging: Averaging
     offset: int
+    skipped: int
+    """The samples that were sliced off each chain, and count as discarded."""
     shape: tuple[int, int]
 
     @classmethod
-    def of(cls, samples: Samples, offset: int = 0) -> "Binning":
-        return cls(offset, (n_parts(samples.values.dtype), st.width(samples.length)))
+    def of(
+        cls, samples: Samples, averaging: Averaging, offset: int = 0, skipped: int = 0
+    ) -> "Binning":
+        binned = samples.sources[-1 if averaging.weighting == "phases" else 0]
+        shape = n_parts(binned.dtype), averaging.width(samples.length)
+        return cls(averaging, offset, skipped, shape)
 
-    def chunk(self, block: Block) -> Floats:
+    def chunk(self, block: Block) -> ChainSums:
         begin = None if block.begin is None else self.offset + block.begin
-        return states_of(block.values, self.offset + block.start, begin)
-
-    def merge(self, parts: Sequence[Floats]) -> Floats:
-        return merging.merge(parts)
-
-
-@dataclass(frozen=True)
-class SignBinning(Binning):
-    """To the states of the weights of the valid samples."""
-
-    @classmethod
-    def of(cls, samples: Samples, offset: int = 0) -> "Binning":
-        return super().of(Samples(samples.sources[-1]), offset)
-
-    def chunk(self, block: Block) -> Floats:
-        missing, signs = np.isnan(unmasked(block.values)), np.asarray(block.weights)
-        if missing.any():
-            signs = as_float(np.where(missing, np.nan, signs))
-        return super().chunk(block._replace(values=signs))
-
-
-@dataclass(frozen=True)
-class Linearising(Reduction[Floats]):
-    """To the packed sums of weighted samples, or of angles."""
-
-    period: float | None
-    shape: tuple[int, int]
-
-    @classmethod
-    def of(cls, samples: Samples, period: float | None) -> "Linearising":
-        width = linearised.width(samples.length)
-        return cls(period, (n_parts(samples.values.dtype), width))
-
-    def chunk(self, block: Block) -> Floats:
-        return linearised.sums_of(
-            block.values, block.weights, block.start, block.begin, self.period
+        sums = chain_sums.sums_of(
+            self.averaging,
+            block.values,
+            block.weights,
+            self.offset + block.start,
+            begin,
         )
+        if "residual" in block.known:
+            states = self.averaging.states(sums.levels)
+            states[..., st.RESIDUAL] = block.known["residual"][..., None]
+        return sums
 
-    def merge(self, parts: Sequence[Floats]) -> Floats:
-        return linearised.merge(parts, self.period is not None)
+    def merge(self, parts: Sequence[ChainSums]) -> ChainSums:
+        return chain_sums.merge(self.averaging, parts)
+
+    def finish(self, part: ChainSums) -> Floats:
+        if not self.skipped:
+            return part.levels
+        levels = part.levels.copy()
+        self.averaging.states(levels)[..., st.DISCARDED] += self.skipped
+        return levels
+
+    def outputs(self) -> list[Output]:
+        return [
+            *super().outputs(),
+            Output(operator.attrgetter("bridged"), (1,), object),
+        ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,25 +111,27 @@ class BinSumming(Reduction[BinSums]):
     """To the packed sums of the bins that estimates keep."""
 
     grid: Grid
+    period: float | None
     shape: tuple[int, int]
     dtype: type = float
 
     @classmethod
-    def of(cls, samples: Samples, grid: Grid) -> "BinSumming":
+    def of(cls, samples: Samples, grid: Grid, period: float | None) -> "BinSumming":
         is_complex = any(source.dtype.kind == "c" for source in samples.sources)
-        shape = bin_sums.N_FIELDS, grid.width + 1
-        return cls(grid, shape, complex if is_complex else float)
+        dtype = complex if is_complex or period else float
+        return cls(grid, period, grid.shape(samples.length), dtype)
 
     def chunk(self, block: Block) -> BinSums:
         start = self.grid.origin + block.start
         begin = None if block.begin is None else self.grid.origin + block.begin
-        return bin_sums.sums_of(block.values, block.weights, start, begin, self.grid)
+        values = on_unit_circle(block.values, self.period)
+        return bin_sums.sums_of(values, block.weights, start, begin, self.grid)
 
     def merge(self, parts: Sequence[BinSums]) -> BinSums:
         return bin_sums.merge(parts, self.grid)
 
     def finish(self, part: BinSums) -> bin_sums.Numbers:
-        return bin_sums.packed(part, self.grid)
+        return bin_sums.packed(part, self.shape[1])
 
     def part_size(self) -> int:
         """A part has only the bins that it touches."""
@@ -140,21 +139,51 @@ class BinSumming(Reduction[BinSums]):
 
 
 @dataclass(frozen=True)
-class CrossSumming(Reduction[CrossSums]):
-    """To the cross sums of (..., observable, step). Each observable gets its rows."""
+class CrossSumming(Reduction[tuple[Floats, CrossSums]]):
+    """To the states and the cross sums of linearised series (..., observable, step).
 
-    shape: tuple[int, int, int]
+    An earlier pass must have found each chain's "average" and its valid "range". Each
+    observable gets its rows of the cross sums.
+    """
 
-    @classmethod
-    def of(cls, samples: Samples) -> "CrossSumming":
-        n, length = samples.values.shape[-2:]
-        return cls((cross_sums.n_levels(length), len(cross_sums.QUADRATIC), n))
+    periods: tuple[float | None, ...]
+    length: int
 
-    def chunk(self, block: Block) -> CrossSums:
-        return cross_sums.sums_of(block.values, block.start, block.begin)
+    @property
+    def shape(self) -> tuple[int, int, int]:  # type: ignore[override]
+        n_levels = cross_sums.n_levels(self.length)
+        return n_levels, len(cross_sums.QUADRATIC), len(self.periods)
 
-    def merge(self, parts: Sequence[CrossSums]) -> CrossSums:
-        return cross_sums.merge(parts)
+    def chunk(self, block: Block) -> tuple[Floats, CrossSums]:
+        series = self._linearised(block)
+        return states_of(series, block.start), cross_sums.sums_of(series, block.start)
 
-    def finish(self, part: CrossSums) -> Floats:
-        return np.moveaxis(cross_sums.finish(part), -2, -4)
+    @np.errstate(all="ignore")
+    def _linearised(self, block: Block) -> NDArray[Any]:
+        """w·(x − average), which is zero in a gap and NaN outside the valid range."""
+        series = as_float(block.values)
+        series -= block.known["average"]
+        for k, period in enumerate(self.periods):
+            if period:
+                series[..., k, :] = np.sin(2 * np.pi / period * series[..., k, :])
+        if block.weights is not None:
+            series *= block.weights
+        np.copyto(series, 0.0, where=np.isnan(series))
+        first, end = np.split(block.known["range"] - block.start, 2, axis=-1)
+        if first.max(initial=0) > 0 or end.min(initial=self.length) < series.shape[-1]:
+            steps = np.arange(series.shape[-1])
+            series[(steps < first) | (steps >= end)] = np.nan
+        return series
+
+    def merge(
+        self, parts: Sequence[tuple[Floats, CrossSums]]
+    ) -> tuple[Floats, CrossSums]:
+        states, sums = zip(*parts, strict=True)
+        return merging.merge(states), cross_sums.merge(sums)
+
+    def finish(self, part: tuple[Floats, CrossSums]) -> Floats:
+        return np.moveaxis(cross_sums.finish(part[1]), -2, -4)
+
+    def outputs(self) -> list[Output]:
+        states = Output(operator.itemgetter(0), (1, st.width(self.length)), float)
+        return [states, *super().outputs()]

@@ -36,6 +36,14 @@ _MIN_FAN_IN, _MAX_FAN_IN = 2, 16
 Part = TypeVar("Part")
 
 
+class Output(NamedTuple):
+    """One array that a reduction gives."""
+
+    finish: Callable[[Any], NDArray[Any]]
+    shape: tuple[int, ...]
+    dtype: type
+
+
 class Reduction(abc.ABC, Generic[Part]):
     """What to do with the blocks of some chains."""
 
@@ -57,6 +65,10 @@ class Reduction(abc.ABC, Generic[Part]):
     def finish(self, part: Part) -> NDArray[Any]:
         """Turn the part that covers all steps into the result."""
         return np.asarray(part)
+
+    def outputs(self) -> list[Output]:
+        """What is made of that part. Most reductions give just one array."""
+        return [Output(self.finish, self.shape, self.dtype)]
 
     def part_size(self) -> int:
         """The numbers in a part, for each chain. Smaller blocks are joined first."""
@@ -80,6 +92,10 @@ class _Pass:
     reductions: tuple[Reduction[Any], ...]
     length: int
     signed: bool
+
+    def outputs(self) -> list[tuple[int, Reduction[Any], Output]]:
+        """Each output, with the reduction that gives it and the place of its part."""
+        return [(k, r, x) for k, r in enumerate(self.reductions) for x in r.outputs()]
 
     def chunk(self, block: Block) -> _Parts:
         if block.weights is not None and not self.signed:
@@ -116,15 +132,14 @@ def reduce_steps(
     known: Mapping[str, Array] | None = None,
     slab: int | None = None,
 ) -> list[Array]:
-    """One pass, with the result of each reduction: lazy for dask, and else at once.
+    """One pass, with the outputs of each reduction: lazy for dask, and else at once.
 
     `known` has arrays (*chains, ...) that broadcast against the chains, of which each
     block gets its share. The pass starts once they and the cuts are computed. Without
     dask, a block has about `slab` samples.
     """
     work, known = _Pass(reductions, samples.length, samples.signed), dict(known or {})
-    if samples.begin is not None:
-        known["begin"] = samples.begin[..., None]
+    known |= {name: cut[..., None] for name, cut in samples.cuts.items()}
     if samples.is_lazy:
         return _build_graph(samples, work, known)
     return _fold(samples, work, {k: np.asarray(x) for k, x in known.items()}, slab)
@@ -159,17 +174,17 @@ def _build_graph(samples: Samples, work: _Pass, known: dict[str, Array]) -> list
     merged = _merge_tree(work.merge, parts, len(chains), fan_in)
 
     results: list[Array] = []
-    for k, reduction in enumerate(work.reductions):
+    for k, reduction, (finish, shape, dtype) in work.outputs():
         kept = len(chains) - reduction.n_pooled
         chunks = [*chains[:kept], *((1,) * len(own) for own in chains[kept:])]
-        chunks += [(n,) for n in reduction.shape]
+        chunks += [(n,) for n in shape]
         result = da.map_blocks(
-            functools.partial(_finish, reduction, k),
+            functools.partial(_finish, finish, k),
             merged,
             new_axis=range(merged.ndim, len(chunks)),
             chunks=tuple(chunks),
-            meta=np.empty((0,) * len(chunks), reduction.dtype),
-            dtype=reduction.dtype,
+            meta=np.empty((0,) * len(chunks), dtype),
+            dtype=dtype,
         )
         for axis in range(kept, len(chains)):
             result = _merge_tree(reduction.merge, result, axis, fan_in)
@@ -239,8 +254,8 @@ def _merge(
     return merge(parts) if isinstance(parts, list) else parts
 
 
-def _finish(reduction: Reduction[Any], k: int, parts: tuple[Any, ...]) -> NDArray[Any]:
-    return reduction.finish(parts[k])
+def _finish(finish: Callable[[Any], Any], k: int, parts: tuple[Any, ...]) -> Any:
+    return finish(parts[k])
 
 
 def _fold(
@@ -263,23 +278,23 @@ def _fold(
         for *chains, steps in slabs((*shape, lead + length), size, grain)
     ] or [tuple(slice(0, n) for n in (*shape, length))]
 
-    n_kept = [len(shape) - reduction.n_pooled for reduction in work.reductions]
+    outputs = work.outputs()
     results: list[NDArray[Any]] = [
-        np.empty((*shape[:kept], *(1,) * r.n_pooled, *r.shape), r.dtype)
-        for r, kept in zip(work.reductions, n_kept, strict=True)
+        np.empty(
+            (*shape[: len(shape) - r.n_pooled], *(1,) * r.n_pooled, *x.shape), x.dtype
+        )
+        for _, r, x in outputs
     ]
     merged: _Parts = ()
     for tile, parts in zip(tiles, ordered_map(chunk, tiles), strict=True):
         merged = work.merge([merged, parts]) if tile[-1].start else parts
         if tile[-1].stop < length:
             continue
-        for k, (reduction, kept) in enumerate(
-            zip(work.reductions, n_kept, strict=True)
-        ):
-            finished = reduction.finish(merged[k])
+        for result, (k, reduction, output) in zip(results, outputs, strict=True):
+            kept, finished = len(shape) - reduction.n_pooled, output.finish(merged[k])
             if any(side.start for side in tile[kept:-1]):
-                finished = reduction.merge([results[k][tile[:kept]], finished])
-            results[k][tile[:kept]] = finished
+                finished = reduction.merge([result[tile[:kept]], finished])
+            result[tile[:kept]] = finished
     return list(results)
 
 

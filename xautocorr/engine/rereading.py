@@ -7,11 +7,11 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-from dask.base import tokenize
 from dask.blockwise import Blockwise
 from dask.graph_manipulation import bind
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, GraphNode
+from dask.tokenize import tokenize
 
 from xautocorr.engine.source import Array
 

@@ -5,19 +5,17 @@ from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
-from dask.base import compute
 
 from xautocorr.core.estimates import primaries
 from xautocorr.core.estimates.expansion import Expansion
-from xautocorr.estimates import one_pass
-from xautocorr.estimates.bundles import expansion_of
+from xautocorr.estimates import from_state
 from xautocorr.estimates.duck_array import Estimates
 from xautocorr.inputs import cuts
-from xautocorr.inputs.chain_labels import Dims, as_tuple
-from xautocorr.inputs.containers import Same, gather_arrays
-from xautocorr.inputs.options import Options, Weights, takes_options
+from xautocorr.inputs.chain_labels import Dims
+from xautocorr.inputs.containers import Same
+from xautocorr.inputs.options import ANY_AVERAGING, Options, takes_options
 from xautocorr.inputs.selection import select
-from xautocorr.results.advice import warn_if_flagged
+from xautocorr.results.variable_state import VariableState
 
 # The bins of an external input are a square matrix, which then takes 128 MiB.
 _MAX_EXTERNAL = 4096
@@ -28,7 +26,6 @@ def estimate(
     data: Same,
     dim: Hashable = None,
     *,
-    sign: Weights = None,
     ensemble: str | None = None,
     ensemble_dim: Dims = None,
     n_bins: int | None = None,
@@ -40,9 +37,6 @@ def estimate(
 
     Parameters
     ----------
-    sign
-        Signs or phases s, given like `weights`. The averages are then ⟨x s⟩/⟨s⟩. The
-        default is the coordinate whose attribute `xautocorr_role` is "sign".
     ensemble
         A name for the run. Estimates of one name are combined bin by bin, and those of
         different names are independent. The default is the number of steps and of
@@ -61,32 +55,18 @@ def estimate(
     >>> f"{moments.x4 / moments.x2**2:.2f}"
     '3.00 ± 0.01'
     """
-    one_pass.require_name(ensemble)
-    selection = select(data, dim, options, "estimate", ["weights", "sign"], sign)
-    chains, apart = selection.chains, as_tuple(ensemble_dim)
-    dims = as_tuple(d for chain in chains.values() for d in chain.meta.series_dims)
-    if unknown := [name for name in apart if name not in dims]:
-        raise ValueError(
-            f"ensemble_dim must be among the dimensions of the averages, {dims}, but "
-            f"has {unknown[0]!r}"
-        )
-    readings = {}
+    selection = select(data, dim, options, "estimate", ANY_AVERAGING)
+    chains = selection.chains
+    metas = [own.meta for own in chains.values()]
+    apart = from_state.ensemble_dims(metas, ensemble, ensemble_dim)
+    alike = {name for meta in metas for name in meta.series_dims} - set(apart)
+    variables = {}
     for node in dict.fromkeys(key.node for key in chains):
         keys = [key for key in chains if key.node == node]
-        alike = [name for name in dims if name not in apart]
         settled = cuts.after_latest_burn_in([chains[key] for key in keys], alike)
-        for key, chain in zip(keys, settled, strict=True):
-            readings[key] = one_pass.read(chain, n_bins, ensemble, apart)
-    computed = compute(*(own.arrays for own in readings.values()))
-    arrays = {
-        key: one_pass.estimates_of(own.plan, *found).rename(key.name)
-        for (key, own), found in zip(readings.items(), computed, strict=True)
-    }
-    tables = (block.table for x in arrays.values() for block in expansion_of(x).basis)
-    warn_if_flagged(
-        (table["status"] for table in tables), selection.first.discard, bridged=True
-    )
-    result: Same = gather_arrays(selection.kind, arrays)
+        for key, own in zip(keys, settled, strict=True):
+            variables[key] = VariableState.for_estimates(own, n_bins)
+    result: Same = from_state.of_state(selection.kind, variables, ensemble, apart)
     return result
 
 

@@ -10,7 +10,7 @@ from xautocorr.core.estimates.primaries import TABLE, Ensemble, Primaries
 
 # Raise this with any change that earlier releases cannot read, and keep reading every
 # earlier layout.
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _BINS = ("excess", "scrambled", "shifts")
 _SPARSE = ("data", "indices", "indptr")
 _COLUMNS = TABLE.names or ()
@@ -46,6 +46,8 @@ def from_plain(plain: dict[str, Any]) -> Expansion:
     check_version(plain["version"])
     basis = []
     for k, block in enumerate(plain["blocks"]):
+        if plain["version"] == 1:
+            plain = plain | {f"{k}/transient_widening": 1.0}
         table = np.zeros(len(plain[f"{k}/status"]), TABLE)
         for name in _COLUMNS:
             table[name] = plain[f"{k}/{name}"]

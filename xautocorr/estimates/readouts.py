@@ -37,7 +37,7 @@ def summary_of(data: Data) -> Any:
         )
         # A shift leaves NaN at the edge, which nobody will take for a number.
         statuses.append(found["status"][~np.isnan(found["value"])])
-    warn_if_flagged(statuses, bridged=True)
+    warn_if_flagged(statuses)
     return gather_datasets(kind, results)
 
 
@@ -119,8 +119,6 @@ def resample(data: Same, n: int, seed: int | None = None) -> Same:
         moves[:, components] += random.normal(size=(n, factor.shape[1])) @ factor.T
     draws = x.value + np.tensordot(moves.reshape(n, len(parts), -1), units, (1, 0))
     draws[:, error_bars.lacks_error(x)] = np.nan
-    warn_if_flagged(
-        [error_bars.table_of(x)["status"][~np.isnan(x.value)]], bridged=True
-    )
+    warn_if_flagged([error_bars.table_of(x)["status"][~np.isnan(x.value)]])
     result: Same = bundle.filled(draws, RESAMPLE)[0]
     return result

@@ -7,6 +7,7 @@ from typing import Any, Literal, Self, TypeAlias
 
 import xarray as xr
 
+from xautocorr.core.states.chain_sums import PLAIN, Averaging
 from xautocorr.engine.mapping import Axes
 from xautocorr.inputs.units import same_units, units_attrs
 from xautocorr.inputs.warning import warn
@@ -47,6 +48,9 @@ class Meta:
     """Whether runs that discarded different counts were combined."""
     step_labels: tuple[StepLabel, StepLabel] = (None, None)
     """Those of the first kept sample and of the last."""
+    averaging: Averaging = PLAIN
+    n_bins: int | None = None
+    """The option of that name, if it was given."""
 
     @property
     def dims(self) -> tuple[Hashable, ...]:
@@ -102,6 +106,12 @@ class Meta:
                     "give both the same, in the same order, as with .sel()"
                 )
 
+        if self.averaging != other.averaging:
+            raise ValueError(
+                f"the states of {subject} differ in how they average: one has "
+                f"{self.averaging}, and the other {other.averaging}; give both the same "
+                "weights, sign and period"
+            )
         sizes = [
             {d: n for d, n in m.sizes.items() if d not in apart} for m in (self, other)
         ]
@@ -138,4 +148,5 @@ class Meta:
             pooled=pooled,
             skipna=self.skipna and other.skipna,
             mixed_discard=self.mixed_discard or other.mixed_discard,
+            n_bins=other.n_bins if self.n_bins is None else self.n_bins,
         )

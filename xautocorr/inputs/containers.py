@@ -1,6 +1,7 @@
 """Arrays, datasets and trees as flat mappings, and results put back in their shape."""
 
-from collections.abc import Hashable, Mapping
+import re
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar
 
 import xarray as xr
@@ -78,17 +79,39 @@ def gather_nodes(kind: Kind, nodes: Mapping[str, xr.Dataset]) -> Any:
 
 def child_paths(keys: Mapping[Key, object]) -> dict[Key, str]:
     """A path in a tree for each variable, whose name may not be fit for one."""
+    siblings: dict[str, list[Hashable]] = {}
+    for key in keys:
+        siblings.setdefault(key.node, []).append(key.name)
+    return {
+        Key(node, name): f"{node.rstrip('/')}/{child}"
+        for node, names in siblings.items()
+        for name, child in safe_names(names).items()
+    }
 
-    def child(key: Key) -> str:
-        name = str(key.name).replace("/", "_").replace("\\", "_")
-        return "_" + name if name[:1] in ("", ".") else name
 
-    paths: dict[Key, str] = {}
-    taken = set()
-    for key in sorted(keys, key=lambda key: child(key) != key.name):
-        path = f"{key.node.rstrip('/')}/{child(key)}"
-        while path in taken:
-            path += "_"
-        taken.add(path)
-        paths[key] = path
-    return paths
+def safe_names(
+    names: Iterable[Hashable],
+    reserved: Iterable[str] = (),
+    unfit: Iterable[str] = (),
+    compared_as: Callable[[str], str] = str,
+) -> dict[Hashable, str]:
+    """Give each name a distinct spelling that can be one part of a path.
+
+    An underscore replaces each slash, each backslash and each match of the patterns in
+    `unfit`. One also goes before a leading dot, and after a spelling that is `reserved`
+    or taken. Names that need no change get the first choice.
+    """
+    pattern = re.compile("|".join([r"[/\\]", *unfit]))
+
+    def respelled(name: Hashable) -> str:
+        text = pattern.sub("_", str(name))
+        return "_" + text if text[:1] in ("", ".") else text
+
+    taken, chosen = set(map(compared_as, reserved)), {}
+    for name in sorted(dict.fromkeys(names), key=lambda name: respelled(name) != name):
+        spelling = respelled(name)
+        while compared_as(spelling) in taken:
+            spelling += "_"
+        taken.add(compared_as(spelling))
+        chosen[name] = spelling
+    return chosen

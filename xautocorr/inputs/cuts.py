@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Collection, Hashable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from numpy.typing import NDArray
 from xautocorr.core.checks import slow_relaxation, transient
 from xautocorr.core.compiled import Floats, Integers
 from xautocorr.core.states import segments
-from xautocorr.core.states.samples import as_float
+from xautocorr.core.states.samples import as_float, on_unit_circle
 from xautocorr.engine.blocks import Samples, checked
 from xautocorr.engine.mapping import field, map_series
 from xautocorr.engine.reducers import Moments
@@ -23,8 +22,8 @@ from xautocorr.inputs.weighting import ZERO_SIGN
 
 # Chains that are searched for a transient at a time. Each takes some 0.5 MB meanwhile.
 _BATCH = 128
-# The cut, and the factor on the squared error for what remains of the transient.
-_SEARCH = np.dtype([("cut", np.int64), ("transient_widening", float)])
+# The cut, and what remains of the transient after it, as `layout.RESIDUAL` has that.
+_SEARCH = np.dtype([("cut", np.int64), ("residual", float)])
 
 
 def cuts_of(chains: Chains) -> Array:
@@ -35,9 +34,10 @@ def cuts_of(chains: Chains) -> Array:
 def _searched(chains: Chains) -> Array:
     """A `_SEARCH` for each chain, in the rows that have weight, as they are."""
     samples, meta = chains.samples, chains.meta
-    if not chains.is_plain:
-        is_complex = chains.period is not None or samples.values.dtype.kind == "c"
-        rows = functools.partial(_rows, chains.period, samples.signed)
+    if not meta.averaging.is_plain:
+        period = meta.averaging.period
+        is_complex = period is not None or samples.values.dtype.kind == "c"
+        rows = functools.partial(_rows, period, samples.signed)
         samples = Samples(
             mapped(rows, complex if is_complex else float, *samples.sources)
         )
@@ -45,7 +45,7 @@ def _searched(chains: Chains) -> Array:
     (moments,) = reduce_steps(
         samples, Moments.of(samples, edges, segments.with_squares)
     )
-    search = functools.partial(search_moments, edges=edges)
+    search = functools.partial(_search, edges=edges)
     shape = tuple(meta.sizes[dim] for dim in meta.pooled)
     found = map_series(search, [moments], meta.layout, _SEARCH, shape, _BATCH)
     restored: Array = found.transpose(tuple(np.argsort(meta.layout.order).tolist()))
@@ -58,12 +58,10 @@ def _rows(
     """With angles as points on the unit circle."""
     weights = weights if signed else checked(np.asanyarray(weights))
     absent = (weights == 0) | (weights == ZERO_SIGN) if signed else weights == 0
-    rows = np.where(absent, np.nan, as_float(values))
-    with np.errstate(all="ignore"):
-        return rows if period is None else np.exp(2j * np.pi / period * rows)
+    return on_unit_circle(np.where(absent, np.nan, as_float(values)), period)
 
 
-def search_moments(moments: Floats, edges: Integers) -> NDArray[np.void]:
+def _search(moments: Floats, edges: Integers) -> NDArray[np.void]:
     """A `_SEARCH` (series, replica) of `Moments` (series, replica, part, field)."""
     found = np.zeros(moments.shape[:2], _SEARCH)
     if moments.size:
@@ -71,7 +69,7 @@ def search_moments(moments: Floats, edges: Integers) -> NDArray[np.void]:
         cuts, factor = slow_relaxation.review(
             moments, edges, transient.cuts(moments, edges)
         )
-        found["cut"], found["transient_widening"] = cuts, factor[:, None]
+        found["cut"], found["residual"] = cuts, factor[:, None] - 1
     return found
 
 
@@ -84,7 +82,7 @@ def after_latest_burn_in(
     variables: Sequence[Chains], alike: Collection[Hashable] = ()
 ) -> list[Chains]:
     """The same for averages that go into one result, and so take the latest cut."""
-    if variables[0].meta.discard != "auto":
+    if variables[0].meta.discard != "auto" or variables[0].samples.begin is not None:
         return list(variables)
     found = [_searched(chains) for chains in variables]
     pairs = list(zip(variables, found, strict=True))
@@ -93,9 +91,8 @@ def after_latest_burn_in(
     maxima: list[Any] = [c.max([d for d in c.dims if d not in shared]) for c in cuts]
     latest = functools.reduce(np.maximum, maxima)
     return [
-        replace(
-            chains.cut_at(latest.set_dims(dict(chains.meta.sizes)).data),
-            transient_widening=field(own, "transient_widening"),
+        chains.cut_at(
+            latest.set_dims(dict(chains.meta.sizes)).data, field(own, "residual")
         )
         for chains, own in pairs
     ]

@@ -27,10 +27,11 @@ from xautocorr.inputs.containers import Data, Several
 
 Weights: TypeAlias = Data | NDArray[Any] | Hashable | Literal[False] | None
 Period: TypeAlias = float | Mapping[Any, float | None] | Literal[False] | None
-# The options that only some calls can honour. "sign" is one that the data declares.
-# With "phases", weights may be negative or complex, and with "joint", the variables of
-# a node are made fit to be read side by side.
+# The options that only some calls can honour. With "phases", the weights themselves may
+# be negative or complex, and with "joint", the variables of a node are made fit to be
+# read side by side.
 Honours: TypeAlias = Collection[Literal["weights", "sign", "phases", "period", "joint"]]
+ANY_AVERAGING: Honours = ("weights", "sign", "period")
 
 Call = TypeVar("Call", bound=Callable[..., Any])
 Arguments = ParamSpec("Arguments")
@@ -49,9 +50,12 @@ class Options(UnweightedOptions, total=False):
     """The docstring of `summary` explains them."""
 
     weights: Weights
+    sign: Weights
 
 
-DEFAULTS = Options(replica_dim=None, discard=0, skipna=True, weights=None, period=None)
+DEFAULTS = Options(
+    replica_dim=None, discard=0, skipna=True, weights=None, period=None, sign=None
+)
 
 
 def takes_options(call: Call) -> Call:

@@ -3,7 +3,9 @@
 import math
 import numbers
 from collections.abc import Mapping, Sequence
+from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from xautocorr.inputs.containers import Key
@@ -37,7 +39,9 @@ def resolved(
             said |= dict.fromkeys(named, value)
     elif period is not None:
         said = dict.fromkeys(analysed, period)
-    found = {key: _checked(key, given[key], said.get(key)) for key in analysed}
+    found = {key: checked(said.get(key)) for key in analysed}
+    for key in analysed:
+        require_real(key, given[key].dtype, found[key])
     if "period" not in honours and any(found.values()):
         raise ValueError(
             f"{call} cannot honour {option('period')}, as `summary` can; "
@@ -46,11 +50,11 @@ def resolved(
         )
     for key in analysed:
         if key not in said:
-            _warn_if_declared(key, given[key], None if "period" in honours else call)
+            warn_if_declared(key, given[key], None if "period" in honours else call)
     return found
 
 
-def _warn_if_declared(
+def warn_if_declared(
     subject: object, array: xr.DataArray, refusing: str | None
 ) -> None:
     """The attribute is never applied, as it survives functions such as `np.cos`."""
@@ -65,13 +69,17 @@ def _warn_if_declared(
         )
 
 
-def _checked(key: Key, array: xr.DataArray, period: object) -> float | None:
+def checked(period: object) -> float | None:
+    """One period as a float, or None for none."""
     if period is None or period is False:
         return None
     if isinstance(period, bool) or not isinstance(period, numbers.Real):
         raise TypeError(f"period must be a number, or one by variable, not {period!r}")
     if not 0 < float(period) < math.inf:
         raise ValueError(f"period must be positive and finite, not {period}")
-    if array.dtype.kind == "c":
-        raise TypeError(f"{key} is complex, so it cannot have a period")
     return float(period)
+
+
+def require_real(subject: object, dtype: np.dtype[Any], period: float | None) -> None:
+    if period and dtype.kind == "c":
+        raise TypeError(f"{subject} is complex, so it cannot have a period")

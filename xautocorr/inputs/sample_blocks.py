@@ -1,17 +1,20 @@
 """The blocks of samples that an accumulator is given, checked against the earlier."""
 
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from xautocorr.core.states.chain_sums import Averaging
+from xautocorr.engine import blocks
+from xautocorr.engine.source import unmasked
+from xautocorr.inputs import periods
 from xautocorr.inputs.chain_labels import Meta, coords_without
 from xautocorr.inputs.units import same_units, units_attrs, without_pint
-from xautocorr.inputs.warning import warn
-from xautocorr.inputs.weighting import ROLE, weighing_coords
+from xautocorr.inputs.weighting import averaging, weighing_coords
 
 # The dimension that makes a block of one sample.
 STEP = "_xautocorr_step"
@@ -25,9 +28,8 @@ def as_block(samples: Any) -> Any:
     if any(issubclass(kind, xr.DataArray) for kind in kinds):
         if len({units_attrs(sample).get("units") for sample in samples} - {None}) > 1:
             raise ValueError("these samples differ in their units; convert them")
-        return xr.concat(
-            samples, STEP, coords="minimal", compat="override", join="exact"
-        )
+        varying: Any = weighing_coords(samples[0]) or "minimal"
+        return xr.concat(samples, STEP, coords=varying, compat="override", join="exact")
     if any(issubclass(kind, pd.Series) for kind in kinds):
         return pd.DataFrame(samples)
     if any(issubclass(kind, np.ma.MaskedArray) for kind in kinds):
@@ -59,16 +61,6 @@ def checked(
             f"{meta.attrs['units']}; convert them"
         )
     if isinstance(block, xr.DataArray) and block.ndim:
-        for name in weighing_coords(block):
-            raise ValueError(
-                f"the block has the {block[name].attrs[ROLE]} {name!r}, which an "
-                f"accumulator cannot honour; leave that out with .drop_vars({name!r})"
-            )
-        if meta is None and "period" in block.attrs:
-            warn(
-                "the block has the attribute period, which an accumulator cannot "
-                "honour; if it is an angle, add its cosine and its sine in its place"
-            )
         dims = block.dims[1:] if dims is None else dims
         if not set(dims) < set(block.dims) or block.ndim != len(dims) + 1:
             raise ValueError(
@@ -106,3 +98,63 @@ def checked(
     elif shape != (expected := tuple(meta.sizes.values())):
         raise ValueError(f"a sample has the shape {expected}, not {shape}")
     return samples, meta
+
+
+def weighed(
+    block: Any,
+    samples: NDArray[Any],
+    meta: Meta,
+    weights: Any,
+    sign: Any,
+    period: float | Literal[False] | None,
+    known: Meta | None,
+) -> tuple[NDArray[Any] | None, Averaging]:
+    """The weights of checked samples times their signs, and how those are averaged."""
+    weights = _beside(block, samples.shape, meta, weights, "weights")
+    sign = _beside(block, samples.shape, meta, sign, "sign")
+    if weights is not None and weights.dtype.kind == "c":
+        raise TypeError("weights must be real; pass phases as sign=")
+    if sign is not None and period:
+        raise ValueError("samples that have a sign cannot have a period")
+    if known is None and period is None and isinstance(block, xr.DataArray):
+        periods.warn_if_declared("the block", block, None)
+    periods.require_real("the block", samples.dtype, period)
+    product = None if weights is None else blocks.checked(weights)
+    if sign is not None:
+        product = sign if product is None else product * sign
+    averaged = averaging(product, sign is not None, period or None)
+    if known and known.averaging != averaged:
+        raise ValueError(
+            f"these samples have {averaged}, but the earlier ones {known.averaging}; "
+            "give all the same kind"
+        )
+    return product, averaged
+
+
+def _beside(
+    block: Any, shape: tuple[int, ...], meta: Meta, given: Any, role: str
+) -> NDArray[Any] | None:
+    """Weights or signs in the shape of the samples: those given, or those declared."""
+    if isinstance(block, xr.DataArray):
+        declared = weighing_coords(block, [role])
+        if given is None and len(declared) > 1:
+            raise ValueError(
+                f"the block has the {role} {declared}; choose one with {role}="
+            )
+        given = next(iter(declared), None) if given is None else given
+        given = block.coords[given] if isinstance(given, str) else given
+        if isinstance(given, xr.DataArray):
+            xr.align(block, given, join="exact", copy=False)
+            given = given.variable.set_dims(
+                block.transpose(..., *meta.dims).sizes
+            ).values
+    if given is None or given is False:
+        return None
+    array = np.asanyarray(given)
+    if array.dtype.kind not in "biufc" or array.shape not in (shape[:1], shape):
+        raise ValueError(
+            f"{role} must be numbers of the shape {shape[:1]} or {shape}, not "
+            f"{array.dtype} of the shape {array.shape}"
+        )
+    trailing = tuple(range(array.ndim, len(shape)))
+    return np.broadcast_to(np.expand_dims(unmasked(array), trailing), shape)

@@ -12,7 +12,7 @@ from xautocorr.inputs import periods, weighting
 from xautocorr.inputs.arrays import is_numeric, of_one_kind, source_of
 from xautocorr.inputs.chain_labels import Meta, as_tuple, coords_without
 from xautocorr.inputs.containers import Data, Key, Kind, split
-from xautocorr.inputs.options import DEFAULTS, Honours, Options, Weights, count
+from xautocorr.inputs.options import DEFAULTS, Honours, Options, count
 from xautocorr.inputs.spacing import end_labels, spacing_attrs
 from xautocorr.inputs.units import units_attrs
 
@@ -23,23 +23,16 @@ class Chains:
 
     samples: Samples
     meta: Meta
-    period: float | None = None
-    transient_widening: Array | None = None
-    """(*chains) After an automatic cut: the factor on the squared error of the series,
-    for what remains of its transient."""
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether the average is that of the samples as they are."""
-        return self.samples.weights is None and self.period is None
 
     def without_first(self, n: int) -> "Chains":
         """As if `discard` had been this count."""
         samples = self.samples.viewed(lambda source: steps(source, n))
         return replace(self, samples=samples, meta=replace(self.meta, discard=n))
 
-    def cut_at(self, begin: Array) -> "Chains":
-        return replace(self, samples=replace(self.samples, begin=begin))
+    def cut_at(self, begin: Array, residual: Array | None) -> "Chains":
+        """Give each chain the cut that was found for it, as `Samples` has them."""
+        samples = replace(self.samples, begin=begin, residual=residual)
+        return replace(self, samples=samples)
 
 
 @dataclass(frozen=True)
@@ -68,13 +61,12 @@ def select(
     options: Options,
     call: str,
     honours: Honours = (),
-    sign: Weights = None,
 ) -> Selection:
     """The chains of every numeric variable that has `dim`.
 
     A call says which options it `honours`, beyond those that all do. If it is given
     another, or the data declares one, the user is told, under the name `call`. A
-    `sign` is multiplied into the weights: the one given, or else the one declared.
+    sign is multiplied into the weights.
     """
     options = DEFAULTS | options
     discard, pooled = options["discard"], as_tuple(options["replica_dim"])
@@ -97,7 +89,7 @@ def select(
         data, given, arrays, dim, options["weights"], call, honours
     )
     weights, signed = weighting.with_signs(
-        data, given, weights, dim, sign, call, honours
+        data, given, weights, dim, options["sign"], call, honours
     )
     angles = periods.resolved(given, list(weights), options["period"], call, honours)
     if both := [key for key in signed if angles[key] is not None]:
@@ -119,9 +111,10 @@ def select(
             skipna=bool(options["skipna"]),
             discard=discard,
             step_labels=end_labels(array, dim, skipped),
+            averaging=weighting.averaging(own, key in signed, angles[key]),
         )
         samples = replace(samples, signed=key in signed)
-        chains[key] = Chains(samples, meta, angles[key])
+        chains[key] = Chains(samples, meta)
         if skipped:
             chains[key] = chains[key].without_first(skipped)
     return Selection(kind, dim, chains, given)

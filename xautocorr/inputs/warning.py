@@ -9,6 +9,7 @@ from pathlib import Path
 
 _PACKAGE = Path(__file__).parents[1]
 _FLAGS: ContextVar[Mapping[str, str]] = ContextVar("flags")
+_REPORTED_LATER: ContextVar[bool] = ContextVar("reported later")
 
 
 class AutocorrWarning(UserWarning):
@@ -21,6 +22,22 @@ def warn(message: str) -> None:
     while frame and Path(frame.f_code.co_filename).is_relative_to(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, AutocorrWarning, stacklevel=level)
+
+
+def warn_of_results(message: str) -> None:
+    """Warn of what a result shows too, unless the caller will do that itself."""
+    if not _REPORTED_LATER.get(False):
+        warn(message)
+
+
+@contextlib.contextmanager
+def reporting_later() -> Iterator[None]:
+    """Within this, `warn_of_results` is silent, so that one warning can cover all."""
+    token = _REPORTED_LATER.set(True)
+    try:
+        yield
+    finally:
+        _REPORTED_LATER.reset(token)
 
 
 def option(keyword: str, value: str | bool | None = None) -> str:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xautocorr.core.states.chain_sums import Averaging
 from xautocorr.inputs.containers import Data, Key, split
 from xautocorr.inputs.options import Honours, Weights
 from xautocorr.inputs.warning import option, warn
@@ -81,12 +82,12 @@ def with_signs(
         try:
             signs = _weights_of(data, key, given, dim, sign, "sign")
             if signs is not None:
-                _check(key, given[key], signs, dim, signed=sign is not None)
+                _check(key, given[key], signs, dim, signed=True)
         except ValueError as error:
             raise ValueError(f"sign is given like weights, and {error}") from error
         if signs is None:
             found[key] = own
-        elif sign is None and "sign" not in honours:
+        elif "sign" not in honours:
             raise ValueError(refusal(key, given[key], call, "sign"))
         elif signs is not given[key] or not isinstance(sign, Hashable):
             if own is None:
@@ -99,13 +100,18 @@ def with_signs(
     return found, signed
 
 
+def averaging(weights: Any, signed: bool, period: float | None) -> Averaging:
+    """How samples are averaged under these weights, which include any sign."""
+    if weights is None or not signed:
+        return Averaging("none" if weights is None else "weights", period)
+    return Averaging("phases" if weights.dtype.kind == "c" else "signs", period)
+
+
 def refusal(key: Key, array: xr.DataArray, call: str, role: str = "weights") -> str:
     """The error of a call that cannot honour this array's weights, or its sign."""
     subject, cures = call, [option(role, False)]
     for name in weighing_coords(array, [role]):
         subject = f"{key} has the {role} {name!r}, but {call}"
-        if option(role) == "sign=":  # Of all calls, only `estimate` has this keyword.
-            cures = []
         if option(role) == f"{role}=":
             cures.append(f".drop_vars({name!r})")
     what = "weights" if role == "weights" else "signs"
@@ -125,9 +131,7 @@ def _check(
     except ValueError as error:
         raise ValueError(f"the weights do not line up with {key}: {error}") from error
     if weights.dtype.kind == "c" and not signed:
-        raise TypeError(
-            "weights must be real; for phases use estimate(sign=) or reweight()"
-        )
+        raise TypeError(f"weights must be real; pass phases as {option('sign')}")
 
 
 def _refuse_other_weights(key: Key, array: xr.DataArray, weights: xr.DataArray) -> None:
@@ -194,11 +198,9 @@ def _warn_of_nearby(data: Data, key: Key, dim: Hashable, role: str) -> None:
     for node in nodes:
         for name, variable in node.variables.items():
             if variable.attrs.get(ROLE) == role and dim in variable.dims:
-                cure = f"pass it as {option(role)}"
                 warn(
                     f"{name!r} is declared as {role}, but is no coordinate of the "
-                    "variables, so it is not applied; "
-                    + (cure if role == "weights" else "use set_coords or assign_coords")
+                    f"variables, so it is not applied; pass it as {option(role)}"
                 )
 
 

@@ -131,7 +131,7 @@ def flag(
     status[0] = own[0, 0]  # That free energy is constant by definition.
     cures = _in_windows(inherited[:, : len(status)] & status, rows, discard)
     cures |= {fault.flag: fault.cure for fault in faults}
-    warn_if_flagged([status], discard, bridged=True, cures=cures)
+    warn_if_flagged([status], discard, cures=cures)
     return results, status
 
 
@@ -141,7 +141,7 @@ def _in_windows(passed: Numbers, rows: Rows, discard: Discard) -> dict[Status, s
     general = cures_after(discard) | {Status.HEAVY_TAILS: heavy}
     return {
         bit: f"in the windows {rows.named((passed & bit.value).any(1))}: "
-        + advice(bit, bit, True, general)
+        + advice(bit, bit, general)
         for bit in Status(int(np.bitwise_or.reduce(passed, axis=None)))
     }
 

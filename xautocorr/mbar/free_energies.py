@@ -17,7 +17,7 @@ from xautocorr.core.estimates.bin_sums import Numbers
 from xautocorr.core.records import Records
 from xautocorr.engine.blocks import Samples
 from xautocorr.engine.source import with_other_rows
-from xautocorr.estimates import one_pass
+from xautocorr.estimates import from_state
 from xautocorr.estimates.bundles import expansion_of
 from xautocorr.estimates.errors.error_bars import table_of
 from xautocorr.inputs import cuts
@@ -29,6 +29,7 @@ from xautocorr.mbar import equations, faults
 from xautocorr.mbar.arguments import Observables, Windows, windows_of
 from xautocorr.mbar.mixture import Influence, Rows, weighed
 from xautocorr.results.labelling import attrs_of
+from xautocorr.results.variable_state import VariableState, computed
 
 # The dimension along which the series of a window lie.
 _RESULT = "result of multistate"
@@ -87,7 +88,7 @@ def multistate(
     >>> f"{result.free_energy[-1]:.2f}"
     '1.00 ± 0.01'
     """
-    one_pass.require_name(ensemble)
+    from_state.ensemble_dims([], ensemble, None)
     if as_tuple(ensemble_dim) not in ((), (sampled,)):
         raise ValueError(f"ensemble_dim must be {sampled!r}, not {ensemble_dim!r}")
     windows = windows_of(data, dim, sampled, evaluated, observables, options)
@@ -201,10 +202,9 @@ def _estimated(
     chains = _series(windows, sampled, influence.of, values.size)
     if cut:
         shape = chains.samples.values.shape[:-1]
-        begin, widening = (np.broadcast_to(x, shape) for x in cut)
-        chains = replace(chains.cut_at(begin), transient_widening=widening)
-    reading = one_pass.read(chains, None, ensemble, as_tuple(ensemble_dim))
-    averages = one_pass.estimates_of(reading.plan, *compute(*reading.arrays))
+        chains = chains.cut_at(*(np.broadcast_to(x, shape) for x in cut))
+    (state,) = computed({None: VariableState.for_estimates(chains, None)}).values()
+    averages = from_state.estimates_of(state, ensemble, as_tuple(ensemble_dim))
     added = averages * sums["count"][:, None]
     moves = added.sum([sampled], skipna=False).data.reshape(values.shape)
     parts = table_of(expansion_of(added).reshape(-1)).reshape(added.shape)
@@ -214,12 +214,12 @@ def _estimated(
 def _burn_in(
     windows: Windows, sampled: Hashable, influence: Influence
 ) -> tuple[Numbers, Floats]:
-    """(window, *replicas, 1) The cuts, and the widening for what they leave."""
+    """(window, *replicas, 1) The cuts, and the bias that they leave."""
     n_observed = windows.samples.values.shape[-2] - len(windows.rows.labels)
     searched = _series(windows, sampled, influence.transient_series, 2 + n_observed)
     cut = cuts.after_burn_in(searched, [_RESULT])
-    begin, widening = compute(cut.samples.begin, cut.transient_widening)
-    return begin[..., :1], widening.max(-1, keepdims=True)
+    begin, residual = compute(cut.samples.begin, cut.samples.residual)
+    return begin[..., :1], residual.max(-1, keepdims=True)
 
 
 def _series(

@@ -8,41 +8,38 @@ import numpy as np
 
 from xautocorr.core.status import Status
 from xautocorr.inputs.chain_labels import Discard
-from xautocorr.inputs.warning import option, warn
+from xautocorr.inputs.warning import option, warn_of_results
 
 Cures: TypeAlias = Mapping[Status, str]
-# The key of the cure for TOO_SHORT where gaps may be its cause.
-GAPPED: Status = Status.TOO_SHORT | Status.GAPS
-# The same where the binning curve is still falling at its end.
-FALLING: Status = Status.TOO_SHORT | Status.POOR_FIT
 # For quantiles, which only their weights can give heavy tails.
 OF_QUANTILES = {
     Status.HEAVY_TAILS: "a few weights carry the error; run longer, or sample closer "
     "to the target"
 }
 _CURES = {
-    GAPPED: "bridge the gaps with weights=x.notnull(), and if it stays, run longer",
-    FALLING: "the binning curve is still falling at its end, so the true error may be "
-    "far smaller; run longer",
     Status.TOO_SHORT: "run longer",
     Status.CONSTANT: "check that it is meant to be constant",
     Status.NO_DATA: "check that its samples were written",
     Status.NON_FINITE: "look for infinite or NaN samples or weights",
-    Status.GAPS: "check why samples are missing; if by design, use weights=x.notnull()",
+    Status.GAPS: "check why samples are missing; if by chance or by design, the result "
+    "holds, and weights=x.notnull() says so",
     Status.POOR_FIT: "do not use the spectrum or the modes",
-    Status.DRIFT: "try {auto}, or cut off an unwritten tail",
+    Status.DRIFT: "try {auto}, or cut off what precedes a jump or was never written",
     Status.REPLICAS_DISAGREE: "compare them one by one; drop copies, or run longer",
     Status.HEAVY_TAILS: "a few samples carry the error; run longer, or use quantiles",
     Status.NONLINEAR: "no error bar fits; run longer, or avoid the jump, pole or bend",
-    Status.ROUNDING: "subtract the offset before the analysis, or scale tiny values up",
+    Status.ROUNDING: "subtract the offset before the analysis, or rescale extreme values",
     Status.DIVERGED: "raise the target acceptance rate, or reparametrise a funnel",
     Status.NOT_CONVERGED: "try another start, wider bounds or a simpler model",
     Status.UNDETERMINED: "in a fit, drop or fix a parameter, or give priors; for "
     "eigenvalues, use fewer operators; for a free energy, add windows",
     Status.BAD_MODEL: "the model misses the points; change it, or narrow the range",
+    Status.UPPER_LIMIT: "the average holds, but the binning curve is still falling at "
+    "its end; run longer for a narrower error bar",
 }
 # Faults that raise other flags, whose own cures would then be in vain.
 _SYMPTOMS = Status.TOO_SHORT | Status.POOR_FIT | Status.HEAVY_TAILS | Status.NONLINEAR
+_SYMPTOMS |= Status.UPPER_LIMIT
 _CAUSES = {
     Status.ROUNDING: _SYMPTOMS | Status.DRIFT | Status.REPLICAS_DISAGREE,
     Status.DRIFT: _SYMPTOMS,
@@ -53,35 +50,27 @@ def cures_after(discard: Discard) -> dict[Status, str]:
     """The cures that differ once samples have been discarded."""
     if discard == "auto":
         return {
-            Status.DRIFT: "it has not settled; run longer, or cut off an unwritten tail"
+            Status.DRIFT: "it has not settled; run longer, or cut off what precedes a jump or was "
+            "never written"
         }
     fewer = f"check that there are more samples than the {discard} discarded"
     return {Status.NO_DATA: fewer} if discard else {}
 
 
-def advice(
-    flag: Status, status: Status, bridged: bool, cures: Cures | None = None
-) -> str:
-    """What to do about one flag of a status. `bridged` says that bins span its gaps."""
+def advice(flag: Status, status: Status, cures: Cures | None = None) -> str:
+    """What to do about one flag of a status."""
     for cause, symptoms in _CAUSES.items():
         if cause in status and flag in symptoms:
             return f"cure {cause.name} first"
     if flag == status == Status.POOR_FIT:
         return "use the default fit's tau_int, but not the spectrum or the modes"
-    if flag == Status.TOO_SHORT and FALLING in status:
-        flag = FALLING
-    if flag == Status.TOO_SHORT and Status.GAPS in status and not bridged:
-        flag = GAPPED
     return {**_CURES, **(cures or {})}[flag].replace(
         "{auto}", option("discard", "auto")
     )
 
 
 def warn_if_flagged(
-    statuses: Iterable[Any],
-    discard: Discard = 0,
-    bridged: bool = False,
-    cures: Cures | None = None,
+    statuses: Iterable[Any], discard: Discard = 0, cures: Cures | None = None
 ) -> None:
     """Give one warning for all flagged series. Lazy results are not looked at."""
     cures = {**cures_after(discard), **(cures or {})}
@@ -90,7 +79,7 @@ def warn_if_flagged(
     counts: dict[Status, collections.Counter[str]] = {}
     for bits, count in zip(*np.unique(status, return_counts=True), strict=True):
         for flag in Status(int(bits)):
-            cure = advice(flag, Status(int(bits)), bridged, cures)
+            cure = advice(flag, Status(int(bits)), cures)
             counts.setdefault(flag, collections.Counter())[cure] += count
     causes = []
     for flag, each in sorted(counts.items()):
@@ -98,4 +87,4 @@ def warn_if_flagged(
         causes.append(f"{each.total()} {flag.name} ({'; '.join(texts)})")
     if causes:
         flagged = f"{np.count_nonzero(status)} of {status.size} series flagged"
-        warn(f"{flagged}: {'; '.join(causes)}")
+        warn_of_results(f"{flagged}: {'; '.join(causes)}")

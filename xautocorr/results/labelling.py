@@ -12,7 +12,6 @@ from xautocorr.engine.mapping import field
 from xautocorr.engine.source import Array
 from xautocorr.inputs.chain_labels import Meta
 from xautocorr.inputs.containers import Key
-from xautocorr.inputs.warning import warn
 from xautocorr.results.advice import Cures, warn_if_flagged
 
 
@@ -38,7 +37,6 @@ def publish(
     group: Group,
     items: Mapping[Key, Item],
     find: Callable[[Item], Unlabelled],
-    bridged: bool = False,
     cures: Cures | None = None,
 ) -> dict[Key, xr.Dataset]:
     """The results of each variable, with one warning for all that are flagged."""
@@ -50,14 +48,14 @@ def publish(
     }
     statuses = (r["status"] for r in results.values() if "status" in r.data_vars)
     discard = next(iter(items.values())).meta.discard
-    warn_if_flagged(statuses, discard, bridged, cures)
+    warn_if_flagged(statuses, discard, cures)
     return results
 
 
 def check_labels(subject: object, meta: Meta, group: Group) -> None:
     """Refuse a variable whose labels have the names of these results."""
-    strict = [variable for variable in _offered(meta, group) if not variable.gives_way]
-    check_free(subject, meta, [name for v in strict for name in (v.name, *v.axes)])
+    names = (name for v in _offered(meta, group) for name in (v.name, *v.axes))
+    check_free(subject, meta, names)
 
 
 def check_free(subject: object, meta: Meta, names: Iterable[Hashable]) -> None:
@@ -71,18 +69,9 @@ def check_free(subject: object, meta: Meta, names: Iterable[Hashable]) -> None:
 
 
 def as_dataset(key: Key, meta: Meta, group: Group, found: Unlabelled) -> xr.Dataset:
-    """Those that have the name of a label are left out, with a warning."""
+    """Label the results of one variable."""
     check_labels(key, meta, group)
-    group, taken = _offered(meta, group), meta.labels
-    if clashing := [variable.name for variable in group if variable.name in taken]:
-        warn(
-            f"{key} has a dimension or coordinate named {' and '.join(clashing)}, so "
-            "the result of that name is left out; to get it, rename the label, as in "
-            f".rename({clashing[0]}='{clashing[0]}_')"
-        )
-    variables = {
-        v.name: _variable(meta, v, found) for v in group if v.name not in taken
-    }
+    variables = {v.name: _variable(meta, v, found) for v in _offered(meta, group)}
     name = {} if key.name is None else {"variable": str(key.name)}
     attrs = shared_attrs(meta) | name | dict(found.attrs)
     return xr.Dataset(variables, meta.series_coords.coords, attrs)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xautocorr.core.checks.verdict import CLEAR_OF_ZERO
+from xautocorr.core.checks.evidence import CLEAR_OF_ZERO
 from xautocorr.core.estimates.bin_sums import Numbers
 from xautocorr.core.estimates.expansion import Expansion, flagged
 from xautocorr.core.status import Status

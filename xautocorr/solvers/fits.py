@@ -166,4 +166,4 @@ def _warn(records: Records) -> None:
             f"uncorrelated ones, by up to {records['shrinkage'].max():.2g}. Errors and "
             "p_value allow for that; a longer run would make them more precise"
         )
-    warn_if_flagged([records["status"]], bridged=True)
+    warn_if_flagged([records["status"]])

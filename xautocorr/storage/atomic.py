@@ -25,9 +25,7 @@ _UNSUPPORTED = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS)
 
 def current(path: Path) -> Path:
     """Where the whole folder is: in its place, unless a replacement is unfinished."""
-    if (path / _NEXT).exists():
-        return path / _NEXT
-    return _backup(path) if _backup(path).exists() and not path.exists() else path
+    return path / _NEXT if (path / _NEXT).exists() else path
 
 
 def files(folder: Path) -> list[str]:
@@ -63,8 +61,6 @@ def replacing(path: Path) -> Iterator[Path]:
         elif not _exchange(new, path):
             _refill(path, new, Path(folder))
         _flush(path.parent)
-        if _backup(path).exists():
-            _backup(path).rename(Path(folder, "backup"))
 
 
 def _refill(path: Path, new: Path, trash: Path) -> None:
@@ -98,11 +94,6 @@ def _settle(path: Path, trash: Path) -> None:
         _flush(copy, *copy.rglob("*"))
     _flush(path)
     waiting.rename(trash)
-
-
-def _backup(path: Path) -> Path:
-    """Where release 0.1.0 left the old folder if it was killed between two renames."""
-    return path.with_name(f".{path.name}.xautocorr-old")
 
 
 def _is_litter(file: Path) -> bool:

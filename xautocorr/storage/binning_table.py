@@ -11,7 +11,7 @@ from xautocorr.core.states.from_table import states_of_table
 from xautocorr.inputs.chain_labels import Meta, coords_without
 from xautocorr.inputs.containers import Key
 from xautocorr.results.report import Report
-from xautocorr.storage.pieces import Piece
+from xautocorr.results.variable_state import VariableState
 from xautocorr.storage.state import Analysable, State
 
 
@@ -19,11 +19,11 @@ from xautocorr.storage.state import Analysable, State
 class BinningTable(Analysable[xr.Dataset]):
     """What `from_binning` returns. Unlike a `State`, it cannot be merged or saved."""
 
-    _piece: Piece
+    _variable: VariableState
     _has_average: bool
 
     def _report(self, report: Report) -> xr.Dataset:
-        state: State[xr.Dataset] = State("DataArray", {Key("/", None): self._piece})
+        state: State[xr.Dataset] = State("DataArray", {Key("/", None): self._variable})
         result = state._report(report)
         if "average" in result.data_vars and not self._has_average:
             result["average"][...] = np.nan
@@ -93,7 +93,8 @@ def from_binning(
         attrs={"units": mean.attrs["units"]} if "units" in mean.attrs else {},
     )
     length = int(np.nanmax(bins.values, initial=0))
-    return BinningTable(Piece(states, meta, 0, length), average is not None)
+    variable = VariableState.of_levels(meta, 0, length, states)
+    return BinningTable(variable, average is not None)
 
 
 def _level_dim(dims: tuple[Hashable, ...], dim: Hashable) -> Hashable:

@@ -10,14 +10,19 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from xautocorr.core.compiled import Floats, Integers
 from xautocorr.core.states import layout as st
-from xautocorr.core.states.samples import as_float
+from xautocorr.core.states import linearised
+from xautocorr.core.states.chain_sums import Averaging, valid_phases
+from xautocorr.core.states.combining import combination
+from xautocorr.core.states.samples import as_float, on_unit_circle
 from xautocorr.engine.blocks import Block, Samples
 from xautocorr.engine.mapping import map_states
 from xautocorr.engine.reduction import Reduction, reduce_steps
-from xautocorr.engine.source import Array, Source, steps
+from xautocorr.engine.source import Array, Source, mapped, steps, unmasked
+from xautocorr.results.variable_state import VariableState
 
 # One sample of another run of spins matches half the time, so several levels are
 # compared. The last bins of them all lie within the last WINDOW samples.
@@ -65,21 +70,50 @@ class _Windows(Reduction[Floats]):
         return merged
 
 
-def verified(subject: str, states: Floats, source: Source, start: int) -> Array:
-    """The same states, or a ValueError; lazily for a lazy source.
-
-    The source's first sample has the position `start`.
-    """
+def verified(subject: str, old: VariableState, samples: Samples) -> Array:
+    """The levels of a computed state, or a ValueError; lazily for lazy samples."""
+    levels = np.asarray(old.levels)
+    states, source = _comparable(old.meta.averaging, levels, samples)
     end, steady = _ends(states)
     valid = states[..., 0, st.HEADER + st.BINS] > 0
     if not valid.any():
-        return states
-    windows = [_read(source, start, end - WINDOW, valid)]
+        return levels
+    windows = [_read(source, old.start, end - WINDOW, valid)]
     if (long := valid & (end - steady > WINDOW)).any():
-        windows.append(_read(source, start, steady, long))
-    precision = np.finfo(source.dtype if source.dtype.kind in "fc" else float).eps
+        windows.append(_read(source, old.start, steady, long))
+    dtype = samples.values.dtype
+    precision = np.finfo(dtype if dtype.kind in "fc" else float).eps
     compare = functools.partial(_compare, subject, float(precision))
-    return map_states(compare, (states.shape[-2], states.shape[-1]), states, *windows)
+    shape = levels.shape[-2], levels.shape[-1]
+    return map_states(compare, shape, levels, states, *windows)
+
+
+@np.errstate(all="ignore")
+def _comparable(
+    averaging: Averaging, levels: Floats, samples: Samples
+) -> tuple[Floats, Source]:
+    """The states of some series that the levels imply, and the source of that series."""
+    if averaging.is_plain:
+        return levels, samples.values
+    if not averaging.is_linearised:
+        return levels, mapped(valid_phases, complex, *samples.sources)
+    # The series is w·x, or w·sin x for angles. Both are linear in the two components.
+    sums = linearised.unpack(levels)
+    u, v = np.cos(sums.centre), np.sin(sums.centre)
+    if averaging.period is None:
+        u, v = np.ones_like(u), sums.centre
+    states = combination(sums.five, u * sums.size * sums.unit, v * sums.unit)
+    states[..., st.STEADY] = states[..., st.END]
+    weighted = functools.partial(_weighted, averaging.period)
+    dtype = np.result_type(samples.values.dtype, float)
+    return states, mapped(weighted, dtype, *samples.sources)
+
+
+@np.errstate(all="ignore")
+def _weighted(period: float | None, values: NDArray[Any], weights: Any = 1.0) -> Any:
+    series = on_unit_circle(values, period).imag if period else as_float(values)
+    series = series * unmasked(weights)
+    return np.where(np.isnan(series), 0.0, series)
 
 
 def _ends(states: Floats) -> tuple[Integers, Integers]:
@@ -109,6 +143,7 @@ def _merge(*parts: Floats) -> Floats:
 def _compare(
     subject: str,
     precision: float,
+    unchanged: Floats,
     states: Floats,
     last: Floats,
     constant: Floats | None = None,
@@ -132,7 +167,7 @@ def _compare(
             differs = known[..., :1] & ~same & ~np.isnan(slack[..., :1])
             changed |= (end - steady > WINDOW) & differs.any((-2, -1))
     if not np.any(changed):
-        return states
+        return unchanged
     if np.any(tail := changed & (end - steady > WINDOW)):
         raise overwritten(subject, int(steady[tail].min()))
     raise ValueError(

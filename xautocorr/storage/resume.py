@@ -1,18 +1,18 @@
 """Going on from a state when its archive has grown."""
 
 import functools
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from xautocorr.core.compiled import Floats, Integers
+from xautocorr.core.states import chain_sums, linearised, merging
 from xautocorr.core.states import layout as st
-from xautocorr.core.states import merging
+from xautocorr.core.states.chain_sums import Averaging, ChainSums
 from xautocorr.engine.blocks import Samples
 from xautocorr.engine.mapping import map_states
-from xautocorr.engine.reducers import Binning
-from xautocorr.engine.reduction import reduce_steps
 from xautocorr.engine.source import Array, steps
 from xautocorr.inputs.arrays import fill_value
 from xautocorr.inputs.chain_labels import Meta
@@ -20,32 +20,35 @@ from xautocorr.inputs.containers import Key
 from xautocorr.inputs.selection import Selection
 from xautocorr.inputs.spacing import end_labels, step_label
 from xautocorr.inputs.warning import warn
-from xautocorr.storage import read_back, seams
-from xautocorr.storage.pieces import Piece
+from xautocorr.results.variable_state import FineBins, VariableState, n_bins_to_keep
+from xautocorr.storage import joining, read_back, seams
 
 
-def checked(selection: Selection, key: Key, old: Piece, offset: int) -> Meta:
+def checked(selection: Selection, key: Key, old: VariableState, offset: int) -> Meta:
     """The labels to go on with, or a ValueError if they rule out that `old` fits."""
     chains, array, dim = selection.chains[key], selection.arrays[key], selection.dim
     # Options that are left at their defaults are those of the state.
+    weighting, period = chains.meta.averaging
     meta = replace(
         chains.meta,
+        averaging=Averaging(weighting, period or old.meta.averaging.period),
         pooled=chains.meta.pooled or old.meta.pooled,
         skipna=chains.meta.skipna and old.meta.skipna,
     ).agree(old.meta, key)
     if old.meta.mixed_discard:
         raise _mixed_discard(key)
-    for name, given, used in (
-        ("offset", offset, old.start),
-        ("discard", chains.meta.discard, old.meta.discard),
+    for name, default, given, used in (
+        ("offset", 0, offset, old.start),
+        ("discard", 0, chains.meta.discard, old.meta.discard),
+        ("n_bins", None, chains.meta.n_bins, old.meta.n_bins),
     ):
-        if given not in (0, used):
+        if given not in (default, used):
             raise ValueError(
                 f"the state of {key} was made with {name}={used!r}, and cannot be "
                 f"resumed with {name}={given!r}"
             )
     length = chains.samples.length + chains.meta.skipped
-    if length < (covered := old.stop - old.start + old.meta.skipped):
+    if length < (covered := old.length + old.meta.skipped):
         raise ValueError(
             f"{key} has {length} steps, but the state to resume covers {covered}; pass "
             "the whole chain, or use offset= and merge() for a separate piece"
@@ -55,13 +58,13 @@ def checked(selection: Selection, key: Key, old: Piece, offset: int) -> Meta:
         meta, discard=old.meta.discard, step_labels=end_labels(array, dim, skipped)
     )
     new = seams.Span(chains.meta, chains.samples.length)
-    seams.require_one_spacing(key, old.span, new)
+    seams.require_one_spacing(key, joining.span(old), new)
     first, last = old.meta.step_labels
-    if old.span.spacing and not old.span.is_unbroken:
+    if joining.span(old).spacing and not joining.span(old).is_unbroken:
         last = None  # Its pieces each counted from the start; the archive need not.
     for at, label in ((skipped, first), (covered - 1, last)):
         found = step_label(array, dim, at)
-        if not seams.same_label(label, found, old.span.spacing):
+        if not seams.same_label(label, found, joining.span(old).spacing):
             raise ValueError(
                 f"step {at} of {key} is labelled {found}, but was {label} when the "
                 "state was made; pass the whole chain, or use offset= and merge() for "
@@ -69,53 +72,47 @@ def checked(selection: Selection, key: Key, old: Piece, offset: int) -> Meta:
             )
     # What is uneven only among the discarded steps has the spacing that it had.
     doubtful = new.is_uneven and chains.meta.skipped < skipped
-    return seams.common_spacing(meta, [old.span] if doubtful else [new, old.span])
+    return seams.common_spacing(
+        meta, [joining.span(old)] if doubtful else [new, joining.span(old)]
+    )
 
 
-def resume(selection: Selection, key: Key, meta: Meta, old: Piece) -> Piece:
-    """Add the samples after each series' last valid one to a computed piece.
+def resume(
+    selection: Selection, key: Key, meta: Meta, old: VariableState
+) -> VariableState:
+    """Add the samples after each series' last valid one to a computed state.
 
-    A tail of NaN is read again, because it may have been written since. A tail of fill
-    values counted as samples, which cannot be taken back, so it must not have changed.
+    A tail of NaN is read again, because it may have been written since. An automatic
+    cut depends on the whole chain, so with one, all of the chain is read again.
     """
-    chains, fill = selection.chains[key], fill_value(selection.arrays[key])
-    source = steps(chains.samples.values, old.meta.skipped - chains.meta.skipped)
-    states = np.asarray(old.along(meta.dims))
-    header, n_valid = states[..., 0, :], states[..., 0, st.HEADER + st.BINS]
-    # Release 0.1.0 made no note of it.
-    if meta.discard != "auto" and len(np.unique(header[..., st.DISCARDED])) > 1:
+    chains = selection.chains[key]
+    if meta.discard == "auto":
+        return VariableState.of(
+            replace(chains, meta=meta), old.start, n_bins_to_keep(meta)
+        )
+    unread = old.meta.skipped - chains.meta.skipped
+    samples = chains.samples.viewed(lambda source: steps(source, unread))
+    old = old.transposed(meta.dims)
+    header = meta.averaging.header(np.asarray(old.levels))
+    if (
+        len(np.unique(header[..., st.DISCARDED])) > 1
+    ):  # Release 0.1.0 made no note of it.
         raise _mixed_discard(key)
-    if np.any(header[..., st.END] - header[..., st.FIRST] > n_valid):
+    if _has_gaps(old):
         warn(
             f"the state of {key} has gaps; samples that were written into them since "
             "are not read. Analyse the chain anew to include them"
         )
 
-    def read_from(positions: Floats, stop: int | None = None) -> Array:
-        begin: Integers = np.asarray(positions - old.start, dtype=np.int64)
-        lo = int(begin.min(initial=old.stop - old.start))
-        rest = Samples(steps(source, lo, stop), begin=np.asarray(begin - lo))
-        return reduce_steps(rest, Binning.of(rest, old.start + lo))[0]
-
-    ends = np.maximum(header[..., st.END], old.start)
-    steady = states[..., st.STEADY].max(-1)
-    suspect = _ends_in_fill(states, fill) & (ends == old.stop) & (n_valid > 0)
-    if source.shape[-1] > old.stop - old.start:
-        # An archive that grows is not written ahead in full. So a series that has been
-        # constant all along really is, if it still is at both its ends.
-        late = steady - header[..., st.FIRST] > read_back.WINDOW
-        suspect &= late | (ends - steady <= read_back.WINDOW)
-    operands = [
-        read_back.verified(str(key), states, source, old.start),
-        read_from(ends),
-    ]
-    if suspect.any():
-        tails = np.where(suspect, steady, old.stop)
-        operands.append(read_from(tails, old.stop - old.start))
-    stop = old.start + source.shape[-1]
-    shape = max(a.shape[-2] for a in operands), st.width(stop - old.start)
-    extend = functools.partial(_extend, str(key), old.start, old.stop, stop)
-    return Piece(map_states(extend, shape, *operands), meta, old.start, stop)
+    levels = read_back.verified(str(key), old, samples)
+    levels = _with_same_tail(str(key), old, levels, samples, selection.arrays[key])
+    new = _read_from(old, samples, np.maximum(header[..., st.END], old.start))
+    bins = None
+    if old.bins and new.bins:
+        steps_covered = old.bins.start, new.bins.stop
+        bins = FineBins.joined([old.bins, new.bins], *steps_covered, old.bins.width)
+    extend = functools.partial(_extend, meta.averaging)
+    return joining.joined_by(extend, [replace(old, levels=levels), new], meta, bins)
 
 
 def _mixed_discard(key: Key) -> ValueError:
@@ -125,39 +122,87 @@ def _mixed_discard(key: Key) -> ValueError:
     )
 
 
-def _last_sample(states: Floats) -> Any:
-    return st.from_parts(states[..., st.HEADER + st.TAIL])
+def _has_gaps(old: VariableState) -> bool:
+    levels = np.asarray(old.levels)
+    if old.meta.averaging.is_linearised:
+        return bool(linearised.unpack(levels).holes[..., 1].any())
+    return bool(chain_sums.has_gaps(levels).any())
 
 
-def _ends_in_fill(states: Floats, fill: Any) -> Any:
-    """Unpacking rounds a fill value, so one that is close will do."""
-    last = _last_sample(states)
-    return (last == 0) | np.isclose(last, fill or 0, atol=0)
+def _read_from(old: VariableState, samples: Samples, positions: Any) -> VariableState:
+    """Reduce the samples of each chain from its own position on."""
+    begin: Integers = np.asarray(positions - old.start, dtype=np.int64)
+    lo = int(begin.min(initial=old.length))
+    rest = samples.viewed(lambda source: steps(source, lo))
+    return old.following(replace(rest, begin=np.asarray(begin - lo)), old.start + lo)
 
 
-def _extend(
-    subject: str,
-    start: int,
-    old_stop: int,
-    stop: int,
-    old: Floats,
-    new: Floats,
-    tail: Floats | None = None,
+def _with_same_tail(
+    subject: str, old: VariableState, levels: Array, samples: Samples, array: Any
+) -> Array:
+    """The levels, once any tail of fill values is seen to be as it was.
+
+    Such a tail counted as samples, and those cannot be taken back.
+    """
+    averaging = old.meta.averaging
+    first, end = st.valid_range(averaging.header(np.asarray(old.levels)))
+    last, n_steady, n_valid = _last_samples(averaging, np.asarray(old.levels))
+    # Unpacking rounds a fill value, so one that is close will do.
+    is_fill = (last == 0) | np.isclose(last, fill_value(array) or 0, atol=0)
+    suspect = is_fill & (end == old.stop) & (n_valid > 0)
+    if samples.length > old.length:
+        # An archive that grows is not written ahead in full. So a series that has been
+        # constant all along really is, if it still is at both its ends.
+        is_late = end - n_steady - first > read_back.WINDOW
+        suspect &= is_late | (n_steady <= read_back.WINDOW)
+    if not suspect.any():
+        return levels
+    covered = samples.viewed(lambda source: steps(source, 0, old.length))
+    starts = np.where(suspect, end - n_steady, old.stop)
+    tail = _read_from(replace(old, bins=None), covered, starts)
+    compare = functools.partial(_compare_tail, subject, averaging)
+    return map_states(compare, (old.n_parts, levels.shape[-1]), levels, tail.levels)
+
+
+def _last_samples(averaging: Averaging, levels: Floats) -> tuple[Any, Floats, Floats]:
+    """Each chain's last sample, how many up to it are equal, and how many it has."""
+    if averaging.is_linearised:
+        sums = linearised.unpack(levels)
+        return st.from_parts(sums.last), sums.n_steady.min(-1), sums.n_valid[..., 0]
+    last = st.from_parts(levels[..., st.HEADER + st.TAIL])
+    n_steady = levels[..., 0, st.END] - levels[..., st.STEADY].max(-1)
+    return last, n_steady, levels[..., 0, st.HEADER + st.BINS]
+
+
+def _compare_tail(
+    subject: str, averaging: Averaging, old: Floats, tail: Floats
 ) -> Floats:
-    if tail is not None:
-        real = tail[..., 0, :]
-        expected = real[..., st.STOP] - real[..., st.START] - real[..., st.DISCARDED]
-        run = real[..., st.END] - tail[..., st.STEADY].max(-1)
-        same = (run == expected) & (_last_sample(tail) == _last_sample(old))
-        if (changed := (expected > 0) & ~same).any():
-            position = int(old_stop - expected[changed].max())
-            raise read_back.overwritten(subject, position)
-    if old.shape[-2] != new.shape[-2]:
-        old, new = st.as_complex(old), st.as_complex(new)
-    states = st.widen(old, stop - start)
+    last, n_steady, n_valid = _last_samples(averaging, tail)
+    is_same = (n_steady == n_valid) & (last == _last_samples(averaging, old)[0])
+    if (changed := (n_valid > 0) & ~is_same).any():
+        position = averaging.header(tail)[..., st.FIRST][changed].min()
+        raise read_back.overwritten(subject, int(position))
+    return old
+
+
+def _extend(averaging: Averaging, parts: Sequence[ChainSums]) -> ChainSums:
+    """Join the old sums and the new, which begin where each chain's valid samples end."""
+    old, new = (part.levels for part in parts)
+    start, old_stop = averaging.header(old).flat[[st.START, st.STOP]].astype(int)
+    stop = int(averaging.header(new).flat[st.STOP])
+    n_parts = max(old.shape[-2], new.shape[-2])
+    old = chain_sums.padded(averaging, n_parts, start, stop, old)
+    new = chain_sums.padded(averaging, n_parts, start, stop, new)
+    # What the new sums have passed over is in the old ones, and was not discarded.
+    averaging.states(new)[..., st.DISCARDED] = 0
+    # What was missing at the end has been read again.
+    if averaging.is_linearised:
+        sums = linearised.unpack(old)
+        sums.holes[..., 2] = 0
+        sums.holes[sums.n_valid == 0] = 0
+        circular = averaging.period is not None
+        return ChainSums.without_gaps(linearised.merge([old, new], circular))
     reread = old_stop - np.maximum(old[..., st.END], start)
-    states[..., st.MISSING] = np.maximum(old[..., st.MISSING] - reread, 0)
-    if states.size:
-        merging.append(states, new)
-    states[..., st.STOP], states[..., st.DISCARDED] = stop, old[..., st.DISCARDED]
-    return states
+    old[..., st.MISSING] = np.maximum(old[..., st.MISSING] - reread, 0)
+    merging.append(old, new)
+    return chain_sums.bridging(old, parts)

@@ -77,27 +77,24 @@ def same_label(ours: StepLabel, theirs: StepLabel, spacing: float | None) -> boo
     return abs(distance(ours, theirs)) <= slack
 
 
-def joined(
-    subject: object, meta: Meta, earlier: Span, later: Span
-) -> tuple[Meta, bool]:
-    """`meta` for two pieces in a row, and whether the later counts its steps anew."""
+def joined(subject: object, meta: Meta, earlier: Span, later: Span) -> Meta:
+    """`meta` for two pieces in a row, or an error if the later does not follow on."""
     if not earlier.length or not later.length:
         warn_if_unspent(subject, earlier)
         only = earlier if earlier.length else later
         meta = common_spacing(meta, [only])
-        return replace(meta, step_labels=only.meta.step_labels), False
+        return replace(meta, step_labels=only.meta.step_labels)
     require_one_spacing(subject, earlier, later)
+    require_forwards(subject, earlier, later)
     meta = common_spacing(meta, [earlier, later])
     first, last = earlier.meta.step_labels[0], later.meta.step_labels[1]
-    anew = _starts_anew(subject, earlier, later)
-    if anew and _SPACING not in meta.attrs:
-        last = None
-    follows = not anew and not later.meta.skipped and earlier.is_unbroken
+    _require_no_hole(subject, earlier, later)
+    follows = not later.meta.skipped and earlier.is_unbroken
     if follows and later.is_unbroken and isinstance(earlier.spacing, float):
         # Over the whole range, the rounding of the labels matters least.
         whole = distance(first, last) / (earlier.length + later.length - 1)
         meta = replace(meta, attrs={**meta.attrs, _SPACING: whole})
-    return replace(meta, step_labels=(first, last)), anew
+    return replace(meta, step_labels=(first, last))
 
 
 def warn_if_unspent(subject: object, earlier: Span) -> None:
@@ -136,40 +133,51 @@ def side_by_side(subject: object, meta: Meta, runs: Sequence[Span]) -> Meta:
     )
 
 
-def _starts_anew(subject: object, earlier: Span, later: Span) -> bool:
-    """Whether the later piece counts from the start again. If not, it must follow."""
-    (origin, end), begin = earlier.meta.step_labels, later.meta.step_labels[0]
-    if end is None or begin is None:
-        return False
-    spacing = earlier.spacing or later.spacing
-    # Without a spacing, a label only tells forwards from backwards.
-    step = spacing or (-1 if distance(origin, end) < 0 else 1)
-    ahead = distance(end, begin) / step
-    skipped = later.meta.skipped if spacing else 0
-    if spacing is None or earlier.is_uneven or later.is_uneven:
-        if ahead > 0:
-            return False
-    elif abs(ahead - 1) < 0.5 or abs(ahead - skipped - 1) < 0.5:
-        return False
-    # A file may count from 0, from one step on, or from where the first file did.
-    from_zero = distance(0, begin) / step - skipped
-    from_origin = distance(origin, begin) / step - skipped + earlier.meta.skipped
-    seam = f"the earlier ends at the step labelled {end}, the later begins at {begin}"
-    if ahead < 0.5 and (-0.5 < from_zero < 1.5 or abs(from_origin) < 0.5):
-        warn(
-            f"the steps of {subject} are counted anew: {seam}. Its samples are taken "
-            "as new and consecutive; if it repeats old ones, slice them off. To go on "
-            "without this check, drop the coordinate of the steps"
+def require_forwards(subject: object, earlier: Span, later: Span) -> None:
+    """Refuse a later piece whose labels go back, since it may repeat samples."""
+    ahead = _steps_ahead(earlier, later)
+    if ahead < 0.5 if _is_even(earlier, later) else ahead <= 0:
+        raise ValueError(
+            f"the pieces of {subject} overlap: {_seam(earlier, later)}. Slice off the "
+            "repeated samples, or use resume=. If each piece counts its steps from the "
+            "start, drop the coordinate of the steps"
         )
-        return True
-    fault, cure = "leave a hole", "Mark the missing samples as NaN with reindex"
-    if ahead < 1:
-        fault, cure = "overlap", "Slice off the repeated samples"
-    elif math.isnan(ahead):
+
+
+def _require_no_hole(subject: object, earlier: Span, later: Span) -> None:
+    """The later piece follows at once, or after the samples that it has discarded."""
+    if None in (earlier.meta.step_labels[1], later.meta.step_labels[0]):
+        return
+    ahead = _steps_ahead(earlier, later)
+    follows = abs(ahead - 1) < 0.5 or abs(ahead - later.meta.skipped - 1) < 0.5
+    if math.isnan(ahead):
         fault, cure = "differ in the type of their steps", "Label both alike"
+    elif _is_even(earlier, later) and not follows:
+        fault, cure = "leave a hole", "Mark the missing samples as NaN with reindex"
+    else:
+        return
     raise ValueError(
-        f"the pieces of {subject} {fault}: {seam}. {cure}. {IF_ONLY_LABELS}"
+        f"the pieces of {subject} {fault}: {_seam(earlier, later)}. {cure}. "
+        f"{IF_ONLY_LABELS}"
     )
+
+
+def _is_even(earlier: Span, later: Span) -> bool:
+    """Whether they have a spacing. If not, a label only tells forwards from backwards."""
+    spacing = earlier.spacing or later.spacing
+    return bool(spacing) and not (earlier.is_uneven or later.is_uneven)
+
+
+def _steps_ahead(earlier: Span, later: Span) -> float:
+    """From the last label of one piece to the first of the next; NaN if unknown."""
+    origin, end = earlier.meta.step_labels
+    step = earlier.spacing or later.spacing or (-1 if distance(origin, end) < 0 else 1)
+    return distance(end, later.meta.step_labels[0]) / step
+
+
+def _seam(earlier: Span, later: Span) -> str:
+    end, begin = earlier.meta.step_labels[1], later.meta.step_labels[0]
+    return f"the earlier ends at the step labelled {end}, the later begins at {begin}"
 
 
 def _same_spacing(a: Span, b: Span) -> bool:

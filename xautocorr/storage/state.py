@@ -7,26 +7,16 @@ from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Generic, Self, TypeVar
 
-import numpy as np
 import xarray as xr
-from dask.base import compute
 
 from xautocorr.core.records import Method
-from xautocorr.inputs.bookkeeping import CHAIN_DIMS
 from xautocorr.inputs.chain_labels import Dims, as_tuple
 from xautocorr.inputs.containers import Key, Kind, gather_datasets
-from xautocorr.results.integrals import integrals
-from xautocorr.results.labelling import Unlabelled, publish
-from xautocorr.results.report import (
-    BINNING,
-    MODES,
-    SUMMARY,
-    Reduced,
-    Report,
-    spectrum_report,
-)
-from xautocorr.storage import pickling, pieces, store
-from xautocorr.storage.pieces import Piece
+from xautocorr.results.integrals import integrals, require_integrable
+from xautocorr.results.labelling import publish
+from xautocorr.results.report import BINNING, MODES, SUMMARY, Report, spectrum_report
+from xautocorr.results.variable_state import VariableState, computed
+from xautocorr.storage import joining, pickling, store
 
 Result = TypeVar("Result", xr.Dataset, xr.DataTree)
 
@@ -62,7 +52,7 @@ class Analysable(abc.ABC, Generic[Result]):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class State(Analysable[Result]):
-    """All that the analysis needs of some chains, in a few kilobytes for each.
+    """All that the analysis needs of some chains, in some kilobytes for each.
 
     A state is immutable, and lazy if its samples were. It comes from `state`, from an
     `Accumulator` or from `State.load`. That of a Dataset or DataTree holds every
@@ -79,17 +69,17 @@ class State(Analysable[Result]):
     """
 
     _kind: Kind
-    _pieces: dict[Key, Piece]
+    _variables: dict[Key, VariableState]
 
     @property
     def start(self) -> int:
         """The position in the chain of the first sample that is covered."""
-        return min(piece.start for piece in self._pieces.values())
+        return min(variable.start for variable in self._variables.values())
 
     @property
     def stop(self) -> int:
         """The position after the last one: the `offset` of the piece that follows."""
-        return max(piece.stop for piece in self._pieces.values())
+        return max(variable.stop for variable in self._variables.values())
 
     def merge(self, later: Self) -> Self:
         """The state of these chains, continued by a piece that starts at `stop`.
@@ -97,24 +87,30 @@ class State(Analysable[Result]):
         Raises ValueError if the pieces overlap or leave a hole, by their positions or
         by their step labels, or if they differ in their labels, units or spacing.
         """
-        partners = matched(later, self._kind, self._pieces)
-        merged = {k: pieces.merge(k, p, partners[k]) for k, p in self._pieces.items()}
-        return replace(self, _pieces=merged)
+        partners = matched(later, self._kind, self._variables)
+        merged = {
+            k: joining.merge(k, p, partners[k]) for k, p in self._variables.items()
+        }
+        return replace(self, _variables=merged)
 
     def pool(self, dim: Dims) -> Self:
         """Treat the chains along one or several dimensions as independent replicas."""
         dims: tuple[Hashable, ...] = as_tuple(dim)
-        found = as_tuple(d for piece in self._pieces.values() for d in piece.meta.dims)
+        found = as_tuple(
+            d for variable in self._variables.values() for d in variable.meta.dims
+        )
         if not dims or not set(dims) <= set(found):
             raise ValueError(
                 f"cannot pool {dim!r}; the state has the dimensions {found}"
             )
 
-        def pooled(piece: Piece) -> Piece:
-            own = (*piece.meta.pooled, *(d for d in dims if d in piece.meta.dims))
-            return piece._replace(meta=replace(piece.meta, pooled=as_tuple(own)))
+        def pooled(variable: VariableState) -> VariableState:
+            own = (*variable.meta.pooled, *(d for d in dims if d in variable.meta.dims))
+            return replace(variable, meta=replace(variable.meta, pooled=as_tuple(own)))
 
-        return replace(self, _pieces={k: pooled(p) for k, p in self._pieces.items()})
+        return replace(
+            self, _variables={k: pooled(p) for k, p in self._variables.items()}
+        )
 
     @staticmethod
     def combine(
@@ -128,19 +124,26 @@ class State(Analysable[Result]):
         if not states:
             raise ValueError("there are no states to combine")
         first = _require_state(states[0])
-        runs = [matched(state, first._kind, first._pieces) for state in states]
-        stacked = {k: pieces.stack(k, [run[k] for run in runs], dim) for k in runs[0]}
+        runs = [matched(state, first._kind, first._variables) for state in states]
+        stacked = {k: joining.stack(k, [run[k] for run in runs], dim) for k in runs[0]}
         return State(first._kind, stacked)
 
     def integral(self, *, mean: complex | None = None) -> Result:
         """The results of `xautocorr.integral`, if the samples had their times."""
 
-        def read(piece: Piece) -> Reduced:
-            return Reduced(piece.meta, piece.states, piece.stop - piece.start)
-
-        results = integrals(self._pieces, read, mean)
-        result: Result = gather_datasets(self._kind, results)
+        require_integrable({k: x.meta for k, x in self._variables.items()}, mean)
+        result: Result = gather_datasets(self._kind, integrals(self._variables, mean))
         return result
+
+    def estimate(
+        self, *, ensemble: str | None = None, ensemble_dim: Dims = None
+    ) -> Any:
+        """The results of `xautocorr.estimate` for these chains, with its keywords.
+
+        A state that has no bins for estimates raises ValueError.
+        """
+        estimates = importlib.import_module("xautocorr.estimates.from_state")
+        return estimates.of_state(self._kind, self._variables, ensemble, ensemble_dim)
 
     def check(self, **keywords: Any) -> Any:
         """The verdict of `xautocorr.check` on these chains, with its keywords."""
@@ -148,16 +151,7 @@ class State(Analysable[Result]):
 
     def compute(self, **kwargs: Any) -> Self:
         """The same state, in memory. Keywords go to `dask.compute`."""
-        lazy = [(p.states, p.meta.coords) for p in self._pieces.values()]
-        computed = {
-            key: piece._replace(
-                states=np.asarray(states), meta=replace(piece.meta, coords=coords)
-            )
-            for (key, piece), (states, coords) in zip(
-                self._pieces.items(), compute(*lazy, **kwargs), strict=True
-            )
-        }
-        return replace(self, _pieces=computed)
+        return replace(self, _variables=computed(self._variables, **kwargs))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a small zarr store, atomically, to a local path.
@@ -166,9 +160,9 @@ class State(Analysable[Result]):
         and labels that cannot be stored raise ValueError, before a sample is read.
         """
         target = store.writable(path)
-        for key, piece in self._pieces.items():
-            store.check_labels(key, piece.meta)
-        store.save(target, self._kind, self.compute()._pieces)
+        for key, variable in self._variables.items():
+            store.check_labels(key, variable.meta)
+        store.save(target, self._kind, self.compute()._variables)
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "State[Any]":
@@ -176,47 +170,48 @@ class State(Analysable[Result]):
         return State(*store.load(path))
 
     def __getitem__(self, name: Hashable) -> "State[xr.Dataset]":
-        for key, piece in self._pieces.items():
+        for key, variable in self._variables.items():
             if key == ("/", name) or name in (key.path, "/" + key.path):
-                return State("DataArray", {Key("/", key.name): piece})
+                return State("DataArray", {Key("/", key.name): variable})
         raise KeyError(
-            f"no variable {name!r} among {[key.path for key in self._pieces]}"
+            f"no variable {name!r} among {[key.path for key in self._variables]}"
         )
 
     def __repr__(self) -> str:
-        lazy = any(pieces.is_lazy(piece) for piece in self._pieces.values())
+        lazy = any(variable.is_lazy for variable in self._variables.values())
         covered = f"positions [{self.start}, {self.stop})" + ", lazy" * lazy
         lines = [f"<xautocorr.State of {covered}>"]
-        for key, piece in self._pieces.items():
+        for key, variable in self._variables.items():
             sizes = ", ".join(
-                f"{dim}: {size}{' pooled' * (dim in piece.meta.pooled)}"
-                for dim, size in piece.meta.sizes.items()
+                f"{dim}: {size}{' pooled' * (dim in variable.meta.pooled)}"
+                for dim, size in variable.meta.sizes.items()
             )
             lines.append(f"    {key.path} ({sizes})")
         return "\n".join(lines)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        plain = {tuple(k): pickling.to_plain(p) for k, p in self._pieces.items()}
-        return pickling.reduced(self, vars(self) | {"_pieces": plain})
+        plain = {tuple(k): pickling.to_plain(x) for k, x in self._variables.items()}
+        return pickling.reduced(self, {"_kind": self._kind, "_pieces": plain})
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        found = {Key(*k): pickling.from_plain(p) for k, p in fields["_pieces"].items()}
-        vars(self).update(fields, _pieces=found)
+        variables = {
+            Key(*k): pickling.from_plain(x) for k, x in fields["_pieces"].items()
+        }
+        vars(self).update(_kind=fields["_kind"], _variables=variables)
 
     def _report(self, report: Report) -> Result:
-        def find(piece: Piece) -> Unlabelled:
-            return report.of_states(piece.meta, piece.states, piece.stop - piece.start)
-
-        results = publish(report.shown, self._pieces, find)
+        for key, variable in self._variables.items():
+            report.require_fit_for(key, variable.meta)
+        results = publish(report.shown, self._variables, report.of)
         result: Result = gather_datasets(self._kind, results)
         return result
 
 
 def matched(
     state: State[Any], kind: Kind, keys: Mapping[Key, object]
-) -> dict[Key, Piece]:
-    """The pieces of a state that must have these variables; None matches any name."""
-    found = _require_state(state)._pieces
+) -> dict[Key, VariableState]:
+    """The variables of a state that must have these variables; None matches any name."""
+    found = _require_state(state)._variables
     if state._kind == kind == "DataArray" and Key("/", None) in {*found, *keys}:
         return dict(zip(keys, found.values(), strict=True))
     if state._kind != kind or set(found) != set(keys):
@@ -228,24 +223,22 @@ def matched(
     return {key: found[key] for key in keys}
 
 
-def reduced_of(state: State[Any]) -> dict[Key, Reduced]:
-    """For a verdict: with chains pooled by their names, unless others are pooled."""
-    found = {}
-    for key, piece in state._pieces.items():
-        pooled = piece.meta.pooled or tuple(
-            d for d in CHAIN_DIMS if d in piece.meta.dims
-        )
-        meta = replace(piece.meta, pooled=pooled)
-        found[key] = Reduced(meta, piece.states, piece.stop - piece.start)
-    return found
+def reported(analysable: Analysable[Any], report: Report) -> Any:
+    """The results of a report that has no method of its own."""
+    return analysable._report(report)
 
 
-def only_piece(state: State[Any]) -> tuple[Key, Piece]:
-    """The computed piece of a state that must have one variable."""
-    if len(_require_state(state)._pieces) > 1:
+def variables_of(state: State[Any]) -> dict[Key, VariableState]:
+    """The state of each variable, for the calls that are built on it."""
+    return _require_state(state)._variables
+
+
+def only_variable(state: State[Any]) -> tuple[Key, VariableState]:
+    """Compute a state that must have one variable."""
+    if len(variables_of(state)) > 1:
         raise ValueError('the state has several variables; pick one, as state["name"]')
-    (found,) = state.compute()._pieces.items()
-    return found
+    (only,) = computed(variables_of(state)).items()
+    return only
 
 
 def _require_state(state: object) -> State[Any]:

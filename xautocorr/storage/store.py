@@ -11,22 +11,16 @@ import numpy as np
 import xarray as xr
 import zarr
 
-from xautocorr.core.states import layout as st
+from xautocorr.core.states.chain_sums import Averaging
 from xautocorr.inputs.chain_labels import Meta
 from xautocorr.inputs.containers import Key, Kind, child_paths
-from xautocorr.storage import atomic, stored_labels
-from xautocorr.storage.pieces import Piece
+from xautocorr.results.variable_state import FineBins, VariableState
+from xautocorr.storage import atomic, stored_labels, stored_sums
 
 # Raise this with any change that earlier releases cannot read, and keep reading every
 # earlier layout.
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _VERSION = "xautocorr_format_version"
-_HEADER_FIELDS = "start stop first end steady missing discarded"
-_LEVEL_FIELDS = "bins mean squares head tail pairs pair_2 pair_4 cousins cousin_2"
-_PART, _LEVEL = "state_part", "state_level"
-_HEADER_DIMS = (_PART, "state_header_field")
-_LEVEL_DIMS = (_PART, _LEVEL, "state_level_field")
-_ARRAYS = ("state_header", "state_levels")
 # The files that hold the checksums, and so have none.
 _UNCHECKED = (".zattrs", ".zmetadata")
 
@@ -57,10 +51,14 @@ def check_labels(key: Key, meta: Meta) -> None:
         stored_labels.packed(meta.coords, key)
 
 
-def save(target: Path, kind: Kind, pieces: Mapping[Key, Piece]) -> None:
-    """Write computed pieces."""
-    groups = dict.fromkeys(pieces, "/") if kind == "DataArray" else _groups(pieces)
-    datasets = {groups[key]: _to_dataset(key, piece) for key, piece in pieces.items()}
+def save(target: Path, kind: Kind, variables: Mapping[Key, VariableState]) -> None:
+    """Write computed variables."""
+    groups = (
+        dict.fromkeys(variables, "/") if kind == "DataArray" else _groups(variables)
+    )
+    datasets = {
+        groups[key]: _to_dataset(key, variable) for key, variable in variables.items()
+    }
     with atomic.replacing(target) as new:
         # Format 3 specifies neither strings nor consolidated metadata.
         xr.DataTree.from_dict(datasets).to_zarr(new, zarr_format=2, consolidated=False)
@@ -81,8 +79,8 @@ def save(target: Path, kind: Kind, pieces: Mapping[Key, Piece]) -> None:
         writable(target)  # Again, as computing may have taken hours.
 
 
-def load(path: str | os.PathLike[str]) -> tuple[Kind, dict[Key, Piece]]:
-    """Read every piece into memory."""
+def load(path: str | os.PathLike[str]) -> tuple[Kind, dict[Key, VariableState]]:
+    """Read every variable into memory."""
     target = _local(path)
     while True:
         before = _edition(target)
@@ -93,8 +91,8 @@ def load(path: str | os.PathLike[str]) -> tuple[Kind, dict[Key, Piece]]:
             if _edition(target) == before:  # Or else a save came in between.
                 raise
     groups = (stored_labels.read_group(files, group) for group in attrs["groups"])
-    pieces = dict(map(_from_dataset, groups))
-    return attrs["kind"], pieces
+    variables = dict(map(_from_dataset, groups))
+    return attrs["kind"], variables
 
 
 def _edition(target: Path) -> object:
@@ -152,9 +150,9 @@ def _root_attrs(folder: Path) -> tuple[bytes, dict[str, Any]]:
     return raw, attrs
 
 
-def _groups(pieces: Mapping[Key, Piece]) -> dict[Key, str]:
+def _groups(variables: Mapping[Key, VariableState]) -> dict[Key, str]:
     """The group of each variable, with a folder of its own on any file system."""
-    paths = {key: path.split("/")[1:] for key, path in child_paths(pieces).items()}
+    paths = {key: path.split("/")[1:] for key, path in child_paths(variables).items()}
     siblings: dict[tuple[str, ...], list[str]] = {}
     for parts in paths.values():
         for depth, part in enumerate(parts):
@@ -166,17 +164,16 @@ def _groups(pieces: Mapping[Key, Piece]) -> dict[Key, str]:
     }
 
 
-def _to_dataset(key: Key, piece: Piece) -> xr.Dataset:
-    meta, states = piece.meta, np.asarray(piece.states)
-    reserved = (*_ARRAYS, *_HEADER_DIMS, *_LEVEL_DIMS)
-    names = stored_labels.file_names([*meta.dims, *meta.coords.coords], reserved)
+def _to_dataset(key: Key, variable: VariableState) -> xr.Dataset:
+    meta, bins = variable.meta, variable.bins
+    labels = [*meta.dims, *meta.coords.coords]
+    names = stored_labels.file_names(labels, stored_sums.RESERVED)
     coords, notes = stored_labels.encode(meta.coords, names)
-    dims = [names[dim] for dim in meta.dims]
     description = {
         "node": key.node,
         "name": key.name,
-        "start": piece.start,
-        "stop": piece.stop,
+        "start": variable.start,
+        "stop": variable.stop,
         "attrs": dict(meta.attrs),
         "pooled": list(meta.pooled),
         "skipna": meta.skipna,
@@ -184,37 +181,42 @@ def _to_dataset(key: Key, piece: Piece) -> xr.Dataset:
         "mixed_discard": meta.mixed_discard,
         "step_labels": meta.step_labels,
         "labels": notes,
+        "weighting": meta.averaging.weighting,
+        "period": meta.averaging.period,
+        "n_bins": meta.n_bins,
+        "bins": bins and {"start": bins.start, "stop": bins.stop, "width": bins.width},
     }
-    text = stored_labels.to_json(description)
-    header = {"fields": _HEADER_FIELDS, "description": text}
-    return coords.assign(
-        state_header=((*dims, *_HEADER_DIMS), states[..., : st.HEADER], header),
-        state_levels=(
-            (*dims, *_LEVEL_DIMS),
-            st.by_level(states),
-            {"fields": _LEVEL_FIELDS},
-        ),
-    )
+    arrays = stored_sums.to_arrays(variable, [names[dim] for dim in meta.dims])
+    arrays["state_header"].attrs["description"] = stored_labels.to_json(description)
+    return coords.assign(arrays)
 
 
-def _from_dataset(dataset: xr.Dataset) -> tuple[Key, Piece]:
-    header, levels = dataset["state_header"], dataset["state_levels"].values
+def _from_dataset(dataset: xr.Dataset) -> tuple[Key, VariableState]:
+    header = dataset["state_header"]
     description = json.loads(header.attrs["description"])
     notes = description.get("labels", {})
-    flat = levels.reshape(*levels.shape[:-2], levels.shape[-2] * st.FIELDS)
+    # In format version 1, a label may have a name that is reserved only since.
+    is_first_version = "weighting" not in description
+    names = stored_sums.ARRAYS[:2] if is_first_version else stored_sums.ARRAYS
+    arrays = {name: dataset[name].values for name in names if name in dataset}
+    dims = header.dims[: header.dims.index(stored_sums.PART)]
     meta = Meta(
-        sizes={
-            stored_labels.name_of(dim, notes): header.sizes[dim]
-            for dim in header.dims[:-2]
-        },
-        coords=stored_labels.decode(dataset.drop_vars(_ARRAYS), notes),
+        sizes={stored_labels.name_of(dim, notes): header.sizes[dim] for dim in dims},
+        coords=stored_labels.decode(dataset.drop_vars(arrays), notes),
         attrs=description["attrs"],
         pooled=tuple(description["pooled"]),
         skipna=description["skipna"],
         discard=description["discard"],
         mixed_discard=description.get("mixed_discard", False),
         step_labels=tuple(description.get("step_labels", (None, None))),
+        averaging=Averaging(
+            description.get("weighting", "none"), description.get("period")
+        ),
+        n_bins=description.get("n_bins"),
     )
-    states = np.concatenate([header.values, flat], axis=-1)
-    piece = Piece(states, meta, description["start"], description["stop"])
-    return Key(description["node"], description["name"]), piece
+    bins = description.get("bins") and FineBins(
+        arrays["state_bins"], **description["bins"]
+    )
+    positions = description["start"], description["stop"]
+    variable = VariableState(meta, *positions, *stored_sums.from_arrays(arrays), bins)
+    return Key(description["node"], description["name"]), variable

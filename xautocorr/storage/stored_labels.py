@@ -4,8 +4,6 @@ What that form cannot say goes into notes, which are stored as JSON.
 """
 
 import json
-import os
-import re
 import unicodedata
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
@@ -14,13 +12,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
-from zarr.core.buffer import default_buffer_prototype
+from zarr.registry import get_buffer_class
 from zarr.storage import MemoryStore
 
+from xautocorr.inputs.containers import safe_names
 from xautocorr.inputs.units import is_quantity
 
-# What a file's name cannot hold, or means something to zarr.
-_UNFIT = re.compile(r"[/\\\x00]|^\.|^$" + r'|[:*?"<>|]|[. ]$' * (os.name == "nt"))
+# What some file system or zarr itself does not allow in a name.
+_UNFIT = r'[:*?"<>|\x00-\x1f]', r"[. ]$", r"^__+"
 # Attributes by which xarray would change the values that it reads.
 _DECODED = (
     *("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"),
@@ -29,24 +28,14 @@ _DECODED = (
 
 
 def file_names(
-    names: Iterable[Hashable], reserved: Iterable[str] = ()
+    names: Iterable[Hashable], reserved: Iterable[str] = (), spaces: bool = True
 ) -> dict[Hashable, str]:
-    """A name for each that is fit for a file, and unique even where case is ignored."""
-
-    def fit(name: Hashable) -> str:
-        return _UNFIT.sub("_", str(name))
+    """Spell the names so that any file system takes them, and tells them apart."""
 
     def folded(name: str) -> str:
         return unicodedata.normalize("NFD", name).casefold()
 
-    taken, chosen = {folded(name) for name in reserved}, {}
-    for name in sorted(dict.fromkeys(names), key=lambda name: fit(name) != name):
-        stored = fit(name)
-        while folded(stored) in taken:
-            stored += "_"
-        taken.add(folded(stored))
-        chosen[name] = stored
-    return chosen
+    return safe_names(names, reserved, _UNFIT if spaces else (*_UNFIT, " "), folded)
 
 
 def to_json(value: object) -> str:
@@ -157,7 +146,7 @@ def unpacked(files: Mapping[str, bytes], notes: dict[str, Any]) -> xr.Dataset:
 
 def read_group(files: Mapping[str, bytes], group: str) -> xr.Dataset:
     """The variables of one group of a zarr store, as they are stored."""
-    buffer = default_buffer_prototype().buffer
+    buffer = get_buffer_class()
     inside = group.strip("/")
     own = {
         k: buffer.from_bytes(b) for k, b in files.items() if k.startswith((inside, "."))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from xautocorr.core.checks.verdict import CLEAR_OF_ZERO
+from xautocorr.core.checks.evidence import CLEAR_OF_ZERO
 from xautocorr.core.status import Status
 from xautocorr.formatting import listed, with_error
 from xautocorr.inputs.chain_labels import Discard
@@ -22,13 +22,15 @@ _CAUSES = {
     Status.NO_DATA: "no samples",
     Status.NON_FINITE: "samples that are not finite",
     Status.ROUNDING: "an error that is lost in rounding",
-    Status.DRIFT: "a transient or a trend",
+    Status.DRIFT: "a transient, a jump or a trend",
     Status.REPLICAS_DISAGREE: "replicas that disagree",
     Status.GAPS: "missing samples",
     Status.TOO_SHORT: "too few independent samples",
     Status.HEAVY_TAILS: "heavy tails",
     Status.NONLINEAR: "angles too spread out to have a mean",
 }
+# The flags that leave the average right, and so do not fail a run.
+HARMLESS = Status.CONSTANT | Status.UPPER_LIMIT
 # The share of healthy series that get one flag, at most; and the chance below which
 # more than that share are no accident.
 _FALSE_SHARE, _CHANCE = 0.015, 0.02
@@ -56,10 +58,7 @@ def of_flags(table: pd.DataFrame, discard: Discard) -> Iterator[Finding]:
             continue
         left &= ~own
         rows = table[own].sort_values("longer", ascending=False, kind="stable")
-        usual = Status(
-            int(rows["status"].mode()[0]) & (flag | Status.POOR_FIT | Status.GAPS)
-        )
-        cure, longer = advice(flag, usual, False, cures_after(discard)), 1.0
+        cure, longer = advice(flag, flag, cures_after(discard)), 1.0
         if flag == Status.TOO_SHORT:
             longer = max(float(rows["longer"].max()), 1.0)
             cure += f", at least {_times(longer)}" * (longer > 1)
@@ -74,7 +73,7 @@ def of_flags(table: pd.DataFrame, discard: Discard) -> Iterator[Finding]:
 
     constant = (table["status"] & Status.CONSTANT.value > 0).to_numpy()
     if len(rows := table[left & constant]):
-        cure = advice(Status.CONSTANT, Status.CONSTANT, False)
+        cure = advice(Status.CONSTANT, Status.CONSTANT)
         text = f"no change in {len(rows)} series"
         yield Finding("CONSTANT", bool(constant.all()), text, cure, [*rows["name"]])
     if len(rows := table[left & (table["missing"] > 0)]):
@@ -83,7 +82,11 @@ def of_flags(table: pd.DataFrame, discard: Discard) -> Iterator[Finding]:
         )
         cure = "that is fine as padding; otherwise the simulation has blown up"
         yield Finding("PADDING", False, text, cure, [*rows["name"]])
-    if len(rows := table[left & ~constant & (table["status"] > 0)]):
+    if len(rows := table[left & (table["status"] & Status.UPPER_LIMIT.value > 0)]):
+        text = f"error bars that may be too wide in {len(rows)} series"
+        cure = advice(Status.UPPER_LIMIT, Status.UPPER_LIMIT)
+        yield Finding("UPPER_LIMIT", False, text, cure, [*rows["name"]])
+    if len(rows := table[left & (table["status"] & ~HARMLESS.value > 0)]):
         text = f"flags on {len(rows)} series, as chance explains among so many"
         cure = "see the summary of one before you publish it by itself"
         yield Finding("CHANCE", False, text, cure, [*rows["name"]])

@@ -1,20 +1,20 @@
 """`check`: from samples or a state to a verdict."""
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any, Unpack
-
-from dask.base import compute
 
 from xautocorr.inputs.bookkeeping import CHAIN_DIMS, MAX_DIVERGENT, is_byproduct
 from xautocorr.inputs.containers import Data, Key, split
-from xautocorr.inputs.options import Options, takes_options
-from xautocorr.inputs.selection import select
-from xautocorr.results.report import Reduced, reduced
-from xautocorr.storage.state import State, reduced_of
+from xautocorr.inputs.options import ANY_AVERAGING, Options, takes_options
+from xautocorr.inputs.selection import Selection, select
+from xautocorr.results.variable_state import VariableState, computed
+from xautocorr.storage import resume
+from xautocorr.storage.state import State, variables_of
 from xautocorr.verdicts import causes, samplers
 from xautocorr.verdicts.causes import Precision
 from xautocorr.verdicts.findings import Verdict
-from xautocorr.verdicts.observables import Observable
+from xautocorr.verdicts.named_series import as_grid, series_names
 from xautocorr.verdicts.odd_one_out import odd_one_out
 from xautocorr.verdicts.series_table import series_table
 
@@ -54,40 +54,56 @@ def check(
         return verdict_of(read(data, dim, options), dim, precision, max_divergent)
     if dim is not None or options:
         raise TypeError("a State has its dimension and its options already")
-    return verdict_of(reduced_of(data), None, precision, max_divergent)
+    pooled = {key: _pooled(variable) for key, variable in variables_of(data).items()}
+    return verdict_of(pooled, None, precision, max_divergent)
+
+
+def _pooled(variable: VariableState) -> VariableState:
+    """Pool the chains by their names, unless others are pooled."""
+    meta = variable.meta
+    pooled = meta.pooled or tuple(dim for dim in CHAIN_DIMS if dim in meta.dims)
+    return replace(variable, meta=replace(meta, pooled=pooled))
 
 
 def read(
-    data: Data, dim: Hashable, options: Options, node: str = ""
-) -> dict[Key, Reduced]:
-    """What a verdict needs of the samples, maybe lazy. `node` is their place."""
+    data: Data,
+    dim: Hashable,
+    options: Options,
+    node: str = "",
+    earlier: Mapping[Key, VariableState] | None = None,
+) -> dict[Key, VariableState]:
+    """The states that a verdict needs, maybe lazy. `node` is the samples' place.
 
-    def placed(key: Key) -> Key:
-        return Key(node or key.node, key.name)
-
-    arrays = {placed(key): array for key, array in split(data)[1].items()}
+    Those of which there is an `earlier` one, from when the run was shorter, resume it.
+    """
+    arrays = {Key(node or k.node, k.name): x for k, x in split(data)[1].items()}
     if options.get("replica_dim") is None:
         dims = {d for array in arrays.values() for d in array.dims} - {dim}
         options = options | Options(replica_dim=[d for d in CHAIN_DIMS if d in dims])
-    selection = select(data, dim, options, "check", ["weights", "sign", "period"])
-    found = {
-        placed(key): reduced(chains, compared=True)
-        for key, chains in selection.chains.items()
-        if _is_judged(placed(key))
-    }
+    selection = select(data, dim, options, "check", ANY_AVERAGING)
+    places = {Key(node or k.node, k.name): (selection, k) for k in selection.chains}
+    places = {key: place for key, place in places.items() if _is_judged(key)}
     for key, record in samplers.records_in(arrays).items():
-        own = Options(
+        as_it_is = Options(
             replica_dim=[d for d in selection.first.pooled if d in record.dims],
             discard=selection.first.skipped,
             weights=False,
+            sign=False,
         )
-        (chains,) = select(record, selection.dim, own, "check").chains.values()
-        found[key] = reduced(chains, compared=False)
-    return found
+        of_record = select(record, selection.dim, as_it_is, "check")
+        places[key] = of_record, Key("/", record.name)
+
+    def state_of(key: Key, selection: Selection, place: Key) -> VariableState:
+        if not earlier or key not in earlier:
+            return VariableState.of(selection.chains[place])
+        meta = resume.checked(selection, place, earlier[key], 0)
+        return resume.resume(selection, place, replace(meta, n_bins=0), earlier[key])
+
+    return {key: state_of(key, *place) for key, place in places.items()}
 
 
 def verdict_of(
-    run: Mapping[Key, Reduced],
+    run: Mapping[Key, VariableState],
     dim: Hashable,
     precision: Precision,
     max_divergent: float,
@@ -95,20 +111,16 @@ def verdict_of(
     causes.require_precision(precision)
     if not 0 <= max_divergent <= 1:
         raise ValueError(f"max_divergent must be between 0 and 1, not {max_divergent}")
-    arrays = compute(*((own.states, dict(own.evidence)) for own in run.values()))
-    every = [
-        Observable.of(key, own._replace(states=states, evidence=evidence))
-        for (key, own), (states, evidence) in zip(run.items(), arrays, strict=True)
-    ]
-    records = [variable for variable in every if samplers.is_sampler_flag(variable.key)]
-    variables = [variable for variable in every if _is_judged(variable.key)]
-    if not any(len(variable.names) for variable in variables):
+    grids = {key: as_grid(key, variable) for key, variable in computed(run).items()}
+    records = {key: x for key, x in grids.items() if samplers.is_sampler_flag(key)}
+    variables = [grid for key, grid in grids.items() if _is_judged(key)]
+    if not any(len(series_names(variable)) for variable in variables):
         raise ValueError("there is no series to judge, besides a code's own records")
     odd, table = odd_one_out(variables, series_table(variables))
     findings = [
         *odd,
         *samplers.of_records(records, dim, max_divergent),
-        *causes.of_flags(table, variables[0].reduced.meta.discard),
+        *causes.of_flags(table, variables[0].meta.discard),
         *causes.of_precision(table, precision),
     ]
     return Verdict(findings, len(table))

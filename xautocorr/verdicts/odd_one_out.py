@@ -8,9 +8,16 @@ import numpy as np
 import pandas as pd
 
 from xautocorr.core.status import Status
+from xautocorr.results.variable_state import VariableState
 from xautocorr.verdicts.causes import counted_flags
 from xautocorr.verdicts.findings import Finding
-from xautocorr.verdicts.observables import Observable
+from xautocorr.verdicts.named_series import (
+    replica_names,
+    results,
+    series_names,
+    subset,
+    without,
+)
 from xautocorr.verdicts.series_table import series_table
 
 # A replica stands out if it is this many times as far off as the next, or if the others
@@ -21,16 +28,16 @@ _FAR = 4.0
 
 
 def odd_one_out(
-    variables: Sequence[Observable], table: pd.DataFrame
+    variables: Sequence[VariableState], table: pd.DataFrame
 ) -> tuple[list[Finding], pd.DataFrame]:
     """Its finding, if there is one; and the table of the run without it."""
     rows = _disagreeing(table)
     names, odd, leads = [], [], []
     for k, own in rows.groupby("variable"):
-        variable = variables[int(str(k))].some(own["index"].to_numpy())
+        variable = subset(variables[int(str(k))], own["index"].to_numpy())
         distances = _distances(variable)
         for name, replicas, row in zip(
-            variable.names, variable.replicas, distances, strict=True
+            series_names(variable), replica_names(variable), distances, strict=True
         ):
             # Of two, either may be the odd one. Copies disagree, but none is far off.
             if np.count_nonzero(row >= 0) > 2 and row.max() > _FAR:
@@ -43,7 +50,7 @@ def odd_one_out(
     ((name, _),) = Counter(np.compress(leads, odd).tolist() or odd).most_common(1)
     own_series = [series for series, x in zip(names, odd, strict=True) if x == name]
     rest = series_table(
-        [part for variable in variables for part in variable.without(name)]
+        [part for variable in variables for part in without(variable, name)]
     )
     agree = _disagreeing(rest).empty
     if not agree and not np.compress(leads, np.equal(odd, name)).any():
@@ -61,9 +68,9 @@ def _disagreeing(table: pd.DataFrame) -> pd.DataFrame:
 
 
 @np.errstate(all="ignore")
-def _distances(variable: Observable) -> np.ndarray[Any, Any]:
+def _distances(variable: VariableState) -> np.ndarray[Any, Any]:
     """(series, replica) Errors from the median, in average or variance; −1 if empty."""
-    each = variable.results(pooled=False)
+    each = results(variable, pooled=False)
     average, variance, n = each["average"], each["variance"], each["n_samples"]
     middle, usual, tau_int = (
         pd.DataFrame(x).median(axis=1).to_numpy()[:, None]

@@ -8,8 +8,12 @@ import xarray as xr
 from xautocorr.core.status import Status
 from xautocorr.inputs.containers import Key
 from xautocorr.results.advice import advice
+from xautocorr.results.variable_state import VariableState
 from xautocorr.verdicts.findings import Finding
-from xautocorr.verdicts.observables import Observable
+from xautocorr.verdicts.named_series import (
+    results,
+    series_names,
+)
 
 # In ArviZ's group `sample_stats`, and in Stan's columns.
 _DIVERGENCES = ("diverging", "divergent__")
@@ -37,18 +41,19 @@ def records_in(arrays: Mapping[Key, xr.DataArray]) -> dict[Key, xr.DataArray]:
 
 
 def of_records(
-    records: list[Observable], dim: Hashable, max_divergent: float
+    records: Mapping[Key, VariableState], dim: Hashable, max_divergent: float
 ) -> Iterator[Finding]:
     """Divergences fail a run above this share, in any one of its posteriors."""
     if dim == "draw" and not records:
         cure = "if these draws are from NUTS, pass the group sample_stats too"
         yield Finding("DIVERGED", False, "there is no record of divergences", cure, [])
-    for variable in sorted(records, key=lambda v: v.key.name == _SATURATED):
-        found = variable.results()
+    for key in sorted(records, key=lambda key: key.name == _SATURATED):
+        variable = records[key]
+        found = results(variable)
         share, n_draws = np.nan_to_num(found["average"].real), found["n_samples"]
         count = round(float(share @ n_draws))
         text = f"{count} of {n_draws.sum()} draws ({count / max(n_draws.sum(), 1):.2%})"
-        if count and variable.key.name == _SATURATED:
+        if count and key.name == _SATURATED:
             cure = "that costs time, not accuracy; raise the limit or rescale the model"
             yield Finding(
                 "TREE_DEPTH", False, f"{text} reached the deepest tree", cure, []
@@ -57,7 +62,7 @@ def of_records(
             fails = share > max_divergent
             side = "above" if fails.any() else "within"
             text += f" diverged, {side} the limit of {max_divergent:.2%}"
-            cure = advice(Status.DIVERGED, Status.DIVERGED, False)
+            cure = advice(Status.DIVERGED, Status.DIVERGED)
             cure = cure if fails.any() else f"to be rid of them, {cure}"
-            names = [*variable.names[fails]] if len(share) > 1 else []
+            names = [*series_names(variable)[fails]] if len(share) > 1 else []
             yield Finding("DIVERGED", bool(fails.any()), text, cure, names)

@@ -75,7 +75,6 @@ FAMILIES = [
     ("mode", lambda t: [mode(t), white], -2, np.inf),
     ("averaged", lambda t: [averaged(t), white], -2, 0),
     ("power_law", lambda t: [power_law(t / 4, 1.5), white], 1, 2),
-    ("close_pair", lambda t: [mixture([t, t / 3], [0.5, 0.5])], 0, 0),
     ("window", lambda t: [window(2 * t)], 1, 0),
     *(
         (
@@ -163,11 +162,7 @@ def fit_one(rows, is_level, curves, first, octave, signed, allowed, constants):
     if weights[0] <= 0 or (model[:-1] <= 0).any():
         return None
     z = deviations(value / model[:-1]) / noise
-    information_gain = (
-        constants.octave_prior**2 / np.linalg.inv(information[:2, :2])[1, 1]
-    )
     deviance = z @ precision @ z + (shift / constants.octave_prior) ** 2
-    deviance += constants.per_information * np.log(information_gain)
 
     # log tau_int less the logarithm of the variance, as a sum of the rows' noises.
     covariance, gradient = np.linalg.inv(information), slopes[-1] / model[-1]
@@ -196,10 +191,10 @@ def fit_all(rows, is_level, n_samples, length, constants):
         if name not in ("white", "plateau"):
             rare = np.log2(2**octave * constants.repeats / n_samples)
             penalty += constants.per_rare_octave * max(rare, 0)
-        outside = max(1 - tau_int / mode_curves.tau_int(2**octave), 0)
-        outside *= name not in ("white", "plateau", "alternating")
         score = deviance + penalty + weight_error
         best = min(best, score)
+        outside = max(1 - tau_int / mode_curves.tau_int(2**octave), 0)
+        outside *= name not in ("white", "plateau", "alternating")
         yield score, weight_error, np.log(tau_int), variance, octave, outside
 
 
@@ -219,12 +214,12 @@ def average(fits, constants):
     centre, octave = np.average([log_tau, octave], 1, weight)
     down, up = np.minimum(log_tau - centre, 0), np.maximum(log_tau - centre, 0)
 
-    below = constants.own_below**2 * np.average(variance, weights=weight)
+    below = np.average(variance, weights=weight)
     below += constants.distance_below**2 * np.average(down**2, weights=soft)
     waived = np.minimum(weight_error, constants.cutoff / 2) / (
         2 * constants.soft_temperature
     )
-    squares = constants.own_above**2 * variance + (constants.distance_above * up) ** 2
+    squares = variance + (constants.distance_above * up) ** 2
     above = np.average(squares, weights=soft * np.exp(waived))
     above *= (1 + constants.mixed * np.average(outside, weights=weight)) ** 2
     return np.exp(centre), np.sqrt(below), np.sqrt(above), 2**octave

@@ -34,10 +34,10 @@ def test_the_compiled_fit_is_the_plain_one(process, constants):
     np.testing.assert_allclose(np.ravel(compiled[:4]), plain, rtol=2e-3)
 
 
-def test_trials_do_not_depend_on_the_room(monkeypatch):
+def test_trials_do_not_depend_on_the_size_of_the_buffer(monkeypatch):
     curve = simulation.simulate(processes.ar1(0.8), 2000, 30, 0, {}).curve
     roomy = trials.run(curve, observe(curve, TUNED), TUNED)
-    monkeypatch.setattr(trials, "_USUAL", 1)
+    monkeypatch.setattr(trials, "_TRIALS_PER_SERIES", 1)
     np.testing.assert_array_equal(
         trials.run(curve, observe(curve, TUNED), TUNED), roomy
     )
@@ -54,7 +54,7 @@ def test_tuning_mends_spoilt_constants():
     study = tuning.prepare(
         [(process, simulation.simulate(process, 4000, 100, 0, {}))], TUNED
     )
-    spoilt = TUNED._replace(own_below=0.2, distance_below=0.01)
-    mended = tuning.search(study, spoilt, ["own_below"], tuning.interval_loss, 10)
-    assert mended.own_below > 2 * spoilt.own_below
-    assert mended._replace(own_below=0.2) == spoilt
+    spoilt = TUNED._replace(distance_above=10.0)
+    mended = tuning.search(study, spoilt, ["distance_above"], tuning.interval_loss, 10)
+    assert mended.distance_above < spoilt.distance_above / 2
+    assert mended._replace(distance_above=10.0) == spoilt

@@ -1,4 +1,8 @@
-"""What missing samples hide, when bins that hold one are left out."""
+"""What missing samples hide, when bins that hold one are left out.
+
+Gaps are bridged, except in an integral, which the zeros in them would bias, and in a
+state of format version 1, which lacks the sums for it.
+"""
 
 import numpy as np
 

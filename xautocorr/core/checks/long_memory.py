@@ -7,7 +7,7 @@ error bar, is that power over 2 − 2^β.
 
 import numpy as np
 
-from xautocorr.core.checks.fading import ramp
+from xautocorr.core.checks.evidence import ramp
 from xautocorr.core.compiled import Floats
 from xautocorr.core.constants import TUNED
 from xautocorr.core.curves.curve import Curve

@@ -27,11 +27,11 @@ def excess_scatter(
     expected: Floats,
     relative_error: Floats,
     n_replicas: Floats,
-    among: int = 1,
+    n_tests: int = 1,
 ) -> Floats:
     """The scatter of the averages over the most that an F-test allows."""
     dof = np.clip(2 / relative_error**2, 2.0, 1e6)
-    allowed = special.fdtri(n_replicas - 1, dof, 1 - _FALSE_AVERAGES / among)
+    allowed = special.fdtri(n_replicas - 1, dof, 1 - _FALSE_AVERAGES / n_tests)
     return np.asarray(between / (expected * allowed))
 
 
@@ -70,13 +70,9 @@ def _any_equal(compared: Booleans, *marks: Floats) -> Booleans:
 
 
 def unequal_variances(
-    states: Floats, curve: Curve, tau_int: Floats, among: int = 1
+    states: Floats, n_valid: Floats, curve: Curve, tau_int: Floats, n_tests: int = 1
 ) -> Booleans:
     """An F-test of each replica against the rest, with states (series, replica, …)."""
-    header, n = states[:, :, 0], states[:, :, 0, st.HEADER + st.BINS]
-    # A linearised series has zeros in place of its missing samples.
-    length = header[..., st.STOP] - header[..., st.START]
-    n = np.minimum(n, length - header[..., st.DISCARDED] - header[..., st.MISSING])
     squares = states[..., st.HEADER + st.SQUARES].sum(-1)
     tau = np.fmax(tau_int, 1)[:, None]
     # Squares are correlated in an anticorrelated chain too.
@@ -84,7 +80,7 @@ def unequal_variances(
     level = np.clip(np.frexp(tau)[1] - 1, 0, curve.kurtosis.shape[1] - 1)
     kurtosis = np.maximum(np.take_along_axis(curve.kurtosis, level, 1), 3.0)
     # Replicas of unequal variance have a kurtosis between them, which is no excuse.
-    counted = np.maximum(n - 1, 0)
+    counted = np.maximum(n_valid - 1, 0)
     total, total_count = squares.sum(1, keepdims=True), counted.sum(1, keepdims=True)
     mixing = np.nansum(squares**2 / counted, 1, keepdims=True) * total_count / total**2
     kurtosis = np.fmax(2 * kurtosis / mixing - 3, 3.0)  # From a pair's to a sample's.
@@ -99,4 +95,6 @@ def unequal_variances(
     chance = np.ones(ratio.shape)
     chance[tested] = special.fdtr(own[tested], rest[tested], ratio[tested])
     chance = np.where(tested, np.minimum(chance, 1 - chance), 1.0)
-    return np.asarray(2 * chance.min(1) * (n > 0).sum(1) < _FALSE_VARIANCES / among)
+    return np.asarray(
+        2 * chance.min(1) * (n_valid > 0).sum(1) < _FALSE_VARIANCES / n_tests
+    )

@@ -3,41 +3,45 @@
 import numpy as np
 from scipy import special
 
-from xautocorr.core.checks.fading import ramp
+from xautocorr.core.checks.evidence import ramp
 from xautocorr.core.compiled import Floats
-from xautocorr.core.states.segments import COUNT, excess_of
+from xautocorr.core.states.coarse_bins import CoarseBins
 
-# Bins of each replica that are compared. A slow common part shows better in fewer, so
-# they are compared again in groups.
-N_BINS, _GROUP = 128, 4
+# A slow common part shows better in fewer bins, so they are compared again in groups.
+_GROUP = 4
 # Between these standard deviations from independence, the correlation comes to count.
 _SIGNIFICANT = (2.5, 4.0)
 
 
-@np.errstate(all="ignore")
-def error_factor(bins: Floats, tau_int: Floats, trend: bool = True) -> Floats:
+def error_factors(bins: CoarseBins, tau_int: Floats) -> tuple[Floats, Floats]:
     """The variance of the replicas' sum over the sum of their variances, if above 1.
 
-    The bins are the moments of even segments, as (series, replica, part, segment × 3).
-    Without `trend`, a straight line that the replicas share does not count.
+    The second factor leaves out a straight line that the replicas share, because a
+    trend must not pass for the noise that would excuse it.
     """
-    moments = bins.reshape(*bins.shape[:-1], -1, 3)
-    count, excess = moments[..., COUNT], excess_of(moments)
-    if not trend:
-        time = np.arange(count.shape[-1])
-        time = time - (count @ time / np.maximum(count.sum(-1), 1))[..., None]
-        slope = (excess * time).sum((1, 3)) / (count * time**2).sum((1, 3))
-        excess -= slope[:, None, :, None] * count * time
-    excess /= np.abs(excess).max((1, 2, 3), keepdims=True)  # Lest its powers overflow.
-    size = count.max((1, 2, 3))
+    weight, excess, size = bins
+    shared, without_trend = np.ones((2, len(excess)))
+    if excess.shape[1] > 1:
+        shared = _at_two_sizes(excess, tau_int / size)
+    if (correlated := shared > 1).any():
+        weight, excess = weight[correlated], excess[correlated]
+        time = np.arange(weight.shape[-1])
+        time = time - (weight @ time / np.maximum(weight.sum(-1), 1))[..., None]
+        slope = (excess * time).sum((1, 3)) / (weight * time**2).sum((1, 3))
+        excess = excess - slope[:, None, :, None] * weight * time
+        without_trend[correlated] = _at_two_sizes(excess, (tau_int / size)[correlated])
+    return shared, without_trend
+
+
+def _at_two_sizes(excess: Floats, memory: Floats) -> Floats:
+    """`memory` is tau_int in bins."""
+    # It is scaled, lest its powers overflow.
+    excess = excess / np.abs(excess).max((1, 2, 3), keepdims=True)
     grouped = np.add.reduceat(excess, np.arange(0, excess.shape[-1], _GROUP), -1)
-    return np.maximum(
-        _factor(excess, tau_int / size), _factor(grouped, tau_int / size / _GROUP)
-    )
+    return np.maximum(_factor(excess, memory), _factor(grouped, memory / _GROUP))
 
 
 def _factor(excess: Floats, memory: Floats) -> Floats:
-    """`memory` is tau_int in bins."""
     squares = (excess**2).sum(1)
     ratio = (excess.sum(1) ** 2).sum((1, 2)) / squares.sum((1, 2))
     # For independent replicas only the signs of the products are left to chance, which

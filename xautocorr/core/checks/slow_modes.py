@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from xautocorr.core.checks.fading import ramp
+from xautocorr.core.checks.evidence import lenience, ramp
 from xautocorr.core.compiled import Booleans, Floats
 from xautocorr.core.curves.curve import Curve
 
@@ -39,7 +39,7 @@ _NEAR, _ENOUGH_BINS, _FALSE_IF_INERT = 16.0, 8, 0.035
 class Doubt(NamedTuple):
     widening: Floats
     """The factor on the squared error bar."""
-    restless: Booleans
+    overdispersed: Booleans
     """The longest bins scatter more than the fit says."""
     unresolved: Booleans
     """There is a slow mode that the chain is too short to measure."""
@@ -53,13 +53,11 @@ def doubt(
     curve: Curve,
     fit: dict[str, Floats],
     shared: Floats,
-    among: int = 1,
-    leeway: float = 1.0,
+    n_tests: int = 1,
 ) -> Doubt:
     """From the room in the fit's interval, and the scatter of the longest bins.
 
-    Replicas that are correlated repeat each other's bins `shared` times. `among` and
-    `leeway` are those of `summarise`.
+    Replicas that are correlated repeat each other's bins `shared` times.
     """
     tau_int, tau_fit = fit["tau_int"], fit["tau_fit"]
     room = fit["tau_int_upper"] / tau_int
@@ -72,10 +70,10 @@ def doubt(
     chance = _chances(special.chdtrc, curve.n_bins, high, high > 1) ** (
         1 / shared[:, None]
     )
-    wild = ramp(np.log(chance * among), np.log(_FALSE_SCATTER))
+    wild = ramp(np.log(chance * n_tests), np.log(_FALSE_SCATTER))
     inert = (fit["weight_oscillating"] > 0)[:, None] & (curve.n_bins >= _ENOUGH_BINS)
     inert &= size <= _NEAR * fit["tau_slowest"][:, None]
-    limit = np.where(inert, _FALSE_IF_INERT, _FALSE_CALM) / among
+    limit = np.where(inert, _FALSE_IF_INERT, _FALSE_CALM) / n_tests
     calm = (
         _chances(special.chdtr, curve.n_bins, low, low < _CALM)
         < limit ** shared[:, None]
@@ -95,8 +93,9 @@ def doubt(
             np.fmin(room, most) ** slow,
             (high**wild).max(1),
         ),
-        restless=np.asarray((wild > 0).any(1)),
-        unresolved=(wild == 1).any(1) | ((room > _OPEN**leeway) & (width > _WIDE[1])),
+        overdispersed=np.asarray((wild > 0).any(1)),
+        unresolved=(wild == 1).any(1)
+        | ((room > _OPEN ** lenience(n_tests)) & (width > _WIDE[1])),
         falling=np.asarray(calm.any(1)),
         tau_int_floor=np.min(at_the_end, 1, where=shown, initial=np.inf),
     )

@@ -7,7 +7,7 @@ the chain, if a power law fits that better than any exponential does.
 import numpy as np
 from scipy import special
 
-from xautocorr.core.checks.fading import ramp
+from xautocorr.core.checks.evidence import ramp
 from xautocorr.core.checks.long_memory import LAW_OCTAVES
 from xautocorr.core.compiled import Booleans, Floats, Integers
 from xautocorr.core.states.segments import COUNT, excess_of

@@ -6,6 +6,7 @@ Arguments named `states` are (series, replica, part, field).
 import numpy as np
 from scipy import special
 
+from xautocorr.core.checks.evidence import lenience
 from xautocorr.core.compiled import Booleans, Floats
 from xautocorr.core.curves.curve import Curve
 from xautocorr.core.states import layout as st
@@ -37,22 +38,26 @@ def drifts(
     states: Floats,
     variance: Floats,
     tau_int: Floats,
-    restless: Booleans,
+    overdispersed: Booleans,
     shared: Floats,
-    among: int = 1,
-    leeway: float = 1.0,
+    n_tests: int = 1,
 ) -> Booleans:
     """Whether the chains of each series have an odd start or end, or a trend.
 
-    `shared` is the variance of the replicas' sum over that of independent ones. `among`
-    and `leeway` are those of `summarise`.
+    `shared` is the variance of the replicas' sum over that of independent ones.
     """
     levels = st.by_level(states)
-    rare = _FALSE_TREND / among
-    failed = _trends(levels, np.where(restless, _FALSE_CAUSE, rare), rare, shared)
+    rare = _FALSE_TREND / n_tests
+    failed = _trends(levels, np.where(overdispersed, _FALSE_CAUSE, rare), rare, shared)
     for edge in (st.HEAD, st.TAIL):
         failed |= _odd_edge(
-            states, edge, variance, tau_int, shared, _FALSE_EDGE / among, leeway
+            states,
+            edge,
+            variance,
+            tau_int,
+            shared,
+            _FALSE_EDGE / n_tests,
+            lenience(n_tests),
         )
     return failed
 
@@ -72,7 +77,7 @@ def _odd_edge(
     tau_int: Floats,
     shared: Floats,
     chance: float,
-    leeway: float,
+    margin: float,
 ) -> Booleans:
     """Compare the bin at one end with the others, in each replica and in their sum."""
     levels = st.by_level(states)
@@ -95,8 +100,8 @@ def _odd_edge(
     )
     white = pair_2 / (2 * pairs * size)
     noise = np.fmax(noise, _LEAST_NOISE * np.minimum(tau_int, 1.0) * white)
-    harmful_sum = leeway**2 * _HARMFUL_SHIFT * np.sqrt(variance * tau_int * n_samples)
-    harmful_squares = leeway * _HARMFUL_VARIANCE * variance * n_samples
+    harmful_sum = margin**2 * _HARMFUL_SHIFT * np.sqrt(variance * tau_int * n_samples)
+    harmful_squares = margin * _HARMFUL_VARIANCE * variance * n_samples
 
     def fails(excess: Floats, leverage: Floats, squares: Floats, *, n: int) -> Booleans:
         harmful = (size * np.abs(excess) > harmful_sum) | (

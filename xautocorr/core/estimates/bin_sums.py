@@ -42,10 +42,9 @@ class Grid(NamedTuple):
         spans = (np.asarray(last)[..., None] >> levels) - (self.origin >> levels)
         return np.asarray((spans < self.width).argmax(-1))
 
-    def narrowed(self, length: int) -> "Grid":
-        """With no more room than a chain of this length needs."""
-        stop = self.origin + max(length, 1)
-        return self._replace(width=_span(self.origin, stop, int(self.level(stop - 1))))
+    def shape(self, length: int) -> tuple[int, int]:
+        """That of the `packed` sums of a chain of this length."""
+        return N_FIELDS, min(self.width, max(length, 1)) + 1
 
 
 class BinSums(NamedTuple):
@@ -86,9 +85,43 @@ def merge(parts: Sequence[BinSums], grid: Grid) -> BinSums:
     return _joined(pieces, first.level.shape, first.start, stop, first.sums.dtype, grid)
 
 
-def packed(part: BinSums, grid: Grid) -> Numbers:
+class Join(NamedTuple):
+    """The sum of `packed` sums, whose first steps are `starts`.
+
+    If a piece's bins were aligned to another first step than it now has, each goes
+    whole to the bin that its own start falls in.
+    """
+
+    grid: Grid
+    stop: int
+    starts: tuple[int, ...]
+
+    def of(self, *arrays: Numbers) -> Numbers:
+        parts = [*map(_unpacked, self.starts, arrays)]
+        level = np.max([self._level_due(part) for part in parts], axis=0)
+        reference = functools.reduce(np.fmax, (part.reference for part in parts))
+        n_fields, n_columns = self.grid.shape(self.stop - self.grid.origin)
+        sums = np.zeros((*level.shape, n_fields, n_columns - 1), reference.dtype)
+        for part in parts:
+            _add(sums, self.grid.origin, level, reference, part)
+        whole = BinSums(self.grid.origin, self.stop, level, reference, sums)
+        return packed(whole, n_columns)
+
+    def _level_due(self, part: BinSums) -> Integers:
+        """The level at which the grid reaches the last bin that each chain fills."""
+        filled = np.asarray(part.sums[..., WEIGHTS, :].any(-2))
+        last = filled.shape[-1] - 1 - filled[..., ::-1].argmax(-1)
+        level = self.grid.level((part.start >> part.level) + last << part.level)
+        return np.where(filled.any(-1), np.maximum(level, part.level), 0)
+
+
+def _unpacked(start: int, array: Numbers) -> BinSums:
+    return BinSums(start, start, levels_of(array), array[..., 1, -1], array[..., :-1])
+
+
+def packed(part: BinSums, n_columns: int) -> Numbers:
     """As one array, with the level and the reference behind the last bin."""
-    array = np.zeros((*part.sums.shape[:-1], grid.width + 1), part.sums.dtype)
+    array = np.zeros((*part.sums.shape[:-1], n_columns), part.sums.dtype)
     array[..., : part.sums.shape[-1]] = part.sums
     array[..., 0, -1], array[..., 1, -1] = part.level, part.reference
     return array
@@ -99,18 +132,18 @@ def levels_of(array: Numbers) -> Integers:
     return np.asarray(array[..., 0, -1].real, np.int64)
 
 
-def pooled(array: Numbers, grid: Grid) -> tuple[int, Numbers, Numbers, Numbers]:
+def pooled(array: Numbers, start: int) -> tuple[int, Numbers, Numbers, Numbers]:
     """From `packed` sums (series, replica, field, bin), at their highest level.
 
-    Returns that level, the averages, and what each bin adds to them, without and with
-    the random signs.
+    `start` is the first step. Returns that level, the averages, and what each bin adds
+    to them, without and with the random signs.
     """
     levels, references = levels_of(array), array[..., 1, -1]
     level, sums = int(levels.max(initial=0)), array[..., :-1]
     if (levels != level).any():
-        part = BinSums(grid.origin, 0, levels, references, sums)
+        part = _unpacked(start, array)
         sums = np.zeros_like(sums)
-        _add(sums, grid.origin, np.full_like(levels, level), references, part)
+        _add(sums, start, np.full_like(levels, level), references, part)
     with np.errstate(all="ignore"):
         common = np.fmax.reduce(references, 1, initial=np.nan)
         offsets = np.where(np.isnan(references), 0.0, references - common[:, None])

@@ -20,7 +20,9 @@ REACH = 1.5
 # The stretches of a run that get a sign of their own in each probe, at least.
 _STRETCHES = 64
 # What is known of the error of an average, or of a function of averages.
-TABLE = variables.record((*variables.ESTIMATE[1:], variables.N_SAMPLES), {})
+TABLE = variables.record(
+    (*variables.ESTIMATE[1:], variables.N_SAMPLES, variables.TRANSIENT), {}
+)
 
 
 class Ensemble(NamedTuple):
@@ -91,6 +93,7 @@ def external(name: str, value: Floats, std_error: Floats) -> Primaries:
     ensemble = Ensemble(name, f"{digest:08x}", is_external=True)
     table = np.zeros(len(value), TABLE)
     table["std_error"], table["tau_int"], table["ess"] = std_error, np.nan, np.nan
+    table["transient_widening"] = 1.0
     table["status"] = Status.NO_DATA.value * np.isnan(value + std_error)
     known = np.nan_to_num(std_error)
     draws = _generator(ensemble, 0).normal(size=(len(value), N_PROBES))
@@ -102,7 +105,7 @@ def external(name: str, value: Floats, std_error: Floats) -> Primaries:
 def marks_of(status: Integers) -> Primaries:
     """Exact zeros, whose only purpose is to pass on these flags."""
     table, nothing = np.zeros(len(status), TABLE), np.zeros((len(status), 1, 1))
-    table["status"] = status
+    table["status"], table["transient_widening"] = status, 1.0
     shifts = np.zeros((len(status), N_PROBES))
     return Primaries(MARKS, 0, 0, nothing, nothing, shifts, table)
 

@@ -23,7 +23,7 @@ class Estimate(NamedTuple):
     slowest: Floats
     """The slowest timescale."""
     reach: Floats
-    """The same, but with the tail of a power law."""
+    """The slowest timescale, extended to cover the tail of a power law."""
 
 
 class ModelWeights:
@@ -39,12 +39,12 @@ class ModelWeights:
         self.tau_int = trials.tau_int / (1 + trials.tau_int / n_samples[self.series])
 
     def weights(self, temperature: float) -> Floats:
-        """Less the weight at the cutoff, to keep them continuous in the data."""
+        """Weigh the trials. The weights fall continuously to zero at the cutoff."""
         last = np.exp(-self.cutoff / (2 * temperature))
         return np.asarray(np.maximum(np.exp(self.delta / (-2 * temperature)) - last, 0))
 
     def mean(self, values: Floats, weights: Floats) -> Floats:
-        """For each series; NaN for one whose curve is not finite."""
+        """Average over each series' trials; NaN if its curve is not finite."""
         total = np.bincount(self.series, weights, self.n_series)
         return np.asarray(
             np.bincount(self.series, weights * values, self.n_series) / total, float
@@ -52,37 +52,40 @@ class ModelWeights:
 
 
 def average(trials: Trials, n_samples: Floats, constants: Constants) -> Estimate:
+    """Average the trials of each series, as step 5 of docs/method.md describes."""
     models = ModelWeights(trials, n_samples, constants)
-    tau_int, mean = models.tau_int, models.mean
-    log_tau, variance = np.log(tau_int), np.minimum(trials.variance, 1.0)
+    mean = models.mean
+    log_tau, variance = np.log(models.tau_int), np.minimum(trials.variance, 1.0)
     weight = models.weights(constants.temperature)
     centre = mean(log_tau, weight)
     distance = log_tau - centre[models.series]
 
     # The interval has to cover the slow modes that the penalties keep out, so upwards
     # the scores go without their term per_weight_error × weight_error.
-    soft = models.weights(constants.soft_temperature)
-    waived = np.minimum(
+    soft_weight = models.weights(constants.soft_temperature)
+    waived_penalty = np.minimum(
         constants.per_weight_error * trials.weight_error, constants.cutoff / 2
     )
-    lenient = soft * np.exp(waived / (2 * constants.soft_temperature))
-    up, down = np.maximum(distance, 0), np.minimum(distance, 0)
-    above = mean(
-        constants.own_above**2 * variance + (constants.distance_above * up) ** 2,
-        lenient,
+    lenient_weight = soft_weight * np.exp(
+        waived_penalty / (2 * constants.soft_temperature)
     )
+    up, down = np.maximum(distance, 0), np.minimum(distance, 0)
+    above = mean(variance + (constants.distance_above * up) ** 2, lenient_weight)
     # A chain that already shows several timescales is likelier to hide one more.
-    inside = np.minimum(tau_int * np.tanh(0.5 * np.exp2(-trials.octave)), 1.0)
+    in_slowest = np.minimum(
+        models.tau_int * np.tanh(0.5 * np.exp2(-trials.octave)), 1.0
+    )
     decays = (trials.family >= MODE) & (trials.family < OSCILLATING)
-    above *= (1 + constants.mixed * mean((1 - inside) * decays, weight)) ** 2
-    below = constants.own_below**2 * mean(variance, weight)
-    below += constants.distance_below**2 * mean(down**2, soft)
+    above *= (1 + constants.mixed * mean((1 - in_slowest) * decays, weight)) ** 2
+    below = mean(variance, weight) + constants.distance_below**2 * mean(
+        down**2, soft_weight
+    )
     octave = mean(trials.octave, weight)
-    law = mean(1.0 * (trials.family == POWER_LAW), weight)
+    power_law_share = mean(1.0 * (trials.family == POWER_LAW), weight)
     return Estimate(
         np.exp(centre),
         np.clip(np.sqrt(below), _MIN_ERROR, constants.max_error),
         np.clip(np.sqrt(above), _MIN_ERROR, constants.max_error),
         np.exp2(octave),
-        np.exp2(octave + _TAIL * law),
+        np.exp2(octave + _TAIL * power_law_share),
     )

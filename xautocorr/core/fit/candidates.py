@@ -21,7 +21,7 @@ SHAPE, COMPANION, FIRST, LOWEST, OCTAVE, GAP, FAMILY, PENALTY = range(8)
 
 class _Family(NamedTuple):
     name: str
-    """That of its penalty among the constants."""
+    """The field of `Constants` that holds the family's penalty."""
     shape: Shape
     companion: Shape
     skips: int
@@ -42,22 +42,19 @@ _FAMILIES = (
     _Family("averaged", Shape.AVERAGED, Shape.WHITE, 0, -2),
     _Family("power_law", Shape.POWER_LAW, Shape.WHITE, 2, 1),
     _Family("window", Shape.WINDOW, Shape.NOTHING, 0, 1),
-    _Family("close_pair", Shape.PAIR, Shape.NOTHING, 0, 0),
     _Family("pair", Shape.MODE, Shape.MODE, 0, -2, _GAPS),
 )
-WHITE, PLATEAU, ALTERNATING, MODE, AVERAGED = range(5)
-POWER_LAW, WINDOW, CLOSE_PAIR, PAIR = range(5, 9)
+WHITE, PLATEAU, ALTERNATING, MODE, AVERAGED, POWER_LAW, WINDOW, PAIR = range(8)
 # The families of `oscillation` follow: each kind of oscillator with and without white
-# noise, alone and then beside a decay, and all that again with a slow mode.
+# noise, alone and then beside a decay.
 OSCILLATING = len(_FAMILIES)
 
 
 @functools.lru_cache(maxsize=8)
 def prices(constants: Constants) -> Floats:
-    """(2, family) The penalty of each family, and that for an octave of timescale."""
+    """Return each family's fixed penalty and its penalty per octave, as (2, family)."""
     kinds = ("spring", "stepped", "overdamped", "cosine", "wave")
     parts = itertools.product(
-        (0.0, constants.beside_slow),
         (0.0, constants.beside_decay),
         [getattr(constants, kind) for kind in kinds],
         (constants.beside_noise, 0.0),
@@ -74,7 +71,7 @@ def prices(constants: Constants) -> Floats:
 def penalty(
     family: Floats, first: Floats, octave: Floats, constants: Constants
 ) -> Floats:
-    """What a candidate costs before it has seen the data."""
+    """Return the part of a candidate's score that does not depend on the data."""
     price, per_octave = prices(constants).take(family.astype(int), axis=1)
     return np.asarray(
         price + per_octave * (octave - first) + constants.per_level * first
@@ -83,7 +80,10 @@ def penalty(
 
 @functools.lru_cache(maxsize=8)
 def up_to(last_octave: int, constants: Constants) -> Floats:
-    """(candidate, field), in order of penalty, for timescales up to 2**last_octave."""
+    """List the candidates with timescales up to 2**last_octave.
+
+    The table is (candidate, field), in order of rising penalty.
+    """
     rows = [
         (shape, companion, first, 2**first, octave, gap, family, 0)
         for family, (_, shape, companion, skips, fastest, gaps) in enumerate(_FAMILIES)

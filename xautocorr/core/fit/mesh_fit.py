@@ -25,12 +25,12 @@ _MESH_ERROR = 0.003
 # How closely the modes must add up to tau_int. With an oscillator they are allowed its
 # error, since the white noise that would make up a difference spoils a smooth curve.
 _SUM_ERROR = 1e-6
-# The numbers in the matrices that are set up at a time, which stay in the cache.
-_NUMBERS = 2**16
+# The matrices of one batch have this many elements, so that they stay in the cache.
+_BATCH_ELEMENTS = 2**16
 
 
 def fit(
-    seen: Observations,
+    observed: Observations,
     timescales: Floats,
     length: Floats,
     estimate: Estimate,
@@ -38,15 +38,15 @@ def fit(
     constants: Constants,
     averaged: bool = False,
 ) -> tuple[Floats, Floats]:
-    """Weights (series, mode), and what each row adds to their deviance.
+    """Return the weights as (series, mode), and what each row adds to the deviance.
 
     The series' own oscillator, which may be absent, is the first mode, and white noise
     the second; a plain and an alternating one follow for each timescale. A series uses
     the mesh of its own length, whatever else is in the batch. The plain modes may be
     those of `mode_curves.averaged`.
     """
-    n_levels = seen.pairs.shape[1]
-    rows = seen.rows.copy()
+    n_levels = observed.pairs.shape[1]
+    rows = observed.rows.copy()
     rows[..., NOISE] = np.hypot(rows[..., NOISE], _MESH_ERROR)
     rows[..., CORRELATION] *= np.sqrt(1 - (_MESH_ERROR / rows[..., NOISE]) ** 2)
     n_timescales = np.searchsorted(timescales, mode_curves.slowest(length) * 1.001)
@@ -54,32 +54,33 @@ def fit(
     tau_int = np.clip(
         estimate.tau_int, 1 / mode_curves.slowest(length), mode_curves.slowest(length)
     )
-    free = np.log(constants.free_range * estimate.reach)
+    log_free_timescale = np.log(constants.free_range * estimate.reach)
     slack = np.where(oscillator[:, components.KIND] > 0, estimate.below, _SUM_ERROR)
-    basis = _basis(tuple(timescales), n_levels, tuple(seen.lengths), averaged)
-    own = components.unit_curves(oscillator, rows[..., SIZE], n_levels)
+    basis = _basis(tuple(timescales), n_levels, tuple(observed.lengths), averaged)
+    oscillator_curve = components.unit_curves(oscillator, rows[..., SIZE], n_levels)
 
     # Two more equations hold the sum to tau_int, and charge for slow modes.
     ratio = basis[-1] / tau_int[:, None]
-    ratio[:, 0] = own[:, -1] / tau_int
+    ratio[:, 0] = oscillator_curve[:, -1] / tau_int
     total = (ratio - 1) / slack[:, None]
-    total[:, 0] *= own[:, 0] != 0
+    total[:, 0] *= oscillator_curve[:, 0] != 0
     log_timescale = np.log(np.repeat(np.append(mode_curves.FASTEST, timescales), 2))
-    slow = np.maximum(ratio, 1.0) * np.maximum(log_timescale - free[:, None], 0.0)
-    slow *= (constants.slow_cost / estimate.above)[:, None]
+    too_slow = np.maximum(log_timescale - log_free_timescale[:, None], 0.0)
+    slow_penalty = np.maximum(ratio, 1.0) * too_slow
+    slow_penalty *= (constants.slow_cost / estimate.above)[:, None]
 
     weights, model = np.empty_like(ratio), np.empty(rows.shape[:2])
     scale, rho = 1 / (rows[..., GUESS] * rows[..., NOISE]), rows[..., CORRELATION]
     target = np.zeros((len(rows), 2 + rows.shape[1]))
     target[:, 2:] = _independent(rows[..., VALUE], scale, rho)
-    batch = max(_NUMBERS // (rows.shape[1] * basis.shape[1]), 1)
-    for some in (slice(i, i + batch) for i in range(0, len(rows), batch)):
-        curves = basis[seen.column[some]]
-        curves[..., 0] = own[some, :-1]
-        whitened = _independent(curves, scale[some, :, None], rho[some, :, None])
-        matrix = np.hstack([total[some, None], slow[some, None], whitened])
-        weights[some] = nnls(matrix, target[some], 2 + 2 * n_timescales[some])
-        model[some] = np.einsum("srm,sm->sr", curves, weights[some])
+    batch_size = max(_BATCH_ELEMENTS // (rows.shape[1] * basis.shape[1]), 1)
+    for batch in (slice(i, i + batch_size) for i in range(0, len(rows), batch_size)):
+        curves = basis[observed.column[batch]]
+        curves[..., 0] = oscillator_curve[batch, :-1]
+        whitened = _independent(curves, scale[batch, :, None], rho[batch, :, None])
+        matrix = np.hstack([total[batch, None], slow_penalty[batch, None], whitened])
+        weights[batch] = nnls(matrix, target[batch], 2 + 2 * n_timescales[batch])
+        model[batch] = np.einsum("srm,sm->sr", curves, weights[batch])
 
     present = np.isfinite(rows[..., NOISE])
     scale = 1 / np.hypot(rows[..., NOISE], constants.tolerated)
@@ -103,7 +104,7 @@ def naive_curve(
 def _basis(
     mesh: tuple[float, ...], n_levels: int, replicas: tuple[float, ...], averaged: bool
 ) -> Floats:
-    """(column, mode), with columns as in `shapes.table`."""
+    """Tabulate each mode's curve as (column, mode), with `shapes.table`'s columns."""
     timescales, lengths = np.array(mesh), np.array(replicas)
     size = np.exp2(np.arange(n_levels))[:, None]
     columns = np.ones((n_levels + len(lengths) + 1, 2 + 2 * len(timescales)))
@@ -121,8 +122,8 @@ def _basis(
 
 
 def _independent(rows: Floats, scale: Floats, rho: Floats) -> Floats:
-    """(series, row, ...) Each scaled, less what it shares with the row before."""
+    """Scale each row of (series, row, ...), and decorrelate it from the one before."""
     fresh = 1 / np.sqrt(1 - rho**2)
-    own = rows * (scale * fresh)
-    own[:, 1:] -= rows[:, :-1] * (scale[:, :-1] * (rho * fresh)[:, 1:])
-    return np.asarray(own)
+    whitened = rows * (scale * fresh)
+    whitened[:, 1:] -= rows[:, :-1] * (scale[:, :-1] * (rho * fresh)[:, 1:])
+    return np.asarray(whitened)

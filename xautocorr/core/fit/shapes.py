@@ -27,14 +27,12 @@ class Shape(enum.IntEnum):
     """1/M: all that any fast correlation leaves in long bins, beside a constant."""
     MODE = 3
     ALTERNATING = 4
-    PAIR = 5
-    """Modes of equal weight at the timescale and at a third of it."""
-    POWER_LAW = 6
+    POWER_LAW = 5
     """The correlation (1 + 4 lag/timescale)^(−3/2). Modes slower than the timescale
     make half of its tau_int."""
-    WINDOW = 7
+    WINDOW = 6
     """A moving average over twice the timescale."""
-    AVERAGED = 8
+    AVERAGED = 7
     """A mode, of which each sample is the average over a step."""
 
 
@@ -45,7 +43,7 @@ _SHARES = _RATES**1.5 * np.exp(-_RATES / 4)
 
 
 def table(last_octave: int, n_levels: int, lengths: Floats) -> Floats:
-    """(shape, node, column, 2): values, and their derivatives by the octave.
+    """Tabulate the shapes and their slopes by the octave, as (shape, node, column, 2).
 
     The columns are G_M for each level, T′_n for each length, and last tau_int.
     """
@@ -99,7 +97,6 @@ def _tabulate(
     values[Shape.MODE] = curve(size, timescale, False)
     values[Shape.AVERAGED] = mode_curves.averaged(values[Shape.MODE], timescale)
     values[Shape.ALTERNATING] = curve(size, timescale, True)
-    values[Shape.PAIR] = (values[Shape.MODE] + curve(size, timescale / 3, False)) / 2
     values[Shape.WINDOW] = window(size, 2 * timescale)
     # The power law comes from shifted copies of one table.
     shifts = (_POWER_OCTAVES - _POWER_OCTAVES[0]) * NODES_PER_OCTAVE

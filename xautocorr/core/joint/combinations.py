@@ -45,9 +45,17 @@ class Observables(NamedTuple):
 
     @classmethod
     def of(
-        cls, states: Floats, matrices: Floats, plain: Records, request: Request
+        cls,
+        states: Floats,
+        matrices: Floats,
+        plain: Records,
+        resolution: Floats,
+        request: Request,
     ) -> Self:
-        """From their states, their cross sums and their plain results."""
+        """From their states, their cross sums and their plain results.
+
+        `resolution` is the last digit of each one's samples, over their scatter.
+        """
         mean, scale = plain["average"], np.sqrt(plain["variance"])
         states = states.copy()
         levels = st.by_level(states)
@@ -55,6 +63,9 @@ class Observables(NamedTuple):
         for field in (st.MEAN, st.HEAD, st.TAIL):
             levels[..., field] -= mean[:, None, None]
             levels[..., field] /= scale[:, None, None]
+        coarse = st.coarse_sums(states)
+        coarse -= st.coarse_counts(states) * mean[:, None, None]
+        coarse /= scale[:, None, None]
         matrices = matrices / scale / scale[:, None]
         bins, means = levels[..., st.BINS], levels[..., st.MEAN]
         centre = pool_moments(bins, means, np.zeros_like(means), 1)[1]
@@ -78,7 +89,7 @@ class Observables(NamedTuple):
             * (size / 2 / np.maximum(pairs + others, 1))[:, None, None],
             siblings=siblings * (size / 2 / np.maximum(pairs, 1))[:, None, None],
             excess=np.where(np.isfinite(excess), excess, 0.0).T,
-            rounding=n_bins[0] * (np.spacing(mean) / scale) ** 2,
+            rounding=n_bins[0] * resolution**2,
             request=replace(request, binning=True, skipna=True),
         )
 
@@ -96,7 +107,7 @@ class Observables(NamedTuple):
 
     def fit(self, combinations: Floats) -> Records:
         """The `spectrum` of each combination."""
-        return analyse(self.states_of(combinations), self.request)
+        return analyse(self.request, self.states_of(combinations))
 
     def standardised(self, combinations: Floats) -> Floats:
         return np.asarray(
@@ -116,6 +127,8 @@ class Observables(NamedTuple):
         levels, known = st.by_level(states), st.by_level(self.states)
         for field in (st.MEAN, st.HEAD, st.TAIL):
             levels[..., field] = np.tensordot(combinations.T, known[..., field], 1)
+        coarse = st.coarse_sums(self.states)
+        st.coarse_sums(states)[...] = np.tensordot(combinations.T, coarse, 1)
         sums = np.stack([quadratic(m, combinations) for m in self.matrices])
         levels[..., list(QUADRATIC)] = np.maximum(np.moveaxis(sums, -1, 0), 0.0)
 

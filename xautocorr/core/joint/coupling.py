@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from xautocorr.core.checks.evidence import Check
 from xautocorr.core.compiled import Booleans, Floats
 from xautocorr.core.joint.combinations import Observables, quadratic
 from xautocorr.core.joint.reversibility import (
@@ -62,8 +63,24 @@ class Piece(NamedTuple):
     """Where its faults count, whether or not it was cut off."""
 
 
-def inform(observables: Observables, plain: Records) -> Records:
-    """The plain results of the observables, corrected by what they show together."""
+class Coupling(NamedTuple):
+    """What the observables' pieces say of each, where that replaces its plain fit."""
+
+    tau_int: Floats
+    log_errors: Floats
+    trust: Floats
+    """How far the pieces count, from 0 to 1. The plain fit has the rest."""
+    widened: Floats
+    """What the pieces add to tau_int, each widened as its own error bar is."""
+    check: Check
+    """The faults of the pieces that are the observable's too."""
+    settled: Booleans
+    """Where the pieces alone say whether the chain is too short."""
+    coupled: Booleans
+
+
+def inform(observables: Observables, plain: Records) -> Coupling | None:
+    """What the observables show together, if they share any slow mode."""
     basis, rest = observables.basis(), np.eye(len(plain))
     pieces, left = [], np.zeros(len(plain), observables.request.dtype())
     for _ in range(_MAX_GROUPS):
@@ -76,18 +93,18 @@ def inform(observables: Observables, plain: Records) -> Records:
         pieces.append(piece)
         basis = observables.standardised(directions.vectors[:, ~directions.slow])
     if not pieces:
-        return plain
+        return None
     trust = np.max([piece.trust for piece in pieces], axis=0)
     pieces.append(Piece(left, _total(left), np.zeros(len(left)), trust, trust > 0))
-    coupled = np.any([piece.coupled for piece in pieces], axis=0)
-    return np.where(coupled, _added(plain, pieces, trust), plain)
+    return _added(plain, pieces, trust)
 
 
 def _total(fitted: Records) -> Floats:
     return np.asarray(np.nan_to_num(fitted["variance"] * fitted["tau_int"]))
 
 
-def _widening(fitted: Records) -> Floats:
+def widening(fitted: Records) -> Floats:
+    """The factor by which checks have raised the squared error."""
     return np.asarray(
         np.fmax(fitted["n_samples"] / fitted["ess"] / fitted["tau_int"], 1)
     )
@@ -156,13 +173,12 @@ def _slopes(
     return Slopes(*map(np.array, zip(*each, strict=True)))
 
 
-def _added(plain: Records, pieces: list[Piece], trust: Floats) -> Records:
-    """The results of the pieces' sum; the plain ones stay as far as trust lacks."""
+def _added(plain: Records, pieces: list[Piece], trust: Floats) -> Coupling:
+    """Add up the pieces. The plain fit stays as far as trust lacks."""
     n_samples = plain["n_samples"]
     tau_int = (1 - trust) * plain["tau_int"] + sum(p.trust * p.total for p in pieces)
     settled = (trust > _TRUSTED) & (tau_int > plain["tau_int"] - plain["tau_int_error"])
-    status = plain["status"] & ~(Status.TOO_SHORT.value * settled)
-    n_required = np.where(settled, 0.0, plain["n_required"])
+    status, n_required = np.zeros(len(plain), np.int64), np.zeros(len(plain))
     spreads = [(1 - trust) * log_errors(plain) * plain["tau_int"] / tau_int]
     for fitted, total, noise, own_trust, coupled in pieces:
         share = own_trust * total / tau_int
@@ -181,15 +197,15 @@ def _added(plain: Records, pieces: list[Piece], trust: Floats) -> Records:
             np.nan_to_num(np.sqrt(spread**2 + (share * noise) ** 2 + doubt**2))
         )
 
-    result = with_interval(plain, tau_int, np.linalg.norm(spreads, axis=0))
-    # Each part keeps the factor by which doubt has widened its own error bar.
-    widened = (1 - trust) * n_samples / plain["ess"]
-    widened += sum(p.trust * p.total * _widening(p.fitted) for p in pieces)
-    result["std_error"] *= np.sqrt(widened * plain["ess"] / n_samples)
-    result["ess"], result["n_required"] = n_samples / widened, n_required
-    # Beside TOO_SHORT, POOR_FIT says why; it goes with the plain fit's flag.
-    result["status"] = status & ~(Status.POOR_FIT.value * settled)
-    return result
+    return Coupling(
+        tau_int,
+        np.linalg.norm(spreads, axis=0),
+        trust,
+        np.sum([p.trust * p.total * widening(p.fitted) for p in pieces], axis=0),
+        Check(1.0, status, n_required),
+        settled,
+        np.any([piece.coupled for piece in pieces], axis=0),
+    )
 
 
 def log_errors(records: Records) -> Floats:

@@ -6,12 +6,11 @@ miss the same samples, whatever the others hold.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from xautocorr.core.compiled import Floats, Integers, compiled, subroutine
+from xautocorr.core.compiled import Floats, compiled, subroutine
 from xautocorr.core.states import layout as st
 
 # The fields of a state that become matrices, in their order here.
@@ -49,18 +48,15 @@ def _empty(start: int, stop: int, centre: Floats) -> CrossSums:
     return CrossSums(start, stop, centre, vectors, matrices)
 
 
-def sums_of(block: NDArray[Any], start: int, begin: Integers | None) -> CrossSums:
-    """The sums of samples (..., observable, step), without positions before `begin`."""
+def sums_of(block: Floats, start: int) -> CrossSums:
+    """The sums of float samples (..., observable, step) that start at a position."""
     *shape, n, length = block.shape
     sums = _empty(start, start + length, np.full((*shape, n), np.nan))
-    begins = np.full((*shape, n), 0 if begin is None else begin, np.int64)
     for chain in np.ndindex(*shape):
         own = sums.centre[chain], sums.vectors[chain], sums.matrices[chain]
         for at in range(0, length, _TILE):
-            tile = np.ma.filled(
-                block[chain][:, at : at + _TILE].astype(float, "C"), np.nan
-            )
-            _add_samples(tile, start, start + at, begins[chain], *own)
+            tile = block[chain][:, at : at + _TILE].copy()
+            _add_samples(tile, start, start + at, *own)
     return sums
 
 
@@ -92,7 +88,6 @@ def _add_samples(
     bins: Floats,
     start: int,
     index: int,
-    begin: Integers,
     centre: Floats,
     vectors: Floats,
     matrices: Floats,
@@ -100,8 +95,6 @@ def _add_samples(
     """Add samples (observable, step) from position `index` on. Overwrites them."""
     for k in range(len(bins)):
         row = bins[k]
-        for i in range(min(begin[k] - index, len(row))):
-            row[i] = np.nan
         for i in range(len(row)):
             if not np.isnan(centre[k]):
                 break

@@ -1,15 +1,17 @@
 """From the states and cross sums of a chain's observables to their results."""
 
 import collections
+from typing import Any
 
 import numpy as np
 
 from xautocorr.core import variables
+from xautocorr.core.checks.evidence import Check, Evidence, decide
 from xautocorr.core.compiled import Booleans, Floats
 from xautocorr.core.joint.combinations import Observables
-from xautocorr.core.joint.coupling import inform
+from xautocorr.core.joint.coupling import Coupling, inform, widening, with_interval
 from xautocorr.core.joint.slowest import combine
-from xautocorr.core.records import Records, Request, analyse, columns_of
+from xautocorr.core.records import Records, Request, analyse, as_records, columns_of
 from xautocorr.core.states import layout as st
 from xautocorr.core.status import Status
 
@@ -25,8 +27,8 @@ UNFIT = (
 )
 # In the record of a combination, the plain status of the observable.
 OWN_STATUS = variables.STATUS._replace(prefix="own_")
-# The fields of a state that tell which samples are missing.
-_COUNTS = [st.BINS, st.PAIRS, st.COUSINS]
+# The flags of a plain fit that the pieces overrule, once those are trusted.
+_OF_THE_FIT = Status.TOO_SHORT | Status.UPPER_LIMIT
 
 
 # One observable's part in the slowest combination, and the results of that.
@@ -35,25 +37,71 @@ COMBINATION = variables.record(
 )
 
 
-def summarise(states: Floats, matrices: Floats, request: Request) -> Records:
+@np.errstate(all="ignore")
+def summarise(
+    request: Request,
+    plain: Records,
+    states: Floats,
+    matrices: Floats,
+    sets_cut: Booleans | bool = False,
+    n_required: Floats | float = 0.0,
+) -> Records:
     """Records (observable,) of one series, with the fields `variables.JOINT`.
 
-    Its states and the rows of its cross sums are (replica, observable, ...).
+    `plain` is the summary of each observable by itself. The states and the rows of the
+    cross sums of the linearised series are (replica, observable, ...). The last two
+    arguments are those of `SharedCut`.
     """
-    plain, taken, observables = _prepare(states, matrices, request)
-    if observables is not None and taken.sum() > 1:
-        with np.errstate(all="ignore"):
-            plain[taken] = inform(observables, plain[taken])
-    records = np.zeros(len(plain), request.dtype(*variables.JOINT))
-    for name, column in columns_of(plain).items():
-        records[name] = column
-    records["left_out"] = ~taken
-    return records
+    series, taken, observables = _prepare(request, plain, states, matrices)
+    of_the_cut = Check(1.0, Status.TOO_SHORT.value * (n_required > 0), n_required)
+    fitted = plain.copy()
+    own: Any = Check(
+        widening(plain), plain["status"].copy(), plain["n_required"].copy()
+    )
+    if (
+        observables
+        and taken.sum() > 1
+        and (found := inform(observables, series[taken]))
+    ):
+        rows = np.flatnonzero(taken)[found.coupled]
+        together, check = _informed(plain[taken], series[taken], found)
+        fitted[rows] = together[found.coupled]
+        for column, values in zip(own, check, strict=True):
+            column[rows] = values[found.coupled]
+    columns = columns_of(fitted) | {"left_out": ~taken}
+    columns["sets_cut"] = np.broadcast_to(sets_cut, len(plain))
+    evidence = Evidence(columns, {"observable": own, "shared_cut": of_the_cut})
+    return as_records(decide(evidence), request.dtype(*variables.JOINT))
 
 
-def slowest_combination(states: Floats, matrices: Floats, request: Request) -> Records:
+def _informed(
+    plain: Records, series: Records, coupling: Coupling
+) -> tuple[Records, Any]:
+    """The summaries with the joint tau_int, and the one check that goes with those.
+
+    The coupling is in the units of the linearised `series`.
+    """
+    tau_int, trust, pieces = coupling.tau_int, coupling.trust, coupling.check
+    # Each part keeps the factor by which its own error bar was widened. The bias that a
+    # cut transient has left shows in none of them.
+    widened = (1 - trust) * widening(plain) * series["tau_int"] + coupling.widened
+    bias = (plain["transient_widening"] - 1) * series["tau_int"]
+    overruled = coupling.settled * series["status"] & _OF_THE_FIT.value
+    per_entry = plain["n_samples"] / series["n_samples"]
+    check = Check(
+        np.fmax(widened, tau_int + bias) / tau_int,
+        plain["status"] & ~overruled | pieces.flags,
+        np.fmax(plain["n_required"] * ~coupling.settled, pieces.n_required * per_entry),
+    )
+    tau_int = tau_int * plain["tau_int"] / series["tau_int"]
+    return with_interval(plain, tau_int, coupling.log_errors), check
+
+
+def slowest_combination(
+    request: Request, plain: Records, states: Floats, matrices: Floats
+) -> Records:
     """As `summarise`, for the combination with the largest tau_int."""
-    plain, taken, observables = _prepare(states, matrices, request)
+    series, taken, observables = _prepare(request, plain, states, matrices)
     records = np.zeros(len(plain), COMBINATION)
     times = [name for name in columns_of(records) if name.startswith("tau_int")]
     records["left_out"], records[OWN_STATUS.field] = ~taken, plain["status"]
@@ -63,7 +111,7 @@ def slowest_combination(states: Floats, matrices: Floats, request: Request) -> R
         records["status"] = np.bitwise_or.reduce(plain["status"])
         return records
     with np.errstate(all="ignore"):
-        vector, fitted, records["found"] = combine(observables, plain[taken])
+        vector, fitted, records["found"] = combine(observables, series[taken])
     correlation = observables.naive[0] @ vector
     # The first of the strongest is positive, lest rounding choose among equals.
     sign = np.sign(
@@ -73,33 +121,35 @@ def slowest_combination(states: Floats, matrices: Floats, request: Request) -> R
     records["correlation"][taken] = np.clip(sign * correlation, -1.0, 1.0)
     for name in times:
         records[name] = fitted[name]
-    records["status"] = fitted["status"] & ~Status.POOR_FIT.value  # It has no spectrum.
+    # It has no spectrum, and its gaps are those of the observables.
+    gaps = np.bitwise_or.reduce(plain["status"][taken]) & Status.GAPS.value
+    records["status"] = fitted["status"] & ~Status.POOR_FIT.value | gaps
     return records
 
 
 def _prepare(
-    states: Floats, matrices: Floats, request: Request
+    request: Request, plain: Records, states: Floats, matrices: Floats
 ) -> tuple[Records, Booleans, Observables | None]:
-    """The plain results, and the observables that can be combined."""
+    """The summary of each linearised series, and those that can be combined."""
     n, states = states.shape[1], np.ascontiguousarray(states.swapaxes(0, 1))
-    plain = analyse(states, request)
-    taken = (plain["status"] & UNFIT.value == 0) & np.isfinite(plain["tau_int"])
+    series = analyse(request, states)
+    taken = (plain["status"] & UNFIT.value == 0) & np.isfinite(series["tau_int"])
     if not taken.any():
-        return plain, taken, None
+        return series, taken, None
 
-    counts = st.by_level(states)[..., _COUNTS].reshape(n, -1)
-    ends = states[..., [st.FIRST, st.END]].reshape(n, -1)
-    patterns = [row.tobytes() for row in np.hstack([counts, ends])]
-    votes = collections.Counter(patterns[k] for k in np.flatnonzero(taken))
-    n_samples = dict(zip(patterns, plain["n_samples"], strict=True))
-    usual = max(votes, key=lambda pattern: (votes[pattern], n_samples[pattern]))
-    taken &= [pattern == usual for pattern in patterns]
+    # The cross sums are exact only among series that begin and end together.
+    ranges = [row.tobytes() for row in states[..., [st.FIRST, st.END]].reshape(n, -1)]
+    votes = collections.Counter(ranges[k] for k in np.flatnonzero(taken))
+    n_samples = dict(zip(ranges, series["n_samples"], strict=True))
+    usual = max(votes, key=lambda ends: (votes[ends], n_samples[ends]))
+    taken &= [ends == usual for ends in ranges]
 
     matrices = np.moveaxis(matrices, 1, -2)
     if not taken.all():
         matrices = matrices[..., taken, :][..., taken]
     with np.errstate(all="ignore"):
+        resolution = np.spacing(abs(plain["average"])) / np.sqrt(plain["variance"])
         observables = Observables.of(
-            states[taken, :, 0], matrices, plain[taken], request
+            states[taken, :, 0], matrices, series[taken], resolution[taken], request
         )
-    return plain, taken, observables
+    return series, taken, observables

@@ -22,20 +22,20 @@ MAX_MODES = 4
 # The fields of a slot. The first three are logarithms.
 WEIGHT, RATE, QUALITY, INERTIA, KIND = range(5)
 # The kinds. STEPPED is a spring in discrete time, the AR(2) process, whose inertia
-# follows from its other parameters. PINNED is a decay whose rate is not fitted.
-ABSENT, WHITE, DECAY, PINNED, ALTERNATING = range(5)
-SPRING, STEPPED, OVERDAMPED, COSINE, WAVE = range(5, 10)
+# follows from its other parameters.
+ABSENT, WHITE, DECAY, ALTERNATING = range(4)
+SPRING, STEPPED, OVERDAMPED, COSINE, WAVE = range(4, 9)
 # The inertia that each kind of oscillator is given, if any.
 OSCILLATORS = {SPRING: 1.0, STEPPED: 1.0, OVERDAMPED: 1.0, COSINE: 0.0, WAVE: None}
 # For each kind, how many of the fields are fitted, counted from the first.
-N_FITTED = np.array([0, 1, 2, 1, 2, 3, 3, 3, 3, 4])
+N_FITTED = np.array([0, 1, 2, 2, 3, 3, 3, 3, 4])
 
 # The two poles of an oscillator coincide at a quality of ½, so it stays this far off.
 _ABOVE, _BELOW = math.log(0.5005), math.log(0.4995)
 # (kind, field, 2) The range of each parameter. A rate of 4 is next to white noise, and
 # one of π alternates. The least rate depends on the chain.
 BOUNDS = np.tile(
-    [[-40, 5], [-np.inf, np.log(4)], [_ABOVE, np.log(50)], [-1, 1]], (10, 1, 1)
+    [[-40, 5], [-np.inf, np.log(4)], [_ABOVE, np.log(50)], [-1, 1]], (WAVE + 1, 1, 1)
 )
 BOUNDS[SPRING:, RATE, 1] = np.log(3.1)
 BOUNDS[OVERDAMPED, QUALITY] = np.log(0.03), _BELOW
@@ -59,11 +59,16 @@ def evaluate(models: Floats, size: Floats, n_levels: int) -> tuple[Floats, Compl
 
 
 def unit_curves(modes: Floats, size: Floats, n_levels: int) -> Floats:
-    """(series, row + 1) Of one mode a series, at unit weight, or zero if absent."""
-    curves, some = np.zeros((len(modes), size.shape[1] + 1)), modes[:, KIND] > 0
-    if some.any():  # Otherwise nothing needs to be compiled.
-        found = evaluate(modes[some, None], size[some], n_levels)[0][:, 0]
-        curves[some] = np.maximum(found * np.exp(-modes[some, WEIGHT, None]), LEAST)
+    """Return the curve of one mode for each series, at unit weight.
+
+    The result is (series, row + 1), and zero where the mode is absent.
+    """
+    curves, present = np.zeros((len(modes), size.shape[1] + 1)), modes[:, KIND] > 0
+    if present.any():  # Otherwise nothing needs to be compiled.
+        weighted = evaluate(modes[present, None], size[present], n_levels)[0][:, 0]
+        curves[present] = np.maximum(
+            weighted * np.exp(-modes[present, WEIGHT, None]), LEAST
+        )
     return curves
 
 
@@ -114,7 +119,7 @@ def _poles(mode: Floats) -> tuple[complex, complex, complex, complex]:
 def _add_pole(
     weight: complex, exponent: complex, size: Floats, n_levels: int, curve: Floats
 ) -> None:
-    """As `mode_curves` has them, but level by level and for any complex α."""
+    """Add one pole to a curve, by `mode_curves`' formulas for any complex α."""
     alpha = cmath.exp(exponent)
     naive, theta, raised = weight, weight * alpha, alpha
     for level in range(n_levels):
@@ -132,7 +137,7 @@ def _add_pole(
 
 
 def too_sharp(modes: Floats) -> Booleans:
-    """Which are held at the highest quality, and so may ring for much longer."""
+    """Mark the oscillators at the upper bound of Q, which may ring for much longer."""
     highest = modes[..., QUALITY] >= BOUNDS[SPRING, QUALITY, 1]
     return np.asarray(highest & (modes[..., KIND] >= SPRING))
 
@@ -145,7 +150,7 @@ def inertia(modes: Floats) -> Floats:
 
 
 def timescale_and_frequency(models: Floats) -> tuple[Floats, Floats]:
-    """Of the slowest pole of each slot; the frequency is in cycles a sample."""
+    """Return both for each slot's slowest pole, the frequency in cycles per sample."""
     kind, rate = models[..., KIND], np.exp(models[..., RATE])
     damping = np.where(kind < SPRING, 1.0, np.exp(-models[..., QUALITY]) / 2)
     creep = np.sqrt(np.maximum(damping**2 - 1, 0)) * (kind == OVERDAMPED)

@@ -56,10 +56,10 @@ _COARSE = 0.05
 _SEED = 0.02
 
 
-def target_of(seen: Observations, length: Floats, whitening: Floats) -> Target:
-    rows = seen.rows
+def target_of(observed: Observations, length: Floats, whitening: Floats) -> Target:
+    rows = observed.rows
     return Target(
-        rows[..., VALUE], rows[..., SIZE], whitening, length, seen.pairs.shape[1]
+        rows[..., VALUE], rows[..., SIZE], whitening, length, observed.pairs.shape[1]
     )
 
 
@@ -71,10 +71,10 @@ def white(target: Target, n_modes: int) -> Fitted:
 
 
 def grow(
-    models: Floats, slot: int, kind: int, seen: Observations, target: Target
+    models: Floats, slot: int, kind: int, observed: Observations, target: Target
 ) -> Fitted:
     """The best fit with one more mode, in the first free slot."""
-    whitening = level_noise.rough(seen, _COARSE) / seen.rows[:, None, :, GUESS]
+    whitening = level_noise.rough(observed, _COARSE) / observed.rows[:, None, :, GUESS]
     old = components.evaluate(models[:, :slot], target.size, target.n_levels)[0]
     old = old[..., :-1] * np.exp(-models[:, :slot, WEIGHT, None])
     # Least squares on the old modes, whose weights are free again, leaves a remainder.
@@ -87,25 +87,25 @@ def grow(
 
     fits = []
     for scan in _SCANS[kind]:
-        modes, curves = grid(scan, seen, target)
+        modes, curves = grid(scan, observed, target)
         mode, new, weight = _likeliest(modes, curves, remainder, unexplained, target)
         rest = target.value - np.maximum(weight[:, None], 0) * new
         weights = np.column_stack([(solve @ rest[..., None])[..., 0], weight])
         shapes = np.concatenate([old, new[:, None]], axis=1)
         seed = _SEED / np.max(
-            shapes / seen.rows[:, None, :, GUESS], axis=2, initial=1e-9
+            shapes / observed.rows[:, None, :, GUESS], axis=2, initial=1e-9
         )
         start = models.copy()
         start[:, slot] = mode
         start[:, : slot + 1, WEIGHT] = np.log(np.maximum(weights, seed))
         fits.append(refine(start, target))
     if kind == DECAY and slot > 1:
-        fits.append(refine(_faint_decay(models, slot, seen, target), target))
+        fits.append(refine(_faint_decay(models, slot, observed, target), target))
     return best_of(fits, [fit.deviance for fit in fits])
 
 
 def _faint_decay(
-    models: Floats, slot: int, seen: Observations, target: Target
+    models: Floats, slot: int, observed: Observations, target: Target
 ) -> Floats:
     """A start with the decay that best explains a misfit too small for the scan."""
     old = refine(models, target)
@@ -115,7 +115,7 @@ def _faint_decay(
     slopes = old.slopes[..., :-1]
     remainder = np.eye(model.shape[1]) - slopes.mT @ old.covariance() @ slopes
     remainder = remainder @ target.whitening
-    modes, curves = grid(_SCANS[DECAY][0], seen, target)
+    modes, curves = grid(_SCANS[DECAY][0], observed, target)
     curves /= model[..., None]
     residual = target.whitening @ (target.value / model - 1)[..., None]
     mode, new, weight = _likeliest(modes, curves, remainder, residual, target)
@@ -167,17 +167,17 @@ def rivals(models: Floats, target: Target) -> Iterator[tuple[Integers, Fitted]]:
         series = np.flatnonzero(models[:, slot, KIND] >= SPRING)
         if len(series) == 0:
             continue
-        own, aim = models[series], target.of(series)
-        for start in variants(own):
-            yield series, refine(start, aim)
-        total = np.logaddexp(own[:, 0, WEIGHT], own[:, slot, WEIGHT])
-        own[:, 0, KIND] = WHITE
-        own[:, 0, WEIGHT] = own[:, slot, WEIGHT] = total - np.log(2)
+        oscillating, subtarget = models[series], target.of(series)
+        for start in variants(oscillating):
+            yield series, refine(start, subtarget)
+        total = np.logaddexp(oscillating[:, 0, WEIGHT], oscillating[:, slot, WEIGHT])
+        oscillating[:, 0, KIND] = WHITE
+        oscillating[:, 0, WEIGHT] = oscillating[:, slot, WEIGHT] = total - np.log(2)
         for kind, octaves, quality in itertools.product(*_RESTARTS):
-            start = own.copy()
+            start = oscillating.copy()
             start[:, slot, RATE] += octaves * np.log(2)
             start[:, slot, QUALITY:] = np.log(quality), OSCILLATORS[kind], kind
-            yield series, refine(start, aim)
+            yield series, refine(start, subtarget)
 
 
 def best_of(fits: Sequence[Fitted], scores: ArrayLike) -> Fitted:
@@ -187,11 +187,11 @@ def best_of(fits: Sequence[Fitted], scores: ArrayLike) -> Fitted:
     return Fitted(*(np.array(field)[best, each] for field in zip(*fits, strict=True)))
 
 
-def grid(scan: Scan, seen: Observations, target: Target) -> tuple[Floats, Floats]:
+def grid(scan: Scan, observed: Observations, target: Target) -> tuple[Floats, Floats]:
     """The modes of a scan as (mode, field), and their curves as (series, row, mode)."""
     n_rates = int(np.ceil(scan.per_octave * np.log2(3 * target.length.max())))
-    modes, curves = _tabulate(scan, n_rates, target.n_levels, tuple(seen.lengths))
-    return modes, curves[seen.column]
+    modes, curves = _tabulate(scan, n_rates, target.n_levels, tuple(observed.lengths))
+    return modes, curves[observed.column]
 
 
 @functools.lru_cache(maxsize=32)

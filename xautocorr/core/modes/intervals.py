@@ -17,23 +17,29 @@ _RISE = 3.84
 
 
 def estimate(best: Fitted, target: Target) -> Floats:
-    """(quantity, 3, series, slot) `_quantities`, with their lower and upper limits."""
+    """Return `_quantities` with their two limits, as (quantity, 3, series, slot)."""
     centre = _quantities(best.models)
     lower, upper = _limits(best, np.ones_like(best.deviance), target.length)
     for series, rival in growth.rivals(best.models, target):
         # A rival counts as far out as its deviance stays within the rise.
-        room = 1 - (rival.deviance - best.deviance[series]) / _RISE
-        close = np.flatnonzero(room > 0)
+        rise_left = 1 - (rival.deviance - best.deviance[series]) / _RISE
+        close = np.flatnonzero(rise_left > 0)
         if len(close):
-            some, reach = series[close], np.sqrt(np.minimum(room[close], 1))
-            low, high = _limits(rival.of(close), reach, target.length[some])
-            lower[:, some] = np.minimum(lower[:, some], low)
-            upper[:, some] = np.maximum(upper[:, some], high)
+            close_series, reach = (
+                series[close],
+                np.sqrt(np.minimum(rise_left[close], 1)),
+            )
+            low, high = _limits(rival.of(close), reach, target.length[close_series])
+            lower[:, close_series] = np.minimum(lower[:, close_series], low)
+            upper[:, close_series] = np.maximum(upper[:, close_series], high)
     return np.stack([centre, np.minimum(lower, centre), np.maximum(upper, centre)], 1)
 
 
 def _limits(fit: Fitted, reach: Floats, length: Floats) -> Floats:
-    """(2, quantity, series, slot) By the curvature, with the errors times `reach`."""
+    """Return the limits that the fit's covariance gives, with errors times `reach`.
+
+    The result is (2, quantity, series, slot).
+    """
     ends = [0.5 - _LEVEL / 2, 0.5 + _LEVEL / 2]
     limits = np.quantile(_quantities(_scatter(fit, reach)), ends, axis=1)
     # What is held at the highest quality may ring through the whole chain.

@@ -21,9 +21,9 @@ from xautocorr.core.curves.observations import (
 from xautocorr.core.modes import components
 from xautocorr.core.modes.components import LEAST, Complexes
 
-# A row keeps this share of its rough variance for itself, so that no difference of
-# levels is trusted beyond what a real chain will honour.
-_OWN = 0.02
+# This share of a row's rough variance is added as independent noise. A real chain never
+# follows a model exactly, so no difference of levels may count as free of noise.
+_INDEPENDENT_SHARE = 0.02
 # Siblings and cousins are expected to differ at least as in white noise, where this is
 # the relative variance of their difference, times the pairs.
 _LEAST_IMBALANCE = 2.0
@@ -31,57 +31,64 @@ _LEAST_IMBALANCE = 2.0
 _ROUNDING = 1e-14
 
 
-def rough(seen: Observations, tolerated: float = 0.0) -> Floats:
+def rough(observed: Observations, tolerated: float = 0.0) -> Floats:
     """The whitening (series, row, row) by the noise that the default fit assumes."""
-    noise = np.hypot(seen.rows[..., NOISE], tolerated)
-    rho = seen.rows[..., CORRELATION] * np.sqrt(1 - (tolerated / noise) ** 2)
+    noise = np.hypot(observed.rows[..., NOISE], tolerated)
+    rho = observed.rows[..., CORRELATION] * np.sqrt(1 - (tolerated / noise) ** 2)
     n_rows = noise.shape[1]
     fresh = np.eye(n_rows) - np.eye(n_rows, k=-1) * rho[..., None]
     return np.asarray(fresh / np.sqrt(1 - rho**2)[..., None] / noise[:, None])
 
 
-def implied(seen: Observations, models: Floats, tolerated: float = 0.0) -> Floats:
+def implied(observed: Observations, models: Floats, tolerated: float = 0.0) -> Floats:
     """The whitening for a chain that has the correlation of these models."""
-    present = np.isfinite(seen.rows[..., NOISE])
-    noise = np.where(present, seen.rows[..., NOISE], 1.0)
-    n_levels, n_rows = seen.pairs.shape[1], noise.shape[1]
-    curves, poles = components.evaluate(models, seen.rows[..., SIZE], n_levels)
+    present = np.isfinite(observed.rows[..., NOISE])
+    noise = np.where(present, observed.rows[..., NOISE], 1.0)
+    n_levels, n_rows = observed.pairs.shape[1], noise.shape[1]
+    curves, poles = components.evaluate(models, observed.rows[..., SIZE], n_levels)
     poles = poles.reshape(len(poles), -1, 2)
     poles = poles[:, (poles[..., 0] != 0).any(axis=0)]
 
     # Heavy tails add noise, with the rough correlations.
     excess = np.zeros_like(noise)
-    excess[:, :n_levels] = noise[:, :n_levels] * np.sqrt(1 - 1 / seen.tails)
-    covariance = _chained(seen.rows[..., CORRELATION]) * _outer(excess)
+    excess[:, :n_levels] = noise[:, :n_levels] * np.sqrt(1 - 1 / observed.tails)
+    covariance = _chained(observed.rows[..., CORRELATION]) * _outer(excess)
     power = np.maximum(curves.sum(axis=1)[:, :n_levels], LEAST)
-    scale = 1 / (power * np.sqrt(2 * seen.pairs * np.exp2(np.arange(n_levels))))
-    covariance[:, :n_levels, :n_levels] += _gaussian(poles, seen.paired) * _outer(scale)
-    own = np.where(np.arange(n_rows) < n_levels, _OWN, 1.0) * noise**2 + tolerated**2
-    own += (100 * LEAST / seen.rows[..., VALUE]) ** 2
-    covariance = covariance * _outer(present * 1.0) + np.eye(n_rows) * own[:, None]
+    scale = 1 / (power * np.sqrt(2 * observed.pairs * np.exp2(np.arange(n_levels))))
+    covariance[:, :n_levels, :n_levels] += _gaussian(poles, observed.paired) * _outer(
+        scale
+    )
+    independent = (
+        np.where(np.arange(n_rows) < n_levels, _INDEPENDENT_SHARE, 1.0) * noise**2
+        + tolerated**2
+    )
+    independent += (100 * LEAST / observed.rows[..., VALUE]) ** 2
+    covariance = (
+        covariance * _outer(present * 1.0) + np.eye(n_rows) * independent[:, None]
+    )
 
-    spread = np.sqrt(np.maximum(np.diagonal(covariance, 0, 1, 2), own))
+    spread = np.sqrt(np.maximum(np.diagonal(covariance, 0, 1, 2), independent))
     values, vectors = np.linalg.eigh(covariance / _outer(spread))
-    least = np.min(own / spread**2, axis=1, keepdims=True)
+    least = np.min(independent / spread**2, axis=1, keepdims=True)
     whitening = vectors.mT / np.sqrt(np.maximum(values, least))[..., None]
     return np.asarray(whitening * (present / spread)[:, None])
 
 
-def imbalance(curve: Curve, seen: Observations, models: Floats) -> Floats:
+def imbalance(curve: Curve, observed: Observations, models: Floats) -> Floats:
     """(series, level) The excess of siblings over cousins, in standard deviations.
 
     Modes lose their phase, so they favour neither. A pattern that keeps step with the
     bins does, such as a sine with a period of 4, 8 or 16.
     """
-    n_levels, both = seen.pairs.shape[1], (curve.pairs > 0) & (curve.cousins > 0)
+    n_levels, both = observed.pairs.shape[1], (curve.pairs > 0) & (curve.cousins > 0)
     siblings, cousins = (
         np.where(both, x, 1.0) + LEAST for x in (curve.power, curve.cousin_power)
     )
-    curves, poles = components.evaluate(models, seen.rows[..., SIZE], n_levels)
+    curves, poles = components.evaluate(models, observed.rows[..., SIZE], n_levels)
     power = np.maximum(curves.sum(axis=1)[:, :n_levels], LEAST)
     signed = _squared_covariances(poles.reshape(len(poles), -1, 2), n_levels, -1)
     variance = 4 * abs(np.diagonal(signed, 0, 1, 2)) / power**2
-    variance = np.maximum(variance, _LEAST_IMBALANCE) * seen.tails
+    variance = np.maximum(variance, _LEAST_IMBALANCE) * observed.tails
     excess = 2 * (siblings - cousins) / (siblings + cousins)
     return np.asarray(excess * np.sqrt(np.where(both, curve.cousins, 0) / variance))
 

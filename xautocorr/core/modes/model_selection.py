@@ -24,7 +24,7 @@ from xautocorr.core.traced.nnls import nnls
 
 # The deviance that each kind has to gain, in the order of `components`. Noise gains
 # that of a decay in about 1% of runs. White noise costs nothing where it is alone.
-_COST = np.array([0.0, 4.5, 10.0, 10.0, 10.0, 14.0, 15.0, 18.0, 14.5, 19.0])
+_COST = np.array([0.0, 4.5, 10.0, 10.0, 14.0, 15.0, 18.0, 14.5, 19.0])
 # A change must lower the score by this much, so that the changes end.
 _SIMPLER = 0.5
 # A continuous spectrum is a sum of bumps with this standard deviation of log timescale.
@@ -47,18 +47,18 @@ class Modes(NamedTuple):
 
 def fit(curve: Curve) -> Modes:
     """The modes of each series, slowest first and padded with NaN."""
-    seen = observe(curve, TUNED)
-    target = growth.target_of(seen, curve.length, level_noise.rough(seen))
+    observed = observe(curve, TUNED)
+    target = growth.target_of(observed, curve.length, level_noise.rough(observed))
     # The noise of the levels depends on the modes, so a first search serves to find it.
-    models = _search(seen, target).models
-    target = target._replace(whitening=level_noise.implied(seen, models))
-    models = _best_rival(_search(seen, target), target)
-    target = target._replace(whitening=level_noise.implied(seen, models))
+    models = _search(observed, target).models
+    target = target._replace(whitening=level_noise.implied(observed, models))
+    models = _best_rival(_search(observed, target), target)
+    target = target._replace(whitening=level_noise.implied(observed, models))
     best = refine(models, target)
-    lenient = level_noise.implied(seen, best.models, TUNED.tolerated)
+    lenient = level_noise.implied(observed, best.models, TUNED.tolerated)
     misfit = refine(best.models, target._replace(whitening=lenient)).deviance
     undamped = components.too_sharp(best.models)
-    locked = abs(level_noise.imbalance(curve, seen, best.models)) > _LOCKED
+    locked = abs(level_noise.imbalance(curve, observed, best.models)) > _LOCKED
 
     estimates = intervals.estimate(best, target)
     centre = estimates[:, 0]
@@ -69,27 +69,32 @@ def fit(curve: Curve) -> Modes:
     return Modes(
         estimates,
         centre[1, :, 0],
-        _may_be_continuous(best.models, seen, target),
+        _may_be_continuous(best.models, observed, target),
         curve.n_samples < TUNED.repeats * centre[0].max(axis=1),
-        (seen.excess(misfit) > TUNED.poor) | undamped.any(axis=1) | locked.any(axis=1),
+        (observed.excess(misfit) > TUNED.poor)
+        | undamped.any(axis=1)
+        | locked.any(axis=1),
         np.asarray((best.models[..., KIND] >= SPRING).any(axis=1)),
     )
 
 
-def _search(seen: Observations, target: Target) -> Fitted:
+def _search(observed: Observations, target: Target) -> Fitted:
     """Add one mode after the other, and keep the model with the lowest score."""
     best = growth.white(target, MAX_MODES)
     parents, series = [best.models], np.arange(len(best.deviance))
     for slot in range(1, MAX_MODES + 1):
         # Only where one more mode could still win, and would leave a row to test it.
-        hope = _score(best)[series] > slot * _COST[DECAY]
-        hope &= seen.n_rows()[series] > 2 * slot + 1
-        series, parents = series[hope], [models[hope] for models in parents]
+        may_improve = _score(best)[series] > slot * _COST[DECAY]
+        may_improve &= observed.n_rows()[series] > 2 * slot + 1
+        series, parents = (
+            series[may_improve],
+            [models[may_improve] for models in parents],
+        )
         if len(series) == 0:
             break
-        some, aim = seen.of(series), target.of(series)
+        subset, subtarget = observed.of(series), target.of(series)
         children = [
-            growth.grow(models, slot, kind, some, aim)
+            growth.grow(models, slot, kind, subset, subtarget)
             for models in parents
             for kind in (DECAY, ALTERNATING, WAVE)
         ]
@@ -103,7 +108,9 @@ def _search(seen: Observations, target: Target) -> Fitted:
             for wanted in (False, True)
         ]
         fits = [best.of(series)]
-        fits += [refine(x, aim) for models in parents for x in growth.variants(models)]
+        fits += [
+            refine(x, subtarget) for models in parents for x in growth.variants(models)
+        ]
         winner = growth.best_of(fits, [_score(fit) for fit in fits])
         for field, values in zip(best, winner, strict=True):
             field[series] = values
@@ -111,10 +118,10 @@ def _search(seen: Observations, target: Target) -> Fitted:
 
 
 def _simplify(best: Fitted, target: Target) -> Fitted:
-    """Drop modes, or still their oscillation, where later ones make it needless."""
+    """Drop modes, or turn oscillators into decays, where that lowers the score."""
     series = np.flatnonzero(best.models[:, 2, KIND] != ABSENT)
     while len(series):
-        fits, aim = [best.of(series)], target.of(series)
+        fits, subtarget = [best.of(series)], target.of(series)
         models = fits[0].models
         timescale = components.timescale_and_frequency(models)[0]
         for slot in range(1, MAX_MODES + 1):
@@ -122,7 +129,7 @@ def _simplify(best: Fitted, target: Target) -> Fitted:
             still, waves = models.copy(), models[:, slot, KIND] >= SPRING
             still[waves, slot, KIND] = DECAY
             still[waves, slot, RATE] = -np.log(timescale[waves, slot])
-            fits += [refine(fewer, aim), refine(still, aim)]
+            fits += [refine(fewer, subtarget), refine(still, subtarget)]
         scores = np.array([_score(fit) for fit in fits])
         scores[1:] += _SIMPLER
         for field, values in zip(best, growth.best_of(fits, scores), strict=True):
@@ -148,16 +155,18 @@ def _score(fit: Fitted) -> Floats:
     return np.asarray(fit.deviance + _COST[kinds].sum(axis=1) * (kinds[:, 1] != ABSENT))
 
 
-def _may_be_continuous(models: Floats, seen: Observations, target: Target) -> Booleans:
+def _may_be_continuous(
+    models: Floats, observed: Observations, target: Target
+) -> Booleans:
     """Fit smooth bumps in place of the decays, and compare what is left."""
-    own = components.evaluate(models, target.size, target.n_levels)[0][..., :-1]
-    model = np.maximum(own.sum(axis=1), components.LEAST)
+    slot_curves = components.evaluate(models, target.size, target.n_levels)[0][..., :-1]
+    model = np.maximum(slot_curves.sum(axis=1), components.LEAST)
     whitening, decays = target.whitening / model[:, None], models[..., KIND] == DECAY
-    modes, curves = growth.grid(growth.Scan(DECAY, 3), seen, target)
+    modes, curves = growth.grid(growth.Scan(DECAY, 3), observed, target)
     rate, within = modes[:, RATE], modes[:, RATE] > -np.log(target.length)[:, None]
     shares = np.exp(-0.5 * (np.subtract.outer(rate, rate) / _BUMP) ** 2)
     bumps = (curves * within[:, None]) @ shares * within[:, None]
-    others = (own * ~decays[..., None]).mT, np.ones_like(model)[..., None]
+    others = (slot_curves * ~decays[..., None]).mT, np.ones_like(model)[..., None]
     columns = whitening @ np.concatenate([bumps, *others], axis=2)
     wanted = np.einsum("srq,sq->sr", whitening, target.value)
     smooth = wanted - np.einsum("src,sc->sr", columns, nnls(columns, wanted))

@@ -22,13 +22,13 @@ _CONVERGED = 0.01
 # The step of the differences that stand for derivatives.
 _NUDGE = 1e-4
 # The standard deviation of a parameter that the data says nothing about.
-VAGUE = 2.0
+_VAGUE = 2.0
 
 _deviation = inlined(deviation)
 
 
 class Target(NamedTuple):
-    """What a batch of series shows, row by row; in subroutines, what one does."""
+    """The rows to be fitted, for a batch of series or, in subroutines, for one."""
 
     value: Floats
     size: Floats
@@ -50,15 +50,15 @@ class Fitted(NamedTuple):
     models: Floats
     deviance: Floats
     slopes: Floats
-    """(series, slot × 4, row + 1) Of the whitened rows, and last of log tau_int."""
+    """(series, slot × 4, row + 1) Slopes of the whitened rows, then log tau_int."""
 
     def of(self, series: Integers) -> "Fitted":
         return Fitted(*(field[series] for field in self))
 
     def covariance(self) -> Floats:
-        """Of the parameters, as (series, slot × 4, slot × 4)."""
+        """Return the parameters' covariance, as (series, slot × 4, slot × 4)."""
         rows = self.slopes[..., :-1]
-        vague = np.eye(rows.shape[1]) / VAGUE**2
+        vague = np.eye(rows.shape[1]) / _VAGUE**2
         return np.asarray(np.linalg.inv(rows @ rows.mT + vague), dtype=float)
 
 
@@ -93,16 +93,16 @@ def _refine_each(
     trial = np.zeros((n_slots, KIND + 1))
     system = np.zeros((n_slots * KIND + 1, n_slots * KIND + 1))
     for i in range(len(models)):
-        own = Target(value[i], size[i], whitening[i], length[i], n_levels)
+        series_target = Target(value[i], size[i], whitening[i], length[i], n_levels)
         model, residual, best, damping = models[i], work[4], np.inf, 1.0
         _copy(model, trial)
         for _ in range(_MAX_STEPS):
-            now = _misfit(trial, own, curves, work)
+            now = _misfit(trial, series_target, curves, work)
             gain = best - now
             if gain > 0:
                 best, damping = now, max(damping / 4, 0.01)
                 _copy(trial, model)
-                _linearise(trial, n_fitted[i], own, curves, work, slopes[i])
+                _linearise(trial, n_fitted[i], series_target, curves, work, slopes[i])
                 for row in range(n_rows):
                     residual[row] = work[_WHITENED, row]
             else:
@@ -149,7 +149,7 @@ def _linearise(
     work: Floats,
     slopes: Floats,
 ) -> None:
-    """Write the slopes at the model that `_misfit` saw last, which this spoils."""
+    """Write the slopes at `_misfit`'s last model. This overwrites `work[_SPARE]`."""
     _, size, whitening, _, n_levels = target
     n_rows, change = len(size), work[_SPARE]
     for slot in range(len(model)):

@@ -28,6 +28,8 @@ def combination(five: Floats, u: Floats, v: Floats) -> Floats:
     for field in (st.MEAN, st.HEAD, st.TAIL):
         a, b, *_ = known(field)
         levels[..., field] = u * a + v * b
+    a, b, *_ = np.moveaxis(st.coarse_sums(five), -2, 0)
+    st.coarse_sums(states)[...] = u * a + v * b
     for field in (st.SQUARES, st.PAIR_2, st.COUSIN_2):
         aa, bb, plus, minus, _ = known(field)
         total = u * u * aa + u * v * (plus - minus) / 2 + v * v * bb
@@ -37,6 +39,20 @@ def combination(five: Floats, u: Floats, v: Floats) -> Floats:
     ab3 = (twice - a4 - 16 * b4 - 4 * a2b2 - 2 * odd) / 6
     mixed = u * v * (u * u * (odd - ab3) + u * v * a2b2 + v * v * ab3)
     levels[..., st.PAIR_4] = np.maximum(u**4 * a4 + mixed + v**4 * b4, 0.0)
+    return states
+
+
+def rescaled(states: Floats, centre: Floats, scale: Floats, offset: float) -> Floats:
+    """The states (..., field) of scale·(x − centre) + offset, for x without gaps."""
+    states = states.copy()
+    levels, centre, scale = st.by_level(states), centre[..., None], scale[..., None]
+    for field in (st.MEAN, st.HEAD, st.TAIL):
+        levels[..., field] = scale * (levels[..., field] - centre) + offset
+    for field in (st.SQUARES, st.PAIR_2, st.COUSIN_2):
+        levels[..., field] = levels[..., field] * scale * scale
+    levels[..., st.PAIR_4] = levels[..., st.PAIR_4] * scale * scale * scale * scale
+    sums, counts = st.coarse_sums(states), st.coarse_counts(states)
+    sums[...] = scale * (sums - counts * centre) + counts * offset
     return states
 
 

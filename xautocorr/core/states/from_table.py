@@ -46,6 +46,7 @@ def states_of_table(variance: Floats, bins: Floats, average: Floats) -> Floats:
 
     states = np.zeros((*average.shape, st.HEADER + st.FIELDS * bins.shape[-1]))
     states[..., [st.STOP, st.END, st.STEADY]] = bins[..., None, :1]
+    st.coarse_sums(states)[...] = np.nan
     levels = st.by_level(states)
     levels[..., [st.HEAD, st.TAIL]] = np.nan
     levels[..., st.BINS], levels[..., st.MEAN] = bins[..., None, :], average[..., None]

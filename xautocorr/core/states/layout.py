@@ -4,6 +4,11 @@ A state is a row of float64 for each series: a header, then a group of fields fo
 level. Level j has bins of 2**j samples, aligned to position 0 of the chain. A bin that
 holds a missing sample does not exist, and is NaN where its average is kept. Counts and
 positions are exact up to 2**53.
+
+The header ends in the sums of up to 128 *coarse bins*, which show where in the chain
+something happened. They are the bins of the lowest level at which that many cover the
+valid samples. The sum of the bin k is in the slot k % 128, so no sum moves when the
+range grows. A state from a table or from format version 1 has NaN there.
 """
 
 from typing import Any
@@ -11,14 +16,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from xautocorr.core.compiled import Floats
+from xautocorr.core.compiled import Floats, Integers
 
 # The header.
 START, STOP = 0, 1  # The state covers positions [start, stop).
 FIRST, END = 2, 3  # The valid samples lie in [first, end); both 0 if there are none.
 STEADY = 4  # The samples in [steady, end) are valid and all equal.
 MISSING, DISCARDED = 5, 6  # Samples that were NaN, and that were left out on purpose.
-HEADER = 7
+# The squared bias that a transient leaves after its cut, over the squared error.
+RESIDUAL = 7
+COARSE, N_COARSE = 8, 128
+HEADER = COARSE + N_COARSE
+# The kernel adds up eight samples at a time, so no coarse bin is shorter.
+LOWEST_COARSE = 3
 
 # The fields of a level.
 BINS, MEAN, SQUARES = 0, 1, 2  # Count, mean and squared deviations of bin averages.
@@ -55,6 +65,40 @@ def by_level(states: Floats) -> Floats:
     return states[..., HEADER:].reshape(*shape, n_levels(width), FIELDS)
 
 
+def coarse_sums(states: Floats) -> Floats:
+    """View the coarse bins of states as (..., slot)."""
+    return states[..., COARSE:HEADER]
+
+
+def valid_range(states: Floats) -> tuple[Integers, Integers]:
+    """The position of the first valid sample, and the one after the last."""
+    return states[..., FIRST].astype(np.int64), states[..., END].astype(np.int64)
+
+
+def coarse_level(first: Integers | int, end: Integers | int) -> Integers:
+    """The level of the coarse bins that cover the positions [first, end)."""
+    last = np.maximum(end - 1, first)
+    # At this level the range is under 128 bins long, but it may touch one more.
+    level = np.maximum(np.frexp((last - first) // N_COARSE)[1], np.int64(LOWEST_COARSE))
+    return np.asarray(level + ((last >> level) - (first >> level) >= N_COARSE))
+
+
+def coarse_counts(states: Floats) -> Floats:
+    """(..., slot) The positions of the valid range that each coarse bin holds."""
+    first, end = (x[..., None] for x in valid_range(states))
+    level = coarse_level(first, end)
+    index = (first >> level) + (np.arange(N_COARSE) - (first >> level)) % N_COARSE
+    counts = np.minimum(index + 1 << level, end) - np.maximum(index << level, first)
+    return np.asarray(np.maximum(counts, 0), float)
+
+
+def without_coarse_bins(states: Floats) -> Floats:
+    """States in today's layout, from rows that lack `RESIDUAL` and the coarse bins."""
+    added = np.full((*states.shape[:-1], HEADER - RESIDUAL), np.nan)
+    added[..., 0] = 0.0
+    return np.concatenate([states[..., :RESIDUAL], added, states[..., RESIDUAL:]], -1)
+
+
 def widen(states: Floats, length: int) -> Floats:
     """A copy of states with the levels that a range of this length needs."""
     wide = np.zeros((*states.shape[:-1], width(length)))
@@ -70,6 +114,7 @@ def as_complex(states: Floats) -> Floats:
     imaginary = by_level(both)[..., 1, :, :]
     for field in (MEAN, SQUARES, HEAD, TAIL, PAIR_2, PAIR_4, COUSIN_2):
         imaginary[..., field] = np.where(np.isnan(imaginary[..., field]), np.nan, 0.0)
+    coarse_sums(both)[..., 1, :] = 0.0
     return both
 
 

@@ -23,7 +23,7 @@ from numpy.typing import NDArray
 
 from xautocorr.core.compiled import Booleans, Floats, Integers
 from xautocorr.core.states import layout as st
-from xautocorr.core.states.combining import DIRECTIONS, combination, zeros
+from xautocorr.core.states.combining import DIRECTIONS, combination, rescaled, zeros
 from xautocorr.core.states.merging import append
 from xautocorr.core.states.samples import as_float, n_parts, slabs, states_of
 from xautocorr.core.states.weighing import components_of
@@ -69,12 +69,12 @@ class Sums(NamedTuple):
 
 # Those of the fields before `five`.
 _SHAPES = [*[()] * 10, (3,), (2,), (2, 2)]
-_N_SUMS = sum(map(math.prod, _SHAPES))
+N_SUMS = sum(map(math.prod, _SHAPES))
 
 
 def width(length: int) -> int:
     """Numbers in the packed sums of one part of a series."""
-    return _N_SUMS + len(DIRECTIONS) * st.width(length)
+    return N_SUMS + len(DIRECTIONS) * st.width(length)
 
 
 def _pack(sums: Sums) -> Floats:
@@ -85,10 +85,10 @@ def _pack(sums: Sums) -> Floats:
 
 
 def unpack(packed: Floats) -> Sums:
-    """The reverse of `_pack`."""
+    """Views of the fields of packed sums."""
     *shape, n_fields = packed.shape
     ends = np.cumsum([math.prod(own) for own in _SHAPES])
-    five = len(DIRECTIONS), (n_fields - _N_SUMS) // len(DIRECTIONS)
+    five = len(DIRECTIONS), (n_fields - N_SUMS) // len(DIRECTIONS)
     fields = zip(np.split(packed, ends, axis=-1), [*_SHAPES, five], strict=True)
     return Sums(*(x.reshape((*shape, *own)) for x, own in fields))
 
@@ -148,14 +148,56 @@ def _of_slab(
     components_of(x, w, n_cut.flatten(), period or 0.0, packed, series)
     five = states_of(series, start)
     five[..., st.DISCARDED] = n_cut.reshape(n_rows, 1, 1)
-    packed[:, _N_SUMS:] = five.reshape(n_rows, packed.shape[1] - _N_SUMS)
+    packed[:, N_SUMS:] = five.reshape(n_rows, packed.shape[1] - N_SUMS)
     return packed.reshape(*shape, packed.shape[1])
+
+
+def of_unbroken(states: Floats) -> Floats:
+    """The packed sums, under equal weights, of states (..., field) that have no gaps."""
+    samples = st.by_level(states)[..., 0, :]
+    count, centre, squares = (samples[..., k] for k in (st.BINS, st.MEAN, st.SQUARES))
+    packed = np.zeros((*count.shape, N_SUMS + len(DIRECTIONS) * states.shape[-1]))
+    sums = unpack(packed)
+    sums.centre[...], sums.last[...] = centre, samples[..., st.TAIL]
+    sums.size[...] = np.sqrt(squares / np.maximum(count, 1))
+    sums.unit[...], sums.lowest[...], sums.highest[...] = count > 0, np.inf, -np.inf
+    sums.n_steady[...] = states[..., st.END] - states[..., st.STEADY]
+    sums.n_valid[...] = sums.weight[...] = sums.weight_2[...] = count
+    sums.first[..., 1] = sums.second[..., 1, 1] = count
+    sums.second[..., 0, 0] = squares
+    scale = 1 / np.where(sums.size > 0, sums.size, np.inf)
+    for k, (u, v) in enumerate(DIRECTIONS):
+        sums.five[..., k, :] = rescaled(states, centre, u * scale, v)
+    return packed
+
+
+def widen(packed: Floats, length: int) -> Floats:
+    """A copy of packed sums, with the levels that a range of this length needs."""
+    sums = unpack(packed)
+    return _pack(sums._replace(five=st.widen(sums.five, length)))
+
+
+def as_complex(packed: Floats) -> Floats:
+    """Packed sums (..., part, field) with an imaginary part; zero if they had none."""
+    if packed.shape[-2] == 2:
+        return packed
+    both = np.repeat(packed, 2, axis=-2)
+    sums = unpack(both[..., 1, :])
+    sums.centre[...] = sums.size[...] = sums.last[...] = sums.first[..., 0] = 0.0
+    sums.second[..., 0, :] = sums.second[..., :, 0] = 0.0
+    sums.n_steady[...] = sums.n_valid
+    zero = np.zeros(sums.centre.shape)
+    five = [combination(sums.five, zero, zero + v) for _, v in DIRECTIONS]
+    sums.five[...] = np.stack(five, axis=-2)
+    return both
 
 
 def merge(parts: Sequence[Floats], circular: bool) -> Floats:
     """Join the packed sums of ranges that tile one range, given in any order."""
     if len(parts) == 1 or parts[0].size == 0:
         return parts[0]
+    if len({part.shape[-2] for part in parts}) > 1:
+        parts = [as_complex(part) for part in parts]
     with np.errstate(all="ignore"):
         return _pack(_merged([unpack(part) for part in parts], circular))
 

@@ -5,7 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from xautocorr.core.compiled import Floats
-from xautocorr.core.states.layout import START, STOP, as_complex, n_levels, widen
+from xautocorr.core.states.layout import (
+    N_COARSE,
+    START,
+    STOP,
+    as_complex,
+    n_levels,
+    widen,
+)
 from xautocorr.core.traced.absorbing import append_rows
 
 
@@ -37,8 +44,8 @@ def append(states: Floats, later: Floats) -> None:
     range is the caller's to update.
     """
     rows = np.require(later, requirements=("C", "A", "W")).reshape(-1, later.shape[-1])
-    width = states.shape[-1]
-    append_rows(states.reshape(-1, width), rows, n_levels(width))
+    width, spare = states.shape[-1], np.empty((1, N_COARSE))
+    append_rows(states.reshape(-1, width), rows, n_levels(width), spare)
 
 
 def _covered(states: Floats) -> tuple[int, int]:

@@ -30,23 +30,40 @@ def states_of(block: NDArray[Any], start: int, begin: Integers | None = None) ->
 
     `begin` gives each series a position before which its samples are left out.
     """
-    *shape, length = block.shape
-    states = st.empty((*shape, n_parts(block.dtype)), start, start + length)
-    if block.size == 0:
-        return states
+    length = block.shape[-1]
     if begin is not None and np.all(begin <= start):
         begin = None
-    if begin is None and _is_readable(block):
-        _accumulate(block, start, states)
-    else:
-        for series, first, slab in float_slabs(block, start, begin):
-            piece = np.ascontiguousarray(states[series])
-            _accumulate(slab, first, piece)
-            states[series] = piece
+    assumed = np.full(block.shape[:-1], st.coarse_level(start, start + length))
+    states = _reduced(block, start, begin, assumed)
+    if block.size == 0:
+        return states
+    # A series that fills much less than the block is due finer coarse bins.
+    first, end = st.valid_range(states[..., 0, :])
+    due = np.where(end > first, st.coarse_level(first, end), assumed)
+    if (due < assumed).any():
+        states = _reduced(block, start, begin, due)
     states[..., st.MISSING] -= states[..., st.HEADER + st.BINS]
     if begin is not None:
         states[..., st.DISCARDED] = np.clip(begin - start, 0, length)[..., None]
         states[..., st.MISSING] -= states[..., st.DISCARDED]
+    return states
+
+
+def _reduced(
+    block: NDArray[Any], start: int, begin: Integers | None, coarse_levels: Integers
+) -> Floats:
+    """Run the kernel over the block, in place or else over converted slabs of it."""
+    *shape, length = block.shape
+    states = st.empty((*shape, n_parts(block.dtype)), start, start + length)
+    if block.size == 0:
+        return states
+    if begin is None and _is_readable(block):
+        _accumulate(block, start, coarse_levels, states)
+        return states
+    for series, first, slab in float_slabs(block, start, begin):
+        piece = np.ascontiguousarray(states[series])
+        _accumulate(slab, first, coarse_levels[series], piece)
+        states[series] = piece
     return states
 
 
@@ -77,6 +94,14 @@ def as_float(block: NDArray[Any]) -> NDArray[Any]:
     if block.dtype.kind == "c":
         copy[np.isnan(copy)] = _nan(copy)
     return copy
+
+
+def on_unit_circle(block: NDArray[Any], period: float | None) -> NDArray[Any]:
+    """Angles as complex numbers of length 1. Without a period, the samples as they are."""
+    if period is None:
+        return block
+    with np.errstate(all="ignore"):
+        return np.asarray(np.exp(2j * np.pi / period * as_float(block)))
 
 
 def slabs(
@@ -121,7 +146,9 @@ def _is_readable(block: NDArray[Any]) -> bool:
     )
 
 
-def _accumulate(block: NDArray[Any], start: int, states: Floats) -> None:
+def _accumulate(
+    block: NDArray[Any], start: int, coarse_levels: Integers, states: Floats
+) -> None:
     """Describe a block's memory to the kernel, with its series in ascending order."""
     parts = block[..., None]
     if block.dtype.kind == "c":
@@ -136,9 +163,10 @@ def _accumulate(block: NDArray[Any], start: int, states: Floats) -> None:
         origins = np.add.outer(np.arange(n) * step, origins).ravel()
 
     rows = states.reshape(len(origins), -1)
+    levels = np.repeat(coarse_levels, parts.shape[-1])
     order = np.argsort(origins) if np.any(origins[1:] < origins[:-1]) else None
     if order is not None:
-        origins, rows = origins[order], rows[order]
-    accumulate(KINDS.index(parts.dtype), stride, origins, start, length, rows)
+        origins, levels, rows = origins[order], levels[order], rows[order]
+    accumulate(KINDS.index(parts.dtype), stride, origins, start, length, levels, rows)
     if order is not None:
         states.reshape(rows.shape)[order] = rows

@@ -8,21 +8,55 @@ from xautocorr.core.traced.tracing import Pointer, after, row_of
 
 
 @compiled
-def append_rows(states: Floats, later: Floats, depth: int) -> None:
-    """`absorb` for each row of two contiguous arrays."""
+def append_rows(states: Floats, later: Floats, depth: int, spare: Floats) -> None:
+    """Merge each row of a contiguous array into the same row of another.
+
+    `spare` is one row with room for the coarse bins.
+    """
     for row in range(len(states)):
         state, more = row_of(states, row), row_of(later, row)
+        first, end = plain_int(state[st.FIRST]), plain_int(state[st.END])
         absorb(state, more, depth)
         state[st.MISSING] += more[st.MISSING]
         state[st.DISCARDED] += more[st.DISCARDED]
+        if more[st.RESIDUAL] > state[st.RESIDUAL]:
+            state[st.RESIDUAL] = more[st.RESIDUAL]
+
+        own = row_of(spare, 0)
+        for slot in range(st.N_COARSE):
+            own[slot], state[st.COARSE + slot] = state[st.COARSE + slot], 0.0
+        _add_coarse(state, own, first, end)
+        first, end = plain_int(more[st.FIRST]), plain_int(more[st.END])
+        _add_coarse(state, after(more, st.COARSE), first, end)
+
+
+@subroutine
+def _add_coarse(state: Pointer, sums: Pointer, first: int, end: int) -> None:
+    """Add the coarse bins of the positions [first, end) to a state that covers them."""
+    if end <= first:
+        return
+    level = _coarse_level(first, end)
+    rise = _coarse_level(plain_int(state[st.FIRST]), plain_int(state[st.END])) - level
+    for k in range(first >> level, ((end - 1) >> level) + 1):
+        state[st.COARSE + (k >> rise) % st.N_COARSE] += sums[k % st.N_COARSE]
+
+
+@subroutine
+def _coarse_level(first: int, end: int) -> int:
+    """This is `layout.coarse_level` for compiled code."""
+    level = st.LOWEST_COARSE
+    while ((end - 1) >> level) - (first >> level) >= st.N_COARSE:
+        level += 1
+    return level
 
 
 @subroutine
 def absorb(state: Pointer, later: Pointer, depth: int) -> None:
     """Merge the valid samples of a later state into one that has `depth` levels.
 
-    At each level at most one new bin straddles the seam. It is made of two siblings
-    that met at the seam one level down, so the work climbs until no bin is new.
+    The coarse bins are left to the caller. At each level at most one new bin straddles
+    the seam. It is made of two siblings that met at the seam one level down, so the
+    work climbs until no bin is new.
     """
     if later[st.HEADER + st.BINS] == 0:
         return

@@ -11,7 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xautocorr.core.compiled import Floats, Integers, compiled, plain_int, subroutine
+from xautocorr.core.compiled import (
+    Floats,
+    Integers,
+    compiled,
+    inlined,
+    plain_int,
+    subroutine,
+)
 from xautocorr.core.states import layout as st
 from xautocorr.core.traced import absorbing
 from xautocorr.core.traced.lanes import HALF, KINDS, read_one
@@ -38,6 +45,21 @@ _MIN_PIECE = 128
 _MAX_PIECE = 2**18
 # Series this many samples from the start of a strip go in one panel with it.
 _NEAR = 2 * LANES
+# A lane adds up at most 2**this steps before they go to their coarse bin. A longer
+# running sum would lose digits.
+_LONGEST_TURN = 10
+
+
+class _Coarse(NamedTuple):
+    """Where the sums of the coarse bins go. Pieces share those of their series."""
+
+    states: Pointer
+    owners: Pointer
+    """The row of `states` for each series or piece."""
+    levels: Pointer
+    """The level of the coarse bins in each row."""
+    turn: int
+    """A power of two, between whose multiples no series passes into another bin."""
 
 
 class _Series(NamedTuple):
@@ -48,6 +70,7 @@ class _Series(NamedTuple):
     starts: Pointer
     """The position of each series' sample 0 in its chain."""
     states: Pointer
+    coarse: "_Coarse"
     kind: int
     itemsize: int
     stride: int
@@ -61,6 +84,8 @@ class _Panel(NamedTuple):
     """That of the streaks of each strip."""
     streak: Pointer
     """Room for one state."""
+    totals: Pointer
+    """Room for the sum of each lane's latest samples."""
     rows: Pointer
     """The series in each lane of each strip."""
     since: Pointer
@@ -72,7 +97,13 @@ class _Panel(NamedTuple):
 
 
 def accumulate(
-    kind: int, stride: int, origins: Integers, start: int, length: int, states: Floats
+    kind: int,
+    stride: int,
+    origins: Integers,
+    start: int,
+    length: int,
+    coarse_levels: Integers,
+    states: Floats,
 ) -> None:
     """Merge `length` samples of each series, from the position `start`, into its state.
 
@@ -84,16 +115,19 @@ def accumulate(
     work = np.zeros(n_strips * (LANES + length.bit_length() * LEVEL) + LANES)
     work = work[-work.ctypes.data // 8 % LANES :]  # Align vectors to cache lines.
     sizes = kind, KINDS[kind].itemsize, stride, width, st.n_levels(width)
-    places = np.stack([origins, np.full(n_series, start)], dtype=np.int64)
-    counters = np.zeros((7, n_strips * LANES), np.int64)
-    spare = np.zeros((LANES + 1, width))
-    _accumulate(sizes, length, places, states, work[None], spare, counters)
+    starts, owners = np.full(n_series, start), np.arange(n_series)
+    places = np.stack([origins, starts, owners, coarse_levels], dtype=np.int64)
+    turn = 1 << int(coarse_levels.min(initial=_LONGEST_TURN))
+    counters = np.zeros((8, n_strips * LANES), np.int64)
+    spare = np.zeros((LANES + 2, width))
+    _accumulate(sizes, length, turn, places, states, work[None], spare, counters)
 
 
 @compiled
 def _accumulate(
     sizes: tuple[int, int, int, int, int],
     length: int,
+    turn: int,
     places: Integers,
     states: Floats,
     work: Floats,
@@ -103,11 +137,13 @@ def _accumulate(
     _, itemsize, stride, width, depth = sizes
     n_series = len(states)
     origins, starts, own = row_of(places, 0), row_of(places, 1), row_of(states, 0)
-    whole = _Series(n_series, origins, starts, own, *sizes)
+    coarse = _Coarse(own, row_of(places, 2), row_of(places, 3), turn)
+    whole = _Series(n_series, origins, starts, own, coarse, *sizes)
     pieces, streak = row_of(spare, 0), row_of(spare, LANES)
     panel = _Panel(
         row_of(work, 0),
         streak,
+        row_of(spare, LANES + 1),
         row_of(counters, 0),
         row_of(counters, 1),
         row_of(counters, 2),
@@ -115,6 +151,7 @@ def _accumulate(
         row_of(counters, 4),
     )
     addresses, positions = row_of(counters, 5), row_of(counters, 6)
+    owners = row_of(counters, 7)
 
     lo, hi = -starts[0] % LANES, length
     if stride != itemsize:
@@ -138,9 +175,11 @@ def _accumulate(
             for k in range(n_cut):
                 addresses[k] = origins[row + k % n] + (at + k // n * size) * stride
                 positions[k] = starts[row] + at + k // n * size
+                owners[k] = row + k % n
             for k in range(n_cut * width):
                 pieces[k] = 0.0
-            cut = _Series(n_cut, addresses, positions, pieces, *sizes)
+            shared = _Coarse(own, owners, coarse.levels, turn if turn < size else size)
+            cut = _Series(n_cut, addresses, positions, pieces, shared, *sizes)
             gap = size * stride - HALF * itemsize if n_pieces == 2 else zero
             _sweep_panel(cut, panel, zero, zero, size, gap)
             for k in range(n_cut):
@@ -187,8 +226,8 @@ def _sweep_panel(
     The upper half of the lanes lies `gap` bytes further on. Returns the first series
     that is left.
     """
-    n_series, origins, starts, _, kind, itemsize, stride, _, _ = series
-    work, _, rows, _, used, active, checked = panel
+    n_series, origins, starts, _, coarse, kind, itemsize, stride, _, _ = series
+    work, _, totals, rows, _, used, active, checked = panel
     start, corner, transposed = starts[row], origins[row], stride == itemsize
     pitch = _pitch(after(origins, row), n_series - row) if transposed else stride
     spacing, capacity = (pitch, 1) if transposed else (itemsize, _PANEL)
@@ -214,7 +253,7 @@ def _sweep_panel(
     n_levels = 1
     while hi - lo >> n_levels:
         n_levels += 1
-    turn = _TURN if n_strips > 1 else hi - lo
+    turn = _TURN if (n_strips > 1) & (coarse.turn > _TURN) else coarse.turn
     # A panel of whole rows is one piece of memory, and the next turn is prefetched in
     # that order. Otherwise each load prefetches along a long row, or down a short one.
     width = base + LANES * itemsize - corner
@@ -224,8 +263,9 @@ def _sweep_panel(
     along, across = (share, share) if whole else (stride, pitch)
     walk = Walk(kind, transposed, stride, pitch, gap, along, across, start, n_levels)
 
-    for top in range(lo, hi, turn):
-        stop = top + turn if top + turn < hi else hi
+    for edge in range(lo - (start + lo) % turn, hi, turn):
+        top = edge if edge > lo else lo
+        stop = edge + turn if edge + turn < hi else hi
         for strip in range(n_strips):
             base = origins[rows[strip * LANES]]
             lanes = after(work, strip * (LANES + n_levels * LEVEL))
@@ -243,7 +283,14 @@ def _sweep_panel(
                     used[strip],
                     active[strip],
                     lanes,
+                    totals,
                 )
+                for lane in range(LANES):
+                    if active[strip] >> lane & 1:
+                        _add_coarse(
+                            series, rows[strip * LANES + lane], top, totals[lane]
+                        )
+                    totals[lane] = 0.0
                 if i == hi:
                     finite = mixed = 0
                 elif i == stop:
@@ -270,8 +317,8 @@ def _switch_streaks(
 
     The lanes `mixed` have samples in this group that no streak can take.
     """
-    _, origins, starts, states, kind, _, stride, width, depth = series
-    _, streak, rows, since, _, active, _ = panel
+    _, origins, starts, states, _, kind, _, stride, width, depth = series
+    _, streak, _, rows, since, _, active, _ = panel
     for lane in range(LANES):
         slot, bit, own = strip * LANES + lane, 1 << lane, after(lanes, lane)
         row = rows[slot]
@@ -302,7 +349,7 @@ def _switch_streaks(
 @subroutine
 def _add_samples(series: _Series, row: int, lo: int, hi: int, single: Pointer) -> None:
     """Merge the samples [lo, hi) of a series, each as a state of its own."""
-    _, origins, starts, states, kind, _, stride, width, depth = series
+    _, origins, starts, states, _, kind, _, stride, width, depth = series
     level = after(single, st.HEADER)
     for field in range(st.FIELDS):
         level[field] = 0.0
@@ -314,3 +361,13 @@ def _add_samples(series: _Series, row: int, lo: int, hi: int, single: Pointer) -
             single[st.END] = starts[row] + i + 1
             level[st.MEAN] = level[st.HEAD] = level[st.TAIL] = x
             absorbing.absorb(after(states, row * width), single, depth)
+            _add_coarse(series, row, i, x)
+
+
+@inlined
+def _add_coarse(series: _Series, row: int, i: int, total: float) -> None:
+    """Add to the coarse bin that holds the sample i of a series."""
+    states, owners, levels, _ = series.coarse
+    owner = owners[row]
+    slot = (series.starts[row] + i) >> levels[owner] & st.N_COARSE - 1
+    states[owner * series.width + st.COARSE + slot] += total

@@ -53,9 +53,9 @@ class Problem(NamedTuple):
     """One series, and a candidate in each lane."""
 
     rows: Array
-    """(row, field) Those that are present, from `prepared`."""
+    """(row, field) The rows from `prepared` that the series has."""
     table: Array
-    """That of `shapes.table`."""
+    """The shapes, as `shapes.table` tabulates them."""
     models: Value
     """Room for the last model of each row and lane."""
     octave_prior: Any
@@ -72,8 +72,7 @@ class Scored(NamedTuple):
     deviance: Any
     """Infinite if the fit failed."""
     least: Any
-    """The least deviance that each step on the way could have promised."""
-    information_gain: Any
+    """The highest of the steps' estimates of a lower bound on the deviance."""
     weight_error: Any
     """The squared relative error of the main weight."""
     tau_int: Any
@@ -115,15 +114,15 @@ class _Factors(NamedTuple):
     """The companion's entry of D if the timescale were known."""
 
 
-def prepared(seen: Observations) -> Floats:
+def prepared(observed: Observations) -> Floats:
     """(series, row, field) The rows with the added fields, and the absent ones last.
 
     tau_int is a ratio to the variance, which is a sum of the rows and so shares their
     noise. A row's `_LEAD` is its correlation with that sum up to itself, times the
     sum's error. `_SHARED` is the squared relative error of the whole sum.
     """
-    rows = np.empty((*seen.column.shape, _SHARED + 1))
-    rows[..., :_COLUMN], rows[..., _COLUMN] = seen.rows, seen.column
+    rows = np.empty((*observed.column.shape, _SHARED + 1))
+    rows[..., :_COLUMN], rows[..., _COLUMN] = observed.rows, observed.column
     present = np.isfinite(rows[..., NOISE])
     order = np.argsort(~present, axis=1, kind="stable")
     rows = np.ascontiguousarray(rows[np.arange(len(rows))[:, None], order])
@@ -138,7 +137,7 @@ def prepared(seen: Observations) -> Floats:
 
 
 def fit(problem: Problem) -> Scored:
-    """To be traced."""
+    """Fit the candidate in each lane. Call this only from a traced function."""
     kept: Kept[Any] = Kept((_Vector(), _Factors(), _Vector(), 0.0))
     for step in each(STEPS):
         at, _, _, least = kept.value
@@ -160,7 +159,6 @@ def fit(problem: Problem) -> Scored:
     return Scored(
         deviance=where(at.main > 0, deviance, np.inf),
         least=least,
-        information_gain=np.log(prior / factors.variance.shift),
         weight_error=weight_error / (at.main * at.main),
         tau_int=tau_int,
         variance=np.maximum(variance, 0.0),
@@ -169,7 +167,7 @@ def fit(problem: Problem) -> Scored:
 
 
 def first_bound(problem: Problem) -> Any:
-    """`Scored.least` after the first step alone. To be traced."""
+    """Return `Scored.least` after one step. Call this only from a traced function."""
     zero = problem.first - problem.first
     return _step(problem, _Vector(zero, zero, zero), zero == 0)[-1]
 
@@ -177,7 +175,11 @@ def first_bound(problem: Problem) -> Any:
 def _step(
     problem: Problem, at: _Vector, is_first: Any
 ) -> tuple[_Vector, _Factors, _Vector, Any]:
-    """The next parameters, and last the least deviance that they could promise."""
+    """Take one step of Fisher scoring.
+
+    Return the new parameters, the factors of the information, `_Sums.with_variance`,
+    and an estimate of a lower bound on the final deviance.
+    """
     sums = _linearise(problem, at, is_first)
     factors = _factorise(sums, problem)
     new, explained = _solve(factors, sums.pull, problem.companion == Shape.EDGE)
@@ -204,20 +206,20 @@ class _Curve:
 
     def at(self, column: Any) -> tuple[Any, _Vector]:
         """The model of a column, and its slope along each parameter."""
-        found = []
+        interpolated = []
         for below, part in self.nodes:
             ends = (gather_pairs(below, 2 * column + up) for up in (0, self.pitch))
-            found += [
+            interpolated += [
                 low + (high - low) * part for low, high in zip(*ends, strict=True)
             ]
-        main, main_slope, other, other_slope = found
+        main, main_slope, other, other_slope = interpolated
         weight, _, companion = self.parameters
         slope = weight * main_slope + companion * other_slope
         return weight * main + companion * other, _Vector(main, slope, other)
 
 
 def _row(problem: Problem, j: Any) -> tuple[Value, Any, Any]:
-    """A row, the lanes that describe it, and those in which it follows another."""
+    """Return row j, and masks of the lanes that fit it and the row before it."""
     row = problem.rows.data.at(j * problem.rows.shape[1])
     return row, row[SIZE] >= problem.lowest, j > problem.first
 
@@ -228,29 +230,29 @@ def _linearise(problem: Problem, at: _Vector, guessing: Any) -> _Sums:
         sums, last, last_target = kept.value
         row, counts, follows = _row(problem, j)
         model, slopes = curve.at(row[_COLUMN].whole())
-        least = problem.models.load(j * LANES) * (1 / MAX_FALL)
-        model = where(guessing, row[GUESS], np.maximum(model, least))
+        lowest_model = problem.models.load(j * LANES) * (1 / MAX_FALL)
+        model = where(guessing, row[GUESS], np.maximum(model, lowest_model))
         problem.models.store(j * LANES, model)
 
         # In units of the row's noise.
         scale = where(counts, 1 / (model * row[NOISE]), 0.0)
-        now = _scaled(slopes, scale)
-        now_target = (row[VALUE] + slopes.shift * at.shift) * scale
+        scaled = _scaled(slopes, scale)
+        scaled_target = (row[VALUE] + slopes.shift * at.shift) * scale
         share = where(follows, row[SHARE] * row[NOISE], row[_LEAD])
 
-        # Less what it shares with the row before, which makes the rows independent.
+        # Subtract what the row shares with the one before, to make them independent.
         rho, fresh = row[CORRELATION], where(follows, row[_FRESH], 1.0)
-        own = _scaled(_added(now, last, 0 - rho), fresh)
-        target = (now_target - rho * last_target) * fresh
+        whitened = _scaled(_added(scaled, last, 0 - rho), fresh)
+        target = (scaled_target - rho * last_target) * fresh
         sums = _Sums(
-            _added(sums.on_main, own, own.main),
-            _added(sums.on_shift, own, own.shift)._replace(main=0.0),
-            sums.on_companion + own.companion * own.companion,
-            _added(sums.pull, own, target),
+            _added(sums.on_main, whitened, whitened.main),
+            _added(sums.on_shift, whitened, whitened.shift)._replace(main=0.0),
+            sums.on_companion + whitened.companion * whitened.companion,
+            _added(sums.pull, whitened, target),
             sums.squares + target * target,
-            _added(sums.with_variance, now, share),
+            _added(sums.with_variance, scaled, share),
         )
-        kept.value = sums, now, now_target
+        kept.value = sums, scaled, scaled_target
     return kept.value[0]
 
 
@@ -270,7 +272,7 @@ def _factorise(sums: _Sums, problem: Problem) -> _Factors:
 
 
 def _solve(factors: _Factors, pull: _Vector, signed: Any) -> tuple[_Vector, Any]:
-    """The best parameters within their bounds, and what they explain without bounds."""
+    """Return the best bounded parameters, and the squares explained without bounds."""
     pull, variance = _eliminate(factors, pull), factors.variance
     companion = pull.companion * variance.companion
     companion = where(signed, companion, np.maximum(companion, 0.0))
@@ -282,15 +284,15 @@ def _solve(factors: _Factors, pull: _Vector, signed: Any) -> tuple[_Vector, Any]
 
 
 def _deviance(problem: Problem, curve: _Curve) -> Any:
-    """Infinite if the model of a row is not positive."""
+    """Return the deviance, which is infinite if the model of a row is not positive."""
     kept = Kept((0.0, 0.0))
     for j in each(problem.rows.shape[0]):
         deviance, last = kept.value
         row, counts, follows = _row(problem, j)
         model = where(counts, curve.at(row[_COLUMN].whole())[0], row[VALUE])
-        now = deviation(where(model > 0, row[VALUE] / model, 1.0)) / row[NOISE]
-        own = (now - row[CORRELATION] * last) * where(follows, row[_FRESH], 1.0)
-        kept.value = where(model > 0, deviance + own * own, np.inf), now
+        misfit = deviation(where(model > 0, row[VALUE] / model, 1.0)) / row[NOISE]
+        whitened = (misfit - row[CORRELATION] * last) * where(follows, row[_FRESH], 1.0)
+        kept.value = where(model > 0, deviance + whitened * whitened, np.inf), misfit
     return kept.value[0]
 
 

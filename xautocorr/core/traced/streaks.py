@@ -86,8 +86,9 @@ def extend_streaks(
     used: int,
     active: int,
     work: Pointer,
+    totals: Pointer,
 ) -> tuple[int, int, int]:
-    """Add the groups of samples [i, stop) to the streaks in `work`.
+    """Add the groups of samples [i, stop) to the streaks in `work`, and to `totals`.
 
     Sample 0 is at `base`, and `fetch` is its counterpart for what is prefetched.
     `used` has a bit for each lane that holds a series, and `active` for each that is in
@@ -115,6 +116,7 @@ def extend_streaks(
                 continue
 
         low, new = _with_group(low, group), _total(group)
+        _add_to(totals, new)
         for level in range(_LOW, walk.n_levels):
             own = after(work, level * LEVEL)
             square, parent = _follow(own, new)
@@ -139,6 +141,11 @@ def _held(work: Value) -> list[Value]:
 def _put_back(work: Value, low: Sequence[Value]) -> None:
     for at, vector in zip(_HELD, low, strict=True):
         work.store(at, vector)
+
+
+@traced(types.void)
+def _add_to(totals: Value, new: Any) -> None:
+    totals.store(0, totals.load(0) + new)
 
 
 @traced(_GROUP)

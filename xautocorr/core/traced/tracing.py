@@ -18,7 +18,6 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 from llvmlite import ir
 from numba import config, types
-from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
 LANES = 8
@@ -78,8 +77,8 @@ class Value(np.lib.mixins.NDArrayOperatorsMixin):
             code = builder.fcmp_ordered(_COMPARISONS[name], *codes)
         else:  # LLVM has numpy's name for sqrt, floor and copysign.
             signature = ir.FunctionType(VECTOR, [VECTOR] * len(operands))
-            function = cgutils.get_or_insert_function(
-                builder.module, signature, f"llvm.{name}.v{LANES}f64"
+            function = builder.module.declare_intrinsic(
+                f"llvm.{name}.v{LANES}f64", fnty=signature
             )
             code = builder.call(function, list(codes))
         return Value(code)
@@ -209,8 +208,22 @@ def gather_pairs(pointers: list[Value], offset: Any) -> tuple[Any, Any]:
 
 def each(n: Any) -> Iterator[Any]:
     """`for i in each(n)` loops over i below n. Only what is `Kept` outlives a turn."""
-    with cgutils.for_range(BUILDER.get(), _index(n)) as loop:
-        yield Value(loop.index)
+    builder = BUILDER.get()
+    before = builder.block
+    test, body, done = map(builder.append_basic_block, ("test", "body", "done"))
+    builder.branch(test)
+
+    builder.position_at_end(test)
+    index = builder.phi(INDEX)
+    index.add_incoming(INDEX(0), before)
+    builder.cbranch(builder.icmp_signed("<", index, _index(n)), body, done)
+
+    builder.position_at_end(body)
+    yield Value(index)
+    index.add_incoming(builder.add(index, INDEX(1), flags=["nsw"]), builder.block)
+    builder.branch(test)
+
+    builder.position_at_end(done)
 
 
 class Kept(Generic[State]):
@@ -218,7 +231,9 @@ class Kept(Generic[State]):
 
     def __init__(self, start: State) -> None:
         builder = BUILDER.get()
-        self.slots = _map(lambda _: cgutils.alloca_once(builder, VECTOR), start)
+        # LLVM keeps a slot in a register only if the function's first block makes it.
+        with builder.goto_entry_block():
+            self.slots = _map(lambda _: builder.alloca(VECTOR), start)
         self.value = start
 
     @property
@@ -263,13 +278,15 @@ def _map(function: Callable[..., Any], *nests: Any) -> Any:
 def _taken(context: Any, builder: Any, kind: Any, code: Any) -> Any:
     """An argument in numba's form, as a traced function gets it."""
     if isinstance(kind, types.Array):
-        array = cgutils.create_struct_proxy(kind)(context, builder, value=code)
-        sizes = cgutils.unpack_tuple(builder, array.shape)
+        array = context.make_array(kind)(context, builder, value=code)
+        sizes = [builder.extract_value(array.shape, k) for k in range(kind.ndim)]
         return Array(Value(array.data), tuple(Value(n) for n in sizes))
     if not isinstance(kind, types.BaseTuple):
         return Value(code)
-    parts = zip(kind, cgutils.unpack_tuple(builder, code), strict=True)
-    items = [_taken(context, builder, *part) for part in parts]
+    items = [
+        _taken(context, builder, part, builder.extract_value(code, k))
+        for k, part in enumerate(kind)
+    ]
     named = isinstance(kind, types.BaseNamedTuple)
     return kind.instance_class(*items) if named else tuple(items)
 

@@ -5,16 +5,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from xautocorr.core.checks.verdict import MIN_VALID, is_rounding
+from xautocorr.core import series
+from xautocorr.core.checks.evidence import Check, decide, is_rounding
 from xautocorr.core.compiled import Booleans, Floats, Integers
-from xautocorr.core.curves.curve import MIN_ESS
 from xautocorr.core.estimates.bin_sums import Numbers
 from xautocorr.core.estimates.expansion import Expansion, Jacobian
 from xautocorr.core.estimates.primaries import MARKS, REACH, TABLE
-from xautocorr.core.records import Records
+from xautocorr.core.records import Records, as_records
 from xautocorr.core.status import Status
 from xautocorr.engine.workers import Result, ordered_map
-from xautocorr.estimates.errors.projections import Projection, fitted, projections
+from xautocorr.estimates.errors.projections import Projection, projections, request_for
 from xautocorr.inputs.warning import warn
 
 # Inputs carry an error, and pass on their flags, from this share of its square. One
@@ -43,47 +43,29 @@ def in_batches(
     return list(ordered_map(function, batches))
 
 
-def of_series(excess: Numbers, scrambled: Numbers, n_samples: Numbers) -> Records:
-    """The `TABLE` of values to which bins (value, replica, bin) add this much."""
-    size = np.abs(excess).max((1, 2), keepdims=True, initial=0.0)
-    size[size == 0] = 1.0
-    found, table = fitted(excess / size), np.zeros(len(excess), TABLE)
-    n_bins, varies = found["n_samples"], excess.any((1, 2))
-    with np.errstate(all="ignore"):
-        naive = (np.abs(scrambled / size) ** 2).sum((1, 2))
-        inside = (n_bins - 1) * found["variance"] / naive
-        missed = _missed(found, inside, n_samples / n_bins)
-        tau_int = inside * found["tau_int"] * missed
-        widening = n_bins / (found["ess"] * found["tau_int"])
-        table["ess"] = n_samples / (tau_int * widening)
-        # Bins that are empty or have no weight bridge gaps, but are no samples.
-        needed = np.fmax(MIN_ESS * found["tau_int"], MIN_VALID)
-        shortfall = needed / np.count_nonzero(excess, axis=(1, 2)) * varies
-        too_short = (found["status"] & _SHORT > 0) | (shortfall > 1)
-        longer = np.fmax(found["n_required"] / n_bins, shortfall) * too_short
-        required = np.fmax(np.fmax(MIN_ESS * tau_int, MIN_VALID), longer * n_samples)
-    table["std_error"] = n_bins * found["std_error"] * np.sqrt(missed) * size[:, 0, 0]
-    table["tau_int"], table["n_samples"] = tau_int, n_samples
-    table["n_required"] = np.ceil(required)
-    # The spectrum of the bins is not shown, so only a curve that still falls counts.
-    poor = Status.POOR_FIT.value * (found["status"] & _SHORT == 0)
-    table["status"] = found["status"] & ~poor | _SHORT * too_short
-    table["std_error"][~varies], table["status"][~varies] = 0.0, _CONSTANT
-    return table
+@np.errstate(all="ignore")
+def of_series(
+    excess: Numbers,
+    scrambled: Numbers,
+    n_samples: Numbers,
+    inherited: Check,
+    variance_ratio: Floats | float = 1.0,
+) -> Records:
+    """The `TABLE` of values to which bins (value, replica, bin) add this much.
 
-
-def _missed(found: Records, inside: Floats, bin_size: Floats) -> Floats:
-    """The factor on tau_int for a correlation between bins that is too weak to fit.
-
-    If the samples in a bin of M have the naive tau_int τ, a single decay leaves the
-    bins one of 1 + (τ − 1/τ)/2M, and several decays leave more. That counts as far
-    as the fit's interval allows.
+    `inherited` has the widening that the inputs got for transients, and any flags. The
+    variance of the samples is `variance_ratio` times what the scrambled bins say.
     """
-    least = 1 + (inside - 1 / inside) / (2 * bin_size)
-    tau_int, upper = found["tau_int"], found["tau_int_upper"]
-    return np.asarray(
-        np.fmax(np.minimum(least / np.fmax(tau_int, 1), upper / tau_int), 1)
+    evidence = series.of_bins(excess, scrambled, n_samples, request_for(excess).examine)
+    columns, transient = evidence.columns, evidence.checks["transient"]
+    variance = columns["variance"] * variance_ratio
+    evidence = evidence.of_samples(columns["average"], variance, n_samples).with_checks(
+        transient=transient._replace(
+            factor=np.fmax(transient.factor, inherited.factor)
+        ),
+        inputs=Check(flags=inherited.flags),
     )
+    return as_records(decide(evidence), TABLE)
 
 
 def own_table(projection: Projection) -> Records:
@@ -100,19 +82,45 @@ def own_table(projection: Projection) -> Records:
         if projection.ensemble.is_external:
             table["std_error"][rows] = np.hypot.reduce(abs(some.series()[:, 0]), axis=1)
         else:
-            table[rows] = of_series(
-                some.series(), some.series("scrambled"), n_samples[rows]
-            )
+            bins = some.series(), some.series("scrambled")
+            table[rows] = of_series(*bins, n_samples[rows], *_of_inputs(some))
 
     in_batches(fill, mixed, projection.members[0].excess[0].size)
     return table
 
 
 @np.errstate(all="ignore")
+def _of_inputs(projection: Projection) -> tuple[Check, Floats]:
+    """The last two arguments of `of_series`, as means over the inputs by their shares.
+
+    The bins cannot show what a cut transient has left, nor a faint one that the noise
+    of other inputs hides. And they count uneven weights as variance, where `summary`
+    counts them in tau_int.
+    """
+    inputs, slopes = projection.inputs, projection.slopes
+    errors, naive = inputs["std_error"], np.zeros(len(inputs))
+    at = np.unique(slopes.indices)
+    scrambled = [member.scrambled[used] for member, used, _ in projection.by_member()]
+    norms = [np.hypot.reduce(x.reshape(len(x), -1), axis=1) for x in scrambled]
+    naive[at] = (np.concatenate(norms) / errors[at]) ** 2
+    shares = abs(slopes).multiply(np.nan_to_num(errors)).tocsr()
+    shares = shares.multiply(np.nan_to_num(1 / shares.sum(1), posinf=0)[:, None]).power(
+        2
+    )
+
+    def ratio(above: Floats, below: Floats) -> Floats:
+        sums = (shares @ np.nan_to_num(x, posinf=0) for x in (above, below))
+        return np.asarray(np.nan_to_num(np.divide(*sums), nan=1.0, posinf=1.0))
+
+    widening = ratio(np.ones(len(inputs)), 1 / inputs["transient_widening"])
+    return Check(widening), ratio(inputs["ess"] / inputs["n_samples"], naive)
+
+
+@np.errstate(all="ignore")
 def combined(parts: list[tuple[Projection, Records]], size: int) -> Records:
     """The table of all entries, from the `own_table` of each ensemble."""
     table = np.zeros(size, TABLE)
-    error = table["std_error"]
+    error, table["transient_widening"] = table["std_error"], 1.0
     for part, own in parts:
         error[part.rows] = np.hypot(error[part.rows], own["std_error"])
     sampled, naive, effective = np.zeros((3, size))
@@ -121,6 +129,7 @@ def combined(parts: list[tuple[Projection, Records]], size: int) -> Records:
     for part, own in parts:
         rows, inputs = part.rows, part.inputs
         share = np.nan_to_num((own["std_error"] / error[rows]) ** 2, nan=1.0)
+        table["transient_widening"][rows] += share * (own["transient_widening"] - 1)
         shares[0, rows] += share[:, None] * _bits(own["status"])
         terms = abs(part.slopes).multiply(np.nan_to_num(inputs["std_error"])).tocsr()
         terms = terms.multiply(np.nan_to_num(1 / error[rows], posinf=0)[:, None])
@@ -192,8 +201,8 @@ def table_of(x: Expansion) -> Records:
     status[bent] = status[bent] & ~_CONSTANT | Status.NONLINEAR.value
     status |= Status.ROUNDING.value * is_rounding(table["std_error"], x.value)
     spoilt |= status & Status.NO_DATA.value > 0
-    causes = status[spoilt] & _DECISIVE
-    status[spoilt] = np.where(causes, causes, Status.NON_FINITE.value)
+    causes, gaps = status[spoilt] & _DECISIVE, status[spoilt] & Status.GAPS.value
+    status[spoilt] = np.where(causes, causes, Status.NON_FINITE.value) | gaps
     for name in ("std_error", "tau_int", "ess", "n_required"):
         table[name][spoilt | steep] = np.nan
     return table

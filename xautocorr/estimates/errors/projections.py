@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from xautocorr.core.checks import shared_noise
-from xautocorr.core.compiled import Floats, Integers
+from xautocorr.core.checks.evidence import decide
+from xautocorr.core.compiled import Integers
 from xautocorr.core.estimates.bin_sums import Numbers, coarsened
 from xautocorr.core.estimates.expansion import Basis, Jacobian
 from xautocorr.core.estimates.primaries import Ensemble, Primaries
-from xautocorr.core.records import Records, Request, analyse
-from xautocorr.core.states.samples import n_parts, states_of
+from xautocorr.core.records import Records, Request, as_records
+from xautocorr.core.series import bins_as_samples
+from xautocorr.core.states.samples import n_parts
 
 # A bin that adds less than this share of its terms adds nothing but their rounding.
 _CANCELLED = 1e-13
@@ -89,31 +90,14 @@ def projections(jacobian: Jacobian, basis: Basis) -> Iterator[Projection]:
         yield Projection(rows, slopes.tocsr()[rows], [basis[k] for k in own])
 
 
+@np.errstate(all="ignore")
 def fitted(series: Numbers) -> Records:
-    """The `summary` of series (..., replica, bin), of order 1, as if bins were samples.
-
-    Bins that add exactly nothing at either end of a chain are its padding.
-    """
-    matters = series != 0
-    inside = np.logical_or.accumulate(matters, -1)
-    inside &= np.logical_or.accumulate(matters[..., ::-1], -1)[..., ::-1]
-    inside |= ~matters.any((-2, -1), keepdims=True)
-    *_, n_replicas, length = series.shape
-    request = Request().for_chains(length, n_replicas, n_parts(series.dtype))
-    states = states_of(np.where(inside, series, np.nan), 0)
-    return analyse(states, request, compared(series, inside))
+    """The `summary` of series (series, replica, bin), as if the bins were samples."""
+    request = request_for(series)
+    return as_records(decide(request.examine(bins_as_samples(series))), request.dtype())
 
 
-def compared(series: Numbers, counted: Numbers) -> Floats | None:
-    """The bins of `shared_noise`, if there are several replicas."""
-    *shape, n_replicas, length = series.shape
-    if n_replicas < 2:
-        return None
-    by = ((length - 1) // shared_noise.N_BINS).bit_length()
-    count, total = (coarsened(x, 0, by) for x in (counted.astype(float), series))
-    parts = np.stack([total.real, total.imag][: n_parts(series.dtype)], axis=-2)
-    mean = parts / np.maximum(count, 1)[..., None, :]
-    moments = np.stack(np.broadcast_arrays(count[..., None, :], mean, 0.0), axis=-1)
-    return moments.reshape(
-        int(np.prod(shape)), n_replicas, parts.shape[-2], 3 * count.shape[-1]
-    )
+def request_for(series: Numbers) -> Request:
+    """The request for a summary of series (series, replica, bin)."""
+    _, n_replicas, length = series.shape
+    return Request().for_chains(length, n_replicas, n_parts(series.dtype))

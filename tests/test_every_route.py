@@ -1,0 +1,300 @@
+"""The same samples give one error bar and one status, by every route.
+
+A new way from samples to an average joins by a line in `ROUTES`.
+"""
+
+import io
+import pickle
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import xautocorr
+from tests.support import ar
+from xautocorr import Accumulator, State, Status
+from xautocorr.cli.main import main
+
+LENGTH, SEAM = 6000, 2345
+STEP = xr.DataArray(np.arange(LENGTH), dims="step")
+RANDOM = xr.DataArray(np.random.default_rng(0).random((2, LENGTH)), dims=("k", "step"))
+X = (
+    ar(0.8, LENGTH, 4, seed=1)
+    .drop_vars(["step", "replica"], errors="ignore")
+    .rename("x")
+)
+COMMON = ar(0.8, LENGTH, seed=2).drop_vars("step", errors="ignore")
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*only observable of its joint")
+
+
+class Run(NamedTuple):
+    """Four replicas, with the options that say how they are averaged."""
+
+    x: xr.DataArray
+    options: dict
+    flags: Status
+    """Those that the pooled replicas must get."""
+    widened: bool = False
+    """Whether a check must have widened the pooled error bar."""
+
+    def steps(self, lo, hi=None):
+        def cut(x):
+            return x.isel(step=slice(lo, hi)) if isinstance(x, xr.DataArray) else x
+
+        return cut(self.x), {name: cut(x) for name, x in self.options.items()}
+
+
+OK = Status(0)
+KEPT = (RANDOM[0] > 0.25) & (abs(STEP - SEAM) > 40)
+RUNS = {
+    "healthy": Run(X, {}, OK),
+    "correlated replicas": Run(X + 0.5 * COMMON, {}, OK, widened=True),
+    "a faint transient": Run(X + 0.15 * np.exp(-STEP / 1000), {}, OK, widened=True),
+    "a clear transient": Run(X + 8 / np.sqrt(1 + STEP), {}, Status.DRIFT),
+    "a jump": Run(X + 5.0 * (STEP > LENGTH / 2), {}, Status.DRIFT),
+    "gaps": Run(X.where(KEPT), {}, Status.GAPS),
+    "one gap, at the seam": Run(X.where(STEP != SEAM), {}, Status.GAPS),
+    "padding": Run(
+        X.where(STEP < xr.DataArray([900, 2000, 4000, 6000], dims="replica")), {}, OK
+    ),
+    "weights": Run(X, {"weights": np.exp(X / 3)}, OK),
+    "weights and gaps": Run(X.where(KEPT), {"weights": 0.5 + RANDOM[1]}, Status.GAPS),
+    "signs": Run(X, {"sign": np.sign(X + 1.5)}, OK),
+    "signs and weights": Run(
+        X, {"sign": np.sign(X + 1.5), "weights": 1 + RANDOM[1]}, OK
+    ),
+    "angles": Run(
+        (3 + 0.4 * X + np.pi) % (2 * np.pi) - np.pi, {"period": 2 * np.pi}, OK
+    ),
+}
+POOLED = {"replica_dim": "replica"}
+OPTIONS = {
+    "apart": {},
+    "pooled": POOLED,
+    "a count": POOLED | {"discard": 123},
+    "auto": POOLED | {"discard": "auto"},
+    "strict": POOLED | {"skipna": False},
+}
+
+
+def samples(run, options):
+    return run.x.autocorr.summary("step", **run.options, **options)
+
+
+def chunks(run, options):
+    lazy = run.x.chunk(step=701, replica=3)
+    return lazy.autocorr.summary("step", **run.options, **options).compute()
+
+
+def spectrum(run, options):
+    result = run.x.autocorr.spectrum("step", **run.options, **options)
+    # Only a result that shows the spectrum judges it.
+    return result.assign(status=result.status & ~Status.POOR_FIT.value)
+
+
+def state_of(run, options, lo=0, hi=None, **more):
+    x, own = run.steps(lo, hi)
+    return x.autocorr.state("step", **own, **options, **more)
+
+
+def state(run, options):
+    return state_of(run, options).summary()
+
+
+def stored_and_resumed(run, options):
+    state_of(run, options, hi=SEAM).save("state.zarr")
+    return state_of(run, {}, resume=State.load("state.zarr")).summary()
+
+
+def first_piece(run, options):
+    """A later piece cannot move the cut, so one that is automatic needs all but the end."""
+    seam = LENGTH if options.get("discard") == "auto" else SEAM
+    return state_of(run, options, hi=seam), seam
+
+
+def merged(run, options):
+    first, seam = first_piece(run, options)
+    later = state_of(run, options | {"discard": 0}, lo=seam, offset=first.stop)
+    return first.merge(later).summary()
+
+
+def combined(run, options):
+    """Each replica is a run of its own, unless they must find their cuts together."""
+    size = 4 if options.get("discard") == "auto" else 1
+    states = []
+    for k in range(0, 4, size):
+        own = {
+            name: x.isel(replica=slice(k, k + size), missing_dims="ignore")
+            if isinstance(x, xr.DataArray)
+            else x
+            for name, x in {"x": run.x, **run.options}.items()
+        }
+        states.append(state_of(run._replace(x=own.pop("x"), options=own), options))
+    return State.combine(states).summary()
+
+
+def accumulator(run, options):
+    """It takes the options from the state that it goes on from, and survives a pickle."""
+    first, seam = first_piece(run, options)
+    collector = Accumulator(first)
+    if not options:
+        collector, seam = (
+            Accumulator(dims="replica", period=run.options.get("period")),
+            0,
+        )
+    for lo, hi in [(seam, seam + 1000), (seam + 1000, LENGTH - 2)]:
+        x, own = run.steps(lo, max(hi, lo))
+        collector.extend(x, own.get("weights"), own.get("sign"))
+    for step in range(max(LENGTH - 2, seam), LENGTH):
+        x, own = run.steps(step, step + 1)
+        beside = (
+            own[k].isel(step=0) if k in own else None for k in ("weights", "sign")
+        )
+        collector.add(x.isel(step=0), *beside)
+    return pickle.loads(pickle.dumps(collector)).state().summary()
+
+
+def of_estimates(estimates):
+    return estimates.autocorr.summary().rename(value="average")
+
+
+def estimate(run, options):
+    return of_estimates(run.x.autocorr.estimate("step", **run.options, **options))
+
+
+def estimate_of_a_state(run, options):
+    return of_estimates(state_of(run, options).estimate())
+
+
+def propagate(run, options):
+    dataset = run.x.to_dataset(name="x")
+    result = dataset.autocorr.propagate(lambda a: a.x, "step", **run.options, **options)
+    return result.rename(value="average")
+
+
+def joint(run, options):
+    """Beside an observable that shares no slow mode with it."""
+    other = ar(0.5, LENGTH, 4, seed=3).drop_vars(["step", "replica"], errors="ignore")
+    both = xr.Dataset({"x": run.x, "other": 0.1 * other})
+    result = both.autocorr.summary("step", joint=True, **run.options, **options)
+    return result["x"].to_dataset()
+
+
+def command(run, options, capsys):
+    beside = {k: x for k, x in run.options.items() if k != "period"}
+    xr.Dataset({"x": run.x, **beside}).to_zarr("run.zarr", consolidated=False)
+    flags = [f"--{name}={name}" for name in beside]
+    flags += [f"--period=x={x!r}" for k, x in run.options.items() if k == "period"]
+    flags += [f"--{k.replace('_', '-')}={x}" for k, x in options.items()]
+    main(["summary", "run.zarr", "--dim=step", "--var=x", "--format=csv", *flags])
+    table = pd.read_csv(io.StringIO(capsys.readouterr().out))
+    return table[table.variable == "x"].to_xarray().squeeze()
+
+
+ROUTES = [
+    chunks,
+    spectrum,
+    state,
+    stored_and_resumed,
+    merged,
+    combined,
+    accumulator,
+    estimate,
+    estimate_of_a_state,
+    propagate,
+    joint,
+]
+
+
+def assert_agrees(actual, expected, route):
+    np.testing.assert_array_equal(actual.status, expected.status, route)
+    for name in ("average", "std_error", "tau_int", "ess"):
+        # The fit amplifies the rounding of the sums.
+        np.testing.assert_allclose(actual[name], expected[name], 1e-6, 0, err_msg=route)
+
+
+@pytest.fixture(autouse=True)
+def _in_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.filterwarnings("ignore:.*has gaps", "ignore:the joint analysis left out")
+@pytest.mark.parametrize("options", OPTIONS.values(), ids=OPTIONS)
+@pytest.mark.parametrize("run", RUNS.values(), ids=RUNS)
+def test_all_routes_agree(run, options, capsys):
+    expected = samples(run, options)
+    for route in ROUTES:
+        assert_agrees(route(run, options), expected, route.__name__)
+    if "skipna" not in options:  # The command has no such option.
+        assert_agrees(command(run, options, capsys), expected, "command")
+
+
+@pytest.mark.parametrize("run", RUNS.values(), ids=RUNS)
+def test_each_run_is_what_it_stands_for(run):
+    result = samples(run, POOLED)
+    status = Status(result.status.item())
+    assert run.flags in status if run.flags else status == OK
+    if not run.flags:
+        assert (result.n_samples / result.ess / result.tau_int > 1.3) == run.widened
+
+
+@pytest.mark.parametrize("run", RUNS.values(), ids=RUNS)
+def test_a_verdict_is_that_of_the_state(run):
+    options = {"precision": 1e-3}
+    of_samples = run.x.autocorr.check("step", **run.options, **options)
+    assert state_of(run, {}).check(**options).to_dict() == of_samples.to_dict()
+
+
+def nonlinear(a):
+    return (a.y / (2 + a.x) ** 2).autocorr.summary()
+
+
+@pytest.mark.filterwarnings("ignore:.*has gaps")
+@pytest.mark.parametrize("n_bins", [None, 100])
+@pytest.mark.parametrize("run", RUNS.values(), ids=RUNS)
+def test_functions_of_averages_agree(run, n_bins):
+    run = run._replace(x=xr.Dataset({"x": run.x, "y": 1 + run.x**2 / 9}))
+    options = POOLED | {"n_bins": n_bins, "discard": 50}
+
+    def piece(lo, hi, **more):
+        x = run.x.isel(step=slice(lo, hi))
+        return x.autocorr.state("step", **run._replace(x=X).steps(lo, hi)[1], **more)
+
+    expected = nonlinear(run.x.autocorr.estimate("step", **run.options, **options))
+    piece(0, SEAM, **options).save("state.zarr")
+    for whole in (
+        piece(0, None, **options),
+        piece(0, None, resume=State.load("state.zarr")),
+        piece(0, None, **options | {"replica_dim": None}).pool("replica"),
+    ):
+        xr.testing.assert_allclose(nonlinear(whole.estimate()), expected, rtol=1e-6)
+
+
+def test_an_accumulator_gives_the_binder_ratio_of_the_samples():
+    powers = xr.concat([X[0] ** 2, X[0] ** 4], "power")
+    collector = Accumulator(dims="power")
+    for block in np.array_split(powers.values.T, 7):
+        collector.extend(block)
+    ours, theirs = collector.state().estimate(), powers.autocorr.estimate("step")
+    ratios = [(a[1] / a[0] ** 2).autocorr.summary() for a in (ours, theirs)]
+    xr.testing.assert_allclose(*ratios, rtol=1e-6)
+    assert (ours - theirs).autocorr.summary().std_error.max() == 0
+
+
+def test_phases_give_one_error_bar():
+    phase = np.exp(0.5j * X)
+    options = {"sign": phase, **POOLED}
+    expected = X.autocorr.summary("step", **options)
+    assert abs(expected.average - 0.5j) < 3 * expected.std_error
+    for result in (
+        X.chunk(step=701).autocorr.summary("step", **options).compute(),
+        X.autocorr.state("step", **options).summary(),
+        of_estimates(X.autocorr.estimate("step", **options)),
+        xautocorr.reweight(X, phase, "step", **POOLED).rename(value="average"),
+    ):
+        assert result.status == expected.status == 0
+        for name in ("average", "std_error"):
+            np.testing.assert_allclose(result[name], expected[name], 1e-6)

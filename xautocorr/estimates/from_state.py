@@ -1,0 +1,198 @@
+"""Estimates from the bins of a state, each with the results of its own `summary`."""
+
+import math
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xautocorr.core.checks.evidence import Check
+from xautocorr.core.estimates import bin_sums, primaries
+from xautocorr.core.estimates.bin_sums import Numbers
+from xautocorr.core.estimates.expansion import Expansion, flattened
+from xautocorr.core.estimates.primaries import TABLE, Ensemble
+from xautocorr.core.records import Records
+from xautocorr.core.states.chain_sums import ChainSums
+from xautocorr.core.status import Status
+from xautocorr.engine.mapping import regrouped
+from xautocorr.estimates.bundles import expansion_of
+from xautocorr.estimates.duck_array import Estimates
+from xautocorr.estimates.errors import error_bars
+from xautocorr.inputs.chain_labels import Dims, Meta, as_tuple
+from xautocorr.inputs.containers import Key, Kind, gather_arrays
+from xautocorr.inputs.warning import warn
+from xautocorr.results.advice import warn_if_flagged
+from xautocorr.results.report import SUMMARY
+from xautocorr.results.variable_state import FineBins, VariableState, computed
+
+# A series that fills fewer bins than this, beside longer ones, has lost its error.
+_FEWEST_BINS = 25
+_WITHOUT_AVERAGE = Status.NO_DATA | Status.NON_FINITE
+
+
+def ensemble_dims(
+    metas: Sequence[Meta], ensemble: object, ensemble_dim: Dims
+) -> tuple[Hashable, ...]:
+    """Check both options that tell ensembles apart."""
+    if not isinstance(ensemble, str | None):
+        raise TypeError(f"ensemble must be a name, not {ensemble!r}")
+    dims = as_tuple(dim for meta in metas for dim in meta.series_dims)
+    if unknown := [name for name in as_tuple(ensemble_dim) if name not in dims]:
+        raise ValueError(
+            f"ensemble_dim must be among the dimensions of the averages, {dims}, but "
+            f"has {unknown[0]!r}"
+        )
+    return as_tuple(ensemble_dim)
+
+
+def of_state(
+    kind: Kind,
+    variables: Mapping[Key, VariableState],
+    ensemble: str | None,
+    ensemble_dim: Dims,
+) -> Any:
+    """The estimates of all variables in their container, with one warning."""
+    metas = [variable.meta for variable in variables.values()]
+    apart = ensemble_dims(metas, ensemble, ensemble_dim)
+    for key, variable in variables.items():
+        if variable.bins is None:
+            raise ValueError(
+                f"the state of {key} has no bins for estimates. It was made with "
+                "n_bins=0, of too many series to keep them unasked, or from a state of "
+                "format version 1; take a state of the samples anew, with n_bins="
+            )
+    arrays = {
+        key: estimates_of(variable, ensemble, apart).rename(key.name)
+        for key, variable in computed(variables).items()
+    }
+    tables = (block.table for x in arrays.values() for block in expansion_of(x).basis)
+    warn_if_flagged((table["status"] for table in tables), metas[0].discard)
+    return gather_arrays(kind, arrays)
+
+
+def estimates_of(
+    variable: VariableState, ensemble: str | None = None, apart: Sequence[Hashable] = ()
+) -> xr.DataArray:
+    """Those of a computed state, whose runs along the dimensions `apart` are independent."""
+    meta, bins = variable.meta, variable.bins_in_use()
+    assert bins is not None
+    apart = [dim for dim in apart if dim in meta.series_dims]
+    within = [dim for dim in meta.series_dims if dim not in apart]
+    outer, inner = (tuple(meta.sizes[dim] for dim in dims) for dims in (apart, within))
+    # However the replicas are named, they must lie in one order.
+    order = meta.axes([*apart, *within, *sorted(meta.pooled, key=str)])
+    shape = math.prod(outer), math.prod(inner), meta.n_replicas
+    sizes: dict[Hashable, int] = dict(
+        zip(("run", "series", "replica"), shape, strict=True)
+    )
+    runs = replace(variable, bins=bins).mapped(
+        lambda x: regrouped(x, order, shape),
+        replace(meta, sizes=sizes, coords=xr.Dataset(), pooled=("replica",)),
+    )
+    sums, summaries = runs.arrays[-1], _summaries(runs)
+    each = [
+        _of_ensemble(
+            _ensemble(meta, bins, ensemble, dict(zip(apart, index, strict=True))),
+            bins._replace(sums=sums[k]),
+            [summary[k] for summary in summaries],
+            meta,
+        )
+        for k, index in enumerate(np.ndindex(outer))
+    ]
+    data = Estimates(flattened(each or [[]]).reshape(*outer, *inner))
+    array = xr.DataArray(data, meta.series_coords.coords, [*apart, *within])
+    return array.transpose(*meta.series_dims, transpose_coords=False)
+
+
+def _summaries(runs: VariableState) -> list[Records]:
+    """The `summary` of the averages, and of each part of complex samples."""
+    parts = []
+    if runs.n_parts == 2 and runs.meta.averaging.weighting != "phases":
+        sums = ChainSums(np.asarray(runs.levels), np.asarray(runs.bridged))
+        parts = [replace(runs, **sums.part(k)._asdict()) for k in (0, 1)]
+    return [np.asarray(SUMMARY.of(variable).columns) for variable in (runs, *parts)]
+
+
+def _ensemble(
+    meta: Meta, bins: FineBins, name: str | None, place: Mapping[Hashable, int]
+) -> Ensemble:
+    chains = f"{bins.stop} steps"
+    chains += f" × {meta.n_replicas} replicas" * (meta.n_replicas != 1)
+    labels = (
+        f"{dim}={meta.coords[dim].values[k] if dim in meta.coords else k}"
+        for dim, k in place.items()
+    )
+    return Ensemble(", ".join([*sorted(labels), name or chains]), chains)
+
+
+def _of_ensemble(
+    ensemble: Ensemble, bins: FineBins, summaries: Sequence[Records], meta: Meta
+) -> Expansion:
+    """From bins (series, replica, ...) and the `_summaries` of those series."""
+    summary, *of_parts = summaries
+    sums, average = np.asarray(bins.sums), summary["average"]
+    if sums.size == 0:
+        return Expansion.of(np.full(len(sums), np.nan, average.dtype))
+    level, direction, *added = bin_sums.pooled(sums, bins.start)
+    if period := meta.averaging.period:
+        # The angle moves with what a bin adds across the mean direction.
+        with np.errstate(all="ignore"):
+            across = period / (2 * np.pi) / direction[:, None, None]
+            added = [np.nan_to_num((x * across).imag) for x in added]
+    is_exact = summary["status"] & (_WITHOUT_AVERAGE | Status.CONSTANT).value > 0
+    n_filled = np.flatnonzero(added[0].any((0, 1))).max(initial=0) + 1
+    excess, scrambled = (x[..., :n_filled] for x in added)
+    excess[is_exact] = scrambled[is_exact] = 0.0
+    if (lost := _lost_in_padding(sums, excess, level)).any():
+        warn(
+            f"{lost.sum()} series are too short for the bins that suit the longest; if "
+            "they are runs of their own, pass ensemble_dim="
+        )
+
+    def expansion(
+        part: Callable[[Numbers], Numbers], records: Records | None
+    ) -> Expansion:
+        own = part(excess), part(scrambled)
+        table = _under_phases(summary, *own) if records is None else _table(records)
+        table["status"][lost] |= Status.TOO_SHORT.value
+        block = primaries.of_bins(ensemble, level, bins.start >> level, *own, table)
+        return Expansion.of_primaries(part(average), block)
+
+    if np.isrealobj(average):
+        return expansion(np.real, summary)
+    records: Sequence[Records | None] = of_parts or [None] * 2
+    real, imag = map(expansion, (np.real, np.imag), records)
+    whole: Expansion = (Estimates(real) + 1j * Estimates(imag)).expansion
+    return whole
+
+
+def _lost_in_padding(sums: Numbers, excess: Numbers, level: int) -> Numbers:
+    """The series that had finer bins, and are left with too few."""
+    had_finer = bin_sums.levels_of(sums).max(1) < level
+    varies = sums[:, :, bin_sums.DEVIATIONS, :-1].any((1, 2, 3))
+    few = np.count_nonzero(excess, axis=(1, 2)) < _FEWEST_BINS
+    return np.asarray(few & varies & had_finer)
+
+
+def _table(summary: Records) -> Records:
+    table: Records = summary[list(TABLE.names or ())].astype(TABLE)
+    return table
+
+
+def _under_phases(summary: Records, excess: Numbers, scrambled: Numbers) -> Records:
+    """The table of one part of the averages, which only its bins can give."""
+    table = _table(summary)
+
+    def fill(rows: Numbers) -> None:
+        table[rows] = error_bars.of_series(
+            excess[rows],
+            scrambled[rows],
+            table["n_samples"][rows],
+            Check(table["transient_widening"][rows], table["status"][rows]),
+        )
+
+    has_error = table["status"] & _WITHOUT_AVERAGE.value == 0
+    error_bars.in_batches(fill, np.flatnonzero(has_error), excess[0].size)
+    return table
