@@ -12,9 +12,9 @@ import numpy as np
 from benchmarks import processes, simulation
 from benchmarks.accuracy import geometric_mean
 from benchmarks.process_sets import SETS
-from xautocorr.core.constants import TUNED
-from xautocorr.core.curves import mode_curves
-from xautocorr.core.fit import likelihood
+from xautocorr.spectra.constants import TUNED
+from xautocorr.spectra.curves import mode_curves
+from xautocorr.spectra.fit import likelihood
 
 # A price that no deviance makes up for.
 NEVER = 1e9

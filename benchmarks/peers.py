@@ -2,7 +2,7 @@
 
 Each takes one chain, or several as (replica, step). They are imported on first use, so
 the benchmark's cases load without them. The two from R are written from their
-definitions; tests/core/fit/test_peers.py holds what R itself gives.
+definitions; tests/spectra/fit/test_peers.py holds what R itself gives.
 """
 
 import numpy as np

@@ -10,9 +10,9 @@ import xarray as xr
 
 import xautocorr
 from benchmarks import peers
-from xautocorr.core.curves.curve import Curve
-from xautocorr.core.curves.pooling import scaled, tally
-from xautocorr.core.states.samples import states_of
+from xautocorr.log_binning.samples import states_of
+from xautocorr.spectra.curves.curve import Curve
+from xautocorr.spectra.curves.pooling import scaled, tally
 
 
 class Runs(NamedTuple):

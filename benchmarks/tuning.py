@@ -1,7 +1,7 @@
 """Refit the constants of the default fit on the tuning processes.
 
 Run as `python -m benchmarks.tuning`. It starts from today's constants, and prints those
-that it ends with, for xautocorr/core/constants.py. Each candidate is fitted only once,
+that it ends with, for xautocorr/spectra/constants.py. Each candidate is fitted only once,
 since the constants that are tuned change only its weight.
 """
 
@@ -15,11 +15,11 @@ from scipy import optimize, special
 
 from benchmarks import simulation
 from benchmarks.process_sets import SETS
-from xautocorr.core.constants import TUNED
-from xautocorr.core.curves import mode_curves
-from xautocorr.core.curves.observations import observe
-from xautocorr.core.fit import averaging, likelihood
-from xautocorr.core.fit.trials import Trials
+from xautocorr.spectra.constants import TUNED
+from xautocorr.spectra.curves import mode_curves
+from xautocorr.spectra.curves.observations import observe
+from xautocorr.spectra.fit import averaging, likelihood
+from xautocorr.spectra.fit.trials import Trials
 
 NAMES = TUNED._fields
 ESTIMATE = NAMES[: NAMES.index("soft_temperature")]

@@ -1,12 +1,12 @@
 """Write the tables of results.md from the package's table of results.
 
-Run as `python docs/write_results.py` after a change to xautocorr/core/variables.py.
+Run as `python docs/write_results.py` after a change to xautocorr/variables.py.
 """
 
 import re
 from pathlib import Path
 
-from xautocorr.core import variables
+from xautocorr import variables
 
 PAGE = Path(__file__).with_name("results.md")
 # A comment names the groups that the table after it lists.

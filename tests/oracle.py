@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from xautocorr.core.states import layout as st
+from xautocorr.log_binning import layout as st
 
 
 def bins_of(series, start, size):

@@ -58,7 +58,7 @@ RUNS = {
     "gaps": Run(X.where(KEPT), {}, Status.GAPS),
     "one gap, at the seam": Run(X.where(STEP != SEAM), {}, Status.GAPS),
     "padding": Run(
-        X.where(STEP < xr.DataArray([900, 2000, 4000, 6000], dims="replica")), {}, OK
+        X.where(xr.DataArray([900, 2000, 4000, 6000], dims="replica") > STEP), {}, OK
     ),
     "weights": Run(X, {"weights": np.exp(X / 3)}, OK),
     "weights and gaps": Run(X.where(KEPT), {"weights": 0.5 + RANDOM[1]}, Status.GAPS),

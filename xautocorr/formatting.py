@@ -5,7 +5,7 @@ import math
 import numbers
 from decimal import Decimal
 
-from xautocorr.core.status import Status
+from xautocorr.status import Status
 
 # After its first digit, a float64 has no more than these.
 _DECIMALS = 16

@@ -8,11 +8,11 @@ from typing import Any
 
 # Where the modules are now that the pickles of release 0.1.0 name.
 MOVED = {
-    "labels.accumulator": "storage.accumulator",
-    "labels.state": "storage.state",
+    "labels.accumulator": "states.accumulator",
+    "labels.state": "states.state",
     "labels.containers": "inputs.containers",
     "labels.meta": "inputs.chain_labels",
-    "labels.pieces": "storage.pickling",
+    "labels.pieces": "states.stored.pickling",
 }
 
 

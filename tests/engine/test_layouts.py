@@ -12,7 +12,7 @@ from dask.callbacks import Callback
 from dask.sizeof import sizeof
 
 from tests.support import ar, assert_same
-from xautocorr.core.states.layout import width
+from xautocorr.log_binning.layout import width
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import xarray as xr
 import xautocorr
 from tests.support import ar, assert_same
 from xautocorr import AutocorrWarning
-from xautocorr.core.variables import OSCILLATOR
+from xautocorr.variables import OSCILLATOR
 
 X = ar(0.5, 4000, 2).rename("x")
 

@@ -1,4 +1,1 @@
-"""The plain analysis: `summary`, `spectrum` and their kin.
-
-It may import `core`, `engine`, `inputs`, `results`, `storage` and `estimates`.
-"""
+"""The public calls on samples: `summary`, `spectrum` and their kin."""

@@ -5,9 +5,8 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from xautocorr.analysis.jointly import JOINTLY, Joint, joint_results
-from xautocorr.core import variables
-from xautocorr.core.records import Method
+from xautocorr import variables
+from xautocorr.checks.records import Method
 from xautocorr.engine.mapping import field
 from xautocorr.estimates.bundles import estimates_in, refuse_for_estimates
 from xautocorr.estimates.readouts import summary_of
@@ -21,9 +20,11 @@ from xautocorr.inputs.containers import (
 from xautocorr.inputs.options import ANY_AVERAGING, Options, per_variable, takes_options
 from xautocorr.inputs.selection import Selection, select
 from xautocorr.inputs.warning import option
+from xautocorr.joint.jointly import JOINTLY, Joint, joint_results
 from xautocorr.results.advice import warn_if_flagged
 from xautocorr.results.labelling import as_array, check_free
-from xautocorr.results.report import (
+from xautocorr.states.from_samples import state_without_bins
+from xautocorr.states.report import (
     BINNING,
     MODES,
     SUMMARY,
@@ -31,8 +32,7 @@ from xautocorr.results.report import (
     plot_report,
     spectrum_report,
 )
-from xautocorr.storage.from_samples import state_without_bins
-from xautocorr.storage.state import reported, variables_of
+from xautocorr.states.state import reported, variables_of
 
 
 @per_variable

@@ -7,11 +7,8 @@ from typing import Any, Unpack
 import numpy as np
 import xarray as xr
 
-from xautocorr.core import variables
-from xautocorr.core.compiled import Integers
-from xautocorr.core.states import segments
-from xautocorr.core.states.chain_sums import Averaging
-from xautocorr.core.states.samples import as_float, on_unit_circle
+from xautocorr import variables
+from xautocorr.compiling.compiled import Integers
 from xautocorr.engine.blocks import Block, Samples
 from xautocorr.engine.reducers import Moments
 from xautocorr.engine.reduction import reduce_steps
@@ -19,6 +16,9 @@ from xautocorr.inputs import cuts
 from xautocorr.inputs.containers import Same, gather_arrays
 from xautocorr.inputs.options import ANY_AVERAGING, Options, count, takes_options
 from xautocorr.inputs.selection import Chains, select
+from xautocorr.log_binning import segments
+from xautocorr.log_binning.chain_sums import Averaging
+from xautocorr.log_binning.samples import as_float, on_unit_circle
 from xautocorr.results.labelling import as_array, attrs_of, check_free
 
 

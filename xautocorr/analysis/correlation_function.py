@@ -4,12 +4,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xautocorr.core.curves import mode_curves
-from xautocorr.core.variables import AUTOCORRELATION, LAG, OSCILLATOR
-from xautocorr.inputs.warning import warn
 from xautocorr.results.labelling import attrs_of
-
-_NAMES = tuple(variable.name for variable in OSCILLATOR)
+from xautocorr.spectra.curves import mode_curves
+from xautocorr.variables import AUTOCORRELATION, LAG
 
 
 def autocorrelation(result: xr.Dataset, lags: ArrayLike) -> xr.DataArray:
@@ -48,13 +45,8 @@ def autocorrelation(result: xr.Dataset, lags: ArrayLike) -> xr.DataArray:
         output_dtypes=[float],
         dask_gufunc_kwargs={"output_sizes": {"lag": len(lag)}, "allow_rechunk": True},
     )
-    if set(_NAMES) <= set(result.data_vars):  # Release 0.1.0 stored none.
+    if "weight_oscillating" in result:  # Release 0.1.0 stored none.
         values = values + _oscillation(result, xr.DataArray(np.abs(lag), dims="lag"))
-    elif set(_NAMES) & set(result.data_vars):
-        warn(
-            f"the result lacks one of {_NAMES}, so any oscillation is left out; "
-            "rename the label of that name before spectrum()"
-        )
     values.name, values.attrs = AUTOCORRELATION.name, attrs_of(AUTOCORRELATION)
     return values.assign_coords(lag=("lag", lag, attrs_of(LAG)))
 

@@ -4,7 +4,7 @@ from collections.abc import Hashable
 from dataclasses import replace
 from typing import Unpack
 
-from xautocorr.core import variables
+from xautocorr import variables
 from xautocorr.inputs import cuts
 from xautocorr.inputs.containers import Same, gather_arrays
 from xautocorr.inputs.options import ANY_AVERAGING, Options, takes_options

@@ -5,10 +5,10 @@ from typing import Unpack
 
 import numpy as np
 import xarray as xr
-from dask.base import compute
+from dask import compute
 
 from xautocorr.analysis.correlation_function import autocorrelation
-from xautocorr.core.compiled import Floats, Integers
+from xautocorr.compiling.compiled import Floats, Integers
 from xautocorr.inputs.chain_labels import Meta
 from xautocorr.inputs.containers import Key, Same
 from xautocorr.inputs.cuts import cuts_of
@@ -17,8 +17,8 @@ from xautocorr.inputs.selection import Chains, select
 from xautocorr.results.advice import warn_if_flagged
 from xautocorr.results.dataframes import computed_together
 from xautocorr.results.labelling import as_dataset
-from xautocorr.results.report import spectrum_report
-from xautocorr.results.variable_state import VariableState
+from xautocorr.states.report import spectrum_report
+from xautocorr.states.variable_state import VariableState
 
 # What may be left of 2 Σ|ρ| between the kept samples. For a single slow mode the stride
 # is then about tau_int, which is the custom.

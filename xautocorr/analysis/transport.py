@@ -6,8 +6,8 @@ from typing import Any, Unpack
 from xautocorr.inputs.containers import Data
 from xautocorr.inputs.options import Options, per_variable
 from xautocorr.inputs.selection import select
-from xautocorr.results.integrals import require_integrable
-from xautocorr.storage.from_samples import state_without_bins
+from xautocorr.states.from_samples import state_without_bins
+from xautocorr.states.integrals import require_integrable
 
 
 @per_variable

@@ -1,4 +1,1 @@
-"""The command line.
-
-It may import every other folder but `engine`.
-"""
+"""The command line."""

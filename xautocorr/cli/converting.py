@@ -6,14 +6,14 @@ from pathlib import Path
 from typing import Any
 
 import xarray as xr
-from dask.base import compute
+from dask import compute
 
 from xautocorr.cli import outputs, pipeline
 from xautocorr.readers.binary.stored_groups import NAME
 from xautocorr.readers.binary.zarr_stores import ORDER
 from xautocorr.readers.text.spooling import CHUNK_ROWS
-from xautocorr.storage import atomic
-from xautocorr.storage.stored_labels import file_names
+from xautocorr.states.stored import atomic
+from xautocorr.states.stored.stored_labels import file_names
 
 
 def convert(output: str, **inputs: Any) -> None:

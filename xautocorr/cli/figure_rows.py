@@ -9,13 +9,13 @@ import xarray as xr
 from xautocorr.analysis.bins import bin_averages
 from xautocorr.cli.jobs import Job
 from xautocorr.cli.terminal_tables import urgency
-from xautocorr.core.status import Status
 from xautocorr.formatting import listed
 from xautocorr.inputs.bookkeeping import CHAIN_DIMS
 from xautocorr.inputs.weighting import weighing_coords
 from xautocorr.plotting.overview import ROWS_A_PAGE, Overview, Quantity, Trace
 from xautocorr.plotting.panels import caption
 from xautocorr.results.dataframes import computed_together, leaves
+from xautocorr.status import Status
 
 # Points of a trace.
 _BINS = 200

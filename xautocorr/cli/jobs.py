@@ -9,22 +9,24 @@ from typing import Any
 
 import xarray as xr
 
-from xautocorr.analysis.jointly import JOINTLY, joint_results, warn_if_left_out
-from xautocorr.analysis.suggestion import suggests_joint
-from xautocorr.core.status import Status
 from xautocorr.inputs.bookkeeping import CHAIN_DIMS, is_byproduct
 from xautocorr.inputs.chain_labels import Discard
 from xautocorr.inputs.containers import Key, gather_datasets
 from xautocorr.inputs.selection import select
 from xautocorr.inputs.warning import option
+from xautocorr.inputs.weighting import weighing_coords
+from xautocorr.joint.jointly import JOINTLY, joint_results, warn_if_left_out
+from xautocorr.joint.suggestion import suggests_joint
+from xautocorr.ranks.quantiles import quantile, rank_diagnostics
 from xautocorr.readers.runs import Run
 from xautocorr.results.advice import OF_QUANTILES, warn_if_flagged
 from xautocorr.results.dataframes import computed_together, leaves
-from xautocorr.results.report import SUMMARY, Report
-from xautocorr.results.variable_state import VariableState, computed
-from xautocorr.storage.binning_table import BinningTable
-from xautocorr.storage.from_samples import state
-from xautocorr.storage.state import State, reported, variables_of
+from xautocorr.states.binning_table import BinningTable
+from xautocorr.states.from_samples import state
+from xautocorr.states.report import SUMMARY, Report
+from xautocorr.states.state import State, reported, variables_of
+from xautocorr.states.variable_state import VariableState, computed
+from xautocorr.status import Status
 
 Results = dict[Key, xr.Dataset]
 
@@ -220,3 +222,31 @@ def _clock(node: xr.Dataset, steps: Hashable) -> tuple[float, float, str] | None
             words = str(units or ("time units" if timed else "steps"))
             found.append((not units, (float(first), float(spacing), words)))
     return min(found)[1] if found else None
+
+
+def check_has_ranks(job: Job, ranks: bool) -> None:
+    """Refuse what has no ranks, before any work."""
+    for key, array in job.variables():
+        if "period" in array.attrs:
+            raise ValueError(
+                f"{key} is an angle, and so has no order; choose others with --var, or "
+                "pass --period none"
+            )
+        if ranks and weighing_coords(array, ["weights"]):
+            raise ValueError("--ranks cannot honour weights; --quantiles can")
+
+
+def add_rank_columns(
+    job: Job, results: Results, levels: Sequence[float], ranks: bool
+) -> None:
+    """Each has its own status, since a median can be sound where the average is not."""
+    if levels:
+        for key, found in job.call(quantile, q=levels).items():
+            for k, level in enumerate(levels):
+                one = found.isel(quantile=k, drop=True)
+                results[key][f"q{level}"] = one["value"]
+                results[key][f"q{level}_error"] = one["std_error"]
+                results[key][f"q{level}_status"] = one["status"]
+    if ranks:
+        for key, found in job.call(rank_diagnostics).items():
+            results[key].update(found.rename(status="ranks_status"))

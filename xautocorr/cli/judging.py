@@ -20,7 +20,7 @@ from xautocorr.readers import campaigns
 from xautocorr.readers.choosing import dims_of
 from xautocorr.readers.runs import Run
 from xautocorr.readers.text.growing import GrowingTexts
-from xautocorr.results.variable_state import VariableState, computed
+from xautocorr.states.variable_state import VariableState, computed
 from xautocorr.verdicts import causes, checking, samplers
 from xautocorr.verdicts.findings import Verdict
 

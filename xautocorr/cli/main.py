@@ -231,8 +231,8 @@ def summary(
     **inputs: Any,
 ) -> None:
     """Print each series' average, error bar, tau_int and status."""
-    from xautocorr.cli import jobs, pipeline, printing, rank_columns
-    from xautocorr.results.report import SUMMARY
+    from xautocorr.cli import jobs, pipeline, printing
+    from xautocorr.states.report import SUMMARY
 
     asked = {
         "joint": joint,
@@ -244,10 +244,10 @@ def summary(
         raise ValueError(f"--format {style} has only averages; use csv for the others")
     with pipeline.started(**inputs, of_samples=asked) as job:
         if quantiles or ranks:
-            rank_columns.check(job, ranks)
+            jobs.check_has_ranks(job, ranks)
         is_joint = joint or joint_dim
         results = job.joint_summary(joint_dim) if is_joint else job.report(SUMMARY)
-        rank_columns.add(job, results, quantiles, ranks)
+        jobs.add_rank_columns(job, results, quantiles, ranks)
         result = jobs.as_tree(results)
         context = printing.context_of(job, result, style)
     printing.show(result, style, context, everything)
@@ -308,7 +308,7 @@ def check(as_json: bool, **options: Any) -> None:
 def modes(style: str, everything: bool, **inputs: Any) -> None:
     """Print the fewest modes that each series demands, with 95% intervals."""
     from xautocorr.cli import jobs, pipeline, printing
-    from xautocorr.results.report import MODES
+    from xautocorr.states.report import MODES
 
     if style in _PAPER_STYLES:
         raise ValueError(f"--format {style} is for averages; use it with summary")
@@ -328,7 +328,7 @@ def modes(style: str, everything: bool, **inputs: Any) -> None:
 def spectrum(output: str, method: Any, **inputs: Any) -> None:
     """Write each series' spectrum to a zarr store, a group for each variable."""
     from xautocorr.cli import jobs, outputs, pipeline
-    from xautocorr.results.report import spectrum_report
+    from xautocorr.states.report import spectrum_report
 
     target = outputs.store_path(output, inputs["paths"])
     with pipeline.started(**inputs) as job:
@@ -369,7 +369,7 @@ def plot(
     With --hue, --col or --heatmap, draw one figure that compares the series.
     """
     from xautocorr.cli import figure_rows, jobs, outputs, pipeline
-    from xautocorr.results.report import plot_report, spectrum_report
+    from xautocorr.states.report import plot_report, spectrum_report
 
     target = outputs.figure_path(output, inputs["paths"])
     with pipeline.started(**inputs) as job:

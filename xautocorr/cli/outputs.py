@@ -13,7 +13,7 @@ import zarr
 import xautocorr
 from xautocorr.plotting import pyplot
 from xautocorr.plotting.overview import Overview
-from xautocorr.storage import atomic
+from xautocorr.states.stored import atomic
 
 # The attribute by which an earlier result is known, and so may be replaced.
 _WRITER = "xautocorr_version"

@@ -14,7 +14,6 @@ from rich.table import Table
 from rich.text import Text
 
 from xautocorr.cli.jobs import Job
-from xautocorr.core.status import Status
 from xautocorr.formatting import (
     listed,
     printable,
@@ -25,6 +24,7 @@ from xautocorr.formatting import (
 )
 from xautocorr.inputs.bookkeeping import is_byproduct
 from xautocorr.results.dataframes import leaves
+from xautocorr.status import Status
 
 # A table of more series than the first shows only the second number of them.
 _LONG, _SHOWN = 40, 20
@@ -252,8 +252,7 @@ def _name(row: Row, dims: Sequence[str]) -> str:
 
 
 def _interval(row: Row, name: str) -> str:
-    # A limit is absent if a label has its name.
-    values = [row.get(name + end, math.nan) for end in ("", "_lower", "_upper")]
+    values = [row[name + end] for end in ("", "_lower", "_upper")]
     return "-" if None in values else with_interval(*values)
 
 

@@ -6,9 +6,9 @@ import warnings
 import numpy as np
 
 from xautocorr import models, modes, spectrum
-from xautocorr.core.disk_cache import CachedFunction
-from xautocorr.core.ranks import knots
-from xautocorr.core.traced import kernel
+from xautocorr.compiling.disk_cache import CachedFunction
+from xautocorr.log_binning.traced import kernel
+from xautocorr.ranks import knots
 
 
 def compile_all() -> None:

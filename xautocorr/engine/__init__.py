@@ -1,4 +1,1 @@
-"""How work is spread over blocks: one reduction along the steps, one map over series.
-
-It may import dask and `core`.
-"""
+"""How work is spread over blocks: one reduction over steps, one map over series."""

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from xautocorr.core.compiled import Integers
+from xautocorr.compiling.compiled import Integers
 from xautocorr.engine.source import Array, Slabbed, Source, unmasked
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from xautocorr import __version__
-from xautocorr.core.compiled import Floats
+from xautocorr.compiling.compiled import Floats
 from xautocorr.engine.source import Array
 from xautocorr.engine.workers import ordered_map, require_version
 

@@ -1,25 +1,18 @@
-"""The reductions to each kind of state: plain, weighted, binned and joint."""
+"""The reductions to the sums of chains, their bins and their moments."""
 
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
-from xautocorr.core.compiled import Floats, Integers
-from xautocorr.core.estimates import bin_sums
-from xautocorr.core.estimates.bin_sums import BinSums, Grid
-from xautocorr.core.joint import cross_sums
-from xautocorr.core.joint.cross_sums import CrossSums
-from xautocorr.core.states import chain_sums, merging, segments
-from xautocorr.core.states import layout as st
-from xautocorr.core.states.chain_sums import Averaging, ChainSums
-from xautocorr.core.states.samples import as_float, n_parts, on_unit_circle, states_of
-from xautocorr.core.states.segments import Stretch
+from xautocorr.compiling.compiled import Floats, Integers
 from xautocorr.engine.blocks import Block, Samples
 from xautocorr.engine.reduction import Output, Reduction
+from xautocorr.log_binning import bin_sums, chain_sums, segments
+from xautocorr.log_binning import layout as st
+from xautocorr.log_binning.bin_sums import BinSums, Grid
+from xautocorr.log_binning.chain_sums import Averaging, ChainSums
+from xautocorr.log_binning.samples import n_parts, on_unit_circle
+from xautocorr.log_binning.segments import Stretch
 
 
 @dataclass(frozen=True)
@@ -136,54 +129,3 @@ class BinSumming(Reduction[BinSums]):
     def part_size(self) -> int:
         """A part has only the bins that it touches."""
         return bin_sums.N_FIELDS
-
-
-@dataclass(frozen=True)
-class CrossSumming(Reduction[tuple[Floats, CrossSums]]):
-    """To the states and the cross sums of linearised series (..., observable, step).
-
-    An earlier pass must have found each chain's "average" and its valid "range". Each
-    observable gets its rows of the cross sums.
-    """
-
-    periods: tuple[float | None, ...]
-    length: int
-
-    @property
-    def shape(self) -> tuple[int, int, int]:  # type: ignore[override]
-        n_levels = cross_sums.n_levels(self.length)
-        return n_levels, len(cross_sums.QUADRATIC), len(self.periods)
-
-    def chunk(self, block: Block) -> tuple[Floats, CrossSums]:
-        series = self._linearised(block)
-        return states_of(series, block.start), cross_sums.sums_of(series, block.start)
-
-    @np.errstate(all="ignore")
-    def _linearised(self, block: Block) -> NDArray[Any]:
-        """w·(x − average), which is zero in a gap and NaN outside the valid range."""
-        series = as_float(block.values)
-        series -= block.known["average"]
-        for k, period in enumerate(self.periods):
-            if period:
-                series[..., k, :] = np.sin(2 * np.pi / period * series[..., k, :])
-        if block.weights is not None:
-            series *= block.weights
-        np.copyto(series, 0.0, where=np.isnan(series))
-        first, end = np.split(block.known["range"] - block.start, 2, axis=-1)
-        if first.max(initial=0) > 0 or end.min(initial=self.length) < series.shape[-1]:
-            steps = np.arange(series.shape[-1])
-            series[(steps < first) | (steps >= end)] = np.nan
-        return series
-
-    def merge(
-        self, parts: Sequence[tuple[Floats, CrossSums]]
-    ) -> tuple[Floats, CrossSums]:
-        states, sums = zip(*parts, strict=True)
-        return merging.merge(states), cross_sums.merge(sums)
-
-    def finish(self, part: tuple[Floats, CrossSums]) -> Floats:
-        return np.moveaxis(cross_sums.finish(part[1]), -2, -4)
-
-    def outputs(self) -> list[Output]:
-        states = Output(operator.itemgetter(0), (1, st.width(self.length)), float)
-        return [states, *super().outputs()]

@@ -19,12 +19,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xautocorr import __version__
-from xautocorr.core.compiled import Integers
-from xautocorr.core.states.samples import slabs
+from xautocorr.compiling.compiled import Integers
 from xautocorr.engine.blocks import Block, Samples, checked
 from xautocorr.engine.rereading import read_again
 from xautocorr.engine.source import Array, Slabbed
 from xautocorr.engine.workers import ordered_map, require_version
+from xautocorr.log_binning.samples import slabs
 
 # Samples in a slab. A view of memory is free, so it is long enough to hide Python's
 # overhead; a slab from a file is a copy that every thread holds one of.

@@ -11,7 +11,7 @@ import dask.array as da
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from xautocorr.core.states.samples import as_float
+from xautocorr.log_binning.samples import as_float
 
 Array: TypeAlias = NDArray[Any] | da.Array
 

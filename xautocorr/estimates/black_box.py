@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xautocorr.core.estimates.bin_sums import Numbers
-from xautocorr.core.estimates.expansion import Expansion, differentiated
+from xautocorr.estimates.algebra.expansion import Expansion, differentiated
 from xautocorr.estimates.bundles import Bundle, estimates_in
 from xautocorr.estimates.duck_array import Estimates
 from xautocorr.inputs.containers import Data, split
+from xautocorr.log_binning.bin_sums import Numbers
 
 
 def apply(func: Callable[..., Any], *estimates: Any) -> Any:

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xautocorr.core.estimates.bin_sums import Numbers
-from xautocorr.core.estimates.expansion import Expansion, flattened
+from xautocorr.estimates.algebra.expansion import Expansion, flattened
 from xautocorr.estimates.duck_array import Estimates
 from xautocorr.inputs.chain_labels import Meta
 from xautocorr.inputs.containers import Data, Key, Kind, split
 from xautocorr.inputs.units import units_attrs
+from xautocorr.log_binning.bin_sums import Numbers
 
 
 def estimates_in(data: object) -> dict[Key, xr.DataArray]:

@@ -6,16 +6,16 @@ from typing import Any, Unpack
 import numpy as np
 import xarray as xr
 
-from xautocorr.core.estimates import primaries
-from xautocorr.core.estimates.expansion import Expansion
 from xautocorr.estimates import from_state
+from xautocorr.estimates.algebra import primaries
+from xautocorr.estimates.algebra.expansion import Expansion
 from xautocorr.estimates.duck_array import Estimates
 from xautocorr.inputs import cuts
 from xautocorr.inputs.chain_labels import Dims
 from xautocorr.inputs.containers import Same
 from xautocorr.inputs.options import ANY_AVERAGING, Options, takes_options
 from xautocorr.inputs.selection import select
-from xautocorr.results.variable_state import VariableState
+from xautocorr.states.variable_state import VariableState
 
 # The bins of an external input are a square matrix, which then takes 128 MiB.
 _MAX_EXTERNAL = 4096

@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from xautocorr.core.estimates import elementwise
-from xautocorr.core.estimates.array_functions import HANDLERS, NotCarried
-from xautocorr.core.estimates.expansion import Expansion, rearranged
 from xautocorr.estimates import plain_form, texts
-from xautocorr.storage.pickling import reduced
+from xautocorr.estimates.algebra import elementwise
+from xautocorr.estimates.algebra.array_functions import HANDLERS, NotCarried
+from xautocorr.estimates.algebra.expansion import Expansion, rearranged
+from xautocorr.states.stored.pickling import reduced
 
 # These wrap an array of estimates, and so are the ones to handle an operation.
 _WRAPPERS = (xr.DataArray, xr.Dataset, xr.DataTree, xr.Variable)

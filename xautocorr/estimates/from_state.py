@@ -8,24 +8,25 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xautocorr.core.checks.evidence import Check
-from xautocorr.core.estimates import bin_sums, primaries
-from xautocorr.core.estimates.bin_sums import Numbers
-from xautocorr.core.estimates.expansion import Expansion, flattened
-from xautocorr.core.estimates.primaries import TABLE, Ensemble
-from xautocorr.core.records import Records
-from xautocorr.core.states.chain_sums import ChainSums
-from xautocorr.core.status import Status
+from xautocorr.checks.evidence import Check
+from xautocorr.checks.records import Records
 from xautocorr.engine.mapping import regrouped
+from xautocorr.estimates.algebra import primaries
+from xautocorr.estimates.algebra.expansion import Expansion, flattened
+from xautocorr.estimates.algebra.primaries import TABLE, Ensemble
 from xautocorr.estimates.bundles import expansion_of
 from xautocorr.estimates.duck_array import Estimates
 from xautocorr.estimates.errors import error_bars
 from xautocorr.inputs.chain_labels import Dims, Meta, as_tuple
 from xautocorr.inputs.containers import Key, Kind, gather_arrays
 from xautocorr.inputs.warning import warn
+from xautocorr.log_binning import bin_sums
+from xautocorr.log_binning.bin_sums import Numbers
+from xautocorr.log_binning.chain_sums import ChainSums
 from xautocorr.results.advice import warn_if_flagged
-from xautocorr.results.report import SUMMARY
-from xautocorr.results.variable_state import FineBins, VariableState, computed
+from xautocorr.states.report import SUMMARY
+from xautocorr.states.variable_state import FineBins, VariableState, computed
+from xautocorr.status import Status
 
 # A series that fills fewer bins than this, beside longer ones, has lost its error.
 _FEWEST_BINS = 25

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from xautocorr.core.estimates.expansion import Expansion
-from xautocorr.core.estimates.primaries import TABLE, Ensemble, Primaries
+from xautocorr.estimates.algebra.expansion import Expansion
+from xautocorr.estimates.algebra.primaries import TABLE, Ensemble, Primaries
 
 # Raise this with any change that earlier releases cannot read, and keep reading every
 # earlier layout.

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from xautocorr.core import variables
-from xautocorr.core.estimates.bin_sums import Numbers
-from xautocorr.core.estimates.expansion import Expansion, flattened
-from xautocorr.core.estimates.primaries import MARKS
-from xautocorr.core.records import columns_of
+from xautocorr import variables
+from xautocorr.checks.records import columns_of
+from xautocorr.estimates.algebra.expansion import Expansion, flattened
+from xautocorr.estimates.algebra.primaries import MARKS
 from xautocorr.estimates.bundles import Bundle, expansion_of, meta_of, require_estimates
 from xautocorr.estimates.errors import error_bars, factors
 from xautocorr.inputs.containers import Data, Same, gather_arrays, gather_datasets
 from xautocorr.inputs.options import count
+from xautocorr.log_binning.bin_sums import Numbers
 from xautocorr.results.advice import warn_if_flagged
 from xautocorr.results.labelling import Unlabelled, as_array, as_dataset, check_free
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from xautocorr.core.estimates.expansion import Expansion
-from xautocorr.core.status import Status
+from xautocorr.estimates.algebra.expansion import Expansion
 from xautocorr.estimates.errors.error_bars import table_of
 from xautocorr.formatting import MARK, is_marked, status_words, with_error
+from xautocorr.status import Status
 
 # The entries that are shown in full, and otherwise at each end of each axis.
 _ALL, _EDGE = 100, 3

@@ -1,4 +1,1 @@
-"""The one way in: from the user's containers and options to chains that can be read.
-
-It may import `core` and `engine`.
-"""
+"""The one way in: from the user's containers and options to readable chains."""

@@ -7,10 +7,10 @@ from typing import Any, Literal, Self, TypeAlias
 
 import xarray as xr
 
-from xautocorr.core.states.chain_sums import PLAIN, Averaging
 from xautocorr.engine.mapping import Axes
 from xautocorr.inputs.units import same_units, units_attrs
 from xautocorr.inputs.warning import warn
+from xautocorr.log_binning.chain_sums import PLAIN, Averaging
 
 Dims: TypeAlias = Hashable | Iterable[Hashable] | None
 Discard: TypeAlias = int | Literal["auto"]

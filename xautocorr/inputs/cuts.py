@@ -8,10 +8,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from xautocorr.core.checks import slow_relaxation, transient
-from xautocorr.core.compiled import Floats, Integers
-from xautocorr.core.states import segments
-from xautocorr.core.states.samples import as_float, on_unit_circle
+from xautocorr.checks import slow_relaxation, transient
+from xautocorr.compiling.compiled import Floats, Integers
 from xautocorr.engine.blocks import Samples, checked
 from xautocorr.engine.mapping import field, map_series
 from xautocorr.engine.reducers import Moments
@@ -19,6 +17,8 @@ from xautocorr.engine.reduction import reduce_steps
 from xautocorr.engine.source import Array, mapped
 from xautocorr.inputs.selection import Chains
 from xautocorr.inputs.weighting import ZERO_SIGN
+from xautocorr.log_binning import segments
+from xautocorr.log_binning.samples import as_float, on_unit_circle
 
 # Chains that are searched for a transient at a time. Each takes some 0.5 MB meanwhile.
 _BATCH = 128

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xautocorr.core.states.chain_sums import Averaging
 from xautocorr.inputs.containers import Data, Key, split
 from xautocorr.inputs.options import Honours, Weights
 from xautocorr.inputs.warning import option, warn
+from xautocorr.log_binning.chain_sums import Averaging
 
 # The attribute by which a coordinate says that it holds "weights", a "sign", or a
 # "clock". A variable that holds the sign has the role `AVERAGE_ROLE`.

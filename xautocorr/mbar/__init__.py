@@ -1,4 +1,1 @@
-"""`multistate`: free energies and reweighted averages of several windows, by MBAR.
-
-It may import `core`, `engine`, `inputs`, `results` and `estimates`.
-"""
+"""`multistate`: free energies and reweighted averages of several windows, by MBAR."""

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import xarray as xr
 
-from xautocorr.core import variables
-from xautocorr.core.compiled import Integers
+from xautocorr import variables
+from xautocorr.compiling.compiled import Integers
 from xautocorr.engine.blocks import Samples
 from xautocorr.engine.source import stacked, transposed
 from xautocorr.formatting import label_text, listed

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from xautocorr.core.compiled import Floats, Integers
-from xautocorr.core.records import Records
+from xautocorr.checks.records import Records
+from xautocorr.compiling.compiled import Floats, Integers
 from xautocorr.mbar.mixture import Influence, Rows
 
 # The squared length of Newton's next step, in standard errors, at which it is the last.

@@ -5,19 +5,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from xautocorr.core import variables
-from xautocorr.core.compiled import Floats, Integers
-from xautocorr.core.estimates.bin_sums import Numbers
-from xautocorr.core.estimates.expansion import Expansion, flagged
-from xautocorr.core.records import Records
-from xautocorr.core.status import Status
+from xautocorr import variables
+from xautocorr.checks.records import Records
+from xautocorr.compiling.compiled import Floats, Integers
+from xautocorr.estimates.algebra.expansion import Expansion, flagged
 from xautocorr.estimates.duck_array import Estimates
 from xautocorr.estimates.errors.error_bars import table_of
 from xautocorr.formatting import listed
 from xautocorr.inputs.chain_labels import Discard
+from xautocorr.log_binning.bin_sums import Numbers
 from xautocorr.mbar.equations import hessian, is_solved
 from xautocorr.mbar.mixture import Rows
 from xautocorr.results.advice import advice, cures_after, warn_if_flagged
+from xautocorr.status import Status
 
 # Windows that share fewer samples than this leave their difference open by 10 kT.
 _APART = 0.01

@@ -9,12 +9,11 @@ from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import xarray as xr
-from dask.base import compute
+from dask import compute
 
-from xautocorr.core import variables
-from xautocorr.core.compiled import Floats
-from xautocorr.core.estimates.bin_sums import Numbers
-from xautocorr.core.records import Records
+from xautocorr import variables
+from xautocorr.checks.records import Records
+from xautocorr.compiling.compiled import Floats
 from xautocorr.engine.blocks import Samples
 from xautocorr.engine.source import with_other_rows
 from xautocorr.estimates import from_state
@@ -25,11 +24,12 @@ from xautocorr.inputs.chain_labels import Dims, as_tuple, coords_without
 from xautocorr.inputs.options import Options, takes_options
 from xautocorr.inputs.selection import Chains
 from xautocorr.inputs.warning import AutocorrWarning
+from xautocorr.log_binning.bin_sums import Numbers
 from xautocorr.mbar import equations, faults
 from xautocorr.mbar.arguments import Observables, Windows, windows_of
 from xautocorr.mbar.mixture import Influence, Rows, weighed
 from xautocorr.results.labelling import attrs_of
-from xautocorr.results.variable_state import VariableState, computed
+from xautocorr.states.variable_state import VariableState, computed
 
 # The dimension along which the series of a window lie.
 _RESULT = "result of multistate"

@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xautocorr.core.compiled import Floats, Integers
-from xautocorr.core.estimates.bin_sums import Numbers
-from xautocorr.core.records import Records
-from xautocorr.core.states.samples import slabs
+from xautocorr.checks.records import Records
+from xautocorr.compiling.compiled import Floats, Integers
 from xautocorr.engine.blocks import Block, Samples
 from xautocorr.engine.reduction import Reduction, reduce_steps
 from xautocorr.formatting import listed
+from xautocorr.log_binning.bin_sums import Numbers
+from xautocorr.log_binning.samples import slabs
 
 # Numbers that are worked on at a time, which then stay in the processor's cache.
 _PIECE = 2**16

@@ -1,7 +1,4 @@
-"""Seeded chains with known answers, to learn and to test with.
-
-It may import `core` and `inputs`.
-"""
+"""Seeded chains with known answers, to learn and to test with."""
 
 from xautocorr.models.autoregressive import ar1, var1
 from xautocorr.models.lattice import ising

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xautocorr.core.compiled import Floats, compiled
+from xautocorr.compiling.compiled import Floats, compiled
 from xautocorr.inputs.options import count
 
 

@@ -5,7 +5,7 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from xautocorr.core.compiled import Floats, Integers, compiled, subroutine
+from xautocorr.compiling.compiled import Floats, Integers, compiled, subroutine
 from xautocorr.inputs.options import count
 
 _UPDATES = ("typewriter", "random", "wolff")

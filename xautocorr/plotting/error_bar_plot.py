@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xautocorr.core.estimates.bin_sums import Numbers
 from xautocorr.estimates.bundles import (
     estimates_in,
     expansion_of,
@@ -16,6 +15,7 @@ from xautocorr.estimates.bundles import (
 from xautocorr.estimates.readouts import results_of
 from xautocorr.formatting import is_marked, status_words
 from xautocorr.inputs.containers import Data
+from xautocorr.log_binning.bin_sums import Numbers
 from xautocorr.plotting.panels import MAX_CURVES, PANEL_SIZE, axes_for, caption
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xautocorr.analysis.averages import spectrum, spectrum_and_modes
-from xautocorr.core.records import Method
+from xautocorr.checks.records import Method
 from xautocorr.estimates.bundles import estimates_in, refuse_for_estimates
 from xautocorr.inputs.containers import Data
 from xautocorr.inputs.options import DEFAULTS, takes_options
@@ -20,7 +20,7 @@ from xautocorr.plotting.overlap_plot import plot_overlap
 from xautocorr.plotting.panels import MAX_CURVES, PANEL_SIZE, Series, pyplot
 from xautocorr.plotting.running_integral import running_integral
 from xautocorr.results.dataframes import computed_together, leaves
-from xautocorr.results.report import with_modes
+from xautocorr.states.report import with_modes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

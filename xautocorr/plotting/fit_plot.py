@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from xautocorr.core import variables
+from xautocorr import variables
 from xautocorr.estimates.black_box import apply
 from xautocorr.estimates.bundles import (
     estimates_in,

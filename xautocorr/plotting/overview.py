@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xautocorr.core.compiled import Floats
-from xautocorr.core.status import Status
+from xautocorr.compiling.compiled import Floats
 from xautocorr.formatting import status_words, verdict, with_error, with_interval
 from xautocorr.plotting import panels
+from xautocorr.status import Status
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

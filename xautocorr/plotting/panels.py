@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xautocorr.core.compiled import Floats
-from xautocorr.core.curves import mode_curves
-from xautocorr.core.variables import MODES, OSCILLATOR
+from xautocorr.compiling.compiled import Floats
 from xautocorr.formatting import printable, status_words, with_interval
+from xautocorr.spectra.curves import mode_curves
+from xautocorr.variables import MODES, OSCILLATOR
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

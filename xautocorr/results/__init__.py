@@ -1,4 +1,1 @@
-"""From states to labelled results, with the advice for their statuses.
-
-It may import `core`, `engine` and `inputs`.
-"""
+"""The labels of results, their tables, and the advice for each status."""

@@ -6,9 +6,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from xautocorr.core.status import Status
 from xautocorr.inputs.chain_labels import Discard
 from xautocorr.inputs.warning import option, warn_of_results
+from xautocorr.status import Status
 
 Cures: TypeAlias = Mapping[Status, str]
 # For quantiles, which only their weights can give heavy tails.

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import pandas as pd
 import xarray as xr
-from dask.base import compute
+from dask import compute
 
 Name = TypeVar("Name")
 Lazy = TypeVar("Lazy", bound=xr.Dataset | xr.Variable)

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 import xarray as xr
 
-from xautocorr.core.status import Status
-from xautocorr.core.variables import Group, Variable
 from xautocorr.engine.mapping import field
 from xautocorr.engine.source import Array
 from xautocorr.inputs.chain_labels import Meta
 from xautocorr.inputs.containers import Key
 from xautocorr.results.advice import Cures, warn_if_flagged
+from xautocorr.status import Status
+from xautocorr.variables import Group, Variable
 
 
 class Unlabelled(NamedTuple):

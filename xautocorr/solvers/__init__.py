@@ -1,4 +1,1 @@
-"""Fits, roots and eigenvalues of estimates, which are estimates again.
-
-It may import `core`, `inputs`, `results` and `estimates`.
-"""
+"""Fits, roots and eigenvalues of estimates, which are estimates again."""

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xautocorr.core.checks.evidence import CLEAR_OF_ZERO
-from xautocorr.core.estimates.bin_sums import Numbers
-from xautocorr.core.estimates.expansion import Expansion, flagged
-from xautocorr.core.status import Status
+from xautocorr.checks.evidence import CLEAR_OF_ZERO
+from xautocorr.estimates.algebra.expansion import Expansion, flagged
 from xautocorr.estimates.bundles import estimates_in, expansion_of, meta_of
 from xautocorr.estimates.duck_array import Estimates
 from xautocorr.inputs.chain_labels import coords_without
+from xautocorr.log_binning.bin_sums import Numbers
 from xautocorr.results.labelling import check_free
+from xautocorr.status import Status
 
 EIGEN = "eigen"
 # Eigenvalues are rounded at this share of the largest.

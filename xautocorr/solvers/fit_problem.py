@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xautocorr.core.compiled import Booleans, Floats
-from xautocorr.core.estimates.expansion import Expansion
+from xautocorr.compiling.compiled import Booleans, Floats
+from xautocorr.estimates.algebra.expansion import Expansion
 from xautocorr.estimates.bundles import estimates_in
 from xautocorr.solvers.fit_arguments import Layout, Model, Unknown, measured
 from xautocorr.solvers.least_squares import Curve

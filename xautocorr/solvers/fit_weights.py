@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from xautocorr.core.compiled import Booleans, Floats
-from xautocorr.core.estimates.expansion import Expansion
+from xautocorr.compiling.compiled import Booleans, Floats
+from xautocorr.estimates.algebra.expansion import Expansion
 from xautocorr.estimates.errors.error_bars import table_of
 from xautocorr.estimates.errors.factors import factors
 

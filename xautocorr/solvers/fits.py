@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from xautocorr.core import variables
-from xautocorr.core.estimates.expansion import N_POINTS, chained, flagged
-from xautocorr.core.records import Records
+from xautocorr import variables
+from xautocorr.checks.records import Records
+from xautocorr.estimates.algebra.expansion import N_POINTS, chained, flagged
 from xautocorr.estimates.bundles import require_estimates
 from xautocorr.estimates.duck_array import Estimates
 from xautocorr.estimates.errors.error_bars import table_of

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize
 
-from xautocorr.core.compiled import Floats
-from xautocorr.core.status import Status
+from xautocorr.compiling.compiled import Floats
 from xautocorr.solvers.fit_weights import Weights, p_value, whitening
+from xautocorr.status import Status
 
 # At a minimum, one more step would move the parameters by less than this many errors.
 _CONVERGED = 0.01

@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 from scipy.optimize import elementwise
 
-from xautocorr.core.compiled import Floats, Integers
-from xautocorr.core.estimates.expansion import chained, flagged
-from xautocorr.core.status import Status
+from xautocorr.compiling.compiled import Floats, Integers
+from xautocorr.estimates.algebra.expansion import chained, flagged
 from xautocorr.estimates.black_box import apply
 from xautocorr.estimates.bundles import Bundle, expansion_of, values_of
 from xautocorr.estimates.duck_array import Estimates
+from xautocorr.status import Status
 
 # The search starts at this share of the guess, and widens by this factor so many times.
 # With larger strides it would step over the end of a table that is interpolated.

@@ -1,4 +1,1 @@
-"""One verdict for a whole run.
-
-It may import `core`, `engine`, `inputs`, `results` and `storage`.
-"""
+"""One verdict for a whole run."""

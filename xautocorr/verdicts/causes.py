@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from xautocorr.core.checks.evidence import CLEAR_OF_ZERO
-from xautocorr.core.status import Status
+from xautocorr.checks.evidence import CLEAR_OF_ZERO
 from xautocorr.formatting import listed, with_error
 from xautocorr.inputs.chain_labels import Discard
 from xautocorr.results.advice import advice, cures_after
+from xautocorr.status import Status
 from xautocorr.verdicts.findings import Finding
 
 Precision: TypeAlias = float | Mapping[Any, float] | None

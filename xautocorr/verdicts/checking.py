@@ -8,9 +8,9 @@ from xautocorr.inputs.bookkeeping import CHAIN_DIMS, MAX_DIVERGENT, is_byproduct
 from xautocorr.inputs.containers import Data, Key, split
 from xautocorr.inputs.options import ANY_AVERAGING, Options, takes_options
 from xautocorr.inputs.selection import Selection, select
-from xautocorr.results.variable_state import VariableState, computed
-from xautocorr.storage import resume
-from xautocorr.storage.state import State, variables_of
+from xautocorr.states import resume
+from xautocorr.states.state import State, variables_of
+from xautocorr.states.variable_state import VariableState, computed
 from xautocorr.verdicts import causes, samplers
 from xautocorr.verdicts.causes import Precision
 from xautocorr.verdicts.findings import Verdict

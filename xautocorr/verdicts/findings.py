@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from xautocorr.core.status import Status
 from xautocorr.formatting import listed, printable
+from xautocorr.status import Status
 
 # The series that a text names for each finding, and the width of its lines.
 _NAMED, _WIDTH = 4, 88

@@ -17,12 +17,12 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from xautocorr.core.records import Records, Request
+from xautocorr.checks.records import Records, Request
 from xautocorr.engine.mapping import regrouped
 from xautocorr.inputs.chain_labels import Meta
 from xautocorr.inputs.containers import Key
-from xautocorr.results.report import SUMMARY
-from xautocorr.results.variable_state import VariableState
+from xautocorr.states.report import SUMMARY
+from xautocorr.states.variable_state import VariableState
 
 # The coordinate that `open_run` gives the replicas that came from files.
 _FILE = "file"

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from xautocorr.core.status import Status
-from xautocorr.results.variable_state import VariableState
+from xautocorr.states.variable_state import VariableState
+from xautocorr.status import Status
 from xautocorr.verdicts.causes import counted_flags
 from xautocorr.verdicts.findings import Finding
 from xautocorr.verdicts.named_series import (

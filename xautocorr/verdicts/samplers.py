@@ -5,10 +5,10 @@ from collections.abc import Hashable, Iterator, Mapping
 import numpy as np
 import xarray as xr
 
-from xautocorr.core.status import Status
 from xautocorr.inputs.containers import Key
 from xautocorr.results.advice import advice
-from xautocorr.results.variable_state import VariableState
+from xautocorr.states.variable_state import VariableState
+from xautocorr.status import Status
 from xautocorr.verdicts.findings import Finding
 from xautocorr.verdicts.named_series import (
     results,

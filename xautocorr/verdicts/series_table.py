@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from xautocorr.core.compiled import Booleans, Floats
-from xautocorr.core.curves.curve import MIN_ESS
-from xautocorr.core.records import Records, Request
-from xautocorr.core.status import Status
-from xautocorr.results.variable_state import VariableState
+from xautocorr.checks.records import Records, Request
+from xautocorr.compiling.compiled import Booleans, Floats
+from xautocorr.spectra.curves.curve import MIN_ESS
+from xautocorr.states.variable_state import VariableState
+from xautocorr.status import Status
 from xautocorr.verdicts.causes import HARMLESS
 from xautocorr.verdicts.named_series import (
     path_of,

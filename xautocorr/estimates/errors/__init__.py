@@ -1,4 +1,1 @@
-"""From the slopes of estimates and the bins of their averages to their errors.
-
-It may import `core`, `engine` and `inputs`.
-"""
+"""From the slopes of estimates and the bins of their averages to their errors."""

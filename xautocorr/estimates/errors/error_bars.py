@@ -5,17 +5,17 @@ from collections.abc import Callable
 
 import numpy as np
 
-from xautocorr.core import series
-from xautocorr.core.checks.evidence import Check, decide, is_rounding
-from xautocorr.core.compiled import Booleans, Floats, Integers
-from xautocorr.core.estimates.bin_sums import Numbers
-from xautocorr.core.estimates.expansion import Expansion, Jacobian
-from xautocorr.core.estimates.primaries import MARKS, REACH, TABLE
-from xautocorr.core.records import Records, as_records
-from xautocorr.core.status import Status
+from xautocorr.checks import series
+from xautocorr.checks.evidence import Check, decide, is_rounding
+from xautocorr.checks.records import Records, as_records
+from xautocorr.compiling.compiled import Booleans, Floats, Integers
 from xautocorr.engine.workers import Result, ordered_map
+from xautocorr.estimates.algebra.expansion import Expansion, Jacobian
+from xautocorr.estimates.algebra.primaries import MARKS, REACH, TABLE
 from xautocorr.estimates.errors.projections import Projection, projections, request_for
 from xautocorr.inputs.warning import warn
+from xautocorr.log_binning.bin_sums import Numbers
+from xautocorr.status import Status
 
 # Inputs carry an error, and pass on their flags, from this share of its square. One
 # that is flagged may be off threefold, and would then double it.

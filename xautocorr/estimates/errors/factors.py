@@ -12,15 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xautocorr.core.compiled import Floats, Integers
-from xautocorr.core.estimates.bin_sums import coarsened
-from xautocorr.core.estimates.expansion import Expansion
+from xautocorr.compiling.compiled import Floats, Integers
+from xautocorr.estimates.algebra.expansion import Expansion
 from xautocorr.estimates.errors.error_bars import (
     finite_projections,
     in_batches,
     own_table,
 )
 from xautocorr.estimates.errors.projections import Projection, fitted
+from xautocorr.log_binning.bin_sums import coarsened
 
 # With fewer bins for each component, the slowest combination is mostly found by chance.
 _BINS_PER_COMPONENT = 25

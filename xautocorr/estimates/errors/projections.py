@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from xautocorr.core.checks.evidence import decide
-from xautocorr.core.compiled import Integers
-from xautocorr.core.estimates.bin_sums import Numbers, coarsened
-from xautocorr.core.estimates.expansion import Basis, Jacobian
-from xautocorr.core.estimates.primaries import Ensemble, Primaries
-from xautocorr.core.records import Records, Request, as_records
-from xautocorr.core.series import bins_as_samples
-from xautocorr.core.states.samples import n_parts
+from xautocorr.checks.evidence import decide
+from xautocorr.checks.records import Records, Request, as_records
+from xautocorr.checks.series import bins_as_samples
+from xautocorr.compiling.compiled import Integers
+from xautocorr.estimates.algebra.expansion import Basis, Jacobian
+from xautocorr.estimates.algebra.primaries import Ensemble, Primaries
+from xautocorr.log_binning.bin_sums import Numbers, coarsened
+from xautocorr.log_binning.samples import n_parts
 
 # A bin that adds less than this share of its terms adds nothing but their rounding.
 _CANCELLED = 1e-13

@@ -1,4 +1,1 @@
-"""Archives and other binary files.
-
-It may import `core`, `inputs`, `storage` and `readers.series`.
-"""
+"""Archives and other binary files."""

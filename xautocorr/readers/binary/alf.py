@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xautocorr.core.compiled import Floats
+from xautocorr.compiling.compiled import Floats
 from xautocorr.inputs.weighting import ROLE
 from xautocorr.readers.binary.stored_groups import prepared
 from xautocorr.readers.series.reading import PARAMETERS, Nodes, Reading

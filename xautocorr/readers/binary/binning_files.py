@@ -12,7 +12,7 @@ import xarray as xr
 from xautocorr.formatting import listed
 from xautocorr.inputs.warning import option, warn
 from xautocorr.readers.binary.column_files import require
-from xautocorr.storage.binning_table import BinningTable, from_binning
+from xautocorr.states.binning_table import BinningTable, from_binning
 
 # Where launchers of MPI leave the number of ranks, which w2dynamics does not record.
 _RANKS = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")

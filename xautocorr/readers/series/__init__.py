@@ -1,4 +1,1 @@
-"""What columns mean in any format: clocks, restarts, replicas, weights, signs, periods.
-
-It may import `core` and `inputs`.
-"""
+"""What columns mean in any format: clocks, restarts, replicas, weights, signs, periods."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xautocorr.core.compiled import Booleans, Floats, Integers
+from xautocorr.compiling.compiled import Booleans, Floats, Integers
 from xautocorr.formatting import listed
 from xautocorr.inputs.warning import option
 from xautocorr.readers.series.reading import Reading

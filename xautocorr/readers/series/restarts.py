@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xautocorr.core.compiled import Integers
+from xautocorr.compiling.compiled import Integers
 from xautocorr.inputs.warning import option, warn
 from xautocorr.readers.series import clocks
 from xautocorr.readers.series.reading import ROWS_A_STEP, Reading

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from xautocorr.core.compiled import Floats
+from xautocorr.compiling.compiled import Floats
 from xautocorr.inputs.warning import option
 from xautocorr.readers.series.reading import CUT_OFF, OUTSIDE, Reading
 from xautocorr.readers.series.tables import Table

@@ -10,7 +10,7 @@ import dask.array as da
 import numpy as np
 from dask.array.core import normalize_chunks
 
-from xautocorr.core.compiled import Floats
+from xautocorr.compiling.compiled import Floats
 
 # Rows in a chunk of a column that is read back: 4 MiB.
 CHUNK_ROWS = 2**19

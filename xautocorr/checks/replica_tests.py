@@ -1,0 +1,145 @@
+"""Whether replicas sample one distribution, by their averages and their variances."""
+
+import numpy as np
+from scipy import special
+
+from xautocorr.checks.evidence import ramp
+from xautocorr.compiling.compiled import Booleans, Floats
+from xautocorr.log_binning import layout as st
+from xautocorr.log_binning.coarse_bins import CoarseBins
+from xautocorr.spectra.curves.curve import Curve
+
+# The chance that healthy replicas fail either test.
+_FALSE_AVERAGES, _FALSE_VARIANCES = 1e-3, 1e-4
+# Variances closer than this ratio pass, because the test knows their tails only
+# roughly.
+_VARIANCE_RATIO = 3.0
+# The scatter gives the whole error bar once it is this many times what fails the test.
+_TAKEOVER = 4.0
+# Discrete chains with fewer pairs that differ can have equal sums by chance.
+_RICH = 50.0
+# Even spins agree in the end bins of this many levels with a chance of only 10^−5, and
+# each further level allows for four times the replicas. Bins that equal the one below
+# prove nothing: at most this many may.
+_END_LEVELS, _STILL_LEVELS = 7, 3
+# A slow common part shows better in fewer bins, so they are compared again in groups.
+_GROUP = 4
+# Between these standard deviations from independence, the correlation comes to count.
+_SIGNIFICANT = (2.5, 4.0)
+
+
+def excess_scatter(
+    between: Floats,
+    expected: Floats,
+    relative_error: Floats,
+    n_replicas: Floats,
+    n_tests: int = 1,
+) -> Floats:
+    """The scatter of the averages over the most that an F-test allows."""
+    dof = np.clip(2 / relative_error**2, 2.0, 1e6)
+    allowed = special.fdtri(n_replicas - 1, dof, 1 - _FALSE_AVERAGES / n_tests)
+    return np.asarray(between / (expected * allowed))
+
+
+def takeover(excess: Floats) -> Floats:
+    """The scatter's share in log tau_int. A false alarm lies near the limit: none."""
+    return np.asarray(np.clip(np.log(np.fmax(excess, 1)) / np.log(_TAKEOVER), 0, 1))
+
+
+def duplicated(states: Floats) -> Booleans:
+    """Whether two replicas are one run, up to an offset or a sign, as from one seed.
+
+    A whole copy has the same sums. One that was cut has the same bins at one end.
+    """
+    levels = st.by_level(states).sum(2)
+    mix = np.sqrt(2.0 + np.arange(levels.shape[-2]))
+    mark = levels[..., st.PAIR_2] @ mix + levels[..., st.COUSIN_2] @ np.log(mix)
+    rich = levels[..., 0, st.PAIR_2] ** 2 > _RICH * levels[..., 0, st.PAIR_4]
+    found = _any_equal(rich, mark, levels[..., 0, st.SQUARES])
+    depth = _END_LEVELS + states.shape[1].bit_length() // 2
+    for end in (st.HEAD, st.TAIL) if levels.shape[-2] > depth else ():
+        steps = np.abs(np.diff(levels[..., : depth + 1, end]))
+        whole = levels[..., depth, st.BINS] > 0
+        moves = whole & ((steps > 0).sum(-1) >= depth - _STILL_LEVELS)
+        found |= _any_equal(moves, steps @ mix[:depth], steps @ np.log(mix[:depth]))
+    return found
+
+
+def _any_equal(compared: Booleans, *marks: Floats) -> Booleans:
+    """Whether two of the compared replicas of a series agree in all their marks."""
+    order = np.argsort(np.where(compared, marks[0], np.nan), axis=1)
+    same = np.take_along_axis(compared, order, 1)[:, 1:]
+    for values in marks:
+        ranked = np.take_along_axis(values, order, 1)
+        same = same & np.isclose(ranked[:, 1:], ranked[:, :-1], rtol=1e-11, atol=0)
+    return np.asarray(same.any(1))
+
+
+def unequal_variances(
+    states: Floats, n_valid: Floats, curve: Curve, tau_int: Floats, n_tests: int = 1
+) -> Booleans:
+    """An F-test of each replica against the rest, with states (series, replica, …)."""
+    squares = states[..., st.HEADER + st.SQUARES].sum(-1)
+    tau = np.fmax(tau_int, 1)[:, None]
+    # Squares are correlated in an anticorrelated chain too.
+    memory = np.fmax(tau, 1 / tau_int[:, None])
+    level = np.clip(np.frexp(tau)[1] - 1, 0, curve.kurtosis.shape[1] - 1)
+    kurtosis = np.maximum(np.take_along_axis(curve.kurtosis, level, 1), 3.0)
+    # Replicas of unequal variance have a kurtosis between them, which is no excuse.
+    counted = np.maximum(n_valid - 1, 0)
+    total, total_count = squares.sum(1, keepdims=True), counted.sum(1, keepdims=True)
+    mixing = np.nansum(squares**2 / counted, 1, keepdims=True) * total_count / total**2
+    kurtosis = np.fmax(2 * kurtosis / mixing - 3, 3.0)  # From a pair's to a sample's.
+
+    own, rest = (
+        2 * x / (memory * (kurtosis - 1)) for x in (counted, total_count - counted)
+    )
+    ratio = squares / counted * (total_count - counted) / (total - squares)
+    tested = (
+        (own >= 2) & (rest >= 2) & (np.abs(np.log(ratio)) > np.log(_VARIANCE_RATIO))
+    )
+    chance = np.ones(ratio.shape)
+    chance[tested] = special.fdtr(own[tested], rest[tested], ratio[tested])
+    chance = np.where(tested, np.minimum(chance, 1 - chance), 1.0)
+    return np.asarray(
+        2 * chance.min(1) * (n_valid > 0).sum(1) < _FALSE_VARIANCES / n_tests
+    )
+
+
+def shared_noise(bins: CoarseBins, tau_int: Floats) -> tuple[Floats, Floats]:
+    """The variance of the replicas' sum over the sum of their variances, if above 1.
+
+    The second factor leaves out a straight line that the replicas share, because a
+    trend must not pass for the noise that would excuse it.
+    """
+    weight, excess, size = bins
+    shared, without_trend = np.ones((2, len(excess)))
+    if excess.shape[1] > 1:
+        shared = _at_two_sizes(excess, tau_int / size)
+    if (correlated := shared > 1).any():
+        weight, excess = weight[correlated], excess[correlated]
+        time = np.arange(weight.shape[-1])
+        time = time - (weight @ time / np.maximum(weight.sum(-1), 1))[..., None]
+        slope = (excess * time).sum((1, 3)) / (weight * time**2).sum((1, 3))
+        excess = excess - slope[:, None, :, None] * weight * time
+        without_trend[correlated] = _at_two_sizes(excess, (tau_int / size)[correlated])
+    return shared, without_trend
+
+
+def _at_two_sizes(excess: Floats, memory: Floats) -> Floats:
+    """`memory` is tau_int in bins."""
+    # It is scaled, lest its powers overflow.
+    excess = excess / np.abs(excess).max((1, 2, 3), keepdims=True)
+    grouped = np.add.reduceat(excess, np.arange(0, excess.shape[-1], _GROUP), -1)
+    return np.maximum(_factor(excess, memory), _factor(grouped, memory / _GROUP))
+
+
+def _factor(excess: Floats, memory: Floats) -> Floats:
+    squares = (excess**2).sum(1)
+    ratio = (excess.sum(1) ** 2).sum((1, 2)) / squares.sum((1, 2))
+    # For independent replicas only the signs of the products are left to chance, which
+    # allows for heavy tails. Bins that are shorter than tau_int repeat each other.
+    products = (squares**2 - ((excess**2) ** 2).sum(1)).sum((1, 2))
+    dof = squares.sum((1, 2)) ** 2 / products / np.sqrt(1 + memory**2)
+    score = -special.ndtri(special.chdtrc(dof, dof * ratio))
+    return np.asarray(np.fmax(ratio, 1) ** ramp(score, _SIGNIFICANT))

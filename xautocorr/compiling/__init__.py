@@ -1,0 +1,1 @@
+"""How functions are compiled and cached, and the vector arithmetic of the hot loops."""

@@ -1,0 +1,53 @@
+"""The one place that says how functions are compiled."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+from xautocorr.compiling.disk_cache import CachedFunction
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+Booleans = NDArray[np.bool_]
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# As `int`, which numba would have to compile first. A literal that goes through it is
+# no longer a type of its own, for which a subroutine would be compiled once more.
+plain_int = cast(Callable[[float], int], np.int64)
+
+# Serial and without the GIL, because dask supplies the threads. No fast-math flag
+# that assumes finite numbers, because NaN marks a missing sample.
+_OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract"},
+    "no_cfunc_wrapper": True,
+    "no_rewrites": True,  # They serve array expressions, and cost time to compile.
+}
+_INNER = _OPTIONS | {"no_cpython_wrapper": True}
+
+
+def compiled(function: Function) -> Function:
+    """Compile a function that Python calls, on first use, and cache it on disk.
+
+    Compiled code cannot call it. Pass its arguments by position, and with one signature
+    only: processes that cache different signatures of one function at the same moment
+    can mix up each other's files.
+    """
+    if numba.config.DISABLE_JIT:
+        return function
+    return cast(Function, CachedFunction(function, _OPTIONS))
+
+
+def subroutine(function: Function) -> Function:
+    """Compile a function that only compiled code calls; its callers' cache holds it."""
+    return cast(Function, numba.njit(**_INNER)(function))
+
+
+def inlined(function: Function) -> Function:
+    """As `subroutine`, for a small function in a hot loop."""
+    return cast(Function, numba.njit(forceinline=True, **_INNER)(function))

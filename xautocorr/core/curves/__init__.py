@@ -1,4 +1,0 @@
-"""States to binning curves, and the curves that single modes would give.
-
-It may import `core.states`.
-"""

@@ -1,4 +1,0 @@
-"""Functions of averages, expanded to first order.
-
-It may import the rest of `core`.
-"""

@@ -1,4 +1,0 @@
-"""Several observables of one chain: the slow modes that they share.
-
-It may import the rest of `core`.
-"""

@@ -1,4 +1,0 @@
-"""Fits of a few separate modes, for `modes` and for the default fit's oscillations.
-
-It may import `core.curves` and `core.traced`.
-"""

@@ -1,4 +1,0 @@
-"""Samples to states: their layout and their merge.
-
-It may import `core.traced`.
-"""

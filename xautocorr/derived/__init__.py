@@ -1,4 +1,0 @@
-"""Calls that go from samples through estimates to plain results, lazily.
-
-It may import `core`, `engine`, `inputs`, `results` and `estimates`.
-"""

@@ -1,0 +1,1 @@
+"""Functions of averages, expanded to first order."""

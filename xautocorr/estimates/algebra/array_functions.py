@@ -1,0 +1,207 @@
+"""numpy's functions on expansions: those that xarray's own methods come down to."""
+
+import functools
+from collections.abc import Callable, Sequence
+from string import ascii_letters
+from typing import Any
+
+import numpy as np
+from numpy.lib.array_utils import normalize_axis_tuple
+from scipy import sparse
+
+from xautocorr.estimates.algebra import elementwise
+from xautocorr.estimates.algebra.expansion import (
+    N_POINTS,
+    Expansion,
+    chained,
+    rearranged,
+)
+
+Handler = Callable[..., Any]
+
+
+class NotCarried(TypeError):
+    """An operation would drop the uncertainty."""
+
+    def __init__(self, what: str) -> None:
+        super().__init__(
+            f"{what} cannot carry the errors of estimates. Carry them through any "
+            "function with xautocorr.apply(func, estimates); or take plain numbers "
+            "from .autocorr.summary(), draw them with .autocorr.plot(), and store "
+            "them with .autocorr.save(path)"
+        )
+
+
+def _on_values(function: Handler, x: Expansion, *args: Any, **keywords: Any) -> Any:
+    return function(x.value, *args, **keywords)
+
+
+def _moving(function: Handler, x: Expansion, *args: Any, **keywords: Any) -> Expansion:
+    return x.take(function(x.rows, *args, **keywords))
+
+
+def _joining(function: Handler, arrays: Sequence[Any], axis: int = 0) -> Expansion:
+    return rearranged(lambda *rows: function(rows, axis), *arrays)
+
+
+def _filling(function: Handler, x: Expansion, *args: Any, **keywords: Any) -> Any:
+    """A new array of floats has room for estimates."""
+    if any(isinstance(arg, Expansion) for arg in (*args, *keywords.values())):
+        raise NotCarried(f"numpy.{function.__name__}")
+    plain = function(x.value, *args, **keywords)
+    return Expansion.of(plain) if plain.dtype.kind in "fc" else plain
+
+
+def _where(condition: Any, x: Any, y: Any) -> Expansion:
+    if isinstance(condition, Expansion):
+        raise NotCarried("a condition")
+    return rearranged(functools.partial(np.where, condition), x, y)
+
+
+def _pad(
+    x: Expansion, pad_width: Any, mode: str = "constant", **options: Any
+) -> Expansion:
+    if mode in ("edge", "reflect", "symmetric", "wrap") and not options:
+        return _moving(np.pad, x, pad_width, mode)
+    if mode != "constant":
+        raise NotCarried(f"padding in the mode {mode!r}")
+    return rearranged(
+        lambda rows, fill: np.pad(rows, pad_width, constant_values=fill),
+        x,
+        options.get("constant_values", 0.0),
+    )
+
+
+def _clip(x: Any, low: Any = None, high: Any = None, **limits: Any) -> Any:
+    low, high = limits.get("min", low), limits.get("max", high)
+    x = x if low is None else elementwise.call(np.maximum, x, low)
+    return x if high is None else elementwise.call(np.minimum, x, high)
+
+
+def _gathered(x: Expansion, axis: Any, keepdims: bool) -> Expansion:
+    """With the axes that are to be reduced as one, at the end."""
+    every = range(len(x.shape))
+    axes = normalize_axis_tuple(every if axis is None else axis, len(x.shape))
+    kept = [k for k in every if k not in axes]
+    shape = [1 if k in axes else x.shape[k] for k in every if keepdims or k in kept]
+    length = int(np.prod([x.shape[k] for k in axes]))
+    return x.take(x.rows.transpose(*kept, *axes).reshape(*shape, length))
+
+
+def _linear(x: Expansion, matrix: Any) -> Expansion:
+    """Under a matrix (new, old) on the last axis."""
+    *shape, _ = x.shape
+    slopes = sparse.kron(sparse.eye_array(int(np.prod(shape))), matrix, format="csr")
+    points = slopes @ x.points.reshape(-1, N_POINTS)
+    return chained(points.reshape(*shape, matrix.shape[0], N_POINTS), [(slopes, x)])
+
+
+def _sum(
+    x: Expansion, axis: Any = None, dtype: Any = None, *, keepdims: bool = False
+) -> Expansion:
+    x = _gathered(x, axis, keepdims)
+    return _linear(x, sparse.csr_array(np.ones((1, x.shape[-1])))).reshape(
+        *x.shape[:-1]
+    )
+
+
+def _mean(
+    skipna: bool, x: Expansion, axis: Any = None, dtype: Any = None, **keywords: Any
+) -> Any:
+    valid = ~(np.isnan(x.value) & skipna)
+    total = _sum(_where(valid, x, 0.0), axis, **keywords)
+    return elementwise.call(np.divide, total, valid.sum(axis, **keywords))
+
+
+def _without_nan(handler: Handler, x: Expansion, *args: Any, **keywords: Any) -> Any:
+    return handler(_where(np.isnan(x.value), 0.0, x), *args, **keywords)
+
+
+def _along(
+    function: Handler, x: Expansion, *args: Any, axis: Any = None, **own: Any
+) -> Any:
+    """A function that is linear along one axis, whose matrix the identity shows."""
+    if axis is None:
+        raise NotCarried(f"numpy.{function.__name__} without axis=")
+    matrix = function(np.eye(x.shape[axis]), *args, axis=0, **own)
+    found = _linear(_moving(np.moveaxis, x, axis, -1), sparse.csr_array(matrix))
+    return _moving(np.moveaxis, found, -1, axis)
+
+
+def _extreme(
+    function: Handler, x: Expansion, axis: Any = None, *, keepdims: bool = False
+) -> Expansion:
+    """It has the slopes of the entry that wins. The probes show if another might."""
+    x = _gathered(x, axis, keepdims)
+    known = ~np.isnan(x.value).all(-1)
+    points = np.full((*x.shape[:-1], N_POINTS), np.nan)
+    points[known] = function(x.points[known], axis=-2)
+    winner = (x.value == points[..., :1]).argmax(-1, keepdims=True)
+    rows = np.take_along_axis(x.rows, winner, -1)[..., 0]
+    return chained(points, [(1.0, x.take(rows))])
+
+
+def _einsum(subscripts: str, *operands: Any, optimize: Any = None) -> Expansion:
+    """As a sum of products. xarray's `dot` spells out the axes of the result."""
+    given, arrow, kept = subscripts.replace("...", "").partition("->")
+    each, inputs = [Expansion.of(x) for x in operands], given.split(",")
+    if not arrow or [len(x.shape) for x in each] != list(map(len, inputs)):
+        raise NotCarried("numpy.einsum with axes that are not spelt out")
+    letters = "".join(dict.fromkeys(kept + "".join(inputs)))
+    factors = []
+    for x, own in zip(each, inputs, strict=True):
+        rows = np.einsum(f"{own}->{''.join(c for c in letters if c in own)}", x.rows)
+        absent = [k for k, c in enumerate(letters) if c not in own]
+        factors.append(x.take(np.expand_dims(rows, absent)))
+    multiply: Handler = functools.partial(elementwise.call, np.multiply)
+    product = functools.reduce(multiply, factors)
+    return _sum(product, tuple(range(len(kept), len(letters))))
+
+
+def _tensordot(a: Any, b: Any, axes: tuple[Sequence[int], Sequence[int]]) -> Expansion:
+    """What `dot` comes down to where opt_einsum is installed."""
+    n_a, n_b = np.ndim(Expansion.of(a).value), np.ndim(Expansion.of(b).value)
+    first, second = ascii_letters[:n_a], list(ascii_letters[n_a : n_a + n_b])
+    for i, j in zip(*axes, strict=True):
+        second[j] = first[i]
+    both = first + "".join(second)
+    kept = "".join(c for c in both if both.count(c) == 1)
+    return _einsum(f"{first},{both[n_a:]}->{kept}", a, b)
+
+
+def _angle(x: Expansion) -> Any:
+    return elementwise.call(np.arctan2, x.mapped(np.imag), x.mapped(np.real))
+
+
+def _each(handler: Handler, *functions: Handler) -> dict[Handler, Handler]:
+    return {f: functools.partial(handler, f) for f in functions}
+
+
+HANDLERS: dict[Handler, Handler] = {
+    **_each(_on_values, np.shape, np.ndim, np.size, np.iscomplexobj, np.isrealobj),
+    **_each(_on_values, np.argmin, np.argmax, np.nanargmin, np.nanargmax),
+    **_each(_moving, np.reshape, np.ravel, np.transpose, np.moveaxis, np.swapaxes),
+    **_each(_moving, np.broadcast_to, np.squeeze, np.expand_dims, np.flip, np.roll),
+    **_each(_moving, np.take, np.repeat, np.tile, np.diagonal, np.copy),
+    **_each(_moving, np.lib.stride_tricks.sliding_window_view),
+    **_each(_joining, np.concatenate, np.stack),
+    **_each(_filling, np.zeros_like, np.ones_like, np.empty_like, np.full_like),
+    **_each(_along, np.cumsum, np.gradient),
+    **_each(_extreme, np.min, np.max, np.nanmin, np.nanmax),
+    np.where: _where,
+    np.pad: _pad,
+    np.clip: _clip,
+    np.sum: _sum,
+    np.nansum: functools.partial(_without_nan, _sum),
+    np.nancumsum: functools.partial(_without_nan, functools.partial(_along, np.cumsum)),
+    np.mean: functools.partial(_mean, False),
+    np.nanmean: functools.partial(_mean, True),
+    np.einsum: _einsum,
+    np.tensordot: _tensordot,
+    np.angle: _angle,
+    np.real: lambda x: x.mapped(np.real),
+    np.imag: lambda x: x.mapped(np.imag),
+    np.result_type: lambda *args: np.result_type(
+        *(x.points.dtype if isinstance(x, Expansion) else x for x in args)
+    ),
+}

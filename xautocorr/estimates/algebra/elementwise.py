@@ -1,0 +1,84 @@
+"""numpy's and scipy's ufuncs on expansions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from xautocorr.estimates.algebra.expansion import Expansion, chained, flagged
+from xautocorr.log_binning.bin_sums import Numbers
+from xautocorr.status import Status
+
+# Probes that move by fewer units of the last digit than this are mostly rounding.
+_LAST_DIGITS = 32
+# Errors that cancel to this share do so exactly, but for numerical derivatives.
+_CANCELLED = 1e-8
+# The slopes on each argument. With these exact, what should cancel does. Any other
+# function is differentiated numerically.
+_SLOPES: dict[np.ufunc, Callable[..., tuple[Any, ...]]] = {
+    np.add: lambda x, y: (1.0, 1.0),
+    np.subtract: lambda x, y: (1.0, -1.0),
+    np.multiply: lambda x, y: (y, x),
+    np.divide: lambda x, y: (1 / y, -(x / y) / y),
+    np.power: lambda x, y: (
+        np.where(y == 0, 0.0, y * x ** (y - 1)),
+        special.xlogy(x**y, x),
+    ),
+    np.negative: lambda x: (-1.0,),
+    np.positive: lambda x: (1.0,),
+    np.square: lambda x: (2 * x,),
+    np.sqrt: lambda x: (0.5 / np.sqrt(x),),
+    np.exp: lambda x: (np.exp(x),),
+    np.log: lambda x: (1 / x,),
+}
+
+
+@np.errstate(all="ignore")
+def call(ufunc: np.ufunc, *operands: Any) -> Expansion | Numbers:
+    """A test, such as a comparison, is made on the values and gives plain booleans."""
+    given = [Expansion.of(operand) for operand in operands]
+    values = [x.value for x in given]
+    if (value := ufunc(*values)).dtype == bool:
+        return np.asarray(value)
+    if ufunc is np.conjugate:
+        return given[0].mapped(np.conjugate)
+    terms: list[tuple[Any, Expansion]] = []
+    for k, x in enumerate(given):
+        if x is not operands[k]:
+            continue
+        if ufunc in _SLOPES:
+            terms.append((_SLOPES[ufunc](*values)[k], x))
+            continue
+        for unit, part in x.parts():
+            step = unit * part.step()
+            up, down = x.value + step, x.value - step
+            above, below = (
+                ufunc(*values[:k], at, *values[k + 1 :]) for at in (up, down)
+            )
+            terms.append(
+                (np.where(up == down, 0.0, (above - below) / abs(up - down)), part)
+            )
+    result = chained(ufunc(*(x.points for x in given)), terms)
+    return _cancelled(result, given[0]) if ufunc in (np.add, np.subtract) else result
+
+
+def _cancelled(total: Expansion, term: Expansion) -> Expansion:
+    """Where a sum of two terms is small, its probes may show only their rounding.
+
+    Then either the terms' errors cancel too, and it is exact; or its error is lost.
+    """
+    size = np.abs(term.value)
+    moved = np.abs(total.points - total.points[..., :1]).max(-1)
+    rounded = (np.abs(total.value) < size / 2) & (
+        moved <= _LAST_DIGITS * np.spacing(size)
+    )
+    if not rounded.any():
+        return total
+    exact = rounded & (total.spread() <= _CANCELLED * term.spread())
+    straight = total.points[..., :1] + np.where(exact[..., None], 0, total.predicted())
+    points = np.where(rounded[..., None], straight, total.points)
+    return flagged(
+        chained(points, [(1.0 - exact, total)]),
+        Status.ROUNDING.value * (rounded & ~exact),
+    )

@@ -1,0 +1,1 @@
+"""Calls that go from samples through estimates to plain results, lazily."""

@@ -1,0 +1,134 @@
+"""The covariance matrix of averages."""
+
+import functools
+from collections.abc import Hashable, Mapping
+from typing import Unpack
+
+import numpy as np
+import xarray as xr
+
+from xautocorr import variables
+from xautocorr.checks.records import Records
+from xautocorr.engine.mapping import field
+from xautocorr.engine.source import Array
+from xautocorr.estimates.bundles import (
+    estimates_in,
+    expansion_of,
+    meta_of,
+    refuse_for_estimates,
+)
+from xautocorr.estimates.derived.deferring import deferred
+from xautocorr.estimates.readouts import covariance_matrices, results_of
+from xautocorr.inputs import cuts
+from xautocorr.inputs.chain_labels import Meta, as_tuple
+from xautocorr.inputs.containers import Key, Same, gather_arrays, split
+from xautocorr.inputs.options import ANY_AVERAGING, DEFAULTS, Options, takes_options
+from xautocorr.inputs.selection import Chains, select
+from xautocorr.results.advice import warn_if_flagged
+from xautocorr.results.labelling import as_array, check_free
+from xautocorr.states.variable_state import VariableState
+
+# The matrix of this many components takes 32 MiB, and their bins 64 MiB.
+MAX_COMPONENTS = 2048
+
+
+@takes_options
+def covariance(
+    data: Same,
+    dim: Hashable = None,
+    between: Hashable = None,
+    **options: Unpack[Options],
+) -> Same:
+    """The covariance matrix of averages or of estimates, along `between`.
+
+    It counts autocorrelation, is positive semi-definite, and keeps every linear
+    relation between the components, so that a fit can trust it. Its diagonal is
+    `std_error` squared within the error of that. Its second dimension is `<between>_2`.
+    There can be 2048 components at most. `discard="auto"` makes the latest cut among
+    them in all. Other arguments are those of `summary`, which also gives each
+    component's status.
+
+    Examples
+    --------
+    >>> x = xautocorr.models.ar1(0.5, 10_000, seed=0)
+    >>> matrix = xr.concat([x, -x], "site").autocorr.covariance("step", between="site")
+    >>> (matrix / matrix[0, 0]).values.round(6)
+    array([[ 1., -1.],
+           [-1.,  1.]])
+    """
+    if estimates := estimates_in(data):
+        if between is None:
+            dim, between = None, dim
+        refuse_for_estimates("covariance", options, dim=dim)
+        kind, discard = split(data)[0], DEFAULTS["discard"]
+        metas = {key: meta_of(array) for key, array in estimates.items()}
+    else:
+        selection = select(data, dim, options, "covariance", ANY_AVERAGING)
+        kind, discard = selection.kind, selection.first.discard
+        metas = {key: chains.meta for key, chains in selection.chains.items()}
+    between = _checked(metas, between)
+    matrices, statuses = {}, []
+    for key, meta in metas.items():
+        if between not in meta.series_dims:
+            continue
+        if estimates:
+            found: Array = _records(between, estimates[key])
+        else:
+            found = _of_samples(selection.chains[key], between)
+        matrices[key] = _labelled(meta, between, found)
+        statuses.append(field(found, "status"))
+    warn_if_flagged(statuses, discard)
+    result: Same = gather_arrays(kind, matrices)
+    return result
+
+
+def _checked(metas: Mapping[Key, Meta], between: Hashable) -> Hashable:
+    found = as_tuple(dim for meta in metas.values() for dim in meta.series_dims)
+    if between is None and len(found) == 1:
+        (between,) = found
+    if between not in found:
+        raise ValueError(
+            f"between must be one of the dimensions {found}, not {between!r}; to cover "
+            "several dimensions or variables, use .stack() or .to_dataarray() first"
+        )
+    for key, meta in metas.items():
+        if between in meta.series_dims:
+            check_free(key, meta, [f"{between}_2"])
+            if (size := meta.sizes[between]) > MAX_COMPONENTS:
+                raise ValueError(
+                    f"{key} has {size} components along {between!r}, and a covariance "
+                    f"matrix can have {MAX_COMPONENTS}; select some, or resample() "
+                    "their estimates"
+                )
+    return between
+
+
+def _of_samples(chains: Chains, between: Hashable) -> Array:
+    state = VariableState.for_estimates(cuts.after_burn_in(chains, [between]), None)
+    dtype = _record(state.meta.sizes[between], state.n_parts == 2)
+    finish = functools.partial(_records, between)
+    return deferred(finish, [(None, state)], dtype, state.meta.series_shape)
+
+
+def _record(size: int, is_complex: bool) -> np.dtype[np.void]:
+    group = variables.COVARIANCE._replace(axes=("row",)), variables.STATUS
+    return variables.record(group, {"row": size}, is_complex)
+
+
+def _records(between: Hashable, estimates: xr.DataArray) -> Records:
+    """The row and the status of each component."""
+    x = expansion_of(estimates.transpose(..., between))
+    records = np.zeros(x.shape, _record(x.shape[-1], estimates.dtype.kind == "c"))
+    records["covariance"] = covariance_matrices(x)
+    records["status"] = results_of(x)["status"]
+    return np.moveaxis(records, -1, estimates.get_axis_num(between))
+
+
+def _labelled(meta: Meta, between: Hashable, records: Array) -> xr.DataArray:
+    second = f"{between}_2"
+    matrix = as_array(meta, variables.COVARIANCE._replace(axes=(second,)), records)
+    matrix = matrix.transpose(..., between, second)
+    if between in matrix.coords:
+        labels = matrix[between]
+        matrix = matrix.assign_coords({second: (second, labels.values, labels.attrs)})
+    return matrix

@@ -1,0 +1,57 @@
+"""Results of estimates that are lazy if their samples are."""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import xarray as xr
+
+from xautocorr import variables
+from xautocorr.checks.records import Records, columns_of
+from xautocorr.engine.mapping import Axes, map_series
+from xautocorr.engine.source import Array
+from xautocorr.estimates.bundles import expansion_of
+from xautocorr.estimates.from_state import estimates_of
+from xautocorr.estimates.readouts import results_of
+from xautocorr.log_binning.bin_sums import Numbers
+from xautocorr.states.variable_state import VariableState
+
+
+def deferred(
+    finish: Callable[..., Numbers],
+    states: Sequence[tuple[str | None, VariableState]],
+    dtype: np.dtype[np.generic],
+    shape: tuple[int, ...],
+) -> Array:
+    """What a function makes of the estimates of these states, in one last task.
+
+    Each state comes with the name of its ensemble.
+    """
+    blanks = [(name, state.mapped(np.ndim, state.meta)) for name, state in states]
+    task = functools.partial(_finished, finish, blanks)
+    arrays = [array for _, state in states for array in state.arrays]
+    return map_series(task, arrays, Axes(()), dtype, shape)
+
+
+def _finished(
+    finish: Callable[..., Numbers],
+    blanks: Sequence[tuple[str | None, VariableState]],
+    *arrays: Numbers,
+) -> Numbers:
+    computed = (array[0, 0, ...] for array in arrays)
+    states = [(name, x.mapped(lambda _: next(computed), x.meta)) for name, x in blanks]
+    return finish(*(estimates_of(state, name) for name, state in states))
+
+
+def derived_dtype(is_complex: bool) -> np.dtype[np.void]:
+    """That of `variables.DERIVED`."""
+    return variables.record(variables.DERIVED, {}, is_complex)
+
+
+def records_of(x: xr.DataArray) -> Records:
+    """The results `variables.DERIVED`."""
+    records = np.zeros(x.shape, derived_dtype(x.dtype.kind == "c"))
+    found = results_of(expansion_of(x))
+    for name, column in columns_of(records).items():
+        column[...] = found[name]
+    return records

@@ -1,0 +1,252 @@
+"""Functions of averages, with their errors."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
+from typing import TypeVar, Unpack, cast
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from xautocorr import variables
+from xautocorr.checks.records import Records
+from xautocorr.engine.source import Array
+from xautocorr.estimates.algebra.expansion import differentiated
+from xautocorr.estimates.bundles import Bundle
+from xautocorr.estimates.derived.deferring import deferred, derived_dtype, records_of
+from xautocorr.estimates.duck_array import Estimates
+from xautocorr.estimates.from_state import estimates_of
+from xautocorr.estimates.readouts import RESAMPLE
+from xautocorr.inputs import cuts
+from xautocorr.inputs.chain_labels import Dims, Meta, as_tuple
+from xautocorr.inputs.containers import Key, gather_nodes, split
+from xautocorr.inputs.options import ANY_AVERAGING, Options, takes_options
+from xautocorr.inputs.selection import Chains, select
+from xautocorr.log_binning.bin_sums import Numbers
+from xautocorr.results.advice import warn_if_flagged
+from xautocorr.results.labelling import (
+    Unlabelled,
+    as_dataset,
+    check_free,
+    check_labels,
+    shared_attrs,
+)
+from xautocorr.states.variable_state import VariableState
+
+Tabular = TypeVar("Tabular", xr.Dataset, xr.DataTree)
+# Values that differ by less than this share differ only in their order of operations.
+_ROUNDING = 1e-13
+
+Function = Callable[[xr.Dataset], xr.DataArray]
+
+
+@takes_options
+def propagate(
+    data: Tabular,
+    func: Function,
+    dim: Dims = None,
+    *,
+    n_bins: int | None = None,
+    **options: Unpack[Options],
+) -> Tabular:
+    """A function of averages, with its error. Other arguments are those of `summary`.
+
+    Parameters
+    ----------
+    func
+        Takes a Dataset of averages and returns a DataArray. The averages have an extra
+        dimension `resample`, whose entries it must treat one by one. Variables that
+        lack `dim` are passed as they are.
+    dim
+        The dimension of the steps; or a list with that of each independent ensemble.
+    n_bins
+        As in `estimate`.
+    weights
+        As in `summary`: `func` then gets weighted averages.
+
+    Returns
+    -------
+    xarray.Dataset or xarray.DataTree
+        `value`, which is `func` of the averages; `std_error`; `bias`, an estimate that
+        has not been subtracted; `status`; and the `tau_int` and `ess` of the linearised
+        function. A tree is mapped node by node.
+
+    Examples
+    --------
+    >>> x = xautocorr.models.ar1(0.5, 1_000_000, seed=0)
+    >>> moments = xr.Dataset({"x2": x**2, "x4": x**4})
+    >>> kurtosis = moments.autocorr.propagate(lambda a: a.x4 / a.x2**2, "step")
+    >>> round(float(kurtosis.value), 1), round(float(kurtosis.std_error), 3)
+    (3.0, 0.005)
+    """
+    if isinstance(data, xr.DataArray):
+        raise TypeError(
+            "propagate works on a Dataset; call .to_dataset(name=...) first"
+        )
+    if not callable(func):
+        raise TypeError(f"func must be a function of a Dataset, not {func!r}")
+    kind, arrays = split(data)
+    is_name = dim is None or any(dim in array.dims for array in arrays.values())
+    dims = (cast(Hashable, dim),) if is_name else as_tuple(dim)
+    if not dims:
+        raise ValueError("dim must name at least one dimension of steps")
+    nodes: dict[str, list[dict[Key, Chains]]] = {}
+    for one in dims:
+        pooled = _replicas_of(arrays, one, dims, options.get("replica_dim"))
+        own = options | Options(replica_dim=pooled)
+        selection = select(data, one, own, "propagate", ANY_AVERAGING)
+        for path, ensemble in _by_node(selection.chains).items():
+            nodes.setdefault(path, []).append(ensemble)
+    results = {}
+    for path, node in nodes.items():
+        gone: set[Hashable] = set()
+        for key, chain in (next(iter(ensemble.items())) for ensemble in node):
+            gone |= set(arrays[key].dims) - set(chain.meta.series_dims)
+        fixed = {
+            k.name: a
+            for k, a in arrays.items()
+            if k.node == path and not gone & set(a.dims)
+        }
+        results[path] = _propagate(node, fixed, func, n_bins)
+    statuses = (result["status"] for result in results.values())
+    warn_if_flagged(statuses, selection.first.discard)
+    result: Tabular = gather_nodes(kind, results)
+    return result
+
+
+def _replicas_of(
+    arrays: Mapping[Key, xr.DataArray],
+    dim: Hashable,
+    dims: Sequence[Hashable],
+    replica_dim: Dims,
+) -> Dims:
+    """Those of one ensemble, which need not be those of the others."""
+    if len(dims) == 1:
+        return replica_dim
+    own: set[Hashable] = set()
+    others: set[Hashable] = set()
+    for key, array in arrays.items():
+        steps = [d for d in dims if d in array.dims]
+        if len(steps) > 1:
+            raise ValueError(
+                f"{key} has the steps {steps} of several ensembles; independent chains "
+                "of one ensemble go in replica_dim"
+            )
+        if steps:
+            (own if steps == [dim] else others).update(array.dims)
+    return [d for d in as_tuple(replica_dim) if d in own or d not in others]
+
+
+def _by_node(chains: Mapping[Key, Chains]) -> dict[str, dict[Key, Chains]]:
+    nodes: dict[str, dict[Key, Chains]] = {}
+    for key, chain in chains.items():
+        check_labels(key, chain.meta, variables.DERIVED)
+        check_free(key, chain.meta, [RESAMPLE])
+        nodes.setdefault(key.node, {})[key] = chain
+    for node in nodes.values():
+        if len({frozenset(chain.meta.pooled) for chain in node.values()}) > 1:
+            replicas = {key.name: chain.meta.pooled for key, chain in node.items()}
+            raise ValueError(
+                f"variables must have the same replica dimensions, but have "
+                f"{replicas}; select those that func uses"
+            )
+    return nodes
+
+
+def _propagate(
+    node: Sequence[Mapping[Key, Chains]],
+    fixed: Mapping[Hashable, xr.DataArray],
+    func: Function,
+    n_bins: int | None,
+) -> xr.Dataset:
+    """Of the chains of each ensemble."""
+    states: dict[Hashable, tuple[str | None, VariableState]] = {}
+    for k, chains in enumerate(node):
+        settled = cuts.after_latest_burn_in(list(chains.values()))
+        for key, chain in zip(chains, settled, strict=True):
+            states[key.name] = str(k), VariableState.for_estimates(chain, n_bins)
+    records: Array
+    if any(state.is_lazy for _, state in states.values()):
+        stand_ins = xr.Dataset({name: _stand_in(x) for name, (_, x) in states.items()})
+        value = called(func, stand_ins.assign(fixed))
+        value = value.isel({RESAMPLE: 0}, drop=True)
+        finish = functools.partial(_records, func, fixed, list(states))
+        dtype = derived_dtype(value.dtype.kind == "c")
+        records = deferred(finish, list(states.values()), dtype, value.shape)
+    else:
+        averages = {name: estimates_of(x, k) for name, (k, x) in states.items()}
+        value = of_estimates(func, xr.Dataset(averages).assign(fixed))
+        records = records_of(value)
+    attrs = [shared_attrs(list(chains.values())[-1].meta) for chains in node]
+    same = {k: v for k, v in attrs[0].items() if all(a.get(k) == v for a in attrs[1:])}
+    meta = Meta(dict(value.sizes), value.coords.to_dataset(), same)
+    return as_dataset(Key("/", None), meta, variables.DERIVED, Unlabelled(records))
+
+
+def _stand_in(state: VariableState) -> xr.DataArray:
+    """Lazy numbers in the shape of the averages, which show that of func's result."""
+    meta = state.meta
+    numbers = (
+        da.random.default_rng(0)
+        .uniform(1, 2, (*meta.series_shape, 2))
+        .astype(complex if state.n_parts == 2 else float)
+    )
+    return xr.DataArray(
+        numbers, meta.series_coords.coords, (*meta.series_dims, RESAMPLE)
+    )
+
+
+def _records(
+    func: Function,
+    fixed: Mapping[Hashable, xr.DataArray],
+    names: Sequence[Hashable],
+    *estimates: xr.DataArray,
+) -> Records:
+    averages = xr.Dataset(dict(zip(names, estimates, strict=True))).assign(fixed)
+    value = of_estimates(func, averages.compute(scheduler="sync"))
+    return records_of(value)
+
+
+def called(func: Function, averages: xr.Dataset) -> xr.DataArray:
+    """Its result as floats, with `resample` first."""
+    with np.errstate(all="ignore"):
+        values = func(averages)
+    if not isinstance(values, xr.DataArray):
+        raise TypeError(
+            f"func must return a DataArray that keeps the resampling dimension "
+            f"{RESAMPLE!r}, not {type(values).__name__}"
+        )
+    if values.sizes.get(RESAMPLE) != averages.sizes[RESAMPLE]:
+        raise ValueError(
+            f"func must keep the resampling dimension {RESAMPLE!r}, but its result has "
+            f"the sizes {dict(values.sizes)}; name the dimensions that it reduces, as "
+            "in .sum('site')"
+        )
+    return values.astype(np.result_type(values.dtype, float)).transpose(RESAMPLE, ...)
+
+
+@np.errstate(all="ignore")
+def of_estimates(func: Function, averages: xr.Dataset) -> xr.DataArray:
+    """Its result as estimates."""
+    bundle = Bundle([averages])
+
+    def evaluate(trials: Numbers) -> Numbers:
+        return called(func, bundle.filled(trials, RESAMPLE)[0]).values
+
+    trials = bundle.flat.points.T
+    probed = called(func, bundle.filled(trials, RESAMPLE)[0])
+    # If it treats the entries one by one, it does not matter what the others are.
+    if not np.allclose(evaluate(trials[[1, 1]])[0], probed[1], _ROUNDING, 0.0, True):
+        raise ValueError(
+            f"func mixes the entries of the resampling dimension {RESAMPLE!r}; name "
+            "the dimensions that it reduces, as in .mean('site')"
+        )
+    value, found = probed.isel({RESAMPLE: 0}, drop=True), None
+    # Numerical slopes cost the square of the size, so estimates try to find their own.
+    with contextlib.suppress(Exception):
+        alone = bundle.filled(bundle.flat.reshape(1, -1), RESAMPLE)[0]
+        own = called(func, alone).isel({RESAMPLE: 0}).transpose(*value.dims)
+        found = replace(own.data.expansion, points=np.moveaxis(probed.values, 0, -1))
+    return value.copy(data=Estimates(found or differentiated(evaluate, bundle.flat)))

@@ -1,0 +1,1 @@
+"""Several observables of one chain: the slow modes that they share."""

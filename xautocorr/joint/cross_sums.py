@@ -1,0 +1,229 @@
+"""The sums of a state that are quadratic in the samples, for each pair of observables.
+
+Bins, siblings and cousins are those of a state. A bin with a missing sample adds
+nothing to its observable's row and column, so the sums are exact among observables that
+miss the same samples, whatever the others hold.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from xautocorr.compiling.compiled import Floats, compiled, subroutine
+from xautocorr.log_binning import layout as st
+
+# The fields of a state that become matrices, in their order here.
+QUADRATIC = (st.SQUARES, st.PAIR_2, st.COUSIN_2)
+_SQUARES, _SIBLINGS, _COUSINS = range(3)
+# The count and the sum of a level's bins, and the first and the last in the range.
+_COUNT, _TOTAL, _HEAD, _TAIL = range(4)
+# Steps at a time. For a few observables they stay in the cache, and for many the
+# products take longer than adding them up.
+_TILE = 2048
+
+
+class CrossSums(NamedTuple):
+    """The positions [start, stop) of some chains. Bins are relative to `centre`."""
+
+    start: int
+    stop: int
+    centre: Floats
+    """(..., observable) The first valid sample, or NaN."""
+    vectors: Floats
+    """(..., level, 4, observable)"""
+    matrices: Floats
+    """(..., level, 3, observable, observable)"""
+
+
+def n_levels(length: int) -> int:
+    return st.n_levels(st.width(length))
+
+
+def _empty(start: int, stop: int, centre: Floats) -> CrossSums:
+    *shape, n = centre.shape
+    vectors = np.zeros((*shape, n_levels(stop - start), 4, n))
+    vectors[..., _HEAD:, :] = np.nan
+    matrices = np.zeros((*vectors.shape[:-2], len(QUADRATIC), n, n))
+    return CrossSums(start, stop, centre, vectors, matrices)
+
+
+def sums_of(block: Floats, start: int) -> CrossSums:
+    """The sums of float samples (..., observable, step) that start at a position."""
+    *shape, n, length = block.shape
+    sums = _empty(start, start + length, np.full((*shape, n), np.nan))
+    for chain in np.ndindex(*shape):
+        own = sums.centre[chain], sums.vectors[chain], sums.matrices[chain]
+        for at in range(0, length, _TILE):
+            tile = block[chain][:, at : at + _TILE].copy()
+            _add_samples(tile, start, start + at, *own)
+    return sums
+
+
+def merge(parts: Sequence[CrossSums]) -> CrossSums:
+    """Join the sums of ranges that tile one range, given in any order."""
+    parts = sorted(parts, key=lambda part: (part.start, part.stop))
+    merged = _empty(parts[0].start, parts[-1].stop, parts[0].centre.copy())
+    for part in parts:
+        for chain in np.ndindex(part.centre.shape[:-1]):
+            _append(
+                (merged.start, part.start, part.stop),
+                (merged.centre[chain], merged.vectors[chain], merged.matrices[chain]),
+                (part.centre[chain], part.vectors[chain], part.matrices[chain]),
+            )
+    return merged
+
+
+def finish(sums: CrossSums) -> Floats:
+    """The matrices, with the squares about each level's own mean."""
+    count, total = sums.vectors[..., _COUNT, :], sums.vectors[..., _TOTAL, :]
+    offset, matrices = total / np.sqrt(np.maximum(count, 1)), sums.matrices.copy()
+    with np.errstate(all="ignore"):
+        matrices[..., _SQUARES, :, :] -= offset[..., None] * offset[..., None, :]
+    return matrices
+
+
+@compiled
+def _add_samples(
+    bins: Floats,
+    start: int,
+    index: int,
+    centre: Floats,
+    vectors: Floats,
+    matrices: Floats,
+) -> None:
+    """Add samples (observable, step) from position `index` on. Overwrites them."""
+    for k in range(len(bins)):
+        row = bins[k]
+        for i in range(len(row)):
+            if not np.isnan(centre[k]):
+                break
+            centre[k] = row[i]
+        own = centre[k] if np.isfinite(centre[k]) else 0.0
+        for i in range(len(row)):
+            row[i] -= own
+    for level in range(len(vectors)):
+        if bins.shape[1] == 0:
+            break
+        parents = _link(
+            bins, index, -(-start >> level), vectors[level], matrices[level]
+        )
+        _count(bins, vectors[level], matrices[level])
+        bins, index = parents, index >> 1
+
+
+@compiled
+def _append(
+    positions: tuple[int, int, int],
+    earlier: tuple[Floats, Floats, Floats],
+    later: tuple[Floats, Floats, Floats],
+) -> None:
+    """Merge in place. At each level at most one new bin straddles the seam."""
+    start, seam, stop = positions
+    centre, vectors, matrices = earlier
+    n = len(centre)
+    shift = np.zeros(n)
+    for k in range(n):
+        if np.isnan(centre[k]):
+            centre[k] = later[0][k]
+        elif not np.isnan(later[0][k]):
+            shift[k] = later[0][k] - centre[k]
+
+    straddling = np.empty((n, 0))
+    for level in range(len(vectors)):
+        ours, n_new = vectors[level], straddling.shape[1]
+        follows = int(stop >> level > -(-seam >> level))
+        bins = np.empty((n, n_new + follows))
+        for k in range(n):
+            if n_new:
+                bins[k, 0] = straddling[k, 0]
+            if follows:
+                bins[k, n_new] = later[1][level, _HEAD, k] + shift[k]
+        if n_new + follows == 0:
+            break
+        if n_new:
+            _count(straddling, ours, matrices[level])
+        first = -(-start >> level)
+        straddling = _link(bins, seam >> level, first, ours, matrices[level])
+        if follows:
+            _add_level(later[1][level], later[2][level], shift, ours, matrices[level])
+
+
+@subroutine
+def _add_level(
+    theirs: Floats, added: Floats, shift: Floats, vectors: Floats, matrices: Floats
+) -> None:
+    """Add the sums of a later range, whose centre is `shift` further on."""
+    for k in range(len(shift)):
+        count, total = theirs[_COUNT, k], theirs[_TOTAL, k]
+        vectors[_COUNT, k] += count
+        vectors[_TOTAL, k] += total + count * shift[k]
+        vectors[_TAIL, k] = theirs[_TAIL, k] + shift[k]
+        for m in range(len(shift)):
+            moved = shift[k] * theirs[_TOTAL, m] + shift[m] * (total + count * shift[k])
+            matrices[_SQUARES, k, m] += moved
+            for kind in range(len(matrices)):
+                matrices[kind, k, m] += added[kind, k, m]
+
+
+@subroutine
+def _link(
+    bins: Floats, index: int, first: int, vectors: Floats, matrices: Floats
+) -> Floats:
+    """Add the differences of bins from those before them, and return the parents.
+
+    `index` is that of the first of these bins, and `first` that of the range's first.
+    """
+    n, length = bins.shape
+    odd = 1 - index % 2  # The first of these bins that ends a pair of siblings.
+    parents = np.empty((n, (length + 1 - odd) // 2))
+    siblings, cousins = np.empty(parents.shape), np.empty((n, (length + odd) // 2))
+    for k in range(n):
+        row, tail = bins[k], vectors[_TAIL, k]
+        if odd:
+            cousins[k, 0] = _or_zero(row[0] - tail)
+        else:
+            siblings[k, 0], parents[k, 0] = _or_zero(row[0] - tail), (row[0] + tail) / 2
+        # Slices, so that the loops start at zero and can be vectorised.
+        x, apart, mean = row[1 - odd :], siblings[k, 1 - odd :], parents[k, 1 - odd :]
+        for i in range(len(apart)):
+            apart[i] = _or_zero(x[2 * i + 1] - x[2 * i])
+            mean[i] = (x[2 * i + 1] + x[2 * i]) / 2
+        x, apart = row[odd:], cousins[k, odd:]
+        for i in range(len(apart)):
+            apart[i] = _or_zero(x[2 * i + 1] - x[2 * i])
+        vectors[_TAIL, k] = row[length - 1]
+        if index <= first < index + length:
+            vectors[_HEAD, k] = row[first - index]
+    _add_products(siblings, matrices[_SIBLINGS])
+    _add_products(cousins, matrices[_COUSINS])
+    return parents
+
+
+@subroutine
+def _count(bins: Floats, vectors: Floats, matrices: Floats) -> None:
+    """Add bins to the moments of their level. Overwrites NaN with zero."""
+    for k in range(len(bins)):
+        row, count = bins[k], 0
+        for i in range(len(row)):
+            count += row[i] == row[i]
+            row[i] = _or_zero(row[i])
+        vectors[_COUNT, k] += count
+    totals = np.dot(bins, np.ones(bins.shape[1]))
+    for k in range(len(bins)):
+        vectors[_TOTAL, k] += totals[k]
+    _add_products(bins, matrices[_SQUARES])
+
+
+@subroutine
+def _add_products(rows: Floats, matrix: Floats) -> None:
+    if rows.shape[1]:
+        products = np.dot(rows, rows.T)
+        for k in range(len(rows)):
+            for m in range(len(rows)):
+                matrix[k, m] += products[k, m]
+
+
+@subroutine
+def _or_zero(x: float) -> float:
+    return x if x == x else 0.0

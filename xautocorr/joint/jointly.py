@@ -1,0 +1,398 @@
+"""The analysis of several observables of one chain together."""
+
+import collections
+import functools
+import math
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeAlias, Unpack, overload
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from xautocorr import variables
+from xautocorr.checks.records import Records, Request
+from xautocorr.compiling.compiled import Floats
+from xautocorr.engine.blocks import Samples
+from xautocorr.engine.mapping import Axes, concatenated, field, map_series, regrouped
+from xautocorr.engine.reduction import reduce_steps
+from xautocorr.engine.source import Array, broadcast, mapped, stacked, transposed
+from xautocorr.inputs.chain_labels import Meta, as_tuple
+from xautocorr.inputs.containers import Data, Key, Kind, gather_nodes, split
+from xautocorr.inputs.cuts import after_burn_in
+from xautocorr.inputs.options import ANY_AVERAGING, Honours, Options, takes_options
+from xautocorr.inputs.selection import Chains, Selection, select, step_dim
+from xautocorr.inputs.warning import option, warn, warn_of_results
+from xautocorr.joint import joint_records
+from xautocorr.joint.cross_summing import CrossSumming
+from xautocorr.joint.joint_records import MAX_OBSERVABLES, OWN_STATUS, UNFIT
+from xautocorr.joint.shared_cut import shared_cut
+from xautocorr.log_binning import layout as st
+from xautocorr.log_binning.chain_sums import PLAIN
+from xautocorr.results.advice import warn_if_flagged
+from xautocorr.results.labelling import (
+    Unlabelled,
+    as_dataset,
+    check_free,
+    check_labels,
+    shared_attrs,
+)
+from xautocorr.states.report import SUMMARY, sized
+from xautocorr.states.variable_state import VariableState
+from xautocorr.status import Status
+
+Joint: TypeAlias = bool | Hashable
+JOINTLY: Honours = ("joint", *ANY_AVERAGING)
+# Chains in one task of the fit.
+_BATCH = 4
+_MISSES = "it begins or ends at another step than the rest; cut all alike"
+# Flags that are reported anyway, and say why a series was left out.
+_EMPTY = Status.CONSTANT | Status.NO_DATA | Status.NON_FINITE
+
+_SUMMARY = variables.SUMMARY + variables.JOINT
+_COMBINATION = variables.OF_OBSERVABLES + variables.OF_THE_COMBINATION
+
+
+class _Group(NamedTuple):
+    """Variables whose series inform each other."""
+
+    chains: dict[Key, Chains]
+    series: tuple[Hashable, ...]
+    """The dimensions that are mapped over. A variable's others list observables."""
+
+    @property
+    def first(self) -> Meta:
+        return next(iter(self.chains.values())).meta
+
+    def own(self, key: Key) -> dict[Hashable, int]:
+        meta = self.chains[key].meta
+        return {d: meta.sizes[d] for d in meta.series_dims if d not in self.series}
+
+    def split(
+        self, array: Array, pooled: tuple[Hashable, ...] = ()
+    ) -> dict[Key, xr.Variable]:
+        """Each variable's part of an array (*series, *pooled, observable)."""
+        parts, at = {}, 0
+        for key, chains in self.chains.items():
+            own, meta = self.own(key), chains.meta
+            stop = at + math.prod(own.values())
+            some = array[..., at:stop].reshape((*array.shape[:-1], *own.values()))
+            part = xr.Variable((*self.series, *pooled, *own), some)
+            parts[key], at = part.transpose(*meta.dims, missing_dims="ignore"), stop
+        return parts
+
+    def join(
+        self, arrays: Mapping[Key, Any], pooled: tuple[Hashable, ...] = ()
+    ) -> Array:
+        """The reverse, for arrays that may have more axes behind the variable's own."""
+        parts = []
+        for key, array in arrays.items():
+            meta, own = self.chains[key].meta, self.own(key)
+            dims = meta.dims if pooled else meta.series_dims
+            order = [dims.index(dim) for dim in (*self.series, *pooled, *own)]
+            shape = tuple(meta.sizes[dim] for dim in (*self.series, *pooled))
+            parts.append(regrouped(array, order, (*shape, math.prod(own.values()))))
+        return concatenated(parts, len(self.series) + len(pooled))
+
+
+def joint_results(
+    selection: Selection, joint: Joint
+) -> tuple[dict[Key, xr.Dataset], dict[Key, xr.Variable]]:
+    """The joint `summary` of each variable, and the cuts of its chains if automatic."""
+    for key, chains in selection.chains.items():
+        check_labels(key, chains.meta, _SUMMARY)
+    between = None if isinstance(joint, bool | np.bool_) else joint
+    results = {}
+    cuts: dict[Key, xr.Variable] = {}
+    for group in _groups(selection, between, "joint"):
+        records, begin = _analyse(group, combined=False)
+        for key, own in group.split(records).items():
+            meta = group.chains[key].meta
+            results[key] = as_dataset(key, meta, _SUMMARY, Unlabelled(own.data))
+        if begin is not None:
+            cuts |= group.split(begin, group.first.pooled)
+    statuses = (result["status"] for result in results.values())
+    warn_if_flagged(statuses, selection.first.discard)
+    warn_if_left_out(
+        {key.path: (r["left_out"], r["status"]) for key, r in results.items()}
+    )
+    return {key: results[key] for key in selection.chains}, cuts
+
+
+@overload
+def slowest_combination(
+    data: xr.DataArray | xr.Dataset,
+    dim: Hashable = ...,
+    *,
+    between: Hashable = ...,
+    **options: Unpack[Options],
+) -> xr.Dataset: ...
+@overload
+def slowest_combination(
+    data: xr.DataTree,
+    dim: Hashable = ...,
+    *,
+    between: Hashable = ...,
+    **options: Unpack[Options],
+) -> xr.DataTree: ...
+@takes_options
+def slowest_combination(
+    data: Data,
+    dim: Hashable = None,
+    *,
+    between: Hashable = None,
+    **options: Unpack[Options],
+) -> Any:
+    """The linear combination of observables with the longest autocorrelation.
+
+    Parameters
+    ----------
+    between
+        For a DataArray, the dimension of the observables. Those of a Dataset are its
+        variables, along `variable`; a tree is mapped node by node. Other arguments are
+        those of `summary`.
+
+    Returns
+    -------
+    xarray.Dataset or xarray.DataTree
+        For each observable, its `coefficient` in a combination of variance 1, its
+        `correlation` with that, and `left_out`. For the combination, `tau_int` with its
+        error and interval, `status`, and `found`. Where that is False, nothing is
+        slower than noise would make it, and the slowest observable stands in.
+
+    Examples
+    --------
+    >>> fast = xautocorr.models.ar1(0.5, 100_000, seed=0)
+    >>> slow = xautocorr.models.ar1(0.99, 100_000, seed=1)
+    >>> run = xr.Dataset({"a": fast + 0.1 * slow, "b": fast})
+    >>> run.autocorr.slowest_combination("step").coefficient.values.round(-1)
+    array([ 10., -10.])
+    """
+    if dim is None and between is not None and isinstance(data, xr.DataArray):
+        others = (*as_tuple(options.get("replica_dim")), between)
+        dim = step_dim(split(data)[1], None, others)
+    selection = select(data, dim, options, "slowest_combination", ["joint"])
+    kind = selection.kind
+    if kind != "DataArray" and between not in (None, "variable"):
+        raise ValueError(
+            f"the observables of a {kind} are its variables; for between={between!r}, "
+            "select one of them"
+        )
+    along = between if kind == "DataArray" else None
+    groups = _groups(selection, along, "between")
+    for group in groups:
+        _check_alike(kind, group)
+    results, left_out = {}, {}
+    for group in groups:
+        records = _analyse(group, combined=True)[0]
+        results[next(iter(group.chains)).node] = _combination(group, along, records)
+        for key, own in group.split(records).items():
+            fields = (field(own.data, name) for name in ("left_out", OWN_STATUS.field))
+            left_out[key.path] = tuple(map(xr.DataArray, fields))
+    statuses = (result["status"] for result in results.values())
+    warn_if_flagged(statuses, selection.first.discard)
+    warn_if_left_out(left_out)
+    return gather_nodes(kind, results)
+
+
+def _check_alike(kind: Kind, group: _Group) -> None:
+    for key, chain in group.chains.items():
+        check_labels(key, chain.meta, _COMBINATION)
+        check_free(key, chain.meta, ["variable"] * (kind != "DataArray"))
+        if kind != "DataArray" and group.own(key):
+            raise ValueError(
+                f"{key} has the dimensions {tuple(group.own(key))}, which other "
+                "variables lack; select some of one shape, or use .to_stacked_array"
+            )
+
+
+def _combination(group: _Group, between: Hashable, records: Array) -> xr.Dataset:
+    """Every observable's record has the results of the combination too."""
+    coords, key = group.first.series_coords, Key("/", None)
+    if between is None:
+        between = "variable"
+        coords = coords.assign_coords(variable=[key.name for key in group.chains])
+    sizes = dict(zip((*group.series, between), records.shape, strict=True))
+    each = Meta(sizes, coords, shared_attrs(group.first))
+    own = as_dataset(key, each, variables.OF_OBSERVABLES, Unlabelled(records))
+    whole = replace(each, pooled=(between,))
+    shared = as_dataset(
+        key, whole, variables.OF_THE_COMBINATION, Unlabelled(records[..., 0])
+    )
+    return own.assign({name: x.variable for name, x in shared.items()})
+
+
+def _groups(selection: Selection, between: Hashable, keyword: str) -> list[_Group]:
+    """Each variable along `between`; or without it, the variables of each node."""
+    chains, is_array = selection.chains, selection.kind == "DataArray"
+    is_flag = option(keyword) == "--joint"
+    flag, every = ("--joint-dim", "--joint") if is_flag else (f"{keyword}=", "True")
+    if between is None and is_array:
+        choices = selection.first.series_dims
+        raise ValueError(
+            f"for a DataArray, {keyword} must name the dimension of the observables, "
+            f"one of {choices}"
+        )
+    members: dict[object, dict[Key, Chains]] = {}
+    for key, chain in chains.items():
+        if any(source.dtype.kind == "c" for source in chain.samples.sources):
+            raise TypeError(
+                f"{key} is complex, or has phases; a joint analysis takes a real and an "
+                "imaginary part as two observables"
+            )
+        if between is not None and between not in chain.meta.series_dims:
+            having = [
+                k.path for k, c in chains.items() if between in c.meta.series_dims
+            ]
+            cures = []
+            if having:
+                how = " with --var" if is_flag else ""
+                cures.append(f"select those that have it{how}: {having}")
+            if chain.meta.series_dims:
+                cures.append(f"choose {flag} from {chain.meta.series_dims}")
+            if not is_array:
+                cures.append(f"join the variables with {every}")
+            raise ValueError(
+                f"{key} has no dimension {between!r} besides its steps and replicas; "
+                + (", or ".join(cures) or "pass several observables")
+            )
+        members.setdefault(key.node if between is None else key, {})[key] = chain
+
+    groups = []
+    for some in members.values():
+        metas = [chain.meta for chain in some.values()]
+        if len({frozenset(meta.pooled) for meta in metas}) > 1:
+            replicas = {key.name: chain.meta.pooled for key, chain in some.items()}
+            raise ValueError(
+                "the observables of one chain must have the same replica dimensions, "
+                f"but have {replicas}; drop those that differ, or broadcast them"
+            )
+        shared = [d for d in metas[0].series_dims if all(d in m.sizes for m in metas)]
+        group = _Group(some, tuple(d for d in shared if d != between))
+        n = sum(math.prod(group.own(key).values()) for key in some)
+        if not 0 < n <= MAX_OBSERVABLES:
+            raise ValueError(
+                f"a joint analysis takes 1 to {MAX_OBSERVABLES} observables, not {n}; "
+                "select some, or average neighbours"
+            )
+        if n == 1:
+            (key,) = (key for key in some if math.prod(group.own(key).values()))
+            cure = f"name the dimension of the observables, one of {group.series}"
+            warn(
+                f"{key} is the only observable of its joint analysis, which then "
+                "is the plain one; put more of the same chain beside it"
+                + f", or {cure}, with {flag}"
+                * bool(group.series)
+            )
+        groups.append(group)
+    return groups
+
+
+def _analyse(group: _Group, combined: bool) -> tuple[Array, Array | None]:
+    """Records (*series, observable), and where an automatic cut begins the chains."""
+    meta, chains, begin = group.first, group.chains, None
+    of_the_cut: list[Array] = []
+    pooled = tuple(range(len(group.series), len(group.series) + len(meta.pooled)))
+    if meta.discard == "auto":
+        chains = {key: after_burn_in(own) for key, own in chains.items()}
+        cuts = group.join({k: x.samples.begin for k, x in chains.items()}, meta.pooled)
+        begin, *of_the_cut = shared_cut(cuts, _summaries(group, chains)[0], pooled)
+        chains = {
+            key: chains[key].cut_at(cut.data, chains[key].samples.residual)
+            for key, cut in group.split(begin, meta.pooled).items()
+        }
+    plain, ranges = _summaries(group, chains)
+
+    samples = _stacked(group)
+    periods = tuple(
+        own.meta.averaging.period
+        for key, own in chains.items()
+        for _ in range(math.prod(group.own(key).values()))
+    )
+    average = np.expand_dims(field(plain, "average"), (*pooled, -1))
+    known = {"average": average, "range": ranges}
+    sums = reduce_steps(samples, CrossSumming(periods, samples.length), known=known)
+
+    request = replace(
+        sized(Request(), meta, samples.length), averaging=PLAIN, skipna=True
+    )
+    analysis: Callable[..., Records] = joint_records.summarise
+    dtype, each_series = request.dtype(*variables.JOINT), [plain, *of_the_cut]
+    if combined:
+        analysis, dtype = joint_records.slowest_combination, joint_records.COMBINATION
+        each_series = [plain]
+    arrays = [*sums, *(np.expand_dims(x, pooled) for x in each_series)]
+    each = functools.partial(_each_series, analysis, request)
+    layout = Axes.in_order(len(group.series), len(pooled))
+    return map_series(each, arrays, layout, dtype, (len(periods),), _BATCH), begin
+
+
+def _summaries(group: _Group, chains: Mapping[Key, Chains]) -> tuple[Array, Array]:
+    """One pass, for each observable's plain record and the valid range of its chains."""
+    states = {key: VariableState.of(own) for key, own in chains.items()}
+    records = {key: SUMMARY.of(state).columns for key, state in states.items()}
+    ranges = {key: state.header(st.FIRST, st.END) for key, state in states.items()}
+    return group.join(records), group.join(ranges, group.first.pooled)
+
+
+def _stacked(group: _Group) -> Samples:
+    """The samples (*series, *replicas, observable, step) of a group."""
+    shared = (*group.series, *group.first.pooled)
+    is_weighted = any(own.samples.weights is not None for own in group.chains.values())
+    values, weights = [], []
+    for key, own in group.chains.items():
+        order = own.meta.axes([*shared, *group.own(key)])
+        samples = own.samples.viewed(functools.partial(transposed, order=order))
+        values.append(samples.values)
+        if samples.weights is not None:
+            weights.append(samples.weights)
+        elif is_weighted:
+            weights.append(mapped(_ones, float, samples.values))
+    if not is_weighted:
+        return Samples(stacked(values, len(shared)))
+    both = broadcast(*(stacked(sources, len(shared)) for sources in (values, weights)))
+    return Samples(*both, signed=True)  # The first pass has checked the weights.
+
+
+def _ones(block: NDArray[Any]) -> Floats:
+    return np.broadcast_to(1.0, block.shape)
+
+
+def _each_series(
+    analysis: Callable[..., Records],
+    request: Request,
+    states: Floats,
+    matrices: Floats,
+    plain: Records,
+    *of_the_cut: NDArray[Any],
+) -> Records:
+    return np.stack(
+        [
+            analysis(
+                request,
+                plain[k, 0],
+                states[k],
+                matrices[k],
+                *(x[k, 0] for x in of_the_cut),
+            )
+            for k in range(len(states))
+        ]
+    )
+
+
+def warn_if_left_out(
+    found: Mapping[str, tuple[xr.DataArray, ...]],
+) -> None:
+    """Give the reasons, from each variable's `left_out` and `status`, unless lazy."""
+    reasons = collections.defaultdict(list)
+    for name, (left_out, status) in found.items():
+        if left_out.chunks is None:
+            faults = status.values[left_out.values] & UNFIT.value
+            for bits, n in collections.Counter(faults.tolist()).items():
+                if not bits & _EMPTY:
+                    subject = f"{n} series of " * (status.size > 1) + repr(name)
+                    reasons[Status(bits).name or _MISSES].append(subject)
+    if reasons:
+        named = (f"{', '.join(names)} ({why})" for why, names in reasons.items())
+        warn_of_results(f"the joint analysis left out {'; '.join(named)}")

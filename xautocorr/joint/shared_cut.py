@@ -1,0 +1,41 @@
+"""The automatic cut that the observables of one chain share."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xautocorr.engine.mapping import field
+from xautocorr.engine.source import Array
+from xautocorr.joint.joint_records import UNFIT
+from xautocorr.status import Status
+
+
+class SharedCut(NamedTuple):
+    begin: Array
+    """(*series, *replicas, observable)"""
+    sets_cut: Array
+    """(*series, observable) Whose own cut the others take, in any replica."""
+    n_required: Array
+    """(*series, observable) Of those that stay too short, and 0 for the others."""
+
+
+def shared_cut(cuts: Array, after_them: Array, pooled: tuple[int, ...]) -> SharedCut:
+    """The latest cut of the observables that settle, by their summaries after their own.
+
+    What one that is too short takes for a transient may be a slow mode. Cutting it off
+    would hide that mode in the others, so it clears none of them of being too short.
+    """
+    status = np.expand_dims(field(after_them, "status"), pooled)
+    settles, short = status & UNFIT.value == 0, status & Status.TOO_SHORT.value > 0
+
+    def latest(chosen: Any) -> Any:
+        return np.where(chosen, cuts, 0).max(-1, keepdims=True)
+
+    shared = latest(settles)
+    doubtful = short & (shared > np.maximum(cuts, latest(settles & ~short)))
+    n_required = np.nan_to_num(field(after_them, "n_required"))
+    return SharedCut(
+        np.maximum(cuts, shared),
+        (settles & (cuts == shared) & (cuts > 0)).any(pooled),
+        np.where(doubtful.any(pooled), n_required, 0.0),
+    )

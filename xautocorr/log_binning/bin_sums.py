@@ -1,0 +1,293 @@
+"""Sums over the bins of each chain, whose size follows the chain's valid length.
+
+A chain's bins have 2**level steps, and are aligned to its very first step. So bins of
+any two levels are nested, and the level can rise as later samples come in.
+
+Sums are arrays (..., field, bin). The fields are Σw and Σw(x − reference), and the same
+with a random sign for each step. Signs take the autocorrelation away, so the variance
+of single samples follows for any function of averages, with no matrix of covariances.
+"""
+
+import functools
+import itertools
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from xautocorr.compiling.compiled import Integers
+from xautocorr.log_binning.samples import float_slabs
+
+Numbers = NDArray[Any]
+
+N_FIELDS = 4
+WEIGHTS, DEVIATIONS = slice(0, 2), slice(2, 4)
+# The random bits in one step of the generator's counter.
+_BITS = 256
+# Bins up to this level are summed in one go. Longer ones seldom fit in a slab.
+_DIRECT_LEVEL = 8
+
+
+class Grid(NamedTuple):
+    """The room that the bins of each chain have."""
+
+    origin: int
+    """The position of the first step that is read."""
+    width: int
+
+    def level(self, last: Any) -> Integers:
+        """The lowest at which the steps up to these positions fit in."""
+        levels = np.arange(62)
+        spans = (np.asarray(last)[..., None] >> levels) - (self.origin >> levels)
+        return np.asarray((spans < self.width).argmax(-1))
+
+    def shape(self, length: int) -> tuple[int, int]:
+        """That of the `packed` sums of a chain of this length."""
+        return N_FIELDS, min(self.width, max(length, 1)) + 1
+
+
+class BinSums(NamedTuple):
+    """Those of the steps [start, stop). The first bin is the one that holds `start`."""
+
+    start: int
+    stop: int
+    level: Integers
+    reference: Numbers
+    """One of each chain's samples, or NaN if it has none."""
+    sums: Numbers
+
+
+def sums_of(
+    values: Numbers,
+    weights: Numbers | None,
+    start: int,
+    begin: Integers | None,
+    grid: Grid,
+) -> BinSums:
+    """Of samples (..., step). One that is NaN, or whose weight is, is left out."""
+    dtype = np.result_type(float, values.dtype, float if weights is None else weights)
+    pieces = []
+    for series, first, slab in float_slabs(values, start, begin):
+        steps = slice(first - start, first - start + slab.shape[-1])
+        own = None if weights is None else weights[(*series, steps)]
+        with np.errstate(all="ignore"):
+            pieces.append((series, _of_slab(slab, own, first, grid)))
+    stop = start + values.shape[-1]
+    return _joined(pieces, values.shape[:-1], start, stop, dtype, grid)
+
+
+def merge(parts: Sequence[BinSums], grid: Grid) -> BinSums:
+    """Join adjacent ranges of steps, given in any order."""
+    parts = sorted(parts, key=lambda part: part.start)
+    first, stop = parts[0], max(part.stop for part in parts)
+    pieces = [((), part) for part in parts]
+    return _joined(pieces, first.level.shape, first.start, stop, first.sums.dtype, grid)
+
+
+class Join(NamedTuple):
+    """The sum of `packed` sums, whose first steps are `starts`.
+
+    If a piece's bins were aligned to another first step than it now has, each goes
+    whole to the bin that its own start falls in.
+    """
+
+    grid: Grid
+    stop: int
+    starts: tuple[int, ...]
+
+    def of(self, *arrays: Numbers) -> Numbers:
+        parts = [*map(_unpacked, self.starts, arrays)]
+        level = np.max([self._level_due(part) for part in parts], axis=0)
+        reference = functools.reduce(np.fmax, (part.reference for part in parts))
+        n_fields, n_columns = self.grid.shape(self.stop - self.grid.origin)
+        sums = np.zeros((*level.shape, n_fields, n_columns - 1), reference.dtype)
+        for part in parts:
+            _add(sums, self.grid.origin, level, reference, part)
+        whole = BinSums(self.grid.origin, self.stop, level, reference, sums)
+        return packed(whole, n_columns)
+
+    def _level_due(self, part: BinSums) -> Integers:
+        """The level at which the grid reaches the last bin that each chain fills."""
+        filled = np.asarray(part.sums[..., WEIGHTS, :].any(-2))
+        last = filled.shape[-1] - 1 - filled[..., ::-1].argmax(-1)
+        level = self.grid.level((part.start >> part.level) + last << part.level)
+        return np.where(filled.any(-1), np.maximum(level, part.level), 0)
+
+
+def _unpacked(start: int, array: Numbers) -> BinSums:
+    return BinSums(start, start, levels_of(array), array[..., 1, -1], array[..., :-1])
+
+
+def packed(part: BinSums, n_columns: int) -> Numbers:
+    """As one array, with the level and the reference behind the last bin."""
+    array = np.zeros((*part.sums.shape[:-1], n_columns), part.sums.dtype)
+    array[..., : part.sums.shape[-1]] = part.sums
+    array[..., 0, -1], array[..., 1, -1] = part.level, part.reference
+    return array
+
+
+def levels_of(array: Numbers) -> Integers:
+    """Those of the chains, from `packed` sums."""
+    return np.asarray(array[..., 0, -1].real, np.int64)
+
+
+def pooled(array: Numbers, start: int) -> tuple[int, Numbers, Numbers, Numbers]:
+    """From `packed` sums (series, replica, field, bin), at their highest level.
+
+    `start` is the first step. Returns that level, the averages, and what each bin adds
+    to them, without and with the random signs.
+    """
+    levels, references = levels_of(array), array[..., 1, -1]
+    level, sums = int(levels.max(initial=0)), array[..., :-1]
+    if (levels != level).any():
+        part = _unpacked(start, array)
+        sums = np.zeros_like(sums)
+        _add(sums, start, np.full_like(levels, level), references, part)
+    with np.errstate(all="ignore"):
+        common = np.fmax.reduce(references, 1, initial=np.nan)
+        offsets = np.where(np.isnan(references), 0.0, references - common[:, None])
+        weight, deviation = sums[:, :, 0].sum(-1), sums[:, :, 2].sum(-1)
+        total = weight.sum(1)
+        shift = (deviation + weight * offsets).sum(1) / total
+        added = sums[:, :, WEIGHTS] * (offsets - shift[:, None])[..., None, None]
+        added += sums[:, :, DEVIATIONS]
+        added /= total[:, None, None, None]
+        average = common + shift
+    added[~np.isfinite(average)] = 0.0
+    return level, average, added[:, :, 0], added[:, :, 1]
+
+
+def coarsened(sums: Numbers, first: int, by: int) -> Numbers:
+    """Bins, the first of which has this index, taken `by` levels up."""
+    if by == 0:
+        return sums
+    starts = np.arange(first >> by << by, first + sums.shape[-1], 1 << by)
+    return np.add.reduceat(sums, np.maximum(starts - first, 0), axis=-1)
+
+
+def signs(start: int, length: int) -> NDArray[np.int8]:
+    """The random sign of each of these steps. Its position alone decides."""
+    counter, skipped = divmod(start, _BITS)
+    words = np.random.Philox(key=0, counter=counter).random_raw(
+        (skipped + length) // 64 + 1
+    )
+    bits = np.unpackbits(np.asarray(words, "<u8").view(np.uint8))
+    return 2 * bits[skipped : skipped + length].view(np.int8) - 1
+
+
+def _span(start: int, stop: int, level: int) -> int:
+    """The bins that a range of steps touches."""
+    return ((stop - 1) >> level) - (start >> level) + 1
+
+
+def _of_slab(slab: Numbers, weights: Numbers | None, start: int, grid: Grid) -> BinSums:
+    *shape, length = slab.shape
+    # Mostly nothing is missing, which the sums themselves show.
+    if weights is None or weights[..., -1].all():
+        whole = _summed(slab, weights, np.full(shape, length - 1), start, grid)
+        if not np.isnan(whole.reference).any() and not np.isnan(whole.sums).any():
+            return whole
+    valid = ~np.isnan(slab)
+    if weights is not None:
+        valid &= ~np.isnan(weights) & (weights != 0)
+    weights = valid if weights is None else np.where(valid, weights, 0)
+    slab = np.where(valid, slab, 0.0)
+    last = np.where(valid.any(-1), length - 1 - valid[..., ::-1].argmax(-1), -1)
+    return _summed(slab, weights, last, start, grid)
+
+
+def _summed(
+    slab: Numbers, weights: Numbers | None, last: Integers, start: int, grid: Grid
+) -> BinSums:
+    """`last` is the index of each chain's last sample that has weight, or −1."""
+    stop, filled = start + slab.shape[-1], last >= 0
+    reference = np.take_along_axis(slab, last[..., None], -1)
+    levels = grid.level(start + last[filled])
+    level = int(levels.min() if levels.size else grid.level(stop - 1))
+    binned = functools.partial(_binned, signs(start, stop - start), start, level)
+    if weights is None:
+        counts = binned(None)
+        fields = counts, binned(slab) - reference[..., None] * counts
+    else:
+        fields = binned(weights), binned(weights * (slab - reference))
+    sums = np.concatenate(np.broadcast_arrays(*fields), axis=-2)
+    reference = np.where(filled, reference[..., 0], np.nan)
+    part = BinSums(start, stop, np.where(filled, level, 0), reference, sums)
+    if (levels == level).all():
+        return part
+    own = np.where(filled, grid.level(start + last), 0)
+    risen = np.zeros_like(sums[..., : grid.width])
+    _add(risen, start, own, reference, part)
+    return part._replace(level=own, sums=risen)
+
+
+def _binned(signs: Numbers, start: int, level: int, terms: Numbers | None) -> Numbers:
+    """Sums (..., 2, bin) of terms (..., step), or of ones: plain, and scrambled."""
+    length, direct = len(signs), min(level, _DIRECT_LEVEL)
+    size = 1 << direct
+    head = min(-start % size, length)
+    tail = length - (length - head) % size
+    sums = []
+    for lo, hi in itertools.pairwise(sorted({0, head, tail, length})):
+        own = signs[lo:hi].reshape(-1, min(size, hi - lo))
+        sums.append(_in_bins(own, None if terms is None else terms[..., lo:hi]))
+    return coarsened(
+        np.concatenate(sums, axis=-1) + 0.0, start >> direct, level - direct
+    )
+
+
+def _in_bins(signs: Numbers, terms: Numbers | None) -> Numbers:
+    """The same for whole bins, whose signs are (bin, step)."""
+    if terms is None:
+        return np.stack([np.full(len(signs), signs.shape[1]), signs.sum(1, np.int16)])
+    rows, signs = terms.reshape(*terms.shape[:-1], *signs.shape), signs.astype(float)
+    if terms.ndim > 1 and terms.strides[-1] != terms.itemsize:  # einsum is slow then.
+        factors = np.stack([np.ones_like(signs), signs], axis=-1)
+        sums: Numbers = rows.swapaxes(-2, -3) @ factors
+        return np.moveaxis(sums, -3, -1)
+    plain = np.einsum("...bs->...b", rows, dtype=np.result_type(rows, float))
+    return np.stack([plain, np.einsum("...bs,bs->...b", rows, signs)], axis=-2)
+
+
+def _joined(
+    pieces: Iterable[tuple[tuple[slice, ...], BinSums]],
+    shape: tuple[int, ...],
+    start: int,
+    stop: int,
+    dtype: Any,
+    grid: Grid,
+) -> BinSums:
+    """Add up pieces, each of which is of a slice of the chains."""
+    level, reference = np.zeros(shape, np.int64), np.full(shape, np.nan, dtype)
+    for series, part in pieces:
+        level[series] = np.maximum(level[series], part.level)
+        reference[series] = np.fmax(reference[series], part.reference)
+    in_use = level[~np.isnan(reference)]
+    width = min(_span(start, stop, int(in_use.min())), grid.width) if in_use.size else 0
+    sums = np.zeros((*shape, N_FIELDS, width), dtype)
+    for series, part in pieces:
+        _add(sums[series], start, level[series], reference[series], part)
+    return BinSums(start, stop, level, reference, sums)
+
+
+@np.errstate(all="ignore")
+def _add(
+    total: Numbers, start: int, level: Integers, reference: Numbers, part: BinSums
+) -> None:
+    """Add a part to sums that have this start, these levels and these references."""
+    filled = ~np.isnan(part.reference)
+    if not filled.any():
+        return
+    pairs = np.stack([part.level[filled], np.asarray(level)[filled]], -1)
+    for own, new in np.unique(pairs, axis=0).tolist():
+        some: Any = filled & (part.level == own) & (level == new)
+        some = (...,) if some.all() else (some,)
+        at = (part.start >> new) - (start >> new)
+        sums = coarsened(part.sums[some], part.start >> own, new - own)
+        sums = sums[..., : total.shape[-1] - at]
+        bins = slice(at, at + sums.shape[-1])
+        total[(*some, slice(None), bins)] += sums
+        if (offset := np.asarray(part.reference - reference)[some]).any():
+            moved = offset[..., None, None] * sums[..., WEIGHTS, :]
+            total[(*some, DEVIATIONS, bins)] += moved

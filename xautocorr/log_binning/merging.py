@@ -1,0 +1,69 @@
+"""The merge of the states of adjacent ranges."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from xautocorr.compiling.compiled import Floats
+from xautocorr.log_binning.layout import (
+    N_COARSE,
+    START,
+    STOP,
+    as_complex,
+    n_levels,
+    widen,
+)
+from xautocorr.log_binning.traced.absorbing import append_rows
+
+
+def merge(pieces: Sequence[Floats]) -> Floats:
+    """Join the states of ranges that tile one range. The inputs stay as they are."""
+    if pieces[0].size == 0:
+        return pieces[0]
+    if len({piece.shape[:-1] for piece in pieces}) > 1:
+        pieces = [as_complex(piece) for piece in pieces]
+    pieces = sorted(pieces, key=_covered)
+    start, stop = _covered(pieces[0])
+    merged = widen(pieces[0], _covered(pieces[-1])[1] - start)
+    for piece in pieces[1:]:
+        if _covered(piece)[0] != stop:
+            raise ValueError(
+                f"states are not adjacent: one stops at position {stop}, "
+                f"and the next starts at {_covered(piece)[0]}"
+            )
+        stop = _covered(piece)[1]
+        append(merged, piece)
+    merged[..., STOP] = stop
+    return merged
+
+
+def append(states: Floats, later: Floats) -> None:
+    """Merge in place, into contiguous states that have levels enough.
+
+    Each series' valid samples in `later` must follow those in `states`. The covered
+    range is the caller's to update.
+    """
+    rows = np.require(later, requirements=("C", "A", "W")).reshape(-1, later.shape[-1])
+    width, spare = states.shape[-1], np.empty((1, N_COARSE))
+    append_rows(states.reshape(-1, width), rows, n_levels(width), spare)
+
+
+def _covered(states: Floats) -> tuple[int, int]:
+    return int(states.flat[START]), int(states.flat[STOP])
+
+
+def pool_moments(
+    count: Floats, mean: Floats, squares: Floats, axis: int
+) -> tuple[Floats, Floats, Floats]:
+    """Combine counts, means and squared deviations along an axis, by Chan's formula.
+
+    Means are taken relative to one of them, so equal means give no rounding error.
+    """
+    if count.shape[axis] == 1:
+        return count.squeeze(axis), mean.squeeze(axis), squares.squeeze(axis)
+    reference = np.take_along_axis(mean, count.argmax(axis, keepdims=True), axis)
+    shift = np.where(count > 0, mean - reference, 0.0)
+    total = count.sum(axis, keepdims=True)
+    centre = (count * shift).sum(axis, keepdims=True) / np.maximum(total, 1)
+    pooled = (squares + count * (shift - centre) ** 2).sum(axis)
+    return total.squeeze(axis), (reference + centre).squeeze(axis), pooled

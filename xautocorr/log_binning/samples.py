@@ -1,0 +1,172 @@
+"""The one boundary at which arrays of any type and layout become states."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from xautocorr.compiling.compiled import Floats, Integers
+from xautocorr.log_binning import layout as st
+from xautocorr.log_binning.traced.kernel import accumulate
+from xautocorr.log_binning.traced.lanes import KINDS
+
+# Samples that are converted at a time, where the kernel cannot read them in place.
+_CONVERTED = 2**19
+# Steps that a slab takes of each series, if there are that many. With fewer, closing
+# the states costs as much as reading the samples.
+_MIN_STEPS = 2**14
+
+
+def n_parts(dtype: np.dtype[Any]) -> int:
+    """A complex series is kept as two real ones: its real and its imaginary part."""
+    return 2 if dtype.kind == "c" else 1
+
+
+def states_of(block: NDArray[Any], start: int, begin: Integers | None = None) -> Floats:
+    """States (..., part, field) of samples (..., step) that start at a position.
+
+    `begin` gives each series a position before which its samples are left out.
+    """
+    length = block.shape[-1]
+    if begin is not None and np.all(begin <= start):
+        begin = None
+    assumed = np.full(block.shape[:-1], st.coarse_level(start, start + length))
+    states = _reduced(block, start, begin, assumed)
+    if block.size == 0:
+        return states
+    # A series that fills much less than the block is due finer coarse bins.
+    first, end = st.valid_range(states[..., 0, :])
+    due = np.where(end > first, st.coarse_level(first, end), assumed)
+    if (due < assumed).any():
+        states = _reduced(block, start, begin, due)
+    states[..., st.MISSING] -= states[..., st.HEADER + st.BINS]
+    if begin is not None:
+        states[..., st.DISCARDED] = np.clip(begin - start, 0, length)[..., None]
+        states[..., st.MISSING] -= states[..., st.DISCARDED]
+    return states
+
+
+def _reduced(
+    block: NDArray[Any], start: int, begin: Integers | None, coarse_levels: Integers
+) -> Floats:
+    """Run the kernel over the block, in place or else over converted slabs of it."""
+    *shape, length = block.shape
+    states = st.empty((*shape, n_parts(block.dtype)), start, start + length)
+    if block.size == 0:
+        return states
+    if begin is None and _is_readable(block):
+        _accumulate(block, start, coarse_levels, states)
+        return states
+    for series, first, slab in float_slabs(block, start, begin):
+        piece = np.ascontiguousarray(states[series])
+        _accumulate(slab, first, coarse_levels[series], piece)
+        states[series] = piece
+    return states
+
+
+def float_slabs(
+    block: NDArray[Any], start: int, begin: Integers | None
+) -> Iterator[tuple[tuple[slice, ...], int, NDArray[Any]]]:
+    """Small slabs of a block, NaN before `begin`, with their series and positions.
+
+    Where nothing needs converting they are views, so do not write to them.
+    """
+    as_it_is = begin is None and block.dtype == np.float64 and _is_readable(block)
+    for tile in slabs(block.shape, _CONVERTED):
+        series, first = tile[:-1], start + tile[-1].start
+        slab = block[tile] if as_it_is else as_float(block[tile])
+        if begin is not None:
+            positions = np.arange(first, first + slab.shape[-1])
+            slab[positions < np.expand_dims(begin[series], -1)] = _nan(slab)
+        yield series, first, slab
+
+
+def as_float(block: NDArray[Any]) -> NDArray[Any]:
+    """A float64 or complex128 copy, NaN in every part where a sample is missing."""
+    dtype = np.complex128 if block.dtype.kind == "c" else np.float64
+    with np.errstate(over="ignore"):
+        copy = np.array(np.ma.getdata(block), dtype=dtype)
+    if np.ma.is_masked(block):
+        copy[np.ma.getmaskarray(block)] = np.nan
+    if block.dtype.kind == "c":
+        copy[np.isnan(copy)] = _nan(copy)
+    return copy
+
+
+def on_unit_circle(block: NDArray[Any], period: float | None) -> NDArray[Any]:
+    """Angles as complex numbers of length 1. Without a period, the samples as they are."""
+    if period is None:
+        return block
+    with np.errstate(all="ignore"):
+        return np.asarray(np.exp(2j * np.pi / period * as_float(block)))
+
+
+def slabs(
+    shape: Sequence[int], size: int, grain: Sequence[int] | None = None
+) -> Iterator[tuple[slice, ...]]:
+    """Tile (..., step) with slabs of about `size` samples, in order along the steps.
+
+    Each side of a slab is a multiple of `grain`, so that no stored chunk is split.
+    """
+    sides = [
+        max(1, min(n, g)) for n, g in zip(shape, grain or [1] * len(shape), strict=True)
+    ]
+
+    def grow(axis: int, limit: int) -> None:
+        affordable = size // math.prod(sides)
+        sides[axis] *= max(1, min(affordable, -(-limit // sides[axis])))
+
+    grow(-1, min(shape[-1], _MIN_STEPS))
+    for axis in reversed(range(len(shape) - 1)):
+        grow(axis, shape[axis])
+    grow(-1, shape[-1])
+    return itertools.product(
+        *(
+            [slice(i, min(i + side, n)) for i in range(0, n, side)]
+            for n, side in zip(shape, sides, strict=True)
+        )
+    )
+
+
+def _nan(array: NDArray[Any]) -> complex:
+    return complex(np.nan, np.nan) if array.dtype.kind == "c" else np.nan
+
+
+def _is_readable(block: NDArray[Any]) -> bool:
+    return (
+        block.dtype in KINDS
+        and not isinstance(block, np.ma.MaskedArray)
+        and all(
+            n == 1 or (stride > 0 and stride % block.itemsize == 0)
+            for n, stride in zip(block.shape, block.strides, strict=True)
+        )
+    )
+
+
+def _accumulate(
+    block: NDArray[Any], start: int, coarse_levels: Integers, states: Floats
+) -> None:
+    """Describe a block's memory to the kernel, with its series in ascending order."""
+    parts = block[..., None]
+    if block.dtype.kind == "c":
+        parts = parts.view(np.float64)
+    *shape, length, _ = parts.shape
+    *strides, stride, _ = parts.strides
+    if length == 1:
+        stride = parts.itemsize
+
+    origins = parts.ctypes.data + parts.itemsize * np.arange(parts.shape[-1])
+    for n, step in zip(reversed(shape), reversed(strides), strict=True):
+        origins = np.add.outer(np.arange(n) * step, origins).ravel()
+
+    rows = states.reshape(len(origins), -1)
+    levels = np.repeat(coarse_levels, parts.shape[-1])
+    order = np.argsort(origins) if np.any(origins[1:] < origins[:-1]) else None
+    if order is not None:
+        origins, levels, rows = origins[order], levels[order], rows[order]
+    accumulate(KINDS.index(parts.dtype), stride, origins, start, length, levels, rows)
+    if order is not None:
+        states.reshape(rows.shape)[order] = rows

@@ -1,0 +1,1 @@
+"""Quantiles and rank diagnostics, from the distribution of a series' samples."""

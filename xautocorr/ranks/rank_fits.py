@@ -1,0 +1,130 @@
+"""The usual fit of a pool's indicators and normal scores, and what follows from it."""
+
+import functools
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from xautocorr import variables
+from xautocorr.checks.evidence import Check, decide
+from xautocorr.checks.records import (
+    Records,
+    Request,
+    as_records,
+    blank_non_finite,
+    columns_of,
+    evidence_of,
+)
+from xautocorr.compiling.compiled import Floats
+from xautocorr.inputs.cuts import after_burn_in
+from xautocorr.inputs.selection import Chains
+from xautocorr.log_binning.chain_sums import ChainSums
+from xautocorr.ranks import rank_passes
+from xautocorr.ranks.pools import Analysis, analyse_pools
+from xautocorr.results.labelling import Unlabelled
+from xautocorr.states.report import BATCH, sized
+from xautocorr.status import Status
+
+_RANKS = variables.record(variables.RANKS, {})
+# Effective samples that must lie beyond a quantile. Its error is read off an interval
+# of ±2/√k of those k, which with fewer spans too much of the tail to be linear.
+_MIN_BEYOND = 20.0
+# The quantiles of `ess_tail`.
+_TAILS = np.array([0.05, 0.95])
+_NO_R_HAT = Status.NON_FINITE | Status.NO_DATA | Status.CONSTANT
+
+
+def quantiles(levels: Floats, chains: Chains) -> Unlabelled:
+    """The results `variables.QUANTILE`."""
+    dtype = variables.record(variables.QUANTILE, {"quantile": len(levels)})
+    passes = functools.partial(rank_passes.quantile_passes, levels=levels)
+    conclude = functools.partial(_quantiles, levels, dtype, _request(chains))
+    analysis = Analysis(passes, conclude, dtype, BATCH // (1 + len(levels)))
+    samples, layout = after_burn_in(chains).samples, chains.meta.layout
+    return Unlabelled(analyse_pools(analysis, samples, layout), {"quantile": levels})
+
+
+def diagnostics(chains: Chains) -> Unlabelled:
+    """The results `variables.RANKS`."""
+    passes = functools.partial(rank_passes.rank_passes, levels=_TAILS)
+    conclude = functools.partial(_diagnostics, _request(chains))
+    analysis = Analysis(passes, conclude, _RANKS, BATCH // (1 + len(_TAILS)))
+    samples, layout = after_burn_in(chains).samples, chains.meta.layout
+    return Unlabelled(analyse_pools(analysis, samples, layout))
+
+
+def _request(chains: Chains) -> Request:
+    return sized(Request(), chains.meta, chains.samples.length)
+
+
+@np.errstate(all="ignore")
+def _fitted(
+    request: Request, levels: Floats, shows_weights: bool, states: Floats, bridged: Any
+) -> Records:
+    """Records (series, k) of the sums (series, replica, k, ...) of k indicators.
+
+    Each must have enough effective samples beyond its quantile, which is in `levels`.
+    If there is one more series than those, the others share its transient.
+    """
+    n_series, n_replicas, k, width = states.shape
+    sums = ChainSums(
+        states.swapaxes(1, 2).reshape(n_series * k, n_replicas, 1, width),
+        bridged.swapaxes(1, 2).reshape(n_series * k, n_replicas, 1),
+    )
+    evidence = evidence_of(request, sums)
+    if k > len(levels):
+        evidence = evidence.with_checks(
+            transient=_with_last(evidence.checks["transient"], k)
+        )
+    share_beyond = np.tile(np.resize(np.minimum(levels, 1 - levels), k), n_series)
+    few = _best_ess(evidence.columns) * share_beyond < _MIN_BEYOND
+    if not shows_weights:
+        # Only weights give an indicator a heavy tail. Otherwise its events are few,
+        # which a longer run cures.
+        few |= evidence.has(Status.HEAVY_TAILS)
+        evidence = evidence.with_checks(tails=Check())
+    evidence = evidence.with_checks(beyond=Check.flagging(Status.TOO_SHORT, few))
+    records = as_records(decide(evidence), request.dtype())
+    return records.reshape(n_series, k)[:, : len(levels)]
+
+
+def _with_last(check: Check, k: int) -> Check:
+    """Give each of k series in a row the worse of its own check and of the last one's."""
+    factor, flags = (np.reshape(x, (-1, k)) for x in (check.factor, check.flags))
+    return Check(
+        np.fmax(factor, factor[:, -1:]).ravel(), (flags | flags[:, -1:]).ravel()
+    )
+
+
+def _quantiles(
+    levels: Floats,
+    dtype: np.dtype[np.void],
+    request: Request,
+    distributions: NDArray[Any],
+    *sums: Any,
+) -> Records:
+    fitted = _fitted(request, levels, not request.averaging.is_plain, *sums)
+    records = np.zeros(len(fitted), dtype)
+    for known, own, record in zip(distributions.flat, fitted, records, strict=True):
+        record["value"] = values = known.quantiles(levels)
+        record["std_error"] = known.errors(levels, values, own["std_error"], own["ess"])
+    records["ess"], records["status"] = fitted["ess"], fitted["status"]
+    blank_non_finite(columns_of(records), records["status"])
+    return records
+
+
+def _diagnostics(request: Request, half_sums: Floats, *sums: Any) -> Records:
+    fitted = _fitted(request, np.array([0.5, *_TAILS]), False, *sums)
+    records = np.zeros(len(fitted), _RANKS)
+    records["status"] = status = np.bitwise_or.reduce(fitted["status"], axis=1)
+    records["ess_bulk"] = _best_ess(fitted)[:, 0]
+    records["ess_tail"] = _best_ess(fitted)[:, 1:].min(axis=1)
+    r_hat = rank_passes.r_hat(half_sums)
+    records["r_hat_rank"] = np.where(status & _NO_R_HAT.value, np.nan, r_hat)
+    return records
+
+
+def _best_ess(fitted: Any) -> Floats:
+    """As Stan reports it: the best estimate, which no doubt has lowered."""
+    return np.asarray(fitted["n_samples"] / fitted["tau_int"])

@@ -1,0 +1,238 @@
+"""The passes that find a pool's distribution, and the states of series made from it."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from xautocorr.compiling.compiled import Floats
+from xautocorr.engine.blocks import Block
+from xautocorr.engine.reducers import Binning
+from xautocorr.engine.reduction import Output, Reduction
+from xautocorr.engine.source import Array
+from xautocorr.log_binning.chain_sums import Averaging, ChainSums
+from xautocorr.ranks import knots, normal_scores
+from xautocorr.ranks.distribution import (
+    Distribution,
+    Histogram,
+    add,
+    histogram,
+    within,
+)
+from xautocorr.ranks.normal_scores import Scores
+from xautocorr.ranks.pools import SHORT, PooledSamples, Valid, blanked, indices
+
+# Of each chain: two scores, two halves, and a count, a sum and a sum of squares.
+_N_SUMS = 12
+# An indicator hardly feels the large early values of a transient. The samples do, and
+# between these quantiles they have no tails that a median must not be blamed for.
+_CLIPPED = (0.005, 0.995)
+
+
+def quantile_passes(pool: PooledSamples, levels: Floats) -> list[Array]:
+    """The distributions, exact near these quantiles, and their indicators' sums.
+
+    Those are the two arrays of `ChainSums`, with the quantiles in place of the parts.
+    After them come the sums of the samples themselves, clipped to `_CLIPPED`.
+    """
+    (known,) = _distributions(pool)
+    indicators = _WithClipped.of(pool, len(levels) + 1)
+    thresholds = _thresholds(pool, known, np.append(levels, _CLIPPED), True)
+    if pool.size <= SHORT:
+        return [known, *pool.run(indicators, thresholds=thresholds)]
+    surroundings = functools.partial(Distribution.surroundings, levels=levels)
+    ranges = pool.each(surroundings, known)
+    gather = pool.per_series(_near, add, "ranges")
+    *sums, near = pool.run(indicators, gather, thresholds=thresholds, ranges=ranges)
+    return [pool.each(Distribution.refined, known, ranges, near), *sums]
+
+
+def rank_passes(pool: PooledSamples, levels: Floats) -> list[Array]:
+    """The sums for R-hat, and the `ChainSums` of the normal scores and these indicators.
+
+    The first are (*series, *replicas, score × half × moment), for `r_hat`.
+    """
+    known, span = _distributions(pool, _Span())
+    return pool.run(
+        _Ranks.of(pool, len(levels)),
+        scores=pool.each(Scores.of, known),
+        thresholds=_thresholds(pool, known, levels, False),
+        span=span,
+    )
+
+
+def _distributions(pool: PooledSamples, *further: Reduction[Any]) -> list[Array]:
+    """The distribution of each series, and the results of further reductions.
+
+    A long series takes one pass for its knots, and one for the weight in each cell.
+    """
+    if pool.size <= SHORT:
+        values, *others = pool.run(pool.per_series(_values, add), *further)
+        return [pool.each(Distribution.of_values, values), *others]
+    n = knots.n_kept(pool.size)
+    sift = functools.partial(_sifted, n), functools.partial(knots.sift, n=n)
+    sifted, *others = pool.run(pool.per_series(*sift), *further)
+    found = pool.each(_distinct, sifted)
+    (cells,) = pool.run(pool.per_series(_cells, add, "knots"), knots=found)
+    return [pool.each(Distribution.of_cells, found, cells), *others]
+
+
+def _thresholds(
+    pool: PooledSamples, known: Array, levels: Floats, nearest: bool
+) -> Array:
+    find = functools.partial(Distribution.thresholds, levels=levels, nearest=nearest)
+    return pool.each(find, known, width=len(levels))
+
+
+def _values(valid: Valid) -> Histogram:
+    return histogram(valid.values, valid.weights)
+
+
+def _sifted(n: int, valid: Valid) -> knots.Tiered:
+    return knots.sift([knots.tiered(valid.values, valid.weights, valid.positions())], n)
+
+
+def _distinct(sifted: knots.Tiered) -> Floats:
+    return np.unique(sifted.values)
+
+
+def _cells(valid: Valid, found: Floats) -> Histogram:
+    return histogram(knots.cells(found, valid.values), valid.weights)
+
+
+def _near(valid: Valid, ranges: Floats) -> Histogram:
+    near = within(ranges, valid.values, valid.values)
+    weights = None if valid.weights is None else valid.weights[near]
+    return histogram(valid.values[near], weights)
+
+
+@dataclass(frozen=True)
+class _Indicators(Reduction[list[Any]]):
+    """To the sums of x ≤ t. A sample that is not finite stays as it is."""
+
+    reduction: Binning
+    shape: tuple[int, int]
+
+    @classmethod
+    def of(cls, pool: PooledSamples, count: int) -> Self:
+        averaging = Averaging("none" if pool.samples.weights is None else "weights")
+        reduction = Binning.of(pool.samples, averaging)
+        return cls(reduction, (count, reduction.shape[1]))
+
+    def chunk(self, block: Block) -> list[Any]:
+        return self.parts(blanked(block))
+
+    def parts(self, block: Block) -> list[Any]:
+        parts, odd = [], ~np.isfinite(block.values)
+        for threshold in np.moveaxis(block.known["thresholds"], -1, 0):
+            below: Any = (block.values <= threshold[..., None]).astype(np.float32)
+            below[odd] = block.values[odd]
+            parts.append(self.part(below, block))
+        return parts
+
+    def part(self, series: NDArray[Any], block: Block) -> Any:
+        """That of a series which stands in for the block's samples."""
+        return self.reduction.chunk(block._replace(values=series))
+
+    def merge(self, parts: Sequence[list[Any]]) -> list[Any]:
+        return [self.reduction.merge(own) for own in zip(*parts, strict=True)]
+
+    def finish(self, part: list[Any]) -> Floats:
+        return np.concatenate([self.reduction.finish(own) for own in part], axis=-2)
+
+    def outputs(self) -> list[Output]:
+        return [*super().outputs(), Output(_bridged, self.shape[:1], object)]
+
+
+class _WithClipped(_Indicators):
+    """The last two thresholds are no indicators, but clip the samples."""
+
+    def parts(self, block: Block) -> list[Any]:
+        levels, lowest, highest = np.split(block.known["thresholds"], [-2, -1], axis=-1)
+        indicators = super().parts(
+            block._replace(known={**block.known, "thresholds": levels})
+        )
+        return [*indicators, self.part(np.clip(block.values, lowest, highest), block)]
+
+
+def _bridged(part: list[ChainSums]) -> NDArray[Any]:
+    return np.concatenate([sums.bridged for sums in part], axis=-1)
+
+
+@dataclass(frozen=True)
+class _Span(Reduction[Floats]):
+    """To each chain's first valid step, and the one after its last."""
+
+    shape: tuple[int] = (2,)
+
+    def chunk(self, block: Block) -> Floats:
+        block = blanked(block)
+        valid, length = ~np.isnan(block.values), block.values.shape[-1]
+        ends = np.broadcast_to([np.inf, -np.inf], (*valid.shape[:-1], 2))
+        if length == 0:
+            return ends
+        found = np.stack([valid.argmax(-1), length - valid[..., ::-1].argmax(-1)], -1)
+        return np.where(valid.any(-1, keepdims=True), block.start + found, ends)
+
+    def merge(self, parts: Sequence[Floats]) -> Floats:
+        return np.stack([np.min(parts, 0)[..., 0], np.max(parts, 0)[..., 1]], -1)
+
+    def finish(self, part: Floats) -> Floats:
+        return np.where(np.isfinite(part), part, 0.0)
+
+
+@dataclass(frozen=True)
+class _Ranks(Reduction[tuple[Floats, list[Any]]]):
+    """To the sums for R-hat, and to the outputs of `_Indicators`."""
+
+    states: _Indicators
+    n_series: int
+    shape: tuple[int, int]
+
+    @classmethod
+    def of(cls, pool: PooledSamples, n_levels: int) -> "_Ranks":
+        states = _Indicators.of(pool, 1 + n_levels)
+        return cls(states, len(pool.axes.series), states.shape)
+
+    def chunk(self, block: Block) -> tuple[Floats, list[Any]]:
+        block, tables, span = blanked(block), block.known["scores"], block.known["span"]
+        scores = np.empty((2, *block.values.shape))
+        for i in np.ndindex(block.values.shape[: self.n_series]):
+            scores[0][i], scores[1][i] = tables[i].item().at(block.values[i])
+        sums = normal_scores.half_sums(
+            scores, indices(block), span[..., :1], span[..., 1:]
+        )
+        bulk = self.states.part(scores[0], block)
+        return sums, [bulk, *self.states.parts(block)]
+
+    def merge(self, parts: Sequence[Any]) -> tuple[Floats, list[Any]]:
+        sums, states = zip(*parts, strict=True)
+        return np.sum(sums, 0), self.states.merge(states)
+
+    def outputs(self) -> list[Output]:
+        of_states = [
+            output._replace(finish=functools.partial(_of_states, output.finish))
+            for output in self.states.outputs()
+        ]
+        return [Output(_half_sums, (_N_SUMS,), float), *of_states]
+
+
+def _half_sums(part: tuple[Floats, list[Any]]) -> Floats:
+    by_chain = np.moveaxis(part[0], 0, -3)
+    return by_chain.reshape(*by_chain.shape[:-3], _N_SUMS)
+
+
+def _of_states(finish: Any, part: tuple[Floats, list[Any]]) -> Any:
+    return finish(part[1])
+
+
+def r_hat(sums: Floats) -> Floats:
+    """Of each series, from the sums (series, replica, ...) of `rank_passes`."""
+    n_series, n_chains = sums.shape[:2]
+    by_score = np.moveaxis(sums.reshape(n_series, n_chains, 2, 2, 3), -3, 0)
+    plain, folded = normal_scores.r_hat(by_score.reshape(2, n_series, 2 * n_chains, 3))
+    # Two values that are equally frequent are all equally far from their median.
+    return np.asarray(np.fmax(plain, folded))

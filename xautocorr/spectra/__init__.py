@@ -1,0 +1,1 @@
+"""From binning curves to `tau_int`, spectra and modes."""

@@ -1,0 +1,1 @@
+"""Binning curves: those of states, and those that single modes would give."""

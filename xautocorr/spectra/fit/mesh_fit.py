@@ -1,0 +1,129 @@
+"""The spectrum: non-negative weights that fit the curve and add up to tau_int."""
+
+import functools
+
+import numpy as np
+
+from xautocorr.compiling.compiled import Floats
+from xautocorr.spectra.constants import Constants
+from xautocorr.spectra.curves import mode_curves
+from xautocorr.spectra.curves.observations import (
+    CORRELATION,
+    GUESS,
+    NOISE,
+    SIZE,
+    VALUE,
+    Observations,
+    deviation,
+)
+from xautocorr.spectra.fit.averaging import Estimate
+from xautocorr.spectra.modes import components
+from xautocorr.spectra.traced.nnls import nnls
+
+# The mesh cannot follow a level more closely than this.
+_MESH_ERROR = 0.003
+# How closely the modes must add up to tau_int. With an oscillator they are allowed its
+# error, since the white noise that would make up a difference spoils a smooth curve.
+_SUM_ERROR = 1e-6
+# The matrices of one batch have this many elements, so that they stay in the cache.
+_BATCH_ELEMENTS = 2**16
+
+
+def fit(
+    observed: Observations,
+    timescales: Floats,
+    length: Floats,
+    estimate: Estimate,
+    oscillator: Floats,
+    constants: Constants,
+    averaged: bool = False,
+) -> tuple[Floats, Floats]:
+    """Return the weights as (series, mode), and what each row adds to the deviance.
+
+    The series' own oscillator, which may be absent, is the first mode, and white noise
+    the second; a plain and an alternating one follow for each timescale. A series uses
+    the mesh of its own length, whatever else is in the batch. The plain modes may be
+    those of `mode_curves.averaged`.
+    """
+    n_levels = observed.pairs.shape[1]
+    rows = observed.rows.copy()
+    rows[..., NOISE] = np.hypot(rows[..., NOISE], _MESH_ERROR)
+    rows[..., CORRELATION] *= np.sqrt(1 - (_MESH_ERROR / rows[..., NOISE]) ** 2)
+    n_timescales = np.searchsorted(timescales, mode_curves.slowest(length) * 1.001)
+    # No mix of modes has a tau_int beyond those of the slowest two.
+    tau_int = np.clip(
+        estimate.tau_int, 1 / mode_curves.slowest(length), mode_curves.slowest(length)
+    )
+    log_free_timescale = np.log(constants.free_range * estimate.reach)
+    slack = np.where(oscillator[:, components.KIND] > 0, estimate.below, _SUM_ERROR)
+    basis = _basis(tuple(timescales), n_levels, tuple(observed.lengths), averaged)
+    oscillator_curve = components.unit_curves(oscillator, rows[..., SIZE], n_levels)
+
+    # Two more equations hold the sum to tau_int, and charge for slow modes.
+    ratio = basis[-1] / tau_int[:, None]
+    ratio[:, 0] = oscillator_curve[:, -1] / tau_int
+    total = (ratio - 1) / slack[:, None]
+    total[:, 0] *= oscillator_curve[:, 0] != 0
+    log_timescale = np.log(np.repeat(np.append(mode_curves.FASTEST, timescales), 2))
+    too_slow = np.maximum(log_timescale - log_free_timescale[:, None], 0.0)
+    slow_penalty = np.maximum(ratio, 1.0) * too_slow
+    slow_penalty *= (constants.slow_cost / estimate.above)[:, None]
+
+    weights, model = np.empty_like(ratio), np.empty(rows.shape[:2])
+    scale, rho = 1 / (rows[..., GUESS] * rows[..., NOISE]), rows[..., CORRELATION]
+    target = np.zeros((len(rows), 2 + rows.shape[1]))
+    target[:, 2:] = _independent(rows[..., VALUE], scale, rho)
+    batch_size = max(_BATCH_ELEMENTS // (rows.shape[1] * basis.shape[1]), 1)
+    for batch in (slice(i, i + batch_size) for i in range(0, len(rows), batch_size)):
+        curves = basis[observed.column[batch]]
+        curves[..., 0] = oscillator_curve[batch, :-1]
+        whitened = _independent(curves, scale[batch, :, None], rho[batch, :, None])
+        matrix = np.hstack([total[batch, None], slow_penalty[batch, None], whitened])
+        weights[batch] = nnls(matrix, target[batch], 2 + 2 * n_timescales[batch])
+        model[batch] = np.einsum("srm,sm->sr", curves, weights[batch])
+
+    present = np.isfinite(rows[..., NOISE])
+    scale = 1 / np.hypot(rows[..., NOISE], constants.tolerated)
+    z = np.where(present, deviation(rows[..., VALUE] / model), 0.0)
+    z = _independent(z, scale, rho * np.sqrt(1 - (constants.tolerated * scale) ** 2))
+    weights[~weights.any(axis=1), 1] = 1.0  # No mode helps with a level that is zero.
+    return weights / weights.sum(axis=1, keepdims=True), z**2
+
+
+def naive_curve(
+    weights: Floats, timescales: Floats, n_levels: int, averaged: bool
+) -> Floats:
+    """(series, level) The `tau_naive` that all weights but the oscillator's imply."""
+    sizes = tuple(2.0**level for level in range(n_levels))
+    curves = _basis(tuple(timescales), 0, sizes, averaged)[:-1, 1:]
+    # Not a product of matrices, for which BLAS would start threads of its own.
+    return np.asarray(np.einsum("sm,lm->sl", weights[:, 1:], curves))
+
+
+@functools.lru_cache(maxsize=16)
+def _basis(
+    mesh: tuple[float, ...], n_levels: int, replicas: tuple[float, ...], averaged: bool
+) -> Floats:
+    """Tabulate each mode's curve as (column, mode), with `shapes.table`'s columns."""
+    timescales, lengths = np.array(mesh), np.array(replicas)
+    size = np.exp2(np.arange(n_levels))[:, None]
+    columns = np.ones((n_levels + len(lengths) + 1, 2 + 2 * len(timescales)))
+    for alternating in (False, True):
+        columns[:, 2 + alternating :: 2] = np.vstack(
+            [
+                mode_curves.power(size, timescales, alternating),
+                mode_curves.naive(lengths[:, None], timescales, alternating),
+                mode_curves.tau_int(timescales, alternating),
+            ]
+        )
+    if averaged:
+        columns[:, 2::2] = mode_curves.averaged(columns[:, 2::2], timescales)
+    return columns
+
+
+def _independent(rows: Floats, scale: Floats, rho: Floats) -> Floats:
+    """Scale each row of (series, row, ...), and decorrelate it from the one before."""
+    fresh = 1 / np.sqrt(1 - rho**2)
+    whitened = rows * (scale * fresh)
+    whitened[:, 1:] -= rows[:, :-1] * (scale[:, :-1] * (rho * fresh)[:, 1:])
+    return np.asarray(whitened)

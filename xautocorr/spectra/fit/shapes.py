@@ -1,0 +1,108 @@
+"""The curves that candidate fits are made of, tabulated over their timescale."""
+
+import enum
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from xautocorr.compiling.compiled import Floats
+from xautocorr.spectra.curves import mode_curves
+
+# Linear interpolation between nodes this close is good to 10^-4.
+NODES_PER_OCTAVE = 32
+# The octave of the first node. A mode there has |α| = 0.0003.
+FIRST_OCTAVE = -3
+# A power law is a sum of modes, one in each of these octaves from its timescale. Slower
+# ones would add 0.1% to its tau_int.
+_POWER_OCTAVES = np.arange(-6, 20)
+
+
+class Shape(enum.IntEnum):
+    """Each shape has a timescale, though the first three do not depend on it."""
+
+    NOTHING = 0
+    WHITE = 1
+    EDGE = 2
+    """1/M: all that any fast correlation leaves in long bins, beside a constant."""
+    MODE = 3
+    ALTERNATING = 4
+    POWER_LAW = 5
+    """The correlation (1 + 4 lag/timescale)^(−3/2). Modes slower than the timescale
+    make half of its tau_int."""
+    WINDOW = 6
+    """A moving average over twice the timescale."""
+    AVERAGED = 7
+    """A mode, of which each sample is the average over a step."""
+
+
+# The weights of the modes in `_POWER_OCTAVES`. A power law's rates have a gamma
+# distribution.
+_RATES = np.exp2(-1.0 * _POWER_OCTAVES)
+_SHARES = _RATES**1.5 * np.exp(-_RATES / 4)
+
+
+def table(last_octave: int, n_levels: int, lengths: Floats) -> Floats:
+    """Tabulate the shapes and their slopes by the octave, as (shape, node, column, 2).
+
+    The columns are G_M for each level, T′_n for each length, and last tau_int.
+    """
+    fixed = _levels_and_limit(last_octave, n_levels)
+    if len(lengths) == 0:
+        return fixed
+    scatter = _tabulate(
+        last_octave, mode_curves.naive, _window_naive, lengths, 1 / (3 * lengths)
+    )
+    return np.concatenate([fixed[:, :, :-1], scatter, fixed[:, :, -1:]], axis=2)
+
+
+@functools.lru_cache(maxsize=8)
+def _levels_and_limit(last_octave: int, n_levels: int) -> Floats:
+    size = np.exp2(np.arange(n_levels))
+    levels = _tabulate(last_octave, mode_curves.power, _window_power, size, 1 / size)
+    limit = _tabulate(
+        last_octave,
+        lambda _, *mode: mode_curves.tau_int(*mode),
+        lambda _, width: _window_naive(np.array(np.inf), width),
+        np.ones(1),
+        np.zeros(1),
+    )
+    return np.concatenate([levels, limit], axis=2)
+
+
+def _window_naive(size: Floats, width: Floats) -> Floats:
+    """1 + 2 Σ (1 − lag/size)(1 − lag/width), over the lags below both."""
+    last = np.floor(np.minimum(size, width))
+    lags, squares = last * (last + 1) / 2, last * (last + 1) * (2 * last + 1) / 6
+    total = last - lags / size - lags / width + squares / (size * width)
+    return np.asarray(1 + 2 * total)
+
+
+def _window_power(size: Floats, width: Floats) -> Floats:
+    return 2 * _window_naive(size, width) - _window_naive(2 * size, width)
+
+
+def _tabulate(
+    last_octave: int,
+    curve: Callable[[Floats, Floats, bool], Floats],
+    window: Callable[[Floats, Floats], Floats],
+    size: Floats,
+    edge: Floats,
+) -> Floats:
+    nodes = np.arange((last_octave - FIRST_OCTAVE) * NODES_PER_OCTAVE + 2)
+    timescale = np.exp2(nodes / NODES_PER_OCTAVE + FIRST_OCTAVE)[:, None]
+    values = np.zeros((len(Shape), len(timescale), len(size)))
+    values[Shape.WHITE] = 1.0
+    values[Shape.EDGE] = edge
+    values[Shape.MODE] = curve(size, timescale, False)
+    values[Shape.AVERAGED] = mode_curves.averaged(values[Shape.MODE], timescale)
+    values[Shape.ALTERNATING] = curve(size, timescale, True)
+    values[Shape.WINDOW] = window(size, 2 * timescale)
+    # The power law comes from shifted copies of one table.
+    shifts = (_POWER_OCTAVES - _POWER_OCTAVES[0]) * NODES_PER_OCTAVE
+    steps = np.arange(len(nodes) + shifts[-1])[:, None] / NODES_PER_OCTAVE
+    wide = curve(size, np.exp2(steps + FIRST_OCTAVE + _POWER_OCTAVES[0]), False)
+    for shift, share in zip(shifts, _SHARES / _SHARES.sum(), strict=True):
+        values[Shape.POWER_LAW] += share * wide[shift : shift + len(nodes)]
+    slopes = np.gradient(values, 1 / NODES_PER_OCTAVE, axis=1)
+    return np.stack([values, slopes], axis=-1)

@@ -1,0 +1,110 @@
+"""Fit every candidate that has a chance to each series, and score the fits."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from xautocorr.compiling.compiled import Floats, Integers
+from xautocorr.compiling.tracing import LANES
+from xautocorr.spectra.constants import Constants
+from xautocorr.spectra.curves.curve import Curve
+from xautocorr.spectra.curves.observations import NOISE, SIZE, VALUE, Observations
+from xautocorr.spectra.fit import candidates, shapes
+from xautocorr.spectra.traced import scoring
+from xautocorr.spectra.traced.screening import (
+    LAST,
+    MODELS,
+    N_FIRST,
+    N_ROWS,
+    RARE,
+    RISES,
+    Rates,
+    data_score,
+    run_each,
+)
+
+# Each output buffer holds this many trials for each series. More follow if it fills.
+_TRIALS_PER_SERIES = 64
+# A curve that starts to rise by this many errors is not that of an alternating mode.
+_SIGNIFICANT_RISE = 8.0
+
+
+class Trials(NamedTuple):
+    """Candidates fitted to series. Each field has one number for each such fit."""
+
+    series: Floats
+    family: Floats
+    first: Floats
+    """The lowest level that the candidate describes."""
+    start: Floats
+    """The octave of the timescale from which the penalty is computed."""
+    deviance: Floats
+    weight_error: Floats
+    """log(1 + the squared relative error of the main weight)."""
+    rarity: Floats
+    """The octaves by which its timescale is too slow to repeat in the samples."""
+    tau_int: Floats
+    variance: Floats
+    """The variance of log tau_int."""
+    octave: Floats
+    """The base-2 logarithm of the slowest fitted timescale."""
+
+    def scores(self, constants: Constants) -> Floats:
+        before = candidates.penalty(self.family, self.first, self.start, constants)
+        return np.asarray(before + data_score(*self[4:7], _rates(constants)))
+
+    def of(self, series: Integers) -> "Trials":
+        """Select the trials of these ascending series, and renumber those from 0."""
+        selected = np.isin(self.series.astype(int), series)
+        place = np.searchsorted(series, self.series[selected])
+        return Trials(place.astype(float), *(field[selected] for field in self[1:]))
+
+    def joined(self, other: "Trials") -> "Trials":
+        return Trials(*map(np.concatenate, zip(self, other, strict=True)))
+
+
+def _rates(constants: Constants) -> Rates:
+    return constants.per_weight_error, constants.per_rare_octave
+
+
+def run(curve: Curve, observed: Observations, constants: Constants) -> Trials:
+    """Fit the candidates. Return all trials within the cutoff, and a few beyond it."""
+    last_octave = int(curve.length.max(initial=2)).bit_length()
+    table = shapes.table(last_octave + 1, curve.pairs.shape[1], observed.lengths)
+    candidate_table, rows = (
+        candidates.up_to(last_octave, constants),
+        scoring.prepared(observed),
+    )
+    limits = _limits(curve, observed, rows, constants)
+    settings = np.array(
+        [constants.cutoff, constants.octave_prior, *_rates(constants)], float
+    )
+    by_field = np.pad(candidate_table, ((0, LANES), (0, 0)), "edge").T.copy()
+    work = np.zeros((MODELS + rows.shape[1], LANES))
+    batches, done = [np.zeros((len(Trials._fields), 0))], 0
+    while done < len(rows):
+        buffer = np.empty(
+            (len(Trials._fields), _TRIALS_PER_SERIES * len(rows) + len(candidate_table))
+        )
+        done, count = run_each(
+            rows, table, candidate_table, by_field, limits, settings, work, done, buffer
+        )
+        batches.append(buffer[:, :count])
+    return Trials(*(batches[1] if len(batches) == 2 else np.hstack(batches)))
+
+
+def _limits(
+    curve: Curve, observed: Observations, rows: Floats, constants: Constants
+) -> Floats:
+    """(series, limit) What decides which candidates suit a series."""
+    limits = np.empty((len(rows), RISES + 1))
+    limits[:, N_ROWS] = n_rows = observed.n_rows()
+    is_level = rows[..., SIZE] == np.exp2(np.arange(rows.shape[1]))
+    n_levels = np.logical_and.accumulate(is_level, axis=1).sum(axis=1)
+    limits[:, N_FIRST] = np.minimum(n_levels, n_rows - 1)
+    limits[:, LAST] = np.log2(2 * curve.length)
+    limits[:, RARE] = np.log2(curve.n_samples / constants.repeats)
+    second = rows[:, :2][:, -1]
+    level = rows[:, 0, VALUE] * (1 + _SIGNIFICANT_RISE * second[:, NOISE])
+    limits[:, RISES] = second[:, VALUE] > level
+    return limits

@@ -1,0 +1,1 @@
+"""Fits of a few separate modes, for `modes` and for the default fit's oscillations."""

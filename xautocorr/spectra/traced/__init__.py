@@ -1,0 +1,1 @@
+"""The hot loops of the fit, which work on pointers and check no bounds."""

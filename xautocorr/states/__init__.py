@@ -1,0 +1,1 @@
+"""`State` and its results, the `Accumulator`, and the resuming of a state."""

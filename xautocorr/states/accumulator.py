@@ -1,0 +1,280 @@
+"""Binning inside a running simulation."""
+
+import math
+import struct
+import threading
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike, NDArray
+
+from xautocorr.compiling.compiled import Floats
+from xautocorr.engine.blocks import Samples
+from xautocorr.engine.source import as_source
+from xautocorr.inputs import periods
+from xautocorr.inputs.chain_labels import Dims, Meta, as_tuple
+from xautocorr.inputs.containers import Key
+from xautocorr.inputs.spacing import end_labels, spacing_attrs
+from xautocorr.inputs.units import is_quantity
+from xautocorr.inputs.warning import warn
+from xautocorr.log_binning.samples import as_float
+from xautocorr.states import joining, seams
+from xautocorr.states.sample_blocks import (
+    STEP,
+    as_block,
+    checked,
+    column_labels,
+    weighed,
+)
+from xautocorr.states.state import State, only_variable
+from xautocorr.states.stored import pickling
+from xautocorr.states.variable_state import VariableState, checked_n_bins
+
+# Samples wait until there are this many numbers, to spread the cost of a call to the
+# kernel; but at least this many samples, to spread the cost of merging large states.
+_WAITING_NUMBERS, _WAITING_SAMPLES = 2**16, 64
+_SUBJECT = "the accumulator"
+
+
+class Accumulator:
+    """Takes samples as a simulation makes them, in memory that grows as log N.
+
+    Samples are numbers or arrays of one shape, real or complex. NaN is a missing one.
+    An accumulator can be pickled. Threads may share one, and their samples then make
+    one chain, in the order of arrival.
+
+    Parameters
+    ----------
+    resume
+        The `State` of one variable, to go on from. It brings its own labels.
+    dims, coords
+        The labels of one sample, as for a DataArray. By default those of the first.
+    name
+        The name of the variable.
+    period, n_bins
+        As in `state`.
+
+    Examples
+    --------
+    >>> accumulator = xautocorr.Accumulator(dims="site")
+    >>> accumulator.add([0.1, 0.2, 0.3])
+    >>> accumulator.extend(np.random.default_rng(0).random((9999, 3)))
+    >>> accumulator.state().summary().n_samples.values
+    array([10000, 10000, 10000])
+    """
+
+    # These defaults also serve the pickles that lack them.
+    _columns: list[Any] | None = None
+    _period: float | Literal[False] | None = None
+    _n_bins: int | None = None
+
+    def __init__(
+        self,
+        resume: State[xr.Dataset] | None = None,
+        *,
+        dims: Dims = None,
+        coords: Mapping[Any, Any] | None = None,
+        name: Hashable = None,
+        period: float | Literal[False] | None = None,
+        n_bins: int | None = None,
+    ) -> None:
+        self._lock = threading.RLock()
+        self._name, self._dims = name, as_tuple(dims) if dims is not None else None
+        self._coords = xr.Dataset(coords=coords)
+        if dims is None and self._coords.dims:
+            self._dims = tuple(self._coords.dims)
+        self._period = period if period is False else periods.checked(period)
+        self._n_bins = checked_n_bins(n_bins)
+        self._variable: VariableState | None = None
+        # Waiting samples: blocks with any weights, and plain floats, which come last.
+        self._blocks: list[NDArray[Any]] = []
+        self._weights: list[NDArray[Any]] = []
+        self._n_waiting = 0
+        self._floats: list[float] = []
+        self._fast: type[float] | tuple[()] = ()
+        if resume is not None:
+            if any(given is not None for given in (dims, coords, period, n_bins)):
+                raise ValueError(
+                    "a resumed accumulator takes dims and coords, period and n_bins "
+                    "from its state"
+                )
+            key, variable = only_variable(resume)
+            self._name = key.name if name is None else name
+            seams.warn_if_unspent(key, joining.span(variable))
+            self._begin(variable)
+
+    def add(self, sample: ArrayLike, weights: Any = None, sign: Any = None) -> None:
+        """Add one sample, with its weight and its sign if the samples have those.
+
+        A wrong shape or type raises, and changes nothing.
+        """
+        if weights is sign is None and isinstance(sample, self._fast):
+            # No lock, which would double the cost: `append` is atomic, and the others
+            # remove from the list only what they have taken.
+            floats = self._floats
+            floats.append(sample)
+            if len(floats) >= _WAITING_NUMBERS:
+                with self._lock:
+                    self._flush()
+        elif isinstance(sample, xr.DataArray):
+            self.extend(sample.expand_dims(STEP), _one(weights), _one(sign))
+        elif isinstance(sample, pd.Series):
+            self.extend([sample], _one(weights), _one(sign))
+        elif is_quantity(sample):
+            self.extend(np.expand_dims(sample, 0), _one(weights), _one(sign))
+        else:
+            self.extend(np.asanyarray(sample)[None], _one(weights), _one(sign))
+
+    def extend(self, block: ArrayLike, weights: Any = None, sign: Any = None) -> None:
+        """Add samples, which lie along the first axis.
+
+        In a DataArray they lie along the one dimension that a sample does not have.
+        `weights` and `sign` are as in `summary`, and are given for all samples or none.
+        """
+        with self._lock:
+            self._extend(as_block(block), weights, sign)
+
+    def state(self) -> State[xr.Dataset]:
+        """The state of all samples so far. The accumulator stays as it is."""
+        with self._lock:
+            variable = self._with(*self._waiting())
+        return State("DataArray", {Key("/", self._name): variable})
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        with self._lock:
+            fields = {
+                k: v for k, v in vars(self).items() if k not in ("_lock", "_variable")
+            }
+            fields["_piece"] = self._variable and pickling.to_plain(self._variable)
+            fields |= {k: fields[k][:] for k in ("_blocks", "_weights", "_floats")}
+        return pickling.reduced(self, fields)
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        vars(self).update({"_weights": []} | fields, _lock=threading.RLock())
+        plain = vars(self).pop("_piece")
+        self._variable = plain and pickling.from_plain(plain)
+
+    def _extend(self, block: Any, weights: Any, sign: Any) -> None:
+        columns = column_labels(block, self._known_columns(block))
+        known = self._variable.meta if self._variable else None
+        samples, meta = checked(block, known, self._dims, self._coords)
+        period = known.averaging.period if known else self._period
+        weights, averaging = weighed(block, samples, meta, weights, sign, period, known)
+        if known is None:
+            meta = replace(meta, averaging=averaging, n_bins=self._n_bins)
+        if is_labelled := isinstance(block, xr.DataArray) and bool(
+            set(block.xindexes) & (set(block.dims) - set(meta.dims))
+        ):
+            meta = self._followed_by(block, meta)
+
+        self._columns = columns
+        if self._variable is None:
+            self._begin(VariableState.empty(meta))
+        if is_labelled or len(samples) >= self._room(meta):
+            self._flush()
+            variable = self._with(samples, weights)
+            self._variable = replace(variable, meta=meta) if is_labelled else variable
+        elif len(samples):
+            self._take_floats()
+            self._wait(as_float(samples))  # A copy, as the caller may reuse its array.
+            self._weights += [] if weights is None else [as_float(weights)]
+            if self._n_waiting >= self._room(meta):
+                self._flush()
+
+    def _room(self, meta: Meta) -> int:
+        """The samples that may wait. Their bins would take more room than they do."""
+        n_series = max(math.prod(meta.sizes.values()), 1)
+        bins = self._variable.bins if self._variable else None
+        return max(
+            _WAITING_NUMBERS // n_series, bins.width if bins else _WAITING_SAMPLES
+        )
+
+    def _begin(self, variable: VariableState) -> None:
+        self._variable, meta = variable, variable.meta
+        self._fast = () if meta.dims or meta.averaging.weighting != "none" else float
+
+    def _wait(self, samples: NDArray[Any]) -> None:
+        self._blocks.append(samples)
+        self._n_waiting += len(samples)
+
+    def _take_floats(self) -> None:
+        if taken := self._floats[:]:
+            self._wait(_as_array(taken))
+            del self._floats[: len(taken)]
+
+    def _waiting(self) -> list[NDArray[Any]]:
+        """The waiting samples and their weights, as far as there are any."""
+        floats = self._floats[:]
+        blocks = self._blocks + ([_as_array(floats)] if floats else [])
+        return [np.concatenate(arrays) for arrays in (blocks, self._weights) if arrays]
+
+    def _flush(self) -> None:
+        self._take_floats()
+        if self._blocks:
+            waiting = (np.concatenate(x) for x in (self._blocks, self._weights) if x)
+            self._variable = self._with(*waiting)
+        self._blocks, self._weights, self._n_waiting = [], [], 0
+
+    def _with(
+        self, samples: NDArray[Any] | None = None, weights: NDArray[Any] | None = None
+    ) -> VariableState:
+        """The state so far, continued by these samples."""
+        earlier = self._variable
+        if earlier is None:
+            sizes = {dim: self._coords.sizes.get(dim, 0) for dim in self._dims or ()}
+            return VariableState.empty(Meta(sizes, self._coords, n_bins=self._n_bins))
+        if samples is None:
+            return earlier
+        values = as_source(np.moveaxis(samples, 0, -1))
+        factors = None if weights is None else as_source(np.moveaxis(weights, 0, -1))
+        # Their weights were checked when they were added.
+        later = earlier.following(Samples(values, factors, signed=True), earlier.stop)
+        # These samples have no step labels, so that of the last is no longer known.
+        meta = replace(earlier.meta, step_labels=(earlier.meta.step_labels[0], None))
+        return joining.appended(earlier, later, meta)
+
+    def _known_columns(self, block: Any) -> list[Any] | None:
+        """Those of the last DataFrame, or else the same labels in a sample's order."""
+        meta = self._variable.meta if self._variable else None
+        indexes = (meta.coords if meta else self._coords).indexes
+        if self._columns is None and isinstance(block, pd.DataFrame):
+            same = (x for x in indexes.values() if set(x) == set(block.columns))
+            return next(map(list, same), None)
+        return self._columns
+
+    def _followed_by(self, block: xr.DataArray, meta: Meta) -> Meta:
+        """The labels once a block whose steps have labels is added.
+
+        One that goes back may repeat samples, and is refused. Any other fault of its
+        labels leaves the error bar right, and a simulation must not die of that.
+        """
+        (dim,) = set(block.dims) - set(meta.dims)
+        labels, attrs = end_labels(block, dim, 0), spacing_attrs(block, dim, 0)
+        of_block = replace(meta, attrs=attrs, discard=0, step_labels=labels)
+        later, earlier = seams.Span(of_block, block.sizes[dim]), seams.Span(meta, 0)
+        if self._variable:
+            earlier = joining.span(self._with(*self._waiting()))
+            seams.require_forwards(_SUBJECT, earlier, later)
+        try:
+            return seams.joined(_SUBJECT, earlier.meta, earlier, later)
+        except ValueError as error:
+            warn(f"{error}. The samples are added all the same, as consecutive ones")
+            labels = earlier.meta.step_labels[0], labels[1]
+            return replace(seams.common_spacing(meta, []), step_labels=labels)
+
+
+def _one(weights: Any) -> Any:
+    """The weights or the sign of one sample, as those of a block."""
+    is_array = (
+        not isinstance(weights, str | xr.DataArray | None) and weights is not False
+    )
+    return np.asanyarray(weights)[None] if is_array else weights
+
+
+def _as_array(floats: list[float]) -> Floats:
+    """Three times faster than `np.array`, which would be much of the cost of `add`."""
+    return np.frombuffer(struct.pack(f"{len(floats)}d", *floats))

@@ -1,0 +1,116 @@
+"""Binning tables that other codes wrote."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from xautocorr.inputs.chain_labels import Meta, coords_without
+from xautocorr.inputs.containers import Key
+from xautocorr.log_binning.from_table import states_of_table
+from xautocorr.states.report import Report
+from xautocorr.states.state import Analysable, State
+from xautocorr.states.variable_state import VariableState
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BinningTable(Analysable[xr.Dataset]):
+    """What `from_binning` returns. Unlike a `State`, it cannot be merged or saved."""
+
+    _variable: VariableState
+    _has_average: bool
+
+    def _report(self, report: Report) -> xr.Dataset:
+        state: State[xr.Dataset] = State("DataArray", {Key("/", None): self._variable})
+        result = state._report(report)
+        if "average" in result.data_vars and not self._has_average:
+            result["average"][...] = np.nan
+        return result
+
+
+def from_binning(
+    bin_variance: ArrayLike,
+    n_bins: ArrayLike,
+    average: ArrayLike | None = None,
+    *,
+    dim: Hashable = None,
+) -> BinningTable:
+    """Analyse the logarithmic binning table of another code.
+
+    Parameters
+    ----------
+    bin_variance
+        The variance of the bin averages, with n − 1 in the denominator, for bins of
+        1, 2, 4, … samples. It is `n_bins` times the squared error of the average.
+    n_bins
+        The number of complete bins at each level.
+    average
+        The average of the samples, to pass on to the results.
+    dim
+        The dimension of the levels in a DataArray: by default `bin_size` or `level`, or
+        the only one. In a plain array they lie along the last axis.
+
+    Examples
+    --------
+    >>> table = xautocorr.models.ar1(0.5, 2**20, seed=0).autocorr.binning()
+    >>> result = xautocorr.from_binning(table.bin_variance, table.n_bins).summary()
+    >>> round(float(result.tau_int), 1)
+    3.0
+    """
+    given = [x for x in (bin_variance, n_bins) if isinstance(x, xr.DataArray)]
+    if given:
+        dims = max((x.dims for x in given), key=len)
+        dim = _level_dim(dims, dim)
+        dims = (*(d for d in dims if d != dim), dim)
+    else:
+        dim = "level"
+        ndim = max(np.ndim(bin_variance), np.ndim(n_bins))
+        dims = (*(f"dim_{i}" for i in range(ndim - 1)), dim)
+    variance, bins = _labelled(bin_variance, dims), _labelled(n_bins, dims)
+    if not variance.sizes.get(dim) or variance.sizes[dim] != bins.sizes.get(dim):
+        raise ValueError(
+            "bin_variance and n_bins need one entry for each level, but have the "
+            f"shapes {variance.shape} and {bins.shape}"
+        )
+    mean = _labelled(0.0 if average is None else average, dims[:-1])
+    aligned = xr.align(variance, bins, mean, join="exact")
+    variance, bins, mean = (x.transpose(..., dim) for x in xr.broadcast(*aligned))
+    if "bin_size" in variance.coords:
+        sizes = variance["bin_size"].values
+        if not np.array_equal(sizes, 2 ** np.arange(len(sizes))):
+            raise ValueError(f"bin_size must be 1, 2, 4, …, not {sizes}")
+
+    first = mean.values[..., 0]
+    parts = [first.real, first.imag] if first.dtype.kind == "c" else [first]
+    states = states_of_table(
+        variance.values.astype(float), bins.values.astype(float), np.stack(parts, -1)
+    )
+    meta = Meta(
+        sizes={d: n for d, n in variance.sizes.items() if d != dim},
+        coords=coords_without(variance.coords.to_dataset(), [dim]).drop_encoding(),
+        attrs={"units": mean.attrs["units"]} if "units" in mean.attrs else {},
+    )
+    length = int(np.nanmax(bins.values, initial=0))
+    variable = VariableState.of_levels(meta, 0, length, states)
+    return BinningTable(variable, average is not None)
+
+
+def _level_dim(dims: tuple[Hashable, ...], dim: Hashable) -> Hashable:
+    usual = ["bin_size", "level", *dims[: len(dims) == 1]]
+    for candidate in usual if dim is None else [dim]:
+        if candidate in dims:
+            return candidate
+    raise ValueError(f"pass dim=, the dimension of the levels, from among {dims}")
+
+
+def _labelled(values: ArrayLike, dims: tuple[Hashable, ...]) -> xr.DataArray:
+    if isinstance(values, xr.DataArray):
+        return values
+    array = np.asarray(values)
+    if array.ndim > len(dims):
+        raise ValueError(
+            f"an array of shape {array.shape} does not fit the table's {dims}"
+        )
+    return xr.DataArray(array, dims=dims[len(dims) - array.ndim :])

@@ -1,0 +1,90 @@
+"""The Green-Kubo integral of chains or of their states, in the units of their times."""
+
+import cmath
+import functools
+import numbers
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+
+from xautocorr import variables
+from xautocorr.checks.integral_records import integral_dtype, integrate
+from xautocorr.checks.records import Request
+from xautocorr.engine.mapping import map_series
+from xautocorr.inputs.chain_labels import Meta
+from xautocorr.inputs.containers import Key
+from xautocorr.inputs.spacing import require_times
+from xautocorr.results.labelling import Unlabelled, check_free, check_labels, publish
+from xautocorr.spectra.curves.estimators import running_lags
+from xautocorr.states.report import BATCH, sized
+from xautocorr.states.variable_state import VariableState
+from xautocorr.status import Status
+
+_CURES = {
+    Status.UNDETERMINED: "the samples are too far apart to resolve the decay, so their "
+    "sum may exceed the integral; write them more often",
+    Status.BAD_MODEL: "the average is far from mean=; check that mean, and that the "
+    "system is in equilibrium, or leave it out",
+    Status.GAPS: "samples are missing; pass the unbroken stretches as replicas, padded "
+    "with NaN",
+    Status.UPPER_LIMIT: "the running integral is still falling at its end, perhaps to "
+    "zero",
+    Status.HEAVY_TAILS: "a few samples carry the integral; run longer",
+}
+
+
+def require_integrable(metas: Mapping[Key, Meta], mean: complex | None) -> None:
+    """Refuse what has no integral, which takes no samples to tell."""
+    if isinstance(mean, bool) or not isinstance(mean, numbers.Complex | None):
+        raise TypeError(
+            f"mean must be one number, not {type(mean).__name__}; if the series differ "
+            "in their means, subtract those from the samples and pass mean=0"
+        )
+    if mean is not None and not cmath.isfinite(mean):
+        raise ValueError(f"mean must be finite, not {mean}")
+    for key, meta in metas.items():
+        check_labels(key, meta, variables.INTEGRAL)
+        check_free(key, meta, ["lag_time"])
+        if not meta.averaging.is_plain:
+            raise ValueError(
+                f"{key} has {meta.averaging}, which an integral cannot honour; take a "
+                "state of the samples as they are"
+            )
+    require_times(metas)
+
+
+def integrals(
+    states: Mapping[Key, VariableState], mean: complex | None
+) -> dict[Key, xr.Dataset]:
+    """The results of each variable, for states that `require_integrable` has passed."""
+    each = functools.partial(_integrated, mean)
+    results = publish(variables.INTEGRAL, states, each, _CURES)
+    return {key: _timed(result) for key, result in results.items()}
+
+
+def _integrated(mean: complex | None, variable: VariableState) -> Unlabelled:
+    meta = variable.meta
+    request = sized(Request(), meta, variable.length, variable.n_parts)
+    if mean is not None and mean.imag and not request.is_complex:
+        raise ValueError(f"the samples are real, so their mean cannot be {mean}")
+    each = functools.partial(
+        integrate, request, abs(meta.attrs["sample_spacing"]), mean
+    )
+    dtype = integral_dtype(request)
+    records = map_series(each, [variable.levels], meta.layout, dtype, batch=BATCH)
+    return Unlabelled(records, request.coordinates())
+
+
+def _timed(result: xr.Dataset) -> xr.Dataset:
+    """With `lag_time`, and with the unit of time in those of the integrals."""
+    unit = result.attrs.get("sample_spacing_units")
+    for variable in variables.INTEGRAL:
+        attrs = result[variable.name].attrs
+        if "{}" in variable.units and (squared := attrs.pop("units", None)) and unit:
+            attrs["units"] = f"{squared} {unit}"
+    lags = running_lags(np.asarray(result["bin_size"]))
+    times = lags * abs(result.attrs["sample_spacing"])
+    attrs = {"long_name": "upper limit of the running integral"}
+    attrs |= {"units": unit} if unit else {}
+    return result.assign_coords(lag_time=("bin_size", times, attrs))

@@ -1,0 +1,142 @@
+"""Joining the states of one variable: pieces in a row, and runs side by side."""
+
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from xautocorr.engine.mapping import Axes, concatenated, map_series, map_states
+from xautocorr.inputs.chain_labels import Meta
+from xautocorr.inputs.containers import Key
+from xautocorr.log_binning import chain_sums
+from xautocorr.log_binning.chain_sums import Averaging, ChainSums
+from xautocorr.states import seams
+from xautocorr.states.variable_state import FineBins, VariableState
+
+Join = Callable[[Sequence[ChainSums]], ChainSums]
+
+
+def span(variable: VariableState) -> seams.Span:
+    return seams.Span(variable.meta, variable.length)
+
+
+def merge(key: Key, earlier: VariableState, later: VariableState) -> VariableState:
+    """Join two pieces of the same chains, if their labels and positions allow it."""
+    meta = earlier.meta.agree(later.meta, key)
+    if later.start != earlier.stop:
+        fault = "leave a hole" if later.start > earlier.stop else "overlap"
+        if later.start < later.stop <= earlier.start:
+            fault = "are in the wrong order"
+        raise ValueError(
+            f"the pieces of {key} {fault}: the earlier covers positions "
+            f"[{earlier.start}, {earlier.stop}) and the later [{later.start}, "
+            f"{later.stop}); the later one needs offset={earlier.stop} to follow on"
+        )
+    meta = seams.joined(key, meta, span(earlier), span(later))
+    return appended(earlier, later.transposed(meta.dims), meta)
+
+
+def appended(earlier: VariableState, later: VariableState, meta: Meta) -> VariableState:
+    """Join two pieces that are known to follow each other, under these labels."""
+    bins = None
+    if earlier.bins and later.bins:
+        # The later piece does not know how many steps the earlier has discarded.
+        stop = earlier.bins.stop + later.length
+        pieces = [earlier.bins, later.bins._replace(start=earlier.bins.stop, stop=stop)]
+        width = min(piece.width for piece in pieces)
+        bins = FineBins.joined(pieces, earlier.bins.start, stop, width)
+    merge = functools.partial(chain_sums.merge, meta.averaging)
+    return joined_by(merge, [earlier, later], meta, bins)
+
+
+def joined_by(
+    join: Join, pieces: Sequence[VariableState], meta: Meta, bins: FineBins | None
+) -> VariableState:
+    """The state whose `ChainSums` a function makes of the list of the pieces' own."""
+    start, stop = pieces[0].start, pieces[-1].stop
+    shape = max(piece.n_parts for piece in pieces), meta.averaging.width(stop - start)
+    arrays = [array for piece in pieces for array in (piece.levels, piece.bridged)]
+    if any(piece.is_lazy for piece in pieces) or pieces[0].levels.size == 0:
+        axes = Axes.in_order(len(meta.dims))
+        levels, bridged = (
+            map_series(functools.partial(_field, k, join), arrays, axes, *output)
+            for k, output in enumerate([(float, shape), (object, (1,))])
+        )
+    else:
+        levels, bridged = _joined(join, *arrays)
+    return VariableState(meta, start, stop, levels, bridged, bins)
+
+
+def stack(key: Key, runs: Sequence[VariableState], dim: Hashable) -> VariableState:
+    """Put independent chains side by side, as if the shorter were padded with NaN."""
+    # Scalar coordinates may differ, as a seed does; they come to lie along `dim`.
+    coords = [run.meta.coords for run in runs]
+    apart = {dim, *(name for c in coords for name in c.coords if c[name].ndim == 0)}
+    meta = functools.reduce(lambda a, b: a.agree(b, key, apart), (r.meta for r in runs))
+    meta = seams.side_by_side(key, meta, [span(run) for run in runs])
+    if len({run.start for run in runs}) > 1:
+        meta = replace(meta, step_labels=(None, None))
+    # xarray lays out the labels, around blanks that stand in for the chains.
+    try:
+        labels = xr.concat(
+            [
+                xr.DataArray(
+                    np.zeros(tuple(run.meta.sizes.values()), bool),
+                    run.meta.coords.coords,
+                    run.meta.dims,
+                )
+                for run in runs
+            ],
+            dim,
+            coords="different",
+            compat="equals",
+            join="exact",
+        )
+    except ValueError as error:
+        raise ValueError(f"the labels of {key} differ: {error}") from error
+    meta = replace(meta, sizes=dict(labels.sizes), coords=labels.coords.to_dataset())
+
+    runs = [_along(run, meta.dims) for run in _padded(runs)]
+    axis = meta.dims.index(dim)
+    each = zip(*(run.arrays for run in runs), strict=True)
+    return runs[0].with_arrays([concatenated(arrays, axis) for arrays in each], meta)
+
+
+def _padded(runs: Sequence[VariableState]) -> list[VariableState]:
+    """The same runs over one range of positions, and with bins only if all have some."""
+    start, stop = min(run.start for run in runs), max(run.stop for run in runs)
+    averaging: Averaging = runs[0].meta.averaging
+    shape = max(run.n_parts for run in runs), averaging.width(stop - start)
+    pad = functools.partial(chain_sums.padded, averaging, shape[0], start, stop)
+    each = [run.bins for run in runs if run.bins]
+    bins: Sequence[FineBins | None] = [None] * len(runs)
+    if len(each) == len(runs):
+        steps = min(x.start for x in each), max(x.stop for x in each)
+        width = min(x.width for x in each)
+        bins = [FineBins.joined([x], *steps, width) for x in each]
+    return [
+        VariableState(
+            run.meta, start, stop, map_states(pad, shape, run.levels), run.bridged, own
+        )
+        for run, own in zip(runs, bins, strict=True)
+    ]
+
+
+def _along(run: VariableState, dims: Sequence[Hashable]) -> VariableState:
+    """Give a run these dimensions, with a length of 1 along one that it lacks."""
+    new = {dim: 1 for dim in dims if dim not in run.meta.sizes}
+    meta = replace(run.meta, sizes={**new, **run.meta.sizes})
+    return run.mapped(lambda x: x[(None,) * len(new)], meta).transposed(dims)
+
+
+def _joined(join: Join, *arrays: Any) -> ChainSums:
+    pairs = zip(arrays[::2], arrays[1::2], strict=True)
+    return join([ChainSums(*pair) for pair in pairs])
+
+
+def _field(k: int, join: Join, *arrays: Any) -> NDArray[Any]:
+    return _joined(join, *arrays)[k]

@@ -1,0 +1,160 @@
+"""The blocks of samples that an accumulator is given, checked against the earlier."""
+
+from collections.abc import Hashable
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from xautocorr.engine import blocks
+from xautocorr.engine.source import unmasked
+from xautocorr.inputs import periods
+from xautocorr.inputs.chain_labels import Meta, coords_without
+from xautocorr.inputs.units import same_units, units_attrs, without_pint
+from xautocorr.inputs.weighting import averaging, weighing_coords
+from xautocorr.log_binning.chain_sums import Averaging
+
+# The dimension that makes a block of one sample.
+STEP = "_xautocorr_step"
+
+
+def as_block(samples: Any) -> Any:
+    """A list of samples as one array, which keeps their labels, masks and units."""
+    if not isinstance(samples, list | tuple):
+        return samples
+    kinds = set(map(type, samples))
+    if any(issubclass(kind, xr.DataArray) for kind in kinds):
+        if len({units_attrs(sample).get("units") for sample in samples} - {None}) > 1:
+            raise ValueError("these samples differ in their units; convert them")
+        varying: Any = weighing_coords(samples[0]) or "minimal"
+        return xr.concat(samples, STEP, coords=varying, compat="override", join="exact")
+    if any(issubclass(kind, pd.Series) for kind in kinds):
+        return pd.DataFrame(samples)
+    if any(issubclass(kind, np.ma.MaskedArray) for kind in kinds):
+        return np.ma.stack(samples)
+    return samples
+
+
+def column_labels(block: Any, known: list[Any] | None) -> list[Any] | None:
+    """The columns of a DataFrame, which must be those that are known, if any are."""
+    if not isinstance(block, pd.DataFrame) or isinstance(block.columns, pd.RangeIndex):
+        return known
+    if known is not None and list(block.columns) != known:
+        raise ValueError(
+            f"these samples are labelled {list(block.columns)}, but the earlier ones "
+            f"{known}; reorder them, or pass .to_numpy() to go by position"
+        )
+    return list(block.columns)
+
+
+def checked(
+    block: Any, meta: Meta | None, dims: tuple[Hashable, ...] | None, coords: xr.Dataset
+) -> tuple[NDArray[Any], Meta]:
+    """The samples with the steps first, and their labels: `meta`, once it is known."""
+    dims = meta.dims if meta else dims
+    attrs = units_attrs(block)
+    if meta and not same_units(meta.attrs.get("units"), attrs.get("units")):
+        raise ValueError(
+            f"these samples are in {attrs['units']}, but the earlier ones in "
+            f"{meta.attrs['units']}; convert them"
+        )
+    if isinstance(block, xr.DataArray) and block.ndim:
+        dims = block.dims[1:] if dims is None else dims
+        if not set(dims) < set(block.dims) or block.ndim != len(dims) + 1:
+            raise ValueError(
+                f"a sample has the dimensions {dims}, and a block one more; got "
+                f"{tuple(d for d in block.dims if d != STEP)}"
+            )
+        block = block.transpose(..., *dims)
+        own = coords_without(block.coords.to_dataset(), block.dims[:1])
+        own = own.drop_vars([name for name in own.coords if own[name].ndim == 0])
+        known = meta.coords if meta else coords
+        for name in set(own.coords) & set(known.coords):
+            if not own.variables[name].broadcast_equals(known.variables[name]):
+                raise ValueError(
+                    f"coordinate {name!r} differs from that of the earlier samples"
+                )
+        coords = own.drop_encoding().assign_coords(coords.coords)
+        block = without_pint(block.variable).values
+    samples = np.asanyarray(getattr(block, "magnitude", block))
+    if samples.dtype.kind not in "biufc":
+        raise TypeError(f"samples must be numbers, not of dtype {samples.dtype}")
+    if samples.ndim == 0:
+        raise ValueError("extend() takes a block of samples; use add() for one")
+    shape = samples.shape[1:]
+    if meta is None:
+        dims = tuple(f"dim_{i}" for i in range(len(shape))) if dims is None else dims
+        sizes = dict(zip(dims, shape, strict=False))
+        if len(dims) != len(shape) or any(
+            sizes.get(d) != n for d, n in coords.sizes.items()
+        ):
+            raise ValueError(
+                f"a sample of shape {shape} does not fit the dimensions {dims} "
+                f"with coordinates of sizes {dict(coords.sizes)}"
+            )
+        meta = Meta(sizes, coords, attrs)
+    elif shape != (expected := tuple(meta.sizes.values())):
+        raise ValueError(f"a sample has the shape {expected}, not {shape}")
+    return samples, meta
+
+
+def weighed(
+    block: Any,
+    samples: NDArray[Any],
+    meta: Meta,
+    weights: Any,
+    sign: Any,
+    period: float | Literal[False] | None,
+    known: Meta | None,
+) -> tuple[NDArray[Any] | None, Averaging]:
+    """The weights of checked samples times their signs, and how those are averaged."""
+    weights = _beside(block, samples.shape, meta, weights, "weights")
+    sign = _beside(block, samples.shape, meta, sign, "sign")
+    if weights is not None and weights.dtype.kind == "c":
+        raise TypeError("weights must be real; pass phases as sign=")
+    if sign is not None and period:
+        raise ValueError("samples that have a sign cannot have a period")
+    if known is None and period is None and isinstance(block, xr.DataArray):
+        periods.warn_if_declared("the block", block, None)
+    periods.require_real("the block", samples.dtype, period)
+    product = None if weights is None else blocks.checked(weights)
+    if sign is not None:
+        product = sign if product is None else product * sign
+    averaged = averaging(product, sign is not None, period or None)
+    if known and known.averaging != averaged:
+        raise ValueError(
+            f"these samples have {averaged}, but the earlier ones {known.averaging}; "
+            "give all the same kind"
+        )
+    return product, averaged
+
+
+def _beside(
+    block: Any, shape: tuple[int, ...], meta: Meta, given: Any, role: str
+) -> NDArray[Any] | None:
+    """Weights or signs in the shape of the samples: those given, or those declared."""
+    if isinstance(block, xr.DataArray):
+        declared = weighing_coords(block, [role])
+        if given is None and len(declared) > 1:
+            raise ValueError(
+                f"the block has the {role} {declared}; choose one with {role}="
+            )
+        given = next(iter(declared), None) if given is None else given
+        given = block.coords[given] if isinstance(given, str) else given
+        if isinstance(given, xr.DataArray):
+            xr.align(block, given, join="exact", copy=False)
+            given = given.variable.set_dims(
+                block.transpose(..., *meta.dims).sizes
+            ).values
+    if given is None or given is False:
+        return None
+    array = np.asanyarray(given)
+    if array.dtype.kind not in "biufc" or array.shape not in (shape[:1], shape):
+        raise ValueError(
+            f"{role} must be numbers of the shape {shape[:1]} or {shape}, not "
+            f"{array.dtype} of the shape {array.shape}"
+        )
+    trailing = tuple(range(array.ndim, len(shape)))
+    return np.broadcast_to(np.expand_dims(unmasked(array), trailing), shape)

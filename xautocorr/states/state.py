@@ -1,0 +1,248 @@
+"""The public, labelled state."""
+
+import abc
+import importlib
+import os
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Generic, Self, TypeVar
+
+import xarray as xr
+
+from xautocorr.checks.records import Method
+from xautocorr.inputs.chain_labels import Dims, as_tuple
+from xautocorr.inputs.containers import Key, Kind, gather_datasets
+from xautocorr.results.labelling import publish
+from xautocorr.states import joining
+from xautocorr.states.integrals import integrals, require_integrable
+from xautocorr.states.report import BINNING, MODES, SUMMARY, Report, spectrum_report
+from xautocorr.states.stored import pickling, store
+from xautocorr.states.variable_state import VariableState, computed
+
+Result = TypeVar("Result", xr.Dataset, xr.DataTree)
+
+
+class Analysable(abc.ABC, Generic[Result]):
+    """The results that a `State` and a `BinningTable` offer."""
+
+    def summary(self) -> Result:
+        """The results of `xautocorr.summary` for these chains."""
+        return self._report(SUMMARY)
+
+    def binning(self) -> Result:
+        """The results of `xautocorr.binning` for these chains."""
+        return self._report(BINNING)
+
+    def spectrum(
+        self,
+        method: Method = "likelihood",
+        *,
+        ratio: float | None = None,
+        min_bins: int | None = None,
+    ) -> Result:
+        """The results of `xautocorr.spectrum` for these chains."""
+        return self._report(spectrum_report(method, ratio, min_bins))
+
+    def modes(self) -> Result:
+        """The results of `xautocorr.modes` for these chains."""
+        return self._report(MODES)
+
+    @abc.abstractmethod
+    def _report(self, report: Report) -> Result: ...
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class State(Analysable[Result]):
+    """All that the analysis needs of some chains, in some kilobytes for each.
+
+    A state is immutable, and lazy if its samples were. It comes from `state`, from an
+    `Accumulator` or from `State.load`. That of a Dataset or DataTree holds every
+    variable; `state["name"]` picks one.
+
+    Examples
+    --------
+    >>> chain = xautocorr.models.ar1(0.5, 30_000, seed=0)
+    >>> first = chain[:10_000].autocorr.state("step")
+    >>> second = chain[10_000:].autocorr.state("step", offset=first.stop)
+    >>> first.merge(second)
+    <xautocorr.State of positions [0, 30000)>
+        x ()
+    """
+
+    _kind: Kind
+    _variables: dict[Key, VariableState]
+
+    @property
+    def start(self) -> int:
+        """The position in the chain of the first sample that is covered."""
+        return min(variable.start for variable in self._variables.values())
+
+    @property
+    def stop(self) -> int:
+        """The position after the last one: the `offset` of the piece that follows."""
+        return max(variable.stop for variable in self._variables.values())
+
+    def merge(self, later: Self) -> Self:
+        """The state of these chains, continued by a piece that starts at `stop`.
+
+        Raises ValueError if the pieces overlap or leave a hole, by their positions or
+        by their step labels, or if they differ in their labels, units or spacing.
+        """
+        partners = matched(later, self._kind, self._variables)
+        merged = {
+            k: joining.merge(k, p, partners[k]) for k, p in self._variables.items()
+        }
+        return replace(self, _variables=merged)
+
+    def pool(self, dim: Dims) -> Self:
+        """Treat the chains along one or several dimensions as independent replicas."""
+        dims: tuple[Hashable, ...] = as_tuple(dim)
+        found = as_tuple(
+            d for variable in self._variables.values() for d in variable.meta.dims
+        )
+        if not dims or not set(dims) <= set(found):
+            raise ValueError(
+                f"cannot pool {dim!r}; the state has the dimensions {found}"
+            )
+
+        def pooled(variable: VariableState) -> VariableState:
+            own = (*variable.meta.pooled, *(d for d in dims if d in variable.meta.dims))
+            return replace(variable, meta=replace(variable.meta, pooled=as_tuple(own)))
+
+        return replace(
+            self, _variables={k: pooled(p) for k, p in self._variables.items()}
+        )
+
+    @staticmethod
+    def combine(
+        states: "Iterable[State[Result]]", dim: Hashable = "replica"
+    ) -> "State[Result]":
+        """Put the states of independent runs, of any lengths, side by side along `dim`.
+
+        Follow it with `pool(dim)` for one result from all of them.
+        """
+        states = list(states)
+        if not states:
+            raise ValueError("there are no states to combine")
+        first = _require_state(states[0])
+        runs = [matched(state, first._kind, first._variables) for state in states]
+        stacked = {k: joining.stack(k, [run[k] for run in runs], dim) for k in runs[0]}
+        return State(first._kind, stacked)
+
+    def integral(self, *, mean: complex | None = None) -> Result:
+        """The results of `xautocorr.integral`, if the samples had their times."""
+
+        require_integrable({k: x.meta for k, x in self._variables.items()}, mean)
+        result: Result = gather_datasets(self._kind, integrals(self._variables, mean))
+        return result
+
+    def estimate(
+        self, *, ensemble: str | None = None, ensemble_dim: Dims = None
+    ) -> Any:
+        """The results of `xautocorr.estimate` for these chains, with its keywords.
+
+        A state that has no bins for estimates raises ValueError.
+        """
+        estimates = importlib.import_module("xautocorr.estimates.from_state")
+        return estimates.of_state(self._kind, self._variables, ensemble, ensemble_dim)
+
+    def check(self, **keywords: Any) -> Any:
+        """The verdict of `xautocorr.check` on these chains, with its keywords."""
+        return importlib.import_module("xautocorr").check(self, **keywords)
+
+    def compute(self, **kwargs: Any) -> Self:
+        """The same state, in memory. Keywords go to `dask.compute`."""
+        return replace(self, _variables=computed(self._variables, **kwargs))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a small zarr store, atomically, to a local path.
+
+        An older state there is replaced. Anything else raises FileExistsError,
+        and labels that cannot be stored raise ValueError, before a sample is read.
+        """
+        target = store.writable(path)
+        for key, variable in self._variables.items():
+            store.check_labels(key, variable.meta)
+        store.save(target, self._kind, self.compute()._variables)
+
+    @staticmethod
+    def load(path: str | os.PathLike[str]) -> "State[Any]":
+        """Read a saved state. A damaged, foreign or newer store raises ValueError."""
+        return State(*store.load(path))
+
+    def __getitem__(self, name: Hashable) -> "State[xr.Dataset]":
+        for key, variable in self._variables.items():
+            if key == ("/", name) or name in (key.path, "/" + key.path):
+                return State("DataArray", {Key("/", key.name): variable})
+        raise KeyError(
+            f"no variable {name!r} among {[key.path for key in self._variables]}"
+        )
+
+    def __repr__(self) -> str:
+        lazy = any(variable.is_lazy for variable in self._variables.values())
+        covered = f"positions [{self.start}, {self.stop})" + ", lazy" * lazy
+        lines = [f"<xautocorr.State of {covered}>"]
+        for key, variable in self._variables.items():
+            sizes = ", ".join(
+                f"{dim}: {size}{' pooled' * (dim in variable.meta.pooled)}"
+                for dim, size in variable.meta.sizes.items()
+            )
+            lines.append(f"    {key.path} ({sizes})")
+        return "\n".join(lines)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        plain = {tuple(k): pickling.to_plain(x) for k, x in self._variables.items()}
+        return pickling.reduced(self, {"_kind": self._kind, "_pieces": plain})
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        variables = {
+            Key(*k): pickling.from_plain(x) for k, x in fields["_pieces"].items()
+        }
+        vars(self).update(_kind=fields["_kind"], _variables=variables)
+
+    def _report(self, report: Report) -> Result:
+        for key, variable in self._variables.items():
+            report.require_fit_for(key, variable.meta)
+        results = publish(report.shown, self._variables, report.of)
+        result: Result = gather_datasets(self._kind, results)
+        return result
+
+
+def matched(
+    state: State[Any], kind: Kind, keys: Mapping[Key, object]
+) -> dict[Key, VariableState]:
+    """The variables of a state that must have these variables; None matches any name."""
+    found = _require_state(state)._variables
+    if state._kind == kind == "DataArray" and Key("/", None) in {*found, *keys}:
+        return dict(zip(keys, found.values(), strict=True))
+    if state._kind != kind or set(found) != set(keys):
+        raise ValueError(
+            f"the variables differ: a {kind} of {[key.path for key in keys]} and "
+            f"a {state._kind} of {[key.path for key in found]}; select the same from "
+            'both, or go one by one with state["name"]'
+        )
+    return {key: found[key] for key in keys}
+
+
+def reported(analysable: Analysable[Any], report: Report) -> Any:
+    """The results of a report that has no method of its own."""
+    return analysable._report(report)
+
+
+def variables_of(state: State[Any]) -> dict[Key, VariableState]:
+    """The state of each variable, for the calls that are built on it."""
+    return _require_state(state)._variables
+
+
+def only_variable(state: State[Any]) -> tuple[Key, VariableState]:
+    """Compute a state that must have one variable."""
+    if len(variables_of(state)) > 1:
+        raise ValueError('the state has several variables; pick one, as state["name"]')
+    (only,) = computed(variables_of(state)).items()
+    return only
+
+
+def _require_state(state: object) -> State[Any]:
+    if not isinstance(state, State):
+        raise TypeError(f"expected a State, not {type(state).__name__}")
+    return state

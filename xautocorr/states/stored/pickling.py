@@ -1,0 +1,47 @@
+"""Pickles that do not depend on where the package keeps its classes."""
+
+from typing import Any, NamedTuple
+
+from xautocorr import unpickling
+from xautocorr.compiling.compiled import Floats
+from xautocorr.inputs.chain_labels import Meta
+from xautocorr.log_binning import layout as st
+from xautocorr.log_binning.chain_sums import Averaging
+from xautocorr.states.variable_state import FineBins, VariableState
+
+
+class Piece(NamedTuple):
+    """The state of a variable in a pickle of release 0.1.0, which names this class."""
+
+    states: Floats
+    meta: Meta
+    start: int
+    stop: int
+
+
+def reduced(value: object, fields: dict[str, Any]) -> tuple[Any, ...]:
+    """What `__reduce__` returns for an object of a public class, or of a user's."""
+    cls = type(value)
+    is_ours = cls.__module__.startswith("xautocorr.")
+    return unpickling.blank, (cls.__name__ if is_ours else cls,), fields
+
+
+def to_plain(variable: VariableState) -> dict[str, Any]:
+    """Spell a state without a class of this package. The keys must stay readable."""
+    meta = vars(variable.meta) | {"averaging": tuple(variable.meta.averaging)}
+    bins = variable.bins._asdict() if variable.bins else None
+    return vars(variable) | {"meta": meta, "bins": bins}
+
+
+def from_plain(plain: dict[str, Any] | Piece) -> VariableState:
+    """The reverse. Pickles that have `states` hold the layout of format version 1."""
+    if isinstance(plain, Piece):
+        plain = plain._asdict() | {"meta": vars(plain.meta)}
+    averaging = Averaging(*plain["meta"].get("averaging", ()))
+    meta = Meta(**plain["meta"] | {"averaging": averaging})
+    if "states" in plain:
+        levels = st.without_coarse_bins(plain["states"])
+        return VariableState.of_levels(meta, plain["start"], plain["stop"], levels)
+    bins = plain["bins"] and FineBins(**plain["bins"])
+    fields: dict[str, Any] = plain | {"meta": meta, "bins": bins}
+    return VariableState(**fields)

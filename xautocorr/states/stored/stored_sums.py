@@ -1,0 +1,81 @@
+"""The sums of a variable as the named arrays of a stored state, and the way back."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from xautocorr.log_binning import layout as st
+from xautocorr.log_binning import linearised
+from xautocorr.log_binning.chain_sums import ChainSums
+from xautocorr.states.variable_state import VariableState
+
+PART, _DIRECTION, _GAPPED = "state_part", "state_direction", "state_gapped_chain"
+# The axes that follow those of the chains in each array. Format version 1 has the first
+# two arrays.
+_AXES = {
+    "state_header": ("state_header_field",),
+    "state_levels": ("state_level", "state_level_field"),
+    "state_coarse": ("state_slot",),
+    "state_sums": ("state_sums_field",),
+    "state_bridged": (_GAPPED, PART, "state_bridged_field"),
+    "state_is_bridged": (),
+    "state_bins": ("state_bins_field", "state_bin"),
+}
+ARRAYS = tuple(_AXES)
+RESERVED = (*ARRAYS, _DIRECTION, *(axis for axes in _AXES.values() for axis in axes))
+_FIELDS = {
+    "state_header": "start stop first end steady missing discarded residual",
+    "state_levels": "bins mean squares head tail pairs pair_2 pair_4 cousins cousin_2",
+    "state_sums": "centre size unit lowest highest last n_steady n_valid weight "
+    "weight_2 holes_before holes_between holes_after across along across_across "
+    "across_along along_across along_along",
+}
+
+
+def to_arrays(variable: VariableState, dims: Sequence[str]) -> dict[str, xr.Variable]:
+    """Split up a computed state, whose chains lie along these stored dimensions."""
+    sums = ChainSums(np.asarray(variable.levels), np.asarray(variable.bridged))
+    states, of_states = sums.levels, (*dims, PART)
+    arrays: dict[str, tuple[Sequence[str], NDArray[Any]]] = {}
+    if variable.meta.averaging.is_linearised:
+        arrays["state_sums"] = of_states, sums.levels[..., : linearised.N_SUMS]
+        states, of_states = linearised.unpack(states).five, (*of_states, _DIRECTION)
+    arrays["state_header"] = of_states, states[..., : st.COARSE]
+    arrays["state_levels"] = of_states, st.by_level(states)
+    arrays["state_coarse"] = of_states, st.coarse_sums(states)
+    if (bridged := sums.is_bridged()).any():
+        arrays["state_is_bridged"] = dims, bridged.astype(np.int8)
+        arrays["state_bridged"] = (), sums.select(bridged).as_linearised()
+    if variable.bins:
+        arrays["state_bins"] = dims, np.asarray(variable.bins.sums)
+    return {
+        name: xr.Variable(
+            (*leading, *_AXES[name]),
+            values,
+            {"fields": _FIELDS[name]} if name in _FIELDS else {},
+        )
+        for name, (leading, values) in arrays.items()
+    }
+
+
+def from_arrays(arrays: Mapping[str, NDArray[Any]]) -> ChainSums:
+    """Put together the sums that `to_arrays` has split up, or those of version 1."""
+    header, levels = arrays["state_header"], _flat(arrays["state_levels"])
+    if "state_coarse" not in arrays:
+        states = np.concatenate([header, levels], axis=-1)
+        return ChainSums.without_gaps(st.without_coarse_bins(states))
+    states = np.concatenate([header, arrays["state_coarse"], levels], axis=-1)
+    if "state_sums" in arrays:
+        states = np.concatenate([arrays["state_sums"], _flat(states)], axis=-1)
+    sums = ChainSums.without_gaps(states)
+    if "state_bridged" in arrays:
+        sums.keep(arrays["state_is_bridged"] > 0, arrays["state_bridged"])
+    return sums
+
+
+def _flat(array: NDArray[Any]) -> NDArray[Any]:
+    """Join the last two axes."""
+    return array.reshape(*array.shape[:-2], array.shape[-2] * array.shape[-1])

@@ -1,0 +1,239 @@
+"""The state of one variable, which is all that any result knows of its samples."""
+
+import functools
+import math
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self, TypeVar
+
+import dask.array as da
+import numpy as np
+from dask import compute
+
+from xautocorr.compiling.compiled import Floats
+from xautocorr.engine.blocks import Samples
+from xautocorr.engine.mapping import Axes, map_series
+from xautocorr.engine.reducers import Binning, BinSumming
+from xautocorr.engine.reduction import reduce_steps
+from xautocorr.engine.source import Array
+from xautocorr.inputs.chain_labels import Meta
+from xautocorr.inputs.cuts import after_burn_in
+from xautocorr.inputs.options import count
+from xautocorr.inputs.selection import Chains
+from xautocorr.log_binning import bin_sums
+from xautocorr.log_binning import layout as st
+from xautocorr.log_binning.bin_sums import Grid
+from xautocorr.log_binning.chain_sums import Averaging, ChainSums, nothing
+
+# The fewest bins over all replicas; there may be twice as many. 1000 fix an error bar
+# to 3%. A short run gets fewer, lest its bins outweigh its samples.
+_BINS, _SHORTEST_BIN = (512, 1024), 16
+# What each replica gets in any case.
+_REPLICA_BINS = 64
+# A state keeps bins for estimates unasked only if they take at most this many bytes.
+_MOST_BYTES = 2**28
+# The chains in a block that is not dask's, whose bins can outweigh their samples; and
+# the limits of its samples.
+_CHAINS, _SLAB = 64, (2**18, 2**21)
+
+Name = TypeVar("Name")
+
+
+class FineBins(NamedTuple):
+    """The bins that estimates are made of, of the steps [start, stop) of each chain.
+
+    Unlike positions, these steps count the samples that were discarded. So the bins of
+    two calls on one run line up, whatever each has discarded.
+    """
+
+    sums: Array
+    """(*chains, field, bin) As `bin_sums.packed` has them."""
+    start: int
+    stop: int
+    width: int
+    """The most bins that a chain may have."""
+
+    @property
+    def grid(self) -> Grid:
+        return Grid(self.start, self.width)
+
+    @staticmethod
+    def joined(
+        pieces: Sequence["FineBins"], start: int, stop: int, width: int
+    ) -> "FineBins":
+        """Add up the bins of the same chains, as those of the steps [start, stop)."""
+        grid, sums = Grid(start, width), [piece.sums for piece in pieces]
+        join = bin_sums.Join(grid, stop, tuple(piece.start for piece in pieces))
+        dtype = np.result_type(*(x.dtype for x in sums))
+        axes = Axes.in_order(sums[0].ndim - 2)
+        total = map_series(join.of, sums, axes, dtype, grid.shape(stop - start))
+        return FineBins(total, start, stop, width)
+
+
+@dataclass(frozen=True, eq=False)
+class VariableState:
+    """The sums of the positions [start, stop) of each chain. They may be lazy.
+
+    Each array begins with the axes `meta.dims`.
+    """
+
+    meta: Meta
+    start: int
+    stop: int
+    levels: Array
+    bridged: Array
+    """These two are the fields of `ChainSums`."""
+    bins: FineBins | None = None
+
+    @classmethod
+    def of(
+        cls,
+        chains: Chains,
+        offset: int = 0,
+        n_bins: int = 0,
+        first_step: int | None = None,
+    ) -> Self:
+        """Read the samples once, and once before if their cut is still to be found.
+
+        The first kept sample has the position `offset`. Each chain keeps from `n_bins`
+        to twice as many bins for estimates, which count it as the step `first_step`.
+        """
+        samples, meta = after_burn_in(chains).samples, chains.meta
+        stop = offset + samples.length
+        binning = Binning.of(samples, meta.averaging, offset, meta.skipped)
+        if meta.averaging.weighting == "phases":  # Their error comes from these bins.
+            n_bins = n_bins or n_bins_for(meta, samples.length)
+        if not n_bins:
+            levels, bridged = reduce_steps(samples, binning)
+            return cls(meta, offset, stop, levels, bridged)
+        first_step = offset + meta.skipped if first_step is None else first_step
+        grid = Grid(first_step, 2 * n_bins)
+        summing = BinSumming.of(samples, grid, meta.averaging.period)
+        slab = int(np.clip(_CHAINS * samples.length, *_SLAB))
+        levels, bridged, sums = reduce_steps(samples, binning, summing, slab=slab)
+        bins = FineBins(sums, grid.origin, grid.origin + samples.length, grid.width)
+        return cls(meta, offset, stop, levels, bridged, bins)
+
+    @classmethod
+    def for_estimates(cls, chains: Chains, n_bins: int | None) -> Self:
+        """Read chains that will not grow, with just the bins that `estimate` uses."""
+        n_bins = None if n_bins is None else count("n_bins", n_bins, 2)
+        meta = replace(chains.meta, n_bins=n_bins)
+        n_kept = n_bins_for(meta, chains.samples.length)
+        return cls.of(replace(chains, meta=meta), n_bins=n_kept)
+
+    @classmethod
+    def empty(cls, meta: Meta) -> Self:
+        """The state before the first sample."""
+        shape, width = tuple(meta.sizes.values()), 2 * n_bins_to_keep(meta)
+        sums = np.zeros((*shape, *Grid(0, width).shape(0)))
+        sums[..., 1, -1] = np.nan
+        bins = FineBins(sums, 0, 0, width) if width else None
+        return cls(meta, 0, 0, *nothing(meta.averaging, shape), bins)
+
+    @classmethod
+    def of_levels(cls, meta: Meta, start: int, stop: int, levels: Floats) -> Self:
+        """A state that has nothing beside its levels."""
+        return cls(meta, start, stop, *ChainSums.without_gaps(levels))
+
+    def following(self, samples: Samples, position: int) -> Self:
+        """Reduce more samples of these chains, from a position on, in the same way."""
+        chains = Chains(samples, replace(self.meta, discard=0))
+        if self.bins is None:
+            return self.of(chains, position)
+        first_step = self.bins.start + position - self.start
+        return self.of(chains, position, self.bins.width // 2, first_step)
+
+    @property
+    def length(self) -> int:
+        return self.stop - self.start
+
+    @property
+    def n_parts(self) -> int:
+        """1 if the averages are real, and 2 if they are complex."""
+        return int(self.levels.shape[-2])
+
+    @property
+    def is_lazy(self) -> bool:
+        return isinstance(self.levels, da.Array)
+
+    @property
+    def arrays(self) -> list[Array]:
+        return [self.levels, self.bridged, *([self.bins.sums] if self.bins else [])]
+
+    def with_arrays(self, arrays: Sequence[Array], meta: Meta | None = None) -> Self:
+        """The same state with others in place of its `arrays`, and perhaps its labels."""
+        levels, bridged, *sums = arrays
+        bins = self.bins._replace(sums=sums[0]) if self.bins else None
+        meta = meta or self.meta
+        return replace(self, meta=meta, levels=levels, bridged=bridged, bins=bins)
+
+    def mapped(self, function: Callable[[Any], Any], meta: Meta) -> Self:
+        """Rearrange the chains of every array, into those that `meta` labels."""
+        return self.with_arrays([function(array) for array in self.arrays], meta)
+
+    def transposed(self, dims: Sequence[Hashable]) -> Self:
+        """Put the dimensions in this order."""
+        axes = self.meta.axes(dims)
+        meta = replace(self.meta, sizes={dim: self.meta.sizes[dim] for dim in dims})
+        return self.mapped(
+            lambda x: x.transpose(*axes, *range(len(axes), x.ndim)), meta
+        )
+
+    def header(self, *fields: int) -> Array:
+        """(*chains, field) These fields of each chain's header, as integers."""
+        read = functools.partial(_header, self.meta.averaging, fields)
+        axes = Axes.in_order(len(self.meta.dims))
+        return map_series(read, [self.levels], axes, np.int64, (len(fields),))
+
+    def cuts(self) -> Array:
+        """(*chains) The samples that were discarded from each chain."""
+        cuts: Array = self.header(st.DISCARDED)[..., 0]
+        return cuts
+
+    def bins_in_use(self) -> FineBins | None:
+        """The bins as `estimate` would keep them, for the present length and replicas."""
+        bins, width = self.bins, 2 * n_bins_for(self.meta, self.length)
+        if bins is None or bins.width <= width:
+            return bins
+        return FineBins.joined([bins], bins.start, bins.stop, width)
+
+
+def _header(averaging: Averaging, fields: tuple[int, ...], levels: Floats) -> Any:
+    return averaging.header(levels)[..., list(fields)].astype(np.int64)
+
+
+def checked_n_bins(n_bins: int | None) -> int | None:
+    """Check the option of a state, which may also keep no bins."""
+    return (
+        n_bins
+        if n_bins is None or count("n_bins", n_bins) == 0
+        else count("n_bins", n_bins, 2)
+    )
+
+
+def n_bins_for(meta: Meta, length: int) -> int:
+    """The fewest bins that the estimates of chains of this length have in each."""
+    total = min(max(meta.n_replicas * length // _SHORTEST_BIN, _BINS[0]), _BINS[1])
+    return meta.n_bins or max(total // max(meta.n_replicas, 1), _REPLICA_BINS)
+
+
+def n_bins_to_keep(meta: Meta) -> int:
+    """The same for a state that may grow to any length; 0 if it is to keep none."""
+    n_bins = n_bins_for(meta, st.MAX_POSITION)
+    size = 8 * bin_sums.N_FIELDS * 2 * n_bins * math.prod(meta.sizes.values())
+    unwanted = size > _MOST_BYTES if meta.n_bins is None else meta.n_bins == 0
+    return 0 if unwanted and meta.averaging.weighting != "phases" else n_bins
+
+
+def computed(
+    variables: Mapping[Name, VariableState], **keywords: Any
+) -> dict[Name, VariableState]:
+    """Bring states into memory, in one pass. Keywords go to `dask.compute`."""
+    lazy = [(variable.arrays, variable.meta.coords) for variable in variables.values()]
+    return {
+        name: variable.with_arrays(arrays, replace(variable.meta, coords=coords))
+        for (name, variable), (arrays, coords) in zip(
+            variables.items(), compute(*lazy, **keywords), strict=True
+        )
+    }
