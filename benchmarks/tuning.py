@@ -1,7 +1,7 @@
 """Refit the constants of the default fit on the tuning processes.
 
 Run as `python -m benchmarks.tuning`. It starts from today's constants, and prints those
-that it ends with, for xautocorr/spectra/constants.py. Each candidate is fitted only once,
+that it ends with, for spectra/constants.py. Each candidate is fitted only once,
 since the constants that are tuned change only its weight.
 """
 

@@ -52,7 +52,7 @@ KEPT = (RANDOM[0] > 0.25) & (abs(STEP - SEAM) > 40)
 RUNS = {
     "healthy": Run(X, {}, OK),
     "correlated replicas": Run(X + 0.5 * COMMON, {}, OK, widened=True),
-    "a faint transient": Run(X + 0.15 * np.exp(-STEP / 1000), {}, OK, widened=True),
+    "a faint transient": Run(X + 0.25 * np.exp(-STEP / 1000), {}, OK, widened=True),
     "a clear transient": Run(X + 8 / np.sqrt(1 + STEP), {}, Status.DRIFT),
     "a jump": Run(X + 5.0 * (STEP > LENGTH / 2), {}, Status.DRIFT),
     "gaps": Run(X.where(KEPT), {}, Status.GAPS),
@@ -110,7 +110,7 @@ def stored_and_resumed(run, options):
 
 
 def first_piece(run, options):
-    """A later piece cannot move the cut, so one that is automatic needs all but the end."""
+    """A later piece cannot move the cut, so an automatic one needs all but the end."""
     seam = LENGTH if options.get("discard") == "auto" else SEAM
     return state_of(run, options, hi=seam), seam
 
@@ -137,7 +137,7 @@ def combined(run, options):
 
 
 def accumulator(run, options):
-    """It takes the options from the state that it goes on from, and survives a pickle."""
+    """It takes the options from the state that it continues, and survives a pickle."""
     first, seam = first_piece(run, options)
     collector = Accumulator(first)
     if not options:

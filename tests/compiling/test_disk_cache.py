@@ -98,12 +98,12 @@ def test_a_change_in_another_file_is_compiled(name, old, new, change):
     assert len(cache_files()) == n_files
 
 
-def test_a_change_in_core_is_compiled(monkeypatch):
-    assert (disk_cache._CORE / "constants.py").exists()
-    (core := Path("core").resolve()).joinpath("states").mkdir(parents=True)
-    monkeypatch.setattr(disk_cache, "_CORE", core)
+def test_a_change_in_a_shared_folder_is_compiled(monkeypatch):
+    assert all(folder.is_dir() for folder in disk_cache._SHARED)
+    (shared := Path("shared").resolve()).joinpath("traced").mkdir(parents=True)
+    monkeypatch.setattr(disk_cache, "_SHARED", (shared,))
     assert [run(), run()] == [(VALUE, False), (VALUE, True)]
-    (core / "states/layout.py").write_text("FIELDS = 9")
+    (shared / "traced/kernel.py").write_text("FIELDS = 9")
     assert run() == (VALUE, False)
 
 

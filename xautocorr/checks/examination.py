@@ -98,7 +98,7 @@ def describe(series: Series) -> Evidence:
 
 
 def examine(series: Series, fitter: Fitter, n_tests: int = 1) -> Evidence:
-    """Add the fit and all checks. In one series of `n_tests`, the checks are lenient."""
+    """Add the fit and all checks. They are more lenient if `n_tests` is large."""
     evidence, states, sums = describe(series), series.states, series.tally
     curve, n_samples = sums.curve, sums.curve.n_samples
     varies = evidence.flags() & ~Status.GAPS.value == 0
@@ -174,7 +174,7 @@ def examine(series: Series, fitter: Fitter, n_tests: int = 1) -> Evidence:
 def _compare_replicas(
     fitter: Fitter, sums: Tally, fit: Columns, fitted: Booleans, n_tests: int
 ) -> tuple[Columns, Booleans, Floats]:
-    """The fit, whether the replicas' averages scatter too much, and tau_int inside them.
+    """Return the fit, whether the replicas scatter too much, and tau_int inside them.
 
     No chain shows how slow the mode is that keeps replicas apart. Their scatter still
     measures the error, each counting as one sample, so the fit is moved towards that.

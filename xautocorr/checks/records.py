@@ -107,7 +107,7 @@ class Request:
 
 @np.errstate(all="ignore")  # Series without an answer get NaN and a status.
 def evidence_of(request: Request, sums: ChainSums, bins: Any = None) -> Evidence:
-    """Examine the sums (series, replica, ...) of chains. Phases need their fine bins."""
+    """Examine the sums (series, replica, ...) of chains. Phases need fine bins."""
     averaging, (n_series, n_replicas, n_parts, _) = request.averaging, sums.levels.shape
     if n_replicas == 0:
         sums, bins = nothing(averaging, (n_series, 1), n_parts), None

@@ -95,7 +95,7 @@ def of_weighted(
 def of_phases(
     phases: Evidence, bins: NDArray[Any], start: int, examiner: Examiner
 ) -> Evidence:
-    """Examine averages under phases, from the evidence of those and from packed bins."""
+    """Examine averages under phases, from the phases' evidence and packed bins."""
     _, average, excess, scrambled = bin_sums.pooled(bins, start)
     n_samples = phases.columns["n_samples"]
     evidence = of_bins(excess, scrambled, n_samples, examiner)
@@ -173,7 +173,7 @@ def bins_as_samples(excess: NDArray[Any]) -> Series:
 
 
 def _linearise(packed: Floats, period: float | None, skipna: bool) -> _Linearised:
-    """Centre packed sums (series, replica, part, field) on the average of each series."""
+    """Centre packed sums (series, replica, part, field) on each series' average."""
     sums = linearised.unpack(packed.swapaxes(0, 1))
     sums = linearised.centred(sums, period is not None)
     header = sums.five[..., 0, :]

@@ -7,6 +7,8 @@ from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import dask.array as da
+import numpy as np
 import xarray as xr
 
 from xautocorr.inputs.bookkeeping import CHAIN_DIMS, is_byproduct
@@ -84,10 +86,27 @@ class Job:
         """The results of a function that needs passes of its own, computed together."""
         results: Results = {}
         for path, node in self.run.nodes.items():
-            tree = function(node, dim=self.run.steps, **self.keywords(node), **options)
+            keywords = self.keywords(node) | options
+            if self._joint_cuts:
+                node, keywords["discard"] = self._after_joint_cuts(path, node), 0
+            tree = function(node, dim=self.run.steps, **keywords)
             by_name = leaves(tree)
             results |= {Key(path, name): by_name[str(name)] for name in node}
         return computed_together(results)
+
+    def _after_joint_cuts(self, path: str, node: xr.Dataset) -> xr.Dataset:
+        """Mask the samples that the joint summary did not describe."""
+        steps = self.run.steps
+        chunks = node.unify_chunks().chunksizes.get(steps)
+        length = node.sizes[steps]
+        at = da.arange(length, chunks=(chunks,)) if chunks else np.arange(length)
+        position = xr.Variable((steps,), at)
+        return node.assign(
+            {
+                name: array.where(position >= self._joint_cuts[Key(path, name).path])
+                for name, array in node.items()
+            }
+        )
 
     def joint_summary(self, between: str | None) -> Results:
         """By-products take no part, unless their group has nothing else."""
@@ -113,7 +132,8 @@ class Job:
             both[key] = result.assign(
                 {"left_out": ~no} | ({"sets_cut": no} if cuts else {})
             )
-        self._joint_cuts = others.cuts() | {path: both[path] for path in cuts}
+        if cuts:
+            self._joint_cuts = others.cuts() | {path: both[path] for path in cuts}
         return {key: both[key] for key, _ in self.variables()}
 
     def _along(self, node: xr.Dataset) -> Hashable:

@@ -17,7 +17,7 @@ from xautocorr.log_binning.segments import Stretch
 
 @dataclass(frozen=True)
 class Binning(Reduction[ChainSums]):
-    """To both arrays of the `ChainSums` of samples that start at the position `offset`."""
+    """Reduce samples that start at `offset` to both arrays of their `ChainSums`."""
 
     averaging: Averaging
     offset: int

@@ -146,7 +146,7 @@ def reduce_steps(
 
 
 def _build_graph(samples: Samples, work: _Pass, known: dict[str, Array]) -> list[Array]:
-    sources = read_again([da.asarray(x) for x in samples.sources], known.values())
+    sources = [da.asarray(x) for x in samples.sources]
     *chains, steps = sources[0].chunks
 
     def aligned(array: Array) -> Any:
@@ -154,12 +154,20 @@ def _build_graph(samples: Samples, work: _Pass, known: dict[str, Array]) -> list
         chunks = [own if sum(own) == n else (n,) for own, n in sides]
         return da.asarray(array).rechunk((*chunks, -1))
 
+    shares = [aligned(array) for array in known.values()]
+    # A chunk that was read before its shares are ready would wait in memory.
+    lazy = [
+        x
+        for x, given in zip(shares, known.values(), strict=True)
+        if isinstance(given, da.Array)
+    ]
+    sources = read_again(sources, lazy)
     # `block_id` adds no input to a task, so dask fuses it with the read of its chunk,
     # and the samples never leave the worker that read them.
     parts = da.map_blocks(
         _chunk,
         *sources,
-        *map(aligned, known.values()),
+        *shares,
         work=work,
         names=tuple(known),
         starts=_run_lengths(steps),

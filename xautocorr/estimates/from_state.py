@@ -76,7 +76,7 @@ def of_state(
 def estimates_of(
     variable: VariableState, ensemble: str | None = None, apart: Sequence[Hashable] = ()
 ) -> xr.DataArray:
-    """Those of a computed state, whose runs along the dimensions `apart` are independent."""
+    """Make estimates of a computed state. Its runs along `apart` are independent."""
     meta, bins = variable.meta, variable.bins_in_use()
     assert bins is not None
     apart = [dim for dim in apart if dim in meta.series_dims]

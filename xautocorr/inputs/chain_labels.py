@@ -109,7 +109,8 @@ class Meta:
         if self.averaging != other.averaging:
             raise ValueError(
                 f"the states of {subject} differ in how they average: one has "
-                f"{self.averaging}, and the other {other.averaging}; give both the same "
+                f"{self.averaging}, and the other {other.averaging}; give both "
+                "the same "
                 "weights, sign and period"
             )
         sizes = [
@@ -134,12 +135,14 @@ class Meta:
         if set(self.pooled) != set(other.pooled):
             warn(
                 f"the states of {subject} pool {self.pooled} and {other.pooled}, and "
-                f"the result pools {pooled}; give both the same replica_dim"
+                f"the result pools {pooled}; give both "
+                "the same replica_dim"
             )
         if self.skipna != other.skipna:
             warn(
                 f"only one of the states of {subject} has skipna=False, which the "
-                "result takes over; give both the same skipna"
+                "result takes over; give both "
+                "the same skipna"
             )
         known = {} if units[1] is None else {"units": units[1]}
         return replace(

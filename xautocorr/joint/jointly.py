@@ -238,7 +238,8 @@ def _groups(selection: Selection, between: Hashable, keyword: str) -> list[_Grou
     for key, chain in chains.items():
         if any(source.dtype.kind == "c" for source in chain.samples.sources):
             raise TypeError(
-                f"{key} is complex, or has phases; a joint analysis takes a real and an "
+                f"{key} is complex, or has phases; a joint analysis takes a real "
+                "and an "
                 "imaginary part as two observables"
             )
         if between is not None and between not in chain.meta.series_dims:
@@ -329,7 +330,7 @@ def _analyse(group: _Group, combined: bool) -> tuple[Array, Array | None]:
 
 
 def _summaries(group: _Group, chains: Mapping[Key, Chains]) -> tuple[Array, Array]:
-    """One pass, for each observable's plain record and the valid range of its chains."""
+    """Find each observable's plain record and its chains' valid range, in one pass."""
     states = {key: VariableState.of(own) for key, own in chains.items()}
     records = {key: SUMMARY.of(state).columns for key, state in states.items()}
     ranges = {key: state.header(st.FIRST, st.END) for key, state in states.items()}

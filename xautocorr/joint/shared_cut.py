@@ -20,7 +20,7 @@ class SharedCut(NamedTuple):
 
 
 def shared_cut(cuts: Array, after_them: Array, pooled: tuple[int, ...]) -> SharedCut:
-    """The latest cut of the observables that settle, by their summaries after their own.
+    """Find the latest cut of the observables that have settled after their own cuts.
 
     What one that is too short takes for a transient may be a slow mode. Cutting it off
     would hide that mode in the others, so it clears none of them of being too short.

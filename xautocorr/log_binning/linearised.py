@@ -153,7 +153,7 @@ def _of_slab(
 
 
 def of_unbroken(states: Floats) -> Floats:
-    """The packed sums, under equal weights, of states (..., field) that have no gaps."""
+    """Pack the sums, under equal weights, of states (..., field) without gaps."""
     samples = st.by_level(states)[..., 0, :]
     count, centre, squares = (samples[..., k] for k in (st.BINS, st.MEAN, st.SQUARES))
     packed = np.zeros((*count.shape, N_SUMS + len(DIRECTIONS) * states.shape[-1]))

@@ -97,7 +97,7 @@ def as_float(block: NDArray[Any]) -> NDArray[Any]:
 
 
 def on_unit_circle(block: NDArray[Any], period: float | None) -> NDArray[Any]:
-    """Angles as complex numbers of length 1. Without a period, the samples as they are."""
+    """Turn angles into complex numbers of length 1. Other samples stay as they are."""
     if period is None:
         return block
     with np.errstate(all="ignore"):

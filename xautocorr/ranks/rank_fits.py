@@ -90,7 +90,7 @@ def _fitted(
 
 
 def _with_last(check: Check, k: int) -> Check:
-    """Give each of k series in a row the worse of its own check and of the last one's."""
+    """Give each of k series in a row the worse of its own check and the last one's."""
     factor, flags = (np.reshape(x, (-1, k)) for x in (check.factor, check.flags))
     return Check(
         np.fmax(factor, factor[:, -1:]).ravel(), (flags | flags[:, -1:]).ravel()

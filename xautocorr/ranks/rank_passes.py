@@ -51,7 +51,7 @@ def quantile_passes(pool: PooledSamples, levels: Floats) -> list[Array]:
 
 
 def rank_passes(pool: PooledSamples, levels: Floats) -> list[Array]:
-    """The sums for R-hat, and the `ChainSums` of the normal scores and these indicators.
+    """Reduce to the sums for R-hat, and the `ChainSums` of scores and indicators.
 
     The first are (*series, *replicas, score × half × moment), for `r_hat`.
     """

@@ -28,7 +28,7 @@ _CURES = {
     Status.REPLICAS_DISAGREE: "compare them one by one; drop copies, or run longer",
     Status.HEAVY_TAILS: "a few samples carry the error; run longer, or use quantiles",
     Status.NONLINEAR: "no error bar fits; run longer, or avoid the jump, pole or bend",
-    Status.ROUNDING: "subtract the offset before the analysis, or rescale extreme values",
+    Status.ROUNDING: "subtract the offset first, or rescale extreme values",
     Status.DIVERGED: "raise the target acceptance rate, or reparametrise a funnel",
     Status.NOT_CONVERGED: "try another start, wider bounds or a simpler model",
     Status.UNDETERMINED: "in a fit, drop or fix a parameter, or give priors; for "
@@ -50,7 +50,8 @@ def cures_after(discard: Discard) -> dict[Status, str]:
     """The cures that differ once samples have been discarded."""
     if discard == "auto":
         return {
-            Status.DRIFT: "it has not settled; run longer, or cut off what precedes a jump or was "
+            Status.DRIFT: "it has not settled; run longer, or cut off what precedes a "
+            "jump or was "
             "never written"
         }
     fewer = f"check that there are more samples than the {discard} discarded"

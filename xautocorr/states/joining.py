@@ -107,7 +107,7 @@ def stack(key: Key, runs: Sequence[VariableState], dim: Hashable) -> VariableSta
 
 
 def _padded(runs: Sequence[VariableState]) -> list[VariableState]:
-    """The same runs over one range of positions, and with bins only if all have some."""
+    """Pad the runs to one range of positions. They keep bins only if all have some."""
     start, stop = min(run.start for run in runs), max(run.stop for run in runs)
     averaging: Averaging = runs[0].meta.averaging
     shape = max(run.n_parts for run in runs), averaging.width(stop - start)

@@ -92,7 +92,7 @@ def verified(subject: str, old: VariableState, samples: Samples) -> Array:
 def _comparable(
     averaging: Averaging, levels: Floats, samples: Samples
 ) -> tuple[Floats, Source]:
-    """The states of some series that the levels imply, and the source of that series."""
+    """Return the states of a series that the levels imply, and that series' source."""
     if averaging.is_plain:
         return levels, samples.values
     if not averaging.is_linearised:

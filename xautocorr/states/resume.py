@@ -186,7 +186,7 @@ def _compare_tail(
 
 
 def _extend(averaging: Averaging, parts: Sequence[ChainSums]) -> ChainSums:
-    """Join the old sums and the new, which begin where each chain's valid samples end."""
+    """Join the old sums and the new, which begin after each chain's valid samples."""
     old, new = (part.levels for part in parts)
     start, old_stop = averaging.header(old).flat[[st.START, st.STOP]].astype(int)
     stop = int(averaging.header(new).flat[st.STOP])

@@ -163,7 +163,7 @@ def _require_no_hole(subject: object, earlier: Span, later: Span) -> None:
 
 
 def _is_even(earlier: Span, later: Span) -> bool:
-    """Whether they have a spacing. If not, a label only tells forwards from backwards."""
+    """Whether they have a spacing. If not, labels give only the direction."""
     spacing = earlier.spacing or later.spacing
     return bool(spacing) and not (earlier.is_uneven or later.is_uneven)
 

@@ -211,7 +211,7 @@ class State(Analysable[Result]):
 def matched(
     state: State[Any], kind: Kind, keys: Mapping[Key, object]
 ) -> dict[Key, VariableState]:
-    """The variables of a state that must have these variables; None matches any name."""
+    """Return a state's variables, which must be these. None matches any name."""
     found = _require_state(state)._variables
     if state._kind == kind == "DataArray" and Key("/", None) in {*found, *keys}:
         return dict(zip(keys, found.values(), strict=True))

@@ -162,7 +162,7 @@ class VariableState:
         return [self.levels, self.bridged, *([self.bins.sums] if self.bins else [])]
 
     def with_arrays(self, arrays: Sequence[Array], meta: Meta | None = None) -> Self:
-        """The same state with others in place of its `arrays`, and perhaps its labels."""
+        """Return a copy with other `arrays`, and perhaps with other labels."""
         levels, bridged, *sums = arrays
         bins = self.bins._replace(sums=sums[0]) if self.bins else None
         meta = meta or self.meta
@@ -192,7 +192,7 @@ class VariableState:
         return cuts
 
     def bins_in_use(self) -> FineBins | None:
-        """The bins as `estimate` would keep them, for the present length and replicas."""
+        """Return the bins that `estimate` would keep for this length and replicas."""
         bins, width = self.bins, 2 * n_bins_for(self.meta, self.length)
         if bins is None or bins.width <= width:
             return bins

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from xautocorr.checks.evidence import decide
+from xautocorr.checks.evidence import Check, decide
 from xautocorr.checks.records import Records, Request, as_records
 from xautocorr.checks.series import bins_as_samples
 from xautocorr.compiling.compiled import Integers
@@ -92,9 +92,13 @@ def projections(jacobian: Jacobian, basis: Basis) -> Iterator[Projection]:
 
 @np.errstate(all="ignore")
 def fitted(series: Numbers) -> Records:
-    """The `summary` of series (series, replica, bin), as if the bins were samples."""
+    """The `summary` of series (series, replica, bin), as if the bins were samples.
+
+    They were chosen for being slow, so their slowness is no evidence of a transient.
+    """
     request = request_for(series)
-    return as_records(decide(request.examine(bins_as_samples(series))), request.dtype())
+    evidence = request.examine(bins_as_samples(series)).with_checks(transient=Check())
+    return as_records(decide(evidence), request.dtype())
 
 
 def request_for(series: Numbers) -> Request:

@@ -1,1 +1,1 @@
-"""From a binning curve to `tau_int` and a spectrum: the default fit, and the paper's."""
+"""The fits of a binning curve for `tau_int`: the default fit, and the paper's."""
