@@ -37,6 +37,7 @@ benchmark: $(VENV)/has-engines
 	$(BIN)/python -m benchmarks.ablation
 	$(BIN)/python -m benchmarks.modes
 	$(BIN)/python -m benchmarks.trust
+	$(BIN)/python -m benchmarks.routes
 	$(BIN)/python -m benchmarks.engines
 	$(BIN)/python -m benchmarks.estimates
 	$(BIN)/python -m benchmarks.fits

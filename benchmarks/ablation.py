@@ -26,6 +26,7 @@ PARTS = {
     "The family `averaged`": {"averaged": NEVER},
     "The family `power_law`": {"power_law": NEVER},
     "The family `window`": {"window": NEVER},
+    "The family `close_pair`": {"close_pair": NEVER},
     "The family `pair`": {"pair": NEVER},
     "All oscillators": {"oscillation_trigger": NEVER},
     "The oscillator `spring`": {"spring": NEVER},

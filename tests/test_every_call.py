@@ -24,13 +24,12 @@ from xautocorr import AutocorrWarning
 from xautocorr.inputs.options import DEFAULTS
 
 LENGTH = 600
-BOTH, WEIGHTS = {"weights", "period"}, {"weights"}
-REFUSABLE = {"weights", "period"}
+REFUSABLE, WEIGHTS = {"weights", "sign", "period"}, {"weights"}
 
 
 def propagate(data, dim, **options):
     data = data.to_dataset() if isinstance(data, xr.DataArray) else data
-    return data.autocorr.propagate(lambda a: a.x**2, dim, **options)
+    return data.autocorr.propagate(lambda a: np.exp(a.x), dim, **options)
 
 
 def reweight(data, dim, weights=None, **options):
@@ -80,24 +79,24 @@ def method(name, **own):
 
 # Each call, with the options that it honours beyond those that all do.
 CALLS = {
-    "summary": (method("summary"), BOTH),
-    "summary, joint": (method("summary", joint="site"), set()),
-    "binning": (method("binning"), BOTH),
-    "spectrum": (method("spectrum"), BOTH),
-    "modes": (method("modes"), BOTH),
-    "tau_int": (method("tau_int"), BOTH),
-    "burn_in": (method("burn_in"), BOTH),
+    "summary": (method("summary"), REFUSABLE),
+    "summary, joint": (method("summary", joint="site"), REFUSABLE),
+    "binning": (method("binning"), REFUSABLE),
+    "spectrum": (method("spectrum"), REFUSABLE),
+    "modes": (method("modes"), REFUSABLE),
+    "tau_int": (method("tau_int"), REFUSABLE),
+    "burn_in": (method("burn_in"), REFUSABLE),
     "slowest_combination": (slowest_combination, set()),
     "quantile": (method("quantile", q=[0.3, 0.5]), WEIGHTS),
     "rank_diagnostics": (method("rank_diagnostics"), WEIGHTS),
     "thin": (method("thin"), {"period"}),
-    "state": (state, set()),
-    "bin_averages": (method("bin_averages", n_bins=7), set()),
-    "covariance": (method("covariance", between="site"), WEIGHTS),
-    "propagate": (propagate, WEIGHTS),
-    "reweight": (reweight, WEIGHTS),
-    "check": (check, BOTH),
-    "estimate": (estimate, WEIGHTS),
+    "state": (state, REFUSABLE),
+    "bin_averages": (method("bin_averages", n_bins=7), REFUSABLE),
+    "covariance": (method("covariance", between="site"), REFUSABLE),
+    "propagate": (propagate, REFUSABLE),
+    "reweight": (reweight, {"weights", "sign"}),
+    "check": (check, REFUSABLE),
+    "estimate": (estimate, REFUSABLE),
     "integral": (integral, set()),
 }
 
@@ -115,12 +114,14 @@ OPTIONS = {
     "skipna": [False],
     "weights": [KEPT, KEPT[0, 0]],
     "period": [12.0],
+    "sign": [2.0 * KEPT[1, 1] - 1],
 }
 # As their docstrings say: these keep their replicas, or look for the cut in any case.
 WITHOUT_EFFECT = {
     ("bin_averages", "replica_dim"),
     ("burn_in", "discard"),
     ("burn_in", "skipna"),
+    ("burn_in", "sign"),
 }
 CONTAINERS = {
     "DataArray": lambda x: x,
@@ -170,11 +171,13 @@ def test_every_call_and_option_is_listed():
 def test_any_options_and_chunks_give_the_eager_result(name, container, data):
     call, honoured = CALLS[name]
     options = {
-        option: data.draw(hs.sampled_from([*values, DEFAULTS[option]]), option)
+        option: data.draw(hs.sampled_from([*values, DEFAULTS[option]]), label=option)
         for option, values in OPTIONS.items()
         if option not in REFUSABLE - honoured
     }
-    chunks = tuple(data.draw(chunkings(n), dim) for dim, n in X.sizes.items())
+    if options.get("period"):  # Angles take no signs.
+        options.pop("sign", None)
+    chunks = tuple(data.draw(chunkings(n), label=dim) for dim, n in X.sizes.items())
     eager = CONTAINERS[container](X)
     lazy = CONTAINERS[container](X.copy(data=da.from_array(X.values, chunks)))
     with dask.config.set(scheduler="sync"):
@@ -193,7 +196,8 @@ def test_any_options_and_chunks_give_the_eager_result(name, container, data):
 )
 def test_an_option_changes_the_result_or_is_refused(name, option):
     call, honoured = CALLS[name]
-    x = X.where(X.step != 300)
+    x = X.where(X.step != 300).copy()
+    x[:, 0] += 0.5
     for value in OPTIONS[option]:
         if option in REFUSABLE - honoured:
             with pytest.raises(ValueError, match=f"cannot honour {option}"):
@@ -210,7 +214,8 @@ def test_a_count_to_discard_is_a_slice(name):
     )
     if name == "burn_in":
         result = result - 60
-    counted = ["n_discarded"]
+    # The probes behind `bias` take their signs from the positions of the bins.
+    counted = ["n_discarded", "bias"]
     assert_same_results(
         *(x.drop_vars(counted, errors="ignore") for x in (result, sliced))
     )

@@ -51,7 +51,7 @@ def test_the_cure_of_each_flag_leads_to_a_page():
     ]
     for flag in Status:
         with spelt_as({"discard": "--discard"}):
-            cure = advice(flag, flag, bridged=True)
+            cure = advice(flag, flag)
         assert re.search("|".join(x for x in quoted if x != ".*"), cure), flag
 
 

@@ -22,7 +22,7 @@ LOWEST_USER |= {
     "zarr": "states",
     "matplotlib": "plotting",
     "click": "cli",
-    "rich": "cli",
+    "rich": "readers",
 }
 
 

@@ -40,3 +40,11 @@ def test_bin_averages_of_a_dataset_with_a_burn_in(through):
     )
     with pytest.raises(ValueError, match="more than the 1000 samples"):
         run.autocorr.bin_averages(n_bins=1001)
+
+
+def test_weighted_bins_are_weighted_averages():
+    x = ar(0.5, 1000)
+    weights = np.exp(x / 2)
+    bins = x.autocorr.bin_averages("step", n_bins=4, weights=weights)
+    top, bottom = (y.values.reshape(4, -1).sum(1) for y in (x * weights, weights))
+    np.testing.assert_allclose(bins, top / bottom)

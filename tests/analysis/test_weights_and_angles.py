@@ -160,8 +160,8 @@ def test_bad_weights_spoil_just_their_series(through):
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [
-        ({"weights": W - 1}, ValueError, "negative.*reweight"),
-        ({"weights": W * 1j}, TypeError, "real.*reweight"),
+        ({"weights": W - 1}, ValueError, "negative.*sign="),
+        ({"weights": W * 1j}, TypeError, "real.*sign="),
         ({"weights": "w"}, ValueError, "there is no 'w'"),
         ({"weights": W[:, 0]}, ValueError, "need the dimension 'step'"),
         ({"weights": W[:, 1:]}, ValueError, "do not line up"),

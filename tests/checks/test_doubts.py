@@ -91,12 +91,12 @@ class TestReplicas:
         x = x + 2 * fall / (1 - fall[-1])
         assert (x.autocorr.summary(**POOLED).status & Status.DRIFT > 0).mean() > 0.9
 
-    def test_independent_ones_keep_the_error_of_their_state(self):
+    def test_independent_ones_are_not_taken_for_correlated(self):
         x = drawn(kinds.ar(0.8), 200, 8, 1000)
-        ratio = x.autocorr.summary(**POOLED).std_error
-        ratio = ratio / x.autocorr.state(**POOLED).summary().std_error
-        assert (ratio == 1).mean() > 0.95
-        assert ratio.mean() < 1.005
+        result = x.autocorr.summary(**POOLED)
+        widening = result.n_samples / (result.ess * result.tau_int)
+        # One healthy series in 15 is widened for a possible transient.
+        assert np.isclose(widening, 1).mean() > 0.88
 
     @pytest.mark.parametrize("kept", [slice(3000), slice(1234, None)])
     @pytest.mark.parametrize("bend", [np.positive, np.sign])
@@ -117,7 +117,7 @@ def test_a_barostat_leaves_a_curve_that_is_still_falling(data):
     pressure = xautocorr.open_run(data / "lammps-own/npt.log").Press[200:]
     with pytest.warns(AutocorrWarning, match="still falling at its end"):
         result = pressure.autocorr.summary()
-    assert flags(result) == Status.TOO_SHORT | Status.POOR_FIT
+    assert flags(result) == Status.UPPER_LIMIT
     # The averages of 197 such runs scatter by 0.0106.
     assert result.tau_int_lower < 0.0106**2 * result.n_samples / result.variance
 

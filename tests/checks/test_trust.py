@@ -41,7 +41,7 @@ def test_silent_misses_and_false_alarms_are_rare(outcomes):
         ("exp(3x), `reweight`", Status.HEAVY_TAILS, 0),
         ("Variance of Student-3, `propagate`", Status.HEAVY_TAILS, 0),
         ("Events of chance 0.003", Status.HEAVY_TAILS, Status.DRIFT),
-        ("A quarter missing", Status.TOO_SHORT, Status.POOR_FIT),
+        ("A quarter missing", Status.GAPS, Status.TOO_SHORT),
         ("One of 4 replicas times 10⁻⁶", Status.REPLICAS_DISAGREE, 0),
         ("Replicas with opposite ramps", Status.DRIFT, 0),
     ],
@@ -75,7 +75,8 @@ def test_sparse_holes_count_in_an_anticorrelated_chain():
     result = x.autocorr.summary("step")
     assert (result.status == Status.GAPS).mean() > 0.8
     # Without the holes it would be 1/19, and an error bar that is 8% smaller.
-    assert 0.01 + 0.99 / 19 < result.tau_int.mean().item() * 1.02 < 0.075
+    exact = np.sqrt((0.01 + 0.99 / 19) / (0.99 * 1500))
+    assert result.std_error.mean() == pytest.approx(exact, rel=0.05)
 
 
 def test_noise_in_the_last_digit_is_flagged_and_its_cure_works():
@@ -101,18 +102,15 @@ def test_a_wild_sample_of_any_size_is_flagged(size):
         chains.step != 100 + 250 * xr.DataArray(range(20), dims="replica")
     )
     status = wild.fillna(size).autocorr.summary("step").status
-    assert (status & Status.HEAVY_TAILS.value).all()
+    assert (
+        status & (Status.HEAVY_TAILS if abs(size) < 1e70 else Status.ROUNDING)
+    ).all()
 
 
 @pytest.mark.parametrize("scale", [1e-157, 1e-100, 1e100])
-def test_heavy_tails_show_without_fourth_powers(scale):
-    chains = ar(0.5, 20_000, 100)
-    light, heavy = (
-        (scale * x).autocorr.summary("step").status & Status.HEAVY_TAILS.value > 0
-        for x in (chains, np.exp(3 * chains))
-    )
-    assert light.mean() < 0.03
-    assert heavy.mean() > 0.9
+def test_a_scale_without_fourth_powers_is_flagged(scale):
+    status = (scale * ar(0.5, 20_000, 10)).autocorr.summary("step").status
+    assert (status & Status.ROUNDING.value).all()
 
 
 def test_long_bins_that_scatter_too_little_are_flagged():
@@ -120,9 +118,9 @@ def test_long_bins_that_scatter_too_little_are_flagged():
     chains = ar(0.99, 400_001, 20).diff("step") / 0.02**0.5
     chains = chains + 0.5 * np.random.default_rng(1).standard_normal(chains.shape)
     short = chains.isel(step=slice(20_000)).autocorr.summary("step")
-    assert (short.status & Status.TOO_SHORT.value > 0).mean() > 0.5
+    assert (short.status & Status.UPPER_LIMIT.value > 0).mean() > 0.5
     cured = chains.isel(replica=slice(5)).autocorr.summary("step")
-    assert not (cured.status & Status.TOO_SHORT.value).any()
+    assert not (cured.status & (Status.TOO_SHORT | Status.UPPER_LIMIT)).any()
     np.testing.assert_allclose(cured.tau_int, 0.2, rtol=0.2)
 
 
@@ -135,7 +133,7 @@ def test_a_slow_rise_in_gromacs_output_is_flagged(data):
 @pytest.mark.parametrize(
     ("change", "said"),
     [
-        (lambda x: x.where(x.step % 4 > 0), r"TOO_SHORT \(bridge.*weights=x.notnull"),
+        (lambda x: x.where(x.step % 4 > 0), r"GAPS \(check why.*weights=x.notnull"),
         (lambda x: x + 30 * np.exp(-x.step / 200), r"TOO_SHORT \(cure DRIFT first"),
     ],
 )

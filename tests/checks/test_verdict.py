@@ -196,19 +196,19 @@ class TestMissing:
         assert Status.NON_FINITE in flags(strict)
         assert np.isnan([strict.average, strict.std_error, strict.tau_int]).all()
 
-    def test_no_bin_bridges_a_hole(self, through):
+    def test_bins_bridge_a_hole(self, through):
         chain = xr.DataArray([1, 2, np.nan, 4, 5, 6, 7, 8], dims="step")
         np.testing.assert_array_equal(
-            through(chain).autocorr.binning().n_bins, [7, 3, 1]
+            through(chain).autocorr.binning().n_bins, [8, 4, 2]
         )
 
     @pytest.mark.parametrize("period", [2, 5, 16])
     def test_dense_holes(self, summary, period):
         chain = ar(0.99, N)
         chain[::period] = np.nan
-        assert (
-            flags(summary(chain)) & ~Status.POOR_FIT == Status.GAPS | Status.TOO_SHORT
-        )
+        result = summary(chain)
+        assert flags(result) & ~Status.POOR_FIT == Status.GAPS
+        assert result.tau_int == approx(199 * (1 - 1 / period), rel=0.25)
 
     @pytest.mark.parametrize(
         ("samples", "status", "average"),
@@ -247,8 +247,8 @@ class TestNumbers:
         [
             (lambda x: x + 1e9, 1e-4),
             (lambda x: x * 1e-20, 1e-6),
-            (lambda x: x * 1e-100, 1e-6),
-            (lambda x: x * 1e100, 1e-6),
+            (lambda x: x * 1e-70, 1e-6),
+            (lambda x: x * 1e70, 1e-6),
             (lambda x: (x + 1e4).astype(np.float32), 1e-3),
         ],
     )
@@ -256,11 +256,7 @@ class TestNumbers:
         chain = ar(0.9, N)
         result = summary(change(chain))
         assert result.status == 0
-        # Without a fourth moment, which leaves the range of float64 first, it is 3.
-        extreme = not 1e-70 < result.variance**0.5 < 1e70
-        assert result.tau_int == approx(
-            summary(chain).tau_int, rel=0.01 if extreme else rtol
-        )
+        assert result.tau_int == approx(summary(chain).tau_int, rel=rtol)
 
     def test_many_float32_keep_their_variance(self, summary):
         samples = (ar(0, 10**7) + 100).astype(np.float32)

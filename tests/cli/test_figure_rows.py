@@ -8,17 +8,17 @@ import pytest
 import xarray as xr
 
 from tests.support import ar
-from xautocorr.analysis.averages import spectrum_and_modes
 from xautocorr.cli.figure_rows import overview
-from xautocorr.cli.jobs import Job
+from xautocorr.cli.jobs import Job, as_tree
 from xautocorr.readers.runs import Run
+from xautocorr.states.report import plot_report
 
 X = ar(0.5, 2000, 2)
 
 
 def overview_of(run, pooled=(), discard=0):
     job = Job(Run({"/": run}, "step", ""), pooled, discard)
-    return overview(job, job.analyse(spectrum_and_modes))
+    return overview(job, as_tree(job.report(plot_report())))
 
 
 @pytest.mark.parametrize("pooled", [[], ["replica"]])

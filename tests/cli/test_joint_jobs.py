@@ -99,9 +99,10 @@ def test_a_codes_own_records_take_no_part(cli, name):
     assert f"; left out\nLeft out as the code's own records: {name}." in out
 
 
-def test_a_refusal_names_the_flag(cli):
-    save("a", x=WEAK, w=SLOW**2)
-    assert "with --weights none" in cli("summary a --joint --weights w", 1).err
+def test_weights_are_applied(cli):
+    save("a", x=WEAK, y=SLOW, w=1 + SLOW**2)
+    average = rows(cli, "a --joint --weights w")["x"]["average"]
+    assert average == pytest.approx(np.average(WEAK, weights=1 + SLOW**2))
 
 
 def test_a_dimension_that_some_variables_lack_names_the_others(cli):

@@ -150,7 +150,7 @@ def test_watching_does_not_pass_what_a_check_fails(tmp_path, monkeypatch):
     shared = xr.Dataset({"x": (("chain", "step"), 0.7 * X[0] + X[1:])})
     shared.to_zarr(tmp_path / "a.zarr", consolidated=False)
     arguments = tmp_path / "a.zarr", "--precision=x=0.007", "--patience=0"
-    assert shared.autocorr.state("step").check(precision={"x": 0.007})
+    assert not shared.autocorr.state("step").check(precision={"x": 0.007})
     assert watch(monkeypatch, lambda turn: None, *arguments)[0] == 3
 
 

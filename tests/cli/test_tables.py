@@ -264,11 +264,10 @@ def test_a_result_is_not_taken_for_a_run(cli):
     assert "it is a result of xautocorr" in line
 
 
-def test_a_coordinate_named_as_a_new_result(cli):
-    run = ar(0.5, 2000).assign_coords(tau_int_upper=1.0, mode_frequency=2.0)
+def test_a_coordinate_named_as_a_result_is_refused(cli):
+    run = ar(0.5, 2000).assign_coords(tau_int_upper=1.0)
     run.to_dataset(name="x").to_zarr("a.zarr", consolidated=False)
-    assert re.search(r"\) +3.\d+ +\d+  ok", cli("summary a.zarr").out)
-    assert "named mode_frequency" in cli("plot a.zarr -o a.png").err
+    assert "named 'tau_int_upper'" in cli("summary a.zarr", 1).err
 
 
 @pytest.mark.parametrize(
@@ -287,15 +286,11 @@ def test_what_has_no_ranks_is_refused(cli, options, code, message):
 def test_the_joint_analysis_is_suggested_and_takes_gaps(cli):
     slow, fast = ar(0.99, 30_000), ar(0.3, 30_000, seed=1)
     run = xr.Dataset({"x": fast + slow / 20, "y": slow, "z": ar(0, 30_000, seed=2)})
-    save("a", **run, holes=fast.where(fast.step % 7 > 0) ** 2)
+    run["holes"] = fast.where(fast.step % 7 != 3) ** 2
+    save("a", **run)
     assert "--joint checks" in cli("summary a").out
-    out, err = cli("summary a --joint")
-    assert ("--joint" in out, err.count("left out 'holes' (other samples")) == (
-        False,
-        1,
-    )
+    assert "--joint" not in cli("summary a --joint").out
     found = rows(cli, "a --joint")
     expected = run.autocorr.tau_int(joint=True)
     assert found["x"]["tau_int"] == pytest.approx(expected.x.item())
-    assert (found["holes"]["status"] & ~32, found["holes"]["left_out"]) == (16, True)
-    assert "--joint cannot" in cli("summary a --joint --period x=9", 1).err
+    assert (found["holes"]["status"] & ~32, found["holes"]["left_out"]) == (16, False)

@@ -97,7 +97,8 @@ def test_signs_and_weights_multiply():
     plain = xr.Dataset({"top": x * run.s * run.w, "bottom": run.s * run.w})
     plain = plain.autocorr.estimate("step")
     ratio = plain.top / plain.bottom
-    assert error(found.x) == approx(error(ratio), rel=1e-6)
+    # One error comes from all samples, and the other from bins, which is good to 3%.
+    assert error(found.x) == approx(error(ratio), rel=0.03)
     assert error(found.x - ratio) < 1e-9 * error(ratio)
     with pytest.raises(ValueError, match=r"sign is given like weights.*no 'z'"):
         run.autocorr.estimate("step", sign="z")

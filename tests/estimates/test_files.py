@@ -43,7 +43,8 @@ def test_correlations_survive_between_files_that_are_small(c, tmp_path):
     rest.autocorr.save(tmp_path / "rest")
     back = load_estimates(tmp_path / "first") - load_estimates(tmp_path / "rest")
     found, expected = (x.autocorr.summary() for x in (back, first - rest))
-    xr.testing.assert_allclose(found.std_error, expected.std_error)
+    xr.testing.assert_allclose(found.tau_int, expected.tau_int, rtol=1e-3)
+    assert (back - (first - rest)).autocorr.summary().std_error < 1e-12
     assert not (load_estimates(tmp_path / "rest") - rest).autocorr.summary().std_error
     assert (
         load_estimates(tmp_path / "first").autocorr.summary().status
@@ -72,8 +73,8 @@ def test_damage_is_named_or_harmless(c, tmp_path):
 
 def test_a_newer_file_is_refused(tmp_path):
     with zipfile.ZipFile(tmp_path / "e", "w") as archive:
-        archive.writestr("xautocorr-estimates.json", json.dumps({"version": 2}))
-    with pytest.raises(ValueError, match=r"format version 2.*upgrade"):
+        archive.writestr("xautocorr-estimates.json", json.dumps({"version": 3}))
+    with pytest.raises(ValueError, match=r"format version 3.*upgrade"):
         load_estimates(tmp_path / "e")
 
 

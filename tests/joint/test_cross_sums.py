@@ -17,8 +17,7 @@ def test_any_split_gives_the_state_of_any_combination(seed):
     samples[:, 3, rng.integers(length, size=2)] = [np.nan, np.inf]  # Harms no other.
     edges = np.sort([0, length, *rng.integers(0, length + 1, 5)])
     parts = [
-        cross_sums.sums_of(samples[..., a:b], a, None)
-        for a, b in itertools.pairwise(edges)
+        cross_sums.sums_of(samples[..., a:b], a) for a, b in itertools.pairwise(edges)
     ]
     parts = [parts[5], cross_sums.merge(parts[:2]), cross_sums.merge(parts[2:5])]
     matrices = cross_sums.finish(cross_sums.merge(parts))[..., :3, :3]

@@ -10,10 +10,12 @@ import xarray as xr
 
 from tests.promises.stored import COVERED, LENGTH, STATES, feed, state, whole_run
 from tests.support import assert_same_state
-from xautocorr import Accumulator, State
+from xautocorr import Accumulator, AutocorrWarning, State, Status
 
 RELEASES = sorted(Path(__file__).with_name("fixtures").iterdir())
 STORES = [path for release in RELEASES for path in sorted(release.glob("*.zarr"))]
+# Format version 1 lacks the sums that bridge gaps.
+GAPPED = Path(__file__).with_name("fixtures") / "0.3.0/gapped.zarr"
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 
 
@@ -30,12 +32,37 @@ def unpickled(path):
     return pickle.loads(path.with_suffix(".pickle").read_bytes())
 
 
-@pytest.mark.parametrize("path", STORES, ids=lambda p: f"{p.parent.name}-{p.stem}")
+@pytest.mark.parametrize(
+    "path",
+    [path for path in STORES if path != GAPPED],
+    ids=lambda p: f"{p.parent.name}-{p.stem}",
+)
 @pytest.mark.parametrize("load", [State.load, unpickled])
 def test_a_state_opens_and_resumes(path, load):
     old, name = load(path), path.stem
     assert_same_states(old, state(name, COVERED))
     assert_same_states(state(name, LENGTH, resume=old), state(name, LENGTH))
+
+
+@pytest.mark.parametrize("load", [State.load, unpickled])
+def test_an_old_state_with_gaps_still_leaves_out_the_bins_that_hold_them(load):
+    old = load(GAPPED)
+    assert old.binning().n_bins[0, :4].values.tolist() == [792, 392, 192, 92]
+    with pytest.warns(AutocorrWarning, match="has gaps"):
+        resumed = state("gapped", LENGTH, resume=old).summary()
+    expected = state("gapped", LENGTH).summary()
+    for name in ("average", "variance", "n_samples"):
+        xr.testing.assert_allclose(resumed[name], expected[name])
+    assert (resumed.status & Status.GAPS).all()
+
+
+@each_release
+@pytest.mark.parametrize("load", [State.load, unpickled])
+def test_an_old_state_says_that_it_has_no_bins(release, load):
+    old = load(release / "dataset.zarr")
+    for stored in (old, state("dataset", LENGTH, resume=old)):
+        with pytest.raises(ValueError, match="no bins"):
+            stored.estimate()
 
 
 @each_release

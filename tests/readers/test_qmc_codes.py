@@ -79,7 +79,11 @@ def test_w2dynamics(data):
     assert not open_binning(path)["gtau"].summary().status.any()
     two = result.isel(band=0, spin=0, tau=[0, 5])
     np.testing.assert_allclose(two.average, [0.319416, 0.055095], atol=1e-6)
-    assert ((two.tau_int_lower < [212, 64]) & (two.tau_int_upper > [212, 64])).all()
+    # The code's own times are those of the paper's fit to all levels, which is noisy.
+    paper = open_binning(path)["gtau"].spectrum("gls", min_bins=2)
+    paper = paper.isel(band=0, spin=0, tau=[0, 5])
+    np.testing.assert_allclose(paper.tau_int, [212, 64], rtol=0.03)
+    assert (abs(two.tau_int - paper.tau_int) < paper.tau_int_error).all()
     # The ranks' scatter, in 40 bins of 3 degrees of freedom each, is good to 7%.
     with h5py.File(path) as file:
         scatter = file["dmft-001/ineq-001/gtau/error"][:]

@@ -11,7 +11,7 @@ def test_tau_int_is_recommended_only_for_a_poor_fit_alone():
         status
         for status in statuses
         for flag in status
-        if "tau_int" in advice(flag, status, bridged=False)
+        if "tau_int" in advice(flag, status)
     }
     assert recommended == {Status.POOR_FIT}
 

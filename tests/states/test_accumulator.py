@@ -122,17 +122,15 @@ def test_a_list_of_samples_keeps_their_labels_and_masks():
     assert list(accumulator.state().summary().average) == [1, 2]
 
 
-def test_blocks_whose_steps_do_not_follow_on_get_a_warning():
+def test_blocks_whose_steps_go_back_are_refused():
     x = ar(0.5, 3000).assign_coords(step=10 * np.arange(3000))
     old = x[:1000].autocorr.state()
-    for later, message in [
-        (x[900:], "overlap"),
-        (x, "counted anew"),
-        (x[1000::2], "spacing"),
-    ]:
-        with pytest.warns(AutocorrWarning, match=message):
-            Accumulator(old).extend(later)
+    with pytest.warns(AutocorrWarning, match="spacing"):
+        Accumulator(old).extend(x[1000::2])
     accumulator = Accumulator(old)
+    for later in (x[900:], x):
+        with pytest.raises(ValueError, match="overlap"):
+            accumulator.extend(later)
     with warnings.catch_warnings(action="error"):
         for block in (x[1000:1001], x[1001:2000], x[2000:]):
             accumulator.extend(block)
@@ -166,11 +164,11 @@ def test_threads_lose_no_sample(shape):
     np.testing.assert_allclose(result.average, 2.5, rtol=1e-12)
 
 
-def test_declared_weights_are_refused_and_a_declared_period_reported():
+def test_declared_weights_are_applied_and_a_declared_period_reported():
     x = ar(0.5, 100)
-    with pytest.raises(ValueError, match=r"weights 'w'.*drop_vars"):
-        Accumulator().extend(
-            x.assign_coords(w=x.assign_attrs(xautocorr_role="weights"))
-        )
+    weights, accumulator = (x**2).assign_attrs(xautocorr_role="weights"), Accumulator()
+    accumulator.extend(x.assign_coords(w=weights))
+    expected = np.average(x, weights=weights)
+    assert accumulator.state().summary().average == pytest.approx(expected)
     with pytest.warns(AutocorrWarning, match="has the attribute period"):
         Accumulator().extend(x.assign_attrs(period=3.0))

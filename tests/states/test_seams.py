@@ -11,7 +11,7 @@ import xarray as xr
 
 from tests.support import ar, archive, assert_same_state
 from xautocorr import Accumulator, AutocorrWarning, State
-from xautocorr.states.state import only_piece
+from xautocorr.states.state import only_variable
 
 BARE = ar(0.8, 3000).drop_vars("step", errors="ignore")
 A = BARE.assign_coords(step=10 * np.arange(3000))
@@ -93,17 +93,13 @@ def test_an_accumulator_goes_on_from_and_into_labelled_samples():
 
 
 @pytest.mark.parametrize("first", [0, 1])
-def test_files_that_each_count_from_the_start_merge_with_a_warning(first):
+def test_files_that_each_count_from_the_start_merge_only_without_labels(first):
     later = A[1000:].assign_coords(step=10 * np.arange(first, first + 2000))
-    with pytest.warns(AutocorrWarning, match="counted anew"):
-        whole = merged(state(A[:1000]), later)
-    assert_same_state(state(A, resume=whole), state(A))
-    with pytest.raises(ValueError, match="overlap"):
-        merged(whole, later[1500:])
+    with pytest.raises(ValueError, match=r"overlap.*drop"):
+        merged(state(A[:1000]), later)
     assert_same_state(merged(state(A[:1000]), later.drop_vars("step")), state(A))
 
 
-@pytest.mark.filterwarnings("ignore:.*counted anew")
 def test_the_grown_archive_is_no_later_piece():
     with pytest.raises(ValueError, match=r"overlap.*resume="):
         merged(state(A[:1000]), A)
@@ -158,9 +154,9 @@ def test_runs_that_discarded_differently_combine_but_do_not_resume(discards, tmp
     both.save(tmp_path / "s")
     olds = [pickle.loads(pickle.dumps(both)), State.load(tmp_path / "s")]
     if "auto" not in discards:  # As release 0.1.0 kept it.
-        key, piece = only_piece(both)
+        key, piece = only_variable(both)
         meta = replace(piece.meta, mixed_discard=False, step_labels=(None, None))
-        olds.append(State("DataArray", {key: piece._replace(meta=meta)}))
+        olds.append(State("DataArray", {key: replace(piece, meta=meta)}))
     for old in olds:
         with pytest.raises(ValueError, match="resume each run"):
             state(runs, resume=old)

@@ -16,7 +16,7 @@ import xarray as xr
 from tests.promises.stored import whole_run
 from tests.support import ar, assert_same_state
 from xautocorr import State
-from xautocorr.states.state import only_piece
+from xautocorr.states.state import only_variable
 from xautocorr.states.stored import atomic
 
 VERSION_1 = Path(__file__).parent / "state-version-1.zarr"
@@ -69,7 +69,7 @@ def test_labels_and_options_survive(tmp_path, through):
 
 def test_plain_xarray_opens_it(saved):
     stored = xr.open_zarr(saved)
-    assert stored.xautocorr_format_version == 1
+    assert stored.xautocorr_format_version == 2
     bins = stored.state_levels.fields.split().index("bins")
     np.testing.assert_array_equal(
         stored.state_levels.sel(replica=4)[0, :3, bins], [1000, 500, 250]
@@ -91,10 +91,10 @@ def test_any_damaged_file_is_reported(saved, damage):
 def test_a_newer_store_is_neither_read_nor_overwritten(saved):
     state = State.load(saved)
     attrs = json.loads((saved / ".zattrs").read_text())
-    (saved / ".zattrs").write_text(json.dumps(attrs | {"xautocorr_format_version": 2}))
-    with pytest.raises(ValueError, match=r"version 2.*upgrade"):
+    (saved / ".zattrs").write_text(json.dumps(attrs | {"xautocorr_format_version": 3}))
+    with pytest.raises(ValueError, match=r"version 3.*upgrade"):
         State.load(saved)
-    with pytest.raises(FileExistsError, match="version 2"):
+    with pytest.raises(FileExistsError, match="version 3"):
         state.save(saved)
 
 
@@ -232,15 +232,15 @@ for n in itertools.count():
 def test_loads_beside_a_saving_process_are_never_mixed(tmp_path):
     # Of one shape, so that a mixture would decode.
     states = [ar(0.5, 1000 + n, seed=n).autocorr.state() for n in (0, 1)]
-    expected = {state.stop: only_piece(state)[1].states for state in states}
+    expected = {state.stop: only_variable(state)[1].levels for state in states}
     for name, state in zip("01s", [*states, states[0]], strict=True):
         state.save(tmp_path / name)
     command, seen = [sys.executable, "-c", SAVING, tmp_path], set()
     with subprocess.Popen(command, stdin=PIPE, stdout=PIPE) as saver:
         saver.stdout.readline()
         for _ in range(1000):
-            _, piece = only_piece(State.load(tmp_path / "s"))
-            np.testing.assert_array_equal(piece.states, expected[piece.stop])
+            _, piece = only_variable(State.load(tmp_path / "s"))
+            np.testing.assert_array_equal(piece.levels, expected[piece.stop])
             seen.add(piece.stop)
     assert (saver.returncode, seen) == (0, {1000, 1001})
 

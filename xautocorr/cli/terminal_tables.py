@@ -130,7 +130,9 @@ def _about_joint(rows: list[Row], dims: Sequence[str]) -> list[str]:
     remarks = {
         f"The shared cut is that of {listed(setters)}.": setters,
         f"Left out as the code's own records: {listed(aside)}.": aside,
-        "Quantiles and ranks are not joint.": (joint and _further(joint[0])),
+        "Quantiles and ranks are of the same samples, but not joint.": (
+            joint and _further(joint[0])
+        ),
     }
     return [remark for remark, applies in remarks.items() if applies]
 

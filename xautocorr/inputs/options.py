@@ -44,13 +44,13 @@ class UnweightedOptions(TypedDict, total=False):
     discard: Discard
     skipna: bool
     period: Period
+    sign: Weights
 
 
 class Options(UnweightedOptions, total=False):
     """The docstring of `summary` explains them."""
 
     weights: Weights
-    sign: Weights
 
 
 DEFAULTS = Options(

@@ -51,8 +51,7 @@ def cures_after(discard: Discard) -> dict[Status, str]:
     if discard == "auto":
         return {
             Status.DRIFT: "it has not settled; run longer, or cut off what precedes a "
-            "jump or was "
-            "never written"
+            "jump or was never written"
         }
     fewer = f"check that there are more samples than the {discard} discarded"
     return {Status.NO_DATA: fewer} if discard else {}

@@ -43,7 +43,8 @@ def weights_of(observed: Expansion, correlated: bool) -> list[Weights]:
     n_fits, n = observed.shape
     covariance, assumed = np.zeros((2, n_fits, n, n))
     shrinkage, tuning = np.zeros((2, n_fits))
-    for fit, points, factor, dof in factors(observed):
+    # A bias that is merely possible would make every χ² look too small.
+    for fit, points, factor, dof in factors(observed, with_bias=False):
         own, where = factor @ factor.T, np.ix_(points, points)
         covariance[fit][where] += own
         if correlated and _only_scales(own, observed.value[fit, points]):

@@ -13,6 +13,8 @@ class Constants(NamedTuple):
 
     plateau: float = 29.4
     """The curve A − c/M over the bin size M, with c of either sign."""
+    close_pair: float = 39.8
+    """Two equal modes a factor of 3 apart, which `pair` cannot determine."""
     pair: float = 44.3
     """Any two modes, on a grid of the ratio of their timescales."""
     power_law: float = 29.2

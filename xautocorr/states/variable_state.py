@@ -205,11 +205,9 @@ def _header(averaging: Averaging, fields: tuple[int, ...], levels: Floats) -> An
 
 def checked_n_bins(n_bins: int | None) -> int | None:
     """Check the option of a state, which may also keep no bins."""
-    return (
-        n_bins
-        if n_bins is None or count("n_bins", n_bins) == 0
-        else count("n_bins", n_bins, 2)
-    )
+    if n_bins is None or count("n_bins", n_bins) == 0:
+        return n_bins
+    return count("n_bins", n_bins, 2)
 
 
 def n_bins_for(meta: Meta, length: int) -> int:

@@ -20,8 +20,8 @@ def test_the_tau_int_of_a_reweighted_average(through):
     x = ar(0.8, 200_000)
     weights = np.exp(x / 2)
     result = through(x).autocorr.reweight(weights, "step").compute()
-    linearised = (weights * (x - result.value)).autocorr.summary("step")
-    assert result.tau_int == approx(linearised.tau_int, rel=0.15)
+    weighted = x.autocorr.summary("step", weights=weights)
+    assert result.tau_int == approx(weighted.tau_int)
     assert result.ess == approx(200_000 / result.tau_int)
 
 

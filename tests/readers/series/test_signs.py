@@ -87,6 +87,7 @@ def test_every_call_applies_a_declared_sign_or_refuses(through):
     expected = plain.x.autocorr.estimate(sign=plain.sign, **options).autocorr.summary()
     for found in (
         run.x.autocorr.spectrum(**options).average,
+        run.x.autocorr.state(**options).summary().average,
         run.x.autocorr.summary(weights=run.x.notnull(), **options).average,
         run.x.autocorr.estimate(**options).autocorr.summary().value,
         run.x.autocorr.estimate(sign="sign", **options).autocorr.summary().value,
@@ -99,8 +100,8 @@ def test_every_call_applies_a_declared_sign_or_refuses(through):
     )
     unsigned = run.x.autocorr.estimate(sign=False, **options).autocorr.summary()
     assert unsigned.value == approx(plain.x.isel(step=slice(10, None)).mean())
-    for call in ("state", "thin", "rank_diagnostics", "bin_averages", "quantile"):
-        more = {"bin_averages": {"n_bins": 4}, "quantile": {"q": 0.5}}.get(call, {})
+    for call in ("thin", "rank_diagnostics", "quantile"):
+        more = {"q": 0.5} if call == "quantile" else {}
         with pytest.raises(ValueError, match=r"has the sign .*drop_vars\('sign'\)"):
             getattr(xautocorr, call)(run.x, dim="step", **more)
     with pytest.raises(ValueError, match="cannot have a period"):

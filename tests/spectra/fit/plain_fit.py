@@ -75,6 +75,7 @@ FAMILIES = [
     ("mode", lambda t: [mode(t), white], -2, np.inf),
     ("averaged", lambda t: [averaged(t), white], -2, 0),
     ("power_law", lambda t: [power_law(t / 4, 1.5), white], 1, 2),
+    ("close_pair", lambda t: [mixture([t, t / 3], [0.5, 0.5])], 0, 0),
     ("window", lambda t: [window(2 * t)], 1, 0),
     *(
         (

@@ -136,7 +136,7 @@ def test_the_weights_add_up_to_one_and_to_tau_int():
 
 def test_the_papers_fit_says_when_it_cannot_follow():
     result = ar(-0.5, 10**5).autocorr.spectrum(method="gls")
-    assert flags(result) == Status.POOR_FIT
+    assert flags(result) == Status.POOR_FIT | Status.UPPER_LIMIT
 
 
 def test_the_papers_fit_takes_its_options():

@@ -39,7 +39,7 @@ def test_a_fast_oscillator_in_noise_is_covered(timescale, frequency):
 
 def test_exact_alternation_is_no_white_noise():
     found = xr.DataArray((-1.0) ** STEPS, dims="step").autocorr.modes("step")
-    assert found.status == Status.POOR_FIT
+    assert found.status == Status.POOR_FIT | Status.UPPER_LIMIT
 
 
 def test_alternation_in_noise_may_last_for_ever():

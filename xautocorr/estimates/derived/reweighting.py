@@ -40,8 +40,8 @@ def reweight(
     >>> round(float(x.autocorr.reweight(np.exp(x / 2), "step").value), 1)
     0.5
     """
-    given = Options(**options, weights=weights, sign=None)
-    selection = select(data, dim, given, "reweight", ["weights", "phases"])
+    given = Options(**options, weights=weights)
+    selection = select(data, dim, given, "reweight", ["weights", "sign", "phases"])
     if not selection.is_weighted:
         raise TypeError("reweight needs weights; without any, use summary()")
     find = functools.partial(_reweighted, n_bins)

@@ -49,13 +49,16 @@ class Factor(NamedTuple):
     """As many independent samples would give a matrix that is as noisy."""
 
 
-def factors(x: Expansion) -> Iterator[Factor]:
-    """Those of real vectors (vector, component). Entries without an error add none."""
+def factors(x: Expansion, with_bias: bool = True) -> Iterator[Factor]:
+    """Factorise real vectors (vector, component). Entries without an error add nothing.
+
+    `with_bias` includes what the error bars allow for a faint transient.
+    """
     n = x.shape[1]
     parts, steep = finite_projections(x)
     for part in parts:
         part = part.some((np.isfinite(x.value).ravel() & ~steep)[part.rows])
-        each = functools.partial(_of_vectors, part, n)
+        each = functools.partial(_of_vectors, part, n, with_bias)
         size = n * part.members[0].excess[0].size
         for found in in_batches(each, np.unique(part.rows // n), size):
             yield from found
@@ -69,9 +72,14 @@ def covariances(x: Expansion) -> Floats:
     return matrices
 
 
-def _of_vectors(part: Projection, n: int, chosen: Integers) -> list[Factor]:
+def _of_vectors(
+    part: Projection, n: int, with_bias: bool, chosen: Integers
+) -> list[Factor]:
     part = part.some(np.isin(part.rows // n, chosen))
-    series, errors = part.series(), np.nan_to_num(own_table(part)["std_error"])
+    series, table = part.series(), own_table(part)
+    errors = np.nan_to_num(table["std_error"])
+    if not with_bias:
+        errors = errors / np.sqrt(table["transient_widening"])
     varies = series.any((1, 2)) & (errors > 0)
     vectors, components = np.divmod(part.rows[varies], n)
     series, errors = series[varies] / errors[varies, None, None], errors[varies]

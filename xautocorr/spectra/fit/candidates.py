@@ -42,9 +42,11 @@ _FAMILIES = (
     _Family("averaged", Shape.AVERAGED, Shape.WHITE, 0, -2),
     _Family("power_law", Shape.POWER_LAW, Shape.WHITE, 2, 1),
     _Family("window", Shape.WINDOW, Shape.NOTHING, 0, 1),
+    _Family("close_pair", Shape.PAIR, Shape.NOTHING, 0, 0),
     _Family("pair", Shape.MODE, Shape.MODE, 0, -2, _GAPS),
 )
-WHITE, PLATEAU, ALTERNATING, MODE, AVERAGED, POWER_LAW, WINDOW, PAIR = range(8)
+WHITE, PLATEAU, ALTERNATING, MODE, AVERAGED = range(5)
+POWER_LAW, WINDOW, CLOSE_PAIR, PAIR = range(5, 9)
 # The families of `oscillation` follow: each kind of oscillator with and without white
 # noise, alone and then beside a decay.
 OSCILLATING = len(_FAMILIES)

@@ -27,12 +27,14 @@ class Shape(enum.IntEnum):
     """1/M: all that any fast correlation leaves in long bins, beside a constant."""
     MODE = 3
     ALTERNATING = 4
-    POWER_LAW = 5
+    PAIR = 5
+    """Modes of equal weight at the timescale and at a third of it."""
+    POWER_LAW = 6
     """The correlation (1 + 4 lag/timescale)^(−3/2). Modes slower than the timescale
     make half of its tau_int."""
-    WINDOW = 6
+    WINDOW = 7
     """A moving average over twice the timescale."""
-    AVERAGED = 7
+    AVERAGED = 8
     """A mode, of which each sample is the average over a step."""
 
 
@@ -97,6 +99,7 @@ def _tabulate(
     values[Shape.MODE] = curve(size, timescale, False)
     values[Shape.AVERAGED] = mode_curves.averaged(values[Shape.MODE], timescale)
     values[Shape.ALTERNATING] = curve(size, timescale, True)
+    values[Shape.PAIR] = (values[Shape.MODE] + curve(size, timescale / 3, False)) / 2
     values[Shape.WINDOW] = window(size, 2 * timescale)
     # The power law comes from shifted copies of one table.
     shifts = (_POWER_OCTAVES - _POWER_OCTAVES[0]) * NODES_PER_OCTAVE
