@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks.timing import at_most, in_new_process
 
-RELEASE, ROOT = "60b7fe6", Path(__file__).parents[1]
+RELEASE, ROOT = "161b401", Path(__file__).parents[1]
 _FIRST_TURNS, _TURNS = 5, 26
 CALLS = {
     "`summary` of one chain of 2^24": "long.autocorr.summary()",

@@ -94,7 +94,7 @@ CALLS = {
     "bin_averages": (method("bin_averages", n_bins=7), REFUSABLE),
     "covariance": (method("covariance", between="site"), REFUSABLE),
     "propagate": (propagate, REFUSABLE),
-    "reweight": (reweight, {"weights", "sign"}),
+    "reweight": (reweight, WEIGHTS),
     "check": (check, REFUSABLE),
     "estimate": (estimate, REFUSABLE),
     "integral": (integral, set()),

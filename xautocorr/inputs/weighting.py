@@ -72,6 +72,8 @@ def with_signs(
 ) -> tuple[dict[Key, xr.DataArray | None], set[Key]]:
     """The weights times a sign, which is given as they are; and those that have one."""
     if "phases" in honours:
+        if sign is not None and sign is not False:
+            raise ValueError(f"{call} cannot honour sign; multiply it into the weights")
         return dict(weights), set(weights)
     found: dict[Key, xr.DataArray | None] = {}
     signed = set()

@@ -41,7 +41,7 @@ def reweight(
     0.5
     """
     given = Options(**options, weights=weights)
-    selection = select(data, dim, given, "reweight", ["weights", "sign", "phases"])
+    selection = select(data, dim, given, "reweight", ["weights", "phases"])
     if not selection.is_weighted:
         raise TypeError("reweight needs weights; without any, use summary()")
     find = functools.partial(_reweighted, n_bins)
