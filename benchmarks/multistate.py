@@ -128,11 +128,11 @@ def pulls():
     pool.shutdown()
 
 
-def report(name, found):
+def report(name, found, target=0.09):
     miss, error, status = np.transpose(found)
     silent = (status == 0) & (abs(miss) > 2 * error)
     work = f"{name} ({np.mean(status != 0):.0%} flagged or refused): silent misses"
-    within(work, silent.mean(), high=0.09)
+    within(work, silent.mean(), high=target)
 
 
 def limits():
@@ -175,6 +175,18 @@ def faulty():
             noise[5] = spoilt(noise[5].values, seed)
             found.append(last(*harmonic(noise, 1.5 * np.arange(12)), **options))
         report(name, found)
+
+
+def faint():
+    """One of four windows of 10,000 steps with a tau_int of 9 has a faint transient."""
+    transient = 0.5 * np.exp(-np.arange(10_000) / 2000)
+    for window in (0, 1):
+        found = []
+        for seed in range(RUNS):
+            noise = chains([9] * 4, len(transient), seed)
+            noise[window] += transient
+            found.append(last(*harmonic(noise, 1.5 * np.arange(4))))
+        report(f"A faint transient in window {window + 1} of 4", found, 0.15)
 
 
 def exact_heat(size):
@@ -271,4 +283,4 @@ def archive():
 
 
 if __name__ == "__main__":
-    run_sections([benzene, pulls, limits, faulty, ising, speed, archive])
+    run_sections([benzene, pulls, limits, faulty, faint, ising, speed, archive])

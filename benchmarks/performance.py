@@ -117,7 +117,18 @@ def archive():
                     against_sum(x),
                     1.15,
                 )
+        with threads(1):
+            cost = ratio(
+                x.autocorr.summary("step").compute, x.sum("step", skipna=False).compute
+            )
+            at_most("`summary` over `sum`: 1 GiB of zarr, 1 thread", cost, 1.1)
         in_memory = xr.DataArray(values, dims=x.dims)
+        with threads(1):
+            cost = ratio(
+                lambda: in_memory.autocorr.summary("step", replica_dim="replica"),
+                lambda: in_memory.autocorr.summary("step"),
+            )
+            at_most("Pooled over unpooled `summary` of 4 replicas in memory", cost, 1.3)
         lazy = in_memory.copy(data=da.from_array(values, (1, 2**23), name=False))
         for name, ours, theirs in [("zarr", x, x), ("in memory", in_memory, lazy)]:
             gain = speed_up(lambda a=ours: a.autocorr.spectrum("step").compute())
