@@ -5,7 +5,7 @@ import math
 import numbers
 from decimal import Decimal
 
-from xautocorr.status import Status
+from xautocorr.status import Status, is_doubtful
 
 # After its first digit, a float64 has no more than these.
 _DECIMALS = 16
@@ -39,7 +39,7 @@ def status_words(status: int) -> str:
 
 def is_marked(value: complex, status: int) -> bool:
     """Whether a value gets the `MARK`. NaN, or an exact number, needs none."""
-    return not cmath.isnan(value) and int(status) not in (0, Status.CONSTANT)
+    return not cmath.isnan(value) and is_doubtful(status)
 
 
 def verdict(status: int, n_samples: float, n_required: float | None) -> str:

@@ -48,3 +48,16 @@ class Status(enum.IntFlag):
     UPPER_LIMIT = 32768
     """The average holds, and its error bar may be too wide. It fails no verdict.
     Of an `integral`: the running integral is still falling at its end."""
+
+
+# The flags that describe the samples themselves, and so need no fit.
+OF_THE_SAMPLES = Status.NO_DATA | Status.NON_FINITE | Status.GAPS
+# The flags of a series that has no autocorrelation to measure.
+WITHOUT_TAU_INT = Status.CONSTANT | Status.NO_DATA | Status.NON_FINITE
+# The flags that leave the average right, and so fail no verdict.
+HARMLESS = Status.CONSTANT | Status.UPPER_LIMIT
+
+
+def is_doubtful(status: int) -> bool:
+    """Whether a result with this status must not be published."""
+    return bool(int(status) & ~HARMLESS.value)

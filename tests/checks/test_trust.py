@@ -133,7 +133,7 @@ def test_a_slow_rise_in_gromacs_output_is_flagged(data):
 @pytest.mark.parametrize(
     ("change", "said"),
     [
-        (lambda x: x.where(x.step % 4 > 0), r"GAPS \(check why.*weights=x.notnull"),
+        (lambda x: x.where(x.step % 4 > 0), r"GAPS \(check why.*a weight of 0"),
         (lambda x: x + 30 * np.exp(-x.step / 200), r"TOO_SHORT \(cure DRIFT first"),
     ],
 )
@@ -149,3 +149,14 @@ def test_a_replica_that_is_a_copy_is_flagged(bend, through):
     chains[7] = chains[200]
     result = through(chains).autocorr.summary("step", replica_dim="replica").compute()
     assert result.status == Status.REPLICAS_DISAGREE
+
+
+@pytest.mark.parametrize(("memory", "threshold"), [(0.0, 3.5), (0.9, 3.0)])
+def test_rare_negative_signs_flag_no_healthy_run(memory, threshold):
+    x, noise = (
+        xr.DataArray(chains.values.reshape(100, 4, -1), dims=("run", "chain", "step"))
+        for chains in (ar(0.8, 4000, 400), ar(memory, 4000, 400, seed=1))
+    )
+    sign = np.sign(noise + threshold)
+    result = x.autocorr.summary("step", replica_dim="chain", sign=sign)
+    assert (result.status > 0).mean() <= 0.03

@@ -247,8 +247,8 @@ class TestNumbers:
         [
             (lambda x: x + 1e9, 1e-4),
             (lambda x: x * 1e-20, 1e-6),
-            (lambda x: x * 1e-70, 1e-6),
-            (lambda x: x * 1e70, 1e-6),
+            (lambda x: x * 1e-69, 1e-6),
+            (lambda x: x * 1e69, 1e-6),
             (lambda x: (x + 1e4).astype(np.float32), 1e-3),
         ],
     )

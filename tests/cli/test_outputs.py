@@ -47,3 +47,8 @@ def test_a_result_that_does_not_list_its_parts_is_kept(tmp_path):
     result.to_zarr(tmp_path / "out", zarr_format=2)
     with pytest.raises(FileExistsError, match="does not list its parts; remove it"):
         outputs.store_path(str(tmp_path / "out"), [])
+
+
+def test_a_stored_state_is_not_taken_for_samples(cli):
+    ar(0.5, 1000).autocorr.state().save("state.zarr")
+    assert "State.load" in cli("summary state.zarr --dim state_bin", 1).err

@@ -262,3 +262,11 @@ def test_when_a_joint_analysis_is_worth_suggesting():
     assert not suggests_joint(
         xautocorr.summary(xr.Dataset({"a": scan, "b": scan}), "step")
     )
+
+
+def test_a_missing_last_sample_leaves_no_observable_out(through):
+    run = chain()
+    short = run.assign(charge=run.charge.where(run.step < run.sizes["step"] - 1))
+    result = jointly(through(short)).compute()
+    assert not any(result[name].left_out for name in run)
+    assert result["x"].tau_int == approx(jointly(run)["x"].tau_int, rel=0.01)

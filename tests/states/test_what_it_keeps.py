@@ -55,3 +55,17 @@ def test_a_weighted_state_does_not_go_on_without_weights():
         X.autocorr.state(resume=old)
     with pytest.raises(ValueError, match="weights"):
         old.merge(X[1000:].autocorr.state(offset=1000))
+
+
+def test_series_that_were_cut_apart_give_no_estimates():
+    run = xr.Dataset({"x": X + 30 * np.exp(-X.step / 200), "y": X})
+    state = run.autocorr.state(discard="auto")
+    cut = run.x.autocorr.burn_in().item()
+    with pytest.raises(ValueError, match=f"different steps.*discard={cut}"):
+        state.estimate()
+    assert state["x"].estimate().autocorr.summary().status == 0
+
+
+def test_an_accumulator_names_the_cure_for_a_dataset():
+    with pytest.raises(TypeError, match="to_dataarray"):
+        Accumulator().extend(X.to_dataset())

@@ -239,7 +239,7 @@ def _select(data: Data, dim: Hashable, options: Options) -> Selection:
 
 def _reported(report: Report, selection: Selection) -> Any:
     for key, chains in selection.chains.items():  # Before any sample is read.
-        report.require_fit_for(key, chains.meta)
+        report.require_possible(key, chains.meta)
     return reported(state_without_bins(selection), report)
 
 

@@ -1,7 +1,7 @@
 """The one place where an error bar and a status are decided.
 
 Every test of a series reports a `Check`. A call collects those in `Evidence`, adds or
-replaces any of its own, and hands it to `decide`. Nothing changes the result later.
+replaces any of its own, and hands it to `decide`.
 """
 
 import functools
@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from xautocorr.compiling.compiled import Booleans, Floats, Integers
 from xautocorr.spectra.constants import TUNED
 from xautocorr.spectra.curves.curve import MIN_ESS
-from xautocorr.status import Status
+from xautocorr.status import OF_THE_SAMPLES, Status
 
 Columns: TypeAlias = dict[str, NDArray[Any]]
 
@@ -29,8 +29,6 @@ MIN_VALID = TUNED.min_samples
 _LAST_DIGITS = 16.0
 # The results whose names begin like this are in proportion to tau_int.
 _IN_UNITS_OF_TAU = ("tau_int", "tau_naive", "tau_corrected", "tau_fit")
-# A series that is not finite has no fit, and so no other flags than these.
-_WITHOUT_A_FIT = Status.NON_FINITE | Status.NO_DATA | Status.GAPS
 
 
 class Check(NamedTuple):
@@ -90,7 +88,7 @@ class Evidence(NamedTuple):
             for name, check in self.checks.items()
         }
         if "tau_int_fitted" in columns:
-            needed = np.maximum(MIN_ESS * columns["tau_int_fitted"], MIN_VALID)
+            needed = samples_needed(columns["tau_int_fitted"])
             checks["valid_samples"] = length_check(n_samples, needed, self.n_tests)
         return self._replace(columns=columns, checks=checks)
 
@@ -114,7 +112,7 @@ def decide(evidence: Evidence, period: float | None = None) -> Columns:
     )
     # A chain that is too short can say nothing against its spectrum.
     status[evidence.has(Status.TOO_SHORT)] &= ~Status.POOR_FIT.value
-    status[evidence.has(Status.NON_FINITE)] &= _WITHOUT_A_FIT.value
+    status[evidence.has(Status.NON_FINITE)] &= OF_THE_SAMPLES.value
     transient = evidence.checks.get("transient", Check()).factor
     return columns | {
         "std_error": std_error,
@@ -129,6 +127,11 @@ def decide(evidence: Evidence, period: float | None = None) -> Columns:
 
 def _largest(values: Iterable[Any]) -> Any:
     return functools.reduce(np.fmax, values)
+
+
+def samples_needed(tau_int: Floats) -> Floats:
+    """The fewest samples that can determine this autocorrelation time."""
+    return np.asarray(np.maximum(MIN_ESS * tau_int, MIN_VALID))
 
 
 def length_check(

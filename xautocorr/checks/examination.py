@@ -8,12 +8,12 @@ import numpy as np
 from scipy import special
 
 from xautocorr.checks import (
-    drift,
     gaps,
     long_memory,
     replica_tests,
     slow_modes,
     stationarity,
+    transient,
 )
 from xautocorr.checks.evidence import (
     MIN_VALID,
@@ -33,16 +33,16 @@ from xautocorr.spectra.curves.pooling import Tally, scaled, tally
 from xautocorr.status import Status
 
 # Beyond these variances a float cannot hold the fourth powers that several tests need.
-_VARIANCES = (1e-150, 1e145)
-
-Fitter = Callable[[Curve], Fit]
+_VARIANCES = (1e-140, 1e140)
 # If k pairs of bins differ and the others do not, their kurtosis is 1/k of their
 # number. With fewer than this, a run that missed the rarest events has too small an
 # average and too small an error bar at once.
 _MIN_CARRIERS = 25.0
-# The kurtosis that is not counted: that of the square of a Gaussian chain, whose
+# The kurtosis that is not counted: that of the square of a Gaussian chain, whose tails
 # are exponential and harmless.
 _HARMLESS = 9.0
+
+Fitter = Callable[[Curve], Fit]
 
 
 class Series(NamedTuple):
@@ -133,7 +133,7 @@ def examine(series: Series, fitter: Fitter, n_tests: int = 1) -> Evidence:
         )
 
     tau_int = fit["tau_int"]
-    unsettled = stops | stationarity.drifts(
+    unsettled = stops | stationarity.has_odd_end_or_trend(
         states,
         sums.variance,
         tau_int,
@@ -159,7 +159,7 @@ def examine(series: Series, fitter: Fitter, n_tests: int = 1) -> Evidence:
             1.0, Status.REPLICAS_DISAGREE.value * disagree, n_samples * disagree
         ),
         "ends": Check.flagging(Status.DRIFT, fitted & unsettled),
-        "transient": drift.check(bins, std_error, residual, n_tests),
+        "transient": transient.check(bins, std_error, residual, n_tests),
         "tails": Check.flagging(
             Status.HEAVY_TAILS,
             fitted & _has_heavy_tails(curve, inside, lenience(n_tests)),

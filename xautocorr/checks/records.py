@@ -11,7 +11,7 @@ from xautocorr.checks import series
 from xautocorr.checks.evidence import Check, Columns, Evidence, decide
 from xautocorr.checks.examination import Series, describe, examine
 from xautocorr.compiling.compiled import Floats
-from xautocorr.log_binning.chain_sums import PLAIN, Averaging, ChainSums, nothing
+from xautocorr.log_binning.chain_sums import PLAIN, Averaging, ChainSums, empty_sums
 from xautocorr.spectra.curves import estimators, mode_curves
 from xautocorr.spectra.curves.curve import Curve, Fit
 from xautocorr.spectra.curves.pooling import Tally, scaled
@@ -48,7 +48,7 @@ class Request:
     skipna: bool = True
     averaging: Averaging = PLAIN
     first_step: int = 0
-    """That of the fine bins, under phases."""
+    """The step at which the fine bins start. Only phases use it."""
 
     def for_chains(self, length: int, n_replicas: int, n_parts: int) -> "Request":
         longest_bin = length if n_replicas > 1 else length // 2
@@ -110,7 +110,7 @@ def evidence_of(request: Request, sums: ChainSums, bins: Any = None) -> Evidence
     """Examine the sums (series, replica, ...) of chains. Phases need fine bins."""
     averaging, (n_series, n_replicas, n_parts, _) = request.averaging, sums.levels.shape
     if n_replicas == 0:
-        sums, bins = nothing(averaging, (n_series, 1), n_parts), None
+        sums, bins = empty_sums(averaging, (n_series, 1), n_parts), None
     if averaging.is_linearised:
         plain = replace(request, binning=False, modes=False, method="likelihood")
         of_signs = plain.examine if request.summary else None

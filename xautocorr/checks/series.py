@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 
 from xautocorr.checks.evidence import (
     CLEAR_OF_ZERO,
-    MIN_VALID,
     Check,
     Evidence,
     decide,
+    samples_needed,
     with_tau_times,
 )
 from xautocorr.checks.examination import Series, data_flags
@@ -26,16 +26,16 @@ from xautocorr.log_binning import layout as st
 from xautocorr.log_binning.chain_sums import ChainSums
 from xautocorr.log_binning.combining import combination
 from xautocorr.log_binning.samples import states_of
-from xautocorr.spectra.curves.curve import MIN_ESS
-from xautocorr.status import Status
+from xautocorr.status import OF_THE_SAMPLES, Status
 
 # Samples that the weights must spread over, by Kish's count (Σw)²/Σw². With fewer, the
 # average lies so close to the heaviest that they no longer show in its error.
 _MIN_KISH_ESS = 50
 # The faults of a denominator that the ratio shares.
 _OF_A_DENOMINATOR = Status.DRIFT | Status.REPLICAS_DISAGREE
-# The flags that the samples have if their phases do.
-_OF_THE_SAMPLES = Status.NO_DATA | Status.NON_FINITE | Status.GAPS
+# They count from this relative error of the denominator on. Below it they cannot move
+# the ratio, and rare negative signs would pass for a stuck chain.
+_UNSTEADY_DENOMINATOR = 0.02
 
 Examiner: TypeAlias = Callable[[Series], Evidence]
 
@@ -99,7 +99,7 @@ def of_phases(
     _, average, excess, scrambled = bin_sums.pooled(bins, start)
     n_samples = phases.columns["n_samples"]
     evidence = of_bins(excess, scrambled, n_samples, examiner)
-    flags = phases.flags() & _OF_THE_SAMPLES.value
+    flags = phases.flags() & OF_THE_SAMPLES.value
     flags |= Status.NON_FINITE.value * ((n_samples > 0) & ~np.isfinite(average))
     evidence.columns.update(average=average, n_discarded=phases.columns["n_discarded"])
     has_average = flags & ~Status.GAPS.value == 0
@@ -113,7 +113,8 @@ def _denominator_flags(denominator: Evidence, if_unclear: Status) -> Integers:
     """What the average sign, or the length of a mean direction, says of the result."""
     result = decide(denominator)
     unclear = abs(result["average"]) <= CLEAR_OF_ZERO * result["std_error"]
-    shown = np.where(result["status"] & Status.ROUNDING.value, 0, result["status"])
+    matters = result["std_error"] > _UNSTEADY_DENOMINATOR * abs(result["average"])
+    shown = matters * result["status"]
     return np.asarray(if_unclear.value * unclear | shown & _OF_A_DENOMINATOR.value)
 
 
@@ -149,7 +150,7 @@ def of_bins(
     columns = with_tau_times(columns, np.fmax(missed, 1))
 
     # Bins that are empty or have no weight bridge gaps, but are no samples.
-    needed = np.maximum(MIN_ESS * tau_int, MIN_VALID)
+    needed = samples_needed(tau_int)
     shortfall = needed / np.count_nonzero(excess, axis=(1, 2))
     too_few = Check(1.0, Status.TOO_SHORT.value * (shortfall > 1), shortfall * n_bins)
     # Fewer samples would make shorter bins, so only a check that fails asks for any.
@@ -169,7 +170,9 @@ def bins_as_samples(excess: NDArray[Any]) -> Series:
     inside &= np.logical_or.accumulate(filled[..., ::-1], -1)[..., ::-1]
     inside |= ~filled.any((-2, -1), keepdims=True)
     series = Series.of(states_of(np.where(inside, excess, np.nan), 0))
-    return series._replace(coarse_bins=functools.partial(coarse_bins.of_bins, excess))
+    return series._replace(
+        coarse_bins=functools.partial(coarse_bins.from_fine_bins, excess)
+    )
 
 
 def _linearise(packed: Floats, period: float | None, skipna: bool) -> _Linearised:

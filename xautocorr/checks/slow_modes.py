@@ -102,7 +102,7 @@ def doubt(
 
 
 def _chances(tail: np.ufunc, n_bins: Floats, ratio: Floats, odd: Booleans) -> Floats:
-    """Of such a ratio of variances at the top levels that are odd, and else 1."""
+    """Return the χ² chance of each ratio at the odd top levels, and 1 elsewhere."""
     asked = odd & (n_bins >= _FEWEST_BINS) & (n_bins <= _MOST_BINS)
     chance, dof = np.ones(ratio.shape), n_bins[asked] - 1
     chance[asked] = tail(dof, dof * ratio[asked])

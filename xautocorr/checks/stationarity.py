@@ -15,10 +15,10 @@ from xautocorr.spectra.curves.curve import Curve
 # because there are some fifty such tests, and because real tails are heavier.
 _FALSE_EDGE = 1e-5
 # The chance that a random walk shows a trend at one level. For a chain that is longer
-# than its slowest mode it is below 10^−3 in all levels together.
+# than its slowest mode it is well below 10^−3 in all levels together.
 # Where the longest bins scatter more than the others imply, there is a slow mode or a
 # trend, and the second chance decides which.
-_FALSE_TREND, _FALSE_CAUSE = 1e-2, 0.2
+_FALSE_TREND, _FALSE_CAUSE = 2e-3, 0.2
 # Fewer steps of a discrete observable can be exactly equal by chance.
 _MIN_STEPS = 5
 # Bins scatter at least by this share of what neighbouring samples alone would give.
@@ -34,7 +34,7 @@ _PAIRS_IN_RUN = 64
 _MISSED_CHANGES = 12.0
 
 
-def drifts(
+def has_odd_end_or_trend(
     states: Floats,
     variance: Floats,
     tau_int: Floats,
@@ -129,7 +129,7 @@ def _odd_edge(
 
 
 def _excess_kurtosis(states: Floats, edge: int) -> Floats:
-    """That of a bin, (series, 1, part, level), of all pairs but that at this end."""
+    """(series, 1, part, level) A bin's excess kurtosis, without this end's pair."""
     levels = st.by_level(states)
     level = np.arange(levels.shape[-2])
     first, end = (states[..., k, None].astype(np.int64) for k in (st.FIRST, st.END))

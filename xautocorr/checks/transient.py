@@ -1,148 +1,126 @@
-"""Where the transient at the start of a chain ends, from the moments of segments.
+"""Whether a transient or a jump biases the average, judged by the coarse bins.
 
-From each segment on, the chain is matched against decays exp(−t/T) of every timescale.
-The transient lasts until the first segment from which none stands out of the noise.
-What is left of it then is too weak to see but still biases the average, so the cut
-comes one timescale later. The noise is measured in the second half.
+The sum of the replicas is regressed on one shape at a time: decays from the start, and
+steps at any place. What a shape leaves unexplained measures the noise. The fit of the
+binning curve cannot do that, because it takes the shape itself for a slow mode.
 """
 
+from typing import NamedTuple
+
 import numpy as np
+from scipy import special
 
-from xautocorr.compiling.compiled import Floats, Integers
-from xautocorr.log_binning.merging import pool_moments
-
-# Segments in each octave of positions. The second half of any chain has about as many.
-_PER_OCTAVE = 32
-# Standard deviations by which a decay must stand out for there to be a transient, and
-# by which it must go on standing out once there is one.
-_DETECTED, _PERSISTS = 2.75, 1.5
-# A decay that stands out by this many shows its timescale. One over twice as slow has
-# to be detected anew, or noise would carry the cut on far beyond the transient.
-_CLEAR = 5.0
-# Timescales from there to the cut. The squared error of the average is least after
-# ln(2z) of them, for a decay that stands out by z.
-_MARGIN = 1.0
-# A slower decay than this share of the chain cannot be cut from it.
-_SLOWEST = 1 / 4
-# From this many replicas on, their scatter is a usable measure of the noise.
-_MANY = 8
+from xautocorr.checks.evidence import Check, ramp
+from xautocorr.compiling.compiled import Booleans, Floats
+from xautocorr.log_binning.coarse_bins import CoarseBins
+from xautocorr.log_binning.layout import N_COARSE
+from xautocorr.status import Status
 
 
-def edges(length: int) -> Integers:
-    """Segments that grow with their position; a shorter chain's are a prefix."""
-    starts, position = [], 0
-    while position < max(length, 1):
-        starts.append(position)
-        position += 1 << max(position.bit_length() - _PER_OCTAVE.bit_length(), 0)
-    return np.array([*starts, max(length, 1)])
+class _Limits(NamedTuple):
+    """In standard deviations of the best shape's amplitude."""
+
+    widens: tuple[float, float]
+    """Between these two its bias comes to count in the error bar."""
+    flags: float
+    """Beyond this it is DRIFT, if the bias also exceeds the error bar."""
 
 
-def cuts(moments: Floats, edges: Integers) -> Integers:
-    """The cuts (series, replica) of moments (series, replica, part, segment, 3).
+# Together they widen one healthy series in 15, and flag one in 3000. There are more
+# steps to choose from than decays, so chance makes the best one larger.
+_OF_DECAYS, _OF_STEPS = _Limits((2.2, 2.7), 3.8), _Limits((3.6, 4.4), 4.8)
+# A bias counts up to this many error bars. A larger one that is real gets the flag.
+_LARGEST_BIAS = 3.0
+# The shapes within this χ² of the best cannot be told from it, so the largest of their
+# biases counts.
+_INDISTINGUISHABLE = 4.0
+# Fewer bins say too little of their own noise.
+_FEWEST_BINS = 16
+# A slower decay than this share of the chain is a straight line, whose end is unknown.
+_SLOWEST = 0.2
+# A step needs this share of the samples on either side. Odd ends have their own test.
+_SHORTEST_SIDE = 0.04
 
-    Replicas also lose the transient that only their sum reveals.
+_EDGES = np.arange(N_COARSE + 1.0)
+# In bins. A faster decay is an odd first bin, which has its own test.
+_TIMESCALES = 2 ** np.arange(1, 5, 0.5)
+# The averages over each bin of exp(−t/T), and last of t^(−1/2), as in coarsening.
+_DECAYS = -np.diff(
+    [*(np.exp(-_EDGES / timescale) for timescale in _TIMESCALES), -np.sqrt(_EDGES)]
+)
+# The row k is 1 before the bin k, and 0 from there on.
+_STEPS = np.tri(N_COARSE, k=-1)
+
+
+def check(bins: CoarseBins, std_error: Floats, residual: Floats, n_tests: int) -> Check:
+    """Widen the error bar by the bias that the bins allow, and flag a clear one.
+
+    `residual` is what an automatic cut has left, as `layout.RESIDUAL` has it.
     """
-    count, mean, squares = np.moveaxis(moments, -1, 0)
-    remaining = np.cumsum(count[..., ::-1], axis=-1)[..., ::-1]
-    late = (remaining - count < remaining[..., :1] / 2) & (count > 0)
-    timescales = 0.5 * 2.0 ** np.arange(int(edges[-1]).bit_length() + 1)
-    with np.errstate(all="ignore"):
-        n_late, level, late_squares = pool_moments(
-            count * late, mean, np.where(late, squares, 0), -1
-        )
-        offset = np.where(count > 0, mean - level[..., None], 0.0)
-        noise = _noise(count * late, offset, n_late, late_squares, timescales)
-        match, norm = _match(count, offset, remaining, np.diff(edges), timescales)
-        spread = norm * noise
-        searched = count[:, :, 0] > 0
-        n_replicas = np.maximum(searched.any(-1).sum(1), 1)[:, None]
-        own = _end(match, spread, searched, edges, timescales, n_replicas)
-        if count.shape[1] > 1:
-            total = match.sum(1, keepdims=True)
-            n = n_replicas[..., None, None, None]
-            scatter = (match**2).sum(1, keepdims=True) - total**2 / n
-            spread = np.fmax(spread.sum(1, keepdims=True), scatter * (n >= _MANY))
-            anywhere = searched.any(1, keepdims=True)
-            own = np.maximum(own, _end(total, spread, anywhere, edges, timescales, 1))
-    half = edges[late[:, :, 0].argmax(-1)]
-    # Before a constant second half, as of unwritten zeros, lies all that moves.
-    moves = (late_squares != 0).any(2)
-    return np.asarray(np.minimum(own, half) * moves, dtype=np.int64)
-
-
-def _noise(
-    count: Floats,
-    offset: Floats,
-    n_samples: Floats,
-    squares: Floats,
-    timescales: Floats,
-) -> Floats:
-    """The variance of a decay's match over its squared norm, (series, 1, part, 1, T).
-
-    It is that of the AR(1) chain with the variance and tau_int of these segments. Any
-    mix of decays with the same tau_int has less.
-    """
-    scaled = np.where(count > 0, np.sqrt(count) * offset, 0.0)
-    power = (scaled**2).sum((1, -1))
-    dof = np.maximum((count > 0).sum(-1) - 1, 0).sum(1)
-    neighbours = np.clip(
-        (scaled[..., 1:] * scaled[..., :-1]).sum((1, -1)) / power, 0, 1
+    weight = bins.weight.sum(1)[:, 0]
+    weight = weight / weight.sum(1, keepdims=True)
+    # In these units a bin's excess is what it adds to the average, in error bars.
+    excess = (
+        bins.excess.sum(1) / (bins.weight.sum((1, 2, 3)) * std_error)[:, None, None]
     )
-    variance = squares.sum(1) / np.maximum(n_samples - 1, 0).sum(1)
-    tau_int = np.fmax(power / dof / variance * (1 + neighbours) / (1 - neighbours), 1)
-    damped = np.multiply.outer(1 - 2 / (tau_int + 1), np.exp(-1 / timescales))
-    noise: Floats = variance[..., None] * (1 + damped) / (1 - damped)
-    return noise[:, None, :, None]
+    n_bins = N_COARSE - (weight[:, ::-1] > 0).argmax(1)
+    can_end = np.append(_TIMESCALES, 0) <= _SLOWEST * n_bins[:, None]
+    share_before = weight @ _STEPS.T
+    has_two_sides = np.minimum(share_before, 1 - share_before) >= _SHORTEST_SIDE
+
+    squared_bias, is_clear = residual, np.zeros(len(weight), bool)
+    for shapes, allowed, limits in [
+        (_DECAYS, can_end, _OF_DECAYS),
+        (_STEPS, has_two_sides, _OF_STEPS),
+    ]:
+        score, bias, noise = _regress(weight, excess, shapes, allowed)
+        counted = ramp(score, limits.widens) * np.minimum(bias, _LARGEST_BIAS**2)
+        squared_bias = np.fmax(squared_bias, counted)
+        limit = -special.ndtri(special.ndtr(-limits.flags) / n_tests)
+        is_clear |= (score > limit) & (bias > noise)
+    return Check(1 + squared_bias, Status.DRIFT.value * is_clear)
 
 
-def _match(
-    count: Floats,
-    offset: Floats,
-    remaining: Floats,
-    sizes: Integers,
-    timescales: Floats,
-) -> tuple[Floats, Floats]:
-    """The overlap of the chain from each segment on with each decay, both less their
-    means, and the squared norm of that decay, as (..., segment, timescale)."""
-    decay = np.exp(-sizes[:, None] / timescales)
-    height = (1 - decay) / (sizes[:, None] * -np.expm1(-1 / timescales))
+def _regress(
+    weight: Floats, excess: Floats, shapes: Floats, allowed: Booleans
+) -> tuple[Floats, Floats, Floats]:
+    """Fit each shape beside a constant, to bins whose weights add up to 1.
 
-    def onwards(values: Floats, power: int) -> Floats:
-        sums, factors = values[..., None] * height**power, decay**power
-        for k in reversed(range(len(sizes) - 1)):
-            sums[..., k, :] += factors[k] * sums[..., k + 1, :]
-        return np.asarray(sums)
+    Returns the best one's amplitude as a standard normal score, the squared bias, and
+    the squared error that the average would have without that shape.
+    """
+    mean = weight @ shapes.T
+    spread = weight @ shapes.T**2 - mean**2
+    amplitude = excess @ shapes.T / spread[:, None]
+    explained = np.where(allowed & (spread > 0), (amplitude**2).sum(1) * spread, 0.0)
 
-    sums = count * offset
-    rest = np.cumsum(sums[..., ::-1], axis=-1)[..., ::-1] / remaining
-    area = onwards(count, 1)
-    match = onwards(sums, 1) - area * rest[..., None]
-    norm = onwards(count, 2) - area**2 / remaining[..., None]
-    usable = (timescales <= _SLOWEST * remaining[..., None]) & (count > 0)[..., None]
-    usable &= timescales >= sizes[:, None] / 2  # A segment hides a faster decay.
-    return np.where(usable, match, 0.0), np.where(usable, norm, 0.0)
+    series, best = np.arange(len(weight)), explained.argmax(1)
+    curve = weight * (shapes[best] - mean[series, best, None])
+    rest = excess - amplitude[series, :, best, None] * curve[:, None]
+    noise, dof = _noise(weight, rest)
+    chi2 = explained / noise[:, None]
+    score = -special.ndtri(special.stdtr(dof, -np.sqrt(chi2[series, best])))
+
+    is_rival = allowed & (chi2 >= chi2[series, best, None] - _INDISTINGUISHABLE)
+    bias = np.max((amplitude**2).sum(1) * mean**2, 1, where=is_rival, initial=0.0)
+    return (
+        np.where(np.count_nonzero(weight, 1) >= _FEWEST_BINS, score, 0.0),
+        bias,
+        noise,
+    )
 
 
-def _end(
-    match: Floats,
-    spread: Floats,
-    searched: np.typing.NDArray[np.bool_],
-    edges: Integers,
-    timescales: Floats,
-    n_tests: Integers | int,
-) -> Floats:
-    """The cut (series, replica) for matches of this variance; 0 without a transient."""
-    score = np.nan_to_num(match**2 / spread).max(2)
-    first = searched.argmax(-1)[..., None]
-    opening = np.take_along_axis(score.max(-1), first, -1)[..., 0]
-    clear = np.logical_and.accumulate(~searched | (score.max(-1) > _CLEAR**2), axis=-1)
-    last = np.where(searched & clear, np.arange(len(edges) - 1), first).max(-1)
-    seen = np.take_along_axis(score.argmax(-1), last[..., None], -1)[..., None]
-    slower = np.arange(len(timescales)) > seen + 1
-    score[slower & (score <= _DETECTED**2)] = 0.0
-    best = score.max(-1)
-    over = np.logical_or.accumulate(searched & (best <= _PERSISTS**2), axis=-1)
-    last = np.where(searched & ~over, np.arange(len(edges) - 1), 0).max(-1)
-    decay = timescales[seen[..., 0, 0]]
-    cut = edges[last + 1] + np.floor(_MARGIN * decay)
-    return np.where(opening > _DETECTED**2 + 2 * np.log(n_tests), cut, 0.0)
+def _noise(weight: Floats, rest: Floats) -> tuple[Floats, Floats]:
+    """The squared error of the average of these bins, and its degrees of freedom.
+
+    Bins may be shorter than the correlations, so they are taken for an AR(1) chain.
+    """
+    n_bins = np.count_nonzero(weight, 1)
+    # A bin with next to no weight must not count as much as the others.
+    scaled = rest / np.sqrt(np.maximum(weight, 0.25 / n_bins[:, None]))[:, None]
+    power = (scaled**2).sum((1, 2))
+    neighbours = (scaled[..., 1:] * scaled[..., :-1]).sum((1, 2)) / power
+    # Taking out a constant and a shape has lowered that correlation by about this much.
+    neighbours = np.clip(neighbours + (2 + 6 * neighbours) / n_bins, 0, 0.99)
+    tau_int = (1 + neighbours) / (1 - neighbours)
+    return (rest**2).sum((1, 2)) * tau_int, n_bins / (2 * tau_int)

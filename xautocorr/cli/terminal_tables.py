@@ -24,7 +24,7 @@ from xautocorr.formatting import (
 )
 from xautocorr.inputs.bookkeeping import is_byproduct
 from xautocorr.results.dataframes import leaves
-from xautocorr.status import Status
+from xautocorr.status import Status, is_doubtful
 
 # A table of more series than the first shows only the second number of them.
 _LONG, _SHOWN = 40, 20
@@ -106,7 +106,7 @@ def print_summary(
             _summary_cells(row, dims, context),
             verdict(row["status"], row["n_samples"], row["n_required"])
             + "; left out" * (row.get("left_out") is True),
-            row["status"] not in (0, Status.CONSTANT),
+            is_doubtful(row["status"]),
         )
         for row in rows
     ]
@@ -161,7 +161,7 @@ def _quantiles(row: Row, dims: Sequence[str], names: Sequence[str]) -> Line:
         if status or len(having) == 1
     ]
     cells = {name: _estimate(row[name], row[f"{name}_error"]) for name in names}
-    flagged = bool(having.keys() - {0, Status.CONSTANT})
+    flagged = any(map(is_doubtful, having))
     return Line(_name(row, dims), cells, "; ".join(words), flagged)
 
 
@@ -169,7 +169,7 @@ def _ranks(row: Row, dims: Sequence[str]) -> Line:
     specs = {"ess_bulk": ".0f", "ess_tail": ".0f", "r_hat_rank": ".3f"}
     cells = {name: _number(row[name], spec) for name, spec in specs.items()}
     status = row["ranks_status"]
-    flagged = status not in (0, Status.CONSTANT)
+    flagged = is_doubtful(status)
     return Line(_name(row, dims), cells, status_words(status), flagged)
 
 
@@ -245,7 +245,7 @@ def urgency(
 
 
 def _is_flagged(row: Row) -> bool:
-    return any(row[k] not in (0, Status.CONSTANT) for k in ("status", *_further(row)))
+    return any(is_doubtful(row[k]) for k in ("status", *_further(row)))
 
 
 def _name(row: Row, dims: Sequence[str]) -> str:

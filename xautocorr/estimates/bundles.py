@@ -30,7 +30,7 @@ def _is_estimates(array: xr.DataArray) -> bool:
 
 
 def require_estimates(data: Data, call: str) -> tuple[Kind, dict[Key, xr.DataArray]]:
-    """The same, for a call that needs some."""
+    """Return the estimates in a container, which must hold some."""
     kind, arrays = split(data)
     found = {key: array for key, array in arrays.items() if _is_estimates(array)}
     if not found:

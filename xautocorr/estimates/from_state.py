@@ -73,6 +73,23 @@ def of_state(
     return gather_arrays(kind, arrays)
 
 
+def require_one_cut(variables: Mapping[Key, VariableState], ensemble_dim: Dims) -> None:
+    """Refuse automatic cuts that differ within a run, where noise would not cancel."""
+    apart, cuts = as_tuple(ensemble_dim), []
+    for variable in variables.values():
+        if (meta := variable.meta).discard == "auto":
+            own = xr.Variable(meta.dims, np.asarray(variable.cuts()))
+            within = [dim for dim in meta.series_dims if dim not in apart]
+            cuts += [own.min(within), own.max(within)] if own.size else []
+    if any((own != cuts[0]).any() for own in cuts):
+        raise ValueError(
+            "discard='auto' has cut the series of this state at different steps, so "
+            "their noise would not cancel in a calculation. Take the state with "
+            f"discard={max(int(own.max()) for own in cuts)}, or call estimate() on "
+            "the samples"
+        )
+
+
 def estimates_of(
     variable: VariableState, ensemble: str | None = None, apart: Sequence[Hashable] = ()
 ) -> xr.DataArray:

@@ -42,7 +42,7 @@ def check_version(version: int) -> None:
 
 
 def from_plain(plain: dict[str, Any]) -> Expansion:
-    """The reverse."""
+    """Restore an expansion from its plain arrays."""
     check_version(plain["version"])
     basis = []
     for k, block in enumerate(plain["blocks"]):

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from xautocorr.checks import slow_relaxation, transient
+from xautocorr.checks import burn_in_search, slow_relaxation
 from xautocorr.compiling.compiled import Floats, Integers
 from xautocorr.engine.blocks import Samples, checked
 from xautocorr.engine.mapping import field, map_series
@@ -41,7 +41,7 @@ def _searched(chains: Chains) -> Array:
         samples = Samples(
             mapped(rows, complex if is_complex else float, *samples.sources)
         )
-    edges = transient.edges(samples.length)
+    edges = burn_in_search.edges(samples.length)
     (moments,) = reduce_steps(
         samples, Moments.of(samples, edges, segments.with_squares)
     )
@@ -67,7 +67,7 @@ def _search(moments: Floats, edges: Integers) -> NDArray[np.void]:
     if moments.size:
         moments = moments.reshape(*moments.shape[:3], -1, 3)
         cuts, factor = slow_relaxation.review(
-            moments, edges, transient.cuts(moments, edges)
+            moments, edges, burn_in_search.cuts(moments, edges)
         )
         found["cut"], found["residual"] = cuts, factor[:, None] - 1
     return found

@@ -106,7 +106,7 @@ class Observables(NamedTuple):
         return basis
 
     def fit(self, combinations: Floats) -> Records:
-        """The `spectrum` of each combination."""
+        """The `summary` of each combination."""
         return analyse(self.request, self.states_of(combinations))
 
     def standardised(self, combinations: Floats) -> Floats:

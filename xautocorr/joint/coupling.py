@@ -49,7 +49,7 @@ _INHERITED = (
 _NEGLIGIBLE = 0.02
 
 
-class Piece(NamedTuple):
+class SlowComponent(NamedTuple):
     """A combination for each observable."""
 
     fitted: Records
@@ -95,7 +95,9 @@ def inform(observables: Observables, plain: Records) -> Coupling | None:
     if not pieces:
         return None
     trust = np.max([piece.trust for piece in pieces], axis=0)
-    pieces.append(Piece(left, _total(left), np.zeros(len(left)), trust, trust > 0))
+    pieces.append(
+        SlowComponent(left, _total(left), np.zeros(len(left)), trust, trust > 0)
+    )
     return _added(plain, pieces, trust)
 
 
@@ -112,7 +114,7 @@ def widening(fitted: Records) -> Floats:
 
 def _cut(
     observables: Observables, directions: Directions, whole: Floats, plain: Records
-) -> tuple[Piece, Floats, Records]:
+) -> tuple[SlowComponent, Floats, Records]:
     """The slow piece of some combinations; and their rests, with the fits of those."""
     level, vectors, ratio, slow = directions
     naive, dof = observables.naive[level], observables.n_bins[level] - 1
@@ -154,7 +156,7 @@ def _cut(
     total, error, trust = np.where(
         cut, [total, 2 / np.sqrt(n_modes * score), trust], 0.0
     )
-    return Piece(fitted, total, error, trust, coupled), rest, left
+    return SlowComponent(fitted, total, error, trust, coupled), rest, left
 
 
 def _slopes(
@@ -173,7 +175,7 @@ def _slopes(
     return Slopes(*map(np.array, zip(*each, strict=True)))
 
 
-def _added(plain: Records, pieces: list[Piece], trust: Floats) -> Coupling:
+def _added(plain: Records, pieces: list[SlowComponent], trust: Floats) -> Coupling:
     """Add up the pieces. The plain fit stays as far as trust lacks."""
     n_samples = plain["n_samples"]
     tau_int = (1 - trust) * plain["tau_int"] + sum(p.trust * p.total for p in pieces)

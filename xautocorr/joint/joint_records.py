@@ -97,10 +97,10 @@ def _informed(
     return with_interval(plain, tau_int, coupling.log_errors), check
 
 
-def slowest_combination(
+def combination_records(
     request: Request, plain: Records, states: Floats, matrices: Floats
 ) -> Records:
-    """As `summarise`, for the combination with the largest tau_int."""
+    """Return the records of the slowest combination, from the inputs of `summarise`."""
     series, taken, observables = _prepare(request, plain, states, matrices)
     records = np.zeros(len(plain), COMBINATION)
     times = [name for name in columns_of(records) if name.startswith("tau_int")]
@@ -121,9 +121,9 @@ def slowest_combination(
     records["correlation"][taken] = np.clip(sign * correlation, -1.0, 1.0)
     for name in times:
         records[name] = fitted[name]
-    # It has no spectrum, and its gaps are those of the observables.
+    # Its gaps are those of the observables.
     gaps = np.bitwise_or.reduce(plain["status"][taken]) & Status.GAPS.value
-    records["status"] = fitted["status"] & ~Status.POOR_FIT.value | gaps
+    records["status"] = fitted["status"] | gaps
     return records
 
 

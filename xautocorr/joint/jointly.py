@@ -38,17 +38,17 @@ from xautocorr.results.labelling import (
     check_labels,
     shared_attrs,
 )
-from xautocorr.states.report import SUMMARY, sized
+from xautocorr.states.report import SUMMARY, request_for_chains
 from xautocorr.states.variable_state import VariableState
-from xautocorr.status import Status
+from xautocorr.status import WITHOUT_TAU_INT, Status
 
 Joint: TypeAlias = bool | Hashable
 JOINTLY: Honours = ("joint", *ANY_AVERAGING)
 # Chains in one task of the fit.
 _BATCH = 4
+# The share of a chain that an observable may lack at its ends.
+_SPARE_ENDS = 0.01
 _MISSES = "it begins or ends at another step than the rest; cut all alike"
-# Flags that are reported anyway, and say why a series was left out.
-_EMPTY = Status.CONSTANT | Status.NO_DATA | Status.NON_FINITE
 
 _SUMMARY = variables.SUMMARY + variables.JOINT
 _COMBINATION = variables.OF_OBSERVABLES + variables.OF_THE_COMBINATION
@@ -85,7 +85,7 @@ class _Group(NamedTuple):
     def join(
         self, arrays: Mapping[Key, Any], pooled: tuple[Hashable, ...] = ()
     ) -> Array:
-        """The reverse, for arrays that may have more axes behind the variable's own."""
+        """Undo `split`. The arrays may have more axes behind the variable's own."""
         parts = []
         for key, array in arrays.items():
             meta, own = self.chains[key].meta, self.own(key)
@@ -239,8 +239,7 @@ def _groups(selection: Selection, between: Hashable, keyword: str) -> list[_Grou
         if any(source.dtype.kind == "c" for source in chain.samples.sources):
             raise TypeError(
                 f"{key} is complex, or has phases; a joint analysis takes a real "
-                "and an "
-                "imaginary part as two observables"
+                "and an imaginary part as two observables"
             )
         if between is not None and between not in chain.meta.series_dims:
             having = [
@@ -279,12 +278,15 @@ def _groups(selection: Selection, between: Hashable, keyword: str) -> list[_Grou
             )
         if n == 1:
             (key,) = (key for key in some if math.prod(group.own(key).values()))
-            cure = f"name the dimension of the observables, one of {group.series}"
+            cure = "put more of the same chain beside it"
+            if group.series:
+                cure += (
+                    f", or name the dimension of the observables, one of "
+                    f"{group.series}, with {flag}"
+                )
             warn(
                 f"{key} is the only observable of its joint analysis, which then "
-                "is the plain one; put more of the same chain beside it"
-                + f", or {cure}, with {flag}"
-                * bool(group.series)
+                f"is the plain one; {cure}"
             )
         groups.append(group)
     return groups
@@ -312,16 +314,18 @@ def _analyse(group: _Group, combined: bool) -> tuple[Array, Array | None]:
         for _ in range(math.prod(group.own(key).values()))
     )
     average = np.expand_dims(field(plain, "average"), (*pooled, -1))
-    known = {"average": average, "range": ranges}
+    known = {"average": average, "range": _with_common_ends(ranges)}
     sums = reduce_steps(samples, CrossSumming(periods, samples.length), known=known)
 
     request = replace(
-        sized(Request(), meta, samples.length), averaging=PLAIN, skipna=True
+        request_for_chains(Request(), meta, samples.length),
+        averaging=PLAIN,
+        skipna=True,
     )
     analysis: Callable[..., Records] = joint_records.summarise
     dtype, each_series = request.dtype(*variables.JOINT), [plain, *of_the_cut]
     if combined:
-        analysis, dtype = joint_records.slowest_combination, joint_records.COMBINATION
+        analysis, dtype = joint_records.combination_records, joint_records.COMBINATION
         each_series = [plain]
     arrays = [*sums, *(np.expand_dims(x, pooled) for x in each_series)]
     each = functools.partial(_each_series, analysis, request)
@@ -335,6 +339,18 @@ def _summaries(group: _Group, chains: Mapping[Key, Chains]) -> tuple[Array, Arra
     records = {key: SUMMARY.of(state).columns for key, state in states.items()}
     ranges = {key: state.header(st.FIRST, st.END) for key, state in states.items()}
     return group.join(records), group.join(ranges, group.first.pooled)
+
+
+def _with_common_ends(ranges: Any) -> Array:
+    """Extend ranges (..., observable, 2) that lack only a few steps of the widest.
+
+    Those steps are then bridged like any gap, and the observable stays in.
+    """
+    first, end = ranges[..., :1], ranges[..., 1:]
+    last = end.max(-2, keepdims=True)
+    earliest = np.where(end > 0, first, last).min(-2, keepdims=True)
+    is_close = end - first >= (1 - _SPARE_ENDS) * (last - earliest)
+    return np.where(is_close, np.concatenate([earliest, last], axis=-1), ranges)
 
 
 def _stacked(group: _Group) -> Samples:
@@ -391,7 +407,7 @@ def warn_if_left_out(
         if left_out.chunks is None:
             faults = status.values[left_out.values] & UNFIT.value
             for bits, n in collections.Counter(faults.tolist()).items():
-                if not bits & _EMPTY:
+                if not bits & WITHOUT_TAU_INT:
                     subject = f"{n} series of " * (status.size > 1) + repr(name)
                     reasons[Status(bits).name or _MISSES].append(subject)
     if reasons:

@@ -31,7 +31,7 @@ def credence(chance: Floats) -> Floats:
 def chance_of_hole(
     observables: Observables, level: int, rest: Floats, fitted: Records
 ) -> Floats:
-    """That the power of each rest falls so far. Only alternating modes may lower it."""
+    """Find the chance that a rest's power falls further than alternation explains."""
     timescale = observables.request.timescales()
     alternating = np.nan_to_num(
         fitted["weight_alternating"] * fitted["variance"][:, None]
@@ -55,7 +55,7 @@ def chance_of_hole(
 def chance_of_shortfall(
     observables: Observables, level: int, whole: Floats, fitted: Records, total: Floats
 ) -> Floats:
-    """That each whole shows so little in long bins, if its S is `total`.
+    """Find the chance that each whole shows so little in long bins, if S is `total`.
 
     Those bins show at least the share of it that they show of the `fitted` piece.
     """

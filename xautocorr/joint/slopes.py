@@ -30,7 +30,7 @@ _LEAST_POWER = 1e-3
 
 
 class Slopes(NamedTuple):
-    """Of some x on one u of variance 1. S is `variance` × `tau_int`."""
+    """The slopes of some x on one u of variance 1. S is `variance` × `tau_int`."""
 
     slope: Floats
     cross: Floats

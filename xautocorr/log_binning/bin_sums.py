@@ -43,12 +43,12 @@ class Grid(NamedTuple):
         return np.asarray((spans < self.width).argmax(-1))
 
     def shape(self, length: int) -> tuple[int, int]:
-        """That of the `packed` sums of a chain of this length."""
+        """Return the shape of the `packed` sums of a chain of this length."""
         return N_FIELDS, min(self.width, max(length, 1)) + 1
 
 
 class BinSums(NamedTuple):
-    """Those of the steps [start, stop). The first bin is the one that holds `start`."""
+    """The bins of the steps [start, stop). The first is the one that holds `start`."""
 
     start: int
     stop: int
@@ -65,7 +65,7 @@ def sums_of(
     begin: Integers | None,
     grid: Grid,
 ) -> BinSums:
-    """Of samples (..., step). One that is NaN, or whose weight is, is left out."""
+    """Bin samples (..., step). One that is NaN, or whose weight is, is left out."""
     dtype = np.result_type(float, values.dtype, float if weights is None else weights)
     pieces = []
     for series, first, slab in float_slabs(values, start, begin):
@@ -128,7 +128,7 @@ def packed(part: BinSums, n_columns: int) -> Numbers:
 
 
 def levels_of(array: Numbers) -> Integers:
-    """Those of the chains, from `packed` sums."""
+    """Read the level of each chain's bins from `packed` sums."""
     return np.asarray(array[..., 0, -1].real, np.int64)
 
 

@@ -125,7 +125,7 @@ def has_gaps(states: Floats) -> Booleans:
     return np.asarray(span > header[..., st.HEADER + st.BINS])
 
 
-def nothing(
+def empty_sums(
     averaging: Averaging, shape: tuple[int, ...], n_parts: int = 1
 ) -> ChainSums:
     """The sums of chains that have no steps."""

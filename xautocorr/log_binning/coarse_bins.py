@@ -34,7 +34,7 @@ class CoarseBins(NamedTuple):
         return self._replace(weight=weight, excess=excess)
 
 
-def of_bins(bins: NDArray[Any]) -> CoarseBins:
+def from_fine_bins(bins: NDArray[Any]) -> CoarseBins:
     """Group finer bins (series, replica, bin), of which those that are 0 are empty."""
     filled = bins != 0
     any_replica = np.asarray(filled.any(1))

@@ -101,15 +101,6 @@ def without_squares(samples: Floats, cuts: Integers) -> Floats:
     return _means(count, reference + total / np.maximum(count, 1))
 
 
-def plain_means(samples: Floats, cuts: Integers) -> Floats:
-    """As `without_squares`, in one pass. A large offset costs digits."""
-    total = np.add.reduceat(samples, cuts, axis=-1)
-    if not np.isfinite(total).all():
-        return without_squares(samples, cuts)
-    count = np.diff(cuts, append=samples.shape[-1])
-    return _means(count, total / np.maximum(count, 1))
-
-
 def _less(samples: Floats, centres: Floats, cuts: Integers) -> Floats:
     """The samples less the centre of their segment."""
     spread = np.repeat(centres, np.diff(cuts, append=samples.shape[-1]), axis=-1)

@@ -17,7 +17,7 @@ from xautocorr.plotting import panels
 from xautocorr.plotting.error_bar_plot import plot_estimates
 from xautocorr.plotting.fit_plot import plot_fit
 from xautocorr.plotting.overlap_plot import plot_overlap
-from xautocorr.plotting.panels import MAX_CURVES, PANEL_SIZE, Series, pyplot
+from xautocorr.plotting.panels import MAX_CURVES, PANEL_SIZE, PlottedSeries, pyplot
 from xautocorr.plotting.running_integral import running_integral
 from xautocorr.results.dataframes import computed_together, leaves
 from xautocorr.states.report import with_modes
@@ -150,7 +150,7 @@ def _columns(
     col: Hashable,
     named: list[Hashable],
     heatmap: Hashable,
-) -> dict[str, list[Series]]:
+) -> dict[str, list[PlottedSeries]]:
     """The series under the title of their column. They are checked, then computed."""
     dims = ["variable", *(d for leaf in results.values() for d in leaf["status"].dims)]
     for name in named:
@@ -174,7 +174,7 @@ def _columns(
             f"{option('heatmap')}"
         )
 
-    columns: dict[str, list[Series]] = {}
+    columns: dict[str, list[PlottedSeries]] = {}
     for name, leaf in computed_together(results).items():
         own = leaf["status"].sizes
         for index in itertools.product(*map(range, own.values())):
@@ -186,15 +186,17 @@ def _columns(
             title = panels.caption(
                 {k: labels.pop(k) for k in dict.fromkeys(titled) if k in labels}
             )
-            columns.setdefault(title, []).append(Series(labels, leaf.isel(where)))
+            columns.setdefault(title, []).append(
+                PlottedSeries(labels, leaf.isel(where))
+            )
     return columns
 
 
-def _colour_key(series: Series, hue: Hashable) -> str:
+def _colour_key(series: PlottedSeries, hue: Hashable) -> str:
     return panels.caption({k: v for k, v in series.labels.items() if hue in (None, k)})
 
 
-def _colours(series: list[Series], hue: Hashable, plt: Any) -> dict[str, Any]:
+def _colours(series: list[PlottedSeries], hue: Hashable, plt: Any) -> dict[str, Any]:
     keys = list(dict.fromkeys(_colour_key(one, hue) for one in series))
     if len(keys) <= 10:
         return {key: f"C{i}" for i, key in enumerate(keys)}

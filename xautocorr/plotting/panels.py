@@ -46,14 +46,14 @@ def pyplot() -> Any:
     return pyplot
 
 
-class Series(NamedTuple):
+class PlottedSeries(NamedTuple):
     """The result of one series, and the labels that tell it from the others."""
 
     labels: dict[Hashable, Any]
     result: xr.Dataset
 
 
-Painted = Sequence[tuple[Series, Any]]
+Painted = Sequence[tuple[PlottedSeries, Any]]
 
 
 def axes_for(ax: Any, shape: tuple[int, int], size: tuple[float, float]) -> Any:
@@ -197,7 +197,7 @@ def _modes(ax: "Axes", result: xr.Dataset, colour: Any) -> tuple[float, float]:
     return x[0].max(), y[2].max()
 
 
-def heat_map(ax: "Axes", column: Sequence[Series], dim: Hashable) -> None:
+def heat_map(ax: "Axes", column: Sequence[PlottedSeries], dim: Hashable) -> None:
     """The shares of tau_int, summed over half octaves, against a parameter."""
     places = np.array([series.labels.get(dim, "") for series in column])
     ordered = places.dtype.kind in "iuf" and len(set(places)) == len(places)

@@ -34,7 +34,7 @@ class Histogram(NamedTuple):
 
 
 def histogram(keys: NDArray[Any], weights: Floats | None) -> Histogram:
-    """Of values, or of the numbers of cells."""
+    """Count values, or the numbers of cells."""
     if keys.dtype.kind == "i":
         totals = np.bincount(keys, weights)
         distinct = np.flatnonzero(totals)

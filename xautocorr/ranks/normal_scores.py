@@ -45,7 +45,7 @@ class Scores(NamedTuple):
 
 
 def _scores(counts: Floats) -> Floats:
-    """Of groups of ties in order, each at its mean rank."""
+    """Score ordered groups of ties, each at its mean rank."""
     ranks = np.cumsum(counts) - (counts - 1) / 2
     shares = (ranks - _OFFSET) / (counts.sum() + 1 - 2 * _OFFSET)
     return np.asarray(special.ndtri(shares))

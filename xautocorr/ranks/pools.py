@@ -146,7 +146,7 @@ class PerSeries(Reduction[NDArray[Any]]):
 
 
 def indices(block: Block) -> Integers:
-    """Those of the block's steps."""
+    """Return the indices of the block's steps."""
     return np.arange(block.start, block.start + block.values.shape[-1])
 
 

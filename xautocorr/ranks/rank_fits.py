@@ -23,8 +23,8 @@ from xautocorr.log_binning.chain_sums import ChainSums
 from xautocorr.ranks import rank_passes
 from xautocorr.ranks.pools import Analysis, analyse_pools
 from xautocorr.results.labelling import Unlabelled
-from xautocorr.states.report import BATCH, sized
-from xautocorr.status import Status
+from xautocorr.states.report import BATCH, request_for_chains
+from xautocorr.status import WITHOUT_TAU_INT, Status
 
 _RANKS = variables.record(variables.RANKS, {})
 # Effective samples that must lie beyond a quantile. Its error is read off an interval
@@ -32,7 +32,6 @@ _RANKS = variables.record(variables.RANKS, {})
 _MIN_BEYOND = 20.0
 # The quantiles of `ess_tail`.
 _TAILS = np.array([0.05, 0.95])
-_NO_R_HAT = Status.NON_FINITE | Status.NO_DATA | Status.CONSTANT
 
 
 def quantiles(levels: Floats, chains: Chains) -> Unlabelled:
@@ -55,7 +54,7 @@ def diagnostics(chains: Chains) -> Unlabelled:
 
 
 def _request(chains: Chains) -> Request:
-    return sized(Request(), chains.meta, chains.samples.length)
+    return request_for_chains(Request(), chains.meta, chains.samples.length)
 
 
 @np.errstate(all="ignore")
@@ -121,7 +120,7 @@ def _diagnostics(request: Request, half_sums: Floats, *sums: Any) -> Records:
     records["ess_bulk"] = _best_ess(fitted)[:, 0]
     records["ess_tail"] = _best_ess(fitted)[:, 1:].min(axis=1)
     r_hat = rank_passes.r_hat(half_sums)
-    records["r_hat_rank"] = np.where(status & _NO_R_HAT.value, np.nan, r_hat)
+    records["r_hat_rank"] = np.where(status & WITHOUT_TAU_INT.value, np.nan, r_hat)
     return records
 
 

@@ -134,7 +134,7 @@ class _Indicators(Reduction[list[Any]]):
         return parts
 
     def part(self, series: NDArray[Any], block: Block) -> Any:
-        """That of a series which stands in for the block's samples."""
+        """Reduce a series that stands in for the block's samples."""
         return self.reduction.chunk(block._replace(values=series))
 
     def merge(self, parts: Sequence[list[Any]]) -> list[Any]:
@@ -230,7 +230,7 @@ def _of_states(finish: Any, part: tuple[Floats, list[Any]]) -> Any:
 
 
 def r_hat(sums: Floats) -> Floats:
-    """Of each series, from the sums (series, replica, ...) of `rank_passes`."""
+    """Find each series' R-hat from the sums (series, replica, ...) of the passes."""
     n_series, n_chains = sums.shape[:2]
     by_score = np.moveaxis(sums.reshape(n_series, n_chains, 2, 2, 3), -3, 0)
     plain, folded = normal_scores.r_hat(by_score.reshape(2, n_series, 2 * n_chains, 3))

@@ -14,8 +14,13 @@ _STEP_DIMS = {"step", "draw", "sweep", "iteration"}
 
 
 def refuse_result(nodes: Nodes) -> None:
-    """The store that `xautocorr spectrum` writes has no steps to find."""
+    """The store that `xautocorr spectrum` writes has no steps, nor has a state."""
     names = [set(run.data_vars) for run in nodes.values() if run.data_vars]
+    if any("state_levels" in own for own in names):
+        raise ValueError(
+            "it is a state of xautocorr, and has no samples; read it with "
+            "xautocorr.State.load"
+        )
     if names and all({"tau_fit", "status"} <= own for own in names):
         raise ValueError(
             "it is a result of xautocorr, and has no samples; pass the run that it "

@@ -22,7 +22,7 @@ _CURES = {
     Status.NO_DATA: "check that its samples were written",
     Status.NON_FINITE: "look for infinite or NaN samples or weights",
     Status.GAPS: "check why samples are missing; if by chance or by design, the result "
-    "holds, and weights=x.notnull() says so",
+    "holds, and a weight of 0 for them says so",
     Status.POOR_FIT: "do not use the spectrum or the modes",
     Status.DRIFT: "try {auto}, or cut off what precedes a jump or was never written",
     Status.REPLICAS_DISAGREE: "compare them one by one; drop copies, or run longer",

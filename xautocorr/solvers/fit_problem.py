@@ -18,7 +18,7 @@ from xautocorr.solvers.fit_arguments import Layout, Model, Unknown, measured
 from xautocorr.solvers.least_squares import Curve
 
 
-class Problem:
+class FitProblem:
     """All the fits of one call. `names` are the variables, if those are fitted too."""
 
     def __init__(

@@ -20,7 +20,7 @@ from xautocorr.results.advice import warn_if_flagged
 from xautocorr.results.labelling import Unlabelled, as_dataset
 from xautocorr.solvers import fit_arguments
 from xautocorr.solvers.fit_arguments import Layout, Model, Over
-from xautocorr.solvers.fit_problem import Problem
+from xautocorr.solvers.fit_problem import FitProblem
 from xautocorr.solvers.fit_weights import weights_of
 from xautocorr.solvers.least_squares import solve
 
@@ -91,7 +91,7 @@ def fit(
     }
     if taken := {*(v.name for v in variables.FIT), *y.coords, *y.dims} & set(p0):
         raise ValueError(f"rename the parameter {taken.pop()!r}, as the result has one")
-    problem = Problem(
+    problem = FitProblem(
         layout, xs, parameters, model, names, isinstance(over, list | tuple)
     )
     found, records = _fit_each(problem, correlated)
@@ -130,7 +130,7 @@ def _points(data: xr.DataArray | xr.Dataset) -> tuple[xr.DataArray, list[Any]]:
     return data.set_coords(plain).to_dataarray(_VARIABLE), names
 
 
-def _fit_each(problem: Problem, correlated: bool) -> tuple[Estimates, Records]:
+def _fit_each(problem: FitProblem, correlated: bool) -> tuple[Estimates, Records]:
     """The parameters as (fit, entry), and the results `variables.FIT`."""
     observed, k = problem.observed, problem.n_parameters
     n_fits = observed.shape[0]

@@ -238,7 +238,7 @@ class Accumulator:
         return joining.appended(earlier, later, meta)
 
     def _known_columns(self, block: Any) -> list[Any] | None:
-        """Those of the last DataFrame, or else the same labels in a sample's order."""
+        """Return the last DataFrame's columns, or their labels in a sample's order."""
         meta = self._variable.meta if self._variable else None
         indexes = (meta.coords if meta else self._coords).indexes
         if self._columns is None and isinstance(block, pd.DataFrame):

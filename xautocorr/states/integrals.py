@@ -17,7 +17,7 @@ from xautocorr.inputs.containers import Key
 from xautocorr.inputs.spacing import require_times
 from xautocorr.results.labelling import Unlabelled, check_free, check_labels, publish
 from xautocorr.spectra.curves.estimators import running_lags
-from xautocorr.states.report import BATCH, sized
+from xautocorr.states.report import BATCH, request_for_chains
 from xautocorr.states.variable_state import VariableState
 from xautocorr.status import Status
 
@@ -65,7 +65,7 @@ def integrals(
 
 def _integrated(mean: complex | None, variable: VariableState) -> Unlabelled:
     meta = variable.meta
-    request = sized(Request(), meta, variable.length, variable.n_parts)
+    request = request_for_chains(Request(), meta, variable.length, variable.n_parts)
     if mean is not None and mean.imag and not request.is_complex:
         raise ValueError(f"the samples are real, so their mean cannot be {mean}")
     each = functools.partial(

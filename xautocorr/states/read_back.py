@@ -173,8 +173,9 @@ def _compare(
     raise ValueError(
         f"the samples of {subject} before position {int(end[changed].min())} are not "
         "those that the state was made from: this is another run, or it was pruned, "
-        "thinned, rounded or overwritten since. Pass the whole chain as it was, use "
-        "offset= and merge() for a separate piece, or analyse it anew"
+        "thinned, rounded or overwritten since, or has other weights. Pass the whole "
+        "chain as it was, use offset= and merge() for a separate piece, or analyse it "
+        "anew"
     )
 
 

@@ -36,7 +36,9 @@ class Report(NamedTuple):
     def of(self, variable: VariableState) -> Unlabelled:
         """The records of each series. They are lazy if the state is."""
         meta, arrays = variable.meta, [variable.levels, variable.bridged]
-        request = sized(self.request, meta, variable.length, variable.n_parts)
+        request = request_for_chains(
+            self.request, meta, variable.length, variable.n_parts
+        )
         # Another code's table may have fewer levels.
         n_levels = min(request.n_levels, st.n_levels(variable.levels.shape[-1]))
         request = replace(request, n_levels=n_levels)
@@ -52,7 +54,7 @@ class Report(NamedTuple):
         attrs = {"method": request.method} if is_spectrum else {}
         return Unlabelled(records, request.coordinates(), attrs)
 
-    def require_fit_for(self, subject: object, meta: Meta) -> None:
+    def require_possible(self, subject: object, meta: Meta) -> None:
         """Refuse a variable that cannot have these results."""
         check_labels(subject, meta, self.shown)
         if meta.averaging.weighting == "phases" and (
@@ -74,7 +76,7 @@ def spectrum_report(
     ratio: float | None = None,
     min_bins: int | None = None,
 ) -> Report:
-    """That of `spectrum`, or an error for its arguments."""
+    """Check the arguments of `spectrum`, and return its report."""
     if method not in ("likelihood", "gls"):
         raise ValueError(f'method must be "likelihood" or "gls", not {method!r}')
     if method != "gls" and (ratio, min_bins) != (None, None):
@@ -98,7 +100,9 @@ def plot_report(method: Method = "likelihood") -> Report:
     )
 
 
-def sized(request: Request, meta: Meta, length: int, n_parts: int = 1) -> Request:
+def request_for_chains(
+    request: Request, meta: Meta, length: int, n_parts: int = 1
+) -> Request:
     """A request for these chains."""
     request = request.for_chains(length, meta.n_replicas, n_parts)
     return replace(request, skipna=meta.skipna, averaging=meta.averaging)

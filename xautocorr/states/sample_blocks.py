@@ -22,6 +22,10 @@ STEP = "_xautocorr_step"
 
 def as_block(samples: Any) -> Any:
     """A list of samples as one array, which keeps their labels, masks and units."""
+    if isinstance(samples, xr.Dataset):
+        raise TypeError(
+            "an accumulator takes one array; join the variables with .to_dataarray()"
+        )
     if not isinstance(samples, list | tuple):
         return samples
     kinds = set(map(type, samples))

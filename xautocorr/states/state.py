@@ -90,7 +90,7 @@ class State(Analysable[Result]):
         """
         partners = matched(later, self._kind, self._variables)
         merged = {
-            k: joining.merge(k, p, partners[k]) for k, p in self._variables.items()
+            k: joining.merge(k, x, partners[k]) for k, x in self._variables.items()
         }
         return replace(self, _variables=merged)
 
@@ -110,7 +110,7 @@ class State(Analysable[Result]):
             return replace(variable, meta=replace(variable.meta, pooled=as_tuple(own)))
 
         return replace(
-            self, _variables={k: pooled(p) for k, p in self._variables.items()}
+            self, _variables={k: pooled(x) for k, x in self._variables.items()}
         )
 
     @staticmethod
@@ -131,7 +131,6 @@ class State(Analysable[Result]):
 
     def integral(self, *, mean: complex | None = None) -> Result:
         """The results of `xautocorr.integral`, if the samples had their times."""
-
         require_integrable({k: x.meta for k, x in self._variables.items()}, mean)
         result: Result = gather_datasets(self._kind, integrals(self._variables, mean))
         return result
@@ -141,10 +140,13 @@ class State(Analysable[Result]):
     ) -> Any:
         """The results of `xautocorr.estimate` for these chains, with its keywords.
 
-        A state that has no bins for estimates raises ValueError.
+        It raises ValueError if the state has no bins for estimates, or if
+        `discard="auto"` has cut the series of one run at different steps.
         """
         estimates = importlib.import_module("xautocorr.estimates.from_state")
-        return estimates.of_state(self._kind, self._variables, ensemble, ensemble_dim)
+        variables = computed(self._variables)
+        estimates.require_one_cut(variables, ensemble_dim)
+        return estimates.of_state(self._kind, variables, ensemble, ensemble_dim)
 
     def check(self, **keywords: Any) -> Any:
         """The verdict of `xautocorr.check` on these chains, with its keywords."""
@@ -162,7 +164,7 @@ class State(Analysable[Result]):
         """
         target = store.writable(path)
         for key, variable in self._variables.items():
-            store.check_labels(key, variable.meta)
+            store.require_storable(key, variable.meta)
         store.save(target, self._kind, self.compute()._variables)
 
     @staticmethod
@@ -192,6 +194,7 @@ class State(Analysable[Result]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         plain = {tuple(k): pickling.to_plain(x) for k, x in self._variables.items()}
+        # Stored pickles have these keys, so they must stay.
         return pickling.reduced(self, {"_kind": self._kind, "_pieces": plain})
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
@@ -202,7 +205,7 @@ class State(Analysable[Result]):
 
     def _report(self, report: Report) -> Result:
         for key, variable in self._variables.items():
-            report.require_fit_for(key, variable.meta)
+            report.require_possible(key, variable.meta)
         results = publish(report.shown, self._variables, report.of)
         result: Result = gather_datasets(self._kind, results)
         return result

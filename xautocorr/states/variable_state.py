@@ -23,7 +23,7 @@ from xautocorr.inputs.selection import Chains
 from xautocorr.log_binning import bin_sums
 from xautocorr.log_binning import layout as st
 from xautocorr.log_binning.bin_sums import Grid
-from xautocorr.log_binning.chain_sums import Averaging, ChainSums, nothing
+from xautocorr.log_binning.chain_sums import Averaging, ChainSums, empty_sums
 
 # The fewest bins over all replicas; there may be twice as many. 1000 fix an error bar
 # to 3%. A short run gets fewer, lest its bins outweigh its samples.
@@ -129,7 +129,7 @@ class VariableState:
         sums = np.zeros((*shape, *Grid(0, width).shape(0)))
         sums[..., 1, -1] = np.nan
         bins = FineBins(sums, 0, 0, width) if width else None
-        return cls(meta, 0, 0, *nothing(meta.averaging, shape), bins)
+        return cls(meta, 0, 0, *empty_sums(meta.averaging, shape), bins)
 
     @classmethod
     def of_levels(cls, meta: Meta, start: int, stop: int, levels: Floats) -> Self:
@@ -217,7 +217,10 @@ def n_bins_for(meta: Meta, length: int) -> int:
 
 
 def n_bins_to_keep(meta: Meta) -> int:
-    """The same for a state that may grow to any length; 0 if it is to keep none."""
+    """Return `n_bins_for` a state that may grow to any length, or 0 for no bins.
+
+    Under complex phases the error comes from these bins, so they are always kept.
+    """
     n_bins = n_bins_for(meta, st.MAX_POSITION)
     size = 8 * bin_sums.N_FIELDS * 2 * n_bins * math.prod(meta.sizes.values())
     unwanted = size > _MOST_BYTES if meta.n_bins is None else meta.n_bins == 0

@@ -12,7 +12,7 @@ from xautocorr.checks.evidence import CLEAR_OF_ZERO
 from xautocorr.formatting import listed, with_error
 from xautocorr.inputs.chain_labels import Discard
 from xautocorr.results.advice import advice, cures_after
-from xautocorr.status import Status
+from xautocorr.status import HARMLESS, Status
 from xautocorr.verdicts.findings import Finding
 
 Precision: TypeAlias = float | Mapping[Any, float] | None
@@ -29,8 +29,6 @@ _CAUSES = {
     Status.HEAVY_TAILS: "heavy tails",
     Status.NONLINEAR: "angles too spread out to have a mean",
 }
-# The flags that leave the average right, and so do not fail a run.
-HARMLESS = Status.CONSTANT | Status.UPPER_LIMIT
 # The share of healthy series that get one flag, at most; and the chance below which
 # more than that share are no accident.
 _FALSE_SHARE, _CHANCE = 0.015, 0.02

@@ -11,8 +11,7 @@ from xautocorr.checks.records import Records, Request
 from xautocorr.compiling.compiled import Booleans, Floats
 from xautocorr.spectra.curves.curve import MIN_ESS
 from xautocorr.states.variable_state import VariableState
-from xautocorr.status import Status
-from xautocorr.verdicts.causes import HARMLESS
+from xautocorr.status import HARMLESS, Status
 from xautocorr.verdicts.named_series import (
     path_of,
     replica_names,

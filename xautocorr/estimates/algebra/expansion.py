@@ -108,7 +108,7 @@ class Expansion:
         )
 
     def step(self) -> Floats:
-        """That of a numerical derivative in each entry; 0 for one that is exact."""
+        """The step of a numerical derivative in each entry; 0 for an exact one."""
         spread = self.spread()
         step = np.maximum(_STEP * spread, _LEAST_STEP * np.abs(self.value))
         return np.where((spread > 0) & np.isfinite(step), step, 0.0)

@@ -49,7 +49,7 @@ class Primaries:
     excess: Floats
     """(average, replica, bin) What each bin adds to the average. Padding adds 0."""
     scrambled: Floats
-    """The same if each step had a random sign."""
+    """What each bin would add if each step had a random sign."""
     shifts: Floats
     """(average, probe) Moves that another run might have made, times `REACH`."""
     table: Records

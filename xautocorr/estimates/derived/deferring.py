@@ -44,7 +44,7 @@ def _finished(
 
 
 def derived_dtype(is_complex: bool) -> np.dtype[np.void]:
-    """That of `variables.DERIVED`."""
+    """Return the record type of `variables.DERIVED`."""
     return variables.record(variables.DERIVED, {}, is_complex)
 
 

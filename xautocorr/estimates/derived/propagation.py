@@ -122,7 +122,7 @@ def _replicas_of(
     dims: Sequence[Hashable],
     replica_dim: Dims,
 ) -> Dims:
-    """Those of one ensemble, which need not be those of the others."""
+    """Return one ensemble's replica dimensions, which the others may lack."""
     if len(dims) == 1:
         return replica_dim
     own: set[Hashable] = set()
@@ -161,7 +161,7 @@ def _propagate(
     func: Function,
     n_bins: int | None,
 ) -> xr.Dataset:
-    """Of the chains of each ensemble."""
+    """Propagate the errors of each ensemble's chains through the function."""
     states: dict[Hashable, tuple[str | None, VariableState]] = {}
     for k, chains in enumerate(node):
         settled = cuts.after_latest_burn_in(list(chains.values()))

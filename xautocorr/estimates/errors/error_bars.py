@@ -37,7 +37,7 @@ _SHORT, _CONSTANT = Status.TOO_SHORT.value, Status.CONSTANT.value
 def in_batches(
     function: Callable[[Integers], Result], rows: Integers, n_bins: int
 ) -> list[Result]:
-    """On threads, for rows that have this many bins each."""
+    """Apply a function on threads to batches of rows, each with `n_bins` bins."""
     size = max(_BATCH // n_bins, 1)
     batches = [rows[i : i + size] for i in range(0, len(rows), size)]
     return list(ordered_map(function, batches))
@@ -69,7 +69,7 @@ def of_series(
 
 
 def own_table(projection: Projection) -> Records:
-    """That of the part of each entry which one ensemble causes, by itself."""
+    """Return the `TABLE` of the error that one ensemble causes in each entry."""
     slopes, inputs = projection.slopes, projection.inputs
     # A multiple of one average keeps what all of its samples have shown.
     table: Records = inputs[slopes.indices[slopes.indptr[:-1]]]

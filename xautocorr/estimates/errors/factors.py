@@ -19,7 +19,7 @@ from xautocorr.estimates.errors.error_bars import (
     in_batches,
     own_table,
 )
-from xautocorr.estimates.errors.projections import Projection, fitted
+from xautocorr.estimates.errors.projections import Projection, summary_of_bins
 from xautocorr.log_binning.bin_sums import coarsened
 
 # With fewer bins for each component, the slowest combination is mostly found by chance.
@@ -65,7 +65,7 @@ def factors(x: Expansion, with_bias: bool = True) -> Iterator[Factor]:
 
 
 def covariances(x: Expansion) -> Floats:
-    """(vector, component, component) Those of real vectors."""
+    """(vector, component, component) The covariances of real vectors."""
     matrices = np.zeros((*x.shape, x.shape[1]))
     for vector, components, factor, _ in factors(x):
         matrices[vector][np.ix_(components, components)] += factor @ factor.T
@@ -95,14 +95,15 @@ def _of_vectors(
 
 
 def _correlations(vectors: list[Floats]) -> list[tuple[Floats, float]]:
-    """The factor and `dof` of each, from series in units of their own errors."""
+    """Find each vector's factor and `dof`, from series in units of their errors."""
     n_bins = [np.count_nonzero(series.any(0)) for series in vectors]
     apart = {
         k: _eigen_series(series)
         for k, series in enumerate(vectors)
         if len(series) * _BINS_PER_COMPONENT <= n_bins[k]
     }
-    fits = iter(fitted(np.concatenate([x for _, x in apart.values()])) if apart else ())
+    combinations = [x for _, x in apart.values()]
+    fits = iter(summary_of_bins(np.concatenate(combinations)) if apart else ())
     found = []
     for k, series in enumerate(vectors):
         # The tau_int of the bins, as the errors imply it.

@@ -91,7 +91,7 @@ def projections(jacobian: Jacobian, basis: Basis) -> Iterator[Projection]:
 
 
 @np.errstate(all="ignore")
-def fitted(series: Numbers) -> Records:
+def summary_of_bins(series: Numbers) -> Records:
     """The `summary` of series (series, replica, bin), as if the bins were samples.
 
     They were chosen for being slow, so their slowness is no evidence of a transient.

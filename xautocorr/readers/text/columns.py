@@ -16,10 +16,10 @@ from xautocorr.readers.series.tables import Table
 from xautocorr.readers.text import fields
 from xautocorr.readers.text.fields import WHITESPACE, is_missing, is_number, split
 from xautocorr.readers.text.header import is_declaration, names_in
-from xautocorr.readers.text.spooling import Rows
+from xautocorr.readers.text.spooling import SpooledRows
 from xautocorr.readers.text.table_layout import (
     MOST_OUTSIDE,
-    Layout,
+    TableLayout,
     find_layout,
     is_blank,
     rows_in,
@@ -79,7 +79,7 @@ class _Parser:
 
     def __init__(
         self,
-        layout: Layout,
+        layout: TableLayout,
         reading: Reading,
         warn: Callable[[str], None],
         marks: re.Pattern[str] | None,
@@ -95,7 +95,7 @@ class _Parser:
             for sign in ["#", "@", "%", "!", "//", *headers]
         }
         self.line = layout.first
-        self.rows = Rows(reading.spool)
+        self.rows = SpooledRows(reading.spool)
         self.marks: list[tuple[int, str]] = []
         self.first_gaps: dict[int, int] = {}
         self.numeric = np.zeros(self.width, bool)

@@ -9,7 +9,7 @@ import numpy as np
 from xautocorr.readers.series.reading import CUT_OFF, OUTSIDE, Reading, counted
 from xautocorr.readers.series.tables import Table
 from xautocorr.readers.text.fields import is_mostly_numbers, is_number, to_number
-from xautocorr.readers.text.spooling import Rows
+from xautocorr.readers.text.spooling import SpooledRows
 
 _NEVER = "(?!)"
 # Numbers that are gathered before they are stored.
@@ -96,7 +96,7 @@ class _Scanner:
         self.tables: list[Table] = []
         self.names: list[str] = []
         self.titles: list[str] = []  # The header, where a vector has a single name.
-        self.rows = Rows(reading.spool)
+        self.rows = SpooledRows(reading.spool)
         self.batch: list[list[float]] = []
         self.record: dict[str, float] | None = None
         self.inside = self.announced = self.skipping = False
@@ -251,7 +251,7 @@ class _Scanner:
                 {clock: {"units": self.log.units}} if clock and self.log.units else {}
             )
             self.tables.append(Table(names, columns, attrs=attrs, clock=clock))
-            self.rows = Rows(self.reading.spool)
+            self.rows = SpooledRows(self.reading.spool)
         self.names, self.titles, self.begin = [], [], 0
         self.step, self.n_due, self.sizes = None, 0, set()
 

@@ -16,7 +16,7 @@ from xautocorr.compiling.compiled import Floats
 CHUNK_ROWS = 2**19
 
 
-class Rows:
+class SpooledRows:
     """Pieces of shape (column, row). A later one may have further columns."""
 
     def __init__(self, folder: Path | None) -> None:

@@ -29,7 +29,7 @@ _BLANK = re.compile(r'[\s,;|]*+("")?[\s,;|]*+')
 _REMARK = re.compile(r"(?<!\s)\s++# .*")
 
 
-class Layout(NamedTuple):
+class TableLayout(NamedTuple):
     delimiter: str
     names: list[str]
     """Empty strings where the file has none."""
@@ -53,7 +53,7 @@ def rows_in(lines: Iterable[tuple[int, str]]) -> Iterator[tuple[int, str]]:
 
 def find_layout(
     head: str, delimiter: str | None, decimal: str | None, warn: Callable[[str], None]
-) -> Layout:
+) -> TableLayout:
     lines = head.split("\n")
     stride = len(lines) // _LINES + 1
     spread = _with_digits(lines[::stride])
@@ -79,7 +79,7 @@ def find_layout(
         if body and _is_one_column(body, above, decimal):
             delimiter = ";"
     names = _names(above, row, delimiter, len(split(row, delimiter)), warn)
-    return Layout(delimiter, names, first, above, n_banner)
+    return TableLayout(delimiter, names, first, above, n_banner)
 
 
 def _with_digits(lines: list[str]) -> list[str]:

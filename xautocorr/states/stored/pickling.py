@@ -34,7 +34,7 @@ def to_plain(variable: VariableState) -> dict[str, Any]:
 
 
 def from_plain(plain: dict[str, Any] | Piece) -> VariableState:
-    """The reverse. Pickles that have `states` hold the layout of format version 1."""
+    """Restore a pickled variable. One with `states` has format version 1's layout."""
     if isinstance(plain, Piece):
         plain = plain._asdict() | {"meta": vars(plain.meta)}
     averaging = Averaging(*plain["meta"].get("averaging", ()))

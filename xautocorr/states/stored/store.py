@@ -41,7 +41,7 @@ def writable(path: str | os.PathLike[str]) -> Path:
     return target
 
 
-def check_labels(key: Key, meta: Meta) -> None:
+def require_storable(key: Key, meta: Meta) -> None:
     """Refuse labels that would not come back as they are, by trying it in memory."""
     for name in (key.name, *meta.dims, *meta.coords.coords):
         plain = name.item() if isinstance(name, np.generic) else name

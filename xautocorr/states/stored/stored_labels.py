@@ -84,7 +84,7 @@ def encode(
 
 
 def decode(raw: xr.Dataset, notes: dict[str, Any]) -> xr.Dataset:
-    """The reverse, from variables that were read with `decode_cf=False`."""
+    """Restore the labels from variables that were read with `decode_cf=False`."""
     variables = {}
     for stored, variable in raw.variables.items():
         note = notes.get(str(stored), {})
@@ -140,7 +140,7 @@ def packed(
 
 
 def unpacked(files: Mapping[str, bytes], notes: dict[str, Any]) -> xr.Dataset:
-    """The reverse."""
+    """Restore the labels from the files of their zarr group."""
     return decode(read_group(files, "/"), notes)
 
 
