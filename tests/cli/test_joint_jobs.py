@@ -101,7 +101,7 @@ def test_a_codes_own_records_take_no_part(cli, name):
 
 def test_weights_are_applied(cli):
     save("a", x=WEAK, y=SLOW, w=1 + SLOW**2)
-    average = rows(cli, "a --joint --weights w")["x"]["average"]
+    average = rows(cli, "a --joint --weights w")[0]["average"]
     assert average == pytest.approx(np.average(WEAK, weights=1 + SLOW**2))
 
 

@@ -51,4 +51,4 @@ def test_a_result_that_does_not_list_its_parts_is_kept(tmp_path):
 
 def test_a_stored_state_is_not_taken_for_samples(cli):
     ar(0.5, 1000).autocorr.state().save("state.zarr")
-    assert "State.load" in cli("summary state.zarr --dim state_bin", 1).err
+    assert "State.load" in cli("summary state.zarr", 1).err

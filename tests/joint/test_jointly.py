@@ -139,16 +139,17 @@ def test_scales_copies_totals_and_broken_columns_change_nothing():
         empty=np.nan * run.x,
         infinite=run.x.where(run.step != 5, np.inf),
         sparse=run.charge.where(run.step % 10 == 0),
+        late=run.charge.where(run.step > 5000),
         clock=run.step + 0 * run.x,
     )
     with pytest.warns(
-        AutocorrWarning, match=r"out 'sparse' \(it begins.*'clock' \(DRIFT"
+        AutocorrWarning, match=r"out 'late' \(it begins.*'clock' \(DRIFT"
     ):
         result = jointly(odd)
     for name in ("x", "copy"):
         assert result[name].tau_int == approx(jointly(run)["x"].tau_int, rel=0.01)
     left_out = [name for name in odd if result[name].left_out]
-    assert left_out == ["constant", "empty", "infinite", "sparse", "clock"]
+    assert left_out == ["constant", "empty", "infinite", "late", "clock"]
     assert Status.DRIFT in Status(int(result["clock"].status))
 
 
@@ -178,7 +179,7 @@ def test_a_doubtful_cut_clears_nobody_of_being_too_short():
 @pytest.mark.parametrize("names", [["x", "charge"], ["charge", "x"]])
 def test_of_two_the_less_complete_is_left_out(names):
     run = chain(5000)
-    result = jointly(run.assign(charge=run.charge.where(run.step > 0))[names])
+    result = jointly(run.assign(charge=run.charge.where(run.step > 100))[names])
     assert (result["x"].left_out, result["charge"].left_out) == (False, True)
 
 
