@@ -47,6 +47,7 @@ class Accessor:
     estimate = _Method("estimate")
     multistate = _Method("multistate")
     fit = _Method("fit")
+    as_estimates = _Method("as_estimates")
     budget = _Method("budget")
     resample = _Method("resample")
     save = _Method("save")

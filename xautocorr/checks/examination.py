@@ -38,6 +38,11 @@ _VARIANCES = (1e-140, 1e140)
 # number. With fewer than this, a run that missed the rarest events has too small an
 # average and too small an error bar at once.
 _MIN_CARRIERS = 25.0
+# In a function of several averages, long tails mostly come from a power of samples that
+# are well behaved, as in a Binder ratio. The runs that miss are then those that saw no
+# rare event, and no flag picks them. So the squared error grows by the first of these
+# over the number of carriers, and the flag is kept for fewer carriers than the second.
+_AMPLE_CARRIERS, _FEWEST_CARRIERS = 50.0, 1.5
 # The kurtosis that is not counted: that of the square of a Gaussian chain, whose tails
 # are exponential and harmless.
 _HARMLESS = 9.0
@@ -144,6 +149,7 @@ def examine(series: Series, fitter: Fitter, n_tests: int = 1) -> Evidence:
     std_error = np.sqrt(sums.variance / n_samples) * np.sqrt(tau_int * shared)
     residual = states[:, :, 0, st.RESIDUAL].max(1)
     in_range = (_VARIANCES[0] <= sums.variance) & (sums.variance <= _VARIANCES[1])
+    fit["n_carriers"] = _n_carriers(curve, inside)
     checks = {
         "length": length_check(
             n_samples, np.maximum(fit["n_required"], MIN_VALID), n_tests
@@ -162,7 +168,7 @@ def examine(series: Series, fitter: Fitter, n_tests: int = 1) -> Evidence:
         "transient": transient.check(bins, std_error, residual, n_tests),
         "tails": Check.flagging(
             Status.HEAVY_TAILS,
-            fitted & _has_heavy_tails(curve, inside, lenience(n_tests)),
+            fitted & (lenience(n_tests) * fit["n_carriers"] < _MIN_CARRIERS),
         ),
         "scale": Check.flagging(Status.ROUNDING, fitted & ~in_range),
     }
@@ -223,8 +229,27 @@ def _fit_some(
     return columns
 
 
-def _has_heavy_tails(curve: Curve, tau_int: Floats, lenience: float = 1.0) -> Booleans:
-    """Levels up to tau_int count, since a rare event can last that long."""
+def _n_carriers(curve: Curve, tau_int: Floats) -> Floats:
+    """The fewest pairs of bins that carry the variance, at any level up to tau_int.
+
+    A rare event can last that long.
+    """
     judged = 2.0 ** np.arange(curve.pairs.shape[1]) <= np.fmax(tau_int, 1)[:, None]
-    few = _MIN_CARRIERS * (curve.kurtosis - _HARMLESS) > lenience * curve.pairs
-    return np.asarray((judged & few).any(1))
+    judged &= curve.kurtosis > _HARMLESS
+    carriers = curve.pairs / (curve.kurtosis - _HARMLESS)
+    return np.asarray(np.min(carriers, 1, where=judged, initial=np.inf))
+
+
+def widened_for_skewness(evidence: Evidence) -> Evidence:
+    """Allow for the events that a run has missed, in a function of averages.
+
+    Among rare events, one at an end of the run is no sign of a transient.
+    """
+    n_carriers, ends = evidence.columns["n_carriers"], evidence.checks["ends"]
+    return evidence.with_checks(
+        tails=Check(
+            np.fmax(_AMPLE_CARRIERS / n_carriers, 1.0),
+            Status.HEAVY_TAILS.value * (n_carriers < _FEWEST_CARRIERS),
+        ),
+        ends=Check(flags=ends.flags * (n_carriers >= _MIN_CARRIERS)),
+    )

@@ -104,19 +104,23 @@ class BinSumming(Reduction[BinSums]):
     """To the packed sums of the bins that estimates keep."""
 
     grid: Grid
+    first_step: int
     period: float | None
     shape: tuple[int, int]
     dtype: type = float
 
     @classmethod
-    def of(cls, samples: Samples, grid: Grid, period: float | None) -> "BinSumming":
+    def of(
+        cls, samples: Samples, grid: Grid, first_step: int, period: float | None
+    ) -> "BinSumming":
         is_complex = any(source.dtype.kind == "c" for source in samples.sources)
         dtype = complex if is_complex or period else float
-        return cls(grid, period, grid.shape(samples.length), dtype)
+        length = int(grid.position(first_step + samples.length)) - grid.origin
+        return cls(grid, first_step, period, grid.shape(length), dtype)
 
     def chunk(self, block: Block) -> BinSums:
-        start = self.grid.origin + block.start
-        begin = None if block.begin is None else self.grid.origin + block.begin
+        start = self.first_step + block.start
+        begin = None if block.begin is None else self.first_step + block.begin
         values = on_unit_circle(block.values, self.period)
         return bin_sums.sums_of(values, block.weights, start, begin, self.grid)
 

@@ -7,10 +7,12 @@ import numpy as np
 import xarray as xr
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
+from xautocorr.compiling.compiled import Integers
 from xautocorr.estimates import plain_form, texts
 from xautocorr.estimates.algebra import elementwise
-from xautocorr.estimates.algebra.array_functions import HANDLERS, NotCarried
+from xautocorr.estimates.algebra.array_functions import HANDLERS, MOVING, NotCarried
 from xautocorr.estimates.algebra.expansion import Expansion, rearranged
+from xautocorr.estimates.errors.condensing import with_long_sums_kept_once
 from xautocorr.states.stored.pickling import reduced
 
 # These wrap an array of estimates, and so are the ones to handle an operation.
@@ -20,19 +22,39 @@ _WRAPPERS = (xr.DataArray, xr.Dataset, xr.DataTree, xr.Variable)
 class Estimates(NDArrayOperatorsMixin):
     """The `.data` of a DataArray of estimates: values that know how they fluctuate.
 
-    `estimate`, `external` and `load_estimates` make them. Work with the DataArray.
+    `estimate`, `as_estimates`, `external` and `load_estimates` make them. Work with the
+    DataArray.
     """
 
     def __init__(self, expansion: Expansion) -> None:
-        self.expansion = expansion
+        # Views share this list, so that each sees what is assigned through another.
+        self._shared = [expansion]
+        self._rows = expansion.rows
+        # The shared expansion as this array last saw it, and its own entries of that.
+        self._seen: tuple[Expansion, Expansion] | None = expansion, expansion
+
+    @property
+    def expansion(self) -> Expansion:
+        (shared,) = self._shared
+        if self._seen is None or self._seen[0] is not shared:
+            self._seen = shared, shared.take(self._rows)
+        return self._seen[1]
+
+    def _moved(self, rows: Integers) -> "Estimates":
+        """The entries in these rows. They are a view wherever numpy has made one."""
+        if not (rows.flags.writeable and np.may_share_memory(rows, self._rows)):
+            return Estimates(self._shared[0].take(rows))
+        view = object.__new__(Estimates)
+        view._shared, view._rows, view._seen = self._shared, rows, None
+        return view
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.expansion.shape
+        return self._rows.shape
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        return self.expansion.points.dtype
+        return self._shared[0].points.dtype
 
     @property
     def ndim(self) -> int:
@@ -40,12 +62,12 @@ class Estimates(NDArrayOperatorsMixin):
 
     @property
     def size(self) -> int:
-        return self.expansion.value.size
+        return self._rows.size
 
     @property
     def real(self) -> "Estimates":
         if self.dtype.kind != "c":
-            return Estimates(self.expansion)
+            return self[...]
         return Estimates(self.expansion.mapped(np.real))
 
     @property
@@ -67,10 +89,10 @@ class Estimates(NDArrayOperatorsMixin):
         return Estimates(self.expansion.mapped(lambda x: x.astype(wider)))
 
     def reshape(self, shape: Sequence[int]) -> "Estimates":
-        return Estimates(self.expansion.reshape(*shape))
+        return self._moved(self._rows.reshape(shape))
 
     def transpose(self, axes: Sequence[int] | None = None) -> "Estimates":
-        return Estimates(self.expansion.take(self.expansion.rows.transpose(axes)))
+        return self._moved(self._rows.transpose(axes))
 
     def copy(self) -> "Estimates":
         return Estimates(self.expansion)
@@ -81,18 +103,18 @@ class Estimates(NDArrayOperatorsMixin):
     __copy__ = copy
 
     def __len__(self) -> int:
-        return len(self.expansion.value)
+        return len(self._rows)
 
     def __getitem__(self, key: Any) -> "Estimates":
-        return Estimates(self.expansion.take(self.expansion.rows[key]))
+        return self._moved(np.asarray(self._rows[key]))
 
     def __setitem__(self, key: Any, value: Any) -> None:
         def assign(rows: Any, new: Any) -> Any:
-            rows = np.array(rows)
-            rows[key] = new
+            rows = np.array(rows).ravel()
+            rows[self._rows[key]] = new
             return rows
 
-        self.expansion = rearranged(assign, self.expansion, _unwrapped(value))
+        self._shared[0] = rearranged(assign, self._shared[0], _unwrapped(value))
 
     def __array_ufunc__(
         self, ufunc: np.ufunc, method: str, *inputs: Any, **keywords: Any
@@ -106,7 +128,7 @@ class Estimates(NDArrayOperatorsMixin):
         result = elementwise.call(ufunc, *_unwrapped(inputs))
         if out is None:
             return _wrapped(result)
-        out.expansion = Expansion.of(result).broadcast(out.shape)
+        out[...] = result
         return out
 
     def __array_function__(
@@ -116,10 +138,15 @@ class Estimates(NDArrayOperatorsMixin):
         args: Sequence[Any],
         keywords: Mapping[str, Any],
     ) -> Any:
+        if function in MOVING and args and args[0] is self:
+            return self._moved(np.asarray(function(self._rows, *args[1:], **keywords)))
         if function not in HANDLERS:
             raise NotCarried(f"numpy.{function.__name__}")
         given = {k: _unwrapped(v) for k, v in keywords.items() if v is not None}
-        return _wrapped(HANDLERS[function](*_unwrapped(args), **given))
+        result = HANDLERS[function](*_unwrapped(args), **given)
+        if isinstance(result, Expansion):
+            return Estimates(with_long_sums_kept_once(result))
+        return result
 
     def _refuse(self, *args: Any, **keywords: Any) -> NoReturn:
         raise NotCarried("an operation that needs plain numbers")
@@ -140,7 +167,7 @@ class Estimates(NDArrayOperatorsMixin):
         return reduced(self, plain_form.to_plain(self.expansion))
 
     def __setstate__(self: Self, plain: dict[str, Any]) -> None:
-        self.expansion = plain_form.from_plain(plain)
+        Estimates.__init__(self, plain_form.from_plain(plain))
 
 
 def _unwrapped(argument: Any) -> Any:

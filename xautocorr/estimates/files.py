@@ -9,15 +9,12 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy import sparse
 
 from xautocorr.estimates import plain_form
-from xautocorr.estimates.algebra.expansion import Expansion, Jacobian
-from xautocorr.estimates.algebra.primaries import Primaries
+from xautocorr.estimates.algebra.expansion import Expansion
 from xautocorr.estimates.bundles import Bundle, require_estimates
 from xautocorr.estimates.duck_array import Estimates
-from xautocorr.estimates.errors.error_bars import combined, own_table
-from xautocorr.estimates.errors.projections import Projection, projections
+from xautocorr.estimates.errors.condensing import for_storing
 from xautocorr.inputs.containers import Data, gather_nodes, tree_nodes
 from xautocorr.states.stored import atomic, stored_labels
 
@@ -38,7 +35,7 @@ def save(data: Data, path: str | os.PathLike[str]) -> None:
     if target.exists() and not _is_ours(target):
         raise FileExistsError(f"will not overwrite {path}, which holds no estimates")
     bundle = Bundle([data])
-    plain = plain_form.to_plain(condensed(bundle.flat))
+    plain = plain_form.to_plain(for_storing(bundle.flat))
     numbers = {k: plain.pop(k) for k in list(plain) if isinstance(plain[k], np.ndarray)}
     files: dict[str, bytes] = {}
     nodes = []
@@ -127,38 +124,3 @@ def _is_ours(path: Path) -> bool:
     with path.open("rb") as file:
         start = file.read(128)
     return not start or (start.startswith(b"PK") and _INDEX.encode() in start)
-
-
-def condensed(x: Expansion) -> Expansion:
-    """Each ensemble keeps the averages that are in use.
-
-    If there are fewer entries than those, it keeps the entries' own series instead.
-    """
-    size = x.value.size
-    basis: list[Primaries] = []
-    columns = [sparse.csr_array((size, 0))]
-    for part in projections(x.jacobian, x.basis):
-        n_rows, n_used = len(part.rows), len(np.unique(part.slopes.indices))
-        is_plain = part.slopes.dtype.kind == "f" and np.isfinite(part.slopes.data).all()
-        if n_rows < n_used and is_plain and not part.ensemble.is_external:
-            slopes, blocks = sparse.eye_array(n_rows), [_as_primaries(part)]
-        else:
-            slopes, blocks = _in_use(part)
-        at = part.rows, np.arange(n_rows)
-        columns.append(sparse.csr_array((np.ones(n_rows), at), (size, n_rows)) @ slopes)
-        basis += blocks
-    return Expansion(x.points, sparse.hstack(columns, format="csr"), tuple(basis))
-
-
-def _as_primaries(part: Projection) -> Primaries:
-    alone = part._replace(rows=np.arange(len(part.rows)))
-    table = combined([(alone, own_table(alone))], len(part.rows))
-    shifts = part.slopes @ np.concatenate([member.shifts for member in part.members])
-    level, first, _ = part.bins()
-    bins = part.series(), part.series("scrambled")
-    return Primaries(part.ensemble, level, first, *bins, shifts, table)
-
-
-def _in_use(part: Projection) -> tuple[Jacobian, list[Primaries]]:
-    blocks = [member.some(used) for member, used, _ in part.by_member()]
-    return part.slopes[:, np.unique(part.slopes.indices)], blocks

@@ -1,35 +1,50 @@
 """Estimates as plain arrays, for files and pickles. The keys must stay readable."""
 
+import re
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from xautocorr.estimates.algebra.expansion import Expansion
-from xautocorr.estimates.algebra.primaries import TABLE, Ensemble, Primaries
+from xautocorr.estimates.algebra.origins import Coverage, Ensemble
+from xautocorr.estimates.algebra.primaries import TABLE, Bins, Primaries
+from xautocorr.log_binning.bin_sums import Clock
 
 # Raise this with any change that earlier releases cannot read, and keep reading every
 # earlier layout.
 FORMAT_VERSION = 2
-_BINS = ("excess", "scrambled", "shifts")
 _SPARSE = ("data", "indices", "indptr")
 _COLUMNS = TABLE.names or ()
+# What the keys of the bins on the steps, and of those on their labels, begin with.
+_PREFIXES = ("", "label_")
 
 
 def to_plain(x: Expansion) -> dict[str, Any]:
     """Each value is an array, or else fit for JSON."""
     plain: dict[str, Any] = {
         "version": FORMAT_VERSION,
-        "blocks": [
-            block.ensemble._asdict() | {"level": block.level, "first": block.first}
-            for block in x.basis
-        ],
+        "blocks": [],
         "points": x.points,
         **{f"jacobian/{name}": getattr(x.jacobian, name) for name in _SPARSE},
     }
     for k, block in enumerate(x.basis):
-        plain |= {f"{k}/{name}": getattr(block, name) for name in _BINS}
-        plain |= {f"{k}/{name}": block.table[name] for name in _COLUMNS}
+        coverage = block.coverage
+        description = block.ensemble._asdict() | {
+            "n_steps": coverage.n_steps,
+            "clock": coverage.clock and list(coverage.clock),
+            "pooled": coverage.pooled,
+            "labels": coverage.labels,
+        }
+        arrays = {name: block.table[name] for name in _COLUMNS}
+        arrays |= {"shifts": block.shifts}
+        arrays |= {} if coverage.extents is None else {"extents": coverage.extents}
+        for prefix, bins in zip(_PREFIXES, (block.bins, block.label_bins), strict=True):
+            for name, value in bins._asdict().items() if bins else ():
+                kept_in = arrays if isinstance(value, np.ndarray) else description
+                kept_in[prefix + name] = value
+        plain["blocks"].append(description)
+        plain |= {f"{k}/{name}": array for name, array in arrays.items()}
     return plain
 
 
@@ -44,19 +59,55 @@ def check_version(version: int) -> None:
 def from_plain(plain: dict[str, Any]) -> Expansion:
     """Restore an expansion from its plain arrays."""
     check_version(plain["version"])
-    basis = []
-    for k, block in enumerate(plain["blocks"]):
-        if plain["version"] == 1:
-            plain = plain | {f"{k}/transient_widening": 1.0}
-        table = np.zeros(len(plain[f"{k}/status"]), TABLE)
-        for name in _COLUMNS:
-            table[name] = plain[f"{k}/{name}"]
-        ensemble = Ensemble(*(block[field] for field in Ensemble._fields))
-        bins = {name: plain[f"{k}/{name}"] for name in _BINS}
-        basis.append(
-            Primaries(ensemble, block["level"], block["first"], table=table, **bins)
-        )
+    blocks = [dict(description) for description in plain["blocks"]]
+    for key, array in plain.items():
+        if (place := key.partition("/"))[0].isdigit():
+            blocks[int(place[0])][place[2]] = array
+    if plain["version"] == 1:
+        blocks = [block | _new_in_version_2(block) for block in blocks]
+    basis = [_primaries(block) for block in blocks]
     points = plain["points"]
     shape = points[..., 0].size, sum(map(len, basis))
     jacobian = sparse.csr_array(tuple(plain[f"jacobian/{n}"] for n in _SPARSE), shape)
     return Expansion(points, jacobian, tuple(basis))
+
+
+def _primaries(block: dict[str, Any]) -> Primaries:
+    """Restore one block from its description and its arrays."""
+    table = np.zeros(len(block["status"]), TABLE)
+    for name in _COLUMNS:
+        table[name] = block[name]
+    ensemble = Ensemble(*(block[name] for name in Ensemble._fields))
+    coverage = Coverage(
+        n_steps=block["n_steps"],
+        n_replicas=block["excess"].shape[1],
+        extents=block.get("extents"),
+        clock=block["clock"] and Clock(*block["clock"]),
+        pooled=tuple(block["pooled"]),
+        labels=block["labels"],
+    )
+    bins = (
+        Bins(*(block[prefix + name] for name in Bins._fields))
+        for prefix in _PREFIXES
+        if f"{prefix}level" in block
+    )
+    ensemble = ensemble._replace(place=tuple(ensemble.place))
+    return Primaries(ensemble, coverage, block["shifts"], table, *bins)
+
+
+def _new_in_version_2(block: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 knew a run by its `chains`, as "100 steps", which was its name too."""
+    name, chains = block["name"], block["chains"]
+    *place, last = name.split(", ")
+    steps = re.match(r"(\d+) steps", chains)
+    is_unnamed = last == chains or not name
+    return {
+        "digest": chains,
+        "given_name": None if is_unnamed else name if block["is_external"] else last,
+        "place": () if block["is_external"] else place,
+        "n_steps": int(steps[1]) if steps else 1,
+        "clock": None,
+        "pooled": (),
+        "labels": {},
+        "transient_widening": 1.0,
+    }

@@ -8,7 +8,7 @@ import numpy as np
 from xautocorr import variables
 from xautocorr.checks.records import columns_of
 from xautocorr.estimates.algebra.expansion import Expansion, flattened
-from xautocorr.estimates.algebra.primaries import MARKS
+from xautocorr.estimates.algebra.origins import ECHOES, MARKS, Ensemble
 from xautocorr.estimates.bundles import Bundle, expansion_of, meta_of, require_estimates
 from xautocorr.estimates.errors import error_bars, factors
 from xautocorr.inputs.containers import Data, Same, gather_arrays, gather_datasets
@@ -41,12 +41,16 @@ def summary_of(data: Data) -> Any:
     return gather_datasets(kind, results)
 
 
-def covariance_matrices(x: Expansion) -> Numbers:
-    """(..., i, j) Those of vectors (..., i). A component without an error has NaN."""
+def covariance_matrices(x: Expansion) -> tuple[Numbers, Numbers]:
+    """(..., i, j) Those of vectors (..., i). A component without an error has NaN.
+
+    Also returns (...) the factor by which their noise inflates a χ².
+    """
     *shape, n = x.shape
     parts = [part for _, part in x.parts()]
     rows = np.arange(len(parts) * x.value.size).reshape(len(parts), math.prod(shape), n)
-    matrices: Numbers = factors.covariances(
+    matrices: Numbers
+    matrices, inflation = factors.covariances(
         flattened(parts).take(np.hstack(list(rows)))
     )
     if len(parts) == 2:
@@ -54,7 +58,9 @@ def covariance_matrices(x: Expansion) -> Numbers:
         matrices = matrices[:, :n, :n] + matrices[:, n:, n:] + 1j * mixed
     unknown = error_bars.lacks_error(x)
     blank = unknown[..., :, None] | unknown[..., None, :]
-    return np.where(blank, np.nan, matrices.reshape(*shape, n, n))
+    return np.where(blank, np.nan, matrices.reshape(*shape, n, n)), inflation.reshape(
+        shape
+    )
 
 
 def budget(data: Same) -> Same:
@@ -70,12 +76,15 @@ def budget(data: Same) -> Same:
     """
     kind, arrays = require_estimates(data, "budget")
     errors: dict[Any, dict[str, Numbers]] = {key: {} for key in arrays}
+    known: dict[Ensemble, str] = {}
     for key, array in arrays.items():
         check_free(key, meta_of(array), ["ensemble"])
         for part in error_bars.finite_projections(expansion_of(array))[0]:
-            if part.ensemble == MARKS:
+            if part.ensemble in (MARKS, ECHOES):
                 continue
-            own = errors[key].setdefault(part.ensemble.name, np.zeros(array.size))
+            own = errors[key].setdefault(
+                _name(part.ensemble, known), np.zeros(array.size)
+            )
             found = error_bars.own_table(part)["std_error"]
             own[part.rows] = np.hypot(own[part.rows], found)
     names = list(dict.fromkeys(name for own in errors.values() for name in own))
@@ -92,6 +101,16 @@ def budget(data: Same) -> Same:
         shares[key] = labelled.assign_coords(ensemble=names)
     result: Same = gather_arrays(kind, shares)
     return result
+
+
+def _name(ensemble: Ensemble, known: dict[Ensemble, str]) -> str:
+    """Number the unnamed runs that have one shape, in the order in which they come."""
+    if ensemble.given_name is not None:
+        return ensemble.name
+    if ensemble not in known:
+        n = sum(other.name == ensemble.name for other in known)
+        known[ensemble] = ensemble.name + f" ({n + 1})" * (n > 0)
+    return known[ensemble]
 
 
 def resample(data: Same, n: int, seed: int | None = None) -> Same:

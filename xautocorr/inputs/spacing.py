@@ -13,11 +13,14 @@ from xautocorr.inputs.chain_labels import Meta, StepLabel
 from xautocorr.inputs.containers import Key
 from xautocorr.inputs.units import units_attrs
 from xautocorr.inputs.warning import warn
+from xautocorr.log_binning.bin_sums import Clock
 
 # Times are rounded when they are printed, so a step may be off by this share.
 _ROUNDING = 0.25
 # Steps that are compared at a time, few enough to stay in the cache.
 _BLOCK = 2**15
+# Labels that lie more steps than this from zero are too coarse as floats to place bins.
+_MOST_STEPS = 2**48
 _ASSIGN = (
     "as in .assign_coords(step=data.step * dt), where dt is the time for each unit of "
     "step: in LAMMPS the timestep, however seldom you write"
@@ -111,6 +114,17 @@ def end_labels(
     if last > first and not distance(a, b) * distance(y, z) > 0:
         return (None if a == b else a), None
     return a, z
+
+
+def clock_of(meta: Meta, first_step: int) -> Clock | None:
+    """The labels of all steps, if the first kept one is this and they rise evenly."""
+    first, spacing = meta.step_labels[0], meta.attrs.get("sample_spacing")
+    if first is None or spacing is None or not spacing > 0:
+        return None
+    label = pd.Timestamp(first).timestamp() if isinstance(first, str) else first
+    if abs(label) > _MOST_STEPS * spacing:
+        return None
+    return Clock(float(label - first_step * spacing), float(spacing))
 
 
 def distance(a: StepLabel, b: StepLabel) -> float:

@@ -6,10 +6,14 @@ any two levels are nested, and the level can rise as later samples come in.
 Sums are arrays (..., field, bin). The fields are Σw and Σw(x − reference), and the same
 with a random sign for each step. Signs take the autocorrelation away, so the variance
 of single samples follows for any function of averages, with no matrix of covariances.
+
+Bins can also be laid on the labels of the steps, so that they line up between slices
+and strides of a run. Their size and their ranges are then in the ticks of a `Clock`.
 """
 
 import functools
 import itertools
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -27,6 +31,45 @@ WEIGHTS, DEVIATIONS = slice(0, 2), slice(2, 4)
 _BITS = 256
 # Bins up to this level are summed in one go. Longer ones seldom fit in a slab.
 _DIRECT_LEVEL = 8
+# A label that is rounded down by this share of a tick still counts for that tick.
+_ROUNDING = 1e-6
+
+
+class Clock(NamedTuple):
+    """The labels of evenly spaced steps, as `origin + spacing * step`.
+
+    A tick is the largest power of two that does not exceed the spacing.
+    """
+
+    origin: float
+    spacing: float
+
+    @property
+    def tick_level(self) -> int:
+        """The binary logarithm of a tick."""
+        return math.floor(math.log2(self.spacing) + _ROUNDING)
+
+    @property
+    def counts_steps(self) -> bool:
+        """Whether each step has the tick of its own number."""
+        return self.origin == 0 and self.spacing == 2.0**self.tick_level
+
+    def label(self, step: Any) -> Any:
+        return self.origin + self.spacing * step
+
+    def tick(self, step: Any) -> Any:
+        ticks = self.label(step) / 2.0**self.tick_level
+        return np.floor(ticks + _ROUNDING).astype(np.int64)
+
+    def first_step(self, tick: Integers) -> Integers:
+        """The first step that has each of these ticks, or a later one."""
+        label = (tick - _ROUNDING) * 2.0**self.tick_level
+        return np.ceil((label - self.origin) / self.spacing).astype(np.int64)
+
+    def agrees(self, other: "Clock", n_steps: int) -> bool:
+        """Whether both give this many steps the same labels, but for rounding."""
+        apart = (abs(self.label(step) - other.label(step)) for step in (0, n_steps))
+        return bool(max(apart) < self.spacing / 4)
 
 
 class Grid(NamedTuple):
@@ -35,6 +78,11 @@ class Grid(NamedTuple):
     origin: int
     """The position of the first step that is read."""
     width: int
+    clock: Clock | None = None
+    """If the bins lie on labels, positions are its ticks. Otherwise they are steps."""
+
+    def position(self, step: Any) -> Any:
+        return step if self.clock is None else self.clock.tick(step)
 
     def level(self, last: Any) -> Integers:
         """The lowest at which the steps up to these positions fit in."""
@@ -73,8 +121,8 @@ def sums_of(
         own = None if weights is None else weights[(*series, steps)]
         with np.errstate(all="ignore"):
             pieces.append((series, _of_slab(slab, own, first, grid)))
-    stop = start + values.shape[-1]
-    return _joined(pieces, values.shape[:-1], start, stop, dtype, grid)
+    first, stop = (int(grid.position(x)) for x in (start, start + values.shape[-1]))
+    return _joined(pieces, values.shape[:-1], first, stop, dtype, grid)
 
 
 def merge(parts: Sequence[BinSums], grid: Grid) -> BinSums:
@@ -169,7 +217,7 @@ def coarsened(sums: Numbers, first: int, by: int) -> Numbers:
 def signs(start: int, length: int) -> NDArray[np.int8]:
     """The random sign of each of these steps. Its position alone decides."""
     counter, skipped = divmod(start, _BITS)
-    words = np.random.Philox(key=0, counter=counter).random_raw(
+    words = np.random.Philox(key=0, counter=counter % 2**_BITS).random_raw(
         (skipped + length) // 64 + 1
     )
     bits = np.unpackbits(np.asarray(words, "<u8").view(np.uint8))
@@ -203,9 +251,12 @@ def _summed(
     """`last` is the index of each chain's last sample that has weight, or −1."""
     stop, filled = start + slab.shape[-1], last >= 0
     reference = np.take_along_axis(slab, last[..., None], -1)
-    levels = grid.level(start + last[filled])
-    level = int(levels.min() if levels.size else grid.level(stop - 1))
-    binned = functools.partial(_binned, signs(start, stop - start), start, level)
+    levels = grid.level(grid.position(start + last[filled]))
+    level = int(levels.min() if levels.size else grid.level(grid.position(stop - 1)))
+    if grid.clock is None:
+        binned = functools.partial(_binned, signs(start, stop - start), start, level)
+    else:
+        binned = functools.partial(_binned_by_label, grid.clock, start, stop, level)
     if weights is None:
         counts = binned(None)
         fields = counts, binned(slab) - reference[..., None] * counts
@@ -213,12 +264,13 @@ def _summed(
         fields = binned(weights), binned(weights * (slab - reference))
     sums = np.concatenate(np.broadcast_arrays(*fields), axis=-2)
     reference = np.where(filled, reference[..., 0], np.nan)
-    part = BinSums(start, stop, np.where(filled, level, 0), reference, sums)
+    first, end = (int(grid.position(step)) for step in (start, stop))
+    part = BinSums(first, end, np.where(filled, level, 0), reference, sums)
     if (levels == level).all():
         return part
-    own = np.where(filled, grid.level(start + last), 0)
+    own = np.where(filled, grid.level(grid.position(start + last)), 0)
     risen = np.zeros_like(sums[..., : grid.width])
-    _add(risen, start, own, reference, part)
+    _add(risen, first, own, reference, part)
     return part._replace(level=own, sums=risen)
 
 
@@ -235,6 +287,20 @@ def _binned(signs: Numbers, start: int, level: int, terms: Numbers | None) -> Nu
     return coarsened(
         np.concatenate(sums, axis=-1) + 0.0, start >> direct, level - direct
     )
+
+
+def _binned_by_label(
+    clock: Clock, start: int, stop: int, level: int, terms: Numbers | None
+) -> Numbers:
+    """The same for bins of 2**level ticks, which hold unequal numbers of steps."""
+    bins = np.arange(clock.tick(start) >> level, (clock.tick(stop - 1) >> level) + 1)
+    firsts = np.clip(clock.first_step(bins << level), start, stop - 1) - start
+    terms = np.ones(stop - start) if terms is None else terms
+    # The signs follow the labels too, so that two slices of a run share them.
+    own_signs = signs(start + round(clock.origin / clock.spacing), stop - start)
+    dtype = np.result_type(terms, float)
+    sums = [np.add.reduceat(x, firsts, -1, dtype) for x in (terms, terms * own_signs)]
+    return np.where(np.diff(firsts, append=stop - start) > 0, np.stack(sums, -2), 0.0)
 
 
 def _in_bins(signs: Numbers, terms: Numbers | None) -> Numbers:

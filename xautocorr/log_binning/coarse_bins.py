@@ -40,7 +40,8 @@ def from_fine_bins(bins: NDArray[Any]) -> CoarseBins:
     any_replica = np.asarray(filled.any(1))
     first = any_replica.argmax(1)[:, None, None]
     span = bins.shape[-1] - any_replica[:, ::-1].argmax(1)[:, None, None] - first
-    size = -(-span // st.N_COARSE)
+    # A power of two gives the very bins that a state of the samples has.
+    size = 1 << np.frexp((span - 1) // st.N_COARSE)[1].astype(np.int64)
     place = np.broadcast_to((np.arange(bins.shape[-1]) - first) // size, bins.shape)
     parts = [bins.real, bins.imag] if np.iscomplexobj(bins) else [bins]
     return _gathered(place, filled, parts, size[:, 0, 0])

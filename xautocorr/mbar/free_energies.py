@@ -203,7 +203,8 @@ def _estimated(
     if cut:
         shape = chains.samples.values.shape[:-1]
         chains = chains.cut_at(*(np.broadcast_to(x, shape) for x in cut))
-    (state,) = computed({None: VariableState.for_estimates(chains, None)}).values()
+    state = VariableState.for_estimates(chains, None, by_label=True)
+    (state,) = computed({None: state}).values()
     averages = from_state.estimates_of(state, ensemble, as_tuple(ensemble_dim))
     added = averages * sums["count"][:, None]
     moves = added.sum([sampled], skipna=False).data.reshape(values.shape)

@@ -35,23 +35,8 @@ def computed_together(items: Mapping[Name, Lazy]) -> dict[Name, Lazy]:
     return dict(zip(items, copies, strict=True))
 
 
-def to_table(result: xr.DataArray | xr.Dataset | xr.DataTree) -> pd.DataFrame:
-    """A result as a table with a row for each series. A lazy result is computed.
-
-    The columns are `variable`, the other dimensions, and then the results. Of a
-    spectrum or an integral, the table has the results that are one number for each
-    series. Of `modes`, it has a row for each mode, or one of NaN for a series without
-    any.
-
-    Examples
-    --------
-    >>> run = xautocorr.models.ar1(0.5, 100_000, n_replicas=2, seed=0).to_dataset()
-    >>> table = xautocorr.to_table(run.autocorr.summary("step"))
-    >>> table[["variable", "replica", "n_samples", "status"]]
-      variable  replica  n_samples  status
-    0        x        0     100000       0
-    1        x        1     100000       0
-    """
+def as_frame(result: xr.DataArray | xr.Dataset | xr.DataTree) -> pd.DataFrame:
+    """Lay out a plain result as `to_table` describes it."""
     if isinstance(result, xr.DataArray):
         result = result.to_dataset(name=result.name or "value")
     if not isinstance(result, xr.Dataset | xr.DataTree):

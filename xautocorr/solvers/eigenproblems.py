@@ -9,6 +9,7 @@ import xarray as xr
 
 from xautocorr.checks.evidence import CLEAR_OF_ZERO
 from xautocorr.estimates.algebra.expansion import Expansion, flagged
+from xautocorr.estimates.algebra.primaries import REACH
 from xautocorr.estimates.bundles import estimates_in, expansion_of, meta_of
 from xautocorr.estimates.duck_array import Estimates
 from xautocorr.inputs.chain_labels import coords_without
@@ -41,7 +42,9 @@ def eigh(
     xarray.Dataset
         The estimates `eigenvalue`, ascending along the new dimension `eigen`, and
         `eigenvector`, along `dims[0]`. It has v† b v = 1, and its largest component is
-        positive. Eigenvalues too close to tell apart are `UNDETERMINED`.
+        positive. If several are largest within their errors, the same one is made
+        positive in all matrices. Eigenvalues too close to tell apart are
+        `UNDETERMINED`.
 
     Examples
     --------
@@ -100,7 +103,7 @@ def _perturbed(a: Any, b: Any) -> tuple[Estimates, Estimates]:
             "b is not positive definite; take an earlier one, or fewer rows"
         )
     vectors /= np.sign(
-        np.take_along_axis(vectors, np.abs(vectors).argmax(1)[:, None], 1)
+        np.take_along_axis(vectors, _positive_components(all_vectors), 1)
     )
     overlaps = np.einsum("mik,mij,pmjk->pmk", vectors.conj(), plain_b[0], all_vectors)
     all_vectors = all_vectors / np.sign(overlaps)[:, :, None]
@@ -131,6 +134,22 @@ def _perturbed(a: Any, b: Any) -> tuple[Estimates, Estimates]:
     return result(shifts.expansion, all_values, status), result(
         turns.expansion, all_vectors, status[:, None]
     )
+
+
+def _positive_components(vectors: Numbers) -> Numbers:
+    """(matrix, 1, eigen) Choose them, for vectors (point, matrix, component, eigen).
+
+    It is the largest. Where others are as large within their errors, the noise must not
+    choose, so it is the one of those that is so in most matrices, or else the first.
+    """
+    sizes = np.abs(vectors)
+    largest = sizes[:1].argmax(2, keepdims=True)
+    behind = np.take_along_axis(sizes, largest, 2) - sizes
+    moves = np.nan_to_num(behind[1:] - behind[0])
+    error = np.sqrt((moves**2).mean(0)) / REACH
+    is_rival = behind[0] <= CLEAR_OF_ZERO * error + _ROUNDING * sizes[0].max(1)[:, None]
+    is_rival &= behind[0] <= sizes[0]  # Its own sign must be clear too.
+    return np.asarray((is_rival * is_rival.sum(0)).argmax(1, keepdims=True))
 
 
 def _eigh_or_nan(a: Numbers, b: Numbers) -> tuple[Numbers, Numbers]:

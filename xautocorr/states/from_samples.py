@@ -65,6 +65,7 @@ def state(
     n_bins
         As in `estimate`, for `State.estimate`; or 0 to keep no bins for it. By default
         they take up to 64 kB a series, and are kept if that makes at most 256 MiB.
+        Steps with labels other than 0, 1, 2, … take as much again.
 
     Examples
     --------

@@ -68,7 +68,16 @@ def joined_by(
         )
     else:
         levels, bridged = _joined(join, *arrays)
-    return VariableState(meta, start, stop, levels, bridged, bins)
+    return VariableState(meta, start, stop, levels, bridged, bins, _label_bins(pieces))
+
+
+def _label_bins(pieces: Sequence[VariableState]) -> FineBins | None:
+    """Add up the pieces' bins on labels, if any has such and none lacks labels."""
+    each = [piece.on_labels for piece in pieces if piece.length]
+    if any(piece.label_bins for piece in pieces) and each:
+        room = FineBins.covering(each)
+        return room and FineBins.joined([bins for bins in each if bins], *room)
+    return None
 
 
 def stack(key: Key, runs: Sequence[VariableState], dim: Hashable) -> VariableState:
@@ -112,17 +121,20 @@ def _padded(runs: Sequence[VariableState]) -> list[VariableState]:
     averaging: Averaging = runs[0].meta.averaging
     shape = max(run.n_parts for run in runs), averaging.width(stop - start)
     pad = functools.partial(chain_sums.padded, averaging, shape[0], start, stop)
-    each = [run.bins for run in runs if run.bins]
-    bins: Sequence[FineBins | None] = [None] * len(runs)
-    if len(each) == len(runs):
-        steps = min(x.start for x in each), max(x.stop for x in each)
-        width = min(x.width for x in each)
-        bins = [FineBins.joined([x], *steps, width) for x in each]
+
+    def widened(each: Sequence[FineBins | None]) -> list[FineBins | None]:
+        room = FineBins.covering(each)
+        return [room and bins and FineBins.joined([bins], *room) for bins in each]
+
+    bins, label_bins = (
+        widened(each)
+        for each in ([run.bins for run in runs], [run.label_bins for run in runs])
+    )
     return [
         VariableState(
-            run.meta, start, stop, map_states(pad, shape, run.levels), run.bridged, own
+            run.meta, start, stop, map_states(pad, shape, run.levels), run.bridged, *own
         )
-        for run, own in zip(runs, bins, strict=True)
+        for run, *own in zip(runs, bins, label_bins, strict=True)
     ]
 
 

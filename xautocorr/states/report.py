@@ -43,7 +43,11 @@ class Report(NamedTuple):
         n_levels = min(request.n_levels, st.n_levels(variable.levels.shape[-1]))
         request = replace(request, n_levels=n_levels)
         has_phases = meta.averaging.weighting == "phases"
-        if has_phases and request.summary and (bins := variable.bins_in_use()):
+        if (
+            has_phases
+            and request.summary
+            and (bins := variable.with_bins_in_use().bins)
+        ):
             request, arrays = (
                 replace(request, first_step=bins.start),
                 [*arrays, bins.sums],

@@ -159,7 +159,7 @@ def _with_same_tail(
         return levels
     covered = samples.viewed(lambda source: steps(source, 0, old.length))
     starts = np.where(suspect, end - n_steady, old.stop)
-    tail = _read_from(replace(old, bins=None), covered, starts)
+    tail = _read_from(replace(old, bins=None, label_bins=None), covered, starts)
     compare = functools.partial(_compare_tail, subject, averaging)
     return map_states(compare, (old.n_parts, levels.shape[-1]), levels, tail.levels)
 

@@ -20,9 +20,10 @@ from xautocorr.inputs.chain_labels import Meta
 from xautocorr.inputs.cuts import after_burn_in
 from xautocorr.inputs.options import count
 from xautocorr.inputs.selection import Chains
+from xautocorr.inputs.spacing import clock_of
 from xautocorr.log_binning import bin_sums
 from xautocorr.log_binning import layout as st
-from xautocorr.log_binning.bin_sums import Grid
+from xautocorr.log_binning.bin_sums import Clock, Grid
 from xautocorr.log_binning.chain_sums import Averaging, ChainSums, empty_sums
 
 # The fewest bins over all replicas; there may be twice as many. 1000 fix an error bar
@@ -36,6 +37,9 @@ _MOST_BYTES = 2**28
 # the limits of its samples.
 _CHAINS, _SLAB = 64, (2**18, 2**21)
 
+# The fields of a `VariableState` that hold `FineBins`.
+KINDS_OF_BINS = ("bins", "label_bins")
+
 Name = TypeVar("Name")
 
 
@@ -43,7 +47,8 @@ class FineBins(NamedTuple):
     """The bins that estimates are made of, of the steps [start, stop) of each chain.
 
     Unlike positions, these steps count the samples that were discarded. So the bins of
-    two calls on one run line up, whatever each has discarded.
+    two calls on one run line up, whatever each has discarded. Bins that lie on the
+    labels of the steps have the ticks of a `Clock` in place of steps.
     """
 
     sums: Array
@@ -52,10 +57,8 @@ class FineBins(NamedTuple):
     stop: int
     width: int
     """The most bins that a chain may have."""
-
-    @property
-    def grid(self) -> Grid:
-        return Grid(self.start, self.width)
+    tick_level: int | None = None
+    """That of the `Clock`, if they lie on labels."""
 
     @staticmethod
     def joined(
@@ -67,7 +70,22 @@ class FineBins(NamedTuple):
         dtype = np.result_type(*(x.dtype for x in sums))
         axes = Axes.in_order(sums[0].ndim - 2)
         total = map_series(join.of, sums, axes, dtype, grid.shape(stop - start))
-        return FineBins(total, start, stop, width)
+        return FineBins(total, start, stop, width, pieces[0].tick_level)
+
+    @staticmethod
+    def covering(pieces: Sequence["FineBins | None"]) -> "tuple[int, int, int] | None":
+        """The start, stop and width that suit all, if all exist and are of one kind."""
+        each = [piece for piece in pieces if piece]
+        if len(each) < len(pieces) or len({piece.tick_level for piece in each}) > 1:
+            return None
+        _, starts, stops, widths, _ = zip(*each, strict=True)
+        return min(starts), max(stops), min(widths)
+
+    def narrowed(self, width: int) -> "FineBins":
+        """Keep at most this many bins of each chain."""
+        if self.width <= width:
+            return self
+        return self.joined([self], self.start, self.stop, width)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +102,10 @@ class VariableState:
     bridged: Array
     """These two are the fields of `ChainSums`."""
     bins: FineBins | None = None
+    label_bins: FineBins | None = None
+    """The same samples in bins that lie on their labels, unless `bins` do already.
+    Only these line up between slices or strides of a run. Only `bins` line up with
+    samples that lack labels, and give results that do not depend on the labels."""
 
     @classmethod
     def of(
@@ -92,11 +114,13 @@ class VariableState:
         offset: int = 0,
         n_bins: int = 0,
         first_step: int | None = None,
+        by_label: bool = True,
     ) -> Self:
         """Read the samples once, and once before if their cut is still to be found.
 
         The first kept sample has the position `offset`. Each chain keeps from `n_bins`
         to twice as many bins for estimates, which count it as the step `first_step`.
+        With `by_label`, it keeps as many again if its labels do not count the steps.
         """
         samples, meta = after_burn_in(chains).samples, chains.meta
         stop = offset + samples.length
@@ -107,20 +131,41 @@ class VariableState:
             levels, bridged = reduce_steps(samples, binning)
             return cls(meta, offset, stop, levels, bridged)
         first_step = offset + meta.skipped if first_step is None else first_step
-        grid = Grid(first_step, 2 * n_bins)
-        summing = BinSumming.of(samples, grid, meta.averaging.period)
+        grids = [Grid(first_step, 2 * n_bins)]
+        if (
+            by_label
+            and (clock := clock_of(meta, first_step))
+            and not clock.counts_steps
+        ):
+            grids.append(Grid(int(clock.tick(first_step)), 2 * n_bins, clock))
+        period, last_step = meta.averaging.period, first_step + samples.length
+        summing = [BinSumming.of(samples, grid, first_step, period) for grid in grids]
         slab = int(np.clip(_CHAINS * samples.length, *_SLAB))
-        levels, bridged, sums = reduce_steps(samples, binning, summing, slab=slab)
-        bins = FineBins(sums, grid.origin, grid.origin + samples.length, grid.width)
-        return cls(meta, offset, stop, levels, bridged, bins)
+        levels, bridged, *each = reduce_steps(samples, binning, *summing, slab=slab)
+        bins = (
+            FineBins(
+                sums,
+                grid.origin,
+                int(grid.position(last_step)),
+                grid.width,
+                grid.clock.tick_level if grid.clock else None,
+            )
+            for grid, sums in zip(grids, each, strict=True)
+        )
+        return cls(meta, offset, stop, levels, bridged, *bins)
 
     @classmethod
-    def for_estimates(cls, chains: Chains, n_bins: int | None) -> Self:
-        """Read chains that will not grow, with just the bins that `estimate` uses."""
+    def for_estimates(
+        cls, chains: Chains, n_bins: int | None, by_label: bool = False
+    ) -> Self:
+        """Read chains that will not grow, with just the bins that `estimate` uses.
+
+        `by_label` is for estimates that may meet those of other calls.
+        """
         n_bins = None if n_bins is None else count("n_bins", n_bins, 2)
         meta = replace(chains.meta, n_bins=n_bins)
         n_kept = n_bins_for(meta, chains.samples.length)
-        return cls.of(replace(chains, meta=meta), n_bins=n_kept)
+        return cls.of(replace(chains, meta=meta), n_bins=n_kept, by_label=by_label)
 
     @classmethod
     def empty(cls, meta: Meta) -> Self:
@@ -138,11 +183,28 @@ class VariableState:
 
     def following(self, samples: Samples, position: int) -> Self:
         """Reduce more samples of these chains, from a position on, in the same way."""
-        chains = Chains(samples, replace(self.meta, discard=0))
+        meta = replace(self.meta, discard=0)
         if self.bins is None:
-            return self.of(chains, position)
+            return self.of(Chains(samples, meta), position)
         first_step = self.bins.start + position - self.start
+        clock = self.clock if self.on_labels or not self.length else None
+        labels = clock.label(first_step) if clock else None, None
+        chains = Chains(samples, replace(meta, step_labels=labels))
         return self.of(chains, position, self.bins.width // 2, first_step)
+
+    @property
+    def clock(self) -> Clock | None:
+        """The labels of the steps that `bins` count."""
+        return clock_of(self.meta, self.bins.start) if self.bins else None
+
+    @property
+    def on_labels(self) -> FineBins | None:
+        """Whichever bins lie on the labels of the steps."""
+        if not (self.bins and (clock := self.clock)):
+            return None
+        if self.label_bins or not clock.counts_steps:
+            return self.label_bins
+        return self.bins._replace(tick_level=clock.tick_level)
 
     @property
     def length(self) -> int:
@@ -159,14 +221,16 @@ class VariableState:
 
     @property
     def arrays(self) -> list[Array]:
-        return [self.levels, self.bridged, *([self.bins.sums] if self.bins else [])]
+        sums = (bins.sums for bins in (self.bins, self.label_bins) if bins)
+        return [self.levels, self.bridged, *sums]
 
     def with_arrays(self, arrays: Sequence[Array], meta: Meta | None = None) -> Self:
         """Return a copy with other `arrays`, and perhaps with other labels."""
         levels, bridged, *sums = arrays
-        bins = self.bins._replace(sums=sums[0]) if self.bins else None
+        each = zip((self.bins, self.label_bins), sums, strict=False)
+        bins = (old and old._replace(sums=new) for old, new in each)
         meta = meta or self.meta
-        return replace(self, meta=meta, levels=levels, bridged=bridged, bins=bins)
+        return type(self)(meta, self.start, self.stop, levels, bridged, *bins)
 
     def mapped(self, function: Callable[[Any], Any], meta: Meta) -> Self:
         """Rearrange the chains of every array, into those that `meta` labels."""
@@ -191,12 +255,13 @@ class VariableState:
         cuts: Array = self.header(st.DISCARDED)[..., 0]
         return cuts
 
-    def bins_in_use(self) -> FineBins | None:
-        """Return the bins that `estimate` would keep for this length and replicas."""
-        bins, width = self.bins, 2 * n_bins_for(self.meta, self.length)
-        if bins is None or bins.width <= width:
-            return bins
-        return FineBins.joined([bins], bins.start, bins.stop, width)
+    def with_bins_in_use(self) -> Self:
+        """Keep only the bins that `estimate` would for this length and replicas."""
+        width = 2 * n_bins_for(self.meta, self.length)
+        bins, label_bins = (
+            x and x.narrowed(width) for x in (self.bins, self.label_bins)
+        )
+        return replace(self, bins=bins, label_bins=label_bins)
 
 
 def _header(averaging: Averaging, fields: tuple[int, ...], levels: Floats) -> Any:

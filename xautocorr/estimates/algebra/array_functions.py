@@ -18,6 +18,18 @@ from xautocorr.estimates.algebra.expansion import (
 )
 
 Handler = Callable[..., Any]
+# These only move entries about, so the duck array applies them to its row numbers.
+MOVING = {
+    *(np.reshape, np.ravel, np.transpose, np.moveaxis, np.swapaxes, np.broadcast_to),
+    *(np.squeeze, np.expand_dims, np.flip, np.roll, np.take, np.repeat, np.tile),
+    *(np.diagonal, np.copy, np.lib.stride_tricks.sliding_window_view),
+}
+_EXTREMES: dict[Handler, Handler] = {
+    np.argmin: np.min,
+    np.argmax: np.max,
+    np.nanargmin: np.nanmin,
+    np.nanargmax: np.nanmax,
+}
 
 
 class NotCarried(TypeError):
@@ -72,8 +84,10 @@ def _pad(
     )
 
 
-def _clip(x: Any, low: Any = None, high: Any = None, **limits: Any) -> Any:
-    low, high = limits.get("min", low), limits.get("max", high)
+def _clip(a: Any, a_min: Any = None, a_max: Any = None, **limits: Any) -> Any:
+    x, low, high = a, limits.pop("min", a_min), limits.pop("max", a_max)
+    if limits:
+        raise NotCarried(f"numpy.clip with {next(iter(limits))}=")
     x = x if low is None else elementwise.call(np.maximum, x, low)
     return x if high is None else elementwise.call(np.minimum, x, high)
 
@@ -141,10 +155,37 @@ def _extreme(
     return chained(points, [(1.0, x.take(rows))])
 
 
+def _place_of_extreme(function: Handler, x: Expansion, axis: Any = None) -> Any:
+    """An index cannot carry a flag, so one that the noise decides is refused."""
+    extreme = _extreme(_EXTREMES[function], x, axis)
+    if (contested := extreme.is_nonlinear() & ~np.isnan(extreme.value)).any():
+        raise ValueError(
+            f"within their errors, several entries could be the extreme one, in "
+            f"{contested.sum()} of {contested.size} cases. Whatever you selected by "
+            "that index would be biased. Take max() or min(), which flag this; or, for "
+            "a mere guess, the index of .autocorr.summary().value"
+        )
+    return function(x.value, axis)
+
+
+def _spelt_out(subscripts: str, ndims: Sequence[int]) -> str:
+    """Give letters to the axes that "..." stands for, matching them from the end."""
+    given, arrow, kept = subscripts.replace(" ", "").partition("->")
+    free = "".join(c for c in ascii_letters if c not in subscripts)
+    inputs, shared = [], ""
+    for own, ndim in zip(given.split(","), ndims, strict=True):
+        letters = free[: ndim - len(own.replace("...", ""))][::-1]
+        inputs.append(own.replace("...", letters))
+        shared = max(shared, letters, key=len)
+    return ",".join(inputs) + arrow + kept.replace("...", shared)
+
+
 def _einsum(subscripts: str, *operands: Any, optimize: Any = None) -> Expansion:
     """As a sum of products. xarray's `dot` spells out the axes of the result."""
-    given, arrow, kept = subscripts.replace("...", "").partition("->")
-    each, inputs = [Expansion.of(x) for x in operands], given.split(",")
+    each = [Expansion.of(x) for x in operands]
+    subscripts = _spelt_out(subscripts, [len(x.shape) for x in each])
+    given, arrow, kept = subscripts.partition("->")
+    inputs = given.split(",")
     if not arrow or [len(x.shape) for x in each] != list(map(len, inputs)):
         raise NotCarried("numpy.einsum with axes that are not spelt out")
     letters = "".join(dict.fromkeys(kept + "".join(inputs)))
@@ -179,15 +220,11 @@ def _each(handler: Handler, *functions: Handler) -> dict[Handler, Handler]:
 
 HANDLERS: dict[Handler, Handler] = {
     **_each(_on_values, np.shape, np.ndim, np.size, np.iscomplexobj, np.isrealobj),
-    **_each(_on_values, np.argmin, np.argmax, np.nanargmin, np.nanargmax),
-    **_each(_moving, np.reshape, np.ravel, np.transpose, np.moveaxis, np.swapaxes),
-    **_each(_moving, np.broadcast_to, np.squeeze, np.expand_dims, np.flip, np.roll),
-    **_each(_moving, np.take, np.repeat, np.tile, np.diagonal, np.copy),
-    **_each(_moving, np.lib.stride_tricks.sliding_window_view),
+    **_each(_place_of_extreme, *_EXTREMES),
     **_each(_joining, np.concatenate, np.stack),
     **_each(_filling, np.zeros_like, np.ones_like, np.empty_like, np.full_like),
     **_each(_along, np.cumsum, np.gradient),
-    **_each(_extreme, np.min, np.max, np.nanmin, np.nanmax),
+    **_each(_extreme, *_EXTREMES.values()),
     np.where: _where,
     np.pad: _pad,
     np.clip: _clip,

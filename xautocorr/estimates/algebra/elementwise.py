@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from xautocorr.estimates.algebra.expansion import Expansion, chained, flagged
 from xautocorr.log_binning.bin_sums import Numbers
@@ -14,6 +14,8 @@ from xautocorr.status import Status
 _LAST_DIGITS = 32
 # Errors that cancel to this share do so exactly, but for numerical derivatives.
 _CANCELLED = 1e-8
+# In standard deviations of the samples. From here on, more offset changes no status.
+_OFFSET = 10.0
 # The slopes on each argument. With these exact, what should cancel does. Any other
 # function is differentiated numerically.
 _SLOPES: dict[np.ufunc, Callable[..., tuple[Any, ...]]] = {
@@ -39,6 +41,8 @@ def call(ufunc: np.ufunc, *operands: Any) -> Expansion | Numbers:
     """A test, such as a comparison, is made on the values and gives plain booleans."""
     given = [Expansion.of(operand) for operand in operands]
     values = [x.value for x in given]
+    if ufunc in (np.equal, np.not_equal):  # xarray's `identical` and `merge` use these.
+        return np.asarray(given[0].equals(given[1]) ^ (ufunc is np.not_equal))
     if (value := ufunc(*values)).dtype == bool:
         return np.asarray(value)
     if ufunc is np.conjugate:
@@ -59,8 +63,35 @@ def call(ufunc: np.ufunc, *operands: Any) -> Expansion | Numbers:
             terms.append(
                 (np.where(up == down, 0.0, (above - below) / abs(up - down)), part)
             )
+    if ufunc is np.multiply:
+        terms += [*_echo(*given), *_echo(*given[::-1])]
+    elif ufunc in (np.square, np.power):
+        terms += _echo(given[0], given[0], values[1] if values[1:] else 2)
     result = chained(ufunc(*(x.points for x in given)), terms)
     return _cancelled(result, given[0]) if ufunc in (np.add, np.subtract) else result
+
+
+def _echo(
+    x: Expansion, factor: Expansion, power: Any = 2
+) -> list[tuple[Any, Expansion]]:
+    """The term that passes on the status of x, where its factor averages near zero.
+
+    In ⟨E²⟩ − ⟨E⟩², the slope on ⟨E⟩ vanishes if a constant happens to centre E. So the
+    status counts as if the factor were at least `_OFFSET` from zero.
+    """
+    if not x.basis or not factor.basis:
+        return []
+    table = np.concatenate([block.table for block in factor.basis])
+    scatter = np.nan_to_num(table["std_error"] * np.sqrt(table["ess"]))
+    size = _OFFSET * (abs(factor.jacobian) @ scatter).reshape(factor.shape)
+    is_small = (abs(factor.value) < size) & (np.real(power) > 1)
+    if not is_small.any():
+        return []
+    sampled = [np.full(len(block), not block.ensemble.is_external) for block in x.basis]
+    slopes = sparse.csr_array(x.jacobian.multiply(np.concatenate(sampled)))
+    slopes.eliminate_zeros()
+    echo = Expansion(x.points, slopes, tuple(block.echo for block in x.basis))
+    return [(np.where(is_small, size ** (np.real(power) - 1), 0.0), echo)]
 
 
 def _cancelled(total: Expansion, term: Expansion) -> Expansion:

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from xautocorr.compiling.compiled import Floats, Integers
+from xautocorr.compiling.compiled import Booleans, Floats, Integers
 from xautocorr.estimates.algebra.primaries import (
     N_PROBES,
     REACH,
@@ -22,6 +22,11 @@ N_POINTS = 1 + 2 * N_PROBES
 # The step of a numerical derivative, in standard errors, and at least in units of the
 # value, so that rounding leaves it six digits.
 _STEP, _LEAST_STEP = 1e-3, 1e-10
+# The share by which the probes may miss what the slopes predict. A square does at 2.6
+# errors from its minimum, and a ratio at 6 from its pole.
+_BENT = 0.5
+# The rounding of a long calculation.
+_ROUNDING = 1e-11
 
 Basis: TypeAlias = tuple[Primaries, ...]
 Jacobian: TypeAlias = Any
@@ -106,6 +111,21 @@ class Expansion:
             np.hypot.reduce(np.abs(self.predicted()), -1)
             / (REACH * (2 * N_PROBES) ** 0.5)
         )
+
+    def is_nonlinear(self) -> Booleans:
+        """Whether an entry jumps, has a pole or turns within its arguments' errors."""
+        predicted = self.predicted()
+        missed = self.points - self.points[..., :1] - predicted
+        missed, reach = (np.hypot.reduce(np.abs(x), -1) for x in (missed, predicted))
+        return np.asarray(~(missed <= _BENT * reach + _ROUNDING * np.abs(self.value)))
+
+    def equals(self, other: "Expansion") -> Booleans:
+        """Whether entries have the same values, and move alike with their averages."""
+        ours, theirs = self.predicted(), other.predicted()
+        alike = np.isclose(
+            ours, theirs, 0, _ROUNDING * abs(ours).max(-1, keepdims=True), True
+        )
+        return np.asarray((self.value == other.value) & alike.all(-1))
 
     def step(self) -> Floats:
         """The step of a numerical derivative in each entry; 0 for an exact one."""

@@ -1,5 +1,7 @@
 """The averages that estimates are functions of, with the bins that they came from."""
 
+import functools
+import hashlib
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,7 +12,8 @@ import numpy as np
 from xautocorr import variables
 from xautocorr.checks.records import Records
 from xautocorr.compiling.compiled import Floats, Integers
-from xautocorr.log_binning.bin_sums import coarsened
+from xautocorr.estimates.algebra.origins import ECHOES, MARKS, Coverage, Ensemble
+from xautocorr.log_binning.bin_sums import Numbers, coarsened
 from xautocorr.status import Status
 
 # Each probe is also taken with the opposite sign.
@@ -23,19 +26,26 @@ _STRETCHES = 64
 TABLE = variables.record(
     (*variables.ESTIMATE[1:], variables.N_SAMPLES, variables.TRANSIENT), {}
 )
+LABEL_THE_STEPS = (
+    "If they are one run, label its steps evenly before you cut it, as in "
+    ".assign_coords(step=range(n)), or estimate them in one Dataset. If they are "
+    "independent runs, give them different names with ensemble="
+)
 
 
-class Ensemble(NamedTuple):
-    """Averages of one ensemble combine bin by bin. Those of two are independent."""
+class Bins(NamedTuple):
+    """The bin k spans [k, k + 1) × 2**level, in steps or in their labels."""
 
-    name: str
-    chains: str
-    """A description of its steps and replicas, or a digest of an external input."""
-    is_external: bool = False
-    """Then each bin is an independent source of error, and there is nothing to fit."""
+    level: int
+    first: int
+    """The index of the first."""
+    excess: Floats
+    """(average, replica, bin) What each adds to the average. Padding adds 0."""
+    scrambled: Floats
+    """What each would add if each step had a random sign."""
 
-
-MARKS = Ensemble("", "marks", is_external=True)
+    def some(self, index: Integers) -> "Bins":
+        return self._replace(excess=self.excess[index], scrambled=self.scrambled[index])
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,85 +53,120 @@ class Primaries:
     """Real averages of one ensemble. Estimates share these, and never change them."""
 
     ensemble: Ensemble
-    level: int
-    first: int
-    """The index of the first bin, among those of 2**level steps."""
-    excess: Floats
-    """(average, replica, bin) What each bin adds to the average. Padding adds 0."""
-    scrambled: Floats
-    """What each bin would add if each step had a random sign."""
+    coverage: Coverage
     shifts: Floats
     """(average, probe) Moves that another run might have made, times `REACH`."""
     table: Records
+    bins: Bins
+    label_bins: Bins | None = None
+    """Bins that lie on the labels of the steps, unless `bins` do already."""
 
     def __len__(self) -> int:
         return len(self.table)
 
     def some(self, index: Integers) -> "Primaries":
-        fields = ("excess", "scrambled", "shifts", "table")
-        return replace(self, **{name: getattr(self, name)[index] for name in fields})
+        return replace(
+            self,
+            shifts=self.shifts[index],
+            table=self.table[index],
+            bins=self.bins.some(index),
+            label_bins=self.label_bins and self.label_bins.some(index),
+        )
+
+    def binned(self, by_label: bool) -> Bins:
+        """The bins that lie on the steps, or those that lie on their labels."""
+        if not by_label or self.coverage.clock is None:
+            return self.bins
+        level = self.bins.level + self.coverage.clock.tick_level
+        return self.label_bins or self.bins._replace(level=level)
+
+    @functools.cached_property
+    def echo(self) -> "Primaries":
+        """Exact zeros that have the table of these averages, for the sake of flags."""
+        return self if self.ensemble == ECHOES else _exact(ECHOES, self.table)
 
 
 def of_bins(
     ensemble: Ensemble,
-    level: int,
-    first: int,
-    excess: Floats,
-    scrambled: Floats,
+    coverage: Coverage,
     table: Records,
+    bins: Bins,
+    label_bins: Bins | None = None,
 ) -> Primaries:
     """Each probe adds up long stretches of the run under random signs.
 
-    The ensemble and the positions decide the signs, so that its averages move together.
+    Any name, and the labels of the stretches and replicas, decide the signs, so that
+    averages of one run move together.
     """
+    _, first, excess, _ = label_bins or bins
     _, n_replicas, n_bins = excess.shape
     by = min(max(n_replicas * n_bins // _STRETCHES, 1), n_bins).bit_length() - 1
     stretches = coarsened(excess, first, by)
+    labels = coverage.replicas_along(coverage.pooled) or range(n_replicas)
     signs = [
-        _generator(ensemble, (first >> by) + k).choice(
-            [-1.0, 1.0], (n_replicas, N_PROBES)
-        )
-        for k in range(stretches.shape[-1])
+        _probe_signs((ensemble.given_name, label), first >> by, stretches.shape[-1])
+        for label in labels
     ]
-    shifts = REACH * np.tensordot(stretches, np.stack(signs, 1))
-    return Primaries(ensemble, level, first, excess, scrambled, shifts, table)
+    shifts = REACH * np.tensordot(stretches, np.stack(signs))
+    return Primaries(ensemble, coverage, shifts, table, bins, label_bins)
 
 
-def external(name: str, value: Floats, std_error: Floats) -> Primaries:
-    """Numbers that are independent of each other, and of any other numbers."""
+def _probe_signs(chain: object, first: int, n_stretches: int) -> Floats:
+    """(stretch, probe) Each stretch has one step of the generator's counter."""
+    generator = np.random.Philox(
+        key=zlib.crc32(repr(chain).encode()), counter=first % 2**256
+    )
+    words = generator.random_raw(4 * n_stretches)[::4, None]
+    return np.where(words >> np.arange(N_PROBES, dtype=np.uint64) & 1, 1.0, -1.0)
+
+
+def external(name: str, value: Floats, std_error: Floats, factor: Floats) -> Primaries:
+    """Numbers from elsewhere, whose covariance is `factor` times its transpose."""
     digest = zlib.crc32(np.stack([value, std_error]).tobytes())
-    ensemble = Ensemble(name, f"{digest:08x}", is_external=True)
+    if np.count_nonzero(factor) > np.count_nonzero(np.diag(factor)):
+        digest = zlib.crc32(factor.tobytes(), digest)
+    ensemble = Ensemble(name, f"{digest:08x}", name, is_external=True)
     table = np.zeros(len(value), TABLE)
     table["std_error"], table["tau_int"], table["ess"] = std_error, np.nan, np.nan
     table["transient_widening"] = 1.0
     table["status"] = Status.NO_DATA.value * np.isnan(value + std_error)
-    known = np.nan_to_num(std_error)
-    draws = _generator(ensemble, 0).normal(size=(len(value), N_PROBES))
+    # Format version 1 drew the probes from this seed, and equal inputs must cancel.
+    seed = zlib.crc32(repr((name, ensemble.digest, True)).encode())
+    draws = np.random.default_rng([seed, 0]).normal(size=(len(value), N_PROBES))
     draws /= np.sqrt((draws**2).mean(1, keepdims=True))
-    excess, shifts = np.diag(known)[:, None], REACH * known[:, None] * draws
-    return Primaries(ensemble, 0, 0, excess, excess, shifts, table)
+    bins = Bins(0, 0, factor[:, None], factor[:, None])
+    return Primaries(ensemble, Coverage(), REACH * factor @ draws, table, bins)
 
 
 def marks_of(status: Integers) -> Primaries:
     """Exact zeros, whose only purpose is to pass on these flags."""
-    table, nothing = np.zeros(len(status), TABLE), np.zeros((len(status), 1, 1))
+    table = np.zeros(len(status), TABLE)
     table["status"], table["transient_widening"] = status, 1.0
-    shifts = np.zeros((len(status), N_PROBES))
-    return Primaries(MARKS, 0, 0, nothing, nothing, shifts, table)
+    return _exact(MARKS, table)
+
+
+def _exact(ensemble: Ensemble, table: Records) -> Primaries:
+    nothing, shifts = np.zeros((len(table), 1, 1)), np.zeros((len(table), N_PROBES))
+    return Primaries(ensemble, Coverage(), shifts, table, Bins(0, 0, nothing, nothing))
+
+
+def digest_of(arrays: Sequence[Numbers]) -> str:
+    """Tell one call's samples from another's, by sums that were made of them."""
+    digest = hashlib.blake2b(digest_size=8)
+    for array in arrays:
+        digest.update(array.tobytes())
+    return digest.hexdigest()
 
 
 def check_names(basis: Sequence[Primaries]) -> None:
-    """Refuse two ensembles of one name whose bins do not line up."""
-    seen: dict[str, str] = {}
-    for name, chains, is_external in (primaries.ensemble for primaries in basis):
-        if not is_external and seen.setdefault(name, chains) != chains:
+    """Refuse two ensembles of one name whose steps cannot be lined up."""
+    seen: dict[str, Coverage] = {}
+    for ensemble, own in ((block.ensemble, block.coverage) for block in basis):
+        if ensemble.given_name is None or ensemble.is_external:
+            continue
+        first = seen.setdefault(ensemble.name, own)
+        if not (first.clock and own.clock) and first.n_steps != own.n_steps:
             raise ValueError(
-                f"the ensemble {name!r} stands for different chains: {seen[name]} and "
-                f"{chains}. If these are independent runs, give them different names. "
-                "If they are one, give both the same steps and replicas, with NaN for "
-                "missing samples, and cut with discard= rather than by slicing"
+                f"the ensemble {ensemble.name!r} stands for different chains: {first} "
+                f"and {own}. {LABEL_THE_STEPS}"
             )
-
-
-def _generator(ensemble: Ensemble, stretch: int) -> np.random.Generator:
-    return np.random.default_rng([zlib.crc32(repr(tuple(ensemble)).encode()), stretch])

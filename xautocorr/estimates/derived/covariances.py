@@ -1,6 +1,7 @@
 """The covariance matrix of averages."""
 
 import functools
+import math
 from collections.abc import Hashable, Mapping
 from typing import Unpack
 
@@ -26,10 +27,21 @@ from xautocorr.inputs.options import ANY_AVERAGING, DEFAULTS, Options, takes_opt
 from xautocorr.inputs.selection import Chains, select
 from xautocorr.results.advice import warn_if_flagged
 from xautocorr.results.labelling import as_array, check_free
-from xautocorr.states.variable_state import VariableState
+from xautocorr.states.variable_state import VariableState, n_bins_for
+from xautocorr.status import Status
 
 # The matrix of this many components takes 32 MiB, and their bins 64 MiB.
 MAX_COMPONENTS = 2048
+# With this many bins for each component, a χ² is too large by at most 2.5%. Bins are
+# added for that until those of all series are this many, which take 512 MiB.
+_BINS_PER_COMPONENT, _MOST_BINS = 40, 2**24
+# A matrix whose noise inflates a χ² by more than this factor is unsafe to invert.
+_SAFE_INFLATION = 1.15
+_CURES = {
+    Status.UNDETERMINED: "too few independent samples or bins for so many components; "
+    "do not invert the matrix, but use fit(), or fewer components, or estimates with a "
+    "larger n_bins"
+}
 
 
 @takes_options
@@ -45,8 +57,10 @@ def covariance(
     relation between the components, so that a fit can trust it. Its diagonal is
     `std_error` squared within the error of that. Its second dimension is `<between>_2`.
     There can be 2048 components at most. `discard="auto"` makes the latest cut among
-    them in all. Other arguments are those of `summary`, which also gives each
-    component's status.
+    them in all. Other arguments are those of `summary`.
+
+    The coordinate `status` has each component's flags, and `UNDETERMINED` if the matrix
+    is too noisy to be inverted. In a Dataset it is `<variable>_status`.
 
     Examples
     --------
@@ -75,9 +89,12 @@ def covariance(
             found: Array = _records(between, estimates[key])
         else:
             found = _of_samples(selection.chains[key], between)
-        matrices[key] = _labelled(meta, between, found)
+        # The variables of a Dataset share their coordinates.
+        status = "status" if kind == "DataArray" else f"{key.name}_status"
+        check_free(key, meta, [status])
+        matrices[key] = _labelled(meta, between, found, status)
         statuses.append(field(found, "status"))
-    warn_if_flagged(statuses, discard)
+    warn_if_flagged(statuses, discard, _CURES)
     result: Same = gather_arrays(kind, matrices)
     return result
 
@@ -104,7 +121,13 @@ def _checked(metas: Mapping[Key, Meta], between: Hashable) -> Hashable:
 
 
 def _of_samples(chains: Chains, between: Hashable) -> Array:
-    state = VariableState.for_estimates(cuts.after_burn_in(chains, [between]), None)
+    meta = chains.meta
+    wanted = _BINS_PER_COMPONENT * meta.sizes[between] // max(meta.n_replicas, 1)
+    most = _MOST_BINS // max(math.prod(meta.sizes.values()), 1)
+    # A chain keeps from `n_bins` to twice as many bins, but no more than it has steps.
+    most = wanted if chains.samples.length <= most else most // 2
+    n_bins = max(n_bins_for(meta, chains.samples.length), min(wanted, most))
+    state = VariableState.for_estimates(cuts.after_burn_in(chains, [between]), n_bins)
     dtype = _record(state.meta.sizes[between], state.n_parts == 2)
     finish = functools.partial(_records, between)
     return deferred(finish, [(None, state)], dtype, state.meta.series_shape)
@@ -119,16 +142,20 @@ def _records(between: Hashable, estimates: xr.DataArray) -> Records:
     """The row and the status of each component."""
     x = expansion_of(estimates.transpose(..., between))
     records = np.zeros(x.shape, _record(x.shape[-1], estimates.dtype.kind == "c"))
-    records["covariance"] = covariance_matrices(x)
-    records["status"] = results_of(x)["status"]
+    records["covariance"], inflation = covariance_matrices(x)
+    unsafe = Status.UNDETERMINED.value * (inflation > _SAFE_INFLATION)
+    records["status"] = results_of(x)["status"] | unsafe[..., None]
     return np.moveaxis(records, -1, estimates.get_axis_num(between))
 
 
-def _labelled(meta: Meta, between: Hashable, records: Array) -> xr.DataArray:
+def _labelled(
+    meta: Meta, between: Hashable, records: Array, status: str
+) -> xr.DataArray:
     second = f"{between}_2"
     matrix = as_array(meta, variables.COVARIANCE._replace(axes=(second,)), records)
     matrix = matrix.transpose(..., between, second)
     if between in matrix.coords:
         labels = matrix[between]
         matrix = matrix.assign_coords({second: (second, labels.values, labels.attrs)})
-    return matrix
+    flags = as_array(meta, variables.STATUS, records).variable
+    return matrix.assign_coords({status: flags})

@@ -1,30 +1,34 @@
 """The error bar and the status of each entry of an expansion."""
 
-import itertools
+import math
 from collections.abc import Callable
 
 import numpy as np
 
 from xautocorr.checks import series
 from xautocorr.checks.evidence import Check, decide, is_rounding
-from xautocorr.checks.records import Records, as_records
+from xautocorr.checks.examination import widened_for_skewness
+from xautocorr.checks.records import Records, Request, as_records
 from xautocorr.compiling.compiled import Booleans, Floats, Integers
 from xautocorr.engine.workers import Result, ordered_map
 from xautocorr.estimates.algebra.expansion import Expansion, Jacobian
-from xautocorr.estimates.algebra.primaries import MARKS, REACH, TABLE
-from xautocorr.estimates.errors.projections import Projection, projections, request_for
-from xautocorr.inputs.warning import warn
+from xautocorr.estimates.algebra.origins import ECHOES, MARKS
+from xautocorr.estimates.algebra.primaries import REACH, TABLE
+from xautocorr.estimates.errors.projections import Projection
+from xautocorr.estimates.errors.same_run import projections
 from xautocorr.log_binning.bin_sums import Numbers
+from xautocorr.log_binning.samples import n_parts
 from xautocorr.status import Status
 
 # Inputs carry an error, and pass on their flags, from this share of its square. One
 # that is flagged may be off threefold, and would then double it.
 _CARRIES = 0.1
-# The share by which the probes may miss what the slopes predict. A square does at 2.6
-# errors from its minimum, and a ratio at 6 from its pole.
-_BENT = 0.5
-# The rounding of a long calculation.
-_ROUNDING = 1e-11
+# Noise counts as cancelled if the inputs' squared errors add up to this many times that
+# of the result. For independent inputs that factor is 1, give or take 10%.
+_CANCELS = 1.5
+# Where two slices overlap, or replicas are added up, fewer bins are left than the run
+# has. Its length is then judged as if there were up to this many times as many.
+_MOST_LENIENCE = 4.0
 # Bins that are fitted at a time.
 _BATCH = 2**18
 # The flags that pass on however small their share, as no error bar makes up for them.
@@ -32,6 +36,8 @@ _DECISIVE = (
     Status.NO_DATA | Status.NOT_CONVERGED | Status.UNDETERMINED | Status.BAD_MODEL
 ).value
 _SHORT, _CONSTANT = Status.TOO_SHORT.value, Status.CONSTANT.value
+# The flags that a few rare events can raise.
+_RARE = (Status.HEAVY_TAILS | Status.DRIFT).value
 
 
 def in_batches(
@@ -50,11 +56,13 @@ def of_series(
     n_samples: Numbers,
     inherited: Check,
     variance_ratio: Floats | float = 1.0,
+    lenience: float = 1.0,
 ) -> Records:
     """The `TABLE` of values to which bins (value, replica, bin) add this much.
 
     `inherited` has the widening that the inputs got for transients, and any flags. The
-    variance of the samples is `variance_ratio` times what the scrambled bins say.
+    variance of the samples is `variance_ratio` times what the scrambled bins say. The
+    run has `lenience` times as many bins as are given.
     """
     evidence = series.of_bins(excess, scrambled, n_samples, request_for(excess).examine)
     columns, transient = evidence.columns, evidence.checks["transient"]
@@ -65,7 +73,18 @@ def of_series(
         ),
         inputs=Check(flags=inherited.flags),
     )
-    return as_records(decide(evidence), TABLE)
+    for name in ("length", "filled_bins"):
+        needed = np.asarray(evidence.checks[name].n_required / lenience, float)
+        too_short = needed > n_samples
+        check = Check(1.0, _SHORT * too_short, needed * too_short)
+        evidence = evidence.with_checks(**{name: check})
+    return as_records(decide(widened_for_skewness(evidence)), TABLE)
+
+
+def request_for(series: Numbers) -> Request:
+    """The request for a summary of series (series, replica, bin)."""
+    _, n_replicas, length = series.shape
+    return Request().for_chains(length, n_replicas, n_parts(series.dtype))
 
 
 def own_table(projection: Projection) -> Records:
@@ -74,46 +93,95 @@ def own_table(projection: Projection) -> Records:
     # A multiple of one average keeps what all of its samples have shown.
     table: Records = inputs[slopes.indices[slopes.indptr[:-1]]]
     table["std_error"] *= np.abs(slopes.data[slopes.indptr[:-1]])
+    if projection.ensemble == ECHOES:
+        table["std_error"] = 0.0
+        return table
     mixed = np.flatnonzero(np.diff(slopes.indptr) > 1)
-    n_samples = _most(slopes, inputs["n_samples"])
+    n_in_stretch = _most(slopes, inputs["n_samples"])
+    n_samples = _most(slopes, projection._replace(stretch=None).inputs["n_samples"])
 
     def fill(rows: Integers) -> None:
         some = projection.some(rows)
+        excess = some.series()
         if projection.ensemble.is_external:
-            table["std_error"][rows] = np.hypot.reduce(abs(some.series()[:, 0]), axis=1)
-        else:
-            bins = some.series(), some.series("scrambled")
-            table[rows] = of_series(*bins, n_samples[rows], *_of_inputs(some))
+            table["std_error"][rows] = np.hypot.reduce(abs(excess[:, 0]), axis=1)
+            return
+        table[rows] = of_series(
+            excess,
+            some.series("scrambled"),
+            n_samples[rows],
+            Check(_inherited_widening(some, excess)),
+            _variance_ratio(some),
+            _lenience(projection),
+        )
+        table["ess"][rows] *= n_in_stretch[rows] / n_samples[rows]
+        table["n_samples"][rows] = n_in_stretch[rows]
 
-    in_batches(fill, mixed, projection.members[0].excess[0].size)
+    in_batches(fill, mixed, math.prod(projection.shape))
     return table
 
 
+def _lenience(projection: Projection) -> float:
+    """How many times the bins of its series the longest member has."""
+    level, n_used = projection.grid()[0], math.prod(projection.shape)
+    if projection.stretch:
+        n_used = np.diff(projection.stretch.window).clip(0).sum()
+    most = max(x.excess[0].size / 2 ** (level - x.level) for x in projection.bins)
+    return float(np.clip(most / n_used, 1, _MOST_LENIENCE))
+
+
+def _shares(slopes: Jacobian, errors: Floats) -> Jacobian:
+    """(entry, average) The shares of the squared error, if nothing were correlated."""
+    terms = abs(slopes).multiply(np.nan_to_num(errors)).tocsr()
+    for power in (2, 1):  # The first round keeps the squares from overflowing.
+        scale = np.nan_to_num(1 / terms.sum(1), posinf=0)
+        terms = terms.multiply(scale[:, None]).power(power).tocsr()
+    return terms
+
+
 @np.errstate(all="ignore")
-def _of_inputs(projection: Projection) -> tuple[Check, Floats]:
-    """The last two arguments of `of_series`, as means over the inputs by their shares.
+def _inherited_widening(projection: Projection, excess: Numbers) -> Floats:
+    """The widening that the inputs got for transients, as far as their noise is left.
 
     The bins cannot show what a cut transient has left, nor a faint one that the noise
-    of other inputs hides. And they count uneven weights as variance, where `summary`
-    counts them in tau_int.
+    of other inputs hides. An input whose noise has cancelled takes its transient along.
     """
-    inputs, slopes = projection.inputs, projection.slopes
-    errors, naive = inputs["std_error"], np.zeros(len(inputs))
+    inputs = projection.inputs
+    factor = inputs["transient_widening"]
+    shares = _shares(projection.slopes, inputs["std_error"] / np.sqrt(factor))
+    widening, at = np.ones(len(excess)), 0
+    for k, bins in enumerate(projection.bins):
+        columns, at = at + np.arange(len(bins.excess)), at + len(bins.excess)
+        widened = columns[(factor[columns] > 1) & np.isin(columns, shares.indices)]
+        if len(widened):
+            placed = projection.placed(k, bins.excess[widened - columns[0]])
+            correlation = abs(_of_length_1(excess) @ _of_length_1(placed).T)
+            # The bins measure it roughly, so half of a share passes for all of it.
+            left = np.fmin(shares[:, widened].toarray(), 2 * correlation**2)
+            widening += left @ (factor[widened] - 1)
+    return widening
+
+
+def _of_length_1(series: Numbers) -> Numbers:
+    rows = series.reshape(len(series), -1)
+    return np.asarray(rows / np.hypot.reduce(abs(rows), axis=1, keepdims=True))
+
+
+@np.errstate(all="ignore")
+def _variance_ratio(projection: Projection) -> Floats:
+    """Bins count uneven weights as variance, and `summary` counts them in tau_int."""
+    inputs, slopes = projection._replace(stretch=None).inputs, projection.slopes
+    errors, naive, bins = inputs["std_error"], np.zeros(len(inputs)), projection.bins
     at = np.unique(slopes.indices)
-    scrambled = [member.scrambled[used] for member, used, _ in projection.by_member()]
+    scrambled = [bins[k].scrambled[used] for k, used, _ in projection.by_member()]
     norms = [np.hypot.reduce(x.reshape(len(x), -1), axis=1) for x in scrambled]
     naive[at] = (np.concatenate(norms) / errors[at]) ** 2
-    shares = abs(slopes).multiply(np.nan_to_num(errors)).tocsr()
-    shares = shares.multiply(np.nan_to_num(1 / shares.sum(1), posinf=0)[:, None]).power(
-        2
+    shares = _shares(slopes, errors)
+    of_samples, of_bins = (
+        shares @ np.nan_to_num(x, posinf=0)
+        for x in (inputs["ess"] / inputs["n_samples"], naive)
     )
-
-    def ratio(above: Floats, below: Floats) -> Floats:
-        sums = (shares @ np.nan_to_num(x, posinf=0) for x in (above, below))
-        return np.asarray(np.nan_to_num(np.divide(*sums), nan=1.0, posinf=1.0))
-
-    widening = ratio(np.ones(len(inputs)), 1 / inputs["transient_widening"])
-    return Check(widening), ratio(inputs["ess"] / inputs["n_samples"], naive)
+    return np.asarray(np.nan_to_num(of_samples / of_bins, nan=1.0, posinf=1.0))
 
 
 @np.errstate(all="ignore")
@@ -123,25 +191,20 @@ def combined(parts: list[tuple[Projection, Records]], size: int) -> Records:
     error, table["transient_widening"] = table["std_error"], 1.0
     for part, own in parts:
         error[part.rows] = np.hypot(error[part.rows], own["std_error"])
-    sampled, naive, effective = np.zeros((3, size))
-    # Of each flag: the shares of the ensembles that have it, and of the averages.
-    shares = np.zeros((2, size, len(Status)))
+    sampled, naive, effective, unwidened = np.zeros((4, size))
+    of_ensembles = np.zeros((size, len(Status)))
     for part, own in parts:
-        rows, inputs = part.rows, part.inputs
+        rows = part.rows
         share = np.nan_to_num((own["std_error"] / error[rows]) ** 2, nan=1.0)
         table["transient_widening"][rows] += share * (own["transient_widening"] - 1)
-        shares[0, rows] += share[:, None] * _bits(own["status"])
-        terms = abs(part.slopes).multiply(np.nan_to_num(inputs["std_error"])).tocsr()
-        terms = terms.multiply(np.nan_to_num(1 / error[rows], posinf=0)[:, None])
-        shares[1, rows] += terms.power(2) @ _bits(inputs["status"])
-        is_short = inputs["status"] & _SHORT > 0
-        inherited = _most(part.slopes, np.where(is_short, inputs["n_required"], 0))
-        carried = shares[1, rows, 0] >= _CARRIES
-        required = np.fmax(own["n_required"], inherited * carried)
-        table["n_required"][rows] = np.fmax(table["n_required"][rows], required)
-        flags = inputs["status"][part.slopes.indices]
+        of_ensembles[rows] += share[:, None] * _bits(own["status"])
+        unwidened[rows] += share / _widening(own)
+        flags = part.inputs["status"][part.slopes.indices]
         flags = flags if part.ensemble == MARKS else flags & _DECISIVE
         table["status"][rows] |= np.bitwise_or.reduceat(flags, part.slopes.indptr[:-1])
+        table["n_required"][rows] = np.fmax(
+            table["n_required"][rows], own["n_required"]
+        )
         used = (own["std_error"] > 0) & (not part.ensemble.is_external)
         rows, own, share = rows[used], own[used], share[used]
         # The squared error is variance / ess, and that of independent samples is
@@ -155,32 +218,54 @@ def combined(parts: list[tuple[Projection, Records]], size: int) -> Records:
         effective / naive,
         table["n_samples"] * naive / sampled,
     )
-    flags = (shares.max(0) >= _CARRIES) @ np.array(list(Status), table["status"].dtype)
+    # A wider error bar must not hide the flags of the averages that cause it.
+    plain_error = error * np.sqrt(unwidened)
+    of_inputs, n_required = _of_inputs([part for part, _ in parts], plain_error)
+    carries = np.maximum(of_ensembles, of_inputs) >= _CARRIES
+    flags = carries @ np.array(list(Status), table["status"].dtype)
     table["status"] |= np.where(error == 0, _CONSTANT, flags & ~_CONSTANT)
+    table["n_required"] = np.fmax(table["n_required"], n_required)
     return table
 
 
-def finite_projections(x: Expansion) -> tuple[list[Projection], Booleans]:
+def _of_inputs(parts: list[Projection], error: Floats) -> tuple[Floats, Floats]:
+    """(entry, flag) The share of the averages that have each, and the length needed."""
+    shares, without_rare = np.zeros((2, len(error), len(Status)))
+    light, total, n_required = np.zeros((3, len(error)))
+    for part in parts:
+        rows, inputs, status = part.rows, part.inputs, part.inputs["status"]
+        terms = abs(part.slopes).multiply(np.nan_to_num(inputs["std_error"])).tocsr()
+        terms = terms.multiply(np.nan_to_num(1 / error[rows], posinf=0)[:, None]).power(
+            2
+        )
+        is_heavy = status & Status.HEAVY_TAILS.value > 0
+        shares[rows] += terms @ _bits(status)
+        without_rare[rows] += terms @ _bits(status & ~(is_heavy * _RARE))
+        light[rows] += terms @ ~is_heavy
+        total[rows] += terms @ (1 / _widening(inputs))
+        needed = _most(part.slopes, np.where(status & _SHORT, inputs["n_required"], 0))
+        n_required[rows] = np.fmax(n_required[rows], needed)
+    # Heavy tails that partly cancel against light ones are a power of the same samples.
+    is_power = (light >= _CARRIES) & (total >= _CANCELS)
+    shares[is_power] = without_rare[is_power]
+    is_short = shares[:, list(Status).index(Status.TOO_SHORT)] >= _CARRIES
+    return shares, n_required * is_short
+
+
+def _widening(table: Records) -> Floats:
+    """The squared error over that which `tau_int` gives."""
+    factor = table["n_samples"] / (table["ess"] * table["tau_int"])
+    return np.asarray(np.where(np.isfinite(factor), factor, 1.0))
+
+
+def finite_projections(
+    x: Expansion, together: bool = False
+) -> tuple[list[Projection], Booleans]:
     """The `projections`, with 1 for a slope that is not finite; and which have such."""
     jacobian, steep = x.jacobian.copy(), np.zeros(x.value.size, bool)
     if (lost := ~np.isfinite(jacobian.data)).any():
         steep[jacobian.tocoo().row[lost]], jacobian.data[lost] = True, 1.0
-    parts = list(projections(jacobian, x.basis))
-    _warn_of_one_run_twice(parts)
-    return parts, steep
-
-
-def _warn_of_one_run_twice(parts: list[Projection]) -> None:
-    """Unnamed ensembles that differ only in their replicas may well be one."""
-    unnamed = [part for part in parts if part.ensemble.name == part.ensemble.chains]
-    for a, b in itertools.combinations(unnamed, 2):
-        names = a.ensemble.name, b.ensemble.name
-        if names[0].split()[0] == names[1].split()[0] and np.isin(a.rows, b.rows).any():
-            warn(
-                f"the ensembles of {names[0]} and of {names[1]} count as independent. "
-                "If they are one run, give both the same replica_dim; if not, name "
-                "them with ensemble="
-            )
+    return list(projections(jacobian, x.basis, together)), steep
 
 
 def lacks_error(x: Expansion) -> Booleans:
@@ -197,7 +282,7 @@ def table_of(x: Expansion) -> Records:
     parts, steep = finite_projections(x)
     table = combined([(part, own_table(part)) for part in parts], len(steep))
     status, spoilt = table["status"], ~np.isfinite(x.value)
-    bent = steep | _is_nonlinear(x)
+    bent = steep | x.is_nonlinear()
     status[bent] = status[bent] & ~_CONSTANT | Status.NONLINEAR.value
     status |= Status.ROUNDING.value * is_rounding(table["std_error"], x.value)
     spoilt |= status & Status.NO_DATA.value > 0
@@ -212,14 +297,6 @@ def table_of(x: Expansion) -> Records:
 def bias(x: Expansion) -> Numbers:
     """The second order of the expansion, from the probes."""
     return np.asarray((x.points[..., 1:] - x.points[..., :1]).mean(-1) / REACH**2)
-
-
-def _is_nonlinear(x: Expansion) -> Booleans:
-    """It jumps, has a pole or turns round within the errors of its arguments."""
-    predicted = x.predicted()
-    missed = np.abs(x.points - x.points[:, :1] - predicted)
-    missed, reach = (np.hypot.reduce(y, axis=1) for y in (missed, np.abs(predicted)))
-    return np.asarray(~(missed <= _BENT * reach + _ROUNDING * np.abs(x.value)))
 
 
 def _bits(status: Numbers) -> Floats:

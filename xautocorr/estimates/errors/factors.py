@@ -7,23 +7,29 @@ linear relations between the components.
 
 import functools
 import itertools
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from xautocorr.checks.evidence import Check, decide
+from xautocorr.checks.records import Records, as_records
+from xautocorr.checks.series import bins_as_samples
 from xautocorr.compiling.compiled import Floats, Integers
 from xautocorr.estimates.algebra.expansion import Expansion
 from xautocorr.estimates.errors.error_bars import (
     finite_projections,
     in_batches,
     own_table,
+    request_for,
 )
-from xautocorr.estimates.errors.projections import Projection, summary_of_bins
+from xautocorr.estimates.errors.projections import Projection
 from xautocorr.log_binning.bin_sums import coarsened
 
 # With fewer bins for each component, the slowest combination is mostly found by chance.
-_BINS_PER_COMPONENT = 25
+# Among more components, some resemble a slow one by chance, and would share its error.
+_BINS_PER_COMPONENT, _MOST_COMPONENTS = 25, 40
 # Combinations are told apart by their variance in bins this many levels up.
 _LONGER = 2
 # A combination with less than this share of the variance is an exact relation.
@@ -55,21 +61,37 @@ def factors(x: Expansion, with_bias: bool = True) -> Iterator[Factor]:
     `with_bias` includes what the error bars allow for a faint transient.
     """
     n = x.shape[1]
-    parts, steep = finite_projections(x)
+    parts, steep = finite_projections(x, together=True)
     for part in parts:
         part = part.some((np.isfinite(x.value).ravel() & ~steep)[part.rows])
         each = functools.partial(_of_vectors, part, n, with_bias)
-        size = n * part.members[0].excess[0].size
+        size = n * math.prod(part.shape)
         for found in in_batches(each, np.unique(part.rows // n), size):
             yield from found
 
 
-def covariances(x: Expansion) -> Floats:
-    """(vector, component, component) The covariances of real vectors."""
-    matrices = np.zeros((*x.shape, x.shape[1]))
-    for vector, components, factor, _ in factors(x):
+def covariances(x: Expansion) -> tuple[Floats, Floats]:
+    """The covariances (vector, component, component) of real vectors.
+
+    Also returns the factor by which the noise of each matrix inflates a χ² that is
+    formed with its inverse.
+    """
+    matrices, each = np.zeros((*x.shape, x.shape[1])), list(factors(x))
+    for vector, components, factor, _ in each:
         matrices[vector][np.ix_(components, components)] += factor @ factor.T
-    return matrices
+    errors = np.sqrt(np.diagonal(matrices, axis1=1, axis2=2))
+    errors = np.where(errors > 0, errors, 1.0)
+    correlations = matrices / errors[:, :, None] / errors[:, None]
+    inverses = np.linalg.pinv(correlations, _RELATION * x.shape[1], hermitian=True)
+    rank, inflated = np.zeros((2, len(matrices)))
+    for vector, components, factor, dof in each:
+        # This many directions get their variance from this factor.
+        scaled = factor / errors[vector, components, None]
+        inverse = inverses[vector][np.ix_(components, components)]
+        n_directions = (inverse * (scaled @ scaled.T)).sum()
+        rank[vector] += n_directions
+        inflated[vector] += n_directions / max(1 - n_directions / dof, 1 / x.shape[1])
+    return matrices, np.divide(inflated, rank, out=np.ones(len(rank)), where=rank > 0)
 
 
 def _of_vectors(
@@ -100,10 +122,10 @@ def _correlations(vectors: list[Floats]) -> list[tuple[Floats, float]]:
     apart = {
         k: _eigen_series(series)
         for k, series in enumerate(vectors)
-        if len(series) * _BINS_PER_COMPONENT <= n_bins[k]
+        if len(series) <= min(n_bins[k] / _BINS_PER_COMPONENT, _MOST_COMPONENTS)
     }
     combinations = [x for _, x in apart.values()]
-    fits = iter(summary_of_bins(np.concatenate(combinations)) if apart else ())
+    fits = iter(_summary_of_bins(np.concatenate(combinations)) if apart else ())
     found = []
     for k, series in enumerate(vectors):
         # The tau_int of the bins, as the errors imply it.
@@ -126,6 +148,17 @@ def _correlations(vectors: list[Floats]) -> list[tuple[Floats, float]]:
             factor = np.hstack([factor, rest])
         found.append((factor, float(max(dof, 1))))
     return found
+
+
+@np.errstate(all="ignore")
+def _summary_of_bins(series: Floats) -> Records:
+    """The `summary` of series (series, replica, bin), as if the bins were samples.
+
+    They were chosen for being slow, so their slowness is no evidence of a transient.
+    """
+    request = request_for(series)
+    evidence = request.examine(bins_as_samples(series)).with_checks(transient=Check())
+    return as_records(decide(evidence), request.dtype())
 
 
 def _eigen_series(series: Floats) -> tuple[Floats, Floats]:

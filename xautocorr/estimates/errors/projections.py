@@ -1,107 +1,172 @@
-"""What each ensemble does to some estimates: a series over its bins, and its fit."""
+"""What some averages of one run do to estimates: a series over their bins."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from xautocorr.checks.evidence import Check, decide
-from xautocorr.checks.records import Records, Request, as_records
-from xautocorr.checks.series import bins_as_samples
-from xautocorr.compiling.compiled import Integers
+from xautocorr.checks.records import Records
+from xautocorr.compiling.compiled import Floats, Integers
 from xautocorr.estimates.algebra.expansion import Basis, Jacobian
-from xautocorr.estimates.algebra.primaries import Ensemble, Primaries
+from xautocorr.estimates.algebra.origins import Ensemble
+from xautocorr.estimates.algebra.primaries import Bins, Primaries
 from xautocorr.log_binning.bin_sums import Numbers, coarsened
-from xautocorr.log_binning.samples import n_parts
 
 # A bin that adds less than this share of its terms adds nothing but their rounding.
 _CANCELLED = 1e-13
 
 
+class Alignment(NamedTuple):
+    """How the bins of some averages are laid on top of each other."""
+
+    by_label: bool = False
+    chains: Sequence[Integers] | None = None
+    """For each member, the chain that each replica is added to; by default its own."""
+
+
+class Stretch(NamedTuple):
+    """The part of a run in which just the members of a projection have samples."""
+
+    shares: Sequence[float]
+    """Its length over that of each member."""
+    window: Floats
+    """(chain, 2) The bins in which all members have samples, and whose noise stands
+    for that of the stretch: the index of the first, and of the one after the last."""
+    scale: float
+    """The root of the stretch's length over the window's."""
+
+
 class Projection(NamedTuple):
-    """The slopes of those entries that depend on one ensemble."""
+    """The slopes of those entries that depend on some averages of one run."""
 
     rows: Integers
     """The entries."""
     slopes: Jacobian
     """(entry, average of `members`)"""
     members: Sequence[Primaries]
-
-    @property
-    def ensemble(self) -> Ensemble:
-        return self.members[0].ensemble
+    ensemble: Ensemble
+    """It stands for all that belong to the run."""
+    alignment: Alignment = Alignment()
+    stretch: Stretch | None = None
+    """None stands for all the samples of the members."""
 
     @property
     def inputs(self) -> Records:
-        """The table of the averages."""
-        return np.concatenate([member.table for member in self.members])
+        """The table of the averages, with the part of their errors that counts here."""
+        tables = [member.table for member in self.members]
+        table = np.concatenate(tables)
+        if self.stretch:
+            shares = np.repeat(self.stretch.shares, [*map(len, tables)])
+            table["std_error"] *= np.sqrt(shares)
+            table["ess"] *= shares
+            table["n_samples"] = np.ceil(table["n_samples"] * shares)
+        return table
+
+    @property
+    def bins(self) -> list[Bins]:
+        return [member.binned(self.alignment.by_label) for member in self.members]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The chains and the bins of an entry's series."""
+        chains = self.alignment.chains
+        n_chains = np.concatenate(chains).max() + 1 if chains else None
+        return n_chains or self.members[0].coverage.n_replicas, self.grid()[2]
 
     def some(self, index: slice | Numbers) -> "Projection":
-        return Projection(self.rows[index], self.slopes[index], self.members)
+        return self._replace(rows=self.rows[index], slopes=self.slopes[index])
 
-    def by_member(self) -> Iterator[tuple[Primaries, Integers, Jacobian]]:
-        """Each that is in use, the averages of it that are, and the slopes on those."""
+    def by_member(self) -> Iterator[tuple[int, Integers, Jacobian]]:
+        """Each member in use, the averages of it that are, and the slopes on those."""
         used, at = np.unique(self.slopes.indices), 0
-        for member in self.members:
-            own = used[(at <= used) & (used < at + len(member))]
-            if len(own):
-                yield member, own - at, self.slopes[:, own]
+        for k, member in enumerate(self.members):
+            columns = used[(at <= used) & (used < at + len(member))]
+            if len(columns):
+                yield k, columns - at, self.slopes[:, columns]
             at += len(member)
 
-    def bins(self) -> tuple[int, int, int]:
-        """Their level, the index of the first, and their number in each replica."""
-        level = max(member.level for member in self.members)
+    def grid(self) -> tuple[int, int, int]:
+        """The level of the series' bins, the index of the first, and their number."""
+        level = max(bins.level for bins in self.bins)
         ends = [
-            (member.first + k) >> (level - member.level)
-            for member in self.members
-            for k in (0, member.excess.shape[-1] - 1)
+            (bins.first + k) >> (level - bins.level)
+            for bins in self.bins
+            for k in (0, bins.excess.shape[-1] - 1)
         ]
+        if self.stretch:
+            window = self.stretch.window
+            window = window[window[:, 0] < window[:, 1]]
+            ends = [int(window.min()), int(window.max()) - 1]
         return level, min(ends), max(ends) - min(ends) + 1
 
     def series(self, field: str = "excess") -> Numbers:
-        """(entry, replica, bin) The entries' own `excess`, or their `scrambled`."""
-        level, first, n_bins = self.bins()
-        shape = len(self.rows), self.members[0].excess.shape[1], n_bins
-        total, size = np.zeros(shape, self.slopes.dtype), np.zeros(len(self.rows))
-        for member, used, slopes in self.by_member():
-            bins = getattr(member, field)[used].reshape(len(used), -1)
-            size += abs(slopes) @ np.abs(bins).max(1)
-            own = (slopes @ bins).reshape(*shape[:2], -1)
-            own = coarsened(own, member.first, level - member.level)
-            at = (member.first >> (level - member.level)) - first
-            total[..., at : at + own.shape[-1]] += own
+        """(entry, chain, bin) The entries' own `excess`, or their `scrambled`."""
+        total = np.zeros((len(self.rows), *self.shape), self.slopes.dtype)
+        size, bins = np.zeros(len(self.rows)), self.bins
+        for k, used, slopes in self.by_member():
+            terms = getattr(bins[k], field)[used]
+            flat = terms.reshape(len(used), -1)
+            size += abs(slopes) @ np.abs(flat).max(1)
+            total += self.placed(k, (slopes @ flat).reshape(-1, *terms.shape[1:]))
         total[np.abs(total) < _CANCELLED * size[:, None, None]] = 0.0
         return total
 
+    def placed(self, member: int, series: Numbers) -> Numbers:
+        """Take series (any, replica, bin) from one member's bins to the common ones."""
+        (level, first, n_bins), own = self.grid(), self.bins[member]
+        series = coarsened(series, own.first, level - own.level)
+        if self.alignment.chains:
+            chains = np.zeros(
+                (len(series), self.shape[0], series.shape[-1]), series.dtype
+            )
+            np.add.at(
+                chains.swapaxes(0, 1),
+                self.alignment.chains[member],
+                series.swapaxes(0, 1),
+            )
+            series = chains
+        before = (own.first >> (level - own.level)) - first
+        after = n_bins - before - series.shape[-1]
+        if before or after:
+            series = np.pad(series, [(0, 0), (0, 0), (max(before, 0), max(after, 0))])
+            series = series[..., max(-before, 0) :][..., :n_bins]
+        if self.stretch is None:
+            return series
+        index, (starts, stops) = (
+            first + np.arange(n_bins),
+            self.stretch.window.T[..., None],
+        )
+        inside = (starts <= index) & (index < stops)
+        return np.asarray(series * (self.stretch.scale * inside))
 
-def projections(jacobian: Jacobian, basis: Basis) -> Iterator[Projection]:
-    """One for each ensemble that any entry depends on."""
-    ends = np.cumsum([0, *map(len, basis)])
-    by_column = sparse.csc_array(jacobian)
-    by_column.eliminate_zeros()
-    members: dict[Ensemble, list[int]] = {}
-    for k in np.flatnonzero(np.diff(by_column.indptr[ends])).tolist():
-        members.setdefault(basis[k].ensemble, []).append(k)
-    for own in members.values():
-        columns = np.concatenate([np.arange(ends[k], ends[k + 1]) for k in own])
-        slopes = by_column[:, columns]
+
+class Columns:
+    """A Jacobian, from which the slopes on some of its primaries are quickly taken."""
+
+    def __init__(self, jacobian: Jacobian, basis: Sequence[Primaries]) -> None:
+        self._basis, self._ends = basis, np.cumsum([0, *map(len, basis)])
+        self._by_column = sparse.csc_array(jacobian)
+        self._by_column.eliminate_zeros()
+
+    def groups(self, key: Callable[[Primaries], Hashable]) -> list[list[int]]:
+        """Group the places in the basis on which any entry depends."""
+        groups: dict[Hashable, list[int]] = {}
+        for k in np.flatnonzero(np.diff(self._by_column.indptr[self._ends])).tolist():
+            groups.setdefault(key(self._basis[k]), []).append(k)
+        return list(groups.values())
+
+    def projection(self, places: Sequence[int]) -> Projection:
+        """Project on the primaries at these places in the basis."""
+        ranges = (np.arange(self._ends[k], self._ends[k + 1]) for k in places)
+        slopes = self._by_column[:, np.concatenate(list(ranges))]
         rows = np.unique(slopes.indices).astype(np.int64)
-        yield Projection(rows, slopes.tocsr()[rows], [basis[k] for k in own])
+        members = [self._basis[k] for k in places]
+        return Projection(rows, slopes.tocsr()[rows], members, members[0].ensemble)
 
 
-@np.errstate(all="ignore")
-def summary_of_bins(series: Numbers) -> Records:
-    """The `summary` of series (series, replica, bin), as if the bins were samples.
-
-    They were chosen for being slow, so their slowness is no evidence of a transient.
-    """
-    request = request_for(series)
-    evidence = request.examine(bins_as_samples(series)).with_checks(transient=Check())
-    return as_records(decide(evidence), request.dtype())
-
-
-def request_for(series: Numbers) -> Request:
-    """The request for a summary of series (series, replica, bin)."""
-    _, n_replicas, length = series.shape
-    return Request().for_chains(length, n_replicas, n_parts(series.dtype))
+def by_samples(jacobian: Jacobian, basis: Basis) -> list[Projection]:
+    """Project on each group of averages that one call took over the same samples."""
+    columns = Columns(jacobian, basis)
+    groups = columns.groups(lambda block: (block.ensemble, block.coverage.samples))
+    return [columns.projection(places) for places in groups]

@@ -7,7 +7,7 @@ from xautocorr.compiling.compiled import Floats
 from xautocorr.inputs.chain_labels import Meta
 from xautocorr.log_binning import layout as st
 from xautocorr.log_binning.chain_sums import Averaging
-from xautocorr.states.variable_state import FineBins, VariableState
+from xautocorr.states.variable_state import KINDS_OF_BINS, FineBins, VariableState
 
 
 class Piece(NamedTuple):
@@ -29,8 +29,10 @@ def reduced(value: object, fields: dict[str, Any]) -> tuple[Any, ...]:
 def to_plain(variable: VariableState) -> dict[str, Any]:
     """Spell a state without a class of this package. The keys must stay readable."""
     meta = vars(variable.meta) | {"averaging": tuple(variable.meta.averaging)}
-    bins = variable.bins._asdict() if variable.bins else None
-    return vars(variable) | {"meta": meta, "bins": bins}
+    plain: dict[str, Any] = vars(variable) | {"meta": meta}
+    return plain | {
+        name: plain[name] and plain[name]._asdict() for name in KINDS_OF_BINS
+    }
 
 
 def from_plain(plain: dict[str, Any] | Piece) -> VariableState:
@@ -42,6 +44,6 @@ def from_plain(plain: dict[str, Any] | Piece) -> VariableState:
     if "states" in plain:
         levels = st.without_coarse_bins(plain["states"])
         return VariableState.of_levels(meta, plain["start"], plain["stop"], levels)
-    bins = plain["bins"] and FineBins(**plain["bins"])
-    fields: dict[str, Any] = plain | {"meta": meta, "bins": bins}
+    bins = {name: plain[name] and FineBins(**plain[name]) for name in KINDS_OF_BINS}
+    fields: dict[str, Any] = plain | bins | {"meta": meta}
     return VariableState(**fields)

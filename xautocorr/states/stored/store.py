@@ -15,7 +15,7 @@ from xautocorr.inputs.chain_labels import Meta
 from xautocorr.inputs.containers import Key, Kind, child_paths
 from xautocorr.log_binning.chain_sums import Averaging
 from xautocorr.states.stored import atomic, stored_labels, stored_sums
-from xautocorr.states.variable_state import FineBins, VariableState
+from xautocorr.states.variable_state import KINDS_OF_BINS, FineBins, VariableState
 
 # Raise this with any change that earlier releases cannot read, and keep reading every
 # earlier layout.
@@ -165,7 +165,7 @@ def _groups(variables: Mapping[Key, VariableState]) -> dict[Key, str]:
 
 
 def _to_dataset(key: Key, variable: VariableState) -> xr.Dataset:
-    meta, bins = variable.meta, variable.bins
+    meta = variable.meta
     labels = [*meta.dims, *meta.coords.coords]
     names = stored_labels.file_names(labels, stored_sums.RESERVED)
     coords, notes = stored_labels.encode(meta.coords, names)
@@ -184,8 +184,10 @@ def _to_dataset(key: Key, variable: VariableState) -> xr.Dataset:
         "weighting": meta.averaging.weighting,
         "period": meta.averaging.period,
         "n_bins": meta.n_bins,
-        "bins": bins and {"start": bins.start, "stop": bins.stop, "width": bins.width},
     }
+    for name in KINDS_OF_BINS:
+        if bins := getattr(variable, name):
+            description[name] = {k: x for k, x in bins._asdict().items() if k != "sums"}
     arrays = stored_sums.to_arrays(variable, [names[dim] for dim in meta.dims])
     arrays["state_header"].attrs["description"] = stored_labels.to_json(description)
     return coords.assign(arrays)
@@ -214,9 +216,10 @@ def _from_dataset(dataset: xr.Dataset) -> tuple[Key, VariableState]:
         ),
         n_bins=description.get("n_bins"),
     )
-    bins = description.get("bins") and FineBins(
-        arrays["state_bins"], **description["bins"]
+    bins = (
+        description.get(name) and FineBins(arrays[f"state_{name}"], **description[name])
+        for name in KINDS_OF_BINS
     )
     positions = description["start"], description["stop"]
-    variable = VariableState(meta, *positions, *stored_sums.from_arrays(arrays), bins)
+    variable = VariableState(meta, *positions, *stored_sums.from_arrays(arrays), *bins)
     return Key(description["node"], description["name"]), variable

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from xautocorr.log_binning import layout as st
 from xautocorr.log_binning import linearised
 from xautocorr.log_binning.chain_sums import ChainSums
-from xautocorr.states.variable_state import VariableState
+from xautocorr.states.variable_state import KINDS_OF_BINS, VariableState
 
 PART, _DIRECTION, _GAPPED = "state_part", "state_direction", "state_gapped_chain"
 # The axes that follow those of the chains in each array. Format version 1 has the first
@@ -23,6 +23,7 @@ _AXES = {
     "state_bridged": (_GAPPED, PART, "state_bridged_field"),
     "state_is_bridged": (),
     "state_bins": ("state_bins_field", "state_bin"),
+    "state_label_bins": ("state_bins_field", "state_label_bin"),
 }
 ARRAYS = tuple(_AXES)
 RESERVED = (*ARRAYS, _DIRECTION, *(axis for axes in _AXES.values() for axis in axes))
@@ -49,8 +50,9 @@ def to_arrays(variable: VariableState, dims: Sequence[str]) -> dict[str, xr.Vari
     if (bridged := sums.is_bridged()).any():
         arrays["state_is_bridged"] = dims, bridged.astype(np.int8)
         arrays["state_bridged"] = (), sums.select(bridged).as_linearised()
-    if variable.bins:
-        arrays["state_bins"] = dims, np.asarray(variable.bins.sums)
+    for name in KINDS_OF_BINS:
+        if bins := getattr(variable, name):
+            arrays[f"state_{name}"] = dims, np.asarray(bins.sums)
     return {
         name: xr.Variable(
             (*leading, *_AXES[name]),

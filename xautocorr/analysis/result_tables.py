@@ -1,4 +1,4 @@
-"""Values with their errors, as a table for a paper."""
+"""Results and estimates as tables: for pandas, and for a paper."""
 
 import html
 import re
@@ -13,7 +13,7 @@ from xautocorr.estimates.bundles import estimates_in
 from xautocorr.estimates.readouts import summary_of
 from xautocorr.formatting import MARK, is_marked, printable, status_words, with_error
 from xautocorr.inputs.containers import Data
-from xautocorr.results.dataframes import computed_together, leaves
+from xautocorr.results.dataframes import as_frame, computed_together, leaves
 
 _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -30,6 +30,27 @@ _ESCAPES: dict[str, Callable[[str], str]] = {
     "latex": lambda text: text.translate(str.maketrans(_LATEX)),
     "html": html.escape,
 }
+
+
+def to_table(result: xr.DataArray | xr.Dataset | xr.DataTree) -> pd.DataFrame:
+    """A result as a table with a row for each series. A lazy result is computed.
+
+    Estimates give the table of their `summary`.
+    The columns are `variable`, the other dimensions, and then the results. Of a
+    spectrum or an integral, the table has the results that are one number for each
+    series. Of `modes`, it has a row for each mode, or one of NaN for a series without
+    any.
+
+    Examples
+    --------
+    >>> run = xautocorr.models.ar1(0.5, 100_000, n_replicas=2, seed=0).to_dataset()
+    >>> table = xautocorr.to_table(run.autocorr.summary("step"))
+    >>> table[["variable", "replica", "n_samples", "status"]]
+      variable  replica  n_samples  status
+    0        x        0     100000       0
+    1        x        1     100000       0
+    """
+    return as_frame(summary_of(result) if estimates_in(result) else result)
 
 
 def paper_table(

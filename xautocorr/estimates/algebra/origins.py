@@ -1,0 +1,77 @@
+"""Where averages came from: their simulation, and its steps and replicas."""
+
+import functools
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from xautocorr.compiling.compiled import Integers
+from xautocorr.log_binning.bin_sums import Clock
+
+
+class Ensemble(NamedTuple):
+    """One simulation as one call has read it, or some numbers from elsewhere."""
+
+    name: str
+    """What `budget` calls it."""
+    digest: str
+    """A digest of all that the call has read."""
+    given_name: str | None = None
+    """The name that the user gave it."""
+    place: tuple[str, ...] = ()
+    """Its labels along `ensemble_dim`, each as "dimension=label"."""
+    is_external: bool = False
+    """Then each bin is an independent source of error, and there is nothing to fit."""
+
+
+# These two hold exact zeros that only pass on flags. A mark does so always, and an echo
+# of an average does so by its share of the error, as that average would.
+MARKS = Ensemble("", "marks", is_external=True)
+ECHOES = Ensemble("", "echoes", is_external=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Coverage:
+    """The steps and replicas that some averages are taken over."""
+
+    n_steps: int = 1
+    """Steps that were discarded count too."""
+    n_replicas: int = 1
+    extents: Integers | None = None
+    """(replica, 2) The first step that counts, and the one after the last. Format
+    version 1 did not keep them."""
+    clock: Clock | None = None
+    """The labels of the steps, if bins lie on them."""
+    pooled: tuple[str, ...] = ()
+    """The dimensions of the replicas."""
+    labels: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    """Each replica's labels along those, and its scalar coordinates."""
+
+    @functools.cached_property
+    def shape(self) -> Hashable:
+        """It is equal for averages whose bins line up as they are."""
+        labels = tuple((dim, *each) for dim, each in self.labels.items())
+        return self.n_steps, self.n_replicas, self.clock, self.pooled, labels
+
+    @functools.cached_property
+    def samples(self) -> Hashable:
+        """It is equal for averages over the same samples of one ensemble."""
+        return self.shape, None if self.extents is None else self.extents.tobytes()
+
+    def has_steps_of(self, other: "Coverage") -> bool:
+        """Whether nothing speaks against pairing the steps of both in their order."""
+        if self.clock and other.clock:
+            return self.clock.agrees(other.clock, max(self.n_steps, other.n_steps))
+        return self.n_steps == other.n_steps
+
+    def replicas_along(self, dims: Sequence[str]) -> list[Hashable] | None:
+        """Each replica's labels along these dimensions, if they tell all apart."""
+        if not set(dims) <= set(self.labels):
+            return None
+        each = [self.labels[dim] for dim in dims]
+        keys: list[Hashable] = list(zip(*each, strict=True)) if each else [()]
+        return keys if len(set(keys)) == self.n_replicas else None
+
+    def __str__(self) -> str:
+        replicas = f" × {self.n_replicas} replicas" * (self.n_replicas != 1)
+        return f"{self.n_steps} steps{replicas}"

@@ -1,0 +1,76 @@
+"""Give entries bins of their own, in place of their slopes on many averages."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+
+from xautocorr.estimates.algebra.expansion import Expansion, Jacobian, chained
+from xautocorr.estimates.algebra.origins import ECHOES, MARKS
+from xautocorr.estimates.algebra.primaries import Bins, Primaries
+from xautocorr.estimates.errors.error_bars import combined, own_table
+from xautocorr.estimates.errors.projections import Alignment, Projection, by_samples
+
+# An entry with more slopes than this is worth the fit that its own bins need, since
+# each entry that is calculated from it would copy them all.
+_MANY_TERMS = 256
+
+_Slopes = tuple[Jacobian, list[Primaries]]
+
+
+def for_storing(x: Expansion) -> Expansion:
+    """Keep only the averages that are in use, or the entries if those are fewer."""
+
+    def kept(part: Projection) -> _Slopes:
+        if _gains(part) and not part.ensemble.is_external:
+            return _own_bins(part)
+        blocks = [part.members[k].some(used) for k, used, _ in part.by_member()]
+        return part.slopes[:, np.unique(part.slopes.indices)], blocks
+
+    return _rebuilt(x, kept)
+
+
+def with_long_sums_kept_once(x: Expansion) -> Expansion:
+    """Keep `e - e.mean()` from growing with the square of its size."""
+
+    def kept(part: Projection) -> _Slopes:
+        is_long = part.slopes.nnz > _MANY_TERMS * len(part.rows)
+        if is_long and _gains(part) and part.ensemble not in (MARKS, ECHOES):
+            return _own_bins(part)
+        return part.slopes, list(part.members)
+
+    if x.jacobian.nnz <= _MANY_TERMS * x.value.size:
+        return x
+    return chained(x.points, [(unit, _rebuilt(part, kept)) for unit, part in x.parts()])
+
+
+def _gains(part: Projection) -> bool:
+    """Whether the entries are fewer than their averages, and have real series."""
+    slopes = part.slopes
+    is_plain = slopes.dtype.kind == "f" and np.isfinite(slopes.data).all()
+    return bool(is_plain and len(part.rows) < len(np.unique(slopes.indices)))
+
+
+def _rebuilt(x: Expansion, kept: Callable[[Projection], _Slopes]) -> Expansion:
+    size = x.value.size
+    basis: list[Primaries] = []
+    columns = [sparse.csr_array((size, 0))]
+    for part in by_samples(x.jacobian, x.basis):
+        (slopes, blocks), n_rows = kept(part), len(part.rows)
+        at = part.rows, np.arange(n_rows)
+        columns.append(sparse.csr_array((np.ones(n_rows), at), (size, n_rows)) @ slopes)
+        basis += blocks
+    return Expansion(x.points, sparse.hstack(columns, format="csr"), tuple(basis))
+
+
+def _own_bins(part: Projection) -> _Slopes:
+    n_rows = len(part.rows)
+    alone = part._replace(rows=np.arange(n_rows))
+    table = combined([(alone, own_table(alone))], n_rows)
+    shifts = part.slopes @ np.concatenate([member.shifts for member in part.members])
+    views = [part]
+    if any(member.label_bins for member in part.members):
+        views.append(part._replace(alignment=Alignment(by_label=True)))
+    bins = (Bins(*x.grid()[:2], x.series(), x.series("scrambled")) for x in views)
+    block = Primaries(part.ensemble, part.members[0].coverage, shifts, table, *bins)
+    return sparse.eye_array(n_rows), [block]

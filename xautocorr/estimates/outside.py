@@ -1,0 +1,238 @@
+"""Estimates from plain numbers: those from elsewhere, and other results of ours."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from xautocorr.compiling.compiled import Floats
+from xautocorr.estimates.algebra import primaries
+from xautocorr.estimates.algebra.expansion import Expansion, flagged
+from xautocorr.estimates.duck_array import Estimates
+from xautocorr.results.dataframes import computed_together, leaves
+from xautocorr.status import Status
+
+# The bins of an external input are a square matrix, which then takes 128 MiB.
+_MAX_EXTERNAL = 4096
+# A correlation matrix that was printed to a few digits may be this far from a true one.
+_ROUNDING = 1e-3
+# The standard errors that a 95% interval spans.
+_INTERVAL = 2 * special.ndtri(0.975)
+
+
+def external(
+    value: Any,
+    std_error: Any = None,
+    name: str | None = None,
+    *,
+    covariance: Any = None,
+) -> xr.DataArray:
+    """An input from elsewhere, such as a published number, as an ensemble of its own.
+
+    Parameters
+    ----------
+    value
+        A real number, an array or a DataArray, of at most 4096 entries.
+    std_error
+        The error of each entry. The entries are then independent.
+    name
+        What `budget` calls it. The same numbers under one name are the same input.
+    covariance
+        In place of `std_error`, a matrix for the entries along one dimension. As a
+        DataArray it has that dimension and one more, as the result of `covariance` has.
+
+    Examples
+    --------
+    >>> spacing = xautocorr.external(0.0653, 0.0006, "lattice spacing")
+    >>> f"{197 / spacing:s}"
+    '3017(28)'
+    >>> pair = xautocorr.external([1.0, 2.0], covariance=[[0.04, 0.03], [0.03, 0.04]])
+    >>> f"{pair[1] - pair[0]:s}"
+    '1.00(14)'
+    """
+    if not isinstance(name, str | None):
+        raise TypeError(f"name must be a string, not {name!r}")
+    if (std_error is None) == (covariance is None):
+        raise TypeError("external needs either std_error or covariance")
+    value, name = _real("value", value), "external" if name is None else name
+    if covariance is None:
+        return _estimates(*_with_errors(value, std_error), name)
+    matrix, dim, second = _matrix_of(value, covariance)
+    positions = {d: xr.Variable(dim, range(value.sizes[dim])) for d in (dim, second)}
+    variance = matrix.variable.isel(positions)
+    if (variance < 0).any():
+        raise ValueError("covariance has a negative variance")
+    value, std_error = _with_errors(value, xr.DataArray(np.sqrt(variance)))
+    root = _root_of_correlation(matrix.transpose(..., dim, second).variable)
+    status = matrix.coords.get(f"{matrix.name}_status", matrix.coords.get("status", 0))
+    return _estimates(value, std_error, name, (dim, root), status)
+
+
+def as_estimates(result: xr.Dataset | xr.DataTree, variable: str = "value") -> Any:
+    """A variable of a result that has an error or an interval, as estimates.
+
+    They keep the result's flags, and pass them on to all that is calculated from them.
+    The entries count as independent of each other and of other estimates, as those of
+    separate runs are. Only the quantiles of one series are correlated.
+
+    Parameters
+    ----------
+    result
+        What `summary`, `spectrum`, `modes`, `integral` or `quantile` has returned. That
+        of several variables gives a Dataset, and any other a DataArray.
+    variable
+        Such as `"tau_int"`, a mode's `"timescale"`, or the `"value"` of an integral.
+
+    Examples
+    --------
+    >>> chain = xautocorr.models.ar1(0.5, 1_000_000, seed=0)
+    >>> f"{xautocorr.as_estimates(chain.autocorr.summary(), 'tau_int'):.1f}"
+    '3.0 ± 0.0'
+    """
+    if not isinstance(result, xr.Dataset | xr.DataTree):
+        raise TypeError(
+            f"as_estimates needs the whole result, with its errors and its status, not "
+            f"a {type(result).__name__}; name the variable as its second argument"
+        )
+    each = {
+        name: _of_result(leaf, variable, f"{variable} of {name}" if name else variable)
+        for name, leaf in computed_together(leaves(result)).items()
+    }
+    return xr.Dataset(each) if isinstance(result, xr.DataTree) else each.popitem()[1]
+
+
+def _of_result(result: xr.Dataset, variable: str, name: str) -> xr.DataArray:
+    if "status" not in result or (std_error := _error_of(result, variable)) is None:
+        known = [x for x in result if _error_of(result, str(x)) is not None]
+        raise ValueError(
+            f"as_estimates needs a result with a status, and a variable with an error "
+            f"or an interval, not {variable!r}; this one has {known}"
+        )
+    # `where` leaves NaN for the status of what it masks.
+    status = result["status"].fillna(0).astype(int) & ~Status.CONSTANT.value
+    value = _real(variable, result[variable])
+    # An interval without an end gives no error bar.
+    value, std_error = _with_errors(value, std_error.where(np.isfinite(std_error)))
+    correlated = None
+    if "quantile" in value.dims:
+        q = value["quantile"].values
+        shared = np.minimum.outer(q, q) - np.outer(q, q)
+        matrix = xr.Variable(("quantile", "quantile_2"), shared)
+        correlated = "quantile", _root_of_correlation(matrix)
+    return _estimates(value, std_error, name, correlated, status)
+
+
+def _error_of(result: xr.Dataset, variable: str) -> xr.DataArray | None:
+    error = "std_error" if variable in ("value", "average") else f"{variable}_error"
+    if {variable, error} <= set(result):
+        return result[error]
+    if {variable, f"{variable}_lower", f"{variable}_upper"} <= set(result):
+        return (result[f"{variable}_upper"] - result[f"{variable}_lower"]) / _INTERVAL
+    return None
+
+
+def _real(argument: str, given: Any) -> xr.DataArray:
+    array = given if isinstance(given, xr.DataArray) else xr.DataArray(given)
+    if array.dtype.kind not in "iuf":
+        raise TypeError(f"{argument} must be real numbers, not {array.dtype}")
+    return array
+
+
+def _with_errors(value: xr.DataArray, given: Any) -> tuple[xr.DataArray, xr.DataArray]:
+    """Check the errors, and give them and the values one shape."""
+    std_error = _real("std_error", given)
+    if not isinstance(given, xr.DataArray) and std_error.shape == value.shape:
+        std_error = xr.DataArray(std_error.values, dims=value.dims)
+    if value.dims and not set(std_error.dims) <= set(value.dims):
+        raise ValueError(
+            f"std_error has the sizes {dict(std_error.sizes)}, and value has "
+            f"{dict(value.sizes)}; pass a matrix as covariance="
+        )
+    value, std_error = xr.broadcast(*xr.align(value, std_error, join="exact"))
+    if (std_error < 0).any() or np.isinf(std_error).any():
+        raise ValueError("std_error must be finite, and not negative")
+    if value.size > _MAX_EXTERNAL:
+        raise ValueError(
+            f"at most {_MAX_EXTERNAL} plain numbers can become estimates at once, not "
+            f"{value.size}; select some, or concatenate several calls"
+        )
+    return value, std_error
+
+
+def _matrix_of(
+    value: xr.DataArray, covariance: Any
+) -> tuple[xr.DataArray, Hashable, Hashable]:
+    """Check the labels of a matrix, and return it with its two dimensions."""
+    matrix = _real("covariance", covariance)
+    if not isinstance(covariance, xr.DataArray) and matrix.shape == 2 * value.shape[:1]:
+        dims = [f"{dim}_2" for dim in value.dims[:1]]
+        matrix = xr.DataArray(matrix.values, dims=[*value.dims[:1], *dims])
+    extra = [dim for dim in matrix.dims if dim not in value.dims]
+    shared = [dim for dim in matrix.dims if dim in value.dims]
+    if len(shared) > 1:
+        shared = [dim for dim in shared if [f"{dim}_2"] == extra]
+    if (
+        value.ndim + 1 != matrix.ndim
+        or (len(shared), len(extra)) != (1, 1)
+        or matrix.sizes[shared[0]] != matrix.sizes[extra[0]]
+    ):
+        raise ValueError(
+            "covariance must have the dimensions of value, and one of them twice, as "
+            f"'t' and 't_2'; it has {dict(matrix.sizes)}, and value {dict(value.sizes)}"
+        )
+    (dim,), (second,) = shared, extra
+    xr.align(value, matrix, join="exact")
+    if {dim, second} <= set(matrix.indexes):
+        matrix = matrix.sel({second: matrix[dim].values})
+    return matrix.compute(), dim, second
+
+
+@np.errstate(all="ignore")
+def _root_of_correlation(covariance: xr.Variable) -> xr.Variable:
+    """Factorise the correlations of matrices (..., i, j). Unknown rows get zeros."""
+    errors = np.sqrt(np.diagonal(covariance.values, axis1=-2, axis2=-1))[..., None]
+    matrices = covariance.values / (errors * errors.swapaxes(-2, -1))
+    matrices = np.where(np.isnan(errors + errors.swapaxes(-2, -1)), 0.0, matrices)
+    matrices[covariance.values == 0] = 0.0
+    if not (abs(matrices - matrices.swapaxes(-2, -1)) <= _ROUNDING).all():
+        raise ValueError("covariance must be finite and symmetric")
+    variances, axes = np.linalg.eigh(matrices)
+    if (variances < -_ROUNDING * variances[..., -1:]).any():
+        raise ValueError(
+            "covariance is not positive semi-definite: it gives some combination of "
+            "the values a negative variance"
+        )
+    root = (axes * np.sqrt(variances.clip(0))[..., None, :]) @ axes.swapaxes(-2, -1)
+    return covariance.copy(data=root)
+
+
+def _estimates(
+    value: xr.DataArray,
+    std_error: xr.DataArray,
+    name: str,
+    correlated: tuple[Hashable, xr.Variable] | None = None,
+    status: xr.DataArray | int = 0,
+) -> xr.DataArray:
+    """`correlated` is a dimension, and the `_root_of_correlation` along it."""
+    values, errors = (np.ravel(x.values).astype(float) for x in (value, std_error))
+    factor: Floats = np.eye(value.size)
+    if correlated:
+        dim, root = correlated
+        rows = xr.Variable(value.dims, np.arange(value.size).reshape(value.shape))
+        columns = xr.Variable(
+            [root.dims[-1] if d == dim else d for d in value.dims], rows
+        )
+        sizes = dict(rows.sizes) | dict(columns.sizes)
+        rows, columns, root = (x.set_dims(sizes) for x in (rows, columns, root))
+        factor[rows.values, columns.values] = root.values
+    factor *= np.nan_to_num(errors)[:, None]
+    block = primaries.external(name, values, errors, factor)
+    flags = xr.DataArray(status).variable.set_dims(dict(value.sizes)).values
+    x = flagged(Expansion.of_primaries(values, block).reshape(*value.shape), flags)
+    result: xr.DataArray = value.copy(data=Estimates(x))
+    # The value of a result is called "average", which says nothing beside others.
+    if "long_name" in result.attrs and result.name in ("average", "value"):
+        result.attrs["long_name"] = name
+    return result
