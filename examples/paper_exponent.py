@@ -8,8 +8,9 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+import xarray as xr
 
-from xautocorr.formatting import with_error
+import xautocorr
 from xautocorr.models import ising
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -22,7 +23,7 @@ PUBLISHED = {"random": "2.1767(5)", "typewriter": "2.1767(5)", "wolff": "0.30(2)
 
 
 def slowest(size, update):
-    """The timescale in sweeps, and the error of its logarithm."""
+    """The timescale in sweeps, as an estimate."""
     n_steps = 2**15 if quick else 2**19 if update == "wolff" else 2**21
     run = ising(size, CRITICAL, n_steps, update=update, n_warmup=20_000, seed=size)
     if update == "wolff":
@@ -31,22 +32,27 @@ def slowest(size, update):
     else:
         series, sweeps = run.magnetization, 1.0
     mode = series.autocorr.modes().isel(mode=0)
-    width = np.log(mode.timescale_upper / mode.timescale_lower).item()
-    return sweeps * mode.timescale.item(), width / (2 * 1.96)
+    return sweeps * xautocorr.as_estimates(mode, "timescale")
+
+
+def power_law(size, a, z):
+    return a * size**z
 
 
 figure, ax = plt.subplots(figsize=(5.5, 4), layout="constrained")
 print(f"{'update':12}{'z':12}{'χ²/dof':8}{'published':11}timescales at L = {SIZES}")
 for update, published in PUBLISHED.items():
-    timescale, error = np.transpose([slowest(size, update) for size in SIZES])
-    x, y = np.log(SIZES), np.log(timescale)
-    line, covariance = np.polyfit(x, y, 1, w=1 / error, cov="unscaled")
-    misfit = np.sum(((y - np.polyval(line, x)) / error) ** 2) / (len(SIZES) - 2)
-    z = with_error(line[0], np.sqrt(covariance[0, 0] * max(misfit, 1)))
-    print(f"{update:12}{z:12}{misfit:<8.1f}{published:11}", *timescale.round(2))
-    bars = ax.errorbar(SIZES, timescale, 1.96 * error * timescale, fmt="o", ms=4)
-    colour = bars[0].get_color()
-    ax.loglog(SIZES, np.exp(np.polyval(line, x)), colour, label=f"{update}, z = {z}")
+    timescales = xr.concat([slowest(size, update) for size in SIZES], "L")
+    timescales = timescales.assign_coords(L=SIZES)
+    fit = timescales.autocorr.fit("L", power_law, {"a": 1, "z": 1})
+    points, law = timescales.autocorr.summary(), fit.autocorr.summary()
+    z, misfit = f"{fit.z:s}", (fit.chi2 / fit.dof).item()
+    print(
+        f"{update:12}{z:12}{misfit:<8.1f}{published:11}", *points.value.values.round(2)
+    )
+    bars = ax.errorbar(SIZES, points.value, 1.96 * points.std_error, fmt="o", ms=4)
+    curve = power_law(SIZES, law["a"].value.item(), law["z"].value.item())
+    ax.loglog(SIZES, curve, bars[0].get_color(), label=f"{update}, z = {z}")
 ax.set(xlabel="L", ylabel="slowest timescale (sweeps)")
 ax.set_xticks(SIZES, map(str, SIZES))
 ax.set_xticks([], minor=True)

@@ -175,6 +175,13 @@ def propagate(run, options):
     return result.rename(value="average")
 
 
+def of_a_result(run, options):
+    """Only the error bar and the status pass through `as_estimates`."""
+    result = samples(run, options)
+    again = of_estimates(result.autocorr.as_estimates("average"))
+    return result.assign(again[["average", "std_error", "status"]])
+
+
 def joint(run, options):
     """Beside an observable that shares no slow mode with it."""
     other = ar(0.5, LENGTH, 4, seed=3).drop_vars(["step", "replica"], errors="ignore")
@@ -205,6 +212,7 @@ ROUTES = [
     estimate,
     estimate_of_a_state,
     propagate,
+    of_a_result,
     joint,
 ]
 

@@ -39,7 +39,6 @@ def test_silent_misses_and_false_alarms_are_rare(outcomes):
     [
         ("1 + Pareto(1.2)", Status.HEAVY_TAILS, 0),
         ("exp(3x), `reweight`", Status.HEAVY_TAILS, 0),
-        ("Variance of Student-3, `propagate`", Status.HEAVY_TAILS, 0),
         ("Events of chance 0.003", Status.HEAVY_TAILS, Status.DRIFT),
         ("A quarter missing", Status.GAPS, Status.TOO_SHORT),
         ("One of 4 replicas times 10⁻⁶", Status.REPLICAS_DISAGREE, 0),

@@ -49,6 +49,6 @@ def test_a_result_that_does_not_list_its_parts_is_kept(tmp_path):
         outputs.store_path(str(tmp_path / "out"), [])
 
 
-def test_a_stored_state_is_not_taken_for_samples(cli):
-    ar(0.5, 1000).autocorr.state().save("state.zarr")
-    assert "State.load" in cli("summary state.zarr", 1).err
+def test_a_stored_state_is_not_taken_for_samples(cli, tmp_path):
+    ar(0.5, 1000).autocorr.state().save(tmp_path / "state.zarr")
+    assert "State.load" in cli(f"summary {tmp_path}/state.zarr", 1).err

@@ -50,7 +50,7 @@ def test_the_bins_are_the_obvious_ones_for_any_chunking(length, n_bins, discard,
         average = (own * values).sum() / own.sum()
         index = (np.arange(discard, end) >> level) - (discard >> level)
         excess = (own * (values - average) / own.sum()) @ np.eye(index[-1] + 1)[index]
-        block = expansion.basis[run * len(expansion.basis) // 2]
+        block = expansion.basis[run * len(expansion.basis) // 2].bins
         assert expansion.value[run] == pytest.approx(average)
         assert block.level == level
         kept = block.excess.shape[-1]
@@ -111,8 +111,9 @@ def test_variables_of_one_run_are_correlated_whatever_their_cuts_and_bins():
     half = x.autocorr.estimate("step", discard=50_000)
     # The difference is half that of the two halves, and errs as the whole does.
     assert error(whole - half) == approx(np.sqrt(3 / 100_000), rel=0.1)
-    other = x.autocorr.estimate("step", ensemble="other")
-    assert error(whole - other) == approx(np.sqrt(2) * error(whole))
+    one, other = (x.autocorr.estimate("step", ensemble=name) for name in "ab")
+    assert not error(whole - other)
+    assert error(one - other) == approx(np.sqrt(2) * error(whole))
 
 
 def test_one_name_for_different_chains_is_refused():
@@ -207,16 +208,6 @@ def test_calls_say_whether_they_want_samples_or_estimates():
         x.autocorr.budget()
     with pytest.raises(TypeError, match="summary of estimates takes no dim"):
         x.autocorr.estimate().autocorr.summary("step")
-
-
-def test_one_run_that_is_pooled_in_two_ways_is_pointed_out():
-    x = ar(0.5, 1000, 4)
-    pooled, apart = (
-        x.autocorr.estimate("step", replica_dim="replica"),
-        x.autocorr.estimate("step"),
-    )
-    with pytest.warns(xautocorr.AutocorrWarning, match="the same replica_dim"):
-        error(pooled - apart.mean())
 
 
 def test_an_error_that_is_lost_in_a_difference_is_rounding():

@@ -10,7 +10,7 @@ from hypothesis import strategies as hs
 from scipy import special
 
 import xautocorr
-from tests.support import approx, ar
+from tests.support import approx, ar, assert_same
 from xautocorr import Status
 
 N = 1000
@@ -198,3 +198,92 @@ def test_plot(c):
     ]
     with pytest.raises(ValueError, match="horizontal axis"):
         c.autocorr.plot()
+
+
+def test_dot_and_weighted_keep_a_dimension_that_both_have(c):
+    v = xr.DataArray(1.0 + np.arange(15).reshape(3, 5), c.coords, c.dims)
+    for found, expected in [
+        (xr.dot(c, v, dim="t"), (c * v).sum("t")),
+        (c.weighted(v).mean("t"), (c * v).sum("t") / v.sum("t")),
+        (xr.dot(c, c.T, dim="k"), (c * c).sum("k")),
+    ]:
+        assert_same(found.autocorr.summary(), expected.autocorr.summary())
+
+
+def _in_a_row(a):
+    a[0][1] = 0
+
+
+def _in_a_selection(a):
+    a.sel(t=1)[...] = 0
+
+
+def _in_the_transpose(a):
+    a.T[2:4][0] *= 3
+
+
+def _under_a_view(a):
+    view = a[1]
+    a[1, 2] = 7
+    a[2] = view
+
+
+def _in_copies(a):
+    a[[0, 1]][0] = 0
+    a.copy()[0] = 0
+
+
+@pytest.mark.parametrize(
+    "assign", [_in_a_row, _in_a_selection, _in_the_transpose, _under_a_view, _in_copies]
+)
+def test_assignment_reaches_as_far_as_in_numpy(c, assign):
+    found, expected = c.drop_vars("k").copy(), SAMPLES.drop_vars("k").copy()
+    assign(found)
+    assign(plain := expected.mean("step"))
+    np.testing.assert_allclose(found.autocorr.summary().value, plain)
+    exact = found.autocorr.summary().std_error == 0
+    np.testing.assert_array_equal(exact, plain.isin([0, 7]))
+    assert c.autocorr.summary().std_error.all()
+
+
+def test_clip_takes_its_limits_by_any_name(c):
+    expected = np.clip(SAMPLES.mean("step"), 1.5, 2.1)
+    for limits in ({"a_min": 1.5, "a_max": 2.1}, {"min": 1.5, "max": 2.1}):
+        found = c.copy(data=np.clip(c.data, **limits))
+        np.testing.assert_allclose(found.autocorr.summary().value, expected)
+    with pytest.raises(TypeError, match="clip with where="):
+        np.clip(c.data, 1, 2, where=True)
+
+
+def test_equal_values_with_other_errors_are_not_identical(c):
+    a, b = (xautocorr.external(1.0, error, "x").rename("x") for error in (0.1, 0.2))
+    assert not a.identical(b)
+    assert not a.identical(xr.DataArray(1.0, name="x"))
+    assert c.shift(t=1).identical(pickle.loads(pickle.dumps(c.shift(t=1))))
+    assert (c == c.max()).sum() == 1
+    with pytest.raises(xr.MergeError):
+        xr.merge([a, b], compat="no_conflicts")
+
+
+def test_to_table_summarises_them(c):
+    assert xautocorr.to_table(c).equals(xautocorr.to_table(c.autocorr.summary()))
+
+
+def test_an_index_that_the_noise_decides_is_refused(c):
+    np.testing.assert_array_equal(c.argmax("t"), [4, 4, 4])
+    np.testing.assert_array_equal(c.shift(t=1).idxmin("t"), [1, 1, 1])
+    equal = ar(0.5, 2000, 10).autocorr.estimate("step")
+    with pytest.raises(ValueError, match=r"several entries could be.*max\(\)"):
+        equal.argmax("replica")
+
+
+@pytest.mark.parametrize("unit", [1, 1j])
+def test_a_term_that_all_entries_share_is_kept_once(unit):
+    x = ar(0.5, 600, 400) + 10
+    e = unit * x.autocorr.estimate("step")
+    centred = e - e.mean()
+    assert centred.data.expansion.jacobian.nnz == 2 * 400
+    expected = (x - x.mean("replica")).autocorr.summary("step")
+    ratio = centred.autocorr.summary().std_error / expected.std_error
+    assert ratio.median() == approx(1, rel=0.01)
+    assert centred.sum().autocorr.summary().std_error < 1e-12

@@ -93,7 +93,7 @@ def test_slopes_are_what_more_weight_on_a_sample_does():
     pairs = zip(["free_energy", "x"], oracle(u, x, weights), oracle(u, x), strict=False)
     for name, moved, value in pairs:
         expansion = result[name].data.expansion
-        bins = np.concatenate([b.excess[:, 0, 7] for b in expansion.basis[:1]])
+        bins = np.concatenate([b.bins.excess[:, 0, 7] for b in expansion.basis[:1]])
         slopes = expansion.jacobian[:, : len(bins)] @ bins
         np.testing.assert_allclose(slopes, (moved - value) / 1e-5, atol=1e-6)
         assert abs(slopes).max() > 1e-3

@@ -80,3 +80,11 @@ def test_bad_input_is_named():
         eigh(A.assign_coords(i=[0, 1, 2], j=[1, 0, 2]))
     with pytest.raises(TypeError, match="of estimates"):
         eigh(xr.DataArray(np.eye(2)))
+
+
+def test_the_noise_does_not_flip_a_vector_of_two_symmetric_operators():
+    noise = 1e-3 * np.random.default_rng(0).normal(size=(20, 2, 2))
+    found = eigh(matrix(np.array([[2, 1], [1, 2]]) + noise), dims=("i", "j"))
+    plateau = found.eigenvector.isel(eigen=0).mean("t").autocorr.summary()
+    np.testing.assert_allclose(plateau.value, [0.5**0.5, -(0.5**0.5)], atol=1e-3)
+    np.testing.assert_array_equal(plateau.status, 0)

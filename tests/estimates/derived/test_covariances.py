@@ -3,7 +3,9 @@ import numpy as np
 import pytest
 import xarray as xr
 
+import xautocorr
 from tests.support import approx, ar, assert_same
+from xautocorr import Status
 
 
 def mixed(n_steps, n_replicas):
@@ -111,3 +113,28 @@ def test_a_component_that_is_lost_in_the_padding_is_named():
         matrix = x.autocorr.covariance("step")
     assert matrix[1, 1] ** 0.5 == approx(x[1].autocorr.summary().std_error, rel=0.25)
     assert x[:0].autocorr.covariance("step").shape == (0, 0)
+
+
+def chi2(x, matrix):
+    average = x.mean("step").values
+    return average @ np.linalg.solve(matrix, average) / len(average)
+
+
+def test_many_components_get_the_bins_that_they_need(through):
+    x = ar(0, 8192, 200)
+    matrix = through(x).autocorr.covariance("step").compute()
+    assert chi2(x, matrix.values) == approx(chi2(x, np.cov(x.values) / 8192), rel=0.05)
+    assert not (matrix.status & Status.UNDETERMINED).any()
+
+
+def test_a_matrix_that_is_unsafe_to_invert_says_so():
+    x = ar(0, 8192, 200)
+    estimates = x.autocorr.estimate("step", n_bins=128)
+    with pytest.warns(UserWarning, match="UNDETERMINED.*do not invert"):
+        matrix = estimates.autocorr.covariance()
+    assert chi2(x, matrix.values) > 3
+    assert (matrix.status & Status.UNDETERMINED).all()
+    # A common factor from a short run is one direction among many.
+    factor = (1 + 0.01 * ar(0, 300, seed=1)).autocorr.estimate()
+    scaled = xautocorr.external(x.mean("step") + 1, 0.01) * factor
+    assert not scaled.autocorr.covariance().status.any()

@@ -205,7 +205,7 @@ def test_trees_are_mapped_node_by_node():
 def test_each_chunk_is_read_once(call, chunks, tmp_path):
     run = moments(ar(0.5, 5000, 2))
     opened, reads = archive(tmp_path, run, {"step": 1000, "replica": 1}, chunks=chunks)
-    assert_same(call(opened), call(run))
+    assert_same(call(opened).compute(), call(run))
     assert list(reads.values()) == [1] * 20
 
 
