@@ -12,7 +12,6 @@ and strides of a run. Their size and their ranges are then in the ticks of a `Cl
 """
 
 import functools
-import itertools
 import math
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
@@ -22,6 +21,7 @@ from numpy.typing import NDArray
 
 from xautocorr.compiling.compiled import Integers
 from xautocorr.log_binning.samples import float_slabs
+from xautocorr.log_binning.signed_sums import summed_in_bins
 
 Numbers = NDArray[Any]
 
@@ -29,8 +29,6 @@ N_FIELDS = 4
 WEIGHTS, DEVIATIONS = slice(0, 2), slice(2, 4)
 # The random bits in one step of the generator's counter.
 _BITS = 256
-# Bins up to this level are summed in one go. Longer ones seldom fit in a slab.
-_DIRECT_LEVEL = 8
 # A label that is rounded down by this share of a tick still counts for that tick.
 _ROUNDING = 1e-6
 
@@ -253,15 +251,14 @@ def _summed(
     reference = np.take_along_axis(slab, last[..., None], -1)
     levels = grid.level(grid.position(start + last[filled]))
     level = int(levels.min() if levels.size else grid.level(grid.position(stop - 1)))
-    if grid.clock is None:
-        binned = functools.partial(_binned, signs(start, stop - start), start, level)
-    else:
-        binned = functools.partial(_binned_by_label, grid.clock, start, stop, level)
+    binned = functools.partial(
+        summed_in_bins, *_edges_and_signs(grid, start, stop, level)
+    )
     if weights is None:
-        counts = binned(None)
-        fields = counts, binned(slab) - reference[..., None] * counts
+        fields = binned(slab, reference[..., 0])
     else:
-        fields = binned(weights), binned(weights * (slab - reference))
+        terms = weights * (slab - reference)
+        fields = binned(weights)[1], binned(terms)[1]
     sums = np.concatenate(np.broadcast_arrays(*fields), axis=-2)
     reference = np.where(filled, reference[..., 0], np.nan)
     first, end = (int(grid.position(step)) for step in (start, stop))
@@ -274,46 +271,17 @@ def _summed(
     return part._replace(level=own, sums=risen)
 
 
-def _binned(signs: Numbers, start: int, level: int, terms: Numbers | None) -> Numbers:
-    """Sums (..., 2, bin) of terms (..., step), or of ones: plain, and scrambled."""
-    length, direct = len(signs), min(level, _DIRECT_LEVEL)
-    size = 1 << direct
-    head = min(-start % size, length)
-    tail = length - (length - head) % size
-    sums = []
-    for lo, hi in itertools.pairwise(sorted({0, head, tail, length})):
-        own = signs[lo:hi].reshape(-1, min(size, hi - lo))
-        sums.append(_in_bins(own, None if terms is None else terms[..., lo:hi]))
-    return coarsened(
-        np.concatenate(sums, axis=-1) + 0.0, start >> direct, level - direct
-    )
-
-
-def _binned_by_label(
-    clock: Clock, start: int, stop: int, level: int, terms: Numbers | None
-) -> Numbers:
-    """The same for bins of 2**level ticks, which hold unequal numbers of steps."""
-    bins = np.arange(clock.tick(start) >> level, (clock.tick(stop - 1) >> level) + 1)
-    firsts = np.clip(clock.first_step(bins << level), start, stop - 1) - start
-    terms = np.ones(stop - start) if terms is None else terms
-    # The signs follow the labels too, so that two slices of a run share them.
-    own_signs = signs(start + round(clock.origin / clock.spacing), stop - start)
-    dtype = np.result_type(terms, float)
-    sums = [np.add.reduceat(x, firsts, -1, dtype) for x in (terms, terms * own_signs)]
-    return np.where(np.diff(firsts, append=stop - start) > 0, np.stack(sums, -2), 0.0)
-
-
-def _in_bins(signs: Numbers, terms: Numbers | None) -> Numbers:
-    """The same for whole bins, whose signs are (bin, step)."""
-    if terms is None:
-        return np.stack([np.full(len(signs), signs.shape[1]), signs.sum(1, np.int16)])
-    rows, signs = terms.reshape(*terms.shape[:-1], *signs.shape), signs.astype(float)
-    if terms.ndim > 1 and terms.strides[-1] != terms.itemsize:  # einsum is slow then.
-        factors = np.stack([np.ones_like(signs), signs], axis=-1)
-        sums: Numbers = rows.swapaxes(-2, -3) @ factors
-        return np.moveaxis(sums, -3, -1)
-    plain = np.einsum("...bs->...b", rows, dtype=np.result_type(rows, float))
-    return np.stack([plain, np.einsum("...bs,bs->...b", rows, signs)], axis=-2)
+def _edges_and_signs(
+    grid: Grid, start: int, stop: int, level: int
+) -> tuple[Integers, NDArray[np.int8]]:
+    """Where the bins of this level begin and end among these steps, and their signs."""
+    first, last = (grid.position(step) >> level for step in (start, stop - 1))
+    edges, shift = np.arange(first, last + 2) << level, 0
+    if clock := grid.clock:
+        # The signs follow the labels too, so that two slices of a run share them.
+        edges, shift = clock.first_step(edges), round(clock.origin / clock.spacing)
+    edges[[0, -1]] = start, stop
+    return np.clip(edges, start, stop) - start, signs(start + shift, stop - start)
 
 
 def _joined(
