@@ -178,7 +178,7 @@ def propagate(run, options):
 def of_a_result(run, options):
     """Only the error bar and the status pass through `as_estimates`."""
     result = samples(run, options)
-    again = of_estimates(result.autocorr.as_estimates("average"))
+    again = of_estimates(result.autocorr.as_estimates())
     return result.assign(again[["average", "std_error", "status"]])
 
 

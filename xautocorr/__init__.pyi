@@ -19,8 +19,8 @@ from .estimates.derived.reweighting import reweight as reweight
 from .estimates.duck_array import Estimates as Estimates
 from .estimates.files import load_estimates as load_estimates
 from .estimates.files import save as save
-from .estimates.outside import as_estimates as as_estimates
-from .estimates.outside import external as external
+from .estimates.from_numbers import as_estimates as as_estimates
+from .estimates.from_numbers import external as external
 from .estimates.readouts import budget as budget
 from .estimates.readouts import resample as resample
 from .inputs.warning import AutocorrWarning as AutocorrWarning

@@ -252,3 +252,58 @@ def test_slices_without_labels_do_not_pass_for_independent(first, second):
     total = x[first].autocorr.estimate() + x[second].autocorr.estimate()
     with pytest.raises(ValueError, match=r"correlated.*label its steps.*ensemble="):
         error(total)
+
+
+@pytest.mark.parametrize(
+    "relabel",
+    [
+        lambda x: labelled(x[4000:]),
+        lambda x: labelled(x[::10]),
+        lambda x: labelled(x[::10], 0, 0.02),
+        lambda x: x[4000::12],
+    ],
+)
+@pytest.mark.parametrize("name", [None, "run"])
+def test_labels_that_do_not_match_are_refused(relabel, name):
+    x = ar(0.9, 40_000)
+    each = (y.autocorr.estimate(ensemble=name) for y in (labelled(x), relabel(x)))
+    with pytest.raises(ValueError, match="in one unit"):
+        error(sum(each))
+
+
+@pytest.mark.parametrize("replicas", [[9], [3, 7, 12], slice(8, None)])
+def test_some_replicas_are_found_among_many_without_labels(replicas):
+    x = ar(0.5, 4000, 16)
+    whole, some = (
+        y.autocorr.estimate("step", replica_dim="replica") for y in (x, x[replicas])
+    )
+    exact = np.sqrt(3 / 4000 * (1 / len(x[replicas]) + 3 / 16))
+    assert (whole + some).autocorr.budget().size == 1
+    assert error(whole + some) == approx(exact, rel=0.2)
+
+
+def test_a_complex_factor_hides_no_correlation():
+    x = labelled(ar(0.5, 20_000))
+    difference = x.autocorr.estimate() - x[2000:].autocorr.estimate()
+    for factor in (1j, 1 + 1j, 1 - 1j):
+        expected = abs(factor) * error(difference)
+        assert error(factor * difference) == approx(expected, rel=0.05)
+
+
+def test_an_empty_run_spoils_only_its_own_entry():
+    each = [x.autocorr.estimate() for x in (ar(0.5, 2000), ar(0.5, 2000)[:0])]
+    assert sum(each).autocorr.summary().status == Status.NO_DATA
+    assert xr.concat(each, "run").autocorr.covariance()[0, 0] > 0
+
+
+def test_identities_are_constant():
+    x = labelled(ar(0.5, 4096, 5) + 3)
+    whole, first, second = (
+        y.autocorr.estimate("step") for y in (x, x[:, :2048], x[:, 2048:])
+    )
+    for constant in (
+        (first + second) / 2 - whole,
+        (whole / whole.sum()).sum(),
+        (whole - whole.mean()).sum(),
+    ):
+        assert (constant.autocorr.summary().status == Status.CONSTANT).all()

@@ -12,7 +12,7 @@ from xautocorr.estimates import plain_form, texts
 from xautocorr.estimates.algebra import elementwise
 from xautocorr.estimates.algebra.array_functions import HANDLERS, MOVING, NotCarried
 from xautocorr.estimates.algebra.expansion import Expansion, rearranged
-from xautocorr.estimates.errors.condensing import with_long_sums_kept_once
+from xautocorr.estimates.condensing import with_long_sums_kept_once
 from xautocorr.states.stored.pickling import reduced
 
 # These wrap an array of estimates, and so are the ones to handle an operation.

@@ -13,8 +13,8 @@ import xarray as xr
 from xautocorr.estimates import plain_form
 from xautocorr.estimates.algebra.expansion import Expansion
 from xautocorr.estimates.bundles import Bundle, require_estimates
+from xautocorr.estimates.condensing import for_storing
 from xautocorr.estimates.duck_array import Estimates
-from xautocorr.estimates.errors.condensing import for_storing
 from xautocorr.inputs.containers import Data, gather_nodes, tree_nodes
 from xautocorr.states.stored import atomic, stored_labels
 

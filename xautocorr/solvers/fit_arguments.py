@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xautocorr.estimates.bundles import estimates_in, expansion_of, values_of
-from xautocorr.estimates.outside import external
+from xautocorr.estimates.from_numbers import external
 from xautocorr.inputs.warning import warn
 
 Abscissa: TypeAlias = Hashable | xr.DataArray

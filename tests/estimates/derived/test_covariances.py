@@ -138,3 +138,13 @@ def test_a_matrix_that_is_unsafe_to_invert_says_so():
     factor = (1 + 0.01 * ar(0, 300, seed=1)).autocorr.estimate()
     scaled = xautocorr.external(x.mean("step") + 1, 0.01) * factor
     assert not scaled.autocorr.covariance().status.any()
+
+
+def test_a_transient_widens_only_its_own_direction():
+    steps = ar(0.5, 20_000, 10)
+    steps[0] += 0.4 * np.exp(-np.arange(20_000) / 1500)
+    walk = steps.cumsum("replica")
+    matrix = walk.autocorr.covariance("step").values
+    assert matrix[0, 0] > 3 * 3 / 20_000
+    differences = np.diff(np.diff(matrix, axis=0), axis=1).diagonal()
+    np.testing.assert_allclose(differences, 3 / 20_000, rtol=0.4)

@@ -114,9 +114,8 @@ def _sum(
     x: Expansion, axis: Any = None, dtype: Any = None, *, keepdims: bool = False
 ) -> Expansion:
     x = _gathered(x, axis, keepdims)
-    return _linear(x, sparse.csr_array(np.ones((1, x.shape[-1])))).reshape(
-        *x.shape[:-1]
-    )
+    total = _linear(x, sparse.csr_array(np.ones((1, x.shape[-1]))))
+    return elementwise.exact_if_cancelled(total.reshape(*x.shape[:-1]), x)
 
 
 def _mean(

@@ -113,3 +113,15 @@ def _cancelled(total: Expansion, term: Expansion) -> Expansion:
         chained(points, [(1.0 - exact, total)]),
         Status.ROUNDING.value * (rounded & ~exact),
     )
+
+
+@np.errstate(all="ignore")
+def exact_if_cancelled(total: Expansion, terms: Expansion) -> Expansion:
+    """Drop the rounding that is left where the errors of terms (..., term) cancel."""
+    moved = np.abs(total.points - total.points[..., :1]).max(-1)
+    terms_moved = np.abs(terms.points - terms.points[..., :1]).max(-1).sum(-1)
+    if not (rounded := moved < _CANCELLED * terms_moved).any():
+        return total
+    exact = rounded & (total.spread() < _CANCELLED * terms.spread().sum(-1))
+    points = np.where(exact[..., None], total.points[..., :1], total.points)
+    return chained(points, [(1.0 - exact, total)])

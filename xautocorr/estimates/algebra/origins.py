@@ -5,6 +5,8 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
+
 from xautocorr.compiling.compiled import Integers
 from xautocorr.log_binning.bin_sums import Clock
 
@@ -24,8 +26,8 @@ class Ensemble(NamedTuple):
     """Then each bin is an independent source of error, and there is nothing to fit."""
 
 
-# These two hold exact zeros that only pass on flags. A mark does so always, and an echo
-# of an average does so by its share of the error, as that average would.
+# Two dummy ensembles carry flags but no noise. A mark always passes its flags on. An
+# echo copies an average's table, and passes its flags on by the same rule as that does.
 MARKS = Ensemble("", "marks", is_external=True)
 ECHOES = Ensemble("", "echoes", is_external=True)
 
@@ -48,15 +50,15 @@ class Coverage:
     """Each replica's labels along those, and its scalar coordinates."""
 
     @functools.cached_property
-    def shape(self) -> Hashable:
+    def layout_key(self) -> Hashable:
         """It is equal for averages whose bins line up as they are."""
         labels = tuple((dim, *each) for dim, each in self.labels.items())
         return self.n_steps, self.n_replicas, self.clock, self.pooled, labels
 
     @functools.cached_property
-    def samples(self) -> Hashable:
+    def samples_key(self) -> Hashable:
         """It is equal for averages over the same samples of one ensemble."""
-        return self.shape, None if self.extents is None else self.extents.tobytes()
+        return self.layout_key, None if self.extents is None else self.extents.tobytes()
 
     def has_steps_of(self, other: "Coverage") -> bool:
         """Whether nothing speaks against pairing the steps of both in their order."""
@@ -75,3 +77,19 @@ class Coverage:
     def __str__(self) -> str:
         replicas = f" × {self.n_replicas} replicas" * (self.n_replicas != 1)
         return f"{self.n_steps} steps{replicas}"
+
+
+def replica_numbers(coverages: Sequence[Coverage]) -> tuple[list[Integers], bool]:
+    """Number the replicas by their labels where they have some, and else in order.
+
+    Also returns whether all have labels, so that equal numbers are equal replicas.
+    """
+    dims = sorted({dim for coverage in coverages for dim in coverage.pooled})
+    each = [coverage.replicas_along(dims) for coverage in coverages]
+    numbers: dict[Hashable, int] = {}
+    return [
+        np.array([numbers.setdefault(label, len(numbers)) for label in labels])
+        if labels
+        else np.arange(coverage.n_replicas)
+        for coverage, labels in zip(coverages, each, strict=True)
+    ], all(each)

@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import itertools
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -26,10 +27,11 @@ _STRETCHES = 64
 TABLE = variables.record(
     (*variables.ESTIMATE[1:], variables.N_SAMPLES, variables.TRANSIENT), {}
 )
+_UNNAMED = itertools.count()
 LABEL_THE_STEPS = (
-    "If they are one run, label its steps evenly before you cut it, as in "
-    ".assign_coords(step=range(n)), or estimate them in one Dataset. If they are "
-    "independent runs, give them different names with ensemble="
+    "If they are one run, label its steps evenly and in one unit, so that a sample has "
+    "the same label in both: call .assign_coords(step=...) before you cut it. If they "
+    "are independent runs, give them different names with ensemble="
 )
 
 
@@ -120,11 +122,15 @@ def _probe_signs(chain: object, first: int, n_stretches: int) -> Floats:
     return np.where(words >> np.arange(N_PROBES, dtype=np.uint64) & 1, 1.0, -1.0)
 
 
-def external(name: str, value: Floats, std_error: Floats, factor: Floats) -> Primaries:
+def external(
+    name: str | None, value: Floats, std_error: Floats, factor: Floats
+) -> Primaries:
     """Numbers from elsewhere, whose covariance is `factor` times its transpose."""
     digest = zlib.crc32(np.stack([value, std_error]).tobytes())
     if np.count_nonzero(factor) > np.count_nonzero(np.diag(factor)):
         digest = zlib.crc32(factor.tobytes(), digest)
+    if name is None:  # Equal numbers are one input only under a name.
+        name, digest = "external", zlib.crc32(b"%d" % next(_UNNAMED), digest)
     ensemble = Ensemble(name, f"{digest:08x}", name, is_external=True)
     table = np.zeros(len(value), TABLE)
     table["std_error"], table["tau_int"], table["ess"] = std_error, np.nan, np.nan

@@ -14,7 +14,7 @@ from xautocorr.engine.workers import Result, ordered_map
 from xautocorr.estimates.algebra.expansion import Expansion, Jacobian
 from xautocorr.estimates.algebra.origins import ECHOES, MARKS
 from xautocorr.estimates.algebra.primaries import REACH, TABLE
-from xautocorr.estimates.errors.projections import Projection
+from xautocorr.estimates.errors.projections import CANCELLED, Projection
 from xautocorr.estimates.errors.same_run import projections
 from xautocorr.log_binning.bin_sums import Numbers
 from xautocorr.log_binning.samples import n_parts
@@ -118,6 +118,9 @@ def own_table(projection: Projection) -> Records:
         table["n_samples"][rows] = n_in_stretch[rows]
 
     in_batches(fill, mixed, math.prod(projection.shape))
+    # What is left of bins that differ by a constant is their rounding.
+    cancelled = table["std_error"] < CANCELLED * (abs(slopes) @ inputs["std_error"])
+    table["std_error"][cancelled], table["status"][cancelled] = 0.0, _CONSTANT
     return table
 
 

@@ -99,9 +99,7 @@ def _of_vectors(
 ) -> list[Factor]:
     part = part.some(np.isin(part.rows // n, chosen))
     series, table = part.series(), own_table(part)
-    errors = np.nan_to_num(table["std_error"])
-    if not with_bias:
-        errors = errors / np.sqrt(table["transient_widening"])
+    errors = np.nan_to_num(table["std_error"]) / np.sqrt(table["transient_widening"])
     varies = series.any((1, 2)) & (errors > 0)
     vectors, components = np.divmod(part.rows[varies], n)
     series, errors = series[varies] / errors[varies, None, None], errors[varies]
@@ -110,10 +108,33 @@ def _of_vectors(
         found = [(series[rows, 0], np.inf) for rows in groups]
     else:
         found = _correlations([series[rows] for rows in groups])
+    if with_bias:
+        widening = table["transient_widening"][varies]
+        found = [
+            (_widened(factor, widening[rows]), dof)
+            for rows, (factor, dof) in zip(groups, found, strict=True)
+        ]
     return [
         Factor(vectors[rows[0]], components[rows], errors[rows, None] * factor, dof)
         for rows, (factor, dof) in zip(groups, found, strict=True)
     ]
+
+
+def _widened(factor: Floats, widening: Floats) -> Floats:
+    """Add the bias that some components' error bars allow for a transient.
+
+    A bias moves each other component by its regression on the biased one. That keeps
+    the linear relations, and leaves the differences of close neighbours as they are.
+    """
+    for k in np.argsort(-widening)[: np.count_nonzero(widening > 1)]:
+        variance = factor[k] @ factor[k]
+        if (lacking := widening[k] - variance) > _LACKING * widening[k]:
+            # The direction is stretched in place, so the factor keeps its size.
+            growth = np.sqrt(1 + lacking / variance) - 1
+            factor = factor + growth * np.outer(
+                factor @ factor[k] / variance, factor[k]
+            )
+    return factor
 
 
 def _correlations(vectors: list[Floats]) -> list[tuple[Floats, float]]:
@@ -122,7 +143,7 @@ def _correlations(vectors: list[Floats]) -> list[tuple[Floats, float]]:
     apart = {
         k: _eigen_series(series)
         for k, series in enumerate(vectors)
-        if len(series) <= min(n_bins[k] / _BINS_PER_COMPONENT, _MOST_COMPONENTS)
+        if 1 < len(series) <= min(n_bins[k] / _BINS_PER_COMPONENT, _MOST_COMPONENTS)
     }
     combinations = [x for _, x in apart.values()]
     fits = iter(_summary_of_bins(np.concatenate(combinations)) if apart else ())
@@ -130,7 +151,9 @@ def _correlations(vectors: list[Floats]) -> list[tuple[Floats, float]]:
     for k, series in enumerate(vectors):
         # The tau_int of the bins, as the errors imply it.
         tau_int = 1 / (series**2).sum((1, 2))
-        if k in apart:
+        if len(series) == 1:
+            factor, dof = np.ones((1, 1)), n_bins[k] / max(tau_int[0], 1.0)
+        elif k in apart:
             own = np.array(list(itertools.islice(fits, len(apart[k][1]))))
             factor = apart[k][0] * own["n_samples"] * own["std_error"]
             dof = n_bins[k] / max(own["tau_int"].mean(), 1.0)

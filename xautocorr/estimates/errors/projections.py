@@ -9,27 +9,29 @@ from scipy import sparse
 from xautocorr.checks.records import Records
 from xautocorr.compiling.compiled import Floats, Integers
 from xautocorr.estimates.algebra.expansion import Basis, Jacobian
-from xautocorr.estimates.algebra.origins import Ensemble
+from xautocorr.estimates.algebra.origins import Coverage, Ensemble
 from xautocorr.estimates.algebra.primaries import Bins, Primaries
 from xautocorr.log_binning.bin_sums import Numbers, coarsened
 
 # A bin that adds less than this share of its terms adds nothing but their rounding.
-_CANCELLED = 1e-13
+CANCELLED = 1e-13
 
 
 class Alignment(NamedTuple):
     """How the bins of some averages are laid on top of each other."""
 
     by_label: bool = False
+    summed: bool = False
+    """Whether the replicas of different calls are added up, step by step."""
     chains: Sequence[Integers] | None = None
     """For each member, the chain that each replica is added to; by default its own."""
 
 
-class Stretch(NamedTuple):
+class Overlap(NamedTuple):
     """The part of a run in which just the members of a projection have samples."""
 
     shares: Sequence[float]
-    """Its length over that of each member."""
+    """For each member, the share of its samples that lies in this stretch."""
     window: Floats
     """(chain, 2) The bins in which all members have samples, and whose noise stands
     for that of the stretch: the index of the first, and of the one after the last."""
@@ -48,8 +50,13 @@ class Projection(NamedTuple):
     ensemble: Ensemble
     """It stands for all that belong to the run."""
     alignment: Alignment = Alignment()
-    stretch: Stretch | None = None
+    stretch: Overlap | None = None
     """None stands for all the samples of the members."""
+
+    @property
+    def coverage(self) -> Coverage:
+        """That of the first member, which is that of all if one call has made them."""
+        return self.members[0].coverage
 
     @property
     def inputs(self) -> Records:
@@ -72,7 +79,7 @@ class Projection(NamedTuple):
         """The chains and the bins of an entry's series."""
         chains = self.alignment.chains
         n_chains = np.concatenate(chains).max() + 1 if chains else None
-        return n_chains or self.members[0].coverage.n_replicas, self.grid()[2]
+        return n_chains or self.coverage.n_replicas, self.grid()[2]
 
     def some(self, index: slice | Numbers) -> "Projection":
         return self._replace(rows=self.rows[index], slopes=self.slopes[index])
@@ -109,7 +116,7 @@ class Projection(NamedTuple):
             flat = terms.reshape(len(used), -1)
             size += abs(slopes) @ np.abs(flat).max(1)
             total += self.placed(k, (slopes @ flat).reshape(-1, *terms.shape[1:]))
-        total[np.abs(total) < _CANCELLED * size[:, None, None]] = 0.0
+        total[np.abs(total) < CANCELLED * size[:, None, None]] = 0.0
         return total
 
     def placed(self, member: int, series: Numbers) -> Numbers:
@@ -168,5 +175,5 @@ class Columns:
 def by_samples(jacobian: Jacobian, basis: Basis) -> list[Projection]:
     """Project on each group of averages that one call took over the same samples."""
     columns = Columns(jacobian, basis)
-    groups = columns.groups(lambda block: (block.ensemble, block.coverage.samples))
+    groups = columns.groups(lambda block: (block.ensemble, block.coverage.samples_key))
     return [columns.projection(places) for places in groups]

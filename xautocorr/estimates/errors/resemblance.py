@@ -1,8 +1,9 @@
 """Whether series of bins come from one run, judged by their correlation.
 
-Series are resampled to cells of a given width, and wrapped round a canvas of a fixed
-size, so that many pairs can be compared at once. Each is whitened, because slow or
-oscillating series of different runs often look alike.
+A *canvas* is an array of a fixed size into which a series is folded, so that many pairs
+can be compared at once. A *cell* is one element of it, and a *slot* is the part for one
+replica. Each canvas is whitened, because slow or oscillating series of different runs
+often look alike.
 """
 
 from collections.abc import Sequence
@@ -33,16 +34,22 @@ class Track(NamedTuple):
     chains: Integers
     """The number of each replica. Those of one number are compared."""
 
+    def by_replica(self) -> "Track":
+        """Take each replica for a series of its own."""
+        series = self.series.reshape(-1, 1, self.series.shape[-1])
+        return self._replace(series=series, chains=np.zeros(1, np.int64))
+
 
 class Pairs(NamedTuple):
-    """What is to be compared. Each field has the axes (side, pair)."""
+    """What is to be compared."""
 
     track: Integers
     series: Integers
-    cell: Floats
-    """The width of a cell."""
-    n_slots: Integers
-    """The canvas is divided among this many chains. With 1, replicas are added up."""
+    """These two are (side, pair)."""
+    n_chains: Integers
+    """(pair,) The chains that get a slot each. With 1, replicas are added up."""
+    strides: Floats | None = None
+    """(side, pair) If given, each side is stretched by this, and any lag is tried."""
 
 
 class Products(NamedTuple):
@@ -60,15 +67,15 @@ class Products(NamedTuple):
         return self.total / np.sqrt(np.where(self.squares > 0, self.squares, 1))
 
 
-def compare(
-    tracks: Sequence[Track], pairs: Pairs, size: int, any_lag: bool
-) -> Products:
+def compare(tracks: Sequence[Track], pairs: Pairs, size: int) -> Products:
     """Multiply each pair on a canvas of this size, at the lag 0 or at any.
 
-    With `any_lag`, the best sum of two adjacent lags counts,
-    since the true one is no whole number of cells; a lag of 0 may be among the two.
+    In a search the best sum of two adjacent lags counts, since the true one is no whole
+    number of cells. Its `lag` is 0 if that is one of the two, but for whole slots.
     """
-    canvases, (left, right) = _canvases(tracks, pairs, size)
+    any_lag = pairs.strides is not None
+    n_slots = 2 ** np.ceil(np.log2(np.minimum(pairs.n_chains, size // 8))).astype(int)
+    canvases, (left, right) = _canvases(tracks, pairs, n_slots, size)
     spectra = fft.rfft(canvases) if any_lag else canvases
     (total, squares), lag = np.zeros((2, len(left))), np.zeros(len(left), np.int64)
     for at in range(0, len(left), step := _BATCH // size):
@@ -80,7 +87,7 @@ def compare(
             twice = np.tile(theirs + np.roll(theirs, -1, axis=1), 2)
             shifts = np.lib.stride_tricks.sliding_window_view(twice, size, axis=1)
             theirs = shifts[np.arange(len(best)), best]
-            lag[some] = np.where(best == size - 1, 0, best)
+            lag[some] = np.maximum((best + 1) % (size // n_slots[some]) - 1, 0)
         products = ours * theirs
         total[some] = products.sum(1)
         squares[some] = np.einsum("pc,pc->p", products, products)
@@ -88,16 +95,23 @@ def compare(
 
 
 def _canvases(
-    tracks: Sequence[Track], pairs: Pairs, size: int
+    tracks: Sequence[Track], pairs: Pairs, n_slots: Integers, size: int
 ) -> tuple[NDArray[np.float32], Integers]:
     """(canvas, cell) Each that is needed, once; and (side, pair) their indices."""
-    codes, cells = np.unique(pairs.cell, return_inverse=True)
+    strides = 1.0 if pairs.strides is None else pairs.strides
+    width = np.array([track.width for track in tracks])[pairs.track] * strides
+    span = np.array([track.series.shape[-1] for track in tracks])[pairs.track] * width
+    # Half of each slot stays empty, so that the ends of two series do not meet. Cells
+    # are powers of two, so that a campaign needs few canvases of each track.
+    least = np.maximum(width, 2 * span * n_slots / size).max(0)
+    cell = 2 ** np.ceil(np.log2(least)) / np.broadcast_to(strides, width.shape)
+    codes, cells = np.unique(cell, return_inverse=True)
     shape = len(tracks), len(codes), size + 1
-    keys = np.ravel_multi_index((pairs.track, cells, pairs.n_slots), shape)
+    keys = np.ravel_multi_index((pairs.track, cells, n_slots), shape)
     keys, inverse = np.unique(keys, return_inverse=True)
     each = [
-        _wrapped(tracks[track], codes[cell], n_slots, size)
-        for track, cell, n_slots in zip(*np.unravel_index(keys, shape), strict=True)
+        _wrapped(tracks[track], codes[code], slots, size)
+        for track, code, slots in zip(*np.unravel_index(keys, shape), strict=True)
     ]
     offsets = np.cumsum([0, *map(len, each)])
     return _whitened(np.concatenate(each)), offsets[inverse] + pairs.series

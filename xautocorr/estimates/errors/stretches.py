@@ -5,68 +5,60 @@ stretch counts as independent of the others. Its noise is measured wherever its 
 all have samples, which may be far longer than the stretch itself.
 """
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from xautocorr.compiling.compiled import Booleans, Floats, Integers
-from xautocorr.estimates.algebra.origins import Coverage
+from xautocorr.compiling.compiled import Booleans, Floats
+from xautocorr.estimates.algebra.origins import replica_numbers
 from xautocorr.estimates.errors.projections import (
     Alignment,
     Columns,
+    Overlap,
     Projection,
-    Stretch,
 )
 from xautocorr.log_binning.bin_sums import Numbers
 
 # Averages that overlap in fewer bins than this, and in less than this share of the
-# longest, count as independent. That changes an error bar by 15% at the very most.
+# longest, count as independent. Their correlation is at most the root of that share, so
+# an error bar is off by a sixth at worst.
 _FEWEST_BINS, _LEAST_OVERLAP = 50, 0.1
 
 
-def aligned(part: Projection, by_label: bool, summed: bool) -> Projection:
-    """Lay the members on each other by their labels, as far as that is needed.
+def _aligned(part: Projection, of_run: Alignment) -> Projection:
+    """Lay the members on each other as those of their run are, if that is needed.
 
-    Replicas are paired by their labels, or else in their order. If they cannot be, or
-    are to be `summed`, each member's replicas are added up step by step.
+    Replicas are paired by their labels, or else in their order. If they cannot be, each
+    member's replicas are added up step by step.
     """
-    each = [member.coverage for member in part.members]
-    by_label = by_label and not all(own.has_steps_of(each[0]) for own in each)
-    if len({(m.ensemble, m.coverage.shape) for m in part.members}) == 1:
-        return part._replace(alignment=Alignment(by_label))
-    chains = None if summed else chain_numbers(each)
-    chains = chains or [np.zeros(own.n_replicas, np.int64) for own in each]
-    return part._replace(alignment=Alignment(by_label, chains))
-
-
-def chain_numbers(each: Sequence[Coverage]) -> list[Integers] | None:
-    """Number the replicas so that equal ones get equal numbers, if that can be told."""
-    dims = sorted({dim for own in each for dim in own.pooled})
-    labelled = [labels for own in each if (labels := own.replicas_along(dims))]
-    if len(labelled) == len(each):
-        numbers: dict[Hashable, int] = {}
-        return [
-            np.array([numbers.setdefault(label, len(numbers)) for label in labels])
-            for labels in labelled
-        ]
-    if len({own.n_replicas for own in each}) == 1:
-        return [np.arange(own.n_replicas) for own in each]
-    return None
+    coverages = [member.coverage for member in part.members]
+    same_steps = all(x.has_steps_of(part.coverage) for x in coverages)
+    alignment = of_run._replace(
+        by_label=of_run.by_label and not same_steps, chains=None
+    )
+    if len({(m.ensemble, m.coverage.layout_key) for m in part.members}) == 1:
+        return part._replace(alignment=alignment)
+    chains, have_labels = replica_numbers(coverages)
+    if not have_labels:
+        chains = [np.arange(x.n_replicas) for x in coverages]
+    if of_run.summed or not (have_labels or len({*map(len, chains)}) == 1):
+        chains = [0 * numbers for numbers in chains]
+    return part._replace(alignment=alignment._replace(chains=chains))
 
 
 def stretches(
-    part: Projection, by_label: bool, summed: bool, together: bool
+    part: Projection, alignment: Alignment, together: bool
 ) -> Iterator[Projection]:
     """Split up what one run does to the entries, into stationary series.
 
     An entry is cut only at the ends of its own averages, unless the entries are to be
     taken `together`, for their covariance.
     """
-    kinds = Columns(part.slopes, part.members).groups(lambda m: m.coverage.samples)
-    if len(kinds) == 1 or together:
-        yield from _cut(aligned(part, by_label, summed), summed)
-        return
     columns = Columns(part.slopes, part.members)
+    kinds = columns.groups(lambda member: member.coverage.samples_key)
+    if len(kinds) == 1 or together:
+        yield from _cut(_aligned(part, alignment))
+        return
     uses = np.zeros((len(part.rows), len(kinds)), bool)
     for k, places in enumerate(kinds):
         uses[columns.projection(places).rows, k] = True
@@ -74,7 +66,7 @@ def stretches(
     for k, pattern in enumerate(patterns):
         places = [place for kind in np.flatnonzero(pattern) for place in kinds[kind]]
         alike = _narrowed(part.some(inverse == k), places)
-        yield from _cut(aligned(alike, by_label, summed), summed)
+        yield from _cut(_aligned(alike, alignment))
 
 
 def _narrowed(part: Projection, places: Sequence[int]) -> Projection:
@@ -83,7 +75,7 @@ def _narrowed(part: Projection, places: Sequence[int]) -> Projection:
     return kept._replace(rows=part.rows[kept.rows], ensemble=part.ensemble)
 
 
-def _cut(part: Projection, summed: bool) -> Iterator[Projection]:
+def _cut(part: Projection) -> Iterator[Projection]:
     extents = _extents(part)
     if extents is None or (extents == extents[0]).all():
         yield part
@@ -91,36 +83,40 @@ def _cut(part: Projection, summed: bool) -> Iterator[Projection]:
     lengths = np.diff(extents).sum((1, 2))
     for present, length in _where_members_change(extents):
         places = np.flatnonzero(present)
-        some = aligned(
-            _narrowed(part, places.tolist()), part.alignment.by_label, summed
+        present_part = _aligned(_narrowed(part, places.tolist()), part.alignment)
+        if not len(present_part.rows):
+            continue
+        shares = (
+            _effective_length(length, _timescale(present_part, part.alignment))
+            / lengths[places]
         )
-        if not len(some.rows):
+        if (stretch := _stretch(present_part, shares)) is not None:
+            yield present_part._replace(stretch=stretch)
             continue
-        shares = _settled(length, _timescale(some, part.alignment)) / lengths[places]
-        if (stretch := _stretch(some, shares)) is not None:
-            yield some._replace(stretch=stretch)
-            continue
-        for kind in Columns(some.slopes, some.members).groups(
-            lambda member: member.coverage.samples
+        for kind in Columns(present_part.slopes, present_part.members).groups(
+            lambda member: member.coverage.samples_key
         ):
-            alone = aligned(_narrowed(some, kind), False, summed)
+            alone = _aligned(_narrowed(present_part, kind), part.alignment)
             yield alone._replace(stretch=_stretch(alone, shares[kind]))
 
 
 def _extents(part: Projection) -> Floats | None:
     """(member, chain, 2) Where each begins and ends, in the unit of the bins."""
-    (by_label, chains), n_chains = part.alignment, part.shape[0]
-    each = [member.coverage for member in part.members]
+    (by_label, _, chains), n_chains = part.alignment, part.shape[0]
+    coverages = [member.coverage for member in part.members]
     # Labels that differ by their rounding alone must come out equal.
-    unit = min((own.clock.spacing / 4 for own in each if own.clock), default=1.0)
-    extents = np.tile([np.inf, -np.inf], (len(each), n_chains, 1))
-    for k, own in enumerate(each):
-        if own.extents is None:
+    unit = min(
+        (coverage.clock.spacing / 4 for coverage in coverages if coverage.clock),
+        default=1.0,
+    )
+    extents = np.tile([np.inf, -np.inf], (len(coverages), n_chains, 1))
+    for k, coverage in enumerate(coverages):
+        if coverage.extents is None:
             return None
-        filled = own.extents[:, 0] < own.extents[:, 1]
-        ends = own.extents[filled]
-        if by_label and own.clock:
-            ends = unit * np.round(own.clock.label(ends) / unit)
+        filled = coverage.extents[:, 0] < coverage.extents[:, 1]
+        ends = coverage.extents[filled]
+        if by_label and coverage.clock:
+            ends = unit * np.round(coverage.clock.label(ends) / unit)
         at = chains[k][filled] if chains else np.flatnonzero(filled)
         np.minimum.at(extents[k, :, 0], at, ends[:, 0])
         np.maximum.at(extents[k, :, 1], at, ends[:, 1])
@@ -145,7 +141,7 @@ def _where_members_change(extents: Floats) -> Iterator[tuple[Booleans, Numbers]]
 
 
 def _timescale(part: Projection, alignment: Alignment) -> float:
-    """That of a single decay with the least `tau_int` of the averages in use."""
+    """The decay time of an AR(1) chain with the least `tau_int` among the averages."""
     timescales = []
     for k, used, _ in part.by_member():
         member = part.members[k]
@@ -156,13 +152,16 @@ def _timescale(part: Projection, alignment: Alignment) -> float:
 
 
 @np.errstate(divide="ignore")
-def _settled(lengths: Numbers, timescale: float) -> float:
-    """Add up lengths, less the variance that a sum over so few steps falls short by."""
+def _effective_length(lengths: Numbers, timescale: float) -> float:
+    """Add up lengths L, each less T (1 − exp(−L/T)) for the timescale T.
+
+    A sum over L correlated steps has that much less variance than its length suggests.
+    """
     lengths = lengths[lengths > 0]
     return float((lengths + timescale * np.expm1(-lengths / timescale)).sum())
 
 
-def _stretch(part: Projection, shares: Floats) -> Stretch | None:
+def _stretch(part: Projection, shares: Floats) -> Overlap | None:
     """Find the bins in which all members have samples, or None if those are too few."""
     extents = _extents(part)
     assert extents is not None
@@ -171,9 +170,9 @@ def _stretch(part: Projection, shares: Floats) -> Stretch | None:
     lengths = np.diff(extents).sum((1, 2))
     if (extents == extents[0]).all():
         window = np.stack([np.floor(starts), np.ceil(stops)], axis=1)
-        return Stretch(shares.tolist(), window, shares[0] ** 0.5)
+        return Overlap(shares.tolist(), window, shares[0] ** 0.5)
     window = np.stack([np.ceil(starts), np.floor(stops)], axis=1)
     n_bins = np.diff(window).clip(0).sum()
     if n_bins < min(_FEWEST_BINS, _LEAST_OVERLAP * lengths.max()):
         return None
-    return Stretch(shares.tolist(), window, (shares[0] * lengths[0] / n_bins) ** 0.5)
+    return Overlap(shares.tolist(), window, (shares[0] * lengths[0] / n_bins) ** 0.5)

@@ -39,6 +39,7 @@ def external(
         The error of each entry. The entries are then independent.
     name
         What `budget` calls it. The same numbers under one name are the same input.
+        Without a name, each call gives an independent one.
     covariance
         In place of `std_error`, a matrix for the entries along one dimension. As a
         DataArray it has that dimension and one more, as the result of `covariance` has.
@@ -56,17 +57,21 @@ def external(
         raise TypeError(f"name must be a string, not {name!r}")
     if (std_error is None) == (covariance is None):
         raise TypeError("external needs either std_error or covariance")
-    value, name = _real("value", value), "external" if name is None else name
+    value = _real("value", value)
     if covariance is None:
         return _estimates(*_with_errors(value, std_error), name)
     matrix, dim, second = _matrix_of(value, covariance)
-    positions = {d: xr.Variable(dim, range(value.sizes[dim])) for d in (dim, second)}
+    positions = {
+        d: xr.Variable(dim, np.arange(value.sizes[dim])) for d in (dim, second)
+    }
     variance = matrix.variable.isel(positions)
     if (variance < 0).any():
         raise ValueError("covariance has a negative variance")
     value, std_error = _with_errors(value, xr.DataArray(np.sqrt(variance)))
     root = _root_of_correlation(matrix.transpose(..., dim, second).variable)
-    status = matrix.coords.get(f"{matrix.name}_status", matrix.coords.get("status", 0))
+    # A result of `covariance` has its flags in a coordinate, which lists their names.
+    flags = {k: x for k, x in matrix.coords.items() if "flag_meanings" in x.attrs}
+    status = flags.get(f"{matrix.name}_status", flags.get("status", 0))
     return _estimates(value, std_error, name, (dim, root), status)
 
 
@@ -104,6 +109,7 @@ def as_estimates(result: xr.Dataset | xr.DataTree, variable: str = "value") -> A
 
 
 def _of_result(result: xr.Dataset, variable: str, name: str) -> xr.DataArray:
+    variable = "average" if variable == "value" and "average" in result else variable
     if "status" not in result or (std_error := _error_of(result, variable)) is None:
         known = [x for x in result if _error_of(result, str(x)) is not None]
         raise ValueError(
@@ -183,9 +189,15 @@ def _matrix_of(
             f"'t' and 't_2'; it has {dict(matrix.sizes)}, and value {dict(value.sizes)}"
         )
     (dim,), (second,) = shared, extra
+    labels = value.indexes.get(dim, matrix.indexes.get(dim))
+    for axis in {dim, second} & set(matrix.indexes) if labels is not None else ():
+        if set(matrix.indexes[axis]) != set(labels):
+            raise ValueError(
+                f"covariance has the labels {matrix[axis].values} along {axis!r}, and "
+                f"needs {labels.values}"
+            )
+        matrix = matrix.sel({axis: labels.values})
     xr.align(value, matrix, join="exact")
-    if {dim, second} <= set(matrix.indexes):
-        matrix = matrix.sel({second: matrix[dim].values})
     return matrix.compute(), dim, second
 
 
@@ -211,7 +223,7 @@ def _root_of_correlation(covariance: xr.Variable) -> xr.Variable:
 def _estimates(
     value: xr.DataArray,
     std_error: xr.DataArray,
-    name: str,
+    name: str | None,
     correlated: tuple[Hashable, xr.Variable] | None = None,
     status: xr.DataArray | int = 0,
 ) -> xr.DataArray:
@@ -233,6 +245,6 @@ def _estimates(
     x = flagged(Expansion.of_primaries(values, block).reshape(*value.shape), flags)
     result: xr.DataArray = value.copy(data=Estimates(x))
     # The value of a result is called "average", which says nothing beside others.
-    if "long_name" in result.attrs and result.name in ("average", "value"):
+    if name and "long_name" in result.attrs and result.name in ("average", "value"):
         result.attrs["long_name"] = name
     return result

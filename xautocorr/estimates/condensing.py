@@ -11,8 +11,8 @@ from xautocorr.estimates.algebra.primaries import Bins, Primaries
 from xautocorr.estimates.errors.error_bars import combined, own_table
 from xautocorr.estimates.errors.projections import Alignment, Projection, by_samples
 
-# An entry with more slopes than this is worth the fit that its own bins need, since
-# each entry that is calculated from it would copy them all.
+# A sum of more averages than this gets bins of its own. That costs one fit, but later
+# results then store one slope for it, and not hundreds.
 _MANY_TERMS = 256
 
 _Slopes = tuple[Jacobian, list[Primaries]]
@@ -22,8 +22,8 @@ def for_storing(x: Expansion) -> Expansion:
     """Keep only the averages that are in use, or the entries if those are fewer."""
 
     def kept(part: Projection) -> _Slopes:
-        if _gains(part) and not part.ensemble.is_external:
-            return _own_bins(part)
+        if _is_worth_condensing(part) and not part.ensemble.is_external:
+            return _condensed(part)
         blocks = [part.members[k].some(used) for k, used, _ in part.by_member()]
         return part.slopes[:, np.unique(part.slopes.indices)], blocks
 
@@ -35,8 +35,12 @@ def with_long_sums_kept_once(x: Expansion) -> Expansion:
 
     def kept(part: Projection) -> _Slopes:
         is_long = part.slopes.nnz > _MANY_TERMS * len(part.rows)
-        if is_long and _gains(part) and part.ensemble not in (MARKS, ECHOES):
-            return _own_bins(part)
+        if (
+            is_long
+            and _is_worth_condensing(part)
+            and part.ensemble not in (MARKS, ECHOES)
+        ):
+            return _condensed(part)
         return part.slopes, list(part.members)
 
     if x.jacobian.nnz <= _MANY_TERMS * x.value.size:
@@ -44,7 +48,7 @@ def with_long_sums_kept_once(x: Expansion) -> Expansion:
     return chained(x.points, [(unit, _rebuilt(part, kept)) for unit, part in x.parts()])
 
 
-def _gains(part: Projection) -> bool:
+def _is_worth_condensing(part: Projection) -> bool:
     """Whether the entries are fewer than their averages, and have real series."""
     slopes = part.slopes
     is_plain = slopes.dtype.kind == "f" and np.isfinite(slopes.data).all()
@@ -63,7 +67,7 @@ def _rebuilt(x: Expansion, kept: Callable[[Projection], _Slopes]) -> Expansion:
     return Expansion(x.points, sparse.hstack(columns, format="csr"), tuple(basis))
 
 
-def _own_bins(part: Projection) -> _Slopes:
+def _condensed(part: Projection) -> _Slopes:
     n_rows = len(part.rows)
     alone = part._replace(rows=np.arange(n_rows))
     table = combined([(alone, own_table(alone))], n_rows)
@@ -72,5 +76,5 @@ def _own_bins(part: Projection) -> _Slopes:
     if any(member.label_bins for member in part.members):
         views.append(part._replace(alignment=Alignment(by_label=True)))
     bins = (Bins(*x.grid()[:2], x.series(), x.series("scrambled")) for x in views)
-    block = Primaries(part.ensemble, part.members[0].coverage, shifts, table, *bins)
+    block = Primaries(part.ensemble, part.coverage, shifts, table, *bins)
     return sparse.eye_array(n_rows), [block]

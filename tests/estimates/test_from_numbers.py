@@ -16,11 +16,14 @@ def summary(estimates):
 
 def test_a_covariance_matrix_comes_back():
     labelled = xr.DataArray(MATRIX, {"t": [4, 5, 6], "t_2": [4, 5, 6]})
-    for matrix in (MATRIX, labelled, labelled[:, ::-1]):
-        x = external(VALUES, covariance=matrix)
+    for matrix in (MATRIX, labelled, labelled[:, ::-1], labelled[::-1]):
+        x = external(VALUES, name="x", covariance=matrix)
         np.testing.assert_allclose(x.autocorr.covariance(), MATRIX, atol=1e-12)
         assert summary(x.sum()).std_error == approx(MATRIX.sum() ** 0.5)
-    assert summary(x - external(VALUES, covariance=MATRIX)).std_error.max() < 1e-12
+    assert (
+        summary(x - external(VALUES, name="x", covariance=MATRIX)).std_error.max()
+        < 1e-12
+    )
 
 
 def test_a_result_of_covariance_keeps_its_flags_and_its_other_dimensions():
@@ -47,6 +50,10 @@ def test_plain_errors_go_with_the_labelled_values():
         ({"covariance": 2 - np.eye(3)}, "not positive semi-definite"),
         ({"covariance": -MATRIX}, "negative variance"),
         ({"covariance": MATRIX, "std_error": 0.1}, "either std_error or covariance"),
+        (
+            {"covariance": xr.DataArray(MATRIX, {"t": [4, 5, 6], "t_2": [0, 1, 2]})},
+            "labels",
+        ),
         ({}, "either std_error or covariance"),
     ],
 )
@@ -110,3 +117,10 @@ def test_a_variable_without_an_error_is_refused():
         as_estimates(result, "ess")
     with pytest.raises(TypeError, match="whole result"):
         as_estimates(result.tau_int)
+
+
+def test_equal_numbers_are_one_input_only_under_a_name():
+    assert summary(external(1.0, 0.1) - external(1.0, 0.1)).std_error == approx(
+        0.02**0.5
+    )
+    assert not summary(external(1.0, 0.1, "a") - external(1.0, 0.1, "a")).std_error
