@@ -71,11 +71,17 @@ class TestReplicas:
             lambda x: x.autocorr.summary(**POOLED, weights=x.notnull()).std_error,
             lambda x: x.autocorr.summary(**POOLED, joint="run").std_error,
             lambda x: x.autocorr.reweight(xr.ones_like(x), **POOLED).std_error,
-            lambda x: np.diag(x.autocorr.covariance(**POOLED)) ** 0.5,
         ],
     )
     def test_their_correlation_is_counted(self, error, through):
         assert np.median(error(through(self.SHARING))) == approx(self.EXACT, rel=0.15)
+
+    def test_a_covariance_counts_it_too(self, through):
+        # Each pair has its own matrix, so that one widened run moves only its partner.
+        pairs = self.SHARING.coarsen(run=2).construct(run=("pair", "run"))
+        matrices = through(pairs).autocorr.covariance(**POOLED, between="run")
+        errors = np.diagonal(matrices, axis1=-2, axis2=-1) ** 0.5
+        assert np.median(errors) == approx(self.EXACT, rel=0.15)
 
     def test_their_common_noise_is_no_drift(self):
         x = drawn(kinds.sharing(0.65), 100, 32, 2000)

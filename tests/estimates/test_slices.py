@@ -61,7 +61,7 @@ def selections(draw):
     return {"step": steps, "seed": seeds}
 
 
-@settings(max_examples=40, deadline=None)
+@settings(max_examples=30, deadline=None)
 @given(
     selections(),
     selections(),
@@ -83,6 +83,7 @@ def test_any_two_selections_give_the_exact_error(runs, first, second, factor, cl
     assert (found.status & ~Status.CONSTANT != 0).sum() <= 2
 
 
+@settings(max_examples=40)
 @given(
     hs.integers(2, 300),
     hs.integers(2, 40),

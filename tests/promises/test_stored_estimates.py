@@ -1,4 +1,4 @@
-"""Estimates that were saved or pickled in format version 1 still open, whole."""
+"""Estimates that were saved or pickled by each release still open, whole."""
 
 import pickle
 from pathlib import Path

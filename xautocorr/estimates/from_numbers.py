@@ -242,6 +242,8 @@ def _estimates(
     factor *= np.nan_to_num(errors)[:, None]
     block = primaries.external(name, values, errors, factor)
     flags = xr.DataArray(status).variable.set_dims(dict(value.sizes)).values
+    # A result that is NaN has its own flag to say why.
+    block.table["status"][flags.ravel() & Status.NON_FINITE.value > 0] = 0
     x = flagged(Expansion.of_primaries(values, block).reshape(*value.shape), flags)
     result: xr.DataArray = value.copy(data=Estimates(x))
     # The value of a result is called "average", which says nothing beside others.

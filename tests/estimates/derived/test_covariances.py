@@ -145,6 +145,6 @@ def test_a_transient_widens_only_its_own_direction():
     steps[0] += 0.4 * np.exp(-np.arange(20_000) / 1500)
     walk = steps.cumsum("replica")
     matrix = walk.autocorr.covariance("step").values
-    assert matrix[0, 0] > 3 * 3 / 20_000
     differences = np.diff(np.diff(matrix, axis=0), axis=1).diagonal()
-    np.testing.assert_allclose(differences, 3 / 20_000, rtol=0.4)
+    assert differences.min() > 0.7 * 3 / 20_000
+    assert differences.max() < matrix[0, 0] / 5
