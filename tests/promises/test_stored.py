@@ -56,9 +56,9 @@ def test_an_old_state_with_gaps_still_leaves_out_the_bins_that_hold_them(load):
     assert (resumed.status & Status.GAPS).all()
 
 
-@each_release
+@pytest.mark.parametrize("release", RELEASES[:3], ids=lambda path: path.name)
 @pytest.mark.parametrize("load", [State.load, unpickled])
-def test_an_old_state_says_that_it_has_no_bins(release, load):
+def test_a_state_of_format_1_says_that_it_has_no_bins(release, load):
     old = load(release / "dataset.zarr")
     for stored in (old, state("dataset", LENGTH, resume=old)):
         with pytest.raises(ValueError, match="no bins"):
