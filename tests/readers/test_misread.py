@@ -52,8 +52,9 @@ def test_one_bad_time(data):
 
 
 def test_unwritten_complex_numbers(data):
-    with pytest.warns(AutocorrWarning, match="fill value 0j"):
-        open_run(data / "misread/unwritten-complex.h5")
+    (x,) = open_run(data / "misread/unwritten-complex.h5").values()
+    assert 0 < x.count() < x.size
+    assert (x != 0).all()
 
 
 def test_a_period_that_is_a_product(data):

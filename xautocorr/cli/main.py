@@ -128,6 +128,11 @@ _file_options = _all_of(
         help="Take steps that stall or go back for restarts, also in doubt.",
     ),
     click.option(
+        "--unwritten",
+        type=click.Choice(["missing", "samples"]),
+        help="What the chunks are that an archive lacks. By default the data decides.",
+    ),
+    click.option(
         "--period",
         metavar="[NAME=]P|none",
         multiple=True,

@@ -18,7 +18,7 @@ from xautocorr.inputs.warning import option, reporting_later
 from xautocorr.readers.binary.binning_files import code_of, open_binning
 from xautocorr.readers.choosing import dims_of
 from xautocorr.readers.runs import Run, TextOpener, open_runs
-from xautocorr.readers.series.reading import Reading
+from xautocorr.readers.series.reading import Reading, Unwritten
 from xautocorr.readers.text.text_runs import open_text
 
 _CONNECT_SECONDS = 10
@@ -57,6 +57,7 @@ def opened(
     sign: str | None,
     times_sign: bool | None,
     restarts: bool,
+    unwritten: Unwritten,
     period: Mapping[str, float | None],
     stop: int | None,
     literal: bool,
@@ -83,7 +84,9 @@ def opened(
         times_sign=times_sign,
         period=period,
         stop=stop,
-        reading=Reading(delimiter, decimal, encoding, literal, spool, restarts),
+        reading=Reading(
+            delimiter, decimal, encoding, literal, spool, restarts, unwritten
+        ),
         by=by,
         also=also,
         quiet=quiet,

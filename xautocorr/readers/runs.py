@@ -19,7 +19,7 @@ from xautocorr.readers import campaigns, choosing
 from xautocorr.readers.binary.archives import only_group, open_binary
 from xautocorr.readers.binary.unnamed_axes import with_steps
 from xautocorr.readers.series import angles, roles, signs
-from xautocorr.readers.series.reading import Nodes, Reading
+from xautocorr.readers.series.reading import Nodes, Reading, Unwritten
 from xautocorr.readers.series.replicas import (
     chain_label,
     require_alike,
@@ -69,6 +69,7 @@ def open_run(
     sign: str | Literal[False] | None = None,
     times_sign: bool | None = None,
     restarts: bool = False,
+    unwritten: Unwritten = None,
 ) -> xr.Dataset | xr.DataTree:
     """Open any supported file with its code's conventions, as the command line does.
 
@@ -96,6 +97,9 @@ def open_run(
     restarts
         Take every step that stalls or goes back, though not to the very start, for a
         restart. By default a doubtful case keeps its rows.
+    unwritten
+        Whether the chunks that an archive lacks are "missing", or "samples" that equal
+        its fill value. By default the data decides, and a doubtful case is refused.
     period
         The periods of variables, in place of the file's. None is for no angle.
     stop
@@ -125,7 +129,9 @@ def open_run(
     2.0
     """
     several = [paths] if isinstance(paths, str | os.PathLike) else paths
-    reading = Reading(delimiter, decimal, encoding, literal, restarts=restarts)
+    reading = Reading(
+        delimiter, decimal, encoding, literal, restarts=restarts, unwritten=unwritten
+    )
     run = open_runs(
         [os.path.expanduser(path) for path in several],
         dim,

@@ -163,17 +163,21 @@ def netcdf_behind():
 
 
 @pytest.mark.parametrize(
-    "write",
+    ("write", "count"),
     [
-        zeros_among_counts,
-        lambda: unwritten([slice(9000)]),
-        lambda: unwritten([slice(9000), slice(9100, None)]),
-        hdf5_fill,
-        netcdf_behind,
+        (lambda: unwritten([slice(9050)]), 9050),
+        (lambda: unwritten([slice(9000), slice(9100, None)]), 19_900),
+        (hdf5_fill, 150),
+        (netcdf_behind, 190),
     ],
 )
-def test_a_fill_value_among_the_samples_is_questioned(write):
+def test_what_was_never_written_is_missing(write, count):
     write()
+    assert open_run("run").x.count() == count
+
+
+def test_a_fill_value_among_the_samples_is_questioned():
+    zeros_among_counts()
     with pytest.warns(AutocorrWarning, match="holds its fill value"):
         open_run("run")
 
@@ -199,16 +203,15 @@ def test_groups_inherit_weights(as_coordinate, group):
 
 @pytest.mark.parametrize("version", [2, 3])
 @pytest.mark.parametrize("values", [np.sign(Y), Y > 0, (26 + Y)])
-def test_absent_chunks_of_integers_are_named(version, values):
+def test_absent_chunks_of_integers_are_missing(version, values):
     run = xr.Dataset({"x": ("step", values.astype(np.int16))}).chunk(20)
     run.to_zarr("run", zarr_format=version, consolidated=False)
     assert open_run("run").x.sum() == run.x.sum()
     keys = ["c/" * (version == 3) + k for k in "34"]
     for key in keys:
         Path("run/x", key).unlink()
-    message = f"chunks {', '.join(keys)}, which the store lacks .*zarr also omits"
-    with pytest.warns(AutocorrWarning, match=message):
-        open_run("run")
+    expected = run.x.where((run.step < 60) | (run.step >= 100))
+    np.testing.assert_array_equal(open_run("run").x, expected)
 
 
 def test_rare_counts_may_leave_chunks_out():

@@ -1,5 +1,6 @@
 """A binary file of any supported kind, opened lazily and with nothing misread."""
 
+import functools
 from collections.abc import Callable
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -14,7 +15,8 @@ from numpy.typing import NDArray
 from xautocorr.inputs.containers import Key
 from xautocorr.inputs.warning import option, warn
 from xautocorr.readers.binary import alf, binning_files, column_files, pyerrors_files
-from xautocorr.readers.binary.fill_values import question_fill
+from xautocorr.readers.binary.fill_values import mark_unwritten
+from xautocorr.readers.binary.stored_arrays import STORED, Holes, StoredArray
 from xautocorr.readers.binary.stored_groups import RAW, chunk_shape, prepared
 from xautocorr.readers.binary.zarr_stores import zarr_groups, zarr_root, zip_members
 from xautocorr.readers.series import signs
@@ -33,13 +35,14 @@ def open_binary(
         or "://" in path
         or Path(path).is_dir()
     ):
-        return _below(_read_groups(zarr_groups, "a zarr group", path), group, path)
+        read = functools.partial(zarr_groups, reading=reading)
+        return _below(_read_groups(read, "a zarr group", path), group, path)
     if magic.startswith(b"\x89HDF"):
         return _open_hdf5(path, group, reading)
     if magic[:4] in (b"CDF\x01", b"CDF\x02"):
-        nodes = prepared({"/": xr.open_dataset(path, engine="scipy", **RAW)})
+        nodes = prepared(_read_groups(_netcdf3, "netCDF", path))
     elif magic.startswith(b"\x93NUMPY"):
-        nodes = {"/": _open_npy(Path(path).resolve(), name)}
+        nodes = _read_groups(functools.partial(_open_npy, name=name), "npy", path)
     elif members and all(member.endswith(".npy") for member in members):
         nodes = column_files.open_npz(path, reading)
     elif magic.startswith(b"PAR1") and magic[4:5] < b" ":
@@ -87,7 +90,7 @@ def _open_hdf5(path: str, group: str | None, reading: Reading) -> Nodes:
         )
     groups = _read_groups(_hdf5_groups, "netCDF or HDF5", path)
     if not alf.recognises(groups):  # It only appends, and often writes true zeros.
-        _question_fills(groups, path)
+        _find_unwritten(groups, path, reading)
     elif not (reading.literal or _node_path(group) in groups.keys() - {"/"}):
         return only_group(alf.observables(groups, reading), group, path, reading)
     return _below(groups, group, path)
@@ -96,7 +99,7 @@ def _open_hdf5(path: str, group: str | None, reading: Reading) -> Nodes:
 def _read_groups(read: Callable[[str], Nodes], kind: str, path: str) -> Nodes:
     try:
         return read(path)
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, IndexError, TypeError) as error:
         raise ValueError(f"cannot open {path} as {kind}: {error}") from None
 
 
@@ -128,17 +131,39 @@ def _hdf5_groups(path: str) -> Nodes:
     )
 
 
-def _question_fills(groups: Nodes, path: str) -> None:
+def _find_unwritten(groups: Nodes, path: str, reading: Reading) -> None:
     with column_files.require("h5py", "netcdf", path).File(path) as file:
         for node, group in groups.items():
-            for name, variable in group.data_vars.variables.items():
+            for name, raw in group.data_vars.variables.items():
+                raw.encoding[STORED] = StoredArray(f"{path}: {Key(node, name)}")
                 # emcee's own count says which of its rows are unwritten.
                 if name in file[node] and "nwalkers" not in group.attrs:
-                    fill = file[node][name].fillvalue
-                    question_fill(variable, fill, f"{path}: {Key(node, name)}")
+                    dataset = file[node][name]
+                    # HDF5 stores every chunk that was written, whatever its samples.
+                    chunks = _absent_chunks(dataset, raw.shape)
+                    mark_unwritten(
+                        raw, dataset.fillvalue, chunks, reading, is_certain=True
+                    )
 
 
-def _open_npy(path: Path, name: str) -> xr.Dataset:
+def _absent_chunks(dataset: Any, shape: tuple[int, ...]) -> Holes | None:
+    """netCDF may give a dataset a larger `shape` than it has in the file."""
+    if dataset.chunks is None:
+        return None
+    absent = np.ones(np.ceil(np.divide(shape, dataset.chunks)).astype(int), bool)
+    offsets: list[tuple[int, ...]] = []
+    dataset.id.chunk_iter(lambda chunk: offsets.append(chunk.chunk_offset))
+    if offsets:
+        absent[tuple(np.floor_divide(offsets, dataset.chunks).T)] = False
+    return Holes(absent, dataset.chunks)
+
+
+def _netcdf3(path: str) -> Nodes:
+    return {"/": xr.open_dataset(path, engine="scipy", **RAW)}
+
+
+def _open_npy(file: str, name: str) -> Nodes:
+    path = Path(file).resolve()
     mapped = np.load(path, mmap_mode="r")
     lazy = da.map_blocks(
         _read_npy,
@@ -148,12 +173,11 @@ def _open_npy(path: Path, name: str) -> xr.Dataset:
     )
     arrays = {field: lazy[field] for field in mapped.dtype.names or ()} or {name: lazy}
     dims = "step" if mapped.ndim == 1 else None
-    return xr.Dataset(
-        {
-            key: xr.DataArray(array, dims=dims if array.ndim == 1 else None)
-            for key, array in arrays.items()
-        }
-    )
+    variables = {
+        key: xr.DataArray(array, dims=dims if array.ndim == 1 else None)
+        for key, array in arrays.items()
+    }
+    return {"/": xr.Dataset(variables)}
 
 
 def _read_npy(path: Path, block_info: Any) -> NDArray[Any]:

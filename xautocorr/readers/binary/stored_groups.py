@@ -12,6 +12,7 @@ from xarray.coders import CFTimedeltaCoder
 
 from xautocorr.inputs.warning import warn
 from xautocorr.inputs.weighting import ROLE, WEIGHING
+from xautocorr.readers.binary.stored_arrays import STORED
 from xautocorr.readers.series.reading import MAX_INDEX, Nodes
 
 _CHUNK_BYTES = 2**25
@@ -160,7 +161,15 @@ def _samples(raw: xr.Variable) -> xr.Variable:
     shards = raw.encoding.get("shards")
     if shards and math.prod(shards) * decoded.dtype.itemsize <= _CHUNK_BYTES:
         stored = shards
-    return decoded.chunk(dict(zip(raw.dims, chunk_shape(decoded, stored), strict=True)))
+    chunks = chunk_shape(decoded, stored)
+    if (
+        (in_file := decoded.encoding.pop(STORED, None))
+        and decoded.size
+        and decoded.ndim
+    ):
+        lazy: xr.Variable = in_file.lazy(decoded, chunks)
+        return lazy
+    return decoded.chunk(dict(zip(raw.dims, chunks, strict=True)))
 
 
 def _labels(raw: xr.Variable) -> xr.Variable:

@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import math
 import zipfile
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -13,15 +12,14 @@ import xarray as xr
 
 from xautocorr.inputs.containers import Key
 from xautocorr.inputs.warning import warn
-from xautocorr.readers.binary.fill_values import question_fill
+from xautocorr.readers.binary.chunk_files import ChunkFiles
+from xautocorr.readers.binary.fill_values import mark_unwritten
+from xautocorr.readers.binary.stored_arrays import STORED, Holes, StoredArray
 from xautocorr.readers.binary.stored_groups import RAW, ragged
-from xautocorr.readers.series.reading import Nodes
+from xautocorr.readers.series.reading import MAX_INDEX, Nodes, Reading
 
 # The attribute of a group that lists its variables in their order.
 ORDER = "xautocorr_order"
-# An absent chunk is questioned if samples like the stored ones would all equal the fill
-# value with a smaller chance.
-_FILLED_BY_CHANCE = 1e-3
 
 
 def zip_members(path: str) -> list[str]:
@@ -43,13 +41,13 @@ def zarr_root(path: str) -> str | None:
     return "/".join(root.parts)
 
 
-def zarr_groups(path: str) -> Nodes:
+def zarr_groups(path: str, reading: Reading) -> Nodes:
     """The raw groups of a folder, a URL or a zip file."""
     import zarr
 
     store, root = _store(path)
     if _is_node(Path(path), "array"):
-        return {"/": _bare_array(Path(store))}
+        return {"/": _bare_array(Path(store), reading)}
     groups = {}
     for name, group in _listed(store, root, remote="://" in path).items():
         # A store lists its arrays in any order.
@@ -71,9 +69,11 @@ def zarr_groups(path: str) -> Nodes:
             if array.metadata.zarr_format == 2 and "_FillValue" not in array.attrs:
                 _keep_zeros(variable, subject)
             if key in group.data_vars:
-                # Listing the chunks is slow on a server.
-                absent = [] if "://" in path else _absent_chunks(array, path)
-                question_fill(variable, _fill(array), subject, absent)
+                _inspect(variable, array, path, subject, reading)
+            elif "://" not in path and variable.size <= MAX_INDEX:
+                ChunkFiles(path, array).require_whole(
+                    [*map(slice, [0] * array.ndim, array.shape)]
+                )
         groups[node] = group
     return dict(sorted(groups.items()))
 
@@ -149,7 +149,7 @@ def _is_node(path: Path, kind: str) -> bool:
     return (path / f".z{kind}").is_file()
 
 
-def _bare_array(path: Path) -> xr.Dataset:
+def _bare_array(path: Path, reading: Reading) -> xr.Dataset:
     import zarr
 
     if _is_node(path.parent, "group"):
@@ -160,7 +160,7 @@ def _bare_array(path: Path) -> xr.Dataset:
     array = zarr.open_array(str(path), mode="r")
     variable = _unnamed(array, "")
     variable.dims = variable.dims if array.ndim > 1 else ("step",)
-    question_fill(variable, _fill(array), str(path), _absent_chunks(array, str(path)))
+    _inspect(variable, array, str(path), str(path), reading)
     return xr.Dataset({path.stem: variable})
 
 
@@ -170,28 +170,20 @@ def _unnamed(array: Any, prefix: str) -> xr.Variable:
     return xr.Variable(dims, da.from_zarr(array), dict(array.attrs), encoding)
 
 
-def _fill(array: Any) -> Any:
-    """Where format 2 has no fill value, zarr reads zeros."""
-    return 0 if array.fill_value is None else array.fill_value
-
-
-def _absent_chunks(array: Any, path: str) -> list[str]:
-    """The files that a local store lacks, unless samples may well have filled them."""
-    if array.dtype.kind not in "iufc" or not np.isfinite(fill := _fill(array)):
-        return []
-    if array.nchunks_initialized >= array.nchunks:
-        return []
-    folder: Any = Path(path) if Path(path).is_dir() else zipfile.Path(path)
-    sides = array.shards or array.chunks
-    grid = [math.ceil(n / side) for n, side in zip(array.shape, sides, strict=True)]
-    keys = {at: array.metadata.encode_chunk_key(at) for at in np.ndindex(*grid)}
-    there = {at for at, key in keys.items() if (folder / array.path / key).exists()}
-    if there:
-        stored = array.blocks[min(there)]
-        may_be_samples = np.mean(stored == fill) ** stored.size > _FILLED_BY_CHANCE
-    else:
-        may_be_samples = fill == 0 and array.dtype.kind in "iu"
-    return [] if may_be_samples else [keys[at] for at in keys if at not in there]
+def _inspect(
+    raw: xr.Variable, array: Any, path: str, subject: str, reading: Reading
+) -> None:
+    """Have its chunks checked when they are read, and find its unwritten samples."""
+    # Listing the chunks is slow on a server.
+    files = None if "://" in path or not array.ndim else ChunkFiles(path, array)
+    raw.encoding[STORED] = StoredArray(subject, files)
+    # Where format 2 has no fill value, zarr reads zeros.
+    fill = 0 if array.fill_value is None else array.fill_value
+    if raw.dtype.kind in "biufc":
+        # A shard's index must be whole even if its fill value is NaN.
+        is_needed = array.shards or np.isfinite(fill)
+        chunks = Holes(~files.written(), array.chunks) if files and is_needed else None
+        mark_unwritten(raw, fill, chunks, reading)
 
 
 def _keep_zeros(variable: xr.Variable, subject: str) -> None:

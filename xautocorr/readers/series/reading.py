@@ -3,7 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import xarray as xr
 
@@ -11,6 +11,7 @@ from xautocorr.inputs.warning import warn
 
 # Each group under its path, which begins with "/".
 Nodes = dict[str, xr.Dataset]
+Unwritten: TypeAlias = Literal["missing", "samples"] | None
 # A longer coordinate is not loaded.
 MAX_INDEX = 10**7
 # In the encoding of a dataset whose steps each took several rows of a file: how many.
@@ -34,6 +35,8 @@ class Reading:
     """A folder that keeps the numbers of a text, which can then be of any size."""
     restarts: bool = False
     """Whether a clock that stalls or goes back is a restart, however it looks."""
+    unwritten: Unwritten = None
+    """What the chunks that an archive lacks are, if the user has said."""
     file: str = ""
     """The one that is being read."""
     notes: list[str] = field(default_factory=list)
@@ -49,6 +52,10 @@ class Reading:
             raise ValueError(f"delimiter must be one character, not {self.delimiter!r}")
         if self.decimal not in (None, ".", ","):
             raise ValueError(f'decimal must be "." or ",", not {self.decimal!r}')
+        if self.unwritten not in (None, "missing", "samples"):
+            raise ValueError(
+                f'unwritten must be "missing" or "samples", not {self.unwritten!r}'
+            )
 
     def note(self, text: str) -> None:
         if text not in self.notes:

@@ -1,0 +1,83 @@
+"""Reading an array from its file, so that damage is named and holes are missing."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from xautocorr.compiling.compiled import Booleans
+from xautocorr.readers.binary.chunk_files import ChunkFiles
+
+# The key of a `StoredArray` in the encoding of a raw variable.
+STORED = "stored_array"
+
+
+class Holes(NamedTuple):
+    """The chunks that a file lacks."""
+
+    absent: Booleans
+    """It has an entry for each chunk."""
+    sides: Sequence[int]
+    """The shape of a chunk."""
+
+
+class StoredArray(NamedTuple):
+    """What is known of an array in a file, beyond what xarray keeps."""
+
+    subject: str
+    """Its file and its name, for messages."""
+    files: ChunkFiles | None = None
+    holes: Holes | None = None
+    """Those whose samples are to be NaN."""
+
+    def read(self, variable: xr.Variable, key: tuple[Any, ...]) -> NDArray[Any]:
+        """Read the slices or the single places of a variable that `key` selects."""
+        places = [range(n)[k] for n, k in zip(variable.shape, key, strict=True)]
+        region = [_bounds(along) for along in places]
+        if self.files:
+            self.files.require_whole(region)
+        try:
+            values = variable[key].values
+        except MemoryError:
+            raise
+        except Exception as error:  # Each codec fails in its own way.
+            if self.files:
+                self.files.blame(region)
+            raise ValueError(f"cannot read {self.subject}: {error}") from error
+        if self.holes is None:
+            return values
+        sides = zip(places, self.holes.sides, strict=True)
+        chunks = np.ix_(*(np.array(along, int, ndmin=1) // n for along, n in sides))
+        return np.where(self.holes.absent[chunks].reshape(values.shape), np.nan, values)
+
+    def lazy(self, variable: xr.Variable, chunks: Sequence[int]) -> xr.Variable:
+        """The variable as a dask array, each of whose chunks is read by `read`."""
+        reader = _Reader(self, variable)
+        meta = np.empty((0,) * variable.ndim, reader.dtype)
+        data = da.from_array(reader, tuple(chunks), name=False, fancy=False, meta=meta)
+        return variable.copy(deep=False, data=data)
+
+
+class _Reader:
+    """The least that dask needs of an array."""
+
+    def __init__(self, stored: StoredArray, variable: xr.Variable) -> None:
+        self._stored, self._variable = stored, variable
+        self.shape, self.ndim = variable.shape, variable.ndim
+        self.dtype = variable.dtype
+        if stored.holes:
+            self.dtype = np.result_type(variable.dtype, np.nan)
+
+    def __getitem__(self, key: tuple[Any, ...]) -> NDArray[Any]:
+        return self._stored.read(self._variable, key)
+
+
+def _bounds(places: range | int) -> slice:
+    """The smallest slice that holds these places."""
+    if isinstance(places, int):
+        return slice(places, places + 1)
+    ends = sorted([places[0], places[-1]]) if places else (0, -1)
+    return slice(ends[0], ends[1] + 1)
