@@ -223,3 +223,11 @@ def test_nan_at_the_end_and_a_lack_of_divergences_are_noted(discard):
     findings = x.rename(step="draw").autocorr.check("draw", discard=discard).findings
     assert list(findings.cause) == ["DIVERGED", "PADDING"]
     assert findings.text[1].startswith("up to 25% NaN")
+
+
+def test_a_chance_widening_among_many_series_fails_no_verdict():
+    x = xautocorr.models.ar1(0.5, 1000, n_replicas=20_000, seed=[11, 1]).values ** 2
+    run = xr.DataArray(x.reshape(5000, 4, -1), dims=("i", "chain", "step"))
+    widest = run[2454].autocorr.summary("step", replica_dim="chain")
+    assert widest.status == Status.DRIFT
+    assert run[1500:].autocorr.check("step")

@@ -78,7 +78,9 @@ def _is_slow(variable: VariableState, summary: Records) -> Booleans:
     curve = results(variable, Request(summary=False, binning=True))
     short = curve["n_bins"] >= _MANY_BINS
     plateau = np.max(curve["tau_naive"], 1, where=short, initial=0.0)
-    return np.asarray(summary["n_samples"] / summary["ess"] > _RISE * plateau)
+    # Chance alone widens one of many error bars tenfold, for a possible transient.
+    widened = summary["n_samples"] / summary["ess"] / summary["transient_widening"]
+    return np.asarray(np.fmax(widened, summary["tau_int"]) > _RISE * plateau)
 
 
 @np.errstate(all="ignore")

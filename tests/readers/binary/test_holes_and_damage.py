@@ -66,7 +66,9 @@ def test_the_command_does_not_pass_a_run_with_holes(kind, capsys):
     with pytest.raises(SystemExit) as ended:
         main(["check", "run"])
     assert ended.value.code == 3
-    assert "took unwritten chunks for missing samples" in capsys.readouterr().err
+    assert (
+        "took the chunks that the file lacks for unwritten" in capsys.readouterr().err
+    )
 
 
 def test_a_replica_that_ended_early_and_a_component_that_vanishes():
@@ -97,6 +99,48 @@ def test_a_hole_need_not_begin_or_end_with_a_chunk():
 def test_a_series_that_rests_at_zero_for_whole_chunks_is_ambiguous():
     write("zarr 3", 1 * (np.sin(np.arange(N) / 700) > 0))
     with pytest.raises(ValueError, match="Say which"):
+        open_run("run")
+
+
+DISCRETE = {
+    "rare": 1 * (np.random.default_rng(0).random(N) < 1 / CHUNK),
+    "extinct": np.random.default_rng(0).poisson(3, N) * (np.arange(N) < 11_111),
+    "switch": np.arange(N) > 3500,
+}
+
+
+@pytest.mark.parametrize("fill", [0, np.nan])
+@pytest.mark.parametrize("written", [N, 13_333])
+def test_counts_follow_the_real_numbers_beside_them(fill, written):
+    group = zarr.create_group("run")
+    for name, values in {**DISCRETE, "x": X}.items():
+        options = {
+            "dimension_names": ["step"],
+            "fill_value": fill if name == "x" else 0,
+        }
+        array = group.create_array(
+            name, shape=N, chunks=CHUNK, dtype=values.dtype, **options
+        )
+        array[:written] = values[:written]
+    run = open_run("run")
+    for name, values in DISCRETE.items():
+        np.testing.assert_array_equal(run[name][:written], values[:written])
+        assert run[name].count() == written
+
+
+@pytest.mark.parametrize("chunk", [1, 100])
+def test_zeros_in_short_chunks_are_samples(chunk):
+    counts = np.append(np.random.default_rng(0).poisson(1.5, 300), 0)
+    zarr.create_array("run", data=counts, chunks=(chunk,))
+    np.testing.assert_array_equal(open_run("run").run, counts)
+
+
+def test_a_truncated_chunk_of_the_steps_is_named():
+    xr.Dataset({"x": ("step", X)}, {"step": range(N)}).to_zarr(
+        "run", consolidated=False
+    )
+    Path("run/step/c/0").write_bytes(Path("run/step/c/0").read_bytes()[:100])
+    with pytest.raises(ValueError, match="run/step/c/0 is damaged"):
         open_run("run")
 
 

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from xautocorr.inputs.containers import Key
 from xautocorr.inputs.warning import option, warn
 from xautocorr.readers.binary import alf, binning_files, column_files, pyerrors_files
-from xautocorr.readers.binary.fill_values import mark_unwritten
+from xautocorr.readers.binary.fill_values import Filled, mark_unwritten
 from xautocorr.readers.binary.stored_arrays import STORED, Holes, StoredArray
 from xautocorr.readers.binary.stored_groups import RAW, chunk_shape, prepared
 from xautocorr.readers.binary.zarr_stores import zarr_groups, zarr_root, zip_members
@@ -134,16 +134,16 @@ def _hdf5_groups(path: str) -> Nodes:
 def _find_unwritten(groups: Nodes, path: str, reading: Reading) -> None:
     with column_files.require("h5py", "netcdf", path).File(path) as file:
         for node, group in groups.items():
+            filled = {}
             for name, raw in group.data_vars.variables.items():
                 raw.encoding[STORED] = StoredArray(f"{path}: {Key(node, name)}")
-                # emcee's own count says which of its rows are unwritten.
-                if name in file[node] and "nwalkers" not in group.attrs:
+                if name in file[node] and raw.dtype.kind in "biufc" and raw.ndim:
                     dataset = file[node][name]
-                    # HDF5 stores every chunk that was written, whatever its samples.
-                    chunks = _absent_chunks(dataset, raw.shape)
-                    mark_unwritten(
-                        raw, dataset.fillvalue, chunks, reading, is_certain=True
-                    )
+                    absent = functools.partial(_absent_chunks, dataset, raw.shape)
+                    filled[name] = Filled(raw, dataset.fillvalue, absent)
+            # emcee's own count says which of its rows are unwritten.
+            if "nwalkers" not in group.attrs:
+                mark_unwritten(filled, reading, omits_filled_chunks=False)
 
 
 def _absent_chunks(dataset: Any, shape: tuple[int, ...]) -> Holes | None:

@@ -1,6 +1,8 @@
 """Samples that were never written, and read as a fill value that marks nothing."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -24,6 +26,8 @@ _FEWEST = 1000
 # A chunk whose samples change this often is busy. If it begins or ends in fill values,
 # it was written in part, and those are no pause of its series.
 _BUSY = 50
+# A chunk of fewer steps is short.
+_SHORT = 16
 # Events are rare if the written chunks have them at under this share of their steps.
 _RARE = 0.25
 # Absent chunks are holes if pauses explain one at less than the first chance, and are
@@ -31,55 +35,112 @@ _RARE = 0.25
 _BY_A_PAUSE, _BY_RARE_EVENTS = 1e-4, 1e-3
 
 
-def mark_unwritten(
-    raw: xr.Variable,
-    fill: Any,
-    chunks: Holes | None,
-    reading: Reading,
-    is_certain: bool = False,
-) -> None:
-    """Note in a raw variable which of its fill values are missing samples.
+@dataclass
+class Filled:
+    """An array of a file, with what it reads as where nothing was written."""
 
-    `chunks` says which chunks the file lacks, where it can tell. It `is_certain` that
-    those were never written unless the format is zarr.
+    raw: xr.Variable
+    fill: Any
+    list_absent: Callable[[], Holes | None]
+
+    @functools.cached_property
+    def chunks(self) -> Holes | None:
+        """The chunks that the file lacks, where it can tell."""
+        return self.list_absent()
+
+
+def mark_unwritten(
+    group: Mapping[Any, Filled], reading: Reading, omits_filled_chunks: bool
+) -> None:
+    """Note in the raw variables of a group which fill values are missing samples.
+
+    Counts and spins may equal their fill value by right, and zarr then omits whole
+    chunks. So they follow a *witness* if they have one: a variable of real numbers
+    along the same steps, which shows exactly what was written.
     """
-    declared = [raw.attrs[k] for k in ("_FillValue", "missing_value") if k in raw.attrs]
-    if (
-        raw.dtype.kind not in "biufc"
-        or not raw.ndim
-        or not raw.size
-        or ROLE in raw.attrs
-    ):
+    if reading.unwritten == "samples" or not any(map(_has_plain_fill, group.values())):
         return
-    if not np.isfinite(fill) or any(np.any(value == fill) for value in declared):
-        return
-    if reading.unwritten == "samples":
-        return
-    stored: StoredArray = raw.encoding[STORED]
-    if chunks and not (is_certain or reading.unwritten == "missing"):
+    witnesses = {name: x for name, x in group.items() if _is_witness(x)}
+    has_holes = {
+        name: _mark(x, reading, omits_filled_chunks)
+        or bool(x.chunks and x.chunks.absent.any() and not np.isfinite(x.fill))
+        for name, x in witnesses.items()
+    }
+    for name, x in group.items():
+        if name in witnesses:
+            continue
+        along = [k for k, own in witnesses.items() if _shows_steps_of(own.raw, x.raw)]
+        damaged = [k for k in along if has_holes[k]]
+        if damaged and _has_plain_fill(x):
+            stored = x.raw.encoding[STORED]
+            x.raw.encoding[STORED] = stored._replace(witness=(damaged[0], x.fill))
+            _note(stored, f"its fill values where {damaged[0]!r} is missing", reading)
+        elif not (along and omits_filled_chunks) or reading.unwritten == "missing":
+            _mark(x, reading, omits_filled_chunks)
+
+
+def _has_plain_fill(x: Filled) -> bool:
+    """Whether its fill value would count as a sample."""
+    attrs = x.raw.attrs
+    declared = [attrs[k] for k in ("_FillValue", "missing_value") if k in attrs]
+    is_declared = any(np.any(value == x.fill) for value in declared)
+    return bool(
+        x.raw.size and ROLE not in attrs and np.isfinite(x.fill) and not is_declared
+    )
+
+
+def _is_witness(x: Filled) -> bool:
+    """Whether its first samples all differ from the fill value, and mostly vary."""
+    if not x.raw.size:
+        return False
+    axis = int(np.argmax(x.raw.shape))
+    first = _read(x.raw, [slice(_BUSY if k == axis else 1) for k in range(x.raw.ndim)])
+    is_real = x.raw.dtype.kind in "fc" and (first != first.round()).any()
+    return bool(
+        is_real and (first != x.fill).all() and len(np.unique(first)) > _BUSY / 5
+    )
+
+
+def _shows_steps_of(witness: xr.Variable, raw: xr.Variable) -> bool:
+    return raw.dims[int(np.argmax(raw.shape))] in witness.dims
+
+
+def _note(stored: StoredArray, what: str, reading: Reading) -> None:
+    name = stored.subject.rpartition(": ")[2]
+    reading.note(f"in {name}, took {what} for unwritten")
+
+
+def _mark(x: Filled, reading: Reading, omits_filled_chunks: bool) -> bool:
+    """Judge one array by itself, and return whether any of it is unwritten."""
+    if not _has_plain_fill(x):
+        return False
+    raw, fill, chunks, stored = x.raw, x.fill, x.chunks, x.raw.encoding[STORED]
+    if chunks and omits_filled_chunks and reading.unwritten != "missing":
         chunks = chunks._replace(absent=_never_written(raw, fill, chunks))
     if chunks and chunks.absent.any():
-        reading.note("took unwritten chunks for missing samples")
+        _note(stored, "the chunks that the file lacks", reading)
         if _occurs_inside(raw, fill, chunks):
             raw.encoding[STORED] = stored._replace(holes=chunks)
         else:  # That also covers a chunk that was written only in part.
             _declare_missing(raw, fill)
-        return
+        return True
     values = _ends(raw)
     hits = values == fill
     others = values[~hits & np.isfinite(values)] * 1.0
     # Spins and counts take such values by right.
     if hits.sum() < 2 or len(np.unique(others)) < 3:
-        return
+        return False
     if (hits[:, 1:] >= hits[:, :-1]).all() and not hits[:, 0].any():
-        reading.note(f"took a tail of the fill value {fill} for unwritten")
+        _note(stored, f"a tail of the fill value {fill}", reading)
         _declare_missing(raw, fill)
-    elif np.abs(others - fill).min() > _APART * others.std():
+        return True
+    if np.abs(others - fill).min() > _APART * others.std():
         warn(
             f"{stored.subject} holds its fill value {fill} where samples seem to be "
             "missing, and that counts as a sample. If they are missing, give the array "
             f"the attribute missing_value = {fill}"
         )
+    return False
 
 
 def _declare_missing(raw: xr.Variable, fill: Any) -> None:
@@ -95,7 +156,13 @@ def _never_written(raw: xr.Variable, fill: Any, chunks: Holes) -> Booleans:
     absent, axis = chunks.absent, int(np.argmax(raw.shape))
     if fill == 0:  # A series may vanish altogether, as by a symmetry.
         absent = absent & ~absent.all(axis, keepdims=True)
-    if not absent.any() or chunks.absent.all():
+    if chunks.absent.all():
+        return absent
+    side = chunks.sides[axis]
+    if raw.dtype.kind in "biu" and 0 < raw.shape[axis] % side < _SHORT:
+        absent = absent.copy()  # The few counts of a short last chunk may all be zero.
+        np.moveaxis(absent, axis, 0)[-1] &= np.moveaxis(absent, axis, 0)[-2:].all(0)
+    if not absent.any():
         return absent
     # A pause that empties chunks shows in their neighbours.
     beside = ndimage.binary_dilation(absent) & ~chunks.absent
@@ -105,17 +172,20 @@ def _never_written(raw: xr.Variable, fill: Any, chunks: Holes) -> Booleans:
         for x in _some_chunks(raw, chunks, among)
     ]
     active = [_active_steps(np.moveaxis(x, axis, 0), fill) for x in samples]
-    pauses, side = np.concatenate([_runs(~x) for x in active]), chunks.sides[axis]
+    pauses, by_step = (
+        np.concatenate([_runs(~x) for x in active]),
+        np.moveaxis(absent, axis, -1),
+    )
     # The chance that a pause goes on for another step, taken as constant.
     goes_on = 1 - 1 / pauses.mean() if len(pauses) else 0.0
-    if absent.size * goes_on**side < _BY_A_PAUSE and (pauses < side / 2).all():
+    empty = None
+    if side < _SHORT and raw.dtype.kind in "biu":
+        empty = float(absent.mean())  # Such chunks are too short to show any pause.
+    elif absent.size * goes_on**side < _BY_A_PAUSE and (pauses < side / 2).all():
         return absent
-    n_bursts = float(np.mean([len(_runs(x)) for x in active]))
-    is_rare = np.concatenate(active).mean() < _RARE
-    if (
-        is_rare
-        and _chance_of(np.moveaxis(absent, axis, -1), n_bursts) > _BY_RARE_EVENTS
-    ):
+    elif np.concatenate(active).mean() < _RARE:
+        empty = _chance_of_no_event(float(np.mean([len(_runs(x)) for x in active])))
+    if empty and _chance_of(by_step, empty) > _BY_RARE_EVENTS:
         return np.zeros_like(absent)
     raise ValueError(
         f"{raw.encoding[STORED].subject} lacks {absent.sum()} of {absent.size} chunks. "
@@ -125,17 +195,15 @@ def _never_written(raw: xr.Variable, fill: Any, chunks: Holes) -> Booleans:
     )
 
 
-def _chance_of(absent: Booleans, n_bursts: float) -> float:
-    """That rare events leave as many chunks (..., step) empty, and as many in a row.
+def _chance_of_no_event(n_bursts: float) -> float:
+    """That a chunk is empty, if those that are not have so many bursts on average."""
+    mean = max(n_bursts, 1 + 1e-6)
+    rate = optimize.brentq(lambda rate: rate / -np.expm1(-rate) - mean, 1e-9, mean + 1)
+    return float(np.exp(-rate))
 
-    The chunks that are not empty have `n_bursts` bursts of events on average.
-    """
-    rate = optimize.brentq(
-        lambda rate: rate / -np.expm1(-rate) - max(n_bursts, 1 + 1e-6),
-        1e-9,
-        n_bursts + 1,
-    )
-    empty = np.exp(-rate)
+
+def _chance_of(absent: Booleans, empty: float) -> float:
+    """That as many chunks (..., step) are empty, and as many in a row, by chance."""
     in_a_row = max(
         _runs(x).max(initial=0) for x in absent.reshape(-1, absent.shape[-1])
     )

@@ -1,6 +1,6 @@
 """Reading an array from its file, so that damage is named and holes are missing."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import dask.array as da
@@ -32,6 +32,8 @@ class StoredArray(NamedTuple):
     files: ChunkFiles | None = None
     holes: Holes | None = None
     """Those whose samples are to be NaN."""
+    witness: tuple[Hashable, Any] | None = None
+    """Another variable and the fill value, which is to be NaN wherever that one is."""
 
     def read(self, variable: xr.Variable, key: tuple[Any, ...]) -> NDArray[Any]:
         """Read the slices or the single places of a variable that `key` selects."""

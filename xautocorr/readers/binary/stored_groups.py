@@ -90,6 +90,10 @@ def _decoded_group(raw: xr.Dataset, coords: Mapping[Any, xr.Variable]) -> xr.Dat
                 variables[f"{name}.{field}"] = xr.Variable(
                     [*array.dims, *inner], lazy[field]
                 )
+    for name, array in raw.data_vars.variables.items():
+        if (stored := array.encoding.get(STORED)) and stored.witness:
+            other, fill = stored.witness
+            variables[name] = _missing_like(variables[name], variables[other], fill)
     labels = {
         name: _padded(_samples(c), raw.sizes, 0) if _is_weights(c) else _labels(c)
         for name, c in coords.items()
@@ -100,6 +104,14 @@ def _decoded_group(raw: xr.Dataset, coords: Mapping[Any, xr.Variable]) -> xr.Dat
     return group.rename_vars(
         {n: v.attrs.pop(NAME) for n, v in stored if NAME in v.attrs}
     )
+
+
+def _missing_like(array: xr.Variable, witness: xr.Variable, fill: Any) -> xr.Variable:
+    """Put NaN for the fill value at the places where the witness has no sample."""
+    written = witness.notnull().any([d for d in witness.dims if d not in array.dims])
+    scale, offset = (array.encoding.get(k) for k in ("scale_factor", "add_offset"))
+    is_kept = (array != fill * (scale or 1) + (offset or 0)) | written
+    return array.copy(data=array.where(is_kept).transpose(*array.dims).data)
 
 
 def _padded(array: xr.Variable, sizes: Mapping[Any, int], value: float) -> xr.Variable:

@@ -13,7 +13,7 @@ import xarray as xr
 from xautocorr.inputs.containers import Key
 from xautocorr.inputs.warning import warn
 from xautocorr.readers.binary.chunk_files import ChunkFiles
-from xautocorr.readers.binary.fill_values import mark_unwritten
+from xautocorr.readers.binary.fill_values import Filled, mark_unwritten
 from xautocorr.readers.binary.stored_arrays import STORED, Holes, StoredArray
 from xautocorr.readers.binary.stored_groups import RAW, ragged
 from xautocorr.readers.series.reading import MAX_INDEX, Nodes, Reading
@@ -55,7 +55,7 @@ def zarr_groups(path: str, reading: Reading) -> Nodes:
         first = written if isinstance(written, list) else []
         names = dict.fromkeys([*first, *sorted(group.data_vars, key=str)])
         group = group[[*(n for n in names if n in group.data_vars), *group.coords]]
-        node = str(PurePosixPath("/", name))
+        node, filled = str(PurePosixPath("/", name)), {}
         for key, variable in group.variables.items():
             where = f"{root}{node.rstrip('/')}/{key}".lstrip("/")
             array = zarr.open_array(store, path=where, mode="r")
@@ -68,12 +68,12 @@ def zarr_groups(path: str, reading: Reading) -> Nodes:
             subject = f"{path}: {Key(node, key)}"
             if array.metadata.zarr_format == 2 and "_FillValue" not in array.attrs:
                 _keep_zeros(variable, subject)
-            if key in group.data_vars:
-                _inspect(variable, array, path, subject, reading)
-            elif "://" not in path and variable.size <= MAX_INDEX:
-                ChunkFiles(path, array).require_whole(
-                    [*map(slice, [0] * array.ndim, array.shape)]
-                )
+            stored = StoredArray(subject, _files(path, array))
+            if key in group.data_vars and variable.dtype.kind in "biufc" and array.ndim:
+                filled[key] = _filled(variable, array, stored)
+            elif variable.dims == (key,) and variable.size <= MAX_INDEX:
+                variable.data = stored.read(variable, (slice(None),))
+        mark_unwritten(filled, reading, omits_filled_chunks=True)
         groups[node] = group
     return dict(sorted(groups.items()))
 
@@ -160,7 +160,10 @@ def _bare_array(path: Path, reading: Reading) -> xr.Dataset:
     array = zarr.open_array(str(path), mode="r")
     variable = _unnamed(array, "")
     variable.dims = variable.dims if array.ndim > 1 else ("step",)
-    _inspect(variable, array, str(path), str(path), reading)
+    if variable.dtype.kind in "biufc" and variable.ndim:
+        stored = StoredArray(str(path), ChunkFiles(str(path), array))
+        filled = {path.stem: _filled(variable, array, stored)}
+        mark_unwritten(filled, reading, omits_filled_chunks=True)
     return xr.Dataset({path.stem: variable})
 
 
@@ -170,20 +173,20 @@ def _unnamed(array: Any, prefix: str) -> xr.Variable:
     return xr.Variable(dims, da.from_zarr(array), dict(array.attrs), encoding)
 
 
-def _inspect(
-    raw: xr.Variable, array: Any, path: str, subject: str, reading: Reading
-) -> None:
-    """Have its chunks checked when they are read, and find its unwritten samples."""
-    # Listing the chunks is slow on a server.
-    files = None if "://" in path or not array.ndim else ChunkFiles(path, array)
-    raw.encoding[STORED] = StoredArray(subject, files)
+def _files(path: str, array: Any) -> ChunkFiles | None:
+    """Listing the chunks is slow on a server."""
+    return None if "://" in path else ChunkFiles(path, array)
+
+
+def _filled(raw: xr.Variable, array: Any, stored: StoredArray) -> Filled:
+    """Have its chunks checked when they are read, and say how to list them."""
+    raw.encoding[STORED] = stored
+
+    def absent() -> Holes | None:
+        return Holes(~stored.files.written(), array.chunks) if stored.files else None
+
     # Where format 2 has no fill value, zarr reads zeros.
-    fill = 0 if array.fill_value is None else array.fill_value
-    if raw.dtype.kind in "biufc":
-        # A shard's index must be whole even if its fill value is NaN.
-        is_needed = array.shards or np.isfinite(fill)
-        chunks = Holes(~files.written(), array.chunks) if files and is_needed else None
-        mark_unwritten(raw, fill, chunks, reading)
+    return Filled(raw, 0 if array.fill_value is None else array.fill_value, absent)
 
 
 def _keep_zeros(variable: xr.Variable, subject: str) -> None:
