@@ -297,6 +297,13 @@ def test_an_empty_run_spoils_only_its_own_entry():
     assert xr.concat(each, "run").autocorr.covariance()[0, 0] > 0
 
 
+def test_a_variable_without_samples_passes_on_its_flag():
+    a = xr.Dataset(
+        {"x": ar(0.5, 2000), "y": ar(0.5, 2000) * np.nan}
+    ).autocorr.estimate()
+    assert (a.x + a.y).autocorr.summary().status == Status.NO_DATA
+
+
 def test_identities_are_constant():
     x = labelled(ar(0.5, 4096, 5) + 3)
     whole, first, second = (

@@ -77,10 +77,11 @@ def _narrowed(part: Projection, places: Sequence[int]) -> Projection:
 
 def _cut(part: Projection) -> Iterator[Projection]:
     extents = _extents(part)
-    if extents is None or (extents == extents[0]).all():
+    lengths = np.zeros(1) if extents is None else np.diff(extents).sum((1, 2))
+    # An average without samples lies in no stretch, but must pass on its flag.
+    if extents is None or (extents == extents[0]).all() or not lengths.all():
         yield part
         return
-    lengths = np.diff(extents).sum((1, 2))
     for present, length in _where_members_change(extents):
         places = np.flatnonzero(present)
         present_part = _aligned(_narrowed(part, places.tolist()), part.alignment)
