@@ -287,6 +287,9 @@ def online():
     accumulator, block = xautocorr.Accumulator(), var1(2**20, seed=0).values
     cost = ratio(lambda: accumulator.extend(block), lambda: var1(2**20, seed=0))
     at_most("`extend` by 2^20 samples over generating them", 100 * cost, 10, "%")
+    lean = xautocorr.Accumulator(n_bins=0)
+    cost = ratio(lambda: lean.extend(block), lambda: var1(2**20, seed=0))
+    at_most("The same with `n_bins=0`", 100 * cost, 10, "%")
     floats = block.tolist()
 
     def feed(target):
