@@ -152,12 +152,13 @@ def _inherited_widening(projection: Projection, excess: Numbers) -> Floats:
     inputs = projection.inputs
     factor = inputs["transient_widening"]
     shares = _shares(projection.slopes, inputs["std_error"] / np.sqrt(factor))
-    widening, at = np.ones(len(excess)), 0
+    widening, at, place = np.ones(len(excess)), 0, projection.placing()
+    is_widened = (factor > 1) & np.isin(np.arange(len(factor)), shares.indices)
     for k, bins in enumerate(projection.bins):
         columns, at = at + np.arange(len(bins.excess)), at + len(bins.excess)
-        widened = columns[(factor[columns] > 1) & np.isin(columns, shares.indices)]
+        widened = columns[is_widened[columns]]
         if len(widened):
-            placed = projection.placed(k, bins.excess[widened - columns[0]])
+            placed = place(k, bins.excess[widened - columns[0]])
             correlation = abs(_of_length_1(excess) @ _of_length_1(placed).T)
             # The bins measure it roughly, so half of a share passes for all of it.
             left = np.fmin(shares[:, widened].toarray(), 2 * correlation**2)
@@ -236,7 +237,8 @@ def _of_inputs(parts: list[Projection], error: Floats) -> tuple[Floats, Floats]:
     shares, without_rare = np.zeros((2, len(error), len(Status)))
     light, total, n_required = np.zeros((3, len(error)))
     for part in parts:
-        rows, inputs, status = part.rows, part.inputs, part.inputs["status"]
+        rows, inputs = part.rows, part.inputs
+        status = inputs["status"]
         terms = abs(part.slopes).multiply(np.nan_to_num(inputs["std_error"])).tocsr()
         terms = terms.multiply(np.nan_to_num(1 / error[rows], posinf=0)[:, None]).power(
             2

@@ -1,5 +1,6 @@
 """What some averages of one run do to estimates: a series over their bins."""
 
+import functools
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -110,23 +111,27 @@ class Projection(NamedTuple):
     def series(self, field: str = "excess") -> Numbers:
         """(entry, chain, bin) The entries' own `excess`, or their `scrambled`."""
         total = np.zeros((len(self.rows), *self.shape), self.slopes.dtype)
-        size, bins = np.zeros(len(self.rows)), self.bins
+        size, bins, placed = np.zeros(len(self.rows)), self.bins, self.placing()
         for k, used, slopes in self.by_member():
             terms = getattr(bins[k], field)[used]
             flat = terms.reshape(len(used), -1)
             size += abs(slopes) @ np.abs(flat).max(1)
-            total += self.placed(k, (slopes @ flat).reshape(-1, *terms.shape[1:]))
+            total += placed(k, (slopes @ flat).reshape(-1, *terms.shape[1:]))
         total[np.abs(total) < CANCELLED * size[:, None, None]] = 0.0
         return total
 
-    def placed(self, member: int, series: Numbers) -> Numbers:
-        """Take series (any, replica, bin) from one member's bins to the common ones."""
-        (level, first, n_bins), own = self.grid(), self.bins[member]
+    def placing(self) -> Callable[[int, Numbers], Numbers]:
+        """Return what takes a member's series (any, replica, bin) to common bins."""
+        return functools.partial(self._placed, self.grid(), self.shape[0])
+
+    def _placed(
+        self, grid: tuple[int, int, int], n_chains: int, member: int, series: Numbers
+    ) -> Numbers:
+        level, first, n_bins = grid
+        own = self.members[member].binned(self.alignment.by_label)
         series = coarsened(series, own.first, level - own.level)
         if self.alignment.chains:
-            chains = np.zeros(
-                (len(series), self.shape[0], series.shape[-1]), series.dtype
-            )
+            chains = np.zeros((len(series), n_chains, series.shape[-1]), series.dtype)
             np.add.at(
                 chains.swapaxes(0, 1),
                 self.alignment.chains[member],

@@ -38,10 +38,7 @@ class ChunkFiles:
         root: Any = zipfile.Path(self._store) if self._is_zipped else Path(self._store)
         for at, name in self._files([slice(0, n) for n in array.shape]):
             if (file := root / name).exists():
-                where = tuple(
-                    slice(k * n, (k + 1) * n) for k, n in zip(at, per_file, strict=True)
-                )
-                written[where] = (
+                written[region_of(at, per_file)] = (
                     self._in_shard(file, per_file) if array.shards else True
                 )
         return written[tuple(map(slice, grid))]
@@ -66,9 +63,8 @@ class ChunkFiles:
     def blame(self, where: Where) -> None:
         """Raise an error that names the first unreadable file of this region."""
         for at, name in self._files(where):
-            sides = zip(at, self._sides, strict=True)
             try:
-                self._array[tuple(slice(k * n, (k + 1) * n) for k, n in sides)]
+                self._array[region_of(at, self._sides)]
             except Exception as error:  # Each codec fails in its own way.
                 raise self._damaged(name, str(error)) from None
 
@@ -105,6 +101,11 @@ class ChunkFiles:
             f"the chunk {os.path.join(self._store, name)} is damaged: {cause}. Restore "
             "it, or delete it to leave its samples out"
         )
+
+
+def region_of(place: Sequence[int], sides: Sequence[int]) -> tuple[slice, ...]:
+    """The slices of the piece at this place, in a grid of pieces of this shape."""
+    return tuple(slice(k * n, (k + 1) * n) for k, n in zip(place, sides, strict=True))
 
 
 def _n_pieces(shape: Sequence[int], sides: Sequence[int]) -> list[int]:

@@ -12,6 +12,7 @@ from scipy import ndimage, optimize, special
 from xautocorr.compiling.compiled import Booleans, Integers
 from xautocorr.inputs.warning import option, warn
 from xautocorr.inputs.weighting import ROLE
+from xautocorr.readers.binary.chunk_files import region_of
 from xautocorr.readers.binary.stored_arrays import STORED, Holes, StoredArray
 from xautocorr.readers.series.reading import Reading
 
@@ -91,11 +92,11 @@ def _has_plain_fill(x: Filled) -> bool:
 
 def _is_witness(x: Filled) -> bool:
     """Whether its first samples all differ from the fill value, and mostly vary."""
-    if not x.raw.size:
+    if not x.raw.size or x.raw.dtype.kind not in "fc":
         return False
     axis = int(np.argmax(x.raw.shape))
     first = _read(x.raw, [slice(_BUSY if k == axis else 1) for k in range(x.raw.ndim)])
-    is_real = x.raw.dtype.kind in "fc" and (first != first.round()).any()
+    is_real = (first != first.round()).any()
     return bool(
         is_real and (first != x.fill).all() and len(np.unique(first)) > _BUSY / 5
     )
@@ -238,10 +239,7 @@ def _some_chunks(raw: xr.Variable, chunks: Holes, among: Booleans) -> list[Any]:
     """Read a few of these chunks, from all over the array."""
     places = np.argwhere(among)
     return [
-        _read(
-            raw,
-            [slice(k * n, (k + 1) * n) for k, n in zip(at, chunks.sides, strict=True)],
-        )
+        _read(raw, region_of(at, chunks.sides))
         for at in places[:: -(-len(places) // _N_CHUNKS) or 1]
     ]
 
