@@ -128,6 +128,15 @@ def test_counts_follow_the_real_numbers_beside_them(fill, written):
         assert run[name].count() == written
 
 
+def test_a_lost_chunk_of_spins_is_missing_beside_whole_real_numbers():
+    spins = np.sign(X).astype(np.int8)
+    run = xr.Dataset({"x": ("step", X), "spin": ("step", spins)})
+    run.chunk(CHUNK).to_zarr("run", consolidated=False)
+    Path("run/spin/c/7").unlink()
+    expected = np.where(np.arange(N) // CHUNK == 7, np.nan, spins)
+    np.testing.assert_array_equal(open_run("run").spin, expected)
+
+
 @pytest.mark.parametrize("chunk", [1, 100])
 def test_zeros_in_short_chunks_are_samples(chunk):
     counts = np.append(np.random.default_rng(0).poisson(1.5, 300), 0)

@@ -99,7 +99,7 @@ class ChunkFiles:
     def _damaged(self, name: str, cause: str) -> ValueError:
         return ValueError(
             f"the chunk {os.path.join(self._store, name)} is damaged: {cause}. Restore "
-            "it, or delete it to leave its samples out"
+            "it, or write its samples again"
         )
 
 

@@ -76,8 +76,24 @@ def mark_unwritten(
             stored = x.raw.encoding[STORED]
             x.raw.encoding[STORED] = stored._replace(witness=(damaged[0], x.fill))
             _note(stored, f"its fill values where {damaged[0]!r} is missing", reading)
-        elif not (along and omits_filled_chunks) or reading.unwritten == "missing":
+            continue
+        is_vouched_for = along and omits_filled_chunks and reading.unwritten is None
+        if not is_vouched_for or _lacks_chunks_and_fills(x):
             _mark(x, reading, omits_filled_chunks)
+
+
+def _lacks_chunks_and_fills(x: Filled) -> bool:
+    """Whether chunks are absent from a series that varies and never equals the fill.
+
+    Spins of ±1 are such, and no witness can make zeros of them.
+    """
+    if not (_has_plain_fill(x) and x.chunks and 0 < x.chunks.absent.mean() < 1):
+        return False
+    written = _some_chunks(x.raw, x.chunks, ~x.chunks.absent)
+    values = np.concatenate([chunk.ravel() for chunk in written])
+    return (
+        len(values) >= _FEWEST and len(np.unique(values)) > 1 and x.fill not in values
+    )
 
 
 def _has_plain_fill(x: Filled) -> bool:
