@@ -57,3 +57,9 @@ def through(request):
         return data.chunk({"step": data.sizes["step"] // 3 + 1})
 
     return prepare
+
+
+@pytest.fixture(autouse=True)
+def no_wait_for_appends(monkeypatch):
+    """Most tests open an archive that they have just finished."""
+    monkeypatch.setattr("xautocorr.readers.binary.zarr_stores.APPEND_SECONDS", 0)

@@ -29,6 +29,7 @@ from xautocorr.states.report import (
     MODES,
     SUMMARY,
     Report,
+    in_batches,
     plot_report,
     spectrum_report,
 )
@@ -212,9 +213,9 @@ def tau_int(
         for key, chains in selection.chains.items():
             check_free(key, chains.meta, ["tau_int"])
         states = variables_of(state_without_bins(selection))
-        columns = {key: SUMMARY.of(state).columns for key, state in states.items()}
+        columns = {k: x.columns for k, x in in_batches(states, SUMMARY.of).items()}
         statuses = (field(own, "status") for own in columns.values())
-        warn_if_flagged(statuses, selection.first.discard)
+        warn_if_flagged(statuses, selection.metas)
     arrays = {
         key: as_array(chains.meta, variables.TAU_INT, columns[key])
         for key, chains in selection.chains.items()

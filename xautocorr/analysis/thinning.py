@@ -53,7 +53,7 @@ def thin(
         start = max(int(np.max(cut, initial=0)) for cut in cuts)
         chains = [own.without_first(start) for own in chains]
     found = computed_together(dict(enumerate(map(_strides, chains)))).values()
-    warn_if_flagged((own["status"] for own in found), discard)
+    warn_if_flagged((own["status"] for own in found), selection.metas)
     stride = max(int(own["stride"].values.max(initial=1)) for own in found)
     thinned: Same = data.isel({selection.dim: slice(start, None, stride)})
     return thinned

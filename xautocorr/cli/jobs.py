@@ -9,12 +9,15 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from xautocorr.cli.kept_state import KeptState
 from xautocorr.inputs.bookkeeping import CHAIN_DIMS, is_byproduct
-from xautocorr.inputs.chain_labels import Discard
+from xautocorr.inputs.chain_labels import FILE, Discard
 from xautocorr.inputs.containers import Key, gather_datasets
-from xautocorr.inputs.selection import select
+from xautocorr.inputs.options import ANY_AVERAGING
+from xautocorr.inputs.selection import Selection, select
 from xautocorr.inputs.warning import option
 from xautocorr.inputs.weighting import weighing_coords
 from xautocorr.joint.jointly import JOINTLY, joint_results, warn_if_left_out
@@ -24,10 +27,9 @@ from xautocorr.readers.runs import Run
 from xautocorr.results.advice import OF_QUANTILES, warn_if_flagged
 from xautocorr.results.dataframes import computed_together, leaves
 from xautocorr.states.binning_table import BinningTable
-from xautocorr.states.from_samples import state
-from xautocorr.states.report import SUMMARY, Report
-from xautocorr.states.state import State, reported, variables_of
-from xautocorr.states.variable_state import VariableState, computed
+from xautocorr.states.report import SUMMARY, Report, published
+from xautocorr.states.state import reported
+from xautocorr.states.variable_state import VariableState
 from xautocorr.status import Status
 
 Results = dict[Key, xr.Dataset]
@@ -46,6 +48,7 @@ class Job:
     pooled: Sequence[str] = ()
     discard: Discard = 0
     tables: Mapping[str, BinningTable] = field(default_factory=dict)
+    kept: KeptState = field(default_factory=KeptState)
     _joint_cuts: dict[str, xr.Variable] = field(default_factory=dict)
 
     def variables(self) -> Iterator[tuple[Key, xr.DataArray]]:
@@ -65,13 +68,20 @@ class Job:
         return keywords | ({"period": periods} if periods else {})
 
     @functools.cached_property
+    def selection(self) -> Selection:
+        """The chains of all groups."""
+        groups = {}
+        for path, node in self.run.nodes.items():
+            options: Any = self.keywords(node)
+            groups[path] = select(
+                node, self.run.steps, options, "summary", ANY_AVERAGING
+            )
+        return Selection.of_groups(groups)
+
+    @functools.cached_property
     def states(self) -> dict[Key, VariableState]:
         """The state of every variable, from one pass over all groups."""
-        states: dict[Key, VariableState] = {}
-        for path, node in self.run.nodes.items():
-            of_node = state(node, self.run.steps, n_bins=0, **self.keywords(node))
-            states |= {Key(path, k.name): x for k, x in variables_of(of_node).items()}
-        return computed(states)
+        return self.kept.updated(self.selection) if self.run.nodes else {}
 
     def report(self, report: Report) -> Results:
         """The results of each variable, from its state or its table."""
@@ -79,8 +89,20 @@ class Job:
             Key("/", name): reported(x, report) for name, x in self.tables.items()
         }
         for key, variable in self.states.items():
-            results[key] = reported(State("DataArray", {key: variable}), report)
-        return {k: x.assign_attrs(variable=str(k.name)) for k, x in results.items()}
+            report.require_possible(key, variable.meta)
+        results |= published(report.shown, self.states, report.of)
+        for key, result in results.items():
+            result.attrs["variable"] = str(key.name)
+        return results
+
+    def holes(self) -> pd.Index | None:
+        """The labels of the series for which a campaign has no run."""
+        for node in self.run.nodes.values():
+            if FILE in node.coords and set(node[FILE].dims) - set(self.pooled):
+                pooled = [dim for dim in self.pooled if dim in node[FILE].dims]
+                is_hole = node[FILE].isnull().all(pooled).to_series()
+                return is_hole.index[is_hole]
+        return None
 
     def call(self, function: Callable[..., Any], **options: Any) -> Results:
         """The results of a function that needs passes of its own, computed together."""
@@ -126,7 +148,7 @@ class Job:
             results |= {Key(path, key.name): x for key, x in of_node.items()}
             cuts |= {Key(path, key.name).path: x for key, x in begin.items()}
         both: dict[Any, Any] = computed_together({**results, **cuts})
-        others = replace(self, run=self.run._replace(nodes=aside))
+        others = replace(self, run=self.run._replace(nodes=aside), kept=KeptState())
         for key, result in others.report(SUMMARY).items():
             no = xr.zeros_like(result["status"], bool)
             both[key] = result.assign(
@@ -202,19 +224,22 @@ class Job:
         return clocks
 
 
-def warn_of_flags(result: xr.DataTree, discard: Discard) -> None:
+def warn_of_flags(result: xr.DataTree, job: Job) -> None:
     """One warning with the cures. Constant columns are usual, unless all are."""
     results, statuses = leaves(result), []
     cures: dict[Status, str] = {}
     for leaf in results.values():
-        further = [x for name, x in leaf.items() if str(name).endswith("_status")]
-        statuses.append(functools.reduce(operator.or_, further, leaf["status"]))
+        columns = leaf.variables
+        further = [x.values for k, x in columns.items() if str(k).endswith("_status")]
+        statuses.append(
+            functools.reduce(operator.or_, further, columns["status"].values)
+        )
         if any((x & Status.HEAVY_TAILS.value).any() for x in further):
             cures |= OF_QUANTILES
     constant = Status.CONSTANT.value
     if not all((status == constant).all() for status in statuses):
-        statuses = [status.where(status != constant, 0) for status in statuses]
-    warn_if_flagged(statuses, discard, cures=cures)
+        statuses = [np.where(status == constant, 0, status) for status in statuses]
+    warn_if_flagged(statuses, job.selection.metas if job.run.nodes else (), cures)
     warn_if_left_out(
         {
             name: (leaf["left_out"], leaf["status"])

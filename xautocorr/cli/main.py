@@ -13,7 +13,7 @@ import click
 from xautocorr import __version__
 from xautocorr.formatting import listed, printable
 from xautocorr.inputs.bookkeeping import MAX_DIVERGENT
-from xautocorr.inputs.warning import spelt_as
+from xautocorr.inputs.warning import option, spelt_as
 
 _SAME_WARNINGS = 3
 _PAPER_STYLES = ("markdown", "latex")
@@ -71,8 +71,8 @@ def _precision(
 
 def _all_of(*options: Decorator) -> Decorator:
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
-        for option in reversed(options):
-            command = option(command)
+        for decorator in reversed(options):
+            command = decorator(command)
         return command
 
     return decorate
@@ -171,6 +171,11 @@ _input_options = _all_of(
         "--scheduler", metavar="ADDRESS", help="Use this running dask cluster."
     ),
 )
+_state = click.option(
+    "--state",
+    metavar="PATH",
+    help="Read only what is new since the state at this path, and store the new one.",
+)
 _method = click.option(
     "--method",
     type=click.Choice(["likelihood", "gls"]),
@@ -209,6 +214,7 @@ def xautocorr() -> None:
 
 @xautocorr.command()
 @_input_options
+@_state
 @_format
 @click.option(
     "--quantiles",
@@ -247,6 +253,10 @@ def summary(
     }
     if style in _PAPER_STYLES and (quantiles or ranks):
         raise ValueError(f"--format {style} has only averages; use csv for the others")
+    if inputs["state"] and (needy := [name for name in asked if asked[name]]):
+        raise ValueError(
+            f"{option(needy[0])} reads all the samples, so it cannot go with --state"
+        )
     with pipeline.started(**inputs, of_samples=asked) as job:
         if quantiles or ranks:
             jobs.check_has_ranks(job, ranks)
@@ -256,11 +266,12 @@ def summary(
         result = jobs.as_tree(results)
         context = printing.context_of(job, result, style)
     printing.show(result, style, context, everything)
-    jobs.warn_of_flags(result, job.discard)
+    jobs.warn_of_flags(result, job)
 
 
 @xautocorr.command()
 @_input_options
+@_state
 @click.option(
     "--precision",
     metavar="[NAME=]ERROR",
@@ -321,7 +332,7 @@ def modes(style: str, everything: bool, **inputs: Any) -> None:
         result = jobs.as_tree(job.report(MODES))
         context = printing.context_of(job, result, style)
     printing.show(result, style, context, everything)
-    jobs.warn_of_flags(result, job.discard)
+    jobs.warn_of_flags(result, job)
 
 
 @xautocorr.command()
@@ -338,7 +349,7 @@ def spectrum(output: str, method: Any, **inputs: Any) -> None:
     target = outputs.store_path(output, inputs["paths"])
     with pipeline.started(**inputs) as job:
         result = jobs.as_tree(job.report(spectrum_report(method)))
-    jobs.warn_of_flags(result, job.discard)
+    jobs.warn_of_flags(result, job)
     outputs.write_store(result, target)
 
 
@@ -385,7 +396,7 @@ def plot(
         outputs.write_figure(result, target, hue=hue, col=col, heatmap=heatmap)
     else:
         outputs.write_pages(pages, target, inputs["paths"])
-    jobs.warn_of_flags(result, job.discard)
+    jobs.warn_of_flags(result, job)
 
 
 @xautocorr.command()

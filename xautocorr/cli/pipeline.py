@@ -11,6 +11,7 @@ from rich.console import Console
 from rich.progress import Progress
 
 from xautocorr.cli.jobs import Job
+from xautocorr.cli.kept_state import KeptState
 from xautocorr.formatting import listed
 from xautocorr.inputs.bookkeeping import CHAIN_DIMS
 from xautocorr.inputs.chain_labels import Discard
@@ -30,6 +31,7 @@ def started(
     scheduler: str | None,
     discard: Discard,
     pool: bool,
+    state: str | None = None,
     of_samples: Mapping[str, Any] | None = None,
     **inputs: Any,
 ) -> Iterator[Job]:
@@ -39,10 +41,13 @@ def started(
     """
     # Flags are counted once, when the results of all groups and calls are known.
     with cluster(scheduler), reporting_later():
-        job = _binned(discard=discard, pool=pool, **inputs, **of_samples or {})
+        asked = {"discard": discard, "pool": pool, "state": state, **(of_samples or {})}
+        job = _binned(**inputs, **asked)
         if job is None:
-            run = opened(**inputs)
-            job = Job(run, _pooled(run, inputs["replica_dim"], pool), discard)
+            kept, run = KeptState(state), opened(**inputs)
+            job = Job(
+                run, _pooled(run, inputs["replica_dim"], pool), discard, kept=kept
+            )
         with progress("Analysing"):
             yield job
 

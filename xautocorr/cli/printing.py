@@ -28,7 +28,7 @@ def context_of(job: Job, result: xr.DataTree, style: str) -> Context:
         return Context.of(job, result)
     if disagreeing := job.disagreeing():
         warn(about_chains(job.apart(), disagreeing))
-    return Context()
+    return Context(holes=job.holes())
 
 
 def show(result: xr.DataTree, style: str, context: Context, everything: bool) -> None:
@@ -39,6 +39,9 @@ def show(result: xr.DataTree, style: str, context: Context, everything: bool) ->
         )
         return
     frame = xautocorr.to_table(result)
+    if context.holes is not None:
+        labels = frame.set_index(context.holes.names).index
+        frame = frame[~labels.isin(context.holes)]
     rows = [
         {str(name): _plain(value) for name, value in row.items()}
         for row in frame.to_dict("records")

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import pandas as pd
 import xarray as xr
 from rich import box
 from rich.console import Console
@@ -61,6 +62,8 @@ class Context:
     """Of pooled chains, with the labels of their other dimensions."""
     discards: bool = False
     remarks: list[str] = field(default_factory=list)
+    holes: pd.Index | None = None
+    """The labels of the series that get no row, since a campaign has no run there."""
 
     @classmethod
     def of(cls, job: Job, result: xr.DataTree) -> "Context":
@@ -77,9 +80,8 @@ class Context:
                 "One series is far slower than others that pass; --joint checks "
                 "whether they share its slow mode."
             )
-        return cls(
-            job.clocks(result), cuts, bool(job.discard), [*filter(None, remarks)]
-        )
+        remarks = [*filter(None, remarks)]
+        return cls(job.clocks(result), cuts, bool(job.discard), remarks, job.holes())
 
 
 def about_chains(apart: Mapping[Any, int], disagreeing: list[str]) -> str:

@@ -24,6 +24,9 @@ class Samples:
     """Whether weights may be negative or complex."""
     residual: Array | None = None
     """(*chains) After an automatic cut, each chain's `layout.RESIDUAL`."""
+    wanted: Integers | None = None
+    """(*chains, range, 2) Where the only steps that matter start and stop. Others need
+    not be read, and may then be taken for NaN."""
 
     @property
     def length(self) -> int:
@@ -80,6 +83,31 @@ class Block(NamedTuple):
         """From the values, and the weights if there are any."""
         values, *weights = map(np.asanyarray, arrays)
         return cls(values, unmasked(weights[0]) if weights else None, start, known)
+
+    @classmethod
+    def blank(
+        cls,
+        shape: tuple[int, ...],
+        dtypes: Sequence[np.dtype[Any]],
+        start: int,
+        known: Mapping[str, NDArray[Any]],
+    ) -> "Block":
+        """Make a block of NaN that takes no memory. Its arrays suit these types."""
+        nans = (np.full((), np.nan, np.result_type(x, np.float32)) for x in dtypes)
+        return cls.of([np.broadcast_to(nan, shape) for nan in nans], start, known)
+
+    @property
+    def is_blank(self) -> bool:
+        """Whether it repeats a single NaN, as those from `blank` do."""
+        arrays = [x for x in (self.values, self.weights) if x is not None]
+        return all(
+            x.size and not any(x.strides) and np.isnan(x.flat[0]) is np.True_
+            for x in arrays
+        )
+
+    def steps(self, lo: int, hi: int) -> "Block":
+        weights = None if self.weights is None else self.weights[..., lo:hi]
+        return Block(self.values[..., lo:hi], weights, self.start + lo, self.known)
 
     @staticmethod
     def joined(blocks: Sequence["Block"]) -> "Block":

@@ -129,6 +129,11 @@ def field(columns: Any, name: str) -> Array:
     return lazy
 
 
+def rows_of(records: Any) -> list[Any]:
+    """Split records along their first axis, into what `field` takes."""
+    return [records[k, ...] for k in range(len(records))]
+
+
 def _copy_field(name: str, records: NDArray[np.void]) -> NDArray[Any]:
     return records[name].copy()
 

@@ -4,10 +4,12 @@ import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from xautocorr.compiling.compiled import Floats, Integers
 from xautocorr.engine.blocks import Block, Samples
-from xautocorr.engine.reduction import Output, Reduction
-from xautocorr.log_binning import bin_sums, chain_sums, segments
+from xautocorr.engine.parts import Output, Reduction
+from xautocorr.log_binning import bin_sums, chain_sums, linearised, segments
 from xautocorr.log_binning import layout as st
 from xautocorr.log_binning.bin_sums import BinSums, Grid
 from xautocorr.log_binning.chain_sums import Averaging, ChainSums
@@ -46,6 +48,22 @@ class Binning(Reduction[ChainSums]):
             states = self.averaging.states(sums.levels)
             states[..., st.RESIDUAL] = block.known["residual"][..., None]
         return sums
+
+    def blank(self, block: Block) -> ChainSums:
+        """Reduce one missing sample, and multiply what it adds to the counts."""
+        length, start = block.values.shape[-1], self.offset + block.start
+        known = {name: x for name, x in block.known.items() if name != "begin"}
+        one = self.chunk(block.steps(0, 1)._replace(known=known)).levels
+        levels = chain_sums.padded(
+            self.averaging, one.shape[-2], start, start + length, one
+        )
+        begin = 0 if block.begin is None else block.begin
+        n_cut = np.clip(begin - block.start, 0, length)[..., None, None]
+        states = self.averaging.states(levels)
+        states[..., st.DISCARDED], states[..., st.MISSING] = n_cut, length - n_cut
+        if self.averaging.is_linearised:
+            linearised.unpack(levels).holes[...] *= length - n_cut
+        return ChainSums.without_gaps(levels)
 
     def merge(self, parts: Sequence[ChainSums]) -> ChainSums:
         return chain_sums.merge(self.averaging, parts)
@@ -87,6 +105,10 @@ class Moments(Reduction[Stretch]):
             block.values, block.start, self.edges, block.begin, self.measure
         )
 
+    def blank(self, block: Block) -> Stretch:
+        """Missing samples add nothing, however many they are."""
+        return self.chunk(block.steps(0, 1))
+
     def merge(self, parts: Sequence[Stretch]) -> Stretch:
         return segments.join(parts)
 
@@ -123,6 +145,17 @@ class BinSumming(Reduction[BinSums]):
         begin = None if block.begin is None else self.first_step + block.begin
         values = on_unit_circle(block.values, self.period)
         return bin_sums.sums_of(values, block.weights, start, begin, self.grid)
+
+    def blank(self, block: Block) -> BinSums:
+        *chains, length = block.values.shape
+        start = self.first_step + block.start
+        return BinSums(
+            int(self.grid.position(start)),
+            int(self.grid.position(start + length)),
+            np.zeros(chains, np.int64),
+            np.full(chains, np.nan, self.dtype),
+            np.zeros((*chains, bin_sums.N_FIELDS, 0), self.dtype),
+        )
 
     def merge(self, parts: Sequence[BinSums]) -> BinSums:
         return bin_sums.merge(parts, self.grid)

@@ -5,14 +5,12 @@ a pass does with a block is one task. With several, dask would finish one of the
 every block first, and hold all the samples meanwhile.
 """
 
-import abc
 import bisect
 import functools
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -20,110 +18,18 @@ from numpy.typing import NDArray
 
 from xautocorr import __version__
 from xautocorr.compiling.compiled import Integers
-from xautocorr.engine.blocks import Block, Samples, checked
+from xautocorr.engine import strands
+from xautocorr.engine.blocks import Block, Samples
+from xautocorr.engine.parts import Part, Parts, Pass, Reduction
+from xautocorr.engine.patchwork import as_slices
 from xautocorr.engine.rereading import read_again
 from xautocorr.engine.source import Array, Slabbed
+from xautocorr.engine.tiles import Tile, share_of, tiles_of
 from xautocorr.engine.workers import ordered_map, require_version
-from xautocorr.log_binning.samples import slabs
 
 # Samples in a slab. A view of memory is free, so it is long enough to hide Python's
 # overhead; a slab from a file is a copy that every thread holds one of.
 _MEMORY_SLAB, _FILE_SLAB = 2**24, 2**21
-# A merge task takes as many parts as fit in this many bytes, within these limits.
-_MERGE_BYTES = 2**26
-_MIN_FAN_IN, _MAX_FAN_IN = 2, 16
-
-Part = TypeVar("Part")
-
-
-class Output(NamedTuple):
-    """One array that a reduction gives."""
-
-    finish: Callable[[Any], NDArray[Any]]
-    shape: tuple[int, ...]
-    dtype: type
-
-
-class Reduction(abc.ABC, Generic[Part]):
-    """What to do with the blocks of some chains."""
-
-    shape: tuple[int, ...]
-    """The axes that replace the steps in the result."""
-    dtype: type = float
-    n_pooled: int = 0
-    """The last axes of the chains, along which finished parts merge too, down to a
-    length of 1."""
-
-    @abc.abstractmethod
-    def chunk(self, block: Block) -> Part:
-        """Reduce one block."""
-
-    @abc.abstractmethod
-    def merge(self, parts: Sequence[Part]) -> Part:
-        """Join the parts of adjacent blocks, given in any order."""
-
-    def finish(self, part: Part) -> NDArray[Any]:
-        """Turn the part that covers all steps into the result."""
-        return np.asarray(part)
-
-    def outputs(self) -> list[Output]:
-        """What is made of that part. Most reductions give just one array."""
-        return [Output(self.finish, self.shape, self.dtype)]
-
-    def part_size(self) -> int:
-        """The numbers in a part, for each chain. Smaller blocks are joined first."""
-        return math.prod(self.shape)
-
-
-class _Waiting(NamedTuple):
-    """Adjacent blocks that are smaller than their parts, and so stand in for them."""
-
-    blocks: tuple[Block, ...]
-
-
-# A part for each reduction of a pass.
-_Parts: TypeAlias = tuple[Any, ...] | _Waiting
-
-
-@dataclass(frozen=True)
-class _Pass:
-    """The reductions that share one reading of chains of this length."""
-
-    reductions: tuple[Reduction[Any], ...]
-    length: int
-    signed: bool
-
-    def outputs(self) -> list[tuple[int, Reduction[Any], Output]]:
-        """Each output, with the reduction that gives it and the place of its part."""
-        return [(k, r, x) for k, r in enumerate(self.reductions) for x in r.outputs()]
-
-    def chunk(self, block: Block) -> _Parts:
-        if block.weights is not None and not self.signed:
-            checked(block.weights)
-        return self.merge([_Waiting((block,))])
-
-    def merge(self, parts: Sequence[_Parts]) -> _Parts:
-        waiting = [part for part in parts if isinstance(part, _Waiting)]
-        if len(waiting) == len(parts):
-            joined = _Waiting(tuple(b for part in waiting for b in part.blocks))
-            return joined if self._is_small(joined.blocks) else self._reduced(joined)
-        if len(parts) == 1:
-            return parts[0]
-        by_reduction = zip(*map(self._reduced, parts), strict=True)
-        return tuple(
-            r.merge(own) for r, own in zip(self.reductions, by_reduction, strict=True)
-        )
-
-    def _is_small(self, blocks: Sequence[Block]) -> bool:
-        n_steps = sum(block.values.shape[-1] for block in blocks)
-        size = max(reduction.part_size() for reduction in self.reductions)
-        return n_steps < self.length and n_steps * blocks[0].itemsize < 8 * size
-
-    def _reduced(self, parts: _Parts) -> tuple[Any, ...]:
-        if not isinstance(parts, _Waiting):
-            return parts
-        block = Block.joined(parts.blocks)
-        return tuple(reduction.chunk(block) for reduction in self.reductions)
 
 
 def reduce_steps(
@@ -138,14 +44,15 @@ def reduce_steps(
     block gets its share. The pass starts once they and the cuts are computed. Without
     dask, a block has about `slab` samples.
     """
-    work, known = _Pass(reductions, samples.length, samples.signed), dict(known or {})
-    known |= {name: cut[..., None] for name, cut in samples.cuts.items()}
-    if samples.is_lazy:
-        return _build_graph(samples, work, known)
-    return _fold(samples, work, {k: np.asarray(x) for k, x in known.items()}, slab)
+    dtypes = tuple(source.dtype for source in samples.sources)
+    work = Pass(reductions, samples.length, samples.signed, dtypes)
+    known = {**(known or {}), **{k: cut[..., None] for k, cut in samples.cuts.items()}}
+    if not samples.is_lazy:
+        return _fold(samples, work, {k: np.asarray(x) for k, x in known.items()}, slab)
+    return strands.graph_of(samples, work, known) or _build_graph(samples, work, known)
 
 
-def _build_graph(samples: Samples, work: _Pass, known: dict[str, Array]) -> list[Array]:
+def _build_graph(samples: Samples, work: Pass, known: dict[str, Array]) -> list[Array]:
     sources = [da.asarray(x) for x in samples.sources]
     *chains, steps = sources[0].chunks
 
@@ -176,9 +83,7 @@ def _build_graph(samples: Samples, work: _Pass, known: dict[str, Array]) -> list
         meta=np.empty((0,) * sources[0].ndim),
         dtype=float,
     )
-    size = sum(max(math.prod(r.shape), r.part_size()) for r in work.reductions)
-    fan_in = _MERGE_BYTES // max(8 * size * math.prod(map(max, chains)), 1)
-    fan_in = min(max(fan_in, _MIN_FAN_IN), _MAX_FAN_IN)
+    fan_in = work.fan_in(math.prod(map(max, chains)))
     merged = _merge_tree(work.merge, parts, len(chains), fan_in)
 
     results: list[Array] = []
@@ -221,12 +126,12 @@ def first_index(starts: Integers, block: int) -> int:
 
 def _chunk(
     *arrays: NDArray[Any],
-    work: _Pass,
+    work: Pass,
     names: tuple[str, ...],
     starts: Integers,
     version: str,
     block_id: tuple[int, ...],
-) -> _Parts:
+) -> Parts:
     require_version(version)
     n_sources = len(arrays) - len(names)
     known = dict(zip(names, arrays[n_sources:], strict=True))
@@ -267,24 +172,24 @@ def _finish(finish: Callable[[Any], Any], k: int, parts: tuple[Any, ...]) -> Any
 
 
 def _fold(
-    samples: Samples, work: _Pass, known: dict[str, NDArray[Any]], size: int | None
+    samples: Samples, work: Pass, known: dict[str, NDArray[Any]], size: int | None
 ) -> list[Array]:
     sources = [source for source in samples.sources if isinstance(source, Slabbed)]
     *shape, length = samples.values.shape
 
-    def chunk(tile: tuple[slice, ...]) -> _Parts:
-        own = {name: _share(array, tile[:-1]) for name, array in known.items()}
-        arrays = [source.read(tile) for source in sources]
-        return work.chunk(Block.of(arrays, tile[-1].start, own))
+    def chunk(tile: Tile) -> Parts:
+        shares = {name: share_of(array, tile.chains) for name, array in known.items()}
+        where = as_slices((*tile.chains, tile.steps))
+        arrays = [source.read(where) for source in sources if tile.steps]
+        return work.of_tile(tile, arrays, shares)
 
     grain = samples.grain
     size = size or (_MEMORY_SLAB if grain is None else _FILE_SLAB // len(sources))
     # Seams follow the stored chunks, the first of which may have lost its beginning.
-    lead = sources[0].lead % grain[-1] if grain and length else 0
-    tiles = [
-        (*chains, slice(max(steps.start - lead, 0), steps.stop - lead))
-        for *chains, steps in slabs((*shape, lead + length), size, grain)
-    ] or [tuple(slice(0, n) for n in (*shape, length))]
+    lead = sources[0].lead % grain[-1] if grain else 0
+    box = tuple(map(range, samples.values.shape))
+    each = tiles_of(box, length, size, grain, lead, samples.wanted)
+    tiles = [tile for strand in each for tile in strand]
 
     outputs = work.outputs()
     results: list[NDArray[Any]] = [
@@ -293,19 +198,15 @@ def _fold(
         )
         for _, r, x in outputs
     ]
-    merged: _Parts = ()
+    merged: Parts = ()
     for tile, parts in zip(tiles, ordered_map(chunk, tiles), strict=True):
-        merged = work.merge([merged, parts]) if tile[-1].start else parts
-        if tile[-1].stop < length:
+        merged = work.merge([merged, parts]) if tile.covered.start else parts
+        if tile.covered.stop < length:
             continue
+        chains = as_slices(tile.chains)
         for result, (k, reduction, output) in zip(results, outputs, strict=True):
             kept, finished = len(shape) - reduction.n_pooled, output.finish(merged[k])
-            if any(side.start for side in tile[kept:-1]):
-                finished = reduction.merge([result[tile[:kept]], finished])
-            result[tile[:kept]] = finished
+            if any(side.start for side in chains[kept:]):
+                finished = reduction.merge([result[chains[:kept]], finished])
+            result[chains[:kept]] = finished
     return list(results)
-
-
-def _share(known: NDArray[Any], tile: tuple[slice, ...]) -> NDArray[Any]:
-    sides = zip(known.shape, tile, strict=False)
-    return known[tuple(slice(None) if n == 1 else side for n, side in sides)]

@@ -9,8 +9,12 @@ from typing import Any, TypeAlias
 
 import dask.array as da
 import numpy as np
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import Task, TaskRef
+from dask.tokenize import tokenize
 from numpy.typing import DTypeLike, NDArray
 
+from xautocorr.engine import patchwork
 from xautocorr.log_binning.samples import as_float
 
 Array: TypeAlias = NDArray[Any] | da.Array
@@ -76,7 +80,7 @@ def transposed(source: Source, order: Sequence[int]) -> Source:
 
 def broadcast(first: Source, second: Source) -> tuple[Source, Source]:
     """Two sources of one kind, with one shape and the same chunks."""
-    shape = np.broadcast_shapes(first.shape, second.shape)
+    shape, given = np.broadcast_shapes(first.shape, second.shape), (first, second)
     if isinstance(first, da.Array) and isinstance(second, da.Array):
         axes = tuple(range(len(shape)))
         chunks, (first, second) = da.unify_chunks(first, axes, second, axes)
@@ -84,8 +88,12 @@ def broadcast(first: Source, second: Source) -> tuple[Source, Source]:
     else:
         frame = as_source(np.broadcast_to(False, shape))
     first, second = (
-        x if x.shape == shape else mapped(_spread, x.dtype, x, frame)
-        for x in (first, second)
+        patchwork.applied(
+            x if x.shape == shape else mapped(_spread, x.dtype, x, frame),
+            np.asarray,
+            [original],
+        )
+        for x, original in zip((first, second), given, strict=True)
     )
     return first, second
 
@@ -148,6 +156,34 @@ def _stack(n_shared: int, *blocks: NDArray[Any]) -> NDArray[Any]:
     return flat[0] if len(flat) == 1 else np.concatenate(flat, axis=-2)
 
 
+def layered(sources: Sequence[Source]) -> Source:
+    """Stack sources of one kind, shape, type and chunks along a new first axis."""
+    first, count = sources[0], len(sources)
+    slabbed = [source for source in sources if isinstance(source, Slabbed)]
+    if isinstance(first, Slabbed):
+
+        def read(slab: tuple[slice, ...]) -> NDArray[Any]:
+            return _layers(*(source.read(slab[1:]) for source in slabbed[slab[0]]))
+
+        grain = 1, *(first.grain or [1] * len(first.shape))
+        return Slabbed((count, *first.shape), first.dtype, read, grain, first.lead)
+    if (patched := patchwork.side_by_side(sources)) is not None:
+        return patched
+    arrays: Any = sources
+    name = f"layers-{tokenize(*(array.name for array in arrays))}"
+    layer: dict[Any, Task] = {}
+    for index in np.ndindex(first.numblocks):
+        key = name, 0, *index
+        blocks = (TaskRef((array.name, *index)) for array in arrays)
+        layer[key] = Task(key, _layers, *blocks)
+    graph = HighLevelGraph.from_collections(name, layer, arrays)
+    return da.Array(graph, name, ((count,), *first.chunks), dtype=first.dtype)
+
+
+def _layers(*blocks: NDArray[Any]) -> NDArray[Any]:
+    return np.stack([unmasked(block) for block in blocks])
+
+
 def with_other_rows(
     function: Callable[[NDArray[Any]], NDArray[Any]], n_rows: int, source: Source
 ) -> Source:
@@ -187,5 +223,6 @@ def mapped(
     axes = tuple(range(len(sources[0].shape)))
     operands = (operand for source in sources for operand in (source, axes))
     meta = np.empty((0,) * len(axes), dtype)
-    lazy: da.Array = da.blockwise(function, axes, *operands, meta=meta)
+    grid = da.blockwise(function, axes, *operands, meta=meta)
+    lazy: da.Array = patchwork.applied(grid, function, sources)
     return lazy

@@ -1,14 +1,16 @@
 """Estimates from samples."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Unpack
 
 from xautocorr.estimates import from_state
 from xautocorr.inputs import cuts
 from xautocorr.inputs.chain_labels import Dims
-from xautocorr.inputs.containers import Same
+from xautocorr.inputs.containers import Key, Same
 from xautocorr.inputs.options import ANY_AVERAGING, Options, takes_options
-from xautocorr.inputs.selection import select
+from xautocorr.inputs.selection import Chains, select
+from xautocorr.states.batches import reduced_in_batches
 from xautocorr.states.variable_state import VariableState
 
 
@@ -51,11 +53,14 @@ def estimate(
     metas = [own.meta for own in chains.values()]
     apart = from_state.ensemble_dims(metas, ensemble, ensemble_dim)
     alike = {name for meta in metas for name in meta.series_dims} - set(apart)
-    variables = {}
+    settled: dict[Key, Chains] = {}
     for node in dict.fromkeys(key.node for key in chains):
         keys = [key for key in chains if key.node == node]
-        settled = cuts.after_latest_burn_in([chains[key] for key in keys], alike)
-        for key, own in zip(keys, settled, strict=True):
-            variables[key] = VariableState.for_estimates(own, n_bins, by_label=True)
+        each = cuts.after_latest_burn_in([chains[key] for key in keys], alike)
+        settled |= zip(keys, each, strict=True)
+    with_bins = replace(selection, chains=settled).with_n_bins(n_bins)
+    variables = reduced_in_batches(
+        with_bins.chains, lambda x, _: VariableState.for_estimates(x, n_bins, True)
+    )
     result: Same = from_state.of_state(selection.kind, variables, ensemble, apart)
     return result

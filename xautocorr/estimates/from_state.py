@@ -27,8 +27,9 @@ from xautocorr.log_binning import layout as st
 from xautocorr.log_binning.bin_sums import Numbers
 from xautocorr.log_binning.chain_sums import ChainSums
 from xautocorr.results.advice import warn_if_flagged
+from xautocorr.states.batches import computed, metas_of
 from xautocorr.states.report import SUMMARY
-from xautocorr.states.variable_state import FineBins, VariableState, computed
+from xautocorr.states.variable_state import FineBins, VariableState
 from xautocorr.status import Status
 
 # A series that fills fewer bins than this, beside longer ones, has lost its error.
@@ -58,8 +59,9 @@ def of_state(
     ensemble_dim: Dims,
 ) -> Any:
     """The estimates of all variables in their container, with one warning."""
-    metas = [variable.meta for variable in variables.values()]
+    metas = [*metas_of(variables).values()]
     apart = ensemble_dims(metas, ensemble, ensemble_dim)
+    variables = computed(variables)
     for key, variable in variables.items():
         if variable.bins is None:
             raise ValueError(
@@ -67,7 +69,6 @@ def of_state(
                 "n_bins=0, of too many series to keep them unasked, or from a state of "
                 "format version 1; take a state of the samples anew, with n_bins="
             )
-    variables = computed(variables)
     digests = {
         node: primaries.digest_of(
             [np.asarray(x.levels) for key, x in variables.items() if key.node == node]
@@ -79,7 +80,7 @@ def of_state(
         for key, variable in variables.items()
     }
     tables = (block.table for x in arrays.values() for block in expansion_of(x).basis)
-    warn_if_flagged((table["status"] for table in tables), metas[0].discard)
+    warn_if_flagged((table["status"] for table in tables), metas)
     return gather_arrays(kind, arrays)
 
 

@@ -74,7 +74,9 @@ def source_of(array: xr.DataArray, dims: Sequence[Hashable], subject: object) ->
             f"{subject} has chunks of unknown size; call compute_chunk_sizes() on its "
             "dask array first"
         )
-    lazy: da.Array = variable.data.transpose(order)[expand]
+    lazy: da.Array = variable.data
+    if variable.dims != tuple(dims):
+        lazy = lazy.transpose(order)[expand]
     if any(0 in own and len(own) > 1 for own in lazy.chunks):
         # dask takes an axis of length 1 for one that broadcasts, whatever its chunks.
         lazy = lazy.rechunk([tuple(filter(None, own)) or (0,) for own in lazy.chunks])

@@ -5,8 +5,10 @@ from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self, TypeAlias
 
+import numpy as np
 import xarray as xr
 
+from xautocorr.compiling.compiled import Booleans
 from xautocorr.engine.mapping import Axes
 from xautocorr.inputs.units import same_units, units_attrs
 from xautocorr.inputs.warning import warn
@@ -16,6 +18,10 @@ Dims: TypeAlias = Hashable | Iterable[Hashable] | None
 Discard: TypeAlias = int | Literal["auto"]
 # A value of the coordinate of the steps: a number, a date in ISO form, or unknown.
 StepLabel: TypeAlias = float | str | None
+# The coordinate that `open_run` gives the chains that came from several files.
+FILE = "file"
+# The dimension along which like variables are reduced together.
+VARIABLES = "_xautocorr_variable"
 
 
 def as_tuple(dims: Dims) -> tuple[Hashable, ...]:
@@ -88,6 +94,12 @@ class Meta:
 
     def axes(self, dims: Iterable[Hashable]) -> tuple[int, ...]:
         return tuple(self.dims.index(dim) for dim in dims)
+
+    def holes(self) -> Booleans:
+        """(*chains) The places in the grid of a campaign that no file fills."""
+        if FILE not in self.coords:
+            return np.zeros(tuple(self.sizes.values()), bool)
+        return np.asarray(self.coords[FILE].variable.isnull().set_dims(self.sizes))
 
     def agree(
         self, other: "Meta", subject: object, apart: Collection[Hashable] = ()

@@ -51,8 +51,30 @@ class Selection:
         return next(iter(self.chains.values())).meta
 
     @property
+    def metas(self) -> list[Meta]:
+        return [chains.meta for chains in self.chains.values()]
+
+    @property
     def is_weighted(self) -> bool:
         return all(chain.samples.weights is not None for chain in self.chains.values())
+
+    def with_n_bins(self, n_bins: int | None) -> "Selection":
+        chains = {
+            key: replace(x, meta=replace(x.meta, n_bins=n_bins))
+            for key, x in self.chains.items()
+        }
+        return replace(self, chains=chains)
+
+    @staticmethod
+    def of_groups(groups: Mapping[str, "Selection"]) -> "Selection":
+        """Join the selections from the datasets at these paths of a tree."""
+        chains: dict[Key, Chains] = {}
+        arrays: dict[Key, xr.DataArray] = {}
+        for path, group in groups.items():
+            chains |= {Key(path, key.name): x for key, x in group.chains.items()}
+            arrays |= {Key(path, key.name): x for key, x in group.arrays.items()}
+        kind: Kind = "Dataset" if list(groups) == ["/"] else "DataTree"
+        return Selection(kind, next(iter(groups.values())).dim, chains, arrays)
 
 
 def select(

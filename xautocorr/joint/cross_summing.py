@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from xautocorr.compiling.compiled import Floats
 from xautocorr.engine.blocks import Block
-from xautocorr.engine.reduction import Output, Reduction
+from xautocorr.engine.parts import Output, Reduction
 from xautocorr.joint import cross_sums
 from xautocorr.joint.cross_sums import CrossSums
 from xautocorr.log_binning import layout as st

@@ -113,7 +113,7 @@ def joint_results(
         if begin is not None:
             cuts |= group.split(begin, group.first.pooled)
     statuses = (result["status"] for result in results.values())
-    warn_if_flagged(statuses, selection.first.discard)
+    warn_if_flagged(statuses, selection.metas)
     warn_if_left_out(
         {key.path: (r["left_out"], r["status"]) for key, r in results.items()}
     )
@@ -191,7 +191,7 @@ def slowest_combination(
             fields = (field(own.data, name) for name in ("left_out", OWN_STATUS.field))
             left_out[key.path] = tuple(map(xr.DataArray, fields))
     statuses = (result["status"] for result in results.values())
-    warn_if_flagged(statuses, selection.first.discard)
+    warn_if_flagged(statuses, selection.metas)
     warn_if_left_out(left_out)
     return gather_nodes(kind, results)
 

@@ -131,7 +131,7 @@ def flag(
     status[0] = own[0, 0]  # That free energy is constant by definition.
     cures = _in_windows(inherited[:, : len(status)] & status, rows, discard)
     cures |= {fault.flag: fault.cure for fault in faults}
-    warn_if_flagged([status], discard, cures=cures)
+    warn_if_flagged([status], cures={**cures_after(discard), **cures})
     return results, status
 
 

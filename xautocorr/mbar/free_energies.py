@@ -21,6 +21,7 @@ from xautocorr.estimates.bundles import expansion_of
 from xautocorr.estimates.errors.error_bars import table_of
 from xautocorr.inputs import cuts
 from xautocorr.inputs.chain_labels import Dims, as_tuple, coords_without
+from xautocorr.inputs.containers import Key
 from xautocorr.inputs.options import Options, takes_options
 from xautocorr.inputs.selection import Chains
 from xautocorr.inputs.warning import AutocorrWarning
@@ -29,7 +30,8 @@ from xautocorr.mbar import equations, faults
 from xautocorr.mbar.arguments import Observables, Windows, windows_of
 from xautocorr.mbar.mixture import Influence, Rows, weighed
 from xautocorr.results.labelling import attrs_of
-from xautocorr.states.variable_state import VariableState, computed
+from xautocorr.states.batches import computed
+from xautocorr.states.variable_state import VariableState
 
 # The dimension along which the series of a window lie.
 _RESULT = "result of multistate"
@@ -204,7 +206,7 @@ def _estimated(
         shape = chains.samples.values.shape[:-1]
         chains = chains.cut_at(*(np.broadcast_to(x, shape) for x in cut))
     state = VariableState.for_estimates(chains, None, by_label=True)
-    (state,) = computed({None: state}).values()
+    (state,) = computed({Key("/", None): state}).values()
     averages = from_state.estimates_of(state, ensemble, as_tuple(ensemble_dim))
     added = averages * sums["count"][:, None]
     moves = added.sum([sampled], skipna=False).data.reshape(values.shape)

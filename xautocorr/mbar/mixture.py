@@ -14,7 +14,8 @@ import numpy as np
 from xautocorr.checks.records import Records
 from xautocorr.compiling.compiled import Floats, Integers
 from xautocorr.engine.blocks import Block, Samples
-from xautocorr.engine.reduction import Reduction, reduce_steps
+from xautocorr.engine.parts import Reduction
+from xautocorr.engine.reduction import reduce_steps
 from xautocorr.formatting import listed
 from xautocorr.log_binning.bin_sums import Numbers
 from xautocorr.log_binning.samples import slabs

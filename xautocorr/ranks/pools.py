@@ -16,7 +16,8 @@ from numpy.typing import DTypeLike, NDArray
 from xautocorr.compiling.compiled import Floats, Integers
 from xautocorr.engine.blocks import Block, Samples
 from xautocorr.engine.mapping import Axes, map_series
-from xautocorr.engine.reduction import Reduction, reduce_steps
+from xautocorr.engine.parts import Reduction
+from xautocorr.engine.reduction import reduce_steps
 from xautocorr.engine.rereading import read_again
 from xautocorr.engine.source import Array, Source, as_source, transposed, window
 from xautocorr.engine.workers import ordered_map

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from xautocorr.compiling.compiled import Floats
 from xautocorr.engine.blocks import Block
+from xautocorr.engine.parts import Output, Reduction
 from xautocorr.engine.reducers import Binning
-from xautocorr.engine.reduction import Output, Reduction
 from xautocorr.engine.source import Array
 from xautocorr.log_binning.chain_sums import Averaging, ChainSums
 from xautocorr.ranks import knots, normal_scores

@@ -13,9 +13,11 @@ import xarray as xr
 from xautocorr.formatting import listed
 from xautocorr.inputs.warning import option, warn
 from xautocorr.readers.series.reading import Nodes
-from xautocorr.readers.series.replicas import LABELS, side_by_side
+from xautocorr.readers.series.replicas import LABELS, chain_labels, with_samples
 
 _FIELD = re.compile(r"\{([^\W\d]\w*)\}")
+# The dimension of all chains before they are put on their grid.
+_FLAT = "the chains of a campaign"
 
 
 def matches(path: str) -> Iterator[tuple[str, dict[str, str]]]:
@@ -100,22 +102,24 @@ def on_a_grid(
             f"{taken.pop()!r} cannot be a parameter, as it labels chains or samples"
         )
     along = "replica" if "replica" in runs[0][1].dims else None
-    stacked = side_by_side(runs, steps, along, "runs of one campaign")
+    flat = chain_labels(runs, steps, along, "runs of one campaign")
     table = pd.DataFrame(labels, columns=[*by, "replica", "file"])
     for name in by:  # Numbers and words do not sort together.
         table[name] = (
             table[name].astype(str) if table[name].dtype == object else table[name]
         )
-    flat = "the chains of a campaign"
-    stacked = stacked.drop_vars(["replica", "file"], errors="ignore").rename(
-        replica=flat
-    )
-    stacked = stacked.assign_coords({k: (flat, x.to_numpy()) for k, x in table.items()})
-    levels: Any = {flat: [*by, "replica"]}
-    grid = stacked.set_index(levels).unstack(flat).sortby(list(by))
+    flat = flat.drop_vars(["replica", "file"], errors="ignore").rename(replica=_FLAT)
+    flat = flat.assign_coords({k: (_FLAT, x.to_numpy()) for k, x in table.items()})
+    dims: Any = [*by, "replica"]
+    grid = flat.set_index({_FLAT: dims}).unstack(_FLAT).sortby(list(by))
+
+    firsts = np.cumsum([0, *(run.sizes.get("replica", 1) for _, run in runs[:-1])])
+    places = {dim: grid.get_index(dim).get_indexer(table[dim])[firsts] for dim in dims}
+    corners = pd.DataFrame(places).to_dict("records")
+    grid = with_samples(grid, [run for _, run in runs], corners, steps)
     grid.attrs = {
         k: v
         for k, v in grid.attrs.items()
         if all(np.array_equal(run.attrs.get(k, ()), v) for _, run in runs)
     }
-    return grid.transpose(*by, "replica", ...)
+    return grid.transpose(*dims, ...)

@@ -1,12 +1,12 @@
 """The advice that goes with each status."""
 
 import collections
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from xautocorr.inputs.chain_labels import Discard
+from xautocorr.inputs.chain_labels import FILE, Discard, Meta
 from xautocorr.inputs.warning import option, warn_of_results
 from xautocorr.status import Status
 
@@ -70,12 +70,21 @@ def advice(flag: Status, status: Status, cures: Cures | None = None) -> str:
 
 
 def warn_if_flagged(
-    statuses: Iterable[Any], discard: Discard = 0, cures: Cures | None = None
+    statuses: Iterable[Any], metas: Collection[Meta] = (), cures: Cures | None = None
 ) -> None:
-    """Give one warning for all flagged series. Lazy results are not looked at."""
+    """Give one warning for all flagged series. Lazy results are not looked at.
+
+    `metas` are the labels of their samples. Where a campaign has no run, nothing is
+    amiss, so as many series without data are passed over.
+    """
+    discard = next((meta.discard for meta in metas), 0)
     cures = {**cures_after(discard), **(cures or {})}
     known = [np.ravel(s) for s in statuses if getattr(s, "chunks", None) is None]
     status = np.concatenate([np.zeros(0, int), *known])
+    n_holes = sum(
+        x.holes().all(x.layout.replicas).sum() for x in metas if FILE in x.coords
+    )
+    status = np.delete(status, np.flatnonzero(status & Status.NO_DATA.value)[:n_holes])
     counts: dict[Status, collections.Counter[str]] = {}
     for bits, count in zip(*np.unique(status, return_counts=True), strict=True):
         for flag in Status(int(bits)):

@@ -42,13 +42,22 @@ def publish(
     """The results of each variable, with one warning for all that are flagged."""
     for key, item in items.items():
         check_labels(key, item.meta, group)
-    results = {
-        key: as_dataset(key, item.meta, group, find(item))
-        for key, item in items.items()
-    }
-    statuses = (r["status"] for r in results.values() if "status" in r.data_vars)
-    discard = next(iter(items.values())).meta.discard
-    warn_if_flagged(statuses, discard, cures)
+    metas = {key: item.meta for key, item in items.items()}
+    return labelled(group, metas, {key: find(x) for key, x in items.items()}, cures)
+
+
+def labelled(
+    group: Group,
+    metas: Mapping[Key, Meta],
+    numbers: Mapping[Key, Unlabelled],
+    cures: Cures | None = None,
+) -> dict[Key, xr.Dataset]:
+    """The same for results that have been found."""
+    results = {key: as_dataset(key, metas[key], group, numbers[key]) for key in metas}
+    statuses = (
+        x.variables["status"] for x in results.values() if "status" in x.data_vars
+    )
+    warn_if_flagged(statuses, metas.values(), cures)
     return results
 
 

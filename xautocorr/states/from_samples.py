@@ -1,7 +1,6 @@
 """The `State` of labelled samples."""
 
 from collections.abc import Hashable
-from dataclasses import replace
 from typing import Any, Unpack, overload
 
 import xarray as xr
@@ -10,13 +9,10 @@ from xautocorr.inputs.containers import Data, Several
 from xautocorr.inputs.options import ANY_AVERAGING, Options, count, takes_options
 from xautocorr.inputs.selection import Selection, select
 from xautocorr.log_binning.layout import MAX_POSITION
-from xautocorr.states import resume as resuming
+from xautocorr.states.batches import reduced_in_batches
+from xautocorr.states.resuming.resume import resumed
 from xautocorr.states.state import State, matched
-from xautocorr.states.variable_state import (
-    VariableState,
-    checked_n_bins,
-    n_bins_to_keep,
-)
+from xautocorr.states.variable_state import VariableState, checked_n_bins
 
 
 @overload
@@ -59,9 +55,9 @@ def state(
         The position of the first kept sample in the whole chain, if this is a later
         piece of it. Samples that an earlier piece discarded by count have no position.
     resume
-        A state of the same data when it was shorter. The samples after it are read,
-        and its last few, which must not have changed. Its options stay in force, but
-        weights and signs must be given again. If it is lazy, it is computed first.
+        A state of the same data when it was shorter, or had fewer runs. Each chain is
+        read from its own end on, with a few older samples that must not have changed.
+        Its options stay in force, but weights and signs must be given again.
     n_bins
         As in `estimate`, for `State.estimate`; or 0 to keep no bins for it. By default
         they take up to 64 kB a series, and are kept if that makes at most 256 MiB.
@@ -75,31 +71,18 @@ def state(
     """
     offset = count("offset", offset)
     selection = select(data, dim, options, "state", ANY_AVERAGING)
-    n_bins = checked_n_bins(n_bins)
-    chains = {
-        key: replace(own, meta=replace(own.meta, n_bins=n_bins))
-        for key, own in selection.chains.items()
-    }
-    selection, kind = replace(selection, chains=chains), selection.kind
+    selection = selection.with_n_bins(checked_n_bins(n_bins))
+    chains, kind = selection.chains, selection.kind
     if any(offset + own.samples.length > MAX_POSITION for own in chains.values()):
         raise ValueError(f"offset {offset} is too large: positions end at 2**53")
     if resume is None:
-        variables = {
-            key: VariableState.of(own, offset, n_bins_to_keep(own.meta))
-            for key, own in chains.items()
-        }
-        return State(kind, variables)
-    metas = {
-        key: resuming.checked(selection, key, old, offset)
-        for key, old in matched(resume, kind, chains).items()
-    }
-    olds = matched(resume.compute(), kind, chains)
-    return State(
-        kind, {k: resuming.resume(selection, k, metas[k], olds[k]) for k in chains}
-    )
+        return State(kind, resumed(selection, {}, offset))
+    matched(resume, kind, chains)  # A lazy state is not computed in vain.
+    earlier = matched(resume.compute(), kind, chains)
+    return State(kind, resumed(selection, earlier, offset))
 
 
 def state_without_bins(selection: Selection) -> State[Any]:
     """The state behind `summary` and its kin, which keeps only the coarse bins."""
-    variables = {key: VariableState.of(own) for key, own in selection.chains.items()}
-    return State(selection.kind, variables)
+    states = reduced_in_batches(selection.chains, lambda x, _: VariableState.of(x))
+    return State(selection.kind, states)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,12 +10,15 @@ import xarray as xr
 
 from xautocorr import variables
 from xautocorr.checks.records import Method, Request, analyse
-from xautocorr.engine.mapping import map_series
+from xautocorr.engine.mapping import map_series, rows_of
 from xautocorr.inputs.chain_labels import Meta
+from xautocorr.inputs.containers import Key
 from xautocorr.inputs.options import count
 from xautocorr.log_binning import layout as st
-from xautocorr.results.labelling import Unlabelled, check_labels
+from xautocorr.results.advice import Cures
+from xautocorr.results.labelling import Unlabelled, check_labels, labelled
 from xautocorr.spectra.fit import gls
+from xautocorr.states.batches import batches_of, metas_of
 from xautocorr.states.variable_state import VariableState
 from xautocorr.variables import Group
 
@@ -68,6 +72,31 @@ class Report(NamedTuple):
                 f"{subject} has complex phases, under which there is an error bar but "
                 "no binning curve; use summary or estimate, or analyse x·s itself"
             )
+
+
+def in_batches(
+    states: Mapping[Key, VariableState], find: Callable[[VariableState], Unlabelled]
+) -> dict[Key, Unlabelled]:
+    """Find the records of like variables together, and give each variable its own."""
+    results: dict[Key, Unlabelled] = {}
+    for batch in batches_of(states):
+        whole = find(batch.state)
+        if len(batch.metas) == 1:
+            results |= dict.fromkeys(batch.metas, whole)
+        else:
+            rows = zip(batch.metas, rows_of(whole.columns), strict=True)
+            results |= {key: whole._replace(columns=row) for key, row in rows}
+    return {key: results[key] for key in states}
+
+
+def published(
+    group: Group,
+    states: Mapping[Key, VariableState],
+    find: Callable[[VariableState], Unlabelled],
+    cures: Cures | None = None,
+) -> dict[Key, xr.Dataset]:
+    """The labelled results of each variable, with one warning for all."""
+    return labelled(group, metas_of(states), in_batches(states, find), cures)
 
 
 SUMMARY = Report(Request(), variables.SUMMARY)

@@ -12,12 +12,19 @@ import xarray as xr
 from xautocorr.checks.records import Method
 from xautocorr.inputs.chain_labels import Dims, as_tuple
 from xautocorr.inputs.containers import Key, Kind, gather_datasets
-from xautocorr.results.labelling import publish
 from xautocorr.states import joining
+from xautocorr.states.batches import computed, metas_of
 from xautocorr.states.integrals import integrals, require_integrable
-from xautocorr.states.report import BINNING, MODES, SUMMARY, Report, spectrum_report
+from xautocorr.states.report import (
+    BINNING,
+    MODES,
+    SUMMARY,
+    Report,
+    published,
+    spectrum_report,
+)
 from xautocorr.states.stored import pickling, store
-from xautocorr.states.variable_state import VariableState, computed
+from xautocorr.states.variable_state import VariableState
 
 Result = TypeVar("Result", xr.Dataset, xr.DataTree)
 
@@ -70,7 +77,7 @@ class State(Analysable[Result]):
     """
 
     _kind: Kind
-    _variables: dict[Key, VariableState]
+    _variables: Mapping[Key, VariableState]
 
     @property
     def start(self) -> int:
@@ -131,7 +138,7 @@ class State(Analysable[Result]):
 
     def integral(self, *, mean: complex | None = None) -> Result:
         """The results of `xautocorr.integral`, if the samples had their times."""
-        require_integrable({k: x.meta for k, x in self._variables.items()}, mean)
+        require_integrable(metas_of(self._variables), mean)
         result: Result = gather_datasets(self._kind, integrals(self._variables, mean))
         return result
 
@@ -163,8 +170,8 @@ class State(Analysable[Result]):
         and labels that cannot be stored raise ValueError, before a sample is read.
         """
         target = store.writable(path)
-        for key, variable in self._variables.items():
-            store.require_storable(key, variable.meta)
+        for key, meta in metas_of(self._variables).items():
+            store.require_storable(key, meta)
         store.save(target, self._kind, self.compute()._variables)
 
     @staticmethod
@@ -173,9 +180,9 @@ class State(Analysable[Result]):
         return State(*store.load(path))
 
     def __getitem__(self, name: Hashable) -> "State[xr.Dataset]":
-        for key, variable in self._variables.items():
+        for key in self._variables:
             if key == ("/", name) or name in (key.path, "/" + key.path):
-                return State("DataArray", {Key("/", key.name): variable})
+                return State("DataArray", {Key("/", key.name): self._variables[key]})
         raise KeyError(
             f"no variable {name!r} among {[key.path for key in self._variables]}"
         )
@@ -204,9 +211,9 @@ class State(Analysable[Result]):
         vars(self).update(_kind=fields["_kind"], _variables=variables)
 
     def _report(self, report: Report) -> Result:
-        for key, variable in self._variables.items():
-            report.require_possible(key, variable.meta)
-        results = publish(report.shown, self._variables, report.of)
+        for key, meta in metas_of(self._variables).items():
+            report.require_possible(key, meta)
+        results = published(report.shown, self._variables, report.of)
         result: Result = gather_datasets(self._kind, results)
         return result
 
@@ -232,7 +239,7 @@ def reported(analysable: Analysable[Any], report: Report) -> Any:
     return analysable._report(report)
 
 
-def variables_of(state: State[Any]) -> dict[Key, VariableState]:
+def variables_of(state: State[Any]) -> Mapping[Key, VariableState]:
     """The state of each variable, for the calls that are built on it."""
     return _require_state(state)._variables
 

@@ -4,19 +4,19 @@ import functools
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self
 
 import dask.array as da
 import numpy as np
-from dask import compute
 
 from xautocorr.compiling.compiled import Floats
 from xautocorr.engine.blocks import Samples
 from xautocorr.engine.mapping import Axes, map_series
+from xautocorr.engine.parts import Reduction
 from xautocorr.engine.reducers import Binning, BinSumming
 from xautocorr.engine.reduction import reduce_steps
 from xautocorr.engine.source import Array
-from xautocorr.inputs.chain_labels import Meta
+from xautocorr.inputs.chain_labels import VARIABLES, Meta
 from xautocorr.inputs.cuts import after_burn_in
 from xautocorr.inputs.options import count
 from xautocorr.inputs.selection import Chains
@@ -39,8 +39,6 @@ _CHAINS, _SLAB = 64, (2**18, 2**21)
 
 # The fields of a `VariableState` that hold `FineBins`.
 KINDS_OF_BINS = ("bins", "label_bins")
-
-Name = TypeVar("Name")
 
 
 class FineBins(NamedTuple):
@@ -115,49 +113,17 @@ class VariableState:
         n_bins: int = 0,
         first_step: int | None = None,
         by_label: bool = True,
-    ) -> Self:
+    ) -> "VariableState":
         """Read the samples once, and once before if their cut is still to be found.
 
-        The first kept sample has the position `offset`. Each chain keeps from `n_bins`
-        to twice as many bins for estimates, which count it as the step `first_step`.
-        With `by_label`, it keeps as many again if its labels do not count the steps.
+        The arguments are those of `Plan.of`.
         """
-        samples, meta = after_burn_in(chains).samples, chains.meta
-        stop = offset + samples.length
-        binning = Binning.of(samples, meta.averaging, offset, meta.skipped)
-        if meta.averaging.weighting == "phases":  # Their error comes from these bins.
-            n_bins = n_bins or n_bins_for(meta, samples.length)
-        if not n_bins:
-            levels, bridged = reduce_steps(samples, binning)
-            return cls(meta, offset, stop, levels, bridged)
-        first_step = offset + meta.skipped if first_step is None else first_step
-        grids = [Grid(first_step, 2 * n_bins)]
-        if (
-            by_label
-            and (clock := clock_of(meta, first_step))
-            and not clock.counts_steps
-        ):
-            grids.append(Grid(int(clock.tick(first_step)), 2 * n_bins, clock))
-        period, last_step = meta.averaging.period, first_step + samples.length
-        summing = [BinSumming.of(samples, grid, first_step, period) for grid in grids]
-        slab = int(np.clip(_CHAINS * samples.length, *_SLAB))
-        levels, bridged, *each = reduce_steps(samples, binning, *summing, slab=slab)
-        bins = (
-            FineBins(
-                sums,
-                grid.origin,
-                int(grid.position(last_step)),
-                grid.width,
-                grid.clock.tick_level if grid.clock else None,
-            )
-            for grid, sums in zip(grids, each, strict=True)
-        )
-        return cls(meta, offset, stop, levels, bridged, *bins)
+        return Plan.of(chains, offset, n_bins, first_step, by_label).run()[0]
 
     @classmethod
     def for_estimates(
         cls, chains: Chains, n_bins: int | None, by_label: bool = False
-    ) -> Self:
+    ) -> "VariableState":
         """Read chains that will not grow, with just the bins that `estimate` uses.
 
         `by_label` is for estimates that may meet those of other calls.
@@ -181,16 +147,16 @@ class VariableState:
         """A state that has nothing beside its levels."""
         return cls(meta, start, stop, *ChainSums.without_gaps(levels))
 
-    def following(self, samples: Samples, position: int) -> Self:
-        """Reduce more samples of these chains, from a position on, in the same way."""
+    def following(self, samples: Samples, position: int) -> "Plan":
+        """Plan to reduce more samples of these chains, from a position on, alike."""
         meta = replace(self.meta, discard=0)
         if self.bins is None:
-            return self.of(Chains(samples, meta), position)
+            return Plan.of(Chains(samples, meta), position)
         first_step = self.bins.start + position - self.start
         clock = self.clock if self.on_labels or not self.length else None
         labels = clock.label(first_step) if clock else None, None
         chains = Chains(samples, replace(meta, step_labels=labels))
-        return self.of(chains, position, self.bins.width // 2, first_step)
+        return Plan.of(chains, position, self.bins.width // 2, first_step)
 
     @property
     def clock(self) -> Clock | None:
@@ -255,13 +221,75 @@ class VariableState:
         cuts: Array = self.header(st.DISCARDED)[..., 0]
         return cuts
 
-    def with_bins_in_use(self) -> Self:
-        """Keep only the bins that `estimate` would for this length and replicas."""
-        width = 2 * n_bins_for(self.meta, self.length)
+    def with_bins_in_use(self, length: int | None = None) -> Self:
+        """Keep only the bins that `estimate` would for these replicas and a length."""
+        width = 2 * n_bins_for(self.meta, length or self.length)
         bins, label_bins = (
             x and x.narrowed(width) for x in (self.bins, self.label_bins)
         )
         return replace(self, bins=bins, label_bins=label_bins)
+
+
+class Plan(NamedTuple):
+    """The pass that makes a `VariableState`."""
+
+    chains: Chains
+    offset: int
+    first_step: int
+    grids: Sequence[Grid]
+
+    @classmethod
+    def of(
+        cls,
+        chains: Chains,
+        offset: int = 0,
+        n_bins: int = 0,
+        first_step: int | None = None,
+        by_label: bool = True,
+    ) -> "Plan":
+        """Find any automatic cut, and lay out the bins.
+
+        The first kept sample has the position `offset`. Each chain keeps from `n_bins`
+        to twice as many bins for estimates, which count it as the step `first_step`.
+        With `by_label`, it keeps as many again if its labels do not count the steps.
+        """
+        chains, meta = after_burn_in(chains), chains.meta
+        if meta.averaging.weighting == "phases":  # Their error comes from these bins.
+            n_bins = n_bins or n_bins_for(meta, chains.samples.length)
+        first_step = offset + meta.skipped if first_step is None else first_step
+        grids = [Grid(first_step, 2 * n_bins)] if n_bins else []
+        clock = clock_of(meta, first_step) if n_bins and by_label else None
+        if clock and not clock.counts_steps:
+            grids.append(Grid(int(clock.tick(first_step)), 2 * n_bins, clock))
+        return cls(chains, offset, first_step, grids)
+
+    def run(
+        self, *others: Reduction[Any], known: Mapping[str, Array] | None = None
+    ) -> tuple[VariableState, list[Array]]:
+        """Return the state, and the outputs of other reductions that share the pass."""
+        samples, meta, offset = self.chains.samples, self.chains.meta, self.offset
+        binning = Binning.of(samples, meta.averaging, offset, meta.skipped)
+        summing = [
+            BinSumming.of(samples, grid, self.first_step, meta.averaging.period)
+            for grid in self.grids
+        ]
+        slab = int(np.clip(_CHAINS * samples.length, *_SLAB)) if summing else None
+        levels, bridged, *outputs = reduce_steps(
+            samples, binning, *summing, *others, known=known, slab=slab
+        )
+        bins = (
+            FineBins(
+                sums,
+                grid.origin,
+                int(grid.position(self.first_step + samples.length)),
+                grid.width,
+                grid.clock.tick_level if grid.clock else None,
+            )
+            for grid, sums in zip(self.grids, outputs, strict=False)
+        )
+        stop = offset + samples.length
+        state = VariableState(meta, offset, stop, levels, bridged, *bins)
+        return state, outputs[len(summing) :]
 
 
 def _header(averaging: Averaging, fields: tuple[int, ...], levels: Floats) -> Any:
@@ -287,19 +315,7 @@ def n_bins_to_keep(meta: Meta) -> int:
     Under complex phases the error comes from these bins, so they are always kept.
     """
     n_bins = n_bins_for(meta, st.MAX_POSITION)
-    size = 8 * bin_sums.N_FIELDS * 2 * n_bins * math.prod(meta.sizes.values())
+    n_chains = math.prod(n for dim, n in meta.sizes.items() if dim != VARIABLES)
+    size = 8 * bin_sums.N_FIELDS * 2 * n_bins * n_chains
     unwanted = size > _MOST_BYTES if meta.n_bins is None else meta.n_bins == 0
     return 0 if unwanted and meta.averaging.weighting != "phases" else n_bins
-
-
-def computed(
-    variables: Mapping[Name, VariableState], **keywords: Any
-) -> dict[Name, VariableState]:
-    """Bring states into memory, in one pass. Keywords go to `dask.compute`."""
-    lazy = [(variable.arrays, variable.meta.coords) for variable in variables.values()]
-    return {
-        name: variable.with_arrays(arrays, replace(variable.meta, coords=coords))
-        for (name, variable), (arrays, coords) in zip(
-            variables.items(), compute(*lazy, **keywords), strict=True
-        )
-    }

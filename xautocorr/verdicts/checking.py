@@ -5,12 +5,14 @@ from dataclasses import replace
 from typing import Any, Unpack
 
 from xautocorr.inputs.bookkeeping import CHAIN_DIMS, MAX_DIVERGENT, is_byproduct
+from xautocorr.inputs.chain_labels import as_tuple
 from xautocorr.inputs.containers import Data, Key, split
 from xautocorr.inputs.options import ANY_AVERAGING, Options, takes_options
 from xautocorr.inputs.selection import Selection, select
-from xautocorr.states import resume
+from xautocorr.states.batches import computed
+from xautocorr.states.from_samples import state_without_bins
 from xautocorr.states.state import State, variables_of
-from xautocorr.states.variable_state import VariableState, computed
+from xautocorr.states.variable_state import VariableState
 from xautocorr.verdicts import causes, samplers
 from xautocorr.verdicts.causes import Precision
 from xautocorr.verdicts.findings import Verdict
@@ -51,10 +53,11 @@ def check(
     9
     """
     if not isinstance(data, State):
-        return verdict_of(read(data, dim, options), dim, precision, max_divergent)
+        states = variables_of(state_without_bins(_selected(data, dim, options)))
+        return verdict_of(states, dim, precision, max_divergent)
     if dim is not None or options:
         raise TypeError("a State has its dimension and its options already")
-    pooled = {key: _pooled(variable) for key, variable in variables_of(data).items()}
+    pooled = {key: _pooled(x) for key, x in computed(variables_of(data)).items()}
     return verdict_of(pooled, None, precision, max_divergent)
 
 
@@ -65,41 +68,29 @@ def _pooled(variable: VariableState) -> VariableState:
     return replace(variable, meta=replace(meta, pooled=pooled))
 
 
-def read(
-    data: Data,
-    dim: Hashable,
-    options: Options,
-    node: str = "",
-    earlier: Mapping[Key, VariableState] | None = None,
-) -> dict[Key, VariableState]:
-    """The states that a verdict needs, maybe lazy. `node` is the samples' place.
-
-    Those of which there is an `earlier` one, from when the run was shorter, resume it.
-    """
-    arrays = {Key(node or k.node, k.name): x for k, x in split(data)[1].items()}
+def _selected(data: Data, dim: Hashable, options: Options) -> Selection:
     if options.get("replica_dim") is None:
-        dims = {d for array in arrays.values() for d in array.dims} - {dim}
+        dims = {d for array in split(data)[1].values() for d in array.dims} - {dim}
         options = options | Options(replica_dim=[d for d in CHAIN_DIMS if d in dims])
-    selection = select(data, dim, options, "check", ANY_AVERAGING)
-    places = {Key(node or k.node, k.name): (selection, k) for k in selection.chains}
-    places = {key: place for key, place in places.items() if _is_judged(key)}
-    for key, record in samplers.records_in(arrays).items():
+    return for_a_verdict(select(data, dim, options, "check", ANY_AVERAGING))
+
+
+def for_a_verdict(selection: Selection) -> Selection:
+    """Keep the variables that are judged, and add a sampler's records as they are."""
+    chains = {key: x for key, x in selection.chains.items() if _is_judged(key)}
+    pooled = as_tuple(dim for x in selection.chains.values() for dim in x.meta.pooled)
+    records = samplers.records_in(selection.arrays)
+    for key, record in records.items():
         as_it_is = Options(
-            replica_dim=[d for d in selection.first.pooled if d in record.dims],
+            replica_dim=[dim for dim in pooled if dim in record.dims],
             discard=selection.first.skipped,
             weights=False,
             sign=False,
         )
-        of_record = select(record, selection.dim, as_it_is, "check")
-        places[key] = of_record, Key("/", record.name)
-
-    def state_of(key: Key, selection: Selection, place: Key) -> VariableState:
-        if not earlier or key not in earlier:
-            return VariableState.of(selection.chains[place])
-        meta = resume.checked(selection, place, earlier[key], 0)
-        return resume.resume(selection, place, replace(meta, n_bins=0), earlier[key])
-
-    return {key: state_of(key, *place) for key, place in places.items()}
+        (chains[key],) = select(
+            record, selection.dim, as_it_is, "check"
+        ).chains.values()
+    return replace(selection, chains=chains, arrays={**selection.arrays, **records})
 
 
 def verdict_of(

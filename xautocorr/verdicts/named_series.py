@@ -19,13 +19,11 @@ from numpy.typing import NDArray
 
 from xautocorr.checks.records import Records, Request
 from xautocorr.engine.mapping import regrouped
-from xautocorr.inputs.chain_labels import Meta
+from xautocorr.inputs.chain_labels import FILE, Meta
 from xautocorr.inputs.containers import Key
 from xautocorr.states.report import SUMMARY
 from xautocorr.states.variable_state import VariableState
 
-# The coordinate that `open_run` gives the replicas that came from files.
-_FILE = "file"
 _DIMS = ("series", "replica")
 _SUMMARY = Request()
 
@@ -39,8 +37,8 @@ def as_grid(key: Key, variable: VariableState) -> VariableState:
     labels = _labels(meta, meta.series_dims)
     names = np.array([f"{name}[{x}]" if x else name or "x" for x in labels], object)
     replicas = np.broadcast_to(np.array(_labels(meta, meta.pooled), object), shape)
-    if _FILE in meta.coords:
-        files = flat(meta.coords[_FILE].variable.set_dims(meta.sizes).values)
+    if FILE in meta.coords:
+        files = flat(meta.coords[FILE].variable.set_dims(meta.sizes).values)
         replicas = np.array([*map(_by_file, files, replicas)], object).reshape(shape)
     grid = variable.mapped(flat, _labelled(meta, key.path, names, replicas))
     return subset(grid, pd.notna(replicas).any(1))

@@ -23,7 +23,7 @@ from xautocorr.estimates.readouts import covariance_matrices, results_of
 from xautocorr.inputs import cuts
 from xautocorr.inputs.chain_labels import Meta, as_tuple
 from xautocorr.inputs.containers import Key, Same, gather_arrays, split
-from xautocorr.inputs.options import ANY_AVERAGING, DEFAULTS, Options, takes_options
+from xautocorr.inputs.options import ANY_AVERAGING, Options, takes_options
 from xautocorr.inputs.selection import Chains, select
 from xautocorr.results.advice import warn_if_flagged
 from xautocorr.results.labelling import as_array, check_free
@@ -74,11 +74,11 @@ def covariance(
         if between is None:
             dim, between = None, dim
         refuse_for_estimates("covariance", options, dim=dim)
-        kind, discard = split(data)[0], DEFAULTS["discard"]
+        kind = split(data)[0]
         metas = {key: meta_of(array) for key, array in estimates.items()}
     else:
         selection = select(data, dim, options, "covariance", ANY_AVERAGING)
-        kind, discard = selection.kind, selection.first.discard
+        kind = selection.kind
         metas = {key: chains.meta for key, chains in selection.chains.items()}
     between = _checked(metas, between)
     matrices, statuses = {}, []
@@ -94,7 +94,7 @@ def covariance(
         check_free(key, meta, [status])
         matrices[key] = _labelled(meta, between, found, status)
         statuses.append(field(found, "status"))
-    warn_if_flagged(statuses, discard, _CURES)
+    warn_if_flagged(statuses, metas.values(), _CURES)
     result: Same = gather_arrays(kind, matrices)
     return result
 

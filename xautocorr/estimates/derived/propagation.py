@@ -111,7 +111,7 @@ def propagate(
         }
         results[path] = _propagate(node, fixed, func, n_bins)
     statuses = (result["status"] for result in results.values())
-    warn_if_flagged(statuses, selection.first.discard)
+    warn_if_flagged(statuses, selection.metas)
     result: Tabular = gather_nodes(kind, results)
     return result
 

@@ -22,8 +22,9 @@ _ABSENT, _CHECKSUM_BYTES = 2**64 - 1, 4
 class ChunkFiles:
     """Those of an array in a local folder, or in a zip file."""
 
-    def __init__(self, store: str, array: Any) -> None:
-        self._store, self._array = str(Path(store).resolve()), array
+    def __init__(self, store: str, array: Any, shape: Sequence[int]) -> None:
+        """`shape` is that of the part of the array that is used."""
+        self._store, self._array, self._shape = str(Path(store).resolve()), array, shape
         self._sides = array.shards or array.chunks
         self._is_zipped = not Path(store).is_dir()
         codecs = [] if array.shards else array.compressors
@@ -32,11 +33,11 @@ class ChunkFiles:
     def written(self) -> Booleans:
         """Whether each chunk was written, also inside shards."""
         array = self._array
-        grid = _n_pieces(array.shape, array.chunks)
+        grid = _n_pieces(self._shape, array.chunks)
         per_file = _n_pieces(self._sides, array.chunks)
         written = np.zeros(np.multiply(_n_pieces(grid, per_file), per_file), bool)
         root: Any = zipfile.Path(self._store) if self._is_zipped else Path(self._store)
-        for at, name in self._files([slice(0, n) for n in array.shape]):
+        for at, name in self._files([slice(0, n) for n in self._shape]):
             if (file := root / name).exists():
                 written[region_of(at, per_file)] = (
                     self._in_shard(file, per_file) if array.shards else True

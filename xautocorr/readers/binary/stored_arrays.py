@@ -3,12 +3,12 @@
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
 from xautocorr.compiling.compiled import Booleans
+from xautocorr.engine import patchwork
 from xautocorr.readers.binary.chunk_files import ChunkFiles
 
 # The key of a `StoredArray` in the encoding of a raw variable.
@@ -55,16 +55,16 @@ class StoredArray(NamedTuple):
         chunks = np.ix_(*(np.array(along, int, ndmin=1) // n for along, n in sides))
         return np.where(self.holes.absent[chunks].reshape(values.shape), np.nan, values)
 
-    def lazy(self, variable: xr.Variable, chunks: Sequence[int]) -> xr.Variable:
-        """The variable as a dask array, each of whose chunks is read by `read`."""
-        reader = _Reader(self, variable)
-        meta = np.empty((0,) * variable.ndim, reader.dtype)
-        data = da.from_array(reader, tuple(chunks), name=False, fancy=False, meta=meta)
+    def lazy(
+        self, variable: xr.Variable, grain: Sequence[int], chunks: Sequence[int]
+    ) -> xr.Variable:
+        """The variable as a dask array, which `read` reads in multiples of `grain`."""
+        data = patchwork.of_stored(_Reader(self, variable), grain, tuple(chunks))
         return variable.copy(deep=False, data=data)
 
 
 class _Reader:
-    """The least that dask needs of an array."""
+    """The least that a `View` needs of an array."""
 
     def __init__(self, stored: StoredArray, variable: xr.Variable) -> None:
         self._stored, self._variable = stored, variable

@@ -179,7 +179,7 @@ def _samples(raw: xr.Variable) -> xr.Variable:
         and decoded.size
         and decoded.ndim
     ):
-        lazy: xr.Variable = in_file.lazy(decoded, chunks)
+        lazy: xr.Variable = in_file.lazy(decoded, stored or [1] * raw.ndim, chunks)
         return lazy
     return decoded.chunk(dict(zip(raw.dims, chunks, strict=True)))
 

@@ -2,24 +2,29 @@
 
 import contextlib
 import json
+import time
 import zipfile
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from pathlib import Path, PurePosixPath
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
+from xarray.backends import ZarrStore
 
 from xautocorr.inputs.containers import Key
 from xautocorr.inputs.warning import warn
 from xautocorr.readers.binary.chunk_files import ChunkFiles
 from xautocorr.readers.binary.fill_values import Filled, mark_unwritten
 from xautocorr.readers.binary.stored_arrays import STORED, Holes, StoredArray
-from xautocorr.readers.binary.stored_groups import RAW, ragged
+from xautocorr.readers.binary.stored_groups import ragged
 from xautocorr.readers.series.reading import MAX_INDEX, Nodes, Reading
 
 # The attribute of a group that lists its variables in their order.
 ORDER = "xautocorr_order"
+# An append makes an array longer, and is taken to write its samples within this time.
+APPEND_SECONDS = 0.5
 
 
 def zip_members(path: str) -> list[str]:
@@ -43,39 +48,85 @@ def zarr_root(path: str) -> str | None:
 
 def zarr_groups(path: str, reading: Reading) -> Nodes:
     """The raw groups of a folder, a URL or a zip file."""
-    import zarr
-
     store, root = _store(path)
     if _is_node(Path(path), "array"):
         return {"/": _bare_array(Path(store), reading)}
-    groups = {}
-    for name, group in _listed(store, root, remote="://" in path).items():
-        # A store lists its arrays in any order.
-        written = group.attrs.get(ORDER)
-        first = written if isinstance(written, list) else []
-        names = dict.fromkeys([*first, *sorted(group.data_vars, key=str)])
-        group = group[[*(n for n in names if n in group.data_vars), *group.coords]]
-        node, filled = str(PurePosixPath("/", name)), {}
-        for key, variable in group.variables.items():
-            where = f"{root}{node.rstrip('/')}/{key}".lstrip("/")
-            array = zarr.open_array(store, path=where, mode="r")
-            if array.shape != variable.shape and variable.dtype.kind in "biufc":
-                raise ValueError(
-                    f"its consolidated metadata gives {Key(node, key)} the shape "
-                    f"{variable.shape}, but it has {array.shape}; renew it with "
-                    "zarr.consolidate_metadata"
-                )
-            subject = f"{path}: {Key(node, key)}"
-            if array.metadata.zarr_format == 2 and "_FillValue" not in array.attrs:
-                _keep_zeros(variable, subject)
-            stored = StoredArray(subject, _files(path, array))
-            if key in group.data_vars and variable.dtype.kind in "biufc" and array.ndim:
-                filled[key] = _filled(variable, array, stored)
-            elif variable.dims == (key,) and variable.size <= MAX_INDEX:
-                variable.data = stored.read(variable, (slice(None),))
-        mark_unwritten(filled, reading, omits_filled_chunks=True)
-        groups[node] = group
-    return dict(sorted(groups.items()))
+    listed = _listed(store, root, remote="://" in path)
+    if Path(path).is_dir():
+        _await_appends(Path(store), listed.values())
+    return {
+        node: _raw_group(path, node, listed[node], reading) for node in sorted(listed)
+    }
+
+
+def _raw_group(path: str, node: str, group: ZarrStore, reading: Reading) -> xr.Dataset:
+    # A store lists its arrays in any order.
+    arrays, attrs = dict(group.arrays()), dict(group.get_attrs())
+    written = attrs.get(ORDER)
+    first = [x for x in written if x in arrays] if isinstance(written, list) else []
+    variables = {key: _variable(group, key) for key in [*first, *sorted(arrays)]}
+    coords = {key for key, variable in variables.items() if key in variable.dims}
+    for holder in (attrs, *(variable.attrs for variable in variables.values())):
+        coords.update(str(holder.pop("coordinates", "")).split())
+    raw = ragged(_at_one_length(variables, arrays), coords, attrs)
+    filled = {}
+    for key, variable in raw.variables.items():
+        array, subject = arrays[str(key)], f"{path}: {Key(node, key)}"
+        if array.metadata.zarr_format == 2 and "_FillValue" not in array.attrs:
+            _keep_zeros(variable, subject)
+        stored = StoredArray(subject, _files(path, array, variable.shape))
+        if key in raw.data_vars and variable.dtype.kind in "biufc" and array.ndim:
+            filled[key] = _filled(variable, array, stored)
+        elif variable.dims == (key,) and variable.size <= MAX_INDEX:
+            variable.data = stored.read(variable, (slice(None),))
+    mark_unwritten(filled, reading, omits_filled_chunks=True)
+    return raw
+
+
+def _variable(group: ZarrStore, name: str) -> xr.Variable:
+    try:
+        variable: xr.Variable = group.open_store_variable(name)
+    except KeyError:  # It has no names for its axes.
+        return _unnamed(group.members[name], f"{name}_")
+    return variable
+
+
+def _await_appends(folder: Path, groups: Iterable[ZarrStore]) -> None:
+    """Give a program that has just made arrays longer the time to fill them."""
+    files = (
+        folder / array.path / ("zarr.json", ".zarray")[array.metadata.zarr_format == 2]
+        for group in groups
+        for _, array in group.arrays()
+    )
+    age = time.time() - max((file.stat().st_mtime for file in files), default=0)
+    if abs(age) < APPEND_SECONDS:
+        time.sleep(APPEND_SECONDS - max(age, 0))
+
+
+def _at_one_length(
+    variables: dict[str, xr.Variable], arrays: Mapping[str, Any]
+) -> dict[str, xr.Variable]:
+    """Cut arrays that were listed during an append to the length that all had before.
+
+    Those that the append had not reached have grown since.
+    """
+    sizes = {pair for x in variables.values() for pair in x.sizes.items()}
+    if len(sizes) == len(dict(sizes)):
+        return variables
+    lengths: dict[Hashable, int] = {}
+    for name, x in variables.items():
+        for dim, size, now in zip(x.dims, x.shape, _shape(arrays[name]), strict=True):
+            if now > size:
+                lengths[dim] = min(size, lengths.get(dim, size))
+    kept = {dim: slice(length) for dim, length in lengths.items()}
+    return {k: x.isel(kept, missing_dims="ignore") for k, x in variables.items()}
+
+
+def _shape(array: Any) -> tuple[int, ...]:
+    """The shape that an array's own metadata gives it now."""
+    import zarr
+
+    return zarr.open_array(array.store, path=array.path, mode="r").shape
 
 
 def _store(path: str) -> tuple[Any, str]:
@@ -90,55 +141,40 @@ def _store(path: str) -> tuple[Any, str]:
     return ZipStore(whole, mode="r"), zarr_root(path) or ""
 
 
-def _listed(store: Any, root: str, remote: bool) -> Nodes:
+def _listed(store: Any, root: str, remote: bool) -> dict[str, ZarrStore]:
     """Consolidated metadata goes stale, so it serves only where nothing is listed."""
-    options = {"engine": "zarr", "group": root or None, **RAW}
-    if not remote:
-        try:
-            return xr.open_groups(store, consolidated=False, **options)
-        except (KeyError, ValueError) as error:
-            if isinstance(error, ValueError) and "conflicting sizes" not in str(error):
-                raise
-            return _array_by_array(store, root)
-    with contextlib.suppress(Exception):  # Each file system refuses in its own way.
-        groups = xr.open_groups(store, consolidated=False, **options)
-        if any(group.data_vars for group in groups.values()):
-            return groups
-    try:
-        return xr.open_groups(store, **options)
-    except KeyError:
-        return _array_by_array(store, root)
-
-
-def _array_by_array(store: Any, root: str) -> Nodes:
-    """Groups whose arrays differ in length, or have no names for their axes."""
     import zarr
 
-    top = zarr.open_group(store, path=root, mode="r", use_consolidated=False)
-    members = [("", top), *top.members(max_depth=None)]
-    groups = {}
-    for name, group in members:
-        if not isinstance(group, zarr.Group):
-            continue
-        arrays = dict(group.arrays())
-        variables, coords = {}, set()
-        for key, array in arrays.items():
-            names = getattr(array.metadata, "dimension_names", None)
-            if array.ndim and not (names or "_ARRAY_DIMENSIONS" in array.attrs):
-                variables[key] = _unnamed(array, f"{key}_")
-                continue
-            alone = xr.open_dataset(
-                store,
-                engine="zarr",
-                group=group.path or None,
-                consolidated=False,
-                drop_variables=list(arrays.keys() - {key}),
-                **RAW,
-            )
-            variables[key] = alone.variables[key]
-            coords |= {*alone.coords, *str(array.attrs.get("coordinates")).split()}
-        groups[name] = ragged(variables, coords, dict(group.attrs))
-    return groups
+    def groups(consolidated: bool | None) -> dict[str, ZarrStore]:
+        top = zarr.open_group(store, path=root, mode="r", use_consolidated=consolidated)
+        return dict(_below(top, PurePosixPath("/")))
+
+    if not remote:
+        return groups(False)
+    with contextlib.suppress(Exception):  # Each file system refuses in its own way.
+        listed = groups(False)
+        if any(group.arrays() for group in listed.values()):
+            return listed
+    listed = groups(None)
+    for node, group in listed.items():
+        for name, array in group.arrays():
+            if array.dtype.kind in "biufc" and array.shape != (shape := _shape(array)):
+                raise ValueError(
+                    f"its consolidated metadata gives {Key(node, name)} the shape "
+                    f"{array.shape}, but it has {shape}; renew it with "
+                    "zarr.consolidate_metadata"
+                )
+    return listed
+
+
+def _below(group: Any, node: PurePosixPath) -> Iterator[tuple[str, ZarrStore]]:
+    """A group and all those in it, each with its members as they were listed once."""
+    is_format_2 = group.metadata.zarr_format == 2
+    listed = ZarrStore(group, mode="r", use_zarr_fill_value_as_mask=is_format_2)
+    yield str(node), listed
+    for name, member in listed.members.items():
+        if isinstance(member, type(group)):
+            yield from _below(member, node / name)
 
 
 def _is_node(path: Path, kind: str) -> bool:
@@ -161,7 +197,7 @@ def _bare_array(path: Path, reading: Reading) -> xr.Dataset:
     variable = _unnamed(array, "")
     variable.dims = variable.dims if array.ndim > 1 else ("step",)
     if variable.dtype.kind in "biufc" and variable.ndim:
-        stored = StoredArray(str(path), ChunkFiles(str(path), array))
+        stored = StoredArray(str(path), ChunkFiles(str(path), array, array.shape))
         filled = {path.stem: _filled(variable, array, stored)}
         mark_unwritten(filled, reading, omits_filled_chunks=True)
     return xr.Dataset({path.stem: variable})
@@ -173,9 +209,9 @@ def _unnamed(array: Any, prefix: str) -> xr.Variable:
     return xr.Variable(dims, da.from_zarr(array), dict(array.attrs), encoding)
 
 
-def _files(path: str, array: Any) -> ChunkFiles | None:
+def _files(path: str, array: Any, shape: tuple[int, ...]) -> ChunkFiles | None:
     """Listing the chunks is slow on a server."""
-    return None if "://" in path else ChunkFiles(path, array)
+    return None if "://" in path else ChunkFiles(path, array, shape)
 
 
 def _filled(raw: xr.Variable, array: Any, stored: StoredArray) -> Filled:

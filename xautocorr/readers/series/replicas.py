@@ -1,12 +1,16 @@
 """Several files as replicas of one run."""
 
+import itertools
 import math
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
+from xautocorr.engine import patchwork
 from xautocorr.inputs.bookkeeping import CHAIN_DIMS
 from xautocorr.inputs.spacing import spacing_attrs
 from xautocorr.inputs.warning import option, warn
@@ -43,16 +47,26 @@ def chain_label(nodes: Nodes) -> frozenset[object]:
 
 
 def side_by_side(
-    runs: Sequence[tuple[str, xr.Dataset]],
-    dim: Hashable,
-    along: str | None = None,
-    relation: str = "replicas",
+    runs: Sequence[tuple[str, xr.Dataset]], dim: Hashable, along: str | None = None
 ) -> xr.Dataset:
     """Stack named runs along `replica`, padding the shorter ones with NaN.
 
-    Of the coordinates along `dim` the weights stay, and clocks if the runs share them.
     Runs that have several chains each are joined `along` the dimension of those.
     """
+    labels = chain_labels(runs, dim, along, "replicas")
+    along = along or "replica"
+    counts = [run.sizes.get(along, 1) for _, run in runs]
+    corners = [{along: at} for at in itertools.accumulate([0, *counts[:-1]])]
+    return with_samples(labels, [run for _, run in runs], corners, dim)
+
+
+def chain_labels(
+    runs: Sequence[tuple[str, xr.Dataset]],
+    dim: Hashable,
+    along: str | None,
+    relation: str,
+) -> xr.Dataset:
+    """The coordinates of runs side by side, with their clocks if they share them."""
     require_alike(runs, {dim, along}, relation)
     for name, run in runs:
         if along is None and "replica" in {*run.dims, *run.variables}:
@@ -64,57 +78,90 @@ def side_by_side(
     shared = all(
         dim in run.xindexes
         and dim in longest.xindexes
-        and np.array_equal(run[dim], longest[dim][: run.sizes[dim]])
+        and np.array_equal(
+            run.variables[dim], longest.variables[dim].values[: run.sizes[dim]]
+        )
         for _, run in runs
     )
     if not shared:
         _check_spacings(runs, dim)
-    weights = weights_in(longest)
-    samples = {
-        name: _stacked([run.variables[name] for _, run in runs], dim, along)
-        for name in [*longest.data_vars, *weights]
-    }
-    # Only the few coordinates take xarray's way, which is slow for each variable.
-    labels = [
+    each = [
         run.coords.to_dataset().drop_dims([dim], errors="ignore") for _, run in runs
     ]
     for k, (_, run) in enumerate(runs):
         size = run.sizes[along] if along else 1
-        labels[k][_CHAINS] = (along or "replica", np.empty(size))
+        each[k][_CHAINS] = (along or "replica", np.empty(size))
     joined = xr.concat(
-        labels, along or "replica", coords="different", compat="equals", join="exact"
+        each, along or "replica", coords="different", compat="equals", join="exact"
     )
-    stacked = xr.Dataset(samples, joined.coords, runs[0][1].attrs)
-    if along is None or not stacked.get_index(along).is_unique:
-        stacked.coords[along or "replica"] = np.arange(
-            stacked.sizes[along or "replica"]
-        )
-    if along is None and "file" not in stacked.variables:
-        stacked.coords["file"] = "replica", [name for name, _ in runs]
+    if along is None or not joined.get_index(along).is_unique:
+        joined.coords[along or "replica"] = np.arange(joined.sizes[along or "replica"])
+    if along is None and "file" not in joined.variables:
+        joined.coords["file"] = "replica", [name for name, _ in runs]
     clocks = {
         name: coord
         for name, coord in longest.coords.variables.items()
         if shared and (name == dim or coord.attrs.get(ROLE) == "clock")
     }
-    return stacked.set_coords(weights).assign_coords(clocks)
+    return joined.assign_coords(clocks)
 
 
-def _stacked(parts: list[xr.Variable], dim: Hashable, along: str | None) -> xr.Variable:
-    """One variable of all runs, padded with NaN along `dim`."""
-    first, arrays = parts[0], []
-    axis, is_new = first.dims.index(dim), along not in first.dims
-    length = max(part.shape[part.dims.index(dim)] for part in parts)
-    for part in parts:
-        data = (
-            part.data if part.dims == first.dims else part.transpose(*first.dims).data
-        )
-        if lack := length - data.shape[axis]:
-            widths = [(0, lack * (k == axis)) for k in range(data.ndim)]
-            data = np.pad(data * 1.0, widths, constant_values=np.nan)
-        arrays.append(data[None] if is_new else data)
-    dims = (along or "replica", *first.dims) if is_new else first.dims
-    data = np.concatenate(arrays, dims.index(along or "replica"))
-    return xr.Variable(dims, data, first.attrs, first.encoding, fastpath=True)
+def with_samples(
+    labels: xr.Dataset,
+    runs: Sequence[xr.Dataset],
+    corners: Sequence[Mapping[Any, int]],
+    dim: Hashable,
+) -> xr.Dataset:
+    """Put the samples and weights of each run at its corner, with NaN around them.
+
+    A corner has an index for each dimension along which the runs lie side by side.
+    """
+    longest = max(runs, key=lambda run: run.sizes[dim])
+    sizes = {**longest.sizes, **labels.sizes, dim: longest.sizes[dim]}
+    weights, samples = weights_in(longest), {}
+    for name in [*longest.data_vars, *weights]:
+        first = runs[0].variables[name]
+        dims = [*(d for d in corners[0] if d not in first.dims), *first.dims]
+        arrays = [_with_dims(run, name, dims) for run in runs]
+        places = [[corner.get(d, 0) for d in dims] for corner in corners]
+        data = _laid_out(arrays, places, [sizes[d] for d in dims], dims.index(dim))
+        samples[name] = xr.Variable(dims, data, first.attrs, first.encoding)
+    return xr.Dataset(samples, labels.coords, runs[0].attrs).set_coords(weights)
+
+
+def _with_dims(run: xr.Dataset, name: Hashable, dims: Sequence[Hashable]) -> Any:
+    """A variable's data along those of these dimensions that its run has."""
+    variable, kept = run.variables[name], tuple(d for d in dims if d in run.sizes)
+    if variable.dims != kept:
+        variable = variable.set_dims({d: run.sizes[d] for d in kept})
+    return variable.data
+
+
+def _laid_out(
+    arrays: Sequence[Any], corners: Sequence[Sequence[int]], shape: list[int], axis: int
+) -> Any:
+    """One array that holds these, and is lazy if any is. The steps lie along `axis`."""
+    dtype = np.result_type(*{array.dtype for array in arrays})
+    if is_padded := sum(array.size for array in arrays) < math.prod(shape):
+        dtype = np.result_type(dtype, 1.0)
+    lazy = [array for array in arrays if isinstance(array, da.Array)]
+    if not lazy:
+        whole = np.full(shape, np.nan if is_padded else 0, dtype)
+        for array, corner in zip(arrays, corners, strict=True):
+            sides = (1,) * (len(shape) - array.ndim) + array.shape
+            whole[tuple(map(slice, corner, np.add(corner, sides)))] = array
+        return whole
+    patches = [
+        patch
+        for array, corner in zip(arrays, corners, strict=True)
+        for patch in patchwork.placed(array, corner, dtype)
+    ]
+    # Blocks as long as the average run keep both the padding and the tasks few.
+    sides = np.ones(len(shape), int)
+    sides[-lazy[0].ndim :] = np.max([array.chunksize for array in lazy], axis=0)
+    mean_length = np.mean([array.shape[axis - len(shape)] for array in arrays])
+    sides[axis] = min(sides[axis], math.ceil(mean_length))
+    return patchwork.of_patches(patches, shape, dtype, tuple(sides.clip(1).tolist()))
 
 
 def require_alike(

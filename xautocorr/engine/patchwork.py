@@ -1,0 +1,297 @@
+"""A dask array that remembers which archives its samples come from.
+
+The chunks of a dask array form one grid, which cannot follow archives that differ in
+length and in their stored chunks. A `Patchwork` has such a grid for dask, and beside it
+a `Patch` for each archive, with NaN between them. Reductions read the patches. Slices,
+transposes and arithmetic keep them; any other operation gives a plain dask array.
+"""
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from xautocorr.engine.patches import (
+    Box,
+    Formula,
+    Order,
+    Patch,
+    Recipe,
+    Stack,
+    View,
+    read,
+    rearranged,
+)
+
+# The methods of a dask array have no annotations.
+_DaskArray: Any = da.Array
+
+
+def _operation(name: str, reflected: bool = False) -> Callable[..., Any]:
+    """The method for an operator, which leaves its graph to dask."""
+    method = getattr(da.Array, f"__{'r' * reflected}{name}__")
+
+    def operate(*operands: Any) -> Any:
+        in_order = operands[::-1] if reflected else operands
+        return applied(method(*operands), getattr(operator, name), in_order)
+
+    return operate
+
+
+class Patchwork(_DaskArray):  # type: ignore[misc]
+    """A dask array with the patches that it consists of."""
+
+    _patches: Sequence[Patch]
+    _patched_name: str
+
+    __add__, __radd__ = _operation("add"), _operation("add", True)
+    __sub__, __rsub__ = _operation("sub"), _operation("sub", True)
+    __mul__, __rmul__ = _operation("mul"), _operation("mul", True)
+    __truediv__, __rtruediv__ = _operation("truediv"), _operation("truediv", True)
+    __pow__, __rpow__ = _operation("pow"), _operation("pow", True)
+    __neg__, __abs__ = _operation("neg"), _operation("abs")
+
+    def __array_ufunc__(
+        self, numpy_ufunc: Any, method: Any, *inputs: Any, **kwargs: Any
+    ) -> Any:
+        result = super().__array_ufunc__(numpy_ufunc, method, *inputs, **kwargs)
+        is_elementwise = method == "__call__" and not (numpy_ufunc.signature or kwargs)
+        return applied(result, numpy_ufunc, inputs) if is_elementwise else result
+
+    def astype(self, dtype: DTypeLike, **keywords: Any) -> Any:
+        result = super().astype(dtype, **keywords)
+        return applied(result, functools.partial(_cast, result.dtype), [self])
+
+    def copy(self) -> Any:
+        return _patched(super().copy(), patches_of(self))
+
+    def transpose(self, *axes: Any) -> Any:
+        result = super().transpose(*axes)
+        given = np.ravel(axes).tolist() or range(self.ndim)[::-1]
+        order = [axis % self.ndim for axis in given]
+        return _selected(result, self, [*map(range, self.shape)], order)
+
+    def __getitem__(self, key: Any) -> Any:
+        result = super().__getitem__(key)
+        selection = _basic_selection(key, self.shape)
+        return _selected(result, self, *selection) if selection else result
+
+
+def patches_of(array: Any) -> Sequence[Patch] | None:
+    """Return an array's patches, if it has any. An assignment to it outdates them."""
+    is_current = isinstance(array, Patchwork) and array.name == array._patched_name
+    return array._patches if is_current else None
+
+
+def _patched(array: da.Array, patches: Sequence[Patch] | None) -> da.Array:
+    if patches is None:
+        return array
+    patchwork = Patchwork(array.dask, array.name, array.chunks, dtype=array.dtype)
+    patchwork._patches, patchwork._patched_name = patches, array.name
+    return patchwork
+
+
+def of_patches(
+    patches: Sequence[Patch], shape: Sequence[int], dtype: DTypeLike, chunks: Any
+) -> da.Array:
+    """Make an array of patches that do not overlap. `chunks` is its grid for dask."""
+    reader = _Reader(patches, tuple(shape), np.dtype(dtype))
+    meta = np.empty((0,) * len(shape), dtype)
+    grid = da.from_array(reader, chunks, name=False, fancy=False, meta=meta)
+    return _patched(grid, patches)
+
+
+def of_stored(stored: Any, grain: Sequence[int], chunks: Any) -> Any:
+    """Make an array of one patch, from anything that can be indexed with slices."""
+    view = View.of(stored, grain)
+    return of_patches([Patch(view.picks, view)], stored.shape, stored.dtype, chunks)
+
+
+def placed(array: Any, corner: Sequence[int], dtype: DTypeLike) -> list[Patch]:
+    """Return a numpy or dask array as patches of a larger one, from a corner on.
+
+    The larger array may have further axes in front.
+    """
+    patches = patches_of(array)
+    if patches is None:
+        is_lazy = isinstance(array, da.Array)
+        recipe = View.of(_Computing(array), array.chunksize) if is_lazy else array
+        patches = [Patch(tuple(map(range, array.shape)), recipe)]
+    order = [*[None] * (len(corner) - array.ndim), *range(array.ndim)]
+    cast, moved = functools.partial(_cast, np.dtype(dtype)), []
+    for patch in patches:
+        if widened := patch.selected([*map(range, array.shape)], order):
+            box = zip(widened.box, corner, strict=True)
+            moved.append(
+                Patch(
+                    tuple(range(at + side.start, at + side.stop) for side, at in box),
+                    Formula(cast, [widened.recipe]),
+                )
+            )
+    return moved
+
+
+def side_by_side(arrays: Sequence[Any]) -> da.Array | None:
+    """Stack arrays along a new first axis, if their patches fill the same boxes."""
+    first = arrays[0]
+    if (each := common_patches(arrays, first.shape)) is None:
+        return None
+    sides, order = (slice(None),) * first.ndim, [None, *range(first.ndim)]
+    patches = [
+        Patch(
+            (range(len(arrays)), *box),
+            Stack(0, [rearranged(recipe, sides, order) for recipe in recipes]),
+        )
+        for box, recipes in each
+    ]
+    shape, chunks = (len(arrays), *first.shape), (len(arrays), *first.chunks)
+    return of_patches(patches, shape, first.dtype, chunks)
+
+
+def applied(result: Any, function: Callable[..., Any], operands: Sequence[Any]) -> Any:
+    """Give the lazy result of an elementwise function the patches of its operands.
+
+    It stays as it is unless they have the same patches, and the function keeps the NaN
+    between those.
+    """
+    if not isinstance(result, da.Array):
+        return result
+    each = common_patches(operands, result.shape)
+    if each is None:
+        return result
+    patches = [Patch(box, Formula(function, recipes)) for box, recipes in each]
+    if sum(np.prod(patch.shape, dtype=int) for patch in patches) < result.size:
+        blanks = [
+            np.full((), np.nan, x.dtype) if isinstance(x, da.Array) else x
+            for x in operands
+        ]
+        with np.errstate(all="ignore"):
+            if result.dtype.kind not in "fc" or not np.isnan(function(*blanks)).all():
+                return result
+    return _patched(result, patches)
+
+
+def common_patches(
+    operands: Sequence[Any], shape: Sequence[int]
+) -> list[tuple[tuple[range, ...], list[Recipe]]] | None:
+    """Return each box with the operands' recipes, once they are broadcast to a shape.
+
+    It is None unless all lazy operands have patches, which fill the same boxes.
+    """
+    lazy: dict[int, list[Patch]] = {}
+    for k, operand in enumerate(operands):
+        if (patches := patches_of(operand)) is not None and operand.ndim == len(shape):
+            lazy[k] = [_broadcast(patch, operand.shape, shape) for patch in patches]
+        elif type(operand) is not np.ndarray and not np.isscalar(operand):
+            return None
+    boxes = {tuple(patch.box for patch in patches) for patches in lazy.values()}
+    if len(boxes) != 1:
+        return None
+    return [
+        (
+            box,
+            [
+                lazy[k][at].recipe if k in lazy else _share(operand, box)
+                for k, operand in enumerate(operands)
+            ],
+        )
+        for at, box in enumerate(boxes.pop())
+    ]
+
+
+def _broadcast(patch: Patch, old: Sequence[int], new: Sequence[int]) -> Patch:
+    sides = zip(patch.box, old, new, strict=True)
+    box = tuple(side if n == size else range(size) for side, n, size in sides)
+    return Patch(box, patch.recipe)
+
+
+def _share(operand: Any, box: Sequence[range]) -> Recipe:
+    """The part of an operand in memory that meets this box."""
+    if np.ndim(operand):
+        operand = operand[(None,) * (len(box) - operand.ndim)]
+    return rearranged(operand, as_slices(box), range(len(box)))
+
+
+def as_slices(box: Sequence[range]) -> Box:
+    return tuple(slice(side.start, side.stop) for side in box)
+
+
+def _selected(
+    result: da.Array, array: da.Array, picks: Sequence[range], order: Order
+) -> da.Array:
+    if (patches := patches_of(array)) is None:
+        return result
+    shares = (patch.selected(picks, order) for patch in patches)
+    return _patched(result, [share for share in shares if share])
+
+
+def _basic_selection(
+    key: Any, shape: Sequence[int]
+) -> tuple[list[range], list[int | None]] | None:
+    """Resolve an index of integers, new axes and rising slices. Others give None."""
+    entries = list(key) if isinstance(key, tuple) else [key]
+    if not any(entry is ... for entry in entries):
+        entries.append(...)
+    n_given = sum(entry is not None and entry is not ... for entry in entries)
+    at = next(k for k, entry in enumerate(entries) if entry is ...)
+    entries[at : at + 1] = [slice(None)] * (len(shape) - n_given)
+    picks: list[range] = []
+    order: list[int | None] = []
+    for entry in entries:
+        if entry is None:
+            order.append(None)
+        elif isinstance(entry, slice) and (entry.step or 1) > 0:
+            order.append(len(picks))
+            picks.append(range(shape[len(picks)])[entry])
+        elif isinstance(entry, int | np.integer) and not isinstance(entry, bool):
+            place = range(shape[len(picks)])[entry]
+            picks.append(range(place, place + 1))
+        else:
+            return None
+    return picks, order
+
+
+def _cast(dtype: np.dtype[Any], values: Any) -> NDArray[Any]:
+    return np.asarray(values).astype(dtype, copy=False)
+
+
+class _Reader:
+    """What dask reads the blocks of its own grid from."""
+
+    def __init__(
+        self, patches: Sequence[Patch], shape: tuple[int, ...], dtype: np.dtype[Any]
+    ) -> None:
+        self.shape, self.ndim, self.dtype = shape, len(shape), dtype
+        self._patches = patches
+        ends = [[(side.start, side.stop) for side in patch.box] for patch in patches]
+        self._ends = np.reshape(ends, (len(patches), len(shape), 2))
+
+    def __getitem__(self, key: Any) -> NDArray[Any]:
+        selection = _basic_selection(key, self.shape)
+        assert selection is not None
+        picks, order = selection
+        shape = tuple(1 if k is None else len(picks[k]) for k in order)
+        starts, stops = [x.start for x in picks], [x.stop for x in picks]
+        is_near = (self._ends[..., 0] < stops) & (self._ends[..., 1] > starts)
+        near = (self._patches[k] for k in np.flatnonzero(is_near.all(1)).tolist())
+        shares = [x for patch in near if (x := patch.selected(picks, order))]
+        if shares and shares[0].shape == shape:
+            return np.require(read([shares[0].recipe], shape)[0], requirements="W")
+        block = np.full(shape, np.nan if self.dtype.kind in "fc" else 0, self.dtype)
+        for share in shares:
+            (block[as_slices(share.box)],) = read([share.recipe], share.shape)
+        return block
+
+
+class _Computing:
+    """A plain dask array, whose slices are computed within the task that wants them."""
+
+    def __init__(self, array: da.Array) -> None:
+        self._array, self.shape = array, array.shape
+
+    def __getitem__(self, key: Box) -> NDArray[Any]:
+        return np.asarray(self._array[key].compute(scheduler="sync", callbacks=[]))

@@ -1,0 +1,241 @@
+"""Like variables, which are reduced and fitted as one array.
+
+Each variable has a fixed cost of some milliseconds, which would otherwise outweigh the
+samples of a wide table.
+"""
+
+import math
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import dask.array as da
+import numpy as np
+from dask import compute
+
+from xautocorr.engine.blocks import Samples
+from xautocorr.engine.mapping import concatenated
+from xautocorr.engine.patches import views_in
+from xautocorr.engine.patchwork import patches_of
+from xautocorr.engine.source import Slabbed, Source, layered
+from xautocorr.inputs.chain_labels import VARIABLES, Meta
+from xautocorr.inputs.containers import Key
+from xautocorr.inputs.selection import Chains
+from xautocorr.states.variable_state import VariableState
+
+# A variable with more bytes in an archive takes longer to read than to set up.
+_SMALL_BYTES = 2**22
+# A batch has at most this many bytes in an archive, and this many lazy variables. All
+# of it is read for any one of its results.
+_BATCH_BYTES, _LAZY_VARIABLES = 2**26, 64
+# States in memory are copied into batches of at most this many chains.
+_CHAINS = 2**12
+
+
+class Batch(NamedTuple):
+    """The state of some variables. Several lie along a first dimension of their own."""
+
+    metas: Mapping[Key, Meta]
+    state: VariableState
+
+    @classmethod
+    def of(cls, states: Mapping[Key, VariableState]) -> "Batch":
+        """Stack states that have one `state_likeness`."""
+        metas = {key: state.meta for key, state in states.items()}
+        first, *others = states.values()
+        if not others:
+            return cls(metas, first)
+        each = zip(*(state.arrays for state in states.values()), strict=True)
+        arrays = [_stacked(same) for same in each]
+        return cls(metas, first.with_arrays(arrays, _of_batch(first.meta, len(metas))))
+
+    def member(self, key: Key, place: int) -> VariableState:
+        if len(self.metas) == 1:
+            return self.state
+        return self.state.mapped(lambda array: array[place], self.metas[key])
+
+
+class Batches(Mapping[Key, VariableState]):
+    """The state of each variable, which is taken from its batch on demand."""
+
+    def __init__(self, batches: Sequence[Batch], order: Sequence[Key]) -> None:
+        self.batches = batches
+        places = {key: (x, k) for x in batches for k, key in enumerate(x.metas)}
+        self._places = {key: places[key] for key in order}
+
+    def __getitem__(self, key: Key) -> VariableState:
+        batch, place = self._places[key]
+        return batch.member(key, place)
+
+    def __iter__(self) -> Iterator[Key]:
+        return iter(self._places)
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+
+def metas_of(states: Mapping[Key, VariableState]) -> dict[Key, Meta]:
+    """The labels of each variable, without taking any state from its batch."""
+    if not isinstance(states, Batches):
+        return {key: state.meta for key, state in states.items()}
+    metas = {key: meta for batch in states.batches for key, meta in batch.metas.items()}
+    return {key: metas[key] for key in states}
+
+
+def reduced_in_batches(
+    chains: Mapping[Key, Chains],
+    reduce: Callable[[Chains, Sequence[Key]], VariableState],
+    apart: Mapping[Key, Hashable] | None = None,
+) -> Batches:
+    """Apply a function to the chains of like variables together, with their keys.
+
+    Variables that have different entries in `apart` do not meet.
+    """
+    likeness = {
+        key: (_likeness(x), (apart or {}).get(key)) for key, x in chains.items()
+    }
+    batches = []
+    for keys in _grouped(likeness, lambda key: _most_in_a_batch(chains[key].samples)):
+        metas = {key: chains[key].meta for key in keys}
+        batches.append(Batch(metas, reduce(_together([chains[k] for k in keys]), keys)))
+    return Batches(batches, list(chains))
+
+
+def batches_of(states: Mapping[Key, VariableState]) -> Sequence[Batch]:
+    """The batches that states came in, or else batches of those that are in memory."""
+    if isinstance(states, Batches):
+        return states.batches
+
+    def most(key: Key) -> int:
+        n_chains = math.prod(states[key].meta.sizes.values())
+        return 1 if states[key].is_lazy else _CHAINS // max(n_chains, 1)
+
+    likeness = {
+        key: key if state.is_lazy else state_likeness(state)
+        for key, state in states.items()
+    }
+    groups = _grouped(likeness, most)
+    return [Batch.of({key: states[key] for key in keys}) for keys in groups]
+
+
+def computed(
+    states: Mapping[Key, VariableState], **keywords: Any
+) -> dict[Key, VariableState]:
+    """Bring states into memory, in one pass. Keywords go to `dask.compute`."""
+    batches = (
+        states.batches
+        if isinstance(states, Batches)
+        else [Batch.of({key: state}) for key, state in states.items()]
+    )
+    metas = metas_of(states)
+    lazy = {
+        key: meta.coords
+        for key, meta in metas.items()
+        if any(coord.chunks for coord in meta.coords.variables.values())
+    }
+    each, coords = compute(
+        [x.state.arrays for x in batches], [*lazy.values()], **keywords
+    )
+    metas |= {k: replace(metas[k], coords=x) for k, x in zip(lazy, coords, strict=True)}
+    in_memory = [
+        Batch(batch.metas, batch.state.with_arrays(arrays))
+        for batch, arrays in zip(batches, each, strict=True)
+    ]
+    return {
+        key: replace(state, meta=metas[key])
+        for key, state in Batches(in_memory, list(states)).items()
+    }
+
+
+def state_likeness(state: VariableState) -> Hashable:
+    """What states must share to be stacked."""
+    bins = tuple(x and x[1:] for x in (state.bins, state.label_bins))
+    arrays = tuple((array.shape, array.dtype) for array in state.arrays)
+    return _options(state.meta), state.start, state.stop, bins, arrays
+
+
+def _options(meta: Meta) -> Hashable:
+    """All of a variable's labels on which the numbers in its results depend."""
+    return (
+        tuple(meta.sizes.items()),
+        meta.pooled,
+        meta.skipna,
+        meta.discard,
+        meta.step_labels,
+        meta.attrs.get("sample_spacing"),
+        meta.averaging,
+        meta.n_bins,
+    )
+
+
+def _likeness(chains: Chains) -> Hashable:
+    samples = chains.samples
+    sources = tuple((x.shape, x.dtype, _layout(x)) for x in samples.sources)
+    # Large variables meet only if they are functions of the same stored arrays, such as
+    # the powers of a magnetisation, which are then read once.
+    origin = None if _is_small(samples) else _origin(samples.values)
+    return _options(chains.meta), sources, samples.signed, tuple(samples.cuts), origin
+
+
+def _layout(source: Source) -> Hashable:
+    if isinstance(source, Slabbed):
+        return source.grain, source.lead
+    patches = patches_of(source)
+    return source.chunks if patches is None else tuple(x.box for x in patches)
+
+
+def _origin(source: Source) -> Hashable:
+    views = [
+        x for patch in (patches_of(source) or ())[:1] for x in views_in(patch.recipe)
+    ]
+    return frozenset((id(view.stored), view.picks) for view in views) or id(source)
+
+
+def _bytes_in_an_archive(samples: Samples) -> int:
+    shapes = [patch.shape for patch in patches_of(samples.values) or ()]
+    size = max(map(math.prod, shapes or [samples.values.shape]))
+    return size * sum(source.dtype.itemsize for source in samples.sources)
+
+
+def _is_small(samples: Samples) -> bool:
+    return _bytes_in_an_archive(samples) <= _SMALL_BYTES
+
+
+def _most_in_a_batch(samples: Samples) -> int:
+    most = _BATCH_BYTES // min(max(_bytes_in_an_archive(samples), 1), _SMALL_BYTES)
+    return min(most, _LAZY_VARIABLES) if samples.is_lazy else most
+
+
+def _grouped(
+    likeness: Mapping[Key, Hashable], most: Callable[[Key], int]
+) -> Iterator[list[Key]]:
+    """Keys of one likeness, in groups of at most the size that the first allows."""
+    alike: dict[Hashable, list[Key]] = {}
+    for key, kind in likeness.items():
+        alike.setdefault(kind, []).append(key)
+    for keys in alike.values():
+        size = max(most(keys[0]), 1)
+        yield from (keys[k : k + size] for k in range(0, len(keys), size))
+
+
+def _together(variables: Sequence[Chains]) -> Chains:
+    first, *others = variables
+    if not others:
+        return first
+    each = [chains.samples for chains in variables]
+    values, *weights = map(layered, zip(*(x.sources for x in each), strict=True))
+    cuts = {name: _stacked([x.cuts[name] for x in each]) for name in each[0].cuts}
+    samples = replace(
+        first.samples, values=values, weights=weights[0] if weights else None, **cuts
+    )
+    return Chains(samples, _of_batch(first.meta, len(variables)))
+
+
+def _stacked(arrays: Sequence[Any]) -> Any:
+    if any(isinstance(array, da.Array) for array in arrays):
+        return concatenated([array[None] for array in arrays], 0)
+    return np.stack(arrays)
+
+
+def _of_batch(meta: Meta, n_variables: int) -> Meta:
+    return replace(meta, sizes={VARIABLES: n_variables, **meta.sizes})

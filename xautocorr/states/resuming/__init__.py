@@ -1,0 +1,1 @@
+"""Going on from a state when its archives have grown."""

@@ -1,0 +1,112 @@
+"""Finding the chains of a state among those of data that runs have joined since."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from xautocorr.compiling.compiled import Integers
+from xautocorr.inputs.chain_labels import FILE, Meta
+from xautocorr.inputs.containers import Key
+from xautocorr.log_binning import chain_sums, linearised
+from xautocorr.log_binning import layout as st
+from xautocorr.states.variable_state import VariableState
+
+
+def matched_to(key: Key, old: VariableState, meta: Meta) -> VariableState:
+    """Rearrange a computed state into the chains that `meta` labels.
+
+    Those that have joined get the state of no samples. So do those with missing samples
+    before their last one, which may have been written since. A state that does not fit
+    stays as it is, and `Meta.agree` says how it differs.
+    """
+    if set(old.meta.dims) != set(meta.dims):
+        return old
+    old = old.transposed(meta.dims)
+    labels, lacking = old.meta, _lacks_samples(old).ravel()
+    places = np.arange(lacking.size)
+    if old.meta.sizes != meta.sizes or FILE in meta.coords:
+        if (places_by_label := _places(key, old.meta, meta)) is None:
+            return old
+        scalars = {k: x for k, x in old.meta.coords.variables.items() if not x.ndim}
+        coords = meta.coords.drop_vars(
+            [k for k, x in meta.coords.variables.items() if not x.ndim]
+        )
+        labels = replace(labels, sizes=meta.sizes, coords=coords.assign_coords(scalars))
+        places = places_by_label
+    elif not lacking.any():
+        return old
+    places = np.where(np.append(lacking, True)[places], -1, places)
+
+    def take(array: Any, blank: Any) -> Any:
+        flat = np.concatenate([array.reshape(-1, *blank.shape), blank[None]])
+        return flat[places].reshape(*labels.sizes.values(), *blank.shape)
+
+    return old.with_arrays([*map(take, old.arrays, _blanks(old))], labels)
+
+
+def _lacks_samples(old: VariableState) -> Any:
+    """(*chains) Whether a chain has NaN before its last sample."""
+    levels = np.asarray(old.levels)
+    if old.meta.averaging.is_linearised:
+        sums = linearised.unpack(levels)
+        return sums.holes[..., 0, :2].any(-1) & (sums.n_valid[..., 0] > 0)
+    header = levels[..., 0, :]
+    return header[..., st.END] - old.start > header[..., st.HEADER + st.BINS]
+
+
+def _blanks(old: VariableState) -> list[Any]:
+    """The `arrays` of one chain that has no sample in the state's range."""
+    averaging, n_axes = old.meta.averaging, len(old.meta.dims)
+    levels, bridged = chain_sums.empty_sums(averaging, (), old.n_parts)
+    levels = chain_sums.padded(averaging, old.n_parts, old.start, old.stop, levels)
+    averaging.states(levels)[..., st.DISCARDED] = old.meta.skipped
+    bins = [np.zeros(x.shape[n_axes:], x.dtype) for x in old.arrays[2:]]
+    for sums in bins:
+        sums[1, -1] = np.nan  # It has no reference sample.
+    return [levels, bridged, *bins]
+
+
+def _places(key: Key, old: Meta, new: Meta) -> Integers | None:
+    """For each new chain, the flat index of the old one, or −1. None if some are lost.
+
+    A run that joins may renumber the replicas, so those are known by their files,
+    unless all have moved.
+    """
+    if FILE in old.coords and FILE in new.coords:
+        before, now = (
+            set(pd.Series(x.coords[FILE].values.ravel()).dropna()) for x in (old, new)
+        )
+        if before & now and (gone := before - now):
+            raise ValueError(
+                f"the state of {key} has the run {min(gone)}, which is not among the "
+                "files; pass it too, or analyse the others anew"
+            )
+        by_file = bool(before & now) and "replica" in new.dims
+    else:
+        by_file = False
+    theirs, ours = (_chains(meta, by_file) for meta in (old, new))
+    if not (theirs.is_unique and ours.is_unique):
+        return None
+    places = theirs.get_indexer(ours)
+    is_lost = ~np.isin(np.arange(len(theirs)), places) & ~old.holes().ravel()
+    return None if is_lost.any() else places
+
+
+def _chains(meta: Meta, by_file: bool) -> pd.MultiIndex:
+    """What tells each chain from the others, in the order of the flattened chains."""
+    grid = np.indices(tuple(meta.sizes.values())).reshape(len(meta.sizes), -1)
+    labels: dict[Any, Any] = {
+        dim: meta.coords.indexes[dim].to_numpy()[at]
+        if dim in meta.coords.indexes
+        else at
+        for dim, at in zip(meta.dims, grid, strict=True)
+    }
+    if by_file:
+        files = meta.coords[FILE].variable.set_dims(meta.sizes).values.ravel()
+        labels["replica"] = pd.Series(files).fillna("")
+        table = pd.DataFrame(dict(enumerate(labels.values())))
+        # One file may hold several chains.
+        labels[FILE] = table.groupby(list(table), dropna=False).cumcount()
+    return pd.MultiIndex.from_arrays([*labels.values(), np.zeros(grid.shape[1])])
