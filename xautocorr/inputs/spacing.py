@@ -25,6 +25,11 @@ _ASSIGN = (
     "as in .assign_coords(step=data.step * dt), where dt is the time for each unit of "
     "step: in LAMMPS the timestep, however seldom you write"
 )
+_IF_UNEVEN = (
+    "if the run was restarted, drop the repeated ones with drop_duplicates, or mark "
+    "missing ones as NaN with reindex"
+)
+_IF_UNWRITTEN = "labels that stay at 0 were never written, so assign the true ones"
 
 
 def spacing_attrs(array: xr.DataArray, dim: Hashable, first: int) -> dict[str, Any]:
@@ -167,11 +172,12 @@ def _even_spacing(
                 continue
             odd = ~(np.abs(block - usual) <= slack) | (block == 0)
             at = lo + int(odd.argmax()) + 1
+            unwritten = at + 1 < len(values) and not values[at : at + 2].any()
+            cure = _IF_UNWRITTEN if unwritten else _IF_UNEVEN
             warn(
                 f"the coordinate {dim!r} is not evenly spaced: at position "
                 f"{first + at} it goes from {labels[at - 1]} to {labels[at]}. Samples "
-                "are taken as consecutive; if the run was restarted, drop the repeated "
-                "ones with drop_duplicates, or mark missing ones as NaN with reindex"
+                f"are taken as consecutive; {cure}"
             )
             return None
     if exact:

@@ -176,10 +176,12 @@ def test_what_was_never_written_is_missing(write, count):
     assert open_run("run").x.count() == count
 
 
-def test_a_fill_value_among_the_samples_is_questioned():
+def test_a_fill_value_far_from_the_samples_is_refused_with_the_option():
     zeros_among_counts()
-    with pytest.warns(AutocorrWarning, match="holds its fill value"):
+    with pytest.raises(ValueError, match=r"holds its fill value.*unwritten=.missing."):
         open_run("run")
+    assert open_run("run", unwritten="missing").x.count() == 196
+    assert open_run("run", unwritten="samples").x.count() == 200
 
 
 def test_the_cure_for_a_fill_value_works():

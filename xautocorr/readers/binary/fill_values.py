@@ -10,7 +10,7 @@ import xarray as xr
 from scipy import ndimage, optimize, special
 
 from xautocorr.compiling.compiled import Booleans, Integers
-from xautocorr.inputs.warning import option, warn
+from xautocorr.inputs.warning import option
 from xautocorr.inputs.weighting import ROLE
 from xautocorr.readers.binary.chunk_files import region_of
 from xautocorr.readers.binary.stored_arrays import STORED, Holes, StoredArray
@@ -141,23 +141,41 @@ def _mark(x: Filled, reading: Reading, omits_filled_chunks: bool) -> bool:
         else:  # That also covers a chunk that was written only in part.
             _declare_missing(raw, fill)
         return True
-    values = _ends(raw)
+    return _mark_inside_chunks(raw, fill, reading)
+
+
+def _mark_inside_chunks(raw: xr.Variable, fill: Any, reading: Reading) -> bool:
+    """Judge the fill values of an array that lacks no chunk, by both its ends."""
+    values, stored = _ends(raw), raw.encoding[STORED]
     hits = values == fill
     others = values[~hits & np.isfinite(values)] * 1.0
-    # Spins and counts take such values by right.
-    if hits.sum() < 2 or len(np.unique(others)) < 3:
+    if len(np.unique(others)) < 3:  # Spins and indicators take such values by right.
         return False
-    if (hits[:, 1:] >= hits[:, :-1]).all() and not hits[:, 0].any():
+    # A run may well start from the fill value.
+    recurs = hits[:, 1:].sum() > 1
+    if recurs and (hits[:, 1:] >= hits[:, :-1]).all() and not hits[:, 0].any():
         _note(stored, f"a tail of the fill value {fill}", reading)
         _declare_missing(raw, fill)
         return True
-    if np.abs(others - fill).min() > _APART * others.std():
-        warn(
-            f"{stored.subject} holds its fill value {fill} where samples seem to be "
-            "missing, and that counts as a sample. If they are missing, give the array "
-            f"the attribute missing_value = {fill}"
+    is_apart = recurs and np.abs(others - fill).min() > _APART * others.std()
+    if reading.unwritten == "missing":
+        # Real numbers that take the value by right do so for single steps too.
+        is_real = (others != others.round()).any()
+        if is_apart or (is_real and 1 not in _runs(np.pad(hits[:, 1:], 1).ravel())):
+            _declare_missing(raw, fill)
+            return bool(recurs)
+    elif is_apart:
+        raise ValueError(
+            f"{stored.subject} holds its fill value {fill}, far from its other values. "
+            f"Either those entries were never written, or they are samples. "
+            f"{_say_which()}"
         )
     return False
+
+
+def _say_which() -> str:
+    missing, samples = (option("unwritten", word) for word in ("missing", "samples"))
+    return f"Say which, with {missing} or {samples}"
 
 
 def _declare_missing(raw: xr.Variable, fill: Any) -> None:
@@ -207,8 +225,7 @@ def _never_written(raw: xr.Variable, fill: Any, chunks: Holes) -> Booleans:
     raise ValueError(
         f"{raw.encoding[STORED].subject} lacks {absent.sum()} of {absent.size} chunks. "
         f"Either they were never written, or all their samples are {fill}, which zarr "
-        f"does not store. Say which, with {option('unwritten', 'missing')} or "
-        f"{option('unwritten', 'samples')}"
+        f"does not store. {_say_which()}"
     )
 
 
