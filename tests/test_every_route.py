@@ -49,6 +49,7 @@ class Run(NamedTuple):
 
 OK = Status(0)
 KEPT = (RANDOM[0] > 0.25) & (abs(STEP - SEAM) > 40)
+WRITTEN = STEP // 250 % 4 != 1  # The seam is in a hole.
 RUNS = {
     "healthy": Run(X, {}, OK),
     "correlated replicas": Run(X + 0.5 * COMMON, {}, OK, widened=True),
@@ -57,6 +58,13 @@ RUNS = {
     "a jump": Run(X + 5.0 * (STEP > LENGTH / 2), {}, Status.DRIFT),
     "gaps": Run(X.where(KEPT), {}, Status.GAPS),
     "one gap, at the seam": Run(X.where(STEP != SEAM), {}, Status.GAPS),
+    "unwritten chunks": Run((X + 0.2).where(WRITTEN, 0), {}, Status.UNWRITTEN),
+    "unwritten chunks and gaps": Run(
+        (X + 0.2).where(WRITTEN, 0).where(KEPT), {}, Status.UNWRITTEN | Status.GAPS
+    ),
+    "unwritten chunks and signs": Run(
+        (X + 0.2).where(WRITTEN, 0), {"sign": np.sign(X + 1.5)}, Status.UNWRITTEN
+    ),
     "padding": Run(
         X.where(xr.DataArray([900, 2000, 4000, 6000], dims="replica") > STEP), {}, OK
     ),

@@ -55,7 +55,8 @@ def verdict(status: int, n_samples: float, n_required: float | None) -> str:
     factor = (n_required or 0) / max(n_samples, 1)
     if Status.TOO_SHORT not in flags or not 1 < factor < math.inf:
         return words
-    if flags & (Status.DRIFT | Status.ROUNDING):  # These have other cures.
+    # These have other cures.
+    if flags & (Status.DRIFT | Status.ROUNDING | Status.UNWRITTEN):
         return words
     return f"{words}: about {float(f'{math.ceil(factor):.2g}'):.0f}× more"
 

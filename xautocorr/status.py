@@ -48,6 +48,8 @@ class Status(enum.IntFlag):
     UPPER_LIMIT = 32768
     """The average holds, and its error bar may be too wide. It fails no verdict.
     Of an `integral`: the running integral is still falling at its end."""
+    UNWRITTEN = 65536
+    """Long stretches of exact zeros look like chunks that were never written."""
 
 
 # The flags that describe the samples themselves, and so need no fit.

@@ -1,6 +1,7 @@
 import errno
 import json
 import os
+import pickle
 import shutil
 import signal
 import subprocess
@@ -48,6 +49,17 @@ def test_format_version_1_opens_whole():
     assert stored["energy"].summary().sample_spacing == 10
 
 
+def test_weighted_sums_of_format_version_2_open_whole():
+    def state(stop, **options):
+        x = whole_run().energy.isel(step=slice(stop))
+        return x.autocorr.state("step", weights=1 + x.fillna(0) ** 2, **options)
+
+    path = Path(__file__).with_name("weighted-version-2.zarr")
+    for old in State.load(path), pickle.loads(path.with_suffix(".pickle").read_bytes()):
+        assert_same_state(old, state(800))
+        assert_same_state(state(1000, resume=old), state(1000))
+
+
 def test_labels_and_options_survive(tmp_path, through):
     coords = {
         "replica": ["a", "b"],
@@ -69,7 +81,7 @@ def test_labels_and_options_survive(tmp_path, through):
 
 def test_plain_xarray_opens_it(saved):
     stored = xr.open_zarr(saved)
-    assert stored.xautocorr_format_version == 2
+    assert stored.xautocorr_format_version == 3
     bins = stored.state_levels.fields.split().index("bins")
     np.testing.assert_array_equal(
         stored.state_levels.sel(replica=4)[0, :3, bins], [1000, 500, 250]
@@ -91,10 +103,10 @@ def test_any_damaged_file_is_reported(saved, damage):
 def test_a_newer_store_is_neither_read_nor_overwritten(saved):
     state = State.load(saved)
     attrs = json.loads((saved / ".zattrs").read_text())
-    (saved / ".zattrs").write_text(json.dumps(attrs | {"xautocorr_format_version": 3}))
-    with pytest.raises(ValueError, match=r"version 3.*upgrade"):
+    (saved / ".zattrs").write_text(json.dumps(attrs | {"xautocorr_format_version": 4}))
+    with pytest.raises(ValueError, match=r"version 4.*upgrade"):
         State.load(saved)
-    with pytest.raises(FileExistsError, match="version 3"):
+    with pytest.raises(FileExistsError, match="version 4"):
         state.save(saved)
 
 

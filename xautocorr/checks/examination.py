@@ -2,9 +2,10 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import special
 
 from xautocorr.checks import (
@@ -60,6 +61,8 @@ class Series(NamedTuple):
     """(series, replica) Their samples, without the zeros that bridge gaps."""
     coarse_bins: Callable[[], CoarseBins]
     """They are put in order only if a check needs them."""
+    average: NDArray[Any]
+    """That of the samples, for which the series may stand in."""
 
     @classmethod
     def of(
@@ -67,10 +70,13 @@ class Series(NamedTuple):
         states: Floats,
         n_valid: Floats | None = None,
         weights: Floats | None = None,
+        average: NDArray[Any] | None = None,
     ) -> "Series":
         """By default each sample is valid, and each coarse bin weighs what it holds."""
         n_valid = states[:, :, 0, st.HEADER + st.BINS] if n_valid is None else n_valid
-        return cls(states, tally(states), n_valid, partial(aligned, states, weights))
+        sums = tally(states)
+        average = sums.average if average is None else average
+        return cls(states, sums, n_valid, partial(aligned, states, weights), average)
 
 
 def data_flags(states: Floats, sums: Tally, skipna: bool = True) -> Integers:
@@ -169,6 +175,9 @@ def examine(series: Series, fitter: Fitter, n_tests: int = 1) -> Evidence:
         "tails": Check.flagging(
             Status.HEAVY_TAILS,
             fitted & (lenience(n_tests) * fit["n_carriers"] < _MIN_CARRIERS),
+        ),
+        "unwritten": gaps.unwritten(
+            states, series.n_valid.sum(1), series.average, std_error, n_tests
         ),
         "scale": Check.flagging(Status.ROUNDING, fitted & ~in_range),
     }

@@ -61,7 +61,7 @@ def of_plain(sums: ChainSums, examiner: Examiner, skipna: bool) -> Evidence:
         filled = _linearise(sums.select(bridged).as_linearised(), None, True)
         states, weights = sums.levels.copy(), st.coarse_counts(sums.levels[:, :, 0])
         states[bridged], weights[bridged] = filled.series.states, filled.coarse_weights
-        series = Series.of(states, samples.n_valid, weights)
+        series = Series.of(states, samples.n_valid, weights, samples.average)
     moments = samples.tally
     return (
         examiner(series)
@@ -104,6 +104,7 @@ def of_phases(
     evidence.columns.update(average=average, n_discarded=phases.columns["n_discarded"])
     has_average = flags & ~Status.GAPS.value == 0
     return evidence.with_checks(
+        unwritten=phases.checks.get("unwritten", Check()),
         data=Check(flags=flags | has_average * evidence.checks["data"].flags),
         weights=Check(flags=_denominator_flags(phases, Status.TOO_SHORT)),
     )
@@ -208,12 +209,13 @@ def _linearise(packed: Floats, period: float | None, skipna: bool) -> _Linearise
         | Status.NON_FINITE.value * ((not skipna) & (sums.holes.sum((0, -1)) > 0))
         | Status.HEAVY_TAILS.value * (kish_ess < np.minimum(_MIN_KISH_ESS, n_valid / 4))
     )
+    average = st.from_parts(radian * average)
     return _Linearised(
-        series=Series.of(states, sums.n_valid[..., 0].T, weights),
+        series=Series.of(states, sums.n_valid[..., 0].T, weights, average),
         coarse_weights=weights,
         along=of_along,
         signed=np.asarray(sums.has_negative_weight[..., 0].any(0)),
-        average=st.from_parts(radian * average),
+        average=average,
         variance=(squares * n_valid / (n_valid - 1)).sum(-1),
         flags=flags[:, 0],
     )

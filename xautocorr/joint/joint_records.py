@@ -24,6 +24,7 @@ UNFIT = (
     | Status.NON_FINITE
     | Status.DRIFT
     | Status.ROUNDING
+    | Status.UNWRITTEN
 )
 # In the record of a combination, the plain status of the observable.
 OWN_STATUS = variables.STATUS._replace(prefix="own_")

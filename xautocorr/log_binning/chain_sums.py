@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from xautocorr.compiling.compiled import Booleans, Floats, Integers
 from xautocorr.log_binning import layout as st
-from xautocorr.log_binning import linearised, merging
+from xautocorr.log_binning import linearised, merging, stretches_of_zeros
 from xautocorr.log_binning.samples import as_float, states_of
 
 Objects: TypeAlias = NDArray[np.object_]
@@ -112,9 +112,11 @@ class ChainSums(NamedTuple):
             own = linearised.as_complex(own) if packed.shape[-2] == 2 else own
             length = 1 << st.n_levels(self.levels.shape[-1]) - 1
             packed[chain] = linearised.widen(own, length)
-        # Joining and stacking keep the range and the cuts up to date in `levels` alone.
+        # The range, the cuts and the tallies are up to date in `levels` alone.
+        five = linearised.unpack(packed).five
         for field in (st.START, st.STOP, st.DISCARDED, st.RESIDUAL):
-            linearised.unpack(packed).five[..., field] = self.levels[..., field, None]
+            five[..., field] = self.levels[..., field, None]
+        st.tallies(five)[...] = st.tallies(self.levels[..., None, :])
         return packed
 
 
@@ -140,13 +142,23 @@ def sums_of(
     begin: Integers | None = None,
 ) -> ChainSums:
     """Reduce samples (..., step) that start at a position, as `states_of` does."""
-    if averaging.weighting == "phases":
-        values, weights = valid_phases(values, weights), None
-    elif averaging.weighting == "signs":
+    if averaging.weighting == "signs":
         values, weights = without_missing_signs(values, weights)
     if averaging.is_linearised:
         packed = linearised.sums_of(values, weights, start, begin, averaging.period)
-        return ChainSums.without_gaps(packed)
+        sums = ChainSums.without_gaps(packed)
+    elif averaging.weighting == "phases":
+        sums = _plain_sums_of(valid_phases(values, weights), start, begin)
+    else:
+        sums = _plain_sums_of(values, start, begin)
+    tallies = stretches_of_zeros.tallies_of(values, weights, start, begin)
+    st.tallies(averaging.states(sums.levels))[...] = tallies[..., None, None, :, :]
+    return sums
+
+
+def _plain_sums_of(
+    values: NDArray[Any], start: int, begin: Integers | None
+) -> ChainSums:
     sums = ChainSums.without_gaps(states_of(values, start, begin))
     if (gapped := has_gaps(sums.levels)).any():
         begin = None if begin is None else np.broadcast_to(begin, gapped.shape)[gapped]

@@ -11,6 +11,7 @@ valid samples. The sum of the bin k is in the slot k % 128, so no sum moves when
 range grows. A state from a table or from format version 1 has NaN there.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,10 @@ STEADY = 4  # The samples in [steady, end) are valid and all equal.
 MISSING, DISCARDED = 5, 6  # Samples that were NaN, and that were left out on purpose.
 # The squared bias that a transient leaves after its cut, over the squared error.
 RESIDUAL = 7
-COARSE, N_COARSE = 8, 128
+# The tallies of `stretches_of_zeros`, which the kernel leaves empty. They are those of
+# the samples as given, in each part and in each series that stands in for the samples.
+TALLIES, TALLIES_SHAPE = 8, (2, 16)
+COARSE, N_COARSE = TALLIES + math.prod(TALLIES_SHAPE), 128
 HEADER = COARSE + N_COARSE
 # The kernel adds up eight samples at a time, so no coarse bin is shorter.
 LOWEST_COARSE = 3
@@ -65,6 +69,11 @@ def by_level(states: Floats) -> Floats:
     return states[..., HEADER:].reshape(*shape, n_levels(width), FIELDS)
 
 
+def tallies(states: Floats) -> Floats:
+    """View the tallies of the stretches of zeros in states as (..., grid, field)."""
+    return states[..., TALLIES:COARSE].reshape(*states.shape[:-1], *TALLIES_SHAPE)
+
+
 def coarse_sums(states: Floats) -> Floats:
     """View the coarse bins of states as (..., slot)."""
     return states[..., COARSE:HEADER]
@@ -93,10 +102,15 @@ def coarse_counts(states: Floats) -> Floats:
 
 
 def without_coarse_bins(states: Floats) -> Floats:
-    """States in today's layout, from rows that lack `RESIDUAL` and the coarse bins."""
+    """States in today's layout, from rows whose header ends before `RESIDUAL`."""
     added = np.full((*states.shape[:-1], HEADER - RESIDUAL), np.nan)
-    added[..., 0] = 0.0
+    added[..., : COARSE - RESIDUAL] = 0.0
     return np.concatenate([states[..., :RESIDUAL], added, states[..., RESIDUAL:]], -1)
+
+
+def without_tallies(states: Floats) -> Floats:
+    """States in today's layout, from rows that lack only the tallies."""
+    return np.insert(states, [TALLIES] * (COARSE - TALLIES), 0.0, axis=-1)
 
 
 def widen(states: Floats, length: int) -> Floats:

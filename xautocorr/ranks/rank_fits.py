@@ -64,7 +64,7 @@ def _fitted(
     """Records (series, k) of the sums (series, replica, k, ...) of k indicators.
 
     Each must have enough effective samples beyond its quantile, which is in `levels`.
-    If there is one more series than those, the others share its transient.
+    If there is one more series than those, the others share its transient and holes.
     """
     n_series, n_replicas, k, width = states.shape
     sums = ChainSums(
@@ -74,7 +74,8 @@ def _fitted(
     evidence = evidence_of(request, sums)
     if k > len(levels):
         evidence = evidence.with_checks(
-            transient=_with_last(evidence.checks["transient"], k)
+            transient=_with_last(evidence.checks["transient"], k),
+            unwritten=_with_last(evidence.checks["unwritten"], k),
         )
     share_beyond = np.tile(np.resize(np.minimum(levels, 1 - levels), k), n_series)
     few = _best_ess(evidence.columns) * share_beyond < _MIN_BEYOND
@@ -90,7 +91,7 @@ def _fitted(
 
 def _with_last(check: Check, k: int) -> Check:
     """Give each of k series in a row the worse of its own check and the last one's."""
-    factor, flags = (np.reshape(x, (-1, k)) for x in (check.factor, check.flags))
+    factor, flags = (x.reshape(-1, k) for x in np.broadcast_arrays(*check[:2]))
     return Check(
         np.fmax(factor, factor[:, -1:]).ravel(), (flags | flags[:, -1:]).ravel()
     )

@@ -36,11 +36,14 @@ _CURES = {
     Status.BAD_MODEL: "the model misses the points; change it, or narrow the range",
     Status.UPPER_LIMIT: "the average holds, but the binning curve is still falling at "
     "its end; run longer for a narrower error bar",
+    Status.UNWRITTEN: "long stretches of exact zeros look unwritten; open the archive "
+    "with open_run, if need be with {missing}. If they are samples, run longer",
 }
 # Faults that raise other flags, whose own cures would then be in vain.
 _SYMPTOMS = Status.TOO_SHORT | Status.POOR_FIT | Status.HEAVY_TAILS | Status.NONLINEAR
 _SYMPTOMS |= Status.UPPER_LIMIT
 _CAUSES = {
+    Status.UNWRITTEN: _SYMPTOMS | Status.DRIFT | Status.REPLICAS_DISAGREE,
     Status.ROUNDING: _SYMPTOMS | Status.DRIFT | Status.REPLICAS_DISAGREE,
     Status.DRIFT: _SYMPTOMS,
 }
@@ -64,9 +67,10 @@ def advice(flag: Status, status: Status, cures: Cures | None = None) -> str:
             return f"cure {cause.name} first"
     if flag == status == Status.POOR_FIT:
         return "use the default fit's tau_int, but not the spectrum or the modes"
-    return {**_CURES, **(cures or {})}[flag].replace(
+    cure = {**_CURES, **(cures or {})}[flag].replace(
         "{auto}", option("discard", "auto")
     )
+    return cure.replace("{missing}", option("unwritten", "missing"))
 
 
 def warn_if_flagged(

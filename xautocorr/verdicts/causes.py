@@ -22,6 +22,7 @@ _CAUSES = {
     Status.NO_DATA: "no samples",
     Status.NON_FINITE: "samples that are not finite",
     Status.ROUNDING: "an error that is lost in rounding",
+    Status.UNWRITTEN: "samples that seem unwritten",
     Status.DRIFT: "a transient, a jump or a trend",
     Status.REPLICAS_DISAGREE: "replicas that disagree",
     Status.GAPS: "missing samples",
@@ -78,7 +79,10 @@ def of_flags(table: pd.DataFrame, discard: Discard) -> Iterator[Finding]:
         text = (
             f"up to {rows['missing'].max():.0%} NaN at the ends of {len(rows)} series"
         )
-        cure = "that is fine as padding; otherwise the simulation has blown up"
+        cure = (
+            "that is fine for padding and for steps that were never written; "
+            "otherwise, look whether the simulation wrote NaN"
+        )
         yield Finding("PADDING", False, text, cure, [*rows["name"]])
     if len(rows := table[left & (table["status"] & Status.UPPER_LIMIT.value > 0)]):
         text = f"error bars that may be too wide in {len(rows)} series"

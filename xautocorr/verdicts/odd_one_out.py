@@ -63,8 +63,9 @@ def odd_one_out(
 
 
 def _disagreeing(table: pd.DataFrame) -> pd.DataFrame:
-    flagged = counted_flags(table) & Status.REPLICAS_DISAGREE.value
-    return table.iloc[np.flatnonzero(flagged)]
+    """The series whose replicas disagree, unless unwritten samples explain that."""
+    flags = counted_flags(table) & (Status.REPLICAS_DISAGREE | Status.UNWRITTEN).value
+    return table.iloc[np.flatnonzero(flags == Status.REPLICAS_DISAGREE.value)]
 
 
 @np.errstate(all="ignore")

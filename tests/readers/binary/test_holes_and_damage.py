@@ -1,5 +1,6 @@
 """Archives whose jobs died: chunks that were never written, or only in part."""
 
+import contextlib
 from pathlib import Path
 
 import h5py
@@ -9,7 +10,7 @@ import xarray as xr
 import zarr
 
 from tests.support import ar
-from xautocorr import Status, open_run
+from xautocorr import AutocorrWarning, Status, open_run
 from xautocorr.cli.main import main
 
 N, CHUNK = 20_000, 500
@@ -69,6 +70,70 @@ def test_the_command_does_not_pass_a_run_with_holes(kind, capsys):
     assert (
         "took the chunks that the file lacks for unwritten" in capsys.readouterr().err
     )
+
+
+def through_xarray(kind, **options):
+    if kind == "HDF5":
+        return xr.open_dataset("run", engine="h5netcdf", phony_dims="sort", **options).x
+    return xr.open_zarr("run", consolidated=False, **options).x
+
+
+@pytest.mark.parametrize("chunks", [None, {}, 7 * CHUNK])
+@pytest.mark.parametrize("kind", ["zarr 2", "zarr 3", "shards", "HDF5"])
+@pytest.mark.parametrize(
+    "kept", [KEPT, slice(CHUNK, None), slice(12_345)], ids=["holes", "start", "tail"]
+)
+def test_xarray_reads_holes_as_zeros_which_are_flagged(kind, kept, chunks):
+    write(kind, X + 1, kept, **{"fill_value": None} if kind == "zarr 2" else {})
+    x = through_xarray(kind, chunks=chunks)
+    assert Status.UNWRITTEN in Status(int(x.autocorr.summary().status))
+    assert x.autocorr.check().status == Status.UNWRITTEN
+
+
+def test_xarray_reads_the_holes_of_zarr_2_as_gaps_if_they_fill_with_zero():
+    write("zarr 2", X, KEPT)
+    with pytest.warns(AutocorrWarning, match="stored zeros read as NaN"):
+        result = through_xarray("zarr 2").autocorr.summary().compute()
+    assert result.status == Status.GAPS
+    assert result.average == pytest.approx(X[KEPT].mean())
+
+
+@pytest.mark.parametrize("kind", ["zarr 3", "HDF5"])
+def test_holes_inside_chunks_are_flagged_and_the_option_cures_them(kind):
+    kept = np.arange(N) % CHUNK < 350
+    write(kind, X, kept)
+    assert open_run("run").x.autocorr.check().status == Status.UNWRITTEN
+    cured = open_run("run", unwritten="missing").x
+    np.testing.assert_array_equal(cured, np.where(kept, X, np.nan))
+
+
+def test_the_option_keeps_the_zeros_of_a_clipped_series():
+    write("zarr 3", X.clip(0))
+    assert open_run("run", unwritten="missing").x.count() == N
+
+
+def test_a_replica_that_never_started_is_flagged_and_the_option_cures_it():
+    dims = ["replica", "step"]
+    array = zarr.create_group("run").create_array(
+        "x", shape=(3, N), chunks=(1, CHUNK), dtype=float, dimension_names=dims
+    )
+    array[:2] = ar(0.5, N, 2).transpose(*dims).values
+    assert open_run("run").x.autocorr.check("step").status == Status.UNWRITTEN
+    assert open_run("run", unwritten="missing").x.autocorr.check("step")
+
+
+def test_replicas_may_all_start_from_the_fill_value():
+    x = (26 + ar(0.5, 1000, 4)).where(xr.DataArray(range(1000), dims="step") > 0, 0)
+    with h5py.File("run", "w") as file:
+        file["x"] = x.values
+    assert open_run("run").x.count() == x.size
+
+
+def test_unwritten_labels_are_not_blamed_on_a_restart():
+    x, step = (np.where(np.arange(N) < 12_345, a, 0) for a in (X, np.arange(N)))
+    xr.Dataset({"x": ("step", x)}, {"step": step}).to_zarr("run", consolidated=False)
+    with pytest.warns(AutocorrWarning, match="labels that stay at 0 were never"):
+        open_run("run").x.autocorr.summary()
 
 
 def test_a_replica_that_ended_early_and_a_component_that_vanishes():
@@ -206,6 +271,33 @@ def test_a_truncated_file_is_named(save, share):
     Path("run").write_bytes(content[: int(share * len(content))])
     with pytest.raises(ValueError, match="cannot open run as"):
         open_run("run")
+
+
+# Blosc is left out: it reads beyond a truncated chunk, which may crash the process.
+@pytest.mark.parametrize("share", [0.001, 0.5, 0.99])
+@pytest.mark.parametrize(
+    ("kind", "options", "file"),
+    [
+        ("zarr 2", {"compressors": None, "fill_value": None}, "run/x/17"),
+        ("zarr 2", {"compressors": {"id": "zstd"}, "fill_value": None}, "run/x/17"),
+        ("zarr 3", {}, "run/x/c/17"),
+        ("shards", {}, "run/x/c/2"),
+        ("HDF5", {"compression": "gzip"}, "run"),
+    ],
+)
+def test_a_truncated_file_gives_no_result_through_xarray(kind, options, file, share):
+    write(kind, X, **options)
+    content = Path(file).read_bytes()
+    Path(file).write_bytes(content[: int(share * len(content))])
+    with pytest.raises((OSError, RuntimeError, ValueError)):
+        through_xarray(kind).autocorr.summary().compute()
+
+
+def test_an_empty_shard_is_flagged_or_refused_through_xarray():
+    write("shards", X + 1)
+    Path("run/x/c/2").write_bytes(b"")
+    with contextlib.suppress(ValueError):  # That depends on how zarr reads the shard.
+        assert through_xarray("shards").autocorr.check().status == Status.UNWRITTEN
 
 
 def test_a_spoilt_chunk_of_hdf5_is_named():

@@ -2,11 +2,15 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from xautocorr import unpickling
 from xautocorr.compiling.compiled import Floats
 from xautocorr.inputs.chain_labels import Meta
 from xautocorr.log_binning import layout as st
-from xautocorr.log_binning.chain_sums import Averaging
+from xautocorr.log_binning.chain_sums import Averaging, ChainSums
+from xautocorr.states.stored import stored_sums
+from xautocorr.states.stored.store import FORMAT_VERSION
 from xautocorr.states.variable_state import KINDS_OF_BINS, FineBins, VariableState
 
 
@@ -29,14 +33,18 @@ def reduced(value: object, fields: dict[str, Any]) -> tuple[Any, ...]:
 def to_plain(variable: VariableState) -> dict[str, Any]:
     """Spell a state without a class of this package. The keys must stay readable."""
     meta = vars(variable.meta) | {"averaging": tuple(variable.meta.averaging)}
-    plain: dict[str, Any] = vars(variable) | {"meta": meta}
+    plain: dict[str, Any] = vars(variable) | {"meta": meta, "version": FORMAT_VERSION}
     return plain | {
         name: plain[name] and plain[name]._asdict() for name in KINDS_OF_BINS
     }
 
 
 def from_plain(plain: dict[str, Any] | Piece) -> VariableState:
-    """Restore a pickled variable. One with `states` has format version 1's layout."""
+    """Restore a pickled variable.
+
+    One with `states` has the layout of format version 1, and any other without a
+    `version` has that of version 2.
+    """
     if isinstance(plain, Piece):
         plain = plain._asdict() | {"meta": vars(plain.meta)}
     averaging = Averaging(*plain["meta"].get("averaging", ()))
@@ -46,4 +54,12 @@ def from_plain(plain: dict[str, Any] | Piece) -> VariableState:
         return VariableState.of_levels(meta, plain["start"], plain["stop"], levels)
     bins = {name: plain[name] and FineBins(**plain[name]) for name in KINDS_OF_BINS}
     fields: dict[str, Any] = plain | bins | {"meta": meta}
+    if fields.pop("version", 2) == 2:
+        if not isinstance(plain["levels"], np.ndarray):
+            raise ValueError(
+                "cannot load a lazy state that an earlier release has pickled; compute "
+                "it in that release, and save it"
+            )
+        sums = ChainSums(plain["levels"], plain["bridged"])
+        fields |= stored_sums.of_version_2(sums, averaging.is_linearised)._asdict()
     return VariableState(**fields)

@@ -19,7 +19,7 @@ from xautocorr.states.variable_state import KINDS_OF_BINS, FineBins, VariableSta
 
 # Raise this with any change that earlier releases cannot read, and keep reading every
 # earlier layout.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _VERSION = "xautocorr_format_version"
 # The files that hold the checksums, and so have none.
 _UNCHECKED = (".zattrs", ".zmetadata")
@@ -91,7 +91,7 @@ def load(path: str | os.PathLike[str]) -> tuple[Kind, dict[Key, VariableState]]:
             if _edition(target) == before:  # Or else a save came in between.
                 raise
     groups = (stored_labels.read_group(files, group) for group in attrs["groups"])
-    variables = dict(map(_from_dataset, groups))
+    variables = dict(_from_dataset(group, int(attrs[_VERSION])) for group in groups)
     return attrs["kind"], variables
 
 
@@ -193,13 +193,12 @@ def _to_dataset(key: Key, variable: VariableState) -> xr.Dataset:
     return coords.assign(arrays)
 
 
-def _from_dataset(dataset: xr.Dataset) -> tuple[Key, VariableState]:
+def _from_dataset(dataset: xr.Dataset, version: int) -> tuple[Key, VariableState]:
     header = dataset["state_header"]
     description = json.loads(header.attrs["description"])
     notes = description.get("labels", {})
-    # In format version 1, a label may have a name that is reserved only since.
-    is_first_version = "weighting" not in description
-    names = stored_sums.ARRAYS[:2] if is_first_version else stored_sums.ARRAYS
+    # In an earlier format version, a label may have a name that is reserved only since.
+    names = stored_sums.ARRAYS_OF_VERSION[version]
     arrays = {name: dataset[name].values for name in names if name in dataset}
     dims = header.dims[: header.dims.index(stored_sums.PART)]
     meta = Meta(
