@@ -117,6 +117,7 @@ def test_a_verdict_blames_a_replica_that_never_started_on_its_zeros(mean):
     x[2] = 0
     (finding,) = x.autocorr.check("step").findings.itertuples()
     assert (finding.cause, finding.fails) == ("UNWRITTEN", True)
+    assert "replica=2" in finding.text
     assert "open_run" in finding.cure
 
 

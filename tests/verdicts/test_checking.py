@@ -83,7 +83,7 @@ def test_a_mild_fault_counts_if_many_series_have_it():
 
 
 @pytest.mark.parametrize(
-    "change", [lambda x: x + 0.5, lambda x: 3 * x, lambda x: 0 * x]
+    "change", [lambda x: x + 0.5, lambda x: 3 * x, lambda x: 0 * x + 0.01]
 )
 def test_the_odd_replica_is_named_first(change, through):
     x = healthy(1000).assign_coords(chain=list("abcd"))

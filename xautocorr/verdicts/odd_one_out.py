@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from xautocorr.results.advice import advice
 from xautocorr.states.variable_state import VariableState
 from xautocorr.status import Status
 from xautocorr.verdicts.causes import counted_flags
@@ -58,14 +59,20 @@ def odd_one_out(
     text = f"{name} differs from the other replicas in {len(own_series)} series"
     others = "the others agree" if agree else "the others disagree too"
     cure = f"check its input and its seed, or leave it out: {others}"
+    cause = "ODD_ONE_OUT"
+    if set(own_series) <= _unwritten(table) - _unwritten(rest):
+        cause, cure = "UNWRITTEN", advice(Status.UNWRITTEN, Status.UNWRITTEN)
     cure += ". What follows is without it"
-    return [Finding("ODD_ONE_OUT", True, text, cure, own_series)], rest
+    return [Finding(cause, True, text, cure, own_series)], rest
+
+
+def _unwritten(table: pd.DataFrame) -> set[str]:
+    return set(table["name"][table["status"] & Status.UNWRITTEN.value > 0])
 
 
 def _disagreeing(table: pd.DataFrame) -> pd.DataFrame:
-    """The series whose replicas disagree, unless unwritten samples explain that."""
-    flags = counted_flags(table) & (Status.REPLICAS_DISAGREE | Status.UNWRITTEN).value
-    return table.iloc[np.flatnonzero(flags == Status.REPLICAS_DISAGREE.value)]
+    flagged = counted_flags(table) & Status.REPLICAS_DISAGREE.value
+    return table.iloc[np.flatnonzero(flagged)]
 
 
 @np.errstate(all="ignore")
