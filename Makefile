@@ -48,6 +48,7 @@ benchmark: $(VENV)/has-engines
 	$(BIN)/python -m benchmarks.integrals
 	$(BIN)/python -m benchmarks.multistate
 	$(BIN)/python -m benchmarks.text_files
+	$(BIN)/python -m benchmarks.campaigns
 	$(BIN)/python -m benchmarks.performance
 
 $(BIN)/python:

@@ -117,6 +117,25 @@ def stored_and_resumed(run, options):
     return state_of(run, {}, resume=State.load("state.zarr")).summary()
 
 
+def campaign(run, options):
+    """Each replica is an archive of its own chunks, and the last has joined late."""
+    beside = {k: x for k, x in run.options.items() if k != "period"}
+    more = options | {k: k for k in beside} | {"period": run.options.get("period")}
+
+    def state_after(stop, n_replicas, resume=None):
+        for k in range(n_replicas):
+            one = xr.Dataset({"x": run.x, **beside}).isel(replica=k)
+            written = np.flatnonzero(one.x.notnull()[:stop]).max() + 1
+            chunks = {name: {"chunks": 900 + 101 * k} for name in one}
+            one.isel(step=slice(written)).to_zarr(
+                f"seed{k}.zarr", mode="w", encoding=chunks, consolidated=False
+            )
+        opened = xautocorr.open_run("seed*.zarr", literal=True, unwritten="samples")
+        return opened.autocorr.state("step", resume=resume, **more).compute()
+
+    return state_after(LENGTH, 4, state_after(SEAM, 3))["x"].summary()
+
+
 def first_piece(run, options):
     """A later piece cannot move the cut, so an automatic one needs all but the end."""
     seam = LENGTH if options.get("discard") == "auto" else SEAM
@@ -177,6 +196,17 @@ def estimate_of_a_state(run, options):
     return of_estimates(state_of(run, options).estimate())
 
 
+def among_like_variables(run, options):
+    wide = xr.Dataset({"before": run.x + 1, "x": run.x, "after": -run.x}).chunk(
+        step=2500
+    )
+    return (
+        wide.autocorr.summary("step", **run.options, **options)["x"]
+        .to_dataset()
+        .compute()
+    )
+
+
 def propagate(run, options):
     dataset = run.x.to_dataset(name="x")
     result = dataset.autocorr.propagate(lambda a: a.x, "step", **run.options, **options)
@@ -219,6 +249,7 @@ ROUTES = [
     accumulator,
     estimate,
     estimate_of_a_state,
+    among_like_variables,
     propagate,
     of_a_result,
     joint,
@@ -237,7 +268,7 @@ def _in_a_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.filterwarnings("ignore:.*has gaps", "ignore:the joint analysis left out")
+@pytest.mark.filterwarnings("ignore:the joint analysis left out")
 @pytest.mark.parametrize("options", OPTIONS.values(), ids=OPTIONS)
 @pytest.mark.parametrize("run", RUNS.values(), ids=RUNS)
 def test_all_routes_agree(run, options, capsys):
@@ -246,6 +277,12 @@ def test_all_routes_agree(run, options, capsys):
         assert_agrees(route(run, options), expected, route.__name__)
     if "skipna" not in options:  # The command has no such option.
         assert_agrees(command(run, options, capsys), expected, "command")
+
+
+@pytest.mark.parametrize("run", RUNS.values(), ids=RUNS)
+def test_a_resumed_campaign_agrees(run):
+    options = OPTIONS["a count"]
+    assert_agrees(campaign(run, options), samples(run, options), "campaign")
 
 
 @pytest.mark.parametrize("run", RUNS.values(), ids=RUNS)
@@ -268,7 +305,6 @@ def nonlinear(a):
     return (a.y / (2 + a.x) ** 2).autocorr.summary()
 
 
-@pytest.mark.filterwarnings("ignore:.*has gaps")
 @pytest.mark.parametrize("n_bins", [None, 100])
 @pytest.mark.parametrize("run", RUNS.values(), ids=RUNS)
 def test_functions_of_averages_agree(run, n_bins):

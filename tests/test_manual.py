@@ -69,6 +69,7 @@ def test_the_page_of_results_follows_their_table():
         ("paper_ising.py --quick", r"wolff M²( +\d+\.\d){6}"),
         ("paper_exponent.py --quick", r"random +(2\.[0-3]|1\.9)(.|\n)*wolff +0\.[1-5]"),
         ("until_precise.py", r"= 0\.85\d+ ± 0\.00(1\d|20), status 0\n$"),
+        ("growing_campaign.py", r"passes(.|\n)*cross at T = 2\.2[0-6]\d+\(\d+\)\.\n$"),
         ("cluster.py", r"noise,3,0\.(49|50).*,33554432,"),
     ],
 )

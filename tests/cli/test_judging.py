@@ -103,13 +103,12 @@ def test_watching_an_archive_reads_only_what_is_new(tmp_path, monkeypatch):
         )
         part.to_zarr(path, consolidated=False, **more)
 
-    monkeypatch.setattr("xautocorr.readers.binary.stored_groups._CHUNK_BYTES", 1)
     monkeypatch.setattr(zarr.storage.LocalStore, "get", counted)
     status, pauses = watch(monkeypatch, write, path, "--precision=0.005")
     assert status == 0
     assert 26 <= pauses <= 34
-    # The verdict that passes is confirmed on all the samples.
-    assert 20 * pauses <= len(read) < 30 * pauses
+    # Each turn adds 10 chunks. A few old ones are compared, or show what was written.
+    assert 10 * pauses <= len(read) < 20 * pauses
 
 
 def test_watching_gives_up_on_a_run_that_has_stopped(tmp_path, monkeypatch):

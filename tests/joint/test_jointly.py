@@ -6,7 +6,9 @@ from scipy import signal
 import xautocorr
 from tests.support import approx, ar, archive, assert_same, assert_tau, flags
 from xautocorr import AutocorrWarning, Status
-from xautocorr.joint.suggestion import suggests_joint
+from xautocorr.inputs.containers import Key
+from xautocorr.joint import suggestion
+from xautocorr.results.dataframes import leaves
 
 pytestmark = pytest.mark.filterwarnings("ignore::xautocorr.AutocorrWarning")
 
@@ -271,3 +273,9 @@ def test_a_missing_last_sample_leaves_no_observable_out(through):
     result = jointly(through(short)).compute()
     assert not any(result[name].left_out for name in run)
     assert result["x"].tau_int == approx(jointly(run)["x"].tau_int, rel=0.01)
+
+
+def suggests_joint(result):
+    return suggestion.suggests_joint(
+        {Key("/", name): leaf for name, leaf in leaves(result).items()}
+    )

@@ -1,6 +1,7 @@
 """States go on only with the samples that follow them."""
 
 import pickle
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -72,8 +73,31 @@ def test_each_series_is_compared_at_its_own_end(through):
     for replica, end in enumerate(ends.values):
         changed = chains.copy()
         changed[replica, end - 1] += 1
-        with pytest.raises(ValueError, match=f"before position {end}"):
+        with pytest.raises(ValueError, match="near position") as error:
             state(through(changed), resume=old).compute()
+        assert 0 < end - int(re.findall(r"position (\d+)", str(error.value))[0]) < 128
+
+
+@pytest.mark.parametrize("weights", [None, 1 + A**2], ids=["plain", "weighted"])
+def test_a_rewritten_start_is_noticed(through, weights):
+    old = state(A[:2000], weights=weights if weights is None else weights[:2000])
+    changed = A.copy()
+    changed[:20] = A[100:120].values
+    with pytest.raises(ValueError, match="near position 0 are not those"):
+        state(through(changed), resume=old, weights=weights).compute()
+
+
+def test_a_rewritten_middle_is_noticed_as_often_as_it_is_long():
+    changed = A.copy()
+    changed[500:1500] += 1
+    noticed = 0
+    for length in range(2000, 2040):
+        try:
+            state(changed, resume=state(A[:length]))
+        except ValueError:
+            noticed += 1
+    # Half of the coarse bins have changed, so this is 20 ± 3.
+    assert 10 <= noticed <= 30
 
 
 def test_a_range_that_is_never_written_out_has_labels():

@@ -9,7 +9,7 @@ from hypothesis import strategies as hs
 
 from tests.strategies import chains, chunkings
 from tests.support import ar, archive, assert_same, assert_same_state
-from xautocorr import Accumulator, AutocorrWarning, State
+from xautocorr import Accumulator, State
 
 X = ar(0.8, 3000, 2).assign_coords(replica=[10, 20])
 
@@ -133,15 +133,18 @@ def test_combine_and_pool_refuse_wrong_labels():
 
 @pytest.mark.parametrize("chunks", [{}, None], ids=["dask", "slabs"])
 @pytest.mark.parametrize("discard", [0, 300])
-def test_resuming_reads_only_the_last_old_chunk_and_the_new(tmp_path, chunks, discard):
+def test_resuming_reads_the_new_chunks_and_few_old_ones(tmp_path, chunks, discard):
     state(X, 0, 2000, discard=discard).save(tmp_path / "old")
     opened, reads = archive(
-        tmp_path / "run", X.to_dataset(), {"step": 500}, chunks=chunks
+        tmp_path / "run", X.to_dataset(), {"step": 125}, chunks=chunks
     )
     resumed = opened.x.autocorr.state(
         "step", resume=State.load(tmp_path / "old")
     ).compute()
-    assert reads == {"x/c/0/3": 1, "x/c/0/4": 1, "x/c/0/5": 1}
+    assert set(reads.values()) == {1}
+    # There are 8 new chunks, and up to two at either end and around a coarse bin.
+    assert {f"x/c/0/{k}" for k in (discard // 125, *range(15, 24))} <= set(reads)
+    assert len(reads) <= 14
     assert_same_state(resumed, state(X, discard=discard))
 
 
@@ -183,6 +186,17 @@ def test_samples_written_over_fill_values_are_not_lost_silently(through, fill):
         state(through(spins), resume=old).compute()
 
 
-def test_resuming_over_gaps_warns():
-    with pytest.warns(AutocorrWarning, match="gaps"):
-        state(X, resume=state(X.where(X.step != 5), 0, 2000))
+@pytest.mark.parametrize("weights", [None, 1 + X**2], ids=["plain", "weighted"])
+@pytest.mark.parametrize("gap", [0, 500])
+def test_samples_that_were_written_into_a_gap_are_read(through, gap, weights):
+    holed = X.where((X.step != gap) | (X.replica == X.replica[0]))
+    old = state(holed, weights=weights)
+    resumed = state(through(X), resume=old, weights=weights).compute()
+    assert_same_state(resumed, state(X, weights=weights))
+
+
+def test_chains_that_have_joined_are_read_from_their_start(through):
+    old = state(X.isel(replica=[1]), 0, 2000, discard=7)
+    assert_same_state(state(through(X), resume=old).compute(), state(X, discard=7))
+    with pytest.raises(ValueError, match="differ in their dimensions"):
+        state(X.isel(replica=[0]), resume=state(X))

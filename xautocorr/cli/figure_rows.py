@@ -83,7 +83,7 @@ def _traces(job: Job, result: xr.DataTree, places: list[Place]) -> list[Trace | 
     if not arrays:
         return [None] * len(places)
     steps, results = job.run.steps, leaves(result)
-    cuts, clocks = job.cuts(), job.clocks(result)
+    cuts, clocks = job.cuts(), job.clocks(leaves(result))
     lazy = {
         k: _bins(arrays[name].isel(where), steps)
         for k, (name, where) in enumerate(places)

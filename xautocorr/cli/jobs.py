@@ -15,7 +15,7 @@ import xarray as xr
 from xautocorr.cli.kept_state import KeptState
 from xautocorr.inputs.bookkeeping import CHAIN_DIMS, is_byproduct
 from xautocorr.inputs.chain_labels import FILE, Discard
-from xautocorr.inputs.containers import Key, gather_datasets
+from xautocorr.inputs.containers import Key, gather_datasets, items_of
 from xautocorr.inputs.options import ANY_AVERAGING
 from xautocorr.inputs.selection import Selection, select
 from xautocorr.inputs.warning import option
@@ -40,6 +40,10 @@ def as_tree(results: Results) -> xr.DataTree:
     return tree
 
 
+def by_path(results: Results) -> dict[str, xr.Dataset]:
+    return {key.path: result for key, result in results.items()}
+
+
 @dataclass
 class Job:
     """A run, or the binning tables of a file, with the options that all calls share."""
@@ -53,7 +57,7 @@ class Job:
 
     def variables(self) -> Iterator[tuple[Key, xr.DataArray]]:
         for path, node in self.run.nodes.items():
-            yield from ((Key(path, name), array) for name, array in node.items())
+            yield from ((Key(path, name), array) for name, array in items_of(node))
 
     def keywords(self, node: xr.Dataset) -> dict[str, Any]:
         """The keywords of `summary` for a group."""
@@ -164,13 +168,11 @@ class Job:
         free = [dim for dim, n in node.sizes.items() if dim not in known and n > 1]
         return free[0] if len(node) == len(free) == 1 else True
 
-    def suggests_joint(self, result: xr.DataTree) -> bool:
-        """Whether a plain result calls for a joint analysis."""
-        results = leaves(result)
-        keys = [key for key, _ in self.variables() if not is_byproduct(key.path)]
-        is_joint = any("left_out" in leaf for leaf in results.values())
+    def suggests_joint(self, results: Results) -> bool:
+        """Whether plain results call for a joint analysis."""
+        is_joint = any("left_out" in result for result in results.values())
         return not is_joint and suggests_joint(
-            as_tree({k: results[k.path] for k in keys})
+            {key: x for key, x in results.items() if not is_byproduct(key.path)}
         )
 
     def apart(self) -> dict[Hashable, int]:
@@ -211,10 +213,11 @@ class Job:
             for key, variable in self.states.items()
         }
 
-    def clocks(self, result: xr.DataTree) -> dict[str, tuple[float, float, str]]:
+    def clocks(
+        self, results: Mapping[str, xr.Dataset]
+    ) -> dict[str, tuple[float, float, str]]:
         """The time of the first sample and between samples, with the file's units."""
         of_node, clocks = {}, {}
-        results = leaves(result)
         for key, _ in self.variables():
             if "sample_spacing" in results[key.path].attrs:  # The steps are even.
                 if key.node not in of_node:
@@ -224,9 +227,9 @@ class Job:
         return clocks
 
 
-def warn_of_flags(result: xr.DataTree, job: Job) -> None:
+def warn_of_flags(results: Results, job: Job) -> None:
     """One warning with the cures. Constant columns are usual, unless all are."""
-    results, statuses = leaves(result), []
+    statuses = []
     cures: dict[Status, str] = {}
     for leaf in results.values():
         columns = leaf.variables
@@ -242,9 +245,9 @@ def warn_of_flags(result: xr.DataTree, job: Job) -> None:
     warn_if_flagged(statuses, job.selection.metas if job.run.nodes else (), cures)
     warn_if_left_out(
         {
-            name: (leaf["left_out"], leaf["status"])
-            for name, leaf in results.items()
-            if "left_out" in leaf.data_vars and not is_byproduct(name)
+            key.path: (leaf["left_out"], leaf["status"])
+            for key, leaf in results.items()
+            if "left_out" in leaf.data_vars and not is_byproduct(key.path)
         }
     )
 

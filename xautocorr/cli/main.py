@@ -263,10 +263,9 @@ def summary(
         is_joint = joint or joint_dim
         results = job.joint_summary(joint_dim) if is_joint else job.report(SUMMARY)
         jobs.add_rank_columns(job, results, quantiles, ranks)
-        result = jobs.as_tree(results)
-        context = printing.context_of(job, result, style)
-    printing.show(result, style, context, everything)
-    jobs.warn_of_flags(result, job)
+        context = printing.context_of(job, results, style)
+    printing.show(results, style, context, everything)
+    jobs.warn_of_flags(results, job)
 
 
 @xautocorr.command()
@@ -329,10 +328,10 @@ def modes(style: str, everything: bool, **inputs: Any) -> None:
     if style in _PAPER_STYLES:
         raise ValueError(f"--format {style} is for averages; use it with summary")
     with pipeline.started(**inputs) as job:
-        result = jobs.as_tree(job.report(MODES))
-        context = printing.context_of(job, result, style)
-    printing.show(result, style, context, everything)
-    jobs.warn_of_flags(result, job)
+        results = job.report(MODES)
+        context = printing.context_of(job, results, style)
+    printing.show(results, style, context, everything)
+    jobs.warn_of_flags(results, job)
 
 
 @xautocorr.command()
@@ -348,9 +347,9 @@ def spectrum(output: str, method: Any, **inputs: Any) -> None:
 
     target = outputs.store_path(output, inputs["paths"])
     with pipeline.started(**inputs) as job:
-        result = jobs.as_tree(job.report(spectrum_report(method)))
-    jobs.warn_of_flags(result, job)
-    outputs.write_store(result, target)
+        results = job.report(spectrum_report(method))
+    jobs.warn_of_flags(results, job)
+    outputs.write_store(jobs.as_tree(results), target)
 
 
 @xautocorr.command()
@@ -390,13 +389,14 @@ def plot(
     target = outputs.figure_path(output, inputs["paths"])
     with pipeline.started(**inputs) as job:
         report = (spectrum_report if heatmap else plot_report)(method)
-        result = jobs.as_tree(job.report(report))
+        results = job.report(report)
+        result = jobs.as_tree(results)
         pages = None if hue or col or heatmap else figure_rows.overview(job, result)
     if pages is None:
         outputs.write_figure(result, target, hue=hue, col=col, heatmap=heatmap)
     else:
         outputs.write_pages(pages, target, inputs["paths"])
-    jobs.warn_of_flags(result, job)
+    jobs.warn_of_flags(results, job)
 
 
 @xautocorr.command()

@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 import xautocorr
-from xautocorr.cli.jobs import Job
+from xautocorr.cli.jobs import Job, Results, as_tree, by_path
 from xautocorr.cli.terminal_tables import (
     Context,
     about_chains,
@@ -20,25 +19,25 @@ from xautocorr.cli.terminal_tables import (
 )
 from xautocorr.formatting import printable
 from xautocorr.inputs.warning import warn
+from xautocorr.results.dataframes import frame_of
 
 
-def context_of(job: Job, result: xr.DataTree, style: str) -> Context:
+def context_of(job: Job, results: Results, style: str) -> Context:
     """What `show` needs of the samples. Rows for programs get a warning instead."""
     if style == "table":
-        return Context.of(job, result)
+        return Context.of(job, results)
     if disagreeing := job.disagreeing():
         warn(about_chains(job.apart(), disagreeing))
     return Context(holes=job.holes())
 
 
-def show(result: xr.DataTree, style: str, context: Context, everything: bool) -> None:
+def show(results: Results, style: str, context: Context, everything: bool) -> None:
     """Print a row for each series or mode, in a style of `--format`."""
     if style in ("markdown", "latex"):
-        print(
-            xautocorr.paper_table(result, "latex" if style == "latex" else "markdown")
-        )
+        tree = as_tree(results)
+        print(xautocorr.paper_table(tree, "latex" if style == "latex" else "markdown"))
         return
-    frame = xautocorr.to_table(result)
+    frame = frame_of(by_path(results))
     if context.holes is not None:
         labels = frame.set_index(context.holes.names).index
         frame = frame[~labels.isin(context.holes)]

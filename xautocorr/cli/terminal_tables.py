@@ -14,7 +14,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from xautocorr.cli.jobs import Job
+from xautocorr.cli.jobs import Job, Results, by_path
 from xautocorr.formatting import (
     listed,
     printable,
@@ -24,7 +24,6 @@ from xautocorr.formatting import (
     with_interval,
 )
 from xautocorr.inputs.bookkeeping import is_byproduct
-from xautocorr.results.dataframes import leaves
 from xautocorr.status import Status, is_doubtful
 
 # A table of more series than the first shows only the second number of them.
@@ -66,22 +65,21 @@ class Context:
     """The labels of the series that get no row, since a campaign has no run there."""
 
     @classmethod
-    def of(cls, job: Job, result: xr.DataTree) -> "Context":
-        cuts = {}
+    def of(cls, job: Job, results: Results) -> "Context":
+        cuts, named = {}, by_path(results)
         if job.pooled and job.discard:
-            results = leaves(result)
             for name, cut in job.cuts().items():
-                labels = results[name].indexes
+                labels = named[name].indexes
                 known = {dim: labels[dim] for dim in cut.dims if dim in labels}
                 cuts[name] = xr.DataArray(cut, known)
         remarks = [about_chains(job.apart(), job.disagreeing())]
-        if job.suggests_joint(result):
+        if job.suggests_joint(results):
             remarks.append(
                 "One series is far slower than others that pass; --joint checks "
                 "whether they share its slow mode."
             )
         remarks = [*filter(None, remarks)]
-        return cls(job.clocks(result), cuts, bool(job.discard), remarks, job.holes())
+        return cls(job.clocks(named), cuts, bool(job.discard), remarks, job.holes())
 
 
 def about_chains(apart: Mapping[Any, int], disagreeing: list[str]) -> str:

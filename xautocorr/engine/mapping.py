@@ -1,13 +1,17 @@
 """The one map over series, from what a reduction found to the results."""
 
+import bisect
 import functools
 import itertools
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+from dask.task_spec import Task, TaskRef
 from numpy.typing import DTypeLike, NDArray
 
 from xautocorr import __version__
@@ -99,43 +103,61 @@ def map_states(
     return map_series(function, states, Axes.in_order(states[0].ndim - 2), float, shape)
 
 
+class Row(NamedTuple):
+    """The lazy records of one variable, among those of several along a first axis."""
+
+    records: da.Array
+    place: int
+
+
+def rows_of(records: Any) -> list[Any]:
+    """Split records along their first axis, into what `field` takes."""
+    if isinstance(records, da.Array):
+        return [Row(records, k) for k in range(len(records))]
+    return [records[k, ...] for k in range(len(records))]
+
+
 def field(columns: Any, name: str) -> Array:
     """One result, from an array of records or from a mapping, with its own last task.
 
     Of a Dataset in which one variable's last task feeds another's, `dask.compute` loses
     the first.
     """
-    if not isinstance(columns, da.Array):
-        column: Array = columns[name]
-        if not isinstance(column, da.Array):
-            return np.array(column)
-        source, dtype, take = column, column.dtype, functools.partial(np.asarray)
-    else:
-        source, dtype = columns, columns.dtype[name]
-        take = functools.partial(_copy_field, name)
-    axes = tuple(range(source.ndim))
-    new_axes = dict(enumerate(dtype.shape, source.ndim))
-    lazy: da.Array = da.blockwise(
-        take,
-        (*axes, *new_axes),
-        source,
-        axes,
-        # Hashing would cost more than the rest of the layer.
-        name=f"{name}-{source.name}",
-        new_axes=new_axes,
-        align_arrays=False,
-        meta=np.empty((0,) * (source.ndim + dtype.ndim), dtype.base),
+    source, row = columns if isinstance(columns, Row) else (columns, None)
+    steps: list[Any] = [name]
+    if not isinstance(source, da.Array):
+        source, steps = columns[name], []
+        if not isinstance(source, da.Array):
+            return np.array(source)
+    dtype = source.dtype[name] if steps else source.dtype
+    chunks, block = source.chunks, ()
+    if row is not None:
+        sizes, *chunks = chunks
+        at = bisect.bisect([*itertools.accumulate(sizes)], row)
+        block, steps = (at,), [(row - sum(sizes[:at]), ...), name]
+    # Hashing would cost more than the rest of the layer.
+    token, tasks = f"{name}-{row}-{source.name}", {}
+    for index in np.ndindex(*map(len, chunks)):
+        key = token, *index, *(0,) * dtype.ndim
+        tasks[key] = Task(key, _picked, TaskRef((source.name, *block, *index)), steps)
+    graph = HighLevelGraph(
+        {**source.dask.layers, token: _LastLayer(tasks)},
+        {**source.dask.dependencies, token: {source.name}},
     )
-    return lazy
+    chunks = (*chunks, *((n,) for n in dtype.shape))
+    return da.Array(graph, token, chunks, meta=np.empty((0,) * len(chunks), dtype.base))
 
 
-def rows_of(records: Any) -> list[Any]:
-    """Split records along their first axis, into what `field` takes."""
-    return [records[k, ...] for k in range(len(records))]
+def _picked(block: Any, steps: Sequence[Any]) -> NDArray[Any]:
+    return np.array(functools.reduce(operator.getitem, steps, block))
 
 
-def _copy_field(name: str, records: NDArray[np.void]) -> NDArray[Any]:
-    return records[name].copy()
+class _LastLayer(MaterializedLayer):
+    """Tasks that do not depend on each other."""
+
+    def cull(self, keys: Any, all_hlg_keys: Any) -> Any:
+        """Dask goes through all keys for each layer, which is slow for many results."""
+        return super().cull({key for key in self if key in keys}, all_hlg_keys)
 
 
 def _regular(chunks: Sequence[Sequence[int]], batch: int | None) -> list[int]:

@@ -6,7 +6,9 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
+import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
 from xautocorr.compiling.compiled import Booleans
 from xautocorr.engine.mapping import Axes
@@ -35,7 +37,8 @@ def as_tuple(dims: Dims) -> tuple[Hashable, ...]:
 
 def coords_without(coords: xr.Dataset, dims: Collection[Hashable]) -> xr.Dataset:
     """The coordinates that lie along none of these dimensions."""
-    return coords.drop_dims([dim for dim in dims if dim in coords.dims])
+    dropped = [dim for dim in dims if dim in coords.dims]
+    return coords.drop_dims(dropped) if dropped else coords
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,11 +98,18 @@ class Meta:
     def axes(self, dims: Iterable[Hashable]) -> tuple[int, ...]:
         return tuple(self.dims.index(dim) for dim in dims)
 
+    def files(self) -> NDArray[np.object_] | None:
+        """(*chains) The file of each chain, if known; "" where a campaign has none."""
+        if FILE not in self.coords:
+            return None
+        files = self.coords[FILE].variable.set_dims(self.sizes).values
+        return np.where(pd.isna(files), "", files.astype(str)).astype(object)
+
     def holes(self) -> Booleans:
         """(*chains) The places in the grid of a campaign that no file fills."""
-        if FILE not in self.coords:
-            return np.zeros(tuple(self.sizes.values()), bool)
-        return np.asarray(self.coords[FILE].variable.isnull().set_dims(self.sizes))
+        files = self.files()
+        shape = tuple(self.sizes.values())
+        return np.zeros(shape, bool) if files is None else np.asarray(files == "")
 
     def agree(
         self, other: "Meta", subject: object, apart: Collection[Hashable] = ()

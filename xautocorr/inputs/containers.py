@@ -1,7 +1,7 @@
 """Arrays, datasets and trees as flat mappings, and results put back in their shape."""
 
 import re
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar
 
 import xarray as xr
@@ -10,6 +10,7 @@ Kind: TypeAlias = Literal["DataArray", "Dataset", "DataTree"]
 Data: TypeAlias = xr.DataArray | xr.Dataset | xr.DataTree
 Several: TypeAlias = xr.Dataset | xr.DataTree
 Same = TypeVar("Same", xr.DataArray, xr.Dataset, xr.DataTree)
+_AT_A_TIME = 32
 
 
 class Key(NamedTuple):
@@ -33,17 +34,25 @@ def split(data: Data) -> tuple[Kind, dict[Key, xr.DataArray]]:
     if isinstance(data, xr.DataArray):
         return "DataArray", {Key("/", data.name): data}
     if isinstance(data, xr.Dataset):
-        return "Dataset", {Key("/", name): array for name, array in data.items()}
+        return "Dataset", {Key("/", name): array for name, array in items_of(data)}
     if isinstance(data, xr.DataTree):
         return "DataTree", {
             Key(path, name): array
             for path, node in tree_nodes(data).items()
-            for name, array in node.items()
+            for name, array in items_of(node)
         }
     raise TypeError(
         f"expected a DataArray, Dataset or DataTree, not {type(data).__name__}; "
         "wrap an array as xarray.DataArray(samples, dims=[...])"
     )
+
+
+def items_of(dataset: xr.Dataset) -> Iterator[tuple[Hashable, xr.DataArray]]:
+    """As `Dataset.items`, which goes through all variables for each of them."""
+    names = list(dataset.data_vars)
+    for k in range(0, len(names), _AT_A_TIME):
+        few = dataset[names[k : k + _AT_A_TIME]] if len(names) > _AT_A_TIME else dataset
+        yield from few.items()
 
 
 def tree_nodes(tree: xr.DataTree) -> dict[str, xr.Dataset]:

@@ -10,7 +10,7 @@ from xautocorr.engine.blocks import Samples
 from xautocorr.engine.source import Array, broadcast, steps
 from xautocorr.inputs import periods, weighting
 from xautocorr.inputs.arrays import is_numeric, of_one_kind, source_of
-from xautocorr.inputs.chain_labels import Meta, as_tuple, coords_without
+from xautocorr.inputs.chain_labels import Meta, StepLabel, as_tuple, coords_without
 from xautocorr.inputs.containers import Data, Key, Kind, split
 from xautocorr.inputs.options import DEFAULTS, Honours, Options, count
 from xautocorr.inputs.spacing import end_labels, spacing_attrs
@@ -118,21 +118,27 @@ def select(
         raise ValueError(f"{both[0]} has a sign, and so cannot have a period")
 
     skipped = 0 if discard == "auto" else discard
-    spacings: dict[str, dict[str, Any]] = {}
+    # The variables of a node share their steps, and those of one shape their labels.
+    of_steps: dict[str, tuple[dict[str, Any], tuple[StepLabel, StepLabel]]] = {}
+    of_chains: dict[Hashable, xr.Dataset] = {}
     chains = {}
     for key, own in weights.items():
-        array = arrays[key]
-        sizes, coords, samples = _side_by_side(key, array, own, dim)
-        if key.node not in spacings:
-            spacings[key.node] = spacing_attrs(array, dim, skipped)
+        array, shape = arrays[key], (key.node, arrays[key].dims)
+        if key.node not in of_steps:
+            spacing = spacing_attrs(array, dim, skipped)
+            of_steps[key.node] = spacing, end_labels(array, dim, skipped)
+        if shape not in of_chains:
+            of_chains[shape] = _labels(array, dim)
+        spacing, step_labels = of_steps[key.node]
+        sizes, coords, samples = _side_by_side(key, array, of_chains[shape], own, dim)
         meta = Meta(
             sizes=sizes,
             coords=coords,
-            attrs=units_attrs(array) | spacings[key.node],
+            attrs=units_attrs(array) | spacing,
             pooled=tuple(name for name in pooled if name in array.dims),
             skipna=bool(options["skipna"]),
             discard=discard,
-            step_labels=end_labels(array, dim, skipped),
+            step_labels=step_labels,
             averaging=weighting.averaging(own, key in signed, angles[key]),
         )
         samples = replace(samples, signed=key in signed)
@@ -142,20 +148,24 @@ def select(
     return Selection(kind, dim, chains, given)
 
 
+def _labels(array: xr.DataArray, dim: Hashable) -> xr.Dataset:
+    return coords_without(array.coords.to_dataset(), [dim]).drop_encoding()
+
+
 def _side_by_side(
-    key: Key, array: xr.DataArray, weights: xr.DataArray | None, dim: Hashable
+    key: Key,
+    array: xr.DataArray,
+    coords: xr.Dataset,
+    weights: xr.DataArray | None,
+    dim: Hashable,
 ) -> tuple[dict[Hashable, int], xr.Dataset, Samples]:
     """The sizes and coordinates of the chains, to which weights may add, and those."""
-
-    def labels(one: xr.DataArray) -> xr.Dataset:
-        return coords_without(one.coords.to_dataset(), [dim]).drop_encoding()
-
     sizes = dict(array.sizes) | ({} if weights is None else dict(weights.sizes))
     del sizes[dim]
     dims = [*sizes, dim]
     if weights is None:
-        return sizes, labels(array), Samples(source_of(array, dims, key))
-    coords = labels(weights).assign_coords(labels(array).coords)
+        return sizes, coords, Samples(source_of(array, dims, key))
+    coords = _labels(weights, dim).assign_coords(coords.coords)
     array, weights = of_one_kind([array, weights])
     sources = (
         source_of(array, dims, key),

@@ -44,6 +44,8 @@ def resolved(
     honours: Honours,
 ) -> dict[Key, xr.DataArray | None]:
     """The weights of each variable, if any; but not the one that `weights` names."""
+    if weights is None:
+        _warn_of_nearby(data, analysed, dim, "weights")
     found: dict[Key, xr.DataArray | None] = {}
     for key, array in analysed.items():
         own = _weights_of(data, key, given, dim, weights)
@@ -75,6 +77,9 @@ def with_signs(
         if sign is not None and sign is not False:
             raise ValueError(f"{call} cannot honour sign; multiply it into the weights")
         return dict(weights), set(weights)
+    if sign is None:
+        signable = (k for k in weights if given[k].attrs.get(ROLE) != AVERAGE_ROLE)
+        _warn_of_nearby(data, {key: given[key] for key in signable}, dim, "sign")
     found: dict[Key, xr.DataArray | None] = {}
     signed = set()
     for key, own in weights.items():
@@ -159,8 +164,6 @@ def _weights_of(
         names = weighing_coords(array, [role])
         if len(names) > 1:
             raise ValueError(f"{key} has the {role} {names}; choose one with {role}=")
-        if not names:
-            _warn_of_nearby(data, key, dim, role)
         return array.coords[names[0]] if names else None
     if weights is False:
         return None
@@ -192,18 +195,21 @@ def _weights_of(
     return arrays[named]
 
 
-def _warn_of_nearby(data: Data, key: Key, dim: Hashable, role: str) -> None:
+def _warn_of_nearby(
+    data: Data, arrays: Mapping[Key, xr.DataArray], dim: Hashable, role: str
+) -> None:
     """Declared weights that are no coordinate of a variable are not applied to it."""
     if isinstance(data, xr.DataArray):
         return
-    nodes = [data] if isinstance(data, xr.Dataset) else _lineage(data, key)
-    for node in nodes:
-        for name, variable in node.variables.items():
-            if variable.attrs.get(ROLE) == role and dim in variable.dims:
-                warn(
-                    f"{name!r} is declared as {role}, but is no coordinate of the "
-                    f"variables, so it is not applied; pass it as {option(role)}"
-                )
+    lacking = {k.node: k for k, x in arrays.items() if not weighing_coords(x, [role])}
+    for key in lacking.values():
+        for node in [data] if isinstance(data, xr.Dataset) else _lineage(data, key):
+            for name, variable in node.variables.items():
+                if variable.attrs.get(ROLE) == role and dim in variable.dims:
+                    warn(
+                        f"{name!r} is declared as {role}, but is no coordinate of the "
+                        f"variables, so it is not applied; pass it as {option(role)}"
+                    )
 
 
 def _lineage(tree: xr.DataTree, key: Key) -> list[Any]:

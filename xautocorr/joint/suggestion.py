@@ -1,37 +1,42 @@
 """Whether plain results call for a joint analysis."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import xarray as xr
 
+from xautocorr.inputs.containers import Key
 from xautocorr.joint.joint_records import UNFIT
 
 # A series is far slower than another at this ratio of their tau_int.
 _FAR_SLOWER = 10.0
-_VARIABLE = "_xautocorr_variable"
 
 
-def suggests_joint(results: xr.Dataset | xr.DataTree) -> bool:
+def suggests_joint(results: Mapping[Key, xr.Dataset]) -> bool:
     """Whether a plain summary has a series far slower than another that passes.
 
     Only series that could inform each other are compared: the variables of one node, at
     the same place along the dimensions that they share.
     """
-    if isinstance(results, xr.Dataset):
-        return False
-    for node in results.subtree:
-        found = [c.dataset for c in node.children.values() if "tau_int" in c.data_vars]
-        if len(found) < 2:
-            continue
-        shared = set.intersection(*(set(result["tau_int"].dims) for result in found))
-        slow, passing = [], []
-        for result in found:
-            tau_int, status = result["tau_int"].variable, result["status"].variable
-            own = [d for d in tau_int.dims if d not in shared]
-            usable = status & UNFIT.value == 0
-            slow.append(tau_int.where(usable).fillna(0.0).max(own))
-            passing.append(tau_int.where(status == 0).fillna(np.inf).min(own))
-        fastest = xr.Variable.concat(passing, _VARIABLE).min(_VARIABLE).clip(min=1)
-        slowest = xr.Variable.concat(slow, _VARIABLE).max(_VARIABLE)
-        if (slowest > _FAR_SLOWER * fastest).any():
+    nodes: dict[str, list[Mapping[object, xr.Variable]]] = {}
+    for key, result in results.items():
+        if "tau_int" in result.variables:
+            nodes.setdefault(key.node, []).append({**result.variables})
+    for node in (node for node in nodes.values() if len(node) > 1):
+        each = [columns["status"].dims for columns in node]
+        shared = [dim for dim in each[0] if all(dim in dims for dims in each)]
+        slowest, fastest = np.array(0.0), np.array(np.inf)
+        for columns, dims in zip(node, each, strict=True):
+            axes = [dims.index(dim) for dim in shared]
+            tau_int, status = (
+                np.moveaxis(columns[name].values, axes, range(len(axes)))
+                for name in ("tau_int", "status")
+            )
+            others = tuple(range(len(axes), len(dims)))
+            usable, passes = status & UNFIT.value == 0, status == 0
+            slow = np.fmax.reduce(tau_int, others, where=usable, initial=0.0)
+            fast = np.fmin.reduce(tau_int, others, where=passes, initial=np.inf)
+            slowest, fastest = np.maximum(slowest, slow), np.minimum(fastest, fast)
+        if (slowest > _FAR_SLOWER * fastest.clip(min=1)).any():
             return True
     return False

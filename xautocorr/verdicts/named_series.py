@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from xautocorr.checks.records import Records, Request
 from xautocorr.engine.mapping import regrouped
-from xautocorr.inputs.chain_labels import FILE, Meta
+from xautocorr.inputs.chain_labels import Meta
 from xautocorr.inputs.containers import Key
 from xautocorr.states.report import SUMMARY
 from xautocorr.states.variable_state import VariableState
@@ -37,9 +37,9 @@ def as_grid(key: Key, variable: VariableState) -> VariableState:
     labels = _labels(meta, meta.series_dims)
     names = np.array([f"{name}[{x}]" if x else name or "x" for x in labels], object)
     replicas = np.broadcast_to(np.array(_labels(meta, meta.pooled), object), shape)
-    if FILE in meta.coords:
-        files = flat(meta.coords[FILE].variable.set_dims(meta.sizes).values)
-        replicas = np.array([*map(_by_file, files, replicas)], object).reshape(shape)
+    if (files := meta.files()) is not None:
+        named = map(_by_file, flat(files), replicas)
+        replicas = np.array([*named], object).reshape(shape)
     grid = variable.mapped(flat, _labelled(meta, key.path, names, replicas))
     return subset(grid, pd.notna(replicas).any(1))
 
@@ -98,7 +98,7 @@ def _by_file(files: Sequence[Any], labels: Sequence[str]) -> list[Any]:
     """The names of one series' replicas. Those that share a file need their labels."""
     shared = Counter(files)
     return [
-        f"{file} ({label})" if pd.notna(file) and shared[file] > 1 else file
+        f"{file} ({label})" if file and shared[file] > 1 else file or None
         for file, label in zip(files, labels, strict=True)
     ]
 

@@ -74,18 +74,13 @@ def _places(key: Key, old: Meta, new: Meta) -> Integers | None:
     A run that joins may renumber the replicas, so those are known by their files,
     unless all have moved.
     """
-    if FILE in old.coords and FILE in new.coords:
-        before, now = (
-            set(pd.Series(x.coords[FILE].values.ravel()).dropna()) for x in (old, new)
+    before, now = ({*np.ravel(x.files())} - {"", None} for x in (old, new))
+    if before & now and (gone := before - now):
+        raise ValueError(
+            f"the state of {key} has the run {min(gone)}, which is not among the "
+            "files; pass it too, or analyse the others anew"
         )
-        if before & now and (gone := before - now):
-            raise ValueError(
-                f"the state of {key} has the run {min(gone)}, which is not among the "
-                "files; pass it too, or analyse the others anew"
-            )
-        by_file = bool(before & now) and "replica" in new.dims
-    else:
-        by_file = False
+    by_file = bool(before & now) and "replica" in new.dims
     theirs, ours = (_chains(meta, by_file) for meta in (old, new))
     if not (theirs.is_unique and ours.is_unique):
         return None
@@ -104,8 +99,7 @@ def _chains(meta: Meta, by_file: bool) -> pd.MultiIndex:
         for dim, at in zip(meta.dims, grid, strict=True)
     }
     if by_file:
-        files = meta.coords[FILE].variable.set_dims(meta.sizes).values.ravel()
-        labels["replica"] = pd.Series(files).fillna("")
+        labels["replica"] = np.ravel(meta.files())
         table = pd.DataFrame(dict(enumerate(labels.values())))
         # One file may hold several chains.
         labels[FILE] = table.groupby(list(table), dropna=False).cumcount()

@@ -6,11 +6,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from xautocorr.engine.source import steps
 from xautocorr.inputs.arrays import fill_value
-from xautocorr.inputs.chain_labels import FILE, Meta
+from xautocorr.inputs.chain_labels import Meta
 from xautocorr.inputs.containers import Key
 from xautocorr.inputs.selection import Chains, Selection
 from xautocorr.inputs.spacing import end_labels, step_label
@@ -120,15 +119,9 @@ def _checked(selection: Selection, key: Key, old: VariableState, offset: int) ->
 
 def _subjects(key: Key, meta: Meta) -> Any:
     """(*chains) What a message calls each chain."""
-    names = np.array(str(key), object)
-    if FILE in meta.coords:
-        files = meta.coords[FILE].variable.set_dims(meta.sizes).values
-        names = (
-            names
-            + " in "
-            + np.where(pd.isna(files), "", files).astype(str).astype(object)
-        )
-    return np.broadcast_to(np.asarray(names, object), tuple(meta.sizes.values()))
+    files = meta.files()
+    names = np.asarray(str(key) if files is None else f"{key} in " + files, object)
+    return np.broadcast_to(names, tuple(meta.sizes.values()))
 
 
 def _extended(

@@ -70,6 +70,9 @@ def encode(
             values = pd.DatetimeIndex(variable.data).tz_convert(None).to_numpy()
         else:
             values = variable.values
+        if values.dtype == object and (missing := pd.isna(values)).any():
+            note["missing"] = np.flatnonzero(missing)
+            values = np.where(missing, "", values)
         dated = "since" in str(attrs.get("units")) or values.dtype.kind in "mM"
         hidden = [a for a in attrs if a in _DECODED or (a == "units" and dated)]
         if hidden:
@@ -97,7 +100,10 @@ def decode(raw: xr.Dataset, notes: dict[str, Any]) -> xr.Dataset:
             decode_timedelta=is_duration,
         ).variables["_"]
         values: Any = variable.values
-        if "categories" in note:
+        if "missing" in note:
+            values = values.astype(object)
+            values.flat[note["missing"]] = np.nan
+        elif "categories" in note:
             values = pd.Categorical.from_codes(
                 values, note["categories"], note["ordered"]
             )
