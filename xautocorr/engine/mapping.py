@@ -130,7 +130,8 @@ def field(columns: Any, name: str) -> Array:
         if not isinstance(source, da.Array):
             return np.array(source)
     dtype = source.dtype[name] if steps else source.dtype
-    chunks, block = source.chunks, ()
+    chunks = source.chunks
+    block: tuple[int, ...] = ()
     if row is not None:
         sizes, *chunks = chunks
         at = bisect.bisect([*itertools.accumulate(sizes)], row)

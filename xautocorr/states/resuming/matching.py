@@ -74,7 +74,7 @@ def _places(key: Key, old: Meta, new: Meta) -> Integers | None:
     A run that joins may renumber the replicas, so those are known by their files,
     unless all have moved.
     """
-    before, now = ({*np.ravel(x.files())} - {"", None} for x in (old, new))
+    before, now = ({*np.asarray(x.files()).flat} - {"", None} for x in (old, new))
     if before & now and (gone := before - now):
         raise ValueError(
             f"the state of {key} has the run {min(gone)}, which is not among the "
@@ -99,7 +99,7 @@ def _chains(meta: Meta, by_file: bool) -> pd.MultiIndex:
         for dim, at in zip(meta.dims, grid, strict=True)
     }
     if by_file:
-        labels["replica"] = np.ravel(meta.files())
+        labels["replica"] = np.asarray(meta.files()).ravel()
         table = pd.DataFrame(dict(enumerate(labels.values())))
         # One file may hold several chains.
         labels[FILE] = table.groupby(list(table), dropna=False).cumcount()
