@@ -74,6 +74,7 @@ RUNS = {
     "signs and weights": Run(
         X, {"sign": np.sign(X + 1.5), "weights": 1 + RANDOM[1]}, OK
     ),
+    "an angle without its period": Run((0.1 + 0.4 * X) % (2 * np.pi), {}, Status.WRAPS),
     "angles": Run(
         (3 + 0.4 * X + np.pi) % (2 * np.pi) - np.pi, {"period": 2 * np.pi}, OK
     ),

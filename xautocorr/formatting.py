@@ -56,7 +56,7 @@ def verdict(status: int, n_samples: float, n_required: float | None) -> str:
     if Status.TOO_SHORT not in flags or not 1 < factor < math.inf:
         return words
     # These have other cures.
-    if flags & (Status.DRIFT | Status.ROUNDING | Status.UNWRITTEN):
+    if flags & (Status.DRIFT | Status.ROUNDING | Status.UNWRITTEN | Status.WRAPS):
         return words
     return f"{words}: about {float(f'{math.ceil(factor):.2g}'):.0f}× more"
 

@@ -50,6 +50,8 @@ class Status(enum.IntFlag):
     Of an `integral`: the running integral is still falling at its end."""
     UNWRITTEN = 65536
     """Long stretches of exact zeros look like chunks that were never written."""
+    WRAPS = 131072
+    """The samples look like an angle that wraps around, and have no `period`."""
 
 
 # The flags that describe the samples themselves, and so need no fit.

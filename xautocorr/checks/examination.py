@@ -29,6 +29,7 @@ from xautocorr.compiling.compiled import Booleans, Floats, Integers
 from xautocorr.log_binning import layout as st
 from xautocorr.log_binning.chain_sums import has_gaps
 from xautocorr.log_binning.coarse_bins import CoarseBins, aligned
+from xautocorr.log_binning.probes import turn_ends
 from xautocorr.spectra.curves.curve import Curve, Fit
 from xautocorr.spectra.curves.pooling import Tally, scaled, tally
 from xautocorr.status import Status
@@ -178,6 +179,10 @@ def examine(series: Series, fitter: Fitter, n_tests: int = 1) -> Evidence:
         ),
         "unwritten": gaps.unwritten(
             states, series.n_valid.sum(1), series.average, std_error, n_tests
+        ),
+        "wrapping": Check.flagging(
+            Status.WRAPS,
+            turn_ends.wraps(st.turn_ends(states[:, :, 0]), n_samples / tau_int),
         ),
         "scale": Check.flagging(Status.ROUNDING, fitted & ~in_range),
     }

@@ -13,8 +13,13 @@ from numpy.typing import NDArray
 from xautocorr.checks.evidence import Check, lenience
 from xautocorr.compiling.compiled import Booleans, Floats
 from xautocorr.log_binning import layout as st
-from xautocorr.log_binning import stretches_of_zeros
-from xautocorr.log_binning.stretches_of_zeros import LONGEST, MOVES, OCTAVES, PROBES
+from xautocorr.log_binning.probes import probing, stretches_of_zeros
+from xautocorr.log_binning.probes.stretches_of_zeros import (
+    LONGEST,
+    MOVES,
+    OCTAVES,
+    PROBES,
+)
 from xautocorr.spectra.curves.curve import Curve
 from xautocorr.status import Status
 
@@ -95,6 +100,4 @@ def _n_in_holes(tallies: Floats, n_tests: int) -> Floats:
         & (n_probes * zeros_elsewhere**length < _BY_CHANCE / n_tests)
         & (n_moves >= _MOVES_PER_HOLE * n_holes)
     )
-    return np.asarray(
-        ((in_holes * are_holes).max(2) * stretches_of_zeros.STRIDES).max(1)
-    )
+    return np.asarray(((in_holes * are_holes).max(2) * probing.STRIDES).max(1))

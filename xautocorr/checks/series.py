@@ -105,6 +105,7 @@ def of_phases(
     has_average = flags & ~Status.GAPS.value == 0
     return evidence.with_checks(
         unwritten=phases.checks.get("unwritten", Check()),
+        wrapping=phases.checks.get("wrapping", Check()),
         data=Check(flags=flags | has_average * evidence.checks["data"].flags),
         weights=Check(flags=_denominator_flags(phases, Status.TOO_SHORT)),
     )

@@ -61,15 +61,8 @@ class Job:
 
     def keywords(self, node: xr.Dataset) -> dict[str, Any]:
         """The keywords of `summary` for a group."""
-        keywords = {
-            "replica_dim": [dim for dim in self.pooled if dim in node.dims],
-            "discard": self.discard,
-        }
-        arrays = node.data_vars.variables
-        periods = {
-            n: a.attrs["period"] for n, a in arrays.items() if "period" in a.attrs
-        }
-        return keywords | ({"period": periods} if periods else {})
+        pooled = [dim for dim in self.pooled if dim in node.dims]
+        return {"replica_dim": pooled, "discard": self.discard}
 
     @functools.cached_property
     def selection(self) -> Selection:

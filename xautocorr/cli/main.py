@@ -1,8 +1,6 @@
 """The commands and their options. What does the work is imported when one runs."""
 
-import functools
 import json
-import os
 import sys
 import warnings
 from collections.abc import Callable, Sequence
@@ -11,11 +9,10 @@ from typing import Any
 import click
 
 from xautocorr import __version__
-from xautocorr.formatting import listed, printable
+from xautocorr.formatting import printable
 from xautocorr.inputs.bookkeeping import MAX_DIVERGENT
 from xautocorr.inputs.warning import option, spelt_as
 
-_SAME_WARNINGS = 3
 _PAPER_STYLES = ("markdown", "latex")
 
 Decorator = Callable[[Callable[..., None]], Callable[..., None]]
@@ -110,6 +107,9 @@ _file_options = _all_of(
         "--weights",
         metavar="NAME|none",
         help="The column of weights, in place of the file's own.",
+    ),
+    click.option(
+        "--log-weights", metavar="NAME", help="The column of their natural logarithms."
     ),
     click.option(
         "--sign",
@@ -432,8 +432,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     with warnings.catch_warnings(), spelt_as(flags):
         warnings.simplefilter("ignore")
         warnings.filterwarnings("always", message=".", category=UserWarning)
-        warned: dict[str, list[str]] = {}
-        warnings.showwarning = functools.partial(_show_warning, warned)
+        warnings.showwarning = _show_warning
         try:
             xautocorr.main(arguments, "xautocorr", standalone_mode=False)
         except click.exceptions.NoArgsIsHelpError as error:
@@ -452,29 +451,15 @@ def main(arguments: Sequence[str] | None = None) -> None:
             named = isinstance(error, ValueError | TypeError | OSError | ImportError)
             _say("error", str(error) if named else f"{type(error).__name__}: {error}")
             sys.exit(1)
-        finally:
-            for rest, files in warned.items():
-                if further := files[_SAME_WARNINGS:]:
-                    _say("warning", f"also {listed(further)}: {rest}")
 
 
 def _show_warning(
-    warned: dict[str, list[str]],
-    message: Warning | str,
-    category: type[Warning],
-    *where: Any,
-    **more: Any,
+    message: Warning | str, category: type[Warning], *where: Any, **more: Any
 ) -> None:
     from xautocorr import AutocorrWarning
 
     # Other libraries' advice on their own options is of no use here.
-    if not issubclass(category, AutocorrWarning):
-        return
-    # A campaign may have the same to say of each of its files.
-    file, _, rest = str(message).partition(": ")
-    files = warned.setdefault(rest, []) if os.path.exists(file) else []
-    files.append(file)
-    if len(files) <= _SAME_WARNINGS:
+    if issubclass(category, AutocorrWarning):
         _say("warning", str(message))
 
 

@@ -1,23 +1,35 @@
-"""From the option `period` to that of each variable."""
+"""From the option `period`, or the attribute, to the period of each variable."""
 
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from dask import compute
 
 from xautocorr.inputs.containers import Key
 from xautocorr.inputs.options import Honours, Period
-from xautocorr.inputs.warning import option, warn
+from xautocorr.inputs.units import without_pint
+from xautocorr.inputs.warning import option
 
-_COMPONENTS = "analyse the cosine and the sine of each angle in its place"
+# The key of a period in the encoding of a variable, which `open_run` was told. Unlike
+# an attribute, it is lost in any arithmetic, so it needs no confirming.
+GIVEN_PERIOD = "xautocorr_period"
+# A wrap jumps by more than the first share of the period, which a cosine or an absolute
+# value cannot. Rounded angles span less than the second.
+_JUMP, _SPAN = 0.8, 1.002
+# Most angles that wrap do so within this many samples, and the rest is then not read.
+_HEAD = 10_000
+# More than this is looked at in chunks.
+_LOADED_BYTES = 2**27
 
 
 def resolved(
     given: Mapping[Key, xr.DataArray],
     analysed: Sequence[Key],
+    dim: Hashable,
     period: Period,
     call: str,
     honours: Honours,
@@ -39,34 +51,57 @@ def resolved(
             said |= dict.fromkeys(named, value)
     elif period is not None:
         said = dict.fromkeys(analysed, period)
-    found = {key: checked(said.get(key)) for key in analysed}
+    periods = {
+        key: checked(said[key]) if key in said else _declared(given[key].variable, dim)
+        for key in analysed
+    }
     for key in analysed:
-        require_real(key, given[key].dtype, found[key])
-    if "period" not in honours and any(found.values()):
-        raise ValueError(
-            f"{call} cannot honour {option('period')}, as `summary` can; "
-            f"{_COMPONENTS}, or take them for plain numbers with "
-            + option("period", False)
-        )
-    for key in analysed:
-        if key not in said:
-            warn_if_declared(key, given[key], None if "period" in honours else call)
-    return found
+        require_real(key, given[key].dtype, periods[key])
+        if periods[key] and "period" not in honours:
+            raise ValueError(
+                f"{call} cannot honour the {option('period')} of {key}, as `summary` "
+                "can; analyse the cosine and the sine of each angle in its place, or "
+                f"take them for plain numbers with {option('period', False)}"
+            )
+    return periods
 
 
-def warn_if_declared(
-    subject: object, array: xr.DataArray, refusing: str | None
-) -> None:
-    """The attribute is never applied, as it survives functions such as `np.cos`."""
-    if "period" in array.attrs:
-        cure = f"pass {option('period')}"
-        if refusing:
-            cure = f"which {refusing} cannot honour, {_COMPONENTS}"
-        warn(
-            f"{subject} has the attribute period = {array.attrs['period']}, but is "
-            f"taken for a plain number. If it is an angle, {cure}. If not, delete the "
-            f"attribute, or say so with {option('period', False)}"
-        )
+def is_period(value: object) -> bool:
+    return isinstance(value, numbers.Real) and 0 < float(value) < math.inf
+
+
+def _declared(variable: xr.Variable, dim: Hashable) -> float | None:
+    """The attribute `period`, if the values wrap at it.
+
+    Attributes survive functions such as `np.cos`, whose result is no angle. An angle
+    that does not wrap has the right plain average.
+    """
+    if GIVEN_PERIOD in variable.encoding:
+        return checked(variable.encoding[GIVEN_PERIOD])
+    period: Any = variable.attrs.get("period")
+    if not is_period(period) or variable.dtype.kind not in "iuf":
+        return None
+    n_steps = variable.sizes[dim]
+    head = max(_HEAD * n_steps // max(variable.size, 1), 2)
+    for stop in sorted({min(head, n_steps), n_steps}):
+        if _wraps(without_pint(variable.isel({dim: slice(stop)})), dim, period):
+            return float(period)
+    return None
+
+
+def _wraps(variable: xr.Variable, dim: Hashable, period: float) -> bool:
+    """Whether each chain stays within one turn, and one jumps by nearly that."""
+    if variable.size == 0 or variable.sizes[dim] < 2:
+        return False
+    is_large = variable.chunks is None and variable.nbytes > _LOADED_BYTES
+    values = (variable.chunk("auto") if is_large else variable).data.astype(float)
+    axis = variable.get_axis_num(dim)
+    jumps = (abs(np.diff(values, axis=axis)) > _JUMP * period).any()
+    is_valid = np.isfinite(values)
+    lowest = np.where(is_valid, values, np.inf).min(axis)
+    highest = np.where(is_valid, values, -np.inf).max(axis)
+    jumps, inside = compute(jumps, (highest - lowest <= _SPAN * period).all())
+    return bool(jumps and inside)
 
 
 def checked(period: object) -> float | None:
@@ -75,7 +110,7 @@ def checked(period: object) -> float | None:
         return None
     if isinstance(period, bool) or not isinstance(period, numbers.Real):
         raise TypeError(f"period must be a number, or one by variable, not {period!r}")
-    if not 0 < float(period) < math.inf:
+    if not is_period(period):
         raise ValueError(f"period must be positive and finite, not {period}")
     return float(period)
 

@@ -113,7 +113,9 @@ def select(
     weights, signed = weighting.with_signs(
         data, given, weights, dim, options["sign"], call, honours
     )
-    angles = periods.resolved(given, list(weights), options["period"], call, honours)
+    angles = periods.resolved(
+        given, list(weights), dim, options["period"], call, honours
+    )
     if both := [key for key in signed if angles[key] is not None]:
         raise ValueError(f"{both[0]} has a sign, and so cannot have a period")
 

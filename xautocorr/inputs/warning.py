@@ -2,13 +2,18 @@
 
 import contextlib
 import inspect
+import os
+import re
 import warnings
 from collections.abc import Iterator, Mapping
 from contextvars import ContextVar
 from pathlib import Path
 
+from xautocorr.formatting import listed
+
 _PACKAGE = Path(__file__).parents[1]
 _FLAGS: ContextVar[Mapping[str, str]] = ContextVar("flags")
+_GATHERED: ContextVar[list[str]] = ContextVar("gathered")
 _REPORTED_LATER: ContextVar[bool] = ContextVar("reported later")
 
 
@@ -18,10 +23,33 @@ class AutocorrWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn at the first caller outside the package."""
+    if (gathered := _GATHERED.get(None)) is not None:
+        gathered.append(message)
+        return
     frame, level = inspect.currentframe(), 1
     while frame and Path(frame.f_code.co_filename).is_relative_to(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, AutocorrWarning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def saying_each_thing_once() -> Iterator[None]:
+    """Gather the warnings, and join those that say the same of different files."""
+    messages: list[str] = []
+    token = _GATHERED.set(messages)
+    try:
+        yield
+    finally:
+        _GATHERED.reset(token)
+        alike: dict[str, dict[str, str]] = {}
+        for message in messages:
+            file, _, rest = message.partition(": ")
+            if not os.path.exists(file):
+                file, rest = "", message
+            alike.setdefault(re.sub(r"\d+", "0", rest), {}).setdefault(file, message)
+        for by_file in alike.values():
+            first, *others = by_file
+            warn(by_file[first] + f". Likewise {listed(others)}" * bool(others))
 
 
 def warn_of_results(message: str) -> None:

@@ -8,7 +8,7 @@ import xarray as xr
 
 from xautocorr.inputs.containers import Data, Key, split
 from xautocorr.inputs.options import Honours, Weights
-from xautocorr.inputs.warning import option, warn
+from xautocorr.inputs.warning import option
 from xautocorr.log_binning.chain_sums import Averaging
 
 # The attribute by which a coordinate says that it holds "weights", a "sign", or a
@@ -45,7 +45,7 @@ def resolved(
 ) -> dict[Key, xr.DataArray | None]:
     """The weights of each variable, if any; but not the one that `weights` names."""
     if weights is None:
-        _warn_of_nearby(data, analysed, dim, "weights")
+        _refuse_nearby(data, analysed, dim, "weights")
     found: dict[Key, xr.DataArray | None] = {}
     for key, array in analysed.items():
         own = _weights_of(data, key, given, dim, weights)
@@ -79,7 +79,7 @@ def with_signs(
         return dict(weights), set(weights)
     if sign is None:
         signable = (k for k in weights if given[k].attrs.get(ROLE) != AVERAGE_ROLE)
-        _warn_of_nearby(data, {key: given[key] for key in signable}, dim, "sign")
+        _refuse_nearby(data, {key: given[key] for key in signable}, dim, "sign")
     found: dict[Key, xr.DataArray | None] = {}
     signed = set()
     for key, own in weights.items():
@@ -195,10 +195,10 @@ def _weights_of(
     return arrays[named]
 
 
-def _warn_of_nearby(
+def _refuse_nearby(
     data: Data, arrays: Mapping[Key, xr.DataArray], dim: Hashable, role: str
 ) -> None:
-    """Declared weights that are no coordinate of a variable are not applied to it."""
+    """Refuse declared weights that are no coordinate of the variables beside them."""
     if isinstance(data, xr.DataArray):
         return
     lacking = {k.node: k for k, x in arrays.items() if not weighing_coords(x, [role])}
@@ -206,9 +206,10 @@ def _warn_of_nearby(
         for node in [data] if isinstance(data, xr.Dataset) else _lineage(data, key):
             for name, variable in node.variables.items():
                 if variable.attrs.get(ROLE) == role and dim in variable.dims:
-                    warn(
+                    raise ValueError(
                         f"{name!r} is declared as {role}, but is no coordinate of the "
-                        f"variables, so it is not applied; pass it as {option(role)}"
+                        f"variables; pass {option(role, str(name))} or "
+                        + option(role, False)
                     )
 
 

@@ -25,6 +25,7 @@ UNFIT = (
     | Status.DRIFT
     | Status.ROUNDING
     | Status.UNWRITTEN
+    | Status.WRAPS
 )
 # In the record of a combination, the plain status of the observable.
 OWN_STATUS = variables.STATUS._replace(prefix="own_")

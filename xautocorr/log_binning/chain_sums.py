@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 
 from xautocorr.compiling.compiled import Booleans, Floats, Integers
 from xautocorr.log_binning import layout as st
-from xautocorr.log_binning import linearised, merging, stretches_of_zeros
+from xautocorr.log_binning import linearised, merging
+from xautocorr.log_binning.probes import probing
 from xautocorr.log_binning.samples import as_float, states_of
 
 Objects: TypeAlias = NDArray[np.object_]
@@ -112,11 +113,11 @@ class ChainSums(NamedTuple):
             own = linearised.as_complex(own) if packed.shape[-2] == 2 else own
             length = 1 << st.n_levels(self.levels.shape[-1]) - 1
             packed[chain] = linearised.widen(own, length)
-        # The range, the cuts and the tallies are up to date in `levels` alone.
+        # The range, the cuts and the notes are up to date in `levels` alone.
         five = linearised.unpack(packed).five
         for field in (st.START, st.STOP, st.DISCARDED, st.RESIDUAL):
             five[..., field] = self.levels[..., field, None]
-        st.tallies(five)[...] = st.tallies(self.levels[..., None, :])
+        five[..., st.NOTES] = self.levels[..., None, st.NOTES]
         return packed
 
 
@@ -151,8 +152,8 @@ def sums_of(
         sums = _plain_sums_of(valid_phases(values, weights), start, begin)
     else:
         sums = _plain_sums_of(values, start, begin)
-    tallies = stretches_of_zeros.tallies_of(values, weights, start, begin)
-    st.tallies(averaging.states(sums.levels))[...] = tallies[..., None, None, :, :]
+    notes = probing.notes_of(values, weights, start, begin, averaging.period is None)
+    averaging.states(sums.levels)[..., st.NOTES] = notes[..., None, None, :]
     return sums
 
 

@@ -26,10 +26,13 @@ STEADY = 4  # The samples in [steady, end) are valid and all equal.
 MISSING, DISCARDED = 5, 6  # Samples that were NaN, and that were left out on purpose.
 # The squared bias that a transient leaves after its cut, over the squared error.
 RESIDUAL = 7
-# The tallies of `stretches_of_zeros`, which the kernel leaves empty. They are those of
-# the samples as given, in each part and in each series that stands in for the samples.
+# The notes on the probes, which the kernel leaves empty: the tallies of the stretches
+# of zeros, and that of the ends of turns. They are those of the samples as given, in
+# each part and in each series that stands in for the samples.
 TALLIES, TALLIES_SHAPE = 8, (2, 16)
-COARSE, N_COARSE = TALLIES + math.prod(TALLIES_SHAPE), 128
+TURN_ENDS = TALLIES + math.prod(TALLIES_SHAPE)
+COARSE, N_COARSE = TURN_ENDS + 11, 128
+NOTES = slice(TALLIES, COARSE)
 HEADER = COARSE + N_COARSE
 # The kernel adds up eight samples at a time, so no coarse bin is shorter.
 LOWEST_COARSE = 3
@@ -71,7 +74,12 @@ def by_level(states: Floats) -> Floats:
 
 def tallies(states: Floats) -> Floats:
     """View the tallies of the stretches of zeros in states as (..., grid, field)."""
-    return states[..., TALLIES:COARSE].reshape(*states.shape[:-1], *TALLIES_SHAPE)
+    return states[..., TALLIES:TURN_ENDS].reshape(*states.shape[:-1], *TALLIES_SHAPE)
+
+
+def turn_ends(states: Floats) -> Floats:
+    """View the tally of the ends of turns in states as (..., field)."""
+    return states[..., TURN_ENDS:COARSE]
 
 
 def coarse_sums(states: Floats) -> Floats:
@@ -108,8 +116,8 @@ def without_coarse_bins(states: Floats) -> Floats:
     return np.concatenate([states[..., :RESIDUAL], added, states[..., RESIDUAL:]], -1)
 
 
-def without_tallies(states: Floats) -> Floats:
-    """States in today's layout, from rows that lack only the tallies."""
+def without_notes(states: Floats) -> Floats:
+    """States in today's layout, from rows that lack only the `NOTES`."""
     return np.insert(states, [TALLIES] * (COARSE - TALLIES), 0.0, axis=-1)
 
 

@@ -5,16 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from xautocorr.compiling.compiled import Floats
-from xautocorr.log_binning import stretches_of_zeros
 from xautocorr.log_binning.layout import (
     N_COARSE,
     START,
     STOP,
     as_complex,
     n_levels,
-    tallies,
     widen,
 )
+from xautocorr.log_binning.probes import probing
 from xautocorr.log_binning.traced.absorbing import append_rows
 
 
@@ -48,7 +47,7 @@ def append(states: Floats, later: Floats) -> None:
     rows = np.require(later, requirements=("C", "A", "W")).reshape(-1, later.shape[-1])
     width, spare = states.shape[-1], np.empty((1, N_COARSE))
     append_rows(states.reshape(-1, width), rows, n_levels(width), spare)
-    tallies(states)[...] = stretches_of_zeros.joined(tallies(states), tallies(later))
+    probing.append(states, later)
 
 
 def _covered(states: Floats) -> tuple[int, int]:

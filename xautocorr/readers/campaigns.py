@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from xautocorr.formatting import listed
-from xautocorr.inputs.warning import option, warn
+from xautocorr.inputs.warning import option
 from xautocorr.readers.series.reading import Nodes
 from xautocorr.readers.series.replicas import LABELS, chain_labels, with_samples
 
@@ -40,13 +40,15 @@ def matches(path: str) -> Iterator[tuple[str, dict[str, str]]]:
         yield match.string, match.groupdict()
 
 
-def warn_of_fields(each: Collection[Mapping[str, str]], by: Sequence[str]) -> None:
+def require_known_fields(
+    each: Collection[Mapping[str, str]], by: Sequence[str]
+) -> None:
     """A field that varies is a parameter, or else labels replicas or parts."""
     names = {name for fields in each for name in fields} - {*LABELS, "part", *by}
     if varied := [n for n in sorted(names) if len({x.get(n) for x in each}) > 1]:
-        warn(
-            f"files that differ in {listed(varied)} are taken as replicas; for a "
-            f"parameter, pass {option('by')}"
+        raise ValueError(
+            f"the files differ in {listed(varied)}. For a parameter, pass "
+            f"{option('by')}; if they are replicas, write * in its place"
         )
 
 

@@ -14,7 +14,7 @@ from xautocorr.formatting import listed
 from xautocorr.inputs.bookkeeping import CHAIN_DIMS
 from xautocorr.inputs.chain_labels import as_tuple
 from xautocorr.inputs.options import count
-from xautocorr.inputs.warning import option, warn
+from xautocorr.inputs.warning import option, saying_each_thing_once, warn
 from xautocorr.readers import campaigns, choosing
 from xautocorr.readers.binary.archives import only_group, open_binary
 from xautocorr.readers.binary.unnamed_axes import with_steps
@@ -23,9 +23,8 @@ from xautocorr.readers.series.reading import Nodes, Reading, Unwritten
 from xautocorr.readers.series.replicas import (
     chain_label,
     require_alike,
+    require_one_system,
     side_by_side,
-    warn_of_copies,
-    warn_of_other_systems,
 )
 from xautocorr.readers.series.restarts import (
     as_parts,
@@ -70,13 +69,14 @@ def open_run(
     times_sign: bool | None = None,
     restarts: bool = False,
     unwritten: Unwritten = None,
+    log_weights: str | None = None,
 ) -> xr.Dataset | xr.DataTree:
     """Open any supported file with its code's conventions, as the command line does.
 
     Warm-up, unwritten rows and steps that a restart repeats are dropped. Weights and a
     sign become coordinates, which the analysis applies. Angles get the attribute
-    `period`, which you pass on as `period=`. One line on stderr says what was
-    recognised and done.
+    `period`, which it applies too. A file that can be read in two ways is refused until
+    an option decides. One line on stderr says what was recognised and done.
 
     Parameters
     ----------
@@ -88,8 +88,9 @@ def open_run(
         attributes of the files. Files that agree in them are replicas.
     dim, group
         The dimension of the steps, if there is a choice; and the only group to open.
-    weights
-        The variable that holds the weights, or False for none.
+    weights, log_weights
+        The variable that holds the weights, or False for none; or the one that holds
+        their natural logarithms.
     sign, times_sign
         The variable that holds a sign s, or False for none; and whether the others
         hold x·s rather than x, which must be said if s has fractions. Averages are
@@ -137,6 +138,7 @@ def open_run(
         dim,
         group=group,
         weights=weights,
+        log_weights=log_weights,
         period=period,
         stop=stop,
         sign=sign,
@@ -165,6 +167,7 @@ def _tree(nodes: Nodes) -> xr.DataTree:
         ) from None
 
 
+@saying_each_thing_once()
 def open_runs(
     paths: Sequence[str],
     dim: str | None = None,
@@ -173,6 +176,7 @@ def open_runs(
     group: str | None = None,
     *,
     weights: roles.WeightsName = None,
+    log_weights: str | None = None,
     sign: roles.WeightsName = None,
     times_sign: bool | None = None,
     period: angles.Periods | None = None,
@@ -191,6 +195,9 @@ def open_runs(
     matched = [match for path in paths for match in campaigns.matches(path)]
     paths, fields = _without_sidecars([path for path, _ in matched]), dict(matched)
     _require_distinct(paths)
+    campaigns.require_known_fields(fields.values(), by)
+    if weights is not None and log_weights is not None:
+        raise ValueError(f"pass either {option('weights')} or {option('log_weights')}")
     name = Path(paths[0]).stem if len(paths) == 1 else "x"
     steps: Hashable = None
     files: Files = []
@@ -206,7 +213,7 @@ def open_runs(
             nodes = only_group(open_text(path, reading), group, path, reading)
         elif reading.delimiter or reading.decimal or reading.encoding:
             warn(
-                f"{path} is no text, so {option('delimiter')}, {option('decimal')} and "
+                f"{path}: it is no text, so {option('delimiter')}, {option('decimal')} and "
                 f"{option('encoding')} do not apply to it"
             )
         labels.append(chain_label(nodes) if len(paths) > 1 else frozenset())
@@ -215,7 +222,7 @@ def open_runs(
             if dim is None:
                 choosing.refuse_result(nodes)
             nodes, found = with_steps(nodes, dim, replica_dims, reading)
-            nodes = roles.with_weights(nodes, weights, reading)
+            nodes = roles.with_weights(nodes, log_weights or weights, reading)
             nodes = signs.with_sign(nodes, sign, times_sign, reading)
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from None
@@ -226,8 +233,6 @@ def open_runs(
         unchosen = offered and offered - choosing.names_in(nodes)
         periods = {k: v for k, v in (period or {}).items() if k not in unchosen}
         nodes = angles.with_periods(nodes, periods, reading)
-        if not reading.literal:
-            angles.suggest_periods(nodes, steps, period or {})
         if reading.n_rows == rows_before:  # Tables have had their rows looked at.
             reading.n_steps += reading.left_out.total() - left_before
             nodes = {
@@ -238,7 +243,8 @@ def open_runs(
     nodes = files[0][1]
     if by or len(files) > 1:
         nodes = _together(files, labels, points, by, steps, replica_dims, reading)
-    campaigns.warn_of_fields(fields.values(), by)
+    if log_weights is not None:
+        nodes = {k: roles.exponentiated(run, steps, by) for k, run in nodes.items()}
     # Files that prove to be parts of one run leave nothing to pool.
     pooled = [d for d in replica_dims if d != "replica" or len(files) == 1]
     choosing.check_pooling(nodes, steps, pooled)
@@ -356,11 +362,12 @@ def _chains(
     reading: Reading,
 ) -> Sequence[tuple[str, xr.Dataset]]:
     """The files of one system, joined if they are parts of one run."""
-    parts = None if reading.literal else as_parts(runs, steps, labels, reading)
+    if reading.literal:
+        return runs
+    parts = as_parts(runs, steps, labels, reading)
     relation = "replicas" if parts is None else "parts of one run"
-    warn_of_other_systems(runs, relation)
+    require_one_system(runs, relation)
     if parts is None:
-        warn_of_copies(runs, steps)
         return runs
     require_alike(runs, {steps}, relation)
     reading.note(f"joined {len(runs)} files whose steps go on into one run")

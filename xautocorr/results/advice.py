@@ -38,12 +38,15 @@ _CURES = {
     "its end; run longer for a narrower error bar",
     Status.UNWRITTEN: "long stretches of exact zeros look unwritten; open the archive "
     "with open_run, if need be with {missing}. If they are samples, run longer",
+    Status.WRAPS: "it looks like an angle that wraps around at 2pi or 360, whose plain "
+    "average is wrong; pass {period}",
 }
 # Faults that raise other flags, whose own cures would then be in vain.
 _SYMPTOMS = Status.TOO_SHORT | Status.POOR_FIT | Status.HEAVY_TAILS | Status.NONLINEAR
 _SYMPTOMS |= Status.UPPER_LIMIT
 _CAUSES = {
     Status.UNWRITTEN: _SYMPTOMS | Status.DRIFT | Status.REPLICAS_DISAGREE,
+    Status.WRAPS: _SYMPTOMS | Status.DRIFT | Status.REPLICAS_DISAGREE,
     Status.ROUNDING: _SYMPTOMS | Status.DRIFT | Status.REPLICAS_DISAGREE,
     Status.DRIFT: _SYMPTOMS,
 }
@@ -67,10 +70,14 @@ def advice(flag: Status, status: Status, cures: Cures | None = None) -> str:
             return f"cure {cause.name} first"
     if flag == status == Status.POOR_FIT:
         return "use the default fit's tau_int, but not the spectrum or the modes"
-    cure = {**_CURES, **(cures or {})}[flag].replace(
-        "{auto}", option("discard", "auto")
-    )
-    return cure.replace("{missing}", option("unwritten", "missing"))
+    cure = {**_CURES, **(cures or {})}[flag]
+    for placeholder, spelling in {
+        "{auto}": option("discard", "auto"),
+        "{missing}": option("unwritten", "missing"),
+        "{period}": option("period"),
+    }.items():
+        cure = cure.replace(placeholder, spelling)
+    return cure
 
 
 def warn_if_flagged(

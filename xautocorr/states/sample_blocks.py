@@ -120,8 +120,12 @@ def weighed(
         raise TypeError("weights must be real; pass phases as sign=")
     if sign is not None and period:
         raise ValueError("samples that have a sign cannot have a period")
-    if known is None and period is None and isinstance(block, xr.DataArray):
-        periods.warn_if_declared("the block", block, None)
+    if known is None and period is None and "period" in getattr(block, "attrs", ()):
+        raise ValueError(
+            "these samples have the attribute period, and the first few do not show "
+            "whether they wrap; make the Accumulator with period= if they are an "
+            "angle, and with period=False if not"
+        )
     periods.require_real("the block", samples.dtype, period)
     product = None if weights is None else blocks.checked(weights)
     if sign is not None:

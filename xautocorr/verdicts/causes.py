@@ -23,6 +23,7 @@ _CAUSES = {
     Status.NON_FINITE: "samples that are not finite",
     Status.ROUNDING: "an error that is lost in rounding",
     Status.UNWRITTEN: "samples that seem unwritten",
+    Status.WRAPS: "an angle that wraps around",
     Status.DRIFT: "a transient, a jump or a trend",
     Status.REPLICAS_DISAGREE: "replicas that disagree",
     Status.GAPS: "missing samples",

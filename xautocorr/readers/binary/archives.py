@@ -13,7 +13,6 @@ from dask.utils import SerializableLock
 from numpy.typing import NDArray
 
 from xautocorr.inputs.containers import Key
-from xautocorr.inputs.warning import option, warn
 from xautocorr.readers.binary import alf, binning_files, column_files, pyerrors_files
 from xautocorr.readers.binary.fill_values import Filled, mark_unwritten
 from xautocorr.readers.binary.stored_arrays import STORED, Holes, StoredArray
@@ -36,7 +35,7 @@ def open_binary(
         or Path(path).is_dir()
     ):
         read = functools.partial(zarr_groups, reading=reading)
-        return _below(_read_groups(read, "a zarr group", path), group, path)
+        return _below(_read_groups(read, "a zarr group", path), group, path, reading)
     if magic.startswith(b"\x89HDF"):
         return _open_hdf5(path, group, reading)
     if magic[:4] in (b"CDF\x01", b"CDF\x02"):
@@ -93,7 +92,7 @@ def _open_hdf5(path: str, group: str | None, reading: Reading) -> Nodes:
         _find_unwritten(groups, path, reading)
     elif not (reading.literal or _node_path(group) in groups.keys() - {"/"}):
         return only_group(alf.observables(groups, reading), group, path, reading)
-    return _below(groups, group, path)
+    return _below(groups, group, path, reading)
 
 
 def _read_groups(read: Callable[[str], Nodes], kind: str, path: str) -> Nodes:
@@ -103,7 +102,7 @@ def _read_groups(read: Callable[[str], Nodes], kind: str, path: str) -> Nodes:
         raise ValueError(f"cannot open {path} as {kind}: {error}") from None
 
 
-def _below(groups: Nodes, group: str | None, path: str) -> Nodes:
+def _below(groups: Nodes, group: str | None, path: str, reading: Reading) -> Nodes:
     top = _node_path(group)
     if top not in groups:
         raise ValueError(f"{path} has no group {group!r}; it has {list(groups)[:20]}")
@@ -111,13 +110,8 @@ def _below(groups: Nodes, group: str | None, path: str) -> Nodes:
         p: g for p, g in groups.items() if not PurePosixPath(p).is_relative_to(top)
     }
     nodes = prepared(groups, top)
-    if not others or signs.suspect(nodes) or any(map(weights_in, nodes.values())):
-        return nodes
-    if name := signs.suspect(others):
-        warn(
-            f"{path}: {name!r} looks like a sign, but lies outside the group and is "
-            f"not applied; to use it, leave out {option('group')}"
-        )
+    is_weighted = any(map(weights_in, nodes.values()))
+    reading.sign_in_another_group = None if is_weighted else signs.suspect(others)
     return nodes
 
 

@@ -14,7 +14,7 @@ import xarray as xr
 from xarray.backends import ZarrStore
 
 from xautocorr.inputs.containers import Key
-from xautocorr.inputs.warning import warn
+from xautocorr.inputs.warning import option
 from xautocorr.readers.binary.chunk_files import ChunkFiles
 from xautocorr.readers.binary.fill_values import Filled, mark_unwritten
 from xautocorr.readers.binary.stored_arrays import STORED, Holes, StoredArray
@@ -73,7 +73,7 @@ def _raw_group(path: str, node: str, group: ZarrStore, reading: Reading) -> xr.D
     for key, variable in raw.variables.items():
         array, subject = arrays[str(key)], f"{path}: {Key(node, key)}"
         if array.metadata.zarr_format == 2 and "_FillValue" not in array.attrs:
-            _keep_zeros(variable, subject)
+            _keep_zeros(variable, subject, reading)
         stored = StoredArray(subject, _files(path, array, variable.shape))
         if key in raw.data_vars and variable.dtype.kind in "biufc" and array.ndim:
             filled[key] = _filled(variable, array, stored)
@@ -225,15 +225,18 @@ def _filled(raw: xr.Variable, array: Any, stored: StoredArray) -> Filled:
     return Filled(raw, 0 if array.fill_value is None else array.fill_value, absent)
 
 
-def _keep_zeros(variable: xr.Variable, subject: str) -> None:
+def _keep_zeros(variable: xr.Variable, subject: str, reading: Reading) -> None:
     """In format 2 a fill value of 0 is zarr's default, and need not mark anything."""
     if not np.any(variable.attrs.get("_FillValue") == 0):
         return
+    is_packed = {"scale_factor", "add_offset"} & set(variable.attrs)
+    if is_packed and "missing_value" not in variable.attrs:
+        if reading.unwritten is None:
+            raise ValueError(
+                f"{subject} is packed with a fill value of 0, which in zarr format 2 "
+                "may or may not mark missing samples. Say what zeros are, with "
+                f"{option('unwritten', 'missing')} or {option('unwritten', 'samples')}"
+            )
+        if reading.unwritten == "missing":
+            return
     del variable.attrs["_FillValue"]
-    packed = {"scale_factor", "add_offset"} & set(variable.attrs)
-    if packed and "missing_value" not in variable.attrs:
-        warn(
-            f"{subject} is packed with a fill value of 0, which in zarr format 2 may "
-            "or may not mark missing samples. Stored zeros are taken as samples; if "
-            "they are missing, give the array the attribute missing_value = 0"
-        )

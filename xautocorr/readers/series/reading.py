@@ -39,6 +39,8 @@ class Reading:
     """What the chunks that an archive lacks are, if the user has said."""
     file: str = ""
     """The one that is being read."""
+    sign_in_another_group: str | None = None
+    """A column of that file that looks like a sign, outside the chosen group."""
     notes: list[str] = field(default_factory=list)
     n_rows: int = 0
     """The lines of numbers in the tables and logs so far."""

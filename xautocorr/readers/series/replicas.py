@@ -22,8 +22,6 @@ from xautocorr.readers.series.roles import weights_in
 _SAME_SPACING = 0.01
 # A variable that tells xarray how many chains each run has.
 _CHAINS = "\0"
-# Independent chains do not have this many first rows and columns in common.
-_SAME_START = 50
 # Coordinates in which replicas may differ.
 LABELS = (*CHAIN_DIMS, "seed", "run", "file")
 # Names of a column that says which chain a row is of.
@@ -175,10 +173,8 @@ def require_alike(
     _check_units(runs, relation)
 
 
-def warn_of_other_systems(
-    runs: Sequence[tuple[str, xr.Dataset]], relation: str
-) -> None:
-    """Files that differ in a scalar or in a parameter may not belong together."""
+def require_one_system(runs: Sequence[tuple[str, xr.Dataset]], relation: str) -> None:
+    """Refuse files that differ in a scalar or in a parameter."""
 
     def scalars(run: xr.Dataset) -> dict[Hashable, xr.Variable]:
         named = run.encoding.get(PARAMETERS, ())
@@ -190,29 +186,12 @@ def warn_of_other_systems(
         for (name, _), theirs in zip(runs, each, strict=True):
             other = theirs.get(key, own)
             if not (own.ndim or other.ndim or own.equals(other) or key in LABELS):
-                warn(
+                raise ValueError(
                     f"{key!r} is {own.values} in {first_name} and {other.values} in "
                     f"{name}; only runs of one system can be {relation}. If it is a "
-                    f"parameter, pass {option('by')}"
+                    f"parameter, pass {option('by', str(key))}; to take the files as "
+                    f"replicas all the same, {option('literal', True)}"
                 )
-                break
-
-
-def warn_of_copies(runs: Sequence[tuple[str, xr.Dataset]], dim: Hashable) -> None:
-    """Some codes begin the file of a restart with all of the earlier chain."""
-    seen: dict[bytes, str] = {}
-    for file, run in sorted(runs, key=lambda pair: pair[1].sizes[dim]):
-        arrays = list(run.data_vars.variables.values())[:_SAME_START]
-        if any(array.chunks or array.ndim > 1 for array in arrays):
-            return
-        start = np.array([array.values[:_SAME_START] for array in arrays], float)
-        varies = max(len(np.unique(column)) for column in start) > _SAME_START // 4
-        earlier = seen.setdefault(start.tobytes(), file)
-        if varies and earlier != file:
-            warn(
-                f"{file} begins with the samples of {earlier}, so they are not "
-                f"independent; if it is a restart that copied them, pass only {file}"
-            )
 
 
 def _difference(

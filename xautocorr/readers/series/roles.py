@@ -2,20 +2,24 @@
 
 import re
 from collections.abc import Collection, Hashable
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 
 from xautocorr.formatting import listed
 from xautocorr.inputs.containers import Key
-from xautocorr.inputs.warning import option, warn
+from xautocorr.inputs.warning import option
 from xautocorr.inputs.weighting import ROLE, WEIGHING
 from xautocorr.readers.series.reading import Nodes, Reading
 
 _WEIGHTS = re.compile(r"(block|sample|importance)?[_. ]?(weights?|wt|mult(iplicity)?)")
-_LOG_WEIGHTS = re.compile(r"[_.]?(log|ln)[_. ]?(w|wt|weights?)|.*\.rbias")
-# Rows by which a column is judged.
+_LOG_WEIGHTS = re.compile(r"[_.]?(log|ln)[_. ]?(w|wt|weights?)")
+_BIAS = re.compile(r".*\.rbias")
+# Logarithms are shifted by a multiple of this, so that their exponentials fit a float
+# and keep their scale as a run grows.
+_LOG_UNIT = 200
+# Numbers by which a column is judged.
 _HEAD = 10_000
 
 WeightsName = str | Literal[False] | None
@@ -32,7 +36,7 @@ def with_weights(nodes: Nodes, wanted: WeightsName, reading: Reading) -> Nodes:
         if names := weights_in(run, ["weights"]):
             reading.note(f"weighted by {listed([repr(name) for name in names])}")
         elif wanted is None and not reading.literal:
-            _suggest_weights(run)
+            _refuse_if_like_weights(run)
     return nodes
 
 
@@ -76,25 +80,57 @@ def _share(nodes: Nodes, name: str, role: str) -> None:
             run.coords[name.replace("/", "_") if is_taken else short] = column
 
 
-def _suggest_weights(run: xr.Dataset) -> None:
-    if len(run.data_vars) < 2:
-        return
-    for name, column in run.data_vars.variables.items():
+def _refuse_if_like_weights(run: xr.Dataset) -> None:
+    """Nothing says whether such a column is meant to weigh the others."""
+    for name, column in run.data_vars.variables.items() if len(run) > 1 else ():
         text = str(name).lower()
-        if _LOG_WEIGHTS.fullmatch(text):
-            warn(
-                f"{name!r} looks like logarithms of weights, which are not applied; "
-                "reweight() in Python takes their exponential"
+        if _BIAS.fullmatch(text):
+            what = "a bias"
+            cure = (
+                "open it in Python with weights=False, and analyse it with "
+                f"weights=np.exp(run[{name!r}] / kT)"
             )
-        elif (_WEIGHTS.fullmatch(text) or name == "column_1") and column.size:
-            values = column[(slice(_HEAD),) * min(column.ndim, 1)].values
-            values = values[np.isfinite(values)]
-            varies = values.size and 0 <= values.min() < values.max()
-            if varies and (name != "column_1" or _are_multiplicities(values)):
-                warn(
-                    f"{name!r} looks like weights, but is not applied; if it is, pass "
-                    f"{option('weights', str(name))}"
-                )
+        elif _LOG_WEIGHTS.fullmatch(text):
+            what, cure = (
+                "logarithms of weights",
+                f"pass {option('log_weights', str(name))}",
+            )
+        elif _WEIGHTS.fullmatch(text) or name == "column_1":
+            what, cure = "weights", f"pass {option('weights', str(name))}"
+        else:
+            continue
+        values = head_of(column)
+        is_whole = column.size <= _HEAD
+        if not values.size or (is_whole and values.min() == values.max()):
+            continue
+        if what != "weights" or (
+            _are_multiplicities(values) if name == "column_1" else values.min() >= 0
+        ):
+            raise ValueError(
+                f"{name!r} looks like {what}, which would change every average. To "
+                f"apply that, {cure}; if not, pass {option('weights', False)}"
+            )
+
+
+def head_of(column: xr.Variable) -> Any:
+    """The finite numbers among the first of a column, by which it is judged."""
+    values = column[(slice(_HEAD),) * column.ndim].values
+    return values[np.isfinite(values)]
+
+
+def exponentiated(run: xr.Dataset, steps: Hashable, by: Collection[str]) -> xr.Dataset:
+    """Turn the logarithms that stand in for weights into weights.
+
+    The replicas at one point of the parameters `by` share their scale.
+    """
+    for name in weights_in(run, ["weights"]):
+        logs = run.variables[name].to_base_variable().astype(float)
+        head = logs.isel({steps: slice(_HEAD)}).compute()
+        peak = head.where(np.isfinite(head)).max([d for d in logs.dims if d not in by])
+        weights = np.exp(logs - _LOG_UNIT * (peak / _LOG_UNIT).round().fillna(0))
+        column = logs.dims, weights.data, {ROLE: "weights"}
+        run = run.drop_vars([name]).assign_coords({f"exp({name})": column})
+    return run
 
 
 def _are_multiplicities(values: np.typing.NDArray[np.float64]) -> bool:

@@ -10,7 +10,7 @@ from xautocorr.inputs.containers import Key
 from xautocorr.inputs.warning import option
 from xautocorr.inputs.weighting import AVERAGE_ROLE, ROLE, ZERO_SIGN
 from xautocorr.readers.series.reading import Nodes, Reading
-from xautocorr.readers.series.roles import WeightsName, weights_in, with_role
+from xautocorr.readers.series.roles import WeightsName, head_of, weights_in, with_role
 
 # The variable that shows the sign, which is itself a coordinate.
 AVERAGE_NAME = "average_sign"
@@ -18,8 +18,6 @@ AVERAGE_NAME = "average_sign"
 TIMES_SIGN = "xautocorr_times_sign"
 # A word in the name or the path of a column that may be a sign.
 _NAME = re.compile(r"(?<![a-z])(sign|sgn|phase)s?(?![a-z])|Sign(?![a-z])|SIGN|Phase")
-# Numbers by which a column is judged.
-_HEAD = 10_000
 
 
 def with_sign(
@@ -35,11 +33,11 @@ def with_sign(
     if times_sign and not signed:
         raise ValueError(f"{_times_sign(True)} needs {option('sign')}")
     if not signed and wanted is None and not reading.literal:
-        _suggest_sign(found, reading)
+        _refuse_if_like_a_sign(found, reading)
     for path, name in signed.items():
         run, sign = found[path], found[path].variables[name]
         is_factor = sign.attrs.pop(TIMES_SIGN, False) or times_sign
-        if is_factor is None and wanted and (_head(sign).real % 1).any():
+        if is_factor is None and wanted and (head_of(sign).real % 1).any():
             raise ValueError(
                 f"the sign {wanted!r} has fractions, as an average over a bin does; if "
                 f"the other columns have it as a factor, pass {_times_sign(True)}, and "
@@ -72,11 +70,6 @@ def _times_sign(value: bool) -> str:
     return flag if value else flag.replace("--", "--no-").replace("True", "False")
 
 
-def _head(column: xr.Variable) -> Any:
-    values = column[(slice(_HEAD),) * column.ndim].values
-    return values[np.isfinite(values)]
-
-
 def suspect(nodes: Nodes) -> str | None:
     """The path of a column that is named like a sign, and has values like one."""
     for path, run in nodes.items():
@@ -87,17 +80,34 @@ def suspect(nodes: Nodes) -> str | None:
         }
         # A longer name may be that of a product with the sign.
         for name in sorted(named, key=len):
-            values = _head(named[name])
+            values = head_of(named[name])
             varies = named[name].size > values.size or (values != 1).any()
-            if named[name].ndim and varies and (abs(values) < 1.001).all():
+            # A share such as `phase_fraction` is never negative.
+            is_share = (
+                "phase" in name.lower() and np.isrealobj(values) and (values >= 0).all()
+            )
+            if (
+                named[name].ndim
+                and varies
+                and not is_share
+                and (abs(values) < 1.001).all()
+            ):
                 return name
     return None
 
 
-def _suggest_sign(nodes: Nodes, reading: Reading) -> None:
+def _refuse_if_like_a_sign(nodes: Nodes, reading: Reading) -> None:
+    """Nothing says whether such a column is meant to weigh the others."""
     if sum(map(len, nodes.values())) > 1 and (name := suspect(nodes)):
-        reading.warn(
-            f"{name!r} looks like a sign, but is not applied, so other averages may "
-            f"be wrong; pass {option('sign', name)}, and if the other columns have it "
-            f"as a factor, also {_times_sign(True)}"
+        cure = (
+            f"pass {option('sign', name)}, and if the other columns have it as a "
+            f"factor, also {_times_sign(True)}"
         )
+    elif name := reading.sign_in_another_group:
+        cure = f"leave out {option('group')}"
+    else:
+        return
+    raise ValueError(
+        f"{name!r} looks like a sign, which would change every average. To apply it, "
+        f"{cure}; if it is none, pass {option('sign', False)}"
+    )

@@ -11,12 +11,12 @@ from xautocorr.compiling.compiled import Floats
 from xautocorr.log_binning import layout as st
 from xautocorr.log_binning import linearised
 from xautocorr.log_binning.chain_sums import ChainSums
-from xautocorr.log_binning.stretches_of_zeros import OCTAVES
+from xautocorr.log_binning.probes.stretches_of_zeros import OCTAVES
 from xautocorr.states.variable_state import KINDS_OF_BINS, VariableState
 
 PART, _DIRECTION, _GAPPED = "state_part", "state_direction", "state_gapped_chain"
 # The axes that follow those of the chains in each array. Format version 1 has the first
-# two arrays, and version 2 has all but the last.
+# two arrays, and version 2 has all but the last two.
 _AXES = {
     "state_header": ("state_header_field",),
     "state_levels": ("state_level", "state_level_field"),
@@ -27,14 +27,17 @@ _AXES = {
     "state_bins": ("state_bins_field", "state_bin"),
     "state_label_bins": ("state_bins_field", "state_label_bin"),
     "state_tallies": ("state_tally", "state_tally_field"),
+    "state_turn_ends": ("state_turn_ends_field",),
 }
 ARRAYS = tuple(_AXES)
-ARRAYS_OF_VERSION = {1: ARRAYS[:2], 2: ARRAYS[:-1], 3: ARRAYS}
+ARRAYS_OF_VERSION = {1: ARRAYS[:2], 2: ARRAYS[:-2], 3: ARRAYS}
 RESERVED = (*ARRAYS, _DIRECTION, *(axis for axes in _AXES.values() for axis in axes))
 _FIELDS = {
     "state_header": "start stop first end steady missing discarded residual",
     "state_tallies": "first_value first_length last_value last_length longest probes "
     "moves " + " ".join(f"zeros_{j}" for j in range(st.TALLIES_SHAPE[-1] - OCTAVES)),
+    "state_turn_ends": "below above probes near_0 near_2pi near_minus_pi near_pi "
+    "near_0_degrees near_360 near_minus_180 near_180",
     "state_levels": "bins mean squares head tail pairs pair_2 pair_4 cousins cousin_2",
     "state_sums": "centre size unit lowest highest last n_steady n_valid weight "
     "weight_2 holes_before holes_between holes_after across along across_across "
@@ -52,6 +55,7 @@ def to_arrays(variable: VariableState, dims: Sequence[str]) -> dict[str, xr.Vari
         states, of_states = linearised.unpack(states).five, (*of_states, _DIRECTION)
     arrays["state_header"] = of_states, states[..., : st.TALLIES]
     arrays["state_tallies"] = of_states, st.tallies(states)
+    arrays["state_turn_ends"] = of_states, st.turn_ends(states)
     arrays["state_levels"] = of_states, st.by_level(states)
     arrays["state_coarse"] = of_states, st.coarse_sums(states)
     if (bridged := sums.is_bridged()).any():
@@ -76,19 +80,21 @@ def from_arrays(arrays: Mapping[str, NDArray[Any]]) -> ChainSums:
     if "state_coarse" not in arrays:
         states = np.concatenate([header, levels], axis=-1)
         return ChainSums.without_gaps(st.without_coarse_bins(states))
-    tallies = [_flat(arrays["state_tallies"])] if "state_tallies" in arrays else []
-    states = np.concatenate([header, *tallies, arrays["state_coarse"], levels], axis=-1)
+    notes = []
+    if "state_tallies" in arrays:
+        notes = [_flat(arrays["state_tallies"]), arrays["state_turn_ends"]]
+    states = np.concatenate([header, *notes, arrays["state_coarse"], levels], axis=-1)
     if "state_sums" in arrays:
         states = np.concatenate([arrays["state_sums"], _flat(states)], axis=-1)
     sums = ChainSums.without_gaps(states)
     if "state_bridged" in arrays:
         sums.keep(arrays["state_is_bridged"] > 0, arrays["state_bridged"])
-    return sums if tallies else of_version_2(sums, "state_sums" in arrays)
+    return sums if notes else of_version_2(sums, "state_sums" in arrays)
 
 
 def of_version_2(sums: ChainSums, is_linearised: bool) -> ChainSums:
-    """A copy of sums that lack the tallies of zeros, with empty ones."""
-    upgrade = _packed_of_version_2 if is_linearised else st.without_tallies
+    """A copy of sums that lack the notes on their probes, with empty ones."""
+    upgrade = _packed_of_version_2 if is_linearised else st.without_notes
     upgraded = ChainSums.without_gaps(upgrade(sums.levels))
     for chain in map(tuple, np.argwhere(sums.is_bridged())):
         upgraded.bridged[chain][0] = _packed_of_version_2(sums.bridged[chain][0])
@@ -96,7 +102,7 @@ def of_version_2(sums: ChainSums, is_linearised: bool) -> ChainSums:
 
 
 def _packed_of_version_2(packed: Floats) -> Floats:
-    five = st.without_tallies(linearised.unpack(packed).five)
+    five = st.without_notes(linearised.unpack(packed).five)
     return np.concatenate([packed[..., : linearised.N_SUMS], _flat(five)], axis=-1)
 
 

@@ -1,26 +1,15 @@
 """Tallies of the stretches of exact zeros in a chain, which may be unwritten chunks.
 
-A tally looks only at *probes*: the valid samples at evenly spaced positions. A *rest*
-is a longest run of equal probes. The first and the last rest of a range stay open, as a
-neighbouring range may lengthen them, and the others are added up. So any chunking gives
-the same tally. A tally whose fields are all zero is that of no probes.
+There is a tally for each grid of probes. A *rest* is a longest run of equal probes. The
+first and the last rest of a range stay open, as a neighbouring range may lengthen them,
+and the others are added up. So any chunking gives the same tally. A tally whose fields
+are all zero is that of no probes.
 """
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
-from xautocorr.compiling.compiled import Floats, Integers, compiled, inlined
+from xautocorr.compiling.compiled import Floats, compiled, inlined
 from xautocorr.log_binning import layout as st
-from xautocorr.log_binning.samples import as_float, slabs
-
-# For each tally, the distance between its probes and the position at which they end.
-# Short chunks need close probes, but those would slow a long chain down by a fifth.
-# Primes keep in step with no period that a simulation is likely to have.
-STRIDES, _STOPS = (31, 251), (2**16, st.MAX_POSITION)
-# The probes that are converted at a time.
-_SLAB = 2**16
 
 # The value and the length of the first rest, and of the last if that is another.
 _FIRST_VALUE, _FIRST_LENGTH, _LAST_VALUE, _LAST_LENGTH = range(4)
@@ -33,37 +22,11 @@ OCTAVES = 7
 _N_FIELDS = st.TALLIES_SHAPE[-1]
 
 
-def tallies_of(
-    values: NDArray[Any],
-    weights: NDArray[Any] | None,
-    start: int,
-    begin: Integers | None,
-) -> Floats:
-    """The tallies (..., grid, field) of samples (..., step) that start at a position.
-
-    Samples that have no weight, or that lie before their series' `begin`, are left out.
-    """
-    shape = values.shape[:-1]
-    tallies = np.zeros((*shape, *st.TALLIES_SHAPE))
-    for grid, (stride, stop) in enumerate(zip(STRIDES, _STOPS, strict=True)):
-        first = (-1 - start) % stride
-        steps = slice(first, max(stop - start, 0), stride)
-        probed, tally = values[..., steps], tallies[..., grid, :]
-        for tile in slabs(probed.shape, _SLAB) if probed.size else ():
-            series, probes = tile[:-1], as_float(probed[tile])
-            if probes.dtype.kind == "c":  # Parts could cancel under a rational factor.
-                probes = probes.real + np.pi / 4 * probes.imag
-            if weights is not None:
-                probes[weights[..., steps][tile] == 0] = np.nan
-            if begin is not None:
-                positions = start + first + stride * np.r_[tile[-1]]
-                cuts = np.broadcast_to(begin, shape)[series]
-                probes[positions < np.expand_dims(cuts, -1)] = np.nan
-            piece = tally[series].copy()
-            rows = np.ascontiguousarray(probes).reshape(-1, probes.shape[-1])
-            _add_probes(piece.reshape(len(rows), -1), rows)
-            tally[series] = piece
-    return tallies
+def add(tallies: Floats, probes: Floats) -> None:
+    """Count probes (series, probe) into tallies (series, field)."""
+    rows = tallies.copy()
+    _add_probes(rows, probes)
+    tallies[...] = rows
 
 
 def joined(earlier: Floats, later: Floats) -> Floats:

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from xautocorr.log_binning import layout as st
-from xautocorr.log_binning import stretches_of_zeros as zeros
+from xautocorr.log_binning.probes import probing
+from xautocorr.log_binning.probes import stretches_of_zeros as zeros
 
 
 def obvious_tally(probes):
@@ -32,15 +33,19 @@ def test_any_grouping_of_any_chunking_gives_the_obvious_tallies(seed):
         start + np.r_[0, 0, 99],
     )
     edges = np.sort([0, length, *rng.integers(length, size=12), 500, 500, 540, 600])
-    pieces = [
-        zeros.tallies_of(samples[:, lo:hi], weights[:, lo:hi], start + lo, begin)
-        for lo, hi in itertools.pairwise(edges)
-    ]
+
+    def header(lo, hi):
+        fields = np.zeros((3, st.COARSE))
+        given = samples[:, lo:hi], weights[:, lo:hi], start + lo, begin
+        fields[:, st.NOTES] = probing.notes_of(*given, may_wrap=True)
+        return fields
+
+    pieces = [header(lo, hi) for lo, hi in itertools.pairwise(edges)]
     while len(pieces) > 1:
         k = rng.integers(len(pieces) - 1)
-        pieces[k : k + 2] = [zeros.joined(*pieces[k : k + 2])]
-    whole = zeros.tallies_of(samples, weights, start, begin)
-    np.testing.assert_array_equal(pieces[0], whole)
+        probing.append(pieces[k], pieces.pop(k + 1))
+    np.testing.assert_array_equal(pieces[0], header(0, length))
+    whole = st.tallies(pieces[0])
 
     positions = start + np.arange(length)
     samples[~weights | (positions < begin[:, None])] = np.nan
