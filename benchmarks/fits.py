@@ -12,7 +12,15 @@ from scipy import linalg
 
 import xautocorr
 from benchmarks.estimates import ar
-from benchmarks.timing import at_most, ratio, row, run_sections, seconds, within
+from benchmarks.timing import (
+    at_most,
+    peak_bytes,
+    ratio,
+    row,
+    run_sections,
+    seconds,
+    within,
+)
 
 SEEDS = 200
 
@@ -263,6 +271,157 @@ def ising():
     within(work, (scatter / error).item(), 0.8, 1.2, ".2f")
 
 
+def free_field(n_sweeps, seeds, seed=0, n_t=32, omega=0.3):
+    """⟨x(0) x(t)⟩ for t < 12 by heat-bath sweeps, with its exact mass."""
+    rng, path = np.random.default_rng(seed), np.zeros((seeds, n_t))
+    samples = np.empty((seeds, 12, n_sweeps))
+    for sweep in range(-300, n_sweeps):
+        for parity in (0, 1):
+            pull = (np.roll(path, 1, 1) + np.roll(path, -1, 1))[:, parity::2]
+            path[:, parity::2] = rng.normal(
+                pull / (2 + omega**2), (2 + omega**2) ** -0.5
+            )
+        samples[..., sweep] = np.fft.irfft(abs(np.fft.rfft(path)) ** 2)[:, :12] / n_t
+    samples = xr.DataArray(samples, {"t": np.arange(12.0)}, ("seed", "t", "step"))
+    return samples, np.arccosh(1 + omega**2 / 2)
+
+
+def short_runs(seeds=600):
+    """Correlated fits of 12 points. Flagged fits count too."""
+
+    def cosh(np, t, a, m):
+        return a * (np.exp(-m * t) + np.exp(-m * (32 - t)))
+
+    for n_effective in (150, 300, 600):
+        field, mass = free_field(10 * n_effective, seeds, n_effective)
+        for case in (
+            Case(
+                "Independent samples",
+                correlator(0, 12, n_effective, 3, seeds),
+                decay,
+                0.2,
+            ),
+            Case("AR(0.8)", correlator(0.8, 12, 9 * n_effective, 4, seeds), decay, 0.2),
+            Case("A free field", field, cosh, mass),
+        ):
+            points = averaged(case)
+            value, error, p_value, status = ours(case, points)
+            pull, rejected = scores(case.truth, value, error, p_value)
+            work = (
+                f"{case.name}, {points.autocorr.summary().ess.median():.0f} effective "
+                f"samples: RMS pull ({np.mean(status > 0):.0%} flagged, p < 0.05 in "
+                f"{rejected:.1%})"
+            )
+            within(work, pull, high=1.08, form=".2f")
+
+
+def common_factor():
+    """Twelve points with errors of 2%, times a factor with an error of 10%."""
+    samples = correlator(0, 13, 2000, 6).copy(data=ar(0, 6, 2000, seed_=SEEDS, t=13))
+    averages = (1 + 0.9 * samples[:, 1:]).autocorr.estimate("step", ensemble_dim="seed")
+    alike = 1 + 4.5 * samples[:, 0].drop_vars("t")
+    both = xr.Dataset({"y": 1 + 0.9 * samples[:, 1:], "z": alike})
+    both = both.autocorr.estimate("step", ensemble_dim="seed")
+    number = xautocorr.external(alike.mean("step"), 0.1, "Z")
+    halves = xautocorr.external(1 + 0.1 * samples[:, :2, 0].rename(t="half"), 0.1, "Z")
+    half = xr.DataArray(np.arange(12) // 6, {"t": averages.t})
+    for name, y in {
+        "from elsewhere": averages * number,
+        "from the same run": both.y * both.z,
+        "one for each half of the points": averages * halves[:, half].drop_vars("half"),
+    }.items():
+        level = y.autocorr.fit("t", lambda t, c: c, {"c": 1}).c.autocorr.summary()
+        plain = y.mean("t").autocorr.summary().value
+        work = f"A common factor, {name}: bias ({silent_misses(level, 1):.1%} missed)"
+        within(work, (level.value - plain).mean().item(), -0.02, 0.02)
+
+
+def silent_misses(result, truth):
+    missed = abs(result.value - truth) > 2 * result.std_error
+    return (missed & (result.status == 0)).mean().item()
+
+
+def plateaus(gap, n_runs, seed, n_samples=None):
+    """0.5 + 0.3 exp(−gap t), with a known covariance or from so many samples."""
+    t = xr.DataArray(np.arange(24.0), dims="t")
+    errors, rng = 0.002 * np.exp(0.15 * t.values), np.random.default_rng(seed)
+    covariance = np.outer(errors, errors) * 0.6 ** abs(t.values[:, None] - t.values)
+    noise = rng.multivariate_normal(0 * errors, covariance, (n_runs, n_samples or 1))
+    noise = (
+        xr.DataArray(noise, {"t": t}, ("run", "step", "t")) * (n_samples or 1) ** 0.5
+    )
+    samples = noise + 0.5 + 0.3 * np.exp(-gap * t)
+    if n_samples:
+        return samples.autocorr.estimate("step", ensemble_dim="run")
+    matrix = xr.DataArray(covariance, dims=("t", "t_2")).expand_dims(run=n_runs)
+    return xautocorr.external(samples.isel(step=0), name="plateau", covariance=matrix)
+
+
+def scans(y):
+    """Fits of a constant from t = 0 to 21, and of two states from t = 0 to 3."""
+
+    def scan(n_ranges, *model):
+        first = xr.DataArray(range(n_ranges), {"first": range(n_ranges)})
+        return y.where(y.t >= first).autocorr.fit("t", *model)
+
+    def two_states(t, c, b, gap):
+        return c + b * np.exp(-gap * t)
+
+    one = scan(22, lambda t, c: c, {"c": 0.5})
+    two = scan(4, two_states, {"c": 0.5, "b": 0.3, "gap": 0.5})
+    return one, xr.concat([one, two], "model", join="outer")
+
+
+def ranges(n_runs=400):
+    for n_samples in (None, 300):
+        kind = f"from {n_samples} samples" if n_samples else "known"
+        for gap, limit in [(0.7, 0.07), (0.4, 0.13), (0.25, 0.27)]:
+            results = []
+            for seed in range(n_runs // 20):
+                one, both = scans(plateaus(gap, 20, [int(100 * gap), seed], n_samples))
+                chosen = one.c.isel(first=(one.p_value > 0.05).argmax("first"))
+                averages = {
+                    "chosen": chosen.drop_vars("first"),
+                    "one": one.autocorr.model_average("first").c,
+                    "both": both.autocorr.model_average(["model", "first"]).c,
+                }
+                results.append({k: x.autocorr.summary() for k, x in averages.items()})
+            chosen, one, both = (
+                xr.concat([x[k] for x in results], "run") for k in averages
+            )
+            work = f"Gap {gap}, covariance {kind}"
+            row(
+                f"{work}: the earliest range with p > 0.05 misses",
+                f"{missed(chosen):.1%}",
+            )
+            within(f"{work}: the average over ranges misses", missed(one), high=limit)
+            within(f"{work}: it is flagged", (one.status > 0).mean().item(), high=0.1)
+            flagged = f"{(both.status > 0).mean():.1%} flagged"
+            within(
+                f"{work}: with two states it misses ({flagged})",
+                missed(both),
+                high=0.07,
+            )
+
+
+def missed(result):
+    return (abs(result.value - 0.5) > 2 * result.std_error).mean().item()
+
+
+def many_points():
+    def cost(n_points):
+        x = np.linspace(0, 5, n_points)
+        samples = ar(0.5, 0, 4000, t=n_points).assign_coords(t=x)
+        y = (0.3 * samples + np.exp(-0.2 * samples.t)).autocorr.estimate("step")
+        return lambda: ours(Case("", None, decay, 0.2, correlated=False), y)
+
+    few, many = cost(300), cost(3000)
+    at_most(
+        "An uncorrelated fit of 3000 points over one of 300", ratio(many, few, 3), 12
+    )
+    row("Its peak", f"{peak_bytes(many) / 1e6:.0f} MB")
+
+
 def speed():
     case = Case("", correlator(0.8, 20, 2000, 2, seeds=1000), decay, 0.2)
     ours(case._replace(samples=case.samples[:2]))
@@ -274,4 +433,15 @@ def speed():
 
 
 if __name__ == "__main__":
-    run_sections([calibration, gevp, ising, speed])
+    run_sections(
+        [
+            calibration,
+            gevp,
+            ising,
+            short_runs,
+            common_factor,
+            ranges,
+            many_points,
+            speed,
+        ]
+    )

@@ -154,7 +154,13 @@ def assert_same_results(actual, expected):
 
 def test_every_call_and_option_is_listed():
     methods = {name for name in dir(X.autocorr) if not name.startswith("_")}
-    methods -= {"fit", "budget", "resample", "save"}  # They take estimates.
+    methods -= {
+        "fit",
+        "model_average",
+        "budget",
+        "resample",
+        "save",
+    }  # They take estimates.
     methods -= {"as_estimates"}  # It takes a result.
     # `multistate` takes one array of potentials; tests/mbar tries its options.
     apart = {"plot", "multistate"}

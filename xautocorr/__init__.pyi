@@ -35,6 +35,7 @@ from .readers.text.text_table import open_table as open_table
 from .readers.windows import open_windows as open_windows
 from .solvers.eigenproblems import eigh as eigh
 from .solvers.fits import fit as fit
+from .solvers.model_averages import model_average as model_average
 from .solvers.roots import root as root
 from .states.accumulator import Accumulator as Accumulator
 from .states.binning_table import BinningTable as BinningTable

@@ -47,6 +47,7 @@ class Accessor:
     estimate = _Method("estimate")
     multistate = _Method("multistate")
     fit = _Method("fit")
+    model_average = _Method("model_average")
     as_estimates = _Method("as_estimates")
     budget = _Method("budget")
     resample = _Method("resample")

@@ -447,6 +447,12 @@ FIT = (
         "chi2", "weighted sum of squares", "1", "χ², with the share of any priors"
     ),
     Variable(
+        "chi2_expected",
+        "expected chi2",
+        "1",
+        "The mean of χ² under these weights, if the model is true. Quote χ² beside it",
+    ),
+    Variable(
         "dof", "degrees of freedom", "1", "Points and priors, less parameters", "i8"
     ),
     Variable(
@@ -462,6 +468,9 @@ FIT = (
         "1",
         "The share by which the correlations in the weights were shrunk",
     ),
+)
+WEIGHT = Variable(
+    "weight", "weight of the fit", "1", "The share of each fit in a model average"
 )
 MULTISTATE = (
     Variable(

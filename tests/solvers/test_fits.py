@@ -7,7 +7,7 @@ import xautocorr
 from benchmarks import fits as known
 from tests.support import approx, ar
 from xautocorr import AutocorrWarning, Status, external
-from xautocorr.solvers.fit_weights import p_value
+from xautocorr.solvers.chi_squared import p_value
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*weights were shrunk")
 START = {"a": 1, "m": 0.3}

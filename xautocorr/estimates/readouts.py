@@ -132,7 +132,7 @@ def resample(data: Same, n: int, seed: int | None = None) -> Same:
     x = bundle.flat
     units, parts = zip(*x.parts(), strict=True)
     moves = np.zeros((n, len(parts) * x.value.size))
-    for _, components, factor, _ in factors.factors(flattened(parts).reshape(1, -1)):
+    for _, components, factor, *_ in factors.factors(flattened(parts).reshape(1, -1)):
         if len(factor) < factor.shape[1]:  # As many random numbers as components do.
             factor = np.transpose(np.linalg.qr(factor.T, mode="r"))
         moves[:, components] += random.normal(size=(n, factor.shape[1])) @ factor.T

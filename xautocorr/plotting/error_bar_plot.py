@@ -13,10 +13,11 @@ from xautocorr.estimates.bundles import (
     values_of,
 )
 from xautocorr.estimates.readouts import results_of
-from xautocorr.formatting import is_marked, status_words
+from xautocorr.formatting import is_marked, printable, status_words
 from xautocorr.inputs.containers import Data
 from xautocorr.log_binning.bin_sums import Numbers
 from xautocorr.plotting.panels import MAX_CURVES, PANEL_SIZE, axes_for, caption
+from xautocorr.solvers.fit_arguments import Abscissa, Layout
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,25 +26,38 @@ if TYPE_CHECKING:
 
 def plot_estimates(
     data: Data,
-    dim: Hashable,
+    x: Abscissa,
     ax: "Axes | Sequence[Axes] | None" = None,
     hue: Hashable = None,
     **style: Any,
 ) -> "Figure":
-    """A panel for each variable, along `dim`, with a curve for each other entry."""
+    """A panel for each variable against x, with a colour for each other entry."""
     arrays = require_estimates(data, "plot")[1]
     dims = list(dict.fromkeys(d for array in arrays.values() for d in array.dims))
-    dim = dims[0] if dim is None and len(dims) == 1 else dim
-    if dim not in dims:
-        raise ValueError(f"pass dim=, the horizontal axis, from {tuple(dims)}")
+    x = dims[0] if x is None and len(dims) == 1 else x
+    if isinstance(x, xr.DataArray):
+        shown = [y for y in arrays.values() if set(x.dims) <= set(y.dims)]
+    else:
+        shown = [y for y in arrays.values() if x in (*y.dims, *y.coords)]
+    xs = [
+        Layout(y, ()).aligned(x, "x") if isinstance(x, xr.DataArray) else y[x]
+        for y in shown
+    ]
+    along = [dim for one in xs[:1] for dim in one.dims if dim != hue]
+    if not along:
+        raise ValueError(
+            "pass the horizontal axis first: a dimension, a coordinate or a DataArray "
+            f"along some of {tuple(dims)}"
+        )
+    # An x of several dimensions only leaves open which of them the colours tell apart.
+    dim = max(along, key=xs[0].sizes.__getitem__)
     if hue is not None and set(dims) != {dim, hue}:
         raise ValueError(f"colours tell apart all of {dims} but {dim!r}; leave hue out")
-    shown = [array for array in arrays.values() if dim in array.dims]
     for array in shown:
         check_drawable(array, dim)
     given = axes_for(ax, (1, len(shown)), (PANEL_SIZE[0] * len(shown), PANEL_SIZE[1]))
-    for axes, array in zip(given, shown, strict=True):
-        draw_points(axes, array, array[dim], dim, **style)
+    for axes, array, its_x in zip(given, shown, xs, strict=True):
+        draw_points(axes, array, its_x, dim, **style)
     figure: Figure = given[0].figure
     return figure
 
@@ -73,7 +87,7 @@ def draw_points(
     found, curves, flags = results_of(expansion_of(y)), [], 0
     for index in np.ndindex(y.shape[:-1]):
         where = dict(zip(y.dims, index, strict=False))
-        label = caption({d: y[d].values[i] for d, i in where.items()})
+        label = literal(caption({d: y[d].values[i] for d, i in where.items()}))
         own: Any = {"fmt": "o", "markersize": 4, "label": label or None} | style
         own_x = x.isel(where, missing_dims="ignore")
         if estimates_in(own_x):
@@ -83,6 +97,8 @@ def draw_points(
             found["value"][index],
             found["std_error"][index],
         )
+        if at.dtype.kind in "OSU":
+            at = np.array([literal(printable(label)) for label in at])
         colour = axes.errorbar(at, value, error, **own)[0].get_color()
         curves.append(Points(where, at, value, error, colour))
         marked = np.array([*map(is_marked, value, found["status"][index])], bool)
@@ -103,4 +119,9 @@ def draw_points(
 def _name(array: xr.DataArray) -> str:
     units = array.attrs.get("units")
     name = str(array.attrs.get("long_name", array.name or ""))
-    return f"{name} [{units}]" if units else name
+    return literal(printable(f"{name} [{units}]" if units else name))
+
+
+def literal(text: str) -> str:
+    """Keep matplotlib from reading what lies between two dollar signs as a formula."""
+    return text.replace("$", r"\$")

@@ -15,7 +15,7 @@ from xautocorr.inputs.options import DEFAULTS, takes_options
 from xautocorr.inputs.warning import option
 from xautocorr.plotting import panels
 from xautocorr.plotting.error_bar_plot import plot_estimates
-from xautocorr.plotting.fit_plot import plot_fit
+from xautocorr.plotting.fit_plot import plot_fit, plot_model_average
 from xautocorr.plotting.overlap_plot import plot_overlap
 from xautocorr.plotting.panels import MAX_CURVES, PANEL_SIZE, PlottedSeries, pyplot
 from xautocorr.plotting.running_integral import running_integral
@@ -131,14 +131,18 @@ def plot_samples(
 ) -> "Figure":
     """Compute `spectrum` and `modes` in one pass, and draw them.
 
-    Other keywords are those of `xautocorr.plot`. Estimates are drawn along `dim`, with
-    error bars; they take `ax`, and the keywords of matplotlib's `errorbar`. Or else
-    they take a `fit` over `dim`, its `model`, the curve's `span` and a `yscale`.
+    Other keywords are those of `xautocorr.plot`. Estimates are drawn with error bars
+    against `dim`, which may also be a coordinate or a DataArray. They take `ax`, and
+    the keywords of matplotlib's `errorbar`. Or else they take a `fit` over `dim`, its
+    `model`, the curve's `span` and a `yscale`. A parameter of fits along `dim` takes
+    their model `average`.
     """
     pyplot()
     shared = {name: options.pop(name) for name in DEFAULTS if name in options}
     if estimates_in(data):
         refuse_for_estimates("plot", shared)
+        if "average" in options:
+            return plot_model_average(data, dim, **options)
         return (plot_fit if "fit" in options else plot_estimates)(data, dim, **options)
     shown = options.get("heatmap") is None and options.get("panel") != "binning"
     result = (spectrum_and_modes if shown else spectrum)(data, dim, method, **shared)

@@ -1,8 +1,8 @@
-"""A fit: its points, its curve with a band, and its residuals."""
+"""A fit with its curve and its residuals, and an average of fits with its weights."""
 
 import functools
 import inspect
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,16 +17,19 @@ from xautocorr.estimates.bundles import (
     values_of,
 )
 from xautocorr.estimates.readouts import results_of
-from xautocorr.formatting import status_words
+from xautocorr.formatting import status_words, with_error
 from xautocorr.inputs.containers import Data
 from xautocorr.plotting.error_bar_plot import check_drawable, draw_points
 from xautocorr.plotting.panels import PANEL_SIZE, pyplot
 from xautocorr.solvers.fit_arguments import Model, Over, abscissae
+from xautocorr.status import Status
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _CURVE_POINTS = 100
+# The errors of a model average that its figure shows on either side, at most.
+_BANDS = 8
 _RESIDUAL_TICKS = (-1000, -100, -10, -3, -1, 0, 1, 3, 10, 100, 1000)
 
 
@@ -48,6 +51,7 @@ def plot_fit(
     shown = (
         every.index(over) if is_tuple and isinstance(over, str) and over in every else 0
     )
+    flags = 0
     size = PANEL_SIZE[0] * len(arrays), 1.3 * PANEL_SIZE[1]
     figure: Figure = pyplot().figure(figsize=size, layout="constrained")
     grid = figure.subplots(
@@ -64,7 +68,8 @@ def plot_fit(
         first, last = span or (values_of(x).min().item(), values_of(x).max().item())
         dense = np.linspace(first, last, _CURVE_POINTS)
         taken = {
-            k: layout.aligned(p, "the fit") for k, p in _parameters(fit, model).items()
+            k: layout.aligned(p, "the fit", layout.own_sizes(p))
+            for k, p in _parameters(fit, model).items()
         }
         for points in draw_points(top, y, x, dim):
             own = xr.Dataset(taken).isel(points.where, missing_dims="ignore")
@@ -75,6 +80,7 @@ def plot_fit(
             curve = functools.partial(_curve, model, key.name, is_tuple, at, shown)
             band = results_of(expansion_of(apply(curve, dense, own)))
             value, error = band["value"], band["std_error"]
+            flags |= np.bitwise_or.reduce(band["status"][np.isfinite(value)], initial=0)
             top.plot(dense, value, color=points.colour, linewidth=1)
             top.fill_between(
                 dense,
@@ -98,9 +104,11 @@ def plot_fit(
         bottom.set(xlabel=top.get_xlabel(), ylabel="residual / error")
         top.set(xlabel="", yscale=yscale)
     if not fit["status"].dims:
+        # A parameter may be flagged although the curve is sound, as in a polynomial.
+        shown_flags = fit["status"].item() & (flags | ~Status.NONLINEAR.value)
         figure.suptitle(
-            f"χ² = {fit['chi2']:.1f}, dof = {fit['dof']:d}, p = {fit['p_value']:.2g}: "
-            + status_words(fit["status"].item()),
+            f"χ² = {fit['chi2']:.1f}, expected {fit['chi2_expected']:.1f}, "
+            f"p = {fit['p_value']:.2g}: {status_words(shown_flags)}",
             fontsize="medium",
         )
     return figure
@@ -130,3 +138,39 @@ def _curve(
     return np.broadcast_to(
         curve[name] if isinstance(curve, Mapping) else curve, at.shape
     )
+
+
+def plot_model_average(data: Data, dim: Hashable, average: xr.Dataset) -> "Figure":
+    """A parameter of each fit along `dim`, with the average's band and the weights."""
+    if not isinstance(data, xr.DataArray) or not {"weight", data.name} <= set(average):
+        raise TypeError(
+            "draw one parameter of the fits, and pass their model_average() as average="
+        )
+    if average[data.name].dims or dim not in data.dims:
+        raise ValueError(
+            f"pass a dimension that was averaged over, and select one entry along "
+            f"{average[data.name].dims} in both the fits and their average"
+        )
+    check_drawable(data, dim)
+    size = PANEL_SIZE[0], 1.3 * PANEL_SIZE[1]
+    figure: Figure = pyplot().figure(figsize=size, layout="constrained")
+    top, bottom = figure.subplots(2, height_ratios=[3, 1], sharex=True)
+    result = results_of(expansion_of(average[data.name]))
+    value, error = result["value"].item(), result["std_error"].item()
+    for points in draw_points(top, data, data[dim], dim):
+        weight = average["weight"].sel({d: data[d] for d in data.xindexes})[
+            points.where
+        ]
+        bottom.plot(points.x, weight, "o-", markersize=4, color=points.colour)
+    if np.isfinite(value + error):
+        top.axhspan(value - error, value + error, color="0.85", zorder=0)
+        # Fits without weight may be hundreds of errors off, or have huge errors.
+        low, high = top.get_ylim()
+        top.set_ylim(
+            max(low, value - _BANDS * error), min(high, value + _BANDS * error)
+        )
+    bottom.set(xlabel=top.get_xlabel(), ylabel="weight", ylim=(0, None))
+    top.set(xlabel="")
+    words = status_words(result["status"].item())
+    figure.suptitle(f"average {with_error(value, error)}: {words}", fontsize="medium")
+    return figure

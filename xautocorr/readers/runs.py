@@ -213,8 +213,8 @@ def open_runs(
             nodes = only_group(open_text(path, reading), group, path, reading)
         elif reading.delimiter or reading.decimal or reading.encoding:
             warn(
-                f"{path}: it is no text, so {option('delimiter')}, {option('decimal')} and "
-                f"{option('encoding')} do not apply to it"
+                f"{path}: it is no text, so {option('delimiter')}, {option('decimal')} "
+                f"and {option('encoding')} do not apply to it"
             )
         labels.append(chain_label(nodes) if len(paths) > 1 else frozenset())
         points.append(campaigns.parameters(path, fields[path], nodes, by) if by else ())

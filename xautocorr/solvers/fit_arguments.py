@@ -1,8 +1,9 @@
 """The arguments of `fit`, checked and laid out as plain rows, one for each fit."""
 
+import functools
 import inspect
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -10,7 +11,6 @@ import xarray as xr
 
 from xautocorr.estimates.bundles import estimates_in, expansion_of, values_of
 from xautocorr.estimates.from_numbers import external
-from xautocorr.inputs.warning import warn
 
 Abscissa: TypeAlias = Hashable | xr.DataArray
 Over: TypeAlias = Abscissa | Sequence[Abscissa] | Mapping[Hashable, xr.DataArray]
@@ -27,14 +27,20 @@ class Layout(NamedTuple):
     def mapped_sizes(self) -> dict[Hashable, int]:
         return {d: n for d, n in self.y.sizes.items() if d not in self.fit_dims}
 
-    def aligned(self, given: Any, subject: str) -> xr.DataArray:
-        """A number or DataArray, at the labels of the points."""
+    def own_sizes(self, array: xr.DataArray) -> dict[Hashable, int]:
+        """The dimension of a vector parameter, which the data lacks."""
+        return {d: n for d, n in array.sizes.items() if d not in self.y.dims}
+
+    def aligned(
+        self, given: Any, subject: str, own_dims: Collection[Hashable] = ()
+    ) -> xr.DataArray:
+        """A number or DataArray at the labels of the points. It may have `own_dims`."""
         if not isinstance(given, xr.DataArray) and np.ndim(given):
             raise TypeError(
                 f"{subject} must be a number, or a DataArray with dimensions"
             )
         array = given if isinstance(given, xr.DataArray) else xr.DataArray(given)
-        if unknown := set(array.dims) - set(self.y.dims):
+        if unknown := set(array.dims) - {*self.y.dims, *own_dims}:
             raise ValueError(
                 f"{subject} has the dimensions {unknown}, which the data lacks"
             )
@@ -54,8 +60,11 @@ class Layout(NamedTuple):
             ) from error
 
     def rows(self, array: xr.DataArray) -> Any:
-        """Its data as (fit, *fitted), with a length of 1 along dimensions it lacks."""
-        own = {dim: array.sizes.get(dim, 1) for dim in self.fit_dims}
+        """Its data as (fit, *fitted), with a length of 1 along dimensions it lacks.
+
+        That of a vector parameter is (fit, entry).
+        """
+        own = self.own_sizes(array) or {d: array.sizes.get(d, 1) for d in self.fit_dims}
         data = array.variable.set_dims(self.mapped_sizes | own).data
         return data.reshape((math.prod(self.mapped_sizes.values()), *own.values()))
 
@@ -70,12 +79,10 @@ def abscissae(y: xr.DataArray, over: Over) -> tuple[Layout, list[xr.DataArray]]:
                 f"over must name a dimension or a coordinate, from "
                 f"{list(dict.fromkeys([*y.dims, *y.coords]))}, not {item!r}"
             )
-        # Further names mostly just list curves that share parameters.
-        if not (pairs or isinstance(item, xr.DataArray) or item in y.coords):
-            warn(
-                f"{item!r} has no coordinate, so x is 0, 1, 2, … over the points that "
-                "are left after any slicing; give it one with assign_coords, before "
-                "you slice"
+        if not (isinstance(item, xr.DataArray) or item in y.coords):
+            raise ValueError(
+                f"{item!r} has no coordinate, so x would start at 0 again after any "
+                "slicing; give it one with assign_coords, before you slice"
             )
         x = item if isinstance(item, xr.DataArray) else y[item]
         if x.ndim != 1:
@@ -120,12 +127,19 @@ def parameter(
     layout: Layout, name: str, start: Any, prior: Any, bounds: Any
 ) -> Unknown:
     """The dimensions of its start say along which it varies within a fit."""
-    start = layout.aligned(start, f"p0[{name!r}]")
+    own_dims = list(layout.own_sizes(start)) if isinstance(start, xr.DataArray) else []
+    if own_dims and (len(own_dims) > 1 or set(start.dims) & set(layout.fit_dims)):
+        raise ValueError(
+            f"p0[{name!r}] has the dimensions {own_dims}, which the data lacks. A "
+            "vector parameter has one such dimension, and none that is fitted"
+        )
+    aligned = functools.partial(layout.aligned, own_dims=own_dims)
+    start = aligned(start, f"p0[{name!r}]")
     start = values_of(start).astype(float)
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise TypeError(f"bounds[{name!r}] must be a pair (lower, upper)")
     lower, upper = (
-        layout.aligned(open_end if end is None else end, f"bounds[{name!r}]")
+        aligned(open_end if end is None else end, f"bounds[{name!r}]")
         for end, open_end in zip(bounds, (-np.inf, np.inf), strict=True)
     )
     if ((start < lower) | (start > upper) | (lower >= upper)).any():
@@ -136,7 +150,7 @@ def parameter(
         )
     )
     if isinstance(prior, tuple | list) and len(prior) == 2:
-        centre, width = (layout.aligned(x, f"priors[{name!r}]") for x in prior)
+        centre, width = (aligned(x, f"priors[{name!r}]") for x in prior)
         if not (width > 0).all():
             raise ValueError(f"the width of priors[{name!r}] must be positive")
         prior = external(centre + within.fillna(0), width, f"prior of {name}")
@@ -146,8 +160,10 @@ def parameter(
         )
     elif prior is not None and not expansion_of(prior).spread().all():
         raise ValueError(f"priors[{name!r}] has no error; write it into the model")
-    prior = layout.aligned(np.nan if prior is None else prior, f"priors[{name!r}]")
-    unknown = Unknown(*xr.broadcast(start, lower, upper, prior))
+    prior = aligned(np.nan if prior is None else prior, f"priors[{name!r}]")
+    unknown = Unknown(
+        *xr.broadcast(*xr.align(start, lower, upper, prior, join="exact"))
+    )
     if extra := set(layout.fit_dims) & set(unknown.start.dims) - set(start.dims):
         raise ValueError(
             f"the prior or bounds of {name!r} vary along {extra}, but p0 does not"

@@ -14,8 +14,8 @@ import xarray as xr
 from xautocorr.compiling.compiled import Booleans, Floats
 from xautocorr.estimates.algebra.expansion import Expansion
 from xautocorr.estimates.bundles import estimates_in
+from xautocorr.solvers.derivatives import Curve
 from xautocorr.solvers.fit_arguments import Layout, Model, Unknown, measured
-from xautocorr.solvers.least_squares import Curve
 
 
 class FitProblem:
@@ -37,7 +37,8 @@ class FitProblem:
 
         def rows(array: xr.DataArray) -> Any:
             """As the model gets it: without an axis for the variables."""
-            return layout.rows(array)[:, 0] if names else layout.rows(array)
+            has_axis = names and not layout.own_sizes(array)
+            return layout.rows(array)[:, 0] if has_axis else layout.rows(array)
 
         def side_by_side(arrays: Sequence[xr.DataArray]) -> Any:
             each = map(layout.rows, arrays)
@@ -51,7 +52,8 @@ class FitProblem:
         for key, unknown in unknowns.items():
             shape = rows(unknown.start).shape[1:]
             index = end + np.arange(np.prod(shape)).reshape(shape)
-            is_number = key in parameters and index.size == 1
+            is_vector = layout.own_sizes(unknown.start)
+            is_number = key in parameters and index.size == 1 and not is_vector
             self.places[key], end = end if is_number else index, end + index.size
         self._parameters = {name: self.places[name] for name in parameters}
         self.n_parameters = sum(map(np.size, self._parameters.values()))

@@ -9,19 +9,23 @@ from scipy import sparse
 
 from xautocorr import variables
 from xautocorr.checks.records import Records
-from xautocorr.estimates.algebra.expansion import N_POINTS, chained, flagged
+from xautocorr.estimates.algebra.expansion import N_POINTS, Expansion, chained, flagged
 from xautocorr.estimates.bundles import require_estimates
 from xautocorr.estimates.duck_array import Estimates
 from xautocorr.estimates.errors.error_bars import table_of
 from xautocorr.inputs.chain_labels import Meta, coords_without
 from xautocorr.inputs.containers import Key
-from xautocorr.inputs.warning import warn
 from xautocorr.results.advice import warn_if_flagged
 from xautocorr.results.labelling import Unlabelled, as_dataset
 from xautocorr.solvers import fit_arguments
 from xautocorr.solvers.fit_arguments import Layout, Model, Over
 from xautocorr.solvers.fit_problem import FitProblem
-from xautocorr.solvers.fit_weights import weights_of
+from xautocorr.solvers.fit_weights import (
+    at_the_curves,
+    common_factors,
+    weights_of,
+    with_noise_of_weights,
+)
 from xautocorr.solvers.least_squares import solve
 
 # The dimension along which the variables of a Dataset are fitted together.
@@ -54,6 +58,8 @@ def fit(
     p0
         The start of each parameter. A DataArray along a fitted dimension gives each of
         its entries a parameter of its own, and along another each fit its own start.
+        Along a dimension that the data lacks, it is a vector, which the model gets as a
+        1-D array.
     correlated
         Whether the weights are the inverse covariance, or only the inverse squared
         errors. The parameters' errors count all correlations in either case.
@@ -65,8 +71,8 @@ def fit(
     Returns
     -------
     xarray.Dataset
-        An estimate for each parameter, and plain `chi2`, `dof`, `p_value`, `status` and
-        `shrinkage`.
+        An estimate for each parameter, and plain `chi2`, `chi2_expected`, `dof`,
+        `p_value`, `status` and `shrinkage`.
 
     Examples
     --------
@@ -99,9 +105,14 @@ def fit(
     estimates = {}
     for name, unknown in parameters.items():
         within = {d: y.sizes[d] for d in layout.fit_dims if d in unknown.start.dims}
-        sizes = layout.mapped_sizes | within
+        sizes = layout.mapped_sizes | within | layout.own_sizes(unknown.start)
         own = found[:, problem.places[name]].reshape(tuple(sizes.values()))
-        estimates[name] = xr.Variable(list(sizes), own)
+        labels = {
+            d: unknown.start[d]
+            for d in sizes
+            if d not in y.dims and d in unknown.start.coords
+        }
+        estimates[name] = xr.DataArray(xr.Variable(list(sizes), own), labels)
     meta = Meta(layout.mapped_sizes, xr.Dataset())
     columns = Unlabelled(records.reshape(tuple(layout.mapped_sizes.values())))
     result = xr.Dataset(estimates).assign(
@@ -109,7 +120,7 @@ def fit(
     )
     if isinstance(over, list | tuple) and all(isinstance(x, str) for x in over):
         result.attrs["over"] = list(over)  # For a figure along any one of them.
-    _warn(records)
+    warn_if_flagged([records["status"]])
     dropped = [dim for dim in y.dims if dim not in result.dims]
     return result.assign_coords(coords_without(y.coords.to_dataset(), dropped).coords)
 
@@ -140,30 +151,32 @@ def _fit_each(problem: FitProblem, correlated: bool) -> tuple[Estimates, Records
     # A prior is the same in every run, so only its first order counts.
     probes = observed.points.copy()
     probes[:, problem.priors] = probes[:, problem.priors, :1]
-    for i, weights in enumerate(weights_of(observed, correlated)):
-        used = (np.diag(weights.assumed) > 0) & (np.diag(weights.covariance) > 0)
-        curve, start, bounds = problem.of_fit(i, used)
-        found = solve(curve, probes[i, used], weights.of(used), start, bounds)
-        points[i], slopes[i][:, used] = found.points[:k], found.slopes[:k]
-        dof = used.sum() - len(start)
-        records[i] = found.chi2, dof, found.p_value, found.status, weights.shrinkage
+    curves, tuning = observed.value.copy(), np.zeros(n_fits)
+
+    def fit_all(noisy: Expansion, correlated: bool) -> None:
+        for i, weights in enumerate(weights_of(noisy, correlated)):
+            used = weights.used
+            curve, start, bounds = problem.of_fit(i, used)
+            best = solve(curve, probes[i, used], weights, start, bounds)
+            points[i], slopes[i][:, used] = best.points[:k], best.slopes[:k]
+            if np.isfinite(best.chi2):
+                curves[i, used] = curve(best.points[:, 0])
+            tuning[i], dof = best.tuning, used.sum() - len(start)
+            quality = best.chi2, best.chi2_expected, dof, best.p_value
+            records[i] = *quality, best.status, weights.shrinkage
+
+    if correlated and (marked := common_factors(observed)).any():
+        fit_all(observed, correlated=False)
+        fit_all(at_the_curves(observed, marked, curves), correlated)
+    else:
+        fit_all(observed, correlated)
     points += slopes @ np.nan_to_num(observed.points - probes)
 
     blocks = slopes, np.arange(n_fits), np.arange(n_fits + 1)
     matrix = sparse.bsr_array(blocks, (n_fits * k, observed.value.size)).tocsr()
     matrix.eliminate_zeros()
-    result = flagged(chained(points, [(matrix, observed)]), records["status"][:, None])
+    result = with_noise_of_weights(chained(points, [(matrix, observed)]), tuning)
+    result = flagged(result, records["status"][:, None])
     statuses = table_of(result.reshape(-1))["status"].reshape(n_fits, k)
     records["status"] = np.bitwise_or.reduce(statuses, axis=1)
     return Estimates(result), records
-
-
-def _warn(records: Records) -> None:
-    if n := np.count_nonzero(records["shrinkage"]):
-        warn(
-            f"{n} of {len(records)} fits have too few independent samples for the "
-            "correlations of so many points, so their weights were shrunk towards "
-            f"uncorrelated ones, by up to {records['shrinkage'].max():.2g}. Errors and "
-            "p_value allow for that; a longer run would make them more precise"
-        )
-    warn_if_flagged([records["status"]])

@@ -9,7 +9,9 @@ import numpy as np
 from scipy import optimize
 
 from xautocorr.compiling.compiled import Floats
-from xautocorr.solvers.fit_weights import Weights, p_value, whitening
+from xautocorr.solvers.chi_squared import p_value
+from xautocorr.solvers.derivatives import SHARE, Curve, Slopes
+from xautocorr.solvers.fit_weights import Weights
 from xautocorr.status import Status
 
 # At a minimum, one more step would move the parameters by less than this many errors.
@@ -17,15 +19,12 @@ _CONVERGED = 0.01
 # A combination of parameters that moves the curve this much less than others do is lost
 # in the error of a numerical derivative.
 _SINGULAR = 1e-8
-# The step of a first derivative, as a share of the parameter; and that of a second
-# one, in its errors.
-_SLOPE_STEP, _STEP = 6e-6, 0.05
+# The step of a second derivative, in the errors of the parameters.
+_STEP = 0.05
 # A correction of the second order beyond this share of the first is not to be trusted.
 _CURVED = 0.25
 # Below this chance, the model counts as refuted.
 _REFUTED = 1e-3
-
-Curve = Callable[[Floats], Floats]
 
 
 class Solution(NamedTuple):
@@ -33,9 +32,12 @@ class Solution(NamedTuple):
     """(parameter, point) As in an `Expansion`."""
     slopes: Floats
     """(parameter, observed number)"""
-    chi2: float
-    p_value: float
     status: Status
+    chi2: float = np.nan
+    chi2_expected: float = np.nan
+    p_value: float = np.nan
+    tuning: float = 0.0
+    """That of the weights, as far as the parameters leave residuals to tune them to."""
 
 
 def solve(
@@ -43,9 +45,9 @@ def solve(
 ) -> Solution:
     """Fit curve(parameters) to numbers (number, point), within bounds (2, unknown)."""
     found = _solve_from(start, curve, observed, weights, bounds)
-    if found.status:
+    if found.status and weights.assumed.ndim == 2:
         # Correlations narrow the valley, and a fit without them may find the way in.
-        plain = weights._replace(assumed=np.diag(np.diag(weights.assumed)))
+        plain = weights.uncorrelated()
         start = _solve_from(start, curve, observed, plain, bounds).points[:, 0]
         again = _solve_from(start, curve, observed, weights, bounds)
         found = found if np.isnan(again.chi2) or found.chi2 < again.chi2 else again
@@ -59,14 +61,14 @@ def _solve_from(
     value, k = observed[:, 0], len(start)
     nothing = np.full((k, observed.shape[1]), np.nan), np.zeros((k, len(value)))
     if len(value) < k:
-        return Solution(*nothing, np.nan, np.nan, Status.UNDETERMINED)
-    white = whitening(weights.assumed)
+        return Solution(*nothing, Status.UNDETERMINED)
+    white = weights.whitening()
     try:
         best, jacobian = _minimum(curve, value, white, start, bounds)
         norms = np.hypot.reduce(jacobian, axis=0).clip(np.finfo(float).tiny)
         basis, sizes, axes = np.linalg.svd(jacobian / norms, full_matrices=False)
     except (ArithmeticError, ValueError):
-        return Solution(*nothing, np.nan, np.nan, Status.NOT_CONVERGED)
+        return Solution(*nothing, Status.NOT_CONVERGED)
 
     kept = sizes > _SINGULAR * sizes[0]
     # A unit along each of these moves the whitened curve by a column of `basis`.
@@ -102,42 +104,40 @@ def _solve_from(
                     curve, observed[:, probe], white, best, bounds
                 )[0]
 
-    chi2, rest = float(residual @ residual), white - basis @ (basis.T @ white)
-    chance = np.nan
-    if len(value) > kept.sum():
-        chance = p_value(
-            chi2 * (1 - weights.tuning), rest @ weights.covariance @ rest.T
-        )
+    chi2, n_left = float(residual @ residual), len(value) - kept.sum()
+    expected, chance = 0.0, np.nan
+    if n_left:
+        eigenvalues = weights.of_residuals(white, basis) / (1 - weights.tuning)
+        expected, chance = eigenvalues.sum(), p_value(chi2, eigenvalues)
     status = Status.BAD_MODEL if chance < _REFUTED else Status(0)
     status = status if is_minimum else Status.NOT_CONVERGED
     status = status if kept.all() else Status.UNDETERMINED
-    return Solution(points.clip(*bounds[..., None]), slopes, chi2, chance, status)
+    tuning = weights.tuning * n_left / max(len(value) - 1, 1)
+    points = points.clip(*bounds[..., None])
+    return Solution(points, slopes, status, chi2, expected, chance, tuning)
 
 
 def _minimum(
-    curve: Curve, value: Floats, white: Floats, start: Floats, bounds: Floats
+    curve: Curve, value: Floats, white: Any, start: Floats, bounds: Floats
 ) -> tuple[Floats, Floats]:
     """The parameters, and there the Jacobian of the whitened curve."""
-    # Steps and tolerances suit numbers of order 1.
-    scale = np.where(start == 0, 1.0, np.abs(start))
+    slopes = Slopes(curve, white, value, start, bounds)
+    latest: dict[bytes, Floats] = {}
+    if not start.all():
+        slopes.at(start, curve(start))
+    # The tolerances suit numbers of order 1.
+    scale = np.where(start == 0, slopes.steps / SHARE, abs(start))
     lower, upper = bounds / scale
 
     def residuals(scaled: Floats) -> Floats:
-        return white @ (curve(scaled * scale) - value)
-
-    errors = np.full(len(start), np.inf)
+        latest.clear()
+        latest[scaled.tobytes()] = here = curve(scaled * scale)
+        return np.asarray(white @ (here - value))
 
     def jacobian(scaled: Floats) -> Floats:
-        """Unlike scipy's, its steps stay within the errors that the last one showed."""
-        steps = _SLOPE_STEP * np.maximum(np.abs(scaled), 1)
-        steps = np.diag(np.fmin(steps, np.fmax(errors, _SLOPE_STEP * steps)))
-        up, down = np.minimum(scaled + steps, upper), np.maximum(scaled - steps, lower)
-        changes = [
-            curve(a * scale) - curve(b * scale) for a, b in zip(up, down, strict=True)
-        ]
-        slopes: Floats = white @ np.transpose(changes) / np.diag(up - down)
-        errors[:] = 1 / np.hypot.reduce(slopes, axis=0)
-        return slopes
+        here = latest.get(scaled.tobytes())
+        here = curve(scaled * scale) if here is None else here
+        return slopes.at(scaled * scale, here) * scale
 
     found = optimize.least_squares(
         residuals,

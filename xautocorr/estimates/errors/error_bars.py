@@ -22,7 +22,7 @@ from xautocorr.status import Status
 
 # Inputs carry an error, and pass on their flags, from this share of its square. One
 # that is flagged may be off threefold, and would then double it.
-_CARRIES = 0.1
+CARRIES = 0.1
 # Noise counts as cancelled if the inputs' squared errors add up to this many times that
 # of the result. For independent inputs that factor is 1, give or take 10%.
 _CANCELS = 1.5
@@ -201,7 +201,7 @@ def combined(parts: list[tuple[Projection, Records]], size: int) -> Records:
         rows = part.rows
         share = np.nan_to_num((own["std_error"] / error[rows]) ** 2, nan=1.0)
         table["transient_widening"][rows] += share * (own["transient_widening"] - 1)
-        of_ensembles[rows] += share[:, None] * _bits(own["status"])
+        of_ensembles[rows] += share[:, None] * flag_bits(own["status"])
         unwidened[rows] += share / _widening(own)
         flags = part.inputs["status"][part.slopes.indices]
         flags = flags if part.ensemble == MARKS else flags & _DECISIVE
@@ -225,7 +225,7 @@ def combined(parts: list[tuple[Projection, Records]], size: int) -> Records:
     # A wider error bar must not hide the flags of the averages that cause it.
     plain_error = error * np.sqrt(unwidened)
     of_inputs, n_required = _of_inputs([part for part, _ in parts], plain_error)
-    carries = np.maximum(of_ensembles, of_inputs) >= _CARRIES
+    carries = np.maximum(of_ensembles, of_inputs) >= CARRIES
     flags = carries @ np.array(list(Status), table["status"].dtype)
     table["status"] |= np.where(error == 0, _CONSTANT, flags & ~_CONSTANT)
     table["n_required"] = np.fmax(table["n_required"], n_required)
@@ -244,16 +244,16 @@ def _of_inputs(parts: list[Projection], error: Floats) -> tuple[Floats, Floats]:
             2
         )
         is_heavy = status & Status.HEAVY_TAILS.value > 0
-        shares[rows] += terms @ _bits(status)
-        without_rare[rows] += terms @ _bits(status & ~(is_heavy * _RARE))
+        shares[rows] += terms @ flag_bits(status)
+        without_rare[rows] += terms @ flag_bits(status & ~(is_heavy * _RARE))
         light[rows] += terms @ ~is_heavy
         total[rows] += terms @ (1 / _widening(inputs))
         needed = _most(part.slopes, np.where(status & _SHORT, inputs["n_required"], 0))
         n_required[rows] = np.fmax(n_required[rows], needed)
     # Heavy tails that partly cancel against light ones are a power of the same samples.
-    is_power = (light >= _CARRIES) & (total >= _CANCELS)
+    is_power = (light >= CARRIES) & (total >= _CANCELS)
     shares[is_power] = without_rare[is_power]
-    is_short = shares[:, list(Status).index(Status.TOO_SHORT)] >= _CARRIES
+    is_short = shares[:, list(Status).index(Status.TOO_SHORT)] >= CARRIES
     return shares, n_required * is_short
 
 
@@ -304,7 +304,8 @@ def bias(x: Expansion) -> Numbers:
     return np.asarray((x.points[..., 1:] - x.points[..., :1]).mean(-1) / REACH**2)
 
 
-def _bits(status: Numbers) -> Floats:
+def flag_bits(status: Numbers) -> Floats:
+    """(entry, flag) 1 where a status has a flag, in the order of `Status`."""
     return np.asarray(status[:, None] & np.array(list(Status)) > 0, float)
 
 

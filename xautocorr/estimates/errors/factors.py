@@ -53,6 +53,8 @@ class Factor(NamedTuple):
     """(component, any)"""
     dof: float
     """As many independent samples would give a matrix that is as noisy."""
+    n_effective: float
+    """That, or the independent samples of a typical component if those are fewer."""
 
 
 def factors(x: Expansion, with_bias: bool = True) -> Iterator[Factor]:
@@ -77,14 +79,14 @@ def covariances(x: Expansion) -> tuple[Floats, Floats]:
     formed with its inverse.
     """
     matrices, each = np.zeros((*x.shape, x.shape[1])), list(factors(x))
-    for vector, components, factor, _ in each:
+    for vector, components, factor, *_ in each:
         matrices[vector][np.ix_(components, components)] += factor @ factor.T
     errors = np.sqrt(np.diagonal(matrices, axis1=1, axis2=2))
     errors = np.where(errors > 0, errors, 1.0)
     correlations = matrices / errors[:, :, None] / errors[:, None]
     inverses = np.linalg.pinv(correlations, _RELATION * x.shape[1], hermitian=True)
     rank, inflated = np.zeros((2, len(matrices)))
-    for vector, components, factor, dof in each:
+    for vector, components, factor, dof, _ in each:
         # This many directions get their variance from this factor.
         scaled = factor / errors[vector, components, None]
         inverse = inverses[vector][np.ix_(components, components)]
@@ -114,8 +116,15 @@ def _of_vectors(
             (_widened(factor, widening[rows]), dof)
             for rows, (factor, dof) in zip(groups, found, strict=True)
         ]
+    n_independent = (table["n_samples"] / np.fmax(table["tau_int"], 1))[varies]
     return [
-        Factor(vectors[rows[0]], components[rows], errors[rows, None] * factor, dof)
+        Factor(
+            vectors[rows[0]],
+            components[rows],
+            errors[rows, None] * factor,
+            dof,
+            dof if np.isinf(dof) else max(min(dof, np.median(n_independent[rows])), 1),
+        )
         for rows, (factor, dof) in zip(groups, found, strict=True)
     ]
 

@@ -1,0 +1,56 @@
+"""The distribution of a fit's χ², whatever its weights.
+
+It is that of Σ λ z² over the eigenvalues λ of the covariance of the whitened residuals
+(Bruno and Sommer, arXiv:2209.14188).
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import optimize, special
+
+from xautocorr.compiling.compiled import Floats
+
+# The eigenvalues of more points than this are not all found, which would take the cube
+# of their number. The tail of χ² rests on the largest, and so many of those are.
+MOST_POINTS, _LARGEST = 200, 40
+
+
+def of_many_points(
+    times: Callable[[Floats], Floats], size: int, trace: float
+) -> Floats:
+    """The eigenvalues of a covariance that is given as its product with a matrix.
+
+    The smaller ones are replaced by equal ones that have the same sum, and nearly the
+    same sum of squares.
+    """
+    draws = np.random.default_rng(0).choice([-1.0, 1.0], (2, size, _LARGEST))
+    axes = draws[0]
+    for _ in range(3):
+        axes = np.linalg.qr(times(axes))[0]
+    largest = np.linalg.eigvalsh(axes.T @ times(axes)).clip(0)
+    rest = times(draws[1] - axes @ (axes.T @ draws[1]))
+    total, squares = trace - largest.sum(), (rest**2).sum() / _LARGEST
+    count = int(np.clip(total**2 / squares, 1, size)) if total > 0 and squares else 0
+    return np.append(largest, np.full(count, total / max(count, 1)))
+
+
+def p_value(chi2: float, eigenvalues: Floats) -> float:
+    """The chance of a larger χ², in Barndorff-Nielsen's saddle-point approximation."""
+    weights = np.sort(eigenvalues)
+    if not (weights[-1] > 0 and np.isfinite(chi2)):
+        return np.nan
+    x, weights = max(chi2 / weights[-1], 1e-12), weights / weights[-1]
+    # At the mean the formula is 0/0.
+    x = 1.001 * weights.sum() if abs(x / weights.sum() - 1) < 1e-3 else x
+
+    def tilted(log_gap: float) -> Floats:
+        """The weights at the saddle point t, for which 1 − 2t = exp(log_gap)."""
+        return np.asarray(weights / (1 - weights + weights * np.exp(log_gap)))
+
+    limits = -np.log(2 * x), np.log(2 + 2 * len(weights) / x)
+    log_gap = optimize.brentq(lambda at: tilted(at).sum() - x, *limits)
+    t, own = -np.expm1(log_gap) / 2, tilted(log_gap)
+    logs = np.log(1 - weights + weights * np.exp(log_gap))
+    w = np.sign(t) * np.sqrt(2 * t * x + logs.sum())
+    return float(special.ndtr(-w - np.log(t * np.sqrt(2 * (own**2).sum()) / w) / w))

@@ -1,0 +1,57 @@
+"""The slopes of a curve, by steps that do not depend on the units of its parameters."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from xautocorr.compiling.compiled import Floats
+
+# A step should change the curve by this share of the points, but by at most one error
+# bar, and by no less than the second share, which rounding leaves six digits.
+SHARE, _LEAST_SHARE = 6e-6, 1e-10
+# A step is taken again if its change is off by more than this factor.
+_TOLERANCE, _MOST_TRIES = 30.0, 8
+# The factor on a step that showed nothing, or no finite curve.
+_LEAP = 1e6
+
+Curve = Callable[[Floats], Floats]
+
+
+class Slopes:
+    """The Jacobian of a whitened curve. It keeps the steps that have last served."""
+
+    def __init__(
+        self, curve: Curve, white: Any, value: Floats, start: Floats, bounds: Floats
+    ) -> None:
+        self._curve, self._white, self._bounds = curve, white, bounds
+        size = np.hypot.reduce(abs(white) @ abs(value))
+        self._change = max(min(SHARE * size, 1.0), _LEAST_SHARE * size, SHARE)
+        # A start of zero says nothing of a parameter's size, and sets no limit.
+        self._sizes = np.where(start == 0, np.inf, abs(start))
+        self.steps = SHARE * np.where(start == 0, 1.0, abs(start))
+
+    def at(self, parameters: Floats, here: Floats) -> Floats:
+        """(point, parameter) The slopes at parameters that give the curve `here`."""
+        sizes = abs(parameters)
+        limits = _LEAST_SHARE**1.3 * sizes, SHARE * np.maximum(sizes, self._sizes)
+        steps = given = self.steps.clip(*limits)
+        for _ in range(_MOST_TRIES):
+            up, down = (
+                (parameters + sign * np.diag(steps)).clip(*self._bounds)
+                for sign in (1, -1)
+            )
+            # Each side counts by itself, as both may have stepped off a narrow peak.
+            sides = [
+                self._white @ np.transpose([self._curve(x) - here for x in side])
+                for side in (up, down)
+            ]
+            changes = np.maximum(*(np.hypot.reduce(side, axis=0) for side in sides))
+            factors = np.nan_to_num(self._change / changes, nan=1 / _LEAP, posinf=_LEAP)
+            better = (steps * factors.clip(1 / _LEAP, _LEAP)).clip(*limits)
+            if (abs(np.log(better / steps)) < np.log(_TOLERANCE)).all():
+                break
+            steps = better
+        # A parameter may start to matter only once another has moved.
+        self.steps = np.where(changes > 0, better, given)
+        return np.asarray((sides[0] - sides[1]) / np.diag(up - down))
