@@ -1,4 +1,4 @@
-"""Arithmetic on eight float64 at once, written in Python and traced into compiled code.
+"""Arithmetic on several float64 at once, written in Python and traced into compiled code.
 
 The compiler vectorises neither a loop over a handful of columns nor a recurrence, so
 this says which numbers go side by side, each in a *lane*. LLVM lowers the vectors to
@@ -20,6 +20,7 @@ from llvmlite import ir
 from numba import config, types
 from numba.extending import intrinsic, models, register_model
 
+# A vector has this many lanes, unless it is loaded with another number.
 LANES = 8
 DOUBLE, INDEX, INT32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 VECTOR = ir.VectorType(DOUBLE, LANES)
@@ -32,13 +33,16 @@ BUILDER: ContextVar[Any] = ContextVar("builder")
 """LLVM's builder of the function that is being traced."""
 
 
-class _Lanes(types.Type):  # type: ignore[misc]
+class Lanes(types.Type):  # type: ignore[misc]
     """The type of a vector, as numba sees it."""
 
+    def __init__(self, n: int) -> None:
+        super().__init__(f"Lanes({n})")
+        self.vector = ir.VectorType(DOUBLE, n)
 
-LANES_TYPE = _Lanes("Lanes")
-register_model(_Lanes)(
-    lambda manager, kind: models.PrimitiveModel(manager, kind, VECTOR)
+
+register_model(Lanes)(
+    lambda manager, kind: models.PrimitiveModel(manager, kind, kind.vector)
 )
 
 _ON_FLOATS = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdiv"}
@@ -70,17 +74,18 @@ class Value(np.lib.mixins.NDArrayOperatorsMixin):
         if all(map(_is_integer, operands)) and name in _ON_INTEGERS:
             codes = map(_index, operands)
             return Value(getattr(builder, _ON_INTEGERS[name])(*codes))
-        codes = map(_vector, operands)
+        codes = _vectors(*operands)
         if name in _ON_FLOATS:
             code = getattr(builder, _ON_FLOATS[name])(*codes, flags=["contract"])
         elif name in _COMPARISONS:
             code = builder.fcmp_ordered(_COMPARISONS[name], *codes)
         else:  # LLVM has numpy's name for sqrt, floor and copysign.
-            signature = ir.FunctionType(VECTOR, [VECTOR] * len(operands))
+            kind = codes[0].type
+            signature = ir.FunctionType(kind, [kind] * len(codes))
             function = builder.module.declare_intrinsic(
-                f"llvm.{name}.v{LANES}f64", fnty=signature
+                f"llvm.{name}.v{kind.count}f64", fnty=signature
             )
-            code = builder.call(function, list(codes))
+            code = builder.call(function, codes)
         return Value(code)
 
     def whole(self) -> "Value":
@@ -105,7 +110,7 @@ class Value(np.lib.mixins.NDArrayOperatorsMixin):
 
     def store(self, offset: Any, lanes: Any) -> None:
         vector = _vector(lanes)
-        BUILDER.get().store(vector, self._as(offset, LANES), align=8)
+        BUILDER.get().store(vector, self._as(offset, vector.type.count), align=8)
 
     def _as(self, offset: Any, n: int) -> Any:
         kind = ir.VectorType(DOUBLE, n).as_pointer()
@@ -179,9 +184,7 @@ def after(pointer: Value, n: Any) -> Value:
 
 def where(test: Any, value: Any, other: Any) -> Any:
     """`value` in the lanes that pass the test, and `other` in the rest."""
-    builder = BUILDER.get()
-    either = _vector(value), _vector(other)
-    return Value(builder.select(test.code, *either))
+    return Value(BUILDER.get().select(*_vectors(test, value, other)))
 
 
 def shuffle(a: Value, b: Value, order: list[int]) -> Any:
@@ -299,12 +302,22 @@ def _index(x: Any) -> Any:
     return x.code if isinstance(x, Value) else INDEX(x)
 
 
-def _vector(x: Any) -> Any:
-    builder = BUILDER.get()
+def _is_vector(x: Any) -> bool:
+    return isinstance(x, Value) and isinstance(x.code.type, ir.VectorType)
+
+
+def _vectors(*operands: Any) -> list[Any]:
+    """Give the single numbers among some operands as many lanes as the others have."""
+    n = next((x.code.type.count for x in operands if _is_vector(x)), LANES)
+    return [_vector(x, n) for x in operands]
+
+
+def _vector(x: Any, n: int = LANES) -> Any:
+    builder, kind = BUILDER.get(), ir.VectorType(DOUBLE, n)
     if not isinstance(x, Value):
-        return VECTOR([float(x)] * LANES)
-    if x.code.type == VECTOR:
+        return kind([float(x)] * n)
+    if _is_vector(x):
         return x.code
     number = builder.sitofp(x.code, DOUBLE) if _is_integer(x) else x.code
-    one = Value(builder.insert_element(VECTOR(ir.Undefined), number, INT32(0)))
-    return shuffle(one, one, [0] * LANES).code
+    one = Value(builder.insert_element(kind(ir.Undefined), number, INT32(0)))
+    return shuffle(one, one, [0] * n).code

@@ -1,9 +1,9 @@
 """The compiled pass that turns samples into states, for any layout in memory.
 
-A *strip* is up to eight series that share the lanes. Where series lie side by side in
-memory, a load fills the lanes as they are. Where steps do, eight loads are transposed,
-and a lone series is cut into eight pieces to fill the lanes. Up to four series side by
-side are cut into two. Samples that belong to no streak (at the ends, or next to a
+A *strip* is up to four series that share the lanes, and a *panel* is some strips that
+advance together. Where series lie side by side in memory, a load fills the lanes as
+they are. Where steps do, the loads are transposed, and a lone series is cut into four
+pieces to fill the lanes. Samples that belong to no streak (at the ends, or next to a
 missing one) are merged one by one.
 """
 
@@ -19,32 +19,42 @@ from xautocorr.compiling.compiled import (
     plain_int,
     subroutine,
 )
-from xautocorr.compiling.tracing import LANES, Pointer, after, row_of
+from xautocorr.compiling.tracing import Pointer, after, row_of
 from xautocorr.log_binning import layout as st
 from xautocorr.log_binning.traced import absorbing
-from xautocorr.log_binning.traced.lanes import HALF, KINDS, read_one
+from xautocorr.log_binning.traced.lanes import GROUP, KINDS, LANES, read_one
 from xautocorr.log_binning.traced.streaks import (
+    ACTIVE,
+    BASE,
+    CHECKED,
+    FETCH,
+    HEADER,
     LEVEL,
     QUIET,
+    ROWS,
+    SINCE,
+    STRIP,
+    TOTAL,
+    USED,
     Walk,
     begin_streak,
     end_streak,
     extend_streaks,
 )
 
-# Strips that advance together (1024 series, aligned or not), and the steps that each
-# takes in its turn. For float64 that is 512 KiB, which stays in the second-level cache.
-_PANEL, _TURN = 129, 64
-# Bytes to prefetch ahead along a long row of memory.
-_AHEAD = 256
+# The strips of a panel: 1024 series, aligned or not. Their lowest levels then stay in
+# the second-level cache.
+_PANEL = 257
+# Bytes to prefetch ahead along a long row of memory, and steps down short rows.
+_AHEAD, _STEPS_AHEAD = 256, 32
 # From this many series on, it pays to spend a strip on aligning the others in memory.
 _WIDE = 128
-# For pieces shorter than this, ending eight streaks costs more than seven idle lanes.
+# For pieces shorter than this, ending four streaks costs more than three idle lanes.
 _MIN_PIECE = 128
 # Pieces that lie much further apart compete for the same places in the caches.
 _MAX_PIECE = 2**18
 # Series this many samples from the start of a strip go in one panel with it.
-_NEAR = 2 * LANES
+_NEAR = 16
 # A lane adds up at most 2**this steps before they go to their coarse bin. A longer
 # running sum would lose digits.
 _LONGEST_TURN = 10
@@ -80,20 +90,11 @@ class _Series(NamedTuple):
 
 
 class _Panel(NamedTuple):
+    strips: Pointer
     work: Pointer
-    """That of the streaks of each strip."""
+    """The integers and the work space of each strip, as `streaks` lays them out."""
     streak: Pointer
     """Room for one state."""
-    totals: Pointer
-    """Room for the sum of each lane's latest samples."""
-    rows: Pointer
-    """The series in each lane of each strip."""
-    since: Pointer
-    """The sample at which each lane's streak began."""
-    used: Pointer
-    active: Pointer
-    checked: Pointer
-    """For each strip, as in `extend_streaks`."""
 
 
 def accumulate(
@@ -112,14 +113,14 @@ def accumulate(
     """
     n_series, width = states.shape
     n_strips = 1 if stride == KINDS[kind].itemsize else min(_PANEL, n_series + LANES)
-    work = np.zeros(n_strips * (LANES + length.bit_length() * LEVEL) + LANES)
-    work = work[-work.ctypes.data // 8 % LANES :]  # Align vectors to cache lines.
+    work = np.zeros(n_strips * (HEADER + length.bit_length() * LEVEL) + LANES)
+    work = work[-work.ctypes.data // 8 % LANES :]  # No vector straddles cache lines.
     sizes = kind, KINDS[kind].itemsize, stride, width, st.n_levels(width)
     starts, owners = np.full(n_series, start), np.arange(n_series)
     places = np.stack([origins, starts, owners, coarse_levels], dtype=np.int64)
     turn = 1 << int(coarse_levels.min(initial=_LONGEST_TURN))
-    counters = np.zeros((8, n_strips * LANES), np.int64)
-    spare = np.zeros((LANES + 2, width))
+    counters = np.zeros((3 + n_strips, STRIP), np.int64)
+    spare = np.zeros((LANES + 1, width))
     _accumulate(sizes, length, turn, places, states, work[None], spare, counters)
 
 
@@ -140,76 +141,51 @@ def _accumulate(
     coarse = _Coarse(own, row_of(places, 2), row_of(places, 3), turn)
     whole = _Series(n_series, origins, starts, own, coarse, *sizes)
     pieces, streak = row_of(spare, 0), row_of(spare, LANES)
-    panel = _Panel(
-        row_of(work, 0),
-        streak,
-        row_of(spare, LANES + 1),
-        row_of(counters, 0),
-        row_of(counters, 1),
-        row_of(counters, 2),
-        row_of(counters, 3),
-        row_of(counters, 4),
-    )
-    addresses, positions = row_of(counters, 5), row_of(counters, 6)
-    owners = row_of(counters, 7)
+    addresses, positions = row_of(counters, 0), row_of(counters, 1)
+    owners = row_of(counters, 2)
+    panel = _Panel(row_of(counters, 3), row_of(work, 0), streak)
 
-    lo, hi = -starts[0] % LANES, length
+    lo, hi = -starts[0] % GROUP, length
     if stride != itemsize:
         # A load of adjacent series reaches past the last one, but not past the data.
         hi += (1 - LANES) * itemsize // stride
     if hi <= lo:
         lo = hi = length
-    hi -= (hi - lo) % LANES
+    hi -= (hi - lo) % GROUP
 
     row = zero = plain_int(0)
     for each in range(n_series if lo else 0):
         _add_samples(whole, each, zero, lo, streak)
     while row < n_series and hi > lo:
         at = lo
-        n, n_pieces = _spare_lanes(whole, row)
-        while n and hi - at >= n_pieces * _MIN_PIECE:
+        is_alone = stride == itemsize and not _pitch(whole, row)
+        while is_alone and hi - at >= LANES * _MIN_PIECE:
             # A power of two, so that the pieces complete their bins at the same time.
-            size, n_cut = _MIN_PIECE, n * n_pieces
-            while 2 * size * n_pieces <= hi - at and size < _MAX_PIECE:
+            size = _MIN_PIECE
+            while 2 * size * LANES <= hi - at and size < _MAX_PIECE:
                 size *= 2
-            for k in range(n_cut):
-                addresses[k] = origins[row + k % n] + (at + k // n * size) * stride
-                positions[k] = starts[row] + at + k // n * size
-                owners[k] = row + k % n
-            for k in range(n_cut * width):
+            for k in range(LANES):
+                addresses[k] = origins[row] + (at + k * size) * stride
+                positions[k], owners[k] = starts[row] + at + k * size, row
+            for k in range(LANES * width):
                 pieces[k] = 0.0
             shared = _Coarse(own, owners, coarse.levels, turn if turn < size else size)
-            cut = _Series(n_cut, addresses, positions, pieces, shared, *sizes)
-            gap = size * stride - HALF * itemsize if n_pieces == 2 else zero
-            _sweep_panel(cut, panel, zero, zero, size, gap)
-            for k in range(n_cut):
-                state = row_of(states, row + k % n)
-                absorbing.absorb(state, row_of(spare, k), depth)
-            at += n_pieces * size
-        row = _sweep_panel(whole, panel, row, at, hi, zero) if hi > at else row + n
+            cut = _Series(LANES, addresses, positions, pieces, shared, *sizes)
+            _sweep_panel(cut, panel, zero, zero, size)
+            for k in range(LANES):
+                absorbing.absorb(row_of(states, row), row_of(spare, k), depth)
+            at += LANES * size
+        row = _sweep_panel(whole, panel, row, at, hi) if hi > at else row + 1
     for each in range(n_series if hi < length else 0):
         _add_samples(whole, each, hi, length, streak)
 
 
 @subroutine
-def _spare_lanes(series: _Series, row: int) -> tuple[int, int]:
-    """The series from `row` on that leave lanes idle, if any, and their pieces each."""
-    itemsize, origins = series.itemsize, after(series.origins, row)
-    if series.stride == itemsize:
-        return plain_int(_pitch(origins, series.n_series - row) == 0), LANES
-    n = 1
-    while row + n < series.n_series and origins[n] <= origins[0] + _NEAR * itemsize:
-        if n == HALF or origins[n] != origins[0] + n * itemsize:
-            return 0, 1
-        n += 1
-    return n, 2
-
-
-@subroutine
-def _pitch(origins: Pointer, n_series: int) -> int:
-    """The distance between eight series, or 0 if they are not evenly spaced."""
-    if n_series < LANES:
+def _pitch(series: _Series, row: int) -> int:
+    """The distance between the next four series, or 0 if they are not evenly spaced."""
+    if series.n_series - row < LANES:
         return 0
+    origins = after(series.origins, row)
     pitch: int = origins[1] - origins[0]
     for lane in range(2, LANES):
         if origins[lane] != origins[0] + lane * pitch:
@@ -218,19 +194,15 @@ def _pitch(origins: Pointer, n_series: int) -> int:
 
 
 @subroutine
-def _sweep_panel(
-    series: _Series, panel: _Panel, row: int, lo: int, hi: int, gap: int
-) -> int:
+def _sweep_panel(series: _Series, panel: _Panel, row: int, lo: int, hi: int) -> int:
     """Merge the groups [lo, hi) of the series from `row` on that lie close together.
 
-    The upper half of the lanes lies `gap` bytes further on. Returns the first series
-    that is left.
+    Returns the first series that is left.
     """
     n_series, origins, starts, _, coarse, kind, itemsize, stride, _, _ = series
-    work, _, totals, rows, _, used, active, checked = panel
+    strips, work, _ = panel
     start, corner, transposed = starts[row], origins[row], stride == itemsize
-    pitch = _pitch(after(origins, row), n_series - row) if transposed else stride
-    spacing, capacity = (pitch, 1) if transposed else (itemsize, _PANEL)
+    pitch, capacity = (_pitch(series, row), 1) if transposed else (itemsize, _PANEL)
     aligns = (not transposed) & (n_series >= _WIDE) & (stride % (LANES * itemsize) == 0)
     n_strips, base = 0, corner
     while (
@@ -238,76 +210,84 @@ def _sweep_panel(
         and row < n_series
         and origins[row] <= base + _NEAR * itemsize
     ):
-        base = origins[row]
-        used[n_strips], active[n_strips], checked[n_strips] = 0, 0, lo - 1
-        for lane in range(
-            LANES - aligns * (base // itemsize % LANES) if spacing else 1
-        ):
-            place = base + lane * spacing + gap * (lane >= HALF)
-            if row < n_series and origins[row] == place:
-                rows[n_strips * LANES + lane] = row
-                used[n_strips] |= 1 << lane
+        strip, base = after(strips, n_strips * STRIP), origins[row]
+        strip[BASE], strip[USED], strip[ACTIVE], strip[CHECKED] = base, 0, 0, lo - 1
+        for lane in range(LANES - aligns * (base // itemsize % LANES) if pitch else 1):
+            if row < n_series and origins[row] == base + lane * pitch:
+                strip[ROWS + lane] = row
+                strip[USED] |= 1 << lane
                 row += 1
         n_strips += 1
 
-    n_levels = 1
+    n_levels, zero = 1, plain_int(0)
     while hi - lo >> n_levels:
         n_levels += 1
-    turn = _TURN if (n_strips > 1) & (coarse.turn > _TURN) else coarse.turn
-    # A panel of whole rows is one piece of memory, and the next turn is prefetched in
-    # that order. Otherwise each load prefetches along a long row, or down a short one.
-    width = base + LANES * itemsize - corner
-    whole = (not transposed) & (width >= stride)
-    share = -(-stride // n_strips)
-    ahead = _AHEAD if transposed | (width > 4 * _AHEAD) else _TURN * stride
-    along, across = (share, share) if whole else (stride, pitch)
-    walk = Walk(kind, transposed, stride, pitch, gap, along, across, start, n_levels)
+    fetch_pitch = _plan_prefetch(series, strips, n_strips, pitch)
+    walk = Walk(kind, transposed, stride, pitch, fetch_pitch, start, n_levels, n_strips)
+    size = HEADER + n_levels * LEVEL
 
-    for edge in range(lo - (start + lo) % turn, hi, turn):
+    for edge in range(lo - (start + lo) % coarse.turn, hi, coarse.turn):
         top = edge if edge > lo else lo
-        stop = edge + turn if edge + turn < hi else hi
-        for strip in range(n_strips):
-            base = origins[rows[strip * LANES]]
-            lanes = after(work, strip * (LANES + n_levels * LEVEL))
-            i, fetch = top, base + ahead
-            if whole:
-                fetch = corner + (top + _TURN) * stride + (strip * turn - top) * share
-            while True:
-                i, finite, mixed = extend_streaks(
-                    walk,
-                    base,
-                    fetch,
-                    i,
-                    stop,
-                    checked[strip],
-                    used[strip],
-                    active[strip],
-                    lanes,
-                    totals,
+        stop = edge + coarse.turn if edge + coarse.turn < hi else hi
+        i, k = top, zero
+        while True:
+            i, k, finite, mixed = extend_streaks(walk, strips, work, i, k, stop)
+            if i == stop:
+                break
+            strip, space = after(strips, k * STRIP), after(work, k * size)
+            _empty_totals(series, strip, space, top)
+            _switch_streaks(
+                series, strip, space, panel.streak, n_levels, i, finite, mixed
+            )
+        for k in range(n_strips):
+            strip, space = after(strips, k * STRIP), after(work, k * size)
+            _empty_totals(series, strip, space, top)
+            if stop == hi:
+                _switch_streaks(
+                    series, strip, space, panel.streak, n_levels, hi, zero, zero
                 )
-                for lane in range(LANES):
-                    if active[strip] >> lane & 1:
-                        _add_coarse(
-                            series, rows[strip * LANES + lane], top, totals[lane]
-                        )
-                    totals[lane] = 0.0
-                if i == hi:
-                    finite = mixed = 0
-                elif i == stop:
-                    break
-                _switch_streaks(series, panel, strip, lanes, n_levels, i, finite, mixed)
-                if i == hi:
-                    break
-                checked[strip] = i
     return row
+
+
+@subroutine
+def _plan_prefetch(series: _Series, strips: Pointer, n_strips: int, pitch: int) -> int:
+    """Say where each strip prefetches, and return the distance between its lines."""
+    itemsize, stride = series.itemsize, series.stride
+    corner = strips[BASE]
+    width = strips[(n_strips - 1) * STRIP + BASE] + LANES * itemsize - corner
+    if stride == itemsize:
+        strips[FETCH] = corner + _AHEAD
+        return pitch
+    if width >= stride and width <= 4 * _AHEAD:
+        # Whole rows are one piece of memory, which is prefetched in its own order.
+        share = -(-GROUP * stride // (LANES * n_strips))
+        ahead = max(_STEPS_AHEAD * stride, 2048)
+        for k in range(n_strips):
+            strips[k * STRIP + FETCH] = corner + ahead + k * LANES * share
+        return share
+    # Neighbours share their lines, so one takes the even steps and one the odd.
+    ahead = _AHEAD if width > 4 * _AHEAD else _STEPS_AHEAD * stride
+    for k in range(n_strips):
+        strip = after(strips, k * STRIP)
+        strip[FETCH] = strip[BASE] + ahead + k % 2 * stride
+    return 2 * stride
+
+
+@inlined
+def _empty_totals(series: _Series, strip: Pointer, space: Pointer, i: int) -> None:
+    """Move the sums of a strip's latest samples to the coarse bins of the sample i."""
+    for lane in range(LANES):
+        if strip[ACTIVE] >> lane & 1:
+            _add_coarse(series, strip[ROWS + lane], i, space[TOTAL + lane])
+        space[TOTAL + lane] = 0.0
 
 
 @subroutine
 def _switch_streaks(
     series: _Series,
-    panel: _Panel,
-    strip: int,
-    lanes: Pointer,
+    strip: Pointer,
+    space: Pointer,
+    streak: Pointer,
     n_levels: int,
     i: int,
     finite: int,
@@ -318,32 +298,29 @@ def _switch_streaks(
     The lanes `mixed` have samples in this group that no streak can take.
     """
     _, origins, starts, states, _, kind, _, stride, width, depth = series
-    _, streak, _, rows, since, _, active, _ = panel
     for lane in range(LANES):
-        slot, bit, own = strip * LANES + lane, 1 << lane, after(lanes, lane)
-        row = rows[slot]
-        if active[strip] & ~finite & bit:
-            end_streak(
-                own, n_levels, starts[row] + since[slot], starts[row] + i, streak
-            )
-            steady = i - 1 - LANES * plain_int(own[QUIET])
-            if steady < since[slot]:
-                steady = since[slot]
-            while steady > since[slot] and (
+        bit, own = 1 << lane, after(space, lane)
+        row, since = strip[ROWS + lane], strip[SINCE + lane]
+        if strip[ACTIVE] & ~finite & bit:
+            end_streak(own, n_levels, starts[row] + since, starts[row] + i, streak)
+            steady = i - 1 - GROUP * plain_int(own[QUIET])
+            if steady < since:
+                steady = since
+            while steady > since and (
                 read_one(kind, origins[row] + (steady - 1) * stride)
                 == streak[st.HEADER + st.TAIL]
             ):
                 steady -= 1
             streak[st.STEADY] = starts[row] + steady
             absorbing.absorb(after(states, row * width), streak, depth)
-        elif finite & ~active[strip] & bit:
-            since[slot] = i
-            for k in range(HALF):
+        elif finite & ~strip[ACTIVE] & bit:
+            strip[SINCE + lane] = i
+            for k in range(GROUP // 2):
                 streak[k] = read_one(kind, origins[row] + (i + k) * stride)
             begin_streak(own, n_levels, streak)
         if mixed & bit:
-            _add_samples(series, row, i, i + LANES, streak)
-    active[strip] = finite
+            _add_samples(series, row, i, i + GROUP, streak)
+    strip[ACTIVE], strip[CHECKED] = finite, i
 
 
 @subroutine

@@ -15,14 +15,17 @@ from xautocorr.compiling.tracing import (
     DOUBLE,
     INDEX,
     INT32,
-    LANES,
-    VECTOR,
     Value,
     shuffle,
     traced,
 )
 
-HALF = LANES // 2
+# Four lanes fill one register of AVX2. With eight, the samples of a group alone would
+# take all 16 registers, and memory could not deliver them any faster.
+LANES = 4
+# The samples of each lane that are read at a time.
+GROUP = 8
+_VECTOR = ir.VectorType(DOUBLE, LANES)
 
 # The sample types that are read in place. A `kind` is an index into this list. It is
 # chosen when the kernel runs, so that one compilation serves them all.
@@ -41,7 +44,7 @@ def _read(kind: Value, addresses: Sequence[Value], result: Any) -> list[Value]:
     for number, (case, element) in enumerate(zip(cases, _ELEMENTS, strict=True)):
         switch.add_case(INDEX(number), case)
         builder.position_at_end(case)
-        stored = ir.VectorType(element, LANES) if result == VECTOR else element
+        stored = ir.VectorType(element, LANES) if result == _VECTOR else element
         for value, address in zip(values, addresses, strict=True):
             pointer = builder.inttoptr(address.code, stored.as_pointer())
             read = builder.load(pointer, align=1)
@@ -64,38 +67,36 @@ def read_one(kind: Value, address: Value) -> Value:
     return _read(kind, [address], DOUBLE)[0]
 
 
-def read_square(kind: Value, address: Any, pitch: Any) -> list[Value]:
-    """Eight adjacent samples from each of the eight places `address + k * pitch`."""
-    return _read(kind, [address + k * pitch for k in range(LANES)], VECTOR)
+def read_rows(kind: Value, address: Any, stride: Any) -> list[Value]:
+    """Read a group of adjacent series, whose steps are `stride` bytes apart."""
+    return _read(kind, [address + k * stride for k in range(GROUP)], _VECTOR)
 
 
-def prefetch(address: Any, pitch: Any, near: bool) -> None:
-    """Ask the first- or second-level cache for a later square. Any address will do."""
-    builder, pointer = BUILDER.get(), ir.IntType(8).as_pointer()
-    signature = ir.FunctionType(ir.VoidType(), [pointer, INT32, INT32, INT32])
-    function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], signature)
-    for_reading, keep, is_data = INT32(0), INT32(3 if near else 2), INT32(1)
-    for k in range(LANES):
-        place = builder.inttoptr((address + k * pitch).code, pointer)
-        builder.call(function, [place, for_reading, keep, is_data])
-
-
-def transpose(rows: Sequence[Value]) -> Sequence[Value]:
-    """Swap the rows and the lanes of eight vectors."""
-    for bit in (1, 2, 4):
+def read_transposed(kind: Value, address: Any, stride: Any, pitch: Any) -> list[Value]:
+    """Read a group of adjacent steps, whose series are `pitch` bytes apart."""
+    corners = [address + k * stride for k in range(0, GROUP, LANES)]
+    places = [corner + lane * pitch for corner in corners for lane in range(LANES)]
+    rows = _read(kind, places, _VECTOR)
+    for bit in (2, 1):
         low = [(k ^ bit) + LANES if k & bit else k for k in range(LANES)]
         high = [k + LANES if k & bit else k ^ bit for k in range(LANES)]
         rows = [
             shuffle(rows[k & ~bit], rows[k | bit], high if k & bit else low)
-            for k in range(LANES)
+            for k in range(GROUP)
         ]
     return rows
 
 
-def join_halves(lower: Sequence[Value], upper: Sequence[Value]) -> list[Value]:
-    """The lower lanes of eight vectors, with the upper lanes of eight others."""
-    order = [k if k < HALF else k + LANES for k in range(LANES)]
-    return [shuffle(a, b, order) for a, b in zip(lower, upper, strict=True)]
+@traced(types.void)
+def prefetch(address: Any, pitch: Any) -> None:
+    """Ask the cache for as many lines as a group fills. Any address will do."""
+    builder, pointer = BUILDER.get(), ir.IntType(8).as_pointer()
+    signature = ir.FunctionType(ir.VoidType(), [pointer, INT32, INT32, INT32])
+    function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], signature)
+    for_reading, second_level, is_data = INT32(0), INT32(2), INT32(1)
+    for k in range(LANES):
+        place = builder.inttoptr((address + k * pitch).code, pointer)
+        builder.call(function, [place, for_reading, second_level, is_data])
 
 
 def valid_bits(lanes: Any) -> Value:

@@ -1,12 +1,13 @@
-"""The paper's online binning, for eight series at once and eight samples at a time.
+"""The paper's online binning, for four series at once and eight samples at a time.
 
 Each lane gathers a *streak*: consecutive groups of eight finite samples, aligned to the
 chain. A lane that is in no streak computes garbage that nothing reads. When a streak
 ends it becomes an ordinary state.
 
-The work space of the eight lanes starts with a vector that counts the groups since a
-sample last changed. Five vectors for each level follow. They hold bins as sums rather
-than averages, which saves a multiplication for each bin and rounds the same.
+The work space of a strip starts with two vectors. One counts the groups since a sample
+last changed, and one adds up the samples for their coarse bin. Five vectors for each
+level follow. They hold bins as sums rather than averages, which saves a multiplication
+for each bin and rounds the same.
 """
 
 import functools
@@ -18,48 +19,43 @@ import numpy as np
 from numba import types
 
 from xautocorr.compiling.compiled import subroutine
-from xautocorr.compiling.tracing import (
-    LANES,
-    LANES_TYPE,
-    Pointer,
-    Value,
-    after,
-    traced,
-    where,
-)
+from xautocorr.compiling.tracing import Lanes, Pointer, Value, after, traced, where
 from xautocorr.log_binning import layout as st
 from xautocorr.log_binning.traced import absorbing, lanes
+from xautocorr.log_binning.traced.lanes import GROUP, LANES
 
-QUIET = 0
-_HEAD, _TAIL, _PAIR_2, _PAIR_4, _COUSIN_2 = (LANES * k for k in range(1, 6))
-LEVEL = 5 * LANES
-# The lowest levels do most of the work, and these of their vectors stay in registers.
+QUIET, TOTAL = 0, LANES
+_HEAD, _TAIL, _PAIR_2, _PAIR_4, _COUSIN_2 = (LANES * k for k in range(2, 7))
+HEADER, LEVEL = 2 * LANES, 5 * LANES
+# The levels whose neighbours lie within a group. They do most of the work.
 _LOW = 3
-_HELD = [QUIET] + [
-    level * LEVEL + field
-    for level in range(_LOW)
-    for field in (_TAIL, _PAIR_2, _PAIR_4, _COUSIN_2)
-]
-_REGISTERS, _GROUP = (types.UniTuple(LANES_TYPE, n) for n in (len(_HELD), LANES))
+_VECTOR = Lanes(LANES)
+_GROUP = types.UniTuple(_VECTOR, GROUP)
+
+# The integers that describe a strip.
+BASE = 0  # The address of sample 0 in its first lane.
+FETCH = 1  # The counterpart of that for what is prefetched.
+USED, ACTIVE = 2, 3  # A bit for each lane that holds a series, or is in a streak.
+CHECKED = 4  # No streak began after this sample, whose group needs no more tests.
+ROWS, SINCE = 5, 5 + LANES  # Each lane's series, and the first sample of its streak.
+STRIP = SINCE + LANES
 
 
 class Walk(NamedTuple):
-    """How eight lanes move through the samples. Distances are in bytes."""
+    """How some strips move through the samples. Distances are in bytes."""
 
     kind: int
     transposed: bool
     stride: int
     """From one step to the next."""
     pitch: int
-    """From one of a group's eight loads to the next."""
-    gap: int
-    """How much further on the upper half of the lanes lies."""
-    fetch_stride: int
+    """From one lane to the next."""
     fetch_pitch: int
-    """As `stride` and `pitch`, for what is prefetched."""
+    """From one of the lines that a group prefetches to the next."""
     start: int
     """The position of sample 0, up to a multiple of the largest bin size."""
     n_levels: int
+    n_strips: int
 
 
 @subroutine
@@ -77,97 +73,52 @@ def begin_streak(lane: Pointer, n_levels: int, group: Pointer) -> None:
 
 @subroutine
 def extend_streaks(
-    walk: Walk,
-    base: int,
-    fetch: int,
-    i: int,
-    stop: int,
-    checked: int,
-    used: int,
-    active: int,
-    work: Pointer,
-    totals: Pointer,
-) -> tuple[int, int, int]:
-    """Add the groups of samples [i, stop) to the streaks in `work`, and to `totals`.
+    walk: Walk, strips: Pointer, work: Pointer, i: int, k: int, stop: int
+) -> tuple[int, int, int, int]:
+    """Add the groups of samples [i, stop) to the streaks, beginning with strip k.
 
-    Sample 0 is at `base`, and `fetch` is its counterpart for what is prefetched.
-    `used` has a bit for each lane that holds a series, and `active` for each that is in
-    a streak. No streak began after sample `checked`. This stops early at any later
-    group that begins or ends a streak or is partly missing. It returns where it
-    stopped, and there the bits of the lanes that are all finite, and of those that are
-    neither all finite nor all missing.
+    Every strip takes one group before any takes the next, so memory is read in a few
+    streams. This stops early at a group that begins or ends a streak or is partly
+    missing. It returns the sample and the strip at which it stopped, and there the bits
+    of the lanes that are all finite, and of those that are neither that nor all missing.
     """
-    low, finite, mixed = _held(work), 0, 0
+    size = HEADER + walk.n_levels * LEVEL
     while i < stop:
-        group = _read(walk, base, i)
-        if walk.transposed:
-            group = _transposed(walk, group, fetch, i)
-        else:
-            _prefetch(walk, fetch, i)
-            if walk.gap:
-                group = _with_upper_half(walk, group, base, i)
-        finite = _all_finite(group) & used
-        if finite & active != used and i != checked:
-            mixed = _any_valid(group) & used & ~finite
-            if mixed or finite != active:
-                break
-            if not finite:
-                i += LANES
-                continue
+        while k < walk.n_strips:
+            strip, space = after(strips, k * STRIP), after(work, k * size)
+            lanes.prefetch(strip[FETCH] + i * walk.stride, walk.fetch_pitch)
+            address = strip[BASE] + i * walk.stride
+            if walk.transposed:
+                group = _read_transposed(walk.kind, address, walk.stride, walk.pitch)
+            else:
+                group = _read_rows(walk.kind, address, walk.stride)
+            finite = _all_finite(group) & strip[USED]
+            if finite & strip[ACTIVE] != strip[USED] and i != strip[CHECKED]:
+                mixed = _any_valid(group) & strip[USED] & ~finite
+                if mixed or finite != strip[ACTIVE]:
+                    return i, k, finite, mixed
+                if not finite:
+                    k += 1
+                    continue
 
-        low, new = _with_group(low, group), _total(group)
-        _add_to(totals, new)
-        for level in range(_LOW, walk.n_levels):
-            own = after(work, level * LEVEL)
-            square, parent = _follow(own, new)
-            if i - checked < 2 << level:  # A bin older than its lane's streak is NaN.
-                square = _skip_first_bins(own, new, square)
-            if not (walk.start + i) >> level & 1:
-                _count_cousins(own, square)
-                break
-            _count_siblings(own, square)
-            new = parent
-        i += LANES
-    _put_back(work, low)
-    return i, finite, mixed
-
-
-@traced(_REGISTERS)
-def _held(work: Value) -> list[Value]:
-    return [work.load(at) for at in _HELD]
+            new, age = _add_group(space, group), i - strip[CHECKED]
+            for level in range(_LOW, walk.n_levels):
+                fields = after(space, level * LEVEL)
+                square, parent = _follow(fields, new)
+                if age < 2 << level:  # A bin older than its lane's streak is NaN.
+                    square = _skip_first_bins(fields, new, square)
+                if not (walk.start + i) >> level & 1:
+                    _count_cousins(fields, square)
+                    break
+                _count_siblings(fields, square)
+                new = parent
+            k += 1
+        i, k = i + GROUP, 0
+    return i, k, 0, 0
 
 
-@traced(types.void)
-def _put_back(work: Value, low: Sequence[Value]) -> None:
-    for at, vector in zip(_HELD, low, strict=True):
-        work.store(at, vector)
-
-
-@traced(types.void)
-def _add_to(totals: Value, new: Any) -> None:
-    totals.store(0, totals.load(0) + new)
-
-
-@traced(_GROUP)
-def _read(walk: Any, base: Any, i: Any) -> list[Value]:
-    return lanes.read_square(walk.kind, base + i * walk.stride, walk.pitch)
-
-
-@traced(_GROUP)
-def _transposed(walk: Any, group: Any, fetch: Any, i: Any) -> Sequence[Value]:
-    lanes.prefetch(fetch + i * walk.fetch_stride, walk.fetch_pitch, near=True)
-    return lanes.transpose(group)
-
-
-@traced(types.void)
-def _prefetch(walk: Any, fetch: Any, i: Any) -> None:
-    lanes.prefetch(fetch + i * walk.fetch_stride, walk.fetch_pitch, near=False)
-
-
-@traced(_GROUP)
-def _with_upper_half(walk: Any, group: Any, base: Any, i: Any) -> list[Value]:
-    upper = lanes.read_square(walk.kind, base + walk.gap + i * walk.stride, walk.pitch)
-    return lanes.join_halves(group, upper)
+_read_rows = traced(_GROUP)(lanes.read_rows)
+_read_transposed = traced(_GROUP)(lanes.read_transposed)
 
 
 def _parents(bins: Sequence[Any]) -> list[Any]:
@@ -183,9 +134,6 @@ def _fill_nan(value: Any, other: Any) -> Any:
     return where(value == value, value, other)
 
 
-_total = traced(LANES_TYPE)(_sum)
-
-
 @traced(types.int64)
 def _all_finite(group: Sequence[Value]) -> Value:
     total = _sum(group)
@@ -197,52 +145,57 @@ def _any_valid(group: Sequence[Value]) -> Value:
     return lanes.valid_bits(functools.reduce(_fill_nan, group))
 
 
-@traced(_REGISTERS)
-def _with_group(low: Sequence[Any], bins: Sequence[Any]) -> list[Any]:
-    """The lowest levels after eight more samples."""
-    new = [low[0]]
+def _add(fields: Value, field: int, *terms: Any) -> None:
+    fields.store(field, sum(terms, fields.load(field, LANES)))
+
+
+@traced(_VECTOR)
+def _add_group(space: Value, bins: Sequence[Any]) -> Any:
+    """Add a group of samples to the lowest levels, and return its sum."""
     for level in range(_LOW):
-        tail, pair_2, pair_4, cousin_2 = low[1 + 4 * level : 5 + 4 * level]
+        fields = space.at(level * LEVEL)
+        tail = fields.load(_TAIL, LANES)
+        fields.store(_TAIL, bins[-1])
         steps = [a - b for a, b in itertools.pairwise([tail, *bins])]
         squares = [step * step for step in steps[1::2]]
         pairs = _sum(squares)
-        first, *others = (step * step for step in steps[::2])
+        _add(fields, _PAIR_2, pairs)
+        _add(fields, _PAIR_4, *(square * square for square in squares))
+        cousins = [step * step for step in steps[::2]]
         if level == 0:
-            cousins = sum(others, first)
-            new[0] = where(pairs + cousins == 0, low[0] + 1, 0.0)
-            cousin_2 += cousins
-        else:
-            cousin_2 = sum(others, cousin_2 + first)
-        pair_4 = sum((square * square for square in squares), pair_4)
-        new += bins[-1], pair_2 + pairs, pair_4, cousin_2
+            cousins = [sum(cousins[1:], cousins[0])]
+            is_quiet = pairs + cousins[0] == 0
+            space.store(QUIET, where(is_quiet, space.load(QUIET, LANES) + 1, 0.0))
+        _add(fields, _COUSIN_2, *cousins)
         bins = _parents(bins)
-    return new
+    _add(space, TOTAL, *bins)
+    return bins[0]
 
 
-@traced(types.UniTuple(LANES_TYPE, 2))
+@traced(types.UniTuple(_VECTOR, 2))
 def _follow(level: Value, new: Any) -> tuple[Any, Any]:
     """Make a bin the last; give its squared difference from the one before, and sum."""
-    last = level.load(_TAIL)
+    last = level.load(_TAIL, LANES)
     level.store(_TAIL, new)
     return (last - new) * (last - new), last + new
 
 
-@traced(LANES_TYPE)
+@traced(_VECTOR)
 def _skip_first_bins(level: Value, new: Any, square: Any) -> Any:
     """A streak's first bin has no neighbour: it is the head, and adds no square."""
-    level.store(_HEAD, _fill_nan(level.load(_HEAD), new))
+    level.store(_HEAD, _fill_nan(level.load(_HEAD, LANES), new))
     return _fill_nan(square, 0.0)
 
 
 @traced(types.void)
 def _count_cousins(level: Value, square: Any) -> None:
-    level.store(_COUSIN_2, level.load(_COUSIN_2) + square)
+    _add(level, _COUSIN_2, square)
 
 
 @traced(types.void)
 def _count_siblings(level: Value, square: Any) -> None:
-    level.store(_PAIR_2, level.load(_PAIR_2) + square)
-    level.store(_PAIR_4, level.load(_PAIR_4) + square * square)
+    _add(level, _PAIR_2, square)
+    _add(level, _PAIR_4, square * square)
 
 
 @subroutine
