@@ -9,6 +9,7 @@ from xautocorr.compiling.tracing import (
     each,
     gather_pairs,
     places,
+    switch,
     traced,
     where,
 )
@@ -66,6 +67,18 @@ def test_kept_lanes_pass_from_turn_to_turn(n):
     assert (
         applied(powers, x).tolist() == sum((i * x**i for i in range(n)), 0 * x).tolist()
     )
+
+
+@pytest.mark.parametrize("case", range(3))
+def test_a_switch_runs_one_case_on_vectors_of_any_length(case):
+    @traced(types.void)
+    def scale(array, index):
+        x = array.data.load(0, 4)
+        array.data.store(0, switch(index, 3, lambda k: where(x > 1, x * k, -1.0)))
+
+    x = np.arange(6.0)
+    numba.njit(lambda array, index: scale(array, index))(x, case)
+    assert x.tolist() == [-1, -1, 2 * case, 3 * case, 4, 5]
 
 
 def test_each_lane_gathers_its_own_pair():

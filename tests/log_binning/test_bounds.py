@@ -1,4 +1,4 @@
-"""The kernel loads eight samples at once and checks no bounds.
+"""The kernel loads four samples at once and checks no bounds.
 
 Here the samples touch pages that cannot be read, as those of a mapped file may, so a
 load beyond them ends the process.
@@ -19,7 +19,7 @@ pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs mprotect"
 
 @pytest.fixture(scope="module")
 def fenced():
-    page, size = mmap.PAGESIZE, 2**23
+    page, size = mmap.PAGESIZE, 2**25
     memory = np.frombuffer(mmap.mmap(-1, size + 2 * page), np.uint8)
     protect = ctypes.CDLL(None).mprotect
     protect.argtypes = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int
@@ -32,7 +32,7 @@ def fenced():
 @pytest.mark.parametrize("steps", ["first", "last", "middle", "strided"])
 def test_nothing_beside_the_samples_is_read(fenced, dtype, steps):
     rng = np.random.default_rng(0)
-    widths, lengths = (1, 2, 3, 4, 5, 8, 9, 17, 136), (1, 7, 8, 9, 64, 263, 1031)
+    widths, lengths = (1, 2, 3, 4, 5, 8, 9, 17, 136), (1, 7, 8, 9, 64, 263, 1031, 4352)
     for width, length, start in itertools.product(widths, lengths, (0, 5)):
         shape, view = {
             "first": ((length, width), np.transpose),

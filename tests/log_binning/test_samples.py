@@ -57,6 +57,18 @@ def test_a_few_columns_share_the_lanes(rng, dtype, n_columns, n_unused):
     assert_matches_oracle(states_of(block, 13), block.astype(float), 13)
 
 
+@pytest.mark.parametrize("dtype", ["f8", "f4", "i1", "i2", "i4", "i8", "?"])
+@pytest.mark.parametrize(("n_series", "order"), [(1, "C"), (4, "C"), (3, "F")])
+@pytest.mark.parametrize("start", [0, 27])
+def test_long_series_may_have_holes_and_steady_ends(rng, dtype, n_series, order, start):
+    block = rng.integers(-2, 3, (n_series, 9000)).astype(dtype, order=order)
+    for series, n_steady in zip(block, (700, 70, 9, 9000), strict=False):
+        series[-n_steady:] = 1
+    if block.dtype.kind == "f":
+        block[0, [1000, 1100, 1279, 4096]] = block[-1, 5000:5300] = np.nan
+    assert_matches_oracle(states_of(block, start), block.astype(float), start)
+
+
 @pytest.mark.parametrize("first", range(8))
 def test_wide_rows_start_anywhere_in_a_cache_line(rng, first):
     block = rng.standard_normal((40, 1048))[:, first : first + 1035].T

@@ -1,4 +1,4 @@
-"""Arithmetic on several float64 at once, written in Python and traced into compiled code.
+"""Arithmetic on vectors of float64, written in Python and traced into compiled code.
 
 The compiler vectorises neither a loop over a handful of columns nor a recurrence, so
 this says which numbers go side by side, each in a *lane*. LLVM lowers the vectors to
@@ -7,7 +7,7 @@ whatever registers the processor has.
 A `traced` function runs once, while its caller is compiled, on `Value`s that emit an
 instruction for each operation. That is many times quicker than numba's analysis of the
 same lines, and what it calls needs no decorator. It cannot branch on a `Value`: `where`
-chooses, and `each` loops. Nothing here checks bounds.
+and `switch` choose, and `each` loops. Nothing here checks bounds.
 """
 
 import math
@@ -144,9 +144,7 @@ def traced(returns: Any) -> Callable[[Callable[..., Any]], Any]:
             result = trace.run(function, *taken)
             if result is None:
                 return context.get_dummy_value()
-            if isinstance(result, Value):
-                return result.code
-            return context.make_tuple(builder, returns, [x.code for x in result])
+            return _given(context, builder, returns, result)
 
         def typer(context: Any, *args: Any) -> Any:
             plain = [types.unliteral(kind) for kind in args]
@@ -229,14 +227,36 @@ def each(n: Any) -> Iterator[Any]:
     builder.position_at_end(done)
 
 
+def switch(index: Value, n: int, case: Callable[[int], State]) -> State:
+    """Trace `case(k)` for each k below n, and run the one that `index` names."""
+    builder = BUILDER.get()
+    *blocks, done = (builder.append_basic_block() for _ in range(n + 1))
+    jump, results, ends = builder.switch(index.code, blocks[0]), [], []
+    for k, block in enumerate(blocks):
+        jump.add_case(INDEX(k), block)
+        builder.position_at_end(block)
+        results.append(case(k))
+        ends.append(builder.branch(done).parent)
+    builder.position_at_end(done)
+
+    def joined(*values: Value) -> Value:
+        phi = builder.phi(values[0].code.type)
+        for value, end in zip(values, ends, strict=True):
+            phi.add_incoming(value.code, end)
+        return Value(phi)
+
+    result: State = _map(joined, *results)
+    return result
+
+
 class Kept(Generic[State]):
     """Lanes, or nested tuples of them, that pass from turn to turn of a loop."""
 
-    def __init__(self, start: State) -> None:
-        builder = BUILDER.get()
+    def __init__(self, start: State, n: int = LANES) -> None:
+        builder, self.n = BUILDER.get(), n
         # LLVM keeps a slot in a register only if the function's first block makes it.
         with builder.goto_entry_block():
-            self.slots = _map(lambda _: builder.alloca(VECTOR), start)
+            self.slots = _map(lambda _: builder.alloca(ir.VectorType(DOUBLE, n)), start)
         self.value = start
 
     @property
@@ -248,7 +268,7 @@ class Kept(Generic[State]):
     @value.setter
     def value(self, new: State) -> None:
         builder = BUILDER.get()
-        _map(lambda x, slot: builder.store(_vector(x), slot), new, self.slots)
+        _map(lambda x, slot: builder.store(_vector(x, self.n), slot), new, self.slots)
 
 
 def _log(x: Value) -> Any:
@@ -292,6 +312,14 @@ def _taken(context: Any, builder: Any, kind: Any, code: Any) -> Any:
     ]
     named = isinstance(kind, types.BaseNamedTuple)
     return kind.instance_class(*items) if named else tuple(items)
+
+
+def _given(context: Any, builder: Any, kind: Any, result: Any) -> Any:
+    """The result of a traced function in numba's form."""
+    if isinstance(result, Value):
+        return result.code
+    items = [_given(context, builder, *pair) for pair in zip(kind, result, strict=True)]
+    return context.make_tuple(builder, kind, items)
 
 
 def _is_integer(x: Any) -> bool:

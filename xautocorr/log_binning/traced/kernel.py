@@ -40,13 +40,17 @@ from xautocorr.log_binning.traced.streaks import (
     begin_streak,
     end_streak,
     extend_streaks,
+    strip_of,
 )
 
 # The strips of a panel: 1024 series, aligned or not. Their lowest levels then stay in
 # the second-level cache.
 _PANEL = 257
-# Bytes to prefetch ahead along a long row of memory, and steps down short rows.
-_AHEAD, _STEPS_AHEAD = 256, 32
+# How far to prefetch: in bytes along a series, in steps or at least in bytes through
+# whole rows, and in strips through a panel that is only part of its rows.
+_AHEAD, _STEPS_AHEAD, _MIN_AHEAD, _STRIPS_AHEAD = 256, 16, 2048, 16
+# The numbers in a cache line.
+_LINE = 8
 # From this many series on, it pays to spend a strip on aligning the others in memory.
 _WIDE = 128
 # For pieces shorter than this, ending four streaks costs more than three idle lanes.
@@ -58,6 +62,7 @@ _NEAR = 16
 # A lane adds up at most 2**this steps before they go to their coarse bin. A longer
 # running sum would lose digits.
 _LONGEST_TURN = 10
+_N_KINDS = len(KINDS)
 
 
 class _Coarse(NamedTuple):
@@ -113,8 +118,8 @@ def accumulate(
     """
     n_series, width = states.shape
     n_strips = 1 if stride == KINDS[kind].itemsize else min(_PANEL, n_series + LANES)
-    work = np.zeros(n_strips * (HEADER + length.bit_length() * LEVEL) + LANES)
-    work = work[-work.ctypes.data // 8 % LANES :]  # No vector straddles cache lines.
+    work = np.zeros(n_strips * (HEADER + length.bit_length() * LEVEL) + _LINE)
+    work = work[-work.ctypes.data // 8 % _LINE :]  # Align levels to cache lines.
     sizes = kind, KINDS[kind].itemsize, stride, width, st.n_levels(width)
     starts, owners = np.full(n_series, start), np.arange(n_series)
     places = np.stack([origins, starts, owners, coarse_levels], dtype=np.int64)
@@ -137,9 +142,9 @@ def _accumulate(
 ) -> None:
     _, itemsize, stride, width, depth = sizes
     n_series = len(states)
-    origins, starts, own = row_of(places, 0), row_of(places, 1), row_of(states, 0)
-    coarse = _Coarse(own, row_of(places, 2), row_of(places, 3), turn)
-    whole = _Series(n_series, origins, starts, own, coarse, *sizes)
+    origins, starts, rows = row_of(places, 0), row_of(places, 1), row_of(states, 0)
+    coarse = _Coarse(rows, row_of(places, 2), row_of(places, 3), turn)
+    whole = _Series(n_series, origins, starts, rows, coarse, *sizes)
     pieces, streak = row_of(spare, 0), row_of(spare, LANES)
     addresses, positions = row_of(counters, 0), row_of(counters, 1)
     owners = row_of(counters, 2)
@@ -169,7 +174,7 @@ def _accumulate(
                 positions[k], owners[k] = starts[row] + at + k * size, row
             for k in range(LANES * width):
                 pieces[k] = 0.0
-            shared = _Coarse(own, owners, coarse.levels, turn if turn < size else size)
+            shared = _Coarse(rows, owners, coarse.levels, turn if turn < size else size)
             cut = _Series(LANES, addresses, positions, pieces, shared, *sizes)
             _sweep_panel(cut, panel, zero, zero, size)
             for k in range(LANES):
@@ -223,8 +228,8 @@ def _sweep_panel(series: _Series, panel: _Panel, row: int, lo: int, hi: int) -> 
     while hi - lo >> n_levels:
         n_levels += 1
     fetch_pitch = _plan_prefetch(series, strips, n_strips, pitch)
-    walk = Walk(kind, transposed, stride, pitch, fetch_pitch, start, n_levels, n_strips)
-    size = HEADER + n_levels * LEVEL
+    reading = kind + transposed * _N_KINDS
+    walk = Walk(reading, stride, pitch, fetch_pitch, start, n_levels, n_strips)
 
     for edge in range(lo - (start + lo) % coarse.turn, hi, coarse.turn):
         top = edge if edge > lo else lo
@@ -234,18 +239,12 @@ def _sweep_panel(series: _Series, panel: _Panel, row: int, lo: int, hi: int) -> 
             i, k, finite, mixed = extend_streaks(walk, strips, work, i, k, stop)
             if i == stop:
                 break
-            strip, space = after(strips, k * STRIP), after(work, k * size)
-            _empty_totals(series, strip, space, top)
-            _switch_streaks(
-                series, strip, space, panel.streak, n_levels, i, finite, mixed
-            )
+            _empty_totals(series, panel, k, n_levels, top)
+            _switch_streaks(series, panel, k, n_levels, i, finite, mixed)
         for k in range(n_strips):
-            strip, space = after(strips, k * STRIP), after(work, k * size)
-            _empty_totals(series, strip, space, top)
-            if stop == hi:
-                _switch_streaks(
-                    series, strip, space, panel.streak, n_levels, hi, zero, zero
-                )
+            _empty_totals(series, panel, k, n_levels, top)
+    for k in range(n_strips):
+        _switch_streaks(series, panel, k, n_levels, hi, zero, zero)
     return row
 
 
@@ -258,24 +257,27 @@ def _plan_prefetch(series: _Series, strips: Pointer, n_strips: int, pitch: int) 
     if stride == itemsize:
         strips[FETCH] = corner + _AHEAD
         return pitch
-    if width >= stride and width <= 4 * _AHEAD:
+    if width >= stride:
         # Whole rows are one piece of memory, which is prefetched in its own order.
         share = -(-GROUP * stride // (LANES * n_strips))
-        ahead = max(_STEPS_AHEAD * stride, 2048)
+        ahead = max(_STEPS_AHEAD * stride, _MIN_AHEAD)
         for k in range(n_strips):
             strips[k * STRIP + FETCH] = corner + ahead + k * LANES * share
         return share
     # Neighbours share their lines, so one takes the even steps and one the odd.
-    ahead = _AHEAD if width > 4 * _AHEAD else _STEPS_AHEAD * stride
     for k in range(n_strips):
-        strip = after(strips, k * STRIP)
-        strip[FETCH] = strip[BASE] + ahead + k % 2 * stride
+        n_groups, later = divmod(k + _STRIPS_AHEAD, n_strips)
+        n_steps = n_groups * GROUP + k % 2
+        strips[k * STRIP + FETCH] = strips[later * STRIP + BASE] + n_steps * stride
     return 2 * stride
 
 
 @inlined
-def _empty_totals(series: _Series, strip: Pointer, space: Pointer, i: int) -> None:
-    """Move the sums of a strip's latest samples to the coarse bins of the sample i."""
+def _empty_totals(
+    series: _Series, panel: _Panel, k: int, n_levels: int, i: int
+) -> None:
+    """Move the sums of strip k's latest samples to the coarse bins of the sample i."""
+    strip, space = strip_of(panel.strips, panel.work, k, n_levels)
     for lane in range(LANES):
         if strip[ACTIVE] >> lane & 1:
             _add_coarse(series, strip[ROWS + lane], i, space[TOTAL + lane])
@@ -285,25 +287,26 @@ def _empty_totals(series: _Series, strip: Pointer, space: Pointer, i: int) -> No
 @subroutine
 def _switch_streaks(
     series: _Series,
-    strip: Pointer,
-    space: Pointer,
-    streak: Pointer,
+    panel: _Panel,
+    k: int,
     n_levels: int,
     i: int,
     finite: int,
     mixed: int,
 ) -> None:
-    """Begin and end streaks: from sample i on, just the lanes `finite` are in one.
+    """Begin and end streaks: from sample i on, just strip k's lanes `finite` have one.
 
     The lanes `mixed` have samples in this group that no streak can take.
     """
     _, origins, starts, states, _, kind, _, stride, width, depth = series
+    strip, space = strip_of(panel.strips, panel.work, k, n_levels)
+    streak = panel.streak
     for lane in range(LANES):
-        bit, own = 1 << lane, after(space, lane)
+        bit, in_lane = 1 << lane, after(space, lane)
         row, since = strip[ROWS + lane], strip[SINCE + lane]
         if strip[ACTIVE] & ~finite & bit:
-            end_streak(own, n_levels, starts[row] + since, starts[row] + i, streak)
-            steady = i - 1 - GROUP * plain_int(own[QUIET])
+            end_streak(in_lane, n_levels, starts[row] + since, starts[row] + i, streak)
+            steady = i - 1 - GROUP * plain_int(in_lane[QUIET])
             if steady < since:
                 steady = since
             while steady > since and (
@@ -315,9 +318,9 @@ def _switch_streaks(
             absorbing.absorb(after(states, row * width), streak, depth)
         elif finite & ~strip[ACTIVE] & bit:
             strip[SINCE + lane] = i
-            for k in range(GROUP // 2):
-                streak[k] = read_one(kind, origins[row] + (i + k) * stride)
-            begin_streak(own, n_levels, streak)
+            for step in range(GROUP // 2):
+                streak[step] = read_one(kind, origins[row] + (i + step) * stride)
+            begin_streak(in_lane, n_levels, streak)
         if mixed & bit:
             _add_samples(series, row, i, i + GROUP, streak)
     strip[ACTIVE], strip[CHECKED] = finite, i

@@ -3,7 +3,6 @@
 Samples are given by their address, and the caller keeps their array alive.
 """
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from xautocorr.compiling.tracing import (
     INT32,
     Value,
     shuffle,
+    switch,
     traced,
 )
 
@@ -25,7 +25,7 @@ from xautocorr.compiling.tracing import (
 LANES = 4
 # The samples of each lane that are read at a time.
 GROUP = 8
-_VECTOR = ir.VectorType(DOUBLE, LANES)
+_VECTOR, _BYTES = ir.VectorType(DOUBLE, LANES), ir.IntType(8).as_pointer()
 
 # The sample types that are read in place. A `kind` is an index into this list. It is
 # chosen when the kernel runs, so that one compilation serves them all.
@@ -33,69 +33,62 @@ KINDS = [np.dtype(code) for code in ("f8", "f4", "i1", "i2", "i4", "i8", "?")]
 _ELEMENTS = [DOUBLE, ir.FloatType(), *(ir.IntType(n) for n in (8, 16, 32, 64, 8))]
 
 
-def _read(kind: Value, addresses: Sequence[Value], result: Any) -> list[Value]:
-    """A load at each address, converted to a float64 or to a vector."""
-    builder = BUILDER.get()
-    cases = [builder.append_basic_block() for _ in _ELEMENTS]
-    done = builder.append_basic_block()
-    switch = builder.switch(kind.code, cases[0])
-    builder.position_at_end(done)
-    values = [builder.phi(result) for _ in addresses]
-    for number, (case, element) in enumerate(zip(cases, _ELEMENTS, strict=True)):
-        switch.add_case(INDEX(number), case)
-        builder.position_at_end(case)
-        stored = ir.VectorType(element, LANES) if result == _VECTOR else element
-        for value, address in zip(values, addresses, strict=True):
-            pointer = builder.inttoptr(address.code, stored.as_pointer())
-            read = builder.load(pointer, align=1)
-            if KINDS[number].kind == "b":  # Any byte but 0 is true: Pillow writes 255.
-                truth = builder.icmp_unsigned("!=", read, stored(None))
-                read = builder.sitofp(builder.zext(truth, stored), result)
-            elif isinstance(element, ir.IntType):
-                read = builder.sitofp(read, result)
-            elif stored != result:
-                read = builder.fpext(read, result)
-            value.add_incoming(read, case)
-        builder.branch(done)
-    builder.position_at_end(done)
-    return [Value(value) for value in values]
+def _pointers(address: Value, offsets: list[Any]) -> list[Any]:
+    """With one base for them all, the compiler keeps the offsets in registers."""
+    base = Value(BUILDER.get().inttoptr(address.code, _BYTES))
+    return [base.at(offset).code for offset in offsets]
+
+
+def _read(kind: int, address: Value, offsets: list[Any], result: Any) -> list[Value]:
+    """Load at each offset from an address, and convert to a float64 or to a vector."""
+    builder, element, values = BUILDER.get(), _ELEMENTS[kind], []
+    stored = ir.VectorType(element, LANES) if result == _VECTOR else element
+    for pointer in _pointers(address, offsets):
+        read = builder.load(builder.bitcast(pointer, stored.as_pointer()), align=1)
+        if KINDS[kind].kind == "b":  # Any byte but 0 is true: Pillow writes 255.
+            truth = builder.icmp_unsigned("!=", read, stored(None))
+            read = builder.sitofp(builder.zext(truth, stored), result)
+        elif isinstance(element, ir.IntType):
+            read = builder.sitofp(read, result)
+        elif stored != result:
+            read = builder.fpext(read, result)
+        values.append(Value(read))
+    return values
 
 
 @traced(types.float64)
 def read_one(kind: Value, address: Value) -> Value:
     """The sample at an address."""
-    return _read(kind, [address], DOUBLE)[0]
+    return switch(kind, len(KINDS), lambda k: _read(k, address, [0], DOUBLE)[0])
 
 
-def read_rows(kind: Value, address: Any, stride: Any) -> list[Value]:
+def read_rows(kind: int, address: Value, stride: Any) -> tuple[Value, ...]:
     """Read a group of adjacent series, whose steps are `stride` bytes apart."""
-    return _read(kind, [address + k * stride for k in range(GROUP)], _VECTOR)
+    return tuple(_read(kind, address, [k * stride for k in range(GROUP)], _VECTOR))
 
 
-def read_transposed(kind: Value, address: Any, stride: Any, pitch: Any) -> list[Value]:
+def read_transposed(kind: int, address: Value, pitch: Any) -> tuple[Value, ...]:
     """Read a group of adjacent steps, whose series are `pitch` bytes apart."""
-    corners = [address + k * stride for k in range(0, GROUP, LANES)]
-    places = [corner + lane * pitch for corner in corners for lane in range(LANES)]
-    rows = _read(kind, places, _VECTOR)
-    for bit in (2, 1):
+    corners = [k * KINDS[kind].itemsize for k in range(0, GROUP, LANES)]
+    offsets = [corner + lane * pitch for corner in corners for lane in range(LANES)]
+    rows = _read(kind, address, offsets, _VECTOR)
+    for bit in (1, 2):
         low = [(k ^ bit) + LANES if k & bit else k for k in range(LANES)]
         high = [k + LANES if k & bit else k ^ bit for k in range(LANES)]
         rows = [
             shuffle(rows[k & ~bit], rows[k | bit], high if k & bit else low)
             for k in range(GROUP)
         ]
-    return rows
+    return tuple(rows)
 
 
-@traced(types.void)
 def prefetch(address: Any, pitch: Any) -> None:
     """Ask the cache for as many lines as a group fills. Any address will do."""
-    builder, pointer = BUILDER.get(), ir.IntType(8).as_pointer()
-    signature = ir.FunctionType(ir.VoidType(), [pointer, INT32, INT32, INT32])
-    function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], signature)
+    builder = BUILDER.get()
+    signature = ir.FunctionType(ir.VoidType(), [_BYTES, INT32, INT32, INT32])
+    function = builder.module.declare_intrinsic("llvm.prefetch", [_BYTES], signature)
     for_reading, second_level, is_data = INT32(0), INT32(2), INT32(1)
-    for k in range(LANES):
-        place = builder.inttoptr((address + k * pitch).code, pointer)
+    for place in _pointers(address, [k * pitch for k in range(LANES)]):
         builder.call(function, [place, for_reading, second_level, is_data])
 
 

@@ -4,10 +4,9 @@ Each lane gathers a *streak*: consecutive groups of eight finite samples, aligne
 chain. A lane that is in no streak computes garbage that nothing reads. When a streak
 ends it becomes an ordinary state.
 
-The work space of a strip starts with two vectors. One counts the groups since a sample
-last changed, and one adds up the samples for their coarse bin. Five vectors for each
-level follow. They hold bins as sums rather than averages, which saves a multiplication
-for each bin and rounds the same.
+The work space of a strip has a header, and then five vectors for each level. They hold
+bins as sums rather than averages, which saves a multiplication for each bin and rounds
+the same.
 """
 
 import functools
@@ -18,19 +17,37 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import types
 
-from xautocorr.compiling.compiled import subroutine
-from xautocorr.compiling.tracing import Lanes, Pointer, Value, after, traced, where
+from xautocorr.compiling.compiled import inlined, subroutine
+from xautocorr.compiling.tracing import (
+    Kept,
+    Lanes,
+    Pointer,
+    Value,
+    after,
+    each,
+    switch,
+    traced,
+    where,
+)
 from xautocorr.log_binning import layout as st
 from xautocorr.log_binning.traced import absorbing, lanes
-from xautocorr.log_binning.traced.lanes import GROUP, LANES
+from xautocorr.log_binning.traced.lanes import GROUP, KINDS, LANES
 
-QUIET, TOTAL = 0, LANES
-_HEAD, _TAIL, _PAIR_2, _PAIR_4, _COUSIN_2 = (LANES * k for k in range(2, 7))
-HEADER, LEVEL = 2 * LANES, 5 * LANES
+# The header of the work space.
+QUIET = 0  # At least this many groups have passed since a sample last changed.
+TOTAL = LANES  # The sum of the samples that have yet to go to their coarse bin.
+_SUMS = 2 * LANES  # The sum of each group of a leap.
+HEADER = _SUMS + GROUP * LANES
+# A level fills three cache lines, and most bins touch only the first one or two.
+LEVEL = 6 * LANES
+_TAIL, _COUSIN_2, _PAIR_2, _PAIR_4, _HEAD = (HEADER + k * LANES for k in range(5))
 # The levels whose neighbours lie within a group. They do most of the work.
 _LOW = 3
+# The samples of a *leap*: eight groups, whose sums make one group for the next levels.
+_LEAP = GROUP * GROUP
 _VECTOR = Lanes(LANES)
 _GROUP = types.UniTuple(_VECTOR, GROUP)
+_LEVELS = types.UniTuple(types.UniTuple(_VECTOR, 4), _LOW)
 
 # The integers that describe a strip.
 BASE = 0  # The address of sample 0 in its first lane.
@@ -44,8 +61,8 @@ STRIP = SINCE + LANES
 class Walk(NamedTuple):
     """How some strips move through the samples. Distances are in bytes."""
 
-    kind: int
-    transposed: bool
+    reading: int
+    """The kind of sample, plus the number of kinds if the loads are transposed."""
     stride: int
     """From one step to the next."""
     pitch: int
@@ -58,16 +75,24 @@ class Walk(NamedTuple):
     n_strips: int
 
 
+@inlined
+def strip_of(
+    strips: Pointer, work: Pointer, k: int, n_levels: int
+) -> tuple[Pointer, Pointer]:
+    """Return the integers and the work space of strip k."""
+    return after(strips, k * STRIP), after(work, k * (HEADER + n_levels * LEVEL))
+
+
 @subroutine
 def begin_streak(lane: Pointer, n_levels: int, group: Pointer) -> None:
     """Reset a lane of the work space, for a streak that starts with `group`."""
     lane[QUIET] = 0.0
     for level in range(n_levels):
-        own = after(lane, level * LEVEL)
+        fields = after(lane, level * LEVEL)
         # `extend_streaks` does not test the lowest levels for NaN. Their first bin
         # stands in for its own missing neighbour, and the difference adds nothing.
-        own[_HEAD] = own[_TAIL] = group[0] if level < _LOW else np.nan
-        own[_PAIR_2] = own[_PAIR_4] = own[_COUSIN_2] = 0.0
+        fields[_HEAD] = fields[_TAIL] = group[0] if level < _LOW else np.nan
+        fields[_PAIR_2] = fields[_PAIR_4] = fields[_COUSIN_2] = 0.0
         group[0], group[1] = group[0] + group[1], group[2] + group[3]
 
 
@@ -80,18 +105,17 @@ def extend_streaks(
     Every strip takes one group before any takes the next, so memory is read in a few
     streams. This stops early at a group that begins or ends a streak or is partly
     missing. It returns the sample and the strip at which it stopped, and there the bits
-    of the lanes that are all finite, and of those that are neither that nor all missing.
+    of the lanes that are all finite, and of those that are neither all finite nor all
+    missing.
     """
-    size = HEADER + walk.n_levels * LEVEL
     while i < stop:
+        if walk.n_strips == 1 and (walk.start + i) % _LEAP == 0:
+            i = _leap(walk, strips, work, i, stop)
+            if i == stop:
+                break
         while k < walk.n_strips:
-            strip, space = after(strips, k * STRIP), after(work, k * size)
-            lanes.prefetch(strip[FETCH] + i * walk.stride, walk.fetch_pitch)
-            address = strip[BASE] + i * walk.stride
-            if walk.transposed:
-                group = _read_transposed(walk.kind, address, walk.stride, walk.pitch)
-            else:
-                group = _read_rows(walk.kind, address, walk.stride)
+            strip, space = strip_of(strips, work, k, walk.n_levels)
+            group = _group(walk, strip, i)
             finite = _all_finite(group) & strip[USED]
             if finite & strip[ACTIVE] != strip[USED] and i != strip[CHECKED]:
                 mixed = _any_valid(group) & strip[USED] & ~finite
@@ -100,25 +124,80 @@ def extend_streaks(
                 if not finite:
                     k += 1
                     continue
-
-            new, age = _add_group(space, group), i - strip[CHECKED]
-            for level in range(_LOW, walk.n_levels):
-                fields = after(space, level * LEVEL)
-                square, parent = _follow(fields, new)
-                if age < 2 << level:  # A bin older than its lane's streak is NaN.
-                    square = _skip_first_bins(fields, new, square)
-                if not (walk.start + i) >> level & 1:
-                    _count_cousins(fields, square)
-                    break
-                _count_siblings(fields, square)
-                new = parent
+            _climb(walk, space, _LOW, i, i - strip[CHECKED], _add_group(space, group))
             k += 1
         i, k = i + GROUP, 0
     return i, k, 0, 0
 
 
-_read_rows = traced(_GROUP)(lanes.read_rows)
-_read_transposed = traced(_GROUP)(lanes.read_transposed)
+@subroutine
+def _leap(walk: Walk, strip: Pointer, space: Pointer, i: int, stop: int) -> int:
+    """Add whole leaps to a lone strip while no sample is missing; return their end.
+
+    The sums stay in registers during a leap, and its samples are tested only once.
+    """
+    # A younger streak still lacks its first bin at one of the levels of a leap.
+    if strip[ACTIVE] != strip[USED] or i - strip[CHECKED] < _LEAP:
+        return i
+    while i + _LEAP <= stop:
+        levels, sums = _try_leap(walk, strip, space, i), _group_sums(space)
+        if _all_finite(sums) & strip[USED] != strip[USED]:
+            break
+        total = _add_leap(space, levels, sums)
+        _climb(walk, space, 2 * _LOW, i, i - strip[CHECKED], total)
+        i += _LEAP
+    return i
+
+
+@inlined
+def _climb(walk: Walk, space: Pointer, lowest: int, i: int, age: int, new: Any) -> None:
+    """Add the bin that holds the sample i to a level, and any that it completes."""
+    for level in range(lowest, walk.n_levels):
+        fields = after(space, level * LEVEL)
+        square, parent = _follow(fields, new)
+        if age < 2 << level:  # A bin older than its lane's streak is NaN.
+            square = _skip_first_bins(fields, new, square)
+        if not (walk.start + i) >> level & 1:
+            _count_cousins(fields, square)
+            break
+        _count_siblings(fields, square)
+        new = parent
+
+
+def _read(walk: Any, strip: Any, i: Any, reading: int) -> tuple[Value, ...]:
+    """Read the group of a strip that starts at sample i, and prefetch a later one."""
+    transposed, kind = divmod(reading, len(KINDS))
+    lanes.prefetch(strip[FETCH] + i * walk.stride, walk.fetch_pitch)
+    address = strip[BASE] + i * walk.stride
+    if transposed:
+        return lanes.read_transposed(kind, address, walk.pitch)
+    return lanes.read_rows(kind, address, walk.stride)
+
+
+@traced(_GROUP)
+def _group(walk: Any, strip: Any, i: Any) -> tuple[Value, ...]:
+    return switch(walk.reading, 2 * len(KINDS), lambda k: _read(walk, strip, i, k))
+
+
+@traced(_LEVELS)
+def _try_leap(walk: Any, strip: Any, space: Value, i: Any) -> Any:
+    """Return what a leap would add to the lowest levels, and store its groups' sums."""
+
+    def leap(reading: int) -> Any:
+        levels = Kept(_fresh_levels(space), LANES)
+        for k in each(GROUP):
+            group = _read(walk, strip, i + k * GROUP, reading)
+            levels.value = _with_group(levels.value, group)
+            space.store(_SUMS + k * LANES, _sum(group))
+        return levels.value
+
+    # With a loop for each reading, a sample is loaded only once a register is free.
+    return switch(walk.reading, 2 * len(KINDS), leap)
+
+
+@traced(_GROUP)
+def _group_sums(space: Value) -> list[Value]:
+    return [space.load(_SUMS + k * LANES, LANES) for k in range(GROUP)]
 
 
 def _parents(bins: Sequence[Any]) -> list[Any]:
@@ -145,31 +224,60 @@ def _any_valid(group: Sequence[Value]) -> Value:
     return lanes.valid_bits(functools.reduce(_fill_nan, group))
 
 
-def _add(fields: Value, field: int, *terms: Any) -> None:
-    fields.store(field, sum(terms, fields.load(field, LANES)))
+def _add(fields: Value, field: int, term: Any) -> None:
+    fields.store(field, fields.load(field, LANES) + term)
+
+
+def _fresh_levels(space: Value) -> tuple[Any, ...]:
+    """Return three levels with their tails and no sums. Adding to −0 costs nothing."""
+    tails = (space.load(level * LEVEL + _TAIL, LANES) for level in range(_LOW))
+    return tuple((tail, -0.0, -0.0, -0.0) for tail in tails)
+
+
+def _with_group(levels: Sequence[Any], bins: Sequence[Any]) -> tuple[Any, ...]:
+    """Return three levels after eight more bins of the lowest."""
+    new = []
+    for tail, pair_2, pair_4, cousin_2 in levels:
+        steps = [a - b for a, b in itertools.pairwise([tail, *bins])]
+        squares = [step * step for step in steps[1::2]]
+        pair_4 = sum((square * square for square in squares), pair_4)
+        cousin_2 = sum((step * step for step in steps[::2]), cousin_2)
+        new.append((bins[-1], pair_2 + _sum(squares), pair_4, cousin_2))
+        bins = _parents(bins)
+    return tuple(new)
+
+
+def _add_levels(space: Value, levels: Sequence[Any]) -> None:
+    for level, (tail, *sums) in enumerate(levels):
+        fields = space.at(level * LEVEL)
+        fields.store(_TAIL, tail)
+        for field, term in zip((_PAIR_2, _PAIR_4, _COUSIN_2), sums, strict=True):
+            _add(fields, field, term)
+
+
+def _add_lowest(space: Value, levels: Sequence[Any], n_groups: int, total: Any) -> Any:
+    """Add what some groups gave the lowest levels, and return their `total`."""
+    _, pair_2, _, cousin_2 = levels[0]
+    quiet = space.load(QUIET, LANES) + n_groups
+    space.store(QUIET, where(pair_2 + cousin_2 == 0, quiet, 0.0))
+    _add_levels(space, levels)
+    _add(space, TOTAL, total)
+    return total
 
 
 @traced(_VECTOR)
-def _add_group(space: Value, bins: Sequence[Any]) -> Any:
+def _add_group(space: Value, group: Sequence[Any]) -> Any:
     """Add a group of samples to the lowest levels, and return its sum."""
-    for level in range(_LOW):
-        fields = space.at(level * LEVEL)
-        tail = fields.load(_TAIL, LANES)
-        fields.store(_TAIL, bins[-1])
-        steps = [a - b for a, b in itertools.pairwise([tail, *bins])]
-        squares = [step * step for step in steps[1::2]]
-        pairs = _sum(squares)
-        _add(fields, _PAIR_2, pairs)
-        _add(fields, _PAIR_4, *(square * square for square in squares))
-        cousins = [step * step for step in steps[::2]]
-        if level == 0:
-            cousins = [sum(cousins[1:], cousins[0])]
-            is_quiet = pairs + cousins[0] == 0
-            space.store(QUIET, where(is_quiet, space.load(QUIET, LANES) + 1, 0.0))
-        _add(fields, _COUSIN_2, *cousins)
-        bins = _parents(bins)
-    _add(space, TOTAL, *bins)
-    return bins[0]
+    return _add_lowest(space, _with_group(_fresh_levels(space), group), 1, _sum(group))
+
+
+@traced(_VECTOR)
+def _add_leap(space: Value, levels: Sequence[Any], sums: Sequence[Any]) -> Any:
+    """Add a leap to the lowest six levels, and return its sum."""
+    total = _add_lowest(space, levels, GROUP, _sum(sums))
+    upper = space.at(_LOW * LEVEL)
+    _add_levels(upper, _with_group(_fresh_levels(upper), sums))
+    return total
 
 
 @traced(types.UniTuple(_VECTOR, 2))
@@ -213,14 +321,17 @@ def end_streak(
         lo, hi = -(-first >> level), end >> level
         if hi <= lo:
             continue
-        own = after(lane, level * LEVEL)
+        fields = after(lane, level * LEVEL)
         to = after(streak, st.HEADER + level * st.FIELDS)
         scale = 1.0 / (1 << level)
-        to[st.HEAD], to[st.TAIL] = own[_HEAD] * scale, own[_TAIL] * scale
+        to[st.HEAD], to[st.TAIL] = fields[_HEAD] * scale, fields[_TAIL] * scale
         scale *= scale
         to[st.PAIRS], to[st.COUSINS] = parents, hi - lo - 1 - parents
-        to[st.PAIR_2], to[st.COUSIN_2] = own[_PAIR_2] * scale, own[_COUSIN_2] * scale
-        to[st.PAIR_4] = own[_PAIR_4] * scale * scale
+        to[st.PAIR_2], to[st.COUSIN_2] = (
+            fields[_PAIR_2] * scale,
+            fields[_COUSIN_2] * scale,
+        )
+        to[st.PAIR_4] = fields[_PAIR_4] * scale * scale
         to[st.BINS], to[st.MEAN] = 2 * parents, mean
         to[st.SQUARES] = 2 * squares + 0.5 * to[st.PAIR_2]
         if lo & 1:
