@@ -9,21 +9,24 @@ distribution. A knot of the whole is a knot of its block, so the chunks do not m
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from xautocorr.compiling.compiled import Floats, Integers, compiled
+from xautocorr.compiling.compiled import Floats, Integers, compiled, inlined
 
 # Interpolating in a cell then misses a quantile by some 2% of its error.
 _MIN_KEPT = 512
 # Tiers further below the top count as one, since their weights are lost in rounding.
 _MAX_TIERS = 64
-# With this many times `n` samples, it pays to look at an eighth as many first.
-_SHORTCUT = 64
-# Samples that are searched side by side, so that their loads from memory overlap.
-_LANES = 256
+# With this many times `n` samples, it pays to look at the upper tiers first. Those are
+# at most one sample in `_UPPER`, which is judged from one in `_SHORTCUT`.
+_SHORTCUT, _UPPER = 64, 12
+# The signs and exponents that a float64 can have, and the bits that follow them.
+_N_OCTAVES, _DIGITS = 4096, 52
+# With this many buckets for each knot, few samples meet two knots in theirs.
+_MAX_BUCKETS = 4
 
 
 class Tiered(NamedTuple):
@@ -38,34 +41,39 @@ def n_kept(n_samples: int) -> int:
     return max(_MIN_KEPT, math.isqrt(n_samples) // 4)
 
 
-def tiered(values: Floats, weights: Floats | None, positions: Integers) -> Tiered:
+def drawn_tiers(firsts: Integers, length: int) -> NDArray[np.int16]:
+    """The tiers (run, step) of runs of positions, before any weight is counted."""
+    tiers = np.empty((len(firsts), length), np.int16)
+    _draw_tiers(firsts.astype(np.uint64), tiers)
+    return tiers
+
+
+def tiered(values: Floats, weights: Floats | None, drawn: NDArray[np.int16]) -> Tiered:
     """Valid samples with their tiers."""
-    tiers = np.empty(len(values), np.int16)
-    _draw_tiers(positions.view(np.uint64), tiers)
-    if weights is not None:
-        tiers += np.frexp(weights)[1].astype(np.int16)
-    return Tiered(values, tiers)
+    if weights is None:
+        return Tiered(values, drawn)
+    return Tiered(values, drawn + np.frexp(weights)[1].astype(np.int16))
 
 
 @compiled
-def _draw_tiers(positions: NDArray[np.uint64], tiers: NDArray[np.int16]) -> None:
+def _draw_tiers(firsts: NDArray[np.uint64], tiers: NDArray[np.int16]) -> None:
     """The trailing zeros of SplitMix64's output at each position."""
     one = np.uint64(1)
-    for i in range(len(positions)):
-        bits = (positions[i] + one) * np.uint64(0x9E3779B97F4A7C15)
-        bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-        bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-        bits ^= bits >> np.uint64(31)
-        zeros, count = ~bits & (bits - one), 0
-        while zeros:
-            zeros, count = zeros & (zeros - one), count + 1
-        tiers[i] = count
+    for run in range(len(firsts)):
+        for i in range(tiers.shape[1]):
+            bits = (firsts[run] + np.uint64(i) + one) * np.uint64(0x9E3779B97F4A7C15)
+            bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+            bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+            bits ^= bits >> np.uint64(31)
+            zeros, count = ~bits & (bits - one), 0
+            while zeros:
+                zeros, count = zeros & (zeros - one), count + 1
+            tiers[run, i] = count
 
 
 def sift(parts: Sequence[Tiered], n: int) -> Tiered:
     """The knots among these samples, each in its highest tier."""
-    likely = [_likely(part, n) for part in parts]
-    values, tiers = (np.concatenate(field) for field in zip(*likely, strict=True))
+    values, tiers = _joined([_likely(part, n) for part in parts])
     if len(values) <= 2 * n:
         return Tiered(values, tiers)
     top = int(tiers.max())
@@ -91,12 +99,22 @@ def _likely(samples: Tiered, n: int) -> Tiered:
     values, tiers = samples
     if len(values) < _SHORTCUT * n:
         return samples
-    upper = tiers >= np.sort(tiers[::_SHORTCUT])[-n // 8]
-    distinct = np.unique(values[upper])
+    some_tiers = np.sort(tiers[::_SHORTCUT])
+    border = some_tiers[-1 - len(some_tiers) // _UPPER]
+    upper = _likely(_taken(samples, np.flatnonzero(tiers > border)), n)
+    distinct = np.unique(upper.values)
     if len(distinct) < 2 * n:
         return samples
-    kept = np.flatnonzero(upper | (values < distinct[n]) | (values > distinct[-n - 1]))
-    return Tiered(values[kept], tiers[kept])
+    outer = np.flatnonzero((values < distinct[n]) | (values > distinct[-n - 1]))
+    return _joined([upper, _taken(samples, outer[tiers[outer] <= border])])
+
+
+def _taken(samples: Tiered, indices: NDArray[np.intp]) -> Tiered:
+    return Tiered(samples.values[indices], samples.tiers[indices])
+
+
+def _joined(parts: Sequence[Tiered]) -> Tiered:
+    return Tiered(*(np.concatenate(field) for field in zip(*parts, strict=True)))
 
 
 def cells(knots: Floats, values: Floats) -> Integers:
@@ -104,23 +122,78 @@ def cells(knots: Floats, values: Floats) -> Integers:
 
     The knots are sorted and distinct. A value outside them gets the cell at an end.
     """
-    found = np.zeros(values.shape, np.int64)
-    if len(knots):
-        plain = (np.require(x, float, ("C", "A", "W")) for x in (knots, values.ravel()))
-        _search(next(plain), next(plain), found.reshape(-1))
-    return found
+    if len(knots) == 0:
+        return np.zeros(values.shape, np.int64)
+    numbers = np.empty(values.shape, np.int64)
+    # Few values do not repay a large table.
+    density = min(values.size // len(knots), _MAX_BUCKETS)
+    _search(
+        *(np.require(x, float, ("C", "A", "W")) for x in (knots, values.ravel())),
+        density,
+        np.zeros((2, _N_OCTAVES), np.int64),
+        np.zeros(_N_OCTAVES + 2 * density * len(knots) + 1, np.uint32),
+        numbers.reshape(-1),
+    )
+    return numbers
 
 
 @compiled
-def _search(knots: Floats, values: Floats, found: Integers) -> None:
-    last = 2 * (len(knots) - 1)
-    for start in range(0, len(values), _LANES):
-        x, k = values[start : start + _LANES], found[start : start + _LANES]
-        size = len(knots)
+def _search(
+    knots: Floats,
+    values: Floats,
+    density: int,
+    octaves: Integers,
+    n_before: NDArray[np.uint32],
+    numbers: Integers,
+) -> None:
+    """Look each value up in a table of buckets, and then among its bucket's knots.
+
+    Each octave of the distance from the middle knot is cut into equal buckets, at least
+    `density` for each of its knots. So the table fits any offset, scale and tails.
+    """
+    middle, last = knots[len(knots) // 2], len(knots) - 1
+    for k in range(len(knots)):
+        octaves[0, _octave(_key(knots[k], middle))] += density
+    n_buckets = 0
+    for octave in range(_N_OCTAVES):
+        n_bits = 0
+        while 1 << n_bits < octaves[0, octave]:
+            n_bits += 1
+        octaves[0, octave] = _DIGITS - n_bits
+        octaves[1, octave] = n_buckets - (octave - _N_OCTAVES // 2 << n_bits)
+        n_buckets += 1 << n_bits
+    for k in range(len(knots)):
+        n_before[_bucket(octaves, _key(knots[k], middle)) + 1] += 1
+    total = 0
+    for bucket in range(n_buckets + 1):
+        total += n_before[bucket]
+        n_before[bucket] = total
+
+    for i in range(len(values)):
+        x = values[i]
+        bucket = _bucket(octaves, _key(x, middle))
+        k = np.int64(n_before[np.uint64(bucket)])
+        size = n_before[np.uint64(bucket + 1)] - k
         while size > 1:
-            half = size // 2
-            for i in range(len(x)):
-                k[i] += half * (knots[np.uint64(k[i] + half)] <= x[i])
+            half = size >> 1
+            k += half * (knots[np.uint64(k + half)] <= x)
             size -= half
-        for i in range(len(x)):
-            k[i] = min(2 * k[i] + (knots[k[i]] < x[i]), last)
+        knot = knots[np.uint64(min(k, last))]
+        numbers[i] = min(max(2 * k + (knot < x) - (knot > x), 0), 2 * last)
+
+
+@inlined
+def _key(x: float, middle: float) -> Any:
+    """An integer that never falls as x rises. Adding 0 gives −0 the key of 0."""
+    bits = np.float64(x - middle + 0.0).view(np.int64)
+    return bits ^ (bits >> 63 & 0x7FFFFFFFFFFFFFFF)
+
+
+@inlined
+def _octave(key: int) -> Any:
+    return np.uint64((key >> _DIGITS) + _N_OCTAVES // 2)
+
+
+@inlined
+def _bucket(octaves: Integers, key: int) -> Any:
+    return (key >> octaves[0, _octave(key)]) + octaves[1, _octave(key)]

@@ -1,11 +1,12 @@
 """Normal scores of ranks, and the split R-hat of Vehtari and others (2021)."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from xautocorr.compiling.compiled import Floats, Integers
+from xautocorr.compiling.compiled import Floats, Integers, compiled
 from xautocorr.ranks.distribution import Distribution
 from xautocorr.ranks.knots import cells
 
@@ -13,6 +14,8 @@ from xautocorr.ranks.knots import cells
 _OFFSET = 3 / 8
 # A variance of scores that is under this is the rounding of their squares' sum.
 _ROUNDING = 1e-12
+# Scores are added up this many at a time. A longer running sum would lose digits.
+_BATCH = 1024
 
 
 class Scores(NamedTuple):
@@ -37,11 +40,46 @@ class Scores(NamedTuple):
         table[1, cell] = _scores(np.bincount(group, counts).astype(float))[group]
         return cls(knots, table)
 
-    def at(self, values: Floats) -> Floats:
-        """Both scores (2, ...) of samples. One that is not finite stays as it is."""
-        scores = self.table.take(cells(self.knots, values), axis=1)
-        np.copyto(scores, values, where=~np.isfinite(values))
-        return scores
+    def apply(
+        self, values: Floats, halves: Integers, bulk: Floats, sums: Floats
+    ) -> None:
+        """Write the first score of samples (chain, step) to `bulk`, and add up both.
+
+        A sample that is not finite stays as it is. `sums` (chain, score, half, 3) gains
+        the count, sum and sum of squares within the steps `halves` (chain, half, 2).
+        """
+        values = np.require(values, float, ("C", "A", "W"))
+        table = np.require(self.table, float, ("C", "A", "W"))
+        _apply(table, cells(self.knots, values), values, halves, bulk, sums)
+
+
+@compiled
+def _apply(
+    table: Floats,
+    numbers: Integers,
+    values: Floats,
+    halves: Integers,
+    bulk: Floats,
+    sums: Floats,
+) -> None:
+    for chain in range(len(values)):
+        for i in range(values.shape[1]):
+            x, score = values[chain, i], table[0, np.uint64(numbers[chain, i])]
+            bulk[chain, i] = score if math.isfinite(x) else x
+        for half in range(2):
+            first, end = halves[chain, half, 0], halves[chain, half, 1]
+            for start in range(first, end, _BATCH):
+                count = plain = plain_2 = folded = folded_2 = 0.0
+                for i in range(start, min(start + _BATCH, end)):
+                    score = bulk[chain, np.uint64(i)]
+                    if math.isfinite(score):
+                        other = table[1, np.uint64(numbers[chain, np.uint64(i)])]
+                        count += 1
+                        plain, plain_2 = plain + score, plain_2 + score * score
+                        folded, folded_2 = folded + other, folded_2 + other * other
+                moments = count, plain, plain_2, count, folded, folded_2
+                for k in range(len(moments)):
+                    sums[chain, k // 3, half, k % 3] += moments[k]
 
 
 def _scores(counts: Floats) -> Floats:
@@ -51,20 +89,15 @@ def _scores(counts: Floats) -> Floats:
     return np.asarray(special.ndtri(shares))
 
 
-def half_sums(scores: Floats, steps: Integers, first: Floats, end: Floats) -> Floats:
-    """The count, sum and sum of squares (..., half, 3) of scores (..., step).
+def halves_of(spans: Floats, start: int, length: int) -> Integers:
+    """The steps (..., half, 2) of a block that lie in the halves of spans (..., 2).
 
-    The halves are those of [first, end), less the middle sample of an odd number.
+    The halves leave out the middle sample of an odd number.
     """
-    half, valid = (end - first) // 2, np.isfinite(scores)
-    halves = (steps >= first) & (steps < first + half), steps >= end - half
-    sums = np.empty((*scores.shape[:-1], 2, 3))
-    for k, inside in enumerate(halves):
-        counted = valid & inside
-        own = np.where(counted, scores, 0.0)
-        sums[..., k, 0], sums[..., k, 1] = counted.sum(-1), own.sum(-1)
-        sums[..., k, 2] = np.einsum("...i,...i", own, own)
-    return sums
+    first, end = np.moveaxis(spans.astype(np.int64), -1, 0)
+    half = (end - first) // 2
+    edges = np.stack([first, first + half, end - half, end], -1) - start
+    return np.ascontiguousarray(edges.clip(0, length)).reshape(*first.shape, 2, 2)
 
 
 def r_hat(sums: Floats) -> Floats:

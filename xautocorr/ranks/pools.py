@@ -21,6 +21,7 @@ from xautocorr.engine.rereading import read_again
 from xautocorr.engine.source import Array, Source, as_source, transposed, window
 from xautocorr.engine.workers import ordered_map
 from xautocorr.log_binning.samples import as_float, slabs
+from xautocorr.ranks.knots import drawn_tiers
 
 # A series of up to this many samples is hardly larger than its knots and their cells,
 # so it is gathered and sorted.
@@ -102,7 +103,8 @@ class Valid(NamedTuple):
 
     values: Floats
     weights: Floats | None
-    positions: Callable[[], Integers]
+    tiers: Callable[[], NDArray[np.int16]]
+    """Those that their positions give them, which only some passes need."""
 
 
 @dataclass(frozen=True)
@@ -118,8 +120,13 @@ class PerSeries(Reduction[NDArray[Any]]):
     dtype = object
 
     def chunk(self, block: Block) -> NDArray[Any]:
-        def positions(kept: Any) -> Integers:
-            return np.asarray((block.known["origins"] + indices(block)).ravel()[kept])
+        @functools.cache
+        def drawn() -> NDArray[np.int16]:
+            firsts = block.known["origins"].ravel() + block.start
+            return drawn_tiers(firsts, block.values.shape[-1]).ravel()
+
+        def tiers(kept: Any) -> NDArray[np.int16]:
+            return drawn()[kept]
 
         block = blanked(block)
         series = block.values.shape[: -1 - self.n_pooled]
@@ -132,7 +139,7 @@ class PerSeries(Reduction[NDArray[Any]]):
                 valid &= np.isfinite(weights)
             kept: Any = slice(None) if valid.all() else valid
             weights = None if weights is None else weights[kept]
-            own = Valid(values[kept], weights, functools.partial(positions, kept))
+            own = Valid(values[kept], weights, functools.partial(tiers, kept))
             known = (block.known[name][i].item() for name in self.given)
             parts[i].reshape(1)[0] = self.of_valid(own, *known)
         return parts

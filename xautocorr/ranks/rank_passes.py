@@ -1,6 +1,8 @@
 """The passes that find a pool's distribution, and the states of series made from it."""
 
 import functools
+import math
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -23,7 +25,7 @@ from xautocorr.ranks.distribution import (
     within,
 )
 from xautocorr.ranks.normal_scores import Scores
-from xautocorr.ranks.pools import SHORT, PooledSamples, Valid, blanked, indices
+from xautocorr.ranks.pools import SHORT, PooledSamples, Valid, blanked
 
 # Of each chain: two scores, two halves, and a count, a sum and a sum of squares.
 _N_SUMS = 12
@@ -92,7 +94,7 @@ def _values(valid: Valid) -> Histogram:
 
 
 def _sifted(n: int, valid: Valid) -> knots.Tiered:
-    return knots.sift([knots.tiered(valid.values, valid.weights, valid.positions())], n)
+    return knots.sift([knots.tiered(valid.values, valid.weights, valid.tiers())], n)
 
 
 def _distinct(sifted: knots.Tiered) -> Floats:
@@ -126,10 +128,12 @@ class _Indicators(Reduction[list[Any]]):
         return self.parts(blanked(block))
 
     def parts(self, block: Block) -> list[Any]:
-        parts, odd = [], ~np.isfinite(block.values)
+        parts, finite = [], np.isfinite(block.values)
         for threshold in np.moveaxis(block.known["thresholds"], -1, 0):
-            below: Any = (block.values <= threshold[..., None]).astype(np.float32)
-            below[odd] = block.values[odd]
+            below: Any = (block.values <= threshold[..., None]).view(np.int8)
+            if not finite.all():
+                below = below.astype(np.float32)
+                np.copyto(below, block.values, where=~finite, casting="same_kind")
             parts.append(self.part(below, block))
         return parts
 
@@ -199,14 +203,18 @@ class _Ranks(Reduction[tuple[Floats, list[Any]]]):
 
     def chunk(self, block: Block) -> tuple[Floats, list[Any]]:
         block, tables, span = blanked(block), block.known["scores"], block.known["span"]
-        scores = np.empty((2, *block.values.shape))
-        for i in np.ndindex(block.values.shape[: self.n_series]):
-            scores[0][i], scores[1][i] = tables[i].item().at(block.values[i])
-        sums = normal_scores.half_sums(
-            scores, indices(block), span[..., :1], span[..., 1:]
-        )
-        bulk = self.states.part(scores[0], block)
-        return sums, [bulk, *self.states.parts(block)]
+        *chains, length = block.values.shape
+        series, n_replicas = chains[: self.n_series], math.prod(chains[self.n_series :])
+        halves = normal_scores.halves_of(span, block.start, length)
+        bulk, sums = np.empty(block.values.shape), np.zeros((*chains, _N_SUMS))
+        for i in np.ndindex(*series):
+            tables[i].item().apply(
+                block.values[i].reshape(n_replicas, length),
+                halves[i].reshape(n_replicas, 2, 2),
+                bulk[i].reshape(n_replicas, length),
+                sums[i].reshape(n_replicas, 2, 2, 3),
+            )
+        return sums, [self.states.part(bulk, block), *self.states.parts(block)]
 
     def merge(self, parts: Sequence[Any]) -> tuple[Floats, list[Any]]:
         sums, states = zip(*parts, strict=True)
@@ -217,12 +225,7 @@ class _Ranks(Reduction[tuple[Floats, list[Any]]]):
             output._replace(finish=functools.partial(_of_states, output.finish))
             for output in self.states.outputs()
         ]
-        return [Output(_half_sums, (_N_SUMS,), float), *of_states]
-
-
-def _half_sums(part: tuple[Floats, list[Any]]) -> Floats:
-    by_chain = np.moveaxis(part[0], 0, -3)
-    return by_chain.reshape(*by_chain.shape[:-3], _N_SUMS)
+        return [Output(operator.itemgetter(0), (_N_SUMS,), float), *of_states]
 
 
 def _of_states(finish: Any, part: tuple[Floats, list[Any]]) -> Any:
