@@ -64,3 +64,6 @@ def test_cells_are_those_of_a_binary_search(values, spacing):
     sides = sum(np.searchsorted(some, values, side) for side in ("left", "right"))
     expected = np.clip(sides - 1, 0, 2 * len(some) - 2)
     np.testing.assert_array_equal(knots.cells(some, values), expected)
+    for weights in (None, np.arange(len(values), dtype=float)):
+        totals = np.bincount(expected, weights, 2 * len(some) - 1)
+        np.testing.assert_array_equal(knots.cell_weights(some, values, weights), totals)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from xautocorr.compiling.compiled import Booleans, Floats
+from xautocorr.compiling.compiled import Booleans, Floats, compiled
 
 # The error is read off the quantiles this many standard errors to either side. That is
 # the interval which is meant to cover, and it holds more samples than a narrower one.
@@ -169,10 +169,22 @@ class Distribution(NamedTuple):
 
 def within(ranges: Floats, low: Floats, high: Floats) -> Booleans:
     """Whether each interval from `low` to `high` lies in one of the closed ranges."""
-    found = np.zeros(len(low), bool)
-    for first, last in ranges:
-        found |= (first <= low) & (high <= last)
-    return found
+    inside = np.zeros(len(low), bool)
+    _mark_within(*map(plain_floats, (ranges, low, high)), inside)
+    return inside
+
+
+@compiled
+def _mark_within(ranges: Floats, low: Floats, high: Floats, inside: Booleans) -> None:
+    for k in range(len(ranges)):
+        first, last = ranges[k, 0], ranges[k, 1]
+        for i in range(len(low)):
+            inside[i] |= (first <= low[i]) & (high[i] <= last)
+
+
+def plain_floats(array: Floats) -> Floats:
+    """The array, or a copy, in the one form for which the kernels are compiled."""
+    return np.require(array, float, ("C", "A", "W"))
 
 
 def _piece(edges: Floats, ranks: Floats) -> NDArray[np.intp]:

@@ -14,19 +14,22 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from xautocorr.compiling.compiled import Floats, Integers, compiled, inlined
+from xautocorr.compiling.compiled import Floats, Integers, compiled, inlined, subroutine
+from xautocorr.ranks.distribution import plain_floats, within
 
 # Interpolating in a cell then misses a quantile by some 2% of its error.
 _MIN_KEPT = 512
 # Tiers further below the top count as one, since their weights are lost in rounding.
 _MAX_TIERS = 64
-# With this many times `n` samples, it pays to look at the upper tiers first. Those are
-# at most one sample in `_UPPER`, which is judged from one in `_SHORTCUT`.
-_SHORTCUT, _UPPER = 64, 12
 # The signs and exponents that a float64 can have, and the bits that follow them.
 _N_OCTAVES, _DIGITS = 4096, 52
 # With this many buckets for each knot, few samples meet two knots in theirs.
 _MAX_BUCKETS = 4
+# Samples that take each step of a search together, so that two steps are vectorised.
+_BATCH = 512
+# With this many times `n` samples, it pays to look at the upper tiers first. Those are
+# at most one sample in `_UPPER`, which is judged from one in `_SHORTCUT`.
+_SHORTCUT, _UPPER = 64, 12
 
 
 class Tiered(NamedTuple):
@@ -105,7 +108,7 @@ def _likely(samples: Tiered, n: int) -> Tiered:
     distinct = np.unique(upper.values)
     if len(distinct) < 2 * n:
         return samples
-    outer = np.flatnonzero((values < distinct[n]) | (values > distinct[-n - 1]))
+    outer = np.flatnonzero(~within(distinct[None, [n, -n - 1]], values, values))
     return _joined([upper, _taken(samples, outer[tiers[outer] <= border])])
 
 
@@ -117,6 +120,31 @@ def _joined(parts: Sequence[Tiered]) -> Tiered:
     return Tiered(*(np.concatenate(field) for field in zip(*parts, strict=True)))
 
 
+class _Table(NamedTuple):
+    """Buckets of values, in each of which a search has only a knot or so to look at.
+
+    Each octave of the distance from the middle knot is cut into equal buckets, a few
+    for each of its knots. So the table fits any offset, scale and tails.
+    """
+
+    knots: Floats
+    octaves: Integers
+    """(2, octave) The shift and the offset that turn a key into its bucket."""
+    n_before: NDArray[np.uint32]
+    """The knots in all the buckets before each."""
+    nearest: Floats
+    """Room for a knot for each value of a batch."""
+
+
+def _table(knots: Floats, n_values: int) -> _Table:
+    # Few values do not repay a large table.
+    density = min(n_values // len(knots), _MAX_BUCKETS)
+    octaves = np.zeros((2, _N_OCTAVES), np.int64)
+    n_before = np.zeros(_N_OCTAVES + 2 * density * len(knots) + 1, np.uint32)
+    _fill_table(knots := plain_floats(knots), density, octaves, n_before)
+    return _Table(knots, octaves, n_before, np.empty(_BATCH))
+
+
 def cells(knots: Floats, values: Floats) -> Integers:
     """2k for a value that equals knot k, and 2k + 1 for one between it and the next.
 
@@ -124,34 +152,26 @@ def cells(knots: Floats, values: Floats) -> Integers:
     """
     if len(knots) == 0:
         return np.zeros(values.shape, np.int64)
-    numbers = np.empty(values.shape, np.int64)
-    # Few values do not repay a large table.
-    density = min(values.size // len(knots), _MAX_BUCKETS)
-    _search(
-        *(np.require(x, float, ("C", "A", "W")) for x in (knots, values.ravel())),
-        density,
-        np.zeros((2, _N_OCTAVES), np.int64),
-        np.zeros(_N_OCTAVES + 2 * density * len(knots) + 1, np.uint32),
-        numbers.reshape(-1),
-    )
-    return numbers
+    numbers = np.empty(values.size, np.int64)
+    _search(_table(knots, values.size), plain_floats(values.ravel()), numbers)
+    return numbers.reshape(values.shape)
+
+
+def cell_weights(knots: Floats, values: Floats, weights: Floats | None) -> Floats:
+    """The weight of the values in each cell, or else their count."""
+    totals = np.zeros(max(2 * len(knots) - 1, 0))
+    if len(knots):
+        given = values, np.empty(0) if weights is None else weights
+        table, numbers = _table(knots, len(values)), np.empty(_BATCH, np.int64)
+        _weigh(table, *map(plain_floats, given), numbers, totals)
+    return totals
 
 
 @compiled
-def _search(
-    knots: Floats,
-    values: Floats,
-    density: int,
-    octaves: Integers,
-    n_before: NDArray[np.uint32],
-    numbers: Integers,
+def _fill_table(
+    knots: Floats, density: int, octaves: Integers, n_before: NDArray[np.uint32]
 ) -> None:
-    """Look each value up in a table of buckets, and then among its bucket's knots.
-
-    Each octave of the distance from the middle knot is cut into equal buckets, at least
-    `density` for each of its knots. So the table fits any offset, scale and tails.
-    """
-    middle, last = knots[len(knots) // 2], len(knots) - 1
+    middle = knots[len(knots) // 2]
     for k in range(len(knots)):
         octaves[0, _octave(_key(knots[k], middle))] += density
     n_buckets = 0
@@ -169,17 +189,43 @@ def _search(
         total += n_before[bucket]
         n_before[bucket] = total
 
-    for i in range(len(values)):
-        x = values[i]
-        bucket = _bucket(octaves, _key(x, middle))
+
+@compiled
+def _search(table: _Table, values: Floats, numbers: Integers) -> None:
+    for start in range(0, len(values), _BATCH):
+        _search_batch(table, values[start : start + _BATCH], numbers[start:])
+
+
+@compiled
+def _weigh(
+    table: _Table, values: Floats, weights: Floats, numbers: Integers, totals: Floats
+) -> None:
+    """Without any weights, each value counts as 1."""
+    for start in range(0, len(values), _BATCH):
+        batch = values[start : start + _BATCH]
+        _search_batch(table, batch, numbers)
+        for i in range(len(batch)):
+            totals[np.uint64(numbers[i])] += weights[start + i] if len(weights) else 1.0
+
+
+@subroutine
+def _search_batch(table: _Table, x: Floats, numbers: Integers) -> None:
+    knots, octaves, n_before, nearest = table
+    middle, last = knots[len(knots) // 2], len(knots) - 1
+    for i in range(len(x)):
+        numbers[i] = _key(x[i], middle)
+    for i in range(len(x)):
+        bucket = _bucket(octaves, numbers[i])
         k = np.int64(n_before[np.uint64(bucket)])
         size = n_before[np.uint64(bucket + 1)] - k
         while size > 1:
             half = size >> 1
-            k += half * (knots[np.uint64(k + half)] <= x)
+            k += half * (knots[np.uint64(k + half)] <= x[i])
             size -= half
-        knot = knots[np.uint64(min(k, last))]
-        numbers[i] = min(max(2 * k + (knot < x) - (knot > x), 0), 2 * last)
+        numbers[i], nearest[i] = k, knots[np.uint64(min(k, last))]
+    for i in range(len(x)):
+        cell = 2 * numbers[i] + (nearest[i] < x[i]) - (nearest[i] > x[i])
+        numbers[i] = min(max(cell, 0), 2 * last)
 
 
 @inlined

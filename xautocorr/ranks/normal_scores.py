@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from xautocorr.compiling.compiled import Floats, Integers, compiled
-from xautocorr.ranks.distribution import Distribution
+from xautocorr.ranks.distribution import Distribution, plain_floats
 from xautocorr.ranks.knots import cells
 
 # Blom's offset, which makes a score close to the expected normal order statistic.
@@ -48,8 +48,7 @@ class Scores(NamedTuple):
         A sample that is not finite stays as it is. `sums` (chain, score, half, 3) gains
         the count, sum and sum of squares within the steps `halves` (chain, half, 2).
         """
-        values = np.require(values, float, ("C", "A", "W"))
-        table = np.require(self.table, float, ("C", "A", "W"))
+        table, values = plain_floats(self.table), plain_floats(values)
         _apply(table, cells(self.knots, values), values, halves, bulk, sums)
 
 

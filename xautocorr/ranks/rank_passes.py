@@ -101,8 +101,10 @@ def _distinct(sifted: knots.Tiered) -> Floats:
     return np.unique(sifted.values)
 
 
-def _cells(valid: Valid, found: Floats) -> Histogram:
-    return histogram(knots.cells(found, valid.values), valid.weights)
+def _cells(valid: Valid, distinct: Floats) -> Histogram:
+    weights = knots.cell_weights(distinct, valid.values, valid.weights)
+    filled = np.flatnonzero(weights)
+    return Histogram(filled, weights[filled], len(valid.values))
 
 
 def _near(valid: Valid, ranges: Floats) -> Histogram:
@@ -133,7 +135,7 @@ class _Indicators(Reduction[list[Any]]):
             below: Any = (block.values <= threshold[..., None]).view(np.int8)
             if not finite.all():
                 below = below.astype(np.float32)
-                np.copyto(below, block.values, where=~finite, casting="same_kind")
+                below[~finite] = block.values[~finite]
             parts.append(self.part(below, block))
         return parts
 
