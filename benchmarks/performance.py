@@ -3,6 +3,7 @@
 Run as `python -m benchmarks.performance [SECTION ...]`.
 """
 
+import math
 import os
 import tempfile
 
@@ -10,6 +11,7 @@ import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
+from llvmlite import binding as llvm
 
 import xautocorr
 from benchmarks import joint, peers
@@ -27,6 +29,10 @@ from xautocorr.models import ar1, var1
 
 SIZE = 2**26
 MIB = 2**20
+# These make numba compile for a processor with AVX2 and without AVX-512. They are part
+# of the names of the cached files, so neither build loads the other's code.
+AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"}
+COLUMNS = {"one chain": (), "3 columns": (3,), "512 columns": (512,)}
 
 
 def threads(n):
@@ -141,8 +147,47 @@ def archive():
             )
 
 
+def print_costs_of_build():
+    """Print the ratios of `builds`, for the code that this process compiles."""
+    values = ar1(0.9, SIZE, seed=0).values
+    with tempfile.TemporaryDirectory() as folder, threads(1):
+        for columns in COLUMNS.values():
+            array = values[: SIZE - SIZE % math.prod(columns)].reshape(-1, *columns)
+            x = xr.DataArray(array, dims=["step", "a"][: array.ndim])
+            print(ratio(lambda x=x: x.autocorr.binning("step"), values.sum, 15))
+        values = ar1(0.9, SIZE // 2, n_replicas=4, seed=0).values
+        print(against_sum(write(folder, values, ("replica", "step"), (1, 2**21))))
+
+
+def builds():
+    """The build for AVX2, which most clusters run, beside that for this processor."""
+    if not llvm.get_host_cpu_features().get("avx2"):
+        row("The AVX2 build", "this processor cannot run it")
+        return
+    program = "import benchmarks.performance as p; p.print_costs_of_build()"
+    env = {name: value for name, value in os.environ.items() if name not in AVX2}
+    costs = (in_new_process(program, env=env | build) for build in (AVX2, {}))
+    limits = {f"`binning` over `np.sum`: {name}": 1.5 for name in COLUMNS}
+    limits["`spectrum` over `sum`: 1 GiB of zarr"] = 1.15
+    for (name, limit), avx2, native in zip(limits.items(), *costs, strict=True):
+        measured = f"{avx2:.2f}× for AVX2, {native:.2f}× native"
+        row(name, measured, f"≤ {limit}× for AVX2", avx2 <= limit)
+
+
+def ranks():
+    """Three reads of 256 MiB of compressed zarr, on one thread."""
+    values = ar1(0.9, SIZE // 2, seed=0).values
+    with tempfile.TemporaryDirectory() as folder, threads(1):
+        x = write(folder, values, ["step"], 2**21)
+        for name, lazy, limit in [
+            ("`quantile`, the median, over `sum`", x.autocorr.quantile(0.5), 4.5),
+            ("`rank_diagnostics` over `sum`", x.autocorr.rank_diagnostics(), 6.5),
+        ]:
+            at_most(name, ratio(lazy.compute, x.sum(skipna=False).compute), limit)
+
+
 def features():
-    """Weights, modes and quantiles on 256 MiB of compressed zarr, on one thread."""
+    """Weights and modes on 256 MiB of compressed zarr, on one thread."""
     values = ar1(0.9, SIZE // 2, seed=0).values
     with tempfile.TemporaryDirectory() as folder, threads(1):
         x = write(f"{folder}/x", values, ["step"], 2**21)
@@ -153,12 +198,8 @@ def features():
             ("`period`, over `sum`", x.autocorr.summary(period=9), one, 3.5),
         ]:
             at_most(f"`summary` with {name}", ratio(lazy.compute, total.compute), limit)
-        for name, lazy in [
-            ("`modes` over `sum`", x.autocorr.modes()),
-            ("`quantile`, the median, over `sum`", x.autocorr.quantile(0.5)),
-            ("`rank_diagnostics` over `sum`", x.autocorr.rank_diagnostics()),
-        ]:
-            row(name, f"{ratio(lazy.compute, one.compute, 3):.2f}×")
+        cost = ratio(x.autocorr.modes().compute, one.compute, 3)
+        row("`modes` over `sum`", f"{cost:.2f}×")
         rows = values[: 2000 * 2000].reshape(2000, -1)
         x, w = (
             write(f"{folder}/{name}", array, ["step", "site"], (1, -1))
@@ -317,7 +358,9 @@ def online():
 
 SECTIONS = [
     kernel,
+    builds,
     archive,
+    ranks,
     features,
     layouts,
     libraries,

@@ -29,7 +29,7 @@ _MAX_BUCKETS = 4
 _BATCH = 512
 # With this many times `n` samples, it pays to look at the upper tiers first. Those are
 # at most one sample in `_UPPER`, which is judged from one in `_SHORTCUT`.
-_SHORTCUT, _UPPER = 64, 12
+_SHORTCUT, _UPPER = 64, 6
 
 
 class Tiered(NamedTuple):

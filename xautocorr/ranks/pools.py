@@ -13,7 +13,7 @@ import dask.array as da
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from xautocorr.compiling.compiled import Floats, Integers
+from xautocorr.compiling.compiled import Floats, Integers, compiled
 from xautocorr.engine.blocks import Block, Samples
 from xautocorr.engine.mapping import Axes, map_series
 from xautocorr.engine.reduction import Reduction, reduce_steps
@@ -21,6 +21,7 @@ from xautocorr.engine.rereading import read_again
 from xautocorr.engine.source import Array, Source, as_source, transposed, window
 from xautocorr.engine.workers import ordered_map
 from xautocorr.log_binning.samples import as_float, slabs
+from xautocorr.ranks.distribution import plain_floats
 from xautocorr.ranks.knots import drawn_tiers
 
 # A series of up to this many samples is hardly larger than its knots and their cells,
@@ -134,14 +135,14 @@ class PerSeries(Reduction[NDArray[Any]]):
         for i in np.ndindex(series):
             values = block.values[i].ravel()
             weights = None if block.weights is None else block.weights[i].ravel()
-            valid = np.isfinite(values)
-            if weights is not None:
-                valid &= np.isfinite(weights)
-            kept: Any = slice(None) if valid.all() else valid
+            arrays = [values] if weights is None else [values, weights]
+            kept: Any = slice(None)
+            if not all(map(all_finite, arrays)):
+                kept = np.logical_and.reduce([np.isfinite(x) for x in arrays])
             weights = None if weights is None else weights[kept]
-            own = Valid(values[kept], weights, functools.partial(tiers, kept))
+            valid = Valid(values[kept], weights, functools.partial(tiers, kept))
             known = (block.known[name][i].item() for name in self.given)
-            parts[i].reshape(1)[0] = self.of_valid(own, *known)
+            parts[i].reshape(1)[0] = self.of_valid(valid, *known)
         return parts
 
     def merge(self, parts: Sequence[NDArray[Any]]) -> NDArray[Any]:
@@ -150,6 +151,19 @@ class PerSeries(Reduction[NDArray[Any]]):
 
     def part_size(self) -> int:
         return self.least_steps
+
+
+def all_finite(values: Floats) -> bool:
+    """Tell whether no value is missing or infinite, faster than numpy's mask does."""
+    return _count_finite(plain_floats(values.ravel("K"))) == values.size
+
+
+@compiled
+def _count_finite(values: Floats) -> int:
+    count = 0
+    for i in range(len(values)):
+        count += abs(values[i]) < np.inf
+    return count
 
 
 def indices(block: Block) -> Integers:

@@ -25,7 +25,7 @@ from xautocorr.ranks.distribution import (
     within,
 )
 from xautocorr.ranks.normal_scores import Scores
-from xautocorr.ranks.pools import SHORT, PooledSamples, Valid, blanked
+from xautocorr.ranks.pools import SHORT, PooledSamples, Valid, all_finite, blanked
 
 # Of each chain: two scores, two halves, and a count, a sum and a sum of squares.
 _N_SUMS = 12
@@ -130,12 +130,15 @@ class _Indicators(Reduction[list[Any]]):
         return self.parts(blanked(block))
 
     def parts(self, block: Block) -> list[Any]:
-        parts, finite = [], np.isfinite(block.values)
+        parts, odd = (
+            [],
+            None if all_finite(block.values) else ~np.isfinite(block.values),
+        )
         for threshold in np.moveaxis(block.known["thresholds"], -1, 0):
             below: Any = (block.values <= threshold[..., None]).view(np.int8)
-            if not finite.all():
+            if odd is not None:
                 below = below.astype(np.float32)
-                below[~finite] = block.values[~finite]
+                below[odd] = block.values[odd]
             parts.append(self.part(below, block))
         return parts
 
