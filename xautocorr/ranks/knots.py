@@ -21,8 +21,9 @@ from xautocorr.ranks.distribution import plain_floats, within
 _MIN_KEPT = 512
 # Tiers further below the top count as one, since their weights are lost in rounding.
 _MAX_TIERS = 64
-# The signs and exponents that a float64 can have, and the bits that follow them.
-_N_OCTAVES, _DIGITS = 4096, 52
+# The signs and exponents that a float64 can have, the stored exponent of 1, and the
+# bits that follow it.
+_N_OCTAVES, _BIAS, _DIGITS = 4096, 1023, 52
 # With this many buckets for each knot, few samples meet two knots in theirs.
 _MAX_BUCKETS = 4
 # Samples that take each step of a search together, so that two steps are vectorised.
@@ -63,15 +64,21 @@ def _draw_tiers(firsts: NDArray[np.uint64], tiers: NDArray[np.int16]) -> None:
     """The trailing zeros of SplitMix64's output at each position."""
     one = np.uint64(1)
     for run in range(len(firsts)):
-        for i in range(tiers.shape[1]):
-            bits = (firsts[run] + np.uint64(i) + one) * np.uint64(0x9E3779B97F4A7C15)
+        first, row = firsts[run], tiers[run]
+        for i in range(len(row)):
+            bits = (first + np.uint64(i) + one) * np.uint64(0x9E3779B97F4A7C15)
             bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
             bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-            bits ^= bits >> np.uint64(31)
-            zeros, count = ~bits & (bits - one), 0
-            while zeros:
-                zeros, count = zeros & (zeros - one), count + 1
-            tiers[run, i] = count
+            row[i] = _trailing_zeros(bits ^ (bits >> np.uint64(31)))
+
+
+@inlined
+def _trailing_zeros(bits: Any) -> Any:
+    """Count up to 52 of them through the exponent of a float, which AVX2 vectorises."""
+    ones = ~bits & (bits - np.uint64(1)) & np.uint64(2**_DIGITS - 1)
+    plus_2_to_52 = np.uint64(ones | np.uint64(_BIAS + _DIGITS << _DIGITS))
+    power = np.float64(plus_2_to_52.view(np.float64) - (2.0**_DIGITS - 1))
+    return (power.view(np.int64) >> _DIGITS) - _BIAS
 
 
 def sift(parts: Sequence[Tiered], n: int) -> Tiered:
@@ -113,7 +120,7 @@ def _likely(samples: Tiered, n: int) -> Tiered:
 
 
 def _taken(samples: Tiered, indices: NDArray[np.intp]) -> Tiered:
-    return Tiered(samples.values[indices], samples.tiers[indices])
+    return Tiered(samples.values.take(indices), samples.tiers.take(indices))
 
 
 def _joined(parts: Sequence[Tiered]) -> Tiered:
