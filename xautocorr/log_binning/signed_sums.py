@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from xautocorr.compiling.compiled import Floats, Integers, compiled, inlined
+from xautocorr.compiling.compiled import Floats, Integers, compiled, inlined, plain_int
+from xautocorr.log_binning.traced.lanes import GROUP
+from xautocorr.log_binning.traced.signed_lanes import sums_of_groups
 
 # Where the series lie side by side in memory, the steps that are read at a time. They
 # stay in the cache until each series has had its turn.
@@ -36,7 +38,7 @@ def summed_in_bins(
         np.broadcast_to(rows, (len(rows), length, 2)),
         np.array(np.broadcast_to(reference, shape), float).ravel(),
         edges,
-        signs,
+        np.ascontiguousarray(signs),
         _STEPS if abs(rows.strides[0]) < abs(rows.strides[1]) else length,
         counts,
         sums,
@@ -57,14 +59,14 @@ def _add_up(
     for k in range(len(edges) - 1):
         for start in range(edges[k], edges[k + 1], n_at_a_time):
             stop = min(start + n_at_a_time, edges[k + 1])
-            own_signs, balance = signs[start:stop], 0
-            for step in range(len(own_signs)):
-                balance += own_signs[step]
-            counts[0, k] += len(own_signs)
+            some_signs, balance = signs[start:stop], 0
+            for step in range(len(some_signs)):
+                balance += some_signs[step]
+            counts[0, k] += len(some_signs)
             counts[1, k] += balance
             for series in range(len(rows)):
                 terms = rows[series, start:stop, 0]
-                plain, signed = _both_sums(terms, references[series], own_signs)
+                plain, signed = _both_sums(terms, references[series], some_signs)
                 sums[series, 0, k] += plain
                 sums[series, 1, k] += signed
 
@@ -73,16 +75,14 @@ def _add_up(
 def _both_sums(
     terms: Floats, reference: float, signs: NDArray[np.int8]
 ) -> tuple[float, float]:
-    """Even and odd steps have sums of their own, so that additions can overlap."""
-    even = odd = signed_even = signed_odd = 0.0
-    for pair in range(len(terms) // 2):
-        first = terms[2 * pair] - reference
-        second = terms[2 * pair + 1] - reference
-        even += first
-        odd += second
-        signed_even += first * signs[2 * pair]
-        signed_odd += second * signs[2 * pair + 1]
-    if len(terms) % 2:
-        even += terms[-1] - reference
-        signed_even += (terms[-1] - reference) * signs[-1]
-    return even + odd, signed_even + signed_odd
+    """Add up the terms less the reference, without and with their signs."""
+    n_groups, plain, signed = len(terms) // GROUP, 0.0, 0.0
+    if n_groups:
+        at, signs_at = plain_int(terms.ctypes.data), plain_int(signs.ctypes.data)
+        plain, signed = sums_of_groups(
+            at, terms.strides[0], reference, signs_at, n_groups
+        )
+    for step in range(n_groups * GROUP, len(terms)):
+        plain += terms[step] - reference
+        signed += (terms[step] - reference) * signs[step]
+    return plain, signed

@@ -30,6 +30,7 @@ _VECTOR, _BYTES = ir.VectorType(DOUBLE, LANES), ir.IntType(8).as_pointer()
 # The sample types that are read in place. A `kind` is an index into this list. It is
 # chosen when the kernel runs, so that one compilation serves them all.
 KINDS = [np.dtype(code) for code in ("f8", "f4", "i1", "i2", "i4", "i8", "?")]
+_FLOAT64, _INT8 = (KINDS.index(np.dtype(code)) for code in ("f8", "i1"))
 _ELEMENTS = [DOUBLE, ir.FloatType(), *(ir.IntType(n) for n in (8, 16, 32, 64, 8))]
 
 
@@ -80,6 +81,26 @@ def read_transposed(kind: int, address: Value, pitch: Any) -> tuple[Value, ...]:
             for k in range(GROUP)
         ]
     return tuple(rows)
+
+
+def read_apart(address: Value, stride: Any) -> Any:
+    """Read a float64 for each lane, from places that are `stride` bytes apart."""
+    vector, offsets = _VECTOR(ir.Undefined), [k * stride for k in range(LANES)]
+    for k, value in enumerate(_read(_FLOAT64, address, offsets, DOUBLE)):
+        vector = BUILDER.get().insert_element(vector, value.code, INT32(k))
+    return Value(vector)
+
+
+def read_bytes(address: Value) -> Any:
+    """Read an int8 for each lane, from adjacent places."""
+    return _read(_INT8, address, [0], _VECTOR)[0]
+
+
+def total(lanes: Any) -> Value:
+    """Add up the lanes to one float."""
+    for order in ([2, 3, 0, 1], [1, 0, 3, 2]):
+        lanes = lanes + shuffle(lanes, lanes, order)
+    return Value(BUILDER.get().extract_element(lanes.code, INT32(0)))
 
 
 def prefetch(address: Any, pitch: Any) -> None:
