@@ -72,7 +72,7 @@ class Value(np.lib.mixins.NDArrayOperatorsMixin):
         if name == "log":
             return _log(self)
         if all(map(_is_integer, operands)) and name in _ON_INTEGERS:
-            codes = map(_index, operands)
+            codes = [_index(x) for x in operands]
             return Value(getattr(builder, _ON_INTEGERS[name])(*codes))
         codes = _vectors(*operands)
         if name in _ON_FLOATS:

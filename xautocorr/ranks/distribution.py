@@ -170,7 +170,7 @@ class Distribution(NamedTuple):
 def within(ranges: Floats, low: Floats, high: Floats) -> Booleans:
     """Whether each interval from `low` to `high` lies in one of the closed ranges."""
     inside = np.zeros(len(low), bool)
-    _mark_within(*map(plain_floats, (ranges, low, high)), inside)
+    _mark_within(plain_floats(ranges), plain_floats(low), plain_floats(high), inside)
     return inside
 
 

@@ -14,7 +14,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from xautocorr.compiling.compiled import Floats, Integers, compiled, inlined, subroutine
+from xautocorr.compiling.compiled import (
+    Floats,
+    Integers,
+    compiled,
+    inlined,
+    plain_int,
+    subroutine,
+)
 from xautocorr.ranks.distribution import plain_floats, within
 
 # Interpolating in a cell then misses a quantile by some 2% of its error.
@@ -168,9 +175,9 @@ def cell_weights(knots: Floats, values: Floats, weights: Floats | None) -> Float
     """The weight of the values in each cell, or else their count."""
     totals = np.zeros(max(2 * len(knots) - 1, 0))
     if len(knots):
-        given = values, np.empty(0) if weights is None else weights
+        weights = np.empty(0) if weights is None else plain_floats(weights)
         table, numbers = _table(knots, len(values)), np.empty(_BATCH, np.int64)
-        _weigh(table, *map(plain_floats, given), numbers, totals)
+        _weigh(table, plain_floats(values), weights, numbers, totals)
     return totals
 
 
@@ -223,7 +230,7 @@ def _search_batch(table: _Table, x: Floats, numbers: Integers) -> None:
         numbers[i] = _key(x[i], middle)
     for i in range(len(x)):
         bucket = _bucket(octaves, numbers[i])
-        k = np.int64(n_before[np.uint64(bucket)])
+        k = plain_int(n_before[np.uint64(bucket)])
         size = n_before[np.uint64(bucket + 1)] - k
         while size > 1:
             half = size >> 1

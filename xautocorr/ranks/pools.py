@@ -127,7 +127,7 @@ class PerSeries(Reduction[NDArray[Any]]):
             return drawn_tiers(firsts, block.values.shape[-1]).ravel()
 
         def tiers(kept: Any) -> NDArray[np.int16]:
-            return drawn()[kept]
+            return np.asarray(drawn()[kept])
 
         block = blanked(block)
         series = block.values.shape[: -1 - self.n_pooled]

@@ -77,9 +77,9 @@ def _distributions(pool: PooledSamples, *further: Reduction[Any]) -> list[Array]
     n = knots.n_kept(pool.size)
     sift = functools.partial(_sifted, n), functools.partial(knots.sift, n=n)
     sifted, *others = pool.run(pool.per_series(*sift), *further)
-    found = pool.each(_distinct, sifted)
-    (cells,) = pool.run(pool.per_series(_cells, add, "knots"), knots=found)
-    return [pool.each(Distribution.of_cells, found, cells), *others]
+    distinct = pool.each(_distinct, sifted)
+    (cells,) = pool.run(pool.per_series(_cells, add, "knots"), knots=distinct)
+    return [pool.each(Distribution.of_cells, distinct, cells), *others]
 
 
 def _thresholds(
@@ -130,10 +130,8 @@ class _Indicators(Reduction[list[Any]]):
         return self.parts(blanked(block))
 
     def parts(self, block: Block) -> list[Any]:
-        parts, odd = (
-            [],
-            None if all_finite(block.values) else ~np.isfinite(block.values),
-        )
+        parts = []
+        odd = None if all_finite(block.values) else ~np.isfinite(block.values)
         for threshold in np.moveaxis(block.known["thresholds"], -1, 0):
             below: Any = (block.values <= threshold[..., None]).view(np.int8)
             if odd is not None:
