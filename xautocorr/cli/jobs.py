@@ -9,12 +9,15 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from xautocorr.cli.kept_state import KeptState
 from xautocorr.inputs.bookkeeping import CHAIN_DIMS, is_byproduct
-from xautocorr.inputs.chain_labels import Discard
-from xautocorr.inputs.containers import Key, gather_datasets
-from xautocorr.inputs.selection import select
+from xautocorr.inputs.chain_labels import FILE, Discard
+from xautocorr.inputs.containers import Key, gather_datasets, items_of
+from xautocorr.inputs.options import ANY_AVERAGING
+from xautocorr.inputs.selection import Selection, select
 from xautocorr.inputs.warning import option
 from xautocorr.inputs.weighting import weighing_coords
 from xautocorr.joint.jointly import JOINTLY, joint_results, warn_if_left_out
@@ -24,10 +27,9 @@ from xautocorr.readers.runs import Run
 from xautocorr.results.advice import OF_QUANTILES, warn_if_flagged
 from xautocorr.results.dataframes import computed_together, leaves
 from xautocorr.states.binning_table import BinningTable
-from xautocorr.states.from_samples import state
-from xautocorr.states.report import SUMMARY, Report
-from xautocorr.states.state import State, reported, variables_of
-from xautocorr.states.variable_state import VariableState, computed
+from xautocorr.states.report import SUMMARY, Report, published
+from xautocorr.states.state import reported
+from xautocorr.states.variable_state import VariableState
 from xautocorr.status import Status
 
 Results = dict[Key, xr.Dataset]
@@ -38,6 +40,10 @@ def as_tree(results: Results) -> xr.DataTree:
     return tree
 
 
+def by_path(results: Results) -> dict[str, xr.Dataset]:
+    return {key.path: result for key, result in results.items()}
+
+
 @dataclass
 class Job:
     """A run, or the binning tables of a file, with the options that all calls share."""
@@ -46,11 +52,12 @@ class Job:
     pooled: Sequence[str] = ()
     discard: Discard = 0
     tables: Mapping[str, BinningTable] = field(default_factory=dict)
+    kept: KeptState = field(default_factory=KeptState)
     _joint_cuts: dict[str, xr.Variable] = field(default_factory=dict)
 
     def variables(self) -> Iterator[tuple[Key, xr.DataArray]]:
         for path, node in self.run.nodes.items():
-            yield from ((Key(path, name), array) for name, array in node.items())
+            yield from ((Key(path, name), array) for name, array in items_of(node))
 
     def keywords(self, node: xr.Dataset) -> dict[str, Any]:
         """The keywords of `summary` for a group."""
@@ -65,13 +72,20 @@ class Job:
         return keywords | ({"period": periods} if periods else {})
 
     @functools.cached_property
+    def selection(self) -> Selection:
+        """The chains of all groups."""
+        groups = {}
+        for path, node in self.run.nodes.items():
+            options: Any = self.keywords(node)
+            groups[path] = select(
+                node, self.run.steps, options, "summary", ANY_AVERAGING
+            )
+        return Selection.of_groups(groups)
+
+    @functools.cached_property
     def states(self) -> dict[Key, VariableState]:
         """The state of every variable, from one pass over all groups."""
-        states: dict[Key, VariableState] = {}
-        for path, node in self.run.nodes.items():
-            of_node = state(node, self.run.steps, n_bins=0, **self.keywords(node))
-            states |= {Key(path, k.name): x for k, x in variables_of(of_node).items()}
-        return computed(states)
+        return self.kept.updated(self.selection) if self.run.nodes else {}
 
     def report(self, report: Report) -> Results:
         """The results of each variable, from its state or its table."""
@@ -79,8 +93,20 @@ class Job:
             Key("/", name): reported(x, report) for name, x in self.tables.items()
         }
         for key, variable in self.states.items():
-            results[key] = reported(State("DataArray", {key: variable}), report)
-        return {k: x.assign_attrs(variable=str(k.name)) for k, x in results.items()}
+            report.require_possible(key, variable.meta)
+        results |= published(report.shown, self.states, report.of)
+        for key, result in results.items():
+            result.attrs["variable"] = str(key.name)
+        return results
+
+    def holes(self) -> pd.Index | None:
+        """The labels of the series for which a campaign has no run."""
+        for node in self.run.nodes.values():
+            if FILE in node.coords and set(node[FILE].dims) - set(self.pooled):
+                pooled = [dim for dim in self.pooled if dim in node[FILE].dims]
+                is_hole = node[FILE].isnull().all(pooled).to_series()
+                return is_hole.index[is_hole]
+        return None
 
     def call(self, function: Callable[..., Any], **options: Any) -> Results:
         """The results of a function that needs passes of its own, computed together."""
@@ -126,7 +152,7 @@ class Job:
             results |= {Key(path, key.name): x for key, x in of_node.items()}
             cuts |= {Key(path, key.name).path: x for key, x in begin.items()}
         both: dict[Any, Any] = computed_together({**results, **cuts})
-        others = replace(self, run=self.run._replace(nodes=aside))
+        others = replace(self, run=self.run._replace(nodes=aside), kept=KeptState())
         for key, result in others.report(SUMMARY).items():
             no = xr.zeros_like(result["status"], bool)
             both[key] = result.assign(
@@ -142,13 +168,11 @@ class Job:
         free = [dim for dim, n in node.sizes.items() if dim not in known and n > 1]
         return free[0] if len(node) == len(free) == 1 else True
 
-    def suggests_joint(self, result: xr.DataTree) -> bool:
-        """Whether a plain result calls for a joint analysis."""
-        results = leaves(result)
-        keys = [key for key, _ in self.variables() if not is_byproduct(key.path)]
-        is_joint = any("left_out" in leaf for leaf in results.values())
+    def suggests_joint(self, results: Results) -> bool:
+        """Whether plain results call for a joint analysis."""
+        is_joint = any("left_out" in result for result in results.values())
         return not is_joint and suggests_joint(
-            as_tree({k: results[k.path] for k in keys})
+            {key: x for key, x in results.items() if not is_byproduct(key.path)}
         )
 
     def apart(self) -> dict[Hashable, int]:
@@ -189,10 +213,11 @@ class Job:
             for key, variable in self.states.items()
         }
 
-    def clocks(self, result: xr.DataTree) -> dict[str, tuple[float, float, str]]:
+    def clocks(
+        self, results: Mapping[str, xr.Dataset]
+    ) -> dict[str, tuple[float, float, str]]:
         """The time of the first sample and between samples, with the file's units."""
         of_node, clocks = {}, {}
-        results = leaves(result)
         for key, _ in self.variables():
             if "sample_spacing" in results[key.path].attrs:  # The steps are even.
                 if key.node not in of_node:
@@ -202,24 +227,27 @@ class Job:
         return clocks
 
 
-def warn_of_flags(result: xr.DataTree, discard: Discard) -> None:
+def warn_of_flags(results: Results, job: Job) -> None:
     """One warning with the cures. Constant columns are usual, unless all are."""
-    results, statuses = leaves(result), []
+    statuses = []
     cures: dict[Status, str] = {}
     for leaf in results.values():
-        further = [x for name, x in leaf.items() if str(name).endswith("_status")]
-        statuses.append(functools.reduce(operator.or_, further, leaf["status"]))
+        columns = leaf.variables
+        further = [x.values for k, x in columns.items() if str(k).endswith("_status")]
+        statuses.append(
+            functools.reduce(operator.or_, further, columns["status"].values)
+        )
         if any((x & Status.HEAVY_TAILS.value).any() for x in further):
             cures |= OF_QUANTILES
     constant = Status.CONSTANT.value
     if not all((status == constant).all() for status in statuses):
-        statuses = [status.where(status != constant, 0) for status in statuses]
-    warn_if_flagged(statuses, discard, cures=cures)
+        statuses = [np.where(status == constant, 0, status) for status in statuses]
+    warn_if_flagged(statuses, job.selection.metas if job.run.nodes else (), cures)
     warn_if_left_out(
         {
-            name: (leaf["left_out"], leaf["status"])
-            for name, leaf in results.items()
-            if "left_out" in leaf.data_vars and not is_byproduct(name)
+            key.path: (leaf["left_out"], leaf["status"])
+            for key, leaf in results.items()
+            if "left_out" in leaf.data_vars and not is_byproduct(key.path)
         }
     )
 

@@ -5,8 +5,12 @@ from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self, TypeAlias
 
+import numpy as np
+import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
+from xautocorr.compiling.compiled import Booleans
 from xautocorr.engine.mapping import Axes
 from xautocorr.inputs.units import same_units, units_attrs
 from xautocorr.inputs.warning import warn
@@ -16,6 +20,10 @@ Dims: TypeAlias = Hashable | Iterable[Hashable] | None
 Discard: TypeAlias = int | Literal["auto"]
 # A value of the coordinate of the steps: a number, a date in ISO form, or unknown.
 StepLabel: TypeAlias = float | str | None
+# The coordinate that `open_run` gives the chains that came from several files.
+FILE = "file"
+# The dimension along which like variables are reduced together.
+VARIABLES = "_xautocorr_variable"
 
 
 def as_tuple(dims: Dims) -> tuple[Hashable, ...]:
@@ -29,7 +37,8 @@ def as_tuple(dims: Dims) -> tuple[Hashable, ...]:
 
 def coords_without(coords: xr.Dataset, dims: Collection[Hashable]) -> xr.Dataset:
     """The coordinates that lie along none of these dimensions."""
-    return coords.drop_dims([dim for dim in dims if dim in coords.dims])
+    dropped = [dim for dim in dims if dim in coords.dims]
+    return coords.drop_dims(dropped) if dropped else coords
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +97,19 @@ class Meta:
 
     def axes(self, dims: Iterable[Hashable]) -> tuple[int, ...]:
         return tuple(self.dims.index(dim) for dim in dims)
+
+    def files(self) -> NDArray[np.object_] | None:
+        """(*chains) The file of each chain, if known; "" where a campaign has none."""
+        if FILE not in self.coords:
+            return None
+        files = self.coords[FILE].variable.set_dims(self.sizes).values
+        return np.where(pd.isna(files), "", files.astype(str)).astype(object)
+
+    def holes(self) -> Booleans:
+        """(*chains) The places in the grid of a campaign that no file fills."""
+        files = self.files()
+        shape = tuple(self.sizes.values())
+        return np.zeros(shape, bool) if files is None else np.asarray(files == "")
 
     def agree(
         self, other: "Meta", subject: object, apart: Collection[Hashable] = ()

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from xautocorr.results.advice import advice
 from xautocorr.states.variable_state import VariableState
 from xautocorr.status import Status
 from xautocorr.verdicts.causes import counted_flags
@@ -58,8 +59,15 @@ def odd_one_out(
     text = f"{name} differs from the other replicas in {len(own_series)} series"
     others = "the others agree" if agree else "the others disagree too"
     cure = f"check its input and its seed, or leave it out: {others}"
+    cause = "ODD_ONE_OUT"
+    if set(own_series) <= _unwritten(table) - _unwritten(rest):
+        cause, cure = "UNWRITTEN", advice(Status.UNWRITTEN, Status.UNWRITTEN)
     cure += ". What follows is without it"
-    return [Finding("ODD_ONE_OUT", True, text, cure, own_series)], rest
+    return [Finding(cause, True, text, cure, own_series)], rest
+
+
+def _unwritten(table: pd.DataFrame) -> set[str]:
+    return set(table["name"][table["status"] & Status.UNWRITTEN.value > 0])
 
 
 def _disagreeing(table: pd.DataFrame) -> pd.DataFrame:
