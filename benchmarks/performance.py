@@ -6,6 +6,7 @@ Run as `python -m benchmarks.performance [SECTION ...]`.
 import math
 import os
 import tempfile
+import time
 
 import dask
 import dask.array as da
@@ -37,6 +38,18 @@ COLUMNS = {"one chain": (), "3 columns": (3,), "512 columns": (512,)}
 
 def threads(n):
     return dask.config.set(scheduler="threads" if n > 1 else "sync", num_workers=n)
+
+
+def processor_ratio(function, baseline, repeats=9):
+    """As `ratio`, in processor time, which other work on the machine disturbs less."""
+
+    def seconds(work):
+        start = time.process_time()
+        work()
+        return time.process_time() - start
+
+    ratios = [seconds(function) / seconds(baseline) for _ in range(repeats + 1)]
+    return float(np.median(ratios[1:]))
 
 
 def kernel():
@@ -72,7 +85,7 @@ def kernel():
             def binning(samples=xr.DataArray(array, dims=dims)):  # noqa: B008
                 samples.autocorr.binning("step")
 
-            runs = [ratio(binning, values.sum, 3) for _ in range(5)]
+            runs = [processor_ratio(binning, values.sum, 3) for _ in range(5)]
             row(
                 f"`binning` over `np.sum`: {name}",
                 f"{min(runs):.2f} to {max(runs):.2f}×",
@@ -95,8 +108,8 @@ def write(folder, values, dims, chunks, **options):
     return xr.open_zarr(folder, consolidated=False).x
 
 
-def against_sum(x, repeats=5):
-    return ratio(
+def against_sum(x, repeats=5, measure=ratio):
+    return measure(
         lambda: x.autocorr.spectrum("step").compute(),
         lambda: x.sum("step", skipna=False).compute(),
         repeats,
@@ -154,9 +167,12 @@ def print_costs_of_build():
         for columns in COLUMNS.values():
             array = values[: SIZE - SIZE % math.prod(columns)].reshape(-1, *columns)
             x = xr.DataArray(array, dims=["step", "a"][: array.ndim])
-            print(ratio(lambda x=x: x.autocorr.binning("step"), values.sum, 15))
+            print(
+                processor_ratio(lambda x=x: x.autocorr.binning("step"), values.sum, 15)
+            )
         values = ar1(0.9, SIZE // 2, n_replicas=4, seed=0).values
-        print(against_sum(write(folder, values, ("replica", "step"), (1, 2**21))))
+        x = write(folder, values, ("replica", "step"), (1, 2**21))
+        print(against_sum(x, measure=processor_ratio))
 
 
 def builds():
@@ -183,7 +199,8 @@ def ranks():
             ("`quantile`, the median, over `sum`", x.autocorr.quantile(0.5), 4.5),
             ("`rank_diagnostics` over `sum`", x.autocorr.rank_diagnostics(), 6.5),
         ]:
-            at_most(name, ratio(lazy.compute, x.sum(skipna=False).compute), limit)
+            cost = processor_ratio(lazy.compute, x.sum(skipna=False).compute)
+            at_most(name, cost, limit)
 
 
 def features():
