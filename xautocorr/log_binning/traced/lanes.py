@@ -3,7 +3,6 @@
 Samples are given by their address, and the caller keeps their array alive.
 """
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,87 +14,103 @@ from xautocorr.compiling.tracing import (
     DOUBLE,
     INDEX,
     INT32,
-    LANES,
-    VECTOR,
     Value,
     shuffle,
+    switch,
     traced,
 )
 
-HALF = LANES // 2
+# Four lanes fill one register of AVX2. With eight, the samples of a group alone would
+# take all 16 registers, and memory could not deliver them any faster.
+LANES = 4
+# The samples of each lane that are read at a time.
+GROUP = 8
+_VECTOR, _BYTES = ir.VectorType(DOUBLE, LANES), ir.IntType(8).as_pointer()
 
 # The sample types that are read in place. A `kind` is an index into this list. It is
 # chosen when the kernel runs, so that one compilation serves them all.
 KINDS = [np.dtype(code) for code in ("f8", "f4", "i1", "i2", "i4", "i8", "?")]
+_FLOAT64, _INT8 = (KINDS.index(np.dtype(code)) for code in ("f8", "i1"))
 _ELEMENTS = [DOUBLE, ir.FloatType(), *(ir.IntType(n) for n in (8, 16, 32, 64, 8))]
 
 
-def _read(kind: Value, addresses: Sequence[Value], result: Any) -> list[Value]:
-    """A load at each address, converted to a float64 or to a vector."""
-    builder = BUILDER.get()
-    cases = [builder.append_basic_block() for _ in _ELEMENTS]
-    done = builder.append_basic_block()
-    switch = builder.switch(kind.code, cases[0])
-    builder.position_at_end(done)
-    values = [builder.phi(result) for _ in addresses]
-    for number, (case, element) in enumerate(zip(cases, _ELEMENTS, strict=True)):
-        switch.add_case(INDEX(number), case)
-        builder.position_at_end(case)
-        stored = ir.VectorType(element, LANES) if result == VECTOR else element
-        for value, address in zip(values, addresses, strict=True):
-            pointer = builder.inttoptr(address.code, stored.as_pointer())
-            read = builder.load(pointer, align=1)
-            if KINDS[number].kind == "b":  # Any byte but 0 is true: Pillow writes 255.
-                truth = builder.icmp_unsigned("!=", read, stored(None))
-                read = builder.sitofp(builder.zext(truth, stored), result)
-            elif isinstance(element, ir.IntType):
-                read = builder.sitofp(read, result)
-            elif stored != result:
-                read = builder.fpext(read, result)
-            value.add_incoming(read, case)
-        builder.branch(done)
-    builder.position_at_end(done)
-    return [Value(value) for value in values]
+def _pointers(address: Value, offsets: list[Any]) -> list[Any]:
+    """With one base for them all, the compiler keeps the offsets in registers."""
+    base = Value(BUILDER.get().inttoptr(address.code, _BYTES))
+    return [base.at(offset).code for offset in offsets]
+
+
+def _read(kind: int, address: Value, offsets: list[Any], result: Any) -> list[Value]:
+    """Load at each offset from an address, and convert to a float64 or to a vector."""
+    builder, element, values = BUILDER.get(), _ELEMENTS[kind], []
+    stored = ir.VectorType(element, LANES) if result == _VECTOR else element
+    for pointer in _pointers(address, offsets):
+        read = builder.load(builder.bitcast(pointer, stored.as_pointer()), align=1)
+        if KINDS[kind].kind == "b":  # Any byte but 0 is true: Pillow writes 255.
+            truth = builder.icmp_unsigned("!=", read, stored(None))
+            read = builder.sitofp(builder.zext(truth, stored), result)
+        elif isinstance(element, ir.IntType):
+            read = builder.sitofp(read, result)
+        elif stored != result:
+            read = builder.fpext(read, result)
+        values.append(Value(read))
+    return values
 
 
 @traced(types.float64)
 def read_one(kind: Value, address: Value) -> Value:
     """The sample at an address."""
-    return _read(kind, [address], DOUBLE)[0]
+    return switch(kind, len(KINDS), lambda k: _read(k, address, [0], DOUBLE)[0])
 
 
-def read_square(kind: Value, address: Any, pitch: Any) -> list[Value]:
-    """Eight adjacent samples from each of the eight places `address + k * pitch`."""
-    return _read(kind, [address + k * pitch for k in range(LANES)], VECTOR)
+def read_rows(kind: int, address: Value, stride: Any) -> tuple[Value, ...]:
+    """Read a group of adjacent series, whose steps are `stride` bytes apart."""
+    return tuple(_read(kind, address, [k * stride for k in range(GROUP)], _VECTOR))
 
 
-def prefetch(address: Any, pitch: Any, near: bool) -> None:
-    """Ask the first- or second-level cache for a later square. Any address will do."""
-    builder, pointer = BUILDER.get(), ir.IntType(8).as_pointer()
-    signature = ir.FunctionType(ir.VoidType(), [pointer, INT32, INT32, INT32])
-    function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], signature)
-    for_reading, keep, is_data = INT32(0), INT32(3 if near else 2), INT32(1)
-    for k in range(LANES):
-        place = builder.inttoptr((address + k * pitch).code, pointer)
-        builder.call(function, [place, for_reading, keep, is_data])
-
-
-def transpose(rows: Sequence[Value]) -> Sequence[Value]:
-    """Swap the rows and the lanes of eight vectors."""
-    for bit in (1, 2, 4):
+def read_transposed(kind: int, address: Value, pitch: Any) -> tuple[Value, ...]:
+    """Read a group of adjacent steps, whose series are `pitch` bytes apart."""
+    corners = [k * KINDS[kind].itemsize for k in range(0, GROUP, LANES)]
+    offsets = [corner + lane * pitch for corner in corners for lane in range(LANES)]
+    rows = _read(kind, address, offsets, _VECTOR)
+    for bit in (1, 2):
         low = [(k ^ bit) + LANES if k & bit else k for k in range(LANES)]
         high = [k + LANES if k & bit else k ^ bit for k in range(LANES)]
         rows = [
             shuffle(rows[k & ~bit], rows[k | bit], high if k & bit else low)
-            for k in range(LANES)
+            for k in range(GROUP)
         ]
-    return rows
+    return tuple(rows)
 
 
-def join_halves(lower: Sequence[Value], upper: Sequence[Value]) -> list[Value]:
-    """The lower lanes of eight vectors, with the upper lanes of eight others."""
-    order = [k if k < HALF else k + LANES for k in range(LANES)]
-    return [shuffle(a, b, order) for a, b in zip(lower, upper, strict=True)]
+def read_apart(address: Value, stride: Any) -> Any:
+    """Read a float64 for each lane, from places that are `stride` bytes apart."""
+    vector, offsets = _VECTOR(ir.Undefined), [k * stride for k in range(LANES)]
+    for k, value in enumerate(_read(_FLOAT64, address, offsets, DOUBLE)):
+        vector = BUILDER.get().insert_element(vector, value.code, INT32(k))
+    return Value(vector)
+
+
+def read_bytes(address: Value) -> Any:
+    """Read an int8 for each lane, from adjacent places."""
+    return _read(_INT8, address, [0], _VECTOR)[0]
+
+
+def total(lanes: Any) -> Value:
+    """Add up the lanes to one float."""
+    for order in ([2, 3, 0, 1], [1, 0, 3, 2]):
+        lanes = lanes + shuffle(lanes, lanes, order)
+    return Value(BUILDER.get().extract_element(lanes.code, INT32(0)))
+
+
+def prefetch(address: Any, pitch: Any) -> None:
+    """Ask the cache for as many lines as a group fills. Any address will do."""
+    builder = BUILDER.get()
+    signature = ir.FunctionType(ir.VoidType(), [_BYTES, INT32, INT32, INT32])
+    function = builder.module.declare_intrinsic("llvm.prefetch", [_BYTES], signature)
+    for_reading, second_level, is_data = INT32(0), INT32(2), INT32(1)
+    for place in _pointers(address, [k * pitch for k in range(LANES)]):
+        builder.call(function, [place, for_reading, second_level, is_data])
 
 
 def valid_bits(lanes: Any) -> Value:

@@ -1,12 +1,12 @@
-"""The paper's online binning, for eight series at once and eight samples at a time.
+"""The paper's online binning, for four series at once and eight samples at a time.
 
 Each lane gathers a *streak*: consecutive groups of eight finite samples, aligned to the
 chain. A lane that is in no streak computes garbage that nothing reads. When a streak
 ends it becomes an ordinary state.
 
-The work space of the eight lanes starts with a vector that counts the groups since a
-sample last changed. Five vectors for each level follow. They hold bins as sums rather
-than averages, which saves a multiplication for each bin and rounds the same.
+The work space of a strip has a header, and then five vectors for each level. They hold
+bins as sums rather than averages, which saves a multiplication for each bin and rounds
+the same.
 """
 
 import functools
@@ -17,49 +17,70 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import types
 
-from xautocorr.compiling.compiled import subroutine
+from xautocorr.compiling.compiled import inlined, subroutine
 from xautocorr.compiling.tracing import (
-    LANES,
-    LANES_TYPE,
+    Kept,
+    Lanes,
     Pointer,
     Value,
     after,
+    each,
+    switch,
     traced,
     where,
 )
 from xautocorr.log_binning import layout as st
 from xautocorr.log_binning.traced import absorbing, lanes
+from xautocorr.log_binning.traced.lanes import GROUP, KINDS, LANES
 
-QUIET = 0
-_HEAD, _TAIL, _PAIR_2, _PAIR_4, _COUSIN_2 = (LANES * k for k in range(1, 6))
-LEVEL = 5 * LANES
-# The lowest levels do most of the work, and these of their vectors stay in registers.
+# The header of the work space.
+QUIET = 0  # At least this many groups have passed since a sample last changed.
+TOTAL = LANES  # The sum of the samples that have yet to go to their coarse bin.
+_SUMS = 2 * LANES  # The sum of each group of a leap.
+HEADER = _SUMS + GROUP * LANES
+# A level fills three cache lines, and most bins touch only the first one or two.
+LEVEL = 6 * LANES
+_TAIL, _COUSIN_2, _PAIR_2, _PAIR_4, _HEAD = (HEADER + k * LANES for k in range(5))
+# The levels whose neighbours lie within a group. They do most of the work.
 _LOW = 3
-_HELD = [QUIET] + [
-    level * LEVEL + field
-    for level in range(_LOW)
-    for field in (_TAIL, _PAIR_2, _PAIR_4, _COUSIN_2)
-]
-_REGISTERS, _GROUP = (types.UniTuple(LANES_TYPE, n) for n in (len(_HELD), LANES))
+# The samples of a *leap*: eight groups, whose sums make one group for the next levels.
+_LEAP = GROUP * GROUP
+_VECTOR = Lanes(LANES)
+_GROUP = types.UniTuple(_VECTOR, GROUP)
+_LEVELS = types.UniTuple(types.UniTuple(_VECTOR, 4), _LOW)
+
+# The integers that describe a strip.
+BASE = 0  # The address of sample 0 in its first lane.
+FETCH = 1  # The counterpart of that for what is prefetched.
+USED, ACTIVE = 2, 3  # A bit for each lane that holds a series, or is in a streak.
+CHECKED = 4  # No streak began after this sample, whose group needs no more tests.
+ROWS, SINCE = 5, 5 + LANES  # Each lane's series, and the first sample of its streak.
+STRIP = SINCE + LANES
 
 
 class Walk(NamedTuple):
-    """How eight lanes move through the samples. Distances are in bytes."""
+    """How some strips move through the samples. Distances are in bytes."""
 
-    kind: int
-    transposed: bool
+    reading: int
+    """The kind of sample, plus the number of kinds if the loads are transposed."""
     stride: int
     """From one step to the next."""
     pitch: int
-    """From one of a group's eight loads to the next."""
-    gap: int
-    """How much further on the upper half of the lanes lies."""
-    fetch_stride: int
+    """From one lane to the next."""
     fetch_pitch: int
-    """As `stride` and `pitch`, for what is prefetched."""
+    """From one of the lines that a group prefetches to the next."""
     start: int
     """The position of sample 0, up to a multiple of the largest bin size."""
     n_levels: int
+    n_strips: int
+
+
+@inlined
+def strip_of(
+    strips: Pointer, work: Pointer, k: int, n_levels: int
+) -> tuple[Pointer, Pointer]:
+    """Return the integers and the work space of strip k."""
+    return after(strips, k * STRIP), after(work, k * (HEADER + n_levels * LEVEL))
 
 
 @subroutine
@@ -67,107 +88,116 @@ def begin_streak(lane: Pointer, n_levels: int, group: Pointer) -> None:
     """Reset a lane of the work space, for a streak that starts with `group`."""
     lane[QUIET] = 0.0
     for level in range(n_levels):
-        own = after(lane, level * LEVEL)
+        fields = after(lane, level * LEVEL)
         # `extend_streaks` does not test the lowest levels for NaN. Their first bin
         # stands in for its own missing neighbour, and the difference adds nothing.
-        own[_HEAD] = own[_TAIL] = group[0] if level < _LOW else np.nan
-        own[_PAIR_2] = own[_PAIR_4] = own[_COUSIN_2] = 0.0
+        fields[_HEAD] = fields[_TAIL] = group[0] if level < _LOW else np.nan
+        fields[_PAIR_2] = fields[_PAIR_4] = fields[_COUSIN_2] = 0.0
         group[0], group[1] = group[0] + group[1], group[2] + group[3]
 
 
 @subroutine
 def extend_streaks(
-    walk: Walk,
-    base: int,
-    fetch: int,
-    i: int,
-    stop: int,
-    checked: int,
-    used: int,
-    active: int,
-    work: Pointer,
-    totals: Pointer,
-) -> tuple[int, int, int]:
-    """Add the groups of samples [i, stop) to the streaks in `work`, and to `totals`.
+    walk: Walk, strips: Pointer, work: Pointer, i: int, k: int, stop: int
+) -> tuple[int, int, int, int]:
+    """Add the groups of samples [i, stop) to the streaks, beginning with strip k.
 
-    Sample 0 is at `base`, and `fetch` is its counterpart for what is prefetched.
-    `used` has a bit for each lane that holds a series, and `active` for each that is in
-    a streak. No streak began after sample `checked`. This stops early at any later
-    group that begins or ends a streak or is partly missing. It returns where it
-    stopped, and there the bits of the lanes that are all finite, and of those that are
-    neither all finite nor all missing.
+    Every strip takes one group before any takes the next, so memory is read in a few
+    streams. This stops early at a group that begins or ends a streak or is partly
+    missing. It returns the sample and the strip at which it stopped, and there the bits
+    of the lanes that are all finite, and of those that are neither all finite nor all
+    missing.
     """
-    low, finite, mixed = _held(work), 0, 0
     while i < stop:
-        group = _read(walk, base, i)
-        if walk.transposed:
-            group = _transposed(walk, group, fetch, i)
-        else:
-            _prefetch(walk, fetch, i)
-            if walk.gap:
-                group = _with_upper_half(walk, group, base, i)
-        finite = _all_finite(group) & used
-        if finite & active != used and i != checked:
-            mixed = _any_valid(group) & used & ~finite
-            if mixed or finite != active:
+        if walk.n_strips == 1 and (walk.start + i) % _LEAP == 0:
+            i = _leap(walk, strips, work, i, stop)
+            if i == stop:
                 break
-            if not finite:
-                i += LANES
-                continue
-
-        low, new = _with_group(low, group), _total(group)
-        _add_to(totals, new)
-        for level in range(_LOW, walk.n_levels):
-            own = after(work, level * LEVEL)
-            square, parent = _follow(own, new)
-            if i - checked < 2 << level:  # A bin older than its lane's streak is NaN.
-                square = _skip_first_bins(own, new, square)
-            if not (walk.start + i) >> level & 1:
-                _count_cousins(own, square)
-                break
-            _count_siblings(own, square)
-            new = parent
-        i += LANES
-    _put_back(work, low)
-    return i, finite, mixed
+        while k < walk.n_strips:
+            strip, space = strip_of(strips, work, k, walk.n_levels)
+            group = _group(walk, strip, i)
+            finite = _all_finite(group) & strip[USED]
+            if finite & strip[ACTIVE] != strip[USED] and i != strip[CHECKED]:
+                mixed = _any_valid(group) & strip[USED] & ~finite
+                if mixed or finite != strip[ACTIVE]:
+                    return i, k, finite, mixed
+                if not finite:
+                    k += 1
+                    continue
+            _climb(walk, space, _LOW, i, i - strip[CHECKED], _add_group(space, group))
+            k += 1
+        i, k = i + GROUP, 0
+    return i, k, 0, 0
 
 
-@traced(_REGISTERS)
-def _held(work: Value) -> list[Value]:
-    return [work.load(at) for at in _HELD]
+@subroutine
+def _leap(walk: Walk, strip: Pointer, space: Pointer, i: int, stop: int) -> int:
+    """Add whole leaps to a lone strip while no sample is missing; return their end.
+
+    The sums stay in registers during a leap, and its samples are tested only once.
+    """
+    # A younger streak still lacks its first bin at one of the levels of a leap.
+    if strip[ACTIVE] != strip[USED] or i - strip[CHECKED] < _LEAP:
+        return i
+    while i + _LEAP <= stop:
+        levels, sums = _try_leap(walk, strip, space, i), _group_sums(space)
+        if _all_finite(sums) & strip[USED] != strip[USED]:
+            break
+        total = _add_leap(space, levels, sums)
+        _climb(walk, space, 2 * _LOW, i, i - strip[CHECKED], total)
+        i += _LEAP
+    return i
 
 
-@traced(types.void)
-def _put_back(work: Value, low: Sequence[Value]) -> None:
-    for at, vector in zip(_HELD, low, strict=True):
-        work.store(at, vector)
+@inlined
+def _climb(walk: Walk, space: Pointer, lowest: int, i: int, age: int, new: Any) -> None:
+    """Add the bin that holds the sample i to a level, and any that it completes."""
+    for level in range(lowest, walk.n_levels):
+        fields = after(space, level * LEVEL)
+        square, parent = _follow(fields, new)
+        if age < 2 << level:  # A bin older than its lane's streak is NaN.
+            square = _skip_first_bins(fields, new, square)
+        if not (walk.start + i) >> level & 1:
+            _count_cousins(fields, square)
+            break
+        _count_siblings(fields, square)
+        new = parent
 
 
-@traced(types.void)
-def _add_to(totals: Value, new: Any) -> None:
-    totals.store(0, totals.load(0) + new)
+def _read(walk: Any, strip: Any, i: Any, reading: int) -> tuple[Value, ...]:
+    """Read the group of a strip that starts at sample i, and prefetch a later one."""
+    transposed, kind = divmod(reading, len(KINDS))
+    lanes.prefetch(strip[FETCH] + i * walk.stride, walk.fetch_pitch)
+    address = strip[BASE] + i * walk.stride
+    if transposed:
+        return lanes.read_transposed(kind, address, walk.pitch)
+    return lanes.read_rows(kind, address, walk.stride)
 
 
 @traced(_GROUP)
-def _read(walk: Any, base: Any, i: Any) -> list[Value]:
-    return lanes.read_square(walk.kind, base + i * walk.stride, walk.pitch)
+def _group(walk: Any, strip: Any, i: Any) -> tuple[Value, ...]:
+    return switch(walk.reading, 2 * len(KINDS), lambda k: _read(walk, strip, i, k))
+
+
+@traced(_LEVELS)
+def _try_leap(walk: Any, strip: Any, space: Value, i: Any) -> Any:
+    """Return what a leap would add to the lowest levels, and store its groups' sums."""
+
+    def leap(reading: int) -> Any:
+        levels = Kept(_fresh_levels(space), LANES)
+        for k in each(GROUP):
+            group = _read(walk, strip, i + k * GROUP, reading)
+            levels.value = _with_group(levels.value, group)
+            space.store(_SUMS + k * LANES, _sum(group))
+        return levels.value
+
+    # With a loop for each reading, a sample is loaded only once a register is free.
+    return switch(walk.reading, 2 * len(KINDS), leap)
 
 
 @traced(_GROUP)
-def _transposed(walk: Any, group: Any, fetch: Any, i: Any) -> Sequence[Value]:
-    lanes.prefetch(fetch + i * walk.fetch_stride, walk.fetch_pitch, near=True)
-    return lanes.transpose(group)
-
-
-@traced(types.void)
-def _prefetch(walk: Any, fetch: Any, i: Any) -> None:
-    lanes.prefetch(fetch + i * walk.fetch_stride, walk.fetch_pitch, near=False)
-
-
-@traced(_GROUP)
-def _with_upper_half(walk: Any, group: Any, base: Any, i: Any) -> list[Value]:
-    upper = lanes.read_square(walk.kind, base + walk.gap + i * walk.stride, walk.pitch)
-    return lanes.join_halves(group, upper)
+def _group_sums(space: Value) -> list[Value]:
+    return [space.load(_SUMS + k * LANES, LANES) for k in range(GROUP)]
 
 
 def _parents(bins: Sequence[Any]) -> list[Any]:
@@ -183,9 +213,6 @@ def _fill_nan(value: Any, other: Any) -> Any:
     return where(value == value, value, other)
 
 
-_total = traced(LANES_TYPE)(_sum)
-
-
 @traced(types.int64)
 def _all_finite(group: Sequence[Value]) -> Value:
     total = _sum(group)
@@ -197,52 +224,86 @@ def _any_valid(group: Sequence[Value]) -> Value:
     return lanes.valid_bits(functools.reduce(_fill_nan, group))
 
 
-@traced(_REGISTERS)
-def _with_group(low: Sequence[Any], bins: Sequence[Any]) -> list[Any]:
-    """The lowest levels after eight more samples."""
-    new = [low[0]]
-    for level in range(_LOW):
-        tail, pair_2, pair_4, cousin_2 = low[1 + 4 * level : 5 + 4 * level]
+def _add(fields: Value, field: int, term: Any) -> None:
+    fields.store(field, fields.load(field, LANES) + term)
+
+
+def _fresh_levels(space: Value) -> tuple[Any, ...]:
+    """Return three levels with their tails and no sums. Adding to −0 costs nothing."""
+    tails = (space.load(level * LEVEL + _TAIL, LANES) for level in range(_LOW))
+    return tuple((tail, -0.0, -0.0, -0.0) for tail in tails)
+
+
+def _with_group(levels: Sequence[Any], bins: Sequence[Any]) -> tuple[Any, ...]:
+    """Return three levels after eight more bins of the lowest."""
+    new = []
+    for tail, pair_2, pair_4, cousin_2 in levels:
         steps = [a - b for a, b in itertools.pairwise([tail, *bins])]
         squares = [step * step for step in steps[1::2]]
-        pairs = _sum(squares)
-        first, *others = (step * step for step in steps[::2])
-        if level == 0:
-            cousins = sum(others, first)
-            new[0] = where(pairs + cousins == 0, low[0] + 1, 0.0)
-            cousin_2 += cousins
-        else:
-            cousin_2 = sum(others, cousin_2 + first)
         pair_4 = sum((square * square for square in squares), pair_4)
-        new += bins[-1], pair_2 + pairs, pair_4, cousin_2
+        cousin_2 = sum((step * step for step in steps[::2]), cousin_2)
+        new.append((bins[-1], pair_2 + _sum(squares), pair_4, cousin_2))
         bins = _parents(bins)
-    return new
+    return tuple(new)
 
 
-@traced(types.UniTuple(LANES_TYPE, 2))
+def _add_levels(space: Value, levels: Sequence[Any]) -> None:
+    for level, (tail, *sums) in enumerate(levels):
+        fields = space.at(level * LEVEL)
+        fields.store(_TAIL, tail)
+        for field, term in zip((_PAIR_2, _PAIR_4, _COUSIN_2), sums, strict=True):
+            _add(fields, field, term)
+
+
+def _add_lowest(space: Value, levels: Sequence[Any], n_groups: int, total: Any) -> Any:
+    """Add what some groups gave the lowest levels, and return their `total`."""
+    _, pair_2, _, cousin_2 = levels[0]
+    quiet = space.load(QUIET, LANES) + n_groups
+    space.store(QUIET, where(pair_2 + cousin_2 == 0, quiet, 0.0))
+    _add_levels(space, levels)
+    _add(space, TOTAL, total)
+    return total
+
+
+@traced(_VECTOR)
+def _add_group(space: Value, group: Sequence[Any]) -> Any:
+    """Add a group of samples to the lowest levels, and return its sum."""
+    return _add_lowest(space, _with_group(_fresh_levels(space), group), 1, _sum(group))
+
+
+@traced(_VECTOR)
+def _add_leap(space: Value, levels: Sequence[Any], sums: Sequence[Any]) -> Any:
+    """Add a leap to the lowest six levels, and return its sum."""
+    total = _add_lowest(space, levels, GROUP, _sum(sums))
+    upper = space.at(_LOW * LEVEL)
+    _add_levels(upper, _with_group(_fresh_levels(upper), sums))
+    return total
+
+
+@traced(types.UniTuple(_VECTOR, 2))
 def _follow(level: Value, new: Any) -> tuple[Any, Any]:
     """Make a bin the last; give its squared difference from the one before, and sum."""
-    last = level.load(_TAIL)
+    last = level.load(_TAIL, LANES)
     level.store(_TAIL, new)
     return (last - new) * (last - new), last + new
 
 
-@traced(LANES_TYPE)
+@traced(_VECTOR)
 def _skip_first_bins(level: Value, new: Any, square: Any) -> Any:
     """A streak's first bin has no neighbour: it is the head, and adds no square."""
-    level.store(_HEAD, _fill_nan(level.load(_HEAD), new))
+    level.store(_HEAD, _fill_nan(level.load(_HEAD, LANES), new))
     return _fill_nan(square, 0.0)
 
 
 @traced(types.void)
 def _count_cousins(level: Value, square: Any) -> None:
-    level.store(_COUSIN_2, level.load(_COUSIN_2) + square)
+    _add(level, _COUSIN_2, square)
 
 
 @traced(types.void)
 def _count_siblings(level: Value, square: Any) -> None:
-    level.store(_PAIR_2, level.load(_PAIR_2) + square)
-    level.store(_PAIR_4, level.load(_PAIR_4) + square * square)
+    _add(level, _PAIR_2, square)
+    _add(level, _PAIR_4, square * square)
 
 
 @subroutine
@@ -260,14 +321,17 @@ def end_streak(
         lo, hi = -(-first >> level), end >> level
         if hi <= lo:
             continue
-        own = after(lane, level * LEVEL)
+        fields = after(lane, level * LEVEL)
         to = after(streak, st.HEADER + level * st.FIELDS)
         scale = 1.0 / (1 << level)
-        to[st.HEAD], to[st.TAIL] = own[_HEAD] * scale, own[_TAIL] * scale
+        to[st.HEAD], to[st.TAIL] = fields[_HEAD] * scale, fields[_TAIL] * scale
         scale *= scale
         to[st.PAIRS], to[st.COUSINS] = parents, hi - lo - 1 - parents
-        to[st.PAIR_2], to[st.COUSIN_2] = own[_PAIR_2] * scale, own[_COUSIN_2] * scale
-        to[st.PAIR_4] = own[_PAIR_4] * scale * scale
+        to[st.PAIR_2], to[st.COUSIN_2] = (
+            fields[_PAIR_2] * scale,
+            fields[_COUSIN_2] * scale,
+        )
+        to[st.PAIR_4] = fields[_PAIR_4] * scale * scale
         to[st.BINS], to[st.MEAN] = 2 * parents, mean
         to[st.SQUARES] = 2 * squares + 0.5 * to[st.PAIR_2]
         if lo & 1:
