@@ -1,17 +1,20 @@
 """Binning tables that other codes wrote."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from xautocorr.checks.evidence import Check, Columns
+from xautocorr.checks.records import columns_of
 from xautocorr.inputs.chain_labels import Meta, coords_without
 from xautocorr.inputs.containers import Key
 from xautocorr.log_binning.from_table import states_of_table
-from xautocorr.states.report import Report
-from xautocorr.states.state import Analysable, State
+from xautocorr.results.labelling import Unlabelled
+from xautocorr.states.report import Report, published
+from xautocorr.states.state import Analysable
 from xautocorr.states.variable_state import VariableState
 
 
@@ -21,13 +24,34 @@ class BinningTable(Analysable[xr.Dataset]):
 
     _variable: VariableState
     _has_average: bool
+    _check: Callable[[Columns], Check] | None = None
 
     def _report(self, report: Report) -> xr.Dataset:
-        state: State[xr.Dataset] = State("DataArray", {Key("/", None): self._variable})
-        result = state._report(report)
+        key = Key("/", None)
+        report.require_possible(key, self._variable.meta)
+
+        def find(variable: VariableState) -> Unlabelled:
+            unlabelled = report.of(variable)
+            if self._check and report.request.summary:
+                columns = columns_of(np.asarray(unlabelled.columns))
+                check = self._check(columns)
+                columns["std_error"] *= np.sqrt(check.factor)
+                columns["ess"] /= check.factor
+                columns["status"] |= np.asarray(check.flags, columns["status"].dtype)
+            return unlabelled
+
+        result = published(report.shown, {key: self._variable}, find)[key]
         if "average" in result.data_vars and not self._has_average:
             result["average"][...] = np.nan
         return result
+
+
+def with_check(table: BinningTable, check: Callable[[Columns], Check]) -> BinningTable:
+    """Add a test of the table's summary against what else its file knows.
+
+    The factor of the check widens the error bar that the table alone gives.
+    """
+    return replace(table, _check=check)
 
 
 def from_binning(

@@ -209,6 +209,16 @@ def test_too_much_text_is_refused(read, pack, monkeypatch):
         read(pack((CLEAN + ROWS * 20).encode()))
 
 
+@pytest.mark.parametrize("after", ["", "\n1\n"])
+def test_an_overlong_line_is_refused(read, after):
+    with pytest.raises(ValueError, match="line of over 32 MiB"):
+        read("1.5 " * (2**23 + 1) + after)
+
+
+def test_any_number_of_zeros_after_a_crash(read):
+    xr.testing.assert_allclose(read(CLEAN + "\0" * 2**26), EXPECTED)
+
+
 @pytest.mark.parametrize("delimiter", [",", " "])
 def test_a_wide_table_is_read_as_a_narrow_one(read, delimiter):
     values = np.random.default_rng(0).normal(size=(30, 300))

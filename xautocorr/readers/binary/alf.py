@@ -8,14 +8,22 @@ import numpy as np
 import xarray as xr
 
 from xautocorr.compiling.compiled import Floats
+from xautocorr.inputs.warning import option
 from xautocorr.inputs.weighting import ROLE
 from xautocorr.readers.binary.stored_groups import prepared
 from xautocorr.readers.series.reading import PARAMETERS, Nodes, Reading
 from xautocorr.readers.series.signs import TIMES_SIGN
 from xautocorr.readers.series.tables import from_pairs
 
-# The axes of a correlation function on the lattice, after that of the bins.
-_ON_A_LATTICE = ("orbital", "orbital_2", "tau", "k")
+# The axes after that of the bins, by their number: of a local observable, and of a
+# correlation function. Fortran writes the second orbital first.
+_ON_A_LATTICE = {3: ("orbital", "tau", "site"), 4: ("orbital_2", "orbital", "tau", "k")}
+# In these channels, ALF's analysis averages τ with β − τ.
+_FOLDED_CHANNELS = ("PH", "P_PH")
+# In these modes the bins hold exp(−S), of which ALF's analysis takes logarithms.
+_ENTROPY_MODES = ("renyi_entropie", "mutual_information")
+# ALF's analysis subtracts a product of averages at k = 0, which no series of bins can.
+_ORIGIN, _ORIGIN_LABEL = "(0, 0)π", "(0, 0)π with background"
 
 
 def recognises(groups: Nodes) -> bool:
@@ -25,7 +33,7 @@ def recognises(groups: Nodes) -> bool:
 
 
 def observables(groups: Nodes, reading: Reading) -> Nodes:
-    """Those that share their signs, which are measured beside each, share a group."""
+    """Gather the observables, with a group for those that share their signs."""
     reading.note("ALF bins")
     parameters = {
         name: value
@@ -37,21 +45,33 @@ def observables(groups: Nodes, reading: Reading) -> Nodes:
     lazy = prepared(groups)
     for path in sorted(lazy, key=lambda path: not path.endswith("_scal")):
         lattice = groups.get(f"{path}/lattice", groups.get("/lattice", xr.Dataset()))
-        own = _observable(PurePosixPath(path).name, lazy[path], lattice.attrs)
-        if "back" in lazy[path]:
-            reading.note("did not subtract the backgrounds, *_back, at k = 0")
+        try:
+            added = _observable(PurePosixPath(path).name, lazy[path], lattice.attrs)
+        except (KeyError, ValueError) as error:
+            raise ValueError(
+                f"{reading.file}: {path} has no layout of ALF that is known ({error}); "
+                f"{option('literal', True)} shows the arrays as they are stored"
+            ) from None
         for k, run in enumerate(runs):
             if all(
                 run.variables.get(n, v).equals(v)
-                for n, v in own.coords.variables.items()
+                for n, v in added.coords.variables.items()
             ):
-                runs[k] = run.assign(own)
+                runs[k] = run.assign(added)
                 break
         else:
-            runs.append(own.assign_attrs(parameters))
+            runs.append(added.assign_attrs(parameters))
     for run in runs:
         run.encoding[PARAMETERS] = list(parameters)
     return {f"/group_{k + 1}" if k else "/": run for k, run in enumerate(runs)}
+
+
+def name_in_mode(name: str, analysis_mode: str) -> str:
+    """Name the bins of a scalar so that they are not taken for a function of them."""
+    mode = analysis_mode.strip().lower()
+    if mode in _ENTROPY_MODES:
+        return f"{name}_exp_minus_S"
+    return name if mode in ("", "identity") else f"{name}_before_{mode}"
 
 
 def _observable(name: str, group: xr.Dataset, lattice: Any) -> xr.Dataset:
@@ -60,45 +80,73 @@ def _observable(name: str, group: xr.Dataset, lattice: Any) -> xr.Dataset:
     values = {key: _numbers(array)[:length] for key, array in group.items()}
     sign = np.asarray(values.pop("sign"))
     coords: dict[str, Any] = {"sign": ("step", sign, {ROLE: "sign", TIMES_SIGN: True})}
-    name, main = name.removesuffix("_scal"), values.pop("obser")
-    on_lattice = main.ndim == 1 + len(_ON_A_LATTICE)
-    dims = _ON_A_LATTICE if on_lattice else [f"{name}_index"]
-    variables = {name: (("step", *dims), main)}
-    for key, array in values.items():
-        variables[f"{name}_{key}"] = ("step", "orbital")[: array.ndim], array
-    run = xr.Dataset(variables, coords)
-    run = run.squeeze([dim for dim in dims if run.sizes[dim] == 1])
-    labels = {dim: np.arange(run.sizes[dim]) for dim in dims if dim in run.dims}
-    if "tau" in labels:
-        labels["tau"] = labels["tau"] * group.attrs.get("dtau", 1)
-    run = run.assign_coords(labels)
-    if "k" in labels and len(momenta := _momenta(lattice)) == run.sizes["k"]:
-        names = [f"({x:.4g}, {y:.4g})π" for x, y in (momenta / np.pi).round(8) + 0.0]
-        run = run.assign_coords(
-            k=names, kx=("k", momenta[:, 0]), ky=("k", momenta[:, 1])
-        )
-    return run
+    mode = group.attrs.get("analysis_mode", "")
+    name, main = name_in_mode(name.removesuffix("_scal"), mode), values.pop("obser")
+    dims = _ON_A_LATTICE.get(main.ndim - 1, [f"{name}_index"])
+    array = xr.DataArray(main, dims=("step", *dims))
+    array = array.assign_coords({dim: np.arange(array.sizes[dim]) for dim in dims})
+    if "tau" in dims:
+        array["tau"] = array["tau"] * group.attrs.get("dtau", 1)
+        array = _on_lattice(array, lattice, group.attrs.get("Channel", ""))
+    run = xr.Dataset({name: array}, coords)
+    for key, extra in values.items():
+        run[f"{name}_{key}"] = ("step", "orbital")[: extra.ndim], extra
+    single = [d for d, n in run.sizes.items() if n == 1 and d not in ("step", "k")]
+    return run.squeeze(single, drop=True)
 
 
 def _numbers(array: xr.DataArray) -> Any:
-    """A last axis may hold the real and the imaginary part."""
+    """Join the real and the imaginary part, if a last axis holds them."""
     if array.attrs.get("is_complex", array.ndim > 2):
         return from_pairs(array.data[..., 0], array.data[..., 1])
     return array.data
 
 
-def _momenta(lattice: Any) -> Floats:
-    """Those of the first Brillouin zone, in ALF's order; none without a lattice.
-
-    ALF counts through the multiples of the two quanta of momentum, and keeps a point on
-    the zone's boundary if that lies in the direction of g₁, g₂ or g₂ ± g₁.
-    """
-    if not {"L1", "L2", "a1", "a2"} <= set(lattice):
-        return np.empty((0, 2))
+def _on_lattice(array: xr.DataArray, lattice: Any, channel: str) -> xr.DataArray:
+    """Label the sites or the momenta, and fold τ where ALF's analysis does."""
     box, cell = (np.array([lattice[f"{x}1"], lattice[f"{x}2"]], float) for x in "La")
-    quanta, (g1, g2) = (2 * np.pi * np.linalg.inv(x).T for x in (box, cell))
-    reach = round(np.abs(box @ np.linalg.inv(cell)).max())
-    k = np.array([*itertools.product(range(-reach, reach + 1), repeat=2)]) @ quanta
-    faces = np.array([g1, g2, g2 - g1, g2 + g1])
-    along = (k @ faces.T / (faces**2).sum(1)).round(8)
-    return np.asarray(k[((along > -0.5) & (along <= 0.5)).all(1)])
+    if "site" in array.dims:
+        x, y = _nearest_images(cell, box).T
+        return array.assign_coords(site=_labels(x, y, ""), x=("site", x), y=("site", y))
+    momenta = _nearest_images(*(2 * np.pi * np.linalg.inv(x).T for x in (box, cell)))
+    kx, ky = momenta.T
+    names = _labels(kx / np.pi, ky / np.pi, "π")
+    names[names.index(_ORIGIN)] = _ORIGIN_LABEL
+    array = array.assign_coords(k=names, kx=("k", kx), ky=("k", ky))
+    if channel.strip().upper() in _FOLDED_CHANNELS:
+        array = _folded(array, momenta @ cell.T / (2 * np.pi))
+    return array.transpose("step", "orbital", ...)
+
+
+def _labels(xs: Floats, ys: Floats, unit: str) -> list[str]:
+    points = np.column_stack([xs, ys]).round(8) + 0.0
+    return [f"({x:.4g}, {y:.4g}){unit}" for x, y in points]
+
+
+def _folded(array: xr.DataArray, turns: Floats) -> xr.DataArray:
+    """Average G(k, τ) with the conjugate of G(−k, β − τ), for τ up to β/2.
+
+    `turns` has each momentum in units of the reciprocal vectors.
+    """
+    # On N cells, each momentum is a multiple of 1/N turns.
+    n_cells = len(turns)
+    multiples = (turns * n_cells).round().astype(int)
+    index_of = {tuple(k): i for i, k in enumerate(multiples % n_cells)}
+    opposite = [index_of[tuple(k)] for k in -multiples % n_cells]
+    mirrored = array.variable.isel(tau=slice(None, None, -1), k=opposite).conj()
+    half = slice((array.sizes["tau"] + 1) // 2)
+    return ((array + mirrored) / 2).isel(tau=half).rename(tau="tau_folded")
+
+
+def _nearest_images(steps: Floats, periods: Floats) -> Floats:
+    """List the points of a periodic lattice around the origin, in ALF's order.
+
+    ALF counts through the multiples of the two steps. It keeps a point that is halfway
+    to an image of the origin if that lies in the direction of p₁, p₂ or p₂ ± p₁.
+    """
+    reach = round(np.abs(periods @ np.linalg.inv(steps)).sum(0).max())
+    multiples = itertools.product(range(-reach, reach + 1), repeat=2)
+    points, (p1, p2) = np.array([*multiples]) @ steps, periods
+    faces = np.array([p1, p2, p2 - p1, p2 + p1])
+    along = (points @ faces.T / (faces**2).sum(1)).round(8)
+    return np.asarray(points[((along > -0.5) & (along <= 0.5)).all(1)])

@@ -4,20 +4,30 @@ import html
 import importlib.util
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from scipy import special
 
+from xautocorr.checks.evidence import Check, Columns
+from xautocorr.compiling.compiled import Floats
 from xautocorr.formatting import listed
 from xautocorr.inputs.warning import option, warn
 from xautocorr.readers.binary.column_files import require
-from xautocorr.states.binning_table import BinningTable, from_binning
+from xautocorr.states.binning_table import BinningTable, from_binning, with_check
+from xautocorr.status import Status
 
 # Where launchers of MPI leave the number of ranks, which w2dynamics does not record.
 _RANKS = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 # Above this, the noise of the average sign is negligible in that of a ratio.
 _WHOLE_SIGN = 0.99
+# The chance that ranks which agree are flagged at one value of τ, of which there are
+# often a thousand.
+_FALSE_ALARM_RATE = 1e-4
+# Two error bars cover this quantile. An error that is itself the scatter of a few ranks
+# is widened until they do.
+_TWO_SIGMA = float(special.ndtr(2))
 
 
 def open_binning(
@@ -45,7 +55,7 @@ def open_binning(
             raise ValueError(f"{path} is no result of ALPS or w2dynamics; try open_run")
         if group is not None:
             raise ValueError(f"{path} has no iterations to choose by {option('group')}")
-        return _of_alps(file, path)
+        return _of_alps(file)
 
 
 def code_of(path: str) -> str | None:
@@ -72,23 +82,28 @@ def _series_of_alps(file: Any) -> dict[str, Any]:
     return {html.unescape(name): results[name]["timeseries"] for name in names}
 
 
-def _of_alps(file: Any, path: str) -> dict[str, BinningTable]:
+def _of_alps(file: Any) -> dict[str, BinningTable]:
+    """Read each table. One that may lack a division by the sign says so in its name."""
+    each = _series_of_alps(file)
+    signs = tuple(name for name in each if name.lower() in ("sign", "average sign"))
+    has_sign_problem = any(
+        np.any(each[name]["logbinning"][0] != each[name]["logbinning_counts"][0])
+        for name in signs
+    )
     tables = {}
-    for name, series in _series_of_alps(file).items():
+    for name, series in each.items():
+        # ALPS itself calls the product of an observable with the sign "Sign * name".
+        if has_sign_problem and name.partition(" * ")[0] not in signs:
+            name = f"{name} (sign not applied)"
         sums = (series[f"logbinning{end}"][:] for end in ("", "2", "_counts"))
         tables[name] = _table(*(xr.DataArray(x.astype(float)) for x in sums))
-        if name.lower() in ("sign", "average sign"):
-            warn(
-                f"{path}: {name!r} looks like a sign, which tables cannot apply; "
-                "divide the averages that have it as a factor by it"
-            )
     return tables
 
 
 def _table(
     sums: xr.DataArray, squares: xr.DataArray, counts: xr.DataArray
 ) -> BinningTable:
-    """From each level's sum of samples, and sum of squared averages of bins."""
+    """Make a table from each level's sums of samples and of squared bin averages."""
     size = xr.DataArray(2.0 ** np.arange(len(counts)))
     average = sums / size / counts
     spread = (squares / counts - average**2).clip(min=0)
@@ -97,7 +112,7 @@ def _table(
 
 
 def _of_w2dynamics(file: Any, group: str | None, path: str) -> dict[str, BinningTable]:
-    """G(τ) of each inequivalent atom, with the ranks' bins taken together."""
+    """Read G(τ) of each inequivalent atom, with the ranks' bins taken together."""
     iterations = [name for name in file if name.startswith(("dmft-", "stat-"))]
     last = "stat-last" if "stat-last" in file else "dmft-last"
     if (chosen := (group or last).strip("/")) not in iterations:
@@ -110,37 +125,76 @@ def _of_w2dynamics(file: Any, group: str | None, path: str) -> dict[str, Binning
             f"{path} has neither samples nor binning tables; run w2dynamics with "
             "AccumGtau = 2 in the section [QMC]"
         )
-    config, n_ranks = file[".config"].attrs, _ranks(file, atoms[0], path)
+    config, n_ranks = file[".config"].attrs, _count_ranks(file, atoms[0])
+    if n_ranks is None:
+        warn(
+            f"{path} does not say how many ranks ran, so the error bars are those of "
+            "one, and are flagged UPPER_LIMIT; divide them by the square root of that "
+            "number"
+        )
     tables = {}
     for k, atom in enumerate(atoms, 1):
         name = "gtau" if len(atoms) == 1 else f"gtau.{k}"
         sign = abs(atom["sign/value"][()])
-        if sign < _WHOLE_SIGN:
+        ranks = _Ranks(n_ranks, _scatter(atom["gtau"]), sign, _scatter(atom["sign"]))
+        if ranks.lacks_noise_of_sign:
             warn(
                 f"{path}: the error bars of {name} lack the noise of the average sign, "
-                f"{sign:.3g}, of which the file has no bins"
+                f"{sign:.3g}, and are flagged TOO_SHORT; run on several ranks"
             )
         dims = ("band", "spin", "tau", "level")
         variance = xr.DataArray(atom["gtau-blocks/value"][:], dims=dims)
         labels = {dim: np.arange(variance.sizes[dim]) for dim in dims[:2]}
         variance = variance.assign_coords(labels | {"tau": file[".axes/taubin"][:]})
         unit = variance.sizes["tau"] / (config["general.beta"] ** 2 * sign)
-        bins = n_ranks * (int(config["qmc.nmeas"]) >> np.arange(variance.shape[-1]))
-        tables[name] = from_binning(variance * unit**2, bins, atom["gtau/value"][:])
+        levels = np.arange(variance.shape[-1])
+        bins = (n_ranks or 1) * (int(config["qmc.nmeas"]) >> levels)
+        table = from_binning(variance * unit**2, bins, atom["gtau/value"][:])
+        tables[name] = with_check(table, ranks.check)
     return tables
 
 
-def _ranks(file: Any, atom: Any, path: str) -> int:
+def _scatter(quantity: Any) -> Floats:
+    """Read the error that the scatter of the ranks gives, or 0 if there is none."""
+    error = quantity["error"][()] if "error" in quantity else 0.0
+    return np.asarray(np.nan_to_num(np.abs(error), posinf=0))
+
+
+def _count_ranks(file: Any, atom: Any) -> int | None:
+    """Return the number of ranks, or None if it is unknown."""
+    # Without MPI, each of a launcher's tasks writes a file of one rank.
+    if "gtau/error" in atom and not _scatter(atom["gtau"]).any():
+        return 1
     environment = file[".environment"].attrs if ".environment" in file else {}
-    if known := [environment[name] for name in _RANKS if name in environment]:
-        return int(known[0])
-    # The errors in the file are the scatter of the ranks.
-    if (
-        "gtau/error" in atom
-        and (np.nan_to_num(atom["gtau/error"][:], posinf=0) > 0).any()
-    ):
-        warn(
-            f"{path} does not say how many ranks ran, so the error bars are those of "
-            "one; divide them by the square root of that number"
+    return next((int(environment[x]) for x in _RANKS if x in environment), None)
+
+
+class _Ranks(NamedTuple):
+    """What the ranks of w2dynamics show that its table of G(τ) × sign does not."""
+
+    n_ranks: int | None
+    gtau_error: Floats
+    sign: float
+    sign_error: Floats
+
+    @property
+    def lacks_noise_of_sign(self) -> bool:
+        return self.sign < _WHOLE_SIGN and not self.sign_error
+
+    @np.errstate(all="ignore")  # A constant series has no error to compare with.
+    def check(self, summary: Columns) -> Check:
+        """Add the noise of the sign, and flag ranks that scatter by more than that."""
+        dof = max((self.n_ranks or 1) - 1, 1)
+        sign_error = self.sign_error * special.stdtrit(dof, _TWO_SIGMA) / 2
+        # The correlation of G × sign with the sign is unknown, so this is a bound.
+        error = summary["std_error"] + abs(summary["average"]) * sign_error / self.sign
+        allowed = special.chdtri(dof, _FALSE_ALARM_RATE) / dof
+        allowed *= summary["tau_int_upper"] / summary["tau_int"]
+        disagree = self.gtau_error**2 > allowed * error**2
+        widening = np.where(disagree, self.gtau_error, error) / summary["std_error"]
+        return Check(
+            np.nan_to_num(widening, nan=1, posinf=1) ** 2,
+            Status.REPLICAS_DISAGREE.value * disagree
+            | Status.UPPER_LIMIT.value * (self.n_ranks is None)
+            | Status.TOO_SHORT.value * self.lacks_noise_of_sign,
         )
-    return 1

@@ -1,42 +1,42 @@
 """The JSON files of pyerrors, with each configuration's deviation from a value."""
 
 import contextlib
-import gzip
 import json
 import math
 import re
-import zlib
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from xautocorr.compiling.compiled import Integers
 from xautocorr.readers.binary.column_files import reading_as
 from xautocorr.readers.series.reading import Nodes, Reading
-from xautocorr.readers.series.replicas import side_by_side
+from xautocorr.readers.text.decoding import unpacked, within_limit
 
+# The name of the program stands within this many bytes of the start.
+_HEAD = 64
 # Configurations that lie further apart than this, on average, are on no common grid.
 _SPARSEST = 10
+# The most numbers in an entry whose replicas are padded to one range. They take 1 GiB.
+_MAX_NUMBERS = 2**27
 
 
 def recognises(path: str) -> bool:
-    with contextlib.suppress(OSError, EOFError, zlib.error), _opened(path) as file:
-        return bool(re.match(rb'\s*\{\s*"program":\s*"pyerrors', file.read(64)))
+    with contextlib.suppress(ValueError):
+        head = next(unpacked(Path(path), _HEAD), b"")
+        return bool(re.match(rb'\s*\{\s*"program":\s*"pyerrors', head))
     return False
 
 
-def _opened(path: str) -> IO[bytes] | gzip.GzipFile:
-    with Path(path).open("rb") as file:
-        is_packed = file.read(2) == b"\x1f\x8b"
-    return gzip.open(path) if is_packed else Path(path).open("rb")
-
-
 def samples(path: str, reading: Reading) -> Nodes:
-    """A variable for each entry; and a group for each, unless all line up."""
+    """Make a variable of each entry, and a group of each unless all line up."""
     reading.note("pyerrors' observables")
-    with reading_as(path, "a file of pyerrors"), _opened(path) as file:
-        content = json.load(file)
+    with reading_as(path, "a file of pyerrors"):
+        cure = "write fewer observables to each file"
+        content = json.loads(b"".join(within_limit(Path(path), cure)))
         entries, stem = (
             content["obsdata"],
             re.sub(r"(\.json)?(\.gz)?$", "", Path(path).name),
@@ -55,7 +55,7 @@ def samples(path: str, reading: Reading) -> Nodes:
 
 
 def _keys(description: Any, above: tuple[str, ...] = ()) -> dict[str, str]:
-    """The name of each placeholder, where a dictionary of observables was written."""
+    """Name each placeholder, where a dictionary of observables was written."""
     if isinstance(description, str):
         return {description: ".".join(above[1:])}
     nested = description.items() if isinstance(description, dict) else ()
@@ -74,21 +74,36 @@ def _run(name: str, entry: dict[str, Any]) -> xr.Dataset:
         dims = [f"index_{k + 1}" for k in range(len(shape))]
     (ensemble,) = entry["data"]
     rows = [np.array(replica["deltas"], float) for replica in ensemble["replica"]]
-    spacing = math.gcd(*(int(n) for own in rows for n in np.diff(own[:, 0]))) or 1
-    replicas = []
-    for replica, own in zip(ensemble["replica"], rows, strict=True):
-        numbers, values = (
-            own[:, 0].astype(int),
-            own[:, 1:] + np.array(entry["value"], float),
+    steps, labels = _common_steps([table[:, 0].astype(int) for table in rows])
+    if len(rows) * len(steps) * math.prod(shape) > _MAX_NUMBERS:
+        raise ValueError(
+            f"{name!r} has over {_MAX_NUMBERS} numbers once its replicas are lined up "
+            "by configuration; number those of each replica from the same start"
         )
-        array = xr.DataArray(
-            values.reshape(-1, *shape), {"step": numbers}, ["step", *dims]
-        )
-        if numbers[-1] - numbers[0] < _SPARSEST * spacing * len(numbers):
-            array = array.reindex(step=np.arange(numbers[0], numbers[-1] + 1, spacing))
-        array = array.squeeze([dim for dim in dims if array.sizes[dim] == 1])
-        replicas.append((replica["name"], array.to_dataset(name=name)))
-    run = side_by_side(replicas, "step").drop_vars("file")
-    labels = {dim: np.arange(run.sizes[dim]) for dim in dims if dim in run.dims}
-    run = run.assign_coords(labels).assign_coords(replica=[r for r, _ in replicas])
-    return run.assign_attrs(ensemble=ensemble["id"])
+    values = np.full((len(rows), len(steps), math.prod(shape)), np.nan)
+    # The deltas include how far each replica's value is from the whole's. For a derived
+    # observable those shifts do not cancel, and their average is no part of the value.
+    shift = np.concatenate(rows)[:, 1:].mean(0)
+    for replica, table, numbers in zip(values, rows, labels, strict=True):
+        replica[steps.get_indexer(pd.Index(numbers))] = table[:, 1:] - shift
+    values += np.array(entry["value"], float)
+    coords = {"replica": [x["name"] for x in ensemble["replica"]], "step": steps}
+    coords |= {dim: np.arange(n) for dim, n in zip(dims, shape, strict=True)}
+    array = xr.DataArray(values.reshape(len(rows), -1, *shape), coords, list(coords))
+    array = array.squeeze([dim for dim in dims if array.sizes[dim] == 1], drop=True)
+    return array.to_dataset(name=name).assign_attrs(ensemble=ensemble["id"])
+
+
+def _common_steps(numbers: list[Integers]) -> tuple[pd.Index, list[Integers]]:
+    """Return the steps of all replicas together, and the step of each configuration.
+
+    If the replicas fall between each other, as odd and even numbers do, the numbers are
+    rounded down to multiples of their spacing.
+    """
+    spacing = math.gcd(*(int(n) for each in numbers for n in np.diff(each))) or 1
+    if len({each[0] % spacing for each in numbers}) > 1:
+        numbers = [each - each % spacing for each in numbers]
+    steps = np.unique(np.concatenate(numbers))
+    if all(np.ptp(each) < _SPARSEST * spacing * len(each) for each in numbers):
+        return pd.RangeIndex(steps[0], steps[-1] + 1, spacing), numbers
+    return pd.Index(steps), numbers

@@ -10,6 +10,7 @@ from typing import Literal, NamedTuple
 
 from xautocorr.inputs.warning import option, warn
 from xautocorr.inputs.weighting import ROLE
+from xautocorr.readers.binary.alf import name_in_mode
 from xautocorr.readers.series.angles import number_with_pi
 from xautocorr.readers.series.reading import Reading
 from xautocorr.readers.series.signs import TIMES_SIGN
@@ -170,6 +171,7 @@ def _alf(table: Table, path: Path, reading: Reading) -> list[Table]:
     _, *parts, sign = table.values
     values = [from_pairs(*pair) for pair in zip(parts[::2], parts[1::2], strict=True)]
     name = path.name.partition("_scal")[0] if "_scal" in path.name else "x"
+    name = name_in_mode(name, sidecars.analysis_mode(path))
     names = [name + f".{k + 1}" * (len(values) > 1) for k in range(len(values))]
     attrs = {"sign": {ROLE: "sign", TIMES_SIGN: True}}
     return [Table([*names, "sign"], [*values, sign], attrs=attrs)]

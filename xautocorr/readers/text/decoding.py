@@ -1,41 +1,45 @@
 """From a file, compressed or not and in any usual encoding, to blocks of its lines."""
 
-import bz2
 import codecs
-import gzip
 import io
-import lzma
 import zipfile
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import charset_normalizer
+import filetype
+import fsspec.compression
+import fsspec.utils
+
+from xautocorr.inputs.warning import option
 from xautocorr.readers.text.foreign import refuse_binary
 
-# More text than this is not kept in memory.
+# More text than this is not kept in memory, where its numbers take several times that.
 MAX_BYTES = 256 * 2**20
 # A block has this many bytes or more. It grows to the lines that make it worth a call
 # of the parser, but only so far.
 BLOCK_BYTES, _BLOCK_LINES, _LARGEST_BLOCK = 2**21, 1024, 2**23
+# A line of this many characters holds a million numbers, so it is hardly one sample.
 _LONGEST_LINE = 2**25
-
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
+# The compression and the encoding are told from this many bytes.
+_HEAD = 4096
+# Code pages are not among these, because a few names are too little to tell them apart.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+_CONVERT = (
+    "make an archive of it, which has no limit: "
+    "xautocorr convert PATH --output run.zarr"
+)
 
 
 def read_blocks(path: Path, encoding: str | None, limited: bool) -> Iterator[str]:
-    """Blocks of whole lines, at least one. Only the last may lack its line break.
+    """Yield blocks of whole lines, at least one. The last may lack its line break.
 
     Bytes that are not UTF-8 become surrogates. They only matter in a column's name.
     """
     rest = ""
-    for text in _decoded(_unpacked(path, limited), encoding):
+    chunks = within_limit(path, _CONVERT) if limited else unpacked(path)
+    for text in _decoded(chunks, encoding):
         if len(rest) >= BLOCK_BYTES and (
             len(rest) >= _LARGEST_BLOCK
             or len(rest.split("\n", _BLOCK_LINES)) > _BLOCK_LINES
@@ -43,27 +47,37 @@ def read_blocks(path: Path, encoding: str | None, limited: bool) -> Iterator[str
             end = rest.rfind("\n") + 1
             if end:
                 yield _without_zeros(rest[:end])
-            elif len(rest) > _LONGEST_LINE and rest.strip("\0"):
-                raise ValueError("it has a line of over 32 MiB; write a sample a line")
             rest = rest[end:]
         rest += text
-    yield _without_zeros(rest.rstrip("\0\x1a"))  # Crashes leave zeros at the end.
+        if rest.endswith("\0"):  # Crashes leave any number of zeros at the end.
+            rest = rest.rstrip("\0") + "\0"
+        if len(rest) > _LONGEST_LINE and "\n" not in rest[:_LONGEST_LINE]:
+            raise ValueError(
+                f"it has a line of over {_LONGEST_LINE // 2**20} MiB; write a sample "
+                "a line"
+            )
+    yield _without_zeros(rest.rstrip("\0\x1a"))
 
 
 def _without_zeros(text: str) -> str:
     if "\0" in text:
-        raise ValueError("it holds zero bytes, so it is damaged or is not a text table")
+        raise ValueError(
+            "it holds zero bytes, so it is damaged or is not a text table. If it is "
+            f"UTF-16, say so, as in {option('encoding', 'utf-16-le')}"
+        )
     return text
 
 
 def _decoded(chunks: Iterator[bytes], encoding: str | None) -> Iterator[str]:
     data = next(chunks, b"")
     refuse_binary(data)
-    marked = (name for mark, name in _MARKS.items() if data.startswith(mark))
-    encoding = next(marked, encoding) or _unmarked_encoding(data[:1024])
+    head = data[: min(_HEAD, len(data) // 4 * 4)]  # It ends with a whole character.
+    if encoding is None and 0 in head:  # A table in UTF-8 has no zero bytes.
+        matches = charset_normalizer.from_bytes(head, cp_isolation=_ENCODINGS)
+        encoding = next((match.encoding for match in matches), None)
     try:
         # A killed job can leave half a character, which this decoder holds back.
-        decoder = codecs.getincrementaldecoder(encoding)("surrogateescape")
+        decoder = codecs.getincrementaldecoder(encoding or "utf-8")("surrogateescape")
     except LookupError:
         raise ValueError(f"{encoding!r} is not a known encoding") from None
     breaks = io.IncrementalNewlineDecoder(None, translate=True)
@@ -73,62 +87,50 @@ def _decoded(chunks: Iterator[bytes], encoding: str | None) -> Iterator[str]:
         except UnicodeError as error:
             raise ValueError(f"it is not valid {encoding}: {error}") from None
         data = next(chunks, b"")
-        # Marks also stand inside files that were joined.
+        # Byte-order marks also stand inside files that were joined.
         yield breaks.decode(text.replace("\ufeff", ""), final=not data)
 
 
-def _unmarked_encoding(head: bytes) -> str:
-    """In UTF-16, every other byte of a number is zero."""
-    for name, high in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
-        if high.count(0) > 0.8 * len(high) and head.count(0) < 0.6 * len(head):
-            return name
-    return "utf-8"
+def within_limit(path: Path, cure: str) -> Iterator[bytes]:
+    """Yield the unpacked bytes, or refuse them with this cure if they are too many.
 
-
-def _unpacked(path: Path, limited: bool) -> Iterator[bytes]:
-    total = 0
-    _check_size(path.stat().st_size * limited)
-    with path.open("rb") as file:
-        try:
-            stream = _stream(file)
-            while data := stream.read(BLOCK_BYTES):
-                total += len(data)
-                _check_size(total * limited)
+    A file is measured before anything is kept. A pipe can be read only once.
+    """
+    for is_kept in (False, True) if path.is_file() else (True,):
+        n_bytes = 0
+        for data in unpacked(path):
+            n_bytes += len(data)
+            if n_bytes > MAX_BYTES:
+                raise ValueError(
+                    f"it has more than {MAX_BYTES // 2**20} MiB of text; {cure}"
+                )
+            if is_kept:
                 yield data
-        except (
-            EOFError,
-            OSError,
-            zlib.error,
-            lzma.LZMAError,
-            zipfile.BadZipFile,
-        ) as error:
+
+
+def unpacked(path: Path, chunk_bytes: int | None = None) -> Iterator[bytes]:
+    """Yield the bytes of a file in chunks, with any compression undone."""
+    with path.open("rb") as file:
+        kind = filetype.archive_match(file.peek(_HEAD))
+        compression = kind and fsspec.utils.infer_compression(f"x.{kind.extension}")
+        try:
+            if compression == "zip":
+                stream = _only_member(file)
+            else:
+                stream = fsspec.compression.compr[compression](file, mode="rb")
+            while data := stream.read(chunk_bytes or BLOCK_BYTES):
+                yield data
+        except (ValueError, MemoryError):
+            raise
+        except Exception as error:  # Each library reports damage in its own way.
             raise ValueError(
                 f"its compression is damaged or cut off: {error}"
             ) from None
 
 
-def _check_size(size: int) -> None:
-    if size > MAX_BYTES:
-        raise ValueError(
-            f"it has more than {MAX_BYTES // 2**20} MiB of text; make an archive of "
-            "it, which has no limit: xautocorr convert PATH --output run.zarr"
-        )
-
-
-def _stream(file: io.BufferedReader) -> Any:
-    magic = file.peek(6)
-    if magic.startswith(b"\x1f\x8b"):
-        return gzip.GzipFile(fileobj=file)
-    if magic.startswith(b"BZh") and magic[3:4].isdigit():
-        return bz2.BZ2File(file)
-    if magic.startswith(b"\xfd7zXZ"):
-        return lzma.LZMAFile(file)
-    if magic.startswith(b"PK\x03\x04"):
-        return _only_member(zipfile.ZipFile(file))
-    return file
-
-
-def _only_member(archive: zipfile.ZipFile) -> Any:
+def _only_member(file: io.BufferedReader) -> Any:
+    """Open the one file in a zip file. fsspec would take the first of several."""
+    archive = zipfile.ZipFile(file)
     names = [
         n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n
     ]

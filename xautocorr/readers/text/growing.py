@@ -9,6 +9,7 @@ import xarray as xr
 
 from xautocorr.readers.series.reading import Nodes, Reading
 from xautocorr.readers.text import sidecars
+from xautocorr.readers.text.decoding import MAX_BYTES
 from xautocorr.readers.text.text_runs import open_text
 
 # The first bytes, which are kept; and the last that were read, which must stay.
@@ -35,7 +36,8 @@ class GrowingTexts:
 
     def __call__(self, path: str, reading: Reading) -> Nodes:
         file = Path(path)
-        if sidecars.parameter_names(file) or sidecars.coda_index(file):
+        is_too_large = file.stat().st_size > MAX_BYTES
+        if is_too_large or sidecars.parameter_names(file) or sidecars.coda_index(file):
             return open_text(path, reading)
         with contextlib.suppress(KeyError, ValueError):
             self._known[path] = known = _extended(self._known.pop(path), file, reading)

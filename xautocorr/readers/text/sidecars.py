@@ -23,6 +23,12 @@ def coda_index(chain: Path) -> tuple[Path, list[tuple[str, int, int]]] | None:
     return _index_beside(chain) or _index_beside(chain.resolve())
 
 
+def analysis_mode(bins: Path) -> str:
+    """Read the function that ALF's analysis applies to a scalar, if a file names it."""
+    lines = _lines(bins.with_name(_COMPRESSED.sub("", bins.name) + "_info"))
+    return lines[1] if len(lines) > 1 else ""
+
+
 def _names_beside(chain: Path) -> tuple[Path, list[str]] | None:
     name = _COMPRESSED.sub("", chain.name)
     if not name.endswith(".txt"):
