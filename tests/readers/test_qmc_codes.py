@@ -166,6 +166,14 @@ def test_alps_names_what_lacks_its_sign(data, average_sign, names):
     assert set(open_binning("run.h5")) == {"Sign", *names}
 
 
+def test_alps_drift_shows_in_its_linear_bins(data):
+    shutil.copyfile(data / "alps-ising/testfile.h5", "run.h5")
+    assert not open_binning("run.h5")["E"].summary().status & Status.DRIFT
+    with h5py.File("run.h5", "a") as file:
+        file["simulation/results/E/timeseries/data"][:4] += [200, 100, 50, 25]
+    assert open_binning("run.h5")["E"].summary().status & Status.DRIFT
+
+
 def test_w2dynamics(data):
     path = data / "w2dynamics-bethe/bethe-4ranks.hdf5"
     result = open_binning(path)["gtau"].spectrum()
@@ -256,22 +264,28 @@ def test_pyerrors_replicas_of_unequal_length(packed):
     np.testing.assert_allclose(found.value[::2], [corr[0].value, corr[2].value])
 
 
-@pytest.mark.parametrize("second_start", [5, 401, 402, 100_001])
+@pytest.mark.parametrize("second_start", [5, 801, 802, 4001])
 def test_pyerrors_replicas_keep_their_numbers(second_start):
-    names, noise = ["A|r0", "A|r1"], np.random.default_rng(0).normal(size=(2, 2000))
-    idl = [range(start, start + 4000, 2) for start in (1, second_start)]
-    a = pyerrors.Obs(list(noise), names, idl=idl)
-    # The second observable is the first, but lacks the start of one replica.
-    b = pyerrors.Obs([noise[0, 200:], noise[1]], names, idl=[idl[0][200:], idl[1]])
-    total = 0
-    for name, each in {"a": a, "b": b}.items():
-        pyerrors.input.json.dump_to_json(each, name)
+    noise, total = np.random.default_rng(0).normal(size=(2, 2200)), 0
+    numbers = [range(start, start + 4400, 2) for start in (1, second_start)]
+    # Two observables are equal, but are measured on shifted ranges of configurations.
+    for name, kept in {"a": slice(2000), "b": slice(200, None)}.items():
+        idl = [each[kept] for each in numbers]
+        theirs = pyerrors.Obs(list(noise[:, kept]), ["A|r0", "A|r1"], idl=idl)
+        pyerrors.input.json.dump_to_json(theirs, name)
         samples = open_run(f"{name}.json.gz")[name]
         total += samples.autocorr.estimate("step", replica_dim="replica")
-    theirs, ours = a + b, total.autocorr.summary()
-    theirs.gamma_method()
-    assert (ours.value, ours.status) == (approx(theirs.value), 0)
-    assert ours.std_error == approx(theirs.dvalue, rel=0.12)
+    result = total.autocorr.summary()
+    # Each has 4000 samples of unit variance, and they share 3600.
+    assert result.std_error == approx(np.sqrt(2 * (4000 + 3600)) / 4000, rel=0.1)
+    assert result.status == 0
+
+
+def test_pyerrors_replicas_that_are_too_far_apart():
+    idl = [range(start, start + 10) for start in (1, 10**9)]
+    pyerrors.input.json.dump_to_json(observable(1, idl=idl), "x")
+    with pytest.raises(ValueError, match="once its replicas are lined up"):
+        open_run("x.json.gz")
 
 
 def test_pyerrors_derived_observable_of_many_replicas():

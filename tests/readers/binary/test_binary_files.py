@@ -235,3 +235,10 @@ def test_a_zarr_group_without_names_for_its_axes(version):
     for name in ("e", "more/m"):
         assert tree[name].get_axis_num("step") == same[name].get_axis_num("step")
         np.testing.assert_array_equal(tree[name], arrays[name])
+
+
+def test_a_long_first_axis_may_be_the_steps():
+    np.save("fields.npy", np.zeros((200, 1024)))
+    with pytest.raises(ValueError, match="which dimension is that of the steps"):
+        open_run("fields.npy")
+    assert open_run("fields.npy", dim="dim_0").sizes["dim_0"] == 200

@@ -104,6 +104,7 @@ def test_a_scratch_file_gives_what_memory_does(tmp_path, monkeypatch, indexed):
         (pickle.dumps([1.0]), "a pickle"),
         (b"MATLAB 5.0 MAT-file\0", "MATLAB"),
         (b"\0\0\x07\xcb\0\0", "GROMACS trajectory"),
+        (" 0.1E+001  1  8\n( 0.0E+000, 0.0E+000)\n 0.0E+000 0.0E+000\n", "of ALF"),
         ("ITEM: TIMESTEP\n0\n", "LAMMPS dump"),
         ('<?xml version="1.0"?>\n<a>1</a>', "XML"),
     ],

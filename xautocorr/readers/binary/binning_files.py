@@ -1,5 +1,6 @@
 """The results of ALPS and w2dynamics, which keep binning tables in place of samples."""
 
+import functools
 import html
 import importlib.util
 import os
@@ -13,9 +14,10 @@ from scipy import special
 from xautocorr.checks.evidence import Check, Columns
 from xautocorr.compiling.compiled import Floats
 from xautocorr.formatting import listed
-from xautocorr.inputs.warning import option, warn
+from xautocorr.inputs.warning import option, reporting_later, warn
 from xautocorr.readers.binary.column_files import require
 from xautocorr.states.binning_table import BinningTable, from_binning, with_check
+from xautocorr.states.from_samples import state
 from xautocorr.status import Status
 
 # Where launchers of MPI leave the number of ranks, which w2dynamics does not record.
@@ -97,7 +99,17 @@ def _of_alps(file: Any) -> dict[str, BinningTable]:
             name = f"{name} (sign not applied)"
         sums = (series[f"logbinning{end}"][:] for end in ("", "2", "_counts"))
         tables[name] = _table(*(xr.DataArray(x.astype(float)) for x in sums))
+        if "data" in series:
+            check = functools.partial(_drift, series["data"][:])
+            tables[name] = with_check(tables[name], check)
     return tables
+
+
+def _drift(bin_sums: Floats, summary: Columns) -> Check:
+    """Look for a drift in the few bins that ALPS keeps in their order."""
+    with reporting_later():
+        bins = state(xr.DataArray(bin_sums), "dim_0", n_bins=0)
+        return Check(flags=bins.summary()["status"].values & Status.DRIFT.value)
 
 
 def _table(
@@ -188,9 +200,9 @@ class _Ranks(NamedTuple):
         sign_error = self.sign_error * special.stdtrit(dof, _TWO_SIGMA) / 2
         # The correlation of G × sign with the sign is unknown, so this is a bound.
         error = summary["std_error"] + abs(summary["average"]) * sign_error / self.sign
-        allowed = special.chdtri(dof, _FALSE_ALARM_RATE) / dof
-        allowed *= summary["tau_int_upper"] / summary["tau_int"]
-        disagree = self.gtau_error**2 > allowed * error**2
+        by_chance = special.chdtri(dof, _FALSE_ALARM_RATE) / dof
+        largest_variance = error**2 * summary["tau_int_upper"] / summary["tau_int"]
+        disagree = self.gtau_error**2 > by_chance * largest_variance
         widening = np.where(disagree, self.gtau_error, error) / summary["std_error"]
         return Check(
             np.nan_to_num(widening, nan=1, posinf=1) ** 2,

@@ -13,6 +13,8 @@ from xautocorr.readers.series.reading import Nodes, Reading
 _UNNAMED = re.compile(r"(.*_)?dim_\d+")
 # The steps are told by size if every other axis of their arrays is this much shorter.
 _CLEARLY_LONGER = 4
+# Most codes write the steps first, so a first axis of this length may always be them.
+_SHORTEST_RUN = 100
 _CLOCKS = ("step", "steps", "time", "iteration", "sweep")
 
 
@@ -91,15 +93,18 @@ def _values(nodes: Nodes) -> Nodes | None:
 
 
 def _length(nodes: Nodes, pooled: Collection[str]) -> int | None:
-    """The longest axis, if most series have it and none has another nearly as long."""
+    """Find the longest axis, if most series have it and no other may be the steps."""
     shapes = [
-        sorted(n for d, n in array.sizes.items() if d not in pooled)
+        [n for d, n in array.sizes.items() if d not in pooled]
         for run in nodes.values()
         for array in run.values()
     ]
-    votes = collections.Counter(shape[-1] for shape in shapes if shape)
+    votes = collections.Counter(max(shape) for shape in shapes if shape)
     longest = max(votes, default=0)
-    rivals = [shape[-2] for shape in shapes if len(shape) > 1 and shape[-1] == longest]
+    having = [shape for shape in shapes if len(shape) > 1 and longest in shape]
+    if any(_SHORTEST_RUN <= shape[0] < longest for shape in having):
+        return None
+    rivals = [sorted(shape)[-2] for shape in having]
     # Lists of parameters do not compete.
     rivals += [n for n in votes if n != longest and votes[n] >= votes[longest]]
     clear = all(n * _CLEARLY_LONGER <= longest for n in rivals)

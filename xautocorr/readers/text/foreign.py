@@ -32,6 +32,11 @@ _TEXT = [
     (r"ITEM: (TIME|UNITS)", "a LAMMPS dump", f"pass the log, or {_OBSERVABLES}"),
     (r"version https://git-lfs", "a pointer of Git LFS", "fetch it with git lfs pull"),
     (r"[^#@]{0,300}:-\) +G ?R ?O ?M", "a GROMACS log", "pass the edr file"),
+    (
+        r" *-?\d\.\d+E\S+( +\d+){2}[ \d.E+-]*\n *\( *[\d.E+-]+, *[\d.E+-]+\) *\n",
+        "a correlation function of ALF, as text",
+        "build ALF with HDF5, and pass its data.h5",
+    ),
 ]
 _JSON = re.compile(r'\s*+(\{\s*+"|\[\s*+([\[{"]|-?[\d.]+[\de+-]*+\s*+,))')
 
