@@ -209,10 +209,10 @@ def test_too_much_text_is_refused(read, pack, monkeypatch):
         read(pack((CLEAN + ROWS * 20).encode()))
 
 
-@pytest.mark.parametrize("after", ["", "\n1\n"])
-def test_an_overlong_line_is_refused(read, after):
-    with pytest.raises(ValueError, match="line of over 32 MiB"):
-        read("1.5 " * (2**23 + 1) + after)
+@pytest.mark.parametrize("around", ["", "1\n"])
+def test_an_overlong_line_is_refused(read, around):
+    with pytest.raises(ValueError, match="line of over 4 MiB"):
+        read(around + "1.5 " * (2**20 + 1) + "\n" + around)
 
 
 def test_any_number_of_zeros_after_a_crash(read):

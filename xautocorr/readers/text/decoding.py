@@ -13,15 +13,15 @@ import fsspec.compression
 import fsspec.utils
 
 from xautocorr.inputs.warning import option
-from xautocorr.readers.text.foreign import refuse_binary
+from xautocorr.readers.text.foreign import refuse_binary, refuse_text
 
 # More text than this is not kept in memory, where its numbers take several times that.
 MAX_BYTES = 256 * 2**20
 # A block has this many bytes or more. It grows to the lines that make it worth a call
 # of the parser, but only so far.
 BLOCK_BYTES, _BLOCK_LINES, _LARGEST_BLOCK = 2**21, 1024, 2**23
-# A line of this many characters holds a million numbers, so it is hardly one sample.
-_LONGEST_LINE = 2**25
+# A line of this many characters has over 10⁵ columns, and takes seconds to lay out.
+_LONGEST_LINE = 2**22
 # The compression and the encoding are told from this many bytes.
 _HEAD = 4096
 # Code pages are not among these, because a few names are too little to tell them apart.
@@ -48,10 +48,13 @@ def read_blocks(path: Path, encoding: str | None, limited: bool) -> Iterator[str
             if end:
                 yield _without_zeros(rest[:end])
             rest = rest[end:]
+        start = rest.rfind("\n") + 1
         rest += text
         if rest.endswith("\0"):  # Crashes leave any number of zeros at the end.
             rest = rest.rstrip("\0") + "\0"
-        if len(rest) > _LONGEST_LINE and "\n" not in rest[:_LONGEST_LINE]:
+        stop = start + _LONGEST_LINE
+        if len(rest) > stop and rest.find("\n", start, stop + 1) < 0:
+            refuse_text(_without_zeros(rest.rstrip("\0")))
             raise ValueError(
                 f"it has a line of over {_LONGEST_LINE // 2**20} MiB; write a sample "
                 "a line"
