@@ -36,7 +36,7 @@ def assert_agrees(result, tau_int):
 )
 def test_every_text_file_opens_with_its_names(data, pattern, shape, names):
     with warnings.catch_warnings(action="error"):
-        warnings.filterwarnings("ignore", ".* Cobaya chain is taken literally")
+        warnings.filterwarnings("ignore", ".* is taken literally")
         run = open_table(sorted(data.glob(pattern)))
     assert (run.sizes["replica"], run.sizes["step"], len(run)) == shape
     assert set(names) <= set(run)

@@ -22,7 +22,7 @@ REFERENCES = [
     ("namd-colvars/*.traj", "one.1", [21], ["-0.1031334"]),
     ("openmm-mixture/*", "Density (g/mL)", [5000], None),
     ("plumed-muller-brown/*", "p.y", [5001], None),
-    ("qmcpack-diamond-dmc/*", "LocalEnergy", [10_000], ["-10.53158"]),
+    ("qmcpack-diamond-dmc/*", "LocalEnergy", [10_000], ["-10.53170"]),
     ("qmcpack-stat/*", "LocalEnergy", [100], ["-10.460459"]),
     ("red-equilibration/*series.npy", "example_timeseries", [2625] * 5, None),
     ("stan-bernoulli/bern*", "theta", [1000] * 4, None),

@@ -82,6 +82,4 @@ def test_the_rows_add_up(seed, capsys):
         is_exact = clock in ("whole", "decimal") and damage != "time"
         n_chains = run.sizes.get("replica", 1)
         assert len(set(kept) ^ alive) <= (not is_exact) * 2 * n_restarts * n_chains
-    assert damage or not [
-        w for w in caught if "rows repeat a step" not in str(w.message)
-    ]
+    assert damage or not caught

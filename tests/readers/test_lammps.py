@@ -111,6 +111,12 @@ def test_averages_of_averages(simulate):
     np.testing.assert_allclose(open_run("out").v_t.mean(), own["temp"], rtol=1e-5)
 
 
+def test_running_averages_are_flagged(simulate):
+    simulate("fix a all ave/time 1 1 1 v_t ave running file out")
+    with pytest.warns(AutocorrWarning, match="flagged"):
+        assert open_run("out").v_t.autocorr.summary("step", discard="auto").status
+
+
 def test_a_profile_and_a_histogram(simulate):
     own = simulate(
         "fix a all ave/chunk 10 1 10 slabs density/number file profile\n"

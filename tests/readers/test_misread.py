@@ -27,6 +27,16 @@ pytestmark = pytest.mark.filterwarnings("error:(?!.* series flagged):UserWarning
         ("step-resets.csv", [2000], ["E"], 2, ""),
         ("table-in-a-log.out", [300], ["Shift", "Proj.E"], 1, "1 outside any table"),
         ("COLVAR", [60], ["c5"], 1, ""),
+        ("long-correlator.dat", [250, 12], ["C"], 10, ""),
+        ("repeated-start.csv", [1000], ["x"], 40, "60 that a restart repeats"),
+        (
+            "banner-table.log",
+            [500],
+            ["E Total", "E Potential", "Temp"],
+            1,
+            "1 outside any table",
+        ),
+        ("STATIS", [300], [f"column_{k}" for k in range(3, 13)], 10, ""),
     ],
 )
 def test_a_file_gives_its_rows(data, file, sizes, names, spacing, left_out):
@@ -43,6 +53,18 @@ def test_interleaved_runs_disagree(data):
     result = x.autocorr.summary("step", replica_dim="replica")
     assert f"{result.average:.2f} {result.std_error:.2f}" == "0.45 0.54"
     assert result.status & Status.REPLICAS_DISAGREE.value
+
+
+def test_weights_in_an_index(data):
+    run = open_run(data / "misread/indexed-weights.csv", weights="weights")
+    assert list(run) == ["x", "y"]
+    assert f"{run.x.weighted(run.weights).mean():.4f}" == "0.5026"
+
+
+def test_tagged_series(data):
+    run = open_run(data / "misread/tagged.data")
+    averages = run.column_1.mean("step").round(4).to_pandas().to_dict()
+    assert averages == {"pion": 1.0026, "kaon": 1.0530}
 
 
 def test_one_bad_time(data):

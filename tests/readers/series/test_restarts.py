@@ -72,11 +72,36 @@ def test_steps_that_begin_again_are_another_series():
     assert list(run.x.count("step")) == [50, 40]
 
 
-def test_a_rounded_clock_is_no_restart():
+def test_series_in_turns_are_no_rounded_clock():
+    frames = [part(0, 60, k).assign(step=lambda f: f.step / 40) for k in range(2)]
+    with pytest.raises(ValueError, match="60 rows repeat a step"):
+        open_run(save("run", pd.concat(frames).sort_values("step")))
+
+
+@pytest.mark.parametrize("ends", [(20, 90), (90, 20), (3, 90), (90, 90)])
+def test_a_start_that_is_written_twice(ends):
+    run = open_run(save("run", *(part(0, end) for end in ends)))
+    assert_is(run, part(0, 90))
+    assert run.rows_left_out == f"{min(ends)} that a restart repeats"
+
+
+def test_replicas_may_share_their_first_sample():
+    other = pd.concat([part(0, 1), part(1, 50, 1)])
+    assert open_run(save("run", part(0, 50), other)).sizes["replica"] == 2
+
+
+def test_parts_that_share_samples_are_no_replicas():
+    spans = [(0, 50, 0), (40, 90, 0), (0, 50, 1), (40, 90, 1)]
+    with pytest.raises(ValueError, match="1 repeats samples of 0"):
+        open_run([save(str(i), part(*span)) for i, span in enumerate(spans)])
+
+
+def test_steps_that_stall_throughout_need_an_option():
     frame = part(0, 60)
     path = save("run", frame.assign(step=frame.step // 20))
-    with pytest.warns(AutocorrWarning, match="30 rows repeat a step.* restarts=True"):
-        assert_is(open_run(path), frame.assign(step=frame.step // 20))
+    with pytest.raises(ValueError, match=r"30 rows repeat a step.* restarts=True"):
+        open_run(path)
+    assert_is(open_run(path, literal=True), frame.assign(step=frame.step // 20))
     np.testing.assert_allclose(open_run(path, restarts=True).x, frame.x[1::2])
 
 
@@ -145,12 +170,6 @@ def test_rows_that_share_a_step_lie_along_their_label():
     assert (run.rows_in_files, run.rows_kept) == (104, 87)
 
 
-def test_a_column_that_counts_round_is_named():
-    frame = part(0, 60).assign(site=np.arange(60) % 4)
-    with pytest.warns(AutocorrWarning, match="'site' takes 4 values in turn"):
-        assert open_run(save("run", frame)).sizes == {"step": 60}
-
-
 @pytest.mark.parametrize("order", [["chain", "step"], ["step", "chain"]])
 def test_a_column_of_chains(order):
     frames = [part(0, 30, k).assign(chain=k + 1) for k in range(3)]
@@ -174,8 +193,9 @@ def test_chains_that_take_turns_need_no_steps():
     frame.sort_values(["step", "walker"])[["walker", "x"]][:-1].to_csv("a", index=False)
     assert list(open_run("a").x.mean("step").round()) == [0, 10, 20]
     frame.sample(frac=1, random_state=0)[["walker", "x"]].to_csv("a", index=False)
-    with pytest.warns(AutocorrWarning, match="'walker' may tell chains apart"):
-        assert open_run("a").sizes == {"step": 90}
+    with pytest.raises(ValueError, match="'walker' may tell chains apart"):
+        open_run("a")
+    assert open_run("a", literal=True).sizes == {"step": 90}
 
 
 @pytest.mark.parametrize("kind", [".csv", ".nc"])

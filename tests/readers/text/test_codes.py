@@ -91,8 +91,44 @@ def test_doubts_about_chains():
     text = (
         CHAIN + "# After 3 accepted steps: update proposal with max(R-1) = 1\n" + CHAIN
     )
-    with pytest.warns(AutocorrWarning, match="proposal changed after row 3"):
-        assert "weight" in open_run(write(text, "2020-01-31_500__1.txt")).coords
+    run = open_run(write(CHAIN + text, "2020-01-31_500__1.txt"))
+    assert list(run.weight) == [3, 1, 2]
+    assert run.rows_left_out == "6 before the last change of the proposal"
+    with pytest.raises(ValueError, match=r"no rows after the last change.* literal"):
+        open_run(write(text.removesuffix(CHAIN), "2020-01-31_500__1.txt"))
+
+
+def test_stan_declares_its_deepest_tree():
+    text = stan("max_depth = 12", 0).replace("theta", "treedepth__")
+    assert open_run(write(text)).treedepth__.max_depth == 12
+
+
+@pytest.mark.parametrize(("weights", "average"), [((3, 1), -1.5), ((0, 0), -2)])
+def test_qmcpack_weighs_its_blocks(weights, average):
+    text = "#   index  LocalEnergy  BlockWeight  BlockCPU\n0 -1 {} 0.2\n1 -3 {} 0.1\n"
+    run = open_run(write(text.format(*weights)))
+    found = np.average(run.LocalEnergy, weights=run.coords.get("BlockWeight"))
+    assert found == average
+
+
+def test_charmm_without_its_averages():
+    def record(tag, step, energy):
+        return (
+            f"{tag}>{step:9}{step / 500:13.5f}{energy:13.5f}{-123456.5:13.5f}\n"
+            f"{tag} PROP>    {0.5:13.5f}{'*' * 13 if step == 20 else 7:>13}\n"
+            " ----------       ---------    ---------\n"
+        )
+
+    legend = (
+        " CHARMM>    dyna leap start nstep 20\n    1   2   3\n"
+        "DYNA DYN: Step         Time      TOTEner       ENERgy\n"
+        "DYNA PROP:             GRMS      HFCTote\n ----------    ---------\n"
+    )
+    records = [record("DYNA", 0, 1), record("DYNA", 10, 2), record("AVER", 10, 9)]
+    run = open_run(write(legend + "".join(records) + legend + record("DYNA", 20, 3)))
+    assert (list(run.step), list(run.TOTEner)) == ([0, 0.02, 0.04], [1, 2, 3])
+    assert (list(run.ENERgy), list(run.GRMS)) == ([-123456.5] * 3, [0.5] * 3)
+    np.testing.assert_array_equal(run.HFCTote, [7, 7, np.nan])
 
 
 @pytest.mark.parametrize(
@@ -319,6 +355,6 @@ def test_colvars_vectors_between_scalars():
 def test_what_does_not_fit_a_header_is_reported():
     with pytest.warns(AutocorrWarning, match="left out 1 line .* '10 2.5'"):
         assert open_run(write(lammps("0 1.5 1\n10 2.5\n20 3.5 1\n"))).Temp.size == 2
-    with pytest.warns(AutocorrWarning, match="does not name its 2 columns"):
+    with pytest.raises(ValueError, match=r"does not name its 2 columns.* literal"):
         open_run(write("#! FIELDS time x y\n0 1.5\n1 2.5\n2 0.5\n"))
     assert "x" in open_run(write("\x1b[32m# time x\x1b[0m\n0 1.5\n1 2.5\n"))

@@ -49,6 +49,9 @@ SAME = {
     "names above other comments": "#! FIELDS "
     + SPACED.replace("m\n", "m\n#! SET min_m -pi\n"),
     "units under the names": CLEAN.replace("m\n", "m\n(1),(eV),(1)\n"),
+    "units without brackets": CLEAN.replace("m\n", "m\nsweeps,eV,muB\n"),
+    "some units": CLEAN.replace("m\n", "m\n,eV,\n"),
+    "groups above the names": ",thermal,magnetic\n" + CLEAN,
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.encode("utf-16"),
     "utf-16 unmarked": CLEAN.encode("utf-16-be"),
@@ -154,6 +157,37 @@ def test_what_pandas_writes(read, index):
     values = np.random.default_rng(0).random((20, 3))
     run = read(pd.DataFrame(values).to_csv(index=index))
     np.testing.assert_array_equal(run[["0", "1", "2"]].to_dataarray().T, values)
+
+
+@pytest.mark.parametrize("index_name", [None, "step"])
+@pytest.mark.parametrize(
+    ("levels", "names"),
+    [
+        (["xyz", "abc"], ["x", "y", "z"]),
+        (["xxy", "aba"], ["x.a", "x.b", "y.a"]),
+        (["xxy", [0, 1, 0]], ["x.0", "x.1", "y.0"]),
+    ],
+)
+def test_a_header_of_several_rows(read, levels, names, index_name):
+    values = np.random.default_rng(0).random((20, 3))
+    columns = pd.MultiIndex.from_arrays(list(map(list, levels)))
+    run = read(pd.DataFrame(values, columns=columns).rename_axis(index_name).to_csv())
+    assert (list(run), list(run.step)) == (names, list(range(20)))
+    np.testing.assert_array_equal(run.to_dataarray().T, values)
+
+
+def test_a_line_break_in_a_name(read):
+    text = CLEAN.replace("energy,m", '"energy\n(eV)","m\nper\nsite"')
+    assert list(read(text)) == ["energy (eV)", "m per site"]
+    with pytest.raises(ValueError, match="line 6 has 2 fields"):
+        read(text.replace(",0.002", ""))
+
+
+def test_a_last_number_that_lost_its_exponent(read):
+    text = "x\n0\n" + "1.25e-05\n3.5e-05\n" * 10
+    with pytest.warns(AutocorrWarning, match="'2.75', is far from the others"):
+        assert read(text + "2.75").x.size == 21
+    assert read(text + "2e-05").x.size == read(text + "2.75\n").x.size == 22
 
 
 def test_leading_zeros_cost_no_digits(read):

@@ -42,11 +42,12 @@ def open_parquet(path: str, reading: Reading) -> Nodes:
         frame = pd.read_parquet(path)
         frame = frame.reset_index(drop=not any(frame.index.names))
         numeric = frame.select_dtypes(["number", "bool"], exclude="timedelta")
-        if others := [str(name) for name in frame if name not in numeric]:
-            reading.note(f"left out {listed(others)}, which hold no numbers")
+        others = frame.drop(columns=numeric.columns).astype(str)
         reading.n_rows += len(frame)
         values = [c.to_numpy(float, na_value=np.nan) for _, c in numeric.items()]
-        return unstacked([Table(list(map(str, numeric)), values)], "replicas", reading)
+        table = Table(list(map(str, numeric)), values)
+        table.texts = {str(name): pd.Categorical(c) for name, c in others.items()}
+        return unstacked([table], "replicas", reading)
 
 
 def open_edr(path: str, reading: Reading) -> Nodes:

@@ -10,8 +10,13 @@ import xarray as xr
 from xautocorr.compiling.compiled import Booleans, Floats, Integers
 from xautocorr.formatting import listed
 from xautocorr.inputs.warning import option
-from xautocorr.readers.series.reading import Reading
-from xautocorr.readers.series.tables import clock_attrs, is_even, name_and_units
+from xautocorr.readers.series.reading import Reading, counted
+from xautocorr.readers.series.tables import (
+    clock_attrs,
+    is_even,
+    is_rounded,
+    name_and_units,
+)
 
 # A clock runs on from row to row if it rises by at most this many of its long ticks.
 _SLACK = 1.5
@@ -20,6 +25,8 @@ _SLACK = 1.5
 _FEWEST_STALLS, _STALLED_SHARE = 3, 0.02
 # A clock whose values are this many of its last digit may have run out of digits.
 _DIGITS = 1e4
+# Series that take turns fill this share of the steps alike. Some rows may be lost.
+_IN_TURNS = 0.9
 
 
 def readings(run: xr.Dataset, name: Hashable) -> Floats:
@@ -111,27 +118,37 @@ def are_isolated(clock: Floats, stalls: Integers) -> bool:
 
 
 def evened(run: xr.Dataset, dim: Hashable, reading: Reading) -> xr.Dataset:
-    """A clock that stalls, as the straight line that it was rounded from, if any."""
+    """A clock that stalls, as the straight line that it was rounded from, if any.
+
+    Stalls that are neither rare nor due to rounding may mix series, and are refused.
+    """
     clock = readings(run, dim)
     rises, rows = np.diff(clock), np.arange(len(clock))
-    if not (stalls := rises == 0).any():
+    if not (stalls := rises == 0).any() or stalls.all():
         return run
     # The step that follows a stall is one of the last digit.
     digit = rises[1:][stalls[:-1]].max(initial=0) or _longest_tick(rises)
     line = np.polynomial.Polynomial.fit(rows, clock, 1)(rows)
     # Whole numbers are exact while they are short.
     is_exact = run[dim].dtype.kind in "iu" and np.abs(clock).max() < _DIGITS * digit
-    is_rounded = not is_exact and np.abs(clock - line).max() < digit
+    # Series that take turns give every step the same number of rows, from the first.
+    counts = np.diff(np.flatnonzero(np.r_[~stalls, True]), prepend=-1)
+    in_turns = counts[0] > 1 and (counts == counts[0]).mean() > _IN_TURNS
+    may_be_rounded = not (is_exact or in_turns)
     cure = f"for restarts, pass {option('restarts', True)}"
-    if not is_rounded or stalls.mean() >= 0.5:
-        reading.warn(
-            f"{stalls.sum()} rows repeat a step with other samples, and are kept in "
-            f"one series; for several, add a column named chain, and {cure}"
+    if may_be_rounded and np.abs(clock - line).max() < digit:
+        reading.note(f"spaced a rounded clock evenly ({cure})")
+        return _relabelled(run, dim, line)
+    n_stalls = int(stalls.sum())
+    are_many = n_stalls >= max(_FEWEST_STALLS, _STALLED_SHARE * len(clock))
+    if are_many and not (may_be_rounded and is_rounded(rises)):
+        raise ValueError(
+            f"{n_stalls} rows repeat a step with other samples. For several series, "
+            f"add a column named chain; for one, pass {option('literal', True)}; and "
+            + cure
         )
-    if not is_rounded:
-        return run
-    reading.note(f"spaced a rounded clock evenly ({cure})")
-    return _relabelled(run, dim, line)
+    reading.note(f"kept {counted(n_stalls, 'row')} with a repeated step ({cure})")
+    return run
 
 
 def _relabelled(run: xr.Dataset, dim: Hashable, clock: Floats) -> xr.Dataset:

@@ -18,6 +18,8 @@ _SHORTEST_PART = 4
 # A run that repeats more than the first share of the steps of another, with other
 # samples, may be a replica and is kept as one. Above the second, it plainly is one.
 _DOUBTFUL_OVERLAP, _PLAIN_OVERLAP = 0.5, 0.75
+# Replicas may share their first sample. If so many are the same, they are one chain.
+_SAME_START = 10
 
 Span = tuple[int, int]
 
@@ -28,7 +30,7 @@ def series_in(
     """The series in a run, each without the rows that a restart superseded.
 
     A restart is a clock that goes back, and then runs on over the same times. A new
-    series begins where it goes back to its start, or nearly so with other samples.
+    series begins where it goes back to its start, or nearly so, with other samples.
     """
     clock = _clock(run, dim)
     if clock is None or (clock[1:] > clock[:-1]).all():
@@ -48,7 +50,12 @@ def series_in(
     series: list[list[Span]] = []
     for span in itertools.pairwise([0, *backs, len(clock)]):
         goes_on = bool(series) and span[0] not in stages
-        if not (goes_on and _resumes(run, dim, series[-1], span, reading)):
+        if goes_on and _begin_alike(run, dim, series[-1][0], span):
+            # Of two copies, the later one wins, unless the file ends before it does.
+            if span[1] == len(clock) and clock[-1] < clock[span[0] - 1]:
+                _leave_out(run, span[1] - span[0], reading)
+                break
+        elif not (goes_on and _resumes(run, dim, series[-1], span, reading)):
             series.append([])
         series[-1].append(span)
     found = [_later_wins(run, dim, spans, reading) for spans in series]
@@ -60,6 +67,18 @@ def _are_repeats(run: xr.Dataset, dim: Hashable, stalls: Integers) -> bool:
     if not len(stalls) or clocks.are_isolated(clocks.readings(run, dim), stalls):
         return True
     return _equal(run.isel({dim: stalls}), run.isel({dim: stalls + 1}))
+
+
+def _begin_alike(run: xr.Dataset, dim: Hashable, first: Span, later: Span) -> bool:
+    """Whether the later rows begin as a copy of the first, in steps and in samples."""
+    clock = _clock(run, dim)
+    count = min(_SAME_START, first[1] - first[0], later[1] - later[0])
+    if count < 2 or clock[first[0]] != clock[later[0]]:
+        return False
+    a, b = (run.isel({dim: slice(row, row + count)}) for row, _ in (first, later))
+    # Replicas that have not yet moved from the same start are no copies.
+    moves = not _equal(a.isel({dim: slice(1, None)}), a.isel({dim: slice(-1)}))
+    return moves and _equal(a, b)
 
 
 def _resumes(
@@ -108,6 +127,7 @@ def as_parts(
     if all(follows) and len(chains) <= 1:
         return parts
     if any(follows):
+        _refuse_shared_samples(parts, dim)
         (earlier, _), (later, _) = parts[follows.index(True) :][:2]
         warn(
             f"{later} seems to continue {earlier}, but not all the files form one run, "
@@ -116,6 +136,19 @@ def as_parts(
             + option("literal", True)
         )
     return None
+
+
+def _refuse_shared_samples(
+    parts: Sequence[tuple[str, xr.Dataset]], dim: Hashable
+) -> None:
+    """As replicas, parts that overlap would count their common samples twice."""
+    spans = [(file, run, *_ends(run, dim)) for file, run in parts]
+    for (file, run, a, b), (other, later, c, _) in itertools.combinations(spans, 2):
+        if a < c < b and _agree(run, later, dim):
+            raise ValueError(
+                f"{other} repeats samples of {file}, but not all the files form one "
+                "run. Join the parts of each run first, with xautocorr convert"
+            )
 
 
 def _continues(
@@ -186,12 +219,15 @@ def _later_wins(
             limit = float(clock[start])
     kept.reverse()
     dropped = sum(b - a for a, b in spans) - sum(b - a for a, b in kept)
-    reading.leave_out(
-        dropped * run.encoding.get(ROWS_A_STEP, 1), "that a restart repeats"
-    )
+    _leave_out(run, dropped, reading)
     if len(kept) == 1 or any(v.chunks for v in run.variables.values()):
         return _concat([run.isel({dim: slice(*span)}) for span in kept], dim)
     return run.isel({dim: np.concatenate([np.arange(*span) for span in kept])})
+
+
+def _leave_out(run: xr.Dataset, n_steps: int, reading: Reading) -> None:
+    n_rows = n_steps * run.encoding.get(ROWS_A_STEP, 1)
+    reading.leave_out(n_rows, "that a restart repeats")
 
 
 def _concat(parts: list[xr.Dataset], dim: Hashable) -> xr.Dataset:

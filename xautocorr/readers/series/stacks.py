@@ -1,16 +1,26 @@
 """Series that follow each other in one file, taken apart."""
 
 import re
+from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 
+from xautocorr.formatting import listed
 from xautocorr.inputs.warning import option
 from xautocorr.readers.series.reading import ROWS_A_STEP, Nodes, Reading, counted
-from xautocorr.readers.series.replicas import CHAIN_COLUMN, side_by_side
+from xautocorr.readers.series.replicas import CHAIN_COLUMN, LABELS, side_by_side
 from xautocorr.readers.series.restarts import series_in
-from xautocorr.readers.series.tables import HEAD, Table, to_dataset, with_clocks
+from xautocorr.readers.series.tables import (
+    HEAD,
+    Table,
+    clock_attrs,
+    is_step_name,
+    to_dataset,
+    with_clocks,
+)
 
 # With fewer rows for each of its values, such a column is something else.
 _SHORTEST_CHAIN = 10
@@ -20,6 +30,8 @@ _IN_TURNS = 0.9
 _SHARED_STEPS = 1.25
 # Columns that say where a row of a frame is, if they are the same in all frames.
 _PLACES = re.compile(r"Coord\d?|OrigID")
+# Names of a clock that may as well be the inner index of a long table.
+_INNER_NAMES = ("t", "index")
 
 
 def unstacked(
@@ -28,17 +40,22 @@ def unstacked(
     reading: Reading,
 ) -> Nodes:
     """The tables' series: as replicas, as variables, or as runs in a group each."""
+    if len(tables) == 1 and (tagged := _by_text(tables[0], reading)):
+        return tagged
+    if texts := [repr(name) for name in tables[0].texts]:
+        reading.note(f"left out the text in {listed(texts)}")
     series = [to_dataset(table) for table in tables]
     if not reading.literal:
         chains = [
-            _framed(one, reading) for run in series for one in _chains(run, reading)
+            _framed(_by_outer_index(one), reading)
+            for run in series
+            for one in _chains(run, reading)
         ]
         series = [
             with_clocks(one, reading)
             for chain in chains
             for one in series_in(chain, "step", reading, in_log=kind == "runs")
         ]
-        _warn_of_turns(series[0], reading)
     if len(series) == 1:
         return {"/": series[0]}
     if kind == "replicas" and list(series[0]) == ["column_2"]:
@@ -58,32 +75,121 @@ def unstacked(
     return {f"/run_{k + 1}": group for k, group in enumerate(groups)}
 
 
+def _by_text(table: Table, reading: Reading) -> Nodes | None:
+    """The series along a dimension, if a column of text tells them apart."""
+    texts = {name: text for name, text in table.texts.items() if text is not None}
+    if reading.literal or not texts:
+        return None
+    run = to_dataset(table)
+    name = _separator(run, {name: text.codes for name, text in texts.items()})
+    if name is None:
+        return None
+    dim = "replica" if CHAIN_COLUMN.fullmatch(name) else name
+    reading.note(f"told the series by the text in {name!r}")
+    rest = replace(table, texts={n: t for n, t in table.texts.items() if n != name})
+    series = []
+    for label in texts[name].unique():
+        nodes = unstacked([rest.where(texts[name] == label)], "replicas", reading)
+        if "/" not in nodes or dim in nodes["/"].variables:
+            raise ValueError(f"the rows of {label!r} are several runs; split the file")
+        series.append((repr(label), nodes["/"].expand_dims({dim: [label]})))
+    return {"/": side_by_side(series, "step", dim)}
+
+
 def _chains(run: xr.Dataset, reading: Reading) -> list[xr.Dataset]:
-    """The rows of each chain, where a column tells them apart."""
-    name = next((n for n in run if CHAIN_COLUMN.fullmatch(str(n))), None)
+    """The rows of each chain, where a column of whole numbers tells them apart."""
+    name = next((str(n) for n in run if CHAIN_COLUMN.fullmatch(str(n))), None)
     if name is None or len(run.data_vars) == 1:
         return [run]
     labels = run[name].values
-    values = np.unique(labels)
-    count = len(values)
-    if not 1 < count <= len(labels) / _SHORTEST_CHAIN or (values % 1 != 0).any():
-        return [run]
-    changes = np.diff(labels) != 0
-    in_turns = (changes[count - 1 :] & (labels[count:] == labels[:-count])).mean()
-    # In replica exchange, such a column is an observable of a single series.
-    steps = run["step"].values
-    distinct = len(np.unique(steps + 1j * labels))
-    repeats = distinct >= _SHARED_STEPS * len(np.unique(steps))
-    if not (repeats or in_turns > _IN_TURNS or changes.sum() == count - 1):
-        if "step" not in run.coords:
-            reading.warn(
-                f"{name!r} may tell chains apart, but the rows are taken as one "
-                f"series; if it does, sort them by it, and if not, pass "
-                + option("literal", True)
-            )
+    if (labels % 1 != 0).any() or not _separator(run, {name: labels}):
         return [run]
     reading.note(f"told the chains by {name!r}")
-    return [run.drop_vars([name]).isel(step=labels == value) for value in values]
+    return [run.drop_vars([name]).isel(step=labels == k) for k in np.unique(labels)]
+
+
+def _separator(run: xr.Dataset, columns: dict[str, Any]) -> str | None:
+    """The first of these columns of labels that tells series apart, if any does.
+
+    Series share their steps, follow each other, or take regular turns. Other labels
+    are observables of one series, as in replica exchange, but only steps can show that.
+    """
+    steps, doubtful = run["step"].values, None
+    for name, labels in columns.items():
+        count = len(np.unique(labels))
+        if not 1 < count <= len(labels) / _SHORTEST_CHAIN:
+            continue
+        starts = np.flatnonzero(np.r_[True, labels[1:] != labels[:-1]])
+        turns = np.c_[labels[starts], np.diff(starts, append=len(labels))]
+        repeats = (turns[count:] == turns[:-count]).all(axis=1)
+        if not len(repeats) or repeats.mean() > _IN_TURNS:
+            return name
+        if len(np.unique(steps + 1j * labels)) >= _SHARED_STEPS * len(np.unique(steps)):
+            return name
+        doubtful = doubtful or name
+    if doubtful and "step" not in run.coords:
+        raise ValueError(
+            f"{doubtful!r} may tell chains apart; if it does, sort the rows by it, and "
+            f"if not, pass {option('literal', True)}"
+        )
+    return None
+
+
+def _cycle(column: xr.Variable) -> int:
+    """The rows after which a rising column begins again, time after time; or 0."""
+    labels = np.asarray(column.data[:HEAD].real)
+    if len(labels) < 2 or not labels[0] < labels[1]:
+        return 0
+    size = int((labels[1:] <= labels[:-1]).argmax()) + 1
+    is_cycle = 1 < size <= len(labels) / 2 and (labels[size:] == labels[:-size]).all()
+    return size if is_cycle else 0
+
+
+def _outer_index(run: xr.Dataset, size: int) -> Hashable | None:
+    """A column that rises between frames of this many rows, and nowhere else."""
+
+    def is_outer(name: Hashable) -> bool:
+        rises = np.diff(np.asarray(run.variables[name].data[:HEAD].real))
+        between = rises[size - 1 :: size]
+        is_flat = np.count_nonzero(rises) == np.count_nonzero(between)
+        return is_flat and (between > 0).mean() > _IN_TURNS and name not in LABELS
+
+    names = sorted(run.variables, key=lambda n: (n != "step", not is_step_name(str(n))))
+    return next(filter(is_outer, names), None)
+
+
+def _by_outer_index(run: xr.Dataset) -> xr.Dataset:
+    """Give all rows of a frame one step, where an inner index runs round and round.
+
+    That step is the outer index; or that of the frame's first row; or its number.
+    """
+    names = sorted(run.variables, key=lambda name: name != "step")
+    inner = next((name for name in names if _cycle(run.variables[name])), None)
+    if inner is None or set(run.data_vars) == {inner}:
+        return run
+    columns = dict(run.variables)
+    size, rows = _cycle(columns[inner]), np.arange(run.sizes["step"])
+    outer, n_frames = _outer_index(run, size), len(rows) // size
+    is_named = outer is not None and is_step_name(str(outer))
+    if inner == "step":
+        # Replicas in a table are longer than they are many.
+        title = columns[inner].attrs.get("long_name", "index")
+        is_long = title.lower() in _INNER_NAMES and (is_named or n_frames > size)
+        columns[title] = xr.Variable("step", columns.pop("step").data)
+    else:
+        counts = (np.diff(columns[inner][:size].values) == 1).all()
+        is_index = counts or outer is not None
+        is_long = is_named or (is_index and n_frames >= _SHORTEST_CHAIN)
+    steps = columns.pop("step", xr.Variable("step", rows // size))
+    if outer not in (None, "step"):
+        steps = xr.Variable("step", columns.pop(outer).data, clock_attrs(str(outer)))
+    if not is_long:
+        return run
+    labels = steps.values[rows - rows % size]
+    labels = labels if (labels % 1).any() else labels.astype(int)
+    clocks = [name for name in run.coords if name in columns and name != inner]
+    framed = xr.Dataset(columns, {"step": ("step", labels, steps.attrs)})
+    return framed.set_coords(clocks)
 
 
 def _framed(run: xr.Dataset, reading: Reading) -> xr.Dataset:
@@ -124,25 +230,6 @@ def _framed(run: xr.Dataset, reading: Reading) -> xr.Dataset:
     framed = xr.Dataset(variables, coords)
     framed.encoding[ROWS_A_STEP] = size
     return framed
-
-
-def _warn_of_turns(run: xr.Dataset, reading: Reading) -> None:
-    """A column that counts round and round may tell series apart, whatever its name."""
-    columns = run.data_vars.variables
-    for name, column in columns.items() if len(columns) > 1 else ():
-        labels = np.asarray(column.data[: HEAD * (column.ndim == 1)])
-        if len(labels) < 2 or labels[1] != labels[0] + 1:
-            continue
-        count = int((labels[1:] == labels[0]).argmax()) + 1
-        counts = count > 1 and (np.diff(labels[:count]) == 1).all()
-        is_long = len(labels) >= _SHORTEST_CHAIN * count
-        if counts and is_long and (labels[count:] == labels[:-count]).all():
-            reading.warn(
-                f"{name!r} takes {count} values in turn, so the rows may be of several "
-                "series, but they are taken as one; if it tells chains apart, name it "
-                f"chain, and if not, pass {option('literal', True)}"
-            )
-            return
 
 
 def _merged(series: list[xr.Dataset]) -> list[xr.Dataset]:

@@ -5,9 +5,10 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from xautocorr.compiling.compiled import Floats
+from xautocorr.compiling.compiled import Booleans, Floats
 from xautocorr.formatting import listed
 from xautocorr.inputs.weighting import ROLE
 from xautocorr.readers.series.reading import MAX_INDEX, Reading
@@ -25,6 +26,10 @@ _STEP_NAMES = [
     "frame",
     "block",
     "sample",
+    "configuration",
+    "config",
+    "conf",
+    "cfg",
     "index",
     "time",
     "t",
@@ -56,17 +61,21 @@ class Table:
     attrs: dict[str, dict[str, Any]] = field(default_factory=dict)
     clock: str | None = None
     """The column of the steps, if it is known."""
+    texts: dict[str, pd.Categorical | None] = field(default_factory=dict)
+    """The columns of text, each with its labels unless there are too many."""
 
     def __len__(self) -> int:
         return len(self.values[0]) if self.values else 0
 
     def rows(self, start: int, stop: int | None = None) -> "Table":
         stop = len(self) if stop is None else stop
-        return replace(
-            self,
-            values=[column[start:stop] for column in self.values],
-            marks=[(i - start, text) for i, text in self.marks if start <= i <= stop],
-        )
+        marks = [(i - start, text) for i, text in self.marks if start <= i <= stop]
+        return replace(self.where(slice(start, stop)), marks=marks)
+
+    def where(self, rows: slice | Booleans) -> "Table":
+        texts = {n: t if t is None else t[rows] for n, t in self.texts.items()}
+        values = [column[rows] for column in self.values]
+        return replace(self, values=values, texts=texts, marks=[])
 
 
 def to_dataset(table: Table) -> xr.Dataset:
@@ -109,6 +118,10 @@ def with_clocks(run: xr.Dataset, reading: Reading) -> xr.Dataset:
             if units := name_and_units(str(name))[1]:
                 coord.attrs.setdefault("units", units)
     return run
+
+
+def is_step_name(name: str) -> bool:
+    return name_and_units(name)[0] in _STEP_NAMES
 
 
 def is_other_clock(name: str) -> bool:
@@ -170,7 +183,7 @@ def _step_rank(table: Table, k: int) -> int | None:
         # Restarts go back now and then. A temperature or a timing does all the time.
         moves = max(int(np.count_nonzero(rises)), len(rises) / _COARSEST)
         return _STEP_NAMES.index(name) if (rises > 0).sum() >= 0.75 * moves else None
-    is_clock = len(rises) > 1 and (is_even(rises) or _is_rounded(rises))
+    is_clock = len(rises) > 1 and (is_even(rises) or is_rounded(rises))
     return len(_STEP_NAMES) if is_clock else None
 
 
@@ -181,7 +194,7 @@ def is_even(rises: Floats) -> bool:
     return bool(np.isclose(rises, np.median(rises), rtol=0.02, atol=0).mean() > 0.9)
 
 
-def _is_rounded(rises: Floats) -> bool:
+def is_rounded(rises: Floats) -> bool:
     """Whether they would be even but for rounding, which long stretches average out."""
     onward = rises[rises >= 0]
     length = min(len(onward) // _LINE_ROWS, _COARSEST**2)

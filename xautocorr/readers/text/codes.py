@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from xautocorr.inputs.warning import option, warn
+from xautocorr.inputs.warning import option
 from xautocorr.inputs.weighting import ROLE
 from xautocorr.readers.series.angles import number_with_pi
 from xautocorr.readers.series.reading import Reading
@@ -58,6 +58,8 @@ def _stan(table: Table, path: Path, reading: Reading) -> list[Table]:
     saved = settings.get("save_warmup", "0").lower() in ("1", "true")
     saved &= settings.get("algorithm", "").lower() != "fixed_param"
     warm_up = int(settings.get("num_warmup", settings.get("warmup", 0))) * saved
+    if depth := settings.get("max_depth", settings.get("max_treedepth")):
+        table = replace(table, attrs={"treedepth__": {"max_depth": int(depth)}})
     chains = []
     for chain in _split(table, "stan_version_major"):
         ends = [row for row, text in chain.marks if "Adaptation terminated" in text]
@@ -88,12 +90,24 @@ def _weighted(table: Table, path: Path, reading: Reading) -> list[Table]:
             reading.note(f"took names from {file.name}")
     elif not any(names):
         names = ["weight", "minuslogpost", *names[2:]]
-    if updates := [row for row, _ in table.marks if row < len(table)]:
-        warn(
-            f"{path}: the proposal changed after row {updates[-1]}, so the rows before "
-            f"are no Markov chain; {option('discard')} drops them"
+    # MontePython's rows are a Markov chain only after the last change of its proposal.
+    n_adapting = max((row for row, _ in table.marks), default=0)
+    if n_adapting == len(table):
+        raise ValueError(
+            "it has no rows after the last change of its proposal; to see the earlier "
+            f"ones, pass {option('literal', True)}"
         )
-    return [replace(table, names=names, attrs={names[0]: {ROLE: "weights"}})]
+    reading.leave_out(n_adapting, "before the last change of the proposal")
+    weighted = replace(table, names=names, attrs={names[0]: {ROLE: "weights"}})
+    return [weighted.rows(n_adapting)]
+
+
+def _qmcpack(table: Table, path: Path, reading: Reading) -> list[Table]:
+    """Each row is an average over a block, whose walkers weigh `BlockWeight` in all."""
+    weights = dict(zip(table.names, table.values, strict=True))["BlockWeight"]
+    # Old versions of reptation Monte Carlo write zeros, for blocks of equal weight.
+    attrs = {"BlockWeight": {ROLE: "weights"}} if weights.any() else {}
+    return [replace(table, attrs=attrs)]
 
 
 def _plumed(table: Table, path: Path, reading: Reading) -> list[Table]:
@@ -210,6 +224,14 @@ _AMBER = Log(
     clocks=("TIME(PS)",),  # NSTEP begins again in a continued run.
     units="ps",
 )
+_CHARMM = Log(
+    record=r"DYNA>",
+    legend=r"DYNA (?:DYN|(\w+)):",
+    part=r"DYNA ?(\w*)>",
+    end=r" -{10}",
+    clocks=("Time",),  # The step begins again in a continued run.
+    units="ps",
+)
 _HANDE = Log(
     header=r" *#? *(?=iterations  )",
     names=r"\S+(?: \S+)*",
@@ -233,6 +255,7 @@ _CODES = [
     ),
     Code("NAMD log", ("ETITLE:", "ETITLE:"), _NAMD),
     Code("AMBER output", ("TIME(PS) =", " NSTEP ="), _AMBER),
+    Code("CHARMM output", ("DYNA DYN:", "DYNA DYN:"), _CHARMM),
     Code("HANDE output", ("HANDE", r" *HANDE\s*$"), _HANDE),
     Code(
         "Colvars trajectory", (" , ", r" *\d+ [-+.\deE ]*\( *[-+.\deE]+ , "), _COLVARS
@@ -249,6 +272,12 @@ _CODES = [
     ),
     Code(
         "PLUMED output", ("#! FIELDS", "#!"), None, _plumed, "^#! SET", has_header=True
+    ),
+    Code(
+        "QMCPACK output",
+        ("BlockWeight", r"# +index +.* BlockWeight\s"),
+        convention=_qmcpack,
+        has_header=True,
     ),
     Code("i-PI output", ("-->", r"# col\S* +\d"), None, _ipi),
     Code(

@@ -15,13 +15,15 @@ from xautocorr.readers.series.reading import CUT_OFF, OUTSIDE, Reading
 from xautocorr.readers.series.tables import Table
 from xautocorr.readers.text import fields
 from xautocorr.readers.text.fields import WHITESPACE, is_missing, is_number, split
-from xautocorr.readers.text.header import is_declaration, names_in
+from xautocorr.readers.text.header import is_declaration, names_in, with_names_unbroken
 from xautocorr.readers.text.spooling import SpooledRows
 from xautocorr.readers.text.table_layout import (
     MOST_OUTSIDE,
     TableLayout,
     find_layout,
     is_blank,
+    is_prose,
+    names_steps,
     rows_in,
 )
 
@@ -35,6 +37,12 @@ _WIDE = 200
 # A number as an accountant writes it, which is refused rather than taken for text.
 _GROUPED = re.compile(r"[-+(]?\d[\d.,'\s]*[-)]?")
 _CURE = "mend that line, or put a # before it"
+_CURE_FOR_LOGS = (
+    "if this is a log, copy the rows of its samples and their header to a file of "
+    "their own, as with grep or awk"
+)
+# A column of text with more labels than this tells no series apart.
+_MOST_LABELS = 10_000
 _LETTER = re.compile(r"[^\W\d_]")
 # Older pandas reads 17 digits, leading zeros included, so 0.000000000000000001 is 0.
 # From 3.1 on it is exact, and deprecates the option.
@@ -55,7 +63,7 @@ def parse(
 
     Comments that match `marks` are kept.
     """
-    head = next(blocks)
+    head = with_names_unbroken(next(blocks))
     layout = find_layout(head, reading.delimiter, reading.decimal, warn)
     parser = _Parser(layout, reading, warn, marks)
     tail, n_last = "", _TAIL if parser.width < _WIDE else _TAIL // 20
@@ -67,7 +75,7 @@ def parse(
             parser.add(body)
     parser.finish(tail)
     table = parser.table()
-    outside = layout.n_banner + parser.n_footer
+    outside = layout.n_banner + parser.n_outside
     reading.n_rows += len(table) + outside + parser.is_cut_off
     reading.leave_out(outside, OUTSIDE)
     reading.leave_out(parser.is_cut_off, CUT_OFF)
@@ -100,12 +108,16 @@ class _Parser:
         self.first_gaps: dict[int, int] = {}
         self.numeric = np.zeros(self.width, bool)
         self.words: dict[int, tuple[int, str]] = {}
-        self.n_footer, self.is_cut_off = 0, False
+        # For each column of text, the numbers that stand for its labels in the rows.
+        self.labels: dict[int, dict[str, int]] = {}
+        self.n_outside, self.is_cut_off = 0, False
+        self.last_step = -np.inf
+        self.prose = ""  # In a log, the last such line since a row.
 
     def add(self, text: str) -> None:
         """Take whole lines, without the break of the last."""
         signed = any(c in text and sign in text for sign, c in self.signs.items())
-        if not signed and self._add_plain(text):
+        if not (signed or self.prose) and self._add_plain(text):
             return
         middle = text.find("\n", len(text) // 2)
         if signed and len(text) > _SMALL and middle > 0:
@@ -164,7 +176,7 @@ class _Parser:
         lines = dict(enumerate(text.split("\n"), self.line))
         rows, last = self._rows(lines), max(lines)
         for i, has_numbers in _footer(rows, self.delimiter, self.width).items():
-            self.n_footer += has_numbers
+            self.n_outside += has_numbers
             lines[i] = ""
             del rows[i]
         if rows and (reason := _cut_off(rows, self.delimiter, self.width, last)):
@@ -183,10 +195,17 @@ class _Parser:
         rows = self._rows(lines)
         seen = len(self.rows)
         for i, line in lines.items():
-            if i in rows:
+            if i in rows and self.layout.is_log and self._is_skipped(i, rows[i]):
+                self.n_outside += fields.is_mostly_numbers(rows.pop(i).split())
+                self.prose = line
+            elif i in rows:
                 self._check_width(i, rows[i])
+                if self.layout.is_log:
+                    self._check_step(i, rows[i])
                 seen += 1
             elif not is_blank(line):
+                if names_steps(line):  # After its header, a table may begin again.
+                    self.prose = ""
                 self._check_comment(i, line)
                 if self.wanted and self.wanted.search(line):
                     self.marks.append((seen, line))
@@ -205,8 +224,31 @@ class _Parser:
         if (count := _width(line, self.delimiter)) != self.width:
             raise ValueError(
                 f"line {i} has {count} fields, but line {self.layout.first} has "
-                f"{self.width}: {line[:60]!r}; {_CURE}"
+                f"{self.width}: {line[:60]!r}; {self._cure(is_prose(line))}"
             )
+
+    def _cure(self, is_word: bool) -> str:
+        """Only a damaged row can be mended. Prose suggests that the file is a log."""
+        is_row = self.delimiter != WHITESPACE or not is_word
+        return _CURE if self.layout.is_usual and is_row else _CURE_FOR_LOGS
+
+    def _is_skipped(self, i: int, line: str) -> bool:
+        """Whether a line of a log is prose, rather than a row that may be damaged."""
+        if names_steps(line) and names_in(line, WHITESPACE, self.width):
+            raise ValueError(f"the columns change at line {i}; split the file there")
+        _, *rest = line.split()
+        is_row = len(rest) + 1 == self.width and all(map(is_number, rest))
+        return is_prose(line) and not is_row
+
+    def _check_step(self, i: int, row: str) -> None:
+        """After prose, rows belong to the table only if they continue its steps."""
+        step = fields.to_number(row.split(None, 1)[0], self.decimal or ".")
+        if self.prose and step is not None and step <= self.last_step:
+            raise ValueError(
+                f"another table seems to begin at line {i}, after "
+                f"{self.prose.strip()[:60]!r}; split the file there"
+            )
+        self.last_step, self.prose = step or 0, ""
 
     def _check_comment(self, i: int, line: str) -> None:
         if line.strip() in self.repeated:
@@ -239,12 +281,13 @@ class _Parser:
 
     def _keep(self, frame: pd.DataFrame, lines: Sequence[int], decimal: str) -> None:
         """Add the rows, or raise and add nothing."""
-        words = dict(self.words)
+        words, texts = dict(self.words), {}
         for k in [
             k for k, dtype in enumerate(frame.dtypes) if dtype.kind not in "biuf"
         ]:
             codes, uniques = pd.factorize(frame[k].fillna("").astype(str))
             cells = list(uniques)
+            texts[k] = codes, cells
             numbers = [fields.to_number(cell, decimal) for cell in cells]
             frame[k] = np.array(numbers, float)[codes]
             if odd := [i for i, number in enumerate(numbers) if number is None]:
@@ -256,16 +299,23 @@ class _Parser:
                     for i in odd
                 ):
                     raise self._no_number(k, *words[k], decimal)
-        values = frame.to_numpy(float).T
+        values = frame.to_numpy(float, copy=bool(words)).T
         for k, (line, cell) in words.items():
             if self.numeric[k] or not np.isnan(values[k]).all():
                 raise self._no_number(k, line, cell, decimal)
         self.words = words
+        for k in words.keys() & texts.keys():
+            known, (codes, cells) = self.labels.setdefault(k, {}), texts[k]
+            if len(known) <= _MOST_LABELS:
+                places = [known.setdefault(cell.strip(), len(known)) for cell in cells]
+                values[k] = np.array(places)[codes]
         self._append(values, lines)
 
     def _append(self, values: Floats, lines: Sequence[int]) -> None:
         gaps = np.isnan(values)
         self.numeric |= ~gaps.all(1)
+        self.numeric[list(self.words)] = False
+        self.last_step = values[0, -1]
         for k in np.flatnonzero(gaps.any(1)).tolist():
             self.first_gaps.setdefault(k, lines[int(gaps[k].argmax())])
         self.rows.append(values)
@@ -281,23 +331,28 @@ class _Parser:
                 "or remove the thousands separators"
             )
         else:
-            message += f"; {_CURE}"
+            message += f"; {self._cure(is_word=k == 0 and cell[:1].isalpha())}"
         return ValueError(message)
 
     def table(self) -> Table:
         table = Table([], [], self.layout.above, self.marks)
         for k, values in enumerate(self.rows.columns(self.width)):
             if k in self.words:
-                self.warn(
-                    f"{self._label(k)} is left out, because it holds text such as "
-                    f"{self.words[k][1]!r}"
-                )
+                name = self.layout.names[k] or "tag" + f"_{k + 1}" * bool(table.texts)
+                table.texts[name] = self._labels(k, values)
             elif self.layout.names[k] or self.numeric[k]:
                 if k in self.first_gaps:
                     table.first_gaps[len(table.names)] = self.first_gaps[k]
                 table.names.append(self.layout.names[k])
                 table.values.append(values)
         return table
+
+    def _labels(self, k: int, codes: Any) -> "pd.Categorical[Any] | None":
+        """The labels in a column of text, unless it has gaps or too many of them."""
+        labels = self.labels[k]
+        if len(labels) > _MOST_LABELS or k in self.first_gaps or "" in labels:
+            return None
+        return pd.Categorical.from_codes(np.asarray(codes, int), pd.Index(list(labels)))
 
 
 def _width(line: str, delimiter: str) -> int:
@@ -341,11 +396,23 @@ def _cut_off(
     if unfinished not in rows or len(last) > width:
         return None
     ends = (split(row, delimiter)[-1] for row in before)
-    others = [end.lstrip("+-") for end in ends if is_number(end)]
+    others = [end for end in ends if is_number(end)]
     if len(others) < len(before) and is_missing(last[-1]):
         return None
-    if others and (
-        not is_number(last[-1]) or len(last[-1].lstrip("+-")) < min(map(len, others))
-    ):
+    if not others:
+        return None
+    size, sizes = len(last[-1].lstrip("+-")), [len(end.lstrip("+-")) for end in others]
+    if not is_number(last[-1]) or size < min(sizes):
         return f"its last number, {last[-1]!r}, looks cut off"
+    # A number that lost some digits does harm only if it is now far from the others.
+    mark = "," if "," in "".join([*others, last[-1]]) else "."
+    *values, value = np.array(
+        [fields.to_number(x, mark) for x in [*others, last[-1]]], float
+    )
+    low, high = min(values), max(values)
+    is_far = value < 2 * low - high or value > 2 * high - low
+    if is_far and size < max(sizes) and len(others) > MOST_OUTSIDE:
+        return (
+            f"its last number, {last[-1]!r}, is far from the others and may be cut off"
+        )
     return None

@@ -1,13 +1,17 @@
 """The names of the columns, from the lines above the first row."""
 
+import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
+from xautocorr.readers.series.tables import is_step_name
 from xautocorr.readers.text.fields import WHITESPACE, is_number, split
 
 # A spreadsheet may have quoted the comment. Its own error values also start with #.
 COMMENT = re.compile(r'\s*("?#(?!N/A|DIV/0|VALUE!|NUM!|REF!|NAME\?)|[@%!]|//)')
 
+# A quoted name is broken over at most so many lines, among the first lines of a file.
+_NAME_LINES, _HEADER_LINES = 50, 200
 _MARKER = re.compile(r'^\s*("?)(?:[#%!]+|//)\s*(?:FIELDS\s)?')
 _UNIT = re.compile(r"[(\[].*[)\]]|-|")
 _LEGEND = re.compile(r'@\s*(?:s(\d+)\s+legend|legend\s+string\s+(\d+))\s+"(.*)"')
@@ -20,7 +24,7 @@ _SYMBOL_FONT = str.maketrans(
 
 def find_names(above: Sequence[str], delimiter: str, width: int) -> list[str] | None:
     """Names for `width` columns. A header beats a comment, and the nearest wins."""
-    if names := _grace_names(above, width):
+    if names := _grace_names(above, width) or _stacked_names(above, delimiter, width):
         return names
     headers = [line for line in above if not COMMENT.match(line)]
     comments = [line for line in above if COMMENT.match(line)]
@@ -32,6 +36,59 @@ def find_names(above: Sequence[str], delimiter: str, width: int) -> list[str] | 
             if line in declared or line in headers or not prose:
                 return names
     return None
+
+
+def _stacked_names(
+    above: Sequence[str], delimiter: str, width: int
+) -> list[str] | None:
+    """The names in a header of several rows, as pandas and spreadsheets write it.
+
+    One row gives them if it tells all columns apart. Otherwise the rows are joined.
+    """
+    upwards = (
+        split(line, delimiter) for line in above[::-1] if not COMMENT.match(line)
+    )
+    rows = list(itertools.takewhile(lambda row: len(row) == width, upwards))[::-1]
+    if delimiter == WHITESPACE or len(rows) < 2:
+        return None
+    # pandas names the columns of its index in a last row, and leaves them empty above.
+    n_index = max((k + 1 for k, name in enumerate(rows[-1]) if name), default=width)
+    has_index_row = n_index < width and not any(rows[-2][1:n_index])
+    index = rows.pop()[:n_index] if has_index_row else [""] * (not rows[-1][0])
+    levels = [row[len(index) :] for row in rows if any(row[1:])]
+    complete = [row for row in levels if all(row) and len(set(row)) == len(row)]
+    complete = [row for row in complete if not all(map(_UNIT.fullmatch, row))]
+    if complete:
+        # Further rows of pandas, and units, follow the names. A title precedes them.
+        with_steps = [row for row in complete if any(map(is_step_name, row))]
+        is_pandas = has_index_row or not (rows[0][0] or rows[-1][0])
+        return index + (with_steps or complete[: 1 if is_pandas else None])[-1]
+    if len(levels) < 2:
+        return index + levels[0] if has_index_row and levels else None
+    # A merged cell of a spreadsheet also stands for the empty ones to its right.
+    filled: list[Iterable[str]] = [
+        itertools.accumulate(row, lambda a, b: b or a) for row in levels[:-1]
+    ]
+    columns = zip(*filled, levels[-1], strict=True)
+    return index + [".".join(filter(None, cells)) for cells in columns]
+
+
+def with_names_unbroken(head: str) -> str:
+    """Join the lines of a header whose quoted names hold line breaks.
+
+    Empty lines take their place, so that later lines keep their numbers.
+    """
+    lines = head.split("\n", _HEADER_LINES)
+    for i in range(len(lines) - 1):
+        line = lines[i]
+        if is_number(re.split(r"[,;\t ]", line.strip(), maxsplit=1)[0]):
+            break
+        if line.count('"') % 2 and not line.startswith(("#", "@")):
+            parts = lines[i:-1][:_NAME_LINES]
+            quotes = itertools.accumulate(part.count('"') for part in parts)
+            if n := next((k for k, count in enumerate(quotes) if count % 2 == 0), 0):
+                lines[i : i + n + 1] = [" ".join(parts[: n + 1]), *[""] * n]
+    return "\n".join(lines)
 
 
 def is_declaration(line: str) -> bool:

@@ -1,15 +1,18 @@
-"""Tables inside logs: rows under a header, or records of NAME = value."""
+"""Tables inside logs: rows under a header, or records of several lines."""
 
+import itertools
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from xautocorr.formatting import listed
 from xautocorr.readers.series.reading import CUT_OFF, OUTSIDE, Reading, counted
 from xautocorr.readers.series.tables import Table
 from xautocorr.readers.text.fields import is_mostly_numbers, is_number, to_number
 from xautocorr.readers.text.spooling import SpooledRows
+from xautocorr.readers.text.table_layout import rows_in
 
 _NEVER = "(?!)"
 # Numbers that are gathered before they are stored.
@@ -17,6 +20,11 @@ _BATCH = 2**17
 _PUNCTUATION = str.maketrans("[](),", "     ")
 _NUMBERS = re.compile(r"[-+.\s]*\d[-+.\deE\s]*$")
 _FIELD = re.compile(r"\([^()]*\)|\S+")
+# In Fortran's fixed fields, a minus sign may follow the number before it directly.
+_FIXED_FIELD = re.compile(r"\*+|-?[^\s*-]+(?:(?<=[ED])-\d+)?")
+# A record of bare numbers has at most so many lines. Their lengths must repeat for so
+# many records, which damage to a table does not do.
+_LONGEST_RECORD, _FEWEST_RECORDS = 200, 5
 
 
 class Log(NamedTuple):
@@ -31,6 +39,10 @@ class Log(NamedTuple):
     """What stands before the numbers of a row."""
     record: str = _NEVER
     """The first line of a record. A group in it is the step."""
+    part: str = _NEVER
+    """The tag before a line of bare numbers in a record. It has a group."""
+    legend: str = _NEVER
+    """What stands before the names for the `part` that has the same group."""
     frame: str = _NEVER
     """The head of several rows. Its groups are their step, and maybe their number."""
     end: str = _NEVER
@@ -103,6 +115,8 @@ class _Scanner:
         self.begin = 0  # The first row of the present run.
         self.last_step, self.margin = -np.inf, 0
         self.frame = re.compile(log.frame)
+        self.part, self.legend = re.compile(log.part), re.compile(log.legend)
+        self.legends: dict[str, list[str]] = {}
         self.step: int | None = None  # That of the frame, if rows come in frames.
         self.n_due = self.n_done = 0  # The rows of the frame.
         self.sizes: set[int] = set()
@@ -111,8 +125,10 @@ class _Scanner:
     def take(self, line: str) -> None:
         if self.any_event.match(line):
             self.react(line)
+        elif tag := self.legend.match(line):
+            self.legends[tag[1] or ""] = line[tag.end() :].split()
         elif self.record is not None:
-            self.record |= _pairs(line)
+            self.record |= self.named_values(line)
         elif self.is_header(line):
             self.open_table(line)
         elif self.inside and not self.skipping:
@@ -121,6 +137,19 @@ class _Scanner:
             self.leave_out(self.log.skipped)
         elif _NUMBERS.match(line):
             self.leave_out(OUTSIDE)
+
+    def named_values(self, line: str) -> dict[str, float]:
+        """The values in a line of a record. Those that cannot be told apart are NaN."""
+        if not self.legends:
+            return _pairs(line)
+        if not (tag := self.part.match(line)):
+            return {}
+        names = self.legends.get(tag[1], [])
+        cells = _FIXED_FIELD.findall(line[tag.end() :])
+        values = [to_number(cell, ".") for cell in cells]
+        if len(values) != len(names):
+            return dict.fromkeys(names, np.nan)
+        return dict(zip(names, np.array(values, float), strict=True))
 
     def is_header(self, line: str) -> bool:
         """Whether a header was announced, or that of the last table comes again."""
@@ -191,7 +220,8 @@ class _Scanner:
         elif first := found["record"]:
             if self.titles:
                 self.close_table()
-            self.record = {"Step": float(first[1])} if first.groups() else _pairs(line)
+            step = {"Step": float(first[1])} if first.groups() else {}
+            self.record = step or self.named_values(line)
 
     def open_table(self, header: str) -> None:
         titles = re.findall(self.log.names, header)
@@ -254,6 +284,55 @@ class _Scanner:
             self.rows = SpooledRows(self.reading.spool)
         self.names, self.titles, self.begin = [], [], 0
         self.step, self.n_due, self.sizes = None, 0, set()
+
+
+def with_records_joined(blocks: Iterator[str]) -> Iterator[str]:
+    """Put each record on one line, if bare numbers come in a cycle of unequal lines.
+
+    Records begin with their step.
+    """
+    head = next(blocks)
+    blocks = itertools.chain([head], blocks)
+    lines = head.split("\n", _LONGEST_RECORD * (_FEWEST_RECORDS + 1))[:-1]
+    rows = [line for _, line in rows_in(enumerate(lines))]
+    title = list(itertools.takewhile(lambda line: not _NUMBERS.match(line), rows))
+    rows = list(itertools.takewhile(_NUMBERS.match, rows[len(title) :]))
+    widths = [len(line.split()) for line in rows]
+    for size in range(2, len(rows) // _FEWEST_RECORDS + 1):
+        cycle, span = widths[:size], size * _FEWEST_RECORDS
+        if len(set(cycle)) > 1 and cycle * _FEWEST_RECORDS == widths[:span]:
+            steps = [to_number(line.split()[0], ".") for line in rows[:span:size]]
+            rises = (np.diff(np.array(steps, float)) > 0).all()
+            return _joined(blocks, rows[:size], title) if rises else blocks
+    return blocks
+
+
+def _joined(blocks: Iterable[str], cycle: list[str], title: list[str]) -> Iterator[str]:
+    """Each record stands on its last line, so that the lines keep their numbers."""
+    widths = [len(line.split()) for line in cycle]
+    # The first line may end with the count of the numbers that follow, as DL_POLY's.
+    has_count = cycle[0].split()[-1] == str(sum(widths[1:]))
+    record: list[str] = []
+    n_lines, unfinished = 0, ""
+    for block in blocks:
+        *lines, unfinished = block.split("\n")
+        joined = [""] * len(lines)
+        for i, line in rows_in(enumerate(lines)):
+            if line in title:
+                continue
+            cells = line.split()
+            if len(cells) != widths[len(record)]:
+                raise ValueError(
+                    f"its records have lines of {listed(list(map(str, widths)))} "
+                    f"numbers, but line {n_lines + i + 1} has {len(cells)}; remove the "
+                    "record that this line belongs to"
+                )
+            record.append(" ".join(cells[:-1] if has_count and not record else cells))
+            if len(record) == len(widths):
+                joined[i], record = " ".join(record), []
+        n_lines += len(lines)
+        yield "\n".join([*joined, ""])
+    yield " ".join([*record, unfinished]).strip()
 
 
 def _pairs(line: str) -> dict[str, float]:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xautocorr.inputs.warning import option
+from xautocorr.readers.series.tables import is_step_name
 from xautocorr.readers.text import fields
 from xautocorr.readers.text.fields import (
     JUDGED,
@@ -25,6 +26,8 @@ _SAMPLE, _SAMPLE_SIZE = 101, 10_000
 _LINES = 1000
 # More lines of numbers than this are no banner or footer, but a table of their own.
 MOST_OUTSIDE = 10
+# A table in a log is looked for in so many lines.
+_LONGEST_BANNER = 5000
 _BLANK = re.compile(r'[\s,;|]*+("")?[\s,;|]*+')
 _REMARK = re.compile(r"(?<!\s)\s++# .*")
 
@@ -38,10 +41,21 @@ class TableLayout(NamedTuple):
     above: list[str]
     n_banner: int
     """The lines of numbers that stand above the header."""
+    is_log: bool
+    """Whether the rows count steps under a header, so that prose may interrupt them."""
+    is_usual: bool
+    """Whether the first row is as wide as most lines. If not, it may be in a banner."""
 
 
 def is_blank(line: str) -> bool:
     return _BLANK.fullmatch(line) is not None
+
+
+def is_prose(line: str) -> bool:
+    """Whether a line begins with a word, or is a rule such as -----."""
+    first = line.split(None, 1)[0]
+    is_word = first.lstrip("*=-_+([<>|")[:1].isalpha() or not re.search(r"\d", line)
+    return is_word and not (is_number(first) or is_missing(first))
 
 
 def rows_in(lines: Iterable[tuple[int, str]]) -> Iterator[tuple[int, str]]:
@@ -68,7 +82,11 @@ def find_layout(
     guessed = delimiter is None
     delimiter = delimiter or fields.find_delimiter(sample)
     cells = [split(line, delimiter) for line in sample]
-    start, n_banner = _below_banner(lines, cells, delimiter)
+    in_log = _table_in_log(lines) if delimiter == WHITESPACE else None
+    start, n_banner = in_log or _below_banner(lines, cells, delimiter)
+    if in_log:
+        table = _with_digits(lines[start + 1 :][:_LINES])[:MOST_OUTSIDE]
+        cells = [split(line, delimiter) for line in table]
     rest = rows_in(itertools.islice(enumerate(lines, 1), start, None))
     first, row = _first_row(rest, cells, delimiter)
     above = [line for line in lines[: first - 1] if not is_blank(line)]
@@ -79,11 +97,42 @@ def find_layout(
         if body and _is_one_column(body, above, decimal):
             delimiter = ";"
     names = _names(above, row, delimiter, len(split(row, delimiter)), warn)
-    return TableLayout(delimiter, names, first, above, n_banner)
+    widths = [len(split(line, delimiter)) for line in sample]
+    is_usual = bool(in_log) or 2 * widths.count(len(names)) >= len(widths)
+    return TableLayout(delimiter, names, first, above, n_banner, bool(in_log), is_usual)
 
 
 def _with_digits(lines: list[str]) -> list[str]:
     return [line for _, line in rows_in(enumerate(lines)) if re.search(r"\d", line)]
+
+
+def _table_in_log(lines: list[str]) -> tuple[int, int] | None:
+    """The lines above the first long table of steps, and how many are of numbers.
+
+    Its header names the steps, and its first column rises.
+    """
+    rows = list(rows_in(enumerate(lines[:_LONGEST_BANNER])))
+    if not (rows and is_prose(rows[0][1])):
+        return None
+    for i, line in rows:
+        if not names_steps(line):
+            continue
+        below = _with_digits(lines[i + 1 :][: 2 * MOST_OUTSIDE])[: MOST_OUTSIDE + 1]
+        steps = np.array([fields.to_number(r.split()[0], ".") for r in below], float)
+        if len(below) > MOST_OUTSIDE and (np.diff(steps) > 0).all():
+            if not find_names([line], WHITESPACE, len(below[0].split())):
+                return None
+            # A job may have written this header before, and stopped after a few rows.
+            start = lines.index(line)
+            banner = (text.split() for k, text in rows if k < start)
+            return start, sum(map(fields.is_mostly_numbers, banner))
+    return None
+
+
+def names_steps(line: str) -> bool:
+    """Whether a line may be the header of a table that begins with its steps."""
+    first_words = line.split(None, 2)[:2]
+    return any(map(is_step_name, first_words)) and not any(map(is_number, line.split()))
 
 
 def _below_banner(
@@ -111,7 +160,7 @@ def _first_row(
     )
     numeric = {k for k in votes if 2 * votes[k] >= max(votes.values())}
     has_fractions = not all(field.isdigit() for row in sample for field in row)
-    below_header = False
+    below_header = below_groups = False
     for i, line in rows:
         row = split(line, delimiter)
         cells = [field for k, field in enumerate(row) if k in numeric]
@@ -128,6 +177,9 @@ def _first_row(
             and row in (counts, ["", *counts[:-1]])
         ):
             continue
+        # Under names that repeat, a further row of the header may number the columns.
+        if below_groups and 0 in numeric and not is_number(row[0]):
+            continue
         # Columns may be named by numbers, but not the first, nor under another header.
         full = len(row) == len(sample[0])
         spoilt = full and (
@@ -136,6 +188,7 @@ def _first_row(
         if numbers and (not words or spoilt):
             return i, line
         below_header = full and len(words) == len(cells) and delimiter != WHITESPACE
+        below_groups = full and len(set(words)) < len(words) and delimiter != WHITESPACE
     raise ValueError(
         f"it has no rows of numbers; one line is {delimiter.join(sample[0])[:60]!r}"
     )

@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from xautocorr.inputs.warning import warn
+from xautocorr.inputs.warning import option, warn
 from xautocorr.readers.series.reading import Nodes, Reading
 from xautocorr.readers.series.stacks import unstacked
 from xautocorr.readers.series.tables import Table
@@ -14,7 +14,7 @@ from xautocorr.readers.text.codes import Code, recognise
 from xautocorr.readers.text.columns import parse
 from xautocorr.readers.text.decoding import read_blocks
 from xautocorr.readers.text.foreign import refuse_text
-from xautocorr.readers.text.logs import read_log
+from xautocorr.readers.text.logs import read_log, with_records_joined
 
 # More unnamed columns than this, in a tenth as many rows, are series that lie in rows.
 _WIDEST = 500
@@ -30,12 +30,15 @@ def open_text(path: str, reading: Reading) -> Nodes:
             tables = read_log(blocks, code.log, reading, complain)
             return unstacked(tables, "runs", reading)
         if code is None or reading.literal:
-            table = _upright(parse(blocks, reading, complain))
+            table = _upright(parse(with_records_joined(blocks), reading, complain))
             return unstacked([table], "replicas", reading)
         blocks = map(code.plain or str, blocks)
         table = parse(blocks, reading, complain, re.compile(code.marks))
         if code.has_header and not any(table.names):
-            complain(f"its header does not name its {len(table.names)} columns")
+            raise ValueError(
+                f"its header does not name its {len(table.names)} columns; mend it, or "
+                f"to read them without names, pass {option('literal', True)}"
+            )
         tables = code.convention(table, Path(path), reading) if code.convention else []
         return unstacked(tables or [table], code.stacks, reading)
 

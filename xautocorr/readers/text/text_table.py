@@ -71,6 +71,8 @@ def _read(path: str, reading: Reading) -> xr.Dataset:
             if code and (code.log or code.plain):
                 raise ValueError(f"{error}; open_run reads a {code.name}") from None
             raise
+        for name in table.texts:
+            complain(f"column {name!r} is left out, because it holds text")
         if code and (missed := _missed(code, table, Path(path))):
             complain(f"this {code.name} is taken literally; open_run {missed}")
         return to_dataset(table)
@@ -78,7 +80,7 @@ def _read(path: str, reading: Reading) -> xr.Dataset:
 
 def _missed(code: Code, table: Table, path: Path) -> str | None:
     """What the code's convention would change."""
-    if code.convention is None:
+    if code.convention is None or (code.has_header and not any(table.names)):
         return "finds its tables and their names"
     try:
         meant, *others = code.convention(table, path, Reading())
