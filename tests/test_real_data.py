@@ -42,6 +42,7 @@ def test_every_text_file_opens_with_its_names(data, pattern, shape, names):
     assert set(names) <= set(run)
 
 
+@pytest.mark.filterwarnings("ignore:.* is taken literally")
 def test_qmcpack_written_to_zarr_in_uneven_pieces(data, tmp_path):
     run = open_table(next(data.glob("qmcpack-diamond-dmc/*.dat")))[["LocalEnergy"]]
     pieces = [

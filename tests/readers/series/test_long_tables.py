@@ -52,6 +52,21 @@ def test_several_columns_of_labels():
     np.testing.assert_array_equal(run.C.transpose("step", *array.dims[1:]), array)
 
 
+@pytest.mark.parametrize("label", ["{}.0%", "12:0{}", "2020-01-0{}"])
+def test_a_time_in_text_tells_no_series_apart(label):
+    array = samples(step=range(60))
+    array.coords["when"] = "step", [label.format(k // 20) for k in range(60)]
+    np.testing.assert_array_equal(open_run(save(array, "step when C")).C, array)
+
+
+def test_a_missing_label_does_not_mix_the_series():
+    frame = samples(step=range(30), kind=["pi", "K"]).to_dataframe().reset_index()
+    frame.loc[7, "kind"] = ""
+    frame[["kind", "C"]].to_csv("run", index=False)
+    with pytest.raises(ValueError, match="'kind' may tell chains apart"):
+        open_run("run")
+
+
 def test_irregular_text_is_an_observable_only_if_steps_show_it():
     rng = np.random.default_rng(0)
     frame = pd.DataFrame(

@@ -32,6 +32,8 @@ _SHARED_STEPS = 1.25
 _PLACES = re.compile(r"Coord\d?|OrigID")
 # Names of a clock that may as well be the inner index of a long table.
 _INNER_NAMES = ("t", "index")
+# Dates, times of day and progress in per cent stay the same for many rows of one run.
+_TIME_AS_TEXT = re.compile(r"\d(:\d|%|[-/]\d+[-/]\d)")
 
 
 def unstacked(
@@ -77,7 +79,11 @@ def unstacked(
 
 def _by_text(table: Table, reading: Reading) -> Nodes | None:
     """The series along a dimension, if a column of text tells them apart."""
-    texts = {name: text for name, text in table.texts.items() if text is not None}
+    texts = {
+        name: text
+        for name, text in table.texts.items()
+        if text is not None and not any(map(_TIME_AS_TEXT.search, text.categories))
+    }
     if reading.literal or not texts:
         return None
     run = to_dataset(table)

@@ -348,11 +348,15 @@ class _Parser:
         return table
 
     def _labels(self, k: int, codes: Any) -> "pd.Categorical[Any] | None":
-        """The labels in a column of text, unless it has gaps or too many of them."""
+        """The labels in a column of text, unless they are many, or mere remarks."""
         labels = self.labels[k]
-        if len(labels) > _MOST_LABELS or k in self.first_gaps or "" in labels:
+        if len(labels) > _MOST_LABELS:
             return None
-        return pd.Categorical.from_codes(np.asarray(codes, int), pd.Index(list(labels)))
+        gap = labels.setdefault("", len(labels))
+        codes = np.nan_to_num(np.asarray(codes), nan=gap).astype(int)
+        if 2 * np.count_nonzero(codes == gap) > len(codes):
+            return None
+        return pd.Categorical.from_codes(codes, pd.Index(list(labels)))
 
 
 def _width(line: str, delimiter: str) -> int:

@@ -111,11 +111,10 @@ def _table_in_log(lines: list[str]) -> tuple[int, int] | None:
 
     Its header names the steps, and its first column rises.
     """
-    rows = list(rows_in(enumerate(lines[:_LONGEST_BANNER])))
-    if not (rows and is_prose(rows[0][1])):
+    if not is_prose(next(rows_in(enumerate(lines)))[1]):
         return None
-    for i, line in rows:
-        if not names_steps(line):
+    for i, line in enumerate(lines[:_LONGEST_BANNER]):
+        if not (line.lstrip()[:1].isalpha() and names_steps(line)):
             continue
         below = _with_digits(lines[i + 1 :][: 2 * MOST_OUTSIDE])[: MOST_OUTSIDE + 1]
         steps = np.array([fields.to_number(r.split()[0], ".") for r in below], float)
@@ -124,7 +123,7 @@ def _table_in_log(lines: list[str]) -> tuple[int, int] | None:
                 return None
             # A job may have written this header before, and stopped after a few rows.
             start = lines.index(line)
-            banner = (text.split() for k, text in rows if k < start)
+            banner = (text.split() for _, text in rows_in(enumerate(lines[:start])))
             return start, sum(map(fields.is_mostly_numbers, banner))
     return None
 
