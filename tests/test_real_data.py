@@ -36,12 +36,13 @@ def assert_agrees(result, tau_int):
 )
 def test_every_text_file_opens_with_its_names(data, pattern, shape, names):
     with warnings.catch_warnings(action="error"):
-        warnings.filterwarnings("ignore", ".* Cobaya chain is taken literally")
+        warnings.filterwarnings("ignore", ".* is taken literally")
         run = open_table(sorted(data.glob(pattern)))
     assert (run.sizes["replica"], run.sizes["step"], len(run)) == shape
     assert set(names) <= set(run)
 
 
+@pytest.mark.filterwarnings("ignore:.* is taken literally")
 def test_qmcpack_written_to_zarr_in_uneven_pieces(data, tmp_path):
     run = open_table(next(data.glob("qmcpack-diamond-dmc/*.dat")))[["LocalEnergy"]]
     pieces = [
