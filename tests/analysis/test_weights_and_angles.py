@@ -10,7 +10,7 @@ from hypothesis import strategies as hs
 
 from tests.strategies import chains, chunkings
 from tests.support import approx, ar, archive, assert_same, assert_tau, flags
-from xautocorr import AutocorrWarning, Status
+from xautocorr import Status
 
 X = ar(0.8, 6000, 3)
 W = X.copy(data=np.random.default_rng(1).exponential(size=X.shape))
@@ -227,23 +227,22 @@ class TestAngles:
         assert ((result.n_discarded > 50) & (result.n_discarded < 600)).all()
         assert (result.status == 0).all()
 
-    def test_a_declared_period_is_not_applied_but_reported(self):
+    def test_a_declared_period_at_which_nothing_wraps_is_not_applied(self):
         run = xr.Dataset({"phi": X.assign_attrs(period=3.0), "x": X})
-        with pytest.warns(AutocorrWarning, match="'phi' has the attribute period"):
-            plain = run.autocorr.tau_int("step")
+        plain = run.autocorr.tau_int("step")
         assert_same(plain.phi, plain.x)
         chosen = run.autocorr.tau_int("step", period={"phi": 9.0})
         assert_same(chosen.x, plain.x)
         assert_same(chosen.phi, X.autocorr.tau_int("step", period=9.0))
 
 
-def test_declared_weights_that_are_not_applied_are_reported():
+def test_declared_weights_that_are_no_coordinate_are_refused():
     w = W.assign_attrs(xautocorr_role="weights")
     tree = xr.DataTree.from_dict(
         {"/": xr.Dataset(coords={"w": w}), "a": X.to_dataset()}
     )
     for data in (xr.Dataset({"x": X, "w": w}), tree):
-        with pytest.warns(AutocorrWarning, match="'w' is declared as weights"):
+        with pytest.raises(ValueError, match="'w' is declared as weights"):
             data.autocorr.summary("step")
 
 

@@ -62,7 +62,9 @@ def test_a_declared_fill_value_of_zero_marks_missing_samples(summary, kind):
 
 def test_a_packed_zero_in_zarr_2_is_questioned_and_the_cure_works(summary):
     WRITERS["zarr2"](run := packed_temperature(), "run")
-    assert "missing_value = 0" in summary("run")[1]
+    with pytest.raises(ValueError, match="packed with a fill value of 0"):
+        xautocorr.open_run("run")
+    assert xautocorr.open_run("run", unwritten="missing")["T"].count() == 2850
     zarr.open_array("run/T").attrs["missing_value"] = 0
     rows, err = summary("run")
     assert (rows.n_samples.item(), err) == (2850, "")

@@ -129,7 +129,7 @@ def test_fill_values_are_masked_but_zeros_are_not(cli):
         "other": {"_FillValue": -99, "dtype": "i1"},
     }
     run.to_zarr("fill.zarr", zarr_format=2, encoding=encoding)
-    for row in rows(cli, "fill.zarr"):
+    for row in rows(cli, "fill.zarr --unwritten samples"):
         assert row["n_samples"] == run[row["variable"]].count()
         assert row["average"] == pytest.approx(run[row["variable"]].mean().item())
 

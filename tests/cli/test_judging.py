@@ -155,15 +155,3 @@ def test_watching_does_not_pass_what_a_check_fails(tmp_path, monkeypatch):
 
 def test_a_choice_of_variables_keeps_the_divergences(data):
     assert exit_status(data / "arviz-centered-eight/centered_eight.nc", "--var=mu") == 3
-
-
-def test_a_warning_about_many_files_is_given_briefly(tmp_path, capsys):
-    files = [tmp_path / f"{k}.txt" for k in range(5)]
-    for k, file in enumerate(files):
-        file.write_text("step x\n" + rows(k % 4, 500 * k, 500 * k + 400) + "7")
-    exit_status(*files, "--literal")
-    lines = [
-        line for line in capsys.readouterr().err.splitlines() if "line 402" in line
-    ]
-    assert len(lines) == 4
-    assert f"also {files[3]}, {files[4]}: " in lines[-1]

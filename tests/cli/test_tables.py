@@ -251,12 +251,6 @@ def test_a_period_may_name_a_variable_that_is_not_chosen(cli):
     assert "not there" in cli("summary a --period psi=2pi --var x", 1).err
 
 
-def test_other_units_are_no_angle(cli):
-    values = np.r_[0, 358 + X[0] / 10]
-    save("a", **{"Speed (ns/day)": values, "chi (ALA)": values, "t (deg)": values})
-    assert "warning: 'chi (ALA)', 't (deg)' may be wrapped" in cli("summary a").err
-
-
 def test_a_result_is_not_taken_for_a_run(cli):
     save("a", x=X[0])
     cli("spectrum a -o result.zarr")

@@ -10,7 +10,7 @@ import xarray as xr
 
 from tests.promises.stored import COVERED, LENGTH, STATES, feed, state, whole_run
 from tests.support import assert_same_state
-from xautocorr import Accumulator, AutocorrWarning, State, Status
+from xautocorr import Accumulator, State, Status
 
 RELEASES = sorted(Path(__file__).with_name("fixtures").iterdir())
 STORES = [path for release in RELEASES for path in sorted(release.glob("*.zarr"))]
@@ -48,11 +48,9 @@ def test_a_state_opens_and_resumes(path, load):
 def test_an_old_state_with_gaps_still_leaves_out_the_bins_that_hold_them(load):
     old = load(GAPPED)
     assert old.binning().n_bins[0, :4].values.tolist() == [792, 392, 192, 92]
-    with pytest.warns(AutocorrWarning, match="has gaps"):
-        resumed = state("gapped", LENGTH, resume=old).summary()
-    expected = state("gapped", LENGTH).summary()
-    for name in ("average", "variance", "n_samples"):
-        xr.testing.assert_allclose(resumed[name], expected[name])
+    # Chains with gaps are read anew, and so get the sums that bridge them.
+    resumed = state("gapped", LENGTH, resume=old).summary()
+    xr.testing.assert_allclose(resumed, state("gapped", LENGTH).summary())
     assert (resumed.status & Status.GAPS).all()
 
 

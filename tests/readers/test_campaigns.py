@@ -5,7 +5,7 @@ import xarray as xr
 
 import xautocorr
 from tests.support import ar
-from xautocorr import AutocorrWarning, open_run
+from xautocorr import open_run
 from xautocorr.cli.main import main
 
 # L, T and seed, with a hole and runs of two lengths.
@@ -88,10 +88,10 @@ def test_the_odd_file_of_a_campaign_is_named(folder):
 def test_the_file_at_fault_is_named(folder):
     pattern = folder / "L{L}/T{T}/seed{seed}.csv"
     with pytest.raises(ValueError, match=r"seed2.csv has no parameter 'beta'"):
-        open_run(pattern, by=["L", "beta"])
+        open_run(pattern, by=["L", "T", "beta"])
     with pytest.raises(FileNotFoundError, match="no file matches"):
         open_run(folder / "N{N}.csv", by="N")
-    with pytest.warns(AutocorrWarning, match="differ in T are taken as replicas"):
+    with pytest.raises(ValueError, match="differ in T. For a parameter"):
         open_run(pattern, by="L")
     (folder / "L8/T2.5/seed9.csv").write_text("nothing here")
     with pytest.raises(ValueError, match=r"cannot read .*T2.5/seed9.csv"):

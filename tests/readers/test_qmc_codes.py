@@ -48,7 +48,7 @@ def test_alf_on_its_lattice(data):
 def test_alf_runs_of_different_models(data):
     pattern = data / "alf-hubbard/*/data.h5"
     assert list(open_run(pattern, by="ham_u").ham_u) == [4, 8]
-    with pytest.warns(AutocorrWarning, match="only runs of one system"):
+    with pytest.raises(ValueError, match="only runs of one system"):
         open_run(pattern)
 
 
@@ -56,8 +56,7 @@ def test_alf_as_it_is_stored(data):
     path = data / "alf-hubbard/doped/data.h5"
     assert open_run(path, sign=False).Ener.mean() == approx(3.90, abs=0.005)
     assert "obser" in open_run(path, literal=True)["Ener_scal"]
-    with pytest.warns(AutocorrWarning, match="looks like a sign"):
-        assert "obser" in open_run(path, group="Ener_scal")
+    assert "obser" in open_run(path, group="Ener_scal", sign=False)
 
 
 def test_alf_observables_with_signs_of_their_own(data):

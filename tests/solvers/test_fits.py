@@ -9,7 +9,6 @@ from tests.support import approx, ar
 from xautocorr import AutocorrWarning, Status, external
 from xautocorr.solvers.chi_squared import p_value
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*weights were shrunk")
 START = {"a": 1, "m": 0.3}
 
 
@@ -27,7 +26,8 @@ def plain(estimates):
 
 @pytest.fixture(scope="module")
 def c():
-    return known.correlator(0.5, 10, 4000, 0, seeds=3).autocorr.estimate("step")
+    samples = known.correlator(0.5, 10, 4000, 0, seeds=3)
+    return samples.assign_coords(seed=range(3)).autocorr.estimate("step")
 
 
 @pytest.mark.parametrize("correlated", [True, False])
@@ -49,7 +49,11 @@ def test_the_slopes_are_those_of_fitting_again(c, correlated):
         ]
 
     found = y.autocorr.fit("t", decay, START, correlated=correlated)
-    difference = plain(found.m - xautocorr.apply(again, y))
+    # The errors of a correlated fit are widened for the noise of its weights.
+    exact = xautocorr.apply(again, y)
+    widening = plain(found.m).std_error / plain(exact).std_error
+    assert widening == approx(1.008 if correlated else 1, abs=0.004)
+    difference = plain(found.m - exact - (widening - 1) * (exact - plain(exact).value))
     assert abs(difference.value) < 1e-3 * plain(found.m).std_error
     assert difference.std_error < 2e-3 * plain(found.m).std_error
     assert (found.dof, found.status) == (8, Status.BAD_MODEL)
@@ -72,17 +76,32 @@ def test_errors_and_p_values_are_calibrated(n_t, n_steps, correlated):
 
 def test_few_samples_for_many_points_are_reported():
     y = known.correlator(0, 30, 100, 0, seeds=1)[0].autocorr.estimate("step")
-    with pytest.warns(AutocorrWarning, match="1 of 1 fits.*weights were shrunk"):
-        assert 0 < y.autocorr.fit("t", decay, START).shrinkage < 1
+    assert 0 < y.autocorr.fit("t", decay, START).shrinkage < 1
+
+
+@pytest.mark.parametrize(
+    ("n_t", "n_steps", "correlated"),
+    [(30, 100, True), (10, 500, False), (260, 300, False)],
+)
+def test_chi2_has_its_expected_mean_under_any_weights(n_t, n_steps, correlated):
+    samples = 1 + known.correlator(0, 10, n_steps, 7, seeds=60).isel(
+        t=np.arange(n_t) % 10
+    )
+    samples = samples + 0.02 * known.ar(0, 8, n_steps, seed_=60, t=n_t).values
+    samples = samples.assign_coords(t=np.arange(n_t) % 10.0).rename(t="point")
+    y = (samples - 1).autocorr.estimate("step")
+    fits = y.autocorr.fit("point", decay, START, correlated=correlated)
+    ratios = fits.chi2 / fits.chi2_expected
+    assert (fits.chi2_expected < 0.7 * fits.dof).all()
+    assert abs(ratios.mean() - 1) < 3 * ratios.std() / np.sqrt(60)
+    assert stats.kstest(fits.p_value, "uniform").pvalue > 0.001
 
 
 @pytest.mark.parametrize("weights", [[1], [1] * 20, [1] + [0.1] * 10, [3, 1, 1e-9, 0]])
 def test_the_chance_of_a_weighted_sum_of_squares(weights):
     sums = np.random.default_rng(0).normal(size=(200_000, len(weights))) ** 2 @ weights
     for chance in (0.999, 0.9, 0.5, np.mean(sums > sum(weights)), 0.05, 0.005):
-        found = p_value(
-            np.quantile(sums, 1 - chance), np.diag(np.array(weights, float))
-        )
+        found = p_value(np.quantile(sums, 1 - chance), np.array(weights, float))
         assert found == approx(chance, abs=0.02)
         assert found == approx(chance, rel=0.15)
 
@@ -138,7 +157,7 @@ def test_the_band_of_a_figure_is_the_error_of_the_curve(c):
 
 
 def test_a_prior_is_one_more_point():
-    y = external(xr.DataArray([1.0], dims="x"), 0.3, "y")
+    y = external(xr.DataArray([1.0], {"x": [0]}), 0.3, "y")
     for prior in [(2.0, 0.4), external(2.0, 0.4, "p")]:
         found = y.autocorr.fit(
             "x", line, {"a": 0, "b": 0}, priors={"a": prior, "b": (5, 1)}
@@ -277,27 +296,67 @@ def test_samples_are_refused():
         ar(0.5, 100).autocorr.fit("step", decay, START)
 
 
-def test_a_common_factor_does_not_pull_the_fit_down():
-    y = (1 + 0.3 * ar(0, 4000, 40)).autocorr.estimate("step")
-    factor = external(1, 0.1, "Z")
+@pytest.mark.parametrize("origin", ["external", "the same run", "two factors"])
+def test_a_common_factor_does_not_pull_the_fit_down(origin):
+    samples = 1 + 1.3 * ar(0, 4000, 41).assign_coords(replica=range(41))
+    samples[0] = 1 + 5 * (samples[0] - samples[0].mean())
+    averages = samples.autocorr.estimate("step")
+    y, pair = averages[1:], external(xr.DataArray([1, 1], dims="half"), 0.1, "Z")
+    factor = {
+        "external": external(1, 0.1, "Z"),
+        "the same run": averages[0].drop_vars("replica"),
+        "two factors": pair[y.replica % 2],
+    }[origin]
     before, after = (
         x.autocorr.fit("replica", lambda x, c: c, {"c": 1}) for x in (y, y * factor)
     )
-    xr.testing.assert_allclose(plain(after.c), plain(before.c * factor), rtol=1e-4)
-    assert after.p_value == approx(before.p_value, abs=0.1)
+    assert plain(after.c).value == approx(plain(before.c).value, abs=0.03)
+    assert plain(after.c).std_error == approx(plain(factor.mean()).std_error, rel=0.15)
 
 
-def test_the_origin_of_x_does_not_matter():
+@pytest.mark.parametrize(
+    ("unit", "origin", "start"),
+    [(1e-9, 0, 0), (1e-6, 0, 0), (1e12, 0, 0), (0.1, 1e6, 0.2), (1, 1e6, 0.2)],
+)
+def test_the_unit_and_the_origin_of_x_do_not_matter(unit, origin, start):
     x = xr.DataArray(np.linspace(-3, 3, 15), dims="x")
-    y = external(np.exp(-(x**2) / 2), 0.01, "y")
-    near, far = (
-        y.autocorr.fit(
-            x + at, lambda x, mu: np.exp(-((x - mu) ** 2) / 2), {"mu": at + 0.2}
-        )
-        for at in (0, 1e6)
+    y = external(2 * np.exp(-((x - 0.4) ** 2) / 2), 0.01, "y")
+
+    def fitted(unit, origin):
+        def peak(x, height, centre):
+            return height * np.exp(-(((x - centre) / unit) ** 2) / 2)
+
+        p0 = {"height": 1, "centre": origin + start * unit}
+        fit = y.autocorr.fit(origin + unit * x, peak, p0)
+        assert fit.status == 0
+        return plain((fit.centre - origin) / unit)
+
+    actual, expected = fitted(unit, origin), fitted(1, 0)
+    assert actual.value == approx(0.4, abs=1e-4)
+    assert actual.std_error == approx(expected.std_error, rel=1e-3)
+
+
+def test_a_vector_is_its_entries_spelt_out(c):
+    y = c + 0.5 * np.exp(-0.9 * c.t)
+    states = xr.DataArray([1.0, 1], {"state": ["ground", "excited"]})
+
+    def model(t, a, m):
+        return np.exp(-np.outer(t, m)) @ a
+
+    p0, priors = {"a": states, "m": states * [0.3, 1]}, {"m": (states * [0.2, 1], 0.5)}
+    vectors = y.autocorr.fit("t", model, p0, priors=priors, bounds={"a": (0, None)})
+    numbers = y.autocorr.fit(
+        "t",
+        lambda t, a0, a1, m0, m1: model(t, [a0, a1], [m0, m1]),
+        {"a0": 1, "a1": 1, "m0": 0.3, "m1": 1},
+        priors={"m0": (0.2, 0.5), "m1": (1, 0.5)},
     )
-    assert plain(far.mu).std_error == approx(plain(near.mu).std_error, rel=1e-3)
-    assert far.status == 0
+    assert vectors.m.dims == ("seed", "state")
+    excited = plain(vectors.m.sel(state="excited", drop=True))
+    for name in ("value", "std_error"):
+        xr.testing.assert_allclose(excited[name], plain(numbers.m1)[name], rtol=1e-4)
+    figure = y[0].autocorr.plot("t", fit=vectors.isel(seed=0), model=model)
+    assert figure.get_suptitle().endswith("ok")
 
 
 def test_a_sound_parameter_in_a_curved_valley_is_not_flagged():
@@ -318,10 +377,30 @@ def test_a_sound_parameter_in_a_curved_valley_is_not_flagged():
     assert (pulls**2).sum() == approx(found.chi2[0])
 
 
-def test_an_x_without_a_coordinate_gets_a_warning():
-    points = (1 + xautocorr.models.ar1(0, 5000, n_replicas=6, seed=0)).rename(
-        replica="t"
-    )
-    points = points.autocorr.estimate("step").drop_vars("t", errors="ignore")
-    with pytest.warns(xautocorr.AutocorrWarning, match="'t' has no coordinate"):
-        points[2:].autocorr.fit("t", lambda t, a, b: a + b * t, {"a": 1, "b": 0})
+def test_an_x_without_a_coordinate_is_refused(c):
+    for over in ("t", ["seed", "t"]):
+        with pytest.raises(ValueError, match="has no coordinate"):
+            c.drop_vars("t")[:, 2:].autocorr.fit(over, decay, START)
+
+
+def test_estimates_are_drawn_against_any_x(c):
+    y = c.assign_coords(seed=["a_$1_$2", "b", "c"], t2=c.t**2).rename("$x_$")
+    for x in ("t2", c.t**2, c.t**2 * external(1, 0.1, "scale"), c.t**2 + 0 * y):
+        figure = y.autocorr.plot(x)
+        figure.canvas.draw()
+        drawn = [line.lines[0].get_xdata() for line in figure.axes[0].containers]
+        np.testing.assert_allclose(np.array(drawn, float), [c.t**2] * 3)
+    y[:, :2].autocorr.plot("seed").canvas.draw()
+
+
+def test_a_figure_does_not_blame_a_sound_curve_for_its_coefficients():
+    x = xr.DataArray(np.linspace(-1, 1, 12), dims="x")
+    y = external(1 + x, 0.05, "y")
+
+    def model(x, a, b, root):
+        return a + b * x + root**3 * x**2
+
+    fit = (y + 0.06 * x**2).autocorr.fit(x, model, {"a": 1, "b": 1, "root": 0.3})
+    assert fit.status == Status.NONLINEAR
+    figure = (y + 0.06 * x**2).autocorr.plot(x, fit=fit, model=model)
+    assert figure.get_suptitle().endswith("ok")

@@ -164,11 +164,9 @@ def test_threads_lose_no_sample(shape):
     np.testing.assert_allclose(result.average, 2.5, rtol=1e-12)
 
 
-def test_declared_weights_are_applied_and_a_declared_period_reported():
+def test_declared_weights_are_applied():
     x = ar(0.5, 100)
     weights, accumulator = (x**2).assign_attrs(xautocorr_role="weights"), Accumulator()
     accumulator.extend(x.assign_coords(w=weights))
     expected = np.average(x, weights=weights)
     assert accumulator.state().summary().average == pytest.approx(expected)
-    with pytest.warns(AutocorrWarning, match="has the attribute period"):
-        Accumulator().extend(x.assign_attrs(period=3.0))

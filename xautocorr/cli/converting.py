@@ -9,6 +9,7 @@ import xarray as xr
 from dask import compute
 
 from xautocorr.cli import outputs, pipeline
+from xautocorr.inputs.periods import GIVEN_PERIOD
 from xautocorr.readers.binary.stored_groups import NAME
 from xautocorr.readers.binary.zarr_stores import ORDER
 from xautocorr.readers.text.spooling import CHUNK_ROWS
@@ -54,7 +55,10 @@ def _require_free(target: Path) -> None:
 
 def _storable(node: xr.Dataset, steps: Hashable) -> xr.Dataset:
     """With names that a store allows, and chunks that are long along the steps."""
+    given = {k: x.encoding.get(GIVEN_PERIOD) for k, x in node.variables.items()}
     node, dims = node.drop_encoding(), [str(dim) for dim in node.dims]
+    for name in filter(given.get, given):
+        node.variables[name].attrs[GIVEN_PERIOD] = given[name]
     # A coordinate's name goes into a list that spaces separate.
     coords = (name for name in node.coords if name not in node.dims)
     names = file_names(coords, dims, spaces=False)

@@ -103,7 +103,8 @@ class Meta:
         if FILE not in self.coords:
             return None
         files = self.coords[FILE].variable.set_dims(self.sizes).values
-        return np.where(pd.isna(files), "", files.astype(str)).astype(object)
+        names = ["" if pd.isna(file) else str(file) for file in files.flat]
+        return np.array(names, object).reshape(files.shape)
 
     def holes(self) -> Booleans:
         """(*chains) The places in the grid of a campaign that no file fills."""

@@ -41,8 +41,14 @@ class Weights(NamedTuple):
     """The covariance whose inverse is the weight, or only its diagonal."""
     shrinkage: float
     """The share by which that has lost its correlations, in the worst ensemble."""
-    tuning: float
-    """See `_TUNING`."""
+    n_resolved: float
+    n_effective: float
+    """The directions that the weights resolve, and the independent samples, in the
+    ensemble that has the most of the first for each of the second."""
+
+    def tuning(self, n_left: float) -> float:
+        """See `_TUNING`. Only the directions count that are left to the residuals."""
+        return min(min(self.n_resolved, n_left) / self.n_effective, _TUNING)
 
     def uncorrelated(self) -> "Weights":
         is_matrix = self.assumed.ndim == 2
@@ -88,7 +94,7 @@ def weights_of(observed: Expansion, correlated: bool) -> list[Weights]:
     n_fits, n = observed.shape
     variances, sources = np.zeros((n_fits, n)), [list[Source]() for _ in range(n_fits)]
     assumed = np.zeros((n_fits, n, n) if correlated else (n_fits, n))
-    shrinkage, tuning = np.zeros((2, n_fits))
+    shrinkage, noisiest = np.zeros(n_fits), [(0.0, 1.0)] * n_fits
     # A bias that is merely possible would make every χ² look too small.
     for fit, points, factor, _, n_effective in factors(observed, with_bias=False):
         variances[fit, points] += np.einsum("ij,ij->i", factor, factor)
@@ -102,7 +108,8 @@ def weights_of(observed: Expansion, correlated: bool) -> list[Weights]:
             shrunk = (1 - share) * covariance + share * np.diag(np.diag(covariance))
             assumed[fit][np.ix_(points, points)] += shrunk
             shrinkage[fit] = max(shrinkage[fit], share)
-            tuning[fit] = max(tuning[fit], min(resolved / n_effective, _TUNING))
+            if resolved / n_effective > np.divide(*noisiest[fit]):
+                noisiest[fit] = resolved, n_effective
     if not correlated:
         errors = table_of(observed.reshape(-1))["std_error"].reshape(n_fits, n)
         assumed = np.nan_to_num(errors) ** 2
@@ -110,7 +117,7 @@ def weights_of(observed: Expansion, correlated: bool) -> list[Weights]:
     for fit, matrix in enumerate(assumed):
         used = (variances[fit] > 0) & ((np.diag(matrix) if correlated else matrix) > 0)
         kept = variances[fit, used], matrix[np.ix_(*[used] * matrix.ndim)]
-        each.append(Weights(used, sources[fit], *kept, shrinkage[fit], tuning[fit]))
+        each.append(Weights(used, sources[fit], *kept, shrinkage[fit], *noisiest[fit]))
     return each
 
 

@@ -167,6 +167,8 @@ def _fit_each(problem: FitProblem, correlated: bool) -> tuple[Estimates, Records
 
     if correlated and (marked := common_factors(observed)).any():
         fit_all(observed, correlated=False)
+        unknowns = slice(problem.priors.start, None)  # These have no curve.
+        curves[:, unknowns] = observed.value[:, unknowns]
         fit_all(at_the_curves(observed, marked, curves), correlated)
     else:
         fit_all(observed, correlated)

@@ -37,7 +37,7 @@ class Solution(NamedTuple):
     chi2_expected: float = np.nan
     p_value: float = np.nan
     tuning: float = 0.0
-    """That of the weights, as far as the parameters leave residuals to tune them to."""
+    """As in `Weights`."""
 
 
 def solve(
@@ -104,15 +104,15 @@ def _solve_from(
                     curve, observed[:, probe], white, best, bounds
                 )[0]
 
-    chi2, n_left = float(residual @ residual), len(value) - kept.sum()
-    expected, chance = 0.0, np.nan
-    if n_left:
-        eigenvalues = weights.of_residuals(white, basis) / (1 - weights.tuning)
+    chi2, expected, chance, tuning = float(residual @ residual), 0.0, np.nan, 0.0
+    if len(value) > kept.sum():
+        eigenvalues = weights.of_residuals(white, basis)
+        tuning = weights.tuning(eigenvalues.sum())
+        eigenvalues /= 1 - tuning
         expected, chance = eigenvalues.sum(), p_value(chi2, eigenvalues)
     status = Status.BAD_MODEL if chance < _REFUTED else Status(0)
     status = status if is_minimum else Status.NOT_CONVERGED
     status = status if kept.all() else Status.UNDETERMINED
-    tuning = weights.tuning * n_left / max(len(value) - 1, 1)
     points = points.clip(*bounds[..., None])
     return Solution(points, slopes, status, chi2, expected, chance, tuning)
 

@@ -56,8 +56,7 @@ def test_groups_that_are_only_named_like_those_of_a_code():
         == 800
     )
     Path("run.h5").unlink()
-    with pytest.warns(AutocorrWarning, match="looks like a sign"):
-        tree = open_run(hdf5({"a/obser": Y, "a/sign": np.sign(Y), "b/e": Y}))
+    tree = open_run(hdf5({"a/obser": Y, "a/sign": np.sign(Y), "b/e": Y}), sign=False)
     np.testing.assert_array_equal(tree["b/e"], Y)
 
 

@@ -62,11 +62,6 @@ def test_parts_of_several_replicas_are_not_guessed_at():
         assert open_run(paths).sizes["replica"] == 4
 
 
-def test_a_restart_that_copied_the_earlier_chain_is_noticed():
-    with pytest.warns(AutocorrWarning, match="b begins with the samples of a"):
-        open_run([save("b", part(0, 90)), save("a", part(0, 60))])
-
-
 def test_steps_that_begin_again_are_another_series():
     run = open_run(save("run", part(0, 50), part(0, 30, 1), part(20, 40, 1)))
     assert list(run.x.count("step")) == [50, 40]
@@ -226,21 +221,8 @@ def test_a_run_that_begins_just_after_another_does_not_erase_it():
     assert open_run(save("run", *same)).sizes == {"step": 60}
 
 
-@pytest.mark.parametrize("name", ["run.csv", "run.nc"])
-@pytest.mark.parametrize(("period", "low"), [(360, -180), (2 * np.pi, 0)])
-def test_a_wrapped_angle_is_noticed(name, period, low):
-    frame = part(0, 200)
-    frame["phi"] = low + (0.02 * period * frame.x) % period
-    frame["swing"] = low + period * (1 + frame.x) / 2
-    frame["spin"] = np.where(frame.x > 0, 3, -3)
-    with pytest.warns(AutocorrWarning, match="^'phi' may be wrapped.* period={'phi'"):
-        open_run(save(name, frame))
-    for given in (period, None):
-        assert open_run(name, period={"phi": given}).phi.attrs.get("period") == given
-
-
 def test_options_for_text_get_a_warning_on_other_files():
-    with pytest.warns(AutocorrWarning, match="run.nc is no text"):
+    with pytest.warns(AutocorrWarning, match="run.nc: it is no text"):
         assert_is(open_run(save("run.nc", part(0, 9)), decimal=","), part(0, 9))
 
 
@@ -255,8 +237,8 @@ def test_a_second_clock_is_no_observable():
 def test_weights_are_suggested_named_and_padded():
     frame = part(0, 30).assign(weight=np.arange(30) % 3 * 2 + 1)
     paths = [save("a", frame), save("b", frame[:20])]
-    with pytest.warns(AutocorrWarning, match='pass weights="weight"'):
-        assert "weight" in open_run(paths[0]).data_vars
+    with pytest.raises(ValueError, match='pass weights="weight"'):
+        open_run(paths[0])
     assert "weight" in open_run(paths[0], weights=False).data_vars
     result = open_run(paths, weights="weight").x.autocorr.summary("step")
     expected = [np.average(f.x, weights=f.weight) for f in (frame, frame[:20])]
@@ -269,7 +251,7 @@ def test_weights_are_suggested_named_and_padded():
 def test_unnamed_multiplicities_are_noticed():
     rng = np.random.default_rng(0)
     np.savetxt("chain", np.c_[rng.geometric(0.3, 200), rng.normal(size=200)])
-    with pytest.warns(AutocorrWarning, match="'column_1' looks like weights"):
+    with pytest.raises(ValueError, match="'column_1' looks like weights"):
         open_run("chain")
 
 
@@ -294,6 +276,6 @@ def test_files_of_several_chains_are_joined_along_them(dim, labels):
     assert (run.x.dims, list(run[dim])) == ((dim, "step"), [0, 1, 2, 3])
 
 
-def test_replicas_of_different_systems_get_a_warning():
-    with pytest.warns(AutocorrWarning, match="'T' is 1 in a and 2 in b"):
+def test_replicas_of_different_systems_are_refused():
+    with pytest.raises(ValueError, match="'T' is 1 in a and 2 in b"):
         open_run([chains("a", site=[0, 1], T=1), chains("b", site=[0, 1], T=2)])

@@ -7,7 +7,7 @@ import xarray as xr
 
 import xautocorr
 from tests.support import approx, ar, assert_same, flags
-from xautocorr import AutocorrWarning, Status, open_run
+from xautocorr import Status, open_run
 
 pytestmark = pytest.mark.filterwarnings("error:(?!.* series flagged):UserWarning")
 
@@ -38,7 +38,7 @@ def test_a_sign_is_named_and_then_applied(name, times_sign):
     run = signed()
     expected = (run.x * run.sign).mean() / run.sign.mean()
     save(run.assign(x=run.x * run.sign) if times_sign else run, name)
-    with pytest.warns(AutocorrWarning, match='sign="sign".* times_sign=True'):
+    with pytest.raises(ValueError, match='sign="sign".* times_sign=True'):
         open_run(name)
     assert "sign" in open_run(name, sign=False).data_vars
     result = open_run(name, sign="sign", times_sign=times_sign).autocorr.summary()
@@ -111,7 +111,7 @@ def test_every_call_applies_a_declared_sign_or_refuses(through):
 @pytest.mark.parametrize("name", ["sign_avg", "Re_sign", "AvgSign", "phase", "<sgn>"])
 def test_the_names_of_a_sign(name):
     run = signed(300).assign(design=lambda run: run.sign).rename(sign=name)
-    with pytest.warns(AutocorrWarning, match=f"'{name}' looks like a sign"):
+    with pytest.raises(ValueError, match=f"'{name}' looks like a sign"):
         open_run(save(run, "run.csv"))
     open_run(save(run.assign({name: 3 * run[name]}), "run.csv"))
 
@@ -128,7 +128,7 @@ def test_a_sign_in_a_group_of_its_own():
     with h5py.File("run.h5", "w") as file:
         file["sign/series"], file["x/series"] = run.sign, run.x
     for options in ({}, {"group": "x"}):
-        with pytest.warns(AutocorrWarning, match="'sign/series' looks like a sign"):
+        with pytest.raises(ValueError, match="'sign/series' looks like a sign"):
             open_run("run.h5", **options)
     x = open_run("run.h5", sign="sign/series")["x/series"]
     expected = (run.x * run.sign).mean() / run.sign.mean()

@@ -26,6 +26,9 @@ def with_periods(nodes: Nodes, wanted: Periods, reading: Reading) -> Nodes:
         for name, variable in run.data_vars.variables.items():
             declared = variable.attrs.pop("period", None)
             period = declared if is_period(declared) and not reading.literal else None
+            # `convert` stores in an attribute that it was given the period.
+            if variable.attrs.pop(GIVEN_PERIOD, None):
+                variable.encoding[GIVEN_PERIOD] = period
             for label in (EVERY, str(name), Key(path, name).path):
                 if label in wanted:
                     unused.discard(label)
