@@ -91,7 +91,7 @@ def test_the_file_at_fault_is_named(folder):
         open_run(pattern, by=["L", "T", "beta"])
     with pytest.raises(FileNotFoundError, match="no file matches"):
         open_run(folder / "N{N}.csv", by="N")
-    with pytest.raises(ValueError, match="differ in T. For a parameter"):
+    with pytest.raises(ValueError, match=r"differ in T\. For a parameter"):
         open_run(pattern, by="L")
     (folder / "L8/T2.5/seed9.csv").write_text("nothing here")
     with pytest.raises(ValueError, match=r"cannot read .*T2.5/seed9.csv"):

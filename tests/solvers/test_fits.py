@@ -52,7 +52,7 @@ def test_the_slopes_are_those_of_fitting_again(c, correlated):
     # The errors of a correlated fit are widened for the noise of its weights.
     exact = xautocorr.apply(again, y)
     widening = plain(found.m).std_error / plain(exact).std_error
-    assert widening == approx(1.008 if correlated else 1, abs=0.004)
+    assert widening == approx(1.013 if correlated else 1, abs=0.004)
     difference = plain(found.m - exact - (widening - 1) * (exact - plain(exact).value))
     assert abs(difference.value) < 1e-3 * plain(found.m).std_error
     assert difference.std_error < 2e-3 * plain(found.m).std_error

@@ -38,7 +38,7 @@ def test_a_sign_is_named_and_then_applied(name, times_sign):
     run = signed()
     expected = (run.x * run.sign).mean() / run.sign.mean()
     save(run.assign(x=run.x * run.sign) if times_sign else run, name)
-    with pytest.raises(ValueError, match='sign="sign".* times_sign=True'):
+    with pytest.raises(ValueError, match=r'sign="sign".* times_sign=True'):
         open_run(name)
     assert "sign" in open_run(name, sign=False).data_vars
     result = open_run(name, sign="sign", times_sign=times_sign).autocorr.summary()
