@@ -20,17 +20,21 @@ from benchmarks.timing import at_most, ratio, row, run_sections, within
 CACHE = Path(tempfile.gettempdir(), "xautocorr-engines")
 
 
-def healthy():
+def made_up(n_series, seed):
     """Half of the series are squares, whose tails are long."""
+    halves = [
+        ar(a, [seed, k], 1000, i=n_series // 2, chain=4)
+        for k, a in enumerate([0.8, 0.5])
+    ]
+    return xr.Dataset({"x": halves[0], "square": halves[1] ** 2})
+
+
+def healthy():
     for n_series, n_runs in [(10, 200), (100, 100), (1000, 40), (10_000, 20)]:
-        passed = []
-        for seed in range(n_runs):
-            halves = [
-                ar(a, [seed, k], 1000, i=n_series // 2, chain=4)
-                for k, a in enumerate([0.8, 0.5])
-            ]
-            run = xr.Dataset({"x": halves[0], "square": halves[1] ** 2})
-            passed.append(bool(run.autocorr.check("step")))
+        passed = [
+            bool(made_up(n_series, seed).autocorr.check("step"))
+            for seed in range(n_runs)
+        ]
         within(
             f"Healthy runs of {n_series:,} series that pass, of {n_runs}",
             np.mean(passed),
@@ -53,22 +57,57 @@ def one_bad_replica():
     )
 
 
+def healthy_draws():
+    """The runs of `healthy` as a sampler's, so that their ranks are judged too."""
+    for n_series, n_runs in [(10, 200), (100, 40), (1000, 10)]:
+        passed = [
+            bool(made_up(n_series, seed).rename(step="draw").autocorr.check("draw"))
+            for seed in range(n_runs)
+        ]
+        name = f"Healthy runs of {n_series:,} series that pass with ranks, of {n_runs}"
+        within(name, np.mean(passed), 0.9)
+
+
+def swapped_axes():
+    failed = [
+        not ar(0.3, seed, 5000, chain=4)
+        .rename(chain="step", step="chain")
+        .autocorr.check("step")
+        for seed in range(20)
+    ]
+    within("4 chains of 5000 steps as 5000 chains of 4 fail", np.mean(failed), 1)
+
+
 def nuts():
+    """Each fit is judged with its record of divergences, without it, and as a state."""
     for name in ("NUTS, eight schools", "NUTS, regression", "NUTS, funnel"):
         runs = engine_runs.runs_of(name, 100, 2, CACHE, diverging=True)
-        verdicts = [
-            run.to_dataset("observable").autocorr.check("step")
-            for run in runs.transpose("run", ...)
-        ]
-        passed = np.mean([bool(verdict) for verdict in verdicts])
-        if name != "NUTS, funnel":
-            within(f"{name}: fits that pass", passed, 0.9)
-            continue
-        within(f"{name}: fits that fail", 1 - passed, 0.95)
-        said = np.mean(
-            [xautocorr.Status.DIVERGED in verdict.status for verdict in verdicts]
-        )
-        row(f"{name}: those that fail by DIVERGED", f"{said:.1%}")
+        runs = runs.rename(replica="chain", step="draw").transpose("run", ...)
+        fits = [run.to_dataset("observable") for run in runs]
+        bare = [fit.drop_vars("diverging") for fit in fits]
+        recorded = [fit.autocorr.check("draw") for fit in fits]
+        routes = {
+            "": recorded,
+            " without the record": [x.autocorr.check("draw") for x in bare],
+            " as a state without it": [x.autocorr.state("draw").check() for x in bare],
+        }
+        for route, verdicts in routes.items():
+            passed = np.mean([bool(verdict) for verdict in verdicts])
+            if name == "NUTS, funnel":
+                within(
+                    f"{name}: fits that fail{route}", 1 - passed, 0.9 if route else 0.95
+                )
+            else:
+                within(f"{name}: fits that pass{route}", passed, 0.95)
+        if name == "NUTS, funnel":
+            said = np.mean([xautocorr.Status.DIVERGED in x.status for x in recorded])
+            row(f"{name}: those that fail by DIVERGED", f"{said:.1%}")
+        else:
+            short = [x.isel(draw=slice(250)).autocorr.check("draw") for x in bare]
+            row(
+                f"{name}: fits of 4 × 250 draws that pass",
+                f"{np.mean([*map(bool, short)]):.1%}",
+            )
 
 
 def lammps():
@@ -111,4 +150,6 @@ def campaign():
 
 
 if __name__ == "__main__":
-    run_sections([healthy, one_bad_replica, nuts, lammps, campaign])
+    run_sections(
+        [healthy, healthy_draws, one_bad_replica, swapped_axes, nuts, lammps, campaign]
+    )

@@ -139,9 +139,10 @@ def examine(series: Series, fitter: Fitter, n_tests: int = 1) -> Evidence:
         unequal = replica_tests.unequal_variances(
             states, series.n_valid, curve, inside, n_tests
         )
-        disagree = fitted & (
-            apart | frozen | unequal | replica_tests.duplicated(states)
+        dependent = replica_tests.duplicated(states) | replica_tests.follow_each_other(
+            states, sums, fit["tau_int"], shared, n_tests
         )
+        disagree = fitted & (apart | frozen | unequal | dependent)
 
     tau_int = fit["tau_int"]
     unsettled = stops | stationarity.has_odd_end_or_trend(

@@ -1,13 +1,14 @@
-"""Whether replicas sample one distribution, by their averages and their variances."""
+"""Whether replicas sample one distribution, and do so independently."""
 
 import numpy as np
 from scipy import special
 
-from xautocorr.checks.evidence import ramp
+from xautocorr.checks.evidence import MIN_VALID, ramp
 from xautocorr.compiling.compiled import Booleans, Floats
 from xautocorr.log_binning import layout as st
 from xautocorr.log_binning.coarse_bins import CoarseBins
 from xautocorr.spectra.curves.curve import Curve
+from xautocorr.spectra.curves.pooling import Tally
 
 # The chance that healthy replicas fail either test.
 _FALSE_AVERAGES, _FALSE_VARIANCES = 1e-3, 1e-4
@@ -26,6 +27,13 @@ _END_LEVELS, _STILL_LEVELS = 7, 3
 _GROUP = 4
 # Between these standard deviations from independence, the correlation comes to count.
 _SIGNIFICANT = (2.5, 4.0)
+# The chance that independent replicas seem to follow each other.
+_FALSE_SUCCESSION = 1e-4
+# Neighbours are compared singly, and in groups in which a weak, slow likeness adds up.
+_NEIGHBOURS = (1, 8)
+# A correlation of neighbours below this adds under 1% to the error bar. Averages that
+# differ only by rounding stay below it too.
+_NEGLIGIBLE = 0.01
 
 
 def excess_scatter(
@@ -73,6 +81,33 @@ def _any_equal(compared: Booleans, *marks: Floats) -> Booleans:
         ranked = np.take_along_axis(values, order, 1)
         same = same & np.isclose(ranked[:, 1:], ranked[:, :-1], rtol=1e-11, atol=0)
     return np.asarray(same.any(1))
+
+
+def follow_each_other(
+    states: Floats, sums: Tally, tau_int: Floats, shared: Floats, n_tests: int = 1
+) -> Booleans:
+    """Whether the averages of neighbouring replicas are alike, as those of steps are.
+
+    That happens if the axes of steps and replicas were swapped, or if a chain was cut
+    into short pieces. The correlation that the factor `shared` has put into the error
+    bar is allowed, if the chains are long enough to measure that factor.
+    """
+    samples = st.by_level(states)[..., 0, :]
+    counts, averages = samples[..., st.BINS], np.nan_to_num(samples[..., st.MEAN])
+    pooled = (counts * averages).sum(1, keepdims=True) / counts.sum(1, keepdims=True)
+    # The pulls of independent replicas have a variance of 1, summed over their parts.
+    scale = np.sqrt(sums.variance * tau_int)[:, None, None]
+    pulls = np.sqrt(counts) * (averages - pooled) / scale
+    counted = np.where(sums.curve.length >= MIN_VALID, (shared - 1) / 2, 0.0)
+    allowed = sums.n_replicas * (counted + _NEGLIGIBLE)
+    limit = -special.ndtri(_FALSE_SUCCESSION / (len(_NEIGHBOURS) * n_tests))
+    follow = np.zeros(len(states), bool)
+    for size in _NEIGHBOURS:
+        groups = np.add.reduceat(pulls, np.arange(0, pulls.shape[1], size), 1)
+        products = (groups[:, 1:] * groups[:, :-1]).sum(-1)
+        # Only the signs of the products are left to chance, which allows for any tails.
+        follow |= products.sum(1) - allowed > limit * np.sqrt((products**2).sum(1))
+    return follow
 
 
 def unequal_variances(

@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from time import monotonic, sleep
 from typing import Any
@@ -18,6 +18,7 @@ from xautocorr.inputs.chain_labels import Discard
 from xautocorr.inputs.warning import AutocorrWarning
 from xautocorr.readers import campaigns
 from xautocorr.readers.choosing import dims_of
+from xautocorr.readers.runs import Run
 from xautocorr.readers.text.growing import GrowingTexts
 from xautocorr.verdicts import causes, checking, samplers
 from xautocorr.verdicts.findings import Verdict
@@ -30,6 +31,7 @@ def judged(
     *,
     precision: causes.Precision,
     max_divergent: float,
+    ranks: bool | None,
     watch: bool,
     interval: float,
     patience: float,
@@ -47,18 +49,34 @@ def judged(
         inputs |= {"quiet": True, "open_text": GrowingTexts()}
 
     def look() -> tuple[Verdict, int]:
-        run = pipeline.opened(**inputs)
+        run = _without_namesakes(pipeline.opened(**inputs), inputs["var"])
         chains = {*inputs["replica_dim"], *CHAIN_DIMS} - {run.steps}
         job = Job(run, [str(d) for d in dims_of(run.nodes) if d in chains], discard)
         with pipeline.progress("Checking"):
-            states = kept.updated(checking.for_a_verdict(job.selection))
-            verdict = checking.verdict_of(states, run.steps, precision, max_divergent)
+            selection = checking.for_a_verdict(job.selection)
+            states = kept.updated(selection)
+            verdict = checking.verdict_of(
+                states, selection, precision, max_divergent, ranks
+            )
         return verdict, max(variable.length for variable in states.values())
 
     with pipeline.cluster(scheduler):
         if watch:
             return _watched(inputs["paths"], look, interval, patience)
         return look()[0]
+
+
+def _without_namesakes(run: Run, chosen: Collection[str]) -> Run:
+    """Drop the variables that were kept only for having the name of a record."""
+    keys = pipeline.keys_of(run)
+    unasked = {
+        key
+        for key in keys
+        if chosen
+        and key.name in samplers.NAMES
+        and not {key.name, key.path} & {*chosen}
+    }
+    return pipeline.without(run, unasked - samplers.bookkeeping_among(keys))
 
 
 def _watched(

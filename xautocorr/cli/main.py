@@ -257,7 +257,7 @@ def summary(
         raise ValueError(
             f"{option(needy[0])} reads all the samples, so it cannot go with --state"
         )
-    with pipeline.started(**inputs, of_samples=asked) as job:
+    with pipeline.started(**inputs, of_samples=asked, bookkeeping=False) as job:
         if quantiles or ranks:
             jobs.check_has_ranks(job, ranks)
         is_joint = joint or joint_dim
@@ -285,6 +285,11 @@ def summary(
     default=MAX_DIVERGENT,
     show_default=True,
     help="The share of a sampler's draws that may diverge.",
+)
+@click.option(
+    "--ranks/--no-ranks",
+    default=None,
+    help="Whether the rank diagnostics must pass too. By default, those of a sampler.",
 )
 @click.option("--json", "as_json", is_flag=True, help="Print the verdict as JSON.")
 @click.option("--watch", is_flag=True, help="Follow growing files until they pass.")

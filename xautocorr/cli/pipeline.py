@@ -1,7 +1,7 @@
 """The way into every command: open the files, and show progress while it works."""
 
 import contextlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,15 +12,17 @@ from rich.progress import Progress
 
 from xautocorr.cli.jobs import Job
 from xautocorr.cli.kept_state import KeptState
-from xautocorr.formatting import listed
-from xautocorr.inputs.bookkeeping import CHAIN_DIMS
+from xautocorr.formatting import listed, printable
+from xautocorr.inputs.bookkeeping import CHAIN_DIMS, DRAW
 from xautocorr.inputs.chain_labels import Discard
+from xautocorr.inputs.containers import Key
 from xautocorr.inputs.warning import option, reporting_later
 from xautocorr.readers.binary.binning_files import code_of, open_binning
 from xautocorr.readers.choosing import dims_of
 from xautocorr.readers.runs import Run, TextOpener, open_runs
 from xautocorr.readers.series.reading import Reading, Unwritten
 from xautocorr.readers.text.text_runs import open_text
+from xautocorr.verdicts import samplers
 
 _CONNECT_SECONDS = 10
 
@@ -33,11 +35,13 @@ def started(
     pool: bool,
     state: str | None = None,
     of_samples: Mapping[str, Any] | None = None,
+    bookkeeping: bool = True,
     **inputs: Any,
 ) -> Iterator[Job]:
     """The job that the options describe. Compute within this, and print after it.
 
     `of_samples` has the command's own options that sums over bins cannot serve.
+    Without `bookkeeping`, that of a sampler is left out, unless the options choose it.
     """
     # Flags are counted once, when the results of all groups and calls are known.
     with cluster(scheduler), reporting_later():
@@ -45,6 +49,10 @@ def started(
         job = _binned(**inputs, **asked)
         if job is None:
             kept, run = KeptState(state), opened(**inputs)
+            if not (
+                bookkeeping or inputs["var"] or inputs["group"] or inputs["literal"]
+            ):
+                run = _without_bookkeeping(run)
             job = Job(
                 run, _pooled(run, inputs["replica_dim"], pool), discard, kept=kept
             )
@@ -100,6 +108,35 @@ def opened(
     if run.account and not quiet:
         click.echo(f"xautocorr: {run.account}", err=True)
     return run
+
+
+def keys_of(run: Run) -> list[Key]:
+    return [Key(path, name) for path, node in run.nodes.items() for name in node]
+
+
+def without(run: Run, keys: Collection[Key]) -> Run:
+    """The run without these variables, and without the groups that they leave empty."""
+    nodes = {
+        path: node.drop_vars([key.name for key in keys if key.node == path])
+        for path, node in run.nodes.items()
+    }
+    return run._replace(nodes={path: x for path, x in nodes.items() if x.data_vars})
+
+
+def _without_bookkeeping(run: Run) -> Run:
+    keys = keys_of(run)
+    aside = samplers.bookkeeping_among(keys)
+    is_sampler = run.steps == DRAW or samplers.has_a_record(keys)
+    if not (is_sampler and 0 < len(aside) < len(keys)):
+        return run
+    rest = without(run, aside)
+    names = (x.path if x.node in rest.nodes else x.node[1:] for x in keys if x in aside)
+    click.echo(
+        f"xautocorr: left out the sampler's bookkeeping, which {option('var')} or "
+        f"{option('group')} shows: {printable(listed([*dict.fromkeys(names)]))}",
+        err=True,
+    )
+    return rest
 
 
 def _pooled(run: Run, named: Sequence[str], pool: bool) -> list[str]:

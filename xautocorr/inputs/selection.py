@@ -10,6 +10,7 @@ from xautocorr.engine.blocks import Samples
 from xautocorr.engine.source import Array, broadcast, steps
 from xautocorr.inputs import periods, weighting
 from xautocorr.inputs.arrays import is_numeric, of_one_kind, source_of
+from xautocorr.inputs.bookkeeping import draw_attrs
 from xautocorr.inputs.chain_labels import Meta, StepLabel, as_tuple, coords_without
 from xautocorr.inputs.containers import Data, Key, Kind, split
 from xautocorr.inputs.options import DEFAULTS, Honours, Options, count
@@ -125,7 +126,7 @@ def select(
     for key, own in weights.items():
         array, shape = arrays[key], (key.node, arrays[key].dims)
         if key.node not in of_steps:
-            spacing = spacing_attrs(array, dim, skipped)
+            spacing = spacing_attrs(array, dim, skipped) | draw_attrs(array, dim)
             of_steps[key.node] = spacing, end_labels(array, dim, skipped)
         if shape not in of_chains:
             of_chains[shape] = _labels(array, dim)

@@ -8,6 +8,7 @@ import xarray as xr
 
 from xautocorr.engine.mapping import field
 from xautocorr.engine.source import Array
+from xautocorr.inputs.bookkeeping import ARE_DRAWS
 from xautocorr.inputs.chain_labels import Meta
 from xautocorr.inputs.containers import Key
 from xautocorr.results.advice import Cures, warn_if_flagged
@@ -108,7 +109,7 @@ def attrs_of(variable: Variable, units: str | None = None) -> dict[str, Any]:
 
 def shared_attrs(meta: Meta) -> dict[str, Any]:
     """The attributes that hold for all results of a variable."""
-    return {name: value for name, value in meta.attrs.items() if name != "units"}
+    return {k: x for k, x in meta.attrs.items() if k not in ("units", ARE_DRAWS)}
 
 
 def _offered(meta: Meta, group: Group) -> Group:

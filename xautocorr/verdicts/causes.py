@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from xautocorr.checks.evidence import CLEAR_OF_ZERO
+from xautocorr.compiling.compiled import Booleans
 from xautocorr.formatting import listed, with_error
 from xautocorr.inputs.chain_labels import Discard
 from xautocorr.results.advice import advice, cures_after
@@ -41,10 +42,15 @@ def counted_flags(table: pd.DataFrame) -> np.ndarray[Any, Any]:
     """Each series' flags that are certain, or that too many series have."""
     status, counted = table["status"].to_numpy(), table["certain"].to_numpy().copy()
     for flag in Status:
-        n = np.count_nonzero(status & flag.value)
-        if n and special.bdtrc(n - 1, len(table), _FALSE_SHARE) < _CHANCE:
+        if is_common(status & flag.value > 0):
             counted |= status & flag.value
     return counted
+
+
+def is_common(flagged: Booleans) -> bool:
+    """Whether more series are flagged than false alarms explain."""
+    n = np.count_nonzero(flagged)
+    return bool(n and special.bdtrc(n - 1, len(flagged), _FALSE_SHARE) < _CHANCE)
 
 
 def of_flags(table: pd.DataFrame, discard: Discard) -> Iterator[Finding]:
@@ -60,7 +66,12 @@ def of_flags(table: pd.DataFrame, discard: Discard) -> Iterator[Finding]:
         cure, longer = advice(flag, flag, cures_after(discard)), 1.0
         if flag == Status.TOO_SHORT:
             longer = max(float(rows["longer"].max()), 1.0)
-            cure += f", at least {_times(longer)}" * (longer > 1)
+            cure += f", at least {times_as_long(longer)}" * (longer > 1)
+        if flag == Status.REPLICAS_DISAGREE and rows["is_wide"].all():
+            cure = (
+                "there are more replicas than steps, so check that the two were not "
+                f"swapped; if not, {cure}"
+            )
         yield Finding(
             str(flag.name),
             True,
@@ -113,7 +124,8 @@ def of_precision(table: pd.DataFrame, precision: Precision) -> Iterator[Finding]
         rows, most = table.loc[longer.index], min(float(longer.iloc[0]), _LONGEST)
         name, average, error = rows[["name", "average", "std_error"]].iloc[0]
         text = f"error bars wider than asked for in {len(rows)} series"
-        cure = f"run about {_times(most)}, since {name} is {with_error(average, error)}"
+        shown = with_error(average, error)
+        cure = f"run about {times_as_long(most)}, since {name} is {shown}"
         if abs(average) < CLEAR_OF_ZERO * error and not isinstance(precision, Mapping):
             cure += "; for averages near zero, ask for absolute errors by name"
         yield Finding("PRECISION", True, text, cure, [*rows["name"]], most)
@@ -130,7 +142,7 @@ def require_precision(precision: Precision) -> None:
         )
 
 
-def _times(factor: float) -> str:
+def times_as_long(factor: float) -> str:
     """Rounded up to two digits."""
     unit = 10.0 ** (math.floor(math.log10(factor)) - 1)
     return f"{math.ceil(factor / unit) * unit:g} times as long"

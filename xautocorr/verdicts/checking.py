@@ -1,10 +1,15 @@
 """`check`: from samples or a state to a verdict."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import replace
 from typing import Any, Unpack
 
-from xautocorr.inputs.bookkeeping import CHAIN_DIMS, MAX_DIVERGENT, is_byproduct
+from xautocorr.inputs.bookkeeping import (
+    ARE_DRAWS,
+    CHAIN_DIMS,
+    MAX_DIVERGENT,
+    is_byproduct,
+)
 from xautocorr.inputs.chain_labels import as_tuple
 from xautocorr.inputs.containers import Data, Key, split
 from xautocorr.inputs.options import ANY_AVERAGING, Options, takes_options
@@ -13,7 +18,7 @@ from xautocorr.states.batches import computed
 from xautocorr.states.from_samples import state_without_bins
 from xautocorr.states.state import State, variables_of
 from xautocorr.states.variable_state import VariableState
-from xautocorr.verdicts import causes, samplers
+from xautocorr.verdicts import causes, mixing, samplers
 from xautocorr.verdicts.causes import Precision
 from xautocorr.verdicts.findings import Verdict
 from xautocorr.verdicts.named_series import as_grid, series_names
@@ -28,6 +33,7 @@ def check(
     *,
     precision: Precision = None,
     max_divergent: float = MAX_DIVERGENT,
+    ranks: bool | None = None,
     **options: Unpack[Options],
 ) -> Verdict:
     """One verdict for a whole run, which allows for the number of its series.
@@ -43,6 +49,10 @@ def check(
         to their absolute errors.
     max_divergent
         The share of a sampler's draws that may diverge.
+    ranks
+        Whether `rank_diagnostics` must pass too, which reads the samples up to three
+        more times. By default they must for a sampler's chains, which are known by its
+        record or by steps that are named draw.
 
     Examples
     --------
@@ -53,12 +63,13 @@ def check(
     9
     """
     if not isinstance(data, State):
-        states = variables_of(state_without_bins(_selected(data, dim, options)))
-        return verdict_of(states, dim, precision, max_divergent)
+        selection = _selected(data, dim, options)
+        states = variables_of(state_without_bins(selection))
+        return verdict_of(states, selection, precision, max_divergent, ranks)
     if dim is not None or options:
         raise TypeError("a State has its dimension and its options already")
     pooled = {key: _pooled(x) for key, x in computed(variables_of(data)).items()}
-    return verdict_of(pooled, None, precision, max_divergent)
+    return verdict_of(pooled, None, precision, max_divergent, ranks)
 
 
 def _pooled(variable: VariableState) -> VariableState:
@@ -77,7 +88,7 @@ def _selected(data: Data, dim: Hashable, options: Options) -> Selection:
 
 def for_a_verdict(selection: Selection) -> Selection:
     """Keep the variables that are judged, and add a sampler's records as they are."""
-    chains = {key: x for key, x in selection.chains.items() if _is_judged(key)}
+    chains = {key: selection.chains[key] for key in _judged(selection.chains)}
     pooled = as_tuple(dim for x in selection.chains.values() for dim in x.meta.pooled)
     records = samplers.records_in(selection.arrays)
     for key, record in records.items():
@@ -95,27 +106,39 @@ def for_a_verdict(selection: Selection) -> Selection:
 
 def verdict_of(
     run: Mapping[Key, VariableState],
-    dim: Hashable,
+    selection: Selection | None,
     precision: Precision,
     max_divergent: float,
+    ranks: bool | None,
 ) -> Verdict:
+    """Judge states, and if they pass, the ranks of the samples that they came from."""
     causes.require_precision(precision)
     if not 0 <= max_divergent <= 1:
         raise ValueError(f"max_divergent must be between 0 and 1, not {max_divergent}")
     grids = {key: as_grid(key, variable) for key, variable in computed(run).items()}
-    records = {key: x for key, x in grids.items() if samplers.is_sampler_flag(key)}
-    variables = [grid for key, grid in grids.items() if _is_judged(key)]
+    records = {key: grids[key] for key in samplers.flags_among(grids)}
+    judged = _judged(grids)
+    variables = [grids[key] for key in judged]
     if not any(len(series_names(variable)) for variable in variables):
         raise ValueError("there is no series to judge, besides a code's own records")
+    is_sampler = samplers.has_a_record(grids) or any(
+        ARE_DRAWS in variable.meta.attrs for variable in variables
+    )
     odd, table = odd_one_out(variables, series_table(variables))
     findings = [
         *odd,
-        *samplers.of_records(records, dim, max_divergent),
+        *(samplers.of_records(records, max_divergent) if is_sampler else ()),
         *causes.of_flags(table, variables[0].meta.discard),
         *causes.of_precision(table, precision),
     ]
+    if (is_sampler if ranks is None else ranks) and not any(x.fails for x in findings):
+        if selection is None:
+            findings += mixing.of_a_state(table)
+        else:
+            findings += mixing.of_ranks({key: selection.chains[key] for key in judged})
     return Verdict(findings, len(table))
 
 
-def _is_judged(key: Key) -> bool:
-    return not is_byproduct(key.path) and not samplers.is_sampler_flag(key)
+def _judged(keys: Collection[Key]) -> list[Key]:
+    aside = samplers.bookkeeping_among(keys)
+    return [key for key in keys if key not in aside and not is_byproduct(key.path)]

@@ -16,7 +16,7 @@ _NAMED, _WIDTH = 4, 88
 
 class Finding(NamedTuple):
     cause: str
-    """The name of a flag, or ODD_ONE_OUT, PRECISION, TREE_DEPTH, PADDING or CHANCE."""
+    """A flag, or ODD_ONE_OUT, RANKS, PRECISION, TREE_DEPTH, PADDING or CHANCE."""
     fails: bool
     text: str
     cure: str
@@ -50,7 +50,11 @@ class Verdict:
     @property
     def status(self) -> Status:
         """The flags that fail the run."""
-        flags = {**Status.__members__, "ODD_ONE_OUT": Status.REPLICAS_DISAGREE}
+        flags = {
+            **Status.__members__,
+            "ODD_ONE_OUT": Status.REPLICAS_DISAGREE,
+            "RANKS": Status.TOO_SHORT,
+        }
         return Status(sum({flags.get(f.cause, 0) for f in self._findings if f.fails}))
 
     @property

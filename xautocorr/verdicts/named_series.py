@@ -33,15 +33,20 @@ def as_grid(key: Key, variable: VariableState) -> VariableState:
     meta = variable.meta
     shape = math.prod(meta.series_shape), meta.n_replicas
     flat = functools.partial(regrouped, order=meta.layout.order, shape=shape)
-    name = "" if key.name is None else key.path
-    labels = _labels(meta, meta.series_dims)
-    names = np.array([f"{name}[{x}]" if x else name or "x" for x in labels], object)
+    names = names_of(key, meta)
     replicas = np.broadcast_to(np.array(_labels(meta, meta.pooled), object), shape)
     if (files := meta.files()) is not None:
         named = map(_by_file, flat(files), replicas)
         replicas = np.array([*named], object).reshape(shape)
     grid = variable.mapped(flat, _labelled(meta, key.path, names, replicas))
     return subset(grid, pd.notna(replicas).any(1))
+
+
+def names_of(key: Key, meta: Meta) -> NDArray[Any]:
+    """The name of each series of a variable, in the order of its flattened results."""
+    name = "" if key.name is None else key.path
+    labels = _labels(meta, meta.series_dims)
+    return np.array([f"{name}[{x}]" if x else name or "x" for x in labels], object)
 
 
 def series_names(grid: VariableState) -> NDArray[Any]:

@@ -1,10 +1,11 @@
 """What a Hamiltonian sampler reports of itself."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 import xarray as xr
 
+from xautocorr.inputs.bookkeeping import is_samplers_byproduct
 from xautocorr.inputs.containers import Key
 from xautocorr.results.advice import advice
 from xautocorr.states.variable_state import VariableState
@@ -15,45 +16,94 @@ from xautocorr.verdicts.named_series import (
     series_names,
 )
 
-# In ArviZ's group `sample_stats`, and in Stan's columns.
+# The names of ArviZ and Stan. Turing's could be an observable of any simulation, so it
+# counts only beside one of its companions.
 _DIVERGENCES = ("diverging", "divergent__")
+_TURING, _TURING_COMPANIONS = "numerical_error", ("tree_depth", "hamiltonian_energy")
+# The names of PyMC, nutpie and NumPyro for a trajectory that was cut short.
+_SATURATIONS = ("reached_max_treedepth", "maxdepth_reached", "reached_max_tree_depth")
 _DEPTHS = ("tree_depth", "treedepth__")
-_SATURATED = "reached_max_treedepth"
-NAMES = (*_DIVERGENCES, *_DEPTHS, _SATURATED)
-# The limit that Stan, PyMC and NumPyro set by default.
+# nutpie's name is also a likely one for a parameter.
+_NUTPIE_DEPTH = "depth"
+# The variables that a verdict needs, whichever others are chosen.
+NAMES = (*_DIVERGENCES, _TURING, *_TURING_COMPANIONS, *_SATURATIONS, *_DEPTHS)
+# The further columns that Turing and NumPyro write beside their divergences.
+_INTERNALS = {
+    *("n_steps", "is_accept", "acceptance_rate", "step_size", "nom_step_size"),
+    *("hamiltonian_energy_error", "max_hamiltonian_energy_error", "is_adapt"),
+    *("lp", "log_density", "logprior", "loglikelihood", "logjoint"),
+    *("num_steps", "accept_prob", "mean_accept_prob", "potential_energy"),
+}
+# The limit that Stan, PyMC, nutpie, NumPyro and Turing set by default.
 _USUAL_DEPTH = 10
 
 
-def is_sampler_flag(key: Key) -> bool:
-    """Whether a variable is true at the draws that went wrong."""
-    is_of_draws = key.node.rpartition("/")[2] in ("", "sample_stats")
-    return is_of_draws and key.name in (*_DIVERGENCES, _SATURATED)
+def flags_among(keys: Collection[Key]) -> list[Key]:
+    """The variables that are true at the draws that went wrong."""
+
+    def is_flag(key: Key) -> bool:
+        if key.name == _TURING:
+            return any(Key(key.node, name) in keys for name in _TURING_COMPANIONS)
+        return key.name in (*_DIVERGENCES, *_SATURATIONS)
+
+    return [key for key in keys if _is_of_the_posterior(key) and is_flag(key)]
+
+
+def _is_of_the_posterior(key: Key) -> bool:
+    return key.node.rpartition("/")[2] in ("", "sample_stats")
+
+
+def has_a_record(keys: Collection[Key]) -> bool:
+    """Whether these variables show that a sampler wrote them."""
+    return bool(flags_among(keys)) or any(key.name == "lp__" for key in keys)
+
+
+def bookkeeping_among(keys: Collection[Key]) -> set[Key]:
+    """A sampler's record of itself, its warm-up, and what derives from the model."""
+    flags, names = flags_among(keys), {*NAMES, *_INTERNALS}
+    if any(flag.name == "maxdepth_reached" for flag in flags):
+        names.add(_NUTPIE_DEPTH)
+    # Stan marks its own columns, so any other name beside them is a parameter.
+    nodes = {flag.node for flag in flags} - {
+        key.node for key in keys if key.name in ("lp__", "divergent__")
+    }
+    return {
+        key
+        for key in keys
+        if is_samplers_byproduct(key.path) or (key.node in nodes and key.name in names)
+    } | set(flags)
 
 
 def records_in(arrays: Mapping[Key, xr.DataArray]) -> dict[Key, xr.DataArray]:
-    """Those variables, where a depth of trees may stand in for one."""
-    found = {}
+    """The flags, under names that need no companion. A depth may stand in for one."""
+    records = {
+        Key(key.node, _DIVERGENCES[0]) if key.name == _TURING else key: arrays[key]
+        for key in flags_among(arrays)
+    }
+    flagged = {key.node for key in records if key.name in _SATURATIONS}
+    aside = bookkeeping_among(arrays)
     for key, depth in arrays.items():
-        if key.name in _DEPTHS:
-            limit = depth.attrs.get("max_depth", _USUAL_DEPTH)
-            found[Key(key.node, _SATURATED)] = (depth >= limit).where(depth.notnull())
-    return {key: x for key, x in {**found, **arrays}.items() if is_sampler_flag(key)}
+        is_depth = key.name in (*_DEPTHS, _NUTPIE_DEPTH) and _is_of_the_posterior(key)
+        if is_depth and key in aside and key.node not in flagged:
+            reached = depth >= depth.attrs.get("max_depth", _USUAL_DEPTH)
+            records[Key(key.node, _SATURATIONS[0])] = reached.where(depth.notnull())
+    return records
 
 
 def of_records(
-    records: Mapping[Key, VariableState], dim: Hashable, max_divergent: float
+    records: Mapping[Key, VariableState], max_divergent: float
 ) -> Iterator[Finding]:
     """Divergences fail a run above this share, in any one of its posteriors."""
-    if dim == "draw" and not records:
+    if not records:
         cure = "if these draws are from NUTS, pass the group sample_stats too"
         yield Finding("DIVERGED", False, "there is no record of divergences", cure, [])
-    for key in sorted(records, key=lambda key: key.name == _SATURATED):
+    for key in sorted(records, key=lambda key: key.name in _SATURATIONS):
         variable = records[key]
-        found = results(variable)
-        share, n_draws = np.nan_to_num(found["average"].real), found["n_samples"]
+        summary = results(variable)
+        share, n_draws = np.nan_to_num(summary["average"].real), summary["n_samples"]
         count = round(float(share @ n_draws))
         text = f"{count} of {n_draws.sum()} draws ({count / max(n_draws.sum(), 1):.2%})"
-        if count and key.name == _SATURATED:
+        if count and key.name in _SATURATIONS:
             cure = "that costs time, not accuracy; raise the limit or rescale the model"
             yield Finding(
                 "TREE_DEPTH", False, f"{text} reached the deepest tree", cure, []

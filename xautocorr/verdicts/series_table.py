@@ -50,6 +50,7 @@ def series_table(variables: Sequence[VariableState]) -> pd.DataFrame:
             "name": series_names(variable),
         }
         own["path"] = np.full(len(index), path_of(variable), object)
+        own["is_wide"] = np.full(len(index), variable.meta.n_replicas > variable.length)
         own["missing"] = _missing(variable, found)
         flags = {"status": found["status"] | stray, "certain": certain | stray}
         parts.append(own | {name: found[name] for name in _COLUMNS} | flags)
