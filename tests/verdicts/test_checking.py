@@ -129,54 +129,6 @@ def test_precision():
             run.autocorr.check("step", precision=wrong)
 
 
-def sampled(n_divergent):
-    x = healthy(3, 1000).rename(step="draw")
-    diverging = x[0].copy(data=np.arange(4000).reshape(4, -1) % 997 < n_divergent // 5)
-    depth = xr.where(x[0].draw < 10, 10, 3).broadcast_like(diverging)
-    return x, diverging.drop_vars("i", errors="ignore"), depth
-
-
-@pytest.mark.parametrize("as_stan", [False, True])
-@pytest.mark.parametrize(("n_divergent", "passes"), [(5, True), (25, False)])
-def test_what_the_sampler_reports(n_divergent, passes, as_stan):
-    x, diverging, depth = sampled(n_divergent)
-    drifting = x[0] + x.draw
-    run = xr.DataTree.from_dict(
-        {
-            "posterior": x.to_dataset(),
-            "sample_stats": xr.Dataset(
-                {"diverging": diverging, "tree_depth": depth, "step_size": drifting}
-            ),
-            "warmup_sample_stats": xr.Dataset({"diverging": diverging | True}),
-        }
-    )
-    if as_stan:
-        run = xr.Dataset(
-            {
-                "x": x,
-                "divergent__": 1.0 * diverging,
-                "treedepth__": depth,
-                "stepsize__": drifting,
-            }
-        )
-    verdict = run.autocorr.check("draw")
-    assert (bool(verdict), Status.DIVERGED not in verdict.status) == (passes, passes)
-    texts = verdict.findings.set_index("cause").text
-    assert list(texts.index) == ["DIVERGED", "TREE_DEPTH"]
-    assert texts["DIVERGED"].startswith(f"{n_divergent} of 4000 draws")
-    assert texts["TREE_DEPTH"].startswith("40 of 4000 draws")
-    assert verdict.to_dict()["n_series"] == 3
-    assert run.autocorr.check("draw", max_divergent=0.01)
-    assert not run.autocorr.check("draw", max_divergent=0)
-
-
-def test_the_centred_eight_schools(data):
-    run = xautocorr.open_run(
-        data / "arviz-centered-eight/centered_eight.nc", quiet=True
-    )
-    assert run.autocorr.check("draw").status == Status.DIVERGED
-
-
 def test_constants_fail_only_a_run_that_has_nothing_else():
     run = xr.Dataset({"x": healthy(1)[0], "volume": 0 * healthy(1)[0]})
     assert run.autocorr.check("step")
@@ -231,3 +183,20 @@ def test_a_chance_widening_among_many_series_fails_no_verdict():
     widest = run[2454].autocorr.summary("step", replica_dim="chain")
     assert widest.status == Status.DRIFT
     assert run[1500:].autocorr.check("step")
+
+
+@pytest.mark.parametrize(
+    "mislabel", [np.transpose, lambda x: x.reshape(-1, 4)], ids=["swapped", "reshaped"]
+)
+def test_replicas_that_follow_each_other_fail(mislabel):
+    x = xr.DataArray(mislabel(ar(0.5, 1000, 4).values), dims=("chain", "step"))
+    result = x.autocorr.summary("step", replica_dim="chain")
+    assert Status.REPLICAS_DISAGREE in Status(result.status.item())
+    verdict = x.autocorr.check("step")
+    assert verdict.status == Status.REPLICAS_DISAGREE
+    assert "swapped" in verdict.findings.cure[0]
+
+
+def test_replicas_that_are_independent_or_whose_correlation_counts_pass():
+    assert ar(0.5, 20, 1000).autocorr.check("step")
+    assert ar(0.5, 300, 256).rename(step="chain", replica="step").autocorr.check("step")

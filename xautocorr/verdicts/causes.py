@@ -9,7 +9,6 @@ import pandas as pd
 from scipy import special
 
 from xautocorr.checks.evidence import CLEAR_OF_ZERO
-from xautocorr.compiling.compiled import Booleans
 from xautocorr.formatting import listed, with_error
 from xautocorr.inputs.chain_labels import Discard
 from xautocorr.results.advice import advice, cures_after
@@ -42,15 +41,10 @@ def counted_flags(table: pd.DataFrame) -> np.ndarray[Any, Any]:
     """Each series' flags that are certain, or that too many series have."""
     status, counted = table["status"].to_numpy(), table["certain"].to_numpy().copy()
     for flag in Status:
-        if is_common(status & flag.value > 0):
+        n = np.count_nonzero(status & flag.value)
+        if n and special.bdtrc(n - 1, len(table), _FALSE_SHARE) < _CHANCE:
             counted |= status & flag.value
     return counted
-
-
-def is_common(flagged: Booleans) -> bool:
-    """Whether more series are flagged than false alarms explain."""
-    n = np.count_nonzero(flagged)
-    return bool(n and special.bdtrc(n - 1, len(flagged), _FALSE_SHARE) < _CHANCE)
 
 
 def of_flags(table: pd.DataFrame, discard: Discard) -> Iterator[Finding]:

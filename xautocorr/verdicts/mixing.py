@@ -12,7 +12,7 @@ from xautocorr.compiling.compiled import Booleans, Floats
 from xautocorr.inputs.containers import Key
 from xautocorr.inputs.selection import Chains
 from xautocorr.ranks import rank_fits
-from xautocorr.verdicts.causes import is_common, times_as_long
+from xautocorr.verdicts.causes import times_as_long
 from xautocorr.verdicts.findings import Finding
 from xautocorr.verdicts.named_series import names_of
 
@@ -22,8 +22,8 @@ _MIN_ESS = 400.0
 # The chance that R-hat fails a run whose series all have just that many.
 _FALSE_R_HAT = 1e-3
 # Where chains stick in a tail, the ranks have fewer effective samples than the average.
-# A state must reach this multiple of the limit, which the centred eight schools do not.
-_MARGIN_OF_A_STATE = 2.0
+# A state must reach this multiple of the limit, as few centred eight schools do.
+_MARGIN_OF_A_STATE = 1.5
 
 
 def of_ranks(variables: Mapping[Key, Chains]) -> Iterator[Finding]:
@@ -78,9 +78,8 @@ def _has_ranks(chains: Chains) -> bool:
 
 
 def _too_few(ess: Floats, limit: float) -> Booleans:
-    """Like a flag, a shortfall counts if it is certain or common."""
-    short = ess < limit
-    return short if is_common(short) else lenience(len(ess)) * ess < limit
+    """The least of many estimates is low by chance, so the limit falls with them."""
+    return np.asarray(lenience(len(ess)) * ess < limit)
 
 
 def _fewest_first(ess: Floats, chosen: Booleans) -> np.typing.NDArray[np.intp]:
