@@ -61,7 +61,12 @@ def of_flags(table: pd.DataFrame, discard: Discard) -> Iterator[Finding]:
         cure, longer = advice(flag, flag, cures_after(discard)), 1.0
         if flag == Status.TOO_SHORT:
             longer = max(float(rows["longer"].max()), 1.0)
-            cure += f", at least {_times(longer)}" * (longer > 1)
+            cure += f", at least {times_as_long(longer)}" * (longer > 1)
+        if flag == Status.REPLICAS_DISAGREE and rows["is_wide"].all():
+            cure = (
+                "there are more replicas than steps, so check that the two were not "
+                f"swapped; if not, {cure}"
+            )
         yield Finding(
             str(flag.name),
             True,
@@ -114,7 +119,8 @@ def of_precision(table: pd.DataFrame, precision: Precision) -> Iterator[Finding]
         rows, most = table.loc[longer.index], min(float(longer.iloc[0]), _LONGEST)
         name, average, error = rows[["name", "average", "std_error"]].iloc[0]
         text = f"error bars wider than asked for in {len(rows)} series"
-        cure = f"run about {_times(most)}, since {name} is {with_error(average, error)}"
+        shown = with_error(average, error)
+        cure = f"run about {times_as_long(most)}, since {name} is {shown}"
         if abs(average) < CLEAR_OF_ZERO * error and not isinstance(precision, Mapping):
             cure += "; for averages near zero, ask for absolute errors by name"
         yield Finding("PRECISION", True, text, cure, [*rows["name"]], most)
@@ -131,7 +137,7 @@ def require_precision(precision: Precision) -> None:
         )
 
 
-def _times(factor: float) -> str:
+def times_as_long(factor: float) -> str:
     """Rounded up to two digits."""
     unit = 10.0 ** (math.floor(math.log10(factor)) - 1)
     return f"{math.ceil(factor / unit) * unit:g} times as long"
