@@ -18,10 +18,11 @@ EFFECTS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
 ERRORS = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
 
 
-def run_lammps(fix, seed, log, temperature=1.5):
+def run_lammps(fix, seed, log, temperature=1.5, n_steps=20_000):
     """The Lennard-Jones fluid of npt.in, with another fix if one is given."""
     script = NPT_INPUT.read_text().splitlines()
     script = [fix if fix and line.startswith("fix") else line for line in script]
+    script = [f"run {n_steps}" if line.startswith("run") else line for line in script]
     values = {
         "seed": 1 + seed,
         "dt": 0.005,
@@ -34,11 +35,11 @@ def run_lammps(fix, seed, log, temperature=1.5):
     subprocess.run(command, input="\n".join(script), text=True, check=True)
 
 
-def lammps(fix, names, seeds, folder):
+def lammps(fix, names, seeds, folder, n_steps=20_000, melting=MELTING):
     log, runs = folder / "log.lammps", []
     for seed in seeds:
-        run_lammps(fix, seed, log)
-        runs.append(xautocorr.open_run(log)[names].to_dataarray().values[:, MELTING:])
+        run_lammps(fix, seed, log, n_steps=n_steps)
+        runs.append(xautocorr.open_run(log)[names].to_dataarray().values[:, melting:])
     return _labelled(np.stack(runs, 1), names)
 
 
@@ -123,6 +124,9 @@ ENGINES = {
     "NUTS, regression": functools.partial(nuts, _regression),
     "NUTS, funnel": functools.partial(nuts, lambda: _eight_schools(True)),
     "LAMMPS, NPT": functools.partial(lammps, None, THERMO),
+    "LAMMPS, long NPT": functools.partial(
+        lammps, None, THERMO, n_steps=100_000, melting=400
+    ),
     "LAMMPS, Nosé-Hoover": functools.partial(
         lammps, "fix 1 all nvt temp ${T} ${T} 0.5", _NVT
     ),

@@ -138,23 +138,27 @@ def views_in(recipe: Recipe) -> Iterator[View]:
 def read(recipes: Sequence[Recipe], shape: Sequence[int]) -> list[NDArray[Any]]:
     """Follow recipes of this shape. What several of them need is read once."""
     done: dict[object, NDArray[Any]] = {}
+    return [_spread(_followed(recipe, shape, done), shape) for recipe in recipes]
 
-    def follow(recipe: Recipe) -> Any:
-        match recipe:
-            case View():
-                if (key := (id(recipe.stored), recipe.picks)) not in done:
-                    where = tuple(slice(x.start, x.stop, x.step) for x in recipe.picks)
-                    done[key] = recipe.stored[where]
-                return _with_axes(done[key], recipe.axes)
-            case Formula():
-                return recipe.function(*map(follow, recipe.operands))
-            case Stack():
-                thin = [1 if k == recipe.axis else n for k, n in enumerate(shape)]
-                layers = [_spread(follow(x), thin) for x in recipe.operands]
-                return np.concatenate(layers, recipe.axis)
-        return recipe
 
-    return [_spread(follow(recipe), shape) for recipe in recipes]
+def _followed(
+    recipe: Recipe, shape: Sequence[int], done: dict[object, NDArray[Any]]
+) -> Any:
+    match recipe:
+        case View():
+            if (key := (id(recipe.stored), recipe.picks)) not in done:
+                where = tuple(slice(x.start, x.stop, x.step) for x in recipe.picks)
+                done[key] = recipe.stored[where]
+            return _with_axes(done[key], recipe.axes)
+        case Formula():
+            return recipe.function(
+                *(_followed(x, shape, done) for x in recipe.operands)
+            )
+        case Stack():
+            thin = [1 if k == recipe.axis else n for k, n in enumerate(shape)]
+            layers = [_spread(_followed(x, thin, done), thin) for x in recipe.operands]
+            return np.concatenate(layers, recipe.axis)
+    return recipe
 
 
 def _spread(values: Any, shape: Sequence[int]) -> NDArray[Any]:

@@ -134,7 +134,7 @@ def _averaged(x: Expansion, weights: Floats, name: str) -> Expansion:
     mean = chained(points, [(matrix, x)])
 
     # The weights are noisy too. So the variance is that of the mixture of the fits:
-    # that of their average, plus the spread of their values and of their noise about it.
+    # that of their average, plus the spread of their values and of their noise.
     deviations = np.zeros(weights.shape)
     deviations.flat[counted] = np.sqrt(shares) * (x.value - mean.value[of_entry])
     each, overall = (np.nan_to_num(table_of(y)["std_error"]) ** 2 for y in (x, mean))
