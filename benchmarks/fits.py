@@ -286,13 +286,13 @@ def free_field(n_sweeps, seeds, seed=0, n_t=32, omega=0.3):
     return samples, np.arccosh(1 + omega**2 / 2)
 
 
-def short_runs(seeds=600):
+def short_runs(seeds=1500):
     """Correlated fits of 12 points. Flagged fits count too."""
 
     def cosh(np, t, a, m):
         return a * (np.exp(-m * t) + np.exp(-m * (32 - t)))
 
-    for n_effective in (150, 300, 600):
+    for n_effective in (150, 300):
         field, mass = free_field(10 * n_effective, seeds, n_effective)
         for case in (
             Case(
@@ -317,12 +317,13 @@ def short_runs(seeds=600):
 
 def common_factor():
     """Twelve points with errors of 2%, times a factor with an error of 10%."""
-    samples = correlator(0, 13, 2000, 6).copy(data=ar(0, 6, 2000, seed_=SEEDS, t=13))
-    averages = (1 + 0.9 * samples[:, 1:]).autocorr.estimate("step", ensemble_dim="seed")
-    alike = 1 + 4.5 * samples[:, 0].drop_vars("t")
-    both = xr.Dataset({"y": 1 + 0.9 * samples[:, 1:], "z": alike})
-    both = both.autocorr.estimate("step", ensemble_dim="seed")
-    number = xautocorr.external(alike.mean("step"), 0.1, "Z")
+    samples = ar(0, 6, 2000, seed_=SEEDS, t=13).rename(seed_="seed")
+    samples = samples.assign_coords(t=range(13))
+    own, alike = 1 + 0.9 * samples[:, 1:], 1 + 4.5 * samples[:, 0].drop_vars("t")
+    both = xr.Dataset({"y": own, "z": alike}).autocorr.estimate(
+        "step", ensemble_dim="seed"
+    )
+    averages, number = both.y, xautocorr.external(alike.mean("step"), 0.1, "Z")
     halves = xautocorr.external(1 + 0.1 * samples[:, :2, 0].rename(t="half"), 0.1, "Z")
     half = xr.DataArray(np.arange(12) // 6, {"t": averages.t})
     for name, y in {
@@ -373,7 +374,8 @@ def scans(y):
 
 
 def ranges(n_runs=400):
-    for n_samples in (None, 300):
+    """With 150 samples, the weights of all but the shortest ranges are shrunk."""
+    for n_samples in (None, 150):
         kind = f"from {n_samples} samples" if n_samples else "known"
         for gap, limit in [(0.7, 0.07), (0.4, 0.13), (0.25, 0.27)]:
             results = []

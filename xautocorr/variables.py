@@ -455,6 +455,7 @@ FIT = (
     Variable(
         "dof", "degrees of freedom", "1", "Points and priors, less parameters", "i8"
     ),
+    Variable("n_priors", "number of priors", "1", "The priors among those", "i8"),
     Variable(
         "p_value",
         "chance of a larger chi2",

@@ -107,8 +107,8 @@ def test_watching_an_archive_reads_only_what_is_new(tmp_path, monkeypatch):
     status, pauses = watch(monkeypatch, write, path, "--precision=0.005")
     assert status == 0
     assert 26 <= pauses <= 34
-    # Each turn adds 10 chunks. A few old ones are compared, or show what was written.
-    assert 10 * pauses <= len(read) < 20 * pauses
+    # Each turn adds 10 chunks, and the verdict that passes is confirmed on them all.
+    assert 20 * pauses <= len(read) < 30 * pauses
 
 
 def test_watching_gives_up_on_a_run_that_has_stopped(tmp_path, monkeypatch):

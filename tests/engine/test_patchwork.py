@@ -98,6 +98,13 @@ def test_an_assignment_or_a_pickle_leaves_a_plain_array():
     assert patchwork.patches_of(lazy) is None
 
 
+def test_an_operand_counts_as_it_was_when_it_was_used():
+    (lazy, padded), factor = arrays(), SIZES.copy()
+    product = lazy * factor
+    factor[:] = 0
+    np.testing.assert_array_equal(from_patches(product), padded * SIZES)
+
+
 def labelled(array):
     return xr.DataArray(array, dims=["L", "replica", "site", "step"])
 

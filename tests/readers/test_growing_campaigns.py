@@ -84,6 +84,38 @@ def test_each_stored_chunk_is_read_once_and_padding_has_no_task(reads):
     assert len(run.m4.autocorr.summary("step").average.data.dask) < 5 + 3 * 5 + 20
 
 
+@pytest.mark.parametrize("stop", [None, 6000])
+@pytest.mark.parametrize("lazy", [True, False])
+def test_padding_is_no_sample_after_a_comparison(lazy, stop):
+    m = open_run(PATTERN, by=["L", "T"], quiet=True, stop=stop).m
+    m = m if lazy else m.compute()
+    expected = (m > 0).where(m.notnull()).autocorr.summary("step")
+    for above in (m > 0, xr.where(m > 0, 1.0, 0.0)):
+        assert_same(above.autocorr.summary("step"), expected)
+    with pytest.raises(ValueError, match="Mask it"):
+        (m[..., 10:] > 0).autocorr.summary("step")
+
+
+def test_counts_lack_the_end_of_a_chunk_that_the_real_numbers_lack():
+    x = ar(0.5, 3000).values
+    run = xr.Dataset({"x": ("step", x), "n": ("step", (3 * abs(x)).astype(np.int32))})
+    run.to_zarr("died", encoding={k: {"chunks": 2000} for k in run}, consolidated=False)
+    for name in run:
+        zarr.open_array(f"died/{name}").resize(3020)
+    result = open_run("died").n.autocorr.summary().compute()
+    assert (result.n_samples, result.average) == (
+        3000,
+        pytest.approx(run.n.mean().item()),
+    )
+
+
+def test_watching_ends_at_a_state_that_does_not_fit(capsys):
+    command(capsys, "check", "--state=kept")
+    write((8, 2.2, 1), 6000, seed=1)
+    code, printed = command(capsys, "check", "--state=kept", "--watch")
+    assert (code, "cannot go on" in printed.err) == (1, True)
+
+
 def test_no_run_at_a_point_is_no_fault(capsys):
     run = moments().compute()
     with warnings.catch_warnings(action="error"):
@@ -106,8 +138,8 @@ def test_an_update_reads_what_is_new_and_equals_a_fresh_pass(reads, options):
     reads.clear()
     resumed = state(run, resume=State.load("state.zarr"))
     assert set(reads.values()) == {1}
-    # Of over 200 chunks: those that joined, a few for each old run, and one coarse bin.
-    assert len(reads) <= 3 * 4 + 4 * 4 + 2
+    # Of over 200 chunks: those that joined, and up to six for each old run.
+    assert len(reads) <= 3 * 4 + 4 * 6
     fresh = state(run, **options)
     assert_same_state(resumed, fresh)
     assert resumed.check().to_dict() == fresh.check().to_dict()

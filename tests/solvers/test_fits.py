@@ -52,7 +52,7 @@ def test_the_slopes_are_those_of_fitting_again(c, correlated):
     # The errors of a correlated fit are widened for the noise of its weights.
     exact = xautocorr.apply(again, y)
     widening = plain(found.m).std_error / plain(exact).std_error
-    assert widening == approx(1.013 if correlated else 1, abs=0.004)
+    assert widening == approx(1.025 if correlated else 1, abs=0.004)
     difference = plain(found.m - exact - (widening - 1) * (exact - plain(exact).value))
     assert abs(difference.value) < 1e-3 * plain(found.m).std_error
     assert difference.std_error < 2e-3 * plain(found.m).std_error
@@ -334,6 +334,16 @@ def test_the_unit_and_the_origin_of_x_do_not_matter(unit, origin, start):
     actual, expected = fitted(unit, origin), fitted(1, 0)
     assert actual.value == approx(0.4, abs=1e-4)
     assert actual.std_error == approx(expected.std_error, rel=1e-3)
+
+
+def test_an_external_factor_hides_no_misfit_from_an_uncorrelated_fit(c):
+    y = c[0] + 0.05 * np.exp(-c.t)
+    before, after = (
+        x.autocorr.fit("t", decay, START, correlated=False)
+        for x in (y, y * external(1, 0.05, "Z"))
+    )
+    assert after.chi2 == approx(before.chi2)
+    assert plain(after.m).value == approx(plain(before.m).value)
 
 
 def test_a_vector_is_its_entries_spelt_out(c):

@@ -92,6 +92,29 @@ def test_vectors_are_averaged_entry_by_entry(y):
     )
 
 
+def test_a_parameter_costs_as_much_with_a_wide_prior(y):
+    late = y.isel(run=0, t=slice(12, None))
+
+    def weight(**options):
+        line = late.autocorr.fit(
+            "t", lambda t, c, b: c + b * t, {"c": 1, "b": 0}, **options
+        )
+        level = late.autocorr.fit("t", lambda t, c: c, {"c": 1})
+        return xr.concat([level, line], "model").autocorr.model_average("model").weight
+
+    xr.testing.assert_allclose(weight(priors={"b": (0, 1000)}), weight(), rtol=1e-4)
+
+
+def test_a_number_is_not_taken_for_each_entry_of_a_vector(y):
+    starts = 0.5, xr.DataArray([0.0, 1], dims="power")
+    fits = [
+        y.autocorr.fit("t", lambda t, c: np.polyval(np.ravel(c), t), {"c": x})
+        for x in starts
+    ]
+    with pytest.raises(ValueError, match="labelled vector of length 1"):
+        xr.concat(fits, "model").autocorr.model_average("model")
+
+
 def test_an_average_can_be_stored(scans, tmp_path):
     average = scans[0].autocorr.model_average("first")
     average.autocorr.save(tmp_path / "average")

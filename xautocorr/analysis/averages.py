@@ -68,8 +68,8 @@ def summary(
         default is the coordinate whose attribute `xautocorr_role` is "sign".
     period
         For angles: their period, or a mapping of variables to theirs. `average` is then
-        the circular mean. The attribute `period` is never applied, but gets a warning
-        unless this names its variable or is False.
+        the circular mean. The default is the attribute `period`, where the values wrap
+        at it; False ignores that.
     joint
         Let the observables of one chain show each other's slow modes: True for the
         variables of a Dataset, or the dimension that they lie along. It reads the

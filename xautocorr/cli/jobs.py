@@ -27,7 +27,7 @@ from xautocorr.readers.runs import Run
 from xautocorr.results.advice import OF_QUANTILES, warn_if_flagged
 from xautocorr.results.dataframes import computed_together, leaves
 from xautocorr.states.binning_table import BinningTable
-from xautocorr.states.report import SUMMARY, Report, published
+from xautocorr.states.report import SUMMARY, Report, publish_in_batches
 from xautocorr.states.state import reported
 from xautocorr.states.variable_state import VariableState
 from xautocorr.status import Status
@@ -87,12 +87,12 @@ class Job:
         }
         for key, variable in self.states.items():
             report.require_possible(key, variable.meta)
-        results |= published(report.shown, self.states, report.of)
+        results |= publish_in_batches(report.shown, self.states, report.of)
         for key, result in results.items():
             result.attrs["variable"] = str(key.name)
         return results
 
-    def holes(self) -> pd.Index | None:
+    def absent_runs(self) -> pd.Index | None:
         """The labels of the series for which a campaign has no run."""
         for node in self.run.nodes.values():
             if FILE in node.coords and set(node[FILE].dims) - set(self.pooled):

@@ -11,7 +11,7 @@ import click
 
 from xautocorr.cli import pipeline
 from xautocorr.cli.jobs import Job
-from xautocorr.cli.kept_state import KeptState
+from xautocorr.cli.kept_state import KeptState, OutdatedStateError
 from xautocorr.formatting import printable
 from xautocorr.inputs.bookkeeping import CHAIN_DIMS
 from xautocorr.inputs.chain_labels import Discard
@@ -48,7 +48,7 @@ def judged(
     if watch:
         inputs |= {"quiet": True, "open_text": GrowingTexts()}
 
-    def look() -> tuple[Verdict, int]:
+    def look(kept: KeptState = kept) -> tuple[Verdict, int]:
         run = _without_namesakes(pipeline.opened(**inputs), inputs["var"])
         chains = {*inputs["replica_dim"], *CHAIN_DIMS} - {run.steps}
         job = Job(run, [str(d) for d in dims_of(run.nodes) if d in chains], discard)
@@ -60,9 +60,14 @@ def judged(
             )
         return verdict, max(variable.length for variable in states.values())
 
+    def look_and_confirm() -> tuple[Verdict, int]:
+        """Resuming only spot-checks the old samples, so all are read before the end."""
+        verdict, length = look()
+        return look(KeptState()) if verdict and state is None else (verdict, length)
+
     with pipeline.cluster(scheduler):
         if watch:
-            return _watched(inputs["paths"], look, interval, patience)
+            return _watched(inputs["paths"], look_and_confirm, interval, patience)
         return look()[0]
 
 
@@ -112,6 +117,8 @@ def _verdict_so_far(look: Look) -> Verdict | None:
         # A line that is half written, for one, is no news here.
         with warnings.catch_warnings(action="ignore", category=AutocorrWarning):
             verdict, length = look()
+    except OutdatedStateError:
+        raise
     except (OSError, ValueError, KeyError) as error:
         # Files that are being written may not be readable yet.
         click.echo(f"xautocorr: waiting: {printable(error)}", err=True)

@@ -16,6 +16,10 @@ from xautocorr.states.variable_state import VariableState
 States = dict[Key, VariableState]
 
 
+class OutdatedStateError(ValueError):
+    """A stored state does not fit the files, and no waiting will mend that."""
+
+
 class KeptState:
     """The states of the last look at a run, from which the next one goes on."""
 
@@ -40,7 +44,7 @@ class KeptState:
         except ValueError as error:
             if not self._states:
                 raise
-            raise ValueError(
+            raise OutdatedStateError(
                 f"cannot go on from {self._path}: {error}. To start anew, delete it or "
                 f"give {option('state')} another path"
             ) from None

@@ -28,7 +28,7 @@ def context_of(job: Job, results: Results, style: str) -> Context:
         return Context.of(job, results)
     if disagreeing := job.disagreeing():
         warn(about_chains(job.apart(), disagreeing))
-    return Context(holes=job.holes())
+    return Context(absent_runs=job.absent_runs())
 
 
 def show(results: Results, style: str, context: Context, everything: bool) -> None:
@@ -38,9 +38,9 @@ def show(results: Results, style: str, context: Context, everything: bool) -> No
         print(xautocorr.paper_table(tree, "latex" if style == "latex" else "markdown"))
         return
     frame = frame_of(by_path(results))
-    if context.holes is not None:
-        labels = frame.set_index(context.holes.names).index
-        frame = frame[~labels.isin(context.holes)]
+    if context.absent_runs is not None:
+        labels = frame.set_index(context.absent_runs.names).index
+        frame = frame[~labels.isin(context.absent_runs)]
     rows = [
         {str(name): _plain(value) for name, value in row.items()}
         for row in frame.to_dict("records")

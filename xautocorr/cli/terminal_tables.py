@@ -61,7 +61,7 @@ class Context:
     """Of pooled chains, with the labels of their other dimensions."""
     discards: bool = False
     remarks: list[str] = field(default_factory=list)
-    holes: pd.Index | None = None
+    absent_runs: pd.Index | None = None
     """The labels of the series that get no row, since a campaign has no run there."""
 
     @classmethod
@@ -79,7 +79,9 @@ class Context:
                 "whether they share its slow mode."
             )
         remarks = [*filter(None, remarks)]
-        return cls(job.clocks(named), cuts, bool(job.discard), remarks, job.holes())
+        return cls(
+            job.clocks(named), cuts, bool(job.discard), remarks, job.absent_runs()
+        )
 
 
 def about_chains(apart: Mapping[Any, int], disagreeing: list[str]) -> str:

@@ -99,7 +99,7 @@ def of_patches(
     patches: Sequence[Patch], shape: Sequence[int], dtype: DTypeLike, chunks: Any
 ) -> da.Array:
     """Make an array of patches that do not overlap. `chunks` is its grid for dask."""
-    reader = _Reader(patches, tuple(shape), np.dtype(dtype))
+    reader = _GridReader(patches, tuple(shape), np.dtype(dtype))
     meta = np.empty((0,) * len(shape), dtype)
     grid = da.from_array(reader, chunks, name=False, fancy=False, meta=meta)
     return _patched(grid, patches)
@@ -135,7 +135,7 @@ def placed(array: Any, corner: Sequence[int], dtype: DTypeLike) -> list[Patch]:
     return moved
 
 
-def side_by_side(arrays: Sequence[Any]) -> da.Array | None:
+def layered(arrays: Sequence[Any]) -> da.Array | None:
     """Stack arrays along a new first axis, if their patches fill the same boxes."""
     first = arrays[0]
     if (each := common_patches(arrays, first.shape)) is None:
@@ -191,6 +191,8 @@ def common_patches(
     boxes = {tuple(patch.box for patch in patches) for patches in lazy.values()}
     if len(boxes) != 1:
         return None
+    # The caller may change its arrays before the recipes are followed.
+    operands = [x.copy() if type(x) is np.ndarray else x for x in operands]
     return [
         (
             box,
@@ -259,7 +261,7 @@ def _cast(dtype: np.dtype[Any], values: Any) -> NDArray[Any]:
     return np.asarray(values).astype(dtype, copy=False)
 
 
-class _Reader:
+class _GridReader:
     """What dask reads the blocks of its own grid from."""
 
     def __init__(

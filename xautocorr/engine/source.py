@@ -167,7 +167,7 @@ def layered(sources: Sequence[Source]) -> Source:
 
         grain = 1, *(first.grain or [1] * len(first.shape))
         return Slabbed((count, *first.shape), first.dtype, read, grain, first.lead)
-    if (patched := patchwork.side_by_side(sources)) is not None:
+    if (patched := patchwork.layered(sources)) is not None:
         return patched
     arrays: Any = sources
     name = f"layers-{tokenize(*(array.name for array in arrays))}"

@@ -51,7 +51,7 @@ def graph_of(
     sources = [da.asarray(source) for source in samples.sources]
     lazy = {k: x.rechunk(-1) for k, x in known.items() if isinstance(x, da.Array)}
     boxes = common_patches(sources, sources[0].shape)
-    # Patches that start later lie beside each other along what is not their steps.
+    # Strands need every patch to start at step 0.
     if boxes is not None and not any(box[-1].start for box, _ in boxes):
         strands, inputs = _of_patches(boxes, samples), list(lazy.values())
     elif samples.wanted is not None and not lazy:

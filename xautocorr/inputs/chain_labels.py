@@ -106,7 +106,7 @@ class Meta:
         names = ["" if pd.isna(file) else str(file) for file in files.flat]
         return np.array(names, object).reshape(files.shape)
 
-    def holes(self) -> Booleans:
+    def absent_runs(self) -> Booleans:
         """(*chains) The places in the grid of a campaign that no file fills."""
         files = self.files()
         shape = tuple(self.sizes.values())

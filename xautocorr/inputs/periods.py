@@ -17,9 +17,10 @@ from xautocorr.inputs.warning import option
 # The key of a period in the encoding of a variable, which `open_run` was told. Unlike
 # an attribute, it is lost in any arithmetic, so it needs no confirming.
 GIVEN_PERIOD = "xautocorr_period"
-# A wrap jumps by more than the first share of the period, which a cosine or an absolute
-# value cannot. Rounded angles span less than the second.
-_JUMP, _SPAN = 0.8, 1.002
+# A wrap jumps by more than this share of the span of its values.
+_JUMP = 0.8
+# That span is between these shares of the period. Rounding may take it beyond a turn.
+_SPANS = 0.97, 1.002
 # Most angles that wrap do so within this many samples, and the rest is then not read.
 _HEAD = 10_000
 # More than this is looked at in chunks.
@@ -52,7 +53,9 @@ def resolved(
     elif period is not None:
         said = dict.fromkeys(analysed, period)
     periods = {
-        key: checked(said[key]) if key in said else _declared(given[key].variable, dim)
+        key: checked(said[key])
+        if key in said
+        else _declared(key, given[key].variable, dim)
         for key in analysed
     }
     for key in analysed:
@@ -70,11 +73,11 @@ def is_period(value: object) -> bool:
     return isinstance(value, numbers.Real) and 0 < float(value) < math.inf
 
 
-def _declared(variable: xr.Variable, dim: Hashable) -> float | None:
+def _declared(key: Key, variable: xr.Variable, dim: Hashable) -> float | None:
     """The attribute `period`, if the values wrap at it.
 
     Attributes survive functions such as `np.cos`, whose result is no angle. An angle
-    that does not wrap has the right plain average.
+    that does not wrap has the right plain average, and a rescaled one is refused.
     """
     if GIVEN_PERIOD in variable.encoding:
         return checked(variable.encoding[GIVEN_PERIOD])
@@ -82,26 +85,36 @@ def _declared(variable: xr.Variable, dim: Hashable) -> float | None:
     if not is_period(period) or variable.dtype.kind not in "iuf":
         return None
     n_steps = variable.sizes[dim]
-    head = max(_HEAD * n_steps // max(variable.size, 1), 2)
+    if variable.size == 0 or n_steps < 2:
+        return None
+    head = max(_HEAD * n_steps // variable.size, 2)
     for stop in sorted({min(head, n_steps), n_steps}):
-        if _wraps(without_pint(variable.isel({dim: slice(stop)})), dim, period):
+        span, across, halfway = _jumps(variable.isel({dim: slice(stop)}), dim)
+        if across and _SPANS[0] * period <= span <= _SPANS[1] * period:
             return float(period)
+    if across > halfway:
+        raise ValueError(
+            f"{key} has the attribute period = {period:g}, but seems to wrap around at "
+            f"about {span:.3g}. Pass its {option('period')}, or if it is no angle, "
+            + option("period", False)
+        )
     return None
 
 
-def _wraps(variable: xr.Variable, dim: Hashable, period: float) -> bool:
-    """Whether each chain stays within one turn, and one jumps by nearly that."""
-    if variable.size == 0 or variable.sizes[dim] < 2:
-        return False
+@np.errstate(all="ignore")
+def _jumps(variable: xr.Variable, dim: Hashable) -> tuple[float, int, int]:
+    """Return the widest span of a chain, the jumps across it, and those halfway."""
+    variable = without_pint(variable)
     is_large = variable.chunks is None and variable.nbytes > _LOADED_BYTES
     values = (variable.chunk("auto") if is_large else variable).data.astype(float)
-    axis = variable.get_axis_num(dim)
-    jumps = (abs(np.diff(values, axis=axis)) > _JUMP * period).any()
-    is_valid = np.isfinite(values)
+    axis, is_valid = variable.get_axis_num(dim), np.isfinite(values)
     lowest = np.where(is_valid, values, np.inf).min(axis)
-    highest = np.where(is_valid, values, -np.inf).max(axis)
-    jumps, inside = compute(jumps, (highest - lowest <= _SPAN * period).all())
-    return bool(jumps and inside)
+    (span,) = compute((np.where(is_valid, values, -np.inf).max(axis) - lowest).max())
+    jumps = abs(np.diff(values, axis=axis))
+    across, wide = compute(
+        *((jumps > share * span).sum() for share in (_JUMP, _JUMP / 2))
+    )
+    return float(span), int(across), int(wide - across)
 
 
 def checked(period: object) -> float | None:

@@ -8,7 +8,7 @@ import xarray as xr
 
 from xautocorr.engine.blocks import Samples
 from xautocorr.engine.source import Array, broadcast, steps
-from xautocorr.inputs import periods, weighting
+from xautocorr.inputs import padding, periods, weighting
 from xautocorr.inputs.arrays import is_numeric, of_one_kind, source_of
 from xautocorr.inputs.bookkeeping import draw_attrs
 from xautocorr.inputs.chain_labels import Meta, StepLabel, as_tuple, coords_without
@@ -133,11 +133,12 @@ def select(
         if shape not in of_chains:
             of_chains[shape] = _labels(array, dim)
         spacing, step_labels = of_steps[key.node]
+        array = padding.restored(key, array, dim)
         sizes, coords, samples = _side_by_side(key, array, of_chains[shape], own, dim)
         meta = Meta(
             sizes=sizes,
             coords=coords,
-            attrs=units_attrs(array) | spacing,
+            attrs=units_attrs(arrays[key]) | spacing,
             pooled=tuple(name for name in pooled if name in array.dims),
             skipna=bool(options["skipna"]),
             discard=discard,
@@ -152,7 +153,8 @@ def select(
 
 
 def _labels(array: xr.DataArray, dim: Hashable) -> xr.Dataset:
-    return coords_without(array.coords.to_dataset(), [dim]).drop_encoding()
+    coords = coords_without(array.coords.to_dataset(), [dim])
+    return coords.drop_vars(padding.COORDS, errors="ignore").drop_encoding()
 
 
 def _side_by_side(

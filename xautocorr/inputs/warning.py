@@ -27,9 +27,13 @@ def warn(message: str) -> None:
         gathered.append(message)
         return
     frame, level = inspect.currentframe(), 1
-    while frame and Path(frame.f_code.co_filename).is_relative_to(_PACKAGE):
+    while frame and _is_ours(frame.f_code.co_filename):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, AutocorrWarning, stacklevel=level)
+
+
+def _is_ours(file: str) -> bool:
+    return file == contextlib.__file__ or Path(file).is_relative_to(_PACKAGE)
 
 
 @contextlib.contextmanager
@@ -43,13 +47,25 @@ def saying_each_thing_once() -> Iterator[None]:
         _GATHERED.reset(token)
         alike: dict[str, dict[str, str]] = {}
         for message in messages:
+            # Counts and line numbers may differ, but not the names in quotes.
             file, _, rest = message.partition(": ")
             if not os.path.exists(file):
                 file, rest = "", message
-            alike.setdefault(re.sub(r"\d+", "0", rest), {}).setdefault(file, message)
+            alike.setdefault(re.sub(r"('.*?')|\d+", r"\1", rest), {}).setdefault(
+                file, message
+            )
         for by_file in alike.values():
             first, *others = by_file
             warn(by_file[first] + f". Likewise {listed(others)}" * bool(others))
+
+
+@contextlib.contextmanager
+def naming(file: str) -> Iterator[None]:
+    """Within `saying_each_thing_once`, begin each warning with this file."""
+    messages = _GATHERED.get([])
+    first = len(messages)
+    yield
+    messages[first:] = [x if file in x else f"{file}: {x}" for x in messages[first:]]
 
 
 def warn_of_results(message: str) -> None:

@@ -173,6 +173,13 @@ def packed(part: BinSums, n_columns: int) -> Numbers:
     return array
 
 
+def empty(shape: tuple[int, ...], dtype: Any = float) -> Numbers:
+    """The `packed` sums of chains that have no sample, and so no reference."""
+    array = np.zeros(shape, dtype)
+    array[..., 1, -1] = np.nan
+    return array
+
+
 def levels_of(array: Numbers) -> Integers:
     """Read the level of each chain's bins from `packed` sums."""
     return np.asarray(array[..., 0, -1].real, np.int64)

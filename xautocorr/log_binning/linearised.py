@@ -33,6 +33,8 @@ _SLAB = 2**18
 # Where signs cancel to less than this share, the average of a range may lie far from
 # its samples, and is no centre for them.
 _CANCELLED = 0.01
+# The entry of `holes` for the NaN after the last valid sample.
+AFTER = 2
 
 
 class Sums(NamedTuple):

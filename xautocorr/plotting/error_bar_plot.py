@@ -29,6 +29,7 @@ def plot_estimates(
     x: Abscissa,
     ax: "Axes | Sequence[Axes] | None" = None,
     hue: Hashable = None,
+    yscale: str | None = None,
     **style: Any,
 ) -> "Figure":
     """A panel for each variable against x, with a colour for each other entry."""
@@ -58,6 +59,7 @@ def plot_estimates(
     given = axes_for(ax, (1, len(shown)), (PANEL_SIZE[0] * len(shown), PANEL_SIZE[1]))
     for axes, array, its_x in zip(given, shown, xs, strict=True):
         draw_points(axes, array, its_x, dim, **style)
+        axes.set_yscale(yscale or axes.get_yscale())
     figure: Figure = given[0].figure
     return figure
 

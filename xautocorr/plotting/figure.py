@@ -132,10 +132,10 @@ def plot_samples(
     """Compute `spectrum` and `modes` in one pass, and draw them.
 
     Other keywords are those of `xautocorr.plot`. Estimates are drawn with error bars
-    against `dim`, which may also be a coordinate or a DataArray. They take `ax`, and
-    the keywords of matplotlib's `errorbar`. Or else they take a `fit` over `dim`, its
-    `model`, the curve's `span` and a `yscale`. A parameter of fits along `dim` takes
-    their model `average`.
+    against `dim`, which may also be a coordinate or a DataArray. They take `ax`,
+    `yscale` and the keywords of matplotlib's `errorbar`. Or else they take a `fit` over
+    `dim`, its `model`, the curve's `span` and a `yscale`. A parameter of fits along
+    `dim` takes their model `average`.
     """
     pyplot()
     shared = {name: options.pop(name) for name in DEFAULTS if name in options}

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from xautocorr import variables
 from xautocorr.estimates.black_box import apply
 from xautocorr.estimates.bundles import (
     estimates_in,
@@ -44,10 +43,18 @@ def plot_fit(
     """A column for each variable. Of several x, `over` names the horizontal one."""
     from matplotlib.ticker import FixedLocator
 
-    if model is None or not {v.name for v in variables.FIT} <= set(fit):
-        raise TypeError("pass the result of fit() as fit=, and its model as model=")
+    if model is None or not isinstance(fit, xr.Dataset) or "status" not in fit:
+        raise TypeError(
+            "pass the result of fit() or of model_average() as fit=, and its model as "
+            "model="
+        )
     arrays, every = require_estimates(data, "plot")[1], fit.attrs.get("over", over)
     is_tuple = isinstance(every, list | tuple)
+    if is_tuple and isinstance(over, xr.DataArray):
+        raise ValueError(
+            f"the curves of this fit lie along one of {every}; leave out fit= to draw "
+            "the points against another x"
+        )
     shown = (
         every.index(over) if is_tuple and isinstance(over, str) and over in every else 0
     )
@@ -103,7 +110,7 @@ def plot_fit(
         bottom.yaxis.set_minor_formatter("")
         bottom.set(xlabel=top.get_xlabel(), ylabel="residual / error")
         top.set(xlabel="", yscale=yscale)
-    if not fit["status"].dims:
+    if "chi2" in fit and not fit["status"].dims:
         # A parameter may be flagged although the curve is sound, as in a polynomial.
         shown_flags = fit["status"].item() & (flags | ~Status.NONLINEAR.value)
         figure.suptitle(
@@ -157,11 +164,15 @@ def plot_model_average(data: Data, dim: Hashable, average: xr.Dataset) -> "Figur
     top, bottom = figure.subplots(2, height_ratios=[3, 1], sharex=True)
     result = results_of(expansion_of(average[data.name]))
     value, error = result["value"].item(), result["std_error"].item()
+    weights = average["weight"]
+    others = [d for d in weights.dims if d not in data.dims]
+    if not set(others) <= set(data.coords) & set(weights.xindexes):
+        raise ValueError(f"draw the fits along {others} too, or label them along that")
+    weights = weights.sel({d: data[d] for d in (*others, *data.xindexes)})
     for points in draw_points(top, data, data[dim], dim):
-        weight = average["weight"].sel({d: data[d] for d in data.xindexes})[
-            points.where
-        ]
-        bottom.plot(points.x, weight, "o-", markersize=4, color=points.colour)
+        bottom.plot(
+            points.x, weights[points.where], "o-", markersize=4, color=points.colour
+        )
     if np.isfinite(value + error):
         top.axhspan(value - error, value + error, color="0.85", zorder=0)
         # Fits without weight may be hundreds of errors off, or have huge errors.

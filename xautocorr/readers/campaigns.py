@@ -13,7 +13,7 @@ import xarray as xr
 from xautocorr.formatting import listed
 from xautocorr.inputs.warning import option
 from xautocorr.readers.series.reading import Nodes
-from xautocorr.readers.series.replicas import LABELS, chain_labels, with_samples
+from xautocorr.readers.series.replicas import LABELS, joined_coords, with_samples
 
 _FIELD = re.compile(r"\{([^\W\d]\w*)\}")
 # The dimension of all chains before they are put on their grid.
@@ -104,7 +104,7 @@ def on_a_grid(
             f"{taken.pop()!r} cannot be a parameter, as it labels chains or samples"
         )
     along = "replica" if "replica" in runs[0][1].dims else None
-    flat = chain_labels(runs, steps, along, "runs of one campaign")
+    flat = joined_coords(runs, steps, along, "runs of one campaign")
     table = pd.DataFrame(labels, columns=[*by, "replica", "file"])
     for name in by:  # Numbers and words do not sort together.
         table[name] = (

@@ -11,10 +11,11 @@ from rich.console import Console
 from rich.progress import track
 
 from xautocorr.formatting import listed
+from xautocorr.inputs import padding
 from xautocorr.inputs.bookkeeping import CHAIN_DIMS
 from xautocorr.inputs.chain_labels import as_tuple
 from xautocorr.inputs.options import count
-from xautocorr.inputs.warning import option, saying_each_thing_once, warn
+from xautocorr.inputs.warning import naming, option, saying_each_thing_once, warn
 from xautocorr.readers import campaigns, choosing
 from xautocorr.readers.binary.archives import only_group, open_binary
 from xautocorr.readers.binary.unnamed_axes import with_steps
@@ -208,7 +209,8 @@ def open_runs(
     for path in shown:
         reading.file = path
         rows_before, left_before = reading.n_rows, reading.left_out.total()
-        nodes = open_binary(path, group, name, reading)
+        with naming(path):
+            nodes = open_binary(path, group, name, reading)
         if nodes is None:
             nodes = only_group(open_text(path, reading), group, path, reading)
         elif reading.delimiter or reading.decimal or reading.encoding:
@@ -222,7 +224,8 @@ def open_runs(
             if dim is None:
                 choosing.refuse_result(nodes)
             nodes, found = with_steps(nodes, dim, replica_dims, reading)
-            nodes = roles.with_weights(nodes, log_weights or weights, reading)
+            nodes = nodes if reading.literal else roles.with_labels_as_variables(nodes)
+            nodes = roles.with_weights(nodes, log_weights or weights, sign, reading)
             nodes = signs.with_sign(nodes, sign, times_sign, reading)
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from None
@@ -250,7 +253,7 @@ def open_runs(
     choosing.check_pooling(nodes, steps, pooled)
     if stop is not None:
         kept = {steps: slice(count("stop", stop, 1))}
-        nodes = {node: run.isel(kept) for node, run in nodes.items()}
+        nodes = {k: padding.shortened(x.isel(kept), steps) for k, x in nodes.items()}
     return Run(nodes, steps, _account(paths, reading))
 
 

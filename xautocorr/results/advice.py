@@ -86,16 +86,16 @@ def warn_if_flagged(
     """Give one warning for all flagged series. Lazy results are not looked at.
 
     `metas` are the labels of their samples. Where a campaign has no run, nothing is
-    amiss, so as many series without data are passed over.
+    amiss, so that share of series without data are passed over.
     """
     discard = next((meta.discard for meta in metas), 0)
     cures = {**cures_after(discard), **(cures or {})}
     known = [np.ravel(s) for s in statuses if getattr(s, "chunks", None) is None]
     status = np.concatenate([np.zeros(0, int), *known])
-    n_holes = sum(
-        x.holes().all(x.layout.replicas).sum() for x in metas if FILE in x.coords
-    )
-    status = np.delete(status, np.flatnonzero(status & Status.NO_DATA.value)[:n_holes])
+    absent = [x.absent_runs().all(x.layout.replicas) for x in metas if FILE in x.coords]
+    # A series may have several statuses, as for its quantiles.
+    n_absent = round(status.size * np.concatenate(absent, None).mean()) if absent else 0
+    status = np.delete(status, np.flatnonzero(status & Status.NO_DATA.value)[:n_absent])
     counts: dict[Status, collections.Counter[str]] = {}
     for bits, count in zip(*np.unique(status, return_counts=True), strict=True):
         for flag in Status(int(bits)):

@@ -16,7 +16,7 @@ from xautocorr.compiling.compiled import Floats
 MOST_POINTS, _LARGEST = 200, 40
 
 
-def of_many_points(
+def approximate_eigenvalues(
     times: Callable[[Floats], Floats], size: int, trace: float
 ) -> Floats:
     """The eigenvalues of a covariance that is given as its product with a matrix.

@@ -9,9 +9,11 @@ from xautocorr.compiling.compiled import Floats
 
 # A step should change the curve by this share of the points, but by at most one error
 # bar, and by no less than the second share, which rounding leaves six digits.
-SHARE, _LEAST_SHARE = 6e-6, 1e-10
+RELATIVE_STEP, _LEAST_CHANGE = 6e-6, 1e-10
 # A step is taken again if its change is off by more than this factor.
 _TOLERANCE, _MOST_TRIES = 30.0, 8
+# A step is at least this share of its parameter, or it would be lost in rounding.
+_LEAST_STEP = 1e-13
 # The factor on a step that showed nothing, or no finite curve.
 _LEAP = 1e6
 
@@ -26,15 +28,17 @@ class Slopes:
     ) -> None:
         self._curve, self._white, self._bounds = curve, white, bounds
         size = np.hypot.reduce(abs(white) @ abs(value))
-        self._change = max(min(SHARE * size, 1.0), _LEAST_SHARE * size, SHARE)
+        self._change = max(
+            min(RELATIVE_STEP * size, 1.0), _LEAST_CHANGE * size, RELATIVE_STEP
+        )
         # A start of zero says nothing of a parameter's size, and sets no limit.
         self._sizes = np.where(start == 0, np.inf, abs(start))
-        self.steps = SHARE * np.where(start == 0, 1.0, abs(start))
+        self.steps = RELATIVE_STEP * np.where(start == 0, 1.0, abs(start))
 
     def at(self, parameters: Floats, here: Floats) -> Floats:
         """(point, parameter) The slopes at parameters that give the curve `here`."""
         sizes = abs(parameters)
-        limits = _LEAST_SHARE**1.3 * sizes, SHARE * np.maximum(sizes, self._sizes)
+        limits = _LEAST_STEP * sizes, RELATIVE_STEP * np.maximum(sizes, self._sizes)
         steps = given = self.steps.clip(*limits)
         for _ in range(_MOST_TRIES):
             up, down = (

@@ -13,9 +13,12 @@ from xautocorr.estimates.errors.error_bars import table_of
 from xautocorr.estimates.errors.factors import factors
 from xautocorr.solvers import chi_squared
 
-# Weights follow the noise of their own samples, by the directions that they resolve
-# over the independent samples. This is the most, beyond which they are shrunk.
-_TUNING = 0.05
+# Weights overfit their samples by the directions that they resolve over the independent
+# samples. Beyond this share, which is 20 samples a direction, they are shrunk.
+_MOST_OVERFIT = 0.05
+# For Gaussian samples, the errors are too small by that share. In skewed ones, such as
+# those of a correlator, the weights also follow the averages, which doubles it.
+_SKEWED = 2.0
 # The least variance of a combination of the points, as a share of the largest. It keeps
 # an exact relation between them from getting infinite weight, or that of its rounding.
 _RELATION = 1e-12
@@ -32,7 +35,7 @@ class Source(NamedTuple):
 
 
 class Weights(NamedTuple):
-    """Those of one fit, for the numbers that have an error."""
+    """The weights of one fit, for those of its numbers that have an error."""
 
     used: Booleans
     sources: list[Source]
@@ -46,9 +49,9 @@ class Weights(NamedTuple):
     """The directions that the weights resolve, and the independent samples, in the
     ensemble that has the most of the first for each of the second."""
 
-    def tuning(self, n_left: float) -> float:
-        """See `_TUNING`. Only the directions count that are left to the residuals."""
-        return min(min(self.n_resolved, n_left) / self.n_effective, _TUNING)
+    def overfit(self, n_left: float) -> float:
+        """See `_MOST_OVERFIT`. Only the directions left to the residuals count."""
+        return min(min(self.n_resolved, n_left) / self.n_effective, _MOST_OVERFIT)
 
     def uncorrelated(self) -> "Weights":
         is_matrix = self.assumed.ndim == 2
@@ -64,7 +67,7 @@ class Weights(NamedTuple):
         variances = np.maximum(variances, _RELATION * variances[-1])
         return (axes / np.sqrt(variances)).T / errors
 
-    def of_residuals(self, white: Any, basis: Floats) -> Floats:
+    def residual_eigenvalues(self, white: Any, basis: Floats) -> Floats:
         """The eigenvalues of the covariance of the whitened residuals.
 
         The columns of `basis` are the directions that the parameters take up.
@@ -86,7 +89,7 @@ class Weights(NamedTuple):
         if self.assumed.ndim == 2 or len(basis) <= chi_squared.MOST_POINTS:
             return np.asarray(np.linalg.eigvalsh(times(np.eye(len(basis)))).clip(0))
         trace = (self.variances / self.assumed).sum() - (basis * whitened(basis)).sum()
-        return chi_squared.of_many_points(times, len(basis), trace)
+        return chi_squared.approximate_eigenvalues(times, len(basis), trace)
 
 
 def weights_of(observed: Expansion, correlated: bool) -> list[Weights]:
@@ -104,21 +107,47 @@ def weights_of(observed: Expansion, correlated: bool) -> list[Weights]:
         covariance = factor @ factor.T
         sources[fit].append(Source(points, (covariance,)))
         if correlated:
-            share, resolved = _shrinkage(covariance, max(_TUNING * n_effective, 1.0))
+            share, resolved = _shrinkage(
+                covariance, max(_MOST_OVERFIT * n_effective, 1.0)
+            )
             shrunk = (1 - share) * covariance + share * np.diag(np.diag(covariance))
             assumed[fit][np.ix_(points, points)] += shrunk
             shrinkage[fit] = max(shrinkage[fit], share)
             if resolved / n_effective > np.divide(*noisiest[fit]):
                 noisiest[fit] = resolved, n_effective
     if not correlated:
-        errors = table_of(observed.reshape(-1))["std_error"].reshape(n_fits, n)
-        assumed = np.nan_to_num(errors) ** 2
+        assumed = _own_errors(observed) ** 2
     each = []
     for fit, matrix in enumerate(assumed):
         used = (variances[fit] > 0) & ((np.diag(matrix) if correlated else matrix) > 0)
         kept = variances[fit, used], matrix[np.ix_(*[used] * matrix.ndim)]
         each.append(Weights(used, sources[fit], *kept, shrinkage[fit], *noisiest[fit]))
     return each
+
+
+def _own_errors(observed: Expansion) -> Floats:
+    """The errors without that of an external factor, where there are others.
+
+    It moves all points alike, and would only hide how precise some of them are.
+    """
+
+    def errors(x: Expansion) -> Floats:
+        return np.nan_to_num(table_of(x.reshape(-1))["std_error"]).reshape(x.shape)
+
+    whole, jacobian = errors(observed), observed.jacobian.tocoo(copy=True)
+    is_external = 1 - _is_sampled(observed)[jacobian.col]
+    if not (is_factor := common_factors(observed) * is_external).any():
+        return whole
+    jacobian.data *= 1 - is_factor
+    jacobian.eliminate_zeros()
+    rest = errors(replace(observed, jacobian=jacobian.tocsr()))
+    return np.where(rest > 0, rest, whole)
+
+
+def _is_sampled(x: Expansion) -> Floats:
+    """1 for each column of the Jacobian that is an average of samples, and else 0."""
+    each = (np.full(len(block), not block.ensemble.is_external) for block in x.basis)
+    return np.concatenate([np.zeros(0), *each])
 
 
 @np.errstate(all="ignore")
@@ -149,26 +178,25 @@ def at_the_curves(observed: Expansion, marked: Booleans, curves: Floats) -> Expa
     return replace(observed, jacobian=jacobian.tocsr())
 
 
-def with_noise_of_weights(parameters: Expansion, tuning: Floats) -> Expansion:
-    """Widen the sampling errors of parameters (fit, entry) for each fit's `tuning`.
+def with_noise_of_weights(parameters: Expansion, overfit: Floats) -> Expansion:
+    """Widen the sampling errors of parameters (fit, entry) for each fit's `overfit`.
 
-    Noisy weights let the parameters scatter more by that share of their variance, and
-    the samples that they are tuned to show less by as much.
+    Noisy weights let the parameters scatter more, and the samples show less of it.
     """
-    basis = parameters.basis
-    is_sampled = [np.full(len(x), not x.ensemble.is_external, float) for x in basis]
-    growth = np.repeat(tuning / (1 - tuning), parameters.shape[1])
+    growth = np.repeat(_SKEWED * overfit, parameters.shape[1])
     more = sparse.csr_array(
         sparse.diags_array(growth)
         @ parameters.jacobian
-        @ sparse.diags_array(np.concatenate([[], *is_sampled]))
+        @ sparse.diags_array(_is_sampled(parameters))
     )
     moves = replace(parameters, jacobian=more).predicted()
-    return Expansion(parameters.points + moves, parameters.jacobian + more, basis)
+    return Expansion(
+        parameters.points + moves, parameters.jacobian + more, parameters.basis
+    )
 
 
 def _shrinkage(covariance: Floats, most: float) -> tuple[float, float]:
-    """The least that resolves no more than this many directions, and their number."""
+    """Return the least shrinkage that leaves `most` directions, and their number."""
     errors = np.sqrt(np.diag(covariance))
     if len(errors) <= most:
         return 0.0, len(errors) - 1

@@ -1,7 +1,7 @@
 """Fits of a model to estimates."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -9,7 +9,8 @@ from scipy import sparse
 
 from xautocorr import variables
 from xautocorr.checks.records import Records
-from xautocorr.estimates.algebra.expansion import N_POINTS, Expansion, chained, flagged
+from xautocorr.compiling.compiled import Floats
+from xautocorr.estimates.algebra.expansion import N_POINTS, chained, flagged
 from xautocorr.estimates.bundles import require_estimates
 from xautocorr.estimates.duck_array import Estimates
 from xautocorr.estimates.errors.error_bars import table_of
@@ -21,6 +22,7 @@ from xautocorr.solvers import fit_arguments
 from xautocorr.solvers.fit_arguments import Layout, Model, Over
 from xautocorr.solvers.fit_problem import FitProblem
 from xautocorr.solvers.fit_weights import (
+    Weights,
     at_the_curves,
     common_factors,
     weights_of,
@@ -72,7 +74,7 @@ def fit(
     -------
     xarray.Dataset
         An estimate for each parameter, and plain `chi2`, `chi2_expected`, `dof`,
-        `p_value`, `status` and `shrinkage`.
+        `n_priors`, `p_value`, `status` and `shrinkage`.
 
     Examples
     --------
@@ -141,43 +143,58 @@ def _points(data: xr.DataArray | xr.Dataset) -> tuple[xr.DataArray, list[Any]]:
     return data.set_coords(plain).to_dataarray(_VARIABLE), names
 
 
-def _fit_each(problem: FitProblem, correlated: bool) -> tuple[Estimates, Records]:
-    """The parameters as (fit, entry), and the results `variables.FIT`."""
-    observed, k = problem.observed, problem.n_parameters
-    n_fits = observed.shape[0]
-    points = np.zeros((n_fits, k, N_POINTS))
-    slopes = np.zeros((n_fits, k, observed.shape[1]))
+class _Solutions(NamedTuple):
+    """What `solve` finds for each fit, along a first axis."""
+
+    points: Floats
+    slopes: Floats
+    overfit: Floats
+    records: Records
+    curves: Floats
+    """The observed numbers, with the fitted curve in place of the points."""
+
+
+def _solutions(problem: FitProblem, each: list[Weights]) -> _Solutions:
+    observed, k, n_fits = problem.observed, problem.n_parameters, len(each)
+    points, overfit = np.zeros((n_fits, k, N_POINTS)), np.zeros(n_fits)
+    slopes, curves = np.zeros((n_fits, k, observed.shape[1])), observed.value.copy()
     records = np.zeros(n_fits, variables.record(variables.FIT, {}))
     # A prior is the same in every run, so only its first order counts.
     probes = observed.points.copy()
     probes[:, problem.priors] = probes[:, problem.priors, :1]
-    curves, tuning = observed.value.copy(), np.zeros(n_fits)
-
-    def fit_all(noisy: Expansion, correlated: bool) -> None:
-        for i, weights in enumerate(weights_of(noisy, correlated)):
-            used = weights.used
-            curve, start, bounds = problem.of_fit(i, used)
-            best = solve(curve, probes[i, used], weights, start, bounds)
-            points[i], slopes[i][:, used] = best.points[:k], best.slopes[:k]
-            if np.isfinite(best.chi2):
-                curves[i, used] = curve(best.points[:, 0])
-            tuning[i], dof = best.tuning, used.sum() - len(start)
-            quality = best.chi2, best.chi2_expected, dof, best.p_value
-            records[i] = *quality, best.status, weights.shrinkage
-
-    if correlated and (marked := common_factors(observed)).any():
-        fit_all(observed, correlated=False)
-        unknowns = slice(problem.priors.start, None)  # These have no curve.
-        curves[:, unknowns] = observed.value[:, unknowns]
-        fit_all(at_the_curves(observed, marked, curves), correlated)
-    else:
-        fit_all(observed, correlated)
+    for i, weights in enumerate(each):
+        used = weights.used
+        curve, start, bounds = problem.of_fit(i, used)
+        best = solve(curve, probes[i, used], weights, start, bounds)
+        points[i], slopes[i][:, used] = best.points[:k], best.slopes[:k]
+        if np.isfinite(best.chi2):
+            fitted = np.flatnonzero(used[: problem.priors.start])
+            curves[i, fitted] = curve(best.points[:, 0])[: len(fitted)]
+        counts, overfit[i] = (
+            (used.sum() - len(start), used[problem.priors].sum()),
+            best.overfit,
+        )
+        quality = best.p_value, best.status, weights.shrinkage
+        records[i] = best.chi2, best.chi2_expected, *counts, *quality
     points += slopes @ np.nan_to_num(observed.points - probes)
+    return _Solutions(points, slopes, overfit, records, curves)
+
+
+def _fit_each(problem: FitProblem, correlated: bool) -> tuple[Estimates, Records]:
+    """The parameters as (fit, entry), and the results `variables.FIT`."""
+    observed = noisy = problem.observed
+    n_fits, k = observed.shape[0], problem.n_parameters
+    if correlated and (marked := common_factors(observed)).any():
+        first = _solutions(problem, weights_of(observed, correlated=False))
+        noisy = at_the_curves(observed, marked, first.curves)
+    points, slopes, overfit, records, _ = _solutions(
+        problem, weights_of(noisy, correlated)
+    )
 
     blocks = slopes, np.arange(n_fits), np.arange(n_fits + 1)
     matrix = sparse.bsr_array(blocks, (n_fits * k, observed.value.size)).tocsr()
     matrix.eliminate_zeros()
-    result = with_noise_of_weights(chained(points, [(matrix, observed)]), tuning)
+    result = with_noise_of_weights(chained(points, [(matrix, observed)]), overfit)
     result = flagged(result, records["status"][:, None])
     statuses = table_of(result.reshape(-1))["status"].reshape(n_fits, k)
     records["status"] = np.bitwise_or.reduce(statuses, axis=1)

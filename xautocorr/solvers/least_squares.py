@@ -10,7 +10,7 @@ from scipy import optimize
 
 from xautocorr.compiling.compiled import Floats
 from xautocorr.solvers.chi_squared import p_value
-from xautocorr.solvers.derivatives import SHARE, Curve, Slopes
+from xautocorr.solvers.derivatives import RELATIVE_STEP, Curve, Slopes
 from xautocorr.solvers.fit_weights import Weights
 from xautocorr.status import Status
 
@@ -36,7 +36,7 @@ class Solution(NamedTuple):
     chi2: float = np.nan
     chi2_expected: float = np.nan
     p_value: float = np.nan
-    tuning: float = 0.0
+    overfit: float = 0.0
     """As in `Weights`."""
 
 
@@ -104,17 +104,17 @@ def _solve_from(
                     curve, observed[:, probe], white, best, bounds
                 )[0]
 
-    chi2, expected, chance, tuning = float(residual @ residual), 0.0, np.nan, 0.0
+    chi2, expected, chance, overfit = float(residual @ residual), 0.0, np.nan, 0.0
     if len(value) > kept.sum():
-        eigenvalues = weights.of_residuals(white, basis)
-        tuning = weights.tuning(eigenvalues.sum())
-        eigenvalues /= 1 - tuning
+        eigenvalues = weights.residual_eigenvalues(white, basis)
+        overfit = weights.overfit(eigenvalues.sum())
+        eigenvalues /= 1 - overfit
         expected, chance = eigenvalues.sum(), p_value(chi2, eigenvalues)
     status = Status.BAD_MODEL if chance < _REFUTED else Status(0)
     status = status if is_minimum else Status.NOT_CONVERGED
     status = status if kept.all() else Status.UNDETERMINED
     points = points.clip(*bounds[..., None])
-    return Solution(points, slopes, status, chi2, expected, chance, tuning)
+    return Solution(points, slopes, status, chi2, expected, chance, overfit)
 
 
 def _minimum(
@@ -126,7 +126,7 @@ def _minimum(
     if not start.all():
         slopes.at(start, curve(start))
     # The tolerances suit numbers of order 1.
-    scale = np.where(start == 0, slopes.steps / SHARE, abs(start))
+    scale = np.where(start == 0, slopes.steps / RELATIVE_STEP, abs(start))
     lower, upper = bounds / scale
 
     def residuals(scaled: Floats) -> Floats:

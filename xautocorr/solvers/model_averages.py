@@ -20,7 +20,7 @@ from xautocorr.estimates.algebra.expansion import (
 from xautocorr.estimates.algebra.origins import MARKS
 from xautocorr.estimates.bundles import estimates_in
 from xautocorr.estimates.duck_array import Estimates
-from xautocorr.estimates.errors.error_bars import CARRIES, flag_bits, table_of
+from xautocorr.estimates.errors.error_bars import SHARE_THAT_FLAGS, flag_bits, table_of
 from xautocorr.inputs.chain_labels import Dims, as_tuple
 from xautocorr.results.advice import warn_if_flagged
 from xautocorr.results.labelling import attrs_of
@@ -35,9 +35,9 @@ _BLOCK = 256
 def model_average(fits: xr.Dataset, over: Dims) -> xr.Dataset:
     """Average fits with Akaike's weights, so that the error covers their choice.
 
-    A fit weighs exp(`chi2_expected` − `chi2`/2), which for exact correlated weights is
-    exp(`dof` − `chi2`/2) (Jay and Neil, arXiv:2008.01069). All fits must be of the same
-    points, or of parts of them, and all either correlated or not.
+    A fit weighs exp(`chi2_expected` − `n_priors` − `chi2`/2). For exact correlated
+    weights, that is the rule of Jay and Neil (arXiv:2008.01069). All fits must be of
+    the same points, or of parts of them, and all either correlated or not.
 
     Parameters
     ----------
@@ -67,7 +67,7 @@ def model_average(fits: xr.Dataset, over: Dims) -> xr.Dataset:
     if not (
         isinstance(fits, xr.Dataset)
         and parameters
-        and {"chi2", "chi2_expected"} <= set(fits)
+        and {"chi2", "chi2_expected", "n_priors"} <= set(fits)
     ):
         raise TypeError("model_average takes the Dataset that fit() has returned")
     if not dims or not set(dims) <= set(fits["chi2"].dims):
@@ -77,7 +77,7 @@ def model_average(fits: xr.Dataset, over: Dims) -> xr.Dataset:
         )
     if "weight" in fits.variables:
         raise ValueError("rename the parameter 'weight', as the result has one")
-    score = (fits["chi2_expected"] - fits["chi2"] / 2).variable
+    score = (fits["chi2_expected"] - fits["n_priors"] - fits["chi2"] / 2).variable
     mapped = {dim: n for dim, n in score.sizes.items() if dim not in dims}
     along = {dim: score.sizes[dim] for dim in dims}
     shape = math.prod(mapped.values()), -1, math.prod(along.values())
@@ -89,6 +89,15 @@ def model_average(fits: xr.Dataset, over: Dims) -> xr.Dataset:
             d: n for d, n in array.sizes.items() if d not in score.dims
         }
         rows.append(array.variable.set_dims(shapes[name] | along).data.reshape(shape))
+        if (
+            rows[-1].shape[1] > 1
+            and (np.diff(rows[-1].expansion.value, axis=1) == 0).all(1).any()
+        ):
+            raise ValueError(
+                f"{name!r} is a vector in some fits and a number in others, which "
+                "concat has copied into every entry; make it a labelled vector of "
+                "length 1 there"
+            )
     x = np.concatenate(rows, axis=1).expansion
     scores = score.set_dims(mapped | along).values.reshape(shape)
     weights = _weights(np.where(np.isfinite(x.value), scores, np.nan))
@@ -142,7 +151,7 @@ def _averaged(x: Expansion, weights: Floats, name: str) -> Expansion:
     spread = _spread(deviations, lacking, name)
     total = chained(mean.points + spread.points, [(1.0, mean), (1.0, spread)])
 
-    flags = (matrix @ flag_bits(status) >= CARRIES) @ np.array(list(Status))
+    flags = (matrix @ flag_bits(status) >= SHARE_THAT_FLAGS) @ np.array(list(Status))
     flags = np.where(weights.any(-1).ravel(), flags, Status.NOT_CONVERGED.value)
     return flagged(total, flags).reshape(*weights.shape[:-1])
 
@@ -152,11 +161,12 @@ def _without_flags(x: Expansion) -> tuple[Expansion, Integers]:
     is_mark = np.concatenate([np.full(len(b), b.ensemble == MARKS) for b in x.basis])
     of_inputs = np.concatenate([block.table["status"] for block in x.basis])
     has_flag = abs(x.jacobian) @ (flag_bits(of_inputs) * is_mark[:, None]) > 0
-    is_bent = x.is_nonlinear()
-    status = has_flag @ np.array(list(Status)) | Status.NONLINEAR.value * is_bent
+    # Other fits may be nonlinear too, which then shows in the probes of the average.
+    is_lost = ~np.isfinite(x.points).all(-1)
+    status = has_flag @ np.array(list(Status)) | Status.NONLINEAR.value * is_lost
     jacobian = sparse.csr_array(x.jacobian @ sparse.diags_array(1.0 * ~is_mark))
     jacobian.eliminate_zeros()
-    points = np.where(is_bent[:, None], x.value[:, None] + x.predicted(), x.points)
+    points = np.where(is_lost[:, None], x.value[:, None] + x.predicted(), x.points)
     return Expansion(points, jacobian, x.basis), status
 
 
@@ -173,6 +183,7 @@ def _spread(deviations: Floats, lacking: Floats, name: str) -> Expansion:
     for start in range(0, n_averages, size):
         factor = sparse.block_diag(list(roots[start : start + size])).toarray()
         zeros, errors = np.zeros(len(factor)), np.hypot.reduce(factor, axis=1)
+        # The values only go into the digest, which tells equal blocks apart.
         block = primaries.external(name, zeros + start, errors, factor)
         blocks.append(Expansion.of_primaries(zeros, block))
     return flattened(blocks)

@@ -232,7 +232,7 @@ class Accumulator:
         values = as_source(np.moveaxis(samples, 0, -1))
         factors = None if weights is None else as_source(np.moveaxis(weights, 0, -1))
         # Their weights were checked when they were added.
-        plan = earlier.following(Samples(values, factors, signed=True), earlier.stop)
+        plan = earlier.plan_from(Samples(values, factors, signed=True), earlier.stop)
         later, _ = plan.run()
         # These samples have no step labels, so that of the last is no longer known.
         meta = replace(earlier.meta, step_labels=(earlier.meta.step_labels[0], None))

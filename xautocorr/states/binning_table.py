@@ -13,7 +13,7 @@ from xautocorr.inputs.chain_labels import Meta, coords_without
 from xautocorr.inputs.containers import Key
 from xautocorr.log_binning.from_table import states_of_table
 from xautocorr.results.labelling import Unlabelled
-from xautocorr.states.report import Report, published
+from xautocorr.states.report import Report, publish_in_batches
 from xautocorr.states.state import Analysable
 from xautocorr.states.variable_state import VariableState
 
@@ -40,7 +40,7 @@ class BinningTable(Analysable[xr.Dataset]):
                 columns["status"] |= np.asarray(check.flags, columns["status"].dtype)
             return unlabelled
 
-        result = published(report.shown, {key: self._variable}, find)[key]
+        result = publish_in_batches(report.shown, {key: self._variable}, find)[key]
         if "average" in result.data_vars and not self._has_average:
             result["average"][...] = np.nan
         return result

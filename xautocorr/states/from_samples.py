@@ -56,7 +56,8 @@ def state(
         piece of it. Samples that an earlier piece discarded by count have no position.
     resume
         A state of the same data when it was shorter, or had fewer runs. Each chain is
-        read from its own end on, with a few older samples that must not have changed.
+        read from its own end on, with some older samples that must not have changed.
+        Those are a spot check, which can miss a change in the middle of a run.
         Its options stay in force, but weights and signs must be given again.
     n_bins
         As in `estimate`, for `State.estimate`; or 0 to keep no bins for it. By default

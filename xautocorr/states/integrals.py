@@ -17,7 +17,7 @@ from xautocorr.inputs.containers import Key
 from xautocorr.inputs.spacing import require_times
 from xautocorr.results.labelling import Unlabelled, check_free, check_labels
 from xautocorr.spectra.curves.estimators import running_lags
-from xautocorr.states.report import BATCH, published, request_for_chains
+from xautocorr.states.report import BATCH, publish_in_batches, request_for_chains
 from xautocorr.states.variable_state import VariableState
 from xautocorr.status import Status
 
@@ -59,7 +59,7 @@ def integrals(
 ) -> dict[Key, xr.Dataset]:
     """The results of each variable, for states that `require_integrable` has passed."""
     each = functools.partial(_integrated, mean)
-    results = published(variables.INTEGRAL, states, each, _CURES)
+    results = publish_in_batches(variables.INTEGRAL, states, each, _CURES)
     return {key: _timed(result) for key, result in results.items()}
 
 

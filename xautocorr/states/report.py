@@ -89,7 +89,7 @@ def in_batches(
     return {key: results[key] for key in states}
 
 
-def published(
+def publish_in_batches(
     group: Group,
     states: Mapping[Key, VariableState],
     find: Callable[[VariableState], Unlabelled],

@@ -20,7 +20,7 @@ from xautocorr.states.report import (
     MODES,
     SUMMARY,
     Report,
-    published,
+    publish_in_batches,
     spectrum_report,
 )
 from xautocorr.states.stored import pickling, store
@@ -213,7 +213,7 @@ class State(Analysable[Result]):
     def _report(self, report: Report) -> Result:
         for key, meta in metas_of(self._variables).items():
             report.require_possible(key, meta)
-        results = published(report.shown, self._variables, report.of)
+        results = publish_in_batches(report.shown, self._variables, report.of)
         result: Result = gather_datasets(self._kind, results)
         return result
 

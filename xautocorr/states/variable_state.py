@@ -137,8 +137,7 @@ class VariableState:
     def empty(cls, meta: Meta) -> Self:
         """The state before the first sample."""
         shape, width = tuple(meta.sizes.values()), 2 * n_bins_to_keep(meta)
-        sums = np.zeros((*shape, *Grid(0, width).shape(0)))
-        sums[..., 1, -1] = np.nan
+        sums = bin_sums.empty((*shape, *Grid(0, width).shape(0)))
         bins = FineBins(sums, 0, 0, width) if width else None
         return cls(meta, 0, 0, *empty_sums(meta.averaging, shape), bins)
 
@@ -147,7 +146,7 @@ class VariableState:
         """A state that has nothing beside its levels."""
         return cls(meta, start, stop, *ChainSums.without_gaps(levels))
 
-    def following(self, samples: Samples, position: int) -> "Plan":
+    def plan_from(self, samples: Samples, position: int) -> "Plan":
         """Plan to reduce more samples of these chains, from a position on, alike."""
         meta = replace(self.meta, discard=0)
         if self.bins is None:

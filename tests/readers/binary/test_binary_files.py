@@ -114,9 +114,9 @@ def test_arrays_that_were_appended_to_unequally(version):
     zarr.open_array("run/a").append(Y[:50])
     with pytest.warns(AutocorrWarning) as caught:
         run = open_run("run")
-    assert sorted(str(w.message)[:14] for w in caught) == [
-        "'b' has 200 en",
-        "'step' has 200",
+    assert sorted(str(w.message)[:19] for w in caught) == [
+        "run: 'b' has 200 en",
+        "run: 'step' has 200",
     ]
     assert (run.a.count(), run.b.count()) == (250, 200)
 

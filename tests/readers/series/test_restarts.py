@@ -209,9 +209,10 @@ def test_files_of_different_chains_are_no_restart(kind, label, shape):
 def test_a_restart_that_would_replace_most_samples_needs_its_option():
     a, b = part(0, 50), part(15, 65, 1)
     for paths in ([save("a", a), save("b", b)], save("both", a, b)):
-        with pytest.warns(AutocorrWarning, match="other samples.* pass restarts=True"):
-            np.testing.assert_allclose(open_run(paths).x, [a.x, b.x])
+        with pytest.raises(ValueError, match=r"other samples.* pass restarts=True"):
+            open_run(paths)
         assert_is(open_run(paths, restarts=True), a[:15], b)
+    np.testing.assert_allclose(open_run(["a", "b"], literal=True).x, [a.x, b.x])
 
 
 def test_a_run_that_begins_just_after_another_does_not_erase_it():

@@ -2,6 +2,7 @@
 
 import io
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -58,6 +59,15 @@ def test_a_function_of_an_angle_is_a_plain_number(through, capsys, function):
     assert through(derived).autocorr.summary().average.compute().item() == expected
     derived.to_zarr("derived.zarr", consolidated=False)
     assert by_command(capsys, "derived.zarr").average == expected
+
+
+@pytest.mark.parametrize("factor", [0.9, 1 / np.pi, 180 / np.pi])
+def test_a_rescaled_angle_needs_its_period(factor):
+    scaled = (factor * open_run(colvar()).phi).assign_attrs(period=TURN)
+    with pytest.raises(ValueError, match="seems to wrap around at about"):
+        scaled.autocorr.summary()
+    result = scaled.autocorr.summary(period=factor * TURN)
+    assert abs(result.average - 3.04 * factor) < 3 * result.std_error
 
 
 def test_a_late_wrap_is_found(through):
@@ -133,6 +143,37 @@ def test_a_column_that_may_weigh_the_others_must_be_decided(
     assert plain.item() == pytest.approx(X.mean())
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        pd.DataFrame({("x", "nm"): X, ("sign", "-"): np.sign(X + 1)}).to_csv(
+            index=False
+        ),
+        pd.DataFrame({"x": X, "weight (a.u.)": np.exp(X)}).to_csv(index=False),
+        pd.DataFrame({"x": X, "weight": np.sign(X + 1) * np.exp(X)}).to_csv(
+            index=False
+        ),
+        pd.DataFrame({"x": X, "avgsign": np.sign(X + 1)}).to_csv(index=False),
+        pd.DataFrame({"x": X, "opes.bias": X}).to_csv(index=False),
+        "total energy weight\n" + "1.5 2.5\n2.5 1.0\n" * 50,
+    ],
+    ids=["units below", "units beside", "signed", "one word", "a bias", "unfit header"],
+)
+def test_other_ways_to_write_such_a_column_are_refused_too(text):
+    Path("run.csv").write_text(text, encoding="utf-8")
+    with pytest.raises(ValueError, match=r"looks like|may weigh"):
+        open_run("run.csv")
+
+
+def test_a_sign_in_a_long_table_is_a_column_too():
+    wide = pd.DataFrame({"x": X, "sign": np.sign(X + 1)}).rename_axis("step")
+    wide.reset_index().melt("step").to_csv("long.csv", index=False)
+    with pytest.raises(ValueError, match="looks like a sign"):
+        open_run("long.csv")
+    average = open_run("long.csv", sign="sign").x.autocorr.summary().average
+    assert average.item() == pytest.approx(np.average(X, weights=wide.sign))
+
+
 def test_replicas_share_the_scale_of_their_logarithms_and_points_do_not():
     for point, offset in [(1, -9000), (2, 3000)]:
         for seed, part in enumerate(np.split(X, 2)):
@@ -145,8 +186,12 @@ def test_replicas_share_the_scale_of_their_logarithms_and_points_do_not():
 
 @pytest.mark.parametrize(
     "column",
-    [{"weight": np.ones_like(X)}, {"weight": X}, {"phase_fraction": np.cos(X) ** 2}],
-    ids=["constant", "negative", "a share"],
+    [
+        {"weight": np.ones_like(X)},
+        {"sign": np.ones_like(X)},
+        {"phase_fraction": np.cos(X) ** 2},
+    ],
+    ids=["constant", "no sign", "a share"],
 )
 def test_a_column_that_cannot_weigh_the_others_is_a_variable(column):
     assert list(open_run(table(x=X, **column))) == ["x", *column]

@@ -22,7 +22,7 @@ from xautocorr.status import Status
 
 # Inputs carry an error, and pass on their flags, from this share of its square. One
 # that is flagged may be off threefold, and would then double it.
-CARRIES = 0.1
+SHARE_THAT_FLAGS = 0.1
 # Noise counts as cancelled if the inputs' squared errors add up to this many times that
 # of the result. For independent inputs that factor is 1, give or take 10%.
 _CANCELS = 1.5
@@ -225,7 +225,7 @@ def combined(parts: list[tuple[Projection, Records]], size: int) -> Records:
     # A wider error bar must not hide the flags of the averages that cause it.
     plain_error = error * np.sqrt(unwidened)
     of_inputs, n_required = _of_inputs([part for part, _ in parts], plain_error)
-    carries = np.maximum(of_ensembles, of_inputs) >= CARRIES
+    carries = np.maximum(of_ensembles, of_inputs) >= SHARE_THAT_FLAGS
     flags = carries @ np.array(list(Status), table["status"].dtype)
     table["status"] |= np.where(error == 0, _CONSTANT, flags & ~_CONSTANT)
     table["n_required"] = np.fmax(table["n_required"], n_required)
@@ -251,9 +251,9 @@ def _of_inputs(parts: list[Projection], error: Floats) -> tuple[Floats, Floats]:
         needed = _most(part.slopes, np.where(status & _SHORT, inputs["n_required"], 0))
         n_required[rows] = np.fmax(n_required[rows], needed)
     # Heavy tails that partly cancel against light ones are a power of the same samples.
-    is_power = (light >= CARRIES) & (total >= _CANCELS)
+    is_power = (light >= SHARE_THAT_FLAGS) & (total >= _CANCELS)
     shares[is_power] = without_rare[is_power]
-    is_short = shares[:, list(Status).index(Status.TOO_SHORT)] >= CARRIES
+    is_short = shares[:, list(Status).index(Status.TOO_SHORT)] >= SHARE_THAT_FLAGS
     return shares, n_required * is_short
 
 

@@ -1,8 +1,8 @@
 """Tallies that show an angle which wraps around, though no period was given.
 
 Such a series stays within one turn, and comes close to both its ends. A tally has the
-range of the probes, and counts those near the ends of each usual turn. One whose fields
-are all zero is that of no probes.
+range of the samples that `probing` picks, and counts those near the ends of each usual
+turn. One whose fields are all zero is that of no samples.
 """
 
 import numpy as np

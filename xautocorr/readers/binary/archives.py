@@ -111,7 +111,7 @@ def _below(groups: Nodes, group: str | None, path: str, reading: Reading) -> Nod
     }
     nodes = prepared(groups, top)
     is_weighted = any(map(weights_in, nodes.values()))
-    reading.sign_in_another_group = None if is_weighted else signs.suspect(others)
+    reading.sign_in_another_group = None if is_weighted else signs.likely_sign(others)
     return nodes
 
 

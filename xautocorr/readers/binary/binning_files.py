@@ -148,7 +148,7 @@ def _of_w2dynamics(file: Any, group: str | None, path: str) -> dict[str, Binning
     for k, atom in enumerate(atoms, 1):
         name = "gtau" if len(atoms) == 1 else f"gtau.{k}"
         sign = abs(atom["sign/value"][()])
-        ranks = _Ranks(n_ranks, _scatter(atom["gtau"]), sign, _scatter(atom["sign"]))
+        ranks = _MpiRanks(n_ranks, _scatter(atom["gtau"]), sign, _scatter(atom["sign"]))
         if ranks.lacks_noise_of_sign:
             warn(
                 f"{path}: the error bars of {name} lack the noise of the average sign, "
@@ -181,7 +181,7 @@ def _count_ranks(file: Any, atom: Any) -> int | None:
     return next((int(environment[x]) for x in _RANKS if x in environment), None)
 
 
-class _Ranks(NamedTuple):
+class _MpiRanks(NamedTuple):
     """What the ranks of w2dynamics show that its table of G(τ) × sign does not."""
 
     n_ranks: int | None

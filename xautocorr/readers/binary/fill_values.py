@@ -64,7 +64,7 @@ def mark_unwritten(
     witnesses = {name: x for name, x in group.items() if _is_witness(x)}
     has_holes = {
         name: _mark(x, reading, omits_filled_chunks)
-        or bool(x.chunks and x.chunks.absent.any() and not np.isfinite(x.fill))
+        or (not np.isfinite(x.fill) and _lacks_samples(x))
         for name, x in witnesses.items()
     }
     for name, x in group.items():
@@ -80,6 +80,13 @@ def mark_unwritten(
         is_vouched_for = along and omits_filled_chunks and reading.unwritten is None
         if not is_vouched_for or _lacks_chunks_and_fills(x):
             _mark(x, reading, omits_filled_chunks)
+
+
+def _lacks_samples(x: Filled) -> bool:
+    """Whether an array whose fill value is NaN lacks chunks, or the end of its last."""
+    return bool(x.chunks and x.chunks.absent.any()) or bool(
+        np.isnan(_ends(x.raw)).any()
+    )
 
 
 def _lacks_chunks_and_fills(x: Filled) -> bool:

@@ -92,15 +92,35 @@ def _variable(group: ZarrStore, name: str) -> xr.Variable:
 
 
 def _await_appends(folder: Path, groups: Iterable[ZarrStore]) -> None:
-    """Give a program that has just made arrays longer the time to fill them."""
-    files = (
-        folder / array.path / ("zarr.json", ".zarray")[array.metadata.zarr_format == 2]
-        for group in groups
-        for _, array in group.arrays()
-    )
-    age = time.time() - max((file.stat().st_mtime for file in files), default=0)
-    if abs(age) < APPEND_SECONDS:
-        time.sleep(APPEND_SECONDS - max(age, 0))
+    """Give a program that has just made arrays longer the time to fill them.
+
+    It has finished if they have one length, and each last chunk is newer than that.
+    """
+    deadline = 0.0
+    for group in groups:
+        arrays = dict(group.arrays())
+        is_ragged = _is_ragged([_variable(group, name) for name in arrays])
+        for array in arrays.values():
+            name = ".zarray" if array.metadata.zarr_format == 2 else "zarr.json"
+            resized = (folder / array.path / name).stat().st_mtime
+            if abs(time.time() - resized) < APPEND_SECONDS and (
+                is_ragged or _last_written(folder, array) <= resized
+            ):
+                deadline = max(deadline, resized + APPEND_SECONDS)
+    time.sleep(np.clip(deadline - time.time(), 0, APPEND_SECONDS))
+
+
+def _last_written(folder: Path, array: Any) -> float:
+    """When the last chunk of an array was written, or 0 if it never was."""
+    sides = zip(array.shape, array.shards or array.chunks, strict=True)
+    key = array.metadata.encode_chunk_key(tuple(max(n - 1, 0) // k for n, k in sides))
+    file = folder / array.path / key
+    return file.stat().st_mtime if file.exists() else 0.0
+
+
+def _is_ragged(variables: Iterable[xr.Variable]) -> bool:
+    sizes = {pair for x in variables for pair in x.sizes.items()}
+    return len(sizes) > len(dict(sizes))
 
 
 def _at_one_length(
@@ -110,8 +130,7 @@ def _at_one_length(
 
     Those that the append had not reached have grown since.
     """
-    sizes = {pair for x in variables.values() for pair in x.sizes.items()}
-    if len(sizes) == len(dict(sizes)):
+    if not _is_ragged(variables.values()):
         return variables
     lengths: dict[Hashable, int] = {}
     for name, x in variables.items():

@@ -11,9 +11,11 @@ import numpy as np
 import xarray as xr
 
 from xautocorr.engine import patchwork
+from xautocorr.inputs import padding
 from xautocorr.inputs.bookkeeping import CHAIN_DIMS
+from xautocorr.inputs.chain_labels import coords_without
 from xautocorr.inputs.spacing import spacing_attrs
-from xautocorr.inputs.warning import option, warn
+from xautocorr.inputs.warning import naming, option, warn
 from xautocorr.inputs.weighting import ROLE
 from xautocorr.readers.series.reading import PARAMETERS, Nodes
 from xautocorr.readers.series.roles import weights_in
@@ -23,7 +25,7 @@ _SAME_SPACING = 0.01
 # A variable that tells xarray how many chains each run has.
 _CHAINS = "\0"
 # Coordinates in which replicas may differ.
-LABELS = (*CHAIN_DIMS, "seed", "run", "file")
+LABELS = (*CHAIN_DIMS, "seed", "run", "file", *padding.COORDS)
 # Names of a column that says which chain a row is of.
 CHAIN_COLUMN = re.compile(
     r"\.?(chain|replica|replicate|walker|rank)[_. ]*(id|index|no|number)?",
@@ -51,14 +53,14 @@ def side_by_side(
 
     Runs that have several chains each are joined `along` the dimension of those.
     """
-    labels = chain_labels(runs, dim, along, "replicas")
+    labels = joined_coords(runs, dim, along, "replicas")
     along = along or "replica"
     counts = [run.sizes.get(along, 1) for _, run in runs]
     corners = [{along: at} for at in itertools.accumulate([0, *counts[:-1]])]
     return with_samples(labels, [run for _, run in runs], corners, dim)
 
 
-def chain_labels(
+def joined_coords(
     runs: Sequence[tuple[str, xr.Dataset]],
     dim: Hashable,
     along: str | None,
@@ -84,7 +86,10 @@ def chain_labels(
     if not shared:
         _check_spacings(runs, dim)
     each = [
-        run.coords.to_dataset().drop_dims([dim], errors="ignore") for _, run in runs
+        coords_without(run.coords.to_dataset(), [dim]).drop_vars(
+            padding.COORDS, errors="ignore"
+        )
+        for _, run in runs
     ]
     for k, (_, run) in enumerate(runs):
         size = run.sizes[along] if along else 1
@@ -124,7 +129,15 @@ def with_samples(
         places = [[corner.get(d, 0) for d in dims] for corner in corners]
         data = _laid_out(arrays, places, [sizes[d] for d in dims], dims.index(dim))
         samples[name] = xr.Variable(dims, data, first.attrs, first.encoding)
-    return xr.Dataset(samples, labels.coords, runs[0].attrs).set_coords(weights)
+    whole = xr.Dataset(samples, labels.coords, runs[0].attrs).set_coords(weights)
+    lengths = xr.Variable(
+        list(corners[0]), np.zeros([sizes[d] for d in corners[0]], int)
+    )
+    for run, corner in zip(runs, corners, strict=True):
+        chains = tuple(slice(at, at + run.sizes.get(d, 1)) for d, at in corner.items())
+        known = run.variables.get(padding.LENGTHS)
+        lengths.values[chains] = run.sizes[dim] if known is None else known.values
+    return padding.noted(whole, lengths, dim)
 
 
 def _with_dims(run: xr.Dataset, name: Hashable, dims: Sequence[Hashable]) -> Any:
@@ -238,8 +251,11 @@ def _check_units(runs: Sequence[tuple[str, xr.Dataset]], relation: str) -> None:
 
 def _check_spacings(runs: Sequence[tuple[str, xr.Dataset]], dim: Hashable) -> None:
     """The last chance to warn of restarts and spacings, before the labels go."""
-    found = ((spacing_attrs(run[dim], dim, 0), file) for file, run in runs)
-    known = [(attrs["sample_spacing"], file) for attrs, file in found if attrs]
+    known = []
+    for file, run in runs:
+        with naming(file):
+            attrs = spacing_attrs(run[dim], dim, 0)
+        known += [(attrs["sample_spacing"], file)] if attrs else []
     if known and not math.isclose(min(known)[0], max(known)[0], rel_tol=_SAME_SPACING):
         (a, file_a), (b, file_b) = min(known), max(known)
         warn(

@@ -167,10 +167,11 @@ def _may_be_a_replica(first: float, last: float, again: float, file: str) -> boo
     """Whether other samples from the step `again` on repeat too much for a restart."""
     overlap, length = last - again, last - first
     if _DOUBTFUL_OVERLAP * length < overlap <= _PLAIN_OVERLAP * length:
-        warn(
-            f"{file}: the steps go back from {last:g} to {again:g} with other samples, "
-            "so a new series may begin there, and all rows are kept; if it is a "
-            f"restart, pass {option('restarts', True)}"
+        raise ValueError(
+            f"the steps go back from {last:g} to {again:g} in {file}, with other "
+            f"samples. If that is a restart, pass {option('restarts', True)}; if a "
+            "replica begins there, keep it in a file of its own, and pass "
+            + option("literal", True)
         )
     return overlap > _DOUBTFUL_OVERLAP * length
 

@@ -12,10 +12,12 @@ from xautocorr.inputs.containers import Key
 from xautocorr.inputs.warning import option
 from xautocorr.inputs.weighting import ROLE, WEIGHING
 from xautocorr.readers.series.reading import Nodes, Reading
+from xautocorr.readers.series.tables import name_and_units
 
 _WEIGHTS = re.compile(r"(block|sample|importance)?[_. ]?(weights?|wt|mult(iplicity)?)")
 _LOG_WEIGHTS = re.compile(r"[_.]?(log|ln)[_. ]?(w|wt|weights?)")
-_BIAS = re.compile(r".*\.rbias")
+_BIAS = re.compile(r".*\.rbias|(opes|metad|pbmetad)\w*\.bias")
+_SIGN = re.compile(r"sign|sgn")
 # Logarithms are shifted by a multiple of this, so that their exponentials fit a float
 # and keep their scale as a run grows.
 _LOG_UNIT = 200
@@ -29,14 +31,16 @@ def weights_in(run: xr.Dataset, roles: Collection[str] = WEIGHING) -> list[Hasha
     return [n for n, v in run.variables.items() if v.attrs.get(ROLE) in roles]
 
 
-def with_weights(nodes: Nodes, wanted: WeightsName, reading: Reading) -> Nodes:
+def with_weights(
+    nodes: Nodes, wanted: WeightsName, sign: WeightsName, reading: Reading
+) -> Nodes:
     """The weights as a coordinate: the file's own, those named, or none."""
     nodes = with_role(nodes, "weights", wanted, reading)
     for run in nodes.values():
         if names := weights_in(run, ["weights"]):
             reading.note(f"weighted by {listed([repr(name) for name in names])}")
         elif wanted is None and not reading.literal:
-            _refuse_if_like_weights(run)
+            _refuse_if_like_weights(run, sign)
     return nodes
 
 
@@ -80,10 +84,18 @@ def _share(nodes: Nodes, name: str, role: str) -> None:
             run.coords[name.replace("/", "_") if is_taken else short] = column
 
 
-def _refuse_if_like_weights(run: xr.Dataset) -> None:
+def _refuse_if_like_weights(run: xr.Dataset, sign: WeightsName) -> None:
     """Nothing says whether such a column is meant to weigh the others."""
     for name, column in run.data_vars.variables.items() if len(run) > 1 else ():
-        text = str(name).lower()
+        text = name_and_units(str(name))[0]
+        patterns = _BIAS, _LOG_WEIGHTS, _WEIGHTS
+        if name == sign or not (
+            name == "column_1" or any(x.fullmatch(text) for x in patterns)
+        ):
+            continue
+        values = head_of(column)
+        if not values.size or (is_judged_whole(column) and (values == values[0]).all()):
+            continue
         if _BIAS.fullmatch(text):
             what = "a bias"
             cure = (
@@ -91,31 +103,41 @@ def _refuse_if_like_weights(run: xr.Dataset) -> None:
                 f"weights=np.exp(run[{name!r}] / kT)"
             )
         elif _LOG_WEIGHTS.fullmatch(text):
-            what, cure = (
-                "logarithms of weights",
-                f"pass {option('log_weights', str(name))}",
-            )
-        elif _WEIGHTS.fullmatch(text) or name == "column_1":
-            what, cure = "weights", f"pass {option('weights', str(name))}"
+            what = "logarithms of weights"
+            cure = f"pass {option('log_weights', str(name))}"
+        elif name != "column_1" or _are_multiplicities(values):
+            keyword = "weights" if values.min() >= 0 else "sign"
+            what, cure = "weights", f"pass {option(keyword, str(name))}"
         else:
             continue
-        values = head_of(column)
-        is_whole = column.size <= _HEAD
-        if not values.size or (is_whole and values.min() == values.max()):
-            continue
-        if what != "weights" or (
-            _are_multiplicities(values) if name == "column_1" else values.min() >= 0
-        ):
-            raise ValueError(
-                f"{name!r} looks like {what}, which would change every average. To "
-                f"apply that, {cure}; if not, pass {option('weights', False)}"
-            )
+        raise ValueError(
+            f"{name!r} looks like {what}, which would change every average. To "
+            f"apply that, {cure}; if not, pass {option('weights', False)}"
+        )
+
+
+def is_judged_whole(column: xr.Variable) -> bool:
+    return column.chunks is None or column.size <= _HEAD
 
 
 def head_of(column: xr.Variable) -> Any:
-    """The finite numbers among the first of a column, by which it is judged."""
-    values = column[(slice(_HEAD),) * column.ndim].values
-    return values[np.isfinite(values)]
+    """The finite numbers by which a column is judged: of a lazy one, only the first."""
+    head = column if is_judged_whole(column) else column[(slice(_HEAD),) * column.ndim]
+    return (values := head.values)[np.isfinite(values)]
+
+
+def with_labels_as_variables(nodes: Nodes) -> Nodes:
+    """Spread a long table of one value whose labels name weights or a sign."""
+    spread = dict(nodes)
+    for path, run in nodes.items():
+        for dim, index in run.indexes.items() if len(run) == 1 else ():
+            texts = index if index.dtype.kind in "OTU" else ()
+            labels = [name_and_units(str(text))[0] for text in texts]
+            if any(
+                x.fullmatch(k) for x in (_WEIGHTS, _LOG_WEIGHTS, _SIGN) for k in labels
+            ):
+                spread[path] = next(iter(run.values())).to_dataset(dim)
+    return spread
 
 
 def exponentiated(run: xr.Dataset, steps: Hashable, by: Collection[str]) -> xr.Dataset:

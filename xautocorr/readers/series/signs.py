@@ -10,14 +10,22 @@ from xautocorr.inputs.containers import Key
 from xautocorr.inputs.warning import option
 from xautocorr.inputs.weighting import AVERAGE_ROLE, ROLE, ZERO_SIGN
 from xautocorr.readers.series.reading import Nodes, Reading
-from xautocorr.readers.series.roles import WeightsName, head_of, weights_in, with_role
+from xautocorr.readers.series.roles import (
+    WeightsName,
+    head_of,
+    is_judged_whole,
+    weights_in,
+    with_role,
+)
 
 # The variable that shows the sign, which is itself a coordinate.
 AVERAGE_NAME = "average_sign"
 # The attribute by which a reader says that the other columns are multiplied by a sign.
 TIMES_SIGN = "xautocorr_times_sign"
 # A word in the name or the path of a column that may be a sign.
-_NAME = re.compile(r"(?<![a-z])(sign|sgn|phase)s?(?![a-z])|Sign(?![a-z])|SIGN|Phase")
+_NAME = re.compile(
+    r"(?<![a-z])(avg?|mean)?(sign|sgn|phase)s?(?![a-z])|Sign(?![a-z])|SIGN|Phase"
+)
 
 
 def with_sign(
@@ -70,7 +78,7 @@ def _times_sign(value: bool) -> str:
     return flag if value else flag.replace("--", "--no-").replace("True", "False")
 
 
-def suspect(nodes: Nodes) -> str | None:
+def likely_sign(nodes: Nodes) -> str | None:
     """The path of a column that is named like a sign, and has values like one."""
     for path, run in nodes.items():
         named = {
@@ -81,7 +89,7 @@ def suspect(nodes: Nodes) -> str | None:
         # A longer name may be that of a product with the sign.
         for name in sorted(named, key=len):
             values = head_of(named[name])
-            varies = named[name].size > values.size or (values != 1).any()
+            varies = not is_judged_whole(named[name]) or (values != 1).any()
             # A share such as `phase_fraction` is never negative.
             is_share = (
                 "phase" in name.lower() and np.isrealobj(values) and (values >= 0).all()
@@ -98,7 +106,7 @@ def suspect(nodes: Nodes) -> str | None:
 
 def _refuse_if_like_a_sign(nodes: Nodes, reading: Reading) -> None:
     """Nothing says whether such a column is meant to weigh the others."""
-    if sum(map(len, nodes.values())) > 1 and (name := suspect(nodes)):
+    if sum(map(len, nodes.values())) > 1 and (name := likely_sign(nodes)):
         cure = (
             f"pass {option('sign', name)}, and if the other columns have it as a "
             f"factor, also {_times_sign(True)}"

@@ -165,7 +165,7 @@ def _outer_index(run: xr.Dataset, size: int) -> Hashable | None:
 
 
 def _by_outer_index(run: xr.Dataset) -> xr.Dataset:
-    """Give all rows of a frame one step, where an inner index runs round and round.
+    """Give all rows of a frame one step, where an inner index counts 0, 1, 2, 0, 1, 2.
 
     That step is the outer index; or that of the frame's first row; or its number.
     """

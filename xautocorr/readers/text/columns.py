@@ -230,7 +230,7 @@ class _Parser:
     def _cure(self, is_word: bool) -> str:
         """Only a damaged row can be mended. Prose suggests that the file is a log."""
         is_row = self.delimiter != WHITESPACE or not is_word
-        return _CURE if self.layout.is_usual and is_row else _CURE_FOR_LOGS
+        return _CURE if self.layout.first_row_fits and is_row else _CURE_FOR_LOGS
 
     def _is_skipped(self, i: int, line: str) -> bool:
         """Whether a line of a log is prose, rather than a row that may be damaged."""

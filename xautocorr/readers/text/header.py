@@ -59,10 +59,10 @@ def _stacked_names(
     complete = [row for row in levels if all(row) and len(set(row)) == len(row)]
     complete = [row for row in complete if not all(map(_UNIT.fullmatch, row))]
     if complete:
-        # Further rows of pandas, and units, follow the names. A title precedes them.
+        # The names are in the row that names the steps, and else in the first that is
+        # complete. Units and further levels of pandas follow, and a title has gaps.
         with_steps = [row for row in complete if any(map(is_step_name, row))]
-        is_pandas = has_index_row or not (rows[0][0] or rows[-1][0])
-        return index + (with_steps or complete[: 1 if is_pandas else None])[-1]
+        return index + (with_steps[-1] if with_steps else complete[0])
     if len(levels) < 2:
         return index + levels[0] if has_index_row and levels else None
     # A merged cell of a spreadsheet also stands for the empty ones to its right.

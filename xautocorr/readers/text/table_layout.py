@@ -43,7 +43,7 @@ class TableLayout(NamedTuple):
     """The lines of numbers that stand above the header."""
     is_log: bool
     """Whether the rows count steps under a header, so that prose may interrupt them."""
-    is_usual: bool
+    first_row_fits: bool
     """Whether the first row is as wide as most lines. If not, it may be in a banner."""
 
 
@@ -98,8 +98,10 @@ def find_layout(
             delimiter = ";"
     names = _names(above, row, delimiter, len(split(row, delimiter)), warn)
     widths = [len(split(line, delimiter)) for line in sample]
-    is_usual = bool(in_log) or 2 * widths.count(len(names)) >= len(widths)
-    return TableLayout(delimiter, names, first, above, n_banner, bool(in_log), is_usual)
+    first_row_fits = bool(in_log) or 2 * widths.count(len(names)) >= len(widths)
+    return TableLayout(
+        delimiter, names, first, above, n_banner, bool(in_log), first_row_fits
+    )
 
 
 def _with_digits(lines: list[str]) -> list[str]:
@@ -221,10 +223,11 @@ def _names(
     if not names and not split(row, delimiter)[-1]:  # The rows end with a delimiter.
         names = (names := find_names(above, delimiter, width - 1)) and [*names, ""]
     if not names and (plain := [line for line in above if not COMMENT.match(line)]):
-        warn(
-            f"the columns have no names, because {plain[-1][:60]!r} is not {width} "
-            "of them"
-        )
+        header = plain[-1][:60]
+        fault = f"the columns have no names, because {header!r} is not {width} of them"
+        if re.search(r"\b(log_?)?(weight|sign)s?\b", plain[-1], re.IGNORECASE):
+            raise ValueError(f"{fault}, and one may weigh the others; mend that line")
+        warn(fault)
     if names and re.search("[\udc80-\udcff]", "".join(names)):
         raise ValueError(
             "the names of its columns are not UTF-8; pass their encoding, as in "

@@ -9,7 +9,7 @@ import pandas as pd
 from xautocorr.compiling.compiled import Integers
 from xautocorr.inputs.chain_labels import FILE, Meta
 from xautocorr.inputs.containers import Key
-from xautocorr.log_binning import chain_sums, linearised
+from xautocorr.log_binning import bin_sums, chain_sums, linearised
 from xautocorr.log_binning import layout as st
 from xautocorr.states.variable_state import VariableState
 
@@ -51,7 +51,9 @@ def _lacks_samples(old: VariableState) -> Any:
     levels = np.asarray(old.levels)
     if old.meta.averaging.is_linearised:
         sums = linearised.unpack(levels)
-        return sums.holes[..., 0, :2].any(-1) & (sums.n_valid[..., 0] > 0)
+        return sums.holes[..., 0, : linearised.AFTER].any(-1) & (
+            sums.n_valid[..., 0] > 0
+        )
     header = levels[..., 0, :]
     return header[..., st.END] - old.start > header[..., st.HEADER + st.BINS]
 
@@ -62,9 +64,7 @@ def _blanks(old: VariableState) -> list[Any]:
     levels, bridged = chain_sums.empty_sums(averaging, (), old.n_parts)
     levels = chain_sums.padded(averaging, old.n_parts, old.start, old.stop, levels)
     averaging.states(levels)[..., st.DISCARDED] = old.meta.skipped
-    bins = [np.zeros(x.shape[n_axes:], x.dtype) for x in old.arrays[2:]]
-    for sums in bins:
-        sums[1, -1] = np.nan  # It has no reference sample.
+    bins = (bin_sums.empty(x.shape[n_axes:], x.dtype) for x in old.arrays[2:])
     return [levels, bridged, *bins]
 
 
@@ -85,7 +85,7 @@ def _places(key: Key, old: Meta, new: Meta) -> Integers | None:
     if not (theirs.is_unique and ours.is_unique):
         return None
     places = theirs.get_indexer(ours)
-    is_lost = ~np.isin(np.arange(len(theirs)), places) & ~old.holes().ravel()
+    is_lost = ~np.isin(np.arange(len(theirs)), places) & ~old.absent_runs().ravel()
     return None if is_lost.any() else places
 
 
@@ -103,4 +103,5 @@ def _chains(meta: Meta, by_file: bool) -> pd.MultiIndex:
         table = pd.DataFrame(dict(enumerate(labels.values())))
         # One file may hold several chains.
         labels[FILE] = table.groupby(list(table), dropna=False).cumcount()
+    # The last level keeps the index of a single chain from having none.
     return pd.MultiIndex.from_arrays([*labels.values(), np.zeros(grid.shape[1])])

@@ -32,8 +32,9 @@ WINDOW = 2**_LEVELS
 # be off by this share of the typical difference between neighbours. In a sum of more
 # than WINDOW samples, such errors grow as the root of their number.
 _ROUNDING = 0.01
-# A coarse bin is 1% of a chain, so one is read for only one in this many lengths.
-_ONE_IN = 8
+# A coarse bin is 1% of a chain. One is read for the chains of one in this many distinct
+# lengths, and of at least so many lengths.
+_ONE_IN, _FEWEST_LENGTHS = 8, 4
 # The fields of a range: the sum of its series, and the extremes of its samples.
 _SUM, _MAX, _MINUS_MIN = range(3)
 # The ranges are the first bins, the last bins, a coarse bin and the constant stretch.
@@ -115,7 +116,8 @@ def _coarse_bin(states: Floats) -> tuple[Integers, Integers, Floats]:
     """
     first, end = (x[..., None] for x in st.valid_range(states[..., 0, :]))
     random = np.random.default_rng(int(end.sum()))
-    is_chosen = np.isin(end, random.permutation(np.unique(end[first < end]))[::_ONE_IN])
+    lengths = random.permutation(np.unique(end[first < end]))
+    is_chosen = np.isin(end, lengths[: max(len(lengths) // _ONE_IN, _FEWEST_LENGTHS)])
     level = st.coarse_level(first, end)
     index = (first + (random.random() * (end - first)).astype(np.int64)) >> level
     slots = index[..., None] % st.N_COARSE

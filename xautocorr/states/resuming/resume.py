@@ -68,7 +68,7 @@ def _checked(selection: Selection, key: Key, old: VariableState, offset: int) ->
         pooled=chains.meta.pooled or old.meta.pooled,
         skipna=chains.meta.skipna and old.meta.skipna,
     ).agree(old.meta, key)
-    # Format version 1 may have made no note of it.
+    # A state of format version 1 may lack `mixed_discard`, but shows it in its cuts.
     cuts = old.meta.averaging.header(np.asarray(old.levels))[..., st.DISCARDED]
     if old.meta.mixed_discard or (
         old.meta.discard != "auto" and len(np.unique(cuts)) > 1
@@ -137,7 +137,7 @@ def _extended(
     spots = SpotCheck.of(old, samples, fills)
     unread = np.stack(np.broadcast_arrays(begin, samples.length), -1)
     wanted = np.concatenate([spots.ranges, unread[..., None, :]], -2)
-    plan = old.following(replace(samples, begin=begin, wanted=wanted), old.start)
+    plan = old.plan_from(replace(samples, begin=begin, wanted=wanted), old.start)
     new, (seen,) = plan.run(Ranges(averaging), known={"ranges": spots.ranges})
 
     old = replace(old, levels=spots.verified(old, seen, subjects))
@@ -164,7 +164,7 @@ def _extend(averaging: Averaging, parts: Sequence[ChainSums]) -> ChainSums:
     # What was missing at the end has been read again.
     if averaging.is_linearised:
         sums = linearised.unpack(old)
-        sums.holes[..., 2] = 0
+        sums.holes[..., linearised.AFTER] = 0
         sums.holes[sums.n_valid == 0] = 0
         circular = averaging.period is not None
         return ChainSums.without_gaps(linearised.merge([old, new], circular))

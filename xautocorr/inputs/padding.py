@@ -1,0 +1,53 @@
+"""The NaN with which `open_run` pads shorter runs, and which a comparison loses.
+
+Coordinates keep the length of each chain and that of the padded run, so that such
+steps never become samples.
+"""
+
+from collections.abc import Hashable
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from xautocorr.engine.patchwork import patches_of
+from xautocorr.inputs.containers import Key
+
+# The second is a scalar, since some functions drop the attributes of coordinates.
+COORDS = LENGTHS, _PADDED = "steps_in_file", "steps_padded_to"
+
+
+def noted(run: xr.Dataset, lengths: xr.Variable, dim: Hashable) -> xr.Dataset:
+    """Give a run the coordinates for these lengths, if any chain is padded."""
+    run, n_steps = run.drop_vars(COORDS, errors="ignore"), run.sizes[dim]
+    if (lengths >= n_steps).all():
+        return run
+    return run.assign_coords({LENGTHS: lengths.clip(max=n_steps), _PADDED: n_steps})
+
+
+def shortened(run: xr.Dataset, dim: Hashable) -> xr.Dataset:
+    """Bring the lengths up to date in a run whose last steps were cut off."""
+    return noted(run, run.variables[LENGTHS], dim) if LENGTHS in run.coords else run
+
+
+def restored(key: Key, array: xr.DataArray, dim: Hashable) -> xr.DataArray:
+    """Put NaN in the padding again, as after `x > 0` or `x.fillna(0)`."""
+    if not set(COORDS) <= set(array.coords) or (
+        array.chunks and patches_of(array.data)
+    ):
+        return array
+    lengths, padded_to = (array.coords[name].variable.compute() for name in COORDS)
+    n_steps = array.sizes[dim]
+    if (lengths >= padded_to).all() or dim in lengths.dims:
+        return array
+    if (padded_to == n_steps).all():
+        chunks = array.variable.chunksizes.get(dim)
+        steps = da.arange(n_steps, chunks=(chunks,)) if chunks else np.arange(n_steps)
+        masked = array.variable.where(xr.Variable((dim,), steps) < lengths)
+        return array.copy(deep=False, data=masked.transpose(*array.dims).data)
+    if array.dtype.kind in "biu":
+        raise ValueError(
+            f"{key} comes from runs that were padded with NaN, which its type cannot "
+            "hold, and its steps were sliced. Mask it, as in (x > 0).where(x.notnull())"
+        )
+    return array
