@@ -125,6 +125,37 @@ def lammps():
     row("Of 100 LAMMPS logs, that at T = 1.6 is named first", named, True, named)
 
 
+def barostat():
+    """The first rows of 200 runs, whose grand average is taken for the truth."""
+    runs = engine_runs.runs_of("LAMMPS, long NPT", 200, 0, CACHE)
+    truth = runs.mean(["run", "step"])
+    for n_rows, least in [(2400, None), (4800, 0.8), (9600, 0.93)]:
+        x, name = runs.isel(step=slice(n_rows)), f"NPT, {n_rows} rows"
+        logs = [run.to_dataset("observable") for run in x.transpose("run", ...)]
+        passed = np.mean([bool(log.autocorr.check("step")) for log in logs])
+        if least:
+            within(f"{name}: runs that pass", passed, least)
+        else:
+            row(f"{name}: runs that pass", f"{passed:.1%}")
+        result = x.autocorr.summary("step")
+        limited = result.status == xautocorr.Status.UPPER_LIMIT.value
+        flagged = (result.status != 0) & ~limited
+        missed = abs(result.average - truth) > 2 * result.std_error
+        silent = (missed & ~flagged).mean("run").max().item()
+        within(f"{name}: silent misses, worst column", silent, high=0.07)
+        shares = {
+            "`Density` flagged": flagged.loc["Density"],
+            "its error bar misses": missed.loc["Density"],
+            "`Press` flagged": flagged.loc["Press"],
+            "`Press` is an upper limit": limited.loc["Press"],
+        }
+        for figure, is_so in shares.items():
+            row(f"{name}: {figure}", f"{is_so.mean().item():.1%}")
+        press = result.sel(observable="Press")
+        width = press.std_error.median() / press.average.std(ddof=1)
+        row(f"{name}: its error bar over the scatter", f"{width.item():.1f}")
+
+
 def campaign():
     with tempfile.TemporaryDirectory() as folder:
         rng, files = np.random.default_rng(0), []
@@ -151,5 +182,14 @@ def campaign():
 
 if __name__ == "__main__":
     run_sections(
-        [healthy, healthy_draws, one_bad_replica, swapped_axes, nuts, lammps, campaign]
+        [
+            healthy,
+            healthy_draws,
+            one_bad_replica,
+            swapped_axes,
+            nuts,
+            lammps,
+            barostat,
+            campaign,
+        ]
     )

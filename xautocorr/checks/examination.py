@@ -126,10 +126,12 @@ def examine(series: Series, fitter: Fitter, n_tests: int = 1) -> Evidence:
     bins = series.coarse_bins().only(fitted & ~gapped)
     shared, shared_without_trend = replica_tests.shared_noise(bins, fit["tau_int"])
     doubt = slow_modes.doubt(curve, fit, shared, n_tests)
-    falling = fitted & doubt.falling & ~doubt.unresolved
-    floor = np.where(falling, doubt.tau_int_floor, np.nan)
-    fit["tau_int_lower"] = np.fmin(fit["tau_int_lower"], floor)
-    memory = np.where(gapped, 1.0, long_memory.error_factor(curve, fit["tau_int"]))
+    falling = fitted & doubt.falling
+    fit["tau_int_lower"] = np.minimum(fit["tau_int_lower"], doubt.tau_int_floor)
+    fit["tau_int"] = np.minimum(fit["tau_int"], doubt.tau_int_ceiling)
+    memory = np.where(
+        gapped | falling, 1.0, long_memory.error_factor(curve, fit["tau_int"])
+    )
     unresolved = hidden | (fitted & doubt.unresolved) | (varies & ~fitted)
 
     fit["tau_int_fitted"] = fit["tau_int"]
@@ -163,8 +165,8 @@ def examine(series: Series, fitter: Fitter, n_tests: int = 1) -> Evidence:
             n_samples, np.maximum(fit["n_required"], MIN_VALID), n_tests
         ),
         "slow_modes": Check(
-            # They do not widen a bar from the replicas' scatter, or one too wide.
-            np.where(falling | disagree, 1.0, np.fmax(doubt.widening, memory)),
+            # They do not widen a bar from the replicas' scatter.
+            np.where(disagree, 1.0, np.fmax(doubt.widening, memory)),
             Status.TOO_SHORT.value * unresolved,
             2 * n_samples * unresolved,
         ),

@@ -105,7 +105,7 @@ class Constants(NamedTuple):
     # The flags.
 
     repeats: float = 32.0
-    """How often the slowest timescale must fit into the samples."""
+    """How often the time over which tau_int builds up must fit into the samples."""
     per_rare_octave: float = 10.0
     """The penalty for each octave by which a timescale is too slow for `repeats`. A
     higher one would hide slow modes that ought to raise `TOO_SHORT`."""

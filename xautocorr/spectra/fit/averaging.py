@@ -24,6 +24,8 @@ class Estimate(NamedTuple):
     """The slowest timescale."""
     reach: Floats
     """The slowest timescale, extended to cover the tail of a power law."""
+    build_up: Floats
+    """The time over which tau_int builds up."""
 
 
 class ModelWeights:
@@ -88,4 +90,5 @@ def average(trials: Trials, n_samples: Floats, constants: Constants) -> Estimate
         np.clip(np.sqrt(above), _MIN_ERROR, constants.max_error),
         np.exp2(octave),
         np.exp2(octave + _TAIL * power_law_share),
+        np.exp2(mean(trials.build_up, weight)),
     )

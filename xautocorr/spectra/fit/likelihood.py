@@ -52,10 +52,10 @@ def fit(curve: Curve, timescales: Floats, constants: Constants = TUNED) -> Fit:
     reach = np.max(np.isfinite(observed.rows[..., NOISE]) * span, axis=1)
     required_lengths = [
         np.maximum(MIN_ESS * (tau_int + error), constants.min_samples),
-        constants.repeats * slowest,
+        constants.repeats * estimate.build_up,
         curve.n_samples * 2 * np.maximum(tau_int, 2 * slowest) / reach,
     ]
-    n_required = np.ceil(np.max(required_lengths, axis=0))
+    n_required = np.ceil(np.max(required_lengths, axis=0).round(6))
     too_short = curve.n_samples < n_required
 
     tau_fit = mesh_fit.naive_curve(x, timescales, n_levels, averaged=False)

@@ -66,7 +66,11 @@ def _trials(
     constants: Constants,
 ) -> Trials:
     curves = components.evaluate(fit.models, target.size, target.n_levels)[0]
-    octave = np.log2(components.timescale_and_frequency(fit.models)[0].max(axis=1))
+    timescale, frequency = components.timescale_and_frequency(fit.models)
+    octave = np.log2(timescale.max(axis=1))
+    # A pole z shapes the spectrum near the frequency 0 on the scale |z|. So an
+    # oscillation adds to tau_int within a radian, however long it goes on ringing.
+    build_up = timescale / np.hypot(1, 2 * np.pi * frequency * timescale)
     variance = _variance(fit)
     return Trials(
         series=series.astype(float),
@@ -79,6 +83,7 @@ def _trials(
         tau_int=np.maximum(curves[..., -1].sum(axis=1), components.LEAST),
         variance=variance,
         octave=octave,
+        build_up=np.log2(build_up.max(axis=1)),
     )
 
 

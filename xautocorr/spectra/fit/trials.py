@@ -14,6 +14,7 @@ from xautocorr.spectra.traced import scoring
 from xautocorr.spectra.traced.screening import (
     LAST,
     MODELS,
+    N_FIELDS,
     N_FIRST,
     N_ROWS,
     RARE,
@@ -48,6 +49,9 @@ class Trials(NamedTuple):
     """The variance of log tau_int."""
     octave: Floats
     """The base-2 logarithm of the slowest fitted timescale."""
+    build_up: Floats
+    """The same for the time over which tau_int builds up, which the samples must
+    repeat. For a decay that is its timescale. What cancels later does not count."""
 
     def scores(self, constants: Constants) -> Floats:
         before = candidates.penalty(self.family, self.first, self.start, constants)
@@ -81,16 +85,36 @@ def run(curve: Curve, observed: Observations, constants: Constants) -> Trials:
     )
     by_field = np.pad(candidate_table, ((0, LANES), (0, 0)), "edge").T.copy()
     work = np.zeros((MODELS + rows.shape[1], LANES))
-    batches, done = [np.zeros((len(Trials._fields), 0))], 0
+    batches, done = [np.zeros((N_FIELDS, 0))], 0
     while done < len(rows):
         buffer = np.empty(
-            (len(Trials._fields), _TRIALS_PER_SERIES * len(rows) + len(candidate_table))
+            (N_FIELDS, _TRIALS_PER_SERIES * len(rows) + len(candidate_table))
         )
         done, count = run_each(
             rows, table, candidate_table, by_field, limits, settings, work, done, buffer
         )
         batches.append(buffer[:, :count])
-    return Trials(*(batches[1] if len(batches) == 2 else np.hstack(batches)))
+    fields = batches[1] if len(batches) == 2 else np.hstack(batches)
+    fitted = Trials._make([*fields, fields[-1]])
+    return fitted._replace(build_up=_build_up(fitted, observed))
+
+
+def _build_up(trials: Trials, observed: Observations) -> Floats:
+    """A plateau takes the levels that it skips for a timescale, as far as they rise.
+
+    If the curve comes down onto the plateau, that is only as far as its peak.
+    """
+    levels = np.s_[:, : observed.pairs.shape[1]]
+    present = np.isfinite(observed.rows[..., NOISE][levels])
+    value = np.where(present, observed.rows[..., VALUE][levels], 0.0)
+    plateaus = np.flatnonzero(
+        (trials.family == candidates.PLATEAU) & (trials.first > 0)
+    )
+    series, first = (x[plateaus].astype(int) for x in (trials.series, trials.first))
+    from_above = trials.tau_int[plateaus] < value[series, first - 1]
+    build_up, peak = trials.octave.copy(), value.argmax(axis=1)[series]
+    build_up[plateaus[from_above]] = np.minimum(first, peak)[from_above]
+    return build_up
 
 
 def _limits(

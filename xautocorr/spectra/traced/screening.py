@@ -26,13 +26,13 @@ from xautocorr.spectra.traced import scoring
 # last octave and the first that is rare; and whether its curve starts to rise.
 N_ROWS, N_FIRST, LAST, RARE, RISES = range(5)
 
-# The fields of `trials.Trials`.
-_N_FIELDS = 10
+# The fields of `trials.Trials`, but for the last.
+N_FIELDS = 10
 # The work array has a lane for each candidate. The candidate's fields come first. Then
 # follow the bound on its deviance from screening, its score, the margin to the cutoff
 # that it needs to be kept, the fields of its trial, and its model of each row.
 _LEAST, _SCORE, _NEEDED, _TRIAL = range(PENALTY + 1, PENALTY + 5)
-MODELS = _TRIAL + _N_FIELDS
+MODELS = _TRIAL + N_FIELDS
 
 
 Rates = Sequence[Any]
@@ -62,7 +62,7 @@ def run_each(
     constants `cutoff`, `octave_prior`, `per_weight_error` and `per_rare_octave`.
     """
     cutoff, per_rare_octave = settings[0], settings[3]
-    n_candidates, capacity, count = len(candidate_table), buffer.size // _N_FIELDS, 0
+    n_candidates, capacity, count = len(candidate_table), buffer.size // N_FIELDS, 0
     slots = row_of(work, 0)
     while done < len(rows) and count + n_candidates <= capacity:
         limit, best, n = row_of(limits, done), np.inf, 0
@@ -94,7 +94,7 @@ def run_each(
                     if slots[_NEEDED * LANES + lane] < best + cutoff - penalty:
                         score = slots[_SCORE * LANES + lane] + penalty
                         best = score if score < best else best
-                        for field in range(_N_FIELDS):
+                        for field in range(N_FIELDS):
                             row_of(buffer, field)[count] = slots[
                                 (_TRIAL + field) * LANES + lane
                             ]
