@@ -20,6 +20,8 @@ from benchmarks.timing import within
 TOO_WIDE = 3
 # Its draws are biased, so the average of its runs is not the truth.
 UNHEALTHY = "NUTS, funnel"
+# `benchmarks.verdicts` judges these runs, at several lengths.
+LONG_RUNS = "LAMMPS, long NPT"
 
 
 class Outcome(NamedTuple):
@@ -84,7 +86,7 @@ def main():
         "|---|---|" + "--:|" * 9
     )
     found = {}
-    for engine in ENGINES:
+    for engine in (name for name in ENGINES if name != LONG_RUNS):
         runs = runs_of(engine, options.runs, options.seed, options.cache)
         # The components of a vector share a row, which has their average.
         vectors = [name.partition("[")[0] for name in runs.observable.values]

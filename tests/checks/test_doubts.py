@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
+from scipy import signal
 
 import xautocorr
 from benchmarks import kinds
@@ -126,6 +127,48 @@ def test_a_barostat_leaves_a_curve_that_is_still_falling(data):
     assert flags(result) == Status.UPPER_LIMIT
     # The averages of 197 such runs scatter by 0.0106.
     assert result.tau_int_lower < 0.0106**2 * result.n_samples / result.variance
+
+
+def spring(period, quality, velocity=False):
+    """The position of a damped spring or its velocity, at unit variance."""
+    radius = np.exp(-np.pi / (period * quality))
+    poles = [1, -2 * radius * np.cos(2 * np.pi / period), radius**2]
+
+    def draw(rng, shape):
+        noise = rng.standard_normal((shape[0], shape[1] + 1000))
+        x = signal.lfilter([1, -1] if velocity else [1], poles, noise)[:, 1000:]
+        return x / x.std()
+
+    return draw
+
+
+class TestOscillationsThatCancel:
+    def test_the_envelope_need_not_repeat_as_a_decay_must(self):
+        """The envelope lasts 95 steps, and the runs 21 times that."""
+        result = drawn(spring(100, 3), 60, 2000).autocorr.summary("step")
+        assert (result.status != 0).mean() < 0.1
+        assert (abs(result.average) > 2 * result.std_error).mean() < 0.1
+
+    def test_a_few_periods_are_too_short(self):
+        status = drawn(spring(100, 3), 10, 500).autocorr.summary("step").status
+        assert (status & Status.TOO_SHORT.value).all()
+
+    def test_a_slow_mode_under_the_ringing_widens_the_error_bar(self):
+        x = drawn(spring(140, 3), 60, 4000)
+        x += 0.2 * drawn(kinds.ar(np.exp(-1 / 300)), 60, 4000, seed=1)
+        assert widening(x.autocorr.summary("step")).median() > 1.2
+
+    def test_a_time_derivative_has_an_upper_limit_from_its_longest_bins(self):
+        """As in the pressure under a barostat, no single oscillator fits."""
+        x = drawn(spring(140, 3, velocity=True), 40, 4800)
+        x += drawn(spring(46, 5, velocity=True), 40, 4800, seed=1)
+        x += 0.7 * drawn(kinds.ar(0.4), 40, 4801, seed=2).diff("step")
+        result = x.autocorr.summary("step")
+        assert (result.status == Status.UPPER_LIMIT.value).mean() > 0.85
+        assert (result.tau_int_lower < result.tau_int).all()
+        assert (abs(result.average) < 2 * result.std_error).all()
+        # Nine bins of 512 steps leave an error bar √9 times too wide.
+        assert result.std_error.median() < 4.5 * result.average.std()
 
 
 def test_a_heated_run_drifts(data):
