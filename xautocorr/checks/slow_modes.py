@@ -83,7 +83,8 @@ def doubt(
     size = 2.0**levels
     naive = size * curve.bin_variance / curve.bin_variance[:, :1]
     peak = np.max(naive, 1, where=curve.n_bins >= _MOST_BINS, initial=1.0)
-    from_ends = _left_by_cancelling(curve, naive, peak, shared)[:, None] / size
+    left_over = _left_by_cancelling(curve, naive, peak, shared)
+    from_ends = left_over[:, None] / size
     high = naive / np.fmax(tau_int[:, None] + from_ends, tau_fit)
     low = naive / np.fmin(tau_int[:, None], tau_fit)
     chance = _chances(special.chdtrc, curve.n_bins, high, high > 1) ** (
@@ -123,6 +124,8 @@ def doubt(
     scatter, over_ends = (
         np.max(x, 1, where=longest, initial=0.0) for x in (naive, naive / from_ends)
     )
+    # A period that divides the bins cancels exactly, but not at the ends of the chain.
+    scatter = np.fmax(scatter, left_over / curve.length)
     ceiling = scatter * margin ** ramp(over_ends, _BEYOND_ENDS)
     up_to_ceiling = np.where(cancelling, np.fmax(ceiling / tau_int, 1), 1.0)
     # Where all cancels but the ends of a bin, it falls as 1/M up to the whole chain.
