@@ -60,8 +60,9 @@ class Weights(NamedTuple):
     def whitening(self) -> Any:
         """A matrix that turns the assumed covariance into the identity."""
         if self.assumed.ndim == 1:
-            is_large = len(self.assumed) > chi_squared.MOST_POINTS
-            return (sparse.diags_array if is_large else np.diag)(self.assumed**-0.5)
+            if len(self.assumed) > chi_squared.MOST_POINTS:
+                return sparse.diags_array(self.assumed**-0.5)
+            return np.diag(self.assumed**-0.5)
         errors = np.sqrt(np.diag(self.assumed))
         variances, axes = np.linalg.eigh(self.assumed / np.outer(errors, errors))
         variances = np.maximum(variances, _RELATION * variances[-1])
@@ -132,7 +133,8 @@ def _own_errors(observed: Expansion) -> Floats:
     """
 
     def errors(x: Expansion) -> Floats:
-        return np.nan_to_num(table_of(x.reshape(-1))["std_error"]).reshape(x.shape)
+        flat: Floats = np.nan_to_num(table_of(x.reshape(-1))["std_error"])
+        return flat.reshape(x.shape)
 
     whole, jacobian = errors(observed), observed.jacobian.tocoo(copy=True)
     is_external = 1 - _is_sampled(observed)[jacobian.col]

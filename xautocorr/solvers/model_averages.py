@@ -98,14 +98,16 @@ def model_average(fits: xr.Dataset, over: Dims) -> xr.Dataset:
                 "concat has copied into every entry; make it a labelled vector of "
                 "length 1 there"
             )
-    x = np.concatenate(rows, axis=1).expansion
+    joined: Any = np.concatenate(rows, axis=1)
+    x = joined.expansion
     scores = score.set_dims(mapped | along).values.reshape(shape)
     weights = _weights(np.where(np.isfinite(x.value), scores, np.nan))
     average = _averaged(x, weights, f"choice of {', '.join(map(str, dims))}")
 
     status = table_of(average.reshape(-1))["status"].reshape(average.shape)
     # A parameter that no fit has is NaN, which nobody will take for a number.
-    status = np.where(weights.any(-1) | ~weights.any((1, 2))[:, None], status, 0)
+    is_fitted = np.asarray(weights.any(-1))
+    status = np.where(is_fitted | ~is_fitted.any(1, keepdims=True), status, 0)
     status = np.bitwise_or.reduce(status, axis=1).reshape(tuple(mapped.values()))
     warn_if_flagged([status])
     result: dict[Hashable, Any] = {}
@@ -139,7 +141,8 @@ def _averaged(x: Expansion, weights: Floats, name: str) -> Expansion:
     matrix = sparse.csr_array(
         (shares, (of_entry, np.arange(len(counted)))), (n_entries, len(counted))
     )
-    points = np.where(weights.any(-1).reshape(-1, 1), matrix @ x.points, np.nan)
+    points = np.asarray(matrix @ x.points)
+    points[~weights.any(-1).ravel()] = np.nan
     mean = chained(points, [(matrix, x)])
 
     # The weights are noisy too. So the variance is that of the mixture of the fits:
@@ -162,7 +165,7 @@ def _without_flags(x: Expansion) -> tuple[Expansion, Integers]:
     of_inputs = np.concatenate([block.table["status"] for block in x.basis])
     has_flag = abs(x.jacobian) @ (flag_bits(of_inputs) * is_mark[:, None]) > 0
     # Other fits may be nonlinear too, which then shows in the probes of the average.
-    is_lost = ~np.isfinite(x.points).all(-1)
+    is_lost = np.asarray(~np.isfinite(x.points).all(-1))
     status = has_flag @ np.array(list(Status)) | Status.NONLINEAR.value * is_lost
     jacobian = sparse.csr_array(x.jacobian @ sparse.diags_array(1.0 * ~is_mark))
     jacobian.eliminate_zeros()
@@ -178,7 +181,7 @@ def _spread(deviations: Floats, lacking: Floats, name: str) -> Expansion:
     n_averages, n_entries, _ = deviations.shape
     alone = np.sqrt(lacking)[..., None] * np.eye(n_entries)
     columns = np.concatenate([deviations, alone], axis=-1)
-    roots = np.linalg.qr(columns.swapaxes(1, 2), mode="r").swapaxes(1, 2)
+    roots = np.asarray(np.linalg.qr(columns.swapaxes(1, 2), mode="r")).swapaxes(1, 2)
     size, blocks = max(_BLOCK // n_entries, 1), []
     for start in range(0, n_averages, size):
         factor = sparse.block_diag(list(roots[start : start + size])).toarray()
