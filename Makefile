@@ -41,6 +41,7 @@ benchmark: $(VENV)/has-engines
 	$(BIN)/python -m benchmarks.engines
 	$(BIN)/python -m benchmarks.estimates
 	$(BIN)/python -m benchmarks.fits
+	$(BIN)/python -m benchmarks.control_variates
 	$(BIN)/python -m benchmarks.verdicts
 	$(BIN)/python -m benchmarks.joint
 	$(BIN)/python -m benchmarks.burn_in

@@ -157,6 +157,7 @@ def test_every_call_and_option_is_listed():
     methods -= {
         "fit",
         "model_average",
+        "control_variates",
         "budget",
         "resample",
         "save",

@@ -326,6 +326,39 @@ def test_functions_of_averages_agree(run, n_bins):
         xr.testing.assert_allclose(nonlinear(whole.estimate()), expected, rtol=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("name", "discard"),
+    [("healthy", 50), ("a clear transient", "auto"), ("padding", 0), ("weights", 50)],
+)
+def test_control_variates_agree(name, discard, capsys):
+    run, options = RUNS[name], POOLED | {"discard": discard}
+    zero = (COMMON + X.roll(replica=1, step=3000)).where(run.x.notnull())
+    data = xr.Dataset({"x": run.x + zero, "zero": zero})
+
+    def controlled(a):
+        return of_estimates(a.x.autocorr.control_variates(a.zero))
+
+    expected = controlled(data.autocorr.estimate("step", **run.options, **options))
+    lazy = data.chunk(step=701).autocorr.estimate("step", **run.options, **options)
+    assert_agrees(controlled(lazy), expected, "chunks")
+    data.assign(run.options).to_zarr("run.zarr", consolidated=False)
+    flags = [f"--{k}={k}" for k in run.options] + [f"--discard={discard}"]
+    commands = [["summary", "run.zarr", "--dim=step", "--pool", *flags]]
+    if discard != "auto":  # A state cuts each series by itself.
+        first, own = data.isel(step=slice(SEAM)), run.steps(0, SEAM)[1]
+        first.autocorr.state("step", **own, **options).save("state.zarr")
+        whole = data.autocorr.state(
+            "step", **run.options, resume=State.load("state.zarr")
+        )
+        assert_agrees(controlled(whole.estimate()), expected, "resumed")
+        commands.append([*commands[0], "--state=kept.zarr"])
+    for words in commands:
+        main([*words, "--known=zero=0", "--format=csv"])
+        row = pd.read_csv(io.StringIO(capsys.readouterr().out), index_col=0).loc["x"]
+        for column in ("average", "std_error", "status"):
+            np.testing.assert_allclose(row[column], expected[column], 1e-6)
+
+
 def test_an_accumulator_gives_the_binder_ratio_of_the_samples():
     powers = xr.concat([X[0] ** 2, X[0] ** 4], "power")
     collector = Accumulator(dims="power")

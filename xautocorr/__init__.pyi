@@ -33,6 +33,7 @@ from .readers.binary.binning_files import open_binning as open_binning
 from .readers.runs import open_run as open_run
 from .readers.text.text_table import open_table as open_table
 from .readers.windows import open_windows as open_windows
+from .solvers.control_variates import control_variates as control_variates
 from .solvers.eigenproblems import eigh as eigh
 from .solvers.fits import fit as fit
 from .solvers.model_averages import model_average as model_average

@@ -48,6 +48,7 @@ class Accessor:
     multistate = _Method("multistate")
     fit = _Method("fit")
     model_average = _Method("model_average")
+    control_variates = _Method("control_variates")
     as_estimates = _Method("as_estimates")
     budget = _Method("budget")
     resample = _Method("resample")

@@ -472,6 +472,13 @@ FIT = (
 WEIGHT = Variable(
     "weight", "weight of the fit", "1", "The share of each fit in a model average"
 )
+GAIN = Variable(
+    "gain",
+    "gain from control variates",
+    "1",
+    "The squared error of the plain average over that with the controls",
+)
+KNOWN = (GAIN,)
 MULTISTATE = (
     Variable(
         "free_energy",

@@ -26,6 +26,7 @@ from xautocorr.ranks.quantiles import quantile, rank_diagnostics
 from xautocorr.readers.runs import Run
 from xautocorr.results.advice import OF_QUANTILES, warn_if_flagged
 from xautocorr.results.dataframes import computed_together, leaves
+from xautocorr.solvers.control_variates import OF_CONTROLS
 from xautocorr.states.binning_table import BinningTable
 from xautocorr.states.report import SUMMARY, Report, published
 from xautocorr.states.state import reported
@@ -232,6 +233,8 @@ def warn_of_flags(results: Results, job: Job) -> None:
         )
         if any((x & Status.HEAVY_TAILS.value).any() for x in further):
             cures |= OF_QUANTILES
+        if "gain" in columns:
+            cures |= OF_CONTROLS
     constant = Status.CONSTANT.value
     if not all((status == constant).all() for status in statuses):
         statuses = [np.where(status == constant, 0, status) for status in statuses]

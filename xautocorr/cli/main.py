@@ -1,6 +1,7 @@
 """The commands and their options. What does the work is imported when one runs."""
 
 import json
+import math
 import sys
 import warnings
 from collections.abc import Callable, Sequence
@@ -64,6 +65,16 @@ def _precision(
     if "" in errors and len(pairs) > 1:
         raise click.BadParameter("give one relative error, or absolute ones by name")
     return errors.get("", errors or None)
+
+
+def _known(
+    context: click.Context, parameter: click.Parameter, texts: Sequence[str]
+) -> dict[str, float]:
+    pairs = [text.rpartition("=") for text in texts]
+    means = {name: click.FLOAT(value, parameter, context) for name, _, value in pairs}
+    if "" in means or not all(map(math.isfinite, means.values())):
+        raise click.BadParameter("give a name and its exact mean, such as Temp=1.5")
+    return means
 
 
 def _all_of(*options: Decorator) -> Decorator:
@@ -232,6 +243,13 @@ def xautocorr() -> None:
     metavar="NAME",
     help="The same for the series along this dimension, in each variable.",
 )
+@click.option(
+    "--known",
+    metavar="NAME=MEAN",
+    multiple=True,
+    callback=_known,
+    help="This variable's exact mean, which narrows the others' errors. Repeatable.",
+)
 def summary(
     style: str,
     everything: bool,
@@ -239,10 +257,11 @@ def summary(
     joint_dim: str | None,
     quantiles: Sequence[float],
     ranks: bool,
+    known: dict[str, float],
     **inputs: Any,
 ) -> None:
     """Print each series' average, error bar, tau_int and status."""
-    from xautocorr.cli import jobs, pipeline, printing
+    from xautocorr.cli import jobs, known_means, pipeline, printing
     from xautocorr.states.report import SUMMARY
 
     asked = {
@@ -257,11 +276,20 @@ def summary(
         raise ValueError(
             f"{option(needy[0])} reads all the samples, so it cannot go with --state"
         )
+    if known and (others := [name for name in asked if asked[name]]):
+        raise ValueError(f"{option(others[0])} cannot go with --known; run them apart")
+    asked["known"] = known
+    if inputs["var"]:
+        inputs["var"] = [*inputs["var"], *known]
     with pipeline.started(**inputs, of_samples=asked, bookkeeping=False) as job:
         if quantiles or ranks:
             jobs.check_has_ranks(job, ranks)
-        is_joint = joint or joint_dim
-        results = job.joint_summary(joint_dim) if is_joint else job.report(SUMMARY)
+        if known:
+            results = known_means.controlled_summary(job, known, bool(inputs["state"]))
+        elif joint or joint_dim:
+            results = job.joint_summary(joint_dim)
+        else:
+            results = job.report(SUMMARY)
         jobs.add_rank_columns(job, results, quantiles, ranks)
         context = printing.context_of(job, results, style)
     printing.show(results, style, context, everything)

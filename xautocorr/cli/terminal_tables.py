@@ -142,6 +142,7 @@ def _summary_cells(row: Row, dims: Sequence[str], context: Context) -> dict[str,
     average, ess = row["average"], row["ess"]
     return {
         "average": _estimate(average, row["std_error"]),
+        "gain": f"{row['gain']:.1f}×" if row.get("gain") else "",
         "tau_int": _interval(row, "tau_int"),
         "time": _time(row, "tau_int", context),
         "ess": _number(ess, ".0f" if (ess or 0) < 1e6 else ".2e"),

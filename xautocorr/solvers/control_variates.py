@@ -1,0 +1,378 @@
+"""Smaller errors, from quantities of the same run whose exact value is zero.
+
+The coefficients for each fold of a run come from its other folds. So they cause no
+bias, and their noise shows in the series that is left, which is judged like any other.
+
+Nothing here is chosen by looking at the estimates, and so the result is linear in them.
+Otherwise the noise that ⟨E²⟩ and ⟨E⟩² share would no longer cancel in their difference.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from scipy import ndimage, sparse, special
+
+from xautocorr.checks.evidence import Check
+from xautocorr.checks.records import Records
+from xautocorr.compiling.compiled import Booleans, Floats, Integers
+from xautocorr.estimates.algebra import primaries
+from xautocorr.estimates.algebra.expansion import Expansion, chained, flattened
+from xautocorr.estimates.algebra.origins import ECHOES, MARKS
+from xautocorr.estimates.algebra.primaries import Bins
+from xautocorr.estimates.bundles import Bundle, expansion_of, require_estimates
+from xautocorr.estimates.errors import error_bars
+from xautocorr.estimates.errors.projections import Projection
+from xautocorr.estimates.errors.same_run import projections
+from xautocorr.formatting import listed
+from xautocorr.inputs.containers import Data, Same
+from xautocorr.inputs.warning import warn
+from xautocorr.results.advice import warn_if_flagged
+from xautocorr.status import Status
+
+# Each fold is long enough to be independent of the others, which have 94% of the run.
+_N_FOLDS = 16
+# The bins are smoothed until this many independent values are left for each control,
+# so that the noise of the coefficients adds 4% to the variance; but at least the second
+# number in all, as longer windows gain nothing more in molecular dynamics.
+_VALUES_PER_CONTROL, _FEWEST_VALUES = 25, 100
+# With fewer bins for each control, that noise would add over a third to the variance.
+_FEWEST_BINS_PER_CONTROL = 4
+# A combination with less than this share of the amplitude of its terms is an exact
+# relation. Single precision leaves less than that of one.
+_RELATION = 1e-6
+# What is left of an estimate is rounding if it has less than this share of its noise.
+_CANCELLED = 1e-9
+# The chance that true means are refuted, which is that of a fit's BAD_MODEL.
+_FALSE_ALARM_RATE = 1e-3
+# An estimate keeps the flags of its noise while this share of its variance is left.
+_MOSTLY_LEFT = 0.5
+# The flags that describe noise, and so go with it. All others pass on in any case.
+_OF_NOISE = (
+    Status.TOO_SHORT
+    | Status.CONSTANT
+    | Status.DRIFT
+    | Status.REPLICAS_DISAGREE
+    | Status.HEAVY_TAILS
+    | Status.UPPER_LIMIT
+).value
+OF_CONTROLS = {Status.BAD_MODEL: "correct the stated mean of the control, or drop it"}
+
+
+class _Controls(NamedTuple):
+    """Real numbers whose exact value is zero."""
+
+    expansion: Expansion
+    table: Records
+    names: list[str]
+
+    def some(self, rows: Integers) -> "_Controls":
+        names = [self.names[row] for row in rows]
+        return _Controls(self.expansion.take(rows), self.table[rows], names)
+
+
+class _Regression(NamedTuple):
+    """The bins of some estimates, less what the controls explain."""
+
+    bins: Bins
+    correction: Floats
+    """What is to be subtracted from each value."""
+    coefficients: Floats
+    """(estimate, control) The average over the folds."""
+
+
+def control_variates(estimates: Same, *controls: Data) -> Same:
+    """The same quantities with smaller errors, from others whose exact value is zero.
+
+    The result is flagged `BAD_MODEL` if the run refutes that a control is zero, and a
+    warning names that control. An estimate uses only the controls of its own run.
+
+    Parameters
+    ----------
+    estimates
+        Averages from `estimate`, or any functions of them.
+    *controls
+        Estimates over the same samples whose exact value is zero, such as the average
+        temperature less that of the thermostat. A dimension that a control shares with
+        an estimate is matched entry by entry. Its other dimensions, and the variables
+        of a Dataset, are further controls.
+
+    Examples
+    --------
+    >>> x = xautocorr.models.ar1(0.8, 20_000, seed=0)
+    >>> a = xr.Dataset({"x": x, "y": np.exp(x / 2)}).autocorr.estimate("step")
+    >>> f"{a.y:s} {xautocorr.control_variates(a.y, a.x):s}"
+    '1.141(13) 1.1327(31)'
+    """
+    arrays = list(require_estimates(estimates, "control_variates")[1].values())
+    of_controls, control_rows = _flat_controls(controls)
+    bundle = Bundle([estimates])
+    units, parts = zip(*bundle.flat.parts(), strict=True)
+    x, size = flattened(parts), bundle.flat.value.size
+    is_usable = ~error_bars.lacks_error(x) & (x.spread() > 0)
+    order, pieces = np.arange(len(parts) * size), [x]
+    refuted: list[str] = []
+    for used, entries in _matched(arrays, control_rows).items():
+        rows = np.add.outer(size * np.arange(len(parts)), entries).ravel()
+        rows, at = rows[is_usable[rows]], sum(piece.value.size for piece in pieces)
+        improved, names = _improved(x.take(rows), of_controls.some(np.array(used)))
+        if improved is not None:
+            order[rows] = at + np.arange(len(rows))
+            pieces.append(improved)
+            refuted += names
+    if len(pieces) == 1:
+        warn("no control varies with the run of these estimates, so none was used")
+    if refuted:
+        warn(f"the run refutes the stated mean of {listed([*dict.fromkeys(refuted)])}")
+    every = flattened(pieces)
+    new = set(every.basis) - {*x.basis, *of_controls.expansion.basis}
+    warn_if_flagged((block.table["status"] for block in new), cures=OF_CONTROLS)
+    parts = [*map(every.take, order.reshape(len(units), size))]
+    points = sum(unit * part.points for unit, part in zip(units, parts, strict=True))
+    result: Same = bundle.filled(chained(points, [*zip(units, parts, strict=True)]))[0]
+    return result
+
+
+def _flat_controls(controls: Sequence[Data]) -> tuple[_Controls, list[xr.DataArray]]:
+    """Line up the real parts of all controls, and label the row of each."""
+    if not controls:
+        raise TypeError("control_variates needs at least one control")
+    parts, rows = [], []
+    names: list[str] = []
+    for number, control in enumerate(controls, 1):
+        for key, array in require_estimates(control, "control_variates")[1].items():
+            name = f"control {number}" if key.name is None else key.path
+            labels = [[f"{d}={x}" for x in array[d].values] for d in array.dims]
+            for _, part in expansion_of(array).parts():
+                parts.append(part)
+                rows.append(array.copy(data=len(names) + part.rows))
+                names += [
+                    " ".join([name, *(x[k] for x, k in zip(labels, at, strict=True))])
+                    for at in np.ndindex(array.shape)
+                ]
+    expansion = flattened(parts)
+    return _Controls(expansion, error_bars.table_of(expansion), names), rows
+
+
+def _matched(
+    arrays: Sequence[xr.DataArray], control_rows: Sequence[xr.DataArray]
+) -> dict[tuple[int, ...], list[int]]:
+    """Group the entries of all estimates by the rows of the controls that they use."""
+    groups: dict[tuple[int, ...], list[int]] = {}
+    start = 0
+    for array in arrays:
+        columns = []
+        for rows in control_rows:
+            labelled = {*array.dims} & {*array.indexes} & {*rows.indexes}
+            try:
+                rows = rows.sel({dim: array[dim].values for dim in labelled})
+                xr.align(array, rows, join="exact", copy=False)
+            except (KeyError, ValueError):
+                raise ValueError(
+                    "a control lacks some labels of a dimension that it shares with "
+                    "the estimates; select those that both have, or rename it"
+                ) from None
+            further = {d: n for d, n in rows.sizes.items() if d not in array.dims}
+            spread_out = rows.variable.set_dims({**array.sizes, **further}).values
+            columns.append(spread_out.reshape(array.size, math.prod(further.values())))
+        for entry, used in enumerate(np.hstack(columns).tolist(), start):
+            groups.setdefault(tuple(used), []).append(entry)
+        start += array.size
+    return groups
+
+
+def _improved(x: Expansion, controls: _Controls) -> tuple[Expansion | None, list[str]]:
+    """Replace what each run adds to flat estimates, and name the refuted controls.
+
+    The estimates are None if no run has both an estimate and a control.
+    """
+    controls = controls.some(np.flatnonzero(controls.table["std_error"] > 0))
+    size, both = x.value.size, flattened([x, controls.expansion])
+    improved, refuted = None, []
+    for part in _shared_runs(both, size):
+        rows, used = part.rows[part.rows < size], part.rows[part.rows >= size] - size
+        of_run = controls.some(used)
+        new, regression, names = _new_averages(part, of_run)
+        refuted += names
+
+        # The new averages take the place of the linear terms. What bends stays.
+        in_run = [np.full(len(block), block in part.members) for block in both.basis]
+        slopes = both.jacobian[rows].multiply(np.concatenate(in_run)).tocsr()
+        old = Expansion(x.points[rows], slopes, both.basis)
+        zero = of_run.expansion
+        bend = zero.points - zero.points[:, :1] - zero.predicted()
+        change = new.points - old.predicted() - regression.coefficients @ bend
+        place = sparse.eye_array(size, format="csc")[:, rows]
+        improved = improved or x
+        improved = chained(
+            improved.points + place @ change,
+            [(1.0, improved), (-place, old), (place, new)],
+        )
+    if improved is None:
+        return None, refuted
+    # An estimate that the controls determine has nothing but rounding in its probes.
+    is_exact = np.ptp(improved.points, 1) <= _CANCELLED * x.spread()
+    points = np.where(is_exact[:, None], improved.points[:, :1], improved.points)
+    return replace(improved, points=points), refuted
+
+
+def _shared_runs(both: Expansion, size: int) -> Iterator[Projection]:
+    """Yield the runs that have one of the first `size` entries, and a later one."""
+    parts = list(projections(both.jacobian, both.basis, together=True))
+    n_sources = np.zeros(both.value.size, int)
+    for part in parts:
+        n_sources[part.rows] += part.ensemble not in (MARKS, ECHOES)
+    for part in parts:
+        if part.ensemble.is_external or not part.rows[0] < size <= part.rows[-1]:
+            continue
+        if (
+            part.stretch
+            or part.alignment.summed
+            or part.alignment.by_label
+            or any(x.coverage.n_replicas != part.shape[0] for x in part.members)
+        ):
+            raise ValueError(
+                "the estimates and their controls must cover the same steps and "
+                "replicas; cut them alike, or estimate them in one Dataset"
+            )
+        if (n_sources[part.rows[part.rows >= size]] > 1).any():
+            raise ValueError(
+                "a control must come from one run alone, and its stated mean must be a "
+                "plain number"
+            )
+        yield part
+
+
+@np.errstate(all="ignore")
+def _new_averages(
+    part: Projection, controls: _Controls
+) -> tuple[Expansion, _Regression, list[str]]:
+    """Make averages of what the controls, which are the last rows, leave of the others.
+
+    Their values are the changes of the estimates. Also name the refuted controls.
+    """
+    zeros, n_estimates = controls.expansion.value, len(part.rows) - len(controls.names)
+    regression, coverage = _regress(part, zeros), part.coverage
+    label_bins = None
+    if not all(member.coverage.clock for member in part.members):
+        coverage = replace(coverage, clock=None)
+    elif any(member.label_bins for member in part.members):
+        on_labels = part._replace(alignment=part.alignment._replace(by_label=True))
+        label_bins = _regress(on_labels, zeros).bins
+
+    of_estimates = part.some(slice(n_estimates))._replace(rows=np.arange(n_estimates))
+    plain = error_bars.own_table(of_estimates)
+    plain = error_bars.combined([(of_estimates, plain)], n_estimates)
+    n_samples = np.fmax(plain["n_samples"], 1)
+    _, _, excess, scrambled = regression.bins
+    removed = (
+        of_estimates.series() - excess,
+        of_estimates.series("scrambled") - scrambled,
+    )
+    table = _judged(excess, scrambled, n_samples)
+
+    # The bins cannot show all that the samples have shown. So an estimate keeps its
+    # flags, and its allowance for a transient, as far as its noise is left.
+    left = np.nan_to_num(_without_transient(table) / _without_transient(plain)) ** 2
+    widening = 1 + (plain["transient_widening"] - 1) * np.fmin(left / _MOSTLY_LEFT, 1)
+    growth = np.fmax(widening / table["transient_widening"], 1)
+    table["std_error"] *= np.sqrt(growth)
+    table["ess"] /= growth
+    table["transient_widening"] *= growth
+    is_left = left >= _MOSTLY_LEFT
+    table["status"] |= plain["status"] & np.where(is_left, -1, ~_OF_NOISE)
+    table["status"] |= np.bitwise_or.reduce(controls.table["status"]) & ~_OF_NOISE
+    table["n_required"] = np.fmax(table["n_required"], plain["n_required"] * is_left)
+
+    # Controls that pass one by one may still fail in the combination that is used.
+    is_refuted = _is_refuted(zeros, controls.table, len(zeros))
+    is_moved = _is_refuted(regression.correction, _judged(*removed, n_samples), 1)
+    table["status"][is_moved | is_refuted.any()] |= Status.BAD_MODEL.value
+    if not is_refuted.any():
+        is_refuted[abs(regression.coefficients * zeros)[is_moved].argmax(1)] = True
+
+    ensemble = part.members[0].ensemble
+    block = primaries.of_bins(ensemble, coverage, table, regression.bins, label_bins)
+    names = [controls.names[k] for k in np.flatnonzero(is_refuted)]
+    return Expansion.of_primaries(-regression.correction, block), regression, names
+
+
+def _judged(excess: Floats, scrambled: Floats, n_samples: Integers) -> Records:
+    """Return the error bar and the status of each series (series, replica, bin)."""
+
+    def judge(rows: Integers) -> Records:
+        return error_bars.of_series(
+            excess[rows], scrambled[rows], n_samples[rows], Check()
+        )
+
+    rows = np.arange(len(excess))
+    return np.concatenate(error_bars.in_batches(judge, rows, excess[0].size))
+
+
+def _without_transient(table: Records) -> Floats:
+    """Return the error bars without their allowance for a transient."""
+    return np.asarray(table["std_error"] / np.sqrt(table["transient_widening"]))
+
+
+def _is_refuted(values: Floats, table: Records, n_tests: int) -> Booleans:
+    """Say which values are further from zero than chance explains among so many."""
+    limit = -special.ndtri(_FALSE_ALARM_RATE / (2 * n_tests))
+    return np.asarray(
+        (table["std_error"] > 0) & (abs(values) > limit * table["std_error"])
+    )
+
+
+def _regress(part: Projection, zeros: Floats) -> _Regression:
+    """Subtract the last rows, whose averages are `zeros`, from the rows before them."""
+    excess, controls = np.split(part.series(), [-len(zeros)])
+    scrambled, scrambled_controls = np.split(part.series("scrambled"), [-len(zeros)])
+    scale = np.sqrt((controls**2).sum((1, 2)))
+    filled, noise = controls.any(0), abs(excess).max((1, 2))
+    n_bins = np.count_nonzero(filled)
+    unit_controls = controls / scale[:, None, None]
+    correlations = np.inner(*[unit_controls[:, filled]] * 2)
+    n_controls = np.linalg.matrix_rank(correlations, _RELATION**2, hermitian=True)
+    if n_bins < _FEWEST_BINS_PER_CONTROL * n_controls:
+        raise ValueError(
+            f"{n_controls} controls need {_FEWEST_BINS_PER_CONTROL} bins each, but the "
+            f"run has {n_bins} in all; use fewer, or estimate with a larger n_bins"
+        )
+    # Smoothing with a Gaussian of this width leaves that many independent values.
+    n_values = max(_VALUES_PER_CONTROL * n_controls, _FEWEST_VALUES)
+    width = n_bins / (n_values * math.sqrt(2 * math.pi))
+    folds = (np.cumsum(filled).reshape(filled.shape) - 1) * _N_FOLDS // n_bins
+
+    explained, average = np.zeros(excess.shape), np.zeros((len(excess), len(zeros)))
+    for fold in np.unique(folds[filled]):
+        inside = filled & (folds == fold)
+        weights = _regression_weights(unit_controls, filled & ~inside, width)
+        coefficients = np.tensordot(excess, weights, [(1, 2), (1, 2)]) / scale
+        uncentred = controls[:, inside] + zeros[:, None] / n_bins
+        explained[:, inside] = coefficients @ uncentred
+        scrambled[:, inside] -= coefficients @ scrambled_controls[:, inside]
+        average += coefficients * inside.sum() / n_bins
+    correction = explained.sum((1, 2))
+    left = excess - explained + filled * (correction / n_bins)[:, None, None]
+    is_exact = abs(left).max((1, 2)) <= _CANCELLED * noise
+    left[is_exact] = scrambled[is_exact] = 0.0
+    return _Regression(Bins(*part.grid()[:2], left, scrambled), correction, average)
+
+
+def _regression_weights(controls: Floats, used: Booleans, width: float) -> Floats:
+    """(control, replica, bin) Return what each bin of a series adds to a coefficient.
+
+    This is least squares on the smoothed bins, whose covariance is the long-run one.
+    """
+
+    def centred(series: Floats) -> Floats:
+        return np.asarray(used * (series - series[:, used].mean(1)[:, None, None]))
+
+    def smoothed(series: Floats) -> Floats:
+        return np.asarray(ndimage.gaussian_filter1d(series, width, mode="constant"))
+
+    smooth = smoothed(centred(controls)).reshape(len(controls), -1)
+    inverse = np.linalg.pinv(smooth @ smooth.T, _RELATION**2, hermitian=True) @ smooth
+    return centred(smoothed(inverse.reshape(controls.shape)))
