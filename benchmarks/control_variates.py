@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 import xautocorr
+from benchmarks import engine_runs
 from benchmarks.engine_runs import EFFECTS, ERRORS, runs_of
 from benchmarks.timing import row, run_sections, within
 
@@ -63,8 +64,41 @@ def lammps(n_runs=200, seed=0):
         shift = one["shift"].item()
         within(f"`{name}`: mean less the plain one, in errors", shift, -3, 3, ".1f")
         row(f"`{name}`: flagged, silent", f"{one.flagged:.1%}, {one.silent:.1%}")
+    short = estimated(xr.Dataset(samples)[["x", "zero"]].isel(step=slice(1600)))
+    worst = compared(short.x, [short.zero], samples["x"].mean(["run", "step"])).max()
+    row("1600 rows: most flagged, silent", f"{worst.flagged:.1%}, {worst.silent:.1%}")
+    pressure = runs.sel(observable="Press").mean("step")
+    error = pressure.std() / n_runs**0.5
+    row("Average `Press` of all runs", f"{pressure.mean():.5f} ± {error:.5f}")
     cost = outcome.gain / compared(a.x, [a.zero, a.useless]).gain - 1
     row("LAMMPS: variance added by 20 useless controls", f"{cost.median():.1%}")
+
+
+_LANGEVIN = "fix 1 all nve\nfix 2 all langevin ${T} ${T} 1.0 ${seed}"
+THERMOSTATS = {
+    "`fix langevin`, `zero yes`, timestep 0.005": f"{_LANGEVIN} zero yes",
+    "The same, timestep 0.015": f"timestep 0.015\n{_LANGEVIN} zero yes",
+    "Without `zero yes`, timestep 0.005": _LANGEVIN,
+    "`fix gjf`, `vel vfull`, timestep 0.015": "timestep 0.015\n"
+    "fix 1 all gjf ${T} ${T} 1.0 ${seed} vel vfull\n"
+    "compute_modify thermo_temp extra/dof 0",
+}
+
+
+def langevin(n_runs=8):
+    """Try a thermostat's temperature where it is exact enough, and where it is not."""
+    for name, fix in THERMOSTATS.items():
+        with tempfile.TemporaryDirectory() as folder:
+            runs = engine_runs.lammps(
+                fix, ["Temp", "TotEng"], range(n_runs), Path(folder), n_steps=100_000
+            )
+        a = estimated(runs.to_dataset("observable"))
+        result = xautocorr.control_variates(a.TotEng, a.Temp - 1.5).autocorr.summary()
+        refuted = result.status & xautocorr.Status.BAD_MODEL.value > 0
+        missed = abs(result.value - a.TotEng.mean().autocorr.summary().value)
+        silent = (result.status == 0) & (missed > 2 * result.std_error)
+        row(f"{name}: `Temp`", f"{a.Temp.mean():s}")
+        row(f"{name}: refuted, silent", f"{refuted.sum():d}, {silent.sum():d}")
 
 
 def exact_means():
@@ -134,4 +168,4 @@ def eight_schools():
 
 
 if __name__ == "__main__":
-    run_sections([lammps, eight_schools])
+    run_sections([lammps, langevin, eight_schools])

@@ -14,7 +14,9 @@ from xautocorr.inputs.warning import spelt_as
 from xautocorr.results.advice import advice
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# This page needs a log and NumPyro, and so has a test of its own.
+CONTROLS = ROOT / "docs/control-variates.md"
+PAGES = [ROOT / "README.md", *sorted({*(ROOT / "docs").glob("*.md")} - {CONTROLS})]
 
 
 @pytest.fixture(autouse=True)
@@ -27,6 +29,14 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", [*filter(blocks, PAGES)], ids=lambda page: page.name)
 def test_a_page_does_what_it_shows(page, capsys):
     run_page(page, capsys)
+
+
+def test_the_recipes_for_control_variates(data, capsys):
+    pytest.importorskip("numpyro", reason="the recipe for NUTS needs numpyro")
+    Path("npt.log").symlink_to(data / "lammps-own/npt.log")
+    # The draws depend on the machine, so their digits are not compared.
+    mu = run_page(CONTROLS, capsys)["mu"].autocorr.summary()
+    assert abs(mu.value - 4.3968) < 4 * mu.std_error < 0.06
 
 
 def test_the_demo():

@@ -27,7 +27,7 @@ def gain(plain, controlled):
     return ((summary(plain).std_error / summary(controlled).std_error) ** 2).values
 
 
-C, NOISE = chains(1), chains(2)
+C, NOISE = chains(1), chains(0)
 Y = 5 + 3 * C + NOISE  # The best gain is 10.
 
 
@@ -87,6 +87,14 @@ def test_means_that_are_wrong_only_together_are_flagged():
     with pytest.warns(AutocorrWarning, match="refutes"):
         result = control_variates(a.y, a.c, a.near)
     assert flags(summary(result)) == Status.BAD_MODEL
+
+
+def test_a_mean_that_is_nearly_refuted_widens_the_error_bar():
+    a = estimates(y=Y, c=C)
+    c = summary(a.c)
+    result = summary(control_variates(a.y, a.c - c.value + 3.1 * c.std_error))
+    assert result.status == 0
+    assert abs(result.value - 5) < 2 * result.std_error
 
 
 def test_a_flag_goes_with_its_noise():

@@ -16,7 +16,7 @@ import numpy as np
 import xarray as xr
 from scipy import ndimage, sparse, special
 
-from xautocorr.checks.evidence import Check
+from xautocorr.checks.evidence import Check, ramp
 from xautocorr.checks.records import Records
 from xautocorr.compiling.compiled import Booleans, Floats, Integers
 from xautocorr.estimates.algebra import primaries
@@ -36,9 +36,10 @@ from xautocorr.status import Status
 # Each fold is long enough to be independent of the others, which have 94% of the run.
 _N_FOLDS = 16
 # The bins are smoothed until this many independent values are left for each control,
-# so that the noise of the coefficients adds 4% to the variance; but at least the second
-# number in all, as longer windows gain nothing more in molecular dynamics.
-_VALUES_PER_CONTROL, _FEWEST_VALUES = 25, 100
+# so that the noise of the coefficients adds 4% to the variance. Less smoothing would
+# bias that of a pressure, which is nearly a time derivative. Even there it gains
+# nothing to leave fewer values in all than the second number.
+_VALUES_PER_CONTROL, _FEWEST_VALUES = 25, 50
 # With fewer bins for each control, that noise would add over a third to the variance.
 _FEWEST_BINS_PER_CONTROL = 4
 # A combination with less than this share of the amplitude of its terms is an exact
@@ -48,6 +49,9 @@ _RELATION = 1e-6
 _CANCELLED = 1e-9
 # The chance that true means are refuted, which is that of a fit's BAD_MODEL.
 _FALSE_ALARM_RATE = 1e-3
+# From this many of its errors on, a correction counts as a possible bias. With true
+# means that widens one error bar in eighty.
+_SUSPICIOUS = 2.5
 # An estimate keeps the flags of its noise while this share of its variance is left.
 _MOSTLY_LEFT = 0.5
 # The flags that describe noise, and so go with it. All others pass on in any case.
@@ -276,23 +280,29 @@ def _new_averages(
 
     # The bins cannot show all that the samples have shown. So an estimate keeps its
     # flags, and its allowance for a transient, as far as its noise is left.
-    left = np.nan_to_num(_without_transient(table) / _without_transient(plain)) ** 2
+    error = _without_transient(table)
+    left = np.nan_to_num(error / _without_transient(plain)) ** 2
     widening = 1 + (plain["transient_widening"] - 1) * np.fmin(left / _MOSTLY_LEFT, 1)
-    growth = np.fmax(widening / table["transient_widening"], 1)
-    table["std_error"] *= np.sqrt(growth)
-    table["ess"] /= growth
-    table["transient_widening"] *= growth
     is_left = left >= _MOSTLY_LEFT
     table["status"] |= plain["status"] & np.where(is_left, -1, ~_OF_NOISE)
     table["status"] |= np.bitwise_or.reduce(controls.table["status"]) & ~_OF_NOISE
     table["n_required"] = np.fmax(table["n_required"], plain["n_required"] * is_left)
 
     # Controls that pass one by one may still fail in the combination that is used.
-    is_refuted = _is_refuted(zeros, controls.table, len(zeros))
-    is_moved = _is_refuted(regression.correction, _judged(*removed, n_samples), 1)
+    is_refuted = abs(zeros) > _limit(len(zeros)) * controls.table["std_error"]
+    moved = abs(regression.correction) / _judged(*removed, n_samples)["std_error"]
+    is_moved = moved > _limit(1)
     table["status"][is_moved | is_refuted.any()] |= Status.BAD_MODEL.value
     if not is_refuted.any():
         is_refuted[abs(regression.coefficients * zeros)[is_moved].argmax(1)] = True
+
+    # A correction that is suspiciously large may be a bias, like that of a transient.
+    bias = ramp(moved, (_SUSPICIOUS, _limit(1))) * regression.correction
+    widening += np.nan_to_num(bias / error, posinf=0, neginf=0) ** 2
+    growth = np.fmax(widening / table["transient_widening"], 1)
+    table["std_error"] *= np.sqrt(growth)
+    table["ess"] /= growth
+    table["transient_widening"] *= growth
 
     ensemble = part.members[0].ensemble
     block = primaries.of_bins(ensemble, coverage, table, regression.bins, label_bins)
@@ -317,12 +327,9 @@ def _without_transient(table: Records) -> Floats:
     return np.asarray(table["std_error"] / np.sqrt(table["transient_widening"]))
 
 
-def _is_refuted(values: Floats, table: Records, n_tests: int) -> Booleans:
-    """Say which values are further from zero than chance explains among so many."""
-    limit = -special.ndtri(_FALSE_ALARM_RATE / (2 * n_tests))
-    return np.asarray(
-        (table["std_error"] > 0) & (abs(values) > limit * table["std_error"])
-    )
+def _limit(n_tests: int) -> float:
+    """Return the most errors from zero that chance explains among so many tests."""
+    return float(-special.ndtri(_FALSE_ALARM_RATE / (2 * n_tests)))
 
 
 def _regress(part: Projection, zeros: Floats) -> _Regression:
