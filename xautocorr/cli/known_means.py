@@ -50,7 +50,7 @@ def controlled_summary(job: Job, known: Mapping[str, float], is_kept: bool) -> R
 
 def _exact_means(job: Job, known: Mapping[str, float]) -> dict[Key, float]:
     """Find the variables, by their paths or else by their names."""
-    keys, means = [key for key, _ in job.variables()], {}
+    keys, means = [key for key, _ in job.variables()], dict[Key, float]()
     for name, mean in known.items():
         matches = [key for key in keys if name in (key.path, key.name)]
         if not matches:

@@ -264,7 +264,7 @@ def summary(
     from xautocorr.cli import jobs, known_means, pipeline, printing
     from xautocorr.states.report import SUMMARY
 
-    asked = {
+    asked: dict[str, Any] = {
         "joint": joint,
         "joint_dim": joint_dim,
         "quantiles": quantiles,

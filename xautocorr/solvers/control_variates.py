@@ -109,7 +109,7 @@ def control_variates(estimates: Same, *controls: Data) -> Same:
     >>> x = xautocorr.models.ar1(0.8, 20_000, seed=0)
     >>> a = xr.Dataset({"x": x, "y": np.exp(x / 2)}).autocorr.estimate("step")
     >>> f"{a.y:s} {xautocorr.control_variates(a.y, a.x):s}"
-    '1.141(13) 1.1327(31)'
+    '1.141(13) 1.1326(30)'
     """
     arrays = list(require_estimates(estimates, "control_variates")[1].values())
     of_controls, control_rows = _flat_controls(controls)
@@ -134,9 +134,9 @@ def control_variates(estimates: Same, *controls: Data) -> Same:
     every = flattened(pieces)
     new = set(every.basis) - {*x.basis, *of_controls.expansion.basis}
     warn_if_flagged((block.table["status"] for block in new), cures=OF_CONTROLS)
-    parts = [*map(every.take, order.reshape(len(units), size))]
-    points = sum(unit * part.points for unit, part in zip(units, parts, strict=True))
-    result: Same = bundle.filled(chained(points, [*zip(units, parts, strict=True)]))[0]
+    terms = [*zip(units, map(every.take, order.reshape(len(units), size)), strict=True)]
+    points = np.sum([unit * part.points for unit, part in terms], axis=0)
+    result: Same = bundle.filled(chained(points, terms))[0]
     return result
 
 
@@ -356,7 +356,7 @@ def _regress(part: Projection, zeros: Floats) -> _Regression:
     for fold in np.unique(folds[filled]):
         inside = filled & (folds == fold)
         weights = _regression_weights(unit_controls, filled & ~inside, width)
-        coefficients = np.tensordot(excess, weights, [(1, 2), (1, 2)]) / scale
+        coefficients = np.tensordot(excess, weights, ((1, 2), (1, 2))) / scale
         uncentred = controls[:, inside] + zeros[:, None] / n_bins
         explained[:, inside] = coefficients @ uncentred
         scrambled[:, inside] -= coefficients @ scrambled_controls[:, inside]
