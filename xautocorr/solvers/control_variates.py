@@ -30,7 +30,7 @@ from xautocorr.estimates.errors.same_run import projections
 from xautocorr.formatting import listed
 from xautocorr.inputs.containers import Data, Same
 from xautocorr.inputs.warning import warn
-from xautocorr.results.advice import warn_if_flagged
+from xautocorr.results.advice import Cures, warn_if_flagged
 from xautocorr.status import Status
 
 # Each fold is long enough to be independent of the others, which have 94% of the run.
@@ -63,7 +63,9 @@ _OF_NOISE = (
     | Status.HEAVY_TAILS
     | Status.UPPER_LIMIT
 ).value
-OF_CONTROLS = {Status.BAD_MODEL: "correct the stated mean of the control, or drop it"}
+OF_CONTROLS: Cures = {
+    Status.BAD_MODEL: "correct the stated mean of the control, or drop it"
+}
 
 
 class _Controls(NamedTuple):
@@ -112,10 +114,18 @@ def control_variates(estimates: Same, *controls: Data) -> Same:
     '1.141(13) 1.1326(30)'
     """
     arrays = list(require_estimates(estimates, "control_variates")[1].values())
-    of_controls, control_rows = _flat_controls(controls)
     bundle = Bundle([estimates])
-    units, parts = zip(*bundle.flat.parts(), strict=True)
-    x, size = flattened(parts), bundle.flat.value.size
+    result: Same = bundle.filled(_controlled(bundle.flat, arrays, controls))[0]
+    return result
+
+
+def _controlled(
+    flat: Expansion, arrays: Sequence[xr.DataArray], controls: Sequence[Data]
+) -> Expansion:
+    """Correct the entries of these arrays, which are `flat`, and warn of any flags."""
+    of_controls, control_rows = _flat_controls(controls)
+    units, parts = zip(*flat.parts(), strict=True)
+    x, size = flattened(parts), flat.value.size
     is_usable = ~error_bars.lacks_error(x) & (x.spread() > 0)
     order, pieces = np.arange(len(parts) * size), [x]
     refuted: list[str] = []
@@ -136,8 +146,7 @@ def control_variates(estimates: Same, *controls: Data) -> Same:
     warn_if_flagged((block.table["status"] for block in new), cures=OF_CONTROLS)
     terms = [*zip(units, map(every.take, order.reshape(len(units), size)), strict=True)]
     points = np.sum([unit * part.points for unit, part in terms], axis=0)
-    result: Same = bundle.filled(chained(points, terms))[0]
-    return result
+    return chained(points, terms)
 
 
 def _flat_controls(controls: Sequence[Data]) -> tuple[_Controls, list[xr.DataArray]]:
