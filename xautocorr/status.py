@@ -44,7 +44,7 @@ class Status(enum.IntFlag):
     Of an `integral`: the samples are too far apart to resolve the decay."""
     BAD_MODEL = 16384
     """A fit's `p_value` is below 0.001: its model does not describe the points.
-    Of an `integral`: the average is too far from the given `mean`."""
+    Of an `integral` or of `control_variates`: the run refutes a stated mean."""
     UPPER_LIMIT = 32768
     """The average holds, and its error bar may be too wide. It fails no verdict.
     Of an `integral`: the running integral is still falling at its end."""

@@ -33,7 +33,8 @@ _CURES = {
     Status.NOT_CONVERGED: "try another start, wider bounds or a simpler model",
     Status.UNDETERMINED: "in a fit, drop or fix a parameter, or give priors; for "
     "eigenvalues, use fewer operators; for a free energy, add windows",
-    Status.BAD_MODEL: "the model misses the points; change it, or narrow the range",
+    Status.BAD_MODEL: "the run refutes the model or a stated mean; change it, or "
+    "narrow the range of the fit",
     Status.UPPER_LIMIT: "the average holds, but the binning curve is still falling at "
     "its end; run longer for a narrower error bar",
     Status.UNWRITTEN: "long stretches of exact zeros look unwritten; open the archive "

@@ -155,7 +155,8 @@ def _averaged(x: Expansion, weights: Floats, name: str) -> Expansion:
     total = chained(mean.points + spread.points, [(1.0, mean), (1.0, spread)])
 
     flags = (matrix @ flag_bits(status) >= SHARE_THAT_FLAGS) @ np.array(list(Status))
-    flags = np.where(weights.any(-1).ravel(), flags, Status.NOT_CONVERGED.value)
+    flags = np.asarray(flags)
+    flags[~weights.any(-1).ravel()] = Status.NOT_CONVERGED
     return flagged(total, flags).reshape(*weights.shape[:-1])
 
 
