@@ -40,6 +40,7 @@ def test_a_wrong_mean_is_named(cli):
     [
         ("--known 1.5", 2, "such as Temp=1.5"),
         ("--known Temp=nan", 2, "such as Temp=1.5"),
+        ("--known Temp=1.5 --known Temp=1.4", 2, "only once"),
         ("--known T=1.5", 1, "there is no 'T'"),
         ("--known Temp=1.5 --joint", 1, "--joint cannot go with --known"),
     ],

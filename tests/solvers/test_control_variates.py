@@ -105,6 +105,21 @@ def test_a_flag_goes_with_its_noise():
     assert Status.TOO_SHORT in flags(summary(control_variates(a.y, a.useless)))
 
 
+def test_a_run_out_of_equilibrium_stays_flagged():
+    ramp = C + 4 * (STEP / LENGTH - 0.5)
+    a = estimates(y=3 * ramp + NOISE, c=ramp)
+    assert Status.DRIFT in flags(summary(control_variates(a.y, a.c)))
+    apart = chains(15, replica=2) + xr.DataArray([-1, 1], dims="replica")
+    a = estimates({"replica_dim": "replica"}, y=3 * apart + NOISE, c=apart)
+    assert Status.REPLICAS_DISAGREE in flags(summary(control_variates(a.y, a.c)))
+
+
+def test_the_average_of_the_run_is_no_known_mean():
+    a = estimates(y=Y, c=C - C.mean())
+    with pytest.warns(AutocorrWarning, match="own average|none was used"):
+        assert gain(a.y, control_variates(a.y, a.c)) == 1
+
+
 def test_a_flag_that_the_noise_has_hidden_is_set():
     a = estimates(y=30 * C + 0.1 * NOISE + STEP / LENGTH, c=C)
     assert flags(summary(a.y)) == Status(0)

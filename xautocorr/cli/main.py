@@ -74,6 +74,8 @@ def _known(
     means = {name: click.FLOAT(value, parameter, context) for name, _, value in pairs}
     if "" in means or not all(map(math.isfinite, means.values())):
         raise click.BadParameter("give a name and its exact mean, such as Temp=1.5")
+    if len(means) < len(pairs):
+        raise click.BadParameter("give each name only once")
     return means
 
 

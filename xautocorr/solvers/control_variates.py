@@ -54,15 +54,13 @@ _FALSE_ALARM_RATE = 1e-3
 _SUSPICIOUS = 2.5
 # An estimate keeps the flags of its noise while this share of its variance is left.
 _MOSTLY_LEFT = 0.5
-# The flags that describe noise, and so go with it. All others pass on in any case.
+# The flags that describe noise, and so go with it.
 _OF_NOISE = (
-    Status.TOO_SHORT
-    | Status.CONSTANT
-    | Status.DRIFT
-    | Status.REPLICAS_DISAGREE
-    | Status.HEAVY_TAILS
-    | Status.UPPER_LIMIT
+    Status.TOO_SHORT | Status.CONSTANT | Status.HEAVY_TAILS | Status.UPPER_LIMIT
 ).value
+# An estimate that is out of equilibrium stays flagged, though a control may follow it.
+# Those of a control show in what it leaves. All other flags pass on from both.
+_UNSETTLED = (Status.DRIFT | Status.REPLICAS_DISAGREE).value
 OF_CONTROLS: Cures = {
     Status.BAD_MODEL: "correct the stated mean of the control, or drop it"
 }
@@ -78,6 +76,12 @@ class _Controls(NamedTuple):
     def some(self, rows: Integers) -> "_Controls":
         names = [self.names[row] for row in rows]
         return _Controls(self.expansion.take(rows), self.table[rows], names)
+
+    def are_centred(self) -> Booleans:
+        """Mark those that are zero but for rounding, and so would only hide noise."""
+        return np.asarray(
+            abs(self.expansion.value) < _RELATION * self.table["std_error"]
+        )
 
 
 class _Regression(NamedTuple):
@@ -124,6 +128,11 @@ def _controlled(
 ) -> Expansion:
     """Correct the entries of these arrays, which are `flat`, and warn of any flags."""
     of_controls, control_rows = _flat_controls(controls)
+    if len(centred := np.flatnonzero(of_controls.are_centred())):
+        warn(
+            f"left out {listed(of_controls.some(centred).names)}, whose stated mean is "
+            "the run's own average; a control needs the exact mean"
+        )
     units, parts = zip(*flat.parts(), strict=True)
     x, size = flattened(parts), flat.value.size
     is_usable = ~error_bars.lacks_error(x) & (x.spread() > 0)
@@ -202,7 +211,8 @@ def _improved(x: Expansion, controls: _Controls) -> tuple[Expansion | None, list
 
     The estimates are None if no run has both an estimate and a control.
     """
-    controls = controls.some(np.flatnonzero(controls.table["std_error"] > 0))
+    is_usable = (controls.table["std_error"] > 0) & ~controls.are_centred()
+    controls = controls.some(np.flatnonzero(is_usable))
     size, both = x.value.size, flattened([x, controls.expansion])
     improved, refuted = None, []
     for part in _shared_runs(both, size):
@@ -294,7 +304,8 @@ def _new_averages(
     widening = 1 + (plain["transient_widening"] - 1) * np.fmin(left / _MOSTLY_LEFT, 1)
     is_left = left >= _MOSTLY_LEFT
     table["status"] |= plain["status"] & np.where(is_left, -1, ~_OF_NOISE)
-    table["status"] |= np.bitwise_or.reduce(controls.table["status"]) & ~_OF_NOISE
+    of_controls = np.bitwise_or.reduce(controls.table["status"])
+    table["status"] |= of_controls & ~(_OF_NOISE | _UNSETTLED)
     table["n_required"] = np.fmax(table["n_required"], plain["n_required"] * is_left)
 
     # Controls that pass one by one may still fail in the combination that is used.
