@@ -11,10 +11,9 @@ import xarray as xr
 
 import xautocorr
 from benchmarks import engine_runs
-from benchmarks.engine_runs import EFFECTS, ERRORS, runs_of
+from benchmarks.engine_runs import CACHE, EFFECTS, ERRORS, runs_of
 from benchmarks.timing import row, run_sections, within
 
-CACHE = Path(tempfile.gettempdir(), "xautocorr-engines")
 PULLS = {"low": 0.85, "high": 1.1, "form": ".2f"}
 
 

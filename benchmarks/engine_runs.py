@@ -2,6 +2,7 @@
 
 import functools
 import subprocess
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ import xarray as xr
 import xautocorr
 
 NPT_INPUT = Path(__file__).parents[2] / "shared/data/lammps-own/npt.in"
+CACHE = Path(tempfile.gettempdir(), "xautocorr-engines")
 THERMO = ["Temp", "PotEng", "TotEng", "Enthalpy", "Press", "Density"]
 # The rows in which the lattice melts.
 MELTING = 200

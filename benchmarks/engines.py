@@ -5,15 +5,13 @@ Run as `python -m benchmarks.engines`; `--help` lists the options.
 
 import argparse
 import logging
-import tempfile
 import warnings
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from benchmarks import peers
-from benchmarks.engine_runs import ENGINES, runs_of
+from benchmarks.engine_runs import CACHE, ENGINES, runs_of
 from benchmarks.timing import within
 
 # An error bar of this many times the scatter is of no use.
@@ -76,7 +74,7 @@ def main():
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument(
         "--cache",
-        default=Path(tempfile.gettempdir(), "xautocorr-engines"),
+        default=CACHE,
         help="a folder that keeps the simulated runs",
     )
     options = parser.parse_args()

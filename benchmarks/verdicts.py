@@ -14,10 +14,9 @@ import xarray as xr
 
 import xautocorr
 from benchmarks import engine_runs
+from benchmarks.engine_runs import CACHE
 from benchmarks.estimates import ar
 from benchmarks.timing import at_most, ratio, row, run_sections, within
-
-CACHE = Path(tempfile.gettempdir(), "xautocorr-engines")
 
 
 def made_up(n_series, seed):

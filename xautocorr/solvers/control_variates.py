@@ -1,7 +1,6 @@
 """Smaller errors, from quantities of the same run whose exact value is zero.
 
-The coefficients for each fold of a run come from its other folds. So they cause no
-bias, and their noise shows in the series that is left, which is judged like any other.
+What the controls leave of a series is judged like any other series.
 
 Nothing here is chosen by looking at the estimates, and so the result is linear in them.
 Otherwise the noise that ⟨E²⟩ and ⟨E⟩² share would no longer cancel in their difference.
@@ -14,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
-from scipy import ndimage, sparse, special
+from scipy import sparse, special
 
 from xautocorr.checks.evidence import Check, ramp
 from xautocorr.checks.records import Records
@@ -22,7 +21,6 @@ from xautocorr.compiling.compiled import Booleans, Floats, Integers
 from xautocorr.estimates.algebra import primaries
 from xautocorr.estimates.algebra.expansion import Expansion, chained, flattened
 from xautocorr.estimates.algebra.origins import ECHOES, MARKS
-from xautocorr.estimates.algebra.primaries import Bins
 from xautocorr.estimates.bundles import Bundle, expansion_of, require_estimates
 from xautocorr.estimates.errors import error_bars
 from xautocorr.estimates.errors.projections import Projection
@@ -31,23 +29,10 @@ from xautocorr.formatting import listed
 from xautocorr.inputs.containers import Data, Same
 from xautocorr.inputs.warning import warn
 from xautocorr.results.advice import Cures, warn_if_flagged
+from xautocorr.solvers.fold_regression import CANCELLED, RELATION, Regression, regress
 from xautocorr.status import Status
 
-# Each fold is long enough to be independent of the others, which have 94% of the run.
-_N_FOLDS = 16
-# The bins are smoothed until this many independent values are left for each control,
-# so that the noise of the coefficients adds 4% to the variance. Less smoothing would
-# bias that of a pressure, which is nearly a time derivative. Even there it gains
-# nothing to leave fewer values in all than the second number.
-_VALUES_PER_CONTROL, _FEWEST_VALUES = 25, 50
-# With fewer bins for each control, that noise would add over a third to the variance.
-_FEWEST_BINS_PER_CONTROL = 4
-# A combination with less than this share of the amplitude of its terms is an exact
-# relation. Single precision leaves less than that of one.
-_RELATION = 1e-6
-# What is left of an estimate is rounding if it has less than this share of its noise.
-_CANCELLED = 1e-9
-# The chance that true means are refuted, which is that of a fit's BAD_MODEL.
+# The chance that a run refutes true means, and that of a correction's failing its test.
 _FALSE_ALARM_RATE = 1e-3
 # From this many of its errors on, a correction counts as a possible bias. With true
 # means that widens one error bar in eighty.
@@ -73,25 +58,15 @@ class _Controls(NamedTuple):
     table: Records
     names: list[str]
 
-    def some(self, rows: Integers) -> "_Controls":
+    def take(self, rows: Integers) -> "_Controls":
         names = [self.names[row] for row in rows]
         return _Controls(self.expansion.take(rows), self.table[rows], names)
 
     def are_centred(self) -> Booleans:
         """Mark those that are zero but for rounding, and so would only hide noise."""
         return np.asarray(
-            abs(self.expansion.value) < _RELATION * self.table["std_error"]
+            abs(self.expansion.value) < RELATION * self.table["std_error"]
         )
-
-
-class _Regression(NamedTuple):
-    """The bins of some estimates, less what the controls explain."""
-
-    bins: Bins
-    correction: Floats
-    """What is to be subtracted from each value."""
-    coefficients: Floats
-    """(estimate, control) The average over the folds."""
 
 
 def control_variates(estimates: Same, *controls: Data) -> Same:
@@ -130,7 +105,7 @@ def _controlled(
     of_controls, control_rows = _flat_controls(controls)
     if len(centred := np.flatnonzero(of_controls.are_centred())):
         warn(
-            f"left out {listed(of_controls.some(centred).names)}, whose stated mean is "
+            f"left out {listed(of_controls.take(centred).names)}, whose stated mean is "
             "the run's own average; a control needs the exact mean"
         )
     units, parts = zip(*flat.parts(), strict=True)
@@ -141,7 +116,9 @@ def _controlled(
     for used, entries in _matched(arrays, control_rows).items():
         rows = np.add.outer(size * np.arange(len(parts)), entries).ravel()
         rows, at = rows[is_usable[rows]], sum(piece.value.size for piece in pieces)
-        improved, names = _improved(x.take(rows), of_controls.some(np.array(used)))
+        improved, names = _controlled_by_run(
+            x.take(rows), of_controls.take(np.array(used))
+        )
         if improved is not None:
             order[rows] = at + np.arange(len(rows))
             pieces.append(improved)
@@ -206,18 +183,20 @@ def _matched(
     return groups
 
 
-def _improved(x: Expansion, controls: _Controls) -> tuple[Expansion | None, list[str]]:
+def _controlled_by_run(
+    x: Expansion, controls: _Controls
+) -> tuple[Expansion | None, list[str]]:
     """Replace what each run adds to flat estimates, and name the refuted controls.
 
     The estimates are None if no run has both an estimate and a control.
     """
     is_usable = (controls.table["std_error"] > 0) & ~controls.are_centred()
-    controls = controls.some(np.flatnonzero(is_usable))
+    controls = controls.take(np.flatnonzero(is_usable))
     size, both = x.value.size, flattened([x, controls.expansion])
     improved, refuted = None, []
     for part in _shared_runs(both, size):
         rows, used = part.rows[part.rows < size], part.rows[part.rows >= size] - size
-        of_run = controls.some(used)
+        of_run = controls.take(used)
         new, regression, names = _new_averages(part, of_run)
         refuted += names
 
@@ -237,7 +216,7 @@ def _improved(x: Expansion, controls: _Controls) -> tuple[Expansion | None, list
     if improved is None:
         return None, refuted
     # An estimate that the controls determine has nothing but rounding in its probes.
-    is_exact = np.ptp(improved.points, 1) <= _CANCELLED * x.spread()
+    is_exact = np.ptp(improved.points, 1) <= CANCELLED * x.spread()
     points = np.where(is_exact[:, None], improved.points[:, :1], improved.points)
     return replace(improved, points=points), refuted
 
@@ -272,19 +251,19 @@ def _shared_runs(both: Expansion, size: int) -> Iterator[Projection]:
 @np.errstate(all="ignore")
 def _new_averages(
     part: Projection, controls: _Controls
-) -> tuple[Expansion, _Regression, list[str]]:
+) -> tuple[Expansion, Regression, list[str]]:
     """Make averages of what the controls, which are the last rows, leave of the others.
 
     Their values are the changes of the estimates. Also name the refuted controls.
     """
     zeros, n_estimates = controls.expansion.value, len(part.rows) - len(controls.names)
-    regression, coverage = _regress(part, zeros), part.coverage
+    regression, coverage = regress(part, zeros), part.coverage
     label_bins = None
     if not all(member.coverage.clock for member in part.members):
         coverage = replace(coverage, clock=None)
     elif any(member.label_bins for member in part.members):
         on_labels = part._replace(alignment=part.alignment._replace(by_label=True))
-        label_bins = _regress(on_labels, zeros).bins
+        label_bins = regress(on_labels, zeros).bins
 
     of_estimates = part.some(slice(n_estimates))._replace(rows=np.arange(n_estimates))
     plain = error_bars.own_table(of_estimates)
@@ -300,9 +279,11 @@ def _new_averages(
     # The bins cannot show all that the samples have shown. So an estimate keeps its
     # flags, and its allowance for a transient, as far as its noise is left.
     error = _without_transient(table)
-    left = np.nan_to_num(error / _without_transient(plain)) ** 2
-    widening = 1 + (plain["transient_widening"] - 1) * np.fmin(left / _MOSTLY_LEFT, 1)
-    is_left = left >= _MOSTLY_LEFT
+    share_left = np.nan_to_num(error / _without_transient(plain)) ** 2
+    widening = 1 + (plain["transient_widening"] - 1) * np.fmin(
+        share_left / _MOSTLY_LEFT, 1
+    )
+    is_left = share_left >= _MOSTLY_LEFT
     table["status"] |= plain["status"] & np.where(is_left, -1, ~_OF_NOISE)
     of_controls = np.bitwise_or.reduce(controls.table["status"])
     table["status"] |= of_controls & ~(_OF_NOISE | _UNSETTLED)
@@ -310,14 +291,15 @@ def _new_averages(
 
     # Controls that pass one by one may still fail in the combination that is used.
     is_refuted = abs(zeros) > _limit(len(zeros)) * controls.table["std_error"]
-    moved = abs(regression.correction) / _judged(*removed, n_samples)["std_error"]
-    is_moved = moved > _limit(1)
+    shift = abs(regression.correction) / _judged(*removed, n_samples)["std_error"]
+    is_moved = shift > _limit(1)
     table["status"][is_moved | is_refuted.any()] |= Status.BAD_MODEL.value
     if not is_refuted.any():
         is_refuted[abs(regression.coefficients * zeros)[is_moved].argmax(1)] = True
 
-    # A correction that is suspiciously large may be a bias, like that of a transient.
-    bias = ramp(moved, (_SUSPICIOUS, _limit(1))) * regression.correction
+    # A correction that is suspiciously large may be a bias. It is kept as that of a
+    # transient is, so that it passes on to whatever is calculated from the result.
+    bias = ramp(shift, (_SUSPICIOUS, _limit(1))) * regression.correction
     widening += np.nan_to_num(bias / error, posinf=0, neginf=0) ** 2
     growth = np.fmax(widening / table["transient_widening"], 1)
     table["std_error"] *= np.sqrt(growth)
@@ -350,56 +332,3 @@ def _without_transient(table: Records) -> Floats:
 def _limit(n_tests: int) -> float:
     """Return the most errors from zero that chance explains among so many tests."""
     return float(-special.ndtri(_FALSE_ALARM_RATE / (2 * n_tests)))
-
-
-def _regress(part: Projection, zeros: Floats) -> _Regression:
-    """Subtract the last rows, whose averages are `zeros`, from the rows before them."""
-    excess, controls = np.split(part.series(), [-len(zeros)])
-    scrambled, scrambled_controls = np.split(part.series("scrambled"), [-len(zeros)])
-    scale = np.sqrt((controls**2).sum((1, 2)))
-    filled, noise = controls.any(0), abs(excess).max((1, 2))
-    n_bins = np.count_nonzero(filled)
-    unit_controls = controls / scale[:, None, None]
-    correlations = np.inner(*[unit_controls[:, filled]] * 2)
-    n_controls = np.linalg.matrix_rank(correlations, _RELATION**2, hermitian=True)
-    if n_bins < _FEWEST_BINS_PER_CONTROL * n_controls:
-        raise ValueError(
-            f"{n_controls} controls need {_FEWEST_BINS_PER_CONTROL} bins each, but the "
-            f"run has {n_bins} in all; use fewer, or estimate with a larger n_bins"
-        )
-    # Smoothing with a Gaussian of this width leaves that many independent values.
-    n_values = max(_VALUES_PER_CONTROL * n_controls, _FEWEST_VALUES)
-    width = n_bins / (n_values * math.sqrt(2 * math.pi))
-    folds = (np.cumsum(filled).reshape(filled.shape) - 1) * _N_FOLDS // n_bins
-
-    explained, average = np.zeros(excess.shape), np.zeros((len(excess), len(zeros)))
-    for fold in np.unique(folds[filled]):
-        inside = filled & (folds == fold)
-        weights = _regression_weights(unit_controls, filled & ~inside, width)
-        coefficients = np.tensordot(excess, weights, ((1, 2), (1, 2))) / scale
-        uncentred = controls[:, inside] + zeros[:, None] / n_bins
-        explained[:, inside] = coefficients @ uncentred
-        scrambled[:, inside] -= coefficients @ scrambled_controls[:, inside]
-        average += coefficients * inside.sum() / n_bins
-    correction = explained.sum((1, 2))
-    left = excess - explained + filled * (correction / n_bins)[:, None, None]
-    is_exact = abs(left).max((1, 2)) <= _CANCELLED * noise
-    left[is_exact] = scrambled[is_exact] = 0.0
-    return _Regression(Bins(*part.grid()[:2], left, scrambled), correction, average)
-
-
-def _regression_weights(controls: Floats, used: Booleans, width: float) -> Floats:
-    """(control, replica, bin) Return what each bin of a series adds to a coefficient.
-
-    This is least squares on the smoothed bins, whose covariance is the long-run one.
-    """
-
-    def centred(series: Floats) -> Floats:
-        return np.asarray(used * (series - series[:, used].mean(1)[:, None, None]))
-
-    def smoothed(series: Floats) -> Floats:
-        return np.asarray(ndimage.gaussian_filter1d(series, width, mode="constant"))
-
-    smooth = smoothed(centred(controls)).reshape(len(controls), -1)
-    inverse = np.linalg.pinv(smooth @ smooth.T, _RELATION**2, hermitian=True) @ smooth
-    return centred(smoothed(inverse.reshape(controls.shape)))
