@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from scipy import signal
 
 import xautocorr
 from benchmarks import processes
@@ -99,6 +100,47 @@ FLUXES = [
     ringing(40, 1.5, inertia=0),
     ringing(16, 4).plus(decay(15, 0.5)),
     ringing(14, 3).plus(ringing(70, 2)),
+]
+
+
+class Walk(NamedTuple):
+    """A particle that rattles about the centre of a cage, which itself diffuses.
+
+    Times are in frames, and the rattling has a variance of 1 along each axis.
+    """
+
+    diffusion: float
+    rattling_time: float
+    hops_per_frame: float | None = None
+    """The cage moves by that many sudden hops on average, or else continuously."""
+
+    @property
+    def name(self):
+        hops = f", {self.hops_per_frame:g} hops" if self.hops_per_frame else ""
+        return f"D {self.diffusion:g}, rattling {self.rattling_time:g}{hops}"
+
+    def draw(self, n_runs, n_replicas, length, seed=0):
+        """The displacements from one frame to the next."""
+        rng = np.random.default_rng([seed, length, *self.name.encode()])
+        shape, alpha = (n_runs, n_replicas, length), np.exp(-1 / self.rattling_time)
+        kicks = rng.standard_normal((n_runs, n_replicas, length + 1))
+        kicks[..., 1:] *= np.sqrt(1 - alpha**2)
+        rattling = signal.lfilter([1], [1, -alpha], kicks)
+        of_cage = np.sqrt(2 * self.diffusion) * rng.standard_normal(shape)
+        if rate := self.hops_per_frame:
+            of_cage *= np.sqrt(rng.poisson(rate, shape) / rate)
+        times = {"time": np.arange(float(length))}
+        return xr.DataArray(of_cage + np.diff(rattling), times, ("run", "replica", "time"))
+
+
+WALKS = [
+    Walk(10, 0.1),
+    Walk(0.5, 0.1),
+    Walk(0.05, 0.1),
+    Walk(0.2, 2),
+    Walk(0.03, 2),
+    Walk(0.05, 8),
+    Walk(0.1, 1, hops_per_frame=0.02),
 ]
 
 

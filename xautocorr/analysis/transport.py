@@ -16,6 +16,7 @@ def integral(
     dim: Hashable = None,
     *,
     mean: complex | None = None,
+    averaged: bool = False,
     **options: Unpack[Options],
 ) -> Any:
     """The Green-Kubo integral ∫ C(t) dt of the autocovariance, from 0 to ∞.
@@ -29,6 +30,9 @@ def integral(
     mean
         The exact mean of all series, if it is known. How far their averages are from it
         then counts as data, and `BAD_MODEL` says that they are too far.
+    averaged
+        Whether each sample is the average over its whole interval, as a displacement
+        divided by its time is. Such samples may be any distance apart.
 
     Returns
     -------
@@ -48,5 +52,6 @@ def integral(
     """
     selection = select(data, dim, options, "integral")
     # This refuses them before any sample is read.
-    require_integrable({key: x.meta for key, x in selection.chains.items()}, mean)
-    return state_without_bins(selection).integral(mean=mean)
+    metas = {key: x.meta for key, x in selection.chains.items()}
+    require_integrable(metas, mean, averaged)
+    return state_without_bins(selection).integral(mean=mean, averaged=averaged)

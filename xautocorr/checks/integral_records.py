@@ -29,7 +29,7 @@ def integral_dtype(request: Request) -> np.dtype[np.void]:
 
 @np.errstate(all="ignore")  # Series without an answer get NaN and a status.
 def integrate(
-    request: Request, spacing: float, mean: complex | None, states: Floats
+    request: Request, spacing: float, mean: complex | None, averaged: bool, states: Floats
 ) -> Records:
     """Records of states (series, replica, part, field) of samples `spacing` apart."""
     if states.shape[1] == 0:
@@ -44,7 +44,8 @@ def integrate(
     sums, fit = series.tally, evidence.columns
     # The fit shrinks tau_int by the share that a variance about the average lacks.
     total = sums.variance * fit["tau_int"] * (1 + fit["tau_int"] / fit["n_samples"])
-    aliased = _aliased_excess(sums.curve)
+    # The sum over averages of whole intervals is the integral itself, at any spacing.
+    aliased = np.zeros_like(total) if averaged else _aliased_excess(sums.curve)
     evidence = evidence.with_checks(
         data=of_data,
         aliasing=Check.flagging(Status.UNDETERMINED, aliased > MOST_ALIASED * total),

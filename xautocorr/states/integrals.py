@@ -23,7 +23,8 @@ from xautocorr.status import Status
 
 _CURES = {
     Status.UNDETERMINED: "the samples are too far apart to resolve the decay, so their "
-    "sum may exceed the integral; write them more often",
+    "sum may exceed the integral; write them more often, or pass averaged=True if each is "
+    "the average over its interval",
     Status.BAD_MODEL: "the average is far from mean=; check that mean, and that the "
     "system is in equilibrium, or leave it out",
     Status.GAPS: "samples are missing; pass the unbroken stretches as replicas, padded "
@@ -34,7 +35,7 @@ _CURES = {
 }
 
 
-def require_integrable(metas: Mapping[Key, Meta], mean: complex | None) -> None:
+def require_integrable(metas: Mapping[Key, Meta], mean: complex | None, averaged: bool) -> None:
     """Refuse what has no integral, which takes no samples to tell."""
     if isinstance(mean, bool) or not isinstance(mean, numbers.Complex | None):
         raise TypeError(
@@ -43,6 +44,8 @@ def require_integrable(metas: Mapping[Key, Meta], mean: complex | None) -> None:
         )
     if mean is not None and not cmath.isfinite(mean):
         raise ValueError(f"mean must be finite, not {mean}")
+    if not isinstance(averaged, bool | np.bool_):
+        raise TypeError(f"averaged must be True or False, not {averaged!r}")
     for key, meta in metas.items():
         check_labels(key, meta, variables.INTEGRAL)
         check_free(key, meta, ["lag_time"])
@@ -55,21 +58,21 @@ def require_integrable(metas: Mapping[Key, Meta], mean: complex | None) -> None:
 
 
 def integrals(
-    states: Mapping[Key, VariableState], mean: complex | None
+    states: Mapping[Key, VariableState], mean: complex | None, averaged: bool
 ) -> dict[Key, xr.Dataset]:
     """The results of each variable, for states that `require_integrable` has passed."""
-    each = functools.partial(_integrated, mean)
+    each = functools.partial(_integrated, mean, averaged)
     results = publish_in_batches(variables.INTEGRAL, states, each, _CURES)
     return {key: _timed(result) for key, result in results.items()}
 
 
-def _integrated(mean: complex | None, variable: VariableState) -> Unlabelled:
+def _integrated(mean: complex | None, averaged: bool, variable: VariableState) -> Unlabelled:
     meta = variable.meta
     request = request_for_chains(Request(), meta, variable.length, variable.n_parts)
     if mean is not None and mean.imag and not request.is_complex:
         raise ValueError(f"the samples are real, so their mean cannot be {mean}")
     each = functools.partial(
-        integrate, request, abs(meta.attrs["sample_spacing"]), mean
+        integrate, request, abs(meta.attrs["sample_spacing"]), mean, averaged
     )
     dtype = integral_dtype(request)
     records = map_series(each, [variable.levels], meta.layout, dtype, batch=BATCH)

@@ -136,10 +136,11 @@ class State(Analysable[Result]):
         stacked = {k: joining.stack(k, [run[k] for run in runs], dim) for k in runs[0]}
         return State(first._kind, stacked)
 
-    def integral(self, *, mean: complex | None = None) -> Result:
+    def integral(self, *, mean: complex | None = None, averaged: bool = False) -> Result:
         """The results of `xautocorr.integral`, if the samples had their times."""
-        require_integrable(metas_of(self._variables), mean)
-        result: Result = gather_datasets(self._kind, integrals(self._variables, mean))
+        require_integrable(metas_of(self._variables), mean, averaged)
+        results = integrals(self._variables, mean, averaged)
+        result: Result = gather_datasets(self._kind, results)
         return result
 
     def estimate(
