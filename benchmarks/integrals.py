@@ -130,7 +130,9 @@ class Walk(NamedTuple):
         if rate := self.hops_per_frame:
             of_cage *= np.sqrt(rng.poisson(rate, shape) / rate)
         times = {"time": np.arange(float(length))}
-        return xr.DataArray(of_cage + np.diff(rattling), times, ("run", "replica", "time"))
+        return xr.DataArray(
+            of_cage + np.diff(rattling), times, ("run", "replica", "time")
+        )
 
 
 WALKS = [
@@ -142,6 +144,10 @@ WALKS = [
     Walk(0.05, 8),
     Walk(0.1, 1, hops_per_frame=0.02),
 ]
+# The three axes of 8 particles, and of 64.
+WALK_SHAPES = [(24, 2**12), (192, 2**12)]
+# These are bound, or barely leave their cages within a run.
+CAGED = [Walk(0, 0.1), Walk(0, 8), Walk(0, 100), Walk(0.0003, 2)]
 
 
 def stacie_models():
@@ -172,13 +178,13 @@ def covers(result, truth):
 
 def known(options):
     """Both get the mean. The errors are compared on the same runs, flagged or not."""
-    models, cases = stacie_models(), []
+    models, cases = stacie_models() if options.compared else {}, []
     print(
-        "| Process | Samples | Covered | Flagged | RMS pull | Bias | RMS error "
-        "| On STACIE's runs | "
-        + " | ".join(models)
+        "| Process | Samples | Covered | Flagged | RMS pull | Error bar / RMS error "
+        "| Bias | RMS error | "
+        + " | ".join(["On STACIE's runs", *models])
         + " |\n|---|"
-        + "--:|" * (7 + len(models))
+        + "--:|" * (8 + len(models))
     )
     for flux in FLUXES:
         for shape in SHAPES:
@@ -191,24 +197,111 @@ def known(options):
                 for model in models.values()
             ]
             covered = np.mean(covers(result, truth)[~flagged])
-            cases.append([covered, flagged.mean(), *errors])
+            width = np.median(result.std_error) / rms(off)
+            missed = np.mean((abs(off) > 2 * result.std_error.values) & ~flagged)
+            cases.append([covered, flagged.mean(), width, missed, *errors])
             print(
                 f"| {flux.name} | {shape[0]} × {shape[1]} | {covered:.0%} "
                 f"| {flagged.mean():.0%} | {rms(off / result.std_error.values):.2f} "
-                f"| {off.mean() / truth:+z.1%} | {rms(off) / truth:.1%} | "
+                f"| {width:.2f} | {off.mean() / truth:+z.1%} | {rms(off) / truth:.1%} | "
                 + " | ".join(f"{error:.1%}" for error in errors)
                 + " |",
                 flush=True,
             )
-    covered, flagged, ours, *theirs = np.transpose(cases)
+    covered, flagged, width, missed, ours, *theirs = np.transpose(cases)
     print("\n| Figure | Measured | Target |\n|---|--:|---|")
     within("The interval covers, with status 0", covered.mean(), 0.9, 0.99)
     row("The same, least and most", f"{covered.min():.0%}, {covered.max():.0%}")
     row("Flagged", f"{flagged.mean():.1%}")
+    row("Median error bar over RMS error, median case", f"{np.median(width):.2f}")
+    row("The same, least and most", f"{width.min():.2f}, {width.max():.2f}")
+    row("Status 0, and off by two error bars", f"{missed.mean():.1%}")
+    row("The same, most", f"{missed.max():.0%}")
+    if not models:
+        return
     peers = dict(zip(models, theirs, strict=True))
     for name, errors in (peers | {"best in each case": np.nanmin(theirs, 0)}).items():
         ratio = np.exp(np.nanmean(np.log(ours / errors)))
         within(f"RMS error over STACIE's, {name}", ratio, high=1, form=".2f")
+
+
+def diffusion_of(displacements):
+    """D of (run, replica, time), from frames that are one unit of time apart."""
+    return displacements.autocorr.integral(
+        "time", replica_dim="replica", mean=0, averaged=True
+    )
+
+
+def _diffusion_runs(walk, n_runs, shape, seed):
+    """One run is drawn at a time, which keeps the memory small."""
+    seeds = range(seed * n_runs, (seed + 1) * n_runs)
+    return xr.concat([diffusion_of(walk.draw(1, *shape, s)) for s in seeds], "run")
+
+
+def diffusion(options):
+    """Walks in cages, and then those that do not diffuse within the run."""
+    print(
+        "| Walk | Samples | Bias | Scatter | Error bar / scatter | Covered | Flagged |"
+    )
+    print("|---|" + "--:|" * 6)
+    cases, n_runs = [], options.runs // 2
+    for walk in WALKS:
+        for shape in WALK_SHAPES:
+            result = _diffusion_runs(walk, n_runs, shape, options.seed)
+            off = result.value.values / walk.diffusion - 1
+            width = np.median(result.std_error) / result.value.values.std(ddof=1)
+            flagged = np.mean(result.status.values != 0)
+            cases.append([abs(off.mean()), width, flagged])
+            print(
+                f"| {walk.name} | {shape[0]} × {shape[1]} | {off.mean():+z.1%} "
+                f"| {off.std(ddof=1):.1%} | {width:.2f} "
+                f"| {covers(result, walk.diffusion).mean():.0%} | {flagged:.0%} |",
+                flush=True,
+            )
+    bias, width, flagged = np.transpose(cases)
+    print("\n| Figure | Measured | Target |\n|---|--:|---|")
+    within("Bias, most", bias.max(), high=0.02)
+    within("Error bar over scatter, least", width.min(), low=1 / 1.3, form=".2f")
+    within("The same, most", width.max(), high=1.3, form=".2f")
+    row("Flagged", f"{flagged.mean():.1%}")
+    for walk in CAGED:
+        result = _diffusion_runs(walk, n_runs // 4, WALK_SHAPES[0], options.seed)
+        row(f"Flagged, {walk.name}", f"{np.mean(result.status.values != 0):.0%}")
+
+
+def liquid(folder, n_timesteps, seed=1):
+    """D of one LAMMPS run, by velocities and by positions that are ever further apart."""
+    setup = VISCOSITY_INPUT.read_text().split("variable pxy")[0]
+    script = f"""{setup}
+        dump atoms all custom 4 atoms.txt xu yu zu vx vy vz
+        dump_modify atoms sort id header no
+        run {n_timesteps}
+    """
+    command = ["lmp", "-screen", "none", "-log", "none", "-var", "seed", str(seed)]
+    subprocess.run(command, input=script, text=True, check=True, cwd=folder)
+    frames = np.loadtxt(Path(folder, "atoms.txt")).reshape(-1, 256, 2, 3)
+    times = {"time": 4 * TIMESTEP * np.arange(len(frames))}
+    run = xr.DataArray(frames, times, ("time", "atom", "kind", "axis"))
+    pooled = {"replica_dim": ["atom", "axis"], "mean": 0}
+    results = {"velocities": run.isel(kind=1).autocorr.integral("time", **pooled)}
+    for every in (4, 20, 100):
+        positions = run.isel(kind=0)[:: every // 4]
+        flux = positions.diff("time") / (every * TIMESTEP)
+        results[f"positions, every {every} timesteps"] = flux.autocorr.integral(
+            "time", averaged=True, **pooled
+        )
+    return results
+
+
+def self_diffusion(options):
+    results = liquid(options.cache, 30_000, options.seed)
+    print("| From | D | Status | From the first, in its errors |\n|---|--:|--:|--:|")
+    first = results["velocities"]
+    for name, r in results.items():
+        print(
+            f"| {name} | {with_error(r.value.item(), r.std_error.item())} "
+            f"| {r.status.item()} | {(r.value - first.value) / first.std_error:+.1f} |"
+        )
 
 
 def stresses(seed, folder, script=None):
@@ -293,7 +386,8 @@ def sampling(options):
 
 
 def main():
-    sections = {section.__name__: section for section in (known, viscosity, sampling)}
+    each = known, viscosity, sampling, diffusion, self_diffusion
+    sections = {section.__name__: section for section in each}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--only", choices=sections)
     parser.add_argument("--runs", type=int, default=200, help="of each process")
@@ -305,6 +399,7 @@ def main():
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         options.cache = options.cache or folder
+        Path(options.cache).mkdir(parents=True, exist_ok=True)
         for name in [options.only] if options.only else sections:
             sections[name](options)
             print()

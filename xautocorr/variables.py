@@ -430,7 +430,7 @@ _RUNNING = Variable(
 INTEGRAL = (
     _INTEGRAL,
     _STD_ERROR._replace(
-        units="({})^2", meaning="Half of the longer side of the interval"
+        units="({})^2", meaning="Its error, which grows if a slow decay may be hidden"
     ),
     *_interval(_INTEGRAL, "A 95% interval"),
     *(

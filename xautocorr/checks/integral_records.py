@@ -3,7 +3,7 @@
 import numpy as np
 
 from xautocorr import variables
-from xautocorr.checks.evidence import Check, Columns, Evidence, decide
+from xautocorr.checks.evidence import Check, Columns, Evidence, decide, ramp
 from xautocorr.checks.examination import Series, data_flags
 from xautocorr.checks.records import Records, Request, as_records
 from xautocorr.compiling.compiled import Floats
@@ -20,6 +20,16 @@ _OFF_THE_MEAN = 4.0
 # exponential decay, and less for a liquid's stress. At twice that spacing it is 20 to
 # 30%, and once the samples are independent, nothing limits it.
 MOST_ALIASED = 0.25
+# The interval's lower side matches the scatter of healthy runs, and the upper one adds
+# room for a weak slow decay. Runs that have such a decay mostly ask for several times
+# the lower side, so between these ratios the error bar moves to the upper one.
+_LOPSIDED = (1.25, 3.0)
+# A replica must last this many times as long as the curve takes to come down to its
+# plateau. For a particle in a cage, the bias is about 2% at twice this, and 40% at 1.
+_SETTLING_TIMES = 16.0
+# A level is above the plateau if it exceeds it by this many errors. With fewer bins
+# than this, its error is too uncertain to tell.
+_ABOVE_PLATEAU, _FEWEST_BINS = 3.0, 8
 
 
 def integral_dtype(request: Request) -> np.dtype[np.void]:
@@ -29,7 +39,11 @@ def integral_dtype(request: Request) -> np.dtype[np.void]:
 
 @np.errstate(all="ignore")  # Series without an answer get NaN and a status.
 def integrate(
-    request: Request, spacing: float, mean: complex | None, averaged: bool, states: Floats
+    request: Request,
+    spacing: float,
+    mean: complex | None,
+    averaged: bool,
+    states: Floats,
 ) -> Records:
     """Records of states (series, replica, part, field) of samples `spacing` apart."""
     if states.shape[1] == 0:
@@ -46,14 +60,16 @@ def integrate(
     total = sums.variance * fit["tau_int"] * (1 + fit["tau_int"] / fit["n_samples"])
     # The sum over averages of whole intervals is the integral itself, at any spacing.
     aliased = np.zeros_like(total) if averaged else _aliased_excess(sums.curve)
+    needed_length = _SETTLING_TIMES * _settling_time(sums.curve, total, evidence.shared)
+    shortfall = needed_length / sums.curve.length
+    falling = evidence.has(Status.UPPER_LIMIT) | (shortfall > 1)
     evidence = evidence.with_checks(
         data=of_data,
         aliasing=Check.flagging(Status.UNDETERMINED, aliased > MOST_ALIASED * total),
         # A curve that still falls has no plateau, which is all that is wanted here.
         plateau=Check(
-            flags=Status.TOO_SHORT.value
-            * (falling := evidence.has(Status.UPPER_LIMIT)),
-            n_required=2 * fit["n_samples"] * falling,
+            flags=(Status.TOO_SHORT | Status.UPPER_LIMIT).value * falling,
+            n_required=np.fmax(shortfall, 2) * fit["n_samples"] * falling,
         ),
     )
     result = decide(evidence)
@@ -65,10 +81,12 @@ def integrate(
     slow_modes = np.fmax(evidence.checks["slow_modes"].factor, 1)
     lower = np.maximum(total * np.exp(-2 * below) - aliased, 0)
     upper = total * np.fmax(np.exp(2 * above), slow_modes)
+    to_upper = ramp(np.log(upper / total) / (2 * below), _LOPSIDED)
+    noise = (1 - to_upper) * total * below + to_upper * (upper - total) / 2
     running, running_error = estimators.running_sum(sums.curve)
     in_samples = {
         "value": total,
-        "std_error": np.maximum(upper - total, total - lower) / 2,
+        "std_error": np.hypot(noise, aliased / 2),
         "value_lower": lower,
         "value_upper": upper,
         "running_integral": running,
@@ -91,6 +109,21 @@ def _with_known_mean(about_it: Evidence, plain: Evidence, mean: complex) -> Evid
     return about_it.with_checks(**checks, mean=Check.flagging(Status.BAD_MODEL, is_off))
 
 
+def _settling_time(curve: Curve, total: Floats, shared: Floats | float) -> Floats:
+    """The samples that the curve takes to come down to `total`, if it is ever above it.
+
+    A cage adds c/M to M times the variance of bins of M samples, so it outweighs the
+    diffusion up to M = c/`total`. A slower fall shows in the running sum instead.
+    """
+    size = 2.0 ** np.arange(curve.n_bins.shape[1])
+    margin = _ABOVE_PLATEAU * np.sqrt(np.reshape(shared, (-1, 1)))
+    naive_error = np.hypot(*estimators.errors_of_variances(curve))
+    excess = (size * curve.bin_variance - margin * naive_error) / total[:, None] - 1
+    running, running_error = estimators.running_sum(curve)
+    times = size * np.fmax(excess, running - margin * running_error > total[:, None])
+    return np.asarray(np.max(times, 1, where=curve.n_bins >= _FEWEST_BINS, initial=0))
+
+
 def _log_errors(fit: Columns, curve: Curve) -> Floats:
     """(side, series) The errors of log(variance × tau_int), below and above.
 
@@ -98,12 +131,16 @@ def _log_errors(fit: Columns, curve: Curve) -> Floats:
     − Var V. The slowest fluctuations are all of P and a part of V, which makes
     Cov(P, V) = 2 tau_int/N in a Gaussian series. Where an oscillation makes V the
     noisier, nothing is taken off. Heavy tails move P and V alike, so they add in full.
+    Where most of V cancels, rare hops may be all of P. Their tails are then taken from
+    the bins of 1/tau_int samples, in which the rest has come down to P.
     """
     tau_int, variance = fit["tau_int"], fit["variance"]
     ends = np.array([fit["tau_int_lower"], fit["tau_int_upper"]])
-    gaussian, of_tails = (
-        x[:, 0] / variance for x in estimators.errors_of_variances(curve)
-    )
+    gaussian, of_tails = estimators.errors_of_variances(curve)
+    surviving = np.fmin(tau_int, 1)
+    level = np.minimum(np.round(-np.log2(surviving)), of_tails.shape[1] - 1).astype(int)
+    gaussian = gaussian[:, 0] / variance
+    of_tails = of_tails[np.arange(len(level)), level] / (variance * surviving)
     more = np.maximum(4 * tau_int / curve.n_samples - gaussian**2, 0) + of_tails**2
     return np.asarray(np.sqrt((np.log(ends / tau_int) / 2) ** 2 + more))
 

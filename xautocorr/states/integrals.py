@@ -35,7 +35,9 @@ _CURES = {
 }
 
 
-def require_integrable(metas: Mapping[Key, Meta], mean: complex | None, averaged: bool) -> None:
+def require_integrable(
+    metas: Mapping[Key, Meta], mean: complex | None, averaged: bool
+) -> None:
     """Refuse what has no integral, which takes no samples to tell."""
     if isinstance(mean, bool) or not isinstance(mean, numbers.Complex | None):
         raise TypeError(
@@ -66,7 +68,9 @@ def integrals(
     return {key: _timed(result) for key, result in results.items()}
 
 
-def _integrated(mean: complex | None, averaged: bool, variable: VariableState) -> Unlabelled:
+def _integrated(
+    mean: complex | None, averaged: bool, variable: VariableState
+) -> Unlabelled:
     meta = variable.meta
     request = request_for_chains(Request(), meta, variable.length, variable.n_parts)
     if mean is not None and mean.imag and not request.is_complex:

@@ -136,7 +136,9 @@ class State(Analysable[Result]):
         stacked = {k: joining.stack(k, [run[k] for run in runs], dim) for k in runs[0]}
         return State(first._kind, stacked)
 
-    def integral(self, *, mean: complex | None = None, averaged: bool = False) -> Result:
+    def integral(
+        self, *, mean: complex | None = None, averaged: bool = False
+    ) -> Result:
         """The results of `xautocorr.integral`, if the samples had their times."""
         require_integrable(metas_of(self._variables), mean, averaged)
         results = integrals(self._variables, mean, averaged)
