@@ -203,7 +203,8 @@ def known(options):
             print(
                 f"| {flux.name} | {shape[0]} × {shape[1]} | {covered:.0%} "
                 f"| {flagged.mean():.0%} | {rms(off / result.std_error.values):.2f} "
-                f"| {width:.2f} | {off.mean() / truth:+z.1%} | {rms(off) / truth:.1%} | "
+                f"| {width:.2f} | {off.mean() / truth:+z.1%} "
+                f"| {rms(off) / truth:.1%} | "
                 + " | ".join(f"{error:.1%}" for error in errors)
                 + " |",
                 flush=True,
@@ -270,7 +271,7 @@ def diffusion(options):
 
 
 def liquid(folder, n_timesteps, seed=1):
-    """D of one LAMMPS run, by velocities and by positions that are ever further apart."""
+    """D of one LAMMPS run, by velocities and by positions at three spacings."""
     setup = VISCOSITY_INPUT.read_text().split("variable pxy")[0]
     script = f"""{setup}
         dump atoms all custom 4 atoms.txt xu yu zu vx vy vz

@@ -44,11 +44,14 @@ def test_the_interval_is_that_of_the_product(mean):
     assert_covers(result, 10 * DT)
     relative = result.value / (10 * DT) - 1
     assert abs(relative.mean()) < 3 * relative.std() / np.sqrt(400) + 0.01
-    assert (
-        0.6
-        < np.sqrt(np.mean((10 * DT * relative / result.std_error).values ** 2))
-        < 1.1
-    )
+    assert 1 / 1.3 < known.rms(10 * DT * relative / result.std_error) < 1.1
+
+
+def test_room_for_a_weak_slow_decay_widens_the_error_bar():
+    process = known.decay(4).plus(known.decay(40, 0.05))
+    result = process.draw(60, 3, 8192).autocorr.integral("time", replica_dim="replica")
+    lower_side = result.value - result.value_lower
+    assert (result.std_error / lower_side).median() > 1
 
 
 def test_heavy_tails_widen_the_interval():
@@ -162,6 +165,51 @@ class TestSampling:
         assert flags(result) == 0
         noise = result.value_upper - result.value
         assert result.value_lower < exact < result.value - noise
+
+
+class TestDiffusion:
+    @pytest.mark.parametrize("walk", [known.Walk(0.2, 2), known.Walk(0.1, 1, 0.02)])
+    def test_walks_in_cages_give_it_within_their_error_bars(self, walk):
+        result = known.diffusion_of(walk.draw(100, *known.WALK_SHAPES[0]))
+        assert_covers(result, walk.diffusion)
+        scatter = result.value.std()
+        assert abs(result.value.mean() / walk.diffusion - 1) < 0.02
+        assert 1 / 1.3 < result.std_error.median() / scatter < 1.3
+
+    @pytest.mark.parametrize("walk", known.CAGED, ids=lambda walk: walk.name)
+    def test_a_cage_that_outlasts_the_run_is_flagged(self, walk):
+        result = known.diffusion_of(walk.draw(1, 48, 1024)[0])
+        assert Status.TOO_SHORT | Status.UPPER_LIMIT in flags(result)
+        assert result.n_required >= 2 * result.n_samples
+
+    def test_subdiffusion_is_flagged(self):
+        """The mean squared displacement grows as t^0.8."""
+
+        def correlation(t):
+            return (abs(t + 1) ** 0.8 + abs(t - 1) ** 0.8) / 2 - t**0.8
+
+        steps = known.Flux("fractional", correlation, 0).draw(1, 400, 512)[0]
+        assert Status.TOO_SHORT in flags(known.diffusion_of(steps))
+
+    def test_a_state_gives_the_same_and_advice_names_the_option(self):
+        steps = known.Walk(0.2, 2).draw(1, 6, 4096)[0]
+        state = steps.chunk(time=1000).autocorr.state("time", replica_dim="replica")
+        result = state.integral(mean=0, averaged=True).compute()
+        assert_same(result, known.diffusion_of(steps))
+        with pytest.warns(AutocorrWarning, match="averaged=True"):
+            assert flags(state.compute().integral(mean=0)) == Status.UNDETERMINED
+        with pytest.raises(TypeError, match="True or False"):
+            state.integral(averaged="no")
+
+    @pytest.mark.usefixtures("lammps", "data")
+    def test_positions_and_velocities_from_lammps_agree(self, tmp_path):
+        results = known.liquid(tmp_path, 4000)
+        velocities, positions = (
+            results[name] for name in ("velocities", "positions, every 20 timesteps")
+        )
+        assert flags(velocities) == flags(positions) == 0
+        error = np.hypot(velocities.std_error, positions.std_error)
+        assert abs(positions.value - velocities.value) < 2 * error < 0.01
 
 
 class TestTimes:

@@ -23,8 +23,8 @@ from xautocorr.status import Status
 
 _CURES = {
     Status.UNDETERMINED: "the samples are too far apart to resolve the decay, so their "
-    "sum may exceed the integral; write them more often, or pass averaged=True if each is "
-    "the average over its interval",
+    "sum may exceed the integral; write them more often, or pass averaged=True if "
+    "each is the average over its interval",
     Status.BAD_MODEL: "the average is far from mean=; check that mean, and that the "
     "system is in equilibrium, or leave it out",
     Status.GAPS: "samples are missing; pass the unbroken stretches as replicas, padded "
