@@ -8,7 +8,6 @@ import itertools
 import os
 import subprocess
 import sys
-import warnings
 
 import dask
 import dask.array as da
@@ -20,7 +19,6 @@ from hypothesis import strategies as hs
 
 from tests.strategies import chunkings
 from tests.support import ar
-from xautocorr import AutocorrWarning
 from xautocorr.inputs.options import DEFAULTS
 
 LENGTH = 600
@@ -208,7 +206,7 @@ def test_an_option_changes_the_result_or_is_refused(name, option):
     x[:, 0] += 0.5
     for value in OPTIONS[option]:
         if option in REFUSABLE - honoured:
-            with pytest.raises(ValueError, match=f"cannot honour {option}"):
+            with pytest.raises(ValueError, match=f"cannot honour (the )?{option}"):
                 call(x, "step", **{option: value})
         else:
             with pytest.raises(AssertionError):
@@ -241,13 +239,17 @@ def test_negative_weights_are_refused(name):
 
 
 @each_call
-def test_a_declared_period_is_never_ignored_in_silence(name):
-    call, angle = CALLS[name][0], X.assign_attrs(period=12.0)
-    with pytest.warns(AutocorrWarning, match="has the attribute period"):
-        call(angle, "step")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", ".*attribute period")
-        call(angle, "step", period=False)
+def test_a_declared_period_is_applied_or_refused_and_can_be_left_out(name):
+    (call, honoured), wrapped = CALLS[name], X % 12
+    angle = wrapped.assign_attrs(period=12.0)
+    if "period" in honoured:
+        assert_same_results(call(angle, "step"), call(angle, "step", period=12.0))
+    else:
+        with pytest.raises(ValueError, match="cannot honour the period"):
+            call(angle, "step")
+    plain, expected = call(angle, "step", period=False), call(wrapped, "step")
+    for key, variable in arrays(expected).items():
+        xr.testing.assert_allclose(arrays(plain)[key], variable)
 
 
 @each_call
