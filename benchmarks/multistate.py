@@ -189,6 +189,70 @@ def faint():
         report(f"A faint transient in window {window + 1} of 4", found, 0.15)
 
 
+def calibrated(name, found, most_flagged=0.1):
+    miss, error, status = np.transpose(found)
+    within(f"{name}: flagged", np.mean(status != 0), high=most_flagged)
+    work = f"{name} (error {rms(error):.3g}): RMS pull"
+    within(work, rms(miss / error), 0.85, 1.15, ".2f")
+
+
+def flat_potential(seed, tau_int=25, n_steps=5000):
+    """The miss, the error and the status of a flat potential from end to end."""
+    centres = 2.5 * np.arange(26)
+    x = chains([tau_int] * 26, n_steps, seed).assign_coords(sampled=centres)
+    x = x + x.sampled
+    labels = np.append(centres, np.inf)
+    centre = xr.DataArray(labels, {"evaluated": labels})
+    bias = ((x - centre) ** 2 / 2).where(np.isfinite(centre), 0)
+    ends = abs(x - xr.DataArray(centres[[0, -1]], dims="place")) < 0.5
+    p = bias.autocorr.multistate("step", observables={"p": ends}).p[:, -1]
+    summary = (np.log(p[0]) - np.log(p[1])).autocorr.summary()
+    return summary.value.item(), summary.std_error.item(), summary.status.item()
+
+
+def flat():
+    """A potential of mean force over 26 windows, with an error of about 1 kT."""
+    calibrated("A flat potential", [flat_potential(seed) for seed in range(RUNS // 2)])
+
+
+def neighbours():
+    """Five windows of 10,000 steps that know only their neighbours' potentials."""
+    found = []
+    for seed in range(RUNS // 2):
+        u, exact = harmonic(chains([10] * 5, 10_000, seed), 1.5 * np.arange(5))
+        found.append(last(u.where(abs(u.sampled - u.evaluated) < 2), exact))
+    calibrated("A chain of neighbours", found)
+
+
+def exchanges():
+    """Eight windows of 4000 steps, whose neighbours swap walkers at every step."""
+    centres, found = 0.5 * np.arange(8), []
+    for seed in range(RUNS // 2):
+        random = np.random.default_rng(seed)
+        x, samples = random.normal(size=8), np.empty((8, 4000))
+        for step, noise in enumerate(random.normal(size=(4000, 8))):
+            x = centres + 0.95 * (x - centres) + (1 - 0.95**2) ** 0.5 * noise
+            low = np.arange(step % 2, 7, 2)
+            low = low[random.random(len(low)) < np.exp(0.5 * (x[low] - x[low + 1]))]
+            x[low], x[low + 1] = x[low + 1], x[low]
+            samples[:, step] = x - centres
+        noise = xr.DataArray(samples, dims=("sampled", "step"))
+        found.append(last(*harmonic(noise, centres)))
+    calibrated("Replica exchange", found)
+
+
+def independent():
+    """Twelve windows of 4000 steps, with a tau_int from 1 to 40."""
+    tau_int, default, apart = np.tile([1, 3, 10, 40], 3), [], []
+    for seed in range(RUNS // 2):
+        u, exact = harmonic(chains(tau_int, 4000, seed), 1.5 * np.arange(12))
+        default.append(last(u, exact))
+        apart.append(last(u, exact, ensemble_dim="sampled"))
+    calibrated("Independent windows", default)
+    widening = rms(np.transpose(default)[1]) / rms(np.transpose(apart)[1])
+    at_most("Their error bar over that with `ensemble_dim`", widening, 1.05)
+
+
 def exact_heat(size):
     """The specific heat of a site as a function of T, from all configurations."""
     bits = np.arange(2 ** (size * size))[:, None] >> np.arange(size * size) & 1
@@ -283,4 +347,5 @@ def archive():
 
 
 if __name__ == "__main__":
-    run_sections([benzene, pulls, limits, faulty, faint, ising, speed, archive])
+    quick = [benzene, flat, neighbours, exchanges, independent]
+    run_sections([*quick, pulls, limits, faulty, faint, ising, speed, archive])

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import xarray as xr
+from scipy.sparse.csgraph import connected_components
 
 from xautocorr import variables
-from xautocorr.compiling.compiled import Integers
+from xautocorr.compiling.compiled import Booleans, Integers
 from xautocorr.engine.blocks import Samples
 from xautocorr.engine.source import stacked, transposed
 from xautocorr.formatting import label_text, listed
@@ -87,13 +88,41 @@ def windows_of(
     stride = max(data.sizes[dim] * meta.n_replicas // _PREVIEW, 1)
     few = data.isel({dim: slice(meta.skipped, None, stride)}).compute()
     preview = source_of(few.drop_encoding(), [*shared, evaluated, dim], _POTENTIAL)
+    layout = Rows(labels, own, np.concatenate(observed)[1:], np.ones(len(own)))
+    is_known = few.notnull().any([*pooled, dim]).transpose(sampled, evaluated).values
     return Windows(
         Samples(stacked(sources, len(shared))),
         Samples(stacked([preview], len(shared))),
-        Rows(labels, own, np.concatenate(observed)[1:], np.ones(len(own))),
+        layout._replace(pairs=_pairs(is_known, layout)),
         meta,
         metas,
     )
+
+
+def _pairs(is_known: Booleans, rows: Rows) -> Booleans | None:
+    """Pair the windows that have each other's potentials, unless all have all."""
+    is_known = is_known | ~is_known.any(1, keepdims=True)
+    if is_known.all():
+        return None
+    if len(predicted := np.delete(rows.labels, rows.own)):
+        raise ValueError(
+            f"the windows {rows.named(~is_known.all(1))} have only NaN at some labels, "
+            "and a chain of neighbours makes no predictions; leave out the labels "
+            f"{listed(predicted.tolist())}, which no window sampled"
+        )
+    mutual = is_known[:, rows.own] & is_known[:, rows.own].T
+    np.fill_diagonal(mutual, False)
+    if (groups := connected_components(mutual)[1]).any():
+        raise ValueError(
+            f"no pair joins the windows {rows.named(groups == 0)} to the others; two "
+            "neighbours each need their potentials at the label of the other"
+        )
+    at_own = rows.own[:, None] == np.arange(len(rows.labels))
+    # A window that has fewer neighbours than others is alone in its last mixtures.
+    pairs = np.repeat(at_own[:, None], mutual.sum(1).max(), 1)
+    for k, is_neighbour in enumerate(mutual):
+        pairs[k, : is_neighbour.sum()] |= at_own[is_neighbour]
+    return pairs
 
 
 def _matched(

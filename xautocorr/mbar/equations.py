@@ -2,13 +2,16 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import optimize
+from scipy.sparse import csgraph
 
 from xautocorr.checks.records import Records
 from xautocorr.compiling.compiled import Floats, Integers
+from xautocorr.estimates.algebra.expansion import Expansion
 from xautocorr.mbar.mixture import Influence, Rows
 
 # The squared length of Newton's next step, in standard errors, at which it is the last.
@@ -24,6 +27,9 @@ _TRUST_REGION: Any = {
 }
 # The share of the samples that keeps a Hessian regular if the windows fall apart.
 _RIDGE = 1e-13
+# An average that no probe reweights by more than this share keeps probes of first
+# order, which are close enough, and with which sums that should cancel do so exactly.
+_STRAIGHT = 0.3
 
 
 def solve(weigh: Callable[[Floats], Records], start: Floats, own: Integers) -> Floats:
@@ -80,18 +86,55 @@ def hessian(shared: Floats, count: Floats) -> Floats:
     return np.asarray(diagonal - links + size / len(count))
 
 
-def linearised(sums: Records, rows: Rows, offsets: Floats) -> tuple[Floats, Influence]:
+def parents_of(sums: Records, rows: Rows) -> Integers:
+    """(label) Join the windows where they share most, and predictions to the nearest.
+
+    A difference of free energies is then made of the increments between its two labels,
+    and takes no flags from those of others.
+    """
+    links = np.triu(sums["shared"], 1)
+    tree = csgraph.minimum_spanning_tree(np.triu(1 + links.max() - links, 1))
+    before = csgraph.breadth_first_order(tree, 0, directed=False)[1]
+    parents = rows.own[sums["overlap"].argmax(1)]
+    parents[rows.own] = rows.own[np.maximum(before, 0)]
+    return np.asarray(parents)
+
+
+def linearised(
+    sums: Records, rows: Rows, offsets: Floats, parents: Integers
+) -> tuple[Floats, Influence]:
     """The results (1 + observable, label), and how they depend on the samples.
 
     If Σ p moves by δ, the offsets move by −H⁻¹δ, and each log D by p times that.
     """
     overlap, averages = sums["overlap"], sums["observed"].sum(-1)
     covariances = sums["observed"] - averages[..., None] * overlap
-    on_offsets = np.concatenate([overlap - overlap[0], *-covariances])
+    on_offsets = np.concatenate([overlap - overlap[parents], *-covariances])
     slopes = -on_offsets @ np.linalg.inv(hessian(sums["shared"], sums["count"]))
-    values = np.vstack([sums["log_total"][0] - sums["log_total"], averages])
+    values = np.vstack([sums["log_total"][parents] - sums["log_total"], averages])
     values += (slopes @ _gradient(sums)).reshape(values.shape)
-    return values, Influence(rows, offsets, sums["log_total"], averages, slopes)
+    return values, Influence(rows, offsets, parents, sums["log_total"], averages, slopes)
+
+
+@np.errstate(all="ignore")
+def reweighted_probes(results: Expansion, sums: Records, own: Integers) -> Expansion:
+    """Move the averages at each probe as its free energies would reweight the windows.
+
+    `results` has the free energies and the observables, with probes of first order. But
+    the windows' weights are exponentials of the free energies. So a histogram stays
+    positive however uncertain those are, and its logarithm is nearly linear in them.
+    """
+    moves = results.points - results.points[..., :1]
+    overlap, observed, shifts = sums["overlap"], sums["observed"], -moves[0, own]
+    factors = np.exp(shifts - shifts.max(0))
+    total, averages = overlap @ factors, observed.sum(-1, keepdims=True)
+    gain = abs(observed) @ factors / abs(observed).sum(-1, keepdims=True) / total
+    direct = moves[1:] - (observed - averages * overlap) @ shifts
+    curved = observed @ factors / total - averages + gain * direct
+    is_curved = abs(np.log(gain)).max(-1, keepdims=True) > _STRAIGHT
+    points = results.points.copy()
+    points[1:] = np.where(is_curved, points[1:, :, :1] + curved, points[1:])
+    return replace(results, points=points)
 
 
 def _gradient(sums: Records) -> Floats:

@@ -3,12 +3,13 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from xautocorr import variables
 from xautocorr.checks.records import Records
 from xautocorr.compiling.compiled import Floats, Integers
-from xautocorr.estimates.algebra.expansion import Expansion, flagged
+from xautocorr.estimates.algebra.expansion import Expansion, chained, flagged
 from xautocorr.estimates.duck_array import Estimates
 from xautocorr.estimates.errors.error_bars import table_of
 from xautocorr.formatting import listed
@@ -108,17 +109,26 @@ def find(sums: Records, rows: Rows, tau_int: Floats) -> list[Fault]:
 
 
 def flag(
-    results: Any, parts: Records, faults: list[Fault], rows: Rows, discard: Discard
+    results: Any,
+    parts: Records,
+    paths: Floats,
+    faults: list[Fault],
+    rows: Rows,
+    discard: Discard,
 ) -> tuple[Any, Numbers]:
     """Results (1 + observable, label) with the flags they lack, and the labels' status.
 
-    `parts` is the table (window, result) of what each window adds. The labels of a
-    group share one mark, which cancels in their differences.
+    The increments become free energies along the `paths`. `parts` is the table (window,
+    result) of what each window adds. The labels of a group share one mark, which
+    cancels in their differences.
     """
     squares = np.nan_to_num(parts["std_error"]) ** 2
     inherited = parts["status"] * (squares > _MATTERS * squares.sum(0))
     short = np.bitwise_or.reduce(inherited) & Status.TOO_SHORT.value
     results = Estimates(flagged(results.expansion, short.reshape(results.shape)))
+    increments = results[0].expansion
+    slopes = sparse.csr_array(paths)
+    results[0] = Estimates(chained(slopes @ increments.points, [(slopes, increments)]))
     own = np.zeros(results.shape, variables.STATUS.dtype)
     for bit, groups, on_observables, _ in faults:
         zeros = Expansion.of(np.zeros(groups.max() + 1))
@@ -129,7 +139,8 @@ def flag(
     # Most observables are wanted at one label only, so they speak when they are read.
     status = table_of(results[0].expansion)["status"] | own[0]
     status[0] = own[0, 0]  # That free energy is constant by definition.
-    cures = _in_windows(inherited[:, : len(status)] & status, rows, discard)
+    shown = np.bitwise_or.reduce(status[:, None] * (paths != 0))
+    cures = _in_windows(inherited[:, : len(status)] & shown, rows, discard)
     cures |= {fault.flag: fault.cure for fault in faults}
     warn_if_flagged([status], cures={**cures_after(discard), **cures})
     return results, status

@@ -13,11 +13,13 @@ from dask import compute
 
 from xautocorr import variables
 from xautocorr.checks.records import Records
-from xautocorr.compiling.compiled import Floats
+from xautocorr.compiling.compiled import Floats, Integers
 from xautocorr.engine.blocks import Samples
 from xautocorr.engine.source import with_other_rows
 from xautocorr.estimates import from_state
+from xautocorr.estimates.algebra.primaries import digest_of
 from xautocorr.estimates.bundles import expansion_of
+from xautocorr.estimates.duck_array import Estimates
 from xautocorr.estimates.errors.error_bars import table_of
 from xautocorr.inputs import cuts
 from xautocorr.inputs.chain_labels import Dims, as_tuple, coords_without
@@ -26,7 +28,7 @@ from xautocorr.inputs.options import Options, takes_options
 from xautocorr.inputs.selection import Chains
 from xautocorr.inputs.warning import AutocorrWarning
 from xautocorr.log_binning.bin_sums import Numbers
-from xautocorr.mbar import equations, faults
+from xautocorr.mbar import comparisons, equations, faults
 from xautocorr.mbar.arguments import Observables, Windows, windows_of
 from xautocorr.mbar.mixture import Influence, Rows, weighed
 from xautocorr.results.labelling import attrs_of
@@ -49,6 +51,7 @@ def multistate(
     sampled: Hashable = "sampled",
     evaluated: Hashable = "evaluated",
     observables: Observables = None,
+    balance: bool = True,
     ensemble: str | None = None,
     ensemble_dim: Dims = None,
     **options: Unpack[Options],
@@ -63,16 +66,21 @@ def multistate(
     ----------
     data
         Reduced potentials, such as U/kT, of each sample at every label. They may be
-        infinite outside the sample's own window, and NaN pads a shorter window.
+        infinite outside the sample's own window, and NaN pads a shorter window. If
+        windows are NaN at labels that they did not evaluate, the pairs that have each
+        other's potentials are chained by BAR.
     sampled, evaluated
         The dimension of the windows that the samples came from, and that of the labels
         at which they were evaluated. Labels that were not sampled are predictions.
     observables
         Samples to average at each label: a Dataset, a dict, or a named DataArray. They
         may have more dimensions, and `evaluated` among them.
+    balance
+        Whether the samples of slow windows count for less. False is plain MBAR.
     ensemble, ensemble_dim
-        As in `estimate`. The windows are one ensemble, which is right with or without
-        exchanges between them. If there were none, `ensemble_dim` may be `sampled`.
+        As in `estimate`. By default the windows are one ensemble if neighbours are
+        correlated, as by exchanges, and otherwise each is its own. `ensemble_dim=()`
+        declares the first, and `ensemble_dim=sampled` the second.
 
     Returns
     -------
@@ -105,24 +113,38 @@ def multistate(
         plain = _solved(kept, rows, plain.influence.offsets)
         _require_sound(windows, plain.sums)
     _refuse_missing(windows, kept, plain.sums)
-    estimated = functools.partial(
-        _estimated, windows, sampled, cut, ensemble, ensemble_dim
-    )
-    results, parts = estimated(plain)
-    sums, tau_int = plain.sums.copy(), _slowest(parts["tau_int"], len(rows.labels))
+    state, parents = _state(windows, sampled, cut, plain), plain.influence.parents
+    if ensemble_dim is None:
+        # Bins that are too long for a short window matter only if they are kept.
+        with warnings.catch_warnings(action="ignore", category=AutocorrWarning):
+            bins = expansion_of(from_state.estimates_of(state)).basis[0].bins.excess
+        ensemble_dim = () if comparisons.are_coupled(bins, parents, rows) else [sampled]
+    # With one digest, the noise that both weightings share cancels between them.
+    digest = digest_of([np.asarray(state.levels)])
+    estimated = functools.partial(_estimated, sampled, ensemble, ensemble_dim, digest)
+    results, parts = estimated(state, plain)
+    sums, tau_int = plain.sums.copy(), _slowest(parts["tau_int"], rows.own)
+    found, solution = faults.find(sums, rows, tau_int), plain
 
     weight = np.minimum(_SLOWER * tau_int.min() / tau_int, 1.0)
-    if weight.min() < 1:
+    if balance and weight.min() < 1:
         start = plain.influence.offsets + np.log(weight)
-        balanced = _solved(kept, rows._replace(sample_weight=weight), start)
+        balanced = _solved(kept, rows._replace(sample_weight=weight), start, parents)
         if equations.is_solved(balanced.sums):
+            unbalanced, solution = results, balanced
             # The first round has warned of these series already.
             with warnings.catch_warnings(action="ignore", category=AutocorrWarning):
-                results, parts = estimated(balanced)
+                state = _state(windows, sampled, cut, balanced)
+                results, parts = estimated(state, balanced)
             sums["squares"] = balanced.sums["squares"]
+            results, discord = comparisons.widened(results, unbalanced, weight, rows)
+            found = [*discord, *faults.find(sums, rows, tau_int)]
 
-    found = faults.find(sums, rows, tau_int)
-    results, status = faults.flag(results, parts, found, rows, windows.meta.discard)
+    paths, discard = plain.influence.paths(), windows.meta.discard
+    results, status = faults.flag(results, parts, paths, found, rows, discard)
+    results = Estimates(
+        equations.reweighted_probes(results.expansion, solution.sums, rows.own)
+    )
     diagnostics = {
         "overlap": ((evaluated, sampled), sums["overlap"]),
         "ess": (evaluated, faults.effective_samples(sums, tau_int)),
@@ -146,10 +168,13 @@ def _offsets(samples: Samples, rows: Rows, start: Floats) -> Floats:
 
 
 @np.errstate(invalid="ignore")  # `_require_sound` names the cause of any NaN.
-def _solved(samples: Samples, rows: Rows, start: Floats) -> _Solution:
+def _solved(
+    samples: Samples, rows: Rows, start: Floats, parents: Integers | None = None
+) -> _Solution:
     offsets = _offsets(samples, rows, start)
     sums = weighed(samples, rows, offsets)
-    return _Solution(sums, *equations.linearised(sums, rows, offsets))
+    parents = equations.parents_of(sums, rows) if parents is None else parents
+    return _Solution(sums, *equations.linearised(sums, rows, offsets, parents))
 
 
 def _require_sound(windows: Windows, sums: Records) -> None:
@@ -172,42 +197,52 @@ def _refuse_missing(windows: Windows, kept: Samples, sums: Records) -> None:
     expected = kept.length * windows.meta.n_replicas
     if kept.begin is not None:
         expected -= kept.begin.reshape(len(kept.begin), -1).sum(1)
-    if not windows.meta.skipna and (missing := sums["count"] < expected).any():
+    if not windows.meta.skipna and (missing := sums["count"].round() < expected).any():
         raise ValueError(
             f"the windows {windows.rows.named(missing)} have NaN samples, and skipna "
             "is False"
         )
 
 
-def _slowest(tau_int: Floats, n_labels: int) -> Floats:
+def _slowest(tau_int: Floats, own: Integers) -> Floats:
     """(window) That of its slowest series, since spikes would hide how slow it is.
 
-    The series of observables count only where no free energy varies.
+    Those of predictions and observables count only where no other varies.
     """
     of_energies, of_all = (
-        np.fmax.reduce(x, 1) for x in (tau_int[:, :n_labels], tau_int)
+        np.fmax.reduce(x, 1) for x in (tau_int[:, own], tau_int)
     )
     slowest = np.where(np.isnan(of_energies), of_all, of_energies)
     return np.asarray(np.fmax(slowest, 1.0))
 
 
-def _estimated(
+def _state(
     windows: Windows,
     sampled: Hashable,
     cut: tuple[Numbers, Floats] | None,
-    ensemble: str | None,
-    ensemble_dim: Dims,
     solution: _Solution,
-) -> tuple[Any, Records]:
-    """The values as estimates, and the table (window, result) of what each adds."""
-    sums, values, influence = solution
-    chains = _series(windows, sampled, influence.of, values.size)
+) -> VariableState:
+    """Read the series (window, result) of what the samples add."""
+    chains = _series(windows, sampled, solution.influence.of, solution.values.size)
     if cut:
         shape = chains.samples.values.shape[:-1]
         chains = chains.cut_at(*(np.broadcast_to(x, shape) for x in cut))
     state = VariableState.for_estimates(chains, None, by_label=True)
     (state,) = computed({Key("/", None): state}).values()
-    averages = from_state.estimates_of(state, ensemble, as_tuple(ensemble_dim))
+    return state
+
+
+def _estimated(
+    sampled: Hashable,
+    ensemble: str | None,
+    ensemble_dim: Dims,
+    digest: str,
+    state: VariableState,
+    solution: _Solution,
+) -> tuple[Any, Records]:
+    """The values as estimates, and the table (window, result) of what each adds."""
+    sums, values, _ = solution
+    averages = from_state.estimates_of(state, ensemble, as_tuple(ensemble_dim), digest)
     added = averages * sums["count"][:, None]
     moves = added.sum([sampled], skipna=False).data.reshape(values.shape)
     parts = table_of(expansion_of(added).reshape(-1)).reshape(added.shape)

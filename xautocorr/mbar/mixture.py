@@ -3,6 +3,9 @@
 With the `offsets` g = f + log N, the mixture's density is D = Σ_k exp(g_k − u_k). The
 chance that a sample came from the window k is p_k = exp(g_k − u_k)/D, and its weight at
 the label l is w_l = exp(−u_l)/D, scaled so that those of all samples add up to 1.
+
+Windows that know only their neighbours' potentials divide each sample equally among
+mixtures of two. The same equations are then Bennett's (BAR) for each pair.
 """
 
 from collections.abc import Iterator, Sequence
@@ -12,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xautocorr.checks.records import Records
-from xautocorr.compiling.compiled import Floats, Integers
+from xautocorr.compiling.compiled import Booleans, Floats, Integers
 from xautocorr.engine.blocks import Block, Samples
 from xautocorr.engine.parts import Reduction
 from xautocorr.engine.reduction import reduce_steps
@@ -38,6 +41,16 @@ class Rows(NamedTuple):
     """(observable, label) The row of its samples."""
     sample_weight: Floats
     """(window) What each of its samples counts for, in all sums."""
+    pairs: Booleans | None = None
+    """(window, mixture, label) The labels in each mixture of two; None for MBAR."""
+
+    def mixtures(self, x: Floats, k: int) -> list[Floats]:
+        """The potentials (..., label, step) of the window k in each of its mixtures."""
+        u = x[..., : len(self.labels), :]
+        if self.pairs is None:
+            return [u]
+        is_missing = np.isnan(u).all(-2, keepdims=True)
+        return [np.where(pair[:, None] | is_missing, u, np.inf) for pair in self.pairs[k]]
 
     def named(self, windows: Any) -> str:
         return listed(self.labels[self.own[windows]].tolist())
@@ -88,7 +101,9 @@ class Weighing(Reduction[Records]):
             x = x.reshape(len(x), -1) if counts.all() else x[:, counts]
             if x.size:
                 window = block.known["window"][tile[0]].item()
-                total = self.merge([total, self._of_window(x, window)])
+                mixtures = self.rows.mixtures(x, window)
+                parts = (self._of_window(x, u, window, len(mixtures)) for u in mixtures)
+                total = self.merge([total, *parts])
         return total
 
     @np.errstate(invalid="ignore")
@@ -110,10 +125,9 @@ class Weighing(Reduction[Records]):
         return sums
 
     @np.errstate(invalid="ignore", divide="ignore")
-    def _of_window(self, x: Floats, k: int) -> Records:
-        """Of samples (row, sample) that all count."""
+    def _of_window(self, x: Floats, u: Floats, k: int, n_mixtures: int) -> Records:
+        """Sum samples (row, sample) that all count, in a mixture with potentials u."""
         rows, sums = self.rows, self._nothing()
-        u = x[: len(rows.labels)]
         _check(u, rows, k)
         p, log_density = _normalised(self.offsets[:, None] - u[rows.own], 0)
         w, log_total = _normalised(-log_density - u, 1)
@@ -123,55 +137,74 @@ class Weighing(Reduction[Records]):
         sums["shared"] = p @ p.T
         sums["log_total"] = log_total[:, 0]
         sums["squares"][..., k] = np.einsum("ls,ls->l", w, w)
+        # At its own label, a sample has about the same weight in each mixture.
+        sums["squares"][..., rows.own[k], k] *= n_mixtures
         sums["overlap"] = w @ p.T
         sums["observed"] = _weighted(w, x[rows.observed]) @ p.T
         for name in _ADDITIVE:
-            sums[name] *= rows.sample_weight[k]
-        sums["log_total"] += np.log(rows.sample_weight[k])
+            sums[name] *= rows.sample_weight[k] / n_mixtures
+        sums["log_total"] += np.log(rows.sample_weight[k] / n_mixtures)
         return sums
 
 
 class Influence(NamedTuple):
     """What each sample adds to the results, to first order.
 
-    They are the free energies and then the observables, each at every label.
+    They are the increments of the free energy and then the observables, each at every
+    label. An increment is a label's free energy minus that of its parent.
     """
 
     rows: Rows
     offsets: Floats
+    parents: Integers
+    """(label) They join the labels into a tree, whose root is its own parent."""
     log_total: Floats
     averages: Floats
     """(observable, label)"""
     slopes: Floats
     """(result, window) On Σ p_k, which moves the offsets."""
 
-    @np.errstate(all="ignore")
+    def paths(self) -> Floats:
+        """(label, increment) The sums that give free energies over the first label's."""
+        labels = np.arange(len(self.parents))
+        paths, ancestors = np.zeros((len(labels),) * 2), labels
+        for _ in labels:
+            paths[labels, ancestors], ancestors = 1.0, self.parents[ancestors]
+        return np.asarray(paths - paths[0])
+
     def of(self, block: Numbers) -> Floats:
         """(window, *replicas, result, step)"""
-        found = np.empty((*block.shape[:-2], len(self.slopes), block.shape[-1]))
-        for tile in _pieces(block.shape, self.rows):
-            x = np.asarray(block[tile], float)
-            p, log_density = self._mixed(x)
-            u = x[..., : len(self.log_total), :]
-            w = np.exp(-log_density - u - self.log_total[:, None])[..., None, :, :]
-            deviations = x[..., self.rows.observed, :] - self.averages[..., None]
-            direct = np.concatenate([w[..., :1, :] - w, _weighted(w, deviations)], -3)
-            found[tile] = direct.reshape(found[tile].shape) + self.slopes @ p
-        return found
+        return self._with_log_density(block)[..., 1:, :]
 
-    @np.errstate(all="ignore")
     def transient_series(self, block: Numbers) -> Floats:
         """The series that are searched for a transient: two, and the observables.
 
         Potentials may be infinite, and most weights are spikes that would mislead.
         """
-        n_labels = len(self.log_total)
-        last = self.of(block)[..., n_labels - 1 : n_labels, :]
-        series = self._mixed(block)[1], last, block[..., n_labels:, :]
-        return np.concatenate(series, -2)
+        n_labels, paths, own = len(self.parents), self.paths(), self.rows.own
+        series = self._with_log_density(block)
+        end_to_end = paths[[own.max()]] - paths[own.min()]
+        across = end_to_end @ series[..., 1 : 1 + n_labels, :]
+        return np.concatenate([series[..., :1, :], across, block[..., n_labels:, :]], -2)
 
-    def _mixed(self, x: Numbers) -> tuple[Floats, Floats]:
-        return _normalised(self.offsets[:, None] - x[..., self.rows.own, :], -2)
+    @np.errstate(all="ignore")
+    def _with_log_density(self, block: Numbers) -> Floats:
+        """(window, *replicas, 1 + result, step) log D, and what the samples add."""
+        series = np.zeros((*block.shape[:-2], 1 + len(self.slopes), block.shape[-1]))
+        for tile in _pieces(block.shape, self.rows):
+            x, part = np.asarray(block[tile], float), series[tile]
+            deviations = x[..., self.rows.observed, :] - self.averages[..., None]
+            mixtures = self.rows.mixtures(x, tile[0].start)
+            for u in mixtures:
+                logs = self.offsets[:, None] - u[..., self.rows.own, :]
+                p, log_density = _normalised(logs, -2)
+                w = np.exp(-log_density - u - self.log_total[:, None])[..., None, :, :]
+                terms = [w[..., self.parents, :] - w, _weighted(w, deviations)]
+                direct = np.concatenate(terms, -3).reshape(*x.shape[:-2], -1, x.shape[-1])
+                part[..., :1, :] += log_density
+                part[..., 1:, :] += direct + self.slopes @ p
+            part /= len(mixtures)
+        return series
 
 
 def _pieces(shape: tuple[int, ...], rows: Rows) -> Iterator[tuple[slice, ...]]:
@@ -201,8 +234,8 @@ def _check(u: Floats, rows: Rows, k: int) -> None:
     if (unknown := ~(u.min(1) > -np.inf)).any():
         raise ValueError(
             f"samples of the window {rows.named([k])} have a reduced potential of NaN "
-            f"or −inf at {listed(rows.labels[unknown].tolist())}. MBAR needs each "
-            "sample at every label; a missing sample is NaN at all of them"
+            f"or −inf at {listed(rows.labels[unknown].tolist())}. A window needs "
+            "all of its samples at a label, or none; a missing sample is NaN at all labels"
         )
     if u[rows.own[k]].max() == np.inf:
         raise ValueError(

@@ -1,5 +1,6 @@
-"""The λ windows of GROMACS, as the reduced potentials that `multistate` takes."""
+"""The λ windows of a free-energy calculation, as reduced potentials or as dH/dλ."""
 
+import itertools
 import math
 import os
 import re
@@ -7,20 +8,25 @@ from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy import constants
 
-from xautocorr.formatting import listed
-from xautocorr.readers import campaigns
+from xautocorr.readers import campaigns, window_tables
 from xautocorr.readers.runs import open_run
 from xautocorr.readers.text.decoding import read_blocks
 from xautocorr.readers.text.text_table import PathLike
+from xautocorr.readers.window_tables import Lambda, label_of
 
 # A value of λ, or a vector of them in brackets.
 _LAMBDA = r"(-?\d+\.\d+|\([-\d., ]+\))"
 _SUBTITLE = re.compile(r'^@\s*subtitle\s+"(.*?)\s*"', re.MULTILINE)
 _SAMPLED, _TEMPERATURE = re.compile(rf"= {_LAMBDA}$"), re.compile(r"T = (\S+) \(K\)")
 _COLUMN = re.compile(rf"ΔH λ (?:to )?{_LAMBDA}")
+_DERIVATIVE = re.compile(r"dH/dλ ?([^\s=]*)")
+_STATE = re.compile(r"state (\d+)")
+# The characters within which a file has said what it is.
+_HEAD = 2**16
 # GROMACS prints six digits of the temperature.
 _SAME_TEMPERATURE = 1e-5
 # Two columns of one state differ by no more than single precision leaves: this share,
@@ -29,94 +35,152 @@ _SAME_SHARE, _SAME_ENERGY = 1e-6, 1e-3
 
 
 def open_windows(
-    paths: PathLike | Iterable[PathLike], *, temperature: float, quiet: bool = False
+    paths: PathLike | Iterable[PathLike] | pd.DataFrame,
+    *,
+    temperature: float,
+    derivative: bool = False,
+    quiet: bool = False,
 ) -> xr.DataArray:
-    """Open the dhdl.xvg files of GROMACS as reduced potentials, for `multistate`.
+    """Open the λ windows of one leg as reduced potentials, for `multistate`.
 
-    They are ΔH/kT. The energy and pV of a sample are the same at every λ, and cancel.
+    It reads the dhdl.xvg files of GROMACS, and with the extra `alchemlyb` the output of
+    AMBER, NAMD and GOMC.
 
     Parameters
     ----------
     paths
         The files of one leg, in any order, or a pattern with `*`. Several of one window
         are joined if their times continue each other, and else go along `replica`.
+        It may also be a table of alchemlyb: its `u_nk`, or with `derivative` its `dHdl`.
     temperature
         In kelvin. A file that states another is refused.
+    derivative
+        Give dH/dλ over kT instead, for thermodynamic integration.
     quiet
         Print nothing.
 
     Returns
     -------
     xarray.DataArray
-        Over `sampled`, `evaluated` and `step`, with NaN after a shorter window's end.
-        The labels are the λ that all files list; a vector is text, as in the file.
+        Over `sampled`, `evaluated` and `step`, with NaN after a shorter window's end
+        and at labels that a window does not list. The labels are the sampled λ and
+        those that all files list; a vector is text. The derivative lacks `evaluated`,
+        has `component` for a vector, and has λ as numbers in the coordinate `lambdas`.
     """
     if not 0 < temperature < math.inf:
         raise ValueError(f"temperature must be positive, in kelvin, not {temperature}")
-    files: dict[str, list[str]] = {}
-    for path in [paths] if isinstance(paths, str | os.PathLike) else paths:
-        for name, _ in campaigns.matches(os.path.expanduser(path)):
-            files.setdefault(_window_of(name, temperature), []).append(name)
-    if not files:
-        raise ValueError("there are no files to open")
-    windows = {own: _differences(names, quiet) for own, names in files.items()}
-    for own, window in windows.items():
-        if lacking := [other for other in windows if other not in window.evaluated]:
-            raise ValueError(
-                f"{files[own][0]} has no ΔH to {listed(lacking)}, and MBAR needs it to "
-                "every window. Open the files of one leg only; if they list only their "
-                "neighbours, run them again with calc-lambda-neighbors = -1"
-            )
-    first = next(iter(windows.values())).evaluated.values.tolist()
-    labels = [x for x in first if all(x in w.evaluated for w in windows.values())]
-    sampled = [label for label in labels if label in windows]
-    energies = xr.concat(
-        [windows[own].sel(evaluated=labels) for own in sampled], "sampled", join="outer"
-    ).drop_vars(["step", "replica"])
-    if energies.sizes["replica"] == 1:
-        energies = energies.squeeze("replica")
-    kind = str if labels[0].startswith("(") else float
-    coords = {"sampled": [*map(kind, sampled)], "evaluated": [*map(kind, labels)]}
-    reduced = energies / (constants.R / 1000 * temperature)
-    return reduced.assign_coords(coords).rename("reduced_potential")
+    if isinstance(paths, pd.DataFrame):
+        windows = window_tables.windows_in(paths, temperature, derivative)
+    else:
+        windows = _read(paths, temperature, derivative, quiet)
+    if not windows:
+        raise ValueError("there are no files to open, or they have no samples")
+    if not derivative:
+        return _potentials({label_of(state): x for state, x in windows.items()})
+    slopes = _joined({label_of(state): x for state, x in windows.items()})
+    slopes = slopes.rename("dH_dlambda", column="component")
+    if slopes.sizes["component"] != len(next(iter(windows))):
+        raise ValueError("the files do not have one column of dH/dλ for each λ")
+    slopes.coords["lambdas"] = ("sampled", "component"), np.array(list(windows))
+    if slopes.sizes["component"] > 1:
+        return slopes
+    return slopes.isel(component=0).drop_vars("component")
 
 
-def _window_of(path: str, temperature: float) -> str:
-    """The λ in a file's subtitle, whose temperature must be this one."""
+def _read(
+    paths: PathLike | Iterable[PathLike], temperature: float, derivative: bool, quiet: bool
+) -> dict[Lambda, xr.DataArray]:
+    """Read each window as an array (column, replica, step), in the order of the leg."""
+    heads = {
+        name: _head(name)
+        for path in ([paths] if isinstance(paths, str | os.PathLike) else paths)
+        for name, _ in campaigns.matches(os.path.expanduser(path))
+    }
+    for code, signature in window_tables.SIGNATURES.items():
+        if any(re.search(signature, head, re.MULTILINE) for head in heads.values()):
+            table = window_tables.parsed(code, list(heads), temperature, derivative)
+            return window_tables.windows_in(table, temperature, derivative)
+    places = {name: _window_of(name, head, temperature) for name, head in heads.items()}
+    files: dict[Lambda, list[str]] = {}
+    for name in sorted(places, key=places.__getitem__):
+        files.setdefault(places[name][1], []).append(name)
+    kt = constants.R / 1000 * temperature
+    return {at: _columns(names, derivative, quiet) / kt for at, names in files.items()}
+
+
+def _potentials(windows: dict[float | str, xr.DataArray]) -> xr.DataArray:
+    """Keep the labels that all windows list, or else just those of the windows."""
+    lists = {label: window.column.values.tolist() for label, window in windows.items()}
+    first, *others = lists.values()
+    labels = [x for x in first if all(x in other for other in others)]
+    if not set(windows) <= set(labels):
+        labels = list(windows)
+        for pair in itertools.pairwise(labels):
+            for window, neighbour in (pair, pair[::-1]):
+                if neighbour not in lists[window]:
+                    raise ValueError(
+                        f"the window {window} has no ΔH to its neighbour {neighbour}. "
+                        "Open all files of one leg, and with NAMD both directions"
+                    )
+    kept = {x: windows[x].reindex(column=labels) for x in labels if x in windows}
+    return _joined(kept).rename("reduced_potential", column="evaluated")
+
+
+def _joined(windows: dict[float | str, xr.DataArray]) -> xr.DataArray:
+    joined = xr.concat(list(windows.values()), "sampled", join="outer")
+    joined = joined.drop_vars(["step", "replica"]).assign_coords(sampled=list(windows))
+    return joined.squeeze("replica") if joined.sizes["replica"] == 1 else joined
+
+
+def _head(path: str) -> str:
     try:
-        found = _SUBTITLE.search(next(read_blocks(Path(path), None, False)))
+        return next(read_blocks(Path(path), None, False))[:_HEAD]
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
-    if not found or not (sampled := _SAMPLED.search(found[1])):
+
+
+def _numbers(text: str) -> Lambda:
+    return tuple(map(float, text.strip("()").split(",")))
+
+
+def _window_of(path: str, head: str, temperature: float) -> tuple[int, Lambda]:
+    """The state's number and λ in a subtitle, whose temperature must be this one."""
+    subtitle = _SUBTITLE.search(head)
+    if not subtitle or not (sampled := _SAMPLED.search(subtitle[1])):
         raise ValueError(
             f"{path} has no subtitle with its λ, so it is not the dhdl.xvg of one "
-            "window; expanded ensembles and slow growth are not read"
+            "window, nor is it from AMBER, NAMD or GOMC; expanded ensembles and slow "
+            "growth are not read"
         )
-    stated = _TEMPERATURE.search(found[1])
+    stated = _TEMPERATURE.search(subtitle[1])
     if stated and abs(float(stated[1]) / temperature - 1) > _SAME_TEMPERATURE:
         raise ValueError(
             f"{path} was run at {stated[1]} K, but temperature is {temperature:g}"
         )
-    return sampled[1]
+    state = _STATE.search(subtitle[1])
+    return int(state[1]) if state else 0, _numbers(sampled[1])
 
 
-def _differences(paths: list[str], quiet: bool) -> xr.DataArray:
-    """ΔH (evaluated, replica, step) of one window, with steps and replicas counted."""
+def _columns(paths: list[str], derivative: bool, quiet: bool) -> xr.DataArray:
+    """ΔH or dH/dλ (column, replica, step) of one window of GROMACS."""
     run = open_run(paths, quiet=quiet)
-    columns: dict[str, xr.DataArray] = {}
+    columns: dict[float | str, xr.DataArray] = {}
     for name, column in run.data_vars.items():
-        if not (found := _COLUMN.match(str(name))):
+        if not (match := (_DERIVATIVE if derivative else _COLUMN).match(str(name))):
             continue
-        earlier = columns.setdefault(found[1], column)
+        label = match[1] if derivative else label_of(_numbers(match[1]))
+        earlier = columns.setdefault(label, column)
         if not np.allclose(column, earlier, _SAME_SHARE, _SAME_ENERGY, equal_nan=True):
-            raise ValueError(f"{paths[0]} has different states at λ = {found[1]}")
+            raise ValueError(f"{paths[0]} has different states at λ = {match[1]}")
     if not columns:
         raise ValueError(
-            f"{paths[0]} has no columns of ΔH; run it with calc-lambda-neighbors = -1"
+            f"{paths[0]} has no columns of dH/dλ; run it with dhdl-derivatives = yes"
+            if derivative
+            else f"{paths[0]} has no columns of ΔH; run it with calc-lambda-neighbors = -1"
         )
     values = np.stack(
         [np.atleast_2d(x.transpose(..., "step")) for x in columns.values()]
     )
     _, n_replicas, n_steps = values.shape
     counted = {"replica": np.arange(n_replicas), "step": np.arange(n_steps)}
-    return xr.DataArray(values, {"evaluated": list(columns)} | counted)
+    return xr.DataArray(values, {"column": list(columns)} | counted)

@@ -50,6 +50,13 @@ def _split(table: Table, pattern: str) -> list[Table]:
     return [table.rows(*span) for span in itertools.pairwise(edges)]
 
 
+def _one_window(table: Table, path: Path, reading: Reading) -> list[Table]:
+    """Refuse several λ windows, which would pass for replicas."""
+    if len(_split(table, "NEW FEP")) > 1:
+        raise ValueError("it holds several λ windows of NAMD; read it with open_windows")
+    return [table]
+
+
 def _stan(table: Table, path: Path, reading: Reading) -> list[Table]:
     """Drop the rows that are no draws, from each of the chains that a file joins."""
     settings = dict(re.findall(r"^\W*(\w+) ?= ?(\w+)", "\n".join(table.above), re.M))
@@ -256,6 +263,7 @@ _CODES = [
         _LAMMPS_FRAMES,
     ),
     Code("NAMD log", ("ETITLE:", "ETITLE:"), _NAMD),
+    Code("NAMD FEP output", ("#NEW FEP", "#NEW FEP"), None, _one_window, "NEW FEP"),
     Code("AMBER output", ("TIME(PS) =", " NSTEP ="), _AMBER),
     Code("CHARMM output", ("DYNA DYN:", "DYNA DYN:"), _CHARMM),
     Code("HANDE output", ("HANDE", r" *HANDE\s*$"), _HANDE),

@@ -1,0 +1,97 @@
+"""The λ windows in the tables of alchemlyb, whose parsers read AMBER, NAMD and GOMC."""
+
+import contextlib
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xautocorr.readers.binary.column_files import reading_as, require
+
+# alchemlyb's name for each code, with a pattern for the first lines of its files.
+SIGNATURES = {
+    "amber": r"^ +Amber +\d+ +(PMEMD|SANDER)",
+    "namd": r"^(#NEW FEP WINDOW|FepEnergy:|FepE_back:)",
+    "gomc": r"^#T = .* Lambda State",
+}
+# The kelvins by which a table's temperature may be off, as alchemlyb allows for AMBER.
+_SAME_TEMPERATURE = 0.01
+
+Lambda = tuple[float, ...]
+
+
+def parsed(
+    code: str, paths: list[str], temperature: float, derivative: bool
+) -> pd.DataFrame:
+    """Read the files of one code into one table of u_nk, or of dH/dλ."""
+    if code == "namd" and derivative:
+        raise ValueError(f"{paths[0]} has no dH/dλ; open it without derivative=True")
+    parser = require(f"alchemlyb.parsing.{code}", "alchemlyb", paths[0])
+    extract = parser.extract_dHdl if derivative else parser.extract_u_nk
+    if code == "namd":
+        # A restarted run must be read at once, and opposite directions cannot be.
+        with contextlib.suppress(ValueError):
+            return pd.DataFrame(extract(paths, temperature))
+    tables = []
+    for path in paths:
+        with reading_as(path, f"{code.upper()} output"):
+            tables.append(extract(path, temperature))
+        if tables[-1] is None:
+            raise ValueError(
+                f"{path} has no dH/dλ"
+                if derivative
+                else f"{path} has no MBAR energies; try derivative=True"
+            )
+    return pd.DataFrame(pd.concat(tables))
+
+
+def windows_in(
+    table: pd.DataFrame, temperature: float, derivative: bool
+) -> dict[Lambda, xr.DataArray]:
+    """Split a table into arrays (column, replica, step), in rising order of λ."""
+    stated = table.attrs.get("temperature", temperature)
+    if not math.isclose(stated, temperature, abs_tol=_SAME_TEMPERATURE):
+        raise ValueError(f"the table is at {stated} K, but temperature is {temperature:g}")
+    if table.attrs.get("energy_unit", "kT") != "kT":
+        raise ValueError("the table must be in kT; convert it with alchemlyb's to_kT")
+    is_derivative = all(isinstance(column, str) for column in table.columns)
+    if table.index.nlevels < 2 or is_derivative != derivative:
+        raise ValueError(
+            "a table must be alchemlyb's u_nk, or with derivative=True its dHdl, with "
+            "the time and then λ as its index"
+        )
+    columns = [x if derivative else label_of(np.atleast_1d(x)) for x in table.columns]
+    windows = {}
+    for state, rows in table.groupby([*table.index.names[1:]]):
+        samples = rows.droplevel(table.index.names[1:]).astype(float).dropna(how="all")
+        samples = samples.set_axis(columns, axis=1).dropna(axis=1, how="all")
+        if not samples.empty:
+            windows[tuple(map(float, state))] = _chains(samples)
+    return windows
+
+
+def label_of(state: Sequence[float] | Any) -> float | str:
+    """A single λ is a number, and a vector is text as GROMACS writes it."""
+    if len(state) == 1:
+        return float(state[0])
+    return f"({', '.join(f'{x:.4f}' for x in state)})"
+
+
+def _chains(samples: pd.DataFrame) -> xr.DataArray:
+    """Lay out one window. Rows that repeat a time belong to further replicas."""
+    if samples.isna().any(axis=None) and (samples.count(axis=1) == 2).all():
+        # NAMD samples towards each neighbour in a run of its own. BAR takes one
+        # neighbour at a time, so the two runs can lie side by side.
+        sides = [side.dropna().reset_index(drop=True) for _, side in samples.items()]
+        samples = pd.concat(sides, axis=1).dropna()
+    replicas = samples.groupby(samples.groupby(level=0).cumcount().to_numpy())
+    chains = [
+        xr.DataArray(rows.sort_index().to_numpy().T, dims=("column", "step"))
+        .assign_coords(column=samples.columns.tolist(), step=np.arange(len(rows)))
+        .expand_dims(replica=[k], axis=1)
+        for k, rows in replicas
+    ]
+    return xr.concat(chains, "replica", join="outer")
