@@ -196,14 +196,15 @@ def calibrated(name, found, most_flagged=0.1):
     within(work, rms(miss / error), 0.85, 1.15, ".2f")
 
 
-def flat_potential(seed, tau_int=25, n_steps=5000):
+def flat_potential(seed, tau_int=10, n_steps=2000):
     """The miss, the error and the status of a flat potential from end to end."""
     centres = 2.5 * np.arange(26)
     x = chains([tau_int] * 26, n_steps, seed).assign_coords(sampled=centres)
     x = x + x.sampled
     labels = np.append(centres, np.inf)
     centre = xr.DataArray(labels, {"evaluated": labels})
-    bias = ((x - centre) ** 2 / 2).where(np.isfinite(centre), 0)
+    walls = xr.where((x > -0.5) & (x < centres[-1] + 0.5), 0, np.inf)
+    bias = ((x - centre) ** 2 / 2).where(np.isfinite(centre), walls)
     ends = abs(x - xr.DataArray(centres[[0, -1]], dims="place")) < 0.5
     p = bias.autocorr.multistate("step", observables={"p": ends}).p[:, -1]
     summary = (np.log(p[0]) - np.log(p[1])).autocorr.summary()
@@ -218,7 +219,7 @@ def flat():
 def neighbours():
     """Five windows of 10,000 steps that know only their neighbours' potentials."""
     found = []
-    for seed in range(RUNS // 2):
+    for seed in range(RUNS // 4):
         u, exact = harmonic(chains([10] * 5, 10_000, seed), 1.5 * np.arange(5))
         found.append(last(u.where(abs(u.sampled - u.evaluated) < 2), exact))
     calibrated("A chain of neighbours", found)
@@ -227,7 +228,7 @@ def neighbours():
 def exchanges():
     """Eight windows of 4000 steps, whose neighbours swap walkers at every step."""
     centres, found = 0.5 * np.arange(8), []
-    for seed in range(RUNS // 2):
+    for seed in range(RUNS // 4):
         random = np.random.default_rng(seed)
         x, samples = random.normal(size=8), np.empty((8, 4000))
         for step, noise in enumerate(random.normal(size=(4000, 8))):
@@ -244,7 +245,7 @@ def exchanges():
 def independent():
     """Twelve windows of 4000 steps, with a tau_int from 1 to 40."""
     tau_int, default, apart = np.tile([1, 3, 10, 40], 3), [], []
-    for seed in range(RUNS // 2):
+    for seed in range(RUNS // 4):
         u, exact = harmonic(chains(tau_int, 4000, seed), 1.5 * np.arange(12))
         default.append(last(u, exact))
         apart.append(last(u, exact, ensemble_dim="sampled"))

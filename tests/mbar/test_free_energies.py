@@ -86,7 +86,7 @@ def test_slopes_are_what_more_weight_on_a_sample_does():
     """With as many bins as steps, the series of an estimate has each sample's share."""
     x = positions([0, 1.5], 200, alpha=0)
     u = potentials(x, [0.7])
-    result = u.autocorr.multistate(observables=x)
+    result = u.autocorr.multistate(observables=x, ensemble_dim=())
     weights = np.ones(x.shape)
     weights[:, 7] += 1e-5
     weights /= weights.mean(1, keepdims=True)
@@ -99,7 +99,7 @@ def test_slopes_are_what_more_weight_on_a_sample_does():
         assert abs(slopes).max() > 1e-3
 
 
-@pytest.mark.parametrize("ensemble_dim", [None, "sampled"])
+@pytest.mark.parametrize("ensemble_dim", [None, ()])
 def test_error_bars_count_unequal_autocorrelation(ensemble_dim):
     pulls, n_runs = [], 25
     for seed in range(n_runs):
@@ -187,7 +187,7 @@ def test_legs_of_a_cycle_add_in_quadrature_and_one_leg_cancels():
     each = np.hypot(*(summary(x).std_error.item() for x in (a, b)))
     assert summary(a - b).std_error.item() == pytest.approx(each, rel=0.15)
     assert summary(a - again).std_error < 1e-12
-    named = U.autocorr.multistate(ensemble="water").free_energy[2]
+    named = U.autocorr.multistate(ensemble="water", ensemble_dim=()).free_energy[2]
     assert named.autocorr.budget().ensemble.values.tolist() == ["water"]
 
 
@@ -323,6 +323,91 @@ def test_samples_that_do_not_follow_their_potential_are_flagged(factor):
     assert Status.REPLICAS_DISAGREE in statuses(f[2] - f[1])[0]
 
 
+def test_a_difference_takes_no_flags_from_the_first_label():
+    u = potentials(X, [-4])
+    last, first = (
+        v.autocorr.multistate().free_energy for v in (u, u.sortby("evaluated"))
+    )
+    assert Status.HEAVY_TAILS in statuses(first[-1])[0]
+    assert statuses(first[3] - first[1]) == [0]
+    assert_same(summary(first[3] - first[1]), summary(last[2] - last[0]), rtol=1e-5)
+
+
+def test_independent_windows_need_no_ensemble_dim():
+    declared = U.autocorr.multistate(ensemble_dim="sampled")
+    assert_same_result(U.autocorr.multistate(), declared)
+
+
+def test_a_chain_of_neighbours_is_the_sum_of_its_pairs():
+    u = potentials(X)
+    chain = u.where(abs(u.sampled - u.evaluated) < 2)
+    result = chain.autocorr.multistate(observables=X)
+    pairs = [u.isel(sampled=k, evaluated=k) for k in ([0, 1], [1, 2])]
+    options = {"ensemble": "leg", "ensemble_dim": "sampled"}
+    first, second = (x.autocorr.multistate(**options).free_energy[1] for x in pairs)
+    actual, expected = summary(result.free_energy[2]), summary(first + second)
+    assert actual.value.item() == pytest.approx(expected.value.item(), abs=1e-8)
+    assert actual.std_error.item() == pytest.approx(expected.std_error.item(), rel=0.02)
+    assert_near(result.x, result.evaluated)
+
+
+@pytest.mark.parametrize("discard", [300, "auto"])
+def test_a_chain_of_neighbours_in_any_chunks(discard):
+    u = potentials(X + 3 * xr.DataArray(0.98 ** np.arange(4000), dims="step"))
+    u = u.where(abs(u.sampled - u.evaluated) < 2)
+    expected = u.autocorr.multistate(discard=discard)
+    chunked = u.chunk(sampled=2, evaluated=1, step=2500)
+    assert_same_result(chunked.autocorr.multistate(discard=discard), expected)
+    assert_near(expected.free_energy, expected.evaluated)
+
+
+def test_a_slow_window_that_disagrees_widens_the_error_bar_and_is_named():
+    each = [([0], 0.0), ([0.5], 0.9), ([1], 0.0)]
+    x = xr.concat(
+        [positions(c, 8000, a, k) for k, (c, a) in enumerate(each)], "sampled"
+    )
+    x[1] += 0.25
+    with pytest.warns(AutocorrWarning, match="REPLICAS_DISAGREE .the slow windows 0.5"):
+        balanced = summary(potentials(x).autocorr.multistate().free_energy[2])
+    plain = summary(potentials(x).autocorr.multistate(balance=False).free_energy[2])
+    assert plain.value.item() == pytest.approx(oracle(potentials(x), x)[0][2])
+    assert balanced.std_error > abs(balanced.value - plain.value)
+
+
+def test_the_logarithm_of_an_uncertain_histogram_is_not_nonlinear():
+    x = positions(3.0 * np.arange(8), 1000)
+    u = potentials(x, [-1])
+    inside = (x > -0.5) & (x < 21.5)
+    u = (u - u.evaluated).where(u.evaluated >= 0, xr.where(inside, 0, np.inf))
+    ends = abs(x - xr.DataArray([0, 21], dims="place")) < 0.5
+    p = u.autocorr.multistate(observables={"p": ends}).p[:, -1]
+    difference = np.log(p[0] / p[1])
+    assert summary(difference).std_error > 0.45
+    assert_near(difference, 0)
+    assert Status.NONLINEAR in statuses(p[0] / p[1])[0]
+
+
+def test_the_heat_capacity_of_pymbar(data):
+    t = [280, *range(290, 356, 5), 365]
+    files = (data / f"pymbar-heat-capacity/ener_box{k}.output.bz2" for k in range(16))
+    e = [np.loadtxt(path, usecols=11) for path in files]
+    e, k = xr.DataArray(e, {"sampled": t}, ("sampled", "step")), 0.008314462
+    t = xr.DataArray(t, {"evaluated": t})
+    # These are pymbar's values of C_v at 310 and 325 K, and of the energy at 315 K.
+    expected = np.array([8.1227, 8.5342, 383.38])
+    for balance in (False, True):
+        a = (e / (k * t)).autocorr.multistate(
+            observables={"e": e, "e2": e**2}, balance=balance
+        )
+        heat = (a.e2 - a.e**2) / (k * t**2)
+        actual = summary(xr.concat([heat.loc[[310, 325]], a.e.loc[[315]]], "evaluated"))
+        allowed = actual.std_error if balance else 2e-5 * expected
+        assert (abs(actual.value - expected) < allowed).all()
+        assert (actual.status & Status.TOO_SHORT).all()
+        # The windows exchanged their configurations.
+        assert a.free_energy[-1].autocorr.budget().size <= 1 + balance
+
+
 def test_no_convergence_is_flagged(monkeypatch):
     monkeypatch.setitem(equations._TRUST_REGION, "initial_trust_radius", 1e-9)
     monkeypatch.setitem(equations._TRUST_REGION, "maxiter", 1)
@@ -348,7 +433,9 @@ def spoilt(where, value):
     ("u", "options", "message"),
     [
         (potentials(positions([0, 1, 30])), {}, r"no samples: \[0, 1\], \[30\]"),
-        (spoilt((0, 2), np.nan), {}, "window 0 .* NaN or −inf at 2.5"),
+        (spoilt((0, 2, 9), np.nan), {}, "window 0 .* NaN or −inf at 2.5"),
+        (spoilt((0, 2), np.nan), {}, "no predictions; leave out the labels 0.5, 2,"),
+        (spoilt((0, slice(1, 3)), np.nan)[:, :3], {}, "no pair joins the windows 0 "),
         (spoilt((1, 3, 9), -np.inf), {}, "window 1 .* NaN or −inf at 0.5"),
         (spoilt((1, 1, 9), np.inf), {}, "window 1 have an infinite"),
         (U.where((U.evaluated != 2) | U.isnull(), np.inf), {}, "infinite .* at 2;"),
@@ -357,7 +444,7 @@ def spoilt(where, value):
         (U, {"discard": 5000}, "windows 0, 1, 2.5 have fewer"),
         (U, {"skipna": False}, "windows 1, 2.5 have NaN"),
         (U, {"weights": X**2}, "cannot honour weights"),
-        (U, {"period": 1.0}, "cannot honour period"),
+        (U, {"period": 1.0}, "cannot honour the period"),
         (U, {"ensemble_dim": "evaluated"}, "ensemble_dim must be 'sampled'"),
         (U, {"replica_dim": "sampled"}, "neither dim nor replica_dim"),
         (U, {"sampled": "window"}, "must name two dimensions"),

@@ -1,7 +1,14 @@
+import bz2
+import itertools
+import re
+from pathlib import Path
+
 import numpy as np
+import pandas as pd
 import pytest
 
 import xautocorr
+from tests.support import blocks
 
 KT = 8.314462618e-3 * 300
 LABELS = "0.0000", "0.5000", "1.0000"
@@ -64,15 +71,145 @@ def test_other_files_of_a_window_are_replicas(tmp_path):
     assert counts.values.tolist() == [[6, 6], [6, 0]]
 
 
-def test_files_that_list_their_neighbours_open_only_in_pairs(tmp_path):
+def test_files_that_list_their_neighbours_are_nan_elsewhere(tmp_path):
     lists = LABELS[:2], LABELS, LABELS[1:]
     paths = [
         dhdl(tmp_path / f"{own}.xvg", own, listed)
         for own, listed in zip(LABELS, lists, strict=True)
     ]
-    with pytest.raises(ValueError, match=r"no ΔH to 1.0000.*calc-lambda-neighbors"):
-        opened(paths)
+    assert opened(paths[::-1]).count("step").values.tolist() == [
+        [6, 6, 0],
+        [6, 6, 6],
+        [0, 6, 6],
+    ]
     assert opened(paths[1:]).evaluated.values.tolist() == [0.5, 1]
+    with pytest.raises(ValueError, match=r"window 0.0 has no ΔH to its neighbour 1.0"):
+        opened(paths[::2])
+
+
+@pytest.fixture(scope="module")
+def recipes():
+    """The functions that the manual defines."""
+    names = {"xautocorr": xautocorr, "np": np}
+    for language, code in blocks(Path(__file__).parents[2] / "docs/free-energies.md"):
+        if language == "python":
+            exec(code, names)
+    return names
+
+
+def value(estimate):
+    return estimate.autocorr.summary().value.item()
+
+
+def plain_leg(u):
+    return value(u.autocorr.multistate(balance=False).free_energy[-1])
+
+
+def test_benzene_cut_down_to_its_neighbours_gives_bar(data, tmp_path):
+    for k, path in enumerate(sorted((data / "gromacs-benzene-windows").iterdir())):
+        text = bz2.decompress(path.read_bytes()).decode()
+        kept = range(max(k, 1), min(k + 3, 6))
+        legends = re.findall(r"@ s\d legend (.*)", text)
+        header = re.findall(r"@ +(?:xaxis|subtitle).*", text)
+        header += [f"@ s{i} legend {legends[j]}" for i, j in enumerate(kept)]
+        rows = np.loadtxt(path, comments=["#", "@"])[:, [0, *(j + 1 for j in kept)]]
+        np.savetxt(
+            tmp_path / f"{k}.xvg", rows, "%.7f", header="\n".join(header), comments=""
+        )
+    assert plain_leg(opened(tmp_path / "*.xvg")) == pytest.approx(3.0444, abs=5e-5)
+
+
+def test_integration_of_benzene_covers_the_error_of_its_quadrature(data, recipes):
+    total = recipes["integrated"](data / "gromacs-benzene-windows/*", 300)
+    assert value(total) == pytest.approx(3.0890, abs=5e-5)
+    error = total.autocorr.summary().std_error
+    share = total.autocorr.budget().sel(ensemble="quadrature")
+    assert (error * (1 - share) ** 0.5).item() == pytest.approx(0.022, rel=0.1)
+    assert abs(value(total) - 3.0412) < 1.5 * error
+
+
+def test_amber_gives_the_results_of_alchemlyb(data, recipes):
+    pytest.importorskip("alchemlyb")
+    u = opened(data / "amber-bace-windows/*", 298)
+    assert plain_leg(u) == pytest.approx(3.7855, abs=5e-5)
+    neighbours = abs(np.subtract.outer(range(12), range(12))) < 2
+    assert plain_leg(u.where(neighbours[..., None])) == pytest.approx(3.7612, abs=5e-5)
+    total = recipes["integrated"](data / "amber-bace-windows/*", 298)
+    assert value(total) == pytest.approx(3.7242, abs=5e-5)
+
+
+def test_the_recipe_gives_the_leg_and_not_the_labels_beyond(data, recipes):
+    paths = sorted((data / "gromacs-benzene-windows").iterdir())[1:4]
+    leg = recipes["leg"](paths, 300).autocorr.summary()
+    f = opened(data / "gromacs-benzene-windows/*").autocorr.multistate().free_energy
+    assert abs(leg.value - value(f[3] - f[1])) < leg.std_error
+    assert leg.status == 0
+
+
+def test_the_derivative_of_a_vector_has_components(data):
+    path = data / "gromacs-complex/dhdl_00.xvg"
+    slopes = xautocorr.open_windows(path, temperature=300, derivative=True, quiet=True)
+    assert slopes.dims == ("sampled", "component", "step")
+    assert slopes.component[-1] == "bonded-lambda"
+    assert slopes.lambdas.values.tolist() == [[0, 0, 0]]
+    assert KT * slopes[0, -1].mean().item() == pytest.approx(18.3, abs=0.1)
+
+
+def fepout(path, lambdas, n_steps=5):
+    """NAMD's output, in which ΔE is the step times that of λ."""
+    lines = ["#  STEP  Elec  vdW  dE  dE_avg  Temp  dG"]
+    for at, to in itertools.pairwise(lambdas):
+        lines.append(f"#NEW FEP WINDOW: LAMBDA SET TO {at} LAMBDA2 {to}")
+        lines.append("#STARTING COLLECTION OF ENSEMBLE AVERAGE")
+        for t in range(1, 1 + n_steps):
+            lines.append(
+                f"FepEnergy: {t} 1.0 2.0 3.0 4.0 {t * (to - at)} 0.0 300.0 0.0"
+            )
+        lines.append(f"#Free energy change for lambda window [ {at} {to} ] is 0 ; 0")
+    path.write_text("\n".join(lines) + "\n")
+    return path
+
+
+def test_both_directions_of_namd_make_a_chain(tmp_path):
+    pytest.importorskip("alchemlyb")
+    lambdas = [0, 0.25, 0.75, 1]
+    paths = fepout(tmp_path / "a", lambdas), fepout(tmp_path / "b", lambdas[::-1])
+    u = opened(paths) * KT / 4.184
+    expected = np.outer([-0.25, 0, 0.5, np.nan], range(1, 6))
+    np.testing.assert_allclose(u.sel(sampled=0.25), expected, rtol=1e-5)
+    with pytest.raises(ValueError, match="both directions"):
+        opened(paths[0])
+    with pytest.raises(ValueError, match="several λ windows of NAMD"):
+        xautocorr.open_run(paths[0])
+
+
+def test_gomc_has_potentials_and_derivatives(tmp_path):
+    pytest.importorskip("alchemlyb")
+    for k, vdw in enumerate(["0.0000", "1.0000"]):
+        (tmp_path / f"{k}.dat").write_text(
+            f"#T = 300(K), Lambda State {k}: (Coulomb, VDW) = (0.0,{vdw})\n"
+            f"#Steps Total_En(kJ/mol) dU/dL(Coulomb=0.0000) dU/dL(VDW={vdw}) "
+            "DelE(L->(0.0000,0.0000)) DelE(L->(0.0000,1.0000)) PV(kJ/mol)\n"
+            + "".join(f"{t} 0.0 1.0 2.0 {-3.0 * k} {3.0 - 3 * k} 0.0\n" for t in (1, 2))
+        )
+    u = opened(tmp_path / "*")
+    assert u.sampled.values.tolist() == ["(0.0000, 0.0000)", "(0.0000, 1.0000)"]
+    np.testing.assert_allclose(KT * u.diff("evaluated"), 3, rtol=1e-5)
+    slopes = xautocorr.open_windows(tmp_path / "*", temperature=300, derivative=True)
+    np.testing.assert_allclose(KT * slopes.sel(component="VDW"), 2, rtol=1e-5)
+
+
+def test_a_table_of_alchemlyb_is_sorted_by_time_and_split_into_replicas():
+    index = pd.MultiIndex.from_product([[1, 0, 0, 1], [0.0, 1.0]], names=["time", "λ"])
+    table = pd.DataFrame({0.0: np.arange(8.0), 1.0: 0.0}, index)
+    assert opened(table)[0, 0].values.tolist() == [[2, 0], [4, 6]]
+    with pytest.raises(ValueError, match="must be alchemlyb's u_nk"):
+        xautocorr.open_windows(table, temperature=300, derivative=True)
+    table.attrs = {"temperature": 310, "energy_unit": "kJ/mol"}
+    with pytest.raises(ValueError, match="at 310 K"):
+        opened(table)
+    with pytest.raises(ValueError, match="must be in kT"):
+        opened(table, 310)
 
 
 def test_a_state_that_is_listed_twice_counts_once(tmp_path):

@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 from scipy.sparse.csgraph import connected_components
@@ -10,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from xautocorr import variables
 from xautocorr.compiling.compiled import Booleans, Integers
 from xautocorr.engine.blocks import Samples
-from xautocorr.engine.source import stacked, transposed
+from xautocorr.engine.source import Source, stacked, transposed
 from xautocorr.formatting import label_text, listed
 from xautocorr.inputs.arrays import is_numeric, source_of
 from xautocorr.inputs.chain_labels import Meta, as_tuple
@@ -90,10 +91,12 @@ def windows_of(
     preview = source_of(few.drop_encoding(), [*shared, evaluated, dim], _POTENTIAL)
     layout = Rows(labels, own, np.concatenate(observed)[1:], np.ones(len(own)))
     is_known = few.notnull().any([*pooled, dim]).transpose(sampled, evaluated).values
+    if (pairs := _pairs(is_known, layout)) is not None:
+        sources.append(_window_indices(sources[0]))
     return Windows(
         Samples(stacked(sources, len(shared))),
         Samples(stacked([preview], len(shared))),
-        layout._replace(pairs=_pairs(is_known, layout)),
+        layout._replace(pairs=pairs),
         meta,
         metas,
     )
@@ -123,6 +126,18 @@ def _pairs(is_known: Booleans, rows: Rows) -> Booleans | None:
     for k, is_neighbour in enumerate(mutual):
         pairs[k, : is_neighbour.sum()] |= at_own[is_neighbour]
     return pairs
+
+
+def _window_indices(potentials: Source) -> Source:
+    """(window, *replicas, step) The index of each sample's window, read as they are."""
+    *chains, _, n_steps = potentials.shape
+    index = np.arange(chains[0], dtype=np.float32).reshape(-1, *(1,) * len(chains))
+    indices = np.broadcast_to(index, (*chains, n_steps))
+    if isinstance(potentials, da.Array):
+        chunks = *potentials.chunks[:-2], potentials.chunks[-1]
+        return da.broadcast_to(da.from_array(index, 1), indices.shape, (1, *chunks[1:]))
+    array = xr.DataArray(indices)
+    return source_of(array, array.dims, _POTENTIAL)
 
 
 def _matched(

@@ -21,6 +21,8 @@ _FALSE_COUPLING = 0.02
 # A difference between the weightings begins to count where chance explains it in the
 # first share of the runs, and counts in full and is flagged at the second.
 _FALSE_DISCORD = np.array([0.03, 0.003])
+# A difference with one of these flags has no error bar to be measured by.
+_WITHOUT_PULL = Status.CONSTANT | Status.HEAVY_TAILS | Status.ROUNDING
 
 
 @np.errstate(invalid="ignore")
@@ -36,6 +38,7 @@ def are_coupled(excess: Floats, parents: Integers, rows: Rows) -> bool:
     labels = rows.own[children]
     partners = (parents[labels, None] == rows.own).argmax(1)
     bins = excess.reshape(shape)[np.stack([children, partners]), :, labels]
+    bins = bins / abs(bins).max((-2, -1), keepdims=True)  # Or squares would underflow.
     scores = []
     while (n_bins := bins.shape[-1] // 2 * 2) and len(children):
         even, odd = bins[..., :n_bins:2], bins[..., 1:n_bins:2]
@@ -43,7 +46,7 @@ def are_coupled(excess: Floats, parents: Integers, rows: Rows) -> bool:
         scores.append(products.sum((-2, -1)) / np.sqrt((products**2).sum((-2, -1))))
     if not scores:
         return True
-    of_pairs = np.nan_to_num(scores)
+    of_pairs = np.nan_to_num(scores, posinf=0, neginf=0)
     of_all = of_pairs.sum(1) / np.sqrt(len(children))
     return any(
         abs(score).max() > _threshold(_FALSE_COUPLING, score.size)
@@ -51,7 +54,6 @@ def are_coupled(excess: Floats, parents: Integers, rows: Rows) -> bool:
     )
 
 
-@np.errstate(invalid="ignore", divide="ignore")
 def widened(
     balanced: Any, plain: Any, sample_weight: Floats, rows: Rows
 ) -> tuple[Any, list[Fault]]:
@@ -61,21 +63,38 @@ def widened(
     one source of error for all, whose flag reaches whatever it matters to.
     """
     difference = (plain - balanced).expansion
-    tested = difference.take(rows.own)
-    pulls = np.nan_to_num(abs(tested.value) / table_of(tested)["std_error"], posinf=0)
-    print("pulls", pulls.round(1), sample_weight.round(2)) if __import__("os").environ.get("DBG") else None
-    share = ramp(pulls.max(), _threshold(_FALSE_DISCORD, max(len(pulls) - 1, 1)))
-    if not share:
-        return balanced, []
-    name = f"balance of the windows {rows.named(sample_weight < 1)}"
-    source = primaries.external(name, pulls.max()[None], np.ones(1), np.ones((1, 1)))
-    source.table["status"] = Status.REPLICAS_DISAGREE.value * (share == 1)
-    unit = Estimates(Expansion.of_primaries(np.zeros(1), source))
-    cure = f"the slow windows {rows.named(sample_weight < 1)} disagree with the faster "
-    cure += "ones; run all longer, and compare with balance=False"
+    tested = difference.rows[:, rows.own]
+    # The observables rest on the free energies, but have no say in their errors.
+    shares = np.full((len(tested), 1), _discord(difference.take(tested[0])))
+    if len(tested) > 1:
+        shares[1:] = max(shares[0, 0], _discord(difference.take(tested[1:].ravel())))
+    slow = rows.named(sample_weight < 1)
+    for share in np.unique(shares[shares > 0]):
+        moves = np.where(shares == share, share * difference.value, 0.0)
+        # The name tells this source from that of any other call.
+        name = f"weights of the windows {slow} ({primaries.digest_of([moves])[:6]})"
+        source = primaries.external(name, np.zeros(1), np.ones(1), np.ones((1, 1)))
+        source.table["status"] = Status.REPLICAS_DISAGREE.value * (share == 1)
+        balanced = (
+            balanced + Estimates(Expansion.of_primaries(np.zeros(1), source)) * moves
+        )
+    cure = (
+        f"the slow windows {slow} disagree with the faster ones; run all longer, and "
+    )
+    cure += "compare with balance=False"
     nowhere = np.zeros(len(rows.labels), int)
     fault = Fault(Status.REPLICAS_DISAGREE, nowhere, nowhere > 0, cure)
-    return balanced + unit * share * difference.value, [fault] if share == 1 else []
+    return balanced, [fault] if shares[0, 0] == 1 else []
+
+
+@np.errstate(invalid="ignore", divide="ignore")
+def _discord(differences: Expansion) -> float:
+    """From 0 if chance explains the largest of them, to 1 if it does not."""
+    table = table_of(differences)
+    pulls = abs(differences.value) / table["std_error"]
+    pulls = pulls[table["status"] & _WITHOUT_PULL.value == 0]
+    ends = _threshold(_FALSE_DISCORD, max(len(pulls), 1))
+    return float(ramp(pulls, ends).max(initial=0.0))
 
 
 def _threshold(false_alarm_rate: Any, n_tests: int) -> Any:

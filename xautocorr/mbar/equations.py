@@ -113,7 +113,9 @@ def linearised(
     slopes = -on_offsets @ np.linalg.inv(hessian(sums["shared"], sums["count"]))
     values = np.vstack([sums["log_total"][parents] - sums["log_total"], averages])
     values += (slopes @ _gradient(sums)).reshape(values.shape)
-    return values, Influence(rows, offsets, parents, sums["log_total"], averages, slopes)
+    return values, Influence(
+        rows, offsets, parents, sums["log_total"], averages, slopes
+    )
 
 
 @np.errstate(all="ignore")

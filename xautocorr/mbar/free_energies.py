@@ -41,6 +41,8 @@ _RESULT = "result of multistate"
 # neighbours know. Beyond this factor on the least tau_int, its samples count for less.
 # Within it there is little to gain, and the result is that of plain MBAR.
 _SLOWER = 2.0
+# A series that is below this share of a window's largest may be nothing but rounding.
+_ROUNDING = 1e-8
 
 
 @takes_options
@@ -123,8 +125,9 @@ def multistate(
     digest = digest_of([np.asarray(state.levels)])
     estimated = functools.partial(_estimated, sampled, ensemble, ensemble_dim, digest)
     results, parts = estimated(state, plain)
-    sums, tau_int = plain.sums.copy(), _slowest(parts["tau_int"], rows.own)
-    found, solution = faults.find(sums, rows, tau_int), plain
+    sums, tau_int = plain.sums.copy(), _slowest(parts, rows.own)
+    solution = plain
+    discord: list[faults.Fault] = []
 
     weight = np.minimum(_SLOWER * tau_int.min() / tau_int, 1.0)
     if balance and weight.min() < 1:
@@ -138,8 +141,8 @@ def multistate(
                 results, parts = estimated(state, balanced)
             sums["squares"] = balanced.sums["squares"]
             results, discord = comparisons.widened(results, unbalanced, weight, rows)
-            found = [*discord, *faults.find(sums, rows, tau_int)]
 
+    found = [*discord, *faults.find(sums, rows, tau_int)]
     paths, discard = plain.influence.paths(), windows.meta.discard
     results, status = faults.flag(results, parts, paths, found, rows, discard)
     results = Estimates(
@@ -204,14 +207,15 @@ def _refuse_missing(windows: Windows, kept: Samples, sums: Records) -> None:
         )
 
 
-def _slowest(tau_int: Floats, own: Integers) -> Floats:
+def _slowest(parts: Records, own: Integers) -> Floats:
     """(window) That of its slowest series, since spikes would hide how slow it is.
 
     Those of predictions and observables count only where no other varies.
     """
-    of_energies, of_all = (
-        np.fmax.reduce(x, 1) for x in (tau_int[:, own], tau_int)
-    )
+    tau_int, errors = parts["tau_int"], np.nan_to_num(parts["std_error"][:, own])
+    is_real = errors > _ROUNDING * errors.max(1, keepdims=True)
+    of_energies = np.fmax.reduce(np.where(is_real, tau_int[:, own], np.nan), 1)
+    of_all = np.fmax.reduce(tau_int, 1)
     slowest = np.where(np.isnan(of_energies), of_all, of_energies)
     return np.asarray(np.fmax(slowest, 1.0))
 

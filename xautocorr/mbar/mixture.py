@@ -42,7 +42,8 @@ class Rows(NamedTuple):
     sample_weight: Floats
     """(window) What each of its samples counts for, in all sums."""
     pairs: Booleans | None = None
-    """(window, mixture, label) The labels in each mixture of two; None for MBAR."""
+    """(window, mixture, label) The labels in each mixture of two; None for MBAR. With
+    pairs, the last row holds the index of the window, which a block does not know."""
 
     def mixtures(self, x: Floats, k: int) -> list[Floats]:
         """The potentials (..., label, step) of the window k in each of its mixtures."""
@@ -50,7 +51,9 @@ class Rows(NamedTuple):
         if self.pairs is None:
             return [u]
         is_missing = np.isnan(u).all(-2, keepdims=True)
-        return [np.where(pair[:, None] | is_missing, u, np.inf) for pair in self.pairs[k]]
+        return [
+            np.where(pair[:, None] | is_missing, u, np.inf) for pair in self.pairs[k]
+        ]
 
     def named(self, windows: Any) -> str:
         return listed(self.labels[self.own[windows]].tolist())
@@ -165,7 +168,7 @@ class Influence(NamedTuple):
     """(result, window) On Σ p_k, which moves the offsets."""
 
     def paths(self) -> Floats:
-        """(label, increment) The sums that give free energies over the first label's."""
+        """(label, increment) The sums that give differences to the first label."""
         labels = np.arange(len(self.parents))
         paths, ancestors = np.zeros((len(labels),) * 2), labels
         for _ in labels:
@@ -185,7 +188,9 @@ class Influence(NamedTuple):
         series = self._with_log_density(block)
         end_to_end = paths[[own.max()]] - paths[own.min()]
         across = end_to_end @ series[..., 1 : 1 + n_labels, :]
-        return np.concatenate([series[..., :1, :], across, block[..., n_labels:, :]], -2)
+        return np.concatenate(
+            [series[..., :1, :], across, block[..., n_labels:, :]], -2
+        )
 
     @np.errstate(all="ignore")
     def _with_log_density(self, block: Numbers) -> Floats:
@@ -194,13 +199,16 @@ class Influence(NamedTuple):
         for tile in _pieces(block.shape, self.rows):
             x, part = np.asarray(block[tile], float), series[tile]
             deviations = x[..., self.rows.observed, :] - self.averages[..., None]
-            mixtures = self.rows.mixtures(x, tile[0].start)
+            k = 0 if self.rows.pairs is None else int(x[..., -1, :].flat[0])
+            mixtures = self.rows.mixtures(x, k)
             for u in mixtures:
                 logs = self.offsets[:, None] - u[..., self.rows.own, :]
                 p, log_density = _normalised(logs, -2)
                 w = np.exp(-log_density - u - self.log_total[:, None])[..., None, :, :]
                 terms = [w[..., self.parents, :] - w, _weighted(w, deviations)]
-                direct = np.concatenate(terms, -3).reshape(*x.shape[:-2], -1, x.shape[-1])
+                direct = np.concatenate(terms, -3).reshape(
+                    *x.shape[:-2], -1, x.shape[-1]
+                )
                 part[..., :1, :] += log_density
                 part[..., 1:, :] += direct + self.slopes @ p
             part /= len(mixtures)
@@ -235,7 +243,8 @@ def _check(u: Floats, rows: Rows, k: int) -> None:
         raise ValueError(
             f"samples of the window {rows.named([k])} have a reduced potential of NaN "
             f"or −inf at {listed(rows.labels[unknown].tolist())}. A window needs "
-            "all of its samples at a label, or none; a missing sample is NaN at all labels"
+            "all of its samples at a label, or none; a missing sample is NaN at all "
+            "labels"
         )
     if u[rows.own[k]].max() == np.inf:
         raise ValueError(

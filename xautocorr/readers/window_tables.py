@@ -34,8 +34,10 @@ def parsed(
     if code == "namd":
         # A restarted run must be read at once, and opposite directions cannot be.
         with contextlib.suppress(ValueError):
-            return pd.DataFrame(extract(paths, temperature))
-    tables = []
+            table = pd.DataFrame(extract(paths, temperature))
+            # The steps that a restart repeats are no replica.
+            return table[~table.index.duplicated(keep="last")]
+    tables: list[pd.DataFrame] = []
     for path in paths:
         with reading_as(path, f"{code.upper()} output"):
             tables.append(extract(path, temperature))
@@ -45,7 +47,7 @@ def parsed(
                 if derivative
                 else f"{path} has no MBAR energies; try derivative=True"
             )
-    return pd.DataFrame(pd.concat(tables))
+    return pd.concat(tables)
 
 
 def windows_in(
@@ -54,7 +56,9 @@ def windows_in(
     """Split a table into arrays (column, replica, step), in rising order of λ."""
     stated = table.attrs.get("temperature", temperature)
     if not math.isclose(stated, temperature, abs_tol=_SAME_TEMPERATURE):
-        raise ValueError(f"the table is at {stated} K, but temperature is {temperature:g}")
+        raise ValueError(
+            f"the table is at {stated} K, but temperature is {temperature:g}"
+        )
     if table.attrs.get("energy_unit", "kT") != "kT":
         raise ValueError("the table must be in kT; convert it with alchemlyb's to_kT")
     is_derivative = all(isinstance(column, str) for column in table.columns)

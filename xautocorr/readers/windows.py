@@ -51,7 +51,7 @@ def open_windows(
     paths
         The files of one leg, in any order, or a pattern with `*`. Several of one window
         are joined if their times continue each other, and else go along `replica`.
-        It may also be a table of alchemlyb: its `u_nk`, or with `derivative` its `dHdl`.
+        It may also be alchemlyb's table `u_nk`, or with `derivative` its `dHdl`.
     temperature
         In kelvin. A file that states another is refused.
     derivative
@@ -88,7 +88,10 @@ def open_windows(
 
 
 def _read(
-    paths: PathLike | Iterable[PathLike], temperature: float, derivative: bool, quiet: bool
+    paths: PathLike | Iterable[PathLike],
+    temperature: float,
+    derivative: bool,
+    quiet: bool,
 ) -> dict[Lambda, xr.DataArray]:
     """Read each window as an array (column, replica, step), in the order of the leg."""
     heads = {
@@ -176,7 +179,7 @@ def _columns(paths: list[str], derivative: bool, quiet: bool) -> xr.DataArray:
         raise ValueError(
             f"{paths[0]} has no columns of dH/dλ; run it with dhdl-derivatives = yes"
             if derivative
-            else f"{paths[0]} has no columns of ΔH; run it with calc-lambda-neighbors = -1"
+            else f"{paths[0]} has no columns of ΔH; set calc-lambda-neighbors = -1"
         )
     values = np.stack(
         [np.atleast_2d(x.transpose(..., "step")) for x in columns.values()]

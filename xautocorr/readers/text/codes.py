@@ -53,7 +53,9 @@ def _split(table: Table, pattern: str) -> list[Table]:
 def _one_window(table: Table, path: Path, reading: Reading) -> list[Table]:
     """Refuse several λ windows, which would pass for replicas."""
     if len(_split(table, "NEW FEP")) > 1:
-        raise ValueError("it holds several λ windows of NAMD; read it with open_windows")
+        raise ValueError(
+            "it holds several λ windows of NAMD; read it with open_windows"
+        )
     return [table]
 
 
