@@ -135,7 +135,9 @@ def _window_indices(potentials: Source) -> Source:
     indices = np.broadcast_to(index, (*chains, n_steps))
     if isinstance(potentials, da.Array):
         chunks = *potentials.chunks[:-2], potentials.chunks[-1]
-        return da.broadcast_to(da.from_array(index, 1), indices.shape, (1, *chunks[1:]))
+        lazy: da.Array = da.from_array(index, 1)
+        lazy = da.broadcast_to(lazy, indices.shape, (1, *chunks[1:]))
+        return lazy
     array = xr.DataArray(indices)
     return source_of(array, array.dims, _POTENTIAL)
 

@@ -73,7 +73,7 @@ def windows_in(
         samples = rows.droplevel(table.index.names[1:]).astype(float).dropna(how="all")
         samples = samples.set_axis(columns, axis=1).dropna(axis=1, how="all")
         if not samples.empty:
-            windows[tuple(map(float, state))] = _chains(samples)
+            windows[tuple(np.array(state, float).tolist())] = _chains(samples)
     return windows
 
 
