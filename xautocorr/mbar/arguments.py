@@ -3,13 +3,15 @@
 from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
+import dask.array as da
 import numpy as np
 import xarray as xr
+from scipy.sparse.csgraph import connected_components
 
 from xautocorr import variables
-from xautocorr.compiling.compiled import Integers
+from xautocorr.compiling.compiled import Booleans, Integers
 from xautocorr.engine.blocks import Samples
-from xautocorr.engine.source import stacked, transposed
+from xautocorr.engine.source import Source, stacked, transposed
 from xautocorr.formatting import label_text, listed
 from xautocorr.inputs.arrays import is_numeric, source_of
 from xautocorr.inputs.chain_labels import Meta, as_tuple
@@ -87,13 +89,57 @@ def windows_of(
     stride = max(data.sizes[dim] * meta.n_replicas // _PREVIEW, 1)
     few = data.isel({dim: slice(meta.skipped, None, stride)}).compute()
     preview = source_of(few.drop_encoding(), [*shared, evaluated, dim], _POTENTIAL)
+    layout = Rows(labels, own, np.concatenate(observed)[1:], np.ones(len(own)))
+    is_known = few.notnull().any([*pooled, dim]).transpose(sampled, evaluated).values
+    if (pairs := _pairs(is_known, layout)) is not None:
+        sources.append(_window_indices(sources[0]))
     return Windows(
         Samples(stacked(sources, len(shared))),
         Samples(stacked([preview], len(shared))),
-        Rows(labels, own, np.concatenate(observed)[1:], np.ones(len(own))),
+        layout._replace(pairs=pairs),
         meta,
         metas,
     )
+
+
+def _pairs(is_known: Booleans, rows: Rows) -> Booleans | None:
+    """Pair the windows that have each other's potentials, unless all have all."""
+    is_known = is_known | ~is_known.any(1, keepdims=True)
+    if is_known.all():
+        return None
+    if len(predicted := np.delete(rows.labels, rows.own)):
+        raise ValueError(
+            f"the windows {rows.named(~is_known.all(1))} have only NaN at some labels, "
+            "and a chain of neighbours makes no predictions; leave out the labels "
+            f"{listed(predicted.tolist())}, which no window sampled"
+        )
+    mutual = is_known[:, rows.own] & is_known[:, rows.own].T
+    np.fill_diagonal(mutual, False)
+    if (groups := connected_components(mutual)[1]).any():
+        raise ValueError(
+            f"no pair joins the windows {rows.named(groups == 0)} to the others; two "
+            "neighbours each need their potentials at the label of the other"
+        )
+    at_own = rows.own[:, None] == np.arange(len(rows.labels))
+    # A window that has fewer neighbours than others is alone in its last mixtures.
+    pairs = np.repeat(at_own[:, None], mutual.sum(1).max(), 1)
+    for k, is_neighbour in enumerate(mutual):
+        pairs[k, : is_neighbour.sum()] |= at_own[is_neighbour]
+    return pairs
+
+
+def _window_indices(potentials: Source) -> Source:
+    """(window, *replicas, step) The index of each sample's window, read as they are."""
+    *chains, _, n_steps = potentials.shape
+    index = np.arange(chains[0], dtype=np.float32).reshape(-1, *(1,) * len(chains))
+    indices = np.broadcast_to(index, (*chains, n_steps))
+    if isinstance(potentials, da.Array):
+        chunks = *potentials.chunks[:-2], potentials.chunks[-1]
+        lazy: da.Array = da.from_array(index, 1)
+        lazy = da.broadcast_to(lazy, indices.shape, (1, *chunks[1:]))
+        return lazy
+    array = xr.DataArray(indices)
+    return source_of(array, array.dims, _POTENTIAL)
 
 
 def _matched(
