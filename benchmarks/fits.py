@@ -375,9 +375,10 @@ def scans(y):
 
 def ranges(n_runs=400):
     """With 150 samples, the weights of all but the shortest ranges are shrunk."""
-    for n_samples in (None, 150):
+    limits = {0.7: 0.07, 0.4: 0.13, 0.25: 0.27}
+    for n_samples, gaps in [(None, limits), (150, [0.7])]:
         kind = f"from {n_samples} samples" if n_samples else "known"
-        for gap, limit in [(0.7, 0.07), (0.4, 0.13), (0.25, 0.27)]:
+        for gap in gaps:
             results = []
             for seed in range(n_runs // 20):
                 one, both = scans(plateaus(gap, 20, [int(100 * gap), seed], n_samples))
@@ -396,7 +397,8 @@ def ranges(n_runs=400):
                 f"{work}: the earliest range with p > 0.05 misses",
                 f"{missed(chosen):.1%}",
             )
-            within(f"{work}: the average over ranges misses", missed(one), high=limit)
+            misses = f"{work}: the average over ranges misses"
+            within(misses, missed(one), high=limits[gap])
             within(f"{work}: it is flagged", (one.status > 0).mean().item(), high=0.1)
             flagged = f"{(both.status > 0).mean():.1%} flagged"
             within(

@@ -199,6 +199,19 @@ def test_gomc_has_potentials_and_derivatives(tmp_path):
     np.testing.assert_allclose(KT * slopes.sel(component="VDW"), 2, rtol=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("state", "column"), [("abs(0.0)", "0.0"), ("0.0", "abs(0.0)")]
+)
+def test_the_header_of_gomc_is_never_run_as_code(tmp_path, state, column):
+    pytest.importorskip("alchemlyb")
+    (tmp_path / "0.dat").write_text(
+        f"#T = 300(K), Lambda State 0: (Coulomb, VDW) = (0.0,{state})\n"
+        f"#Steps DelE(L->(0.0,{column}))\n1 0.0\n"
+    )
+    with pytest.raises(ValueError, match="is not a number"):
+        opened(tmp_path / "*")
+
+
 def test_a_table_of_alchemlyb_is_sorted_by_time_and_split_into_replicas():
     index = pd.MultiIndex.from_product([[1, 0, 0, 1], [0.0, 1.0]], names=["time", "λ"])
     table = pd.DataFrame({0.0: np.arange(8.0), 1.0: 0.0}, index)

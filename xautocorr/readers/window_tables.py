@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -40,6 +41,8 @@ def parsed(
     tables: list[pd.DataFrame] = []
     for path in paths:
         with reading_as(path, f"{code.upper()} output"):
+            if code == "gomc":
+                _require_numbers_as_lambdas(path)
             tables.append(extract(path, temperature))
         if tables[-1] is None:
             raise ValueError(
@@ -48,6 +51,16 @@ def parsed(
                 else f"{path} has no MBAR energies; try derivative=True"
             )
     return pd.concat(tables)
+
+
+def _require_numbers_as_lambdas(path: str) -> None:
+    """alchemlyb evaluates the λ of a header as Python, so only numbers may pass."""
+    with require("alchemlyb.parsing.util", "alchemlyb", path).anyopen(path) as lines:
+        for line in lines:
+            states = [line.rpartition(" = ")[2]] if "State" in line else []
+            for text in [*states, *re.findall(r"->(\S*)", line)]:
+                if not re.fullmatch(r"[\d.,()\s]*", text):
+                    raise ValueError("a λ in its header is not a number")
 
 
 def windows_in(
