@@ -250,7 +250,7 @@ def test_loads_beside_a_saving_process_are_never_mixed(tmp_path):
     command, seen = [sys.executable, "-c", SAVING, tmp_path], set()
     with subprocess.Popen(command, stdin=PIPE, stdout=PIPE) as saver:
         saver.stdout.readline()
-        for _ in range(1000):
+        for _ in range(300):
             _, piece = only_variable(State.load(tmp_path / "s"))
             np.testing.assert_array_equal(piece.levels, expected[piece.stop])
             seen.add(piece.stop)

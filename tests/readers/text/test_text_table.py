@@ -215,7 +215,8 @@ def test_several_files_are_replicas(tmp_path):
     paths[0].write_text(CLEAN[: CLEAN.index("30")])
     paths[1].write_text(EXPECTED[["m", "energy"]].to_pandas().to_csv())
     run = open_table(paths[:2])
-    xr.testing.assert_equal(run.isel(replica=1, drop=True), EXPECTED)
+    longer = run.isel(replica=1, drop=True).drop_vars("steps_padded_to")
+    xr.testing.assert_equal(longer, EXPECTED)
     np.testing.assert_array_equal(run.m[0], [0.001, 0.002, np.nan, np.nan])
 
     paths[2].write_text(CLEAN.replace("40,", "30,"))
