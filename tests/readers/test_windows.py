@@ -225,6 +225,35 @@ def test_a_table_of_alchemlyb_is_sorted_by_time_and_split_into_replicas():
         opened(table, 310)
 
 
+def test_a_time_that_a_restart_repeats_is_no_replica():
+    index = pd.MultiIndex.from_product([[0, 1, 1, 2], [0.0]], names=["time", "λ"])
+    table = pd.DataFrame({0.0: [5.0, 6, 6, 7]}, index)
+    assert opened(table)[0, 0].values.tolist() == [5, 6, 7]
+
+
+def test_a_second_run_of_namd_is_kept(tmp_path):
+    pytest.importorskip("alchemlyb")
+    up, down = [0, 0.5, 1], [1, 0.5, 0]
+    ladders = {"a": up, "b": up, "c": down, "d": down}
+    u = opened([fepout(tmp_path / name, x) for name, x in ladders.items()])
+    assert u.count() == 2 * opened([tmp_path / "a", tmp_path / "c"]).count()
+
+
+def test_a_path_whose_order_is_unclear_is_not_integrated():
+    states = [(t, *at) for at in [(1, 0), (0, 0), (0, 1)] for t in (0, 1)]
+    index = pd.MultiIndex.from_tuples(states, names=["time", "λ1", "λ2"])
+    table = pd.DataFrame({"coul": 1.0, "vdw": 1.0}, index)
+    with pytest.raises(ValueError, match="order of the windows is unclear"):
+        xautocorr.open_windows(table, temperature=300, derivative=True)
+
+
+def test_integration_pools_the_runs_of_a_window(recipes):
+    times = [*range(500), *range(500)]
+    index = pd.MultiIndex.from_product([times, [0, 0.5, 1]], names=["time", "λ"])
+    table = pd.DataFrame({"fep": np.random.default_rng(0).normal(1, 0.1, 3000)}, index)
+    assert value(recipes["integrated"](table, 300)) == pytest.approx(1, abs=0.01)
+
+
 def test_a_state_that_is_listed_twice_counts_once(tmp_path):
     path = dhdl(tmp_path / "a.xvg", "0.0000", (*LABELS, "0.5000"))
     assert opened(path).evaluated.values.tolist() == [0, 0.5, 1]

@@ -7,10 +7,11 @@ replaces any of its own, and hands it to `decide`.
 import functools
 import operator
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import Any, NamedTuple, Self, SupportsInt, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import special
 
 from xautocorr.compiling.compiled import Booleans, Floats, Integers
 from xautocorr.spectra.constants import TUNED
@@ -161,6 +162,11 @@ def with_tau_times(
 def is_rounding(std_error: Any, size: Any) -> Any:
     """Whether an error bar is lost in the last digits of numbers of this size."""
     return (std_error > 0) & (std_error < _LAST_DIGITS * np.spacing(np.abs(size)))
+
+
+def threshold(chance: Any, n_tests: SupportsInt) -> Any:
+    """Return the score that any of so many tests exceeds with this chance."""
+    return -special.ndtri(chance / 2 / max(int(n_tests), 1))
 
 
 def ramp(x: Floats, ends: Sequence[float] | Floats) -> Floats:

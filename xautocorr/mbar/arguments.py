@@ -129,7 +129,7 @@ def _pairs(is_known: Booleans, rows: Rows) -> Booleans | None:
 
 
 def _window_indices(potentials: Source) -> Source:
-    """(window, *replicas, step) The index of each sample's window, read as they are."""
+    """(window, *replicas, step) Return each sample's window, in the same chunks."""
     *chains, _, n_steps = potentials.shape
     index = np.arange(chains[0], dtype=np.float32).reshape(-1, *(1,) * len(chains))
     indices = np.broadcast_to(index, (*chains, n_steps))

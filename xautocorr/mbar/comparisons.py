@@ -3,9 +3,8 @@
 from typing import Any
 
 import numpy as np
-from scipy import special
 
-from xautocorr.checks.evidence import ramp
+from xautocorr.checks.evidence import ramp, threshold
 from xautocorr.compiling.compiled import Floats, Integers
 from xautocorr.estimates.algebra import primaries
 from xautocorr.estimates.algebra.expansion import Expansion
@@ -20,7 +19,7 @@ from xautocorr.status import Status
 _FALSE_COUPLING = 0.02
 # A difference between the weightings begins to count where chance explains it in the
 # first share of the runs, and counts in full and is flagged at the second.
-_FALSE_DISCORD = np.array([0.03, 0.003])
+_FALSE_DISAGREEMENT = np.array([0.03, 0.003])
 # A difference with one of these flags has no error bar to be measured by.
 _WITHOUT_PULL = Status.CONSTANT | Status.HEAVY_TAILS | Status.ROUNDING
 
@@ -49,7 +48,7 @@ def are_coupled(excess: Floats, parents: Integers, rows: Rows) -> bool:
     of_pairs = np.nan_to_num(scores, posinf=0, neginf=0)
     of_all = of_pairs.sum(1) / np.sqrt(len(children))
     return any(
-        abs(score).max() > _threshold(_FALSE_COUPLING, score.size)
+        abs(score).max() > threshold(_FALSE_COUPLING, score.size)
         for score in (of_pairs, of_all)
     )
 
@@ -65,9 +64,11 @@ def widened(
     difference = (plain - balanced).expansion
     tested = difference.rows[:, rows.own]
     # The observables rest on the free energies, but have no say in their errors.
-    shares = np.full((len(tested), 1), _discord(difference.take(tested[0])))
+    shares = np.full((len(tested), 1), _disagreement(difference.take(tested[0])))
     if len(tested) > 1:
-        shares[1:] = max(shares[0, 0], _discord(difference.take(tested[1:].ravel())))
+        shares[1:] = max(
+            shares[0, 0], _disagreement(difference.take(tested[1:].ravel()))
+        )
     slow = rows.named(sample_weight < 1)
     for share in np.unique(shares[shares > 0]):
         moves = np.where(shares == share, share * difference.value, 0.0)
@@ -88,15 +89,10 @@ def widened(
 
 
 @np.errstate(invalid="ignore", divide="ignore")
-def _discord(differences: Expansion) -> float:
+def _disagreement(differences: Expansion) -> float:
     """From 0 if chance explains the largest of them, to 1 if it does not."""
     table = table_of(differences)
     pulls = abs(differences.value) / table["std_error"]
     pulls = pulls[table["status"] & _WITHOUT_PULL.value == 0]
-    ends = _threshold(_FALSE_DISCORD, max(len(pulls), 1))
+    ends = threshold(_FALSE_DISAGREEMENT, max(len(pulls), 1))
     return float(ramp(pulls, ends).max(initial=0.0))
-
-
-def _threshold(false_alarm_rate: Any, n_tests: int) -> Any:
-    """The pull that one of so many exceeds in this share of the runs."""
-    return -special.ndtri(false_alarm_rate / (2 * n_tests))

@@ -127,7 +127,7 @@ def multistate(
     results, parts = estimated(state, plain)
     sums, tau_int = plain.sums.copy(), _slowest(parts, rows.own)
     solution = plain
-    discord: list[faults.Fault] = []
+    disagreements: list[faults.Fault] = []
 
     weight = np.minimum(_SLOWER * tau_int.min() / tau_int, 1.0)
     if balance and weight.min() < 1:
@@ -140,9 +140,11 @@ def multistate(
                 state = _state(windows, sampled, cut, balanced)
                 results, parts = estimated(state, balanced)
             sums["squares"] = balanced.sums["squares"]
-            results, discord = comparisons.widened(results, unbalanced, weight, rows)
+            results, disagreements = comparisons.widened(
+                results, unbalanced, weight, rows
+            )
 
-    found = [*discord, *faults.find(sums, rows, tau_int)]
+    found = [*disagreements, *faults.find(sums, rows, tau_int)]
     paths, discard = plain.influence.paths(), windows.meta.discard
     results, status = faults.flag(results, parts, paths, found, rows, discard)
     results = Estimates(
@@ -208,7 +210,7 @@ def _refuse_missing(windows: Windows, kept: Samples, sums: Records) -> None:
 
 
 def _slowest(parts: Records, own: Integers) -> Floats:
-    """(window) That of its slowest series, since spikes would hide how slow it is.
+    """(window) Return the largest `tau_int` of its series, as spikes hide slowness.
 
     Those of predictions and observables count only where no other varies.
     """

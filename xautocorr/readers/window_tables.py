@@ -19,7 +19,7 @@ SIGNATURES = {
     "gomc": r"^#T = .* Lambda State",
 }
 # The kelvins by which a table's temperature may be off, as alchemlyb allows for AMBER.
-_SAME_TEMPERATURE = 0.01
+_KELVINS_OFF = 0.01
 
 Lambda = tuple[float, ...]
 
@@ -34,10 +34,11 @@ def parsed(
     extract = parser.extract_dHdl if derivative else parser.extract_u_nk
     if code == "namd":
         # A restarted run must be read at once, and opposite directions cannot be.
-        with contextlib.suppress(ValueError):
+        with contextlib.suppress(ValueError, StopIteration):
             table = pd.DataFrame(extract(paths, temperature))
-            # The steps that a restart repeats are no replica.
-            return table[~table.index.duplicated(keep="last")]
+            # A restart repeats some steps, and only another run repeats the first.
+            if not table.index.duplicated(keep=False)[0]:
+                return table[~table.index.duplicated(keep="last")]
     tables: list[pd.DataFrame] = []
     for path in paths:
         with reading_as(path, f"{code.upper()} output"):
@@ -68,7 +69,7 @@ def windows_in(
 ) -> dict[Lambda, xr.DataArray]:
     """Split a table into arrays (column, replica, step), in rising order of λ."""
     stated = table.attrs.get("temperature", temperature)
-    if not math.isclose(stated, temperature, abs_tol=_SAME_TEMPERATURE):
+    if not math.isclose(stated, temperature, abs_tol=_KELVINS_OFF):
         raise ValueError(
             f"the table is at {stated} K, but temperature is {temperature:g}"
         )
@@ -87,6 +88,11 @@ def windows_in(
         samples = samples.set_axis(columns, axis=1).dropna(axis=1, how="all")
         if not samples.empty:
             windows[tuple(np.array(state, float).tolist())] = _chains(samples)
+    if derivative and windows and (np.diff(list(windows), axis=0) < 0).any():
+        raise ValueError(
+            "the order of the windows is unclear, since one component of λ falls where "
+            "another rises; open each straight stretch of the path by itself"
+        )
     return windows
 
 
@@ -98,13 +104,16 @@ def label_of(state: Sequence[float] | Any) -> float | str:
 
 
 def _chains(samples: pd.DataFrame) -> xr.DataArray:
-    """Lay out one window. Rows that repeat a time belong to further replicas."""
+    """Lay out one window, which has a replica for each row at its first time."""
     if samples.isna().any(axis=None) and (samples.count(axis=1) == 2).all():
         # NAMD samples towards each neighbour in a run of its own. BAR takes one
         # neighbour at a time, so the two runs can lie side by side.
         sides = [side.dropna().reset_index(drop=True) for _, side in samples.items()]
         samples = pd.concat(sides, axis=1).dropna()
-    replicas = samples.groupby(samples.groupby(level=0).cumcount().to_numpy())
+    repeats = samples.groupby(level=0).cumcount().to_numpy()
+    # Any further rows of one time are those that a restart has written again.
+    is_kept = repeats < np.count_nonzero(samples.index == samples.index.min())
+    replicas = samples[is_kept].groupby(repeats[is_kept])
     chains = [
         xr.DataArray(rows.sort_index().to_numpy().T, dims=("column", "step"))
         .assign_coords(column=samples.columns.tolist(), step=np.arange(len(rows)))

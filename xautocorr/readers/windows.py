@@ -75,10 +75,10 @@ def open_windows(
         windows = _read(paths, temperature, derivative, quiet)
     if not windows:
         raise ValueError("there are no files to open, or they have no samples")
+    labelled = {label_of(state): x for state, x in windows.items()}
     if not derivative:
-        return _potentials({label_of(state): x for state, x in windows.items()})
-    slopes = _joined({label_of(state): x for state, x in windows.items()})
-    slopes = slopes.rename("dH_dlambda", column="component")
+        return _potentials(labelled)
+    slopes = _joined(labelled).rename("dH_dlambda", column="component")
     if slopes.sizes["component"] != len(next(iter(windows))):
         raise ValueError("the files do not have one column of dH/dλ for each λ")
     slopes.coords["lambdas"] = ("sampled", "component"), np.array(list(windows))

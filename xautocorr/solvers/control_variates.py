@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
-from scipy import sparse, special
+from scipy import sparse
 
-from xautocorr.checks.evidence import Check, ramp
+from xautocorr.checks.evidence import Check, ramp, threshold
 from xautocorr.checks.records import Records
 from xautocorr.compiling.compiled import Booleans, Floats, Integers
 from xautocorr.estimates.algebra import primaries
@@ -290,16 +290,22 @@ def _new_averages(
     table["n_required"] = np.fmax(table["n_required"], plain["n_required"] * is_left)
 
     # Controls that pass one by one may still fail in the combination that is used.
-    is_refuted = abs(zeros) > _limit(len(zeros)) * controls.table["std_error"]
+    is_refuted = (
+        abs(zeros)
+        > threshold(_FALSE_ALARM_RATE, len(zeros)) * controls.table["std_error"]
+    )
     shift = abs(regression.correction) / _judged(*removed, n_samples)["std_error"]
-    is_moved = shift > _limit(1)
+    is_moved = shift > threshold(_FALSE_ALARM_RATE, 1)
     table["status"][is_moved | is_refuted.any()] |= Status.BAD_MODEL.value
     if not is_refuted.any():
         is_refuted[abs(regression.coefficients * zeros)[is_moved].argmax(1)] = True
 
     # A correction that is suspiciously large may be a bias. It is kept as that of a
     # transient is, so that it passes on to whatever is calculated from the result.
-    bias = ramp(shift, (_SUSPICIOUS, _limit(1))) * regression.correction
+    bias = (
+        ramp(shift, (_SUSPICIOUS, threshold(_FALSE_ALARM_RATE, 1)))
+        * regression.correction
+    )
     widening += np.nan_to_num(bias / error, posinf=0, neginf=0) ** 2
     growth = np.fmax(widening / table["transient_widening"], 1)
     table["std_error"] *= np.sqrt(growth)
@@ -327,8 +333,3 @@ def _judged(excess: Floats, scrambled: Floats, n_samples: Integers) -> Records:
 def _without_transient(table: Records) -> Floats:
     """Return the error bars without their allowance for a transient."""
     return np.asarray(table["std_error"] / np.sqrt(table["transient_widening"]))
-
-
-def _limit(n_tests: int) -> float:
-    """Return the most errors from zero that chance explains among so many tests."""
-    return float(-special.ndtri(_FALSE_ALARM_RATE / (2 * n_tests)))

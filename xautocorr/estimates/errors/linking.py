@@ -7,11 +7,12 @@ each entry. Arrays over pairs of series have the axes (side, pair).
 import itertools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, SupportsInt
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse, special
 
+from xautocorr.checks.evidence import threshold
 from xautocorr.compiling.compiled import Booleans, Floats, Integers
 from xautocorr.estimates.algebra.origins import replica_numbers
 from xautocorr.estimates.algebra.primaries import LABEL_THE_STEPS
@@ -116,7 +117,7 @@ class Comparison:
         scores = np.abs(Products(total, squares).score()).max(2)
         scores[:, 1] = np.fmax(scores[:, 1], self._of_one_replica(scores[:, 0]))
         score = scores.max((0, 1))
-        is_clear = score > _threshold(_FALSE_LINK_RATE, np.count_nonzero(total))
+        is_clear = score > threshold(_FALSE_LINK_RATE, np.count_nonzero(total))
         self._refuse_slices(score, is_clear)
 
         in_order, summed = np.unravel_index(scores.reshape(4, -1).argmax(0), (2, 2))
@@ -186,8 +187,8 @@ class Comparison:
             np.bincount(group, x * counted).astype(float)
             for x in (1.0, faint.total, faint.squares)
         )
-        threshold = _threshold(_FALSE_LINK_RATE, np.count_nonzero(count))
-        is_clear = (count > 2) & (np.abs(Products(total, squares).score()) > threshold)
+        limit = threshold(_FALSE_LINK_RATE, np.count_nonzero(count))
+        is_clear = (count > 2) & (np.abs(Products(total, squares).score()) > limit)
         return np.asarray(counted & is_clear[group])
 
     def _refuse_slices(self, lined_up: Floats, is_clear: Booleans) -> None:
@@ -203,15 +204,13 @@ class Comparison:
             [np.repeat(tried, len(pairs), axis=0).T, 1 / self._n_steps[:, unequal]]
         )
         sizes = _SIZES_FOR_MANY if self._is_many else _SIZES_OF_A_SEARCH
-        threshold = _threshold(_FALSE_REFUSAL_RATE, 2 * sum(sizes) * len(trials))
+        limit = threshold(_FALSE_REFUSAL_RATE, 2 * sum(sizes) * len(trials))
         for summed, size in itertools.product((False, True), sizes):
             if not (wanted := self._differs(summed)[trials]).any():
                 continue
             pairs, steps = trials[wanted], strides[:, wanted]
             products = self._compared(pairs, False, summed, size, steps)
-            is_better = np.abs(products.score()) > np.maximum(
-                threshold, lined_up[pairs]
-            )
+            is_better = np.abs(products.score()) > np.maximum(limit, lined_up[pairs])
             in_place = (products.lag == 0) & (steps == 1).all(0) & is_clear[pairs]
             if (is_shifted := is_better & ~in_place).any():
                 a, b = self._part[:, pairs[is_shifted.argmax()]]
@@ -246,8 +245,3 @@ def _track(part: Projection, rows: Integers, chains: Integers) -> Track:
     # No factor that occurs in a calculation cancels this mix of the two parts.
     real = np.nan_to_num(series.real + np.euler_gamma * series.imag)
     return Track(real, first * 2.0**level, 2.0**level, chains)
-
-
-def _threshold(chance: float, n_tests: SupportsInt) -> float:
-    """The score that any of so many tests exceeds with this chance."""
-    return float(-special.ndtri(chance / 2 / max(int(n_tests), 1)))
