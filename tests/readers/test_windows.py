@@ -233,7 +233,7 @@ def test_a_time_that_a_restart_repeats_is_no_replica():
 
 def test_a_second_run_of_namd_is_kept(tmp_path):
     pytest.importorskip("alchemlyb")
-    up, down = [0, 0.5, 1], [1, 0.5, 0]
+    up, down = [0, 0.25, 0.75, 1], [1, 0.75, 0.25, 0]
     ladders = {"a": up, "b": up, "c": down, "d": down}
     u = opened([fepout(tmp_path / name, x) for name, x in ladders.items()])
     assert u.count() == 2 * opened([tmp_path / "a", tmp_path / "c"]).count()
