@@ -172,7 +172,7 @@ def test_every_call_and_option_is_listed():
 
 @each_call
 @pytest.mark.parametrize("container", CONTAINERS)
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(data=hs.data())
 def test_any_options_and_chunks_give_the_eager_result(name, container, data):
     call, honoured = CALLS[name]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy import sparse
+from scipy import linalg, sparse
 
 from xautocorr import variables
 from xautocorr.compiling.compiled import Floats, Integers
@@ -185,7 +185,7 @@ def _spread(deviations: Floats, lacking: Floats, name: str) -> Expansion:
     roots = np.asarray(np.linalg.qr(columns.swapaxes(1, 2), mode="r")).swapaxes(1, 2)
     size, blocks = max(_BLOCK // n_entries, 1), []
     for start in range(0, n_averages, size):
-        factor = sparse.block_diag(list(roots[start : start + size])).toarray()
+        factor = linalg.block_diag(*roots[start : start + size])
         zeros, errors = np.zeros(len(factor)), np.hypot.reduce(factor, axis=1)
         # The values only go into the digest, which tells equal blocks apart.
         block = primaries.external(name, zeros + start, errors, factor)
