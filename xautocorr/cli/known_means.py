@@ -1,6 +1,6 @@
 """`--known`: variables whose exact means are given narrow the errors of the others."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import xarray as xr
@@ -75,12 +75,11 @@ def _dims_of_runs(job: Job, path: str) -> list[str]:
 
 def _states_with_bins(job: Job) -> dict[Key, VariableState]:
     """Read the run as `estimate` does, with one automatic cut for each group."""
-    chains = dict(job.selection.chains)
-    for path, node in job.run.nodes.items():
-        keys = [key for key in chains if key.node == path]
-        alike = set(node.dims) - {*job.pooled, *_dims_of_runs(job, path)}
-        each = cuts.after_latest_burn_in([chains[key] for key in keys], alike)
-        chains |= zip(keys, each, strict=True)
+
+    def alike(path: str) -> set[Hashable]:
+        return set(job.run.nodes[path].dims) - {*job.pooled, *_dims_of_runs(job, path)}
+
+    chains = cuts.with_one_cut_per_group(job.selection.chains, alike)
     return computed(
         reduced_in_batches(chains, lambda x, _: VariableState.for_estimates(x, None))
     )

@@ -7,9 +7,9 @@ from typing import Unpack
 from xautocorr.estimates import from_state
 from xautocorr.inputs import cuts
 from xautocorr.inputs.chain_labels import Dims
-from xautocorr.inputs.containers import Key, Same
+from xautocorr.inputs.containers import Same
 from xautocorr.inputs.options import ANY_AVERAGING, Options, takes_options
-from xautocorr.inputs.selection import Chains, select
+from xautocorr.inputs.selection import select
 from xautocorr.states.batches import reduced_in_batches
 from xautocorr.states.variable_state import VariableState
 
@@ -53,11 +53,7 @@ def estimate(
     metas = [own.meta for own in chains.values()]
     apart = from_state.ensemble_dims(metas, ensemble, ensemble_dim)
     alike = {name for meta in metas for name in meta.series_dims} - set(apart)
-    settled: dict[Key, Chains] = {}
-    for node in dict.fromkeys(key.node for key in chains):
-        keys = [key for key in chains if key.node == node]
-        each = cuts.after_latest_burn_in([chains[key] for key in keys], alike)
-        settled |= zip(keys, each, strict=True)
+    settled = cuts.with_one_cut_per_group(chains, lambda _: alike)
     with_bins = replace(selection, chains=settled).with_n_bins(n_bins)
     variables = reduced_in_batches(
         with_bins.chains, lambda x, _: VariableState.for_estimates(x, n_bins, True)

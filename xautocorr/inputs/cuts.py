@@ -1,7 +1,7 @@
 """Where chains begin, when `discard` is "auto"."""
 
 import functools
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from xautocorr.engine.mapping import field, map_series
 from xautocorr.engine.reducers import Moments
 from xautocorr.engine.reduction import reduce_steps
 from xautocorr.engine.source import Array, mapped
+from xautocorr.inputs.containers import Key
 from xautocorr.inputs.selection import Chains
 from xautocorr.inputs.weighting import ZERO_SIGN
 from xautocorr.log_binning import segments
@@ -76,6 +77,18 @@ def _search(moments: Floats, edges: Integers) -> NDArray[np.void]:
 def after_burn_in(chains: Chains, alike: Collection[Hashable] = ()) -> Chains:
     """Chains with their cuts, if those are automatic; the latest along `alike`."""
     return after_latest_burn_in([chains], alike)[0]
+
+
+def with_one_cut_per_group(
+    chains: Mapping[Key, Chains], alike: Callable[[str], Collection[Hashable]]
+) -> dict[Key, Chains]:
+    """Cut each group's variables together, along the dimensions `alike` of its path."""
+    settled: dict[Key, Chains] = {}
+    for path in dict.fromkeys(key.node for key in chains):
+        keys = [key for key in chains if key.node == path]
+        each = after_latest_burn_in([chains[key] for key in keys], alike(path))
+        settled |= zip(keys, each, strict=True)
+    return settled
 
 
 def after_latest_burn_in(

@@ -81,8 +81,8 @@ def widened(
         )
     cure = (
         f"the slow windows {slow} disagree with the faster ones; run all longer, and "
+        "compare with balance=False"
     )
-    cure += "compare with balance=False"
     nowhere = np.zeros(len(rows.labels), int)
     fault = Fault(Status.REPLICAS_DISAGREE, nowhere, nowhere > 0, cure)
     return balanced, [fault] if shares[0, 0] == 1 else []
@@ -94,5 +94,5 @@ def _disagreement(differences: Expansion) -> float:
     table = table_of(differences)
     pulls = abs(differences.value) / table["std_error"]
     pulls = pulls[table["status"] & _WITHOUT_PULL.value == 0]
-    ends = threshold(_FALSE_DISAGREEMENT, max(len(pulls), 1))
+    ends = threshold(_FALSE_DISAGREEMENT, len(pulls))
     return float(ramp(pulls, ends).max(initial=0.0))

@@ -295,17 +295,15 @@ def _new_averages(
         > threshold(_FALSE_ALARM_RATE, len(zeros)) * controls.table["std_error"]
     )
     shift = abs(regression.correction) / _judged(*removed, n_samples)["std_error"]
-    is_moved = shift > threshold(_FALSE_ALARM_RATE, 1)
+    limit = threshold(_FALSE_ALARM_RATE, 1)
+    is_moved = shift > limit
     table["status"][is_moved | is_refuted.any()] |= Status.BAD_MODEL.value
     if not is_refuted.any():
         is_refuted[abs(regression.coefficients * zeros)[is_moved].argmax(1)] = True
 
     # A correction that is suspiciously large may be a bias. It is kept as that of a
     # transient is, so that it passes on to whatever is calculated from the result.
-    bias = (
-        ramp(shift, (_SUSPICIOUS, threshold(_FALSE_ALARM_RATE, 1)))
-        * regression.correction
-    )
+    bias = ramp(shift, (_SUSPICIOUS, limit)) * regression.correction
     widening += np.nan_to_num(bias / error, posinf=0, neginf=0) ** 2
     growth = np.fmax(widening / table["transient_widening"], 1)
     table["std_error"] *= np.sqrt(growth)

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
+from xautocorr.checks.evidence import threshold
 from xautocorr.checks.records import Records, Request
 from xautocorr.compiling.compiled import Booleans, Floats
 from xautocorr.spectra.curves.curve import MIN_ESS
@@ -92,7 +92,7 @@ def _has_stray(variable: VariableState, summary: Records, n_tests: int) -> Boole
         return np.zeros(len(summary), bool)
     each, whole = results(variable, pooled=False), summary[:, None]
     error = whole["std_error"] * np.sqrt(whole["n_samples"] / each["n_samples"])
-    limit = -_SKEW * special.ndtri(_FALSE_STRAY / (2 * n_tests * n_replicas))
+    limit = _SKEW * threshold(_FALSE_STRAY, n_tests * n_replicas)
     is_long = each["n_samples"] > MIN_ESS * whole["tau_int"]
     far = np.abs(each["average"] - whole["average"]) > limit * error
     return np.asarray((far & is_long & (error > 0)).any(1))
