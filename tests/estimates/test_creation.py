@@ -144,6 +144,15 @@ def test_many_short_ensembles_flag_their_sum():
     assert result.n_required > 100
 
 
+def test_runs_that_are_slightly_too_short_pass_together_as_they_do_when_pooled():
+    x = ar(0.0, 150, 6)
+    runs = x.autocorr.estimate("step", ensemble_dim="replica")
+    assert (runs.autocorr.summary().status == Status.TOO_SHORT).all()
+    assert x.autocorr.summary("step", replica_dim="replica").status == 0
+    assert runs.mean().autocorr.summary().status == 0
+    assert (runs[0] + runs[1] / 2).autocorr.summary().status == Status.TOO_SHORT
+
+
 def test_series_without_an_answer_spoil_no_others():
     x = ar(0.5, 2000, 4)
     x[1], x[2, 5], x[3] = np.nan, np.inf, 0.1

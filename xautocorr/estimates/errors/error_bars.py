@@ -23,6 +23,11 @@ from xautocorr.status import Status
 # Inputs carry an error, and pass on their flags, from this share of its square. One
 # that is flagged may be off threefold, and would then double it.
 SHARE_THAT_FLAGS = 0.1
+# The errors of several runs add up to one that is better known than each. So a run
+# with at most this share of the squared error passes if it is only slightly too short.
+_MINOR_SHARE = 0.5
+# A series is slightly too short if it needs less than this many times its samples.
+_SLIGHTLY = 2.0
 # Noise counts as cancelled if the inputs' squared errors add up to this many times that
 # of the result. For independent inputs that factor is 1, give or take 10%.
 _CANCELS = 1.5
@@ -196,12 +201,14 @@ def combined(parts: list[tuple[Projection, Records]], size: int) -> Records:
     for part, own in parts:
         error[part.rows] = np.hypot(error[part.rows], own["std_error"])
     sampled, naive, effective, unwidened = np.zeros((4, size))
-    of_ensembles = np.zeros((size, len(Status)))
+    of_ensembles, are_minor = np.zeros((size, len(Status))), []
     for part, own in parts:
         rows = part.rows
         share = np.nan_to_num((own["std_error"] / error[rows]) ** 2, nan=1.0)
         table["transient_widening"][rows] += share * (own["transient_widening"] - 1)
-        of_ensembles[rows] += share[:, None] * flag_bits(own["status"])
+        are_minor.append((share <= _MINOR_SHARE) & (not part.ensemble.is_external))
+        excused = _SHORT * (are_minor[-1] & is_slightly_short(own))
+        of_ensembles[rows] += share[:, None] * flag_bits(own["status"] & ~excused)
         unwidened[rows] += share / _widening(own)
         flags = part.inputs["status"][part.slopes.indices]
         flags = flags if part.ensemble == MARKS else flags & _DECISIVE
@@ -224,7 +231,7 @@ def combined(parts: list[tuple[Projection, Records]], size: int) -> Records:
     )
     # A wider error bar must not hide the flags of the averages that cause it.
     plain_error = error * np.sqrt(unwidened)
-    of_inputs, n_required = _of_inputs([part for part, _ in parts], plain_error)
+    of_inputs, n_required = _of_inputs([x for x, _ in parts], are_minor, plain_error)
     carries = np.maximum(of_ensembles, of_inputs) >= SHARE_THAT_FLAGS
     flags = carries @ np.array(list(Status), table["status"].dtype)
     table["status"] |= np.where(error == 0, _CONSTANT, flags & ~_CONSTANT)
@@ -232,11 +239,19 @@ def combined(parts: list[tuple[Projection, Records]], size: int) -> Records:
     return table
 
 
-def _of_inputs(parts: list[Projection], error: Floats) -> tuple[Floats, Floats]:
+def is_slightly_short(table: Records) -> Booleans:
+    """Return whether each series needs more samples, but fewer than twice as many."""
+    n_samples, n_required = table["n_samples"], table["n_required"]
+    return np.asarray((n_samples < n_required) & (n_required < _SLIGHTLY * n_samples))
+
+
+def _of_inputs(
+    parts: list[Projection], are_minor: list[Booleans], error: Floats
+) -> tuple[Floats, Floats]:
     """(entry, flag) The share of the averages that have each, and the length needed."""
     shares, without_rare = np.zeros((2, len(error), len(Status)))
-    light, total, n_required = np.zeros((3, len(error)))
-    for part in parts:
+    light, total, excused, n_required = np.zeros((4, len(error)))
+    for part, is_minor in zip(parts, are_minor, strict=True):
         rows, inputs = part.rows, part.inputs
         status = inputs["status"]
         terms = abs(part.slopes).multiply(np.nan_to_num(inputs["std_error"])).tocsr()
@@ -247,14 +262,17 @@ def _of_inputs(parts: list[Projection], error: Floats) -> tuple[Floats, Floats]:
         shares[rows] += terms @ flag_bits(status)
         without_rare[rows] += terms @ flag_bits(status & ~(is_heavy * _RARE))
         light[rows] += terms @ ~is_heavy
+        is_slight = (status & _SHORT > 0) & is_slightly_short(inputs)
+        excused[rows] += is_minor * (terms @ is_slight)
         total[rows] += terms @ (1 / _widening(inputs))
         needed = _most(part.slopes, np.where(status & _SHORT, inputs["n_required"], 0))
         n_required[rows] = np.fmax(n_required[rows], needed)
     # Heavy tails that partly cancel against light ones are a power of the same samples.
     is_power = (light >= SHARE_THAT_FLAGS) & (total >= _CANCELS)
     shares[is_power] = without_rare[is_power]
-    is_short = shares[:, list(Status).index(Status.TOO_SHORT)] >= SHARE_THAT_FLAGS
-    return shares, n_required * is_short
+    too_short = list(Status).index(Status.TOO_SHORT)
+    shares[:, too_short] -= excused
+    return shares, n_required * (shares[:, too_short] >= SHARE_THAT_FLAGS)
 
 
 def _widening(table: Records) -> Floats:
