@@ -227,8 +227,19 @@ def test_a_table_of_alchemlyb_is_sorted_by_time_and_split_into_replicas():
 
 def test_a_time_that_a_restart_repeats_is_no_replica():
     index = pd.MultiIndex.from_product([[0, 1, 1, 2], [0.0]], names=["time", "λ"])
-    table = pd.DataFrame({0.0: [5.0, 6, 6, 7]}, index)
+    table = pd.DataFrame({0.0: [5.0, 9, 6, 7]}, index)
     assert opened(table)[0, 0].values.tolist() == [5, 6, 7]
+
+
+def test_quiet_silences_the_log_of_alchemlyb(data):
+    logger, records = pytest.importorskip("loguru").logger, []
+    files = sorted((data / "amber-bace-windows").iterdir())[:2]
+    sink = logger.add(records.append)
+    xautocorr.open_windows(files, temperature=298, derivative=True, quiet=True)
+    n_while_quiet = len(records)
+    xautocorr.open_windows(files, temperature=298, derivative=True)
+    logger.remove(sink)
+    assert n_while_quiet == 0 < len(records)
 
 
 def test_a_second_run_of_namd_is_kept(tmp_path):

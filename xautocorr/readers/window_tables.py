@@ -3,7 +3,7 @@
 import contextlib
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,7 @@ Lambda = tuple[float, ...]
 
 
 def parsed(
-    code: str, paths: list[str], temperature: float, derivative: bool
+    code: str, paths: list[str], temperature: float, derivative: bool, quiet: bool
 ) -> pd.DataFrame:
     """Read the files of one code into one table of u_nk, or of dH/dλ."""
     if code == "namd" and derivative:
@@ -34,14 +34,15 @@ def parsed(
     extract = parser.extract_dHdl if derivative else parser.extract_u_nk
     if code == "namd":
         # A restarted run must be read at once, and opposite directions cannot be.
-        with contextlib.suppress(ValueError, StopIteration):
+        with contextlib.suppress(ValueError, StopIteration), _silenced(paths[0]):
             table = pd.DataFrame(extract(paths, temperature))
             # A restart repeats some steps, and only another run repeats the first.
             if not table.index.duplicated(keep=False)[0]:
                 return table[~table.index.duplicated(keep="last")]
     tables: list[pd.DataFrame] = []
     for path in paths:
-        with reading_as(path, f"{code.upper()} output"):
+        log = _silenced(path) if quiet else contextlib.nullcontext()
+        with reading_as(path, f"{code.upper()} output"), log:
             if code == "gomc":
                 _require_numbers_as_lambdas(path)
             tables.append(extract(path, temperature))
@@ -52,6 +53,17 @@ def parsed(
                 else f"{path} has no MBAR energies; try derivative=True"
             )
     return pd.concat(tables)
+
+
+@contextlib.contextmanager
+def _silenced(path: str) -> Iterator[None]:
+    """Turn off alchemlyb's log while a file is read."""
+    logger = require("loguru", "alchemlyb", path).logger
+    logger.disable("alchemlyb")
+    try:
+        yield
+    finally:
+        logger.enable("alchemlyb")
 
 
 def _require_numbers_as_lambdas(path: str) -> None:
@@ -110,10 +122,10 @@ def _chains(samples: pd.DataFrame) -> xr.DataArray:
         # neighbour at a time, so the two runs can lie side by side.
         sides = [side.dropna().reset_index(drop=True) for _, side in samples.items()]
         samples = pd.concat(sides, axis=1).dropna()
-    repeats = samples.groupby(level=0).cumcount().to_numpy()
-    # Any further rows of one time are those that a restart has written again.
-    is_kept = repeats < np.count_nonzero(samples.index == samples.index.min())
-    replicas = samples[is_kept].groupby(repeats[is_kept])
+    # Any further rows of one time are those that a restart has superseded.
+    n_replicas = np.count_nonzero(samples.index == samples.index.min())
+    samples = samples.groupby(level=0).tail(int(n_replicas))
+    replicas = samples.groupby(samples.groupby(level=0).cumcount().to_numpy())
     chains = [
         xr.DataArray(rows.sort_index().to_numpy().T, dims=("column", "step"))
         .assign_coords(column=samples.columns.tolist(), step=np.arange(len(rows)))

@@ -101,7 +101,9 @@ def _read(
     }
     for code, signature in window_tables.SIGNATURES.items():
         if any(re.search(signature, head, re.MULTILINE) for head in heads.values()):
-            table = window_tables.parsed(code, list(heads), temperature, derivative)
+            table = window_tables.parsed(
+                code, list(heads), temperature, derivative, quiet
+            )
             return window_tables.windows_in(table, temperature, derivative)
     places = {name: _window_of(name, head, temperature) for name, head in heads.items()}
     files: dict[Lambda, list[str]] = {}
@@ -123,7 +125,8 @@ def _potentials(windows: dict[float | str, xr.DataArray]) -> xr.DataArray:
                 if neighbour not in lists[window]:
                     raise ValueError(
                         f"the window {window} has no ΔH to its neighbour {neighbour}. "
-                        "Open all files of one leg, and with NAMD both directions"
+                        "Open all files of one leg and none of another, and with NAMD "
+                        "both directions"
                     )
     kept = {x: windows[x].reindex(column=labels) for x in labels if x in windows}
     return _joined(kept).rename("reduced_potential", column="evaluated")
