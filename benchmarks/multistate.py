@@ -230,7 +230,7 @@ def exchanges():
     centres, found = 0.5 * np.arange(8), []
     for seed in range(RUNS // 4):
         random = np.random.default_rng(seed)
-        x, samples = random.normal(size=8), np.empty((8, 4000))
+        x, samples = random.normal(centres), np.empty((8, 4000))
         for step, noise in enumerate(random.normal(size=(4000, 8))):
             x = centres + 0.95 * (x - centres) + (1 - 0.95**2) ** 0.5 * noise
             low = np.arange(step % 2, 7, 2)

@@ -7,6 +7,7 @@ import xarray as xr
 from scipy import special
 
 import xautocorr
+from benchmarks import multistate
 from tests.support import ar, archive, assert_same
 from xautocorr import AutocorrWarning, Status
 from xautocorr.mbar import equations
@@ -312,6 +313,13 @@ def test_a_short_window_among_many_passes_its_flag_on():
         f = potentials(x).autocorr.multistate().free_energy
     assert Status.TOO_SHORT in statuses(2 * f[-1])[0]
     assert statuses(f[1]) == [0]
+
+
+@pytest.mark.parametrize("seed", [5, 9], ids=["from a far window", "from a neighbour"])
+def test_rare_spikes_of_overlap_flag_no_free_energy(seed):
+    noise = multistate.chains([100] * 5, 20_000, seed)
+    u, exact = multistate.harmonic(noise, 1.5 * np.arange(5), np.linspace(1, 1.5, 5))
+    assert_near(u.autocorr.multistate("step").free_energy[-1], exact[-1])
 
 
 @pytest.mark.parametrize("factor", [0, 1.5], ids=["stuck", "too hot"])

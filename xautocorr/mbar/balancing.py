@@ -1,22 +1,23 @@
-"""Whether neighbouring windows are correlated, and whether two weightings agree."""
+"""Less weight for slow windows, and the test of that result against plain MBAR."""
 
 from typing import Any
 
 import numpy as np
 
 from xautocorr.checks.evidence import ramp, threshold
-from xautocorr.compiling.compiled import Floats, Integers
+from xautocorr.compiling.compiled import Floats
 from xautocorr.estimates.algebra import primaries
-from xautocorr.estimates.algebra.expansion import Expansion
+from xautocorr.estimates.algebra.expansion import Expansion, flattened
 from xautocorr.estimates.duck_array import Estimates
 from xautocorr.estimates.errors.error_bars import table_of
 from xautocorr.mbar.faults import Fault
-from xautocorr.mbar.mixture import Rows
+from xautocorr.mbar.mixture import Influence
 from xautocorr.status import Status
 
-# The most runs of independent windows that each of two tests takes for one ensemble.
-# That mistake only makes the error bar less sharp, so it need not be rare.
-_FALSE_COUPLING = 0.02
+# MBAR trusts all samples alike, so a slow window's noise would drown what its faster
+# neighbours know. Beyond this factor on the least tau_int, its samples count for less.
+# Within it there is little to gain, and the result is that of plain MBAR.
+_SLOWER = 2.0
 # A difference between the weightings begins to count where chance explains it in the
 # first share of the runs, and counts in full and is flagged at the second.
 _FALSE_DISAGREEMENT = np.array([0.03, 0.003])
@@ -24,47 +25,27 @@ _FALSE_DISAGREEMENT = np.array([0.03, 0.003])
 _WITHOUT_PULL = Status.CONSTANT | Status.HEAVY_TAILS | Status.ROUNDING
 
 
-@np.errstate(invalid="ignore")
-def are_coupled(excess: Floats, parents: Integers, rows: Rows) -> bool:
-    """Whether a window and its parent are correlated in what they add at its label.
-
-    `excess` has the bins (window and result, replica, bin). The differences of adjacent
-    bins are nearly independent however slow a window is, so their products are summed
-    at each level: for each pair of windows, and over all pairs.
-    """
-    shape = len(rows.own), -1, len(parents), *excess.shape[1:]
-    children = np.flatnonzero(parents[rows.own] != rows.own)
-    labels = rows.own[children]
-    partners = (parents[labels, None] == rows.own).argmax(1)
-    bins = excess.reshape(shape)[np.stack([children, partners]), :, labels]
-    bins = bins / abs(bins).max((-2, -1), keepdims=True)  # Or squares would underflow.
-    scores = []
-    while (n_bins := bins.shape[-1] // 2 * 2) and len(children):
-        even, odd = bins[..., :n_bins:2], bins[..., 1:n_bins:2]
-        products, bins = (even - odd).prod(0), even + odd
-        scores.append(products.sum((-2, -1)) / np.sqrt((products**2).sum((-2, -1))))
-    if not scores:
-        return True
-    of_pairs = np.nan_to_num(scores, posinf=0, neginf=0)
-    of_all = of_pairs.sum(1) / np.sqrt(len(children))
-    return any(
-        abs(score).max() > threshold(_FALSE_COUPLING, score.size)
-        for score in (of_pairs, of_all)
-    )
+def sample_weights(tau_int: Floats) -> Floats:
+    """Return what a sample of each window counts for, given the windows' `tau_int`."""
+    return np.asarray(np.minimum(_SLOWER * tau_int.min() / tau_int, 1.0))
 
 
 def widened(
-    balanced: Any, plain: Any, sample_weight: Floats, rows: Rows
+    balanced: Any, plain: Any, sample_weight: Floats, influence: Influence
 ) -> tuple[Any, list[Fault]]:
     """Add the difference to plain MBAR to the errors, if chance does not explain it.
 
     Both results are (1 + observable, label), with increments first. The difference is
     one source of error for all, whose flag reaches whatever it matters to.
     """
-    difference = (plain - balanced).expansion
+    rows, changes = influence.rows, plain - balanced
+    difference = changes.expansion
     tested = difference.rows[:, rows.own]
+    # Changes that are each within their noise can add up along the leg.
+    end_to_end = np.sum(changes[0] * influence.end_to_end()).expansion
+    of_energies = flattened([difference.take(tested[0]), end_to_end])
     # The observables rest on the free energies, but have no say in their errors.
-    shares = np.full((len(tested), 1), _disagreement(difference.take(tested[0])))
+    shares = np.full((len(tested), 1), _disagreement(of_energies))
     if len(tested) > 1:
         shares[1:] = max(
             shares[0, 0], _disagreement(difference.take(tested[1:].ravel()))

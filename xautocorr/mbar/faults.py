@@ -11,7 +11,7 @@ from xautocorr.checks.records import Records
 from xautocorr.compiling.compiled import Floats, Integers
 from xautocorr.estimates.algebra.expansion import Expansion, chained, flagged
 from xautocorr.estimates.duck_array import Estimates
-from xautocorr.estimates.errors.error_bars import table_of
+from xautocorr.estimates.errors.error_bars import is_slightly_short, table_of
 from xautocorr.formatting import listed
 from xautocorr.inputs.chain_labels import Discard
 from xautocorr.log_binning.bin_sums import Numbers
@@ -97,7 +97,8 @@ def find(sums: Records, rows: Rows, tau_int: Floats) -> list[Fault]:
     needed = np.minimum(_MIN_ESS, _EVEN_WEIGHTS * nearby)
     if (few := predicted & (effective_samples(sums, tau_int) < needed)).any():
         cure = f"the predictions at {listed(rows.labels[few].tolist())} rest on few "
-        cure += "samples; add a window near them, or run longer"
+        cure += "samples; add a window near them, or run longer. For a potential of "
+        cure += "mean force, make the unbiased label infinite beyond the windows"
         found.append(Fault(Status.HEAVY_TAILS, few * (1 + each), few, cure))
 
     if (odd := _overlap_residual(sums, pair_tau_int) > _MAX_RESIDUAL).any():
@@ -124,7 +125,10 @@ def flag(
     """
     squares = np.nan_to_num(parts["std_error"]) ** 2
     inherited = parts["status"] * (squares > _MATTERS * squares.sum(0))
-    short = np.bitwise_or.reduce(inherited) & Status.TOO_SHORT.value
+    # A few spikes from the far side of a window can pass for a slow mode.
+    is_spiky = parts["status"] & Status.HEAVY_TAILS.value > 0
+    far_too_short = np.where(is_spiky | is_slightly_short(parts), 0, inherited)
+    short = np.bitwise_or.reduce(far_too_short) & Status.TOO_SHORT.value
     results = Estimates(flagged(results.expansion, short.reshape(results.shape)))
     increments = results[0].expansion
     slopes = sparse.csr_array(paths)

@@ -28,19 +28,17 @@ from xautocorr.inputs.options import Options, takes_options
 from xautocorr.inputs.selection import Chains
 from xautocorr.inputs.warning import AutocorrWarning
 from xautocorr.log_binning.bin_sums import Numbers
-from xautocorr.mbar import comparisons, equations, faults
+from xautocorr.mbar import balancing, equations, faults
 from xautocorr.mbar.arguments import Observables, Windows, windows_of
+from xautocorr.mbar.coupled_windows import are_coupled
 from xautocorr.mbar.mixture import Influence, Rows, weighed
 from xautocorr.results.labelling import attrs_of
 from xautocorr.states.batches import computed
 from xautocorr.states.variable_state import VariableState
+from xautocorr.status import Status
 
 # The dimension along which the series of a window lie.
 _RESULT = "result of multistate"
-# MBAR trusts all samples alike, so a slow window's noise would drown what its faster
-# neighbours know. Beyond this factor on the least tau_int, its samples count for less.
-# Within it there is little to gain, and the result is that of plain MBAR.
-_SLOWER = 2.0
 # A series that is below this share of a window's largest may be nothing but rounding.
 _ROUNDING = 1e-8
 
@@ -120,7 +118,7 @@ def multistate(
         # Bins that are too long for a short window matter only if they are kept.
         with warnings.catch_warnings(action="ignore", category=AutocorrWarning):
             bins = expansion_of(from_state.estimates_of(state)).basis[0].bins.excess
-        ensemble_dim = () if comparisons.are_coupled(bins, parents, rows) else [sampled]
+        ensemble_dim = () if are_coupled(bins, parents, rows) else [sampled]
     # With one digest, the noise that both weightings share cancels between them.
     digest = digest_of([np.asarray(state.levels)])
     estimated = functools.partial(_estimated, sampled, ensemble, ensemble_dim, digest)
@@ -129,7 +127,7 @@ def multistate(
     solution = plain
     disagreements: list[faults.Fault] = []
 
-    weight = np.minimum(_SLOWER * tau_int.min() / tau_int, 1.0)
+    weight = balancing.sample_weights(tau_int)
     if balance and weight.min() < 1:
         start = plain.influence.offsets + np.log(weight)
         balanced = _solved(kept, rows._replace(sample_weight=weight), start, parents)
@@ -140,8 +138,8 @@ def multistate(
                 state = _state(windows, sampled, cut, balanced)
                 results, parts = estimated(state, balanced)
             sums["squares"] = balanced.sums["squares"]
-            results, disagreements = comparisons.widened(
-                results, unbalanced, weight, rows
+            results, disagreements = balancing.widened(
+                results, unbalanced, weight, plain.influence
             )
 
     found = [*disagreements, *faults.find(sums, rows, tau_int)]
@@ -247,11 +245,17 @@ def _estimated(
     solution: _Solution,
 ) -> tuple[Any, Records]:
     """The values as estimates, and the table (window, result) of what each adds."""
-    sums, values, _ = solution
+    sums, values, influence = solution
     averages = from_state.estimates_of(state, ensemble, as_tuple(ensemble_dim), digest)
     added = averages * sums["count"][:, None]
     moves = added.sum([sampled], skipna=False).data.reshape(values.shape)
     parts = table_of(expansion_of(added).reshape(-1)).reshape(added.shape)
+    # What a sample adds between two windows is bounded, and `faults.find` judges by
+    # the overlap whether enough samples carry it.
+    is_bounded = np.isin(np.arange(values.size), influence.rows.own)
+    for block in expansion_of(averages).basis:
+        status = block.table["status"]
+        status[np.resize(is_bounded, len(block))] &= ~Status.HEAVY_TAILS.value
     return moves - moves.expansion.value + values, parts
 
 

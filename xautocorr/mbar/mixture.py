@@ -175,6 +175,11 @@ class Influence(NamedTuple):
             paths[labels, ancestors], ancestors = 1.0, self.parents[ancestors]
         return np.asarray(paths - paths[0])
 
+    def end_to_end(self) -> Floats:
+        """Return the factors on the increments from the first window to the last."""
+        paths, own = self.paths(), self.rows.own
+        return np.asarray(paths[own.max()] - paths[own.min()])
+
     def of(self, block: Numbers) -> Floats:
         """(window, *replicas, result, step)"""
         return self._with_log_density(block)[..., 1:, :]
@@ -184,10 +189,8 @@ class Influence(NamedTuple):
 
         Potentials may be infinite, and most weights are spikes that would mislead.
         """
-        n_labels, paths, own = len(self.parents), self.paths(), self.rows.own
-        series = self._with_log_density(block)
-        end_to_end = paths[[own.max()]] - paths[own.min()]
-        across = end_to_end @ series[..., 1 : 1 + n_labels, :]
+        n_labels, series = len(self.parents), self._with_log_density(block)
+        across = self.end_to_end()[None] @ series[..., 1 : 1 + n_labels, :]
         return np.concatenate(
             [series[..., :1, :], across, block[..., n_labels:, :]], -2
         )
