@@ -1,1 +1,1 @@
-"""From samples to the sums of their levels and bins: the layout, and the merge."""
+"""Logarithmic binning, which reduces samples to states and merges those states."""

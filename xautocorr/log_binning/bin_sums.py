@@ -1,14 +1,16 @@
-"""Sums over the bins of each chain, whose size follows the chain's valid length.
+"""This module sums each chain in bins, whose size follows the chain's valid length.
 
-A chain's bins have 2**level steps, and are aligned to its very first step. So bins of
-any two levels are nested, and the level can rise as later samples come in.
+A chain's bins have 2**level steps, and are aligned to its very first step. So the bins
+of any two levels are nested, and the level can rise as later samples come in.
 
-Sums are arrays (..., field, bin). The fields are Σw and Σw(x − reference), and the same
-with a random sign for each step. Signs take the autocorrelation away, so the variance
-of single samples follows for any function of averages, with no matrix of covariances.
+The sums are arrays (..., field, bin). The fields are Σw and Σw(x − reference), each
+without and with a random sign for each step. The signs remove the autocorrelation, so
+they give the variance of single samples for any function of averages, without a
+covariance matrix.
 
-Bins can also be laid on the labels of the steps, so that they line up between slices
-and strides of a run. Their size and their ranges are then in the ticks of a `Clock`.
+Bins can also be aligned to the labels of the steps, so that they line up between slices
+and strides of a run. Their size and their ranges are then measured in the ticks of a
+`Clock`.
 """
 
 import functools
@@ -27,14 +29,14 @@ Numbers = NDArray[Any]
 
 N_FIELDS = 4
 WEIGHTS, DEVIATIONS = slice(0, 2), slice(2, 4)
-# The random bits in one step of the generator's counter.
+# One step of the generator's counter gives this many random bits.
 _BITS = 256
 # A label that is rounded down by this share of a tick still counts for that tick.
 _ROUNDING = 1e-6
 
 
 class Clock(NamedTuple):
-    """The labels of evenly spaced steps, as `origin + spacing * step`.
+    """A clock labels evenly spaced steps as `origin + spacing * step`.
 
     A tick is the largest power of two that does not exceed the spacing.
     """
@@ -44,12 +46,12 @@ class Clock(NamedTuple):
 
     @property
     def tick_level(self) -> int:
-        """The binary logarithm of a tick."""
+        """Return the binary logarithm of a tick."""
         return math.floor(math.log2(self.spacing) + _ROUNDING)
 
     @property
     def counts_steps(self) -> bool:
-        """Whether each step has the tick of its own number."""
+        """Return whether step n has the tick n, for every n."""
         return self.origin == 0 and self.spacing == 2.0**self.tick_level
 
     def label(self, step: Any) -> Any:
@@ -60,32 +62,35 @@ class Clock(NamedTuple):
         return np.floor(ticks + _ROUNDING).astype(np.int64)
 
     def first_step(self, tick: Integers) -> Integers:
-        """The first step that has each of these ticks, or a later one."""
+        """Return the first step at or after each of these ticks."""
         label = (tick - _ROUNDING) * 2.0**self.tick_level
         return np.ceil((label - self.origin) / self.spacing).astype(np.int64)
 
     def agrees(self, other: "Clock", n_steps: int) -> bool:
-        """Whether both give this many steps the same labels, but for rounding."""
-        apart = (abs(self.label(step) - other.label(step)) for step in (0, n_steps))
-        return bool(max(apart) < self.spacing / 4)
+        """Return whether both clocks label `n_steps` steps alike, up to rounding."""
+        differences = (
+            abs(self.label(step) - other.label(step)) for step in (0, n_steps)
+        )
+        return bool(max(differences) < self.spacing / 4)
 
 
 class Grid(NamedTuple):
-    """The room that the bins of each chain have."""
+    """A grid gives each chain room for `width` bins, from the position `origin` on."""
 
     origin: int
-    """The position of the first step that is read."""
+    """This is the position of the first step that is read."""
     width: int
     clock: Clock | None = None
-    """If the bins lie on labels, positions are its ticks. Otherwise they are steps."""
+    """With a clock, the bins are aligned to labels and positions count its ticks.
+    Without one, positions count steps."""
 
     def position(self, step: Any) -> Any:
         return step if self.clock is None else self.clock.tick(step)
 
-    def level(self, last: Any) -> Integers:
-        """The lowest at which the steps up to these positions fit in."""
+    def level(self, positions: Any) -> Integers:
+        """Return the lowest level at which the grid reaches each of these positions."""
         levels = np.arange(62)
-        spans = (np.asarray(last)[..., None] >> levels) - (self.origin >> levels)
+        spans = (np.asarray(positions)[..., None] >> levels) - (self.origin >> levels)
         return np.asarray((spans < self.width).argmax(-1))
 
     def shape(self, length: int) -> tuple[int, int]:
@@ -94,13 +99,13 @@ class Grid(NamedTuple):
 
 
 class BinSums(NamedTuple):
-    """The bins of the steps [start, stop). The first is the one that holds `start`."""
+    """These are the bin sums of the steps [start, stop). Bin 0 holds `start`."""
 
     start: int
     stop: int
     level: Integers
     reference: Numbers
-    """One of each chain's samples, or NaN if it has none."""
+    """The reference is one sample of each chain, or NaN if the chain has none."""
     sums: Numbers
 
 
@@ -111,20 +116,20 @@ def sums_of(
     begin: Integers | None,
     grid: Grid,
 ) -> BinSums:
-    """Bin samples (..., step). One that is NaN, or whose weight is, is left out."""
+    """Bin samples (..., step), leaving out any whose value or weight is NaN."""
     dtype = np.result_type(float, values.dtype, float if weights is None else weights)
     pieces = []
     for series, first, slab in float_slabs(values, start, begin):
         steps = slice(first - start, first - start + slab.shape[-1])
-        own = None if weights is None else weights[(*series, steps)]
+        slab_weights = None if weights is None else weights[(*series, steps)]
         with np.errstate(all="ignore"):
-            pieces.append((series, _of_slab(slab, own, first, grid)))
+            pieces.append((series, _of_slab(slab, slab_weights, first, grid)))
     first, stop = (int(grid.position(x)) for x in (start, start + values.shape[-1]))
     return _joined(pieces, values.shape[:-1], first, stop, dtype, grid)
 
 
 def merge(parts: Sequence[BinSums], grid: Grid) -> BinSums:
-    """Join adjacent ranges of steps, given in any order."""
+    """Merge the sums of adjacent ranges of steps, given in any order."""
     parts = sorted(parts, key=lambda part: part.start)
     first, stop = parts[0], max(part.stop for part in parts)
     pieces = [((), part) for part in parts]
@@ -132,10 +137,10 @@ def merge(parts: Sequence[BinSums], grid: Grid) -> BinSums:
 
 
 class Join(NamedTuple):
-    """The sum of `packed` sums, whose first steps are `starts`.
+    """A join adds up the `packed` sums of pieces whose first steps are `starts`.
 
-    If a piece's bins were aligned to another first step than it now has, each goes
-    whole to the bin that its own start falls in.
+    A piece may have been binned from another first step than it now has. Each of its
+    bins then goes, undivided, to the bin in which it starts.
     """
 
     grid: Grid
@@ -154,10 +159,10 @@ class Join(NamedTuple):
         return packed(whole, n_columns)
 
     def _level_due(self, part: BinSums) -> Integers:
-        """The level at which the grid reaches the last bin that each chain fills."""
+        """Return the level at which the grid reaches each chain's last filled bin."""
         filled = np.asarray(part.sums[..., WEIGHTS, :].any(-2))
-        last = filled.shape[-1] - 1 - filled[..., ::-1].argmax(-1)
-        level = self.grid.level((part.start >> part.level) + last << part.level)
+        last_bin = filled.shape[-1] - 1 - filled[..., ::-1].argmax(-1)
+        level = self.grid.level((part.start >> part.level) + last_bin << part.level)
         return np.where(filled.any(-1), np.maximum(level, part.level), 0)
 
 
@@ -166,7 +171,7 @@ def _unpacked(start: int, array: Numbers) -> BinSums:
 
 
 def packed(part: BinSums, n_columns: int) -> Numbers:
-    """As one array, with the level and the reference behind the last bin."""
+    """Pack bin sums into one array, whose last column has the level and reference."""
     array = np.zeros((*part.sums.shape[:-1], n_columns), part.sums.dtype)
     array[..., : part.sums.shape[-1]] = part.sums
     array[..., 0, -1], array[..., 1, -1] = part.level, part.reference
@@ -174,7 +179,7 @@ def packed(part: BinSums, n_columns: int) -> Numbers:
 
 
 def empty(shape: tuple[int, ...], dtype: Any = float) -> Numbers:
-    """The `packed` sums of chains that have no sample, and so no reference."""
+    """Return the `packed` sums of chains that have no sample, and so no reference."""
     array = np.zeros(shape, dtype)
     array[..., 1, -1] = np.nan
     return array
@@ -186,10 +191,11 @@ def levels_of(array: Numbers) -> Integers:
 
 
 def pooled(array: Numbers, start: int) -> tuple[int, Numbers, Numbers, Numbers]:
-    """From `packed` sums (series, replica, field, bin), at their highest level.
+    """Pool the replicas of `packed` sums (series, replica, field, bin).
 
-    `start` is the first step. Returns that level, the averages, and what each bin adds
-    to them, without and with the random signs.
+    `start` is the first step. Return the highest level of any chain, the average of
+    each series, and what each bin of that level adds to the average, without and with
+    the random signs.
     """
     levels, references = levels_of(array), array[..., 1, -1]
     level, sums = int(levels.max(initial=0)), array[..., :-1]
@@ -212,7 +218,7 @@ def pooled(array: Numbers, start: int) -> tuple[int, Numbers, Numbers, Numbers]:
 
 
 def coarsened(sums: Numbers, first: int, by: int) -> Numbers:
-    """Bins, the first of which has this index, taken `by` levels up."""
+    """Add up bins into the bins `by` levels higher. The first has the index `first`."""
     if by == 0:
         return sums
     starts = np.arange(first >> by << by, first + sums.shape[-1], 1 << by)
@@ -220,7 +226,7 @@ def coarsened(sums: Numbers, first: int, by: int) -> Numbers:
 
 
 def signs(start: int, length: int) -> NDArray[np.int8]:
-    """The random sign of each of these steps. Its position alone decides."""
+    """Return a random sign for each step, which depends only on the step's position."""
     counter, skipped = divmod(start, _BITS)
     words = np.random.Philox(key=0, counter=counter % 2**_BITS).random_raw(
         (skipped + length) // 64 + 1
@@ -230,13 +236,13 @@ def signs(start: int, length: int) -> NDArray[np.int8]:
 
 
 def _span(start: int, stop: int, level: int) -> int:
-    """The bins that a range of steps touches."""
+    """Count the bins that a range of steps touches."""
     return ((stop - 1) >> level) - (start >> level) + 1
 
 
 def _of_slab(slab: Numbers, weights: Numbers | None, start: int, grid: Grid) -> BinSums:
     *shape, length = slab.shape
-    # Mostly nothing is missing, which the sums themselves show.
+    # Usually no sample is missing, so try that first. A NaN would show in the sums.
     if weights is None or weights[..., -1].all():
         whole = _summed(slab, weights, np.full(shape, length - 1), start, grid)
         if not np.isnan(whole.reference).any() and not np.isnan(whole.sums).any():
@@ -246,17 +252,20 @@ def _of_slab(slab: Numbers, weights: Numbers | None, start: int, grid: Grid) -> 
         valid &= ~np.isnan(weights) & (weights != 0)
     weights = valid if weights is None else np.where(valid, weights, 0)
     slab = np.where(valid, slab, 0.0)
-    last = np.where(valid.any(-1), length - 1 - valid[..., ::-1].argmax(-1), -1)
-    return _summed(slab, weights, last, start, grid)
+    last_valid = np.where(valid.any(-1), length - 1 - valid[..., ::-1].argmax(-1), -1)
+    return _summed(slab, weights, last_valid, start, grid)
 
 
 def _summed(
-    slab: Numbers, weights: Numbers | None, last: Integers, start: int, grid: Grid
+    slab: Numbers, weights: Numbers | None, last_valid: Integers, start: int, grid: Grid
 ) -> BinSums:
-    """`last` is the index of each chain's last sample that has weight, or −1."""
-    stop, filled = start + slab.shape[-1], last >= 0
-    reference = np.take_along_axis(slab, last[..., None], -1)
-    levels = grid.level(grid.position(start + last[filled]))
+    """Add up the samples of a slab in bins.
+
+    `last_valid` is the index of each chain's last sample that has weight, or −1.
+    """
+    stop, filled = start + slab.shape[-1], last_valid >= 0
+    reference = np.take_along_axis(slab, last_valid[..., None], -1)
+    levels = grid.level(grid.position(start + last_valid[filled]))
     level = int(levels.min() if levels.size else grid.level(grid.position(stop - 1)))
     binned = functools.partial(
         summed_in_bins, *_edges_and_signs(grid, start, stop, level)
@@ -272,18 +281,18 @@ def _summed(
     part = BinSums(first, end, np.where(filled, level, 0), reference, sums)
     if (levels == level).all():
         return part
-    own = np.where(filled, grid.level(grid.position(start + last)), 0)
-    risen = np.zeros_like(sums[..., : grid.width])
-    _add(risen, first, own, reference, part)
-    return part._replace(level=own, sums=risen)
+    chain_levels = np.where(filled, grid.level(grid.position(start + last_valid)), 0)
+    coarser_sums = np.zeros_like(sums[..., : grid.width])
+    _add(coarser_sums, first, chain_levels, reference, part)
+    return part._replace(level=chain_levels, sums=coarser_sums)
 
 
 def _edges_and_signs(
     grid: Grid, start: int, stop: int, level: int
 ) -> tuple[Integers, NDArray[np.int8]]:
-    """Where the bins of this level begin and end among these steps, and their signs."""
-    first, last = (grid.position(step) >> level for step in (start, stop - 1))
-    edges, shift = np.arange(first, last + 2) << level, 0
+    """Return the edges of this level's bins, counted from `start`, and the signs."""
+    first_bin, last_bin = (grid.position(step) >> level for step in (start, stop - 1))
+    edges, shift = np.arange(first_bin, last_bin + 2) << level, 0
     if clock := grid.clock:
         # The signs follow the labels too, so that two slices of a run share them.
         edges, shift = clock.first_step(edges), round(clock.origin / clock.spacing)
@@ -299,7 +308,7 @@ def _joined(
     dtype: Any,
     grid: Grid,
 ) -> BinSums:
-    """Add up pieces, each of which is of a slice of the chains."""
+    """Add up pieces of bin sums, each of which belongs to a slice of the chains."""
     level, reference = np.zeros(shape, np.int64), np.full(shape, np.nan, dtype)
     for series, part in pieces:
         level[series] = np.maximum(level[series], part.level)
@@ -316,19 +325,21 @@ def _joined(
 def _add(
     total: Numbers, start: int, level: Integers, reference: Numbers, part: BinSums
 ) -> None:
-    """Add a part to sums that have this start, these levels and these references."""
+    """Add a part in place to `total`, whose start, levels and references are given."""
     filled = ~np.isnan(part.reference)
     if not filled.any():
         return
     pairs = np.stack([part.level[filled], np.asarray(level)[filled]], -1)
-    for own, new in np.unique(pairs, axis=0).tolist():
-        some: Any = filled & (part.level == own) & (level == new)
-        some = (...,) if some.all() else (some,)
-        at = (part.start >> new) - (start >> new)
-        sums = coarsened(part.sums[some], part.start >> own, new - own)
+    for old_level, new_level in np.unique(pairs, axis=0).tolist():
+        chains: Any = filled & (part.level == old_level) & (level == new_level)
+        chains = (...,) if chains.all() else (chains,)
+        at = (part.start >> new_level) - (start >> new_level)
+        sums = coarsened(
+            part.sums[chains], part.start >> old_level, new_level - old_level
+        )
         sums = sums[..., : total.shape[-1] - at]
         bins = slice(at, at + sums.shape[-1])
-        total[(*some, slice(None), bins)] += sums
-        if (offset := np.asarray(part.reference - reference)[some]).any():
-            moved = offset[..., None, None] * sums[..., WEIGHTS, :]
-            total[(*some, DEVIATIONS, bins)] += moved
+        total[(*chains, slice(None), bins)] += sums
+        if (offset := np.asarray(part.reference - reference)[chains]).any():
+            correction = offset[..., None, None] * sums[..., WEIGHTS, :]
+            total[(*chains, DEVIATIONS, bins)] += correction

@@ -1,9 +1,10 @@
-"""The sums of a range of chains, whatever their weights, signs, period and gaps.
+"""This module sums a range of chains, whatever their weights, signs, period and gaps.
 
 A plain chain keeps the state of its samples. Weighted samples and angles keep the
-packed sums of `linearised`. A plain chain with gaps keeps both, because only the second
-has bins that span a gap. Those sums are five times as large, so they are made only once
-a gap turns up, from the states of the unbroken ranges on either side.
+packed sums of `linearised`. A plain chain with gaps keeps both, because only the packed
+sums have bins that span a gap, or *bridge* it. They are five times as large, so they
+are made only once a gap turns up, from the states of the unbroken ranges on either
+side.
 """
 
 from collections.abc import Sequence
@@ -24,7 +25,7 @@ Weighting: TypeAlias = Literal["none", "weights", "signs", "phases"]
 
 
 class Averaging(NamedTuple):
-    """How the samples of a variable make its average."""
+    """This says how the samples of a variable are averaged."""
 
     weighting: Weighting = "none"
     period: float | None = None
@@ -35,20 +36,20 @@ class Averaging(NamedTuple):
 
     @property
     def is_plain(self) -> bool:
-        """Whether the average is that of the samples as they are."""
+        """Return whether the average is the ordinary one, with no weights or period."""
         return self.weighting == "none" and self.period is None
 
     @property
     def is_linearised(self) -> bool:
-        """Whether `levels` holds packed sums.
+        """Return whether `levels` holds the packed sums of `linearised`.
 
-        Under phases no five series span the linearised one. `levels` then holds the
+        With phases, no five series span the linearised series. `levels` then holds the
         states of the phases, and the error comes from the bins that estimates keep.
         """
         return not self.is_plain and self.weighting != "phases"
 
     def width(self, length: int) -> int:
-        """The numbers in `levels` for one part of a chain of this length."""
+        """Return the size of `levels` for one part of a chain of this length."""
         return linearised.width(length) if self.is_linearised else st.width(length)
 
     def states(self, levels: Floats) -> Floats:
@@ -68,13 +69,14 @@ PLAIN: Averaging = Averaging()
 
 
 class ChainSums(NamedTuple):
-    """The sums of the same range of positions in some chains."""
+    """These are the sums of several chains over the same range of positions."""
 
     levels: Floats
-    """(..., part, field) States, or packed sums."""
+    """This holds the states or the packed sums, with the shape (..., part, field)."""
     bridged: Objects
-    """(..., 1) The packed sums (part, field) of a state that has gaps, or else None.
-    Format version 1 did not keep them, so its gaps cannot be bridged."""
+    """For each chain (..., 1), this holds its packed sums (part, field) if its state
+    has gaps, and else None. Format version 1 did not keep packed sums, so its gaps
+    cannot be bridged."""
 
     @classmethod
     def without_gaps(cls, levels: Floats) -> "ChainSums":
@@ -84,35 +86,35 @@ class ChainSums(NamedTuple):
         return ChainSums(self.levels[chains], self.bridged[chains])
 
     def part(self, k: int) -> "ChainSums":
-        """The sums of the real part of complex chains, or of the imaginary part."""
+        """Return the sums of the chains' real (k = 0) or imaginary (k = 1) part."""
         sums = ChainSums.without_gaps(self.levels[..., k : k + 1, :])
         if (bridged := self.is_bridged()).any():
             sums.keep(bridged, self.select(bridged).as_linearised()[:, k : k + 1])
         return sums
 
     def keep(self, chains: Booleans, packed: Floats) -> None:
-        """Put in the packed sums (chain, part, field) of these chains."""
+        """Store the packed sums (chain, part, field) of these chains in `bridged`."""
         for chain, sums in zip(np.argwhere(chains), packed, strict=True):
             self.bridged[(*chain, 0)] = sums
 
     def is_bridged(self) -> Booleans:
-        """(...) Whether a chain has packed sums beside its state."""
+        """Return whether each chain has packed sums beside its state."""
         held = (entry is not None for entry in self.bridged.flat)
         return np.fromiter(held, bool).reshape(self.bridged.shape[:-1])
 
     def lacks_bridge(self) -> Booleans:
-        """(...) Whether a chain has gaps that no bins span."""
+        """Return whether each chain has gaps that no bins span."""
         return np.asarray(has_gaps(self.levels) & ~self.is_bridged())
 
     @np.errstate(all="ignore")
     def as_linearised(self) -> Floats:
-        """The packed sums of plain chains under equal weights, which bridge gaps."""
+        """Convert plain chains to packed sums with equal weights, which bridge gaps."""
         packed = linearised.of_unbroken(self.levels)
         for chain in map(tuple, np.argwhere(self.is_bridged())):
-            own = self.bridged[chain][0]
-            own = linearised.as_complex(own) if packed.shape[-2] == 2 else own
+            bridge = self.bridged[chain][0]
+            bridge = linearised.as_complex(bridge) if packed.shape[-2] == 2 else bridge
             length = 1 << st.n_levels(self.levels.shape[-1]) - 1
-            packed[chain] = linearised.widen(own, length)
+            packed[chain] = linearised.widen(bridge, length)
         # The range, the cuts and the notes are up to date in `levels` alone.
         five = linearised.unpack(packed).five
         for field in (st.START, st.STOP, st.DISCARDED, st.RESIDUAL):
@@ -122,7 +124,7 @@ class ChainSums(NamedTuple):
 
 
 def has_gaps(states: Floats) -> Booleans:
-    """(...) Whether states (..., part, field) miss samples between valid ones."""
+    """Tell whether each state (..., part, field) misses samples between valid ones."""
     header = states[..., 0, :]
     span = header[..., st.END] - header[..., st.FIRST]
     return np.asarray(span > header[..., st.HEADER + st.BINS])
@@ -131,7 +133,7 @@ def has_gaps(states: Floats) -> Booleans:
 def empty_sums(
     averaging: Averaging, shape: tuple[int, ...], n_parts: int = 1
 ) -> ChainSums:
-    """The sums of chains that have no steps."""
+    """Return the sums of chains that have no steps."""
     return ChainSums.without_gaps(np.zeros((*shape, n_parts, averaging.width(0))))
 
 
@@ -168,7 +170,7 @@ def _plain_sums_of(
 
 
 def valid_phases(values: NDArray[Any], phases: Any) -> NDArray[Any]:
-    """The phases, with NaN where the sample is missing."""
+    """Return the phases, with NaN where the sample is missing."""
     missing = np.isnan(as_float(values))
     return as_float(np.where(missing, np.nan, phases)) if missing.any() else phases
 
@@ -176,14 +178,14 @@ def valid_phases(values: NDArray[Any], phases: Any) -> NDArray[Any]:
 def without_missing_signs(
     values: NDArray[Any], signs: Any
 ) -> tuple[NDArray[Any], NDArray[Any]]:
-    """The samples and their signs, where a sign of NaN makes its sample missing."""
+    """Return the samples and signs, with a sign of NaN turned into a missing sample."""
     if (missing := np.isnan(signs)).any():
         return np.where(missing, np.nan, as_float(values)), np.where(missing, 1, signs)
     return values, signs
 
 
 def merge(averaging: Averaging, parts: Sequence[ChainSums]) -> ChainSums:
-    """Join the sums of ranges that tile one range, given in any order."""
+    """Merge the sums of adjacent ranges, given in any order."""
     levels = [part.levels for part in parts]
     if averaging.is_linearised:
         circular = averaging.period is not None
@@ -192,7 +194,7 @@ def merge(averaging: Averaging, parts: Sequence[ChainSums]) -> ChainSums:
 
 
 def bridging(merged: Floats, parts: Sequence[ChainSums]) -> ChainSums:
-    """Add to the merged states of some parts the sums that span their gaps."""
+    """Combine the `merged` states of the parts with packed sums that span any gaps."""
     sums, gapped = ChainSums.without_gaps(merged), has_gaps(merged)
     if gapped.any():
         gapped = gapped & ~np.any([part.lacks_bridge() for part in parts], axis=0)
@@ -205,7 +207,7 @@ def bridging(merged: Floats, parts: Sequence[ChainSums]) -> ChainSums:
 def padded(
     averaging: Averaging, n_parts: int, start: int, stop: int, levels: Floats
 ) -> Floats:
-    """The `levels` of chains as if NaN padded them to the positions [start, stop)."""
+    """Return the `levels` of chains as if NaN padded them to [start, stop)."""
     module: Any = linearised if averaging.is_linearised else st
     wide: Floats = module.widen(
         module.as_complex(levels) if n_parts == 2 else levels, stop - start

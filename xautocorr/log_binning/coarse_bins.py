@@ -1,4 +1,4 @@
-"""The coarse bins of each series' replicas, side by side and in the order of time."""
+"""This module aligns the coarse bins of each series' replicas, in the order of time."""
 
 import math
 from typing import Any, NamedTuple, Self
@@ -11,36 +11,45 @@ from xautocorr.log_binning import layout as st
 
 
 class CoarseBins(NamedTuple):
-    """The first bin holds a series' earliest sample. Bins after its last are empty."""
+    """These are the coarse bins of each series, on one grid for all its replicas.
+
+    The first bin holds the series' earliest sample. Bins after its last sample are
+    empty.
+    """
 
     weight: Floats
-    """(series, replica, 1, bin) The samples that each counts for."""
+    """This is the number of samples that each bin counts for. The shape is (series,
+    replica, 1, bin)."""
     excess: Floats
-    """(series, replica, part, bin) Its sum, less what its replica's average gives."""
+    """This is each bin's sum, less the sum that its replica's average would give. The
+    shape is (series, replica, part, bin)."""
     size: Floats
-    """(series,) The positions that a bin spans."""
+    """This is the number of positions that a bin spans, for each series."""
 
     @classmethod
     def of_sums(cls, weight: Floats, sums: Floats, size: Floats) -> Self:
-        """Take each replica's own average out of its sums."""
+        """Build coarse bins by subtracting each replica's average from its sums."""
         total = weight.sum(-1, keepdims=True)
         average = sums.sum(-1, keepdims=True) / np.where(total, total, 1)
         return cls(weight, sums - weight * average, size)
 
     def only(self, wanted: Booleans) -> Self:
-        """Empty the bins of the other series, and of those whose states lack them."""
+        """Empty the bins of series that are not `wanted`, or that lack coarse sums."""
         usable = (wanted & np.isfinite(self.excess).all((1, 2, 3)))[:, None, None, None]
         weight, excess = (np.where(usable, x, 0.0) for x in (self.weight, self.excess))
         return self._replace(weight=weight, excess=excess)
 
 
 def from_fine_bins(bins: NDArray[Any]) -> CoarseBins:
-    """Group finer bins (series, replica, bin), of which those that are 0 are empty."""
+    """Group fine bins (series, replica, bin) into coarse bins.
+
+    A sum of 0 means empty.
+    """
     filled = bins != 0
     any_replica = np.asarray(filled.any(1))
     first = any_replica.argmax(1)[:, None, None]
     span = bins.shape[-1] - any_replica[:, ::-1].argmax(1)[:, None, None] - first
-    # A power of two gives the very bins that a state of the samples has.
+    # A power of two gives the same bins as a state of the samples has.
     size = 1 << np.frexp((span - 1) // st.N_COARSE)[1].astype(np.int64)
     place = np.broadcast_to((np.arange(bins.shape[-1]) - first) // size, bins.shape)
     parts = [bins.real, bins.imag] if np.iscomplexobj(bins) else [bins]
@@ -69,7 +78,7 @@ def aligned(states: Floats, weights: Floats | None) -> CoarseBins:
 def _gathered(
     place: Integers, weights: NDArray[Any], parts: list[Floats], size: Integers
 ) -> CoarseBins:
-    """Add up the entries (series, replica, any) in the coarse bins that they go to."""
+    """Add each entry (series, replica, entry) to the coarse bin that `place` names."""
     shape = *place.shape[:2], st.N_COARSE
     # Entries that lie outside hold zero, so it does not matter where they go.
     chain = np.arange(shape[0] * shape[1]).reshape(*shape[:2], 1)

@@ -1,22 +1,24 @@
-"""States from the binning table of another code."""
+"""This module builds states from the binning table of another code."""
 
 import numpy as np
 
 from xautocorr.compiling.compiled import Floats
 from xautocorr.log_binning import layout as st
 
-# Printing to three digits breaks the order of the sums of squares by this at most.
+# The sums of squares must fall from level to level. Printing them to three digits can
+# violate that by at most this share.
 _ROUNDING = 0.02
 # When a leftover bin seems to explain a level's whole loss, the pairs keep this share.
 _LEAST_SHARE = 0.1
 
 
 def states_of_table(variance: Floats, bins: Floats, average: Floats) -> Floats:
-    """States (..., part, field) of tables (..., level), with averages (..., part).
+    """Build states (..., part, field) from tables (..., level).
 
-    From one level to the next, the sum of squares loses (a − b)²/2 for each pair, and
-    the squared deviation of any bin that is left over. Only the expectation of that is
-    known, and its scatter is booked as a larger fourth moment of the pairs.
+    The averages have the shape (..., part). From one level to the next, the sum of
+    squares loses (a − b)²/2 for each pair, and the squared deviation of any bin that is
+    left over. Only the expectation of that deviation is known, so its scatter is
+    counted as a larger fourth moment of the pairs.
     """
     bins = np.where(np.isnan(variance) & (bins > 1), 0.0, np.nan_to_num(bins))
     variance = np.where(bins > 1, variance, 0.0)
@@ -40,7 +42,8 @@ def states_of_table(variance: Floats, bins: Floats, average: Floats) -> Floats:
             "bins' averages, not that of their sums"
         )
     if impossible.any():
-        # No samples give such a level, as where tables were averaged; it ends there.
+        # No samples can give such a level, but averaged tables can. The table is cut
+        # off at that level.
         ended = np.insert(np.logical_or.accumulate(impossible, -1), 0, False, -1)
         return states_of_table(variance, np.where(ended, 0.0, bins), average)
 
@@ -53,11 +56,11 @@ def states_of_table(variance: Floats, bins: Floats, average: Floats) -> Floats:
     levels[..., :-1, st.PAIRS] = pairs[..., None, :]
     real = levels[..., 0, :, :]
     real[..., st.SQUARES] = squares
-    unknown = variance[..., :-1] * (pairs > 0)
+    leftover_variance = variance[..., :-1] * (pairs > 0)
     loss = np.maximum(loss, 0.0) * (pairs > 0)
-    pair_2 = 2 * np.maximum(loss - leftover * unknown, _LEAST_SHARE * loss)
+    pair_2 = 2 * np.maximum(loss - leftover * leftover_variance, _LEAST_SHARE * loss)
     real[..., :-1, st.PAIR_2] = pair_2
     real[..., :-1, st.PAIR_4] = (
-        3 * pair_2**2 / np.maximum(pairs, 1) + 8 * leftover * unknown**2
+        3 * pair_2**2 / np.maximum(pairs, 1) + 8 * leftover * leftover_variance**2
     )
     return states

@@ -1,14 +1,15 @@
-"""The layout of the binning state of a range of a chain.
+"""This module lays out the binning state of a range of a chain.
 
 A state is a row of float64 for each series: a header, then a group of fields for each
-level. Level j has bins of 2**j samples, aligned to position 0 of the chain. A bin that
-holds a missing sample does not exist, and is NaN where its average is kept. Counts and
-positions are exact up to 2**53.
+level. Level j has bins of 2**j samples, aligned to position 0 of the chain. Two
+neighbouring bins are *siblings* if they form a bin of the next level, and *cousins*
+otherwise. A bin that holds a missing sample does not exist, and its stored average is
+NaN. Counts and positions are exact up to 2**53.
 
 The header ends in the sums of up to 128 *coarse bins*, which show where in the chain
-something happened. They are the bins of the lowest level at which that many cover the
-valid samples. The sum of the bin k is in the slot k % 128, so no sum moves when the
-range grows. A state from a table or from format version 1 has NaN there.
+something happened. They are the bins of the lowest level at which 128 bins cover the
+valid samples. The sum of bin k is in slot k % 128, so no sum moves when the range
+grows. A state from a table or from format version 1 has NaN in these slots.
 """
 
 import math
@@ -19,16 +20,19 @@ from numpy.typing import NDArray
 
 from xautocorr.compiling.compiled import Floats, Integers
 
-# The header.
+# These are the fields of the header.
 START, STOP = 0, 1  # The state covers positions [start, stop).
-FIRST, END = 2, 3  # The valid samples lie in [first, end); both 0 if there are none.
+# The valid samples lie in [first, end). Both are 0 if there are no valid samples.
+FIRST, END = 2, 3
 STEADY = 4  # The samples in [steady, end) are valid and all equal.
-MISSING, DISCARDED = 5, 6  # Samples that were NaN, and that were left out on purpose.
-# The squared bias that a transient leaves after its cut, over the squared error.
+# These count the samples that were NaN, and the samples left out on purpose.
+MISSING, DISCARDED = 5, 6
+# This is the squared bias that a transient leaves after its cut, divided by the squared
+# error.
 RESIDUAL = 7
-# The notes on the probes, which the kernel leaves empty: the tallies of the stretches
-# of zeros, and that of the ends of turns. They are those of the samples as given, in
-# each part and in each series that stands in for the samples.
+# The *notes* are the tallies that `probes` makes of the stretches of zeros and of the
+# ends of turns. The kernel leaves them empty. They always describe the original
+# samples, also in each part and in each series that stands in for the samples.
 TALLIES, TALLIES_SHAPE = 8, (2, 16)
 TURN_ENDS = TALLIES + math.prod(TALLIES_SHAPE)
 COARSE, N_COARSE = TURN_ENDS + 11, 128
@@ -37,28 +41,31 @@ HEADER = COARSE + N_COARSE
 # The kernel adds up eight samples at a time, so no coarse bin is shorter.
 LOWEST_COARSE = 3
 
-# The fields of a level.
-BINS, MEAN, SQUARES = 0, 1, 2  # Count, mean and squared deviations of bin averages.
-HEAD, TAIL = 3, 4  # Averages of the first and the last bin inside [first, end).
-PAIRS, PAIR_2, PAIR_4 = 5, 6, 7  # Count, Σ(a − b)² and Σ(a − b)⁴ of siblings.
-COUSINS, COUSIN_2 = 8, 9  # Count and Σ(a − b)² of the other neighbours.
+# These are the fields of a level. BINS, MEAN and SQUARES are the count, the mean and
+# the sum of squared deviations of the bin averages.
+BINS, MEAN, SQUARES = 0, 1, 2
+# These are the averages of the first and the last bin inside [first, end).
+HEAD, TAIL = 3, 4
+# These are the count, Σ(a − b)² and Σ(a − b)⁴ of the pairs of siblings.
+PAIRS, PAIR_2, PAIR_4 = 5, 6, 7
+COUSINS, COUSIN_2 = 8, 9  # These are the count and Σ(a − b)² of the cousins.
 FIELDS = 10
 
 MAX_POSITION = 2**53
 
 
 def width(length: int) -> int:
-    """Numbers in the state of one series: the levels are those whose bins can fit."""
+    """Return the size of one series' state, which has each level whose bins fit."""
     return HEADER + FIELDS * max(int(length).bit_length(), 1)
 
 
 def n_levels(width: int) -> int:
-    """Levels in a state of this many numbers."""
+    """Return the number of levels in a state of this width."""
     return (width - HEADER) // FIELDS
 
 
 def empty(shape: tuple[int, ...], start: int, stop: int) -> Floats:
-    """States of a range that has no valid sample."""
+    """Return the states of a range that has no valid sample."""
     states = np.zeros((*shape, width(stop - start)))
     states[..., START] = start
     states[..., STOP] = stop
@@ -88,20 +95,22 @@ def coarse_sums(states: Floats) -> Floats:
 
 
 def valid_range(states: Floats) -> tuple[Integers, Integers]:
-    """The position of the first valid sample, and the one after the last."""
+    """Return the position of the first valid sample, and the one after the last."""
     return states[..., FIRST].astype(np.int64), states[..., END].astype(np.int64)
 
 
 def coarse_level(first: Integers | int, end: Integers | int) -> Integers:
-    """The level of the coarse bins that cover the positions [first, end)."""
-    last = np.maximum(end - 1, first)
+    """Return the level of the coarse bins that cover the positions [first, end)."""
+    last_valid = np.maximum(end - 1, first)
     # At this level the range is under 128 bins long, but it may touch one more.
-    level = np.maximum(np.frexp((last - first) // N_COARSE)[1], np.int64(LOWEST_COARSE))
-    return np.asarray(level + ((last >> level) - (first >> level) >= N_COARSE))
+    level = np.maximum(
+        np.frexp((last_valid - first) // N_COARSE)[1], np.int64(LOWEST_COARSE)
+    )
+    return np.asarray(level + ((last_valid >> level) - (first >> level) >= N_COARSE))
 
 
 def coarse_counts(states: Floats) -> Floats:
-    """(..., slot) The positions of the valid range that each coarse bin holds."""
+    """Count the positions of the valid range in each coarse bin, as (..., slot)."""
     first, end = (x[..., None] for x in valid_range(states))
     level = coarse_level(first, end)
     index = (first >> level) + (np.arange(N_COARSE) - (first >> level)) % N_COARSE
@@ -110,26 +119,26 @@ def coarse_counts(states: Floats) -> Floats:
 
 
 def without_coarse_bins(states: Floats) -> Floats:
-    """States in today's layout, from rows whose header ends before `RESIDUAL`."""
+    """Convert old rows, whose header ends before `RESIDUAL`, to the current layout."""
     added = np.full((*states.shape[:-1], HEADER - RESIDUAL), np.nan)
     added[..., : COARSE - RESIDUAL] = 0.0
     return np.concatenate([states[..., :RESIDUAL], added, states[..., RESIDUAL:]], -1)
 
 
 def without_notes(states: Floats) -> Floats:
-    """States in today's layout, from rows that lack only the `NOTES`."""
+    """Convert old rows, which lack only the `NOTES`, to the current layout."""
     return np.insert(states, [TALLIES] * (COARSE - TALLIES), 0.0, axis=-1)
 
 
 def widen(states: Floats, length: int) -> Floats:
-    """A copy of states with the levels that a range of this length needs."""
+    """Copy states, adding the levels that a range of this length needs."""
     wide = np.zeros((*states.shape[:-1], width(length)))
     wide[..., : states.shape[-1]] = states
     return wide
 
 
 def as_complex(states: Floats) -> Floats:
-    """States (..., part, field) with an imaginary part; zero if they had none."""
+    """Give states (..., part, field) a zero imaginary part, unless they have one."""
     if states.shape[-2] == 2:
         return states
     both = np.repeat(states, 2, axis=-2)
@@ -141,7 +150,7 @@ def as_complex(states: Floats) -> Floats:
 
 
 def from_parts(parts: Floats) -> NDArray[Any]:
-    """Join a last axis of one real part, or of a real and an imaginary one."""
+    """Turn a last axis of one part into real numbers, or of two into complex ones."""
     if parts.shape[-1] == 1:
         return parts[..., 0]
     return np.ascontiguousarray(parts).view(np.complex128)[..., 0]

@@ -1,16 +1,16 @@
-"""Weighted and circular averages in one pass, as the state of a linearised series.
+"""This module bins weighted samples and angles in one pass, as a linearised series.
 
 About a centre c, a sample x has two components: `across` = x − c and `along` = 1, or
 for an angle sin(x − c) and cos(x − c). The average is the c at which the weighted
-`across` adds up to zero, and its error is that of the plain average of w·across /
-⟨w·along⟩.
+`across` adds up to zero. Its error is that of the plain average of the *linearised*
+series w·across / ⟨w·along⟩.
 
 That c is known only at the end. A change of centre mixes the two components linearly,
-so each range keeps the states of `DIRECTIONS` about its own centre, where no digits
-cancel, and a merge moves them to the common one.
+so each range keeps the states of the five `DIRECTIONS` about a centre of its own, where
+no digits cancel. A merge moves them to a common centre.
 
-A sample that is missing or has no weight counts as a zero between valid ones, so that
-bins span any gap, and as padding at the ends.
+A sample that is missing or has no weight counts as a zero if it lies between valid
+samples, so that bins span any gap. At the ends it counts as padding.
 """
 
 import itertools
@@ -28,71 +28,79 @@ from xautocorr.log_binning.merging import append
 from xautocorr.log_binning.samples import as_float, n_parts, slabs, states_of
 from xautocorr.log_binning.weighing import components_of
 
-# Samples that are reduced at a time. Each takes about 60 bytes meanwhile.
+# This many samples are reduced at a time. Each takes about 60 bytes meanwhile.
 _SLAB = 2**18
-# Where signs cancel to less than this share, the average of a range may lie far from
-# its samples, and is no centre for them.
+# If the signs of a range cancel to less than this share, its average may lie far from
+# its samples, and is not used as their centre.
 _CANCELLED = 0.01
-# The entry of `holes` for the NaN after the last valid sample.
+# This entry of `holes` counts the NaN after the last valid sample.
 AFTER = 2
 
 
 class Sums(NamedTuple):
-    """A range of some series. Each field starts with the axes (..., part)."""
+    """These are the sums of series over one range.
+
+    Each field starts with (..., part).
+    """
 
     centre: Floats
     size: Floats
-    """About how large `across` is; in `five` it is divided by this."""
+    """This is the rough size of `across`, by which `across` is divided in `five`."""
     unit: Floats
-    """The largest |w|, by which all weights are divided."""
+    """This is the largest |w|, by which all weights are divided."""
     lowest: Floats
     highest: Floats
-    """The range of angles. Otherwise `lowest` is −∞ once a weight is negative."""
+    """`lowest` and `highest` are the range of the angles. For other samples, `lowest`
+    is −∞ once a weight is negative."""
     last: Floats
     n_steady: Floats
-    """The last valid sample, and how many up to it are equal."""
+    """`last` is the last valid sample, and `n_steady` counts the equal samples that end
+    with it."""
     n_valid: Floats
     weight: Floats
     weight_2: Floats
-    """Σ|w| and Σw²."""
+    """`weight` is Σ|w|, and `weight_2` is Σw²."""
     holes: Floats
-    """(3,) NaN that have weight: before, between and after the valid samples."""
+    """The last axis counts the NaN that have weight before, between and after the valid
+    samples."""
     first: Floats
-    """(2,) Σw·across and Σw·along."""
+    """The last axis holds Σw·across and Σw·along."""
     second: Floats
-    """(2, 2) The same for their products."""
+    """The last two axes hold the weighted sums of the 2 × 2 products of `across` and
+    `along`."""
     five: Floats
-    """(direction, field) The states of w·across and w·along."""
+    """The last axes (direction, field) hold the states of the five combinations of
+    w·across and w·along."""
 
     @property
     def has_negative_weight(self) -> Booleans:
         return np.asarray(self.lowest == -np.inf)
 
 
-# Those of the fields before `five`.
+# These are the shapes, after (..., part), of the fields of `Sums` before `five`.
 _SHAPES = [*[()] * 10, (3,), (2,), (2, 2)]
 N_SUMS = sum(map(math.prod, _SHAPES))
 
 
 def width(length: int) -> int:
-    """Numbers in the packed sums of one part of a series."""
+    """Return the size of the packed sums of one part of a series."""
     return N_SUMS + len(DIRECTIONS) * st.width(length)
 
 
 def _pack(sums: Sums) -> Floats:
-    """Sums as one array (..., part, field)."""
+    """Pack the sums into one array (..., part, field)."""
     shape = sums.centre.shape
     flat = [x.reshape(*shape, int(np.prod(x.shape[len(shape) :]))) for x in sums]
     return np.concatenate(flat, axis=-1)
 
 
 def unpack(packed: Floats) -> Sums:
-    """Views of the fields of packed sums."""
+    """Return views of the fields of packed sums."""
     *shape, n_fields = packed.shape
-    ends = np.cumsum([math.prod(own) for own in _SHAPES])
-    five = len(DIRECTIONS), (n_fields - N_SUMS) // len(DIRECTIONS)
-    fields = zip(np.split(packed, ends, axis=-1), [*_SHAPES, five], strict=True)
-    return Sums(*(x.reshape((*shape, *own)) for x, own in fields))
+    ends = np.cumsum([math.prod(field_shape) for field_shape in _SHAPES])
+    five_shape = len(DIRECTIONS), (n_fields - N_SUMS) // len(DIRECTIONS)
+    fields = zip(np.split(packed, ends, axis=-1), [*_SHAPES, five_shape], strict=True)
+    return Sums(*(x.reshape((*shape, *field_shape)) for x, field_shape in fields))
 
 
 def sums_of(
@@ -102,9 +110,10 @@ def sums_of(
     begin: Integers | None,
     period: float | None,
 ) -> Floats:
-    """The packed sums (..., part, field) of samples (..., step), as in `states_of`.
+    """Reduce samples (..., step) to packed sums (..., part, field).
 
-    The weights have that shape too. Those of angles are not negative.
+    `start` and `begin` are as in `states_of`. The weights have the shape of the
+    samples. The weights of angles are not negative.
     """
     *shape, length = block.shape
     weights = np.broadcast_to(1.0, block.shape) if weights is None else weights
@@ -142,7 +151,8 @@ def _of_slab(
         )
         for array in (samples, weights[..., None, :])
     )
-    x.flags.writeable = w.flags.writeable = False  # One signature for the compiler.
+    # Read-only arrays give the compiler a single signature.
+    x.flags.writeable = w.flags.writeable = False
     n_cut = np.broadcast_to(
         np.clip(np.expand_dims(begin, -1) - start, 0, length), shape
     )
@@ -155,7 +165,7 @@ def _of_slab(
 
 
 def of_unbroken(states: Floats) -> Floats:
-    """Pack the sums, under equal weights, of states (..., field) without gaps."""
+    """Convert states (..., field) without gaps to packed sums with equal weights."""
     samples = st.by_level(states)[..., 0, :]
     count, centre, squares = (samples[..., k] for k in (st.BINS, st.MEAN, st.SQUARES))
     packed = np.zeros((*count.shape, N_SUMS + len(DIRECTIONS) * states.shape[-1]))
@@ -174,13 +184,13 @@ def of_unbroken(states: Floats) -> Floats:
 
 
 def widen(packed: Floats, length: int) -> Floats:
-    """A copy of packed sums, with the levels that a range of this length needs."""
+    """Copy packed sums, adding the levels that a range of this length needs."""
     sums = unpack(packed)
     return _pack(sums._replace(five=st.widen(sums.five, length)))
 
 
 def as_complex(packed: Floats) -> Floats:
-    """Packed sums (..., part, field) with an imaginary part; zero if they had none."""
+    """Give packed sums (..., part, field) a zero imaginary part if they lack one."""
     if packed.shape[-2] == 2:
         return packed
     both = np.repeat(packed, 2, axis=-2)
@@ -195,7 +205,7 @@ def as_complex(packed: Floats) -> Floats:
 
 
 def merge(parts: Sequence[Floats], circular: bool) -> Floats:
-    """Join the packed sums of ranges that tile one range, given in any order."""
+    """Merge the packed sums of adjacent ranges, given in any order."""
     if len(parts) == 1 or parts[0].size == 0:
         return parts[0]
     if len({part.shape[-2] for part in parts}) > 1:
@@ -219,33 +229,43 @@ def _merged(ranges: Sequence[Sums], circular: bool) -> Sums:
 
 
 def _joined(earlier: Sums, later: Sums) -> Sums:
-    """Join adjacent ranges that share their centre. Overwrites the earlier's states."""
-    has, gets, five = earlier.n_valid > 0, later.n_valid > 0, earlier.five
+    """Merge adjacent ranges that share their centre, overwriting `earlier.five`."""
+    earlier_valid, later_valid, five = (
+        earlier.n_valid > 0,
+        later.n_valid > 0,
+        earlier.five,
+    )
     end = five[..., st.END].astype(np.int64)
-    resumed = np.where((has & gets)[..., None], later.five[..., st.FIRST], end)
+    resumed = np.where(
+        (earlier_valid & later_valid)[..., None], later.five[..., st.FIRST], end
+    )
     append(five, zeros(end, resumed.astype(np.int64), five.shape[-1]))
     append(five, later.five)
 
     holes = earlier.holes + later.holes
-    holes[..., 0] -= has * later.holes[..., 0]
-    holes[..., 1] += (has & gets) * (earlier.holes[..., 2] + later.holes[..., 0])
-    holes[..., 2] -= gets * earlier.holes[..., 2]
-    goes_on = ~gets | ((later.n_steady == later.n_valid) & (later.last == earlier.last))
+    holes[..., 0] -= earlier_valid * later.holes[..., 0]
+    holes[..., 1] += (earlier_valid & later_valid) * (
+        earlier.holes[..., 2] + later.holes[..., 0]
+    )
+    holes[..., 2] -= later_valid * earlier.holes[..., 2]
+    stays_steady = ~later_valid | (
+        (later.n_steady == later.n_valid) & (later.last == earlier.last)
+    )
     added = ("n_valid", "weight", "weight_2", "first", "second")
     return earlier._replace(
         lowest=np.minimum(earlier.lowest, later.lowest),
         highest=np.maximum(earlier.highest, later.highest),
-        last=np.where(gets, later.last, earlier.last),
-        n_steady=later.n_steady + goes_on * earlier.n_steady,
+        last=np.where(later_valid, later.last, earlier.last),
+        n_steady=later.n_steady + stays_steady * earlier.n_steady,
         holes=holes,
         **{name: getattr(earlier, name) + getattr(later, name) for name in added},
     )
 
 
-def centred(sums: Sums, circular: bool, least: float = 0.0) -> Sums:
-    """Sums with one centre, size and unit along the first axis: those of them all.
+def centred(sums: Sums, circular: bool, min_share: float = 0.0) -> Sums:
+    """Move the sums along the first axis to a common centre, size and unit.
 
-    The centre is the average, unless |Σw| is below the `least` share of Σ|w|.
+    The centre is their average, unless |Σw| is less than `min_share` of Σ|w|.
     """
     unit = sums.unit.max(0)
     share = np.where(unit == 0, 0.0, sums.unit / unit)
@@ -254,12 +274,12 @@ def centred(sums: Sums, circular: bool, least: float = 0.0) -> Sums:
     turn = _turn(reference - sums.centre, circular) * share[..., None, None]
     across, along = np.moveaxis((turn @ sums.first[..., None]).sum(0)[..., 0], -1, 0)
     shift = np.arctan2(across, along) if circular else across / along
-    cancels = (not circular) & (abs(along) < least * (share * sums.weight).sum(0))
+    cancels = (not circular) & (abs(along) < min_share * (share * sums.weight).sum(0))
     centre = reference + np.where((unit == 0) | cancels, 0.0, shift)
 
     turn = _turn(centre - sums.centre, circular)
     weighted = turn * share[..., None, None]
-    # The same for the series in `five`, from their old sizes to the new.
+    # The series in `five` move likewise, and also go from their old sizes to the new.
     scaled = weighted.copy()
     scaled[..., 0] *= sums.size[..., None]
     size = np.abs(scaled[..., 0, :]).sum(-1).max(0)
@@ -278,7 +298,7 @@ def centred(sums: Sums, circular: bool, least: float = 0.0) -> Sums:
 
 
 def _turn(shift: Floats, circular: bool) -> Floats:
-    """The matrices (..., 2, 2) that take both components to a centre further on."""
+    """Return the matrices (..., 2, 2) that move both components' centre by `shift`."""
     one = np.ones_like(shift)
     rows = [[one, -shift], [0 * one, one]]
     if circular:

@@ -1,4 +1,4 @@
-"""The merge of the states of adjacent ranges."""
+"""This module merges the states of adjacent ranges of a chain."""
 
 from collections.abc import Sequence
 
@@ -18,7 +18,7 @@ from xautocorr.log_binning.traced.absorbing import append_rows
 
 
 def merge(pieces: Sequence[Floats]) -> Floats:
-    """Join the states of ranges that tile one range. The inputs stay as they are."""
+    """Merge the states of adjacent ranges, given in any order, into a new array."""
     if pieces[0].size == 0:
         return pieces[0]
     if len({piece.shape[:-1] for piece in pieces}) > 1:
@@ -39,10 +39,10 @@ def merge(pieces: Sequence[Floats]) -> Floats:
 
 
 def append(states: Floats, later: Floats) -> None:
-    """Merge in place, into contiguous states that have levels enough.
+    """Merge `later` in place into contiguous `states` that have enough levels.
 
-    Each series' valid samples in `later` must follow those in `states`. The covered
-    range is the caller's to update.
+    Each series' valid samples in `later` must follow its samples in `states`. The
+    caller must update the covered range.
     """
     rows = np.require(later, requirements=("C", "A", "W")).reshape(-1, later.shape[-1])
     width, spare = states.shape[-1], np.empty((1, N_COARSE))

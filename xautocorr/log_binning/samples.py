@@ -1,4 +1,4 @@
-"""The one boundary at which arrays of any type and layout become states."""
+"""This is the one place where arrays of any type and memory layout become states."""
 
 import itertools
 import math
@@ -13,35 +13,35 @@ from xautocorr.log_binning import layout as st
 from xautocorr.log_binning.traced.kernel import accumulate
 from xautocorr.log_binning.traced.lanes import KINDS
 
-# Samples that are converted at a time, where the kernel cannot read them in place.
+# If the kernel cannot read samples in place, this many are converted at a time.
 _CONVERTED = 2**19
-# Steps that a slab takes of each series, if there are that many. With fewer, closing
-# the states costs as much as reading the samples.
+# A slab takes at least this many steps of each series, if there are that many. With
+# fewer, finishing the states costs as much as reading the samples.
 _MIN_STEPS = 2**14
 
 
 def n_parts(dtype: np.dtype[Any]) -> int:
-    """A complex series is kept as two real ones: its real and its imaginary part."""
+    """Return 2 for complex samples, whose *parts* are two real series, and else 1."""
     return 2 if dtype.kind == "c" else 1
 
 
 def states_of(block: NDArray[Any], start: int, begin: Integers | None = None) -> Floats:
-    """States (..., part, field) of samples (..., step) that start at a position.
+    """Reduce samples (..., step), from position `start`, to states (..., part, field).
 
     `begin` gives each series a position before which its samples are left out.
     """
     length = block.shape[-1]
     if begin is not None and np.all(begin <= start):
         begin = None
-    assumed = np.full(block.shape[:-1], st.coarse_level(start, start + length))
-    states = _reduced(block, start, begin, assumed)
+    assumed_level = np.full(block.shape[:-1], st.coarse_level(start, start + length))
+    states = _reduced(block, start, begin, assumed_level)
     if block.size == 0:
         return states
-    # A series that fills much less than the block is due finer coarse bins.
+    # A series that fills much less than the block needs finer coarse bins.
     first, end = st.valid_range(states[..., 0, :])
-    due = np.where(end > first, st.coarse_level(first, end), assumed)
-    if (due < assumed).any():
-        states = _reduced(block, start, begin, due)
+    needed_level = np.where(end > first, st.coarse_level(first, end), assumed_level)
+    if (needed_level < assumed_level).any():
+        states = _reduced(block, start, begin, needed_level)
     states[..., st.MISSING] -= states[..., st.HEADER + st.BINS]
     if begin is not None:
         states[..., st.DISCARDED] = np.clip(begin - start, 0, length)[..., None]
@@ -70,14 +70,15 @@ def _reduced(
 def float_slabs(
     block: NDArray[Any], start: int, begin: Integers | None
 ) -> Iterator[tuple[tuple[slice, ...], int, NDArray[Any]]]:
-    """Small slabs of a block, NaN before `begin`, with their series and positions.
+    """Yield the series, first position and float samples of each small slab of a block.
 
-    Where nothing needs converting they are views, so do not write to them.
+    Samples before `begin` are NaN. Slabs that need no converting are views, so do not
+    write to them.
     """
-    as_it_is = begin is None and block.dtype == np.float64 and _is_readable(block)
+    can_view = begin is None and block.dtype == np.float64 and _is_readable(block)
     for tile in slabs(block.shape, _CONVERTED):
         series, first = tile[:-1], start + tile[-1].start
-        slab = block[tile] if as_it_is else as_float(block[tile])
+        slab = block[tile] if can_view else as_float(block[tile])
         if begin is not None:
             positions = np.arange(first, first + slab.shape[-1])
             slab[positions < np.expand_dims(begin[series], -1)] = _nan(slab)
@@ -85,7 +86,7 @@ def float_slabs(
 
 
 def as_float(block: NDArray[Any]) -> NDArray[Any]:
-    """A float64 or complex128 copy, NaN in every part where a sample is missing."""
+    """Copy samples to float64 or complex128, with all parts of missing ones NaN."""
     dtype = np.complex128 if block.dtype.kind == "c" else np.float64
     with np.errstate(over="ignore"):
         copy = np.array(np.ma.getdata(block), dtype=dtype)

@@ -1,6 +1,7 @@
-"""Counts, means and squared deviations of consecutive segments of chains.
+"""This module finds counts, means and squared deviations of segments of chains.
 
-Moments are arrays (..., part, segment, 3). Segment k is [edges[k], edges[k + 1]).
+These three *moments* are held in arrays (..., part, segment, 3). The segments are
+consecutive, and segment k is [edges[k], edges[k + 1]).
 """
 
 from collections.abc import Callable, Sequence
@@ -15,19 +16,20 @@ from xautocorr.log_binning.samples import float_slabs, n_parts
 
 COUNT, MEAN, SQUARES = range(3)
 
-# The moments of real samples, given where each segment starts in them.
+# A measure computes the moments of real samples, given the index at which each segment
+# starts in them.
 Measure = Callable[[Floats, Integers], Floats]
 
 
 class Stretch(NamedTuple):
-    """The moments of just those segments that a block touches."""
+    """A stretch has the moments of the segments that a block touches, from `first`."""
 
     first: int
     moments: Floats
 
 
 def even_edges(length: int, n_segments: int) -> Integers:
-    """Edges of segments that hold every sample, and differ in size by one at most."""
+    """Return edges of segments that cover a chain and differ in size by at most 1."""
     return np.array([k * length // n_segments for k in range(n_segments + 1)])
 
 
@@ -38,7 +40,7 @@ def stretch_of(
     begin: Integers | None,
     measure: Measure,
 ) -> Stretch:
-    """The moments of samples (..., step) that start at this index."""
+    """Compute the moments of samples (..., step) that start at this index."""
     first, cuts = _touched(edges, index, block.shape[-1])
     moments = np.zeros((*block.shape[:-1], n_parts(block.dtype), len(cuts), 3))
     for series, start, slab in float_slabs(block, index, begin):
@@ -51,7 +53,7 @@ def stretch_of(
 
 
 def join(stretches: Sequence[Stretch], n_segments: int | None = None) -> Stretch:
-    """Add up stretches; over all segments of the chain, if their number is given."""
+    """Add up stretches. If `n_segments` is given, the result covers the whole chain."""
     lo = min(first for first, _ in stretches) if n_segments is None else 0
     hi = n_segments or max(first + moments.shape[-2] for first, moments in stretches)
     total = np.zeros((*stretches[0].moments.shape[:-2], hi - lo, 3))
@@ -61,22 +63,25 @@ def join(stretches: Sequence[Stretch], n_segments: int | None = None) -> Stretch
 
 
 def excess_of(moments: Floats) -> Floats:
-    """(..., segment) The sum of each, less what the mean of its chain would give."""
+    """Return each segment's sum, less the sum that its chain's mean would give."""
     count = moments[..., COUNT]
     mean = np.where(count > 0, moments[..., MEAN], 0.0)
-    own = (count * mean).sum(-1, keepdims=True) / count.sum(-1, keepdims=True)
-    return np.asarray(np.nan_to_num(count * (mean - own)))
+    chain_mean = (count * mean).sum(-1, keepdims=True) / count.sum(-1, keepdims=True)
+    return np.asarray(np.nan_to_num(count * (mean - chain_mean)))
 
 
 def _touched(edges: Integers, index: int, length: int) -> tuple[int, Integers]:
-    """The first segment that a block touches, and where in the block each starts."""
+    """Find the segments that a block touches.
+
+    Return the index of the first, and where in the block each segment starts.
+    """
     first = int(np.searchsorted(edges, index, "right")) - 1
     end = int(np.searchsorted(edges, index + length)) if length else first
     return first, np.maximum(edges[first:end] - index, 0)
 
 
 def with_squares(samples: Floats, cuts: Integers) -> Floats:
-    """All three moments."""
+    """Compute the count, the mean and the squared deviations of each segment."""
     moments = without_squares(samples, cuts)
     deviations = _less(samples, moments[..., MEAN], cuts)
     if moments[..., COUNT].sum() < samples.size:
@@ -87,7 +92,10 @@ def with_squares(samples: Floats, cuts: Integers) -> Floats:
 
 
 def without_squares(samples: Floats, cuts: Integers) -> Floats:
-    """Sums are taken about one of the samples, so that equal samples round nowhere."""
+    """Compute the count and the mean of each segment, and leave the squares at zero.
+
+    Sums are taken about one of the samples, so equal samples give no rounding error.
+    """
     reference = samples[..., cuts]
     total = np.add.reduceat(_less(samples, reference, cuts), cuts, axis=-1)
     count = np.diff(cuts, append=samples.shape[-1])
@@ -102,7 +110,7 @@ def without_squares(samples: Floats, cuts: Integers) -> Floats:
 
 
 def _less(samples: Floats, centres: Floats, cuts: Integers) -> Floats:
-    """The samples less the centre of their segment."""
+    """Subtract from each sample the centre of its segment."""
     spread = np.repeat(centres, np.diff(cuts, append=samples.shape[-1]), axis=-1)
     return np.subtract(samples, spread, out=spread)
 

@@ -1,4 +1,4 @@
-"""The kernel that adds up samples in bins, without and with a sign for each step."""
+"""This kernel adds up samples in bins, without and with a sign for each step."""
 
 from typing import Any
 
@@ -9,8 +9,8 @@ from xautocorr.compiling.compiled import Floats, Integers, compiled, inlined, pl
 from xautocorr.log_binning.traced.lanes import GROUP
 from xautocorr.log_binning.traced.signed_lanes import sums_of_groups
 
-# Where the series lie side by side in memory, the steps that are read at a time. They
-# stay in the cache until each series has had its turn.
+# If the series lie side by side in memory, this many steps are read at a time. They
+# stay in the cache until every series has been added up.
 _STEPS = 256
 
 
@@ -59,14 +59,14 @@ def _add_up(
     for k in range(len(edges) - 1):
         for start in range(edges[k], edges[k + 1], n_at_a_time):
             stop = min(start + n_at_a_time, edges[k + 1])
-            some_signs, balance = signs[start:stop], 0
-            for step in range(len(some_signs)):
-                balance += some_signs[step]
-            counts[0, k] += len(some_signs)
-            counts[1, k] += balance
+            batch_signs, sign_sum = signs[start:stop], 0
+            for step in range(len(batch_signs)):
+                sign_sum += batch_signs[step]
+            counts[0, k] += len(batch_signs)
+            counts[1, k] += sign_sum
             for series in range(len(rows)):
                 terms = rows[series, start:stop, 0]
-                plain, signed = _both_sums(terms, references[series], some_signs)
+                plain, signed = _both_sums(terms, references[series], batch_signs)
                 sums[series, 0, k] += plain
                 sums[series, 1, k] += signed
 

@@ -1,4 +1,4 @@
-"""The compiled pass from weighted samples or angles to the series of `linearised`.
+"""This compiled pass turns weighted samples or angles into the series of `linearised`.
 
 Each loop does one thing, so that the compiler can vectorise those without a sum.
 """
@@ -9,8 +9,8 @@ import numpy as np
 
 from xautocorr.compiling.compiled import Floats, Integers, compiled, inlined, subroutine
 
-# Taylor's series of sin(πt)/t and of cos(πt) in t², from the highest power. For
-# |t| ≤ ½ they are good to the last digit.
+# These are the Taylor coefficients of sin(πt)/t and of cos(πt) in t², from the highest
+# power down. For |t| ≤ ½ they are good to the last digit.
 _SINE, _COSINE = (
     tuple(
         (-1) ** k * math.pi ** (2 * k + odd) / math.factorial(2 * k + odd)
@@ -29,9 +29,10 @@ def components_of(
     packed: Floats,
     series: Floats,
 ) -> None:
-    """Write each row's sums in the order of `Sums`, and the series for its `five`.
+    """Write each row's `Sums` to `packed`, and its five combinations to `series`.
 
-    A period of 0 stands for none. The sums of angles are in radians.
+    A period of 0 means that the samples are not angles. The sums of angles are in
+    radians.
     """
     radians = 2 * math.pi / period if period else 1.0
     for row in range(len(samples)):
@@ -52,7 +53,7 @@ def components_of(
         five = out[0][lo:hi], out[1][lo:hi], out[2][lo:hi], out[3][lo:hi], out[4][lo:hi]
 
         centre, unit, lowest, highest, n_valid, between = _survey(x, w, period != 0)
-        last, n_steady = _steady_end(x, w)
+        last_sample, n_steady = _steady_end(x, w)
         _, _, share, across, along = five
         _components(x, w, centre, unit, period, share, across, along)
         size, total, total_2, a_1, b_1, aa, ab, bb = _sums(share, across, along)
@@ -62,16 +63,16 @@ def components_of(
                 share[i] = across[i] = along[i] = 0.0
         _directions(1 / size if size > 0 else 0.0, five)
 
-        where = (
+        scales = (
             radians * centre,
             size,
             unit,
             radians * lowest,
             radians * highest,
-            last,
+            last_sample,
         )
         counts = (n_steady, n_valid, total, total_2, before, between, after)
-        for k, value in enumerate(where + counts + (a_1, b_1, aa, ab, ab, bb)):
+        for k, value in enumerate(scales + counts + (a_1, b_1, aa, ab, ab, bb)):
             packed[row, k] = value
 
 
@@ -82,10 +83,11 @@ def _is_valid(x: float, w: float) -> bool:
 
 @subroutine
 def _survey(x: Floats, w: Floats, circular: bool) -> tuple[float, ...]:
-    """The centre and unit, the range of angles, and the valid samples and holes.
+    """Return the centre, unit, lowest and highest angle, and valid and missing counts.
 
-    The sample of most weight is near enough to the average, and equal samples differ
-    from it by exactly nothing. A weight of NaN counts as infinite.
+    The centre is the sample with the largest weight. It is near enough to the average,
+    and equal samples differ from it by exactly zero. A weight of NaN counts as
+    infinite.
     """
     n_valid = n_holes = n_lost = n_negative = 0
     for i in range(len(x)):
@@ -108,14 +110,14 @@ def _survey(x: Floats, w: Floats, circular: bool) -> tuple[float, ...]:
 
 @subroutine
 def _steady_end(x: Floats, w: Floats) -> tuple[float, float]:
-    """The last sample, and how many valid ones up to it are equal."""
-    last, n_steady = x[-1] if len(x) else 0.0, 0.0
+    """Return the last sample, and how many equal valid samples end with it."""
+    last_sample, n_steady = x[-1] if len(x) else 0.0, 0.0
     for i in range(len(x) - 1, -1, -1):
         if _is_valid(x[i], w[i]):
-            if x[i] != last:
+            if x[i] != last_sample:
                 break
             n_steady += 1
-    return last, n_steady
+    return last_sample, n_steady
 
 
 @subroutine
@@ -139,7 +141,10 @@ def _components(
 
 @inlined
 def _sine_and_cosine(turns: float) -> tuple[float, float]:
-    """From half the angle. The library's functions take one number at a time."""
+    """Return the sine and cosine of an angle in turns, from those of half the angle.
+
+    The library's functions take one number at a time, and so would not vectorise.
+    """
     t = turns - np.rint(turns)
     sine = cosine = 0.0
     for k in range(len(_SINE)):
@@ -161,7 +166,7 @@ def _sums(share: Floats, across: Floats, along: Floats) -> tuple[float, ...]:
 
 @subroutine
 def _directions(scale: float, five: tuple[Floats, ...]) -> None:
-    """Turn the last three, which hold the components, into all of `DIRECTIONS`."""
+    """Fill `five` with the `DIRECTIONS` of the components in its last three arrays."""
     first, second, share, across, along = five
     for i in range(len(share)):
         a, b = share[i] * across[i] * scale, share[i] * along[i]

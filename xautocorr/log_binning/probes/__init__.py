@@ -1,1 +1,1 @@
-"""What a state notes of a few of its samples: stretches of zeros, and wrapping."""
+"""A state tallies a few of its samples, to detect stretches of zeros and wrapping."""

@@ -1,4 +1,4 @@
-"""The *probes* of a chain, which are its valid samples at evenly spaced positions.
+"""This module picks a chain's *probes*: its valid samples at evenly spaced positions.
 
 The positions count from the chain's first sample, so any chunking has the same probes.
 """
@@ -14,13 +14,14 @@ from xautocorr.log_binning import layout as st
 from xautocorr.log_binning.probes import stretches_of_zeros, turn_ends
 from xautocorr.log_binning.samples import as_float, slabs
 
-# The distance between the probes of each grid, and the position at which they end.
-# Short chunks need close probes, but those would slow a long chain down by a fifth.
-# Primes keep in step with no period that a simulation is likely to have.
+# Each grid of probes has a stride, and a position at which it ends. Short chunks need
+# close probes, but close probes throughout would slow a long chain down by a fifth. The
+# strides are primes, so they match no period that a simulation is likely to have.
 STRIDES, _STOPS = (31, 251), (2**16, st.MAX_POSITION)
-# A short chain has too few of those to show that it wraps, so all of these count too.
+# A short chain has too few probes to show that it wraps, so that test also takes this
+# many samples from the start.
 _FIRST_SAMPLES = 2**10
-# The probes that are converted at a time.
+# This many probes are converted at a time.
 _SLAB = 2**16
 
 
@@ -31,7 +32,7 @@ def notes_of(
     begin: Integers | None,
     may_wrap: bool,
 ) -> Floats:
-    """The `layout.NOTES` (..., field) of samples (..., step) that start at a position.
+    """Compute the `layout.NOTES` (..., field) of samples (..., step) from `start` on.
 
     Samples that have no weight, or that lie before their series' `begin`, are left out.
     """
@@ -63,7 +64,8 @@ def _probes(
     probed = values[..., steps]
     for tile in slabs(probed.shape, _SLAB) if probed.size else ():
         series, probes = tile[:-1], as_float(probed[tile])
-        if probes.dtype.kind == "c":  # Parts could cancel under a rational factor.
+        # With a rational factor, the two parts could cancel.
+        if probes.dtype.kind == "c":
             probes = probes.real + np.pi / 4 * probes.imag
         if weights is not None:
             probes[weights[..., steps][tile] == 0] = np.nan
@@ -75,7 +77,7 @@ def _probes(
 
 
 def append(states: Floats, later: Floats) -> None:
-    """Add to the notes in states those of the range that follows."""
+    """Add the notes of the `later` range to the notes in `states`, in place."""
     tallies = st.tallies(states)
     tallies[...] = stretches_of_zeros.joined(tallies, st.tallies(later))
     turn_ends.append(st.turn_ends(states), st.turn_ends(later))

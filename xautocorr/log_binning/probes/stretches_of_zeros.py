@@ -1,9 +1,9 @@
-"""Tallies of the stretches of exact zeros in a chain, which may be unwritten chunks.
+"""This module tallies a chain's stretches of zeros, which may be unwritten chunks.
 
-There is a tally for each grid of probes. A *rest* is a longest run of equal probes. The
-first and the last rest of a range stay open, as a neighbouring range may lengthen them,
-and the others are added up. So any chunking gives the same tally. A tally whose fields
-are all zero is that of no probes.
+Only exact zeros count, and there is a tally for each grid of probes. A *rest* is a
+maximal run of equal probes. The first and the last rest of a range stay open, because a
+neighbouring range may lengthen them, and the other rests are added up. So any chunking
+gives the same tally. A tally of no probes is zero in every field.
 """
 
 import numpy as np
@@ -11,13 +11,16 @@ import numpy as np
 from xautocorr.compiling.compiled import Floats, compiled, inlined
 from xautocorr.log_binning import layout as st
 
-# The value and the length of the first rest, and of the last if that is another.
+# A tally begins with the value and the length of the first rest, and of the last rest
+# if there are several.
 _FIRST_VALUE, _FIRST_LENGTH, _LAST_VALUE, _LAST_LENGTH = range(4)
-LONGEST = 4  # The length of the longest rest at another value than zero.
-PROBES = 5  # The number of probes.
-MOVES = 6  # How often a probe differs from the next, and neither is zero.
-# From here on, entry j has the probes in the rests at zero whose length is from 2**j to
-# 2**(j + 1) − 1. The last entry has those in all longer ones too.
+LONGEST = 4  # This is the length of the longest rest at a value other than zero.
+PROBES = 5  # This counts the probes.
+# This counts the *moves*: pairs of successive probes that differ, and of which neither
+# is zero.
+MOVES = 6
+# From here on, entry j counts the probes in the rests at zero whose length is from 2**j
+# to 2**(j + 1) − 1. The last entry includes all longer rests too.
 OCTAVES = 7
 _N_FIELDS = st.TALLIES_SHAPE[-1]
 
@@ -30,7 +33,7 @@ def add(tallies: Floats, probes: Floats) -> None:
 
 
 def joined(earlier: Floats, later: Floats) -> Floats:
-    """The tallies (..., field) of two ranges, one after the other."""
+    """Merge the tallies (..., field) of two consecutive ranges."""
     both = np.array(earlier, order="C")
     rows = np.array(later, order="C").reshape(-1, _N_FIELDS)
     _append(both.reshape(rows.shape), rows)
@@ -38,7 +41,7 @@ def joined(earlier: Floats, later: Floats) -> Floats:
 
 
 def closed(tallies: Floats) -> Floats:
-    """The tallies of whole chains, with their open rests added up as well."""
+    """Return the tallies of whole chains, with their open rests added up as well."""
     edge = np.zeros(tallies.shape)  # A rest at NaN equals no other, and is no move.
     edge[..., _FIRST_VALUE], edge[..., _FIRST_LENGTH] = np.nan, 1
     return joined(joined(edge, tallies), edge)
@@ -48,7 +51,7 @@ def closed(tallies: Floats) -> Floats:
 def _add_probes(tallies: Floats, probes: Floats) -> None:
     for row in range(len(probes)):
         tally, x = tallies[row], probes[row]
-        # In most series every probe is a move, which this loop finds out in vectors.
+        # In most series every probe is a move, which this vectorised loop detects.
         n_moves = 0
         for i in range(len(x) - 1):
             n_moves += (abs(x[i + 1] - x[i]) > 0) & (x[i] != 0) & (x[i + 1] != 0)
@@ -73,18 +76,18 @@ def _add_probes(tallies: Floats, probes: Floats) -> None:
 @compiled
 def _append(tallies: Floats, later: Floats) -> None:
     for row in range(len(tallies)):
-        tally, more = tallies[row], later[row]
-        _add_rest(tally, more[_FIRST_VALUE], more[_FIRST_LENGTH])
-        if more[_LAST_LENGTH]:
-            _replace_last(tally, more[_LAST_VALUE], more[_LAST_LENGTH])
-        tally[LONGEST] = max(tally[LONGEST], more[LONGEST])
+        tally, later_tally = tallies[row], later[row]
+        _add_rest(tally, later_tally[_FIRST_VALUE], later_tally[_FIRST_LENGTH])
+        if later_tally[_LAST_LENGTH]:
+            _replace_last(tally, later_tally[_LAST_VALUE], later_tally[_LAST_LENGTH])
+        tally[LONGEST] = max(tally[LONGEST], later_tally[LONGEST])
         for field in range(PROBES, _N_FIELDS):
-            tally[field] += more[field]
+            tally[field] += later_tally[field]
 
 
 @inlined
 def _add_rest(tally: Floats, value: float, length: float) -> None:
-    """Go on with so many equal probes."""
+    """Continue a tally with `length` probes that all have this value."""
     if length == 0:
         return
     if tally[_FIRST_LENGTH] == 0:

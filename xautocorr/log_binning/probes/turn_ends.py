@@ -1,27 +1,29 @@
-"""Tallies that show an angle which wraps around, though no period was given.
+"""These tallies reveal an angle that wraps around, though no period was given.
 
-Such a series stays within one turn, and comes close to both its ends. A tally has the
-range of the samples that `probing` picks, and counts those near the ends of each usual
-turn. One whose fields are all zero is that of no samples.
+Such a series stays within one *turn*, such as 0 to 2π, and comes close to both its
+ends. A tally has the range of the samples that `probing` picks, and counts the samples
+near the ends of each usual turn. A tally of no samples is zero in every field.
 """
 
 import numpy as np
 
 from xautocorr.compiling.compiled import Booleans, Floats, compiled
 
-# The lowest value and the period of each turn.
+# Each usual turn is given by its lowest value and its period.
 _TURNS = np.array([(0, 2 * np.pi), (-np.pi, 2 * np.pi), (0, 360), (-180, 360)])
-# A probe is near an end within the first share of the period. Rounded angles exceed
-# their bounds by less than the second.
+# A probe is near an end if it is within the share `_NEAR` of the period. Rounded angles
+# exceed their bounds by less than the share `_ROUNDING`.
 _NEAR, _ROUNDING = 0.02, 0.001
-# The probes that must be near each end, and near both. Chance puts so many there and
-# none beyond in under one of 1000 series, even if their spread is the worst for it.
+# This many probes must be near each end, and near the two ends together. Chance puts so
+# many there and none beyond in under one of 1000 series, even if their spread is the
+# least favourable.
 _AT_EACH_END, _AT_BOTH_ENDS = 4, 12
-# The effective samples that must be near each end. One slow excursion gives fewer.
+# This many effective samples must be near each end. One slow excursion gives fewer.
 _VISITS = 2.0
 
-# How far the probes reach below zero and above it, and their number. From `_COUNTS` on,
-# each turn has the probes near its lower end and near its upper one.
+# A tally begins with how far the probes reach below zero and above it, and their
+# number. From `_COUNTS` on, it counts the probes near the lower and the upper end of
+# each turn.
 _BELOW, _ABOVE, _PROBES, _COUNTS = range(4)
 _LOWER, _PERIOD = _TURNS.T
 _ENDS = np.stack([_LOWER, _LOWER + _PERIOD], -1)
@@ -35,9 +37,9 @@ _BANDS = np.stack(
 
 def add(tallies: Floats, probes: Floats) -> None:
     """Count probes (series, probe) into tallies (series, field)."""
-    more = np.zeros(tallies.shape)
-    _count(more, probes, _BANDS)
-    append(tallies, more)
+    new_tallies = np.zeros(tallies.shape)
+    _count(new_tallies, probes, _BANDS)
+    append(tallies, new_tallies)
 
 
 @compiled
@@ -58,14 +60,14 @@ def _count(tallies: Floats, probes: Floats, bands: Floats) -> None:
             tally[_COUNTS + k] = n_near
 
 
-def append(tallies: Floats, more: Floats) -> None:
+def append(tallies: Floats, later: Floats) -> None:
     """Add further tallies (..., field) in place."""
-    tallies[..., :_PROBES] = np.maximum(tallies[..., :_PROBES], more[..., :_PROBES])
-    tallies[..., _PROBES:] += more[..., _PROBES:]
+    tallies[..., :_PROBES] = np.maximum(tallies[..., :_PROBES], later[..., :_PROBES])
+    tallies[..., _PROBES:] += later[..., _PROBES:]
 
 
 def wraps(tallies: Floats, n_effective: Floats) -> Booleans:
-    """Whether each series of tallies (series, replica, field) is a wrapped angle."""
+    """Tell from tallies (series, replica, field) whether each series wraps around."""
     lowest, highest = -tallies[..., _BELOW].max(1), tallies[..., _ABOVE].max(1)
     inside = (lowest[:, None] >= _BANDS[0, ::2]) & (highest[:, None] <= _BANDS[1, 1::2])
     counts = tallies[..., _COUNTS:].sum(1).reshape(len(tallies), len(_TURNS), 2)

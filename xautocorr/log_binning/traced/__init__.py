@@ -1,1 +1,1 @@
-"""The hot loops of the binning, which work on pointers and check no bounds."""
+"""The hot loops of the binning work on pointers, and check no bounds."""

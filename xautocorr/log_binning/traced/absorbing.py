@@ -1,4 +1,7 @@
-"""The compiled merge of one state into the state of the range before it."""
+"""These compiled functions merge a state into the state of the range before it.
+
+The *seam* is the position at which the two ranges meet.
+"""
 
 import numpy as np
 
@@ -14,20 +17,20 @@ def append_rows(states: Floats, later: Floats, depth: int, spare: Floats) -> Non
     `spare` is one row with room for the coarse bins.
     """
     for row in range(len(states)):
-        state, more = row_of(states, row), row_of(later, row)
+        state, later_state = row_of(states, row), row_of(later, row)
         first, end = plain_int(state[st.FIRST]), plain_int(state[st.END])
-        absorb(state, more, depth)
-        state[st.MISSING] += more[st.MISSING]
-        state[st.DISCARDED] += more[st.DISCARDED]
-        if more[st.RESIDUAL] > state[st.RESIDUAL]:
-            state[st.RESIDUAL] = more[st.RESIDUAL]
+        absorb(state, later_state, depth)
+        state[st.MISSING] += later_state[st.MISSING]
+        state[st.DISCARDED] += later_state[st.DISCARDED]
+        if later_state[st.RESIDUAL] > state[st.RESIDUAL]:
+            state[st.RESIDUAL] = later_state[st.RESIDUAL]
 
-        own = row_of(spare, 0)
+        earlier_sums = row_of(spare, 0)
         for slot in range(st.N_COARSE):
-            own[slot], state[st.COARSE + slot] = state[st.COARSE + slot], 0.0
-        _add_coarse(state, own, first, end)
-        first, end = plain_int(more[st.FIRST]), plain_int(more[st.END])
-        _add_coarse(state, after(more, st.COARSE), first, end)
+            earlier_sums[slot], state[st.COARSE + slot] = state[st.COARSE + slot], 0.0
+        _add_coarse(state, earlier_sums, first, end)
+        first, end = plain_int(later_state[st.FIRST]), plain_int(later_state[st.END])
+        _add_coarse(state, after(later_state, st.COARSE), first, end)
 
 
 @subroutine
@@ -64,40 +67,45 @@ def absorb(state: Pointer, later: Pointer, depth: int) -> None:
     if state[st.HEADER + st.BINS] == 0:
         state[st.FIRST] = state[st.END] = state[st.STEADY] = later_first
     first, earlier_end = plain_int(state[st.FIRST]), plain_int(state[st.END])
-    goes_on = later[st.HEADER + st.HEAD] == state[st.HEADER + st.TAIL]
-    if not (goes_on and later[st.STEADY] == earlier_end):
+    same_value = later[st.HEADER + st.HEAD] == state[st.HEADER + st.TAIL]
+    if not (same_value and later[st.STEADY] == earlier_end):
         state[st.STEADY] = later[st.STEADY]
     state[st.END] = end
 
-    seam = np.nan
+    straddling = np.nan
     for level in range(depth):
         at = st.HEADER + level * st.FIELDS
-        ours, theirs = after(state, at), after(later, at)
-        # The indices of whole bins: [a0, a1) in the earlier range, [b0, b1) later.
+        earlier_level, later_level = after(state, at), after(later, at)
+        # The whole bins are [a0, a1) in the earlier range, and [b0, b1) in the later.
         a0, a1 = -(-first >> level), earlier_end >> level
         b0, b1 = -(-later_first >> level), end >> level
         if b1 <= a0 or b1 <= a1:
             break
-        left = ours[st.TAIL] if a1 > a0 else np.nan
-        right = theirs[st.HEAD] if b1 > b0 else np.nan
+        left = earlier_level[st.TAIL] if a1 > a0 else np.nan
+        right = later_level[st.HEAD] if b1 > b0 else np.nan
         if a1 <= a0:
-            ours[st.HEAD] = right if a0 == b0 else seam
-        ours[st.TAIL] = theirs[st.TAIL] if b1 > b0 else seam
+            earlier_level[st.HEAD] = right if a0 == b0 else straddling
+        earlier_level[st.TAIL] = later_level[st.TAIL] if b1 > b0 else straddling
 
         parent = np.nan
         if a1 == b0:
-            parent = _add_neighbours(ours, left, right, b0)
-        elif not np.isnan(seam):
-            add_bins(ours, 1.0, seam, 0.0)
-            one = _add_neighbours(ours, left, seam, a1)
-            other = _add_neighbours(ours, seam, right, b0)
-            parent = one if a1 & 1 else other
-        seam = parent
+            parent = _add_neighbours(earlier_level, left, right, b0)
+        elif not np.isnan(straddling):
+            add_bins(earlier_level, 1.0, straddling, 0.0)
+            left_parent = _add_neighbours(earlier_level, left, straddling, a1)
+            right_parent = _add_neighbours(earlier_level, straddling, right, b0)
+            parent = left_parent if a1 & 1 else right_parent
+        straddling = parent
 
-        if b1 > b0 and theirs[st.BINS] > 0:
-            add_bins(ours, theirs[st.BINS], theirs[st.MEAN], theirs[st.SQUARES])
+        if b1 > b0 and later_level[st.BINS] > 0:
+            add_bins(
+                earlier_level,
+                later_level[st.BINS],
+                later_level[st.MEAN],
+                later_level[st.SQUARES],
+            )
             for field in range(st.PAIRS, st.FIELDS):
-                ours[field] += theirs[field]
+                earlier_level[field] += later_level[field]
 
 
 @subroutine

@@ -1,10 +1,11 @@
-"""The compiled pass that turns samples into states, for any layout in memory.
+"""This compiled pass turns samples into states, for any layout in memory.
 
-A *strip* is up to four series that share the lanes, and a *panel* is some strips that
-advance together. Where series lie side by side in memory, a load fills the lanes as
-they are. Where steps do, the loads are transposed, and a lone series is cut into four
-pieces to fill the lanes. Samples that belong to no streak (at the ends, or next to a
-missing one) are merged one by one.
+A *strip* is up to four series that share the lanes of a vector, and a *panel* is
+several strips that advance together. If series lie side by side in memory, a load fills
+the lanes directly. If steps do, the loads are transposed, and a lone series is cut into
+four *pieces* to fill the lanes. Runs of finite samples are binned as `streaks`. Samples
+that belong to no streak (at the ends, or next to a missing sample) are merged one by
+one.
 """
 
 from typing import NamedTuple
@@ -43,13 +44,14 @@ from xautocorr.log_binning.traced.streaks import (
     strip_of,
 )
 
-# The strips of a panel: 1024 series, aligned or not. Their lowest levels then stay in
-# the second-level cache.
+# A panel has at most this many strips, which hold 1024 series, aligned or not. Their
+# lowest levels then stay in the second-level cache.
 _PANEL = 257
-# How far to prefetch: in bytes along a series, in steps or at least in bytes through
-# whole rows, and in strips through a panel that is only part of its rows.
+# These say how far to prefetch: in bytes along a series; in steps, but at least in
+# bytes, through whole rows; and in strips through a panel that is only part of its
+# rows.
 _AHEAD, _STEPS_AHEAD, _MIN_AHEAD, _STRIPS_AHEAD = 256, 16, 2048, 16
-# The numbers in a cache line.
+# A cache line holds this many float64.
 _LINE = 8
 # From this many series on, it pays to spend a strip on aligning the others in memory.
 _WIDE = 128
@@ -57,24 +59,24 @@ _WIDE = 128
 _MIN_PIECE = 128
 # Pieces that lie much further apart compete for the same places in the caches.
 _MAX_PIECE = 2**18
-# Series this many samples from the start of a strip go in one panel with it.
+# A series within this many samples of the start of a strip joins that strip's panel.
 _NEAR = 16
-# A lane adds up at most 2**this steps before they go to their coarse bin. A longer
-# running sum would lose digits.
+# A lane adds up at most 2**_LONGEST_TURN steps before they go to their coarse bin. A
+# longer running sum would lose digits.
 _LONGEST_TURN = 10
 _N_KINDS = len(KINDS)
 
 
 class _Coarse(NamedTuple):
-    """Where the sums of the coarse bins go. Pieces share those of their series."""
+    """This says where the coarse sums go. Pieces add to the bins of their series."""
 
     states: Pointer
     owners: Pointer
-    """The row of `states` for each series or piece."""
+    """This gives the row of `states` for each series or piece."""
     levels: Pointer
-    """The level of the coarse bins in each row."""
+    """This gives the level of the coarse bins in each row."""
     turn: int
-    """A power of two, between whose multiples no series passes into another bin."""
+    """This is a power of two. Series enter a new coarse bin only at its multiples."""
 
 
 class _Series(NamedTuple):
@@ -83,7 +85,7 @@ class _Series(NamedTuple):
     n_series: int
     origins: Pointer
     starts: Pointer
-    """The position of each series' sample 0 in its chain."""
+    """This gives the position of each series' sample 0 in its chain."""
     states: Pointer
     coarse: "_Coarse"
     kind: int
@@ -91,15 +93,16 @@ class _Series(NamedTuple):
     stride: int
     width: int
     depth: int
-    """The numbers and the levels in a state."""
+    """A state has `width` numbers and `depth` levels."""
 
 
 class _Panel(NamedTuple):
     strips: Pointer
     work: Pointer
-    """The integers and the work space of each strip, as `streaks` lays them out."""
+    """`strips` holds the integers of each strip and `work` its work space, as `streaks`
+    lays them out."""
     streak: Pointer
-    """Room for one state."""
+    """This is scratch space for one state."""
 
 
 def accumulate(
@@ -113,8 +116,8 @@ def accumulate(
 ) -> None:
     """Merge `length` samples of each series, from the position `start`, into its state.
 
-    The samples lie as in `_Series`, and the origins ascend. All memory is set aside
-    here, where that costs nothing to compile.
+    The samples lie as in `_Series`, and the origins ascend. All memory is allocated
+    here in Python, so that no allocation needs to be compiled.
     """
     n_series, width = states.shape
     n_strips = 1 if stride == KINDS[kind].itemsize else min(_PANEL, n_series + LANES)
@@ -159,13 +162,14 @@ def _accumulate(
     hi -= (hi - lo) % GROUP
 
     row = zero = plain_int(0)
-    for each in range(n_series if lo else 0):
-        _add_samples(whole, each, zero, lo, streak)
+    for series in range(n_series if lo else 0):
+        _add_samples(whole, series, zero, lo, streak)
     while row < n_series and hi > lo:
         at = lo
         is_alone = stride == itemsize and not _pitch(whole, row)
         while is_alone and hi - at >= LANES * _MIN_PIECE:
-            # A power of two, so that the pieces complete their bins at the same time.
+            # The size is a power of two, so that the pieces complete their bins at the
+            # same time.
             size = _MIN_PIECE
             while 2 * size * LANES <= hi - at and size < _MAX_PIECE:
                 size *= 2
@@ -181,13 +185,13 @@ def _accumulate(
                 absorbing.absorb(row_of(states, row), row_of(spare, k), depth)
             at += LANES * size
         row = _sweep_panel(whole, panel, row, at, hi) if hi > at else row + 1
-    for each in range(n_series if hi < length else 0):
-        _add_samples(whole, each, hi, length, streak)
+    for series in range(n_series if hi < length else 0):
+        _add_samples(whole, series, hi, length, streak)
 
 
 @subroutine
 def _pitch(series: _Series, row: int) -> int:
-    """The distance between the next four series, or 0 if they are not evenly spaced."""
+    """Return the spacing of the next four series, or 0 if they are unevenly spaced."""
     if series.n_series - row < LANES:
         return 0
     origins = after(series.origins, row)
@@ -202,7 +206,7 @@ def _pitch(series: _Series, row: int) -> int:
 def _sweep_panel(series: _Series, panel: _Panel, row: int, lo: int, hi: int) -> int:
     """Merge the groups [lo, hi) of the series from `row` on that lie close together.
 
-    Returns the first series that is left.
+    Return the row of the first series that remains to be merged.
     """
     n_series, origins, starts, _, coarse, kind, itemsize, stride, _, _ = series
     strips, work, _ = panel
@@ -250,7 +254,7 @@ def _sweep_panel(series: _Series, panel: _Panel, row: int, lo: int, hi: int) -> 
 
 @subroutine
 def _plan_prefetch(series: _Series, strips: Pointer, n_strips: int, pitch: int) -> int:
-    """Say where each strip prefetches, and return the distance between its lines."""
+    """Set where each strip prefetches, and return the distance between its lines."""
     itemsize, stride = series.itemsize, series.stride
     corner = strips[BASE]
     width = strips[(n_strips - 1) * STRIP + BASE] + LANES * itemsize - corner
@@ -264,7 +268,8 @@ def _plan_prefetch(series: _Series, strips: Pointer, n_strips: int, pitch: int) 
         for k in range(n_strips):
             strips[k * STRIP + FETCH] = corner + ahead + k * LANES * share
         return share
-    # Neighbours share their lines, so one takes the even steps and one the odd.
+    # Neighbouring strips share their cache lines, so one prefetches the even steps and
+    # the other the odd steps.
     for k in range(n_strips):
         n_groups, later = divmod(k + _STRIPS_AHEAD, n_strips)
         n_steps = n_groups * GROUP + k % 2
@@ -294,9 +299,10 @@ def _switch_streaks(
     finite: int,
     mixed: int,
 ) -> None:
-    """Begin and end streaks: from sample i on, just strip k's lanes `finite` have one.
+    """Begin and end streaks in strip k, at sample i.
 
-    The lanes `mixed` have samples in this group that no streak can take.
+    From there on, only the `finite` lanes are in a streak. The `mixed` lanes have
+    samples in this group that no streak can take. Both arguments are bit masks.
     """
     _, origins, starts, states, _, kind, _, stride, width, depth = series
     strip, space = strip_of(panel.strips, panel.work, k, n_levels)
@@ -346,7 +352,7 @@ def _add_samples(series: _Series, row: int, lo: int, hi: int, single: Pointer) -
 
 @inlined
 def _add_coarse(series: _Series, row: int, i: int, total: float) -> None:
-    """Add to the coarse bin that holds the sample i of a series."""
+    """Add `total` to the coarse bin that holds the sample i of a series."""
     states, owners, levels, _ = series.coarse
     owner = owners[row]
     slot = (series.starts[row] + i) >> levels[owner] & st.N_COARSE - 1

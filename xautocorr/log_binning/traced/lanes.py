@@ -1,6 +1,7 @@
-"""The reading of samples of any type into lanes, to be traced.
+"""These traced functions read samples of any type into lanes.
 
-Samples are given by their address, and the caller keeps their array alive.
+A *lane* is one element of a vector register, and usually holds one series. Samples are
+given by their address, and the caller keeps their array alive.
 """
 
 from typing import Any
@@ -23,11 +24,11 @@ from xautocorr.compiling.tracing import (
 # Four lanes fill one register of AVX2. With eight, the samples of a group alone would
 # take all 16 registers, and memory could not deliver them any faster.
 LANES = 4
-# The samples of each lane that are read at a time.
+# A *group* is this many samples of each lane, which are read at a time.
 GROUP = 8
 _VECTOR, _BYTES = ir.VectorType(DOUBLE, LANES), ir.IntType(8).as_pointer()
 
-# The sample types that are read in place. A `kind` is an index into this list. It is
+# These sample types are read in place. A `kind` is an index into this list. It is
 # chosen when the kernel runs, so that one compilation serves them all.
 KINDS = [np.dtype(code) for code in ("f8", "f4", "i1", "i2", "i4", "i8", "?")]
 _FLOAT64, _INT8 = (KINDS.index(np.dtype(code)) for code in ("f8", "i1"))
@@ -35,7 +36,10 @@ _ELEMENTS = [DOUBLE, ir.FloatType(), *(ir.IntType(n) for n in (8, 16, 32, 64, 8)
 
 
 def _pointers(address: Value, offsets: list[Any]) -> list[Any]:
-    """With one base for them all, the compiler keeps the offsets in registers."""
+    """Return a pointer for each offset from an address.
+
+    The pointers share one base, so that the compiler keeps the offsets in registers.
+    """
     base = Value(BUILDER.get().inttoptr(address.code, _BYTES))
     return [base.at(offset).code for offset in offsets]
 
@@ -59,7 +63,7 @@ def _read(kind: int, address: Value, offsets: list[Any], result: Any) -> list[Va
 
 @traced(types.float64)
 def read_one(kind: Value, address: Value) -> Value:
-    """The sample at an address."""
+    """Read the sample at an address."""
     return switch(kind, len(KINDS), lambda k: _read(k, address, [0], DOUBLE)[0])
 
 
@@ -114,6 +118,6 @@ def prefetch(address: Any, pitch: Any) -> None:
 
 
 def valid_bits(lanes: Any) -> Value:
-    """An integer whose bit k is set if lane k is not NaN."""
+    """Return an integer whose bit k is set if lane k is not NaN."""
     builder, valid = BUILDER.get(), lanes == lanes
     return Value(builder.zext(builder.bitcast(valid.code, ir.IntType(LANES)), INDEX))

@@ -1,4 +1,4 @@
-"""The sums of a series' terms without and with their signs, eight steps at a time."""
+"""This kernel adds up a series without and with signs, eight steps at a time."""
 
 from typing import Any
 
@@ -13,19 +13,19 @@ from xautocorr.log_binning.traced.lanes import GROUP, LANES
 def sums_of_groups(
     terms: Any, stride: Any, reference: Any, signs: Any, n_groups: Any
 ) -> tuple[Value, Value]:
-    """Add up some groups of float64 terms less the reference, and those times a sign.
+    """Add up groups of float64 terms less the reference, without and with their signs.
 
     `terms` and `signs` are addresses. The terms lie `stride` bytes apart, and the signs
     are adjacent bytes. Each step of a group has its own sums, so additions overlap.
     """
     sums: Kept[Any] = Kept(((0.0, 0.0),) * (GROUP // LANES), LANES)
     for group in each(n_groups):
-        new = []
+        updated = []
         for k, (plain, signed) in enumerate(sums.value):
             step = group * GROUP + k * LANES
             shifted = lanes.read_apart(terms + step * stride, stride) - reference
             sign = lanes.read_bytes(signs + step)
-            new.append((plain + shifted, signed + shifted * sign))
-        sums.value = tuple(new)
+            updated.append((plain + shifted, signed + shifted * sign))
+        sums.value = tuple(updated)
     plain, signed = (sum(halves) for halves in zip(*sums.value, strict=True))
     return lanes.total(plain), lanes.total(signed)

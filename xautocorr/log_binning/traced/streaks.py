@@ -1,8 +1,9 @@
-"""The paper's online binning, for four series at once and eight samples at a time.
+"""This is Wallerberger's online binning, for four series and eight samples at a time.
 
-Each lane gathers a *streak*: consecutive groups of eight finite samples, aligned to the
-chain. A lane that is in no streak computes garbage that nothing reads. When a streak
-ends it becomes an ordinary state.
+A *lane* is one element of a vector register, and a *strip* is up to four series that
+share the lanes. Each lane gathers a *streak*: consecutive *groups* of eight finite
+samples, aligned to the chain. A lane that is in no streak computes garbage that nothing
+reads. When a streak ends, it becomes an ordinary state.
 
 The work space of a strip has a header, and then five vectors for each level. They hold
 bins as sums rather than averages, which saves a multiplication for each bin and rounds
@@ -33,44 +34,48 @@ from xautocorr.log_binning import layout as st
 from xautocorr.log_binning.traced import absorbing, lanes
 from xautocorr.log_binning.traced.lanes import GROUP, KINDS, LANES
 
-# The header of the work space.
+# These are the fields of the work space's header.
 QUIET = 0  # At least this many groups have passed since a sample last changed.
-TOTAL = LANES  # The sum of the samples that have yet to go to their coarse bin.
-_SUMS = 2 * LANES  # The sum of each group of a leap.
+TOTAL = LANES  # This is the sum of the samples that have yet to go to their coarse bin.
+_SUMS = 2 * LANES  # These are the sums of the groups of a leap.
 HEADER = _SUMS + GROUP * LANES
 # A level fills three cache lines, and most bins touch only the first one or two.
 LEVEL = 6 * LANES
 _TAIL, _COUSIN_2, _PAIR_2, _PAIR_4, _HEAD = (HEADER + k * LANES for k in range(5))
-# The levels whose neighbours lie within a group. They do most of the work.
+# In this many levels, neighbouring bins lie within one group. These levels do most of
+# the work.
 _LOW = 3
-# The samples of a *leap*: eight groups, whose sums make one group for the next levels.
+# A *leap* is eight groups, whose sums make one group for the next three levels.
 _LEAP = GROUP * GROUP
 _VECTOR = Lanes(LANES)
 _GROUP = types.UniTuple(_VECTOR, GROUP)
 _LEVELS = types.UniTuple(types.UniTuple(_VECTOR, 4), _LOW)
 
-# The integers that describe a strip.
-BASE = 0  # The address of sample 0 in its first lane.
-FETCH = 1  # The counterpart of that for what is prefetched.
-USED, ACTIVE = 2, 3  # A bit for each lane that holds a series, or is in a streak.
-CHECKED = 4  # No streak began after this sample, whose group needs no more tests.
-ROWS, SINCE = 5, 5 + LANES  # Each lane's series, and the first sample of its streak.
+# These integers describe a strip.
+BASE = 0  # This is the address of sample 0 in the strip's first lane.
+FETCH = 1  # This is the address that is prefetched while sample 0 is read.
+# USED has a bit for each lane that holds a series, and ACTIVE for each lane that is in
+# a streak.
+USED, ACTIVE = 2, 3
+CHECKED = 4  # No streak began after this sample, and its group needs no more tests.
+# These hold each lane's series, and the first sample of its streak.
+ROWS, SINCE = 5, 5 + LANES
 STRIP = SINCE + LANES
 
 
 class Walk(NamedTuple):
-    """How some strips move through the samples. Distances are in bytes."""
+    """A walk says how strips move through the samples. Distances are in bytes."""
 
     reading: int
-    """The kind of sample, plus the number of kinds if the loads are transposed."""
+    """This is the kind of sample, plus `len(KINDS)` if the loads are transposed."""
     stride: int
-    """From one step to the next."""
+    """This is the distance from one step to the next."""
     pitch: int
-    """From one lane to the next."""
+    """This is the distance from one lane to the next."""
     fetch_pitch: int
-    """From one of the lines that a group prefetches to the next."""
+    """This is the distance between the cache lines that a group prefetches."""
     start: int
-    """The position of sample 0, up to a multiple of the largest bin size."""
+    """This is the position of sample 0, modulo the largest bin size."""
     n_levels: int
     n_strips: int
 
@@ -104,9 +109,9 @@ def extend_streaks(
 
     Every strip takes one group before any takes the next, so memory is read in a few
     streams. This stops early at a group that begins or ends a streak or is partly
-    missing. It returns the sample and the strip at which it stopped, and there the bits
-    of the lanes that are all finite, and of those that are neither all finite nor all
-    missing.
+    missing. It returns the sample and the strip at which it stopped, and two bit masks
+    for that group: the lanes that are all finite, and the lanes that are neither all
+    finite nor all missing.
     """
     while i < stop:
         if walk.n_strips == 1 and (walk.start + i) % _LEAP == 0:
@@ -150,18 +155,20 @@ def _leap(walk: Walk, strip: Pointer, space: Pointer, i: int, stop: int) -> int:
 
 
 @inlined
-def _climb(walk: Walk, space: Pointer, lowest: int, i: int, age: int, new: Any) -> None:
-    """Add the bin that holds the sample i to a level, and any that it completes."""
+def _climb(
+    walk: Walk, space: Pointer, lowest: int, i: int, age: int, bin_sum: Any
+) -> None:
+    """Add the bin of sample i to level `lowest`, and any parents that it completes."""
     for level in range(lowest, walk.n_levels):
         fields = after(space, level * LEVEL)
-        square, parent = _follow(fields, new)
+        square, parent = _follow(fields, bin_sum)
         if age < 2 << level:  # A bin older than its lane's streak is NaN.
-            square = _skip_first_bins(fields, new, square)
+            square = _skip_first_bins(fields, bin_sum, square)
         if not (walk.start + i) >> level & 1:
             _count_cousins(fields, square)
             break
         _count_siblings(fields, square)
-        new = parent
+        bin_sum = parent
 
 
 def _read(walk: Any, strip: Any, i: Any, reading: int) -> tuple[Value, ...]:
@@ -205,12 +212,12 @@ def _parents(bins: Sequence[Any]) -> list[Any]:
 
 
 def _sum(bins: Sequence[Any]) -> Any:
-    """In the order of the levels, so that the compiler shares the additions."""
+    """Add up bins pairwise, as the levels do, so the compiler shares the additions."""
     return bins[0] if len(bins) == 1 else _sum(_parents(bins))
 
 
-def _fill_nan(value: Any, other: Any) -> Any:
-    return where(value == value, value, other)
+def _fill_nan(value: Any, fill: Any) -> Any:
+    return where(value == value, value, fill)
 
 
 @traced(types.int64)
@@ -229,22 +236,25 @@ def _add(fields: Value, field: int, term: Any) -> None:
 
 
 def _fresh_levels(space: Value) -> tuple[Any, ...]:
-    """Return three levels with their tails and no sums. Adding to −0 costs nothing."""
+    """Return three levels with their tails and empty sums.
+
+    Adding to −0 costs nothing.
+    """
     tails = (space.load(level * LEVEL + _TAIL, LANES) for level in range(_LOW))
     return tuple((tail, -0.0, -0.0, -0.0) for tail in tails)
 
 
 def _with_group(levels: Sequence[Any], bins: Sequence[Any]) -> tuple[Any, ...]:
-    """Return three levels after eight more bins of the lowest."""
-    new = []
+    """Return three levels, updated with eight more bins of the lowest level."""
+    updated = []
     for tail, pair_2, pair_4, cousin_2 in levels:
         steps = [a - b for a, b in itertools.pairwise([tail, *bins])]
         squares = [step * step for step in steps[1::2]]
         pair_4 = sum((square * square for square in squares), pair_4)
         cousin_2 = sum((step * step for step in steps[::2]), cousin_2)
-        new.append((bins[-1], pair_2 + _sum(squares), pair_4, cousin_2))
+        updated.append((bins[-1], pair_2 + _sum(squares), pair_4, cousin_2))
         bins = _parents(bins)
-    return tuple(new)
+    return tuple(updated)
 
 
 def _add_levels(space: Value, levels: Sequence[Any]) -> None:
@@ -256,7 +266,7 @@ def _add_levels(space: Value, levels: Sequence[Any]) -> None:
 
 
 def _add_lowest(space: Value, levels: Sequence[Any], n_groups: int, total: Any) -> Any:
-    """Add what some groups gave the lowest levels, and return their `total`."""
+    """Add the sums of `n_groups` groups to the lowest levels, and return `total`."""
     _, pair_2, _, cousin_2 = levels[0]
     quiet = space.load(QUIET, LANES) + n_groups
     space.store(QUIET, where(pair_2 + cousin_2 == 0, quiet, 0.0))
@@ -281,17 +291,23 @@ def _add_leap(space: Value, levels: Sequence[Any], sums: Sequence[Any]) -> Any:
 
 
 @traced(types.UniTuple(_VECTOR, 2))
-def _follow(level: Value, new: Any) -> tuple[Any, Any]:
-    """Make a bin the last; give its squared difference from the one before, and sum."""
-    last = level.load(_TAIL, LANES)
-    level.store(_TAIL, new)
-    return (last - new) * (last - new), last + new
+def _follow(level: Value, bin_sum: Any) -> tuple[Any, Any]:
+    """Make a bin the level's tail, and compare it with the previous tail.
+
+    Return the squared difference of the two bins, and their sum.
+    """
+    previous = level.load(_TAIL, LANES)
+    level.store(_TAIL, bin_sum)
+    return (previous - bin_sum) * (previous - bin_sum), previous + bin_sum
 
 
 @traced(_VECTOR)
-def _skip_first_bins(level: Value, new: Any, square: Any) -> Any:
-    """A streak's first bin has no neighbour: it is the head, and adds no square."""
-    level.store(_HEAD, _fill_nan(level.load(_HEAD, LANES), new))
+def _skip_first_bins(level: Value, bin_sum: Any, square: Any) -> Any:
+    """Store a streak's first bin as the head.
+
+    It has no neighbour, so its square is 0.
+    """
+    level.store(_HEAD, _fill_nan(level.load(_HEAD, LANES), bin_sum))
     return _fill_nan(square, 0.0)
 
 
@@ -310,32 +326,32 @@ def _count_siblings(level: Value, square: Any) -> None:
 def end_streak(
     lane: Pointer, n_levels: int, first: int, end: int, streak: Pointer
 ) -> None:
-    """Write to `streak` the state of a lane of the work space, over [first, end).
+    """Write to `streak` the state of one lane over the positions [first, end).
 
     The moments follow from the differences, top down: a level's bins are the children
     of the bins above, plus at most one unpaired bin at either end.
     """
     streak[st.FIRST], streak[st.END] = first, end
-    parents, mean, squares = 0, 0.0, 0.0
+    n_parents, mean, squares = 0, 0.0, 0.0
     for level in range(n_levels - 1, -1, -1):
         lo, hi = -(-first >> level), end >> level
         if hi <= lo:
             continue
         fields = after(lane, level * LEVEL)
-        to = after(streak, st.HEADER + level * st.FIELDS)
+        out = after(streak, st.HEADER + level * st.FIELDS)
         scale = 1.0 / (1 << level)
-        to[st.HEAD], to[st.TAIL] = fields[_HEAD] * scale, fields[_TAIL] * scale
+        out[st.HEAD], out[st.TAIL] = fields[_HEAD] * scale, fields[_TAIL] * scale
         scale *= scale
-        to[st.PAIRS], to[st.COUSINS] = parents, hi - lo - 1 - parents
-        to[st.PAIR_2], to[st.COUSIN_2] = (
+        out[st.PAIRS], out[st.COUSINS] = n_parents, hi - lo - 1 - n_parents
+        out[st.PAIR_2], out[st.COUSIN_2] = (
             fields[_PAIR_2] * scale,
             fields[_COUSIN_2] * scale,
         )
-        to[st.PAIR_4] = fields[_PAIR_4] * scale * scale
-        to[st.BINS], to[st.MEAN] = 2 * parents, mean
-        to[st.SQUARES] = 2 * squares + 0.5 * to[st.PAIR_2]
+        out[st.PAIR_4] = fields[_PAIR_4] * scale * scale
+        out[st.BINS], out[st.MEAN] = 2 * n_parents, mean
+        out[st.SQUARES] = 2 * squares + 0.5 * out[st.PAIR_2]
         if lo & 1:
-            absorbing.add_bins(to, 1.0, to[st.HEAD], 0.0)
+            absorbing.add_bins(out, 1.0, out[st.HEAD], 0.0)
         if hi & 1:
-            absorbing.add_bins(to, 1.0, to[st.TAIL], 0.0)
-        parents, mean, squares = hi - lo, to[st.MEAN], to[st.SQUARES]
+            absorbing.add_bins(out, 1.0, out[st.TAIL], 0.0)
+        n_parents, mean, squares = hi - lo, out[st.MEAN], out[st.SQUARES]
