@@ -1,1 +1,1 @@
-"""How functions are compiled and cached, and the vector arithmetic of the hot loops."""
+"""This folder compiles and caches functions, and traces the hot loops' vector code."""

@@ -1,4 +1,4 @@
-"""The one place that says how functions are compiled."""
+"""This is the one place that says how functions are compiled."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -15,18 +15,20 @@ Booleans = NDArray[np.bool_]
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# As `int`, which numba would have to compile first. A literal that goes through it is
-# no longer a type of its own, for which a subroutine would be compiled once more.
+# This acts as `int`, which numba would have to compile first. It also turns a literal
+# into a plain integer. A literal has a type of its own, for which a subroutine would be
+# compiled once more.
 plain_int = cast(Callable[[float], int], np.int64)
 
-# Serial and without the GIL, because dask supplies the threads. No fast-math flag
-# that assumes finite numbers, because NaN marks a missing sample.
+# The code is serial and releases the GIL, because dask supplies the threads. No
+# fast-math flag may assume finite numbers, because NaN marks a missing sample.
 _OPTIONS = {
     "nogil": True,
     "error_model": "numpy",
     "fastmath": {"contract"},
     "no_cfunc_wrapper": True,
-    "no_rewrites": True,  # They serve array expressions, and cost time to compile.
+    # Rewrites serve only array expressions, and cost time to compile.
+    "no_rewrites": True,
 }
 _INNER = _OPTIONS | {"no_cpython_wrapper": True}
 
@@ -49,5 +51,5 @@ def subroutine(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """As `subroutine`, for a small function in a hot loop."""
+    """Compile a small function of a hot loop as `subroutine` does, but inline it."""
     return cast(Function, numba.njit(forceinline=True, **_INNER)(function))

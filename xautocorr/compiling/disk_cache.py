@@ -1,9 +1,10 @@
-"""numba's cache on disk, with separate files for each source and kind of processor.
+"""This module gives numba's disk cache separate files for each source and processor.
 
-numba checks a function's cache against that function's own file, though the cache also
-holds the callees and constants of other files. It also gives one file to two kinds of
-processor if they compile at the same moment. It names its files after the function, so
-a digest of the source and one of the processor in that name prevent both faults.
+numba checks a function's cache only against the file that defines the function, though
+the cache also holds the callees and constants of other files. It also gives one file to
+two kinds of processor if they compile at the same moment. Its files are named after the
+function, so adding digests of the source and of the processor to the function's name
+prevents both faults.
 """
 
 import contextlib
@@ -33,7 +34,7 @@ _LOCK = threading.Lock()
 
 
 class CachedFunction:
-    """A function that is loaded from the cache, or else compiled, at its first call."""
+    """This function is loaded from the cache, or else compiled, at its first call."""
 
     def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
         functools.update_wrapper(self, function)
@@ -72,8 +73,8 @@ class CachedFunction:
         except RuntimeError:  # No folder is writable.
             return None
         folder = Path(dispatcher.stats.cache_path)
-        own_files = f"{self._prefix}.{self._key}*.nb[ic]"
-        if not any(folder.glob(own_files)):
+        cache_pattern = f"{self._prefix}.{self._key}*.nb[ic]"
+        if not any(folder.glob(cache_pattern)):
             # After an upgrade, this process may hold a mixture of old and new modules.
             if _key_of(map(_digest, self._sources)) != self._source_key:
                 return None
@@ -83,7 +84,7 @@ class CachedFunction:
         try:
             dispatcher.compile(signature)
         except _FILE_ERRORS:
-            _remove(folder.glob(own_files))
+            _remove(folder.glob(cache_pattern))
             # On a full disk the code has been compiled, and only its saving failed.
             return dispatcher if dispatcher.signatures else None
         self.cache_folder = folder
@@ -138,6 +139,6 @@ def _without_collection() -> Iterator[None]:
 
 @functools.cache
 def _say_compiling() -> None:
-    """Explain the wait once, and only to a person, who would take it for a hang."""
+    """Explain the wait once, if a person is watching who might take it for a hang."""
     if "ipykernel" in sys.modules or (sys.stderr and sys.stderr.isatty()):
         print("xautocorr: compiling, once, for some seconds", file=sys.stderr)

@@ -1,13 +1,14 @@
-"""Arithmetic on vectors of float64, written in Python and traced into compiled code.
+"""This module traces Python arithmetic on vectors of float64 into compiled code.
 
 The compiler vectorises neither a loop over a handful of columns nor a recurrence, so
-this says which numbers go side by side, each in a *lane*. LLVM lowers the vectors to
-whatever registers the processor has.
+this module lets code say which numbers go side by side in a vector. Each element of a
+vector is a *lane*. LLVM lowers the vectors to whatever registers the processor has.
 
 A `traced` function runs once, while its caller is compiled, on `Value`s that emit an
 instruction for each operation. That is many times quicker than numba's analysis of the
-same lines, and what it calls needs no decorator. It cannot branch on a `Value`: `where`
-and `switch` choose, and `each` loops. Nothing here checks bounds.
+same lines, and the functions that it calls need no decorator. It cannot branch on a
+`Value`: use `where` and `switch` to choose, and `each` to loop. Nothing here checks
+bounds.
 """
 
 import math
@@ -26,15 +27,15 @@ DOUBLE, INDEX, INT32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 VECTOR = ir.VectorType(DOUBLE, LANES)
 
 State = TypeVar("State")
-# What compiled code has of an array that it only indexes: see `row_of`.
+# Compiled code holds a pointer in place of an array that it only indexes. See `row_of`.
 Pointer = Any
 
 BUILDER: ContextVar[Any] = ContextVar("builder")
-"""LLVM's builder of the function that is being traced."""
+"""This holds LLVM's builder for the function that is being traced."""
 
 
 class Lanes(types.Type):  # type: ignore[misc]
-    """The type of a vector, as numba sees it."""
+    """This is numba's type for a vector of n lanes."""
 
     def __init__(self, n: int) -> None:
         super().__init__(f"Lanes({n})")
@@ -54,9 +55,9 @@ _CHOICES = {"minimum": np.less, "maximum": np.greater}
 
 
 class Value(np.lib.mixins.NDArrayOperatorsMixin):
-    """Lanes of floats or of truths, one integer, or a pointer.
+    """A traced value is a vector of floats or booleans, one integer, or a pointer.
 
-    A float, or an integer that meets floats, stands for itself in every lane.
+    A float, or an integer that is combined with floats, is broadcast to every lane.
     """
 
     def __init__(self, code: Any) -> None:
@@ -89,11 +90,11 @@ class Value(np.lib.mixins.NDArrayOperatorsMixin):
         return Value(code)
 
     def whole(self) -> "Value":
-        """One float as an integer."""
+        """Convert a single float to an integer."""
         return Value(BUILDER.get().fptosi(self.code, INDEX))
 
     def at(self, offset: Any) -> "Value":
-        """The pointer to a later element."""
+        """Return the pointer that lies `offset` elements further on."""
         return Value(BUILDER.get().gep(self.code, [_index(offset)]))
 
     def __getitem__(self, offset: Any) -> Any:
@@ -105,7 +106,7 @@ class Value(np.lib.mixins.NDArrayOperatorsMixin):
         BUILDER.get().store(first, self.at(offset).code)
 
     def load(self, offset: Any, n: int = LANES) -> Any:
-        """Adjacent floats, one to a lane."""
+        """Load n adjacent floats, one into each lane."""
         return Value(BUILDER.get().load(self._as(offset, n), align=8))
 
     def store(self, offset: Any, lanes: Any) -> None:
@@ -118,7 +119,7 @@ class Value(np.lib.mixins.NDArrayOperatorsMixin):
 
 
 class Array(NamedTuple):
-    """A contiguous array, as a traced function gets it."""
+    """A traced function receives a contiguous array in this form."""
 
     data: Value
     shape: tuple[Value, ...]
@@ -128,7 +129,7 @@ class Array(NamedTuple):
 
 
 def traced(returns: Any) -> Callable[[Callable[..., Any]], Any]:
-    """Make a function one that compiled code can call.
+    """Return a decorator that traces a function, so that compiled code can call it.
 
     `returns` is the type of its result, or a function of its arguments' types.
     """
@@ -140,11 +141,11 @@ def traced(returns: Any) -> Callable[[Callable[..., Any]], Any]:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             trace = Context()
             trace.run(BUILDER.set, builder)
-            taken = _taken(context, builder, signature.args[0], args[0])
-            result = trace.run(function, *taken)
+            arguments = _from_numba(context, builder, signature.args[0], args[0])
+            result = trace.run(function, *arguments)
             if result is None:
                 return context.get_dummy_value()
-            return _given(context, builder, returns, result)
+            return _to_numba(context, builder, returns, result)
 
         def typer(context: Any, *args: Any) -> Any:
             plain = [types.unliteral(kind) for kind in args]
@@ -167,39 +168,40 @@ def _refuse(*args: Any) -> None:
 
 @traced(lambda array, _: types.CPointer(array.dtype))
 def row_of(array: Array, index: Any) -> Value:
-    """A pointer to `array[index]`, which is cheaper to compile and to pass than a view.
+    """Return a pointer to `array[index]`, which is cheaper than a view.
 
-    It does not keep the array alive, so that must come from Python.
+    It costs less both to compile and to pass. It does not keep the array alive, so the
+    array must come from Python.
     """
     return array.row(index)
 
 
 @traced(lambda pointer, _: pointer)
 def after(pointer: Value, n: Any) -> Value:
-    """The pointer n elements further on."""
+    """Return the pointer that lies n elements further on."""
     return pointer.at(n)
 
 
-def where(test: Any, value: Any, other: Any) -> Any:
-    """`value` in the lanes that pass the test, and `other` in the rest."""
-    return Value(BUILDER.get().select(*_vectors(test, value, other)))
+def where(test: Any, value: Any, otherwise: Any) -> Any:
+    """Return `value` in the lanes that pass the test, and `otherwise` in the rest."""
+    return Value(BUILDER.get().select(*_vectors(test, value, otherwise)))
 
 
 def shuffle(a: Value, b: Value, order: list[int]) -> Any:
-    """The lanes that `order` picks from those of `a` followed by those of `b`."""
+    """Return the lanes that `order` picks from the lanes of `a` followed by `b`."""
     mask = ir.VectorType(INT32, len(order))(order)
     return Value(BUILDER.get().shuffle_vector(a.code, b.code, mask))
 
 
 def places(pointer: Value, offsets: Value) -> list[Value]:
-    """A pointer for each lane, further on by that lane's whole number."""
+    """Return a pointer for each lane, advanced by the whole number in that lane."""
     builder = BUILDER.get()
     lanes = (builder.extract_element(offsets.code, INT32(k)) for k in range(LANES))
     return [pointer.at(Value(x).whole()) for x in lanes]
 
 
 def gather_pairs(pointers: list[Value], offset: Any) -> tuple[Any, Any]:
-    """The float at this offset from each lane's pointer, and the one after it."""
+    """Load the float at `offset` from each lane's pointer, and the float after it."""
     pairs = [pointer.load(offset, 2) for pointer in pointers]
     fours = [shuffle(pairs[k], pairs[k + 2], [0, 1, 2, 3]) for k in (0, 4, 1, 5)]
     even, odd = (shuffle(fours[k], fours[k + 1], list(range(LANES))) for k in (0, 2))
@@ -208,7 +210,10 @@ def gather_pairs(pointers: list[Value], offset: Any) -> tuple[Any, Any]:
 
 
 def each(n: Any) -> Iterator[Any]:
-    """`for i in each(n)` loops over i below n. Only what is `Kept` outlives a turn."""
+    """Trace a loop over i below n, as `for i in each(n)`.
+
+    Only values that are `Kept` outlive an iteration.
+    """
     builder = BUILDER.get()
     before = builder.block
     test, body, done = map(builder.append_basic_block, ("test", "body", "done"))
@@ -250,7 +255,7 @@ def switch(index: Value, n: int, case: Callable[[int], State]) -> State:
 
 
 class Kept(Generic[State]):
-    """Lanes, or nested tuples of them, that pass from turn to turn of a loop."""
+    """This carries vectors, or nested tuples of them, between iterations of a loop."""
 
     def __init__(self, start: State, n: int = LANES) -> None:
         builder, self.n = BUILDER.get(), n
@@ -262,8 +267,8 @@ class Kept(Generic[State]):
     @property
     def value(self) -> State:
         builder = BUILDER.get()
-        now: State = _map(lambda slot: Value(builder.load(slot)), self.slots)
-        return now
+        loaded: State = _map(lambda slot: Value(builder.load(slot)), self.slots)
+        return loaded
 
     @value.setter
     def value(self, new: State) -> None:
@@ -272,9 +277,10 @@ class Kept(Generic[State]):
 
 
 def _log(x: Value) -> Any:
-    """NaN unless x is finite and above 10^−307. LLVM's own would go lane by lane.
+    """Return log x, or NaN unless x is finite and above 10^−307.
 
-    With x = 2ⁿ m and m within √2 of 1, log m = 2 artanh((m − 1)/(m + 1)).
+    LLVM's logarithm would work lane by lane. With x = 2ⁿ m and m within a factor √2 of
+    1, this uses log m = 2 artanh((m − 1)/(m + 1)).
     """
     builder, words = BUILDER.get(), ir.VectorType(INDEX, LANES)
     bits, digits = builder.bitcast(x.code, words), words([52] * LANES)
@@ -298,8 +304,8 @@ def _map(function: Callable[..., Any], *nests: Any) -> Any:
     return getattr(first, "_make", tuple)(items)
 
 
-def _taken(context: Any, builder: Any, kind: Any, code: Any) -> Any:
-    """An argument in numba's form, as a traced function gets it."""
+def _from_numba(context: Any, builder: Any, kind: Any, code: Any) -> Any:
+    """Convert an argument from numba's form to the form that traced code takes."""
     if isinstance(kind, types.Array):
         array = context.make_array(kind)(context, builder, value=code)
         sizes = [builder.extract_value(array.shape, k) for k in range(kind.ndim)]
@@ -307,18 +313,20 @@ def _taken(context: Any, builder: Any, kind: Any, code: Any) -> Any:
     if not isinstance(kind, types.BaseTuple):
         return Value(code)
     items = [
-        _taken(context, builder, part, builder.extract_value(code, k))
+        _from_numba(context, builder, part, builder.extract_value(code, k))
         for k, part in enumerate(kind)
     ]
     named = isinstance(kind, types.BaseNamedTuple)
     return kind.instance_class(*items) if named else tuple(items)
 
 
-def _given(context: Any, builder: Any, kind: Any, result: Any) -> Any:
-    """The result of a traced function in numba's form."""
+def _to_numba(context: Any, builder: Any, kind: Any, result: Any) -> Any:
+    """Convert the result of a traced function to numba's form."""
     if isinstance(result, Value):
         return result.code
-    items = [_given(context, builder, *pair) for pair in zip(kind, result, strict=True)]
+    items = [
+        _to_numba(context, builder, *pair) for pair in zip(kind, result, strict=True)
+    ]
     return context.make_tuple(builder, kind, items)
 
 
@@ -335,7 +343,7 @@ def _is_vector(x: Any) -> bool:
 
 
 def _vectors(*operands: Any) -> list[Any]:
-    """Give the single numbers among some operands as many lanes as the others have."""
+    """Broadcast the scalar operands to as many lanes as the vector operands have."""
     n = next((x.code.type.count for x in operands if _is_vector(x)), LANES)
     return [_vector(x, n) for x in operands]
 
