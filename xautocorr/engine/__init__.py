@@ -1,1 +1,1 @@
-"""How work is spread over blocks: one reduction over steps, one map over series."""
+"""The engine spreads work over blocks: it reduces over steps, and maps over series."""

@@ -1,4 +1,4 @@
-"""What a reduction is given: samples with their weights and cuts, block by block."""
+"""A reduction receives samples with their weights and cuts, block by block."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -13,20 +13,23 @@ from xautocorr.engine.source import Array, Slabbed, Source, unmasked
 
 @dataclass(frozen=True)
 class Samples:
-    """Chains that have not been read."""
+    """These are the samples of chains that have not been read yet."""
 
     values: Source
     weights: Source | None = None
-    """Of the same kind, shape and chunks."""
+    """The weights are a source of the same kind, shape and chunks as the values."""
     begin: Array | None = None
-    """(*chains) The index of each chain's first sample that counts."""
+    """This is the index of each chain's first sample after its cut. The shape is
+    (*chains)."""
     signed: bool = False
-    """Whether weights may be negative or complex."""
+    """This says whether weights may be negative or complex."""
     residual: Array | None = None
-    """(*chains) After an automatic cut, each chain's `layout.RESIDUAL`."""
+    """After an automatic cut, this is each chain's `layout.RESIDUAL`. The shape is
+    (*chains)."""
     wanted: Integers | None = None
-    """(*chains, range, 2) Where the only steps that matter start and stop. Others need
-    not be read, and may then be taken for NaN."""
+    """These are the starts and stops of the only ranges of steps that matter, with the
+    shape (*chains, range, 2). Other steps need not be read, and may then be taken for
+    NaN."""
 
     @property
     def length(self) -> int:
@@ -42,13 +45,13 @@ class Samples:
 
     @property
     def grain(self) -> tuple[int, ...] | None:
-        """The stored chunks of the first source that is in a file, without dask."""
+        """Return the stored chunks of the first source that is a file without dask."""
         stored = (x.grain for x in self.sources if isinstance(x, Slabbed) and x.grain)
         return next(stored, None)
 
     @property
     def cuts(self) -> dict[str, Array]:
-        """Those of `begin` and `residual` that there are, by name."""
+        """Return `begin` and `residual` by name, leaving out any that is None."""
         both = {"begin": self.begin, "residual": self.residual}
         return {name: array for name, array in both.items() if array is not None}
 
@@ -58,20 +61,21 @@ class Samples:
         return replace(self, **viewed)
 
     def viewed(self, view: Callable[[Source], Source]) -> Self:
-        """The same view of the values and of the weights."""
+        """Apply the same view to the values and to the weights."""
         weights = None if self.weights is None else view(self.weights)
         return replace(self, values=view(self.values), weights=weights)
 
 
 class Block(NamedTuple):
-    """A range of the steps of some chains, in memory."""
+    """A block holds a range of the steps of several chains in memory."""
 
     values: NDArray[Any]
     weights: NDArray[Any] | None
     start: int
-    """The index of its first step."""
+    """This is the index of the block's first step."""
     known: Mapping[str, NDArray[Any]]
-    """What earlier passes found for these chains, and their "begin" and "residual"."""
+    """This holds the results of earlier passes for these chains, and their "begin" and
+    "residual"."""
 
     @classmethod
     def of(
@@ -80,7 +84,7 @@ class Block(NamedTuple):
         start: int,
         known: Mapping[str, NDArray[Any]],
     ) -> "Block":
-        """From the values, and the weights if there are any."""
+        """Make a block from a list of the values and, if there are any, the weights."""
         values, *weights = map(np.asanyarray, arrays)
         return cls(values, unmasked(weights[0]) if weights else None, start, known)
 
@@ -92,13 +96,13 @@ class Block(NamedTuple):
         start: int,
         known: Mapping[str, NDArray[Any]],
     ) -> "Block":
-        """Make a block of NaN that takes no memory. Its arrays suit these types."""
+        """Make a block of NaN that takes no memory, in types that suit `dtypes`."""
         nans = (np.full((), np.nan, np.result_type(x, np.float32)) for x in dtypes)
         return cls.of([np.broadcast_to(nan, shape) for nan in nans], start, known)
 
     @property
     def is_blank(self) -> bool:
-        """Whether it repeats a single NaN, as those from `blank` do."""
+        """Return whether the block repeats a single NaN, as one from `blank` does."""
         arrays = [x for x in (self.values, self.weights) if x is not None]
         return all(
             x.size and not any(x.strides) and np.isnan(x.flat[0]) is np.True_
@@ -111,7 +115,7 @@ class Block(NamedTuple):
 
     @staticmethod
     def joined(blocks: Sequence["Block"]) -> "Block":
-        """Adjacent blocks, given in any order, as one."""
+        """Concatenate adjacent blocks, given in any order."""
         first, *later = blocks = sorted(blocks, key=lambda block: block.start)
         if not later:
             return first
@@ -123,17 +127,17 @@ class Block(NamedTuple):
 
     @property
     def begin(self) -> Integers | None:
-        """As in `Samples`."""
+        """Return the index of each chain's first sample after the cut, or None."""
         return self.known["begin"][..., 0] if "begin" in self.known else None
 
     @property
     def itemsize(self) -> int:
-        """Bytes for each step of a chain."""
+        """Return the bytes that one step of a chain takes, with its weight."""
         return sum(x.itemsize for x in (self.values, self.weights) if x is not None)
 
 
 def checked(weights: NDArray[Any]) -> NDArray[Any]:
-    """Weights without a mask, or an error if one is negative."""
+    """Return the weights without a mask, or raise an error if one is negative."""
     weights = unmasked(weights)
     if (lowest := np.fmin.reduce(weights, axis=None, initial=0)) < 0:
         raise ValueError(
@@ -144,5 +148,8 @@ def checked(weights: NDArray[Any]) -> NDArray[Any]:
 
 
 def _concatenated(arrays: Sequence[NDArray[Any]]) -> NDArray[Any]:
-    """Step first in memory, so that each snapshot is copied in one piece."""
+    """Concatenate along the steps, which become the slowest axis in memory.
+
+    Each snapshot of all the chains is then copied in one piece.
+    """
     return np.moveaxis(np.concatenate([np.moveaxis(x, -1, 0) for x in arrays]), 0, -1)

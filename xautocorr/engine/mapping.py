@@ -1,4 +1,4 @@
-"""The one map over series, from what a reduction found to the results."""
+"""This module maps functions over series, to turn a reduction's sums into results."""
 
 import bisect
 import functools
@@ -21,7 +21,7 @@ from xautocorr.engine.workers import ordered_map, require_version
 
 
 class Axes(NamedTuple):
-    """Which of the first axes of an array list its series, and which their replicas."""
+    """This says which leading axes of an array list series, and which list replicas."""
 
     series: tuple[int, ...]
     replicas: tuple[int, ...] = ()
@@ -36,7 +36,7 @@ class Axes(NamedTuple):
 
 
 def regrouped(x: Any, order: Sequence[int], shape: tuple[int, ...]) -> Any:
-    """An array with its first axes put in this order, and then into this shape."""
+    """Put the first axes of an array in this order, and reshape them to `shape`."""
     moved = x.transpose(*order, *range(len(order), x.ndim))
     return moved.reshape(shape + x.shape[len(order) :])
 
@@ -49,7 +49,7 @@ def map_series(
     shape: tuple[int, ...] = (),
     batch: int | None = None,
 ) -> Array:
-    """An array (*series, *shape), which is lazy if any of the arrays is.
+    """Map a function over series to an array (*series, *shape), lazy if any input is.
 
     The function gets each array as (series, replica, ...), for about `batch` chains at
     a time, and returns the results of each series in turn.
@@ -65,9 +65,9 @@ def map_series(
         return _run(task, *map(np.asarray, arrays), batch=batch)
 
     chunks, operands = _regular(lazy[0].chunks[:n_series], batch), []
-    others = itertools.count(n_series + len(shape))
+    unused_axes = itertools.count(n_series + len(shape))
     for array in arrays:
-        whole = list(itertools.islice(others, array.ndim - n_series))
+        whole = list(itertools.islice(unused_axes, array.ndim - n_series))
         blocks = _as_lazy(array).rechunk((*chunks, *(-1 for _ in whole)))
         operands += [blocks, (*range(n_series), *whole)]
     new_axes = dict(enumerate(shape, n_series))
@@ -84,7 +84,10 @@ def map_series(
 
 
 def _as_lazy(array: Array) -> da.Array:
-    """Unlike `da.asarray`, this also takes an array of objects."""
+    """Convert an array to dask.
+
+    Unlike `da.asarray`, this takes arrays of objects too.
+    """
     return array if isinstance(array, da.Array) else da.from_array(array, chunks=-1)
 
 
@@ -99,29 +102,29 @@ def concatenated(arrays: Sequence[Array], axis: int) -> Array:
 def map_states(
     function: Callable[..., Floats], shape: tuple[int, int], *states: Array
 ) -> Array:
-    """From the states (..., part, field) of each chain to a state of this shape."""
+    """Map a function from each chain's states (..., part, field) to one of `shape`."""
     return map_series(function, states, Axes.in_order(states[0].ndim - 2), float, shape)
 
 
 class Row(NamedTuple):
-    """The lazy records of one variable, among those of several along a first axis."""
+    """A row points to one variable along the first axis of an array of lazy records."""
 
     records: da.Array
     place: int
 
 
 def rows_of(records: Any) -> list[Any]:
-    """Split records along their first axis, into what `field` takes."""
+    """Split records along their first axis, into rows that `field` accepts."""
     if isinstance(records, da.Array):
         return [Row(records, k) for k in range(len(records))]
     return [records[k, ...] for k in range(len(records))]
 
 
 def field(columns: Any, name: str) -> Array:
-    """One result, from an array of records or from a mapping, with its own last task.
+    """Extract one result from an array of records or from a mapping.
 
-    Of a Dataset in which one variable's last task feeds another's, `dask.compute` loses
-    the first.
+    A lazy result gets a last task that no other result uses. If one variable's last
+    task feeds another's in a Dataset, `dask.compute` loses the first variable.
     """
     source, row = columns if isinstance(columns, Row) else (columns, None)
     steps: list[Any] = [name]
@@ -154,16 +157,19 @@ def _picked(block: Any, steps: Sequence[Any]) -> NDArray[Any]:
 
 
 class _LastLayer(MaterializedLayer):
-    """Tasks that do not depend on each other."""
+    """This layer holds tasks that do not depend on each other."""
 
     def cull(self, keys: Any, all_hlg_keys: Any) -> Any:
-        """Dask goes through all keys for each layer, which is slow for many results."""
+        """Cull by this layer's keys alone.
+
+        Dask would go through all keys for each layer, which is slow for many results.
+        """
         return super().cull({key for key in self if key in keys}, all_hlg_keys)
 
 
 def _regular(chunks: Sequence[Sequence[int]], batch: int | None) -> list[int]:
-    """Chunks of at most `batch` series, all equal so that zarr can store results."""
-    sizes = [max(*own, 1) for own in chunks]
+    """Choose chunks of at most `batch` series, all equal so zarr can store them."""
+    sizes = [max(*axis_chunks, 1) for axis_chunks in chunks]
     if batch is not None:
         for axis in reversed(range(len(sizes))):
             sizes[axis] = max(min(batch, sizes[axis]), 1)
@@ -191,8 +197,10 @@ def _run(task: _Task, *arrays: NDArray[Any], batch: int | None = None) -> NDArra
     ]
     step = batch or max(count, 1)
     batches = [[x[i : i + step] for x in rows] for i in range(0, count, step)]
-    found = list(ordered_map(lambda some: function(*some), batches))
+    batch_results = list(ordered_map(lambda inputs: function(*inputs), batches))
     results = (
-        found[0] if len(found) == 1 else np.concatenate(found or [np.empty(0, dtype)])
+        batch_results[0]
+        if len(batch_results) == 1
+        else np.concatenate(batch_results or [np.empty(0, dtype)])
     )
     return results.reshape(series + shape)

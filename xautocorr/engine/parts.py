@@ -1,4 +1,7 @@
-"""What a reduction is: blocks become parts, which merge and are finished."""
+"""This module defines a reduction: blocks become *parts*, which merge and are finished.
+
+A part is the partial result for a range of steps.
+"""
 
 import abc
 import math
@@ -15,14 +18,14 @@ from xautocorr.engine.tiles import Tile
 # A merge task takes as many parts as fit in this many bytes, within these limits.
 _MERGE_BYTES = 2**26
 _MIN_FAN_IN, _MAX_FAN_IN = 2, 16
-# Samples of NaN that are reduced at a time, where a reduction has no shortcut for them.
+# This many NaN are reduced at a time, if a reduction has no shortcut for them.
 _BLANKS = 2**21
 
 Part = TypeVar("Part")
 
 
 class Output(NamedTuple):
-    """One array that a reduction gives."""
+    """An output describes one array that a reduction gives."""
 
     finish: Callable[[Any], NDArray[Any]]
     shape: tuple[int, ...]
@@ -30,14 +33,14 @@ class Output(NamedTuple):
 
 
 class Reduction(abc.ABC, Generic[Part]):
-    """What to do with the blocks of some chains."""
+    """A reduction turns the blocks of chains into a result for each chain."""
 
     shape: tuple[int, ...]
-    """The axes that replace the steps in the result."""
+    """These axes replace the steps in the result."""
     dtype: type = float
     n_pooled: int = 0
-    """The last axes of the chains, along which finished parts merge too, down to a
-    length of 1."""
+    """Finished parts also merge along this many of the chains' last axes, which then
+    have the length 1."""
 
     @abc.abstractmethod
     def chunk(self, block: Block) -> Part:
@@ -61,48 +64,51 @@ class Reduction(abc.ABC, Generic[Part]):
         return np.asarray(part)
 
     def outputs(self) -> list[Output]:
-        """What is made of that part. Most reductions give just one array."""
+        """List the arrays that are made from the final part. Usually there is one."""
         return [Output(self.finish, self.shape, self.dtype)]
 
     def part_size(self) -> int:
-        """The numbers in a part, for each chain. Smaller blocks are joined first."""
+        """Return the numbers in a part for each chain.
+
+        Smaller blocks are joined first.
+        """
         return math.prod(self.shape)
 
 
 class _Waiting(NamedTuple):
-    """Adjacent blocks that are smaller than their parts, and so stand in for them."""
+    """These adjacent blocks are smaller than their parts, so they stay unreduced."""
 
     blocks: tuple[Block, ...]
 
 
-# A part for each reduction of a pass.
+# This holds a part for each reduction of a pass, or the blocks that wait to be reduced.
 Parts: TypeAlias = tuple[Any, ...] | _Waiting
 
 
 @dataclass(frozen=True)
 class Pass:
-    """The reductions that share one reading of chains of this length."""
+    """A pass is the reductions that share one reading of chains of this length."""
 
     reductions: tuple[Reduction[Any], ...]
     length: int
     signed: bool
     dtypes: tuple[np.dtype[Any], ...]
-    """Those of the values, and of any weights."""
+    """These are the types of the values, and of any weights."""
 
     def outputs(self) -> list[tuple[int, Reduction[Any], Output]]:
-        """Each output, with the reduction that gives it and the place of its part."""
+        """List each output with the index of its reduction, and that reduction."""
         return [(k, r, x) for k, r in enumerate(self.reductions) for x in r.outputs()]
 
     def bytes_per_chain(self) -> int:
         return 8 * sum(max(math.prod(r.shape), r.part_size()) for r in self.reductions)
 
     def fan_in(self, n_chains: int) -> int:
-        """The parts of this many chains that one task merges."""
+        """Return how many parts one task merges, if each part has this many chains."""
         affordable = _MERGE_BYTES // max(self.bytes_per_chain() * n_chains, 1)
         return min(max(affordable, _MIN_FAN_IN), _MAX_FAN_IN)
 
     def finish(self, parts: Parts) -> list[NDArray[Any]]:
-        """Make every output of the parts that cover all steps."""
+        """Make every output from the parts that cover all steps."""
         return [output.finish(parts[k]) for k, _, output in self.outputs()]
 
     def of_tile(
@@ -134,7 +140,8 @@ class Pass:
             return parts[0]
         by_reduction = zip(*map(self._reduced, parts), strict=True)
         return tuple(
-            r.merge(own) for r, own in zip(self.reductions, by_reduction, strict=True)
+            r.merge(pieces)
+            for r, pieces in zip(self.reductions, by_reduction, strict=True)
         )
 
     def _is_small(self, blocks: Sequence[Block]) -> bool:

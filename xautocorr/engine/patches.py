@@ -1,7 +1,8 @@
-"""Recipes for reading one archive's share of an array, or any slice of that share.
+"""This module says how to read one archive's share of an array, or any slice of it.
 
-A recipe is a view of a stored array, a function of recipes, or recipes side by side.
-An array in memory and a number are recipes too. An axis of length 1 broadcasts.
+A *recipe* is a view of a stored array, a function of recipes, or a stack of recipes. An
+array in memory and a number are recipes too. An axis of length 1 broadcasts. A *box* is
+a range along each axis, and a *patch* is a box with the recipe that fills it.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -12,21 +13,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 Box: TypeAlias = tuple[slice, ...]
-# For each axis of a result, the axis that it was, or None if it is new.
+# An order gives, for each axis of a result, its original axis, or None if it is new.
 Order: TypeAlias = Sequence[int | None]
 Recipe: TypeAlias = "View | Formula | Stack | NDArray[Any] | complex"
 
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """Slices of a stored array, with their axes in any order."""
+    """A view takes slices of a stored array, and puts their axes in any order."""
 
     stored: Any
-    """It gives a numpy array when it is indexed with slices."""
+    """The stored array gives a numpy array when it is indexed with slices."""
     grain: tuple[int, ...]
-    """The shape of its stored chunks."""
+    """This is the shape of the stored chunks."""
     picks: tuple[range, ...]
-    """What is taken along each of its axes."""
+    """These are the indices that are taken along each stored axis."""
     axes: Order
 
     @classmethod
@@ -37,7 +38,7 @@ class View:
 
 @dataclass(frozen=True, eq=False)
 class Formula:
-    """A function that is applied to each sample of its operands."""
+    """A formula applies an elementwise function to its operands."""
 
     function: Callable[..., Any]
     operands: Sequence[Recipe]
@@ -45,7 +46,7 @@ class Formula:
 
 @dataclass(frozen=True, eq=False)
 class Stack:
-    """Recipes side by side, along an axis on which each has the length 1."""
+    """A stack joins recipes along an axis on which each has the length 1."""
 
     axis: int
     operands: Sequence[Recipe]
@@ -53,7 +54,7 @@ class Stack:
 
 @dataclass(frozen=True, eq=False)
 class Patch:
-    """The box of an array that one archive fills, and how to read it."""
+    """A patch is the box of an array that one archive fills, with its recipe."""
 
     box: tuple[range, ...]
     recipe: Recipe
@@ -63,23 +64,26 @@ class Patch:
         return tuple(map(len, self.box))
 
     def selected(self, picks: Sequence[range], order: Order) -> "Patch | None":
-        """Return its share of the array that these rising picks make, if it has any."""
+        """Return the patch as it lies in a selection of the array, or None if outside.
+
+        The selection takes the ascending `picks`, and then puts the axes in `order`.
+        """
         box, sides = [], []
         for side, pick in zip(self.box, picks, strict=True):
             before, until = (
                 len(range(pick.start, min(end, pick.stop), pick.step))
                 for end in (side.start, side.stop)
             )
-            if not (kept := pick[before:until]):
+            if not (inside := pick[before:until]):
                 return None
             box.append(range(before, until))
-            start, stop = kept[0] - side.start, kept[-1] + 1 - side.start
-            sides.append(slice(start, stop, kept.step))
+            start, stop = inside[0] - side.start, inside[-1] + 1 - side.start
+            sides.append(slice(start, stop, inside.step))
         moved = tuple(range(1) if k is None else box[k] for k in order)
         return Patch(moved, rearranged(self.recipe, tuple(sides), order))
 
     def seams(self) -> tuple[tuple[int, ...], int]:
-        """Return the shape of its stored chunks, and the steps that the first lacks."""
+        """Return the shape of the stored chunks, and the steps that the first lacks."""
         grain, lead = [1] * len(self.box), 0
         for view in views_in(self.recipe):
             for k, axis in enumerate(view.axes):
@@ -89,7 +93,7 @@ class Patch:
                 grain[k] = max(side // pick.step, 1)
                 if k == len(grain) - 1:
                     lead = pick.start % side // pick.step
-        if isinstance(self.recipe, Stack):  # Its operands may share what they read.
+        if isinstance(self.recipe, Stack):  # The operands may share what they read.
             grain[self.recipe.axis] = len(self.recipe.operands)
         return tuple(grain), lead
 
@@ -108,23 +112,25 @@ def rearranged(recipe: Recipe, sides: Box, order: Order) -> Recipe:
             operands = [rearranged(x, sides, order) for x in recipe.operands]
             return replace(recipe, operands=operands)
         case Stack():
-            kept = recipe.operands[sides[recipe.axis]] or recipe.operands
-            operands = [rearranged(x, sides, order) for x in kept]
+            chosen = recipe.operands[sides[recipe.axis]] or recipe.operands
+            operands = [rearranged(x, sides, order) for x in chosen]
             if len(operands) == 1:
                 return operands[0]
             return Stack(order.index(recipe.axis), operands)
         case np.ndarray() if recipe.ndim:
-            each = zip(sides, recipe.shape, strict=True)
-            kept_sides = tuple(side if n > 1 else slice(None) for side, n in each)
-            return _with_axes(recipe[kept_sides], order)
+            sides_and_sizes = zip(sides, recipe.shape, strict=True)
+            slices = tuple(
+                side if n > 1 else slice(None) for side, n in sides_and_sizes
+            )
+            return _with_axes(recipe[slices], order)
     return recipe
 
 
 def _with_axes(array: NDArray[Any], order: Order) -> NDArray[Any]:
-    kept = [k for k in order if k is not None]
-    dropped = [k for k in range(array.ndim) if k not in kept]
+    used = [k for k in order if k is not None]
+    dropped = [k for k in range(array.ndim) if k not in used]
     shape = [1 if k is None else array.shape[k] for k in order]
-    return array.transpose(*kept, *dropped).reshape(shape)
+    return array.transpose(*used, *dropped).reshape(shape)
 
 
 def views_in(recipe: Recipe) -> Iterator[View]:
@@ -136,27 +142,27 @@ def views_in(recipe: Recipe) -> Iterator[View]:
 
 
 def read(recipes: Sequence[Recipe], shape: Sequence[int]) -> list[NDArray[Any]]:
-    """Follow recipes of this shape. What several of them need is read once."""
-    done: dict[object, NDArray[Any]] = {}
-    return [_spread(_followed(recipe, shape, done), shape) for recipe in recipes]
+    """Read recipes of this shape. A slice that several of them need is read once."""
+    cache: dict[object, NDArray[Any]] = {}
+    return [_spread(_followed(recipe, shape, cache), shape) for recipe in recipes]
 
 
 def _followed(
-    recipe: Recipe, shape: Sequence[int], done: dict[object, NDArray[Any]]
+    recipe: Recipe, shape: Sequence[int], cache: dict[object, NDArray[Any]]
 ) -> Any:
     match recipe:
         case View():
-            if (key := (id(recipe.stored), recipe.picks)) not in done:
+            if (key := (id(recipe.stored), recipe.picks)) not in cache:
                 where = tuple(slice(x.start, x.stop, x.step) for x in recipe.picks)
-                done[key] = recipe.stored[where]
-            return _with_axes(done[key], recipe.axes)
+                cache[key] = recipe.stored[where]
+            return _with_axes(cache[key], recipe.axes)
         case Formula():
             return recipe.function(
-                *(_followed(x, shape, done) for x in recipe.operands)
+                *(_followed(x, shape, cache) for x in recipe.operands)
             )
         case Stack():
             thin = [1 if k == recipe.axis else n for k, n in enumerate(shape)]
-            layers = [_spread(_followed(x, thin, done), thin) for x in recipe.operands]
+            layers = [_spread(_followed(x, thin, cache), thin) for x in recipe.operands]
             return np.concatenate(layers, recipe.axis)
     return recipe
 

@@ -1,4 +1,4 @@
-"""A dask array that remembers which archives its samples come from.
+"""A *patchwork* is a dask array that remembers which archives its samples come from.
 
 The chunks of a dask array form one grid, which cannot follow archives that differ in
 length and in their stored chunks. A `Patchwork` has such a grid for dask, and beside it
@@ -32,7 +32,7 @@ _DaskArray: Any = da.Array
 
 
 def _operation(name: str, reflected: bool = False) -> Callable[..., Any]:
-    """The method for an operator, which leaves its graph to dask."""
+    """Make the method for an operator, which builds dask's graph and keeps patches."""
     method = getattr(da.Array, f"__{'r' * reflected}{name}__")
 
     def operate(*operands: Any) -> Any:
@@ -43,7 +43,7 @@ def _operation(name: str, reflected: bool = False) -> Callable[..., Any]:
 
 
 class Patchwork(_DaskArray):  # type: ignore[misc]
-    """A dask array with the patches that it consists of."""
+    """A patchwork is a dask array that also knows the patches that it consists of."""
 
     _patches: Sequence[Patch]
     _patched_name: str
@@ -112,7 +112,7 @@ def of_stored(stored: Any, grain: Sequence[int], chunks: Any) -> Any:
 
 
 def placed(array: Any, corner: Sequence[int], dtype: DTypeLike) -> list[Patch]:
-    """Return a numpy or dask array as patches of a larger one, from a corner on.
+    """Return a numpy or dask array as patches of a larger array, starting at `corner`.
 
     The larger array may have further axes in front.
     """
@@ -138,7 +138,7 @@ def placed(array: Any, corner: Sequence[int], dtype: DTypeLike) -> list[Patch]:
 def layered(arrays: Sequence[Any]) -> da.Array | None:
     """Stack arrays along a new first axis, if their patches fill the same boxes."""
     first = arrays[0]
-    if (each := common_patches(arrays, first.shape)) is None:
+    if (boxes := common_patches(arrays, first.shape)) is None:
         return None
     sides, order = (slice(None),) * first.ndim, [None, *range(first.ndim)]
     patches = [
@@ -146,7 +146,7 @@ def layered(arrays: Sequence[Any]) -> da.Array | None:
             (range(len(arrays)), *box),
             Stack(0, [rearranged(recipe, sides, order) for recipe in recipes]),
         )
-        for box, recipes in each
+        for box, recipes in boxes
     ]
     shape, chunks = (len(arrays), *first.shape), (len(arrays), *first.chunks)
     return of_patches(patches, shape, first.dtype, chunks)
@@ -155,15 +155,15 @@ def layered(arrays: Sequence[Any]) -> da.Array | None:
 def applied(result: Any, function: Callable[..., Any], operands: Sequence[Any]) -> Any:
     """Give the lazy result of an elementwise function the patches of its operands.
 
-    It stays as it is unless they have the same patches, and the function keeps the NaN
-    between those.
+    The result is returned unchanged unless the operands' patches fill the same boxes,
+    and the function keeps the NaN between the boxes.
     """
     if not isinstance(result, da.Array):
         return result
-    each = common_patches(operands, result.shape)
-    if each is None:
+    boxes = common_patches(operands, result.shape)
+    if boxes is None:
         return result
-    patches = [Patch(box, Formula(function, recipes)) for box, recipes in each]
+    patches = [Patch(box, Formula(function, recipes)) for box, recipes in boxes]
     if sum(np.prod(patch.shape, dtype=int) for patch in patches) < result.size:
         blanks = [
             np.full((), np.nan, x.dtype) if isinstance(x, da.Array) else x
@@ -180,7 +180,7 @@ def common_patches(
 ) -> list[tuple[tuple[range, ...], list[Recipe]]] | None:
     """Return each box with the operands' recipes, once they are broadcast to a shape.
 
-    It is None unless all lazy operands have patches, which fill the same boxes.
+    Return None unless all lazy operands have patches, and these fill the same boxes.
     """
     lazy: dict[int, list[Patch]] = {}
     for k, operand in enumerate(operands):
@@ -212,7 +212,7 @@ def _broadcast(patch: Patch, old: Sequence[int], new: Sequence[int]) -> Patch:
 
 
 def _share(operand: Any, box: Sequence[range]) -> Recipe:
-    """The part of an operand in memory that meets this box."""
+    """Return the part of an operand in memory that lies in this box."""
     if np.ndim(operand):
         operand = operand[(None,) * (len(box) - operand.ndim)]
     return rearranged(operand, as_slices(box), range(len(box)))
@@ -234,7 +234,10 @@ def _selected(
 def _basic_selection(
     key: Any, shape: Sequence[int]
 ) -> tuple[list[range], list[int | None]] | None:
-    """Resolve an index of integers, new axes and rising slices. Others give None."""
+    """Resolve integers, new axes and ascending slices into picks and an order of axes.
+
+    Return None for any other index.
+    """
     entries = list(key) if isinstance(key, tuple) else [key]
     if not any(entry is ... for entry in entries):
         entries.append(...)
@@ -262,7 +265,7 @@ def _cast(dtype: np.dtype[Any], values: Any) -> NDArray[Any]:
 
 
 class _GridReader:
-    """What dask reads the blocks of its own grid from."""
+    """This reader fills the blocks of dask's grid from the patches."""
 
     def __init__(
         self, patches: Sequence[Patch], shape: tuple[int, ...], dtype: np.dtype[Any]
@@ -290,7 +293,7 @@ class _GridReader:
 
 
 class _Computing:
-    """A plain dask array, whose slices are computed within the task that wants them."""
+    """This wraps a plain dask array, and computes a slice in the task that reads it."""
 
     def __init__(self, array: da.Array) -> None:
         self._array, self.shape = array, array.shape

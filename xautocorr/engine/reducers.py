@@ -1,4 +1,4 @@
-"""The reductions to the sums of chains, their bins and their moments."""
+"""These reductions compute the sums, the bin sums and the moments of chains."""
 
 import operator
 from collections.abc import Sequence
@@ -24,7 +24,7 @@ class Binning(Reduction[ChainSums]):
     averaging: Averaging
     offset: int
     skipped: int
-    """The samples that were sliced off each chain, and count as discarded."""
+    """This many samples were sliced off each chain. They count as discarded."""
     shape: tuple[int, int]
 
     @classmethod
@@ -50,7 +50,7 @@ class Binning(Reduction[ChainSums]):
         return sums
 
     def blank(self, block: Block) -> ChainSums:
-        """Reduce one missing sample, and multiply what it adds to the counts."""
+        """Reduce one missing sample, and scale its counts to the block's length."""
         length, start = block.values.shape[-1], self.offset + block.start
         known = {name: x for name, x in block.known.items() if name != "begin"}
         one = self.chunk(block.steps(0, 1)._replace(known=known)).levels
@@ -84,7 +84,7 @@ class Binning(Reduction[ChainSums]):
 
 @dataclass(frozen=True, eq=False)
 class Moments(Reduction[Stretch]):
-    """To the moments of segments, which lie with their three fields on one axis."""
+    """Reduce samples to the moments of segments, flattened to (part, 3 × segment)."""
 
     edges: Integers
     shape: tuple[int, int]
@@ -106,7 +106,7 @@ class Moments(Reduction[Stretch]):
         )
 
     def blank(self, block: Block) -> Stretch:
-        """Missing samples add nothing, however many they are."""
+        """Reduce only one step, since missing samples add nothing to the moments."""
         return self.chunk(block.steps(0, 1))
 
     def merge(self, parts: Sequence[Stretch]) -> Stretch:
@@ -117,13 +117,13 @@ class Moments(Reduction[Stretch]):
         return moments.reshape(*moments.shape[:-2], self.shape[1])
 
     def part_size(self) -> int:
-        """A part has only the segments that it touches."""
+        """Return the size of one segment, as a part has only those that it touches."""
         return 3
 
 
 @dataclass(frozen=True)
 class BinSumming(Reduction[BinSums]):
-    """To the packed sums of the bins that estimates keep."""
+    """Reduce samples to the packed sums of the bins that estimates keep."""
 
     grid: Grid
     first_step: int
@@ -164,5 +164,5 @@ class BinSumming(Reduction[BinSums]):
         return bin_sums.packed(part, self.shape[1])
 
     def part_size(self) -> int:
-        """A part has only the bins that it touches."""
+        """Return the size of one bin, as a part has only the bins that it touches."""
         return bin_sums.N_FIELDS

@@ -1,8 +1,9 @@
-"""The one reduction along the steps, whose parts know their place.
+"""This module runs a pass: it reads chains once, and reduces them along the steps.
 
-Each block becomes a part, adjacent parts merge, and the last one is finished. All that
-a pass does with a block is one task. With several, dask would finish one of them on
-every block first, and hold all the samples meanwhile.
+Each block of samples becomes a *part* that knows its position, adjacent parts merge,
+and the part that covers all steps is finished. All that a pass does with a block is one
+task. With several tasks, dask would run one of them on every block first, and hold all
+the samples meanwhile.
 """
 
 import bisect
@@ -27,8 +28,9 @@ from xautocorr.engine.source import Array, Slabbed
 from xautocorr.engine.tiles import Tile, share_of, tiles_of
 from xautocorr.engine.workers import ordered_map, require_version
 
-# Samples in a slab. A view of memory is free, so it is long enough to hide Python's
-# overhead; a slab from a file is a copy that every thread holds one of.
+# A slab has this many samples. A view of memory is free, so it is long enough to hide
+# Python's overhead. A slab from a file is smaller, because every thread holds a copy of
+# one.
 _MEMORY_SLAB, _FILE_SLAB = 2**24, 2**21
 
 
@@ -38,11 +40,11 @@ def reduce_steps(
     known: Mapping[str, Array] | None = None,
     slab: int | None = None,
 ) -> list[Array]:
-    """One pass, with the outputs of each reduction: lazy for dask, and else at once.
+    """Run the reductions in one pass and return their outputs, lazily for dask arrays.
 
-    `known` has arrays (*chains, ...) that broadcast against the chains, of which each
-    block gets its share. The pass starts once they and the cuts are computed. Without
-    dask, a block has about `slab` samples.
+    `known` has arrays (*chains, ...) that broadcast against the chains. Each block gets
+    the entries of its chains. The pass starts once these arrays and the cuts are
+    computed. Without dask, a block has about `slab` samples.
     """
     dtypes = tuple(source.dtype for source in samples.sources)
     work = Pass(reductions, samples.length, samples.signed, dtypes)
@@ -58,7 +60,7 @@ def _build_graph(samples: Samples, work: Pass, known: dict[str, Array]) -> list[
 
     def aligned(array: Array) -> Any:
         sides = zip(chains, array.shape, strict=False)
-        chunks = [own if sum(own) == n else (n,) for own, n in sides]
+        chunks = [sizes if sum(sizes) == n else (n,) for sizes, n in sides]
         return da.asarray(array).rechunk((*chunks, -1))
 
     shares = [aligned(array) for array in known.values()]
@@ -88,8 +90,11 @@ def _build_graph(samples: Samples, work: Pass, known: dict[str, Array]) -> list[
 
     results: list[Array] = []
     for k, reduction, (finish, shape, dtype) in work.outputs():
-        kept = len(chains) - reduction.n_pooled
-        chunks = [*chains[:kept], *((1,) * len(own) for own in chains[kept:])]
+        n_unpooled = len(chains) - reduction.n_pooled
+        chunks = [
+            *chains[:n_unpooled],
+            *((1,) * len(sizes) for sizes in chains[n_unpooled:]),
+        ]
         chunks += [(n,) for n in shape]
         result = da.map_blocks(
             functools.partial(_finish, finish, k),
@@ -99,14 +104,14 @@ def _build_graph(samples: Samples, work: Pass, known: dict[str, Array]) -> list[
             meta=np.empty((0,) * len(chunks), dtype),
             dtype=dtype,
         )
-        for axis in range(kept, len(chains)):
+        for axis in range(n_unpooled, len(chains)):
             result = _merge_tree(reduction.merge, result, axis, fan_in)
         results.append(result)
     return results
 
 
 def _run_lengths(sizes: Sequence[int]) -> Integers:
-    """The first block, first index and size of each run of equal chunks, as rows.
+    """Encode each run of equal chunks as a column: first block, first index and size.
 
     Every task carries this, so it must not grow with the number of regular chunks.
     """
@@ -119,7 +124,7 @@ def _run_lengths(sizes: Sequence[int]) -> Integers:
 
 
 def first_index(starts: Integers, block: int) -> int:
-    """That of a block's first step, from `_run_lengths`."""
+    """Return the index of a block's first step, given `starts` from `_run_lengths`."""
     first_block, index, size = starts[:, bisect.bisect(starts[0], block) - 1]
     return int(index + (block - first_block) * size)
 
@@ -174,6 +179,7 @@ def _finish(finish: Callable[[Any], Any], k: int, parts: tuple[Any, ...]) -> Any
 def _fold(
     samples: Samples, work: Pass, known: dict[str, NDArray[Any]], size: int | None
 ) -> list[Array]:
+    """Run a pass without dask, reading tiles on threads and merging them in order."""
     sources = [source for source in samples.sources if isinstance(source, Slabbed)]
     *shape, length = samples.values.shape
 
@@ -185,11 +191,11 @@ def _fold(
 
     grain = samples.grain
     size = size or (_MEMORY_SLAB if grain is None else _FILE_SLAB // len(sources))
-    # Seams follow the stored chunks, the first of which may have lost its beginning.
+    # Tiles follow the stored chunks, the first of which may have been sliced short.
     lead = sources[0].lead % grain[-1] if grain else 0
     box = tuple(map(range, samples.values.shape))
-    each = tiles_of(box, length, size, grain, lead, samples.wanted)
-    tiles = [tile for strand in each for tile in strand]
+    all_strands = tiles_of(box, length, size, grain, lead, samples.wanted)
+    tiles = [tile for strand in all_strands for tile in strand]
 
     outputs = work.outputs()
     results: list[NDArray[Any]] = [
@@ -205,8 +211,11 @@ def _fold(
             continue
         chains = as_slices(tile.chains)
         for result, (k, reduction, output) in zip(results, outputs, strict=True):
-            kept, finished = len(shape) - reduction.n_pooled, output.finish(merged[k])
-            if any(side.start for side in chains[kept:]):
-                finished = reduction.merge([result[chains[:kept]], finished])
-            result[chains[:kept]] = finished
+            n_unpooled, finished = (
+                len(shape) - reduction.n_pooled,
+                output.finish(merged[k]),
+            )
+            if any(side.start for side in chains[n_unpooled:]):
+                finished = reduction.merge([result[chains[:n_unpooled]], finished])
+            result[chains[:n_unpooled]] = finished
     return list(results)

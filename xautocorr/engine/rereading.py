@@ -1,4 +1,4 @@
-"""A second pass over dask arrays, which shares no task with the first."""
+"""This module lets a second pass over dask arrays share no task with the first."""
 
 import functools
 import importlib.metadata
@@ -17,7 +17,7 @@ from xautocorr.engine.source import Array
 
 
 def read_again(sources: list[da.Array], after: Iterable[Array]) -> list[da.Array]:
-    """Sources that are read anew once the arrays `after` are known.
+    """Return copies of the sources that are read anew once `after` is computed.
 
     Otherwise dask would hold every chunk in memory from one pass to the next.
     """
@@ -29,7 +29,10 @@ def read_again(sources: list[da.Array], after: Iterable[Array]) -> list[da.Array
 
 
 def _copies(arrays: list[da.Array], after: list[da.Array]) -> list[da.Array]:
-    """Passes that wait for the same arrays share the copies of what they both read."""
+    """Copy the graphs of the arrays, so that their tasks wait for `after`.
+
+    Passes that wait for the same arrays share the copies of what they both read.
+    """
     seed = tokenize(*(array.name for array in after))
     return list(bind([_bindable(array) for array in arrays], after, seed=seed))
 
@@ -52,7 +55,7 @@ def _check_dask() -> None:
         "count"
     )
     try:
-        # Both a blockwise layer and a slice, and both a stored and a computed root.
+        # The trial has a blockwise layer and a slice, and a stored and a computed root.
         stored = da.from_array(np.arange(4), chunks=2)
         first = noted(stored + da.zeros(4, chunks=2, dtype=int), "read")[1:]
         (second,) = _copies([first], [noted(first.sum(), "cut")])
@@ -64,11 +67,11 @@ def _check_dask() -> None:
 
 
 def _bindable(array: da.Array) -> da.Array:
-    """The same array, with the inputs of its tasks where `bind` finds them.
+    """Return the same array, with the inputs of its tasks where `bind` finds them.
 
-    Outside blockwise layers it looks only into tasks that are tuples. Its copy of any
-    other, such as a slice, would go on using the chunks of the first pass. So dask's
-    public `bind` cannot serve alone.
+    Outside blockwise layers, `bind` looks only into tasks that are tuples. Its copy of
+    any other task, such as a slice, would go on using the chunks of the first pass. So
+    dask's public `bind` is not enough by itself.
     """
     graph = array.dask
     keys = graph.get_all_external_keys()
@@ -84,11 +87,11 @@ def _bindable(array: da.Array) -> da.Array:
 
 def _as_tuple(task: Any, keys: Set[Any], layer: Mapping[Any, Any]) -> Any:
     if isinstance(task, GraphNode) and task.dependencies and task.dependencies <= keys:
-        # A constant, such as the list of an index, would wait too, and come after all
-        # the reads that need it.
-        own = {key: layer.get(key) for key in task.dependencies}
+        # Inline the constants, such as the list of an index. Otherwise they would wait
+        # too, and come after all the reads that need them.
+        dependencies = {key: layer.get(key) for key in task.dependencies}
         task = task.substitute(
-            {k: x for k, x in own.items() if isinstance(x, DataNode)}
+            {k: x for k, x in dependencies.items() if isinstance(x, DataNode)}
         )
         inputs = tuple(task.dependencies)
         return functools.partial(_run, task, inputs), list(inputs)

@@ -1,4 +1,7 @@
-"""The two kinds of array that reductions read, and views of them. None is read here."""
+"""A *source* is an unread array of samples, either a dask array or a `Slabbed` one.
+
+The functions here make views of sources, and read nothing.
+"""
 
 import functools
 import itertools
@@ -22,15 +25,15 @@ Array: TypeAlias = NDArray[Any] | da.Array
 
 @dataclass(frozen=True)
 class Slabbed:
-    """An array without dask, in memory or in a file, that is read a slab at a time."""
+    """This array, in memory or in a file, is read a slab at a time without dask."""
 
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     read: Callable[[tuple[slice, ...]], NDArray[Any]]
     grain: tuple[int, ...] | None = None
-    """For an array that came from a file, the shape of its stored chunks."""
+    """If the array came from a file, this is the shape of its stored chunks."""
     lead: int = 0
-    """Stored steps that come before this array's first."""
+    """This many stored steps come before the array's first step."""
 
 
 # The axes are (*chains, step).
@@ -44,27 +47,27 @@ def as_source(array: Array) -> Source:
 
 
 def window(source: Source, where: Sequence[slice]) -> Source:
-    """A slice along each axis."""
+    """Return a view of a source, with one slice along each axis."""
     if not isinstance(source, Slabbed):
         sliced: da.Array = source[tuple(where)]
         return sliced
-    kept = [range(n)[side] for n, side in zip(source.shape, where, strict=True)]
+    ranges = [range(n)[side] for n, side in zip(source.shape, where, strict=True)]
 
     def read(slab: tuple[slice, ...]) -> NDArray[Any]:
-        sides = (own[side] for own, side in zip(kept, slab, strict=True))
+        sides = (indices[side] for indices, side in zip(ranges, slab, strict=True))
         return source.read(tuple(slice(side.start, side.stop) for side in sides))
 
-    shape, lead = tuple(map(len, kept)), source.lead + kept[-1].start
+    shape, lead = tuple(map(len, ranges)), source.lead + ranges[-1].start
     return replace(source, shape=shape, read=read, lead=lead)
 
 
 def steps(source: Source, lo: int, hi: int | None = None) -> Source:
-    """The steps [lo, hi)."""
+    """Return a view of the steps [lo, hi)."""
     return window(source, [slice(None)] * (len(source.shape) - 1) + [slice(lo, hi)])
 
 
 def transposed(source: Source, order: Sequence[int]) -> Source:
-    """With the axes of the chains in this order."""
+    """Return a view with the axes of the chains in this order."""
     axes = (*order, len(order))
     if not isinstance(source, Slabbed):
         lazy: da.Array = source.transpose(axes)
@@ -79,7 +82,7 @@ def transposed(source: Source, order: Sequence[int]) -> Source:
 
 
 def broadcast(first: Source, second: Source) -> tuple[Source, Source]:
-    """Two sources of one kind, with one shape and the same chunks."""
+    """Broadcast two sources of one kind to the same shape and the same chunks."""
     shape, given = np.broadcast_shapes(first.shape, second.shape), (first, second)
     if isinstance(first, da.Array) and isinstance(second, da.Array):
         axes = tuple(range(len(shape)))
@@ -103,15 +106,15 @@ def _spread(block: NDArray[Any], frame: NDArray[Any]) -> NDArray[Any]:
 
 
 def unmasked(block: NDArray[Any]) -> NDArray[Any]:
-    """With NaN in place of a mask, which most of numpy would drop."""
+    """Replace a block's mask by NaN, because most of numpy would drop the mask."""
     return as_float(block) if np.ma.isMaskedArray(block) else block
 
 
 def stacked(sources: Sequence[Source], n_shared: int) -> Source:
-    """One source (*shared, observable, step), whole along the observables.
+    """Stack sources as (*shared, observable, step), with all observables in each chunk.
 
-    The sources are of one kind. Their axes between the shared ones and the steps are
-    flattened.
+    The sources are of one kind. Their axes between the shared axes and the steps are
+    flattened into the observables.
     """
     counts = [math.prod(source.shape[n_shared:-1]) for source in sources]
     shared, length = sources[0].shape[:n_shared], sources[0].shape[-1]
@@ -120,10 +123,10 @@ def stacked(sources: Sequence[Source], n_shared: int) -> Source:
     if not slabbed:
         operands: list[Any] = []
         observable, step = n_shared, n_shared + 1
-        others = itertools.count(step + 1)
+        unused_axes = itertools.count(step + 1)
         for source in sources:
-            own = itertools.islice(others, len(source.shape) - 1 - n_shared)
-            operands += [source, (*range(n_shared), *own, step)]
+            inner_axes = itertools.islice(unused_axes, len(source.shape) - 1 - n_shared)
+            operands += [source, (*range(n_shared), *inner_axes, step)]
         lazy: da.Array = da.blockwise(
             functools.partial(_stack, n_shared),
             (*range(n_shared), observable, step),
@@ -137,8 +140,8 @@ def stacked(sources: Sequence[Source], n_shared: int) -> Source:
     def read(slab: tuple[slice, ...]) -> NDArray[Any]:
         blocks = []
         for source in slabbed:
-            own = [slice(0, size) for size in source.shape[n_shared:-1]]
-            blocks.append(source.read((*slab[:n_shared], *own, slab[-1])))
+            inner_slices = [slice(0, size) for size in source.shape[n_shared:-1]]
+            blocks.append(source.read((*slab[:n_shared], *inner_slices, slab[-1])))
         return _stack(n_shared, *blocks)[..., slab[-2], :]
 
     grain = next((s.grain for s in slabbed if s.grain), (1,) * (n_shared + 1))
@@ -187,7 +190,7 @@ def _layers(*blocks: NDArray[Any]) -> NDArray[Any]:
 def with_other_rows(
     function: Callable[[NDArray[Any]], NDArray[Any]], n_rows: int, source: Source
 ) -> Source:
-    """A function of `stacked` blocks, which gives this many rows of floats for each."""
+    """Apply a function that maps each `stacked` block to `n_rows` rows of floats."""
     *shared, n_given, length = source.shape
     if not isinstance(source, Slabbed):
         chunks = (*source.chunks[:-2], (n_rows,), source.chunks[-1])
@@ -207,7 +210,7 @@ def with_other_rows(
 def mapped(
     function: Callable[..., NDArray[Any]], dtype: DTypeLike, *sources: Source
 ) -> Source:
-    """A function of each sample, without reading any.
+    """Apply an elementwise function to sources, without reading any samples.
 
     The sources are of one kind, and their shapes broadcast.
     """

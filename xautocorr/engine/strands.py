@@ -1,7 +1,8 @@
-"""The graph of a pass that has a task only where there is something to read.
+"""This module builds the graph of a pass with tasks only where there is data to read.
 
-It serves arrays that know their archives, and passes that want only some steps. Each
-strand is reduced by itself, and the results are laid into the array of all chains.
+It serves arrays that know their archives, and passes that want only some steps. A
+*strand* is the list of tiles that cover all steps of the same chains. Each strand is
+reduced by itself, and the results are laid into the array of all chains.
 """
 
 import itertools
@@ -34,10 +35,11 @@ from xautocorr.engine.tiles import (
 )
 from xautocorr.engine.workers import require_version
 
-# The bytes that a task reads from an archive, and those in a block of the results.
+# A task reads about `_TILE_BYTES` from an archive, and a block of the results holds
+# about `_RESULT_BYTES`.
 _TILE_BYTES, _RESULT_BYTES = 2**25, 2**26
 
-# The tiles of a strand, each with what gives its arrays in the graph.
+# Each tile of a strand comes with the node of the graph that gives its arrays.
 _Strand: TypeAlias = list[tuple[Tile, Any]]
 _Chains: TypeAlias = tuple[range, ...]
 
@@ -45,7 +47,7 @@ _Chains: TypeAlias = tuple[range, ...]
 def graph_of(
     samples: Samples, work: Pass, known: Mapping[str, Array]
 ) -> list[Array] | None:
-    """Return the lazy outputs of a pass, or None if it is one for dask's own grid."""
+    """Return the lazy outputs of a pass, or None if it should run on dask's grid."""
     if any(reduction.n_pooled for reduction in work.reductions):
         return None
     sources = [da.asarray(source) for source in samples.sources]
@@ -106,13 +108,13 @@ def _ranges(sizes: Sequence[int]) -> list[range]:
 
 
 def _grid(axes: Sequence[Sequence[range]]) -> Iterator[tuple[tuple[int, ...], _Chains]]:
-    """The index and the box of each block of a grid."""
+    """Yield the index and the box of each block of a grid."""
     indexes = np.ndindex(*map(len, axes))
     return zip(indexes, itertools.product(*axes), strict=True)
 
 
 class _Graph:
-    """The tasks of one pass, as they are added."""
+    """This collects the tasks of one pass."""
 
     def __init__(self, name: str, work: Pass, known: Mapping[str, Array]) -> None:
         self._name, self._work, self._known = name, work, known
@@ -171,7 +173,10 @@ class _Graph:
         return TaskRef(key)
 
     def _shares(self, chains: _Chains) -> Task:
-        """What earlier passes found for these chains. A lazy array has one block."""
+        """Make a task that selects these chains from the results of earlier passes.
+
+        A lazy result has only one block.
+        """
         shares: dict[str, Any] = {
             name: Task(None, share_of, TaskRef((x.name, *[0] * x.ndim)), chains)
             if isinstance(x, da.Array)
@@ -203,11 +208,14 @@ def _laid_out(
     places: Sequence[_Chains],
     outputs: Sequence[Sequence[NDArray[Any]]],
 ) -> list[NDArray[Any]]:
-    """Put the strands' outputs into those of a box of chains that have no samples."""
+    """Assemble the outputs for a box of chains from the strands that overlap it.
+
+    Chains that lie in no strand get the outputs of a chain without samples.
+    """
     if list(places) == [box]:
         return list(outputs[0])
-    (nothing,) = strand_of(box, [], work.length)
-    results = work.finish(work.of_tile(nothing, [], known))
+    (empty_tile,) = strand_of(box, [], work.length)
+    results = work.finish(work.of_tile(empty_tile, [], known))
     for chains, arrays in zip(places, outputs, strict=True):
         common = [*map(_overlap, chains, box)]
         target, source = (

@@ -1,6 +1,7 @@
-"""Which slabs of some chains are read, so that no stored chunk is read twice.
+"""This module chooses which slabs of chains to read, so no stored chunk is read twice.
 
-A *strand* is the list of the tiles of the same chains. Together they cover all steps.
+Each slab is a *tile*. A *strand* is the list of the tiles of the same chains, which
+together cover all steps.
 """
 
 import itertools
@@ -15,12 +16,13 @@ from xautocorr.log_binning.samples import slabs
 
 
 class Tile(NamedTuple):
-    """A slab that is read, and the steps that it stands for."""
+    """A tile is a slab that is read, with the range of steps that it stands for."""
 
     chains: tuple[range, ...]
     steps: range
     covered: range
-    """It holds `steps`. The others are padding or not wanted, and are taken for NaN."""
+    """This range includes `steps`. Its other steps are padding or not wanted, and are
+    taken for NaN."""
 
 
 def tiles_of(
@@ -34,7 +36,7 @@ def tiles_of(
     """Divide a box, which starts at step 0, into strands of chains of this length.
 
     A tile has about `size` samples, in whole stored chunks of the shape `grain`. The
-    first of those lacks `lead` steps. `wanted` is as in `Samples`.
+    first chunk lacks `lead` steps. `wanted` is as in `Samples`.
     """
     n_steps, side = len(box[-1]), grain[-1] if grain else 1
     padded = [max(len(x), 1) for x in (*box[:-1], range(lead + n_steps))]
@@ -58,14 +60,14 @@ def tiles_of(
 def wanted_by(
     chains: Sequence[range], wanted: Integers | None, n_steps: int
 ) -> tuple[Integers, Integers]:
-    """Return where the ranges start and stop that these chains want of their steps."""
+    """Return the starts and the stops of the ranges of steps that these chains want."""
     ranges = np.array([0, n_steps]) if wanted is None else share_of(wanted, chains)
     lo, hi = np.clip(ranges, 0, n_steps).reshape(-1, 2).T
     return lo[lo < hi], hi[lo < hi]
 
 
 def joined_spans(starts: Integers, stops: Integers) -> list[tuple[int, int]]:
-    """Return the union of ranges, as the fewest ranges in their order."""
+    """Return the union of ranges as the fewest ranges, in ascending order."""
     starts, stops = np.sort(starts), np.sort(stops)
     seams = np.flatnonzero(starts[1:] > stops[:-1])
     firsts, lasts = [*starts[:1], *starts[seams + 1]], [*stops[seams], *stops[-1:]]
@@ -75,7 +77,7 @@ def joined_spans(starts: Integers, stops: Integers) -> list[tuple[int, int]]:
 def strand_of(
     chains: tuple[range, ...], read: Sequence[range], length: int
 ) -> list[Tile]:
-    """Make tiles of the steps that are read, which cover chains of this length."""
+    """Make a tile of each range in `read`, so that the tiles cover `length` steps."""
     read = read or [range(0)]
     seams = [0, *(steps.start for steps in read[1:]), length]
     return [

@@ -1,4 +1,4 @@
-"""Where work runs: on threads for arrays without dask, and on workers that agree."""
+"""This module runs work on threads without dask, and checks the version of workers."""
 
 import collections
 import contextlib
@@ -25,7 +25,7 @@ _THREAD_VARIABLES = (
     "OPENBLAS_NUM_THREADS",
     "SLURM_CPUS_PER_TASK",
 )
-# The number of ranks, from Open MPI, from MPICH and its kin, and from srun.
+# These give the number of ranks under Open MPI, MPICH and its kin, and srun.
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
 
 
@@ -39,7 +39,10 @@ def require_version(version: str) -> None:
 
 
 def thread_count() -> int:
-    """What the user or the launcher allows, and at most the enclosing worker's."""
+    """Return the number of threads that the user or the launcher allows.
+
+    Inside a dask worker, the result is at most that worker's number of threads.
+    """
     if dask.config.get("scheduler", None) in _SERIAL:
         return 1
     allowed: int = dask.config.get("num_workers", None) or _from_environment()
@@ -58,7 +61,10 @@ def _from_environment() -> int:
 
 
 def _counts(names: Sequence[str]) -> list[int]:
-    """Those that are set. OpenMP takes a list, which begins with the outer level."""
+    """Return the positive counts that these environment variables are set to.
+
+    OpenMP takes a list, whose first entry is for the outer level.
+    """
     texts = (os.environ.get(name, "").partition(",")[0].strip() for name in names)
     return [int(text) for text in texts if text.isdecimal() and int(text) > 0]
 
@@ -66,7 +72,7 @@ def _counts(names: Sequence[str]) -> list[int]:
 def ordered_map(
     function: Callable[[Item], Result], items: Sequence[Item]
 ) -> Iterator[Result]:
-    """Like `map`, on as many threads as this process may use.
+    """Map a function over items in order, on as many threads as this process may use.
 
     This does not go through a dask scheduler, which might send the array to a cluster.
     Only a few results wait at a time.
