@@ -1,4 +1,4 @@
-"""Seeded chains with known answers, to learn and to test with."""
+"""These models draw seeded chains with known answers, for learning and for tests."""
 
 from xautocorr.models.autoregressive import ar1, var1
 from xautocorr.models.lattice import ising

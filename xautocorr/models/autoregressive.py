@@ -1,4 +1,4 @@
-"""Autoregressive chains, whose spectra are known exactly."""
+"""This module draws autoregressive chains, whose spectra are known exactly."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,7 +13,7 @@ from xautocorr.inputs.options import count
 def ar1(
     alpha: float, n_steps: int, *, n_replicas: int | None = None, seed: Any = None
 ) -> xr.DataArray:
-    """A stationary Gaussian chain of unit variance, with autocorrelation alpha^|lag|.
+    """Draw a stationary Gaussian chain with variance 1 and autocorrelation alpha^|lag|.
 
     Its dimension is `step`, after `replica` if `n_replicas` is given. `seed` is
     anything that `numpy.random.default_rng` takes. The exact answers are the attributes
@@ -36,7 +36,7 @@ def var1(
     n_replicas: int | None = None,
     seed: Any = None,
 ) -> xr.DataArray:
-    """The first component of a two-component VAR(1) chain with unit noise.
+    """Draw the first component of a two-component VAR(1) chain with unit noise.
 
     The propagator has the eigenvalues `alphas`, and eigenvectors rotated by `angle`
     radians. The defaults give the process of Wallerberger's paper. Dimensions and
@@ -47,7 +47,7 @@ def var1(
     >>> round(xautocorr.models.var1(100, seed=0).attrs["tau_int"], 3)
     103.905
     """
-    # A rotation keeps unit noise as it is, so the modes are independent AR(1) chains.
+    # A rotation leaves unit noise unchanged, so the modes are independent AR(1) chains.
     eigenvalues = _eigenvalues(alphas)
     variances = np.array([np.cos(angle), np.sin(angle)]) ** 2 / (1 - eigenvalues**2)
     return _sum_of_modes(eigenvalues, variances, n_steps, n_replicas, seed)

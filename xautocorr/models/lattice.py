@@ -1,4 +1,4 @@
-"""The ferromagnetic Ising model on a periodic square lattice."""
+"""This module simulates the ferromagnetic Ising model on a periodic square lattice."""
 
 from typing import Any, Literal
 
@@ -23,7 +23,7 @@ def ising(
     seed: Any = None,
     field: float = 0.0,
 ) -> xr.Dataset:
-    """Simulate size × size spins; return `magnetization` and `energy` for each site.
+    """Simulate size × size spins, and return `magnetization` and `energy` per site.
 
     Parameters
     ----------
@@ -93,7 +93,8 @@ def _simulate(
     n_sites = len(spins)
     stack = np.empty(n_sites, np.int64)
     bond = -np.expm1(-2 * beta)
-    # The Metropolis ratio of a flip, by the spin and its neighbours of equal sign.
+    # Tabulate the Metropolis ratio of a flip, by the spin and by the number of its
+    # neighbours that have the same sign.
     accept = np.empty((2, 5))
     for up in range(2):
         for alike in range(5):
@@ -104,8 +105,8 @@ def _simulate(
         if update == _WOLFF:
             _flip_cluster(spins, neighbours, bond, beta * field, rng, stack)
         else:
-            for turn in range(n_sites):
-                site = turn if update == _TYPEWRITER else int(rng.random() * n_sites)
+            for attempt in range(n_sites):
+                site = attempt if update == _TYPEWRITER else int(rng.random() * n_sites)
                 cost = spins[site] * _field(spins, neighbours, site)
                 ratio = accept[(spins[site] + 1) // 2, cost // 2 + 2]
                 if ratio >= 1 or rng.random() < ratio:
@@ -136,24 +137,24 @@ def _flip_cluster(
     rng: np.random.Generator,
     stack: Integers,
 ) -> None:
-    """A site flips when it joins the cluster, so it cannot join twice.
+    """Flip one Wolff cluster. A site flips when it joins, so it cannot join twice.
 
-    A field, whose `bias` is β·h, may then send the whole cluster back.
+    An external field, for which `bias` is β·h, may then flip the whole cluster back.
     """
     stack[0], n_waiting = int(rng.random() * len(spins)), 1
-    old = spins[stack[0]]
-    spins[stack[0]] = -old
+    old_spin = spins[stack[0]]
+    spins[stack[0]] = -old_spin
     n_done = 0  # Sites that are done pile up from the other end of the stack.
     while n_waiting:
         n_waiting, n_done = n_waiting - 1, n_done + 1
         site = stack[-n_done] = stack[n_waiting]
         for side in range(4):
-            other = neighbours[site, side]
-            if spins[other] == old and rng.random() < bond:
-                spins[other] = -old
-                stack[n_waiting] = other
+            neighbour = neighbours[site, side]
+            if spins[neighbour] == old_spin and rng.random() < bond:
+                spins[neighbour] = -old_spin
+                stack[n_waiting] = neighbour
                 n_waiting += 1
-    cost = 2 * bias * old * n_done
+    cost = 2 * bias * old_spin * n_done
     if cost > 0 and rng.random() >= np.exp(-cost):
         for k in range(n_done):
-            spins[stack[-1 - k]] = old
+            spins[stack[-1 - k]] = old_spin
