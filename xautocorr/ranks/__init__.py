@@ -1,1 +1,1 @@
-"""Quantiles and rank diagnostics, from the distribution of a series' samples."""
+"""This folder finds quantiles and rank diagnostics from the distribution of samples."""

@@ -1,4 +1,7 @@
-"""The distribution of the samples of one series, and its quantiles."""
+"""This module describes the distribution of one series' samples, and its quantiles.
+
+Here `levels` are the probabilities of quantiles, and not levels of bins.
+"""
 
 import math
 from collections.abc import Sequence
@@ -10,23 +13,28 @@ from numpy.typing import NDArray
 from xautocorr.compiling.compiled import Booleans, Floats, compiled
 
 # The error is read off the quantiles this many standard errors to either side. That is
-# the interval which is meant to cover, and it holds more samples than a narrower one.
+# the interval which is meant to cover the truth, and it holds more samples than a
+# narrower one.
 _SIGMAS = 2.0
-# Each sample is looked at within this many errors of independent samples.
+# The exact samples are kept within this many standard errors of a quantile, taking the
+# error that independent samples would have.
 _ZOOM_SIGMAS = 3.0
-# One gap that is this share of the interval makes the quantile jump, not slide.
+# If one gap is this share of the interval, the quantile jumps and does not slide.
 _JUMP = 1 / 3
-# One side that is this share of it means a step in the density, as beside a point mass.
+# If one side is this share of the interval, the density has a step, as it does beside a
+# point mass.
 _LOPSIDED = 0.8
 # The width of an interval with m effective samples is itself uncertain by 1/√m. As for
-# Student's t with m/2 degrees of freedom, it must be wider by this over m to cover.
+# Student's t with m/2 degrees of freedom, it must be wider by the share `_STUDENT` / m
+# to cover the truth.
 _STUDENT = (_SIGMAS**2 + 1) / 2
-# The share of a sample's weight that keeps rounding from deciding a draw.
+# Ranks are raised by this share of a sample's weight, so that rounding does not decide
+# a tie.
 _NUDGE = 1e-3
 
 
 class Histogram(NamedTuple):
-    """Distinct keys in order, the weight of each, and the number of samples."""
+    """A histogram has sorted distinct keys, their weights, and a count of samples."""
 
     keys: NDArray[Any]
     weights: Floats
@@ -34,7 +42,7 @@ class Histogram(NamedTuple):
 
 
 def histogram(keys: NDArray[Any], weights: Floats | None) -> Histogram:
-    """Count values, or the numbers of cells."""
+    """Make the histogram of float values, or of the integer numbers of cells."""
     if keys.dtype.kind == "i":
         totals = np.bincount(keys, weights)
         distinct = np.flatnonzero(totals)
@@ -48,14 +56,17 @@ def histogram(keys: NDArray[Any], weights: Floats | None) -> Histogram:
 
 
 def add(parts: Sequence[Histogram]) -> Histogram:
-    """The histogram of all their samples."""
+    """Merge histograms into the histogram of all their samples."""
     keys, weights, counts = zip(*parts, strict=True)
     joined = histogram(np.concatenate(keys), np.concatenate(weights))
     return joined._replace(n_samples=sum(counts))
 
 
 class Distribution(NamedTuple):
-    """Pieces in order: single values, and open intervals that are filled evenly."""
+    """A distribution is sorted *pieces*: single values, and evenly filled intervals.
+
+    The intervals are open, and a single value has `low` equal to `high`.
+    """
 
     low: Floats
     high: Floats
@@ -72,7 +83,7 @@ class Distribution(NamedTuple):
         return cls(low, high, cells.weights, cells.n_samples)
 
     def edges(self) -> Floats:
-        """The weight below each piece and that of all, where a mean sample has 1."""
+        """Return the weight below each piece and in all, if a mean sample weighs 1."""
         below = np.zeros(len(self.weights) + 1)
         # A power of two keeps the sums from overflowing, and counts exact.
         exponent = math.frexp(self.weights.max())[1]
@@ -80,9 +91,10 @@ class Distribution(NamedTuple):
         return np.asarray(below * (self.n_samples / below[-1]))
 
     def quantiles(self, levels: Floats) -> Floats:
-        """The mean over one sample's weight, from q (n − 1) on.
+        """Return the quantile at each probability q in `levels`.
 
-        For equal weights that is numpy's linear interpolation.
+        It is the mean value over one sample's weight, from the rank q (n − 1) on. For
+        equal weights that is numpy's linear interpolation.
         """
         values = np.full(len(levels), np.nan)
         if self.n_samples == 0:
@@ -92,15 +104,18 @@ class Distribution(NamedTuple):
         firsts, lasts = _piece(edges, starts), _piece(edges, starts + 1)
         for k, (start, i, j) in enumerate(zip(starts, firsts, lasts, strict=True)):
             ends = np.minimum(np.maximum(edges[i : j + 2], start), start + 1)
-            some = self._at(edges, slice(i, j + 1), (ends[1:] + ends[:-1]) / 2)
-            values[k] = some[0] + (ends[1:] - ends[:-1]) @ (some - some[0])
+            piece_values = self._at(edges, slice(i, j + 1), (ends[1:] + ends[:-1]) / 2)
+            values[k] = piece_values[0] + (ends[1:] - ends[:-1]) @ (
+                piece_values - piece_values[0]
+            )
         return values
 
     def thresholds(self, levels: Floats, nearest: bool) -> Floats:
-        """The t of each level's indicator x ≤ t, which varies if the samples do.
+        """Return the threshold t of each quantile's indicator x ≤ t.
 
-        It takes in the samples that tie with the quantile, or with `nearest` stops at
-        that end of them which the quantile would cross first.
+        The indicator varies if the samples do. It includes the samples that tie with
+        the quantile. With `nearest`, it stops at the end of the ties that the quantile
+        would cross first.
         """
         if len(self.weights) < 2:
             return np.full(len(levels), np.inf)
@@ -114,15 +129,15 @@ class Distribution(NamedTuple):
         return np.where(low == high, high, np.nextafter(high, -np.inf))
 
     def errors(
-        self, levels: Floats, values: Floats, spreads: Floats, ess: Floats
+        self, levels: Floats, values: Floats, indicator_errors: Floats, ess: Floats
     ) -> Floats:
-        """The errors of quantiles, from the error and the ESS of their indicators."""
+        """Return the errors of quantiles, from their indicators' errors and ESS."""
         errors = np.full(len(levels), np.nan)
         if self.n_samples == 0:
             return errors
         edges = self.edges()
-        for k in np.flatnonzero(np.isfinite(spreads)):
-            reach = _SIGMAS * spreads[k] * self.n_samples
+        for k in np.flatnonzero(np.isfinite(indicator_errors)):
+            reach = _SIGMAS * indicator_errors[k] * self.n_samples
             middle = levels[k] * (self.n_samples - 1) + 0.5
             ranks = np.array([max(middle - reach, 0), min(middle + reach, edges[-1])])
             i, j = pieces = _piece(edges, ranks)
@@ -133,13 +148,13 @@ class Distribution(NamedTuple):
             if jumps or longer >= _LOPSIDED * (high - low):
                 half_width = longer
             else:
-                n_inside = 2 * _SIGMAS * spreads[k] * ess[k]
+                n_inside = 2 * _SIGMAS * indicator_errors[k] * ess[k]
                 half_width = (high - low) / 2 * (1 + _STUDENT / max(n_inside, 1.0))
             errors[k] = half_width / _SIGMAS
         return errors
 
     def surroundings(self, levels: Floats) -> Floats:
-        """Ranges (level, 2) of whole pieces that hold the quantiles, with a margin."""
+        """Return a range of whole pieces around each quantile, as (level, 2)."""
         if self.n_samples == 0:
             return np.empty((0, 2))
         edges, starts = self.edges(), levels * (self.n_samples - 1)
@@ -148,7 +163,7 @@ class Distribution(NamedTuple):
         return np.stack([self.low[first], self.high[last]], axis=1)
 
     def refined(self, ranges: Floats, values: Histogram) -> "Distribution":
-        """With the very values in place of the pieces in these ranges."""
+        """Replace the pieces in these ranges by the exact values of their samples."""
         stays = ~within(ranges, self.low, self.high)
         low, high, weights = (
             np.concatenate([old[stays], new])
@@ -158,7 +173,7 @@ class Distribution(NamedTuple):
         return Distribution(low[order], high[order], weights[order], self.n_samples)
 
     def _at(self, edges: Floats, pieces: Any, ranks: Floats) -> Floats:
-        """The values at ranks that lie in these pieces."""
+        """Return the values at ranks that lie in these pieces."""
         low, high = self.low[pieces], self.high[pieces]
         if self.low is self.high:
             return np.asarray(low)
@@ -168,7 +183,7 @@ class Distribution(NamedTuple):
 
 
 def within(ranges: Floats, low: Floats, high: Floats) -> Booleans:
-    """Whether each interval from `low` to `high` lies in one of the closed ranges."""
+    """Tell whether each interval from `low` to `high` lies in a closed range."""
     inside = np.zeros(len(low), bool)
     _mark_within(plain_floats(ranges), plain_floats(low), plain_floats(high), inside)
     return inside
@@ -183,10 +198,10 @@ def _mark_within(ranges: Floats, low: Floats, high: Floats, inside: Booleans) ->
 
 
 def plain_floats(array: Floats) -> Floats:
-    """The array, or a copy, in the one form for which the kernels are compiled."""
+    """Return the array, or a copy, in the one form that the kernels accept."""
     return np.require(array, float, ("C", "A", "W"))
 
 
 def _piece(edges: Floats, ranks: Floats) -> NDArray[np.intp]:
-    """The piece that each rank lies in; beyond the ends, that at the end."""
+    """Return the piece of each rank. A rank beyond the ends gets the end piece."""
     return edges[1:-1].searchsorted(ranks, "right")

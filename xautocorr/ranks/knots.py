@@ -1,10 +1,11 @@
-"""Knots: a few of the samples, which cut the distribution into cells of little weight.
+"""*Knots* are a few samples that cut the distribution into *cells* of little weight.
 
-Each sample has a tier, from its weight and a hash of its position: each further tier is
-half as likely, and twice the weight adds one. The knots are the `n` lowest and the `n`
-highest distinct values of each tier together with those above it. So a cell holds about
-1/n of the weight that lies beyond it, in the middle as in the far tails, whatever the
-distribution. A knot of the whole is a knot of its block, so the chunks do not matter.
+Each sample has a *tier*, from its weight and a hash of its position: each further tier
+is half as likely, and twice the weight adds one. For each tier, the `n` lowest and the
+`n` highest distinct values in that tier or above are knots. So a cell holds about 1/n
+of the weight that lies beyond it, in the middle as in the far tails, whatever the
+distribution. A knot of the whole series is also a knot of its block, so the chunks do
+not matter.
 """
 
 import math
@@ -24,43 +25,45 @@ from xautocorr.compiling.compiled import (
 )
 from xautocorr.ranks.distribution import plain_floats, within
 
-# Interpolating in a cell then misses a quantile by some 2% of its error.
+# With `n` at least this large, interpolating in a cell misses a quantile by about 2% of
+# its error.
 _MIN_KEPT = 512
 # Tiers further below the top count as one, since their weights are lost in rounding.
 _MAX_TIERS = 64
-# The signs and exponents that a float64 can have, the stored exponent of 1, and the
-# bits that follow it.
+# These are the number of signs and exponents that a float64 can have, the stored
+# exponent of 1, and the number of bits in the mantissa.
 _N_OCTAVES, _BIAS, _DIGITS = 4096, 1023, 52
-# With this many buckets for each knot, few samples meet two knots in theirs.
+# With this many buckets for each knot, few samples share a bucket with two knots.
 _MAX_BUCKETS = 4
-# Samples that take each step of a search together, so that two steps are vectorised.
+# This many samples take each step of a search together, so that two of its steps are
+# vectorised.
 _BATCH = 512
-# With this many times `n` samples, it pays to look at the upper tiers first. Those are
-# at most one sample in `_UPPER`, which is judged from one in `_SHORTCUT`.
+# From `_SHORTCUT` times `n` samples on, it pays to look at the upper tiers first. They
+# hold at most one sample in `_UPPER`, as judged from one sample in `_SHORTCUT`.
 _SHORTCUT, _UPPER = 64, 6
 
 
 class Tiered(NamedTuple):
-    """Samples that may be knots."""
+    """These samples are candidates for knots, each with its tier."""
 
     values: Floats
     tiers: NDArray[np.int16]
 
 
 def n_kept(n_samples: int) -> int:
-    """With this `n`, both the knots and the samples of a cell number about √N."""
+    """Choose `n` so that the knots, and the samples in a cell, each number about √N."""
     return max(_MIN_KEPT, math.isqrt(n_samples) // 4)
 
 
 def drawn_tiers(firsts: Integers, length: int) -> NDArray[np.int16]:
-    """The tiers (run, step) of runs of positions, before any weight is counted."""
+    """Return the unweighted tiers (run, step) of runs of positions from `firsts` on."""
     tiers = np.empty((len(firsts), length), np.int16)
     _draw_tiers(firsts.astype(np.uint64), tiers)
     return tiers
 
 
 def tiered(values: Floats, weights: Floats | None, drawn: NDArray[np.int16]) -> Tiered:
-    """Valid samples with their tiers."""
+    """Pair valid samples with their tiers, which the weights raise or lower."""
     if weights is None:
         return Tiered(values, drawn)
     return Tiered(values, drawn + np.frexp(weights)[1].astype(np.int16))
@@ -68,7 +71,7 @@ def tiered(values: Floats, weights: Floats | None, drawn: NDArray[np.int16]) -> 
 
 @compiled
 def _draw_tiers(firsts: NDArray[np.uint64], tiers: NDArray[np.int16]) -> None:
-    """The trailing zeros of SplitMix64's output at each position."""
+    """Set each tier to the trailing zeros of SplitMix64's output at its position."""
     one = np.uint64(1)
     for run in range(len(firsts)):
         first, row = firsts[run], tiers[run]
@@ -81,7 +84,10 @@ def _draw_tiers(firsts: NDArray[np.uint64], tiers: NDArray[np.int16]) -> None:
 
 @inlined
 def _trailing_zeros(bits: Any) -> Any:
-    """Count up to 52 of them through the exponent of a float, which AVX2 vectorises."""
+    """Count up to 52 trailing zeros.
+
+    This goes through the exponent of a float, which AVX2 can vectorise.
+    """
     ones = ~bits & (bits - np.uint64(1)) & np.uint64(2**_DIGITS - 1)
     plus_2_to_52 = np.uint64(ones | np.uint64(_BIAS + _DIGITS << _DIGITS))
     power = np.float64(plus_2_to_52.view(np.float64) - (2.0**_DIGITS - 1))
@@ -89,35 +95,41 @@ def _trailing_zeros(bits: Any) -> Any:
 
 
 def sift(parts: Sequence[Tiered], n: int) -> Tiered:
-    """The knots among these samples, each in its highest tier."""
+    """Select the knots from these samples, each with its highest tier."""
     values, tiers = _joined([_likely(part, n) for part in parts])
     if len(values) <= 2 * n:
         return Tiered(values, tiers)
     top = int(tiers.max())
     depths = np.minimum(top - tiers, _MAX_TIERS).astype(np.uint8)
     values = values[np.argsort(depths, kind="stable")]
-    kept, found = np.empty(0), []
+    extremes, knots_by_tier = np.empty(0), []
     for tier in np.split(values, np.cumsum(np.bincount(depths))[:-1]):
-        if len(kept) == 2 * n:
-            tier = tier[(tier < kept[n - 1]) | (tier > kept[n])]
-        both = np.union1d(kept, tier)
-        is_new = np.ones(len(both), bool)
-        is_new[np.searchsorted(both, kept)] = False
-        if len(both) > 2 * n:
-            both, is_new = (np.concatenate([x[:n], x[-n:]]) for x in (both, is_new))
-        kept = both
-        found.append(kept[is_new])
-    levels = (top - np.arange(len(found))).astype(np.int16)
-    return Tiered(np.concatenate(found), np.repeat(levels, [len(x) for x in found]))
+        if len(extremes) == 2 * n:
+            tier = tier[(tier < extremes[n - 1]) | (tier > extremes[n])]
+        merged = np.union1d(extremes, tier)
+        is_new = np.ones(len(merged), bool)
+        is_new[np.searchsorted(merged, extremes)] = False
+        if len(merged) > 2 * n:
+            merged, is_new = (np.concatenate([x[:n], x[-n:]]) for x in (merged, is_new))
+        extremes = merged
+        knots_by_tier.append(extremes[is_new])
+    tier_numbers = (top - np.arange(len(knots_by_tier))).astype(np.int16)
+    return Tiered(
+        np.concatenate(knots_by_tier),
+        np.repeat(tier_numbers, [len(x) for x in knots_by_tier]),
+    )
 
 
 def _likely(samples: Tiered, n: int) -> Tiered:
-    """A shortcut: drop at once what the few samples of the upper tiers rule out."""
+    """Drop the samples that the few samples of the upper tiers rule out as knots.
+
+    This is only a shortcut for `sift`.
+    """
     values, tiers = samples
     if len(values) < _SHORTCUT * n:
         return samples
-    some_tiers = np.sort(tiers[::_SHORTCUT])
-    border = some_tiers[-1 - len(some_tiers) // _UPPER]
+    sampled_tiers = np.sort(tiers[::_SHORTCUT])
+    border = sampled_tiers[-1 - len(sampled_tiers) // _UPPER]
     upper = _likely(_taken(samples, np.flatnonzero(tiers > border)), n)
     distinct = np.unique(upper.values)
     if len(distinct) < 2 * n:
@@ -135,7 +147,7 @@ def _joined(parts: Sequence[Tiered]) -> Tiered:
 
 
 class _Table(NamedTuple):
-    """Buckets of values, in each of which a search has only a knot or so to look at.
+    """A table sorts values into buckets, so that a search looks at about one knot.
 
     Each octave of the distance from the middle knot is cut into equal buckets, a few
     for each of its knots. So the table fits any offset, scale and tails.
@@ -143,11 +155,12 @@ class _Table(NamedTuple):
 
     knots: Floats
     octaves: Integers
-    """(2, octave) The shift and the offset that turn a key into its bucket."""
+    """For each octave, this has the shift and the offset that turn a key into its
+    bucket. The shape is (2, octave)."""
     n_before: NDArray[np.uint32]
-    """The knots in all the buckets before each."""
+    """This counts the knots in all the buckets before each bucket."""
     nearest: Floats
-    """Room for a knot for each value of a batch."""
+    """This is scratch space for one knot for each value of a batch."""
 
 
 def _table(knots: Floats, n_values: int) -> _Table:
@@ -160,9 +173,11 @@ def _table(knots: Floats, n_values: int) -> _Table:
 
 
 def cells(knots: Floats, values: Floats) -> Integers:
-    """2k for a value that equals knot k, and 2k + 1 for one between it and the next.
+    """Return the number of each value's cell.
 
-    The knots are sorted and distinct. A value outside them gets the cell at an end.
+    It is 2k for a value that equals knot k, and 2k + 1 for a value between knot k and
+    the next. The knots are sorted and distinct. A value outside them gets the cell at
+    the nearer end.
     """
     if len(knots) == 0:
         return np.zeros(values.shape, np.int64)
@@ -172,7 +187,7 @@ def cells(knots: Floats, values: Floats) -> Integers:
 
 
 def cell_weights(knots: Floats, values: Floats, weights: Floats | None) -> Floats:
-    """The weight of the values in each cell, or else their count."""
+    """Return the weight of the values in each cell, or their count without weights."""
     totals = np.zeros(max(2 * len(knots) - 1, 0))
     if len(knots):
         weights = np.empty(0) if weights is None else plain_floats(weights)
@@ -214,7 +229,7 @@ def _search(table: _Table, values: Floats, numbers: Integers) -> None:
 def _weigh(
     table: _Table, values: Floats, weights: Floats, numbers: Integers, totals: Floats
 ) -> None:
-    """Without any weights, each value counts as 1."""
+    """Add each value's weight to its cell's total, or add 1 if `weights` is empty."""
     for start in range(0, len(values), _BATCH):
         batch = values[start : start + _BATCH]
         _search_batch(table, batch, numbers)
@@ -225,7 +240,7 @@ def _weigh(
 @subroutine
 def _search_batch(table: _Table, x: Floats, numbers: Integers) -> None:
     knots, octaves, n_before, nearest = table
-    middle, last = knots[len(knots) // 2], len(knots) - 1
+    middle, last_knot = knots[len(knots) // 2], len(knots) - 1
     for i in range(len(x)):
         numbers[i] = _key(x[i], middle)
     for i in range(len(x)):
@@ -236,15 +251,15 @@ def _search_batch(table: _Table, x: Floats, numbers: Integers) -> None:
             half = size >> 1
             k += half * (knots[np.uint64(k + half)] <= x[i])
             size -= half
-        numbers[i], nearest[i] = k, knots[np.uint64(min(k, last))]
+        numbers[i], nearest[i] = k, knots[np.uint64(min(k, last_knot))]
     for i in range(len(x)):
         cell = 2 * numbers[i] + (nearest[i] < x[i]) - (nearest[i] > x[i])
-        numbers[i] = min(max(cell, 0), 2 * last)
+        numbers[i] = min(max(cell, 0), 2 * last_knot)
 
 
 @inlined
 def _key(x: float, middle: float) -> Any:
-    """An integer that never falls as x rises. Adding 0 gives −0 the key of 0."""
+    """Return an integer that never falls as x rises. Adding 0 gives −0 the key of 0."""
     bits = np.float64(x - middle + 0.0).view(np.int64)
     return bits ^ (bits >> 63 & 0x7FFFFFFFFFFFFFFF)
 

@@ -1,4 +1,4 @@
-"""Normal scores of ranks, and the split R-hat of Vehtari and others (2021)."""
+"""This module computes normal scores, and the split R-hat of Vehtari et al. (2021)."""
 
 import math
 from typing import NamedTuple
@@ -10,23 +10,27 @@ from xautocorr.compiling.compiled import Floats, Integers, compiled
 from xautocorr.ranks.distribution import Distribution, plain_floats
 from xautocorr.ranks.knots import cells
 
-# Blom's offset, which makes a score close to the expected normal order statistic.
+# Blom's offset makes a score close to the expected normal order statistic.
 _OFFSET = 3 / 8
-# A variance of scores that is under this is the rounding of their squares' sum.
+# A variance of scores below this is only the rounding of their sum of squares.
 _ROUNDING = 1e-12
 # Scores are added up this many at a time. A longer running sum would lose digits.
 _BATCH = 1024
 
 
 class Scores(NamedTuple):
-    """The scores (2, cell) of the samples, and of their distances from the median."""
+    """This table (2, cell) gives the normal scores of the samples in each cell.
+
+    Row 0 scores the samples, and row 1 their distances from the median (the *folded*
+    scores).
+    """
 
     knots: Floats
     table: Floats
 
     @classmethod
     def of(cls, samples: Distribution) -> "Scores":
-        """The samples of one piece count as tied."""
+        """Score a distribution, counting the samples of one piece as tied."""
         if samples.n_samples == 0:
             return cls(np.empty(0), np.full((2, 1), np.nan))
         low, high, counts, _ = samples
@@ -43,7 +47,7 @@ class Scores(NamedTuple):
     def apply(
         self, values: Floats, halves: Integers, bulk: Floats, sums: Floats
     ) -> None:
-        """Write the first score of samples (chain, step) to `bulk`, and add up both.
+        """Write the scores of samples (chain, step) to `bulk`, and add up both kinds.
 
         A sample that is not finite stays as it is. `sums` (chain, score, half, 3) gains
         the count, sum and sum of squares within the steps `halves` (chain, half, 2).
@@ -72,10 +76,13 @@ def _apply(
                 for i in range(start, min(start + _BATCH, end)):
                     score = bulk[chain, np.uint64(i)]
                     if math.isfinite(score):
-                        other = table[1, np.uint64(numbers[chain, np.uint64(i)])]
+                        folded_score = table[1, np.uint64(numbers[chain, np.uint64(i)])]
                         count += 1
                         plain, plain_2 = plain + score, plain_2 + score * score
-                        folded, folded_2 = folded + other, folded_2 + other * other
+                        folded, folded_2 = (
+                            folded + folded_score,
+                            folded_2 + folded_score * folded_score,
+                        )
                 moments = count, plain, plain_2, count, folded, folded_2
                 for k in range(len(moments)):
                     sums[chain, k // 3, half, k % 3] += moments[k]
@@ -89,7 +96,7 @@ def _scores(counts: Floats) -> Floats:
 
 
 def halves_of(spans: Floats, start: int, length: int) -> Integers:
-    """The steps (..., half, 2) of a block that lie in the halves of spans (..., 2).
+    """Return the steps (..., half, 2) of a block in each half of the spans (..., 2).
 
     The halves leave out the middle sample of an odd number.
     """
@@ -100,7 +107,10 @@ def halves_of(spans: Floats, start: int, length: int) -> Integers:
 
 
 def r_hat(sums: Floats) -> Floats:
-    """From the sums (..., chain, 3). Chains of unequal length count by their length."""
+    """Compute R-hat from the count, sum and sum of squares (..., chain, 3) of chains.
+
+    Chains of unequal length are weighted by their length.
+    """
     n, total, squares = np.moveaxis(sums, -1, 0)
     n_samples, n_chains = n.sum(-1), (n > 0).sum(-1)
     with np.errstate(all="ignore"):

@@ -1,6 +1,7 @@
-"""Passes over the pooled samples of each series, which may yield an object for each.
+"""This module runs passes over each series' pooled samples, which may yield objects.
 
-A series is gathered and worked on in memory where it fits, and else block by block.
+A *pool* is the samples of all replicas of a series. It is gathered and analysed in
+memory if it fits, and otherwise block by block.
 """
 
 import functools
@@ -28,11 +29,13 @@ from xautocorr.ranks.knots import drawn_tiers
 # A series of up to this many samples is hardly larger than its knots and their cells,
 # so it is gathered and sorted.
 SHORT = 2**15
-# Samples that are worked on at a time. Each takes up to 80 bytes meanwhile.
+# This many samples are worked on at a time. Each takes up to 80 bytes meanwhile.
 _TILE = 2**20
-# Series that are worked on at a time. Each takes up to 20 kB besides its samples.
+# At most this many series are worked on at a time. Each takes up to 20 kB besides its
+# samples.
 _MAX_SERIES = 1024
-# Each series of a block costs as much Python as reading this many of its samples.
+# Each series of a block costs as much time in Python as reading this many of its
+# samples.
 _THIN = 1024
 # The positions of one replica are this far from those of the next.
 _REPLICA_STRIDE = 2**44
@@ -40,10 +43,10 @@ _REPLICA_STRIDE = 2**44
 
 @dataclass(frozen=True)
 class PooledSamples:
-    """Samples (*series, *replicas, step).
+    """These are samples (*series, *replicas, step) whose replicas are pooled.
 
-    What is known of each series is an array with as many axes. Those of the replicas
-    have length 1, and the last holds one object or some numbers.
+    A result for each series is an array with the same number of axes. The axes of the
+    replicas have length 1, and the last axis holds one object or several numbers.
     """
 
     samples: Samples
@@ -55,24 +58,30 @@ class PooledSamples:
 
     @property
     def size(self) -> int:
-        """Places for samples in each series."""
+        """Return the number of samples in each series, including missing ones."""
         return math.prod(self.replicas) * self.samples.length
 
     def run(self, *reductions: Reduction[Any], **known: Array) -> list[Array]:
-        """One pass. The `origins` give each sample of a series its own position."""
+        """Run one pass.
+
+        The `origins` give each sample of a series a unique position.
+        """
         shape = (*(1 for _ in self.axes.series), *self.replicas, 1)
         origins = np.arange(math.prod(shape)).reshape(shape) * _REPLICA_STRIDE
         known = {"origins": origins, **known}
         return reduce_steps(self.samples, *reductions, known=known, slab=_TILE)
 
-    def each(
+    def map_results(
         self, function: Callable[..., Any], *known: Array, width: int = 0
     ) -> Array:
-        """A function of what is known of each series: an object, or `width` numbers."""
+        """Map a function over the results `known` for each series.
+
+        It returns an object, or `width` numbers if that is given.
+        """
         shape = (*(1 for _ in self.replicas), width or 1)
         dtype = float if width else object
-        each = functools.partial(_each, function, width)
-        return map_series(each, known, self.axes, dtype, shape)
+        of_batch = functools.partial(_map_objects, function, width)
+        return map_series(of_batch, known, self.axes, dtype, shape)
 
     def per_series(
         self,
@@ -80,15 +89,21 @@ class PooledSamples:
         join: Callable[[Sequence[Any]], Any],
         *given: str,
     ) -> "PerSeries":
-        """The reduction to `of_valid(valid, *known)`, with the known of these names."""
+        """Make the reduction to `of_valid(valid, *known)` for each series.
+
+        `given` names the results of earlier passes that are passed as `known`.
+        """
         sides = getattr(self.samples.values, "chunksize", self.samples.values.shape)
         n_replicas = math.prod(sides[len(self.axes.series) : -1])
-        least = _THIN // max(n_replicas, 1)
-        return PerSeries(of_valid, join, given, least, len(self.replicas))
+        least_steps = _THIN // max(n_replicas, 1)
+        return PerSeries(of_valid, join, given, least_steps, len(self.replicas))
 
 
 class Analysis(NamedTuple):
-    """Passes over a pool, and a function as for `map_series` of what they find."""
+    """An analysis runs passes over a pool, and then maps `conclude` over their outputs.
+
+    `conclude` is a function as `map_series` takes it.
+    """
 
     passes: Callable[[PooledSamples], Sequence[Array]]
     conclude: Callable[..., NDArray[Any]]
@@ -96,22 +111,25 @@ class Analysis(NamedTuple):
     batch: int
 
     def of(self, pool: PooledSamples) -> Array:
-        found = self.passes(pool)
-        return map_series(self.conclude, found, pool.axes, self.dtype, batch=self.batch)
+        outputs = self.passes(pool)
+        return map_series(
+            self.conclude, outputs, pool.axes, self.dtype, batch=self.batch
+        )
 
 
 class Valid(NamedTuple):
-    """The finite samples of one series in one block, if they have a finite weight."""
+    """These are one series' finite samples in one block that have a finite weight."""
 
     values: Floats
     weights: Floats | None
     tiers: Callable[[], NDArray[np.int16]]
-    """Those that their positions give them, which only some passes need."""
+    """This computes the tiers from the samples' positions. Only some passes need
+    them."""
 
 
 @dataclass(frozen=True)
 class PerSeries(Reduction[NDArray[Any]]):
-    """To an object for each series, from its samples in any order."""
+    """Reduce each series to an object, from its samples in any order."""
 
     of_valid: Callable[..., Any]
     join: Callable[[Sequence[Any]], Any]
@@ -127,8 +145,8 @@ class PerSeries(Reduction[NDArray[Any]]):
             firsts = block.known["origins"].ravel() + block.start
             return drawn_tiers(firsts, block.values.shape[-1]).ravel()
 
-        def tiers(kept: Any) -> NDArray[np.int16]:
-            return np.asarray(drawn()[kept])
+        def tiers(finite: Any) -> NDArray[np.int16]:
+            return np.asarray(drawn()[finite])
 
         block = blanked(block)
         series = block.values.shape[: -1 - self.n_pooled]
@@ -137,18 +155,20 @@ class PerSeries(Reduction[NDArray[Any]]):
             values = block.values[i].ravel()
             weights = None if block.weights is None else block.weights[i].ravel()
             arrays = [values] if weights is None else [values, weights]
-            kept: Any = slice(None)
+            finite: Any = slice(None)
             if not all(map(all_finite, arrays)):
-                kept = np.logical_and.reduce([np.isfinite(x) for x in arrays])
-            weights = None if weights is None else weights[kept]
-            valid = Valid(values[kept], weights, functools.partial(tiers, kept))
+                finite = np.logical_and.reduce([np.isfinite(x) for x in arrays])
+            weights = None if weights is None else weights[finite]
+            valid = Valid(values[finite], weights, functools.partial(tiers, finite))
             known = (block.known[name][i].item() for name in self.given)
             parts[i].reshape(1)[0] = self.of_valid(valid, *known)
         return parts
 
     def merge(self, parts: Sequence[NDArray[Any]]) -> NDArray[Any]:
         rows = (part.reshape(-1, 1, 1) for part in parts)
-        return _each(lambda *own: self.join(own), 0, *rows).reshape(parts[0].shape)
+        return _map_objects(lambda *objects: self.join(objects), 0, *rows).reshape(
+            parts[0].shape
+        )
 
     def part_size(self) -> int:
         return self.least_steps
@@ -173,7 +193,7 @@ def indices(block: Block) -> Integers:
 
 
 def blanked(block: Block) -> Block:
-    """In float64, with NaN for samples that are cut or have no weight."""
+    """Convert a block to float64, with NaN for samples that are cut or weigh zero."""
     values, weights = block.values, block.weights
     if values.dtype != float or np.ma.isMaskedArray(values):
         values = as_float(values)
@@ -186,18 +206,18 @@ def blanked(block: Block) -> Block:
     return block._replace(values=values, weights=weights)
 
 
-def _each(
+def _map_objects(
     function: Callable[..., Any], width: int, *known: NDArray[Any]
 ) -> NDArray[Any]:
     dtype: type = float if width else object
     result: NDArray[Any] = np.empty((len(known[0]), width or 1), dtype)
-    for i, own in enumerate(zip(*known, strict=True)):
-        result[i, slice(None) if width else 0] = function(*(x.item() for x in own))
+    for i, entries in enumerate(zip(*known, strict=True)):
+        result[i, slice(None) if width else 0] = function(*(x.item() for x in entries))
     return result
 
 
 def analyse_pools(analysis: Analysis, samples: Samples, axes: Axes) -> Array:
-    """The result of each series. It is lazy if the samples are."""
+    """Return the analysis of each series, which is lazy if the samples are."""
     samples = samples.with_cuts(lambda cut: cut.transpose(axes.order))
     samples = samples.viewed(functools.partial(transposed, order=axes.order))
     ordered = Axes.in_order(len(axes.series), len(axes.replicas))
@@ -229,7 +249,7 @@ def _tile_by_tile(
     pool: PooledSamples,
     mapper: Callable[..., Iterator[Any]] = ordered_map,
 ) -> NDArray[Any]:
-    """A few series at a time, so that what is known of them stays small."""
+    """Analyse a few series at a time, so that their intermediate results stay small."""
     samples, n_series = pool.samples, len(pool.axes.series)
     series = samples.values.shape[:n_series]
     whole = tuple(slice(0, n) for n in samples.values.shape[n_series:])
@@ -250,8 +270,8 @@ def _tile_by_tile(
 
     results = np.empty(series, analysis.dtype)
     # The passes over a tile that does not fit use the threads themselves.
-    for tile, found in zip(
+    for tile, tile_results in zip(
         tiles, (mapper if fits else map)(analysed, tiles), strict=True
     ):
-        results[tile] = found
+        results[tile] = tile_results
     return results

@@ -1,4 +1,4 @@
-"""Quantiles with their errors, and the diagnostics that rest on ranks."""
+"""These calls give quantiles with their errors, and the diagnostics that use ranks."""
 
 import functools
 from collections.abc import Hashable
@@ -25,7 +25,7 @@ def quantile(
     dim: Hashable = None,
     **options: Unpack[Options],
 ) -> Any:
-    """Quantiles of each series, with error bars that count autocorrelation.
+    """Estimate quantiles of each series, with error bars that count autocorrelation.
 
     The values are exact at any length, and the data is read at most three times. Other
     arguments are those of `summary`.
@@ -51,8 +51,8 @@ def quantile(
     given = _probabilities(q)
     levels = given.reshape(-1)
     selection = _ordered(select(data, dim, options, "quantile", ["weights"]))
-    found = functools.partial(rank_fits.quantiles, levels)
-    results = publish(variables.QUANTILE, selection.chains, found, OF_QUANTILES)
+    analyse = functools.partial(rank_fits.quantiles, levels)
+    results = publish(variables.QUANTILE, selection.chains, analyse, OF_QUANTILES)
     if not given.ndim:
         results = {key: result.isel(quantile=0) for key, result in results.items()}
     return gather_datasets(selection.kind, results)
@@ -64,7 +64,7 @@ def rank_diagnostics(
     dim: Hashable = None,
     **options: Unpack[Options],
 ) -> Any:
-    """Bulk and tail ESS and rank R-hat, as Stan and ArviZ report them.
+    """Compute the bulk and tail ESS and the rank R-hat, as Stan and ArviZ report them.
 
     The data is read at most three times. Arguments are those of `summary`, but
     `weights` must be boolean, as `x.notnull()` is.
@@ -84,8 +84,8 @@ def rank_diagnostics(
     (3, 1.0)
     """
     selection = _ordered(select(data, dim, options, "rank_diagnostics", ["weights"]))
-    for key, own in selection.chains.items():
-        if (weights := own.samples.weights) is not None and weights.dtype != bool:
+    for key, chains in selection.chains.items():
+        if (weights := chains.samples.weights) is not None and weights.dtype != bool:
             if options.get("weights") is None:
                 raise ValueError(
                     refusal(key, selection.arrays[key], "rank_diagnostics")

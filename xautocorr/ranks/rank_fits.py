@@ -1,4 +1,4 @@
-"""The usual fit of a pool's indicators and normal scores, and what follows from it."""
+"""This module fits a pool's indicators and normal scores, and derives the results."""
 
 import functools
 from typing import Any
@@ -27,15 +27,16 @@ from xautocorr.states.report import BATCH, request_for_chains
 from xautocorr.status import WITHOUT_TAU_INT, Status
 
 _RANKS = variables.record(variables.RANKS, {})
-# Effective samples that must lie beyond a quantile. Its error is read off an interval
-# of ±2/√k of those k, which with fewer spans too much of the tail to be linear.
+# This many effective samples must lie beyond a quantile. With k of them, its error is
+# read off an interval of ±2/√k of those k. With fewer, that interval spans too much of
+# the tail to be linear.
 _MIN_BEYOND = 20.0
-# The quantiles of `ess_tail`.
+# `ess_tail` is taken at these quantiles.
 _TAILS = np.array([0.05, 0.95])
 
 
 def quantiles(levels: Floats, chains: Chains) -> Unlabelled:
-    """The results `variables.QUANTILE`."""
+    """Compute the results `variables.QUANTILE` at the probabilities `levels`."""
     dtype = variables.record(variables.QUANTILE, {"quantile": len(levels)})
     passes = functools.partial(rank_passes.quantile_passes, levels=levels)
     conclude = functools.partial(_quantiles, levels, dtype, _request(chains))
@@ -45,7 +46,7 @@ def quantiles(levels: Floats, chains: Chains) -> Unlabelled:
 
 
 def diagnostics(chains: Chains) -> Unlabelled:
-    """The results `variables.RANKS`."""
+    """Compute the results `variables.RANKS`."""
     passes = functools.partial(rank_passes.rank_passes, levels=_TAILS)
     conclude = functools.partial(_diagnostics, _request(chains))
     analysis = Analysis(passes, conclude, _RANKS, BATCH // (1 + len(_TAILS)))
@@ -61,10 +62,12 @@ def _request(chains: Chains) -> Request:
 def _fitted(
     request: Request, levels: Floats, shows_weights: bool, states: Floats, bridged: Any
 ) -> Records:
-    """Records (series, k) of the sums (series, replica, k, ...) of k indicators.
+    """Fit the sums (series, replica, k, ...) of k indicators or scores.
 
-    Each must have enough effective samples beyond its quantile, which is in `levels`.
-    If there is one more series than those, the others share its transient and holes.
+    Return a record for each series and each quantile in `levels`. Enough effective
+    samples must lie beyond that quantile. If k exceeds the number of quantiles, the
+    last entry holds the clipped samples. The indicators then share its checks for a
+    transient and for unwritten chunks.
     """
     n_series, n_replicas, k, width = states.shape
     sums = ChainSums(
@@ -90,7 +93,7 @@ def _fitted(
 
 
 def _with_last(check: Check, k: int) -> Check:
-    """Give each of k series in a row the worse of its own check and the last one's."""
+    """Give each series the worse of its check and the last check in its group of k."""
     factor, flags = (x.reshape(-1, k) for x in np.broadcast_arrays(*check[:2]))
     return Check(
         np.fmax(factor, factor[:, -1:]).ravel(), (flags | flags[:, -1:]).ravel()
@@ -106,9 +109,13 @@ def _quantiles(
 ) -> Records:
     fitted = _fitted(request, levels, not request.averaging.is_plain, *sums)
     records = np.zeros(len(fitted), dtype)
-    for known, own, record in zip(distributions.flat, fitted, records, strict=True):
-        record["value"] = values = known.quantiles(levels)
-        record["std_error"] = known.errors(levels, values, own["std_error"], own["ess"])
+    for distribution, indicator, record in zip(
+        distributions.flat, fitted, records, strict=True
+    ):
+        record["value"] = values = distribution.quantiles(levels)
+        record["std_error"] = distribution.errors(
+            levels, values, indicator["std_error"], indicator["ess"]
+        )
     records["ess"], records["status"] = fitted["ess"], fitted["status"]
     blank_non_finite(columns_of(records), records["status"])
     return records
@@ -126,5 +133,5 @@ def _diagnostics(request: Request, half_sums: Floats, *sums: Any) -> Records:
 
 
 def _best_ess(fitted: Any) -> Floats:
-    """As Stan reports it: the best estimate, which no doubt has lowered."""
+    """Return the ESS as Stan reports it: the best estimate, not lowered for doubt."""
     return np.asarray(fitted["n_samples"] / fitted["tau_int"])

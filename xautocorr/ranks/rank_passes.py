@@ -1,4 +1,8 @@
-"""The passes that find a pool's distribution, and the states of series made from it."""
+"""These passes find a pool's distribution, and bin the series that are made from it.
+
+Those series are the normal scores, and the *indicator* of each quantile, which is 1
+where a sample is at or below a threshold and 0 elsewhere.
+"""
 
 import functools
 import math
@@ -27,66 +31,68 @@ from xautocorr.ranks.distribution import (
 from xautocorr.ranks.normal_scores import Scores
 from xautocorr.ranks.pools import SHORT, PooledSamples, Valid, all_finite, blanked
 
-# Of each chain: two scores, two halves, and a count, a sum and a sum of squares.
+# Each chain has a count, a sum and a sum of squares for two scores in two halves.
 _N_SUMS = 12
-# An indicator hardly feels the large early values of a transient. The samples do, and
-# between these quantiles they have no tails that a median must not be blamed for.
+# An indicator hardly shows the large early values of a transient, but the samples do.
+# They are clipped to these quantiles, so that heavy tails, which do not harm a median,
+# raise no flag.
 _CLIPPED = (0.005, 0.995)
 
 
 def quantile_passes(pool: PooledSamples, levels: Floats) -> list[Array]:
-    """The distributions, exact near these quantiles, and their indicators' sums.
+    """Return the distributions, exact near these quantiles, and the indicators' sums.
 
-    Those are the two arrays of `ChainSums`, with the quantiles in place of the parts.
-    After them come the sums of the samples themselves, clipped to `_CLIPPED`.
+    The sums are the two arrays of `ChainSums`, with the quantiles in place of the
+    parts. The last entry on that axis is for the samples themselves, clipped to
+    `_CLIPPED`.
     """
-    (known,) = _distributions(pool)
+    (distributions,) = _distributions(pool)
     indicators = _WithClipped.of(pool, len(levels) + 1)
-    thresholds = _thresholds(pool, known, np.append(levels, _CLIPPED), True)
+    thresholds = _thresholds(pool, distributions, np.append(levels, _CLIPPED), True)
     if pool.size <= SHORT:
-        return [known, *pool.run(indicators, thresholds=thresholds)]
+        return [distributions, *pool.run(indicators, thresholds=thresholds)]
     surroundings = functools.partial(Distribution.surroundings, levels=levels)
-    ranges = pool.each(surroundings, known)
+    ranges = pool.map_results(surroundings, distributions)
     gather = pool.per_series(_near, add, "ranges")
     *sums, near = pool.run(indicators, gather, thresholds=thresholds, ranges=ranges)
-    return [pool.each(Distribution.refined, known, ranges, near), *sums]
+    return [pool.map_results(Distribution.refined, distributions, ranges, near), *sums]
 
 
 def rank_passes(pool: PooledSamples, levels: Floats) -> list[Array]:
     """Reduce to the sums for R-hat, and the `ChainSums` of scores and indicators.
 
-    The first are (*series, *replicas, score × half × moment), for `r_hat`.
+    The sums for `r_hat` have the shape (*series, *replicas, score × half × moment).
     """
-    known, span = _distributions(pool, _Span())
+    distributions, span = _distributions(pool, _Span())
     return pool.run(
         _Ranks.of(pool, len(levels)),
-        scores=pool.each(Scores.of, known),
-        thresholds=_thresholds(pool, known, levels, False),
+        scores=pool.map_results(Scores.of, distributions),
+        thresholds=_thresholds(pool, distributions, levels, False),
         span=span,
     )
 
 
 def _distributions(pool: PooledSamples, *further: Reduction[Any]) -> list[Array]:
-    """The distribution of each series, and the results of further reductions.
+    """Return the distribution of each series, and the outputs of `further` reductions.
 
     A long series takes one pass for its knots, and one for the weight in each cell.
     """
     if pool.size <= SHORT:
-        values, *others = pool.run(pool.per_series(_values, add), *further)
-        return [pool.each(Distribution.of_values, values), *others]
+        values, *further_outputs = pool.run(pool.per_series(_values, add), *further)
+        return [pool.map_results(Distribution.of_values, values), *further_outputs]
     n = knots.n_kept(pool.size)
     sift = functools.partial(_sifted, n), functools.partial(knots.sift, n=n)
-    sifted, *others = pool.run(pool.per_series(*sift), *further)
-    distinct = pool.each(_distinct, sifted)
+    sifted, *further_outputs = pool.run(pool.per_series(*sift), *further)
+    distinct = pool.map_results(_distinct, sifted)
     (cells,) = pool.run(pool.per_series(_cells, add, "knots"), knots=distinct)
-    return [pool.each(Distribution.of_cells, distinct, cells), *others]
+    return [pool.map_results(Distribution.of_cells, distinct, cells), *further_outputs]
 
 
 def _thresholds(
-    pool: PooledSamples, known: Array, levels: Floats, nearest: bool
+    pool: PooledSamples, distributions: Array, levels: Floats, nearest: bool
 ) -> Array:
     find = functools.partial(Distribution.thresholds, levels=levels, nearest=nearest)
-    return pool.each(find, known, width=len(levels))
+    return pool.map_results(find, distributions, width=len(levels))
 
 
 def _values(valid: Valid) -> Histogram:
@@ -115,7 +121,10 @@ def _near(valid: Valid, ranges: Floats) -> Histogram:
 
 @dataclass(frozen=True)
 class _Indicators(Reduction[list[Any]]):
-    """To the sums of x ≤ t. A sample that is not finite stays as it is."""
+    """Reduce samples to the sums of their indicators x ≤ t, for each threshold t.
+
+    A sample that is not finite enters unchanged.
+    """
 
     reduction: Binning
     shape: tuple[int, int]
@@ -131,12 +140,12 @@ class _Indicators(Reduction[list[Any]]):
 
     def parts(self, block: Block) -> list[Any]:
         parts = []
-        odd = None if all_finite(block.values) else ~np.isfinite(block.values)
+        non_finite = None if all_finite(block.values) else ~np.isfinite(block.values)
         for threshold in np.moveaxis(block.known["thresholds"], -1, 0):
             below: Any = (block.values <= threshold[..., None]).view(np.int8)
-            if odd is not None:
+            if non_finite is not None:
                 below = below.astype(np.float32)
-                below[odd] = block.values[odd]
+                below[non_finite] = block.values[non_finite]
             parts.append(self.part(below, block))
         return parts
 
@@ -145,17 +154,17 @@ class _Indicators(Reduction[list[Any]]):
         return self.reduction.chunk(block._replace(values=series))
 
     def merge(self, parts: Sequence[list[Any]]) -> list[Any]:
-        return [self.reduction.merge(own) for own in zip(*parts, strict=True)]
+        return [self.reduction.merge(pieces) for pieces in zip(*parts, strict=True)]
 
     def finish(self, part: list[Any]) -> Floats:
-        return np.concatenate([self.reduction.finish(own) for own in part], axis=-2)
+        return np.concatenate([self.reduction.finish(sums) for sums in part], axis=-2)
 
     def outputs(self) -> list[Output]:
         return [*super().outputs(), Output(_bridged, self.shape[:1], object)]
 
 
 class _WithClipped(_Indicators):
-    """The last two thresholds are no indicators, but clip the samples."""
+    """Reduce indicators, and also the samples clipped to the last two thresholds."""
 
     def parts(self, block: Block) -> list[Any]:
         levels, lowest, highest = np.split(block.known["thresholds"], [-2, -1], axis=-1)
@@ -171,7 +180,7 @@ def _bridged(part: list[ChainSums]) -> NDArray[Any]:
 
 @dataclass(frozen=True)
 class _Span(Reduction[Floats]):
-    """To each chain's first valid step, and the one after its last."""
+    """Reduce each chain to its first valid step, and the step after its last."""
 
     shape: tuple[int] = (2,)
 
@@ -181,8 +190,8 @@ class _Span(Reduction[Floats]):
         ends = np.broadcast_to([np.inf, -np.inf], (*valid.shape[:-1], 2))
         if length == 0:
             return ends
-        found = np.stack([valid.argmax(-1), length - valid[..., ::-1].argmax(-1)], -1)
-        return np.where(valid.any(-1, keepdims=True), block.start + found, ends)
+        span = np.stack([valid.argmax(-1), length - valid[..., ::-1].argmax(-1)], -1)
+        return np.where(valid.any(-1, keepdims=True), block.start + span, ends)
 
     def merge(self, parts: Sequence[Floats]) -> Floats:
         return np.stack([np.min(parts, 0)[..., 0], np.max(parts, 0)[..., 1]], -1)
@@ -193,7 +202,7 @@ class _Span(Reduction[Floats]):
 
 @dataclass(frozen=True)
 class _Ranks(Reduction[tuple[Floats, list[Any]]]):
-    """To the sums for R-hat, and to the outputs of `_Indicators`."""
+    """Reduce samples to the sums for R-hat, and to the outputs of `_Indicators`."""
 
     states: _Indicators
     n_series: int
@@ -240,5 +249,6 @@ def r_hat(sums: Floats) -> Floats:
     n_series, n_chains = sums.shape[:2]
     by_score = np.moveaxis(sums.reshape(n_series, n_chains, 2, 2, 3), -3, 0)
     plain, folded = normal_scores.r_hat(by_score.reshape(2, n_series, 2 * n_chains, 3))
-    # Two values that are equally frequent are all equally far from their median.
+    # If two values are equally frequent, all samples are equally far from the median,
+    # and the folded R-hat is NaN.
     return np.asarray(np.fmax(plain, folded))
