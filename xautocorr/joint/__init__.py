@@ -1,1 +1,1 @@
-"""Several observables of one chain: the slow modes that they share."""
+"""The joint analysis finds the slow modes that the observables of one chain share."""

@@ -1,4 +1,4 @@
-"""The state of any linear combination of observables, from their cross sums."""
+"""This module derives the state of any linear combination from the cross sums."""
 
 from dataclasses import replace
 from typing import NamedTuple, Self
@@ -18,29 +18,35 @@ _GAUSSIAN_KURTOSIS = 3.0
 
 
 class Observables(NamedTuple):
-    """Observables that miss the same samples, each with mean 0 and variance 1.
+    """These observables miss the same samples, and each has mean 0 and variance 1.
 
     A combination is a column of coefficients.
     """
 
     states: Floats
-    """(observable, replica, field)"""
+    """The shape is (observable, replica, field)."""
     matrices: Floats
-    """(replica, level, kind, observable, observable)"""
+    """These are the cross sums. The shape is (replica, level, kind, observable,
+    observable)."""
     n_bins: Floats
-    """(level,) In all replicas, as the following are."""
+    """This and the next two fields are counts for each level, over all replicas."""
     n_pairs: Floats
     n_neighbours: Floats
     naive: Floats
-    """(level, observable, observable) M times the covariance of the bins of size M."""
+    """This is M times the covariance of the bins of size M. The shape is (level,
+    observable, observable)."""
     power: Floats
-    """The same for M/2 times the mean product of the differences of neighbours."""
+    """This is M/2 times the mean product of the differences of neighbouring bins, with
+    the shape of `naive`."""
     siblings: Floats
-    """As `power`, of siblings alone, whose noise is independent between levels."""
+    """This is `power` from siblings alone, whose noise is independent between
+    levels."""
     excess: Floats
-    """(level, observable) The excess kurtosis of the differences of siblings."""
+    """This is the excess kurtosis of the differences of siblings. The shape is (level,
+    observable)."""
     rounding: Floats
-    """(observable,) The variance that rounding the averages could feign."""
+    """This is the false variance that rounding the averages could give each
+    observable."""
     request: Request
 
     @classmethod
@@ -52,9 +58,10 @@ class Observables(NamedTuple):
         resolution: Floats,
         request: Request,
     ) -> Self:
-        """From their states, their cross sums and their plain results.
+        """Standardise observables, given their states, cross sums and plain results.
 
-        `resolution` is the last digit of each one's samples, over their scatter.
+        `resolution` is the last digit of each observable's samples, divided by their
+        standard deviation.
         """
         mean, scale = plain["average"], np.sqrt(plain["variance"])
         states = states.copy()
@@ -69,11 +76,11 @@ class Observables(NamedTuple):
         matrices = matrices / scale / scale[:, None]
         bins, means = levels[..., st.BINS], levels[..., st.MEAN]
         centre = pool_moments(bins, means, np.zeros_like(means), 1)[1]
-        apart = (np.sqrt(bins) * (means - centre[:, None])).transpose(2, 0, 1)
+        offsets = (np.sqrt(bins) * (means - centre[:, None])).transpose(2, 0, 1)
         squares, siblings, cousins = matrices.sum(0).swapaxes(0, 1)
-        squares = squares + apart @ apart.swapaxes(1, 2)
+        squares = squares + offsets @ offsets.swapaxes(1, 2)
 
-        n_bins, pairs, others = (
+        n_bins, pairs, n_cousins = (
             levels[0, ..., field].sum(0) for field in (st.BINS, st.PAIRS, st.COUSINS)
         )
         size = np.exp2(np.arange(len(n_bins)))
@@ -83,10 +90,10 @@ class Observables(NamedTuple):
             matrices,
             n_bins,
             pairs,
-            pairs + others,
+            pairs + n_cousins,
             naive=squares * (size / np.maximum(n_bins - 1, 1))[:, None, None],
             power=(siblings + cousins)
-            * (size / 2 / np.maximum(pairs + others, 1))[:, None, None],
+            * (size / 2 / np.maximum(pairs + n_cousins, 1))[:, None, None],
             siblings=siblings * (size / 2 / np.maximum(pairs, 1))[:, None, None],
             excess=np.where(np.isfinite(excess), excess, 0.0).T,
             rounding=n_bins[0] * resolution**2,
@@ -95,18 +102,18 @@ class Observables(NamedTuple):
 
     @property
     def top(self) -> int:
-        """The last level that has several bins."""
+        """Return the highest level that has several bins."""
         return int(np.count_nonzero(self.n_bins > 1)) - 1
 
     def basis(self) -> Floats:
-        """Uncorrelated combinations of variance 1, which span all that varies."""
+        """Return uncorrelated combinations of variance 1 that span all that varies."""
         variance, vectors = np.linalg.eigh(self.naive[0])
         varies = variance > _COLLINEAR * len(variance) + self.rounding @ vectors**2
         basis: Floats = vectors[:, varies] / np.sqrt(variance[varies])
         return basis
 
     def fit(self, combinations: Floats) -> Records:
-        """The `summary` of each combination."""
+        """Return the `summary` of each combination."""
         return analyse(self.request, self.states_of(combinations))
 
     def standardised(self, combinations: Floats) -> Floats:
@@ -115,25 +122,29 @@ class Observables(NamedTuple):
         )
 
     def states_of(self, combinations: Floats) -> Floats:
-        """States (combination, replica, part, field).
+        """Return the states (combination, replica, part, field) of combinations.
 
-        All is exact but the fourth powers. For those, a combination takes at each level
-        the kurtosis of the observables that it resembles there.
+        All sums are exact except the fourth powers. For these, a combination takes at
+        each level the kurtosis of the observables that it resembles at that level.
         """
         states = np.repeat(self.states[:1], combinations.shape[1], axis=0)
         states[..., st.STEADY] = np.maximum(
             states[..., st.END] - 1, states[..., st.FIRST]
         )
-        levels, known = st.by_level(states), st.by_level(self.states)
+        levels, observable_levels = st.by_level(states), st.by_level(self.states)
         for field in (st.MEAN, st.HEAD, st.TAIL):
-            levels[..., field] = np.tensordot(combinations.T, known[..., field], 1)
+            levels[..., field] = np.tensordot(
+                combinations.T, observable_levels[..., field], 1
+            )
         coarse = st.coarse_sums(self.states)
         st.coarse_sums(states)[...] = np.tensordot(combinations.T, coarse, 1)
         sums = np.stack([quadratic(m, combinations) for m in self.matrices])
         levels[..., list(QUADRATIC)] = np.maximum(np.moveaxis(sums, -1, 0), 0.0)
 
-        own = np.diagonal(self.power, axis1=1, axis2=2)[..., None]
-        likeness = np.where(own > 0, (self.power @ combinations) ** 2 / own, 0.0) ** 2
+        powers = np.diagonal(self.power, axis1=1, axis2=2)[..., None]
+        likeness = (
+            np.where(powers > 0, (self.power @ combinations) ** 2 / powers, 0.0) ** 2
+        )
         excess = (likeness * self.excess[..., None]).sum(1) / likeness.sum(1)
         kurtosis = _GAUSSIAN_KURTOSIS + np.nan_to_num(excess).T[:, None]
         second, pairs = levels[..., st.PAIR_2], levels[..., st.PAIRS]
@@ -143,5 +154,5 @@ class Observables(NamedTuple):
 
 
 def quadratic(matrices: Floats, combinations: Floats) -> Floats:
-    """vᵀ A v for each matrix A and each column v."""
+    """Return vᵀ A v for each matrix A and each column v."""
     return np.asarray((matrices @ combinations * combinations).sum(-2))

@@ -1,4 +1,4 @@
-"""The reduction of several observables to their states and cross sums."""
+"""This reduction computes the states and the cross sums of several observables."""
 
 import operator
 from collections.abc import Sequence
@@ -20,7 +20,7 @@ from xautocorr.log_binning.samples import as_float, states_of
 
 @dataclass(frozen=True)
 class CrossSumming(Reduction[tuple[Floats, CrossSums]]):
-    """To the states and the cross sums of linearised series (..., observable, step).
+    """Reduce linearised series (..., observable, step) to states and cross sums.
 
     An earlier pass must have found each chain's "average" and its valid "range". Each
     observable gets its rows of the cross sums.
@@ -40,7 +40,7 @@ class CrossSumming(Reduction[tuple[Floats, CrossSums]]):
 
     @np.errstate(all="ignore")
     def _linearised(self, block: Block) -> NDArray[Any]:
-        """w·(x − average), which is zero in a gap and NaN outside the valid range."""
+        """Return w·(x − average), with 0 in a gap and NaN outside the valid range."""
         series = as_float(block.values)
         series -= block.known["average"]
         for k, period in enumerate(self.periods):

@@ -1,8 +1,8 @@
-"""The sums of a state that are quadratic in the samples, for each pair of observables.
+"""*Cross sums* extend the quadratic sums of a state to each pair of observables.
 
-Bins, siblings and cousins are those of a state. A bin with a missing sample adds
-nothing to its observable's row and column, so the sums are exact among observables that
-miss the same samples, whatever the others hold.
+Bins, siblings and cousins are as in a state. A bin with a missing sample adds nothing
+to its observable's row and column. So the sums are exact among observables that miss
+the same samples, whatever the other observables hold.
 """
 
 from collections.abc import Sequence
@@ -13,27 +13,32 @@ import numpy as np
 from xautocorr.compiling.compiled import Floats, compiled, subroutine
 from xautocorr.log_binning import layout as st
 
-# The fields of a state that become matrices, in their order here.
+# These fields of a state become matrices, in this order.
 QUADRATIC = (st.SQUARES, st.PAIR_2, st.COUSIN_2)
 _SQUARES, _SIBLINGS, _COUSINS = range(3)
-# The count and the sum of a level's bins, and the first and the last in the range.
+# A level's vectors are the count and the sum of its bins, and its first and last bin in
+# the range.
 _COUNT, _TOTAL, _HEAD, _TAIL = range(4)
-# Steps at a time. For a few observables they stay in the cache, and for many the
-# products take longer than adding them up.
+# This many steps are added at a time. For a few observables they stay in the cache, and
+# for many the products take longer than adding them up.
 _TILE = 2048
 
 
 class CrossSums(NamedTuple):
-    """The positions [start, stop) of some chains. Bins are relative to `centre`."""
+    """These are the cross sums of chains over the positions [start, stop).
+
+    The bins are measured from `centre`.
+    """
 
     start: int
     stop: int
     centre: Floats
-    """(..., observable) The first valid sample, or NaN."""
+    """This is the first valid sample, or NaN. The shape is (..., observable)."""
     vectors: Floats
-    """(..., level, 4, observable)"""
+    """The shape is (..., level, 4, observable), for the count, sum, head and tail."""
     matrices: Floats
-    """(..., level, 3, observable, observable)"""
+    """The shape is (..., level, 3, observable, observable), for the fields
+    `QUADRATIC`."""
 
 
 def n_levels(length: int) -> int:
@@ -49,19 +54,19 @@ def _empty(start: int, stop: int, centre: Floats) -> CrossSums:
 
 
 def sums_of(block: Floats, start: int) -> CrossSums:
-    """The sums of float samples (..., observable, step) that start at a position."""
+    """Compute the cross sums of float samples (..., observable, step) from `start`."""
     *shape, n, length = block.shape
     sums = _empty(start, start + length, np.full((*shape, n), np.nan))
     for chain in np.ndindex(*shape):
-        own = sums.centre[chain], sums.vectors[chain], sums.matrices[chain]
+        chain_sums = sums.centre[chain], sums.vectors[chain], sums.matrices[chain]
         for at in range(0, length, _TILE):
             tile = block[chain][:, at : at + _TILE].copy()
-            _add_samples(tile, start, start + at, *own)
+            _add_samples(tile, start, start + at, *chain_sums)
     return sums
 
 
 def merge(parts: Sequence[CrossSums]) -> CrossSums:
-    """Join the sums of ranges that tile one range, given in any order."""
+    """Merge the cross sums of adjacent ranges, given in any order."""
     parts = sorted(parts, key=lambda part: (part.start, part.stop))
     merged = _empty(parts[0].start, parts[-1].stop, parts[0].centre.copy())
     for part in parts:
@@ -75,7 +80,7 @@ def merge(parts: Sequence[CrossSums]) -> CrossSums:
 
 
 def finish(sums: CrossSums) -> Floats:
-    """The matrices, with the squares about each level's own mean."""
+    """Return the matrices, with the squares taken about the mean of each level."""
     count, total = sums.vectors[..., _COUNT, :], sums.vectors[..., _TOTAL, :]
     offset, matrices = total / np.sqrt(np.maximum(count, 1)), sums.matrices.copy()
     with np.errstate(all="ignore"):
@@ -92,16 +97,16 @@ def _add_samples(
     vectors: Floats,
     matrices: Floats,
 ) -> None:
-    """Add samples (observable, step) from position `index` on. Overwrites them."""
+    """Add samples (observable, step) from position `index` on, overwriting `bins`."""
     for k in range(len(bins)):
         row = bins[k]
         for i in range(len(row)):
             if not np.isnan(centre[k]):
                 break
             centre[k] = row[i]
-        own = centre[k] if np.isfinite(centre[k]) else 0.0
+        offset = centre[k] if np.isfinite(centre[k]) else 0.0
         for i in range(len(row)):
-            row[i] -= own
+            row[i] -= offset
     for level in range(len(vectors)):
         if bins.shape[1] == 0:
             break
@@ -118,7 +123,10 @@ def _append(
     earlier: tuple[Floats, Floats, Floats],
     later: tuple[Floats, Floats, Floats],
 ) -> None:
-    """Merge in place. At each level at most one new bin straddles the seam."""
+    """Merge `later` into `earlier` in place.
+
+    At each level, at most one new bin straddles the *seam*, where the two ranges meet.
+    """
     start, seam, stop = positions
     centre, vectors, matrices = earlier
     n = len(centre)
@@ -131,7 +139,7 @@ def _append(
 
     straddling = np.empty((n, 0))
     for level in range(len(vectors)):
-        ours, n_new = vectors[level], straddling.shape[1]
+        level_vectors, n_new = vectors[level], straddling.shape[1]
         follows = int(stop >> level > -(-seam >> level))
         bins = np.empty((n, n_new + follows))
         for k in range(n):
@@ -142,28 +150,36 @@ def _append(
         if n_new + follows == 0:
             break
         if n_new:
-            _count(straddling, ours, matrices[level])
+            _count(straddling, level_vectors, matrices[level])
         first = -(-start >> level)
-        straddling = _link(bins, seam >> level, first, ours, matrices[level])
+        straddling = _link(bins, seam >> level, first, level_vectors, matrices[level])
         if follows:
-            _add_level(later[1][level], later[2][level], shift, ours, matrices[level])
+            _add_level(
+                later[1][level], later[2][level], shift, level_vectors, matrices[level]
+            )
 
 
 @subroutine
 def _add_level(
-    theirs: Floats, added: Floats, shift: Floats, vectors: Floats, matrices: Floats
+    later_vectors: Floats,
+    later_matrices: Floats,
+    shift: Floats,
+    vectors: Floats,
+    matrices: Floats,
 ) -> None:
     """Add the sums of a later range, whose centre is `shift` further on."""
     for k in range(len(shift)):
-        count, total = theirs[_COUNT, k], theirs[_TOTAL, k]
+        count, total = later_vectors[_COUNT, k], later_vectors[_TOTAL, k]
         vectors[_COUNT, k] += count
         vectors[_TOTAL, k] += total + count * shift[k]
-        vectors[_TAIL, k] = theirs[_TAIL, k] + shift[k]
+        vectors[_TAIL, k] = later_vectors[_TAIL, k] + shift[k]
         for m in range(len(shift)):
-            moved = shift[k] * theirs[_TOTAL, m] + shift[m] * (total + count * shift[k])
+            moved = shift[k] * later_vectors[_TOTAL, m] + shift[m] * (
+                total + count * shift[k]
+            )
             matrices[_SQUARES, k, m] += moved
             for kind in range(len(matrices)):
-                matrices[kind, k, m] += added[kind, k, m]
+                matrices[kind, k, m] += later_matrices[kind, k, m]
 
 
 @subroutine
@@ -172,10 +188,12 @@ def _link(
 ) -> Floats:
     """Add the differences of bins from those before them, and return the parents.
 
-    `index` is that of the first of these bins, and `first` that of the range's first.
+    `index` is the index of the first of these bins, and `first` is the index of the
+    first bin of the whole range.
     """
     n, length = bins.shape
-    odd = 1 - index % 2  # The first of these bins that ends a pair of siblings.
+    # Bin `odd` is the first of these bins that ends a pair of siblings.
+    odd = 1 - index % 2
     parents = np.empty((n, (length + 1 - odd) // 2))
     siblings, cousins = np.empty(parents.shape), np.empty((n, (length + odd) // 2))
     for k in range(n):
@@ -184,14 +202,18 @@ def _link(
             cousins[k, 0] = _or_zero(row[0] - tail)
         else:
             siblings[k, 0], parents[k, 0] = _or_zero(row[0] - tail), (row[0] + tail) / 2
-        # Slices, so that the loops start at zero and can be vectorised.
-        x, apart, mean = row[1 - odd :], siblings[k, 1 - odd :], parents[k, 1 - odd :]
-        for i in range(len(apart)):
-            apart[i] = _or_zero(x[2 * i + 1] - x[2 * i])
+        # With slices the loops start at zero, and can be vectorised.
+        x, differences, mean = (
+            row[1 - odd :],
+            siblings[k, 1 - odd :],
+            parents[k, 1 - odd :],
+        )
+        for i in range(len(differences)):
+            differences[i] = _or_zero(x[2 * i + 1] - x[2 * i])
             mean[i] = (x[2 * i + 1] + x[2 * i]) / 2
-        x, apart = row[odd:], cousins[k, odd:]
-        for i in range(len(apart)):
-            apart[i] = _or_zero(x[2 * i + 1] - x[2 * i])
+        x, differences = row[odd:], cousins[k, odd:]
+        for i in range(len(differences)):
+            differences[i] = _or_zero(x[2 * i + 1] - x[2 * i])
         vectors[_TAIL, k] = row[length - 1]
         if index <= first < index + length:
             vectors[_HEAD, k] = row[first - index]
@@ -202,7 +224,7 @@ def _link(
 
 @subroutine
 def _count(bins: Floats, vectors: Floats, matrices: Floats) -> None:
-    """Add bins to the moments of their level. Overwrites NaN with zero."""
+    """Add bins to the moments of their level, overwriting their NaN with zero."""
     for k in range(len(bins)):
         row, count = bins[k], 0
         for i in range(len(row)):

@@ -1,4 +1,4 @@
-"""From the states and cross sums of a chain's observables to their results."""
+"""This module turns the states and cross sums of a chain's observables into results."""
 
 import collections
 from typing import Any
@@ -15,9 +15,9 @@ from xautocorr.joint.slowest import combine
 from xautocorr.log_binning import layout as st
 from xautocorr.status import Status
 
-# The matrices of one replica then take about 100 MB.
+# With this many observables, the matrices of one replica take about 100 MB.
 MAX_OBSERVABLES = 512
-# Series that say nothing about the modes of a stationary chain.
+# A series with one of these flags says nothing about the modes of a stationary chain.
 UNFIT = (
     Status.CONSTANT
     | Status.NO_DATA
@@ -27,13 +27,14 @@ UNFIT = (
     | Status.UNWRITTEN
     | Status.WRAPS
 )
-# In the record of a combination, the plain status of the observable.
+# In the record of a combination, this field is the plain status of the observable.
 OWN_STATUS = variables.STATUS._replace(prefix="own_")
-# The flags of a plain fit that the pieces overrule, once those are trusted.
+# The pieces overrule these flags of a plain fit, once they are trusted.
 _OF_THE_FIT = Status.TOO_SHORT | Status.UPPER_LIMIT
 
 
-# One observable's part in the slowest combination, and the results of that.
+# This record holds one observable's part in the slowest combination, and the results of
+# that combination.
 COMBINATION = variables.record(
     (*variables.OF_OBSERVABLES, OWN_STATUS, *variables.OF_THE_COMBINATION), {}
 )
@@ -48,44 +49,46 @@ def summarise(
     sets_cut: Booleans | bool = False,
     n_required: Floats | float = 0.0,
 ) -> Records:
-    """Records (observable,) of one series, with the fields `variables.JOINT`.
+    """Return the joint record of each observable, with the fields `variables.JOINT`.
 
     `plain` is the summary of each observable by itself. The states and the rows of the
     cross sums of the linearised series are (replica, observable, ...). The last two
-    arguments are those of `SharedCut`.
+    arguments are the fields of `SharedCut`.
     """
     series, taken, observables = _prepare(request, plain, states, matrices)
-    of_the_cut = Check(1.0, Status.TOO_SHORT.value * (n_required > 0), n_required)
+    cut_check = Check(1.0, Status.TOO_SHORT.value * (n_required > 0), n_required)
     fitted = plain.copy()
-    own: Any = Check(
+    observable_check: Any = Check(
         widening(plain), plain["status"].copy(), plain["n_required"].copy()
     )
     if (
         observables
         and taken.sum() > 1
-        and (found := inform(observables, series[taken]))
+        and (coupling := inform(observables, series[taken]))
     ):
-        rows = np.flatnonzero(taken)[found.coupled]
-        together, check = _informed(plain[taken], series[taken], found)
-        fitted[rows] = together[found.coupled]
-        for column, values in zip(own, check, strict=True):
-            column[rows] = values[found.coupled]
+        rows = np.flatnonzero(taken)[coupling.coupled]
+        joint, check = _informed(plain[taken], series[taken], coupling)
+        fitted[rows] = joint[coupling.coupled]
+        for column, values in zip(observable_check, check, strict=True):
+            column[rows] = values[coupling.coupled]
     columns = columns_of(fitted) | {"left_out": ~taken}
     columns["sets_cut"] = np.broadcast_to(sets_cut, len(plain))
-    evidence = Evidence(columns, {"observable": own, "shared_cut": of_the_cut})
+    evidence = Evidence(
+        columns, {"observable": observable_check, "shared_cut": cut_check}
+    )
     return as_records(decide(evidence), request.dtype(*variables.JOINT))
 
 
 def _informed(
     plain: Records, series: Records, coupling: Coupling
 ) -> tuple[Records, Any]:
-    """The summaries with the joint tau_int, and the one check that goes with those.
+    """Return the summaries with the joint tau_int, and the check that goes with them.
 
     The coupling is in the units of the linearised `series`.
     """
     tau_int, trust, pieces = coupling.tau_int, coupling.trust, coupling.check
-    # Each part keeps the factor by which its own error bar was widened. The bias that a
-    # cut transient has left shows in none of them.
+    # Each part keeps the factor by which its error bar was widened. The bias that a cut
+    # transient has left shows in no part, so it is added separately.
     widened = (1 - trust) * widening(plain) * series["tau_int"] + coupling.widened
     bias = (plain["transient_widening"] - 1) * series["tau_int"]
     overruled = coupling.settled * series["status"] & _OF_THE_FIT.value
@@ -115,7 +118,8 @@ def combination_records(
     with np.errstate(all="ignore"):
         vector, fitted, records["found"] = combine(observables, series[taken])
     correlation = observables.naive[0] @ vector
-    # The first of the strongest is positive, lest rounding choose among equals.
+    # The first of the strongest correlations is made positive, so that rounding does
+    # not choose between equal ones.
     sign = np.sign(
         correlation[np.argmax(abs(correlation) > 0.999 * abs(correlation).max())]
     )
@@ -123,7 +127,7 @@ def combination_records(
     records["correlation"][taken] = np.clip(sign * correlation, -1.0, 1.0)
     for name in times:
         records[name] = fitted[name]
-    # Its gaps are those of the observables.
+    # The combination has gaps if the observables do.
     gaps = np.bitwise_or.reduce(plain["status"][taken]) & Status.GAPS.value
     records["status"] = fitted["status"] | gaps
     return records
@@ -132,7 +136,10 @@ def combination_records(
 def _prepare(
     request: Request, plain: Records, states: Floats, matrices: Floats
 ) -> tuple[Records, Booleans, Observables | None]:
-    """The summary of each linearised series, and those that can be combined."""
+    """Summarise each linearised series, and select the series that can be combined.
+
+    Return the summaries, the mask of the selected series, and their `Observables`.
+    """
     n, states = states.shape[1], np.ascontiguousarray(states.swapaxes(0, 1))
     series = analyse(request, states)
     taken = (plain["status"] & UNFIT.value == 0) & np.isfinite(series["tau_int"])

@@ -1,4 +1,4 @@
-"""The analysis of several observables of one chain together."""
+"""This module analyses several observables of one chain together."""
 
 import collections
 import functools
@@ -44,9 +44,9 @@ from xautocorr.status import WITHOUT_TAU_INT, Status
 
 Joint: TypeAlias = bool | Hashable
 JOINTLY: Honours = ("joint", *ANY_AVERAGING)
-# Chains in one task of the fit.
+# One task of the fit takes this many chains.
 _BATCH = 4
-# The share of a chain that an observable may lack at its ends.
+# An observable may lack this share of the chain at its ends, and still take part.
 _SPARE_ENDS = 0.01
 _MISSES = "it begins or ends at another step than the rest; cut all alike"
 
@@ -55,51 +55,53 @@ _COMBINATION = variables.OF_OBSERVABLES + variables.OF_THE_COMBINATION
 
 
 class _Group(NamedTuple):
-    """Variables whose series inform each other."""
+    """A group holds the variables whose series are analysed together."""
 
     chains: dict[Key, Chains]
     series: tuple[Hashable, ...]
-    """The dimensions that are mapped over. A variable's others list observables."""
+    """These dimensions are mapped over. A variable's other dimensions of series list
+    its observables."""
 
     @property
     def first(self) -> Meta:
         return next(iter(self.chains.values())).meta
 
-    def own(self, key: Key) -> dict[Hashable, int]:
+    def extra_dims(self, key: Key) -> dict[Hashable, int]:
+        """Return the sizes of the dimensions that list a variable's observables."""
         meta = self.chains[key].meta
         return {d: meta.sizes[d] for d in meta.series_dims if d not in self.series}
 
     def split(
         self, array: Array, pooled: tuple[Hashable, ...] = ()
     ) -> dict[Key, xr.Variable]:
-        """Each variable's part of an array (*series, *pooled, observable)."""
+        """Split an array (*series, *pooled, observable) into each variable's part."""
         parts, at = {}, 0
         for key, chains in self.chains.items():
-            own, meta = self.own(key), chains.meta
-            stop = at + math.prod(own.values())
-            some = array[..., at:stop].reshape((*array.shape[:-1], *own.values()))
-            part = xr.Variable((*self.series, *pooled, *own), some)
+            sizes, meta = self.extra_dims(key), chains.meta
+            stop = at + math.prod(sizes.values())
+            values = array[..., at:stop].reshape((*array.shape[:-1], *sizes.values()))
+            part = xr.Variable((*self.series, *pooled, *sizes), values)
             parts[key], at = part.transpose(*meta.dims, missing_dims="ignore"), stop
         return parts
 
     def join(
         self, arrays: Mapping[Key, Any], pooled: tuple[Hashable, ...] = ()
     ) -> Array:
-        """Undo `split`. The arrays may have more axes behind the variable's own."""
+        """Undo `split`. The arrays may have more axes after those of their variable."""
         parts = []
         for key, array in arrays.items():
-            meta, own = self.chains[key].meta, self.own(key)
+            meta, sizes = self.chains[key].meta, self.extra_dims(key)
             dims = meta.dims if pooled else meta.series_dims
-            order = [dims.index(dim) for dim in (*self.series, *pooled, *own)]
+            order = [dims.index(dim) for dim in (*self.series, *pooled, *sizes)]
             shape = tuple(meta.sizes[dim] for dim in (*self.series, *pooled))
-            parts.append(regrouped(array, order, (*shape, math.prod(own.values()))))
+            parts.append(regrouped(array, order, (*shape, math.prod(sizes.values()))))
         return concatenated(parts, len(self.series) + len(pooled))
 
 
 def joint_results(
     selection: Selection, joint: Joint
 ) -> tuple[dict[Key, xr.Dataset], dict[Key, xr.Variable]]:
-    """The joint `summary` of each variable, and the cuts of its chains if automatic."""
+    """Return each variable's joint `summary`, and the automatic cuts of its chains."""
     for key, chains in selection.chains.items():
         check_labels(key, chains.meta, _SUMMARY)
     between = None if isinstance(joint, bool | np.bool_) else joint
@@ -107,9 +109,9 @@ def joint_results(
     cuts: dict[Key, xr.Variable] = {}
     for group in _groups(selection, between, "joint"):
         records, begin = _analyse(group, combined=False)
-        for key, own in group.split(records).items():
+        for key, part in group.split(records).items():
             meta = group.chains[key].meta
-            results[key] = as_dataset(key, meta, _SUMMARY, Unlabelled(own.data))
+            results[key] = as_dataset(key, meta, _SUMMARY, Unlabelled(part.data))
         if begin is not None:
             cuts |= group.split(begin, group.first.pooled)
     statuses = (result["status"] for result in results.values())
@@ -144,7 +146,7 @@ def slowest_combination(
     between: Hashable = None,
     **options: Unpack[Options],
 ) -> Any:
-    """The linear combination of observables with the longest autocorrelation.
+    """Find the linear combination of observables with the longest autocorrelation.
 
     Parameters
     ----------
@@ -170,8 +172,8 @@ def slowest_combination(
     array([ 10., -10.])
     """
     if dim is None and between is not None and isinstance(data, xr.DataArray):
-        others = (*as_tuple(options.get("replica_dim")), between)
-        dim = step_dim(split(data)[1], None, others)
+        not_steps = (*as_tuple(options.get("replica_dim")), between)
+        dim = step_dim(split(data)[1], None, not_steps)
     selection = select(data, dim, options, "slowest_combination", ["joint"])
     kind = selection.kind
     if kind != "DataArray" and between not in (None, "variable"):
@@ -187,8 +189,8 @@ def slowest_combination(
     for group in groups:
         records = _analyse(group, combined=True)[0]
         results[next(iter(group.chains)).node] = _combination(group, along, records)
-        for key, own in group.split(records).items():
-            fields = (field(own.data, name) for name in ("left_out", OWN_STATUS.field))
+        for key, part in group.split(records).items():
+            fields = (field(part.data, name) for name in ("left_out", OWN_STATUS.field))
             left_out[key.path] = tuple(map(xr.DataArray, fields))
     statuses = (result["status"] for result in results.values())
     warn_if_flagged(statuses, selection.metas)
@@ -200,34 +202,41 @@ def _check_alike(kind: Kind, group: _Group) -> None:
     for key, chain in group.chains.items():
         check_labels(key, chain.meta, _COMBINATION)
         check_free(key, chain.meta, ["variable"] * (kind != "DataArray"))
-        if kind != "DataArray" and group.own(key):
+        if kind != "DataArray" and group.extra_dims(key):
             raise ValueError(
-                f"{key} has the dimensions {tuple(group.own(key))}, which other "
+                f"{key} has the dimensions {tuple(group.extra_dims(key))}, which other "
                 "variables lack; select some of one shape, or use .to_stacked_array"
             )
 
 
 def _combination(group: _Group, between: Hashable, records: Array) -> xr.Dataset:
-    """Every observable's record has the results of the combination too."""
+    """Label the results for each observable and for their slowest combination.
+
+    Every observable's record repeats the results of the combination.
+    """
     coords, key = group.first.series_coords, Key("/", None)
     if between is None:
         between = "variable"
         coords = coords.assign_coords(variable=[key.name for key in group.chains])
     sizes = dict(zip((*group.series, between), records.shape, strict=True))
-    each = Meta(sizes, coords, shared_attrs(group.first))
-    own = as_dataset(key, each, variables.OF_OBSERVABLES, Unlabelled(records))
-    whole = replace(each, pooled=(between,))
-    shared = as_dataset(
-        key, whole, variables.OF_THE_COMBINATION, Unlabelled(records[..., 0])
+    observable_meta = Meta(sizes, coords, shared_attrs(group.first))
+    of_observables = as_dataset(
+        key, observable_meta, variables.OF_OBSERVABLES, Unlabelled(records)
     )
-    return own.assign({name: x.variable for name, x in shared.items()})
+    combination_meta = replace(observable_meta, pooled=(between,))
+    of_combination = as_dataset(
+        key, combination_meta, variables.OF_THE_COMBINATION, Unlabelled(records[..., 0])
+    )
+    return of_observables.assign(
+        {name: x.variable for name, x in of_combination.items()}
+    )
 
 
 def _groups(selection: Selection, between: Hashable, keyword: str) -> list[_Group]:
-    """Each variable along `between`; or without it, the variables of each node."""
+    """Group each variable along `between`, or else the variables of each node."""
     chains, is_array = selection.chains, selection.kind == "DataArray"
     is_flag = option(keyword) == "--joint"
-    flag, every = ("--joint-dim", "--joint") if is_flag else (f"{keyword}=", "True")
+    flag, join_all = ("--joint-dim", "--joint") if is_flag else (f"{keyword}=", "True")
     if between is None and is_array:
         choices = selection.first.series_dims
         raise ValueError(
@@ -252,7 +261,7 @@ def _groups(selection: Selection, between: Hashable, keyword: str) -> list[_Grou
             if chain.meta.series_dims:
                 cures.append(f"choose {flag} from {chain.meta.series_dims}")
             if not is_array:
-                cures.append(f"join the variables with {every}")
+                cures.append(f"join the variables with {join_all}")
             raise ValueError(
                 f"{key} has no dimension {between!r} besides its steps and replicas; "
                 + (", or ".join(cures) or "pass several observables")
@@ -260,24 +269,26 @@ def _groups(selection: Selection, between: Hashable, keyword: str) -> list[_Grou
         members.setdefault(key.node if between is None else key, {})[key] = chain
 
     groups = []
-    for some in members.values():
-        metas = [chain.meta for chain in some.values()]
+    for joined in members.values():
+        metas = [chain.meta for chain in joined.values()]
         if len({frozenset(meta.pooled) for meta in metas}) > 1:
-            replicas = {key.name: chain.meta.pooled for key, chain in some.items()}
+            replicas = {key.name: chain.meta.pooled for key, chain in joined.items()}
             raise ValueError(
                 "the observables of one chain must have the same replica dimensions, "
                 f"but have {replicas}; drop those that differ, or broadcast them"
             )
         shared = [d for d in metas[0].series_dims if all(d in m.sizes for m in metas)]
-        group = _Group(some, tuple(d for d in shared if d != between))
-        n = sum(math.prod(group.own(key).values()) for key in some)
+        group = _Group(joined, tuple(d for d in shared if d != between))
+        n = sum(math.prod(group.extra_dims(key).values()) for key in joined)
         if not 0 < n <= MAX_OBSERVABLES:
             raise ValueError(
                 f"a joint analysis takes 1 to {MAX_OBSERVABLES} observables, not {n}; "
                 "select some, or average neighbours"
             )
         if n == 1:
-            (key,) = (key for key in some if math.prod(group.own(key).values()))
+            (key,) = (
+                key for key in joined if math.prod(group.extra_dims(key).values())
+            )
             cure = "put more of the same chain beside it"
             if group.series:
                 cure += (
@@ -293,14 +304,14 @@ def _groups(selection: Selection, between: Hashable, keyword: str) -> list[_Grou
 
 
 def _analyse(group: _Group, combined: bool) -> tuple[Array, Array | None]:
-    """Records (*series, observable), and where an automatic cut begins the chains."""
+    """Return the records (*series, observable), and any automatic cut of the chains."""
     meta, chains, begin = group.first, group.chains, None
-    of_the_cut: list[Array] = []
+    cut_results: list[Array] = []
     pooled = tuple(range(len(group.series), len(group.series) + len(meta.pooled)))
     if meta.discard == "auto":
-        chains = {key: after_burn_in(own) for key, own in chains.items()}
+        chains = {key: after_burn_in(variable) for key, variable in chains.items()}
         cuts = group.join({k: x.samples.begin for k, x in chains.items()}, meta.pooled)
-        begin, *of_the_cut = shared_cut(cuts, _summaries(group, chains)[0], pooled)
+        begin, *cut_results = shared_cut(cuts, _summaries(group, chains)[0], pooled)
         chains = {
             key: chains[key].cut_at(cut.data, chains[key].samples.residual)
             for key, cut in group.split(begin, meta.pooled).items()
@@ -309,9 +320,9 @@ def _analyse(group: _Group, combined: bool) -> tuple[Array, Array | None]:
 
     samples = _stacked(group)
     periods = tuple(
-        own.meta.averaging.period
-        for key, own in chains.items()
-        for _ in range(math.prod(group.own(key).values()))
+        variable.meta.averaging.period
+        for key, variable in chains.items()
+        for _ in range(math.prod(group.extra_dims(key).values()))
     )
     average = np.expand_dims(field(plain, "average"), (*pooled, -1))
     known = {"average": average, "range": _with_common_ends(ranges)}
@@ -323,19 +334,19 @@ def _analyse(group: _Group, combined: bool) -> tuple[Array, Array | None]:
         skipna=True,
     )
     analysis: Callable[..., Records] = joint_records.summarise
-    dtype, each_series = request.dtype(*variables.JOINT), [plain, *of_the_cut]
+    dtype, per_series = request.dtype(*variables.JOINT), [plain, *cut_results]
     if combined:
         analysis, dtype = joint_records.combination_records, joint_records.COMBINATION
-        each_series = [plain]
-    arrays = [*sums, *(np.expand_dims(x, pooled) for x in each_series)]
-    each = functools.partial(_each_series, analysis, request)
+        per_series = [plain]
+    arrays = [*sums, *(np.expand_dims(x, pooled) for x in per_series)]
+    analyse = functools.partial(_each_series, analysis, request)
     layout = Axes.in_order(len(group.series), len(pooled))
-    return map_series(each, arrays, layout, dtype, (len(periods),), _BATCH), begin
+    return map_series(analyse, arrays, layout, dtype, (len(periods),), _BATCH), begin
 
 
 def _summaries(group: _Group, chains: Mapping[Key, Chains]) -> tuple[Array, Array]:
     """Find each observable's plain record and its chains' valid range, in one pass."""
-    states = {key: VariableState.of(own) for key, own in chains.items()}
+    states = {key: VariableState.of(variable) for key, variable in chains.items()}
     records = {key: SUMMARY.of(state).columns for key, state in states.items()}
     ranges = {key: state.header(st.FIRST, st.END) for key, state in states.items()}
     return group.join(records), group.join(ranges, group.first.pooled)
@@ -344,23 +355,25 @@ def _summaries(group: _Group, chains: Mapping[Key, Chains]) -> tuple[Array, Arra
 def _with_common_ends(ranges: Any) -> Array:
     """Extend ranges (..., observable, 2) that lack only a few steps of the widest.
 
-    Those steps are then bridged like any gap, and the observable stays in.
+    The lacking steps are then bridged like any gap, and the observable stays in.
     """
     first, end = ranges[..., :1], ranges[..., 1:]
-    last = end.max(-2, keepdims=True)
-    earliest = np.where(end > 0, first, last).min(-2, keepdims=True)
-    is_close = end - first >= (1 - _SPARE_ENDS) * (last - earliest)
-    return np.where(is_close, np.concatenate([earliest, last], axis=-1), ranges)
+    latest = end.max(-2, keepdims=True)
+    earliest = np.where(end > 0, first, latest).min(-2, keepdims=True)
+    is_close = end - first >= (1 - _SPARE_ENDS) * (latest - earliest)
+    return np.where(is_close, np.concatenate([earliest, latest], axis=-1), ranges)
 
 
 def _stacked(group: _Group) -> Samples:
-    """The samples (*series, *replicas, observable, step) of a group."""
+    """Stack the samples of a group as (*series, *replicas, observable, step)."""
     shared = (*group.series, *group.first.pooled)
-    is_weighted = any(own.samples.weights is not None for own in group.chains.values())
+    is_weighted = any(
+        variable.samples.weights is not None for variable in group.chains.values()
+    )
     values, weights = [], []
-    for key, own in group.chains.items():
-        order = own.meta.axes([*shared, *group.own(key)])
-        samples = own.samples.viewed(functools.partial(transposed, order=order))
+    for key, variable in group.chains.items():
+        order = variable.meta.axes([*shared, *group.extra_dims(key)])
+        samples = variable.samples.viewed(functools.partial(transposed, order=order))
         values.append(samples.values)
         if samples.weights is not None:
             weights.append(samples.weights)
@@ -382,7 +395,7 @@ def _each_series(
     states: Floats,
     matrices: Floats,
     plain: Records,
-    *of_the_cut: NDArray[Any],
+    *cut_results: NDArray[Any],
 ) -> Records:
     return np.stack(
         [
@@ -391,7 +404,7 @@ def _each_series(
                 plain[k, 0],
                 states[k],
                 matrices[k],
-                *(x[k, 0] for x in of_the_cut),
+                *(x[k, 0] for x in cut_results),
             )
             for k in range(len(states))
         ]
@@ -399,11 +412,14 @@ def _each_series(
 
 
 def warn_if_left_out(
-    found: Mapping[str, tuple[xr.DataArray, ...]],
+    results: Mapping[str, tuple[xr.DataArray, ...]],
 ) -> None:
-    """Give the reasons, from each variable's `left_out` and `status`, unless lazy."""
+    """Warn of the series that the joint analysis left out, and give the reasons.
+
+    `results` has each variable's `left_out` and `status`. Lazy results are skipped.
+    """
     reasons = collections.defaultdict(list)
-    for name, (left_out, status) in found.items():
+    for name, (left_out, status) in results.items():
         if left_out.chunks is None:
             faults = status.values[left_out.values] & UNFIT.value
             for bits, n in collections.Counter(faults.tolist()).items():

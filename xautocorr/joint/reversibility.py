@@ -1,8 +1,9 @@
-"""Whether a slow piece and its rest behave as they would in a reversible chain.
+"""These tests ask whether a slow piece and its rest behave as in a reversible chain.
 
-A smoothed or driven copy of x is made of the slow part of x's own noise, and so looks
-like a mode of x. But cutting it off leaves a hole in the power of the rest, or the two
-cancel in long bins, and x itself lacks the power that they claim.
+A smoothed or driven copy of x is made of the slow part of the noise of x, and so looks
+like a mode of x. But subtracting it leaves a *hole* in the power of the rest. Or the
+two cancel in long bins, and x shows a *shortfall* from the power that they predict.
+`coupling` defines the pieces, the rest and S.
 """
 
 import numpy as np
@@ -13,17 +14,17 @@ from xautocorr.compiling.compiled import Floats
 from xautocorr.joint.combinations import Observables, quadratic
 from xautocorr.spectra.curves import mode_curves
 
-# The levels that are compared, counted from that of the mode: a finer one, where a hole
-# has hardly begun, and a coarser one, which stands for all above it.
+# These pairs of levels are compared, counted from the level of the mode. In the finer
+# level a hole has hardly begun, and the coarser level stands for all above it.
 _COMPARED = ((-1, 1), (-1, 2), (-1, 3), (1, 3))
-# The level, counted likewise, whose bins show most of the mode.
+# The bins this many levels above the level of the mode show most of the mode.
 _SHOWING = 3
-# Trust fades between these chances that noise takes so much power away.
+# Trust fades between these probabilities that noise takes so much power away.
 _DOUBTFUL, _REFUTED = 0.01, 0.001
 
 
 def credence(chance: Floats) -> Floats:
-    """From 0 for a chance that refutes the cut, to 1."""
+    """Map a p-value to a trust, from 0 if it refutes the split into pieces up to 1."""
     fade = np.log(chance / _REFUTED) / np.log(_DOUBTFUL / _REFUTED)
     return np.asarray(np.clip(fade, 0.0, 1.0))
 
@@ -55,9 +56,9 @@ def chance_of_hole(
 def chance_of_shortfall(
     observables: Observables, level: int, whole: Floats, fitted: Records, total: Floats
 ) -> Floats:
-    """Find the chance that each whole shows so little in long bins, if S is `total`.
+    """Find the chance that each `whole` shows so little in long bins if S is `total`.
 
-    Those bins show at least the share of it that they show of the `fitted` piece.
+    The long bins show at least the same share of S as they do for the `fitted` piece.
     """
     level = min(level + _SHOWING, observables.top)
     dof = observables.n_bins[level] - 1

@@ -1,4 +1,4 @@
-"""The automatic cut that the observables of one chain share."""
+"""This module finds the automatic cut that the observables of one chain share."""
 
 from typing import Any, NamedTuple
 
@@ -12,20 +12,24 @@ from xautocorr.status import Status
 
 class SharedCut(NamedTuple):
     begin: Array
-    """(*series, *replicas, observable)"""
+    """This is the first step after the cut. The shape is
+    (*series, *replicas, observable)."""
     sets_cut: Array
-    """(*series, observable) Whose own cut the others take, in any replica."""
+    """This marks the observables whose cut the others take, in any replica. The shape
+    is (*series, observable)."""
     n_required: Array
-    """(*series, observable) Of those that stay too short, and 0 for the others."""
+    """This is the length needed by each observable that stays too short, and 0 for the
+    others. The shape is (*series, observable)."""
 
 
-def shared_cut(cuts: Array, after_them: Array, pooled: tuple[int, ...]) -> SharedCut:
+def shared_cut(cuts: Array, summaries: Array, pooled: tuple[int, ...]) -> SharedCut:
     """Find the latest cut of the observables that have settled after their own cuts.
 
-    What one that is too short takes for a transient may be a slow mode. Cutting it off
-    would hide that mode in the others, so it clears none of them of being too short.
+    In an observable that is too short, an apparent transient may be a slow mode.
+    Cutting it off would hide that mode in the other observables, so such a cut clears
+    none of them of being too short.
     """
-    status = np.expand_dims(field(after_them, "status"), pooled)
+    status = np.expand_dims(field(summaries, "status"), pooled)
     settles, short = status & UNFIT.value == 0, status & Status.TOO_SHORT.value > 0
 
     def latest(chosen: Any) -> Any:
@@ -33,7 +37,7 @@ def shared_cut(cuts: Array, after_them: Array, pooled: tuple[int, ...]) -> Share
 
     shared = latest(settles)
     doubtful = short & (shared > np.maximum(cuts, latest(settles & ~short)))
-    n_required = np.nan_to_num(field(after_them, "n_required"))
+    n_required = np.nan_to_num(field(summaries, "n_required"))
     return SharedCut(
         np.maximum(cuts, shared),
         (settles & (cuts == shared) & (cuts > 0)).any(pooled),

@@ -1,4 +1,4 @@
-"""The combination of observables that has the largest tau_int."""
+"""This module finds the combination of observables that has the largest tau_int."""
 
 import numpy as np
 from scipy import special
@@ -9,20 +9,22 @@ from xautocorr.joint.combinations import Observables
 from xautocorr.joint.coupling import log_errors, with_interval
 from xautocorr.joint.slow_space import Directions, slowest
 
-# The chance on either side of the interval.
+# This is the probability on either side of the 95% interval.
 _TAIL = 0.025
-# Keeps a direction that never changes within a bin from dividing by zero.
+# The ridge prevents a division by zero if a direction never changes within a bin.
 _RIDGE = 1e-9
 
 
 def combine(observables: Observables, plain: Records) -> tuple[Floats, Records, bool]:
-    """The combination, its one record, and whether it stands out from the noise.
+    """Return the slowest combination, its record, and whether it stands out from noise.
 
-    The slowest observable stands in unless some combination does, and is slower.
+    The slowest observable is returned instead, unless a combination stands out and is
+    slower.
     """
     best = int(plain["tau_int"].argmax())
     single, errors = plain[[best]], log_errors(plain[[best]])
-    # As the largest of those that are about as slow, it is too large more often.
+    # The largest of several similar estimates is more often too large, so its interval
+    # is widened downwards.
     n_rivals = max(int(np.sum(plain["tau_int_upper"] >= single["tau_int_lower"])), 1)
     errors[0] *= special.ndtri(_TAIL / n_rivals) / special.ndtri(_TAIL)
     single = with_interval(single, single["tau_int"], errors)
@@ -51,7 +53,10 @@ def combine(observables: Observables, plain: Records) -> tuple[Floats, Records, 
 def _purified(
     observables: Observables, basis: Floats, directions: Directions
 ) -> Floats:
-    """The same modes with the least scatter inside bins, which all samples measure."""
+    """Return combinations with the same slow modes and the least scatter inside bins.
+
+    That scatter is well determined, because all samples measure it.
+    """
     level, finer = directions.level, max(directions.level - 2, 1)
     inside = (
         basis.T @ (observables.naive[0] - observables.naive[finer] / 2**finer) @ basis
@@ -67,9 +72,10 @@ def _purified(
 def _selection(
     observables: Observables, directions: Directions, tau_int: float
 ) -> float:
-    """The factor by which the choice among its rivals raises the largest eigenvalue.
+    """Return the factor by which choosing the largest eigenvalue biases it upwards.
 
-    This is second-order perturbation by the noise, with no gap below that noise.
+    This is second-order perturbation theory in the noise. No gap between eigenvalues is
+    taken to be smaller than that noise.
     """
     dof = min(observables.n_bins[directions.level], 2 * observables.n_bins[0] / tau_int)
     ratio = np.sort(directions.ratio)
