@@ -1,1 +1,1 @@
-"""Estimates: averages that carry their errors through xarray's calculations."""
+"""Estimates are averages that carry their errors through xarray's calculations."""

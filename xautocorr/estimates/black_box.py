@@ -1,4 +1,4 @@
-"""Functions that only take plain numbers, applied to estimates."""
+"""Apply to estimates a function that takes only plain numbers."""
 
 from collections.abc import Callable
 from typing import Any
@@ -14,7 +14,7 @@ from xautocorr.log_binning.bin_sums import Numbers
 
 
 def apply(func: Callable[..., Any], *estimates: Any) -> Any:
-    """Any function of plain DataArrays, applied to estimates.
+    """Apply any function of plain DataArrays to estimates.
 
     It is differentiated numerically, so it must be smooth, and is called 34 times and
     twice more for each entry of the estimates.
@@ -25,7 +25,7 @@ def apply(func: Callable[..., Any], *estimates: Any) -> Any:
         Takes the arguments with plain values in place of estimates. It returns a
         number, an array, a DataArray or a Dataset, always of the same shape.
     estimates
-        DataArrays, Datasets or DataTrees of estimates. Others are passed as they are.
+        DataArrays, Datasets or DataTrees of estimates. Anything else is passed as is.
 
     Examples
     --------
@@ -43,21 +43,24 @@ def apply(func: Callable[..., Any], *estimates: Any) -> Any:
     shapes = {key: array.shape for key, array in split(result)[1].items()}
     size = sum(array.size for array in split(result)[1].values())
 
-    def at(values: Numbers) -> Numbers:
+    def evaluate(values: Numbers) -> Numbers:
         try:
             arrays = split(_labelled(func(*bundle.filled(values))))[1]
-        except (ArithmeticError, ValueError):  # That near, its domain ends.
+        except (ArithmeticError, ValueError):  # The trial is outside func's domain.
             return np.full(size, np.nan)
         if {key: array.shape for key, array in arrays.items()} != shapes:
             raise ValueError("the shape of func's result depends on the values")
         return np.concatenate([[], *(np.ravel(x.values) for x in arrays.values())])
 
     with np.errstate(all="ignore"):
-        found = differentiated(lambda trials: np.stack([*map(at, trials)]), bundle.flat)
-    return Bundle([_exact(result)]).filled(found)[0]
+        expansion = differentiated(
+            lambda trials: np.stack([*map(evaluate, trials)]), bundle.flat
+        )
+    return Bundle([_exact(result)]).filled(expansion)[0]
 
 
 def _labelled(result: Any) -> xr.DataArray | xr.Dataset:
+    """Check that func has returned plain numbers, and wrap them for xarray."""
     if not isinstance(result, Data | xr.Variable):
         result = np.asarray(result)
     result = result if isinstance(result, xr.Dataset) else xr.DataArray(result)
@@ -70,7 +73,7 @@ def _labelled(result: Any) -> xr.DataArray | xr.Dataset:
 
 
 def _exact(plain: xr.DataArray | xr.Dataset) -> xr.DataArray | xr.Dataset:
-    """As estimates that have no error."""
+    """Convert plain numbers to estimates that have no error."""
     if isinstance(plain, xr.Dataset):
         return plain.assign({name: _exact(array) for name, array in plain.items()})
     return plain.copy(data=Estimates(Expansion.of(plain.values)))

@@ -1,4 +1,4 @@
-"""The estimates in xarray's containers as one flat array, and the way back."""
+"""Flatten the estimates in xarray's containers into one array, and put them back."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
@@ -15,14 +15,17 @@ from xautocorr.log_binning.bin_sums import Numbers
 
 
 def estimates_in(data: object) -> dict[Key, xr.DataArray]:
-    """The variables that are estimates."""
+    """Return the variables of `data` that hold estimates."""
     if not isinstance(data, Data):
         return {}
     return {key: array for key, array in split(data)[1].items() if _is_estimates(array)}
 
 
 def _is_estimates(array: xr.DataArray) -> bool:
-    """An empty slice is asked, since `.data` loads all of a file's array."""
+    """Check whether an array holds estimates.
+
+    Only an empty slice is examined, since `.data` would load all of a file's array.
+    """
     variable = array.variable
     if variable.dtype.kind not in "fc" or variable.chunks is not None:
         return False
@@ -32,68 +35,73 @@ def _is_estimates(array: xr.DataArray) -> bool:
 def require_estimates(data: Data, call: str) -> tuple[Kind, dict[Key, xr.DataArray]]:
     """Return the estimates in a container, which must hold some."""
     kind, arrays = split(data)
-    found = {key: array for key, array in arrays.items() if _is_estimates(array)}
-    if not found:
+    estimates = {key: array for key, array in arrays.items() if _is_estimates(array)}
+    if not estimates:
         raise TypeError(
             f"{call} works on estimates; make them of samples with "
             ".autocorr.estimate(dim), or of numbers with xautocorr.external"
         )
-    return kind, found
+    return kind, estimates
 
 
 def refuse_for_estimates(call: str, options: Mapping[str, Any], **others: Any) -> None:
     """Refuse the arguments that only samples take."""
-    if given := [*options, *(name for name, x in others.items() if x is not None)]:
+    if refused := [*options, *(name for name, x in others.items() if x is not None)]:
         raise TypeError(
-            f"{call} of estimates takes no {given[0]}, as they are averages already"
+            f"{call} of estimates takes no {refused[0]}, as they are averages already"
         )
 
 
 def expansion_of(array: xr.DataArray | xr.Variable) -> Expansion:
-    """Plain numbers are exact."""
+    """Return the expansion of an array. Plain numbers count as exact."""
     data = array.data
     return data.expansion if isinstance(data, Estimates) else Expansion.of(data)
 
 
 def values_of(array: xr.DataArray) -> xr.DataArray:
-    """Without their errors, if it has estimates."""
+    """Return the values of estimates without errors. A plain array is unchanged."""
     return (
         array.copy(data=array.data.expansion.value) if _is_estimates(array) else array
     )
 
 
 def meta_of(array: xr.DataArray) -> Meta:
-    """The labels of its results."""
+    """Return the sizes, coordinates and units that label an array's results."""
     return Meta(dict(array.sizes), array.coords.to_dataset(), units_attrs(array))
 
 
 class Bundle:
-    """Some arguments, among which are containers with estimates."""
+    """A call's arguments, with all estimates in them joined in the expansion `flat`."""
 
     def __init__(self, arguments: Sequence[Any]) -> None:
         self._arguments = arguments
-        self._found = [estimates_in(argument) for argument in arguments]
-        arrays = [array for own in self._found for array in own.values()]
+        self._estimates = [estimates_in(argument) for argument in arguments]
+        arrays = [
+            array for estimates in self._estimates for array in estimates.values()
+        ]
         self.flat = flattened(map(expansion_of, arrays or [xr.DataArray([])]))
 
     def filled(self, values: Numbers | Expansion, dim: Hashable = None) -> list[Any]:
-        """The arguments with other values for `flat`, perhaps (`dim`, entry)."""
-        at, arguments = 0, []
-        for argument, found in zip(self._arguments, self._found, strict=True):
-            new = {}
-            for key, array in found.items():
-                entries = at + np.arange(array.size).reshape(array.shape)
-                at += array.size
-                new[key] = _variable(array, values, entries, dim)
-            arguments.append(_replaced(argument, new) if new else argument)
+        """Return the arguments with `values` in place of their estimates.
+
+        `values` has the shape of `flat`, or the shape (`dim`, entry) if `dim` is given.
+        """
+        offset, arguments = 0, []
+        for argument, estimates in zip(self._arguments, self._estimates, strict=True):
+            variables = {}
+            for key, array in estimates.items():
+                entries = offset + np.arange(array.size).reshape(array.shape)
+                offset += array.size
+                variables[key] = _variable(array, values, entries, dim)
+            arguments.append(_replaced(argument, variables) if variables else argument)
         return arguments
 
 
 def _variable(
     array: xr.DataArray, values: Numbers | Expansion, entries: Numbers, dim: Hashable
 ) -> xr.Variable:
-    each: Any = Estimates(values) if isinstance(values, Expansion) else values
-    data = each.transpose()[entries]
+    flat: Any = Estimates(values) if isinstance(values, Expansion) else values
+    data = flat.transpose()[entries]
     dims = array.dims if dim is None else (*array.dims, dim)
     return xr.Variable(
         dims, data if array.dtype.kind == "c" else data.real, array.attrs

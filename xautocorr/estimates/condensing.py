@@ -1,4 +1,8 @@
-"""Give entries bins of their own, in place of their slopes on many averages."""
+"""Shrink expansions whose entries depend on many averages.
+
+To *condense* entries is to make them primaries with bins of their own, which replace
+their slopes on the original averages.
+"""
 
 from collections.abc import Callable
 
@@ -8,32 +12,32 @@ from scipy import sparse
 from xautocorr.estimates.algebra.expansion import Expansion, Jacobian, chained
 from xautocorr.estimates.algebra.origins import ECHOES, MARKS
 from xautocorr.estimates.algebra.primaries import Bins, Primaries
-from xautocorr.estimates.errors.error_bars import combined, own_table
+from xautocorr.estimates.errors.error_bars import combined, projection_table
 from xautocorr.estimates.errors.projections import Alignment, Projection, by_samples
 
-# A sum of more averages than this gets bins of its own. That costs one fit, but later
-# results then store one slope for it, and not hundreds.
+# A sum of more averages than this is condensed. That costs one fit, but later results
+# then store one slope for the sum, and not hundreds.
 _MANY_TERMS = 256
 
 _Slopes = tuple[Jacobian, list[Primaries]]
 
 
 def for_storing(x: Expansion) -> Expansion:
-    """Keep only the averages that are in use, or the entries if those are fewer."""
+    """Drop the unused averages, and condense the entries where that saves space."""
 
-    def kept(part: Projection) -> _Slopes:
+    def new_slopes(part: Projection) -> _Slopes:
         if _is_worth_condensing(part) and not part.ensemble.is_external:
             return _condensed(part)
-        blocks = [part.members[k].some(used) for k, used, _ in part.by_member()]
+        blocks = [part.members[k].take(used) for k, used, _ in part.by_member()]
         return part.slopes[:, np.unique(part.slopes.indices)], blocks
 
-    return _rebuilt(x, kept)
+    return _rebuilt(x, new_slopes)
 
 
 def with_long_sums_kept_once(x: Expansion) -> Expansion:
-    """Keep `e - e.mean()` from growing with the square of its size."""
+    """Condense long sums, so that `e - e.mean()` does not grow as its size squared."""
 
-    def kept(part: Projection) -> _Slopes:
+    def new_slopes(part: Projection) -> _Slopes:
         is_long = part.slopes.nnz > _MANY_TERMS * len(part.rows)
         if (
             is_long
@@ -45,32 +49,38 @@ def with_long_sums_kept_once(x: Expansion) -> Expansion:
 
     if x.jacobian.nnz <= _MANY_TERMS * x.value.size:
         return x
-    return chained(x.points, [(unit, _rebuilt(part, kept)) for unit, part in x.parts()])
+    return chained(
+        x.points, [(unit, _rebuilt(part, new_slopes)) for unit, part in x.parts()]
+    )
 
 
 def _is_worth_condensing(part: Projection) -> bool:
-    """Whether the entries are fewer than their averages, and have real series."""
+    """Check that the slopes are real and finite, and averages outnumber entries."""
     slopes = part.slopes
     is_plain = slopes.dtype.kind == "f" and np.isfinite(slopes.data).all()
     return bool(is_plain and len(part.rows) < len(np.unique(slopes.indices)))
 
 
-def _rebuilt(x: Expansion, kept: Callable[[Projection], _Slopes]) -> Expansion:
+def _rebuilt(x: Expansion, new_slopes: Callable[[Projection], _Slopes]) -> Expansion:
+    """Replace the slopes and primaries of each projection by those of `new_slopes`."""
     size = x.value.size
     basis: list[Primaries] = []
     columns = [sparse.csr_array((size, 0))]
     for part in by_samples(x.jacobian, x.basis):
-        (slopes, blocks), n_rows = kept(part), len(part.rows)
-        at = part.rows, np.arange(n_rows)
-        columns.append(sparse.csr_array((np.ones(n_rows), at), (size, n_rows)) @ slopes)
+        (slopes, blocks), n_rows = new_slopes(part), len(part.rows)
+        indices = part.rows, np.arange(n_rows)
+        columns.append(
+            sparse.csr_array((np.ones(n_rows), indices), (size, n_rows)) @ slopes
+        )
         basis += blocks
     return Expansion(x.points, sparse.hstack(columns, format="csr"), tuple(basis))
 
 
 def _condensed(part: Projection) -> _Slopes:
+    """Make the entries of a projection primaries, and return unit slopes on them."""
     n_rows = len(part.rows)
-    alone = part._replace(rows=np.arange(n_rows))
-    table = combined([(alone, own_table(alone))], n_rows)
+    renumbered = part._replace(rows=np.arange(n_rows))
+    table = combined([(renumbered, projection_table(renumbered))], n_rows)
     shifts = part.slopes @ np.concatenate([member.shifts for member in part.members])
     views = [part]
     if any(member.label_bins for member in part.members):

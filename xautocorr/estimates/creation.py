@@ -1,4 +1,4 @@
-"""Estimates from samples."""
+"""Make estimates from samples."""
 
 from collections.abc import Hashable
 from dataclasses import replace
@@ -24,7 +24,7 @@ def estimate(
     n_bins: int | None = None,
     **options: Unpack[Options],
 ) -> Same:
-    """The averages as estimates, which carry their errors through any calculation.
+    """Return the averages as estimates, which carry errors through any calculation.
 
     It reads the samples at once, in one pass. Other arguments are those of `summary`.
 
@@ -38,8 +38,9 @@ def estimate(
         One or several dimensions along which the runs are independent. They may differ
         in length, and be padded with NaN.
     n_bins
-        The fewest bins that each replica keeps, of up to twice as many. By default 512
-        to 1024 in all. Correlation between them is counted; below 200 is `TOO_SHORT`.
+        Each replica keeps from this many bins to twice as many. By default there are
+        512 to 1024 in all. Correlation between bins is counted, and fewer than 200 bins
+        are flagged `TOO_SHORT`.
 
     Examples
     --------
@@ -50,13 +51,13 @@ def estimate(
     """
     selection = select(data, dim, options, "estimate", ANY_AVERAGING)
     chains = selection.chains
-    metas = [own.meta for own in chains.values()]
-    apart = from_state.ensemble_dims(metas, ensemble, ensemble_dim)
-    alike = {name for meta in metas for name in meta.series_dims} - set(apart)
-    settled = cuts.with_one_cut_per_group(chains, lambda _: alike)
-    with_bins = replace(selection, chains=settled).with_n_bins(n_bins)
+    metas = [variable.meta for variable in chains.values()]
+    run_dims = from_state.ensemble_dims(metas, ensemble, ensemble_dim)
+    inner_dims = {name for meta in metas for name in meta.series_dims} - set(run_dims)
+    cut_chains = cuts.with_one_cut_per_group(chains, lambda _: inner_dims)
+    with_bins = replace(selection, chains=cut_chains).with_n_bins(n_bins)
     variables = reduced_in_batches(
         with_bins.chains, lambda x, _: VariableState.for_estimates(x, n_bins, True)
     )
-    result: Same = from_state.of_state(selection.kind, variables, ensemble, apart)
+    result: Same = from_state.of_state(selection.kind, variables, ensemble, run_dims)
     return result

@@ -1,4 +1,4 @@
-"""The array that xarray holds in place of plain numbers."""
+"""Define the duck array that xarray holds in place of plain numbers."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NoReturn, Self
@@ -15,7 +15,8 @@ from xautocorr.estimates.algebra.expansion import Expansion, rearranged
 from xautocorr.estimates.condensing import with_long_sums_kept_once
 from xautocorr.states.stored.pickling import reduced
 
-# These wrap an array of estimates, and so are the ones to handle an operation.
+# These types wrap an array of estimates, so an operation with one of them is left to
+# xarray.
 _WRAPPERS = (xr.DataArray, xr.Dataset, xr.DataTree, xr.Variable)
 
 
@@ -30,7 +31,7 @@ class Estimates(NDArrayOperatorsMixin):
         # Views share this list, so that each sees what is assigned through another.
         self._shared = [expansion]
         self._rows = expansion.rows
-        # The shared expansion as this array last saw it, and its own entries of that.
+        # This caches the shared expansion as last seen, and this array's entries of it.
         self._seen: tuple[Expansion, Expansion] | None = expansion, expansion
 
     @property
@@ -41,7 +42,7 @@ class Estimates(NDArrayOperatorsMixin):
         return self._seen[1]
 
     def _moved(self, rows: Integers) -> "Estimates":
-        """The entries in these rows. They are a view wherever numpy has made one."""
+        """Return the entries in these rows, as a view if `rows` is a numpy view."""
         if not (rows.flags.writeable and np.may_share_memory(rows, self._rows)):
             return Estimates(self._shared[0].take(rows))
         view = object.__new__(Estimates)
@@ -82,7 +83,7 @@ class Estimates(NDArrayOperatorsMixin):
     conjugate = conj
 
     def astype(self, dtype: Any, **keywords: Any) -> "Estimates":
-        """They keep double precision."""
+        """Convert to a floating or complex type, but always keep double precision."""
         if np.dtype(dtype).kind not in ("c", self.dtype.kind):
             raise NotCarried(f"the type {np.dtype(dtype)}")
         wider = np.result_type(dtype, self.dtype)
@@ -142,8 +143,8 @@ class Estimates(NDArrayOperatorsMixin):
             return self._moved(np.asarray(function(self._rows, *args[1:], **keywords)))
         if function not in HANDLERS:
             raise NotCarried(f"numpy.{function.__name__}")
-        given = {k: _unwrapped(v) for k, v in keywords.items() if v is not None}
-        result = HANDLERS[function](*_unwrapped(args), **given)
+        options = {k: _unwrapped(v) for k, v in keywords.items() if v is not None}
+        result = HANDLERS[function](*_unwrapped(args), **options)
         if isinstance(result, Expansion):
             return Estimates(with_long_sums_kept_once(result))
         return result

@@ -1,4 +1,4 @@
-"""Estimates on disk. The layout is described in the manual, under "Saved estimates"."""
+"""Save and load estimates. The manual gives the layout under "Saved estimates"."""
 
 import json
 import os
@@ -19,7 +19,7 @@ from xautocorr.inputs.containers import Data, gather_nodes, tree_nodes
 from xautocorr.states.stored import atomic, stored_labels
 
 _INDEX = "xautocorr-estimates.json"
-# The name under which a DataArray is kept, as the one variable of a node.
+# A DataArray is stored under this name, as the only variable of a node.
 _ALONE = "xautocorr_estimates"
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, RuntimeError)
 
@@ -42,10 +42,10 @@ def save(data: Data, path: str | os.PathLike[str]) -> None:
     for k, (place, node) in enumerate(
         _nodes(bundle.filled(bundle.flat.value)[0]).items()
     ):
-        own, notes = stored_labels.packed(
+        labels, notes = stored_labels.packed(
             node.set_coords(node.data_vars), "the estimates"
         )
-        files |= {f"labels/{k}/{name}": content for name, content in own.items()}
+        files |= {f"labels/{k}/{name}": content for name, content in labels.items()}
         names = [key.name for key in arrays if key.node == place]
         nodes.append(
             {
@@ -58,7 +58,7 @@ def save(data: Data, path: str | os.PathLike[str]) -> None:
         )
     title = None if isinstance(data, xr.Dataset) else data.name
     index = stored_labels.to_json(plain | {"kind": kind, "name": title, "nodes": nodes})
-    with atomic.replacing(target) as new, zipfile.ZipFile(new, "w") as archive:
+    with atomic.replacing(target) as draft, zipfile.ZipFile(draft, "w") as archive:
         archive.writestr(_INDEX, index)
         for name, content in files.items():
             archive.writestr(name, content)
@@ -68,7 +68,7 @@ def save(data: Data, path: str | os.PathLike[str]) -> None:
 
 
 def load_estimates(path: str | os.PathLike[str]) -> Any:
-    """The DataArray, Dataset or DataTree of estimates that `save` wrote."""
+    """Read the DataArray, Dataset or DataTree of estimates that `save` wrote."""
     with open(Path(path).expanduser(), "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
@@ -92,8 +92,8 @@ def _loaded(archive: zipfile.ZipFile) -> Any:
     nodes = {}
     for k, node in enumerate(index["nodes"]):
         folder = f"labels/{k}/"
-        own = [name for name in archive.namelist() if name.startswith(folder)]
-        files = {name.removeprefix(folder): archive.read(name) for name in own}
+        label_paths = [name for name in archive.namelist() if name.startswith(folder)]
+        files = {name.removeprefix(folder): archive.read(name) for name in label_paths}
         labels = stored_labels.unpacked(files, node["notes"])
         variables = {name: labels.variables[name] for name in node["variables"]}
         for name in node["estimates"]:
@@ -118,7 +118,10 @@ def _nodes(data: Data) -> dict[str, xr.Dataset]:
 
 
 def _is_ours(path: Path) -> bool:
-    """By its first bytes, so that a truncated file can be replaced too."""
+    """Check whether a file is empty or holds estimates, and so may be replaced.
+
+    Only the first bytes are read, so that a truncated file can be replaced too.
+    """
     if not path.is_file():
         return False
     with path.open("rb") as file:

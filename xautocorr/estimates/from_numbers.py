@@ -1,4 +1,4 @@
-"""Estimates from plain numbers: those from elsewhere, and other results of ours."""
+"""Make estimates from external numbers, and from this package's plain results."""
 
 from collections.abc import Hashable
 from typing import Any
@@ -14,11 +14,11 @@ from xautocorr.estimates.duck_array import Estimates
 from xautocorr.results.dataframes import computed_together, leaves
 from xautocorr.status import Status
 
-# The bins of an external input are a square matrix, which then takes 128 MiB.
+# The bins of an external input form a square matrix, which takes 128 MiB at this size.
 _MAX_EXTERNAL = 4096
 # A correlation matrix that was printed to a few digits may be this far from a true one.
 _ROUNDING = 1e-3
-# The standard errors that a 95% interval spans.
+# A 95% interval spans this many standard errors.
 _INTERVAL = 2 * special.ndtri(0.975)
 
 
@@ -29,7 +29,9 @@ def external(
     *,
     covariance: Any = None,
 ) -> xr.DataArray:
-    """An input from elsewhere, such as a published number, as an ensemble of its own.
+    """Make estimates of numbers from elsewhere, such as a published result.
+
+    They form an ensemble of their own.
 
     Parameters
     ----------
@@ -38,7 +40,7 @@ def external(
     std_error
         The error of each entry. The entries are then independent.
     name
-        What `budget` calls it. The same numbers under one name are the same input.
+        The name in `budget`. The same numbers under one name are the same input.
         Without a name, each call gives an independent one.
     covariance
         In place of `std_error`, a matrix for the entries along one dimension. As a
@@ -76,7 +78,7 @@ def external(
 
 
 def as_estimates(result: xr.Dataset | xr.DataTree, variable: str = "value") -> Any:
-    """A variable of a result that has an error or an interval, as estimates.
+    """Make estimates of a result's variable that has an error or an interval.
 
     They keep the result's flags, and pass them on to all that is calculated from them.
     The entries count as independent of each other and of other estimates, as those of
@@ -85,10 +87,11 @@ def as_estimates(result: xr.Dataset | xr.DataTree, variable: str = "value") -> A
     Parameters
     ----------
     result
-        What `summary`, `spectrum`, `modes`, `integral` or `quantile` has returned. That
-        of several variables gives a Dataset, and any other a DataArray.
+        What `summary`, `spectrum`, `modes`, `integral` or `quantile` has returned. The
+        result for several variables gives a Dataset, and any other a DataArray.
     variable
-        Such as `"tau_int"`, a mode's `"timescale"`, or the `"value"` of an integral.
+        The variable to convert, such as `"tau_int"`, a mode's `"timescale"`, or the
+        `"value"` of an integral.
 
     Examples
     --------
@@ -101,20 +104,22 @@ def as_estimates(result: xr.Dataset | xr.DataTree, variable: str = "value") -> A
             f"as_estimates needs the whole result, with its errors and its status, not "
             f"a {type(result).__name__}; name the variable as its second argument"
         )
-    each = {
+    arrays = {
         name: _of_result(leaf, variable, f"{variable} of {name}" if name else variable)
         for name, leaf in computed_together(leaves(result)).items()
     }
-    return xr.Dataset(each) if isinstance(result, xr.DataTree) else each.popitem()[1]
+    return (
+        xr.Dataset(arrays) if isinstance(result, xr.DataTree) else arrays.popitem()[1]
+    )
 
 
 def _of_result(result: xr.Dataset, variable: str, name: str) -> xr.DataArray:
     variable = "average" if variable == "value" and "average" in result else variable
     if "status" not in result or (std_error := _error_of(result, variable)) is None:
-        known = [x for x in result if _error_of(result, str(x)) is not None]
+        convertible = [x for x in result if _error_of(result, str(x)) is not None]
         raise ValueError(
             f"as_estimates needs a result with a status, and a variable with an error "
-            f"or an interval, not {variable!r}; this one has {known}"
+            f"or an interval, not {variable!r}; this one has {convertible}"
         )
     # `where` leaves NaN for the status of what it masks.
     status = result["status"].fillna(0).astype(int) & ~Status.CONSTANT.value
@@ -147,7 +152,7 @@ def _real(argument: str, given: Any) -> xr.DataArray:
 
 
 def _with_errors(value: xr.DataArray, given: Any) -> tuple[xr.DataArray, xr.DataArray]:
-    """Check the errors, and give them and the values one shape."""
+    """Check the errors, and broadcast them and the values to one shape."""
     std_error = _real("std_error", given)
     if not isinstance(given, xr.DataArray) and std_error.shape == value.shape:
         std_error = xr.DataArray(std_error.values, dims=value.dims)
@@ -203,7 +208,10 @@ def _matrix_of(
 
 @np.errstate(all="ignore")
 def _root_of_correlation(covariance: xr.Variable) -> xr.Variable:
-    """Factorise the correlations of matrices (..., i, j). Unknown rows get zeros."""
+    """Return the square roots of the correlation matrices of covariances (..., i, j).
+
+    A component whose variance is NaN gets zeros.
+    """
     errors = np.sqrt(np.diagonal(covariance.values, axis1=-2, axis2=-1))[..., None]
     matrices = covariance.values / (errors * errors.swapaxes(-2, -1))
     matrices = np.where(np.isnan(errors + errors.swapaxes(-2, -1)), 0.0, matrices)
@@ -227,7 +235,10 @@ def _estimates(
     correlated: tuple[Hashable, xr.Variable] | None = None,
     status: xr.DataArray | int = 0,
 ) -> xr.DataArray:
-    """`correlated` is a dimension, and the `_root_of_correlation` along it."""
+    """Make estimates of checked values and errors, with the flags in `status`.
+
+    `correlated` is a pair of a dimension and the `_root_of_correlation` along it.
+    """
     values, errors = (np.ravel(x.values).astype(float) for x in (value, std_error))
     factor: Floats = np.eye(value.size)
     if correlated:
@@ -246,7 +257,7 @@ def _estimates(
     block.table["status"][flags.ravel() & Status.NON_FINITE.value > 0] = 0
     x = flagged(Expansion.of_primaries(values, block).reshape(*value.shape), flags)
     result: xr.DataArray = value.copy(data=Estimates(x))
-    # The value of a result is called "average", which says nothing beside others.
+    # Every result calls its value "average", so the input's name makes a better label.
     if name and "long_name" in result.attrs and result.name in ("average", "value"):
         result.attrs["long_name"] = name
     return result

@@ -1,4 +1,7 @@
-"""Estimates from the bins of a state, each with the results of its own `summary`."""
+"""Make estimates from the bins of a state.
+
+Each average keeps the error bar and the status that `summary` gives it.
+"""
 
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -32,7 +35,8 @@ from xautocorr.states.report import SUMMARY
 from xautocorr.states.variable_state import FineBins, VariableState
 from xautocorr.status import Status
 
-# A series that fills fewer bins than this, beside longer ones, has lost its error.
+# Series of one ensemble share the bin size of the longest. A shorter series that then
+# fills fewer bins than this has no reliable error.
 _FEWEST_BINS = 25
 _WITHOUT_AVERAGE = Status.NO_DATA | Status.NON_FINITE
 
@@ -40,7 +44,7 @@ _WITHOUT_AVERAGE = Status.NO_DATA | Status.NON_FINITE
 def ensemble_dims(
     metas: Sequence[Meta], ensemble: object, ensemble_dim: Dims
 ) -> tuple[Hashable, ...]:
-    """Check both options that tell ensembles apart."""
+    """Check `ensemble` and `ensemble_dim`, and return the latter as a tuple."""
     if not isinstance(ensemble, str | None):
         raise TypeError(f"ensemble must be a name, not {ensemble!r}")
     dims = as_tuple(dim for meta in metas for dim in meta.series_dims)
@@ -58,9 +62,9 @@ def of_state(
     ensemble: str | None,
     ensemble_dim: Dims,
 ) -> Any:
-    """The estimates of all variables in their container, with one warning."""
+    """Return all variables as estimates in their container, and warn once of flags."""
     metas = [*metas_of(variables).values()]
-    apart = ensemble_dims(metas, ensemble, ensemble_dim)
+    run_dims = ensemble_dims(metas, ensemble, ensemble_dim)
     variables = computed(variables)
     for key, variable in variables.items():
         if variable.bins is None:
@@ -76,7 +80,9 @@ def of_state(
         for node in {key.node for key in variables}
     }
     arrays = {
-        key: estimates_of(variable, ensemble, apart, digests[key.node]).rename(key.name)
+        key: estimates_of(variable, ensemble, run_dims, digests[key.node]).rename(
+            key.name
+        )
         for key, variable in variables.items()
     }
     tables = (block.table for x in arrays.values() for block in expansion_of(x).basis)
@@ -86,17 +92,17 @@ def of_state(
 
 def require_one_cut(variables: Mapping[Key, VariableState], ensemble_dim: Dims) -> None:
     """Refuse automatic cuts that differ within a run, where noise would not cancel."""
-    apart, cuts = as_tuple(ensemble_dim), []
+    run_dims, cuts = as_tuple(ensemble_dim), []
     for variable in variables.values():
         if (meta := variable.meta).discard == "auto":
-            own = xr.Variable(meta.dims, np.asarray(variable.cuts()))
-            within = [dim for dim in meta.series_dims if dim not in apart]
-            cuts += [own.min(within), own.max(within)] if own.size else []
-    if any((own != cuts[0]).any() for own in cuts):
+            steps = xr.Variable(meta.dims, np.asarray(variable.cuts()))
+            inner_dims = [dim for dim in meta.series_dims if dim not in run_dims]
+            cuts += [steps.min(inner_dims), steps.max(inner_dims)] if steps.size else []
+    if any((cut != cuts[0]).any() for cut in cuts):
         raise ValueError(
             "discard='auto' has cut the series of this state at different steps, so "
             "their noise would not cancel in a calculation. Take the state with "
-            f"discard={max(int(own.max()) for own in cuts)}, or call estimate() on "
+            f"discard={max(int(cut.max()) for cut in cuts)}, or call estimate() on "
             "the samples"
         )
 
@@ -104,20 +110,22 @@ def require_one_cut(variables: Mapping[Key, VariableState], ensemble_dim: Dims) 
 def estimates_of(
     variable: VariableState,
     ensemble: str | None = None,
-    apart: Sequence[Hashable] = (),
+    run_dims: Sequence[Hashable] = (),
     digest: str | None = None,
 ) -> xr.DataArray:
-    """Make estimates of a computed state. Its runs along `apart` are independent.
+    """Make estimates of a computed state. Runs along `run_dims` are independent.
 
-    The variables of one run are to share a `digest`.
+    Pass the same `digest` for all variables of one run.
     """
     variable, meta = variable.with_bins_in_use(), variable.meta
     digest = digest or primaries.digest_of([np.asarray(variable.levels)])
-    apart = [dim for dim in apart if dim in meta.series_dims]
-    within = [dim for dim in meta.series_dims if dim not in apart]
-    outer, inner = (tuple(meta.sizes[dim] for dim in dims) for dims in (apart, within))
+    run_dims = [dim for dim in run_dims if dim in meta.series_dims]
+    inner_dims = [dim for dim in meta.series_dims if dim not in run_dims]
+    outer, inner = (
+        tuple(meta.sizes[dim] for dim in dims) for dims in (run_dims, inner_dims)
+    )
     # However the replicas are named, they must lie in one order.
-    order = meta.axes([*apart, *within, *sorted(meta.pooled, key=str)])
+    order = meta.axes([*run_dims, *inner_dims, *sorted(meta.pooled, key=str)])
     shape = math.prod(outer), math.prod(inner), meta.n_replicas
     sizes: dict[Hashable, int] = dict(
         zip(("run", "series", "replica"), shape, strict=True)
@@ -126,23 +134,23 @@ def estimates_of(
         lambda x: regrouped(x, order, shape),
         replace(meta, sizes=sizes, coords=xr.Dataset(), pooled=("replica",)),
     )
-    summaries, extents, each = _summaries(runs), _extents(runs), []
+    summaries, extents, expansions = _summaries(runs), _extents(runs), []
     for k, index in enumerate(np.ndindex(outer)):
-        place = dict(zip(apart, index, strict=True))
+        place = dict(zip(run_dims, index, strict=True))
         coverage = _coverage(variable, place, extents[k])
-        labels = (f"{dim}={_label(meta, dim, at)}" for dim, at in place.items())
+        labels = (f"{dim}={_label(meta, dim, i)}" for dim, i in place.items())
         labels_of_run = tuple(sorted(labels))
         name = ", ".join([*labels_of_run, ensemble or str(coverage)])
         origin = Ensemble(name, digest, ensemble or None, labels_of_run), coverage
         bins = [x._replace(sums=x.sums[k]) for x in (runs.bins, runs.label_bins) if x]
-        each.append(_of_ensemble(*origin, bins, [x[k] for x in summaries], meta))
-    data = Estimates(flattened(each or [[]]).reshape(*outer, *inner))
-    array = xr.DataArray(data, meta.series_coords.coords, [*apart, *within])
+        expansions.append(_of_ensemble(*origin, bins, [x[k] for x in summaries], meta))
+    data = Estimates(flattened(expansions or [[]]).reshape(*outer, *inner))
+    array = xr.DataArray(data, meta.series_coords.coords, [*run_dims, *inner_dims])
     return array.transpose(*meta.series_dims, transpose_coords=False)
 
 
 def _summaries(runs: VariableState) -> list[Records]:
-    """The `summary` of the averages, and of each part of complex samples."""
+    """Return the `summary` of the averages, then of any real and imaginary parts."""
     parts = []
     if runs.n_parts == 2 and runs.meta.averaging.weighting != "phases":
         sums = ChainSums(np.asarray(runs.levels), np.asarray(runs.bridged))
@@ -151,7 +159,10 @@ def _summaries(runs: VariableState) -> list[Records]:
 
 
 def _extents(runs: VariableState) -> Integers:
-    """(run, replica, 2) The steps in which any series has samples."""
+    """Return the range of steps in which any series has samples.
+
+    The shape is (run, replica, 2), for the first step and the step after the last.
+    """
     assert runs.bins is not None
     first, end = st.valid_range(runs.meta.averaging.header(np.asarray(runs.levels)))
     first = np.min(first, 1, where=first < end, initial=st.MAX_POSITION)
@@ -160,8 +171,8 @@ def _extents(runs: VariableState) -> Integers:
     return np.asarray(positions - runs.start + runs.bins.start)
 
 
-def _label(meta: Meta, dim: Hashable, at: int) -> object:
-    return meta.coords[dim].values[at] if dim in meta.coords else at
+def _label(meta: Meta, dim: Hashable, position: int) -> object:
+    return meta.coords[dim].values[position] if dim in meta.coords else position
 
 
 def _coverage(
@@ -173,7 +184,7 @@ def _coverage(
     grid = np.indices([meta.sizes[dim] for dim in pooled]).reshape(
         -1, meta.n_replicas or 1
     )
-    places = {dim: np.full(meta.n_replicas, at) for dim, at in place.items()}
+    places = {dim: np.full(meta.n_replicas, i) for dim, i in place.items()}
     places |= dict(zip(pooled, grid, strict=False))
     labels = {}
     for name, coord in meta.coords.variables.items():
@@ -192,10 +203,11 @@ def _coverage(
 
 
 def _pooled(fine: FineBins, meta: Meta, is_exact: Numbers) -> Bins:
-    """What each of the bins (series, replica, ...) adds to its series' average."""
+    """Convert bin sums (series, replica, ...) to what each bin adds to its average."""
     level, direction, *added = bin_sums.pooled(np.asarray(fine.sums), fine.start)
     if period := meta.averaging.period:
-        # The angle moves with what a bin adds across the mean direction.
+        # A bin moves the mean angle by its component perpendicular to the mean
+        # direction.
         with np.errstate(all="ignore"):
             across = period / (2 * np.pi) / direction[:, None, None]
             added = [np.nan_to_num((x * across).imag) for x in added]
@@ -212,14 +224,18 @@ def _of_ensemble(
     summaries: Sequence[Records],
     meta: Meta,
 ) -> Expansion:
-    """From bins on the steps, any on their labels, and the series' `_summaries`."""
-    summary, *of_parts = summaries
+    """Return the averages of one ensemble as an expansion.
+
+    `fine` holds the bins on the steps, and then any bins on their labels. `summaries`
+    come from `_summaries`.
+    """
+    summary, *part_summaries = summaries
     sums, average = np.asarray(fine[0].sums), summary["average"]
     if sums.size == 0:
         return Expansion.of(np.full(len(sums), np.nan, average.dtype))
     is_exact = summary["status"] & (_WITHOUT_AVERAGE | Status.CONSTANT).value > 0
-    whole = [_pooled(x, meta, is_exact) for x in fine[: 2 if coverage.clock else 1]]
-    if (lost := _lost_in_padding(sums, whole[0].excess, whole[0].level)).any():
+    pooled = [_pooled(x, meta, is_exact) for x in fine[: 2 if coverage.clock else 1]]
+    if (lost := _lost_in_padding(sums, pooled[0].excess, pooled[0].level)).any():
         warn(
             f"{lost.sum()} series are too short for the bins that suit the longest; if "
             "they are runs of their own, pass ensemble_dim="
@@ -229,7 +245,7 @@ def _of_ensemble(
         part: Callable[[Numbers], Numbers], records: Records | None
     ) -> Expansion:
         bins = [
-            Bins(x.level, x.first, part(x.excess), part(x.scrambled)) for x in whole
+            Bins(x.level, x.first, part(x.excess), part(x.scrambled)) for x in pooled
         ]
         table = _under_phases(summary, bins[0]) if records is None else _table(records)
         table["status"][lost] |= Status.TOO_SHORT.value
@@ -238,14 +254,14 @@ def _of_ensemble(
 
     if np.isrealobj(average):
         return expansion(np.real, summary)
-    records: Sequence[Records | None] = of_parts or [None] * 2
+    records: Sequence[Records | None] = part_summaries or [None] * 2
     real, imag = map(expansion, (np.real, np.imag), records)
-    both: Expansion = (Estimates(real) + 1j * Estimates(imag)).expansion
-    return both
+    complex_averages: Expansion = (Estimates(real) + 1j * Estimates(imag)).expansion
+    return complex_averages
 
 
 def _lost_in_padding(sums: Numbers, excess: Numbers, level: int) -> Numbers:
-    """The series that had finer bins, and are left with too few."""
+    """Mark the series that had finer bins, and fill too few at the common level."""
     had_finer = bin_sums.levels_of(sums).max(1) < level
     varies = sums[:, :, bin_sums.DEVIATIONS, :-1].any((1, 2, 3))
     few = np.count_nonzero(excess, axis=(1, 2)) < _FEWEST_BINS
@@ -258,7 +274,10 @@ def _table(summary: Records) -> Records:
 
 
 def _under_phases(summary: Records, bins: Bins) -> Records:
-    """The table of one part of the averages, which only its bins can give."""
+    """Return the table of the real or imaginary part of phase-weighted averages.
+
+    The state has no summary of a single part, so the errors come from the part's bins.
+    """
     table = _table(summary)
 
     def fill(rows: Numbers) -> None:

@@ -1,4 +1,7 @@
-"""Estimates as plain arrays, for files and pickles. The keys must stay readable."""
+"""Convert estimates to plain arrays and back, for files and pickles.
+
+The keys are part of the stored format, so later releases must still read them.
+"""
 
 import re
 from typing import Any
@@ -16,12 +19,12 @@ from xautocorr.log_binning.bin_sums import Clock
 FORMAT_VERSION = 2
 _SPARSE = ("data", "indices", "indptr")
 _COLUMNS = TABLE.names or ()
-# What the keys of the bins on the steps, and of those on their labels, begin with.
+# These prefixes begin the keys of the bins on the steps, and of the bins on the labels.
 _PREFIXES = ("", "label_")
 
 
 def to_plain(x: Expansion) -> dict[str, Any]:
-    """Each value is an array, or else fit for JSON."""
+    """Convert an expansion to a dict whose values are arrays or fit for JSON."""
     plain: dict[str, Any] = {
         "version": FORMAT_VERSION,
         "blocks": [],
@@ -41,8 +44,8 @@ def to_plain(x: Expansion) -> dict[str, Any]:
         arrays |= {} if coverage.extents is None else {"extents": coverage.extents}
         for prefix, bins in zip(_PREFIXES, (block.bins, block.label_bins), strict=True):
             for name, value in bins._asdict().items() if bins else ():
-                kept_in = arrays if isinstance(value, np.ndarray) else description
-                kept_in[prefix + name] = value
+                target = arrays if isinstance(value, np.ndarray) else description
+                target[prefix + name] = value
         plain["blocks"].append(description)
         plain |= {f"{k}/{name}": array for name, array in arrays.items()}
     return plain
@@ -96,14 +99,22 @@ def _primaries(block: dict[str, Any]) -> Primaries:
 
 
 def _new_in_version_2(block: dict[str, Any]) -> dict[str, Any]:
-    """Version 1 knew a run by its `chains`, as "100 steps", which was its name too."""
+    """Return the fields that a block of format version 1 lacks.
+
+    Version 1 identified a run by its `chains`, such as "100 steps", which also served
+    as the name of an unnamed run.
+    """
     name, chains = block["name"], block["chains"]
-    *place, last = name.split(", ")
+    *place, run_name = name.split(", ")
     steps = re.match(r"(\d+) steps", chains)
-    is_unnamed = last == chains or not name
+    is_unnamed = run_name == chains or not name
     return {
         "digest": chains,
-        "given_name": None if is_unnamed else name if block["is_external"] else last,
+        "given_name": None
+        if is_unnamed
+        else name
+        if block["is_external"]
+        else run_name,
         "place": () if block["is_external"] else place,
         "n_steps": int(steps[1]) if steps else 1,
         "clock": None,

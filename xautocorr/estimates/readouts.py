@@ -1,4 +1,4 @@
-"""From estimates to plain numbers: error bars, covariances, budgets and draws."""
+"""Turn estimates into plain numbers: error bars, covariances, budgets and draws."""
 
 import math
 from typing import Any
@@ -21,30 +21,32 @@ RESAMPLE = "resample"
 
 
 def results_of(x: Expansion) -> dict[str, Numbers]:
-    """All that `variables.ESTIMATE` and `variables.DERIVED` list."""
+    """Return every result that `variables.ESTIMATE` and `variables.DERIVED` list."""
     table = error_bars.table_of(x.reshape(-1)).reshape(x.shape)
     return columns_of(table) | {"value": x.value, "bias": error_bars.bias(x)}
 
 
 def summary_of(data: Data) -> Any:
-    """`summary`, for estimates."""
+    """Implement `summary` for estimates."""
     kind, arrays = require_estimates(data, "summary")
     results, statuses = {}, []
     for key, array in arrays.items():
-        found = results_of(expansion_of(array))
+        columns = results_of(expansion_of(array))
         results[key] = as_dataset(
-            key, meta_of(array), variables.ESTIMATE, Unlabelled(found)
+            key, meta_of(array), variables.ESTIMATE, Unlabelled(columns)
         )
-        # A shift leaves NaN at the edge, which nobody will take for a number.
-        statuses.append(found["status"][~np.isnan(found["value"])])
+        # `shift` leaves NaN at the edge. Nobody takes NaN for a result, so its flags
+        # need no warning.
+        statuses.append(columns["status"][~np.isnan(columns["value"])])
     warn_if_flagged(statuses)
     return gather_datasets(kind, results)
 
 
 def covariance_matrices(x: Expansion) -> tuple[Numbers, Numbers]:
-    """(..., i, j) Those of vectors (..., i). A component without an error has NaN.
+    """Return the covariance matrices (..., i, j) of vectors (..., i).
 
-    Also returns (...) the factor by which their noise inflates a χ².
+    A component that lacks an error gets NaN. Also returns, for each matrix, the factor
+    by which its noise inflates a χ².
     """
     *shape, n = x.shape
     parts = [part for _, part in x.parts()]
@@ -64,7 +66,7 @@ def covariance_matrices(x: Expansion) -> tuple[Numbers, Numbers]:
 
 
 def budget(data: Same) -> Same:
-    """The share of each estimate's squared error that each ensemble causes.
+    """Return the share of each estimate's squared error that each ensemble causes.
 
     The shares lie along a new dimension `ensemble`, and add up to 1.
 
@@ -76,26 +78,26 @@ def budget(data: Same) -> Same:
     """
     kind, arrays = require_estimates(data, "budget")
     errors: dict[Any, dict[str, Numbers]] = {key: {} for key in arrays}
-    known: dict[Ensemble, str] = {}
+    unnamed: dict[Ensemble, str] = {}
     for key, array in arrays.items():
         check_free(key, meta_of(array), ["ensemble"])
         for part in error_bars.finite_projections(expansion_of(array))[0]:
             if part.ensemble in (MARKS, ECHOES):
                 continue
-            own = errors[key].setdefault(
-                _name(part.ensemble, known), np.zeros(array.size)
+            ensemble_error = errors[key].setdefault(
+                _name(part.ensemble, unnamed), np.zeros(array.size)
             )
-            found = error_bars.own_table(part)["std_error"]
-            own[part.rows] = np.hypot(own[part.rows], found)
-    names = list(dict.fromkeys(name for own in errors.values() for name in own))
+            part_error = error_bars.projection_table(part)["std_error"]
+            ensemble_error[part.rows] = np.hypot(ensemble_error[part.rows], part_error)
+    names = list(dict.fromkeys(name for by_name in errors.values() for name in by_name))
     shares = {}
     for key, array in arrays.items():
-        each = np.zeros((array.size, len(names)))
-        for name, own in errors[key].items():
-            each[:, names.index(name)] = own
-        each[error_bars.lacks_error(expansion_of(array)).ravel()] = np.nan
+        terms = np.zeros((array.size, len(names)))
+        for name, ensemble_error in errors[key].items():
+            terms[:, names.index(name)] = ensemble_error
+        terms[error_bars.lacks_error(expansion_of(array)).ravel()] = np.nan
         with np.errstate(all="ignore"):
-            share = (each / np.hypot.reduce(each, axis=1, keepdims=True)) ** 2
+            share = (terms / np.hypot.reduce(terms, axis=1, keepdims=True)) ** 2
         columns = {"budget": share.reshape(*array.shape, len(names))}
         labelled = as_array(meta_of(array), variables.BUDGET, columns)
         shares[key] = labelled.assign_coords(ensemble=names)
@@ -103,18 +105,21 @@ def budget(data: Same) -> Same:
     return result
 
 
-def _name(ensemble: Ensemble, known: dict[Ensemble, str]) -> str:
-    """Number the unnamed runs that have one shape, in the order in which they come."""
+def _name(ensemble: Ensemble, unnamed: dict[Ensemble, str]) -> str:
+    """Return an ensemble's name in `budget`.
+
+    Unnamed runs of the same shape are numbered in the order in which they appear.
+    """
     if ensemble.given_name is not None:
         return ensemble.name
-    if ensemble not in known:
-        n = sum(other.name == ensemble.name for other in known)
-        known[ensemble] = ensemble.name + f" ({n + 1})" * (n > 0)
-    return known[ensemble]
+    if ensemble not in unnamed:
+        n = sum(other.name == ensemble.name for other in unnamed)
+        unnamed[ensemble] = ensemble.name + f" ({n + 1})" * (n > 0)
+    return unnamed[ensemble]
 
 
 def resample(data: Same, n: int, seed: int | None = None) -> Same:
-    """`n` plain Gaussian draws about the estimates, along a new dimension `resample`.
+    """Make `n` plain Gaussian draws about the estimates, along a dimension `resample`.
 
     They have the estimates' covariance, also between the variables of a Dataset or
     DataTree. The draws of two calls are not correlated as their estimates are.
@@ -133,7 +138,7 @@ def resample(data: Same, n: int, seed: int | None = None) -> Same:
     units, parts = zip(*x.parts(), strict=True)
     moves = np.zeros((n, len(parts) * x.value.size))
     for _, components, factor, *_ in factors.factors(flattened(parts).reshape(1, -1)):
-        if len(factor) < factor.shape[1]:  # As many random numbers as components do.
+        if len(factor) < factor.shape[1]:  # One draw per component is enough.
             factor = np.transpose(np.linalg.qr(factor.T, mode="r"))
         moves[:, components] += random.normal(size=(n, factor.shape[1])) @ factor.T
     draws = x.value + np.tensordot(moves.reshape(n, len(parts), -1), units, (1, 0))

@@ -1,4 +1,4 @@
-"""Estimates as text. Only the entries that are shown get their errors fitted."""
+"""Format estimates as text. Errors are fitted only for the entries that are shown."""
 
 import numpy as np
 
@@ -7,18 +7,19 @@ from xautocorr.estimates.errors.error_bars import table_of
 from xautocorr.formatting import MARK, is_marked, status_words, with_error
 from xautocorr.status import Status
 
-# The entries that are shown in full, and otherwise at each end of each axis.
-_ALL, _EDGE = 100, 3
-# The fewest characters that an entry takes.
+# An array of up to `_MOST_SHOWN` entries is shown in full. A larger one shows
+# `_EDGE_ITEMS` entries at each end of each axis.
+_MOST_SHOWN, _EDGE_ITEMS = 100, 3
+# An entry takes at least this many characters.
 _NARROWEST = 4
 
 
 def in_full(x: Expansion) -> str:
-    """Like numpy's, with a line that says what is wrong with the marked entries."""
+    """Format an array as numpy does, and add a line that names any marked flags."""
     rows = x.rows
-    for axis, n in enumerate(x.shape if rows.size > _ALL else ()):
-        if n > 2 * _EDGE:
-            rows = np.delete(rows, slice(_EDGE, -_EDGE), axis)
+    for axis, n in enumerate(x.shape if rows.size > _MOST_SHOWN else ()):
+        if n > 2 * _EDGE_ITEMS:
+            rows = np.delete(rows, slice(_EDGE_ITEMS, -_EDGE_ITEMS), axis)
     words, flags = _words(x.take(rows.ravel()))
     shown = dict(zip(rows.ravel().tolist(), words, strict=True))
     body = np.array2string(
@@ -26,8 +27,8 @@ def in_full(x: Expansion) -> str:
         separator=", ",
         prefix="Estimates(",
         formatter={"int": lambda row: shown[int(row)]},
-        threshold=_ALL,
-        edgeitems=_EDGE,
+        threshold=_MOST_SHOWN,
+        edgeitems=_EDGE_ITEMS,
     )
     return f"Estimates({body})" + f"\n{MARK} flagged: {status_words(flags)}" * bool(
         flags
@@ -35,7 +36,7 @@ def in_full(x: Expansion) -> str:
 
 
 def in_one_line(x: Expansion, width: int) -> str:
-    """As many of the first entries as fit."""
+    """Format as many of the leading entries as fit in `width` characters."""
     words, _ = _words(x.take(x.rows.ravel()[: max(width // _NARROWEST, 1)]))
     while True:
         line = " ".join(words + ["..."] * (len(words) < x.value.size))
@@ -45,7 +46,7 @@ def in_one_line(x: Expansion, width: int) -> str:
 
 
 def formatted(x: Expansion, spec: str) -> str:
-    """One estimate as 0.1258(24); or in a format for numbers, as 0.126 ± 0.002."""
+    """Format an estimate as 0.1258(24), or with a numeric `spec` as 0.126 ± 0.002."""
     if x.shape:
         return format(in_full(x), spec)
     if not spec[-1:].isalpha() or spec.endswith("s"):
@@ -56,11 +57,11 @@ def formatted(x: Expansion, spec: str) -> str:
 
 
 def _words(x: Expansion) -> tuple[list[str], Status]:
-    """The entries of a flat expansion, and all the flags of those that are marked."""
+    """Return each entry's text, and the flags of all marked entries, for a flat `x`."""
     if np.iscomplexobj(x.points):
-        (real, flags), (imag, more) = (_words(part) for _, part in x.parts())
+        (real, flags), (imag, imag_flags) = (_words(part) for _, part in x.parts())
         pairs = zip(real, imag, strict=True)
-        return [f"{a}{'+' * (b[0] != '-')}{b}j" for a, b in pairs], flags | more
+        return [f"{a}{'+' * (b[0] != '-')}{b}j" for a, b in pairs], flags | imag_flags
     words, flags = [], Status(0)
     for value, row in zip(x.value.tolist(), table_of(x), strict=True):
         marked = is_marked(value, row["status"])

@@ -1,1 +1,1 @@
-"""Functions of averages, expanded to first order."""
+"""Expand functions of averages to first order, and calculate with the expansions."""

@@ -1,4 +1,4 @@
-"""numpy's functions on expansions: those that xarray's own methods come down to."""
+"""Implement for expansions the numpy functions that xarray's methods call."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -33,7 +33,7 @@ _EXTREMES: dict[Handler, Handler] = {
 
 
 class NotCarried(TypeError):
-    """An operation would drop the uncertainty."""
+    """The error for an operation that would drop the uncertainty."""
 
     def __init__(self, what: str) -> None:
         super().__init__(
@@ -57,7 +57,7 @@ def _joining(function: Handler, arrays: Sequence[Any], axis: int = 0) -> Expansi
 
 
 def _filling(function: Handler, x: Expansion, *args: Any, **keywords: Any) -> Any:
-    """A new array of floats has room for estimates."""
+    """Handle `zeros_like` and its kin. A result of floats can hold estimates."""
     if any(isinstance(arg, Expansion) for arg in (*args, *keywords.values())):
         raise NotCarried(f"numpy.{function.__name__}")
     plain = function(x.value, *args, **keywords)
@@ -93,17 +93,21 @@ def _clip(a: Any, a_min: Any = None, a_max: Any = None, **limits: Any) -> Any:
 
 
 def _gathered(x: Expansion, axis: Any, keepdims: bool) -> Expansion:
-    """With the axes that are to be reduced as one, at the end."""
-    every = range(len(x.shape))
-    axes = normalize_axis_tuple(every if axis is None else axis, len(x.shape))
-    kept = [k for k in every if k not in axes]
-    shape = [1 if k in axes else x.shape[k] for k in every if keepdims or k in kept]
+    """Merge the axes that are to be reduced into one last axis."""
+    all_axes = range(len(x.shape))
+    axes = normalize_axis_tuple(all_axes if axis is None else axis, len(x.shape))
+    remaining_axes = [k for k in all_axes if k not in axes]
+    shape = [
+        1 if k in axes else x.shape[k]
+        for k in all_axes
+        if keepdims or k in remaining_axes
+    ]
     length = int(np.prod([x.shape[k] for k in axes]))
-    return x.take(x.rows.transpose(*kept, *axes).reshape(*shape, length))
+    return x.take(x.rows.transpose(*remaining_axes, *axes).reshape(*shape, length))
 
 
 def _linear(x: Expansion, matrix: Any) -> Expansion:
-    """Under a matrix (new, old) on the last axis."""
+    """Apply a matrix of shape (new, old) to the last axis."""
     *shape, _ = x.shape
     slopes = sparse.kron(sparse.eye_array(int(np.prod(shape))), matrix, format="csr")
     points = slopes @ x.points.reshape(-1, N_POINTS)
@@ -131,20 +135,26 @@ def _without_nan(handler: Handler, x: Expansion, *args: Any, **keywords: Any) ->
 
 
 def _along(
-    function: Handler, x: Expansion, *args: Any, axis: Any = None, **own: Any
+    function: Handler, x: Expansion, *args: Any, axis: Any = None, **keywords: Any
 ) -> Any:
-    """A function that is linear along one axis, whose matrix the identity shows."""
+    """Apply a function that is linear along one axis, such as `np.cumsum`.
+
+    Its matrix is found by applying it to the identity.
+    """
     if axis is None:
         raise NotCarried(f"numpy.{function.__name__} without axis=")
-    matrix = function(np.eye(x.shape[axis]), *args, axis=0, **own)
-    found = _linear(_moving(np.moveaxis, x, axis, -1), sparse.csr_array(matrix))
-    return _moving(np.moveaxis, found, -1, axis)
+    matrix = function(np.eye(x.shape[axis]), *args, axis=0, **keywords)
+    result = _linear(_moving(np.moveaxis, x, axis, -1), sparse.csr_array(matrix))
+    return _moving(np.moveaxis, result, -1, axis)
 
 
 def _extreme(
     function: Handler, x: Expansion, axis: Any = None, *, keepdims: bool = False
 ) -> Expansion:
-    """It has the slopes of the entry that wins. The probes show if another might."""
+    """Take a minimum or maximum, with the slopes of the entry that attains it.
+
+    The probes show whether another entry could attain it within the errors.
+    """
     x = _gathered(x, axis, keepdims)
     known = ~np.isnan(x.value).all(-1)
     points = np.full((*x.shape[:-1], N_POINTS), np.nan)
@@ -155,7 +165,10 @@ def _extreme(
 
 
 def _place_of_extreme(function: Handler, x: Expansion, axis: Any = None) -> Any:
-    """An index cannot carry a flag, so one that the noise decides is refused."""
+    """Return the index of a minimum or maximum.
+
+    An index cannot carry a flag, so it is refused if the noise could change it.
+    """
     extreme = _extreme(_EXTREMES[function], x, axis)
     if (contested := extreme.is_nonlinear() & ~np.isnan(extreme.value)).any():
         raise ValueError(
@@ -169,61 +182,66 @@ def _place_of_extreme(function: Handler, x: Expansion, axis: Any = None) -> Any:
 
 def _spelt_out(subscripts: str, ndims: Sequence[int]) -> str:
     """Give letters to the axes that "..." stands for, matching them from the end."""
-    given, arrow, kept = subscripts.replace(" ", "").partition("->")
+    input_part, arrow, output = subscripts.replace(" ", "").partition("->")
     free = "".join(c for c in ascii_letters if c not in subscripts)
     inputs, shared = [], ""
-    for own, ndim in zip(given.split(","), ndims, strict=True):
-        letters = free[: ndim - len(own.replace("...", ""))][::-1]
-        inputs.append(own.replace("...", letters))
+    for term, ndim in zip(input_part.split(","), ndims, strict=True):
+        letters = free[: ndim - len(term.replace("...", ""))][::-1]
+        inputs.append(term.replace("...", letters))
         shared = max(shared, letters, key=len)
-    return ",".join(inputs) + arrow + kept.replace("...", shared)
+    return ",".join(inputs) + arrow + output.replace("...", shared)
 
 
 def _einsum(subscripts: str, *operands: Any, optimize: Any = None) -> Expansion:
-    """As a sum of products. xarray's `dot` spells out the axes of the result."""
-    each = [Expansion.of(x) for x in operands]
-    subscripts = _spelt_out(subscripts, [len(x.shape) for x in each])
-    given, arrow, kept = subscripts.partition("->")
-    inputs = given.split(",")
-    if not arrow or [len(x.shape) for x in each] != list(map(len, inputs)):
+    """Evaluate `einsum` as a sum of products. The output axes must be explicit.
+
+    xarray's `dot` always spells them out.
+    """
+    arrays = [Expansion.of(x) for x in operands]
+    subscripts = _spelt_out(subscripts, [len(x.shape) for x in arrays])
+    input_part, arrow, output = subscripts.partition("->")
+    inputs = input_part.split(",")
+    if not arrow or [len(x.shape) for x in arrays] != list(map(len, inputs)):
         raise NotCarried("numpy.einsum with axes that are not spelt out")
-    letters = "".join(dict.fromkeys(kept + "".join(inputs)))
+    letters = "".join(dict.fromkeys(output + "".join(inputs)))
     factors = []
-    for x, own in zip(each, inputs, strict=True):
-        rows = np.einsum(f"{own}->{''.join(c for c in letters if c in own)}", x.rows)
-        absent = [k for k, c in enumerate(letters) if c not in own]
+    for x, term in zip(arrays, inputs, strict=True):
+        rows = np.einsum(f"{term}->{''.join(c for c in letters if c in term)}", x.rows)
+        absent = [k for k, c in enumerate(letters) if c not in term]
         factors.append(x.take(np.expand_dims(rows, absent)))
     multiply: Handler = functools.partial(elementwise.call, np.multiply)
     product = functools.reduce(multiply, factors)
-    return _sum(product, tuple(range(len(kept), len(letters))))
+    return _sum(product, tuple(range(len(output), len(letters))))
 
 
 def _tensordot(a: Any, b: Any, axes: tuple[Sequence[int], Sequence[int]]) -> Expansion:
-    """What `dot` comes down to where opt_einsum is installed."""
+    """Evaluate `tensordot`, which xarray's `dot` calls if opt_einsum is installed."""
     n_a, n_b = np.ndim(Expansion.of(a).value), np.ndim(Expansion.of(b).value)
     first, second = ascii_letters[:n_a], list(ascii_letters[n_a : n_a + n_b])
     for i, j in zip(*axes, strict=True):
         second[j] = first[i]
     both = first + "".join(second)
-    kept = "".join(c for c in both if both.count(c) == 1)
-    return _einsum(f"{first},{both[n_a:]}->{kept}", a, b)
+    output = "".join(c for c in both if both.count(c) == 1)
+    return _einsum(f"{first},{both[n_a:]}->{output}", a, b)
 
 
 def _angle(x: Expansion) -> Any:
     return elementwise.call(np.arctan2, x.mapped(np.imag), x.mapped(np.real))
 
 
-def _each(handler: Handler, *functions: Handler) -> dict[Handler, Handler]:
+def _handled_by(handler: Handler, *functions: Handler) -> dict[Handler, Handler]:
     return {f: functools.partial(handler, f) for f in functions}
 
 
 HANDLERS: dict[Handler, Handler] = {
-    **_each(_on_values, np.shape, np.ndim, np.size, np.iscomplexobj, np.isrealobj),
-    **_each(_place_of_extreme, *_EXTREMES),
-    **_each(_joining, np.concatenate, np.stack),
-    **_each(_filling, np.zeros_like, np.ones_like, np.empty_like, np.full_like),
-    **_each(_along, np.cumsum, np.gradient),
-    **_each(_extreme, *_EXTREMES.values()),
+    **_handled_by(
+        _on_values, np.shape, np.ndim, np.size, np.iscomplexobj, np.isrealobj
+    ),
+    **_handled_by(_place_of_extreme, *_EXTREMES),
+    **_handled_by(_joining, np.concatenate, np.stack),
+    **_handled_by(_filling, np.zeros_like, np.ones_like, np.empty_like, np.full_like),
+    **_handled_by(_along, np.cumsum, np.gradient),
+    **_handled_by(_extreme, *_EXTREMES.values()),
     np.where: _where,
     np.pad: _pad,
     np.clip: _clip,

@@ -1,4 +1,4 @@
-"""numpy's and scipy's ufuncs on expansions."""
+"""Apply numpy's and scipy's ufuncs to expansions."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,12 +12,14 @@ from xautocorr.status import Status
 
 # Probes that move by fewer units of the last digit than this are mostly rounding.
 _LAST_DIGITS = 32
-# Errors that cancel to this share do so exactly, but for numerical derivatives.
+# Errors that cancel down to this share count as cancelling exactly. The remainder comes
+# from numerical derivatives.
 _CANCELLED = 1e-8
-# In standard deviations of the samples. From here on, more offset changes no status.
+# A factor counts as lying at least this many standard deviations of its samples from
+# zero. A larger offset changes no status.
 _OFFSET = 10.0
-# The slopes on each argument. With these exact, what should cancel does. Any other
-# function is differentiated numerically.
+# These functions return the derivative with respect to each argument. Exact derivatives
+# let errors cancel exactly. Any other ufunc is differentiated numerically.
 _SLOPES: dict[np.ufunc, Callable[..., tuple[Any, ...]]] = {
     np.add: lambda x, y: (1.0, 1.0),
     np.subtract: lambda x, y: (1.0, -1.0),
@@ -38,17 +40,17 @@ _SLOPES: dict[np.ufunc, Callable[..., tuple[Any, ...]]] = {
 
 @np.errstate(all="ignore")
 def call(ufunc: np.ufunc, *operands: Any) -> Expansion | Numbers:
-    """A test, such as a comparison, is made on the values and gives plain booleans."""
-    given = [Expansion.of(operand) for operand in operands]
-    values = [x.value for x in given]
+    """Apply a ufunc. A test such as `>` uses the values, and gives plain booleans."""
+    arguments = [Expansion.of(operand) for operand in operands]
+    values = [x.value for x in arguments]
     if ufunc in (np.equal, np.not_equal):  # xarray's `identical` and `merge` use these.
-        return np.asarray(given[0].equals(given[1]) ^ (ufunc is np.not_equal))
+        return np.asarray(arguments[0].equals(arguments[1]) ^ (ufunc is np.not_equal))
     if (value := ufunc(*values)).dtype == bool:
         return np.asarray(value)
     if ufunc is np.conjugate:
-        return given[0].mapped(np.conjugate)
+        return arguments[0].mapped(np.conjugate)
     terms: list[tuple[Any, Expansion]] = []
-    for k, x in enumerate(given):
+    for k, x in enumerate(arguments):
         if x is not operands[k]:
             continue
         if ufunc in _SLOPES:
@@ -58,26 +60,29 @@ def call(ufunc: np.ufunc, *operands: Any) -> Expansion | Numbers:
             step = unit * part.step()
             up, down = x.value + step, x.value - step
             above, below = (
-                ufunc(*values[:k], at, *values[k + 1 :]) for at in (up, down)
+                ufunc(*values[:k], shifted, *values[k + 1 :]) for shifted in (up, down)
             )
             terms.append(
                 (np.where(up == down, 0.0, (above - below) / abs(up - down)), part)
             )
     if ufunc is np.multiply:
-        terms += [*_echo(*given), *_echo(*given[::-1])]
+        terms += [*_echo(*arguments), *_echo(*arguments[::-1])]
     elif ufunc in (np.square, np.power):
-        terms += _echo(given[0], given[0], values[1] if values[1:] else 2)
-    result = chained(ufunc(*(x.points for x in given)), terms)
-    return _cancelled(result, given[0]) if ufunc in (np.add, np.subtract) else result
+        terms += _echo(arguments[0], arguments[0], values[1] if values[1:] else 2)
+    result = chained(ufunc(*(x.points for x in arguments)), terms)
+    return (
+        _cancelled(result, arguments[0]) if ufunc in (np.add, np.subtract) else result
+    )
 
 
 def _echo(
     x: Expansion, factor: Expansion, power: Any = 2
 ) -> list[tuple[Any, Expansion]]:
-    """The term that passes on the status of x, where its factor averages near zero.
+    """Return a chain-rule term that passes on x's flags where `factor` is near zero.
 
-    In ⟨E²⟩ − ⟨E⟩², the slope on ⟨E⟩ vanishes if a constant happens to centre E. So the
-    status counts as if the factor were at least `_OFFSET` from zero.
+    In ⟨E²⟩ − ⟨E⟩², the slope on ⟨E⟩ vanishes if a constant happens to centre E, and the
+    flags of ⟨E⟩ would be lost. So they count as if the factor were at least `_OFFSET`
+    standard deviations from zero. The term adds no noise.
     """
     if not x.basis or not factor.basis:
         return []
@@ -95,9 +100,10 @@ def _echo(
 
 
 def _cancelled(total: Expansion, term: Expansion) -> Expansion:
-    """Where a sum of two terms is small, its probes may show only their rounding.
+    """Repair the entries of a sum of two terms whose probes show only rounding.
 
-    Then either the terms' errors cancel too, and it is exact; or its error is lost.
+    That can happen where the sum is small beside `term`. If the errors of the terms
+    cancel too, the entry becomes exact. Otherwise it is flagged `ROUNDING`.
     """
     size = np.abs(term.value)
     moved = np.abs(total.points - total.points[..., :1]).max(-1)
@@ -107,8 +113,10 @@ def _cancelled(total: Expansion, term: Expansion) -> Expansion:
     if not rounded.any():
         return total
     exact = rounded & (total.spread() <= _CANCELLED * term.spread())
-    straight = total.points[..., :1] + np.where(exact[..., None], 0, total.predicted())
-    points = np.where(rounded[..., None], straight, total.points)
+    linear_points = total.points[..., :1] + np.where(
+        exact[..., None], 0, total.predicted()
+    )
+    points = np.where(rounded[..., None], linear_points, total.points)
     return flagged(
         chained(points, [(1.0 - exact, total)]),
         Status.ROUNDING.value * (rounded & ~exact),

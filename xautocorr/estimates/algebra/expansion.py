@@ -1,4 +1,10 @@
-"""Arrays of functions of averages: their values, their slopes and their probes."""
+"""Represent arrays of functions of averages by their values, slopes and probes.
+
+An *entry* is one element of such an array, and its *slopes* are its derivatives with
+respect to the averages. A *probe* is a set of averages that another run might have
+given. Each function is also evaluated at the probes, which shows where the first order
+fails. The *points* of an entry are its value and its results at the probes.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -17,15 +23,16 @@ from xautocorr.estimates.algebra.primaries import (
 )
 from xautocorr.log_binning.bin_sums import Numbers
 
-# The value, the values at the probes, and those at the opposite probes.
+# An entry's points are its value, its results at the probes, and its results at the
+# opposite probes.
 N_POINTS = 1 + 2 * N_PROBES
-# The step of a numerical derivative, in standard errors, and at least in units of the
-# value, so that rounding leaves it six digits.
+# The step of a numerical derivative is `_STEP` standard errors. It is at least
+# `_LEAST_STEP` times the value, so that rounding leaves the derivative six digits.
 _STEP, _LEAST_STEP = 1e-3, 1e-10
-# The share by which the probes may miss what the slopes predict. A square does at 2.6
-# errors from its minimum, and a ratio at 6 from its pole.
+# The probes may miss the change that the slopes predict by this share. A square reaches
+# the limit 2.6 errors from its minimum, and a ratio 6 errors from its pole.
 _BENT = 0.5
-# The rounding of a long calculation.
+# A long calculation may accumulate this relative rounding error.
 _ROUNDING = 1e-11
 
 Basis: TypeAlias = tuple[Primaries, ...]
@@ -34,17 +41,18 @@ Jacobian: TypeAlias = Any
 
 @dataclass(frozen=True, eq=False)
 class Expansion:
-    """Nothing here is changed in place."""
+    """An array of functions of averages, to first order. It is never modified."""
 
     points: Numbers
-    """(..., point) The true function, at the averages and at each probe of them."""
+    """The exact function at the averages and at each probe, of shape (..., point)."""
     jacobian: Jacobian
-    """Sparse rows: the slopes of each entry, in C order, on the averages of `basis`."""
+    """A sparse matrix with a row for each entry, in C order, and a column for each
+    average of `basis`."""
     basis: Basis
 
     @classmethod
     def of(cls, operand: Any) -> "Expansion":
-        """Plain numbers are exact."""
+        """Convert an operand to an expansion. Plain numbers count as exact."""
         if isinstance(operand, Expansion):
             return operand
         value = np.asarray(operand)
@@ -54,7 +62,7 @@ class Expansion:
 
     @classmethod
     def of_primaries(cls, value: Floats, primaries: Primaries) -> "Expansion":
-        """The averages themselves."""
+        """Return the expansion whose entries are the primary averages themselves."""
         jacobian = sparse.eye_array(len(value), format="csr")
         return cls(value[:, None] + _moves(primaries.shifts), jacobian, (primaries,))
 
@@ -72,7 +80,7 @@ class Expansion:
         return np.arange(self.jacobian.shape[0]).reshape(self.shape)
 
     def take(self, rows: Any) -> "Expansion":
-        """An array of the entries in these rows."""
+        """Return the entries in these rows of the Jacobian, in the shape of `rows`."""
         points = self.points.reshape(-1, N_POINTS)[rows]
         return Expansion(points, self.jacobian[np.ravel(rows)], self.basis)
 
@@ -87,40 +95,43 @@ class Expansion:
         return self.take(np.broadcast_to(self.rows, shape))
 
     def mapped(self, function: Callable[[Numbers], Numbers]) -> "Expansion":
-        """Under a real-linear function of each entry, such as `np.real`."""
+        """Apply a real-linear function, such as `np.real`, to each entry."""
         jacobian = self.jacobian.copy()
         jacobian.data = np.array(function(jacobian.data))
         jacobian.eliminate_zeros()
         return Expansion(function(self.points), jacobian, self.basis)
 
     def parts(self) -> list[tuple[complex, "Expansion"]]:
-        """Real arrays, each with the unit that it counts."""
+        """Return the real part and any imaginary part, as pairs (1 or 1j, part)."""
         if np.isrealobj(self.points):
             return [(1, self)]
         return [(1, self.mapped(np.real)), (1j, self.mapped(np.imag))]
 
     def predicted(self) -> Numbers:
-        """(..., point) How far the slopes say that each point is from the value."""
+        """Predict from the slopes how far each point lies from the value.
+
+        The shape is (..., point).
+        """
         shifts = [np.zeros((0, N_PROBES)), *(block.shifts for block in self.basis)]
         moves = _moves(self.jacobian @ np.concatenate(shifts))
         return moves.reshape(self.points.shape)
 
     def spread(self) -> Floats:
-        """The error of each entry, roughly."""
+        """Estimate each entry's error roughly, from its linear change at the probes."""
         return np.asarray(
             np.hypot.reduce(np.abs(self.predicted()), -1)
             / (REACH * (2 * N_PROBES) ** 0.5)
         )
 
     def is_nonlinear(self) -> Booleans:
-        """Whether an entry jumps, has a pole or turns within its arguments' errors."""
+        """Mark entries with a jump, pole or turning point within the inputs' errors."""
         predicted = self.predicted()
         missed = self.points - self.points[..., :1] - predicted
         missed, reach = (np.hypot.reduce(np.abs(x), -1) for x in (missed, predicted))
         return np.asarray(~(missed <= _BENT * reach + _ROUNDING * np.abs(self.value)))
 
     def equals(self, other: "Expansion") -> Booleans:
-        """Whether entries have the same values, and move alike with their averages."""
+        """Mark the entries that have both the same value and the same noise."""
         ours, theirs = self.predicted(), other.predicted()
         alike = np.isclose(
             ours, theirs, 0, _ROUNDING * abs(ours).max(-1, keepdims=True), True
@@ -128,42 +139,47 @@ class Expansion:
         return np.asarray((self.value == other.value) & alike.all(-1))
 
     def step(self) -> Floats:
-        """The step of a numerical derivative in each entry; 0 for an exact one."""
+        """Return each entry's step for a numerical derivative, or 0 if it is exact."""
         spread = self.spread()
         step = np.maximum(_STEP * spread, _LEAST_STEP * np.abs(self.value))
         return np.where((spread > 0) & np.isfinite(step), step, 0.0)
 
 
 def flattened(operands: Iterable[Any]) -> Expansion:
-    """The entries of some arrays, one after the other."""
+    """Concatenate the entries of several arrays into one flat expansion."""
     flat = [Expansion.of(operand).reshape(-1) for operand in operands]
     if len(flat) == 1:
         return flat[0]
     basis, jacobians = _on_one_basis(flat)
-    points = np.concatenate([one.points for one in flat])
+    points = np.concatenate([array.points for array in flat])
     return Expansion(points, sparse.vstack(jacobians, format="csr"), basis)
 
 
 def rearranged(move: Callable[..., Any], *operands: Any) -> Expansion:
-    """The result of a function that only moves entries, found from its row numbers."""
-    each = [Expansion.of(operand) for operand in operands]
-    offsets = np.cumsum([0, *(one.value.size for one in each)])
-    rows = move(*(one.rows + at for one, at in zip(each, offsets, strict=False)))
-    return flattened(each).take(rows)
+    """Apply a function that only moves entries, by calling it on their row numbers."""
+    arrays = [Expansion.of(operand) for operand in operands]
+    offsets = np.cumsum([0, *(array.value.size for array in arrays)])
+    rows = move(
+        *(array.rows + offset for array, offset in zip(arrays, offsets, strict=False))
+    )
+    return flattened(arrays).take(rows)
 
 
 def chained(points: Numbers, terms: Sequence[tuple[Any, Expansion]]) -> Expansion:
-    """A function with these points, by the chain rule.
+    """Build the expansion of a function from its points, by the chain rule.
 
-    Each term has an argument and the slopes on it: a sparse matrix (entry of the
-    result, entry of the argument), or an array if entries only depend on their own.
+    Each term is a pair (slopes, argument). The slopes are a sparse matrix of shape
+    (entry of the result, entry of the argument), or an array for an elementwise
+    function.
     """
     shape, slopes, arguments = points.shape[:-1], [], []
     for slope, argument in terms:
         if not sparse.issparse(slope):
             diagonal = np.broadcast_to(slope, shape).ravel()
-            at = np.arange(len(diagonal) + 1)
-            slope = sparse.csr_array((diagonal, at[:-1], at), (len(diagonal),) * 2)
+            indptr = np.arange(len(diagonal) + 1)
+            slope = sparse.csr_array(
+                (diagonal, indptr[:-1], indptr), (len(diagonal),) * 2
+            )
             argument = argument.broadcast(shape)
         slopes.append(sparse.csr_array(slope))
         arguments.append(argument)
@@ -173,7 +189,7 @@ def chained(points: Numbers, terms: Sequence[tuple[Any, Expansion]]) -> Expansio
 
 
 def flagged(x: Expansion, status: Numbers) -> Expansion:
-    """With these flags on its entries, and on all that is calculated from those."""
+    """Attach flags to the entries, which pass them on to all later results."""
     status = np.broadcast_to(status, x.shape).ravel()
     if not status.any():
         return x
@@ -185,25 +201,28 @@ def flagged(x: Expansion, status: Numbers) -> Expansion:
 
 
 def differentiated(evaluate: Callable[[Numbers], Numbers], x: Expansion) -> Expansion:
-    """A function from arrays (trial, entry) to (trial, ...), of a flat argument.
+    """Apply a numerical function to a flat expansion, by central differences.
 
-    Slopes are central differences, in one entry after the other.
+    `evaluate` maps an array (trial, entry) to an array (trial, ...). Each trial varies
+    one entry.
     """
     points = np.moveaxis(evaluate(x.points.T), 0, -1)
     n_in, n_out = x.value.size, points[..., 0].size
-    # Trials at a time, so that they take some 30 MB.
-    batch = max(2**21 // max(n_in, n_out, 1), 1)
+    # This many entries are varied at a time, so that their trials take some 30 MB.
+    batch_size = max(2**21 // max(n_in, n_out, 1), 1)
     terms = []
     for unit, part in x.parts():
         step = part.step()
         columns = [sparse.csr_array((0, n_out))]
         varied = np.flatnonzero(step)
-        for some in (varied[i : i + batch] for i in range(0, len(varied), batch)):
-            trials = np.tile(x.value, (2, len(some), 1))
-            up, down = trials[:, np.arange(len(some)), some] + np.outer(
-                [unit, -unit], step[some]
+        for entries in (
+            varied[i : i + batch_size] for i in range(0, len(varied), batch_size)
+        ):
+            trials = np.tile(x.value, (2, len(entries), 1))
+            up, down = trials[:, np.arange(len(entries)), entries] + np.outer(
+                [unit, -unit], step[entries]
             )
-            trials[:, np.arange(len(some)), some] = up, down
+            trials[:, np.arange(len(entries)), entries] = up, down
             above, below = evaluate(trials.reshape(-1, n_in)).reshape(2, -1, n_out)
             # An entry that is not finite has no slopes, and no error either.
             change = np.where(np.isfinite(points[..., 0]).ravel(), above - below, 0.0)
@@ -213,13 +232,14 @@ def differentiated(evaluate: Callable[[Numbers], Numbers], x: Expansion) -> Expa
 
 
 def _moves(shifts: Numbers) -> Numbers:
+    """Turn shifts (row, probe) into the offset of each point from the value."""
     return np.concatenate([np.zeros((len(shifts), 1)), shifts, -shifts], axis=1)
 
 
 def _on_one_basis(arrays: Sequence[Expansion]) -> tuple[Basis, list[Jacobian]]:
-    """All their primaries, and each one's slopes on those."""
+    """Return the union of the arrays' bases, and each array's Jacobian on it."""
     bases = list(dict.fromkeys(array.basis for array in arrays))
-    basis = tuple(dict.fromkeys(block for own in bases for block in own))
+    basis = tuple(dict.fromkeys(block for blocks in bases for block in blocks))
     if basis not in bases:
         check_names(basis)
     ends = np.cumsum([0, *map(len, basis)])

@@ -1,4 +1,7 @@
-"""The averages that estimates are functions of, with the bins that they came from."""
+"""Hold the averages that estimates are functions of, with their bins.
+
+These averages are the *primaries*, and one `Primaries` object is a *block* of them.
+"""
 
 import functools
 import hashlib
@@ -19,11 +22,12 @@ from xautocorr.status import Status
 
 # Each probe is also taken with the opposite sign.
 N_PROBES = 16
-# The probes' scatter in standard errors; the furthest of them go about three.
+# The probes scatter by this many standard errors, so the furthest go about three.
 REACH = 1.5
-# The stretches of a run that get a sign of their own in each probe, at least.
+# A probe gives independent signs to at least this many stretches of a run, if the run
+# has that many bins.
 _STRETCHES = 64
-# What is known of the error of an average, or of a function of averages.
+# This record describes the error of an average, or of a function of averages.
 TABLE = variables.record(
     (*variables.ESTIMATE[1:], variables.N_SAMPLES, variables.TRANSIENT), {}
 )
@@ -36,17 +40,21 @@ LABEL_THE_STEPS = (
 
 
 class Bins(NamedTuple):
-    """The bin k spans [k, k + 1) × 2**level, in steps or in their labels."""
+    """The bins of some averages.
+
+    Bin k spans [k, k + 1) × 2**level, counted in steps or in the labels of the steps.
+    """
 
     level: int
     first: int
-    """The index of the first."""
+    """The index of the first bin."""
     excess: Floats
-    """(average, replica, bin) What each adds to the average. Padding adds 0."""
+    """What each bin adds to the deviation of the average, of shape (average, replica,
+    bin). Padding adds 0."""
     scrambled: Floats
-    """What each would add if each step had a random sign."""
+    """What each bin would add if each step had a random sign."""
 
-    def some(self, index: Integers) -> "Bins":
+    def take(self, index: Integers) -> "Bins":
         return self._replace(excess=self.excess[index], scrambled=self.scrambled[index])
 
 
@@ -57,26 +65,27 @@ class Primaries:
     ensemble: Ensemble
     coverage: Coverage
     shifts: Floats
-    """(average, probe) Moves that another run might have made, times `REACH`."""
+    """Deviations that another run might have shown, times `REACH`. The shape is
+    (average, probe)."""
     table: Records
     bins: Bins
     label_bins: Bins | None = None
-    """Bins that lie on the labels of the steps, unless `bins` do already."""
+    """Bins aligned to the labels of the steps, or None if `bins` serve for both."""
 
     def __len__(self) -> int:
         return len(self.table)
 
-    def some(self, index: Integers) -> "Primaries":
+    def take(self, index: Integers) -> "Primaries":
         return replace(
             self,
             shifts=self.shifts[index],
             table=self.table[index],
-            bins=self.bins.some(index),
-            label_bins=self.label_bins and self.label_bins.some(index),
+            bins=self.bins.take(index),
+            label_bins=self.label_bins and self.label_bins.take(index),
         )
 
     def binned(self, by_label: bool) -> Bins:
-        """The bins that lie on the steps, or those that lie on their labels."""
+        """Return the bins that are aligned to the steps, or else to their labels."""
         if not by_label or self.coverage.clock is None:
             return self.bins
         level = self.bins.level + self.coverage.clock.tick_level
@@ -84,7 +93,7 @@ class Primaries:
 
     @functools.cached_property
     def echo(self) -> "Primaries":
-        """Exact zeros that have the table of these averages, for the sake of flags."""
+        """Exact zeros with the table of these averages, which pass on their flags."""
         return self if self.ensemble == ECHOES else _exact(ECHOES, self.table)
 
 
@@ -95,18 +104,21 @@ def of_bins(
     bins: Bins,
     label_bins: Bins | None = None,
 ) -> Primaries:
-    """Each probe adds up long stretches of the run under random signs.
+    """Make primaries from their bins, and draw their probes.
 
-    Any name, and the labels of the stretches and replicas, decide the signs, so that
-    averages of one run move together.
+    Each probe adds up long stretches of the run with random signs. The signs depend
+    only on the ensemble's given name, the replica's labels and the stretch's position,
+    so that averages of one run move together.
     """
     _, first, excess, _ = label_bins or bins
     _, n_replicas, n_bins = excess.shape
-    by = min(max(n_replicas * n_bins // _STRETCHES, 1), n_bins).bit_length() - 1
-    stretches = coarsened(excess, first, by)
+    n_levels = min(max(n_replicas * n_bins // _STRETCHES, 1), n_bins).bit_length() - 1
+    stretches = coarsened(excess, first, n_levels)
     labels = coverage.replicas_along(coverage.pooled) or range(n_replicas)
     signs = [
-        _probe_signs((ensemble.given_name, label), first >> by, stretches.shape[-1])
+        _probe_signs(
+            (ensemble.given_name, label), first >> n_levels, stretches.shape[-1]
+        )
         for label in labels
     ]
     shifts = REACH * np.tensordot(stretches, np.stack(signs))
@@ -114,7 +126,11 @@ def of_bins(
 
 
 def _probe_signs(chain: object, first: int, n_stretches: int) -> Floats:
-    """(stretch, probe) Each stretch has one step of the generator's counter."""
+    """Draw the random signs of one chain, of shape (stretch, probe).
+
+    Each stretch has one step of the generator's counter, so its position fixes its
+    signs.
+    """
     generator = np.random.Philox(
         key=zlib.crc32(repr(chain).encode()), counter=first % 2**256
     )
@@ -125,7 +141,7 @@ def _probe_signs(chain: object, first: int, n_stretches: int) -> Floats:
 def external(
     name: str | None, value: Floats, std_error: Floats, factor: Floats
 ) -> Primaries:
-    """Numbers from elsewhere, whose covariance is `factor` times its transpose."""
+    """Make primaries of external numbers with the covariance `factor @ factor.T`."""
     digest = zlib.crc32(np.stack([value, std_error]).tobytes())
     if np.count_nonzero(factor) > np.count_nonzero(np.diag(factor)):
         digest = zlib.crc32(factor.tobytes(), digest)
@@ -145,19 +161,19 @@ def external(
 
 
 def marks_of(status: Integers) -> Primaries:
-    """Exact zeros, whose only purpose is to pass on these flags."""
+    """Return exact zeros whose only purpose is to pass on these flags."""
     table = np.zeros(len(status), TABLE)
     table["status"], table["transient_widening"] = status, 1.0
     return _exact(MARKS, table)
 
 
 def _exact(ensemble: Ensemble, table: Records) -> Primaries:
-    nothing, shifts = np.zeros((len(table), 1, 1)), np.zeros((len(table), N_PROBES))
-    return Primaries(ensemble, Coverage(), shifts, table, Bins(0, 0, nothing, nothing))
+    zeros, shifts = np.zeros((len(table), 1, 1)), np.zeros((len(table), N_PROBES))
+    return Primaries(ensemble, Coverage(), shifts, table, Bins(0, 0, zeros, zeros))
 
 
 def digest_of(arrays: Sequence[Numbers]) -> str:
-    """Tell one call's samples from another's, by sums that were made of them."""
+    """Hash sums of a call's samples, to tell those samples from another call's."""
     digest = hashlib.blake2b(digest_size=8)
     for array in arrays:
         digest.update(array.tobytes())
@@ -167,12 +183,12 @@ def digest_of(arrays: Sequence[Numbers]) -> str:
 def check_names(basis: Sequence[Primaries]) -> None:
     """Refuse two ensembles of one name whose steps cannot be lined up."""
     seen: dict[str, Coverage] = {}
-    for ensemble, own in ((block.ensemble, block.coverage) for block in basis):
+    for ensemble, coverage in ((block.ensemble, block.coverage) for block in basis):
         if ensemble.given_name is None or ensemble.is_external:
             continue
-        first = seen.setdefault(ensemble.name, own)
-        if not (first.clock and own.clock) and first.n_steps != own.n_steps:
+        first = seen.setdefault(ensemble.name, coverage)
+        if not (first.clock and coverage.clock) and first.n_steps != coverage.n_steps:
             raise ValueError(
                 f"the ensemble {ensemble.name!r} stands for different chains: {first} "
-                f"and {own}. {LABEL_THE_STEPS}"
+                f"and {coverage}. {LABEL_THE_STEPS}"
             )

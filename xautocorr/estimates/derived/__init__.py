@@ -1,1 +1,1 @@
-"""Calls that go from samples through estimates to plain results, lazily."""
+"""These calls go from samples through estimates to plain results, and stay lazy."""

@@ -1,4 +1,4 @@
-"""The covariance matrix of averages."""
+"""Estimate the covariance matrix of averages."""
 
 import functools
 import math
@@ -32,8 +32,8 @@ from xautocorr.status import Status
 
 # The matrix of this many components takes 32 MiB, and their bins 64 MiB.
 MAX_COMPONENTS = 2048
-# With this many bins for each component, a χ² is too large by at most 2.5%. Bins are
-# added for that until those of all series are this many, which take 512 MiB.
+# With `_BINS_PER_COMPONENT` bins for each component, a χ² is too large by at most 2.5%.
+# Bins are added to reach that, up to `_MOST_BINS` in all series, which take 512 MiB.
 _BINS_PER_COMPONENT, _MOST_BINS = 40, 2**24
 # A matrix whose noise inflates a χ² by more than this factor is unsafe to invert.
 _SAFE_INFLATION = 1.15
@@ -51,13 +51,14 @@ def covariance(
     between: Hashable = None,
     **options: Unpack[Options],
 ) -> Same:
-    """The covariance matrix of averages or of estimates, along `between`.
+    """Return the covariance matrix of averages or of estimates, along `between`.
 
     It counts autocorrelation, is positive semi-definite, and keeps every linear
     relation between the components, so that a fit can trust it. Its diagonal is
-    `std_error` squared within the error of that. Its second dimension is `<between>_2`.
-    There can be 2048 components at most. `discard="auto"` makes the latest cut among
-    them in all. Other arguments are those of `summary`.
+    `std_error` squared, within the uncertainty of the squared error. Its second
+    dimension is `<between>_2`. There can be 2048 components at most. `discard="auto"`
+    cuts them all where the longest burn-in ends. Other arguments are those of
+    `summary`.
 
     The coordinate `status` has each component's flags, and `UNDETERMINED` if the matrix
     is too noisy to be inverted. In a Dataset it is `<variable>_status`.
@@ -86,26 +87,27 @@ def covariance(
         if between not in meta.series_dims:
             continue
         if estimates:
-            found: Array = _records(between, estimates[key])
+            records: Array = _records(between, estimates[key])
         else:
-            found = _of_samples(selection.chains[key], between)
+            records = _of_samples(selection.chains[key], between)
         # The variables of a Dataset share their coordinates.
         status = "status" if kind == "DataArray" else f"{key.name}_status"
         check_free(key, meta, [status])
-        matrices[key] = _labelled(meta, between, found, status)
-        statuses.append(field(found, "status"))
+        matrices[key] = _labelled(meta, between, records, status)
+        statuses.append(field(records, "status"))
     warn_if_flagged(statuses, metas.values(), _CURES)
     result: Same = gather_arrays(kind, matrices)
     return result
 
 
 def _checked(metas: Mapping[Key, Meta], between: Hashable) -> Hashable:
-    found = as_tuple(dim for meta in metas.values() for dim in meta.series_dims)
-    if between is None and len(found) == 1:
-        (between,) = found
-    if between not in found:
+    """Check `between` and return it. It defaults to the averages' only dimension."""
+    dims = as_tuple(dim for meta in metas.values() for dim in meta.series_dims)
+    if between is None and len(dims) == 1:
+        (between,) = dims
+    if between not in dims:
         raise ValueError(
-            f"between must be one of the dimensions {found}, not {between!r}; to cover "
+            f"between must be one of the dimensions {dims}, not {between!r}; to cover "
             "several dimensions or variables, use .stack() or .to_dataarray() first"
         )
     for key, meta in metas.items():
@@ -122,11 +124,15 @@ def _checked(metas: Mapping[Key, Meta], between: Hashable) -> Hashable:
 
 def _of_samples(chains: Chains, between: Hashable) -> Array:
     meta = chains.meta
-    wanted = _BINS_PER_COMPONENT * meta.sizes[between] // max(meta.n_replicas, 1)
-    most = _MOST_BINS // max(math.prod(meta.sizes.values()), 1)
+    bins_wanted = _BINS_PER_COMPONENT * meta.sizes[between] // max(meta.n_replicas, 1)
+    bins_allowed = _MOST_BINS // max(math.prod(meta.sizes.values()), 1)
     # A chain keeps from `n_bins` to twice as many bins, but no more than it has steps.
-    most = wanted if chains.samples.length <= most else most // 2
-    n_bins = max(n_bins_for(meta, chains.samples.length), min(wanted, most))
+    bins_allowed = (
+        bins_wanted if chains.samples.length <= bins_allowed else bins_allowed // 2
+    )
+    n_bins = max(
+        n_bins_for(meta, chains.samples.length), min(bins_wanted, bins_allowed)
+    )
     state = VariableState.for_estimates(cuts.after_burn_in(chains, [between]), n_bins)
     dtype = _record(state.meta.sizes[between], state.n_parts == 2)
     finish = functools.partial(_records, between)
@@ -139,7 +145,7 @@ def _record(size: int, is_complex: bool) -> np.dtype[np.void]:
 
 
 def _records(between: Hashable, estimates: xr.DataArray) -> Records:
-    """The row and the status of each component."""
+    """Return each component's row of the covariance matrix, and its status."""
     x = expansion_of(estimates.transpose(..., between))
     records = np.zeros(x.shape, _record(x.shape[-1], estimates.dtype.kind == "c"))
     records["covariance"], inflation = covariance_matrices(x)

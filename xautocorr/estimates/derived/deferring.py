@@ -1,4 +1,4 @@
-"""Results of estimates that are lazy if their samples are."""
+"""Compute results from estimates in a dask task if the samples are lazy."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -23,23 +23,26 @@ def deferred(
     dtype: np.dtype[np.generic],
     shape: tuple[int, ...],
 ) -> Array:
-    """What a function makes of the estimates of these states, in one last task.
+    """Apply `finish` to the estimates of these states, in one final task.
 
     Each state comes with the name of its ensemble.
     """
-    blanks = [(name, state.mapped(np.ndim, state.meta)) for name, state in states]
-    task = functools.partial(_finished, finish, blanks)
+    templates = [(name, state.mapped(np.ndim, state.meta)) for name, state in states]
+    task = functools.partial(_finished, finish, templates)
     arrays = [array for _, state in states for array in state.arrays]
     return map_series(task, arrays, Axes(()), dtype, shape)
 
 
 def _finished(
     finish: Callable[..., Numbers],
-    blanks: Sequence[tuple[str | None, VariableState]],
+    templates: Sequence[tuple[str | None, VariableState]],
     *arrays: Numbers,
 ) -> Numbers:
+    """Refill the states with their computed arrays, and finish their estimates."""
     computed = (array[0, 0, ...] for array in arrays)
-    states = [(name, x.mapped(lambda _: next(computed), x.meta)) for name, x in blanks]
+    states = [
+        (name, x.mapped(lambda _: next(computed), x.meta)) for name, x in templates
+    ]
     return finish(*(estimates_of(state, name) for name, state in states))
 
 
@@ -49,9 +52,9 @@ def derived_dtype(is_complex: bool) -> np.dtype[np.void]:
 
 
 def records_of(x: xr.DataArray) -> Records:
-    """The results `variables.DERIVED`."""
+    """Return the results that `variables.DERIVED` lists, as a record for each entry."""
     records = np.zeros(x.shape, derived_dtype(x.dtype.kind == "c"))
-    found = results_of(expansion_of(x))
+    results = results_of(expansion_of(x))
     for name, column in columns_of(records).items():
-        column[...] = found[name]
+        column[...] = results[name]
     return records

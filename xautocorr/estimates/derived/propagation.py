@@ -1,4 +1,4 @@
-"""Functions of averages, with their errors."""
+"""Propagate the errors of averages through a function that the user gives."""
 
 import contextlib
 import functools
@@ -51,7 +51,9 @@ def propagate(
     n_bins: int | None = None,
     **options: Unpack[Options],
 ) -> Tabular:
-    """A function of averages, with its error. Other arguments are those of `summary`.
+    """Evaluate a function of averages, with its error.
+
+    Other arguments are those of `summary`.
 
     Parameters
     ----------
@@ -60,7 +62,7 @@ def propagate(
         dimension `resample`, whose entries it must treat one by one. Variables that
         lack `dim` are passed as they are.
     dim
-        The dimension of the steps; or a list with that of each independent ensemble.
+        The dimension of the steps, or a list with one for each independent ensemble.
     n_bins
         As in `estimate`.
     weights
@@ -93,21 +95,21 @@ def propagate(
     if not dims:
         raise ValueError("dim must name at least one dimension of steps")
     nodes: dict[str, list[dict[Key, Chains]]] = {}
-    for one in dims:
-        pooled = _replicas_of(arrays, one, dims, options.get("replica_dim"))
-        own = options | Options(replica_dim=pooled)
-        selection = select(data, one, own, "propagate", ANY_AVERAGING)
+    for step_dim in dims:
+        pooled = _replicas_of(arrays, step_dim, dims, options.get("replica_dim"))
+        ensemble_options = options | Options(replica_dim=pooled)
+        selection = select(data, step_dim, ensemble_options, "propagate", ANY_AVERAGING)
         for path, ensemble in _by_node(selection.chains).items():
             nodes.setdefault(path, []).append(ensemble)
     results = {}
     for path, node in nodes.items():
-        gone: set[Hashable] = set()
+        reduced_dims: set[Hashable] = set()
         for key, chain in (next(iter(ensemble.items())) for ensemble in node):
-            gone |= set(arrays[key].dims) - set(chain.meta.series_dims)
+            reduced_dims |= set(arrays[key].dims) - set(chain.meta.series_dims)
         fixed = {
             k.name: a
             for k, a in arrays.items()
-            if k.node == path and not gone & set(a.dims)
+            if k.node == path and not reduced_dims & set(a.dims)
         }
         results[path] = _propagate(node, fixed, func, n_bins)
     statuses = (result["status"] for result in results.values())
@@ -122,11 +124,14 @@ def _replicas_of(
     dims: Sequence[Hashable],
     replica_dim: Dims,
 ) -> Dims:
-    """Return one ensemble's replica dimensions, which the others may lack."""
+    """Return the replica dimensions of the ensemble whose steps lie along `dim`.
+
+    A dimension that only other ensembles have is left out.
+    """
     if len(dims) == 1:
         return replica_dim
-    own: set[Hashable] = set()
-    others: set[Hashable] = set()
+    ensemble_dims: set[Hashable] = set()
+    other_dims: set[Hashable] = set()
     for key, array in arrays.items():
         steps = [d for d in dims if d in array.dims]
         if len(steps) > 1:
@@ -135,8 +140,10 @@ def _replicas_of(
                 "of one ensemble go in replica_dim"
             )
         if steps:
-            (own if steps == [dim] else others).update(array.dims)
-    return [d for d in as_tuple(replica_dim) if d in own or d not in others]
+            (ensemble_dims if steps == [dim] else other_dims).update(array.dims)
+    return [
+        d for d in as_tuple(replica_dim) if d in ensemble_dims or d not in other_dims
+    ]
 
 
 def _by_node(chains: Mapping[Key, Chains]) -> dict[str, dict[Key, Chains]]:
@@ -164,8 +171,8 @@ def _propagate(
     """Propagate the errors of each ensemble's chains through the function."""
     states: dict[Hashable, tuple[str | None, VariableState]] = {}
     for k, chains in enumerate(node):
-        settled = cuts.after_latest_burn_in(list(chains.values()))
-        for key, chain in zip(chains, settled, strict=True):
+        cut_chains = cuts.after_latest_burn_in(list(chains.values()))
+        for key, chain in zip(chains, cut_chains, strict=True):
             states[key.name] = str(k), VariableState.for_estimates(chain, n_bins)
     records: Array
     if any(state.is_lazy for _, state in states.values()):
@@ -180,13 +187,15 @@ def _propagate(
         value = of_estimates(func, xr.Dataset(averages).assign(fixed))
         records = records_of(value)
     attrs = [shared_attrs(list(chains.values())[-1].meta) for chains in node]
-    same = {k: v for k, v in attrs[0].items() if all(a.get(k) == v for a in attrs[1:])}
-    meta = Meta(dict(value.sizes), value.coords.to_dataset(), same)
+    common_attrs = {
+        k: v for k, v in attrs[0].items() if all(a.get(k) == v for a in attrs[1:])
+    }
+    meta = Meta(dict(value.sizes), value.coords.to_dataset(), common_attrs)
     return as_dataset(Key("/", None), meta, variables.DERIVED, Unlabelled(records))
 
 
 def _stand_in(state: VariableState) -> xr.DataArray:
-    """Lazy numbers in the shape of the averages, which show that of func's result."""
+    """Return lazy dummy averages, from which func reveals the shape of its result."""
     meta = state.meta
     numbers = (
         da.random.default_rng(0)
@@ -210,7 +219,7 @@ def _records(
 
 
 def called(func: Function, averages: xr.Dataset) -> xr.DataArray:
-    """Its result as floats, with `resample` first."""
+    """Call and check `func`, and return its result as floats with `resample` first."""
     with np.errstate(all="ignore"):
         values = func(averages)
     if not isinstance(values, xr.DataArray):
@@ -229,7 +238,7 @@ def called(func: Function, averages: xr.Dataset) -> xr.DataArray:
 
 @np.errstate(all="ignore")
 def of_estimates(func: Function, averages: xr.Dataset) -> xr.DataArray:
-    """Its result as estimates."""
+    """Apply `func` to estimates, and return its result as estimates."""
     bundle = Bundle([averages])
 
     def evaluate(trials: Numbers) -> Numbers:
@@ -237,16 +246,22 @@ def of_estimates(func: Function, averages: xr.Dataset) -> xr.DataArray:
 
     trials = bundle.flat.points.T
     probed = called(func, bundle.filled(trials, RESAMPLE)[0])
-    # If it treats the entries one by one, it does not matter what the others are.
+    # If func treats the entries one by one, changing the others leaves an entry's
+    # result as it is.
     if not np.allclose(evaluate(trials[[1, 1]])[0], probed[1], _ROUNDING, 0.0, True):
         raise ValueError(
             f"func mixes the entries of the resampling dimension {RESAMPLE!r}; name "
             "the dimensions that it reduces, as in .mean('site')"
         )
-    value, found = probed.isel({RESAMPLE: 0}, drop=True), None
-    # Numerical slopes cost the square of the size, so estimates try to find their own.
+    value, expansion = probed.isel({RESAMPLE: 0}, drop=True), None
+    # Numerical slopes cost the square of the size, so first try func on the estimates
+    # themselves, which carry their slopes along.
     with contextlib.suppress(Exception):
-        alone = bundle.filled(bundle.flat.reshape(1, -1), RESAMPLE)[0]
-        own = called(func, alone).isel({RESAMPLE: 0}).transpose(*value.dims)
-        found = replace(own.data.expansion, points=np.moveaxis(probed.values, 0, -1))
-    return value.copy(data=Estimates(found or differentiated(evaluate, bundle.flat)))
+        estimates = bundle.filled(bundle.flat.reshape(1, -1), RESAMPLE)[0]
+        result = called(func, estimates).isel({RESAMPLE: 0}).transpose(*value.dims)
+        expansion = replace(
+            result.data.expansion, points=np.moveaxis(probed.values, 0, -1)
+        )
+    return value.copy(
+        data=Estimates(expansion or differentiated(evaluate, bundle.flat))
+    )

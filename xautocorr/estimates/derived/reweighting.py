@@ -1,4 +1,4 @@
-"""Averages under signs or importance weights, with their errors."""
+"""Average under signs or importance weights, and estimate the errors."""
 
 import functools
 from collections.abc import Hashable
@@ -27,7 +27,7 @@ def reweight(
     n_bins: int | None = None,
     **options: Unpack[UnweightedOptions],
 ) -> Any:
-    """The weighted average ⟨x w⟩/⟨w⟩, for signs or importance weights.
+    """Return the weighted average ⟨x w⟩/⟨w⟩, for signs or importance weights.
 
     `weights` are given as in `summary`, but may be negative or complex. A sample is
     missing if it or its weight is NaN. `TOO_SHORT` is set if the average weight is

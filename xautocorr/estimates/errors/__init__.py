@@ -1,1 +1,1 @@
-"""From the slopes of estimates and the bins of their averages to their errors."""
+"""Find the errors of estimates from their slopes and the bins of their averages."""

@@ -1,4 +1,8 @@
-"""The error bar and the status of each entry of an expansion."""
+"""Find the error bar and the status of each entry of an expansion.
+
+The *inputs* of an entry are the primary averages on which it depends. A *widening* is a
+factor on a squared error.
+"""
 
 import math
 from collections.abc import Callable
@@ -20,23 +24,23 @@ from xautocorr.log_binning.bin_sums import Numbers
 from xautocorr.log_binning.samples import n_parts
 from xautocorr.status import Status
 
-# Inputs carry an error, and pass on their flags, from this share of its square. One
-# that is flagged may be off threefold, and would then double it.
+# Inputs pass on their flags if they cause at least this share of the squared error. A
+# flagged error bar may be off threefold, which would then double the squared error.
 SHARE_THAT_FLAGS = 0.1
 # Noise counts as cancelled if the inputs' squared errors add up to this many times that
 # of the result. For independent inputs that factor is 1, give or take 10%.
 _CANCELS = 1.5
-# Where two slices overlap, or replicas are added up, fewer bins are left than the run
-# has. Its length is then judged as if there were up to this many times as many.
+# Where two slices overlap, or replicas are added up, a series has fewer bins than the
+# run. Its length is then judged as if it had up to this many times as many bins.
 _MOST_LENIENCE = 4.0
-# Bins that are fitted at a time.
+# This many bins are fitted at a time.
 _BATCH = 2**18
-# The flags that pass on however small their share, as no error bar makes up for them.
+# These flags pass on however small their share, as no error bar makes up for them.
 _DECISIVE = (
     Status.NO_DATA | Status.NOT_CONVERGED | Status.UNDETERMINED | Status.BAD_MODEL
 ).value
 _SHORT, _CONSTANT = Status.TOO_SHORT.value, Status.CONSTANT.value
-# The flags that a few rare events can raise.
+# A few rare events can raise these flags.
 _RARE = (Status.HEAVY_TAILS | Status.DRIFT).value
 
 
@@ -58,7 +62,7 @@ def of_series(
     variance_ratio: Floats | float = 1.0,
     lenience: float = 1.0,
 ) -> Records:
-    """The `TABLE` of values to which bins (value, replica, bin) add this much.
+    """Return the `TABLE` of some values, from their bins (value, replica, bin).
 
     `inherited` has the widening that the inputs got for transients, and any flags. The
     variance of the samples is `variance_ratio` times what the scrambled bins say. The
@@ -82,59 +86,65 @@ def of_series(
 
 
 def request_for(series: Numbers) -> Request:
-    """The request for a summary of series (series, replica, bin)."""
+    """Return the request for a summary of series (series, replica, bin)."""
     _, n_replicas, length = series.shape
     return Request().for_chains(length, n_replicas, n_parts(series.dtype))
 
 
-def own_table(projection: Projection) -> Records:
-    """Return the `TABLE` of the error that one ensemble causes in each entry."""
+def projection_table(projection: Projection) -> Records:
+    """Return the `TABLE` of the error that one projection causes in each entry."""
     slopes, inputs = projection.slopes, projection.inputs
-    # A multiple of one average keeps what all of its samples have shown.
+    # A multiple of one average keeps that average's results, which used all its
+    # samples.
     table: Records = inputs[slopes.indices[slopes.indptr[:-1]]]
     table["std_error"] *= np.abs(slopes.data[slopes.indptr[:-1]])
     if projection.ensemble == ECHOES:
         table["std_error"] = 0.0
         return table
     mixed = np.flatnonzero(np.diff(slopes.indptr) > 1)
-    n_in_stretch = _most(slopes, inputs["n_samples"])
-    n_samples = _most(slopes, projection._replace(stretch=None).inputs["n_samples"])
+    n_in_stretch = _largest_of_inputs(slopes, inputs["n_samples"])
+    n_samples = _largest_of_inputs(
+        slopes, projection._replace(stretch=None).inputs["n_samples"]
+    )
 
     def fill(rows: Integers) -> None:
-        some = projection.some(rows)
-        excess = some.series()
+        batch = projection.take(rows)
+        excess = batch.series()
         if projection.ensemble.is_external:
             table["std_error"][rows] = np.hypot.reduce(abs(excess[:, 0]), axis=1)
             return
         table[rows] = of_series(
             excess,
-            some.series("scrambled"),
+            batch.series("scrambled"),
             n_samples[rows],
-            Check(_inherited_widening(some, excess)),
-            _variance_ratio(some),
+            Check(_inherited_widening(batch, excess)),
+            _variance_ratio(batch),
             _lenience(projection),
         )
         table["ess"][rows] *= n_in_stretch[rows] / n_samples[rows]
         table["n_samples"][rows] = n_in_stretch[rows]
 
     in_batches(fill, mixed, math.prod(projection.shape))
-    # What is left of bins that differ by a constant is their rounding.
+    # If two inputs differ by a constant, their bins cancel but for rounding.
     cancelled = table["std_error"] < CANCELLED * (abs(slopes) @ inputs["std_error"])
     table["std_error"][cancelled], table["status"][cancelled] = 0.0, _CONSTANT
     return table
 
 
 def _lenience(projection: Projection) -> float:
-    """How many times the bins of its series the longest member has."""
+    """Return the ratio of the longest member's number of bins to the series'."""
     level, n_used = projection.grid()[0], math.prod(projection.shape)
     if projection.stretch:
         n_used = np.diff(projection.stretch.window).clip(0).sum()
-    most = max(x.excess[0].size / 2 ** (level - x.level) for x in projection.bins)
-    return float(np.clip(most / n_used, 1, _MOST_LENIENCE))
+    most_bins = max(x.excess[0].size / 2 ** (level - x.level) for x in projection.bins)
+    return float(np.clip(most_bins / n_used, 1, _MOST_LENIENCE))
 
 
 def _shares(slopes: Jacobian, errors: Floats) -> Jacobian:
-    """(entry, average) The shares of the squared error, if nothing were correlated."""
+    """Return each average's share of each entry's squared error, as (entry, average).
+
+    Correlations between the averages are ignored.
+    """
     terms = abs(slopes).multiply(np.nan_to_num(errors)).tocsr()
     for power in (2, 1):  # The first round keeps the squares from overflowing.
         scale = np.nan_to_num(1 / terms.sum(1), posinf=0)
@@ -144,25 +154,30 @@ def _shares(slopes: Jacobian, errors: Floats) -> Jacobian:
 
 @np.errstate(all="ignore")
 def _inherited_widening(projection: Projection, excess: Numbers) -> Floats:
-    """The widening that the inputs got for transients, as far as their noise is left.
+    """Return the widening for transients that each entry inherits from its inputs.
 
-    The bins cannot show what a cut transient has left, nor a faint one that the noise
-    of other inputs hides. An input whose noise has cancelled takes its transient along.
+    The bins cannot show the remainder of a transient that was cut, nor a faint
+    transient that the noise of other inputs hides. An input counts only as far as its
+    noise is left in the entry, since its transient cancels along with its noise.
     """
     inputs = projection.inputs
     factor = inputs["transient_widening"]
     shares = _shares(projection.slopes, inputs["std_error"] / np.sqrt(factor))
-    widening, at, place = np.ones(len(excess)), 0, projection.placing()
+    widening, offset, place = np.ones(len(excess)), 0, projection.placing()
     is_widened = (factor > 1) & np.isin(np.arange(len(factor)), shares.indices)
     for k, bins in enumerate(projection.bins):
-        columns, at = at + np.arange(len(bins.excess)), at + len(bins.excess)
+        columns, offset = (
+            offset + np.arange(len(bins.excess)),
+            offset + len(bins.excess),
+        )
         widened = columns[is_widened[columns]]
         if len(widened):
             placed = place(k, bins.excess[widened - columns[0]])
             correlation = abs(_of_length_1(excess) @ _of_length_1(placed).T)
-            # The bins measure it roughly, so half of a share passes for all of it.
-            left = np.fmin(shares[:, widened].toarray(), 2 * correlation**2)
-            widening += left @ (factor[widened] - 1)
+            # The bins measure the correlation roughly, so an input keeps its whole
+            # share if they show half of it.
+            share_left = np.fmin(shares[:, widened].toarray(), 2 * correlation**2)
+            widening += share_left @ (factor[widened] - 1)
     return widening
 
 
@@ -173,13 +188,17 @@ def _of_length_1(series: Numbers) -> Numbers:
 
 @np.errstate(all="ignore")
 def _variance_ratio(projection: Projection) -> Floats:
-    """Bins count uneven weights as variance, and `summary` counts them in tau_int."""
+    """Return the ratio of the samples' variance to that which scrambled bins imply.
+
+    The two differ because bins count uneven weights as variance, whereas `summary`
+    counts them in tau_int.
+    """
     inputs, slopes = projection._replace(stretch=None).inputs, projection.slopes
     errors, naive, bins = inputs["std_error"], np.zeros(len(inputs)), projection.bins
-    at = np.unique(slopes.indices)
+    used_inputs = np.unique(slopes.indices)
     scrambled = [bins[k].scrambled[used] for k, used, _ in projection.by_member()]
     norms = [np.hypot.reduce(x.reshape(len(x), -1), axis=1) for x in scrambled]
-    naive[at] = (np.concatenate(norms) / errors[at]) ** 2
+    naive[used_inputs] = (np.concatenate(norms) / errors[used_inputs]) ** 2
     shares = _shares(slopes, errors)
     of_samples, of_bins = (
         shares @ np.nan_to_num(x, posinf=0)
@@ -190,33 +209,35 @@ def _variance_ratio(projection: Projection) -> Floats:
 
 @np.errstate(all="ignore")
 def combined(parts: list[tuple[Projection, Records]], size: int) -> Records:
-    """The table of all entries, from the `own_table` of each ensemble."""
+    """Combine the tables of independent projections into the table of all entries."""
     table = np.zeros(size, TABLE)
     error, table["transient_widening"] = table["std_error"], 1.0
-    for part, own in parts:
-        error[part.rows] = np.hypot(error[part.rows], own["std_error"])
+    for part, part_table in parts:
+        error[part.rows] = np.hypot(error[part.rows], part_table["std_error"])
     sampled, naive, effective, unwidened = np.zeros((4, size))
     of_ensembles = np.zeros((size, len(Status)))
-    for part, own in parts:
+    for part, part_table in parts:
         rows = part.rows
-        share = np.nan_to_num((own["std_error"] / error[rows]) ** 2, nan=1.0)
-        table["transient_widening"][rows] += share * (own["transient_widening"] - 1)
-        of_ensembles[rows] += share[:, None] * flag_bits(own["status"])
-        unwidened[rows] += share / _widening(own)
+        share = np.nan_to_num((part_table["std_error"] / error[rows]) ** 2, nan=1.0)
+        table["transient_widening"][rows] += share * (
+            part_table["transient_widening"] - 1
+        )
+        of_ensembles[rows] += share[:, None] * flag_bits(part_table["status"])
+        unwidened[rows] += share / _widening(part_table)
         flags = part.inputs["status"][part.slopes.indices]
         flags = flags if part.ensemble == MARKS else flags & _DECISIVE
         table["status"][rows] |= np.bitwise_or.reduceat(flags, part.slopes.indptr[:-1])
         table["n_required"][rows] = np.fmax(
-            table["n_required"][rows], own["n_required"]
+            table["n_required"][rows], part_table["n_required"]
         )
-        used = (own["std_error"] > 0) & (not part.ensemble.is_external)
-        rows, own, share = rows[used], own[used], share[used]
+        used = (part_table["std_error"] > 0) & (not part.ensemble.is_external)
+        rows, part_table, share = rows[used], part_table[used], share[used]
         # The squared error is variance / ess, and that of independent samples is
         # variance / n_samples.
-        own_naive = share * own["ess"] / own["n_samples"]
-        table["n_samples"][rows] += own["n_samples"]
-        naive[rows] += own_naive
-        effective[rows] += own_naive * own["tau_int"]
+        part_naive = share * part_table["ess"] / part_table["n_samples"]
+        table["n_samples"][rows] += part_table["n_samples"]
+        naive[rows] += part_naive
+        effective[rows] += part_naive * part_table["tau_int"]
         sampled[rows] += share
     table["tau_int"], table["ess"] = (
         effective / naive,
@@ -233,7 +254,10 @@ def combined(parts: list[tuple[Projection, Records]], size: int) -> Records:
 
 
 def _of_inputs(parts: list[Projection], error: Floats) -> tuple[Floats, Floats]:
-    """(entry, flag) The share of the averages that have each, and the length needed."""
+    """Return the shares (entry, flag) of the squared error from inputs with each flag.
+
+    Also returns the length that each entry needs, if it inherits `TOO_SHORT`.
+    """
     shares, without_rare = np.zeros((2, len(error), len(Status)))
     light, total, n_required = np.zeros((3, len(error)))
     for part in parts:
@@ -248,9 +272,12 @@ def _of_inputs(parts: list[Projection], error: Floats) -> tuple[Floats, Floats]:
         without_rare[rows] += terms @ flag_bits(status & ~(is_heavy * _RARE))
         light[rows] += terms @ ~is_heavy
         total[rows] += terms @ (1 / _widening(inputs))
-        needed = _most(part.slopes, np.where(status & _SHORT, inputs["n_required"], 0))
+        needed = _largest_of_inputs(
+            part.slopes, np.where(status & _SHORT, inputs["n_required"], 0)
+        )
         n_required[rows] = np.fmax(n_required[rows], needed)
-    # Heavy tails that partly cancel against light ones are a power of the same samples.
+    # If a heavy-tailed average partly cancels against a light-tailed one, it is a power
+    # of the same samples, and does not pass on the flags of its rare events.
     is_power = (light >= SHARE_THAT_FLAGS) & (total >= _CANCELS)
     shares[is_power] = without_rare[is_power]
     is_short = shares[:, list(Status).index(Status.TOO_SHORT)] >= SHARE_THAT_FLAGS
@@ -258,7 +285,7 @@ def _of_inputs(parts: list[Projection], error: Floats) -> tuple[Floats, Floats]:
 
 
 def _widening(table: Records) -> Floats:
-    """The squared error over that which `tau_int` gives."""
+    """Return the ratio of the squared error to that which `tau_int` alone gives."""
     factor = table["n_samples"] / (table["ess"] * table["tau_int"])
     return np.asarray(np.where(np.isfinite(factor), factor, 1.0))
 
@@ -266,7 +293,10 @@ def _widening(table: Records) -> Floats:
 def finite_projections(
     x: Expansion, together: bool = False
 ) -> tuple[list[Projection], Booleans]:
-    """The `projections`, with 1 for a slope that is not finite; and which have such."""
+    """Return the `projections`, with 1 in place of each slope that is not finite.
+
+    Also returns a mask of the entries that have such a slope.
+    """
     jacobian, steep = x.jacobian.copy(), np.zeros(x.value.size, bool)
     if (lost := ~np.isfinite(jacobian.data)).any():
         steep[jacobian.tocoo().row[lost]], jacobian.data[lost] = True, 1.0
@@ -274,7 +304,7 @@ def finite_projections(
 
 
 def lacks_error(x: Expansion) -> Booleans:
-    """Whether an entry, a slope of it or the error of an input is not finite."""
+    """Mark the entries whose value, slopes or inputs' errors are not all finite."""
     errors = np.concatenate([[], *(block.table["std_error"] for block in x.basis)])
     slopes = abs(x.jacobian)
     slopes.eliminate_zeros()
@@ -283,9 +313,9 @@ def lacks_error(x: Expansion) -> Booleans:
 
 @np.errstate(all="ignore")
 def table_of(x: Expansion) -> Records:
-    """The `TABLE` of a flat expansion."""
+    """Return the error bar, status and other `TABLE` fields of a flat expansion."""
     parts, steep = finite_projections(x)
-    table = combined([(part, own_table(part)) for part in parts], len(steep))
+    table = combined([(part, projection_table(part)) for part in parts], len(steep))
     status, spoilt = table["status"], ~np.isfinite(x.value)
     bent = steep | x.is_nonlinear()
     status[bent] = status[bent] & ~_CONSTANT | Status.NONLINEAR.value
@@ -300,15 +330,15 @@ def table_of(x: Expansion) -> Records:
 
 @np.errstate(all="ignore")
 def bias(x: Expansion) -> Numbers:
-    """The second order of the expansion, from the probes."""
+    """Estimate each entry's bias, which is the second order, from the probes."""
     return np.asarray((x.points[..., 1:] - x.points[..., :1]).mean(-1) / REACH**2)
 
 
 def flag_bits(status: Numbers) -> Floats:
-    """(entry, flag) 1 where a status has a flag, in the order of `Status`."""
+    """Unpack statuses into 0s and 1s of shape (entry, flag), in `Status` order."""
     return np.asarray(status[:, None] & np.array(list(Status)) > 0, float)
 
 
-def _most(slopes: Jacobian, column: Numbers) -> Numbers:
-    """The largest of a column of the inputs, among those that each entry depends on."""
+def _largest_of_inputs(slopes: Jacobian, column: Numbers) -> Numbers:
+    """Return for each entry the largest value of `column` among its inputs."""
     return np.fmax.reduceat(column[slopes.indices], slopes.indptr[:-1])

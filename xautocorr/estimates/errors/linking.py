@@ -19,14 +19,16 @@ from xautocorr.estimates.algebra.primaries import LABEL_THE_STEPS
 from xautocorr.estimates.errors.projections import Alignment, Projection
 from xautocorr.estimates.errors.resemblance import Pairs, Products, Track, compare
 
-# The chances that independent runs are taken for one, which leaves the error bar right,
-# and that they are refused as slices of one.
+# The first rate is the chance of taking independent runs for one run, which leaves the
+# error bar right. The second is the chance of refusing them as slices of one run.
 _FALSE_LINK_RATE, _FALSE_REFUSAL_RATE = 1e-3, 1e-5
-# The sizes of the canvases. Wider cells show better a slow mode that series share.
+# These are the numbers of cells in the canvases. A small canvas has wide cells, which
+# show a shared slow mode better.
 _SIZES, _SIZES_OF_A_SEARCH, _SIZE_OF_A_REPLICA = (2048, 512, 128), (2048, 256), 512
-# More pairs than this get only the small canvases, lest a campaign be slow.
+# More pairs than this get only the small canvases, so that many runs stay fast.
 MANY_PAIRS, _SIZES_FOR_MANY = 1024, (512,)
-# The ratios of strides that a search tries, the simplest first; and the most trials.
+# A search tries these ratios of strides, the simplest first. It tries fewer ratios
+# among many pairs, so as to make about `_N_TRIALS` trials at most.
 _STRIDES = sorted(
     [(a, b) for a in range(1, 9) for b in range(1, 9) if math.gcd(a, b) == 1]
     + [pair for k in (*range(9, 41), 50, 64, 100) for pair in ((1, k), (k, 1))],
@@ -56,10 +58,11 @@ def cannot_line_up(a: Projection, b: Projection) -> ValueError:
 def pairs_of_series(
     parts: Sequence[Projection], n_pairs: int, together: bool
 ) -> tuple[Integers, Integers, bool]:
-    """Choose about this many pairs of series whose correlation would count.
+    """Choose about `n_pairs` pairs of series whose correlation affects the result.
 
-    Those are the series of one entry, or of any two that are taken `together`. Returns
-    their parts and their entries, and whether those are all the pairs that there are.
+    These are two series of one entry, or of any two entries if they are taken
+    `together`. Returns the part and the entry of each series, and whether the pairs are
+    all that there are.
     """
     sizes = np.array([len(part.rows) for part in parts])
     part = np.repeat(np.arange(len(parts)), sizes)
@@ -85,7 +88,7 @@ def pairs_of_series(
 
 
 class Comparison:
-    """The correlations of the pairs of series that have these parts and entries."""
+    """A test for correlation in pairs of series, given by their parts and entries."""
 
     def __init__(
         self, parts: Sequence[Projection], part: Integers, row: Integers
@@ -101,7 +104,7 @@ class Comparison:
         self._may_be_in_order: Booleans = (self._n_steps[0] == self._n_steps[1]) & (
             self._relabelled | ~self._labelled
         )
-        # The entries in use of each part, and the place of each series among those.
+        # Find the entries that each part uses, and each series' index among them.
         keys, inverse = np.unique(part * (row.max() + 1) + row, return_inverse=True)
         owners, rows = np.divmod(keys, row.max() + 1)
         starts = np.searchsorted(owners, np.arange(len(parts) + 1))
@@ -112,7 +115,8 @@ class Comparison:
 
     def links(self) -> list[Link]:
         """Link the parts that are correlated, or refuse them if they do not line up."""
-        # (by label or in order, replicas paired or summed, size of the canvas, pair)
+        # The axes are (by label or in order, replicas paired or summed, size of the
+        # canvas, pair).
         total, squares = np.stack([self._lined_up(True), self._lined_up(False)], 1)
         scores = np.abs(Products(total, squares).score()).max(2)
         scores[:, 1] = np.fmax(scores[:, 1], self._of_one_replica(scores[:, 0]))
@@ -126,7 +130,7 @@ class Comparison:
             np.where(self._labelled, *x[:, 0, 0]) * ~is_clear for x in (total, squares)
         )
         linked = is_clear | self._clear_in_sum(Products(*faint))
-        # The clearest pair of series speaks for its two parts.
+        # The most strongly correlated pair of series decides how its two parts line up.
         order = np.argsort(score)
         fields = (x[order[linked[order]]].tolist() for x in (*self._part, *kinds))
         links = itertools.starmap(Link, zip(*fields, strict=True))
@@ -136,7 +140,10 @@ class Comparison:
         return self._labelled if by_label else self._may_be_in_order
 
     def _lined_up(self, by_label: bool) -> Floats:
-        """(2, summed, size, pair) The `total` and the `squares` at no lag, or 0."""
+        """Return the `total` and the `squares` of each pair's products at lag 0.
+
+        The shape is (2, summed, size, pair). A pair that is not compared gets 0.
+        """
         sizes = _SIZES[self._is_many :]
         sums = np.zeros((2, 2, len(sizes), self._part.shape[1]))
         for summed, (k, size) in itertools.product((False, True), enumerate(sizes)):
@@ -147,14 +154,16 @@ class Comparison:
         return sums
 
     def _differs(self, summed: bool) -> Booleans:
-        """Single replicas need not be compared a second time, as sums."""
+        """Mark the pairs worth comparing. Summing changes nothing for one replica."""
         return np.asarray((self._n_replicas > 1).any(0) | (not summed))
 
     def _of_one_replica(self, paired: Floats) -> Floats:
-        """(by label or in order, pair) Look for a few replicas among more.
+        """Score the pairs in which one side may hold some of the other's replicas.
 
-        It is the best score of the first of the few with any of the others. Where the
-        `paired` replicas do as well, they are paired rightly, and this gives 0.
+        The first replica of the smaller side is compared with each replica of the
+        larger, and the best score counts. Where the `paired` score is at least half as
+        high, the replicas are paired rightly, and the result is 0. The shape is (by
+        label or in order, pair).
         """
         best = np.zeros(paired.shape)
         for k, by_label in enumerate((True, False)):
@@ -192,12 +201,15 @@ class Comparison:
         return np.asarray(counted & is_clear[group])
 
     def _refuse_slices(self, lined_up: Floats, is_clear: Booleans) -> None:
-        """Look for a shift or a stride between series that no labels have lined up."""
+        """Raise an error if two series match better after a shift or with a stride.
+
+        Pairs that labels have clearly lined up are not searched.
+        """
         pairs = np.flatnonzero(~(self._labelled & is_clear))
         if not len(pairs):
             return
         tried = _STRIDES[: max(_N_TRIALS // len(pairs), 1)]
-        # The last trial is that both span the same steps.
+        # The last trial stretches both series to span the same steps.
         unequal = pairs[self._n_steps[0, pairs] != self._n_steps[1, pairs]]
         trials = np.concatenate([np.tile(pairs, len(tried)), unequal])
         strides = np.hstack(
@@ -241,7 +253,8 @@ class Comparison:
 
 def _track(part: Projection, rows: Integers, chains: Integers) -> Track:
     level, first, _ = part.grid()
-    series = part.some(np.searchsorted(part.rows, rows)).series()
-    # No factor that occurs in a calculation cancels this mix of the two parts.
+    series = part.take(np.searchsorted(part.rows, rows)).series()
+    # Mix the real and imaginary parts in a ratio that no factor in a calculation
+    # cancels.
     real = np.nan_to_num(series.real + np.euler_gamma * series.imag)
     return Track(real, first * 2.0**level, 2.0**level, chains)

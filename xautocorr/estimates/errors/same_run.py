@@ -1,8 +1,11 @@
-"""Which averages come from one run, and how their bins line up.
+"""Decide which averages come from one run, and how their bins line up.
 
-Names and `ensemble_dim` decide that where they are given. Otherwise two calls have read
-one run if the series that they add to the entries are correlated. Calls that are too
-weakly correlated for that to show change an error bar by less than its own error.
+Names and `ensemble_dim` decide where they are given. Otherwise two calls have read one
+run if the series that they add to the entries are correlated. A correlation that is too
+weak to detect changes an error bar by less than its uncertainty.
+
+A *part* is the projection on one call's averages, and a *link* joins two parts of one
+run.
 """
 
 from collections.abc import Iterator, Sequence
@@ -19,7 +22,8 @@ from xautocorr.estimates.errors.linking import Link
 from xautocorr.estimates.errors.projections import Alignment, Columns, Projection
 from xautocorr.estimates.errors.stretches import stretches
 
-# The pairs of series in a first look, which settles most cases, and in a second.
+# A first pass compares only a few pairs of series, which settles most cases. A second
+# pass compares many more.
 _N_PAIRS = (4, 2**14)
 
 
@@ -28,15 +32,15 @@ def projections(
 ) -> Iterator[Projection]:
     """Split up the noise of the entries into independent, stationary parts.
 
-    `together` is for the covariance between entries, and not just the error of each.
+    Set `together` if the covariance between entries is needed, not just their errors.
     """
     columns = Columns(jacobian, basis)
     groups = columns.groups(lambda block: (block.ensemble, block.coverage.layout_key))
     parts = [columns.projection(places) for places in groups]
     links = _links(parts, together)
     for run in _runs(len(parts), links):
-        part, within = parts[run[0]], [link for link in links if link.a in run]
-        alignment = _alignment([parts[k] for k in run], within)
+        part, run_links = parts[run[0]], [link for link in links if link.a in run]
+        alignment = _alignment([parts[k] for k in run], run_links)
         if len(run) > 1:
             part = columns.projection([place for k in run for place in groups[k]])
             part = part._replace(ensemble=_leading([parts[k] for k in run]))
@@ -47,7 +51,7 @@ def projections(
 
 
 def _leading(run: Sequence[Projection]) -> Ensemble:
-    """The ensemble that names a run: one that has a given name, or else the largest."""
+    """Choose the ensemble that names a run: a named one, or else the largest."""
 
     def rank(part: Projection) -> tuple[bool, int]:
         size = part.coverage.n_steps * part.coverage.n_replicas
@@ -57,6 +61,7 @@ def _leading(run: Sequence[Projection]) -> Ensemble:
 
 
 def _run_numbers(n_parts: int, links: Sequence[Link]) -> Integers:
+    """Number the runs, which are the connected components of the linked parts."""
     ends = np.array([link[:2] for link in links], np.int64).reshape(-1, 2).T
     graph = sparse.coo_array((np.ones(len(links)), tuple(ends)), (n_parts, n_parts))
     return np.asarray(csgraph.connected_components(graph, directed=False)[1])
@@ -71,7 +76,7 @@ def _runs(n_parts: int, links: Sequence[Link]) -> list[list[int]]:
 
 
 def _alignment(run: Sequence[Projection], links: Sequence[Link]) -> Alignment:
-    """Steps are matched by their labels, or else in their order."""
+    """Match a run's steps by their labels if possible, and else by their order."""
     summed = any(link.summed for link in links)
     if all(x.coverage.clock for x in run) and not any(x.in_order for x in links):
         return Alignment(True, summed)
@@ -82,7 +87,11 @@ def _alignment(run: Sequence[Projection], links: Sequence[Link]) -> Alignment:
 
 
 class _Declared:
-    """What names and `ensemble_dim` say of pairs of parts, given as (side, pair)."""
+    """What names and `ensemble_dim` declare about which parts share a run.
+
+    A *campaign* is the set of independent runs along the `ensemble_dim` of one call or
+    one name. Pairs of parts are given as indices of shape (side, pair).
+    """
 
     def __init__(self, parts: Sequence[Projection]) -> None:
         def numbered(values: Sequence[object]) -> Integers:
@@ -99,7 +108,7 @@ class _Declared:
                 for x, call in zip(ensembles, calls, strict=True)
             ]
         )
-        self._given = numbered([None, *(x.given_name for x in ensembles)])[1:]
+        self._given_name = numbered([None, *(x.given_name for x in ensembles)])[1:]
         self._campaign = numbered(
             [
                 (x.digest if x.given_name is None else x.given_name, along)
@@ -108,22 +117,29 @@ class _Declared:
         )
 
     def all_independent(self) -> bool:
-        """Whether all parts are independent by what is declared."""
+        """Check whether the declarations alone make all parts independent."""
         if len(np.unique(self.run)) < len(self.run):
             return False
-        named = self._given.all() and len(np.unique(self._given)) == len(self._given)
+        named = self._given_name.all() and len(np.unique(self._given_name)) == len(
+            self._given_name
+        )
         return bool(named or not self._campaign.any())
 
     def is_open(self, pairs: Integers) -> Booleans:
-        """Whether the data must say if, or how, the two parts of each pair line up."""
-        calls, runs, given, campaigns = (
-            x[pairs] for x in (self.call, self.run, self._given, self._campaign)
+        """Mark the pairs for which the data must show whether, or how, they line up."""
+        calls, runs, names, campaigns = (
+            x[pairs] for x in (self.call, self.run, self._given_name, self._campaign)
         )
-        apart = (given.all(0) & (given[0] != given[1])) | (campaigns[0] == campaigns[1])
-        return np.asarray((calls[0] != calls[1]) & ((runs[0] == runs[1]) | ~apart))
+        independent = (names.all(0) & (names[0] != names[1])) | (
+            campaigns[0] == campaigns[1]
+        )
+        return np.asarray(
+            (calls[0] != calls[1]) & ((runs[0] == runs[1]) | ~independent)
+        )
 
 
 def _links(parts: Sequence[Projection], together: bool) -> list[Link]:
+    """Link the parts that belong to one run, by declaration or by correlation."""
     places = [
         k
         for k, part in enumerate(parts)
@@ -136,7 +152,7 @@ def _links(parts: Sequence[Projection], together: bool) -> list[Link]:
     for n_pairs in _N_PAIRS:
         part, row, is_all = linking.pairs_of_series(sampled, n_pairs, together)
         if not is_all and n_pairs < linking.MANY_PAIRS < part.shape[1]:
-            continue  # The second look would only repeat most of this one.
+            continue  # The second pass would only repeat most of this one.
         runs = _run_numbers(len(sampled), links)[part]
         if (wanted := declared.is_open(part) & (runs[0] != runs[1])).any():
             links += linking.Comparison(

@@ -1,8 +1,9 @@
 """Cut a run where any of the averages in use begins or ends.
 
-The sum of two slices is no stationary series, but between their ends it is. Each such
-stretch counts as independent of the others. Its noise is measured wherever its averages
-all have samples, which may be far longer than the stretch itself.
+The sum of two different slices of a run is not stationary, but it is between the ends
+of the slices. Each such *stretch* counts as independent of the others. Its noise is
+measured in a *window*: all bins in which its averages have samples together. The window
+may be far longer than the stretch.
 """
 
 from collections.abc import Iterator, Sequence
@@ -19,29 +20,29 @@ from xautocorr.estimates.errors.projections import (
 )
 from xautocorr.log_binning.bin_sums import Numbers
 
-# Averages that overlap in fewer bins than this, and in less than this share of the
-# longest, count as independent. Their correlation is at most the root of that share, so
-# an error bar is off by a sixth at worst.
+# Averages count as independent if they overlap in fewer than `_FEWEST_BINS` bins, and
+# in less than the share `_LEAST_OVERLAP` of the longest. Their correlation is at most
+# the square root of that share, so an error bar is off by a sixth at worst.
 _FEWEST_BINS, _LEAST_OVERLAP = 50, 0.1
 
 
-def _aligned(part: Projection, of_run: Alignment) -> Projection:
-    """Lay the members on each other as those of their run are, if that is needed.
+def _aligned(part: Projection, run_alignment: Alignment) -> Projection:
+    """Line up a projection's members, following their run's alignment where needed.
 
     Replicas are paired by their labels, or else in their order. If they cannot be, each
     member's replicas are added up step by step.
     """
     coverages = [member.coverage for member in part.members]
     same_steps = all(x.has_steps_of(part.coverage) for x in coverages)
-    alignment = of_run._replace(
-        by_label=of_run.by_label and not same_steps, chains=None
+    alignment = run_alignment._replace(
+        by_label=run_alignment.by_label and not same_steps, chains=None
     )
     if len({(m.ensemble, m.coverage.layout_key) for m in part.members}) == 1:
         return part._replace(alignment=alignment)
     chains, have_labels = replica_numbers(coverages)
     if not have_labels:
         chains = [np.arange(x.n_replicas) for x in coverages]
-    if of_run.summed or not (have_labels or len({*map(len, chains)}) == 1):
+    if run_alignment.summed or not (have_labels or len({*map(len, chains)}) == 1):
         chains = [0 * numbers for numbers in chains]
     return part._replace(alignment=alignment._replace(chains=chains))
 
@@ -49,33 +50,36 @@ def _aligned(part: Projection, of_run: Alignment) -> Projection:
 def stretches(
     part: Projection, alignment: Alignment, together: bool
 ) -> Iterator[Projection]:
-    """Split up what one run does to the entries, into stationary series.
+    """Split the projection of one run into projections with stationary series.
 
     An entry is cut only at the ends of its own averages, unless the entries are to be
     taken `together`, for their covariance.
     """
     columns = Columns(part.slopes, part.members)
-    kinds = columns.groups(lambda member: member.coverage.samples_key)
-    if len(kinds) == 1 or together:
+    sample_groups = columns.groups(lambda member: member.coverage.samples_key)
+    if len(sample_groups) == 1 or together:
         yield from _cut(_aligned(part, alignment))
         return
-    uses = np.zeros((len(part.rows), len(kinds)), bool)
-    for k, places in enumerate(kinds):
+    uses = np.zeros((len(part.rows), len(sample_groups)), bool)
+    for k, places in enumerate(sample_groups):
         uses[columns.projection(places).rows, k] = True
     patterns, inverse = np.unique(uses, axis=0, return_inverse=True)
     for k, pattern in enumerate(patterns):
-        places = [place for kind in np.flatnonzero(pattern) for place in kinds[kind]]
-        alike = _narrowed(part.some(inverse == k), places)
-        yield from _cut(_aligned(alike, alignment))
+        places = [
+            place for group in np.flatnonzero(pattern) for place in sample_groups[group]
+        ]
+        same_pattern = _narrowed(part.take(inverse == k), places)
+        yield from _cut(_aligned(same_pattern, alignment))
 
 
 def _narrowed(part: Projection, places: Sequence[int]) -> Projection:
     """Keep only these members, and the entries that depend on them."""
-    kept = Columns(part.slopes, part.members).projection(places)
-    return kept._replace(rows=part.rows[kept.rows], ensemble=part.ensemble)
+    narrowed = Columns(part.slopes, part.members).projection(places)
+    return narrowed._replace(rows=part.rows[narrowed.rows], ensemble=part.ensemble)
 
 
 def _cut(part: Projection) -> Iterator[Projection]:
+    """Yield a projection for each stretch in which the same members have samples."""
     extents = _extents(part)
     lengths = np.zeros(1) if extents is None else np.diff(extents).sum((1, 2))
     # An average without samples lies in no stretch, but must pass on its flag.
@@ -94,15 +98,18 @@ def _cut(part: Projection) -> Iterator[Projection]:
         if (stretch := _stretch(present_part, shares)) is not None:
             yield present_part._replace(stretch=stretch)
             continue
-        for kind in Columns(present_part.slopes, present_part.members).groups(
+        for group in Columns(present_part.slopes, present_part.members).groups(
             lambda member: member.coverage.samples_key
         ):
-            alone = _aligned(_narrowed(present_part, kind), part.alignment)
-            yield alone._replace(stretch=_stretch(alone, shares[kind]))
+            group_part = _aligned(_narrowed(present_part, group), part.alignment)
+            yield group_part._replace(stretch=_stretch(group_part, shares[group]))
 
 
 def _extents(part: Projection) -> Floats | None:
-    """(member, chain, 2) Where each begins and ends, in the unit of the bins."""
+    """Return where each member begins and ends, in steps or in their labels.
+
+    The shape is (member, chain, 2). The result is None if a member has no extents.
+    """
     (by_label, _, chains), n_chains = part.alignment, part.shape[0]
     coverages = [member.coverage for member in part.members]
     # Labels that differ by their rounding alone must come out equal.
@@ -118,14 +125,14 @@ def _extents(part: Projection) -> Floats | None:
         ends = coverage.extents[filled]
         if by_label and coverage.clock:
             ends = unit * np.round(coverage.clock.label(ends) / unit)
-        at = chains[k][filled] if chains else np.flatnonzero(filled)
-        np.minimum.at(extents[k, :, 0], at, ends[:, 0])
-        np.maximum.at(extents[k, :, 1], at, ends[:, 1])
+        chain_index = chains[k][filled] if chains else np.flatnonzero(filled)
+        np.minimum.at(extents[k, :, 0], chain_index, ends[:, 0])
+        np.maximum.at(extents[k, :, 1], chain_index, ends[:, 1])
     return np.where(np.isfinite(extents), extents, 0.0)
 
 
 def _where_members_change(extents: Floats) -> Iterator[tuple[Booleans, Numbers]]:
-    """Each set of members that is present somewhere, and for how long in each chain."""
+    """Yield each set of members that occurs together, and its length in each chain."""
     n_members, n_chains, _ = extents.shape
     edges = np.sort(np.hstack(list(extents)), axis=1)
     starts, stops = edges[:, :-1], edges[:, 1:]
@@ -142,7 +149,7 @@ def _where_members_change(extents: Floats) -> Iterator[tuple[Booleans, Numbers]]
 
 
 def _timescale(part: Projection, alignment: Alignment) -> float:
-    """The decay time of an AR(1) chain with the least `tau_int` among the averages."""
+    """Return the decay time of an AR(1) chain with the averages' least `tau_int`."""
     timescales = []
     for k, used, _ in part.by_member():
         member = part.members[k]
