@@ -1,1 +1,1 @@
-"""Fits, roots and eigenvalues of estimates, which are estimates again."""
+"""Fit estimates, and find their roots and eigenvalues. The results are estimates."""

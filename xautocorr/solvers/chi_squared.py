@@ -1,7 +1,8 @@
-"""The distribution of a fit's χ², whatever its weights.
+"""Find the distribution of a fit's χ², whatever its weights.
 
-It is that of Σ λ z² over the eigenvalues λ of the covariance of the whitened residuals
-(Bruno and Sommer, arXiv:2209.14188).
+χ² is distributed as Σ λ z², where the z are standard normal and the λ are the
+eigenvalues of the covariance of the whitened residuals (Bruno and Sommer,
+arXiv:2209.14188).
 """
 
 from collections.abc import Callable
@@ -11,15 +12,15 @@ from scipy import optimize, special
 
 from xautocorr.compiling.compiled import Floats
 
-# The eigenvalues of more points than this are not all found, which would take the cube
-# of their number. The tail of χ² rests on the largest, and so many of those are.
+# Finding all eigenvalues takes the cube of their number. So beyond `MOST_POINTS` points
+# only the `_LARGEST` largest are found, which decide the tail of χ².
 MOST_POINTS, _LARGEST = 200, 40
 
 
 def approximate_eigenvalues(
     times: Callable[[Floats], Floats], size: int, trace: float
 ) -> Floats:
-    """The eigenvalues of a covariance that is given as its product with a matrix.
+    """Approximate the eigenvalues of a covariance C, given `times(x) = C @ x`.
 
     The smaller ones are replaced by equal ones that have the same sum, and nearly the
     same sum of squares.
@@ -36,7 +37,7 @@ def approximate_eigenvalues(
 
 
 def p_value(chi2: float, eigenvalues: Floats) -> float:
-    """The chance of a larger χ², in Barndorff-Nielsen's saddle-point approximation."""
+    """Return the chance of a larger χ², by Barndorff-Nielsen's saddle-point formula."""
     weights = np.sort(eigenvalues)
     if not (weights[-1] > 0 and np.isfinite(chi2)):
         return np.nan
@@ -45,12 +46,14 @@ def p_value(chi2: float, eigenvalues: Floats) -> float:
     x = 1.001 * weights.sum() if abs(x / weights.sum() - 1) < 1e-3 else x
 
     def tilted(log_gap: float) -> Floats:
-        """The weights at the saddle point t, for which 1 − 2t = exp(log_gap)."""
+        """Return the weights at the saddle point t with 1 − 2t = exp(log_gap)."""
         return np.asarray(weights / (1 - weights + weights * np.exp(log_gap)))
 
     limits = -np.log(2 * x), np.log(2 + 2 * len(weights) / x)
-    log_gap = optimize.brentq(lambda at: tilted(at).sum() - x, *limits)
-    t, own = -np.expm1(log_gap) / 2, tilted(log_gap)
+    log_gap = optimize.brentq(lambda trial: tilted(trial).sum() - x, *limits)
+    t, saddle_weights = -np.expm1(log_gap) / 2, tilted(log_gap)
     logs = np.log(1 - weights + weights * np.exp(log_gap))
     w = np.sign(t) * np.sqrt(2 * t * x + logs.sum())
-    return float(special.ndtr(-w - np.log(t * np.sqrt(2 * (own**2).sum()) / w) / w))
+    return float(
+        special.ndtr(-w - np.log(t * np.sqrt(2 * (saddle_weights**2).sum()) / w) / w)
+    )

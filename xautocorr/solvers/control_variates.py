@@ -1,6 +1,7 @@
-"""Smaller errors, from quantities of the same run whose exact value is zero.
+"""Reduce errors with controls: quantities of the same run whose exact value is zero.
 
-What the controls leave of a series is judged like any other series.
+The residual of a series, after regression on the controls, is analysed like any other
+series.
 
 Nothing here is chosen by looking at the estimates, and so the result is linear in them.
 Otherwise the noise that ⟨E²⟩ and ⟨E⟩² share would no longer cancel in their difference.
@@ -32,19 +33,21 @@ from xautocorr.results.advice import Cures, warn_if_flagged
 from xautocorr.solvers.fold_regression import CANCELLED, RELATION, Regression, regress
 from xautocorr.status import Status
 
-# The chance that a run refutes true means, and that of a correction's failing its test.
+# If the stated means are true, this is the chance that a run refutes one of them, and
+# also the chance that a correction is flagged as too large.
 _FALSE_ALARM_RATE = 1e-3
-# From this many of its errors on, a correction counts as a possible bias. With true
-# means that widens one error bar in eighty.
+# A correction of more than this many of its standard errors counts as a possible bias.
+# If the stated means are true, that widens one error bar in eighty.
 _SUSPICIOUS = 2.5
 # An estimate keeps the flags of its noise while this share of its variance is left.
 _MOSTLY_LEFT = 0.5
-# The flags that describe noise, and so go with it.
+# These flags describe an estimate's noise, and so vanish when the noise is removed.
 _OF_NOISE = (
     Status.TOO_SHORT | Status.CONSTANT | Status.HEAVY_TAILS | Status.UPPER_LIMIT
 ).value
-# An estimate that is out of equilibrium stays flagged, though a control may follow it.
-# Those of a control show in what it leaves. All other flags pass on from both.
+# An estimate that is out of equilibrium keeps these flags, even if a control follows
+# its drift. A control does not pass them on, as its drift would show in the residual.
+# Flags in neither group pass on from both estimates and controls.
 _UNSETTLED = (Status.DRIFT | Status.REPLICAS_DISAGREE).value
 OF_CONTROLS: Cures = {
     Status.BAD_MODEL: "correct the stated mean of the control, or drop it"
@@ -52,7 +55,7 @@ OF_CONTROLS: Cures = {
 
 
 class _Controls(NamedTuple):
-    """Real numbers whose exact value is zero."""
+    """Real estimates whose exact value is zero, with their errors and names."""
 
     expansion: Expansion
     table: Records
@@ -63,14 +66,17 @@ class _Controls(NamedTuple):
         return _Controls(self.expansion.take(rows), self.table[rows], names)
 
     def are_centred(self) -> Booleans:
-        """Mark those that are zero but for rounding, and so would only hide noise."""
+        """Mark the controls that average to zero but for rounding.
+
+        Their stated mean is the run's own average, so they would only hide noise.
+        """
         return np.asarray(
             abs(self.expansion.value) < RELATION * self.table["std_error"]
         )
 
 
 def control_variates(estimates: Same, *controls: Data) -> Same:
-    """The same quantities with smaller errors, from others whose exact value is zero.
+    """Reduce the errors of estimates, using other estimates whose exact value is zero.
 
     The result is flagged `BAD_MODEL` if the run refutes that a control is zero, and a
     warning names that control. An estimate uses only the controls of its own run.
@@ -101,7 +107,7 @@ def control_variates(estimates: Same, *controls: Data) -> Same:
 def _controlled(
     flat: Expansion, arrays: Sequence[xr.DataArray], controls: Sequence[Data]
 ) -> Expansion:
-    """Correct the entries of these arrays, which are `flat`, and warn of any flags."""
+    """Correct `flat`, which holds the entries of `arrays`, and warn of any flags."""
     of_controls, control_rows = _flat_controls(controls)
     if len(centred := np.flatnonzero(of_controls.are_centred())):
         warn(
@@ -115,28 +121,33 @@ def _controlled(
     refuted: list[str] = []
     for used, entries in _matched(arrays, control_rows).items():
         rows = np.add.outer(size * np.arange(len(parts)), entries).ravel()
-        rows, at = rows[is_usable[rows]], sum(piece.value.size for piece in pieces)
+        rows, offset = rows[is_usable[rows]], sum(piece.value.size for piece in pieces)
         improved, names = _controlled_by_run(
             x.take(rows), of_controls.take(np.array(used))
         )
         if improved is not None:
-            order[rows] = at + np.arange(len(rows))
+            order[rows] = offset + np.arange(len(rows))
             pieces.append(improved)
             refuted += names
     if len(pieces) == 1:
         warn("no control varies with the run of these estimates, so none was used")
     if refuted:
         warn(f"the run refutes the stated mean of {listed([*dict.fromkeys(refuted)])}")
-    every = flattened(pieces)
-    new = set(every.basis) - {*x.basis, *of_controls.expansion.basis}
-    warn_if_flagged((block.table["status"] for block in new), cures=OF_CONTROLS)
-    terms = [*zip(units, map(every.take, order.reshape(len(units), size)), strict=True)]
+    all_pieces = flattened(pieces)
+    new_blocks = set(all_pieces.basis) - {*x.basis, *of_controls.expansion.basis}
+    warn_if_flagged((block.table["status"] for block in new_blocks), cures=OF_CONTROLS)
+    terms = [
+        *zip(units, map(all_pieces.take, order.reshape(len(units), size)), strict=True)
+    ]
     points = np.sum([unit * part.points for unit, part in terms], axis=0)
     return chained(points, terms)
 
 
 def _flat_controls(controls: Sequence[Data]) -> tuple[_Controls, list[xr.DataArray]]:
-    """Line up the real parts of all controls, and label the row of each."""
+    """Flatten all controls into real numbers, and return their labelled row numbers.
+
+    A complex control gives one control for each of its two parts.
+    """
     if not controls:
         raise TypeError("control_variates needs at least one control")
     parts, rows = [], []
@@ -149,8 +160,10 @@ def _flat_controls(controls: Sequence[Data]) -> tuple[_Controls, list[xr.DataArr
                 parts.append(part)
                 rows.append(array.copy(data=len(names) + part.rows))
                 names += [
-                    " ".join([name, *(x[k] for x, k in zip(labels, at, strict=True))])
-                    for at in np.ndindex(array.shape)
+                    " ".join(
+                        [name, *(x[k] for x, k in zip(labels, index, strict=True))]
+                    )
+                    for index in np.ndindex(array.shape)
                 ]
     expansion = flattened(parts)
     return _Controls(expansion, error_bars.table_of(expansion), names), rows
@@ -186,7 +199,7 @@ def _matched(
 def _controlled_by_run(
     x: Expansion, controls: _Controls
 ) -> tuple[Expansion | None, list[str]]:
-    """Replace what each run adds to flat estimates, and name the refuted controls.
+    """Correct flat estimates run by run, and name the refuted controls.
 
     The estimates are None if no run has both an estimate and a control.
     """
@@ -200,7 +213,8 @@ def _controlled_by_run(
         new, regression, names = _new_averages(part, of_run)
         refuted += names
 
-        # The new averages take the place of the linear terms. What bends stays.
+        # The new averages replace the linear terms. The nonlinear part of the probes
+        # stays.
         in_run = [np.full(len(block), block in part.members) for block in both.basis]
         slopes = both.jacobian[rows].multiply(np.concatenate(in_run)).tocsr()
         old = Expansion(x.points[rows], slopes, both.basis)
@@ -222,7 +236,10 @@ def _controlled_by_run(
 
 
 def _shared_runs(both: Expansion, size: int) -> Iterator[Projection]:
-    """Yield the runs that have one of the first `size` entries, and a later one."""
+    """Yield the projection of each run that affects both an estimate and a control.
+
+    The first `size` entries of `both` are the estimates, and the rest are the controls.
+    """
     parts = list(projections(both.jacobian, both.basis, together=True))
     n_sources = np.zeros(both.value.size, int)
     for part in parts:
@@ -252,9 +269,11 @@ def _shared_runs(both: Expansion, size: int) -> Iterator[Projection]:
 def _new_averages(
     part: Projection, controls: _Controls
 ) -> tuple[Expansion, Regression, list[str]]:
-    """Make averages of what the controls, which are the last rows, leave of the others.
+    """Make new primaries from the residuals of the estimates after the regression.
 
-    Their values are the changes of the estimates. Also name the refuted controls.
+    The controls are the last rows of `part`. The values of the new primaries are the
+    changes of the estimates. Also returns the regression and the names of the refuted
+    controls.
     """
     zeros, n_estimates = controls.expansion.value, len(part.rows) - len(controls.names)
     regression, coverage = regress(part, zeros), part.coverage
@@ -265,8 +284,8 @@ def _new_averages(
         on_labels = part._replace(alignment=part.alignment._replace(by_label=True))
         label_bins = regress(on_labels, zeros).bins
 
-    of_estimates = part.some(slice(n_estimates))._replace(rows=np.arange(n_estimates))
-    plain = error_bars.own_table(of_estimates)
+    of_estimates = part.take(slice(n_estimates))._replace(rows=np.arange(n_estimates))
+    plain = error_bars.projection_table(of_estimates)
     plain = error_bars.combined([(of_estimates, plain)], n_estimates)
     n_samples = np.fmax(plain["n_samples"], 1)
     _, _, excess, scrambled = regression.bins
@@ -301,8 +320,8 @@ def _new_averages(
     if not is_refuted.any():
         is_refuted[abs(regression.coefficients * zeros)[is_moved].argmax(1)] = True
 
-    # A correction that is suspiciously large may be a bias. It is kept as that of a
-    # transient is, so that it passes on to whatever is calculated from the result.
+    # A suspiciously large correction may be a bias. It is stored as a widening for a
+    # transient, so that it passes on to whatever is calculated from the result.
     bias = ramp(shift, (_SUSPICIOUS, limit)) * regression.correction
     widening += np.nan_to_num(bias / error, posinf=0, neginf=0) ** 2
     growth = np.fmax(widening / table["transient_widening"], 1)

@@ -1,4 +1,4 @@
-"""The slopes of a curve, by steps that do not depend on the units of its parameters."""
+"""Differentiate a curve by steps that do not depend on the units of its parameters."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,21 +7,23 @@ import numpy as np
 
 from xautocorr.compiling.compiled import Floats
 
-# A step should change the curve by this share of the points, but by at most one error
-# bar, and by no less than the second share, which rounding leaves six digits.
+# A step should change the curve by the share `RELATIVE_STEP` of the data, but by at
+# most one error bar. The change is at least the share `_LEAST_CHANGE`, so that rounding
+# leaves it six digits.
 RELATIVE_STEP, _LEAST_CHANGE = 6e-6, 1e-10
-# A step is taken again if its change is off by more than this factor.
+# A step is retried if its change misses that target by more than this factor.
 _TOLERANCE, _MOST_TRIES = 30.0, 8
 # A step is at least this share of its parameter, or it would be lost in rounding.
 _LEAST_STEP = 1e-13
-# The factor on a step that showed nothing, or no finite curve.
+# A step grows by this factor if it changed nothing, and shrinks by it if the curve was
+# not finite.
 _LEAP = 1e6
 
 Curve = Callable[[Floats], Floats]
 
 
 class Slopes:
-    """The Jacobian of a whitened curve. It keeps the steps that have last served."""
+    """The Jacobian of a whitened curve. Each call starts from the last good steps."""
 
     def __init__(
         self, curve: Curve, white: Any, value: Floats, start: Floats, bounds: Floats
@@ -35,11 +37,11 @@ class Slopes:
         self._sizes = np.where(start == 0, np.inf, abs(start))
         self.steps = RELATIVE_STEP * np.where(start == 0, 1.0, abs(start))
 
-    def at(self, parameters: Floats, here: Floats) -> Floats:
-        """(point, parameter) The slopes at parameters that give the curve `here`."""
+    def at(self, parameters: Floats, fitted: Floats) -> Floats:
+        """Return the slopes (point, parameter), where `fitted` is the curve there."""
         sizes = abs(parameters)
         limits = _LEAST_STEP * sizes, RELATIVE_STEP * np.maximum(sizes, self._sizes)
-        steps = given = self.steps.clip(*limits)
+        steps = first_steps = self.steps.clip(*limits)
         for _ in range(_MOST_TRIES):
             up, down = (
                 (parameters + sign * np.diag(steps)).clip(*self._bounds)
@@ -47,7 +49,7 @@ class Slopes:
             )
             # Each side counts by itself, as both may have stepped off a narrow peak.
             sides = [
-                self._white @ np.transpose([self._curve(x) - here for x in side])
+                self._white @ np.transpose([self._curve(x) - fitted for x in side])
                 for side in (up, down)
             ]
             changes = np.maximum(*(np.hypot.reduce(side, axis=0) for side in sides))
@@ -57,5 +59,5 @@ class Slopes:
                 break
             steps = better
         # A parameter may start to matter only once another has moved.
-        self.steps = np.where(changes > 0, better, given)
+        self.steps = np.where(changes > 0, better, first_steps)
         return np.asarray((sides[0] - sides[1]) / np.diag(up - down))

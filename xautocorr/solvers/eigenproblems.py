@@ -1,4 +1,4 @@
-"""Eigenvalues and eigenvectors of matrices of estimates."""
+"""Find the eigenvalues and eigenvectors of matrices of estimates."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
@@ -18,7 +18,7 @@ from xautocorr.results.labelling import check_free
 from xautocorr.status import Status
 
 EIGEN = "eigen"
-# Eigenvalues are rounded at this share of the largest.
+# The rounding error of an eigenvalue is this share of the largest eigenvalue.
 _ROUNDING = 1e-14
 
 
@@ -49,8 +49,8 @@ def eigh(
     Examples
     --------
     >>> a = xr.DataArray([[2.0, 1.0], [1.0, 2.0]], dims=["i", "j"])
-    >>> found = xautocorr.eigh(xautocorr.external(a, 0.01, "a"))
-    >>> f"{found.eigenvalue[1]:s}"
+    >>> solution = xautocorr.eigh(xautocorr.external(a, 0.01, "a"))
+    >>> f"{solution.eigenvalue[1]:s}"
     '3.000(10)'
     """
     given = [a] if b is None else [a, b]
@@ -90,7 +90,10 @@ def eigh(
 
 @np.errstate(all="ignore")
 def _perturbed(a: Any, b: Any) -> tuple[Estimates, Estimates]:
-    """Of estimates (matrix, i, j). Their slopes are those of perturbation theory."""
+    """Return the eigenvalues and eigenvectors for estimates (matrix, i, j).
+
+    Their slopes come from first-order perturbation theory.
+    """
     a, b = ((x + x.transpose((0, 2, 1)).conj()) / 2 for x in (a, b))
     plain_a, plain_b = (np.moveaxis(x.expansion.points, -1, 0) for x in (a, b))
     all_values, all_vectors = _eigh_or_nan(plain_a, plain_b)
@@ -113,17 +116,19 @@ def _perturbed(a: Any, b: Any) -> tuple[Estimates, Estimates]:
         for x in (a, b)
     )
     change = a - b * values[:, None]
-    gaps, same = (
+    gaps, is_diagonal = (
         values[:, None] - values[..., None],
         np.eye(values.shape[1], dtype=bool),
     )
     shifts: Any = np.diagonal(change, axis1=1, axis2=2).real
-    turns = np.einsum("mij,mjk->mik", vectors, np.where(same, -b / 2, change / gaps))
+    turns = np.einsum(
+        "mij,mjk->mik", vectors, np.where(is_diagonal, -b / 2, change / gaps)
+    )
 
-    apart = (shifts[:, None] - shifts[..., None]).expansion.spread()
-    noise = np.maximum(apart, change.expansion.spread())
+    gap_errors = (shifts[:, None] - shifts[..., None]).expansion.spread()
+    noise = np.maximum(gap_errors, change.expansion.spread())
     noise += _ROUNDING * np.abs(values).max(1)[:, None, None]
-    close = ((np.abs(gaps) <= CLEAR_OF_ZERO * noise) & ~same).any(1)
+    close = ((np.abs(gaps) <= CLEAR_OF_ZERO * noise) & ~is_diagonal).any(1)
     status = Status.UNDETERMINED.value * (close | indefinite[:, None])
 
     def result(linear: Expansion, points: Numbers, status: Numbers) -> Estimates:
@@ -137,10 +142,12 @@ def _perturbed(a: Any, b: Any) -> tuple[Estimates, Estimates]:
 
 
 def _positive_components(vectors: Numbers) -> Numbers:
-    """(matrix, 1, eigen) Choose them, for vectors (point, matrix, component, eigen).
+    """Choose the component of each eigenvector that is to be positive.
 
-    It is the largest. Where others are as large within their errors, the noise must not
-    choose, so it is the one of those that is so in most matrices, or else the first.
+    The largest component is chosen. If several are largest within their errors, the
+    noise must not decide. The choice is then the one that is among the largest in the
+    most matrices, or the first in a tie. `vectors` has the shape (point, matrix,
+    component, eigen), and the result (matrix, 1, eigen).
     """
     sizes = np.abs(vectors)
     largest = sizes[:1].argmax(2, keepdims=True)
@@ -148,12 +155,12 @@ def _positive_components(vectors: Numbers) -> Numbers:
     moves = np.nan_to_num(behind[1:] - behind[0])
     error = np.sqrt((moves**2).mean(0)) / REACH
     is_rival = behind[0] <= CLEAR_OF_ZERO * error + _ROUNDING * sizes[0].max(1)[:, None]
-    is_rival &= behind[0] <= sizes[0]  # Its own sign must be clear too.
+    is_rival &= behind[0] <= sizes[0]  # A rival's sign must be clear too.
     return np.asarray((is_rival * is_rival.sum(0)).argmax(1, keepdims=True))
 
 
 def _eigh_or_nan(a: Numbers, b: Numbers) -> tuple[Numbers, Numbers]:
-    """Of stacks of matrices. One that has no solution gets NaN, and stops no other."""
+    """Solve a stack of eigenproblems, and give NaN for any that has no solution."""
     scale = np.diagonal(b, axis1=-2, axis2=-1).real[..., None] ** -0.5
     b = scale * b * scale.swapaxes(-2, -1)
     known = np.isfinite(a + b).all((-2, -1), keepdims=True)

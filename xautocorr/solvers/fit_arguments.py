@@ -1,4 +1,4 @@
-"""The arguments of `fit`, checked and laid out as plain rows, one for each fit."""
+"""Check the arguments of `fit`, and lay them out as plain rows, one for each fit."""
 
 import functools
 import inspect
@@ -18,7 +18,11 @@ Model: TypeAlias = Callable[..., Any]
 
 
 class Layout(NamedTuple):
-    """The points, and which of their dimensions lie within one fit."""
+    """The data points, and the dimensions that lie within one fit.
+
+    The fit is *mapped* over the other dimensions: each of their entries gets its own
+    fit.
+    """
 
     y: xr.DataArray
     fit_dims: tuple[Hashable, ...]
@@ -27,20 +31,23 @@ class Layout(NamedTuple):
     def mapped_sizes(self) -> dict[Hashable, int]:
         return {d: n for d, n in self.y.sizes.items() if d not in self.fit_dims}
 
-    def own_sizes(self, array: xr.DataArray) -> dict[Hashable, int]:
-        """The dimension of a vector parameter, which the data lacks."""
+    def vector_sizes(self, array: xr.DataArray) -> dict[Hashable, int]:
+        """Return the size of a vector parameter's dimension, which the data lacks."""
         return {d: n for d, n in array.sizes.items() if d not in self.y.dims}
 
     def aligned(
-        self, given: Any, subject: str, own_dims: Collection[Hashable] = ()
+        self, given: Any, subject: str, vector_dims: Collection[Hashable] = ()
     ) -> xr.DataArray:
-        """A number or DataArray at the labels of the points. It may have `own_dims`."""
+        """Align a number or a DataArray with the labels of the data points.
+
+        It may have the data's dimensions and `vector_dims`. Errors call it `subject`.
+        """
         if not isinstance(given, xr.DataArray) and np.ndim(given):
             raise TypeError(
                 f"{subject} must be a number, or a DataArray with dimensions"
             )
         array = given if isinstance(given, xr.DataArray) else xr.DataArray(given)
-        if unknown := set(array.dims) - {*self.y.dims, *own_dims}:
+        if unknown := set(array.dims) - {*self.y.dims, *vector_dims}:
             raise ValueError(
                 f"{subject} has the dimensions {unknown}, which the data lacks"
             )
@@ -60,17 +67,22 @@ class Layout(NamedTuple):
             ) from error
 
     def rows(self, array: xr.DataArray) -> Any:
-        """Its data as (fit, *fitted), with a length of 1 along dimensions it lacks.
+        """Return an array's data in the shape (fit, *fit_dims).
 
-        That of a vector parameter is (fit, entry).
+        A fitted dimension that the array lacks gets the length 1. For a vector
+        parameter, the shape is (fit, entry).
         """
-        own = self.own_sizes(array) or {d: array.sizes.get(d, 1) for d in self.fit_dims}
-        data = array.variable.set_dims(self.mapped_sizes | own).data
-        return data.reshape((math.prod(self.mapped_sizes.values()), *own.values()))
+        inner_sizes = self.vector_sizes(array) or {
+            d: array.sizes.get(d, 1) for d in self.fit_dims
+        }
+        data = array.variable.set_dims(self.mapped_sizes | inner_sizes).data
+        return data.reshape(
+            (math.prod(self.mapped_sizes.values()), *inner_sizes.values())
+        )
 
 
 def abscissae(y: xr.DataArray, over: Over) -> tuple[Layout, list[xr.DataArray]]:
-    """The layout that `over` means, and each x."""
+    """Interpret `over`, and return the layout of the fits and the values of each x."""
     pairs = list(over.items()) if isinstance(over, Mapping) else []
     items = over if isinstance(over, list | tuple) else [over]
     for item in () if pairs else items:
@@ -98,7 +110,7 @@ def abscissae(y: xr.DataArray, over: Over) -> tuple[Layout, list[xr.DataArray]]:
 
 
 def check_model(model: Model, p0: Mapping[str, Any], **options: Any) -> None:
-    """The model, `p0` and the options must name the same parameters."""
+    """Check that the model, `p0` and the options name the same parameters."""
     if not isinstance(p0, Mapping) or not p0:
         raise TypeError("p0 must map each parameter to its start, as in {'m': 0.1}")
     try:
@@ -114,26 +126,31 @@ def check_model(model: Model, p0: Mapping[str, Any], **options: Any) -> None:
 
 
 class Unknown(NamedTuple):
-    """A parameter, or the true values of an x with errors. All have one shape."""
+    """A parameter, or the true values of an x with errors. The fields share a shape."""
 
     start: xr.DataArray
     lower: xr.DataArray
     upper: xr.DataArray
     observed: xr.DataArray
-    """Its prior or its measurement; NaN if it has none."""
+    """The parameter's prior or the measured x, or NaN if there is none."""
 
 
 def parameter(
     layout: Layout, name: str, start: Any, prior: Any, bounds: Any
 ) -> Unknown:
-    """The dimensions of its start say along which it varies within a fit."""
-    own_dims = list(layout.own_sizes(start)) if isinstance(start, xr.DataArray) else []
-    if own_dims and (len(own_dims) > 1 or set(start.dims) & set(layout.fit_dims)):
+    """Check the start, prior and bounds of a parameter, and align them with the data.
+
+    The dimensions of `start` say along which dimensions it varies within a fit.
+    """
+    vector_dims = (
+        list(layout.vector_sizes(start)) if isinstance(start, xr.DataArray) else []
+    )
+    if vector_dims and (len(vector_dims) > 1 or set(start.dims) & set(layout.fit_dims)):
         raise ValueError(
-            f"p0[{name!r}] has the dimensions {own_dims}, which the data lacks. A "
+            f"p0[{name!r}] has the dimensions {vector_dims}, which the data lacks. A "
             "vector parameter has one such dimension, and none that is fitted"
         )
-    aligned = functools.partial(layout.aligned, own_dims=own_dims)
+    aligned = functools.partial(layout.aligned, vector_dims=vector_dims)
     start = aligned(start, f"p0[{name!r}]")
     start = values_of(start).astype(float)
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
@@ -144,7 +161,7 @@ def parameter(
     )
     if ((start < lower) | (start > upper) | (lower >= upper)).any():
         raise ValueError(f"p0[{name!r}] must lie between its bounds, which must differ")
-    within = xr.zeros_like(
+    zeros_of_one_fit = xr.zeros_like(
         start.isel(
             dict.fromkeys(layout.mapped_sizes, 0), drop=True, missing_dims="ignore"
         )
@@ -153,7 +170,7 @@ def parameter(
         centre, width = (aligned(x, f"priors[{name!r}]") for x in prior)
         if not (width > 0).all():
             raise ValueError(f"the width of priors[{name!r}] must be positive")
-        prior = external(centre + within.fillna(0), width, f"prior of {name}")
+        prior = external(centre + zeros_of_one_fit.fillna(0), width, f"prior of {name}")
     elif prior is not None and not estimates_in(prior):
         raise TypeError(
             f"priors[{name!r}] must be an estimate, or a pair (value, width)"
@@ -172,6 +189,6 @@ def parameter(
 
 
 def measured(x: xr.DataArray) -> Unknown:
-    """An x that is an estimate."""
+    """Return the unknown true values of an x that is given as estimates."""
     start = values_of(x)
     return Unknown(start, xr.full_like(start, -np.inf), xr.full_like(start, np.inf), x)

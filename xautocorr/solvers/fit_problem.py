@@ -1,4 +1,4 @@
-"""Fits as plain vectors: of their unknowns, and of the numbers that were observed.
+"""Express fits as plain vectors of their unknowns and of their observed numbers.
 
 The unknowns are the parameters, and the true values of any x that has errors. A prior
 or such an x is one more observed number, whose curve is the unknown itself.
@@ -19,7 +19,11 @@ from xautocorr.solvers.fit_arguments import Layout, Model, Unknown, measured
 
 
 class FitProblem:
-    """All the fits of one call. `names` are the variables, if those are fitted too."""
+    """All the fits of one call.
+
+    `names` lists the variables of a Dataset that are fitted together, and is empty for
+    a DataArray.
+    """
 
     def __init__(
         self,
@@ -36,23 +40,24 @@ class FitProblem:
         unknowns: dict[Any, Unknown] = dict([*parameters.items(), *uncertain.items()])
 
         def rows(array: xr.DataArray) -> Any:
-            """As the model gets it: without an axis for the variables."""
-            has_axis = names and not layout.own_sizes(array)
+            """Return an array as the model gets it, with no axis for the variables."""
+            has_axis = names and not layout.vector_sizes(array)
             return layout.rows(array)[:, 0] if has_axis else layout.rows(array)
 
         def side_by_side(arrays: Sequence[xr.DataArray]) -> Any:
-            each = map(layout.rows, arrays)
+            blocks = map(layout.rows, arrays)
             return np.concatenate(
-                [x.reshape((len(x), np.prod(x.shape[1:]))) for x in each], 1
+                [x.reshape((len(x), np.prod(x.shape[1:]))) for x in blocks], 1
             )
 
         self.places: dict[Any, Any] = {}
-        """The indices of each parameter, and of each x by its position."""
+        """The indices in the vector of unknowns. The key is a parameter's name, or the
+        position of an x that has errors."""
         end = 0
         for key, unknown in unknowns.items():
             shape = rows(unknown.start).shape[1:]
             index = end + np.arange(np.prod(shape)).reshape(shape)
-            is_vector = layout.own_sizes(unknown.start)
+            is_vector = layout.vector_sizes(unknown.start)
             is_number = key in parameters and index.size == 1 and not is_vector
             self.places[key], end = end if is_number else index, end + index.size
         self._parameters = {name: self.places[name] for name in parameters}
@@ -61,7 +66,8 @@ class FitProblem:
         *limits, priors = zip(*unknowns.values(), strict=True)
         self._start, *self._bounds = map(side_by_side, limits)
         self.observed: Expansion = side_by_side([layout.y, *priors]).expansion
-        """(fit, number) The points, and then an entry for each unknown, or NaN."""
+        """The data points, followed by each unknown's prior, measurement or NaN. The
+        shape is (fit, number)."""
 
         n_points = np.prod(self._shape)
         self.priors = slice(n_points, n_points + self.n_parameters)
@@ -75,7 +81,10 @@ class FitProblem:
 
     @np.errstate(all="ignore")
     def _try_model(self) -> None:
-        """A fault of the model is the user's to see, unlike one fit that fails."""
+        """Evaluate the model at `p0`, and raise an error if the model is at fault.
+
+        The user must see such a fault, whereas a single fit that fails is only flagged.
+        """
         try:
             curves = np.array([*itertools.starmap(self._curve, enumerate(self._start))])
         except Exception as error:
@@ -87,9 +96,11 @@ class FitProblem:
         points = self.observed.value[:, : np.prod(self._shape)]
         lost = np.isfinite(points) & ~np.isfinite(curves.reshape(points.shape))
         if lost.size and lost.any(1).all():
-            at = np.unravel_index(lost[0].argmax(), self._shape)[bool(self._names) :]
+            index = np.unravel_index(lost[0].argmax(), self._shape)[bool(self._names) :]
             xs = [self._x(k, 0, self._start[0]) for k in range(len(self._xs))]
-            where = [np.broadcast_to(x, self._shape[-len(at) :])[at].item() for x in xs]
+            where = [
+                np.broadcast_to(x, self._shape[-len(index) :])[index].item() for x in xs
+            ]
             raise ValueError(
                 f"with p0 the model is not finite at x = {where}; leave that point "
                 "out, or change p0"
@@ -99,32 +110,32 @@ class FitProblem:
         return unknowns[self.places[k]] if k in self.places else self._xs[k][fit]
 
     def of_fit(self, fit: int, used: Booleans) -> tuple[Curve, Floats, Floats]:
-        """The curve at the numbers in use, and the start and bounds of its unknowns."""
-        whole = self._start[fit].copy()
-        free = used[-len(whole) :] | (np.arange(len(whole)) < self.n_parameters)
+        """Return one fit's curve at the used numbers, its start and its bounds."""
+        unknowns = self._start[fit].copy()
+        free = used[-len(unknowns) :] | (np.arange(len(unknowns)) < self.n_parameters)
 
         def curve(values: Floats) -> Floats:
-            whole[free] = values
-            return np.concatenate([self._curve(fit, whole), whole])[used]
+            unknowns[free] = values
+            return np.concatenate([self._curve(fit, unknowns), unknowns])[used]
 
-        return curve, whole[free], np.stack([end[fit, free] for end in self._bounds])
+        return curve, unknowns[free], np.stack([end[fit, free] for end in self._bounds])
 
     def _curve(self, fit: int, unknowns: Floats) -> Floats:
         xs = [self._x(k, fit, unknowns) for k in range(len(self._xs))]
-        given = {name: unknowns[place] for name, place in self._parameters.items()}
-        curve = self._model(tuple(xs) if self._is_tuple else xs[0], **given)
-        found = np.empty(self._shape)
+        parameters = {name: unknowns[place] for name, place in self._parameters.items()}
+        curve = self._model(tuple(xs) if self._is_tuple else xs[0], **parameters)
+        values = np.empty(self._shape)
         if not self._names:
-            _store(curve, found)
+            _store(curve, values)
         elif isinstance(curve, Mapping) and set(curve) == set(self._names):
-            for name, target in zip(self._names, found, strict=True):
+            for name, target in zip(self._names, values, strict=True):
                 _store(curve[name], target)
         else:
             raise TypeError(
                 f"for a Dataset, model must return a dict of the curves {self._names}; "
                 "to fit each by itself, call .to_dataarray() first"
             )
-        return found.ravel()
+        return values.ravel()
 
 
 def _store(curve: Any, target: Floats) -> None:

@@ -1,4 +1,8 @@
-"""The weights of a fit, and what their noise costs."""
+"""Choose the weights of a fit, and account for the noise in them.
+
+Weights *resolve* a direction in the space of the data points if they follow its
+measured variance. Shrinking the correlations towards zero resolves fewer directions.
+"""
 
 import functools
 from dataclasses import replace
@@ -13,16 +17,16 @@ from xautocorr.estimates.errors.error_bars import table_of
 from xautocorr.estimates.errors.factors import factors
 from xautocorr.solvers import chi_squared
 
-# Weights overfit their samples by the directions that they resolve over the independent
-# samples. Beyond this share, which is 20 samples a direction, they are shrunk.
+# The overfit is the number of resolved directions divided by the number of independent
+# samples. Beyond this share, which is 20 samples a direction, the weights are shrunk.
 _MOST_OVERFIT = 0.05
-# For Gaussian samples, the errors are too small by that share. In skewed ones, such as
-# those of a correlator, the weights also follow the averages, which doubles it.
+# For Gaussian samples, the errors are too small by the overfit. For skewed samples,
+# such as those of a correlator, the weights also follow the averages, which doubles it.
 _SKEWED = 2.0
-# The least variance of a combination of the points, as a share of the largest. It keeps
-# an exact relation between them from getting infinite weight, or that of its rounding.
+# A combination of the points gets at least this share of the largest variance. An exact
+# relation would otherwise get an infinite weight, or one that rounding decides.
 _RELATION = 1e-12
-# Slopes on an input that differ by less than this share are those on a common factor.
+# An input is a common factor if the relative slopes on it agree within this share.
 _SAME_SLOPE = 1e-6
 
 
@@ -31,11 +35,12 @@ class Source(NamedTuple):
 
     points: Integers
     matrices: tuple[Floats, ...]
-    """Their product is that covariance. Many points keep it as its two factors."""
+    """The matrices whose product is the covariance. For many points these are F and Fᵀ,
+    and otherwise there is only the covariance itself."""
 
 
 class Weights(NamedTuple):
-    """The weights of one fit, for those of its numbers that have an error."""
+    """The weights of one fit, for the observed numbers that have an error."""
 
     used: Booleans
     sources: list[Source]
@@ -43,14 +48,16 @@ class Weights(NamedTuple):
     assumed: Floats
     """The covariance whose inverse is the weight, or only its diagonal."""
     shrinkage: float
-    """The share by which that has lost its correlations, in the worst ensemble."""
+    """The largest share by which an ensemble's correlations were shrunk in
+    `assumed`."""
     n_resolved: float
+    """The number of directions that the weights resolve, in the ensemble with the
+    largest overfit."""
     n_effective: float
-    """The directions that the weights resolve, and the independent samples, in the
-    ensemble that has the most of the first for each of the second."""
+    """The number of independent samples in that ensemble."""
 
     def overfit(self, n_left: float) -> float:
-        """See `_MOST_OVERFIT`. Only the directions left to the residuals count."""
+        """Return the overfit, counting at most the `n_left` residual directions."""
         return min(min(self.n_resolved, n_left) / self.n_effective, _MOST_OVERFIT)
 
     def uncorrelated(self) -> "Weights":
@@ -58,7 +65,7 @@ class Weights(NamedTuple):
         return self._replace(assumed=np.diag(self.assumed)) if is_matrix else self
 
     def whitening(self) -> Any:
-        """A matrix that turns the assumed covariance into the identity."""
+        """Return a matrix that turns the assumed covariance into the identity."""
         if self.assumed.ndim == 1:
             if len(self.assumed) > chi_squared.MOST_POINTS:
                 return sparse.diags_array(self.assumed**-0.5)
@@ -69,17 +76,17 @@ class Weights(NamedTuple):
         return (axes / np.sqrt(variances)).T / errors
 
     def residual_eigenvalues(self, white: Any, basis: Floats) -> Floats:
-        """The eigenvalues of the covariance of the whitened residuals.
+        """Return the eigenvalues of the covariance of the whitened residuals.
 
         The columns of `basis` are the directions that the parameters take up.
         """
 
         def whitened(columns: Floats) -> Floats:
-            given, product = np.zeros((2, len(self.used), columns.shape[1]))
-            given[self.used] = white.T @ columns
+            vectors, product = np.zeros((2, len(self.used), columns.shape[1]))
+            vectors[self.used] = white.T @ columns
             for points, matrices in self.sources:
                 product[points] += functools.reduce(
-                    lambda right, left: left @ right, matrices[::-1], given[points]
+                    lambda right, left: left @ right, matrices[::-1], vectors[points]
                 )
             return np.asarray(white @ product[self.used])
 
@@ -94,7 +101,7 @@ class Weights(NamedTuple):
 
 
 def weights_of(observed: Expansion, correlated: bool) -> list[Weights]:
-    """For each row of (fit, number)."""
+    """Return the weights of each fit, for observed numbers of shape (fit, number)."""
     n_fits, n = observed.shape
     variances, sources = np.zeros((n_fits, n)), [list[Source]() for _ in range(n_fits)]
     assumed = np.zeros((n_fits, n, n) if correlated else (n_fits, n))
@@ -117,19 +124,22 @@ def weights_of(observed: Expansion, correlated: bool) -> list[Weights]:
             if resolved / n_effective > np.divide(*noisiest[fit]):
                 noisiest[fit] = resolved, n_effective
     if not correlated:
-        assumed = _own_errors(observed) ** 2
-    each = []
+        assumed = _errors_without_external_factors(observed) ** 2
+    weights = []
     for fit, matrix in enumerate(assumed):
         used = (variances[fit] > 0) & ((np.diag(matrix) if correlated else matrix) > 0)
-        kept = variances[fit, used], matrix[np.ix_(*[used] * matrix.ndim)]
-        each.append(Weights(used, sources[fit], *kept, shrinkage[fit], *noisiest[fit]))
-    return each
+        of_used = variances[fit, used], matrix[np.ix_(*[used] * matrix.ndim)]
+        weights.append(
+            Weights(used, sources[fit], *of_used, shrinkage[fit], *noisiest[fit])
+        )
+    return weights
 
 
-def _own_errors(observed: Expansion) -> Floats:
-    """The errors without that of an external factor, where there are others.
+def _errors_without_external_factors(observed: Expansion) -> Floats:
+    """Return the errors without the part that an external common factor causes.
 
-    It moves all points alike, and would only hide how precise some of them are.
+    Such a factor moves all points alike, and would only hide how precise some of them
+    are. A point that has no other error keeps its whole error.
     """
 
     def errors(x: Expansion) -> Floats:
@@ -147,17 +157,17 @@ def _own_errors(observed: Expansion) -> Floats:
 
 
 def _is_sampled(x: Expansion) -> Floats:
-    """1 for each column of the Jacobian that is an average of samples, and else 0."""
-    each = (np.full(len(block), not block.ensemble.is_external) for block in x.basis)
-    return np.concatenate([np.zeros(0), *each])
+    """Return 1 for each column of the Jacobian that averages samples, and else 0."""
+    masks = (np.full(len(block), not block.ensemble.is_external) for block in x.basis)
+    return np.concatenate([np.zeros(0), *masks])
 
 
 @np.errstate(all="ignore")
 def common_factors(observed: Expansion) -> Booleans:
     """Mark the entries of the Jacobian that are slopes on a factor of several numbers.
 
-    Such slopes are in proportion to the numbers, and so to their noise too. In the
-    weights, that would pull the fit below all of them (D'Agostini's bias).
+    Such slopes are proportional to the numbers, and so to their noise too. Used in the
+    weights, they would pull the fit below all the numbers (D'Agostini's bias).
     """
     slopes = observed.jacobian.tocoo()
     relative = slopes.data / observed.value.ravel()[slopes.row]
@@ -186,30 +196,35 @@ def with_noise_of_weights(parameters: Expansion, overfit: Floats) -> Expansion:
     Noisy weights let the parameters scatter more, and the samples show less of it.
     """
     growth = np.repeat(_SKEWED * overfit, parameters.shape[1])
-    more = sparse.csr_array(
+    extra_slopes = sparse.csr_array(
         sparse.diags_array(growth)
         @ parameters.jacobian
         @ sparse.diags_array(_is_sampled(parameters))
     )
-    moves = replace(parameters, jacobian=more).predicted()
+    moves = replace(parameters, jacobian=extra_slopes).predicted()
     return Expansion(
-        parameters.points + moves, parameters.jacobian + more, parameters.basis
+        parameters.points + moves, parameters.jacobian + extra_slopes, parameters.basis
     )
 
 
-def _shrinkage(covariance: Floats, most: float) -> tuple[float, float]:
-    """Return the least shrinkage that leaves `most` directions, and their number."""
+def _shrinkage(covariance: Floats, max_directions: float) -> tuple[float, float]:
+    """Find the least shrinkage that resolves at most `max_directions` directions.
+
+    Returns the shrinkage and the number of directions that are then resolved.
+    """
     errors = np.sqrt(np.diag(covariance))
-    if len(errors) <= most:
+    if len(errors) <= max_directions:
         return 0.0, len(errors) - 1
     variances = np.linalg.eigvalsh(covariance / np.outer(errors, errors)).clip(0)
 
     def resolved(share: float) -> float:
         return float((variances / (variances + share / (1 - share))).sum())
 
-    if resolved(_RELATION) <= most:
+    if resolved(_RELATION) <= max_directions:
         return 0.0, resolved(_RELATION)
     log = optimize.brentq(
-        lambda at: resolved(np.exp(at)) - most, np.log(_RELATION), -1e-9
+        lambda log_share: resolved(np.exp(log_share)) - max_directions,
+        np.log(_RELATION),
+        -1e-9,
     )
-    return float(np.exp(log)), most
+    return float(np.exp(log)), max_directions

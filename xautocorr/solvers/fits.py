@@ -1,4 +1,4 @@
-"""Fits of a model to estimates."""
+"""Fit a model to estimates."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -102,33 +102,35 @@ def fit(
     problem = FitProblem(
         layout, xs, parameters, model, names, isinstance(over, list | tuple)
     )
-    found, records = _fit_each(problem, correlated)
+    fitted, records = _fit_each(problem, correlated)
 
     estimates = {}
     for name, unknown in parameters.items():
-        within = {d: y.sizes[d] for d in layout.fit_dims if d in unknown.start.dims}
-        sizes = layout.mapped_sizes | within | layout.own_sizes(unknown.start)
-        own = found[:, problem.places[name]].reshape(tuple(sizes.values()))
+        fitted_sizes = {
+            d: y.sizes[d] for d in layout.fit_dims if d in unknown.start.dims
+        }
+        sizes = layout.mapped_sizes | fitted_sizes | layout.vector_sizes(unknown.start)
+        values = fitted[:, problem.places[name]].reshape(tuple(sizes.values()))
         labels = {
             d: unknown.start[d]
             for d in sizes
             if d not in y.dims and d in unknown.start.coords
         }
-        estimates[name] = xr.DataArray(xr.Variable(list(sizes), own), labels)
+        estimates[name] = xr.DataArray(xr.Variable(list(sizes), values), labels)
     meta = Meta(layout.mapped_sizes, xr.Dataset())
     columns = Unlabelled(records.reshape(tuple(layout.mapped_sizes.values())))
     result = xr.Dataset(estimates).assign(
         as_dataset(Key("/", None), meta, variables.FIT, columns)
     )
     if isinstance(over, list | tuple) and all(isinstance(x, str) for x in over):
-        result.attrs["over"] = list(over)  # For a figure along any one of them.
+        result.attrs["over"] = list(over)  # `plot` can then draw along any one x.
     warn_if_flagged([records["status"]])
     dropped = [dim for dim in y.dims if dim not in result.dims]
     return result.assign_coords(coords_without(y.coords.to_dataset(), dropped).coords)
 
 
 def _points(data: xr.DataArray | xr.Dataset) -> tuple[xr.DataArray, list[Any]]:
-    """As one array, and the names of the variables if it was a Dataset."""
+    """Return the data as one array, and the names of any variables of a Dataset."""
     kind, arrays = require_estimates(data, "fit")
     if kind == "DataTree":
         raise TypeError("fit works on a DataArray or a Dataset; select a node")
@@ -144,7 +146,7 @@ def _points(data: xr.DataArray | xr.Dataset) -> tuple[xr.DataArray, list[Any]]:
 
 
 class _Solutions(NamedTuple):
-    """What `solve` finds for each fit, along a first axis."""
+    """The results of `solve` for all fits, stacked along a first axis."""
 
     points: Floats
     slopes: Floats
@@ -154,19 +156,29 @@ class _Solutions(NamedTuple):
     """The observed numbers, with the fitted curve in place of the points."""
 
 
-def _solutions(problem: FitProblem, each: list[Weights]) -> _Solutions:
-    observed, k, n_fits = problem.observed, problem.n_parameters, len(each)
-    points, overfit = np.zeros((n_fits, k, N_POINTS)), np.zeros(n_fits)
-    slopes, curves = np.zeros((n_fits, k, observed.shape[1])), observed.value.copy()
+def _solutions(problem: FitProblem, all_weights: list[Weights]) -> _Solutions:
+    observed, n_parameters, n_fits = (
+        problem.observed,
+        problem.n_parameters,
+        len(all_weights),
+    )
+    points, overfit = np.zeros((n_fits, n_parameters, N_POINTS)), np.zeros(n_fits)
+    slopes, curves = (
+        np.zeros((n_fits, n_parameters, observed.shape[1])),
+        observed.value.copy(),
+    )
     records = np.zeros(n_fits, variables.record(variables.FIT, {}))
     # A prior is the same in every run, so only its first order counts.
     probes = observed.points.copy()
     probes[:, problem.priors] = probes[:, problem.priors, :1]
-    for i, weights in enumerate(each):
+    for i, weights in enumerate(all_weights):
         used = weights.used
         curve, start, bounds = problem.of_fit(i, used)
         best = solve(curve, probes[i, used], weights, start, bounds)
-        points[i], slopes[i][:, used] = best.points[:k], best.slopes[:k]
+        points[i], slopes[i][:, used] = (
+            best.points[:n_parameters],
+            best.slopes[:n_parameters],
+        )
         if np.isfinite(best.chi2):
             fitted = np.flatnonzero(used[: problem.priors.start])
             curves[i, fitted] = curve(best.points[:, 0])[: len(fitted)]
@@ -181,21 +193,23 @@ def _solutions(problem: FitProblem, each: list[Weights]) -> _Solutions:
 
 
 def _fit_each(problem: FitProblem, correlated: bool) -> tuple[Estimates, Records]:
-    """The parameters as (fit, entry), and the results `variables.FIT`."""
+    """Return the parameters (fit, entry), and each fit's record of `variables.FIT`."""
     observed = noisy = problem.observed
-    n_fits, k = observed.shape[0], problem.n_parameters
+    n_fits, n_parameters = observed.shape[0], problem.n_parameters
     if correlated and (marked := common_factors(observed)).any():
-        first = _solutions(problem, weights_of(observed, correlated=False))
-        noisy = at_the_curves(observed, marked, first.curves)
+        uncorrelated = _solutions(problem, weights_of(observed, correlated=False))
+        noisy = at_the_curves(observed, marked, uncorrelated.curves)
     points, slopes, overfit, records, _ = _solutions(
         problem, weights_of(noisy, correlated)
     )
 
     blocks = slopes, np.arange(n_fits), np.arange(n_fits + 1)
-    matrix = sparse.bsr_array(blocks, (n_fits * k, observed.value.size)).tocsr()
+    matrix = sparse.bsr_array(
+        blocks, (n_fits * n_parameters, observed.value.size)
+    ).tocsr()
     matrix.eliminate_zeros()
     result = with_noise_of_weights(chained(points, [(matrix, observed)]), overfit)
     result = flagged(result, records["status"][:, None])
-    statuses = table_of(result.reshape(-1))["status"].reshape(n_fits, k)
+    statuses = table_of(result.reshape(-1))["status"].reshape(n_fits, n_parameters)
     records["status"] = np.bitwise_or.reduce(statuses, axis=1)
     return Estimates(result), records

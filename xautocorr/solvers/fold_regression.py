@@ -1,7 +1,7 @@
-"""Subtract from some series what control series explain of them.
+"""Subtract from some series the part that control series explain.
 
-The coefficients for each fold of a run come from its other folds. So they cause no
-bias, and their noise shows in the series that is left.
+A run is split into consecutive *folds*, and the coefficients for each fold are fitted
+to the other folds. So they cause no bias, and their noise shows in the residual series.
 """
 
 import math
@@ -16,17 +16,17 @@ from xautocorr.estimates.errors.projections import Projection
 
 # Each fold is long enough to be independent of the others, which have 94% of the run.
 _N_FOLDS = 16
-# The bins are smoothed until this many independent values are left for each control,
-# so that the noise of the coefficients adds 4% to the variance. Less smoothing would
-# bias that of a pressure, which is nearly a time derivative. Even there it gains
-# nothing to leave fewer values in all than the second number.
+# The bins are smoothed until `_VALUES_PER_CONTROL` independent values are left for each
+# control, so that the noise of the coefficients adds 4% to the variance. Less smoothing
+# would bias the coefficient of a pressure, which is nearly a time derivative. Even
+# there, nothing is gained by leaving fewer than `_FEWEST_VALUES` values in all.
 _VALUES_PER_CONTROL, _FEWEST_VALUES = 25, 50
 # With fewer bins for each control, that noise would add over a third to the variance.
 _FEWEST_BINS_PER_CONTROL = 4
 # A combination with less than this share of the amplitude of its terms is an exact
-# relation. Single precision leaves less than that of one.
+# relation. Rounding to single precision leaves less than this of an exact relation.
 RELATION = 1e-6
-# What is left of an estimate is rounding if it has less than this share of its noise.
+# A residual with less than this share of the estimate's noise is only rounding.
 CANCELLED = 1e-9
 
 
@@ -35,13 +35,16 @@ class Regression(NamedTuple):
 
     bins: Bins
     correction: Floats
-    """What is to be subtracted from each value."""
+    """The amount to subtract from each estimate's value."""
     coefficients: Floats
-    """(estimate, control) The average over the folds."""
+    """The coefficients (estimate, control), averaged over the folds."""
 
 
 def regress(part: Projection, zeros: Floats) -> Regression:
-    """Subtract the last rows, whose averages are `zeros`, from the rows before them."""
+    """Regress the estimates in `part` on the controls, which are its last rows.
+
+    `zeros` holds the measured averages of the controls.
+    """
     excess, controls = np.split(part.series(), [-len(zeros)])
     scrambled, scrambled_controls = np.split(part.series("scrambled"), [-len(zeros)])
     scale = np.sqrt((controls**2).sum((1, 2)))
@@ -70,16 +73,17 @@ def regress(part: Projection, zeros: Floats) -> Regression:
         scrambled[:, inside] -= coefficients @ scrambled_controls[:, inside]
         average += coefficients * inside.sum() / n_bins
     correction = explained.sum((1, 2))
-    left = excess - explained + filled * (correction / n_bins)[:, None, None]
-    is_exact = abs(left).max((1, 2)) <= CANCELLED * noise
-    left[is_exact] = scrambled[is_exact] = 0.0
-    return Regression(Bins(*part.grid()[:2], left, scrambled), correction, average)
+    residual = excess - explained + filled * (correction / n_bins)[:, None, None]
+    is_exact = abs(residual).max((1, 2)) <= CANCELLED * noise
+    residual[is_exact] = scrambled[is_exact] = 0.0
+    return Regression(Bins(*part.grid()[:2], residual, scrambled), correction, average)
 
 
 def _regression_weights(controls: Floats, used: Booleans, width: float) -> Floats:
-    """(control, replica, bin) Return what each bin of a series adds to a coefficient.
+    """Return the weight of each bin of a series in each regression coefficient.
 
     This is least squares on the smoothed bins, whose covariance is the long-run one.
+    The shape is (control, replica, bin).
     """
 
     def centred(series: Floats) -> Floats:

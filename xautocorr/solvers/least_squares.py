@@ -1,4 +1,4 @@
-"""One fit: its minimum, and how that moves with the points."""
+"""Solve one least-squares fit, and find how its minimum moves with the data."""
 
 import contextlib
 import itertools
@@ -19,84 +19,102 @@ _CONVERGED = 0.01
 # A combination of parameters that moves the curve this much less than others do is lost
 # in the error of a numerical derivative.
 _SINGULAR = 1e-8
-# The step of a second derivative, in the errors of the parameters.
+# The step of a second derivative is this share of the parameters' errors.
 _STEP = 0.05
 # A correction of the second order beyond this share of the first is not to be trusted.
 _CURVED = 0.25
-# Below this chance, the model counts as refuted.
+# Below this p-value, the model counts as refuted.
 _REFUTED = 1e-3
 
 
 class Solution(NamedTuple):
     points: Floats
-    """(parameter, point) As in an `Expansion`."""
+    """The parameters at the data and at each probe, of shape (parameter, point)."""
     slopes: Floats
-    """(parameter, observed number)"""
+    """The parameters' derivatives, of shape (parameter, observed number)."""
     status: Status
     chi2: float = np.nan
     chi2_expected: float = np.nan
     p_value: float = np.nan
     overfit: float = 0.0
-    """As in `Weights`."""
+    """The share by which the weights overfit their samples; see `Weights.overfit`."""
 
 
 def solve(
     curve: Curve, observed: Floats, weights: Weights, start: Floats, bounds: Floats
 ) -> Solution:
-    """Fit curve(parameters) to numbers (number, point), within bounds (2, unknown)."""
-    found = _solve_from(start, curve, observed, weights, bounds)
-    if found.status and weights.assumed.ndim == 2:
+    """Fit `curve(parameters)` to the observed numbers, within bounds (2, unknown).
+
+    `observed` has the shape (number, point), for each number's value and its probes.
+    """
+    solution = _solve_from(start, curve, observed, weights, bounds)
+    if solution.status and weights.assumed.ndim == 2:
         # Correlations narrow the valley, and a fit without them may find the way in.
-        plain = weights.uncorrelated()
-        start = _solve_from(start, curve, observed, plain, bounds).points[:, 0]
-        again = _solve_from(start, curve, observed, weights, bounds)
-        found = found if np.isnan(again.chi2) or found.chi2 < again.chi2 else again
-    return found
+        uncorrelated = weights.uncorrelated()
+        start = _solve_from(start, curve, observed, uncorrelated, bounds).points[:, 0]
+        retry = _solve_from(start, curve, observed, weights, bounds)
+        solution = (
+            solution if np.isnan(retry.chi2) or solution.chi2 < retry.chi2 else retry
+        )
+    return solution
 
 
 @np.errstate(all="ignore")
 def _solve_from(
     start: Floats, curve: Curve, observed: Floats, weights: Weights, bounds: Floats
 ) -> Solution:
-    value, k = observed[:, 0], len(start)
-    nothing = np.full((k, observed.shape[1]), np.nan), np.zeros((k, len(value)))
-    if len(value) < k:
-        return Solution(*nothing, Status.UNDETERMINED)
+    value, n_unknowns = observed[:, 0], len(start)
+    no_solution = (
+        np.full((n_unknowns, observed.shape[1]), np.nan),
+        np.zeros((n_unknowns, len(value))),
+    )
+    if len(value) < n_unknowns:
+        return Solution(*no_solution, Status.UNDETERMINED)
     white = weights.whitening()
     try:
         best, jacobian = _minimum(curve, value, white, start, bounds)
         norms = np.hypot.reduce(jacobian, axis=0).clip(np.finfo(float).tiny)
         basis, sizes, axes = np.linalg.svd(jacobian / norms, full_matrices=False)
     except (ArithmeticError, ValueError):
-        return Solution(*nothing, Status.NOT_CONVERGED)
+        return Solution(*no_solution, Status.NOT_CONVERGED)
 
-    kept = sizes > _SINGULAR * sizes[0]
-    # A unit along each of these moves the whitened curve by a column of `basis`.
-    basis, units = basis[:, kept], axes[kept].T / sizes[kept] / norms[:, None]
+    is_determined = sizes > _SINGULAR * sizes[0]
+    # A step by a column of `units` moves the whitened curve by a column of `basis`.
+    basis, units = (
+        basis[:, is_determined],
+        axes[is_determined].T / sizes[is_determined] / norms[:, None],
+    )
     fitted = curve(best)
 
-    def moved(by: Floats) -> Floats:
+    def moved(shift: Floats) -> Floats:
         try:
-            return np.asarray(white @ (curve(best + by) - fitted))
+            return np.asarray(white @ (curve(best + shift) - fitted))
         except (ArithmeticError, ValueError):
             return np.full(len(value), np.nan)
 
     residual = white @ (value - fitted)
-    hessian = np.eye(kept.sum()) - _curvature(lambda by: residual @ moved(by), units)
+    hessian = np.eye(is_determined.sum()) - _curvature(
+        lambda shift: residual @ moved(shift), units
+    )
     is_minimum = np.isfinite(hessian).all() and (np.linalg.eigvalsh(hessian) > 0).all()
     is_minimum &= np.linalg.norm(basis.T @ residual) < _CONVERGED
     slopes = (
         units @ (np.linalg.solve(hessian, basis.T) if is_minimum else basis.T) @ white
     )
 
-    # The probes go to second order: one step of Gauss and Newton undoes the bending.
+    # The probes are followed to second order: one Gauss-Newton step corrects for the
+    # curvature of the model.
     shifts = slopes @ (observed - value[:, None])
     bending = np.transpose([*map(moved, shifts.T)]) - jacobian @ shifts
     correction = units @ basis.T @ bending
     points = best[:, None] + shifts - correction
-    # In a valley that curves, only a fit of its own shows where each probe ends.
+    # If the valley of χ² curves strongly, each probe needs a fit of its own.
     sizes = np.hypot.reduce([correction, shifts], axis=-1)
-    if is_minimum and kept.all() and not (sizes[0] <= _CURVED * sizes[1]).all():
+    if (
+        is_minimum
+        and is_determined.all()
+        and not (sizes[0] <= _CURVED * sizes[1]).all()
+    ):
         for probe in range(1, observed.shape[1]):
             points[:, probe] = np.nan
             with contextlib.suppress(ArithmeticError, ValueError):
@@ -105,14 +123,14 @@ def _solve_from(
                 )[0]
 
     chi2, expected, chance, overfit = float(residual @ residual), 0.0, np.nan, 0.0
-    if len(value) > kept.sum():
+    if len(value) > is_determined.sum():
         eigenvalues = weights.residual_eigenvalues(white, basis)
         overfit = weights.overfit(eigenvalues.sum())
         eigenvalues /= 1 - overfit
         expected, chance = eigenvalues.sum(), p_value(chi2, eigenvalues)
     status = Status.BAD_MODEL if chance < _REFUTED else Status(0)
     status = status if is_minimum else Status.NOT_CONVERGED
-    status = status if kept.all() else Status.UNDETERMINED
+    status = status if is_determined.all() else Status.UNDETERMINED
     points = points.clip(*bounds[..., None])
     return Solution(points, slopes, status, chi2, expected, chance, overfit)
 
@@ -120,7 +138,7 @@ def _solve_from(
 def _minimum(
     curve: Curve, value: Floats, white: Any, start: Floats, bounds: Floats
 ) -> tuple[Floats, Floats]:
-    """The parameters, and there the Jacobian of the whitened curve."""
+    """Return the best parameters, and the Jacobian of the whitened curve there."""
     slopes = Slopes(curve, white, value, start, bounds)
     latest: dict[bytes, Floats] = {}
     if not start.all():
@@ -131,15 +149,15 @@ def _minimum(
 
     def residuals(scaled: Floats) -> Floats:
         latest.clear()
-        latest[scaled.tobytes()] = here = curve(scaled * scale)
-        return np.asarray(white @ (here - value))
+        latest[scaled.tobytes()] = fitted = curve(scaled * scale)
+        return np.asarray(white @ (fitted - value))
 
     def jacobian(scaled: Floats) -> Floats:
-        here = latest.get(scaled.tobytes())
-        here = curve(scaled * scale) if here is None else here
-        return slopes.at(scaled * scale, here) * scale
+        fitted = latest.get(scaled.tobytes())
+        fitted = curve(scaled * scale) if fitted is None else fitted
+        return slopes.at(scaled * scale, fitted) * scale
 
-    found = optimize.least_squares(
+    result = optimize.least_squares(
         residuals,
         start / scale,
         jacobian,
@@ -151,11 +169,11 @@ def _minimum(
         x_scale="jac",
         max_nfev=500 * len(start),
     )
-    return (found.x * scale).clip(*bounds), np.asarray(found.jac) / scale
+    return (result.x * scale).clip(*bounds), np.asarray(result.jac) / scale
 
 
 def _curvature(function: Callable[[Floats], Any], units: Floats) -> Floats:
-    """The second derivatives along these directions, of a function that is 0 at 0."""
+    """Return the Hessian at 0 along the columns of `units`, given function(0) = 0."""
     steps = _STEP * units.T
     along = np.zeros((len(steps), len(steps)))
     for i, j in itertools.combinations_with_replacement(range(len(steps)), 2):

@@ -1,4 +1,4 @@
-"""Averages over fits of different ranges and models."""
+"""Average over fits of different ranges and models."""
 
 import math
 from collections.abc import Hashable
@@ -26,9 +26,11 @@ from xautocorr.results.advice import warn_if_flagged
 from xautocorr.results.labelling import attrs_of
 from xautocorr.status import Status
 
-# Fits of less weight are left out. They may be wild, and would only cost time.
+# Fits with less weight than this are left out. They may be wild, and would only cost
+# time.
 _NEGLIGIBLE = 1e-6
-# The spread is kept in square matrices of at most this many entries a side.
+# The spread of the fits is stored in square matrices of at most this many entries a
+# side.
 _BLOCK = 256
 
 
@@ -105,7 +107,8 @@ def model_average(fits: xr.Dataset, over: Dims) -> xr.Dataset:
     average = _averaged(x, weights, f"choice of {', '.join(map(str, dims))}")
 
     status = table_of(average.reshape(-1))["status"].reshape(average.shape)
-    # A parameter that no fit has is NaN, which nobody will take for a number.
+    # A parameter that no fit has is NaN. Nobody takes NaN for a result, so its flags
+    # count only if no parameter was fitted.
     is_fitted = np.asarray(weights.any(-1))
     status = np.where(is_fitted | ~is_fitted.any(1, keepdims=True), status, 0)
     status = np.bitwise_or.reduce(status, axis=1).reshape(tuple(mapped.values()))
@@ -125,7 +128,7 @@ def model_average(fits: xr.Dataset, over: Dims) -> xr.Dataset:
 
 @np.errstate(all="ignore")
 def _weights(scores: Floats) -> Floats:
-    """Turn logarithms (..., fit) into weights that add up to 1. NaN gets none."""
+    """Normalise log-weights (..., fit) to weights that add up to 1. NaN gets 0."""
     weights = np.nan_to_num(np.exp(scores - np.fmax.reduce(scores, -1, keepdims=True)))
     weights[weights < _NEGLIGIBLE] = 0.0
     return np.asarray(np.nan_to_num(weights / weights.sum(-1, keepdims=True)))
@@ -133,7 +136,7 @@ def _weights(scores: Floats) -> Floats:
 
 @np.errstate(all="ignore")
 def _averaged(x: Expansion, weights: Floats, name: str) -> Expansion:
-    """The weighted average of parameters (average, entry, fit), with their spread."""
+    """Average parameters (average, entry, fit), with the fits' spread in the error."""
     counted = np.flatnonzero(weights)
     x, status = _without_flags(x.take(counted))
     of_entry, shares = counted // weights.shape[-1], weights.ravel()[counted]
@@ -149,8 +152,12 @@ def _averaged(x: Expansion, weights: Floats, name: str) -> Expansion:
     # that of their average, plus the spread of their values and of their noise.
     deviations = np.zeros(weights.shape)
     deviations.flat[counted] = np.sqrt(shares) * (x.value - mean.value[of_entry])
-    each, overall = (np.nan_to_num(table_of(y)["std_error"]) ** 2 for y in (x, mean))
-    lacking = (matrix @ each - overall).clip(0).reshape(weights.shape[:-1])
+    fit_variances, mean_variance = (
+        np.nan_to_num(table_of(y)["std_error"]) ** 2 for y in (x, mean)
+    )
+    lacking = (
+        (matrix @ fit_variances - mean_variance).clip(0).reshape(weights.shape[:-1])
+    )
     spread = _spread(deviations, lacking, name)
     total = chained(mean.points + spread.points, [(1.0, mean), (1.0, spread)])
 
@@ -161,11 +168,12 @@ def _averaged(x: Expansion, weights: Floats, name: str) -> Expansion:
 
 
 def _without_flags(x: Expansion) -> tuple[Expansion, Integers]:
-    """Take off the flags that would pass on whatever the weight, and return them."""
+    """Remove the flags that would pass on at any weight, and return them separately."""
     is_mark = np.concatenate([np.full(len(b), b.ensemble == MARKS) for b in x.basis])
     of_inputs = np.concatenate([block.table["status"] for block in x.basis])
     has_flag = abs(x.jacobian) @ (flag_bits(of_inputs) * is_mark[:, None]) > 0
-    # Other fits may be nonlinear too, which then shows in the probes of the average.
+    # A fit whose probes are not finite is flagged here. Other fits may be nonlinear
+    # too, which then shows in the probes of the average.
     is_lost = np.asarray(~np.isfinite(x.points).all(-1))
     status = has_flag @ np.array(list(Status)) | Status.NONLINEAR.value * is_lost
     jacobian = sparse.csr_array(x.jacobian @ sparse.diags_array(1.0 * ~is_mark))
@@ -175,13 +183,14 @@ def _without_flags(x: Expansion) -> tuple[Expansion, Integers]:
 
 
 def _spread(deviations: Floats, lacking: Floats, name: str) -> Expansion:
-    """Zeros with the covariance of deviations (average, entry, fit), as an input.
+    """Return an external input of value zero that carries the spread of the fits.
 
-    Each entry also gets the variance that it is `lacking`.
+    Its covariance is that of the `deviations` (average, entry, fit), plus the variances
+    `lacking` on the diagonal.
     """
     n_averages, n_entries, _ = deviations.shape
-    alone = np.sqrt(lacking)[..., None] * np.eye(n_entries)
-    columns = np.concatenate([deviations, alone], axis=-1)
+    diagonal = np.sqrt(lacking)[..., None] * np.eye(n_entries)
+    columns = np.concatenate([deviations, diagonal], axis=-1)
     roots = np.asarray(np.linalg.qr(columns.swapaxes(1, 2), mode="r")).swapaxes(1, 2)
     size, blocks = max(_BLOCK // n_entries, 1), []
     for start in range(0, n_averages, size):

@@ -1,4 +1,4 @@
-"""Roots of functions of estimates."""
+"""Find the roots of functions of estimates."""
 
 from collections.abc import Callable
 from typing import Any
@@ -14,16 +14,17 @@ from xautocorr.estimates.bundles import Bundle, expansion_of, values_of
 from xautocorr.estimates.duck_array import Estimates
 from xautocorr.status import Status
 
-# The search starts at this share of the guess, and widens by this factor so many times.
-# With larger strides it would step over the end of a table that is interpolated.
+# The search starts within the share `_FIRST_WIDTH` of the guess, and widens up to
+# `_N_STRIDES` times by the factor `_STRIDE`. With larger strides it would step over the
+# end of a table that is interpolated.
 _FIRST_WIDTH, _STRIDE, _N_STRIDES = 1e-3, 1.25, 120
-# The step of the slope in x, as a share of x. At a jump or a pole the slope changes by
-# more than the second share when the step is doubled.
+# The slope in x is taken with a step of `_STEP` times x. At a jump or a pole, doubling
+# the step changes the slope by more than the share `_STEADY`.
 _STEP, _STEADY = 1e-6, 1e-3
 
 
 def root(func: Callable[..., Any], guess: Any, *estimates: Any) -> xr.DataArray:
-    """The x with `func(x, *values) == 0`, as an estimate.
+    """Solve `func(x, *values) == 0` for x, and return it as an estimate.
 
     Parameters
     ----------
@@ -33,7 +34,7 @@ def root(func: Callable[..., Any], guess: Any, *estimates: Any) -> xr.DataArray:
         entry is an equation for its own entry of x.
     guess
         A number or DataArray, from which the search goes outwards until the sign
-        changes; or a pair (lower, upper) between which it does.
+        changes; or a pair (lower, upper) between which the sign changes.
 
     Examples
     --------
@@ -50,9 +51,11 @@ def root(func: Callable[..., Any], guess: Any, *estimates: Any) -> xr.DataArray:
     ]
     middle = (ends[0] + ends[1]) / 2
     values = bundle.filled(bundle.flat.value)
-    first = xr.DataArray(func(middle if middle.dims else middle.item(), *values))
+    first_residual = xr.DataArray(
+        func(middle if middle.dims else middle.item(), *values)
+    )
     frame = (
-        xr.zeros_like(first, float)
+        xr.zeros_like(first_residual, float)
         .reset_coords(drop=True)
         .drop_attrs(deep=False)
         .rename(None)
@@ -63,12 +66,12 @@ def root(func: Callable[..., Any], guess: Any, *estimates: Any) -> xr.DataArray:
         return frame.copy(data=x.reshape(frame.shape)) if frame.dims else x.item()
 
     def miss(x: Floats, values: list[Any] = values) -> Floats:
-        """Outside its domain, func is NaN."""
+        """Evaluate func at x. Outside its domain, the result is NaN."""
         try:
-            found = xr.DataArray(func(labelled(x), *values))
+            residual = xr.DataArray(func(labelled(x), *values))
         except (ArithmeticError, ValueError):
             return np.full(frame.size, np.nan)
-        return np.ravel(found.transpose(*frame.dims)).astype(float)
+        return np.ravel(residual.transpose(*frame.dims)).astype(float)
 
     with np.errstate(all="ignore"):
         x, slope = _roots_and_slopes(miss, lower, upper, search=not is_pair)
@@ -77,56 +80,60 @@ def root(func: Callable[..., Any], guess: Any, *estimates: Any) -> xr.DataArray:
                 "func has no root in reach of the guess; give a pair (lower, upper) at "
                 "which it is finite and has opposite signs"
             )
-        at = np.where(np.isnan(x), lower, x)
-        moved = apply(lambda *own: miss(at, list(own)), *estimates)
+        finite_x = np.where(np.isnan(x), lower, x)
+        moved = apply(lambda *arguments: miss(finite_x, list(arguments)), *estimates)
         linear = x[:, None] - expansion_of(moved).points / slope[:, None]
-        # At each probe, one more step of Newton's shows how it bends.
+        # At each probe, one more Newton step shows how far the root is from linear.
         probes = zip(
-            np.where(np.isnan(linear), at[:, None], linear).T,
+            np.where(np.isnan(linear), finite_x[:, None], linear).T,
             bundle.flat.points.T,
             strict=True,
         )
-        left = np.transpose([miss(own, bundle.filled(probe)) for own, probe in probes])
-        found = chained(
-            linear - left / slope[:, None], [(-1 / slope, expansion_of(moved))]
+        residuals = np.transpose(
+            [miss(trial, bundle.filled(probe)) for trial, probe in probes]
         )
-    lost = np.isnan(x) & np.isfinite(np.ravel(first))
-    found = flagged(found, Status.NOT_CONVERGED.value * lost)
-    return frame.copy(data=Estimates(found.reshape(*frame.shape)))
+        solution = chained(
+            linear - residuals / slope[:, None], [(-1 / slope, expansion_of(moved))]
+        )
+    lost = np.isnan(x) & np.isfinite(np.ravel(first_residual))
+    solution = flagged(solution, Status.NOT_CONVERGED.value * lost)
+    return frame.copy(data=Estimates(solution.reshape(*frame.shape)))
 
 
 def _roots_and_slopes(
     miss: Callable[[Floats], Floats], lower: Floats, upper: Floats, search: bool
 ) -> tuple[Floats, Floats]:
-    """The root of each entry, or NaN; and the slope there."""
+    """Return the root of each entry, or NaN, and the slope of `miss` there."""
     entries = np.arange(len(lower))
 
-    def some(x: Floats, which: Integers) -> Floats:
-        """scipy asks for those that are not done, and for some of them twice."""
-        found, waiting = np.empty(x.shape), np.arange(x.size)
+    def miss_of_entries(x: Floats, requested: Integers) -> Floats:
+        """Evaluate the unsolved entries that scipy requests, which may repeat."""
+        residuals, waiting = np.empty(x.shape), np.arange(x.size)
         while waiting.size:
-            own, once = np.unique(which.ravel()[waiting].astype(int), return_index=True)
-            whole = lower.copy()
-            whole[own] = x.ravel()[waiting[once]]
-            found.ravel()[waiting[once]] = miss(whole)[own]
-            waiting = np.delete(waiting, once)
-        return found
+            distinct, first_request = np.unique(
+                requested.ravel()[waiting].astype(int), return_index=True
+            )
+            all_x = lower.copy()
+            all_x[distinct] = x.ravel()[waiting[first_request]]
+            residuals.ravel()[waiting[first_request]] = miss(all_x)[distinct]
+            waiting = np.delete(waiting, first_request)
+        return residuals
 
     bracket = lower, upper
     if search:
         width = _FIRST_WIDTH * np.where(lower == 0, 1.0, np.abs(lower))
         bracket = elementwise.bracket_root(
-            some,
+            miss_of_entries,
             lower - width,
             lower + width,
             args=(entries,),
             factor=_STRIDE,
             maxiter=_N_STRIDES,
         ).bracket
-    result = elementwise.find_root(some, bracket, args=(entries,))
+    result = elementwise.find_root(miss_of_entries, bracket, args=(entries,))
     x = np.where(result.success, result.x, lower)
     slope = np.full(x.shape, np.nan)
-    # A root at zero has no size of its own.
+    # A root at zero gives no scale for the step, so the bracket's width is tried next.
     for size in (np.abs(x), np.abs(np.subtract(*bracket))):
         near, far = (
             (miss(x + h) - miss(x - h)) / (2 * h)
