@@ -1,4 +1,4 @@
-"""Figures of spectra and of estimates. They need matplotlib, the extra `plot`."""
+"""Draw spectra and estimates. This needs matplotlib, from the extra `plot`."""
 
 from xautocorr.plotting.figure import plot, plot_samples
 from xautocorr.plotting.panels import pyplot

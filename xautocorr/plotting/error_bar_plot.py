@@ -1,4 +1,4 @@
-"""Estimates as points with error bars."""
+"""Draw estimates as points with error bars."""
 
 from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -32,7 +32,7 @@ def plot_estimates(
     yscale: str | None = None,
     **style: Any,
 ) -> "Figure":
-    """A panel for each variable against x, with a colour for each other entry."""
+    """Draw each variable against x in a panel, with a colour for each curve."""
     arrays = require_estimates(data, "plot")[1]
     dims = list(dict.fromkeys(d for array in arrays.values() for d in array.dims))
     x = dims[0] if x is None and len(dims) == 1 else x
@@ -44,23 +44,26 @@ def plot_estimates(
         Layout(y, ()).aligned(x, "x") if isinstance(x, xr.DataArray) else y[x]
         for y in shown
     ]
-    along = [dim for one in xs[:1] for dim in one.dims if dim != hue]
+    along = [dim for abscissa in xs[:1] for dim in abscissa.dims if dim != hue]
     if not along:
         raise ValueError(
             "pass the horizontal axis first: a dimension, a coordinate or a DataArray "
             f"along some of {tuple(dims)}"
         )
-    # An x of several dimensions only leaves open which of them the colours tell apart.
+    # If x has several dimensions, curves run along the longest that is not `hue`, and
+    # colours tell the others apart.
     dim = max(along, key=xs[0].sizes.__getitem__)
     if hue is not None and set(dims) != {dim, hue}:
         raise ValueError(f"colours tell apart all of {dims} but {dim!r}; leave hue out")
     for array in shown:
         check_drawable(array, dim)
-    given = axes_for(ax, (1, len(shown)), (PANEL_SIZE[0] * len(shown), PANEL_SIZE[1]))
-    for axes, array, its_x in zip(given, shown, xs, strict=True):
-        draw_points(axes, array, its_x, dim, **style)
+    all_axes = axes_for(
+        ax, (1, len(shown)), (PANEL_SIZE[0] * len(shown), PANEL_SIZE[1])
+    )
+    for axes, array, x_values in zip(all_axes, shown, xs, strict=True):
+        draw_points(axes, array, x_values, dim, **style)
         axes.set_yscale(yscale or axes.get_yscale())
-    figure: Figure = given[0].figure
+    figure: Figure = all_axes[0].figure
     return figure
 
 
@@ -72,7 +75,7 @@ def check_drawable(array: xr.DataArray, dim: Hashable) -> None:
 
 
 class Points(NamedTuple):
-    """One curve's, as they were drawn."""
+    """The points of one curve, as they were drawn."""
 
     where: dict[Hashable, int]
     x: Numbers
@@ -84,30 +87,30 @@ class Points(NamedTuple):
 def draw_points(
     axes: "Axes", y: xr.DataArray, x: xr.DataArray, dim: Hashable, **style: Any
 ) -> list[Points]:
-    """Flagged points are hollow."""
+    """Draw curves of points with error bars along `dim`. Flagged points are hollow."""
     y = y.transpose(..., dim)
-    found, curves, flags = results_of(expansion_of(y)), [], 0
+    results, curves, flags = results_of(expansion_of(y)), [], 0
     for index in np.ndindex(y.shape[:-1]):
         where = dict(zip(y.dims, index, strict=False))
         label = literal(caption({d: y[d].values[i] for d, i in where.items()}))
-        own: Any = {"fmt": "o", "markersize": 4, "label": label or None} | style
-        own_x = x.isel(where, missing_dims="ignore")
-        if estimates_in(own_x):
-            own["xerr"] = results_of(expansion_of(own_x))["std_error"]
-        at, value, error = (
-            values_of(own_x).values,
-            found["value"][index],
-            found["std_error"][index],
+        curve_style: Any = {"fmt": "o", "markersize": 4, "label": label or None} | style
+        curve_x = x.isel(where, missing_dims="ignore")
+        if estimates_in(curve_x):
+            curve_style["xerr"] = results_of(expansion_of(curve_x))["std_error"]
+        x_values, value, error = (
+            values_of(curve_x).values,
+            results["value"][index],
+            results["std_error"][index],
         )
-        if at.dtype.kind in "OSU":
-            at = np.array([literal(printable(label)) for label in at])
-        colour = axes.errorbar(at, value, error, **own)[0].get_color()
-        curves.append(Points(where, at, value, error, colour))
-        marked = np.array([*map(is_marked, value, found["status"][index])], bool)
+        if x_values.dtype.kind in "OSU":
+            x_values = np.array([literal(printable(label)) for label in x_values])
+        colour = axes.errorbar(x_values, value, error, **curve_style)[0].get_color()
+        curves.append(Points(where, x_values, value, error, colour))
+        marked = np.array([*map(is_marked, value, results["status"][index])], bool)
         if marked.any():
             hollow: Any = {"color": colour, "markerfacecolor": "white", "zorder": 3}
-            axes.plot(at[marked], value[marked], "o", markersize=6, **hollow)
-            flags |= np.bitwise_or.reduce(found["status"][index][marked])
+            axes.plot(x_values[marked], value[marked], "o", markersize=6, **hollow)
+            flags |= np.bitwise_or.reduce(results["status"][index][marked])
     axes.set(xlabel=_name(x), ylabel=_name(y))
     if x.dtype.kind == "f" and axes.get_xscale() == "linear":
         axes.locator_params("x", nbins=5)  # A narrow range has long labels.

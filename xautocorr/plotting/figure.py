@@ -1,4 +1,4 @@
-"""Which series go in which panel, and in which colour."""
+"""Arrange the series of a result in panels, and choose their colours."""
 
 import itertools
 from collections.abc import Hashable, Sequence
@@ -47,12 +47,12 @@ def plot(
     because a tiny slow weight can dominate. A flagged series shows its status.
     The result of `integral` gets one panel, the running integral with its plateau.
 
-    Of a result of `multistate` it draws the overlap matrix, and takes only `ax`.
+    For a result of `multistate`, it draws the overlap matrix and takes only `ax`.
 
     Parameters
     ----------
     hue, col
-        The dimension that colours tell apart, and that for columns of panels. The
+        The dimensions whose entries get different colours, and different columns. The
         variables of a tree count as the dimension "variable", and get a column each.
     heatmap
         Draw instead a heat map of the shares of `tau_int` against this dimension.
@@ -92,12 +92,12 @@ def plot(
     if modes is not None:
         if heatmap is not None or panel == "binning":
             raise ValueError("modes are drawn only in the spectrum's panel")
-        found = leaves(modes) if isinstance(modes, xr.Dataset | xr.DataTree) else {}
-        if set(found) != set(results):
+        mode_sets = leaves(modes) if isinstance(modes, xr.Dataset | xr.DataTree) else {}
+        if set(mode_sets) != set(results):
             raise ValueError(
                 "modes must be the result of modes() for the same variables"
             )
-        results = {name: with_modes(results[name], found[name]) for name in results}
+        results = {name: with_modes(results[name], mode_sets[name]) for name in results}
     if len(results) > 1 and col is None and "variable" not in (hue, heatmap):
         col = "variable"
     columns = _columns(results, col, [hue, col, heatmap], heatmap)
@@ -108,20 +108,22 @@ def plot(
     shape = (1, len(kinds)) if len(columns) == 1 else (len(kinds), len(columns))
     legend = _LEGEND_LINE * max(map(len, columns.values())) * (heatmap is None)
     size = PANEL_SIZE[0] * shape[1], PANEL_SIZE[1] * shape[0] + legend
-    given = panels.axes_for(ax, shape, size)
+    all_axes = panels.axes_for(ax, shape, size)
 
-    colours = _colours([one for column in columns.values() for one in column], hue, plt)
+    colours = _colours(
+        [series for column in columns.values() for series in column], hue, plt
+    )
     for (title, column), axes in zip(
-        columns.items(), given.reshape(len(kinds), -1).T, strict=True
+        columns.items(), all_axes.reshape(len(kinds), -1).T, strict=True
     ):
         if heatmap is not None:
             panels.heat_map(axes[0], column, heatmap)
         else:
-            painted = [(one, colours[_colour_key(one, hue)]) for one in column]
-            for kind, one_axes in zip(kinds, axes, strict=True):
-                kind(one_axes, painted, one_axes is axes[0])
+            painted = [(series, colours[_colour_key(series, hue)]) for series in column]
+            for kind, panel_axes in zip(kinds, axes, strict=True):
+                kind(panel_axes, painted, panel_axes is axes[0])
         axes[0].set_title(title, parse_math=False)
-    figure: Figure = given.flat[0].figure
+    figure: Figure = all_axes.flat[0].figure
     return figure
 
 
@@ -155,7 +157,7 @@ def _columns(
     named: list[Hashable],
     heatmap: Hashable,
 ) -> dict[str, list[PlottedSeries]]:
-    """The series under the title of their column. They are checked, then computed."""
+    """Group the series by column title. The layout is checked before computing."""
     dims = ["variable", *(d for leaf in results.values() for d in leaf["status"].dims)]
     for name in named:
         if name is not None and name not in dims:
@@ -180,9 +182,9 @@ def _columns(
 
     columns: dict[str, list[PlottedSeries]] = {}
     for name, leaf in computed_together(results).items():
-        own = leaf["status"].sizes
-        for index in itertools.product(*map(range, own.values())):
-            where = dict(zip(own, index, strict=True))
+        series_sizes = leaf["status"].sizes
+        for index in itertools.product(*map(range, series_sizes.values())):
+            where = dict(zip(series_sizes, index, strict=True))
             labels = {"variable": name} | {
                 d: leaf[d].values[i] for d, i in where.items()
             }
@@ -201,7 +203,7 @@ def _colour_key(series: PlottedSeries, hue: Hashable) -> str:
 
 
 def _colours(series: list[PlottedSeries], hue: Hashable, plt: Any) -> dict[str, Any]:
-    keys = list(dict.fromkeys(_colour_key(one, hue) for one in series))
+    keys = list(dict.fromkeys(_colour_key(plotted, hue) for plotted in series))
     if len(keys) <= 10:
         return {key: f"C{i}" for i, key in enumerate(keys)}
     return dict(

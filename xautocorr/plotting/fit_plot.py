@@ -1,4 +1,4 @@
-"""A fit with its curve and its residuals, and an average of fits with its weights."""
+"""Draw a fit with its curve and residuals, or a model average with its weights."""
 
 import functools
 import inspect
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _CURVE_POINTS = 100
-# The errors of a model average that its figure shows on either side, at most.
+# The figure of a model average spans at most this many of its errors on either side.
 _BANDS = 8
 _RESIDUAL_TICKS = (-1000, -100, -10, -3, -1, 0, 1, 3, 10, 100, 1000)
 
@@ -40,7 +40,10 @@ def plot_fit(
     span: tuple[float, float] | None = None,
     yscale: str = "linear",
 ) -> "Figure":
-    """A column for each variable. Of several x, `over` names the horizontal one."""
+    """Draw the points, the fitted curve and the residuals, in a column per variable.
+
+    If the fit has several x, `over` names the one on the horizontal axis.
+    """
     from matplotlib.ticker import FixedLocator
 
     if model is None or not isinstance(fit, xr.Dataset) or "status" not in fit:
@@ -48,15 +51,15 @@ def plot_fit(
             "pass the result of fit() or of model_average() as fit=, and its model as "
             "model="
         )
-    arrays, every = require_estimates(data, "plot")[1], fit.attrs.get("over", over)
-    is_tuple = isinstance(every, list | tuple)
+    arrays, all_x = require_estimates(data, "plot")[1], fit.attrs.get("over", over)
+    is_tuple = isinstance(all_x, list | tuple)
     if is_tuple and isinstance(over, xr.DataArray):
         raise ValueError(
-            f"the curves of this fit lie along one of {every}; leave out fit= to draw "
+            f"the curves of this fit lie along one of {all_x}; leave out fit= to draw "
             "the points against another x"
         )
     shown = (
-        every.index(over) if is_tuple and isinstance(over, str) and over in every else 0
+        all_x.index(over) if is_tuple and isinstance(over, str) and over in all_x else 0
     )
     flags = 0
     size = PANEL_SIZE[0] * len(arrays), 1.3 * PANEL_SIZE[1]
@@ -65,27 +68,29 @@ def plot_fit(
         2, len(arrays), height_ratios=[3, 1], sharex=True, squeeze=False
     )
     for (key, y), (top, bottom) in zip(arrays.items(), grid.T, strict=True):
-        layout, xs = abscissae(y, every)
+        layout, xs = abscissae(y, all_x)
         x, dim = xs[shown], next(d for d in xs[shown].dims if d in layout.fit_dims)
         check_drawable(y, dim)
-        if x.dtype.kind not in "iuf" or sum(dim in one.dims for one in xs) > 1:
+        if x.dtype.kind not in "iuf" or sum(dim in x_k.dims for x_k in xs) > 1:
             raise ValueError(
                 f"a curve needs one x of numbers along {dim!r}; pass the fit's over"
             )
-        first, last = span or (values_of(x).min().item(), values_of(x).max().item())
-        dense = np.linspace(first, last, _CURVE_POINTS)
-        taken = {
-            k: layout.aligned(p, "the fit", layout.own_sizes(p))
+        x_min, x_max = span or (values_of(x).min().item(), values_of(x).max().item())
+        dense = np.linspace(x_min, x_max, _CURVE_POINTS)
+        parameters = {
+            k: layout.aligned(p, "the fit", layout.vector_sizes(p))
             for k, p in _parameters(fit, model).items()
         }
         for points in draw_points(top, y, x, dim):
-            own = xr.Dataset(taken).isel(points.where, missing_dims="ignore")
-            at = [
+            selected = xr.Dataset(parameters).isel(points.where, missing_dims="ignore")
+            x_values = [
                 values_of(c).isel(points.where, missing_dims="ignore").values
                 for c in xs
             ]
-            curve = functools.partial(_curve, model, key.name, is_tuple, at, shown)
-            band = results_of(expansion_of(apply(curve, dense, own)))
+            curve = functools.partial(
+                _curve, model, key.name, is_tuple, x_values, shown
+            )
+            band = results_of(expansion_of(apply(curve, dense, selected)))
             value, error = band["value"], band["std_error"]
             flags |= np.bitwise_or.reduce(band["status"][np.isfinite(value)], initial=0)
             top.plot(dense, value, color=points.colour, linewidth=1)
@@ -98,7 +103,7 @@ def plot_fit(
                 linewidth=0,
             )
             with np.errstate(all="ignore"):
-                residual = points.value - curve(points.x, own.map(values_of))
+                residual = points.value - curve(points.x, selected.map(values_of))
                 bottom.plot(
                     points.x, residual / points.std_error, ".", color=points.colour
                 )
@@ -122,11 +127,13 @@ def plot_fit(
 
 
 def _parameters(fit: xr.Dataset, model: Model) -> dict[Any, xr.DataArray]:
-    """The user may have added other estimates to the result."""
-    taken = inspect.signature(model).parameters
-    takes_any = any(p.kind is p.VAR_KEYWORD for p in taken.values())
+    """Select the estimates that the model takes, as the user may have added others."""
+    accepted = inspect.signature(model).parameters
+    takes_any = any(p.kind is p.VAR_KEYWORD for p in accepted.values())
     return {
-        k.name: x for k, x in estimates_in(fit).items() if takes_any or k.name in taken
+        k.name: x
+        for k, x in estimates_in(fit).items()
+        if takes_any or k.name in accepted
     }
 
 
@@ -136,19 +143,19 @@ def _curve(
     is_tuple: bool,
     xs: list[Any],
     shown: int,
-    at: Any,
+    shown_values: Any,
     parameters: xr.Dataset,
 ) -> Any:
-    """At other values of the x that is shown."""
-    x = (*xs[:shown], at, *xs[shown + 1 :]) if is_tuple else at
+    """Evaluate the model with `shown_values` in place of the x that is shown."""
+    x = (*xs[:shown], shown_values, *xs[shown + 1 :]) if is_tuple else shown_values
     curve = model(x, **{str(k): p.values[()] for k, p in parameters.items()})
     return np.broadcast_to(
-        curve[name] if isinstance(curve, Mapping) else curve, at.shape
+        curve[name] if isinstance(curve, Mapping) else curve, shown_values.shape
     )
 
 
 def plot_model_average(data: Data, dim: Hashable, average: xr.Dataset) -> "Figure":
-    """A parameter of each fit along `dim`, with the average's band and the weights."""
+    """Draw one parameter of the fits along `dim`, with its average and the weights."""
     if not isinstance(data, xr.DataArray) or not {"weight", data.name} <= set(average):
         raise TypeError(
             "draw one parameter of the fits, and pass their model_average() as average="
@@ -165,10 +172,12 @@ def plot_model_average(data: Data, dim: Hashable, average: xr.Dataset) -> "Figur
     result = results_of(expansion_of(average[data.name]))
     value, error = result["value"].item(), result["std_error"].item()
     weights = average["weight"]
-    others = [d for d in weights.dims if d not in data.dims]
-    if not set(others) <= set(data.coords) & set(weights.xindexes):
-        raise ValueError(f"draw the fits along {others} too, or label them along that")
-    weights = weights.sel({d: data[d] for d in (*others, *data.xindexes)})
+    other_dims = [d for d in weights.dims if d not in data.dims]
+    if not set(other_dims) <= set(data.coords) & set(weights.xindexes):
+        raise ValueError(
+            f"draw the fits along {other_dims} too, or label them along that"
+        )
+    weights = weights.sel({d: data[d] for d in (*other_dims, *data.xindexes)})
     for points in draw_points(top, data, data[dim], dim):
         bottom.plot(
             points.x, weights[points.where], "o-", markersize=4, color=points.colour

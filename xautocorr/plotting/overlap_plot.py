@@ -1,4 +1,4 @@
-"""The overlap matrix of `multistate`."""
+"""Draw the overlap matrix of `multistate`."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -13,14 +13,15 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# The most labels along an axis, and the most cells along a side that show numbers.
+# An axis gets at most `_TICKS` labels. The cells show their numbers if neither side has
+# more than `_NUMBERED` cells.
 _TICKS, _NUMBERED = 20, 10
 # The colours are logarithmic down to this, since the weak links are what matters.
 _FAINTEST = 1e-4
 
 
 def plot_overlap(result: xr.Dataset, ax: "Axes | Sequence[Axes] | None") -> "Figure":
-    """A row for each label and a column for each window. Flagged labels are marked."""
+    """Draw a row for each label and a column for each window. Mark flagged labels."""
     if result["overlap"].ndim != 2 or result["status"].ndim != 1:
         raise ValueError("an overlap matrix needs both its dimensions, and no others")
     overlap = result["overlap"].transpose(*result["status"].dims, ...)

@@ -1,4 +1,4 @@
-"""Pages with a row for each quantity: its trace, its binning curve and its modes."""
+"""Draw pages with a row for each quantity: its trace, binning curve and modes."""
 
 import math
 import textwrap
@@ -18,7 +18,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 ROWS_A_PAGE = 6
-# Inches. They are fixed, since an automatic layout takes longer than the drawing.
+# These sizes are in inches. They are fixed, since an automatic layout takes longer than
+# the drawing.
 _WIDTH, _ROW, _BETWEEN, _TOP, _BOTTOM = 12.0, 1.45, 0.85, 0.5, 1.1
 # More chains than this cannot be told apart in one panel.
 _CHAINS = 8
@@ -34,7 +35,7 @@ _KEY = (
 class Trace(NamedTuple):
     times: Floats
     averages: Floats
-    """Of shape (chain, time)."""
+    """The averages of bins, of shape (chain, time)."""
     cuts: Floats
     """The time at which each chain begins to count; NaN if it is not cut."""
     units: str
@@ -43,7 +44,7 @@ class Trace(NamedTuple):
 class Quantity(NamedTuple):
     title: str
     results: list[xr.Dataset]
-    """The spectrum of each chain, or the one of all."""
+    """One spectrum for each chain, or a single spectrum of all chains together."""
     trace: Trace | None
     disagree: bool = False
 
@@ -57,11 +58,11 @@ class Overview(NamedTuple):
         return math.ceil(len(self.quantities) / ROWS_A_PAGE)
 
     def pages(self) -> Iterator["Figure"]:
-        """One at a time. They are not known to pyplot, and need no closing."""
+        """Yield the pages one by one. They bypass pyplot, and so need no closing."""
         for page in range(self.n_pages):
             number = f"Page {page + 1} of {self.n_pages}. " * (self.n_pages > 1)
-            some = self.quantities[page * ROWS_A_PAGE :][:ROWS_A_PAGE]
-            yield _page(some, number + self.remark)
+            on_page = self.quantities[page * ROWS_A_PAGE :][:ROWS_A_PAGE]
+            yield _page(on_page, number + self.remark)
 
 
 def _page(quantities: list[Quantity], remark: str) -> "Figure":
@@ -135,14 +136,20 @@ def _trace(ax: "Axes", quantity: Quantity) -> None:
     ):
         ax.axhline(mean, color="black", lw=0.6)
     # A transient that was cut may leave the panel, rather than flatten the rest.
-    half = (trace.times[-1] - trace.times[0]) / len(trace.times) / 2
-    kept = averages[np.isfinite(averages) & ~(trace.times - half < cuts[:, None])]
-    if np.isfinite(cuts).any() and kept.size and (span := np.ptp(kept) / 2) > 0:
+    half_bin = (trace.times[-1] - trace.times[0]) / len(trace.times) / 2
+    after_cut = averages[
+        np.isfinite(averages) & ~(trace.times - half_bin < cuts[:, None])
+    ]
+    if (
+        np.isfinite(cuts).any()
+        and after_cut.size
+        and (span := np.ptp(after_cut) / 2) > 0
+    ):
         low, high = ax.get_ylim()
-        ax.set_ylim(max(low, kept.min() - span), min(high, kept.max() + span))
+        ax.set_ylim(max(low, after_cut.min() - span), min(high, after_cut.max() + span))
     ax.ticklabel_format(axis="x", useOffset=False, scilimits=(-4, 8))
     ax.locator_params(nbins=5)
-    # A common factor would stand where the title does.
+    # Write each tick in full, since matplotlib's common factor would overlap the title.
     ax.yaxis.set_major_formatter(lambda y, _: _tick(y, ax))
     ax.set_xlabel(trace.units, parse_math=False)
 
@@ -156,7 +163,7 @@ def _tick(value: float, ax: "Axes") -> str:
 
 
 def _binning(ax: "Axes", results: list[xr.Dataset]) -> None:
-    seen = [1.0]
+    heights = [1.0]
     for k, result in enumerate(results):
         tau, lower, upper = panels.interval(result)
         if not np.isfinite(tau):
@@ -164,13 +171,13 @@ def _binning(ax: "Axes", results: list[xr.Dataset]) -> None:
         size, colour = result["bin_size"].values, f"C{k}"
         style = {"color": colour, "ms": 3}
         naive = panels.levels(ax, result, "tau_naive", fmt="o", lw=0.6, **style)
-        if len(results) == 1:  # With no error bars, which would crowd the panel.
+        if len(results) == 1:  # Error bars are hidden, as they would crowd the panel.
             panels.levels(ax, result, "tau_corrected", fmt="s", mfc="w", lw=0, **style)
         ax.plot(size, result["tau_fit"].values, color=colour, lw=1)
         ax.axhspan(lower, upper, color=colour, alpha=0.2 / len(results) ** 0.5, lw=0)
-        seen += [tau, *naive]
-    shown = np.array(seen)[np.array(seen) > 0]
-    if len(seen) == 1:
+        heights += [tau, *naive]
+    shown = np.array(heights)[np.array(heights) > 0]
+    if len(heights) == 1:
         _say(ax, "no binning curve")
         return
     longest = max(result["bin_size"].values[-1] for result in results)

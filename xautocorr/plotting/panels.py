@@ -1,4 +1,4 @@
-"""The drawing of single panels."""
+"""Draw single panels: the binning curve, the spectrum and the heat map."""
 
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -30,13 +30,13 @@ _BELOW: dict[str, Any] = {
     "frameon": False,
 }
 
-# More than this cannot be told apart; a heat map takes any number.
+# More curves than this cannot be told apart; a heat map takes any number.
 MAX_CURVES = 24
 PANEL_SIZE = 4.8, 3.5  # Inches.
 
 
 def pyplot() -> Any:
-    """matplotlib's pyplot, or an error that says how to get it."""
+    """Import matplotlib's pyplot, or raise an error that says how to install it."""
     try:
         from matplotlib import pyplot
     except ImportError:
@@ -53,21 +53,22 @@ class PlottedSeries(NamedTuple):
     result: xr.Dataset
 
 
+# Each series is paired with its colour.
 Painted = Sequence[tuple[PlottedSeries, Any]]
 
 
 def axes_for(ax: Any, shape: tuple[int, int], size: tuple[float, float]) -> Any:
-    """The axes that were given, or else those of a new figure, as a flat array."""
+    """Return the given axes, or else those of a new figure, as a flat array."""
     if ax is None:
         ax = pyplot().subplots(*shape, figsize=size, layout="constrained")[1]
-    given = np.ravel(np.asarray(ax, dtype=object))
-    if given.size != math.prod(shape):
-        raise ValueError(f"ax must hold {math.prod(shape)} axes, not {given.size}")
-    return given
+    axes = np.ravel(np.asarray(ax, dtype=object))
+    if axes.size != math.prod(shape):
+        raise ValueError(f"ax must hold {math.prod(shape)} axes, not {axes.size}")
+    return axes
 
 
 def caption(labels: Mapping[Hashable, Any]) -> str:
-    """Labels as one line of text."""
+    """Format labels as one line of text."""
     texts = {
         k: f"{v:g}" if isinstance(v, float | np.floating) else str(v)
         for k, v in labels.items()
@@ -78,7 +79,7 @@ def caption(labels: Mapping[Hashable, Any]) -> str:
 
 
 def binning(ax: "Axes", painted: Painted, name_series: bool) -> None:
-    """The naive and corrected estimates, the fitted curve, and tau_int as a band."""
+    """Draw the naive and corrected estimates, the fit, and tau_int as a band."""
     top = 1.0
     for (_, result), colour in painted:
         size = result["bin_size"].values
@@ -107,7 +108,7 @@ def binning(ax: "Axes", painted: Painted, name_series: bool) -> None:
     )
     taus = np.array([float(series.result["tau_int"]) for series, _ in painted])
     least = np.min(taus[taus > 0], initial=top)
-    # Either way there is headroom for the legend.
+    # Both scales leave headroom for the legend.
     if np.any(taus > _LINEAR_RANGE * least):
         bottom = min(least, 1) / 2
         ax.set(yscale="log", ylim=(bottom, top * (top / bottom) ** 0.15))
@@ -124,16 +125,21 @@ def binning(ax: "Axes", painted: Painted, name_series: bool) -> None:
 
 
 def levels(ax: "Axes", result: xr.Dataset, name: str, **style: Any) -> Floats:
-    """An estimate and its error at each level. Returns the values that set limits."""
+    """Draw a variable with its error bar at each level.
+
+    Returns the values at the levels with enough bins to set the limits of the axis.
+    """
     size, solid = result["bin_size"].values, result["n_bins"].values >= _SOLID_BINS
     value, bar = result[name].values, result[name + "_error"].values
-    for some, alpha in ((solid, 1.0), (~solid, 0.25)):
-        ax.errorbar(size[some], value[some], bar[some], alpha=alpha, **style)
+    for selected, alpha in ((solid, 1.0), (~solid, 0.25)):
+        ax.errorbar(
+            size[selected], value[selected], bar[selected], alpha=alpha, **style
+        )
     return np.asarray(value[solid])
 
 
 def spectrum(ax: "Axes", painted: Painted, name_series: bool) -> None:
-    """Each timescale's share of tau_int and of the variance."""
+    """Draw each timescale's share of tau_int and of the variance."""
     slowest, top = 4.0, 0.1
     key = [
         (legend_handle(lw=7, alpha=0.4), "share of tau_int"),
@@ -172,23 +178,29 @@ def spectrum(ax: "Axes", painted: Painted, name_series: bool) -> None:
 
 
 def mode_intervals(result: xr.Dataset) -> Floats:
-    """Timescale, weight and frequency, each as (estimate and its limits, mode)."""
+    """Return the timescale, weight and frequency of each mode, with their intervals.
+
+    The shape is (quantity, 3, mode), for the estimate and its lower and upper limits.
+    """
     n = int(result.data_vars.get("mode_n_modes", 0))
     names = [v.field for v in MODES if v.axes]
     return np.reshape([result[name].values[:n] for name in names if n], (3, 3, n))
 
 
 def _modes(ax: "Axes", result: xr.Dataset, colour: Any) -> tuple[float, float]:
-    """Each mode's weight and timescale with their intervals. Returns the largest."""
+    """Draw each mode's weight against its timescale, with their intervals.
+
+    Returns the largest timescale and the largest upper limit of a weight.
+    """
     x, y, frequency = mode_intervals(result)
     bars = abs(y[1:] - y[0]), abs(x[1:] - x[0])
     ax.errorbar(
         x[0], y[0], *bars, fmt="o", color=colour, mfc="white", ms=4, lw=1, capsize=2
     )
-    for at in np.flatnonzero(frequency[1] > 0):
+    for mode in np.flatnonzero(frequency[1] > 0):
         ax.annotate(
-            f"period {1 / frequency[0, at]:.3g}",
-            (x[0, at], y[0, at]),
+            f"period {1 / frequency[0, mode]:.3g}",
+            (x[0, mode], y[0, mode]),
             (6, 4),
             textcoords="offset points",
             color=colour,
@@ -198,7 +210,7 @@ def _modes(ax: "Axes", result: xr.Dataset, colour: Any) -> tuple[float, float]:
 
 
 def heat_map(ax: "Axes", column: Sequence[PlottedSeries], dim: Hashable) -> None:
-    """The shares of tau_int, summed over half octaves, against a parameter."""
+    """Draw the shares of tau_int, summed over half octaves, against a parameter."""
     places = np.array([series.labels.get(dim, "") for series in column])
     ordered = places.dtype.kind in "iuf" and len(set(places)) == len(places)
     x = places.astype(float) if ordered else np.arange(len(places), dtype=float)
@@ -236,14 +248,14 @@ def heat_map(ax: "Axes", column: Sequence[PlottedSeries], dim: Hashable) -> None
 
 
 def _histogram(result: xr.Dataset, edges: Floats) -> Floats:
-    """The shares of tau_int between timescales, with that of the oscillator."""
+    """Sum the shares of tau_int, with the oscillator's, between these timescales."""
     places = np.r_[result["timescale"].values, _oscillator(result)[1]]
     shares = np.nan_to_num(np.append(*_shares(result)))
     return np.histogram(places, edges, weights=shares)[0]
 
 
 def _shares(result: xr.Dataset) -> tuple[Floats, float]:
-    """Those of the decaying modes, and of the oscillator, in the spectrum's tau_int."""
+    """Return the shares of tau_int of the decaying modes, and of the oscillator."""
     mesh, oscillating = result["timescale"].values, _oscillator(result)[2]
     decaying = result["weight"].values * mode_curves.tau_int(mesh)
     alternating = result["weight_alternating"].values @ mode_curves.tau_int(mesh, True)
@@ -252,7 +264,7 @@ def _shares(result: xr.Dataset) -> tuple[Floats, float]:
 
 
 def _oscillator(result: xr.Dataset) -> tuple[float, float, float]:
-    """Its weight, its timescale and what it adds to tau_int, or zeros."""
+    """Return the oscillator's weight, timescale and part of tau_int, or else zeros."""
     is_whole = all(variable.name in result.data_vars for variable in OSCILLATOR)
     weight = float(result["weight_oscillating"]) if is_whole else 0.0
     if not weight > 0:
@@ -266,7 +278,11 @@ def _oscillator(result: xr.Dataset) -> tuple[float, float, float]:
 
 
 def interval(result: xr.Dataset) -> tuple[float, float, float]:
-    """tau_int and its limits. A stored result of release 0.1.0 has only an error."""
+    """Return tau_int and the limits of its interval.
+
+    A stored result of release 0.1.0 has only an error, from which the limits are
+    derived.
+    """
     tau = float(result["tau_int"])
     factor = 1 + 2 * float(result["tau_int_error"]) / tau
     lower = float(result.data_vars.get("tau_int_lower", tau / factor))
@@ -287,7 +303,7 @@ def legends(
     name: str = "tau_int",
     limits: Callable[[xr.Dataset], Sequence[float]] = interval,
 ) -> None:
-    """What the symbols mean, along the top; and underneath, each series' result."""
+    """Add a key to the symbols along the top, and each series' result underneath."""
     from matplotlib.legend import Legend
 
     style: dict[str, Any] = {
@@ -309,7 +325,8 @@ def legends(
         for s, colour in painted
     ]
     legend = ax.legend(lines, ["-"] * len(lines), **style, **_BELOW)
-    # Set afterwards, because matplotlib gives a meaning to "_" and "$" in a label.
+    # The texts are set afterwards, because matplotlib gives a meaning to "_" and "$" in
+    # a label.
     for text, ((labels, result), _) in zip(legend.get_texts(), painted, strict=True):
         value = with_interval(*limits(result))
         words = f"{caption(labels)}: " * bool(labels) + f"{name} {value}"

@@ -1,4 +1,4 @@
-"""The panel of `integral`: the running integral, and its plateau."""
+"""Draw the result of `integral`: the running integral and its plateau."""
 
 from typing import TYPE_CHECKING
 
@@ -15,7 +15,7 @@ _BAND = 2.0
 
 
 def running_integral(ax: "Axes", painted: panels.Painted, name_series: bool) -> None:
-    """The points with their errors, and the value as a line in its interval."""
+    """Draw the running integral with error bars, and the plateau with its interval."""
     heights = [0.0]
     for (_, result), colour in painted:
         value, lower, upper = (float(result[name]) for name in _SHOWN)
@@ -28,7 +28,7 @@ def running_integral(ax: "Axes", painted: panels.Painted, name_series: bool) -> 
             ax.axhline(value, color=colour, lw=1, ls="--" if result["status"] else "-")
     times = np.concatenate([s.result["lag_time"].values for s, _ in painted])
     ax.set(xscale="log", xlim=(times.min() / 1.5, 1.5 * times.max()))
-    # There is headroom for the legend.
+    # Leave headroom for the legend.
     ax.set_ylim(np.nanmin(heights), 1.3 * np.nanmax(heights) or 1)
     for label, text, name in (
         (ax.set_xlabel, "time", "lag_time"),
