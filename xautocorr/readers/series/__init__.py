@@ -1,1 +1,1 @@
-"""What columns mean in any format: clocks, restarts, replicas, weights and angles."""
+"""Interpret columns of any format: clocks, restarts, replicas, weights and angles."""

@@ -1,4 +1,4 @@
-"""The periods of angles, from the file or from the user."""
+"""Set the periods of angles, from the file or from the user's option."""
 
 import math
 import re
@@ -10,13 +10,13 @@ from xautocorr.inputs.periods import GIVEN_PERIOD, checked, is_period
 from xautocorr.inputs.warning import option
 from xautocorr.readers.series.reading import Nodes, Reading
 
-# Among periods, the name that stands for all variables.
+# As a key in a mapping of periods, this name stands for all variables.
 EVERY = "*"
 Periods = Mapping[str, float | None]
 
 
 def with_periods(nodes: Nodes, wanted: Periods, reading: Reading) -> Nodes:
-    """The attribute `period` on each angle: the file's own, unless `wanted` has one."""
+    """Set the attribute `period` of each angle. `wanted` overrides the file."""
     unused, angles = set(wanted), []
     arrays = (array for run in nodes.values() for array in run.variables.values())
     if not wanted and not any("period" in array.attrs for array in arrays):
@@ -26,7 +26,7 @@ def with_periods(nodes: Nodes, wanted: Periods, reading: Reading) -> Nodes:
         for name, variable in run.data_vars.variables.items():
             declared = variable.attrs.pop("period", None)
             period = declared if is_period(declared) and not reading.literal else None
-            # `convert` stores in an attribute that it was given the period.
+            # `convert` records in this attribute that the user gave the period.
             if variable.attrs.pop(GIVEN_PERIOD, None):
                 variable.encoding[GIVEN_PERIOD] = period
             for label in (EVERY, str(name), Key(path, name).path):
@@ -46,7 +46,7 @@ def with_periods(nodes: Nodes, wanted: Periods, reading: Reading) -> Nodes:
 
 
 def number_with_pi(text: str) -> float:
-    """A number, or a product or quotient with π such as -pi, 2pi, pi*2 or pi/2."""
+    """Parse a number, or a product or quotient with π such as -pi, 2pi or pi/2."""
     if "pi" not in text.lower():
         return float(text)
     product = re.sub(r"(?<=[\d.])pi", "*pi", text.lower()).replace("pi", repr(math.pi))

@@ -1,4 +1,9 @@
-"""Clocks that stall or go back without a restart: reset, damaged or rounded ones."""
+"""Repair clocks that stall or go back because they are reset, damaged or rounded.
+
+A *clock* is a column that counts steps or time, and its *readings* are its values. A
+*tick* is its rise from one row to the next, and a *stall* is a rise of zero. Clocks
+that go back because of a restart are handled in `restarts.py`.
+"""
 
 import itertools
 from collections.abc import Hashable, Sequence
@@ -18,14 +23,15 @@ from xautocorr.readers.series.tables import (
     name_and_units,
 )
 
-# A clock runs on from row to row if it rises by at most this many of its long ticks.
+# A rise is no jump if it is at most this many times the clock's long ticks.
 _SLACK = 1.5
 # Once rounding stalls a clock, it does so again and again, and in at least this share
 # of the rows, unless the last digit is within 2% of the tick.
 _FEWEST_STALLS, _STALLED_SHARE = 3, 0.02
-# A clock whose values are this many of its last digit may have run out of digits.
+# A clock that reaches this many units of its last digit may have run out of digits.
 _DIGITS = 1e4
-# Series that take turns fill this share of the steps alike. Some rows may be lost.
+# Interleaved series give more than this share of the steps the same number of rows. It
+# is below 1 because some rows may be lost.
 _IN_TURNS = 0.9
 
 
@@ -34,7 +40,11 @@ def readings(run: xr.Dataset, name: Hashable) -> Floats:
 
 
 def _longest_tick(rises: Floats) -> float:
-    """A rounded clock has ticks of two lengths, and any clock may have a few gaps."""
+    """Return the largest rise that is not a jump, or 0 if the clock never rises.
+
+    It rests on a high quantile of the rises, since a rounded clock has ticks of two
+    lengths, and any clock may have a few gaps.
+    """
     onward = rises[rises > 0]
     return (
         _SLACK * float(np.quantile(onward, 0.9, method="lower")) if len(onward) else 0
@@ -42,14 +52,14 @@ def _longest_tick(rises: Floats) -> float:
 
 
 def runs_on(earlier: Any, later: Any, end: float) -> bool:
-    """Whether later times go up to `end` without a jump."""
+    """Return whether the `later` readings go up to `end` without a jump."""
     earlier, later = np.asarray(earlier, float), np.asarray(later, float)
     longest = max(_longest_tick(np.diff(times)) for times in (earlier, later))
     return bool((np.diff(later)[later[:-1] < end] <= longest).all())
 
 
 def _time(run: xr.Dataset, dim: Hashable) -> Hashable | None:
-    """The simulation's time, where it stands beside a counter of steps."""
+    """Return the name of an evenly spaced time coordinate beside the steps, if any."""
     for name, coord in run.coords.variables.items():
         is_named = name != dim and name_and_units(str(name))[0] in ("time", "t")
         is_clock = is_named and coord.dims == (dim,) and coord.dtype.kind in "iuf"
@@ -59,7 +69,7 @@ def _time(run: xr.Dataset, dim: Hashable) -> Hashable | None:
 
 
 def resets(run: xr.Dataset, dim: Hashable) -> Booleans:
-    """Between neighbouring rows: whether the steps go back while the time does not."""
+    """Flag each pair of neighbouring rows where the steps go back but time does not."""
     back = np.diff(readings(run, dim)) < 0
     if not back.any() or (time := _time(run, dim)) is None:
         return np.zeros_like(back)
@@ -67,7 +77,7 @@ def resets(run: xr.Dataset, dim: Hashable) -> Booleans:
 
 
 def follow_in_time(runs: Sequence[xr.Dataset], dim: Hashable) -> bool:
-    """Whether the time of each run goes on where that of another ends."""
+    """Return whether the runs, sorted by time, each begin where the one before ends."""
     if any(_time(run, dim) is None for run in runs):
         return False
     times = sorted((readings(run, _time(run, dim)) for run in runs), key=lambda t: t[0])
@@ -76,7 +86,7 @@ def follow_in_time(runs: Sequence[xr.Dataset], dim: Hashable) -> bool:
 
 
 def by_time(run: xr.Dataset, dim: Hashable, reading: Reading) -> xr.Dataset:
-    """With the time as the labels of the steps."""
+    """Label the steps with the simulation's time, in place of their counter."""
     name = _time(run, dim)
     reading.note(f"went by {name!r}, since the counter of steps is reset")
     attrs = clock_attrs(str(name)) | run[name].attrs
@@ -84,7 +94,7 @@ def by_time(run: xr.Dataset, dim: Hashable, reading: Reading) -> xr.Dataset:
 
 
 def without_damage(run: xr.Dataset, dim: Hashable, reading: Reading) -> xr.Dataset:
-    """Replace a time that is out of order, and far from both of its neighbours."""
+    """Replace each reading that is out of order and far from both its neighbours."""
     clock, damaged = readings(run, dim).copy(), []
     rises = np.diff(clock)
     if not (longest := _longest_tick(rises)):
@@ -109,7 +119,7 @@ def without_damage(run: xr.Dataset, dim: Hashable, reading: Reading) -> xr.Datas
 
 
 def are_isolated(clock: Floats, stalls: Integers) -> bool:
-    """Whether stalls are rare, and the clock runs steadily through each."""
+    """Return whether stalls are rare, and the clock runs steadily on either side."""
     rises = np.pad(np.diff(clock), 1)
     around = rises[np.concatenate([stalls, stalls + 2])]
     steady = (around > 0).all() and around.max() <= _longest_tick(rises)
@@ -118,20 +128,21 @@ def are_isolated(clock: Floats, stalls: Integers) -> bool:
 
 
 def evened(run: xr.Dataset, dim: Hashable, reading: Reading) -> xr.Dataset:
-    """A clock that stalls, as the straight line that it was rounded from, if any.
+    """Replace a clock that stalls by the straight line it was rounded from, if any.
 
-    Stalls that are neither rare nor due to rounding may mix series, and are refused.
+    Stalls that are neither rare nor due to rounding may mean that several series are
+    mixed, and are refused.
     """
     clock = readings(run, dim)
     rises, rows = np.diff(clock), np.arange(len(clock))
     if not (stalls := rises == 0).any() or stalls.all():
         return run
-    # The step that follows a stall is one of the last digit.
+    # The rise that follows a stall is one unit of the last printed digit.
     digit = rises[1:][stalls[:-1]].max(initial=0) or _longest_tick(rises)
     line = np.polynomial.Polynomial.fit(rows, clock, 1)(rows)
-    # Whole numbers are exact while they are short.
+    # Integers with few digits cannot have been rounded.
     is_exact = run[dim].dtype.kind in "iu" and np.abs(clock).max() < _DIGITS * digit
-    # Series that take turns give every step the same number of rows, from the first.
+    # Interleaved series give every step the same number of rows, from the first on.
     counts = np.diff(np.flatnonzero(np.r_[~stalls, True]), prepend=-1)
     in_turns = counts[0] > 1 and (counts == counts[0]).mean() > _IN_TURNS
     may_be_rounded = not (is_exact or in_turns)

@@ -1,4 +1,4 @@
-"""The options of one reading, and its account of what was done."""
+"""Hold the options for reading files, and the record of what the readers did."""
 
 from collections import Counter
 from dataclasses import dataclass, field, replace
@@ -9,22 +9,22 @@ import xarray as xr
 
 from xautocorr.inputs.warning import warn
 
-# Each group under its path, which begins with "/".
+# This maps the path of each group, which begins with "/", to its dataset.
 Nodes = dict[str, xr.Dataset]
 Unwritten: TypeAlias = Literal["missing", "samples"] | None
-# A longer coordinate is not loaded.
+# A coordinate with more entries than this is not loaded.
 MAX_INDEX = 10**7
-# In the encoding of a dataset whose steps each took several rows of a file: how many.
+# This key in a dataset's encoding gives the rows of the file that make up one step.
 ROWS_A_STEP = "rows_a_step"
-# In the encoding of a dataset: the attributes that are parameters of its system.
+# This key in a dataset's encoding lists the attributes that are physical parameters.
 PARAMETERS = "parameters"
-# Reasons to leave rows out that tables and logs share.
+# Tables and logs share these reasons for leaving rows out.
 OUTSIDE, CUT_OFF = "outside any table", "at the end, cut off"
 
 
 @dataclass
 class Reading:
-    """What the readers of all formats are told, and what they tell."""
+    """The options that all readers get, and the notes and counts that they add."""
 
     delimiter: str | None = None
     decimal: str | None = None
@@ -32,22 +32,22 @@ class Reading:
     literal: bool = False
     """Whether to take the rows as they stand."""
     spool: Path | None = None
-    """A folder that keeps the numbers of a text, which can then be of any size."""
+    """A scratch folder for the numbers of a text file, which lifts the size limit."""
     restarts: bool = False
     """Whether a clock that stalls or goes back is a restart, however it looks."""
     unwritten: Unwritten = None
     """What the chunks that an archive lacks are, if the user has said."""
     file: str = ""
-    """The one that is being read."""
+    """The path of the file that is being read."""
     sign_in_another_group: str | None = None
     """A column of that file that looks like a sign, outside the chosen group."""
     notes: list[str] = field(default_factory=list)
     n_rows: int = 0
-    """The lines of numbers in the tables and logs so far."""
+    """The number of rows that were read from tables and logs so far."""
     n_steps: int = 0
-    """The steps in the archives, which stand for their rows."""
+    """The number of steps that were read from archives. Each counts as a row."""
     left_out: Counter[str] = field(default_factory=Counter)
-    """Those of them that are no samples, under words that follow their count."""
+    """The number of dropped rows by reason, which is worded to follow the number."""
 
     def __post_init__(self) -> None:
         if self.delimiter is not None and len(self.delimiter) != 1:
@@ -71,11 +71,11 @@ class Reading:
             self.left_out[reason] += n_rows
 
     def afresh(self) -> "Reading":
-        """The same options, with nothing told yet."""
+        """Return a copy with the same options, and with no notes or counts."""
         return replace(self, notes=[], n_rows=0, n_steps=0, left_out=Counter())
 
     def rows(self) -> dict[str, Any]:
-        """The account of the rows, as attributes. A whole archive needs none."""
+        """Return the row counts as attributes. An archive that lost none has none."""
         if not (self.n_rows or self.left_out):
             return {}
         total = self.n_rows + self.n_steps

@@ -1,4 +1,4 @@
-"""Several files as replicas of one run."""
+"""Stack files as the replicas of one run, and refuse any that do not match."""
 
 import itertools
 import math
@@ -22,11 +22,11 @@ from xautocorr.readers.series.roles import weights_in
 
 # Spacings that differ by less than this share were only rounded differently.
 _SAME_SPACING = 0.01
-# A variable that tells xarray how many chains each run has.
+# This names a dummy variable, which tells xarray how many chains each run has.
 _CHAINS = "\0"
-# Coordinates in which replicas may differ.
+# Replicas may differ in these coordinates.
 LABELS = (*CHAIN_DIMS, "seed", "run", "file", *padding.COORDS)
-# Names of a column that says which chain a row is of.
+# This matches the name of a column that says which chain a row belongs to.
 CHAIN_COLUMN = re.compile(
     r"\.?(chain|replica|replicate|walker|rank)[_. ]*(id|index|no|number)?",
     re.IGNORECASE,
@@ -34,8 +34,11 @@ CHAIN_COLUMN = re.compile(
 
 
 def chain_label(nodes: Nodes) -> frozenset[object]:
-    """What a file of one chain calls it, in a coordinate or a constant column."""
-    found = (
+    """Return the labels that a file gives its only chain, if there are any.
+
+    They come from coordinates or constant columns with names such as `chain`.
+    """
+    distinct = (
         np.unique(variable.values)
         for run in nodes.values()
         for name, variable in run.variables.items()
@@ -43,7 +46,7 @@ def chain_label(nodes: Nodes) -> frozenset[object]:
         and variable.ndim <= 1
         and variable.dtype.kind in "iufSU"
     )
-    return frozenset(v.item() for v in found if v.size == 1 and v[0] == v[0])
+    return frozenset(v.item() for v in distinct if v.size == 1 and v[0] == v[0])
 
 
 def side_by_side(
@@ -51,7 +54,7 @@ def side_by_side(
 ) -> xr.Dataset:
     """Stack named runs along `replica`, padding the shorter ones with NaN.
 
-    Runs that have several chains each are joined `along` the dimension of those.
+    If each run has several chains, they are joined along the dimension `along`.
     """
     labels = joined_coords(runs, dim, along, "replicas")
     along = along or "replica"
@@ -66,7 +69,11 @@ def joined_coords(
     along: str | None,
     relation: str,
 ) -> xr.Dataset:
-    """The coordinates of runs side by side, with their clocks if they share them."""
+    """Concatenate the coordinates of the runs along the dimension of their chains.
+
+    The labels of the steps are kept only if all runs share them. `relation` says in
+    error messages what the runs are taken for.
+    """
     require_alike(runs, {dim, along}, relation)
     for name, run in runs:
         if along is None and "replica" in {*run.dims, *run.variables}:
@@ -85,7 +92,7 @@ def joined_coords(
     )
     if not shared:
         _check_spacings(runs, dim)
-    each = [
+    run_coords = [
         coords_without(run.coords.to_dataset(), [dim]).drop_vars(
             padding.COORDS, errors="ignore"
         )
@@ -93,9 +100,13 @@ def joined_coords(
     ]
     for k, (_, run) in enumerate(runs):
         size = run.sizes[along] if along else 1
-        each[k][_CHAINS] = (along or "replica", np.empty(size))
+        run_coords[k][_CHAINS] = (along or "replica", np.empty(size))
     joined = xr.concat(
-        each, along or "replica", coords="different", compat="equals", join="exact"
+        run_coords,
+        along or "replica",
+        coords="different",
+        compat="equals",
+        join="exact",
     )
     if along is None or not joined.get_index(along).is_unique:
         joined.coords[along or "replica"] = np.arange(joined.sizes[along or "replica"])
@@ -115,9 +126,9 @@ def with_samples(
     corners: Sequence[Mapping[Any, int]],
     dim: Hashable,
 ) -> xr.Dataset:
-    """Put the samples and weights of each run at its corner, with NaN around them.
+    """Put the samples and weights of all runs on the grid `labels`, padded with NaN.
 
-    A corner has an index for each dimension along which the runs lie side by side.
+    A run's *corner* is its first index in each dimension along which runs are stacked.
     """
     longest = max(runs, key=lambda run: run.sizes[dim])
     sizes = {**longest.sizes, **labels.sizes, dim: longest.sizes[dim]}
@@ -141,17 +152,20 @@ def with_samples(
 
 
 def _with_dims(run: xr.Dataset, name: Hashable, dims: Sequence[Hashable]) -> Any:
-    """A variable's data along those of these dimensions that its run has."""
-    variable, kept = run.variables[name], tuple(d for d in dims if d in run.sizes)
-    if variable.dims != kept:
-        variable = variable.set_dims({d: run.sizes[d] for d in kept})
+    """Return a variable's data, broadcast along each of `dims` that its run has."""
+    variable, run_dims = run.variables[name], tuple(d for d in dims if d in run.sizes)
+    if variable.dims != run_dims:
+        variable = variable.set_dims({d: run.sizes[d] for d in run_dims})
     return variable.data
 
 
 def _laid_out(
     arrays: Sequence[Any], corners: Sequence[Sequence[int]], shape: list[int], axis: int
 ) -> Any:
-    """One array that holds these, and is lazy if any is. The steps lie along `axis`."""
+    """Place the arrays at their corners in one array, which is lazy if any is.
+
+    The steps lie along `axis`.
+    """
     dtype = np.result_type(*{array.dtype for array in arrays})
     if is_padded := sum(array.size for array in arrays) < math.prod(shape):
         dtype = np.result_type(dtype, 1.0)
@@ -194,13 +208,13 @@ def require_one_system(runs: Sequence[tuple[str, xr.Dataset]], relation: str) ->
         attrs = {key: xr.DataArray(run.attrs[key]).variable for key in named}
         return {**attrs, **run.coords.variables}
 
-    first_name, each = runs[0][0], [scalars(run) for _, run in runs]
-    for key, own in each[0].items():
-        for (name, _), theirs in zip(runs, each, strict=True):
-            other = theirs.get(key, own)
-            if not (own.ndim or other.ndim or own.equals(other) or key in LABELS):
+    first_name, scalars_of_runs = runs[0][0], [scalars(run) for _, run in runs]
+    for key, a in scalars_of_runs[0].items():
+        for (name, _), run_scalars in zip(runs, scalars_of_runs, strict=True):
+            b = run_scalars.get(key, a)
+            if not (a.ndim or b.ndim or a.equals(b) or key in LABELS):
                 raise ValueError(
-                    f"{key!r} is {own.values} in {first_name} and {other.values} in "
+                    f"{key!r} is {a.values} in {first_name} and {b.values} in "
                     f"{name}; only runs of one system can be {relation}. If it is a "
                     f"parameter, pass {option('by', str(key))}; to take the files as "
                     f"replicas all the same, {option('literal', True)}"
@@ -208,49 +222,55 @@ def require_one_system(runs: Sequence[tuple[str, xr.Dataset]], relation: str) ->
 
 
 def _difference(
-    first: xr.Dataset, other: xr.Dataset, dims: set[Hashable]
+    first: xr.Dataset, second: xr.Dataset, dims: set[Hashable]
 ) -> str | None:
-    """What keeps two runs from being stacked without broadcasting or relabelling."""
-    if odd := set(other.data_vars) ^ set(first.data_vars):
-        return f"only one of them has {sorted(map(str, odd))}"
-    if weights_in(first) != weights_in(other):
+    """Say why two runs cannot be stacked without broadcasting or relabelling.
+
+    Return None if they can.
+    """
+    if unshared := set(second.data_vars) ^ set(first.data_vars):
+        return f"only one of them has {sorted(map(str, unshared))}"
+    if weights_in(first) != weights_in(second):
         return "only one of them has weights, or a sign"
-    others = other.variables
-    for name, own in first.data_vars.variables.items():
-        if str(own.attrs.get("period")) != str(others[name].attrs.get("period")):
+    in_second = second.variables
+    for name, array in first.data_vars.variables.items():
+        if str(array.attrs.get("period")) != str(in_second[name].attrs.get("period")):
             return f"they differ in the period of {name!r}"
-        if own.dims == others[name].dims and dims.issuperset(own.dims):
+        if array.dims == in_second[name].dims and dims.issuperset(array.dims):
             continue
-        a, b = dict(own.sizes), dict(others[name].sizes)
+        a, b = dict(array.sizes), dict(in_second[name].sizes)
         if a.keys() != b.keys() or any(a[d] != b[d] for d in a.keys() - dims):
             return f"{name!r} has the shapes {a} and {b}"
-    for name in (first.xindexes.keys() & other.xindexes.keys()) - dims:
-        if not first.variables[name].equals(other.variables[name]):
+    for name in (first.xindexes.keys() & second.xindexes.keys()) - dims:
+        if not first.variables[name].equals(second.variables[name]):
             return f"their labels along {name!r} differ"
     return None
 
 
 def _check_units(runs: Sequence[tuple[str, xr.Dataset]], relation: str) -> None:
     """Refuse units that differ, in variables and in coordinates."""
-    found: dict[Hashable, dict[str, str]] = {}
+    files_by_units: dict[Hashable, dict[str, str]] = {}
     for file, run in runs:
         for name, variable in run.variables.items():
             units = str(variable.attrs.get("units", "")).strip()
-            found.setdefault(name, {}).setdefault(units, file)
-    for name, files in found.items():
-        bare = files.pop("", None)
+            files_by_units.setdefault(name, {}).setdefault(units, file)
+    for name, files in files_by_units.items():
+        file_without_units = files.pop("", None)
         if len(files) > 1:
             (a, file_a), (b, file_b), *_ = files.items()
             raise ValueError(
                 f"{file_a} and {file_b} cannot be {relation}: {name!r} has the units "
                 f"{a!r} and {b!r}; convert one of them"
             )
-        if files and bare is not None:
-            warn(f"{name!r} has no units in {bare}; they are taken as {min(files)!r}")
+        if files and file_without_units is not None:
+            warn(
+                f"{name!r} has no units in {file_without_units}; they are taken as "
+                f"{min(files)!r}"
+            )
 
 
 def _check_spacings(runs: Sequence[tuple[str, xr.Dataset]], dim: Hashable) -> None:
-    """The last chance to warn of restarts and spacings, before the labels go."""
+    """Warn of restarts and unequal spacings, before the labels of steps are dropped."""
     known = []
     for file, run in runs:
         with naming(file):

@@ -1,4 +1,8 @@
-"""Steps that go back: a restart repeats some, and a new series begins again."""
+"""Resolve steps that go back, because a restart repeats them or a new series begins.
+
+The *clock* is the coordinate of the steps. A *span* is a range of rows, given by its
+start and stop, within which the clock does not go back.
+"""
 
 import itertools
 from collections.abc import Hashable, Sequence
@@ -13,12 +17,13 @@ from xautocorr.readers.series import clocks
 from xautocorr.readers.series.reading import ROWS_A_STEP, Reading
 from xautocorr.readers.series.tables import is_other_clock
 
-# A clock that goes back more often than every so many rows counts something else.
+# A column that goes back more often than once in this many rows is not a clock.
 _SHORTEST_PART = 4
-# A run that repeats more than the first share of the steps of another, with other
-# samples, may be a replica and is kept as one. Above the second, it plainly is one.
+# If a run repeats more than the first share of another's steps with different samples,
+# it may be a replica, and the user must decide. Above the second share it plainly is
+# one.
 _DOUBTFUL_OVERLAP, _PLAIN_OVERLAP = 0.5, 0.75
-# Replicas may share their first sample. If so many are the same, they are one chain.
+# Replicas may share their first sample, but not this many: then they are one chain.
 _SAME_START = 10
 
 Span = tuple[int, int]
@@ -27,10 +32,10 @@ Span = tuple[int, int]
 def series_in(
     run: xr.Dataset, dim: Hashable, reading: Reading, in_log: bool = False
 ) -> list[xr.Dataset]:
-    """The series in a run, each without the rows that a restart superseded.
+    """Split a run into its series, each without the rows that a restart superseded.
 
-    A restart is a clock that goes back, and then runs on over the same times. A new
-    series begins where it goes back to its start, or nearly so, with other samples.
+    At a restart the clock goes back, and then runs on over the same times. A new series
+    begins where the clock goes back to its start, or nearly so, with different samples.
     """
     clock = _clock(run, dim)
     if clock is None or (clock[1:] > clock[:-1]).all():
@@ -58,19 +63,19 @@ def series_in(
         elif not (goes_on and _resumes(run, dim, series[-1], span, reading)):
             series.append([])
         series[-1].append(span)
-    found = [_later_wins(run, dim, spans, reading) for spans in series]
-    return [clocks.evened(one, dim, reading) for one in found] if rounded else found
+    runs = [_later_wins(run, dim, spans, reading) for spans in series]
+    return [clocks.evened(single, dim, reading) for single in runs] if rounded else runs
 
 
 def _are_repeats(run: xr.Dataset, dim: Hashable, stalls: Integers) -> bool:
-    """Whether restarts wrote these steps twice, rather than a clock being rounded."""
+    """Return whether the stalls come from restarts, rather than from rounding."""
     if not len(stalls) or clocks.are_isolated(clocks.readings(run, dim), stalls):
         return True
     return _equal(run.isel({dim: stalls}), run.isel({dim: stalls + 1}))
 
 
 def _begin_alike(run: xr.Dataset, dim: Hashable, first: Span, later: Span) -> bool:
-    """Whether the later rows begin as a copy of the first, in steps and in samples."""
+    """Return whether the span `later` begins as a copy of `first`, steps included."""
     clock = _clock(run, dim)
     count = min(_SAME_START, first[1] - first[0], later[1] - later[0])
     if count < 2 or clock[first[0]] != clock[later[0]]:
@@ -84,23 +89,25 @@ def _begin_alike(run: xr.Dataset, dim: Hashable, first: Span, later: Span) -> bo
 def _resumes(
     run: xr.Dataset, dim: Hashable, spans: list[Span], rows: Span, reading: Reading
 ) -> bool:
-    """Whether these rows are a restart of the series in `spans`."""
+    """Return whether the span `rows` is a restart of the series made of `spans`."""
     clock, start = _clock(run, dim), rows[0]
-    a, b, c = (float(clock[row]) for row in (spans[0][0], start - 1, start))
-    if b == c or (reading.restarts and c > a):
+    first_step, last_step, next_step = (
+        float(clock[row]) for row in (spans[0][0], start - 1, start)
+    )
+    if last_step == next_step or (reading.restarts and next_step > first_step):
         return True
-    if not c > a:
+    if not next_step > first_step:
         return False
-    earlier = next(span for span in reversed(spans) if clock[span[0]] <= c)
+    earlier = next(span for span in reversed(spans) if clock[span[0]] <= next_step)
     if _agree(run.isel({dim: slice(*earlier)}), run.isel({dim: [start]}), dim):
         return True
-    if _may_be_a_replica(a, b, c, reading.file):
+    if _may_be_a_replica(first_step, last_step, next_step, reading.file):
         return False
-    if not clocks.runs_on(clock[slice(*earlier)], clock[slice(*rows)], b):
+    if not clocks.runs_on(clock[slice(*earlier)], clock[slice(*rows)], last_step):
         raise ValueError(
-            f"the steps go back from {b:g} to {c:g}, but do not run on from there; if "
-            f"that is a restart, pass {option('restarts', True)}, and to keep all "
-            f"rows, {option('literal', True)}"
+            f"the steps go back from {last_step:g} to {next_step:g}, but do not run "
+            f"on from there; if that is a restart, pass {option('restarts', True)}, "
+            f"and to keep all rows, {option('literal', True)}"
         )
     return True
 
@@ -111,9 +118,9 @@ def as_parts(
     labels: Sequence[frozenset[object]],
     reading: Reading,
 ) -> list[tuple[str, xr.Dataset]] | None:
-    """The files in the order in which they continue each other, if they do.
+    """Return the files in order if they are parts of one run, and otherwise None.
 
-    Those whose `labels` name different chains do not.
+    Files whose `labels` name different chains are never parts of one run.
     """
     chains = set(filter(None, labels))
     if len(chains) == len(runs) or any(_clock(run, dim) is None for _, run in runs):
@@ -141,12 +148,12 @@ def as_parts(
 def _refuse_shared_samples(
     parts: Sequence[tuple[str, xr.Dataset]], dim: Hashable
 ) -> None:
-    """As replicas, parts that overlap would count their common samples twice."""
-    spans = [(file, run, *_ends(run, dim)) for file, run in parts]
-    for (file, run, a, b), (other, later, c, _) in itertools.combinations(spans, 2):
+    """Refuse overlapping parts, whose common samples would count twice as replicas."""
+    spans = [(file_a, run, *_ends(run, dim)) for file_a, run in parts]
+    for (file_a, run, a, b), (file_b, later, c, _) in itertools.combinations(spans, 2):
         if a < c < b and _agree(run, later, dim):
             raise ValueError(
-                f"{other} repeats samples of {file}, but not all the files form one "
+                f"{file_b} repeats samples of {file_a}, but not all the files form one "
                 "run. Join the parts of each run first, with xautocorr convert"
             )
 
@@ -157,27 +164,34 @@ def _continues(
     dim: Hashable,
     reading: Reading,
 ) -> bool:
+    """Return whether the file `later` continues the file `earlier`."""
     (a, b), (c, d) = _ends(earlier[1], dim), _ends(later[1], dim)
     if reading.restarts or not (a < c and a <= b < d):
         return reading.restarts and a < c
     return _agree(earlier[1], later[1], dim) or not _may_be_a_replica(a, b, c, later[0])
 
 
-def _may_be_a_replica(first: float, last: float, again: float, file: str) -> bool:
-    """Whether other samples from the step `again` on repeat too much for a restart."""
-    overlap, length = last - again, last - first
+def _may_be_a_replica(
+    first_step: float, last_step: float, next_step: float, file: str
+) -> bool:
+    """Return whether going back to `next_step` is too far for a restart.
+
+    The earlier steps run from `first_step` to `last_step`, and the samples differ where
+    the steps repeat. A doubtful overlap is refused.
+    """
+    overlap, length = last_step - next_step, last_step - first_step
     if _DOUBTFUL_OVERLAP * length < overlap <= _PLAIN_OVERLAP * length:
         raise ValueError(
-            f"the steps go back from {last:g} to {again:g} in {file}, with other "
-            f"samples. If that is a restart, pass {option('restarts', True)}; if a "
-            "replica begins there, keep it in a file of its own, and pass "
+            f"the steps go back from {last_step:g} to {next_step:g} in {file}, with "
+            f"other samples. If that is a restart, pass {option('restarts', True)}; if "
+            "a replica begins there, keep it in a file of its own, and pass "
             + option("literal", True)
         )
     return overlap > _DOUBTFUL_OVERLAP * length
 
 
 def joined(parts: Sequence[xr.Dataset], dim: Hashable, reading: Reading) -> xr.Dataset:
-    """Parts in their order as one run."""
+    """Join ordered parts into one run. Where they overlap, the later one wins."""
     shared = set.intersection(*(set(part.coords) for part in parts))
     whole = _concat([p.drop_vars(set(p.coords) - shared) for p in parts], dim)
     edges = itertools.accumulate((part.sizes[dim] for part in parts), initial=0)
@@ -196,7 +210,7 @@ def _ends(run: xr.Dataset, dim: Hashable) -> tuple[float, float]:
 
 
 def _agree(earlier: xr.Dataset, later: xr.Dataset, dim: Hashable) -> bool:
-    """Whether the later part begins with a sample that the earlier one has too."""
+    """Return whether `later` begins with a sample that `earlier` has at that step."""
     at = int((_clock(earlier, dim) < _ends(later, dim)[0]).sum())
     if at == earlier.sizes[dim]:
         return False
@@ -204,6 +218,7 @@ def _agree(earlier: xr.Dataset, later: xr.Dataset, dim: Hashable) -> bool:
 
 
 def _equal(a: xr.Dataset, b: xr.Dataset) -> bool:
+    """Return whether the samples are equal, apart from timers and counters."""
     names = [name for name in a if not is_other_clock(str(name))] or list(a)
     return all(n in b and a.variables[n].equals(b.variables[n]) for n in names)
 
@@ -211,19 +226,19 @@ def _equal(a: xr.Dataset, b: xr.Dataset) -> bool:
 def _later_wins(
     run: xr.Dataset, dim: Hashable, spans: Sequence[Span], reading: Reading
 ) -> xr.Dataset:
-    """Each span of rows, up to the step at which a later one begins."""
+    """Join the spans, each cut at the step at which a later one begins."""
     clock, limit = _clock(run, dim), np.inf
-    kept: list[Span] = []
+    cut_spans: list[Span] = []
     for start, stop in reversed(spans):
         if count := int((clock[start:stop] < limit).sum()):
-            kept.append((start, start + count))
+            cut_spans.append((start, start + count))
             limit = float(clock[start])
-    kept.reverse()
-    dropped = sum(b - a for a, b in spans) - sum(b - a for a, b in kept)
+    cut_spans.reverse()
+    dropped = sum(b - a for a, b in spans) - sum(b - a for a, b in cut_spans)
     _leave_out(run, dropped, reading)
-    if len(kept) == 1 or any(v.chunks for v in run.variables.values()):
-        return _concat([run.isel({dim: slice(*span)}) for span in kept], dim)
-    return run.isel({dim: np.concatenate([np.arange(*span) for span in kept])})
+    if len(cut_spans) == 1 or any(v.chunks for v in run.variables.values()):
+        return _concat([run.isel({dim: slice(*span)}) for span in cut_spans], dim)
+    return run.isel({dim: np.concatenate([np.arange(*span) for span in cut_spans])})
 
 
 def _leave_out(run: xr.Dataset, n_steps: int, reading: Reading) -> None:

@@ -1,4 +1,7 @@
-"""Columns that weigh the samples."""
+"""Find the columns that weigh the samples, and make them coordinates.
+
+A column's *role* is "weights" or "sign", and is stored in its attribute `ROLE`.
+"""
 
 import re
 from collections.abc import Collection, Hashable
@@ -21,7 +24,7 @@ _SIGN = re.compile(r"sign|sgn")
 # Logarithms are shifted by a multiple of this, so that their exponentials fit a float
 # and keep their scale as a run grows.
 _LOG_UNIT = 200
-# Numbers by which a column is judged.
+# A lazy column is judged by this many entries along each of its axes.
 _HEAD = 10_000
 
 WeightsName = str | Literal[False] | None
@@ -34,7 +37,10 @@ def weights_in(run: xr.Dataset, roles: Collection[str] = WEIGHING) -> list[Hasha
 def with_weights(
     nodes: Nodes, wanted: WeightsName, sign: WeightsName, reading: Reading
 ) -> Nodes:
-    """The weights as a coordinate: the file's own, those named, or none."""
+    """Make the weights a coordinate.
+
+    `wanted` names their column. None takes any that the file declares, and False none.
+    """
     nodes = with_role(nodes, "weights", wanted, reading)
     for run in nodes.values():
         if names := weights_in(run, ["weights"]):
@@ -46,7 +52,7 @@ def with_weights(
 
 def with_role(nodes: Nodes, role: str, wanted: WeightsName, reading: Reading) -> Nodes:
     """Make coordinates of the columns that have this role, or are `wanted` for it."""
-    found, named = {}, False
+    marked, named = {}, False
     for path, run in nodes.items():
         if wanted is not None or reading.literal:
             run = run.copy()
@@ -57,19 +63,19 @@ def with_role(nodes: Nodes, role: str, wanted: WeightsName, reading: Reading) ->
                     variable.attrs[ROLE] = role
                     named = True
         names = weights_in(run, [role])
-        found[path] = run.set_coords(names) if names else run
+        marked[path] = run.set_coords(names) if names else run
     if wanted and named:
-        _share(found, wanted, role)
+        _share(marked, wanted, role)
     elif wanted:
         known = [Key(path, name).path for path, run in nodes.items() for name in run]
         raise ValueError(
             f"there is no {wanted!r} to take for the {role}, only {listed(known, 20)}"
         )
-    return found
+    return marked
 
 
 def _share(nodes: Nodes, name: str, role: str) -> None:
-    """Give the column that was asked for to the groups that lack it."""
+    """Give the column that has this role to the groups that lack one."""
     owners = [(run, weights_in(run, [role])) for run in nodes.values()]
     column = next(run.variables[names[0]] for run, names in owners if names)
     for path, (run, names) in zip(nodes, owners, strict=True):
@@ -85,7 +91,7 @@ def _share(nodes: Nodes, name: str, role: str) -> None:
 
 
 def _refuse_if_like_weights(run: xr.Dataset, sign: WeightsName) -> None:
-    """Nothing says whether such a column is meant to weigh the others."""
+    """Refuse a column that looks like weights, since the file does not say if it is."""
     for name, column in run.data_vars.variables.items() if len(run) > 1 else ():
         text = name_and_units(str(name))[0]
         patterns = _BIAS, _LOG_WEIGHTS, _WEIGHTS
@@ -121,13 +127,16 @@ def is_judged_whole(column: xr.Variable) -> bool:
 
 
 def head_of(column: xr.Variable) -> Any:
-    """The finite numbers by which a column is judged: of a lazy one, only the first."""
+    """Return the finite values of a column; if it is long and lazy, only the first."""
     head = column if is_judged_whole(column) else column[(slice(_HEAD),) * column.ndim]
     return (values := head.values)[np.isfinite(values)]
 
 
 def with_labels_as_variables(nodes: Nodes) -> Nodes:
-    """Spread a long table of one value whose labels name weights or a sign."""
+    """Split a lone variable by its labels, if one of them names weights or a sign.
+
+    A long table gives such a variable, with all its quantities along one dimension.
+    """
     spread = dict(nodes)
     for path, run in nodes.items():
         for dim, index in run.indexes.items() if len(run) == 1 else ():
@@ -156,6 +165,9 @@ def exponentiated(run: xr.Dataset, steps: Hashable, by: Collection[str]) -> xr.D
 
 
 def _are_multiplicities(values: np.typing.NDArray[np.float64]) -> bool:
-    """The times that a Metropolis chain stays: whole numbers, skewed towards 1."""
+    """Return whether the values may count how long a Metropolis chain stays put.
+
+    Such counts are whole numbers from 1 up, and are skewed towards 1.
+    """
     whole = values.min() == 1 and (values == np.round(values)).all()
     return bool(whole and (values == 1).sum() > (values == values.max()).sum() * 3)

@@ -1,4 +1,4 @@
-"""Columns that are the sign of a quantum Monte Carlo run."""
+"""Find the column that holds the sign of a quantum Monte Carlo run, and apply it."""
 
 import re
 from typing import Any
@@ -18,11 +18,11 @@ from xautocorr.readers.series.roles import (
     with_role,
 )
 
-# The variable that shows the sign, which is itself a coordinate.
+# The sign becomes a coordinate, so a variable of this name reports its average.
 AVERAGE_NAME = "average_sign"
 # The attribute by which a reader says that the other columns are multiplied by a sign.
 TIMES_SIGN = "xautocorr_times_sign"
-# A word in the name or the path of a column that may be a sign.
+# A column whose name or path has one of these words may be a sign.
 _NAME = re.compile(
     r"(?<![a-z])(avg?|mean)?(sign|sgn|phase)s?(?![a-z])|Sign(?![a-z])|SIGN|Phase"
 )
@@ -31,19 +31,19 @@ _NAME = re.compile(
 def with_sign(
     nodes: Nodes, wanted: WeightsName, times_sign: bool | None, reading: Reading
 ) -> Nodes:
-    """The sign as a coordinate, and the other variables without it as a factor."""
-    found = with_role(nodes, "sign", wanted, reading)
+    """Make the sign a coordinate, and divide it out of variables that hold x·s."""
+    marked = with_role(nodes, "sign", wanted, reading)
     signed = {
         path: names[0]
-        for path, run in found.items()
+        for path, run in marked.items()
         if (names := weights_in(run, ["sign"]))
     }
     if times_sign and not signed:
         raise ValueError(f"{_times_sign(True)} needs {option('sign')}")
     if not signed and wanted is None and not reading.literal:
-        _refuse_if_like_a_sign(found, reading)
+        _refuse_if_like_a_sign(marked, reading)
     for path, name in signed.items():
-        run, sign = found[path], found[path].variables[name]
+        run, sign = marked[path], marked[path].variables[name]
         is_factor = sign.attrs.pop(TIMES_SIGN, False) or times_sign
         if is_factor is None and wanted and (head_of(sign).real % 1).any():
             raise ValueError(
@@ -55,14 +55,15 @@ def with_sign(
             f"took averages under the sign {name!r}"
             + ", which the columns have as a factor" * bool(is_factor)
         )
-        shown = xr.Variable(sign.dims, sign.data, {ROLE: AVERAGE_ROLE})
+        average_sign = xr.Variable(sign.dims, sign.data, {ROLE: AVERAGE_ROLE})
         if is_factor:
             sign = sign.where(sign != 0, ZERO_SIGN)
             run = run.assign_coords({name: sign}).assign(_divided(run, sign))
-        # Groups that were given the sign of another do not show it again.
-        is_own = name in nodes[path].variables and AVERAGE_NAME not in run.variables
-        found[path] = run.assign({AVERAGE_NAME: shown}) if is_own else run
-    return found
+        # A group that got its sign from another group does not report the average
+        # again.
+        holds_sign = name in nodes[path].variables and AVERAGE_NAME not in run.variables
+        marked[path] = run.assign({AVERAGE_NAME: average_sign}) if holds_sign else run
+    return marked
 
 
 def _divided(run: xr.Dataset, sign: xr.Variable) -> dict[Any, xr.Variable]:
@@ -74,12 +75,13 @@ def _divided(run: xr.Dataset, sign: xr.Variable) -> dict[Any, xr.Variable]:
 
 
 def _times_sign(value: bool) -> str:
+    """Spell the option `times_sign` with this value, for a message."""
     flag = option("times_sign", True)
     return flag if value else flag.replace("--", "--no-").replace("True", "False")
 
 
 def likely_sign(nodes: Nodes) -> str | None:
-    """The path of a column that is named like a sign, and has values like one."""
+    """Return the path of a column with the name and the values of a sign, if any."""
     for path, run in nodes.items():
         named = {
             Key(path, name).path: column
@@ -105,7 +107,7 @@ def likely_sign(nodes: Nodes) -> str | None:
 
 
 def _refuse_if_like_a_sign(nodes: Nodes, reading: Reading) -> None:
-    """Nothing says whether such a column is meant to weigh the others."""
+    """Refuse a column that looks like a sign, since the file does not say if it is."""
     if sum(map(len, nodes.values())) > 1 and (name := likely_sign(nodes)):
         cure = (
             f"pass {option('sign', name)}, and if the other columns have it as a "

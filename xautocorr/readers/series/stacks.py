@@ -1,4 +1,8 @@
-"""Series that follow each other in one file, taken apart."""
+"""Take apart the series that are stacked or interleaved in one table.
+
+A *long table* has several rows for each step. Those rows form a *frame*. Its *inner
+index* counts the rows within a frame, and its *outer index* counts the frames.
+"""
 
 import re
 from collections.abc import Hashable
@@ -22,15 +26,16 @@ from xautocorr.readers.series.tables import (
     with_clocks,
 )
 
-# With fewer rows for each of its values, such a column is something else.
+# A column with fewer rows than this for each of its labels does not label chains.
 _SHORTEST_CHAIN = 10
-# The share of rows in which chains must take turns. Some may end before the others.
+# Interleaved chains must take regular turns in this share of the rows. It is below 1
+# because some may end before the others.
 _IN_TURNS = 0.9
-# Chains share their steps if each step has this many of them, on average.
+# Chains share their steps if each step occurs in this many of them, on average.
 _SHARED_STEPS = 1.25
-# Columns that say where a row of a frame is, if they are the same in all frames.
+# These columns give the position of a row, if they are the same in all frames.
 _PLACES = re.compile(r"Coord\d?|OrigID")
-# Names of a clock that may as well be the inner index of a long table.
+# A clock with one of these names may also be the inner index of a long table.
 _INNER_NAMES = ("t", "index")
 # Dates, times of day and progress in per cent stay the same for many rows of one run.
 _TIME_AS_TEXT = re.compile(r"\d(:\d|%|[-/]\d+[-/]\d)")
@@ -41,7 +46,10 @@ def unstacked(
     kind: Literal["replicas", "variables", "runs"],
     reading: Reading,
 ) -> Nodes:
-    """The tables' series: as replicas, as variables, or as runs in a group each."""
+    """Split the tables into their series, and arrange the series as `kind` says.
+
+    They become replicas, or variables, or runs with a group each.
+    """
     if len(tables) == 1 and (tagged := _by_text(tables[0], reading)):
         return tagged
     if texts := [repr(name) for name in tables[0].texts]:
@@ -49,24 +57,24 @@ def unstacked(
     series = [to_dataset(table) for table in tables]
     if not reading.literal:
         chains = [
-            _framed(_by_outer_index(one), reading)
+            _framed(_by_outer_index(part), reading)
             for run in series
-            for one in _chains(run, reading)
+            for part in _chains(run, reading)
         ]
         series = [
-            with_clocks(one, reading)
+            with_clocks(part, reading)
             for chain in chains
-            for one in series_in(chain, "step", reading, in_log=kind == "runs")
+            for part in series_in(chain, "step", reading, in_log=kind == "runs")
         ]
     if len(series) == 1:
         return {"/": series[0]}
     if kind == "replicas" and list(series[0]) == ["column_2"]:
         # Nothing says that bare sets of x and y are of one quantity.
         kind = "variables"
-        series = [one.rename(column_2=f"set_{k}") for k, one in enumerate(series)]
+        series = [part.rename(column_2=f"set_{k}") for k, part in enumerate(series)]
     if kind == "replicas":
         reading.note(f"put its {len(series)} series along 'replica'")
-        named = [(f"series {k + 1}", one) for k, one in enumerate(series)]
+        named = [(f"series {k + 1}", part) for k, part in enumerate(series)]
         return {"/": side_by_side(named, "step").drop_vars("file", errors="ignore")}
     reading.note(
         f"kept {counted(len(series), 'run' if kind == 'runs' else 'set')} apart"
@@ -78,7 +86,7 @@ def unstacked(
 
 
 def _by_text(table: Table, reading: Reading) -> Nodes | None:
-    """The series along a dimension, if a column of text tells them apart."""
+    """Stack a table's series along a dimension, if a text column tells them apart."""
     texts = {
         name: text
         for name, text in table.texts.items()
@@ -103,7 +111,7 @@ def _by_text(table: Table, reading: Reading) -> Nodes | None:
 
 
 def _chains(run: xr.Dataset, reading: Reading) -> list[xr.Dataset]:
-    """The rows of each chain, where a column of whole numbers tells them apart."""
+    """Split a run into chains, if a column of whole numbers tells them apart."""
     name = next((str(n) for n in run if CHAIN_COLUMN.fullmatch(str(n))), None)
     if name is None or len(run.data_vars) == 1:
         return [run]
@@ -115,10 +123,11 @@ def _chains(run: xr.Dataset, reading: Reading) -> list[xr.Dataset]:
 
 
 def _separator(run: xr.Dataset, columns: dict[str, Any]) -> str | None:
-    """The first of these columns of labels that tells series apart, if any does.
+    """Return the name of the first column whose labels tell series apart, if any.
 
-    Series share their steps, follow each other, or take regular turns. Other labels
-    are observables of one series, as in replica exchange, but only steps can show that.
+    Separate series share their steps, follow each other, or take regular turns. Any
+    other labels are observables of one series, as in replica exchange. Only the steps
+    can show that, so without them such labels are refused.
     """
     steps, doubtful = run["step"].values, None
     for name, labels in columns.items():
@@ -142,7 +151,7 @@ def _separator(run: xr.Dataset, columns: dict[str, Any]) -> str | None:
 
 
 def _cycle(column: xr.Variable) -> int:
-    """The rows after which a rising column begins again, time after time; or 0."""
+    """Return the period in rows of a column that rises and starts over, or else 0."""
     labels = np.asarray(column.data[:HEAD].real)
     if len(labels) < 2 or not labels[0] < labels[1]:
         return 0
@@ -152,7 +161,7 @@ def _cycle(column: xr.Variable) -> int:
 
 
 def _outer_index(run: xr.Dataset, size: int) -> Hashable | None:
-    """A column that rises between frames of this many rows, and nowhere else."""
+    """Find a column that rises between frames of `size` rows, and nowhere else."""
 
     def is_outer(name: Hashable) -> bool:
         rises = np.diff(np.asarray(run.variables[name].data[:HEAD].real))
@@ -167,7 +176,8 @@ def _outer_index(run: xr.Dataset, size: int) -> Hashable | None:
 def _by_outer_index(run: xr.Dataset) -> xr.Dataset:
     """Give all rows of a frame one step, where an inner index counts 0, 1, 2, 0, 1, 2.
 
-    That step is the outer index; or that of the frame's first row; or its number.
+    The step is the outer index, if there is one. Otherwise it is the step of the
+    frame's first row, or else the number of the frame.
     """
     names = sorted(run.variables, key=lambda name: name != "step")
     inner = next((name for name in names if _cycle(run.variables[name])), None)
@@ -199,14 +209,17 @@ def _by_outer_index(run: xr.Dataset) -> xr.Dataset:
 
 
 def _framed(run: xr.Dataset, reading: Reading) -> xr.Dataset:
-    """Rows that share a step, along a column that labels them alike at every step."""
+    """Turn the rows of each frame into a dimension.
+
+    That needs a column which labels the rows in the same way in every frame.
+    """
     if "step" not in run.coords or len(run.data_vars) < 2:
         return run
     steps = run.variables["step"].data
     size = int((np.asarray(steps[:HEAD]) != float(steps[0])).argmax())
     if size < 2 or len(steps) < 2 * size:
         return run
-    n_frames, rest = divmod(len(steps), size)
+    n_frames, n_cut_off = divmod(len(steps), size)
 
     def frames(column: xr.Variable) -> Any:
         return column.data[: n_frames * size].reshape(n_frames, size)
@@ -219,11 +232,11 @@ def _framed(run: xr.Dataset, reading: Reading) -> xr.Dataset:
 
     columns = dict(run.data_vars.variables)
     dim = next((name for name, column in columns.items() if labels_rows(column)), None)
-    own_steps = frames(run.variables["step"])
-    if dim is None or not (own_steps == own_steps[:, :1]).all():
+    frame_steps = frames(run.variables["step"])
+    if dim is None or not (frame_steps == frame_steps[:, :1]).all():
         return run
     reading.note(f"put the {size} rows of each step along {dim!r}")
-    reading.leave_out(rest, "of a last frame that is cut off")
+    reading.leave_out(n_cut_off, "of a last frame that is cut off")
     coords: dict[Any, Any] = {
         name: ("step", frames(clock)[:, 0], clock.attrs)
         for name, clock in run.coords.variables.items()
@@ -239,15 +252,15 @@ def _framed(run: xr.Dataset, reading: Reading) -> xr.Dataset:
 
 
 def _merged(series: list[xr.Dataset]) -> list[xr.Dataset]:
-    """One dataset for those that have the same steps and different names."""
+    """Merge the series that have the same steps and different variables."""
     groups: list[tuple[xr.Dataset, dict[object, xr.Variable]]] = []
-    for one in series:
-        own = dict(one.data_vars.variables)
+    for part in series:
+        columns = dict(part.data_vars.variables)
         for first, variables in groups:
-            same = first["step"].variable.equals(one["step"].variable)
-            if same and variables.keys().isdisjoint(own):
-                variables.update(own)
+            same = first["step"].variable.equals(part["step"].variable)
+            if same and variables.keys().isdisjoint(columns):
+                variables.update(columns)
                 break
         else:
-            groups.append((one, {**own}))
+            groups.append((part, {**columns}))
     return [xr.Dataset(variables, first.coords) for first, variables in groups]

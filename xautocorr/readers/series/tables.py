@@ -1,4 +1,4 @@
-"""From columns of numbers to a dataset, with the columns that count steps as labels."""
+"""Turn columns of numbers into a dataset, labelled by the columns that count steps."""
 
 import re
 from dataclasses import dataclass, field, replace
@@ -13,7 +13,7 @@ from xautocorr.formatting import listed
 from xautocorr.inputs.weighting import ROLE
 from xautocorr.readers.series.reading import MAX_INDEX, Reading
 
-# Names of the column that counts the steps, the likeliest first.
+# The column that counts the steps has one of these names. The likeliest come first.
 _STEP_NAMES = [
     "step",
     "steps",
@@ -35,7 +35,7 @@ _STEP_NAMES = [
     "t",
 ]
 _OTHER_CLOCKS = re.compile(r"cpu|nstep|elaps(ed)?( time)?|elaplong|progress|wall.?time")
-# Rows by which a column is judged, where not all are in memory.
+# A column that may not be in memory is judged by this many rows.
 HEAD = 2**18
 # Fewer rows may lie on a line by chance.
 _LINE_ROWS = 10
@@ -50,19 +50,19 @@ class Table:
     """Columns in numpy or dask arrays, with what the file says of them."""
 
     names: list[str]
-    """Empty strings where the file has none."""
+    """The name of each column, or an empty string where the file has none."""
     values: list[Any]
     above: list[str] = field(default_factory=list)
     """The lines above the first row."""
     marks: list[tuple[int, str]] = field(default_factory=list)
     """Comments between the rows, each with the number of rows before it."""
     first_gaps: dict[int, int] = field(default_factory=dict)
-    """For a column that lacks a number, the first line where it does."""
+    """The line of the first missing number, for each column that has one."""
     attrs: dict[str, dict[str, Any]] = field(default_factory=dict)
     clock: str | None = None
     """The column of the steps, if it is known."""
     texts: dict[str, pd.Categorical | None] = field(default_factory=dict)
-    """The columns of text, each with its labels unless there are too many."""
+    """The labels in each column of text, or None if they tell no series apart."""
 
     def __len__(self) -> int:
         return len(self.values[0]) if self.values else 0
@@ -79,7 +79,7 @@ class Table:
 
 
 def to_dataset(table: Table) -> xr.Dataset:
-    """A variable for each column along `step`, but for those that count the steps."""
+    """Make each column a variable along `step`, or a coordinate if it counts steps."""
     ranks = ((_step_rank(table, k), k) for k in range(len(table.names)))
     counters = [k for _, k in sorted((r, k) for r, k in ranks if r is not None)]
     variables: dict[str, Any] = {}
@@ -102,16 +102,16 @@ def to_dataset(table: Table) -> xr.Dataset:
 
 
 def with_clocks(run: xr.Dataset, reading: Reading) -> xr.Dataset:
-    """Make coordinates of the columns that only keep time with the steps."""
+    """Make coordinates of the columns that are timers, or only rise with the steps."""
     ticks = np.diff(_head(run["step"].variable[:HEAD].data))
-    found = [
+    clock_names = [
         str(name)
         for name, column in run.data_vars.variables.items()
         if column.dims == ("step",) and _keeps_time(str(name), column.data, ticks)
     ]
-    if found and len(found) < len(run.data_vars):
-        reading.note(f"took {listed(found)} for a clock")
-        run = run.set_coords(found)
+    if clock_names and len(clock_names) < len(run.data_vars):
+        reading.note(f"took {listed(clock_names)} for a clock")
+        run = run.set_coords(clock_names)
     for name, coord in run.coords.variables.items():
         if name != "step" and coord.dims == ("step",):
             coord.attrs[ROLE] = "clock"
@@ -125,11 +125,12 @@ def is_step_name(name: str) -> bool:
 
 
 def is_other_clock(name: str) -> bool:
-    """Whether a name is that of a timer or a counter, which a restart may reset."""
+    """Return whether a name is that of a timer or counter that a restart may reset."""
     return bool(_OTHER_CLOCKS.fullmatch(name_and_units(name)[0]))
 
 
 def _keeps_time(name: str, values: Any, ticks: Floats) -> bool:
+    """Return whether a column is a rising timer, or rises in proportion to `ticks`."""
     values = _head(values)
     if np.count_nonzero(values[1:] < values[:-1]) > len(values) / 4:
         return False
@@ -153,12 +154,13 @@ def _steps(table: Table, k: int) -> xr.Variable:
 
 
 def clock_attrs(name: str) -> dict[str, str]:
-    """What remembers the column that the labels of the steps came from."""
+    """Return attributes that record the name and units of the column of the steps."""
     attrs = {"long_name": name, "units": name_and_units(name)[1]}
     return {key: text for key, text in attrs.items() if text}
 
 
 def name_and_units(name: str) -> tuple[str, str | None]:
+    """Split a title such as "Time (ps)" into its lower-case name and its units."""
     # East Asian keyboards type wide brackets.
     name = name.replace("（", "(").replace("）", ")")
     opening = re.search(r"[(\[]", name)
@@ -168,7 +170,7 @@ def name_and_units(name: str) -> tuple[str, str | None]:
 
 
 def _step_rank(table: Table, k: int) -> int | None:
-    """The rank of a column as a counter of steps, the lowest best; or None."""
+    """Rank column `k` as a counter of steps, the lowest best; None if it is not one."""
     name = name_and_units(table.names[k])[0]
     if table.names[k] == table.clock:
         return -1
@@ -180,7 +182,8 @@ def _step_rank(table: Table, k: int) -> int | None:
     values = values if isinstance(values, np.ndarray) else _head(values)
     rises = np.diff(values[np.isfinite(values)])
     if name in _STEP_NAMES:
-        # Restarts go back now and then. A temperature or a timing does all the time.
+        # A clock goes back only at restarts, while a temperature or a timing often
+        # falls.
         moves = max(int(np.count_nonzero(rises)), len(rises) / _COARSEST)
         return _STEP_NAMES.index(name) if (rises > 0).sum() >= 0.75 * moves else None
     is_clock = len(rises) > 1 and (is_even(rises) or is_rounded(rises))
@@ -188,14 +191,17 @@ def _step_rank(table: Table, k: int) -> int | None:
 
 
 def is_even(rises: Floats) -> bool:
-    """Whether nearly all are the same, and positive."""
+    """Return whether nearly all the rises are positive and equal."""
     if (rises > 0).mean() <= 0.9:
         return False
     return bool(np.isclose(rises, np.median(rises), rtol=0.02, atol=0).mean() > 0.9)
 
 
 def is_rounded(rises: Floats) -> bool:
-    """Whether they would be even but for rounding, which long stretches average out."""
+    """Return whether the rises would be equal but for rounding.
+
+    They are summed over blocks of rows, in which rounding errors cancel.
+    """
     onward = rises[rises >= 0]
     length = min(len(onward) // _LINE_ROWS, _COARSEST**2)
     if length < _LINE_ROWS or len(onward) < 0.9 * len(rises):
@@ -212,7 +218,7 @@ def _head(values: Any) -> Floats:
 
 
 def from_pairs(real: Any, imaginary: Any) -> Any:
-    """Complex numbers; or real ones, if the imaginary parts are mere round-off."""
+    """Join real and imaginary parts, but drop the latter if they are only round-off."""
     lazy_rows = max(HEAD * len(real) // max(real.size, 1), _LINE_ROWS)
     rows = slice(None if isinstance(real, np.ndarray) else lazy_rows)
     sizes = [np.abs(np.asarray(x[rows])).max(initial=0) for x in (real, imaginary)]
