@@ -1,1 +1,1 @@
-"""Text tables and logs, and the conventions of the codes that write them."""
+"""Read text tables and logs, with the conventions of the codes that write them."""

@@ -1,4 +1,4 @@
-"""The codes whose text is recognised, each as a description of what it writes."""
+"""Recognise the code that wrote a text file, and describe each code's conventions."""
 
 import itertools
 import math
@@ -19,32 +19,33 @@ from xautocorr.readers.text import sidecars
 from xautocorr.readers.text.header import grace_legends
 from xautocorr.readers.text.logs import Log
 
-# Signatures are looked for in so many characters.
+# A signature must lie within this many characters of the start.
 _HEAD = 2**20
 
 Convention = Callable[[Table, Path, Reading], list[Table]]
 
 
 class Code(NamedTuple):
-    """A code, and what its files mean beyond their numbers."""
+    """A simulation code, with how to recognise and interpret its files."""
 
     name: str
     signature: tuple[str, str]
     """A piece of text, and a pattern for the start of the line that holds it."""
     log: Log | None = None
-    """For a log: where its tables are."""
+    """The patterns that locate the tables, if the file is a log."""
     convention: Convention | None = None
-    """For a table: what makes its series of it."""
+    """A function that turns the table into its series, if the file is a table."""
     marks: str = "(?!)"
-    """The comments between rows that the convention needs."""
+    """A pattern for the comments between rows that the convention needs."""
     plain: Callable[[str], str] | None = None
-    """What makes a plain table of its text."""
+    """A function that rewrites the text so that it parses as a plain table."""
     stacks: Literal["replicas", "variables"] = "replicas"
-    """What several series in one table are."""
+    """Whether several series in one table are replicas or variables."""
     has_header: bool = False
 
 
 def _split(table: Table, pattern: str) -> list[Table]:
+    """Split a table at the comments that match the pattern."""
     rows = {row for row, text in table.marks if re.search(pattern, text)}
     edges = sorted({0, *rows, len(table)})
     return [table.rows(*span) for span in itertools.pairwise(edges)]
@@ -60,7 +61,7 @@ def _one_window(table: Table, path: Path, reading: Reading) -> list[Table]:
 
 
 def _stan(table: Table, path: Path, reading: Reading) -> list[Table]:
-    """Drop the rows that are no draws, from each of the chains that a file joins."""
+    """Split a Stan file into its chains, and drop the rows that are not draws."""
     settings = dict(re.findall(r"^\W*(\w+) ?= ?(\w+)", "\n".join(table.above), re.M))
     if settings.get("method") == "variational":
         reading.leave_out(1, "with the mean")
@@ -85,10 +86,10 @@ def _stan(table: Table, path: Path, reading: Reading) -> list[Table]:
 
 
 def _weighted(table: Table, path: Path, reading: Reading) -> list[Table]:
-    """The first column counts how long the chain stayed at each point."""
+    """Take the first column for weights: how long the chain stayed at each point."""
     names = table.names
-    if found := sidecars.parameter_names(path):
-        file, parameters = found
+    if sidecar := sidecars.parameter_names(path):
+        file, parameters = sidecar
         if len(parameters) + 2 != len(names):
             raise ValueError(
                 f"it has {len(names)} columns, but {file.name} names {len(parameters)} "
@@ -113,7 +114,7 @@ def _weighted(table: Table, path: Path, reading: Reading) -> list[Table]:
 
 
 def _qmcpack(table: Table, path: Path, reading: Reading) -> list[Table]:
-    """Each row is an average over a block, whose walkers weigh `BlockWeight` in all."""
+    """Weight each row, an average over a block, by its walkers' total `BlockWeight`."""
     weights = dict(zip(table.names, table.values, strict=True))["BlockWeight"]
     # Old versions of reptation Monte Carlo write zeros, for blocks of equal weight.
     attrs = {"BlockWeight": {ROLE: "weights"}} if weights.any() else {}
@@ -121,7 +122,7 @@ def _qmcpack(table: Table, path: Path, reading: Reading) -> list[Table]:
 
 
 def _plumed(table: Table, path: Path, reading: Reading) -> list[Table]:
-    """A variable with declared bounds is periodic, whichever header declares them."""
+    """Give a period to each variable whose bounds any of the headers declares."""
     headers = "\n".join([*(text for _, text in table.marks), *table.above])
     bounds = dict(re.findall(r"^#! SET (\S+) +(\S+)", headers, re.M))
     attrs = {
@@ -134,54 +135,66 @@ def _plumed(table: Table, path: Path, reading: Reading) -> list[Table]:
 
 
 def _ipi(table: Table, path: Path, reading: Reading) -> list[Table]:
-    """A comment names each column or range of columns, with units in braces."""
+    """Name the columns after i-PI's comments, which also give units in braces.
+
+    Each comment describes one column or a range of columns.
+    """
     names, attrs = [""] * len(table.names), {}
     pattern = r"^#\scol\S*\s+(\d+)(?:\s*-\s*(\d+))?\s*-->\s*(\S+)"
-    for first, last, label in re.findall(pattern, "\n".join(table.above), re.M):
+    for first_column, last_column, label in re.findall(
+        pattern, "\n".join(table.above), re.M
+    ):
         units, name = re.search(r"\{(.*?)\}", label), re.sub(r"\{.*?\}", "", label)
         for i, k in enumerate(
-            range(int(first) - 1, min(int(last or first), len(names)))
+            range(
+                int(first_column) - 1, min(int(last_column or first_column), len(names))
+            )
         ):
-            names[k] = f"{name}.{i + 1}" if last else name
+            names[k] = f"{name}.{i + 1}" if last_column else name
             attrs[names[k]] = {"units": units[1]} if units else {}
     reading.note("took names from the comments")
     return [replace(table, names=names, attrs=attrs)]
 
 
 def _grace(table: Table, path: Path, reading: Reading) -> list[Table]:
-    """Sets follow each other, and the legends count on through them."""
+    """Split a Grace file into its sets, through which the legends are numbered."""
     sets = _split(table, r"^# &|@\s*target")
     if len(sets) == 1:
         return sets
     width = len(table.names) - 1
     lines = [*table.above, *(text for _, text in table.marks)]
     legends = grace_legends(lines, width * len(sets))
-    for i, one in enumerate(sets):
+    for i, data_set in enumerate(sets):
         numbers = range(i * width, (i + 1) * width)
-        one.clock = table.names[0] or "x"
-        one.names = [one.clock, *(legends.get(k) or f"set_{k}" for k in numbers)]
+        data_set.clock = table.names[0] or "x"
+        data_set.names = [
+            data_set.clock,
+            *(legends.get(k) or f"set_{k}" for k in numbers),
+        ]
     return sets if width else _split(table, r"^# &")
 
 
 def _coda(table: Table, path: Path, reading: Reading) -> list[Table]:
-    """The variables follow each other, and an index says where."""
-    found = sidecars.coda_index(path)
-    if found is None or len(table.names) != 2:
+    """Split a CODA chain into its variables, at the rows that its index gives."""
+    sidecar = sidecars.coda_index(path)
+    if sidecar is None or len(table.names) != 2:
         return [table]
-    file, spans = found
+    file, spans = sidecar
     if spans[-1][2] != len(table):
         raise ValueError(f"it has {len(table)} rows, but {file} lists {spans[-1][2]}")
     reading.note(f"took names from {file.name}")
     return [
         replace(
-            table.rows(first - 1, last), names=["iteration", name], clock="iteration"
+            table.rows(first_row - 1, last_row),
+            names=["iteration", name],
+            clock="iteration",
         )
-        for name, first, last in spans
+        for name, first_row, last_row in spans
     ]
 
 
 def _sets_apart(text: str) -> str:
-    """The line between two of Grace's sets is no comment."""
+    """Turn the & line between two of Grace's sets into a comment, for the parser."""
     return re.sub("^(?=&)", "# ", text, flags=re.MULTILINE) if "&" in text else text
 
 
@@ -190,7 +203,7 @@ def _without_brackets(text: str) -> str:
 
 
 def _alf(table: Table, path: Path, reading: Reading) -> list[Table]:
-    """A row has a count, the real and imaginary parts of x·s, and the sign s."""
+    """Read ALF's rows: a count, the real and imaginary parts of x·s, and the sign s."""
     _, *parts, sign = table.values
     values = [from_pairs(*pair) for pair in zip(parts[::2], parts[1::2], strict=True)]
     name = path.name.partition("_scal")[0] if "_scal" in path.name else "x"
@@ -304,7 +317,7 @@ _CODES = [
 
 
 def recognise(head: str, path: Path) -> Code | None:
-    """The code that wrote a text, by its first lines or by the files beside it."""
+    """Identify the code that wrote a text, by its first lines or by its sidecars."""
     head = head[:_HEAD]
     for code in _CODES:
         piece, pattern = code.signature

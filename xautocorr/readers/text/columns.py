@@ -1,4 +1,4 @@
-"""From the lines of a text table to its columns of numbers, block by block."""
+"""Parse the lines of a text table into columns of numbers, block by block."""
 
 import io
 import itertools
@@ -27,14 +27,14 @@ from xautocorr.readers.text.table_layout import (
     rows_in,
 )
 
-# The last lines, which hold any footer and show whether the very last is cut off.
-# Of a wide table, fewer will do.
+# This many lines are held back to the end, to find any footer and to see whether the
+# very last line is cut off. For a wide table, fewer will do.
 _TAIL = 1000
 # A block with anything but rows in it is halved, down to this many characters.
 _SMALL = 2**15
 # From this many columns on, pandas spends more on setting them up than on a block.
 _WIDE = 200
-# A number as an accountant writes it, which is refused rather than taken for text.
+# This matches a number as an accountant writes it. It is refused, not taken for text.
 _GROUPED = re.compile(r"[-+(]?\d[\d.,'\s]*[-)]?")
 _CURE = "mend that line, or put a # before it"
 _CURE_FOR_LOGS = (
@@ -69,8 +69,8 @@ def parse(
     tail, n_last = "", _TAIL if parser.width < _WIDE else _TAIL // 20
     for block in itertools.chain([head.split("\n", layout.first - 1)[-1]], blocks):
         tail += block
-        body, *last = tail.rsplit("\n", n_last + 1)
-        if len(last) > n_last:
+        body, *last_lines = tail.rsplit("\n", n_last + 1)
+        if len(last_lines) > n_last:
             tail = tail[len(body) + 1 :]
             parser.add(body)
     parser.finish(tail)
@@ -83,7 +83,7 @@ def parse(
 
 
 class _Parser:
-    """The rows so far, and what they have shown of each column."""
+    """The rows that were parsed so far, and what is known about each column."""
 
     def __init__(
         self,
@@ -92,42 +92,46 @@ class _Parser:
         warn: Callable[[str], None],
         marks: re.Pattern[str] | None,
     ) -> None:
-        self.layout, self.warn, self.wanted = layout, warn, marks
+        self.layout, self.warn, self.mark_pattern = layout, warn, marks
         self.delimiter, self.width = layout.delimiter, len(layout.names)
         self.decimal = reading.decimal
-        self.repeated = {line.strip() for line in layout.above}
+        self.header_lines = {line.strip() for line in layout.above}
         headers = (line.strip() for _, line in rows_in(enumerate(layout.above)))
-        # Signs of a line that is no row, each with a character that is quick to find.
-        self.signs = {
-            sign: (sign.lstrip("0123456789+-.eE,;| \t") or sign)[0]
-            for sign in ["#", "@", "%", "!", "//", *headers]
+        # These strings show that a line is not a row. Each maps to one of its
+        # characters that is rare in rows, and so is quick to search for.
+        self.non_row_markers = {
+            marker: (marker.lstrip("0123456789+-.eE,;| \t") or marker)[0]
+            for marker in ["#", "@", "%", "!", "//", *headers]
         }
         self.line = layout.first
         self.rows = SpooledRows(reading.spool)
         self.marks: list[tuple[int, str]] = []
         self.first_gaps: dict[int, int] = {}
         self.numeric = np.zeros(self.width, bool)
-        self.words: dict[int, tuple[int, str]] = {}
-        # For each column of text, the numbers that stand for its labels in the rows.
+        # Each column of text maps to the line and the text of its first word.
+        self.first_words: dict[int, tuple[int, str]] = {}
+        # Each column of text maps its labels to the codes that the rows store.
         self.labels: dict[int, dict[str, int]] = {}
         self.n_outside, self.is_cut_off = 0, False
         self.last_step = -np.inf
-        self.prose = ""  # In a log, the last such line since a row.
+        self.prose = ""  # In a log, this is the latest prose since the last row.
 
     def add(self, text: str) -> None:
-        """Take whole lines, without the break of the last."""
-        signed = any(c in text and sign in text for sign, c in self.signs.items())
-        if not (signed or self.prose) and self._add_plain(text):
+        """Parse whole lines. The text must not end with the last line's break."""
+        has_marker = any(
+            c in text and marker in text for marker, c in self.non_row_markers.items()
+        )
+        if not (has_marker or self.prose) and self._add_plain(text):
             return
         middle = text.find("\n", len(text) // 2)
-        if signed and len(text) > _SMALL and middle > 0:
+        if has_marker and len(text) > _SMALL and middle > 0:
             self.add(text[:middle])
             self.add(text[middle + 1 :])
         else:
             self._add_by_line(text)
 
     def _add_plain(self, text: str) -> bool:
-        """Take lines at pandas' own speed, if all of them prove to be whole rows."""
+        """Parse the lines at once. Return False unless all of them are whole rows."""
         data = text.replace("\xa0", " ").encode(errors="replace")
         count = int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n"))) + 1
         if self._decimal(text) == ",":
@@ -159,8 +163,11 @@ class _Parser:
         return True
 
     def _add_wide(self, data: bytes, lines: Sequence[int]) -> bool:
-        """Take rows of many numbers with numpy, which has no cost for each column."""
-        if self.width < _WIDE or self.words or not data.strip():
+        """Parse wide rows with numpy, which has no overhead for each column.
+
+        Return whether that succeeded.
+        """
+        if self.width < _WIDE or self.first_words or not data.strip():
             return False
         delimiter = None if self.delimiter == WHITESPACE else self.delimiter
         try:
@@ -172,28 +179,28 @@ class _Parser:
         return is_whole
 
     def finish(self, text: str) -> None:
-        """Take the last lines, but for a footer, or one that is cut off."""
+        """Parse the last lines, without any footer or a last row that is cut off."""
         lines = dict(enumerate(text.split("\n"), self.line))
-        rows, last = self._rows(lines), max(lines)
+        rows, last_line = self._rows(lines), max(lines)
         for i, has_numbers in _footer(rows, self.delimiter, self.width).items():
             self.n_outside += has_numbers
             lines[i] = ""
             del rows[i]
-        if rows and (reason := _cut_off(rows, self.delimiter, self.width, last)):
+        if rows and (reason := _cut_off(rows, self.delimiter, self.width, last_line)):
             lines[max(rows)], self.is_cut_off = "", True
             self.warn(f"line {max(rows)}, the last, is dropped because {reason}")
         self.add("\n".join(lines.values()).rstrip("\n"))
 
     def _rows(self, lines: dict[int, str]) -> dict[int, str]:
         rows = rows_in(lines.items())
-        return {i: line for i, line in rows if line.strip() not in self.repeated}
+        return {i: line for i, line in rows if line.strip() not in self.header_lines}
 
     def _add_by_line(self, text: str) -> None:
-        """Take lines of any kind."""
+        """Parse lines one by one, since they may include comments and prose."""
         lines = dict(enumerate(text.split("\n"), self.line))
         self.line += len(lines)
         rows = self._rows(lines)
-        seen = len(self.rows)
+        n_rows = len(self.rows)
         for i, line in lines.items():
             if i in rows and self.layout.is_log and self._is_skipped(i, rows[i]):
                 self.n_outside += fields.is_mostly_numbers(rows.pop(i).split())
@@ -202,13 +209,13 @@ class _Parser:
                 self._check_width(i, rows[i])
                 if self.layout.is_log:
                     self._check_step(i, rows[i])
-                seen += 1
+                n_rows += 1
             elif not is_blank(line):
                 if names_steps(line):  # After its header, a table may begin again.
                     self.prose = ""
                 self._check_comment(i, line)
-                if self.wanted and self.wanted.search(line):
-                    self.marks.append((seen, line))
+                if self.mark_pattern and self.mark_pattern.search(line):
+                    self.marks.append((n_rows, line))
         if rows:
             text = "\n".join(rows.values())
             decimal = self._decimal(text)
@@ -228,12 +235,12 @@ class _Parser:
             )
 
     def _cure(self, is_word: bool) -> str:
-        """Only a damaged row can be mended. Prose suggests that the file is a log."""
+        """Advise to mend a damaged row, or to extract the table from a likely log."""
         is_row = self.delimiter != WHITESPACE or not is_word
         return _CURE if self.layout.first_row_fits and is_row else _CURE_FOR_LOGS
 
     def _is_skipped(self, i: int, line: str) -> bool:
-        """Whether a line of a log is prose, rather than a row that may be damaged."""
+        """Return whether a line of a log is prose, and not a possibly damaged row."""
         if names_steps(line) and names_in(line, WHITESPACE, self.width):
             raise ValueError(f"the columns change at line {i}; split the file there")
         _, *rest = line.split()
@@ -241,7 +248,7 @@ class _Parser:
         return is_prose(line) and not is_row
 
     def _check_step(self, i: int, row: str) -> None:
-        """After prose, rows belong to the table only if they continue its steps."""
+        """Refuse a row that follows prose and does not continue the table's steps."""
         step = fields.to_number(row.split(None, 1)[0], self.decimal or ".")
         if self.prose and step is not None and step <= self.last_step:
             raise ValueError(
@@ -251,7 +258,8 @@ class _Parser:
         self.last_step, self.prose = step or 0, ""
 
     def _check_comment(self, i: int, line: str) -> None:
-        if line.strip() in self.repeated:
+        """Refuse a comment that declares other columns, or reorders them."""
+        if line.strip() in self.header_lines:
             return
         names = self.layout.names
         later = names_in(line, self.delimiter, self.width) or []
@@ -259,7 +267,7 @@ class _Parser:
             raise ValueError(f"the columns change at line {i}; split the file there")
 
     def _decimal(self, text: str) -> str:
-        """The decimal mark, which the first rows that have one settle."""
+        """Return the decimal mark, which is settled by the first rows that have one."""
         if self.decimal is None:
             if ('"' if self.delimiter == "," else ",") in text:
                 self.decimal = fields.find_decimal(text.split("\n"), self.delimiter)
@@ -281,7 +289,7 @@ class _Parser:
 
     def _keep(self, frame: pd.DataFrame, lines: Sequence[int], decimal: str) -> None:
         """Add the rows, or raise and add nothing."""
-        words, texts = dict(self.words), {}
+        words, texts = dict(self.first_words), {}
         for k in [
             k for k, dtype in enumerate(frame.dtypes) if dtype.kind not in "biuf"
         ]:
@@ -290,31 +298,38 @@ class _Parser:
             texts[k] = codes, cells
             numbers = [fields.to_number(cell, decimal) for cell in cells]
             frame[k] = np.array(numbers, float)[codes]
-            if odd := [i for i, number in enumerate(numbers) if number is None]:
+            if non_numbers := [i for i, number in enumerate(numbers) if number is None]:
                 words.setdefault(
-                    k, (lines[int(np.argmax(codes == odd[0]))], cells[odd[0]])
+                    k,
+                    (
+                        lines[int(np.argmax(codes == non_numbers[0]))],
+                        cells[non_numbers[0]],
+                    ),
                 )
                 if any(
                     is_number(cells[i]) or _GROUPED.fullmatch(cells[i].strip())
-                    for i in odd
+                    for i in non_numbers
                 ):
                     raise self._no_number(k, *words[k], decimal)
         values = frame.to_numpy(float, copy=bool(words)).T
         for k, (line, cell) in words.items():
             if self.numeric[k] or not np.isnan(values[k]).all():
                 raise self._no_number(k, line, cell, decimal)
-        self.words = words
+        self.first_words = words
         for k in words.keys() & texts.keys():
-            known, (codes, cells) = self.labels.setdefault(k, {}), texts[k]
-            if len(known) <= _MOST_LABELS:
-                places = [known.setdefault(cell.strip(), len(known)) for cell in cells]
-                values[k] = np.array(places)[codes]
+            code_of_label, (codes, cells) = self.labels.setdefault(k, {}), texts[k]
+            if len(code_of_label) <= _MOST_LABELS:
+                label_codes = [
+                    code_of_label.setdefault(cell.strip(), len(code_of_label))
+                    for cell in cells
+                ]
+                values[k] = np.array(label_codes)[codes]
         self._append(values, lines)
 
     def _append(self, values: Floats, lines: Sequence[int]) -> None:
         gaps = np.isnan(values)
         self.numeric |= ~gaps.all(1)
-        self.numeric[list(self.words)] = False
+        self.numeric[list(self.first_words)] = False
         self.last_step = values[0, -1]
         for k in np.flatnonzero(gaps.any(1)).tolist():
             self.first_gaps.setdefault(k, lines[int(gaps[k].argmax())])
@@ -337,7 +352,7 @@ class _Parser:
     def table(self) -> Table:
         table = Table([], [], self.layout.above, self.marks)
         for k, values in enumerate(self.rows.columns(self.width)):
-            if k in self.words:
+            if k in self.first_words:
                 name = self.layout.names[k] or "tag" + f"_{k + 1}" * bool(table.texts)
                 table.texts[name] = self._labels(k, values)
             elif self.layout.names[k] or self.numeric[k]:
@@ -348,7 +363,7 @@ class _Parser:
         return table
 
     def _labels(self, k: int, codes: Any) -> "pd.Categorical[Any] | None":
-        """The labels in a column of text, unless they are many, or mere remarks."""
+        """Return a text column's labels; None if they are too many or mostly empty."""
         labels = self.labels[k]
         if len(labels) > _MOST_LABELS:
             return None
@@ -366,9 +381,9 @@ def _width(line: str, delimiter: str) -> int:
 
 
 def _footer(rows: dict[int, str], delimiter: str, width: int) -> dict[int, bool]:
-    """The lines after the last row, from the first that has words on.
+    """Find the footer, which begins at the first line of words after the last row.
 
-    Each with whether it is one of numbers.
+    The result maps each of its line numbers to whether that line is mostly numbers.
     """
     footer: dict[int, bool] = {}
     after: dict[int, bool] = {}
@@ -390,33 +405,40 @@ def _footer(rows: dict[int, str], delimiter: str, width: int) -> dict[int, bool]
 def _cut_off(
     rows: dict[int, str], delimiter: str, width: int, unfinished: int
 ) -> str | None:
-    """Why the last row looks cut off, if it does. Line `unfinished` has no break."""
+    """Say why the last row looks cut off, or return None if it does not.
+
+    `unfinished` is the number of the line that has no line break.
+    """
     *before, line = rows.values()
     if not before:
         return None
-    last = split(line, delimiter)
-    if len(last) < width:
-        return f"it is cut off after {len(last)} of {width} fields"
-    if unfinished not in rows or len(last) > width:
+    last_fields = split(line, delimiter)
+    if len(last_fields) < width:
+        return f"it is cut off after {len(last_fields)} of {width} fields"
+    if unfinished not in rows or len(last_fields) > width:
         return None
     ends = (split(row, delimiter)[-1] for row in before)
-    others = [end for end in ends if is_number(end)]
-    if len(others) < len(before) and is_missing(last[-1]):
+    earlier_ends = [end for end in ends if is_number(end)]
+    if len(earlier_ends) < len(before) and is_missing(last_fields[-1]):
         return None
-    if not others:
+    if not earlier_ends:
         return None
-    size, sizes = len(last[-1].lstrip("+-")), [len(end.lstrip("+-")) for end in others]
-    if not is_number(last[-1]) or size < min(sizes):
-        return f"its last number, {last[-1]!r}, looks cut off"
+    size, sizes = (
+        len(last_fields[-1].lstrip("+-")),
+        [len(end.lstrip("+-")) for end in earlier_ends],
+    )
+    if not is_number(last_fields[-1]) or size < min(sizes):
+        return f"its last number, {last_fields[-1]!r}, looks cut off"
     # A number that lost some digits does harm only if it is now far from the others.
-    mark = "," if "," in "".join([*others, last[-1]]) else "."
+    mark = "," if "," in "".join([*earlier_ends, last_fields[-1]]) else "."
     *values, value = np.array(
-        [fields.to_number(x, mark) for x in [*others, last[-1]]], float
+        [fields.to_number(x, mark) for x in [*earlier_ends, last_fields[-1]]], float
     )
     low, high = min(values), max(values)
     is_far = value < 2 * low - high or value > 2 * high - low
-    if is_far and size < max(sizes) and len(others) > MOST_OUTSIDE:
+    if is_far and size < max(sizes) and len(earlier_ends) > MOST_OUTSIDE:
         return (
-            f"its last number, {last[-1]!r}, is far from the others and may be cut off"
+            f"its last number, {last_fields[-1]!r}, is far from the others and may be "
+            "cut off"
         )
     return None

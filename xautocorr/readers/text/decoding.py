@@ -1,4 +1,4 @@
-"""From a file, compressed or not and in any usual encoding, to blocks of its lines."""
+"""Unpack and decode a text file, and yield its lines in blocks."""
 
 import codecs
 import io
@@ -15,16 +15,16 @@ import fsspec.utils
 from xautocorr.inputs.warning import option
 from xautocorr.readers.text.foreign import refuse_binary, refuse_text
 
-# More text than this is not kept in memory, where its numbers take several times that.
+# A longer text is refused, since its numbers take several times as much memory.
 MAX_BYTES = 256 * 2**20
-# A block has this many bytes or more. It grows to the lines that make it worth a call
-# of the parser, but only so far.
+# A block has at least `BLOCK_BYTES`. It grows until it has `_BLOCK_LINES`, which make a
+# call of the parser worthwhile, or until it reaches `_LARGEST_BLOCK`.
 BLOCK_BYTES, _BLOCK_LINES, _LARGEST_BLOCK = 2**21, 1024, 2**23
 # A line of this many characters has over 10⁵ columns, and takes seconds to lay out.
 _LONGEST_LINE = 2**22
-# The compression and the encoding are told from this many bytes.
+# The compression and the encoding are inferred from this many bytes.
 _HEAD = 4096
-# Code pages are not among these, because a few names are too little to tell them apart.
+# Code pages are left out, because a few column names cannot tell them apart.
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 _CONVERT = (
     "make an archive of it, which has no limit: "
@@ -37,29 +37,29 @@ def read_blocks(path: Path, encoding: str | None, limited: bool) -> Iterator[str
 
     Bytes that are not UTF-8 become surrogates. They only matter in a column's name.
     """
-    rest = ""
+    pending = ""
     chunks = within_limit(path, _CONVERT) if limited else unpacked(path)
     for text in _decoded(chunks, encoding):
-        if len(rest) >= BLOCK_BYTES and (
-            len(rest) >= _LARGEST_BLOCK
-            or len(rest.split("\n", _BLOCK_LINES)) > _BLOCK_LINES
+        if len(pending) >= BLOCK_BYTES and (
+            len(pending) >= _LARGEST_BLOCK
+            or len(pending.split("\n", _BLOCK_LINES)) > _BLOCK_LINES
         ):
-            end = rest.rfind("\n") + 1
+            end = pending.rfind("\n") + 1
             if end:
-                yield _without_zeros(rest[:end])
-            rest = rest[end:]
-        start = rest.rfind("\n") + 1
-        rest += text
-        if rest.endswith("\0"):  # Crashes leave any number of zeros at the end.
-            rest = rest.rstrip("\0") + "\0"
+                yield _without_zeros(pending[:end])
+            pending = pending[end:]
+        start = pending.rfind("\n") + 1
+        pending += text
+        if pending.endswith("\0"):  # Crashes leave any number of zeros at the end.
+            pending = pending.rstrip("\0") + "\0"
         stop = start + _LONGEST_LINE
-        if len(rest) > stop and rest.find("\n", start, stop + 1) < 0:
-            refuse_text(_without_zeros(rest.rstrip("\0")))
+        if len(pending) > stop and pending.find("\n", start, stop + 1) < 0:
+            refuse_text(_without_zeros(pending.rstrip("\0")))
             raise ValueError(
                 f"it has a line of over {_LONGEST_LINE // 2**20} MiB; write a sample "
                 "a line"
             )
-    yield _without_zeros(rest.rstrip("\0\x1a"))
+    yield _without_zeros(pending.rstrip("\0\x1a"))
 
 
 def _without_zeros(text: str) -> str:
@@ -95,9 +95,10 @@ def _decoded(chunks: Iterator[bytes], encoding: str | None) -> Iterator[str]:
 
 
 def within_limit(path: Path, cure: str) -> Iterator[bytes]:
-    """Yield the unpacked bytes, or refuse them with this cure if they are too many.
+    """Yield the unpacked bytes. Beyond `MAX_BYTES`, raise an error that gives `cure`.
 
-    A file is measured before anything is kept. A pipe can be read only once.
+    A file is read twice, to measure it before anything is kept. A pipe can be read only
+    once, so it is refused when it reaches the limit.
     """
     for is_kept in (False, True) if path.is_file() else (True,):
         n_bytes = 0

@@ -1,11 +1,11 @@
-"""The fields of a line: how they are separated, and which of them are numbers."""
+"""Split lines into fields, and recognise the numbers among them."""
 
 import csv
 import re
 from collections.abc import Sequence
 
 WHITESPACE = " "
-# The layout of a table is told from so many fields of a row.
+# The layout of a table is inferred from at most this many fields of each row.
 JUDGED = 200
 MISSING = frozenset(
     [
@@ -34,7 +34,7 @@ _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 
 def split(line: str, delimiter: str) -> list[str]:
-    """The fields of a line, unquoted and trimmed."""
+    """Split a line into its fields, without their quotes and surrounding spaces."""
     if '"' not in line:
         fields = line.split(None if delimiter == WHITESPACE else delimiter)
     else:
@@ -57,7 +57,7 @@ def is_missing(field: str) -> bool:
 
 
 def is_number(field: str) -> bool:
-    """With either decimal mark."""
+    """Return whether a field is a number, with a decimal point or a decimal comma."""
     field = _plain(field)
     return bool(_NUMBER.fullmatch(field) or _DECIMAL_COMMA.fullmatch(field))
 
@@ -67,7 +67,7 @@ def is_mostly_numbers(row: Sequence[str]) -> bool:
 
 
 def to_number(field: str, decimal: str) -> float | None:
-    """The value of a field: NaN if it is missing, and None if it is no number."""
+    """Return a field's value: NaN if it is missing, and None if it is not a number."""
     field = _plain(field)
     if field in MISSING:
         return float("nan")
@@ -81,7 +81,7 @@ def to_number(field: str, decimal: str) -> float | None:
 
 
 def find_delimiter(sample: Sequence[str]) -> str:
-    """The delimiter that makes the largest share of the fields numbers."""
+    """Return the delimiter that makes the largest share of the fields numbers."""
 
     def score(delimiter: str) -> tuple[float, bool]:
         rows = [split(line, delimiter) for line in sample]
@@ -100,7 +100,11 @@ def find_delimiter(sample: Sequence[str]) -> str:
 
 
 def find_decimal(lines: Sequence[str], delimiter: str) -> str:
-    """The decimal mark. A comma that may as well separate thousands does not count."""
+    """Return the decimal mark.
+
+    A comma that may also separate thousands does not decide it, unless the delimiter is
+    a semicolon and the lines have no point.
+    """
     marked = '"' if delimiter == "," else ","
     commas = (
         field
@@ -109,10 +113,12 @@ def find_decimal(lines: Sequence[str], delimiter: str) -> str:
         for field in split(line, delimiter)
         if _DECIMAL_COMMA.fullmatch(_plain(field))
     )
-    found = False
+    has_comma = False
     for field in commas:
         if not _THOUSANDS.fullmatch(_plain(field)):
             return ","
-        found = True
-    by_custom = found and delimiter == ";" and not any("." in line for line in lines)
+        has_comma = True
+    by_custom = (
+        has_comma and delimiter == ";" and not any("." in line for line in lines)
+    )
     return "," if by_custom else "."

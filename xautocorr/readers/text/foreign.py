@@ -1,4 +1,4 @@
-"""Known formats that are not text tables, and what to do with each."""
+"""Refuse known formats that are not text tables, and say what to do with each."""
 
 import re
 
@@ -52,8 +52,8 @@ def refuse_text(head: str) -> None:
         if re.match(start, head):
             raise ValueError(f"it is {kind}; {cure}")
     # One line of JSON may also be the title of a table.
-    last = head.rstrip().rpartition("\n")[2]
-    if _JSON.match(head) and re.search(r"[\]}:]|,$", last):
+    last_line = head.rstrip().rpartition("\n")[2]
+    if _JSON.match(head) and re.search(r"[\]}:]|,$", last_line):
         raise ValueError(
             f"it is JSON; load it, as with pandas.read_json, and {_EXPORT}"
         )

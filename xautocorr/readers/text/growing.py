@@ -1,4 +1,8 @@
-"""Text files that grow, of which only the new lines are read."""
+"""Follow text files that grow, and read only their new lines.
+
+New lines are parsed behind the file's *head*: its start, which has the header. The
+*seam* is the last bytes that were read. If they have changed, the file was rewritten.
+"""
 
 import contextlib
 import tempfile
@@ -12,11 +16,11 @@ from xautocorr.readers.text import sidecars
 from xautocorr.readers.text.decoding import MAX_BYTES
 from xautocorr.readers.text.text_runs import open_text
 
-# The first bytes, which are kept; and the last that were read, which must stay.
+# These are the sizes of the head and of the seam, in bytes.
 _HEAD, _SEAM = 2**16, 256
 
 
-class _Known(NamedTuple):
+class _ReadSoFar(NamedTuple):
     head: bytes
     """The start of the file, which gives later lines their meaning."""
     head_rows: int
@@ -26,13 +30,13 @@ class _Known(NamedTuple):
 
 
 class GrowingTexts:
-    """`open_text` with a memory.
+    """A replacement for `open_text` that remembers what it has read.
 
-    It reads a file anew unless each new line is one more row of its one table.
+    It reads a file anew unless each new line is one more row of the file's only table.
     """
 
     def __init__(self) -> None:
-        self._known: dict[str, _Known] = {}
+        self._known: dict[str, _ReadSoFar] = {}
 
     def __call__(self, path: str, reading: Reading) -> Nodes:
         file = Path(path)
@@ -49,14 +53,14 @@ class GrowingTexts:
             return open_text(path, reading)
         if list(nodes) == ["/"] and len(nodes["/"].sizes) == 1:
             head = _head(text, nodes["/"], file, reading)
-            self._known[path] = _Known(*head, len(text), text[-_SEAM:], nodes["/"])
+            self._known[path] = _ReadSoFar(*head, len(text), text[-_SEAM:], nodes["/"])
         return nodes
 
 
 def _head(
     text: bytes, run: xr.Dataset, file: Path, reading: Reading
 ) -> tuple[bytes, int]:
-    """A start of the text that has all its columns, and the rows in that."""
+    """Return a start of the text that has all the columns, and its number of rows."""
     (dim,), head = run.sizes, _whole_lines(text[:_HEAD])
     with contextlib.suppress(KeyError, ValueError):
         start = _parsed(head, file, reading)["/"] if head != text else run
@@ -65,7 +69,8 @@ def _head(
     return text, run.sizes[dim]
 
 
-def _extended(known: _Known, file: Path, reading: Reading) -> _Known:
+def _extended(known: _ReadSoFar, file: Path, reading: Reading) -> _ReadSoFar:
+    """Append the file's new rows, or raise a ValueError if it must be read anew."""
     with file.open("rb") as stream:
         stream.seek(known.offset - len(known.seam))
         seam, new = stream.read(len(known.seam)), _whole_lines(stream.read())

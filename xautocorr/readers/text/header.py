@@ -1,4 +1,4 @@
-"""The names of the columns, from the lines above the first row."""
+"""Find the names of a table's columns in the lines above its first row."""
 
 import itertools
 import re
@@ -10,7 +10,7 @@ from xautocorr.readers.text.fields import WHITESPACE, is_number, split
 # A spreadsheet may have quoted the comment. Its own error values also start with #.
 COMMENT = re.compile(r'\s*("?#(?!N/A|DIV/0|VALUE!|NUM!|REF!|NAME\?)|[@%!]|//)')
 
-# A quoted name is broken over at most so many lines, among the first lines of a file.
+# A quoted name may span `_NAME_LINES` lines, within the first `_HEADER_LINES` lines.
 _NAME_LINES, _HEADER_LINES = 50, 200
 _MARKER = re.compile(r'^\s*("?)(?:[#%!]+|//)\s*(?:FIELDS\s)?')
 _UNIT = re.compile(r"[(\[].*[)\]]|-|")
@@ -23,7 +23,7 @@ _SYMBOL_FONT = str.maketrans(
 
 
 def find_names(above: Sequence[str], delimiter: str, width: int) -> list[str] | None:
-    """Names for `width` columns. A header beats a comment, and the nearest wins."""
+    """Find names for `width` columns. A header beats a comment; the nearest wins."""
     if names := _grace_names(above, width) or _stacked_names(above, delimiter, width):
         return names
     headers = [line for line in above if not COMMENT.match(line)]
@@ -41,7 +41,7 @@ def find_names(above: Sequence[str], delimiter: str, width: int) -> list[str] | 
 def _stacked_names(
     above: Sequence[str], delimiter: str, width: int
 ) -> list[str] | None:
-    """The names in a header of several rows, as pandas and spreadsheets write it.
+    """Read the names in a header of several rows, as pandas and spreadsheets write.
 
     One row gives them if it tells all columns apart. Otherwise the rows are joined.
     """
@@ -92,12 +92,12 @@ def with_names_unbroken(head: str) -> str:
 
 
 def is_declaration(line: str) -> bool:
-    """Whether this is PLUMED's list of the columns."""
+    """Return whether a line is PLUMED's list of the columns."""
     return line.split()[:2] == ["#!", "FIELDS"]
 
 
 def names_in(line: str, delimiter: str, width: int) -> list[str] | None:
-    """The names in one line, if it has as many as there are columns."""
+    """Return the names in one line, if it has as many as there are columns."""
     bare = _MARKER.sub(r"\1", line)
     splits = [split(bare, delimiter)]
     if delimiter in (WHITESPACE, "\t") or bare != line:
@@ -114,7 +114,7 @@ def names_in(line: str, delimiter: str, width: int) -> list[str] | None:
 
 
 def _grace_names(above: Sequence[str], width: int) -> list[str] | None:
-    """The axis labels and legends of an xvg file."""
+    """Return names from the axis labels and legends of an xvg file, if it has any."""
     axes = {m[1]: _plain(m[2]) for line in above if (m := _AXIS.match(line))}
     legends = grace_legends(above, width - 1)
     if not (axes or legends):
@@ -125,22 +125,28 @@ def _grace_names(above: Sequence[str], width: int) -> list[str] | None:
 
 
 def grace_legends(lines: Sequence[str], count: int) -> dict[int, str]:
-    """Names for `count` columns of values. A set's error bars follow it."""
-    found = filter(None, map(_LEGEND.match, lines))
-    legends = {int(match[1] or match[2]): _plain(match[3]) for match in found}
+    """Name up to `count` columns of values after Grace's legends, by their index.
+
+    The columns of a set's error bars follow its values, and get names such as `x_dy`.
+    """
+    matches = filter(None, map(_LEGEND.match, lines))
+    legends = {int(match[1] or match[2]): _plain(match[3]) for match in matches}
     kind = next(filter(None, map(_ERROR_BARS.match, lines)), None)
     bars = re.findall("..", kind[1].lower()) if kind else []
-    ends = ["", *(f"_{bar}" + "2" * (bar in bars[:i]) for i, bar in enumerate(bars))]
-    if count % len(ends) or (max(legends, default=0) + 1) * len(ends) > count:
-        return legends  # They name columns, whatever the type says.
+    suffixes = [
+        "",
+        *(f"_{bar}" + "2" * (bar in bars[:i]) for i, bar in enumerate(bars)),
+    ]
+    if count % len(suffixes) or (max(legends, default=0) + 1) * len(suffixes) > count:
+        return legends  # The legends name single columns, whatever the type says.
     return {
-        k * len(ends) + i: legend and legend + end
+        k * len(suffixes) + i: legend and legend + suffix
         for k, legend in legends.items()
-        for i, end in enumerate(ends)
+        for i, suffix in enumerate(suffixes)
     }
 
 
 def _plain(label: str) -> str:
-    """Without Grace's markup."""
+    """Remove Grace's markup from a label, and turn its symbol font into Greek."""
     greek = re.sub(r"\\x(.*?)\\f\{\}", lambda m: m[1].translate(_SYMBOL_FONT), label)
     return re.sub(r"\\[sSN]", "", greek)

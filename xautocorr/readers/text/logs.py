@@ -1,4 +1,8 @@
-"""Tables inside logs: rows under a header, or records of several lines."""
+"""Extract the tables from a simulation's log.
+
+A sample is either a row under a header, or a *record*: several lines of named values. A
+*frame* is a line with a step, followed by several rows that belong to that step.
+"""
 
 import itertools
 import re
@@ -15,7 +19,7 @@ from xautocorr.readers.text.spooling import SpooledRows
 from xautocorr.readers.text.table_layout import rows_in
 
 _NEVER = "(?!)"
-# Numbers that are gathered before they are stored.
+# This many numbers are gathered before they are stored.
 _BATCH = 2**17
 _PUNCTUATION = str.maketrans("[](),", "     ")
 _NUMBERS = re.compile(r"[-+.\s]*\d[-+.\deE\s]*$")
@@ -31,20 +35,20 @@ class Log(NamedTuple):
     """How a code prints its samples. The patterns match the start of a line."""
 
     header: str = _NEVER
-    """What stands before the names of the columns."""
+    """The text that precedes the names of the columns."""
     announcement: str = _NEVER
-    """A line that the header follows."""
+    """A line that comes before the header."""
     names: str = r"\S+"
     row: str = ""
-    """What stands before the numbers of a row."""
+    """The text that precedes the numbers of a row."""
     record: str = _NEVER
-    """The first line of a record. A group in it is the step."""
+    """The first line of a record. If the pattern has a group, that is the step."""
     part: str = _NEVER
-    """The tag before a line of bare numbers in a record. It has a group."""
+    """The tag before a line of bare numbers in a record. Its group names the part."""
     legend: str = _NEVER
-    """What stands before the names for the `part` that has the same group."""
+    """The text that precedes the names for the `part` whose group is the same."""
     frame: str = _NEVER
-    """The head of several rows. Its groups are their step, and maybe their number."""
+    """The first line of a frame. Its groups are the step, and maybe a count of rows."""
     end: str = _NEVER
     """The end of a table or a record."""
     skip: str = _NEVER
@@ -53,11 +57,11 @@ class Log(NamedTuple):
     retract: str = _NEVER
     """A line which shows that the last table held no samples."""
     skipped: str = ""
-    """What these leave out, in words that follow a count of rows."""
+    """The reason for the rows that `skip` and `retract` drop, to follow their count."""
     clocks: tuple[str, ...] = ()
-    """Names of the column that orders the rows."""
+    """The possible names of the column that orders the rows."""
     units: str = ""
-    """Those of that column."""
+    """The units of the column that orders the rows."""
     rising: bool = False
     """Whether the steps rise within a table, so that other numbers are no rows."""
 
@@ -65,7 +69,7 @@ class Log(NamedTuple):
 def read_log(
     blocks: Iterable[str], log: Log, reading: Reading, warn: Callable[[str], None]
 ) -> list[Table]:
-    """The tables. Those that follow each other with the same columns are one."""
+    """Return the tables in a log. Consecutive ones with the same columns are joined."""
     scanner = _Scanner(log, reading)
     for block in blocks:
         *lines, unfinished = block.split("\n")
@@ -81,16 +85,20 @@ def read_log(
         warn("the last sample is dropped because it is cut off")
     scanner.close_record()
     scanner.close_table()
-    odd = f"{counted(scanner.n_odd, 'line')} not fitting the table, such as "
-    odd += repr(scanner.odd[:60])
+    misfits = f"{counted(scanner.n_misfits, 'line')} not fitting the table, such as "
+    misfits += repr(scanner.first_misfit[:60])
     if not scanner.tables:
-        raise ValueError("it has no samples" + f", only {odd}" * bool(scanner.n_odd))
-    if scanner.n_odd:
-        warn(f"left out {odd}")
+        raise ValueError(
+            "it has no samples" + f", only {misfits}" * bool(scanner.n_misfits)
+        )
+    if scanner.n_misfits:
+        warn(f"left out {misfits}")
     return scanner.tables
 
 
 class _Scanner:
+    """A state machine that takes a log line by line, and collects its tables."""
+
     def __init__(self, log: Log, reading: Reading) -> None:
         self.log, self.reading = log, reading
         self.header, self.row = re.compile(log.header), re.compile(log.row)
@@ -107,20 +115,23 @@ class _Scanner:
         self.any_event = re.compile("|".join(f"(?:{getattr(log, e)})" for e in events))
         self.tables: list[Table] = []
         self.names: list[str] = []
-        self.titles: list[str] = []  # The header, where a vector has a single name.
+        # The titles are the names as in the header, where a vector has only one.
+        self.titles: list[str] = []
         self.rows = SpooledRows(reading.spool)
         self.batch: list[list[float]] = []
         self.record: dict[str, float] | None = None
         self.inside = self.announced = self.skipping = False
-        self.begin = 0  # The first row of the present run.
+        self.run_start = 0  # The current run begins at this row.
         self.last_step, self.margin = -np.inf, 0
         self.frame = re.compile(log.frame)
         self.part, self.legend = re.compile(log.part), re.compile(log.legend)
         self.legends: dict[str, list[str]] = {}
-        self.step: int | None = None  # That of the frame, if rows come in frames.
-        self.n_due = self.n_done = 0  # The rows of the frame.
-        self.sizes: set[int] = set()
-        self.n_odd, self.odd = 0, ""  # Lines that only begin like a row.
+        # The current frame, if any, has this step, and these rows announced and read.
+        self.step: int | None = None
+        self.n_due = self.n_done = 0
+        self.frame_sizes: set[int] = set()
+        # A misfit is a line that begins like a row, but does not fit the table.
+        self.n_misfits, self.first_misfit = 0, ""
 
     def take(self, line: str) -> None:
         if self.any_event.match(line):
@@ -139,7 +150,7 @@ class _Scanner:
             self.leave_out(OUTSIDE)
 
     def named_values(self, line: str) -> dict[str, float]:
-        """The values in a line of a record. Those that cannot be told apart are NaN."""
+        """Return the values in a line of a record, or NaN if they run together."""
         if not self.legends:
             return _pairs(line)
         if not (tag := self.part.match(line)):
@@ -152,7 +163,7 @@ class _Scanner:
         return dict(zip(names, np.array(values, float), strict=True))
 
     def is_header(self, line: str) -> bool:
-        """Whether a header was announced, or that of the last table comes again."""
+        """Return whether a line is an announced header, or repeats the last header."""
         if self.announced:
             return line[:1].isalpha() | line[:1].isspace() and ":" not in line
         return not self.inside and bool(self.titles) and line.split() == self.titles
@@ -169,10 +180,13 @@ class _Scanner:
             self.add([*self.frame_columns().values(), *row])
         elif self.numbers(line, whole=False) and is_mostly_numbers(line.split()):
             self.leave_out("not fitting the table")
-            self.n_odd, self.odd = self.n_odd + 1, self.odd or line.strip()
+            self.n_misfits, self.first_misfit = (
+                self.n_misfits + 1,
+                self.first_misfit or line.strip(),
+            )
 
     def is_in_line(self, line: str, step: float) -> bool:
-        """Whether the first number is a step, aligned and in order as the others."""
+        """Return whether a row's step is whole, rises, and is aligned like the rest."""
         if not (self.log.rising and self.names[0] in self.log.clocks):
             return True
         # Steps are aligned to the right, and whatever else is printed is not.
@@ -186,14 +200,18 @@ class _Scanner:
         return True
 
     def frame_columns(self) -> dict[str, float]:
-        """What a row lacks. Where a head has no count, the rows have no numbers."""
+        """Return the columns that a row gets from its frame.
+
+        These are the step and, if the frame has no count of rows, the row's number,
+        which such rows do not print.
+        """
         if self.step is None:
             return {}
         return {"Step": self.step} | ({} if self.n_due else {"Row": self.n_done})
 
     def open_frame(self, step: int, n_rows: int = 0) -> None:
-        self.sizes |= set() if self.step is None else {self.n_done}
-        if len(self.sizes) > 1:
+        self.frame_sizes |= set() if self.step is None else {self.n_done}
+        if len(self.frame_sizes) > 1:
             raise ValueError(
                 f"the frames before step {step} differ in their number of rows, so a "
                 "row is no series; write a fixed number, as of bins without compression"
@@ -201,26 +219,29 @@ class _Scanner:
         self.step, self.n_due, self.n_done = step, n_rows, 0
 
     def react(self, line: str) -> None:
-        found = {name: p.match(line) for name, p in self.events.items()}
+        """Update the state at a line that matches one of the log's events."""
+        matched = {name: p.match(line) for name, p in self.events.items()}
         self.close_record()
-        if found["retract"]:
+        if matched["retract"]:
             self.flush()
-            self.reading.leave_out(len(self.rows) - self.begin, self.log.skipped)
-            self.rows.rewind(self.begin)
-        self.skipping = bool(found["skip"] or (self.skipping and not found["resume"]))
-        self.inside &= not found["end"]
-        self.announced = bool(found["announcement"])
+            self.reading.leave_out(len(self.rows) - self.run_start, self.log.skipped)
+            self.rows.rewind(self.run_start)
+        self.skipping = bool(
+            matched["skip"] or (self.skipping and not matched["resume"])
+        )
+        self.inside &= not matched["end"]
+        self.announced = bool(matched["announcement"])
         if self.announced:
             self.flush()
-            self.begin = len(self.rows)
-        if header := found["header"]:
+            self.run_start = len(self.rows)
+        if header := matched["header"]:
             self.open_table(line[header.end() :])
-        elif found["record"] and self.skipping:
+        elif matched["record"] and self.skipping:
             self.leave_out(self.log.skipped)
-        elif first := found["record"]:
+        elif record_start := matched["record"]:
             if self.titles:
                 self.close_table()
-            step = {"Step": float(first[1])} if first.groups() else {}
+            step = {"Step": float(record_start[1])} if record_start.groups() else {}
             self.record = step or self.named_values(line)
 
     def open_table(self, header: str) -> None:
@@ -231,11 +252,14 @@ class _Scanner:
             self.close_table()
             self.names, self.titles = titles, titles
         self.flush()
-        self.begin, self.last_step = len(self.rows), -np.inf
+        self.run_start, self.last_step = len(self.rows), -np.inf
         self.inside, self.announced = True, False
 
     def numbers(self, line: str, whole: bool = True) -> list[float] | None:
-        """The numbers of a row; None for any other line."""
+        """Return the numbers of a row, or None for any other line.
+
+        Unless `whole` is true, the line need only begin like a row.
+        """
         if not (start := self.row.match(line)):
             return None
         line = line[start.end() :]
@@ -282,8 +306,8 @@ class _Scanner:
             )
             self.tables.append(Table(names, columns, attrs=attrs, clock=clock))
             self.rows = SpooledRows(self.reading.spool)
-        self.names, self.titles, self.begin = [], [], 0
-        self.step, self.n_due, self.sizes = None, 0, set()
+        self.names, self.titles, self.run_start = [], [], 0
+        self.step, self.n_due, self.frame_sizes = None, 0, set()
 
 
 def with_records_joined(blocks: Iterator[str]) -> Iterator[str]:
@@ -308,7 +332,7 @@ def with_records_joined(blocks: Iterator[str]) -> Iterator[str]:
 
 
 def _joined(blocks: Iterable[str], cycle: list[str], title: list[str]) -> Iterator[str]:
-    """Each record stands on its last line, so that the lines keep their numbers."""
+    """Join each record on its last line, so that all lines keep their numbers."""
     widths = [len(line.split()) for line in cycle]
     # The first line may end with the count of the numbers that follow, as DL_POLY's.
     has_count = cycle[0].split()[-1] == str(sum(widths[1:]))
@@ -336,7 +360,7 @@ def _joined(blocks: Iterable[str], cycle: list[str], title: list[str]) -> Iterat
 
 
 def _pairs(line: str) -> dict[str, float]:
-    """The values in a line such as "1-4 NB = 1.5  EEL = 2". An overflow is NaN."""
+    """Parse a line such as "1-4 NB = 1.5  EEL = 2". An overflowed field gives NaN."""
     name, *parts = line.split("=")
     pairs = {}
     for part in parts:
@@ -349,7 +373,7 @@ def _pairs(line: str) -> dict[str, float]:
 
 
 def _with_components(titles: list[str], row: str) -> list[str]:
-    """A name for each number, where a row has vectors such as ( 1 , 2 , 3 )."""
+    """Return a name for each number of a row that has vectors such as ( 1 , 2 , 3 )."""
     cells = _FIELD.findall(row)
     if len(cells) != len(titles):
         return titles

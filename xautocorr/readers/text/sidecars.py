@@ -1,4 +1,4 @@
-"""Files beside a table that name its columns or its parts."""
+"""Read sidecars: the files beside a table that name its columns or its parts."""
 
 import re
 from pathlib import Path
@@ -11,15 +11,16 @@ _SPAN = re.compile(r"\s*(\S.*?)\s+(\d+)\s+(\d+)\s*")
 
 
 def parameter_names(chain: Path) -> tuple[Path, list[str]] | None:
-    """The names for root_1.txt: of root.paramnames, or MontePython's log.param.
+    """Return the file that names a chain's parameters, and the names in it.
 
-    For a link, they may also lie beside its target.
+    For root_1.txt, that is root.paramnames or MontePython's log.param. If the chain is
+    a link, the file may also lie beside its target.
     """
     return _names_beside(chain) or _names_beside(chain.resolve())
 
 
 def coda_index(chain: Path) -> tuple[Path, list[tuple[str, int, int]]] | None:
-    """The first and last row of each variable, from the index that is named alike."""
+    """Return the CODA index that is named like the chain, and its `coda_spans`."""
     return _index_beside(chain) or _index_beside(chain.resolve())
 
 
@@ -45,7 +46,7 @@ def _names_beside(chain: Path) -> tuple[Path, list[str]] | None:
     for parameter, settings in _PARAMETER.findall("\n".join(_lines(file))):
         if "derived" in settings:
             derived.append(parameter)
-        elif not re.fullmatch(r"([^,]*,){3}\s*0\.?0*\s*,.*", settings):  # Not fixed.
+        elif not re.fullmatch(r"([^,]*,){3}\s*0\.?0*\s*,.*", settings):  # It is varied.
             varied.append(parameter)
     return (file, varied + derived) if varied else None
 
@@ -62,16 +63,19 @@ def _index_beside(chain: Path) -> tuple[Path, list[tuple[str, int, int]]] | None
 
 
 def coda_spans(file: Path) -> list[tuple[str, int, int]]:
-    """What a CODA index lists; nothing if the file is none."""
+    """Return the name, first row and last row of each variable in a CODA index.
+
+    The list is empty if the file is not such an index.
+    """
     if not file.name.lower().endswith((".ind", "index.txt")):
         return []
-    spans, last = [], 0
+    spans, last_row = [], 0
     for line in _lines(file):
         match = _SPAN.fullmatch(line[:1000])
-        if not match or int(match[2]) != last + 1 or match[1][0].isdigit():
+        if not match or int(match[2]) != last_row + 1 or match[1][0].isdigit():
             return []
-        last = int(match[3])
-        spans.append((match[1], int(match[2]), last))
+        last_row = int(match[3])
+        spans.append((match[1], int(match[2]), last_row))
     return spans
 
 

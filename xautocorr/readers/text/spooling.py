@@ -1,4 +1,4 @@
-"""Rows that arrive in pieces, kept in memory or in a scratch file."""
+"""Collect rows that arrive in pieces, in memory or in a scratch file."""
 
 import bisect
 import os
@@ -12,17 +12,21 @@ from dask.array.core import normalize_chunks
 
 from xautocorr.compiling.compiled import Floats
 
-# Rows in a chunk of a column that is read back: 4 MiB.
+# A column is read back in chunks of this many rows, which take 4 MiB.
 CHUNK_ROWS = 2**19
 
 
 class SpooledRows:
-    """Pieces of shape (column, row). A later one may have further columns."""
+    """A table that grows by pieces of shape (column, row).
+
+    Later pieces may have more columns, which are NaN in the earlier rows.
+    """
 
     def __init__(self, folder: Path | None) -> None:
         self._edges = [0]
         self._pieces: list[Floats] = []
-        self._places: list[tuple[int, int]] = []  # Of each piece, its byte and width.
+        # Each piece in the file has a byte offset and a number of columns.
+        self._places: list[tuple[int, int]] = []
         self._file = None
         if folder is not None:
             descriptor, self._file = tempfile.mkstemp(dir=folder)
@@ -41,13 +45,13 @@ class SpooledRows:
             file.write(piece.tobytes())
 
     def rewind(self, length: int) -> None:
-        """Forget the pieces after this many rows."""
+        """Drop the last pieces, until at most `length` rows are left."""
         while len(self) > length:
             self._edges.pop()
             (self._pieces or self._places).pop()
 
     def columns(self, width: int) -> list[Any]:
-        """Numpy arrays, or dask arrays that read the scratch file."""
+        """Return the columns as numpy arrays, or as dask arrays that read the file."""
         if self._file is None:
             whole = np.empty((width, len(self)))
             while self._pieces:

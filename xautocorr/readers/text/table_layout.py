@@ -1,4 +1,7 @@
-"""The layout of a text table, from its first lines."""
+"""Infer the layout of a text table from its first lines.
+
+A *banner* is the text that a program prints above the header of its table.
+"""
 
 import collections
 import itertools
@@ -20,13 +23,14 @@ from xautocorr.readers.text.fields import (
 )
 from xautocorr.readers.text.header import COMMENT, find_names
 
-# The layout is told from so many rows, or fewer if they have more characters in all.
+# The layout is inferred from about `_SAMPLE` rows, or from fewer if those would have
+# more than `_SAMPLE_SIZE` characters in all.
 _SAMPLE, _SAMPLE_SIZE = 101, 10_000
-# Of more lines than this, only so many are looked at.
+# About this many lines are examined, however many there are.
 _LINES = 1000
-# More lines of numbers than this are no banner or footer, but a table of their own.
+# A banner or footer has at most this many lines of numbers. More are another table.
 MOST_OUTSIDE = 10
-# A table in a log is looked for in so many lines.
+# The header of a table in a log must come within this many lines.
 _LONGEST_BANNER = 5000
 _BLANK = re.compile(r'[\s,;|]*+("")?[\s,;|]*+')
 _REMARK = re.compile(r"(?<!\s)\s++# .*")
@@ -35,12 +39,12 @@ _REMARK = re.compile(r"(?<!\s)\s++# .*")
 class TableLayout(NamedTuple):
     delimiter: str
     names: list[str]
-    """Empty strings where the file has none."""
+    """The name of each column, or an empty string where the file has none."""
     first: int
     """The line of the first row, counted from 1."""
     above: list[str]
     n_banner: int
-    """The lines of numbers that stand above the header."""
+    """The number of lines above the header that are mostly numbers."""
     is_log: bool
     """Whether the rows count steps under a header, so that prose may interrupt them."""
     first_row_fits: bool
@@ -52,14 +56,14 @@ def is_blank(line: str) -> bool:
 
 
 def is_prose(line: str) -> bool:
-    """Whether a line begins with a word, or is a rule such as -----."""
+    """Return whether a line begins with a word, or is a rule such as -----."""
     first = line.split(None, 1)[0]
     is_word = first.lstrip("*=-_+([<>|")[:1].isalpha() or not re.search(r"\d", line)
     return is_word and not (is_number(first) or is_missing(first))
 
 
 def rows_in(lines: Iterable[tuple[int, str]]) -> Iterator[tuple[int, str]]:
-    """The numbered lines that are neither blank nor comments, without remarks."""
+    """Yield the numbered lines that are not blank or comments, without remarks."""
     for i, line in lines:
         if not (_BLANK.fullmatch(line) or COMMENT.match(line)):
             yield i, _REMARK.sub("", line) if "# " in line else line
@@ -109,9 +113,10 @@ def _with_digits(lines: list[str]) -> list[str]:
 
 
 def _table_in_log(lines: list[str]) -> tuple[int, int] | None:
-    """The lines above the first long table of steps, and how many are of numbers.
+    """Find the first long table whose header names the steps and whose steps rise.
 
-    Its header names the steps, and its first column rises.
+    Return the number of lines above its header, and how many of those are mostly
+    numbers; or None if there is no such table.
     """
     if not is_prose(next(rows_in(enumerate(lines)))[1]):
         return None
@@ -131,7 +136,7 @@ def _table_in_log(lines: list[str]) -> tuple[int, int] | None:
 
 
 def names_steps(line: str) -> bool:
-    """Whether a line may be the header of a table that begins with its steps."""
+    """Return whether a line may be the header of a table that begins with its steps."""
     first_words = line.split(None, 2)[:2]
     return any(map(is_step_name, first_words)) and not any(map(is_number, line.split()))
 
@@ -139,23 +144,27 @@ def names_steps(line: str) -> bool:
 def _below_banner(
     lines: list[str], sample: list[list[str]], delimiter: str
 ) -> tuple[int, int]:
-    """The lines above a header that no row precedes, and how many are of numbers."""
-    width, n_numbers, found = len(sample[len(sample) // 2]), 0, (0, 0)
+    """Find a header that stands below a banner with numbers, and above all rows.
+
+    Return the number of lines above the header, and how many of those are mostly
+    numbers; or (0, 0) if there is no such banner.
+    """
+    width, n_numbers, header = len(sample[len(sample) // 2]), 0, (0, 0)
     for i, line in rows_in(enumerate(lines)):
         row = split(line, delimiter)
         if len(row) == width and not any(map(is_number, row[:JUDGED])):
-            found = i, n_numbers
+            header = i, n_numbers
         elif len(row) == width:
             break
         else:
             n_numbers += fields.is_mostly_numbers(row)
-    return found if 0 < found[1] <= MOST_OUTSIDE else (0, 0)
+    return header if 0 < header[1] <= MOST_OUTSIDE else (0, 0)
 
 
 def _first_row(
     rows: Iterable[tuple[int, str]], sample: list[list[str]], delimiter: str
 ) -> tuple[int, str]:
-    """The first line that has numbers where the others do, and is no header."""
+    """Find the first line that is no header and has numbers where the sample does."""
     votes = collections.Counter(
         k for row in sample for k, f in enumerate(row[:JUDGED]) if is_number(f)
     )
@@ -169,7 +178,7 @@ def _first_row(
         words = [
             f for f in cells if f[:1].isalpha() and not (is_missing(f) or is_number(f))
         ]
-        # What pandas writes for columns that have no names.
+        # pandas writes the header 0, 1, 2, … for columns that have no names.
         counts = [str(k) for k in range(len(row))]
         if (
             delimiter == ","
@@ -183,10 +192,10 @@ def _first_row(
             continue
         # Columns may be named by numbers, but not the first, nor under another header.
         full = len(row) == len(sample[0])
-        spoilt = full and (
+        is_damaged_row = full and (
             below_header or (cells[:1] == numbers[:1] and len(numbers) >= len(words))
         )
-        if numbers and (not words or spoilt):
+        if numbers and (not words or is_damaged_row):
             return i, line
         below_header = full and len(words) == len(cells) and delimiter != WHITESPACE
         below_groups = full and len(set(words)) < len(words) and delimiter != WHITESPACE
@@ -196,7 +205,7 @@ def _first_row(
 
 
 def _is_one_column(rows: list[str], above: list[str], decimal: str | None) -> bool:
-    """Whether rows such as 1,5 are one number each, rather than two."""
+    """Return whether rows such as 1,5 are one number each, rather than two."""
     if decimal == "." or not all(is_number(line) for line in rows[:-1] or rows):
         return False
     if decimal == "," or (

@@ -1,4 +1,4 @@
-"""A text file as the series that its code means."""
+"""Read the series in a text file, with the conventions of the code that wrote it."""
 
 import contextlib
 import itertools
@@ -16,12 +16,13 @@ from xautocorr.readers.text.decoding import read_blocks
 from xautocorr.readers.text.foreign import refuse_text
 from xautocorr.readers.text.logs import read_log, with_records_joined
 
-# More unnamed columns than this, in a tenth as many rows, are series that lie in rows.
+# A table is taken to be transposed if it has more unnamed columns than this, and over
+# ten times as many columns as rows.
 _WIDEST = 500
 
 
 def open_text(path: str, reading: Reading) -> Nodes:
-    """The groups of a table or a log."""
+    """Read a table or a log, and return its groups."""
     with naming(path) as complain:
         code, blocks = opened(path, reading, _without_colours)
         if code and (code.log or not reading.literal):
@@ -44,14 +45,17 @@ def open_text(path: str, reading: Reading) -> Nodes:
 
 
 def _without_colours(text: str) -> str:
-    """Output that was saved from a terminal has them."""
+    """Remove the colour codes from output that was saved from a terminal."""
     return re.sub(r"\x1b\[[\d;]*m", "", text) if "\x1b" in text else text
 
 
 def opened(
     path: str, reading: Reading, clean: Callable[[str], str] = str
 ) -> tuple[Code | None, Iterator[str]]:
-    """The code that wrote a file, and its text. A pipe can be read only once."""
+    """Return the code that wrote a file, and the file's text in blocks.
+
+    One read serves both, since a pipe can be read only once.
+    """
     file = Path(path).expanduser()
     blocks = map(clean, read_blocks(file, reading.encoding, reading.spool is None))
     head = next(blocks)
@@ -72,6 +76,7 @@ def naming(path: str) -> Iterator[Callable[[str], None]]:
 
 
 def _upright(table: Table) -> Table:
+    """Return the table, but refuse it if its series seem to lie along its rows."""
     width = len(table.names)
     if width > max(_WIDEST, 10 * len(table)) and not any(table.names):
         raise ValueError(

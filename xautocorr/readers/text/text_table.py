@@ -1,4 +1,4 @@
-"""Text tables as datasets, taken literally."""
+"""Read text tables as they stand, without the conventions of any code."""
 
 import os
 import re
@@ -29,9 +29,9 @@ def open_table(
 ) -> xr.Dataset:
     """Read text tables of samples: a variable for each column, along `step`.
 
-    The layout is told from the file, which may be compressed and can hold 256 MiB of
-    text. A step or time column becomes the coordinate of `step`. What cannot be read
-    for sure raises a ValueError that names the line.
+    The layout is inferred from the file, which may be compressed and can hold 256 MiB
+    of text. A step or time column becomes the coordinate of `step`. Anything ambiguous
+    raises a ValueError that names the line.
 
     The rows are taken literally, with a warning if their code means something else by
     them. `open_run` applies such conventions.
@@ -41,7 +41,7 @@ def open_table(
     paths
         A file; or a list of files, which go along `replica` and are padded with NaN.
     delimiter, decimal, encoding
-        For a file that does not show them. The delimiter " " is any whitespace.
+        The format, where it cannot be inferred. The delimiter " " is any whitespace.
 
     Examples
     --------
@@ -79,19 +79,22 @@ def _read(path: str, reading: Reading) -> xr.Dataset:
 
 
 def _missed(code: Code, table: Table, path: Path) -> str | None:
-    """What the code's convention would change."""
+    """Describe what the code's convention would change in the table, for a warning."""
     if code.convention is None or (code.has_header and not any(table.names)):
         return "finds its tables and their names"
     try:
-        meant, *others = code.convention(table, path, Reading())
+        first_series, *later_series = code.convention(table, path, Reading())
     except ValueError as error:
         return f"finds that {error}"
-    angles = [name for name, attrs in meant.attrs.items() if "period" in attrs]
+    angles = [name for name, attrs in first_series.attrs.items() if "period" in attrs]
     changes = {
-        f"takes its {len(others) + 1} series apart": others,
-        "drops the rows that are no draws": not others and len(meant) < len(table),
-        "applies its weights": any(ROLE in attrs for attrs in meant.attrs.values()),
+        f"takes its {len(later_series) + 1} series apart": later_series,
+        "drops the rows that are no draws": not later_series
+        and len(first_series) < len(table),
+        "applies its weights": any(
+            ROLE in attrs for attrs in first_series.attrs.values()
+        ),
         f"marks {listed(angles)} as periodic": angles,
-        "names its columns": meant.names != table.names,
+        "names its columns": first_series.names != table.names,
     }
     return " and ".join(change for change, holds in changes.items() if holds)
