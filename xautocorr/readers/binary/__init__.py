@@ -1,1 +1,1 @@
-"""Archives and other binary files."""
+"""Read archives and other binary files."""

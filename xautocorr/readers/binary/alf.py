@@ -1,4 +1,4 @@
-"""The bins that the auxiliary-field code ALF writes to data.h5."""
+"""Read the bins that the auxiliary-field code ALF writes to data.h5."""
 
 import itertools
 from pathlib import PurePosixPath
@@ -15,7 +15,7 @@ from xautocorr.readers.series.reading import PARAMETERS, Nodes, Reading
 from xautocorr.readers.series.signs import TIMES_SIGN
 from xautocorr.readers.series.tables import from_pairs
 
-# The axes after that of the bins, by their number: of a local observable, and of a
+# These axes follow that of the bins: three for a local observable, and four for a
 # correlation function. Fortran writes the second orbital first.
 _ON_A_LATTICE = {3: ("orbital", "tau", "site"), 4: ("orbital_2", "orbital", "tau", "k")}
 # In these channels, ALF's analysis averages τ with β − τ.
@@ -27,13 +27,13 @@ _ORIGIN, _ORIGIN_LABEL = "(0, 0)π", "(0, 0)π with background"
 
 
 def recognises(groups: Nodes) -> bool:
-    """Whether all the arrays are in groups of observables."""
+    """Return whether every group with arrays is an observable of ALF."""
     filled = [set(group) for group in groups.values() if group.data_vars]
     return bool(filled) and all({"obser", "sign"} <= names for names in filled)
 
 
 def observables(groups: Nodes, reading: Reading) -> Nodes:
-    """Gather the observables, with a group for those that share their signs."""
+    """Gather the observables into groups, each of which shares one series of signs."""
     reading.note("ALF bins")
     parameters = {
         name: value

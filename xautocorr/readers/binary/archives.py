@@ -1,4 +1,4 @@
-"""A binary file of any supported kind, opened lazily and with nothing misread."""
+"""Open a binary file of any supported format, lazily where the format allows."""
 
 import functools
 from collections.abc import Callable
@@ -26,7 +26,7 @@ from xautocorr.readers.series.roles import weights_in
 def open_binary(
     path: str, group: str | None, name: str, reading: Reading
 ) -> Nodes | None:
-    """A file's groups, or None for text. An npy array gets `name`."""
+    """Return a file's groups, or None if it is text. An npy array is called `name`."""
     magic = _magic(path)
     members = zip_members(path) if magic.startswith(b"PK\x03\x04") else []
     if (
@@ -56,7 +56,7 @@ def open_binary(
 
 
 def only_group(nodes: Nodes, group: str | None, path: str, reading: Reading) -> Nodes:
-    """One group of a file that has no groups within groups."""
+    """Select `group`, if one is given, from a file whose groups are not nested."""
     if group is None:
         return nodes
     if list(nodes) == ["/"]:
@@ -74,7 +74,7 @@ def _node_path(group: str | None) -> str:
 
 
 def _magic(path: str) -> bytes:
-    """The first bytes of a local file. A pipe can be read only once, so gives none."""
+    """Return a local file's first bytes, but none of a pipe, which reads only once."""
     if "://" in path or (Path(path).exists() and not Path(path).is_file()):
         return b""
     with Path(path).open("rb") as file:
@@ -88,7 +88,7 @@ def _open_hdf5(path: str, group: str | None, reading: Reading) -> Nodes:
             "pass one such file to xautocorr summary, or to open_binning in Python"
         )
     groups = _read_groups(_hdf5_groups, "netCDF or HDF5", path)
-    if not alf.recognises(groups):  # It only appends, and often writes true zeros.
+    if not alf.recognises(groups):  # ALF only appends, and often writes true zeros.
         _find_unwritten(groups, path, reading)
     elif not (reading.literal or _node_path(group) in groups.keys() - {"/"}):
         return only_group(alf.observables(groups, reading), group, path, reading)
@@ -103,15 +103,16 @@ def _read_groups(read: Callable[[str], Nodes], kind: str, path: str) -> Nodes:
 
 
 def _below(groups: Nodes, group: str | None, path: str, reading: Reading) -> Nodes:
+    """Decode the groups in and below `group`, and note a likely sign outside them."""
     top = _node_path(group)
     if top not in groups:
         raise ValueError(f"{path} has no group {group!r}; it has {list(groups)[:20]}")
-    others = {
+    outside = {
         p: g for p, g in groups.items() if not PurePosixPath(p).is_relative_to(top)
     }
     nodes = prepared(groups, top)
     is_weighted = any(map(weights_in, nodes.values()))
-    reading.sign_in_another_group = None if is_weighted else signs.likely_sign(others)
+    reading.sign_in_another_group = None if is_weighted else signs.likely_sign(outside)
     return nodes
 
 
@@ -141,7 +142,10 @@ def _find_unwritten(groups: Nodes, path: str, reading: Reading) -> None:
 
 
 def _absent_chunks(dataset: Any, shape: tuple[int, ...]) -> Holes | None:
-    """netCDF may give a dataset a larger `shape` than it has in the file."""
+    """Find the chunks that an HDF5 dataset lacks; None if it is not chunked.
+
+    netCDF may give a dataset a larger `shape` than it has in the file.
+    """
     if dataset.chunks is None:
         return None
     absent = np.ones(np.ceil(np.divide(shape, dataset.chunks)).astype(int), bool)

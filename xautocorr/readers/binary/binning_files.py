@@ -1,4 +1,4 @@
-"""The results of ALPS and w2dynamics, which keep binning tables in place of samples."""
+"""Read the results of ALPS and w2dynamics, which keep binning tables, not samples."""
 
 import functools
 import html
@@ -20,12 +20,13 @@ from xautocorr.states.binning_table import BinningTable, from_binning, with_chec
 from xautocorr.states.from_samples import state
 from xautocorr.status import Status
 
-# Where launchers of MPI leave the number of ranks, which w2dynamics does not record.
+# MPI launchers put the number of ranks in these environment variables. w2dynamics does
+# not record that number itself.
 _RANKS = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
-# Above this, the noise of the average sign is negligible in that of a ratio.
+# Above this average sign, the sign's noise is negligible in the error of a ratio.
 _WHOLE_SIGN = 0.99
-# The chance that ranks which agree are flagged at one value of τ, of which there are
-# often a thousand.
+# Ranks that agree are flagged with this chance at each value of τ. It is small because
+# there are often a thousand values.
 _FALSE_ALARM_RATE = 1e-4
 # Two error bars cover this quantile. An error that is itself the scatter of a few ranks
 # is widened until they do.
@@ -35,12 +36,12 @@ _TWO_SIGMA = float(special.ndtr(2))
 def open_binning(
     path: str | os.PathLike[str], *, group: str | None = None
 ) -> dict[str, BinningTable]:
-    """The binning tables in an HDF5 file of ALPS or w2dynamics, by their observables.
+    """Read each observable's binning table from an HDF5 file of ALPS or w2dynamics.
 
     Parameters
     ----------
     group
-        Of w2dynamics: an iteration such as "dmft-003", in place of the last.
+        The iteration of w2dynamics to read, such as "dmft-003". By default, the last.
 
     Returns
     -------
@@ -61,13 +62,13 @@ def open_binning(
 
 
 def code_of(path: str) -> str | None:
-    """The code that wrote a file of binning tables; None for any other file."""
+    """Name the code that wrote a file of binning tables; None for any other file."""
     if not (Path(path).is_file() and importlib.util.find_spec("h5py")):
         return None
     try:
         with require("h5py", "netcdf", path).File(path) as file:
             return _code(file)
-    except OSError:  # It is no HDF5, or else the reader of archives says what is wrong.
+    except OSError:  # It is not HDF5, or is damaged, which `open_binary` reports.
         return None
 
 
@@ -86,14 +87,19 @@ def _series_of_alps(file: Any) -> dict[str, Any]:
 
 def _of_alps(file: Any) -> dict[str, BinningTable]:
     """Read each table. One that may lack a division by the sign says so in its name."""
-    each = _series_of_alps(file)
-    signs = tuple(name for name in each if name.lower() in ("sign", "average sign"))
+    series_by_name = _series_of_alps(file)
+    signs = tuple(
+        name for name in series_by_name if name.lower() in ("sign", "average sign")
+    )
     has_sign_problem = any(
-        np.any(each[name]["logbinning"][0] != each[name]["logbinning_counts"][0])
+        np.any(
+            series_by_name[name]["logbinning"][0]
+            != series_by_name[name]["logbinning_counts"][0]
+        )
         for name in signs
     )
     tables = {}
-    for name, series in each.items():
+    for name, series in series_by_name.items():
         # ALPS itself calls the product of an observable with the sign "Sign * name".
         if has_sign_problem and name.partition(" * ")[0] not in signs:
             name = f"{name} (sign not applied)"
@@ -126,8 +132,8 @@ def _table(
 def _of_w2dynamics(file: Any, group: str | None, path: str) -> dict[str, BinningTable]:
     """Read G(τ) of each inequivalent atom, with the ranks' bins taken together."""
     iterations = [name for name in file if name.startswith(("dmft-", "stat-"))]
-    last = "stat-last" if "stat-last" in file else "dmft-last"
-    if (chosen := (group or last).strip("/")) not in iterations:
+    last_iteration = "stat-last" if "stat-last" in file else "dmft-last"
+    if (chosen := (group or last_iteration).strip("/")) not in iterations:
         raise ValueError(
             f"{path} has no iteration {chosen!r}, only {listed(iterations) or 'none'}"
         )
@@ -182,7 +188,7 @@ def _count_ranks(file: Any, atom: Any) -> int | None:
 
 
 class _MpiRanks(NamedTuple):
-    """What the ranks of w2dynamics show that its table of G(τ) × sign does not."""
+    """The scatter between w2dynamics' ranks, which its table of G(τ) × sign lacks."""
 
     n_ranks: int | None
     gtau_error: Floats

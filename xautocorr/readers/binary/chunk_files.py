@@ -1,4 +1,4 @@
-"""The files that hold the chunks of a zarr array: which exist, and which are whole."""
+"""Check the files that hold a zarr array's chunks: which exist, and which are whole."""
 
 import itertools
 import math
@@ -15,15 +15,16 @@ from xautocorr.compiling.compiled import Booleans
 Where = Sequence[slice]
 # A blosc frame begins with 16 bytes, of which the last four give its length.
 _BLOSC_HEADER = 16
-# A shard's index has an offset and a length for each chunk, and this for an absent one.
+# A shard's index has an offset and a length for each chunk, with `_ABSENT` for a chunk
+# that it lacks. A checksum may follow the index.
 _ABSENT, _CHECKSUM_BYTES = 2**64 - 1, 4
 
 
 class ChunkFiles:
-    """Those of an array in a local folder, or in a zip file."""
+    """The chunk files of one array, in a local folder or in a zip file."""
 
     def __init__(self, store: str, array: Any, shape: Sequence[int]) -> None:
-        """`shape` is that of the part of the array that is used."""
+        """Cover the part of the array that is used, which has this `shape`."""
         self._store, self._array, self._shape = str(Path(store).resolve()), array, shape
         self._sides = array.shards or array.chunks
         self._is_zipped = not Path(store).is_dir()
@@ -31,7 +32,7 @@ class ChunkFiles:
         self._is_blosc = bool(codecs) and "Blosc" in type(codecs[-1]).__name__
 
     def written(self) -> Booleans:
-        """Whether each chunk was written, also inside shards."""
+        """Return whether each chunk was written, also for chunks inside shards."""
         array = self._array
         grid = _n_pieces(self._shape, array.chunks)
         per_file = _n_pieces(self._sides, array.chunks)
@@ -70,7 +71,7 @@ class ChunkFiles:
                 raise self._damaged(name, str(error)) from None
 
     def _files(self, where: Where) -> Iterator[tuple[tuple[int, ...], str]]:
-        """The place and the name of each file that a region touches."""
+        """Yield the grid position and the name of each file that a region touches."""
         ranges = (
             range(side.start // n, math.ceil(side.stop / n))
             for side, n in zip(where, self._sides, strict=True)
@@ -105,7 +106,7 @@ class ChunkFiles:
 
 
 def region_of(place: Sequence[int], sides: Sequence[int]) -> tuple[slice, ...]:
-    """The slices of the piece at this place, in a grid of pieces of this shape."""
+    """Return the slices of the chunk at `place`, for chunks of shape `sides`."""
     return tuple(slice(k * n, (k + 1) * n) for k, n in zip(place, sides, strict=True))
 
 

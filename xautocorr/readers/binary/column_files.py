@@ -1,4 +1,4 @@
-"""Files of named arrays that other libraries read whole: npz, parquet and edr."""
+"""Read npz, parquet and edr files, which other libraries load into memory whole."""
 
 import contextlib
 import importlib
@@ -17,8 +17,8 @@ from xautocorr.readers.series.tables import Table
 
 
 def open_npz(path: str, reading: Reading) -> Nodes:
-    """Each array with axes of its own. Pickled ones are never loaded."""
-    variables, others = {}, []
+    """Read the numeric arrays, each with its own axes. Pickles are never loaded."""
+    variables, non_numeric = {}, []
     with reading_as(path, "npz"), np.load(path, allow_pickle=False) as archive:
         for name in archive.files:
             try:
@@ -30,9 +30,9 @@ def open_npz(path: str, reading: Reading) -> Nodes:
             if array.dtype.kind in "biufc":
                 variables[name] = [f"{name}_dim_{k}" for k in range(array.ndim)], array
             else:
-                others.append(name)
-    if others:
-        reading.note(f"left out {listed(others)}, which hold no numbers")
+                non_numeric.append(name)
+    if non_numeric:
+        reading.note(f"left out {listed(non_numeric)}, which hold no numbers")
     return {"/": xr.Dataset(variables)}
 
 
@@ -42,18 +42,18 @@ def open_parquet(path: str, reading: Reading) -> Nodes:
         frame = pd.read_parquet(path)
         frame = frame.reset_index(drop=not any(frame.index.names))
         numeric = frame.select_dtypes(["number", "bool"], exclude="timedelta")
-        others = frame.drop(columns=numeric.columns).astype(str)
+        texts = frame.drop(columns=numeric.columns).astype(str)
         reading.n_rows += len(frame)
         values = [c.to_numpy(float, na_value=np.nan) for _, c in numeric.items()]
         table = Table(list(map(str, numeric)), values)
-        table.texts = {str(name): pd.Categorical(c) for name, c in others.items()}
+        table.texts = {str(name): pd.Categorical(c) for name, c in texts.items()}
         return unstacked([table], "replicas", reading)
 
 
 def open_edr(path: str, reading: Reading) -> Nodes:
     pyedr = require("pyedr", "edr", path)
     with reading_as(path, "a GROMACS edr file"):
-        with contextlib.redirect_stdout(io.StringIO()):  # It prints what it raises.
+        with contextlib.redirect_stdout(io.StringIO()):  # pyedr also prints its errors.
             rows, names, _ = pyedr.read_edr(path)
         if not rows:
             raise ValueError("it has no frames")
@@ -66,6 +66,7 @@ def open_edr(path: str, reading: Reading) -> Nodes:
 
 
 def require(module: str, extra: str, path: str) -> Any:
+    """Import an optional module, or say which extra installs it."""
     try:
         return importlib.import_module(module)
     except ImportError:
@@ -76,6 +77,7 @@ def require(module: str, extra: str, path: str) -> Any:
 
 @contextlib.contextmanager
 def reading_as(path: str, kind: str) -> Iterator[None]:
+    """Turn any error into a ValueError that names the file and its format."""
     try:
         yield
     except Exception as error:  # Each library reports damage in its own way.

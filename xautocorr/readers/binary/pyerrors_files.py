@@ -1,4 +1,4 @@
-"""The JSON files of pyerrors, with each configuration's deviation from a value."""
+"""Read pyerrors' JSON files, which store a value and each configuration's deviation."""
 
 import contextlib
 import json
@@ -20,7 +20,7 @@ from xautocorr.readers.text.decoding import unpacked, within_limit
 _HEAD = 64
 # Configurations that lie further apart than this, on average, are on no common grid.
 _SPARSEST = 10
-# The most numbers in an entry whose replicas are padded to one range. They take 1 GiB.
+# An entry may have this many numbers (1 GiB) once its replicas are padded to one range.
 _MAX_NUMBERS = 2**27
 
 
@@ -32,7 +32,7 @@ def recognises(path: str) -> bool:
 
 
 def samples(path: str, reading: Reading) -> Nodes:
-    """Make a variable of each entry, and a group of each unless all line up."""
+    """Read each entry as a variable. Unless all line up, each gets its own group."""
     reading.note("pyerrors' observables")
     with reading_as(path, "a file of pyerrors"):
         cure = "write fewer observables to each file"
@@ -55,7 +55,7 @@ def samples(path: str, reading: Reading) -> Nodes:
 
 
 def _keys(description: Any, above: tuple[str, ...] = ()) -> dict[str, str]:
-    """Name each placeholder, where a dictionary of observables was written."""
+    """Map each placeholder to its key, if a dictionary of observables was written."""
     if isinstance(description, str):
         return {description: ".".join(above[1:])}
     nested = description.items() if isinstance(description, dict) else ()
@@ -81,8 +81,8 @@ def _run(name: str, entry: dict[str, Any]) -> xr.Dataset:
             "by configuration; number those of each replica from the same start"
         )
     values = np.full((len(rows), len(steps), math.prod(shape)), np.nan)
-    # The deltas include how far each replica's value is from the whole's. For a derived
-    # observable those shifts do not cancel, and their average is no part of the value.
+    # The deltas include each replica's offset from the overall value. For a derived
+    # observable the offsets do not cancel, and their average is not part of the value.
     shift = np.concatenate(rows)[:, 1:].mean(0)
     for replica, table, numbers in zip(values, rows, labels, strict=True):
         replica[steps.get_indexer(pd.Index(numbers))] = table[:, 1:] - shift
@@ -100,10 +100,10 @@ def _common_steps(numbers: list[Integers]) -> tuple[pd.Index, list[Integers]]:
     If the replicas fall between each other, as odd and even numbers do, the numbers are
     rounded down to multiples of their spacing.
     """
-    spacing = math.gcd(*(int(n) for each in numbers for n in np.diff(each))) or 1
-    if len({each[0] % spacing for each in numbers}) > 1:
-        numbers = [each - each % spacing for each in numbers]
+    spacing = math.gcd(*(int(n) for configs in numbers for n in np.diff(configs))) or 1
+    if len({configs[0] % spacing for configs in numbers}) > 1:
+        numbers = [configs - configs % spacing for configs in numbers]
     steps = np.unique(np.concatenate(numbers))
-    if all(np.ptp(each) < _SPARSEST * spacing * len(each) for each in numbers):
+    if all(np.ptp(configs) < _SPARSEST * spacing * len(configs) for configs in numbers):
         return pd.RangeIndex(steps[0], steps[-1] + 1, spacing), numbers
     return pd.Index(steps), numbers

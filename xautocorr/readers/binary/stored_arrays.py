@@ -1,4 +1,4 @@
-"""Reading an array from its file, so that damage is named and holes are missing."""
+"""Read an array from its file, naming damaged chunks and masking absent ones."""
 
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ from xautocorr.compiling.compiled import Booleans
 from xautocorr.engine import patchwork
 from xautocorr.readers.binary.chunk_files import ChunkFiles
 
-# The key of a `StoredArray` in the encoding of a raw variable.
+# The encoding of a raw variable holds its `StoredArray` under this key.
 STORED = "stored_array"
 
 
@@ -19,7 +19,7 @@ class Holes(NamedTuple):
     """The chunks that a file lacks."""
 
     absent: Booleans
-    """It has an entry for each chunk."""
+    """Whether each chunk is absent, on the grid of chunks."""
     sides: Sequence[int]
     """The shape of a chunk."""
 
@@ -28,12 +28,12 @@ class StoredArray(NamedTuple):
     """What is known of an array in a file, beyond what xarray keeps."""
 
     subject: str
-    """Its file and its name, for messages."""
+    """The file and the name of the array, for messages."""
     files: ChunkFiles | None = None
     holes: Holes | None = None
-    """Those whose samples are to be NaN."""
+    """The chunks whose samples are read as NaN."""
     witness: tuple[Hashable, Any] | None = None
-    """Another variable and the fill value, which is to be NaN wherever that one is."""
+    """A variable's name, and the fill value to mask where that variable is NaN."""
 
     def read(self, variable: xr.Variable, key: tuple[Any, ...]) -> NDArray[Any]:
         """Read the slices or the single places of a variable that `key` selects."""
@@ -58,13 +58,13 @@ class StoredArray(NamedTuple):
     def lazy(
         self, variable: xr.Variable, grain: Sequence[int], chunks: Sequence[int]
     ) -> xr.Variable:
-        """The variable as a dask array, which `read` reads in multiples of `grain`."""
+        """Return the variable as a dask array that is read in multiples of `grain`."""
         data = patchwork.of_stored(_Reader(self, variable), grain, tuple(chunks))
         return variable.copy(deep=False, data=data)
 
 
 class _Reader:
-    """The least that a `View` needs of an array."""
+    """An adapter with the shape, dtype and indexing that a `patches.View` needs."""
 
     def __init__(self, stored: StoredArray, variable: xr.Variable) -> None:
         self._stored, self._variable = stored, variable
@@ -78,7 +78,7 @@ class _Reader:
 
 
 def _bounds(places: range | int) -> slice:
-    """The smallest slice that holds these places."""
+    """Return the smallest slice that holds these indices."""
     if isinstance(places, int):
         return slice(places, places + 1)
     ends = sorted([places[0], places[-1]]) if places else (0, -1)

@@ -1,4 +1,4 @@
-"""From groups as they are stored to datasets that are decoded, labelled and chunked."""
+"""Decode, label and chunk the *raw* groups, which hold the arrays as stored."""
 
 import contextlib
 import math
@@ -16,11 +16,13 @@ from xautocorr.readers.binary.stored_arrays import STORED
 from xautocorr.readers.series.reading import MAX_INDEX, Nodes
 
 _CHUNK_BYTES = 2**25
-# The attribute with the name of a variable, where a store does not allow that name.
+# This attribute holds a variable's true name, where a store does not allow that name.
 NAME = "xautocorr_name"
-# Between the name of a dimension and a length that is not its usual one.
+# An array that is too short or too long gets a dimension of its own. This character
+# separates the dimension's name from the array's length.
 _SHORT = "\0"
-# How files are opened for `prepared`: with no index loaded, and no number decoded.
+# Files are opened with these options for `prepared`. They load no index, and decode no
+# number.
 RAW: dict[str, Any] = {
     "create_default_indexes": False,
     "mask_and_scale": False,
@@ -30,7 +32,7 @@ RAW: dict[str, Any] = {
 
 
 def prepared(groups: Nodes, top: str = "/") -> Nodes:
-    """The numeric variables in and below the group `top`, which becomes the root."""
+    """Decode the numeric variables in and below `top`, which becomes the root group."""
     nodes = {}
     for path, raw in groups.items():
         if PurePosixPath(path).is_relative_to(top) and raw.data_vars:
@@ -42,9 +44,9 @@ def prepared(groups: Nodes, top: str = "/") -> Nodes:
 def ragged(
     variables: Mapping[str, xr.Variable], coords: Collection[Any], attrs: Any
 ) -> xr.Dataset:
-    """A raw group of arrays that were not all appended to alike.
+    """Build a raw group from arrays that may have grown to different lengths.
 
-    The longest samples set the length. `prepared` pads the shorter, and labels of
+    The longest samples set the length, and `prepared` pads the shorter ones. Labels of
     another length are dropped.
     """
     sizes: dict[Hashable, int] = {}
@@ -52,25 +54,26 @@ def ragged(
         for dim, size in variables[name].sizes.items():
             if name not in coords or dim not in sizes:
                 sizes[dim] = max(sizes.get(dim, 0), size)
-    kept = {}
+    usable = {}
     for name, variable in variables.items():
-        if odd := {d: n for d, n in variable.sizes.items() if n != sizes[d]}:
-            dim, size = next(iter(odd.items()))
-            labels = name in coords and not _is_weights(variable)
+        if odd_sizes := {d: n for d, n in variable.sizes.items() if n != sizes[d]}:
+            dim, size = next(iter(odd_sizes.items()))
+            is_label = name in coords and not _is_weights(variable)
             warn(
                 f"{name!r} has {size} entries along {dim!r}, and other arrays "
                 f"{sizes[dim]}; "
-                + ("it is ignored" if labels else "the rest is missing")
+                + ("it is ignored" if is_label else "the rest is missing")
             )
-            if labels:
+            if is_label:
                 continue
             variable.dims = tuple(
-                f"{d}{_SHORT}{odd[d]}" if d in odd else d for d in variable.dims
+                f"{d}{_SHORT}{odd_sizes[d]}" if d in odd_sizes else d
+                for d in variable.dims
             )
-        kept[name] = variable
-    labelled = xr.Coordinates({n: v for n, v in kept.items() if n in coords}, {})
+        usable[name] = variable
+    labelled = xr.Coordinates({n: v for n, v in usable.items() if n in coords}, {})
     return xr.Dataset(
-        {n: v for n, v in kept.items() if n not in coords}, labelled, attrs
+        {n: v for n, v in usable.items() if n not in coords}, labelled, attrs
     )
 
 
@@ -92,8 +95,10 @@ def _decoded_group(raw: xr.Dataset, coords: Mapping[Any, xr.Variable]) -> xr.Dat
                 )
     for name, array in raw.data_vars.variables.items():
         if (stored := array.encoding.get(STORED)) and stored.witness:
-            other, fill = stored.witness
-            variables[name] = _missing_like(variables[name], variables[other], fill)
+            witness_name, fill = stored.witness
+            variables[name] = _missing_like(
+                variables[name], variables[witness_name], fill
+            )
     labels = {
         name: _padded(_samples(c), raw.sizes, 0) if _is_weights(c) else _labels(c)
         for name, c in coords.items()
@@ -115,19 +120,24 @@ def _missing_like(array: xr.Variable, witness: xr.Variable, fill: Any) -> xr.Var
 
 
 def _padded(array: xr.Variable, sizes: Mapping[Any, int], value: float) -> xr.Variable:
-    """An array of `ragged`, at the length of the others."""
+    """Pad or cut an array that `ragged` set apart, to the length of the others."""
     if not any(_SHORT in str(dim) for dim in array.dims):
         return array
     dims = [str(dim).partition(_SHORT)[0] for dim in array.dims]
     whole = xr.Variable(dims, array.data * 1.0, array.attrs)
-    kept = whole.isel({dim: slice(sizes[dim]) for dim in dims})
-    lack = {dim: (0, sizes[dim] - size) for dim, size in kept.sizes.items()}
-    padded: xr.Variable = kept.pad(lack, constant_values=value, keep_attrs=True)
+    trimmed = whole.isel({dim: slice(sizes[dim]) for dim in dims})
+    pad_widths = {dim: (0, sizes[dim] - size) for dim, size in trimmed.sizes.items()}
+    padded: xr.Variable = trimmed.pad(
+        pad_widths, constant_values=value, keep_attrs=True
+    )
     return padded
 
 
 def chunk_shape(array: Any, stored: Sequence[int] | None) -> tuple[int, ...]:
-    """Whole stored chunks, taken along the last axes first, of some 32 MiB together."""
+    """Return a chunk shape of about 32 MiB that is made of whole stored chunks.
+
+    It grows along the last axes first.
+    """
     sides = list(stored or [1] * array.ndim)
     for axis in reversed(range(array.ndim)):
         room = _CHUNK_BYTES // (array.dtype.itemsize * math.prod(sides))
@@ -136,25 +146,28 @@ def chunk_shape(array: Any, stored: Sequence[int] | None) -> tuple[int, ...]:
 
 
 def _coords(groups: Nodes, path: str) -> dict[Any, xr.Variable]:
-    """A group's coordinates, and the labels and weights of the nearest group above.
+    """Return a group's coordinates, with labels and weights from the groups above.
 
-    Those of another length belong to other samples.
+    The nearest group wins. Labels and weights of another length belong to other
+    samples, and are not inherited.
     """
-    own = groups[path]
-    coords = dict(own.coords.variables)
-    for dim in own.sizes.keys() - own.variables.keys():
+    group = groups[path]
+    coords = dict(group.coords.variables)
+    for dim in group.sizes.keys() - group.variables.keys():
         above = (groups[str(parent)] for parent in PurePosixPath(path).parents)
         coord = next((g.variables[dim] for g in above if dim in g.coords), None)
-        if coord is not None and coord.sizes == {dim: own.sizes[dim]}:
+        if coord is not None and coord.sizes == {dim: group.sizes[dim]}:
             coords[dim] = coord
     for parent in PurePosixPath(path).parents:
-        had = (x.attrs.get(ROLE) for x in (*own.variables.values(), *coords.values()))
-        lacking = set(WEIGHING).difference(map(str, had))
+        roles = (
+            x.attrs.get(ROLE) for x in (*group.variables.values(), *coords.values())
+        )
+        lacking = set(WEIGHING).difference(map(str, roles))
         coords |= {
             name: weights
             for name, weights in groups[str(parent)].variables.items()
             if str(weights.attrs.get(ROLE)) in lacking
-            and weights.sizes.items() <= own.sizes.items()
+            and weights.sizes.items() <= group.sizes.items()
         }
     return coords
 
@@ -164,7 +177,7 @@ def _is_weights(raw: xr.Variable) -> bool:
 
 
 def _samples(raw: xr.Variable) -> xr.Variable:
-    """Unpacked and masked, but numbers still if their units are those of a time."""
+    """Unpack, mask and chunk an array. It stays numeric even if its units are times."""
     decoded = _decoded(raw, decode_times=False, decode_timedelta=False)
     # A fill value that is left was declared, so the analysis need not question it.
     decoded.encoding.pop("_FillValue", None)
@@ -193,6 +206,6 @@ def _labels(raw: xr.Variable) -> xr.Variable:
 
 
 def _decoded(raw: xr.Variable, **options: Any) -> xr.Variable:
-    name = "_" + "".join(map(str, raw.dims))  # That of no dimension.
+    name = "_" + "".join(map(str, raw.dims))  # This differs from every dimension.
     alone = xr.Dataset({name: raw.to_base_variable()})
     return xr.decode_cf(alone, **options).variables[name]

@@ -1,4 +1,4 @@
-"""The steps in files whose axes have no names: by convention, or else by size."""
+"""Find the axis of the steps where axes have no names, by convention or by size."""
 
 import collections
 import re
@@ -9,9 +9,9 @@ import xarray as xr
 
 from xautocorr.readers.series.reading import Nodes, Reading
 
-# What h5netcdf, xarray and the npz reader call an axis that has no name.
+# h5netcdf, xarray and the npz reader give such names to axes that have none.
 _UNNAMED = re.compile(r"(.*_)?dim_\d+")
-# The steps are told by size if every other axis of their arrays is this much shorter.
+# The longest axis is the steps if every rival axis is this many times shorter.
 _CLEARLY_LONGER = 4
 # Most codes write the steps first, so a first axis of this length may always be them.
 _SHORTEST_RUN = 100
@@ -21,18 +21,19 @@ _CLOCKS = ("step", "steps", "time", "iteration", "sweep")
 def with_steps(
     nodes: Nodes, dim: str | None, named: Collection[str], reading: Reading
 ) -> tuple[Nodes, str | None]:
-    """Give the axis of the steps one name in all arrays; and that name, if it is found.
+    """Give the axis of the steps one name in all arrays.
 
-    Axes keep their names if the user has `named` one of them.
+    Return the groups and that name, which is `dim` if no axis is recognised. Axes keep
+    their automatic names if the user has used one of those, in `dim` or in `named`.
     """
-    keep = any(map(_is_unnamed, [dim, *named]))
-    nodes = {path: _emcee(run, keep, reading) for path, run in nodes.items()}
+    keep_names = any(map(_is_unnamed, [dim, *named]))
+    nodes = {path: _emcee(run, keep_names, reading) for path, run in nodes.items()}
     sizes = {d: n for run in nodes.values() for d, n in run.sizes.items()}
     if dim and dim in sizes and _is_unnamed(dim):
         return _renamed(nodes, sizes[dim], dim), dim
     if len(sizes) < 2 or not all(map(_is_unnamed, sizes)) or dim not in (None, "step"):
         return nodes, dim
-    if not keep and (observables := _values(nodes)):
+    if not keep_names and (observables := _values(nodes)):
         reading.note("took the first axis of each 'value' for the steps")
         return observables, "step"
     if (length := _length(nodes, named)) is None:
@@ -47,7 +48,10 @@ def _is_unnamed(dim: Hashable) -> bool:
 
 
 def _emcee(run: xr.Dataset, keep_names: bool, reading: Reading) -> xr.Dataset:
-    """emcee makes room for all steps at the start, and counts those that it wrote."""
+    """Name the axes of an emcee backend, and drop its unwritten steps.
+
+    emcee makes room for all steps at the start, and counts the steps that it wrote.
+    """
     if not ({"iteration", "nwalkers"} <= set(run.attrs) and "chain" in run):
         return run
     reading.note("emcee backend")
@@ -60,14 +64,14 @@ def _emcee(run: xr.Dataset, keep_names: bool, reading: Reading) -> xr.Dataset:
     reading.note("left out 'accepted'")
     variables = {}
     for name, array in run.drop_vars("accepted", errors="ignore").variables.items():
-        last = "parameter" if name == "chain" else f"{name}_dim_2"
-        dims = ("step", "walker", last, *array.dims[3:])[: array.ndim]
+        third_dim = "parameter" if name == "chain" else f"{name}_dim_2"
+        dims = ("step", "walker", third_dim, *array.dims[3:])[: array.ndim]
         variables[name] = array.dims if keep_names else dims, array.data[:length]
     return xr.Dataset(variables)
 
 
 def _values(nodes: Nodes) -> Nodes | None:
-    """QMCPACK and H5MD keep each observable in a group, as the array `value`."""
+    """Gather the observables of QMCPACK and H5MD: groups with an array `value`."""
     groups = {
         path: run
         for path, run in nodes.items()
@@ -77,19 +81,23 @@ def _values(nodes: Nodes) -> Nodes | None:
         return None
     lengths = {len(run["value"]) for run in groups.values()}
     flat = len(lengths) == 1 and not any("step" in run for run in groups.values())
-    found = {path: run for path, run in nodes.items() if path not in groups}
+    gathered = {path: run for path, run in nodes.items() if path not in groups}
     for path, run in groups.items():
         where, length = PurePosixPath(path), len(run["value"])
-        own = {}
+        variables = {}
         for name, array in run.variables.items():
             if array.shape[:1] == (length,):
                 label = where.name + str(name).removeprefix("value") if flat else name
                 dims = [f"{label}_dim_{k}" for k in range(1, array.ndim)]
                 array = xr.Variable(["step", *dims], array.data, array.attrs)
-                own[label] = array.squeeze([d for d in dims if array.sizes[d] == 1])
+                variables[label] = array.squeeze(
+                    [d for d in dims if array.sizes[d] == 1]
+                )
         node = str(where.parent) if flat else path
-        found[node] = _with_clock(xr.Dataset({**found.get(node, {}), **own}))
-    return found
+        gathered[node] = _with_clock(
+            xr.Dataset({**gathered.get(node, {}), **variables})
+        )
+    return gathered
 
 
 def _length(nodes: Nodes, pooled: Collection[str]) -> int | None:
@@ -101,10 +109,10 @@ def _length(nodes: Nodes, pooled: Collection[str]) -> int | None:
     ]
     votes = collections.Counter(max(shape) for shape in shapes if shape)
     longest = max(votes, default=0)
-    having = [shape for shape in shapes if len(shape) > 1 and longest in shape]
-    if any(_SHORTEST_RUN <= shape[0] < longest for shape in having):
+    long_shapes = [shape for shape in shapes if len(shape) > 1 and longest in shape]
+    if any(_SHORTEST_RUN <= shape[0] < longest for shape in long_shapes):
         return None
-    rivals = [sorted(shape)[-2] for shape in having]
+    rivals = [sorted(shape)[-2] for shape in long_shapes]
     # Lists of parameters do not compete.
     rivals += [n for n in votes if n != longest and votes[n] >= votes[longest]]
     clear = all(n * _CLEARLY_LONGER <= longest for n in rivals)
@@ -112,7 +120,10 @@ def _length(nodes: Nodes, pooled: Collection[str]) -> int | None:
 
 
 def _renamed(nodes: Nodes, length: int, name: str) -> Nodes:
-    """In each array that lacks `name`, the one unnamed axis of this length gets it."""
+    """Call an array's axis `name`, if it is the only unnamed one of this length.
+
+    Arrays that already have an axis of that name are left alone.
+    """
 
     def rename(array: xr.Variable) -> xr.Variable:
         fits = [d for d, n in array.sizes.items() if n == length and _is_unnamed(d)]
@@ -130,7 +141,7 @@ def _renamed(nodes: Nodes, length: int, name: str) -> Nodes:
 
 
 def _with_clock(run: xr.Dataset) -> xr.Dataset:
-    """An array of steps or times that rises is no observable."""
+    """Make a coordinate of each rising array of steps or times."""
     for name in _CLOCKS:
         if name in run.data_vars and run[name].dims == ("step",) and len(run) > 1:
             values = run[name].values

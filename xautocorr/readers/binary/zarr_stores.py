@@ -1,4 +1,4 @@
-"""The groups of a zarr store, as its arrays themselves describe them."""
+"""Open the groups of a zarr store, from the metadata of the arrays themselves."""
 
 import contextlib
 import json
@@ -21,21 +21,21 @@ from xautocorr.readers.binary.stored_arrays import STORED, Holes, StoredArray
 from xautocorr.readers.binary.stored_groups import ragged
 from xautocorr.readers.series.reading import MAX_INDEX, Nodes, Reading
 
-# The attribute of a group that lists its variables in their order.
+# This attribute of a group lists its variables in their order.
 ORDER = "xautocorr_order"
 # An append makes an array longer, and is taken to write its samples within this time.
 APPEND_SECONDS = 0.5
 
 
 def zip_members(path: str) -> list[str]:
-    """Empty if the file is damaged, which the reader of text then reports."""
+    """List a zip file's members. A damaged one has none; the text reader reports it."""
     with contextlib.suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
         return archive.namelist()
     return []
 
 
 def zarr_root(path: str) -> str | None:
-    """The folder of the one zarr store that a zip file holds, if it holds one."""
+    """Return the folder of the only zarr store in a zip file, if there is one."""
     members = map(PurePosixPath, zip_members(path))
     folders = {m.parent for m in members if m.name in ("zarr.json", ".zgroup")}
     if not folders:
@@ -47,7 +47,7 @@ def zarr_root(path: str) -> str | None:
 
 
 def zarr_groups(path: str, reading: Reading) -> Nodes:
-    """The raw groups of a folder, a URL or a zip file."""
+    """Open the groups of a store in a folder, at a URL or in a zip file, undecoded."""
     store, root = _store(path)
     if _is_node(Path(path), "array"):
         return {"/": _bare_array(Path(store), reading)}
@@ -94,7 +94,8 @@ def _variable(group: ZarrStore, name: str) -> xr.Variable:
 def _await_appends(folder: Path, groups: Iterable[ZarrStore]) -> None:
     """Give a program that has just made arrays longer the time to fill them.
 
-    It has finished if they have one length, and each last chunk is newer than that.
+    The append has finished if the arrays have one length, and the last chunk of each
+    was written after its array was resized.
     """
     deadline = 0.0
     for group in groups:
@@ -111,7 +112,7 @@ def _await_appends(folder: Path, groups: Iterable[ZarrStore]) -> None:
 
 
 def _last_written(folder: Path, array: Any) -> float:
-    """When the last chunk of an array was written, or 0 if it never was."""
+    """Return the time when an array's last chunk was written, or 0 if it never was."""
     sides = zip(array.shape, array.shards or array.chunks, strict=True)
     key = array.metadata.encode_chunk_key(tuple(max(n - 1, 0) // k for n, k in sides))
     file = folder / array.path / key
@@ -128,28 +129,30 @@ def _at_one_length(
 ) -> dict[str, xr.Variable]:
     """Cut arrays that were listed during an append to the length that all had before.
 
-    Those that the append had not reached have grown since.
+    The arrays that the append had not yet reached are known by having grown since.
     """
     if not _is_ragged(variables.values()):
         return variables
     lengths: dict[Hashable, int] = {}
     for name, x in variables.items():
-        for dim, size, now in zip(x.dims, x.shape, _shape(arrays[name]), strict=True):
-            if now > size:
+        for dim, size, current_size in zip(
+            x.dims, x.shape, _shape(arrays[name]), strict=True
+        ):
+            if current_size > size:
                 lengths[dim] = min(size, lengths.get(dim, size))
-    kept = {dim: slice(length) for dim, length in lengths.items()}
-    return {k: x.isel(kept, missing_dims="ignore") for k, x in variables.items()}
+    cuts = {dim: slice(length) for dim, length in lengths.items()}
+    return {k: x.isel(cuts, missing_dims="ignore") for k, x in variables.items()}
 
 
 def _shape(array: Any) -> tuple[int, ...]:
-    """The shape that an array's own metadata gives it now."""
+    """Read an array's current shape from its own metadata."""
     import zarr
 
     return zarr.open_array(array.store, path=array.path, mode="r").shape
 
 
 def _store(path: str) -> tuple[Any, str]:
-    """What zarr opens, and the folder in it that is the root group."""
+    """Return the store for zarr to open, and the path of the root group in it."""
     from zarr.storage import ZipStore
 
     if "://" in path:
@@ -161,7 +164,10 @@ def _store(path: str) -> tuple[Any, str]:
 
 
 def _listed(store: Any, root: str, remote: bool) -> dict[str, ZarrStore]:
-    """Consolidated metadata goes stale, so it serves only where nothing is listed."""
+    """List the groups of a store by their paths.
+
+    Consolidated metadata goes stale, so it is used only if a server lists no arrays.
+    """
     import zarr
 
     def groups(consolidated: bool | None) -> dict[str, ZarrStore]:
@@ -187,7 +193,7 @@ def _listed(store: Any, root: str, remote: bool) -> dict[str, ZarrStore]:
 
 
 def _below(group: Any, node: PurePosixPath) -> Iterator[tuple[str, ZarrStore]]:
-    """A group and all those in it, each with its members as they were listed once."""
+    """Yield a group and all groups below it. Each lists its members only once."""
     is_format_2 = group.metadata.zarr_format == 2
     listed = ZarrStore(group, mode="r", use_zarr_fill_value_as_mask=is_format_2)
     yield str(node), listed
@@ -197,7 +203,10 @@ def _below(group: Any, node: PurePosixPath) -> Iterator[tuple[str, ZarrStore]]:
 
 
 def _is_node(path: Path, kind: str) -> bool:
-    """Whether a folder is an "array", or a "group", in zarr format 2 or 3."""
+    """Return whether a folder is a zarr node of this kind, "array" or "group".
+
+    Both format 2 and format 3 are recognised.
+    """
     with contextlib.suppress(OSError, ValueError):
         if json.loads((path / "zarr.json").read_bytes()).get("node_type") == kind:
             return True
@@ -229,12 +238,12 @@ def _unnamed(array: Any, prefix: str) -> xr.Variable:
 
 
 def _files(path: str, array: Any, shape: tuple[int, ...]) -> ChunkFiles | None:
-    """Listing the chunks is slow on a server."""
+    """Return an array's chunk files, or None on a server, where listing is slow."""
     return None if "://" in path else ChunkFiles(path, array, shape)
 
 
 def _filled(raw: xr.Variable, array: Any, stored: StoredArray) -> Filled:
-    """Have its chunks checked when they are read, and say how to list them."""
+    """Attach `stored`, which checks chunks as they are read, and return a `Filled`."""
     raw.encoding[STORED] = stored
 
     def absent() -> Holes | None:
@@ -245,7 +254,10 @@ def _filled(raw: xr.Variable, array: Any, stored: StoredArray) -> Filled:
 
 
 def _keep_zeros(variable: xr.Variable, subject: str, reading: Reading) -> None:
-    """In format 2 a fill value of 0 is zarr's default, and need not mark anything."""
+    """Keep zeros as samples, since in format 2 a fill value of 0 is only the default.
+
+    In a packed array they are doubtful, and the user must decide.
+    """
     if not np.any(variable.attrs.get("_FillValue") == 0):
         return
     is_packed = {"scale_factor", "add_offset"} & set(variable.attrs)
