@@ -1,1 +1,1 @@
-"""Users' files, opened as the codes that wrote them mean them."""
+"""Open users' files, with the conventions of the codes that wrote them."""

@@ -1,4 +1,7 @@
-"""Many runs, along the dimensions of their parameters."""
+"""Arrange the files of a campaign along the dimensions of their parameters.
+
+A campaign is a set of runs at several values of some parameters, such as L and T.
+"""
 
 import glob
 import os
@@ -16,12 +19,16 @@ from xautocorr.readers.series.reading import Nodes
 from xautocorr.readers.series.replicas import LABELS, joined_coords, with_samples
 
 _FIELD = re.compile(r"\{([^\W\d]\w*)\}")
-# The dimension of all chains before they are put on their grid.
+# All chains lie along this dimension until they are put on the grid of parameters.
 _FLAT = "the chains of a campaign"
 
 
 def matches(path: str) -> Iterator[tuple[str, dict[str, str]]]:
-    """The files that a pattern such as L{L}/seed{seed}.csv means, with its fields."""
+    """Yield each file that matches a pattern, with the values of its fields.
+
+    The pattern L{L}/seed{seed}.csv has the fields L and seed. A plain path yields
+    itself.
+    """
     texts, names = _FIELD.split(os.path.normpath(path))[::2], _FIELD.findall(path)
     if not (names or "*" in path) or os.path.exists(path):
         yield path, {}
@@ -32,20 +39,26 @@ def matches(path: str) -> Iterator[tuple[str, dict[str, str]]]:
         field = f"(?P={name})" if name in names[:k] else rf"(?P<{name}>[^/\\]+?)"
         pattern += field + text
     files = sorted(glob.glob("*".join(map(glob.escape, "*".join(texts).split("*")))))
-    found = [match for file in files if (match := re.fullmatch(pattern, file))]
-    if not found:
+    matched = [match for file in files if (match := re.fullmatch(pattern, file))]
+    if not matched:
         raise FileNotFoundError(f"no file matches {path}")
-    # So that seed10 comes after seed9.
-    for match in sorted(found, key=lambda m: [(len(x), x) for x in m.groups()]):
+    # Sort by length first, so that seed10 comes after seed9.
+    for match in sorted(matched, key=lambda m: [(len(x), x) for x in m.groups()]):
         yield match.string, match.groupdict()
 
 
 def require_known_fields(
-    each: Collection[Mapping[str, str]], by: Sequence[str]
+    fields_of_files: Collection[Mapping[str, str]], by: Sequence[str]
 ) -> None:
-    """A field that varies is a parameter, or else labels replicas or parts."""
-    names = {name for fields in each for name in fields} - {*LABELS, "part", *by}
-    if varied := [n for n in sorted(names) if len({x.get(n) for x in each}) > 1]:
+    """Refuse a field that varies, unless it is in `by` or labels replicas or parts."""
+    names = {name for fields in fields_of_files for name in fields} - {
+        *LABELS,
+        "part",
+        *by,
+    }
+    if varied := [
+        n for n in sorted(names) if len({x.get(n) for x in fields_of_files}) > 1
+    ]:
         raise ValueError(
             f"the files differ in {listed(varied)}. For a parameter, pass "
             f"{option('by')}; if they are replicas, write * in its place"
@@ -55,7 +68,10 @@ def require_known_fields(
 def parameters(
     path: str, fields: Mapping[str, str], nodes: Nodes, by: Sequence[str]
 ) -> tuple[Any, ...]:
-    """Those of one file: from its path, its scalar variables or its attributes."""
+    """Return a file's values of the parameters `by`.
+
+    The fields of its path take precedence over its scalar variables and attributes.
+    """
     known: dict[Hashable, Any] = {}
     for run in nodes.values():
         scalars = {k: x.values for k, x in run.variables.items() if x.ndim == 0}
@@ -71,7 +87,10 @@ def parameters(
 
 
 def _label(value: Any) -> Any:
-    """By its text, so that 2.3 is one label as a string and in either precision."""
+    """Convert a parameter's value to an int, a float or a string, by way of its text.
+
+    That makes 2.3 the same label as a string, in single and in double precision.
+    """
     text = value.decode() if isinstance(value, bytes) else str(value)
     # Python's own rules would read 2_30 as 230, and a name such as "inf".
     if re.fullmatch(r"[-+]?\d+", text):
@@ -88,7 +107,10 @@ def on_a_grid(
     by: Sequence[str],
     steps: Hashable,
 ) -> xr.Dataset:
-    """The chains of each set of parameters along `replica`, with NaN where none is."""
+    """Arrange the runs along the parameters `by` and `replica`, with NaN in the gaps.
+
+    `groups` maps each tuple of parameter values to its files and their runs.
+    """
     runs, labels = [], []
     for point, chains in groups.items():
         files = [

@@ -1,4 +1,4 @@
-"""Which variables of a file are analysed, and along which dimension."""
+"""Choose the variables of a file to analyse, and the dimension of their steps."""
 
 from collections.abc import Collection, Hashable
 
@@ -9,19 +9,19 @@ from xautocorr.inputs.containers import Key
 from xautocorr.inputs.warning import option
 from xautocorr.readers.series.reading import Nodes, Reading
 
-# Names that mean the steps whatever else there is. A "time" may be imaginary time.
+# These names always mean the steps. A "time" is not one, as it may be imaginary time.
 _STEP_DIMS = {"step", "draw", "sweep", "iteration"}
 
 
 def refuse_result(nodes: Nodes) -> None:
-    """The store that `xautocorr spectrum` writes has no steps, nor has a state."""
+    """Refuse a stored state or a result of xautocorr, since neither has samples."""
     names = [set(run.data_vars) for run in nodes.values() if run.data_vars]
-    if any("state_levels" in own for own in names):
+    if any("state_levels" in in_group for in_group in names):
         raise ValueError(
             "it is a state of xautocorr, and has no samples; read it with "
             "xautocorr.State.load"
         )
-    if names and all({"tau_fit", "status"} <= own for own in names):
+    if names and all({"tau_fit", "status"} <= in_group for in_group in names):
         raise ValueError(
             "it is a result of xautocorr, and has no samples; pass the run that it "
             "came from, or read it with xarray.open_datatree"
@@ -31,6 +31,10 @@ def refuse_result(nodes: Nodes) -> None:
 def select(
     nodes: Nodes, wanted: Collection[str], also: Collection[str], path: str
 ) -> Nodes:
+    """Keep the numeric variables that are `wanted`, or all of them if none is named.
+
+    The variables named in `also` are kept too, but need not exist.
+    """
     keys = [
         Key(node, name)
         for node, run in nodes.items()
@@ -58,14 +62,14 @@ def select(
 
 
 def _only(run: xr.Dataset, names: list[Hashable]) -> xr.Dataset:
-    """`run[names]`, which is slow for a table of many columns."""
+    """Return `run[names]`, but skip that slow selection if it keeps a whole table."""
     return (
         run if len(names) == len(run.data_vars) and len(run.dims) == 1 else run[names]
     )
 
 
 def names_in(nodes: Nodes) -> set[str]:
-    """All by which an option can name a variable."""
+    """Return all the names and paths by which an option can refer to a variable."""
     keys = [Key(path, name) for path, run in nodes.items() for name in run.data_vars]
     return {label for key in keys for label in (str(key.name), key.path)}
 
@@ -78,6 +82,7 @@ def dims_of(nodes: Nodes) -> list[Hashable]:
 
 
 def step_dim(nodes: Nodes, dim: str | None, replica_dims: Collection[str]) -> Hashable:
+    """Return the dimension of the steps: `dim`, or else the only likely one."""
     dims = dims_of(nodes)
     if dim is not None:
         if dim not in dims:
@@ -103,8 +108,11 @@ def step_dim(nodes: Nodes, dim: str | None, replica_dims: Collection[str]) -> Ha
 def along(
     nodes: Nodes, steps: Hashable, path: str, all_wanted: bool, reading: Reading
 ) -> Nodes:
-    """The variables that have the dimension of the steps."""
-    kept, left = {}, []
+    """Keep the variables that have the dimension of the steps.
+
+    If the user named the variables (`all_wanted`), one that lacks it is an error.
+    """
+    with_steps, left_out = {}, []
     for node, run in nodes.items():
         lacking = [
             name
@@ -115,25 +123,26 @@ def along(
             raise ValueError(
                 f"{Key(node, lacking[0])} has no dimension {steps!r} in {path}"
             )
-        left += [Key(node, name).path for name in lacking]
+        left_out += [Key(node, name).path for name in lacking]
         if names := [name for name in run.data_vars if name not in lacking]:
-            kept[node] = _only(run, names)
-    if not kept:
+            with_steps[node] = _only(run, names)
+    if not with_steps:
         raise ValueError(f"{path} has no dimension {steps!r}; it has {dims_of(nodes)}")
-    if left:
-        reading.note(f"left out for lack of {steps!r}: {listed(left)}")
-    return kept
+    if left_out:
+        reading.note(f"left out for lack of {steps!r}: {listed(left_out)}")
+    return with_steps
 
 
 def check_pooling(nodes: Nodes, steps: Hashable, pooled: Collection[str]) -> None:
-    others = [dim for dim in dims_of(nodes) if dim != steps]
+    """Refuse to pool along the steps, or along a dimension that does not exist."""
+    other_dims = [dim for dim in dims_of(nodes) if dim != steps]
     for dim in pooled:
         if dim == steps:
             raise ValueError(
                 f"{dim!r} cannot be both {option('dim')} and {option('replica_dim')}"
             )
-        if dim not in others:
+        if dim not in other_dims:
             raise ValueError(
                 f"there is no dimension {dim!r}; choose {option('replica_dim')} from "
-                f"{others}"
+                f"{other_dims}"
             )

@@ -1,4 +1,4 @@
-"""From files to one run, as the code that wrote them means it."""
+"""Open one or several files as one run, with the conventions of their code."""
 
 import os
 import sys
@@ -36,7 +36,7 @@ from xautocorr.readers.text.sidecars import coda_spans
 from xautocorr.readers.text.text_runs import open_text
 from xautocorr.readers.text.text_table import PathLike
 
-# The most remarks in the line that says what was done.
+# The line that says what was done shows at most this many notes.
 _NOTES = 10
 
 TextOpener = Callable[[str, Reading], Nodes]
@@ -45,11 +45,11 @@ Files = list[tuple[str, Nodes]]
 
 class Run(NamedTuple):
     nodes: Nodes
-    """Not a DataTree, which cannot hold a group that is shorter than its parent."""
+    """The groups by path. A DataTree cannot hold a group shorter than its parent."""
     steps: Hashable
     """The dimension that every variable has."""
     account: str
-    """What was recognised and done, in one line. Empty if nothing was."""
+    """One line says what was recognised and done. It is empty if nothing was."""
 
 
 def open_run(
@@ -82,7 +82,7 @@ def open_run(
     Parameters
     ----------
     paths
-        A file, or several. Those whose steps continue each other are joined; others go
+        A file, or several. Files whose steps continue each other are joined; others go
         along `replica`. A pattern such as "L{L}/seed{seed}.csv" means all that match.
     by
         Parameters that become dimensions: fields of the pattern, or scalars or
@@ -103,7 +103,8 @@ def open_run(
         Whether the chunks that an archive lacks are "missing", or "samples" that equal
         its fill value. By default the data decides, and a doubtful case is refused.
     period
-        The periods of variables, in place of the file's. None is for no angle.
+        The periods of variables, in place of those in the file. A period of None says
+        that the variable is not an angle.
     stop
         Keep only this many samples of each chain.
     literal
@@ -111,7 +112,7 @@ def open_run(
     quiet
         Print nothing.
     delimiter, decimal, encoding
-        For a text table that does not show them, as in `open_table`.
+        The format of a text table, where it cannot be inferred; see `open_table`.
 
     Returns
     -------
@@ -130,12 +131,12 @@ def open_run(
     >>> float(run.x.weighted(run.weight).mean())
     2.0
     """
-    several = [paths] if isinstance(paths, str | os.PathLike) else paths
+    all_paths = [paths] if isinstance(paths, str | os.PathLike) else paths
     reading = Reading(
         delimiter, decimal, encoding, literal, restarts=restarts, unwritten=unwritten
     )
     run = open_runs(
-        [os.path.expanduser(path) for path in several],
+        [os.path.expanduser(path) for path in all_paths],
         dim,
         group=group,
         weights=weights,
@@ -151,11 +152,11 @@ def open_run(
     if run.account and not quiet:
         print(f"xautocorr: {run.account}", file=sys.stderr)
     if list(run.nodes) == ["/"]:
-        found: xr.Dataset | xr.DataTree = run.nodes["/"]
+        opened: xr.Dataset | xr.DataTree = run.nodes["/"]
     else:
-        found = _tree(run.nodes)
-    found.attrs = {**found.attrs, **reading.rows()}
-    return found
+        opened = _tree(run.nodes)
+    opened.attrs = {**opened.attrs, **reading.rows()}
+    return opened
 
 
 def _tree(nodes: Nodes) -> xr.DataTree:
@@ -188,9 +189,10 @@ def open_runs(
     quiet: bool = False,
     open_text: TextOpener = open_text,
 ) -> Run:
-    """The numeric variables along the dimension of the steps, and that dimension.
+    """Open the files, and keep the numeric variables that lie along the steps.
 
-    Those named in `also` need not exist, but are kept beside any `variables`.
+    If `variables` names any, only those are kept, together with any that `also` names.
+    The names in `also` need not exist. The other options are those of `open_run`.
     """
     reading = reading or Reading()
     matched = [match for path in paths for match in campaigns.matches(path)]
@@ -203,10 +205,10 @@ def open_runs(
     steps: Hashable = None
     files: Files = []
     labels, points = [], []
-    shown: Iterable[str] = paths
+    tracked_paths: Iterable[str] = paths
     if len(paths) > 1 and not quiet and (console := Console(stderr=True)).is_terminal:
-        shown = track(paths, "Reading", console=console, transient=True)
-    for path in shown:
+        tracked_paths = track(paths, "Reading", console=console, transient=True)
+    for path in tracked_paths:
         reading.file = path
         rows_before, left_before = reading.n_rows, reading.left_out.total()
         with naming(path):
@@ -223,20 +225,20 @@ def open_runs(
         try:
             if dim is None:
                 choosing.refuse_result(nodes)
-            nodes, found = with_steps(nodes, dim, replica_dims, reading)
+            nodes, detected_dim = with_steps(nodes, dim, replica_dims, reading)
             nodes = nodes if reading.literal else roles.with_labels_as_variables(nodes)
             nodes = roles.with_weights(nodes, log_weights or weights, sign, reading)
             nodes = signs.with_sign(nodes, sign, times_sign, reading)
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from None
-        offered = choosing.names_in(nodes) if period else set()
+        all_names = choosing.names_in(nodes) if period else set()
         nodes = choosing.select(nodes, variables, [*also, signs.AVERAGE_NAME], path)
-        steps = steps or choosing.step_dim(nodes, found, replica_dims)
+        steps = steps or choosing.step_dim(nodes, detected_dim, replica_dims)
         nodes = choosing.along(nodes, steps, path, bool(variables), reading)
-        unchosen = offered and offered - choosing.names_in(nodes)
+        unchosen = all_names and all_names - choosing.names_in(nodes)
         periods = {k: v for k, v in (period or {}).items() if k not in unchosen}
         nodes = angles.with_periods(nodes, periods, reading)
-        if reading.n_rows == rows_before:  # Tables have had their rows looked at.
+        if reading.n_rows == rows_before:  # Restarts in tables are resolved already.
             reading.n_steps += reading.left_out.total() - left_before
             nodes = {
                 node: _without_repeats(run, steps, reading)
@@ -252,13 +254,18 @@ def open_runs(
     pooled = [d for d in replica_dims if d != "replica" or len(files) == 1]
     choosing.check_pooling(nodes, steps, pooled)
     if stop is not None:
-        kept = {steps: slice(count("stop", stop, 1))}
-        nodes = {k: padding.shortened(x.isel(kept), steps) for k, x in nodes.items()}
+        first_steps = {steps: slice(count("stop", stop, 1))}
+        nodes = {
+            k: padding.shortened(x.isel(first_steps), steps) for k, x in nodes.items()
+        }
     return Run(nodes, steps, _account(paths, reading))
 
 
 def _without_repeats(run: xr.Dataset, steps: Hashable, reading: Reading) -> xr.Dataset:
-    """A group of an archive, where steps that begin again may be unwritten ones."""
+    """Drop the steps that a restart repeats from a group of an archive.
+
+    If the steps begin again, the group is left whole, since they may just be unwritten.
+    """
     reading.n_steps += run.sizes[steps]
     trial = reading.afresh()
     try:
@@ -274,7 +281,7 @@ def _without_repeats(run: xr.Dataset, steps: Hashable, reading: Reading) -> xr.D
 
 
 def _without_sidecars(paths: Sequence[str]) -> list[str]:
-    """A pattern such as CODA* also matches the file of names."""
+    """Drop files that only hold names, which a pattern such as CODA* also matches."""
     if not paths:
         raise ValueError("there are no files to open")
     chains = [
@@ -289,9 +296,9 @@ def _require_distinct(paths: Sequence[str]) -> None:
     seen: dict[object, str] = {}
     for path in paths:
         status = os.stat(path) if os.path.exists(path) else None
-        known = status and status.st_ino
+        has_inode = status and status.st_ino
         identity = (
-            (status.st_dev, status.st_ino) if status and known else path.rstrip("/")
+            (status.st_dev, status.st_ino) if status and has_inode else path.rstrip("/")
         )
         if identity in seen:
             raise ValueError(
@@ -304,7 +311,11 @@ def _require_distinct(paths: Sequence[str]) -> None:
 def _chain_dim(
     runs: Sequence[tuple[str, xr.Dataset]], pooled: Collection[str]
 ) -> str | None:
-    """The dimension of the chains, if files hold different ones or have `replica`."""
+    """Return the dimension along which to join files that hold several chains each.
+
+    That is `replica`, or a dimension of chains whose labels differ between the files.
+    Return None if there is neither.
+    """
     first = runs[0][1]
     for dim in (*CHAIN_DIMS, *pooled):
         if all(dim in run.dims for _, run in runs) and (
@@ -324,7 +335,10 @@ def _together(
     pooled: Collection[str],
     reading: Reading,
 ) -> Nodes:
-    """Several files, with the labels of their chains and their parameters `by`."""
+    """Combine several files as parts of one run, as replicas, or as a campaign.
+
+    For each file, `labels` names its chain and `points` has its values of `by`.
+    """
     first_path, first = files[0]
     members: dict[tuple[Any, ...], list[int]] = {}
     for k, (path, nodes) in enumerate(files):
@@ -339,9 +353,9 @@ def _together(
         runs = [(path, nodes[node]) for path, nodes in files]
         groups = {
             point: _chains(
-                [runs[k] for k in own], [labels[k] for k in own], steps, reading
+                [runs[k] for k in indices], [labels[k] for k in indices], steps, reading
             )
-            for point, own in members.items()
+            for point, indices in members.items()
         }
         chains = groups[points[0]]
         if by:
@@ -364,7 +378,7 @@ def _chains(
     steps: Hashable,
     reading: Reading,
 ) -> Sequence[tuple[str, xr.Dataset]]:
-    """The files of one system, joined if they are parts of one run."""
+    """Join the files of one system if they are parts of one run, else return them."""
     if reading.literal:
         return runs
     parts = as_parts(runs, steps, labels, reading)
@@ -378,6 +392,7 @@ def _chains(
 
 
 def _account(paths: Sequence[str], reading: Reading) -> str:
+    """Return the line that says what was recognised in the files, and what was done."""
     notes = list(reading.notes)
     if reading.left_out:
         text = "kept {rows_kept} of {rows_in_files} rows, and left out {rows_left_out}"
