@@ -1,1 +1,1 @@
-"""One verdict for a whole run."""
+"""Judge all the series of a run together, and give one verdict."""

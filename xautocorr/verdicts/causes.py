@@ -1,4 +1,4 @@
-"""From the flags and errors of all series to the few findings that matter."""
+"""Condense the flags and errors of all series into one finding for each cause."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -17,7 +17,8 @@ from xautocorr.verdicts.findings import Finding
 
 Precision: TypeAlias = float | Mapping[Any, float] | None
 
-# The worst first. A series is listed under its first, which often raises the later.
+# The worst cause comes first. A series is listed only under its worst flag, which often
+# causes its other flags.
 _CAUSES = {
     Status.NO_DATA: "no samples",
     Status.NON_FINITE: "samples that are not finite",
@@ -31,15 +32,15 @@ _CAUSES = {
     Status.HEAVY_TAILS: "heavy tails",
     Status.NONLINEAR: "angles too spread out to have a mean",
 }
-# The share of healthy series that get one flag, at most; and the chance below which
-# more than that share are no accident.
+# At most `_FALSE_SHARE` of healthy series get any one flag. A flag is too common to be
+# an accident if the chance of so many false alarms is below `_CHANCE`.
 _FALSE_SHARE, _CHANCE = 0.015, 0.02
-# The factor that stands for infinity, which JSON lacks.
+# This factor stands for infinity, which JSON lacks.
 _LONGEST = 1e99
 
 
 def counted_flags(table: pd.DataFrame) -> np.ndarray[Any, Any]:
-    """Each series' flags that are certain, or that too many series have."""
+    """Return each series' flags that are certain, or too common to be false alarms."""
     status, counted = table["status"].to_numpy(), table["certain"].to_numpy().copy()
     for flag in Status:
         n = np.count_nonzero(status & flag.value)
@@ -49,15 +50,15 @@ def counted_flags(table: pd.DataFrame) -> np.ndarray[Any, Any]:
 
 
 def of_flags(table: pd.DataFrame, discard: Discard) -> Iterator[Finding]:
-    """A finding for each cause, and notes on the flags that do not count."""
-    counted, left = counted_flags(table), np.ones(len(table), bool)
+    """Yield a finding for each cause, and notes on the flags that do not count."""
+    counted, unlisted = counted_flags(table), np.ones(len(table), bool)
     table = table.assign(longer=(table["n_required"] / table["n_samples"]).fillna(1.0))
     for flag, words in _CAUSES.items():
-        own = left & (counted & flag.value > 0)
-        if not own.any():
+        has_cause = unlisted & (counted & flag.value > 0)
+        if not has_cause.any():
             continue
-        left &= ~own
-        rows = table[own].sort_values("longer", ascending=False, kind="stable")
+        unlisted &= ~has_cause
+        rows = table[has_cause].sort_values("longer", ascending=False, kind="stable")
         cure, longer = advice(flag, flag, cures_after(discard)), 1.0
         if flag == Status.TOO_SHORT:
             longer = max(float(rows["longer"].max()), 1.0)
@@ -77,11 +78,11 @@ def of_flags(table: pd.DataFrame, discard: Discard) -> Iterator[Finding]:
         )
 
     constant = (table["status"] & Status.CONSTANT.value > 0).to_numpy()
-    if len(rows := table[left & constant]):
+    if len(rows := table[unlisted & constant]):
         cure = advice(Status.CONSTANT, Status.CONSTANT)
         text = f"no change in {len(rows)} series"
         yield Finding("CONSTANT", bool(constant.all()), text, cure, [*rows["name"]])
-    if len(rows := table[left & (table["missing"] > 0)]):
+    if len(rows := table[unlisted & (table["missing"] > 0)]):
         text = (
             f"up to {rows['missing'].max():.0%} NaN at the ends of {len(rows)} series"
         )
@@ -90,18 +91,18 @@ def of_flags(table: pd.DataFrame, discard: Discard) -> Iterator[Finding]:
             "otherwise, look whether the simulation wrote NaN"
         )
         yield Finding("PADDING", False, text, cure, [*rows["name"]])
-    if len(rows := table[left & (table["status"] & Status.UPPER_LIMIT.value > 0)]):
+    if len(rows := table[unlisted & (table["status"] & Status.UPPER_LIMIT.value > 0)]):
         text = f"error bars that may be too wide in {len(rows)} series"
         cure = advice(Status.UPPER_LIMIT, Status.UPPER_LIMIT)
         yield Finding("UPPER_LIMIT", False, text, cure, [*rows["name"]])
-    if len(rows := table[left & (table["status"] & ~HARMLESS.value > 0)]):
+    if len(rows := table[unlisted & (table["status"] & ~HARMLESS.value > 0)]):
         text = f"flags on {len(rows)} series, as chance explains among so many"
         cure = "see the summary of one before you publish it by itself"
         yield Finding("CHANCE", False, text, cure, [*rows["name"]])
 
 
 def of_precision(table: pd.DataFrame, precision: Precision) -> Iterator[Finding]:
-    """The series whose error bars are wider than was asked for."""
+    """Yield a finding if any error bars are wider than `precision` asks for."""
     if isinstance(precision, Mapping):
         target = pd.Series(np.nan, table.index)
         for name, error in precision.items():
@@ -116,14 +117,17 @@ def of_precision(table: pd.DataFrame, precision: Precision) -> Iterator[Finding]
         target = (precision or np.nan) * table["average"].abs()
     longer = ((table["std_error"] / target) ** 2).sort_values(ascending=False)
     if len(longer := longer[longer > 1]):
-        rows, most = table.loc[longer.index], min(float(longer.iloc[0]), _LONGEST)
+        rows, largest_factor = (
+            table.loc[longer.index],
+            min(float(longer.iloc[0]), _LONGEST),
+        )
         name, average, error = rows[["name", "average", "std_error"]].iloc[0]
         text = f"error bars wider than asked for in {len(rows)} series"
         shown = with_error(average, error)
-        cure = f"run about {times_as_long(most)}, since {name} is {shown}"
+        cure = f"run about {times_as_long(largest_factor)}, since {name} is {shown}"
         if abs(average) < CLEAR_OF_ZERO * error and not isinstance(precision, Mapping):
             cure += "; for averages near zero, ask for absolute errors by name"
-        yield Finding("PRECISION", True, text, cure, [*rows["name"]], most)
+        yield Finding("PRECISION", True, text, cure, [*rows["name"]], largest_factor)
 
 
 def require_precision(precision: Precision) -> None:
@@ -138,6 +142,6 @@ def require_precision(precision: Precision) -> None:
 
 
 def times_as_long(factor: float) -> str:
-    """Rounded up to two digits."""
+    """Write "N times as long", with the factor rounded up to two digits."""
     unit = 10.0 ** (math.floor(math.log10(factor)) - 1)
     return f"{math.ceil(factor / unit) * unit:g} times as long"

@@ -1,4 +1,4 @@
-"""`check`: from samples or a state to a verdict."""
+"""Implement `check`, which turns samples or a state into a verdict."""
 
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import replace
@@ -36,7 +36,7 @@ def check(
     ranks: bool | None = None,
     **options: Unpack[Options],
 ) -> Verdict:
-    """One verdict for a whole run, which allows for the number of its series.
+    """Give one verdict for a whole run, allowing for the number of its series.
 
     It reads the samples at once. A `State` takes no `dim` and none of the options of
     `summary`. Dimensions named chain, replica or walker are pooled, unless
@@ -51,8 +51,8 @@ def check(
         The share of a sampler's draws that may diverge.
     ranks
         Whether `rank_diagnostics` must pass too, which reads the samples up to three
-        more times. By default they must for a sampler's chains, which are known by its
-        record or by steps that are named draw.
+        more times. By default they must for a sampler's chains. Those are recognised by
+        the sampler's diagnostics, or by steps that are named draw.
 
     Examples
     --------
@@ -73,7 +73,7 @@ def check(
 
 
 def _pooled(variable: VariableState) -> VariableState:
-    """Pool the chains by their names, unless others are pooled."""
+    """Pool the dimensions that are named like chains, unless any are pooled already."""
     meta = variable.meta
     pooled = meta.pooled or tuple(dim for dim in CHAIN_DIMS if dim in meta.dims)
     return replace(variable, meta=replace(meta, pooled=pooled))
@@ -87,19 +87,19 @@ def _selected(data: Data, dim: Hashable, options: Options) -> Selection:
 
 
 def for_a_verdict(selection: Selection) -> Selection:
-    """Keep the variables that are judged, and add a sampler's records as they are."""
+    """Keep the variables to judge, and add a sampler's records, without weights."""
     chains = {key: selection.chains[key] for key in _judged(selection.chains)}
     pooled = as_tuple(dim for x in selection.chains.values() for dim in x.meta.pooled)
     records = samplers.records_in(selection.arrays)
     for key, record in records.items():
-        as_it_is = Options(
+        unweighted = Options(
             replica_dim=[dim for dim in pooled if dim in record.dims],
             discard=selection.first.skipped,
             weights=False,
             sign=False,
         )
         (chains[key],) = select(
-            record, selection.dim, as_it_is, "check"
+            record, selection.dim, unweighted, "check"
         ).chains.values()
     return replace(selection, chains=chains, arrays={**selection.arrays, **records})
 
@@ -124,9 +124,9 @@ def verdict_of(
     is_sampler = samplers.has_a_record(grids) or any(
         ARE_DRAWS in variable.meta.attrs for variable in variables
     )
-    odd, table = odd_one_out(variables, series_table(variables))
+    odd_replica, table = odd_one_out(variables, series_table(variables))
     findings = [
-        *odd,
+        *odd_replica,
         *(samplers.of_records(records, max_divergent) if is_sampler else ()),
         *causes.of_flags(table, variables[0].meta.discard),
         *causes.of_precision(table, precision),
@@ -140,5 +140,8 @@ def verdict_of(
 
 
 def _judged(keys: Collection[Key]) -> list[Key]:
-    aside = samplers.bookkeeping_among(keys)
-    return [key for key in keys if key not in aside and not is_byproduct(key.path)]
+    """Return the variables to judge, which excludes a code's own bookkeeping."""
+    bookkeeping = samplers.bookkeeping_among(keys)
+    return [
+        key for key in keys if key not in bookkeeping and not is_byproduct(key.path)
+    ]

@@ -1,4 +1,4 @@
-"""A verdict, and the forms in which people and programs read it."""
+"""Hold a verdict, and present it as text, HTML, a table or JSON."""
 
 import html
 import textwrap
@@ -10,11 +10,13 @@ import pandas as pd
 from xautocorr.formatting import listed, printable
 from xautocorr.status import Status
 
-# The series that a text names for each finding, and the width of its lines.
+# The text names at most `_NAMED` series for each finding, in lines of `_WIDTH`.
 _NAMED, _WIDTH = 4, 88
 
 
 class Finding(NamedTuple):
+    """One problem of a run, or a note on it, with its cure and the series concerned."""
+
     cause: str
     """A flag, or ODD_ONE_OUT, RANKS, PRECISION, TREE_DEPTH, PADDING or CHANCE."""
     fails: bool
@@ -40,7 +42,7 @@ class Verdict:
 
     @property
     def findings(self) -> pd.DataFrame:
-        """A row for each cause, the worst first.
+        """A table with a row for each cause, the worst first.
 
         The columns are `cause`, whether it `fails` the run, its `text` and `cure`, the
         `series` that it concerns, and how many times `longer` a run would cure it.
@@ -63,7 +65,7 @@ class Verdict:
         return max((f.longer for f in self._findings if f.fails), default=1.0)
 
     def to_dict(self) -> dict[str, Any]:
-        """All of it, fit for JSON."""
+        """Return the whole verdict as a dictionary that can be written as JSON."""
         return {
             "passed": bool(self),
             "n_series": self._n_series,
@@ -99,7 +101,7 @@ class Verdict:
 
 
 def _words(finding: Finding) -> tuple[str, str]:
-    """Its label, which is in capitals if it fails the run, and the rest."""
+    """Return a finding's label, in capitals if it fails the run, and its full text."""
     label = finding.cause.replace("_", " ")
     names = f": {listed(finding.series, _NAMED)}" * bool(finding.series)
     text = f"{finding.text}{names}. {finding.cure[0].upper()}{finding.cure[1:]}."

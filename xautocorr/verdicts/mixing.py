@@ -1,4 +1,4 @@
-"""Whether a sampler's chains mix in the bulk and in the tails, by their ranks."""
+"""Judge by their ranks whether a sampler's chains mix in the bulk and in the tails."""
 
 from collections.abc import Iterator, Mapping
 
@@ -16,18 +16,19 @@ from xautocorr.verdicts.causes import times_as_long
 from xautocorr.verdicts.findings import Finding
 from xautocorr.verdicts.named_series import names_of
 
-# Stan's limit for four chains. It leaves 20 effective draws beyond the quantiles 0.05
-# and 0.95, which `quantile` needs too.
+# This is Stan's limit on the effective sample size of four chains. It leaves 20
+# effective draws beyond the quantiles 0.05 and 0.95, which `quantile` needs too.
 _MIN_ESS = 400.0
-# The chance that R-hat fails a run whose series all have just that many.
+# R-hat fails a run with this chance if all its series have exactly `_MIN_ESS`.
 _FALSE_R_HAT = 1e-3
 # Where chains stick in a tail, the ranks have fewer effective samples than the average.
-# A state must reach this multiple of the limit, as few centred eight schools do.
+# A state has no ranks, so its averages must reach this multiple of `_MIN_ESS`. Few runs
+# of the centred eight-schools model do.
 _MARGIN_OF_A_STATE = 1.5
 
 
 def of_ranks(variables: Mapping[Key, Chains]) -> Iterator[Finding]:
-    """The series whose ranks show poor mixing. This reads the samples again."""
+    """Yield a finding if any ranks show poor mixing. This reads the samples again."""
     ordered = {key: x for key, x in variables.items() if _has_ranks(x)}
     if unordered := [key.path for key in variables if key not in ordered]:
         text = "weighted, complex and periodic samples have no ranks"
@@ -35,11 +36,11 @@ def of_ranks(variables: Mapping[Key, Chains]) -> Iterator[Finding]:
         yield Finding("RANKS", False, text, cure, unordered)
     if not ordered:
         return
-    each = compute(*(rank_fits.diagnostics(x).columns for x in ordered.values()))
-    ranks = np.concatenate([np.ravel(records) for records in each])
+    diagnostics = compute(*(rank_fits.diagnostics(x).columns for x in ordered.values()))
+    ranks = np.concatenate([np.ravel(records) for records in diagnostics])
     names = np.concatenate([names_of(key, x.meta) for key, x in ordered.items()])
     n_halves = 2 * np.repeat(
-        [x.meta.n_replicas for x in ordered.values()], [np.size(x) for x in each]
+        [x.meta.n_replicas for x in ordered.values()], [np.size(x) for x in diagnostics]
     )
     ess, r_hat = np.fmin(ranks["ess_bulk"], ranks["ess_tail"]), ranks["r_hat_rank"]
     scatter = special.chdtri(n_halves - 1, _FALSE_R_HAT / len(names)) / (n_halves - 1)
@@ -58,7 +59,7 @@ def of_ranks(variables: Mapping[Key, Chains]) -> Iterator[Finding]:
 
 
 def of_a_state(table: pd.DataFrame) -> Iterator[Finding]:
-    """A state has no ranks. It fails if its averages leave them in doubt."""
+    """Note that a state has no ranks, and fail it if it has few effective samples."""
     ess = (table["n_samples"] / table["tau_int"]).to_numpy()
     doubtful = _fewest_first(ess, _too_few(ess, _MARGIN_OF_A_STATE * _MIN_ESS))
     text = "a state keeps no ranks, so the mixing in the tails is not judged"
@@ -78,10 +79,14 @@ def _has_ranks(chains: Chains) -> bool:
 
 
 def _too_few(ess: Floats, limit: float) -> Booleans:
-    """The least of many estimates is low by chance, so the limit falls with them."""
+    """Flag the effective sample sizes that are below the limit.
+
+    The least of many estimates is low by chance, so the limit falls with their number.
+    """
     return np.asarray(lenience(len(ess)) * ess < limit)
 
 
 def _fewest_first(ess: Floats, chosen: Booleans) -> np.typing.NDArray[np.intp]:
+    """Return the indices of the chosen series, by rising effective sample size."""
     order = np.argsort(ess, kind="stable")
     return order[chosen[order]]

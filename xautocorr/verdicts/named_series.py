@@ -1,7 +1,7 @@
-"""The state of a variable as a grid of named series and replicas.
+"""Reshape the state of a variable into a grid of named series and replicas.
 
-Such a state has the dimensions `series` and `replica`, whose names are in the
-coordinates `series_name` and `replica_name`. Its own is in the coordinate `path`.
+A *grid* is a state with the dimensions `series` and `replica`. Their names are in the
+coordinates `series_name` and `replica_name`, and the variable's name is in `path`.
 """
 
 import functools
@@ -29,7 +29,10 @@ _SUMMARY = Request()
 
 
 def as_grid(key: Key, variable: VariableState) -> VariableState:
-    """Flatten a computed state, without the holes of a campaign, which have no file."""
+    """Reshape a computed state into a grid.
+
+    Series at points of a campaign that have no file are dropped.
+    """
     meta = variable.meta
     shape = math.prod(meta.series_shape), meta.n_replicas
     flat = functools.partial(regrouped, order=meta.layout.order, shape=shape)
@@ -43,7 +46,7 @@ def as_grid(key: Key, variable: VariableState) -> VariableState:
 
 
 def names_of(key: Key, meta: Meta) -> NDArray[Any]:
-    """The name of each series of a variable, in the order of its flattened results."""
+    """Return the name of each series of a variable, in flattened order."""
     name = "" if key.name is None else key.path
     labels = _labels(meta, meta.series_dims)
     return np.array([f"{name}[{x}]" if x else name or "x" for x in labels], object)
@@ -54,7 +57,7 @@ def series_names(grid: VariableState) -> NDArray[Any]:
 
 
 def replica_names(grid: VariableState) -> NDArray[Any]:
-    """(series, replica) They are missing where a campaign has no file."""
+    """Return names of shape (series, replica), with None where there is no file."""
     return grid.meta.coords["replica_name"].values
 
 
@@ -75,15 +78,18 @@ def subset(
 
 
 def without(grid: VariableState, replica: str) -> list[VariableState]:
-    """The series that lack this replica, and the others with it left out."""
-    gone = replica_names(grid) == replica
-    return [subset(grid, ~gone.any(1)), subset(grid, gone.any(1), ~gone.any(0))]
+    """Drop a replica. Return the series that never had it, and the rest, as grids."""
+    is_dropped = replica_names(grid) == replica
+    return [
+        subset(grid, ~is_dropped.any(1)),
+        subset(grid, is_dropped.any(1), ~is_dropped.any(0)),
+    ]
 
 
 def results(
     grid: VariableState, request: Request = _SUMMARY, pooled: bool = True
 ) -> Records:
-    """Those of each series, or of each of its replicas."""
+    """Compute the results of each series, or with `pooled=False` of each replica."""
     meta = grid.meta if pooled else replace(grid.meta, pooled=())
     return np.asarray(
         SUMMARY._replace(request=request).of(replace(grid, meta=meta)).columns
@@ -100,7 +106,7 @@ def _labelled(
 
 
 def _by_file(files: Sequence[Any], labels: Sequence[str]) -> list[Any]:
-    """The names of one series' replicas. Those that share a file need their labels."""
+    """Name one series' replicas by their files, adding labels if they share a file."""
     shared = Counter(files)
     return [
         f"{file} ({label})" if file and shared[file] > 1 else file or None
@@ -109,8 +115,9 @@ def _by_file(files: Sequence[Any], labels: Sequence[str]) -> list[Any]:
 
 
 def _labels(meta: Meta, dims: Sequence[Hashable]) -> list[str]:
-    each = (
+    """Return a label such as "L=8, T=2.3" for each combination along these dims."""
+    labels_by_dim = (
         [f"{dim}={x}" for x in meta.coords.indexes.get(dim, range(meta.sizes[dim]))]
         for dim in dims
     )
-    return [", ".join(labels) for labels in itertools.product(*each)]
+    return [", ".join(labels) for labels in itertools.product(*labels_by_dim)]

@@ -1,4 +1,8 @@
-"""What a Hamiltonian sampler reports of itself."""
+"""Read a Hamiltonian sampler's own diagnostics: divergences and tree depths.
+
+A *flag* here is a variable that is true at the draws that diverged or reached the
+deepest tree. A sampler's *records* are its flags, and any derived from its depths.
+"""
 
 from collections.abc import Collection, Iterator, Mapping
 
@@ -16,30 +20,30 @@ from xautocorr.verdicts.named_series import (
     series_names,
 )
 
-# The names of ArviZ and Stan. Turing's could be an observable of any simulation, so it
-# counts only beside one of its companions.
+# ArviZ and Stan use these names for divergences. Turing's name could be an observable
+# of any simulation, so it counts only beside one of its companions.
 _DIVERGENCES = ("diverging", "divergent__")
 _TURING, _TURING_COMPANIONS = "numerical_error", ("tree_depth", "hamiltonian_energy")
-# The names of PyMC, nutpie and NumPyro for a trajectory that was cut short.
+# PyMC, nutpie and NumPyro use these names for a trajectory that was cut short.
 _SATURATIONS = ("reached_max_treedepth", "maxdepth_reached", "reached_max_tree_depth")
 _DEPTHS = ("tree_depth", "treedepth__")
 # nutpie's name is also a likely one for a parameter.
 _NUTPIE_DEPTH = "depth"
-# The variables that a verdict needs, whichever others are chosen.
+# A verdict needs these variables, whichever others the user chooses.
 NAMES = (*_DIVERGENCES, _TURING, *_TURING_COMPANIONS, *_SATURATIONS, *_DEPTHS)
-# The further columns that Turing and NumPyro write beside their divergences.
+# Turing and NumPyro write these further columns beside their divergences.
 _INTERNALS = {
     *("n_steps", "is_accept", "acceptance_rate", "step_size", "nom_step_size"),
     *("hamiltonian_energy_error", "max_hamiltonian_energy_error", "is_adapt"),
     *("lp", "log_density", "logprior", "loglikelihood", "logjoint"),
     *("num_steps", "accept_prob", "mean_accept_prob", "potential_energy"),
 }
-# The limit that Stan, PyMC, nutpie, NumPyro and Turing set by default.
+# Stan, PyMC, nutpie, NumPyro and Turing limit the tree depth to this by default.
 _USUAL_DEPTH = 10
 
 
 def flags_among(keys: Collection[Key]) -> list[Key]:
-    """The variables that are true at the draws that went wrong."""
+    """Return the variables that flag the draws that went wrong."""
 
     def is_flag(key: Key) -> bool:
         if key.name == _TURING:
@@ -54,12 +58,12 @@ def _is_of_the_posterior(key: Key) -> bool:
 
 
 def has_a_record(keys: Collection[Key]) -> bool:
-    """Whether these variables show that a sampler wrote them."""
+    """Return whether these variables show that a sampler wrote them."""
     return bool(flags_among(keys)) or any(key.name == "lp__" for key in keys)
 
 
 def bookkeeping_among(keys: Collection[Key]) -> set[Key]:
-    """A sampler's record of itself, its warm-up, and what derives from the model."""
+    """Return a sampler's diagnostics, its warm-up, and what derives from the model."""
     flags, names = flags_among(keys), {*NAMES, *_INTERNALS}
     if any(flag.name == "maxdepth_reached" for flag in flags):
         names.add(_NUTPIE_DEPTH)
@@ -75,16 +79,19 @@ def bookkeeping_among(keys: Collection[Key]) -> set[Key]:
 
 
 def records_in(arrays: Mapping[Key, xr.DataArray]) -> dict[Key, xr.DataArray]:
-    """The flags, under names that need no companion. A depth may stand in for one."""
+    """Return the sampler's flags, with Turing's renamed to need no companion.
+
+    Where no flag marks the deepest trees, one is derived from the tree depths.
+    """
     records = {
         Key(key.node, _DIVERGENCES[0]) if key.name == _TURING else key: arrays[key]
         for key in flags_among(arrays)
     }
     flagged = {key.node for key in records if key.name in _SATURATIONS}
-    aside = bookkeeping_among(arrays)
+    bookkeeping = bookkeeping_among(arrays)
     for key, depth in arrays.items():
         is_depth = key.name in (*_DEPTHS, _NUTPIE_DEPTH) and _is_of_the_posterior(key)
-        if is_depth and key in aside and key.node not in flagged:
+        if is_depth and key in bookkeeping and key.node not in flagged:
             reached = depth >= depth.attrs.get("max_depth", _USUAL_DEPTH)
             records[Key(key.node, _SATURATIONS[0])] = reached.where(depth.notnull())
     return records
@@ -93,7 +100,11 @@ def records_in(arrays: Mapping[Key, xr.DataArray]) -> dict[Key, xr.DataArray]:
 def of_records(
     records: Mapping[Key, VariableState], max_divergent: float
 ) -> Iterator[Finding]:
-    """Divergences fail a run above this share, in any one of its posteriors."""
+    """Yield findings on divergences and on tree depths.
+
+    A run fails if the share of divergent draws exceeds `max_divergent` in any one of
+    its posteriors.
+    """
     if not records:
         cure = "if these draws are from NUTS, pass the group sample_stats too"
         yield Finding("DIVERGED", False, "there is no record of divergences", cure, [])

@@ -1,4 +1,4 @@
-"""All the series of a run as rows of one table, from the states of their chains."""
+"""Tabulate all the series of a run, one row each, from the states of their chains."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -20,47 +20,56 @@ from xautocorr.verdicts.named_series import (
     subset,
 )
 
-# Chance does not make a squared error this many times that of so many bins.
+# Chance does not make a squared error `_RISE` times the largest that the levels with at
+# least `_MANY_BINS` bins give.
 _RISE, _MANY_BINS = 12.0, 100
-# With this many replicas each is also tested by itself. Then the chance that a
-# healthy run fails so, and a margin for averages that are not quite Gaussian.
+# From `_MANY_REPLICAS` replicas on, each is also tested by itself. A healthy run fails
+# that test with the chance `_FALSE_STRAY`. `_SKEW` widens the limit for averages that
+# are not quite Gaussian.
 _MANY_REPLICAS, _FALSE_STRAY, _SKEW = 8, 1e-3, 1.15
 _COLUMNS = ("average", "std_error", "variance", "n_samples", "tau_int", "n_required")
 
 
 def series_table(variables: Sequence[VariableState]) -> pd.DataFrame:
-    """A row for each series, with its `summary`.
+    """Return a table with a row for each series, which has its `summary`.
 
-    `variable`, `path` and `index` say where it is. `certain` has those of its flags
-    that chance does not explain in one series among so many.
+    The columns `variable`, `path` and `index` locate the series. `certain` holds the
+    flags that chance does not explain, even in one series among so many.
     """
     n_series = sum(len(series_names(variable)) for variable in variables)
     parts: list[Mapping[str, Any]] = []
     for k, variable in enumerate(variables):
-        found, index = results(variable), np.arange(len(series_names(variable)))
-        stray = Status.REPLICAS_DISAGREE.value * _has_stray(variable, found, n_series)
-        certain = found["status"].copy()
+        summary, index = results(variable), np.arange(len(series_names(variable)))
+        stray = Status.REPLICAS_DISAGREE.value * _has_stray(variable, summary, n_series)
+        certain = summary["status"].copy()
         if (doubtful := certain & ~HARMLESS.value > 0).any():
-            some = subset(variable, doubtful)
-            strict = results(some, Request(n_tests=n_series))["status"]
-            certain[doubtful] &= np.where(_is_slow(some, found[doubtful]), -1, strict)
-        own = {
+            flagged = subset(variable, doubtful)
+            strict = results(flagged, Request(n_tests=n_series))["status"]
+            certain[doubtful] &= np.where(
+                _is_slow(flagged, summary[doubtful]), -1, strict
+            )
+        part = {
             "variable": k + 0 * index,
             "index": index,
             "name": series_names(variable),
         }
-        own["path"] = np.full(len(index), path_of(variable), object)
-        own["is_wide"] = np.full(len(index), variable.meta.n_replicas > variable.length)
-        own["missing"] = _missing(variable, found)
-        flags = {"status": found["status"] | stray, "certain": certain | stray}
-        parts.append(own | {name: found[name] for name in _COLUMNS} | flags)
+        part["path"] = np.full(len(index), path_of(variable), object)
+        part["is_wide"] = np.full(
+            len(index), variable.meta.n_replicas > variable.length
+        )
+        part["missing"] = _missing(variable, summary)
+        flags = {"status": summary["status"] | stray, "certain": certain | stray}
+        parts.append(part | {name: summary[name] for name in _COLUMNS} | flags)
     return pd.DataFrame(
-        {k: np.concatenate([own[k] for own in parts]) for k in parts[0]}
+        {k: np.concatenate([part[k] for part in parts]) for k in parts[0]}
     )
 
 
 def _missing(variable: VariableState, summary: Records) -> Floats:
-    """The share of each series that is NaN. A weight of zero would look the same."""
+    """Return the share of each series that is NaN; 0 if it has weights or a period.
+
+    A weight of zero would look the same as NaN.
+    """
     room = pd.notna(replica_names(variable)).sum(1) * variable.length
     cut = (
         summary["n_discarded"]
@@ -72,9 +81,10 @@ def _missing(variable: VariableState, summary: Records) -> Floats:
 
 @np.errstate(all="ignore")
 def _is_slow(variable: VariableState, summary: Records) -> Booleans:
-    """Whether the error bar is far wider than short bins say, whatever the cause.
+    """Flag the series whose error bar is far wider than short bins suggest.
 
-    The fit takes a trend for a slow mode, which then hides it from the stricter tests.
+    The cause does not matter. The fit takes a trend for a slow mode, which then hides
+    the trend from the stricter tests.
     """
     curve = results(variable, Request(summary=False, binning=True))
     short = curve["n_bins"] >= _MANY_BINS
@@ -86,13 +96,16 @@ def _is_slow(variable: VariableState, summary: Records) -> Booleans:
 
 @np.errstate(all="ignore")
 def _has_stray(variable: VariableState, summary: Records, n_tests: int) -> Booleans:
-    """Whether one of many replicas is far off. It hardly adds to their scatter."""
+    """Flag the series in which one of many replicas is far from the average.
+
+    One such replica hardly adds to the scatter of all, so it needs this separate test.
+    """
     n_replicas = replica_names(variable).shape[1]
     if n_replicas < _MANY_REPLICAS:
         return np.zeros(len(summary), bool)
-    each, whole = results(variable, pooled=False), summary[:, None]
-    error = whole["std_error"] * np.sqrt(whole["n_samples"] / each["n_samples"])
+    replica, whole = results(variable, pooled=False), summary[:, None]
+    error = whole["std_error"] * np.sqrt(whole["n_samples"] / replica["n_samples"])
     limit = _SKEW * threshold(_FALSE_STRAY, n_tests * n_replicas)
-    is_long = each["n_samples"] > MIN_ESS * whole["tau_int"]
-    far = np.abs(each["average"] - whole["average"]) > limit * error
+    is_long = replica["n_samples"] > MIN_ESS * whole["tau_int"]
+    far = np.abs(replica["average"] - whole["average"]) > limit * error
     return np.asarray((far & is_long & (error > 0)).any(1))
