@@ -1,4 +1,4 @@
-"""Numbers, statuses and names as people read them."""
+"""Format numbers, statuses and names for people to read."""
 
 import cmath
 import math
@@ -7,43 +7,43 @@ from decimal import Decimal
 
 from xautocorr.status import Status, is_doubtful
 
-# After its first digit, a float64 has no more than these.
+# A float64 has at most this many significant digits after its first.
 _DECIMALS = 16
-# It follows a value that is flagged.
+# This mark follows a value whose status is doubtful.
 MARK = "!"
 
 
 def printable(text: object) -> str:
-    """Text whose control characters are spelt out, so that a terminal obeys none."""
+    """Escape the control characters in a text, so that a terminal obeys none."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
 
 
 def label_text(label: object) -> str:
-    """The label of a coordinate, without the last digits that a float has by chance."""
+    """Format a coordinate's label, without the round-off in a float's last digits."""
     if isinstance(label, numbers.Real) and not isinstance(label, numbers.Integral):
         return f"{float(str(label)):.10g}"
     return printable(label)
 
 
 def listed(names: list[str], most: int = 6) -> str:
-    """Some names, and a count of the rest."""
+    """Join up to `most` names with commas, and count the rest."""
     rest = len(names) - most
     return ", ".join(names[:most]) + f" and {rest} more" * (rest > 0)
 
 
 def status_words(status: int) -> str:
-    """The flags in lower case, or "ok"."""
+    """Return the names of the flags in lower case, or "ok" if there are none."""
     names = (name for name, flag in Status.__members__.items() if int(status) & flag)
     return ", ".join(name.lower().replace("_", " ") for name in names) or "ok"
 
 
 def is_marked(value: complex, status: int) -> bool:
-    """Whether a value gets the `MARK`. NaN, or an exact number, needs none."""
+    """Return whether a value gets the `MARK`. NaN, or an exact number, needs none."""
     return not cmath.isnan(value) and is_doubtful(status)
 
 
 def verdict(status: int, n_samples: float, n_required: float | None) -> str:
-    """The status in words, and how much longer to run if that is the cure.
+    """Put the status in words, and say how much longer to run if that is the cure.
 
     Examples
     --------
@@ -55,14 +55,14 @@ def verdict(status: int, n_samples: float, n_required: float | None) -> str:
     factor = (n_required or 0) / max(n_samples, 1)
     if Status.TOO_SHORT not in flags or not 1 < factor < math.inf:
         return words
-    # These have other cures.
+    # Running longer does not cure these flags.
     if flags & (Status.DRIFT | Status.ROUNDING | Status.UNWRITTEN | Status.WRAPS):
         return words
     return f"{words}: about {float(f'{math.ceil(factor):.2g}'):.0f}× more"
 
 
 def with_error(value: complex, error: float) -> str:
-    """A value with two digits of its error, in units of its last digit.
+    """Format a value with two digits of its error, in units of its last digit.
 
     Examples
     --------
@@ -82,11 +82,15 @@ def with_error(value: complex, error: float) -> str:
     if not (math.isfinite(value) and 0 < error < math.inf):
         return f"{value:.8g}"
     digits, _, power = f"{error:.1e}".partition("e")
-    last = int(power) - 1
-    first = math.floor(math.log10(max(abs(value), error)))
-    exponent = 0 if -4 <= first < 6 and last <= 0 else max(first, last + 1)
-    decimals = exponent - last
-    if first - last > _DECIMALS:
+    last_place = int(power) - 1
+    first_place = math.floor(math.log10(max(abs(value), error)))
+    exponent = (
+        0
+        if -4 <= first_place < 6 and last_place <= 0
+        else max(first_place, last_place + 1)
+    )
+    decimals = exponent - last_place
+    if first_place - last_place > _DECIMALS:
         return f"{float(value)!r} ± {error:.2g}"
     mantissa = Decimal(value).scaleb(-exponent)
     shown = digits if decimals == 1 else digits.replace(".", "")
@@ -94,7 +98,7 @@ def with_error(value: complex, error: float) -> str:
 
 
 def with_interval(value: float, lower: float, upper: float) -> str:
-    """A value and its limits, with the digits that the nearer limit calls for.
+    """Format a value and its limits, with the digits that the nearer limit calls for.
 
     Examples
     --------
@@ -107,12 +111,15 @@ def with_interval(value: float, lower: float, upper: float) -> str:
     distances = [d for d in (value - lower, upper - value) if 0 < d < math.inf]
     if not distances or not math.isfinite(lower + upper):
         return f"{value:.3g}"
-    last = math.floor(math.log10(min(distances) / 3))
+    last_place = math.floor(math.log10(min(distances) / 3))
     if lower > 0:
-        last = min(last, math.floor(math.log10(lower)) - 1)
-    if last >= -7 and upper < 1e6:
-        texts = [f"{round(x, -last):.{max(-last, 0)}f}" for x in (value, lower, upper)]
+        last_place = min(last_place, math.floor(math.log10(lower)) - 1)
+    if last_place >= -7 and upper < 1e6:
+        texts = [
+            f"{round(x, -last_place):.{max(-last_place, 0)}f}"
+            for x in (value, lower, upper)
+        ]
     else:
-        digits = min(max(math.floor(math.log10(value or upper)) - last, 1), 6)
+        digits = min(max(math.floor(math.log10(value or upper)) - last_place, 1), 6)
         texts = [f"{x:.{digits}e}" for x in (value, lower, upper)]
     return "{} [{}, {}]".format(*texts)

@@ -1,4 +1,4 @@
-"""What can be wrong with a series."""
+"""Define the flags that say what is wrong with a series or a result."""
 
 import enum
 
@@ -41,27 +41,27 @@ class Status(enum.IntFlag):
     """A fit found no minimum or stopped at a bound, or a root was not found."""
     UNDETERMINED = 8192
     """The data does not determine a fit's parameters, or tell eigenvalues apart.
-    Of an `integral`: the samples are too far apart to resolve the decay."""
+    For an `integral`, the samples are too far apart to resolve the decay."""
     BAD_MODEL = 16384
     """A fit's `p_value` is below 0.001: its model does not describe the points.
-    Of an `integral` or of `control_variates`: the run refutes a stated mean."""
+    For an `integral` or `control_variates`, the run refutes a stated mean."""
     UPPER_LIMIT = 32768
     """The average holds, and its error bar may be too wide. It fails no verdict.
-    Of an `integral`: the running integral is still falling at its end."""
+    For an `integral`, the running integral is still falling at its end."""
     UNWRITTEN = 65536
     """Long stretches of exact zeros look like chunks that were never written."""
     WRAPS = 131072
     """The samples look like an angle that wraps around, and have no `period`."""
 
 
-# The flags that describe the samples themselves, and so need no fit.
+# These flags describe the samples themselves, and so need no fit.
 OF_THE_SAMPLES = Status.NO_DATA | Status.NON_FINITE | Status.GAPS
-# The flags of a series that has no autocorrelation to measure.
+# A series with one of these flags has no autocorrelation to measure.
 WITHOUT_TAU_INT = Status.CONSTANT | Status.NO_DATA | Status.NON_FINITE
-# The flags that leave the average right, and so fail no verdict.
+# These flags leave the average right, and so fail no verdict.
 HARMLESS = Status.CONSTANT | Status.UPPER_LIMIT
 
 
 def is_doubtful(status: int) -> bool:
-    """Whether a result with this status must not be published."""
+    """Return whether a result with this status must not be published."""
     return bool(int(status) & ~HARMLESS.value)

@@ -1,4 +1,7 @@
-"""The names that pickles hold. Users keep checkpoints, so this file never moves."""
+"""Provide the names that pickles refer to.
+
+Users keep checkpoints, so this file must never move.
+"""
 
 import functools
 import importlib
@@ -6,7 +9,7 @@ import sys
 import types
 from typing import Any
 
-# Where the modules are now that the pickles of release 0.1.0 name.
+# Pickles of release 0.1.0 name these modules, each of which maps to its present path.
 MOVED = {
     "labels.accumulator": "states.accumulator",
     "labels.state": "states.state",
@@ -17,7 +20,10 @@ MOVED = {
 
 
 def blank(public: str | type) -> Any:
-    """An object for a pickle to fill. A class of ours is given by its public name."""
+    """Create an empty object for a pickle to fill.
+
+    A class of this package is given by its public name, so that its module may move.
+    """
     package = importlib.import_module("xautocorr")
     return object.__new__(
         getattr(package, public) if isinstance(public, str) else public
