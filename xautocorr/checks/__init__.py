@@ -1,1 +1,1 @@
-"""From the sums of a series and their fit to its error bar, status and burn-in."""
+"""The tests that turn the sums of a series into its error bar, status and burn-in."""

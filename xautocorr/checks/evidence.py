@@ -1,7 +1,21 @@
-"""The one place where an error bar and a status are decided.
+"""The place where error bars and statuses are decided, in `decide`.
 
-Every test of a series reports a `Check`. A call collects those in `Evidence`, adds or
-replaces any of its own, and hands it to `decide`.
+`examination.examine` fits a batch of series and tests them. Each test reports a
+`Check`, which holds a factor on the squared error, status flags, and a required number
+of samples. `Evidence` holds the results of the fit, and the checks by name. `decide`
+then combines them for each series:
+
+    ess        = n_samples / (tau_int × shared × the largest factor of any check)
+    std_error  = √(variance / ess)
+    status     = the union of the flags of all checks
+    n_required = the largest requirement of any check
+
+A test that applies to every series belongs in `examine`, whose module explains how to
+add one. A call that knows more, as `quantile` does, adds or replaces checks with
+`Evidence.with_checks` before it calls `decide`.
+
+Three steps change an error bar after `decide`: estimates add up their ensembles,
+`integral` scales its interval, and a `BinningTable` applies the check of its file.
 """
 
 import functools
@@ -18,92 +32,108 @@ from xautocorr.spectra.constants import TUNED
 from xautocorr.spectra.curves.curve import MIN_ESS
 from xautocorr.status import OF_THE_SAMPLES, Status
 
+# Columns are results by name. The first axis of each array runs over the series.
 Columns: TypeAlias = dict[str, NDArray[Any]]
 
-# Standard errors that a denominator, or the length of a mean direction, must be from
-# zero. Closer, the result has heavy tails that no error bar describes.
+# A denominator, or the length of a mean direction, must be this many standard errors
+# from zero. Any closer, the result has heavy tails that no error bar describes.
 CLEAR_OF_ZERO = 4.0
 # Fewer valid samples than this can look uncorrelated though they are not.
 MIN_VALID = TUNED.min_samples
-# Averages of bins round to the last digit, and that looks like a slow mode unless the
-# error bar spans many such digits.
+# Bin averages are rounded to the last binary digit. That looks like a slow mode unless
+# the error bar spans this many units of that digit.
 _LAST_DIGITS = 16.0
-# The results whose names begin like this are in proportion to tau_int.
+# The results whose names have these prefixes are proportional to tau_int.
 _IN_UNITS_OF_TAU = ("tau_int", "tau_naive", "tau_corrected", "tau_fit")
 
 
 class Check(NamedTuple):
-    """What one test says of each series in a batch."""
+    """The outcome of one test for each series in a batch.
+
+    Each field is an array over the series, or one number for all of them. The defaults
+    mean that the test has passed, so `Check()` has no effect.
+    """
 
     factor: Floats | float = 1.0
-    """By how much the squared error may exceed that which `tau_int` gives."""
+    """The factor by which the squared error may exceed the one that `tau_int` gives.
+    `decide` ignores factors that are NaN or below 1."""
     flags: Integers | int = 0
+    """The bits of `Status` that the test sets."""
     n_required: Floats | float = 0.0
-    """The samples that the series needs in order to pass."""
+    """The number of samples that the series needs in order to pass."""
 
     @classmethod
     def flagging(cls, flag: Status, failed: Booleans) -> Self:
+        """Return a check that only sets `flag`, on the series that have `failed`."""
         return cls(flags=flag.value * failed)
 
 
 class Evidence(NamedTuple):
-    """All that is known of the errors of a batch of series."""
+    """The fit and the checks of a batch of series, which are the input of `decide`."""
 
     columns: Columns
-    """The results that need no decision, such as `variance` and `tau_int`."""
+    """The results that are known before `decide`, such as `variance` and `tau_int`."""
     checks: Mapping[str, Check]
+    """The outcome of each test, under a name by which a caller can replace it."""
     shared: Floats | float = 1.0
-    """The variance of the sum of the replicas, over that of independent ones."""
+    """The variance of the sum of the replicas, over the sum of their variances. It
+    exceeds 1 if the replicas are correlated, and multiplies the squared error."""
     n_tests: int = 1
-    """Flags are set only if chance does not explain them in one of so many series."""
+    """The number of series that are judged together. A flag is set only if chance would
+    not explain it in one of so many series."""
     unit: Floats | float = 1.0
-    """`variance` is in units of the square of this, which a float may not hold."""
+    """The unit of the standard deviation: `variance` is in units of its square. It is
+    kept apart because that square may overflow or underflow."""
 
     def with_checks(self, **checks: Check) -> Self:
         """Add checks, or replace those of the same names."""
         return self._replace(checks={**self.checks, **checks})
 
     def has(self, flag: Status) -> Booleans:
-        """Whether some check sets this flag."""
+        """Return for each series whether any check sets this flag."""
         return np.asarray(self.flags() & flag.value > 0)
 
     def flags(self) -> Integers:
-        none = np.zeros(len(self.columns["n_samples"]), np.int64)
-        each = (check.flags for check in self.checks.values())
-        return np.asarray(functools.reduce(operator.or_, each, none))
+        """Return the union of the flags of all checks, for each series."""
+        no_flags = np.zeros(len(self.columns["n_samples"]), np.int64)
+        flags_by_check = (check.flags for check in self.checks.values())
+        return np.asarray(functools.reduce(operator.or_, flags_by_check, no_flags))
 
     def of_samples(
         self, average: NDArray[Any], variance: Floats, n_samples: NDArray[Any]
     ) -> Self:
-        """Restate the evidence of a series that stood in for these samples.
+        """Convert the evidence of a stand-in series to that of the original samples.
 
-        A linearised series or a series of bins has the error of their average, but
-        another variance and length. `tau_int` is rescaled so that the error stays.
+        A linearised series or a series of bins has the same error as the average of the
+        samples, but another variance and length. `tau_int` is rescaled so that the
+        error bar stays the same. The required lengths are converted to samples, and the
+        number of samples gets a length check of its own.
         """
-        per_entry = n_samples / np.maximum(self.columns["n_samples"], 1)
+        samples_per_entry = n_samples / np.maximum(self.columns["n_samples"], 1)
         ratio = self.columns["variance"] / np.where(variance > 0, variance, np.nan)
-        columns = with_tau_times(self.columns, per_entry * ratio)
+        columns = with_tau_times(self.columns, samples_per_entry * ratio)
         columns |= {"average": average, "variance": variance, "n_samples": n_samples}
         checks = {
-            name: check._replace(n_required=check.n_required * per_entry)
+            name: check._replace(n_required=check.n_required * samples_per_entry)
             for name, check in self.checks.items()
         }
         if "tau_int_fitted" in columns:
-            needed = samples_needed(columns["tau_int_fitted"])
-            checks["valid_samples"] = length_check(n_samples, needed, self.n_tests)
+            n_required = samples_needed(columns["tau_int_fitted"])
+            checks["valid_samples"] = length_check(n_samples, n_required, self.n_tests)
         return self._replace(columns=columns, checks=checks)
 
 
 def decide(evidence: Evidence, period: float | None = None) -> Columns:
-    """The columns, with `std_error`, `ess`, `status` and `n_required`.
+    """Return the columns, with `std_error`, `ess`, `status` and `n_required` added.
 
     The checks offer different causes for one excess of slow fluctuations, so only the
-    largest factor counts. An angle is rounded to a share of its `period`.
+    largest factor counts. An error bar that is lost in rounding is flagged here. That
+    is judged against the size of the average, or for an angle against its `period`.
     """
     columns, checks = evidence.columns, evidence.checks.values()
     tau_int, status = columns["tau_int"], evidence.flags()
     widening = _largest(check.factor for check in (Check(), *checks))
-    needed = _largest(check.n_required for check in (Check(), *checks))
+    n_required = _largest(check.n_required for check in (Check(), *checks))
 
     ess = columns["n_samples"] / (tau_int * evidence.shared * widening)
     std_error = np.sqrt(columns["variance"] / ess) * evidence.unit
@@ -111,27 +141,32 @@ def decide(evidence: Evidence, period: float | None = None) -> Columns:
     status |= Status.ROUNDING.value * is_rounding(
         std_error, period or columns["average"]
     )
-    # A chain that is too short can say nothing against its spectrum.
+    # A chain that is too short cannot show that its spectrum fits poorly.
     status[evidence.has(Status.TOO_SHORT)] &= ~Status.POOR_FIT.value
+    # Without finite samples, only the flags that need no fit mean anything.
     status[evidence.has(Status.NON_FINITE)] &= OF_THE_SAMPLES.value
-    transient = evidence.checks.get("transient", Check()).factor
+    transient_factor = evidence.checks.get("transient", Check()).factor
     return columns | {
         "std_error": std_error,
         "variance": columns["variance"] * evidence.unit**2,
         "ess": ess,
         "status": status,
-        # A count that was rescaled must not grow by its rounding.
-        "n_required": np.where(np.isnan(tau_int), np.nan, np.ceil(np.round(needed, 6))),
-        "transient_widening": np.fmax(transient, np.ones(len(status))),
+        # Rounding first keeps the floating-point error of a rescaled count from raising
+        # it by one.
+        "n_required": np.where(
+            np.isnan(tau_int), np.nan, np.ceil(np.round(n_required, 6))
+        ),
+        "transient_widening": np.fmax(transient_factor, np.ones(len(status))),
     }
 
 
 def _largest(values: Iterable[Any]) -> Any:
+    """Return the elementwise maximum of the values, ignoring NaN."""
     return functools.reduce(np.fmax, values)
 
 
 def samples_needed(tau_int: Floats) -> Floats:
-    """The fewest samples that can determine this autocorrelation time."""
+    """Return the fewest samples that can determine this autocorrelation time."""
     return np.asarray(np.maximum(MIN_ESS * tau_int, MIN_VALID))
 
 
@@ -144,14 +179,21 @@ def length_check(
 
 
 def lenience(n_tests: int) -> float:
-    """The factor by which one of many series must miss a limit that is no chance."""
+    """Return the factor by which a fixed limit is relaxed for `n_tests` series.
+
+    A statistical test divides its false-alarm rate by `n_tests`. A limit that has no
+    such rate, as on the length of a chain, uses this factor instead.
+    """
     return float(1 + np.log10(n_tests) / 2)
 
 
 def with_tau_times(
     columns: Columns, factor: Floats, names: tuple[str, ...] = _IN_UNITS_OF_TAU
 ) -> Columns:
-    """A copy in which the results whose names begin like this are multiplied."""
+    """Return a copy of the columns in which tau_int is multiplied by `factor`.
+
+    So are all other results whose names begin with one of `names`.
+    """
     return columns | {
         name: (column.T * factor).T
         for name, column in columns.items()
@@ -160,18 +202,19 @@ def with_tau_times(
 
 
 def is_rounding(std_error: Any, size: Any) -> Any:
-    """Whether an error bar is lost in the last digits of numbers of this size."""
+    """Return whether an error bar is lost in the last digits of numbers of `size`."""
     return (std_error > 0) & (std_error < _LAST_DIGITS * np.spacing(np.abs(size)))
 
 
 def threshold(chance: Any, n_tests: SupportsInt) -> Any:
-    """Return the score that any of so many tests exceeds with this chance."""
+    """Return the normal score that any of `n_tests` exceeds in size with `chance`."""
     return -special.ndtri(chance / 2 / max(int(n_tests), 1))
 
 
 def ramp(x: Floats, ends: Sequence[float] | Floats) -> Floats:
-    """Go from 0 at the first end to 1 at the second, and give 0 for NaN.
+    """Map `x` linearly from 0 at `ends[0]` to 1 at `ends[1]`, and clip it there.
 
-    Evidence counts by such a ramp, so that error bars are continuous in the data.
+    NaN gives 0. Checks phase in their factors with such a ramp, and not at a sharp
+    threshold, so that error bars are continuous in the data.
     """
     return np.nan_to_num(np.clip((x - ends[0]) / (ends[1] - ends[0]), 0, 1))

@@ -1,4 +1,24 @@
-"""Fit a batch of series, and put them to every test that their states allow."""
+"""Fit a batch of series, and run every test that their states allow.
+
+`examine` returns `Evidence`: `tau_int` and the other results of the fit, with one
+`Check` from each test. It computes no final error bar. The caller passes the evidence
+to `evidence.decide`, which does that and sets the status.
+
+To add a test:
+
+1. Write a function in this folder that returns a `Check` for the whole batch. It can
+   widen the error bar (`factor`), set bits of the status (`flags`), and ask for more
+   samples (`n_required`). `transient.check` and `gaps.unwritten` are examples.
+2. Allow for the number of series that are judged together. Divide the false-alarm rate
+   by `n_tests`, or relax a fixed limit by `lenience(n_tests)`.
+3. List it under a new name in the dictionary `checks` at the end of `examine`. Series
+   that are not `fitted` have NaN in the fit, and the test should pass them.
+4. If it needs a new flag, add that to `Status`. Then give its cure in
+   `results/advice.py` and docs/status.md, and its cause in `verdicts/causes.py`.
+
+Other modules look up and replace checks by name, so search for a name before you change
+it.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -34,36 +54,44 @@ from xautocorr.spectra.curves.curve import Curve, Fit
 from xautocorr.spectra.curves.pooling import Tally, scaled, tally
 from xautocorr.status import Status
 
-# Beyond these variances a float cannot hold the fourth powers that several tests need.
+# Outside this range of variances, a float cannot hold the fourth powers that several
+# tests need.
 _VARIANCES = (1e-140, 1e140)
-# If k pairs of bins differ and the others do not, their kurtosis is 1/k of their
-# number. With fewer than this, a run that missed the rarest events has too small an
-# average and too small an error bar at once.
+# If only k pairs of bins differ, the kurtosis of the differences is the number of pairs
+# over k. So the kurtosis gives k, the number of *carriers* of the variance. With fewer
+# carriers than this, a run that missed the rarest events has too small an average and
+# too small an error bar at once.
 _MIN_CARRIERS = 25.0
 # In a function of several averages, long tails mostly come from a power of samples that
-# are well behaved, as in a Binder ratio. The runs that miss are then those that saw no
-# rare event, and no flag picks them. So the squared error grows by the first of these
-# over the number of carriers, and the flag is kept for fewer carriers than the second.
+# are well behaved, as in a Binder ratio. The runs that miss the truth are then those
+# that saw no rare event, and no flag can single them out. So the squared error is
+# multiplied by the first of these numbers over the number of carriers, and the flag is
+# set only for fewer carriers than the second.
 _AMPLE_CARRIERS, _FEWEST_CARRIERS = 50.0, 1.5
-# The kurtosis that is not counted: that of the square of a Gaussian chain, whose tails
-# are exponential and harmless.
+# This much kurtosis is subtracted before carriers are counted. It is the kurtosis for
+# the square of a Gaussian chain, whose tails are exponential and harmless.
 _HARMLESS = 9.0
 
 Fitter = Callable[[Curve], Fit]
 
 
 class Series(NamedTuple):
-    """A batch of series whose plain averages have the errors that are wanted."""
+    """A batch of series to be examined, each by the error of its plain average.
+
+    A series is either the samples themselves, or a stand-in whose plain average has the
+    same error as the wanted result. `checks/series.py` builds the stand-ins.
+    """
 
     states: Floats
-    """(series, replica, part, field)"""
+    """The binning states, of shape (series, replica, part, field)."""
     tally: Tally
+    """The moments and the binning curve of each series, pooled over its replicas."""
     n_valid: Floats
-    """(series, replica) Their samples, without the zeros that bridge gaps."""
+    """The samples of each (series, replica), without the zeros that bridge gaps."""
     coarse_bins: Callable[[], CoarseBins]
-    """They are put in order only if a check needs them."""
+    """A function that puts the coarse bins in the order of time, when needed."""
     average: NDArray[Any]
-    """That of the samples, for which the series may stand in."""
+    """The average of the original samples, which may differ from a stand-in's."""
 
     @classmethod
     def of(
@@ -73,7 +101,11 @@ class Series(NamedTuple):
         weights: Floats | None = None,
         average: NDArray[Any] | None = None,
     ) -> "Series":
-        """By default each sample is valid, and each coarse bin weighs what it holds."""
+        """Build a batch from states, and pool the replicas of each series.
+
+        By default every sample is valid, and the weight of a coarse bin is the number
+        of samples in it.
+        """
         n_valid = states[:, :, 0, st.HEADER + st.BINS] if n_valid is None else n_valid
         sums = tally(states)
         average = sums.average if average is None else average
@@ -81,7 +113,7 @@ class Series(NamedTuple):
 
 
 def data_flags(states: Floats, sums: Tally, skipna: bool = True) -> Integers:
-    """The flags that need no fit."""
+    """Return the flags that describe the samples themselves, and so need no fit."""
     n_samples = sums.curve.n_samples
     finite = np.isfinite(sums.average) & ((n_samples < 2) | np.isfinite(sums.variance))
     if not skipna:
@@ -95,7 +127,7 @@ def data_flags(states: Floats, sums: Tally, skipna: bool = True) -> Integers:
 
 
 def describe(series: Series) -> Evidence:
-    """The moments of the series, and what they show without a fit."""
+    """Return the moments of the series and the check named "data", without a fit."""
     states, sums = series.states, series.tally
     mean_length = sums.curve.n_samples / sums.n_replicas
     columns = {
@@ -110,43 +142,61 @@ def describe(series: Series) -> Evidence:
 
 
 def examine(series: Series, fitter: Fitter, n_tests: int = 1) -> Evidence:
-    """Add the fit and all checks. They are more lenient if `n_tests` is large."""
+    """Fit the series and run all tests, and return the evidence for `decide`.
+
+    `n_tests` is the number of series that are judged together. The larger it is, the
+    more lenient the tests are.
+
+    Three steps adjust the fitted `tau_int` itself: for gaps that are not bridged, for
+    an oscillation that is still cancelling, and for replicas whose averages disagree.
+    Correlated replicas enter the error bar through `Evidence.shared`, and every other
+    doubt through a `Check`.
+    """
     evidence, states, sums = describe(series), series.states, series.tally
     curve, n_samples = sums.curve, sums.curve.n_samples
+    # A series is fitted if it is finite, varies, and has a pair of valid samples.
     varies = evidence.flags() & ~Status.GAPS.value == 0
     fitted = varies & (curve.pairs[:, 0] > 0)
     fit = _fit_some(fitter, curve, sums.variance, fitted)
 
-    # Most gaps are bridged before they get here. Bins that hold another are left out.
+    # Most gaps are bridged before they get here. For the others, the bins that hold a
+    # gap are left out of the curve, and tau_int is corrected for that.
     gapped = fitted & evidence.has(Status.GAPS)
-    hidden = gapped & gaps.hide_levels(series.n_valid, curve, fit["tau_int"])
+    gaps_hide_levels = gapped & gaps.hide_levels(series.n_valid, curve, fit["tau_int"])
     thinning = gaps.thinning(curve, sums.n_replicas, fit["tau_int"])
     fit = with_tau_times(fit, np.where(gapped, thinning, 1.0), ("tau_int",))
 
+    # Measure how far the replicas are correlated, and what slow modes the longest bins
+    # leave open.
     bins = series.coarse_bins().only(fitted & ~gapped)
     shared, shared_without_trend = replica_tests.shared_noise(bins, fit["tau_int"])
     doubt = slow_modes.doubt(curve, fit, shared, n_tests)
     falling = fitted & doubt.falling
     fit["tau_int_lower"] = np.minimum(fit["tau_int_lower"], doubt.tau_int_floor)
     fit["tau_int"] = np.minimum(fit["tau_int"], doubt.tau_int_ceiling)
-    memory = np.where(
+    long_memory_factor = np.where(
         gapped | falling, 1.0, long_memory.error_factor(curve, fit["tau_int"])
     )
-    unresolved = hidden | (fitted & doubt.unresolved) | (varies & ~fitted)
+    unresolved = gaps_hide_levels | (fitted & doubt.unresolved) | (varies & ~fitted)
 
+    # Compare the replicas. That may raise tau_int, so the fitted value is kept too.
     fit["tau_int_fitted"] = fit["tau_int"]
     stops, frozen = stationarity.stuck(states, curve)
-    disagree, inside = np.zeros(len(states), bool), fit["tau_int"]
+    disagree, tau_int_within = np.zeros(len(states), bool), fit["tau_int"]
     if states.shape[1] > 1:
-        fit, apart, inside = _compare_replicas(fitter, sums, fit, fitted, n_tests)
-        unequal = replica_tests.unequal_variances(
-            states, series.n_valid, curve, inside, n_tests
+        fit, averages_differ, tau_int_within = _compare_replicas(
+            fitter, sums, fit, fitted, n_tests
+        )
+        variances_differ = replica_tests.unequal_variances(
+            states, series.n_valid, curve, tau_int_within, n_tests
         )
         dependent = replica_tests.duplicated(states) | replica_tests.follow_each_other(
             states, sums, fit["tau_int"], shared, n_tests
         )
-        disagree = fitted & (apart | frozen | unequal | dependent)
+        disagree = fitted & (averages_differ | frozen | variances_differ | dependent)
 
+    # Test for drift, and collect the checks. The `std_error` here is not yet widened,
+    # and only serves the tests as a scale for biases.
     tau_int = fit["tau_int"]
     unsettled = stops | stationarity.has_odd_end_or_trend(
         states,
@@ -159,14 +209,15 @@ def examine(series: Series, fitter: Fitter, n_tests: int = 1) -> Evidence:
     std_error = np.sqrt(sums.variance / n_samples) * np.sqrt(tau_int * shared)
     residual = states[:, :, 0, st.RESIDUAL].max(1)
     in_range = (_VARIANCES[0] <= sums.variance) & (sums.variance <= _VARIANCES[1])
-    fit["n_carriers"] = _n_carriers(curve, inside)
+    fit["n_carriers"] = _n_carriers(curve, tau_int_within)
     checks = {
         "length": length_check(
             n_samples, np.maximum(fit["n_required"], MIN_VALID), n_tests
         ),
         "slow_modes": Check(
-            # They do not widen a bar from the replicas' scatter.
-            np.where(disagree, 1.0, np.fmax(doubt.widening, memory)),
+            # An error bar that comes from the scatter of the replicas already includes
+            # the slow modes, and is not widened for them again.
+            np.where(disagree, 1.0, np.fmax(doubt.widening, long_memory_factor)),
             Status.TOO_SHORT.value * unresolved,
             2 * n_samples * unresolved,
         ),
@@ -197,30 +248,36 @@ def examine(series: Series, fitter: Fitter, n_tests: int = 1) -> Evidence:
 def _compare_replicas(
     fitter: Fitter, sums: Tally, fit: Columns, fitted: Booleans, n_tests: int
 ) -> tuple[Columns, Booleans, Floats]:
-    """Return the fit, whether the replicas scatter too much, and tau_int inside them.
+    """Test whether the replicas' averages scatter more than their tau_int allows.
 
-    No chain shows how slow the mode is that keeps replicas apart. Their scatter still
-    measures the error, each counting as one sample, so the fit is moved towards that.
+    Return the updated fit, whether they do, and the tau_int within the replicas. No
+    chain shows how slow the mode is that keeps replicas apart. Their scatter still
+    measures the error, with each replica as one sample, so `tau_int` and its interval
+    are moved towards what the scatter gives.
     """
-    several = fitted & (sums.n_replicas > 1)
+    has_replicas = fitted & (sums.n_replicas > 1)
     curve = sums.curve._replace(scatter_dof=np.zeros_like(sums.curve.scatter_dof))
-    inside = _fit_some(fitter, curve, sums.within, several & (sums.within > 0))
-    # A short anticorrelated chain has not come down to tau_int at its own length.
-    top = np.maximum(np.frexp(curve.length)[1] - 1, 0)
-    tau = np.fmax(inside["tau_int"], inside["tau_fit"][np.arange(len(top)), top])
+    fit_within = _fit_some(fitter, curve, sums.within, has_replicas & (sums.within > 0))
+    # The binning curve of a short anticorrelated chain is still above tau_int at the
+    # length of the chain, so its average scatters more than tau_int says.
+    top_level = np.maximum(np.frexp(curve.length)[1] - 1, 0)
+    tau = np.fmax(
+        fit_within["tau_int"],
+        fit_within["tau_fit"][np.arange(len(top_level)), top_level],
+    )
     excess = replica_tests.excess_scatter(
         sums.between,
         tau * sums.within,
-        inside["tau_int_error"] / tau,
+        fit_within["tau_int_error"] / tau,
         sums.n_replicas,
         n_tests,
     )
     excess = np.where(sums.within == 0, np.inf, excess)
-    apart = several & (excess > 1)
-    share = np.where(apart, replica_tests.takeover(excess), 0.0)
+    averages_differ = has_replicas & (excess > 1)
+    share = np.where(averages_differ, replica_tests.takeover(excess), 0.0)
     dof = sums.n_replicas - 1
     lower, upper = (dof / special.chdtri(dof, chance) for chance in (0.025, 0.975))
-    relative: dict[str, Floats | int] = {
+    scatter_interval: dict[str, Floats | int] = {
         "": 1,
         "_error": np.sqrt(2 / dof),
         "_lower": lower,
@@ -228,10 +285,14 @@ def _compare_replicas(
     }
     growth = (sums.between / sums.variance / fit["tau_int"]) ** share
     tau_int, moved = growth * fit["tau_int"], {}
-    for end, ratio in relative.items():
-        grown = growth * fit[f"tau_int{end}"]
-        moved[f"tau_int{end}"] = grown * (ratio * tau_int / grown) ** share
-    return fit | moved, apart, np.where(several, inside["tau_int"], tau_int)
+    for suffix, ratio in scatter_interval.items():
+        grown = growth * fit[f"tau_int{suffix}"]
+        moved[f"tau_int{suffix}"] = grown * (ratio * tau_int / grown) ** share
+    return (
+        fit | moved,
+        averages_differ,
+        np.where(has_replicas, fit_within["tau_int"], tau_int),
+    )
 
 
 def _fit_some(
@@ -247,9 +308,9 @@ def _fit_some(
 
 
 def _n_carriers(curve: Curve, tau_int: Floats) -> Floats:
-    """The fewest pairs of bins that carry the variance, at any level up to tau_int.
+    """Return the fewest pairs of bins that carry the variance of any level.
 
-    A rare event can last that long.
+    Only bin sizes up to tau_int are judged, because a rare event can last that long.
     """
     judged = 2.0 ** np.arange(curve.pairs.shape[1]) <= np.fmax(tau_int, 1)[:, None]
     judged &= curve.kurtosis > _HARMLESS
@@ -258,9 +319,11 @@ def _n_carriers(curve: Curve, tau_int: Floats) -> Floats:
 
 
 def widened_for_skewness(evidence: Evidence) -> Evidence:
-    """Allow for the events that a run has missed, in a function of averages.
+    """Widen the error of a function of averages for rare events that the run missed.
 
-    Among rare events, one at an end of the run is no sign of a transient.
+    This replaces the check of the tails. It also drops the check of the ends where
+    carriers are few, because a rare event at an end of the run is no sign of a
+    transient.
     """
     n_carriers, ends = evidence.columns["n_carriers"], evidence.checks["ends"]
     return evidence.with_checks(

@@ -1,8 +1,13 @@
-"""Samples that are missing: what gaps hide, and zeros that were never written.
+"""Test for missing samples: gaps that hide slow modes, and unwritten zeros.
 
-Gaps are bridged, except in an integral, which the zeros in them would bias, and in a
-state of format version 1, which lacks the sums for it. There the bins that hold a gap
-are left out.
+A gap is normally *bridged*: it counts as zeros in a linearised series, so that bins can
+span it. That is not done in an integral, which those zeros would bias, nor in a state
+of format version 1, which lacks the sums for it. There the bins that hold a gap are
+left out.
+
+Unwritten zeros are sought among the *probes*, which are the samples at evenly spaced
+positions. A *rest* is a run of equal probes, and a *move* is a change between two
+probes that are not zero. A *hole* is a rest at zero that looks like an unwritten chunk.
 """
 
 from typing import Any
@@ -28,12 +33,12 @@ _USABLE_PAIRS = 16
 # Gaps may cost this many of the levels that an unbroken chain would have. A slow mode
 # that only the lost ones show would go unnoticed, however strong its effect.
 _SPARE_LEVELS = 2
-# If they cost any, the longest bins must span this many tau_int.
+# If gaps cost any level, the longest whole bins must span this many tau_int.
 _PLATEAU = 4.0
 # A rest at zero is no hole if the zeros elsewhere would line up so with this chance.
 _BY_CHANCE = 1e-2
-# A series moves at least this often for each of its holes. Rare events and indicators
-# hardly ever go from one value to another without a zero in between.
+# A series with holes must have at least this many moves for each hole. Rare events and
+# indicators hardly ever go from one value to another without a zero in between.
 _MOVES_PER_HOLE = 3.0
 # Holes are harmless unless they move the average by this share of the error bar, which
 # they have widened, or make up this share of the samples.
@@ -41,18 +46,23 @@ _HARMFUL_SHIFT, _HARMFUL_SHARE = 0.25, 0.05
 
 
 def hide_levels(lengths: Floats, curve: Curve, tau_int: Floats) -> Booleans:
-    """Whether too few long bins are whole. `lengths` is (series, replica)."""
+    """Return whether gaps leave too few whole long bins to show a slow mode.
+
+    `lengths` holds the numbers of valid samples, and has the shape (series, replica).
+    """
     size = 2.0 ** np.arange(curve.pairs.shape[1])
     unbroken = np.floor(lengths[..., None] / (2 * size)).sum(1)
-    expected, found = ((x >= _USABLE_PAIRS).sum(1) for x in (unbroken, curve.pairs))
-    no_plateau = 2.0 ** (found - 1) < _PLATEAU * tau_int
-    return np.asarray(expected - found > np.where(no_plateau, 0, _SPARE_LEVELS))
+    n_expected, n_usable = (
+        (x >= _USABLE_PAIRS).sum(1) for x in (unbroken, curve.pairs)
+    )
+    no_plateau = 2.0 ** (n_usable - 1) < _PLATEAU * tau_int
+    return np.asarray(n_expected - n_usable > np.where(no_plateau, 0, _SPARE_LEVELS))
 
 
 def thinning(curve: Curve, n_replicas: Floats, tau_int: Floats) -> Floats:
-    """The factor from tau_int of the whole bins to that of the valid samples.
+    """Return the factor from the tau_int of whole bins to that of the valid samples.
 
-    Only those with a valid neighbour add to the sum of correlations.
+    Only samples that have a valid neighbour add to the sum of correlations.
     """
     joined = (curve.pairs + curve.cousins)[:, 0] / (curve.n_samples - n_replicas)
     return np.asarray(joined + (1 - joined) / tau_int)
@@ -81,8 +91,9 @@ def unwritten(
 def _n_in_holes(tallies: Floats, n_tests: int) -> Floats:
     """Count the samples in holes, from tallies (series, replica, grid, field).
 
-    The rests at zero from some octave of their lengths on are holes if the octave below
-    is empty, and if they are longer than every rest at another value.
+    The rests at zero are sorted by the octave of their length. Those from some octave
+    upwards are holes if the octave below is empty, and if they are longer than every
+    rest at another value.
     """
     tallies = stretches_of_zeros.closed(tallies)
     at_zero = tallies[..., OCTAVES:].sum(1)

@@ -1,4 +1,4 @@
-"""The error of an average whose binning curve rises as a power of the bin size.
+"""Widen the error bar if the binning curve rises as a power of the bin size.
 
 With correlations that fall as lag^(β − 1) for 0 < β < 1, tau_int is infinite. The power
 of the levels goes as M^β, and the naive estimate at the chain's length, which gives the
@@ -12,10 +12,11 @@ from xautocorr.compiling.compiled import Floats
 from xautocorr.spectra.constants import TUNED
 from xautocorr.spectra.curves.curve import Curve
 
-# The levels with at most this many pairs must lie on one line: the top 13.
+# The levels with at most this many pairs, which are the top 13, must lie on one line in
+# a log-log plot.
 _MOST_PAIRS = 4096
-# A power law comes to count as the chain grows between these octaves. In a shorter one,
-# any two modes can look like it.
+# A power law is phased in as log₂ of the chain's length grows between these values. In
+# a shorter chain, any two modes can look like a power law.
 LAW_OCTAVES = (10.5, 12.0)
 # The line counts more as its deviance falls between these excesses over its degrees of
 # freedom, and as its slope rises between these multiples of its error.
@@ -25,20 +26,22 @@ _BEND = (-2.0, -0.75)
 # These limits pass nine in ten runs of fractional noise, and hardly any of a Markov
 # chain whose slowest mode is resolved.
 
-# The last exponent that is extrapolated: at 1, the average would never settle.
+# No larger exponent than this is extrapolated. At 1, the average would never settle.
 _STEEPEST = 0.8
-# Steps of Fisher scoring, in which no level pulls by more than this.
+# The line is fitted by this many steps of Fisher scoring. The second number caps the
+# relative residual of a level in each step.
 _STEPS, _MOST_PULL = 3, 5.0
 
 
 def error_factor(curve: Curve, tau_int: Floats) -> Floats:
-    """The factor on the squared error bar; 1 for a curve that is no such line."""
+    """Return the factor on the squared error, which is 1 without a power law."""
     used = (curve.pairs > 0) & (curve.pairs <= _MOST_PAIRS)
     count, power = curve.pairs + curve.cousins, curve.neighbour_power()
     power = np.where(used & (power > 0), power / curve.bin_variance[:, :1], 1.0)
-    # Each is a gamma variable of this shape. Neighbouring pairs share a bin, so each
-    # counts as two thirds of a degree of freedom. Of the noise from heavy tails,
-    # only what the levels do not share can bend the line.
+    # The power of each level is a gamma variable with this shape parameter.
+    # Neighbouring pairs share a bin, so each pair counts as two thirds of a degree of
+    # freedom. Of the noise from heavy tails, only the part that the levels do not share
+    # can bend the line.
     tails = np.maximum((curve.kurtosis - 1) / 2, 1) ** (1 - TUNED.common_tails)
     shape = used * np.maximum(count / 3, 0.5) / tails
 

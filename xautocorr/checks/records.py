@@ -1,4 +1,8 @@
-"""From states to results: estimates, error bars and statuses, one record a series."""
+"""Turn states into results, with one record of a structured array for each series.
+
+`analyse` is the entry point. It gathers the evidence that a `Request` needs, has
+`decide` set the error bar and the status, and packs the columns into records.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeAlias
@@ -24,16 +28,17 @@ from xautocorr.variables import Group, Variable
 Method: TypeAlias = Literal["likelihood", "gls"]
 Records: TypeAlias = NDArray[np.void]
 
+# These results have one value for each mode.
 _OF_EACH_MODE = [variable for variable in variables.MODES if variable.axes]
 
 
 @dataclass(frozen=True)
 class Request:
-    """Which results to compute, and all that their shapes depend on."""
+    """The results to compute, and everything that their shapes depend on."""
 
     summary: bool = True
     binning: bool = False
-    """Both together make the spectrum."""
+    """`summary` and `binning` together ask for the spectrum."""
     modes: bool = False
     method: Method = "likelihood"
     ratio: float = gls.RATIO
@@ -41,7 +46,7 @@ class Request:
     n_tests: int = 1
     """Set only the flags that chance does not explain in one of this many series."""
 
-    # Of the chains, which are added when the request meets them.
+    # The remaining fields describe the chains, and are filled in once those are known.
     length: int = 0
     n_levels: int = 1
     is_complex: bool = False
@@ -51,6 +56,7 @@ class Request:
     """The step at which the fine bins start. Only phases use it."""
 
     def for_chains(self, length: int, n_replicas: int, n_parts: int) -> "Request":
+        """Return the request with the length, levels and type of these chains."""
         longest_bin = length if n_replicas > 1 else length // 2
         n_levels = max(longest_bin.bit_length(), 1)
         return replace(self, length=length, n_levels=n_levels, is_complex=n_parts == 2)
@@ -66,20 +72,20 @@ class Request:
         return likelihood.fit(curve, self.timescales())
 
     def variables(self) -> Group:
-        own = variables.SUMMARY if self.summary else variables.BINNING
+        group = variables.SUMMARY if self.summary else variables.BINNING
         if self.summary and self.binning:
-            own = variables.SPECTRUM
-        return own + variables.MODES * self.modes
+            group = variables.SPECTRUM
+        return group + variables.MODES * self.modes
 
     def coordinates(self) -> Columns:
-        """The values along the axes that results add."""
+        """Return the coordinates of the axes that the results add."""
         return {
             "bin_size": 2 ** np.arange(self.n_levels),
             "timescale": self.timescales(),
         }
 
     def dtype(self, *more: Variable) -> np.dtype[np.void]:
-        """The record of one series."""
+        """Return the dtype of one series' record, with fields for `more` results."""
         sizes = {axis: len(x) for axis, x in self.coordinates().items()}
         group = self.variables() + (variables.TRANSIENT,) * self.summary + more
         return variables.record(group, sizes | {"mode": MAX_MODES}, self.is_complex)
@@ -107,7 +113,10 @@ class Request:
 
 @np.errstate(all="ignore")  # Series without an answer get NaN and a status.
 def evidence_of(request: Request, sums: ChainSums, bins: Any = None) -> Evidence:
-    """Examine the sums (series, replica, ...) of chains. Phases need fine bins."""
+    """Examine chains of any kind of averaging, from their sums (series, replica, ...).
+
+    Chains with complex phases also need their fine `bins`.
+    """
     averaging, (n_series, n_replicas, n_parts, _) = request.averaging, sums.levels.shape
     if n_replicas == 0:
         sums, bins = empty_sums(averaging, (n_series, 1), n_parts), None
@@ -127,7 +136,7 @@ def evidence_of(request: Request, sums: ChainSums, bins: Any = None) -> Evidence
 def analyse(
     request: Request, levels: Floats, bridged: Any = None, bins: Any = None
 ) -> Records:
-    """The record of each series, from the arrays (series, replica, ...) of a state."""
+    """Return each series' record, from the arrays (series, replica, ...) of a state."""
     if len(levels) == 0:
         return np.zeros(0, request.dtype())
     sums = (
@@ -142,7 +151,7 @@ def analyse(
 
 
 def as_records(columns: Columns, dtype: np.dtype[np.void]) -> Records:
-    """Gather the columns that a record has. `NON_FINITE` series get no numbers."""
+    """Pack the columns that `dtype` names into records, and blank `NON_FINITE` ones."""
     records = np.zeros(len(columns["status"]), dtype)
     for name, field in columns_of(records).items():
         column = columns[name]
@@ -152,12 +161,12 @@ def as_records(columns: Columns, dtype: np.dtype[np.void]) -> Records:
 
 
 def columns_of(records: Records) -> Columns:
-    """A view of each field."""
+    """Return a view of each field of the records, by name."""
     return {name: records[name] for name in records.dtype.names or ()}
 
 
 def blank_non_finite(columns: Columns, status: NDArray[Any]) -> None:
-    """Leave no number, and no mode, to series that are `NON_FINITE`."""
+    """Set the floats of `NON_FINITE` series to NaN, and their count of modes to 0."""
     spoilt = status & Status.NON_FINITE.value > 0
     for name, column in columns.items():
         if column.dtype.kind in "fc":
@@ -167,14 +176,14 @@ def blank_non_finite(columns: Columns, status: NDArray[Any]) -> None:
 
 
 def _modes(sums: Tally, spectrum: Columns) -> tuple[Columns, Check]:
-    """The modes of the series that have a tau_int, and whether they fit."""
+    """Fit modes to the series that have a tau_int, and check how well they fit."""
     fitted = np.isfinite(spectrum["tau_int"])
     shape = len(_OF_EACH_MODE), len(fitted), MAX_MODES
-    each, white = np.full(shape, np.nan), np.full(len(fitted), np.nan)
+    estimates, white = np.full(shape, np.nan), np.full(len(fitted), np.nan)
     flags, effective = np.zeros(len(fitted), np.int64), np.zeros(len(fitted), bool)
     if fitted.any():
         modes = model_selection.fit(scaled(sums.curve, sums.variance, fitted))
-        each[:, fitted] = modes.estimates.reshape(len(each), -1, MAX_MODES)
+        estimates[:, fitted] = modes.estimates.reshape(len(estimates), -1, MAX_MODES)
         white[fitted] = modes.weight_white
         effective[fitted] = modes.effective
         # The spectrum holds any sum of decays, so only an oscillator can do better.
@@ -182,7 +191,7 @@ def _modes(sums: Tally, spectrum: Columns) -> tuple[Columns, Check]:
         flags[fitted] = (
             Status.TOO_SHORT.value * modes.too_short | Status.POOR_FIT.value * poor
         )
-    n_modes = np.isfinite(each[0]).sum(axis=1)
-    values = *each, n_modes, white, effective
+    n_modes = np.isfinite(estimates[0]).sum(axis=1)
+    values = *estimates, n_modes, white, effective
     columns = {v.field: x for v, x in zip(variables.MODES, values, strict=True)}
     return columns, Check(flags=flags)

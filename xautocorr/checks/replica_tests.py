@@ -1,4 +1,4 @@
-"""Whether replicas sample one distribution, and do so independently."""
+"""Test whether replicas sample one distribution, and do so independently."""
 
 import numpy as np
 from scipy import special
@@ -10,26 +10,33 @@ from xautocorr.log_binning.coarse_bins import CoarseBins
 from xautocorr.spectra.curves.curve import Curve
 from xautocorr.spectra.curves.pooling import Tally
 
-# The chance that healthy replicas fail either test.
+# These are the chances that healthy replicas fail the test of their averages, and the
+# test of their variances.
 _FALSE_AVERAGES, _FALSE_VARIANCES = 1e-3, 1e-4
 # Variances closer than this ratio pass, because the test knows their tails only
 # roughly.
 _VARIANCE_RATIO = 3.0
-# The scatter gives the whole error bar once it is this many times what fails the test.
+# The scatter of the replicas gives the whole error bar once it is this many times the
+# limit of its test.
 _TAKEOVER = 4.0
-# Discrete chains with fewer pairs that differ can have equal sums by chance.
+# Sums are compared only in chains with this many pairs that differ. Discrete chains
+# with fewer can have equal sums by chance.
 _RICH = 50.0
-# Even spins agree in the end bins of this many levels with a chance of only 10^−5, and
-# each further level allows for four times the replicas. Bins that equal the one below
-# prove nothing: at most this many may.
+# Even two chains of spins agree in the end bins of this many levels with a chance of
+# only 10^−5, and each further level allows for four times as many replicas. An end bin
+# that equals the one a level below proves nothing, so the second number limits how many
+# may do so.
 _END_LEVELS, _STILL_LEVELS = 7, 3
-# A slow common part shows better in fewer bins, so they are compared again in groups.
+# A slow fluctuation that the replicas share shows better in longer bins, so the bins
+# are compared again in groups of this many.
 _GROUP = 4
-# Between these standard deviations from independence, the correlation comes to count.
+# The correlation of the replicas is phased in as its significance grows between these
+# numbers of standard deviations.
 _SIGNIFICANT = (2.5, 4.0)
-# The chance that independent replicas seem to follow each other.
+# This is the chance that independent replicas seem to follow each other.
 _FALSE_SUCCESSION = 1e-4
-# Neighbours are compared singly, and in groups in which a weak, slow likeness adds up.
+# Neighbouring replicas are compared singly, and in groups in which a weak, slow
+# correlation adds up.
 _NEIGHBOURS = (1, 8)
 # A correlation of neighbours below this adds under 1% to the error bar. Averages that
 # differ only by rounding stay below it too.
@@ -43,41 +50,45 @@ def excess_scatter(
     n_replicas: Floats,
     n_tests: int = 1,
 ) -> Floats:
-    """The scatter of the averages over the most that an F-test allows."""
+    """Return the scatter of the averages, over the most that an F-test allows."""
     dof = np.clip(2 / relative_error**2, 2.0, 1e6)
     allowed = special.fdtri(n_replicas - 1, dof, 1 - _FALSE_AVERAGES / n_tests)
     return np.asarray(between / (expected * allowed))
 
 
 def takeover(excess: Floats) -> Floats:
-    """The scatter's share in log tau_int. A false alarm lies near the limit: none."""
+    """Return the weight, from 0 to 1, that the replicas' scatter gets in log tau_int.
+
+    It starts from 0 at the limit of the test, because false alarms lie near that limit.
+    """
     return np.asarray(np.clip(np.log(np.fmax(excess, 1)) / np.log(_TAKEOVER), 0, 1))
 
 
 def duplicated(states: Floats) -> Booleans:
-    """Whether two replicas are one run, up to an offset or a sign, as from one seed.
+    """Return whether two replicas are the same run, as happens with a repeated seed.
 
-    A whole copy has the same sums. One that was cut has the same bins at one end.
+    They may differ by an offset or a sign. A whole copy has the same sums, and a copy
+    that was cut has the same bins at one end.
     """
     levels = st.by_level(states).sum(2)
     mix = np.sqrt(2.0 + np.arange(levels.shape[-2]))
-    mark = levels[..., st.PAIR_2] @ mix + levels[..., st.COUSIN_2] @ np.log(mix)
-    rich = levels[..., 0, st.PAIR_2] ** 2 > _RICH * levels[..., 0, st.PAIR_4]
-    found = _any_equal(rich, mark, levels[..., 0, st.SQUARES])
+    fingerprint = levels[..., st.PAIR_2] @ mix + levels[..., st.COUSIN_2] @ np.log(mix)
+    varies_enough = levels[..., 0, st.PAIR_2] ** 2 > _RICH * levels[..., 0, st.PAIR_4]
+    has_copy = _any_equal(varies_enough, fingerprint, levels[..., 0, st.SQUARES])
     depth = _END_LEVELS + states.shape[1].bit_length() // 2
     for end in (st.HEAD, st.TAIL) if levels.shape[-2] > depth else ():
         steps = np.abs(np.diff(levels[..., : depth + 1, end]))
         whole = levels[..., depth, st.BINS] > 0
         moves = whole & ((steps > 0).sum(-1) >= depth - _STILL_LEVELS)
-        found |= _any_equal(moves, steps @ mix[:depth], steps @ np.log(mix[:depth]))
-    return found
+        has_copy |= _any_equal(moves, steps @ mix[:depth], steps @ np.log(mix[:depth]))
+    return has_copy
 
 
-def _any_equal(compared: Booleans, *marks: Floats) -> Booleans:
-    """Whether two of the compared replicas of a series agree in all their marks."""
-    order = np.argsort(np.where(compared, marks[0], np.nan), axis=1)
+def _any_equal(compared: Booleans, *fingerprints: Floats) -> Booleans:
+    """Return whether two compared replicas of a series agree in all fingerprints."""
+    order = np.argsort(np.where(compared, fingerprints[0], np.nan), axis=1)
     same = np.take_along_axis(compared, order, 1)[:, 1:]
-    for values in marks:
+    for values in fingerprints:
         ranked = np.take_along_axis(values, order, 1)
         same = same & np.isclose(ranked[:, 1:], ranked[:, :-1], rtol=1e-11, atol=0)
     return np.asarray(same.any(1))
@@ -86,7 +97,7 @@ def _any_equal(compared: Booleans, *marks: Floats) -> Booleans:
 def follow_each_other(
     states: Floats, sums: Tally, tau_int: Floats, shared: Floats, n_tests: int = 1
 ) -> Booleans:
-    """Whether the averages of neighbouring replicas are alike, as those of steps are.
+    """Return whether the averages of neighbouring replicas are correlated, like steps.
 
     That happens if the axes of steps and replicas were swapped, or if a chain was cut
     into short pieces. The correlation that the factor `shared` has put into the error
@@ -113,28 +124,37 @@ def follow_each_other(
 def unequal_variances(
     states: Floats, n_valid: Floats, curve: Curve, tau_int: Floats, n_tests: int = 1
 ) -> Booleans:
-    """An F-test of each replica against the rest, with states (series, replica, …)."""
+    """Return whether any replica's variance fails an F-test against the others.
+
+    `states` has the shape (series, replica, part, field).
+    """
     squares = states[..., st.HEADER + st.SQUARES].sum(-1)
     tau = np.fmax(tau_int, 1)[:, None]
     # Squares are correlated in an anticorrelated chain too.
     memory = np.fmax(tau, 1 / tau_int[:, None])
     level = np.clip(np.frexp(tau)[1] - 1, 0, curve.kurtosis.shape[1] - 1)
     kurtosis = np.maximum(np.take_along_axis(curve.kurtosis, level, 1), 3.0)
-    # Replicas of unequal variance have a kurtosis between them, which is no excuse.
-    counted = np.maximum(n_valid - 1, 0)
-    total, total_count = squares.sum(1, keepdims=True), counted.sum(1, keepdims=True)
-    mixing = np.nansum(squares**2 / counted, 1, keepdims=True) * total_count / total**2
-    kurtosis = np.fmax(2 * kurtosis / mixing - 3, 3.0)  # From a pair's to a sample's.
+    # Pooling replicas of unequal variance raises the kurtosis. That part is divided
+    # out, so that it cannot excuse the difference.
+    counts = np.maximum(n_valid - 1, 0)
+    total, total_count = squares.sum(1, keepdims=True), counts.sum(1, keepdims=True)
+    mixing = np.nansum(squares**2 / counts, 1, keepdims=True) * total_count / total**2
+    # This also converts the kurtosis of a pair's difference to that of a sample.
+    kurtosis = np.fmax(2 * kurtosis / mixing - 3, 3.0)
 
-    own, rest = (
-        2 * x / (memory * (kurtosis - 1)) for x in (counted, total_count - counted)
+    replica_dof, others_dof = (
+        2 * x / (memory * (kurtosis - 1)) for x in (counts, total_count - counts)
     )
-    ratio = squares / counted * (total_count - counted) / (total - squares)
+    ratio = squares / counts * (total_count - counts) / (total - squares)
     tested = (
-        (own >= 2) & (rest >= 2) & (np.abs(np.log(ratio)) > np.log(_VARIANCE_RATIO))
+        (replica_dof >= 2)
+        & (others_dof >= 2)
+        & (np.abs(np.log(ratio)) > np.log(_VARIANCE_RATIO))
     )
     chance = np.ones(ratio.shape)
-    chance[tested] = special.fdtr(own[tested], rest[tested], ratio[tested])
+    chance[tested] = special.fdtr(
+        replica_dof[tested], others_dof[tested], ratio[tested]
+    )
     chance = np.where(tested, np.minimum(chance, 1 - chance), 1.0)
     return np.asarray(
         2 * chance.min(1) * (n_valid > 0).sum(1) < _FALSE_VARIANCES / n_tests
@@ -142,9 +162,10 @@ def unequal_variances(
 
 
 def shared_noise(bins: CoarseBins, tau_int: Floats) -> tuple[Floats, Floats]:
-    """The variance of the replicas' sum over the sum of their variances, if above 1.
+    """Return two factors by which correlated replicas raise the squared error.
 
-    The second factor leaves out a straight line that the replicas share, because a
+    The first is the variance of the replicas' sum over the sum of their variances, and
+    at least 1. The second leaves out a straight line that the replicas share, because a
     trend must not pass for the noise that would excuse it.
     """
     weight, excess, size = bins
@@ -162,14 +183,18 @@ def shared_noise(bins: CoarseBins, tau_int: Floats) -> tuple[Floats, Floats]:
 
 
 def _at_two_sizes(excess: Floats, memory: Floats) -> Floats:
-    """`memory` is tau_int in bins."""
-    # It is scaled, lest its powers overflow.
+    """Return the larger `_factor` of the bins and of groups of them.
+
+    `memory` is tau_int in units of the bin size.
+    """
+    # The bins are scaled so that their fourth powers cannot overflow.
     excess = excess / np.abs(excess).max((1, 2, 3), keepdims=True)
     grouped = np.add.reduceat(excess, np.arange(0, excess.shape[-1], _GROUP), -1)
     return np.maximum(_factor(excess, memory), _factor(grouped, memory / _GROUP))
 
 
 def _factor(excess: Floats, memory: Floats) -> Floats:
+    """Return the variance ratio of `shared_noise`, as far as it is significant."""
     squares = (excess**2).sum(1)
     ratio = (excess.sum(1) ** 2).sum((1, 2)) / squares.sum((1, 2))
     # For independent replicas only the signs of the products are left to chance, which

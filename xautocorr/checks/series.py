@@ -1,7 +1,9 @@
-"""From the sums of chains to the series whose plain average has the error of theirs.
+"""Reduce every kind of average to a series whose plain average has the same error.
 
-For weighted samples, angles and samples with gaps, that is the linearised series. For
-a function of averages, and under phases, it is a series of bins.
+For weighted samples, angles and samples with gaps, this stand-in is the linearised
+series of `log_binning/linearised.py`. For a function of averages, and for samples with
+complex phases, it is a series of bins. The functions here examine the stand-in, and
+convert its evidence to that of the samples.
 """
 
 import functools
@@ -28,26 +30,30 @@ from xautocorr.log_binning.combining import combination
 from xautocorr.log_binning.samples import states_of
 from xautocorr.status import OF_THE_SAMPLES, Status
 
-# Samples that the weights must spread over, by Kish's count (Σw)²/Σw². With fewer, the
-# average lies so close to the heaviest that they no longer show in its error.
+# The weights must spread over this many samples, by Kish's count (Σw)²/Σw². With fewer,
+# the average lies so close to the heaviest samples that those no longer show in its
+# error.
 _MIN_KISH_ESS = 50
-# The faults of a denominator that the ratio shares.
+# A ratio inherits these flags from its denominator.
 _OF_A_DENOMINATOR = Status.DRIFT | Status.REPLICAS_DISAGREE
-# They count from this relative error of the denominator on. Below it they cannot move
-# the ratio, and rare negative signs would pass for a stuck chain.
+# It inherits them only if the relative error of the denominator exceeds this. Below it
+# such faults cannot move the ratio, and rare negative signs would pass for a stuck
+# chain.
 _UNSTEADY_DENOMINATOR = 0.02
 
 Examiner: TypeAlias = Callable[[Series], Evidence]
 
 
 class _Linearised(NamedTuple):
+    """The stand-in for weighted samples or angles, and the moments of the samples."""
+
     series: Series
     coarse_weights: Floats
-    """(series, replica, slot) What each coarse bin counts for, in samples."""
+    """The weight of each coarse bin in samples, of shape (series, replica, slot)."""
     along: Floats
-    """The states of w·along, whose average must be clear of zero."""
+    """The states of the denominator w·along, whose average must be clear of zero."""
     signed: Booleans
-    """The series that have a negative weight."""
+    """Whether each series has a negative weight."""
     average: NDArray[Any]
     variance: Floats
     flags: Integers
@@ -78,24 +84,27 @@ def of_weighted(
     denominator_examiner: Examiner | None,
 ) -> Evidence:
     """Examine weighted chains or angles, from sums (series, replica, part, field)."""
-    parts = _linearise(packed, period, skipna)
-    evidence, flags = examiner(parts.series), parts.flags
-    may_vanish = parts.signed | (period is not None)
+    stand_in = _linearise(packed, period, skipna)
+    evidence, flags = examiner(stand_in.series), stand_in.flags
+    may_vanish = stand_in.signed | (period is not None)
     if denominator_examiner and may_vanish.any():
-        along = denominator_examiner(Series.of(parts.along[may_vanish]))
+        denominator = denominator_examiner(Series.of(stand_in.along[may_vanish]))
         if_unclear = Status.TOO_SHORT if period is None else Status.NONLINEAR
-        flags[may_vanish] |= _denominator_flags(along, if_unclear)
-    # Negative weights give the samples no variance, so that of the series stands.
-    variance = np.where(parts.signed, evidence.columns["variance"], parts.variance)
-    n_samples = parts.series.n_valid.sum(1)
-    evidence = evidence.of_samples(parts.average, variance, n_samples)
+        flags[may_vanish] |= _denominator_flags(denominator, if_unclear)
+    # With negative weights the samples have no variance, so the variance of the
+    # linearised series is reported.
+    variance = np.where(
+        stand_in.signed, evidence.columns["variance"], stand_in.variance
+    )
+    n_samples = stand_in.series.n_valid.sum(1)
+    evidence = evidence.of_samples(stand_in.average, variance, n_samples)
     return evidence.with_checks(weights=Check(flags=flags))
 
 
 def of_phases(
     phases: Evidence, bins: NDArray[Any], start: int, examiner: Examiner
 ) -> Evidence:
-    """Examine averages under phases, from the phases' evidence and packed bins."""
+    """Examine averages with complex phases, from the phases' evidence and fine bins."""
     _, average, excess, scrambled = bin_sums.pooled(bins, start)
     n_samples = phases.columns["n_samples"]
     evidence = of_bins(excess, scrambled, n_samples, examiner)
@@ -112,12 +121,16 @@ def of_phases(
 
 
 def _denominator_flags(denominator: Evidence, if_unclear: Status) -> Integers:
-    """What the average sign, or the length of a mean direction, says of the result."""
+    """Return the flags that a ratio gets from its denominator.
+
+    The denominator is the average sign, or the length of a mean direction. The flag
+    `if_unclear` is set where it is not clear of zero.
+    """
     result = decide(denominator)
     unclear = abs(result["average"]) <= CLEAR_OF_ZERO * result["std_error"]
     matters = result["std_error"] > _UNSTEADY_DENOMINATOR * abs(result["average"])
-    shown = matters * result["status"]
-    return np.asarray(if_unclear.value * unclear | shown & _OF_A_DENOMINATOR.value)
+    inherited = matters * result["status"]
+    return np.asarray(if_unclear.value * unclear | inherited & _OF_A_DENOMINATOR.value)
 
 
 def of_bins(
@@ -126,47 +139,57 @@ def of_bins(
     n_samples: NDArray[Any],
     examiner: Examiner,
 ) -> Evidence:
-    """Examine the values to which bins (series, replica, bin) add this much.
+    """Examine values that are known through the contributions of their bins.
 
-    `scrambled` is what they would add if each step had a random sign, which gives the
-    variance of single samples. The `average` is left at zero.
+    `excess` has the shape (series, replica, bin), and holds what each bin adds to the
+    value. `scrambled` is what it would add if each step had a random sign, which gives
+    the variance of single samples. The `average` is left at zero.
     """
     unit = np.abs(excess).max((1, 2), keepdims=True, initial=0.0)
     unit[unit == 0] = 1.0
     series = bins_as_samples(excess / unit)
     n_bins = series.tally.curve.n_samples
     evidence = examiner(series)
-    of_a_bin = evidence.columns
+    bin_columns = evidence.columns
     # The average of the bins times their number is the value.
-    naive = (np.abs(scrambled / unit) ** 2).sum((1, 2)) * n_bins / (n_bins - 1)
-    columns = of_a_bin | {"variance": of_a_bin["variance"] * n_bins**2}
-
-    # If the samples in a bin of M have the naive tau_int τ, a single decay leaves the
-    # bins one of 1 + (τ − 1/τ)/2M, and several decays leave more. That is too weak a
-    # correlation to fit, and counts as far as the fit's interval allows.
-    inside, tau_int = n_bins * of_a_bin["variance"] / naive, of_a_bin["tau_int"]
-    least = 1 + (inside - 1 / inside) * n_bins / (2 * n_samples)
-    missed = np.minimum(
-        least / np.fmax(tau_int, 1), of_a_bin["tau_int_upper"] / tau_int
+    naive_squared_error = (
+        (np.abs(scrambled / unit) ** 2).sum((1, 2)) * n_bins / (n_bins - 1)
     )
-    columns = with_tau_times(columns, np.fmax(missed, 1))
+    columns = bin_columns | {"variance": bin_columns["variance"] * n_bins**2}
 
-    # Bins that are empty or have no weight bridge gaps, but are no samples.
-    needed = samples_needed(tau_int)
-    shortfall = needed / np.count_nonzero(excess, axis=(1, 2))
+    # Let the samples in a bin of size M have the naive tau_int τ. A single decay then
+    # gives the series of bins a tau_int of 1 + (τ − 1/τ)/2M, and several decays give
+    # more. That correlation is too weak to fit, so it is added here, as far as the
+    # fit's interval allows.
+    tau_within_bin, tau_int = (
+        n_bins * bin_columns["variance"] / naive_squared_error,
+        bin_columns["tau_int"],
+    )
+    least_tau_int = 1 + (tau_within_bin - 1 / tau_within_bin) * n_bins / (2 * n_samples)
+    missed_factor = np.minimum(
+        least_tau_int / np.fmax(tau_int, 1), bin_columns["tau_int_upper"] / tau_int
+    )
+    columns = with_tau_times(columns, np.fmax(missed_factor, 1))
+
+    # Bins that are empty or have no weight bridge gaps, but do not count as samples.
+    n_bins_needed = samples_needed(tau_int)
+    shortfall = n_bins_needed / np.count_nonzero(excess, axis=(1, 2))
     too_few = Check(1.0, Status.TOO_SHORT.value * (shortfall > 1), shortfall * n_bins)
-    # Fewer samples would make shorter bins, so only a check that fails asks for any.
+    # A shorter run would have shorter bins, so a number of bins that suffices says
+    # nothing about the samples needed. Only a check that fails asks for any.
     checks = {
         name: check._replace(n_required=np.where(check.flags, check.n_required, 0.0))
         for name, check in {**evidence.checks, "filled_bins": too_few}.items()
     }
     evidence = evidence._replace(columns=columns, checks=checks)
-    evidence = evidence.of_samples(np.zeros(len(excess)), naive * n_samples, n_samples)
+    evidence = evidence.of_samples(
+        np.zeros(len(excess)), naive_squared_error * n_samples, n_samples
+    )
     return evidence._replace(unit=unit[:, 0, 0])
 
 
 def bins_as_samples(excess: NDArray[Any]) -> Series:
-    """Take bins (series, replica, bin) for samples. Zeros at the ends are padding."""
+    """Treat bins (series, replica, bin) as samples. Zeros at the ends are padding."""
     filled = excess != 0
     inside = np.logical_or.accumulate(filled, -1)
     inside &= np.logical_or.accumulate(filled[..., ::-1], -1)[..., ::-1]
@@ -188,11 +211,11 @@ def _linearise(packed: Floats, period: float | None, skipna: bool) -> _Linearise
     )
     radian = 1.0 if period is None else period / (2 * np.pi)
     scale = np.where(n_valid > 0, radian * sums.size * span.sum(0) / along, 0.0)
-    both = [combination(sums.five, scale, 0 * scale), sums.five[..., 1, :].copy()]
+    components = [combination(sums.five, scale, 0 * scale), sums.five[..., 1, :].copy()]
     run = np.where(sums.n_steady == sums.n_valid, span, sums.n_steady)
-    for states in both:
+    for states in components:
         states[..., st.STEADY] = header[..., st.END] - run
-    states, of_along = (x.swapaxes(0, 1) for x in both)
+    states, of_along = (x.swapaxes(0, 1) for x in components)
 
     # Coarse bins count by their weight, unless signs or wide angles make one negative.
     weights = st.coarse_sums(of_along[:, :, 0]) * (span.sum(0) / along)[:, :1, None]

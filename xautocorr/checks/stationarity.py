@@ -1,6 +1,8 @@
-"""Tests of whether chains have settled, from their states alone.
+"""Test from their states whether chains have settled.
 
-Arguments named `states` are (series, replica, part, field).
+The tests look for an *odd end*, which is a first or last bin that is an outlier at its
+level, for a trend, and for a chain that is stuck. Arguments named `states` have the
+shape (series, replica, part, field).
 """
 
 import numpy as np
@@ -11,17 +13,19 @@ from xautocorr.compiling.compiled import Booleans, Floats
 from xautocorr.log_binning import layout as st
 from xautocorr.spectra.curves.curve import Curve
 
-# The chance that a healthy Gaussian chain has an odd end at one level. It is small
-# because there are some fifty such tests, and because real tails are heavier.
+# This is the chance that a healthy Gaussian chain has an odd end at one level. It is
+# small because there are some fifty such tests, and because real tails are heavier.
 _FALSE_EDGE = 1e-5
-# The chance that a random walk shows a trend at one level. For a chain that is longer
-# than its slowest mode it is well below 10^−3 in all levels together.
-# Where the longest bins scatter more than the others imply, there is a slow mode or a
-# trend, and the second chance decides which.
+# The first is the chance that a random walk shows a trend at one level. For a chain
+# that is longer than its slowest mode, it is well below 10^−3 in all levels together.
+# The second replaces it where the longest bins scatter more than the others imply.
+# There is then either a slow mode or a trend, and the test only decides which.
 _FALSE_TREND, _FALSE_CAUSE = 2e-3, 0.2
-# Fewer steps of a discrete observable can be exactly equal by chance.
+# A trend needs this many steps from bin to bin. For a discrete observable, fewer can be
+# exactly equal by chance.
 _MIN_STEPS = 5
-# Bins scatter at least by this share of what neighbouring samples alone would give.
+# The variance of bins is taken to be at least this share of what the differences of
+# neighbouring samples alone would give.
 _LEAST_NOISE = 0.25
 # An odd first or last bin is harmless unless it moves the average by this share of the
 # error bar, or makes up this share of the variance.
@@ -30,7 +34,8 @@ _HARMFUL_VARIANCE = 0.05
 # A run of equal samples is judged at the coarsest level where it spans this many pairs.
 # At finer levels, a chain that moves in bursts would look stuck between them.
 _PAIRS_IN_RUN = 64
-# It is stuck if this many of those pairs should have differed: a chance of e^−12.
+# The chain is stuck if this many of those pairs should have differed. The chance that
+# none does is then e^−12.
 _MISSED_CHANGES = 12.0
 
 
@@ -42,13 +47,19 @@ def has_odd_end_or_trend(
     shared: Floats,
     n_tests: int = 1,
 ) -> Booleans:
-    """Whether the chains of each series have an odd start or end, or a trend.
+    """Return whether the chains of each series have an odd start or end, or a trend.
 
+    `overdispersed` marks the series whose longest bins scatter more than the fit says.
     `shared` is the variance of the replicas' sum over that of independent ones.
     """
     levels = st.by_level(states)
-    rare = _FALSE_TREND / n_tests
-    failed = _trends(levels, np.where(overdispersed, _FALSE_CAUSE, rare), rare, shared)
+    false_alarm_rate = _FALSE_TREND / n_tests
+    failed = _trends(
+        levels,
+        np.where(overdispersed, _FALSE_CAUSE, false_alarm_rate),
+        false_alarm_rate,
+        shared,
+    )
     for edge in (st.HEAD, st.TAIL):
         failed |= _odd_edge(
             states,
@@ -63,7 +74,10 @@ def has_odd_end_or_trend(
 
 
 def _fails(score: Floats, dof: Floats, chance: float) -> Booleans:
-    """A two-sided t-test, evaluated only where a normal test would fail."""
+    """Return where a two-sided t-test fails.
+
+    The t distribution is evaluated only where a normal test would fail too.
+    """
     score, dof = np.broadcast_arrays(np.abs(score), dof)
     failed: Booleans = (score > -special.ndtri(chance / 2)) & (dof >= 1)
     failed[failed.copy()] = 2 * special.stdtr(dof[failed], -score[failed]) < chance
@@ -85,10 +99,12 @@ def _odd_edge(
     usable = (bins > 1) & ~np.isnan(offset)
     leverage = np.where(usable, bins / (bins - 1), 0.0)
     offset = np.where(usable, offset, 0.0)
-    rest = np.where(usable, levels[..., st.SQUARES] - leverage * offset**2, 0.0)
+    other_squares = np.where(
+        usable, levels[..., st.SQUARES] - leverage * offset**2, 0.0
+    )
     dof = np.where(usable, bins - 2, 0.0).sum(1, keepdims=True)
-    noise = np.maximum(rest, 0.0).sum(1, keepdims=True) / dof
-    excess = leverage * offset  # Over the mean of the other bins.
+    noise = np.maximum(other_squares, 0.0).sum(1, keepdims=True) / dof
+    excess = leverage * offset  # This is its distance from the mean of the others.
 
     size = 2.0 ** np.arange(levels.shape[-2])
     n_samples = bins[:, :, :1, :1].sum(1, keepdims=True)
@@ -110,12 +126,13 @@ def _odd_edge(
         score = np.where(harmful, excess / np.sqrt(noise * leverage), 0.0)
         if not (np.abs(score) > -special.ndtri(chance / 2)).any():
             return np.zeros(len(score), bool)
-        # Student's distribution with as much kurtosis as the other bins have.
-        heavy = 4 + 6 * n / _excess_kurtosis(states, edge)
-        both = 1 / (1 / dof + 1 / heavy)
+        # The score is compared with a Student's distribution that has as much kurtosis
+        # as the other bins have.
+        tail_dof = 4 + 6 * n / _excess_kurtosis(states, edge)
+        combined_dof = 1 / (1 / dof + 1 / tail_dof)
         failed = _fails(
             score,
-            np.where(dof >= 1, np.fmax(both, 1), 0),
+            np.where(dof >= 1, np.fmax(combined_dof, 1), 0),
             chance / excess.shape[1],
         )
         return np.asarray(failed.any((1, 2, 3)))
@@ -129,7 +146,10 @@ def _odd_edge(
 
 
 def _excess_kurtosis(states: Floats, edge: int) -> Floats:
-    """(series, 1, part, level) A bin's excess kurtosis, without this end's pair."""
+    """Return the excess kurtosis of a bin, leaving out the pair at this end.
+
+    The shape is (series, 1, part, level).
+    """
     levels = st.by_level(states)
     level = np.arange(levels.shape[-2])
     first, end = (states[..., k, None].astype(np.int64) for k in (st.FIRST, st.END))
@@ -140,49 +160,59 @@ def _excess_kurtosis(states: Floats, edge: int) -> Floats:
     square[..., :-1] *= levels[..., 1:, st.BINS] > 0
     square = np.where(index % 2 == 0, np.nan_to_num(square), 0.0)
     pairs, second, fourth = (
-        np.maximum(levels[..., field] - own, 0.0).sum(1, keepdims=True)
-        for field, own in ((st.PAIRS, 0), (st.PAIR_2, square), (st.PAIR_4, square**2))
+        np.maximum(levels[..., field] - of_end_pair, 0.0).sum(1, keepdims=True)
+        for field, of_end_pair in (
+            (st.PAIRS, 0),
+            (st.PAIR_2, square),
+            (st.PAIR_4, square**2),
+        )
     )
-    # Less one standard error, lest noise blunt the test on a Gaussian chain.
+    # One standard error is subtracted, so that noise does not blunt the test on a
+    # Gaussian chain.
     excess = np.fmax(2 * (pairs * fourth / second**2 - 3 - np.sqrt(24 / pairs)), 0.0)
     excess[np.isinf(excess)] = 0.0
     return np.asarray(excess)
 
 
-def _trends(levels: Floats, chance: Floats, apart: float, shared: Floats) -> Booleans:
-    """Whether bins move one way more steadily than even a random walk would.
+def _trends(
+    levels: Floats, common_chance: Floats, separate_chance: float, shared: Floats
+) -> Booleans:
+    """Return whether bins move one way more steadily than even a random walk would.
 
-    The chances are for all replicas together, and for each `apart`.
+    The two chances are the false-alarm rates for a trend that is common to all
+    replicas, and for a separate trend in each.
     """
     steps = levels[..., st.PAIRS] + levels[..., st.COUSINS]
     rise = levels[..., st.TAIL] - levels[..., st.HEAD]
     usable = (steps == levels[..., st.BINS] - 1) & ~np.isnan(rise)
     squares = levels[..., st.PAIR_2] + levels[..., st.COUSIN_2]
-    each = [np.where(usable, x, 0.0) for x in (steps, rise, squares)]
-    failed = _steady(chance**shared, *(x.sum(1, keepdims=True) for x in each))
-    if levels.shape[1] > 1:  # Replicas may go each its own way.
-        failed |= _steady(apart**shared, *each)
+    by_replica = [np.where(usable, x, 0.0) for x in (steps, rise, squares)]
+    failed = _steady(
+        common_chance**shared, *(x.sum(1, keepdims=True) for x in by_replica)
+    )
+    if levels.shape[1] > 1:  # Replicas may drift in opposite directions.
+        failed |= _steady(separate_chance**shared, *by_replica)
     return failed
 
 
 def _steady(chance: Floats, steps: Floats, rise: Floats, squares: Floats) -> Booleans:
-    """An F-test that the steps of no replica have a mean."""
+    """Return where an F-test rejects that each replica's steps have a mean of zero."""
     enough = steps >= _MIN_STEPS
     explained = np.where(enough, rise**2 / steps, 0.0).sum(1)
     n_means, dof = enough.sum(1), (enough * (steps - 1)).sum(1)
     noise = np.maximum((enough * squares).sum(1) - explained, 0.0) / dof
     ratio = explained / n_means / noise
     failed: Booleans = ratio > 1
-    some = failed.copy()
-    limit = np.broadcast_to(np.reshape(chance, (-1, 1, 1)), ratio.shape)[some]
-    failed[some] = special.fdtrc(n_means[some], dof[some], ratio[some]) < limit
+    tested = failed.copy()
+    limit = np.broadcast_to(np.reshape(chance, (-1, 1, 1)), ratio.shape)[tested]
+    failed[tested] = special.fdtrc(n_means[tested], dof[tested], ratio[tested]) < limit
     return np.asarray(failed.any((1, 2)))
 
 
 def stuck(states: Floats, curve: Curve) -> tuple[Booleans, Booleans]:
-    """Whether some replica stops changing before its end, and whether one never began.
+    """Return whether a replica stops changing early, and whether one never changes.
 
-    The unwritten tail of an integer archive looks like the first. The fraction of
+    The unwritten tail of an integer archive looks like the first case. The fraction of
     pairs that differ is at least 1/kurtosis, which says how long a pause can be.
     """
     run = states[:, :, 0, st.END] - states[..., st.STEADY].max(2)
@@ -196,7 +226,8 @@ def stuck(states: Floats, curve: Curve) -> tuple[Booleans, Booleans]:
     pair_size = 2.0 ** (level + 1)
     other_pairs = np.maximum(np.minimum(pairs, moving / pair_size), 1.0)
     differing = np.minimum(pairs / kurtosis / other_pairs, 1.0)
-    # A few early events say little of the rate: k of them fall in a share f with f^k.
+    # A few early events say little about the rate: k of them all fall in a share f of
+    # the chain with the chance f^k.
     longer = run / np.maximum(moving, 1)
     missed = run / pair_size * differing * np.fmin(np.log2(1 + longer) / longer, 1.0)
     is_stuck = (power > 0) & (missed > _MISSED_CHANGES)

@@ -1,4 +1,4 @@
-"""Whether a transient or a jump biases the average, judged by the coarse bins.
+"""Test on the coarse bins whether a transient or a jump biases the average.
 
 The sum of the replicas is regressed on one shape at a time: decays from the start, and
 steps at any place. What a shape leaves unexplained measures the noise. The fit of the
@@ -18,23 +18,24 @@ from xautocorr.status import Status
 
 
 class _Limits(NamedTuple):
-    """In standard deviations of the best shape's amplitude."""
+    """Limits on the amplitude of the best shape, in its standard deviations."""
 
     widens: tuple[float, float]
-    """Between these two its bias comes to count in the error bar."""
+    """Between these two values, the shape's bias is phased into the error bar."""
     flags: float
-    """Beyond this it is DRIFT, if the bias also exceeds the error bar."""
+    """Beyond this value the series gets DRIFT, if the bias also exceeds the error
+    bar."""
 
 
-# Together they widen one healthy series in 15, and flag one in 3000. There are more
-# steps to choose from than decays, so chance makes the best one larger.
+# Together these limits widen one healthy series in 15, and flag one in 3000. There are
+# more steps to choose from than decays, so chance makes the best step larger.
 _OF_DECAYS, _OF_STEPS = _Limits((2.2, 2.7), 3.8), _Limits((3.6, 4.4), 4.8)
 # A bias counts up to this many error bars. A larger one that is real gets the flag.
 _LARGEST_BIAS = 3.0
 # The shapes within this χ² of the best cannot be told from it, so the largest of their
 # biases counts.
 _INDISTINGUISHABLE = 4.0
-# Fewer bins say too little of their own noise.
+# Fewer bins than this say too little about their own noise.
 _FEWEST_BINS = 16
 # A slower decay than this share of the chain is a straight line, whose end is unknown.
 _SLOWEST = 0.2
@@ -42,9 +43,11 @@ _SLOWEST = 0.2
 _SHORTEST_SIDE = 0.04
 
 _EDGES = np.arange(N_COARSE + 1.0)
-# In bins. A faster decay is an odd first bin, which has its own test.
+# The timescales are in bins. A faster decay is an odd first bin, which has its own
+# test.
 _TIMESCALES = 2 ** np.arange(1, 5, 0.5)
-# The averages over each bin of exp(−t/T), and last of t^(−1/2), as in coarsening.
+# The rows are the averages over each bin of exp(−t/T) for each timescale T. The last
+# row has those of t^(−1/2), as in coarsening.
 _DECAYS = -np.diff(
     [*(np.exp(-_EDGES / timescale) for timescale in _TIMESCALES), -np.sqrt(_EDGES)]
 )
@@ -53,9 +56,10 @@ _STEPS = np.tri(N_COARSE, k=-1)
 
 
 def check(bins: CoarseBins, std_error: Floats, residual: Floats, n_tests: int) -> Check:
-    """Widen the error bar by the bias that the bins allow, and flag a clear one.
+    """Widen the error bar by the bias that the bins allow, and flag a clear bias.
 
-    `residual` is what an automatic cut has left, as `layout.RESIDUAL` has it.
+    `residual` is the squared bias that an automatic cut has left, over the squared
+    error; see `layout.RESIDUAL`.
     """
     weight = bins.weight.sum(1)[:, 0]
     weight = weight / weight.sum(1, keepdims=True)
@@ -86,7 +90,7 @@ def _regress(
 ) -> tuple[Floats, Floats, Floats]:
     """Fit each shape beside a constant, to bins whose weights add up to 1.
 
-    Returns the best one's amplitude as a standard normal score, the squared bias, and
+    Return the best shape's amplitude as a standard normal score, the squared bias, and
     the squared error that the average would have without that shape.
     """
     mean = weight @ shapes.T
@@ -96,8 +100,8 @@ def _regress(
 
     series, best = np.arange(len(weight)), explained.argmax(1)
     curve = weight * (shapes[best] - mean[series, best, None])
-    rest = excess - amplitude[series, :, best, None] * curve[:, None]
-    noise, dof = _noise(weight, rest)
+    residuals = excess - amplitude[series, :, best, None] * curve[:, None]
+    noise, dof = _noise(weight, residuals)
     chi2 = explained / noise[:, None]
     score = -special.ndtri(special.stdtr(dof, -np.sqrt(chi2[series, best])))
 
@@ -110,17 +114,17 @@ def _regress(
     )
 
 
-def _noise(weight: Floats, rest: Floats) -> tuple[Floats, Floats]:
-    """The squared error of the average of these bins, and its degrees of freedom.
+def _noise(weight: Floats, residuals: Floats) -> tuple[Floats, Floats]:
+    """Return the squared error of these bins' average, and its degrees of freedom.
 
     Bins may be shorter than the correlations, so they are taken for an AR(1) chain.
     """
     n_bins = np.count_nonzero(weight, 1)
     # A bin with next to no weight must not count as much as the others.
-    scaled = rest / np.sqrt(np.maximum(weight, 0.25 / n_bins[:, None]))[:, None]
+    scaled = residuals / np.sqrt(np.maximum(weight, 0.25 / n_bins[:, None]))[:, None]
     power = (scaled**2).sum((1, 2))
     neighbours = (scaled[..., 1:] * scaled[..., :-1]).sum((1, 2)) / power
     # Taking out a constant and a shape has lowered that correlation by about this much.
     neighbours = np.clip(neighbours + (2 + 6 * neighbours) / n_bins, 0, 0.99)
     tau_int = (1 + neighbours) / (1 - neighbours)
-    return (rest**2).sum((1, 2)) * tau_int, n_bins / (2 * tau_int)
+    return (residuals**2).sum((1, 2)) * tau_int, n_bins / (2 * tau_int)
