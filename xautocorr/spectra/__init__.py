@@ -1,1 +1,1 @@
-"""From binning curves to `tau_int`, spectra and modes."""
+"""The fits that turn binning curves into `tau_int`, spectra and modes."""

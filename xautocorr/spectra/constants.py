@@ -9,7 +9,9 @@ from typing import NamedTuple
 class Constants(NamedTuple):
     """The fit takes its constants as an argument, so that tuning can try others."""
 
-    # The estimate. A candidate's score is its deviance plus these penalties.
+    # The estimate. A candidate's score is its deviance plus these penalties. A field
+    # that is named after a family of candidates holds the fixed penalty of that family,
+    # and its docstring describes the model.
 
     plateau: float = 29.4
     """The curve A − c/M over the bin size M, with c of either sign."""
@@ -30,18 +32,19 @@ class Constants(NamedTuple):
     wave: float = 45.0
     """An oscillator of any inertia."""
     beside_noise: float = 9.14
-    """Added if the candidate has white noise beside its oscillator."""
+    """This is added if the candidate has white noise beside its oscillator."""
     beside_decay: float = 16.2
-    """Added if the candidate has a decaying mode beside its oscillator."""
+    """This is added if the candidate has a decaying mode beside its oscillator."""
     per_octave: float = 0.319
-    """Added for each octave from the lowest fitted bin size to the timescale."""
+    """This is added for each octave from the lowest fitted bin size to the
+    timescale."""
     law_per_octave: float = 3.14
-    """Replaces `per_octave` for the power law."""
+    """This replaces `per_octave` for the power law."""
     per_level: float = 5.53
-    """Added for each of the lowest levels that a candidate leaves out of its fit."""
+    """This is added for each of the lowest levels that a candidate does not fit."""
     per_weight_error: float = 27.1
-    """Multiplies log(1 + squared relative error of the main weight). Without it, slow
-    modes that rest on a few bins would dominate the average."""
+    """This multiplies log(1 + squared relative error of the main weight). Without it,
+    slow modes that rest on a few bins would dominate the average."""
     temperature: float = 1.7
     """A candidate's weight is exp(−score / 2T). No candidate is exactly true, and
     softer weights than the likelihood's own (T = 1) give a smaller error."""
@@ -49,19 +52,21 @@ class Constants(NamedTuple):
     # The interval.
 
     soft_temperature: float = 1.91
-    """Replaces `temperature` in averaging the candidates' distances from tau_int."""
+    """This replaces `temperature` in averaging the distances from tau_int."""
     distance_below: float = 0.743
     distance_above: float = 1.47
-    """The factors on those distances in the lower and the upper error."""
+    """These factors scale the candidates' distances from tau_int, in the lower and in
+    the upper error."""
     mixed: float = 0.339
-    """Widens the upper error, times the share of the variance outside the slowest mode.
-    The check for weak slow modes rests on it."""
+    """The upper error grows by this times the share of the variance outside the slowest
+    mode. The check for weak slow modes rests on it."""
 
     # The search.
 
     octave_prior: float = 0.55
-    """Octaves by which a timescale may leave its candidate's: the standard deviation
-    of a Gaussian prior, so wide that those of all octaves add up to a flat one."""
+    """The standard deviation, in octaves, of the Gaussian prior on a timescale about
+    its candidate's octave. It is so wide that the priors of all octaves add up to a
+    flat one."""
     cutoff: float = 26.0
     """A candidate whose score is this far above the best has no weight."""
     oscillation_trigger: float = 2.3
@@ -69,8 +74,9 @@ class Constants(NamedTuple):
     standard deviations too large. They count in full at half a standard deviation
     more."""
 
-    # The penalties that the others are measured against. Tuning would lower the last
-    # three, and so pass weakly correlated or short chains off as those simple models.
+    # These fixed penalties are the reference for the others, and are not tuned. Tuning
+    # would lower the last three, and so pass weakly correlated or short chains off as
+    # those simple models.
 
     mode: float = 34.0
     """One plain mode, and white noise."""
@@ -86,8 +92,9 @@ class Constants(NamedTuple):
     # The noise of the levels.
 
     common_tails: float = 0.75
-    """Heavy tails multiply a level's variance by some factor. The share of it that is
-    independent of the level below is divided by that factor to this power."""
+    """Heavy tails multiply a level's variance by some factor. The share of that
+    variance that is independent of the level below is divided by the factor to this
+    power."""
     trusted_pairs: float = 8.0
     """The pairs that a level needs before it counts as much as the level below in
     judging the shape of the curve."""
@@ -97,8 +104,8 @@ class Constants(NamedTuple):
     free_range: float = 2.0
     """Modes up to this many times the candidates' slowest timescale cost nothing."""
     slow_cost: float = 4.0
-    """For slower ones, each e-fold times their share of tau_int or of the variance
-    counts as this many errors of tau_int."""
+    """A slower mode counts as a misfit of this many errors of tau_int for each e-fold
+    of its timescale, times its share of tau_int or of the variance."""
     oscillator_gain: float = 8.0
     """The deviance that an oscillator must gain to be part of the spectrum."""
 

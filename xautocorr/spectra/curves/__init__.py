@@ -1,1 +1,1 @@
-"""Binning curves: those of states, and those that single modes would give."""
+"""Binning curves, as measured from states and as predicted for single modes."""

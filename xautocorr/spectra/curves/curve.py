@@ -1,4 +1,4 @@
-"""What a fit is given, and what it returns, for a batch of series."""
+"""The input and the output of a fit, for a batch of series."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from xautocorr.compiling.compiled import Booleans, Floats
 
-# A chain of fewer tau_int than this has too few bins on its plateau.
+# A chain that is shorter than this many tau_int has too few bins on its plateau.
 MIN_ESS = 50.0
 
 
@@ -18,38 +18,42 @@ class Curve(NamedTuple):
     *siblings* if they make up one bin of the next level, and *cousins* otherwise.
     Where a count or a number of degrees of freedom is zero, the values that go with it
     mean nothing. Every series has a positive, finite variance and at least one pair.
+
+    `n_samples` and `length` have the shape (series,), and the three fields of the
+    scatter have the shape (series, group). All others have the shape (series, level).
     """
 
     n_samples: Floats
-    """(series,) Valid samples, in all replicas together."""
+    """The number of valid samples, in all replicas together."""
     length: Floats
-    """(series,) Valid samples in the longest replica."""
+    """The number of valid samples in the longest replica."""
     bin_variance: Floats
-    """(series, level) Variance of the bin averages; 1 at level 0."""
+    """The variance of the bin averages, which is 1 at level 0."""
     n_bins: Floats
-    """(series, level) Complete bins."""
+    """The number of complete bins."""
     pairs: Floats
-    """(series, level) Pairs of siblings."""
+    """The number of pairs of siblings."""
     power: Floats
-    """(series, level) g_M = (M/2) mean((a − b)²) over siblings."""
+    """The power g_M = (M/2) mean((a − b)²) over siblings."""
     kurtosis: Floats
-    """(series, level) mean((a − b)⁴) / mean((a − b)²)² over siblings; 3 if unknown."""
+    """The ratio mean((a − b)⁴) / mean((a − b)²)² over siblings, or 3 if unknown."""
     cousins: Floats
-    """(series, level) Pairs of cousins; zero in a table that another code wrote."""
+    """The number of pairs of cousins. It is zero in a table that another code wrote."""
     cousin_power: Floats
-    """(series, level) As `power`, over cousins."""
+    """The same as `power`, over cousins."""
     scatter: Floats
-    """(series, group) n times the variance of the averages of replicas of length n.
+    """The variance of the averages of replicas of length n, times n.
 
-    A mode of unit weight adds T′_n to it. Replicas of similar length form a group.
+    Replicas of similar length form a group. A mode of unit weight adds T′_n to the
+    scatter; see `mode_curves.naive`.
     """
     scatter_length: Floats
-    """(series, group) That length n."""
+    """The length n of the replicas in each group."""
     scatter_dof: Floats
-    """(series, group) Degrees of freedom of `scatter`."""
+    """The degrees of freedom of `scatter`."""
 
     def neighbour_power(self) -> Floats:
-        """(series, level) As `power`, over siblings and cousins together."""
+        """Return the power of each level, over siblings and cousins together."""
         of_cousins = np.nan_to_num(self.cousins * self.cousin_power)
         return (self.pairs * self.power + of_cousins) / (self.pairs + self.cousins)
 
@@ -61,11 +65,11 @@ class Fit(NamedTuple):
     tau_int_error: Floats
     tau_int_lower: Floats
     tau_int_upper: Floats
-    """A 95% interval."""
+    """The lower and the upper end make a 95% interval."""
     weight: Floats
-    """(series, timescale)"""
+    """The weights of the decaying modes, of shape (series, timescale)."""
     weight_alternating: Floats
-    """(series, timescale)"""
+    """The weights of the alternating modes, of the same shape."""
     weight_white: Floats
     weight_oscillating: Floats
     oscillation_frequency: Floats
@@ -77,8 +81,8 @@ class Fit(NamedTuple):
     tau_dominant: Floats
     tau_slowest: Floats
     tau_fit: Floats
-    """(series, level) The naive estimator that the spectrum implies."""
+    """The `tau_naive` that the spectrum implies, of shape (series, level)."""
     n_required: Floats
-    """Samples needed, in all replicas together, for `too_short` to clear."""
+    """The samples needed, in all replicas together, for `too_short` to clear."""
     too_short: Booleans
     poor_fit: Booleans

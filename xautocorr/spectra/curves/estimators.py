@@ -1,4 +1,4 @@
-"""The paper's binning estimators."""
+"""The binning estimators of Wallerberger's paper, and their errors."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from xautocorr.spectra.curves.curve import Curve
 
 
 def estimators(curve: Curve) -> dict[str, Floats]:
-    """Each estimator of the binning analysis and its error, as (series, level).
+    """Return each binning estimator and its error, as (series, level).
 
     The errors take bin averages as independent and Gaussian, which they become once
     bins are longer than the slowest mode. With W_M = M Var(A^(M)), the identity
@@ -39,16 +39,18 @@ def estimators(curve: Curve) -> dict[str, Floats]:
 
 
 def errors_of_variances(curve: Curve) -> tuple[Floats, Floats]:
-    """The error of W_M as (series, level): in a Gaussian series, and from heavy tails.
+    """Return the error of W_M in a Gaussian series, and its error from heavy tails.
 
-    These also hold for bins that are shorter than the correlations, because
-    W_M = g_M/2 + g_2M/4 + …, and the differences in the powers g are nearly
+    W_M is M times the variance of bins of size M, and both errors have the shape
+    (series, level). They also hold for bins that are shorter than the correlations,
+    because W_M = g_M/2 + g_2M/4 + …, and the differences in the powers g are nearly
     independent. A large jump shows at all levels, so the errors from tails add in full.
     """
     level = np.arange(curve.pairs.shape[1])
-    # The series ends with W itself, where each replica has one bin left.
-    last = 2 * 2.0**level * curve.bin_variance / np.sqrt(curve.n_bins)
-    unit = np.where(curve.pairs > 0, curve.power / np.sqrt(curve.pairs), last)
+    # That expansion ends with W itself, at the level where each replica has one bin
+    # left.
+    final_term = 2 * 2.0**level * curve.bin_variance / np.sqrt(curve.n_bins)
+    unit = np.where(curve.pairs > 0, curve.power / np.sqrt(curve.pairs), final_term)
     unit = np.nan_to_num(unit)
     weight = np.tril(0.5 ** (level[:, None] - level + 1.0))
     tails = unit * np.sqrt(np.maximum(curve.kurtosis - 3, 0))
@@ -56,7 +58,7 @@ def errors_of_variances(curve: Curve) -> tuple[Floats, Floats]:
 
 
 def running_sum(curve: Curve) -> tuple[Floats, Floats]:
-    """The sum of the autocovariance between ∓`running_lags`, and its error.
+    """Return the sum of the autocovariance between ∓`running_lags`, and its error.
 
     It is 2 W_M − W_M/2, which counts lags up to M/2 in full and fades out up to M.
     """
@@ -70,5 +72,8 @@ def running_sum(curve: Curve) -> tuple[Floats, Floats]:
 
 
 def running_lags(bin_size: Floats) -> Floats:
-    """Where `running_sum` has faded to a half. Lag 0 alone stands for half a step."""
+    """Return the lag at which the window of `running_sum` has faded to a half.
+
+    For bins of one sample, lag 0 alone stands for half a step.
+    """
     return np.where(bin_size > 1, 0.75 * bin_size, 0.5)

@@ -1,4 +1,4 @@
-"""What one mode, with autocorrelation α^|lag| and unit variance, adds to a curve.
+"""The curves of one mode with unit variance and the autocorrelation α^|lag|.
 
 A mode is named by its timescale, |α| = exp(−1/timescale), and by whether it
 alternates (α < 0). Timescale 0 is white noise. Arguments broadcast.
@@ -16,30 +16,34 @@ from xautocorr.compiling.compiled import Floats
 STEPS_PER_OCTAVE = 4
 # A faster mode has |α| < 0.02, and white noise plus a little of this one mimics it.
 FASTEST = 0.25
-# Keeps sinh(1/timescale) finite. Such a mode is white to the last bit.
+# This least timescale keeps sinh(1/timescale) finite. Such a mode is white to the last
+# bit.
 _WHITE = 1 / 200
 
 
 def slowest(length: ArrayLike) -> Floats:
-    """The end of the mesh for chains of `length` samples: the next power of two."""
+    """Return the slowest timescale of the mesh: `length` rounded up to a power of 2."""
     return np.asarray(np.exp2(np.frexp(np.maximum(length, 2) - 1.0)[1], dtype=float))
 
 
 def timescales(length: int) -> Floats:
-    """The mesh for chains of `length` samples; a shorter chain's is a prefix of it."""
+    """Return the mesh of timescales for chains of `length` samples.
+
+    The mesh of a shorter chain is a prefix of it.
+    """
     octaves = math.log2(slowest(length) / FASTEST)
     steps = np.arange(round(octaves) * STEPS_PER_OCTAVE + 1)
     return np.asarray(FASTEST * np.exp2(steps / STEPS_PER_OCTAVE))
 
 
 def tau_int(timescale: ArrayLike, alternating: bool = False) -> Floats:
-    """(1 + α)/(1 − α)."""
+    """Return the mode's tau_int, which is (1 + α)/(1 − α)."""
     ratio = np.tanh(_rate(timescale) / 2)
     return np.asarray(ratio if alternating else 1 / ratio)
 
 
 def naive(size: ArrayLike, timescale: ArrayLike, alternating: bool = False) -> Floats:
-    """T′_M: the bin size M times the variance of a bin's average."""
+    """Return T′_M, the bin size M times the variance of a bin's average."""
     size, rate = np.asarray(size, dtype=float), _rate(timescale)
     if alternating:
         loss = _loss(size, rate, alternating)
@@ -49,19 +53,19 @@ def naive(size: ArrayLike, timescale: ArrayLike, alternating: bool = False) -> F
 
 
 def theta(size: ArrayLike, timescale: ArrayLike, alternating: bool = False) -> Floats:
-    """T_M = T′_2M − T′_M: M times the covariance of neighbouring bins' averages."""
+    """Return T_M = T′_2M − T′_M, or M times the covariance of neighbouring bins."""
     size, rate = np.asarray(size, dtype=float), _rate(timescale)
     loss = _loss(size, rate, alternating)
     return np.asarray(loss**2 * _edge(rate, alternating) / size)
 
 
 def power(size: ArrayLike, timescale: ArrayLike, alternating: bool = False) -> Floats:
-    """G_M = T′_M − T_M: M/2 times the mean squared difference of neighbouring bins."""
+    """Return G_M = T′_M − T_M, or M/2 times the mean square step between bins."""
     if alternating:
         return naive(size, timescale, True) - theta(size, timescale, True)
     size, rate = np.asarray(size, dtype=float), _rate(timescale)
     x = size * rate
-    # 2x − 3 + 4 exp(−x) − exp(−2x), whose first three orders in x cancel.
+    # The tail is 2x − 3 + 4 exp(−x) − exp(−2x), whose first three orders in x cancel.
     tail = np.where(
         x < 1,
         4 * _remainder(x, 3) - _remainder(2 * x, 3),
@@ -71,17 +75,17 @@ def power(size: ArrayLike, timescale: ArrayLike, alternating: bool = False) -> F
 
 
 def averaged(curve: ArrayLike, timescale: ArrayLike) -> Floats:
-    """Any curve of a plain mode, if each sample is its average over the whole step.
+    """Convert any curve of a plain mode to that of the mode averaged over each step.
 
-    That is what a code writes which bins many sweeps. Only lag 0 differs from a plain
-    mode, as if white noise had been taken away.
+    A code writes such samples if it bins many sweeps into one. Only lag 0 differs from
+    a plain mode, as if white noise had been taken away.
     """
     loss = _averaging_loss(timescale)
     return np.asarray((np.asarray(curve) - loss) / (1 - loss))
 
 
 def _averaging_loss(timescale: ArrayLike) -> Floats:
-    """(sinh r − r)/(cosh r − 1) for the rate r."""
+    """Return (sinh r − r)/(cosh r − 1) for the rate r = 1/timescale."""
     rate = _rate(timescale)
     return np.asarray(_sinh_excess(rate) * _edge(rate, False))
 
@@ -94,14 +98,14 @@ def autocorrelation(
     is_averaged: ArrayLike,
     lags: ArrayLike,
 ) -> Floats:
-    """The autocorrelation (..., lag) of spectra with weights (..., timescale)."""
+    """Return the autocorrelation (..., lag) for weights of shape (..., timescale)."""
     distance = np.abs(np.asarray(lags, dtype=float))
     decay = np.exp(-np.multiply.outer(_rate(timescales), distance))
     gain = 1 / (1 - _averaging_loss(timescales)) - 1
-    more = np.asarray(weight) * gain * np.expand_dims(is_averaged, -1)
+    averaged_extra = np.asarray(weight) * gain * np.expand_dims(is_averaged, -1)
     return np.asarray(
         np.asarray(weight) @ decay
-        + more @ decay * (distance > 0)
+        + averaged_extra @ decay * (distance > 0)
         + np.asarray(weight_alternating) @ decay * np.cos(np.pi * (distance % 2))
         + np.multiply.outer(weight_white, distance == 0)
     )
@@ -110,7 +114,7 @@ def autocorrelation(
 def oscillator_poles(
     frequency: Any, quality: Any, inertia: Any
 ) -> list[tuple[Any, Any]]:
-    """The two (c, z) of an oscillator's correlation Σ c exp(z |lag|).
+    """Return the two pairs (c, z) of an oscillator's correlation Σ c exp(z |lag|).
 
     `frequency` is the undamped one. A quality of exactly ½ has no such form.
     """
@@ -126,25 +130,25 @@ def _rate(timescale: ArrayLike) -> Floats:
 
 
 def _edge(rate: Floats, alternating: bool) -> Floats:
-    """α/(1 − α)²."""
+    """Return α/(1 − α)²."""
     if alternating:
         return np.asarray(-0.25 / np.cosh(rate / 2) ** 2)
     return np.asarray(0.25 / np.sinh(rate / 2) ** 2)
 
 
 def _loss(size: Floats, rate: Floats, alternating: bool) -> Floats:
-    """1 − α^M."""
+    """Return 1 − α^M for the bin size M."""
     loss = -np.expm1(-size * rate)
     return np.where(size % 2 == 1, 2 - loss, loss) if alternating else loss
 
 
 def _sinh_excess(x: Floats) -> Floats:
-    """2 (sinh x − x)."""
+    """Return 2 (sinh x − x)."""
     return _remainder(-x, 3) - _remainder(x, 3)
 
 
 def _remainder(x: Floats, order: int) -> Floats:
-    """exp(−x) less the terms of its Taylor series below `order`."""
+    """Return exp(−x) less the terms of its Taylor series below `order`."""
     small = np.clip(x, -0.5, 0.5)
     series = np.zeros_like(small)
     for k in range(order + 14, order - 1, -1):

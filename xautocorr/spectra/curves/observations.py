@@ -1,4 +1,8 @@
-"""What the default fit sees of a curve: one value a level, with its noise."""
+"""Turn a binning curve into the observations that the default fit works on.
+
+An observation is called a *row*. It is the power of one level, or the scatter of one
+group of replicas, together with its noise. Step 2 of docs/method.md has the formulas.
+"""
 
 from typing import Any, NamedTuple
 
@@ -8,22 +12,28 @@ from xautocorr.compiling.compiled import Floats, Integers
 from xautocorr.spectra.constants import Constants
 from xautocorr.spectra.curves.curve import Curve
 
-# Sibling minus cousin power has mean zero, and for white noise this multiple of it,
-# halved at each level on the way up, removes the most noise from the levels above.
+# The power of siblings less that of cousins has a mean of zero, so it serves as a
+# control variate. For white noise this multiple of it, halved at each level on the way
+# up, removes the most noise from the levels above.
 CONTROL = 0.75
-# With a handful of pairs that correction could make the power negative.
+# With a handful of pairs that correction could make the power negative, so at least
+# this share of the power is kept.
 _MIN_CORRECTED = 1 / 3
-# Stands in for a power of zero, which has no likelihood.
+# This stands in for a power of zero, which has no likelihood.
 _TINY = 1e-15
-# Relative variance of a level's power, times its pairs, for Gaussian white noise: from
-# siblings alone, and with cousins and the correction.
+# These are the relative variances of a level's power, times its pairs, for Gaussian
+# white noise. The first is from siblings alone, and the second with cousins and the
+# correction.
 _SIBLINGS, _CORRECTED = 2.0, 6 / 7
-# For white noise, the correlation of a level with the one below; level 1 has more.
+# For white noise, a level has the first correlation with the level below, and level 1
+# has the second.
 _CARRIED, _CARRIED_FIRST = 0.35, 0.45
-# Both grow with the ratio of the two powers, which is 4 for a random walk. The forms
-# follow the exact values that `modes.level_noise` gives for decays.
+# The variance and the correlation grow with the *rise*, which is the ratio of a level's
+# power to that below, and is 4 for a random walk. These are the range of the rise, its
+# exponent in the variance, and the range of the correlation. The forms follow the exact
+# values that `modes.level_noise` gives for decays.
 _RISE, _VARIANCE_RISE, _CORRELATION = (0.5, 4.0), 0.17, (0.15, 0.85)
-# From α = −0.98 to 1.
+# This range of the first rise is that of one mode with α from −0.98 to 1.
 _FIRST_RISE = (0.01, 3.0)
 # Replica lengths are rounded to this many binary digits, by under 0.8%, so that a batch
 # with many different lengths needs few columns.
@@ -37,24 +47,30 @@ VALUE, NOISE, CORRELATION, GUESS, SHARE, SIZE = range(6)
 
 
 class Observations(NamedTuple):
+    """The rows of a batch of series, and what else determines their noise."""
+
     rows: Floats
-    """(series, row, field) The levels come first, then the scatter of replicas."""
+    """The shape is (series, row, field). The levels come first, and then the groups of
+    replicas."""
     column: Integers
-    """(series, row) A row's place among the levels followed by `lengths`."""
+    """The column of each row in a table of curves, which lists the levels and then
+    `lengths`. The shape is (series, row)."""
     lengths: Floats
     """The distinct lengths of replicas."""
     pairs: Floats
-    """(series, level) Pairs of bins, with siblings and cousins counting half each."""
+    """The number of pairs of bins, with siblings and cousins counting half each. This
+    field and the next two have the shape (series, level)."""
     paired: Floats
-    """(series, level) 1 for an unbroken chain, 0 for a table without cousins."""
+    """The cousins' share of all neighbours, times 2. It is about 1 for an unbroken
+    chain, and 0 for a table without cousins."""
     tails: Floats
-    """(series, level) The variance of the power, over that in a Gaussian chain."""
+    """The variance of the power, over that in a Gaussian chain."""
 
     def n_rows(self) -> Integers:
         return np.asarray(np.isfinite(self.rows[..., NOISE]).sum(axis=1))
 
     def excess(self, deviance: Floats) -> Floats:
-        """The standard deviations by which a deviance exceeds a χ² of all the rows."""
+        """Return by how many standard deviations a deviance exceeds the rows' χ²."""
         return np.asarray((deviance - self.n_rows()) / np.sqrt(2 * self.n_rows()))
 
     def of(self, series: Integers) -> "Observations":
@@ -65,15 +81,17 @@ class Observations(NamedTuple):
 
 
 def deviation(ratio: Any) -> Any:
-    """The signed root of a scaled χ²'s deviance, for its value over its mean.
+    """Return the signed root of the deviance of a scaled χ² variable.
 
-    Over the relative noise, this is close to a standard normal even for one pair.
+    `ratio` is its value over its mean. Divided by the relative noise, the result is
+    close to a standard normal variable even for one pair.
     """
     squared = 2 * np.maximum(0.0, ratio - 1 - np.log(ratio))
     return np.copysign(np.sqrt(squared), ratio - 1)
 
 
 def observe(curve: Curve, constants: Constants) -> Observations:
+    """Return the rows of each series' curve."""
     n_series, n_levels = curve.pairs.shape
     power, noise, correlation, *levels = _levels(curve, constants)
     groups = (curve.scatter_dof > 0).any(axis=0)
@@ -87,10 +105,10 @@ def observe(curve: Curve, constants: Constants) -> Observations:
         noise = np.hstack([noise, np.sqrt(2 / dof)])
 
     value = np.hstack([power, scatter])
-    guess, last = value.copy(), value[:, 0]
+    guess, previous = value.copy(), value[:, 0]
     for row in range(1, value.shape[1]):
         trust = 1 / (1 + constants.trusted_pairs * noise[:, row] ** 2)
-        guess[:, row] = last = last * (1 - trust) + value[:, row] * trust
+        guess[:, row] = previous = previous * (1 - trust) + value[:, row] * trust
 
     level = np.tile(np.arange(n_levels), (n_series, 1))
     correlation = np.hstack([correlation, np.zeros_like(dof)])
@@ -105,7 +123,10 @@ def observe(curve: Curve, constants: Constants) -> Observations:
 
 
 def _levels(curve: Curve, constants: Constants) -> tuple[Floats, ...]:
-    """The levels' power, noise, correlation, and the last fields of `Observations`."""
+    """Return the power, noise and correlation of the levels.
+
+    The fields `pairs`, `paired` and `tails` of `Observations` follow those three.
+    """
     present = curve.pairs > 0
     pairs = np.where(present, curve.pairs, 1.0)
     cousins = np.where(present, curve.cousins, 0.0)
@@ -145,5 +166,5 @@ def _levels(curve: Curve, constants: Constants) -> tuple[Floats, ...]:
 
 
 def _below(values: Floats) -> Floats:
-    """The values one level down; the lowest level keeps its own."""
+    """Return the values of the level below. The lowest level keeps its own value."""
     return np.hstack([values[:, :1], values[:, :-1]])

@@ -1,4 +1,4 @@
-"""Pooling: the states of each series' replicas, added up to one binning curve."""
+"""Pool the states of each series' replicas into one binning curve."""
 
 from typing import Any, NamedTuple
 
@@ -22,11 +22,11 @@ class Tally(NamedTuple):
     within: Floats
     """The variance about each replica's own average."""
     between: Floats
-    """n times the variance of the replicas' averages, for replicas of n samples."""
+    """The variance of the replicas' averages times n, for replicas of n samples."""
     n_replicas: Floats
-    """Replicas that have a valid sample."""
+    """The number of replicas that have a valid sample."""
     curve: Curve
-    """In the samples' own units; see `scaled`."""
+    """The binning curve in the units of the samples. `scaled` converts it for a fit."""
 
 
 def tally(states: Floats) -> Tally:
@@ -46,12 +46,12 @@ def tally(states: Floats) -> Tally:
     # The state has no products of a real and an imaginary part. Taking them as fully
     # correlated errs on the side of a wider error of tau_int.
     kurtosis = pairs * (np.sqrt(pair_4).sum(1) / pair_2.sum(1)) ** 2
-    known = np.isfinite(kurtosis) & (kurtosis > 0)  # A fourth power overflows first.
+    known = np.isfinite(kurtosis) & (kurtosis > 0)  # Fourth powers may overflow.
 
     offsets = ((mean[..., 0] - pooled_mean[:, None, :, 0]) ** 2).sum(-1)
     scatter = np.where(lengths > 0, lengths * offsets, 0.0)
     if states.shape[1] > 1:
-        # Each gives up its share of the degree of freedom that the average takes.
+        # Each replica loses its share of the degree of freedom that the average takes.
         dof = np.where(lengths > 0, 1 - lengths / lengths.sum(1, keepdims=True), 0.0)
         groups = _group_by_length(lengths, scatter, dof, pairs.shape[1])
     else:
@@ -87,7 +87,7 @@ def tally(states: Floats) -> Tally:
 
 
 def about_mean(sums: Tally, states: Floats, mean: complex) -> Tally:
-    """The tally of these states with variances about their known mean.
+    """Return the tally of these states, with variances about their known mean.
 
     Each replica's average is then an observation, even if there is only one.
     """
@@ -113,7 +113,10 @@ def about_mean(sums: Tally, states: Floats, mean: complex) -> Tally:
 def _group_by_length(
     lengths: Floats, scatter: Floats, dof: Floats, n_octaves: int
 ) -> tuple[Floats, Floats, Floats]:
-    """The scatter, length and degrees of freedom of each octave of replica lengths."""
+    """Return the scatter, length and degrees of freedom of each group of replicas.
+
+    A group holds the replicas whose lengths lie in one octave.
+    """
     n_series = len(lengths)
     octave = np.maximum(np.frexp(lengths)[1] - 1, 0)
     group = (np.arange(n_series)[:, None] * n_octaves + octave).ravel()
@@ -126,7 +129,7 @@ def _group_by_length(
 
 
 def scaled(curve: Curve, variance: Floats, series: NDArray[np.bool_]) -> Curve:
-    """The curves of some series in units of their variance, as a fit takes them."""
+    """Return the selected series' curves in units of their variance, for a fit."""
     fields = {
         name: np.ascontiguousarray(np.nan_to_num(value[series]))
         for name, value in curve._asdict().items()

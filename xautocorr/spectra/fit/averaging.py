@@ -1,4 +1,4 @@
-"""tau_int and its interval, as averages over the candidates that were tried."""
+"""Compute tau_int and its interval as averages over the fitted candidates."""
 
 from typing import NamedTuple
 
@@ -9,9 +9,9 @@ from xautocorr.spectra.constants import Constants
 from xautocorr.spectra.fit.candidates import MODE, OSCILLATING, POWER_LAW
 from xautocorr.spectra.fit.trials import Trials
 
-# The shapes are tabulated no more closely than this.
+# No relative error is smaller than this, which is the accuracy of the table of shapes.
 _MIN_ERROR = 1e-4
-# The octaves beyond its timescale that hold all but 2% of a power law's tau_int.
+# All but 2% of a power law's tau_int lies within this many octaves above its timescale.
 _TAIL = 9.0
 
 
@@ -19,7 +19,7 @@ class Estimate(NamedTuple):
     tau_int: Floats
     below: Floats
     above: Floats
-    """The errors of log tau_int to either side; two of each make the interval."""
+    """The errors of log tau_int to either side. The interval spans twice each error."""
     slowest: Floats
     """The slowest timescale."""
     reach: Floats
@@ -42,11 +42,13 @@ class ModelWeights:
 
     def weights(self, temperature: float) -> Floats:
         """Weigh the trials. The weights fall continuously to zero at the cutoff."""
-        last = np.exp(-self.cutoff / (2 * temperature))
-        return np.asarray(np.maximum(np.exp(self.delta / (-2 * temperature)) - last, 0))
+        at_cutoff = np.exp(-self.cutoff / (2 * temperature))
+        return np.asarray(
+            np.maximum(np.exp(self.delta / (-2 * temperature)) - at_cutoff, 0)
+        )
 
     def mean(self, values: Floats, weights: Floats) -> Floats:
-        """Average over each series' trials; NaN if its curve is not finite."""
+        """Average over each series' trials, giving NaN if its curve is not finite."""
         total = np.bincount(self.series, weights, self.n_series)
         return np.asarray(
             np.bincount(self.series, weights * values, self.n_series) / total, float

@@ -1,7 +1,8 @@
 """The simple models that the default fit averages over, and what each one costs.
 
-A candidate describes the levels from some level upwards by one shape, with a timescale
-near a given octave, and one companion. Penalties are in units of the deviance.
+A *candidate* describes the levels from the level `first` upwards by one shape, with a
+timescale near a given octave, and by a second shape, its *companion*. A *family* is all
+candidates with the same two shapes. Penalties are in units of the deviance.
 """
 
 import functools
@@ -15,7 +16,8 @@ from xautocorr.compiling.compiled import Floats
 from xautocorr.spectra.constants import Constants
 from xautocorr.spectra.fit.shapes import Shape
 
-# The columns of the table of candidates.
+# These are the columns of the table of candidates. LOWEST is the bin size of the level
+# FIRST, and GAP is the octaves by which the companion is faster.
 SHAPE, COMPANION, FIRST, LOWEST, OCTAVE, GAP, FAMILY, PENALTY = range(8)
 
 
@@ -25,9 +27,10 @@ class _Family(NamedTuple):
     shape: Shape
     companion: Shape
     skips: int
-    """The most levels that it may leave unexplained."""
+    """The most levels at the bottom that a candidate may leave out of its fit."""
     fastest: int | None
-    """The first octave of the timescale, if any, counted from the lowest bin size."""
+    """The lowest octave of the timescale, counted from the lowest fitted bin size. It
+    is None if the shape has no timescale."""
     gaps: Sequence[float] = (0.0,)
     """The octaves by which the companion may be faster."""
 

@@ -1,4 +1,8 @@
-"""The default fit: tau_int from an average over simple models, then its spectrum."""
+"""The default fit, which averages tau_int over simple models and adds a spectrum.
+
+The models are the *candidates* of `candidates.py`. The *rows* that they are fitted to
+are the levels and groups of replicas in `curves/observations.py`.
+"""
 
 from typing import NamedTuple
 
@@ -16,7 +20,8 @@ from xautocorr.spectra.modes.components import KIND, QUALITY, RATE
 
 # An oscillator and white noise have this many parameters.
 _LEAST_ROWS = 5
-# An oscillation shows in rows with less noise than this; the others would only mislead.
+# An oscillation is sought in rows with less noise than this. The other rows would only
+# mislead.
 _PRECISE = 0.2
 
 
@@ -26,10 +31,11 @@ class Search(NamedTuple):
     trials: Trials
     estimate: Estimate
     weights: Floats
-    """(series, mode) The spectrum, in the order of `mesh_fit.fit`."""
+    """The spectrum, of shape (series, mode) and in the order of `mesh_fit.fit`."""
     deviance: Floats
     oscillator: Floats
-    """(series, field) A slot as in `components`, of kind ABSENT if it has no weight."""
+    """The oscillator (series, field) of each series, as a slot of `components`. Its
+    kind is ABSENT if it has no weight."""
     averaged: Booleans
     """Whether the decays are those of `mode_curves.averaged`."""
 
@@ -38,16 +44,22 @@ def fit(curve: Curve, timescales: Floats, constants: Constants = TUNED) -> Fit:
     """Fit each series, with weights on the mesh `mode_curves.timescales`."""
     n_levels = curve.pairs.shape[1]
     observed = observe(curve, constants)
-    _, estimate, x, deviance, oscillator, averaged = search(
+    _, estimate, weights, deviance, oscillator, averaged = search(
         curve, observed, timescales, constants
     )
-    oscillating, white, weight, alternating = x[:, 0], x[:, 1], x[:, 2::2], x[:, 3::2]
+    oscillating, white, weight, alternating = (
+        weights[:, 0],
+        weights[:, 1],
+        weights[:, 2::2],
+        weights[:, 3::2],
+    )
     tau_int, slowest = estimate.tau_int, estimate.slowest
     lower = tau_int * np.exp(-2 * estimate.below)
     upper = tau_int * np.exp(2 * estimate.above)
     error = np.maximum(upper - tau_int, tau_int - lower) / 2
 
-    # The longest unbroken stretch that a row has seen: a pair of bins, or a replica.
+    # `reach` is the longest unbroken stretch of samples behind any row, which is a pair
+    # of bins or a replica.
     span = observed.rows[..., SIZE] * np.where(observed.column < n_levels, 2, 1)
     reach = np.max(np.isfinite(observed.rows[..., NOISE]) * span, axis=1)
     required_lengths = [
@@ -58,10 +70,10 @@ def fit(curve: Curve, timescales: Floats, constants: Constants = TUNED) -> Fit:
     n_required = np.ceil(np.max(required_lengths, axis=0).round(6))
     too_short = curve.n_samples < n_required
 
-    tau_fit = mesh_fit.naive_curve(x, timescales, n_levels, averaged=False)
+    tau_fit = mesh_fit.naive_curve(weights, timescales, n_levels, averaged=False)
     if averaged.any():
         tau_fit[averaged] = mesh_fit.naive_curve(
-            x[averaged], timescales, n_levels, averaged=True
+            weights[averaged], timescales, n_levels, averaged=True
         )
     oscillates = oscillator[:, KIND] > 0
     peak, (frequency, quality, inertia) = None, np.full((3, len(oscillates)), np.nan)
@@ -118,13 +130,16 @@ def search(
         subset = observed.of(series)
         decay_estimate = Estimate(*(field[series] for field in estimate))
         length, absent = curve.length[series], oscillator[series]
-        x, by_row = mesh_fit.fit(
+        averaged_weights, by_row = mesh_fit.fit(
             subset, timescales, length, decay_estimate, absent, constants, averaged=True
         )
         misfit[series] = np.minimum(misfit[series], _misfit(subset, by_row, constants))
         fits = misfit[series] <= 0
         averaged[series] = fits
-        weights[averaged], deviance[averaged] = x[fits], by_row[fits].sum(axis=1)
+        weights[averaged], deviance[averaged] = (
+            averaged_weights[fits],
+            by_row[fits].sum(axis=1),
+        )
         series = series[~fits]
     if len(series) == 0:
         return Search(tried, estimate, weights, deviance, oscillator, averaged)
@@ -141,22 +156,27 @@ def search(
     mesh_inputs = observed.of(series), timescales, curve.length[series], joint_estimate
     best_oscillator = best.models[:, 1]
     weights_without, by_row = mesh_fit.fit(*mesh_inputs, 0 * best_oscillator, constants)
-    before = by_row.sum(axis=1)
+    deviance_without = by_row.sum(axis=1)
     weights_with, by_row = mesh_fit.fit(*mesh_inputs, best_oscillator, constants)
     # The mesh fit assumes the noise of decays, which is too low for a sharp resonance.
-    after = np.minimum(by_row.sum(axis=1), best.deviance)
-    needed = (after < before - constants.oscillator_gain) & (weights_with[:, 0] > 0)
+    deviance_with = np.minimum(by_row.sum(axis=1), best.deviance)
+    needed = (deviance_with < deviance_without - constants.oscillator_gain) & (
+        weights_with[:, 0] > 0
+    )
     weights[series] = np.where(needed[:, None], weights_with, weights_without)
-    deviance[series] = np.where(needed, after, before)
+    deviance[series] = np.where(needed, deviance_with, deviance_without)
     oscillator[series] = best_oscillator * needed[:, None]
     return Search(tried, estimate, weights, deviance, oscillator, averaged)
 
 
 def _misfit(observed: Observations, by_row: Floats, constants: Constants) -> Floats:
-    """How far the deviance of the precise rows lies beyond `oscillation_trigger`."""
+    """Return how far the precise rows' deviance lies beyond `oscillation_trigger`.
+
+    The result is in standard deviations.
+    """
     precise = observed.rows[..., NOISE] < _PRECISE
     n_rows = np.maximum(precise.sum(axis=1), 1)
     root = np.cbrt((by_row * precise).sum(axis=1) / n_rows)
-    # As a standard normal, by Wilson and Hilferty.
+    # Wilson and Hilferty's cube root turns the χ² into a standard normal variable.
     z = (root - 1) * np.sqrt(4.5 * n_rows) + 1 / np.sqrt(4.5 * n_rows)
     return np.asarray(z - constants.oscillation_trigger)

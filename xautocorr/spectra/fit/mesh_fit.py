@@ -1,4 +1,7 @@
-"""The spectrum: non-negative weights that fit the curve and add up to tau_int."""
+"""Fit the spectrum: non-negative weights that match the curve and give tau_int.
+
+The *mesh* is the fixed grid of timescales from `mode_curves.timescales`.
+"""
 
 import functools
 
@@ -22,8 +25,9 @@ from xautocorr.spectra.traced.nnls import nnls
 
 # The mesh cannot follow a level more closely than this.
 _MESH_ERROR = 0.003
-# How closely the modes must add up to tau_int. With an oscillator they are allowed its
-# error, since the white noise that would make up a difference spoils a smooth curve.
+# The modes must add up to tau_int within this relative error. With an oscillator they
+# are allowed the error of tau_int, since the white noise that would make up a
+# difference spoils a smooth curve.
 _SUM_ERROR = 1e-6
 # The matrices of one batch have this many elements, so that they stay in the cache.
 _BATCH_ELEMENTS = 2**16
@@ -50,7 +54,8 @@ def fit(
     rows[..., NOISE] = np.hypot(rows[..., NOISE], _MESH_ERROR)
     rows[..., CORRELATION] *= np.sqrt(1 - (_MESH_ERROR / rows[..., NOISE]) ** 2)
     n_timescales = np.searchsorted(timescales, mode_curves.slowest(length) * 1.001)
-    # No mix of modes has a tau_int beyond those of the slowest two.
+    # No mix of modes has a tau_int outside the range from the slowest alternating mode
+    # to the slowest plain one.
     tau_int = np.clip(
         estimate.tau_int, 1 / mode_curves.slowest(length), mode_curves.slowest(length)
     )
@@ -93,10 +98,10 @@ def fit(
 def naive_curve(
     weights: Floats, timescales: Floats, n_levels: int, averaged: bool
 ) -> Floats:
-    """(series, level) The `tau_naive` that all weights but the oscillator's imply."""
+    """Return the `tau_naive` (series, level) of all modes but the oscillator."""
     sizes = tuple(2.0**level for level in range(n_levels))
     curves = _basis(tuple(timescales), 0, sizes, averaged)[:-1, 1:]
-    # Not a product of matrices, for which BLAS would start threads of its own.
+    # A matrix product is avoided, because BLAS would start threads of its own.
     return np.asarray(np.einsum("sm,lm->sl", weights[:, 1:], curves))
 
 

@@ -1,4 +1,4 @@
-"""The default fit's oscillating candidates: one oscillator, and perhaps a decay."""
+"""Fit the oscillating candidates, which have one oscillator and perhaps a decay."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""The peaks of a spectrum: groups of nearby timescales that carry weight."""
+"""Find the peaks of a spectrum, which are groups of nearby timescales with weight."""
 
 import numpy as np
 
@@ -22,12 +22,12 @@ def locate(
     error: Floats,
     oscillator: tuple[Floats, Floats] | None = None,
 ) -> tuple[Floats, Floats]:
-    """`tau_dominant` and `tau_slowest` of spectra with weights (series, timescale).
+    """Return `tau_dominant` and `tau_slowest` for weights (series, timescale).
 
     A peak's centre is the geometric mean of its timescales, each weighted by what it
-    adds to tau_int; white noise is a peak at 0. A peak is supported if it adds more
-    than `error`, the relative error of tau_int. An oscillator, given as what it adds
-    and its timescale, is a peak of its own.
+    adds to tau_int. White noise is a peak at 0. A peak counts for `tau_slowest` if its
+    share of tau_int exceeds `error`, the relative error of tau_int. An oscillator is
+    given as its contribution to tau_int and its timescale, and is a separate peak.
     """
     n_series = len(white)
     shares = np.stack(

@@ -11,7 +11,7 @@ from xautocorr.spectra.curves import mode_curves
 
 # Linear interpolation between nodes this close is good to 10^-4.
 NODES_PER_OCTAVE = 32
-# The octave of the first node. A mode there has |α| = 0.0003.
+# The first node lies at this octave of the timescale. A mode there has |α| = 0.0003.
 FIRST_OCTAVE = -3
 # A power law is a sum of modes, one in each of these octaves from its timescale. Slower
 # ones would add 0.1% to its tau_int.
@@ -24,11 +24,11 @@ class Shape(enum.IntEnum):
     NOTHING = 0
     WHITE = 1
     EDGE = 2
-    """1/M: all that any fast correlation leaves in long bins, beside a constant."""
+    """The curve 1/M, which any fast correlation adds to a constant in long bins."""
     MODE = 3
     ALTERNATING = 4
     PAIR = 5
-    """Modes of equal weight at the timescale and at a third of it."""
+    """Two modes of equal weight, at the timescale and at a third of it."""
     POWER_LAW = 6
     """The correlation (1 + 4 lag/timescale)^(−3/2). Modes slower than the timescale
     make half of its tau_int."""
@@ -38,8 +38,8 @@ class Shape(enum.IntEnum):
     """A mode, of which each sample is the average over a step."""
 
 
-# The weights of the modes in `_POWER_OCTAVES`. A power law's rates have a gamma
-# distribution.
+# These are the rates and the weights of the modes in `_POWER_OCTAVES`. A power law's
+# rates have a gamma distribution.
 _RATES = np.exp2(-1.0 * _POWER_OCTAVES)
 _SHARES = _RATES**1.5 * np.exp(-_RATES / 4)
 
@@ -73,10 +73,13 @@ def _levels_and_limit(last_octave: int, n_levels: int) -> Floats:
 
 
 def _window_naive(size: Floats, width: Floats) -> Floats:
-    """1 + 2 Σ (1 − lag/size)(1 − lag/width), over the lags below both."""
-    last = np.floor(np.minimum(size, width))
-    lags, squares = last * (last + 1) / 2, last * (last + 1) * (2 * last + 1) / 6
-    total = last - lags / size - lags / width + squares / (size * width)
+    """Return 1 + 2 Σ (1 − lag/size)(1 − lag/width), over the lags below both."""
+    last_lag = np.floor(np.minimum(size, width))
+    lags, squares = (
+        last_lag * (last_lag + 1) / 2,
+        last_lag * (last_lag + 1) * (2 * last_lag + 1) / 6,
+    )
+    total = last_lag - lags / size - lags / width + squares / (size * width)
     return np.asarray(1 + 2 * total)
 
 

@@ -1,4 +1,7 @@
-"""Fit every candidate that has a chance to each series, and score the fits."""
+"""Fit every candidate that has a chance to each series, and score the fits.
+
+A *trial* is the fit of one candidate to one series.
+"""
 
 from typing import NamedTuple
 
@@ -43,19 +46,23 @@ class Trials(NamedTuple):
     weight_error: Floats
     """log(1 + the squared relative error of the main weight)."""
     rarity: Floats
-    """The octaves by which its timescale is too slow to repeat in the samples."""
+    """The octaves by which the timescale is too slow to repeat enough in the
+    samples."""
     tau_int: Floats
     variance: Floats
     """The variance of log tau_int."""
     octave: Floats
     """The base-2 logarithm of the slowest fitted timescale."""
     build_up: Floats
-    """The same for the time over which tau_int builds up, which the samples must
-    repeat. For a decay that is its timescale. What cancels later does not count."""
+    """The base-2 logarithm of the time over which tau_int builds up, which the samples
+    must repeat. For a decay that is its timescale. What cancels later does not
+    count."""
 
     def scores(self, constants: Constants) -> Floats:
-        before = candidates.penalty(self.family, self.first, self.start, constants)
-        return np.asarray(before + data_score(*self[4:7], _rates(constants)))
+        fixed_penalty = candidates.penalty(
+            self.family, self.first, self.start, constants
+        )
+        return np.asarray(fixed_penalty + data_score(*self[4:7], _rates(constants)))
 
     def of(self, series: Integers) -> "Trials":
         """Select the trials of these ascending series, and renumber those from 0."""
@@ -100,9 +107,10 @@ def run(curve: Curve, observed: Observations, constants: Constants) -> Trials:
 
 
 def _build_up(trials: Trials, observed: Observations) -> Floats:
-    """A plateau takes the levels that it skips for a timescale, as far as they rise.
+    """Return the field `build_up` of the trials.
 
-    If the curve comes down onto the plateau, that is only as far as its peak.
+    A plateau has no timescale, so it uses the bin size of its first fitted level. If
+    the curve comes down onto the plateau, it uses at most the bin size of the peak.
     """
     levels = np.s_[:, : observed.pairs.shape[1]]
     present = np.isfinite(observed.rows[..., NOISE][levels])
@@ -120,7 +128,7 @@ def _build_up(trials: Trials, observed: Observations) -> Floats:
 def _limits(
     curve: Curve, observed: Observations, rows: Floats, constants: Constants
 ) -> Floats:
-    """(series, limit) What decides which candidates suit a series."""
+    """Return the limits (series, limit) that decide which candidates suit a series."""
     limits = np.empty((len(rows), RISES + 1))
     limits[:, N_ROWS] = n_rows = observed.n_rows()
     is_level = rows[..., SIZE] == np.exp2(np.arange(rows.shape[1]))
@@ -128,7 +136,7 @@ def _limits(
     limits[:, N_FIRST] = np.minimum(n_levels, n_rows - 1)
     limits[:, LAST] = np.log2(2 * curve.length)
     limits[:, RARE] = np.log2(curve.n_samples / constants.repeats)
-    second = rows[:, :2][:, -1]
-    level = rows[:, 0, VALUE] * (1 + _SIGNIFICANT_RISE * second[:, NOISE])
-    limits[:, RISES] = second[:, VALUE] > level
+    second_row = rows[:, :2][:, -1]
+    clear_rise = rows[:, 0, VALUE] * (1 + _SIGNIFICANT_RISE * second_row[:, NOISE])
+    limits[:, RISES] = second_row[:, VALUE] > clear_rise
     return limits

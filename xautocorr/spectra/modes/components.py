@@ -1,6 +1,8 @@
 """Models made of a few modes, and the curves that they give.
 
-A model is an array (slot, field). Slot 0 holds white noise, and the others a mode each.
+A model is an array (slot, field). Slot 0 holds white noise, and each other slot holds
+one mode or is absent.
+
 An oscillator with the natural angular frequency `rate` has the correlation
 
     exp(−γt) (cos ωt + inertia × γ/ω × sin ωt),   γ = rate / 2Q,   ω² = rate² − γ².
@@ -19,36 +21,38 @@ from xautocorr.compiling.compiled import Booleans, Floats, compiled, subroutine
 Complexes = NDArray[np.complex128]
 
 MAX_MODES = 4
-# The fields of a slot. The first three are logarithms.
+# These are the fields of a slot. The first three are logarithms.
 WEIGHT, RATE, QUALITY, INERTIA, KIND = range(5)
-# The kinds. STEPPED is a spring in discrete time, the AR(2) process, whose inertia
-# follows from its other parameters.
+# These are the kinds of mode. STEPPED is a spring in discrete time, the AR(2) process,
+# whose inertia follows from its other parameters.
 ABSENT, WHITE, DECAY, ALTERNATING = range(4)
 SPRING, STEPPED, OVERDAMPED, COSINE, WAVE = range(4, 9)
-# The inertia that each kind of oscillator is given, if any.
+# Each kind of oscillator is given this inertia. None means that it is fitted.
 OSCILLATORS = {SPRING: 1.0, STEPPED: 1.0, OVERDAMPED: 1.0, COSINE: 0.0, WAVE: None}
-# For each kind, how many of the fields are fitted, counted from the first.
+# Each kind has this many fitted fields, counted from the first.
 N_FITTED = np.array([0, 1, 2, 2, 3, 3, 3, 3, 4])
 
 # The two poles of an oscillator coincide at a quality of ½, so it stays this far off.
 _ABOVE, _BELOW = math.log(0.5005), math.log(0.4995)
-# (kind, field, 2) The range of each parameter. A rate of 4 is next to white noise, and
-# one of π alternates. The least rate depends on the chain.
+# The ranges of the parameters have the shape (kind, field, 2). A mode with a rate of 4
+# is nearly white noise, and an oscillator with a rate of π alternates. The least rate
+# depends on the chain.
 BOUNDS = np.tile(
     [[-40, 5], [-np.inf, np.log(4)], [_ABOVE, np.log(50)], [-1, 1]], (WAVE + 1, 1, 1)
 )
 BOUNDS[SPRING:, RATE, 1] = np.log(3.1)
 BOUNDS[OVERDAMPED, QUALITY] = np.log(0.03), _BELOW
-# Rounding leaves nothing of a smaller value of a curve.
+# A value of a curve below this is lost in rounding.
 LEAST = 1e-15
 
 
 def evaluate(models: Floats, size: Floats, n_levels: int) -> tuple[Floats, Complexes]:
-    """The curve of each slot of models (series, slot, field), and its two poles.
+    """Return the curve and the two poles of each slot of models (series, slot, field).
 
-    `size` is (series, row): the levels, then lengths of replicas. The curves are
-    (series, slot, row + 1), and end with tau_int. The poles are (series, slot, 2, 2),
-    each a weight c and an exponent z of the correlation Σ c exp(z × lag).
+    `size` has the shape (series, row), and holds the bin sizes and then the lengths of
+    replicas. The curves are (series, slot, row + 1), and end with tau_int. The poles
+    are (series, slot, 2, 2), each a weight c and an exponent z of the correlation
+    Σ c exp(z × lag).
     """
     curves = np.zeros((*models.shape[:2], size.shape[1] + 1))
     poles = np.zeros((*models.shape[:2], 2, 2), complex)
@@ -79,8 +83,8 @@ def _evaluate_each(
     for i in range(len(models)):
         for slot in range(models.shape[1]):
             write_curve(models[i, slot], size[i], n_levels, curves[i, slot])
-            both = poles[i, slot]
-            both[0, 0], both[0, 1], both[1, 0], both[1, 1] = _poles(models[i, slot])
+            pair = poles[i, slot]
+            pair[0, 0], pair[0, 1], pair[1, 0], pair[1, 1] = _poles(models[i, slot])
 
 
 @subroutine
@@ -126,7 +130,7 @@ def _add_pole(
         curve[level] += (naive - theta).real
         naive += theta
         theta *= (1 + raised) * (1 + raised) * 0.5
-        # Left to itself it would underflow, and denormal numbers are slow.
+        # The power of α is cut to zero before it underflows, as denormals are slow.
         raised = raised * raised if abs(raised.real) + abs(raised.imag) > 1e-30 else 0j
     pole = 1 / (1 - alpha)
     limit = (weight * (1 + alpha) * pole).real
@@ -150,7 +154,10 @@ def inertia(modes: Floats) -> Floats:
 
 
 def timescale_and_frequency(models: Floats) -> tuple[Floats, Floats]:
-    """Return both for each slot's slowest pole, the frequency in cycles per sample."""
+    """Return the timescale and the frequency of each slot's slowest pole.
+
+    The frequency is in cycles per sample.
+    """
     kind, rate = models[..., KIND], np.exp(models[..., RATE])
     damping = np.where(kind < SPRING, 1.0, np.exp(-models[..., QUALITY]) / 2)
     creep = np.sqrt(np.maximum(damping**2 - 1, 0)) * (kind == OVERDAMPED)

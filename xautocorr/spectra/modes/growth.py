@@ -1,4 +1,8 @@
-"""Models grow by one mode at a time: a scan finds a start, and a fit follows."""
+"""Grow models by one mode at a time.
+
+A *scan* tries a grid of modes against what the model leaves unexplained. The best of
+them is the start for a fit of all parameters.
+"""
 
 import functools
 import itertools
@@ -30,7 +34,7 @@ from xautocorr.spectra.modes.refinement import Fitted, Target, refine
 
 
 class Scan(NamedTuple):
-    """Modes of one kind: so many rates to an octave, with each quality and inertia."""
+    """A grid of modes of one kind, over rates, qualities and inertias."""
 
     kind: int
     per_octave: int
@@ -38,8 +42,8 @@ class Scan(NamedTuple):
     inertias: tuple[float, ...] = (0,)
 
 
-# The scans for each kind of mode, of which each gives one start. The sharper a
-# resonance is, the more false minima it has.
+# Each scan for a kind of mode gives one start. The sharper a resonance is, the more
+# false minima it has, and the finer its scan is.
 _SCANS = {
     DECAY: [Scan(DECAY, 2)],
     ALTERNATING: [Scan(ALTERNATING, 2)],
@@ -48,7 +52,8 @@ _SCANS = {
         for per_octave, qualities in [(3, (0.6, 1.2)), (6, (2.5,)), (12, (7,))]
     ],
 }
-# An oscillator starts afresh beside white noise: kinds, shifts in octaves, qualities.
+# An oscillator is restarted beside white noise with each of these kinds, shifts of its
+# rate in octaves, and qualities.
 _RESTARTS = (SPRING, COSINE), (-0.75, -0.5, -0.25, 0, 0.25, 0.5), (3, 20)
 # A scan is coarse, so it allows each row a misfit of this size.
 _COARSE = 0.05
@@ -64,7 +69,7 @@ def target_of(observed: Observations, length: Floats, whitening: Floats) -> Targ
 
 
 def white(target: Target, n_modes: int) -> Fitted:
-    """White noise alone, with room for this many modes."""
+    """Fit white noise alone, in models that have room for `n_modes` modes."""
     models = np.zeros((len(target.value), 1 + n_modes, KIND + 1))
     models[:, 0, KIND], models[:, 0, WEIGHT] = WHITE, np.log(target.value[:, 0])
     return refine(models, target)
@@ -73,7 +78,7 @@ def white(target: Target, n_modes: int) -> Fitted:
 def grow(
     models: Floats, slot: int, kind: int, observed: Observations, target: Target
 ) -> Fitted:
-    """The best fit with one more mode, in the first free slot."""
+    """Return the best fit with one more mode of this kind, in the first free `slot`."""
     whitening = level_noise.rough(observed, _COARSE) / observed.rows[:, None, :, GUESS]
     old = components.evaluate(models[:, :slot], target.size, target.n_levels)[0]
     old = old[..., :-1] * np.exp(-models[:, :slot, WEIGHT, None])
@@ -107,7 +112,7 @@ def grow(
 def _faint_decay(
     models: Floats, slot: int, observed: Observations, target: Target
 ) -> Floats:
-    """A start with the decay that best explains a misfit too small for the scan."""
+    """Return a start with the decay that best explains a misfit too faint to scan."""
     old = refine(models, target)
     curves = components.evaluate(old.models, target.size, target.n_levels)[0]
     model = np.maximum(curves[..., :-1].sum(axis=1), components.LEAST)
@@ -119,27 +124,32 @@ def _faint_decay(
     curves /= model[..., None]
     residual = target.whitening @ (target.value / model - 1)[..., None]
     mode, new, weight = _likeliest(modes, curves, remainder, residual, target)
-    start, most = old.models, 1 / new.max(axis=1)
+    start, largest_weight = old.models, 1 / new.max(axis=1)
     start[:, slot] = mode
-    start[:, slot, WEIGHT] = np.log(np.clip(weight, _SEED * most, most / 2))
+    start[:, slot, WEIGHT] = np.log(
+        np.clip(weight, _SEED * largest_weight, largest_weight / 2)
+    )
     return start
 
 
 def _likeliest(
     modes: Floats, curves: Floats, remainder: Floats, residual: Floats, target: Target
 ) -> tuple[Floats, Floats, Floats]:
-    """The mode of a `grid` that best explains each residual, its curve and weight."""
+    """Find the mode of a `grid` that best explains each residual.
+
+    Return that mode, its curve and its weight.
+    """
     columns = remainder @ curves
     overlap = (residual.mT @ columns)[:, 0]
     squares = np.einsum("srg,srg->sg", columns, columns) + components.LEAST
     within = modes[:, RATE] > -np.log(target.length)[:, None]
     best = np.argmax(np.where(within, overlap / np.sqrt(squares), -np.inf), axis=1)
-    each = np.arange(len(best))
-    return modes[best], curves[each, :, best], (overlap / squares)[each, best]
+    series = np.arange(len(best))
+    return modes[best], curves[series, :, best], (overlap / squares)[series, best]
 
 
 def variants(models: Floats) -> Iterator[Floats]:
-    """The models with and without white noise, and with each kind of oscillator."""
+    """Yield the models with and without white noise, with each kind of oscillator."""
     oscillates = models[..., KIND] >= SPRING
     for kind in OSCILLATORS if oscillates.any() else (WAVE,):
         for noise in (WHITE, ABSENT):
@@ -152,7 +162,7 @@ def variants(models: Floats) -> Iterator[Floats]:
 
 
 def rivals(models: Floats, target: Target) -> Iterator[tuple[Integers, Fitted]]:
-    """Other fits of the same modes, each for some of the series that oscillate.
+    """Yield other fits of the same modes, each with the indices of its series.
 
     Levels are an octave apart, so oscillators of other kinds and frequencies, with or
     without white noise, can give nearly the same curve. And beside white noise, an
@@ -181,14 +191,14 @@ def rivals(models: Floats, target: Target) -> Iterator[tuple[Integers, Fitted]]:
 
 
 def best_of(fits: Sequence[Fitted], scores: ArrayLike) -> Fitted:
-    """For each series, the fit with the lowest score."""
+    """Return for each series the fit with the lowest score."""
     best = np.argmin(scores, axis=0)
-    each = np.arange(len(best))
-    return Fitted(*(np.array(field)[best, each] for field in zip(*fits, strict=True)))
+    series = np.arange(len(best))
+    return Fitted(*(np.array(field)[best, series] for field in zip(*fits, strict=True)))
 
 
 def grid(scan: Scan, observed: Observations, target: Target) -> tuple[Floats, Floats]:
-    """The modes of a scan as (mode, field), and their curves as (series, row, mode)."""
+    """Return a scan's modes (mode, field), and their curves (series, row, mode)."""
     n_rates = int(np.ceil(scan.per_octave * np.log2(3 * target.length.max())))
     modes, curves = _tabulate(scan, n_rates, target.n_levels, tuple(observed.lengths))
     return modes, curves[observed.column]

@@ -1,4 +1,8 @@
-"""The intervals of a fit's modes: from its curvature, and from that of its rivals."""
+"""Find the intervals of fitted modes, from the curvature of the deviance.
+
+The intervals also cover the *rivals* of a fit, which are other fits of the same modes
+with nearly the same deviance; see `growth.rivals`.
+"""
 
 import functools
 
@@ -10,7 +14,8 @@ from xautocorr.spectra.modes import components, growth
 from xautocorr.spectra.modes.components import ABSENT, KIND, MAX_MODES, N_FITTED, WEIGHT
 from xautocorr.spectra.modes.refinement import Fitted, Target
 
-# An interval holds this share of so many points that are spread as the errors are.
+# An interval holds this share of this many points, which are drawn from the covariance
+# of the fit.
 _LEVEL, _POINTS = 0.95, 400
 # At the ends of such an interval the deviance has risen by this much.
 _RISE = 3.84
@@ -42,14 +47,17 @@ def _limits(fit: Fitted, reach: Floats, length: Floats) -> Floats:
     """
     ends = [0.5 - _LEVEL / 2, 0.5 + _LEVEL / 2]
     limits = np.quantile(_quantities(_scatter(fit, reach)), ends, axis=1)
-    # What is held at the highest quality may ring through the whole chain.
+    # An oscillator at the upper bound of the quality may ring through the whole chain.
     ringing = components.too_sharp(fit.models) * length[:, None]
     limits[1, 0] = np.maximum(limits[1, 0], ringing)
     return limits
 
 
 def _scatter(fit: Fitted, reach: Floats) -> Floats:
-    """(point, series, slot, field) Models that are spread as a fit's errors are."""
+    """Return models that are spread about the fit as its errors say.
+
+    The shape is (point, series, slot, field).
+    """
     kinds = fit.models[..., KIND].astype(int)
     steps = _normal_points() @ np.linalg.cholesky(fit.covariance()).mT
     steps = steps.swapaxes(0, 1).reshape(_POINTS, *kinds.shape, KIND)
@@ -62,7 +70,7 @@ def _scatter(fit: Fitted, reach: Floats) -> Floats:
 
 @functools.cache
 def _normal_points() -> Floats:
-    """Fixed points with no mean, and exactly the identity as their covariance."""
+    """Return fixed normal points with a mean of zero and exactly unit covariance."""
     rng, n = np.random.default_rng(0), (1 + MAX_MODES) * KIND
     quantiles = special.ndtri(0.5 + (np.arange(_POINTS // 2) + 0.5) / _POINTS)
     half = rng.permuted(np.tile(quantiles, (n, 1)), axis=1).T
@@ -72,7 +80,7 @@ def _normal_points() -> Floats:
 
 
 def _quantities(models: Floats) -> Floats:
-    """The timescale, weight and frequency of each slot."""
+    """Return the timescale, weight and frequency of each slot."""
     timescale, frequency = components.timescale_and_frequency(models)
     weight = np.exp(models[..., WEIGHT]) * (models[..., KIND] != ABSENT)
     return np.stack([timescale, weight / weight.sum(axis=-1, keepdims=True), frequency])

@@ -1,7 +1,9 @@
-"""The covariance of the rows: a rough one, and the one that a model implies.
+"""The covariance of the observed rows: a rough one, and one that a model implies.
 
-The rough one knows only neighbouring levels. That will do for decays, but the lowest
-levels of a smooth series all measure one velocity, and share nearly all their noise.
+Each is returned as a *whitening*, the matrix that makes the rows' deviations
+independent and of unit variance. The rough covariance links only neighbouring levels.
+That will do for decays, but the lowest levels of a smooth series all measure one
+velocity, and share nearly all their noise.
 """
 
 from typing import Any
@@ -27,12 +29,12 @@ _INDEPENDENT_SHARE = 0.02
 # Siblings and cousins are expected to differ at least as in white noise, where this is
 # the relative variance of their difference, times the pairs.
 _LEAST_IMBALANCE = 2.0
-# The relative error of a sum of products in floating point.
+# A sum of products in floating point has this relative error.
 _ROUNDING = 1e-14
 
 
 def rough(observed: Observations, tolerated: float = 0.0) -> Floats:
-    """The whitening (series, row, row) by the noise that the default fit assumes."""
+    """Return the whitening (series, row, row) for the noise of the default fit."""
     noise = np.hypot(observed.rows[..., NOISE], tolerated)
     rho = observed.rows[..., CORRELATION] * np.sqrt(1 - (tolerated / noise) ** 2)
     n_rows = noise.shape[1]
@@ -41,7 +43,7 @@ def rough(observed: Observations, tolerated: float = 0.0) -> Floats:
 
 
 def implied(observed: Observations, models: Floats, tolerated: float = 0.0) -> Floats:
-    """The whitening for a chain that has the correlation of these models."""
+    """Return the whitening for a chain that has the correlation of these models."""
     present = np.isfinite(observed.rows[..., NOISE])
     noise = np.where(present, observed.rows[..., NOISE], 1.0)
     n_levels, n_rows = observed.pairs.shape[1], noise.shape[1]
@@ -75,14 +77,18 @@ def implied(observed: Observations, models: Floats, tolerated: float = 0.0) -> F
 
 
 def imbalance(curve: Curve, observed: Observations, models: Floats) -> Floats:
-    """(series, level) The excess of siblings over cousins, in standard deviations.
+    """Return the excess of siblings' over cousins' power, in standard deviations.
 
-    Modes lose their phase, so they favour neither. A pattern that keeps step with the
-    bins does, such as a sine with a period of 4, 8 or 16.
+    The shape is (series, level). Modes lose their phase, so they favour neither. A
+    pattern that keeps step with the bins does, such as a sine with a period of 4, 8 or
+    16.
     """
-    n_levels, both = observed.pairs.shape[1], (curve.pairs > 0) & (curve.cousins > 0)
+    n_levels, has_both = (
+        observed.pairs.shape[1],
+        (curve.pairs > 0) & (curve.cousins > 0),
+    )
     siblings, cousins = (
-        np.where(both, x, 1.0) + LEAST for x in (curve.power, curve.cousin_power)
+        np.where(has_both, x, 1.0) + LEAST for x in (curve.power, curve.cousin_power)
     )
     curves, poles = components.evaluate(models, observed.rows[..., SIZE], n_levels)
     power = np.maximum(curves.sum(axis=1)[:, :n_levels], LEAST)
@@ -90,11 +96,11 @@ def imbalance(curve: Curve, observed: Observations, models: Floats) -> Floats:
     variance = 4 * abs(np.diagonal(signed, 0, 1, 2)) / power**2
     variance = np.maximum(variance, _LEAST_IMBALANCE) * observed.tails
     excess = 2 * (siblings - cousins) / (siblings + cousins)
-    return np.asarray(excess * np.sqrt(np.where(both, curve.cousins, 0) / variance))
+    return np.asarray(excess * np.sqrt(np.where(has_both, curve.cousins, 0) / variance))
 
 
 def _gaussian(poles: Complexes, paired: Floats) -> Floats:
-    """The covariance of the levels' powers, times the length of a Gaussian chain.
+    """Return the covariance of a Gaussian chain's powers, times the chain's length.
 
     A power is made of the mean over all neighbours, and of the excess of siblings over
     cousins at its own level and below; `observations` says in which parts.
@@ -112,11 +118,12 @@ def _gaussian(poles: Complexes, paired: Floats) -> Floats:
 
 
 def _squared_covariances(poles: Complexes, n_levels: int, sign: int) -> Floats:
-    """(series, j, k ≥ j) Σ signᵘ c(u)², over the differences u of bins at level j.
+    """Return Σ signᵘ c(u)² over the differences u of neighbouring bins at level j.
 
-    c is their covariance with one difference at level k, whose bins are K times as
-    long. It is (γ(u) − 2γ(u − K) + γ(u − 2K)) / 2√K, where γ is the autocovariance of
-    the bins of level j. So all that is needed is R(l) = Σ signᵘ γ(u) γ(u − l).
+    The shape is (series, j, k), and only k ≥ j is filled. c(u) is the covariance of the
+    difference u with one difference at level k, whose bins are K times as long. It is
+    (γ(u) − 2γ(u − K) + γ(u − 2K)) / 2√K, where γ is the autocovariance of the bins of
+    level j. So all that is needed is R(l) = Σ signᵘ γ(u) γ(u − l).
     """
     size = np.exp2(np.arange(n_levels))[:, None]
     weight, exponent = poles[:, None, :, 0], poles[:, None, :, 1]
@@ -129,16 +136,18 @@ def _squared_covariances(poles: Complexes, n_levels: int, sign: int) -> Floats:
         / size
     )
     naive = (weight.sum(-1) + np.cumsum(theta.sum(-1), axis=1) - theta.sum(-1)).real
-    both = sign * _outer(theta)
-    beyond = (both / (1 - sign * _outer(p))).sum(-1)
+    theta_products = sign * _outer(theta)
+    beyond = (theta_products / (1 - sign * _outer(p))).sum(-1)
     at_zero = naive**2 + 2 * beyond.sum(-1).real
 
-    # R at l = 1, 2, 4, …, from the terms outside the lags 0 to l, at them, and between.
-    sums, between, raised = [], np.zeros_like(both), np.ones_like(p)
+    # R at l = 1, 2, 4, … has terms outside the lags 0 to l, at those two, and between.
+    sums, between, raised = [], np.zeros_like(theta_products), np.ones_like(p)
     for step in range(n_levels + 1):
         parity = sign if step == 0 else 1
         ends = (raised * (beyond * p + theta * naive[..., None])).sum(-1)
-        sums.append(((1 + parity) * ends + (both * between).sum((-2, -1))).real)
+        sums.append(
+            ((1 + parity) * ends + (theta_products * between).sum((-2, -1))).real
+        )
         full = raised * p
         between *= parity * full[..., :, None] + full[..., None, :]
         between += parity * sign * _outer(raised)
@@ -156,7 +165,10 @@ def _squared_covariances(poles: Complexes, n_levels: int, sign: int) -> Floats:
 
 
 def _chained(rho: Floats) -> Floats:
-    """The correlations of rows that each carry on a part of the one before."""
+    """Return the correlation matrix of rows that form a Markov chain.
+
+    `rho` is the correlation of each row with the row before.
+    """
     matrix = np.tile(np.eye(rho.shape[1]), (len(rho), 1, 1))
     for j in range(1, rho.shape[1]):
         matrix[:, j, :j] = matrix[:, :j, j] = matrix[:, j - 1, :j] * rho[:, j, None]

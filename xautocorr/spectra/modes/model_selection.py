@@ -1,4 +1,4 @@
-"""The fewest modes that a curve demands, with their intervals."""
+"""Find the fewest modes that a binning curve demands, with their intervals."""
 
 from typing import NamedTuple
 
@@ -22,31 +22,34 @@ from xautocorr.spectra.modes.components import (
 from xautocorr.spectra.modes.refinement import Fitted, Target, refine
 from xautocorr.spectra.traced.nnls import nnls
 
-# The deviance that each kind has to gain, in the order of `components`. Noise gains
-# that of a decay in about 1% of runs. White noise costs nothing where it is alone.
+# A mode must lower the deviance by this much, for each kind in the order of
+# `components`. Noise alone gains the cost of a decay in about 1% of runs. White noise
+# costs nothing where it is alone.
 _COST = np.array([0.0, 4.5, 10.0, 10.0, 14.0, 15.0, 18.0, 14.5, 19.0])
-# A change must lower the score by this much, so that the changes end.
+# A change of the model must lower the score by this much, so that the search ends.
 _SIMPLER = 0.5
 # A continuous spectrum is a sum of bumps with this standard deviation of log timescale.
 # It is ruled out if it leaves this much more deviance than the modes.
 _BUMP, _RULED_OUT = 0.65, 3.0
-# Chance does not part siblings and cousins by this many standard deviations.
+# Siblings and cousins do not differ by this many standard deviations by chance, but
+# only through a pattern that keeps step with the bins.
 _LOCKED = 5.0
 
 
 class Modes(NamedTuple):
     estimates: Floats
-    """(quantity, 3, series, mode) Timescale, weight and frequency, with limits."""
+    """The timescale, weight and frequency of each mode, each with its lower and upper
+    limit. The shape is (quantity, 3, series, mode)."""
     weight_white: Floats
     effective: Booleans
-    """Whether a continuous spectrum fits as well as the decays among them."""
+    """Whether a continuous spectrum fits as well as the decaying modes do."""
     too_short: Booleans
     poor_fit: Booleans
     has_oscillator: Booleans
 
 
 def fit(curve: Curve) -> Modes:
-    """The modes of each series, slowest first and padded with NaN."""
+    """Return the modes of each series, slowest first and padded with NaN."""
     observed = observe(curve, TUNED)
     target = growth.target_of(observed, curve.length, level_noise.rough(observed))
     # The noise of the levels depends on the modes, so a first search serves to find it.
@@ -83,7 +86,8 @@ def _search(observed: Observations, target: Target) -> Fitted:
     best = growth.white(target, MAX_MODES)
     parents, series = [best.models], np.arange(len(best.deviance))
     for slot in range(1, MAX_MODES + 1):
-        # Only where one more mode could still win, and would leave a row to test it.
+        # Go on only where one more mode could still win, and would leave a row to test
+        # it.
         may_improve = _score(best)[series] > slot * _COST[DECAY]
         may_improve &= observed.n_rows()[series] > 2 * slot + 1
         series, parents = (
@@ -98,7 +102,8 @@ def _search(observed: Observations, target: Target) -> Fitted:
             for models in parents
             for kind in (DECAY, ALTERNATING, WAVE)
         ]
-        # An oscillator can mimic two decays, so those with and without go on apart.
+        # An oscillator can mimic two decays, so the best model with one and the best
+        # without are both grown further.
         waves = np.array(
             [(x.models[..., KIND] >= SPRING).any(axis=1) for x in children]
         )
@@ -126,10 +131,10 @@ def _simplify(best: Fitted, target: Target) -> Fitted:
         timescale = components.timescale_and_frequency(models)[0]
         for slot in range(1, MAX_MODES + 1):
             fewer = np.hstack([np.delete(models, slot, axis=1), 0 * models[:, :1]])
-            still, waves = models.copy(), models[:, slot, KIND] >= SPRING
-            still[waves, slot, KIND] = DECAY
-            still[waves, slot, RATE] = -np.log(timescale[waves, slot])
-            fits += [refine(fewer, subtarget), refine(still, subtarget)]
+            as_decay, waves = models.copy(), models[:, slot, KIND] >= SPRING
+            as_decay[waves, slot, KIND] = DECAY
+            as_decay[waves, slot, RATE] = -np.log(timescale[waves, slot])
+            fits += [refine(fewer, subtarget), refine(as_decay, subtarget)]
         scores = np.array([_score(fit) for fit in fits])
         scores[1:] += _SIMPLER
         for field, values in zip(best, growth.best_of(fits, scores), strict=True):
@@ -140,7 +145,7 @@ def _simplify(best: Fitted, target: Target) -> Fitted:
 
 
 def _best_rival(best: Fitted, target: Target) -> Floats:
-    """The models, or those of their rivals that have a lower score."""
+    """Return the models, each replaced by its best rival if that has a lower score."""
     models, lowest = best.models.copy(), _score(best)
     for series, rival in growth.rivals(best.models, target):
         score = _score(rival) + _SIMPLER
@@ -158,7 +163,7 @@ def _score(fit: Fitted) -> Floats:
 def _may_be_continuous(
     models: Floats, observed: Observations, target: Target
 ) -> Booleans:
-    """Fit smooth bumps in place of the decays, and compare what is left."""
+    """Return whether smooth bumps in place of the decays fit about as well."""
     slot_curves = components.evaluate(models, target.size, target.n_levels)[0][..., :-1]
     model = np.maximum(slot_curves.sum(axis=1), components.LEAST)
     whitening, decays = target.whitening / model[:, None], models[..., KIND] == DECAY

@@ -1,4 +1,4 @@
-"""The best parameters of a few modes, by Levenberg and Marquardt's method."""
+"""Fit the parameters of a few modes, by Levenberg and Marquardt's method."""
 
 import math
 from typing import NamedTuple
@@ -19,9 +19,9 @@ from xautocorr.spectra.modes.components import (
 _MAX_STEPS = 40
 # A step that gains less deviance than this is the last.
 _CONVERGED = 0.01
-# The step of the differences that stand for derivatives.
+# Derivatives are taken as finite differences with this step.
 _NUDGE = 1e-4
-# The standard deviation of a parameter that the data says nothing about.
+# A parameter that the data says nothing about has this standard deviation.
 _VAGUE = 2.0
 
 _deviation = inlined(deviation)
@@ -33,7 +33,8 @@ class Target(NamedTuple):
     value: Floats
     size: Floats
     whitening: Floats
-    """(series, row, row) Makes the rows' deviations independent, with variance 1."""
+    """The matrix (series, row, row) that makes the rows' deviations independent, with
+    variance 1."""
     length: Floats
     n_levels: int
 
@@ -50,7 +51,8 @@ class Fitted(NamedTuple):
     models: Floats
     deviance: Floats
     slopes: Floats
-    """(series, slot × 4, row + 1) Slopes of the whitened rows, then log tau_int."""
+    """The derivatives by each parameter of the whitened rows, and last of log tau_int.
+    The shape is (series, slot × 4, row + 1)."""
 
     def of(self, series: Integers) -> "Fitted":
         return Fitted(*(field[series] for field in self))
@@ -97,10 +99,10 @@ def _refine_each(
         model, residual, best, damping = models[i], work[4], np.inf, 1.0
         _copy(model, trial)
         for _ in range(_MAX_STEPS):
-            now = _misfit(trial, series_target, curves, work)
-            gain = best - now
+            trial_deviance = _misfit(trial, series_target, curves, work)
+            gain = best - trial_deviance
             if gain > 0:
-                best, damping = now, max(damping / 4, 0.01)
+                best, damping = trial_deviance, max(damping / 4, 0.01)
                 _copy(trial, model)
                 _linearise(trial, n_fitted[i], series_target, curves, work, slopes[i])
                 for row in range(n_rows):
@@ -114,14 +116,14 @@ def _refine_each(
         deviance[i] = best
 
 
-# The rows of the work array: the model, the derivative of a deviation by it, the
-# whitened deviations, and a spare.
+# The rows of the work array hold the model, the derivative of a deviation by the model,
+# the whitened deviations, and scratch values.
 _TOTAL, _RESPONSE, _WHITENED, _SPARE = range(4)
 
 
 @subroutine
 def _misfit(model: Floats, target: Target, curves: Floats, work: Floats) -> float:
-    """The deviance. This also fills in `curves` and `work`."""
+    """Return the deviance of the model, and fill in `curves` and `work`."""
     value, size, whitening, _, n_levels = target
     n_rows = len(value)
     for row in range(n_rows + 1):
@@ -154,13 +156,13 @@ def _linearise(
     n_rows, change = len(size), work[_SPARE]
     for slot in range(len(model)):
         for field in range(n_fitted[slot]):
-            before = model[slot, field]
+            original = model[slot, field]
             model[slot, field] += _NUDGE
             write_curve(model[slot], size, n_levels, change)
-            model[slot, field] = before
+            model[slot, field] = original
             for row in range(n_rows + 1):
-                by = work[_RESPONSE, row] if row < n_rows else 1 / work[_TOTAL, row]
-                change[row] = (change[row] - curves[slot, row]) * by / _NUDGE
+                factor = work[_RESPONSE, row] if row < n_rows else 1 / work[_TOTAL, row]
+                change[row] = (change[row] - curves[slot, row]) * factor / _NUDGE
             _whiten(whitening, change, slopes[slot * KIND + field])
             slopes[slot * KIND + field, n_rows] = change[n_rows]
 
@@ -186,13 +188,13 @@ def _step(
             if model[slot, field] != bounds[slot, field, 1 if pull > 0 else 0]:
                 place[n], system[n, last] = k, pull
                 for m in range(n + 1):
-                    total, other = damping if m == n else 0.0, int(place[m])
+                    total, other_parameter = damping if m == n else 0.0, int(place[m])
                     for row in range(n_rows):
-                        total += slopes[k, row] * slopes[other, row]
+                        total += slopes[k, row] * slopes[other_parameter, row]
                     system[n, m] = system[m, n] = total
                 n += 1
 
-    # Gauss and Jordan's elimination, which a positive matrix lets do without pivoting.
+    # Gauss-Jordan elimination needs no pivoting for a positive definite matrix.
     for k in range(n):
         for m in range(n):
             factor = system[m, k] / system[k, k] if m != k else 0.0
@@ -211,7 +213,7 @@ def _step(
 
 @subroutine
 def _whiten(whitening: Floats, rows: Floats, whitened: Floats) -> float:
-    """Write the product of the two, and return its sum of squares."""
+    """Write `whitening @ rows` into `whitened`, and return its sum of squares."""
     squares = 0.0
     for j in range(len(whitening)):
         total = 0.0

@@ -28,12 +28,12 @@ _ROUNDING = 1e-14
 # The method ends after about one step for each row. This only stops a cycle that
 # rounding could cause.
 _STEPS_PER_ROW = 30
-# The rows of the work space.
+# These name the rows of the work array.
 _OVERLAP, _FREE, _FLOOR, _TRIAL, _NORMAL = range(5)
 
 
 def nnls(matrix: Floats, target: Floats, n_columns: Integers | None = None) -> Floats:
-    """For each problem, the x ≥ 0 that minimises |matrix @ x − target|.
+    """Return for each problem the x ≥ 0 that minimises |matrix @ x − target|.
 
     `matrix` is (problem, row, column) and `target` is (problem, row). `n_columns` keeps
     each problem to its first columns.
@@ -52,7 +52,7 @@ def nnls(matrix: Floats, target: Floats, n_columns: Integers | None = None) -> F
 def _solve_each(
     systems: Floats, n_columns: Integers, solution: Floats, work: Floats, used: Integers
 ) -> None:
-    """Overwrites the systems, whose last column is the target."""
+    """Solve each system, whose last column is the target. This overwrites them."""
     n_problems, n_rows, width = systems.shape
     overlap, free = row_of(work, _OVERLAP), row_of(work, _FREE)
     floor, trial = row_of(work, _FLOOR), row_of(work, _TRIAL)
@@ -81,10 +81,12 @@ def _solve_each(
                     rest = system[k * width + width - 1]
                     for later in range(k + 1, n_used):
                         rest -= system[k * width + used[later]] * trial[later]
-                    trial[k] = aim = rest / system[k * width + used[k]]
-                    now = x[used[k]]
-                    if (aim < 0) & (now <= share * (now - aim)):
-                        share, blocking = now / (now - aim), k
+                    trial[k] = unconstrained = rest / system[k * width + used[k]]
+                    current = x[used[k]]
+                    if (unconstrained < 0) & (
+                        current <= share * (current - unconstrained)
+                    ):
+                        share, blocking = current / (current - unconstrained), k
                 for k in range(n_used):
                     moved = x[used[k]] + share * (trial[k] - x[used[k]])
                     x[used[k]] = moved if (moved > 0) & (k != blocking) else 0.0
@@ -100,7 +102,7 @@ def _solve_each(
 def _measure(
     system: Value, width: Any, top: Any, stop: Any, step: Any, work: Array
 ) -> None:
-    """Over the rows [top, stop), each column's product with the target and itself."""
+    """Write each column's products with the target and itself, in rows [top, stop)."""
     floor = work.row(_FLOOR)
     for block in each(width // LANES):
         at, overlap, free = block * LANES, Kept(0.0), Kept(0.0)
@@ -117,7 +119,7 @@ def _measure(
 def _reflect(
     system: Value, width: Any, top: Any, stop: Any, column: Any, work: Array
 ) -> None:
-    """Householder's reflection of rows [top, stop) that clears `column` below `top`."""
+    """Clear `column` below `top`, by a Householder reflection of rows [top, stop)."""
     rows, n, normal = system.at(top * width), stop - top, work.row(_NORMAL)
     squares = Kept(0.0)
     for i in each(n):
@@ -127,10 +129,12 @@ def _reflect(
     normal[0] = head = normal[0] - diagonal
     scale = 1 / (head * diagonal)
     for block in each(width // LANES):
-        some, dot = rows.at(block * LANES), Kept(0.0)
+        block_columns, dot = rows.at(block * LANES), Kept(0.0)
         for i in each(n):
-            dot.value += normal[i] * some.load(i * width)
+            dot.value += normal[i] * block_columns.load(i * width)
         dot.value *= scale
         for i in each(n):
-            some.store(i * width, some.load(i * width) + normal[i] * dot.value)
+            block_columns.store(
+                i * width, block_columns.load(i * width) + normal[i] * dot.value
+            )
     rows[column] = diagonal

@@ -1,9 +1,10 @@
-"""The maximum-likelihood fits of eight candidates to one series, by Fisher scoring.
+"""Fit eight candidates at once to one series, by Fisher scoring.
 
-The model of a row is main × shape + companion × its companion's shape. The first has
-the timescale 2**(octave + shift), and the second keeps its gap to that. Each candidate
-has a lane, and the algebra of the three parameters is unrolled;
-`tests/spectra/fit/plain_fit.py` has the same steps with matrices.
+The model of a row is main × shape + companion × the companion's shape. The shape has
+the timescale 2**(octave + shift), and the companion is faster by a fixed gap. Each
+candidate has a *lane*, which is one position in the processor's vectors. The algebra of
+the three parameters is unrolled; `tests/spectra/fit/plain_fit.py` has the same steps
+with matrices.
 """
 
 from typing import Any, NamedTuple
@@ -33,19 +34,19 @@ from xautocorr.spectra.curves.observations import (
 )
 from xautocorr.spectra.fit.shapes import FIRST_OCTAVE, NODES_PER_OCTAVE, Shape
 
-# Fields that `prepared` adds to a row.
+# `prepared` adds these fields to a row.
 _COLUMN, _FRESH, _LEAD, _SHARED = range(SIZE + 1, SIZE + 5)
 
-# The first step leaves the timescale alone.
+# Fisher scoring takes this many steps, of which the first leaves the timescale alone.
 STEPS = 4
 # A row's model, which sets its noise, falls by at most this factor in a step.
 MAX_FALL = 5.0
 # The residual of a linearised fit is rarely this many times its final deviance, plus
 # this share of the target's square for a step of one octave.
 MARGIN, CURVATURE = 4.0, 0.003
-# The share that takes its place in the first step, whose timescale may be well off.
+# This share replaces `CURVATURE` in the first step, whose timescale may be well off.
 FIRST_SLACK = 0.08
-# Keeps a pivot positive where rounding leaves nothing of it.
+# This share keeps a pivot positive where rounding leaves nothing of it.
 _ROUNDING = 1e-12
 
 
@@ -53,11 +54,11 @@ class Problem(NamedTuple):
     """One series, and a candidate in each lane."""
 
     rows: Array
-    """(row, field) The rows from `prepared` that the series has."""
+    """The rows from `prepared` that the series has, of shape (row, field)."""
     table: Array
     """The shapes, as `shapes.table` tabulates them."""
     models: Value
-    """Room for the last model of each row and lane."""
+    """The memory for the previous step's model of each row and lane."""
     octave_prior: Any
     shape: Any
     companion: Any
@@ -69,8 +70,10 @@ class Problem(NamedTuple):
 
 
 class Scored(NamedTuple):
+    """The result of the fit in each lane."""
+
     deviance: Any
-    """Infinite if the fit failed."""
+    """The deviance, which is infinite if the fit failed."""
     least: Any
     """The highest of the steps' estimates of a lower bound on the deviance."""
     weight_error: Any
@@ -81,7 +84,7 @@ class Scored(NamedTuple):
 
 
 class _Vector(NamedTuple):
-    """The three parameters, or a number for each."""
+    """One number for each of the three parameters, such as their values."""
 
     main: Any = 0.0
     shift: Any = 0.0
@@ -94,10 +97,10 @@ class _Sums(NamedTuple):
     on_main: _Vector = _Vector()
     on_shift: _Vector = _Vector()
     on_companion: Any = 0.0
-    """The rows of its matrix."""
+    """These three are the rows of its normal matrix."""
     pull: _Vector = _Vector()
     squares: Any = 0.0
-    """Its right-hand side, and the square of its target."""
+    """`pull` is its right-hand side, and `squares` is the square of its target."""
     with_variance: _Vector = _Vector()
     """The covariance of that right-hand side with the logarithm of the variance."""
 
@@ -106,7 +109,7 @@ class _Factors(NamedTuple):
     """The Fisher information as L D Lᵀ."""
 
     variance: _Vector = _Vector()
-    """D⁻¹. A zero holds the companion at zero."""
+    """The diagonal of D⁻¹. A zero holds the companion at zero."""
     shift_on_main: Any = 0.0
     companion_on_main: Any = 0.0
     companion_on_shift: Any = 0.0
@@ -115,7 +118,7 @@ class _Factors(NamedTuple):
 
 
 def prepared(observed: Observations) -> Floats:
-    """(series, row, field) The rows with the added fields, and the absent ones last.
+    """Return the rows (series, row, field) with the added fields, absent rows last.
 
     tau_int is a ratio to the variance, which is a sum of the rows and so shares their
     noise. A row's `_LEAD` is its correlation with that sum up to itself, times the
@@ -138,12 +141,12 @@ def prepared(observed: Observations) -> Floats:
 
 def fit(problem: Problem) -> Scored:
     """Fit the candidate in each lane. Call this only from a traced function."""
-    kept: Kept[Any] = Kept((_Vector(), _Factors(), _Vector(), 0.0))
+    loop_state: Kept[Any] = Kept((_Vector(), _Factors(), _Vector(), 0.0))
     for step in each(STEPS):
-        at, _, _, least = kept.value
+        at, _, _, least = loop_state.value
         new, factors, with_variance, bound = _step(problem, at, step == 0)
-        kept.value = new, factors, with_variance, np.maximum(bound, least)
-    at, factors, with_variance, least = kept.value
+        loop_state.value = new, factors, with_variance, np.maximum(bound, least)
+    at, factors, with_variance, least = loop_state.value
     curve, prior = _Curve(problem, at), problem.octave_prior * problem.octave_prior
     deviance = _deviance(problem, curve) + at.shift * at.shift / prior
 
@@ -205,17 +208,19 @@ class _Curve:
             self.nodes.append((below, x - node))
 
     def at(self, column: Any) -> tuple[Any, _Vector]:
-        """The model of a column, and its slope along each parameter."""
+        """Return the model of a column, and its slope along each parameter."""
         interpolated = []
         for below, part in self.nodes:
             ends = (gather_pairs(below, 2 * column + up) for up in (0, self.pitch))
             interpolated += [
                 low + (high - low) * part for low, high in zip(*ends, strict=True)
             ]
-        main, main_slope, other, other_slope = interpolated
+        main, main_slope, companion_shape, companion_slope = interpolated
         weight, _, companion = self.parameters
-        slope = weight * main_slope + companion * other_slope
-        return weight * main + companion * other, _Vector(main, slope, other)
+        slope = weight * main_slope + companion * companion_slope
+        return weight * main + companion * companion_shape, _Vector(
+            main, slope, companion_shape
+        )
 
 
 def _row(problem: Problem, j: Any) -> tuple[Value, Any, Any]:
@@ -225,16 +230,16 @@ def _row(problem: Problem, j: Any) -> tuple[Value, Any, Any]:
 
 
 def _linearise(problem: Problem, at: _Vector, guessing: Any) -> _Sums:
-    curve, kept = _Curve(problem, at), Kept((_Sums(), _Vector(), 0.0))
+    curve, loop_state = _Curve(problem, at), Kept((_Sums(), _Vector(), 0.0))
     for j in each(problem.rows.shape[0]):
-        sums, last, last_target = kept.value
+        sums, previous, previous_target = loop_state.value
         row, counts, follows = _row(problem, j)
         model, slopes = curve.at(row[_COLUMN].whole())
         lowest_model = problem.models.load(j * LANES) * (1 / MAX_FALL)
         model = where(guessing, row[GUESS], np.maximum(model, lowest_model))
         problem.models.store(j * LANES, model)
 
-        # In units of the row's noise.
+        # Express the slopes and the target in units of the row's noise.
         scale = where(counts, 1 / (model * row[NOISE]), 0.0)
         scaled = _scaled(slopes, scale)
         scaled_target = (row[VALUE] + slopes.shift * at.shift) * scale
@@ -242,8 +247,8 @@ def _linearise(problem: Problem, at: _Vector, guessing: Any) -> _Sums:
 
         # Subtract what the row shares with the one before, to make them independent.
         rho, fresh = row[CORRELATION], where(follows, row[_FRESH], 1.0)
-        whitened = _scaled(_added(scaled, last, 0 - rho), fresh)
-        target = (scaled_target - rho * last_target) * fresh
+        whitened = _scaled(_added(scaled, previous, 0 - rho), fresh)
+        target = (scaled_target - rho * previous_target) * fresh
         sums = _Sums(
             _added(sums.on_main, whitened, whitened.main),
             _added(sums.on_shift, whitened, whitened.shift)._replace(main=0.0),
@@ -252,8 +257,8 @@ def _linearise(problem: Problem, at: _Vector, guessing: Any) -> _Sums:
             sums.squares + target * target,
             _added(sums.with_variance, scaled, share),
         )
-        kept.value = sums, scaled, scaled_target
-    return kept.value[0]
+        loop_state.value = sums, scaled, scaled_target
+    return loop_state.value[0]
 
 
 def _factorise(sums: _Sums, problem: Problem) -> _Factors:
@@ -285,26 +290,34 @@ def _solve(factors: _Factors, pull: _Vector, signed: Any) -> tuple[_Vector, Any]
 
 def _deviance(problem: Problem, curve: _Curve) -> Any:
     """Return the deviance, which is infinite if the model of a row is not positive."""
-    kept = Kept((0.0, 0.0))
+    loop_state = Kept((0.0, 0.0))
     for j in each(problem.rows.shape[0]):
-        deviance, last = kept.value
+        deviance, previous_misfit = loop_state.value
         row, counts, follows = _row(problem, j)
         model = where(counts, curve.at(row[_COLUMN].whole())[0], row[VALUE])
         misfit = deviation(where(model > 0, row[VALUE] / model, 1.0)) / row[NOISE]
-        whitened = (misfit - row[CORRELATION] * last) * where(follows, row[_FRESH], 1.0)
-        kept.value = where(model > 0, deviance + whitened * whitened, np.inf), misfit
-    return kept.value[0]
+        whitened = (misfit - row[CORRELATION] * previous_misfit) * where(
+            follows, row[_FRESH], 1.0
+        )
+        loop_state.value = (
+            where(model > 0, deviance + whitened * whitened, np.inf),
+            misfit,
+        )
+    return loop_state.value[0]
 
 
 def _eliminate(factors: _Factors, v: _Vector) -> _Vector:
-    """L⁻¹ v."""
+    """Return L⁻¹ v."""
     shift = v.shift - factors.shift_on_main * v.main
     companion = v.companion - factors.companion_on_main * v.main
     return _Vector(v.main, shift, companion - factors.companion_on_shift * shift)
 
 
 def _product(factors: _Factors, u: _Vector, v: _Vector) -> Any:
-    """uᵀ D⁻¹ v: for eliminated vectors, their product with the inverse information."""
+    """Return uᵀ D⁻¹ v.
+
+    For vectors from `_eliminate`, this is their product with the inverse information.
+    """
     return sum(a * b * c for a, b, c in zip(u, v, factors.variance, strict=True))
 
 
@@ -313,5 +326,5 @@ def _scaled(v: _Vector, factor: Any) -> _Vector:
 
 
 def _added(u: _Vector, v: _Vector, factor: Any) -> _Vector:
-    """u + factor × v."""
+    """Return u + factor × v."""
     return _Vector(*(x + factor * y for x, y in zip(u, v, strict=True)))

@@ -1,6 +1,8 @@
 """The compiled loop that fits the candidates to each series, eight at a time.
 
-They come in order of their penalty, and those that cannot reach the cutoff are skipped.
+Each of the eight has a *lane*, which is one position in the processor's vectors. The
+candidates come in order of their penalty. A cheap first step *screens* them, and those
+that cannot come within the cutoff of the best score are skipped.
 """
 
 from collections.abc import Sequence
@@ -22,11 +24,12 @@ from xautocorr.spectra.fit.candidates import (
 )
 from xautocorr.spectra.traced import scoring
 
-# The limits of a series: its rows, and the levels that a candidate may start from; the
-# last octave and the first that is rare; and whether its curve starts to rise.
+# These are the limits of a series: its number of rows, the number of levels that a
+# candidate may start from, the last octave of timescales, the octave from which a
+# timescale repeats too rarely, and whether its curve starts to rise.
 N_ROWS, N_FIRST, LAST, RARE, RISES = range(5)
 
-# The fields of `trials.Trials`, but for the last.
+# The loop writes this many fields of `trials.Trials`, which is all but the last.
 N_FIELDS = 10
 # The work array has a lane for each candidate. The candidate's fields come first. Then
 # follow the bound on its deviance from screening, its score, the margin to the cutoff
@@ -39,7 +42,7 @@ Rates = Sequence[Any]
 
 
 def data_score(deviance: Any, weight_error: Any, rarity: Any, rates: Rates) -> Any:
-    """The part of a score that depends on the data."""
+    """Return the part of a score that depends on the data."""
     return deviance + rates[0] * weight_error + rates[1] * rarity
 
 
