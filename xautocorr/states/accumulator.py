@@ -1,4 +1,4 @@
-"""Binning inside a running simulation."""
+"""The `Accumulator`, which bins the samples of a running simulation."""
 
 import math
 import struct
@@ -34,14 +34,15 @@ from xautocorr.states.state import State, only_variable
 from xautocorr.states.stored import pickling
 from xautocorr.states.variable_state import VariableState, checked_n_bins
 
-# Samples wait until there are this many numbers, to spread the cost of a call to the
-# kernel; but at least this many samples, to spread the cost of merging large states.
+# Samples wait in a buffer until it holds this many numbers, to spread the cost of a
+# call to the kernel. It holds at least this many samples, to spread the cost of merging
+# large states.
 _WAITING_NUMBERS, _WAITING_SAMPLES = 2**16, 64
 _SUBJECT = "the accumulator"
 
 
 class Accumulator:
-    """Takes samples as a simulation makes them, in memory that grows as log N.
+    """Take samples as a simulation makes them, in memory that grows as log N.
 
     Samples are numbers or arrays of one shape, real or complex. NaN is a missing one.
     An accumulator can be pickled. Threads may share one, and their samples then make
@@ -67,7 +68,7 @@ class Accumulator:
     array([10000, 10000, 10000])
     """
 
-    # These defaults also serve the pickles that lack them.
+    # These defaults also serve older pickles, which lack the attributes.
     _columns: list[Any] | None = None
     _period: float | Literal[False] | None = None
     _n_bins: int | None = None
@@ -90,7 +91,7 @@ class Accumulator:
         self._period = period if period is False else periods.checked(period)
         self._n_bins = checked_n_bins(n_bins)
         self._variable: VariableState | None = None
-        # Waiting samples: blocks with any weights, and plain floats, which come last.
+        # The waiting samples are blocks with any weights, followed by plain floats.
         self._blocks: list[NDArray[Any]] = []
         self._weights: list[NDArray[Any]] = []
         self._n_waiting = 0
@@ -113,8 +114,8 @@ class Accumulator:
         A wrong shape or type raises, and changes nothing.
         """
         if weights is sign is None and isinstance(sample, self._fast):
-            # No lock, which would double the cost: `append` is atomic, and the others
-            # remove from the list only what they have taken.
+            # A lock would double the cost, and is not needed: `append` is atomic, and
+            # other methods remove from the list only what they have taken.
             floats = self._floats
             floats.append(sample)
             if len(floats) >= _WAITING_NUMBERS:
@@ -139,7 +140,7 @@ class Accumulator:
             self._extend(as_block(block), weights, sign)
 
     def state(self) -> State[xr.Dataset]:
-        """The state of all samples so far. The accumulator stays as it is."""
+        """Return the state of all samples so far. The accumulator stays as it is."""
         with self._lock:
             variable = self._with(*self._waiting())
         return State("DataArray", {Key("/", self._name): variable})
@@ -186,7 +187,11 @@ class Accumulator:
                 self._flush()
 
     def _room(self, meta: Meta) -> int:
-        """The samples that may wait. Their bins would take more room than they do."""
+        """Return how many samples may wait before they are reduced.
+
+        With fine bins it is at least their number, because the bins of fewer samples
+        would take more memory than the samples do.
+        """
         n_series = max(math.prod(meta.sizes.values()), 1)
         bins = self._variable.bins if self._variable else None
         return max(
@@ -207,7 +212,7 @@ class Accumulator:
             del self._floats[: len(taken)]
 
     def _waiting(self) -> list[NDArray[Any]]:
-        """The waiting samples and their weights, as far as there are any."""
+        """Return the waiting samples and their weights, leaving out either if empty."""
         floats = self._floats[:]
         blocks = self._blocks + ([_as_array(floats)] if floats else [])
         return [np.concatenate(arrays) for arrays in (blocks, self._weights) if arrays]
@@ -222,7 +227,7 @@ class Accumulator:
     def _with(
         self, samples: NDArray[Any] | None = None, weights: NDArray[Any] | None = None
     ) -> VariableState:
-        """The state so far, continued by these samples."""
+        """Return the state so far, continued by these samples."""
         earlier = self._variable
         if earlier is None:
             sizes = {dim: self._coords.sizes.get(dim, 0) for dim in self._dims or ()}
@@ -234,7 +239,7 @@ class Accumulator:
         # Their weights were checked when they were added.
         plan = earlier.plan_from(Samples(values, factors, signed=True), earlier.stop)
         later, _ = plan.run()
-        # These samples have no step labels, so that of the last is no longer known.
+        # These samples have no step labels, so the last label is no longer known.
         meta = replace(earlier.meta, step_labels=(earlier.meta.step_labels[0], None))
         return joining.appended(earlier, later, meta)
 
@@ -243,15 +248,16 @@ class Accumulator:
         meta = self._variable.meta if self._variable else None
         indexes = (meta.coords if meta else self._coords).indexes
         if self._columns is None and isinstance(block, pd.DataFrame):
-            same = (x for x in indexes.values() if set(x) == set(block.columns))
-            return next(map(list, same), None)
+            matching = (x for x in indexes.values() if set(x) == set(block.columns))
+            return next(map(list, matching), None)
         return self._columns
 
     def _followed_by(self, block: xr.DataArray, meta: Meta) -> Meta:
-        """The labels once a block whose steps have labels is added.
+        """Return `meta` as it is after a block with labelled steps has been added.
 
-        One that goes back may repeat samples, and is refused. Any other fault of its
-        labels leaves the error bar right, and a simulation must not die of that.
+        A block whose labels go back may repeat samples, and is refused. Any other fault
+        of the labels leaves the error bar right, so it only warns: a simulation must
+        not stop for that.
         """
         (dim,) = set(block.dims) - set(meta.dims)
         labels, attrs = end_labels(block, dim, 0), spacing_attrs(block, dim, 0)
@@ -269,7 +275,7 @@ class Accumulator:
 
 
 def _one(weights: Any) -> Any:
-    """The weights or the sign of one sample, as those of a block."""
+    """Return the weights or the sign of one sample as those of a block of one."""
     is_array = (
         not isinstance(weights, str | xr.DataArray | None) and weights is not False
     )
@@ -277,5 +283,8 @@ def _one(weights: Any) -> Any:
 
 
 def _as_array(floats: list[float]) -> Floats:
-    """Three times faster than `np.array`, which would be much of the cost of `add`."""
+    """Convert floats to an array, three times faster than `np.array` does.
+
+    `np.array` would make up much of the cost of `add`.
+    """
     return np.frombuffer(struct.pack(f"{len(floats)}d", *floats))

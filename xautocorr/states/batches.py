@@ -1,7 +1,8 @@
-"""Like variables, which are reduced and fitted as one array.
+"""Stack like variables into batches, which are reduced and fitted as one array.
 
 Each variable has a fixed cost of some milliseconds, which would otherwise outweigh the
-samples of a wide table.
+samples of a wide table. Variables are alike if they have the same *likeness*, which is
+a key made of their shapes, types and options.
 """
 
 import math
@@ -23,7 +24,8 @@ from xautocorr.inputs.containers import Key
 from xautocorr.inputs.selection import Chains
 from xautocorr.states.variable_state import VariableState
 
-# A variable with more bytes in an archive takes longer to read than to set up.
+# A variable with more bytes than this in an archive takes longer to read than to set
+# up.
 _SMALL_BYTES = 2**22
 # A batch has at most this many bytes in an archive, and this many lazy variables. All
 # of it is read for any one of its results.
@@ -33,7 +35,7 @@ _CHAINS = 2**12
 
 
 class Batch(NamedTuple):
-    """The state of some variables. Several lie along a first dimension of their own."""
+    """The joint state of some variables. Several are stacked on a new first axis."""
 
     metas: Mapping[Key, Meta]
     state: VariableState
@@ -45,8 +47,8 @@ class Batch(NamedTuple):
         first, *others = states.values()
         if not others:
             return cls(metas, first)
-        each = zip(*(state.arrays for state in states.values()), strict=True)
-        arrays = [_stacked(same) for same in each]
+        by_array = zip(*(state.arrays for state in states.values()), strict=True)
+        arrays = [_stacked(members) for members in by_array]
         return cls(metas, first.with_arrays(arrays, _of_batch(first.meta, len(metas))))
 
     def member(self, key: Key, place: int) -> VariableState:
@@ -75,7 +77,7 @@ class Batches(Mapping[Key, VariableState]):
 
 
 def metas_of(states: Mapping[Key, VariableState]) -> dict[Key, Meta]:
-    """The labels of each variable, without taking any state from its batch."""
+    """Return the labels of each variable, without taking any state from its batch."""
     if not isinstance(states, Batches):
         return {key: state.meta for key, state in states.items()}
     metas = {key: meta for batch in states.batches for key, meta in batch.metas.items()}
@@ -87,9 +89,10 @@ def reduced_in_batches(
     reduce: Callable[[Chains, Sequence[Key]], VariableState],
     apart: Mapping[Key, Hashable] | None = None,
 ) -> Batches:
-    """Apply a function to the chains of like variables together, with their keys.
+    """Reduce the chains of like variables together.
 
-    Variables that have different entries in `apart` do not meet.
+    `reduce` gets the stacked chains and their keys. Variables that have different
+    entries in `apart` never share a batch.
     """
     likeness = {
         key: (_likeness(x), (apart or {}).get(key)) for key, x in chains.items()
@@ -102,11 +105,11 @@ def reduced_in_batches(
 
 
 def batches_of(states: Mapping[Key, VariableState]) -> Sequence[Batch]:
-    """The batches that states came in, or else batches of those that are in memory."""
+    """Return the batches that the states came in, or else batch those in memory."""
     if isinstance(states, Batches):
         return states.batches
 
-    def most(key: Key) -> int:
+    def max_size(key: Key) -> int:
         n_chains = math.prod(states[key].meta.sizes.values())
         return 1 if states[key].is_lazy else _CHAINS // max(n_chains, 1)
 
@@ -114,7 +117,7 @@ def batches_of(states: Mapping[Key, VariableState]) -> Sequence[Batch]:
         key: key if state.is_lazy else state_likeness(state)
         for key, state in states.items()
     }
-    groups = _grouped(likeness, most)
+    groups = _grouped(likeness, max_size)
     return [Batch.of({key: states[key] for key in keys}) for keys in groups]
 
 
@@ -133,13 +136,13 @@ def computed(
         for key, meta in metas.items()
         if any(coord.chunks for coord in meta.coords.variables.values())
     }
-    each, coords = compute(
+    batch_arrays, coords = compute(
         [x.state.arrays for x in batches], [*lazy.values()], **keywords
     )
     metas |= {k: replace(metas[k], coords=x) for k, x in zip(lazy, coords, strict=True)}
     in_memory = [
         Batch(batch.metas, batch.state.with_arrays(arrays))
-        for batch, arrays in zip(batches, each, strict=True)
+        for batch, arrays in zip(batches, batch_arrays, strict=True)
     ]
     return {
         key: replace(state, meta=metas[key])
@@ -148,14 +151,14 @@ def computed(
 
 
 def state_likeness(state: VariableState) -> Hashable:
-    """What states must share to be stacked."""
+    """Return a key that is equal for states that can be stacked."""
     bins = tuple(x and x[1:] for x in (state.bins, state.label_bins))
     arrays = tuple((array.shape, array.dtype) for array in state.arrays)
     return _options(state.meta), state.start, state.stop, bins, arrays
 
 
 def _options(meta: Meta) -> Hashable:
-    """All of a variable's labels on which the numbers in its results depend."""
+    """Return the labels and options that the numbers in the results depend on."""
     return (
         tuple(meta.sizes.items()),
         meta.pooled,
@@ -171,8 +174,8 @@ def _options(meta: Meta) -> Hashable:
 def _likeness(chains: Chains) -> Hashable:
     samples = chains.samples
     sources = tuple((x.shape, x.dtype, _layout(x)) for x in samples.sources)
-    # Large variables meet only if they are functions of the same stored arrays, such as
-    # the powers of a magnetisation, which are then read once.
+    # Large variables share a batch only if they are functions of the same stored
+    # arrays, such as the powers of a magnetisation. Those arrays are then read once.
     origin = None if _is_small(samples) else _origin(samples.values)
     return _options(chains.meta), sources, samples.signed, tuple(samples.cuts), origin
 
@@ -202,19 +205,21 @@ def _is_small(samples: Samples) -> bool:
 
 
 def _most_in_a_batch(samples: Samples) -> int:
-    most = _BATCH_BYTES // min(max(_bytes_in_an_archive(samples), 1), _SMALL_BYTES)
-    return min(most, _LAZY_VARIABLES) if samples.is_lazy else most
+    n_variables = _BATCH_BYTES // min(
+        max(_bytes_in_an_archive(samples), 1), _SMALL_BYTES
+    )
+    return min(n_variables, _LAZY_VARIABLES) if samples.is_lazy else n_variables
 
 
 def _grouped(
-    likeness: Mapping[Key, Hashable], most: Callable[[Key], int]
+    likeness: Mapping[Key, Hashable], max_size: Callable[[Key], int]
 ) -> Iterator[list[Key]]:
-    """Keys of one likeness, in groups of at most the size that the first allows."""
+    """Yield the keys of equal likeness, in groups of the first key's `max_size`."""
     alike: dict[Hashable, list[Key]] = {}
     for key, kind in likeness.items():
         alike.setdefault(kind, []).append(key)
     for keys in alike.values():
-        size = max(most(keys[0]), 1)
+        size = max(max_size(keys[0]), 1)
         yield from (keys[k : k + size] for k in range(0, len(keys), size))
 
 
@@ -222,9 +227,9 @@ def _together(variables: Sequence[Chains]) -> Chains:
     first, *others = variables
     if not others:
         return first
-    each = [chains.samples for chains in variables]
-    values, *weights = map(layered, zip(*(x.sources for x in each), strict=True))
-    cuts = {name: _stacked([x.cuts[name] for x in each]) for name in each[0].cuts}
+    parts = [chains.samples for chains in variables]
+    values, *weights = map(layered, zip(*(x.sources for x in parts), strict=True))
+    cuts = {name: _stacked([x.cuts[name] for x in parts]) for name in parts[0].cuts}
     samples = replace(
         first.samples, values=values, weights=weights[0] if weights else None, **cuts
     )

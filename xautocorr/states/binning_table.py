@@ -1,4 +1,4 @@
-"""Binning tables that other codes wrote."""
+"""Analyse the binning tables that other codes wrote."""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
@@ -20,7 +20,7 @@ from xautocorr.states.variable_state import VariableState
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BinningTable(Analysable[xr.Dataset]):
-    """What `from_binning` returns. Unlike a `State`, it cannot be merged or saved."""
+    """The result of `from_binning`. Unlike a `State`, it cannot be merged or saved."""
 
     _variable: VariableState
     _has_average: bool
@@ -30,7 +30,7 @@ class BinningTable(Analysable[xr.Dataset]):
         key = Key("/", None)
         report.require_possible(key, self._variable.meta)
 
-        def find(variable: VariableState) -> Unlabelled:
+        def records_of(variable: VariableState) -> Unlabelled:
             unlabelled = report.of(variable)
             if self._check and report.request.summary:
                 columns = columns_of(np.asarray(unlabelled.columns))
@@ -40,7 +40,9 @@ class BinningTable(Analysable[xr.Dataset]):
                 columns["status"] |= np.asarray(check.flags, columns["status"].dtype)
             return unlabelled
 
-        result = publish_in_batches(report.shown, {key: self._variable}, find)[key]
+        result = publish_in_batches(report.shown, {key: self._variable}, records_of)[
+            key
+        ]
         if "average" in result.data_vars and not self._has_average:
             result["average"][...] = np.nan
         return result

@@ -1,4 +1,4 @@
-"""The `State` of labelled samples."""
+"""Make a `State` from labelled samples."""
 
 from collections.abc import Hashable
 from typing import Any, Unpack, overload
@@ -45,7 +45,7 @@ def state(
     n_bins: int | None = None,
     **options: Unpack[Options],
 ) -> State[Any]:
-    """The `State` of the chains, to merge, store or analyse later.
+    """Return the `State` of the chains, to merge, store or analyse later.
 
     Other arguments are those of `summary`.
 
@@ -74,16 +74,18 @@ def state(
     selection = select(data, dim, options, "state", ANY_AVERAGING)
     selection = selection.with_n_bins(checked_n_bins(n_bins))
     chains, kind = selection.chains, selection.kind
-    if any(offset + own.samples.length > MAX_POSITION for own in chains.values()):
+    if any(
+        offset + variable.samples.length > MAX_POSITION for variable in chains.values()
+    ):
         raise ValueError(f"offset {offset} is too large: positions end at 2**53")
     if resume is None:
         return State(kind, resumed(selection, {}, offset))
-    matched(resume, kind, chains)  # A lazy state is not computed in vain.
+    matched(resume, kind, chains)  # Fail before a lazy state is computed.
     earlier = matched(resume.compute(), kind, chains)
     return State(kind, resumed(selection, earlier, offset))
 
 
 def state_without_bins(selection: Selection) -> State[Any]:
-    """The state behind `summary` and its kin, which keeps only the coarse bins."""
+    """Return the state for `summary` and similar calls, which need no fine bins."""
     states = reduced_in_batches(selection.chains, lambda x, _: VariableState.of(x))
     return State(selection.kind, states)

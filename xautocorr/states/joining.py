@@ -1,4 +1,4 @@
-"""Joining the states of one variable: pieces in a row, and runs side by side."""
+"""Join states of one variable: consecutive pieces, or independent runs."""
 
 import functools
 from collections.abc import Callable, Hashable, Sequence
@@ -56,7 +56,7 @@ def appended(earlier: VariableState, later: VariableState, meta: Meta) -> Variab
 def joined_by(
     join: Join, pieces: Sequence[VariableState], meta: Meta, bins: FineBins | None
 ) -> VariableState:
-    """The state whose `ChainSums` a function makes of the list of the pieces' own."""
+    """Return the state that results from applying `join` to the pieces' `ChainSums`."""
     start, stop = pieces[0].start, pieces[-1].stop
     shape = max(piece.n_parts for piece in pieces), meta.averaging.width(stop - start)
     arrays = [array for piece in pieces for array in (piece.levels, piece.bridged)]
@@ -72,11 +72,13 @@ def joined_by(
 
 
 def _label_bins(pieces: Sequence[VariableState]) -> FineBins | None:
-    """Add up the pieces' bins on labels, if any has such and none lacks labels."""
-    each = [piece.on_labels for piece in pieces if piece.length]
-    if any(piece.label_bins for piece in pieces) and each:
-        room = FineBins.covering(each)
-        return room and FineBins.joined([bins for bins in each if bins], *room)
+    """Add up the pieces' `label_bins`, if any piece has them and all have labels."""
+    piece_bins = [piece.on_labels for piece in pieces if piece.length]
+    if any(piece.label_bins for piece in pieces) and piece_bins:
+        extent = FineBins.covering(piece_bins)
+        return extent and FineBins.joined(
+            [bins for bins in piece_bins if bins], *extent
+        )
     return None
 
 
@@ -84,8 +86,13 @@ def stack(key: Key, runs: Sequence[VariableState], dim: Hashable) -> VariableSta
     """Put independent chains side by side, as if the shorter were padded with NaN."""
     # Scalar coordinates may differ, as a seed does; they come to lie along `dim`.
     coords = [run.meta.coords for run in runs]
-    apart = {dim, *(name for c in coords for name in c.coords if c[name].ndim == 0)}
-    meta = functools.reduce(lambda a, b: a.agree(b, key, apart), (r.meta for r in runs))
+    may_differ = {
+        dim,
+        *(name for c in coords for name in c.coords if c[name].ndim == 0),
+    }
+    meta = functools.reduce(
+        lambda a, b: a.agree(b, key, may_differ), (r.meta for r in runs)
+    )
     meta = seams.side_by_side(key, meta, [span(run) for run in runs])
     if len({run.start for run in runs}) > 1:
         meta = replace(meta, step_labels=(None, None))
@@ -111,30 +118,39 @@ def stack(key: Key, runs: Sequence[VariableState], dim: Hashable) -> VariableSta
 
     runs = [_along(run, meta.dims) for run in _padded(runs)]
     axis = meta.dims.index(dim)
-    each = zip(*(run.arrays for run in runs), strict=True)
-    return runs[0].with_arrays([concatenated(arrays, axis) for arrays in each], meta)
+    by_array = zip(*(run.arrays for run in runs), strict=True)
+    return runs[0].with_arrays(
+        [concatenated(arrays, axis) for arrays in by_array], meta
+    )
 
 
 def _padded(runs: Sequence[VariableState]) -> list[VariableState]:
-    """Pad the runs to one range of positions. They keep bins only if all have some."""
+    """Pad the runs to one range of positions, keeping bins only if all have them."""
     start, stop = min(run.start for run in runs), max(run.stop for run in runs)
     averaging: Averaging = runs[0].meta.averaging
     shape = max(run.n_parts for run in runs), averaging.width(stop - start)
     pad = functools.partial(chain_sums.padded, averaging, shape[0], start, stop)
 
-    def widened(each: Sequence[FineBins | None]) -> list[FineBins | None]:
-        room = FineBins.covering(each)
-        return [room and bins and FineBins.joined([bins], *room) for bins in each]
+    def widened(run_bins: Sequence[FineBins | None]) -> list[FineBins | None]:
+        extent = FineBins.covering(run_bins)
+        return [
+            extent and bins and FineBins.joined([bins], *extent) for bins in run_bins
+        ]
 
     bins, label_bins = (
-        widened(each)
-        for each in ([run.bins for run in runs], [run.label_bins for run in runs])
+        widened(run_bins)
+        for run_bins in ([run.bins for run in runs], [run.label_bins for run in runs])
     )
     return [
         VariableState(
-            run.meta, start, stop, map_states(pad, shape, run.levels), run.bridged, *own
+            run.meta,
+            start,
+            stop,
+            map_states(pad, shape, run.levels),
+            run.bridged,
+            *fine_bins,
         )
-        for run, *own in zip(runs, bins, label_bins, strict=True)
+        for run, *fine_bins in zip(runs, bins, label_bins, strict=True)
     ]
 
 

@@ -1,4 +1,4 @@
-"""The results that come from the fit: from the state of a variable to its records."""
+"""Compute the results of the fit from the states of variables, and label them."""
 
 import functools
 import math
@@ -22,9 +22,11 @@ from xautocorr.states.batches import batches_of, metas_of
 from xautocorr.states.variable_state import VariableState
 from xautocorr.variables import Group
 
-# Chains in one task of the fit: enough to hide dask's overhead, few enough to spread.
+# One task of the fit has this many chains, which is enough to hide dask's overhead and
+# few enough to spread over the workers.
 BATCH = 1024
-# The results of `modes` as plots get them, under names apart from a spectrum's.
+# Plots get the results of `modes` under these names, which do not clash with those of a
+# spectrum.
 _MODES_IN_A_SPECTRUM = tuple(
     v._replace(name=v.field, prefix="", axes=("mode_index",) * len(v.axes))
     for v in variables.MODES
@@ -32,13 +34,13 @@ _MODES_IN_A_SPECTRUM = tuple(
 
 
 class Report(NamedTuple):
-    """What to compute, and which of it to show."""
+    """A request for results, and the variables to show of them."""
 
     request: Request
     shown: Group
 
     def of(self, variable: VariableState) -> Unlabelled:
-        """The records of each series. They are lazy if the state is."""
+        """Return the records of each series. They are lazy if the state is."""
         meta, arrays = variable.meta, [variable.levels, variable.bridged]
         request = request_for_chains(
             self.request, meta, variable.length, variable.n_parts
@@ -56,8 +58,10 @@ class Report(NamedTuple):
                 replace(request, first_step=bins.start),
                 [*arrays, bins.sums],
             )
-        each = functools.partial(analyse, request)
-        records = map_series(each, arrays, meta.layout, request.dtype(), batch=BATCH)
+        analyse_series = functools.partial(analyse, request)
+        records = map_series(
+            analyse_series, arrays, meta.layout, request.dtype(), batch=BATCH
+        )
         is_spectrum = request.summary and request.binning
         attrs = {"method": request.method} if is_spectrum else {}
         return Unlabelled(records, request.coordinates(), attrs)
@@ -75,12 +79,13 @@ class Report(NamedTuple):
 
 
 def in_batches(
-    states: Mapping[Key, VariableState], find: Callable[[VariableState], Unlabelled]
+    states: Mapping[Key, VariableState],
+    records_of: Callable[[VariableState], Unlabelled],
 ) -> dict[Key, Unlabelled]:
-    """Find the records of like variables together, and give each variable its own."""
+    """Compute the records of like variables together, and split them by variable."""
     results: dict[Key, Unlabelled] = {}
     for batch in batches_of(states):
-        whole = find(batch.state)
+        whole = records_of(batch.state)
         if len(batch.metas) == 1:
             results |= dict.fromkeys(batch.metas, whole)
         else:
@@ -92,11 +97,11 @@ def in_batches(
 def publish_in_batches(
     group: Group,
     states: Mapping[Key, VariableState],
-    find: Callable[[VariableState], Unlabelled],
+    records_of: Callable[[VariableState], Unlabelled],
     cures: Cures | None = None,
 ) -> dict[Key, xr.Dataset]:
-    """The labelled results of each variable, with one warning for all."""
-    return labelled(group, metas_of(states), in_batches(states, find), cures)
+    """Return the labelled results of each variable, with one warning for all."""
+    return labelled(group, metas_of(states), in_batches(states, records_of), cures)
 
 
 SUMMARY = Report(Request(), variables.SUMMARY)
@@ -124,7 +129,7 @@ def spectrum_report(
 
 
 def plot_report(method: Method = "likelihood") -> Report:
-    """The spectrum with the modes, as plots draw them. The paper's fit has no modes."""
+    """Return the report for plots: the spectrum, and its modes unless it is "gls"."""
     report = spectrum_report(method)
     if method == "gls":
         return report
@@ -136,13 +141,13 @@ def plot_report(method: Method = "likelihood") -> Report:
 def request_for_chains(
     request: Request, meta: Meta, length: int, n_parts: int = 1
 ) -> Request:
-    """A request for these chains."""
+    """Return the request with the shape and the options of these chains filled in."""
     request = request.for_chains(length, meta.n_replicas, n_parts)
     return replace(request, skipna=meta.skipna, averaging=meta.averaging)
 
 
 def with_modes(spectrum: xr.Dataset, modes: xr.Dataset) -> xr.Dataset:
-    """A spectrum with the result of `modes` for the same series."""
+    """Return a spectrum with the results of `modes` for the same series added."""
     if "n_modes" not in modes or modes["status"].sizes != spectrum["status"].sizes:
         raise ValueError("modes must be the result of modes() for the same series")
     xr.align(spectrum["status"], modes["status"], join="exact")

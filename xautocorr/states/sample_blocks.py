@@ -1,4 +1,4 @@
-"""The blocks of samples that an accumulator is given, checked against the earlier."""
+"""Check the blocks of samples that an accumulator gets against the earlier ones."""
 
 from collections.abc import Hashable
 from typing import Any, Literal
@@ -16,12 +16,12 @@ from xautocorr.inputs.units import same_units, units_attrs, without_pint
 from xautocorr.inputs.weighting import averaging, weighing_coords
 from xautocorr.log_binning.chain_sums import Averaging
 
-# The dimension that makes a block of one sample.
+# This dimension is added to one sample to make it a block.
 STEP = "_xautocorr_step"
 
 
 def as_block(samples: Any) -> Any:
-    """A list of samples as one array, which keeps their labels, masks and units."""
+    """Join a list of samples into one array, keeping labels, masks and units."""
     if isinstance(samples, xr.Dataset):
         raise TypeError(
             "an accumulator takes one array; join the variables with .to_dataarray()"
@@ -42,7 +42,7 @@ def as_block(samples: Any) -> Any:
 
 
 def column_labels(block: Any, known: list[Any] | None) -> list[Any] | None:
-    """The columns of a DataFrame, which must be those that are known, if any are."""
+    """Return a DataFrame's columns, which must equal the `known` ones if any are."""
     if not isinstance(block, pd.DataFrame) or isinstance(block.columns, pd.RangeIndex):
         return known
     if known is not None and list(block.columns) != known:
@@ -56,7 +56,10 @@ def column_labels(block: Any, known: list[Any] | None) -> list[Any] | None:
 def checked(
     block: Any, meta: Meta | None, dims: tuple[Hashable, ...] | None, coords: xr.Dataset
 ) -> tuple[NDArray[Any], Meta]:
-    """The samples with the steps first, and their labels: `meta`, once it is known."""
+    """Check a block, and return its samples with the steps first, and their labels.
+
+    `meta` has the labels of the earlier samples, and is None for the first block.
+    """
     dims = meta.dims if meta else dims
     attrs = units_attrs(block)
     if meta and not same_units(meta.attrs.get("units"), attrs.get("units")):
@@ -72,15 +75,19 @@ def checked(
                 f"{tuple(d for d in block.dims if d != STEP)}"
             )
         block = block.transpose(..., *dims)
-        own = coords_without(block.coords.to_dataset(), block.dims[:1])
-        own = own.drop_vars([name for name in own.coords if own[name].ndim == 0])
-        known = meta.coords if meta else coords
-        for name in set(own.coords) & set(known.coords):
-            if not own.variables[name].broadcast_equals(known.variables[name]):
+        block_coords = coords_without(block.coords.to_dataset(), block.dims[:1])
+        block_coords = block_coords.drop_vars(
+            [name for name in block_coords.coords if block_coords[name].ndim == 0]
+        )
+        known_coords = meta.coords if meta else coords
+        for name in set(block_coords.coords) & set(known_coords.coords):
+            if not block_coords.variables[name].broadcast_equals(
+                known_coords.variables[name]
+            ):
                 raise ValueError(
                     f"coordinate {name!r} differs from that of the earlier samples"
                 )
-        coords = own.drop_encoding().assign_coords(coords.coords)
+        coords = block_coords.drop_encoding().assign_coords(coords.coords)
         block = without_pint(block.variable).values
     samples = np.asanyarray(getattr(block, "magnitude", block))
     if samples.dtype.kind not in "biufc":
@@ -113,7 +120,10 @@ def weighed(
     period: float | Literal[False] | None,
     known: Meta | None,
 ) -> tuple[NDArray[Any] | None, Averaging]:
-    """The weights of checked samples times their signs, and how those are averaged."""
+    """Return the samples' weights times their signs, and the kind of averaging.
+
+    `known` has the labels of the earlier samples, whose averaging must be the same.
+    """
     weights = _beside(block, samples.shape, meta, weights, "weights")
     sign = _beside(block, samples.shape, meta, sign, "sign")
     if weights is not None and weights.dtype.kind == "c":
@@ -142,7 +152,10 @@ def weighed(
 def _beside(
     block: Any, shape: tuple[int, ...], meta: Meta, given: Any, role: str
 ) -> NDArray[Any] | None:
-    """Weights or signs in the shape of the samples: those given, or those declared."""
+    """Return the weights or the signs, broadcast to the shape of the samples.
+
+    If none are given, they come from a coordinate that the block declares as such.
+    """
     if isinstance(block, xr.DataArray):
         declared = weighing_coords(block, [role])
         if given is None and len(declared) > 1:

@@ -1,4 +1,8 @@
-"""What the step labels and the spacing say about states that are to be joined."""
+"""Check the step labels and the spacing of states that are to be joined.
+
+A *seam* is the place where one piece of a chain ends and the next begins. The labels on
+either side show whether the pieces overlap, leave a hole, or follow each other.
+"""
 
 import math
 from collections.abc import Sequence
@@ -20,7 +24,7 @@ IF_ONLY_LABELS = "If only the labels are off, drop the coordinate of the steps"
 
 
 class Span(NamedTuple):
-    """The labels of `length` kept samples."""
+    """The labels and the number of the kept samples in one piece of a chain."""
 
     meta: Meta
     length: int
@@ -47,17 +51,17 @@ class Span(NamedTuple):
 
 
 def common_spacing(meta: Meta, spans: Sequence[Span]) -> Meta:
-    """`meta` with the spacing of the longest span, unless any is uneven."""
+    """Return `meta` with the spacing of the longest span, or none if any is uneven."""
     known = [span for span in spans if span.spacing is not None]
     if not known or any(span.is_uneven for span in spans):
         return _without_spacing(meta)
-    found = {
+    spacing_attrs = {
         name: value
         for span in sorted(known, key=lambda span: span.length)
         for name, value in span.meta.attrs.items()
         if name in (_SPACING, _UNITS)
     }
-    return replace(meta, attrs={**meta.attrs, **found})
+    return replace(meta, attrs={**meta.attrs, **spacing_attrs})
 
 
 def require_one_spacing(subject: object, earlier: Span, later: Span) -> None:
@@ -69,7 +73,7 @@ def require_one_spacing(subject: object, earlier: Span, later: Span) -> None:
 
 
 def same_label(ours: StepLabel, theirs: StepLabel, spacing: float | None) -> bool:
-    """An unknown label fits any."""
+    """Return whether two step labels agree. An unknown label agrees with any."""
     if ours is None or theirs is None:
         return True
     size = 0 if isinstance(ours, str | int) else abs(ours)
@@ -78,7 +82,7 @@ def same_label(ours: StepLabel, theirs: StepLabel, spacing: float | None) -> boo
 
 
 def joined(subject: object, meta: Meta, earlier: Span, later: Span) -> Meta:
-    """`meta` for two pieces in a row, or an error if the later does not follow on."""
+    """Return `meta` for two consecutive pieces, or raise if they do not join up."""
     if not earlier.length or not later.length:
         warn_if_unspent(subject, earlier)
         only = earlier if earlier.length else later
@@ -98,7 +102,7 @@ def joined(subject: object, meta: Meta, earlier: Span, later: Span) -> Meta:
 
 
 def warn_if_unspent(subject: object, earlier: Span) -> None:
-    """What follows a piece is kept whole, even if `discard` reached beyond it."""
+    """Warn if `discard` left nothing of a piece, since it skips none of the next."""
     if earlier.meta.skipped and not earlier.length:
         warn(
             f"discard={earlier.meta.skipped} left nothing of {subject}, and does not "
@@ -108,7 +112,7 @@ def warn_if_unspent(subject: object, earlier: Span) -> None:
 
 
 def side_by_side(subject: object, meta: Meta, runs: Sequence[Span]) -> Meta:
-    """`meta` for independent runs, which need share neither steps nor a burn-in."""
+    """Return `meta` for independent runs, whose steps and burn-in may differ."""
     known = [run for run in runs if run.spacing is not None]
     meta = common_spacing(meta, runs)
     if odd := [run for run in known if not _same_spacing(known[0], run)]:
@@ -145,7 +149,7 @@ def require_forwards(subject: object, earlier: Span, later: Span) -> None:
 
 
 def _require_no_hole(subject: object, earlier: Span, later: Span) -> None:
-    """The later piece follows at once, or after the samples that it has discarded."""
+    """Raise unless the later piece follows at once, or after its discarded samples."""
     if None in (earlier.meta.step_labels[1], later.meta.step_labels[0]):
         return
     ahead = _steps_ahead(earlier, later)
@@ -163,13 +167,13 @@ def _require_no_hole(subject: object, earlier: Span, later: Span) -> None:
 
 
 def _is_even(earlier: Span, later: Span) -> bool:
-    """Whether they have a spacing. If not, labels give only the direction."""
+    """Return whether the pieces have a spacing. If not, labels give only an order."""
     spacing = earlier.spacing or later.spacing
     return bool(spacing) and not (earlier.is_uneven or later.is_uneven)
 
 
 def _steps_ahead(earlier: Span, later: Span) -> float:
-    """From the last label of one piece to the first of the next; NaN if unknown."""
+    """Return the steps between the two labels at the seam, or NaN if unknown."""
     origin, end = earlier.meta.step_labels
     step = earlier.spacing or later.spacing or (-1 if distance(origin, end) < 0 else 1)
     return distance(end, later.meta.step_labels[0]) / step

@@ -1,4 +1,4 @@
-"""The public, labelled state."""
+"""The public `State`, which holds the labelled states of some variables."""
 
 import abc
 import importlib
@@ -33,11 +33,11 @@ class Analysable(abc.ABC, Generic[Result]):
     """The results that a `State` and a `BinningTable` offer."""
 
     def summary(self) -> Result:
-        """The results of `xautocorr.summary` for these chains."""
+        """Return the results of `xautocorr.summary` for these chains."""
         return self._report(SUMMARY)
 
     def binning(self) -> Result:
-        """The results of `xautocorr.binning` for these chains."""
+        """Return the results of `xautocorr.binning` for these chains."""
         return self._report(BINNING)
 
     def spectrum(
@@ -47,11 +47,11 @@ class Analysable(abc.ABC, Generic[Result]):
         ratio: float | None = None,
         min_bins: int | None = None,
     ) -> Result:
-        """The results of `xautocorr.spectrum` for these chains."""
+        """Return the results of `xautocorr.spectrum` for these chains."""
         return self._report(spectrum_report(method, ratio, min_bins))
 
     def modes(self) -> Result:
-        """The results of `xautocorr.modes` for these chains."""
+        """Return the results of `xautocorr.modes` for these chains."""
         return self._report(MODES)
 
     @abc.abstractmethod
@@ -63,7 +63,7 @@ class State(Analysable[Result]):
     """All that the analysis needs of some chains, in some kilobytes for each.
 
     A state is immutable, and lazy if its samples were. It comes from `state`, from an
-    `Accumulator` or from `State.load`. That of a Dataset or DataTree holds every
+    `Accumulator` or from `State.load`. The state of a Dataset or DataTree holds every
     variable; `state["name"]` picks one.
 
     Examples
@@ -86,11 +86,11 @@ class State(Analysable[Result]):
 
     @property
     def stop(self) -> int:
-        """The position after the last one: the `offset` of the piece that follows."""
+        """The position after the last sample, and the `offset` of the next piece."""
         return max(variable.stop for variable in self._variables.values())
 
     def merge(self, later: Self) -> Self:
-        """The state of these chains, continued by a piece that starts at `stop`.
+        """Return the state of these chains, continued by a piece from `stop` on.
 
         Raises ValueError if the pieces overlap or leave a hole, by their positions or
         by their step labels, or if they differ in their labels, units or spacing.
@@ -104,17 +104,22 @@ class State(Analysable[Result]):
     def pool(self, dim: Dims) -> Self:
         """Treat the chains along one or several dimensions as independent replicas."""
         dims: tuple[Hashable, ...] = as_tuple(dim)
-        found = as_tuple(
+        available = as_tuple(
             d for variable in self._variables.values() for d in variable.meta.dims
         )
-        if not dims or not set(dims) <= set(found):
+        if not dims or not set(dims) <= set(available):
             raise ValueError(
-                f"cannot pool {dim!r}; the state has the dimensions {found}"
+                f"cannot pool {dim!r}; the state has the dimensions {available}"
             )
 
         def pooled(variable: VariableState) -> VariableState:
-            own = (*variable.meta.pooled, *(d for d in dims if d in variable.meta.dims))
-            return replace(variable, meta=replace(variable.meta, pooled=as_tuple(own)))
+            pooled_dims = (
+                *variable.meta.pooled,
+                *(d for d in dims if d in variable.meta.dims),
+            )
+            return replace(
+                variable, meta=replace(variable.meta, pooled=as_tuple(pooled_dims))
+            )
 
         return replace(
             self, _variables={k: pooled(x) for k, x in self._variables.items()}
@@ -139,7 +144,7 @@ class State(Analysable[Result]):
     def integral(
         self, *, mean: complex | None = None, averaged: bool = False
     ) -> Result:
-        """The results of `xautocorr.integral`, if the samples had their times."""
+        """Return the results of `xautocorr.integral`. The samples need their times."""
         require_integrable(metas_of(self._variables), mean, averaged)
         results = integrals(self._variables, mean, averaged)
         result: Result = gather_datasets(self._kind, results)
@@ -148,7 +153,7 @@ class State(Analysable[Result]):
     def estimate(
         self, *, ensemble: str | None = None, ensemble_dim: Dims = None
     ) -> Any:
-        """The results of `xautocorr.estimate` for these chains, with its keywords.
+        """Return the results of `xautocorr.estimate`, which has the same keywords.
 
         It raises ValueError if the state has no bins for estimates, or if
         `discard="auto"` has cut the series of one run at different steps.
@@ -159,11 +164,11 @@ class State(Analysable[Result]):
         return estimates.of_state(self._kind, variables, ensemble, ensemble_dim)
 
     def check(self, **keywords: Any) -> Any:
-        """The verdict of `xautocorr.check` on these chains, with its keywords."""
+        """Return the verdict of `xautocorr.check`, which has the same keywords."""
         return importlib.import_module("xautocorr").check(self, **keywords)
 
     def compute(self, **kwargs: Any) -> Self:
-        """The same state, in memory. Keywords go to `dask.compute`."""
+        """Return the same state in memory. Keywords go to `dask.compute`."""
         return replace(self, _variables=computed(self._variables, **kwargs))
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -224,31 +229,34 @@ class State(Analysable[Result]):
 def matched(
     state: State[Any], kind: Kind, keys: Mapping[Key, object]
 ) -> dict[Key, VariableState]:
-    """Return a state's variables, which must be these. None matches any name."""
-    found = _require_state(state)._variables
-    if state._kind == kind == "DataArray" and Key("/", None) in {*found, *keys}:
-        return dict(zip(keys, found.values(), strict=True))
-    if state._kind != kind or set(found) != set(keys):
+    """Return a state's variables, or raise unless they have this kind and these keys.
+
+    A DataArray without a name matches one of any name.
+    """
+    held = _require_state(state)._variables
+    if state._kind == kind == "DataArray" and Key("/", None) in {*held, *keys}:
+        return dict(zip(keys, held.values(), strict=True))
+    if state._kind != kind or set(held) != set(keys):
         raise ValueError(
             f"the variables differ: a {kind} of {[key.path for key in keys]} and "
-            f"a {state._kind} of {[key.path for key in found]}; select the same from "
+            f"a {state._kind} of {[key.path for key in held]}; select the same from "
             'both, or go one by one with state["name"]'
         )
-    return {key: found[key] for key in keys}
+    return {key: held[key] for key in keys}
 
 
 def reported(analysable: Analysable[Any], report: Report) -> Any:
-    """The results of a report that has no method of its own."""
+    """Return the results of a report for which `Analysable` has no method."""
     return analysable._report(report)
 
 
 def variables_of(state: State[Any]) -> Mapping[Key, VariableState]:
-    """The state of each variable, for the calls that are built on it."""
+    """Return the state of each variable, for the calls that are built on a `State`."""
     return _require_state(state)._variables
 
 
 def only_variable(state: State[Any]) -> tuple[Key, VariableState]:
-    """Compute a state that must have one variable."""
+    """Compute a state that must have one variable, and return that with its key."""
     if len(variables_of(state)) > 1:
         raise ValueError('the state has several variables; pick one, as state["name"]')
     (only,) = computed(variables_of(state)).items()

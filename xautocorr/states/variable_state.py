@@ -1,4 +1,9 @@
-"""The state of one variable, which is all that any result knows of its samples."""
+"""The state of one variable, which is all that any result knows of its samples.
+
+A *position* counts the samples of a chain after any that were discarded by count. A
+*step* counts the discarded samples too. Beside the sums of each level, a state may keep
+*fine bins*, from which estimates are made.
+"""
 
 import functools
 import math
@@ -26,23 +31,24 @@ from xautocorr.log_binning import layout as st
 from xautocorr.log_binning.bin_sums import Clock, Grid
 from xautocorr.log_binning.chain_sums import Averaging, ChainSums, empty_sums
 
-# The fewest bins over all replicas; there may be twice as many. 1000 fix an error bar
-# to 3%. A short run gets fewer, lest its bins outweigh its samples.
+# The least number of fine bins over all replicas lies in this range, and there may be
+# twice as many. 1000 bins fix an error bar to 3%. A short run gets fewer, so that its
+# bins do not take more memory than its samples.
 _BINS, _SHORTEST_BIN = (512, 1024), 16
-# What each replica gets in any case.
+# Each replica gets at least this many fine bins.
 _REPLICA_BINS = 64
-# A state keeps bins for estimates unasked only if they take at most this many bytes.
+# By default, a state keeps fine bins only if they take at most this many bytes.
 _MOST_BYTES = 2**28
-# The chains in a block that is not dask's, whose bins can outweigh their samples; and
-# the limits of its samples.
+# Without dask, a block holds this many chains, because their bins can take more memory
+# than their samples. Its number of samples stays within the range that follows.
 _CHAINS, _SLAB = 64, (2**18, 2**21)
 
-# The fields of a `VariableState` that hold `FineBins`.
+# These fields of a `VariableState` hold `FineBins`.
 KINDS_OF_BINS = ("bins", "label_bins")
 
 
 class FineBins(NamedTuple):
-    """The bins that estimates are made of, of the steps [start, stop) of each chain.
+    """The bins for estimates, which cover the steps [start, stop) of each chain.
 
     Unlike positions, these steps count the samples that were discarded. So the bins of
     two calls on one run line up, whatever each has discarded. Bins that lie on the
@@ -50,19 +56,19 @@ class FineBins(NamedTuple):
     """
 
     sums: Array
-    """(*chains, field, bin) As `bin_sums.packed` has them."""
+    """The sums (*chains, field, bin), in the layout of `bin_sums.packed`."""
     start: int
     stop: int
     width: int
     """The most bins that a chain may have."""
     tick_level: int | None = None
-    """That of the `Clock`, if they lie on labels."""
+    """The `tick_level` of the `Clock` if the bins lie on labels, and otherwise None."""
 
     @staticmethod
     def joined(
         pieces: Sequence["FineBins"], start: int, stop: int, width: int
     ) -> "FineBins":
-        """Add up the bins of the same chains, as those of the steps [start, stop)."""
+        """Add up bins of the same chains, into bins of the steps [start, stop)."""
         grid, sums = Grid(start, width), [piece.sums for piece in pieces]
         join = bin_sums.Join(grid, stop, tuple(piece.start for piece in pieces))
         dtype = np.result_type(*(x.dtype for x in sums))
@@ -72,11 +78,17 @@ class FineBins(NamedTuple):
 
     @staticmethod
     def covering(pieces: Sequence["FineBins | None"]) -> "tuple[int, int, int] | None":
-        """The start, stop and width that suit all, if all exist and are of one kind."""
-        each = [piece for piece in pieces if piece]
-        if len(each) < len(pieces) or len({piece.tick_level for piece in each}) > 1:
+        """Return the start, stop and width that suit all pieces.
+
+        Return None if a piece is missing, or if the pieces differ in their ticks.
+        """
+        present = [piece for piece in pieces if piece]
+        if (
+            len(present) < len(pieces)
+            or len({piece.tick_level for piece in present}) > 1
+        ):
             return None
-        _, starts, stops, widths, _ = zip(*each, strict=True)
+        _, starts, stops, widths, _ = zip(*present, strict=True)
         return min(starts), max(stops), min(widths)
 
     def narrowed(self, width: int) -> "FineBins":
@@ -98,12 +110,13 @@ class VariableState:
     stop: int
     levels: Array
     bridged: Array
-    """These two are the fields of `ChainSums`."""
+    """`levels` and `bridged` are the fields of `ChainSums`."""
     bins: FineBins | None = None
     label_bins: FineBins | None = None
-    """The same samples in bins that lie on their labels, unless `bins` do already.
-    Only these line up between slices or strides of a run. Only `bins` line up with
-    samples that lack labels, and give results that do not depend on the labels."""
+    """The same samples in bins that lie on the labels of their steps, or None if `bins`
+    do so already. Only these line up between slices or strides of a run. Only `bins`
+    line up with samples that lack labels, and give results that do not depend on the
+    labels."""
 
     @classmethod
     def of(
@@ -114,9 +127,10 @@ class VariableState:
         first_step: int | None = None,
         by_label: bool = True,
     ) -> "VariableState":
-        """Read the samples once, and once before if their cut is still to be found.
+        """Reduce the chains to their state, in one pass.
 
-        The arguments are those of `Plan.of`.
+        An automatic cut that is still to be found takes another pass before that. The
+        arguments are those of `Plan.of`.
         """
         return Plan.of(chains, offset, n_bins, first_step, by_label).run()[0]
 
@@ -135,7 +149,7 @@ class VariableState:
 
     @classmethod
     def empty(cls, meta: Meta) -> Self:
-        """The state before the first sample."""
+        """Return the state before the first sample."""
         shape, width = tuple(meta.sizes.values()), 2 * n_bins_to_keep(meta)
         sums = bin_sums.empty((*shape, *Grid(0, width).shape(0)))
         bins = FineBins(sums, 0, 0, width) if width else None
@@ -143,11 +157,14 @@ class VariableState:
 
     @classmethod
     def of_levels(cls, meta: Meta, start: int, stop: int, levels: Floats) -> Self:
-        """A state that has nothing beside its levels."""
+        """Return a state that has only levels, with no fine bins or bridged gaps."""
         return cls(meta, start, stop, *ChainSums.without_gaps(levels))
 
     def plan_from(self, samples: Samples, position: int) -> "Plan":
-        """Plan to reduce more samples of these chains, from a position on, alike."""
+        """Plan to reduce more samples of these chains, which start at `position`.
+
+        Their bins are laid out so that they can be joined with those of this state.
+        """
         meta = replace(self.meta, discard=0)
         if self.bins is None:
             return Plan.of(Chains(samples, meta), position)
@@ -159,12 +176,12 @@ class VariableState:
 
     @property
     def clock(self) -> Clock | None:
-        """The labels of the steps that `bins` count."""
+        """The map from the steps of `bins` to their labels, if there is one."""
         return clock_of(self.meta, self.bins.start) if self.bins else None
 
     @property
     def on_labels(self) -> FineBins | None:
-        """Whichever bins lie on the labels of the steps."""
+        """The fine bins that lie on the labels of the steps, if any do."""
         if not (self.bins and (clock := self.clock)):
             return None
         if self.label_bins or not clock.counts_steps:
@@ -177,7 +194,7 @@ class VariableState:
 
     @property
     def n_parts(self) -> int:
-        """1 if the averages are real, and 2 if they are complex."""
+        """The number of parts: 1 for real averages, and 2 for complex ones."""
         return int(self.levels.shape[-2])
 
     @property
@@ -192,13 +209,13 @@ class VariableState:
     def with_arrays(self, arrays: Sequence[Array], meta: Meta | None = None) -> Self:
         """Return a copy with other `arrays`, and perhaps with other labels."""
         levels, bridged, *sums = arrays
-        each = zip((self.bins, self.label_bins), sums, strict=False)
-        bins = (old and old._replace(sums=new) for old, new in each)
+        pairs = zip((self.bins, self.label_bins), sums, strict=False)
+        bins = (old and old._replace(sums=new) for old, new in pairs)
         meta = meta or self.meta
         return type(self)(meta, self.start, self.stop, levels, bridged, *bins)
 
     def mapped(self, function: Callable[[Any], Any], meta: Meta) -> Self:
-        """Rearrange the chains of every array, into those that `meta` labels."""
+        """Apply a function to every array, and label the new chains with `meta`."""
         return self.with_arrays([function(array) for array in self.arrays], meta)
 
     def transposed(self, dims: Sequence[Hashable]) -> Self:
@@ -210,18 +227,18 @@ class VariableState:
         )
 
     def header(self, *fields: int) -> Array:
-        """(*chains, field) These fields of each chain's header, as integers."""
+        """Return these fields of each chain's header, as integers (*chains, field)."""
         read = functools.partial(_header, self.meta.averaging, fields)
         axes = Axes.in_order(len(self.meta.dims))
         return map_series(read, [self.levels], axes, np.int64, (len(fields),))
 
     def cuts(self) -> Array:
-        """(*chains) The samples that were discarded from each chain."""
+        """Return the number of samples that were discarded from each chain."""
         cuts: Array = self.header(st.DISCARDED)[..., 0]
         return cuts
 
     def with_bins_in_use(self, length: int | None = None) -> Self:
-        """Keep only the bins that `estimate` would for these replicas and a length."""
+        """Coarsen the fine bins to as many as `estimate` uses for this length."""
         width = 2 * n_bins_for(self.meta, length or self.length)
         bins, label_bins = (
             x and x.narrowed(width) for x in (self.bins, self.label_bins)
@@ -230,7 +247,7 @@ class VariableState:
 
 
 class Plan(NamedTuple):
-    """The pass that makes a `VariableState`."""
+    """The plan of the pass over the samples that makes a `VariableState`."""
 
     chains: Chains
     offset: int
@@ -248,12 +265,12 @@ class Plan(NamedTuple):
     ) -> "Plan":
         """Find any automatic cut, and lay out the bins.
 
-        The first kept sample has the position `offset`. Each chain keeps from `n_bins`
-        to twice as many bins for estimates, which count it as the step `first_step`.
-        With `by_label`, it keeps as many again if its labels do not count the steps.
+        The first kept sample has the position `offset`, and is the step `first_step`
+        of the fine bins. Each chain keeps from `n_bins` to twice as many of those. With
+        `by_label`, it keeps a second set on its labels, unless they count the steps.
         """
         chains, meta = after_burn_in(chains), chains.meta
-        if meta.averaging.weighting == "phases":  # Their error comes from these bins.
+        if meta.averaging.weighting == "phases":  # Their error needs fine bins.
             n_bins = n_bins or n_bins_for(meta, chains.samples.length)
         first_step = offset + meta.skipped if first_step is None else first_step
         grids = [Grid(first_step, 2 * n_bins)] if n_bins else []
@@ -296,14 +313,14 @@ def _header(averaging: Averaging, fields: tuple[int, ...], levels: Floats) -> An
 
 
 def checked_n_bins(n_bins: int | None) -> int | None:
-    """Check the option of a state, which may also keep no bins."""
+    """Check the option `n_bins` of a state, for which 0 means no fine bins."""
     if n_bins is None or count("n_bins", n_bins) == 0:
         return n_bins
     return count("n_bins", n_bins, 2)
 
 
 def n_bins_for(meta: Meta, length: int) -> int:
-    """The fewest bins that the estimates of chains of this length have in each."""
+    """Return the least number of fine bins in each chain of this length."""
     total = min(max(meta.n_replicas * length // _SHORTEST_BIN, _BINS[0]), _BINS[1])
     return meta.n_bins or max(total // max(meta.n_replicas, 1), _REPLICA_BINS)
 

@@ -1,1 +1,1 @@
-"""Going on from a state when its archives have grown."""
+"""The resuming of a state, which reads only what its archives have gained."""

@@ -1,4 +1,4 @@
-"""Finding the chains of a state among those of data that runs have joined since."""
+"""Match the chains of a state to those of data that may have gained runs since."""
 
 from dataclasses import replace
 from typing import Any
@@ -17,9 +17,9 @@ from xautocorr.states.variable_state import VariableState
 def matched_to(key: Key, old: VariableState, meta: Meta) -> VariableState:
     """Rearrange a computed state into the chains that `meta` labels.
 
-    Those that have joined get the state of no samples. So do those with missing samples
-    before their last one, which may have been written since. A state that does not fit
-    stays as it is, and `Meta.agree` says how it differs.
+    New chains get an empty state, and so are read in full. So do chains with missing
+    samples before their last valid one, because those may have been written since. A
+    state that does not fit stays as it is, and `Meta.agree` says how it differs.
     """
     if set(old.meta.dims) != set(meta.dims):
         return old
@@ -47,7 +47,7 @@ def matched_to(key: Key, old: VariableState, meta: Meta) -> VariableState:
 
 
 def _lacks_samples(old: VariableState) -> Any:
-    """(*chains) Whether a chain has NaN before its last sample."""
+    """Return for each chain whether it has NaN before its last valid sample."""
     levels = np.asarray(old.levels)
     if old.meta.averaging.is_linearised:
         sums = linearised.unpack(levels)
@@ -59,7 +59,7 @@ def _lacks_samples(old: VariableState) -> Any:
 
 
 def _blanks(old: VariableState) -> list[Any]:
-    """The `arrays` of one chain that has no sample in the state's range."""
+    """Return the `arrays` of one chain that has no sample in the state's range."""
     averaging, n_axes = old.meta.averaging, len(old.meta.dims)
     levels, bridged = chain_sums.empty_sums(averaging, (), old.n_parts)
     levels = chain_sums.padded(averaging, old.n_parts, old.start, old.stop, levels)
@@ -69,28 +69,31 @@ def _blanks(old: VariableState) -> list[Any]:
 
 
 def _places(key: Key, old: Meta, new: Meta) -> Integers | None:
-    """For each new chain, the flat index of the old one, or −1. None if some are lost.
+    """Return the flat index of each new chain among the old ones, or −1 if it has none.
 
-    A run that joins may renumber the replicas, so those are known by their files,
-    unless all have moved.
+    Return None if the chains cannot be told apart, or if an old one is lost. A run that
+    joins may renumber the replicas, so replicas are identified by their files, unless
+    all the files have moved.
     """
-    before, now = ({*np.asarray(x.files()).flat} - {"", None} for x in (old, new))
-    if before & now and (gone := before - now):
+    old_files, new_files = (
+        {*np.asarray(x.files()).flat} - {"", None} for x in (old, new)
+    )
+    if old_files & new_files and (gone := old_files - new_files):
         raise ValueError(
             f"the state of {key} has the run {min(gone)}, which is not among the "
             "files; pass it too, or analyse the others anew"
         )
-    by_file = bool(before & now) and "replica" in new.dims
-    theirs, ours = (_chains(meta, by_file) for meta in (old, new))
-    if not (theirs.is_unique and ours.is_unique):
+    by_file = bool(old_files & new_files) and "replica" in new.dims
+    old_chains, new_chains = (_chains(meta, by_file) for meta in (old, new))
+    if not (old_chains.is_unique and new_chains.is_unique):
         return None
-    places = theirs.get_indexer(ours)
-    is_lost = ~np.isin(np.arange(len(theirs)), places) & ~old.absent_runs().ravel()
+    places = old_chains.get_indexer(new_chains)
+    is_lost = ~np.isin(np.arange(len(old_chains)), places) & ~old.absent_runs().ravel()
     return None if is_lost.any() else places
 
 
 def _chains(meta: Meta, by_file: bool) -> pd.MultiIndex:
-    """What tells each chain from the others, in the order of the flattened chains."""
+    """Return an index that identifies each chain, in the order of the flat chains."""
     grid = np.indices(tuple(meta.sizes.values())).reshape(len(meta.sizes), -1)
     labels: dict[Any, Any] = {
         dim: meta.coords.indexes[dim].to_numpy()[at]
@@ -103,5 +106,6 @@ def _chains(meta: Meta, by_file: bool) -> pd.MultiIndex:
         table = pd.DataFrame(dict(enumerate(labels.values())))
         # One file may hold several chains.
         labels[FILE] = table.groupby(list(table), dropna=False).cumcount()
-    # The last level keeps the index of a single chain from having none.
+    # A constant last level is added, because a single chain would otherwise give an
+    # index without levels.
     return pd.MultiIndex.from_arrays([*labels.values(), np.zeros(grid.shape[1])])

@@ -1,8 +1,9 @@
-"""Comparing a state with a few of the samples that it claims to cover.
+"""Compare a state with a few of the samples that it claims to cover.
 
-A state knows the sums of its first and its last bin at each level, those of its coarse
-bins, and the constant stretch that it ends in, if any. Another run, a shifted one, a
-rewritten start or an overwritten tail does not match.
+A state knows the sums of its first and its last bin at each level, and those of its
+coarse bins. It also knows its *constant stretch*, which is the run of equal samples
+that the chain ends in, if any. Another run, a shifted one, a rewritten start or an
+overwritten tail does not match these.
 """
 
 from collections.abc import Sequence
@@ -32,28 +33,31 @@ WINDOW = 2**_LEVELS
 # be off by this share of the typical difference between neighbours. In a sum of more
 # than WINDOW samples, such errors grow as the root of their number.
 _ROUNDING = 0.01
-# A coarse bin is 1% of a chain. One is read for the chains of one in this many distinct
-# lengths, and of at least so many lengths.
+# A coarse bin is 1% of a chain, so not every chain has one read. Chains are chosen by
+# their length: one in this many distinct lengths, but at least this many lengths.
 _ONE_IN, _FEWEST_LENGTHS = 8, 4
-# The fields of a range: the sum of its series, and the extremes of its samples.
+# The fields of a range hold the sum of its series, and the extremes of its samples.
 _SUM, _MAX, _MINUS_MIN = range(3)
 # The ranges are the first bins, the last bins, a coarse bin and the constant stretch.
 _N_RANGES = 2 * _LEVELS + 2
 
 
 class SpotCheck(NamedTuple):
-    """Ranges of the steps of each chain, with what its state says of their samples."""
+    """The ranges of steps to read again, and what the state says of their samples."""
 
     ranges: Integers
-    """(*chains, range, 2) Where they start and stop. Those not known are empty."""
+    """The start and stop of each range, of shape (*chains, range, 2). A range whose sum
+    the state does not know is empty."""
     expected: Floats
-    """(*chains, part, range) Their sums, and for the last range its constant."""
+    """The sum of each range, or for the last range its constant value. The shape is
+    (*chains, part, range)."""
     slack: Floats
+    """The tolerance of each expected value."""
 
     @classmethod
     @np.errstate(all="ignore")
     def of(cls, old: VariableState, samples: Samples, fill: Any) -> "SpotCheck":
-        """Choose the ranges. `fill` is what each chain reads as where unwritten."""
+        """Choose the ranges. `fill` is the value of unwritten samples in each chain."""
         averaging, levels = old.meta.averaging, np.asarray(old.levels)
         states = st.as_complex(_states_of_series(averaging, levels))
         constant = _constant_stretch(old, samples.length, fill)
@@ -88,7 +92,7 @@ class SpotCheck(NamedTuple):
 
 
 def _states_of_series(averaging: Averaging, levels: Floats) -> Floats:
-    """The states of the series that `Ranges` adds up."""
+    """Return the states of the series that `Ranges` adds up."""
     if not averaging.is_linearised:
         return levels
     # The series is w·x, or w·sin x for angles. Both are linear in the two components.
@@ -100,7 +104,7 @@ def _states_of_series(averaging: Averaging, levels: Floats) -> Floats:
 
 
 def _end_bins(states: Floats) -> list[tuple[Integers, Integers, Floats]]:
-    """The starts, stops and sums of the first and the last bins of low levels."""
+    """Return the starts, stops and sums of the first and last bins of low levels."""
     first, end = (x[..., None] for x in st.valid_range(states[..., 0, :]))
     sizes = 2 ** np.arange(_LEVELS)
     wide = st.widen(states, max(WINDOW, 1 << st.n_levels(states.shape[-1])))
@@ -110,9 +114,10 @@ def _end_bins(states: Floats) -> list[tuple[Integers, Integers, Floats]]:
 
 
 def _coarse_bin(states: Floats) -> tuple[Integers, Integers, Floats]:
-    """The start, stop and sum of one coarse bin of some chains, which growth changes.
+    """Return the start, stop and sum of one random coarse bin in some of the chains.
 
-    Chains of one length get the same bin, since they may share their stored chunks.
+    The choice changes as the chains grow. Chains of one length get the same bin, since
+    they may share their stored chunks.
     """
     first, end = (x[..., None] for x in st.valid_range(states[..., 0, :]))
     random = np.random.default_rng(int(end.sum()))
@@ -129,10 +134,11 @@ def _coarse_bin(states: Floats) -> tuple[Integers, Integers, Floats]:
 def _constant_stretch(
     old: VariableState, length: int, fill: Any
 ) -> tuple[Integers, Integers, Floats]:
-    """The start, stop and value of what is read of the stretch that each chain ends in.
+    """Return the start, stop and value of the constant stretch, as far as it is read.
 
-    A tail of fill values is read in full. It counted as samples, which cannot be taken
-    back once it is written. Of another constant tail only the start is read.
+    A tail of fill values is read in full. The state counted them as samples, and cannot
+    take that back if they have been overwritten since. Of any other constant tail only
+    the start is read.
     """
     averaging, levels = old.meta.averaging, np.asarray(old.levels)
     first, end = st.valid_range(averaging.header(levels))
@@ -144,15 +150,18 @@ def _constant_stretch(
             levels[..., st.HEADER + st.TAIL],
             end - levels[..., st.STEADY].max(-1),
         )
-    last, start = st.from_parts(parts), (end - n_steady).astype(np.int64)
+    last_sample, start = st.from_parts(parts), (end - n_steady).astype(np.int64)
     # Unpacking rounds a fill value, so one that is close will do.
-    is_suspect = ((last == 0) | np.isclose(last, fill, atol=0)) & (end == old.stop)
+    is_suspect = ((last_sample == 0) | np.isclose(last_sample, fill, atol=0)) & (
+        end == old.stop
+    )
     if length > old.length:
-        # An archive that grows is not written ahead in full. So a series that has been
-        # constant all along really is, if it still is at both its ends.
+        # An archive that grows is not allocated in full ahead of time. So a series that
+        # has been constant all along is taken to be truly constant, if it still has
+        # that value at both its ends.
         is_suspect &= start - first > WINDOW
     stop = np.where(is_suspect, end, np.minimum(start + WINDOW, end))
-    value = np.stack([last.real, last.imag], -1)
+    value = np.stack([last_sample.real, last_sample.imag], -1)
     return start[..., None], stop[..., None], value[..., None]
 
 
@@ -180,19 +189,19 @@ class Ranges(Reduction[Floats]):
             at = (*(index[:, None] for index in chains), np.minimum(steps, length - 1))
             weights = 1.0 if block.weights is None else block.weights[None][at]
             samples, series = self._series(block.values[None][at], weights)
-            counts = (steps < stops) & (weights != 0) & ~np.isnan(samples)
-            for j, of in enumerate((np.real, np.imag)):
+            included = (steps < stops) & (weights != 0) & ~np.isnan(samples)
+            for j, component in enumerate((np.real, np.imag)):
                 part[(*chains, j, k)] = np.transpose(
                     [
-                        of(series).sum(-1, where=counts),
-                        of(samples).max(-1, where=counts, initial=-np.inf),
-                        (-of(samples)).max(-1, where=counts, initial=-np.inf),
+                        component(series).sum(-1, where=included),
+                        component(samples).max(-1, where=included, initial=-np.inf),
+                        (-component(samples)).max(-1, where=included, initial=-np.inf),
                     ]
                 )
         return np.asarray(part[0])
 
     def _series(self, values: NDArray[Any], weights: Any) -> tuple[Any, Any]:
-        """The samples whose last value a state keeps, and the series that it bins."""
+        """Return the samples as a state keeps its last, and the series that it bins."""
         if self.averaging.weighting == "phases":
             return (as_float(valid_phases(values, weights)),) * 2
         samples, period = as_float(values), self.averaging.period

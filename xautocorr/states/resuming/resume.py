@@ -1,4 +1,4 @@
-"""Adding the samples that each chain has gained to its state."""
+"""Add the samples that each chain has gained to its earlier state."""
 
 import functools
 from collections.abc import Mapping, Sequence
@@ -26,9 +26,10 @@ from xautocorr.states.variable_state import FineBins, VariableState, n_bins_to_k
 def resumed(
     selection: Selection, earlier: Mapping[Key, VariableState], offset: int = 0
 ) -> Batches:
-    """The state of each variable, which goes on from any computed `earlier` one.
+    """Return the state of each variable, continued from its `earlier` one if any.
 
-    An automatic cut depends on the whole chain, so with one, all of it is read again.
+    The earlier states must be computed. An automatic cut depends on the whole chain, so
+    with such a cut all samples are read again.
     """
     chains, olds = dict(selection.chains), {}
     for key in [key for key in chains if key in earlier]:
@@ -58,7 +59,7 @@ def resumed(
 
 
 def _checked(selection: Selection, key: Key, old: VariableState, offset: int) -> Meta:
-    """The labels to go on with, or a ValueError if they rule out that `old` fits."""
+    """Return the labels of the resumed state, or raise if `old` cannot fit the data."""
     chains, array, dim = selection.chains[key], selection.arrays[key], selection.dim
     # Options that are left at their defaults are those of the state.
     weighting, period = chains.meta.averaging
@@ -103,14 +104,15 @@ def _checked(selection: Selection, key: Key, old: VariableState, offset: int) ->
     if joining.span(old).spacing and not joining.span(old).is_unbroken:
         last = None  # Its pieces each counted from the start; the archive need not.
     for at, label in ((skipped, first), (covered - 1, last)):
-        found = step_label(array, dim, at)
-        if not seams.same_label(label, found, joining.span(old).spacing):
+        actual = step_label(array, dim, at)
+        if not seams.same_label(label, actual, joining.span(old).spacing):
             raise ValueError(
-                f"step {at} of {key} is labelled {found}, but was {label} when the "
+                f"step {at} of {key} is labelled {actual}, but was {label} when the "
                 "state was made; pass the whole chain, or use offset= and merge() for "
                 f"a separate piece. {seams.IF_ONLY_LABELS}"
             )
-    # What is uneven only among the discarded steps has the spacing that it had.
+    # If the labels may be uneven only among the discarded steps, the old spacing
+    # stands.
     doubtful = new.is_uneven and chains.meta.skipped < skipped
     return seams.common_spacing(
         meta, [joining.span(old)] if doubtful else [new, joining.span(old)]
@@ -118,7 +120,7 @@ def _checked(selection: Selection, key: Key, old: VariableState, offset: int) ->
 
 
 def _subjects(key: Key, meta: Meta) -> Any:
-    """(*chains) What a message calls each chain."""
+    """Return the name of each chain for messages, in the shape of the chains."""
     files = meta.files()
     names = np.asarray(str(key) if files is None else f"{key} in " + files, object)
     return np.broadcast_to(names, tuple(meta.sizes.values()))
@@ -159,9 +161,10 @@ def _extend(averaging: Averaging, parts: Sequence[ChainSums]) -> ChainSums:
     n_parts = max(old.shape[-2], new.shape[-2])
     old = chain_sums.padded(averaging, n_parts, start, stop, old)
     new = chain_sums.padded(averaging, n_parts, start, stop, new)
-    # What the new sums have passed over is in the old ones, and was not discarded.
+    # The samples that the new sums have skipped are in the old sums, so they do not
+    # count as discarded.
     averaging.states(new)[..., st.DISCARDED] = 0
-    # What was missing at the end has been read again.
+    # The samples that were missing at the end have been read again.
     if averaging.is_linearised:
         sums = linearised.unpack(old)
         sums.holes[..., linearised.AFTER] = 0

@@ -1,4 +1,4 @@
-"""Replacing a folder so that a killed process leaves either the old or the new."""
+"""Replace a folder so that a killed process leaves either the old or the new one."""
 
 import contextlib
 import ctypes
@@ -13,41 +13,41 @@ from collections.abc import Iterator
 from pathlib import Path
 
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
-# Where two folders cannot be swapped, the new one waits inside the old under this name,
-# and counts instead of it, until it has been copied into place.
+# Where two folders cannot be swapped, the new one waits inside the old one under this
+# name. Readers use it from there until it has been copied into place.
 _NEXT = ".xautocorr-next"
-# What file managers and NFS leave in folders. It is nobody's data.
+# File managers and NFS leave such *litter* in folders. It is nobody's data.
 _LITTER = (".DS_Store", "._*", ".directory", "Thumbs.db", "desktop.ini", ".nfs*")
 _ZARR_FILE = re.compile(r"\.z(array|attrs|group|metadata)|\d+(\.\d+)*")
-# What fsync answers on a file system that does not have it.
+# fsync gives these errors on a file system that does not support it.
 _UNSUPPORTED = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS)
 
 
 def current(path: Path) -> Path:
-    """Where the whole folder is: in its place, unless a replacement is unfinished."""
+    """Return the folder to read: `path`, unless a replacement is unfinished."""
     return path / _NEXT if (path / _NEXT).exists() else path
 
 
 def files(folder: Path) -> list[str]:
-    """The files below a folder, without litter."""
-    found = (f for f in folder.rglob("*") if not f.is_dir() and not _is_litter(f))
-    return sorted(file.relative_to(folder).as_posix() for file in found)
+    """Return the relative paths of the files below a folder, without litter."""
+    paths = (f for f in folder.rglob("*") if not f.is_dir() and not _is_litter(f))
+    return sorted(file.relative_to(folder).as_posix() for file in paths)
 
 
 def contents(path: Path) -> set[str]:
-    """The files of a store, but for those that an unfinished replacement superseded."""
+    """Return a store's files, less those that an unfinished replacement supersedes."""
     waiting = files(path / _NEXT)
     return {*waiting, *(f for f in files(path) if not (waiting and is_zarr_file(f)))}
 
 
 def is_zarr_file(name: str) -> bool:
-    """Whether this is how zarr format 2 names metadata or a chunk."""
+    """Return whether this is a name that zarr format 2 gives to metadata or a chunk."""
     return _ZARR_FILE.fullmatch(name.rpartition("/")[2]) is not None
 
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A path to fill, which takes the place of `path` if no exception is raised."""
+    """Yield a path to fill, which replaces `path` unless an exception is raised."""
     path.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(
         ".partial", f".{path.name}.", path.parent, ignore_cleanup_errors=True
@@ -64,7 +64,7 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def _refill(path: Path, new: Path, trash: Path) -> None:
-    """Replace what is in a folder. One rename decides, and the folder never moves."""
+    """Replace the contents of a folder that stays in place. One rename commits it."""
     _settle(path, trash / "unfinished")
     try:
         new.rename(path / _NEXT)
@@ -77,7 +77,8 @@ def _refill(path: Path, new: Path, trash: Path) -> None:
 def _settle(path: Path, trash: Path) -> None:
     """Copy a waiting folder into place. This can be cut short and begun again.
 
-    The root's metadata goes first and comes last, so that zarr never opens a mixture.
+    The root's metadata is removed first and written last, so that zarr never opens a
+    mixture of the old and the new.
     """
     waiting = path / _NEXT
     if not waiting.exists():
@@ -110,7 +111,7 @@ def _exchange(a: Path, b: Path) -> bool:
 
 
 def _flush(*paths: Path) -> None:
-    """Get files and folders onto the disk. A full disk may show no sooner than here."""
+    """Write files and folders through to the disk. A full disk may show only here."""
     windows = os.name == "nt"
     for path in paths:
         if path.is_dir() and (windows or not os.access(path, os.R_OK)):

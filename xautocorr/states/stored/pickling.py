@@ -24,14 +24,17 @@ class Piece(NamedTuple):
 
 
 def reduced(value: object, fields: dict[str, Any]) -> tuple[Any, ...]:
-    """What `__reduce__` returns for an object of a public class, or of a user's."""
+    """Return the value of `__reduce__` for a public class, or for a user's subclass."""
     cls = type(value)
     is_ours = cls.__module__.startswith("xautocorr.")
     return unpickling.blank, (cls.__name__ if is_ours else cls,), fields
 
 
 def to_plain(variable: VariableState) -> dict[str, Any]:
-    """Spell a state without a class of this package. The keys must stay readable."""
+    """Return a state as a dictionary that holds no class of this package.
+
+    Stored pickles have its keys, so later releases must go on reading them.
+    """
     meta = vars(variable.meta) | {"averaging": tuple(variable.meta.averaging)}
     plain: dict[str, Any] = vars(variable) | {"meta": meta, "version": FORMAT_VERSION}
     return plain | {
@@ -42,8 +45,8 @@ def to_plain(variable: VariableState) -> dict[str, Any]:
 def from_plain(plain: dict[str, Any] | Piece) -> VariableState:
     """Restore a pickled variable.
 
-    One with `states` has the layout of format version 1, and any other without a
-    `version` has that of version 2.
+    A pickle with the key `states` has the layout of format version 1. Any other pickle
+    without the key `version` has the layout of version 2.
     """
     if isinstance(plain, Piece):
         plain = plain._asdict() | {"meta": vars(plain.meta)}

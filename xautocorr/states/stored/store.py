@@ -1,4 +1,4 @@
-"""States on disk. The layout is described in the manual, under "Stored states"."""
+"""Save and load states. The manual describes the layout under "Stored states"."""
 
 import json
 import os
@@ -21,7 +21,7 @@ from xautocorr.states.variable_state import KINDS_OF_BINS, FineBins, VariableSta
 # earlier layout.
 FORMAT_VERSION = 3
 _VERSION = "xautocorr_format_version"
-# The files that hold the checksums, and so have none.
+# These files hold the checksums, and so have none themselves.
 _UNCHECKED = (".zattrs", ".zmetadata")
 
 
@@ -76,7 +76,7 @@ def save(target: Path, kind: Kind, variables: Mapping[Key, VariableState]) -> No
             }
         )
         zarr.consolidate_metadata(new)
-        writable(target)  # Again, as computing may have taken hours.
+        writable(target)  # Check again, as computing may have taken hours.
 
 
 def load(path: str | os.PathLike[str]) -> tuple[Kind, dict[Key, VariableState]]:
@@ -88,7 +88,7 @@ def load(path: str | os.PathLike[str]) -> tuple[Kind, dict[Key, VariableState]]:
             attrs, files = _snapshot(atomic.current(target))
             break
         except (OSError, ValueError):
-            if _edition(target) == before:  # Or else a save came in between.
+            if _edition(target) == before:  # Otherwise a save interfered; retry.
                 raise
     groups = (stored_labels.read_group(files, group) for group in attrs["groups"])
     variables = dict(_from_dataset(group, int(attrs[_VERSION])) for group in groups)
@@ -96,7 +96,7 @@ def load(path: str | os.PathLike[str]) -> tuple[Kind, dict[Key, VariableState]]:
 
 
 def _edition(target: Path) -> object:
-    """Something that changes with every save."""
+    """Return a token that changes with every save."""
     folder = atomic.current(target)
     try:
         status = (folder / ".zattrs").stat()
@@ -107,7 +107,7 @@ def _edition(target: Path) -> object:
 
 
 def _snapshot(folder: Path) -> tuple[dict[str, Any], dict[str, bytes]]:
-    """The root's attributes, and the checked bytes of the files that they list."""
+    """Return the root's attributes, and the verified bytes of the files they list."""
     if not folder.exists():
         raise FileNotFoundError(f"there is no state at {folder}")
     raw, attrs = _root_attrs(folder)
@@ -151,7 +151,7 @@ def _root_attrs(folder: Path) -> tuple[bytes, dict[str, Any]]:
 
 
 def _groups(variables: Mapping[Key, VariableState]) -> dict[Key, str]:
-    """The group of each variable, with a folder of its own on any file system."""
+    """Return each variable's zarr group, named to be distinct on any file system."""
     paths = {key: path.split("/")[1:] for key, path in child_paths(variables).items()}
     siblings: dict[tuple[str, ...], list[str]] = {}
     for parts in paths.values():
@@ -197,7 +197,8 @@ def _from_dataset(dataset: xr.Dataset, version: int) -> tuple[Key, VariableState
     header = dataset["state_header"]
     description = json.loads(header.attrs["description"])
     notes = description.get("labels", {})
-    # In an earlier format version, a label may have a name that is reserved only since.
+    # In a store of an earlier format version, a label may have a name that was reserved
+    # for an array only later.
     names = stored_sums.ARRAYS_OF_VERSION[version]
     arrays = {name: dataset[name].values for name in names if name in dataset}
     dims = header.dims[: header.dims.index(stored_sums.PART)]

@@ -1,6 +1,6 @@
-"""Labels in a form that zarr and any file system keep, and the way back.
+"""Convert labels to a form that zarr and any file system keep, and back.
 
-What that form cannot say goes into notes, which are stored as JSON.
+Whatever that form cannot express goes into *notes*, which are stored as JSON.
 """
 
 import json
@@ -18,9 +18,9 @@ from zarr.storage import MemoryStore
 from xautocorr.inputs.containers import safe_names
 from xautocorr.inputs.units import is_quantity
 
-# What some file system or zarr itself does not allow in a name.
+# These patterns match what some file system, or zarr itself, does not allow in a name.
 _UNFIT = r'[:*?"<>|\x00-\x1f]', r"[. ]$", r"^__+"
-# Attributes by which xarray would change the values that it reads.
+# xarray would use these attributes to change the values that it reads.
 _DECODED = (
     *("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"),
     *("_Encoding", "calendar", "dtype", "coordinates"),
@@ -50,7 +50,7 @@ def to_json(value: object) -> str:
 def encode(
     coords: xr.Dataset, names: dict[Hashable, str]
 ) -> tuple[xr.Dataset, dict[str, Any]]:
-    """Plain coordinates under their stored names, and the notes for each name."""
+    """Return plain coordinates under their stored names, and the notes on each name."""
     notes: dict[str, Any] = {stored: {"name": name} for name, stored in names.items()}
     variables = {}
     for name, variable in coords.variables.items():
@@ -124,7 +124,10 @@ def decode(raw: xr.Dataset, notes: dict[str, Any]) -> xr.Dataset:
 def packed(
     coords: xr.Dataset, owner: object
 ) -> tuple[dict[str, bytes], dict[str, Any]]:
-    """The files of a zarr group, and its notes; or an error if a label would change."""
+    """Return the coordinates as the files of a zarr group, with their notes.
+
+    Raise ValueError if a label would not come back unchanged.
+    """
     coords = coords.compute()
     try:
         encoded, notes = encode(coords, file_names([*coords.dims, *coords.coords]))
@@ -132,9 +135,9 @@ def packed(
         encoded.to_zarr(MemoryStore(buffers), zarr_format=2, consolidated=False)
         files = {name: buffer.to_bytes() for name, buffer in buffers.items()}
         notes = json.loads(to_json(notes))
-        back = unpacked(files, notes).variables
+        restored = unpacked(files, notes).variables
         for name, coord in coords.variables.items():
-            if name not in back or not coord.equals(back[name]):
+            if name not in restored or not coord.equals(restored[name]):
                 raise ValueError(f"{name!r} would change")
     except (TypeError, ValueError, KeyError, NotImplementedError) as error:
         dtypes = {name: str(coord.dtype) for name, coord in coords.variables.items()}
@@ -151,13 +154,13 @@ def unpacked(files: Mapping[str, bytes], notes: dict[str, Any]) -> xr.Dataset:
 
 
 def read_group(files: Mapping[str, bytes], group: str) -> xr.Dataset:
-    """The variables of one group of a zarr store, as they are stored."""
+    """Read the variables of one group of a zarr store, without decoding them."""
     buffer = get_buffer_class()
-    inside = group.strip("/")
-    own = {
-        k: buffer.from_bytes(b) for k, b in files.items() if k.startswith((inside, "."))
+    prefix = group.strip("/")
+    buffers = {
+        k: buffer.from_bytes(b) for k, b in files.items() if k.startswith((prefix, "."))
     }
-    memory: Any = MemoryStore(own)
+    memory: Any = MemoryStore(buffers)
     return xr.load_dataset(
         memory,
         engine="zarr",
@@ -169,5 +172,6 @@ def read_group(files: Mapping[str, bytes], group: str) -> xr.Dataset:
 
 
 def name_of(stored: Hashable, notes: dict[str, Any]) -> Hashable:
+    """Return the original name of a stored dimension or coordinate."""
     name: Hashable = notes.get(str(stored), {"name": stored})["name"]
     return name

@@ -1,4 +1,4 @@
-"""The sums of a variable as the named arrays of a stored state, and the way back."""
+"""Convert the sums of a variable to the named arrays of a stored state, and back."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -15,7 +15,7 @@ from xautocorr.log_binning.probes.stretches_of_zeros import OCTAVES
 from xautocorr.states.variable_state import KINDS_OF_BINS, VariableState
 
 PART, _DIRECTION, _GAPPED = "state_part", "state_direction", "state_gapped_chain"
-# The axes that follow those of the chains in each array. Format version 1 has the first
+# These axes follow those of the chains in each array. Format version 1 has the first
 # two arrays, and version 2 has all but the last two.
 _AXES = {
     "state_header": ("state_header_field",),
@@ -93,7 +93,7 @@ def from_arrays(arrays: Mapping[str, NDArray[Any]]) -> ChainSums:
 
 
 def of_version_2(sums: ChainSums, is_linearised: bool) -> ChainSums:
-    """A copy of sums that lack the notes on their probes, with empty ones."""
+    """Upgrade sums of format version 2, by adding empty `layout.NOTES` to a copy."""
     upgrade = _packed_of_version_2 if is_linearised else st.without_notes
     upgraded = ChainSums.without_gaps(upgrade(sums.levels))
     for chain in map(tuple, np.argwhere(sums.is_bridged())):
