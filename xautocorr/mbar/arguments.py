@@ -1,4 +1,4 @@
-"""From the arguments of `multistate` to samples that can be read."""
+"""Check the arguments of `multistate`, and lay them out as one array of samples."""
 
 from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple, TypeAlias
@@ -23,7 +23,7 @@ from xautocorr.mbar.mixture import Rows
 Observables: TypeAlias = xr.DataArray | Mapping[Any, xr.DataArray] | None
 
 _POTENTIAL = "reduced potential"
-# The steps of each window, over all its replicas, from which the solver gets its start.
+# The solver gets its start from so many steps of each window, over all its replicas.
 _PREVIEW = 512
 # Labels that differ by less than this share are the same.
 _ROUND_OFF = 1e-12
@@ -31,14 +31,14 @@ _ROUND_OFF = 1e-12
 
 class Windows(NamedTuple):
     samples: Samples
-    """(window, *replicas, row, step)"""
+    """All potentials and observables, as (window, *replicas, row, step)."""
     preview: Samples
-    """The same in memory, for a few of the steps, and with the potentials alone."""
+    """The potentials at a few of the steps, in memory."""
     rows: Rows
     meta: Meta
-    """That of the potentials."""
+    """The labels and options of the potentials."""
     observables: dict[Hashable, Meta]
-    """The labels of their results, with `evaluated` last."""
+    """The labels of each observable's results, with `evaluated` last."""
 
 
 def windows_of(
@@ -54,23 +54,23 @@ def windows_of(
             f"multistate takes the reduced potentials as a DataArray, not a "
             f"{type(data).__name__}; other variables go in observables="
         )
-    labels, own = _matched(data, sampled, evaluated)
+    labels, sampled_rows = _matched(data, sampled, evaluated)
     pooled = as_tuple(options.get("replica_dim"))
     if {sampled, evaluated} & {dim, *pooled}:
         raise ValueError("sampled and evaluated can be neither dim nor replica_dim")
     dim = step_dim({Key("/", data.name): data}, dim, [sampled, evaluated, *pooled])
-    if others := [d for d in data.dims if d not in (dim, sampled, evaluated, *pooled)]:
+    if extra := [d for d in data.dims if d not in (dim, sampled, evaluated, *pooled)]:
         raise ValueError(
-            f"the reduced potentials also have the dimension {others[0]!r}; select one "
+            f"the reduced potentials also have the dimension {extra[0]!r}; select one "
             "entry at a time, or if they are replicas, name it in replica_dim"
         )
     shared = [sampled, *pooled]
     together = _together(data, observables, [dim, *shared])
-    found = select(together, dim, options, "multistate", ["joint"]).chains
+    selected = select(together, dim, options, "multistate", ["joint"]).chains
 
     sources, metas, observed, n_rows = [], {}, [], 0
-    meta = found[Key("/", _POTENTIAL)].meta
-    for key, chains in found.items():
+    meta = selected[Key("/", _POTENTIAL)].meta
+    for key, chains in selected.items():
         sizes = {d: n for d, n in chains.meta.sizes.items() if d not in shared}
         sources.append(
             transposed(chains.samples.values, chains.meta.axes([*shared, *sizes]))
@@ -87,10 +87,14 @@ def windows_of(
     del metas[_POTENTIAL]
 
     stride = max(data.sizes[dim] * meta.n_replicas // _PREVIEW, 1)
-    few = data.isel({dim: slice(meta.skipped, None, stride)}).compute()
-    preview = source_of(few.drop_encoding(), [*shared, evaluated, dim], _POTENTIAL)
-    layout = Rows(labels, own, np.concatenate(observed)[1:], np.ones(len(own)))
-    is_known = few.notnull().any([*pooled, dim]).transpose(sampled, evaluated).values
+    thinned = data.isel({dim: slice(meta.skipped, None, stride)}).compute()
+    preview = source_of(thinned.drop_encoding(), [*shared, evaluated, dim], _POTENTIAL)
+    layout = Rows(
+        labels, sampled_rows, np.concatenate(observed)[1:], np.ones(len(sampled_rows))
+    )
+    is_known = (
+        thinned.notnull().any([*pooled, dim]).transpose(sampled, evaluated).values
+    )
     if (pairs := _pairs(is_known, layout)) is not None:
         sources.append(_window_indices(sources[0]))
     return Windows(
@@ -107,29 +111,29 @@ def _pairs(is_known: Booleans, rows: Rows) -> Booleans | None:
     is_known = is_known | ~is_known.any(1, keepdims=True)
     if is_known.all():
         return None
-    if len(predicted := np.delete(rows.labels, rows.own)):
+    if len(predicted := np.delete(rows.labels, rows.sampled)):
         raise ValueError(
             f"the windows {rows.named(~is_known.all(1))} have only NaN at some labels, "
             "and a chain of neighbours makes no predictions; leave out the labels "
             f"{listed(predicted.tolist())}, which no window sampled"
         )
-    mutual = is_known[:, rows.own] & is_known[:, rows.own].T
+    mutual = is_known[:, rows.sampled] & is_known[:, rows.sampled].T
     np.fill_diagonal(mutual, False)
     if (groups := connected_components(mutual)[1]).any():
         raise ValueError(
             f"no pair joins the windows {rows.named(groups == 0)} to the others; two "
             "neighbours each need their potentials at the label of the other"
         )
-    at_own = rows.own[:, None] == np.arange(len(rows.labels))
+    is_sampled_at = rows.sampled[:, None] == np.arange(len(rows.labels))
     # A window that has fewer neighbours than others is alone in its last mixtures.
-    pairs = np.repeat(at_own[:, None], mutual.sum(1).max(), 1)
+    pairs = np.repeat(is_sampled_at[:, None], mutual.sum(1).max(), 1)
     for k, is_neighbour in enumerate(mutual):
-        pairs[k, : is_neighbour.sum()] |= at_own[is_neighbour]
+        pairs[k, : is_neighbour.sum()] |= is_sampled_at[is_neighbour]
     return pairs
 
 
 def _window_indices(potentials: Source) -> Source:
-    """(window, *replicas, step) Return each sample's window, in the same chunks."""
+    """Return each sample's window as (window, *replicas, step), in the same chunks."""
     *chains, _, n_steps = potentials.shape
     index = np.arange(chains[0], dtype=np.float32).reshape(-1, *(1,) * len(chains))
     indices = np.broadcast_to(index, (*chains, n_steps))
@@ -145,7 +149,7 @@ def _window_indices(potentials: Source) -> Source:
 def _matched(
     data: xr.DataArray, sampled: Hashable, evaluated: Hashable
 ) -> tuple[Any, Integers]:
-    """The evaluated labels as text, and the place of each window among them."""
+    """Return the evaluated labels as text, and the place of each window among them."""
     if sampled == evaluated or not {sampled, evaluated} <= set(data.dims):
         raise ValueError(
             f"sampled= and evaluated= must name two dimensions among {data.dims}, not "
@@ -162,23 +166,23 @@ def _matched(
                 "distinct labels; runs of one window go along a replica_dim"
             )
     windows, labels = data.indexes[sampled], data.indexes[evaluated]
-    own = labels.get_indexer(windows)
+    places = labels.get_indexer(windows)
     if windows.dtype.kind == labels.dtype.kind == "f":  # As from np.linspace.
         close = np.isclose(labels, windows.to_numpy()[:, None], _ROUND_OFF, 0)
-        own = np.where((own < 0) & close.any(1), close.argmax(1), own)
-    if (own < 0).any():
+        places = np.where((places < 0) & close.any(1), close.argmax(1), places)
+    if len(unknown := windows[places < 0]):
         raise ValueError(
-            f"the windows {listed([*map(repr, windows[own < 0])])} are not among the "
+            f"the windows {listed([*map(repr, unknown)])} are not among the "
             f"labels of {evaluated!r}; evaluate each sample in every window, under "
             "the same labels"
         )
-    return np.array([*map(label_text, labels)]), own
+    return np.array([*map(label_text, labels)]), places
 
 
 def _together(
     data: xr.DataArray, observables: Observables, dims: list[Hashable]
 ) -> xr.Dataset:
-    """The potentials, and then the observables, all of which have these dimensions."""
+    """Join the potentials and the observables, all of which must have `dims`."""
     if isinstance(observables, xr.DataArray):
         observables = {observables.name: observables}
     given = {} if observables is None else observables

@@ -36,11 +36,11 @@ def widened(
     """Add the difference to plain MBAR to the errors, if chance does not explain it.
 
     Both results are (1 + observable, label), with increments first. The difference is
-    one source of error for all, whose flag reaches whatever it matters to.
+    one source of error for all, and its flag passes on as that of any input does.
     """
     rows, changes = influence.rows, plain - balanced
     difference = changes.expansion
-    tested = difference.rows[:, rows.own]
+    tested = difference.rows[:, rows.sampled]
     # Changes that are each within their noise can add up along the leg.
     end_to_end = np.sum(changes[0] * influence.end_to_end()).expansion
     of_energies = flattened([difference.take(tested[0]), end_to_end])
@@ -71,7 +71,7 @@ def widened(
 
 @np.errstate(invalid="ignore", divide="ignore")
 def _disagreement(differences: Expansion) -> float:
-    """From 0 if chance explains the largest of them, to 1 if it does not."""
+    """Return 0 if chance explains the largest difference, rising to 1 if it cannot."""
     table = table_of(differences)
     pulls = abs(differences.value) / table["std_error"]
     pulls = pulls[table["status"] & _WITHOUT_PULL.value == 0]

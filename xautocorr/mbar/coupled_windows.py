@@ -6,23 +6,23 @@ from xautocorr.checks.evidence import threshold
 from xautocorr.compiling.compiled import Floats, Integers
 from xautocorr.mbar.mixture import Rows
 
-# The most runs of independent windows that each of two tests takes for one ensemble.
+# Each of two tests takes independent windows for one ensemble with this chance.
 # That mistake only makes the error bar less sharp, so it need not be rare.
 _FALSE_COUPLING = 0.02
 
 
 @np.errstate(invalid="ignore")
 def are_coupled(excess: Floats, parents: Integers, rows: Rows) -> bool:
-    """Whether a window and its parent are correlated in what they add at its label.
+    """Test whether windows and their parents add correlated noise to their increments.
 
     `excess` has the bins (window and result, replica, bin). The differences of adjacent
     bins are nearly independent however slow a window is, so their products are summed
     at each level: for each pair of windows, and over all pairs.
     """
-    shape = len(rows.own), -1, len(parents), *excess.shape[1:]
-    children = np.flatnonzero(parents[rows.own] != rows.own)
-    labels = rows.own[children]
-    partners = (parents[labels, None] == rows.own).argmax(1)
+    shape = len(rows.sampled), -1, len(parents), *excess.shape[1:]
+    children = np.flatnonzero(parents[rows.sampled] != rows.sampled)
+    labels = rows.sampled[children]
+    partners = (parents[labels, None] == rows.sampled).argmax(1)
     bins = excess.reshape(shape)[np.stack([children, partners]), :, labels]
     bins = bins / abs(bins).max((-2, -1), keepdims=True)  # Or squares would underflow.
     scores = []

@@ -1,4 +1,4 @@
-"""The solution of MBAR's equations Σ p_k = N_k, and its slopes."""
+"""Solve MBAR's equations Σ p_k = N_k, and differentiate the solution."""
 
 import functools
 from collections.abc import Callable
@@ -14,9 +14,9 @@ from xautocorr.compiling.compiled import Floats, Integers
 from xautocorr.estimates.algebra.expansion import Expansion
 from xautocorr.mbar.mixture import Influence, Rows
 
-# The squared length of Newton's next step, in standard errors, at which it is the last.
+# Newton's method stops when its next step has this squared length, in standard errors.
 _CLOSE = 1e-4
-# The most steps that only rescale, and take out constants of any size in one go.
+# Up to so many self-consistent steps come first, as they remove constants of any size.
 _RESCALINGS = 3
 # Newton's steps are in kT. Only `_CLOSE` ends them early.
 _TRUST_REGION: Any = {
@@ -25,17 +25,19 @@ _TRUST_REGION: Any = {
     "maxiter": 500,
     "gtol": 0.0,
 }
-# The share of the samples that keeps a Hessian regular if the windows fall apart.
+# This share of the samples keeps a Hessian regular if the windows fall apart.
 _RIDGE = 1e-13
 # An average that no probe reweights by more than this share keeps probes of first
 # order, which are close enough, and with which sums that should cancel do so exactly.
 _STRAIGHT = 0.3
 
 
-def solve(weigh: Callable[[Floats], Records], start: Floats, own: Integers) -> Floats:
-    """The offsets with the least misfit, which is convex, or else the last attempt.
+def solve(
+    weigh: Callable[[Floats], Records], start: Floats, sampled: Integers
+) -> Floats:
+    """Minimise the convex misfit, and return the offsets, even if it did not converge.
 
-    `weigh` is a pass over the samples, and `own` has the label of each window.
+    `weigh` is a pass over the samples, and `sampled` has the label of each window.
     """
 
     @functools.lru_cache(2)
@@ -51,8 +53,12 @@ def solve(weigh: Callable[[Floats], Records], start: Floats, own: Integers) -> F
 
     offsets = start
     for _ in range(_RESCALINGS):
-        now = sums(offsets)
-        miss = offsets + now["log_total"][own] - np.log(np.maximum(now["count"], 1))
+        current = sums(offsets)
+        miss = (
+            offsets
+            + current["log_total"][sampled]
+            - np.log(np.maximum(current["count"], 1))
+        )
         miss[np.isinf(miss)] = 0.0
         if np.abs(miss).max() < 1:
             break
@@ -67,8 +73,8 @@ def solve(weigh: Callable[[Floats], Records], start: Floats, own: Integers) -> F
             callback=stop_if_close,
             options=_TRUST_REGION,
         ).x
-    last = sums(offsets)
-    return offsets + _newton_step(last) if is_solved(last) else offsets
+    final = sums(offsets)
+    return offsets + _newton_step(final) if is_solved(final) else offsets
 
 
 def is_solved(sums: Records) -> bool:
@@ -76,7 +82,7 @@ def is_solved(sums: Records) -> bool:
 
 
 def hessian(shared: Floats, count: Floats) -> Floats:
-    """That of the misfit, given the `shared` samples Σ p_j p_k.
+    """Return the Hessian of the misfit, given the `shared` samples Σ p_j p_k.
 
     A constant in all offsets changes nothing, so a term is added that fixes it.
     """
@@ -87,23 +93,23 @@ def hessian(shared: Floats, count: Floats) -> Floats:
 
 
 def parents_of(sums: Records, rows: Rows) -> Integers:
-    """(label) Join the windows where they share most, and predictions to the nearest.
+    """Return each label's parent in the tree of the largest overlaps.
 
     A difference of free energies is then made of the increments between its two labels,
-    and takes no flags from those of others.
+    and takes no flags from other increments.
     """
     links = np.triu(sums["shared"], 1)
     tree = csgraph.minimum_spanning_tree(np.triu(1 + links.max() - links, 1))
-    before = csgraph.breadth_first_order(tree, 0, directed=False)[1]
-    parents = rows.own[sums["overlap"].argmax(1)]
-    parents[rows.own] = rows.own[np.maximum(before, 0)]
+    predecessors = csgraph.breadth_first_order(tree, 0, directed=False)[1]
+    parents = rows.sampled[sums["overlap"].argmax(1)]
+    parents[rows.sampled] = rows.sampled[np.maximum(predecessors, 0)]
     return np.asarray(parents)
 
 
 def linearised(
     sums: Records, rows: Rows, offsets: Floats, parents: Integers
 ) -> tuple[Floats, Influence]:
-    """The results (1 + observable, label), and how they depend on the samples.
+    """Return the results (1 + observable, label), and how the samples move them.
 
     If Σ p moves by δ, the offsets move by −H⁻¹δ, and each log D by p times that.
     """
@@ -119,7 +125,9 @@ def linearised(
 
 
 @np.errstate(all="ignore")
-def reweighted_probes(results: Expansion, sums: Records, own: Integers) -> Expansion:
+def reweighted_probes(
+    results: Expansion, sums: Records, sampled: Integers
+) -> Expansion:
     """Move the averages at each probe as its free energies would reweight the windows.
 
     `results` has the free energies and the observables, with probes of first order. But
@@ -127,7 +135,7 @@ def reweighted_probes(results: Expansion, sums: Records, own: Integers) -> Expan
     positive however uncertain those are, and its logarithm is nearly linear in them.
     """
     moves = results.points - results.points[..., :1]
-    overlap, observed, shifts = sums["overlap"], sums["observed"], -moves[0, own]
+    overlap, observed, shifts = sums["overlap"], sums["observed"], -moves[0, sampled]
     factors = np.exp(shifts - shifts.max(0))
     total, averages = overlap @ factors, observed.sum(-1, keepdims=True)
     gain = abs(observed) @ factors / abs(observed).sum(-1, keepdims=True) / total
@@ -140,7 +148,7 @@ def reweighted_probes(results: Expansion, sums: Records, own: Integers) -> Expan
 
 
 def _gradient(sums: Records) -> Floats:
-    """Σ p_k − N_k, without the large terms that cancel."""
+    """Return Σ p_k − N_k, computed without the large terms that cancel."""
     return np.asarray((sums["chances"] - sums["chances"].T).sum(1))
 
 

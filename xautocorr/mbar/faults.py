@@ -1,4 +1,4 @@
-"""Whether the windows cover the labels and agree with each other, and the cures."""
+"""Test whether the windows cover the labels and agree, and flag the results if not."""
 
 from typing import Any, NamedTuple
 
@@ -22,10 +22,10 @@ from xautocorr.status import Status
 
 # Windows that share fewer samples than this leave their difference open by 10 kT.
 _APART = 0.01
-# The independent samples that windows must share. With 2 to 5 of them, 10% of the
+# Windows must share so many independent samples. With 2 to 5 of them, 10% of the
 # differences miss by two error bars, and with under 1 a third do.
 _MIN_SHARED = 10.0
-# The independent samples that a prediction needs. A run that lacks the rare heavy ones
+# A prediction needs so many independent samples. A run that lacks the rare heavy ones
 # looks all the better for it, so with 50 to 200 over 10% miss by two error bars.
 _MIN_ESS = 200.0
 # Fewer will do if the weights are even, so that the prediction keeps this share of the
@@ -33,10 +33,10 @@ _MIN_ESS = 200.0
 _EVEN_WEIGHTS = 0.5
 # A prediction rests on a group of windows from this share of its overlap.
 _RESTS_ON = 0.01
-# The most `_overlap_residual` that passes. For sound windows it hardly ever exceeds 1.
+# `_overlap_residual` passes up to this. For sound windows it hardly ever exceeds 1.
 _MAX_RESIDUAL = 3.0
-# A window matters to a result from this share of its squared error. That is less than
-# other inputs need, as one that is too short may show a small part of its true error.
+# A window that is far too short flags a result from this share of the squared error.
+# Other inputs need more, but such a window may show only a small part of its error.
 _MATTERS = 1e-3
 
 
@@ -45,9 +45,9 @@ class Fault(NamedTuple):
 
     flag: Status
     groups: Integers
-    """(label)"""
+    """The group of each label."""
     on_observables: Numbers
-    """(label) Whether it goes on the observables too."""
+    """For each label, whether its observables get the flag too."""
     cure: str
 
 
@@ -67,46 +67,51 @@ def require_connected(sums: Records, rows: Rows) -> None:
 
 
 def effective_samples(sums: Records, tau_int: Floats) -> Floats:
-    """(label) Kish's number, with a sample counting as 1/tau_int of its window."""
+    """Return Kish's effective sample size at each label, allowing for `tau_int`."""
     return np.asarray(1 / (sums["squares"] @ tau_int))
 
 
 def find(sums: Records, rows: Rows, tau_int: Floats) -> list[Fault]:
-    """Those that are found, given the tau_int of each window."""
-    each = np.arange(len(rows.labels))
-    everywhere = each >= 0
+    """Test convergence, overlap, predictions and consistency, and list the faults."""
+    label_indices = np.arange(len(rows.labels))
+    everywhere = label_indices >= 0
     if not is_solved(sums):
         cure = f"MBAR found no solution for the windows {rows.named(slice(None))}; "
         cure += "look for wild samples, or add windows"
-        return [Fault(Status.NOT_CONVERGED, each, everywhere, cure)]
-    found = []
-    predicted = ~np.isin(each, rows.own)
+        return [Fault(Status.NOT_CONVERGED, label_indices, everywhere, cure)]
+    faults = []
+    predicted = ~np.isin(label_indices, rows.sampled)
     pair_tau_int = (tau_int[:, None] + tau_int) / 2
 
     groups = _groups(sums["shared"] / pair_tau_int, sums["count"], _MIN_SHARED)
     if groups.any():
         shares = sums["overlap"] @ (groups[:, None] == np.unique(groups))
         between = predicted & (shares.max(1) < 1 - _RESTS_ON)
-        own = np.where(between, len(groups) + each, shares.argmax(1))
-        own[rows.own] = groups
+        label_groups = np.where(between, len(groups) + label_indices, shares.argmax(1))
+        label_groups[rows.sampled] = groups
         cure = f"the windows {_named(groups, rows)} overlap too little; add windows "
         cure += "between these groups, or run longer"
-        found.append(Fault(Status.UNDETERMINED, own, between, cure))
+        faults.append(Fault(Status.UNDETERMINED, label_groups, between, cure))
 
     nearby = sums["overlap"] @ (sums["count"] / tau_int)
     needed = np.minimum(_MIN_ESS, _EVEN_WEIGHTS * nearby)
-    if (few := predicted & (effective_samples(sums, tau_int) < needed)).any():
-        cure = f"the predictions at {listed(rows.labels[few].tolist())} rest on few "
+    is_scarce = predicted & (effective_samples(sums, tau_int) < needed)
+    if is_scarce.any():
+        scarce = listed(rows.labels[is_scarce].tolist())
+        cure = f"the predictions at {scarce} rest on few "
         cure += "samples; add a window near them, or run longer. For a potential of "
         cure += "mean force, make the unbiased label infinite beyond the windows"
-        found.append(Fault(Status.HEAVY_TAILS, few * (1 + each), few, cure))
+        alone = is_scarce * (1 + label_indices)
+        faults.append(Fault(Status.HEAVY_TAILS, alone, is_scarce, cure))
 
-    if (odd := _overlap_residual(sums, pair_tau_int) > _MAX_RESIDUAL).any():
-        cure = f"the samples of the windows {rows.named(odd.any(0) | odd.any(1))} do "
+    is_off = _overlap_residual(sums, pair_tau_int) > _MAX_RESIDUAL
+    if is_off.any():
+        named = rows.named(is_off.any(0) | is_off.any(1))
+        cure = f"the samples of the windows {named} do "
         cure += "not follow their potentials; check the labels and the temperature, "
         cure += "and look for a window that is stuck or has not settled"
-        found.append(Fault(Status.REPLICAS_DISAGREE, each, everywhere, cure))
-    return found
+        faults.append(Fault(Status.REPLICAS_DISAGREE, label_indices, everywhere, cure))
+    return faults
 
 
 def flag(
@@ -117,11 +122,11 @@ def flag(
     rows: Rows,
     discard: Discard,
 ) -> tuple[Any, Numbers]:
-    """Results (1 + observable, label) with the flags they lack, and the labels' status.
+    """Flag the results (1 + observable, label), warn, and add up the increments.
 
-    The increments become free energies along the `paths`. `parts` is the table (window,
-    result) of what each window adds. The labels of a group share one mark, which
-    cancels in their differences.
+    Returns the results and the status of each label. The increments become free
+    energies along the `paths`. `parts` is the table (window, result) of what each
+    window adds. The labels of a group share one mark, which cancels between them.
     """
     squares = np.nan_to_num(parts["std_error"]) ** 2
     inherited = parts["status"] * (squares > _MATTERS * squares.sum(0))
@@ -133,16 +138,16 @@ def flag(
     increments = results[0].expansion
     slopes = sparse.csr_array(paths)
     results[0] = Estimates(chained(slopes @ increments.points, [(slopes, increments)]))
-    own = np.zeros(results.shape, variables.STATUS.dtype)
+    label_flags = np.zeros(results.shape, variables.STATUS.dtype)
     for bit, groups, on_observables, _ in faults:
         zeros = Expansion.of(np.zeros(groups.max() + 1))
         marks = Estimates(flagged(zeros, np.array(bit.value)))
         results[0] = results[0] + marks[groups] - marks[groups[0]]
-        own[:, on_observables] |= bit.value
-    results[1:] = Estimates(flagged(results[1:].expansion, own[1:]))
-    # Most observables are wanted at one label only, so they speak when they are read.
-    status = table_of(results[0].expansion)["status"] | own[0]
-    status[0] = own[0, 0]  # That free energy is constant by definition.
+        label_flags[:, on_observables] |= bit.value
+    results[1:] = Estimates(flagged(results[1:].expansion, label_flags[1:]))
+    # Most observables are wanted at one label only, so they warn only when summarised.
+    status = table_of(results[0].expansion)["status"] | label_flags[0]
+    status[0] = label_flags[0, 0]  # That free energy is constant by definition.
     shown = np.bitwise_or.reduce(status[:, None] * (paths != 0))
     cures = _in_windows(inherited[:, : len(status)] & shown, rows, discard)
     cures |= {fault.flag: fault.cure for fault in faults}
@@ -150,19 +155,19 @@ def flag(
     return results, status
 
 
-def _in_windows(passed: Numbers, rows: Rows, discard: Discard) -> dict[Status, str]:
-    """The cures of the flags (window, result) that windows pass on, by name."""
+def _in_windows(inherited: Numbers, rows: Rows, discard: Discard) -> dict[Status, str]:
+    """Return a cure that names the windows, for each flag in (window, result)."""
     heavy = "a few samples carry the error; run longer, or add windows nearby"
     general = cures_after(discard) | {Status.HEAVY_TAILS: heavy}
     return {
-        bit: f"in the windows {rows.named((passed & bit.value).any(1))}: "
+        bit: f"in the windows {rows.named((inherited & bit.value).any(1))}: "
         + advice(bit, bit, general)
-        for bit in Status(int(np.bitwise_or.reduce(passed, axis=None)))
+        for bit in Status(int(np.bitwise_or.reduce(inherited, axis=None)))
     }
 
 
 def _overlap_residual(sums: Records, pair_tau_int: Floats) -> Floats:
-    """(window, window) How far Σ p_j over the window k is from Σ p_j p_k over all.
+    """Return, for all j and k, how far Σ p_j over window k is from Σ p_j p_k over all.
 
     A sample is in that window with the chance p_k, so the two should agree. The unit
     bounds their scatter: that of a count of samples which come in clumps of tau_int.
@@ -174,9 +179,10 @@ def _overlap_residual(sums: Records, pair_tau_int: Floats) -> Floats:
 
 
 def _groups(shared: Floats, count: Floats, least: float) -> Integers:
-    """(window) Two are joined if they share this many samples, also by way of others.
+    """Return each window's group; two are joined if they share `least` samples.
 
-    Shared samples add up as conductances do, and the inverse Hessian has the sums.
+    They may share them by way of other windows. Shared samples add up as conductances
+    do, and the inverse Hessian gives the resistance between any two windows.
     """
     inverse = np.linalg.inv(hessian(shared, count))
     resistance = np.diag(inverse)[:, None] + np.diag(inverse) - 2 * inverse
@@ -184,7 +190,7 @@ def _groups(shared: Floats, count: Floats, least: float) -> Integers:
 
 
 def _named(groups: Integers, rows: Rows) -> str:
-    """In full where they end, since the gaps are there."""
-    names = [rows.labels[rows.own[groups == k]].tolist() for k in np.unique(groups)]
-    short = (x if len(x) < 7 else [*x[:2], "…", *x[-2:]] for x in names)
-    return listed([f"[{', '.join(x)}]" for x in short])
+    """List the groups for a message. A long one keeps its ends, where the gaps are."""
+    names = [rows.labels[rows.sampled[groups == k]].tolist() for k in np.unique(groups)]
+    abridged = (x if len(x) < 7 else [*x[:2], "…", *x[-2:]] for x in names)
+    return listed([f"[{', '.join(x)}]" for x in abridged])

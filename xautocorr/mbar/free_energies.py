@@ -1,4 +1,7 @@
-"""`multistate`: its passes over the samples, and its result."""
+"""`multistate`: solve MBAR, and make estimates of what each sample adds to its results.
+
+The free energies enter as increments between the windows that overlap most.
+"""
 
 import functools
 import math
@@ -37,7 +40,7 @@ from xautocorr.states.batches import computed
 from xautocorr.states.variable_state import VariableState
 from xautocorr.status import Status
 
-# The dimension along which the series of a window lie.
+# The series of a window lie along this dimension.
 _RESULT = "result of multistate"
 # A series that is below this share of a window's largest may be nothing but rounding.
 _ROUNDING = 1e-8
@@ -102,17 +105,17 @@ def multistate(
     if as_tuple(ensemble_dim) not in ((), (sampled,)):
         raise ValueError(f"ensemble_dim must be {sampled!r}, not {ensemble_dim!r}")
     windows = windows_of(data, dim, sampled, evaluated, observables, options)
-    rows, kept, cut = windows.rows, windows.samples, None
+    rows, samples, cut = windows.rows, windows.samples, None
 
-    start = _offsets(windows.preview, rows, np.zeros(len(rows.own)))
-    plain = _solved(kept, rows, start)
+    start = _offsets(windows.preview, rows, np.zeros(len(rows.sampled)))
+    plain = _solved(samples, rows, start)
     _require_sound(windows, plain.sums)
     if windows.meta.discard == "auto":
         cut = _burn_in(windows, sampled, plain.influence)
-        kept = replace(kept, begin=cut[0])
-        plain = _solved(kept, rows, plain.influence.offsets)
+        samples = replace(samples, begin=cut[0])
+        plain = _solved(samples, rows, plain.influence.offsets)
         _require_sound(windows, plain.sums)
-    _refuse_missing(windows, kept, plain.sums)
+    _refuse_missing(windows, samples, plain.sums)
     state, parents = _state(windows, sampled, cut, plain), plain.influence.parents
     if ensemble_dim is None:
         # Bins that are too long for a short window matter only if they are kept.
@@ -121,32 +124,34 @@ def multistate(
         ensemble_dim = () if are_coupled(bins, parents, rows) else [sampled]
     # With one digest, the noise that both weightings share cancels between them.
     digest = digest_of([np.asarray(state.levels)])
-    estimated = functools.partial(_estimated, sampled, ensemble, ensemble_dim, digest)
-    results, parts = estimated(state, plain)
-    sums, tau_int = plain.sums.copy(), _slowest(parts, rows.own)
+    estimates_of = functools.partial(
+        _estimated, sampled, ensemble, ensemble_dim, digest
+    )
+    results, parts = estimates_of(state, plain)
+    sums, tau_int = plain.sums.copy(), _slowest(parts, rows.sampled)
     solution = plain
     disagreements: list[faults.Fault] = []
 
     weight = balancing.sample_weights(tau_int)
     if balance and weight.min() < 1:
         start = plain.influence.offsets + np.log(weight)
-        balanced = _solved(kept, rows._replace(sample_weight=weight), start, parents)
+        balanced = _solved(samples, rows._replace(sample_weight=weight), start, parents)
         if equations.is_solved(balanced.sums):
             unbalanced, solution = results, balanced
-            # The first round has warned of these series already.
+            # Plain MBAR has warned of these series already.
             with warnings.catch_warnings(action="ignore", category=AutocorrWarning):
                 state = _state(windows, sampled, cut, balanced)
-                results, parts = estimated(state, balanced)
+                results, parts = estimates_of(state, balanced)
             sums["squares"] = balanced.sums["squares"]
             results, disagreements = balancing.widened(
                 results, unbalanced, weight, plain.influence
             )
 
-    found = [*disagreements, *faults.find(sums, rows, tau_int)]
+    all_faults = [*disagreements, *faults.find(sums, rows, tau_int)]
     paths, discard = plain.influence.paths(), windows.meta.discard
-    results, status = faults.flag(results, parts, paths, found, rows, discard)
+    results, status = faults.flag(results, parts, paths, all_faults, rows, discard)
     results = Estimates(
-        equations.reweighted_probes(results.expansion, solution.sums, rows.own)
+        equations.reweighted_probes(results.expansion, solution.sums, rows.sampled)
     )
     diagnostics = {
         "overlap": ((evaluated, sampled), sums["overlap"]),
@@ -165,9 +170,11 @@ class _Solution(NamedTuple):
 
 
 def _offsets(samples: Samples, rows: Rows, start: Floats) -> Floats:
-    """The observables play no part in them."""
+    """Solve for the offsets, leaving out the observables, which play no part."""
     rows = rows._replace(observed=rows.observed[:0])
-    return equations.solve(functools.partial(weighed, samples, rows), start, rows.own)
+    return equations.solve(
+        functools.partial(weighed, samples, rows), start, rows.sampled
+    )
 
 
 @np.errstate(invalid="ignore")  # `_require_sound` names the cause of any NaN.
@@ -196,10 +203,10 @@ def _require_sound(windows: Windows, sums: Records) -> None:
             )
 
 
-def _refuse_missing(windows: Windows, kept: Samples, sums: Records) -> None:
-    expected = kept.length * windows.meta.n_replicas
-    if kept.begin is not None:
-        expected -= kept.begin.reshape(len(kept.begin), -1).sum(1)
+def _refuse_missing(windows: Windows, samples: Samples, sums: Records) -> None:
+    expected = samples.length * windows.meta.n_replicas
+    if samples.begin is not None:
+        expected -= samples.begin.reshape(len(samples.begin), -1).sum(1)
     if not windows.meta.skipna and (missing := sums["count"].round() < expected).any():
         raise ValueError(
             f"the windows {windows.rows.named(missing)} have NaN samples, and skipna "
@@ -207,14 +214,14 @@ def _refuse_missing(windows: Windows, kept: Samples, sums: Records) -> None:
         )
 
 
-def _slowest(parts: Records, own: Integers) -> Floats:
-    """(window) Return the largest `tau_int` of its series, as spikes hide slowness.
+def _slowest(parts: Records, sampled: Integers) -> Floats:
+    """Return the largest `tau_int` of each window's series, as spikes hide slowness.
 
-    Those of predictions and observables count only where no other varies.
+    The series of predictions and observables count only where no other varies.
     """
-    tau_int, errors = parts["tau_int"], np.nan_to_num(parts["std_error"][:, own])
+    tau_int, errors = parts["tau_int"], np.nan_to_num(parts["std_error"][:, sampled])
     is_real = errors > _ROUNDING * errors.max(1, keepdims=True)
-    of_energies = np.fmax.reduce(np.where(is_real, tau_int[:, own], np.nan), 1)
+    of_energies = np.fmax.reduce(np.where(is_real, tau_int[:, sampled], np.nan), 1)
     of_all = np.fmax.reduce(tau_int, 1)
     slowest = np.where(np.isnan(of_energies), of_all, of_energies)
     return np.asarray(np.fmax(slowest, 1.0))
@@ -244,7 +251,7 @@ def _estimated(
     state: VariableState,
     solution: _Solution,
 ) -> tuple[Any, Records]:
-    """The values as estimates, and the table (window, result) of what each adds."""
+    """Return the results as estimates, and a table of what each window adds to each."""
     sums, values, influence = solution
     averages = from_state.estimates_of(state, ensemble, as_tuple(ensemble_dim), digest)
     added = averages * sums["count"][:, None]
@@ -252,7 +259,7 @@ def _estimated(
     parts = table_of(expansion_of(added).reshape(-1)).reshape(added.shape)
     # What a sample adds between two windows is bounded, and `faults.find` judges by
     # the overlap whether enough samples carry it.
-    is_bounded = np.isin(np.arange(values.size), influence.rows.own)
+    is_bounded = np.isin(np.arange(values.size), influence.rows.sampled)
     for block in expansion_of(averages).basis:
         status = block.table["status"]
         status[np.resize(is_bounded, len(block))] &= ~Status.HEAVY_TAILS.value
@@ -262,7 +269,7 @@ def _estimated(
 def _burn_in(
     windows: Windows, sampled: Hashable, influence: Influence
 ) -> tuple[Numbers, Floats]:
-    """(window, *replicas, 1) The cuts, and the bias that they leave."""
+    """Return each chain's cut and the bias left by it, as (window, *replicas, 1)."""
     n_observed = windows.samples.values.shape[-2] - len(windows.rows.labels)
     searched = _series(windows, sampled, influence.transient_series, 2 + n_observed)
     cut = cuts.after_burn_in(searched, [_RESULT])
@@ -273,7 +280,7 @@ def _burn_in(
 def _series(
     windows: Windows, sampled: Hashable, function: Callable[[Numbers], Floats], n: int
 ) -> Chains:
-    """The `n` series of each window that a function makes of its rows."""
+    """Return, unread, the `n` series that a function makes of each window's rows."""
     meta = windows.meta
     sizes = {dim: meta.sizes[dim] for dim in (sampled, *meta.pooled)} | {_RESULT: n}
     coords = coords_without(meta.coords, meta.sizes.keys() - sizes.keys())
@@ -282,27 +289,27 @@ def _series(
 
 
 def _by_observable(windows: Windows, array: Any) -> dict[Hashable, Any]:
-    """The rows of each, from an array that has those of all one after the other."""
-    found, at = {}, 0
+    """Split an array whose rows are those of all observables, one after the other."""
+    by_name, start = {}, 0
     for name, meta in windows.observables.items():
         n = math.prod(meta.series_shape[:-1])
-        found[name], at = array[at : at + n], at + n
-    return found
+        by_name[name], start = array[start : start + n], start + n
+    return by_name
 
 
 def _labelled(
     windows: Windows,
     evaluated: Hashable,
     results: Any,
-    plain: dict[str, tuple[Any, Numbers]],
+    diagnostics: dict[str, tuple[Any, Numbers]],
 ) -> xr.Dataset:
     result = xr.Dataset(
         {"free_energy": (evaluated, results[0])}, windows.meta.series_coords.coords
     )
-    for name, own in _by_observable(windows, results[1:]).items():
+    for name, averages in _by_observable(windows, results[1:]).items():
         meta = windows.observables[name]
-        result[name] = meta.dims, own.reshape(meta.series_shape)
+        result[name] = meta.dims, averages.reshape(meta.series_shape)
         result = result.assign_coords(meta.coords.coords)
     for variable in variables.MULTISTATE[1:]:
-        result[variable.name] = *plain[variable.name], attrs_of(variable)
+        result[variable.name] = *diagnostics[variable.name], attrs_of(variable)
     return result

@@ -1,4 +1,7 @@
-"""The samples of all windows as those of one mixture: the formulas for each block.
+"""MBAR's sums over a block of samples, and what each sample adds to the results.
+
+A window is a run at one value of a parameter, and a label is a value at which all
+samples are evaluated. MBAR takes the samples of all windows as those of one mixture.
 
 With the `offsets` g = f + log N, the mixture's density is D = Σ_k exp(g_k − u_k). The
 chance that a sample came from the window k is p_k = exp(g_k − u_k)/D, and its weight at
@@ -23,30 +26,30 @@ from xautocorr.formatting import listed
 from xautocorr.log_binning.bin_sums import Numbers
 from xautocorr.log_binning.samples import slabs
 
-# Numbers that are worked on at a time, which then stay in the processor's cache.
+# So many numbers are worked on at a time, which then stay in the processor's cache.
 _PIECE = 2**16
-# The same for a block that is not dask's.
+# An array without dask is cut into blocks of so many numbers.
 _SLAB = 2**20
 _ADDITIVE = "count", "misfit", "chances", "shared"
 
 
 class Rows(NamedTuple):
-    """What the rows of samples (window, *replicas, row, step) hold."""
+    """The meaning of the rows in an array of samples (window, *replicas, row, step)."""
 
     labels: Numbers
-    """The first rows are the reduced potentials at these, which are given as text."""
-    own: Integers
-    """(window) The row of its label."""
+    """The labels, as text. The first rows hold the reduced potentials at them."""
+    sampled: Integers
+    """For each window, the row of the label that it sampled."""
     observed: Integers
-    """(observable, label) The row of its samples."""
+    """For each observable and label, the row that holds the observable's samples."""
     sample_weight: Floats
-    """(window) What each of its samples counts for, in all sums."""
+    """For each window, what one of its samples counts for in all sums."""
     pairs: Booleans | None = None
-    """(window, mixture, label) The labels in each mixture of two; None for MBAR. With
-    pairs, the last row holds the index of the window, which a block does not know."""
+    """For BAR, a mask (window, mixture, label) of the two labels in each mixture. The
+    last row then holds the index of the window, which a block does not know."""
 
     def mixtures(self, x: Floats, k: int) -> list[Floats]:
-        """The potentials (..., label, step) of the window k in each of its mixtures."""
+        """Return the potentials (..., label, step) of window k in each mixture."""
         u = x[..., : len(self.labels), :]
         if self.pairs is None:
             return [u]
@@ -56,11 +59,12 @@ class Rows(NamedTuple):
         ]
 
     def named(self, windows: Any) -> str:
-        return listed(self.labels[self.own[windows]].tolist())
+        """List the labels of the selected windows, for a message."""
+        return listed(self.labels[self.sampled[windows]].tolist())
 
 
 def weighed(samples: Samples, rows: Rows, offsets: Floats) -> Records:
-    """One pass, which gives the record of `Weighing`."""
+    """Read the samples once, and return the sums that `Weighing` lists."""
     n_axes = len(samples.values.shape) - 1
     windows = np.arange(len(offsets)).reshape(-1, *(1,) * n_axes)
     reduction = Weighing(rows, offsets, n_axes)
@@ -70,7 +74,7 @@ def weighed(samples: Samples, rows: Rows, offsets: Floats) -> Records:
 
 @dataclass(eq=False)
 class Weighing(Reduction[Records]):
-    """To one record of sums over all chains."""
+    """The reduction of all chains to one record of MBAR's sums."""
 
     rows: Rows
     offsets: Floats
@@ -92,16 +96,16 @@ class Weighing(Reduction[Records]):
         self.dtype: Any = np.dtype([(name, float, s) for name, s in fields.items()])
 
     def chunk(self, block: Block) -> Records:
-        total = self._nothing()
+        total = self._zero_sums()
         for tile in _pieces(block.values.shape, self.rows):
             *chains, _, steps = tile
             x = np.asarray(block.values[tile], float)
-            counts = ~np.isnan(x[..., : len(self.rows.labels), :]).all(-2)
+            is_valid = ~np.isnan(x[..., : len(self.rows.labels), :]).all(-2)
             if block.begin is not None:
                 positions = block.start + np.arange(steps.start, steps.stop)
-                counts &= positions >= block.begin[tuple(chains)]
+                is_valid &= positions >= block.begin[tuple(chains)]
             x = np.moveaxis(x, -2, 0)
-            x = x.reshape(len(x), -1) if counts.all() else x[:, counts]
+            x = x.reshape(len(x), -1) if is_valid.all() else x[:, is_valid]
             if x.size:
                 window = block.known["window"][tile[0]].item()
                 mixtures = self.rows.mixtures(x, window)
@@ -111,7 +115,7 @@ class Weighing(Reduction[Records]):
 
     @np.errstate(invalid="ignore")
     def merge(self, parts: Sequence[Records]) -> Records:
-        total = self._nothing()
+        total = self._zero_sums()
         total["log_total"] = np.logaddexp.reduce([part["log_total"] for part in parts])
         for part in parts:
             for name in _ADDITIVE:
@@ -122,26 +126,26 @@ class Weighing(Reduction[Records]):
                 total[name] += share**power * part[name]
         return total
 
-    def _nothing(self) -> Records:
+    def _zero_sums(self) -> Records:
         sums = np.zeros((1,) * self.n_pooled + self.shape, self.dtype)
         sums["log_total"] = -np.inf
         return sums
 
     @np.errstate(invalid="ignore", divide="ignore")
     def _of_window(self, x: Floats, u: Floats, k: int, n_mixtures: int) -> Records:
-        """Sum samples (row, sample) that all count, in a mixture with potentials u."""
-        rows, sums = self.rows, self._nothing()
-        _check(u, rows, k)
-        p, log_density = _normalised(self.offsets[:, None] - u[rows.own], 0)
+        """Sum the valid samples (row, sample) of window k, in the mixture of `u`."""
+        rows, sums = self.rows, self._zero_sums()
+        _require_valid_potentials(u, rows, k)
+        p, log_density = _normalised(self.offsets[:, None] - u[rows.sampled], 0)
         w, log_total = _normalised(-log_density - u, 1)
         sums["count"][..., k] = u.shape[1]
-        sums["misfit"] = (log_density + u[rows.own[k]] - self.offsets[k]).sum()
+        sums["misfit"] = (log_density + u[rows.sampled[k]] - self.offsets[k]).sum()
         sums["chances"][..., k] = p.sum(1)
         sums["shared"] = p @ p.T
         sums["log_total"] = log_total[:, 0]
         sums["squares"][..., k] = np.einsum("ls,ls->l", w, w)
         # At its own label, a sample has about the same weight in each mixture.
-        sums["squares"][..., rows.own[k], k] *= n_mixtures
+        sums["squares"][..., rows.sampled[k], k] *= n_mixtures
         sums["overlap"] = w @ p.T
         sums["observed"] = _weighted(w, x[rows.observed]) @ p.T
         for name in _ADDITIVE:
@@ -153,22 +157,22 @@ class Weighing(Reduction[Records]):
 class Influence(NamedTuple):
     """What each sample adds to the results, to first order.
 
-    They are the increments of the free energy and then the observables, each at every
-    label. An increment is a label's free energy minus that of its parent.
+    The results are the increments of the free energy and then the observables, each at
+    every label. An increment is a label's free energy minus that of its parent.
     """
 
     rows: Rows
     offsets: Floats
     parents: Integers
-    """(label) They join the labels into a tree, whose root is its own parent."""
+    """The parent of each label in a tree, whose root is its own parent."""
     log_total: Floats
     averages: Floats
-    """(observable, label)"""
+    """The average of each observable at each label."""
     slopes: Floats
-    """(result, window) On Σ p_k, which moves the offsets."""
+    """The slope of each result on each window's Σ p_k, which moves the offsets."""
 
     def paths(self) -> Floats:
-        """(label, increment) The sums that give differences to the first label."""
+        """Return the matrix that turns increments into differences to label 0."""
         labels = np.arange(len(self.parents))
         paths, ancestors = np.zeros((len(labels),) * 2), labels
         for _ in labels:
@@ -177,17 +181,18 @@ class Influence(NamedTuple):
 
     def end_to_end(self) -> Floats:
         """Return the factors on the increments from the first window to the last."""
-        paths, own = self.paths(), self.rows.own
-        return np.asarray(paths[own.max()] - paths[own.min()])
+        paths, sampled = self.paths(), self.rows.sampled
+        return np.asarray(paths[sampled.max()] - paths[sampled.min()])
 
     def of(self, block: Numbers) -> Floats:
-        """(window, *replicas, result, step)"""
+        """Return what each sample adds, as (window, *replicas, result, step)."""
         return self._with_log_density(block)[..., 1:, :]
 
     def transient_series(self, block: Numbers) -> Floats:
-        """The series that are searched for a transient: two, and the observables.
+        """Return the series that are searched for a transient.
 
-        Potentials may be infinite, and most weights are spikes that would mislead.
+        They are log D, what a sample adds from end to end, and the observables. The
+        potentials may be infinite, and most weights are spikes that would mislead.
         """
         n_labels, series = len(self.parents), self._with_log_density(block)
         across = self.end_to_end()[None] @ series[..., 1 : 1 + n_labels, :]
@@ -197,7 +202,7 @@ class Influence(NamedTuple):
 
     @np.errstate(all="ignore")
     def _with_log_density(self, block: Numbers) -> Floats:
-        """(window, *replicas, 1 + result, step) log D, and what the samples add."""
+        """Return log D and what samples add: (window, *replicas, 1 + result, step)."""
         series = np.zeros((*block.shape[:-2], 1 + len(self.slopes), block.shape[-1]))
         for tile in _pieces(block.shape, self.rows):
             x, part = np.asarray(block[tile], float), series[tile]
@@ -205,7 +210,7 @@ class Influence(NamedTuple):
             k = 0 if self.rows.pairs is None else int(x[..., -1, :].flat[0])
             mixtures = self.rows.mixtures(x, k)
             for u in mixtures:
-                logs = self.offsets[:, None] - u[..., self.rows.own, :]
+                logs = self.offsets[:, None] - u[..., self.rows.sampled, :]
                 p, log_density = _normalised(logs, -2)
                 w = np.exp(-log_density - u - self.log_total[:, None])[..., None, :, :]
                 terms = [w[..., self.parents, :] - w, _weighted(w, deviations)]
@@ -219,7 +224,7 @@ class Influence(NamedTuple):
 
 
 def _pieces(shape: tuple[int, ...], rows: Rows) -> Iterator[tuple[slice, ...]]:
-    """Tiles of a block, each of one window and with all rows."""
+    """Cut a block into tiles, each of which has one window and all rows."""
     size = max(_PIECE // (len(rows.labels) + rows.observed.size), 256)
     for k in range(shape[0]):
         for *replicas, steps in slabs((*shape[1:-2], shape[-1]), size):
@@ -227,7 +232,7 @@ def _pieces(shape: tuple[int, ...], rows: Rows) -> Iterator[tuple[slice, ...]]:
 
 
 def _normalised(logs: Floats, axis: int) -> tuple[Floats, Floats]:
-    """Terms over their sum, in place of their logarithms; and the log of the sum."""
+    """Turn logarithms in place into shares of their sum; also return the sum's log."""
     top = logs.max(axis, keepdims=True)
     logs -= np.where(top == -np.inf, 0.0, top)
     terms = np.exp(logs, out=logs)
@@ -237,11 +242,11 @@ def _normalised(logs: Floats, axis: int) -> tuple[Floats, Floats]:
 
 
 def _weighted(w: Floats, values: Floats) -> Floats:
-    """An observable need not be finite where it has no weight."""
+    """Multiply by the weights; an observable need not be finite where they are 0."""
     return np.where(w == 0, 0.0, w * values)
 
 
-def _check(u: Floats, rows: Rows, k: int) -> None:
+def _require_valid_potentials(u: Floats, rows: Rows, k: int) -> None:
     if (unknown := ~(u.min(1) > -np.inf)).any():
         raise ValueError(
             f"samples of the window {rows.named([k])} have a reduced potential of NaN "
@@ -249,7 +254,7 @@ def _check(u: Floats, rows: Rows, k: int) -> None:
             "all of its samples at a label, or none; a missing sample is NaN at all "
             "labels"
         )
-    if u[rows.own[k]].max() == np.inf:
+    if u[rows.sampled[k]].max() == np.inf:
         raise ValueError(
             f"samples of the window {rows.named([k])} have an infinite reduced "
             "potential there, so they cannot come from it; check the labels"

@@ -18,7 +18,7 @@ SIGNATURES = {
     "namd": r"^(#NEW FEP WINDOW|FepEnergy:|FepE_back:)",
     "gomc": r"^#T = .* Lambda State",
 }
-# The kelvins by which a table's temperature may be off, as alchemlyb allows for AMBER.
+# A table's temperature may be off by so many kelvins, as alchemlyb allows for AMBER.
 _KELVINS_OFF = 0.01
 
 Lambda = tuple[float, ...]

@@ -25,7 +25,7 @@ _SAMPLED, _TEMPERATURE = re.compile(rf"= {_LAMBDA}$"), re.compile(r"T = (\S+) \(
 _COLUMN = re.compile(rf"ΔH λ (?:to )?{_LAMBDA}")
 _DERIVATIVE = re.compile(r"dH/dλ ?([^\s=]*)")
 _STATE = re.compile(r"state (\d+)")
-# The characters within which a file has said what it is.
+# Within so many characters, a file has said which code wrote it.
 _HEAD = 2**16
 # GROMACS prints six digits of the temperature.
 _SAME_TEMPERATURE = 1e-5
@@ -117,7 +117,7 @@ def _potentials(windows: dict[float | str, xr.DataArray]) -> xr.DataArray:
     """Keep the labels that all windows list, or else just those of the windows."""
     lists = {label: window.column.values.tolist() for label, window in windows.items()}
     first, *others = lists.values()
-    labels = [x for x in first if all(x in other for other in others)]
+    labels = [x for x in first if all(x in listed_labels for listed_labels in others)]
     if not set(windows) <= set(labels):
         labels = list(windows)
         for pair in itertools.pairwise(labels):
@@ -128,8 +128,8 @@ def _potentials(windows: dict[float | str, xr.DataArray]) -> xr.DataArray:
                         "Open all files of one leg and none of another, and with NAMD "
                         "both directions"
                     )
-    kept = {x: windows[x].reindex(column=labels) for x in labels if x in windows}
-    return _joined(kept).rename("reduced_potential", column="evaluated")
+    aligned = {x: windows[x].reindex(column=labels) for x in labels if x in windows}
+    return _joined(aligned).rename("reduced_potential", column="evaluated")
 
 
 def _joined(windows: dict[float | str, xr.DataArray]) -> xr.DataArray:
@@ -150,7 +150,7 @@ def _numbers(text: str) -> Lambda:
 
 
 def _window_of(path: str, head: str, temperature: float) -> tuple[int, Lambda]:
-    """The state's number and λ in a subtitle, whose temperature must be this one."""
+    """Return the state's number and λ from the subtitle, and check its temperature."""
     subtitle = _SUBTITLE.search(head)
     if not subtitle or not (sampled := _SAMPLED.search(subtitle[1])):
         raise ValueError(
@@ -168,7 +168,7 @@ def _window_of(path: str, head: str, temperature: float) -> tuple[int, Lambda]:
 
 
 def _columns(paths: list[str], derivative: bool, quiet: bool) -> xr.DataArray:
-    """ΔH or dH/dλ (column, replica, step) of one window of GROMACS."""
+    """Read ΔH or dH/dλ of one window of GROMACS, as (column, replica, step)."""
     run = open_run(paths, quiet=quiet)
     columns: dict[float | str, xr.DataArray] = {}
     for name, column in run.data_vars.items():
