@@ -1,11 +1,12 @@
 """Other libraries' estimates of tau_int = 1 + 2 Σρ, each at its defaults.
 
 Each takes one chain, or several as (replica, step). They are imported on first use, so
-the benchmark's cases load without them. The two from R are written from their
-definitions; tests/spectra/fit/test_peers.py holds what R itself gives.
+the benchmark's cases load without them. The three from R are written from their
+definitions; tests/spectra/fit/test_peers.py holds what R itself gives for two of them.
 """
 
 import numpy as np
+from numpy.polynomial.polynomial import polyval
 from scipy import fft, optimize
 
 
@@ -52,6 +53,64 @@ def geyer(chains: np.ndarray) -> float:
     return np.mean([_initial_convex(x) for x in np.atleast_2d(chains)])
 
 
+def moment_ls(chains: np.ndarray) -> float:
+    """Our version of Berg and Song's moment least squares (arXiv:2207.12705).
+
+    It has the settings of their R package momentLS, but was not run against it. They
+    treat one chain. Replicas are here joined end to end to choose δ, and the fit is to
+    the average of their autocovariances about the common mean.
+    """
+    centred = np.atleast_2d(chains) - chains.mean()
+    size = fft.next_fast_len(2 * centred.shape[1], real=True)
+    power = np.mean(abs(fft.rfft(centred, size)) ** 2, axis=0)
+    sums = fft.irfft(power, size)[: centred.shape[1]]
+    alpha, weights = fit_mixture(sums / sums[0], spectral_gap(centred.ravel()))
+    return weights @ ((1 + alpha) / (1 - alpha))
+
+
+def spectral_gap(centred: np.ndarray) -> float:
+    """Choose δ as momentLS does in its README and in its multivariate estimator.
+
+    Each fifth of the chain gives a δ from the last even lag up to which its even
+    autocovariances are positive. The result is 0.8 times their mean.
+    """
+    n = len(centred) // 5
+    size = fft.next_fast_len(2 * n, real=True)
+    parts = centred[: 5 * n].reshape(5, n)
+    # A product belongs to the part that holds the later of its two samples.
+    before = np.vstack([np.zeros(n), parts[:-1]])
+    extended = np.hstack([parts, np.zeros((5, size - 2 * n)), before])
+    sums = fft.irfft(fft.rfft(parts, size) * fft.rfft(extended).conj(), size)
+    last_lags = 2 * np.cumprod(sums[:, 2:n:2] > 0, axis=1).sum(axis=1)
+    gaps = [1 - n ** (-0.5 / lag) if lag else 1.0 for lag in last_lags]
+    return 0.8 * np.maximum(gaps, 1 / n).mean()
+
+
+def fit_mixture(rho: np.ndarray, gap: float) -> tuple[np.ndarray, np.ndarray]:
+    """Fit Σ weight α^|lag| to `rho` by least squares over all lags of either sign.
+
+    Return the 1001 values of α, for which 1 − |α| falls geometrically from 1 to `gap`,
+    and their weights, which are not negative. Beyond its end, `rho` counts as 0.
+    """
+    positive = 1 - np.geomspace(1, gap, 501)
+    alpha = np.append(-positive[:0:-1], positive)
+    # The later lags are lost in rounding, since |α|^lag < exp(−gap lag).
+    overlaps = 2 * _power_series(rho[: int(37 / gap)], alpha) - rho[0]
+    norms = np.sqrt(_gram(alpha, alpha))
+    tolerance = 1e-8 * np.sqrt(2 * np.sum(rho**2) - rho[0] ** 2)
+    # This is Lawson and Hanson's method, which needs only a few columns of the matrix.
+    weights = np.zeros(len(alpha))
+    for _ in range(1000):
+        (active,) = weights.nonzero()
+        fitted = weights[active] @ _gram(alpha[active, None], alpha)
+        gains = (overlaps - fitted) / norms
+        if gains.max() < tolerance:
+            return alpha, weights
+        active = np.append(active, gains.argmax())
+        weights[active] = _descend(alpha[active], overlaps[active], weights[active])
+    raise RuntimeError("The fit of the mixture did not converge.")
+
+
 def stacie(chains: np.ndarray) -> float:
     """With the model that its documentation gives for the error of a mean."""
     from stacie import ExpPolyModel, compute_spectrum, estimate_acint
@@ -94,6 +153,32 @@ def _initial_convex(chain):
     return 2 * (len(pairs) * pairs[0] + np.cumsum(slopes).sum()) - 1
 
 
+def _gram(a, b):
+    """Sum (ab)^|lag| over all lags."""
+    return (1 + a * b) / (1 - a * b)
+
+
+def _power_series(coefficients, x, width=64):
+    """Sum coefficients[k] x^k by Horner's rule, with `width` terms in each step."""
+    blocks = np.pad(coefficients, (0, -len(coefficients) % width)).reshape(-1, width)
+    powers = np.vander(x, width, increasing=True)
+    return polyval(x**width, np.einsum("bk,xk->bx", blocks, powers), tensor=False)
+
+
+def _descend(alpha, overlaps, weights):
+    """Move the weights to their unconstrained fit, and drop each one that reaches 0."""
+    gram, free = _gram(alpha[:, None], alpha), np.ones(len(alpha), bool)
+    while True:
+        target = np.zeros(len(alpha))
+        target[free] = np.linalg.solve(gram[free][:, free], overlaps[free])
+        (falling,) = np.nonzero(target < 0)
+        if not len(falling):
+            return target
+        steps = weights[falling] / (weights[falling] - target[falling])
+        weights = weights + steps.min() * (target - weights)
+        free[falling[steps.argmin()]] = False
+
+
 PEERS = {
     "emcee": emcee,
     "ArviZ": arviz,
@@ -101,4 +186,5 @@ PEERS = {
     "pyblock": pyblock,
     "coda": coda,
     "Geyer": geyer,
+    "momentLS": moment_ls,
 }
