@@ -120,6 +120,16 @@ def tuning():
     return cases
 
 
+def unrelated():
+    """Draw two more of each main kind, which had no part in the design of the fit."""
+    rng = np.random.default_rng(4)
+    return [
+        (process, int(max(length, 150 * process.tau_int)))
+        for length in (12_000, 120_000)
+        for process in _random_processes(rng)
+    ]
+
+
 # These had no part in the tuning.
 HELD_OUT = (
     *(p.ar1(alpha) for alpha in (0, -0.7, 0.35, 0.8, 0.98)),
@@ -162,4 +172,5 @@ SETS = {
     "held-out": ([(x, n) for x in HELD_OUT for n in (12_000, 120_000)], 1, 200),
     "tuning": (tuning(), 2, 60),
     "hard": ([(x, 15_000) for x in HARD], 3, 200),
+    "random": (unrelated(), 4, 200),
 }
