@@ -85,9 +85,11 @@ def main():
     parser.add_argument("--only", default="", help="a pattern for the parts to try")
     parser.add_argument("--cache", help="a folder that keeps the simulated runs")
     options = parser.parse_args()
+    # The random set is left out, so that it has no part in the choice of the models.
+    sets = [SETS[name] for name in ("held-out", "tuning", "hard")]
     runs = [
         (x, simulation.simulate(x, length, n_seeds, seed, {}, options.cache).curve)
-        for cases, seed, n_seeds in [*SETS.values(), (FURTHER, 4, 200)]
+        for cases, seed, n_seeds in [*sets, (FURTHER, 4, 200)]
         for x, length in cases
     ]
     error, covered, width = measure(runs)
