@@ -17,6 +17,7 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as hs
 
+import xautocorr
 from tests.strategies import chunkings
 from tests.support import ar
 from xautocorr.inputs.options import DEFAULTS
@@ -211,6 +212,43 @@ def test_an_option_changes_the_result_or_is_refused(name, option):
         else:
             with pytest.raises(AssertionError):
                 assert_same_results(call(x, "step", **{option: value}), call(x, "step"))
+
+
+def call_on_plain_data(name, data, axis, **options):
+    """Call a function with what it needs; `axis` lists the observables."""
+    function = getattr(xautocorr, name)
+    needs = {
+        "quantile": {"q": 0.5},
+        "reweight": {"weights": 1 + np.arange(LENGTH) % 3},
+        "covariance": {"between": axis},
+        "slowest_combination": {"between": axis},
+        "propagate": {"func": lambda a: a.a * a.b},
+    }
+    result = function(data, **needs.get(name, {}), **options)
+    if name == "check":
+        return xr.Dataset({"longer": result.longer, "flags": int(result.status)})
+    if name == "estimate":
+        return xautocorr.summary(result)
+    return result.summary() if name == "state" else result
+
+
+@pytest.mark.parametrize("name", [name for name in CALLS if "," not in name])
+def test_plain_data_gives_the_labelled_result(name):
+    run = X[:, 0].to_dataset("site").drop_vars("site", errors="ignore")
+    run = run.assign_coords(step=0.5 * np.arange(LENGTH))
+    stacked = run.to_dataarray() if name.startswith(("cov", "slow")) else run
+    assert_same_results(
+        call_on_plain_data(name, run.to_dataframe(), None),
+        call_on_plain_data(name, stacked, "variable", dim="step"),
+    )
+    if name not in ("propagate", "integral"):  # These need names, or times.
+        labelled = xr.DataArray(X.values, dims=["dim_0", "dim_1", "step"])
+        assert_same_results(
+            call_on_plain_data(name, X.values, 0, dim=-1, replica_dim=1),
+            call_on_plain_data(
+                name, labelled, "dim_0", dim="step", replica_dim="dim_1"
+            ),
+        )
 
 
 @each_call

@@ -229,6 +229,23 @@ def joint(run, options):
     return result["x"].to_dataset()
 
 
+def plain_array(run, options):
+    def plain(x):
+        return x.broadcast_like(X).T.values if isinstance(x, xr.DataArray) else x
+
+    given = {name: plain(x) for name, x in run.options.items()} | options
+    given |= {"replica_dim": -1} if "replica_dim" in options else {}
+    return xautocorr.summary(plain(run.x), dim=0, **given)
+
+
+def data_frame(run, options):
+    """The replicas take turns from row to row, and the weights are a column."""
+    columns = {k: x for k, x in run.options.items() if k != "period"}
+    frame = xr.Dataset({"x": run.x, **columns}).to_dataframe(["step", "replica"])
+    given = run.options | {name: name for name in columns} | options
+    return xautocorr.summary(frame, **given)["x"].to_dataset()
+
+
 def command(run, options, capsys):
     beside = {k: x for k, x in run.options.items() if k != "period"}
     xr.Dataset({"x": run.x, **beside}).to_zarr("run.zarr", consolidated=False)
@@ -254,6 +271,8 @@ ROUTES = [
     propagate,
     of_a_result,
     joint,
+    plain_array,
+    data_frame,
 ]
 
 

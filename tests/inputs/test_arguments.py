@@ -40,7 +40,7 @@ X = ar(0.5, 2000, 2)
         (X.astype(str).to_dataset(), {}, TypeError, "variable 'x' has dtype"),
         (X.rename(replica="timescale"), {}, ValueError, "'x'.*'timescale'.*rename"),
         (X.assign_coords(weight=2.0), {}, ValueError, "'weight'.*rename"),
-        (X.values, {}, TypeError, "wrap an array"),
+        ("run.csv", {}, TypeError, "open_run"),
     ],
 )
 def test_a_wrong_call_names_its_cause(data, options, error, message):

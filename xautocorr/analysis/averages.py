@@ -17,7 +17,12 @@ from xautocorr.inputs.containers import (
     gather_arrays,
     gather_datasets,
 )
-from xautocorr.inputs.options import ANY_AVERAGING, Options, per_variable, takes_options
+from xautocorr.inputs.options import (
+    ANY_AVERAGING,
+    Options,
+    per_variable,
+    same_container,
+)
 from xautocorr.inputs.selection import Selection, select
 from xautocorr.inputs.warning import option
 from xautocorr.joint.jointly import JOINTLY, Joint, joint_results
@@ -50,19 +55,24 @@ def summary(
     ----------
     data
         The samples. Of a Dataset or DataTree, every numeric variable that has `dim` is
-        analysed. The result is lazy if they are in a dask array.
+        analysed. The result is lazy if they are in a dask array. A plain array, a list
+        or a Series counts as a DataArray. A DataFrame, a structured array or a dict of
+        arrays counts as a Dataset; the rows of a table are its steps.
     dim
-        The dimension of the steps; optional if there is no other to choose.
+        The dimension of the steps; optional if there is no other to choose. For a plain
+        array it is the number of an axis, and for a table a column or an index level.
     replica_dim
-        One or several dimensions of independent chains, to pool into one result.
+        One or several dimensions of independent chains, to pool into one result. Plain
+        data gives them like `dim`.
     discard
         Samples to drop from the start of each chain, or "auto" for its `burn_in`.
     skipna
         Whether NaN marks a missing sample. Otherwise it makes the result NaN.
     weights
         Multiplicities or importance weights: an array along `dim`, the name of a
-        variable or coordinate, or a Dataset with those of each variable. The default is
-        the coordinate whose attribute `xautocorr_role` is "weights"; False ignores it.
+        variable, coordinate or column, or a Dataset with those of each variable. The
+        default is the coordinate whose attribute `xautocorr_role` is "weights"; False
+        ignores it.
     sign
         Signs or phases s, given like `weights`. The average is then ⟨x s⟩/⟨s⟩. The
         default is the coordinate whose attribute `xautocorr_role` is "sign".
@@ -90,6 +100,10 @@ def summary(
     >>> result = chain.autocorr.summary("step")
     >>> round(float(result.tau_int)), int(result.status)
     (19, 0)
+    >>> chains = np.random.default_rng(0).normal(size=(4, 10_000))
+    >>> result = xautocorr.summary(chains, dim=1, replica_dim=0)
+    >>> f"{result.average:.2f} ± {result.std_error:.3f}"
+    '0.00 ± 0.005'
     """
     if estimates_in(data):
         refuse_for_estimates("summary", options, dim=dim, joint=joint or None)
@@ -187,7 +201,7 @@ def modes(
     return _reported(MODES, _select(data, dim, options))
 
 
-@takes_options
+@same_container
 def tau_int(
     data: Same,
     dim: Hashable = None,

@@ -14,7 +14,7 @@ from xautocorr.engine.reducers import Moments
 from xautocorr.engine.reduction import reduce_steps
 from xautocorr.inputs import cuts
 from xautocorr.inputs.containers import Same, gather_arrays
-from xautocorr.inputs.options import ANY_AVERAGING, Options, count, takes_options
+from xautocorr.inputs.options import ANY_AVERAGING, Options, count, same_container
 from xautocorr.inputs.selection import Chains, select
 from xautocorr.log_binning import segments
 from xautocorr.log_binning.chain_sums import Averaging
@@ -22,7 +22,7 @@ from xautocorr.log_binning.samples import as_float, on_unit_circle
 from xautocorr.results.labelling import as_array, attrs_of, check_free
 
 
-@takes_options
+@same_container
 def bin_averages(
     data: Same,
     dim: Hashable = None,

@@ -1,23 +1,35 @@
 """The autocorrelation function that a spectrum implies."""
 
+from typing import Any, overload
+
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from xautocorr.analysis.averages import spectrum
+from xautocorr.inputs.plain.conversion import Plain, is_plain
+from xautocorr.results.dataframes import leaves
 from xautocorr.results.labelling import attrs_of
 from xautocorr.spectra.curves import mode_curves
 from xautocorr.variables import AUTOCORRELATION, LAG
 
 
-def autocorrelation(result: xr.Dataset, lags: ArrayLike) -> xr.DataArray:
+@overload
+def autocorrelation(result: xr.Dataset, lags: ArrayLike) -> xr.DataArray: ...
+@overload
+def autocorrelation(result: Plain, lags: ArrayLike, **options: Any) -> Any: ...
+def autocorrelation(result: Any, lags: ArrayLike, **options: Any) -> Any:
     """The autocorrelation function that a spectrum implies.
 
     Parameters
     ----------
     result
-        The result of `spectrum` for one variable.
+        The result of `spectrum` for one variable; or plain samples, such as a numpy
+        array. A table of samples gives a Dataset.
     lags
         Whole numbers of samples, which become the dimension `lag`.
+    **options
+        For plain samples, the keywords of `spectrum`.
 
     Examples
     --------
@@ -25,6 +37,13 @@ def autocorrelation(result: xr.Dataset, lags: ArrayLike) -> xr.DataArray:
     >>> xautocorr.autocorrelation(chain.autocorr.spectrum(), [0, 1, 2]).values.round(2)
     array([1.  , 0.9 , 0.81])
     """
+    if is_plain(result):
+        result = spectrum(result, **options)
+        if isinstance(result, xr.DataTree):
+            spectra = leaves(result).items()
+            return xr.Dataset({name: autocorrelation(x, lags) for name, x in spectra})
+    elif options:
+        raise TypeError(f"a spectrum takes no {min(options)}; pass it to spectrum()")
     if not isinstance(result, xr.Dataset) or "weight_alternating" not in result:
         raise TypeError("expected the result of spectrum() for one variable")
     if "lag" in result.dims or "lag" in result.coords:

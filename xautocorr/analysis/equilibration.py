@@ -7,12 +7,12 @@ from typing import Unpack
 from xautocorr import variables
 from xautocorr.inputs import cuts
 from xautocorr.inputs.containers import Same, gather_arrays
-from xautocorr.inputs.options import ANY_AVERAGING, Options, takes_options
+from xautocorr.inputs.options import ANY_AVERAGING, Options, same_container
 from xautocorr.inputs.selection import select
 from xautocorr.results.labelling import as_array
 
 
-@takes_options
+@same_container
 def burn_in(
     data: Same,
     dim: Hashable = None,

@@ -12,7 +12,7 @@ from xautocorr.compiling.compiled import Floats, Integers
 from xautocorr.inputs.chain_labels import Meta
 from xautocorr.inputs.containers import Key, Same
 from xautocorr.inputs.cuts import cuts_of
-from xautocorr.inputs.options import Options, takes_options
+from xautocorr.inputs.options import Options, same_container
 from xautocorr.inputs.selection import Chains, select
 from xautocorr.results.advice import warn_if_flagged
 from xautocorr.results.dataframes import computed_together
@@ -27,7 +27,7 @@ _LEFT = 0.25
 _PER_OCTAVE = 16
 
 
-@takes_options
+@same_container
 def thin(
     data: Same,
     dim: Hashable = None,

@@ -31,12 +31,12 @@ def _is_estimates(array: xr.DataArray) -> bool:
 
 def require_estimates(data: Data, call: str) -> tuple[Kind, dict[Key, xr.DataArray]]:
     """Return the estimates in a container, which must hold some."""
-    kind, arrays = split(data)
+    kind, arrays = split(data if isinstance(data, Data) else xr.Dataset())
     found = {key: array for key, array in arrays.items() if _is_estimates(array)}
     if not found:
         raise TypeError(
             f"{call} works on estimates; make them of samples with "
-            ".autocorr.estimate(dim), or of numbers with xautocorr.external"
+            "xautocorr.estimate, or of numbers with xautocorr.external"
         )
     return kind, found
 

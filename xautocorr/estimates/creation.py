@@ -8,13 +8,13 @@ from xautocorr.estimates import from_state
 from xautocorr.inputs import cuts
 from xautocorr.inputs.chain_labels import Dims
 from xautocorr.inputs.containers import Same
-from xautocorr.inputs.options import ANY_AVERAGING, Options, takes_options
+from xautocorr.inputs.options import ANY_AVERAGING, Options, same_container
 from xautocorr.inputs.selection import select
 from xautocorr.states.batches import reduced_in_batches
 from xautocorr.states.variable_state import VariableState
 
 
-@takes_options
+@same_container
 def estimate(
     data: Same,
     dim: Hashable = None,

@@ -42,8 +42,10 @@ def split(data: Data) -> tuple[Kind, dict[Key, xr.DataArray]]:
             for name, array in items_of(node)
         }
     raise TypeError(
-        f"expected a DataArray, Dataset or DataTree, not {type(data).__name__}; "
-        "wrap an array as xarray.DataArray(samples, dims=[...])"
+        f"expected samples or estimates, not {type(data).__name__}. Samples are an "
+        "array, a list, a table or one of xarray's containers, and open_run reads them "
+        "from a file. A State has its results as methods, and estimate() makes "
+        "estimates"
     )
 
 

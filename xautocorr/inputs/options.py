@@ -20,12 +20,12 @@ from typing import (
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from xautocorr.inputs.chain_labels import Dims, Discard
-from xautocorr.inputs.containers import Data, Several
+from xautocorr.inputs.containers import Data, Same, Several
+from xautocorr.inputs.plain.conversion import Plain, is_plain, with_labels
 
-Weights: TypeAlias = Data | NDArray[Any] | Hashable | Literal[False] | None
+Weights: TypeAlias = Data | Plain | Hashable | Literal[False] | None
 Period: TypeAlias = float | Mapping[Any, float | None] | Literal[False] | None
 # The options that only some calls can honour. With "phases", the weights themselves may
 # be negative or complex, and with "joint", the variables of a node are made fit to be
@@ -85,6 +85,22 @@ def takes_options(call: Call) -> Call:
     return cast(Call, checked)
 
 
+def takes_samples(call: Call) -> Call:
+    """Apply `takes_options`, and label plain `data` before the call sees it."""
+    labelled_call = takes_options(call)
+    signature = inspect.signature(labelled_call)
+
+    @functools.wraps(labelled_call)
+    def labelling(*args: Any, **keywords: Any) -> Any:
+        if not is_plain(args[0] if args else keywords.get("data")):
+            return labelled_call(*args, **keywords)
+        arguments = dict(**signature.bind_partial(*args).arguments, **keywords)
+        compares_variables = "between" in signature.parameters
+        return labelled_call(**with_labels(arguments, compares_variables))
+
+    return cast(Call, labelling)
+
+
 class PerVariable(Protocol[Arguments]):
     """A call that gives a Dataset, or for several variables a tree of them."""
 
@@ -96,13 +112,37 @@ class PerVariable(Protocol[Arguments]):
     def __call__(
         self, data: Several, *args: Arguments.args, **kwargs: Arguments.kwargs
     ) -> xr.DataTree: ...
+    @overload
+    def __call__(
+        self, data: Plain, *args: Arguments.args, **kwargs: Arguments.kwargs
+    ) -> Any: ...
 
 
 def per_variable(
     call: Callable[Concatenate[Data, Arguments], Any],
 ) -> PerVariable[Arguments]:
-    """`takes_options`, for such a call."""
-    return cast(PerVariable[Arguments], takes_options(call))
+    """Apply `takes_samples`, and give the call the type `PerVariable`."""
+    return cast(PerVariable[Arguments], takes_samples(call))
+
+
+class SameContainer(Protocol[Arguments]):
+    """A call that returns the kind of container that it is given."""
+
+    @overload
+    def __call__(
+        self, data: Same, *args: Arguments.args, **kwargs: Arguments.kwargs
+    ) -> Same: ...
+    @overload
+    def __call__(
+        self, data: Plain, *args: Arguments.args, **kwargs: Arguments.kwargs
+    ) -> Any: ...
+
+
+def same_container(
+    call: Callable[Concatenate[Any, Arguments], Any],
+) -> SameContainer[Arguments]:
+    """Apply `takes_samples`, and give the call the type `SameContainer`."""
+    return cast(SameContainer[Arguments], takes_samples(call))
 
 
 def count(name: str, value: object, least: int = 0) -> int:

@@ -73,7 +73,8 @@ def require_times(metas: Mapping[Key, Meta]) -> None:
         raise ValueError(
             f"an integral needs the times of two or more samples, and {key} has none. "
             f"Assign them to the dimension of the steps, {_ASSIGN}; or use swap_dims "
-            "if another coordinate has them. A state needs them when it is made, and "
+            "if another coordinate has them. For a plain array, pass pd.Series(x, "
+            "index=dt * np.arange(len(x))). A state needs them when it is made, and "
             "an Accumulator in the blocks that extend() gets"
         )
     for key, meta in metas.items():

@@ -19,9 +19,10 @@ from xautocorr.engine.mapping import Axes, concatenated, field, map_series, regr
 from xautocorr.engine.reduction import reduce_steps
 from xautocorr.engine.source import Array, broadcast, mapped, stacked, transposed
 from xautocorr.inputs.chain_labels import Meta, as_tuple
-from xautocorr.inputs.containers import Data, Key, Kind, gather_nodes, split
+from xautocorr.inputs.containers import Key, Kind, gather_nodes, split
 from xautocorr.inputs.cuts import after_burn_in
-from xautocorr.inputs.options import ANY_AVERAGING, Honours, Options, takes_options
+from xautocorr.inputs.options import ANY_AVERAGING, Honours, Options, takes_samples
+from xautocorr.inputs.plain.conversion import Plain
 from xautocorr.inputs.selection import Chains, Selection, select, step_dim
 from xautocorr.inputs.warning import option, warn, warn_of_results
 from xautocorr.joint import joint_records
@@ -136,9 +137,17 @@ def slowest_combination(
     between: Hashable = ...,
     **options: Unpack[Options],
 ) -> xr.DataTree: ...
-@takes_options
+@overload
 def slowest_combination(
-    data: Data,
+    data: Plain,
+    dim: Hashable = ...,
+    *,
+    between: Hashable = ...,
+    **options: Unpack[Options],
+) -> Any: ...
+@takes_samples
+def slowest_combination(
+    data: Any,
     dim: Hashable = None,
     *,
     between: Hashable = None,

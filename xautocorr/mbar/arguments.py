@@ -52,7 +52,9 @@ def windows_of(
     if not isinstance(data, xr.DataArray):
         raise TypeError(
             f"multistate takes the reduced potentials as a DataArray, not a "
-            f"{type(data).__name__}; other variables go in observables="
+            f"{type(data).__name__}. Label an array as xarray.DataArray(u, dims=("
+            "'sampled', 'evaluated', 'step')), in the order of its axes; other "
+            "variables go in observables="
         )
     labels, own = _matched(data, sampled, evaluated)
     pooled = as_tuple(options.get("replica_dim"))

@@ -10,8 +10,8 @@ import xarray as xr
 from xautocorr.analysis.averages import spectrum, spectrum_and_modes
 from xautocorr.checks.records import Method
 from xautocorr.estimates.bundles import estimates_in, refuse_for_estimates
-from xautocorr.inputs.containers import Data
-from xautocorr.inputs.options import DEFAULTS, takes_options
+from xautocorr.inputs.options import DEFAULTS, takes_samples
+from xautocorr.inputs.plain.conversion import Plain, is_plain
 from xautocorr.inputs.warning import option
 from xautocorr.plotting import panels
 from xautocorr.plotting.error_bar_plot import plot_estimates
@@ -32,7 +32,7 @@ _PANELS = {"binning": panels.binning, "spectrum": panels.spectrum}
 
 
 def plot(
-    result: xr.Dataset | xr.DataTree,
+    result: xr.Dataset | xr.DataTree | Plain,
     *,
     hue: Hashable = None,
     col: Hashable = None,
@@ -40,6 +40,7 @@ def plot(
     panel: Literal["binning", "spectrum"] | None = None,
     ax: "Axes | Sequence[Axes] | None" = None,
     modes: xr.Dataset | xr.DataTree | None = None,
+    **options: Any,
 ) -> "Figure":
     """Draw the result of `spectrum`: the binning curve beside the spectrum.
 
@@ -64,6 +65,9 @@ def plot(
     modes
         The result of `modes` for the same series, to draw over the spectrum with their
         intervals.
+    **options
+        Plain samples, such as a numpy array, may stand in place of the result. These
+        are then the keywords of `spectrum`.
 
     Examples
     --------
@@ -72,6 +76,11 @@ def plot(
     2
     """
     plt = pyplot()
+    if is_plain(result):
+        figure_options = {"hue": hue, "col": col, "heatmap": heatmap, "panel": panel}
+        return plot_samples(result, **figure_options, ax=ax, modes=modes, **options)
+    if options:
+        raise TypeError(f"plot() got an unexpected keyword argument {min(options)!r}")
     if isinstance(result, xr.Dataset) and {"free_energy", "overlap"} <= set(result):
         if any(x is not None for x in (hue, col, heatmap, panel, modes)):
             raise TypeError("the figure of an overlap matrix takes only ax")
@@ -125,9 +134,9 @@ def plot(
     return figure
 
 
-@takes_options
+@takes_samples
 def plot_samples(
-    data: Data, dim: Hashable = None, method: Method = "likelihood", **options: Any
+    data: Any, dim: Hashable = None, method: Method = "likelihood", **options: Any
 ) -> "Figure":
     """Compute `spectrum` and `modes` in one pass, and draw them.
 

@@ -9,7 +9,7 @@ Otherwise the noise that ⟨E²⟩ and ⟨E⟩² share would no longer cancel in
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -21,12 +21,19 @@ from xautocorr.compiling.compiled import Booleans, Floats, Integers
 from xautocorr.estimates.algebra import primaries
 from xautocorr.estimates.algebra.expansion import Expansion, chained, flattened
 from xautocorr.estimates.algebra.origins import ECHOES, MARKS
-from xautocorr.estimates.bundles import Bundle, expansion_of, require_estimates
+from xautocorr.estimates.bundles import (
+    Bundle,
+    expansion_of,
+    refuse_for_estimates,
+    require_estimates,
+)
+from xautocorr.estimates.creation import estimate
 from xautocorr.estimates.errors import error_bars
 from xautocorr.estimates.errors.projections import Projection
 from xautocorr.estimates.errors.same_run import projections
 from xautocorr.formatting import listed
 from xautocorr.inputs.containers import Data, Same
+from xautocorr.inputs.plain.conversion import Plain, is_plain
 from xautocorr.inputs.warning import warn
 from xautocorr.results.advice import Cures, warn_if_flagged
 from xautocorr.solvers.fold_regression import CANCELLED, RELATION, Regression, regress
@@ -69,7 +76,9 @@ class _Controls(NamedTuple):
         )
 
 
-def control_variates(estimates: Same, *controls: Data) -> Same:
+def control_variates(
+    estimates: Same | Plain, *controls: Data | Plain, **options: Any
+) -> Same:
     """The same quantities with smaller errors, from others whose exact value is zero.
 
     The result is flagged `BAD_MODEL` if the run refutes that a control is zero, and a
@@ -84,6 +93,9 @@ def control_variates(estimates: Same, *controls: Data) -> Same:
         temperature less that of the thermostat. A dimension that a control shares with
         an estimate is matched entry by entry. Its other dimensions, and the variables
         of a Dataset, are further controls.
+    **options
+        Plain samples, such as numpy arrays, may stand in place of estimates. They go
+        through `estimate` with these keywords.
 
     Examples
     --------
@@ -92,9 +104,14 @@ def control_variates(estimates: Same, *controls: Data) -> Same:
     >>> f"{a.y:s} {xautocorr.control_variates(a.y, a.x):s}"
     '1.141(13) 1.1326(30)'
     """
-    arrays = list(require_estimates(estimates, "control_variates")[1].values())
-    bundle = Bundle([estimates])
-    result: Same = bundle.filled(_controlled(bundle.flat, arrays, controls))[0]
+    if not any(map(is_plain, (estimates, *controls))):
+        refuse_for_estimates("control_variates", options)
+    averages, *zeros = (
+        estimate(x, **options) if is_plain(x) else x for x in (estimates, *controls)
+    )
+    arrays = list(require_estimates(averages, "control_variates")[1].values())
+    bundle = Bundle([averages])
+    result: Same = bundle.filled(_controlled(bundle.flat, arrays, zeros))[0]
     return result
 
 

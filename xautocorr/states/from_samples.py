@@ -5,8 +5,9 @@ from typing import Any, Unpack, overload
 
 import xarray as xr
 
-from xautocorr.inputs.containers import Data, Several
-from xautocorr.inputs.options import ANY_AVERAGING, Options, count, takes_options
+from xautocorr.inputs.containers import Several
+from xautocorr.inputs.options import ANY_AVERAGING, Options, count, takes_samples
+from xautocorr.inputs.plain.conversion import Plain
 from xautocorr.inputs.selection import Selection, select
 from xautocorr.log_binning.layout import MAX_POSITION
 from xautocorr.states.batches import reduced_in_batches
@@ -35,9 +36,19 @@ def state(
     n_bins: int | None = ...,
     **options: Unpack[Options],
 ) -> State[xr.DataTree]: ...
-@takes_options
+@overload
 def state(
-    data: Data,
+    data: Plain,
+    dim: Hashable = ...,
+    offset: int = ...,
+    resume: State[Any] | None = ...,
+    *,
+    n_bins: int | None = ...,
+    **options: Unpack[Options],
+) -> State[Any]: ...
+@takes_samples
+def state(
+    data: Any,
     dim: Hashable = None,
     offset: int = 0,
     resume: State[Any] | None = None,

@@ -12,7 +12,8 @@ from xautocorr.inputs.bookkeeping import (
 )
 from xautocorr.inputs.chain_labels import as_tuple
 from xautocorr.inputs.containers import Data, Key, split
-from xautocorr.inputs.options import ANY_AVERAGING, Options, takes_options
+from xautocorr.inputs.options import ANY_AVERAGING, Options, takes_samples
+from xautocorr.inputs.plain.conversion import Plain
 from xautocorr.inputs.selection import Selection, select
 from xautocorr.states.batches import computed
 from xautocorr.states.from_samples import state_without_bins
@@ -26,9 +27,9 @@ from xautocorr.verdicts.odd_one_out import odd_one_out
 from xautocorr.verdicts.series_table import series_table
 
 
-@takes_options
+@takes_samples
 def check(
-    data: Data | State[Any],
+    data: Data | Plain | State[Any],
     dim: Hashable = None,
     *,
     precision: Precision = None,
@@ -79,7 +80,7 @@ def _pooled(variable: VariableState) -> VariableState:
     return replace(variable, meta=replace(meta, pooled=pooled))
 
 
-def _selected(data: Data, dim: Hashable, options: Options) -> Selection:
+def _selected(data: Any, dim: Hashable, options: Options) -> Selection:
     if options.get("replica_dim") is None:
         dims = {d for array in split(data)[1].values() for d in array.dims} - {dim}
         options = options | Options(replica_dim=[d for d in CHAIN_DIMS if d in dims])

@@ -23,7 +23,7 @@ from xautocorr.estimates.readouts import covariance_matrices, results_of
 from xautocorr.inputs import cuts
 from xautocorr.inputs.chain_labels import Meta, as_tuple
 from xautocorr.inputs.containers import Key, Same, gather_arrays, split
-from xautocorr.inputs.options import ANY_AVERAGING, Options, takes_options
+from xautocorr.inputs.options import ANY_AVERAGING, Options, same_container
 from xautocorr.inputs.selection import Chains, select
 from xautocorr.results.advice import warn_if_flagged
 from xautocorr.results.labelling import as_array, check_free
@@ -44,7 +44,7 @@ _CURES = {
 }
 
 
-@takes_options
+@same_container
 def covariance(
     data: Same,
     dim: Hashable = None,

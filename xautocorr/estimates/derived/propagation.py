@@ -22,7 +22,7 @@ from xautocorr.estimates.readouts import RESAMPLE
 from xautocorr.inputs import cuts
 from xautocorr.inputs.chain_labels import Dims, Meta, as_tuple
 from xautocorr.inputs.containers import Key, gather_nodes, split
-from xautocorr.inputs.options import ANY_AVERAGING, Options, takes_options
+from xautocorr.inputs.options import ANY_AVERAGING, Options, same_container
 from xautocorr.inputs.selection import Chains, select
 from xautocorr.log_binning.bin_sums import Numbers
 from xautocorr.results.advice import warn_if_flagged
@@ -42,7 +42,7 @@ _ROUNDING = 1e-13
 Function = Callable[[xr.Dataset], xr.DataArray]
 
 
-@takes_options
+@same_container
 def propagate(
     data: Tabular,
     func: Function,
@@ -83,7 +83,8 @@ def propagate(
     """
     if isinstance(data, xr.DataArray):
         raise TypeError(
-            "propagate works on a Dataset; call .to_dataset(name=...) first"
+            "propagate needs named variables; pass {'x': samples}, a DataFrame or a "
+            "Dataset, which .to_dataset(name=...) makes"
         )
     if not callable(func):
         raise TypeError(f"func must be a function of a Dataset, not {func!r}")

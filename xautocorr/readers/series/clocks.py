@@ -9,14 +9,10 @@ import xarray as xr
 
 from xautocorr.compiling.compiled import Booleans, Floats, Integers
 from xautocorr.formatting import listed
+from xautocorr.inputs.plain.column_roles import clock_attrs, is_even, name_and_units
 from xautocorr.inputs.warning import option
 from xautocorr.readers.series.reading import Reading, counted
-from xautocorr.readers.series.tables import (
-    clock_attrs,
-    is_even,
-    is_rounded,
-    name_and_units,
-)
+from xautocorr.readers.series.tables import is_rounded
 
 # A clock runs on from row to row if it rises by at most this many of its long ticks.
 _SLACK = 1.5

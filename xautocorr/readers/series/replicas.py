@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import re
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -14,6 +13,7 @@ from xautocorr.engine import patchwork
 from xautocorr.inputs import padding
 from xautocorr.inputs.bookkeeping import CHAIN_DIMS
 from xautocorr.inputs.chain_labels import coords_without
+from xautocorr.inputs.plain.column_roles import CHAIN_COLUMN
 from xautocorr.inputs.spacing import spacing_attrs
 from xautocorr.inputs.warning import naming, option, warn
 from xautocorr.inputs.weighting import ROLE
@@ -26,11 +26,6 @@ _SAME_SPACING = 0.01
 _CHAINS = "\0"
 # Coordinates in which replicas may differ.
 LABELS = (*CHAIN_DIMS, "seed", "run", "file", *padding.COORDS)
-# Names of a column that says which chain a row is of.
-CHAIN_COLUMN = re.compile(
-    r"\.?(chain|replica|replicate|walker|rank)[_. ]*(id|index|no|number)?",
-    re.IGNORECASE,
-)
 
 
 def chain_label(nodes: Nodes) -> frozenset[object]:

@@ -9,14 +9,16 @@ import xarray as xr
 
 from xautocorr.formatting import listed
 from xautocorr.inputs.containers import Key
+from xautocorr.inputs.plain.column_roles import (
+    BIAS,
+    LOG_WEIGHTS,
+    WEIGHTS,
+    name_and_units,
+)
 from xautocorr.inputs.warning import option
 from xautocorr.inputs.weighting import ROLE, WEIGHING
 from xautocorr.readers.series.reading import Nodes, Reading
-from xautocorr.readers.series.tables import name_and_units
 
-_WEIGHTS = re.compile(r"(block|sample|importance)?[_. ]?(weights?|wt|mult(iplicity)?)")
-_LOG_WEIGHTS = re.compile(r"[_.]?(log|ln)[_. ]?(w|wt|weights?)")
-_BIAS = re.compile(r".*\.rbias|(opes|metad|pbmetad)\w*\.bias")
 _SIGN = re.compile(r"sign|sgn")
 # Logarithms are shifted by a multiple of this, so that their exponentials fit a float
 # and keep their scale as a run grows.
@@ -88,7 +90,7 @@ def _refuse_if_like_weights(run: xr.Dataset, sign: WeightsName) -> None:
     """Nothing says whether such a column is meant to weigh the others."""
     for name, column in run.data_vars.variables.items() if len(run) > 1 else ():
         text = name_and_units(str(name))[0]
-        patterns = _BIAS, _LOG_WEIGHTS, _WEIGHTS
+        patterns = BIAS, LOG_WEIGHTS, WEIGHTS
         if name == sign or not (
             name == "column_1" or any(x.fullmatch(text) for x in patterns)
         ):
@@ -96,13 +98,13 @@ def _refuse_if_like_weights(run: xr.Dataset, sign: WeightsName) -> None:
         values = head_of(column)
         if not values.size or (is_judged_whole(column) and (values == values[0]).all()):
             continue
-        if _BIAS.fullmatch(text):
+        if BIAS.fullmatch(text):
             what = "a bias"
             cure = (
                 "open it in Python with weights=False, and analyse it with "
                 f"weights=np.exp(run[{name!r}] / kT)"
             )
-        elif _LOG_WEIGHTS.fullmatch(text):
+        elif LOG_WEIGHTS.fullmatch(text):
             what = "logarithms of weights"
             cure = f"pass {option('log_weights', str(name))}"
         elif name != "column_1" or _are_multiplicities(values):
@@ -134,7 +136,7 @@ def with_labels_as_variables(nodes: Nodes) -> Nodes:
             texts = index if index.dtype.kind in "OTU" else ()
             labels = [name_and_units(str(text))[0] for text in texts]
             if any(
-                x.fullmatch(k) for x in (_WEIGHTS, _LOG_WEIGHTS, _SIGN) for k in labels
+                x.fullmatch(k) for x in (WEIGHTS, LOG_WEIGHTS, _SIGN) for k in labels
             ):
                 spread[path] = next(iter(run.values())).to_dataset(dim)
     return spread

@@ -1,12 +1,12 @@
 """Columns that are the sign of a quantum Monte Carlo run."""
 
-import re
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xautocorr.inputs.containers import Key
+from xautocorr.inputs.plain.column_roles import SIGN_WORD
 from xautocorr.inputs.warning import option
 from xautocorr.inputs.weighting import AVERAGE_ROLE, ROLE, ZERO_SIGN
 from xautocorr.readers.series.reading import Nodes, Reading
@@ -22,10 +22,6 @@ from xautocorr.readers.series.roles import (
 AVERAGE_NAME = "average_sign"
 # The attribute by which a reader says that the other columns are multiplied by a sign.
 TIMES_SIGN = "xautocorr_times_sign"
-# A word in the name or the path of a column that may be a sign.
-_NAME = re.compile(
-    r"(?<![a-z])(avg?|mean)?(sign|sgn|phase)s?(?![a-z])|Sign(?![a-z])|SIGN|Phase"
-)
 
 
 def with_sign(
@@ -84,7 +80,7 @@ def likely_sign(nodes: Nodes) -> str | None:
         named = {
             Key(path, name).path: column
             for name, column in run.data_vars.variables.items()
-            if _NAME.search(f"{path}/{name}") and column.dtype.kind in "iufc"
+            if SIGN_WORD.search(f"{path}/{name}") and column.dtype.kind in "iufc"
         }
         # A longer name may be that of a product with the sign.
         for name in sorted(named, key=len):

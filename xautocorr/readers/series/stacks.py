@@ -9,14 +9,14 @@ import numpy as np
 import xarray as xr
 
 from xautocorr.formatting import listed
+from xautocorr.inputs.plain.column_roles import CHAIN_COLUMN, clock_attrs
 from xautocorr.inputs.warning import option
 from xautocorr.readers.series.reading import ROWS_A_STEP, Nodes, Reading, counted
-from xautocorr.readers.series.replicas import CHAIN_COLUMN, LABELS, side_by_side
+from xautocorr.readers.series.replicas import LABELS, side_by_side
 from xautocorr.readers.series.restarts import series_in
 from xautocorr.readers.series.tables import (
     HEAD,
     Table,
-    clock_attrs,
     is_step_name,
     to_dataset,
     with_clocks,

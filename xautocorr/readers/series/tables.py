@@ -10,30 +10,15 @@ import xarray as xr
 
 from xautocorr.compiling.compiled import Booleans, Floats
 from xautocorr.formatting import listed
+from xautocorr.inputs.plain.column_roles import (
+    STEP_NAMES,
+    clock_attrs,
+    is_even,
+    name_and_units,
+)
 from xautocorr.inputs.weighting import ROLE
 from xautocorr.readers.series.reading import MAX_INDEX, Reading
 
-# Names of the column that counts the steps, the likeliest first.
-_STEP_NAMES = [
-    "step",
-    "steps",
-    "timestep",
-    "sweep",
-    "iteration",
-    "iter",
-    "draw",
-    "cycle",
-    "frame",
-    "block",
-    "sample",
-    "configuration",
-    "config",
-    "conf",
-    "cfg",
-    "index",
-    "time",
-    "t",
-]
 _OTHER_CLOCKS = re.compile(r"cpu|nstep|elaps(ed)?( time)?|elaplong|progress|wall.?time")
 # Rows by which a column is judged, where not all are in memory.
 HEAD = 2**18
@@ -121,7 +106,7 @@ def with_clocks(run: xr.Dataset, reading: Reading) -> xr.Dataset:
 
 
 def is_step_name(name: str) -> bool:
-    return name_and_units(name)[0] in _STEP_NAMES
+    return name_and_units(name)[0] in STEP_NAMES
 
 
 def is_other_clock(name: str) -> bool:
@@ -152,46 +137,24 @@ def _steps(table: Table, k: int) -> xr.Variable:
     return xr.Variable("step", values, clock_attrs(name) | table.attrs.get(name, {}))
 
 
-def clock_attrs(name: str) -> dict[str, str]:
-    """What remembers the column that the labels of the steps came from."""
-    attrs = {"long_name": name, "units": name_and_units(name)[1]}
-    return {key: text for key, text in attrs.items() if text}
-
-
-def name_and_units(name: str) -> tuple[str, str | None]:
-    # East Asian keyboards type wide brackets.
-    name = name.replace("（", "(").replace("）", ")")
-    opening = re.search(r"[(\[]", name)
-    if opening and name.endswith((")", "]")):
-        return name[: opening.start()].rstrip().lower(), name[opening.end() : -1]
-    return name.rstrip().lower(), None
-
-
 def _step_rank(table: Table, k: int) -> int | None:
     """The rank of a column as a counter of steps, the lowest best; or None."""
     name = name_and_units(table.names[k])[0]
     if table.names[k] == table.clock:
         return -1
-    if len(table.names) == 1 or (k > 0 and name not in _STEP_NAMES):
+    if len(table.names) == 1 or (k > 0 and name not in STEP_NAMES):
         return None
     if name == "step":
         return 0
     values = table.values[k]
     values = values if isinstance(values, np.ndarray) else _head(values)
     rises = np.diff(values[np.isfinite(values)])
-    if name in _STEP_NAMES:
+    if name in STEP_NAMES:
         # Restarts go back now and then. A temperature or a timing does all the time.
         moves = max(int(np.count_nonzero(rises)), len(rises) / _COARSEST)
-        return _STEP_NAMES.index(name) if (rises > 0).sum() >= 0.75 * moves else None
+        return STEP_NAMES.index(name) if (rises > 0).sum() >= 0.75 * moves else None
     is_clock = len(rises) > 1 and (is_even(rises) or is_rounded(rises))
-    return len(_STEP_NAMES) if is_clock else None
-
-
-def is_even(rises: Floats) -> bool:
-    """Whether nearly all are the same, and positive."""
-    if (rises > 0).mean() <= 0.9:
-        return False
-    return bool(np.isclose(rises, np.median(rises), rtol=0.02, atol=0).mean() > 0.9)
+    return len(STEP_NAMES) if is_clock else None
 
 
 def is_rounded(rises: Floats) -> bool:

@@ -1,0 +1,1 @@
+"""Plain data, such as numpy arrays and pandas tables, is given labels here."""

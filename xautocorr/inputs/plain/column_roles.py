@@ -1,0 +1,68 @@
+"""How the columns of a table show that they hold steps, chains, weights or a sign.
+
+Tables in files and DataFrames share these rules.
+"""
+
+import re
+
+import numpy as np
+
+from xautocorr.compiling.compiled import Floats
+
+# Names of the column that counts the steps, the likeliest first.
+STEP_NAMES = [
+    "step",
+    "steps",
+    "timestep",
+    "sweep",
+    "iteration",
+    "iter",
+    "draw",
+    "cycle",
+    "frame",
+    "block",
+    "sample",
+    "configuration",
+    "config",
+    "conf",
+    "cfg",
+    "index",
+    "time",
+    "t",
+]
+# Names of a column that says which chain a row belongs to.
+CHAIN_COLUMN = re.compile(
+    r"\.?(chain|replica|replicate|walker|rank)[_. ]*(id|index|no|number)?",
+    re.IGNORECASE,
+)
+# Lower-case names of columns with weights, their logarithms, or a bias potential.
+WEIGHTS = re.compile(r"(block|sample|importance)?[_. ]?(weights?|wt|mult(iplicity)?)")
+LOG_WEIGHTS = re.compile(r"[_.]?(log|ln)[_. ]?(w|wt|weights?)")
+BIAS = re.compile(r".*\.rbias|(opes|metad|pbmetad)\w*\.bias")
+# A word in the name or the path of a column that may be a sign.
+SIGN_WORD = re.compile(
+    r"(?<![a-z])(avg?|mean)?(sign|sgn|phase)s?(?![a-z])|Sign(?![a-z])|SIGN|Phase"
+)
+
+
+def name_and_units(name: str) -> tuple[str, str | None]:
+    """Split a heading such as "Time (ps)" into its lower-case name and its units."""
+    # East Asian keyboards type wide brackets.
+    name = name.replace("（", "(").replace("）", ")")
+    opening = re.search(r"[(\[]", name)
+    if opening and name.endswith((")", "]")):
+        return name[: opening.start()].rstrip().lower(), name[opening.end() : -1]
+    return name.rstrip().lower(), None
+
+
+def clock_attrs(name: str) -> dict[str, str]:
+    """Return the attributes that record which column the step labels came from."""
+    attrs = {"long_name": name, "units": name_and_units(name)[1]}
+    return {key: text for key, text in attrs.items() if text}
+
+
+def is_even(rises: Floats) -> bool:
+    """Return whether nearly all differences between rows are equal and positive."""
+    if (rises > 0).mean() <= 0.9:
+        return False
+    return bool(np.isclose(rises, np.median(rises), rtol=0.02, atol=0).mean() > 0.9)
