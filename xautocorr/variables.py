@@ -4,7 +4,7 @@ A result's place in its group is its place in a Dataset and among the csv column
 ones go last.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -385,6 +385,30 @@ RANKS = (
     ),
     STATUS,
 )
+RANK_COLUMNS = (
+    *RANKS[:-1],
+    STATUS._replace(name="ranks_status", meaning="The flags of those two sample sizes"),
+)
+_STD_DEV = Variable(
+    "std_dev", "standard deviation of the samples", "{}", "The root of `variance`"
+)
+
+
+def quantile_columns(level: float) -> Group:
+    """Return the value, error and status that a summary has for one quantile."""
+    meaning = "Each quantile, such as this median, with its own error and flags"
+    value = Variable(f"q{level}", f"quantile {level}", "{}", meaning)
+    return value, _error(value), STATUS._replace(name=f"q{level}_status", meaning="")
+
+
+def rank_columns(levels: Sequence[float], ranks: bool) -> Group:
+    """Return the results that `quantiles` and `ranks` add to a summary."""
+    of_quantiles = (x for level in levels for x in quantile_columns(level))
+    return (*of_quantiles, *(RANK_COLUMNS if ranks else ()), _STD_DEV)
+
+
+# The manual shows these as an example.
+WITH_RANKS = rank_columns([0.5], True)
 
 _VALUE = Variable(
     "value", "estimate", "{}", "The function of the averages, and its error", "samples"

@@ -4,9 +4,13 @@ from collections.abc import Hashable
 from typing import Any, Unpack
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
 from xautocorr import variables
+from xautocorr.analysis import rank_columns
 from xautocorr.checks.records import Method
+from xautocorr.compiling.compiled import Floats
 from xautocorr.engine.mapping import field
 from xautocorr.estimates.bundles import estimates_in, refuse_for_estimates
 from xautocorr.estimates.readouts import summary_of
@@ -24,8 +28,9 @@ from xautocorr.inputs.options import (
     same_container,
 )
 from xautocorr.inputs.selection import Selection, select
-from xautocorr.inputs.warning import option
-from xautocorr.joint.jointly import JOINTLY, Joint, joint_results
+from xautocorr.inputs.warning import option, reporting_later
+from xautocorr.joint.jointly import JOINTLY, Joint, joint_results, warn_if_left_out
+from xautocorr.ranks.quantiles import probabilities
 from xautocorr.results.advice import warn_if_flagged
 from xautocorr.results.labelling import as_array, check_free
 from xautocorr.states.from_samples import state_without_bins
@@ -36,9 +41,10 @@ from xautocorr.states.report import (
     Report,
     in_batches,
     plot_report,
+    publish_in_batches,
     spectrum_report,
 )
-from xautocorr.states.state import reported, variables_of
+from xautocorr.states.state import Analysable, reported, variables_of
 
 
 @per_variable
@@ -47,6 +53,8 @@ def summary(
     dim: Hashable = None,
     *,
     joint: Joint = False,
+    quantiles: ArrayLike | None = None,
+    ranks: bool = False,
     **options: Unpack[Options],
 ) -> Any:
     """The average of each series, with an error bar that counts autocorrelation.
@@ -84,6 +92,14 @@ def summary(
         Let the observables of one chain show each other's slow modes: True for the
         variables of a Dataset, or the dimension that they lie along. It reads the
         samples a second time, and adds `left_out` to the results.
+    quantiles
+        Probabilities whose `quantile` to add, such as 0.5 as `q0.5`, `q0.5_error` and
+        `q0.5_status`. This reads the samples up to three more times.
+    ranks
+        Whether to add the `rank_diagnostics`, with their flags as `ranks_status`. This
+        too reads the samples up to three more times, and takes only boolean weights.
+        With either option the result also has `std_dev`, and `to_table` gives a table
+        like that of Stan or ArviZ.
 
     Returns
     -------
@@ -105,13 +121,31 @@ def summary(
     >>> f"{result.average:.2f} ± {result.std_error:.3f}"
     '0.00 ± 0.005'
     """
+    if isinstance(data, Analysable):
+        raise TypeError(
+            "a state has its own method, .summary(). It keeps only sums, so quantiles "
+            "and ranks need the samples"
+        )
     if estimates_in(data):
-        refuse_for_estimates("summary", options, dim=dim, joint=joint or None)
+        others = {
+            "joint": joint or None,
+            "quantiles": quantiles,
+            "ranks": ranks or None,
+        }
+        refuse_for_estimates("summary", options, dim=dim, **others)
         return summary_of(data)
     if _is_given(joint):
         selection = select(data, dim, options, option("joint"), JOINTLY)
+    else:
+        selection = _select(data, dim, options)
+    levels = np.zeros(0)
+    if quantiles is not None and np.size(quantiles):
+        levels = pd.unique(probabilities(quantiles, "quantiles").ravel())
+    if len(levels) or ranks:
+        return _summary_with_ranks(selection, joint, levels, ranks)
+    if _is_given(joint):
         return gather_datasets(selection.kind, joint_results(selection, joint)[0])
-    return _reported(SUMMARY, _select(data, dim, options))
+    return _reported(SUMMARY, selection)
 
 
 @per_variable
@@ -246,6 +280,29 @@ def spectrum_and_modes(
 ) -> Any:
     """What a plot draws, from one pass."""
     return _reported(plot_report(method), _select(data, dim, options))
+
+
+def _summary_with_ranks(
+    selection: Selection, joint: Joint, levels: Floats, ranks: bool
+) -> Any:
+    """Summarise with quantiles or ranks, and give one warning for all their flags."""
+    rank_columns.require_order(selection.chains, levels, ranks)
+    with reporting_later():
+        if _is_given(joint):
+            results, cuts = joint_results(selection, joint)
+        else:
+            states = variables_of(state_without_bins(selection))
+            results, cuts = publish_in_batches(SUMMARY.shown, states, SUMMARY.of), {}
+    results = rank_columns.with_rank_columns(
+        results, selection.chains, levels, ranks, cuts
+    )
+    statuses = map(rank_columns.overall_status, results.values())
+    warn_if_flagged(statuses, selection.metas, rank_columns.cures_for(results.values()))
+    if _is_given(joint):
+        warn_if_left_out(
+            {k.path: (x["left_out"], x["status"]) for k, x in results.items()}
+        )
+    return gather_datasets(selection.kind, results)
 
 
 def _select(data: Data, dim: Hashable, options: Options) -> Selection:

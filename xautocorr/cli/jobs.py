@@ -2,30 +2,28 @@
 
 import functools
 import math
-import operator
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xautocorr.analysis import rank_columns
 from xautocorr.cli.kept_state import KeptState
+from xautocorr.compiling.compiled import Floats
 from xautocorr.inputs.bookkeeping import CHAIN_DIMS, is_byproduct
 from xautocorr.inputs.chain_labels import FILE, Discard
 from xautocorr.inputs.containers import Key, gather_datasets, items_of
 from xautocorr.inputs.options import ANY_AVERAGING
 from xautocorr.inputs.selection import Selection, select
 from xautocorr.inputs.warning import option
-from xautocorr.inputs.weighting import weighing_coords
 from xautocorr.joint.jointly import JOINTLY, joint_results, warn_if_left_out
 from xautocorr.joint.suggestion import suggests_joint
-from xautocorr.ranks.quantiles import quantile, rank_diagnostics
 from xautocorr.readers.runs import Run
-from xautocorr.results.advice import OF_QUANTILES, warn_if_flagged
-from xautocorr.results.dataframes import computed_together, leaves
+from xautocorr.results.advice import warn_if_flagged
+from xautocorr.results.dataframes import computed_together
 from xautocorr.solvers.control_variates import OF_CONTROLS
 from xautocorr.states.binning_table import BinningTable
 from xautocorr.states.report import SUMMARY, Report, publish_in_batches
@@ -102,30 +100,18 @@ class Job:
                 return is_hole.index[is_hole]
         return None
 
-    def call(self, function: Callable[..., Any], **options: Any) -> Results:
-        """The results of a function that needs passes of its own, computed together."""
-        results: Results = {}
-        for path, node in self.run.nodes.items():
-            keywords = self.keywords(node) | options
-            if self._joint_cuts:
-                node, keywords["discard"] = self._after_joint_cuts(path, node), 0
-            tree = function(node, dim=self.run.steps, **keywords)
-            by_name = leaves(tree)
-            results |= {Key(path, name): by_name[str(name)] for name in node}
-        return computed_together(results)
-
-    def _after_joint_cuts(self, path: str, node: xr.Dataset) -> xr.Dataset:
-        """Mask the samples that the joint summary did not describe."""
-        steps = self.run.steps
-        chunks = node.unify_chunks().chunksizes.get(steps)
-        length = node.sizes[steps]
-        at = da.arange(length, chunks=(chunks,)) if chunks else np.arange(length)
-        position = xr.Variable((steps,), at)
-        return node.assign(
-            {
-                name: array.where(position >= self._joint_cuts[Key(path, name).path])
-                for name, array in node.items()
-            }
+    def with_rank_columns(
+        self, results: Results, levels: Floats, ranks: bool
+    ) -> Results:
+        """Add the columns of `summary(quantiles=, ranks=)`, computed together."""
+        cuts = {
+            key: self._joint_cuts[key.path]
+            for key in results
+            if key.path in self._joint_cuts
+        }
+        chains = self.selection.chains
+        return computed_together(
+            rank_columns.with_rank_columns(results, chains, levels, ranks, cuts)
         )
 
     def joint_summary(self, between: str | None) -> Results:
@@ -223,18 +209,10 @@ class Job:
 
 def warn_of_flags(results: Results, job: Job) -> None:
     """One warning with the cures. Constant columns are usual, unless all are."""
-    statuses = []
-    cures: dict[Status, str] = {}
-    for leaf in results.values():
-        columns = leaf.variables
-        further = [x.values for k, x in columns.items() if str(k).endswith("_status")]
-        statuses.append(
-            functools.reduce(operator.or_, further, columns["status"].values)
-        )
-        if any((x & Status.HEAVY_TAILS.value).any() for x in further):
-            cures |= OF_QUANTILES
-        if "gain" in columns:
-            cures |= OF_CONTROLS
+    statuses = [rank_columns.overall_status(x).values for x in results.values()]
+    cures = rank_columns.cures_for(results.values())
+    if any("gain" in result.variables for result in results.values()):
+        cures |= OF_CONTROLS
     constant = Status.CONSTANT.value
     if not all((status == constant).all() for status in statuses):
         statuses = [np.where(status == constant, 0, status) for status in statuses]
@@ -266,31 +244,3 @@ def _clock(node: xr.Dataset, steps: Hashable) -> tuple[float, float, str] | None
             words = str(units or ("time units" if timed else "steps"))
             found.append((not units, (float(first), float(spacing), words)))
     return min(found)[1] if found else None
-
-
-def check_has_ranks(job: Job, ranks: bool) -> None:
-    """Refuse what has no ranks, before any work."""
-    for key, array in job.variables():
-        if "period" in array.attrs:
-            raise ValueError(
-                f"{key} is an angle, and so has no order; choose others with --var, or "
-                "pass --period none"
-            )
-        if ranks and weighing_coords(array, ["weights"]):
-            raise ValueError("--ranks cannot honour weights; --quantiles can")
-
-
-def add_rank_columns(
-    job: Job, results: Results, levels: Sequence[float], ranks: bool
-) -> None:
-    """Each has its own status, since a median can be sound where the average is not."""
-    if levels:
-        for key, found in job.call(quantile, q=levels).items():
-            for k, level in enumerate(levels):
-                one = found.isel(quantile=k, drop=True)
-                results[key][f"q{level}"] = one["value"]
-                results[key][f"q{level}_error"] = one["std_error"]
-                results[key][f"q{level}_status"] = one["status"]
-    if ranks:
-        for key, found in job.call(rank_diagnostics).items():
-            results[key].update(found.rename(status="ranks_status"))

@@ -263,6 +263,9 @@ def summary(
     **inputs: Any,
 ) -> None:
     """Print each series' average, error bar, tau_int and status."""
+    import numpy as np
+
+    from xautocorr.analysis.rank_columns import require_order
     from xautocorr.cli import jobs, known_means, pipeline, printing
     from xautocorr.states.report import SUMMARY
 
@@ -285,14 +288,15 @@ def summary(
         inputs["var"] = [*inputs["var"], *known]
     with pipeline.started(**inputs, of_samples=asked, bookkeeping=False) as job:
         if quantiles or ranks:
-            jobs.check_has_ranks(job, ranks)
+            require_order(job.selection.chains, np.array(quantiles), ranks)
         if known:
             results = known_means.controlled_summary(job, known, bool(inputs["state"]))
         elif joint or joint_dim:
             results = job.joint_summary(joint_dim)
         else:
             results = job.report(SUMMARY)
-        jobs.add_rank_columns(job, results, quantiles, ranks)
+        if quantiles or ranks:
+            results = job.with_rank_columns(results, np.array(quantiles), ranks)
         context = printing.context_of(job, results, style)
     printing.show(results, style, context, everything)
     jobs.warn_of_flags(results, job)

@@ -117,7 +117,8 @@ def _of_result(result: xr.Dataset, variable: str, name: str) -> xr.DataArray:
             f"or an interval, not {variable!r}; this one has {known}"
         )
     # `where` leaves NaN for the status of what it masks.
-    status = result["status"].fillna(0).astype(int) & ~Status.CONSTANT.value
+    status = result.get(f"{variable}_status", result["status"])
+    status = status.fillna(0).astype(int) & ~Status.CONSTANT.value
     value = _real(variable, result[variable])
     # An interval without an end gives no error bar.
     value, std_error = _with_errors(value, std_error.where(np.isfinite(std_error)))

@@ -48,7 +48,7 @@ def quantile(
     >>> chain.autocorr.quantile([0.16, 0.5, 0.84]).value.values.round(1) + 0
     array([-1.,  0.,  1.])
     """
-    given = _probabilities(q)
+    given = probabilities(q)
     levels = given.reshape(-1)
     selection = _ordered(select(data, dim, options, "quantile", ["weights"]))
     found = functools.partial(rank_fits.quantiles, levels)
@@ -95,16 +95,18 @@ def rank_diagnostics(
     return gather_datasets(selection.kind, results)
 
 
-def _probabilities(q: ArrayLike) -> Floats:
+def probabilities(q: ArrayLike, name: str = "q") -> Floats:
     levels = np.asarray(q)
     if levels.dtype.kind not in "iuf":
-        raise TypeError(f"q must be a probability or a sequence of them, not {q!r}")
+        raise TypeError(
+            f"{name} must be a probability or a sequence of them, not {q!r}"
+        )
     if levels.ndim > 1 or levels.size == 0:
-        raise ValueError(f"q must be one number or a flat sequence of some, not {q!r}")
+        raise ValueError(f"{name} must be one number or a flat sequence, not {q!r}")
     if not np.all((levels > 0) & (levels < 1)):
         raise ValueError(
-            f"q must be above 0 and below 1, not {levels}; the median is 0.5, and the "
-            "extremes have no error bar"
+            f"{name} must be above 0 and below 1, not {levels}; the median is 0.5, and "
+            "the extremes have no error bar"
         )
     return levels.astype(float)
 

@@ -1,0 +1,107 @@
+"""The quantiles and rank diagnostics that a summary can have as further columns."""
+
+import functools
+import operator
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xautocorr import variables
+from xautocorr.compiling.compiled import Floats
+from xautocorr.engine.mapping import field
+from xautocorr.inputs.containers import Key
+from xautocorr.inputs.cuts import after_burn_in
+from xautocorr.inputs.selection import Chains
+from xautocorr.inputs.warning import option
+from xautocorr.ranks import rank_fits
+from xautocorr.results.advice import OF_QUANTILES
+from xautocorr.results.labelling import Unlabelled, as_dataset, check_labels
+from xautocorr.status import Status
+
+
+def require_order(chains: Mapping[Key, Chains], levels: Floats, ranks: bool) -> None:
+    """Refuse samples that have no quantiles or no ranks, before any are read."""
+    asked = option("ranks", True) if ranks else option("quantiles")
+    for key, chain in chains.items():
+        samples = chain.samples
+        if samples.values.dtype.kind == "c":
+            raise TypeError(f"{key} is complex, and so has no order for {asked}")
+        if chain.meta.averaging.period:
+            raise ValueError(
+                f"{key} is an angle, and so has no order for {asked}; choose other "
+                f"variables, or pass {option('period', False)}"
+            )
+        if samples.signed:
+            raise ValueError(
+                f"{asked} cannot honour signs; leave them out with "
+                + option("sign", False)
+            )
+        if ranks and samples.weights is not None and samples.weights.dtype != bool:
+            raise ValueError(
+                f"{asked} cannot honour weights; {option('quantiles')} can"
+            )
+        check_labels(key, chain.meta, variables.rank_columns(levels.tolist(), ranks))
+
+
+def with_rank_columns(
+    summaries: Mapping[Key, xr.Dataset],
+    chains: Mapping[Key, Chains],
+    levels: Floats,
+    ranks: bool,
+    joint_cuts: Mapping[Key, xr.Variable],
+) -> dict[Key, xr.Dataset]:
+    """Add quantiles at these probabilities, the ranks if asked, and `std_dev`.
+
+    `joint_cuts` has the burn-in that a joint analysis chose for some variables, so
+    that all columns describe the same samples.
+    """
+    group, results = variables.rank_columns(levels.tolist(), ranks), {}
+    for key, summary in summaries.items():
+        chain = chains[key]
+        if key in joint_cuts:
+            chain = chain.cut_at(joint_cuts[key].data, None)
+        columns = _columns(after_burn_in(chain), levels, ranks)
+        columns["std_dev"] = np.sqrt(summary["variance"].data)
+        further = as_dataset(key, chain.meta, group, Unlabelled(columns))
+        results[key] = summary.assign(further.data_vars.variables)
+    return results
+
+
+def _columns(chains: Chains, levels: Floats, ranks: bool) -> dict[str, Any]:
+    """Each has its own status, since a median can be sound where the average is not."""
+    columns = {}
+    if len(levels):
+        records = rank_fits.quantiles(levels, chains).columns
+        fields = [field(records, name) for name in ("value", "std_error", "status")]
+        for k, level in enumerate(levels.tolist()):
+            for variable, values in zip(
+                variables.quantile_columns(level), fields, strict=True
+            ):
+                columns[variable.name] = values[..., k]
+    if ranks:
+        records = rank_fits.diagnostics(chains).columns
+        for variable, source in zip(
+            variables.RANK_COLUMNS, variables.RANKS, strict=True
+        ):
+            columns[variable.name] = field(records, source.name)
+    return columns
+
+
+def _further_statuses(result: xr.Dataset) -> list[xr.Variable]:
+    columns = result.data_vars.variables
+    return [x for name, x in columns.items() if str(name).endswith("_status")]
+
+
+def overall_status(result: xr.Dataset) -> xr.Variable:
+    """Combine the flags of the average with those of any quantiles and ranks."""
+    status = result.variables["status"]
+    return functools.reduce(operator.or_, _further_statuses(result), status)
+
+
+def cures_for(results: Collection[xr.Dataset]) -> dict[Status, str]:
+    """Return the cures that differ if computed quantiles are flagged themselves."""
+    statuses = (x for result in results for x in _further_statuses(result))
+    flags = (x.values & Status.HEAVY_TAILS.value for x in statuses if x.chunks is None)
+    return dict(OF_QUANTILES) if any(map(np.any, flags)) else {}
