@@ -198,6 +198,8 @@ def test_weights_and_signs_are_arrays_or_columns():
         (pd.concat([FRAME, FRAME]), {}, "repeats 0.*pd.concat"),
         (pd.concat([FRAME, FRAME], keys=[0, 1]), {}, "rename_axis"),
         (FRAME.assign(step=np.r_[:2000, 1500:2500]), {}, "repeats 1500.*restart"),
+        (LONG[["draw", "x"]].rename_axis("id"), {}, "'draw'.*repeats 0"),
+        (FRAME.assign(step=np.arange(N)[::-1]).rename(str), {}, "out of order"),
         (FRAME.assign(site=np.arange(N) % 4), {}, "set_index\\('site'"),
         (FRAME.assign(stage=np.repeat(["warm", "run"], N // 2)), {}, "'stage'"),
         (LONG[["chain", "x"]].set_index(LONG.index * 2), {}, "replica_dim='chain'"),

@@ -77,8 +77,8 @@ def plot(
     """
     plt = pyplot()
     if is_plain(result):
-        figure_options = {"hue": hue, "col": col, "heatmap": heatmap, "panel": panel}
-        return plot_samples(result, **figure_options, ax=ax, modes=modes, **options)
+        options |= {"hue": hue, "col": col, "heatmap": heatmap, "panel": panel}
+        return plot_samples(result, ax=ax, modes=modes, **options)
     if options:
         raise TypeError(f"plot() got an unexpected keyword argument {min(options)!r}")
     if isinstance(result, xr.Dataset) and {"free_energy", "overlap"} <= set(result):

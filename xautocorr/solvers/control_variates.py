@@ -104,11 +104,10 @@ def control_variates(
     >>> f"{a.y:s} {xautocorr.control_variates(a.y, a.x):s}"
     '1.141(13) 1.1326(30)'
     """
-    if not any(map(is_plain, (estimates, *controls))):
+    given: list[Any] = [estimates, *controls]
+    if not any(map(is_plain, given)):
         refuse_for_estimates("control_variates", options)
-    averages, *zeros = (
-        estimate(x, **options) if is_plain(x) else x for x in (estimates, *controls)
-    )
+    averages, *zeros = (estimate(x, **options) if is_plain(x) else x for x in given)
     arrays = list(require_estimates(averages, "control_variates")[1].values())
     bundle = Bundle([averages])
     result: Same = bundle.filled(_controlled(bundle.flat, arrays, zeros))[0]

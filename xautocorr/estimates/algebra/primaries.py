@@ -30,8 +30,9 @@ TABLE = variables.record(
 _UNNAMED = itertools.count()
 LABEL_THE_STEPS = (
     "If they are one run, label its steps evenly and in one unit, so that a sample has "
-    "the same label in both: call .assign_coords(step=...) before you cut it. If they "
-    "are independent runs, give them different names with ensemble="
+    "the same label in both: call .assign_coords(step=...) before you cut it, or make "
+    "a Series of a plain array. If they are independent runs, give them different "
+    "names with ensemble="
 )
 
 

@@ -80,8 +80,11 @@ def layout_of(
     # A lone column holds the samples, whatever it looks like.
     others = frame[names if len(names) > 1 else []].iloc[_longest_series(keys)]
     clocks = [name for name, column in others.items() if _is_clock(column)]
-    if _are_row_numbers(steps) and (name := _best_clock(others, clocks)) is not None:
-        steps = pd.Index(frame[name])
+    if dim is None and (clock := _best_clock(others, clocks)) is not None:
+        if _are_row_numbers(steps) or not _is_ordered(steps):
+            steps = pd.Index(frame[clock])
+        else:  # The index labels the steps, but the column may show a second series.
+            _require_rising(pd.Index(others[clock]))
     for name, column in others.items():
         if name != steps.name:
             _refuse_if_like_a_key(name, column)
@@ -96,7 +99,8 @@ def _labels_named(frame: pd.DataFrame, name: Hashable, argument: str) -> Labels:
     if name in frame.index.names:
         return frame.index.get_level_values(frame.index.names.index(name))
     if not isinstance(name, int) and name in frame.columns:
-        return pd.Index(frame[name])
+        labels: Labels = pd.Index(frame[name])
+        return labels
     raise ValueError(
         f"the rows of a table are its steps, so {argument} must name a column or a "
         f"level of the index, and {name!r} is neither. If each column is a chain, pass "
@@ -158,7 +162,7 @@ def _numbered(keys: Sequence[Labels]) -> tuple[list[Integers], list[Labels], Int
             )
         code, distinct = key.factorize(sort=key.dtype.kind in "iuf")
         codes.append(np.asarray(code, np.int64))
-        labels.append(distinct)
+        labels.append(pd.Index(distinct))
     series = np.ravel_multi_index(codes, [max(len(x), 1) for x in labels])
     return codes, labels, np.asarray(series)
 
@@ -269,7 +273,7 @@ def _side_by_side(
     groups = pd.Series(series).groupby(series)
     for rows in groups.indices.values():
         _require_rising(steps[rows])
-    positions = groups.cumcount().to_numpy()
+    positions = groups.cumcount().to_numpy(np.int64)
     longest = steps[_longest_series(keys)]
     coords = {key.name: np.asarray(x) for key, x in zip(keys, labels, strict=True)}
     sizes = {name: len(x) for name, x in coords.items()} | {STEP: len(longest)}
