@@ -1,1 +1,1 @@
-"""The one way in: from the user's containers and options to readable chains."""
+"""Turn the user's containers and options into chains that can be read."""

@@ -1,4 +1,4 @@
-"""From one labelled array to a source that reductions can read."""
+"""Turn one labelled array into a source of samples that reductions can read."""
 
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -14,8 +14,8 @@ from xautocorr.inputs.warning import warn
 
 
 def of_one_kind(arrays: Sequence[xr.DataArray]) -> list[xr.DataArray]:
-    """Arrays that can be read side by side: all in dask, if one is."""
-    # A variable's chunks, because those of its coordinates may differ.
+    """Put all arrays in dask if one is, so that they can be read side by side."""
+    # The variable is asked, because the array's coordinates may have other chunks.
     chunks = next((c for array in arrays if (c := array.variable.chunksizes)), None)
 
     def chunked(array: xr.DataArray) -> xr.DataArray:
@@ -28,7 +28,7 @@ def of_one_kind(arrays: Sequence[xr.DataArray]) -> list[xr.DataArray]:
 
 
 def source_of(array: xr.DataArray, dims: Sequence[Hashable], subject: object) -> Source:
-    """An array with its axes in this order, of length 1 along those that it lacks."""
+    """Return the samples with the axes `dims`. One that they lack has length 1."""
     variable = without_pint(array.variable)
     if not is_numeric(array):
         raise TypeError(
@@ -77,21 +77,27 @@ def source_of(array: xr.DataArray, dims: Sequence[Hashable], subject: object) ->
     lazy: da.Array = variable.data
     if variable.dims != tuple(dims):
         lazy = lazy.transpose(order)[expand]
-    if any(0 in own and len(own) > 1 for own in lazy.chunks):
-        # dask takes an axis of length 1 for one that broadcasts, whatever its chunks.
-        lazy = lazy.rechunk([tuple(filter(None, own)) or (0,) for own in lazy.chunks])
+    if any(0 in sizes and len(sizes) > 1 for sizes in lazy.chunks):
+        # Drop empty chunks: dask broadcasts an axis of length 1, whatever its chunks.
+        lazy = lazy.rechunk(
+            [tuple(filter(None, sizes)) or (0,) for sizes in lazy.chunks]
+        )
     return lazy
 
 
 def _masks_zeros(array: xr.DataArray) -> bool:
-    """Only zarr format 2 has one field for "unwritten" and for "missing"."""
+    """Return whether xarray reads the stored zeros as NaN.
+
+    That happens only in zarr format 2, which has one fill value both for chunks that
+    were never written and for missing samples.
+    """
     encoding = array.encoding
     is_format_2 = "compressors" in encoding and "serializer" not in encoding
     return is_format_2 and bool(np.any(np.asarray(encoding.get("_FillValue")) == 0))
 
 
 def fill_value(array: xr.DataArray) -> Any:
-    """What an unwritten chunk reads as, once it is unpacked."""
+    """Return what an unwritten chunk reads as, after any scale and offset."""
     encoding = array.encoding
     stored = encoding.get("fill_value", array.attrs.get("_FillValue"))
     if not {"scale_factor", "add_offset"} & set(encoding):
@@ -101,7 +107,10 @@ def fill_value(array: xr.DataArray) -> Any:
 
 
 def _grain(array: xr.DataArray, dims: Sequence[Hashable]) -> tuple[int, ...] | None:
-    """The stored chunks. If they are stale, some are read twice, and nothing worse."""
+    """Return the sizes of the stored chunks, or None if the array is not from a file.
+
+    If the sizes are out of date, some chunks are read twice, which costs only time.
+    """
     stored = array.encoding.get("preferred_chunks", {})
     if array.encoding.get("shards"):  # Some versions of xarray prefer whole shards.
         stored = dict(zip(stored, array.encoding["chunks"], strict=False))

@@ -1,4 +1,4 @@
-"""What is known of a variable besides its samples."""
+"""Hold what is known of a variable besides its samples: its labels and options."""
 
 import math
 from collections.abc import Collection, Hashable, Iterable, Mapping
@@ -22,12 +22,12 @@ Discard: TypeAlias = int | Literal["auto"]
 StepLabel: TypeAlias = float | str | None
 # The coordinate that `open_run` gives the chains that came from several files.
 FILE = "file"
-# The dimension along which like variables are reduced together.
+# Variables of one shape and type are stacked along this, to be reduced together.
 VARIABLES = "_xautocorr_variable"
 
 
 def as_tuple(dims: Dims) -> tuple[Hashable, ...]:
-    """One name or several, each once."""
+    """Return one name or several as a tuple without repeats."""
     if dims is None:
         return ()
     if isinstance(dims, str) or not isinstance(dims, Iterable):
@@ -36,7 +36,7 @@ def as_tuple(dims: Dims) -> tuple[Hashable, ...]:
 
 
 def coords_without(coords: xr.Dataset, dims: Collection[Hashable]) -> xr.Dataset:
-    """The coordinates that lie along none of these dimensions."""
+    """Return the coordinates that lie along none of these dimensions."""
     dropped = [dim for dim in dims if dim in coords.dims]
     return coords.drop_dims(dropped) if dropped else coords
 
@@ -46,7 +46,7 @@ class Meta:
     """The labels of a variable's chains, and the options that it is analysed with."""
 
     sizes: Mapping[Hashable, int]
-    """Every dimension but the steps, in the order of the axes."""
+    """The length of every dimension but the steps, in the order of the axes."""
     coords: xr.Dataset
     attrs: Mapping[str, Any] = field(default_factory=dict)
     """The units of the samples and their spacing, as far as they are known."""
@@ -56,10 +56,10 @@ class Meta:
     mixed_discard: bool = False
     """Whether runs that discarded different counts were combined."""
     step_labels: tuple[StepLabel, StepLabel] = (None, None)
-    """Those of the first kept sample and of the last."""
+    """The step labels of the first kept sample and of the last sample."""
     averaging: Averaging = PLAIN
     n_bins: int | None = None
-    """The option of that name, if it was given."""
+    """The option `n_bins`, if the user gave it."""
 
     @property
     def dims(self) -> tuple[Hashable, ...]:
@@ -83,12 +83,12 @@ class Meta:
 
     @property
     def labels(self) -> set[Hashable]:
-        """The names of the dimensions and coordinates that results keep."""
+        """Return the names of the dimensions and coordinates that results keep."""
         return {*self.series_dims, *self.series_coords.coords}
 
     @property
     def skipped(self) -> int:
-        """Samples that were sliced off the front."""
+        """Return the number of samples that a counted `discard` sliced off."""
         return 0 if self.discard == "auto" else self.discard
 
     @property
@@ -99,7 +99,7 @@ class Meta:
         return tuple(self.dims.index(dim) for dim in dims)
 
     def files(self) -> NDArray[np.object_] | None:
-        """(*chains) The file of each chain, if known; "" where a campaign has none."""
+        """Return the file of each chain, if known; "" where a campaign has no run."""
         if FILE not in self.coords:
             return None
         files = self.coords[FILE].variable.set_dims(self.sizes).values
@@ -107,7 +107,7 @@ class Meta:
         return np.array(names, object).reshape(files.shape)
 
     def absent_runs(self) -> Booleans:
-        """(*chains) The places in the grid of a campaign that no file fills."""
+        """Mark the chains in the grid of a campaign that no file fills."""
         files = self.files()
         shape = tuple(self.sizes.values())
         return np.zeros(shape, bool) if files is None else np.asarray(files == "")
@@ -115,11 +115,11 @@ class Meta:
     def agree(
         self, other: "Meta", subject: object, apart: Collection[Hashable] = ()
     ) -> Self:
-        """What holds for two pieces of the same series, or a ValueError.
+        """Return the labels that hold for two pieces of one series, or raise.
 
         The dimensions and coordinates named in `apart` may differ. The spacing, the
-        step labels and `discard` stay ours: what they must be depends on how the
-        pieces are joined.
+        step labels and `discard` are taken from `self` unchecked, because what they
+        must be depends on how the pieces are joined.
         """
 
         def require(what: str, same: bool, ours: object, theirs: object) -> None:

@@ -1,4 +1,4 @@
-"""Arrays, datasets and trees as flat mappings, and results put back in their shape."""
+"""Flatten arrays, datasets and trees into mappings, and gather results likewise."""
 
 import re
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
@@ -14,7 +14,7 @@ _AT_A_TIME = 32
 
 
 class Key(NamedTuple):
-    """Where a variable is: the path of its node, and its name."""
+    """The address of a variable: the path of its node in a tree, and its name."""
 
     node: str
     name: Hashable
@@ -30,7 +30,7 @@ class Key(NamedTuple):
 
 
 def split(data: Data) -> tuple[Kind, dict[Key, xr.DataArray]]:
-    """Every data variable, with the coordinates that belong to it."""
+    """Return the kind of container, and each data variable with its coordinates."""
     if isinstance(data, xr.DataArray):
         return "DataArray", {Key("/", data.name): data}
     if isinstance(data, xr.Dataset):
@@ -50,15 +50,20 @@ def split(data: Data) -> tuple[Kind, dict[Key, xr.DataArray]]:
 
 
 def items_of(dataset: xr.Dataset) -> Iterator[tuple[Hashable, xr.DataArray]]:
-    """As `Dataset.items`, which goes through all variables for each of them."""
+    """Yield the items of `Dataset.items`, without its quadratic cost.
+
+    xarray scans all variables to build each DataArray, so a few are taken at a time.
+    """
     names = list(dataset.data_vars)
     for k in range(0, len(names), _AT_A_TIME):
-        few = dataset[names[k : k + _AT_A_TIME]] if len(names) > _AT_A_TIME else dataset
-        yield from few.items()
+        batch = (
+            dataset[names[k : k + _AT_A_TIME]] if len(names) > _AT_A_TIME else dataset
+        )
+        yield from batch.items()
 
 
 def tree_nodes(tree: xr.DataTree) -> dict[str, xr.Dataset]:
-    """Each node by its path, as if the tree had no parent."""
+    """Return the dataset of each node by its path, as if the tree had no parent."""
     return {
         "/" if node is tree else "/" + node.relative_to(tree): node.to_dataset()
         for node in tree.subtree
@@ -66,7 +71,7 @@ def tree_nodes(tree: xr.DataTree) -> dict[str, xr.Dataset]:
 
 
 def gather_datasets(kind: Kind, results: Mapping[Key, xr.Dataset]) -> Any:
-    """The one Dataset of a DataArray, or else a tree with a child for each variable."""
+    """Return a DataArray's one result, or a tree with a child for each variable."""
     if kind == "DataArray":
         return next(iter(results.values()))
     paths = child_paths(results)
@@ -74,7 +79,7 @@ def gather_datasets(kind: Kind, results: Mapping[Key, xr.Dataset]) -> Any:
 
 
 def gather_arrays(kind: Kind, results: Mapping[Key, xr.DataArray]) -> Any:
-    """A container of the same kind, with a result in place of each variable."""
+    """Build a container of this kind, with a result in place of each variable."""
     if kind == "DataArray":
         return next(iter(results.values()))
     nodes: dict[str, dict[Hashable, xr.DataArray]] = {}
@@ -84,12 +89,12 @@ def gather_arrays(kind: Kind, results: Mapping[Key, xr.DataArray]) -> Any:
 
 
 def gather_nodes(kind: Kind, nodes: Mapping[str, xr.Dataset]) -> Any:
-    """A container of the same kind, with a result in place of each node."""
+    """Build a container of this kind, with a result in place of each node."""
     return xr.DataTree.from_dict(nodes) if kind == "DataTree" else nodes["/"]
 
 
 def child_paths(keys: Mapping[Key, object]) -> dict[Key, str]:
-    """A path in a tree for each variable, whose name may not be fit for one."""
+    """Return a valid path in a tree for each variable, respelling unfit names."""
     siblings: dict[str, list[Hashable]] = {}
     for key in keys:
         siblings.setdefault(key.node, []).append(key.name)

@@ -1,4 +1,4 @@
-"""The options that every call on samples takes. `selection` resolves them."""
+"""Declare the options that every call on samples takes. `select` applies them."""
 
 import functools
 import inspect
@@ -28,8 +28,8 @@ from xautocorr.inputs.plain.conversion import Plain, is_plain, with_labels
 Weights: TypeAlias = Data | Plain | Hashable | Literal[False] | None
 Period: TypeAlias = float | Mapping[Any, float | None] | Literal[False] | None
 # The options that only some calls can honour. With "phases", the weights themselves may
-# be negative or complex, and with "joint", the variables of a node are made fit to be
-# read side by side.
+# be negative or complex. With "joint", the variables of a node are all put in dask if
+# one is, so that they can be read side by side.
 Honours: TypeAlias = Collection[Literal["weights", "sign", "phases", "period", "joint"]]
 ANY_AVERAGING: Honours = ("weights", "sign", "period")
 
@@ -38,7 +38,7 @@ Arguments = ParamSpec("Arguments")
 
 
 class UnweightedOptions(TypedDict, total=False):
-    """For `reweight`, whose weights are an argument of its own."""
+    """The options without `weights`, which `reweight` takes as an argument."""
 
     replica_dim: Dims
     discard: Discard
@@ -48,7 +48,7 @@ class UnweightedOptions(TypedDict, total=False):
 
 
 class Options(UnweightedOptions, total=False):
-    """The docstring of `summary` explains them."""
+    """The options of every call, which the docstring of `summary` explains."""
 
     weights: Weights
 
@@ -61,17 +61,19 @@ DEFAULTS = Options(
 def takes_options(call: Call) -> Call:
     """Spell out a call's `**options` in its signature.
 
-    Other keywords are refused, unless `**options` is of any type.
+    Other keywords are refused, unless `**options` is annotated as `Any`.
     """
     signature = inspect.signature(call)
-    *own, rest = signature.parameters.values()
+    *declared, var_keyword = signature.parameters.values()
     shared = [
         inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default)
         for name, default in DEFAULTS.items()
         if name not in signature.parameters
     ]
-    is_open = rest.annotation is Any
-    signature = signature.replace(parameters=own + shared + [rest] * is_open)
+    is_open = var_keyword.annotation is Any
+    signature = signature.replace(
+        parameters=declared + shared + [var_keyword] * is_open
+    )
 
     @functools.wraps(call)
     def checked(*args: Any, **keywords: Any) -> Any:
@@ -102,7 +104,7 @@ def takes_samples(call: Call) -> Call:
 
 
 class PerVariable(Protocol[Arguments]):
-    """A call that gives a Dataset, or for several variables a tree of them."""
+    """A call that returns a Dataset, or for several variables a tree of Datasets."""
 
     @overload
     def __call__(
@@ -146,7 +148,7 @@ def same_container(
 
 
 def count(name: str, value: object, least: int = 0) -> int:
-    """Check an argument that counts something."""
+    """Check that an argument is an integer of at least `least`, and return it."""
     if isinstance(value, bool | np.bool_) or not isinstance(value, SupportsIndex):
         raise TypeError(f"{name} must be an integer, not {value!r}")
     if operator.index(value) < least:

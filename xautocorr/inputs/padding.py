@@ -1,7 +1,7 @@
-"""The NaN with which `open_run` pads shorter runs, and which a comparison loses.
+"""Keep track of the NaN with which `open_run` pads the shorter runs.
 
-Coordinates keep the length of each chain and that of the padded run, so that such
-steps never become samples.
+A comparison such as `x > 0` turns that NaN into a number. So coordinates record the
+length of each chain and of the padded run, and the padding never becomes samples.
 """
 
 from collections.abc import Hashable
@@ -13,7 +13,7 @@ import xarray as xr
 from xautocorr.engine.patchwork import patches_of
 from xautocorr.inputs.containers import Key
 
-# The second is a scalar, since some functions drop the attributes of coordinates.
+# The padded length is a scalar coordinate, since some functions drop attributes.
 COORDS = LENGTHS, _PADDED = "steps_in_file", "steps_padded_to"
 
 

@@ -1,4 +1,4 @@
-"""From the option `period`, or the attribute, to the period of each variable."""
+"""Find the period of each angle, from the option `period` or from the attribute."""
 
 import math
 import numbers
@@ -14,8 +14,8 @@ from xautocorr.inputs.options import Honours, Period
 from xautocorr.inputs.units import without_pint
 from xautocorr.inputs.warning import option
 
-# The key of a period in the encoding of a variable, which `open_run` was told. Unlike
-# an attribute, it is lost in any arithmetic, so it needs no confirming.
+# A period that the user gave `open_run` has this key in the variable's encoding. Unlike
+# an attribute it is lost in any arithmetic, so the values need not confirm it.
 GIVEN_PERIOD = "xautocorr_period"
 # A wrap jumps by more than this share of the span of its values.
 _JUMP = 0.8
@@ -23,7 +23,7 @@ _JUMP = 0.8
 _SPANS = 0.97, 1.002
 # Most angles that wrap do so within this many samples, and the rest is then not read.
 _HEAD = 10_000
-# More than this is looked at in chunks.
+# A variable of more bytes than this is examined in chunks.
 _LOADED_BYTES = 2**27
 
 
@@ -35,26 +35,28 @@ def resolved(
     call: str,
     honours: Honours,
 ) -> dict[Key, float | None]:
-    """The period of each variable that is an angle, and None for the others."""
-    said: dict[Key, object] = {}
+    """Return the period of each variable that is an angle, and None for the others."""
+    explicit: dict[Key, object] = {}
     if isinstance(period, Mapping):
         for name, value in period.items():
-            among = given if not value else analysed
+            candidates = given if not value else analysed
             if not (
                 named := [
-                    key for key in among if name in (key.name, key.path, "/" + key.path)
+                    key
+                    for key in candidates
+                    if name in (key.name, key.path, "/" + key.path)
                 ]
             ):
                 raise ValueError(
                     f"period names {name!r}, but the variables are "
                     f"{[key.path for key in analysed]}"
                 )
-            said |= dict.fromkeys(named, value)
+            explicit |= dict.fromkeys(named, value)
     elif period is not None:
-        said = dict.fromkeys(analysed, period)
+        explicit = dict.fromkeys(analysed, period)
     periods = {
-        key: checked(said[key])
-        if key in said
+        key: checked(explicit[key])
+        if key in explicit
         else _declared(key, given[key].variable, dim)
         for key in analysed
     }
@@ -74,7 +76,7 @@ def is_period(value: object) -> bool:
 
 
 def _declared(key: Key, variable: xr.Variable, dim: Hashable) -> float | None:
-    """The attribute `period`, if the values wrap at it.
+    """Return the attribute `period`, if the values wrap around at it.
 
     Attributes survive functions such as `np.cos`, whose result is no angle. An angle
     that does not wrap has the right plain average, and a rescaled one is refused.
@@ -103,7 +105,11 @@ def _declared(key: Key, variable: xr.Variable, dim: Hashable) -> float | None:
 
 @np.errstate(all="ignore")
 def _jumps(variable: xr.Variable, dim: Hashable) -> tuple[float, int, int]:
-    """Return the widest span of a chain, the jumps across it, and those halfway."""
+    """Return the widest range of any chain, and two counts of jumps between steps.
+
+    The first counts the jumps across nearly all of that range, as a wrap makes. The
+    second counts those across about half of it, as plain noise makes more often.
+    """
     variable = without_pint(variable)
     is_large = variable.chunks is None and variable.nbytes > _LOADED_BYTES
     values = (variable.chunk("auto") if is_large else variable).data.astype(float)
@@ -118,7 +124,7 @@ def _jumps(variable: xr.Variable, dim: Hashable) -> tuple[float, int, int]:
 
 
 def checked(period: object) -> float | None:
-    """One period as a float, or None for none."""
+    """Check one period, and return it as a float, or None if there is no period."""
     if period is None or period is False:
         return None
     if isinstance(period, bool) or not isinstance(period, numbers.Real):

@@ -1,4 +1,4 @@
-"""The one way in: from a call's data and options to chains that can be read."""
+"""Turn a call's data and options into chains that can be read. Every call does so."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -20,25 +20,25 @@ from xautocorr.inputs.units import units_attrs
 
 @dataclass(frozen=True)
 class Chains:
-    """The chains of one variable, less any count of samples to discard."""
+    """The unread chains of one variable, without any counted `discard`."""
 
     samples: Samples
     meta: Meta
 
     def without_first(self, n: int) -> "Chains":
-        """As if `discard` had been this count."""
+        """Drop the first `n` samples of each chain, as `discard=n` does."""
         samples = self.samples.viewed(lambda source: steps(source, n))
         return replace(self, samples=samples, meta=replace(self.meta, discard=n))
 
     def cut_at(self, begin: Array, residual: Array | None) -> "Chains":
-        """Give each chain the cut that was found for it, as `Samples` has them."""
+        """Set each chain's first kept sample, and what remains of its transient."""
         samples = replace(self.samples, begin=begin, residual=residual)
         return replace(self, samples=samples)
 
 
 @dataclass(frozen=True)
 class Selection:
-    """What a call works on."""
+    """The chains of all the variables that a call analyses."""
 
     kind: Kind
     dim: Hashable
@@ -48,7 +48,7 @@ class Selection:
 
     @property
     def first(self) -> Meta:
-        """The labels of some variable, for the options that all of them share."""
+        """Return the first variable's labels, for the options that all share."""
         return next(iter(self.chains.values())).meta
 
     @property
@@ -85,7 +85,7 @@ def select(
     call: str,
     honours: Honours = (),
 ) -> Selection:
-    """The chains of every numeric variable that has `dim`.
+    """Return the chains of every numeric variable that has `dim`.
 
     A call says which options it `honours`, beyond those that all do. If it is given
     another, or the data declares one, the user is told, under the name `call`. A
@@ -103,9 +103,9 @@ def select(
     arrays = {key: a for key, a in arrays.items() if is_numeric(a)} or arrays
     if "joint" in honours:
         for node in {key.node for key in arrays}:
-            own_keys = [key for key in arrays if key.node == node]
-            alike = of_one_kind([arrays[key] for key in own_keys])
-            arrays |= zip(own_keys, alike, strict=True)
+            node_keys = [key for key in arrays if key.node == node]
+            alike = of_one_kind([arrays[key] for key in node_keys])
+            arrays |= zip(node_keys, alike, strict=True)
     for name in pooled:
         _require_dim(arrays, name, "replica_dim")
     weights = weighting.resolved(
@@ -122,19 +122,21 @@ def select(
 
     skipped = 0 if discard == "auto" else discard
     # The variables of a node share their steps, and those of one shape their labels.
-    of_steps: dict[str, tuple[dict[str, Any], tuple[StepLabel, StepLabel]]] = {}
-    of_chains: dict[Hashable, xr.Dataset] = {}
+    steps_by_node: dict[str, tuple[dict[str, Any], tuple[StepLabel, StepLabel]]] = {}
+    coords_by_shape: dict[Hashable, xr.Dataset] = {}
     chains = {}
-    for key, own in weights.items():
+    for key, key_weights in weights.items():
         array, shape = arrays[key], (key.node, arrays[key].dims)
-        if key.node not in of_steps:
+        if key.node not in steps_by_node:
             spacing = spacing_attrs(array, dim, skipped) | draw_attrs(array, dim)
-            of_steps[key.node] = spacing, end_labels(array, dim, skipped)
-        if shape not in of_chains:
-            of_chains[shape] = _labels(array, dim)
-        spacing, step_labels = of_steps[key.node]
+            steps_by_node[key.node] = spacing, end_labels(array, dim, skipped)
+        if shape not in coords_by_shape:
+            coords_by_shape[shape] = _labels(array, dim)
+        spacing, step_labels = steps_by_node[key.node]
         array = padding.restored(key, array, dim)
-        sizes, coords, samples = _side_by_side(key, array, of_chains[shape], own, dim)
+        sizes, coords, samples = _side_by_side(
+            key, array, coords_by_shape[shape], key_weights, dim
+        )
         meta = Meta(
             sizes=sizes,
             coords=coords,
@@ -143,7 +145,7 @@ def select(
             skipna=bool(options["skipna"]),
             discard=discard,
             step_labels=step_labels,
-            averaging=weighting.averaging(own, key in signed, angles[key]),
+            averaging=weighting.averaging(key_weights, key in signed, angles[key]),
         )
         samples = replace(samples, signed=key in signed)
         chains[key] = Chains(samples, meta)
@@ -164,7 +166,10 @@ def _side_by_side(
     weights: xr.DataArray | None,
     dim: Hashable,
 ) -> tuple[dict[Hashable, int], xr.Dataset, Samples]:
-    """The sizes and coordinates of the chains, to which weights may add, and those."""
+    """Return the sizes, the coordinates and the samples of a variable's chains.
+
+    Weights are broadcast against the samples, and may add dimensions.
+    """
     sizes = dict(array.sizes) | ({} if weights is None else dict(weights.sizes))
     del sizes[dim]
     dims = [*sizes, dim]
@@ -184,12 +189,15 @@ def step_dim(
 ) -> Hashable:
     """Check the dimension of the steps, or find it if there is only one candidate."""
     if dim is None:
-        found = as_tuple(d for a in arrays.values() for d in a.dims if d not in pooled)
-        if len(found) != 1:
+        candidates = as_tuple(
+            d for a in arrays.values() for d in a.dims if d not in pooled
+        )
+        if len(candidates) != 1:
             raise ValueError(
-                f"pass dim=, the dimension of the steps; {_subject(arrays)} has {found}"
+                f"pass dim=, the dimension of the steps; {_subject(arrays)} has "
+                f"{candidates}"
             )
-        return found[0]
+        return candidates[0]
     if not isinstance(dim, Hashable):
         raise TypeError(
             f"dim names one dimension, not {dim!r}; independent chains go in "
@@ -208,9 +216,9 @@ def _subject(arrays: Mapping[Key, xr.DataArray]) -> str:
 def _require_dim(
     arrays: Mapping[Key, xr.DataArray], dim: Hashable, argument: str
 ) -> None:
-    found = as_tuple(name for array in arrays.values() for name in array.dims)
-    if dim not in found:
+    known_dims = as_tuple(name for array in arrays.values() for name in array.dims)
+    if dim not in known_dims:
         raise ValueError(
             f"{_subject(arrays)} has no dimension {dim!r}; choose {argument} from "
-            f"{found}"
+            f"{known_dims}"
         )

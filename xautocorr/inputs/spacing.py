@@ -1,4 +1,4 @@
-"""The spacing and labels of the steps, from a coordinate that is already in memory."""
+"""Read the spacing and the labels of the steps from a coordinate in memory."""
 
 import math
 from collections.abc import Hashable, Mapping
@@ -17,7 +17,7 @@ from xautocorr.log_binning.bin_sums import Clock
 
 # Times are rounded when they are printed, so a step may be off by this share.
 _ROUNDING = 0.25
-# Steps that are compared at a time, few enough to stay in the cache.
+# This many steps are compared at a time, few enough to stay in the processor's cache.
 _BLOCK = 2**15
 # Labels that lie more steps than this from zero are too coarse as floats to place bins.
 _MOST_STEPS = 2**48
@@ -33,7 +33,7 @@ _IF_UNWRITTEN = "labels that stay at 0 were never written, so assign the true on
 
 
 def spacing_attrs(array: xr.DataArray, dim: Hashable, first: int) -> dict[str, Any]:
-    """The spacing from sample `first` on, with its units. Warns if it is uneven."""
+    """Return the spacing from sample `first` on, with its units, or warn if uneven."""
     index = _index(array, dim)
     if array.sizes[dim] - first < 2 or index is None:
         return {}
@@ -50,8 +50,8 @@ def spacing_attrs(array: xr.DataArray, dim: Hashable, first: int) -> dict[str, A
             spacing = _even_spacing(labels.to_numpy(), labels, dim, first)
         else:
             return {}
-    else:
-        spacing = getattr(index, "step", None)  # A range that is never written out.
+    else:  # xarray's RangeIndex has a step, and never writes out its labels.
+        spacing = getattr(index, "step", None)
     if spacing is None:
         return {}
     return {"sample_spacing": spacing} | (
@@ -89,7 +89,7 @@ def require_times(metas: Mapping[Key, Meta]) -> None:
 
 
 def step_label(array: xr.DataArray, dim: Hashable, at: int) -> StepLabel:
-    """The label of one step, if it is a number or a time."""
+    """Return the label of one step, if it is a number or a time."""
     index = _index(array, dim)
     if not 0 <= at < array.sizes[dim]:
         return None
@@ -109,9 +109,10 @@ def step_label(array: xr.DataArray, dim: Hashable, at: int) -> StepLabel:
 def end_labels(
     array: xr.DataArray, dim: Hashable, first: int
 ) -> tuple[StepLabel, StepLabel]:
-    """The labels of sample `first` and of the last.
+    """Return the step labels of sample `first` and of the last sample.
 
-    One that does not advance as the first did is unknown: it may be unwritten yet.
+    The last label is None unless it moves on in the same direction as the first ones,
+    because it may not have been written yet.
     """
     last = array.sizes[dim] - 1
     if last < first:
@@ -123,7 +124,10 @@ def end_labels(
 
 
 def clock_of(meta: Meta, first_step: int) -> Clock | None:
-    """The labels of all steps, if the first kept one is this and they rise evenly."""
+    """Return the origin and spacing of the step labels, if those rise evenly.
+
+    `first_step` is the position in the chain of the first kept sample.
+    """
     first, spacing = meta.step_labels[0], meta.attrs.get("sample_spacing")
     if first is None or spacing is None or not spacing > 0:
         return None
@@ -134,7 +138,7 @@ def clock_of(meta: Meta, first_step: int) -> Clock | None:
 
 
 def distance(a: StepLabel, b: StepLabel) -> float:
-    """From one label to another, in seconds for dates. NaN if they do not compare."""
+    """Return b − a, in seconds for dates, or NaN if the labels do not compare."""
     if isinstance(a, str) and isinstance(b, str):
         try:
             return (pd.Timestamp(b) - pd.Timestamp(a)) / pd.Timedelta(1, "s")
@@ -147,7 +151,7 @@ def distance(a: StepLabel, b: StepLabel) -> float:
 
 def _index(array: xr.DataArray, dim: Hashable) -> xr.Index | None:
     index = array.xindexes.get(dim)
-    inner = getattr(index, "index", None)  # pint-xarray wraps an index in its own.
+    inner = getattr(index, "index", None)  # pint-xarray wraps the index in another.
     return inner if isinstance(inner, xr.Index) else index
 
 
@@ -161,18 +165,22 @@ def _even_spacing(
         return np.diff(block.astype(np.int64, copy=False) if exact else block)
 
     with np.errstate(all="ignore"):
-        usual = np.quantile(steps(0), 0.5, method="lower")
+        median_step = np.quantile(steps(0), 0.5, method="lower")
         slack = 0
         if not exact:
-            slack = _ROUNDING * abs(usual) + 2 * np.spacing(
+            slack = _ROUNDING * abs(median_step) + 2 * np.spacing(
                 np.abs(values[[0, -1]]).max()
             )
         for lo in range(0, len(values) - 1, _BLOCK):
             block = steps(lo)
-            if usual and usual - slack <= block.min() and block.max() <= usual + slack:
+            if (
+                median_step
+                and median_step - slack <= block.min()
+                and block.max() <= median_step + slack
+            ):
                 continue
-            odd = ~(np.abs(block - usual) <= slack) | (block == 0)
-            at = lo + int(odd.argmax()) + 1
+            is_uneven = ~(np.abs(block - median_step) <= slack) | (block == 0)
+            at = lo + int(is_uneven.argmax()) + 1
             unwritten = at + 1 < len(values) and not values[at : at + 2].any()
             cure = _IF_UNWRITTEN if unwritten else _IF_UNEVEN
             warn(
@@ -182,5 +190,5 @@ def _even_spacing(
             )
             return None
     if exact:
-        return int(usual)
+        return int(median_step)
     return (float(values[-1]) - float(values[0])) / (len(values) - 1)

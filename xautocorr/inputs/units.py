@@ -1,4 +1,4 @@
-"""The units of samples, from an attribute or from pint, which is never imported."""
+"""Read the units of samples from an attribute or from pint, without importing pint."""
 
 import sys
 from typing import Any
@@ -12,10 +12,10 @@ def is_quantity(value: object) -> bool:
 
 
 def without_pint(variable: xr.Variable) -> xr.Variable:
-    """The plain numbers of a quantity, with its units as an attribute."""
+    """Return the magnitudes of a pint quantity, with its units as an attribute."""
     if "pint" not in sys.modules:
         return variable
-    # The data of an empty slice, because asking a file for its data reads it.
+    # An empty slice is asked, because `.data` would read the whole array from its file.
     probe = variable if variable.chunks else variable[(slice(0),) * variable.ndim]
     if not is_quantity(probe.data):
         return variable
@@ -24,7 +24,7 @@ def without_pint(variable: xr.Variable) -> xr.Variable:
 
 
 def units_attrs(samples: Any) -> dict[str, str]:
-    """The attribute `units` of an array of any kind, if it has units."""
+    """Return the attribute `units` for an array of any kind, if it has units."""
     if isinstance(samples, xr.DataArray):
         samples = samples.variable
     if isinstance(samples, xr.Variable):
@@ -34,12 +34,15 @@ def units_attrs(samples: Any) -> dict[str, str]:
 
 
 def same_units(ours: str | None, theirs: str | None) -> bool:
-    """Unknown units fit any. pint, where it is in use, knows that nm is nanometer."""
+    """Return whether two units agree. Unknown units agree with any.
+
+    If the user has imported pint, it decides, so that nm equals nanometer.
+    """
     if ours is None or theirs is None or ours == theirs:
         return True
     if (pint := sys.modules.get("pint")) is None:
         return False
     try:
         return bool(pint.Unit(ours) == pint.Unit(theirs))
-    except Exception:  # Its parser raises many kinds for text that is no unit.
+    except Exception:  # pint raises many kinds of error for text that is no unit.
         return False

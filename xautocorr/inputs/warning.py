@@ -1,4 +1,4 @@
-"""The package's one warning, and how messages name an option."""
+"""Issue the package's one kind of warning, and spell options for messages."""
 
 import contextlib
 import inspect
@@ -45,16 +45,16 @@ def saying_each_thing_once() -> Iterator[None]:
         yield
     finally:
         _GATHERED.reset(token)
-        alike: dict[str, dict[str, str]] = {}
+        by_wording: dict[str, dict[str, str]] = {}
         for message in messages:
             # Counts and line numbers may differ, but not the names in quotes.
             file, _, rest = message.partition(": ")
             if not os.path.exists(file):
                 file, rest = "", message
-            alike.setdefault(re.sub(r"('.*?')|\d+", r"\1", rest), {}).setdefault(
+            by_wording.setdefault(re.sub(r"('.*?')|\d+", r"\1", rest), {}).setdefault(
                 file, message
             )
-        for by_file in alike.values():
+        for by_file in by_wording.values():
             first, *others = by_file
             warn(by_file[first] + f". Likewise {listed(others)}" * bool(others))
 
@@ -69,14 +69,14 @@ def naming(file: str) -> Iterator[None]:
 
 
 def warn_of_results(message: str) -> None:
-    """Warn of what a result shows too, unless the caller will do that itself."""
+    """Warn of flags that a result also shows, unless within `reporting_later`."""
     if not _REPORTED_LATER.get(False):
         warn(message)
 
 
 @contextlib.contextmanager
 def reporting_later() -> Iterator[None]:
-    """Within this, `warn_of_results` is silent, so that one warning can cover all."""
+    """Silence `warn_of_results`, so that the caller can give one warning for all."""
     token = _REPORTED_LATER.set(True)
     try:
         yield
@@ -85,7 +85,7 @@ def reporting_later() -> Iterator[None]:
 
 
 def option(keyword: str, value: str | bool | None = None) -> str:
-    """An option as the user would type it, for a message that names a cure.
+    """Spell an option as the user would type it, for a message that names a cure.
 
     >>> option("discard", "auto"), option("col")
     ('discard="auto"', 'col=')
@@ -107,7 +107,7 @@ def option(keyword: str, value: str | bool | None = None) -> str:
 
 @contextlib.contextmanager
 def spelt_as(flags: Mapping[str, str]) -> Iterator[None]:
-    """Within this, `option` gives these keywords as their command-line flags."""
+    """Make `option` spell these keywords as their command-line flags."""
     token = _FLAGS.set(flags)
     try:
         yield

@@ -1,4 +1,4 @@
-"""From the options `weights` and `sign` to the weights of each variable."""
+"""Find the weights of each variable, from the options `weights` and `sign`."""
 
 from collections.abc import Collection, Hashable, Mapping
 from typing import Any
@@ -14,18 +14,18 @@ from xautocorr.log_binning.chain_sums import Averaging
 # The attribute by which a coordinate says that it holds "weights", a "sign", or a
 # "clock". A variable that holds the sign has the role `AVERAGE_ROLE`.
 ROLE, AVERAGE_ROLE = "xautocorr_role", "average sign"
-# The roles that weigh samples.
+# These roles weigh the samples.
 WEIGHING: tuple[str, ...] = ("weights", "sign")
-# It stands for a sign of 0 where x is recovered from x·s. The bias that it adds and the
-# digits that it costs are then equally small.
+# This stands in for a sign of 0, so that x can be recovered from x·s. At this size, the
+# bias that it adds and the rounding error that it causes are equally small.
 ZERO_SIGN = -(2.0**-26)
 
 
 def weighing_coords(
     data: xr.DataArray, roles: Collection[str] = WEIGHING
 ) -> list[Hashable]:
-    """The coordinates that say that they have one of these roles."""
-    # The average sign is not taken under itself.
+    """Return the names of the coordinates that declare one of these roles."""
+    # A variable that shows the average sign must not be weighted by that sign.
     is_sign = data.attrs.get(ROLE) in ("sign", AVERAGE_ROLE)
     return [
         name
@@ -43,24 +43,24 @@ def resolved(
     call: str,
     honours: Honours,
 ) -> dict[Key, xr.DataArray | None]:
-    """The weights of each variable, if any; but not the one that `weights` names."""
+    """Return each variable's weights or None. A variable of weights is left out."""
     if weights is None:
         _refuse_nearby(data, analysed, dim, "weights")
-    found: dict[Key, xr.DataArray | None] = {}
+    by_variable: dict[Key, xr.DataArray | None] = {}
     for key, array in analysed.items():
-        own = _weights_of(data, key, given, dim, weights)
-        if own is not None:
+        key_weights = _weights_of(data, key, given, dim, weights)
+        if key_weights is not None:
             if "weights" not in honours:
                 raise ValueError(refusal(key, array, call))
-            if own is array and isinstance(weights, Hashable):
+            if key_weights is array and isinstance(weights, Hashable):
                 continue
-            _check(key, array, own, dim, "phases" in honours)
+            _check(key, array, key_weights, dim, "phases" in honours)
             if "phases" in honours:
-                _refuse_other_weights(key, array, own)
-        found[key] = own
-    if not found:
+                _refuse_other_weights(key, array, key_weights)
+        by_variable[key] = key_weights
+    if not by_variable:
         raise ValueError(f"there is no variable besides the weights {weights!r}")
-    return found
+    return by_variable
 
 
 def with_signs(
@@ -72,7 +72,10 @@ def with_signs(
     call: str,
     honours: Honours,
 ) -> tuple[dict[Key, xr.DataArray | None], set[Key]]:
-    """The weights times a sign, which is given as they are; and those that have one."""
+    """Multiply each variable's weights by its sign, and list the signed variables.
+
+    `sign` is given in the same ways as `weights`.
+    """
     if "phases" in honours:
         if sign is not None and sign is not False:
             raise ValueError(f"{call} cannot honour sign; multiply it into the weights")
@@ -80,11 +83,11 @@ def with_signs(
     if sign is None:
         signable = (k for k in weights if given[k].attrs.get(ROLE) != AVERAGE_ROLE)
         _refuse_nearby(data, {key: given[key] for key in signable}, dim, "sign")
-    found: dict[Key, xr.DataArray | None] = {}
+    products: dict[Key, xr.DataArray | None] = {}
     signed = set()
-    for key, own in weights.items():
+    for key, key_weights in weights.items():
         if given[key].attrs.get(ROLE) == AVERAGE_ROLE:
-            found[key] = own
+            products[key] = key_weights
             continue
         try:
             signs = _weights_of(data, key, given, dim, sign, "sign")
@@ -93,29 +96,33 @@ def with_signs(
         except ValueError as error:
             raise ValueError(f"sign is given like weights, and {error}") from error
         if signs is None:
-            found[key] = own
+            products[key] = key_weights
         elif "sign" not in honours:
             raise ValueError(refusal(key, given[key], call, "sign"))
         elif signs is not given[key] or not isinstance(sign, Hashable):
-            if own is None:
-                found[key] = signs
-            else:  # The weights that were given may be that very sign.
-                found[key] = own if own.attrs.get(ROLE) == "sign" else own * signs
+            if key_weights is None:
+                products[key] = signs
+            else:  # The given weights may be the sign itself, which counts only once.
+                products[key] = (
+                    key_weights
+                    if key_weights.attrs.get(ROLE) == "sign"
+                    else key_weights * signs
+                )
             signed.add(key)
-    if not found:
+    if not products:
         raise ValueError(f"there is no variable besides the sign {sign!r}")
-    return found, signed
+    return products, signed
 
 
 def averaging(weights: Any, signed: bool, period: float | None) -> Averaging:
-    """How samples are averaged under these weights, which include any sign."""
+    """Return how samples are averaged under these weights, which include any sign."""
     if weights is None or not signed:
         return Averaging("none" if weights is None else "weights", period)
     return Averaging("phases" if weights.dtype.kind == "c" else "signs", period)
 
 
 def refusal(key: Key, array: xr.DataArray, call: str, role: str = "weights") -> str:
-    """The error of a call that cannot honour this array's weights, or its sign."""
+    """Word the error of a call that cannot honour this array's weights or its sign."""
     subject, cures = call, [option(role, False)]
     for name in weighing_coords(array, [role]):
         subject = f"{key} has the {role} {name!r}, but {call}"
@@ -143,7 +150,7 @@ def _check(
 
 def _refuse_other_weights(key: Key, array: xr.DataArray, weights: xr.DataArray) -> None:
     for name in weighing_coords(array):
-        # A sign may be meant to come on top of them, or in their place.
+        # The new weights could either multiply the declared ones or replace them.
         if not weights.variable.equals(array.coords[name].variable):
             raise ValueError(
                 f"{key} has the weights {name!r}, and reweight was given others; if "
@@ -170,9 +177,9 @@ def _weights_of(
     if isinstance(weights, xr.DataArray):
         return weights
     if isinstance(weights, xr.Dataset | xr.DataTree):
-        if key not in (each := split(weights)[1]):
+        if key not in (by_variable := split(weights)[1]):
             raise ValueError(f"the weights have no entry for {key}")
-        return each[key]
+        return by_variable[key]
     if not isinstance(weights, Hashable):
         return _labelled(key, array, dim, np.asanyarray(weights))
     if weights in array.coords:
