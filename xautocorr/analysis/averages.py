@@ -1,4 +1,4 @@
-"""The analysis of averages, as typed functions. The accessor has each as a method."""
+"""Define `summary` and the other calls that analyse averages and their spectra."""
 
 from collections.abc import Hashable
 from typing import Any, Unpack
@@ -57,7 +57,7 @@ def summary(
     ranks: bool = False,
     **options: Unpack[Options],
 ) -> Any:
-    """The average of each series, with an error bar that counts autocorrelation.
+    """Average each series, with an error bar that counts autocorrelation.
 
     Parameters
     ----------
@@ -154,7 +154,7 @@ def binning(
     dim: Hashable = None,
     **options: Unpack[Options],
 ) -> Any:
-    """The logarithmic binning analysis, with no fit. Arguments are as in `summary`.
+    """Do a logarithmic binning analysis, with no fit. Arguments are as in `summary`.
 
     Returns
     -------
@@ -180,7 +180,7 @@ def spectrum(
     min_bins: int | None = None,
     **options: Unpack[Options],
 ) -> Any:
-    """The spectrum of autocorrelation times. Other arguments are those of `summary`.
+    """Fit the spectrum of autocorrelation times. Other arguments are as in `summary`.
 
     Parameters
     ----------
@@ -215,7 +215,7 @@ def modes(
     dim: Hashable = None,
     **options: Unpack[Options],
 ) -> Any:
-    """The fewest modes that the data demands. Arguments are those of `summary`.
+    """Find the fewest modes that the data demands. Arguments are those of `summary`.
 
     Returns
     -------
@@ -243,7 +243,7 @@ def tau_int(
     joint: Joint = False,
     **options: Unpack[Options],
 ) -> Same:
-    """The integrated autocorrelation time 1 + 2 Σρ, in samples, as in `summary`.
+    """Return the integrated autocorrelation time 1 + 2 Σρ in samples, as in `summary`.
 
     Examples
     --------
@@ -252,9 +252,9 @@ def tau_int(
     """
     if _is_given(joint):
         selection = select(data, dim, options, option("joint"), JOINTLY)
-        joined = joint_results(selection, joint)[0]
+        joint_summaries = joint_results(selection, joint)[0]
         columns: dict[Key, Any] = {
-            k: {"tau_int": r["tau_int"].data} for k, r in joined.items()
+            k: {"tau_int": r["tau_int"].data} for k, r in joint_summaries.items()
         }
     else:
         selection = _select(data, dim, options)
@@ -262,7 +262,7 @@ def tau_int(
             check_free(key, chains.meta, ["tau_int"])
         states = variables_of(state_without_bins(selection))
         columns = {k: x.columns for k, x in in_batches(states, SUMMARY.of).items()}
-        statuses = (field(own, "status") for own in columns.values())
+        statuses = (field(fields, "status") for fields in columns.values())
         warn_if_flagged(statuses, selection.metas)
     arrays = {
         key: as_array(chains.meta, variables.TAU_INT, columns[key])
@@ -278,7 +278,7 @@ def spectrum_and_modes(
     method: Method = "likelihood",
     **options: Unpack[Options],
 ) -> Any:
-    """What a plot draws, from one pass."""
+    """Compute the spectrum and the modes that a plot draws, in one pass."""
     return _reported(plot_report(method), _select(data, dim, options))
 
 

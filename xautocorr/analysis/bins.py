@@ -1,4 +1,4 @@
-"""Averages of equal bins."""
+"""Average the samples in bins of equal length."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
@@ -29,7 +29,7 @@ def bin_averages(
     n_bins: int = 64,
     **options: Unpack[Options],
 ) -> Same:
-    """The averages of `n_bins` consecutive bins of each chain, along `bin`.
+    """Average `n_bins` consecutive bins of each chain, along the dimension `bin`.
 
     No sample is dropped, so bins differ by one sample where `n_bins` does not divide
     the length. The coordinate `n_samples` counts the valid samples in each bin; in a
@@ -62,7 +62,7 @@ def bin_averages(
 
 @dataclass(frozen=True, eq=False)
 class _WeightedMoments(Moments):
-    """To the moments of w·x, or of w alone, over the samples that count."""
+    """Reduce to the moments of w·x, or of w alone, over the valid weighted samples."""
 
     period: float | None = None
     of_weights: bool = False
@@ -79,7 +79,7 @@ class _WeightedMoments(Moments):
 def _averages(
     samples: Samples, averaging: Averaging, edges: Integers
 ) -> tuple[Any, Any]:
-    """The average of each bin, and the number of its samples."""
+    """Return the average of each bin, and the number of its samples."""
     is_complex = averaging.period or any(x.dtype.kind == "c" for x in samples.sources)
     plain = Moments.of(samples, edges)
     reductions = [plain]
@@ -89,8 +89,8 @@ def _averages(
             _WeightedMoments(edges, shape, plain.measure, averaging.period, of_weights)
             for of_weights in (False, True)
         ]
-    each = reduce_steps(samples, *reductions)
-    parts = (moments[..., segments.MEAN :: 3] for moments in each)
+    reduced = reduce_steps(samples, *reductions)
+    parts = (moments[..., segments.MEAN :: 3] for moments in reduced)
     averages, *weights = (
         x[..., 0, :] + (1j * x[..., 1, :] if is_complex else 0) for x in parts
     )
@@ -98,7 +98,7 @@ def _averages(
         averages = np.angle(averages) * averaging.period / (2 * np.pi)
     elif weights:
         averages = averages / np.where(weights[0] == 0, np.nan, weights[0])
-    return averages, each[0][..., 0, segments.COUNT :: 3]
+    return averages, reduced[0][..., 0, segments.COUNT :: 3]
 
 
 def _bin_averages(chains: Chains, n_bins: int, count_name: str) -> xr.DataArray:

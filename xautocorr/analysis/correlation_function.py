@@ -1,4 +1,4 @@
-"""The autocorrelation function that a spectrum implies."""
+"""Turn a spectrum into the autocorrelation function that it implies."""
 
 from typing import Any, overload
 
@@ -19,7 +19,7 @@ def autocorrelation(result: xr.Dataset, lags: ArrayLike) -> xr.DataArray: ...
 @overload
 def autocorrelation(result: Plain, lags: ArrayLike, **options: Any) -> Any: ...
 def autocorrelation(result: Any, lags: ArrayLike, **options: Any) -> Any:
-    """The autocorrelation function that a spectrum implies.
+    """Return the autocorrelation function that a spectrum implies.
 
     Parameters
     ----------
@@ -55,7 +55,7 @@ def autocorrelation(result: Any, lags: ArrayLike, **options: Any) -> Any:
         mode_curves.autocorrelation,
         *(result[name] for name in ("timescale", "weight", "weight_alternating")),
         result["weight_white"],
-        result.data_vars.get("averaged", False),  # Earlier releases stored none.
+        result.data_vars.get("averaged", False),  # Older results lack this.
         kwargs={"lags": lag},
         input_core_dims=[["timescale"]] * 3 + [[], []],
         output_core_dims=[["lag"]],
@@ -64,7 +64,7 @@ def autocorrelation(result: Any, lags: ArrayLike, **options: Any) -> Any:
         output_dtypes=[float],
         dask_gufunc_kwargs={"output_sizes": {"lag": len(lag)}, "allow_rechunk": True},
     )
-    if "weight_oscillating" in result:  # Release 0.1.0 stored none.
+    if "weight_oscillating" in result:  # Results of release 0.1.0 lack this.
         values = values + _oscillation(result, xr.DataArray(np.abs(lag), dims="lag"))
     values.name, values.attrs = AUTOCORRELATION.name, attrs_of(AUTOCORRELATION)
     return values.assign_coords(lag=("lag", lag, attrs_of(LAG)))

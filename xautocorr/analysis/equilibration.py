@@ -1,4 +1,4 @@
-"""The burn-in of each chain."""
+"""Define `burn_in`, which reports the automatic cut of each chain."""
 
 from collections.abc import Hashable
 from dataclasses import replace
@@ -18,13 +18,13 @@ def burn_in(
     dim: Hashable = None,
     **options: Unpack[Options],
 ) -> Same:
-    """Samples to drop from the start of each chain: none, if it shows no transient.
+    """Count the samples to drop from the start of each chain; 0 without a transient.
 
     The data is read once. Each replica keeps its own entry, which includes a transient
     that only shows in all of them together. The search starts after `discard` samples,
     which are counted in. It passes over NaN whatever `skipna` is, and never cuts more
     than half of a chain, nor anything of one that has a trend throughout.
-    Of `weights` it only matters which are zero.
+    `weights` matter only in that samples of weight zero are skipped.
 
     Examples
     --------

@@ -1,4 +1,4 @@
-"""The quantiles and rank diagnostics that a summary can have as further columns."""
+"""Add quantiles and rank diagnostics to a summary, as further columns."""
 
 import functools
 import operator
@@ -70,7 +70,10 @@ def with_rank_columns(
 
 
 def _columns(chains: Chains, levels: Floats, ranks: bool) -> dict[str, Any]:
-    """Each has its own status, since a median can be sound where the average is not."""
+    """Compute the quantiles and the ranks, each with a separate status.
+
+    A median can be sound where the average is not.
+    """
     columns = {}
     if len(levels):
         records = rank_fits.quantiles(levels, chains).columns

@@ -1,4 +1,4 @@
-"""Results and estimates as tables: for pandas, and for a paper."""
+"""Lay out results and estimates as tables, for pandas or for a paper."""
 
 import html
 import re
@@ -33,7 +33,7 @@ _ESCAPES: dict[str, Callable[[str], str]] = {
 
 
 def to_table(result: xr.DataArray | xr.Dataset | xr.DataTree) -> pd.DataFrame:
-    """A result as a table with a row for each series. A lazy result is computed.
+    """Return a result as a table with a row for each series. A lazy one is computed.
 
     Estimates give the table of their `summary`.
     The columns are `variable`, the other dimensions, and then the results. Of a
@@ -56,7 +56,7 @@ def to_table(result: xr.DataArray | xr.Dataset | xr.DataTree) -> pd.DataFrame:
 def paper_table(
     result: Data, style: Literal["markdown", "latex", "html"] = "markdown"
 ) -> str:
-    """A table of estimates, or of the result of `summary`, with values as 0.1258(24).
+    """Typeset estimates, or the result of `summary`, with values such as 0.1258(24).
 
     The labels of the dimensions go down, and the variables across. A flagged value is
     marked, and a line below says why. Rows without any value are left out. Variables
@@ -74,11 +74,13 @@ def paper_table(
     if style not in _ESCAPES:
         raise ValueError(f"style must be one of {tuple(_ESCAPES)}, not {style!r}")
     result = summary_of(result) if estimates_in(result) else result
-    found = leaves(result) if isinstance(result, xr.Dataset | xr.DataTree) else {}
-    if not found or not all({"std_error", "status"} <= set(x) for x in found.values()):
+    by_variable = leaves(result) if isinstance(result, xr.Dataset | xr.DataTree) else {}
+    if not by_variable or not all(
+        {"std_error", "status"} <= set(x) for x in by_variable.values()
+    ):
         raise TypeError("paper_table takes estimates, or the result of summary()")
     groups: dict[frozenset[object], dict[str, xr.Dataset]] = {}
-    for name, leaf in computed_together(found).items():
+    for name, leaf in computed_together(by_variable).items():
         groups.setdefault(frozenset(leaf["status"].dims), {})[name] = leaf
     return "\n\n".join(_table(group, style) for group in groups.values())
 
@@ -105,8 +107,8 @@ def _table(results: dict[str, xr.Dataset], style: str) -> str:
 
     cells = np.transpose([x.fillna("").values.ravel() for x in broadcast])
     rows = [[*map(text, [*labels, *columns])]] + [
-        [*map(text, own), *row]
-        for own, row in zip(labels.to_numpy(object), cells, strict=True)
+        [*map(text, row_labels), *row]
+        for row_labels, row in zip(labels.to_numpy(object), cells, strict=True)
         if any(row)
     ]
     return _laid_out(rows, style, f"flagged: {status_words(flags)}" * bool(flags))
@@ -124,7 +126,7 @@ def _cell(value: complex, error: float, marked: bool, style: str) -> str:
 
 
 def _laid_out(rows: list[list[str]], style: str, note: str) -> str:
-    """The first row has the headings."""
+    """Write the rows in a style, with the first as the headings and the note below."""
     if style == "html":
         head, *body = (
             "".join(f"<{tag}>{cell}</{tag}>" for cell in row)

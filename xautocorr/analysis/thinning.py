@@ -1,4 +1,4 @@
-"""Samples at a stride that leaves them nearly independent."""
+"""Thin samples by a stride that leaves them nearly independent."""
 
 from collections.abc import Hashable
 from typing import Unpack
@@ -20,9 +20,9 @@ from xautocorr.results.labelling import as_dataset
 from xautocorr.states.report import spectrum_report
 from xautocorr.states.variable_state import VariableState
 
-# What may be left of 2 Σ|ρ| between the kept samples. For a single slow mode the stride
-# is then about tau_int, which is the custom.
-_LEFT = 0.25
+# The kept samples may have at most this 2 Σ|ρ|. For a single slow mode the stride is
+# then about tau_int, which is the custom.
+_MAX_CORRELATION = 0.25
 # The strides that are tried: all up to 16, and then steps of 4%.
 _PER_OCTAVE = 16
 
@@ -33,7 +33,7 @@ def thin(
     dim: Hashable = None,
     **options: Unpack[Options],
 ) -> Same:
-    """The samples at a stride that leaves them nearly independent.
+    """Return the samples at a stride that leaves them nearly independent.
 
     The stride is computed at once, from the spectra, and is that of the series which
     needs the longest. The samples stay lazy if they were. With `discard="auto"`, all
@@ -51,18 +51,18 @@ def thin(
     if discard == "auto":
         cuts = compute(*map(cuts_of, chains))
         start = max(int(np.max(cut, initial=0)) for cut in cuts)
-        chains = [own.without_first(start) for own in chains]
-    found = computed_together(dict(enumerate(map(_strides, chains)))).values()
-    warn_if_flagged((own["status"] for own in found), selection.metas)
-    stride = max(int(own["stride"].values.max(initial=1)) for own in found)
+        chains = [chain.without_first(start) for chain in chains]
+    results = computed_together(dict(enumerate(map(_strides, chains)))).values()
+    warn_if_flagged((result["status"] for result in results), selection.metas)
+    stride = max(int(result["stride"].values.max(initial=1)) for result in results)
     thinned: Same = data.isel({selection.dim: slice(start, None, stride)})
     return thinned
 
 
 def _strides(chains: Chains) -> xr.Dataset:
-    """The stride and the status of each series. One without a spectrum needs none."""
+    """Return each series' stride and status. Without a spectrum the stride is 1."""
     report, meta = spectrum_report(), chains.meta
-    # Without the user's labels, whose names the spectrum may need.
+    # The user's labels are left out, since their names may clash with the spectrum's.
     bare = Meta(
         {f"dim_{k}": meta.sizes[d] for k, d in enumerate(meta.series_dims)},
         xr.Dataset(),
@@ -85,12 +85,16 @@ def _strides(chains: Chains) -> xr.Dataset:
 
 
 def _stride(correlation: Floats, lags: Integers) -> Integers:
-    """2 Σ|ρ| over the multiples of a stride s is about |ρ(s)| + (2/s) ∫|ρ| beyond."""
+    """Return the shortest of the `lags` that leaves little enough correlation.
+
+    2 Σ|ρ| over the multiples of a stride s is about |ρ(s)| + (2/s) ∫|ρ|, where the
+    integral runs over the lags beyond s.
+    """
     backwards = np.abs(np.nan_to_num(correlation))[..., ::-1]
-    # The envelope, lest a stride be chosen for a zero of an oscillation.
+    # The envelope keeps a zero of an oscillation from passing for independence.
     envelope = np.maximum.accumulate(backwards, -1)[..., ::-1]
     areas = (envelope[..., 1:] + envelope[..., :-1]) / 2 * np.diff(lags)
     beyond = np.zeros(envelope.shape)
     beyond[..., :-1] = np.cumsum(areas[..., ::-1], -1)[..., ::-1]
-    too_close = envelope + 2 * beyond / lags > _LEFT
+    too_close = envelope + 2 * beyond / lags > _MAX_CORRELATION
     return np.asarray(lags[np.minimum(too_close.sum(-1), len(lags) - 1)])
