@@ -1,1 +1,1 @@
-"""The labels of results, their tables, and the advice for each status."""
+"""Label results, lay them out as tables, and advise on each status."""

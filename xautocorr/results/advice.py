@@ -1,4 +1,4 @@
-"""The advice that goes with each status."""
+"""Name the cure for each flag of a status, and warn of flagged series."""
 
 import collections
 from collections.abc import Collection, Iterable, Mapping
@@ -11,7 +11,7 @@ from xautocorr.inputs.warning import option, warn_of_results
 from xautocorr.status import Status
 
 Cures: TypeAlias = Mapping[Status, str]
-# For quantiles, which only their weights can give heavy tails.
+# A quantile can have heavy tails only through its weights, so its cure differs.
 OF_QUANTILES = {
     Status.HEAVY_TAILS: "a few weights carry the error; run longer, or sample closer "
     "to the target"
@@ -42,7 +42,7 @@ _CURES = {
     Status.WRAPS: "it looks like an angle that wraps around at 2pi or 360, whose plain "
     "average is wrong; pass {period}",
 }
-# Faults that raise other flags, whose own cures would then be in vain.
+# A fault in `_CAUSES` also raises other flags, whose cures would then be in vain.
 _SYMPTOMS = Status.TOO_SHORT | Status.POOR_FIT | Status.HEAVY_TAILS | Status.NONLINEAR
 _SYMPTOMS |= Status.UPPER_LIMIT
 _CAUSES = {
@@ -54,7 +54,7 @@ _CAUSES = {
 
 
 def cures_after(discard: Discard) -> dict[Status, str]:
-    """The cures that differ once samples have been discarded."""
+    """Return the cures that differ from the usual ones once samples are discarded."""
     if discard == "auto":
         return {
             Status.DRIFT: "it has not settled; run longer, or cut off what precedes a "
@@ -65,7 +65,7 @@ def cures_after(discard: Discard) -> dict[Status, str]:
 
 
 def advice(flag: Status, status: Status, cures: Cures | None = None) -> str:
-    """What to do about one flag of a status."""
+    """Say what to do about one flag, given the other flags of its status."""
     for cause, symptoms in _CAUSES.items():
         if cause in status and flag in symptoms:
             return f"cure {cause.name} first"
@@ -86,13 +86,13 @@ def warn_if_flagged(
 ) -> None:
     """Give one warning for all flagged series. Lazy results are not looked at.
 
-    `metas` are the labels of their samples. Where a campaign has no run, nothing is
-    amiss, so that share of series without data are passed over.
+    `metas` are the labels of their samples. A point of a campaign that has no run is
+    no fault, so a matching share of the `NO_DATA` series is not counted.
     """
     discard = next((meta.discard for meta in metas), 0)
     cures = {**cures_after(discard), **(cures or {})}
-    known = [np.ravel(s) for s in statuses if getattr(s, "chunks", None) is None]
-    status = np.concatenate([np.zeros(0, int), *known])
+    computed = [np.ravel(s) for s in statuses if getattr(s, "chunks", None) is None]
+    status = np.concatenate([np.zeros(0, int), *computed])
     absent = [x.absent_runs().all(x.layout.replicas) for x in metas if FILE in x.coords]
     # A series may have several statuses, as for its quantiles.
     n_absent = round(status.size * np.concatenate(absent, None).mean()) if absent else 0
@@ -103,9 +103,12 @@ def warn_if_flagged(
             cure = advice(flag, Status(int(bits)), cures)
             counts.setdefault(flag, collections.Counter())[cure] += count
     causes = []
-    for flag, each in sorted(counts.items()):
-        texts = (f"for {n}, " * (len(each) > 1) + cure for cure, n in each.items())
-        causes.append(f"{each.total()} {flag.name} ({'; '.join(texts)})")
+    for flag, cure_counts in sorted(counts.items()):
+        texts = (
+            f"for {n}, " * (len(cure_counts) > 1) + cure
+            for cure, n in cure_counts.items()
+        )
+        causes.append(f"{cure_counts.total()} {flag.name} ({'; '.join(texts)})")
     if causes:
         flagged = f"{np.count_nonzero(status)} of {status.size} series flagged"
         warn_of_results(f"{flagged}: {'; '.join(causes)}")

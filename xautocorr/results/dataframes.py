@@ -1,4 +1,4 @@
-"""Results as pandas tables."""
+"""Lay out results as pandas tables."""
 
 import copy
 import itertools
@@ -14,25 +14,33 @@ Lazy = TypeVar("Lazy", bound=xr.Dataset | xr.Variable)
 
 
 def leaves(result: xr.Dataset | xr.DataTree) -> dict[str, xr.Dataset]:
-    """The result of each variable, under the variable's path and name."""
+    """Return the result of each variable, under the variable's path and name."""
     if isinstance(result, xr.Dataset):
         return {result.attrs.get("variable", ""): result}
-    found = {}
+    results = {}
     for node in result.subtree:
         if node.data_vars:
             folder, _, name = node.path.lstrip("/").rpartition("/")
             name = node.attrs.get("variable", name)
-            found[f"{folder}/{name}" if folder else name] = node.to_dataset()
-    return found
+            results[f"{folder}/{name}" if folder else name] = node.to_dataset()
+    return results
 
 
 def computed_together(items: Mapping[Name, Lazy]) -> dict[Name, Lazy]:
-    """In one pass. Given whole datasets that share tasks, dask can lose some."""
+    """Compute lazy datasets or variables in one pass.
+
+    Their arrays are handed to dask one by one. Given whole datasets that share tasks,
+    dask can lose some variables.
+    """
     if not any(map(is_dask_collection, items.values())):
         return dict(items)
     copies = [copy.copy(item) for item in items.values()]
-    each = (x.variables.values() if isinstance(x, xr.Dataset) else [x] for x in copies)
-    lazy = [v for variables in each for v in variables if v.chunks is not None]
+    variables_by_item = (
+        x.variables.values() if isinstance(x, xr.Dataset) else [x] for x in copies
+    )
+    lazy = [
+        v for variables in variables_by_item for v in variables if v.chunks is not None
+    ]
     for variable, array in zip(lazy, compute(*(v.data for v in lazy)), strict=True):
         variable.data = array
     return dict(zip(items, copies, strict=True))
@@ -48,7 +56,7 @@ def as_frame(result: xr.DataArray | xr.Dataset | xr.DataTree) -> pd.DataFrame:
 
 
 def frame_of(results: Mapping[str, xr.Dataset]) -> pd.DataFrame:
-    """The same for the result of each variable, under its path."""
+    """Build one table from the result of each variable, given under its path."""
     datasets = {
         name: leaf.drop_dims(["bin_size", "timescale"], errors="ignore")
         if "tau_fit" in leaf or "running_integral" in leaf
@@ -67,7 +75,7 @@ def frame_of(results: Mapping[str, xr.Dataset]) -> pd.DataFrame:
     columns = list(dict.fromkeys(column for frame in frames for column in frame))
     labels = [column for column in columns if column not in numbers]
     for column in labels:
-        if not all(column in frame for frame in frames):  # Keep integers from floats.
+        if not all(column in frame for frame in frames):  # NaN would make floats.
             for frame in frames:
                 frame[column] = (
                     frame[column].astype(object) if column in frame else None
@@ -85,7 +93,7 @@ def _kind(dataset: xr.Dataset) -> Hashable:
 
 
 def _single_rows(named: Mapping[str, xr.Dataset]) -> pd.DataFrame:
-    """One frame for many variables of one series each, which is far faster."""
+    """Build one frame for many variables of one series each, far faster than singly."""
     columns = {
         column: [dataset.variables[column].values[()] for dataset in named.values()]
         for column in next(iter(named.values())).data_vars

@@ -1,4 +1,4 @@
-"""The one builder of results: numbers get their names, attributes and labels."""
+"""Build every result, by giving numbers their names, attributes and labels."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, NamedTuple, Protocol, TypeVar
@@ -20,7 +20,7 @@ class Unlabelled(NamedTuple):
     """The results of one variable, before they have labels."""
 
     columns: Array | Mapping[str, Array]
-    """Records (*series), or an array for each of their fields."""
+    """A record for each series, or an array for each field of those records."""
     axes: Mapping[str, Any] = {}
     """The values along the axes that results add."""
     attrs: Mapping[str, Any] = {}
@@ -40,7 +40,7 @@ def publish(
     find: Callable[[Item], Unlabelled],
     cures: Cures | None = None,
 ) -> dict[Key, xr.Dataset]:
-    """The results of each variable, with one warning for all that are flagged."""
+    """Compute each variable's results with `find`, label them, and warn of flags."""
     for key, item in items.items():
         check_labels(key, item.meta, group)
     metas = {key: item.meta for key, item in items.items()}
@@ -53,7 +53,7 @@ def labelled(
     numbers: Mapping[Key, Unlabelled],
     cures: Cures | None = None,
 ) -> dict[Key, xr.Dataset]:
-    """The same for results that have been found."""
+    """Label results that are already computed, and warn once of all their flags."""
     results = {key: as_dataset(key, metas[key], group, numbers[key]) for key in metas}
     statuses = (
         x.variables["status"] for x in results.values() if "status" in x.data_vars
@@ -78,26 +78,26 @@ def check_free(subject: object, meta: Meta, names: Iterable[Hashable]) -> None:
             )
 
 
-def as_dataset(key: Key, meta: Meta, group: Group, found: Unlabelled) -> xr.Dataset:
+def as_dataset(key: Key, meta: Meta, group: Group, numbers: Unlabelled) -> xr.Dataset:
     """Label the results of one variable."""
     check_labels(key, meta, group)
-    variables = {v.name: _variable(meta, v, found) for v in _offered(meta, group)}
+    variables = {v.name: _variable(meta, v, numbers) for v in _offered(meta, group)}
     name = {} if key.name is None else {"variable": str(key.name)}
-    attrs = shared_attrs(meta) | name | dict(found.attrs)
+    attrs = shared_attrs(meta) | name | dict(numbers.attrs)
     return xr.Dataset(variables, meta.series_coords.coords, attrs)
 
 
 def as_array(
     meta: Meta, variable: Variable, columns: Array | Mapping[str, Array]
 ) -> xr.DataArray:
-    """For a call that has one result. The columns are as in `Unlabelled`."""
+    """Label the numbers of a call with one result. `columns` is as in `Unlabelled`."""
     dims, data, attrs = _variable(meta, variable, Unlabelled(columns))
     coords = meta.series_coords.coords
     return xr.DataArray(data, coords, dims, variable.name, attrs | shared_attrs(meta))
 
 
 def attrs_of(variable: Variable, units: str | None = None) -> dict[str, Any]:
-    """Those of a result, for samples in these units."""
+    """Return the attributes of a result, for samples in these units."""
     attrs: dict[str, Any] = {"long_name": variable.long_name}
     if units or "{}" not in variable.units:
         attrs["units"] = variable.units.format(units)
@@ -108,26 +108,26 @@ def attrs_of(variable: Variable, units: str | None = None) -> dict[str, Any]:
 
 
 def shared_attrs(meta: Meta) -> dict[str, Any]:
-    """The attributes that hold for all results of a variable."""
+    """Return the attributes that hold for all results of a variable."""
     return {k: x for k, x in meta.attrs.items() if k not in ("units", ARE_DRAWS)}
 
 
 def _offered(meta: Meta, group: Group) -> Group:
-    given = {
+    applies = {
         "": True,
         "replica_dim": meta.pooled,
         'discard="auto"': meta.discard == "auto",
     }
-    return tuple(variable for variable in group if given[variable.only_with])
+    return tuple(variable for variable in group if applies[variable.only_with])
 
 
 def _variable(
-    meta: Meta, variable: Variable, found: Unlabelled
+    meta: Meta, variable: Variable, numbers: Unlabelled
 ) -> tuple[tuple[Hashable, ...], Array, dict[str, Any]]:
     attrs = attrs_of(variable, meta.attrs.get("units"))
     if variable.is_coordinate:
-        return variable.axes, found.axes[variable.name], attrs
-    column = field(found.columns, variable.field)
+        return variable.axes, numbers.axes[variable.name], attrs
+    column = field(numbers.columns, variable.field)
     if variable.dtype != "samples" and variable.dtype != column.dtype:
         column = column.astype(variable.dtype)
     return (*meta.series_dims, *variable.axes), column, attrs
