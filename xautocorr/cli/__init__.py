@@ -1,1 +1,1 @@
-"""The command line."""
+"""The commands parse their options, call the library and print its results."""

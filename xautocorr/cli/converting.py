@@ -1,4 +1,4 @@
-"""Any run as a zarr archive, without holding its text in memory."""
+"""Convert any run to a zarr archive, without holding its text in memory."""
 
 import tempfile
 from collections.abc import Hashable
@@ -18,7 +18,7 @@ from xautocorr.states.stored.stored_labels import file_names
 
 
 def convert(output: str, **inputs: Any) -> None:
-    """The numbers of a text wait in a scratch file beside the output."""
+    """Write the archive. The numbers of a text wait in a scratch file beside it."""
     target = outputs.apart_from(inputs["paths"], output)
     _require_free(target)
     if target.suffix.lower() in outputs.OTHER_KINDS:
@@ -54,7 +54,7 @@ def _require_free(target: Path) -> None:
 
 
 def _storable(node: xr.Dataset, steps: Hashable) -> xr.Dataset:
-    """With names that a store allows, and chunks that are long along the steps."""
+    """Give a group names that a store allows, and chunks that are long in the steps."""
     given = {k: x.encoding.get(GIVEN_PERIOD) for k, x in node.variables.items()}
     node, dims = node.drop_encoding(), [str(dim) for dim in node.dims]
     for name in filter(given.get, given):

@@ -1,4 +1,4 @@
-"""From a job to the rows of the figure that shows all its variables."""
+"""Build the rows of the figure that shows all variables of a job."""
 
 import itertools
 from collections.abc import Hashable
@@ -17,16 +17,17 @@ from xautocorr.plotting.panels import caption
 from xautocorr.results.dataframes import computed_together, leaves
 from xautocorr.status import Status
 
-# Points of a trace.
+# A trace has at most this many points.
 _BINS = 200
-# Of more quantities than fill these pages, the worst are drawn.
+# If the quantities need more pages than this, only the worst are drawn.
 _PAGES = 12
 
+# A quantity is the name of a variable, and an index along each dimension but chains.
 Place = tuple[str, dict[Hashable, int]]
 
 
 def overview(job: Job, result: xr.DataTree) -> Overview:
-    """A quantity for each variable and label, with its chains together."""
+    """Make a row for each variable and label, with all of its chains in it."""
     results = leaves(result)
     places: list[Place] = []
     constant: list[Place] = []
@@ -34,17 +35,19 @@ def overview(job: Job, result: xr.DataTree) -> Overview:
         sizes = {d: n for d, n in leaf["status"].sizes.items() if d not in CHAIN_DIMS}
         for index in itertools.product(*map(range, sizes.values())):
             place = name, dict(zip(sizes, index, strict=True))
-            still = (leaf["status"].variable[place[1]] == Status.CONSTANT.value).all()
-            (constant if still else places).append(place)
+            is_constant = (
+                leaf["status"].variable[place[1]] == Status.CONSTANT.value
+            ).all()
+            (constant if is_constant else places).append(place)
     remarks = []
     if not places:
         places = constant
     elif constant:
         names = [_title(results, place) for place in constant]
         remarks.append(f"Constant, and not drawn: {listed(names)}.")
-    if len(places) > (most := _PAGES * ROWS_A_PAGE):
-        remarks.append(f"The worst {most} of {len(places)}; --var chooses others.")
-        places = sorted(places, key=lambda place: _urgency(results, place))[:most]
+    if len(places) > (max_rows := _PAGES * ROWS_A_PAGE):
+        remarks.append(f"The worst {max_rows} of {len(places)}; --var chooses others.")
+        places = sorted(places, key=lambda place: _urgency(results, place))[:max_rows]
 
     traces, disagreeing = _traces(job, result, places), job.disagreeing()
     quantities = [
@@ -78,7 +81,7 @@ def _chains(result: xr.Dataset) -> list[xr.Dataset]:
 
 
 def _traces(job: Job, result: xr.DataTree, places: list[Place]) -> list[Trace | None]:
-    """Those of the quantities that are drawn, in one pass."""
+    """Compute the binned traces of the quantities that are drawn, in one pass."""
     arrays = {key.path: array for key, array in job.variables()}
     if not arrays:
         return [None] * len(places)
@@ -115,7 +118,7 @@ def _traces(job: Job, result: xr.DataTree, places: list[Place]) -> list[Trace | 
 
 
 def _bins(array: xr.DataArray, steps: Hashable) -> xr.Variable:
-    """The real part of the averages of bins, under any weights, sign and period."""
+    """Return the real part of the bin averages, under any weights, sign and period."""
     n_bins, period = min(_BINS, array.sizes[steps]), array.attrs.get("period")
     others = set(array.coords) - set(weighing_coords(array))
     return bin_averages(

@@ -1,4 +1,4 @@
-"""A run with the choices that every analysis of it shares."""
+"""Analyse an opened run with the options that all parts of a command share."""
 
 import functools
 import math
@@ -59,13 +59,13 @@ class Job:
             yield from ((Key(path, name), array) for name, array in items_of(node))
 
     def keywords(self, node: xr.Dataset) -> dict[str, Any]:
-        """The keywords of `summary` for a group."""
+        """Return the keywords of `summary` for one group of the run."""
         pooled = [dim for dim in self.pooled if dim in node.dims]
         return {"replica_dim": pooled, "discard": self.discard}
 
     @functools.cached_property
     def selection(self) -> Selection:
-        """The chains of all groups."""
+        """Select the chains of all groups."""
         groups = {}
         for path, node in self.run.nodes.items():
             options: Any = self.keywords(node)
@@ -76,11 +76,11 @@ class Job:
 
     @functools.cached_property
     def states(self) -> dict[Key, VariableState]:
-        """The state of every variable, from one pass over all groups."""
+        """Reduce every variable to its state, in one pass over all groups."""
         return self.kept.updated(self.selection) if self.run.nodes else {}
 
     def report(self, report: Report) -> Results:
-        """The results of each variable, from its state or its table."""
+        """Return the results of each variable, from its state or its binning table."""
         results = {
             Key("/", name): reported(x, report) for name, x in self.tables.items()
         }
@@ -92,7 +92,7 @@ class Job:
         return results
 
     def absent_runs(self) -> pd.Index | None:
-        """The labels of the series for which a campaign has no run."""
+        """Return the labels of the series for which a campaign has no run."""
         for node in self.run.nodes.values():
             if FILE in node.coords and set(node[FILE].dims) - set(self.pooled):
                 pooled = [dim for dim in self.pooled if dim in node[FILE].dims]
@@ -115,7 +115,11 @@ class Job:
         )
 
     def joint_summary(self, between: str | None) -> Results:
-        """By-products take no part, unless their group has nothing else."""
+        """Summarise each group jointly, along the dimension `between` if it is given.
+
+        Timings and a sampler's by-products get a plain summary instead, unless their
+        group has nothing else.
+        """
         results: Results = {}
         cuts: dict[str, xr.Variable] = {}
         aside = {}
@@ -131,32 +135,37 @@ class Job:
             of_node, begin = joint_results(selection, between or self._along(joined))
             results |= {Key(path, key.name): x for key, x in of_node.items()}
             cuts |= {Key(path, key.name).path: x for key, x in begin.items()}
-        both: dict[Any, Any] = computed_together({**results, **cuts})
-        others = replace(self, run=self.run._replace(nodes=aside), kept=KeptState())
-        for key, result in others.report(SUMMARY).items():
-            no = xr.zeros_like(result["status"], bool)
-            both[key] = result.assign(
-                {"left_out": ~no} | ({"sets_cut": no} if cuts else {})
+        all_computed: dict[Any, Any] = computed_together({**results, **cuts})
+        aside_job = replace(self, run=self.run._replace(nodes=aside), kept=KeptState())
+        for key, result in aside_job.report(SUMMARY).items():
+            all_false = xr.zeros_like(result["status"], bool)
+            all_computed[key] = result.assign(
+                {"left_out": ~all_false} | ({"sets_cut": all_false} if cuts else {})
             )
         if cuts:
-            self._joint_cuts = others.cuts() | {path: both[path] for path in cuts}
-        return {key: both[key] for key, _ in self.variables()}
+            self._joint_cuts = aside_job.cuts() | {
+                path: all_computed[path] for path in cuts
+            }
+        return {key: all_computed[key] for key, _ in self.variables()}
 
     def _along(self, node: xr.Dataset) -> Hashable:
-        """A lone variable has its observables along the one dimension that is left."""
+        """Return the `joint` argument for a group: True, or a dimension.
+
+        A lone variable has its observables along its one remaining dimension.
+        """
         known = (self.run.steps, *self.pooled, *CHAIN_DIMS)
         free = [dim for dim, n in node.sizes.items() if dim not in known and n > 1]
         return free[0] if len(node) == len(free) == 1 else True
 
     def suggests_joint(self, results: Results) -> bool:
-        """Whether plain results call for a joint analysis."""
+        """Return whether the results of a plain summary call for a joint analysis."""
         is_joint = any("left_out" in result for result in results.values())
         return not is_joint and suggests_joint(
             {key: x for key, x in results.items() if not is_byproduct(key.path)}
         )
 
     def apart(self) -> dict[Hashable, int]:
-        """The dimensions of chains that are not pooled, with their sizes."""
+        """Return the dimensions of chains that are not pooled, with their sizes."""
         return {
             dim: size
             for node in self.run.nodes.values()
@@ -167,7 +176,7 @@ class Job:
         }
 
     def disagreeing(self) -> list[str]:
-        """The variables in which the chains that are left apart disagree."""
+        """List the variables whose unpooled chains would disagree if they were pooled."""
         apart, names = self.apart(), []
         for key, variable in self.states.items() if apart else ():
             meta = variable.meta
@@ -183,7 +192,7 @@ class Job:
         return names
 
     def cuts(self) -> dict[str, xr.Variable]:
-        """The samples that are dropped from each chain."""
+        """Return the number of samples dropped from each chain of each variable."""
         if self.discard != "auto":
             return {
                 key.path: xr.Variable((), self.discard) for key, _ in self.variables()
@@ -196,7 +205,7 @@ class Job:
     def clocks(
         self, results: Mapping[str, xr.Dataset]
     ) -> dict[str, tuple[float, float, str]]:
-        """The time of the first sample and between samples, with the file's units."""
+        """Return each variable's first time, spacing of samples, and unit of time."""
         of_node, clocks = {}, {}
         for key, _ in self.variables():
             if "sample_spacing" in results[key.path].attrs:  # The steps are even.
@@ -208,7 +217,10 @@ class Job:
 
 
 def warn_of_flags(results: Results, job: Job) -> None:
-    """One warning with the cures. Constant columns are usual, unless all are."""
+    """Give one warning with the cures of all flags.
+
+    Files often have constant columns, so those count only if all are constant.
+    """
     statuses = [rank_columns.overall_status(x).values for x in results.values()]
     cures = rank_columns.cures_for(results.values())
     if any("gain" in result.variables for result in results.values()):
@@ -227,8 +239,11 @@ def warn_of_flags(results: Results, job: Job) -> None:
 
 
 def _clock(node: xr.Dataset, steps: Hashable) -> tuple[float, float, str] | None:
-    """An even coordinate along the steps: one with units, or else the steps' own."""
-    found = []
+    """Return the start, spacing and units of the best even clock along the steps.
+
+    A clock with units is preferred. One that merely counts the samples gives None.
+    """
+    candidates = []
     for name, coord in node.coords.variables.items():
         if coord.dims != (steps,) or coord.dtype.kind not in "iuf" or coord.size < 2:
             continue
@@ -241,6 +256,6 @@ def _clock(node: xr.Dataset, steps: Hashable) -> tuple[float, float, str] | None
         spacing = (last - first) / (coord.size - 1)
         even = math.isclose(middle - first, spacing * (coord.size // 2), rel_tol=0.01)
         if even and spacing > 0 and "elapsed" not in label and (units or spacing != 1):
-            words = str(units or ("time units" if timed else "steps"))
-            found.append((not units, (float(first), float(spacing), words)))
-    return min(found)[1] if found else None
+            unit_name = str(units or ("time units" if timed else "steps"))
+            candidates.append((not units, (float(first), float(spacing), unit_name)))
+    return min(candidates)[1] if candidates else None

@@ -1,4 +1,4 @@
-"""The command `check`, once or until the run passes."""
+"""Run the command `check`, once or until the run passes."""
 
 import contextlib
 import warnings
@@ -41,7 +41,7 @@ def judged(
     state: str | None,
     **inputs: Any,
 ) -> Verdict:
-    """Chains are pooled with or without `pool`."""
+    """Judge the files. Their chains are pooled whether or not `pool` is set."""
     causes.require_precision(precision)
     kept = KeptState(state)
     inputs["also"] = samplers.NAMES
@@ -61,7 +61,10 @@ def judged(
         return verdict, max(variable.length for variable in states.values())
 
     def look_and_confirm() -> tuple[Verdict, int]:
-        """Resuming only spot-checks the old samples, so all are read before the end."""
+        """Look at the files, and confirm a pass by reading all samples again.
+
+        Resuming from the previous look only spot-checks the old samples.
+        """
         verdict, length = look()
         return look(KeptState()) if verdict and state is None else (verdict, length)
 
@@ -72,7 +75,7 @@ def judged(
 
 
 def _without_namesakes(run: Run, chosen: Collection[str]) -> Run:
-    """Drop the variables that were kept only for having the name of a record."""
+    """Drop unselected variables that only share a name with a sampler's diagnostic."""
     keys = pipeline.keys_of(run)
     unasked = {
         key
@@ -87,9 +90,9 @@ def _without_namesakes(run: Run, chosen: Collection[str]) -> Run:
 def _watched(
     paths: Sequence[str], look: Look, interval: float, patience: float
 ) -> Verdict:
-    """The first verdict that passes; or the last, once the files stay as they are."""
+    """Return the first verdict that passes, or the last once the files stop growing."""
     last_change, seen = monotonic(), None
-    # Nothing is known of a URL, which may always have changed.
+    # A URL has no time of change to ask for, so it is read every time.
     is_remote = any("://" in path for path in paths)
     while True:
         before, seen = seen, _fingerprint(paths)
@@ -103,7 +106,7 @@ def _watched(
 
 
 def _fingerprint(paths: Sequence[str]) -> object:
-    """Something that changes whenever a file is written, added or removed."""
+    """Return a value that changes whenever a file is written, added or removed."""
     with contextlib.suppress(OSError):
         tops = [Path(top) for path in paths for top, _ in campaigns.matches(path)]
         stats = [file.stat() for top in tops for file in (top, *top.rglob("*"))]
@@ -112,9 +115,9 @@ def _fingerprint(paths: Sequence[str]) -> object:
 
 
 def _verdict_so_far(look: Look) -> Verdict | None:
-    """Look at the files. A verdict that fails goes to stderr."""
+    """Judge the files, or return None if they are unreadable. Failures go to stderr."""
     try:
-        # A line that is half written, for one, is no news here.
+        # Growing files cause warnings, as of a half-written line, that mean nothing.
         with warnings.catch_warnings(action="ignore", category=AutocorrWarning):
             verdict, length = look()
     except OutdatedStateError:

@@ -1,4 +1,4 @@
-"""The state that a command keeps of a growing run: under `--state`, or in memory."""
+"""Keep the state of a growing run, in the store of `--state` or in memory."""
 
 import os
 from collections.abc import Mapping
@@ -37,7 +37,8 @@ class KeptState:
             except ValueError:
                 if not self._states:
                     raise
-                self._states = computed(resumed(selection, {}))  # It was written anew.
+                # The files were written anew, so all samples are read again.
+                self._states = computed(resumed(selection, {}))
             return self._states
         try:
             states = computed(resumed(selection, self._fitting(selection)))
@@ -56,7 +57,7 @@ class KeptState:
         return states
 
     def _fitting(self, selection: Selection) -> Mapping[Key, VariableState]:
-        """The stored states with this command's pooling. Other options must agree."""
+        """Return the stored states with this command's pooling. The rest must agree."""
         fitting = {}
         for key in selection.chains.keys() & self._states.keys():
             old, new = self._states[key], selection.chains[key].meta

@@ -1,4 +1,4 @@
-"""`--known`: variables whose exact means are given narrow the errors of the others."""
+"""Apply `--known`: variables with exact means narrow the errors of the others."""
 
 from collections.abc import Hashable, Mapping
 
@@ -26,7 +26,8 @@ from xautocorr.states.variable_state import VariableState
 def controlled_summary(job: Job, known: Mapping[str, float], is_kept: bool) -> Results:
     """Summarise each variable, with the known ones of its group as controls.
 
-    The known ones keep their plain averages. `is_kept` says that a state is stored.
+    The known ones keep their plain averages. `is_kept` says that `--state` is given,
+    whose states have their bins already.
     """
     means = _exact_means(job, known)
     if not is_kept:

@@ -1,4 +1,4 @@
-"""The commands and their options. What does the work is imported when one runs."""
+"""Define the commands and their options. Each imports the library when it runs."""
 
 import json
 import math
@@ -277,12 +277,15 @@ def summary(
     }
     if style in _PAPER_STYLES and (quantiles or ranks):
         raise ValueError(f"--format {style} has only averages; use csv for the others")
-    if inputs["state"] and (needy := [name for name in asked if asked[name]]):
+    if inputs["state"] and (need_samples := [name for name in asked if asked[name]]):
         raise ValueError(
-            f"{option(needy[0])} reads all the samples, so it cannot go with --state"
+            f"{option(need_samples[0])} reads all the samples, so it cannot go with "
+            "--state"
         )
-    if known and (others := [name for name in asked if asked[name]]):
-        raise ValueError(f"{option(others[0])} cannot go with --known; run them apart")
+    if known and (conflicting := [name for name in asked if asked[name]]):
+        raise ValueError(
+            f"{option(conflicting[0])} cannot go with --known; run them apart"
+        )
     asked["known"] = known
     if inputs["var"]:
         inputs["var"] = [*inputs["var"], *known]
@@ -497,7 +500,7 @@ def _show_warning(
 ) -> None:
     from xautocorr import AutocorrWarning
 
-    # Other libraries' advice on their own options is of no use here.
+    # Other libraries warn about options that a user of the command cannot set.
     if issubclass(category, AutocorrWarning):
         _say("warning", str(message))
 

@@ -1,4 +1,4 @@
-"""Results on disk: whole or not at all, and never in place of something else."""
+"""Write results whole or not at all, and never in place of something else."""
 
 import contextlib
 import json
@@ -15,11 +15,11 @@ from xautocorr.plotting import pyplot
 from xautocorr.plotting.overview import Overview
 from xautocorr.states.stored import atomic
 
-# The attribute by which an earlier result is known, and so may be replaced.
+# This attribute marks a store as an earlier result, which may be replaced.
 _WRITER = "xautocorr_version"
-# The attribute that lists its groups and arrays, to tell them from those added since.
+# This one lists the result's groups and arrays, to tell them from any added since.
 _MEMBERS = "xautocorr_members"
-# The title in the metadata of a page, by which it is known.
+# This title in the metadata of an image marks it as an earlier page.
 _PAGE = "xautocorr overview"
 _FIGURES = (".png", ".pdf", ".svg")
 OTHER_KINDS = (".nc", ".h5", ".csv", ".json", *_FIGURES)
@@ -62,7 +62,7 @@ def write_figure(result: xr.DataTree, target: Path, **options: Any) -> None:
 
 
 def write_pages(overview: Overview, target: Path, inputs: Sequence[str]) -> None:
-    """One PDF, or else a file for each page: figure.png, figure-2.png and so on."""
+    """Write one PDF, or else a file for each page: figure.png, figure-2.png, …"""
     if target.suffix.lower() == ".pdf":
         from matplotlib.backends.backend_pdf import PdfPages
 
@@ -104,8 +104,8 @@ def apart_from(inputs: Sequence[str], output: str) -> Path:
 
 
 def _require_replaceable(target: Path) -> None:
-    found = atomic.contents(target)
-    if not found and not target.is_file():
+    contents = atomic.contents(target)
+    if not contents and not target.is_file():
         return
     attrs = _attrs(atomic.current(target))
     if _WRITER not in attrs:
@@ -117,7 +117,7 @@ def _require_replaceable(target: Path) -> None:
             f"will not overwrite {target}, an earlier result that does not list its "
             "parts; remove it, or choose another output"
         )
-    for name in sorted(found):
+    for name in sorted(contents):
         if _folder(name) not in members or not atomic.is_zarr_file(name):
             raise FileExistsError(
                 f"will not overwrite {target}: it holds {name}, which is no part of "

@@ -1,4 +1,4 @@
-"""The way into every command: open the files, and show progress while it works."""
+"""Open the files of a command, and show progress while it works."""
 
 import contextlib
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -38,10 +38,11 @@ def started(
     bookkeeping: bool = True,
     **inputs: Any,
 ) -> Iterator[Job]:
-    """The job that the options describe. Compute within this, and print after it.
+    """Yield the job that the options describe. Compute inside, and print afterwards.
 
-    `of_samples` has the command's own options that sums over bins cannot serve.
-    Without `bookkeeping`, that of a sampler is left out, unless the options choose it.
+    `of_samples` has the command's options that need samples, which a file of binning
+    tables refuses. If `bookkeeping` is False, a sampler's diagnostics are left out,
+    unless the options select them.
     """
     # Flags are counted once, when the results of all groups and calls are known.
     with cluster(scheduler), reporting_later():
@@ -85,7 +86,7 @@ def opened(
     spool: Path | None = None,
     open_text: TextOpener = open_text,
 ) -> Run:
-    """The run, after a line on stderr that says what was made of the files."""
+    """Open the run, and say on stderr what was made of the files."""
     delimiter = "\t" if delimiter == r"\t" else delimiter
     run = open_runs(
         paths,
@@ -117,7 +118,7 @@ def keys_of(run: Run) -> list[Key]:
 
 
 def without(run: Run, keys: Collection[Key]) -> Run:
-    """The run without these variables, and without the groups that they leave empty."""
+    """Drop these variables from a run, and the groups that they leave empty."""
     nodes = {
         path: node.drop_vars([key.name for key in keys if key.node == path])
         for path, node in run.nodes.items()
@@ -155,9 +156,9 @@ def _pooled(run: Run, named: Sequence[str], pool: bool) -> list[str]:
 def _binned(
     paths: Sequence[str], var: Sequence[str], group: str | None, **others: Any
 ) -> Job | None:
-    """The job of a file that has binning tables in place of samples."""
+    """Return the job of a file that has binning tables in place of samples, or None."""
     code = code_of(paths[0]) if len(paths) == 1 else None
-    if code is None or (code == "ALPS" and group):  # That may have other groups.
+    if code is None or (code == "ALPS" and group):  # A group may hold samples.
         return None
     for name, value in others.items():
         if value:
@@ -194,7 +195,7 @@ def cluster(address: str | None) -> Iterator[None]:
 
 @contextlib.contextmanager
 def progress(title: str) -> Iterator[None]:
-    """A bar on a terminal. It counts local tasks, and otherwise just moves."""
+    """Show a bar on a terminal. It counts local dask tasks, or else just moves."""
     console = Console(stderr=True)
     if not console.is_terminal:
         yield

@@ -1,4 +1,4 @@
-"""A summary or modes on standard output, for people or for programs."""
+"""Print a summary or modes on standard output, for people or for programs."""
 
 import csv
 import json
@@ -23,7 +23,10 @@ from xautocorr.results.dataframes import frame_of
 
 
 def context_of(job: Job, results: Results, style: str) -> Context:
-    """What `show` needs of the samples. Rows for programs get a warning instead."""
+    """Collect what `show` needs besides the results, while the samples are open.
+
+    Formats for programs have no remarks, so chains that disagree get a warning there.
+    """
     if style == "table":
         return Context.of(job, results)
     if disagreeing := job.disagreeing():
@@ -60,7 +63,7 @@ def show(results: Results, style: str, context: Context, everything: bool) -> No
 
 
 def _plain(value: Any) -> Any:
-    """A Python value; None for one that is missing or not finite."""
+    """Convert to a Python value, or to None if it is missing or not finite."""
     if pd.isna(value) or (isinstance(value, float) and math.isinf(value)):
         return None
     value = value.item() if isinstance(value, np.generic) else value
@@ -79,7 +82,7 @@ def _for_json(value: Any) -> Any:
 
 
 def _for_spreadsheet(value: Any) -> Any:
-    """Text that would be taken for a formula gets a leading apostrophe."""
+    """Put an apostrophe before text that a spreadsheet would take for a formula."""
     if not isinstance(value, str):
         return value
     text = printable(value)

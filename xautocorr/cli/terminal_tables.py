@@ -1,4 +1,4 @@
-"""What the table of a summary or of modes says, for people."""
+"""Print the table of a summary or of modes for people to read."""
 
 import collections
 import math
@@ -26,9 +26,9 @@ from xautocorr.formatting import (
 from xautocorr.inputs.bookkeeping import is_byproduct
 from xautocorr.status import Status, is_doubtful
 
-# A table of more series than the first shows only the second number of them.
+# A table of more than `_LONG` series shows only the worst `_SHOWN`.
 _LONG, _SHOWN = 40, 20
-# The cuts of more chains are given as a range.
+# The cuts of more chains than this are given as a range.
 _CUTS = 4
 # Before a column of numbers is given up, names and statuses wrap to these widths.
 _NAME_WIDTH, _STATUS_WIDTH = 14, 9
@@ -54,11 +54,11 @@ class Line(NamedTuple):
 
 @dataclass
 class Context:
-    """What a table says besides the result."""
+    """The facts about a run that a table shows besides its results."""
 
     clocks: Mapping[str, tuple[float, float, str]] = field(default_factory=dict)
     cuts: Mapping[str, xr.DataArray] = field(default_factory=dict)
-    """Of pooled chains, with the labels of their other dimensions."""
+    """The cut of each pooled chain, with the labels of its other dimensions."""
     discards: bool = False
     remarks: list[str] = field(default_factory=list)
     absent_runs: pd.Index | None = None
@@ -87,11 +87,11 @@ class Context:
 def about_chains(apart: Mapping[Any, int], disagreeing: list[str]) -> str:
     if not apart:
         return ""
-    found = (
+    finding = (
         f"disagree in {listed(disagreeing)}" if disagreeing else "show no disagreement"
     )
     return printable(
-        f"The {math.prod(apart.values())} chains are left apart, and {found}; --pool "
+        f"The {math.prod(apart.values())} chains are left apart, and {finding}; --pool "
         "combines them."
     )
 
@@ -99,7 +99,7 @@ def about_chains(apart: Mapping[Any, int], disagreeing: list[str]) -> str:
 def print_summary(
     rows: list[Row], dims: Sequence[str], context: Context, everything: bool
 ) -> None:
-    """The averages, and under them a table each for any quantiles and ranks."""
+    """Print the averages, and under them a table each for any quantiles and ranks."""
     remarks = _about_joint(rows, dims)
     rows, rest = _worst(rows, everything)
     lines = [
@@ -140,7 +140,7 @@ def _about_joint(rows: list[Row], dims: Sequence[str]) -> list[str]:
 
 
 def _summary_cells(row: Row, dims: Sequence[str], context: Context) -> dict[str, str]:
-    """The text under each heading. A column that is empty throughout is left out."""
+    """Return the text under each heading. A column that stays empty is not shown."""
     average, ess = row["average"], row["ess"]
     return {
         "average": _estimate(average, row["std_error"]),
@@ -154,17 +154,17 @@ def _summary_cells(row: Row, dims: Sequence[str], context: Context) -> dict[str,
 
 
 def _quantiles(row: Row, dims: Sequence[str], names: Sequence[str]) -> Line:
-    """A status that not all of them have is given with their names."""
-    having = collections.defaultdict(list)
+    """Build a row of quantiles. If their statuses differ, each names its quantiles."""
+    names_by_status = collections.defaultdict(list)
     for name in names:
-        having[row[f"{name}_status"]].append(name)
+        names_by_status[row[f"{name}_status"]].append(name)
     words = [
-        f"{', '.join(some)}: " * (len(having) > 1) + status_words(status)
-        for status, some in having.items()
-        if status or len(having) == 1
+        f"{', '.join(sharing)}: " * (len(names_by_status) > 1) + status_words(status)
+        for status, sharing in names_by_status.items()
+        if status or len(names_by_status) == 1
     ]
     cells = {name: _estimate(row[name], row[f"{name}_error"]) for name in names}
-    flagged = any(map(is_doubtful, having))
+    flagged = any(map(is_doubtful, names_by_status))
     return Line(_name(row, dims), cells, "; ".join(words), flagged)
 
 
@@ -177,7 +177,7 @@ def _ranks(row: Row, dims: Sequence[str]) -> Line:
 
 
 def _further(row: Row) -> list[str]:
-    """The columns with the statuses of quantiles and ranks."""
+    """Return the names of the columns with the statuses of quantiles and ranks."""
     names = list(row)[list(row).index("status") :]
     return [name for name in names if name.endswith("_status")]
 
@@ -189,7 +189,7 @@ def _estimate(value: complex | None, error: float | None) -> str:
 def print_modes(
     rows: list[Row], dims: Sequence[str], context: Context, everything: bool
 ) -> None:
-    """A line for each mode, and one for white noise. A series is named only once."""
+    """Print a line for each mode and one for white noise, naming each series once."""
     series = collections.defaultdict(list)
     for row in rows:
         series[_name(row, dims)].append(row)
@@ -216,12 +216,12 @@ def print_modes(
             status_words(first["status"]) + "; effective modes" * first["effective"]
         )
         lines.append(Line(name, cells[0], status, _is_flagged(first)))
-        lines += [Line("", more) for more in cells[1:]]
+        lines += [Line("", mode_cells) for mode_cells in cells[1:]]
     print_table(lines, ["time"], [*rest, *context.remarks])
 
 
 def _worst(rows: list[Row], everything: bool) -> tuple[list[Row], list[str]]:
-    """The rows to show, and a remark that counts the others."""
+    """Return the rows to show, and a remark that counts the others."""
     if everything or len(rows) <= _LONG:
         return rows, []
     rows = sorted(
@@ -242,7 +242,7 @@ def _worst(rows: list[Row], everything: bool) -> tuple[list[Row], list[str]]:
 def urgency(
     name: str, status: int, ess: float | None
 ) -> tuple[bool, bool, bool, float]:
-    """What sorts the worst series first: flags, then few effective samples."""
+    """Return a key that sorts the worst series first: by flags, then by low ESS."""
     size = ess if ess is not None and math.isfinite(ess) else 0.0
     return status == Status.CONSTANT, is_byproduct(name), not status, size
 
@@ -262,7 +262,7 @@ def _interval(row: Row, name: str) -> str:
 
 
 def _time(row: Row, name: str, context: Context) -> str:
-    """A number of samples in the file's own units."""
+    """Express a result that counts samples in the file's unit of time."""
     if row[name] is None or row["variable"] not in context.clocks:
         return ""
     _, spacing, units = context.clocks[row["variable"]]
@@ -270,19 +270,19 @@ def _time(row: Row, name: str, context: Context) -> str:
 
 
 def _cut(row: Row, dims: Sequence[str], context: Context) -> str:
-    """The samples that were dropped from each chain."""
+    """Describe how many samples were dropped from each chain."""
     cut = context.cuts.get(row["variable"])
     if cut is None or not row["n_discarded"]:
         return str(row["n_discarded"]) if context.discards else ""
     for dim in set(dims) & set(cut.dims):
         cut = cut.isel({dim: cut[dim].to_index() == row[dim]})
-    each = cut.values.ravel().tolist()
-    if len(set(each)) == 1:
-        return f"{each[0]} each"
+    counts = cut.values.ravel().tolist()
+    if len(set(counts)) == 1:
+        return f"{counts[0]} each"
     return (
-        ", ".join(map(str, each))
-        if len(each) <= _CUTS
-        else f"{min(each)} to {max(each)}"
+        ", ".join(map(str, counts))
+        if len(counts) <= _CUTS
+        else f"{min(counts)} to {max(counts)}"
     )
 
 

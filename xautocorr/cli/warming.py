@@ -1,4 +1,4 @@
-"""Filling the cache of compiled code ahead of its first use."""
+"""Fill the cache of compiled code ahead of its first use."""
 
 import os
 import warnings
@@ -19,20 +19,21 @@ def compile_all() -> None:
         spectrum(chain, method="gls")
         spectrum(chain + np.sin(chain["step"] / 3), weights=np.ones(chain.size))
         modes(chain)
-        models.ar1(0.5, 2**16, seed=0).autocorr.rank_diagnostics()  # Long, for knots.
+        # Only a long chain reaches the compiled search in `knots`.
+        models.ar1(0.5, 2**16, seed=0).autocorr.rank_diagnostics()
         both = chain.to_dataset().assign(y=chain**2).chunk(step=2048)
         both.autocorr.summary(joint=True).compute(scheduler="sync")
         models.ising(2, 2.0, 1, n_warmup=0)
 
 
 def cache() -> str:
-    """The folder under which the compiled code is kept."""
-    some: list[object] = [kernel._accumulate, knots._search]
+    """Return the folder under which the compiled code is kept."""
+    functions: list[object] = [kernel._accumulate, knots._search]
     folders = [
         function.cache_folder
-        for function in some
+        for function in functions
         if isinstance(function, CachedFunction) and function.cache_folder
     ]
-    if len(folders) < len(some):
+    if len(folders) < len(functions):
         raise OSError("nothing was cached; set NUMBA_CACHE_DIR to a writable folder")
     return os.path.commonpath(folders)
