@@ -1,4 +1,4 @@
-"""`.autocorr`: the public functions as methods of DataArray, Dataset and DataTree."""
+"""Offer the public functions as `.autocorr` methods of xarray's containers."""
 
 import importlib
 from types import MethodType

@@ -1,4 +1,4 @@
-"""The table of results, from which their records, attributes and manual page follow.
+"""List every result. Their records, attributes and manual page follow from this.
 
 A result's place in its group is its place in a Dataset and among the csv columns. New
 ones go last.
@@ -11,19 +11,21 @@ import numpy as np
 
 
 class Variable(NamedTuple):
+    """The description of one result, such as `tau_int`."""
+
     name: str
     long_name: str
     units: str
-    """{} stands for those of the samples."""
+    """The units, in which {} stands for the units of the samples."""
     meaning: str
-    """For the manual. If empty, that of the result before holds for both."""
+    """The manual's text. If empty, the text of the previous result covers both."""
     dtype: str = "f8"
-    """The word "samples" stands for real or complex, as they are."""
+    """A numpy type, or "samples" for real or complex, as the samples are."""
     axes: tuple[str, ...] = ()
-    """Those that it adds to a series. One that is its own axis is a coordinate."""
+    """The axes that the result adds to a series. A coordinate is its own axis."""
     only_with: Literal["", "replica_dim", 'discard="auto"'] = ""
     prefix: str = ""
-    """Sets it apart in a record that has another result of its name."""
+    """A prefix for its field, in a record that has another result of this name."""
 
     @property
     def field(self) -> str:
@@ -40,7 +42,7 @@ Group = tuple[Variable, ...]
 def record(
     group: Group, sizes: Mapping[str, int], is_complex: bool = False
 ) -> np.dtype[np.void]:
-    """The results of one series, whose axes have these sizes."""
+    """Return the record type of one series' results, with axes of these sizes."""
     types = {"samples": "c16" if is_complex else "f8"}
     return np.dtype(
         [
@@ -296,8 +298,8 @@ MODES = tuple(
     for variable in (
         *(
             x._replace(axes=("mode",))
-            for own in _OF_A_MODE
-            for x in (own, *_interval(own))
+            for quantity in _OF_A_MODE
+            for x in (quantity, *_interval(quantity))
         ),
         Variable(
             "n_modes",
