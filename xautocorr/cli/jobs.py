@@ -176,7 +176,7 @@ class Job:
         }
 
     def disagreeing(self) -> list[str]:
-        """List the variables whose unpooled chains would disagree if they were pooled."""
+        """List the variables whose separate chains would disagree if pooled."""
         apart, names = self.apart(), []
         for key, variable in self.states.items() if apart else ():
             meta = variable.meta

@@ -273,7 +273,7 @@ def _side_by_side(
     groups = pd.Series(series).groupby(series)
     for rows in groups.indices.values():
         _require_rising(steps[rows])
-    positions = groups.cumcount().to_numpy(np.int64)
+    positions = np.asarray(groups.cumcount(), np.int64)
     longest = steps[_longest_series(keys)]
     coords = {key.name: np.asarray(x) for key, x in zip(keys, labels, strict=True)}
     sizes = {name: len(x) for name, x in coords.items()} | {STEP: len(longest)}
