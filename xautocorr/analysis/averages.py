@@ -1,12 +1,16 @@
-"""The analysis of averages, as typed functions. The accessor has each as a method."""
+"""Define `summary` and the other calls that analyse averages and their spectra."""
 
 from collections.abc import Hashable
 from typing import Any, Unpack
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
 from xautocorr import variables
+from xautocorr.analysis import rank_columns
 from xautocorr.checks.records import Method
+from xautocorr.compiling.compiled import Floats
 from xautocorr.engine.mapping import field
 from xautocorr.estimates.bundles import estimates_in, refuse_for_estimates
 from xautocorr.estimates.readouts import summary_of
@@ -17,10 +21,16 @@ from xautocorr.inputs.containers import (
     gather_arrays,
     gather_datasets,
 )
-from xautocorr.inputs.options import ANY_AVERAGING, Options, per_variable, takes_options
+from xautocorr.inputs.options import (
+    ANY_AVERAGING,
+    Options,
+    per_variable,
+    same_container,
+)
 from xautocorr.inputs.selection import Selection, select
-from xautocorr.inputs.warning import option
-from xautocorr.joint.jointly import JOINTLY, Joint, joint_results
+from xautocorr.inputs.warning import option, reporting_later
+from xautocorr.joint.jointly import JOINTLY, Joint, joint_results, warn_if_left_out
+from xautocorr.ranks.quantiles import probabilities
 from xautocorr.results.advice import warn_if_flagged
 from xautocorr.results.labelling import as_array, check_free
 from xautocorr.states.from_samples import state_without_bins
@@ -31,9 +41,10 @@ from xautocorr.states.report import (
     Report,
     in_batches,
     plot_report,
+    publish_in_batches,
     spectrum_report,
 )
-from xautocorr.states.state import reported, variables_of
+from xautocorr.states.state import Analysable, reported, variables_of
 
 
 @per_variable
@@ -42,27 +53,34 @@ def summary(
     dim: Hashable = None,
     *,
     joint: Joint = False,
+    quantiles: ArrayLike | None = None,
+    ranks: bool = False,
     **options: Unpack[Options],
 ) -> Any:
-    """The average of each series, with an error bar that counts autocorrelation.
+    """Average each series, with an error bar that counts autocorrelation.
 
     Parameters
     ----------
     data
         The samples. Of a Dataset or DataTree, every numeric variable that has `dim` is
-        analysed. The result is lazy if they are in a dask array.
+        analysed. The result is lazy if they are in a dask array. A plain array, a list
+        or a Series counts as a DataArray. A DataFrame, a structured array or a dict of
+        arrays counts as a Dataset; the rows of a table are its steps.
     dim
-        The dimension of the steps; optional if there is no other to choose.
+        The dimension of the steps; optional if there is no other to choose. For a plain
+        array it is the number of an axis, and for a table a column or an index level.
     replica_dim
-        One or several dimensions of independent chains, to pool into one result.
+        One or several dimensions of independent chains, to pool into one result. Plain
+        data gives them like `dim`.
     discard
         Samples to drop from the start of each chain, or "auto" for its `burn_in`.
     skipna
         Whether NaN marks a missing sample. Otherwise it makes the result NaN.
     weights
         Multiplicities or importance weights: an array along `dim`, the name of a
-        variable or coordinate, or a Dataset with those of each variable. The default is
-        the coordinate whose attribute `xautocorr_role` is "weights"; False ignores it.
+        variable, coordinate or column, or a Dataset with those of each variable. The
+        default is the coordinate whose attribute `xautocorr_role` is "weights"; False
+        ignores it.
     sign
         Signs or phases s, given like `weights`. The average is then ⟨x s⟩/⟨s⟩. The
         default is the coordinate whose attribute `xautocorr_role` is "sign".
@@ -74,6 +92,14 @@ def summary(
         Let the observables of one chain show each other's slow modes: True for the
         variables of a Dataset, or the dimension that they lie along. It reads the
         samples a second time, and adds `left_out` to the results.
+    quantiles
+        Probabilities whose `quantile` to add, such as 0.5 as `q0.5`, `q0.5_error` and
+        `q0.5_status`. This reads the samples up to three more times.
+    ranks
+        Whether to add the `rank_diagnostics`, with their flags as `ranks_status`. This
+        too reads the samples up to three more times, and takes only boolean weights.
+        With either option the result also has `std_dev`, and `to_table` gives a table
+        like that of Stan or ArviZ.
 
     Returns
     -------
@@ -90,14 +116,36 @@ def summary(
     >>> result = chain.autocorr.summary("step")
     >>> round(float(result.tau_int)), int(result.status)
     (19, 0)
+    >>> chains = np.random.default_rng(0).normal(size=(4, 10_000))
+    >>> result = xautocorr.summary(chains, dim=1, replica_dim=0)
+    >>> f"{result.average:.2f} ± {result.std_error:.3f}"
+    '0.00 ± 0.005'
     """
+    if isinstance(data, Analysable):
+        raise TypeError(
+            "a state has its own method, .summary(). It keeps only sums, so quantiles "
+            "and ranks need the samples"
+        )
     if estimates_in(data):
-        refuse_for_estimates("summary", options, dim=dim, joint=joint or None)
+        others = {
+            "joint": joint or None,
+            "quantiles": quantiles,
+            "ranks": ranks or None,
+        }
+        refuse_for_estimates("summary", options, dim=dim, **others)
         return summary_of(data)
     if _is_given(joint):
         selection = select(data, dim, options, option("joint"), JOINTLY)
+    else:
+        selection = _select(data, dim, options)
+    levels = np.zeros(0)
+    if quantiles is not None and np.size(quantiles):
+        levels = pd.unique(probabilities(quantiles, "quantiles").ravel())
+    if len(levels) or ranks:
+        return _summary_with_ranks(selection, joint, levels, ranks)
+    if _is_given(joint):
         return gather_datasets(selection.kind, joint_results(selection, joint)[0])
-    return _reported(SUMMARY, _select(data, dim, options))
+    return _reported(SUMMARY, selection)
 
 
 @per_variable
@@ -106,7 +154,7 @@ def binning(
     dim: Hashable = None,
     **options: Unpack[Options],
 ) -> Any:
-    """The logarithmic binning analysis, with no fit. Arguments are as in `summary`.
+    """Do a logarithmic binning analysis, with no fit. Arguments are as in `summary`.
 
     Returns
     -------
@@ -132,7 +180,7 @@ def spectrum(
     min_bins: int | None = None,
     **options: Unpack[Options],
 ) -> Any:
-    """The spectrum of autocorrelation times. Other arguments are those of `summary`.
+    """Fit the spectrum of autocorrelation times. Other arguments are as in `summary`.
 
     Parameters
     ----------
@@ -167,7 +215,7 @@ def modes(
     dim: Hashable = None,
     **options: Unpack[Options],
 ) -> Any:
-    """The fewest modes that the data demands. Arguments are those of `summary`.
+    """Find the fewest modes that the data demands. Arguments are those of `summary`.
 
     Returns
     -------
@@ -187,7 +235,7 @@ def modes(
     return _reported(MODES, _select(data, dim, options))
 
 
-@takes_options
+@same_container
 def tau_int(
     data: Same,
     dim: Hashable = None,
@@ -195,7 +243,7 @@ def tau_int(
     joint: Joint = False,
     **options: Unpack[Options],
 ) -> Same:
-    """The integrated autocorrelation time 1 + 2 Σρ, in samples, as in `summary`.
+    """Return the integrated autocorrelation time 1 + 2 Σρ in samples, as in `summary`.
 
     Examples
     --------
@@ -204,9 +252,9 @@ def tau_int(
     """
     if _is_given(joint):
         selection = select(data, dim, options, option("joint"), JOINTLY)
-        joined = joint_results(selection, joint)[0]
+        joint_summaries = joint_results(selection, joint)[0]
         columns: dict[Key, Any] = {
-            k: {"tau_int": r["tau_int"].data} for k, r in joined.items()
+            k: {"tau_int": r["tau_int"].data} for k, r in joint_summaries.items()
         }
     else:
         selection = _select(data, dim, options)
@@ -214,7 +262,7 @@ def tau_int(
             check_free(key, chains.meta, ["tau_int"])
         states = variables_of(state_without_bins(selection))
         columns = {k: x.columns for k, x in in_batches(states, SUMMARY.of).items()}
-        statuses = (field(own, "status") for own in columns.values())
+        statuses = (field(fields, "status") for fields in columns.values())
         warn_if_flagged(statuses, selection.metas)
     arrays = {
         key: as_array(chains.meta, variables.TAU_INT, columns[key])
@@ -230,8 +278,31 @@ def spectrum_and_modes(
     method: Method = "likelihood",
     **options: Unpack[Options],
 ) -> Any:
-    """What a plot draws, from one pass."""
+    """Compute the spectrum and the modes that a plot draws, in one pass."""
     return _reported(plot_report(method), _select(data, dim, options))
+
+
+def _summary_with_ranks(
+    selection: Selection, joint: Joint, levels: Floats, ranks: bool
+) -> Any:
+    """Summarise with quantiles or ranks, and give one warning for all their flags."""
+    rank_columns.require_order(selection.chains, levels, ranks)
+    with reporting_later():
+        if _is_given(joint):
+            results, cuts = joint_results(selection, joint)
+        else:
+            states = variables_of(state_without_bins(selection))
+            results, cuts = publish_in_batches(SUMMARY.shown, states, SUMMARY.of), {}
+    results = rank_columns.with_rank_columns(
+        results, selection.chains, levels, ranks, cuts
+    )
+    statuses = map(rank_columns.overall_status, results.values())
+    warn_if_flagged(statuses, selection.metas, rank_columns.cures_for(results.values()))
+    if _is_given(joint):
+        warn_if_left_out(
+            {k.path: (x["left_out"], x["status"]) for k, x in results.items()}
+        )
+    return gather_datasets(selection.kind, results)
 
 
 def _select(data: Data, dim: Hashable, options: Options) -> Selection:

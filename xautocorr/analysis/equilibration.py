@@ -1,4 +1,4 @@
-"""The burn-in of each chain."""
+"""Define `burn_in`, which reports the automatic cut of each chain."""
 
 from collections.abc import Hashable
 from dataclasses import replace
@@ -7,24 +7,24 @@ from typing import Unpack
 from xautocorr import variables
 from xautocorr.inputs import cuts
 from xautocorr.inputs.containers import Same, gather_arrays
-from xautocorr.inputs.options import ANY_AVERAGING, Options, takes_options
+from xautocorr.inputs.options import ANY_AVERAGING, Options, same_container
 from xautocorr.inputs.selection import select
 from xautocorr.results.labelling import as_array
 
 
-@takes_options
+@same_container
 def burn_in(
     data: Same,
     dim: Hashable = None,
     **options: Unpack[Options],
 ) -> Same:
-    """Samples to drop from the start of each chain: none, if it shows no transient.
+    """Count the samples to drop from the start of each chain; 0 without a transient.
 
     The data is read once. Each replica keeps its own entry, which includes a transient
     that only shows in all of them together. The search starts after `discard` samples,
     which are counted in. It passes over NaN whatever `skipna` is, and never cuts more
     than half of a chain, nor anything of one that has a trend throughout.
-    Of `weights` it only matters which are zero.
+    `weights` matter only in that samples of weight zero are skipped.
 
     Examples
     --------

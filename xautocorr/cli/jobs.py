@@ -1,31 +1,29 @@
-"""A run with the choices that every analysis of it shares."""
+"""Analyse an opened run with the options that all parts of a command share."""
 
 import functools
 import math
-import operator
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xautocorr.analysis import rank_columns
 from xautocorr.cli.kept_state import KeptState
+from xautocorr.compiling.compiled import Floats
 from xautocorr.inputs.bookkeeping import CHAIN_DIMS, is_byproduct
 from xautocorr.inputs.chain_labels import FILE, Discard
 from xautocorr.inputs.containers import Key, gather_datasets, items_of
 from xautocorr.inputs.options import ANY_AVERAGING
 from xautocorr.inputs.selection import Selection, select
 from xautocorr.inputs.warning import option
-from xautocorr.inputs.weighting import weighing_coords
 from xautocorr.joint.jointly import JOINTLY, joint_results, warn_if_left_out
 from xautocorr.joint.suggestion import suggests_joint
-from xautocorr.ranks.quantiles import quantile, rank_diagnostics
 from xautocorr.readers.runs import Run
-from xautocorr.results.advice import OF_QUANTILES, warn_if_flagged
-from xautocorr.results.dataframes import computed_together, leaves
+from xautocorr.results.advice import warn_if_flagged
+from xautocorr.results.dataframes import computed_together
 from xautocorr.solvers.control_variates import OF_CONTROLS
 from xautocorr.states.binning_table import BinningTable
 from xautocorr.states.report import SUMMARY, Report, publish_in_batches
@@ -61,13 +59,13 @@ class Job:
             yield from ((Key(path, name), array) for name, array in items_of(node))
 
     def keywords(self, node: xr.Dataset) -> dict[str, Any]:
-        """The keywords of `summary` for a group."""
+        """Return the keywords of `summary` for one group of the run."""
         pooled = [dim for dim in self.pooled if dim in node.dims]
         return {"replica_dim": pooled, "discard": self.discard}
 
     @functools.cached_property
     def selection(self) -> Selection:
-        """The chains of all groups."""
+        """Select the chains of all groups."""
         groups = {}
         for path, node in self.run.nodes.items():
             options: Any = self.keywords(node)
@@ -78,11 +76,11 @@ class Job:
 
     @functools.cached_property
     def states(self) -> dict[Key, VariableState]:
-        """The state of every variable, from one pass over all groups."""
+        """Reduce every variable to its state, in one pass over all groups."""
         return self.kept.updated(self.selection) if self.run.nodes else {}
 
     def report(self, report: Report) -> Results:
-        """The results of each variable, from its state or its table."""
+        """Return the results of each variable, from its state or its binning table."""
         results = {
             Key("/", name): reported(x, report) for name, x in self.tables.items()
         }
@@ -94,7 +92,7 @@ class Job:
         return results
 
     def absent_runs(self) -> pd.Index | None:
-        """The labels of the series for which a campaign has no run."""
+        """Return the labels of the series for which a campaign has no run."""
         for node in self.run.nodes.values():
             if FILE in node.coords and set(node[FILE].dims) - set(self.pooled):
                 pooled = [dim for dim in self.pooled if dim in node[FILE].dims]
@@ -102,34 +100,26 @@ class Job:
                 return is_hole.index[is_hole]
         return None
 
-    def call(self, function: Callable[..., Any], **options: Any) -> Results:
-        """The results of a function that needs passes of its own, computed together."""
-        results: Results = {}
-        for path, node in self.run.nodes.items():
-            keywords = self.keywords(node) | options
-            if self._joint_cuts:
-                node, keywords["discard"] = self._after_joint_cuts(path, node), 0
-            tree = function(node, dim=self.run.steps, **keywords)
-            by_name = leaves(tree)
-            results |= {Key(path, name): by_name[str(name)] for name in node}
-        return computed_together(results)
-
-    def _after_joint_cuts(self, path: str, node: xr.Dataset) -> xr.Dataset:
-        """Mask the samples that the joint summary did not describe."""
-        steps = self.run.steps
-        chunks = node.unify_chunks().chunksizes.get(steps)
-        length = node.sizes[steps]
-        at = da.arange(length, chunks=(chunks,)) if chunks else np.arange(length)
-        position = xr.Variable((steps,), at)
-        return node.assign(
-            {
-                name: array.where(position >= self._joint_cuts[Key(path, name).path])
-                for name, array in node.items()
-            }
+    def with_rank_columns(
+        self, results: Results, levels: Floats, ranks: bool
+    ) -> Results:
+        """Add the columns of `summary(quantiles=, ranks=)`, computed together."""
+        cuts = {
+            key: self._joint_cuts[key.path]
+            for key in results
+            if key.path in self._joint_cuts
+        }
+        chains = self.selection.chains
+        return computed_together(
+            rank_columns.with_rank_columns(results, chains, levels, ranks, cuts)
         )
 
     def joint_summary(self, between: str | None) -> Results:
-        """By-products take no part, unless their group has nothing else."""
+        """Summarise each group jointly, along the dimension `between` if it is given.
+
+        Timings and a sampler's by-products get a plain summary instead, unless their
+        group has nothing else.
+        """
         results: Results = {}
         cuts: dict[str, xr.Variable] = {}
         aside = {}
@@ -145,32 +135,37 @@ class Job:
             of_node, begin = joint_results(selection, between or self._along(joined))
             results |= {Key(path, key.name): x for key, x in of_node.items()}
             cuts |= {Key(path, key.name).path: x for key, x in begin.items()}
-        both: dict[Any, Any] = computed_together({**results, **cuts})
-        others = replace(self, run=self.run._replace(nodes=aside), kept=KeptState())
-        for key, result in others.report(SUMMARY).items():
-            no = xr.zeros_like(result["status"], bool)
-            both[key] = result.assign(
-                {"left_out": ~no} | ({"sets_cut": no} if cuts else {})
+        all_computed: dict[Any, Any] = computed_together({**results, **cuts})
+        aside_job = replace(self, run=self.run._replace(nodes=aside), kept=KeptState())
+        for key, result in aside_job.report(SUMMARY).items():
+            all_false = xr.zeros_like(result["status"], bool)
+            all_computed[key] = result.assign(
+                {"left_out": ~all_false} | ({"sets_cut": all_false} if cuts else {})
             )
         if cuts:
-            self._joint_cuts = others.cuts() | {path: both[path] for path in cuts}
-        return {key: both[key] for key, _ in self.variables()}
+            self._joint_cuts = aside_job.cuts() | {
+                path: all_computed[path] for path in cuts
+            }
+        return {key: all_computed[key] for key, _ in self.variables()}
 
     def _along(self, node: xr.Dataset) -> Hashable:
-        """A lone variable has its observables along the one dimension that is left."""
+        """Return the `joint` argument for a group: True, or a dimension.
+
+        A lone variable has its observables along its one remaining dimension.
+        """
         known = (self.run.steps, *self.pooled, *CHAIN_DIMS)
         free = [dim for dim, n in node.sizes.items() if dim not in known and n > 1]
         return free[0] if len(node) == len(free) == 1 else True
 
     def suggests_joint(self, results: Results) -> bool:
-        """Whether plain results call for a joint analysis."""
+        """Return whether the results of a plain summary call for a joint analysis."""
         is_joint = any("left_out" in result for result in results.values())
         return not is_joint and suggests_joint(
             {key: x for key, x in results.items() if not is_byproduct(key.path)}
         )
 
     def apart(self) -> dict[Hashable, int]:
-        """The dimensions of chains that are not pooled, with their sizes."""
+        """Return the dimensions of chains that are not pooled, with their sizes."""
         return {
             dim: size
             for node in self.run.nodes.values()
@@ -181,7 +176,7 @@ class Job:
         }
 
     def disagreeing(self) -> list[str]:
-        """The variables in which the chains that are left apart disagree."""
+        """List the variables whose separate chains would disagree if pooled."""
         apart, names = self.apart(), []
         for key, variable in self.states.items() if apart else ():
             meta = variable.meta
@@ -197,7 +192,7 @@ class Job:
         return names
 
     def cuts(self) -> dict[str, xr.Variable]:
-        """The samples that are dropped from each chain."""
+        """Return the number of samples dropped from each chain of each variable."""
         if self.discard != "auto":
             return {
                 key.path: xr.Variable((), self.discard) for key, _ in self.variables()
@@ -210,7 +205,7 @@ class Job:
     def clocks(
         self, results: Mapping[str, xr.Dataset]
     ) -> dict[str, tuple[float, float, str]]:
-        """The time of the first sample and between samples, with the file's units."""
+        """Return each variable's first time, spacing of samples, and unit of time."""
         of_node, clocks = {}, {}
         for key, _ in self.variables():
             if "sample_spacing" in results[key.path].attrs:  # The steps are even.
@@ -222,19 +217,14 @@ class Job:
 
 
 def warn_of_flags(results: Results, job: Job) -> None:
-    """One warning with the cures. Constant columns are usual, unless all are."""
-    statuses = []
-    cures: dict[Status, str] = {}
-    for leaf in results.values():
-        columns = leaf.variables
-        further = [x.values for k, x in columns.items() if str(k).endswith("_status")]
-        statuses.append(
-            functools.reduce(operator.or_, further, columns["status"].values)
-        )
-        if any((x & Status.HEAVY_TAILS.value).any() for x in further):
-            cures |= OF_QUANTILES
-        if "gain" in columns:
-            cures |= OF_CONTROLS
+    """Give one warning with the cures of all flags.
+
+    Files often have constant columns, so those count only if all are constant.
+    """
+    statuses = [rank_columns.overall_status(x).values for x in results.values()]
+    cures = rank_columns.cures_for(results.values())
+    if any("gain" in result.variables for result in results.values()):
+        cures |= OF_CONTROLS
     constant = Status.CONSTANT.value
     if not all((status == constant).all() for status in statuses):
         statuses = [np.where(status == constant, 0, status) for status in statuses]
@@ -249,8 +239,11 @@ def warn_of_flags(results: Results, job: Job) -> None:
 
 
 def _clock(node: xr.Dataset, steps: Hashable) -> tuple[float, float, str] | None:
-    """An even coordinate along the steps: one with units, or else the steps' own."""
-    found = []
+    """Return the start, spacing and units of the best even clock along the steps.
+
+    A clock with units is preferred. One that merely counts the samples gives None.
+    """
+    candidates = []
     for name, coord in node.coords.variables.items():
         if coord.dims != (steps,) or coord.dtype.kind not in "iuf" or coord.size < 2:
             continue
@@ -263,34 +256,6 @@ def _clock(node: xr.Dataset, steps: Hashable) -> tuple[float, float, str] | None
         spacing = (last - first) / (coord.size - 1)
         even = math.isclose(middle - first, spacing * (coord.size // 2), rel_tol=0.01)
         if even and spacing > 0 and "elapsed" not in label and (units or spacing != 1):
-            words = str(units or ("time units" if timed else "steps"))
-            found.append((not units, (float(first), float(spacing), words)))
-    return min(found)[1] if found else None
-
-
-def check_has_ranks(job: Job, ranks: bool) -> None:
-    """Refuse what has no ranks, before any work."""
-    for key, array in job.variables():
-        if "period" in array.attrs:
-            raise ValueError(
-                f"{key} is an angle, and so has no order; choose others with --var, or "
-                "pass --period none"
-            )
-        if ranks and weighing_coords(array, ["weights"]):
-            raise ValueError("--ranks cannot honour weights; --quantiles can")
-
-
-def add_rank_columns(
-    job: Job, results: Results, levels: Sequence[float], ranks: bool
-) -> None:
-    """Each has its own status, since a median can be sound where the average is not."""
-    if levels:
-        for key, found in job.call(quantile, q=levels).items():
-            for k, level in enumerate(levels):
-                one = found.isel(quantile=k, drop=True)
-                results[key][f"q{level}"] = one["value"]
-                results[key][f"q{level}_error"] = one["std_error"]
-                results[key][f"q{level}_status"] = one["status"]
-    if ranks:
-        for key, found in job.call(rank_diagnostics).items():
-            results[key].update(found.rename(status="ranks_status"))
+            unit_name = str(units or ("time units" if timed else "steps"))
+            candidates.append((not units, (float(first), float(spacing), unit_name)))
+    return min(candidates)[1] if candidates else None

@@ -1,4 +1,4 @@
-"""The commands and their options. What does the work is imported when one runs."""
+"""Define the commands and their options. Each imports the library when it runs."""
 
 import json
 import math
@@ -263,6 +263,9 @@ def summary(
     **inputs: Any,
 ) -> None:
     """Print each series' average, error bar, tau_int and status."""
+    import numpy as np
+
+    from xautocorr.analysis.rank_columns import require_order
     from xautocorr.cli import jobs, known_means, pipeline, printing
     from xautocorr.states.report import SUMMARY
 
@@ -274,25 +277,29 @@ def summary(
     }
     if style in _PAPER_STYLES and (quantiles or ranks):
         raise ValueError(f"--format {style} has only averages; use csv for the others")
-    if inputs["state"] and (needy := [name for name in asked if asked[name]]):
+    if inputs["state"] and (need_samples := [name for name in asked if asked[name]]):
         raise ValueError(
-            f"{option(needy[0])} reads all the samples, so it cannot go with --state"
+            f"{option(need_samples[0])} reads all the samples, so it cannot go with "
+            "--state"
         )
-    if known and (others := [name for name in asked if asked[name]]):
-        raise ValueError(f"{option(others[0])} cannot go with --known; run them apart")
+    if known and (conflicting := [name for name in asked if asked[name]]):
+        raise ValueError(
+            f"{option(conflicting[0])} cannot go with --known; run them apart"
+        )
     asked["known"] = known
     if inputs["var"]:
         inputs["var"] = [*inputs["var"], *known]
     with pipeline.started(**inputs, of_samples=asked, bookkeeping=False) as job:
         if quantiles or ranks:
-            jobs.check_has_ranks(job, ranks)
+            require_order(job.selection.chains, np.array(quantiles), ranks)
         if known:
             results = known_means.controlled_summary(job, known, bool(inputs["state"]))
         elif joint or joint_dim:
             results = job.joint_summary(joint_dim)
         else:
             results = job.report(SUMMARY)
-        jobs.add_rank_columns(job, results, quantiles, ranks)
+        if quantiles or ranks:
+            results = job.with_rank_columns(results, np.array(quantiles), ranks)
         context = printing.context_of(job, results, style)
     printing.show(results, style, context, everything)
     jobs.warn_of_flags(results, job)
@@ -493,7 +500,7 @@ def _show_warning(
 ) -> None:
     from xautocorr import AutocorrWarning
 
-    # Other libraries' advice on their own options is of no use here.
+    # Other libraries warn about options that a user of the command cannot set.
     if issubclass(category, AutocorrWarning):
         _say("warning", str(message))
 

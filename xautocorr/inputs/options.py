@@ -1,4 +1,4 @@
-"""The options that every call on samples takes. `selection` resolves them."""
+"""Declare the options that every call on samples takes. `select` applies them."""
 
 import functools
 import inspect
@@ -20,16 +20,16 @@ from typing import (
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from xautocorr.inputs.chain_labels import Dims, Discard
-from xautocorr.inputs.containers import Data, Several
+from xautocorr.inputs.containers import Data, Same, Several
+from xautocorr.inputs.plain.conversion import Plain, is_plain, with_labels
 
-Weights: TypeAlias = Data | NDArray[Any] | Hashable | Literal[False] | None
+Weights: TypeAlias = Data | Plain | Hashable | Literal[False] | None
 Period: TypeAlias = float | Mapping[Any, float | None] | Literal[False] | None
 # The options that only some calls can honour. With "phases", the weights themselves may
-# be negative or complex, and with "joint", the variables of a node are made fit to be
-# read side by side.
+# be negative or complex. With "joint", the variables of a node are all put in dask if
+# one is, so that they can be read side by side.
 Honours: TypeAlias = Collection[Literal["weights", "sign", "phases", "period", "joint"]]
 ANY_AVERAGING: Honours = ("weights", "sign", "period")
 
@@ -38,7 +38,7 @@ Arguments = ParamSpec("Arguments")
 
 
 class UnweightedOptions(TypedDict, total=False):
-    """For `reweight`, whose weights are an argument of its own."""
+    """The options without `weights`, which `reweight` takes as an argument."""
 
     replica_dim: Dims
     discard: Discard
@@ -48,7 +48,7 @@ class UnweightedOptions(TypedDict, total=False):
 
 
 class Options(UnweightedOptions, total=False):
-    """The docstring of `summary` explains them."""
+    """The options of every call, which the docstring of `summary` explains."""
 
     weights: Weights
 
@@ -61,17 +61,19 @@ DEFAULTS = Options(
 def takes_options(call: Call) -> Call:
     """Spell out a call's `**options` in its signature.
 
-    Other keywords are refused, unless `**options` is of any type.
+    Other keywords are refused, unless `**options` is annotated as `Any`.
     """
     signature = inspect.signature(call)
-    *own, rest = signature.parameters.values()
+    *declared, var_keyword = signature.parameters.values()
     shared = [
         inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default)
         for name, default in DEFAULTS.items()
         if name not in signature.parameters
     ]
-    is_open = rest.annotation is Any
-    signature = signature.replace(parameters=own + shared + [rest] * is_open)
+    is_open = var_keyword.annotation is Any
+    signature = signature.replace(
+        parameters=declared + shared + [var_keyword] * is_open
+    )
 
     @functools.wraps(call)
     def checked(*args: Any, **keywords: Any) -> Any:
@@ -85,8 +87,24 @@ def takes_options(call: Call) -> Call:
     return cast(Call, checked)
 
 
+def takes_samples(call: Call) -> Call:
+    """Apply `takes_options`, and label plain `data` before the call sees it."""
+    labelled_call = takes_options(call)
+    signature = inspect.signature(labelled_call)
+
+    @functools.wraps(labelled_call)
+    def labelling(*args: Any, **keywords: Any) -> Any:
+        if not is_plain(args[0] if args else keywords.get("data")):
+            return labelled_call(*args, **keywords)
+        arguments = dict(**signature.bind_partial(*args).arguments, **keywords)
+        compares_variables = "between" in signature.parameters
+        return labelled_call(**with_labels(arguments, compares_variables))
+
+    return cast(Call, labelling)
+
+
 class PerVariable(Protocol[Arguments]):
-    """A call that gives a Dataset, or for several variables a tree of them."""
+    """A call that returns a Dataset, or for several variables a tree of Datasets."""
 
     @overload
     def __call__(
@@ -96,17 +114,41 @@ class PerVariable(Protocol[Arguments]):
     def __call__(
         self, data: Several, *args: Arguments.args, **kwargs: Arguments.kwargs
     ) -> xr.DataTree: ...
+    @overload
+    def __call__(
+        self, data: Plain, *args: Arguments.args, **kwargs: Arguments.kwargs
+    ) -> Any: ...
 
 
 def per_variable(
     call: Callable[Concatenate[Data, Arguments], Any],
 ) -> PerVariable[Arguments]:
-    """`takes_options`, for such a call."""
-    return cast(PerVariable[Arguments], takes_options(call))
+    """Apply `takes_samples`, and give the call the type `PerVariable`."""
+    return cast(PerVariable[Arguments], takes_samples(call))
+
+
+class SameContainer(Protocol[Arguments]):
+    """A call that returns the kind of container that it is given."""
+
+    @overload
+    def __call__(
+        self, data: Same, *args: Arguments.args, **kwargs: Arguments.kwargs
+    ) -> Same: ...
+    @overload
+    def __call__(
+        self, data: Plain, *args: Arguments.args, **kwargs: Arguments.kwargs
+    ) -> Any: ...
+
+
+def same_container(
+    call: Callable[Concatenate[Any, Arguments], Any],
+) -> SameContainer[Arguments]:
+    """Apply `takes_samples`, and give the call the type `SameContainer`."""
+    return cast(SameContainer[Arguments], takes_samples(call))
 
 
 def count(name: str, value: object, least: int = 0) -> int:
-    """Check an argument that counts something."""
+    """Check that an argument is an integer of at least `least`, and return it."""
     if isinstance(value, bool | np.bool_) or not isinstance(value, SupportsIndex):
         raise TypeError(f"{name} must be an integer, not {value!r}")
     if operator.index(value) < least:
