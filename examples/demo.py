@@ -1,4 +1,4 @@
-"""Simulate Ising replicas into a zarr archive, analyse it, and draw the result."""
+"""Simulate the Ising runs that the README uses, and draw the spectra of one."""
 
 from pathlib import Path
 
@@ -8,6 +8,12 @@ import xautocorr
 
 output = Path("output")
 output.mkdir(exist_ok=True)
+
+print("Simulating a campaign of 8 × 8 spins into output/T*_seed*.csv")
+for k, temperature in enumerate([2.9, 3.0, 3.1]):
+    for seed in range(2):
+        run = xautocorr.models.ising(8, temperature, 10_000, seed=[k, seed])
+        run.to_dataframe().to_csv(output / f"T{temperature}_seed{seed}.csv")
 
 print("Simulating 4 replicas of 12 × 12 spins at T = 2.3 into output/run.zarr")
 run = xautocorr.models.ising(12, 2.3, 500_000, n_replicas=4, seed=0)

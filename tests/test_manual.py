@@ -10,13 +10,11 @@ import pytest
 
 from tests.support import blocks, run_page
 from xautocorr import Status
-from xautocorr.inputs.warning import spelt_as
-from xautocorr.results.advice import advice
 
 ROOT = Path(__file__).parents[1]
 # This page needs a log and NumPyro, and so has a test of its own.
 CONTROLS = ROOT / "docs/control-variates.md"
-PAGES = [ROOT / "README.md", *sorted({*(ROOT / "docs").glob("*.md")} - {CONTROLS})]
+PAGES = sorted({*(ROOT / "docs").glob("*.md")} - {CONTROLS})
 
 
 @pytest.fixture(autouse=True)
@@ -39,30 +37,24 @@ def test_the_recipes_for_control_variates(data, capsys):
     assert abs(mu.value - 4.3968) < 4 * mu.std_error < 0.06
 
 
-def test_the_demo():
+def test_the_readme_runs_on_the_output_of_the_demo(capsys):
     runpy.run_path(str(ROOT / "examples/demo.py"))
     assert Path("output/spectrum.png").is_file()
-
-
-def test_the_readme_is_short_and_shows_what_its_example_prints(capsys):
     readme = ROOT / "README.md"
     assert len(readme.read_text(encoding="utf-8").splitlines()) <= 110
-    (_, example), *_ = blocks(readme)
-    exec(example, {})
-    assert example.rstrip().endswith("# " + capsys.readouterr().out.strip())
+    names = run_page(readme, capsys)
+    shown = re.findall(r"^(print.*)  # (.*)", readme.read_text(encoding="utf-8"), re.M)
+    assert shown
+    for statement, output in shown:
+        capsys.readouterr()
+        exec(statement, names)
+        assert capsys.readouterr().out.strip() == output
 
 
-def test_the_cure_of_each_flag_leads_to_a_page():
-    table = (
-        (ROOT / "docs/status.md").read_text(encoding="utf-8").split("## Messages")[1]
-    )
-    quoted = [
-        re.escape(words).replace("…", ".*") for words in re.findall('"(.+?)"', table)
-    ]
-    for flag in Status:
-        with spelt_as({"discard": "--discard"}):
-            cure = advice(flag, flag)
-        assert re.search("|".join(x for x in quoted if x != ".*"), cure), flag
+def test_each_flag_has_its_row():
+    page = (ROOT / "docs/status.md").read_text(encoding="utf-8")
+    rows = re.findall(r"^\| `(\w+)` = (\d+) \|", page, re.M)
+    assert rows == [(flag.name, str(flag.value)) for flag in Status]
 
 
 def test_the_page_of_results_follows_their_table():
