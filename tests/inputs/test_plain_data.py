@@ -49,7 +49,7 @@ ONE_SERIES = {
     "lazy dict": {"x": da.from_array(X, 700), "y": Y},
     "records": FRAME.to_records(index=False),
     "text and dates": FRAME.assign(
-        code="a", day=pd.Timestamp("2020"), note=X.astype(str)
+        code="a", day=pd.Timestamp("2020"), note=[f"row {k}" for k in range(N)]
     ),
     "constant columns": FRAME.assign(chain=1, weight=1.0, sign=1),
     "a temperature": FRAME.assign(T=2 + Z, time=Y**2),
@@ -191,6 +191,7 @@ def test_weights_and_signs_are_arrays_or_columns():
         (FRAME, {"replica_dim": 1}, r"to_numpy\(\) with dim=0, replica_dim=1"),
         (FRAME, {"weights": pd.Series(W)[::-1]}, "reindex"),
         (FRAME.astype(str), {}, "to_numeric"),
+        (FRAME.assign(weight=[*W[1:], "n/a"]), {}, "'weight' holds numbers as text"),
         (FRAME[["x", "x"]], {}, "several columns are named 'x'"),
         (pd.DataFrame(CHAINS), {}, r"data\.T"),
         (FRAME.sample(frac=1, random_state=0), {}, "sort_index"),
@@ -211,12 +212,18 @@ def test_weights_and_signs_are_arrays_or_columns():
         ),
         (FRAME.assign(weight=W), {}, "weights='weight'.*weights=False"),
         (FRAME.assign(log_weight=Z), {}, "weights=np.exp"),
-        (FRAME.assign(sign=SIGN), {}, "sign='sign'.*sign=False"),
+        (FRAME.assign(sign=SIGN), {}, "sign='sign'.*factor.*sign=False"),
     ],
 )
 def test_what_is_in_doubt_is_refused_with_its_cure(data, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         xautocorr.summary(data, **options)
+
+
+def test_a_long_table_that_was_shuffled_is_refused():
+    draws = np.random.default_rng(0).permutation(500_000)
+    with pytest.raises(ValueError, match="out of order"):
+        xautocorr.summary(pd.DataFrame({"draw": draws, "x": np.sin(draws)}))
 
 
 def test_a_call_that_needs_labels_says_how_to_give_them():

@@ -138,11 +138,11 @@ def summary(
         selection = select(data, dim, options, option("joint"), JOINTLY)
     else:
         selection = _select(data, dim, options)
-    levels = np.zeros(0)
+    q = np.zeros(0)
     if quantiles is not None and np.size(quantiles):
-        levels = pd.unique(probabilities(quantiles, "quantiles").ravel())
-    if len(levels) or ranks:
-        return _summary_with_ranks(selection, joint, levels, ranks)
+        q = pd.unique(probabilities(quantiles, "quantiles").ravel())
+    if len(q) or ranks:
+        return _summary_with_ranks(selection, joint, q, ranks)
     if _is_given(joint):
         return gather_datasets(selection.kind, joint_results(selection, joint)[0])
     return _reported(SUMMARY, selection)
@@ -283,10 +283,10 @@ def spectrum_and_modes(
 
 
 def _summary_with_ranks(
-    selection: Selection, joint: Joint, levels: Floats, ranks: bool
+    selection: Selection, joint: Joint, probabilities: Floats, ranks: bool
 ) -> Any:
     """Summarise with quantiles or ranks, and give one warning for all their flags."""
-    rank_columns.require_order(selection.chains, levels, ranks)
+    rank_columns.require_order(selection.chains, probabilities, ranks)
     with reporting_later():
         if _is_given(joint):
             results, cuts = joint_results(selection, joint)
@@ -294,7 +294,7 @@ def _summary_with_ranks(
             states = variables_of(state_without_bins(selection))
             results, cuts = publish_in_batches(SUMMARY.shown, states, SUMMARY.of), {}
     results = rank_columns.with_rank_columns(
-        results, selection.chains, levels, ranks, cuts
+        results, selection.chains, probabilities, ranks, cuts
     )
     statuses = map(rank_columns.overall_status, results.values())
     warn_if_flagged(statuses, selection.metas, rank_columns.cures_for(results.values()))

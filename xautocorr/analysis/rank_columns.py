@@ -21,7 +21,9 @@ from xautocorr.results.labelling import Unlabelled, as_dataset, check_labels
 from xautocorr.status import Status
 
 
-def require_order(chains: Mapping[Key, Chains], levels: Floats, ranks: bool) -> None:
+def require_order(
+    chains: Mapping[Key, Chains], probabilities: Floats, ranks: bool
+) -> None:
     """Refuse samples that have no quantiles or no ranks, before any are read."""
     asked = option("ranks", True) if ranks else option("quantiles")
     for key, chain in chains.items():
@@ -42,13 +44,15 @@ def require_order(chains: Mapping[Key, Chains], levels: Floats, ranks: bool) -> 
             raise ValueError(
                 f"{asked} cannot honour weights; {option('quantiles')} can"
             )
-        check_labels(key, chain.meta, variables.rank_columns(levels.tolist(), ranks))
+        check_labels(
+            key, chain.meta, variables.rank_columns(probabilities.tolist(), ranks)
+        )
 
 
 def with_rank_columns(
     summaries: Mapping[Key, xr.Dataset],
     chains: Mapping[Key, Chains],
-    levels: Floats,
+    probabilities: Floats,
     ranks: bool,
     joint_cuts: Mapping[Key, xr.Variable],
 ) -> dict[Key, xr.Dataset]:
@@ -57,30 +61,30 @@ def with_rank_columns(
     `joint_cuts` has the burn-in that a joint analysis chose for some variables, so
     that all columns describe the same samples.
     """
-    group, results = variables.rank_columns(levels.tolist(), ranks), {}
+    group, results = variables.rank_columns(probabilities.tolist(), ranks), {}
     for key, summary in summaries.items():
-        chain = chains[key]
+        chain = after_burn_in(chains[key])
         if key in joint_cuts:
-            chain = chain.cut_at(joint_cuts[key].data, None)
-        columns = _columns(after_burn_in(chain), levels, ranks)
+            chain = chain.cut_at(joint_cuts[key].data, chain.samples.residual)
+        columns = _columns(chain, probabilities, ranks)
         columns["std_dev"] = np.sqrt(summary["variance"].data)
         further = as_dataset(key, chain.meta, group, Unlabelled(columns))
         results[key] = summary.assign(further.data_vars.variables)
     return results
 
 
-def _columns(chains: Chains, levels: Floats, ranks: bool) -> dict[str, Any]:
+def _columns(chains: Chains, probabilities: Floats, ranks: bool) -> dict[str, Any]:
     """Compute the quantiles and the ranks, each with a separate status.
 
     A median can be sound where the average is not.
     """
     columns = {}
-    if len(levels):
-        records = rank_fits.quantiles(levels, chains).columns
+    if len(probabilities):
+        records = rank_fits.quantiles(probabilities, chains).columns
         fields = [field(records, name) for name in ("value", "std_error", "status")]
-        for k, level in enumerate(levels.tolist()):
+        for k, q in enumerate(probabilities.tolist()):
             for variable, values in zip(
-                variables.quantile_columns(level), fields, strict=True
+                variables.quantile_columns(q), fields, strict=True
             ):
                 columns[variable.name] = values[..., k]
     if ranks:

@@ -14,8 +14,9 @@ A test that applies to every series belongs in `examine`, whose module explains 
 add one. A call that knows more, as `quantile` does, adds or replaces checks with
 `Evidence.with_checks` before it calls `decide`.
 
-Three steps change an error bar after `decide`: estimates add up their ensembles,
-`integral` scales its interval, and a `BinningTable` applies the check of its file.
+Four steps change an error bar after `decide`: estimates add up their ensembles,
+`quantile` converts the error of its indicator, `integral` scales its interval, and a
+`BinningTable` applies the check of its file.
 """
 
 import functools

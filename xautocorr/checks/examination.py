@@ -14,7 +14,13 @@ To add a test:
 3. List it under a new name in the dictionary `checks` at the end of `examine`. Series
    that are not `fitted` have NaN in the fit, and the test should pass them.
 4. If it needs a new flag, add that to `Status`. Then give its cure in
-   `results/advice.py` and docs/status.md, and its cause in `verdicts/causes.py`.
+   `results/advice.py` and docs/status.md, and its cause in `verdicts/causes.py`. Search
+   for `Status.DRIFT` to find the sets of flags that other results inherit.
+5. Give its threshold in step 8 of docs/method.md.
+
+A test sees no samples, only a `Series`: the moments of the bins at each level, and the
+sums of up to 128 coarse bins along the chain. `log_binning/layout.py` lists them.
+Anything else needs a new sum in the kernel, in the merge and in the stored format.
 
 Other modules look up and replace checks by name, so search for a name before you change
 it.

@@ -1,11 +1,13 @@
 """How the columns of a table show that they hold steps, chains, weights or a sign.
 
-Tables in files and DataFrames share these rules.
+Tables in files and DataFrames share these names and tests.
 """
 
 import re
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from xautocorr.compiling.compiled import Floats
 
@@ -36,13 +38,28 @@ CHAIN_COLUMN = re.compile(
     re.IGNORECASE,
 )
 # Lower-case names of columns with weights, their logarithms, or a bias potential.
-WEIGHTS = re.compile(r"(block|sample|importance)?[_. ]?(weights?|wt|mult(iplicity)?)")
-LOG_WEIGHTS = re.compile(r"[_.]?(log|ln)[_. ]?(w|wt|weights?)")
-BIAS = re.compile(r".*\.rbias|(opes|metad|pbmetad)\w*\.bias")
+_WEIGHTING = {
+    "weights": r"(block|sample|importance)?[_. ]?(weights?|wt|mult(iplicity)?)",
+    "logarithms of weights": r"[_.]?(log|ln)[_. ]?(w|wt|weights?)",
+    "a bias": r".*\.rbias|(opes|metad|pbmetad)\w*\.bias",
+}
 # A word in the name or the path of a column that may be a sign.
 SIGN_WORD = re.compile(
     r"(?<![a-z])(avg?|mean)?(sign|sgn|phase)s?(?![a-z])|Sign(?![a-z])|SIGN|Phase"
 )
+
+
+def weighting_named(name: object) -> str | None:
+    """Return "weights", "logarithms of weights" or "a bias" if a name suggests that."""
+    heading = name_and_units(str(name))[0]
+    return next((k for k, x in _WEIGHTING.items() if re.fullmatch(x, heading)), None)
+
+
+def could_be_sign(name: str, values: NDArray[Any]) -> bool:
+    """Return whether a column that is named like a sign has values that fit one."""
+    # A share such as `phase_fraction` is never negative.
+    is_share = "phase" in name.lower() and np.isrealobj(values) and (values >= 0).all()
+    return not is_share and bool((abs(values) < 1.001).all())
 
 
 def name_and_units(name: str) -> tuple[str, str | None]:

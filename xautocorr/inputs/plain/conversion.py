@@ -35,6 +35,12 @@ _REAL = ("floating", "integer", "mixed-integer-float", "boolean", "decimal")
 _WIDEST = 500
 # A column is judged by this many steps, to see whether it weighs the others.
 _HEAD = 10_000
+# How weights are made of a column, for each kind that `weighting_named` knows.
+_AS_WEIGHTS = {
+    "weights": "{0}",
+    "logarithms of weights": "np.exp(data[{0}] - data[{0}].max())",
+    "a bias": "np.exp(data[{0}] / kT)",
+}
 
 
 def is_plain(data: object) -> bool:
@@ -53,7 +59,7 @@ def with_labels(arguments: Arguments, compares_variables: bool) -> Arguments:
     if isinstance(data, Data):
         return arguments | {"data": data}
     is_table = isinstance(data, pd.DataFrame | pd.Series)
-    labelled = (_of_table if is_table else _of_arrays)(data, arguments)
+    labelled = (_labelled_table if is_table else _labelled_arrays)(data, arguments)
     if isinstance(run := labelled["data"], xr.Dataset):
         _refuse_unused_weights(run, arguments.get("weights"), arguments.get("sign"))
         if compares_variables and arguments.get("between") in (None, "variable"):
@@ -160,7 +166,7 @@ def _weighing_arrays(arguments: Arguments) -> Arguments:
     }
 
 
-def _of_table(data: Any, arguments: Arguments) -> Arguments:
+def _labelled_table(data: Any, arguments: Arguments) -> Arguments:
     """Label a DataFrame or a Series, with its weights and its sign."""
     frame = data if isinstance(data, pd.DataFrame) else data.to_frame("samples")
     _require_usable_columns(frame)
@@ -181,7 +187,7 @@ def _of_table(data: Any, arguments: Arguments) -> Arguments:
                 "one to numbers, as with pd.to_numeric"
             )
     for role, values in _weighing_arrays(arguments).items():
-        labelled[role] = _beside_table(role, values, frame, layout)
+        labelled[role] = _weights_of_rows(role, values, frame, layout)
     return labelled
 
 
@@ -204,6 +210,9 @@ def _dataset(frame: pd.DataFrame, layout: FrameLayout) -> xr.Dataset:
         for name, column in frame.items()
         if name not in layout.label_columns and name != STEP
     }
+    for name, values in columns.items():
+        if values.dtype == object:
+            _refuse_numbers_as_text(name, values)
     variables = {
         name: layout.spread(values)
         for name, values in columns.items()
@@ -212,7 +221,17 @@ def _dataset(frame: pd.DataFrame, layout: FrameLayout) -> xr.Dataset:
     return xr.Dataset(variables, layout.coords)
 
 
-def _beside_table(
+def _refuse_numbers_as_text(name: Hashable, cells: NDArray[Any]) -> None:
+    """Refuse a column that pandas took for text, though it mostly spells numbers."""
+    head = pd.Series(cells[:_HEAD]).dropna().astype(str)
+    if pd.to_numeric(head, errors="coerce").notna().mean() > 0.5:
+        raise TypeError(
+            f"the column {name!r} holds numbers as text; convert it with "
+            'pd.to_numeric(..., errors="coerce"), or drop it'
+        )
+
+
+def _weights_of_rows(
     role: str, values: Any, frame: pd.DataFrame, layout: FrameLayout
 ) -> xr.DataArray | xr.Dataset:
     """Lay out weights or signs like the rows of the table that they belong to."""
@@ -234,7 +253,7 @@ def _beside_table(
     )
 
 
-def _of_arrays(data: Any, arguments: Arguments) -> Arguments:
+def _labelled_arrays(data: Any, arguments: Arguments) -> Arguments:
     """Label an array or a dict of arrays, with its weights, its sign and its axes."""
     arrays = data if isinstance(data, dict) else {None: data}
     shape = max((array.shape for array in arrays.values()), key=len)
@@ -252,7 +271,9 @@ def _of_arrays(data: Any, arguments: Arguments) -> Arguments:
         elif _is_axis(axes):
             labelled[keyword] = _name_of(axes, names, keyword)
     for role, values in _weighing_arrays(arguments).items():
-        labelled[role] = _beside_arrays(role, _as_array(values), [*variables.values()])
+        labelled[role] = _weights_of_arrays(
+            role, _as_array(values), [*variables.values()]
+        )
     return labelled
 
 
@@ -324,7 +345,7 @@ def _dims_of_each(
     }
 
 
-def _beside_arrays(
+def _weights_of_arrays(
     role: str, values: Any, arrays: Sequence[xr.DataArray]
 ) -> xr.DataArray:
     """Label weights or signs that have a value for each step, or for each sample."""
@@ -342,36 +363,25 @@ def _refuse_unused_weights(run: xr.Dataset, weights: Any, sign: Any) -> None:
     """Refuse a column that seems to weigh the others, unless the call has decided."""
     given = _weighing_names({"weights": weights, "sign": sign})
     for name, array in run.items() if len(run) > 1 else ():
-        if name in given or not is_numeric(array):
+        what = column_roles.weighting_named(name) if weights is None else None
+        is_named_sign = sign is None and column_roles.SIGN_WORD.search(str(name))
+        if name in given or not is_numeric(array) or not (what or is_named_sign):
             continue
-        heading = column_roles.name_and_units(str(name))[0]
-        if weights is None and column_roles.WEIGHTS.fullmatch(heading):
-            role, value = "weights", repr(name)
-        elif weights is None and column_roles.LOG_WEIGHTS.fullmatch(heading):
-            role, value = "weights", f"np.exp(data[{name!r}] - data[{name!r}].max())"
-        elif weights is None and column_roles.BIAS.fullmatch(heading):
-            role, value = "weights", f"np.exp(data[{name!r}] / kT)"
-        elif sign is None and column_roles.SIGN_WORD.search(str(name)):
-            role, value = "sign", repr(name)
+        is_cut = array.chunks is not None and array.sizes[STEP] > _HEAD
+        values = np.asarray(
+            (array.isel({STEP: slice(_HEAD)}) if is_cut else array).data
+        )
+        values = values[np.isfinite(values)]
+        if not is_cut and (values == values[:1]).all():
+            continue
+        if what:
+            role, cure = "weights", "weights=" + _AS_WEIGHTS[what].format(repr(name))
+        elif column_roles.could_be_sign(str(name), values):
+            what, role, cure = "a sign", "sign", f"sign={name!r}"
+            cure += ", after dividing it out of any columns that have it as a factor"
         else:
             continue
-        if _would_weigh(array, role):
-            raise ValueError(
-                f"{name!r} looks like the {role} of the samples, which would change "
-                f"every average. To apply that, pass {role}={value}; if it is an "
-                f"observable, pass {role}=False"
-            )
-
-
-def _would_weigh(array: xr.DataArray, role: str) -> bool:
-    """Return whether a variable varies, and as a sign, has values that fit one."""
-    is_cut = array.chunks is not None and array.sizes[STEP] > _HEAD
-    values = np.asarray((array.isel({STEP: slice(_HEAD)}) if is_cut else array).data)
-    values = values[np.isfinite(values)]
-    varies = is_cut or bool((values != values[:1]).any())
-    if role == "weights":
-        return varies
-    # A share such as `phase_fraction` is never negative.
-    is_phase = "phase" in str(array.name).lower() and np.isrealobj(values)
-    is_share = is_phase and (values >= 0).all()
-    return varies and not is_share and bool((abs(values) < 1.001).all())
+        raise ValueError(
+            f"{name!r} looks like {what}, which would change every average. To apply "
+            f"that, pass {cure}; if it is an observable, pass {role}=False"
+        )

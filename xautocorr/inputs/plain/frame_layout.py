@@ -194,7 +194,8 @@ def _is_clock(column: "pd.Series[Any]") -> bool:
         return is_even(rises)
     # A temperature "T" or a duration "time" goes up and down, and is no clock.
     goes_forward = (rises > 0).sum() > _FORWARD * np.count_nonzero(rises)
-    return bool(goes_forward) or is_even(np.diff(np.sort(values)))
+    # The labels of shuffled rows are even once they are all in order.
+    return bool(goes_forward) or is_even(np.diff(_head(column.sort_values())))
 
 
 def _best_clock(frame: pd.DataFrame, clocks: Sequence[Hashable]) -> Hashable:

@@ -12,12 +12,7 @@ import xarray as xr
 
 from xautocorr.formatting import listed
 from xautocorr.inputs.containers import Key
-from xautocorr.inputs.plain.column_roles import (
-    BIAS,
-    LOG_WEIGHTS,
-    WEIGHTS,
-    name_and_units,
-)
+from xautocorr.inputs.plain.column_roles import name_and_units, weighting_named
 from xautocorr.inputs.warning import option
 from xautocorr.inputs.weighting import ROLE, WEIGHING
 from xautocorr.readers.series.reading import Nodes, Reading
@@ -95,25 +90,20 @@ def _share(nodes: Nodes, name: str, role: str) -> None:
 def _refuse_if_like_weights(run: xr.Dataset, sign: WeightsName) -> None:
     """Refuse a column that looks like weights, since the file does not say if it is."""
     for name, column in run.data_vars.variables.items() if len(run) > 1 else ():
-        text = name_and_units(str(name))[0]
-        patterns = BIAS, LOG_WEIGHTS, WEIGHTS
-        if name == sign or not (
-            name == "column_1" or any(x.fullmatch(text) for x in patterns)
-        ):
+        what = weighting_named(name)
+        if name == sign or not (what or name == "column_1"):
             continue
         values = head_of(column)
         if not values.size or (is_judged_whole(column) and (values == values[0]).all()):
             continue
-        if BIAS.fullmatch(text):
-            what = "a bias"
+        if what == "a bias":
             cure = (
                 "open it in Python with weights=False, and analyse it with "
                 f"weights=np.exp(run[{name!r}] / kT)"
             )
-        elif LOG_WEIGHTS.fullmatch(text):
-            what = "logarithms of weights"
+        elif what == "logarithms of weights":
             cure = f"pass {option('log_weights', str(name))}"
-        elif name != "column_1" or _are_multiplicities(values):
+        elif what or _are_multiplicities(values):
             keyword = "weights" if values.min() >= 0 else "sign"
             what, cure = "weights", f"pass {option(keyword, str(name))}"
         else:
@@ -144,9 +134,7 @@ def with_labels_as_variables(nodes: Nodes) -> Nodes:
         for dim, index in run.indexes.items() if len(run) == 1 else ():
             texts = index if index.dtype.kind in "OTU" else ()
             labels = [name_and_units(str(text))[0] for text in texts]
-            if any(
-                x.fullmatch(k) for x in (WEIGHTS, LOG_WEIGHTS, _SIGN) for k in labels
-            ):
+            if any(weighting_named(x) or _SIGN.fullmatch(x) for x in labels):
                 spread[path] = next(iter(run.values())).to_dataset(dim)
     return spread
 

@@ -2,11 +2,10 @@
 
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from xautocorr.inputs.containers import Key
-from xautocorr.inputs.plain.column_roles import SIGN_WORD
+from xautocorr.inputs.plain.column_roles import SIGN_WORD, could_be_sign
 from xautocorr.inputs.warning import option
 from xautocorr.inputs.weighting import AVERAGE_ROLE, ROLE, ZERO_SIGN
 from xautocorr.readers.series.reading import Nodes, Reading
@@ -88,16 +87,7 @@ def likely_sign(nodes: Nodes) -> str | None:
         for name in sorted(named, key=len):
             values = head_of(named[name])
             varies = not is_judged_whole(named[name]) or (values != 1).any()
-            # A share such as `phase_fraction` is never negative.
-            is_share = (
-                "phase" in name.lower() and np.isrealobj(values) and (values >= 0).all()
-            )
-            if (
-                named[name].ndim
-                and varies
-                and not is_share
-                and (abs(values) < 1.001).all()
-            ):
+            if named[name].ndim and varies and could_be_sign(name, values):
                 return name
     return None
 
