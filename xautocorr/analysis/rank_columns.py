@@ -27,7 +27,10 @@ def require_order(chains: Mapping[Key, Chains], levels: Floats, ranks: bool) -> 
     for key, chain in chains.items():
         samples = chain.samples
         if samples.values.dtype.kind == "c":
-            raise TypeError(f"{key} is complex, and so has no order for {asked}")
+            raise TypeError(
+                f"{key} is complex, and so has no order for {asked}; choose other "
+                "variables, or take its real and imaginary parts"
+            )
         if chain.meta.averaging.period:
             raise ValueError(
                 f"{key} is an angle, and so has no order for {asked}; choose other "
@@ -40,7 +43,8 @@ def require_order(chains: Mapping[Key, Chains], levels: Floats, ranks: bool) -> 
             )
         if ranks and samples.weights is not None and samples.weights.dtype != bool:
             raise ValueError(
-                f"{asked} cannot honour weights; {option('quantiles')} can"
+                f"{asked} cannot honour weights; {option('quantiles')} can. To leave "
+                f"them out, pass {option('weights', False)}"
             )
         check_labels(key, chain.meta, variables.rank_columns(levels.tolist(), ranks))
 

@@ -22,7 +22,10 @@ def convert(output: str, **inputs: Any) -> None:
     target = outputs.apart_from(inputs["paths"], output)
     _require_free(target)
     if target.suffix.lower() in outputs.OTHER_KINDS:
-        raise ValueError(f"the archive is a zarr store, so {output} would be misnamed")
+        raise ValueError(
+            f"the archive is a zarr store, so {output} would be misnamed; end the name "
+            "in .zarr"
+        )
     with (
         atomic.replacing(target) as new,
         tempfile.TemporaryDirectory(dir=new.parent) as spool,

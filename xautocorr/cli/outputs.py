@@ -29,7 +29,10 @@ def store_path(output: str, inputs: Sequence[str]) -> Path:
     """Check that the place for a zarr store is free, or holds an earlier result."""
     target = apart_from(inputs, output)
     if target.suffix in OTHER_KINDS:
-        raise ValueError(f"the result is a zarr store, so {output} would be misnamed")
+        raise ValueError(
+            f"the result is a zarr store, so {output} would be misnamed; end the name "
+            "in .zarr"
+        )
     _require_replaceable(target)
     return target
 
@@ -77,7 +80,8 @@ def write_pages(overview: Overview, target: Path, inputs: Sequence[str]) -> None
         # Nobody named these files, so they replace nothing but earlier pages.
         if path.exists() and _PAGE.encode() not in path.read_bytes()[:4096]:
             raise FileExistsError(
-                f"will not overwrite {path}, which is no earlier page"
+                f"will not overwrite {path}, which is no earlier page; move it away, "
+                "or choose another output"
             )
     with contextlib.ExitStack() as stack:
         for path, figure in zip([target, *further], overview.pages(), strict=True):
@@ -110,7 +114,8 @@ def _require_replaceable(target: Path) -> None:
     attrs = _attrs(atomic.current(target))
     if _WRITER not in attrs:
         raise FileExistsError(
-            f"will not overwrite {target}, which is not an earlier result"
+            f"will not overwrite {target}, which is not an earlier result; choose "
+            "another output"
         )
     if not (members := set(attrs.get(_MEMBERS) or ())):
         raise FileExistsError(

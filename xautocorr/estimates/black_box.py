@@ -49,7 +49,10 @@ def apply(func: Callable[..., Any], *estimates: Any) -> Any:
         except (ArithmeticError, ValueError):  # The trial is outside func's domain.
             return np.full(size, np.nan)
         if {key: array.shape for key, array in arrays.items()} != shapes:
-            raise ValueError("the shape of func's result depends on the values")
+            raise ValueError(
+                "the shape of func's result depends on the values; mask entries with "
+                "NaN instead of dropping them"
+            )
         return np.concatenate([[], *(np.ravel(x.values) for x in arrays.values())])
 
     with np.errstate(all="ignore"):

@@ -33,7 +33,9 @@ def save(data: Data, path: str | os.PathLike[str]) -> None:
     kind, arrays = require_estimates(data, "save")
     target = Path(path).expanduser().resolve()
     if target.exists() and not _is_ours(target):
-        raise FileExistsError(f"will not overwrite {path}, which holds no estimates")
+        raise FileExistsError(
+            f"will not overwrite {path}, which holds no estimates; choose another path"
+        )
     bundle = Bundle([data])
     plain = plain_form.to_plain(for_storing(bundle.flat))
     numbers = {k: plain.pop(k) for k in list(plain) if isinstance(plain[k], np.ndarray)}

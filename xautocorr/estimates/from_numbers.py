@@ -223,7 +223,8 @@ def _root_of_correlation(covariance: xr.Variable) -> xr.Variable:
     if (variances < -_ROUNDING * variances[..., -1:]).any():
         raise ValueError(
             "covariance is not positive semi-definite: it gives some combination of "
-            "the values a negative variance"
+            "the values a negative variance. Check its entries, and give them with all "
+            "their digits"
         )
     root = (axes * np.sqrt(variances.clip(0))[..., None, :]) @ axes.swapaxes(-2, -1)
     return covariance.copy(data=root)

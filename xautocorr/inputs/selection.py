@@ -16,6 +16,7 @@ from xautocorr.inputs.containers import Data, Key, Kind, split
 from xautocorr.inputs.options import DEFAULTS, Honours, Options, count
 from xautocorr.inputs.spacing import end_labels, spacing_attrs
 from xautocorr.inputs.units import units_attrs
+from xautocorr.inputs.warning import option
 
 
 @dataclass(frozen=True)
@@ -118,7 +119,10 @@ def select(
         given, list(weights), dim, options["period"], call, honours
     )
     if both := [key for key in signed if angles[key] is not None]:
-        raise ValueError(f"{both[0]} has a sign, and so cannot have a period")
+        raise ValueError(
+            f"{both[0]} has a sign, and so cannot have a period; analyse its cosine "
+            f"and its sine, with {option('period', False)}"
+        )
 
     skipped = 0 if discard == "auto" else discard
     # The variables of a node share their steps, and those of one shape their labels.

@@ -143,7 +143,10 @@ def _check(
     try:
         xr.align(array, weights, join="exact", copy=False)
     except ValueError as error:
-        raise ValueError(f"the weights do not line up with {key}: {error}") from error
+        raise ValueError(
+            f"the weights do not line up with {key}: {error}. Give them its sizes and "
+            "labels, as with .sel()"
+        ) from error
     if weights.dtype.kind == "c" and not signed:
         raise TypeError(f"weights must be real; pass phases as {option('sign')}")
 
@@ -178,7 +181,10 @@ def _weights_of(
         return weights
     if isinstance(weights, xr.Dataset | xr.DataTree):
         if key not in (by_variable := split(weights)[1]):
-            raise ValueError(f"the weights have no entry for {key}")
+            raise ValueError(
+                f"the weights have no entry for {key}; add one, of ones if it is not "
+                "weighted"
+            )
         return by_variable[key]
     if not isinstance(weights, Hashable):
         return _labelled(key, array, dim, np.asanyarray(weights))

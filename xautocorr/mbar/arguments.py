@@ -203,11 +203,15 @@ def _together(
         if not is_numeric(array) or array.dtype.kind == "c":
             raise TypeError(f"{name!r} must be real numbers, not {array.dtype}")
         if lacking := [dim for dim in dims if dim not in array.dims]:
-            raise ValueError(f"{name!r} lacks the dimension {lacking[0]!r}")
+            raise ValueError(
+                f"{name!r} lacks the dimension {lacking[0]!r}; give it a value for "
+                "each sample, as with .broadcast_like()"
+            )
     try:
         xr.align(*arrays.values(), join="exact", copy=False)
     except ValueError as error:
         raise ValueError(
-            f"the observables do not line up with the potentials: {error}"
+            f"the observables do not line up with the potentials: {error}. Give both "
+            "the same sizes and labels"
         ) from error
     return xr.Dataset(arrays)

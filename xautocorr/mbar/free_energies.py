@@ -210,7 +210,7 @@ def _refuse_missing(windows: Windows, samples: Samples, sums: Records) -> None:
     if not windows.meta.skipna and (missing := sums["count"].round() < expected).any():
         raise ValueError(
             f"the windows {windows.rows.named(missing)} have NaN samples, and skipna "
-            "is False"
+            "is False; mend them, or leave out skipna"
         )
 
 

@@ -23,7 +23,10 @@ _FAINTEST = 1e-4
 def plot_overlap(result: xr.Dataset, ax: "Axes | Sequence[Axes] | None") -> "Figure":
     """Draw a row for each label and a column for each window. Mark flagged labels."""
     if result["overlap"].ndim != 2 or result["status"].ndim != 1:
-        raise ValueError("an overlap matrix needs both its dimensions, and no others")
+        raise ValueError(
+            "an overlap matrix needs both its dimensions, and no others; pass the "
+            "whole result of one multistate call"
+        )
     overlap = result["overlap"].transpose(*result["status"].dims, ...)
     status = result["status"].values
     (axes,) = axes_for(ax, (1, 1), (1.2 * PANEL_SIZE[0], PANEL_SIZE[0]))

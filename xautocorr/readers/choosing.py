@@ -121,7 +121,8 @@ def along(
         ]
         if lacking and all_wanted:
             raise ValueError(
-                f"{Key(node, lacking[0])} has no dimension {steps!r} in {path}"
+                f"{Key(node, lacking[0])} has no dimension {steps!r} in {path}; choose "
+                f"other variables, or another {option('dim')}"
             )
         left_out += [Key(node, name).path for name in lacking]
         if names := [name for name in run.data_vars if name not in lacking]:

@@ -48,7 +48,7 @@ def parsed(
             tables.append(extract(path, temperature))
         if tables[-1] is None:
             raise ValueError(
-                f"{path} has no dH/dλ"
+                f"{path} has no dH/dλ; open it without derivative=True"
                 if derivative
                 else f"{path} has no MBAR energies; try derivative=True"
             )
@@ -73,7 +73,9 @@ def _require_numbers_as_lambdas(path: str) -> None:
             states = [line.rpartition(" = ")[2]] if "State" in line else []
             for text in [*states, *re.findall(r"->(\S*)", line)]:
                 if not re.fullmatch(r"[\d.,()\s]*", text):
-                    raise ValueError("a λ in its header is not a number")
+                    raise ValueError(
+                        "a λ in its header is not a number; mend the header"
+                    )
 
 
 def windows_in(

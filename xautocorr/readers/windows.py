@@ -80,7 +80,10 @@ def open_windows(
         return _potentials(labelled)
     slopes = _joined(labelled).rename("dH_dlambda", column="component")
     if slopes.sizes["component"] != len(next(iter(windows))):
-        raise ValueError("the files do not have one column of dH/dλ for each λ")
+        raise ValueError(
+            "the files do not have one column of dH/dλ for each λ; write one for each "
+            "component, or leave out derivative=True"
+        )
     slopes.coords["lambdas"] = ("sampled", "component"), np.array(list(windows))
     if slopes.sizes["component"] > 1:
         return slopes
@@ -156,7 +159,7 @@ def _window_of(path: str, head: str, temperature: float) -> tuple[int, Lambda]:
         raise ValueError(
             f"{path} has no subtitle with its λ, so it is not the dhdl.xvg of one "
             "window, nor is it from AMBER, NAMD or GOMC; expanded ensembles and slow "
-            "growth are not read"
+            "growth are not read, so run each window at a fixed λ"
         )
     stated = _TEMPERATURE.search(subtitle[1])
     if stated and abs(float(stated[1]) / temperature - 1) > _SAME_TEMPERATURE:
@@ -177,7 +180,10 @@ def _columns(paths: list[str], derivative: bool, quiet: bool) -> xr.DataArray:
         label = match[1] if derivative else label_of(_numbers(match[1]))
         earlier = columns.setdefault(label, column)
         if not np.allclose(column, earlier, _SAME_SHARE, _SAME_ENERGY, equal_nan=True):
-            raise ValueError(f"{paths[0]} has different states at λ = {match[1]}")
+            raise ValueError(
+                f"{paths[0]} has different states at λ = {match[1]}; give each state a "
+                "λ of its own"
+            )
     if not columns:
         raise ValueError(
             f"{paths[0]} has no columns of dH/dλ; run it with dhdl-derivatives = yes"

@@ -40,7 +40,7 @@ _CURES = {
     Status.UNWRITTEN: "long stretches of exact zeros look unwritten; open the archive "
     "with open_run, if need be with {missing}. If they are samples, run longer",
     Status.WRAPS: "it looks like an angle that wraps around at 2pi or 360, whose plain "
-    "average is wrong; pass {period}",
+    "average is wrong; pass {period}, or if it is no angle, rescale it",
 }
 # A fault in `_CAUSES` also raises other flags, whose cures would then be in vain.
 _SYMPTOMS = Status.TOO_SHORT | Status.POOR_FIT | Status.HEAVY_TAILS | Status.NONLINEAR

@@ -146,9 +146,15 @@ def _controlled(
             pieces.append(improved)
             refuted += names
     if len(pieces) == 1:
-        warn("no control varies with the run of these estimates, so none was used")
+        warn(
+            "no control varies with the run of these estimates, so none was used; "
+            "estimate both from the same samples, as in one Dataset"
+        )
     if refuted:
-        warn(f"the run refutes the stated mean of {listed([*dict.fromkeys(refuted)])}")
+        warn(
+            f"the run refutes the stated mean of {listed([*dict.fromkeys(refuted)])}; "
+            "check that it is exact, or leave that control out"
+        )
     all_pieces = flattened(pieces)
     new_blocks = set(all_pieces.basis) - {*x.basis, *of_controls.expansion.basis}
     warn_if_flagged((block.table["status"] for block in new_blocks), cures=OF_CONTROLS)

@@ -72,7 +72,10 @@ def eigh(
     if all(dim in a.xindexes for dim in dims):
         rows, columns = (a[dim].values.tolist() for dim in dims)
         if rows != columns and set(rows) == set(columns):
-            raise ValueError(f"the labels along {dims} must be in one order")
+            raise ValueError(
+                f"the labels along {dims} must be in one order; sort both with "
+                ".sortby()"
+            )
     check_free("the matrix", meta_of(a), [EIGEN, "eigenvalue", "eigenvector"])
     n = a.shape[-1]
     values, vectors = _perturbed(

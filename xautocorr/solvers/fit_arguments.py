@@ -63,7 +63,8 @@ class Layout(NamedTuple):
             return xr.align(array, self.y, join="exact")[0]
         except (KeyError, ValueError) as error:
             raise ValueError(
-                f"{subject} does not line up with the data: {error}"
+                f"{subject} does not line up with the data: {error}. Give it an entry "
+                "for each label of the data"
             ) from error
 
     def rows(self, array: xr.DataArray) -> Any:

@@ -139,7 +139,10 @@ def _points(data: xr.DataArray | xr.Dataset) -> tuple[xr.DataArray, list[Any]]:
     if isinstance(data, xr.DataArray):
         return data, []
     if len({frozenset(array.dims) for array in arrays.values()}) > 1:
-        raise ValueError("variables that are fitted together need the same dimensions")
+        raise ValueError(
+            "variables that are fitted together need the same dimensions; broadcast "
+            "them, with NaN where one has no point"
+        )
     names = [key.name for key in arrays]
     plain = [name for name in data if name not in names]
     return data.set_coords(plain).to_dataarray(_VARIABLE), names

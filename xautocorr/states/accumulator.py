@@ -101,7 +101,7 @@ class Accumulator:
             if any(given is not None for given in (dims, coords, period, n_bins)):
                 raise ValueError(
                     "a resumed accumulator takes dims and coords, period and n_bins "
-                    "from its state"
+                    "from its state; leave them out"
                 )
             key, variable = only_variable(resume)
             self._name = key.name if name is None else name

@@ -113,7 +113,9 @@ def stack(key: Key, runs: Sequence[VariableState], dim: Hashable) -> VariableSta
             join="exact",
         )
     except ValueError as error:
-        raise ValueError(f"the labels of {key} differ: {error}") from error
+        raise ValueError(
+            f"the labels of {key} differ: {error}. Give all runs the same labels"
+        ) from error
     meta = replace(meta, sizes=dict(labels.sizes), coords=labels.coords.to_dataset())
 
     runs = [_along(run, meta.dims) for run in _padded(runs)]

@@ -85,7 +85,8 @@ def checked(
                 known_coords.variables[name]
             ):
                 raise ValueError(
-                    f"coordinate {name!r} differs from that of the earlier samples"
+                    f"coordinate {name!r} differs from that of the earlier samples; "
+                    "give all the same labels, in the same order"
                 )
         coords = block_coords.drop_encoding().assign_coords(coords.coords)
         block = without_pint(block.variable).values
@@ -129,7 +130,10 @@ def weighed(
     if weights is not None and weights.dtype.kind == "c":
         raise TypeError("weights must be real; pass phases as sign=")
     if sign is not None and period:
-        raise ValueError("samples that have a sign cannot have a period")
+        raise ValueError(
+            "samples that have a sign cannot have a period; add the cosine and the "
+            "sine of the angle in its place"
+        )
     if known is None and period is None and "period" in getattr(block, "attrs", ()):
         raise ValueError(
             "these samples have the attribute period, and the first few do not show "

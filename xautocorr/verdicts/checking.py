@@ -68,7 +68,10 @@ def check(
         states = variables_of(state_without_bins(selection))
         return verdict_of(states, selection, precision, max_divergent, ranks)
     if dim is not None or options:
-        raise TypeError("a State has its dimension and its options already")
+        raise TypeError(
+            "a State has its dimension and its options already; pass only precision, "
+            "max_divergent and ranks"
+        )
     pooled = {key: _pooled(x) for key, x in computed(variables_of(data)).items()}
     return verdict_of(pooled, None, precision, max_divergent, ranks)
 
@@ -121,7 +124,10 @@ def verdict_of(
     judged = _judged(grids)
     variables = [grids[key] for key in judged]
     if not any(len(series_names(variable)) for variable in variables):
-        raise ValueError("there is no series to judge, besides a code's own records")
+        raise ValueError(
+            "there is no series to judge, besides a code's own records; pass the "
+            "samples too"
+        )
     is_sampler = samplers.has_a_record(grids) or any(
         ARE_DRAWS in variable.meta.attrs for variable in variables
     )

@@ -13,6 +13,7 @@ from dask.utils import SerializableLock
 from numpy.typing import NDArray
 
 from xautocorr.inputs.containers import Key
+from xautocorr.inputs.warning import option
 from xautocorr.readers.binary import alf, binning_files, column_files, pyerrors_files
 from xautocorr.readers.binary.fill_values import Filled, mark_unwritten
 from xautocorr.readers.binary.stored_arrays import STORED, Holes, StoredArray
@@ -60,7 +61,9 @@ def only_group(nodes: Nodes, group: str | None, path: str, reading: Reading) -> 
     if group is None:
         return nodes
     if list(nodes) == ["/"]:
-        raise ValueError(f"{path} is a kind of file that has no groups")
+        raise ValueError(
+            f"{path} is a kind of file that has no groups; leave out {option('group')}"
+        )
     if (top := _node_path(group)) not in nodes:
         raise ValueError(f"{path} has no group {group!r}; it has {list(nodes)[:20]}")
     for run in (run for node, run in nodes.items() if node != top and reading.n_rows):

@@ -94,7 +94,8 @@ class ChunkFiles:
         held = offsets != _ABSENT
         if start < 0 or (offsets[held] + lengths[held].astype(float) > size).any():
             raise ValueError(
-                f"the shard {file} is damaged: it is too short for its index"
+                f"the shard {file} is damaged: it is too short for its index. Restore "
+                "it, or write its samples again"
             )
         return np.asarray(held.reshape(shape))
 

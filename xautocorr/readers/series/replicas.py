@@ -191,7 +191,10 @@ def require_alike(
     first_name, first = runs[0]
     for name, run in runs[1:]:
         if reason := _difference(first, run, dims):
-            raise ValueError(f"{first_name} and {name} cannot be {relation}: {reason}")
+            raise ValueError(
+                f"{first_name} and {name} cannot be {relation}: {reason}; make them "
+                "alike, or open one at a time"
+            )
     _check_units(runs, relation)
 
 

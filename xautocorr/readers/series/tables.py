@@ -131,7 +131,10 @@ def _steps(table: Table, k: int) -> xr.Variable:
     name, values = table.names[k], table.values[k]
     if np.isnan(values).any():
         where = f"line {table.first_gaps[k]}" if k in table.first_gaps else "a row"
-        raise ValueError(f"{where} has no {name or 'step'}, so it is not a sample")
+        raise ValueError(
+            f"{where} has no {name or 'step'}, so it is not a sample; mend it, or "
+            "remove it"
+        )
     if values.min() > -(2**53) and values.max() < 2**53:
         whole = values.astype(np.int64)
         values = whole if (whole == values).all() else values

@@ -181,7 +181,10 @@ def _coda(table: Table, path: Path, reading: Reading) -> list[Table]:
         return [table]
     file, spans = sidecar
     if spans[-1][2] != len(table):
-        raise ValueError(f"it has {len(table)} rows, but {file} lists {spans[-1][2]}")
+        raise ValueError(
+            f"it has {len(table)} rows, but {file} lists {spans[-1][2]}; put the index "
+            "of this chain beside it"
+        )
     reading.note(f"took names from {file.name}")
     return [
         replace(

@@ -224,7 +224,10 @@ class _Parser:
                 return
             frame = self._frame(data, None if decimal == "." else str)
             if frame.shape != (len(rows), self.width):
-                raise ValueError("a quoted field runs over the end of its line")
+                raise ValueError(
+                    "a quoted field runs over the end of its line; close the quote, or "
+                    "remove the line break"
+                )
             self._keep(frame, list(rows), decimal)
 
     def _check_width(self, i: int, line: str) -> None:

@@ -88,7 +88,10 @@ def _decoded(chunks: Iterator[bytes], encoding: str | None) -> Iterator[str]:
         try:
             text = decoder.decode(data)
         except UnicodeError as error:
-            raise ValueError(f"it is not valid {encoding}: {error}") from None
+            raise ValueError(
+                f"it is not valid {encoding}: {error}; pass another "
+                f"{option('encoding')}"
+            ) from None
         data = next(chunks, b"")
         # Byte-order marks also stand inside files that were joined.
         yield breaks.decode(text.replace("\ufeff", ""), final=not data)
@@ -128,7 +131,8 @@ def unpacked(path: Path, chunk_bytes: int | None = None) -> Iterator[bytes]:
             raise
         except Exception as error:  # Each library reports damage in its own way.
             raise ValueError(
-                f"its compression is damaged or cut off: {error}"
+                f"its compression is damaged or cut off: {error}. Copy the file again, "
+                "or unpack what is left of it"
             ) from None
 
 

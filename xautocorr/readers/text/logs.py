@@ -92,7 +92,7 @@ def read_log(
             "it has no samples" + f", only {misfits}" * bool(scanner.n_misfits)
         )
     if scanner.n_misfits:
-        warn(f"left out {misfits}")
+        warn(f"left out {misfits}; if those are samples, mend them")
     return scanner.tables
 
 

@@ -200,7 +200,8 @@ def _first_row(
         below_header = full and len(words) == len(cells) and delimiter != WHITESPACE
         below_groups = full and len(set(words)) < len(words) and delimiter != WHITESPACE
     raise ValueError(
-        f"it has no rows of numbers; one line is {delimiter.join(sample[0])[:60]!r}"
+        f"it has no rows of numbers; one line is {delimiter.join(sample[0])[:60]!r}. "
+        f"If that is a row, pass its {option('delimiter')}"
     )
 
 
@@ -236,7 +237,7 @@ def _names(
         fault = f"the columns have no names, because {header!r} is not {width} of them"
         if re.search(r"\b(log_?)?(weight|sign)s?\b", plain[-1], re.IGNORECASE):
             raise ValueError(f"{fault}, and one may weigh the others; mend that line")
-        warn(fault)
+        warn(f"{fault}; mend that line to name them")
     if names and re.search("[\udc80-\udcff]", "".join(names)):
         raise ValueError(
             "the names of its columns are not UTF-8; pass their encoding, as in "

@@ -86,7 +86,8 @@ def _checked(selection: Selection, key: Key, old: VariableState, offset: int) ->
         if given not in (default, used):
             raise ValueError(
                 f"the state of {key} was made with {name}={used!r}, and cannot be "
-                f"resumed with {name}={given!r}"
+                f"resumed with {name}={given!r}; leave that out, or analyse the chain "
+                "anew"
             )
     length = chains.samples.length + chains.meta.skipped
     if length < (covered := old.length + old.meta.skipped):

@@ -32,11 +32,13 @@ def writable(path: str | os.PathLike[str]) -> Path:
         try:
             known = {*_root_attrs(atomic.current(target))[1]["checksums"], *_UNCHECKED}
         except ValueError as error:
-            raise FileExistsError(f"will not overwrite it: {error}") from None
+            raise FileExistsError(
+                f"will not overwrite it: {error}. Choose another path"
+            ) from None
         if foreign := sorted(atomic.contents(target) - known):
             raise FileExistsError(
                 f"will not overwrite {path}: it holds {foreign[0]}, which is no part "
-                "of a state"
+                "of a state; move that away, or choose another path"
             )
     return target
 
@@ -119,7 +121,7 @@ def _snapshot(folder: Path) -> tuple[dict[str, Any], dict[str, bytes]]:
         if name not in files or zlib.crc32(files[name]) != checksum:
             raise ValueError(
                 f"the state at {folder} is damaged: {name} is missing, truncated or "
-                "changed"
+                "changed; restore it, or take the state anew"
             )
     return attrs, files
 
