@@ -86,12 +86,16 @@ def summary(
         default is the coordinate whose attribute `xautocorr_role` is "sign".
     period
         For angles: their period, or a mapping of variables to theirs. `average` is then
-        the circular mean. The default is the attribute `period`, where the values wrap
-        at it; False ignores that.
+        the circular mean, in the turn nearest the middle of the samples' range, and
+        `variance` that of sin(x − `average`) over the length of the mean unit vector,
+        in the samples' units. The default is the attribute `period`, where the values
+        wrap at it; False ignores that.
     joint
         Let the observables of one chain show each other's slow modes: True for the
         variables of a Dataset, or the dimension that they lie along. It reads the
-        samples a second time, and adds `left_out` to the results.
+        samples a second time, and adds `left_out` to the results. With True, a
+        dimension that all variables have separates independent analyses, and the
+        entries along any other are further observables.
     quantiles
         Probabilities whose `quantile` to add, such as 0.5 as `q0.5`, `q0.5_error` and
         `q0.5_status`. This reads the samples up to three more times.
@@ -224,7 +228,8 @@ def modes(
         `frequency` (in cycles a sample), each with the `_lower` and `_upper` limit of a
         95% interval. And `n_modes`, `weight_white`, `effective` and `status`. Where
         `effective` is true the spectrum may be continuous, and the modes only stand in
-        for it.
+        for it; false is no proof of the contrary. The intervals hold only for the modes
+        that were found, so a weight of 1 does not rule out another.
 
     Examples
     --------

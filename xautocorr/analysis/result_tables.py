@@ -60,7 +60,8 @@ def paper_table(
 
     The labels of the dimensions go down, and the variables across. A flagged value is
     marked, and a line below says why. Rows without any value are left out. Variables
-    of different dimensions get a table each.
+    of different dimensions get a table each. To put a dimension across, pass
+    `.to_dataset(dim)`. `style` is "markdown", "latex" or "html".
 
     Examples
     --------

@@ -114,7 +114,7 @@ _file_options = _all_of(
         "--stop",
         metavar="N",
         type=click.IntRange(1),
-        help="Use only the first N samples of each chain.",
+        help="Use only the first N samples of each chain, after any marked warm-up.",
     ),
     click.option(
         "--weights",
@@ -128,7 +128,7 @@ _file_options = _all_of(
         "--sign",
         metavar="NAME|none",
         help="The column of signs s, in place of the file's own. Averages are "
-        "<x s>/<s>.",
+        "<x s>/<s> in all columns, so analyse an acceptance rate apart, with none.",
     ),
     click.option(
         "--times-sign/--no-times-sign",
@@ -194,7 +194,7 @@ _method = click.option(
     type=click.Choice(["likelihood", "gls"]),
     default="likelihood",
     show_default=True,
-    help="The fit.",
+    help="The default fit, or the least squares of Wallerberger's paper.",
 )
 _format = _all_of(
     click.option(
@@ -219,9 +219,6 @@ def xautocorr() -> None:
     A PATH is a zarr archive (local, zipped or a URL), a netCDF, HDF5, npy, npz, parquet
     or edr file, a text table or a log. Several are joined if their steps go on, and
     otherwise go along the dimension 'replica'.
-
-    Each message that names a cure is explained in the manual, from the table "Messages"
-    in docs/status.md.
     """
 
 
@@ -238,7 +235,10 @@ def xautocorr() -> None:
 )
 @click.option("--ranks", is_flag=True, help="Add bulk and tail ESS and rank R-hat.")
 @click.option(
-    "--joint", is_flag=True, help="Let the variables reveal each other's slow modes."
+    "--joint",
+    is_flag=True,
+    help="Let the variables of each group reveal each other's slow modes, or the "
+    "columns of a lone one. Quantiles and ranks stay those of each series alone.",
 )
 @click.option(
     "--joint-dim",
@@ -262,7 +262,12 @@ def summary(
     known: dict[str, float],
     **inputs: Any,
 ) -> None:
-    """Print each series' average, error bar, tau_int and status."""
+    """Print each series' average, error bar, tau_int and status.
+
+    -0.9567(40) means -0.9567 ± 0.0040. tau_int counts samples, and has its 95% interval
+    in brackets; time is the same in the file's own unit. ess is the effective sample
+    size, and cut the samples dropped from each chain.
+    """
     import numpy as np
 
     from xautocorr.analysis.rank_columns import require_order
@@ -383,7 +388,10 @@ def modes(style: str, everything: bool, **inputs: Any) -> None:
     "-o", "--output", required=True, metavar="PATH", help="The zarr store to write."
 )
 def spectrum(output: str, method: Any, **inputs: Any) -> None:
-    """Write each series' spectrum to a zarr store, a group for each variable."""
+    """Write each series' spectrum to a zarr store, a group for each variable.
+
+    Read it with xarray.open_datatree.
+    """
     from xautocorr.cli import jobs, outputs, pipeline
     from xautocorr.states.report import spectrum_report
 
@@ -423,7 +431,8 @@ def plot(
 ) -> None:
     """Draw each variable's trace, binning curve and modes.
 
-    With --hue, --col or --heatmap, draw one figure that compares the series.
+    A page has 6 rows. A PDF holds all pages; other formats go on in NAME-2.png and so
+    on. With --hue, --col or --heatmap, draw one figure that compares the series.
     """
     from xautocorr.cli import figure_rows, jobs, outputs, pipeline
     from xautocorr.states.report import plot_report, spectrum_report

@@ -27,6 +27,9 @@ def estimate(
     """Return the averages as estimates, which carry errors through any calculation.
 
     It reads the samples at once, in one pass. Other arguments are those of `summary`.
+    With `discard="auto"`, the series of a run share the latest cut, while each replica
+    and each run along `ensemble_dim` keeps its own. Attributes are dropped, since a
+    calculation would make the units wrong; assign `units` to the final result.
 
     Parameters
     ----------

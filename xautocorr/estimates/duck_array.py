@@ -24,7 +24,9 @@ class Estimates(NDArrayOperatorsMixin):
     """The `.data` of a DataArray of estimates: values that know how they fluctuate.
 
     `estimate`, `as_estimates`, `external` and `load_estimates` make them. Work with the
-    DataArray.
+    DataArray. In an f-string, `{x:s}` gives 0.1258(24) and `{x:.3f}` gives
+    0.126 ± 0.002. A complex estimate prints each part with its own error, whereas its
+    `std_error` covers both. `==` needs the same value and the same noise.
     """
 
     def __init__(self, expansion: Expansion) -> None:

@@ -1,4 +1,4 @@
-"""Save and load estimates. The manual gives the layout under "Saved estimates"."""
+"""Save and load estimates. docs/formats.md gives the layout."""
 
 import json
 import os

@@ -82,7 +82,8 @@ def as_estimates(result: xr.Dataset | xr.DataTree, variable: str = "value") -> A
 
     They keep the result's flags, and pass them on to all that is calculated from them.
     The entries count as independent of each other and of other estimates, as those of
-    separate runs are. Only the quantiles of one series are correlated.
+    separate runs are. Only the quantiles of one series are correlated. So convert a
+    result once and select from the estimates, and use `estimate` for averages.
 
     Parameters
     ----------

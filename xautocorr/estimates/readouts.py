@@ -122,7 +122,8 @@ def resample(data: Same, n: int, seed: int | None = None) -> Same:
     """Make `n` plain Gaussian draws about the estimates, along a dimension `resample`.
 
     They have the estimates' covariance, also between the variables of a Dataset or
-    DataTree. The draws of two calls are not correlated as their estimates are.
+    DataTree. The draws of two calls are not correlated as their estimates are, so put
+    all that you need in one Dataset.
 
     Examples
     --------

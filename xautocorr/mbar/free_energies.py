@@ -89,7 +89,8 @@ def multistate(
     -------
     xarray.Dataset
         `free_energy` in kT, of which the first is 0, and each observable, as estimates
-        over `evaluated`; and plain `overlap`, `ess` and `status`.
+        over `evaluated`; and plain `overlap`, `ess` and `status`. That `status` is of
+        the difference to the first label; an observable has its own flags.
 
     Examples
     --------

@@ -47,6 +47,7 @@ def plot(
     The spectrum shows each timescale's share of `tau_int` as well as of the variance,
     because a tiny slow weight can dominate. A flagged series shows its status.
     The result of `integral` gets one panel, the running integral with its plateau.
+    A triangle marks an interval of `tau_int` that is cut off at twice its value.
 
     For a result of `multistate`, it draws the overlap matrix and takes only `ax`.
 
@@ -145,8 +146,9 @@ def plot_samples(
     Other keywords are those of `xautocorr.plot`. Estimates are drawn with error bars
     against `dim`, which may also be a coordinate or a DataArray. They take `ax`,
     `yscale` and the keywords of matplotlib's `errorbar`. Or else they take a `fit` over
-    `dim`, its `model`, the curve's `span` and a `yscale`. A parameter of fits along
-    `dim` takes their model `average`.
+    `dim`, its `model`, the curve's `span` and a `yscale`. The band is then one standard
+    error, and the residuals count only the errors of y. A parameter of fits along `dim`
+    takes their model `average`.
     """
     pyplot()
     shared = {name: options.pop(name) for name in DEFAULTS if name in options}

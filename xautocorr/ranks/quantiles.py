@@ -28,7 +28,9 @@ def quantile(
     """Estimate quantiles of each series, with error bars that count autocorrelation.
 
     The values are exact at any length, and the data is read at most three times. Other
-    arguments are those of `summary`.
+    arguments are those of `summary`. With weights, the value inverts the weighted
+    distribution function, averaged over the weight of an average sample. Samples are
+    compared as float64 and never get `ROUNDING`, so subtract a huge offset first.
 
     Parameters
     ----------

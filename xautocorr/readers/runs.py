@@ -86,7 +86,9 @@ def open_run(
         along `replica`. A pattern such as "L{L}/seed{seed}.csv" means all that match.
     by
         Parameters that become dimensions: fields of the pattern, or scalars or
-        attributes of the files. Files that agree in them are replicas.
+        attributes of the files. Files that agree in them are replicas, and the
+        coordinate `file` names each. A field that varies must be among them, unless it
+        is seed, replica, chain, walker, run, file or part.
     dim, group
         The dimension of the steps, if there is a choice; and the only group to open.
     weights, log_weights
@@ -95,10 +97,11 @@ def open_run(
     sign, times_sign
         The variable that holds a sign s, or False for none; and whether the others
         hold x·s rather than x, which must be said if s has fractions. Averages are
-        then ⟨x s⟩/⟨s⟩.
+        then ⟨x s⟩/⟨s⟩ for all variables, and `average_sign` shows ⟨s⟩. Products are
+        divided by s, so do not average the variables without their sign.
     restarts
         Take every step that stalls or goes back, though not to the very start, for a
-        restart. By default a doubtful case keeps its rows.
+        restart. By default a doubtful case is refused, or keeps its rows.
     unwritten
         Whether the chunks that an archive lacks are "missing", or "samples" that equal
         its fill value. By default the data decides, and a doubtful case is refused.
@@ -106,7 +109,7 @@ def open_run(
         The periods of variables, in place of those in the file. A period of None says
         that the variable is not an angle.
     stop
-        Keep only this many samples of each chain.
+        Keep only this many samples of each chain, after any warm-up that is marked.
     literal
         Apply no convention: keep all rows, and take every file for a replica.
     quiet
@@ -119,7 +122,9 @@ def open_run(
     xarray.Dataset or xarray.DataTree
         A tree if the file has groups, or runs that stay apart. Archives are lazy. The
         attributes `rows_in_files`, `rows_kept` and `rows_left_out` account for the rows
-        of tables and logs, and of archives that lose any.
+        of tables and logs, and of archives that lose any. Unnamed axes get names such
+        as `phony_dim_1`. The steps of pyerrors are the numbers of its configurations,
+        so `discard` counts from the first of any replica.
 
     Examples
     --------

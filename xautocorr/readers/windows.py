@@ -44,7 +44,9 @@ def open_windows(
     """Open the λ windows of one leg as reduced potentials, for `multistate`.
 
     It reads the dhdl.xvg files of GROMACS, and with the extra `alchemlyb` the output of
-    AMBER, NAMD and GOMC.
+    AMBER, NAMD and GOMC. In GROMACS, `calc-lambda-neighbors = -1` gives MBAR, and the
+    default of 1 gives BAR. pV is left out, as it is the same at every λ. The two
+    directions of a window of NAMD are cut to one length.
 
     Parameters
     ----------
@@ -53,7 +55,7 @@ def open_windows(
         are joined if their times continue each other, and else go along `replica`.
         It may also be alchemlyb's table `u_nk`, or with `derivative` its `dHdl`.
     temperature
-        In kelvin. A file that states another is refused.
+        In kelvin. A file that states another is refused; those of NAMD state none.
     derivative
         Give dH/dλ over kT instead, for thermodynamic integration.
     quiet

@@ -57,6 +57,7 @@ def fit(
         `{dim: x}` takes an x that also varies along other dimensions.
     model
         `model(x, **parameters)`, of numpy arrays that broadcast against each other.
+        Each point of its curve must depend only on that point's own x.
     p0
         The start of each parameter. A DataArray along a fitted dimension gives each of
         its entries a parameter of its own, and along another each fit its own start.
@@ -67,6 +68,8 @@ def fit(
         errors. The parameters' errors count all correlations in either case.
     priors
         For some parameters, an estimate or a pair (value, width) that is fitted too.
+        Its width is propagated. Fits that have the same pair for a parameter of the
+        same name share it as one input, which correlates their results.
     bounds
         For some parameters, a pair (lower, upper), in which None is no limit.
 

@@ -44,7 +44,8 @@ def model_average(fits: xr.Dataset, over: Dims) -> xr.Dataset:
     Parameters
     ----------
     fits
-        A result of `fit`, or several that were joined with `xarray.concat`.
+        A result of `fit`, or several that were joined with `xarray.concat`. For
+        different ranges or models, pass it `join="outer"`, and label any vectors.
     over
         The dimension, or the dimensions, along which the fits are averaged.
 

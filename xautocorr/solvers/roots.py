@@ -26,6 +26,9 @@ _STEP, _STEADY = 1e-6, 1e-3
 def root(func: Callable[..., Any], guess: Any, *estimates: Any) -> xr.DataArray:
     """Solve `func(x, *values) == 0` for x, and return it as an estimate.
 
+    An entry without a root is NaN and `NOT_CONVERGED`. One that the noise could move
+    out of proportion, as where curves cross at nearly one slope, is `NONLINEAR`.
+
     Parameters
     ----------
     func

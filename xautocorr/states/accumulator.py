@@ -46,12 +46,14 @@ class Accumulator:
 
     Samples are numbers or arrays of one shape, real or complex. NaN is a missing one.
     An accumulator can be pickled. Threads may share one, and their samples then make
-    one chain, in the order of arrival.
+    one chain, in the order of arrival. For several chains, give each sample a dimension
+    for them, and `pool` the state along it.
 
     Parameters
     ----------
     resume
-        The `State` of one variable, to go on from. It brings its own labels.
+        The `State` of one variable, to go on from. It brings its own labels. To drop a
+        burn-in, pass `x.autocorr.state(discard=n)` of more than n samples so far.
     dims, coords
         The labels of one sample, as for a DataArray. By default those of the first.
     name
@@ -135,6 +137,7 @@ class Accumulator:
 
         In a DataArray they lie along the one dimension that a sample does not have.
         `weights` and `sign` are as in `summary`, and are given for all samples or none.
+        Unlike `add`, it looks at the labels of the steps, and refuses any that go back.
         """
         with self._lock:
             self._extend(as_block(block), weights, sign)

@@ -41,7 +41,8 @@ def check(
 
     It reads the samples at once. A `State` takes no `dim` and none of the options of
     `summary`. Dimensions named chain, replica or walker are pooled, unless
-    `replica_dim` says otherwise.
+    `replica_dim` says otherwise. Divergences are read from a variable `diverging`,
+    Stan's `divergent__` or Turing's `numerical_error`.
 
     Parameters
     ----------

@@ -60,7 +60,8 @@ def propagate(
     func
         Takes a Dataset of averages and returns a DataArray. The averages have an extra
         dimension `resample`, whose entries it must treat one by one. Variables that
-        lack `dim` are passed as they are.
+        lack `dim` are passed as they are, and count as exact. It is called several
+        times, also with made-up numbers, so its shape must not depend on the values.
     dim
         The dimension of the steps, or a list with one for each independent ensemble.
     n_bins

@@ -38,6 +38,10 @@ def open_binning(
 ) -> dict[str, BinningTable]:
     """Read each observable's binning table from an HDF5 file of ALPS or w2dynamics.
 
+    For w2dynamics, `tau_int` counts measurements, which are `NCorr` steps apart, and
+    inequivalent atoms give "gtau.1", "gtau.2", …. Ranks that scatter more than the
+    table explains give `REPLICAS_DISAGREE`, with that scatter as the error bar.
+
     Parameters
     ----------
     group

@@ -1,4 +1,4 @@
-"""Save and load states. The manual describes the layout under "Stored states"."""
+"""Save and load states. docs/formats.md gives the layout."""
 
 import json
 import os
