@@ -29,7 +29,10 @@ def require_order(
     for key, chain in chains.items():
         samples = chain.samples
         if samples.values.dtype.kind == "c":
-            raise TypeError(f"{key} is complex, and so has no order for {asked}")
+            raise TypeError(
+                f"{key} is complex, and so has no order for {asked}; choose other "
+                "variables, or take its real and imaginary parts"
+            )
         if chain.meta.averaging.period:
             raise ValueError(
                 f"{key} is an angle, and so has no order for {asked}; choose other "
@@ -42,7 +45,8 @@ def require_order(
             )
         if ranks and samples.weights is not None and samples.weights.dtype != bool:
             raise ValueError(
-                f"{asked} cannot honour weights; {option('quantiles')} can"
+                f"{asked} cannot honour weights; {option('quantiles')} can. To leave "
+                f"them out, pass {option('weights', False)}"
             )
         check_labels(
             key, chain.meta, variables.rank_columns(probabilities.tolist(), ranks)

@@ -82,7 +82,8 @@ def as_estimates(result: xr.Dataset | xr.DataTree, variable: str = "value") -> A
 
     They keep the result's flags, and pass them on to all that is calculated from them.
     The entries count as independent of each other and of other estimates, as those of
-    separate runs are. Only the quantiles of one series are correlated.
+    separate runs are. Only the quantiles of one series are correlated. So convert a
+    result once and select from the estimates, and use `estimate` for averages.
 
     Parameters
     ----------
@@ -223,7 +224,8 @@ def _root_of_correlation(covariance: xr.Variable) -> xr.Variable:
     if (variances < -_ROUNDING * variances[..., -1:]).any():
         raise ValueError(
             "covariance is not positive semi-definite: it gives some combination of "
-            "the values a negative variance"
+            "the values a negative variance. Check its entries, and give them with all "
+            "their digits"
         )
     root = (axes * np.sqrt(variances.clip(0))[..., None, :]) @ axes.swapaxes(-2, -1)
     return covariance.copy(data=root)

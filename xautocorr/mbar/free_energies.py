@@ -89,7 +89,8 @@ def multistate(
     -------
     xarray.Dataset
         `free_energy` in kT, of which the first is 0, and each observable, as estimates
-        over `evaluated`; and plain `overlap`, `ess` and `status`.
+        over `evaluated`; and plain `overlap`, `ess` and `status`. That `status` is of
+        the difference to the first label; an observable has its own flags.
 
     Examples
     --------
@@ -210,7 +211,7 @@ def _refuse_missing(windows: Windows, samples: Samples, sums: Records) -> None:
     if not windows.meta.skipna and (missing := sums["count"].round() < expected).any():
         raise ValueError(
             f"the windows {windows.rows.named(missing)} have NaN samples, and skipna "
-            "is False"
+            "is False; mend them, or leave out skipna"
         )
 
 

@@ -44,7 +44,9 @@ def open_windows(
     """Open the λ windows of one leg as reduced potentials, for `multistate`.
 
     It reads the dhdl.xvg files of GROMACS, and with the extra `alchemlyb` the output of
-    AMBER, NAMD and GOMC.
+    AMBER, NAMD and GOMC. In GROMACS, `calc-lambda-neighbors = -1` gives MBAR, and the
+    default of 1 gives BAR. pV is left out, as it is the same at every λ. The two
+    directions of a window of NAMD are cut to one length.
 
     Parameters
     ----------
@@ -53,7 +55,7 @@ def open_windows(
         are joined if their times continue each other, and else go along `replica`.
         It may also be alchemlyb's table `u_nk`, or with `derivative` its `dHdl`.
     temperature
-        In kelvin. A file that states another is refused.
+        In kelvin. A file that states another is refused; those of NAMD state none.
     derivative
         Give dH/dλ over kT instead, for thermodynamic integration.
     quiet
@@ -80,7 +82,10 @@ def open_windows(
         return _potentials(labelled)
     slopes = _joined(labelled).rename("dH_dlambda", column="component")
     if slopes.sizes["component"] != len(next(iter(windows))):
-        raise ValueError("the files do not have one column of dH/dλ for each λ")
+        raise ValueError(
+            "the files do not have one column of dH/dλ for each λ; write one for each "
+            "component, or leave out derivative=True"
+        )
     slopes.coords["lambdas"] = ("sampled", "component"), np.array(list(windows))
     if slopes.sizes["component"] > 1:
         return slopes
@@ -156,7 +161,7 @@ def _window_of(path: str, head: str, temperature: float) -> tuple[int, Lambda]:
         raise ValueError(
             f"{path} has no subtitle with its λ, so it is not the dhdl.xvg of one "
             "window, nor is it from AMBER, NAMD or GOMC; expanded ensembles and slow "
-            "growth are not read"
+            "growth are not read, so run each window at a fixed λ"
         )
     stated = _TEMPERATURE.search(subtitle[1])
     if stated and abs(float(stated[1]) / temperature - 1) > _SAME_TEMPERATURE:
@@ -177,7 +182,10 @@ def _columns(paths: list[str], derivative: bool, quiet: bool) -> xr.DataArray:
         label = match[1] if derivative else label_of(_numbers(match[1]))
         earlier = columns.setdefault(label, column)
         if not np.allclose(column, earlier, _SAME_SHARE, _SAME_ENERGY, equal_nan=True):
-            raise ValueError(f"{paths[0]} has different states at λ = {match[1]}")
+            raise ValueError(
+                f"{paths[0]} has different states at λ = {match[1]}; give each state a "
+                "λ of its own"
+            )
     if not columns:
         raise ValueError(
             f"{paths[0]} has no columns of dH/dλ; run it with dhdl-derivatives = yes"
