@@ -77,6 +77,18 @@ def test_what_has_no_ranks_is_refused(data, options, message):
         xautocorr.summary(data, "step", **options)
 
 
+def test_a_table_for_a_paper_has_each_statistic_with_its_own_flag():
+    run = xr.Dataset({"a": X, "b": 2 * X, "v": X * xr.DataArray([1, 2], dims="k")})
+    with pytest.warns(AutocorrWarning, match="each have a status of their own"):
+        result = run.autocorr.summary(quantiles=[0.001, 0.5], ranks=True, **POOLED)
+    scalars, _, vector, _ = xautocorr.paper_table(result).split("\n\n")
+    head, _, a, b = (row.replace("|", "").split() for row in scalars.splitlines())
+    assert head[:5] == ["variable", "average", r"std\_dev", "q0.001", "q0.5"]
+    assert [a[0], b[0], b[2]] == ["a", "b", f"{2 * X.std():.3g}"]
+    assert [cell.endswith("!") for cell in b] == [name == "q0.001" for name in head]
+    assert len(vector.splitlines()) == 4
+
+
 def test_states_and_estimates_have_no_ranks():
     with pytest.raises(TypeError, match="need the samples"):
         xautocorr.summary(X.autocorr.state("step"), ranks=True)

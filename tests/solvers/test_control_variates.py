@@ -76,7 +76,9 @@ def test_a_variance_gains_whether_it_is_formed_before_or_after():
 
 def test_a_wrong_mean_is_flagged_and_named():
     a = estimates(y=Y, good=NOISE, bad=xr.concat([C + 0.2, chains(8)], "k"))
-    with pytest.warns(AutocorrWarning, match="refutes the stated mean of bad k=0; check"):
+    with pytest.warns(
+        AutocorrWarning, match="refutes the stated mean of bad k=0; check"
+    ):
         result = control_variates(a.y, a.good, a.bad)
     assert Status.BAD_MODEL in flags(summary(result + xautocorr.external(0, 100.0)))
 

@@ -20,6 +20,10 @@ from xautocorr.results.advice import OF_QUANTILES
 from xautocorr.results.labelling import Unlabelled, as_dataset, check_labels
 from xautocorr.status import Status
 
+_CURES = OF_QUANTILES | {
+    Status.TOO_SHORT: "run longer; quantiles and ranks each have a status of their own"
+}
+
 
 def require_order(
     chains: Mapping[Key, Chains], probabilities: Floats, ranks: bool
@@ -114,5 +118,6 @@ def overall_status(result: xr.Dataset) -> xr.Variable:
 def cures_for(results: Collection[xr.Dataset]) -> dict[Status, str]:
     """Return the cures that differ if computed quantiles are flagged themselves."""
     statuses = (x for result in results for x in _further_statuses(result))
-    flags = (x.values & Status.HEAVY_TAILS.value for x in statuses if x.chunks is None)
-    return dict(OF_QUANTILES) if any(map(np.any, flags)) else {}
+    computed = [np.ravel(x.values) for x in statuses if x.chunks is None]
+    flags = Status(int(np.bitwise_or.reduce(np.concatenate([[0], *computed]))))
+    return {flag: cure for flag, cure in _CURES.items() if flag in flags}

@@ -30,6 +30,13 @@ _ESCAPES: dict[str, Callable[[str], str]] = {
     "latex": lambda text: text.translate(str.maketrans(_LATEX)),
     "html": html.escape,
 }
+# The results of `summary` that have no error bar in a table, and how each is written.
+_PLAIN_FORMATS = {
+    "std_dev": ".3g",
+    "ess_bulk": ".0f",
+    "ess_tail": ".0f",
+    "r_hat_rank": ".3f",
+}
 
 
 def to_table(result: xr.DataArray | xr.Dataset | xr.DataTree) -> pd.DataFrame:
@@ -61,7 +68,8 @@ def paper_table(
     The labels of the dimensions go down, and the variables across. A flagged value is
     marked, and a line below says why. Rows without any value are left out. Variables
     of different dimensions get a table each. To put a dimension across, pass
-    `.to_dataset(dim)`. `style` is "markdown", "latex" or "html".
+    `.to_dataset(dim)`. A summary with `quantiles` or `ranks` has those across, and the
+    variables down. `style` is "markdown", "latex" or "html".
 
     Examples
     --------
@@ -83,7 +91,29 @@ def paper_table(
     groups: dict[frozenset[object], dict[str, xr.Dataset]] = {}
     for name, leaf in computed_together(by_variable).items():
         groups.setdefault(frozenset(leaf["status"].dims), {})[name] = leaf
-    return "\n\n".join(_table(group, style) for group in groups.values())
+    return "\n\n".join(_table(_columns(group), style) for group in groups.values())
+
+
+def _columns(results: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+    """Return a column for each variable, or for each statistic if there are several."""
+    first = next(iter(results.values()))
+    if "std_dev" not in first:
+        return results
+    joined = first
+    if any(results):
+        variables = pd.Index(results, name="variable")
+        leaves_only = [leaf.reset_coords(drop=True) for leaf in results.values()]
+        joined = xr.concat(leaves_only, variables, join="outer")
+    columns = {"average": joined}
+    for name in ("std_dev", *map(str, joined)):
+        column = {"value": joined[name]}
+        if f"{name}_status" in joined:
+            column["std_error"] = joined[f"{name}_error"]
+            columns[name] = xr.Dataset(column | {"status": joined[f"{name}_status"]})
+        elif name in _PLAIN_FORMATS:
+            status = joined["status" if name == "std_dev" else "ranks_status"]
+            columns[name] = xr.Dataset(column | {"status": status})
+    return columns
 
 
 def _table(results: dict[str, xr.Dataset], style: str) -> str:
@@ -92,7 +122,11 @@ def _table(results: dict[str, xr.Dataset], style: str) -> str:
         value = leaf["value" if "value" in leaf else "average"]
         status = leaf["status"].fillna(0).astype(int)  # `where` makes floats of it.
         marked = np.vectorize(is_marked, [bool])(value, status)
-        cells = np.vectorize(_cell, [object])(value, leaf["std_error"], marked, style)
+        if "std_error" in leaf:
+            words = np.vectorize(with_error, [object])(value, leaf["std_error"])
+        else:
+            words = np.vectorize(format, [object])(value, _PLAIN_FORMATS[name])
+        cells = np.vectorize(_cell, [object])(value, words, marked, style)
         columns[name or "value"] = value.reset_coords(drop=True).copy(data=cells)
         flags |= np.bitwise_or.reduce(status.values[marked], initial=0)
     broadcast = xr.broadcast(*columns.values())
@@ -115,10 +149,9 @@ def _table(results: dict[str, xr.Dataset], style: str) -> str:
     return _laid_out(rows, style, f"flagged: {status_words(flags)}" * bool(flags))
 
 
-def _cell(value: complex, error: float, marked: bool, style: str) -> str:
+def _cell(value: complex, words: str, marked: bool, style: str) -> str:
     if np.isnan(value):
         return ""
-    words = with_error(value, error)
     if style != "latex":
         return words + MARK * marked
     words = re.sub(r"e([-+]\d+)", lambda m: rf"\times 10^{{{int(m[1])}}}", words)

@@ -280,8 +280,6 @@ def summary(
         "quantiles": quantiles,
         "ranks": ranks,
     }
-    if style in _PAPER_STYLES and (quantiles or ranks):
-        raise ValueError(f"--format {style} has only averages; use csv for the others")
     if inputs["state"] and (need_samples := [name for name in asked if asked[name]]):
         raise ValueError(
             f"{option(need_samples[0])} reads all the samples, so it cannot go with "

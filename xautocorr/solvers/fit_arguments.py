@@ -119,7 +119,7 @@ def check_model(model: Model, p0: Mapping[str, Any], **options: Any) -> None:
     except TypeError as error:
         raise TypeError(
             f"model must take x, and then the parameters {list(p0)} of p0 by "
-            f"name: {error}"
+            f"name: {error}. Several x come as one tuple, as in lambda x, a: x[0] * a"
         ) from None
     for name, given in options.items():
         if unknown := [key for key in given if key not in p0]:

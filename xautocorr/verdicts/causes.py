@@ -11,6 +11,7 @@ from scipy import special
 from xautocorr.checks.evidence import CLEAR_OF_ZERO
 from xautocorr.formatting import listed, with_error
 from xautocorr.inputs.chain_labels import Discard
+from xautocorr.inputs.warning import option
 from xautocorr.results.advice import advice, cures_after
 from xautocorr.status import HARMLESS, Status
 from xautocorr.verdicts.findings import Finding
@@ -63,6 +64,9 @@ def of_flags(table: pd.DataFrame, discard: Discard) -> Iterator[Finding]:
         if flag == Status.TOO_SHORT:
             longer = max(float(rows["longer"].max()), 1.0)
             cure += f", at least {times_as_long(longer)}" * (longer > 1)
+            if not discard:  # In a short run, a transient passes for a slow mode.
+                cure += ". If it began out of equilibrium, first try "
+                cure += option("discard", "auto")
         if flag == Status.REPLICAS_DISAGREE and rows["is_wide"].all():
             cure = (
                 "there are more replicas than steps, so check that the two were not "
