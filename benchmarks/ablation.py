@@ -42,7 +42,7 @@ PARTS = {
     "The term `per_rare_octave`": {"per_rare_octave": 0.0},
     "The `temperature` above 1": {"temperature": 1.0},
     "The average, in place of the best model": {"temperature": 0.01},
-    "The interval's factor `mixed`": {"mixed": 0.0},
+    "The interval's factor `hidden_mode_allowance`": {"hidden_mode_allowance": 0.0},
     "The interval's own temperature": {"soft_temperature": TUNED.temperature},
     "The interval's distances": {"distance_below": 0.0, "distance_above": 0.0},
     "The term `law_per_octave`": {"law_per_octave": TUNED.per_octave},

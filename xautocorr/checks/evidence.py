@@ -3,7 +3,7 @@
 `examination.examine` fits a batch of series and tests them. Each test reports a
 `Check`, which holds a factor on the squared error, status flags, and a required number
 of samples. `Evidence` holds the results of the fit, and the checks by name. `decide`
-then combines them for each series:
+then combines them for each series, with `shared` as in `Evidence.shared`:
 
     ess        = n_samples / (tau_int × shared × the largest factor of any check)
     std_error  = √(variance / ess)
@@ -14,9 +14,10 @@ A test that applies to every series belongs in `examine`, whose module explains 
 add one. A call that knows more, as `quantile` does, adds or replaces checks with
 `Evidence.with_checks` before it calls `decide`.
 
-Four steps change an error bar after `decide`: estimates add up their ensembles,
-`quantile` converts the error of its indicator, `integral` scales its interval, and a
-`BinningTable` applies the check of its file.
+Four steps change an error bar after `decide`. Estimates add up the errors from their
+ensembles. `quantile` analyses the share of samples below the quantile, and converts the
+error of that share. `integral` scales its interval. A `BinningTable` applies the check
+that came with its file.
 """
 
 import functools
@@ -36,16 +37,17 @@ from xautocorr.status import OF_THE_SAMPLES, Status
 # Columns are results by name. The first axis of each array runs over the series.
 Columns: TypeAlias = dict[str, NDArray[Any]]
 
-# A denominator, or the length of a mean direction, must be this many standard errors
-# from zero. Any closer, the result has heavy tails that no error bar describes.
+# A denominator must be this many standard errors from zero. So must the length of the
+# mean unit vector of angles. Any closer, the ratio or the mean angle has heavy tails
+# that no error bar describes.
 CLEAR_OF_ZERO = 4.0
 # Fewer valid samples than this can look uncorrelated though they are not.
 MIN_VALID = TUNED.min_samples
-# Bin averages are rounded to the last binary digit. That looks like a slow mode unless
-# the error bar spans this many units of that digit.
-_LAST_DIGITS = 16.0
+# An error bar must span this many units in the last place of the average. Below that,
+# the rounding errors of the bin averages look like a slow mode.
+_MIN_ERROR_ULPS = 16.0
 # The results whose names have these prefixes are proportional to tau_int.
-_IN_UNITS_OF_TAU = ("tau_int", "tau_naive", "tau_corrected", "tau_fit")
+_TAU_PREFIXES = ("tau_int", "tau_naive", "tau_corrected", "tau_fit")
 
 
 class Check(NamedTuple):
@@ -80,11 +82,12 @@ class Evidence(NamedTuple):
     """The variance of the sum of the replicas, over the sum of their variances. It
     exceeds 1 if the replicas are correlated, and multiplies the squared error."""
     n_tests: int = 1
-    """The number of series that are judged together. A flag is set only if chance would
-    not explain it in one of so many series."""
+    """The number of series that are judged together. False-alarm rates are divided by
+    it, as in Bonferroni's correction."""
     unit: Floats | float = 1.0
-    """The unit of the standard deviation: `variance` is in units of its square. It is
-    kept apart because that square may overflow or underflow."""
+    """A scale that has been divided out of the samples, so the true variance is
+    `variance` × unit². It is kept apart because that product may overflow or
+    underflow."""
 
     def with_checks(self, **checks: Check) -> Self:
         """Add checks, or replace those of the same names."""
@@ -105,14 +108,17 @@ class Evidence(NamedTuple):
     ) -> Self:
         """Convert the evidence of a stand-in series to that of the original samples.
 
-        A linearised series or a series of bins has the same error as the average of the
-        samples, but another variance and length. `tau_int` is rescaled so that the
-        error bar stays the same. The required lengths are converted to samples, and the
-        number of samples gets a length check of its own.
+        A *stand-in* is a series whose plain average has the same error as the wanted
+        result; see `checks/series.py`. Its variance and length differ from those of the
+        samples, so `tau_int` is rescaled to keep the error bar the same. The required
+        lengths are converted to samples, and the number of samples gets a length check
+        of its own.
         """
         samples_per_entry = n_samples / np.maximum(self.columns["n_samples"], 1)
-        ratio = self.columns["variance"] / np.where(variance > 0, variance, np.nan)
-        columns = with_tau_times(self.columns, samples_per_entry * ratio)
+        variance_ratio = self.columns["variance"] / np.where(
+            variance > 0, variance, np.nan
+        )
+        columns = with_tau_times(self.columns, samples_per_entry * variance_ratio)
         columns |= {"average": average, "variance": variance, "n_samples": n_samples}
         checks = {
             name: check._replace(n_required=check.n_required * samples_per_entry)
@@ -127,9 +133,10 @@ class Evidence(NamedTuple):
 def decide(evidence: Evidence, period: float | None = None) -> Columns:
     """Return the columns, with `std_error`, `ess`, `status` and `n_required` added.
 
-    The checks offer different causes for one excess of slow fluctuations, so only the
-    largest factor counts. An error bar that is lost in rounding is flagged here. That
-    is judged against the size of the average, or for an angle against its `period`.
+    The checks' factors are alternative explanations of the same slow fluctuations, so
+    they are not multiplied: only the largest counts. An error bar that is lost in
+    rounding is flagged here. That is judged against the size of the average, or for an
+    angle against its `period`.
     """
     columns, checks = evidence.columns, evidence.checks.values()
     tau_int, status = columns["tau_int"], evidence.flags()
@@ -175,8 +182,8 @@ def length_check(
     n_samples: NDArray[Any], n_required: Floats, n_tests: int = 1
 ) -> Check:
     """Flag the series that have fewer samples than they need."""
-    too_short = lenience(n_tests) * n_samples < n_required
-    return Check(flags=Status.TOO_SHORT.value * too_short, n_required=n_required)
+    is_too_short = lenience(n_tests) * n_samples < n_required
+    return Check(flags=Status.TOO_SHORT.value * is_too_short, n_required=n_required)
 
 
 def lenience(n_tests: int) -> float:
@@ -189,7 +196,7 @@ def lenience(n_tests: int) -> float:
 
 
 def with_tau_times(
-    columns: Columns, factor: Floats, names: tuple[str, ...] = _IN_UNITS_OF_TAU
+    columns: Columns, factor: Floats, names: tuple[str, ...] = _TAU_PREFIXES
 ) -> Columns:
     """Return a copy of the columns in which tau_int is multiplied by `factor`.
 
@@ -204,11 +211,14 @@ def with_tau_times(
 
 def is_rounding(std_error: Any, size: Any) -> Any:
     """Return whether an error bar is lost in the last digits of numbers of `size`."""
-    return (std_error > 0) & (std_error < _LAST_DIGITS * np.spacing(np.abs(size)))
+    return (std_error > 0) & (std_error < _MIN_ERROR_ULPS * np.spacing(np.abs(size)))
 
 
 def threshold(chance: Any, n_tests: SupportsInt) -> Any:
-    """Return the normal score that any of `n_tests` exceeds in size with `chance`."""
+    """Return the two-sided limit on normal scores, with Bonferroni's correction.
+
+    `chance` is the probability that any of `n_tests` scores exceeds the limit in size.
+    """
     return -special.ndtri(chance / 2 / max(int(n_tests), 1))
 
 

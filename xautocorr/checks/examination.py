@@ -11,8 +11,8 @@ To add a test:
    samples (`n_required`). `transient.check` and `gaps.unwritten` are examples.
 2. Allow for the number of series that are judged together. Divide the false-alarm rate
    by `n_tests`, or relax a fixed limit by `lenience(n_tests)`.
-3. List it under a new name in the dictionary `checks` at the end of `examine`. Series
-   that are not `fitted` have NaN in the fit, and the test should pass them.
+3. List it under a new name in the dictionary `checks` at the end of `examine`. Where
+   `is_fitted` is false, the fit holds NaN, and the test should pass the series.
 4. If it needs a new flag, add that to `Status`. Then give its cure in
    `results/advice.py` and docs/status.md, and its cause in `verdicts/causes.py`. Search
    for `Status.DRIFT` to find the sets of flags that other results inherit.
@@ -61,22 +61,24 @@ from xautocorr.spectra.curves.pooling import Tally, scaled, tally
 from xautocorr.status import Status
 
 # Outside this range of variances, a float cannot hold the fourth powers that several
-# tests need.
-_VARIANCES = (1e-140, 1e140)
-# If only k pairs of bins differ, the kurtosis of the differences is the number of pairs
-# over k. So the kurtosis gives k, the number of *carriers* of the variance. With fewer
-# carriers than this, a run that missed the rarest events has too small an average and
-# too small an error bar at once.
+# tests need. The series is then flagged as `ROUNDING`.
+_VARIANCE_RANGE = (1e-140, 1e140)
+# If only k of n pairs of neighbouring bins differ, the kurtosis of the differences is
+# about n/k. So n/kurtosis estimates the number of *carriers*, the rare events that make
+# up the variance. A series with fewer carriers than this gets `HEAVY_TAILS`: if the run
+# has missed the rarest events, its average and its error bar are both too small.
 _MIN_CARRIERS = 25.0
-# In a function of several averages, long tails mostly come from a power of samples that
-# are well behaved, as in a Binder ratio. The runs that miss the truth are then those
-# that saw no rare event, and no flag can single them out. So the squared error is
-# multiplied by the first of these numbers over the number of carriers, and the flag is
-# set only for fewer carriers than the second.
-_AMPLE_CARRIERS, _FEWEST_CARRIERS = 50.0, 1.5
-# This much kurtosis is subtracted before carriers are counted. It is the kurtosis for
-# the square of a Gaussian chain, whose tails are exponential and harmless.
-_HARMLESS = 9.0
+# In a function of several averages, long tails mostly come from a power of well-behaved
+# samples, as in a Binder ratio. The runs that miss the truth are then the ones that saw
+# no rare event, and no flag can single them out. So the error bar is widened instead:
+# its square is multiplied by this number over the number of carriers, if that ratio
+# exceeds 1.
+_AMPLE_CARRIERS = 50.0
+# A function of several averages gets `HEAVY_TAILS` only with fewer carriers than this.
+_MIN_CARRIERS_OF_FUNCTION = 1.5
+# This much kurtosis is subtracted before carriers are counted. It is the kurtosis of
+# the differences in a squared Gaussian chain, whose exponential tails are harmless.
+_BASELINE_KURTOSIS = 9.0
 
 Fitter = Callable[[Curve], Fit]
 
@@ -89,13 +91,16 @@ class Series(NamedTuple):
     """
 
     states: Floats
-    """The binning states, of shape (series, replica, part, field)."""
+    """The binning states, of shape (series, replica, part, field). The parts are the
+    real and, for complex samples, the imaginary part."""
     tally: Tally
     """The moments and the binning curve of each series, pooled over its replicas."""
     n_valid: Floats
-    """The samples of each (series, replica), without the zeros that bridge gaps."""
+    """The number of valid samples, as (series, replica). It does not count the zeros
+    that a stand-in has in place of missing samples."""
     coarse_bins: Callable[[], CoarseBins]
-    """A function that puts the coarse bins in the order of time, when needed."""
+    """A function that returns the coarse bins in the order of time. It is called only
+    if the series are tested."""
     average: NDArray[Any]
     """The average of the original samples, which may differ from a stand-in's."""
 
@@ -121,13 +126,15 @@ class Series(NamedTuple):
 def data_flags(states: Floats, sums: Tally, skipna: bool = True) -> Integers:
     """Return the flags that describe the samples themselves, and so need no fit."""
     n_samples = sums.curve.n_samples
-    finite = np.isfinite(sums.average) & ((n_samples < 2) | np.isfinite(sums.variance))
+    is_finite = np.isfinite(sums.average) & (
+        (n_samples < 2) | np.isfinite(sums.variance)
+    )
     if not skipna:
-        finite &= states[:, :, 0, st.MISSING].sum(1) == 0
+        is_finite &= states[:, :, 0, st.MISSING].sum(1) == 0
     return np.asarray(
         Status.NO_DATA.value * (n_samples < 2)
-        | Status.NON_FINITE.value * (~finite & (n_samples > 0))
-        | Status.CONSTANT.value * (finite & (sums.variance == 0))
+        | Status.NON_FINITE.value * (~is_finite & (n_samples > 0))
+        | Status.CONSTANT.value * (is_finite & (sums.variance == 0))
         | Status.GAPS.value * has_gaps(states).any(1)
     )
 
@@ -141,7 +148,9 @@ def describe(series: Series) -> Evidence:
         "variance": sums.variance,
         "n_samples": sums.curve.n_samples,
         "n_bins": sums.curve.n_bins,
-        "r_hat": np.sqrt(1 + (sums.between / sums.within - 1) / mean_length),
+        "r_hat": np.sqrt(
+            1 + (sums.between_variance / sums.within_variance - 1) / mean_length
+        ),
         "n_discarded": states[:, :, 0, st.DISCARDED].sum(1),
     }
     return Evidence(columns, {"data": Check(flags=data_flags(states, sums))})
@@ -153,68 +162,83 @@ def examine(series: Series, fitter: Fitter, n_tests: int = 1) -> Evidence:
     `n_tests` is the number of series that are judged together. The larger it is, the
     more lenient the tests are.
 
-    Three steps adjust the fitted `tau_int` itself: for gaps that are not bridged, for
-    an oscillation that is still cancelling, and for replicas whose averages disagree.
+    Three steps adjust the fitted `tau_int` itself. They allow for bins that were left
+    out because of missing samples, for a binning curve that is still falling because
+    an oscillation cancels in long bins, and for replicas whose averages disagree.
     Correlated replicas enter the error bar through `Evidence.shared`, and every other
     doubt through a `Check`.
     """
     evidence, states, sums = describe(series), series.states, series.tally
     curve, n_samples = sums.curve, sums.curve.n_samples
     # A series is fitted if it is finite, varies, and has a pair of valid samples.
-    varies = evidence.flags() & ~Status.GAPS.value == 0
-    fitted = varies & (curve.pairs[:, 0] > 0)
-    fit = _fit_some(fitter, curve, sums.variance, fitted)
+    is_varying = evidence.flags() & ~Status.GAPS.value == 0
+    is_fitted = is_varying & (curve.pairs[:, 0] > 0)
+    fit = _fit_selected(fitter, curve, sums.variance, is_fitted)
 
-    # Most gaps are bridged before they get here. For the others, the bins that hold a
-    # gap are left out of the curve, and tau_int is corrected for that.
-    gapped = fitted & evidence.has(Status.GAPS)
-    gaps_hide_levels = gapped & gaps.hide_levels(series.n_valid, curve, fit["tau_int"])
+    # Most gaps have been *bridged*, that is, filled with zeros in a stand-in series. In
+    # the other series, the bins that hold a gap are left out of the curve, and tau_int
+    # is corrected for that.
+    has_open_gaps = is_fitted & evidence.has(Status.GAPS)
+    gaps_hide_levels = has_open_gaps & gaps.hide_levels(
+        series.n_valid, curve, fit["tau_int"]
+    )
     thinning = gaps.thinning(curve, sums.n_replicas, fit["tau_int"])
-    fit = with_tau_times(fit, np.where(gapped, thinning, 1.0), ("tau_int",))
+    fit = with_tau_times(fit, np.where(has_open_gaps, thinning, 1.0), ("tau_int",))
 
-    # Measure how far the replicas are correlated, and what slow modes the longest bins
-    # leave open.
-    bins = series.coarse_bins().only(fitted & ~gapped)
+    # Measure the correlation between the replicas, and test the longest bins for slow
+    # modes that the fit may have missed.
+    bins = series.coarse_bins().only(is_fitted & ~has_open_gaps)
     shared, shared_without_trend = replica_tests.shared_noise(bins, fit["tau_int"])
     doubt = slow_modes.doubt(curve, fit, shared, n_tests)
-    falling = fitted & doubt.falling
+    is_falling = is_fitted & doubt.is_falling
     fit["tau_int_lower"] = np.minimum(fit["tau_int_lower"], doubt.tau_int_floor)
     fit["tau_int"] = np.minimum(fit["tau_int"], doubt.tau_int_ceiling)
     long_memory_factor = np.where(
-        gapped | falling, 1.0, long_memory.error_factor(curve, fit["tau_int"])
+        has_open_gaps | is_falling, 1.0, long_memory.error_factor(curve, fit["tau_int"])
     )
-    unresolved = gaps_hide_levels | (fitted & doubt.unresolved) | (varies & ~fitted)
+    is_unresolved = (
+        gaps_hide_levels | (is_fitted & doubt.is_unresolved) | (is_varying & ~is_fitted)
+    )
 
     # Compare the replicas. That may raise tau_int, so the fitted value is kept too.
     fit["tau_int_fitted"] = fit["tau_int"]
-    stops, frozen = stationarity.stuck(states, curve)
-    disagree, tau_int_within = np.zeros(len(states), bool), fit["tau_int"]
+    freezes_early, has_constant_replica = stationarity.stuck(states, curve)
+    replicas_disagree, tau_int_within = np.zeros(len(states), bool), fit["tau_int"]
     if states.shape[1] > 1:
-        fit, averages_differ, tau_int_within = _compare_replicas(
-            fitter, sums, fit, fitted, n_tests
+        fit, has_unequal_averages, tau_int_within = _compare_replicas(
+            fitter, sums, fit, is_fitted, n_tests
         )
-        variances_differ = replica_tests.unequal_variances(
+        has_unequal_variances = replica_tests.unequal_variances(
             states, series.n_valid, curve, tau_int_within, n_tests
         )
-        dependent = replica_tests.duplicated(states) | replica_tests.follow_each_other(
+        has_dependent_replicas = replica_tests.duplicated(
+            states
+        ) | replica_tests.follow_each_other(
             states, sums, fit["tau_int"], shared, n_tests
         )
-        disagree = fitted & (averages_differ | frozen | variances_differ | dependent)
+        replicas_disagree = is_fitted & (
+            has_unequal_averages
+            | has_constant_replica
+            | has_unequal_variances
+            | has_dependent_replicas
+        )
 
     # Test for drift, and collect the checks. The `std_error` here is not yet widened,
     # and only serves the tests as a scale for biases.
     tau_int = fit["tau_int"]
-    unsettled = stops | stationarity.has_odd_end_or_trend(
+    is_unsettled = freezes_early | stationarity.has_odd_end_or_trend(
         states,
         sums.variance,
         tau_int,
-        doubt.overdispersed,
+        doubt.is_overdispersed,
         shared_without_trend,
         n_tests,
     )
     std_error = np.sqrt(sums.variance / n_samples) * np.sqrt(tau_int * shared)
-    residual = states[:, :, 0, st.RESIDUAL].max(1)
-    in_range = (_VARIANCES[0] <= sums.variance) & (sums.variance <= _VARIANCES[1])
+    residual_bias = states[:, :, 0, st.RESIDUAL].max(1)
+    is_in_range = (_VARIANCE_RANGE[0] <= sums.variance) & (
+        sums.variance <= _VARIANCE_RANGE[1]
+    )
     fit["n_carriers"] = _n_carriers(curve, tau_int_within)
     checks = {
         "length": length_check(
@@ -223,19 +247,23 @@ def examine(series: Series, fitter: Fitter, n_tests: int = 1) -> Evidence:
         "slow_modes": Check(
             # An error bar that comes from the scatter of the replicas already includes
             # the slow modes, and is not widened for them again.
-            np.where(disagree, 1.0, np.fmax(doubt.widening, long_memory_factor)),
-            Status.TOO_SHORT.value * unresolved,
-            2 * n_samples * unresolved,
+            np.where(
+                replicas_disagree, 1.0, np.fmax(doubt.widening, long_memory_factor)
+            ),
+            Status.TOO_SHORT.value * is_unresolved,
+            2 * n_samples * is_unresolved,
         ),
-        "falling_curve": Check.flagging(Status.UPPER_LIMIT, falling),
+        "falling_curve": Check.flagging(Status.UPPER_LIMIT, is_falling),
         "replicas": Check(
-            1.0, Status.REPLICAS_DISAGREE.value * disagree, n_samples * disagree
+            1.0,
+            Status.REPLICAS_DISAGREE.value * replicas_disagree,
+            n_samples * replicas_disagree,
         ),
-        "ends": Check.flagging(Status.DRIFT, fitted & unsettled),
-        "transient": transient.check(bins, std_error, residual, n_tests),
+        "ends": Check.flagging(Status.DRIFT, is_fitted & is_unsettled),
+        "transient": transient.check(bins, std_error, residual_bias, n_tests),
         "tails": Check.flagging(
             Status.HEAVY_TAILS,
-            fitted & (lenience(n_tests) * fit["n_carriers"] < _MIN_CARRIERS),
+            is_fitted & (lenience(n_tests) * fit["n_carriers"] < _MIN_CARRIERS),
         ),
         "unwritten": gaps.unwritten(
             states, series.n_valid.sum(1), series.average, std_error, n_tests
@@ -244,7 +272,7 @@ def examine(series: Series, fitter: Fitter, n_tests: int = 1) -> Evidence:
             Status.WRAPS,
             turn_ends.wraps(st.turn_ends(states[:, :, 0]), n_samples / tau_int),
         ),
-        "scale": Check.flagging(Status.ROUNDING, fitted & ~in_range),
+        "scale": Check.flagging(Status.ROUNDING, is_fitted & ~is_in_range),
     }
     return Evidence(
         fit | evidence.columns, {**evidence.checks, **checks}, shared, n_tests
@@ -252,18 +280,21 @@ def examine(series: Series, fitter: Fitter, n_tests: int = 1) -> Evidence:
 
 
 def _compare_replicas(
-    fitter: Fitter, sums: Tally, fit: Columns, fitted: Booleans, n_tests: int
+    fitter: Fitter, sums: Tally, fit: Columns, is_fitted: Booleans, n_tests: int
 ) -> tuple[Columns, Booleans, Floats]:
     """Test whether the replicas' averages scatter more than their tau_int allows.
 
-    Return the updated fit, whether they do, and the tau_int within the replicas. No
-    chain shows how slow the mode is that keeps replicas apart. Their scatter still
-    measures the error, with each replica as one sample, so `tau_int` and its interval
-    are moved towards what the scatter gives.
+    Return the updated fit, whether they scatter too much, and the tau_int within the
+    replicas. If they do, a mode is at work that is too slow for any single chain to
+    measure. The scatter of the averages still gives the error, with each replica as one
+    sample. So `tau_int` and its interval are interpolated, in logarithms, towards the
+    values that the scatter implies.
     """
-    has_replicas = fitted & (sums.n_replicas > 1)
+    has_replicas = is_fitted & (sums.n_replicas > 1)
     curve = sums.curve._replace(scatter_dof=np.zeros_like(sums.curve.scatter_dof))
-    fit_within = _fit_some(fitter, curve, sums.within, has_replicas & (sums.within > 0))
+    fit_within = _fit_selected(
+        fitter, curve, sums.within_variance, has_replicas & (sums.within_variance > 0)
+    )
     # The binning curve of a short anticorrelated chain is still above tau_int at the
     # length of the chain, so its average scatters more than tau_int says.
     top_level = np.maximum(np.frexp(curve.length)[1] - 1, 0)
@@ -271,16 +302,18 @@ def _compare_replicas(
         fit_within["tau_int"],
         fit_within["tau_fit"][np.arange(len(top_level)), top_level],
     )
-    excess = replica_tests.excess_scatter(
-        sums.between,
-        tau * sums.within,
+    excess_scatter = replica_tests.excess_scatter(
+        sums.between_variance,
+        tau * sums.within_variance,
         fit_within["tau_int_error"] / tau,
         sums.n_replicas,
         n_tests,
     )
-    excess = np.where(sums.within == 0, np.inf, excess)
-    averages_differ = has_replicas & (excess > 1)
-    share = np.where(averages_differ, replica_tests.takeover(excess), 0.0)
+    excess_scatter = np.where(sums.within_variance == 0, np.inf, excess_scatter)
+    has_unequal_averages = has_replicas & (excess_scatter > 1)
+    scatter_weight = np.where(
+        has_unequal_averages, replica_tests.takeover(excess_scatter), 0.0
+    )
     dof = sums.n_replicas - 1
     lower, upper = (dof / special.chdtri(dof, chance) for chance in (0.025, 0.975))
     scatter_interval: dict[str, Floats | int] = {
@@ -289,53 +322,57 @@ def _compare_replicas(
         "_lower": lower,
         "_upper": upper,
     }
-    growth = (sums.between / sums.variance / fit["tau_int"]) ** share
-    tau_int, moved = growth * fit["tau_int"], {}
+    tau_factor = (
+        sums.between_variance / sums.variance / fit["tau_int"]
+    ) ** scatter_weight
+    tau_int, updated_columns = tau_factor * fit["tau_int"], {}
     for suffix, ratio in scatter_interval.items():
-        grown = growth * fit[f"tau_int{suffix}"]
-        moved[f"tau_int{suffix}"] = grown * (ratio * tau_int / grown) ** share
+        scaled_column = tau_factor * fit[f"tau_int{suffix}"]
+        updated_columns[f"tau_int{suffix}"] = (
+            scaled_column * (ratio * tau_int / scaled_column) ** scatter_weight
+        )
     return (
-        fit | moved,
-        averages_differ,
+        fit | updated_columns,
+        has_unequal_averages,
         np.where(has_replicas, fit_within["tau_int"], tau_int),
     )
 
 
-def _fit_some(
-    fitter: Fitter, curve: Curve, variance: Floats, chosen: Booleans
+def _fit_selected(
+    fitter: Fitter, curve: Curve, variance: Floats, is_selected: Booleans
 ) -> Columns:
     """Fit the chosen series, and leave NaN or False for the others."""
     columns = {}
-    for name, values in fitter(scaled(curve, variance, chosen))._asdict().items():
+    for name, values in fitter(scaled(curve, variance, is_selected))._asdict().items():
         blank = False if values.dtype == bool else np.nan
-        columns[name] = np.full((len(chosen), *values.shape[1:]), blank)
-        columns[name][chosen] = values
+        columns[name] = np.full((len(is_selected), *values.shape[1:]), blank)
+        columns[name][is_selected] = values
     return columns
 
 
 def _n_carriers(curve: Curve, tau_int: Floats) -> Floats:
-    """Return the fewest pairs of bins that carry the variance of any level.
+    """Return the least number of carriers (see `_MIN_CARRIERS`) at any level.
 
-    Only bin sizes up to tau_int are judged, because a rare event can last that long.
+    Bin sizes up to tau_int are judged, because a rare event can last that long.
     """
-    judged = 2.0 ** np.arange(curve.pairs.shape[1]) <= np.fmax(tau_int, 1)[:, None]
-    judged &= curve.kurtosis > _HARMLESS
-    carriers = curve.pairs / (curve.kurtosis - _HARMLESS)
-    return np.asarray(np.min(carriers, 1, where=judged, initial=np.inf))
+    is_judged = 2.0 ** np.arange(curve.pairs.shape[1]) <= np.fmax(tau_int, 1)[:, None]
+    is_judged &= curve.kurtosis > _BASELINE_KURTOSIS
+    carriers = curve.pairs / (curve.kurtosis - _BASELINE_KURTOSIS)
+    return np.asarray(np.min(carriers, 1, where=is_judged, initial=np.inf))
 
 
 def widened_for_skewness(evidence: Evidence) -> Evidence:
     """Widen the error of a function of averages for rare events that the run missed.
 
-    This replaces the check of the tails. It also drops the check of the ends where
-    carriers are few, because a rare event at an end of the run is no sign of a
-    transient.
+    This replaces the check named "tails"; see `_AMPLE_CARRIERS`. Where carriers are
+    few, it also clears the check named "ends", because an outlier in the first or last
+    bin is then likely to be a rare event, and not a transient.
     """
     n_carriers, ends = evidence.columns["n_carriers"], evidence.checks["ends"]
     return evidence.with_checks(
         tails=Check(
             np.fmax(_AMPLE_CARRIERS / n_carriers, 1.0),
-            Status.HEAVY_TAILS.value * (n_carriers < _FEWEST_CARRIERS),
+            Status.HEAVY_TAILS.value * (n_carriers < _MIN_CARRIERS_OF_FUNCTION),
         ),
         ends=Check(flags=ends.flags * (n_carriers >= _MIN_CARRIERS)),
     )

@@ -1,13 +1,14 @@
 """Test for missing samples: gaps that hide slow modes, and unwritten zeros.
 
-A gap is normally *bridged*: it counts as zeros in a linearised series, so that bins can
-span it. That is not done in an integral, which those zeros would bias, nor in a state
-of format version 1, which lacks the sums for it. There the bins that hold a gap are
-left out.
+A gap is normally *bridged*: missing samples count as zero deviations from the average,
+so that bins can span them. That is not done for `integral`, which the zeros would bias,
+nor for a state of format version 1, which lacks the necessary sums. In those cases the
+bins that hold a gap are left out, and only *whole* bins remain.
 
-Unwritten zeros are sought among the *probes*, which are the samples at evenly spaced
-positions. A *rest* is a run of equal probes, and a *move* is a change between two
-probes that are not zero. A *hole* is a rest at zero that looks like an unwritten chunk.
+A chunk of an archive that was never written reads as zeros. Such chunks are sought
+among the *probes*, which are the samples at evenly spaced positions. A *rest* is a run
+of equal probes, and a *move* is a change between two probes that are not zero. A *hole*
+is a rest at zero that looks like an unwritten chunk.
 """
 
 from typing import Any
@@ -28,21 +29,26 @@ from xautocorr.log_binning.probes.stretches_of_zeros import (
 from xautocorr.spectra.curves.curve import Curve
 from xautocorr.status import Status
 
-# A level needs this many pairs to show a mode.
-_USABLE_PAIRS = 16
-# Gaps may cost this many of the levels that an unbroken chain would have. A slow mode
-# that only the lost ones show would go unnoticed, however strong its effect.
-_SPARE_LEVELS = 2
-# If gaps cost any level, the longest whole bins must span this many tau_int.
-_PLATEAU = 4.0
-# A rest at zero is no hole if the zeros elsewhere would line up so with this chance.
-_BY_CHANCE = 1e-2
-# A series with holes must have at least this many moves for each hole. Rare events and
-# indicators hardly ever go from one value to another without a zero in between.
-_MOVES_PER_HOLE = 3.0
-# Holes are harmless unless they move the average by this share of the error bar, which
-# they have widened, or make up this share of the samples.
-_HARMFUL_SHIFT, _HARMFUL_SHARE = 0.25, 0.05
+# A level is *usable* if it has this many pairs of bins, which is enough to show a mode.
+_MIN_USABLE_PAIRS = 16
+# A series is too short if its gaps leave it over this many usable levels fewer than an
+# unbroken chain has. A slow mode that shows only at the lost levels would go unnoticed.
+_MAX_LOST_LEVELS = 2
+# No level may be lost unless the bins of the top usable level span this many tau_int.
+# With shorter bins, the binning curve has not yet levelled off.
+_MIN_SIZE_OVER_TAU = 4.0
+# A rest is a hole only if, at the frequency of zeros in the remaining probes, a rest of
+# its length would arise by chance with less than this probability.
+_FALSE_ALARM_HOLE = 1e-2
+# Rests count as holes only if the series has this many moves for each. That exempts
+# counts of rare events and indicators of 0 and 1, which have real rests at zero but
+# hardly any moves.
+_MIN_MOVES_PER_HOLE = 3.0
+# Holes are flagged only if they matter. They do if they move the average by this share
+# of the error bar. The share is small because the holes also widen that error bar.
+_HARMFUL_SHIFT = 0.25
+# Holes also matter if they make up this share of the samples.
+_HARMFUL_SHARE = 0.05
 
 
 def hide_levels(lengths: Floats, curve: Curve, tau_int: Floats) -> Booleans:
@@ -51,21 +57,24 @@ def hide_levels(lengths: Floats, curve: Curve, tau_int: Floats) -> Booleans:
     `lengths` holds the numbers of valid samples, and has the shape (series, replica).
     """
     size = 2.0 ** np.arange(curve.pairs.shape[1])
-    unbroken = np.floor(lengths[..., None] / (2 * size)).sum(1)
+    unbroken_pairs = np.floor(lengths[..., None] / (2 * size)).sum(1)
     n_expected, n_usable = (
-        (x >= _USABLE_PAIRS).sum(1) for x in (unbroken, curve.pairs)
+        (x >= _MIN_USABLE_PAIRS).sum(1) for x in (unbroken_pairs, curve.pairs)
     )
-    no_plateau = 2.0 ** (n_usable - 1) < _PLATEAU * tau_int
-    return np.asarray(n_expected - n_usable > np.where(no_plateau, 0, _SPARE_LEVELS))
+    lacks_plateau = 2.0 ** (n_usable - 1) < _MIN_SIZE_OVER_TAU * tau_int
+    return np.asarray(
+        n_expected - n_usable > np.where(lacks_plateau, 0, _MAX_LOST_LEVELS)
+    )
 
 
 def thinning(curve: Curve, n_replicas: Floats, tau_int: Floats) -> Floats:
     """Return the factor from the tau_int of whole bins to that of the valid samples.
 
-    Only samples that have a valid neighbour add to the sum of correlations.
+    A sample next to a gap has fewer neighbours to be correlated with. So tau_int − 1 is
+    scaled by the share of the samples whose successor is valid.
     """
-    joined = (curve.pairs + curve.cousins)[:, 0] / (curve.n_samples - n_replicas)
-    return np.asarray(joined + (1 - joined) / tau_int)
+    joined_share = (curve.pairs + curve.cousins)[:, 0] / (curve.n_samples - n_replicas)
+    return np.asarray(joined_share + (1 - joined_share) / tau_int)
 
 
 def unwritten(
@@ -79,36 +88,43 @@ def unwritten(
 
     `states` is (series, replica, part, field), and `average` is that of the samples.
     """
-    share = (
+    hole_share = (
         _n_in_holes(st.tallies(states[:, :, 0]), n_tests)
         / n_samples
         / lenience(n_tests)
     )
-    shifts = share * abs(average) > _HARMFUL_SHIFT * std_error
-    return Check.flagging(Status.UNWRITTEN, shifts | (share > _HARMFUL_SHARE))
+    shifts_average = hole_share * abs(average) > _HARMFUL_SHIFT * std_error
+    return Check.flagging(
+        Status.UNWRITTEN, shifts_average | (hole_share > _HARMFUL_SHARE)
+    )
 
 
 def _n_in_holes(tallies: Floats, n_tests: int) -> Floats:
     """Count the samples in holes, from tallies (series, replica, grid, field).
 
-    The rests at zero are sorted by the octave of their length. Those from some octave
-    upwards are holes if the octave below is empty, and if they are longer than every
-    rest at another value.
+    `probes/stretches_of_zeros.py` describes the tallies. They group the rests at zero
+    by length, in classes that are a factor of 2 wide. All rests from some class upwards
+    are holes if the class below is empty, if they are longer than every rest at another
+    value, and if they meet `_FALSE_ALARM_HOLE` and `_MIN_MOVES_PER_HOLE`.
     """
     tallies = stretches_of_zeros.closed(tallies)
-    at_zero = tallies[..., OCTAVES:].sum(1)
+    probes_by_class = tallies[..., OCTAVES:].sum(1)
     n_probes, n_moves = (tallies[..., k, None].sum(1) for k in (PROBES, MOVES))
-    length = 2.0 ** np.arange(at_zero.shape[-1])
-    in_holes, n_holes = (
-        x[..., ::-1].cumsum(-1)[..., ::-1] for x in (at_zero, at_zero / length)
+    length = 2.0 ** np.arange(probes_by_class.shape[-1])
+    probes_in_holes, n_holes = (
+        x[..., ::-1].cumsum(-1)[..., ::-1]
+        for x in (probes_by_class, probes_by_class / length)
     )
-    # One zero is added, since a short series may lack them by chance.
-    zeros_elsewhere = (in_holes[..., :1] - in_holes + 1) / (n_probes - in_holes + 1)
+    # This is the frequency of zeros outside the holes. One zero is added to the count,
+    # since a short series may have none by chance.
+    zero_frequency = (probes_in_holes[..., :1] - probes_in_holes + 1) / (
+        n_probes - probes_in_holes + 1
+    )
     are_holes = (
-        (at_zero > 0)
-        & (np.insert(at_zero[..., :-1], 0, 0, axis=-1) == 0)
+        (probes_by_class > 0)
+        & (np.insert(probes_by_class[..., :-1], 0, 0, axis=-1) == 0)
         & (length > tallies[..., LONGEST, None].max(1))
-        & (n_probes * zeros_elsewhere**length < _BY_CHANCE / n_tests)
-        & (n_moves >= _MOVES_PER_HOLE * n_holes)
+        & (n_probes * zero_frequency**length < _FALSE_ALARM_HOLE / n_tests)
+        & (n_moves >= _MIN_MOVES_PER_HOLE * n_holes)
     )
-    return np.asarray(((in_holes * are_holes).max(2) * probing.STRIDES).max(1))
+    return np.asarray(((probes_in_holes * are_holes).max(2) * probing.STRIDES).max(1))

@@ -29,7 +29,7 @@ Method: TypeAlias = Literal["likelihood", "gls"]
 Records: TypeAlias = NDArray[np.void]
 
 # These results have one value for each mode.
-_OF_EACH_MODE = [variable for variable in variables.MODES if variable.axes]
+_PER_MODE_VARIABLES = [variable for variable in variables.MODES if variable.axes]
 
 
 @dataclass(frozen=True)
@@ -38,13 +38,14 @@ class Request:
 
     summary: bool = True
     binning: bool = False
-    """`summary` and `binning` together ask for the spectrum."""
+    """Whether to compute the binning curve. With `summary` too, the spectrum is
+    added."""
     modes: bool = False
     method: Method = "likelihood"
     ratio: float = gls.RATIO
     min_bins: int | None = gls.MIN_BINS
     n_tests: int = 1
-    """Set only the flags that chance does not explain in one of this many series."""
+    """The number of series that are judged together; see `Evidence.n_tests`."""
 
     # The remaining fields describe the chains, and are filled in once those are known.
     length: int = 0
@@ -53,7 +54,8 @@ class Request:
     skipna: bool = True
     averaging: Averaging = PLAIN
     first_step: int = 0
-    """The step at which the fine bins start. Only phases use it."""
+    """The step at which the fine bins of `log_binning/bin_sums.py` start. Only chains
+    whose weights are complex phases use it."""
 
     def for_chains(self, length: int, n_replicas: int, n_parts: int) -> "Request":
         """Return the request with the length, levels and type of these chains."""
@@ -84,10 +86,10 @@ class Request:
             "timescale": self.timescales(),
         }
 
-    def dtype(self, *more: Variable) -> np.dtype[np.void]:
-        """Return the dtype of one series' record, with fields for `more` results."""
+    def dtype(self, *extra: Variable) -> np.dtype[np.void]:
+        """Return the dtype of one series' record, with fields for `extra` results."""
         sizes = {axis: len(x) for axis, x in self.coordinates().items()}
-        group = self.variables() + (variables.TRANSIENT,) * self.summary + more
+        group = self.variables() + (variables.TRANSIENT,) * self.summary + extra
         return variables.record(group, sizes | {"mode": MAX_MODES}, self.is_complex)
 
     def examine(self, batch: Series) -> Evidence:
@@ -113,18 +115,25 @@ class Request:
 
 @np.errstate(all="ignore")  # Series without an answer get NaN and a status.
 def evidence_of(request: Request, sums: ChainSums, bins: Any = None) -> Evidence:
-    """Examine chains of any kind of averaging, from their sums (series, replica, ...).
+    """Examine samples, weighted samples or angles, from sums (series, replica, ...).
 
-    Chains with complex phases also need their fine `bins`.
+    Chains whose weights are complex phases also need `bins`, the fine bins of
+    `log_binning/bin_sums.py`.
     """
     averaging, (n_series, n_replicas, n_parts, _) = request.averaging, sums.levels.shape
     if n_replicas == 0:
         sums, bins = empty_sums(averaging, (n_series, 1), n_parts), None
     if averaging.is_linearised:
-        plain = replace(request, binning=False, modes=False, method="likelihood")
-        of_signs = plain.examine if request.summary else None
+        summary_request = replace(
+            request, binning=False, modes=False, method="likelihood"
+        )
+        denominator_examiner = summary_request.examine if request.summary else None
         return series.of_weighted(
-            sums.levels, request.examine, request.skipna, averaging.period, of_signs
+            sums.levels,
+            request.examine,
+            request.skipna,
+            averaging.period,
+            denominator_examiner,
         )
     evidence = series.of_plain(sums, request.examine, request.skipna)
     if bins is None:
@@ -136,7 +145,11 @@ def evidence_of(request: Request, sums: ChainSums, bins: Any = None) -> Evidence
 def analyse(
     request: Request, levels: Floats, bridged: Any = None, bins: Any = None
 ) -> Records:
-    """Return each series' record, from the arrays (series, replica, ...) of a state."""
+    """Return each series' record, from the arrays (series, replica, ...) of a state.
+
+    `levels` and `bridged` are the fields of `ChainSums`, and `bins` is as in
+    `evidence_of`.
+    """
     if len(levels) == 0:
         return np.zeros(0, request.dtype())
     sums = (
@@ -167,31 +180,37 @@ def columns_of(records: Records) -> Columns:
 
 def blank_non_finite(columns: Columns, status: NDArray[Any]) -> None:
     """Set the floats of `NON_FINITE` series to NaN, and their count of modes to 0."""
-    spoilt = status & Status.NON_FINITE.value > 0
+    is_non_finite = status & Status.NON_FINITE.value > 0
     for name, column in columns.items():
         if column.dtype.kind in "fc":
-            column[spoilt] = np.nan
+            column[is_non_finite] = np.nan
         elif name == "mode_n_modes":
-            column[spoilt] = 0
+            column[is_non_finite] = 0
 
 
 def _modes(sums: Tally, spectrum: Columns) -> tuple[Columns, Check]:
     """Fit modes to the series that have a tau_int, and check how well they fit."""
-    fitted = np.isfinite(spectrum["tau_int"])
-    shape = len(_OF_EACH_MODE), len(fitted), MAX_MODES
-    estimates, white = np.full(shape, np.nan), np.full(len(fitted), np.nan)
-    flags, effective = np.zeros(len(fitted), np.int64), np.zeros(len(fitted), bool)
-    if fitted.any():
-        modes = model_selection.fit(scaled(sums.curve, sums.variance, fitted))
-        estimates[:, fitted] = modes.estimates.reshape(len(estimates), -1, MAX_MODES)
-        white[fitted] = modes.weight_white
-        effective[fitted] = modes.effective
-        # The spectrum holds any sum of decays, so only an oscillator can do better.
-        poor = modes.poor_fit | (spectrum["poor_fit"][fitted] & ~modes.has_oscillator)
-        flags[fitted] = (
-            Status.TOO_SHORT.value * modes.too_short | Status.POOR_FIT.value * poor
+    is_fitted = np.isfinite(spectrum["tau_int"])
+    shape = len(_PER_MODE_VARIABLES), len(is_fitted), MAX_MODES
+    estimates, white_weight = np.full(shape, np.nan), np.full(len(is_fitted), np.nan)
+    flags, may_be_continuous = (
+        np.zeros(len(is_fitted), np.int64),
+        np.zeros(len(is_fitted), bool),
+    )
+    if is_fitted.any():
+        modes = model_selection.fit(scaled(sums.curve, sums.variance, is_fitted))
+        estimates[:, is_fitted] = modes.estimates.reshape(len(estimates), -1, MAX_MODES)
+        white_weight[is_fitted] = modes.weight_white
+        may_be_continuous[is_fitted] = modes.may_be_continuous
+        # The spectrum can represent any sum of decays. If it fits poorly, so must these
+        # modes, unless they include an oscillator.
+        is_poor = modes.poor_fit | (
+            spectrum["poor_fit"][is_fitted] & ~modes.has_oscillator
+        )
+        flags[is_fitted] = (
+            Status.TOO_SHORT.value * modes.too_short | Status.POOR_FIT.value * is_poor
         )
     n_modes = np.isfinite(estimates[0]).sum(axis=1)
-    values = *estimates, n_modes, white, effective
+    values = *estimates, n_modes, white_weight, may_be_continuous
     columns = {v.field: x for v, x in zip(variables.MODES, values, strict=True)}
     return columns, Check(flags=flags)

@@ -1,9 +1,19 @@
 """Judge from the longest bins whether the fit may have missed a slow mode.
 
 If so, the error bar is widened, or the series is too short. The opposite case is a
-binning curve that still falls at its end, as when an oscillation cancels in long bins.
-The *room* of a fit is `tau_int_upper` over `tau_int`. Step 7 of docs/method.md has the
-formulas.
+binning curve that still falls at its end, because an oscillation *cancels* in long
+bins. Only the incomplete periods at the two ends of a bin then add to its sum, so the
+curve falls as c/M with the bin size M.
+
+Step 7 of docs/method.md has the formulas, with these names:
+
+    naive   M × the variance of the bin averages, over that of the samples
+    room    tau_int_upper / tau_int
+    width   ln(room) × √(n_samples / tau_int)
+
+A level is *overdispersed* if its `naive` is significantly above the fit, and
+*underdispersed* if it is significantly below. A constant whose name ends in RAMP holds
+the two values between which an effect is phased in, by `evidence.ramp`.
 """
 
 from typing import NamedTuple
@@ -16,52 +26,62 @@ from xautocorr.compiling.compiled import Booleans, Floats
 from xautocorr.spectra.constants import TUNED
 from xautocorr.spectra.curves.curve import Curve
 
-# The logarithm of tau_int is known to a few times 1/√ess if its modes have similar
-# weights. An interval that reaches further up, in these units, rests on a mode with far
-# fewer repeats. Between these two widths, the error bar moves to the upper end of the
-# interval.
-_WIDE = (15.0, 30.0)
-# It does so only as far as the room has grown between the first two of these values.
-# Beyond the third, no error bar will do, and the series is too short.
-_ROOM, _OPEN = (2.0, 3.0), 8.0
-# The error bar moves no further than the scatter of the longest bins allows at this
-# confidence.
+# If all modes have similar weights, ln tau_int is known to a few times
+# √(tau_int/n_samples), so `width` is a small number. A much larger `width` points to a
+# weak mode that is far slower than tau_int. Over this range of `width`, the tau_int in
+# the error bar moves up to `tau_int_upper`.
+_WIDTH_RAMP = (15.0, 30.0)
+# The widening for a weak slow mode is also phased in over this range of `room`.
+_ROOM_RAMP = (2.0, 3.0)
+# With more `room` than this and a `width` beyond its ramp, no error bar is reliable,
+# and the series is too short.
+_MAX_ROOM = 8.0
+# The widening for a weak slow mode is capped by an upper limit on the `naive` of the
+# top level with `_MIN_RELIABLE_BINS` bins. This is the confidence of that limit.
 _CONFIDENCE = 0.95
-# The move fades out where the curve has risen and then fallen to between these shares
-# of its peak. The room then comes from an oscillation that cancels, and not from a slow
-# mode.
-_CANCELLED = (0.15, 0.3)
-# The scatter is tested at the levels whose number of bins is in this range. Levels with
-# more bins pin the fit down.
-_FEWEST_BINS, _MOST_BINS = 3, 128
-# These are chances that a healthy chain scatters so much at one of those levels.
-# Between them, the error bar moves to what that level says. Beyond the second, the
-# series is flagged.
-_FALSE_SCATTER = (3e-3, 1e-5)
-# A slow mode of negative weight, as in a confined particle's velocity, makes long bins
-# scatter less than tau_int says. That counts if their scatter is below this share of
-# the expected one, and is significant at this false-alarm rate.
-_CALM, _FALSE_CALM = 0.5, 3e-4
-# A chain with inertia often has a second, slower oscillation, as from a barostat, which
-# cancels in long bins. So too little scatter counts sooner in such a chain. The numbers
-# are the largest bin size in units of its slowest timescale, the fewest bins, and the
-# false-alarm rate. They find five in six short runs of a barostat's pressure, and few
-# of a thermostat's.
-_NEAR, _ENOUGH_BINS, _FALSE_IF_INERT = 16.0, 8, 0.035
-# This is the false-alarm rate of the test that a curve has fallen from its peak. It may
-# be larger than `_FALSE_CALM`, because a fall sets no flag by itself.
-_FALSE_FALL = 3e-3
-# If an oscillation cancels, only the ends of a bin add to its sum. The curve is still
-# falling if those ends can make up this share of the scatter of the longest bins.
-_MOSTLY_ENDS = 0.5
-# Between these multiples of what the ends explain, something else shows in the longest
-# bins, and the error bar moves from their scatter to its upper limit.
-_BEYOND_ENDS = (1.0, 3.0)
-# A weak slow mode can hide under an oscillation until that has rung out. As the repeats
-# of its envelope in the run fall between these numbers, the error bar moves to the
-# scatter of the longest bins, if that is above the fit. The second number is the
-# repeats that a decay would need.
-_RINGING = (2 * TUNED.repeats, TUNED.repeats)
+# The widening for a weak slow mode is also phased in over this range of that top
+# level's `naive`, as a share of the curve's peak. If the curve has fallen further, the
+# `room` comes from an oscillation that cancels, and not from a slow mode.
+_PEAK_SHARE_RAMP = (0.15, 0.3)
+# A level needs this many bins for its `naive` to be tested against the fit.
+_MIN_TESTED_BINS = 3
+# Levels with more bins than this are not tested, because they determine the fit. The
+# curve's peak is taken over the levels with at least this many.
+_MAX_TESTED_BINS = 128
+# Over this range of the p-value for overdispersion, the tau_int in the error bar moves
+# up to the level's `naive`. At a smaller p-value, the series is too short.
+_OVERDISPERSION_RAMP = (3e-3, 1e-5)
+# A slow mode of negative weight, as in a confined particle's velocity, makes `naive`
+# fall in long bins. A fall counts only if `naive` is below this share of the value that
+# it is compared with, which is the fit or the curve's peak.
+_MAX_FALLEN_RATIO = 0.5
+# This is the false-alarm rate of the test for underdispersion, at each level.
+_FALSE_ALARM_UNDERDISPERSION = 3e-4
+# A chain that oscillates often has a second, slower oscillation, as from a barostat,
+# which cancels in long bins. So such a chain gets a more sensitive test for
+# underdispersion, at bin sizes up to this many times its slowest timescale.
+_MAX_SIZE_OVER_TIMESCALE = 16.0
+# A level needs this many bins for the sensitive test, and for its `naive` to serve as a
+# bound on tau_int.
+_MIN_RELIABLE_BINS = 8
+# This is the false-alarm rate of the sensitive test. It flags five in six short runs of
+# the pressure under a barostat, and few runs with a thermostat.
+_FALSE_ALARM_OSCILLATING = 0.035
+# This is the false-alarm rate of the test that a curve has fallen from its peak. It can
+# be larger than that for underdispersion, because a fall sets no flag by itself.
+_FALSE_ALARM_FALL = 3e-3
+# An oscillation is still cancelling if its term c/M can make up more than this share of
+# `naive`, at the top level with `_MIN_RELIABLE_BINS` bins.
+_MIN_END_SHARE = 0.5
+# While an oscillation is cancelling, the `naive` of the longest bins stands for
+# tau_int. If it exceeds c/M, another mode contributes. Over this range of the ratio of
+# `naive` to c/M, `naive` is therefore raised to its upper confidence limit.
+_END_EXCESS_RAMP = (1.0, 3.0)
+# A weak slow mode can hide under an oscillation that is damped slowly. As the length of
+# the run, in damping times, falls through this range, the tau_int in the error bar
+# moves up to the `naive` of the longest bins. The range ends at the length that a plain
+# decay would need.
+_RINGING_RAMP = (2 * TUNED.min_repeats, TUNED.min_repeats)
 
 
 class Doubt(NamedTuple):
@@ -69,16 +89,19 @@ class Doubt(NamedTuple):
 
     widening: Floats
     """The factor on the squared error bar."""
-    overdispersed: Booleans
+    is_overdispersed: Booleans
     """Whether the longest bins scatter more than the fit says."""
-    unresolved: Booleans
+    is_unresolved: Booleans
     """Whether there is a slow mode that the chain is too short to measure."""
-    falling: Booleans
+    is_falling: Booleans
     """Whether the binning curve is still falling at its end."""
     tau_int_floor: Floats
+    """The value that a falling curve would reach at the length of the chain, if it went
+    on falling as 1/M. It caps `tau_int_lower`, and is infinite if the curve does not
+    fall."""
     tau_int_ceiling: Floats
-    """The levels that have fallen give these caps on `tau_int_lower` and on `tau_int`.
-    Both are infinite if no level has fallen."""
+    """A cap on `tau_int` from the longest bins. It is infinite unless an oscillation is
+    still cancelling."""
 
 
 def doubt(
@@ -89,110 +112,138 @@ def doubt(
 ) -> Doubt:
     """Judge the fit by the room in its interval and the scatter of the longest bins.
 
-    Correlated replicas repeat each other's bins `shared` times, which weakens the
-    tests.
+    `shared` is the factor by which correlated replicas raise the squared error. They
+    lower the number of independent bins by that factor, so each p-value is raised to
+    the power 1/`shared`.
     """
     tau_int, tau_fit = fit["tau_int"], fit["tau_fit"]
     room = fit["tau_int_upper"] / tau_int
     width = np.log(room) * np.sqrt(curve.n_samples / tau_int)
-    oscillates = fit["weight_oscillating"] > 0
+    has_oscillator = fit["weight_oscillating"] > 0
 
     levels = np.arange(curve.n_bins.shape[1])
     size = 2.0**levels
     naive = size * curve.bin_variance / curve.bin_variance[:, :1]
-    peak = np.max(naive, 1, where=curve.n_bins >= _MOST_BINS, initial=1.0)
-    left_over = _left_by_cancelling(curve, naive, peak, shared)
-    from_ends = left_over[:, None] / size
-    over_upper_fit = naive / np.fmax(tau_int[:, None] + from_ends, tau_fit)
-    over_lower_fit = naive / np.fmin(tau_int[:, None], tau_fit)
-    chance = _chances(
-        special.chdtrc, curve.n_bins, over_upper_fit, over_upper_fit > 1
+    peak = np.max(naive, 1, where=curve.n_bins >= _MAX_TESTED_BINS, initial=1.0)
+    end_coefficient = _cancellation_coefficient(curve, naive, peak, shared)
+    end_term = end_coefficient[:, None] / size
+    ratio_to_upper_fit = naive / np.fmax(tau_int[:, None] + end_term, tau_fit)
+    ratio_to_lower_fit = naive / np.fmin(tau_int[:, None], tau_fit)
+    p_value = _p_values(
+        special.chdtrc, curve.n_bins, ratio_to_upper_fit, ratio_to_upper_fit > 1
     ) ** (1 / shared[:, None])
-    overdispersion = ramp(np.log(chance * n_tests), np.log(_FALSE_SCATTER))
-    near_oscillation = oscillates[:, None] & (curve.n_bins >= _ENOUGH_BINS)
-    near_oscillation &= size <= _NEAR * fit["tau_slowest"][:, None]
-    limit = np.where(near_oscillation, _FALSE_IF_INERT, _FALSE_CALM) / n_tests
-    underdispersed = (
-        _chances(special.chdtr, curve.n_bins, over_lower_fit, over_lower_fit < _CALM)
-        < limit ** shared[:, None]
+    overdispersion = ramp(np.log(p_value * n_tests), np.log(_OVERDISPERSION_RAMP))
+    has_sensitive_test = has_oscillator[:, None] & (curve.n_bins >= _MIN_RELIABLE_BINS)
+    has_sensitive_test &= size <= _MAX_SIZE_OVER_TIMESCALE * fit["tau_slowest"][:, None]
+    false_alarm_rate = (
+        np.where(
+            has_sensitive_test, _FALSE_ALARM_OSCILLATING, _FALSE_ALARM_UNDERDISPERSION
+        )
+        / n_tests
+    )
+    is_underdispersed = (
+        _p_values(
+            special.chdtr,
+            curve.n_bins,
+            ratio_to_lower_fit,
+            ratio_to_lower_fit < _MAX_FALLEN_RATIO,
+        )
+        < false_alarm_rate ** shared[:, None]
     )
 
-    # The top level that has enough bins limits the widening by its own scatter.
-    top_level = np.maximum((curve.n_bins >= _ENOUGH_BINS).sum(1, keepdims=True) - 1, 0)
-    longest = (levels >= top_level) & (curve.n_bins >= _FEWEST_BINS)
-    top, top_from_ends, dof = (
+    # The upper confidence limit of `naive`, at the top level with enough bins, caps the
+    # widening for a weak slow mode.
+    top_level = np.maximum(
+        (curve.n_bins >= _MIN_RELIABLE_BINS).sum(1, keepdims=True) - 1, 0
+    )
+    is_longest = (levels >= top_level) & (curve.n_bins >= _MIN_TESTED_BINS)
+    top_naive, top_end_term, dof = (
         np.take_along_axis(x, top_level, 1)[:, 0]
-        for x in (naive, from_ends, curve.n_bins - 1)
+        for x in (naive, end_term, curve.n_bins - 1)
     )
-    margin = dof / special.chdtri(dof, _CONFIDENCE)
-    most = np.fmax(margin * top / tau_int, 1)
-    slow_share = ramp(width, _WIDE) * ramp(room, _ROOM)
-    slow_share *= np.where(peak > 1, ramp(top / peak, _CANCELLED), 1.0)
-    ringing = oscillates * ramp(curve.n_samples / fit["tau_slowest"], _RINGING)
-    trust_in_level = np.fmax(overdispersion, ringing[:, None] * longest)
+    confidence_factor = dof / special.chdtri(dof, _CONFIDENCE)
+    max_widening = np.fmax(confidence_factor * top_naive / tau_int, 1)
+    slow_share = ramp(width, _WIDTH_RAMP) * ramp(room, _ROOM_RAMP)
+    slow_share *= np.where(peak > 1, ramp(top_naive / peak, _PEAK_SHARE_RAMP), 1.0)
+    ringing_share = has_oscillator * ramp(
+        curve.n_samples / fit["tau_slowest"], _RINGING_RAMP
+    )
+    trust_in_level = np.fmax(overdispersion, ringing_share[:, None] * is_longest)
     widening = np.fmax(
-        np.fmin(room, most) ** slow_share, (over_upper_fit**trust_in_level).max(1)
+        np.fmin(room, max_widening) ** slow_share,
+        (ratio_to_upper_fit**trust_in_level).max(1),
     )
 
-    # While an oscillation is still cancelling, the room comes from a plateau that lies
-    # below the longest bins. Their scatter then limits the error, whatever the fit
-    # says.
-    cancelling = (top_from_ends > _MOSTLY_ENDS * top) & (room > _ROOM[0])
-    is_open = (room > _OPEN ** lenience(n_tests)) & (width > _WIDE[1])
-    unresolved = (overdispersion == 1).any(1) | (is_open & ~cancelling)
-    cancelling &= ~unresolved
-    falling = cancelling | (underdispersed.any(1) & ~unresolved)
-    scatter, over_ends = (
-        np.max(x, 1, where=longest, initial=0.0) for x in (naive, naive / from_ends)
+    # While an oscillation is still cancelling, `room` is large only because the curve
+    # has not yet come down to its plateau. The plateau lies below the `naive` of the
+    # longest bins, so that value bounds the error, whatever the fit says.
+    is_cancelling = (top_end_term > _MIN_END_SHARE * top_naive) & (room > _ROOM_RAMP[0])
+    is_unbounded = (room > _MAX_ROOM ** lenience(n_tests)) & (width > _WIDTH_RAMP[1])
+    is_unresolved = (overdispersion == 1).any(1) | (is_unbounded & ~is_cancelling)
+    is_cancelling &= ~is_unresolved
+    is_falling = is_cancelling | (is_underdispersed.any(1) & ~is_unresolved)
+    longest_naive, ratio_to_end_term = (
+        np.max(x, 1, where=is_longest, initial=0.0) for x in (naive, naive / end_term)
     )
-    # A period that divides the bins cancels exactly, but not at the ends of the chain.
-    scatter = np.fmax(scatter, left_over / curve.length)
-    ceiling = scatter * margin ** ramp(over_ends, _BEYOND_ENDS)
-    up_to_ceiling = np.where(cancelling, np.fmax(ceiling / tau_int, 1), 1.0)
-    # If only the ends of a bin contribute to its sum, `tau_naive` falls as 1/M up to
+    # If the period divides the bin size, the oscillation cancels exactly in each bin.
+    # It still leaves c/length in the whole chain, which ends on an incomplete period.
+    longest_naive = np.fmax(longest_naive, end_coefficient / curve.length)
+    ceiling = longest_naive * confidence_factor ** ramp(
+        ratio_to_end_term, _END_EXCESS_RAMP
+    )
+    ceiling_widening = np.where(is_cancelling, np.fmax(ceiling / tau_int, 1), 1.0)
+    # If only the ends of a bin contribute to its sum, `naive` falls as 1/M up to
     # the length of the chain.
-    at_the_end = naive * size / curve.length[:, None]
-    fallen = (underdispersed | (cancelling[:, None] & longest)) & (
-        curve.n_bins >= _ENOUGH_BINS
+    naive_at_length = naive * size / curve.length[:, None]
+    has_fallen = (is_underdispersed | (is_cancelling[:, None] & is_longest)) & (
+        curve.n_bins >= _MIN_RELIABLE_BINS
     )
     return Doubt(
-        widening=np.where(falling, up_to_ceiling, widening),
-        overdispersed=np.asarray((overdispersion > 0).any(1)),
-        unresolved=unresolved,
-        falling=falling,
+        widening=np.where(is_falling, ceiling_widening, widening),
+        is_overdispersed=np.asarray((overdispersion > 0).any(1)),
+        is_unresolved=is_unresolved,
+        is_falling=is_falling,
         tau_int_floor=np.min(
-            at_the_end, 1, where=fallen & falling[:, None], initial=np.inf
+            naive_at_length, 1, where=has_fallen & is_falling[:, None], initial=np.inf
         ),
-        tau_int_ceiling=np.where(cancelling, ceiling, np.inf),
+        tau_int_ceiling=np.where(is_cancelling, ceiling, np.inf),
     )
 
 
-def _left_by_cancelling(
+def _cancellation_coefficient(
     curve: Curve, naive: Floats, peak: Floats, shared: Floats
 ) -> Floats:
-    """Return c, such that a cancelled oscillation adds at most c/M to `tau_naive`.
+    """Return c, such that a cancelled oscillation adds at most c/M to `naive`.
 
     M is the bin size. c is 0 unless the curve has risen to a peak, and then clearly
-    fallen. The sums of longer bins hold no more of an oscillation than those up to that
-    fall.
+    fallen. Otherwise it is the largest M × `naive` up to the first level that has
+    fallen. That product is the variance of a bin's sum, to which an oscillation adds no
+    more in longer bins.
     """
     ratio = naive / peak[:, None]
-    tested = (ratio < _CALM) & (curve.n_bins >= _ENOUGH_BINS) & (peak > 1)[:, None]
-    chance = _chances(special.chdtr, curve.n_bins, ratio, tested)
-    fallen = chance < _FALSE_FALL ** shared[:, None]
+    is_tested = (
+        (ratio < _MAX_FALLEN_RATIO)
+        & (curve.n_bins >= _MIN_RELIABLE_BINS)
+        & (peak > 1)[:, None]
+    )
+    p_value = _p_values(special.chdtr, curve.n_bins, ratio, is_tested)
+    has_fallen = p_value < _FALSE_ALARM_FALL ** shared[:, None]
     levels = np.arange(naive.shape[1])
-    up_to_fall = fallen.any(1, keepdims=True) & (levels <= fallen.argmax(1)[:, None])
+    up_to_fall = has_fallen.any(1, keepdims=True) & (
+        levels <= has_fallen.argmax(1)[:, None]
+    )
     return np.asarray(np.max(naive * 2.0**levels, 1, where=up_to_fall, initial=0.0))
 
 
-def _chances(
-    tail: np.ufunc, n_bins: Floats, ratio: Floats, suspect: Booleans
+def _p_values(
+    tail: np.ufunc, n_bins: Floats, ratio: Floats, is_suspect: Booleans
 ) -> Floats:
-    """Return the χ² tail probability of each suspect ratio, and 1 for the others.
+    """Return the χ² p-value of each suspect ratio of variances, and 1 for the others.
 
-    Only the levels with `_FEWEST_BINS` to `_MOST_BINS` bins are tested.
+    `tail` is the upper or the lower tail of the χ² distribution. Only the levels with
+    `_MIN_TESTED_BINS` to `_MAX_TESTED_BINS` bins are tested.
     """
-    tested = suspect & (n_bins >= _FEWEST_BINS) & (n_bins <= _MOST_BINS)
-    chance, dof = np.ones(ratio.shape), n_bins[tested] - 1
-    chance[tested] = tail(dof, dof * ratio[tested])
-    return chance
+    is_tested = is_suspect & (n_bins >= _MIN_TESTED_BINS) & (n_bins <= _MAX_TESTED_BINS)
+    p_value, dof = np.ones(ratio.shape), n_bins[is_tested] - 1
+    p_value[is_tested] = tail(dof, dof * ratio[is_tested])
+    return p_value

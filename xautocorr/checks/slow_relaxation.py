@@ -1,7 +1,13 @@
 """Find relaxation that no cut removes: a trend, or a power law in time.
 
-The tail of a power law is too weak to see after the cut. It is extrapolated from the
-start of the chain, if a power law fits that start better than any exponential does.
+This reviews the burn-in that `burn_in_search.py` proposes, from the same *segments* of
+the chain. A *law* is a transient of the form (1 + t/scale)^(−p). Its tail is too weak
+to see after the cut, but still biases the average. So the tail is extrapolated from the
+start of the chain, if a law fits there about as well as any exponential, and its bias
+is added to the error bar.
+
+The *gain* of a fitted curve is the amount by which it lowers χ². A constant whose name
+ends in RAMP holds the two values between which the bias is phased in.
 """
 
 import numpy as np
@@ -12,41 +18,48 @@ from xautocorr.checks.long_memory import LAW_OCTAVES
 from xautocorr.compiling.compiled import Booleans, Floats, Integers
 from xautocorr.log_binning.segments import COUNT, excess_of
 
-# The first exponent is that of diffusion and of coarsening. The second is the largest
-# for which the sum of the tail does not converge.
+# These exponents p are tried. ½ is that of diffusion and of coarsening, and 1 is the
+# largest for which the sum of the tail diverges.
 _EXPONENTS = np.array([0.5, 1.0])
-# In a chain that has a transient, a power law is phased in as the χ² that it explains,
-# less that of the best exponential, grows between these values.
-_BETTER = (-2.0, 0.0)
-# It is also phased in as that χ² itself grows between these values, beyond what starts
-# a false cut.
-_DETECTED = (2.0, 6.0)
-# A strong start decides that fit, whatever follows. So the law is fitted again from
-# where the rest of the transient stands out by only this many standard deviations.
-# There it may fit a little worse than an exponential, within this range of χ².
-_MODERATE, _NO_WORSE = 7.0, (-6.0, -2.0)
-# A law must have fallen for this many octaves by a quarter of the chain. One that sets
-# in later cannot be told from a slow exponential.
-_OCTAVES = 4
-# The noise is measured after this share of the chain.
-_NOISY_FROM = 1 / 8
+# The bias is phased in as the gain of the best law, minus that of the best exponential,
+# rises through this range.
+_ADVANTAGE_RAMP = (-2.0, 0.0)
+# The gain of the best law itself must also rise through this range. That guards against
+# cuts that were caused by noise alone.
+_GAIN_RAMP = (2.0, 6.0)
+# A strong start dominates the fit, whatever the shape of the tail. So the fit is
+# repeated from later starts, until the rest of the transient has an amplitude of at
+# most this many standard errors.
+_MAX_REMAINING_SIGNIFICANCE = 7.0
+# This replaces `_ADVANTAGE_RAMP` in the last of the repeated fits, where a law may fit
+# a little worse than an exponential.
+_LATE_ADVANTAGE_RAMP = (-6.0, -2.0)
+# The scale of a law lies at least this many octaves below a quarter of the chain's
+# length. A law that sets in later cannot be told from a slow exponential.
+_MIN_LAW_OCTAVES = 4
+# The noise is measured after this share of the chain, to keep the transient out of it.
+_NOISE_START_SHARE = 1 / 8
 
 
 @np.errstate(all="ignore")
 def review(moments: Floats, edges: Integers, cuts: Integers) -> tuple[Integers, Floats]:
-    """Return the cuts that stand, and the factor on each series' squared error.
+    """Return the revised cuts, and the factor on each series' squared error.
 
-    The arguments are those of `burn_in_search.cuts`, and its result.
+    `moments` and `edges` are the arguments of `burn_in_search.cuts`, and `cuts` is its
+    result.
     """
     cuts, factor = cuts.copy(), np.ones(len(cuts))
-    valid = moments[:, :, 0, :, COUNT].sum(1) > 0
-    spans = np.stack([valid.argmax(1), valid.shape[1] - valid[:, ::-1].argmax(1)], 1)
+    has_samples = moments[:, :, 0, :, COUNT].sum(1) > 0
+    spans = np.stack(
+        [has_samples.argmax(1), has_samples.shape[1] - has_samples[:, ::-1].argmax(1)],
+        1,
+    )
     # Time runs from the first valid segment to the last, whatever padding there is.
     for lo, hi in np.unique(spans[cuts.any(1)], axis=0):
         series = np.flatnonzero(cuts.any(1) & (spans == (lo, hi)).all(1))
         segments = moments[series, :, :, lo:hi], edges[lo : hi + 1] - edges[lo]
-        # A trend is not cut. Half of it would still be a trend, but might pass
-        # unnoticed.
+        # A linear trend is not cut. The remaining half would still be biased, but the
+        # tests for drift might no longer notice.
         cuts[series[_is_trend(*segments)]] = 0
         tail_factor = _error_factor(*segments, np.maximum(cuts[series] - edges[lo], 0))
         factor[series] = tail_factor ** ramp(
@@ -56,57 +69,68 @@ def review(moments: Floats, edges: Integers, cuts: Integers) -> tuple[Integers, 
 
 
 def _is_trend(moments: Floats, edges: Integers) -> Booleans:
-    """Return whether a straight line fits better than any decay that ends in time."""
-    excess, total, time = _summed(moments, edges)
-    decay = _fitted(excess, total, _decays(time, _timescales(edges)))[0].max(1)
-    return np.asarray(_fitted(excess, total, time[None] / edges[-1])[0][:, 0] > decay)
+    """Return whether a straight line fits better than every exponential decay."""
+    excess, count, time = _sum_replicas(moments, edges)
+    decay_gain = _fit_curves(excess, count, _decays(time, _timescales(edges)))[0].max(1)
+    return np.asarray(
+        _fit_curves(excess, count, time[None] / edges[-1])[0][:, 0] > decay_gain
+    )
 
 
 def _error_factor(moments: Floats, edges: Integers, cuts: Integers) -> Floats:
     """Return the factor on each series' squared error for the tail of a power law."""
-    count, (excess, total, time) = moments[:, :, 0, :, 0], _summed(moments, edges)
+    count, (excess, total_count, time) = (
+        moments[:, :, 0, :, 0],
+        _sum_replicas(moments, edges),
+    )
     scales = _timescales(edges)
     laws = np.concatenate(
         [
-            (1 + time / scales[: max(len(scales) - _OCTAVES, 1)]) ** -p
+            (1 + time / scales[: max(len(scales) - _MIN_LAW_OCTAVES, 1)]) ** -p
             for p in _EXPONENTS
         ]
     )
     decays = _decays(time, scales)
     n_kept = (count * (edges[:-1] >= cuts[..., None])).sum(1)
-    height = np.einsum("sk,tk->st", n_kept, laws) / n_kept.sum(1, keepdims=True)
+    mean_tail = np.einsum("sk,tk->st", n_kept, laws) / n_kept.sum(1, keepdims=True)
 
-    # The fit starts one octave later each time, until the rest of the transient is
-    # moderate. The bias is averaged over the laws, in proportion to their likelihood.
-    factor, belief = np.ones(len(total)), np.ones(len(total))
-    searching = cuts.max(1) > 0
+    # Each fit starts twice as late as the one before, until the rest of the transient
+    # is below `_MAX_REMAINING_SIGNIFICANCE`. The squared bias is averaged over the
+    # laws, in proportion to their likelihood.
+    factor, belief = np.ones(len(total_count)), np.ones(len(total_count))
+    is_searching = cuts.max(1) > 0
     for start in (0, *scales[:, 0]):
-        if not searching.any():
+        if not is_searching.any():
             break
-        series, later = np.flatnonzero(searching), time >= start
-        sums = excess[series][..., later], total[series][:, later]
-        gain, squared_amplitude = _fitted(*sums, laws[:, later])
-        decay_gain = _fitted(*sums, decays[:, later])[0].max(1)
-        best, share = gain.max(1), special.softmax(gain / 2, axis=1)
+        series, is_later = np.flatnonzero(is_searching), time >= start
+        sums = excess[series][..., is_later], total_count[series][:, is_later]
+        gain, squared_amplitude = _fit_curves(*sums, laws[:, is_later])
+        decay_gain = _fit_curves(*sums, decays[:, is_later])[0].max(1)
+        law_gain, law_weights = gain.max(1), special.softmax(gain / 2, axis=1)
         if not start:
-            belief[series] = ramp(best - decay_gain, _BETTER) * ramp(best, _DETECTED)
-        bias = (share * squared_amplitude * height[series] ** 2).sum(1) * n_kept[
-            series
-        ].sum(1)
-        weight = belief[series] * ramp(best - decay_gain, _NO_WORSE)
-        factor[series] = 1 + np.nan_to_num(weight * bias)
-        searching[series] = np.maximum(best, decay_gain) > _MODERATE**2
+            belief[series] = ramp(law_gain - decay_gain, _ADVANTAGE_RAMP) * ramp(
+                law_gain, _GAIN_RAMP
+            )
+        squared_bias = (law_weights * squared_amplitude * mean_tail[series] ** 2).sum(
+            1
+        ) * n_kept[series].sum(1)
+        weight = belief[series] * ramp(law_gain - decay_gain, _LATE_ADVANTAGE_RAMP)
+        factor[series] = 1 + np.nan_to_num(weight * squared_bias)
+        is_searching[series] = (
+            np.maximum(law_gain, decay_gain) > _MAX_REMAINING_SIGNIFICANCE**2
+        )
     return factor
 
 
-def _summed(moments: Floats, edges: Integers) -> tuple[Floats, Floats, Floats]:
+def _sum_replicas(moments: Floats, edges: Integers) -> tuple[Floats, Floats, Floats]:
     """Return the excess, count and middle time of each segment, over all replicas.
 
-    The excess is the segment's sum less what the mean gives, in units of the noise.
+    A segment's *excess* is its sum minus its count times the chain's mean. It is
+    divided by √(variance × tau_int), so that fits to it give χ² directly.
     """
     excess, total = excess_of(moments).sum(1), moments[:, :, 0, :, COUNT].sum(1)
     time = (edges[:-1] + edges[1:] - 1) / 2
-    excess /= np.sqrt(_noise(excess, total * (time > _NOISY_FROM * edges[-1])))
+    excess /= np.sqrt(_noise(excess, total * (time > _NOISE_START_SHARE * edges[-1])))
     return excess, total, time
 
 
@@ -128,18 +152,22 @@ def _noise(excess: Floats, count: Floats) -> Floats:
     centre = (excess * (count > 0)).sum(-1, keepdims=True) / count.sum(
         -1, keepdims=True
     )
-    scaled = np.where(count > 0, (excess - count * centre) / np.sqrt(count), 0.0)
-    power = (scaled**2).sum(-1, keepdims=True)
-    neighbours = (scaled[..., 1:] * scaled[..., :-1]).sum(-1, keepdims=True) / power
-    neighbours = np.clip(neighbours, 0, 1)
+    scaled_excess = np.where(count > 0, (excess - count * centre) / np.sqrt(count), 0.0)
+    sum_of_squares = (scaled_excess**2).sum(-1, keepdims=True)
+    lag_1_correlation = (scaled_excess[..., 1:] * scaled_excess[..., :-1]).sum(
+        -1, keepdims=True
+    ) / sum_of_squares
+    lag_1_correlation = np.clip(lag_1_correlation, 0, 1)
     dof = (count > 0).sum(-1, keepdims=True) - 1
-    return np.asarray(power / dof * (1 + neighbours) / (1 - neighbours))
+    return np.asarray(
+        sum_of_squares / dof * (1 + lag_1_correlation) / (1 - lag_1_correlation)
+    )
 
 
-def _fitted(excess: Floats, count: Floats, curves: Floats) -> tuple[Floats, Floats]:
+def _fit_curves(excess: Floats, count: Floats, curves: Floats) -> tuple[Floats, Floats]:
     """Fit each curve beside a constant, by least squares.
 
-    Return the χ² that it explains and its squared amplitude, each as (series, curve).
+    Return the gain and the squared amplitude of each, both as (series, curve).
     """
     n = count.sum(1, keepdims=True)
     area = np.einsum("sk,tk->st", count, curves)

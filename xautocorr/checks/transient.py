@@ -1,8 +1,9 @@
 """Test on the coarse bins whether a transient or a jump biases the average.
 
-The sum of the replicas is regressed on one shape at a time: decays from the start, and
-steps at any place. What a shape leaves unexplained measures the noise. The fit of the
-binning curve cannot do that, because it takes the shape itself for a slow mode.
+The *coarse bins* divide a chain into at most 128 parts; see `log_binning/layout.py`.
+They are summed over the replicas, and regressed on one *shape* at a time: a decay from
+the start, or a step at any bin. The noise is measured from the residuals. The fitted
+tau_int cannot give it, because that fit mistakes the transient for a slow mode.
 """
 
 from typing import NamedTuple
@@ -20,34 +21,37 @@ from xautocorr.status import Status
 class _Limits(NamedTuple):
     """Limits on the amplitude of the best shape, in its standard deviations."""
 
-    widens: tuple[float, float]
+    widening_ramp: tuple[float, float]
     """Between these two values, the shape's bias is phased into the error bar."""
-    flags: float
+    flag_threshold: float
     """Beyond this value the series gets DRIFT, if the bias also exceeds the error
     bar."""
 
 
 # Together these limits widen one healthy series in 15, and flag one in 3000. There are
 # more steps to choose from than decays, so chance makes the best step larger.
-_OF_DECAYS, _OF_STEPS = _Limits((2.2, 2.7), 3.8), _Limits((3.6, 4.4), 4.8)
-# A bias counts up to this many error bars. A larger one that is real gets the flag.
-_LARGEST_BIAS = 3.0
-# The shapes within this χ² of the best cannot be told from it, so the largest of their
-# biases counts.
-_INDISTINGUISHABLE = 4.0
-# Fewer bins than this say too little about their own noise.
-_FEWEST_BINS = 16
-# A slower decay than this share of the chain is a straight line, whose end is unknown.
-_SLOWEST = 0.2
-# A step needs this share of the samples on either side. Odd ends have their own test.
-_SHORTEST_SIDE = 0.04
+_DECAY_LIMITS, _STEP_LIMITS = _Limits((2.2, 2.7), 3.8), _Limits((3.6, 4.4), 4.8)
+# The bias that widens the error bar is capped at this many error bars. A larger bias
+# that is real gets the flag instead.
+_MAX_BIAS = 3.0
+# Shapes whose χ² is within this distance of the best one fit equally well. The largest
+# bias among them is used.
+_RIVAL_CHI2 = 4.0
+# A series with fewer bins passes, because its residuals cannot measure the noise.
+_MIN_BINS = 16
+# Decays are tried up to a timescale of this share of the chain. A slower one looks like
+# a straight line, so its limit and its bias cannot be estimated.
+_MAX_TIMESCALE_SHARE = 0.2
+# A step needs this share of the samples on either side. `stationarity.py` tests for an
+# outlier at either end.
+_MIN_SIDE_SHARE = 0.04
 
 _EDGES = np.arange(N_COARSE + 1.0)
-# The timescales are in bins. A faster decay is an odd first bin, which has its own
-# test.
+# These are the timescales of the decays, in bins. A faster decay affects only the first
+# bin, which `stationarity.py` tests.
 _TIMESCALES = 2 ** np.arange(1, 5, 0.5)
-# The rows are the averages over each bin of exp(−t/T) for each timescale T. The last
-# row has those of t^(−1/2), as in coarsening.
+# Each row is proportional to the bin averages of exp(−t/T), for one of the timescales
+# T. A last row holds those of t^(−1/2), which is how domains coarsen after a quench.
 _DECAYS = -np.diff(
     [*(np.exp(-_EDGES / timescale) for timescale in _TIMESCALES), -np.sqrt(_EDGES)]
 )
@@ -68,48 +72,58 @@ def check(bins: CoarseBins, std_error: Floats, residual: Floats, n_tests: int) -
         bins.excess.sum(1) / (bins.weight.sum((1, 2, 3)) * std_error)[:, None, None]
     )
     n_bins = N_COARSE - (weight[:, ::-1] > 0).argmax(1)
-    can_end = np.append(_TIMESCALES, 0) <= _SLOWEST * n_bins[:, None]
+    is_fast_enough = np.append(_TIMESCALES, 0) <= _MAX_TIMESCALE_SHARE * n_bins[:, None]
     share_before = weight @ _STEPS.T
-    has_two_sides = np.minimum(share_before, 1 - share_before) >= _SHORTEST_SIDE
+    has_two_sides = np.minimum(share_before, 1 - share_before) >= _MIN_SIDE_SHARE
 
-    squared_bias, is_clear = residual, np.zeros(len(weight), bool)
-    for shapes, allowed, limits in [
-        (_DECAYS, can_end, _OF_DECAYS),
-        (_STEPS, has_two_sides, _OF_STEPS),
+    squared_bias, is_significant = residual, np.zeros(len(weight), bool)
+    for shapes, is_allowed, limits in [
+        (_DECAYS, is_fast_enough, _DECAY_LIMITS),
+        (_STEPS, has_two_sides, _STEP_LIMITS),
     ]:
-        score, bias, noise = _regress(weight, excess, shapes, allowed)
-        counted = ramp(score, limits.widens) * np.minimum(bias, _LARGEST_BIAS**2)
-        squared_bias = np.fmax(squared_bias, counted)
-        limit = -special.ndtri(special.ndtr(-limits.flags) / n_tests)
-        is_clear |= (score > limit) & (bias > noise)
-    return Check(1 + squared_bias, Status.DRIFT.value * is_clear)
+        score, shape_squared_bias, squared_error = _regress(
+            weight, excess, shapes, is_allowed
+        )
+        phased_in_bias = ramp(score, limits.widening_ramp) * np.minimum(
+            shape_squared_bias, _MAX_BIAS**2
+        )
+        squared_bias = np.fmax(squared_bias, phased_in_bias)
+        limit = -special.ndtri(special.ndtr(-limits.flag_threshold) / n_tests)
+        is_significant |= (score > limit) & (shape_squared_bias > squared_error)
+    return Check(1 + squared_bias, Status.DRIFT.value * is_significant)
 
 
 def _regress(
-    weight: Floats, excess: Floats, shapes: Floats, allowed: Booleans
+    weight: Floats, excess: Floats, shapes: Floats, is_allowed: Booleans
 ) -> tuple[Floats, Floats, Floats]:
     """Fit each shape beside a constant, to bins whose weights add up to 1.
 
-    Return the best shape's amplitude as a standard normal score, the squared bias, and
-    the squared error that the average would have without that shape.
+    Return the best shape's amplitude as a standard normal score, the squared bias of
+    the average, and the squared error that the average would have without that shape.
+    `weight` and `excess` are those of `CoarseBins`, summed over the replicas and
+    scaled.
     """
     mean = weight @ shapes.T
-    spread = weight @ shapes.T**2 - mean**2
-    amplitude = excess @ shapes.T / spread[:, None]
-    explained = np.where(allowed & (spread > 0), (amplitude**2).sum(1) * spread, 0.0)
+    shape_variance = weight @ shapes.T**2 - mean**2
+    amplitude = excess @ shapes.T / shape_variance[:, None]
+    explained_squares = np.where(
+        is_allowed & (shape_variance > 0), (amplitude**2).sum(1) * shape_variance, 0.0
+    )
 
-    series, best = np.arange(len(weight)), explained.argmax(1)
-    curve = weight * (shapes[best] - mean[series, best, None])
-    residuals = excess - amplitude[series, :, best, None] * curve[:, None]
+    series, best_shape = np.arange(len(weight)), explained_squares.argmax(1)
+    curve = weight * (shapes[best_shape] - mean[series, best_shape, None])
+    residuals = excess - amplitude[series, :, best_shape, None] * curve[:, None]
     noise, dof = _noise(weight, residuals)
-    chi2 = explained / noise[:, None]
-    score = -special.ndtri(special.stdtr(dof, -np.sqrt(chi2[series, best])))
+    chi2 = explained_squares / noise[:, None]
+    score = -special.ndtri(special.stdtr(dof, -np.sqrt(chi2[series, best_shape])))
 
-    is_rival = allowed & (chi2 >= chi2[series, best, None] - _INDISTINGUISHABLE)
-    bias = np.max((amplitude**2).sum(1) * mean**2, 1, where=is_rival, initial=0.0)
+    is_rival = is_allowed & (chi2 >= chi2[series, best_shape, None] - _RIVAL_CHI2)
+    squared_bias = np.max(
+        (amplitude**2).sum(1) * mean**2, 1, where=is_rival, initial=0.0
+    )
     return (
-        np.where(np.count_nonzero(weight, 1) >= _FEWEST_BINS, score, 0.0),
-        bias,
+        np.where(np.count_nonzero(weight, 1) >= _MIN_BINS, score, 0.0),
+        squared_bias,
         noise,
     )
 
@@ -120,11 +134,19 @@ def _noise(weight: Floats, residuals: Floats) -> tuple[Floats, Floats]:
     Bins may be shorter than the correlations, so they are taken for an AR(1) chain.
     """
     n_bins = np.count_nonzero(weight, 1)
-    # A bin with next to no weight must not count as much as the others.
-    scaled = residuals / np.sqrt(np.maximum(weight, 0.25 / n_bins[:, None]))[:, None]
-    power = (scaled**2).sum((1, 2))
-    neighbours = (scaled[..., 1:] * scaled[..., :-1]).sum((1, 2)) / power
-    # Taking out a constant and a shape has lowered that correlation by about this much.
-    neighbours = np.clip(neighbours + (2 + 6 * neighbours) / n_bins, 0, 0.99)
-    tau_int = (1 + neighbours) / (1 - neighbours)
+    # Residuals are standardised by their weights. The floor keeps a nearly empty bin
+    # from counting as much as a full one.
+    scaled_residuals = (
+        residuals / np.sqrt(np.maximum(weight, 0.25 / n_bins[:, None]))[:, None]
+    )
+    sum_of_squares = (scaled_residuals**2).sum((1, 2))
+    lag_1_correlation = (scaled_residuals[..., 1:] * scaled_residuals[..., :-1]).sum(
+        (1, 2)
+    ) / sum_of_squares
+    # Fitting a constant and a shape biases the correlation downwards. This corrects the
+    # bias to first order in 1/n_bins.
+    lag_1_correlation = np.clip(
+        lag_1_correlation + (2 + 6 * lag_1_correlation) / n_bins, 0, 0.99
+    )
+    tau_int = (1 + lag_1_correlation) / (1 - lag_1_correlation)
     return (residuals**2).sum((1, 2)) * tau_int, n_bins / (2 * tau_int)

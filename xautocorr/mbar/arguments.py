@@ -1,4 +1,10 @@
-"""Check the arguments of `multistate`, and lay them out as one array of samples."""
+"""Check the arguments of `multistate`, and lay them out as one array of samples.
+
+A *window* is a run at one value of a parameter, and a *label* is a value at which the
+samples are evaluated. A label that no window sampled is a *prediction*. The potentials
+at each label and the observables become the *rows* of the array, which `mixture.Rows`
+describes.
+"""
 
 from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple, TypeAlias
@@ -22,23 +28,28 @@ from xautocorr.mbar.mixture import Rows
 
 Observables: TypeAlias = xr.DataArray | Mapping[Any, xr.DataArray] | None
 
+# The potentials have this name among the observables, and in messages.
 _POTENTIAL = "reduced potential"
-# The solver gets its start from so many steps of each window, over all its replicas.
-_PREVIEW = 512
-# Labels that differ by less than this share are the same.
-_ROUND_OFF = 1e-12
+# MBAR is first solved on about this many samples of each window, over all its replicas.
+# That gives a cheap starting point for the passes over all samples.
+_PREVIEW_SAMPLES = 512
+# Floating-point labels match if their relative difference is below this.
+_LABEL_TOLERANCE = 1e-12
 
 
 class Windows(NamedTuple):
+    """The input of `multistate`, laid out for the passes over the samples."""
+
     samples: Samples
     """All potentials and observables, as (window, *replicas, row, step)."""
     preview: Samples
     """The potentials at a few of the steps, in memory."""
     rows: Rows
     meta: Meta
-    """The labels and options of the potentials."""
+    """The dimensions, coordinates and options of the potentials."""
     observables: dict[Hashable, Meta]
-    """The labels of each observable's results, with `evaluated` last."""
+    """The dimensions and coordinates of each observable's results. The dimension of the
+    labels comes last."""
 
 
 def windows_of(
@@ -49,6 +60,7 @@ def windows_of(
     observables: Observables,
     options: Options,
 ) -> Windows:
+    """Check the arguments, and stack the potentials and the observables as rows."""
     if not isinstance(data, xr.DataArray):
         raise TypeError(
             f"multistate takes the reduced potentials as a DataArray, not a "
@@ -56,26 +68,30 @@ def windows_of(
             "'sampled', 'evaluated', 'step')), in the order of its axes; other "
             "variables go in observables="
         )
-    labels, sampled_rows = _matched(data, sampled, evaluated)
-    pooled = as_tuple(options.get("replica_dim"))
-    if {sampled, evaluated} & {dim, *pooled}:
+    labels, sampled_rows = _match_labels(data, sampled, evaluated)
+    replica_dims = as_tuple(options.get("replica_dim"))
+    if {sampled, evaluated} & {dim, *replica_dims}:
         raise ValueError("sampled and evaluated can be neither dim nor replica_dim")
-    dim = step_dim({Key("/", data.name): data}, dim, [sampled, evaluated, *pooled])
-    if extra := [d for d in data.dims if d not in (dim, sampled, evaluated, *pooled)]:
+    dim = step_dim(
+        {Key("/", data.name): data}, dim, [sampled, evaluated, *replica_dims]
+    )
+    if extra_dims := [
+        d for d in data.dims if d not in (dim, sampled, evaluated, *replica_dims)
+    ]:
         raise ValueError(
-            f"the reduced potentials also have the dimension {extra[0]!r}; select one "
-            "entry at a time, or if they are replicas, name it in replica_dim"
+            f"the reduced potentials also have the dimension {extra_dims[0]!r}; select "
+            "one entry at a time, or if they are replicas, name it in replica_dim"
         )
-    shared = [sampled, *pooled]
-    together = _together(data, observables, [dim, *shared])
-    selected = select(together, dim, options, "multistate", ["joint"]).chains
+    chain_dims = [sampled, *replica_dims]
+    dataset = _join_variables(data, observables, [dim, *chain_dims])
+    chains_by_key = select(dataset, dim, options, "multistate", ["joint"]).chains
 
-    sources, metas, observed, n_rows = [], {}, [], 0
-    meta = selected[Key("/", _POTENTIAL)].meta
-    for key, chains in selected.items():
-        sizes = {d: n for d, n in chains.meta.sizes.items() if d not in shared}
+    sources, metas, observable_rows, n_rows = [], {}, [], 0
+    meta = chains_by_key[Key("/", _POTENTIAL)].meta
+    for key, chains in chains_by_key.items():
+        sizes = {d: n for d, n in chains.meta.sizes.items() if d not in chain_dims}
         sources.append(
-            transposed(chains.samples.values, chains.meta.axes([*shared, *sizes]))
+            transposed(chains.samples.values, chains.meta.axes([*chain_dims, *sizes]))
         )
         shape = tuple(sizes.values())
         rows = xr.Variable(
@@ -84,52 +100,66 @@ def windows_of(
         n_rows += rows.size
         sizes.pop(evaluated, None)
         sizes[evaluated] = len(labels)
-        observed.append(rows.set_dims(sizes).values.reshape(-1, len(labels)))
+        observable_rows.append(rows.set_dims(sizes).values.reshape(-1, len(labels)))
         metas[key.name] = Meta(sizes, chains.meta.series_coords, chains.meta.attrs)
     del metas[_POTENTIAL]
 
-    stride = max(data.sizes[dim] * meta.n_replicas // _PREVIEW, 1)
-    thinned = data.isel({dim: slice(meta.skipped, None, stride)}).compute()
-    preview = source_of(thinned.drop_encoding(), [*shared, evaluated, dim], _POTENTIAL)
+    stride = max(data.sizes[dim] * meta.n_replicas // _PREVIEW_SAMPLES, 1)
+    thinned_data = data.isel({dim: slice(meta.skipped, None, stride)}).compute()
+    preview = source_of(
+        thinned_data.drop_encoding(), [*chain_dims, evaluated, dim], _POTENTIAL
+    )
     layout = Rows(
-        labels, sampled_rows, np.concatenate(observed)[1:], np.ones(len(sampled_rows))
+        labels,
+        sampled_rows,
+        np.concatenate(observable_rows)[1:],
+        np.ones(len(sampled_rows)),
     )
     is_known = (
-        thinned.notnull().any([*pooled, dim]).transpose(sampled, evaluated).values
+        thinned_data.notnull()
+        .any([*replica_dims, dim])
+        .transpose(sampled, evaluated)
+        .values
     )
-    if (pairs := _pairs(is_known, layout)) is not None:
+    if (pairs := _bar_pairs(is_known, layout)) is not None:
         sources.append(_window_indices(sources[0]))
     return Windows(
-        Samples(stacked(sources, len(shared))),
-        Samples(stacked([preview], len(shared))),
+        Samples(stacked(sources, len(chain_dims))),
+        Samples(stacked([preview], len(chain_dims))),
         layout._replace(pairs=pairs),
         meta,
         metas,
     )
 
 
-def _pairs(is_known: Booleans, rows: Rows) -> Booleans | None:
-    """Pair the windows that have each other's potentials, unless all have all."""
+def _bar_pairs(is_known: Booleans, rows: Rows) -> Booleans | None:
+    """Return `Rows.pairs` for BAR, or None if MBAR has every potential that it needs.
+
+    `is_known` says for each (window, label) whether the window has potentials at the
+    label. Two windows are *neighbours*, and form a pair, if each has potentials at the
+    label of the other.
+    """
     is_known = is_known | ~is_known.any(1, keepdims=True)
     if is_known.all():
         return None
-    if len(predicted := np.delete(rows.labels, rows.sampled)):
+    if len(predicted_labels := np.delete(rows.labels, rows.sampled)):
         raise ValueError(
             f"the windows {rows.named(~is_known.all(1))} have only NaN at some labels, "
             "and a chain of neighbours makes no predictions; leave out the labels "
-            f"{listed(predicted.tolist())}, which no window sampled"
+            f"{listed(predicted_labels.tolist())}, which no window sampled"
         )
-    mutual = is_known[:, rows.sampled] & is_known[:, rows.sampled].T
-    np.fill_diagonal(mutual, False)
-    if (groups := connected_components(mutual)[1]).any():
+    are_neighbours = is_known[:, rows.sampled] & is_known[:, rows.sampled].T
+    np.fill_diagonal(are_neighbours, False)
+    if (groups := connected_components(are_neighbours)[1]).any():
         raise ValueError(
             f"no pair joins the windows {rows.named(groups == 0)} to the others; two "
             "neighbours each need their potentials at the label of the other"
         )
     is_sampled_at = rows.sampled[:, None] == np.arange(len(rows.labels))
-    # A window that has fewer neighbours than others is alone in its last mixtures.
-    pairs = np.repeat(is_sampled_at[:, None], mutual.sum(1).max(), 1)
-    for k, is_neighbour in enumerate(mutual):
+    # All windows get as many mixtures as the one with the most neighbours. A window's
+    # spare mixtures hold only its own label.
+    pairs = np.repeat(is_sampled_at[:, None], are_neighbours.sum(1).max(), 1)
+    for k, is_neighbour in enumerate(are_neighbours):
         pairs[k, : is_neighbour.sum()] |= is_sampled_at[is_neighbour]
     return pairs
 
@@ -148,7 +178,7 @@ def _window_indices(potentials: Source) -> Source:
     return source_of(array, array.dims, _POTENTIAL)
 
 
-def _matched(
+def _match_labels(
     data: xr.DataArray, sampled: Hashable, evaluated: Hashable
 ) -> tuple[Any, Integers]:
     """Return the evaluated labels as text, and the place of each window among them."""
@@ -169,43 +199,53 @@ def _matched(
             )
     windows, labels = data.indexes[sampled], data.indexes[evaluated]
     places = labels.get_indexer(windows)
-    if windows.dtype.kind == labels.dtype.kind == "f":  # As from np.linspace.
-        close = np.isclose(labels, windows.to_numpy()[:, None], _ROUND_OFF, 0)
-        places = np.where((places < 0) & close.any(1), close.argmax(1), places)
-    if len(unknown := windows[places < 0]):
+    # Labels that were computed, as by np.linspace, may differ by rounding.
+    if windows.dtype.kind == labels.dtype.kind == "f":
+        is_close = np.isclose(labels, windows.to_numpy()[:, None], _LABEL_TOLERANCE, 0)
+        places = np.where((places < 0) & is_close.any(1), is_close.argmax(1), places)
+    if len(unmatched_windows := windows[places < 0]):
         raise ValueError(
-            f"the windows {listed([*map(repr, unknown)])} are not among the "
+            f"the windows {listed([*map(repr, unmatched_windows)])} are not among the "
             f"labels of {evaluated!r}; evaluate each sample in every window, under "
             "the same labels"
         )
     return np.array([*map(label_text, labels)]), places
 
 
-def _together(
+def _join_variables(
     data: xr.DataArray, observables: Observables, dims: list[Hashable]
 ) -> xr.Dataset:
     """Join the potentials and the observables, all of which must have `dims`."""
     if isinstance(observables, xr.DataArray):
         observables = {observables.name: observables}
-    given = {} if observables is None else observables
-    if not isinstance(given, Mapping) or not all(
-        name is not None and isinstance(x, xr.DataArray) for name, x in given.items()
+    named_observables = {} if observables is None else observables
+    if not isinstance(named_observables, Mapping) or not all(
+        name is not None and isinstance(x, xr.DataArray)
+        for name, x in named_observables.items()
     ):
         raise TypeError(
             "observables must be a Dataset, a dict of DataArrays, or one with a name"
         )
-    results = {_POTENTIAL, *(variable.name for variable in variables.MULTISTATE)}
-    labels = {name for x in [data, *given.values()] for name in (*x.coords, *x.dims)}
-    if taken := results & {*labels, *given} or labels & set(given):
-        raise ValueError(f"rename {taken.pop()!r}, as the result has that name")
-    arrays = {_POTENTIAL: data, **given}
+    result_names = {_POTENTIAL, *(variable.name for variable in variables.MULTISTATE)}
+    labels = {
+        name
+        for x in [data, *named_observables.values()]
+        for name in (*x.coords, *x.dims)
+    }
+    if clashing_names := result_names & {*labels, *named_observables} or labels & set(
+        named_observables
+    ):
+        raise ValueError(
+            f"rename {clashing_names.pop()!r}, as the result has that name"
+        )
+    arrays = {_POTENTIAL: data, **named_observables}
     for name, array in arrays.items():
         if not is_numeric(array) or array.dtype.kind == "c":
             raise TypeError(f"{name!r} must be real numbers, not {array.dtype}")
-        if lacking := [dim for dim in dims if dim not in array.dims]:
+        if missing_dims := [dim for dim in dims if dim not in array.dims]:
             raise ValueError(
-                f"{name!r} lacks the dimension {lacking[0]!r}; give it a value for "
-                "each sample, as with .broadcast_like()"
+                f"{name!r} lacks the dimension {missing_dims[0]!r}; give it a value "
+                "for each sample, as with .broadcast_like()"
             )
     try:
         xr.align(*arrays.values(), join="exact", copy=False)

@@ -1,4 +1,10 @@
-"""Solve MBAR's equations Σ p_k = N_k, and differentiate the solution."""
+"""Solve MBAR's equations Σ p_k = N_k, and differentiate the solution.
+
+`mixture.py` defines the windows, labels and offsets, and the symbols D, p_k and N_k.
+Arguments named `sums` are records with the fields that `mixture.Weighing` lists. Their
+field "misfit" is a convex function of the offsets, whose gradient Σ p_k − N_k vanishes
+at the solution. H is its Hessian.
+"""
 
 import functools
 from collections.abc import Callable
@@ -14,35 +20,42 @@ from xautocorr.compiling.compiled import Floats, Integers
 from xautocorr.estimates.algebra.expansion import Expansion
 from xautocorr.mbar.mixture import Influence, Rows
 
-# Newton's method stops when its next step has this squared length, in standard errors.
-_CLOSE = 1e-4
-# Up to so many self-consistent steps come first, as they remove constants of any size.
-_RESCALINGS = 3
-# Newton's steps are in kT. Only `_CLOSE` ends them early.
+# The equations count as solved when the next Newton step δ has δᵀHδ below this. That is
+# roughly its squared length in standard errors.
+_MAX_SQUARED_STEP = 1e-4
+# Up to this many steps of MBAR's self-consistent iteration precede Newton's method.
+# They remove a constant of any size in a window's potential, which would take Newton's
+# method many steps.
+_MAX_FIXED_POINT_STEPS = 3
+# These are the options of scipy's minimiser, with radii in kT. Its test of the gradient
+# is turned off, because `is_solved` decides when to stop.
 _TRUST_REGION: Any = {
     "initial_trust_radius": 10.0,
     "max_trust_radius": np.inf,
     "maxiter": 500,
     "gtol": 0.0,
 }
-# This share of the samples keeps a Hessian regular if the windows fall apart.
+# This share of a window's mean number of samples is added to the Hessian's diagonal. It
+# keeps the Hessian invertible if some windows do not overlap.
 _RIDGE = 1e-13
-# An average that no probe reweights by more than this share keeps probes of first
-# order, which are close enough, and with which sums that should cancel do so exactly.
-_STRAIGHT = 0.3
+# `reweighted_probes` leaves an average alone if no probe changes the logarithm of its
+# weight by more than this. The first order is then accurate enough, and linear
+# identities between averages keep holding exactly.
+_MAX_LINEAR_REWEIGHTING = 0.3
 
 
 def solve(
-    weigh: Callable[[Floats], Records], start: Floats, sampled: Integers
+    compute_sums: Callable[[Floats], Records], start: Floats, sampled: Integers
 ) -> Floats:
     """Minimise the convex misfit, and return the offsets, even if it did not converge.
 
-    `weigh` is a pass over the samples, and `sampled` has the label of each window.
+    `compute_sums` makes one pass over the samples at the given offsets. `sampled` has
+    the index of each window's label.
     """
 
     @functools.lru_cache(2)
     def cached(offsets: bytes) -> Records:
-        return weigh(np.frombuffer(offsets))
+        return compute_sums(np.frombuffer(offsets))
 
     def sums(offsets: Floats) -> Records:
         return cached(offsets.tobytes())
@@ -52,17 +65,17 @@ def solve(
             raise StopIteration
 
     offsets = start
-    for _ in range(_RESCALINGS):
-        current = sums(offsets)
-        miss = (
+    for _ in range(_MAX_FIXED_POINT_STEPS):
+        current_sums = sums(offsets)
+        offset_error = (
             offsets
-            + current["log_total"][sampled]
-            - np.log(np.maximum(current["count"], 1))
+            + current_sums["log_total"][sampled]
+            - np.log(np.maximum(current_sums["count"], 1))
         )
-        miss[np.isinf(miss)] = 0.0
-        if np.abs(miss).max() < 1:
+        offset_error[np.isinf(offset_error)] = 0.0
+        if np.abs(offset_error).max() < 1:
             break
-        offsets = offsets - miss
+        offsets = offsets - offset_error
     if not is_solved(sums(offsets)):
         offsets = optimize.minimize(  # type: ignore[call-overload]
             lambda g: sums(g)["misfit"].item(),
@@ -73,30 +86,33 @@ def solve(
             callback=stop_if_close,
             options=_TRUST_REGION,
         ).x
-    final = sums(offsets)
-    return offsets + _newton_step(final) if is_solved(final) else offsets
+    final_sums = sums(offsets)
+    return offsets + _newton_step(final_sums) if is_solved(final_sums) else offsets
 
 
 def is_solved(sums: Records) -> bool:
-    return bool(-_gradient(sums) @ _newton_step(sums) < _CLOSE)
+    return bool(-_gradient(sums) @ _newton_step(sums) < _MAX_SQUARED_STEP)
 
 
 def hessian(shared: Floats, count: Floats) -> Floats:
-    """Return the Hessian of the misfit, given the `shared` samples Σ p_j p_k.
+    """Return the Hessian of the misfit, given `shared`, the matrix Σ p_j p_k.
 
-    A constant in all offsets changes nothing, so a term is added that fixes it.
+    Adding one constant to all offsets leaves the misfit unchanged, so the exact Hessian
+    is singular. A constant matrix is added, which removes that zero mode.
     """
     links = (shared + shared.T) / 2 * (1 - np.eye(len(shared)))
-    size = max(count.mean(), 1.0)
-    diagonal = np.diag(links.sum(1) + _RIDGE * size)
-    return np.asarray(diagonal - links + size / len(count))
+    mean_count = max(count.mean(), 1.0)
+    diagonal = np.diag(links.sum(1) + _RIDGE * mean_count)
+    return np.asarray(diagonal - links + mean_count / len(count))
 
 
 def parents_of(sums: Records, rows: Rows) -> Integers:
     """Return each label's parent in the tree of the largest overlaps.
 
-    A difference of free energies is then made of the increments between its two labels,
-    and takes no flags from other increments.
+    The windows form a maximum spanning tree of their overlaps, and a label that was not
+    sampled hangs from the window that it overlaps most. An *increment* is a label's
+    free energy minus that of its parent. Any difference of free energies is the sum of
+    the increments on the path between its labels, and inherits only their flags.
     """
     links = np.triu(sums["shared"], 1)
     tree = csgraph.minimum_spanning_tree(np.triu(1 + links.max() - links, 1))
@@ -106,17 +122,19 @@ def parents_of(sums: Records, rows: Rows) -> Integers:
     return np.asarray(parents)
 
 
-def linearised(
+def linearise(
     sums: Records, rows: Rows, offsets: Floats, parents: Integers
 ) -> tuple[Floats, Influence]:
     """Return the results (1 + observable, label), and how the samples move them.
 
-    If Σ p moves by δ, the offsets move by −H⁻¹δ, and each log D by p times that.
+    The first row holds the increments, and the others the averages of the observables.
+    If the sums Σ p_k change by δ, the offsets change by −H⁻¹δ. A change g of the
+    offsets in turn changes each sample's log D by Σ p_k g_k.
     """
     overlap, averages = sums["overlap"], sums["observed"].sum(-1)
     covariances = sums["observed"] - averages[..., None] * overlap
-    on_offsets = np.concatenate([overlap - overlap[parents], *-covariances])
-    slopes = -on_offsets @ np.linalg.inv(hessian(sums["shared"], sums["count"]))
+    offset_slopes = np.concatenate([overlap - overlap[parents], *-covariances])
+    slopes = -offset_slopes @ np.linalg.inv(hessian(sums["shared"], sums["count"]))
     values = np.vstack([sums["log_total"][parents] - sums["log_total"], averages])
     values += (slopes @ _gradient(sums)).reshape(values.shape)
     return values, Influence(
@@ -128,22 +146,37 @@ def linearised(
 def reweighted_probes(
     results: Expansion, sums: Records, sampled: Integers
 ) -> Expansion:
-    """Move the averages at each probe as its free energies would reweight the windows.
+    """Recompute the observables' probes with their exact dependence on the offsets.
 
-    `results` has the free energies and the observables, with probes of first order. But
-    the windows' weights are exponentials of the free energies. So a histogram stays
-    positive however uncertain those are, and its logarithm is nearly linear in them.
+    A *probe* is a result that another run might have given, and serves to detect
+    nonlinear functions; see `estimates/algebra/expansion.py`. `results` has the free
+    energies and the observables, with probes that are linear in the noise. But a
+    window's weight in an average is an exponential of its free energy. With that
+    exponential, a histogram stays positive however uncertain the free energies are, and
+    its logarithm is nearly linear in them.
     """
-    moves = results.points - results.points[..., :1]
-    overlap, observed, shifts = sums["overlap"], sums["observed"], -moves[0, sampled]
-    factors = np.exp(shifts - shifts.max(0))
-    total, averages = overlap @ factors, observed.sum(-1, keepdims=True)
-    gain = abs(observed) @ factors / abs(observed).sum(-1, keepdims=True) / total
-    direct = moves[1:] - (observed - averages * overlap) @ shifts
-    curved = observed @ factors / total - averages + gain * direct
-    is_curved = abs(np.log(gain)).max(-1, keepdims=True) > _STRAIGHT
+    probe_changes = results.points - results.points[..., :1]
+    overlap, observed, shifts = (
+        sums["overlap"],
+        sums["observed"],
+        -probe_changes[0, sampled],
+    )
+    window_factors = np.exp(shifts - shifts.max(0))
+    total, averages = overlap @ window_factors, observed.sum(-1, keepdims=True)
+    weight_ratio = (
+        abs(observed) @ window_factors / abs(observed).sum(-1, keepdims=True) / total
+    )
+    direct_change = probe_changes[1:] - (observed - averages * overlap) @ shifts
+    nonlinear_change = (
+        observed @ window_factors / total - averages + weight_ratio * direct_change
+    )
+    is_nonlinear = (
+        abs(np.log(weight_ratio)).max(-1, keepdims=True) > _MAX_LINEAR_REWEIGHTING
+    )
     points = results.points.copy()
-    points[1:] = np.where(is_curved, points[1:, :, :1] + curved, points[1:])
+    points[1:] = np.where(
+        is_nonlinear, points[1:, :, :1] + nonlinear_change, points[1:]
+    )
     return replace(results, points=points)
 
 

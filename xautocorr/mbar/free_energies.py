@@ -1,6 +1,14 @@
-"""`multistate`: solve MBAR, and make estimates of what each sample adds to its results.
+"""`multistate`: solve MBAR, and turn its results into estimates with error bars.
 
-The free energies enter as increments between the windows that overlap most.
+A *window* is a run at one value of a parameter, and a *label* is a value at which the
+samples are evaluated. `mixture.py` has the notation, and its `Weighing` lists the
+fields of `sums`.
+
+The *results* are an array (1 + observable, label). Its first row holds *increments*:
+each label's free energy minus that of its *parent*, the neighbour that it overlaps
+most. To first order, the error of each result is a sum of one term for each sample,
+that sample's *influence*. The influences form ordinary series, whose autocorrelation
+gives the error bars.
 """
 
 import functools
@@ -34,16 +42,17 @@ from xautocorr.log_binning.bin_sums import Numbers
 from xautocorr.mbar import balancing, equations, faults
 from xautocorr.mbar.arguments import Observables, Windows, windows_of
 from xautocorr.mbar.coupled_windows import are_coupled
-from xautocorr.mbar.mixture import Influence, Rows, weighed
+from xautocorr.mbar.mixture import Influence, Rows, compute_sums
 from xautocorr.results.labelling import attrs_of
 from xautocorr.states.batches import computed
 from xautocorr.states.variable_state import VariableState
 from xautocorr.status import Status
 
-# The series of a window lie along this dimension.
-_RESULT = "result of multistate"
-# A series that is below this share of a window's largest may be nothing but rounding.
-_ROUNDING = 1e-8
+# Each window has one series of influences for each result, along this dimension.
+_RESULT_DIM = "result of multistate"
+# A series is ignored in finding a window's tau_int if its error is below this share of
+# the window's largest error. It may be nothing but rounding noise.
+_MIN_ERROR_SHARE = 1e-8
 
 
 @takes_options
@@ -61,9 +70,9 @@ def multistate(
 ) -> xr.Dataset:
     """Free energies and reweighted averages by MBAR on all samples, as estimates.
 
-    It reads the samples at once, some seven times; or twelve if some windows are much
-    slower than others, whose samples then count for less. Other arguments are those of
-    `summary`, but it takes no weights and no period.
+    The call is not lazy, and reads the samples about seven times. If some windows are
+    much slower than others, their samples count for less, and it takes twelve passes.
+    Other arguments are those of `summary`, but it takes no weights and no period.
 
     Parameters
     ----------
@@ -108,49 +117,56 @@ def multistate(
     windows = windows_of(data, dim, sampled, evaluated, observables, options)
     rows, samples, cut = windows.rows, windows.samples, None
 
-    start = _offsets(windows.preview, rows, np.zeros(len(rows.sampled)))
-    plain = _solved(samples, rows, start)
+    start = _solve_offsets(windows.preview, rows, np.zeros(len(rows.sampled)))
+    plain = _solve(samples, rows, start)
     _require_sound(windows, plain.sums)
     if windows.meta.discard == "auto":
         cut = _burn_in(windows, sampled, plain.influence)
         samples = replace(samples, begin=cut[0])
-        plain = _solved(samples, rows, plain.influence.offsets)
+        plain = _solve(samples, rows, plain.influence.offsets)
         _require_sound(windows, plain.sums)
     _refuse_missing(windows, samples, plain.sums)
-    state, parents = _state(windows, sampled, cut, plain), plain.influence.parents
+    state, parents = (
+        _influence_state(windows, sampled, cut, plain),
+        plain.influence.parents,
+    )
     if ensemble_dim is None:
-        # Bins that are too long for a short window matter only if they are kept.
+        # These estimates serve only to test for coupled windows. So a warning that
+        # their bins are too long for a short window would be beside the point.
         with warnings.catch_warnings(action="ignore", category=AutocorrWarning):
             bins = expansion_of(from_state.estimates_of(state)).basis[0].bins.excess
         ensemble_dim = () if are_coupled(bins, parents, rows) else [sampled]
-    # With one digest, the noise that both weightings share cancels between them.
+    # Estimates with the same digest count as coming from the same samples. So the noise
+    # that the plain and the balanced results share cancels in their difference.
     digest = digest_of([np.asarray(state.levels)])
     estimates_of = functools.partial(
-        _estimated, sampled, ensemble, ensemble_dim, digest
+        _estimate_results, sampled, ensemble, ensemble_dim, digest
     )
-    results, parts = estimates_of(state, plain)
-    sums, tau_int = plain.sums.copy(), _slowest(parts, rows.sampled)
+    results, contributions = estimates_of(state, plain)
+    sums, tau_int = plain.sums.copy(), _window_tau_int(contributions, rows.sampled)
     solution = plain
     disagreements: list[faults.Fault] = []
 
     weight = balancing.sample_weights(tau_int)
     if balance and weight.min() < 1:
         start = plain.influence.offsets + np.log(weight)
-        balanced = _solved(samples, rows._replace(sample_weight=weight), start, parents)
+        balanced = _solve(samples, rows._replace(sample_weight=weight), start, parents)
         if equations.is_solved(balanced.sums):
-            unbalanced, solution = results, balanced
+            plain_results, solution = results, balanced
             # Plain MBAR has warned of these series already.
             with warnings.catch_warnings(action="ignore", category=AutocorrWarning):
-                state = _state(windows, sampled, cut, balanced)
-                results, parts = estimates_of(state, balanced)
+                state = _influence_state(windows, sampled, cut, balanced)
+                results, contributions = estimates_of(state, balanced)
             sums["squares"] = balanced.sums["squares"]
-            results, disagreements = balancing.widened(
-                results, unbalanced, weight, plain.influence
+            results, disagreements = balancing.add_disagreement(
+                results, plain_results, weight, plain.influence
             )
 
     all_faults = [*disagreements, *faults.find(sums, rows, tau_int)]
     paths, discard = plain.influence.paths(), windows.meta.discard
-    results, status = faults.flag(results, parts, paths, all_faults, rows, discard)
+    results, status = faults.flag(
+        results, contributions, paths, all_faults, rows, discard
+    )
     results = Estimates(
         equations.reweighted_probes(results.expansion, solution.sums, rows.sampled)
     )
@@ -163,35 +179,36 @@ def multistate(
 
 
 class _Solution(NamedTuple):
-    """The sums at the solution, and what `equations.linearised` makes of them."""
+    """The sums at the solution, with the results and the influences on them."""
 
     sums: Records
     values: Floats
     influence: Influence
 
 
-def _offsets(samples: Samples, rows: Rows, start: Floats) -> Floats:
+def _solve_offsets(samples: Samples, rows: Rows, start: Floats) -> Floats:
     """Solve for the offsets, leaving out the observables, which play no part."""
     rows = rows._replace(observed=rows.observed[:0])
     return equations.solve(
-        functools.partial(weighed, samples, rows), start, rows.sampled
+        functools.partial(compute_sums, samples, rows), start, rows.sampled
     )
 
 
 @np.errstate(invalid="ignore")  # `_require_sound` names the cause of any NaN.
-def _solved(
+def _solve(
     samples: Samples, rows: Rows, start: Floats, parents: Integers | None = None
 ) -> _Solution:
-    offsets = _offsets(samples, rows, start)
-    sums = weighed(samples, rows, offsets)
+    offsets = _solve_offsets(samples, rows, start)
+    sums = compute_sums(samples, rows, offsets)
     parents = equations.parents_of(sums, rows) if parents is None else parents
-    return _Solution(sums, *equations.linearised(sums, rows, offsets, parents))
+    return _Solution(sums, *equations.linearise(sums, rows, offsets, parents))
 
 
 def _require_sound(windows: Windows, sums: Records) -> None:
-    if (empty := sums["count"] < 2).any():
+    """Raise an error for empty or disconnected windows, or non-finite observables."""
+    if (is_empty := sums["count"] < 2).any():
         raise ValueError(
-            f"the windows {windows.rows.named(empty)} have fewer than two samples"
+            f"the windows {windows.rows.named(is_empty)} have fewer than two samples"
             + " after the cut" * bool(windows.meta.discard)
             + "; leave them out of the sampled ones"
         )
@@ -205,37 +222,49 @@ def _require_sound(windows: Windows, sums: Records) -> None:
 
 
 def _refuse_missing(windows: Windows, samples: Samples, sums: Records) -> None:
-    expected = samples.length * windows.meta.n_replicas
+    n_expected = samples.length * windows.meta.n_replicas
     if samples.begin is not None:
-        expected -= samples.begin.reshape(len(samples.begin), -1).sum(1)
-    if not windows.meta.skipna and (missing := sums["count"].round() < expected).any():
+        n_expected -= samples.begin.reshape(len(samples.begin), -1).sum(1)
+    if (
+        not windows.meta.skipna
+        and (has_missing := sums["count"].round() < n_expected).any()
+    ):
         raise ValueError(
-            f"the windows {windows.rows.named(missing)} have NaN samples, and skipna "
-            "is False; mend them, or leave out skipna"
+            f"the windows {windows.rows.named(has_missing)} have NaN samples, and "
+            "skipna is False; mend them, or leave out skipna"
         )
 
 
-def _slowest(parts: Records, sampled: Integers) -> Floats:
-    """Return the largest `tau_int` of each window's series, as spikes hide slowness.
+def _window_tau_int(contributions: Records, sampled: Integers) -> Floats:
+    """Return the largest `tau_int` among each window's series of influences.
 
-    The series of predictions and observables count only where no other varies.
+    The largest is taken because rare spikes can make a slow series look uncorrelated.
+    Only the increments at sampled labels count, unless none of them varies. The series
+    of the other labels and of the observables are then used.
     """
-    tau_int, errors = parts["tau_int"], np.nan_to_num(parts["std_error"][:, sampled])
-    is_real = errors > _ROUNDING * errors.max(1, keepdims=True)
-    of_energies = np.fmax.reduce(np.where(is_real, tau_int[:, sampled], np.nan), 1)
-    of_all = np.fmax.reduce(tau_int, 1)
-    slowest = np.where(np.isnan(of_energies), of_all, of_energies)
+    tau_int, errors = (
+        contributions["tau_int"],
+        np.nan_to_num(contributions["std_error"][:, sampled]),
+    )
+    is_above_rounding = errors > _MIN_ERROR_SHARE * errors.max(1, keepdims=True)
+    tau_of_energies = np.fmax.reduce(
+        np.where(is_above_rounding, tau_int[:, sampled], np.nan), 1
+    )
+    tau_of_all = np.fmax.reduce(tau_int, 1)
+    slowest = np.where(np.isnan(tau_of_energies), tau_of_all, tau_of_energies)
     return np.asarray(np.fmax(slowest, 1.0))
 
 
-def _state(
+def _influence_state(
     windows: Windows,
     sampled: Hashable,
     cut: tuple[Numbers, Floats] | None,
     solution: _Solution,
 ) -> VariableState:
-    """Read the series (window, result) of what the samples add."""
-    chains = _series(windows, sampled, solution.influence.of, solution.values.size)
+    """Read the samples, and return the state of the influences (window, result)."""
+    chains = _derived_chains(
+        windows, sampled, solution.influence.of, solution.values.size
+    )
     if cut:
         shape = chains.samples.values.shape[:-1]
         chains = chains.cut_at(*(np.broadcast_to(x, shape) for x in cut))
@@ -244,7 +273,7 @@ def _state(
     return state
 
 
-def _estimated(
+def _estimate_results(
     sampled: Hashable,
     ensemble: str | None,
     ensemble_dim: Dims,
@@ -255,16 +284,21 @@ def _estimated(
     """Return the results as estimates, and a table of what each window adds to each."""
     sums, values, influence = solution
     averages = from_state.estimates_of(state, ensemble, as_tuple(ensemble_dim), digest)
-    added = averages * sums["count"][:, None]
-    moves = added.sum([sampled], skipna=False).data.reshape(values.shape)
-    parts = table_of(expansion_of(added).reshape(-1)).reshape(added.shape)
-    # What a sample adds between two windows is bounded, and `faults.find` judges by
-    # the overlap whether enough samples carry it.
+    window_sums = averages * sums["count"][:, None]
+    total_influence = window_sums.sum([sampled], skipna=False).data.reshape(
+        values.shape
+    )
+    contributions = table_of(expansion_of(window_sums).reshape(-1)).reshape(
+        window_sums.shape
+    )
+    # A sample's influence on the increment between two windows is bounded, so
+    # `HEAVY_TAILS` is cleared there. `faults.find` judges by the windows' overlap
+    # whether enough samples contribute.
     is_bounded = np.isin(np.arange(values.size), influence.rows.sampled)
     for block in expansion_of(averages).basis:
         status = block.table["status"]
         status[np.resize(is_bounded, len(block))] &= ~Status.HEAVY_TAILS.value
-    return moves - moves.expansion.value + values, parts
+    return total_influence - total_influence.expansion.value + values, contributions
 
 
 def _burn_in(
@@ -272,18 +306,20 @@ def _burn_in(
 ) -> tuple[Numbers, Floats]:
     """Return each chain's cut and the bias left by it, as (window, *replicas, 1)."""
     n_observed = windows.samples.values.shape[-2] - len(windows.rows.labels)
-    searched = _series(windows, sampled, influence.transient_series, 2 + n_observed)
-    cut = cuts.after_burn_in(searched, [_RESULT])
+    chains = _derived_chains(
+        windows, sampled, influence.transient_series, 2 + n_observed
+    )
+    cut = cuts.after_burn_in(chains, [_RESULT_DIM])
     begin, residual = compute(cut.samples.begin, cut.samples.residual)
     return begin[..., :1], residual.max(-1, keepdims=True)
 
 
-def _series(
+def _derived_chains(
     windows: Windows, sampled: Hashable, function: Callable[[Numbers], Floats], n: int
 ) -> Chains:
-    """Return, unread, the `n` series that a function makes of each window's rows."""
+    """Return lazy chains of the `n` series that `function` makes of each window."""
     meta = windows.meta
-    sizes = {dim: meta.sizes[dim] for dim in (sampled, *meta.pooled)} | {_RESULT: n}
+    sizes = {dim: meta.sizes[dim] for dim in (sampled, *meta.pooled)} | {_RESULT_DIM: n}
     coords = coords_without(meta.coords, meta.sizes.keys() - sizes.keys())
     source = with_other_rows(function, n, windows.samples.values)
     return Chains(Samples(source), replace(meta, sizes=sizes, coords=coords))

@@ -1,14 +1,20 @@
 """MBAR's sums over a block of samples, and what each sample adds to the results.
 
-A window is a run at one value of a parameter, and a label is a value at which all
-samples are evaluated. MBAR takes the samples of all windows as those of one mixture.
+A *window* is a run at one value of a parameter. A *label* is a value at which all
+samples are evaluated, and u_l is a sample's reduced potential there. MBAR treats the
+samples of all windows as draws from one mixture. Window k has N_k samples and the free
+energy f_k, and g_k = f_k + log N_k is its *offset*. For each sample:
 
-With the `offsets` g = f + log N, the mixture's density is D = Σ_k exp(g_k − u_k). The
-chance that a sample came from the window k is p_k = exp(g_k − u_k)/D, and its weight at
-the label l is w_l = exp(−u_l)/D, scaled so that those of all samples add up to 1.
+    D   = Σ_k exp(g_k − u_k)    the mixture's density
+    p_k = exp(g_k − u_k) / D    the chance that it came from window k
+    w_l ∝ exp(−u_l) / D         its weight at label l; all samples' weights sum to 1
 
-Windows that know only their neighbours' potentials divide each sample equally among
-mixtures of two. The same equations are then Bennett's (BAR) for each pair.
+The code uses `u`, `p` and `w` in this sense, and `x` for the array of potentials and
+observables that `Rows` describes.
+
+If windows have potentials only at their neighbours' labels, each pair of neighbours
+forms a mixture of its own. A window's samples count equally in each of its mixtures.
+The same equations are then those of Bennett's acceptance ratio (BAR) for each pair.
 """
 
 from collections.abc import Iterator, Sequence
@@ -26,11 +32,14 @@ from xautocorr.formatting import listed
 from xautocorr.log_binning.bin_sums import Numbers
 from xautocorr.log_binning.samples import slabs
 
-# So many numbers are worked on at a time, which then stay in the processor's cache.
-_PIECE = 2**16
-# An array without dask is cut into blocks of so many numbers.
-_SLAB = 2**20
-_ADDITIVE = "count", "misfit", "chances", "shared"
+# A block is processed in tiles of about this many numbers, which fit into the
+# processor's cache.
+_TILE_SIZE = 2**16
+# An array without dask is cut into blocks of this many numbers.
+_BLOCK_SIZE = 2**20
+# These sums merge by addition. The others involve the normalised weights w, and must be
+# rescaled first.
+_ADDITIVE_FIELDS = "count", "misfit", "chances", "shared"
 
 
 class Rows(NamedTuple):
@@ -43,10 +52,11 @@ class Rows(NamedTuple):
     observed: Integers
     """For each observable and label, the row that holds the observable's samples."""
     sample_weight: Floats
-    """For each window, what one of its samples counts for in all sums."""
+    """For each window, the factor on its samples in all sums; see `balancing.py`."""
     pairs: Booleans | None = None
-    """For BAR, a mask (window, mixture, label) of the two labels in each mixture. The
-    last row then holds the index of the window, which a block does not know."""
+    """For BAR, a mask (window, mixture, label) of the two labels in each mixture; else
+    None. With BAR, the last row of the samples holds the index of their window, because
+    `Influence` gets blocks without their position in the array."""
 
     def mixtures(self, x: Floats, k: int) -> list[Floats]:
         """Return the potentials (..., label, step) of window k in each mixture."""
@@ -63,12 +73,14 @@ class Rows(NamedTuple):
         return listed(self.labels[self.sampled[windows]].tolist())
 
 
-def weighed(samples: Samples, rows: Rows, offsets: Floats) -> Records:
+def compute_sums(samples: Samples, rows: Rows, offsets: Floats) -> Records:
     """Read the samples once, and return the sums that `Weighing` lists."""
     n_axes = len(samples.values.shape) - 1
     windows = np.arange(len(offsets)).reshape(-1, *(1,) * n_axes)
     reduction = Weighing(rows, offsets, n_axes)
-    (sums,) = reduce_steps(samples, reduction, known={"window": windows}, slab=_SLAB)
+    (sums,) = reduce_steps(
+        samples, reduction, known={"window": windows}, slab=_BLOCK_SIZE
+    )
     return np.asarray(sums).reshape(())
 
 
@@ -83,21 +95,22 @@ class Weighing(Reduction[Records]):
 
     def __post_init__(self) -> None:
         (n_observed, n_labels), n_windows = self.rows.observed.shape, len(self.offsets)
+        # Each Σ runs over the samples of all windows, unless one window is named.
         fields = {
             "count": (n_windows,),
-            "misfit": (),  # −Σ log p_k, each in its own window. MBAR minimises it.
+            "misfit": (),  # −Σ log p_k, with k the window of each sample.
             "chances": (n_windows, n_windows),  # Σ p_j over the window k.
             "shared": (n_windows, n_windows),  # Σ p_j p_k.
             "log_total": (n_labels,),  # log Σ exp(−u_l)/D, which is −f_l.
             "squares": (n_labels, n_windows),  # Σ w_l² over the window k.
             "overlap": (n_labels, n_windows),  # Σ w_l p_k.
-            "observed": (n_observed, n_labels, n_windows),  # Σ w_l p_k A.
+            "observed": (n_observed, n_labels, n_windows),  # Σ w_l p_k × observable.
         }
         self.dtype: Any = np.dtype([(name, float, s) for name, s in fields.items()])
 
     def chunk(self, block: Block) -> Records:
         total = self._zero_sums()
-        for tile in _pieces(block.values.shape, self.rows):
+        for tile in _tiles(block.values.shape, self.rows):
             *chains, _, steps = tile
             x = np.asarray(block.values[tile], float)
             is_valid = ~np.isnan(x[..., : len(self.rows.labels), :]).all(-2)
@@ -109,7 +122,9 @@ class Weighing(Reduction[Records]):
             if x.size:
                 window = block.known["window"][tile[0]].item()
                 mixtures = self.rows.mixtures(x, window)
-                parts = (self._of_window(x, u, window, len(mixtures)) for u in mixtures)
+                parts = (
+                    self._sums_of_window(x, u, window, len(mixtures)) for u in mixtures
+                )
                 total = self.merge([total, *parts])
         return total
 
@@ -118,7 +133,7 @@ class Weighing(Reduction[Records]):
         total = self._zero_sums()
         total["log_total"] = np.logaddexp.reduce([part["log_total"] for part in parts])
         for part in parts:
-            for name in _ADDITIVE:
+            for name in _ADDITIVE_FIELDS:
                 total[name] += part[name]
             share = np.nan_to_num(np.exp(part["log_total"] - total["log_total"]))
             share = share.reshape(-1, 1)
@@ -132,23 +147,25 @@ class Weighing(Reduction[Records]):
         return sums
 
     @np.errstate(invalid="ignore", divide="ignore")
-    def _of_window(self, x: Floats, u: Floats, k: int, n_mixtures: int) -> Records:
+    def _sums_of_window(self, x: Floats, u: Floats, k: int, n_mixtures: int) -> Records:
         """Sum the valid samples (row, sample) of window k, in the mixture of `u`."""
         rows, sums = self.rows, self._zero_sums()
         _require_valid_potentials(u, rows, k)
-        p, log_density = _normalised(self.offsets[:, None] - u[rows.sampled], 0)
-        w, log_total = _normalised(-log_density - u, 1)
+        p, log_density = _softmax(self.offsets[:, None] - u[rows.sampled], 0)
+        w, log_total = _softmax(-log_density - u, 1)
         sums["count"][..., k] = u.shape[1]
         sums["misfit"] = (log_density + u[rows.sampled[k]] - self.offsets[k]).sum()
         sums["chances"][..., k] = p.sum(1)
         sums["shared"] = p @ p.T
         sums["log_total"] = log_total[:, 0]
         sums["squares"][..., k] = np.einsum("ls,ls->l", w, w)
-        # At its own label, a sample has about the same weight in each mixture.
+        # With BAR, a sample enters n mixtures with about 1/n of its weight at its own
+        # label in each. The square of its total weight is then n times the sum of the
+        # squares.
         sums["squares"][..., rows.sampled[k], k] *= n_mixtures
         sums["overlap"] = w @ p.T
-        sums["observed"] = _weighted(w, x[rows.observed]) @ p.T
-        for name in _ADDITIVE:
+        sums["observed"] = _times_weights(w, x[rows.observed]) @ p.T
+        for name in _ADDITIVE_FIELDS:
             sums[name] *= rows.sample_weight[k] / n_mixtures
         sums["log_total"] += np.log(rows.sample_weight[k] / n_mixtures)
         return sums
@@ -164,12 +181,15 @@ class Influence(NamedTuple):
     rows: Rows
     offsets: Floats
     parents: Integers
-    """The parent of each label in a tree, whose root is its own parent."""
+    """The parent of each label in the tree of `equations.parents_of`. The root is its
+    own parent."""
     log_total: Floats
+    """For each label, log Σ exp(−u_l)/D, which normalises the weights."""
     averages: Floats
     """The average of each observable at each label."""
     slopes: Floats
-    """The slope of each result on each window's Σ p_k, which moves the offsets."""
+    """The derivative (result, window) of each result with respect to Σ p_k. A change of
+    that sum acts on the results by changing the offsets that solve MBAR's equations."""
 
     def paths(self) -> Floats:
         """Return the matrix that turns increments into differences to label 0."""
@@ -180,7 +200,10 @@ class Influence(NamedTuple):
         return np.asarray(paths - paths[0])
 
     def end_to_end(self) -> Floats:
-        """Return the factors on the increments from the first window to the last."""
+        """Return the coefficients that sum the increments to f(last) − f(first).
+
+        The first and the last window are taken in the order of the labels.
+        """
         paths, sampled = self.paths(), self.rows.sampled
         return np.asarray(paths[sampled.max()] - paths[sampled.min()])
 
@@ -191,66 +214,68 @@ class Influence(NamedTuple):
     def transient_series(self, block: Numbers) -> Floats:
         """Return the series that are searched for a transient.
 
-        They are log D, what a sample adds from end to end, and the observables. The
-        potentials may be infinite, and most weights are spikes that would mislead.
+        They are log D, each sample's influence on the `end_to_end` difference, and the
+        observables. The potentials are unsuitable because they may be infinite. So are
+        most weights, which are near zero but for rare spikes.
         """
         n_labels, series = len(self.parents), self._with_log_density(block)
-        across = self.end_to_end()[None] @ series[..., 1 : 1 + n_labels, :]
+        end_to_end_series = self.end_to_end()[None] @ series[..., 1 : 1 + n_labels, :]
         return np.concatenate(
-            [series[..., :1, :], across, block[..., n_labels:, :]], -2
+            [series[..., :1, :], end_to_end_series, block[..., n_labels:, :]], -2
         )
 
     @np.errstate(all="ignore")
     def _with_log_density(self, block: Numbers) -> Floats:
         """Return log D and what samples add: (window, *replicas, 1 + result, step)."""
         series = np.zeros((*block.shape[:-2], 1 + len(self.slopes), block.shape[-1]))
-        for tile in _pieces(block.shape, self.rows):
+        for tile in _tiles(block.shape, self.rows):
             x, part = np.asarray(block[tile], float), series[tile]
             deviations = x[..., self.rows.observed, :] - self.averages[..., None]
             k = 0 if self.rows.pairs is None else int(x[..., -1, :].flat[0])
             mixtures = self.rows.mixtures(x, k)
             for u in mixtures:
-                logs = self.offsets[:, None] - u[..., self.rows.sampled, :]
-                p, log_density = _normalised(logs, -2)
+                log_terms = self.offsets[:, None] - u[..., self.rows.sampled, :]
+                p, log_density = _softmax(log_terms, -2)
                 w = np.exp(-log_density - u - self.log_total[:, None])[..., None, :, :]
-                terms = [w[..., self.parents, :] - w, _weighted(w, deviations)]
-                direct = np.concatenate(terms, -3).reshape(
+                terms = [w[..., self.parents, :] - w, _times_weights(w, deviations)]
+                direct_influence = np.concatenate(terms, -3).reshape(
                     *x.shape[:-2], -1, x.shape[-1]
                 )
                 part[..., :1, :] += log_density
-                part[..., 1:, :] += direct + self.slopes @ p
+                part[..., 1:, :] += direct_influence + self.slopes @ p
             part /= len(mixtures)
         return series
 
 
-def _pieces(shape: tuple[int, ...], rows: Rows) -> Iterator[tuple[slice, ...]]:
+def _tiles(shape: tuple[int, ...], rows: Rows) -> Iterator[tuple[slice, ...]]:
     """Cut a block into tiles, each of which has one window and all rows."""
-    size = max(_PIECE // (len(rows.labels) + rows.observed.size), 256)
+    size = max(_TILE_SIZE // (len(rows.labels) + rows.observed.size), 256)
     for k in range(shape[0]):
         for *replicas, steps in slabs((*shape[1:-2], shape[-1]), size):
             yield slice(k, k + 1), *replicas, slice(None), steps
 
 
-def _normalised(logs: Floats, axis: int) -> tuple[Floats, Floats]:
+def _softmax(logs: Floats, axis: int) -> tuple[Floats, Floats]:
     """Turn logarithms in place into shares of their sum; also return the sum's log."""
-    top = logs.max(axis, keepdims=True)
-    logs -= np.where(top == -np.inf, 0.0, top)
+    largest = logs.max(axis, keepdims=True)
+    logs -= np.where(largest == -np.inf, 0.0, largest)
     terms = np.exp(logs, out=logs)
-    total = np.maximum(terms.sum(axis, keepdims=True), 1.0)  # Or else all are zero.
+    # The largest term is 1, so the floor acts only if all terms are zero.
+    total = np.maximum(terms.sum(axis, keepdims=True), 1.0)
     terms /= total
-    return terms, top + np.log(total)
+    return terms, largest + np.log(total)
 
 
-def _weighted(w: Floats, values: Floats) -> Floats:
+def _times_weights(w: Floats, values: Floats) -> Floats:
     """Multiply by the weights; an observable need not be finite where they are 0."""
     return np.where(w == 0, 0.0, w * values)
 
 
 def _require_valid_potentials(u: Floats, rows: Rows, k: int) -> None:
-    if (unknown := ~(u.min(1) > -np.inf)).any():
+    if (is_invalid := ~(u.min(1) > -np.inf)).any():
         raise ValueError(
             f"samples of the window {rows.named([k])} have a reduced potential of NaN "
-            f"or −inf at {listed(rows.labels[unknown].tolist())}. A window needs "
+            f"or −inf at {listed(rows.labels[is_invalid].tolist())}. A window needs "
             "all of its samples at a label, or none; a missing sample is NaN at all "
             "labels"
         )

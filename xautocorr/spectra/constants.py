@@ -1,6 +1,12 @@
 """Every constant of the default fit that was chosen, rather than derived.
 
-`python -m benchmarks.tuning` refits the first two groups on the tuning processes.
+The default fit averages `tau_int` over *candidates*, which are simple models of the
+binning curve. A candidate's *score* is its deviance (−2 log likelihood, a χ² for
+precise data) plus penalties, and a lower score gives it more weight. Steps 3 to 5 of
+docs/method.md have the formulas.
+
+`python -m benchmarks.tuning` refits the groups "The estimate" and "The interval" on
+simulated chains whose `tau_int` is known.
 """
 
 from typing import NamedTuple
@@ -16,7 +22,8 @@ class Constants(NamedTuple):
     plateau: float = 29.4
     """The curve A − c/M over the bin size M, with c of either sign."""
     close_pair: float = 39.8
-    """Two equal modes a factor of 3 apart, which `pair` cannot determine."""
+    """Two modes of equal weight, with timescales a factor of 3 apart. The family `pair`
+    cannot determine separate weights for modes this close."""
     pair: float = 44.3
     """Any two modes, on a grid of the ratio of their timescales."""
     power_law: float = 29.2
@@ -30,7 +37,8 @@ class Constants(NamedTuple):
     cosine: float = 36.9
     """A damped cosine."""
     wave: float = 45.0
-    """An oscillator of any inertia."""
+    """An oscillator with any phase; its inertia (see `modes/components.py`) is
+    fitted."""
     beside_noise: float = 9.14
     """This is added if the candidate has white noise beside its oscillator."""
     beside_decay: float = 16.2
@@ -43,30 +51,34 @@ class Constants(NamedTuple):
     per_level: float = 5.53
     """This is added for each of the lowest levels that a candidate does not fit."""
     per_weight_error: float = 27.1
-    """This multiplies log(1 + squared relative error of the main weight). Without it,
-    slow modes that rest on a few bins would dominate the average."""
+    """This multiplies log(1 + squared relative error of the fitted weight of the
+    candidate's main mode). Without this penalty, slow modes that rest on a few bins
+    would dominate the average."""
     temperature: float = 1.7
-    """A candidate's weight is exp(−score / 2T). No candidate is exactly true, and
-    softer weights than the likelihood's own (T = 1) give a smaller error."""
+    """This is T in a candidate's weight exp(−score / 2T). T = 1 would weight by the
+    likelihood. No candidate is exactly true, and the more even weights of T > 1 give a
+    more accurate tau_int."""
 
     # The interval.
 
     soft_temperature: float = 1.91
-    """This replaces `temperature` in averaging the distances from tau_int."""
+    """This replaces `temperature` in averaging the candidates' *distances*. A distance
+    is log(the candidate's tau_int / the averaged tau_int)."""
     distance_below: float = 0.743
+    """This factor scales the negative distances, which add to the lower error."""
     distance_above: float = 1.47
-    """These factors scale the candidates' distances from tau_int, in the lower and in
-    the upper error."""
-    mixed: float = 0.339
-    """The upper error grows by this times the share of the variance outside the slowest
-    mode. The check for weak slow modes rests on it."""
+    """This factor scales the positive distances, which add to the upper error."""
+    hidden_mode_allowance: float = 0.339
+    """The upper error is multiplied by 1 + this × the share of the variance outside the
+    slowest mode. `checks/slow_modes.py` detects weak slow modes by the width of the
+    resulting interval."""
 
     # The search.
 
     octave_prior: float = 0.55
-    """The standard deviation, in octaves, of the Gaussian prior on a timescale about
-    its candidate's octave. It is so wide that the priors of all octaves add up to a
-    flat one."""
+    """Each candidate has a nominal timescale, which is a power of 2. This is the
+    standard deviation, in octaves, of the Gaussian prior about that timescale. It is
+    wide enough that the priors of neighbouring candidates add up to a flat one."""
     cutoff: float = 26.0
     """A candidate whose score is this far above the best has no weight."""
     oscillation_trigger: float = 2.3
@@ -74,55 +86,63 @@ class Constants(NamedTuple):
     standard deviations too large. They count in full at half a standard deviation
     more."""
 
-    # These fixed penalties are the reference for the others, and are not tuned. Tuning
-    # would lower the last three, and so pass weakly correlated or short chains off as
-    # those simple models.
+    # These fixed penalties are not tuned. `mode` is the reference for all others.
+    # Tuning would lower `alternating`, `averaged` and `window`, and weakly correlated
+    # or short chains would then be mistaken for those simple models.
 
     mode: float = 34.0
     """One plain mode, and white noise."""
     white: float = 27.0
-    """White noise, which fits any curve somehow, so that there is always an answer."""
+    """White noise alone. Its fit never fails, so every series gets an answer."""
     alternating: float = 23.0
     """One alternating mode."""
     averaged: float = 39.0
-    """One mode that is averaged over each step, and white noise."""
+    """One mode, of which each sample is the time average over a step, and white
+    noise."""
     window: float = 31.0
     """A moving average."""
 
     # The noise of the levels.
 
     common_tails: float = 0.75
-    """Heavy tails multiply a level's variance by some factor. The share of that
-    variance that is independent of the level below is divided by the factor to this
-    power."""
+    """Heavy tails multiply a level's variance by a factor f, and the added noise is
+    mostly common to all levels. So 1 − ρ², for the correlation ρ with the level below,
+    is divided by f to this power."""
     trusted_pairs: float = 8.0
-    """The pairs that a level needs before it counts as much as the level below in
-    judging the shape of the curve."""
+    """Where a smooth curve is needed, noisy levels are shrunk towards the level below.
+    A level with about this many pairs of bins is shrunk halfway."""
 
     # The spectrum.
 
     free_range: float = 2.0
-    """Modes up to this many times the candidates' slowest timescale cost nothing."""
+    """The fit of the spectrum does not penalise modes up to this many times the
+    candidates' slowest timescale."""
     slow_cost: float = 4.0
-    """A slower mode counts as a misfit of this many errors of tau_int for each e-fold
-    of its timescale, times its share of tau_int or of the variance."""
+    """A mode that exceeds the `free_range` by a factor x adds a residual of this × ln x
+    × share / (relative error of tau_int). The share is the mode's fraction of tau_int
+    or of the variance, whichever is larger."""
     oscillator_gain: float = 8.0
-    """The deviance that an oscillator must gain to be part of the spectrum."""
+    """An oscillator joins the spectrum only if it lowers the deviance by this much."""
 
     # The flags.
 
-    repeats: float = 32.0
-    """How often the time over which tau_int builds up must fit into the samples."""
+    min_repeats: float = 32.0
+    """A run is `TOO_SHORT` unless it is this many times as long as the time over which
+    tau_int builds up. For a decay, that time is its timescale."""
     per_rare_octave: float = 10.0
-    """The penalty for each octave by which a timescale is too slow for `repeats`. A
-    higher one would hide slow modes that ought to raise `TOO_SHORT`."""
+    """A candidate pays this penalty for each octave by which its timescale exceeds
+    n_samples / `min_repeats`. A higher penalty would hide slow modes that ought to
+    raise `TOO_SHORT`."""
     min_samples: float = 200.0
-    """Fewer samples can look uncorrelated though a slow mode dominates tau_int."""
+    """A run with fewer samples is `TOO_SHORT`, because it can look uncorrelated though
+    a slow mode dominates tau_int."""
     max_error: float = 1.2
-    """The cap on the error of log tau_int. Two such errors are a factor of 11."""
-    tolerated: float = 0.02
-    """A relative misfit this small is harmless to the spectrum, even if significant."""
-    poor: float = 6.0
+    """This caps the error of log tau_int. The interval spans two errors, so it reaches
+    at most a factor of 11 to either side."""
+    model_error: float = 0.02
+    """This relative error is added in quadrature to the noise of each level when a fit
+    is judged. A smaller misfit is harmless to the spectrum, even if significant."""
+    poor_fit_threshold: float = 6.0
     """A fit is poor if its deviance is this many standard deviations too large."""
 
 

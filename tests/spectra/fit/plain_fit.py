@@ -134,7 +134,7 @@ def fit_one(rows, is_level, curves, first, octave, signed, allowed, constants):
         return weights @ at, np.column_stack([at[0], weights @ slope, *at[1:]])
 
     weights, shift, model = np.zeros(len(curves(1.0))), 0.0, rows[kept, GUESS]
-    for step in range(scoring.STEPS):
+    for step in range(scoring.N_STEPS):
         fitted, slopes = model_and_slopes(weights, shift)
         if step:
             model = np.maximum(fitted[:-1], model / scoring.MAX_FALL)
@@ -153,9 +153,13 @@ def fit_one(rows, is_level, curves, first, octave, signed, allowed, constants):
         squares = target @ precision @ target
         residual = squares - pull @ np.linalg.solve(information, pull)
         slack = (
-            scoring.CURVATURE * (best[1] - shift) ** 4 if step else scoring.FIRST_SLACK
+            scoring.CURVATURE_SLACK * (best[1] - shift) ** 4
+            if step
+            else scoring.FIRST_SLACK
         )
-        if residual - slack * squares > scoring.MARGIN * (allowed + len(rows)):
+        if residual - slack * squares > scoring.MAX_RESIDUAL_RATIO * (
+            allowed + len(rows)
+        ):
             return None
         weights, shift = np.delete(best, 1), best[1]
 
@@ -190,7 +194,7 @@ def fit_all(rows, is_level, n_samples, length, constants):
         tau_int /= 1 + tau_int / n_samples
         weight_error = constants.per_weight_error * np.log1p(weight_error)
         if name not in ("white", "plateau"):
-            rare = np.log2(2**octave * constants.repeats / n_samples)
+            rare = np.log2(2**octave * constants.min_repeats / n_samples)
             penalty += constants.per_rare_octave * max(rare, 0)
         score = deviance + penalty + weight_error
         best = min(best, score)
@@ -222,5 +226,7 @@ def average(fits, constants):
     )
     squares = variance + (constants.distance_above * up) ** 2
     above = np.average(squares, weights=soft * np.exp(waived))
-    above *= (1 + constants.mixed * np.average(outside, weights=weight)) ** 2
+    above *= (
+        1 + constants.hidden_mode_allowance * np.average(outside, weights=weight)
+    ) ** 2
     return np.exp(centre), np.sqrt(below), np.sqrt(above), 2**octave

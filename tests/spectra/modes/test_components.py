@@ -86,7 +86,7 @@ def test_the_covariance_is_that_of_quadratic_forms(models, rho, paired):
         carried = carried / 2 + CONTROL * excess
     expected = [[2 * n * np.sum(a * b.T) for a in forms] for b in forms]
     poles = c.evaluate(models, np.ones((1, 1)), 1)[1][:, 0]
-    found = level_noise._gaussian(poles, np.full((1, 4), paired))
+    found = level_noise._gaussian_covariance(poles, np.full((1, 4), paired))
     np.testing.assert_allclose(found[0], expected, rtol=1e-7)
 
 
@@ -95,7 +95,9 @@ def test_the_minimum_and_its_covariance_are_scipys():
     curve = simulation.simulate(process, 2**16, 1, 0, {}).curve
     seen = observe(curve, TUNED)
     start = np.hstack([model(c.WAVE, 0.6, 2, 0.3), model(c.DECAY, 0.05)])
-    target = growth.target_of(seen, curve.length, level_noise.implied(seen, start))
+    target = growth.target_of(
+        seen, curve.length, level_noise.model_whitening(seen, start)
+    )
 
     def residuals(x):
         models = start.copy()

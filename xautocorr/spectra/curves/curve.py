@@ -6,7 +6,8 @@ import numpy as np
 
 from xautocorr.compiling.compiled import Booleans, Floats
 
-# A chain that is shorter than this many tau_int has too few bins on its plateau.
+# A chain must be this many times as long as its tau_int. A shorter one has too few bins
+# at the sizes where the binning curve levels off.
 MIN_ESS = 50.0
 
 
@@ -44,8 +45,9 @@ class Curve(NamedTuple):
     scatter: Floats
     """The variance of the averages of replicas of length n, times n.
 
-    Replicas of similar length form a group. A mode of unit weight adds T′_n to the
-    scatter; see `mode_curves.naive`.
+    Replicas of similar length form a *group*, and each group has one value. For a
+    single mode of unit variance, the expected value is `mode_curves.naive(n,
+    timescale)`.
     """
     scatter_length: Floats
     """The length n of the replicas in each group."""
@@ -65,7 +67,7 @@ class Fit(NamedTuple):
     tau_int_error: Floats
     tau_int_lower: Floats
     tau_int_upper: Floats
-    """The lower and the upper end make a 95% interval."""
+    """`tau_int_lower` and `tau_int_upper` are the ends of a 95% interval."""
     weight: Floats
     """The weights of the decaying modes, of shape (series, timescale)."""
     weight_alternating: Floats
@@ -75,7 +77,8 @@ class Fit(NamedTuple):
     oscillation_frequency: Floats
     oscillation_quality: Floats
     oscillation_inertia: Floats
-    """These three describe the oscillator, and are NaN if it has no weight."""
+    """The frequency, quality and inertia describe the oscillator, as
+    `modes/components.py` explains. They are NaN if `weight_oscillating` is zero."""
     averaged: Booleans
     """Whether the decays are those of `mode_curves.averaged`."""
     tau_dominant: Floats

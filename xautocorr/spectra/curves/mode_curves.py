@@ -1,7 +1,8 @@
 """The curves of one mode with unit variance and the autocorrelation α^|lag|.
 
-A mode is named by its timescale, |α| = exp(−1/timescale), and by whether it
-alternates (α < 0). Timescale 0 is white noise. Arguments broadcast.
+A mode is given by its timescale, |α| = exp(−1/timescale), and by whether it alternates
+(α < 0). Its *rate* is 1/timescale, and timescale 0 is white noise. The *mesh* is the
+geometric grid of timescales on which spectra are fitted. Arguments broadcast.
 """
 
 import math
@@ -12,13 +13,15 @@ from numpy.typing import ArrayLike
 
 from xautocorr.compiling.compiled import Floats
 
-# Two neighbours on this mesh stand in for any mode between them to within 0.3%.
+# The mesh has this many timescales for each factor of 2. A mix of two neighbouring ones
+# then reproduces the curve of any mode between them to within 0.3%.
 STEPS_PER_OCTAVE = 4
-# A faster mode has |α| < 0.02, and white noise plus a little of this one mimics it.
+# The mesh starts at this timescale, in samples. A faster mode has |α| < 0.02, and is
+# reproduced by white noise plus a small weight at this timescale.
 FASTEST = 0.25
-# This least timescale keeps sinh(1/timescale) finite. Such a mode is white to the last
-# bit.
-_WHITE = 1 / 200
+# Smaller timescales are raised to this one, so that sinh(1/timescale) stays finite.
+# Such a mode equals white noise to machine precision.
+_MIN_TIMESCALE = 1 / 200
 
 
 def slowest(length: ArrayLike) -> Floats:
@@ -46,17 +49,19 @@ def naive(size: ArrayLike, timescale: ArrayLike, alternating: bool = False) -> F
     """Return T′_M, the bin size M times the variance of a bin's average."""
     size, rate = np.asarray(size, dtype=float), _rate(timescale)
     if alternating:
-        loss = _loss(size, rate, alternating)
-        return np.asarray(np.tanh(rate / 2) - 2 * loss * _edge(rate, True) / size)
-    tail = 2 * _remainder(size * rate, 2) / size
-    return np.asarray((_sinh_excess(rate) + tail) * _edge(rate, False))
+        decorrelation = _decorrelation(size, rate, alternating)
+        return np.asarray(
+            np.tanh(rate / 2) - 2 * decorrelation * _edge_factor(rate, True) / size
+        )
+    tail = 2 * _taylor_remainder(size * rate, 2) / size
+    return np.asarray((_sinh_excess(rate) + tail) * _edge_factor(rate, False))
 
 
 def theta(size: ArrayLike, timescale: ArrayLike, alternating: bool = False) -> Floats:
     """Return T_M = T′_2M − T′_M, or M times the covariance of neighbouring bins."""
     size, rate = np.asarray(size, dtype=float), _rate(timescale)
-    loss = _loss(size, rate, alternating)
-    return np.asarray(loss**2 * _edge(rate, alternating) / size)
+    decorrelation = _decorrelation(size, rate, alternating)
+    return np.asarray(decorrelation**2 * _edge_factor(rate, alternating) / size)
 
 
 def power(size: ArrayLike, timescale: ArrayLike, alternating: bool = False) -> Floats:
@@ -68,26 +73,30 @@ def power(size: ArrayLike, timescale: ArrayLike, alternating: bool = False) -> F
     # The tail is 2x − 3 + 4 exp(−x) − exp(−2x), whose first three orders in x cancel.
     tail = np.where(
         x < 1,
-        4 * _remainder(x, 3) - _remainder(2 * x, 3),
+        4 * _taylor_remainder(x, 3) - _taylor_remainder(2 * x, 3),
         2 * x + 4 * np.expm1(-x) - np.expm1(-2 * x),
     )
-    return np.asarray((_sinh_excess(rate) + tail / size) * _edge(rate, False))
+    return np.asarray((_sinh_excess(rate) + tail / size) * _edge_factor(rate, False))
 
 
 def averaged(curve: ArrayLike, timescale: ArrayLike) -> Floats:
     """Convert any curve of a plain mode to that of the mode averaged over each step.
 
-    A code writes such samples if it bins many sweeps into one. Only lag 0 differs from
-    a plain mode, as if white noise had been taken away.
+    A code writes such samples if it averages many sweeps into one. Compared with a
+    plain mode, only the covariance at lag 0 is lower, as if white noise had been
+    subtracted. The result is rescaled to unit variance.
     """
     loss = _averaging_loss(timescale)
     return np.asarray((np.asarray(curve) - loss) / (1 - loss))
 
 
 def _averaging_loss(timescale: ArrayLike) -> Floats:
-    """Return (sinh r − r)/(cosh r − 1) for the rate r = 1/timescale."""
+    """Return the white noise that `averaged` subtracts, as a share of the variance.
+
+    It is (sinh r − r)/(cosh r − 1) for the rate r = 1/timescale.
+    """
     rate = _rate(timescale)
-    return np.asarray(_sinh_excess(rate) * _edge(rate, False))
+    return np.asarray(_sinh_excess(rate) * _edge_factor(rate, False))
 
 
 def autocorrelation(
@@ -116,42 +125,55 @@ def oscillator_poles(
 ) -> list[tuple[Any, Any]]:
     """Return the two pairs (c, z) of an oscillator's correlation Σ c exp(z |lag|).
 
-    `frequency` is the undamped one. A quality of exactly ½ has no such form.
+    `frequency` is that of the undamped oscillator, in cycles per sample. See
+    `modes/components.py` for `quality` and `inertia`. At a quality of exactly ½ the two
+    exponents z coincide, and this form does not exist.
     """
     rate = 2 * np.pi * frequency
     damping = rate / (2 * quality)
-    split = np.sqrt(damping**2 - rate**2 + 0j)
-    lean = inertia * damping / split
-    return [((1 + lean) / 2, split - damping), ((1 - lean) / 2, -split - damping)]
+    pole_offset = np.sqrt(damping**2 - rate**2 + 0j)
+    asymmetry = inertia * damping / pole_offset
+    return [
+        ((1 + asymmetry) / 2, pole_offset - damping),
+        ((1 - asymmetry) / 2, -pole_offset - damping),
+    ]
 
 
 def _rate(timescale: ArrayLike) -> Floats:
-    return np.asarray(1 / np.maximum(np.asarray(timescale, dtype=float), _WHITE))
+    return np.asarray(
+        1 / np.maximum(np.asarray(timescale, dtype=float), _MIN_TIMESCALE)
+    )
 
 
-def _edge(rate: Floats, alternating: bool) -> Floats:
-    """Return α/(1 − α)²."""
+def _edge_factor(rate: Floats, alternating: bool) -> Floats:
+    """Return α/(1 − α)², the factor on the terms that fall as 1/M in long bins."""
     if alternating:
         return np.asarray(-0.25 / np.cosh(rate / 2) ** 2)
     return np.asarray(0.25 / np.sinh(rate / 2) ** 2)
 
 
-def _loss(size: Floats, rate: Floats, alternating: bool) -> Floats:
+def _decorrelation(size: Floats, rate: Floats, alternating: bool) -> Floats:
     """Return 1 − α^M for the bin size M."""
-    loss = -np.expm1(-size * rate)
-    return np.where(size % 2 == 1, 2 - loss, loss) if alternating else loss
+    decorrelation = -np.expm1(-size * rate)
+    return (
+        np.where(size % 2 == 1, 2 - decorrelation, decorrelation)
+        if alternating
+        else decorrelation
+    )
 
 
 def _sinh_excess(x: Floats) -> Floats:
     """Return 2 (sinh x − x)."""
-    return _remainder(-x, 3) - _remainder(x, 3)
+    return _taylor_remainder(-x, 3) - _taylor_remainder(x, 3)
 
 
-def _remainder(x: Floats, order: int) -> Floats:
+def _taylor_remainder(x: Floats, order: int) -> Floats:
     """Return exp(−x) less the terms of its Taylor series below `order`."""
-    small = np.clip(x, -0.5, 0.5)
-    series = np.zeros_like(small)
+    clipped_x = np.clip(x, -0.5, 0.5)
+    series = np.zeros_like(clipped_x)
     for k in range(order + 14, order - 1, -1):
-        series = 1 / math.factorial(k) - small * series
-    head = sum((-x) ** k / math.factorial(k) for k in range(1, order))
-    return np.where(x == small, series * (-small) ** order, np.expm1(-x) - head)
+        series = 1 / math.factorial(k) - clipped_x * series
+    leading_terms = sum((-x) ** k / math.factorial(k) for k in range(1, order))
+    return np.where(
+        x == clipped_x, series * (-clipped_x) ** order, np.expm1(-x) - leading_terms
+    )

@@ -1,4 +1,8 @@
-"""Pool the states of each series' replicas into one binning curve."""
+"""Pool the states of each series' replicas into one binning curve.
+
+`log_binning/layout.py` describes the fields of a state. Its axis *part* holds the real
+part of the samples, and their imaginary part if they have one.
+"""
 
 from typing import Any, NamedTuple
 
@@ -19,9 +23,9 @@ class Tally(NamedTuple):
 
     average: NDArray[Any]
     variance: Floats
-    within: Floats
+    within_variance: Floats
     """The variance about each replica's own average."""
-    between: Floats
+    between_variance: Floats
     """The variance of the replicas' averages times n, for replicas of n samples."""
     n_replicas: Floats
     """The number of replicas that have a valid sample."""
@@ -43,23 +47,26 @@ def tally(states: Floats) -> Tally:
     pairs, pair_2, pair_4, cousins, cousin_2 = np.moveaxis(sums, -1, 0)
     pairs, cousins = pairs[:, 0], cousins[:, 0]
     half_size = 2.0 ** np.arange(pairs.shape[1]) / 2
-    # The state has no products of a real and an imaginary part. Taking them as fully
-    # correlated errs on the side of a wider error of tau_int.
+    # The kurtosis of complex samples needs products of the real and the imaginary part,
+    # which the state lacks. Taking the parts as fully correlated gives an upper bound,
+    # which errs towards a wider error of tau_int.
     kurtosis = pairs * (np.sqrt(pair_4).sum(1) / pair_2.sum(1)) ** 2
-    known = np.isfinite(kurtosis) & (kurtosis > 0)  # Fourth powers may overflow.
+    has_kurtosis = np.isfinite(kurtosis) & (kurtosis > 0)  # Fourth powers may overflow.
 
-    offsets = ((mean[..., 0] - pooled_mean[:, None, :, 0]) ** 2).sum(-1)
-    scatter = np.where(lengths > 0, lengths * offsets, 0.0)
+    squared_offsets = ((mean[..., 0] - pooled_mean[:, None, :, 0]) ** 2).sum(-1)
+    scatter = np.where(lengths > 0, lengths * squared_offsets, 0.0)
     if states.shape[1] > 1:
-        # Each replica loses its share of the degree of freedom that the average takes.
+        # Estimating the pooled average costs one degree of freedom, which the replicas
+        # share in proportion to their lengths.
         dof = np.where(lengths > 0, 1 - lengths / lengths.sum(1, keepdims=True), 0.0)
         groups = _group_by_length(lengths, scatter, dof, pairs.shape[1])
     else:
-        # A table from another code may stop at a level that still has many bins.
-        top = 2 * half_size[-1]
+        # A binning table from another code may stop at a level that still has many
+        # bins. The bins of that level then serve as a group of replicas.
+        top_size = 2 * half_size[-1]
         groups = (
-            top * bin_variance[:, -1:],
-            top + 0 * n_bins[:, -1:],
+            top_size * bin_variance[:, -1:],
+            top_size + 0 * n_bins[:, -1:],
             n_bins[:, -1:] - 1,
         )
     curve = Curve(
@@ -69,7 +76,7 @@ def tally(states: Floats) -> Tally:
         n_bins=n_bins,
         pairs=pairs,
         power=half_size * pair_2.sum(1) / pairs,
-        kurtosis=np.where(known, kurtosis, _GAUSSIAN_KURTOSIS),
+        kurtosis=np.where(has_kurtosis, kurtosis, _GAUSSIAN_KURTOSIS),
         cousins=cousins,
         cousin_power=half_size * cousin_2.sum(1) / cousins,
         scatter=groups[0],
@@ -79,8 +86,8 @@ def tally(states: Floats) -> Tally:
     return Tally(
         average=from_parts(np.where(n_bins[:, :1] > 0, pooled_mean[..., 0], np.nan)),
         variance=bin_variance[:, 0],
-        within=squares[..., 0].sum((1, 2)) / (n_samples - n_replicas),
-        between=scatter.sum(1) / (n_replicas - 1),
+        within_variance=squares[..., 0].sum((1, 2)) / (n_samples - n_replicas),
+        between_variance=scatter.sum(1) / (n_replicas - 1),
         n_replicas=n_replicas,
         curve=curve,
     )

@@ -1,7 +1,11 @@
 """The default fit, which averages tau_int over simple models and adds a spectrum.
 
-The models are the *candidates* of `candidates.py`. The *rows* that they are fitted to
-are the levels and groups of replicas in `curves/observations.py`.
+The models are the *candidates* of `candidates.py`, and a *trial* is the fit of one to a
+series. The spectrum is a second fit, on a fixed *mesh* of timescales, which is
+constrained to give the same tau_int.
+
+A *row* is one observation of a series: the power of one level, or the scatter of the
+averages of one group of replicas. `curves/observations.py` defines both.
 """
 
 from typing import NamedTuple
@@ -18,11 +22,12 @@ from xautocorr.spectra.fit.trials import Trials
 from xautocorr.spectra.modes import components
 from xautocorr.spectra.modes.components import KIND, QUALITY, RATE
 
-# An oscillator and white noise have this many parameters.
-_LEAST_ROWS = 5
-# An oscillation is sought in rows with less noise than this. The other rows would only
-# mislead.
-_PRECISE = 0.2
+# An oscillator beside white noise has this many parameters, so it is fitted only to
+# series with more rows.
+_N_OSCILLATOR_PARAMETERS = 5
+# A row is *precise* if its relative standard deviation is below this. Only the misfit
+# of precise rows decides whether oscillators are tried, as noisier rows would mislead.
+_MAX_PRECISE_NOISE = 0.2
 
 
 class Search(NamedTuple):
@@ -33,9 +38,10 @@ class Search(NamedTuple):
     weights: Floats
     """The spectrum, of shape (series, mode) and in the order of `mesh_fit.fit`."""
     deviance: Floats
+    """The deviance of the spectrum."""
     oscillator: Floats
-    """The oscillator (series, field) of each series, as a slot of `components`. Its
-    kind is ABSENT if it has no weight."""
+    """The parameters (series, field) of each series' oscillator, with the fields that
+    `modes/components.py` lists. Its kind is ABSENT if the spectrum has none."""
     averaged: Booleans
     """Whether the decays are those of `mode_curves.averaged`."""
 
@@ -47,7 +53,7 @@ def fit(curve: Curve, timescales: Floats, constants: Constants = TUNED) -> Fit:
     _, estimate, weights, deviance, oscillator, averaged = search(
         curve, observed, timescales, constants
     )
-    oscillating, white, weight, alternating = (
+    oscillator_weight, white, weight, alternating = (
         weights[:, 0],
         weights[:, 1],
         weights[:, 2::2],
@@ -58,13 +64,14 @@ def fit(curve: Curve, timescales: Floats, constants: Constants = TUNED) -> Fit:
     upper = tau_int * np.exp(2 * estimate.above)
     error = np.maximum(upper - tau_int, tau_int - lower) / 2
 
-    # `reach` is the longest unbroken stretch of samples behind any row, which is a pair
-    # of bins or a replica.
+    # No row shows correlations over more samples than it spans, which is two bins or
+    # one replica. `reach` is the largest such span, and must be at least 2 tau_int and
+    # 4 times the slowest timescale.
     span = observed.rows[..., SIZE] * np.where(observed.column < n_levels, 2, 1)
     reach = np.max(np.isfinite(observed.rows[..., NOISE]) * span, axis=1)
     required_lengths = [
         np.maximum(MIN_ESS * (tau_int + error), constants.min_samples),
-        constants.repeats * estimate.build_up,
+        constants.min_repeats * estimate.build_up,
         curve.n_samples * 2 * np.maximum(tau_int, 2 * slowest) / reach,
     ]
     n_required = np.ceil(np.max(required_lengths, axis=0).round(6))
@@ -75,22 +82,35 @@ def fit(curve: Curve, timescales: Floats, constants: Constants = TUNED) -> Fit:
         tau_fit[averaged] = mesh_fit.naive_curve(
             weights[averaged], timescales, n_levels, averaged=True
         )
-    oscillates = oscillator[:, KIND] > 0
-    peak, (frequency, quality, inertia) = None, np.full((3, len(oscillates)), np.nan)
-    if oscillates.any():
-        sizes = np.broadcast_to(np.exp2(np.arange(n_levels)), tau_fit.shape)
-        added = oscillating[:, None] * components.unit_curves(oscillator, sizes, 0)
-        tau_fit += added[:, :-1]
-        peak = added[:, -1], components.timescale_and_frequency(oscillator)[0]
-        frequency[oscillates] = np.exp(oscillator[oscillates, RATE]) / (2 * np.pi)
-        quality[oscillates] = np.exp(oscillator[oscillates, QUALITY])
-        inertia[oscillates] = components.inertia(oscillator[oscillates])
-    dominant, slowest = peaks.locate(
-        timescales, weight, alternating, white, estimate.above, peak
+    has_oscillator = oscillator[:, KIND] > 0
+    oscillator_peak, (frequency, quality, inertia) = (
+        None,
+        np.full((3, len(has_oscillator)), np.nan),
     )
-    # An oscillator at the highest quality is a poor fit only if it outweighs the
-    # decays. Otherwise it may just bend their curve, as for a moving average.
-    capped = components.too_sharp(oscillator) & (oscillating > weight.sum(axis=1))
+    if has_oscillator.any():
+        sizes = np.broadcast_to(np.exp2(np.arange(n_levels)), tau_fit.shape)
+        oscillator_curve = oscillator_weight[:, None] * components.unit_curves(
+            oscillator, sizes, 0
+        )
+        tau_fit += oscillator_curve[:, :-1]
+        oscillator_peak = (
+            oscillator_curve[:, -1],
+            components.timescale_and_frequency(oscillator)[0],
+        )
+        frequency[has_oscillator] = np.exp(oscillator[has_oscillator, RATE]) / (
+            2 * np.pi
+        )
+        quality[has_oscillator] = np.exp(oscillator[has_oscillator, QUALITY])
+        inertia[has_oscillator] = components.inertia(oscillator[has_oscillator])
+    dominant, slowest = peaks.locate(
+        timescales, weight, alternating, white, estimate.above, oscillator_peak
+    )
+    # An oscillator whose quality factor sits at its upper bound is a poor fit, but only
+    # if it outweighs the decays. A weaker one may merely correct the shape of their
+    # curve, as it does for a moving average.
+    is_too_sharp = components.is_too_sharp(oscillator) & (
+        oscillator_weight > weight.sum(axis=1)
+    )
     return Fit(
         tau_int=tau_int,
         tau_int_error=error,
@@ -99,7 +119,7 @@ def fit(curve: Curve, timescales: Floats, constants: Constants = TUNED) -> Fit:
         weight=weight,
         weight_alternating=alternating,
         weight_white=white,
-        weight_oscillating=oscillating,
+        weight_oscillating=oscillator_weight,
         oscillation_frequency=frequency,
         oscillation_quality=quality,
         oscillation_inertia=inertia,
@@ -109,7 +129,10 @@ def fit(curve: Curve, timescales: Floats, constants: Constants = TUNED) -> Fit:
         tau_fit=tau_fit,
         n_required=n_required,
         too_short=too_short,
-        poor_fit=((observed.excess(deviance) > constants.poor) | capped) & ~too_short,
+        poor_fit=(
+            (observed.excess(deviance) > constants.poor_fit_threshold) | is_too_sharp
+        )
+        & ~too_short,
     )
 
 
@@ -117,66 +140,91 @@ def search(
     curve: Curve, observed: Observations, timescales: Floats, constants: Constants
 ) -> Search:
     """Fit decays. Where no sum of them fits, try averaged decays, then oscillators."""
-    tried = trials.run(curve, observed, constants)
-    estimate = average(tried, curve.n_samples, constants)
+    all_trials = trials.run(curve, observed, constants)
+    estimate = average(all_trials, curve.n_samples, constants)
     oscillator = np.zeros((len(observed.rows), KIND + 1))
-    weights, by_row = mesh_fit.fit(
+    weights, row_deviance = mesh_fit.fit(
         observed, timescales, curve.length, estimate, oscillator, constants
     )
-    deviance, misfit = by_row.sum(axis=1), _misfit(observed, by_row, constants)
-    series = np.flatnonzero((misfit > 0) & (observed.n_rows() > _LEAST_ROWS))
+    deviance, misfit = (
+        row_deviance.sum(axis=1),
+        _misfit(observed, row_deviance, constants),
+    )
+    series = np.flatnonzero(
+        (misfit > 0) & (observed.n_rows() > _N_OSCILLATOR_PARAMETERS)
+    )
     averaged = np.zeros(len(misfit), bool)
     if len(series):
         subset = observed.of(series)
         decay_estimate = Estimate(*(field[series] for field in estimate))
-        length, absent = curve.length[series], oscillator[series]
-        averaged_weights, by_row = mesh_fit.fit(
-            subset, timescales, length, decay_estimate, absent, constants, averaged=True
+        length, no_oscillator = curve.length[series], oscillator[series]
+        averaged_weights, row_deviance = mesh_fit.fit(
+            subset,
+            timescales,
+            length,
+            decay_estimate,
+            no_oscillator,
+            constants,
+            averaged=True,
         )
-        misfit[series] = np.minimum(misfit[series], _misfit(subset, by_row, constants))
-        fits = misfit[series] <= 0
-        averaged[series] = fits
+        misfit[series] = np.minimum(
+            misfit[series], _misfit(subset, row_deviance, constants)
+        )
+        averaged_decays_fit = misfit[series] <= 0
+        averaged[series] = averaged_decays_fit
         weights[averaged], deviance[averaged] = (
-            averaged_weights[fits],
-            by_row[fits].sum(axis=1),
+            averaged_weights[averaged_decays_fit],
+            row_deviance[averaged_decays_fit].sum(axis=1),
         )
-        series = series[~fits]
+        series = series[~averaged_decays_fit]
     if len(series) == 0:
-        return Search(tried, estimate, weights, deviance, oscillator, averaged)
+        return Search(all_trials, estimate, weights, deviance, oscillator, averaged)
 
     oscillating_trials, best = oscillation.run(curve, observed, series, constants)
-    # Oscillators gain weight gradually, so that the average is continuous in the data.
-    shortfall = np.maximum(1 - 2 * misfit[oscillating_trials.series.astype(int)], 0)
-    surcharged = oscillating_trials.deviance + constants.cutoff * shortfall
-    tried = tried.joined(oscillating_trials._replace(deviance=surcharged))
-    joint_estimate = average(tried.of(series), curve.n_samples[series], constants)
+    # The oscillators' scores get a surcharge, which falls from the whole cutoff at a
+    # misfit of 0 to nothing at a misfit of ½. That keeps tau_int continuous in the
+    # data.
+    surcharge_share = np.maximum(
+        1 - 2 * misfit[oscillating_trials.series.astype(int)], 0
+    )
+    surcharged_deviance = (
+        oscillating_trials.deviance + constants.cutoff * surcharge_share
+    )
+    all_trials = all_trials.joined(
+        oscillating_trials._replace(deviance=surcharged_deviance)
+    )
+    joint_estimate = average(all_trials.of(series), curve.n_samples[series], constants)
     for field, values in zip(estimate, joint_estimate, strict=True):
         field[series] = values
 
     mesh_inputs = observed.of(series), timescales, curve.length[series], joint_estimate
     best_oscillator = best.models[:, 1]
-    weights_without, by_row = mesh_fit.fit(*mesh_inputs, 0 * best_oscillator, constants)
-    deviance_without = by_row.sum(axis=1)
-    weights_with, by_row = mesh_fit.fit(*mesh_inputs, best_oscillator, constants)
-    # The mesh fit assumes the noise of decays, which is too low for a sharp resonance.
-    deviance_with = np.minimum(by_row.sum(axis=1), best.deviance)
-    needed = (deviance_with < deviance_without - constants.oscillator_gain) & (
-        weights_with[:, 0] > 0
+    weights_without, row_deviance = mesh_fit.fit(
+        *mesh_inputs, 0 * best_oscillator, constants
     )
-    weights[series] = np.where(needed[:, None], weights_with, weights_without)
-    deviance[series] = np.where(needed, deviance_with, deviance_without)
-    oscillator[series] = best_oscillator * needed[:, None]
-    return Search(tried, estimate, weights, deviance, oscillator, averaged)
+    deviance_without = row_deviance.sum(axis=1)
+    weights_with, row_deviance = mesh_fit.fit(*mesh_inputs, best_oscillator, constants)
+    # The mesh fit assumes the noise of decays, which is too low for a sharp resonance.
+    deviance_with = np.minimum(row_deviance.sum(axis=1), best.deviance)
+    needs_oscillator = (
+        deviance_with < deviance_without - constants.oscillator_gain
+    ) & (weights_with[:, 0] > 0)
+    weights[series] = np.where(needs_oscillator[:, None], weights_with, weights_without)
+    deviance[series] = np.where(needs_oscillator, deviance_with, deviance_without)
+    oscillator[series] = best_oscillator * needs_oscillator[:, None]
+    return Search(all_trials, estimate, weights, deviance, oscillator, averaged)
 
 
-def _misfit(observed: Observations, by_row: Floats, constants: Constants) -> Floats:
-    """Return how far the precise rows' deviance lies beyond `oscillation_trigger`.
+def _misfit(
+    observed: Observations, row_deviance: Floats, constants: Constants
+) -> Floats:
+    """Return the precise rows' deviance as a normal score, minus `oscillation_trigger`.
 
-    The result is in standard deviations.
+    A positive result means that the spectrum does not fit.
     """
-    precise = observed.rows[..., NOISE] < _PRECISE
-    n_rows = np.maximum(precise.sum(axis=1), 1)
-    root = np.cbrt((by_row * precise).sum(axis=1) / n_rows)
+    is_precise = observed.rows[..., NOISE] < _MAX_PRECISE_NOISE
+    n_rows = np.maximum(is_precise.sum(axis=1), 1)
+    root = np.cbrt((row_deviance * is_precise).sum(axis=1) / n_rows)
     # Wilson and Hilferty's cube root turns the χ² into a standard normal variable.
     z = (root - 1) * np.sqrt(4.5 * n_rows) + 1 / np.sqrt(4.5 * n_rows)
     return np.asarray(z - constants.oscillation_trigger)

@@ -5,13 +5,14 @@ import numpy as np
 from xautocorr.compiling.compiled import Floats
 from xautocorr.spectra.curves import mode_curves
 
-# Binning cannot tell modes apart whose timescales are closer than this ratio, and
-# noise splits one mode into such a pair.
+# Timescales within this ratio belong to one peak. Binning cannot tell such modes apart,
+# and noise often splits a single mode into two that are this close.
 RESOLUTION = 2.5
 # A peak that adds less than this share of tau_int is not told apart from noise.
 MIN_SHARE = 0.05
-# A weight that adds less than this share does not join two peaks into one.
-_NEGLIGIBLE = 1e-3
+# A mode that adds less than this share of tau_int is ignored, so that it cannot bridge
+# the gap between two peaks.
+_NEGLIGIBLE_SHARE = 1e-3
 
 
 def locate(
@@ -38,23 +39,23 @@ def locate(
         1,
     )
     total = shares.sum((1, 2)) + white
-    series, sign, index = np.nonzero(shares > _NEGLIGIBLE * total[:, None, None])
-    share, position = shares[series, sign, index], np.log(timescales)[index]
-    starts = np.ones(len(share), dtype=bool)
-    apart = (np.diff(index) > 1) & (np.diff(position) > np.log(RESOLUTION))
-    starts[1:] = apart | (np.diff(2 * series + sign) != 0)
-    peak = np.cumsum(starts) - 1
+    series, sign, index = np.nonzero(shares > _NEGLIGIBLE_SHARE * total[:, None, None])
+    share, log_timescale = shares[series, sign, index], np.log(timescales)[index]
+    starts_peak = np.ones(len(share), dtype=bool)
+    has_gap = (np.diff(index) > 1) & (np.diff(log_timescale) > np.log(RESOLUTION))
+    starts_peak[1:] = has_gap | (np.diff(2 * series + sign) != 0)
+    peak = np.cumsum(starts_peak) - 1
     height = np.bincount(peak, share)
-    centre = np.exp(np.bincount(peak, share * position) / height)
-    series = series[starts]
+    centre = np.exp(np.bincount(peak, share * log_timescale) / height)
+    series = series[starts_peak]
     if oscillator is not None:
         series, total = np.r_[series, np.arange(n_series)], total + oscillator[0]
         height, centre = np.r_[height, oscillator[0]], np.r_[centre, oscillator[1]]
 
-    tallest, dominant = white.copy(), np.zeros(n_series)
-    np.maximum.at(tallest, series, height)
-    np.maximum.at(dominant, series, centre * (height == tallest[series]))
+    max_height, dominant = white.copy(), np.zeros(n_series)
+    np.maximum.at(max_height, series, height)
+    np.maximum.at(dominant, series, centre * (height == max_height[series]))
     slowest = dominant.copy()
-    supported = height > (np.maximum(error, MIN_SHARE) * total)[series]
-    np.maximum.at(slowest, series, centre * supported)
+    is_significant = height > (np.maximum(error, MIN_SHARE) * total)[series]
+    np.maximum.at(slowest, series, centre * is_significant)
     return dominant, slowest

@@ -1,4 +1,9 @@
-"""The curves that candidate fits are made of, tabulated over their timescale."""
+"""Model binning curves, or *shapes*, tabulated over their timescale.
+
+The models of `candidates.py` are sums of two shapes. The table has a *node* at each of
+a geometric sequence of timescales, and fits interpolate between the nodes. The *octave*
+of a timescale is its base-2 logarithm, and M is the bin size.
+"""
 
 import enum
 import functools
@@ -13,13 +18,13 @@ from xautocorr.spectra.curves import mode_curves
 NODES_PER_OCTAVE = 32
 # The first node lies at this octave of the timescale. A mode there has |α| = 0.0003.
 FIRST_OCTAVE = -3
-# A power law is a sum of modes, one in each of these octaves from its timescale. Slower
-# ones would add 0.1% to its tau_int.
+# A power law is represented as a sum of modes, whose timescales lie this many octaves
+# above its nominal one. Slower modes would add only 0.1% to its tau_int.
 _POWER_OCTAVES = np.arange(-6, 20)
 
 
 class Shape(enum.IntEnum):
-    """Each shape has a timescale, though the first three do not depend on it."""
+    """The kinds of shape. NOTHING, WHITE and EDGE do not depend on the timescale."""
 
     NOTHING = 0
     WHITE = 1
@@ -38,28 +43,33 @@ class Shape(enum.IntEnum):
     """A mode, of which each sample is the average over a step."""
 
 
-# These are the rates and the weights of the modes in `_POWER_OCTAVES`. A power law's
-# rates have a gamma distribution.
+# These are the relative rates and the unnormalised weights of the modes in
+# `_POWER_OCTAVES`. A gamma distribution of the rates gives a power law in the lag.
 _RATES = np.exp2(-1.0 * _POWER_OCTAVES)
 _SHARES = _RATES**1.5 * np.exp(-_RATES / 4)
 
 
 def table(last_octave: int, n_levels: int, lengths: Floats) -> Floats:
-    """Tabulate the shapes and their slopes by the octave, as (shape, node, column, 2).
+    """Tabulate the shapes, as (shape, node, column, 2).
 
-    The columns are G_M for each level, T′_n for each length, and last tau_int.
+    The columns are `mode_curves.power` for each level, `mode_curves.naive` for each of
+    the replicas' `lengths`, and last tau_int. The last axis holds the value, and its
+    derivative with respect to the octave.
     """
-    fixed = _levels_and_limit(last_octave, n_levels)
+    levels_and_limit = _levels_and_limit(last_octave, n_levels)
     if len(lengths) == 0:
-        return fixed
+        return levels_and_limit
     scatter = _tabulate(
         last_octave, mode_curves.naive, _window_naive, lengths, 1 / (3 * lengths)
     )
-    return np.concatenate([fixed[:, :, :-1], scatter, fixed[:, :, -1:]], axis=2)
+    return np.concatenate(
+        [levels_and_limit[:, :, :-1], scatter, levels_and_limit[:, :, -1:]], axis=2
+    )
 
 
 @functools.lru_cache(maxsize=8)
 def _levels_and_limit(last_octave: int, n_levels: int) -> Floats:
+    """Return the columns of `table` for the levels and for tau_int."""
     size = np.exp2(np.arange(n_levels))
     levels = _tabulate(last_octave, mode_curves.power, _window_power, size, 1 / size)
     limit = _tabulate(
@@ -75,11 +85,13 @@ def _levels_and_limit(last_octave: int, n_levels: int) -> Floats:
 def _window_naive(size: Floats, width: Floats) -> Floats:
     """Return 1 + 2 Σ (1 − lag/size)(1 − lag/width), over the lags below both."""
     last_lag = np.floor(np.minimum(size, width))
-    lags, squares = (
+    lag_sum, squared_lag_sum = (
         last_lag * (last_lag + 1) / 2,
         last_lag * (last_lag + 1) * (2 * last_lag + 1) / 6,
     )
-    total = last_lag - lags / size - lags / width + squares / (size * width)
+    total = (
+        last_lag - lag_sum / size - lag_sum / width + squared_lag_sum / (size * width)
+    )
     return np.asarray(1 + 2 * total)
 
 
@@ -94,6 +106,11 @@ def _tabulate(
     size: Floats,
     edge: Floats,
 ) -> Floats:
+    """Tabulate one quantity for all shapes, with a column for each `size`.
+
+    `curve` computes the quantity for a mode, and `window` for a moving average. `edge`
+    holds its values for `Shape.EDGE`.
+    """
     nodes = np.arange((last_octave - FIRST_OCTAVE) * NODES_PER_OCTAVE + 2)
     timescale = np.exp2(nodes / NODES_PER_OCTAVE + FIRST_OCTAVE)[:, None]
     values = np.zeros((len(Shape), len(timescale), len(size)))
@@ -104,11 +121,12 @@ def _tabulate(
     values[Shape.ALTERNATING] = curve(size, timescale, True)
     values[Shape.PAIR] = (values[Shape.MODE] + curve(size, timescale / 3, False)) / 2
     values[Shape.WINDOW] = window(size, 2 * timescale)
-    # The power law comes from shifted copies of one table.
+    # The modes of a power law lie whole octaves apart. So one table of modes over a
+    # wider range serves them all, each at its own offset.
     shifts = (_POWER_OCTAVES - _POWER_OCTAVES[0]) * NODES_PER_OCTAVE
     steps = np.arange(len(nodes) + shifts[-1])[:, None] / NODES_PER_OCTAVE
-    wide = curve(size, np.exp2(steps + FIRST_OCTAVE + _POWER_OCTAVES[0]), False)
+    wide_table = curve(size, np.exp2(steps + FIRST_OCTAVE + _POWER_OCTAVES[0]), False)
     for shift, share in zip(shifts, _SHARES / _SHARES.sum(), strict=True):
-        values[Shape.POWER_LAW] += share * wide[shift : shift + len(nodes)]
+        values[Shape.POWER_LAW] += share * wide_table[shift : shift + len(nodes)]
     slopes = np.gradient(values, 1 / NODES_PER_OCTAVE, axis=1)
     return np.stack([values, slopes], axis=-1)

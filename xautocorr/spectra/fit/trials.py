@@ -1,6 +1,10 @@
-"""Fit every candidate that has a chance to each series, and score the fits.
+"""Fit the candidates to each series, and score the fits.
 
-A *trial* is the fit of one candidate to one series.
+A *candidate* is a simple model of the binning curve (see `candidates.py`), and a
+*trial* is its fit to one series. A trial's *score* is its deviance plus penalties.
+Trials whose score exceeds the lowest by more than `Constants.cutoff` get no weight, so
+most of those are skipped. Step 4 of docs/method.md defines `first`, `octave`,
+`weight_error` and `rarity`.
 """
 
 from typing import NamedTuple
@@ -15,21 +19,23 @@ from xautocorr.spectra.curves.observations import NOISE, SIZE, VALUE, Observatio
 from xautocorr.spectra.fit import candidates, shapes
 from xautocorr.spectra.traced import scoring
 from xautocorr.spectra.traced.screening import (
-    LAST,
+    HAS_RISE,
+    LAST_OCTAVE,
     MODELS,
     N_FIELDS,
-    N_FIRST,
     N_ROWS,
-    RARE,
-    RISES,
-    Rates,
+    N_START_LEVELS,
+    RARE_OCTAVE,
+    PenaltyFactors,
     data_score,
     run_each,
 )
 
-# Each output buffer holds this many trials for each series. More follow if it fills.
+# The output buffer has room for this many trials per series. If it fills up, the fit
+# continues in a new buffer.
 _TRIALS_PER_SERIES = 64
-# A curve that starts to rise by this many errors is not that of an alternating mode.
+# An alternating mode has a falling curve. It is not tried if level 1 exceeds level 0 by
+# this many standard errors.
 _SIGNIFICANT_RISE = 8.0
 
 
@@ -41,40 +47,45 @@ class Trials(NamedTuple):
     first: Floats
     """The lowest level that the candidate describes."""
     start: Floats
-    """The octave of the timescale from which the penalty is computed."""
+    """The candidate's nominal octave, before fitting. Its penalty is computed from
+    this."""
     deviance: Floats
     weight_error: Floats
-    """log(1 + the squared relative error of the main weight)."""
+    """log(1 + the squared relative error of the weight of the main shape)."""
     rarity: Floats
-    """The octaves by which the timescale is too slow to repeat enough in the
-    samples."""
+    """The octaves by which the timescale exceeds n_samples / `Constants.min_repeats`,
+    or 0 if it does not."""
     tau_int: Floats
     variance: Floats
     """The variance of log tau_int."""
     octave: Floats
     """The base-2 logarithm of the slowest fitted timescale."""
     build_up: Floats
-    """The base-2 logarithm of the time over which tau_int builds up, which the samples
-    must repeat. For a decay that is its timescale. What cancels later does not
-    count."""
+    """The base-2 logarithm of the time over which the sum of the correlations builds
+    up. The run must be many times as long. For a decay this is its timescale; for an
+    oscillation it is shorter, because later periods cancel."""
 
     def scores(self, constants: Constants) -> Floats:
         fixed_penalty = candidates.penalty(
             self.family, self.first, self.start, constants
         )
-        return np.asarray(fixed_penalty + data_score(*self[4:7], _rates(constants)))
+        return np.asarray(
+            fixed_penalty + data_score(*self[4:7], _penalty_factors(constants))
+        )
 
     def of(self, series: Integers) -> "Trials":
-        """Select the trials of these ascending series, and renumber those from 0."""
-        selected = np.isin(self.series.astype(int), series)
-        place = np.searchsorted(series, self.series[selected])
-        return Trials(place.astype(float), *(field[selected] for field in self[1:]))
+        """Select the trials of these ascending series, and renumber the series."""
+        is_selected = np.isin(self.series.astype(int), series)
+        new_index = np.searchsorted(series, self.series[is_selected])
+        return Trials(
+            new_index.astype(float), *(field[is_selected] for field in self[1:])
+        )
 
     def joined(self, other: "Trials") -> "Trials":
         return Trials(*map(np.concatenate, zip(self, other, strict=True)))
 
 
-def _rates(constants: Constants) -> Rates:
+def _penalty_factors(constants: Constants) -> PenaltyFactors:
     return constants.per_weight_error, constants.per_rare_octave
 
 
@@ -83,60 +94,74 @@ def run(curve: Curve, observed: Observations, constants: Constants) -> Trials:
     last_octave = int(curve.length.max(initial=2)).bit_length()
     table = shapes.table(last_octave + 1, curve.pairs.shape[1], observed.lengths)
     candidate_table, rows = (
-        candidates.up_to(last_octave, constants),
+        candidates.table_up_to(last_octave, constants),
         scoring.prepared(observed),
     )
     limits = _limits(curve, observed, rows, constants)
     settings = np.array(
-        [constants.cutoff, constants.octave_prior, *_rates(constants)], float
+        [constants.cutoff, constants.octave_prior, *_penalty_factors(constants)], float
     )
-    by_field = np.pad(candidate_table, ((0, LANES), (0, 0)), "edge").T.copy()
+    candidates_by_field = np.pad(candidate_table, ((0, LANES), (0, 0)), "edge").T.copy()
     work = np.zeros((MODELS + rows.shape[1], LANES))
-    batches, done = [np.zeros((N_FIELDS, 0))], 0
-    while done < len(rows):
+    batches, n_done = [np.zeros((N_FIELDS, 0))], 0
+    while n_done < len(rows):
         buffer = np.empty(
             (N_FIELDS, _TRIALS_PER_SERIES * len(rows) + len(candidate_table))
         )
-        done, count = run_each(
-            rows, table, candidate_table, by_field, limits, settings, work, done, buffer
+        n_done, count = run_each(
+            rows,
+            table,
+            candidate_table,
+            candidates_by_field,
+            limits,
+            settings,
+            work,
+            n_done,
+            buffer,
         )
         batches.append(buffer[:, :count])
     fields = batches[1] if len(batches) == 2 else np.hstack(batches)
-    fitted = Trials._make([*fields, fields[-1]])
-    return fitted._replace(build_up=_build_up(fitted, observed))
+    trials = Trials._make([*fields, fields[-1]])
+    return trials._replace(build_up=_build_up(trials, observed))
 
 
 def _build_up(trials: Trials, observed: Observations) -> Floats:
     """Return the field `build_up` of the trials.
 
-    A plateau has no timescale, so it uses the bin size of its first fitted level. If
-    the curve comes down onto the plateau, it uses at most the bin size of the peak.
+    It is the fitted timescale, except in the family `plateau`, which has none. There it
+    is the bin size of the first fitted level. If the curve falls onto the plateau from
+    above, it is at most the bin size at which the curve peaks.
     """
     levels = np.s_[:, : observed.pairs.shape[1]]
-    present = np.isfinite(observed.rows[..., NOISE][levels])
-    value = np.where(present, observed.rows[..., VALUE][levels], 0.0)
+    has_data = np.isfinite(observed.rows[..., NOISE][levels])
+    value = np.where(has_data, observed.rows[..., VALUE][levels], 0.0)
     plateaus = np.flatnonzero(
         (trials.family == candidates.PLATEAU) & (trials.first > 0)
     )
     series, first = (x[plateaus].astype(int) for x in (trials.series, trials.first))
-    from_above = trials.tau_int[plateaus] < value[series, first - 1]
-    build_up, peak = trials.octave.copy(), value.argmax(axis=1)[series]
-    build_up[plateaus[from_above]] = np.minimum(first, peak)[from_above]
+    falls_to_plateau = trials.tau_int[plateaus] < value[series, first - 1]
+    build_up, peak_level = trials.octave.copy(), value.argmax(axis=1)[series]
+    build_up[plateaus[falls_to_plateau]] = np.minimum(first, peak_level)[
+        falls_to_plateau
+    ]
     return build_up
 
 
 def _limits(
     curve: Curve, observed: Observations, rows: Floats, constants: Constants
 ) -> Floats:
-    """Return the limits (series, limit) that decide which candidates suit a series."""
-    limits = np.empty((len(rows), RISES + 1))
+    """Return the limits that decide which candidates suit each series.
+
+    The shape is (series, limit), and `traced/screening.py` explains the columns.
+    """
+    limits = np.empty((len(rows), HAS_RISE + 1))
     limits[:, N_ROWS] = n_rows = observed.n_rows()
     is_level = rows[..., SIZE] == np.exp2(np.arange(rows.shape[1]))
     n_levels = np.logical_and.accumulate(is_level, axis=1).sum(axis=1)
-    limits[:, N_FIRST] = np.minimum(n_levels, n_rows - 1)
-    limits[:, LAST] = np.log2(2 * curve.length)
-    limits[:, RARE] = np.log2(curve.n_samples / constants.repeats)
+    limits[:, N_START_LEVELS] = np.minimum(n_levels, n_rows - 1)
+    limits[:, LAST_OCTAVE] = np.log2(2 * curve.length)
+    limits[:, RARE_OCTAVE] = np.log2(curve.n_samples / constants.min_repeats)
     second_row = rows[:, :2][:, -1]
     clear_rise = rows[:, 0, VALUE] * (1 + _SIGNIFICANT_RISE * second_row[:, NOISE])
-    limits[:, RISES] = second_row[:, VALUE] > clear_rise
+    limits[:, HAS_RISE] = second_row[:, VALUE] > clear_rise
     return limits

@@ -1,13 +1,19 @@
-"""Models made of a few modes, and the curves that they give.
+"""Models made of a few modes, and the binning curves that they give.
 
-A model is an array (slot, field). Slot 0 holds white noise, and each other slot holds
-one mode or is absent.
+A model is an array (slot, field). Slot 0 holds white noise, and each other *slot* holds
+the parameters of one mode, or is absent. The correlation of a mode is a sum of at most
+two terms c exp(z × lag), and each complex pair (c, z) is called a *pole*.
 
-An oscillator with the natural angular frequency `rate` has the correlation
+An oscillator with the natural angular frequency `rate` and the quality factor Q has the
+correlation
 
     exp(−γt) (cos ωt + inertia × γ/ω × sin ωt),   γ = rate / 2Q,   ω² = rate² − γ².
 
-Its inertia is 1 for the position of a damped spring and −1 for its velocity.
+Its *inertia* is 1 for the position of a damped spring and −1 for its velocity. For a
+decay, `rate` is 1/timescale.
+
+A *row* is one observation of a series: the power of one level, or the scatter of the
+averages of one group of replicas. `curves/observations.py` defines both.
 """
 
 import cmath
@@ -21,29 +27,35 @@ from xautocorr.compiling.compiled import Booleans, Floats, compiled, subroutine
 Complexes = NDArray[np.complex128]
 
 MAX_MODES = 4
-# These are the fields of a slot. The first three are logarithms.
+# These are the fields of a slot. WEIGHT, RATE and QUALITY are stored as logarithms.
+# KIND comes last, so its index is also the number of parameters in a slot.
 WEIGHT, RATE, QUALITY, INERTIA, KIND = range(5)
-# These are the kinds of mode. STEPPED is a spring in discrete time, the AR(2) process,
-# whose inertia follows from its other parameters.
+# These are the values of KIND. Those from SPRING on are oscillators, and step 6 of
+# docs/method.md has a table of them. STEPPED is a spring in discrete time, the AR(2)
+# process, whose inertia follows from its other parameters.
 ABSENT, WHITE, DECAY, ALTERNATING = range(4)
 SPRING, STEPPED, OVERDAMPED, COSINE, WAVE = range(4, 9)
 # Each kind of oscillator is given this inertia. None means that it is fitted.
 OSCILLATORS = {SPRING: 1.0, STEPPED: 1.0, OVERDAMPED: 1.0, COSINE: 0.0, WAVE: None}
-# Each kind has this many fitted fields, counted from the first.
+# For each kind, this many fields of a slot are fitted, counted from WEIGHT.
 N_FITTED = np.array([0, 1, 2, 2, 3, 3, 3, 3, 4])
 
-# The two poles of an oscillator coincide at a quality of ½, so it stays this far off.
-_ABOVE, _BELOW = math.log(0.5005), math.log(0.4995)
-# The ranges of the parameters have the shape (kind, field, 2). A mode with a rate of 4
-# is nearly white noise, and an oscillator with a rate of π alternates. The least rate
-# depends on the chain.
+# The two poles of an oscillator coincide at Q = ½, where the formulas are singular.
+# These bounds keep log Q away from that point on either side.
+_MIN_UNDERDAMPED_LOG_Q = math.log(0.5005)
+_MAX_OVERDAMPED_LOG_Q = math.log(0.4995)
+# These are the lower and upper bounds of the fields, as (kind, field, 2). The rate ends
+# at 4 for a decay, which is then nearly white noise, and just under π for an
+# oscillator, which then alternates. `refinement.refine` sets the lowest rate from the
+# length of the chain.
 BOUNDS = np.tile(
-    [[-40, 5], [-np.inf, np.log(4)], [_ABOVE, np.log(50)], [-1, 1]], (WAVE + 1, 1, 1)
+    [[-40, 5], [-np.inf, np.log(4)], [_MIN_UNDERDAMPED_LOG_Q, np.log(50)], [-1, 1]],
+    (WAVE + 1, 1, 1),
 )
 BOUNDS[SPRING:, RATE, 1] = np.log(3.1)
-BOUNDS[OVERDAMPED, QUALITY] = np.log(0.03), _BELOW
-# A value of a curve below this is lost in rounding.
-LEAST = 1e-15
+BOUNDS[OVERDAMPED, QUALITY] = np.log(0.03), _MAX_OVERDAMPED_LOG_Q
+# Curves are clipped from below at this value, since smaller ones are lost in rounding.
+MIN_VALUE = 1e-15
 
 
 def evaluate(models: Floats, size: Floats, n_levels: int) -> tuple[Floats, Complexes]:
@@ -67,11 +79,13 @@ def unit_curves(modes: Floats, size: Floats, n_levels: int) -> Floats:
 
     The result is (series, row + 1), and zero where the mode is absent.
     """
-    curves, present = np.zeros((len(modes), size.shape[1] + 1)), modes[:, KIND] > 0
-    if present.any():  # Otherwise nothing needs to be compiled.
-        weighted = evaluate(modes[present, None], size[present], n_levels)[0][:, 0]
-        curves[present] = np.maximum(
-            weighted * np.exp(-modes[present, WEIGHT, None]), LEAST
+    curves, has_mode = np.zeros((len(modes), size.shape[1] + 1)), modes[:, KIND] > 0
+    if has_mode.any():  # A batch without any mode is spared the compilation.
+        weighted_curves = evaluate(modes[has_mode, None], size[has_mode], n_levels)[0][
+            :, 0
+        ]
+        curves[has_mode] = np.maximum(
+            weighted_curves * np.exp(-modes[has_mode, WEIGHT, None]), MIN_VALUE
         )
     return curves
 
@@ -102,21 +116,35 @@ def write_curve(mode: Floats, size: Floats, n_levels: int, curve: Floats) -> Non
 
 @subroutine
 def _poles(mode: Floats) -> tuple[complex, complex, complex, complex]:
+    """Return c and z of a mode's first pole, and then those of its second.
+
+    An exponent of −50 stands for −∞, which leaves no correlation beyond lag 0.
+    """
     kind, rate = mode[KIND], math.exp(mode[RATE])
     weight = complex(math.exp(mode[WEIGHT]) if kind != ABSENT else 0.0)
     if kind < SPRING:
-        turn = math.pi if kind == ALTERNATING else 0.0
-        return weight, complex(-rate if kind > WHITE else -50.0, turn), 0j, -50 + 0j
+        phase_step = math.pi if kind == ALTERNATING else 0.0
+        return (
+            weight,
+            complex(-rate if kind > WHITE else -50.0, phase_step),
+            0j,
+            -50 + 0j,
+        )
     damping = rate / (2 * math.exp(mode[QUALITY]))
-    squared = (damping - rate) * (damping + rate)
-    root = math.sqrt(abs(squared))
-    split = complex(0, root) if squared < 0 else complex(root)
-    sine = mode[INERTIA] * damping
+    discriminant = (damping - rate) * (damping + rate)
+    root = math.sqrt(abs(discriminant))
+    pole_offset = complex(0, root) if discriminant < 0 else complex(root)
+    sine_coefficient = mode[INERTIA] * damping
     if kind == STEPPED:
-        sine = math.tanh(damping) * root / math.tan(root)
-    lean = split * (sine / squared)
-    half = weight * 0.5
-    return half * (1 + lean), split - damping, half * (1 - lean), -split - damping
+        sine_coefficient = math.tanh(damping) * root / math.tan(root)
+    asymmetry = pole_offset * (sine_coefficient / discriminant)
+    half_weight = weight * 0.5
+    return (
+        half_weight * (1 + asymmetry),
+        pole_offset - damping,
+        half_weight * (1 - asymmetry),
+        -pole_offset - damping,
+    )
 
 
 @subroutine
@@ -125,32 +153,43 @@ def _add_pole(
 ) -> None:
     """Add one pole to a curve, by `mode_curves`' formulas for any complex α."""
     alpha = cmath.exp(exponent)
-    naive, theta, raised = weight, weight * alpha, alpha
+    naive, theta, alpha_to_size = weight, weight * alpha, alpha
     for level in range(n_levels):
         curve[level] += (naive - theta).real
         naive += theta
-        theta *= (1 + raised) * (1 + raised) * 0.5
-        # The power of α is cut to zero before it underflows, as denormals are slow.
-        raised = raised * raised if abs(raised.real) + abs(raised.imag) > 1e-30 else 0j
-    pole = 1 / (1 - alpha)
-    limit = (weight * (1 + alpha) * pole).real
+        theta *= (1 + alpha_to_size) * (1 + alpha_to_size) * 0.5
+        # α^M is set to zero before it underflows, because denormal numbers are slow.
+        alpha_to_size = (
+            alpha_to_size * alpha_to_size
+            if abs(alpha_to_size.real) + abs(alpha_to_size.imag) > 1e-30
+            else 0j
+        )
+    geometric_sum = 1 / (1 - alpha)
+    tau_int = (weight * (1 + alpha) * geometric_sum).real
     for row in range(n_levels, len(size)):
-        loss = weight * alpha * (1 - cmath.exp(exponent * size[row])) * pole * pole
-        curve[row] += limit - 2 * loss.real / size[row]
-    curve[len(size)] += limit
+        edge_term = (
+            weight
+            * alpha
+            * (1 - cmath.exp(exponent * size[row]))
+            * geometric_sum
+            * geometric_sum
+        )
+        curve[row] += tau_int - 2 * edge_term.real / size[row]
+    curve[len(size)] += tau_int
 
 
-def too_sharp(modes: Floats) -> Booleans:
+def is_too_sharp(modes: Floats) -> Booleans:
     """Mark the oscillators at the upper bound of Q, which may ring for much longer."""
-    highest = modes[..., QUALITY] >= BOUNDS[SPRING, QUALITY, 1]
-    return np.asarray(highest & (modes[..., KIND] >= SPRING))
+    is_at_bound = modes[..., QUALITY] >= BOUNDS[SPRING, QUALITY, 1]
+    return np.asarray(is_at_bound & (modes[..., KIND] >= SPRING))
 
 
 def inertia(modes: Floats) -> Floats:
+    """Return each mode's inertia, which for STEPPED follows from its rate and Q."""
     timescale, frequency = timescale_and_frequency(modes)
-    stepped = timescale * np.tanh(1 / np.maximum(timescale, LEAST))
-    stepped *= np.cos(2 * np.pi * frequency) / np.sinc(2 * frequency)
-    return np.where(modes[..., KIND] == STEPPED, stepped, modes[..., INERTIA])
+    stepped_inertia = timescale * np.tanh(1 / np.maximum(timescale, MIN_VALUE))
+    stepped_inertia *= np.cos(2 * np.pi * frequency) / np.sinc(2 * frequency)
+    return np.where(modes[..., KIND] == STEPPED, stepped_inertia, modes[..., INERTIA])
 
 
 def timescale_and_frequency(models: Floats) -> tuple[Floats, Floats]:
@@ -159,8 +198,12 @@ def timescale_and_frequency(models: Floats) -> tuple[Floats, Floats]:
     The frequency is in cycles per sample.
     """
     kind, rate = models[..., KIND], np.exp(models[..., RATE])
-    damping = np.where(kind < SPRING, 1.0, np.exp(-models[..., QUALITY]) / 2)
-    creep = np.sqrt(np.maximum(damping**2 - 1, 0)) * (kind == OVERDAMPED)
-    turn = np.sqrt(np.maximum(1 - damping**2, 0)) * rate / (2 * np.pi)
-    timescale = np.where(kind > WHITE, 1 / (rate * (damping - creep)), 0.0)
-    return timescale, np.where(kind == ALTERNATING, 0.5, turn)
+    damping_ratio = np.where(kind < SPRING, 1.0, np.exp(-models[..., QUALITY]) / 2)
+    overdamped_offset = np.sqrt(np.maximum(damping_ratio**2 - 1, 0)) * (
+        kind == OVERDAMPED
+    )
+    frequency = np.sqrt(np.maximum(1 - damping_ratio**2, 0)) * rate / (2 * np.pi)
+    timescale = np.where(
+        kind > WHITE, 1 / (rate * (damping_ratio - overdamped_offset)), 0.0
+    )
+    return timescale, np.where(kind == ALTERNATING, 0.5, frequency)

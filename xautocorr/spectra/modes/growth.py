@@ -1,7 +1,11 @@
 """Grow models by one mode at a time.
 
-A *scan* tries a grid of modes against what the model leaves unexplained. The best of
-them is the start for a fit of all parameters.
+A model is an array (slot, field) with one mode in each slot; see `components.py`. A
+*scan* tries each mode of a grid against the residual of the model. The best mode is
+added, and gives the *start* for a fit of all parameters.
+
+A *row* is one observation of a series: the power of one level, or the scatter of the
+averages of one group of replicas. `curves/observations.py` defines both.
 """
 
 import functools
@@ -42,8 +46,8 @@ class Scan(NamedTuple):
     inertias: tuple[float, ...] = (0,)
 
 
-# Each scan for a kind of mode gives one start. The sharper a resonance is, the more
-# false minima it has, and the finer its scan is.
+# These are the scans for each kind of mode, and each scan gives one start. A higher
+# quality factor gives the deviance more local minima, so it gets a finer grid of rates.
 _SCANS = {
     DECAY: [Scan(DECAY, 2)],
     ALTERNATING: [Scan(ALTERNATING, 2)],
@@ -52,16 +56,19 @@ _SCANS = {
         for per_octave, qualities in [(3, (0.6, 1.2)), (6, (2.5,)), (12, (7,))]
     ],
 }
-# An oscillator is restarted beside white noise with each of these kinds, shifts of its
-# rate in octaves, and qualities.
+# `rivals` refits an oscillator beside white noise from every combination of these
+# kinds, these shifts of its rate in octaves, and these quality factors.
 _RESTARTS = (SPRING, COSINE), (-0.75, -0.5, -0.25, 0, 0.25, 0.5), (3, 20)
-# A scan is coarse, so it allows each row a misfit of this size.
-_COARSE = 0.05
-# A weight that the scan would make negative starts with this share of some row instead.
-_SEED = 0.02
+# No mode of a coarse grid matches exactly, so a scan adds this relative error to the
+# noise of each row.
+_SCAN_MODEL_ERROR = 0.05
+# Weights are fitted as logarithms, so they must start positive. Each starts at least so
+# large that its mode makes up this share of some row.
+_MIN_START_SHARE = 0.02
 
 
 def target_of(observed: Observations, length: Floats, whitening: Floats) -> Target:
+    """Collect what `refine` needs to know about the observations."""
     rows = observed.rows
     return Target(
         rows[..., VALUE], rows[..., SIZE], whitening, length, observed.pairs.shape[1]
@@ -78,31 +85,40 @@ def white(target: Target, n_modes: int) -> Fitted:
 def grow(
     models: Floats, slot: int, kind: int, observed: Observations, target: Target
 ) -> Fitted:
-    """Return the best fit with one more mode of this kind, in the first free `slot`."""
-    whitening = level_noise.rough(observed, _COARSE) / observed.rows[:, None, :, GUESS]
-    old = components.evaluate(models[:, :slot], target.size, target.n_levels)[0]
-    old = old[..., :-1] * np.exp(-models[:, :slot, WEIGHT, None])
-    # Least squares on the old modes, whose weights are free again, leaves a remainder.
-    known = whitening @ old.mT
-    norm = np.linalg.norm(known, axis=1, keepdims=True) + components.LEAST
-    gram = (known / norm).mT @ (known / norm) + 1e-10 * np.eye(slot)
-    solve = np.linalg.solve(gram, (known / norm).mT @ whitening) / norm.mT
-    remainder = whitening - known @ solve
-    unexplained = remainder @ target.value[..., None]
+    """Add a mode of this kind in the first free `slot`, and return the best fit."""
+    whitening = (
+        level_noise.neighbour_whitening(observed, _SCAN_MODEL_ERROR)
+        / observed.rows[:, None, :, GUESS]
+    )
+    old_curves = components.evaluate(models[:, :slot], target.size, target.n_levels)[0]
+    old_curves = old_curves[..., :-1] * np.exp(-models[:, :slot, WEIGHT, None])
+    # The weights of the existing modes are refitted along with the new one. So their
+    # curves are projected out: `residual_maker` whitens a vector of rows, and removes
+    # its least-squares fit by those curves.
+    design = whitening @ old_curves.mT
+    norm = np.linalg.norm(design, axis=1, keepdims=True) + components.MIN_VALUE
+    gram = (design / norm).mT @ (design / norm) + 1e-10 * np.eye(slot)
+    pseudoinverse = np.linalg.solve(gram, (design / norm).mT @ whitening) / norm.mT
+    residual_maker = whitening - design @ pseudoinverse
+    residual = residual_maker @ target.value[..., None]
 
     fits = []
     for scan in _SCANS[kind]:
         modes, curves = grid(scan, observed, target)
-        mode, new, weight = _likeliest(modes, curves, remainder, unexplained, target)
-        rest = target.value - np.maximum(weight[:, None], 0) * new
-        weights = np.column_stack([(solve @ rest[..., None])[..., 0], weight])
-        shapes = np.concatenate([old, new[:, None]], axis=1)
-        seed = _SEED / np.max(
+        mode, new_curve, weight = _best_grid_mode(
+            modes, curves, residual_maker, residual, target
+        )
+        remaining_value = target.value - np.maximum(weight[:, None], 0) * new_curve
+        weights = np.column_stack(
+            [(pseudoinverse @ remaining_value[..., None])[..., 0], weight]
+        )
+        shapes = np.concatenate([old_curves, new_curve[:, None]], axis=1)
+        min_weights = _MIN_START_SHARE / np.max(
             shapes / observed.rows[:, None, :, GUESS], axis=2, initial=1e-9
         )
         start = models.copy()
         start[:, slot] = mode
-        start[:, : slot + 1, WEIGHT] = np.log(np.maximum(weights, seed))
+        start[:, : slot + 1, WEIGHT] = np.log(np.maximum(weights, min_weights))
         fits.append(refine(start, target))
     if kind == DECAY and slot > 1:
         fits.append(refine(_faint_decay(models, slot, observed, target), target))
@@ -112,52 +128,65 @@ def grow(
 def _faint_decay(
     models: Floats, slot: int, observed: Observations, target: Target
 ) -> Floats:
-    """Return a start with the decay that best explains a misfit too faint to scan."""
-    old = refine(models, target)
-    curves = components.evaluate(old.models, target.size, target.n_levels)[0]
-    model = np.maximum(curves[..., :-1].sum(axis=1), components.LEAST)
-    # What a change of the old modes could mimic does not count.
-    slopes = old.slopes[..., :-1]
-    remainder = np.eye(model.shape[1]) - slopes.mT @ old.covariance() @ slopes
-    remainder = remainder @ target.whitening
+    """Return a start with one more decay, for a misfit too small for the usual scan.
+
+    That scan hides misfits below `_SCAN_MODEL_ERROR`. This one uses the full precision
+    of the rows, and linearises the model in all its parameters.
+    """
+    old_fit = refine(models, target)
+    curves = components.evaluate(old_fit.models, target.size, target.n_levels)[0]
+    model = np.maximum(curves[..., :-1].sum(axis=1), components.MIN_VALUE)
+    # Project out any part of the residual that a small change of the existing
+    # parameters could explain.
+    slopes = old_fit.slopes[..., :-1]
+    residual_maker = np.eye(model.shape[1]) - slopes.mT @ old_fit.covariance() @ slopes
+    residual_maker = residual_maker @ target.whitening
     modes, curves = grid(_SCANS[DECAY][0], observed, target)
     curves /= model[..., None]
     residual = target.whitening @ (target.value / model - 1)[..., None]
-    mode, new, weight = _likeliest(modes, curves, remainder, residual, target)
-    start, largest_weight = old.models, 1 / new.max(axis=1)
+    mode, new_curve, weight = _best_grid_mode(
+        modes, curves, residual_maker, residual, target
+    )
+    start, largest_weight = old_fit.models, 1 / new_curve.max(axis=1)
     start[:, slot] = mode
     start[:, slot, WEIGHT] = np.log(
-        np.clip(weight, _SEED * largest_weight, largest_weight / 2)
+        np.clip(weight, _MIN_START_SHARE * largest_weight, largest_weight / 2)
     )
     return start
 
 
-def _likeliest(
-    modes: Floats, curves: Floats, remainder: Floats, residual: Floats, target: Target
+def _best_grid_mode(
+    modes: Floats,
+    curves: Floats,
+    residual_maker: Floats,
+    residual: Floats,
+    target: Target,
 ) -> tuple[Floats, Floats, Floats]:
     """Find the mode of a `grid` that best explains each residual.
 
     Return that mode, its curve and its weight.
     """
-    columns = remainder @ curves
+    columns = residual_maker @ curves
     overlap = (residual.mT @ columns)[:, 0]
-    squares = np.einsum("srg,srg->sg", columns, columns) + components.LEAST
-    within = modes[:, RATE] > -np.log(target.length)[:, None]
-    best = np.argmax(np.where(within, overlap / np.sqrt(squares), -np.inf), axis=1)
+    squared_norm = np.einsum("srg,srg->sg", columns, columns) + components.MIN_VALUE
+    is_within_chain = modes[:, RATE] > -np.log(target.length)[:, None]
+    best = np.argmax(
+        np.where(is_within_chain, overlap / np.sqrt(squared_norm), -np.inf), axis=1
+    )
     series = np.arange(len(best))
-    return modes[best], curves[series, :, best], (overlap / squares)[series, best]
+    return modes[best], curves[series, :, best], (overlap / squared_norm)[series, best]
 
 
 def variants(models: Floats) -> Iterator[Floats]:
     """Yield the models with and without white noise, with each kind of oscillator."""
-    oscillates = models[..., KIND] >= SPRING
-    for kind in OSCILLATORS if oscillates.any() else (WAVE,):
+    is_oscillator = models[..., KIND] >= SPRING
+    for kind in OSCILLATORS if is_oscillator.any() else (WAVE,):
         for noise in (WHITE, ABSENT):
             variant = models.copy()
             variant[:, 0, KIND] = noise
-            variant[oscillates, KIND] = kind
+            variant[is_oscillator, KIND] = kind
             if (inertia := OSCILLATORS[kind]) is not None:
-                variant[oscillates, INERTIA] = inertia
+                variant[is_oscillator, INERTIA] = inertia
             yield variant
 
 
@@ -165,26 +194,31 @@ def rivals(models: Floats, target: Target) -> Iterator[tuple[Integers, Fitted]]:
     """Yield other fits of the same modes, each with the indices of its series.
 
     Levels are an octave apart, so oscillators of other kinds and frequencies, with or
-    without white noise, can give nearly the same curve. And beside white noise, an
-    alternating mode shows little but its weight.
+    without white noise, can give nearly the same curve. These are tried as starts.
+    Beside white noise, the curve also hardly determines the timescale of an alternating
+    mode, so that mode is restarted with a timescale as long as the chain.
     """
     for slot in range(1, models.shape[1]):
         series = np.flatnonzero(models[:, slot, KIND] == ALTERNATING)
         if len(series):
-            lasting = models[series]
-            lasting[:, slot, RATE] = -np.log(target.length[series])
-            yield series, refine(lasting, target.of(series))
+            undamped_start = models[series]
+            undamped_start[:, slot, RATE] = -np.log(target.length[series])
+            yield series, refine(undamped_start, target.of(series))
         series = np.flatnonzero(models[:, slot, KIND] >= SPRING)
         if len(series) == 0:
             continue
-        oscillating, subtarget = models[series], target.of(series)
-        for start in variants(oscillating):
+        oscillator_models, subtarget = models[series], target.of(series)
+        for start in variants(oscillator_models):
             yield series, refine(start, subtarget)
-        total = np.logaddexp(oscillating[:, 0, WEIGHT], oscillating[:, slot, WEIGHT])
-        oscillating[:, 0, KIND] = WHITE
-        oscillating[:, 0, WEIGHT] = oscillating[:, slot, WEIGHT] = total - np.log(2)
+        log_total_weight = np.logaddexp(
+            oscillator_models[:, 0, WEIGHT], oscillator_models[:, slot, WEIGHT]
+        )
+        oscillator_models[:, 0, KIND] = WHITE
+        oscillator_models[:, 0, WEIGHT] = oscillator_models[:, slot, WEIGHT] = (
+            log_total_weight - np.log(2)
+        )
         for kind, octaves, quality in itertools.product(*_RESTARTS):
-            start = oscillating.copy()
+            start = oscillator_models.copy()
             start[:, slot, RATE] += octaves * np.log(2)
             start[:, slot, QUALITY:] = np.log(quality), OSCILLATORS[kind], kind
             yield series, refine(start, subtarget)

@@ -1,8 +1,9 @@
 """Non-negative least squares for many small problems.
 
-This is Lawson and Hanson's active-set method. The columns in use are kept as a QR
-factorisation, because the normal equations would square a condition number that is
-about 10^8 already.
+This is Lawson and Hanson's active-set method. The columns *in use* are those whose
+coefficient is positive. They are kept as a QR factorisation, because the normal
+equations would square a condition number that is about 10^8 already.
+`compiling/tracing.py` explains the vector arithmetic of the `traced` functions.
 """
 
 from typing import Any
@@ -22,14 +23,20 @@ from xautocorr.compiling.tracing import (
     where,
 )
 
-# A column whose part outside the span of those in use is smaller than this, relative
-# to its norm, is rounding noise; so is a gain this small relative to the target.
-_ROUNDING = 1e-14
-# The method ends after about one step for each row. This only stops a cycle that
-# rounding could cause.
-_STEPS_PER_ROW = 30
-# These name the rows of the work array.
-_OVERLAP, _FREE, _FLOOR, _TRIAL, _NORMAL = range(5)
+# A column counts as linearly dependent if its part outside the span of the columns in
+# use is below this share of its norm. The method stops when no column can explain more
+# than this share of the target's norm.
+_ROUNDING_ERROR = 1e-14
+# The method normally ends after about one step for each row of the matrix. This limit
+# only stops a cycle that rounding could cause.
+_MAX_STEPS_PER_ROW = 30
+# These index the vectors in the array `work`.
+# _OVERLAP is the product of each column with the residual.
+# _FREE_NORM is the squared norm of each column's part outside the span of those in use.
+# _FLOOR is the value below which _FREE_NORM is rounding noise.
+# _TRIAL is the unconstrained least-squares solution for the columns in use.
+# _NORMAL is the normal vector of a Householder reflection.
+_OVERLAP, _FREE_NORM, _FLOOR, _TRIAL, _NORMAL = range(5)
 
 
 def nnls(matrix: Floats, target: Floats, n_columns: Integers | None = None) -> Floats:
@@ -50,69 +57,88 @@ def nnls(matrix: Floats, target: Floats, n_columns: Integers | None = None) -> F
 
 @compiled
 def _solve_each(
-    systems: Floats, n_columns: Integers, solution: Floats, work: Floats, used: Integers
+    systems: Floats,
+    n_columns: Integers,
+    solution: Floats,
+    work: Floats,
+    used_columns: Integers,
 ) -> None:
     """Solve each system, whose last column is the target. This overwrites them."""
     n_problems, n_rows, width = systems.shape
-    overlap, free = row_of(work, _OVERLAP), row_of(work, _FREE)
+    overlap, free_norm = row_of(work, _OVERLAP), row_of(work, _FREE_NORM)
     floor, trial = row_of(work, _FLOOR), row_of(work, _TRIAL)
     for problem in range(n_problems):
         system, x = row_of(systems, problem), row_of(solution, problem)
         # The used columns are kept upper triangular. The rows below them then hold the
         # residual, and the part of each other column that could reduce it.
         n_used = 0
-        for step in range(_STEPS_PER_ROW * n_rows):
-            _measure(system, width, n_used, n_rows, step, work)
-            best, gain = -1, floor[width - 1]
+        for step in range(_MAX_STEPS_PER_ROW * n_rows):
+            _write_products(system, width, n_used, n_rows, step, work)
+            best_column, gain = -1, floor[width - 1]
             for j in range(n_columns[problem]):
-                square = overlap[j] * abs(overlap[j])
-                if (square > gain * free[j]) & (free[j] > floor[j]):
-                    best, gain = j, square / free[j]
-            if best < 0:
+                signed_square = overlap[j] * abs(overlap[j])
+                if (signed_square > gain * free_norm[j]) & (free_norm[j] > floor[j]):
+                    best_column, gain = j, signed_square / free_norm[j]
+            if best_column < 0:
                 break
-            _reflect(system, width, n_used, n_rows, best, work)
-            used[n_used] = best
+            _reflect(system, width, n_used, n_rows, best_column, work)
+            used_columns[n_used] = best_column
             n_used += 1
 
-            # Go towards the unconstrained solution; drop a weight that reaches zero.
+            # Move towards the unconstrained solution, but stop where a coefficient
+            # reaches zero. Drop that column, and repeat.
             while True:
-                share, blocking = 1.0, -1
+                step_fraction, blocking_index = 1.0, -1
                 for k in range(n_used - 1, -1, -1):
-                    rest = system[k * width + width - 1]
+                    right_side = system[k * width + width - 1]
                     for later in range(k + 1, n_used):
-                        rest -= system[k * width + used[later]] * trial[later]
-                    trial[k] = unconstrained = rest / system[k * width + used[k]]
-                    current = x[used[k]]
+                        right_side -= (
+                            system[k * width + used_columns[later]] * trial[later]
+                        )
+                    trial[k] = unconstrained = (
+                        right_side / system[k * width + used_columns[k]]
+                    )
+                    current = x[used_columns[k]]
                     if (unconstrained < 0) & (
-                        current <= share * (current - unconstrained)
+                        current <= step_fraction * (current - unconstrained)
                     ):
-                        share, blocking = current / (current - unconstrained), k
+                        step_fraction, blocking_index = (
+                            current / (current - unconstrained),
+                            k,
+                        )
                 for k in range(n_used):
-                    moved = x[used[k]] + share * (trial[k] - x[used[k]])
-                    x[used[k]] = moved if (moved > 0) & (k != blocking) else 0.0
-                if blocking < 0:
+                    new_value = x[used_columns[k]] + step_fraction * (
+                        trial[k] - x[used_columns[k]]
+                    )
+                    x[used_columns[k]] = (
+                        new_value if (new_value > 0) & (k != blocking_index) else 0.0
+                    )
+                if blocking_index < 0:
                     break
                 n_used -= 1
-                for k in range(blocking, n_used):
-                    used[k] = used[k + 1]
-                    _reflect(system, width, k, k + 2, used[k], work)
+                for k in range(blocking_index, n_used):
+                    used_columns[k] = used_columns[k + 1]
+                    _reflect(system, width, k, k + 2, used_columns[k], work)
 
 
 @traced(types.void)
-def _measure(
+def _write_products(
     system: Value, width: Any, top: Any, stop: Any, step: Any, work: Array
 ) -> None:
     """Write each column's products with the target and itself, in rows [top, stop)."""
     floor = work.row(_FLOOR)
     for block in each(width // LANES):
-        at, overlap, free = block * LANES, Kept(0.0), Kept(0.0)
+        offset, overlap, free_norm = block * LANES, Kept(0.0), Kept(0.0)
         for i in each(stop - top):
             row = system.at((top + i) * width)
-            overlap.value += row.load(at) * row[width - 1]
-            free.value += row.load(at) * row.load(at)
-        work.row(_OVERLAP).store(at, overlap.value)
-        work.row(_FREE).store(at, free.value)
-        floor.store(at, where(step == 0, _ROUNDING**2 * free.value, floor.load(at)))
+            overlap.value += row.load(offset) * row[width - 1]
+            free_norm.value += row.load(offset) * row.load(offset)
+        work.row(_OVERLAP).store(offset, overlap.value)
+        work.row(_FREE_NORM).store(offset, free_norm.value)
+        floor.store(
+            offset,
+            where(step == 0, _ROUNDING_ERROR**2 * free_norm.value, floor.load(offset)),
+        )
 
 
 @traced(types.void)

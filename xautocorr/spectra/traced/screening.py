@@ -1,8 +1,15 @@
 """The compiled loop that fits the candidates to each series, eight at a time.
 
-Each of the eight has a *lane*, which is one position in the processor's vectors. The
-candidates come in order of their penalty. A cheap first step *screens* them, and those
-that cannot come within the cutoff of the best score are skipped.
+The *candidates* are the models of `fit/candidates.py`, and a *trial* is the fit of one
+to a series. Its *score* is its deviance plus penalties. Each of the eight candidates
+has a *lane*, which is one position in the processor's vectors.
+
+The candidates come in order of rising penalty. One cheap step of the fit *screens* them
+by estimating a lower bound on the deviance. A candidate is skipped if its score cannot
+come within `Constants.cutoff` of the best score so far.
+
+A *row* is one observation of a series: the power of one level, or the scatter of the
+averages of one group of replicas. `curves/observations.py` defines both.
 """
 
 from collections.abc import Sequence
@@ -24,26 +31,35 @@ from xautocorr.spectra.fit.candidates import (
 )
 from xautocorr.spectra.traced import scoring
 
-# These are the limits of a series: its number of rows, the number of levels that a
-# candidate may start from, the last octave of timescales, the octave from which a
-# timescale repeats too rarely, and whether its curve starts to rise.
-N_ROWS, N_FIRST, LAST, RARE, RISES = range(5)
+# These index the limits that decide which candidates suit a series.
+# N_ROWS is the number of rows that have data.
+# A candidate's lowest fitted level must be below N_START_LEVELS.
+# LAST_OCTAVE is log₂ of the slowest timescale that is tried.
+# RARE_OCTAVE is log₂ of the timescale beyond which `per_rare_octave` is charged.
+# HAS_RISE is 1 if level 1 clearly exceeds level 0, which rules out alternating modes.
+N_ROWS, N_START_LEVELS, LAST_OCTAVE, RARE_OCTAVE, HAS_RISE = range(5)
 
 # The loop writes this many fields of `trials.Trials`, which is all but the last.
 N_FIELDS = 10
-# The work array has a lane for each candidate. The candidate's fields come first. Then
-# follow the bound on its deviance from screening, its score, the margin to the cutoff
-# that it needs to be kept, the fields of its trial, and its model of each row.
-_LEAST, _SCORE, _NEEDED, _TRIAL = range(PENALTY + 1, PENALTY + 5)
+# The array `work` is (field, lane), and begins with the fields of the candidates.
+# _DEVIANCE_BOUND is the lower bound from screening.
+# _SCORE is the fitted score, without the candidate's fixed penalty.
+# _SCORE_BOUND is the larger of _SCORE and the fit's estimated bound on the deviance. It
+# decides whether the trial is kept.
+# The fields of the trial start at _TRIAL, and the model values of the rows at MODELS.
+_DEVIANCE_BOUND, _SCORE, _SCORE_BOUND, _TRIAL = range(PENALTY + 1, PENALTY + 5)
 MODELS = _TRIAL + N_FIELDS
 
 
-Rates = Sequence[Any]
+# These are `per_weight_error` and `per_rare_octave` of `Constants`.
+PenaltyFactors = Sequence[Any]
 
 
-def data_score(deviance: Any, weight_error: Any, rarity: Any, rates: Rates) -> Any:
+def data_score(
+    deviance: Any, weight_error: Any, rarity: Any, penalty_factors: PenaltyFactors
+) -> Any:
     """Return the part of a score that depends on the data."""
-    return deviance + rates[0] * weight_error + rates[1] * rarity
+    return deviance + penalty_factors[0] * weight_error + penalty_factors[1] * rarity
 
 
 @compiled
@@ -51,62 +67,76 @@ def run_each(
     rows: Floats,
     table: Floats,
     candidate_table: Floats,
-    by_field: Floats,
+    candidates_by_field: Floats,
     limits: Floats,
     settings: Floats,
     work: Floats,
-    done: int,
+    n_done: int,
     buffer: Floats,
 ) -> tuple[int, int]:
-    """Fit the series from index `done` on, until `buffer` is nearly full.
+    """Fit the series from index `n_done` on, until `buffer` is nearly full.
 
-    Return the index of the next series, and the number of trials written. `by_field` is
-    `candidate_table` as (field, candidate), padded to whole lanes. `settings` holds the
-    constants `cutoff`, `octave_prior`, `per_weight_error` and `per_rare_octave`.
+    Return the index of the next series, and the number of trials written. `table` is
+    `shapes.table`. `candidates_by_field` is `candidate_table` as (field, candidate),
+    padded to whole lanes. `settings` holds the constants `cutoff`, `octave_prior`,
+    `per_weight_error` and `per_rare_octave`.
     """
     cutoff, per_rare_octave = settings[0], settings[3]
     n_candidates, capacity, count = len(candidate_table), buffer.size // N_FIELDS, 0
-    slots = row_of(work, 0)
-    while done < len(rows) and count + n_candidates <= capacity:
-        limit, best, n = row_of(limits, done), np.inf, 0
+    lanes = row_of(work, 0)
+    while n_done < len(rows) and count + n_candidates <= capacity:
+        limit, best_score, n_queued = row_of(limits, n_done), np.inf, 0
         for index in range(n_candidates):
             candidate = row_of(candidate_table, index)
-            allowed = best + cutoff - candidate[PENALTY]
+            score_budget = best_score + cutoff - candidate[PENALTY]
             family, octave = candidate[FAMILY], candidate[OCTAVE]
             if index % LANES == 0:
                 _screen_lanes(
-                    rows, done, table, limit, settings, by_field, index, slots
+                    rows,
+                    n_done,
+                    table,
+                    limit,
+                    settings,
+                    candidates_by_field,
+                    index,
+                    lanes,
                 )
-            # Skip candidates that do not suit the chain or cannot reach the cutoff.
-            too_rare = per_rare_octave * (octave - 1 - limit[RARE]) > allowed
+            # Queue the candidate in the next free lane, unless it does not suit the
+            # chain or cannot come within the cutoff. Full lanes are fitted together.
+            is_too_slow = (
+                per_rare_octave * (octave - 1 - limit[RARE_OCTAVE]) > score_budget
+            )
             if (family == WHITE) | (
-                (candidate[FIRST] < limit[N_FIRST])
-                & (octave <= limit[LAST])
-                & ((family != ALTERNATING) | (limit[RISES] == 0))
-                & ((family <= PLATEAU) | ~too_rare)
-                & (slots[_LEAST * LANES + index % LANES] < allowed)
+                (candidate[FIRST] < limit[N_START_LEVELS])
+                & (octave <= limit[LAST_OCTAVE])
+                & ((family != ALTERNATING) | (limit[HAS_RISE] == 0))
+                & ((family <= PLATEAU) | ~is_too_slow)
+                & (lanes[_DEVIANCE_BOUND * LANES + index % LANES] < score_budget)
             ):
                 for field in range(PENALTY + 1):
-                    slots[field * LANES + n] = candidate[field]
-                n += 1
-            is_last = (allowed < 0) | (index == n_candidates - 1)
-            if (n == LANES) | (is_last & (n > 0)):
-                _fit_lanes(rows, done, table, limit, settings, slots)
-                for lane in range(n):
-                    penalty = slots[PENALTY * LANES + lane]
-                    if slots[_NEEDED * LANES + lane] < best + cutoff - penalty:
-                        score = slots[_SCORE * LANES + lane] + penalty
-                        best = score if score < best else best
+                    lanes[field * LANES + n_queued] = candidate[field]
+                n_queued += 1
+            is_last = (score_budget < 0) | (index == n_candidates - 1)
+            if (n_queued == LANES) | (is_last & (n_queued > 0)):
+                _fit_lanes(rows, n_done, table, limit, settings, lanes)
+                for lane in range(n_queued):
+                    penalty = lanes[PENALTY * LANES + lane]
+                    if (
+                        lanes[_SCORE_BOUND * LANES + lane]
+                        < best_score + cutoff - penalty
+                    ):
+                        score = lanes[_SCORE * LANES + lane] + penalty
+                        best_score = score if score < best_score else best_score
                         for field in range(N_FIELDS):
-                            row_of(buffer, field)[count] = slots[
+                            row_of(buffer, field)[count] = lanes[
                                 (_TRIAL + field) * LANES + lane
                             ]
                         count += 1
-                n = 0
+                n_queued = 0
             if is_last:
                 break
-        done += 1
-    return done, count
+        n_done += 1
+    return n_done, count
 
 
 def _problem(
@@ -132,29 +162,31 @@ def _screen_lanes(
     table: Array,
     limit: Value,
     settings: Array,
-    by_field: Array,
+    candidates_by_field: Array,
     index: Any,
     work: Value,
 ) -> None:
-    """Bound the deviance of eight candidates by a first step. Most get no further."""
-    candidate = [by_field.row(field).load(index) for field in range(FAMILY)]
+    """Write `_DEVIANCE_BOUND` for the eight candidates from `index` on."""
+    candidate = [candidates_by_field.row(field).load(index) for field in range(FAMILY)]
     problem = _problem(rows, series, table, limit, settings, work, candidate)
-    work.store(_LEAST * LANES, scoring.first_bound(problem))
+    work.store(_DEVIANCE_BOUND * LANES, scoring.first_bound(problem))
 
 
 @traced(types.void)
 def _fit_lanes(
     rows: Array, series: Any, table: Array, limit: Value, settings: Array, work: Value
 ) -> None:
-    """Fit the candidates in `work` to a series, and write the outcome below them."""
+    """Fit the candidates in `work` to a series, and write their scores and trials."""
     candidate = [work.load(field * LANES) for field in range(PENALTY)]
-    rates = [settings.data[k] for k in range(2, 4)]
+    penalty_factors = [settings.data[k] for k in range(2, 4)]
     fit = scoring.fit(_problem(rows, series, table, limit, settings, work, candidate))
     family, weight_error = candidate[FAMILY], np.log(1 + fit.weight_error)
-    rarity = where(family > PLATEAU, np.maximum(fit.octave - limit[RARE], 0.0), 0.0)
+    rarity = where(
+        family > PLATEAU, np.maximum(fit.octave - limit[RARE_OCTAVE], 0.0), 0.0
+    )
     terms = fit.deviance, weight_error, rarity
-    score = data_score(*terms, rates)
+    score = data_score(*terms, penalty_factors)
     trial = series, family, candidate[FIRST], candidate[OCTAVE], *terms, *fit[-3:]
-    needed = np.maximum(np.maximum(fit.least, fit.deviance), score)
-    for field, lanes in enumerate([score, needed, *trial], _SCORE):
+    score_bound = np.maximum(np.maximum(fit.deviance_bound, fit.deviance), score)
+    for field, lanes in enumerate([score, score_bound, *trial], _SCORE):
         work.store(field * LANES, lanes)
