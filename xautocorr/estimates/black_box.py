@@ -16,8 +16,8 @@ from xautocorr.log_binning.bin_sums import Numbers
 def apply(func: Callable[..., Any], *estimates: Any) -> Any:
     """Apply any function of plain DataArrays to estimates.
 
-    It is differentiated numerically, so it must be smooth, and is called 34 times and
-    twice more for each entry of the estimates.
+    `func` is differentiated numerically, so it must be smooth. It is called 34 times
+    for the value and the test of linearity, and twice for each entry of the estimates.
 
     Parameters
     ----------
@@ -39,14 +39,14 @@ def apply(func: Callable[..., Any], *estimates: Any) -> Any:
     bundle = Bundle(estimates)
     if not any(map(estimates_in, estimates)):
         raise TypeError("apply needs estimates, from .autocorr.estimate or external")
-    result = _labelled(func(*bundle.filled(bundle.flat.value)))
+    result = _checked_result(func(*bundle.filled(bundle.flat.value)))
     shapes = {key: array.shape for key, array in split(result)[1].items()}
     size = sum(array.size for array in split(result)[1].values())
 
     def evaluate(values: Numbers) -> Numbers:
         try:
-            arrays = split(_labelled(func(*bundle.filled(values))))[1]
-        except (ArithmeticError, ValueError):  # The trial is outside func's domain.
+            arrays = split(_checked_result(func(*bundle.filled(values))))[1]
+        except (ArithmeticError, ValueError):  # The values are outside func's domain.
             return np.full(size, np.nan)
         if {key: array.shape for key, array in arrays.items()} != shapes:
             raise ValueError(
@@ -59,10 +59,10 @@ def apply(func: Callable[..., Any], *estimates: Any) -> Any:
         expansion = differentiated(
             lambda trials: np.stack([*map(evaluate, trials)]), bundle.flat
         )
-    return Bundle([_exact(result)]).filled(expansion)[0]
+    return Bundle([_as_exact_estimates(result)]).filled(expansion)[0]
 
 
-def _labelled(result: Any) -> xr.DataArray | xr.Dataset:
+def _checked_result(result: Any) -> xr.DataArray | xr.Dataset:
     """Check that func has returned plain numbers, and wrap them for xarray."""
     if not isinstance(result, Data | xr.Variable):
         result = np.asarray(result)
@@ -71,12 +71,14 @@ def _labelled(result: Any) -> xr.DataArray | xr.Dataset:
         raise TypeError("func returns estimates; pass all that it uses as arguments")
     if any(array.dtype.kind not in "biufc" for array in split(result)[1].values()):
         raise TypeError("func must return numbers, as an array, DataArray or Dataset")
-    labelled: xr.DataArray | xr.Dataset = result
-    return labelled
+    wrapped: xr.DataArray | xr.Dataset = result
+    return wrapped
 
 
-def _exact(plain: xr.DataArray | xr.Dataset) -> xr.DataArray | xr.Dataset:
+def _as_exact_estimates(plain: xr.DataArray | xr.Dataset) -> xr.DataArray | xr.Dataset:
     """Convert plain numbers to estimates that have no error."""
     if isinstance(plain, xr.Dataset):
-        return plain.assign({name: _exact(array) for name, array in plain.items()})
+        return plain.assign(
+            {name: _as_exact_estimates(array) for name, array in plain.items()}
+        )
     return plain.copy(data=Estimates(Expansion.of(plain.values)))

@@ -33,7 +33,7 @@ def _is_estimates(array: xr.DataArray) -> bool:
 
 
 def require_estimates(data: Data, call: str) -> tuple[Kind, dict[Key, xr.DataArray]]:
-    """Return the estimates in a container, which must hold some."""
+    """Return the kind of container and its estimates, or raise if it has none."""
     kind, arrays = split(data if isinstance(data, Data) else xr.Dataset())
     estimates = {key: array for key, array in arrays.items() if _is_estimates(array)}
     if not estimates:
@@ -46,9 +46,13 @@ def require_estimates(data: Data, call: str) -> tuple[Kind, dict[Key, xr.DataArr
 
 def refuse_for_estimates(call: str, options: Mapping[str, Any], **others: Any) -> None:
     """Refuse the arguments that only samples take."""
-    if refused := [*options, *(name for name, x in others.items() if x is not None)]:
+    if refused_names := [
+        *options,
+        *(name for name, x in others.items() if x is not None),
+    ]:
         raise TypeError(
-            f"{call} of estimates takes no {refused[0]}, as they are averages already"
+            f"{call} of estimates takes no {refused_names[0]}, as they are averages "
+            "already"
         )
 
 
@@ -93,13 +97,16 @@ class Bundle:
                 entries = offset + np.arange(array.size).reshape(array.shape)
                 offset += array.size
                 variables[key] = _variable(array, values, entries, dim)
-            arguments.append(_replaced(argument, variables) if variables else argument)
+            arguments.append(
+                _with_variables(argument, variables) if variables else argument
+            )
         return arguments
 
 
 def _variable(
     array: xr.DataArray, values: Numbers | Expansion, entries: Numbers, dim: Hashable
 ) -> xr.Variable:
+    """Return the `entries` of `values` as a variable with the dimensions of `array`."""
     flat: Any = Estimates(values) if isinstance(values, Expansion) else values
     data = flat.transpose()[entries]
     dims = array.dims if dim is None else (*array.dims, dim)
@@ -108,13 +115,15 @@ def _variable(
     )
 
 
-def _replaced(data: Data, new: Mapping[Key, xr.Variable]) -> Data:
+def _with_variables(data: Data, new_variables: Mapping[Key, xr.Variable]) -> Data:
     if isinstance(data, xr.DataArray):
-        (variable,) = new.values()
+        (variable,) = new_variables.values()
         return xr.DataArray(variable, data.coords, name=data.name)
     if isinstance(data, xr.Dataset):
-        return data.assign({key.name: variable for key, variable in new.items()})
+        return data.assign(
+            {key.name: variable for key, variable in new_variables.items()}
+        )
     tree = data.copy()
-    for key, variable in new.items():
+    for key, variable in new_variables.items():
         (tree if key.node == "/" else tree[key.node[1:]])[str(key.name)] = variable
     return tree

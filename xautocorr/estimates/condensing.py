@@ -1,7 +1,9 @@
 """Shrink expansions whose entries depend on many averages.
 
-To *condense* entries is to make them primaries with bins of their own, which replace
-their slopes on the original averages.
+To *condense* entries is to compute their series of bins once, and to treat them from
+then on as averages in their own right (`Primaries`). Each then needs one derivative, or
+*slope*, in place of one for every original average. `errors/projections.py` explains
+the projections in which this is done.
 """
 
 from collections.abc import Callable
@@ -15,10 +17,11 @@ from xautocorr.estimates.algebra.primaries import Bins, Primaries
 from xautocorr.estimates.errors.error_bars import combined, projection_table
 from xautocorr.estimates.errors.projections import Alignment, Projection, by_samples
 
-# A sum of more averages than this is condensed. That costs one fit, but later results
-# then store one slope for the sum, and not hundreds.
-_MANY_TERMS = 256
+# A sum of more averages than this is condensed. That costs one analysis of its error,
+# but later results then store one slope for the sum, and not hundreds.
+_MAX_UNCONDENSED_TERMS = 256
 
+# A matrix of slopes comes with the blocks of averages that its columns refer to.
 _Slopes = tuple[Jacobian, list[Primaries]]
 
 
@@ -38,7 +41,7 @@ def with_long_sums_kept_once(x: Expansion) -> Expansion:
     """Condense long sums, so that `e - e.mean()` does not grow as its size squared."""
 
     def new_slopes(part: Projection) -> _Slopes:
-        is_long = part.slopes.nnz > _MANY_TERMS * len(part.rows)
+        is_long = part.slopes.nnz > _MAX_UNCONDENSED_TERMS * len(part.rows)
         if (
             is_long
             and _is_worth_condensing(part)
@@ -47,7 +50,7 @@ def with_long_sums_kept_once(x: Expansion) -> Expansion:
             return _condensed(part)
         return part.slopes, list(part.members)
 
-    if x.jacobian.nnz <= _MANY_TERMS * x.value.size:
+    if x.jacobian.nnz <= _MAX_UNCONDENSED_TERMS * x.value.size:
         return x
     return chained(
         x.points, [(unit, _rebuilt(part, new_slopes)) for unit, part in x.parts()]
@@ -57,8 +60,8 @@ def with_long_sums_kept_once(x: Expansion) -> Expansion:
 def _is_worth_condensing(part: Projection) -> bool:
     """Check that the slopes are real and finite, and averages outnumber entries."""
     slopes = part.slopes
-    is_plain = slopes.dtype.kind == "f" and np.isfinite(slopes.data).all()
-    return bool(is_plain and len(part.rows) < len(np.unique(slopes.indices)))
+    is_real_and_finite = slopes.dtype.kind == "f" and np.isfinite(slopes.data).all()
+    return bool(is_real_and_finite and len(part.rows) < len(np.unique(slopes.indices)))
 
 
 def _rebuilt(x: Expansion, new_slopes: Callable[[Projection], _Slopes]) -> Expansion:

@@ -27,9 +27,10 @@ def estimate(
     """Return the averages as estimates, which carry errors through any calculation.
 
     It reads the samples at once, in one pass. Other arguments are those of `summary`.
-    With `discard="auto"`, the series of a run share the latest cut, while each replica
-    and each run along `ensemble_dim` keeps its own. Attributes are dropped, since a
-    calculation would make the units wrong; assign `units` to the final result.
+    With `discard="auto"`, all series of a run are cut where the longest burn-in ends,
+    separately for each replica and each run along `ensemble_dim`. Attributes are
+    dropped, since a calculation would make the units wrong; assign `units` to the final
+    result.
 
     Parameters
     ----------
@@ -58,9 +59,10 @@ def estimate(
     run_dims = from_state.ensemble_dims(metas, ensemble, ensemble_dim)
     inner_dims = {name for meta in metas for name in meta.series_dims} - set(run_dims)
     cut_chains = cuts.with_one_cut_per_group(chains, lambda _: inner_dims)
-    with_bins = replace(selection, chains=cut_chains).with_n_bins(n_bins)
+    binned_selection = replace(selection, chains=cut_chains).with_n_bins(n_bins)
     variables = reduced_in_batches(
-        with_bins.chains, lambda x, _: VariableState.for_estimates(x, n_bins, True)
+        binned_selection.chains,
+        lambda x, _: VariableState.for_estimates(x, n_bins, True),
     )
     result: Same = from_state.of_state(selection.kind, variables, ensemble, run_dims)
     return result

@@ -10,7 +10,11 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from xautocorr.compiling.compiled import Integers
 from xautocorr.estimates import plain_form, texts
 from xautocorr.estimates.algebra import elementwise
-from xautocorr.estimates.algebra.array_functions import HANDLERS, MOVING, NotCarried
+from xautocorr.estimates.algebra.array_functions import (
+    HANDLERS,
+    REARRANGING_FUNCTIONS,
+    NotCarried,
+)
 from xautocorr.estimates.algebra.expansion import Expansion, rearranged
 from xautocorr.estimates.condensing import with_long_sums_kept_once
 from xautocorr.states.stored.pickling import reduced
@@ -30,25 +34,32 @@ class Estimates(NDArrayOperatorsMixin):
     """
 
     def __init__(self, expansion: Expansion) -> None:
-        # Views share this list, so that each sees what is assigned through another.
+        # The expansion sits in a one-element list that all views of this array share,
+        # so that each view sees what is assigned through another. `_rows` holds the
+        # flat indices of this array's entries in that expansion.
         self._shared = [expansion]
         self._rows = expansion.rows
-        # This caches the shared expansion as last seen, and this array's entries of it.
-        self._seen: tuple[Expansion, Expansion] | None = expansion, expansion
+        # This caches the pair (shared expansion, this array's entries of it), until an
+        # assignment replaces the shared expansion.
+        self._cache: tuple[Expansion, Expansion] | None = expansion, expansion
 
     @property
     def expansion(self) -> Expansion:
         (shared,) = self._shared
-        if self._seen is None or self._seen[0] is not shared:
-            self._seen = shared, shared.take(self._rows)
-        return self._seen[1]
+        if self._cache is None or self._cache[0] is not shared:
+            self._cache = shared, shared.take(self._rows)
+        return self._cache[1]
 
-    def _moved(self, rows: Integers) -> "Estimates":
-        """Return the entries in these rows, as a view if `rows` is a numpy view."""
+    def _at_rows(self, rows: Integers) -> "Estimates":
+        """Return the entries at these flat indices of the shared expansion.
+
+        The result is a view of this array if `rows` is a writable view of `_rows`, so
+        that views arise just where they do in numpy.
+        """
         if not (rows.flags.writeable and np.may_share_memory(rows, self._rows)):
             return Estimates(self._shared[0].take(rows))
         view = object.__new__(Estimates)
-        view._shared, view._rows, view._seen = self._shared, rows, None
+        view._shared, view._rows, view._cache = self._shared, rows, None
         return view
 
     @property
@@ -88,14 +99,14 @@ class Estimates(NDArrayOperatorsMixin):
         """Convert to a floating or complex type, but always keep double precision."""
         if np.dtype(dtype).kind not in ("c", self.dtype.kind):
             raise NotCarried(f"the type {np.dtype(dtype)}")
-        wider = np.result_type(dtype, self.dtype)
-        return Estimates(self.expansion.mapped(lambda x: x.astype(wider)))
+        double_dtype = np.result_type(dtype, self.dtype)
+        return Estimates(self.expansion.mapped(lambda x: x.astype(double_dtype)))
 
     def reshape(self, shape: Sequence[int]) -> "Estimates":
-        return self._moved(self._rows.reshape(shape))
+        return self._at_rows(self._rows.reshape(shape))
 
     def transpose(self, axes: Sequence[int] | None = None) -> "Estimates":
-        return self._moved(self._rows.transpose(axes))
+        return self._at_rows(self._rows.transpose(axes))
 
     def copy(self) -> "Estimates":
         return Estimates(self.expansion)
@@ -109,7 +120,7 @@ class Estimates(NDArrayOperatorsMixin):
         return len(self._rows)
 
     def __getitem__(self, key: Any) -> "Estimates":
-        return self._moved(np.asarray(self._rows[key]))
+        return self._at_rows(np.asarray(self._rows[key]))
 
     def __setitem__(self, key: Any, value: Any) -> None:
         def assign(rows: Any, new: Any) -> Any:
@@ -141,8 +152,10 @@ class Estimates(NDArrayOperatorsMixin):
         args: Sequence[Any],
         keywords: Mapping[str, Any],
     ) -> Any:
-        if function in MOVING and args and args[0] is self:
-            return self._moved(np.asarray(function(self._rows, *args[1:], **keywords)))
+        if function in REARRANGING_FUNCTIONS and args and args[0] is self:
+            return self._at_rows(
+                np.asarray(function(self._rows, *args[1:], **keywords))
+            )
         if function not in HANDLERS:
             raise NotCarried(f"numpy.{function.__name__}")
         options = {k: _unwrapped(v) for k, v in keywords.items() if v is not None}

@@ -14,12 +14,14 @@ from xautocorr.estimates.duck_array import Estimates
 from xautocorr.results.dataframes import computed_together, leaves
 from xautocorr.status import Status
 
-# The bins of an external input form a square matrix, which takes 128 MiB at this size.
+# One call converts at most this many numbers. Their covariance is kept as a dense
+# square factor, which takes 128 MiB at this size.
 _MAX_EXTERNAL = 4096
-# A correlation matrix that was printed to a few digits may be this far from a true one.
-_ROUNDING = 1e-3
+# A correlation matrix may be asymmetric by this much, and have negative eigenvalues of
+# this size relative to the largest. That allows for matrices printed to a few digits.
+_CORRELATION_TOLERANCE = 1e-3
 # A 95% interval spans this many standard errors.
-_INTERVAL = 2 * special.ndtri(0.975)
+_INTERVAL_IN_ERRORS = 2 * special.ndtri(0.975)
 
 
 def external(
@@ -62,15 +64,15 @@ def external(
     value = _real("value", value)
     if covariance is None:
         return _estimates(*_with_errors(value, std_error), name)
-    matrix, dim, second = _matrix_of(value, covariance)
+    matrix, dim, second_dim = _matrix_of(value, covariance)
     positions = {
-        d: xr.Variable(dim, np.arange(value.sizes[dim])) for d in (dim, second)
+        d: xr.Variable(dim, np.arange(value.sizes[dim])) for d in (dim, second_dim)
     }
     variance = matrix.variable.isel(positions)
     if (variance < 0).any():
         raise ValueError("covariance has a negative variance")
     value, std_error = _with_errors(value, xr.DataArray(np.sqrt(variance)))
-    root = _root_of_correlation(matrix.transpose(..., dim, second).variable)
+    root = _root_of_correlation(matrix.transpose(..., dim, second_dim).variable)
     # A result of `covariance` has its flags in a coordinate, which lists their names.
     flags = {k: x for k, x in matrix.coords.items() if "flag_meanings" in x.attrs}
     status = flags.get(f"{matrix.name}_status", flags.get("status", 0))
@@ -122,41 +124,50 @@ def _of_result(result: xr.Dataset, variable: str, name: str) -> xr.DataArray:
             f"as_estimates needs a result with a status, and a variable with an error "
             f"or an interval, not {variable!r}; this one has {convertible}"
         )
-    # `where` leaves NaN for the status of what it masks.
+    # If the user has masked the result with xarray's `where`, the status has NaN.
     status = result.get(f"{variable}_status", result["status"])
     status = status.fillna(0).astype(int) & ~Status.CONSTANT.value
     value = _real(variable, result[variable])
-    # An interval without an end gives no error bar.
+    # An infinite interval gives NaN for the error bar.
     value, std_error = _with_errors(value, std_error.where(np.isfinite(std_error)))
-    correlated = None
+    correlation = None
     if "quantile" in value.dims:
+        # The sample quantiles at the probabilities p and q have a covariance in
+        # proportion to min(p, q) − pq.
         q = value["quantile"].values
-        shared = np.minimum.outer(q, q) - np.outer(q, q)
-        matrix = xr.Variable(("quantile", "quantile_2"), shared)
-        correlated = "quantile", _root_of_correlation(matrix)
-    return _estimates(value, std_error, name, correlated, status)
+        quantile_covariance = np.minimum.outer(q, q) - np.outer(q, q)
+        matrix = xr.Variable(("quantile", "quantile_2"), quantile_covariance)
+        correlation = "quantile", _root_of_correlation(matrix)
+    return _estimates(value, std_error, name, correlation, status)
 
 
 def _error_of(result: xr.Dataset, variable: str) -> xr.DataArray | None:
-    error = "std_error" if variable in ("value", "average") else f"{variable}_error"
-    if {variable, error} <= set(result):
-        return result[error]
+    """Return a variable's error bar, from its error or its interval, or else None."""
+    error_name = (
+        "std_error" if variable in ("value", "average") else f"{variable}_error"
+    )
+    if {variable, error_name} <= set(result):
+        return result[error_name]
     if {variable, f"{variable}_lower", f"{variable}_upper"} <= set(result):
-        return (result[f"{variable}_upper"] - result[f"{variable}_lower"]) / _INTERVAL
+        return (
+            result[f"{variable}_upper"] - result[f"{variable}_lower"]
+        ) / _INTERVAL_IN_ERRORS
     return None
 
 
-def _real(argument: str, given: Any) -> xr.DataArray:
-    array = given if isinstance(given, xr.DataArray) else xr.DataArray(given)
+def _real(argument_name: str, numbers: Any) -> xr.DataArray:
+    array = numbers if isinstance(numbers, xr.DataArray) else xr.DataArray(numbers)
     if array.dtype.kind not in "iuf":
-        raise TypeError(f"{argument} must be real numbers, not {array.dtype}")
+        raise TypeError(f"{argument_name} must be real numbers, not {array.dtype}")
     return array
 
 
-def _with_errors(value: xr.DataArray, given: Any) -> tuple[xr.DataArray, xr.DataArray]:
+def _with_errors(
+    value: xr.DataArray, raw_errors: Any
+) -> tuple[xr.DataArray, xr.DataArray]:
     """Check the errors, and broadcast them and the values to one shape."""
-    std_error = _real("std_error", given)
-    if not isinstance(given, xr.DataArray) and std_error.shape == value.shape:
+    std_error = _real("std_error", raw_errors)
+    if not isinstance(raw_errors, xr.DataArray) and std_error.shape == value.shape:
         std_error = xr.DataArray(std_error.values, dims=value.dims)
     if value.dims and not set(std_error.dims) <= set(value.dims):
         raise ValueError(
@@ -182,22 +193,22 @@ def _matrix_of(
     if not isinstance(covariance, xr.DataArray) and matrix.shape == 2 * value.shape[:1]:
         dims = [f"{dim}_2" for dim in value.dims[:1]]
         matrix = xr.DataArray(matrix.values, dims=[*value.dims[:1], *dims])
-    extra = [dim for dim in matrix.dims if dim not in value.dims]
-    shared = [dim for dim in matrix.dims if dim in value.dims]
-    if len(shared) > 1:
-        shared = [dim for dim in shared if [f"{dim}_2"] == extra]
+    extra_dims = [dim for dim in matrix.dims if dim not in value.dims]
+    shared_dims = [dim for dim in matrix.dims if dim in value.dims]
+    if len(shared_dims) > 1:
+        shared_dims = [dim for dim in shared_dims if [f"{dim}_2"] == extra_dims]
     if (
         value.ndim + 1 != matrix.ndim
-        or (len(shared), len(extra)) != (1, 1)
-        or matrix.sizes[shared[0]] != matrix.sizes[extra[0]]
+        or (len(shared_dims), len(extra_dims)) != (1, 1)
+        or matrix.sizes[shared_dims[0]] != matrix.sizes[extra_dims[0]]
     ):
         raise ValueError(
             "covariance must have the dimensions of value, and one of them twice, as "
             f"'t' and 't_2'; it has {dict(matrix.sizes)}, and value {dict(value.sizes)}"
         )
-    (dim,), (second,) = shared, extra
+    (dim,), (second_dim,) = shared_dims, extra_dims
     labels = value.indexes.get(dim, matrix.indexes.get(dim))
-    for axis in {dim, second} & set(matrix.indexes) if labels is not None else ():
+    for axis in {dim, second_dim} & set(matrix.indexes) if labels is not None else ():
         if set(matrix.indexes[axis]) != set(labels):
             raise ValueError(
                 f"covariance has the labels {matrix[axis].values} along {axis!r}, and "
@@ -205,7 +216,7 @@ def _matrix_of(
             )
         matrix = matrix.sel({axis: labels.values})
     xr.align(value, matrix, join="exact")
-    return matrix.compute(), dim, second
+    return matrix.compute(), dim, second_dim
 
 
 @np.errstate(all="ignore")
@@ -218,16 +229,18 @@ def _root_of_correlation(covariance: xr.Variable) -> xr.Variable:
     matrices = covariance.values / (errors * errors.swapaxes(-2, -1))
     matrices = np.where(np.isnan(errors + errors.swapaxes(-2, -1)), 0.0, matrices)
     matrices[covariance.values == 0] = 0.0
-    if not (abs(matrices - matrices.swapaxes(-2, -1)) <= _ROUNDING).all():
+    if not (abs(matrices - matrices.swapaxes(-2, -1)) <= _CORRELATION_TOLERANCE).all():
         raise ValueError("covariance must be finite and symmetric")
-    variances, axes = np.linalg.eigh(matrices)
-    if (variances < -_ROUNDING * variances[..., -1:]).any():
+    eigenvalues, eigenvectors = np.linalg.eigh(matrices)
+    if (eigenvalues < -_CORRELATION_TOLERANCE * eigenvalues[..., -1:]).any():
         raise ValueError(
             "covariance is not positive semi-definite: it gives some combination of "
             "the values a negative variance. Check its entries, and give them with all "
             "their digits"
         )
-    root = (axes * np.sqrt(variances.clip(0))[..., None, :]) @ axes.swapaxes(-2, -1)
+    root = (
+        eigenvectors * np.sqrt(eigenvalues.clip(0))[..., None, :]
+    ) @ eigenvectors.swapaxes(-2, -1)
     return covariance.copy(data=root)
 
 
@@ -235,17 +248,17 @@ def _estimates(
     value: xr.DataArray,
     std_error: xr.DataArray,
     name: str | None,
-    correlated: tuple[Hashable, xr.Variable] | None = None,
+    correlation: tuple[Hashable, xr.Variable] | None = None,
     status: xr.DataArray | int = 0,
 ) -> xr.DataArray:
     """Make estimates of checked values and errors, with the flags in `status`.
 
-    `correlated` is a pair of a dimension and the `_root_of_correlation` along it.
+    `correlation` is a pair of a dimension and the `_root_of_correlation` along it.
     """
     values, errors = (np.ravel(x.values).astype(float) for x in (value, std_error))
     factor: Floats = np.eye(value.size)
-    if correlated:
-        dim, root = correlated
+    if correlation:
+        dim, root = correlation
         rows = xr.Variable(value.dims, np.arange(value.size).reshape(value.shape))
         columns = xr.Variable(
             [root.dims[-1] if d == dim else d for d in value.dims], rows
@@ -256,11 +269,13 @@ def _estimates(
     factor *= np.nan_to_num(errors)[:, None]
     block = primaries.external(name, values, errors, factor)
     flags = xr.DataArray(status).variable.set_dims(dict(value.sizes)).values
-    # A result that is NaN has its own flag to say why.
+    # `primaries.external` flags each NaN as `NO_DATA`. Undo that where the result's own
+    # status gives `NON_FINITE` as the cause.
     block.table["status"][flags.ravel() & Status.NON_FINITE.value > 0] = 0
     x = flagged(Expansion.of_primaries(values, block).reshape(*value.shape), flags)
     result: xr.DataArray = value.copy(data=Estimates(x))
-    # Every result calls its value "average", so the input's name makes a better label.
+    # The `long_name` of an average or a value does not say what was measured, so `name`
+    # makes a better label.
     if name and "long_name" in result.attrs and result.name in ("average", "value"):
         result.attrs["long_name"] = name
     return result

@@ -35,10 +35,10 @@ from xautocorr.states.report import SUMMARY
 from xautocorr.states.variable_state import FineBins, VariableState
 from xautocorr.status import Status
 
-# Series of one ensemble share the bin size of the longest. A shorter series that then
-# fills fewer bins than this has no reliable error.
-_FEWEST_BINS = 25
-_WITHOUT_AVERAGE = Status.NO_DATA | Status.NON_FINITE
+# All series of one ensemble get the bin size that suits the longest. A shorter series
+# that then fills fewer bins than this has no reliable error, and is `TOO_SHORT`.
+_MIN_FILLED_BINS = 25
+_NO_AVERAGE_FLAGS = Status.NO_DATA | Status.NON_FINITE
 
 
 def ensemble_dims(
@@ -48,10 +48,10 @@ def ensemble_dims(
     if not isinstance(ensemble, str | None):
         raise TypeError(f"ensemble must be a name, not {ensemble!r}")
     dims = as_tuple(dim for meta in metas for dim in meta.series_dims)
-    if unknown := [name for name in as_tuple(ensemble_dim) if name not in dims]:
+    if unknown_dims := [name for name in as_tuple(ensemble_dim) if name not in dims]:
         raise ValueError(
             f"ensemble_dim must be among the dimensions of the averages, {dims}, but "
-            f"has {unknown[0]!r}"
+            f"has {unknown_dims[0]!r}"
         )
     return as_tuple(ensemble_dim)
 
@@ -91,7 +91,11 @@ def of_state(
 
 
 def require_one_cut(variables: Mapping[Key, VariableState], ensemble_dim: Dims) -> None:
-    """Refuse automatic cuts that differ within a run, where noise would not cancel."""
+    """Refuse a state whose series within one run were cut at different steps.
+
+    `discard="auto"` can do that, and their shared noise would then no longer cancel in
+    a calculation.
+    """
     run_dims, cuts = as_tuple(ensemble_dim), []
     for variable in variables.values():
         if (meta := variable.meta).discard == "auto":
@@ -121,12 +125,13 @@ def estimates_of(
     digest = digest or primaries.digest_of([np.asarray(variable.levels)])
     run_dims = [dim for dim in run_dims if dim in meta.series_dims]
     inner_dims = [dim for dim in meta.series_dims if dim not in run_dims]
-    outer, inner = (
+    run_shape, series_shape = (
         tuple(meta.sizes[dim] for dim in dims) for dims in (run_dims, inner_dims)
     )
-    # However the replicas are named, they must lie in one order.
+    # The replica dimensions are sorted by name, so that the replicas come in the same
+    # order however the array or `replica_dim` lists them.
     order = meta.axes([*run_dims, *inner_dims, *sorted(meta.pooled, key=str)])
-    shape = math.prod(outer), math.prod(inner), meta.n_replicas
+    shape = math.prod(run_shape), math.prod(series_shape), meta.n_replicas
     sizes: dict[Hashable, int] = dict(
         zip(("run", "series", "replica"), shape, strict=True)
     )
@@ -135,16 +140,16 @@ def estimates_of(
         replace(meta, sizes=sizes, coords=xr.Dataset(), pooled=("replica",)),
     )
     summaries, extents, expansions = _summaries(runs), _extents(runs), []
-    for k, index in enumerate(np.ndindex(outer)):
-        place = dict(zip(run_dims, index, strict=True))
-        coverage = _coverage(variable, place, extents[k])
-        labels = (f"{dim}={_label(meta, dim, i)}" for dim, i in place.items())
+    for k, index in enumerate(np.ndindex(run_shape)):
+        run_position = dict(zip(run_dims, index, strict=True))
+        coverage = _coverage(variable, run_position, extents[k])
+        labels = (f"{dim}={_label(meta, dim, i)}" for dim, i in run_position.items())
         labels_of_run = tuple(sorted(labels))
         name = ", ".join([*labels_of_run, ensemble or str(coverage)])
         origin = Ensemble(name, digest, ensemble or None, labels_of_run), coverage
         bins = [x._replace(sums=x.sums[k]) for x in (runs.bins, runs.label_bins) if x]
         expansions.append(_of_ensemble(*origin, bins, [x[k] for x in summaries], meta))
-    data = Estimates(flattened(expansions or [[]]).reshape(*outer, *inner))
+    data = Estimates(flattened(expansions or [[]]).reshape(*run_shape, *series_shape))
     array = xr.DataArray(data, meta.series_coords.coords, [*run_dims, *inner_dims])
     return array.transpose(*meta.series_dims, transpose_coords=False)
 
@@ -176,20 +181,24 @@ def _label(meta: Meta, dim: Hashable, position: int) -> object:
 
 
 def _coverage(
-    variable: VariableState, place: Mapping[Hashable, int], extents: Integers
+    variable: VariableState, run_position: Mapping[Hashable, int], extents: Integers
 ) -> Coverage:
-    """Describe the run at this place along `ensemble_dim`."""
+    """Describe the run at these indices along the dimensions of `ensemble_dim`."""
     assert variable.bins is not None
-    meta, pooled = variable.meta, sorted(variable.meta.pooled, key=str)
-    grid = np.indices([meta.sizes[dim] for dim in pooled]).reshape(
+    meta, replica_dims = variable.meta, sorted(variable.meta.pooled, key=str)
+    grid = np.indices([meta.sizes[dim] for dim in replica_dims]).reshape(
         -1, meta.n_replicas or 1
     )
-    places = {dim: np.full(meta.n_replicas, i) for dim, i in place.items()}
-    places |= dict(zip(pooled, grid, strict=False))
+    positions_by_dim = {
+        dim: np.full(meta.n_replicas, i) for dim, i in run_position.items()
+    }
+    positions_by_dim |= dict(zip(replica_dims, grid, strict=False))
     labels = {}
     for name, coord in meta.coords.variables.items():
-        if name in places and coord.dims == (name,):
-            labels[str(name)] = [str(label) for label in coord.values[places[name]]]
+        if name in positions_by_dim and coord.dims == (name,):
+            labels[str(name)] = [
+                str(label) for label in coord.values[positions_by_dim[name]]
+            ]
         elif not coord.dims and coord.chunks is None:
             labels[str(name)] = [str(coord.values[()])] * meta.n_replicas
     return Coverage(
@@ -197,58 +206,76 @@ def _coverage(
         n_replicas=meta.n_replicas,
         extents=extents,
         clock=variable.clock if variable.on_labels else None,
-        pooled=tuple(map(str, pooled)),
+        pooled=tuple(map(str, replica_dims)),
         labels=labels,
     )
 
 
-def _pooled(fine: FineBins, meta: Meta, is_exact: Numbers) -> Bins:
-    """Convert bin sums (series, replica, ...) to what each bin adds to its average."""
-    level, direction, *added = bin_sums.pooled(np.asarray(fine.sums), fine.start)
+def _pooled_bins(fine_bins: FineBins, meta: Meta, is_exact: Numbers) -> Bins:
+    """Convert bin sums (series, replica, ...) to what each bin adds to its average.
+
+    The series marked in `is_exact` get zeros.
+    """
+    level, direction, *contributions = bin_sums.pooled(
+        np.asarray(fine_bins.sums), fine_bins.start
+    )
     if period := meta.averaging.period:
         # A bin moves the mean angle by its component perpendicular to the mean
         # direction.
         with np.errstate(all="ignore"):
-            across = period / (2 * np.pi) / direction[:, None, None]
-            added = [np.nan_to_num((x * across).imag) for x in added]
-    n_filled = np.flatnonzero(added[0].any((0, 1))).max(initial=0) + 1
-    excess, scrambled = (x[..., :n_filled] for x in added)
+            to_angle = period / (2 * np.pi) / direction[:, None, None]
+            contributions = [np.nan_to_num((x * to_angle).imag) for x in contributions]
+    n_filled = np.flatnonzero(contributions[0].any((0, 1))).max(initial=0) + 1
+    excess, scrambled = (x[..., :n_filled] for x in contributions)
     excess[is_exact] = scrambled[is_exact] = 0.0
-    return Bins(level + (fine.tick_level or 0), fine.start >> level, excess, scrambled)
+    return Bins(
+        level + (fine_bins.tick_level or 0), fine_bins.start >> level, excess, scrambled
+    )
 
 
 def _of_ensemble(
     ensemble: Ensemble,
     coverage: Coverage,
-    fine: Sequence[FineBins],
+    fine_bins: Sequence[FineBins],
     summaries: Sequence[Records],
     meta: Meta,
 ) -> Expansion:
     """Return the averages of one ensemble as an expansion.
 
-    `fine` holds the bins on the steps, and then any bins on their labels. `summaries`
-    come from `_summaries`.
+    `fine_bins` holds the bins on the steps, and then any bins on their labels.
+    `summaries` come from `_summaries`.
     """
     summary, *part_summaries = summaries
-    sums, average = np.asarray(fine[0].sums), summary["average"]
+    sums, average = np.asarray(fine_bins[0].sums), summary["average"]
     if sums.size == 0:
         return Expansion.of(np.full(len(sums), np.nan, average.dtype))
-    is_exact = summary["status"] & (_WITHOUT_AVERAGE | Status.CONSTANT).value > 0
-    pooled = [_pooled(x, meta, is_exact) for x in fine[: 2 if coverage.clock else 1]]
-    if (lost := _lost_in_padding(sums, pooled[0].excess, pooled[0].level)).any():
+    is_exact = summary["status"] & (_NO_AVERAGE_FLAGS | Status.CONSTANT).value > 0
+    pooled_bins = [
+        _pooled_bins(x, meta, is_exact) for x in fine_bins[: 2 if coverage.clock else 1]
+    ]
+    if (
+        has_too_few_bins := _is_too_short_for_level(
+            sums, pooled_bins[0].excess, pooled_bins[0].level
+        )
+    ).any():
         warn(
-            f"{lost.sum()} series are too short for the bins that suit the longest; if "
-            "they are runs of their own, pass ensemble_dim="
+            f"{has_too_few_bins.sum()} series are too short for the bins that suit the "
+            "longest; if they are runs of their own, pass ensemble_dim="
         )
 
     def expansion(
         part: Callable[[Numbers], Numbers], records: Records | None
     ) -> Expansion:
         bins = [
-            Bins(x.level, x.first, part(x.excess), part(x.scrambled)) for x in pooled
+            Bins(x.level, x.first, part(x.excess), part(x.scrambled))
+            for x in pooled_bins
         ]
-        table = _under_phases(summary, bins[0]) if records is None else _table(records)
-        table["status"][lost] |= Status.TOO_SHORT.value
+        table = (
+            _table_for_complex_weights(summary, bins[0])
+            if records is None
+            else _table(records)
+        )
+        table["status"][has_too_few_bins] |= Status.TOO_SHORT.value
         block = primaries.of_bins(ensemble, coverage, table, *bins)
         return Expansion.of_primaries(part(average), block)
 
@@ -260,12 +287,15 @@ def _of_ensemble(
     return complex_averages
 
 
-def _lost_in_padding(sums: Numbers, excess: Numbers, level: int) -> Numbers:
-    """Mark the series that had finer bins, and fill too few at the common level."""
-    had_finer = bin_sums.levels_of(sums).max(1) < level
-    varies = sums[:, :, bin_sums.DEVIATIONS, :-1].any((1, 2, 3))
-    few = np.count_nonzero(excess, axis=(1, 2)) < _FEWEST_BINS
-    return np.asarray(few & varies & had_finer)
+def _is_too_short_for_level(sums: Numbers, excess: Numbers, level: int) -> Numbers:
+    """Mark the series that are too short for the bins of the common `level`.
+
+    Such a series varies, had smaller bins of its own, and now fills too few.
+    """
+    had_finer_bins = bin_sums.levels_of(sums).max(1) < level
+    is_varying = sums[:, :, bin_sums.DEVIATIONS, :-1].any((1, 2, 3))
+    has_few_bins = np.count_nonzero(excess, axis=(1, 2)) < _MIN_FILLED_BINS
+    return np.asarray(has_few_bins & is_varying & had_finer_bins)
 
 
 def _table(summary: Records) -> Records:
@@ -273,8 +303,8 @@ def _table(summary: Records) -> Records:
     return table
 
 
-def _under_phases(summary: Records, bins: Bins) -> Records:
-    """Return the table of the real or imaginary part of phase-weighted averages.
+def _table_for_complex_weights(summary: Records, bins: Bins) -> Records:
+    """Return the table of the real or imaginary part of averages with complex weights.
 
     The state has no summary of a single part, so the errors come from the part's bins.
     """
@@ -288,6 +318,6 @@ def _under_phases(summary: Records, bins: Bins) -> Records:
             Check(table["transient_widening"][rows], table["status"][rows]),
         )
 
-    has_error = table["status"] & _WITHOUT_AVERAGE.value == 0
+    has_error = table["status"] & _NO_AVERAGE_FLAGS.value == 0
     error_bars.in_batches(fill, np.flatnonzero(has_error), bins.excess[0].size)
     return table

@@ -1,6 +1,8 @@
-"""Convert estimates to plain arrays and back, for files and pickles.
+"""Convert estimates to a dict of plain arrays and back, for files and pickles.
 
-The keys are part of the stored format, so later releases must still read them.
+The keys of that dict are part of the stored format, so later releases must still read
+them. A *block* is one `Primaries` object, and the arrays of block k have the keys
+"k/name".
 """
 
 import re
@@ -17,10 +19,10 @@ from xautocorr.log_binning.bin_sums import Clock
 # Raise this with any change that earlier releases cannot read, and keep reading every
 # earlier layout.
 FORMAT_VERSION = 2
-_SPARSE = ("data", "indices", "indptr")
-_COLUMNS = TABLE.names or ()
-# These prefixes begin the keys of the bins on the steps, and of the bins on the labels.
-_PREFIXES = ("", "label_")
+_CSR_ARRAYS = ("data", "indices", "indptr")
+_TABLE_FIELDS = TABLE.names or ()
+# These prefixes begin the keys of a block's `bins` and of its `label_bins`.
+_BIN_KEY_PREFIXES = ("", "label_")
 
 
 def to_plain(x: Expansion) -> dict[str, Any]:
@@ -29,7 +31,7 @@ def to_plain(x: Expansion) -> dict[str, Any]:
         "version": FORMAT_VERSION,
         "blocks": [],
         "points": x.points,
-        **{f"jacobian/{name}": getattr(x.jacobian, name) for name in _SPARSE},
+        **{f"jacobian/{name}": getattr(x.jacobian, name) for name in _CSR_ARRAYS},
     }
     for k, block in enumerate(x.basis):
         coverage = block.coverage
@@ -39,10 +41,12 @@ def to_plain(x: Expansion) -> dict[str, Any]:
             "pooled": coverage.pooled,
             "labels": coverage.labels,
         }
-        arrays = {name: block.table[name] for name in _COLUMNS}
+        arrays = {name: block.table[name] for name in _TABLE_FIELDS}
         arrays |= {"shifts": block.shifts}
         arrays |= {} if coverage.extents is None else {"extents": coverage.extents}
-        for prefix, bins in zip(_PREFIXES, (block.bins, block.label_bins), strict=True):
+        for prefix, bins in zip(
+            _BIN_KEY_PREFIXES, (block.bins, block.label_bins), strict=True
+        ):
             for name, value in bins._asdict().items() if bins else ():
                 target = arrays if isinstance(value, np.ndarray) else description
                 target[prefix + name] = value
@@ -64,21 +68,23 @@ def from_plain(plain: dict[str, Any]) -> Expansion:
     check_version(plain["version"])
     blocks = [dict(description) for description in plain["blocks"]]
     for key, array in plain.items():
-        if (place := key.partition("/"))[0].isdigit():
-            blocks[int(place[0])][place[2]] = array
+        if (key_parts := key.partition("/"))[0].isdigit():
+            blocks[int(key_parts[0])][key_parts[2]] = array
     if plain["version"] == 1:
         blocks = [block | _new_in_version_2(block) for block in blocks]
     basis = [_primaries(block) for block in blocks]
     points = plain["points"]
     shape = points[..., 0].size, sum(map(len, basis))
-    jacobian = sparse.csr_array(tuple(plain[f"jacobian/{n}"] for n in _SPARSE), shape)
+    jacobian = sparse.csr_array(
+        tuple(plain[f"jacobian/{n}"] for n in _CSR_ARRAYS), shape
+    )
     return Expansion(points, jacobian, tuple(basis))
 
 
 def _primaries(block: dict[str, Any]) -> Primaries:
     """Restore one block from its description and its arrays."""
     table = np.zeros(len(block["status"]), TABLE)
-    for name in _COLUMNS:
+    for name in _TABLE_FIELDS:
         table[name] = block[name]
     ensemble = Ensemble(*(block[name] for name in Ensemble._fields))
     coverage = Coverage(
@@ -91,7 +97,7 @@ def _primaries(block: dict[str, Any]) -> Primaries:
     )
     bins = (
         Bins(*(block[prefix + name] for name in Bins._fields))
-        for prefix in _PREFIXES
+        for prefix in _BIN_KEY_PREFIXES
         if f"{prefix}level" in block
     )
     ensemble = ensemble._replace(place=tuple(ensemble.place))
@@ -101,8 +107,8 @@ def _primaries(block: dict[str, Any]) -> Primaries:
 def _new_in_version_2(block: dict[str, Any]) -> dict[str, Any]:
     """Return the fields that a block of format version 1 lacks.
 
-    Version 1 identified a run by its `chains`, such as "100 steps", which also served
-    as the name of an unnamed run.
+    Version 1 identified a run by a text under the key "chains", such as "100 steps".
+    That text also served as the name of an unnamed run.
     """
     name, chains = block["name"], block["chains"]
     *place, run_name = name.split(", ")

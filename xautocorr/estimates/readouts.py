@@ -35,8 +35,8 @@ def summary_of(data: Data) -> Any:
         results[key] = as_dataset(
             key, meta_of(array), variables.ESTIMATE, Unlabelled(columns)
         )
-        # `shift` leaves NaN at the edge. Nobody takes NaN for a result, so its flags
-        # need no warning.
+        # xarray's `shift`, for example, leaves NaN at the edge. Nobody takes NaN for a
+        # result, so the flags of NaN entries need no warning.
         statuses.append(columns["status"][~np.isnan(columns["value"])])
     warn_if_flagged(statuses)
     return gather_datasets(kind, results)
@@ -49,6 +49,8 @@ def covariance_matrices(x: Expansion) -> tuple[Numbers, Numbers]:
     by which its noise inflates a χ².
     """
     *shape, n = x.shape
+    # A complex vector is treated as a real one of twice the length, with its real parts
+    # followed by its imaginary parts.
     parts = [part for _, part in x.parts()]
     rows = np.arange(len(parts) * x.value.size).reshape(len(parts), math.prod(shape), n)
     matrices: Numbers
@@ -56,13 +58,13 @@ def covariance_matrices(x: Expansion) -> tuple[Numbers, Numbers]:
         flattened(parts).take(np.hstack(list(rows)))
     )
     if len(parts) == 2:
-        mixed = matrices[:, n:, :n] - matrices[:, :n, n:]
-        matrices = matrices[:, :n, :n] + matrices[:, n:, n:] + 1j * mixed
-    unknown = error_bars.lacks_error(x)
-    blank = unknown[..., :, None] | unknown[..., None, :]
-    return np.where(blank, np.nan, matrices.reshape(*shape, n, n)), inflation.reshape(
-        shape
-    )
+        imaginary_part = matrices[:, n:, :n] - matrices[:, :n, n:]
+        matrices = matrices[:, :n, :n] + matrices[:, n:, n:] + 1j * imaginary_part
+    has_no_error = error_bars.lacks_error(x)
+    is_undefined = has_no_error[..., :, None] | has_no_error[..., None, :]
+    return np.where(
+        is_undefined, np.nan, matrices.reshape(*shape, n, n)
+    ), inflation.reshape(shape)
 
 
 def budget(data: Same) -> Same:
@@ -78,14 +80,14 @@ def budget(data: Same) -> Same:
     """
     kind, arrays = require_estimates(data, "budget")
     errors: dict[Any, dict[str, Numbers]] = {key: {} for key in arrays}
-    unnamed: dict[Ensemble, str] = {}
+    default_names: dict[Ensemble, str] = {}
     for key, array in arrays.items():
         check_free(key, meta_of(array), ["ensemble"])
         for part in error_bars.finite_projections(expansion_of(array))[0]:
             if part.ensemble in (MARKS, ECHOES):
                 continue
             ensemble_error = errors[key].setdefault(
-                _name(part.ensemble, unnamed), np.zeros(array.size)
+                _name(part.ensemble, default_names), np.zeros(array.size)
             )
             part_error = error_bars.projection_table(part)["std_error"]
             ensemble_error[part.rows] = np.hypot(ensemble_error[part.rows], part_error)
@@ -99,23 +101,25 @@ def budget(data: Same) -> Same:
         with np.errstate(all="ignore"):
             share = (terms / np.hypot.reduce(terms, axis=1, keepdims=True)) ** 2
         columns = {"budget": share.reshape(*array.shape, len(names))}
-        labelled = as_array(meta_of(array), variables.BUDGET, columns)
-        shares[key] = labelled.assign_coords(ensemble=names)
+        share_array = as_array(meta_of(array), variables.BUDGET, columns)
+        shares[key] = share_array.assign_coords(ensemble=names)
     result: Same = gather_arrays(kind, shares)
     return result
 
 
-def _name(ensemble: Ensemble, unnamed: dict[Ensemble, str]) -> str:
+def _name(ensemble: Ensemble, default_names: dict[Ensemble, str]) -> str:
     """Return an ensemble's name in `budget`.
 
     Unnamed runs of the same shape are numbered in the order in which they appear.
     """
     if ensemble.given_name is not None:
         return ensemble.name
-    if ensemble not in unnamed:
-        n = sum(other.name == ensemble.name for other in unnamed)
-        unnamed[ensemble] = ensemble.name + f" ({n + 1})" * (n > 0)
-    return unnamed[ensemble]
+    if ensemble not in default_names:
+        n_namesakes = sum(other.name == ensemble.name for other in default_names)
+        default_names[ensemble] = ensemble.name + f" ({n_namesakes + 1})" * (
+            n_namesakes > 0
+        )
+    return default_names[ensemble]
 
 
 def resample(data: Same, n: int, seed: int | None = None) -> Same:
@@ -137,12 +141,13 @@ def resample(data: Same, n: int, seed: int | None = None) -> Same:
     bundle = Bundle([data])
     x = bundle.flat
     units, parts = zip(*x.parts(), strict=True)
-    moves = np.zeros((n, len(parts) * x.value.size))
+    deviations = np.zeros((n, len(parts) * x.value.size))
     for _, components, factor, *_ in factors.factors(flattened(parts).reshape(1, -1)):
-        if len(factor) < factor.shape[1]:  # One draw per component is enough.
+        # A square factor with the same F Fᵀ needs fewer random numbers.
+        if len(factor) < factor.shape[1]:
             factor = np.transpose(np.linalg.qr(factor.T, mode="r"))
-        moves[:, components] += random.normal(size=(n, factor.shape[1])) @ factor.T
-    draws = x.value + np.tensordot(moves.reshape(n, len(parts), -1), units, (1, 0))
+        deviations[:, components] += random.normal(size=(n, factor.shape[1])) @ factor.T
+    draws = x.value + np.tensordot(deviations.reshape(n, len(parts), -1), units, (1, 0))
     draws[:, error_bars.lacks_error(x)] = np.nan
     warn_if_flagged([error_bars.table_of(x)["status"][~np.isnan(x.value)]])
     result: Same = bundle.filled(draws, RESAMPLE)[0]

@@ -7,27 +7,29 @@ from xautocorr.estimates.errors.error_bars import table_of
 from xautocorr.formatting import MARK, is_marked, status_words, with_error
 from xautocorr.status import Status
 
-# An array of up to `_MOST_SHOWN` entries is shown in full. A larger one shows
-# `_EDGE_ITEMS` entries at each end of each axis.
-_MOST_SHOWN, _EDGE_ITEMS = 100, 3
-# An entry takes at least this many characters.
-_NARROWEST = 4
+# An array of up to this many entries is printed in full.
+_MAX_ENTRIES_IN_FULL = 100
+# A larger array prints this many entries at each end of each axis.
+_EDGE_ITEMS = 3
+# An entry takes at least this many characters, which bounds how many fit in a line.
+_MIN_ENTRY_CHARS = 4
 
 
 def in_full(x: Expansion) -> str:
-    """Format an array as numpy does, and add a line that names any marked flags."""
+    """Format an array as numpy does, with a last line for the flags of its entries."""
+    # `rows` holds the flat indices of the entries that numpy will print.
     rows = x.rows
-    for axis, n in enumerate(x.shape if rows.size > _MOST_SHOWN else ()):
+    for axis, n in enumerate(x.shape if rows.size > _MAX_ENTRIES_IN_FULL else ()):
         if n > 2 * _EDGE_ITEMS:
             rows = np.delete(rows, slice(_EDGE_ITEMS, -_EDGE_ITEMS), axis)
-    words, flags = _words(x.take(rows.ravel()))
-    shown = dict(zip(rows.ravel().tolist(), words, strict=True))
+    entry_texts, flags = _entry_texts(x.take(rows.ravel()))
+    text_by_row = dict(zip(rows.ravel().tolist(), entry_texts, strict=True))
     body = np.array2string(
         x.rows,
         separator=", ",
         prefix="Estimates(",
-        formatter={"int": lambda row: shown[int(row)]},
-        threshold=_MOST_SHOWN,
+        formatter={"int": lambda row: text_by_row[int(row)]},
+        threshold=_MAX_ENTRIES_IN_FULL,
         edgeitems=_EDGE_ITEMS,
     )
     return f"Estimates({body})" + f"\n{MARK} flagged: {status_words(flags)}" * bool(
@@ -37,12 +39,14 @@ def in_full(x: Expansion) -> str:
 
 def in_one_line(x: Expansion, width: int) -> str:
     """Format as many of the leading entries as fit in `width` characters."""
-    words, _ = _words(x.take(x.rows.ravel()[: max(width // _NARROWEST, 1)]))
+    entry_texts, _ = _entry_texts(
+        x.take(x.rows.ravel()[: max(width // _MIN_ENTRY_CHARS, 1)])
+    )
     while True:
-        line = " ".join(words + ["..."] * (len(words) < x.value.size))
-        if len(line) <= width or not words:
+        line = " ".join(entry_texts + ["..."] * (len(entry_texts) < x.value.size))
+        if len(line) <= width or not entry_texts:
             return line
-        words.pop()
+        entry_texts.pop()
 
 
 def formatted(x: Expansion, spec: str) -> str:
@@ -50,21 +54,26 @@ def formatted(x: Expansion, spec: str) -> str:
     if x.shape:
         return format(in_full(x), spec)
     if not spec[-1:].isalpha() or spec.endswith("s"):
-        return format(_words(x.reshape(1))[0][0], spec)
-    (row,), value = table_of(x.reshape(1)), x.value.item()
-    mark = MARK * is_marked(value, row["status"])
-    return f"{value:{spec}} ± {row['std_error']:{spec}}{mark}"
+        return format(_entry_texts(x.reshape(1))[0][0], spec)
+    (record,), value = table_of(x.reshape(1)), x.value.item()
+    mark = MARK * is_marked(value, record["status"])
+    return f"{value:{spec}} ± {record['std_error']:{spec}}{mark}"
 
 
-def _words(x: Expansion) -> tuple[list[str], Status]:
-    """Return each entry's text, and the flags of all marked entries, for a flat `x`."""
+def _entry_texts(x: Expansion) -> tuple[list[str], Status]:
+    """Return each entry's text, and the union of the flags that got a `MARK`.
+
+    `x` must be flat.
+    """
     if np.iscomplexobj(x.points):
-        (real, flags), (imag, imag_flags) = (_words(part) for _, part in x.parts())
+        (real, flags), (imag, imag_flags) = (
+            _entry_texts(part) for _, part in x.parts()
+        )
         pairs = zip(real, imag, strict=True)
         return [f"{a}{'+' * (b[0] != '-')}{b}j" for a, b in pairs], flags | imag_flags
-    words, flags = [], Status(0)
-    for value, row in zip(x.value.tolist(), table_of(x), strict=True):
-        marked = is_marked(value, row["status"])
-        words.append(with_error(value, row["std_error"]) + MARK * marked)
-        flags |= int(row["status"]) * marked
-    return words, flags
+    entry_texts, flags = [], Status(0)
+    for value, record in zip(x.value.tolist(), table_of(x), strict=True):
+        has_mark = is_marked(value, record["status"])
+        entry_texts.append(with_error(value, record["std_error"]) + MARK * has_mark)
+        flags |= int(record["status"]) * has_mark
+    return entry_texts, flags

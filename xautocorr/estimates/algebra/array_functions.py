@@ -1,4 +1,7 @@
-"""Implement for expansions the numpy functions that xarray's methods call."""
+"""Implement for expansions the numpy functions that xarray's methods call.
+
+`expansion.py` defines entries, rows, slopes and probes.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -18,13 +21,15 @@ from xautocorr.estimates.algebra.expansion import (
 )
 
 Handler = Callable[..., Any]
-# These only move entries about, so the duck array applies them to its row numbers.
-MOVING = {
+# These functions only select or reorder entries. `Estimates` applies them to its array
+# of Jacobian row numbers, and needs no handler for them.
+REARRANGING_FUNCTIONS = {
     *(np.reshape, np.ravel, np.transpose, np.moveaxis, np.swapaxes, np.broadcast_to),
     *(np.squeeze, np.expand_dims, np.flip, np.roll, np.take, np.repeat, np.tile),
     *(np.diagonal, np.copy, np.lib.stride_tricks.sliding_window_view),
 }
-_EXTREMES: dict[Handler, Handler] = {
+# This maps each function that finds an index to the one that finds the value there.
+_EXTREME_OF_ARG_FUNCTION: dict[Handler, Handler] = {
     np.argmin: np.min,
     np.argmax: np.max,
     np.nanargmin: np.nanmin,
@@ -48,16 +53,22 @@ def _on_values(function: Handler, x: Expansion, *args: Any, **keywords: Any) -> 
     return function(x.value, *args, **keywords)
 
 
-def _moving(function: Handler, x: Expansion, *args: Any, **keywords: Any) -> Expansion:
+def _rearrange(
+    function: Handler, x: Expansion, *args: Any, **keywords: Any
+) -> Expansion:
     return x.take(function(x.rows, *args, **keywords))
 
 
-def _joining(function: Handler, arrays: Sequence[Any], axis: int = 0) -> Expansion:
+def _join(function: Handler, arrays: Sequence[Any], axis: int = 0) -> Expansion:
     return rearranged(lambda *rows: function(rows, axis), *arrays)
 
 
-def _filling(function: Handler, x: Expansion, *args: Any, **keywords: Any) -> Any:
-    """Handle `zeros_like` and its kin. A result of floats can hold estimates."""
+def _array_like(function: Handler, x: Expansion, *args: Any, **keywords: Any) -> Any:
+    """Handle `zeros_like` and its kin.
+
+    A floating or complex result is an exact expansion, so that estimates can be
+    assigned into it.
+    """
     if any(isinstance(arg, Expansion) for arg in (*args, *keywords.values())):
         raise NotCarried(f"numpy.{function.__name__}")
     plain = function(x.value, *args, **keywords)
@@ -74,7 +85,7 @@ def _pad(
     x: Expansion, pad_width: Any, mode: str = "constant", **options: Any
 ) -> Expansion:
     if mode in ("edge", "reflect", "symmetric", "wrap") and not options:
-        return _moving(np.pad, x, pad_width, mode)
+        return _rearrange(np.pad, x, pad_width, mode)
     if mode != "constant":
         raise NotCarried(f"padding in the mode {mode!r}")
     return rearranged(
@@ -92,7 +103,7 @@ def _clip(a: Any, a_min: Any = None, a_max: Any = None, **limits: Any) -> Any:
     return x if high is None else elementwise.call(np.minimum, x, high)
 
 
-def _gathered(x: Expansion, axis: Any, keepdims: bool) -> Expansion:
+def _with_reduced_axis_last(x: Expansion, axis: Any, keepdims: bool) -> Expansion:
     """Merge the axes that are to be reduced into one last axis."""
     all_axes = range(len(x.shape))
     axes = normalize_axis_tuple(all_axes if axis is None else axis, len(x.shape))
@@ -117,7 +128,7 @@ def _linear(x: Expansion, matrix: Any) -> Expansion:
 def _sum(
     x: Expansion, axis: Any = None, dtype: Any = None, *, keepdims: bool = False
 ) -> Expansion:
-    x = _gathered(x, axis, keepdims)
+    x = _with_reduced_axis_last(x, axis, keepdims)
     total = _linear(x, sparse.csr_array(np.ones((1, x.shape[-1]))))
     return elementwise.exact_if_cancelled(total.reshape(*x.shape[:-1]), x)
 
@@ -125,16 +136,16 @@ def _sum(
 def _mean(
     skipna: bool, x: Expansion, axis: Any = None, dtype: Any = None, **keywords: Any
 ) -> Any:
-    valid = ~(np.isnan(x.value) & skipna)
-    total = _sum(_where(valid, x, 0.0), axis, **keywords)
-    return elementwise.call(np.divide, total, valid.sum(axis, **keywords))
+    is_counted = ~(np.isnan(x.value) & skipna)
+    total = _sum(_where(is_counted, x, 0.0), axis, **keywords)
+    return elementwise.call(np.divide, total, is_counted.sum(axis, **keywords))
 
 
 def _without_nan(handler: Handler, x: Expansion, *args: Any, **keywords: Any) -> Any:
     return handler(_where(np.isnan(x.value), 0.0, x), *args, **keywords)
 
 
-def _along(
+def _linear_along_axis(
     function: Handler, x: Expansion, *args: Any, axis: Any = None, **keywords: Any
 ) -> Any:
     """Apply a function that is linear along one axis, such as `np.cumsum`.
@@ -144,8 +155,8 @@ def _along(
     if axis is None:
         raise NotCarried(f"numpy.{function.__name__} without axis=")
     matrix = function(np.eye(x.shape[axis]), *args, axis=0, **keywords)
-    result = _linear(_moving(np.moveaxis, x, axis, -1), sparse.csr_array(matrix))
-    return _moving(np.moveaxis, result, -1, axis)
+    result = _linear(_rearrange(np.moveaxis, x, axis, -1), sparse.csr_array(matrix))
+    return _rearrange(np.moveaxis, result, -1, axis)
 
 
 def _extreme(
@@ -155,41 +166,41 @@ def _extreme(
 
     The probes show whether another entry could attain it within the errors.
     """
-    x = _gathered(x, axis, keepdims)
-    known = ~np.isnan(x.value).all(-1)
+    x = _with_reduced_axis_last(x, axis, keepdims)
+    has_value = ~np.isnan(x.value).all(-1)
     points = np.full((*x.shape[:-1], N_POINTS), np.nan)
-    points[known] = function(x.points[known], axis=-2)
-    winner = (x.value == points[..., :1]).argmax(-1, keepdims=True)
-    rows = np.take_along_axis(x.rows, winner, -1)[..., 0]
+    points[has_value] = function(x.points[has_value], axis=-2)
+    extreme_index = (x.value == points[..., :1]).argmax(-1, keepdims=True)
+    rows = np.take_along_axis(x.rows, extreme_index, -1)[..., 0]
     return chained(points, [(1.0, x.take(rows))])
 
 
-def _place_of_extreme(function: Handler, x: Expansion, axis: Any = None) -> Any:
+def _index_of_extreme(function: Handler, x: Expansion, axis: Any = None) -> Any:
     """Return the index of a minimum or maximum.
 
     An index cannot carry a flag, so it is refused if the noise could change it.
     """
-    extreme = _extreme(_EXTREMES[function], x, axis)
-    if (contested := extreme.is_nonlinear() & ~np.isnan(extreme.value)).any():
+    extreme = _extreme(_EXTREME_OF_ARG_FUNCTION[function], x, axis)
+    if (is_ambiguous := extreme.is_nonlinear() & ~np.isnan(extreme.value)).any():
         raise ValueError(
             f"within their errors, several entries could be the extreme one, in "
-            f"{contested.sum()} of {contested.size} cases. Whatever you selected by "
-            "that index would be biased. Take max() or min(), which flag this; or, for "
-            "a mere guess, the index of .autocorr.summary().value"
+            f"{is_ambiguous.sum()} of {is_ambiguous.size} cases. Whatever you selected "
+            "by that index would be biased. Take max() or min(), which flag this; or, "
+            "for a mere guess, the index of .autocorr.summary().value"
         )
     return function(x.value, axis)
 
 
-def _spelt_out(subscripts: str, ndims: Sequence[int]) -> str:
-    """Give letters to the axes that "..." stands for, matching them from the end."""
+def _expand_ellipsis(subscripts: str, ndims: Sequence[int]) -> str:
+    """Replace "..." in einsum subscripts by letters, aligned as in broadcasting."""
     input_part, arrow, output = subscripts.replace(" ", "").partition("->")
-    free = "".join(c for c in ascii_letters if c not in subscripts)
-    inputs, shared = [], ""
+    unused_letters = "".join(c for c in ascii_letters if c not in subscripts)
+    inputs, ellipsis_letters = [], ""
     for term, ndim in zip(input_part.split(","), ndims, strict=True):
-        letters = free[: ndim - len(term.replace("...", ""))][::-1]
+        letters = unused_letters[: ndim - len(term.replace("...", ""))][::-1]
         inputs.append(term.replace("...", letters))
-        shared = max(shared, letters, key=len)
-    return ",".join(inputs) + arrow + output.replace("...", shared)
+        ellipsis_letters = max(ellipsis_letters, letters, key=len)
+    return ",".join(inputs) + arrow + output.replace("...", ellipsis_letters)
 
 
 def _einsum(subscripts: str, *operands: Any, optimize: Any = None) -> Expansion:
@@ -198,7 +209,7 @@ def _einsum(subscripts: str, *operands: Any, optimize: Any = None) -> Expansion:
     xarray's `dot` always spells them out.
     """
     arrays = [Expansion.of(x) for x in operands]
-    subscripts = _spelt_out(subscripts, [len(x.shape) for x in arrays])
+    subscripts = _expand_ellipsis(subscripts, [len(x.shape) for x in arrays])
     input_part, arrow, output = subscripts.partition("->")
     inputs = input_part.split(",")
     if not arrow or [len(x.shape) for x in arrays] != list(map(len, inputs)):
@@ -207,8 +218,8 @@ def _einsum(subscripts: str, *operands: Any, optimize: Any = None) -> Expansion:
     factors = []
     for x, term in zip(arrays, inputs, strict=True):
         rows = np.einsum(f"{term}->{''.join(c for c in letters if c in term)}", x.rows)
-        absent = [k for k, c in enumerate(letters) if c not in term]
-        factors.append(x.take(np.expand_dims(rows, absent)))
+        missing_axes = [k for k, c in enumerate(letters) if c not in term]
+        factors.append(x.take(np.expand_dims(rows, missing_axes)))
     multiply: Handler = functools.partial(elementwise.call, np.multiply)
     product = functools.reduce(multiply, factors)
     return _sum(product, tuple(range(len(output), len(letters))))
@@ -217,12 +228,12 @@ def _einsum(subscripts: str, *operands: Any, optimize: Any = None) -> Expansion:
 def _tensordot(a: Any, b: Any, axes: tuple[Sequence[int], Sequence[int]]) -> Expansion:
     """Evaluate `tensordot`, which xarray's `dot` calls if opt_einsum is installed."""
     n_a, n_b = np.ndim(Expansion.of(a).value), np.ndim(Expansion.of(b).value)
-    first, second = ascii_letters[:n_a], list(ascii_letters[n_a : n_a + n_b])
+    a_letters, b_letters = ascii_letters[:n_a], list(ascii_letters[n_a : n_a + n_b])
     for i, j in zip(*axes, strict=True):
-        second[j] = first[i]
-    both = first + "".join(second)
-    output = "".join(c for c in both if both.count(c) == 1)
-    return _einsum(f"{first},{both[n_a:]}->{output}", a, b)
+        b_letters[j] = a_letters[i]
+    all_letters = a_letters + "".join(b_letters)
+    output = "".join(c for c in all_letters if all_letters.count(c) == 1)
+    return _einsum(f"{a_letters},{all_letters[n_a:]}->{output}", a, b)
 
 
 def _angle(x: Expansion) -> Any:
@@ -237,17 +248,21 @@ HANDLERS: dict[Handler, Handler] = {
     **_handled_by(
         _on_values, np.shape, np.ndim, np.size, np.iscomplexobj, np.isrealobj
     ),
-    **_handled_by(_place_of_extreme, *_EXTREMES),
-    **_handled_by(_joining, np.concatenate, np.stack),
-    **_handled_by(_filling, np.zeros_like, np.ones_like, np.empty_like, np.full_like),
-    **_handled_by(_along, np.cumsum, np.gradient),
-    **_handled_by(_extreme, *_EXTREMES.values()),
+    **_handled_by(_index_of_extreme, *_EXTREME_OF_ARG_FUNCTION),
+    **_handled_by(_join, np.concatenate, np.stack),
+    **_handled_by(
+        _array_like, np.zeros_like, np.ones_like, np.empty_like, np.full_like
+    ),
+    **_handled_by(_linear_along_axis, np.cumsum, np.gradient),
+    **_handled_by(_extreme, *_EXTREME_OF_ARG_FUNCTION.values()),
     np.where: _where,
     np.pad: _pad,
     np.clip: _clip,
     np.sum: _sum,
     np.nansum: functools.partial(_without_nan, _sum),
-    np.nancumsum: functools.partial(_without_nan, functools.partial(_along, np.cumsum)),
+    np.nancumsum: functools.partial(
+        _without_nan, functools.partial(_linear_along_axis, np.cumsum)
+    ),
     np.mean: functools.partial(_mean, False),
     np.nanmean: functools.partial(_mean, True),
     np.einsum: _einsum,

@@ -1,4 +1,7 @@
-"""Apply numpy's and scipy's ufuncs to expansions."""
+"""Apply numpy's and scipy's ufuncs to expansions.
+
+`expansion.py` defines entries, slopes, probes and points.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,14 +13,16 @@ from xautocorr.estimates.algebra.expansion import Expansion, chained, flagged
 from xautocorr.log_binning.bin_sums import Numbers
 from xautocorr.status import Status
 
-# Probes that move by fewer units of the last digit than this are mostly rounding.
-_LAST_DIGITS = 32
-# Errors that cancel down to this share count as cancelling exactly. The remainder comes
-# from numerical derivatives.
-_CANCELLED = 1e-8
-# A factor counts as lying at least this many standard deviations of its samples from
-# zero. A larger offset changes no status.
-_OFFSET = 10.0
+# If a sum changes at the probes by no more than this many units in the last place of
+# its terms, the change is mostly rounding.
+_MAX_ROUNDING_ULPS = 32
+# A sum counts as exact if its error is below this fraction of the errors of its terms.
+# So small a remainder comes from the inaccuracy of numerical derivatives.
+_CANCELLED_ERROR_RATIO = 1e-8
+# To decide which flags a product inherits, each factor counts as at least this many
+# standard deviations of its samples away from zero; see `_flag_terms`. A larger number
+# would change no status.
+_MIN_FACTOR_IN_SIGMAS = 10.0
 # These functions return the derivative with respect to each argument. Exact derivatives
 # let errors cancel exactly. Any other ufunc is differentiated numerically.
 _SLOPES: dict[np.ufunc, Callable[..., tuple[Any, ...]]] = {
@@ -58,78 +63,96 @@ def call(ufunc: np.ufunc, *operands: Any) -> Expansion | Numbers:
             continue
         for unit, part in x.parts():
             step = unit * part.step()
-            up, down = x.value + step, x.value - step
-            above, below = (
-                ufunc(*values[:k], shifted, *values[k + 1 :]) for shifted in (up, down)
+            x_up, x_down = x.value + step, x.value - step
+            f_up, f_down = (
+                ufunc(*values[:k], shifted, *values[k + 1 :])
+                for shifted in (x_up, x_down)
             )
             terms.append(
-                (np.where(up == down, 0.0, (above - below) / abs(up - down)), part)
+                (
+                    np.where(x_up == x_down, 0.0, (f_up - f_down) / abs(x_up - x_down)),
+                    part,
+                )
             )
     if ufunc is np.multiply:
-        terms += [*_echo(*arguments), *_echo(*arguments[::-1])]
+        terms += [*_flag_terms(*arguments), *_flag_terms(*arguments[::-1])]
     elif ufunc in (np.square, np.power):
-        terms += _echo(arguments[0], arguments[0], values[1] if values[1:] else 2)
+        terms += _flag_terms(arguments[0], arguments[0], values[1] if values[1:] else 2)
     result = chained(ufunc(*(x.points for x in arguments)), terms)
     return (
-        _cancelled(result, arguments[0]) if ufunc in (np.add, np.subtract) else result
+        _repair_cancellation(result, arguments[0])
+        if ufunc in (np.add, np.subtract)
+        else result
     )
 
 
-def _echo(
+def _flag_terms(
     x: Expansion, factor: Expansion, power: Any = 2
 ) -> list[tuple[Any, Expansion]]:
     """Return a chain-rule term that passes on x's flags where `factor` is near zero.
 
-    In ⟨E²⟩ − ⟨E⟩², the slope on ⟨E⟩ vanishes if a constant happens to centre E, and the
-    flags of ⟨E⟩ would be lost. So they count as if the factor were at least `_OFFSET`
-    standard deviations from zero. The term adds no noise.
+    A result inherits flags only from inputs that cause much of its error. In
+    ⟨E²⟩ − ⟨E⟩², the derivative by ⟨E⟩ is −2⟨E⟩, so the flags of ⟨E⟩ would be lost if E
+    happened to be centred on zero. The term therefore depends on noiseless copies of
+    x's averages (see `origins.ECHOES`), with the slope that they would have if `factor`
+    were `_MIN_FACTOR_IN_SIGMAS` standard deviations from zero. `power` is the exponent
+    of x**power, or 2 for a product. The list is empty if no term is needed.
     """
     if not x.basis or not factor.basis:
         return []
     table = np.concatenate([block.table for block in factor.basis])
-    scatter = np.nan_to_num(table["std_error"] * np.sqrt(table["ess"]))
-    size = _OFFSET * (abs(factor.jacobian) @ scatter).reshape(factor.shape)
-    is_small = (abs(factor.value) < size) & (np.real(power) > 1)
+    sample_std = np.nan_to_num(table["std_error"] * np.sqrt(table["ess"]))
+    min_factor = _MIN_FACTOR_IN_SIGMAS * (abs(factor.jacobian) @ sample_std).reshape(
+        factor.shape
+    )
+    is_small = (abs(factor.value) < min_factor) & (np.real(power) > 1)
     if not is_small.any():
         return []
-    sampled = [np.full(len(block), not block.ensemble.is_external) for block in x.basis]
-    slopes = sparse.csr_array(x.jacobian.multiply(np.concatenate(sampled)))
+    is_sampled = [
+        np.full(len(block), not block.ensemble.is_external) for block in x.basis
+    ]
+    slopes = sparse.csr_array(x.jacobian.multiply(np.concatenate(is_sampled)))
     slopes.eliminate_zeros()
     echo = Expansion(x.points, slopes, tuple(block.echo for block in x.basis))
-    return [(np.where(is_small, size ** (np.real(power) - 1), 0.0), echo)]
+    return [(np.where(is_small, min_factor ** (np.real(power) - 1), 0.0), echo)]
 
 
-def _cancelled(total: Expansion, term: Expansion) -> Expansion:
-    """Repair the entries of a sum of two terms whose probes show only rounding.
+def _repair_cancellation(total: Expansion, term: Expansion) -> Expansion:
+    """Repair the entries of `total` = `term` ± y whose probes show only rounding.
 
-    That can happen where the sum is small beside `term`. If the errors of the terms
-    cancel too, the entry becomes exact. Otherwise it is flagged `ROUNDING`.
+    That can happen where `total` is much smaller than `term`. If the errors of the two
+    operands cancel too, the entry becomes exact. Otherwise its results at the probes
+    are replaced by the linear prediction, and it is flagged `ROUNDING`.
     """
-    size = np.abs(term.value)
-    moved = np.abs(total.points - total.points[..., :1]).max(-1)
-    rounded = (np.abs(total.value) < size / 2) & (
-        moved <= _LAST_DIGITS * np.spacing(size)
+    term_size = np.abs(term.value)
+    probe_change = np.abs(total.points - total.points[..., :1]).max(-1)
+    is_rounding = (np.abs(total.value) < term_size / 2) & (
+        probe_change <= _MAX_ROUNDING_ULPS * np.spacing(term_size)
     )
-    if not rounded.any():
+    if not is_rounding.any():
         return total
-    exact = rounded & (total.spread() <= _CANCELLED * term.spread())
+    is_exact = is_rounding & (total.spread() <= _CANCELLED_ERROR_RATIO * term.spread())
     linear_points = total.points[..., :1] + np.where(
-        exact[..., None], 0, total.predicted()
+        is_exact[..., None], 0, total.predicted()
     )
-    points = np.where(rounded[..., None], linear_points, total.points)
+    points = np.where(is_rounding[..., None], linear_points, total.points)
     return flagged(
-        chained(points, [(1.0 - exact, total)]),
-        Status.ROUNDING.value * (rounded & ~exact),
+        chained(points, [(1.0 - is_exact, total)]),
+        Status.ROUNDING.value * (is_rounding & ~is_exact),
     )
 
 
 @np.errstate(all="ignore")
 def exact_if_cancelled(total: Expansion, terms: Expansion) -> Expansion:
-    """Drop the rounding that is left where the errors of terms (..., term) cancel."""
-    moved = np.abs(total.points - total.points[..., :1]).max(-1)
-    terms_moved = np.abs(terms.points - terms.points[..., :1]).max(-1).sum(-1)
-    if not (rounded := moved < _CANCELLED * terms_moved).any():
+    """Make a sum exact where the errors of its `terms` (..., term) cancel."""
+    probe_change = np.abs(total.points - total.points[..., :1]).max(-1)
+    terms_probe_change = np.abs(terms.points - terms.points[..., :1]).max(-1).sum(-1)
+    if not (
+        is_rounding := probe_change < _CANCELLED_ERROR_RATIO * terms_probe_change
+    ).any():
         return total
-    exact = rounded & (total.spread() < _CANCELLED * terms.spread().sum(-1))
-    points = np.where(exact[..., None], total.points[..., :1], total.points)
-    return chained(points, [(1.0 - exact, total)])
+    is_exact = is_rounding & (
+        total.spread() < _CANCELLED_ERROR_RATIO * terms.spread().sum(-1)
+    )
+    points = np.where(is_exact[..., None], total.points[..., :1], total.points)
+    return chained(points, [(1.0 - is_exact, total)])

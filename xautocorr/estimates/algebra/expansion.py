@@ -1,9 +1,12 @@
 """Represent arrays of functions of averages by their values, slopes and probes.
 
-An *entry* is one element of such an array, and its *slopes* are its derivatives with
-respect to the averages. A *probe* is a set of averages that another run might have
-given. Each function is also evaluated at the probes, which shows where the first order
-fails. The *points* of an entry are its value and its results at the probes.
+An *entry* is one element of such an array. Its *slopes* are its derivatives with
+respect to the averages, and form its *row* of the Jacobian. The *basis* lists the
+blocks of averages (`Primaries`) that the columns of the Jacobian refer to.
+
+A *probe* is a set of averages that another run might have given. Each function is also
+evaluated at the probes, which shows where the linear approximation fails. The *points*
+of an entry are its value and its results at the probes.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -16,7 +19,7 @@ from scipy import sparse
 from xautocorr.compiling.compiled import Booleans, Floats, Integers
 from xautocorr.estimates.algebra.primaries import (
     N_PROBES,
-    REACH,
+    PROBE_SCALE,
     Primaries,
     check_names,
     marks_of,
@@ -24,16 +27,19 @@ from xautocorr.estimates.algebra.primaries import (
 from xautocorr.log_binning.bin_sums import Numbers
 
 # An entry's points are its value, its results at the probes, and its results at the
-# opposite probes.
+# probes with their deviations reversed.
 N_POINTS = 1 + 2 * N_PROBES
-# The step of a numerical derivative is `_STEP` standard errors. It is at least
-# `_LEAST_STEP` times the value, so that rounding leaves the derivative six digits.
-_STEP, _LEAST_STEP = 1e-3, 1e-10
-# The probes may miss the change that the slopes predict by this share. A square reaches
-# the limit 2.6 errors from its minimum, and a ratio 6 errors from its pole.
-_BENT = 0.5
-# A long calculation may accumulate this relative rounding error.
-_ROUNDING = 1e-11
+# The step of a numerical derivative is this many standard errors of the argument.
+_STEP_IN_ERRORS = 1e-3
+# The step is at least this fraction of the argument's value, so that rounding leaves
+# the derivative six correct digits.
+_MIN_RELATIVE_STEP = 1e-10
+# An entry is nonlinear if its results at the probes miss the linear prediction by more
+# than this fraction of the predicted change, both as root mean squares. x² reaches this
+# limit when x is 2.6 standard errors from zero, and 1/x when x is 6 from zero.
+_MAX_NONLINEARITY = 0.5
+# Relative differences below this are put down to the rounding of a long calculation.
+_RELATIVE_ROUNDING = 1e-11
 
 Basis: TypeAlias = tuple[Primaries, ...]
 Jacobian: TypeAlias = Any
@@ -64,7 +70,9 @@ class Expansion:
     def of_primaries(cls, value: Floats, primaries: Primaries) -> "Expansion":
         """Return the expansion whose entries are the primary averages themselves."""
         jacobian = sparse.eye_array(len(value), format="csr")
-        return cls(value[:, None] + _moves(primaries.shifts), jacobian, (primaries,))
+        return cls(
+            value[:, None] + _point_offsets(primaries.shifts), jacobian, (primaries,)
+        )
 
     @property
     def value(self) -> Numbers:
@@ -95,7 +103,7 @@ class Expansion:
         return self.take(np.broadcast_to(self.rows, shape))
 
     def mapped(self, function: Callable[[Numbers], Numbers]) -> "Expansion":
-        """Apply a real-linear function, such as `np.real`, to each entry."""
+        """Apply a function that is linear over the reals, such as `np.real`."""
         jacobian = self.jacobian.copy()
         jacobian.data = np.array(function(jacobian.data))
         jacobian.eliminate_zeros()
@@ -113,35 +121,49 @@ class Expansion:
         The shape is (..., point).
         """
         shifts = [np.zeros((0, N_PROBES)), *(block.shifts for block in self.basis)]
-        moves = _moves(self.jacobian @ np.concatenate(shifts))
-        return moves.reshape(self.points.shape)
+        offsets = _point_offsets(self.jacobian @ np.concatenate(shifts))
+        return offsets.reshape(self.points.shape)
 
     def spread(self) -> Floats:
         """Estimate each entry's error roughly, from its linear change at the probes."""
         return np.asarray(
             np.hypot.reduce(np.abs(self.predicted()), -1)
-            / (REACH * (2 * N_PROBES) ** 0.5)
+            / (PROBE_SCALE * (2 * N_PROBES) ** 0.5)
         )
 
     def is_nonlinear(self) -> Booleans:
         """Mark entries with a jump, pole or turning point within the inputs' errors."""
         predicted = self.predicted()
-        missed = self.points - self.points[..., :1] - predicted
-        missed, reach = (np.hypot.reduce(np.abs(x), -1) for x in (missed, predicted))
-        return np.asarray(~(missed <= _BENT * reach + _ROUNDING * np.abs(self.value)))
+        misfit = self.points - self.points[..., :1] - predicted
+        misfit, linear_change = (
+            np.hypot.reduce(np.abs(x), -1) for x in (misfit, predicted)
+        )
+        return np.asarray(
+            ~(
+                misfit
+                <= _MAX_NONLINEARITY * linear_change
+                + _RELATIVE_ROUNDING * np.abs(self.value)
+            )
+        )
 
     def equals(self, other: "Expansion") -> Booleans:
         """Mark the entries that have both the same value and the same noise."""
-        ours, theirs = self.predicted(), other.predicted()
-        alike = np.isclose(
-            ours, theirs, 0, _ROUNDING * abs(ours).max(-1, keepdims=True), True
+        changes, other_changes = self.predicted(), other.predicted()
+        is_same_change = np.isclose(
+            changes,
+            other_changes,
+            0,
+            _RELATIVE_ROUNDING * abs(changes).max(-1, keepdims=True),
+            True,
         )
-        return np.asarray((self.value == other.value) & alike.all(-1))
+        return np.asarray((self.value == other.value) & is_same_change.all(-1))
 
     def step(self) -> Floats:
         """Return each entry's step for a numerical derivative, or 0 if it is exact."""
         spread = self.spread()
-        step = np.maximum(_STEP * spread, _LEAST_STEP * np.abs(self.value))
+        step = np.maximum(
+            _STEP_IN_ERRORS * spread, _MIN_RELATIVE_STEP * np.abs(self.value)
+        )
         return np.where((spread > 0) & np.isfinite(step), step, 0.0)
 
 
@@ -156,7 +178,11 @@ def flattened(operands: Iterable[Any]) -> Expansion:
 
 
 def rearranged(move: Callable[..., Any], *operands: Any) -> Expansion:
-    """Apply a function that only moves entries, by calling it on their row numbers."""
+    """Apply a function that only selects or reorders entries, such as `np.stack`.
+
+    `move` is called on integer arrays that number the entries of all operands, and the
+    entries are then gathered by the numbers that it returns.
+    """
     arrays = [Expansion.of(operand) for operand in operands]
     offsets = np.cumsum([0, *(array.value.size for array in arrays)])
     rows = move(
@@ -184,8 +210,10 @@ def chained(points: Numbers, terms: Sequence[tuple[Any, Expansion]]) -> Expansio
         slopes.append(sparse.csr_array(slope))
         arguments.append(argument)
     basis, jacobians = _on_one_basis(arguments)
-    first, *others = (a @ b for a, b in zip(slopes, jacobians, strict=True))
-    return Expansion(points, sum(others, first), basis)
+    first_product, *other_products = (
+        a @ b for a, b in zip(slopes, jacobians, strict=True)
+    )
+    return Expansion(points, sum(other_products, first_product), basis)
 
 
 def flagged(x: Expansion, status: Numbers) -> Expansion:
@@ -203,8 +231,9 @@ def flagged(x: Expansion, status: Numbers) -> Expansion:
 def differentiated(evaluate: Callable[[Numbers], Numbers], x: Expansion) -> Expansion:
     """Apply a numerical function to a flat expansion, by central differences.
 
-    `evaluate` maps an array (trial, entry) to an array (trial, ...). Each trial varies
-    one entry.
+    A *trial* is one vector of values for the entries of `x`. `evaluate` maps an array
+    (trial, entry) to the results (trial, ...). It is called on the points of `x`, and
+    on trials in which one entry at a time is stepped up or down.
     """
     points = np.moveaxis(evaluate(x.points.T), 0, -1)
     n_in, n_out = x.value.size, points[..., 0].size
@@ -214,25 +243,26 @@ def differentiated(evaluate: Callable[[Numbers], Numbers], x: Expansion) -> Expa
     for unit, part in x.parts():
         step = part.step()
         columns = [sparse.csr_array((0, n_out))]
-        varied = np.flatnonzero(step)
+        noisy_entries = np.flatnonzero(step)
         for entries in (
-            varied[i : i + batch_size] for i in range(0, len(varied), batch_size)
+            noisy_entries[i : i + batch_size]
+            for i in range(0, len(noisy_entries), batch_size)
         ):
             trials = np.tile(x.value, (2, len(entries), 1))
-            up, down = trials[:, np.arange(len(entries)), entries] + np.outer(
+            x_up, x_down = trials[:, np.arange(len(entries)), entries] + np.outer(
                 [unit, -unit], step[entries]
             )
-            trials[:, np.arange(len(entries)), entries] = up, down
-            above, below = evaluate(trials.reshape(-1, n_in)).reshape(2, -1, n_out)
-            # An entry that is not finite has no slopes, and no error either.
-            change = np.where(np.isfinite(points[..., 0]).ravel(), above - below, 0.0)
-            columns.append(sparse.csr_array(change / np.abs(up - down)[:, None]))
-        terms.append((sparse.vstack(columns).T, part.take(varied)))
+            trials[:, np.arange(len(entries)), entries] = x_up, x_down
+            f_up, f_down = evaluate(trials.reshape(-1, n_in)).reshape(2, -1, n_out)
+            # A result that is not finite gets zero slopes, as it has no error bar.
+            change = np.where(np.isfinite(points[..., 0]).ravel(), f_up - f_down, 0.0)
+            columns.append(sparse.csr_array(change / np.abs(x_up - x_down)[:, None]))
+        terms.append((sparse.vstack(columns).T, part.take(noisy_entries)))
     return chained(points, terms)
 
 
-def _moves(shifts: Numbers) -> Numbers:
-    """Turn shifts (row, probe) into the offset of each point from the value."""
+def _point_offsets(shifts: Numbers) -> Numbers:
+    """Turn deviations (entry, probe) into offsets (entry, point) from the value."""
     return np.concatenate([np.zeros((len(shifts), 1)), shifts, -shifts], axis=1)
 
 
@@ -245,12 +275,14 @@ def _on_one_basis(arrays: Sequence[Expansion]) -> tuple[Basis, list[Jacobian]]:
     ends = np.cumsum([0, *map(len, basis)])
     columns = {block: np.arange(ends[k], ends[k + 1]) for k, block in enumerate(basis)}
 
-    def moved(array: Expansion) -> Jacobian:
-        old = array.jacobian
+    def on_common_basis(array: Expansion) -> Jacobian:
+        jacobian = array.jacobian
         if array.basis == basis:
-            return old
-        new = np.concatenate([ends[:0], *(columns[block] for block in array.basis)])
-        parts = old.data, new[old.indices], old.indptr
-        return sparse.csr_array(parts, (old.shape[0], ends[-1]), copy=True)
+            return jacobian
+        new_columns = np.concatenate(
+            [ends[:0], *(columns[block] for block in array.basis)]
+        )
+        csr_arrays = jacobian.data, new_columns[jacobian.indices], jacobian.indptr
+        return sparse.csr_array(csr_arrays, (jacobian.shape[0], ends[-1]), copy=True)
 
-    return basis, [moved(array) for array in arrays]
+    return basis, [on_common_basis(array) for array in arrays]

@@ -17,20 +17,22 @@ class Ensemble(NamedTuple):
     name: str
     """The name that `budget` shows."""
     digest: str
-    """A digest of all that the call has read."""
+    """A hash of all the samples that the call has read, or of the external numbers."""
     given_name: str | None = None
     """The name that the user gave, if any."""
     place: tuple[str, ...] = ()
     """The run's labels along `ensemble_dim`, each as "dimension=label"."""
     is_external: bool = False
-    """Whether each bin is an independent source of error, so that there is no
-    autocorrelation to fit."""
+    """Whether these are given numbers with errors, not averages of samples. Each of
+    their bins is an independent source of error, with no autocorrelation to fit."""
 
 
-# Two dummy ensembles carry flags but no noise. A mark always passes its flags on. An
-# echo copies an average's table, and passes its flags on as that average would: if its
-# share of the error is large enough.
+# Two dummy ensembles add no noise, and exist so that flags can follow the chain rule. A
+# *mark* is an exact zero with flags, which every result that depends on it inherits.
 MARKS = Ensemble("", "marks", is_external=True)
+# An *echo* is a noiseless copy of an average, with the same error bar and status on
+# record. A result inherits its flags only if derivative × error bar is a large enough
+# share of the result's error, as for any average. `elementwise.py` makes echoes.
 ECHOES = Ensemble("", "echoes", is_external=True)
 
 
@@ -45,7 +47,7 @@ class Coverage:
     """Each replica's first step that counts, and the step after its last, of shape
     (replica, 2). Format version 1 did not store the extents."""
     clock: Clock | None = None
-    """The labels of the steps, if some bins are aligned to them."""
+    """The map from steps to their labels, or None if no bins are aligned to labels."""
     pooled: tuple[str, ...] = ()
     """The dimensions of the replicas."""
     labels: Mapping[str, Sequence[str]] = field(default_factory=dict)
@@ -53,17 +55,17 @@ class Coverage:
 
     @functools.cached_property
     def layout_key(self) -> Hashable:
-        """A key that is equal for averages whose bins already line up."""
+        """A dictionary key that is equal for averages whose bins already line up."""
         labels = tuple((dim, *values) for dim, values in self.labels.items())
         return self.n_steps, self.n_replicas, self.clock, self.pooled, labels
 
     @functools.cached_property
     def samples_key(self) -> Hashable:
-        """A key that is equal for averages over the same samples of one ensemble."""
+        """A dictionary key that is equal for the same samples of one ensemble."""
         return self.layout_key, None if self.extents is None else self.extents.tobytes()
 
     def has_steps_of(self, other: "Coverage") -> bool:
-        """Check that the steps agree in their labels, or lacking labels, in number."""
+        """Return whether the steps have equal labels or, if unlabelled, equal count."""
         if self.clock and other.clock:
             return self.clock.agrees(other.clock, max(self.n_steps, other.n_steps))
         return self.n_steps == other.n_steps
@@ -73,10 +75,10 @@ class Coverage:
         if not set(dims) <= set(self.labels):
             return None
         labels_by_dim = [self.labels[dim] for dim in dims]
-        keys: list[Hashable] = (
+        replica_labels: list[Hashable] = (
             list(zip(*labels_by_dim, strict=True)) if labels_by_dim else [()]
         )
-        return keys if len(set(keys)) == self.n_replicas else None
+        return replica_labels if len(set(replica_labels)) == self.n_replicas else None
 
     def __str__(self) -> str:
         replicas = f" × {self.n_replicas} replicas" * (self.n_replicas != 1)
@@ -84,15 +86,19 @@ class Coverage:
 
 
 def replica_numbers(coverages: Sequence[Coverage]) -> tuple[list[Integers], bool]:
-    """Number the replicas by their labels where they have some, and else in order.
+    """Give an index to each replica of each coverage.
 
-    Also returns whether all have labels, so that equal numbers are equal replicas.
+    Replicas with equal labels get equal indices, and unlabelled replicas are numbered
+    in order. Also returns whether all coverages have labels, since only then does an
+    equal index prove that two replicas are the same.
     """
     dims = sorted({dim for coverage in coverages for dim in coverage.pooled})
     replica_labels = [coverage.replicas_along(dims) for coverage in coverages]
-    numbers: dict[Hashable, int] = {}
+    index_by_label: dict[Hashable, int] = {}
     return [
-        np.array([numbers.setdefault(label, len(numbers)) for label in labels])
+        np.array(
+            [index_by_label.setdefault(label, len(index_by_label)) for label in labels]
+        )
         if labels
         else np.arange(coverage.n_replicas)
         for coverage, labels in zip(coverages, replica_labels, strict=True)

@@ -32,9 +32,11 @@ from xautocorr.status import Status
 
 # The matrix of this many components takes 32 MiB, and their bins 64 MiB.
 MAX_COMPONENTS = 2048
-# With `_BINS_PER_COMPONENT` bins for each component, a χ² is too large by at most 2.5%.
-# Bins are added to reach that, up to `_MOST_BINS` in all series, which take 512 MiB.
-_BINS_PER_COMPONENT, _MOST_BINS = 40, 2**24
+# Samples are reduced to this many bins for each component, if memory allows. The noise
+# of the matrix then inflates a χ² formed with its inverse by at most 2.5%.
+_BINS_PER_COMPONENT = 40
+# The extra bins are limited to this many over all series, which take 512 MiB.
+_MAX_TOTAL_BINS = 2**24
 # A matrix whose noise inflates a χ² by more than this factor is unsafe to invert.
 _SAFE_INFLATION = 1.15
 _CURES = {
@@ -81,7 +83,7 @@ def covariance(
         selection = select(data, dim, options, "covariance", ANY_AVERAGING)
         kind = selection.kind
         metas = {key: chains.meta for key, chains in selection.chains.items()}
-    between = _checked(metas, between)
+    between = _checked_between(metas, between)
     matrices, statuses = {}, []
     for key, meta in metas.items():
         if between not in meta.series_dims:
@@ -89,7 +91,7 @@ def covariance(
         if estimates:
             records: Array = _records(between, estimates[key])
         else:
-            records = _of_samples(selection.chains[key], between)
+            records = _records_of_samples(selection.chains[key], between)
         # The variables of a Dataset share their coordinates.
         status = "status" if kind == "DataArray" else f"{key.name}_status"
         check_free(key, meta, [status])
@@ -100,7 +102,7 @@ def covariance(
     return result
 
 
-def _checked(metas: Mapping[Key, Meta], between: Hashable) -> Hashable:
+def _checked_between(metas: Mapping[Key, Meta], between: Hashable) -> Hashable:
     """Check `between` and return it. It defaults to the averages' only dimension."""
     dims = as_tuple(dim for meta in metas.values() for dim in meta.series_dims)
     if between is None and len(dims) == 1:
@@ -122,10 +124,11 @@ def _checked(metas: Mapping[Key, Meta], between: Hashable) -> Hashable:
     return between
 
 
-def _of_samples(chains: Chains, between: Hashable) -> Array:
+def _records_of_samples(chains: Chains, between: Hashable) -> Array:
+    """Return the records of `_records` for samples, lazily if the samples are lazy."""
     meta = chains.meta
     bins_wanted = _BINS_PER_COMPONENT * meta.sizes[between] // max(meta.n_replicas, 1)
-    bins_allowed = _MOST_BINS // max(math.prod(meta.sizes.values()), 1)
+    bins_allowed = _MAX_TOTAL_BINS // max(math.prod(meta.sizes.values()), 1)
     # A chain keeps from `n_bins` to twice as many bins, but no more than it has steps.
     bins_allowed = (
         bins_wanted if chains.samples.length <= bins_allowed else bins_allowed // 2
@@ -134,12 +137,13 @@ def _of_samples(chains: Chains, between: Hashable) -> Array:
         n_bins_for(meta, chains.samples.length), min(bins_wanted, bins_allowed)
     )
     state = VariableState.for_estimates(cuts.after_burn_in(chains, [between]), n_bins)
-    dtype = _record(state.meta.sizes[between], state.n_parts == 2)
+    dtype = _record_dtype(state.meta.sizes[between], state.n_parts == 2)
     finish = functools.partial(_records, between)
     return deferred(finish, [(None, state)], dtype, state.meta.series_shape)
 
 
-def _record(size: int, is_complex: bool) -> np.dtype[np.void]:
+def _record_dtype(size: int, is_complex: bool) -> np.dtype[np.void]:
+    """Return the record type for one row of the matrix and its component's status."""
     group = variables.COVARIANCE._replace(axes=("row",)), variables.STATUS
     return variables.record(group, {"row": size}, is_complex)
 
@@ -147,21 +151,23 @@ def _record(size: int, is_complex: bool) -> np.dtype[np.void]:
 def _records(between: Hashable, estimates: xr.DataArray) -> Records:
     """Return each component's row of the covariance matrix, and its status."""
     x = expansion_of(estimates.transpose(..., between))
-    records = np.zeros(x.shape, _record(x.shape[-1], estimates.dtype.kind == "c"))
+    records = np.zeros(x.shape, _record_dtype(x.shape[-1], estimates.dtype.kind == "c"))
     records["covariance"], inflation = covariance_matrices(x)
-    unsafe = Status.UNDETERMINED.value * (inflation > _SAFE_INFLATION)
-    records["status"] = results_of(x)["status"] | unsafe[..., None]
+    inflation_flag = Status.UNDETERMINED.value * (inflation > _SAFE_INFLATION)
+    records["status"] = results_of(x)["status"] | inflation_flag[..., None]
     return np.moveaxis(records, -1, estimates.get_axis_num(between))
 
 
 def _labelled(
-    meta: Meta, between: Hashable, records: Array, status: str
+    meta: Meta, between: Hashable, records: Array, status_name: str
 ) -> xr.DataArray:
-    second = f"{between}_2"
-    matrix = as_array(meta, variables.COVARIANCE._replace(axes=(second,)), records)
-    matrix = matrix.transpose(..., between, second)
+    second_dim = f"{between}_2"
+    matrix = as_array(meta, variables.COVARIANCE._replace(axes=(second_dim,)), records)
+    matrix = matrix.transpose(..., between, second_dim)
     if between in matrix.coords:
         labels = matrix[between]
-        matrix = matrix.assign_coords({second: (second, labels.values, labels.attrs)})
+        matrix = matrix.assign_coords(
+            {second_dim: (second_dim, labels.values, labels.attrs)}
+        )
     flags = as_array(meta, variables.STATUS, records).variable
-    return matrix.assign_coords({status: flags})
+    return matrix.assign_coords({status_name: flags})

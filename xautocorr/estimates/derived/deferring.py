@@ -27,21 +27,24 @@ def deferred(
 
     Each state comes with the name of its ensemble.
     """
+    # The task must not hold lazy arrays, so each state is passed as a template in which
+    # a number stands for each array. The arrays are the task's inputs.
     templates = [(name, state.mapped(np.ndim, state.meta)) for name, state in states]
-    task = functools.partial(_finished, finish, templates)
+    task = functools.partial(_finish_task, finish, templates)
     arrays = [array for _, state in states for array in state.arrays]
     return map_series(task, arrays, Axes(()), dtype, shape)
 
 
-def _finished(
+def _finish_task(
     finish: Callable[..., Numbers],
     templates: Sequence[tuple[str | None, VariableState]],
     *arrays: Numbers,
 ) -> Numbers:
-    """Refill the states with their computed arrays, and finish their estimates."""
-    computed = (array[0, 0, ...] for array in arrays)
+    """Refill the templates with computed arrays, and pass estimates to `finish`."""
+    computed_arrays = (array[0, 0, ...] for array in arrays)
     states = [
-        (name, x.mapped(lambda _: next(computed), x.meta)) for name, x in templates
+        (name, x.mapped(lambda _: next(computed_arrays), x.meta))
+        for name, x in templates
     ]
     return finish(*(estimates_of(state, name) for name, state in states))
 

@@ -36,8 +36,9 @@ from xautocorr.results.labelling import (
 from xautocorr.states.variable_state import VariableState
 
 Tabular = TypeVar("Tabular", xr.Dataset, xr.DataTree)
-# Values that differ by less than this share differ only in their order of operations.
-_ROUNDING = 1e-13
+# Two calls of func on the same numbers may differ by this fraction, since the order of
+# floating-point operations can depend on the shape of the arrays.
+_RELATIVE_ROUNDING = 1e-13
 
 Function = Callable[[xr.Dataset], xr.DataArray]
 
@@ -92,14 +93,14 @@ def propagate(
     if not callable(func):
         raise TypeError(f"func must be a function of a Dataset, not {func!r}")
     kind, arrays = split(data)
-    is_name = dim is None or any(dim in array.dims for array in arrays.values())
-    dims = (cast(Hashable, dim),) if is_name else as_tuple(dim)
+    is_single_dim = dim is None or any(dim in array.dims for array in arrays.values())
+    dims = (cast(Hashable, dim),) if is_single_dim else as_tuple(dim)
     if not dims:
         raise ValueError("dim must name at least one dimension of steps")
     nodes: dict[str, list[dict[Key, Chains]]] = {}
     for step_dim in dims:
-        pooled = _replicas_of(arrays, step_dim, dims, options.get("replica_dim"))
-        ensemble_options = options | Options(replica_dim=pooled)
+        replica_dims = _replicas_of(arrays, step_dim, dims, options.get("replica_dim"))
+        ensemble_options = options | Options(replica_dim=replica_dims)
         selection = select(data, step_dim, ensemble_options, "propagate", ANY_AVERAGING)
         for path, ensemble in _by_node(selection.chains).items():
             nodes.setdefault(path, []).append(ensemble)
@@ -108,12 +109,12 @@ def propagate(
         reduced_dims: set[Hashable] = set()
         for key, chain in (next(iter(ensemble.items())) for ensemble in node):
             reduced_dims |= set(arrays[key].dims) - set(chain.meta.series_dims)
-        fixed = {
+        exact_variables = {
             k.name: a
             for k, a in arrays.items()
             if k.node == path and not reduced_dims & set(a.dims)
         }
-        results[path] = _propagate(node, fixed, func, n_bins)
+        results[path] = _propagate(node, exact_variables, func, n_bins)
     statuses = (result["status"] for result in results.values())
     warn_if_flagged(statuses, selection.metas)
     result: Tabular = gather_nodes(kind, results)
@@ -149,6 +150,7 @@ def _replicas_of(
 
 
 def _by_node(chains: Mapping[Key, Chains]) -> dict[str, dict[Key, Chains]]:
+    """Check the variables, and group them by their node of the tree."""
     nodes: dict[str, dict[Key, Chains]] = {}
     for key, chain in chains.items():
         check_labels(key, chain.meta, variables.DERIVED)
@@ -165,30 +167,34 @@ def _by_node(chains: Mapping[Key, Chains]) -> dict[str, dict[Key, Chains]]:
 
 
 def _propagate(
-    node: Sequence[Mapping[Key, Chains]],
-    fixed: Mapping[Hashable, xr.DataArray],
+    ensembles: Sequence[Mapping[Key, Chains]],
+    exact_variables: Mapping[Hashable, xr.DataArray],
     func: Function,
     n_bins: int | None,
 ) -> xr.Dataset:
-    """Propagate the errors of each ensemble's chains through the function."""
+    """Propagate the errors of one node's averages through the function.
+
+    `ensembles` has the chains of each ensemble, and `exact_variables` the variables
+    without steps.
+    """
     states: dict[Hashable, tuple[str | None, VariableState]] = {}
-    for k, chains in enumerate(node):
+    for k, chains in enumerate(ensembles):
         cut_chains = cuts.after_latest_burn_in(list(chains.values()))
         for key, chain in zip(chains, cut_chains, strict=True):
             states[key.name] = str(k), VariableState.for_estimates(chain, n_bins)
     records: Array
     if any(state.is_lazy for _, state in states.values()):
         stand_ins = xr.Dataset({name: _stand_in(x) for name, (_, x) in states.items()})
-        value = called(func, stand_ins.assign(fixed))
+        value = _call_checked(func, stand_ins.assign(exact_variables))
         value = value.isel({RESAMPLE: 0}, drop=True)
-        finish = functools.partial(_records, func, fixed, list(states))
+        finish = functools.partial(_records, func, exact_variables, list(states))
         dtype = derived_dtype(value.dtype.kind == "c")
         records = deferred(finish, list(states.values()), dtype, value.shape)
     else:
         averages = {name: estimates_of(x, k) for name, (k, x) in states.items()}
-        value = of_estimates(func, xr.Dataset(averages).assign(fixed))
+        value = of_estimates(func, xr.Dataset(averages).assign(exact_variables))
         records = records_of(value)
-    attrs = [shared_attrs(list(chains.values())[-1].meta) for chains in node]
+    attrs = [shared_attrs(list(chains.values())[-1].meta) for chains in ensembles]
     common_attrs = {
         k: v for k, v in attrs[0].items() if all(a.get(k) == v for a in attrs[1:])
     }
@@ -199,28 +205,30 @@ def _propagate(
 def _stand_in(state: VariableState) -> xr.DataArray:
     """Return lazy dummy averages, from which func reveals the shape of its result."""
     meta = state.meta
-    numbers = (
+    dummy_values = (
         da.random.default_rng(0)
         .uniform(1, 2, (*meta.series_shape, 2))
         .astype(complex if state.n_parts == 2 else float)
     )
     return xr.DataArray(
-        numbers, meta.series_coords.coords, (*meta.series_dims, RESAMPLE)
+        dummy_values, meta.series_coords.coords, (*meta.series_dims, RESAMPLE)
     )
 
 
 def _records(
     func: Function,
-    fixed: Mapping[Hashable, xr.DataArray],
+    exact_variables: Mapping[Hashable, xr.DataArray],
     names: Sequence[Hashable],
     *estimates: xr.DataArray,
 ) -> Records:
-    averages = xr.Dataset(dict(zip(names, estimates, strict=True))).assign(fixed)
+    averages = xr.Dataset(dict(zip(names, estimates, strict=True))).assign(
+        exact_variables
+    )
     value = of_estimates(func, averages.compute(scheduler="sync"))
     return records_of(value)
 
 
-def called(func: Function, averages: xr.Dataset) -> xr.DataArray:
+def _call_checked(func: Function, averages: xr.Dataset) -> xr.DataArray:
     """Call and check `func`, and return its result as floats with `resample` first."""
     with np.errstate(all="ignore"):
         values = func(averages)
@@ -244,25 +252,30 @@ def of_estimates(func: Function, averages: xr.Dataset) -> xr.DataArray:
     bundle = Bundle([averages])
 
     def evaluate(trials: Numbers) -> Numbers:
-        return called(func, bundle.filled(trials, RESAMPLE)[0]).values
+        return _call_checked(func, bundle.filled(trials, RESAMPLE)[0]).values
 
     trials = bundle.flat.points.T
-    probed = called(func, bundle.filled(trials, RESAMPLE)[0])
-    # If func treats the entries one by one, changing the others leaves an entry's
-    # result as it is.
-    if not np.allclose(evaluate(trials[[1, 1]])[0], probed[1], _ROUNDING, 0.0, True):
+    probe_results = _call_checked(func, bundle.filled(trials, RESAMPLE)[0])
+    # The dimension `resample` runs over the averages and their probes (see
+    # `expansion.py`). If func treats those separately, the first probe gives the same
+    # result alone as among the others.
+    if not np.allclose(
+        evaluate(trials[[1, 1]])[0], probe_results[1], _RELATIVE_ROUNDING, 0.0, True
+    ):
         raise ValueError(
             f"func mixes the entries of the resampling dimension {RESAMPLE!r}; name "
             "the dimensions that it reduces, as in .mean('site')"
         )
-    value, expansion = probed.isel({RESAMPLE: 0}, drop=True), None
-    # Numerical slopes cost the square of the size, so first try func on the estimates
-    # themselves, which carry their slopes along.
+    value, expansion = probe_results.isel({RESAMPLE: 0}, drop=True), None
+    # Numerical derivatives cost the square of the number of averages. So first try func
+    # on the estimates themselves, which apply the chain rule as they go.
     with contextlib.suppress(Exception):
         estimates = bundle.filled(bundle.flat.reshape(1, -1), RESAMPLE)[0]
-        result = called(func, estimates).isel({RESAMPLE: 0}).transpose(*value.dims)
+        result = (
+            _call_checked(func, estimates).isel({RESAMPLE: 0}).transpose(*value.dims)
+        )
         expansion = replace(
-            result.data.expansion, points=np.moveaxis(probed.values, 0, -1)
+            result.data.expansion, points=np.moveaxis(probe_results.values, 0, -1)
         )
     return value.copy(
         data=Estimates(expansion or differentiated(evaluate, bundle.flat))

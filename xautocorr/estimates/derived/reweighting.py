@@ -40,12 +40,12 @@ def reweight(
     >>> round(float(x.autocorr.reweight(np.exp(x / 2), "step").value), 1)
     0.5
     """
-    given = Options(**options, weights=weights)
-    selection = select(data, dim, given, "reweight", ["weights", "phases"])
+    weighted_options = Options(**options, weights=weights)
+    selection = select(data, dim, weighted_options, "reweight", ["weights", "phases"])
     if not selection.is_weighted:
         raise TypeError("reweight needs weights; without any, use summary()")
-    find = functools.partial(_reweighted, n_bins)
-    results = publish(variables.DERIVED, selection.chains, find)
+    analyse = functools.partial(_reweighted, n_bins)
+    results = publish(variables.DERIVED, selection.chains, analyse)
     return gather_datasets(selection.kind, results)
 
 

@@ -1,1 +1,1 @@
-"""Find the errors of estimates from their slopes and the bins of their averages."""
+"""Find the errors of estimates, from their derivatives and their averages' bins."""

@@ -1,7 +1,10 @@
 """Find the error bar and the status of each entry of an expansion.
 
-The *inputs* of an entry are the primary averages on which it depends. A *widening* is a
-factor on a squared error.
+An *entry* is one element of an array of estimates, and its *inputs* are the averages on
+which it depends. A *part* is one `Projection` (see `projections.py`): a source of error
+that is independent of the other parts. A *table* is an array of `TABLE` records, with
+an error bar and a status for each entry or input. A *widening* is a factor on a squared
+error.
 """
 
 import math
@@ -17,43 +20,51 @@ from xautocorr.compiling.compiled import Booleans, Floats, Integers
 from xautocorr.engine.workers import Result, ordered_map
 from xautocorr.estimates.algebra.expansion import Expansion, Jacobian
 from xautocorr.estimates.algebra.origins import ECHOES, MARKS
-from xautocorr.estimates.algebra.primaries import REACH, TABLE
-from xautocorr.estimates.errors.projections import CANCELLED, Projection
+from xautocorr.estimates.algebra.primaries import PROBE_SCALE, TABLE
+from xautocorr.estimates.errors.projections import CANCELLED_RATIO, Projection
 from xautocorr.estimates.errors.same_run import projections
 from xautocorr.log_binning.bin_sums import Numbers
 from xautocorr.log_binning.samples import n_parts
 from xautocorr.status import Status
 
-# Inputs pass on their flags if they cause at least this share of the squared error. A
-# flagged error bar may be off threefold, which would then double the squared error.
+# An entry inherits a flag if the inputs with that flag cause at least this share of its
+# squared error. A flagged error bar may be three times too small, and at this share
+# that would about double the entry's squared error.
 SHARE_THAT_FLAGS = 0.1
-# The errors of several runs add up to one that is better known than each. So a run
-# with at most this share of the squared error passes if it is only slightly too short.
+# A run is *minor* for an entry if it causes at most this share of the squared error. A
+# minor run that is only slightly too short does not flag the entry, because the
+# combined error of several runs is better known than the error of each.
 _MINOR_SHARE = 0.5
-# A series is slightly too short if it needs less than this many times its samples.
-_SLIGHTLY = 2.0
-# Noise counts as cancelled if the inputs' squared errors add up to this many times that
-# of the result. For independent inputs that factor is 1, give or take 10%.
-_CANCELS = 1.5
-# Where two slices overlap, or replicas are added up, a series has fewer bins than the
-# run. Its length is then judged as if it had up to this many times as many bins.
-_MOST_LENIENCE = 4.0
-# This many bins are fitted at a time.
-_BATCH = 2**18
-# These flags pass on however small their share, as no error bar makes up for them.
-_DECISIVE = (
+# A series is *slightly* too short if n_required / n_samples lies between 1 and this.
+_SLIGHTLY_SHORT_RATIO = 2.0
+# The noise of the inputs counts as partly cancelling if Σ (derivative × input's error)²
+# is at least this many times the entry's squared error. For independent inputs the
+# ratio is 1, give or take 10%.
+_MIN_CANCELLATION_RATIO = 1.5
+# Where two slices overlap, or replicas are added up, a series has fewer bins than its
+# run. The length that it needs is then divided by the ratio of the two counts, but by
+# no more than this.
+_MAX_BIN_COUNT_RATIO = 4.0
+# A thread analyses series with about this many bins in all at a time.
+_BINS_PER_BATCH = 2**18
+# An entry inherits these flags however little error the flagged input causes, as no
+# error bar makes up for them.
+_ALWAYS_INHERITED_FLAGS = (
     Status.NO_DATA | Status.NOT_CONVERGED | Status.UNDETERMINED | Status.BAD_MODEL
 ).value
-_SHORT, _CONSTANT = Status.TOO_SHORT.value, Status.CONSTANT.value
-# A few rare events can raise these flags.
-_RARE = (Status.HEAVY_TAILS | Status.DRIFT).value
+_TOO_SHORT, _CONSTANT = Status.TOO_SHORT.value, Status.CONSTANT.value
+# A few extreme samples are enough to raise these flags.
+_RARE_EVENT_FLAGS = (Status.HEAVY_TAILS | Status.DRIFT).value
 
 
 def in_batches(
     function: Callable[[Integers], Result], rows: Integers, n_bins: int
 ) -> list[Result]:
-    """Apply a function on threads to batches of rows, each with `n_bins` bins."""
-    size = max(_BATCH // n_bins, 1)
+    """Call `function` on batches of the indices `rows`, on threads.
+
+    `n_bins` is the number of bins behind each index, and sets the size of a batch.
+    """
+    size = max(_BINS_PER_BATCH // n_bins, 1)
     batches = [rows[i : i + size] for i in range(0, len(rows), size)]
     return list(ordered_map(function, batches))
 
@@ -65,13 +76,15 @@ def of_series(
     n_samples: Numbers,
     inherited: Check,
     variance_ratio: Floats | float = 1.0,
-    lenience: float = 1.0,
+    bin_count_ratio: float = 1.0,
 ) -> Records:
-    """Return the `TABLE` of some values, from their bins (value, replica, bin).
+    """Return the table of some values, from their bins (value, replica, bin).
 
-    `inherited` has the widening that the inputs got for transients, and any flags. The
-    variance of the samples is `variance_ratio` times what the scrambled bins say. The
-    run has `lenience` times as many bins as are given.
+    `excess` and `scrambled` are as in `Bins`. `inherited` has the widening that the
+    inputs got for transients, and any flags. The variance of the samples is
+    `variance_ratio` times the variance that `scrambled` implies. The whole run has
+    `bin_count_ratio` times as many bins as are given, so the required length is divided
+    by that ratio.
     """
     evidence = series.of_bins(excess, scrambled, n_samples, request_for(excess).examine)
     columns, transient = evidence.columns, evidence.checks["transient"]
@@ -83,9 +96,11 @@ def of_series(
         inputs=Check(flags=inherited.flags),
     )
     for name in ("length", "filled_bins"):
-        needed = np.asarray(evidence.checks[name].n_required / lenience, float)
-        too_short = needed > n_samples
-        check = Check(1.0, _SHORT * too_short, needed * too_short)
+        n_required = np.asarray(
+            evidence.checks[name].n_required / bin_count_ratio, float
+        )
+        is_too_short = n_required > n_samples
+        check = Check(1.0, _TOO_SHORT * is_too_short, n_required * is_too_short)
         evidence = evidence.with_checks(**{name: check})
     return as_records(decide(widened_for_skewness(evidence)), TABLE)
 
@@ -99,14 +114,15 @@ def request_for(series: Numbers) -> Request:
 def projection_table(projection: Projection) -> Records:
     """Return the `TABLE` of the error that one projection causes in each entry."""
     slopes, inputs = projection.slopes, projection.inputs
-    # A multiple of one average keeps that average's results, which used all its
-    # samples.
+    # Each entry starts with the record of its first input. For a multiple of one
+    # average that record is final, and is better than an analysis of the bins, since it
+    # comes from all samples. Entries with several inputs are analysed below.
     table: Records = inputs[slopes.indices[slopes.indptr[:-1]]]
     table["std_error"] *= np.abs(slopes.data[slopes.indptr[:-1]])
     if projection.ensemble == ECHOES:
         table["std_error"] = 0.0
         return table
-    mixed = np.flatnonzero(np.diff(slopes.indptr) > 1)
+    multi_input_rows = np.flatnonzero(np.diff(slopes.indptr) > 1)
     n_in_stretch = _largest_of_inputs(slopes, inputs["n_samples"])
     n_samples = _largest_of_inputs(
         slopes, projection._replace(stretch=None).inputs["n_samples"]
@@ -124,25 +140,27 @@ def projection_table(projection: Projection) -> Records:
             n_samples[rows],
             Check(_inherited_widening(batch, excess)),
             _variance_ratio(batch),
-            _lenience(projection),
+            _bin_count_ratio(projection),
         )
         table["ess"][rows] *= n_in_stretch[rows] / n_samples[rows]
         table["n_samples"][rows] = n_in_stretch[rows]
 
-    in_batches(fill, mixed, math.prod(projection.shape))
+    in_batches(fill, multi_input_rows, math.prod(projection.shape))
     # If two inputs differ by a constant, their bins cancel but for rounding.
-    cancelled = table["std_error"] < CANCELLED * (abs(slopes) @ inputs["std_error"])
-    table["std_error"][cancelled], table["status"][cancelled] = 0.0, _CONSTANT
+    is_cancelled = table["std_error"] < CANCELLED_RATIO * (
+        abs(slopes) @ inputs["std_error"]
+    )
+    table["std_error"][is_cancelled], table["status"][is_cancelled] = 0.0, _CONSTANT
     return table
 
 
-def _lenience(projection: Projection) -> float:
-    """Return the ratio of the longest member's number of bins to the series'."""
+def _bin_count_ratio(projection: Projection) -> float:
+    """Return how many times more bins the longest member has than the series uses."""
     level, n_used = projection.grid()[0], math.prod(projection.shape)
     if projection.stretch:
         n_used = np.diff(projection.stretch.window).clip(0).sum()
     most_bins = max(x.excess[0].size / 2 ** (level - x.level) for x in projection.bins)
-    return float(np.clip(most_bins / n_used, 1, _MOST_LENIENCE))
+    return float(np.clip(most_bins / n_used, 1, _MAX_BIN_COUNT_RATIO))
 
 
 def _shares(slopes: Jacobian, errors: Floats) -> Jacobian:
@@ -151,7 +169,8 @@ def _shares(slopes: Jacobian, errors: Floats) -> Jacobian:
     Correlations between the averages are ignored.
     """
     terms = abs(slopes).multiply(np.nan_to_num(errors)).tocsr()
-    for power in (2, 1):  # The first round keeps the squares from overflowing.
+    # Normalise, square, and normalise again, so that the squares cannot overflow.
+    for power in (2, 1):
         scale = np.nan_to_num(1 / terms.sum(1), posinf=0)
         terms = terms.multiply(scale[:, None]).power(power).tocsr()
     return terms
@@ -166,61 +185,82 @@ def _inherited_widening(projection: Projection, excess: Numbers) -> Floats:
     noise is left in the entry, since its transient cancels along with its noise.
     """
     inputs = projection.inputs
-    factor = inputs["transient_widening"]
-    shares = _shares(projection.slopes, inputs["std_error"] / np.sqrt(factor))
-    widening, offset, place = np.ones(len(excess)), 0, projection.placing()
-    is_widened = (factor > 1) & np.isin(np.arange(len(factor)), shares.indices)
+    input_widening = inputs["transient_widening"]
+    shares = _shares(projection.slopes, inputs["std_error"] / np.sqrt(input_widening))
+    widening, offset, to_common_bins = np.ones(len(excess)), 0, projection.rebinner()
+    is_widened = (input_widening > 1) & np.isin(
+        np.arange(len(input_widening)), shares.indices
+    )
     for k, bins in enumerate(projection.bins):
         columns, offset = (
             offset + np.arange(len(bins.excess)),
             offset + len(bins.excess),
         )
-        widened = columns[is_widened[columns]]
-        if len(widened):
-            placed = place(k, bins.excess[widened - columns[0]])
-            correlation = abs(_of_length_1(excess) @ _of_length_1(placed).T)
-            # The bins measure the correlation roughly, so an input keeps its whole
-            # share if they show half of it.
-            share_left = np.fmin(shares[:, widened].toarray(), 2 * correlation**2)
-            widening += share_left @ (factor[widened] - 1)
+        widened_columns = columns[is_widened[columns]]
+        if len(widened_columns):
+            input_series = to_common_bins(k, bins.excess[widened_columns - columns[0]])
+            correlation = abs(_unit_vectors(excess) @ _unit_vectors(input_series).T)
+            # The input's share of the variance counts up to twice its squared
+            # correlation with the entry. The factor 2 allows for the noise of that
+            # correlation.
+            share_left = np.fmin(
+                shares[:, widened_columns].toarray(), 2 * correlation**2
+            )
+            widening += share_left @ (input_widening[widened_columns] - 1)
     return widening
 
 
-def _of_length_1(series: Numbers) -> Numbers:
-    rows = series.reshape(len(series), -1)
-    return np.asarray(rows / np.hypot.reduce(abs(rows), axis=1, keepdims=True))
+def _unit_vectors(series: Numbers) -> Numbers:
+    flat_series = series.reshape(len(series), -1)
+    return np.asarray(
+        flat_series / np.hypot.reduce(abs(flat_series), axis=1, keepdims=True)
+    )
 
 
 @np.errstate(all="ignore")
 def _variance_ratio(projection: Projection) -> Floats:
     """Return the ratio of the samples' variance to that which scrambled bins imply.
 
-    The two differ because bins count uneven weights as variance, whereas `summary`
-    counts them in tau_int.
+    The two differ for weighted samples. Uneven weights enlarge the error, which the
+    scrambled bins attribute to the variance, and `summary` to tau_int. Each entry's
+    ratio averages over its inputs, by their shares of its squared error.
     """
     inputs, slopes = projection._replace(stretch=None).inputs, projection.slopes
-    errors, naive, bins = inputs["std_error"], np.zeros(len(inputs)), projection.bins
+    errors, naive_shares, bins = (
+        inputs["std_error"],
+        np.zeros(len(inputs)),
+        projection.bins,
+    )
     used_inputs = np.unique(slopes.indices)
     scrambled = [bins[k].scrambled[used] for k, used, _ in projection.by_member()]
     norms = [np.hypot.reduce(x.reshape(len(x), -1), axis=1) for x in scrambled]
-    naive[used_inputs] = (np.concatenate(norms) / errors[used_inputs]) ** 2
+    # The *naive share* is the squared error that independent samples would give, over
+    # the actual squared error.
+    naive_shares[used_inputs] = (np.concatenate(norms) / errors[used_inputs]) ** 2
     shares = _shares(slopes, errors)
-    of_samples, of_bins = (
+    naive_share_of_samples, naive_share_of_bins = (
         shares @ np.nan_to_num(x, posinf=0)
-        for x in (inputs["ess"] / inputs["n_samples"], naive)
+        for x in (inputs["ess"] / inputs["n_samples"], naive_shares)
     )
-    return np.asarray(np.nan_to_num(of_samples / of_bins, nan=1.0, posinf=1.0))
+    return np.asarray(
+        np.nan_to_num(naive_share_of_samples / naive_share_of_bins, nan=1.0, posinf=1.0)
+    )
 
 
 @np.errstate(all="ignore")
-def combined(parts: list[tuple[Projection, Records]], size: int) -> Records:
+def combined(parts: list[tuple[Projection, Records]], n_entries: int) -> Records:
     """Combine the tables of independent projections into the table of all entries."""
-    table = np.zeros(size, TABLE)
+    table = np.zeros(n_entries, TABLE)
     error, table["transient_widening"] = table["std_error"], 1.0
     for part, part_table in parts:
         error[part.rows] = np.hypot(error[part.rows], part_table["std_error"])
-    sampled, naive, effective, unwidened = np.zeros((4, size))
-    of_ensembles, are_minor = np.zeros((size, len(Status))), []
+    # These four are sums over the parts, as fractions of each entry's squared error.
+    # They are the part that comes from samples, what independent samples would give,
+    # that times tau_int, and the squared error without any widening.
+    sampled_share, naive_share, naive_share_times_tau, unwidened_share = np.zeros(
+        (4, n_entries)
+    )
+    part_flag_shares, are_minor = np.zeros((n_entries, len(Status))), []
     for part, part_table in parts:
         rows = part.rows
         share = np.nan_to_num((part_table["std_error"] / error[rows]) ** 2, nan=1.0)
@@ -228,34 +268,41 @@ def combined(parts: list[tuple[Projection, Records]], size: int) -> Records:
             part_table["transient_widening"] - 1
         )
         are_minor.append((share <= _MINOR_SHARE) & (not part.ensemble.is_external))
-        excused = _SHORT * (are_minor[-1] & is_slightly_short(part_table))
-        status = part_table["status"] & ~excused
-        of_ensembles[rows] += share[:, None] * flag_bits(status)
-        unwidened[rows] += share / _widening(part_table)
+        excused_flags = _TOO_SHORT * (are_minor[-1] & is_slightly_short(part_table))
+        status = part_table["status"] & ~excused_flags
+        part_flag_shares[rows] += share[:, None] * flag_bits(status)
+        unwidened_share[rows] += share / _widening(part_table)
         flags = part.inputs["status"][part.slopes.indices]
-        flags = flags if part.ensemble == MARKS else flags & _DECISIVE
+        flags = flags if part.ensemble == MARKS else flags & _ALWAYS_INHERITED_FLAGS
         table["status"][rows] |= np.bitwise_or.reduceat(flags, part.slopes.indptr[:-1])
         table["n_required"][rows] = np.fmax(
             table["n_required"][rows], part_table["n_required"]
         )
-        used = (part_table["std_error"] > 0) & (not part.ensemble.is_external)
-        rows, part_table, share = rows[used], part_table[used], share[used]
-        # The squared error is variance / ess, and that of independent samples is
+        is_sampled = (part_table["std_error"] > 0) & (not part.ensemble.is_external)
+        rows, part_table, share = (
+            rows[is_sampled],
+            part_table[is_sampled],
+            share[is_sampled],
+        )
+        # The squared error is variance / ess, and independent samples would give
         # variance / n_samples.
         part_naive = share * part_table["ess"] / part_table["n_samples"]
         table["n_samples"][rows] += part_table["n_samples"]
-        naive[rows] += part_naive
-        effective[rows] += part_naive * part_table["tau_int"]
-        sampled[rows] += share
+        naive_share[rows] += part_naive
+        naive_share_times_tau[rows] += part_naive * part_table["tau_int"]
+        sampled_share[rows] += share
     table["tau_int"], table["ess"] = (
-        effective / naive,
-        table["n_samples"] * naive / sampled,
+        naive_share_times_tau / naive_share,
+        table["n_samples"] * naive_share / sampled_share,
     )
-    # A wider error bar must not hide the flags of the averages that cause it.
-    plain_error = error * np.sqrt(unwidened)
-    of_inputs, n_required = _of_inputs([x for x, _ in parts], are_minor, plain_error)
-    carries = np.maximum(of_ensembles, of_inputs) >= SHARE_THAT_FLAGS
-    flags = carries @ np.array(list(Status), table["status"].dtype)
+    # The inputs' shares are measured against the error without widening, so that a
+    # widened error bar does not hide the flags of the averages that cause it.
+    unwidened_error = error * np.sqrt(unwidened_share)
+    input_flag_shares, n_required = _input_flag_shares(
+        [x for x, _ in parts], are_minor, unwidened_error
+    )
+    inherits_flag = np.maximum(part_flag_shares, input_flag_shares) >= SHARE_THAT_FLAGS
+    flags = inherits_flag @ np.array(list(Status), table["status"].dtype)
     table["status"] |= np.where(error == 0, _CONSTANT, flags & ~_CONSTANT)
     table["n_required"] = np.fmax(table["n_required"], n_required)
     return table
@@ -264,19 +311,24 @@ def combined(parts: list[tuple[Projection, Records]], size: int) -> Records:
 def is_slightly_short(table: Records) -> Booleans:
     """Return whether each series needs more samples, but fewer than twice as many."""
     n_samples, n_required = table["n_samples"], table["n_required"]
-    return np.asarray((n_samples < n_required) & (n_required < _SLIGHTLY * n_samples))
+    return np.asarray(
+        (n_samples < n_required) & (n_required < _SLIGHTLY_SHORT_RATIO * n_samples)
+    )
 
 
-def _of_inputs(
+def _input_flag_shares(
     parts: list[Projection], are_minor: list[Booleans], error: Floats
 ) -> tuple[Floats, Floats]:
-    """Return the shares (entry, flag) of the squared error from inputs with each flag.
+    """Return the share (entry, flag) of the squared error from inputs with each flag.
 
-    Also returns the length that each entry needs, if it inherits `TOO_SHORT`. For each
-    part, `are_minor` marks the entries that excuse inputs which are slightly too short.
+    Also returns the length that each entry needs, if it inherits `TOO_SHORT`.
+    `are_minor` has a mask for each part, of the entries for which that part is minor.
+    There, inputs that are only slightly too short do not count towards `TOO_SHORT`.
     """
-    shares, without_rare = np.zeros((2, len(error), len(Status)))
-    light, total, excused, n_required = np.zeros((4, len(error)))
+    shares, shares_without_rare_events = np.zeros((2, len(error), len(Status)))
+    light_tailed_share, cancellation_ratio, excused_share, n_required = np.zeros(
+        (4, len(error))
+    )
     for part, is_minor in zip(parts, are_minor, strict=True):
         rows, inputs = part.rows, part.inputs
         status = inputs["status"]
@@ -284,24 +336,29 @@ def _of_inputs(
         terms = terms.multiply(np.nan_to_num(1 / error[rows], posinf=0)[:, None]).power(
             2
         )
-        is_heavy = status & Status.HEAVY_TAILS.value > 0
+        has_heavy_tails = status & Status.HEAVY_TAILS.value > 0
         shares[rows] += terms @ flag_bits(status)
-        without_rare[rows] += terms @ flag_bits(status & ~(is_heavy * _RARE))
-        light[rows] += terms @ ~is_heavy
-        is_slight = (status & _SHORT > 0) & is_slightly_short(inputs)
-        excused[rows] += is_minor * (terms @ is_slight)
-        total[rows] += terms @ (1 / _widening(inputs))
-        needed = _largest_of_inputs(
-            part.slopes, np.where(status & _SHORT, inputs["n_required"], 0)
+        shares_without_rare_events[rows] += terms @ flag_bits(
+            status & ~(has_heavy_tails * _RARE_EVENT_FLAGS)
         )
-        n_required[rows] = np.fmax(n_required[rows], needed)
-    # If a heavy-tailed average partly cancels against a light-tailed one, it is a power
-    # of the same samples, and does not pass on the flags of its rare events.
-    is_power = (light >= SHARE_THAT_FLAGS) & (total >= _CANCELS)
-    shares[is_power] = without_rare[is_power]
-    too_short = list(Status).index(Status.TOO_SHORT)
-    shares[:, too_short] -= excused
-    return shares, n_required * (shares[:, too_short] >= SHARE_THAT_FLAGS)
+        light_tailed_share[rows] += terms @ ~has_heavy_tails
+        is_excusable = (status & _TOO_SHORT > 0) & is_slightly_short(inputs)
+        excused_share[rows] += is_minor * (terms @ is_excusable)
+        cancellation_ratio[rows] += terms @ (1 / _widening(inputs))
+        inputs_n_required = _largest_of_inputs(
+            part.slopes, np.where(status & _TOO_SHORT, inputs["n_required"], 0)
+        )
+        n_required[rows] = np.fmax(n_required[rows], inputs_n_required)
+    # An average with heavy tails that partly cancels against one without is taken for a
+    # higher power of the same samples, as ⟨m⁴⟩ is in ⟨m⁴⟩/⟨m²⟩². The entry does not
+    # inherit the flags that the extreme samples of that power raise.
+    is_power = (light_tailed_share >= SHARE_THAT_FLAGS) & (
+        cancellation_ratio >= _MIN_CANCELLATION_RATIO
+    )
+    shares[is_power] = shares_without_rare_events[is_power]
+    too_short_column = list(Status).index(Status.TOO_SHORT)
+    shares[:, too_short_column] -= excused_share
+    return shares, n_required * (shares[:, too_short_column] >= SHARE_THAT_FLAGS)
 
 
 def _widening(table: Records) -> Floats:
@@ -311,16 +368,19 @@ def _widening(table: Records) -> Floats:
 
 
 def finite_projections(
-    x: Expansion, together: bool = False
+    x: Expansion, for_covariance: bool = False
 ) -> tuple[list[Projection], Booleans]:
     """Return the `projections`, with 1 in place of each slope that is not finite.
 
     Also returns a mask of the entries that have such a slope.
     """
-    jacobian, steep = x.jacobian.copy(), np.zeros(x.value.size, bool)
-    if (lost := ~np.isfinite(jacobian.data)).any():
-        steep[jacobian.tocoo().row[lost]], jacobian.data[lost] = True, 1.0
-    return list(projections(jacobian, x.basis, together)), steep
+    jacobian, has_infinite_slope = x.jacobian.copy(), np.zeros(x.value.size, bool)
+    if (is_bad := ~np.isfinite(jacobian.data)).any():
+        (has_infinite_slope[jacobian.tocoo().row[is_bad]], jacobian.data[is_bad]) = (
+            True,
+            1.0,
+        )
+    return list(projections(jacobian, x.basis, for_covariance)), has_infinite_slope
 
 
 def lacks_error(x: Expansion) -> Booleans:
@@ -334,24 +394,33 @@ def lacks_error(x: Expansion) -> Booleans:
 @np.errstate(all="ignore")
 def table_of(x: Expansion) -> Records:
     """Return the error bar, status and other `TABLE` fields of a flat expansion."""
-    parts, steep = finite_projections(x)
-    table = combined([(part, projection_table(part)) for part in parts], len(steep))
-    status, spoilt = table["status"], ~np.isfinite(x.value)
-    bent = steep | x.is_nonlinear()
-    status[bent] = status[bent] & ~_CONSTANT | Status.NONLINEAR.value
+    parts, has_infinite_slope = finite_projections(x)
+    table = combined(
+        [(part, projection_table(part)) for part in parts], len(has_infinite_slope)
+    )
+    status, is_invalid = table["status"], ~np.isfinite(x.value)
+    is_nonlinear = has_infinite_slope | x.is_nonlinear()
+    status[is_nonlinear] = status[is_nonlinear] & ~_CONSTANT | Status.NONLINEAR.value
     status |= Status.ROUNDING.value * is_rounding(table["std_error"], x.value)
-    spoilt |= status & Status.NO_DATA.value > 0
-    causes, gaps = status[spoilt] & _DECISIVE, status[spoilt] & Status.GAPS.value
-    status[spoilt] = np.where(causes, causes, Status.NON_FINITE.value) | gaps
+    is_invalid |= status & Status.NO_DATA.value > 0
+    causes, gaps = (
+        status[is_invalid] & _ALWAYS_INHERITED_FLAGS,
+        status[is_invalid] & Status.GAPS.value,
+    )
+    status[is_invalid] = np.where(causes, causes, Status.NON_FINITE.value) | gaps
     for name in ("std_error", "tau_int", "ess", "n_required"):
-        table[name][spoilt | steep] = np.nan
+        table[name][is_invalid | has_infinite_slope] = np.nan
     return table
 
 
 @np.errstate(all="ignore")
 def bias(x: Expansion) -> Numbers:
-    """Estimate each entry's bias, which is the second order, from the probes."""
-    return np.asarray((x.points[..., 1:] - x.points[..., :1]).mean(-1) / REACH**2)
+    """Estimate each entry's bias to second order, from its results at the probes.
+
+    The probes (see `expansion.py`) come in opposite pairs, so the first order cancels
+    in their mean.
+    """
+    return np.asarray((x.points[..., 1:] - x.points[..., :1]).mean(-1) / PROBE_SCALE**2)
 
 
 def flag_bits(status: Numbers) -> Floats:

@@ -1,7 +1,13 @@
 """Find the calls that have read one run, by the correlation of their bins.
 
-A *part* is what one call adds to the entries of an array, and has a series of bins for
-each entry. Arrays over pairs of series have the axes (side, pair).
+An *entry* is one element of an array of estimates, and its *row* is its flat index. A
+*part* is what the averages of one call add to the entries, and has a series of bins for
+each entry. Arrays over pairs of series have the axes (side, pair), where *side* counts
+the two series of a pair.
+
+Steps can be matched *by label* (their coordinate) or *in order* (by position), and
+replicas can be *paired* one to one or *summed* step by step. All four ways are tried.
+`resemblance.py` computes the scores, and defines canvases, cells and tracks.
 """
 
 import itertools
@@ -19,26 +25,38 @@ from xautocorr.estimates.algebra.primaries import LABEL_THE_STEPS
 from xautocorr.estimates.errors.projections import Alignment, Projection
 from xautocorr.estimates.errors.resemblance import Pairs, Products, Track, compare
 
-# The first rate is the chance of taking independent runs for one run, which leaves the
-# error bar right. The second is the chance of refusing them as slices of one run.
-_FALSE_LINK_RATE, _FALSE_REFUSAL_RATE = 1e-3, 1e-5
-# These are the numbers of cells in the canvases. A small canvas has wide cells, which
-# show a shared slow mode better.
-_SIZES, _SIZES_OF_A_SEARCH, _SIZE_OF_A_REPLICA = (2048, 512, 128), (2048, 256), 512
-# More pairs than this get only the small canvases, so that many runs stay fast.
-MANY_PAIRS, _SIZES_FOR_MANY = 1024, (512,)
-# A search tries these ratios of strides, the simplest first. It tries fewer ratios
-# among many pairs, so as to make about `_N_TRIALS` trials at most.
+# This is the chance of taking independent runs for one run. That mistake is mild, since
+# adding up their bins still gives the right error bar.
+_FALSE_LINK_RATE = 1e-3
+# This is the chance of taking independent runs for shifted or thinned slices of one
+# run. That mistake raises an error, so it must be much rarer.
+_FALSE_REFUSAL_RATE = 1e-5
+# Series are compared at lag 0 on canvases with these numbers of cells. A small canvas
+# has wide cells, which show a shared slow mode better.
+_CANVAS_SIZES = (2048, 512, 128)
+# The search over lags and strides uses canvases with these numbers of cells.
+_SEARCH_CANVAS_SIZES = (2048, 256)
+# Single replicas are compared on a canvas with this many cells.
+_REPLICA_CANVAS_SIZE = 512
+# With more pairs than this, the largest canvas is left out, so that many runs stay
+# fast.
+MANY_PAIRS = 1024
+# With more than `MANY_PAIRS` pairs, the search uses only this size of canvas.
+_SEARCH_CANVAS_SIZES_FOR_MANY = (512,)
+# The search tries each (a, b) here, simplest first, which supposes that one series has
+# every a-th step of a run and the other every b-th step.
 _STRIDES = sorted(
     [(a, b) for a in range(1, 9) for b in range(1, 9) if math.gcd(a, b) == 1]
     + [pair for k in (*range(9, 41), 50, 64, 100) for pair in ((1, k), (k, 1))],
     key=math.prod,
 )
-_N_TRIALS = 512
+# A *trial* is one pair of series with one (a, b). Among many pairs, fewer strides are
+# tried, so as to make about this many trials at most.
+_MAX_TRIALS = 512
 
 
 class Link(NamedTuple):
-    """Two parts that belong to one run."""
+    """The indices of two parts that belong to one run, and how they line up."""
 
     a: int
     b: int
@@ -56,39 +74,52 @@ def cannot_line_up(a: Projection, b: Projection) -> ValueError:
 
 
 def pairs_of_series(
-    parts: Sequence[Projection], n_pairs: int, together: bool
+    parts: Sequence[Projection], n_pairs: int, for_covariance: bool
 ) -> tuple[Integers, Integers, bool]:
     """Choose about `n_pairs` pairs of series whose correlation affects the result.
 
-    These are two series of one entry, or of any two entries if they are taken
-    `together`. Returns the part and the entry of each series, and whether the pairs are
-    all that there are.
+    A pair is the series of two parts for the same entry, or with `for_covariance`, for
+    any two entries. Returns the part and the row of each series as arrays (side, pair),
+    and whether every such pair was chosen.
     """
     sizes = np.array([len(part.rows) for part in parts])
     part = np.repeat(np.arange(len(parts)), sizes)
     row = np.concatenate([part.rows for part in parts])
-    n_sharing = np.bincount(row)
-    shared = np.flatnonzero(n_sharing[row] > 1)
-    stride = math.ceil((n_sharing * (n_sharing - 1)).sum() / (2 * n_pairs))
-    chosen = np.flatnonzero(n_sharing > 1)[:: max(stride, 1)]
-    first_of_part = shared[np.unique(part[shared], return_index=True)[1]]
-    series = np.flatnonzero(np.isin(row, np.union1d(chosen, row[first_of_part])))
-    group, is_all = row[series], len(series) == len(shared)
-    if together:
-        place = np.arange(len(row)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
-        n_each = max(math.isqrt(2 * n_pairs) // len(parts), 1)
-        spread = np.flatnonzero(place % np.ceil(sizes / n_each)[part] == 0)
-        series = np.concatenate([series, spread])
-        group = np.concatenate([group, np.full(len(spread), len(n_sharing))])
-        is_all &= len(spread) == len(row)
-    shape = len(row), len(n_sharing) + 1
-    member = sparse.csr_array((np.ones(len(series)), (series, group)), shape)
-    pairs = np.array(sparse.triu(member @ member.T, 1).coords, np.int64)
-    return part[pairs], row[pairs], is_all
+    # An entry to which n parts add has n (n − 1) / 2 pairs. Take evenly spaced entries,
+    # and also the first shared entry of each part, so that no part is missed.
+    n_parts_of_entry = np.bincount(row)
+    shared_series = np.flatnonzero(n_parts_of_entry[row] > 1)
+    stride = math.ceil(
+        (n_parts_of_entry * (n_parts_of_entry - 1)).sum() / (2 * n_pairs)
+    )
+    chosen_rows = np.flatnonzero(n_parts_of_entry > 1)[:: max(stride, 1)]
+    first_of_part = shared_series[np.unique(part[shared_series], return_index=True)[1]]
+    series = np.flatnonzero(np.isin(row, np.union1d(chosen_rows, row[first_of_part])))
+    group, has_all_pairs = row[series], len(series) == len(shared_series)
+    if for_covariance:
+        # One more group holds evenly spaced series of every part.
+        index_in_part = np.arange(len(row)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+        n_per_part = max(math.isqrt(2 * n_pairs) // len(parts), 1)
+        spaced_series = np.flatnonzero(
+            index_in_part % np.ceil(sizes / n_per_part)[part] == 0
+        )
+        series = np.concatenate([series, spaced_series])
+        group = np.concatenate(
+            [group, np.full(len(spaced_series), len(n_parts_of_entry))]
+        )
+        has_all_pairs &= len(spaced_series) == len(row)
+    # Any two series of one group form a pair.
+    shape = len(row), len(n_parts_of_entry) + 1
+    membership = sparse.csr_array((np.ones(len(series)), (series, group)), shape)
+    pairs = np.array(sparse.triu(membership @ membership.T, 1).coords, np.int64)
+    return part[pairs], row[pairs], has_all_pairs
 
 
 class Comparison:
-    """A test for correlation in pairs of series, given by their parts and entries."""
+    """A test for correlation in pairs of series.
+
+    `part` and `row` identify the series, and have the shape (side, pair).
+    """
 
     def __init__(
         self, parts: Sequence[Projection], part: Integers, row: Integers
@@ -99,76 +130,91 @@ class Comparison:
         self._n_replicas = np.array([x.n_replicas for x in coverages])[part]
         self._chains = replica_numbers(coverages)[0]
         clocks = np.array([x.clock or (0, 0) for x in coverages])[part]
-        self._labelled: Booleans = np.asarray(clocks[..., 1].all(0))
-        self._relabelled = self._labelled & (clocks[0] != clocks[1]).any(1)
+        self._has_labels: Booleans = np.asarray(clocks[..., 1].all(0))
+        self._has_different_labels = self._has_labels & (clocks[0] != clocks[1]).any(1)
         self._may_be_in_order: Booleans = (self._n_steps[0] == self._n_steps[1]) & (
-            self._relabelled | ~self._labelled
+            self._has_different_labels | ~self._has_labels
         )
         # Find the entries that each part uses, and each series' index among them.
-        keys, inverse = np.unique(part * (row.max() + 1) + row, return_inverse=True)
-        owners, rows = np.divmod(keys, row.max() + 1)
-        starts = np.searchsorted(owners, np.arange(len(parts) + 1))
+        series_ids, inverse = np.unique(
+            part * (row.max() + 1) + row, return_inverse=True
+        )
+        part_of_series, rows = np.divmod(series_ids, row.max() + 1)
+        starts = np.searchsorted(part_of_series, np.arange(len(parts) + 1))
         self._rows = np.split(rows, starts[1:-1])
         self._series = inverse - starts[part]
         self._tracks: dict[bool, list[Track]] = {}
-        self._is_many = part.shape[1] > MANY_PAIRS
+        self._has_many_pairs = part.shape[1] > MANY_PAIRS
 
     def links(self) -> list[Link]:
         """Link the parts that are correlated, or refuse them if they do not line up."""
-        # The axes are (by label or in order, replicas paired or summed, size of the
-        # canvas, pair).
-        total, squares = np.stack([self._lined_up(True), self._lined_up(False)], 1)
+        # `total` and `squares` have the axes (by label or in order, replicas paired or
+        # summed, size of the canvas, pair). The scores take the best size.
+        total, squares = np.stack(
+            [self._products_at_lag_0(True), self._products_at_lag_0(False)], 1
+        )
         scores = np.abs(Products(total, squares).score()).max(2)
-        scores[:, 1] = np.fmax(scores[:, 1], self._of_one_replica(scores[:, 0]))
+        scores[:, 1] = np.fmax(scores[:, 1], self._single_replica_scores(scores[:, 0]))
         score = scores.max((0, 1))
-        is_clear = score > threshold(_FALSE_LINK_RATE, np.count_nonzero(total))
-        self._refuse_slices(score, is_clear)
+        is_significant = score > threshold(_FALSE_LINK_RATE, np.count_nonzero(total))
+        self._refuse_slices(score, is_significant)
 
         in_order, summed = np.unravel_index(scores.reshape(4, -1).argmax(0), (2, 2))
-        kinds = (in_order > 0) & self._relabelled & is_clear, (summed > 0) & is_clear
-        faint = (
-            np.where(self._labelled, *x[:, 0, 0]) * ~is_clear for x in (total, squares)
+        alignment_flags = (
+            (in_order > 0) & self._has_different_labels & is_significant,
+            (summed > 0) & is_significant,
         )
-        linked = is_clear | self._clear_in_sum(Products(*faint))
+        faint_sums = (
+            np.where(self._has_labels, *x[:, 0, 0]) * ~is_significant
+            for x in (total, squares)
+        )
+        is_linked = is_significant | self._is_significant_pooled(Products(*faint_sums))
         # The most strongly correlated pair of series decides how its two parts line up.
         order = np.argsort(score)
-        fields = (x[order[linked[order]]].tolist() for x in (*self._part, *kinds))
+        fields = (
+            x[order[is_linked[order]]].tolist() for x in (*self._part, *alignment_flags)
+        )
         links = itertools.starmap(Link, zip(*fields, strict=True))
         return list({link[:2]: link for link in links}.values())
 
     def _candidates(self, by_label: bool) -> Booleans:
-        return self._labelled if by_label else self._may_be_in_order
+        """Mark the pairs whose steps can be matched by label, or else in order."""
+        return self._has_labels if by_label else self._may_be_in_order
 
-    def _lined_up(self, by_label: bool) -> Floats:
-        """Return the `total` and the `squares` of each pair's products at lag 0.
+    def _products_at_lag_0(self, by_label: bool) -> Floats:
+        """Return the `Products` of each pair at lag 0, as one array.
 
-        The shape is (2, summed, size, pair). A pair that is not compared gets 0.
+        The axes are (`total` or `squares`, replicas paired or summed, size of the
+        canvas, pair). A pair that is not compared gets 0.
         """
-        sizes = _SIZES[self._is_many :]
+        sizes = _CANVAS_SIZES[self._has_many_pairs :]
         sums = np.zeros((2, 2, len(sizes), self._part.shape[1]))
         for summed, (k, size) in itertools.product((False, True), enumerate(sizes)):
-            pairs = np.flatnonzero(self._candidates(by_label) & self._differs(summed))
+            pairs = np.flatnonzero(
+                self._candidates(by_label) & self._needs_comparison(summed)
+            )
             if len(pairs):
-                products = self._compared(pairs, by_label, summed, size)
+                products = self._products(pairs, by_label, summed, size)
                 sums[:, int(summed), k, pairs] = products.total, products.squares
         return sums
 
-    def _differs(self, summed: bool) -> Booleans:
-        """Mark the pairs worth comparing. Summing changes nothing for one replica."""
+    def _needs_comparison(self, summed: bool) -> Booleans:
+        """Mark all pairs, or if `summed`, only those that have replicas to sum."""
         return np.asarray((self._n_replicas > 1).any(0) | (not summed))
 
-    def _of_one_replica(self, paired: Floats) -> Floats:
+    def _single_replica_scores(self, paired_scores: Floats) -> Floats:
         """Score the pairs in which one side may hold some of the other's replicas.
 
-        The first replica of the smaller side is compared with each replica of the
-        larger, and the best score counts. Where the `paired` score is at least half as
-        high, the replicas are paired rightly, and the result is 0. The shape is (by
-        label or in order, pair).
+        The first replica of the side with fewer is compared with each replica of the
+        other side, and the best score counts. `paired_scores` holds the scores with the
+        replicas paired one to one. Where such a score is at least half the best, that
+        pairing is taken to be right, and the result is 0. The shape is (by label or in
+        order, pair).
         """
-        best = np.zeros(paired.shape)
+        best_scores = np.zeros(paired_scores.shape)
         for k, by_label in enumerate((True, False)):
-            unequal = self._n_replicas[0] != self._n_replicas[1]
-            pairs = np.flatnonzero(self._candidates(by_label) & unequal)
+            has_unequal_replicas = self._n_replicas[0] != self._n_replicas[1]
+            pairs = np.flatnonzero(self._candidates(by_label) & has_unequal_replicas)
             if not len(pairs):
                 continue
             counts = self._n_replicas[:, pairs].max(0)
@@ -180,55 +226,86 @@ class Comparison:
             series = self._series[:, pairs] * n_replicas
             series += replica * (n_replicas > n_replicas[::-1])
             tracks = [track.by_replica() for track in self._tracks_of(by_label)]
-            chosen = Pairs(self._part[:, pairs], series, np.ones(len(pairs), np.int64))
-            score = compare(tracks, chosen, _SIZE_OF_A_REPLICA).score()
-            # Allow for the number of replicas that were tried.
-            chance = 2 * special.ndtr(-np.abs(score)) * n_replicas.max(0)
-            np.maximum.at(best[k], pairs, -special.ndtri(np.minimum(chance, 1) / 2))
-        return np.where(best > 2 * paired, best, 0.0)
+            replica_pairs = Pairs(
+                self._part[:, pairs], series, np.ones(len(pairs), np.int64)
+            )
+            score = compare(tracks, replica_pairs, _REPLICA_CANVAS_SIZE).score()
+            # Bonferroni's correction allows for the number of replicas tried.
+            p_value = 2 * special.ndtr(-np.abs(score)) * n_replicas.max(0)
+            np.maximum.at(
+                best_scores[k], pairs, -special.ndtri(np.minimum(p_value, 1) / 2)
+            )
+        return np.where(best_scores > 2 * paired_scores, best_scores, 0.0)
 
-    def _clear_in_sum(self, faint: Products) -> Booleans:
-        """Find the pairs that are too faint one by one, but clear in an entry's sum."""
+    def _is_significant_pooled(self, faint_products: Products) -> Booleans:
+        """Mark the pairs whose correlation is significant only when pooled.
+
+        `faint_products` holds the products of the pairs that are not significant alone.
+        They are added up in groups: one for the pairs within each entry, and group 0
+        for all pairs of two different entries.
+        """
         group = np.where(self._row[0] == self._row[1], self._row[0] + 1, 0)
-        # Two entries of a part are correlated, so only each part's first one counts.
-        counted = (faint.squares > 0) & ((group > 0) | ~self._series.any(0))
+        # The entries of one part are correlated, and the sum needs independent terms.
+        # So group 0 counts only the pairs of each part's first entry.
+        is_counted = (faint_products.squares > 0) & ((group > 0) | ~self._series.any(0))
         count, total, squares = (
-            np.bincount(group, x * counted).astype(float)
-            for x in (1.0, faint.total, faint.squares)
+            np.bincount(group, x * is_counted).astype(float)
+            for x in (1.0, faint_products.total, faint_products.squares)
         )
         limit = threshold(_FALSE_LINK_RATE, np.count_nonzero(count))
-        is_clear = (count > 2) & (np.abs(Products(total, squares).score()) > limit)
-        return np.asarray(counted & is_clear[group])
+        is_significant = (count > 2) & (
+            np.abs(Products(total, squares).score()) > limit
+        )
+        return np.asarray(is_counted & is_significant[group])
 
-    def _refuse_slices(self, lined_up: Floats, is_clear: Booleans) -> None:
+    def _refuse_slices(
+        self, unshifted_scores: Floats, is_significant: Booleans
+    ) -> None:
         """Raise an error if two series match better after a shift or with a stride.
 
-        Pairs that labels have clearly lined up are not searched.
+        They are then different slices of one run, which cannot be added bin by bin.
+        `unshifted_scores` is each pair's score without a shift, and `is_significant`
+        marks where that score is significant. Labelled pairs with such a score are not
+        searched.
         """
-        pairs = np.flatnonzero(~(self._labelled & is_clear))
+        pairs = np.flatnonzero(~(self._has_labels & is_significant))
         if not len(pairs):
             return
-        tried = _STRIDES[: max(_N_TRIALS // len(pairs), 1)]
-        # The last trial stretches both series to span the same steps.
-        unequal = pairs[self._n_steps[0, pairs] != self._n_steps[1, pairs]]
-        trials = np.concatenate([np.tile(pairs, len(tried)), unequal])
+        tried_strides = _STRIDES[: max(_MAX_TRIALS // len(pairs), 1)]
+        # Series of unequal length get one more trial, whose strides make both span the
+        # same range.
+        unequal_pairs = pairs[self._n_steps[0, pairs] != self._n_steps[1, pairs]]
+        trials = np.concatenate([np.tile(pairs, len(tried_strides)), unequal_pairs])
         strides = np.hstack(
-            [np.repeat(tried, len(pairs), axis=0).T, 1 / self._n_steps[:, unequal]]
+            [
+                np.repeat(tried_strides, len(pairs), axis=0).T,
+                1 / self._n_steps[:, unequal_pairs],
+            ]
         )
-        sizes = _SIZES_FOR_MANY if self._is_many else _SIZES_OF_A_SEARCH
+        sizes = (
+            _SEARCH_CANVAS_SIZES_FOR_MANY
+            if self._has_many_pairs
+            else _SEARCH_CANVAS_SIZES
+        )
         limit = threshold(_FALSE_REFUSAL_RATE, 2 * sum(sizes) * len(trials))
         for summed, size in itertools.product((False, True), sizes):
-            if not (wanted := self._differs(summed)[trials]).any():
+            if not (is_wanted := self._needs_comparison(summed)[trials]).any():
                 continue
-            pairs, steps = trials[wanted], strides[:, wanted]
-            products = self._compared(pairs, False, summed, size, steps)
-            is_better = np.abs(products.score()) > np.maximum(limit, lined_up[pairs])
-            in_place = (products.lag == 0) & (steps == 1).all(0) & is_clear[pairs]
-            if (is_shifted := is_better & ~in_place).any():
+            pairs, trial_strides = trials[is_wanted], strides[:, is_wanted]
+            products = self._products(pairs, False, summed, size, trial_strides)
+            is_better = np.abs(products.score()) > np.maximum(
+                limit, unshifted_scores[pairs]
+            )
+            is_unshifted = (
+                (products.lag == 0)
+                & (trial_strides == 1).all(0)
+                & is_significant[pairs]
+            )
+            if (is_shifted := is_better & ~is_unshifted).any():
                 a, b = self._part[:, pairs[is_shifted.argmax()]]
                 raise cannot_line_up(self._parts[a], self._parts[b])
 
-    def _compared(
+    def _products(
         self,
         pairs: Integers,
         by_label: bool,
@@ -237,8 +314,10 @@ class Comparison:
         strides: Floats | None = None,
     ) -> Products:
         n_chains = np.where(summed, 1, self._n_replicas[:, pairs].max(0))
-        chosen = Pairs(self._part[:, pairs], self._series[:, pairs], n_chains, strides)
-        return compare(self._tracks_of(by_label), chosen, size)
+        series_pairs = Pairs(
+            self._part[:, pairs], self._series[:, pairs], n_chains, strides
+        )
+        return compare(self._tracks_of(by_label), series_pairs, size)
 
     def _tracks_of(self, by_label: bool) -> list[Track]:
         if by_label not in self._tracks:
@@ -254,7 +333,7 @@ class Comparison:
 def _track(part: Projection, rows: Integers, chains: Integers) -> Track:
     level, first, _ = part.grid()
     series = part.take(np.searchsorted(part.rows, rows)).series()
-    # Mix the real and imaginary parts in a ratio that no factor in a calculation
-    # cancels.
+    # Make the series real. The weight of the imaginary part is an arbitrary constant
+    # that no calculation is likely to contain, so the two parts do not cancel.
     real = np.nan_to_num(series.real + np.euler_gamma * series.imag)
     return Track(real, first * 2.0**level, 2.0**level, chains)

@@ -1,8 +1,10 @@
 """Project the bins of a run's averages onto the estimates that depend on them.
 
-Multiplying the bins by an entry's slopes and adding them up gives one series of bins,
-whose error is the error that the run causes in the entry. A *projection* holds those
-slopes, and its *members* are the blocks of primaries that they refer to.
+An *entry* is one element of an array of estimates, and its *slopes* are its derivatives
+by the averages. The sum of slope × bins over the averages of a run is one series of
+bins, whose error is the error that the run causes in the entry. A *projection* holds
+those slopes. Its *members* are the blocks of averages (`Primaries`) that the slopes
+refer to.
 """
 
 import functools
@@ -19,8 +21,9 @@ from xautocorr.estimates.algebra.origins import Coverage, Ensemble
 from xautocorr.estimates.algebra.primaries import Bins, Primaries
 from xautocorr.log_binning.bin_sums import Numbers, coarsened
 
-# A bin whose terms cancel to less than this share of their size holds only rounding.
-CANCELLED = 1e-13
+# A sum below this fraction of the magnitudes of its terms is only rounding, and is set
+# to zero.
+CANCELLED_RATIO = 1e-13
 
 
 class Alignment(NamedTuple):
@@ -31,21 +34,25 @@ class Alignment(NamedTuple):
     summed: bool = False
     """Whether the replicas of different calls are added up, step by step."""
     chains: Sequence[Integers] | None = None
-    """For each member, the chain that each replica is added to. By default each replica
-    is a chain of its own."""
+    """For each member, the index of the chain of the combined series to which each of
+    its replicas is added. With None, replica k goes to chain k."""
 
 
 class Overlap(NamedTuple):
-    """A stretch of a run in which exactly the members of a projection have samples."""
+    """A range of steps in which a projection's members, and no others, have samples.
+
+    Such a range is called a *stretch*; `stretches.py` has an example.
+    """
 
     shares: Sequence[float]
     """For each member, the share of its samples that lies in this stretch."""
     window: Floats
-    """The bins in which all members have samples, and whose noise stands for that of
-    the stretch. The shape is (chain, 2), for the first bin and the bin after the
+    """The bins in which all members have samples, from which the noise of the stretch
+    is estimated. The shape is (chain, 2), for the first bin and the bin after the
     last."""
     scale: float
-    """The square root of the ratio of the stretch's length to the window's."""
+    """The factor √(stretch's length / window's length), which scales the window's bins
+    to give the error of the stretch."""
 
 
 class Projection(NamedTuple):
@@ -57,19 +64,23 @@ class Projection(NamedTuple):
     """A sparse matrix of shape (entry, average of `members`)."""
     members: Sequence[Primaries]
     ensemble: Ensemble
-    """The ensemble that represents all ensembles of the run."""
+    """The ensemble that names the run, if several calls have read it."""
     alignment: Alignment = Alignment()
     stretch: Overlap | None = None
     """The stretch of the run that counts, or None for all samples of the members."""
 
     @property
     def coverage(self) -> Coverage:
-        """The first member's coverage, which all share if one call has made them."""
+        """The first member's steps and replicas, which members from one call share."""
         return self.members[0].coverage
 
     @property
     def inputs(self) -> Records:
-        """The table of the averages, scaled to their share in any stretch."""
+        """The error bars and statuses of the members' averages, as one table.
+
+        With a stretch, the errors and the counts of samples are those of its share
+        alone.
+        """
         tables = [member.table for member in self.members]
         table = np.concatenate(tables)
         if self.stretch:
@@ -94,7 +105,10 @@ class Projection(NamedTuple):
         return self._replace(rows=self.rows[index], slopes=self.slopes[index])
 
     def by_member(self) -> Iterator[tuple[int, Integers, Jacobian]]:
-        """Yield each used member's index, its used averages, and the slopes on them."""
+        """Yield (member index, indices of its averages in use, slopes on them).
+
+        Members on which no entry depends are skipped.
+        """
         used, offset = np.unique(self.slopes.indices), 0
         for k, member in enumerate(self.members):
             columns = used[(offset <= used) & (used < offset + len(member))]
@@ -103,7 +117,7 @@ class Projection(NamedTuple):
             offset += len(member)
 
     def grid(self) -> tuple[int, int, int]:
-        """Return the common bins' level, the index of the first, and their number."""
+        """Return (level, first index, count) of the bins common to all members."""
         level = max(bins.level for bins in self.bins)
         ends = [
             (bins.first + k) >> (level - bins.level)
@@ -122,23 +136,27 @@ class Projection(NamedTuple):
         The shape is (entry, chain, bin).
         """
         total = np.zeros((len(self.rows), *self.shape), self.slopes.dtype)
-        size, bins, placed = np.zeros(len(self.rows)), self.bins, self.placing()
+        magnitude, bins, to_common_bins = (
+            np.zeros(len(self.rows)),
+            self.bins,
+            self.rebinner(),
+        )
         for k, used, slopes in self.by_member():
             terms = getattr(bins[k], field)[used]
             flat = terms.reshape(len(used), -1)
-            size += abs(slopes) @ np.abs(flat).max(1)
-            total += placed(k, (slopes @ flat).reshape(-1, *terms.shape[1:]))
-        total[np.abs(total) < CANCELLED * size[:, None, None]] = 0.0
+            magnitude += abs(slopes) @ np.abs(flat).max(1)
+            total += to_common_bins(k, (slopes @ flat).reshape(-1, *terms.shape[1:]))
+        total[np.abs(total) < CANCELLED_RATIO * magnitude[:, None, None]] = 0.0
         return total
 
-    def placing(self) -> Callable[[int, Numbers], Numbers]:
+    def rebinner(self) -> Callable[[int, Numbers], Numbers]:
         """Return a function that maps a member's series onto the common bins.
 
         It takes the member's index and an array of shape (any, replica, bin).
         """
-        return functools.partial(self._placed, self.grid(), self.shape[0])
+        return functools.partial(self._to_common_bins, self.grid(), self.shape[0])
 
-    def _placed(
+    def _to_common_bins(
         self, grid: tuple[int, int, int], n_chains: int, member: int, series: Numbers
     ) -> Numbers:
         level, first, n_bins = grid
@@ -152,19 +170,21 @@ class Projection(NamedTuple):
                 series.swapaxes(0, 1),
             )
             series = chains
-        before = (member_bins.first >> (level - member_bins.level)) - first
-        after = n_bins - before - series.shape[-1]
-        if before or after:
-            series = np.pad(series, [(0, 0), (0, 0), (max(before, 0), max(after, 0))])
-            series = series[..., max(-before, 0) :][..., :n_bins]
+        n_before = (member_bins.first >> (level - member_bins.level)) - first
+        n_after = n_bins - n_before - series.shape[-1]
+        if n_before or n_after:
+            series = np.pad(
+                series, [(0, 0), (0, 0), (max(n_before, 0), max(n_after, 0))]
+            )
+            series = series[..., max(-n_before, 0) :][..., :n_bins]
         if self.stretch is None:
             return series
         index, (starts, stops) = (
             first + np.arange(n_bins),
             self.stretch.window.T[..., None],
         )
-        inside = (starts <= index) & (index < stops)
-        return np.asarray(series * (self.stretch.scale * inside))
+        is_in_window = (starts <= index) & (index < stops)
+        return np.asarray(series * (self.stretch.scale * is_in_window))
 
 
 class Columns:
@@ -176,18 +196,18 @@ class Columns:
         self._by_column.eliminate_zeros()
 
     def groups(self, key: Callable[[Primaries], Hashable]) -> list[list[int]]:
-        """Group by `key` the indices of the blocks on which any entry depends."""
+        """Return the indices of the blocks in use, in groups of equal `key(block)`."""
         groups: dict[Hashable, list[int]] = {}
         for k in np.flatnonzero(np.diff(self._by_column.indptr[self._ends])).tolist():
             groups.setdefault(key(self._basis[k]), []).append(k)
         return list(groups.values())
 
-    def projection(self, places: Sequence[int]) -> Projection:
+    def projection(self, block_indices: Sequence[int]) -> Projection:
         """Project on the blocks that have these indices in the basis."""
-        ranges = (np.arange(self._ends[k], self._ends[k + 1]) for k in places)
+        ranges = (np.arange(self._ends[k], self._ends[k + 1]) for k in block_indices)
         slopes = self._by_column[:, np.concatenate(list(ranges))]
         rows = np.unique(slopes.indices).astype(np.int64)
-        members = [self._basis[k] for k in places]
+        members = [self._basis[k] for k in block_indices]
         return Projection(rows, slopes.tocsr()[rows], members, members[0].ensemble)
 
 
@@ -195,4 +215,4 @@ def by_samples(jacobian: Jacobian, basis: Basis) -> list[Projection]:
     """Project on each group of averages that one call took over the same samples."""
     columns = Columns(jacobian, basis)
     groups = columns.groups(lambda block: (block.ensemble, block.coverage.samples_key))
-    return [columns.projection(places) for places in groups]
+    return [columns.projection(block_indices) for block_indices in groups]

@@ -1,11 +1,13 @@
 """Decide which averages come from one run, and how their bins line up.
 
-Names and `ensemble_dim` decide where they are given. Otherwise two calls have read one
-run if the series that they add to the entries are correlated. A correlation that is too
-weak to detect changes an error bar by less than its uncertainty.
+Names and `ensemble_dim` decide where they are given. Otherwise two calls count as
+having read one run if their contributions to the entries, as series of bins, are
+correlated. A correlation that is too weak to detect changes an error bar by less than
+the error bar's own uncertainty.
 
-A *part* is the projection on one call's averages, and a *link* joins two parts of one
-run.
+An *entry* is one element of the array of estimates. A *part* is the `Projection` (see
+`projections.py`) on the averages of one call, and a *link* says that two parts belong
+to one run.
 """
 
 from collections.abc import Iterator, Sequence
@@ -22,35 +24,38 @@ from xautocorr.estimates.errors.linking import Link
 from xautocorr.estimates.errors.projections import Alignment, Columns, Projection
 from xautocorr.estimates.errors.stretches import stretches
 
-# A first pass compares only a few pairs of series, which settles most cases. A second
-# pass compares many more.
-_N_PAIRS = (4, 2**14)
+# The search for correlations makes up to two passes, which compare about this many
+# pairs of series. The cheap first pass settles most cases.
+_N_PAIRS_BY_PASS = (4, 2**14)
 
 
 def projections(
-    jacobian: Jacobian, basis: Basis, together: bool = False
+    jacobian: Jacobian, basis: Basis, for_covariance: bool = False
 ) -> Iterator[Projection]:
     """Split up the noise of the entries into independent, stationary parts.
 
-    Set `together` if the covariance between entries is needed, not just their errors.
+    Set `for_covariance` if the covariance between entries is needed, not just their
+    errors.
     """
     columns = Columns(jacobian, basis)
     groups = columns.groups(lambda block: (block.ensemble, block.coverage.layout_key))
-    parts = [columns.projection(places) for places in groups]
-    links = _links(parts, together)
+    parts = [columns.projection(block_indices) for block_indices in groups]
+    links = _links(parts, for_covariance)
     for run in _runs(len(parts), links):
         part, run_links = parts[run[0]], [link for link in links if link.a in run]
         alignment = _alignment([parts[k] for k in run], run_links)
         if len(run) > 1:
-            part = columns.projection([place for k in run for place in groups[k]])
-            part = part._replace(ensemble=_leading([parts[k] for k in run]))
+            part = columns.projection(
+                [block_index for k in run for block_index in groups[k]]
+            )
+            part = part._replace(ensemble=_naming_ensemble([parts[k] for k in run]))
         if len(part.members) == 1 or part.ensemble.is_external:
             yield part
         else:
-            yield from stretches(part, alignment, together)
+            yield from stretches(part, alignment, for_covariance)
 
 
-def _leading(run: Sequence[Projection]) -> Ensemble:
+def _naming_ensemble(run: Sequence[Projection]) -> Ensemble:
     """Choose the ensemble that names a run: a named one, or else the largest."""
 
     def rank(part: Projection) -> tuple[bool, int]:
@@ -62,57 +67,63 @@ def _leading(run: Sequence[Projection]) -> Ensemble:
 
 def _run_numbers(n_parts: int, links: Sequence[Link]) -> Integers:
     """Number the runs, which are the connected components of the linked parts."""
-    ends = np.array([link[:2] for link in links], np.int64).reshape(-1, 2).T
-    graph = sparse.coo_array((np.ones(len(links)), tuple(ends)), (n_parts, n_parts))
+    linked_parts = np.array([link[:2] for link in links], np.int64).reshape(-1, 2).T
+    graph = sparse.coo_array(
+        (np.ones(len(links)), tuple(linked_parts)), (n_parts, n_parts)
+    )
     return np.asarray(csgraph.connected_components(graph, directed=False)[1])
 
 
 def _runs(n_parts: int, links: Sequence[Link]) -> list[list[int]]:
+    """Return the indices of the parts of each run."""
     runs: dict[int, list[int]] = {}
-    numbers = _run_numbers(n_parts, links).tolist() if links else range(n_parts)
-    for k, number in enumerate(numbers):
-        runs.setdefault(number, []).append(k)
+    run_numbers = _run_numbers(n_parts, links).tolist() if links else range(n_parts)
+    for k, run_number in enumerate(run_numbers):
+        runs.setdefault(run_number, []).append(k)
     return list(runs.values())
 
 
 def _alignment(run: Sequence[Projection], links: Sequence[Link]) -> Alignment:
-    """Match a run's steps by their labels if possible, and else by their order."""
-    summed = any(link.summed for link in links)
+    """Match a run's steps by their labels if possible, and else by their position."""
+    is_summed = any(link.summed for link in links)
     if all(x.coverage.clock for x in run) and not any(x.in_order for x in links):
-        return Alignment(True, summed)
+        return Alignment(True, is_summed)
     for part in run:
         if part.coverage.n_steps != run[0].coverage.n_steps:
             raise linking.cannot_line_up(run[0], part)
-    return Alignment(False, summed)
+    return Alignment(False, is_summed)
 
 
-class _Declared:
+class _Declarations:
     """What names and `ensemble_dim` declare about which parts share a run.
 
-    A *campaign* is the set of independent runs along the `ensemble_dim` of one call or
-    one name. Pairs of parts are given as indices of shape (side, pair).
+    `call` and `run` hold an integer for each part, which is equal for parts that come
+    from the same call or are declared to be one run. A *campaign* is the set of
+    independent runs along the `ensemble_dim` of one call or one name. Pairs of parts
+    are given as indices of shape (2, pair).
     """
 
     def __init__(self, parts: Sequence[Projection]) -> None:
-        def numbered(values: Sequence[object]) -> Integers:
-            numbers = {value: k for k, value in enumerate(dict.fromkeys(values))}
-            return np.array([numbers[value] for value in values], np.int64)
+        def integer_codes(values: Sequence[object]) -> Integers:
+            code_by_value = {value: k for k, value in enumerate(dict.fromkeys(values))}
+            return np.array([code_by_value[value] for value in values], np.int64)
 
         ensembles = [part.ensemble for part in parts]
         dims = [tuple(label.partition("=")[0] for label in x.place) for x in ensembles]
         calls = [(x.digest, x.place, x.given_name) for x in ensembles]
-        self.call = numbered(calls)
-        self.run = numbered(
+        self.call = integer_codes(calls)
+        self.run = integer_codes(
             [
                 call if x.given_name is None else x.name
                 for x, call in zip(ensembles, calls, strict=True)
             ]
         )
-        self._given_name = numbered([None, *(x.given_name for x in ensembles)])[1:]
-        self._campaign = numbered(
+        # The code 0 stands for a part without a name.
+        self._given_name = integer_codes([None, *(x.given_name for x in ensembles)])[1:]
+        self._campaign = integer_codes(
             [
-                (x.digest if x.given_name is None else x.given_name, along)
-                for x, along in zip(ensembles, dims, strict=True)
+                (x.digest if x.given_name is None else x.given_name, run_dims)
+                for x, run_dims in zip(ensembles, dims, strict=True)
             ]
         )
 
@@ -120,46 +131,56 @@ class _Declared:
         """Check whether the declarations alone make all parts independent."""
         if len(np.unique(self.run)) < len(self.run):
             return False
-        named = self._given_name.all() and len(np.unique(self._given_name)) == len(
-            self._given_name
-        )
-        return bool(named or not self._campaign.any())
+        has_distinct_names = self._given_name.all() and len(
+            np.unique(self._given_name)
+        ) == len(self._given_name)
+        return bool(has_distinct_names or not self._campaign.any())
 
-    def is_open(self, pairs: Integers) -> Booleans:
-        """Mark the pairs for which the data must show whether, or how, they line up."""
+    def is_undecided(self, pairs: Integers) -> Booleans:
+        """Mark the pairs for which the bins must show whether, or how, they line up."""
         calls, runs, names, campaigns = (
             x[pairs] for x in (self.call, self.run, self._given_name, self._campaign)
         )
-        independent = (names.all(0) & (names[0] != names[1])) | (
+        is_independent = (names.all(0) & (names[0] != names[1])) | (
             campaigns[0] == campaigns[1]
         )
         return np.asarray(
-            (calls[0] != calls[1]) & ((runs[0] == runs[1]) | ~independent)
+            (calls[0] != calls[1]) & ((runs[0] == runs[1]) | ~is_independent)
         )
 
 
-def _links(parts: Sequence[Projection], together: bool) -> list[Link]:
+def _links(parts: Sequence[Projection], for_covariance: bool) -> list[Link]:
     """Link the parts that belong to one run, by declaration or by correlation."""
-    places = [
+    sampled_indices = [
         k
-        for k, part in enumerate(parts)
-        if part.coverage.n_steps and not part.ensemble.is_external
+        for k, pair_parts in enumerate(parts)
+        if pair_parts.coverage.n_steps and not pair_parts.ensemble.is_external
     ]
-    sampled = [parts[k] for k in places]
-    if len(sampled) < 2 or (declared := _Declared(sampled)).all_independent():
+    sampled_parts = [parts[k] for k in sampled_indices]
+    if (
+        len(sampled_parts) < 2
+        or (declarations := _Declarations(sampled_parts)).all_independent()
+    ):
         return []
     links: list[Link] = []
-    for n_pairs in _N_PAIRS:
-        part, row, is_all = linking.pairs_of_series(sampled, n_pairs, together)
-        if not is_all and n_pairs < linking.MANY_PAIRS < part.shape[1]:
+    for n_pairs in _N_PAIRS_BY_PASS:
+        pair_parts, pair_rows, has_all_pairs = linking.pairs_of_series(
+            sampled_parts, n_pairs, for_covariance
+        )
+        if not has_all_pairs and n_pairs < linking.MANY_PAIRS < pair_parts.shape[1]:
             continue  # The second pass would only repeat most of this one.
-        runs = _run_numbers(len(sampled), links)[part]
-        if (wanted := declared.is_open(part) & (runs[0] != runs[1])).any():
+        runs = _run_numbers(len(sampled_parts), links)[pair_parts]
+        if (
+            needs_test := declarations.is_undecided(pair_parts) & (runs[0] != runs[1])
+        ).any():
             links += linking.Comparison(
-                sampled, part[:, wanted], row[:, wanted]
+                sampled_parts, pair_parts[:, needs_test], pair_rows[:, needs_test]
             ).links()
-        if is_all:
+        if has_all_pairs:
             break
-    first_of_run = np.unique(declared.run, return_index=True)[1][declared.run]
+    first_of_run = np.unique(declarations.run, return_index=True)[1][declarations.run]
     links += [Link(a, b) for b, a in enumerate(first_of_run.tolist()) if a != b]
-    return [link._replace(a=places[link.a], b=places[link.b]) for link in links]
+    return [
+        link._replace(a=sampled_indices[link.a], b=sampled_indices[link.b])
+        for link in links
+    ]
