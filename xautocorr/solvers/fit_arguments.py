@@ -1,4 +1,4 @@
-"""Check the arguments of `fit`, and lay them out as plain rows, one for each fit."""
+"""Check the arguments of `fit`, and reshape them to have one row for each fit."""
 
 import functools
 import inspect
@@ -18,10 +18,11 @@ Model: TypeAlias = Callable[..., Any]
 
 
 class Layout(NamedTuple):
-    """The data points, and the dimensions that lie within one fit.
+    """The data points `y`, and the dimensions `fit_dims` that lie within one fit.
 
     The fit is *mapped* over the other dimensions: each of their entries gets its own
-    fit.
+    fit. A *vector parameter* has a dimension that the data lacks, as the coefficients
+    of a polynomial do.
     """
 
     y: xr.DataArray
@@ -36,29 +37,35 @@ class Layout(NamedTuple):
         return {d: n for d, n in array.sizes.items() if d not in self.y.dims}
 
     def aligned(
-        self, given: Any, subject: str, vector_dims: Collection[Hashable] = ()
+        self, argument: Any, subject: str, vector_dims: Collection[Hashable] = ()
     ) -> xr.DataArray:
         """Align a number or a DataArray with the labels of the data points.
 
         It may have the data's dimensions and `vector_dims`. Errors call it `subject`.
         """
-        if not isinstance(given, xr.DataArray) and np.ndim(given):
+        if not isinstance(argument, xr.DataArray) and np.ndim(argument):
             raise TypeError(
                 f"{subject} must be a number, or a DataArray with dimensions"
             )
-        array = given if isinstance(given, xr.DataArray) else xr.DataArray(given)
-        if unknown := set(array.dims) - {*self.y.dims, *vector_dims}:
+        array = (
+            argument if isinstance(argument, xr.DataArray) else xr.DataArray(argument)
+        )
+        if unknown_dims := set(array.dims) - {*self.y.dims, *vector_dims}:
             raise ValueError(
-                f"{subject} has the dimensions {unknown}, which the data lacks"
+                f"{subject} has the dimensions {unknown_dims}, which the data lacks"
             )
-        shared = {
+        shared_labels = {
             d: self.y[d].variable
             for d in array.dims
             if d in array.xindexes and d in self.y.xindexes
         }
         try:
             array = array.sel(
-                {d: x for d, x in shared.items() if not x.equals(array[d].variable)}
+                {
+                    d: x
+                    for d, x in shared_labels.items()
+                    if not x.equals(array[d].variable)
+                }
             )
             return xr.align(array, self.y, join="exact")[0]
         except (KeyError, ValueError) as error:
@@ -121,13 +128,18 @@ def check_model(model: Model, p0: Mapping[str, Any], **options: Any) -> None:
             f"model must take x, and then the parameters {list(p0)} of p0 by "
             f"name: {error}"
         ) from None
-    for name, given in options.items():
-        if unknown := [key for key in given if key not in p0]:
-            raise ValueError(f"{name} names {unknown[0]!r}, but p0 has {list(p0)}")
+    for name, by_parameter in options.items():
+        if unknown_names := [key for key in by_parameter if key not in p0]:
+            raise ValueError(
+                f"{name} names {unknown_names[0]!r}, but p0 has {list(p0)}"
+            )
 
 
 class Unknown(NamedTuple):
-    """A parameter, or the true values of an x with errors. The fields share a shape."""
+    """A quantity to fit: a parameter, or the true values of an x that has errors.
+
+    All fields have the same shape.
+    """
 
     start: xr.DataArray
     lower: xr.DataArray
@@ -141,7 +153,8 @@ def parameter(
 ) -> Unknown:
     """Check the start, prior and bounds of a parameter, and align them with the data.
 
-    The dimensions of `start` say along which dimensions it varies within a fit.
+    Within one fit, the parameter has a separate value for each entry of `start` along
+    the fitted dimensions, or along a dimension that the data lacks.
     """
     vector_dims = (
         list(layout.vector_sizes(start)) if isinstance(start, xr.DataArray) else []
@@ -151,14 +164,14 @@ def parameter(
             f"p0[{name!r}] has the dimensions {vector_dims}, which the data lacks. A "
             "vector parameter has one such dimension, and none that is fitted"
         )
-    aligned = functools.partial(layout.aligned, vector_dims=vector_dims)
-    start = aligned(start, f"p0[{name!r}]")
+    align = functools.partial(layout.aligned, vector_dims=vector_dims)
+    start = align(start, f"p0[{name!r}]")
     start = values_of(start).astype(float)
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise TypeError(f"bounds[{name!r}] must be a pair (lower, upper)")
     lower, upper = (
-        aligned(open_end if end is None else end, f"bounds[{name!r}]")
-        for end, open_end in zip(bounds, (-np.inf, np.inf), strict=True)
+        align(no_bound if bound is None else bound, f"bounds[{name!r}]")
+        for bound, no_bound in zip(bounds, (-np.inf, np.inf), strict=True)
     )
     if ((start < lower) | (start > upper) | (lower >= upper)).any():
         raise ValueError(f"p0[{name!r}] must lie between its bounds, which must differ")
@@ -168,7 +181,7 @@ def parameter(
         )
     )
     if isinstance(prior, tuple | list) and len(prior) == 2:
-        centre, width = (aligned(x, f"priors[{name!r}]") for x in prior)
+        centre, width = (align(x, f"priors[{name!r}]") for x in prior)
         if not (width > 0).all():
             raise ValueError(f"the width of priors[{name!r}] must be positive")
         prior = external(centre + zeros_of_one_fit.fillna(0), width, f"prior of {name}")
@@ -178,18 +191,18 @@ def parameter(
         )
     elif prior is not None and not expansion_of(prior).spread().all():
         raise ValueError(f"priors[{name!r}] has no error; write it into the model")
-    prior = aligned(np.nan if prior is None else prior, f"priors[{name!r}]")
+    prior = align(np.nan if prior is None else prior, f"priors[{name!r}]")
     unknown = Unknown(
         *xr.broadcast(*xr.align(start, lower, upper, prior, join="exact"))
     )
-    if extra := set(layout.fit_dims) & set(unknown.start.dims) - set(start.dims):
+    if extra_dims := set(layout.fit_dims) & set(unknown.start.dims) - set(start.dims):
         raise ValueError(
-            f"the prior or bounds of {name!r} vary along {extra}, but p0 does not"
+            f"the prior or bounds of {name!r} vary along {extra_dims}, but p0 does not"
         )
     return unknown
 
 
-def measured(x: xr.DataArray) -> Unknown:
+def unknown_x(x: xr.DataArray) -> Unknown:
     """Return the unknown true values of an x that is given as estimates."""
     start = values_of(x)
     return Unknown(start, xr.full_like(start, -np.inf), xr.full_like(start, np.inf), x)

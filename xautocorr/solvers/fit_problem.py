@@ -1,7 +1,9 @@
 """Express fits as plain vectors of their unknowns and of their observed numbers.
 
-The unknowns are the parameters, and the true values of any x that has errors. A prior
-or such an x is one more observed number, whose curve is the unknown itself.
+The *unknowns* are the parameters, and the true values of any x that has errors. The
+*observed numbers* are the data points, the priors and the measured values of such an x.
+The *curve* is the prediction for all observed numbers: the model for a data point, and
+the unknown itself for a prior or an x.
 """
 
 import itertools
@@ -15,14 +17,15 @@ from xautocorr.compiling.compiled import Booleans, Floats
 from xautocorr.estimates.algebra.expansion import Expansion
 from xautocorr.estimates.bundles import estimates_in
 from xautocorr.solvers.derivatives import Curve
-from xautocorr.solvers.fit_arguments import Layout, Model, Unknown, measured
+from xautocorr.solvers.fit_arguments import Layout, Model, Unknown, unknown_x
 
 
 class FitProblem:
     """All the fits of one call.
 
     `names` lists the variables of a Dataset that are fitted together, and is empty for
-    a DataArray.
+    a DataArray. With `is_tuple`, the model gets its x as a tuple even if there is only
+    one.
     """
 
     def __init__(
@@ -36,11 +39,13 @@ class FitProblem:
     ) -> None:
         self._model, self._names = model, names
         self._is_tuple = is_tuple or len(xs) > 1
-        uncertain = {k: measured(x) for k, x in enumerate(xs) if estimates_in(x)}
-        unknowns: dict[Any, Unknown] = dict([*parameters.items(), *uncertain.items()])
+        uncertain_xs = {k: unknown_x(x) for k, x in enumerate(xs) if estimates_in(x)}
+        unknowns: dict[Any, Unknown] = dict(
+            [*parameters.items(), *uncertain_xs.items()]
+        )
 
         def rows(array: xr.DataArray) -> Any:
-            """Return an array as the model gets it, with no axis for the variables."""
+            """Return an array by fit, without the axis over a Dataset's variables."""
             has_axis = names and not layout.vector_sizes(array)
             return layout.rows(array)[:, 0] if has_axis else layout.rows(array)
 
@@ -50,17 +55,20 @@ class FitProblem:
                 [x.reshape((len(x), np.prod(x.shape[1:]))) for x in blocks], 1
             )
 
-        self.places: dict[Any, Any] = {}
-        """The indices in the vector of unknowns. The key is a parameter's name, or the
-        position of an x that has errors."""
+        self.unknown_indices: dict[Any, Any] = {}
+        """Where each unknown lies in the vector of all unknowns. A parameter is listed
+        under its name, and an x that has errors under its position in `xs`."""
         end = 0
         for key, unknown in unknowns.items():
             shape = rows(unknown.start).shape[1:]
             index = end + np.arange(np.prod(shape)).reshape(shape)
             is_vector = layout.vector_sizes(unknown.start)
             is_number = key in parameters and index.size == 1 and not is_vector
-            self.places[key], end = end if is_number else index, end + index.size
-        self._parameters = {name: self.places[name] for name in parameters}
+            self.unknown_indices[key], end = (
+                end if is_number else index,
+                end + index.size,
+            )
+        self._parameters = {name: self.unknown_indices[name] for name in parameters}
         self.n_parameters = sum(map(np.size, self._parameters.values()))
         self._xs, self._shape = [*map(rows, xs)], layout.rows(layout.y).shape[1:]
         *limits, priors = zip(*unknowns.values(), strict=True)
@@ -94,31 +102,48 @@ class FitProblem:
             )
             raise
         points = self.observed.value[:, : np.prod(self._shape)]
-        lost = np.isfinite(points) & ~np.isfinite(curves.reshape(points.shape))
-        if lost.size and lost.any(1).all():
-            index = np.unravel_index(lost[0].argmax(), self._shape)[bool(self._names) :]
+        is_undefined = np.isfinite(points) & ~np.isfinite(curves.reshape(points.shape))
+        if is_undefined.size and is_undefined.any(1).all():
+            index = np.unravel_index(is_undefined[0].argmax(), self._shape)[
+                bool(self._names) :
+            ]
             xs = [self._x(k, 0, self._start[0]) for k in range(len(self._xs))]
-            where = [
+            bad_x = [
                 np.broadcast_to(x, self._shape[-len(index) :])[index].item() for x in xs
             ]
             raise ValueError(
-                f"with p0 the model is not finite at x = {where}; leave that point "
+                f"with p0 the model is not finite at x = {bad_x}; leave that point "
                 "out, or change p0"
             )
 
     def _x(self, k: int, fit: int, unknowns: Floats) -> Any:
-        return unknowns[self.places[k]] if k in self.places else self._xs[k][fit]
+        """Return the k-th x of one fit. An x with errors is taken from `unknowns`."""
+        return (
+            unknowns[self.unknown_indices[k]]
+            if k in self.unknown_indices
+            else self._xs[k][fit]
+        )
 
-    def of_fit(self, fit: int, used: Booleans) -> tuple[Curve, Floats, Floats]:
-        """Return one fit's curve at the used numbers, its start and its bounds."""
+    def of_fit(self, fit: int, is_used: Booleans) -> tuple[Curve, Floats, Floats]:
+        """Return one fit's curve, its start and its bounds.
+
+        `is_used` marks the observed numbers that enter the fit, and the curve returns
+        only those. An x whose measured value is not used stays fixed.
+        """
         unknowns = self._start[fit].copy()
-        free = used[-len(unknowns) :] | (np.arange(len(unknowns)) < self.n_parameters)
+        is_free = is_used[-len(unknowns) :] | (
+            np.arange(len(unknowns)) < self.n_parameters
+        )
 
         def curve(values: Floats) -> Floats:
-            unknowns[free] = values
-            return np.concatenate([self._curve(fit, unknowns), unknowns])[used]
+            unknowns[is_free] = values
+            return np.concatenate([self._curve(fit, unknowns), unknowns])[is_used]
 
-        return curve, unknowns[free], np.stack([end[fit, free] for end in self._bounds])
+        return (
+            curve,
+            unknowns[is_free],
+            np.stack([bound[fit, is_free] for bound in self._bounds]),
+        )
 
     def _curve(self, fit: int, unknowns: Floats) -> Floats:
         xs = [self._x(k, fit, unknowns) for k in range(len(self._xs))]

@@ -23,15 +23,15 @@ from xautocorr.solvers.fit_arguments import Layout, Model, Over
 from xautocorr.solvers.fit_problem import FitProblem
 from xautocorr.solvers.fit_weights import (
     Weights,
-    at_the_curves,
     common_factors,
     weights_of,
+    with_factor_slopes_at_curves,
     with_noise_of_weights,
 )
 from xautocorr.solvers.least_squares import solve
 
-# The dimension along which the variables of a Dataset are fitted together.
-_VARIABLE = "fitted variable"
+# The variables of a Dataset are stacked along this dimension, to be fitted together.
+_VARIABLE_DIM = "fitted variable"
 
 
 def fit(
@@ -93,19 +93,23 @@ def fit(
     layout, xs = fit_arguments.abscissae(y, over)
     for x in xs:
         y = y.where(x.notnull().variable)
-    layout = Layout(y, (_VARIABLE, *layout.fit_dims) if names else layout.fit_dims)
+    layout = Layout(y, (_VARIABLE_DIM, *layout.fit_dims) if names else layout.fit_dims)
     parameters = {
         name: fit_arguments.parameter(
             layout, name, start, priors.get(name), bounds.get(name, (None, None))
         )
         for name, start in p0.items()
     }
-    if taken := {*(v.name for v in variables.FIT), *y.coords, *y.dims} & set(p0):
-        raise ValueError(f"rename the parameter {taken.pop()!r}, as the result has one")
+    if clashing_names := {*(v.name for v in variables.FIT), *y.coords, *y.dims} & set(
+        p0
+    ):
+        raise ValueError(
+            f"rename the parameter {clashing_names.pop()!r}, as the result has one"
+        )
     problem = FitProblem(
         layout, xs, parameters, model, names, isinstance(over, list | tuple)
     )
-    fitted, records = _fit_each(problem, correlated)
+    fitted_parameters, records = _fit_each(problem, correlated)
 
     estimates = {}
     for name, unknown in parameters.items():
@@ -113,7 +117,9 @@ def fit(
             d: y.sizes[d] for d in layout.fit_dims if d in unknown.start.dims
         }
         sizes = layout.mapped_sizes | fitted_sizes | layout.vector_sizes(unknown.start)
-        values = fitted[:, problem.places[name]].reshape(tuple(sizes.values()))
+        values = fitted_parameters[:, problem.unknown_indices[name]].reshape(
+            tuple(sizes.values())
+        )
         labels = {
             d: unknown.start[d]
             for d in sizes
@@ -128,8 +134,10 @@ def fit(
     if isinstance(over, list | tuple) and all(isinstance(x, str) for x in over):
         result.attrs["over"] = list(over)  # `plot` can then draw along any one x.
     warn_if_flagged([records["status"]])
-    dropped = [dim for dim in y.dims if dim not in result.dims]
-    return result.assign_coords(coords_without(y.coords.to_dataset(), dropped).coords)
+    dropped_dims = [dim for dim in y.dims if dim not in result.dims]
+    return result.assign_coords(
+        coords_without(y.coords.to_dataset(), dropped_dims).coords
+    )
 
 
 def _points(data: xr.DataArray | xr.Dataset) -> tuple[xr.DataArray, list[Any]]:
@@ -148,7 +156,7 @@ def _points(data: xr.DataArray | xr.Dataset) -> tuple[xr.DataArray, list[Any]]:
         )
     names = [key.name for key in arrays]
     plain = [name for name in data if name not in names]
-    return data.set_coords(plain).to_dataarray(_VARIABLE), names
+    return data.set_coords(plain).to_dataarray(_VARIABLE_DIM), names
 
 
 class _Solutions(NamedTuple):
@@ -159,7 +167,8 @@ class _Solutions(NamedTuple):
     overfit: Floats
     records: Records
     curves: Floats
-    """The observed numbers, with the fitted curve in place of the points."""
+    """The observed numbers (fit, number), with each fitted data point replaced by the
+    model's value there."""
 
 
 def _solutions(problem: FitProblem, all_weights: list[Weights]) -> _Solutions:
@@ -174,39 +183,47 @@ def _solutions(problem: FitProblem, all_weights: list[Weights]) -> _Solutions:
         observed.value.copy(),
     )
     records = np.zeros(n_fits, variables.record(variables.FIT, {}))
-    # A prior is the same in every run, so only its first order counts.
+    # The probes (see `expansion.py`) test what another run might give, but a prior is
+    # the same in every run. So priors are held at their values in the probes, and their
+    # linear effect is added after the fits.
     probes = observed.points.copy()
     probes[:, problem.priors] = probes[:, problem.priors, :1]
     for i, weights in enumerate(all_weights):
-        used = weights.used
-        curve, start, bounds = problem.of_fit(i, used)
-        best = solve(curve, probes[i, used], weights, start, bounds)
-        points[i], slopes[i][:, used] = (
-            best.points[:n_parameters],
-            best.slopes[:n_parameters],
+        is_used = weights.used
+        curve, start, bounds = problem.of_fit(i, is_used)
+        solution = solve(curve, probes[i, is_used], weights, start, bounds)
+        points[i], slopes[i][:, is_used] = (
+            solution.points[:n_parameters],
+            solution.slopes[:n_parameters],
         )
-        if np.isfinite(best.chi2):
-            fitted = np.flatnonzero(used[: problem.priors.start])
-            curves[i, fitted] = curve(best.points[:, 0])[: len(fitted)]
+        if np.isfinite(solution.chi2):
+            fitted_points = np.flatnonzero(is_used[: problem.priors.start])
+            curves[i, fitted_points] = curve(solution.points[:, 0])[
+                : len(fitted_points)
+            ]
         counts, overfit[i] = (
-            (used.sum() - len(start), used[problem.priors].sum()),
-            best.overfit,
+            (is_used.sum() - len(start), is_used[problem.priors].sum()),
+            solution.overfit,
         )
-        quality = best.p_value, best.status, weights.shrinkage
-        records[i] = best.chi2, best.chi2_expected, *counts, *quality
+        quality = solution.p_value, solution.status, weights.shrinkage
+        records[i] = solution.chi2, solution.chi2_expected, *counts, *quality
     points += slopes @ np.nan_to_num(observed.points - probes)
     return _Solutions(points, slopes, overfit, records, curves)
 
 
 def _fit_each(problem: FitProblem, correlated: bool) -> tuple[Estimates, Records]:
     """Return the parameters (fit, entry), and each fit's record of `variables.FIT`."""
-    observed = noisy = problem.observed
+    observed = observed_for_weights = problem.observed
     n_fits, n_parameters = observed.shape[0], problem.n_parameters
-    if correlated and (marked := common_factors(observed)).any():
+    # A common factor would bias a correlated fit, unless its part of the covariance is
+    # taken at a fitted curve. An uncorrelated fit supplies that curve.
+    if correlated and (is_factor_slope := common_factors(observed)).any():
         uncorrelated = _solutions(problem, weights_of(observed, correlated=False))
-        noisy = at_the_curves(observed, marked, uncorrelated.curves)
+        observed_for_weights = with_factor_slopes_at_curves(
+            observed, is_factor_slope, uncorrelated.curves
+        )
     points, slopes, overfit, records, _ = _solutions(
-        problem, weights_of(noisy, correlated)
+        problem, weights_of(observed_for_weights, correlated)
     )
 
     blocks = slopes, np.arange(n_fits), np.arange(n_fits + 1)

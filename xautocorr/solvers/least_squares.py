@@ -1,4 +1,10 @@
-"""Solve one least-squares fit, and find how its minimum moves with the data."""
+"""Solve one least-squares fit, and find how its minimum moves with the data.
+
+The *observed numbers* are the data points, the priors and any x with errors. A *probe*
+is a set of such numbers that another run might have given, and the axis `point` runs
+over the actual values and then the probes. To *whiten* residuals is to multiply them by
+the matrix from `Weights.whitening`, after which χ² is their sum of squares.
+"""
 
 import contextlib
 import itertools
@@ -14,17 +20,20 @@ from xautocorr.solvers.derivatives import RELATIVE_STEP, Curve, Slopes
 from xautocorr.solvers.fit_weights import Weights
 from xautocorr.status import Status
 
-# At a minimum, one more step would move the parameters by less than this many errors.
-_CONVERGED = 0.01
-# A combination of parameters that moves the curve this much less than others do is lost
-# in the error of a numerical derivative.
-_SINGULAR = 1e-8
-# The step of a second derivative is this share of the parameters' errors.
-_STEP = 0.05
-# A correction of the second order beyond this share of the first is not to be trusted.
-_CURVED = 0.25
-# Below this p-value, the model counts as refuted.
-_REFUTED = 1e-3
+# A fit has converged if one more Gauss-Newton step would move the parameters by less
+# than this many standard errors.
+_MAX_REMAINING_STEP = 0.01
+# A fit is `UNDETERMINED` if its Jacobian, with normalised columns, has a singular value
+# below this fraction of the largest. Numerical derivatives cannot tell so small a value
+# from zero.
+_MIN_SINGULAR_VALUE_RATIO = 1e-8
+# The step of a second derivative is this many standard errors of the parameters.
+_HESSIAN_STEP = 0.05
+# The parameters at the probes come from an expansion to second order. If the second
+# order exceeds this fraction of the first, each probe is fitted afresh instead.
+_MAX_SECOND_ORDER_RATIO = 0.25
+# A fit with a smaller p-value than this is flagged `BAD_MODEL`.
+_MIN_P_VALUE = 1e-3
 
 
 class Solution(NamedTuple):
@@ -37,7 +46,7 @@ class Solution(NamedTuple):
     chi2_expected: float = np.nan
     p_value: float = np.nan
     overfit: float = 0.0
-    """The share by which the weights overfit their samples; see `Weights.overfit`."""
+    """The fraction by which noisy weights lower χ²; see `Weights.overfit`."""
 
 
 def solve(
@@ -48,8 +57,9 @@ def solve(
     `observed` has the shape (number, point), for each number's value and its probes.
     """
     solution = _solve_from(start, curve, observed, weights, bounds)
-    if solution.status and weights.assumed.ndim == 2:
-        # Correlations narrow the valley, and a fit without them may find the way in.
+    if solution.status and weights.assumed_covariance.ndim == 2:
+        # Correlations make the valley of χ² narrow and easy to miss. So retry from the
+        # minimum of an uncorrelated fit.
         uncorrelated = weights.uncorrelated()
         start = _solve_from(start, curve, observed, uncorrelated, bounds).points[:, 0]
         retry = _solve_from(start, curve, observed, weights, bounds)
@@ -70,92 +80,111 @@ def _solve_from(
     )
     if len(value) < n_unknowns:
         return Solution(*no_solution, Status.UNDETERMINED)
-    white = weights.whitening()
+    whitening = weights.whitening()
     try:
-        best, jacobian = _minimum(curve, value, white, start, bounds)
-        norms = np.hypot.reduce(jacobian, axis=0).clip(np.finfo(float).tiny)
-        basis, sizes, axes = np.linalg.svd(jacobian / norms, full_matrices=False)
+        best_parameters, jacobian = _minimum(curve, value, whitening, start, bounds)
+        column_norms = np.hypot.reduce(jacobian, axis=0).clip(np.finfo(float).tiny)
+        tangents, singular_values, right_vectors = np.linalg.svd(
+            jacobian / column_norms, full_matrices=False
+        )
     except (ArithmeticError, ValueError):
         return Solution(*no_solution, Status.NOT_CONVERGED)
 
-    is_determined = sizes > _SINGULAR * sizes[0]
-    # A step by a column of `units` moves the whitened curve by a column of `basis`.
-    basis, units = (
-        basis[:, is_determined],
-        axes[is_determined].T / sizes[is_determined] / norms[:, None],
+    is_determined = singular_values > _MIN_SINGULAR_VALUE_RATIO * singular_values[0]
+    # The columns of `tangents` are orthonormal directions in which the whitened curve
+    # can move. Changing the parameters by a column of `unit_steps`, which is one
+    # standard error, moves the curve by the same column of `tangents`.
+    tangents, unit_steps = (
+        tangents[:, is_determined],
+        right_vectors[is_determined].T
+        / singular_values[is_determined]
+        / column_norms[:, None],
     )
-    fitted = curve(best)
+    best_curve = curve(best_parameters)
 
-    def moved(shift: Floats) -> Floats:
+    def whitened_change(shift: Floats) -> Floats:
         try:
-            return np.asarray(white @ (curve(best + shift) - fitted))
+            return np.asarray(whitening @ (curve(best_parameters + shift) - best_curve))
         except (ArithmeticError, ValueError):
             return np.full(len(value), np.nan)
 
-    residual = white @ (value - fitted)
+    residual = whitening @ (value - best_curve)
+    # This is the Hessian of χ²/2 in the coordinates of `unit_steps`. The identity is
+    # its Gauss-Newton part.
     hessian = np.eye(is_determined.sum()) - _curvature(
-        lambda shift: residual @ moved(shift), units
+        lambda shift: residual @ whitened_change(shift), unit_steps
     )
     is_minimum = np.isfinite(hessian).all() and (np.linalg.eigvalsh(hessian) > 0).all()
-    is_minimum &= np.linalg.norm(basis.T @ residual) < _CONVERGED
+    is_minimum &= np.linalg.norm(tangents.T @ residual) < _MAX_REMAINING_STEP
     slopes = (
-        units @ (np.linalg.solve(hessian, basis.T) if is_minimum else basis.T) @ white
+        unit_steps
+        @ (np.linalg.solve(hessian, tangents.T) if is_minimum else tangents.T)
+        @ whitening
     )
 
-    # The probes are followed to second order: one Gauss-Newton step corrects for the
-    # curvature of the model.
+    # Find the parameters at each probe to second order: take the linear shift, and
+    # correct it for the curvature of the model by one Gauss-Newton step.
     shifts = slopes @ (observed - value[:, None])
-    bending = np.transpose([*map(moved, shifts.T)]) - jacobian @ shifts
-    correction = units @ basis.T @ bending
-    points = best[:, None] + shifts - correction
+    nonlinear_change = (
+        np.transpose([*map(whitened_change, shifts.T)]) - jacobian @ shifts
+    )
+    correction = unit_steps @ tangents.T @ nonlinear_change
+    points = best_parameters[:, None] + shifts - correction
     # If the valley of χ² curves strongly, each probe needs a fit of its own.
-    sizes = np.hypot.reduce([correction, shifts], axis=-1)
+    order_norms = np.hypot.reduce([correction, shifts], axis=-1)
     if (
         is_minimum
         and is_determined.all()
-        and not (sizes[0] <= _CURVED * sizes[1]).all()
+        and not (order_norms[0] <= _MAX_SECOND_ORDER_RATIO * order_norms[1]).all()
     ):
         for probe in range(1, observed.shape[1]):
             points[:, probe] = np.nan
             with contextlib.suppress(ArithmeticError, ValueError):
                 points[:, probe] = _minimum(
-                    curve, observed[:, probe], white, best, bounds
+                    curve, observed[:, probe], whitening, best_parameters, bounds
                 )[0]
 
-    chi2, expected, chance, overfit = float(residual @ residual), 0.0, np.nan, 0.0
+    chi2, chi2_expected, fit_p_value, overfit = (
+        float(residual @ residual),
+        0.0,
+        np.nan,
+        0.0,
+    )
     if len(value) > is_determined.sum():
-        eigenvalues = weights.residual_eigenvalues(white, basis)
+        eigenvalues = weights.residual_eigenvalues(whitening, tangents)
         overfit = weights.overfit(eigenvalues.sum())
         eigenvalues /= 1 - overfit
-        expected, chance = eigenvalues.sum(), p_value(chi2, eigenvalues)
-    status = Status.BAD_MODEL if chance < _REFUTED else Status(0)
+        chi2_expected, fit_p_value = eigenvalues.sum(), p_value(chi2, eigenvalues)
+    status = Status.BAD_MODEL if fit_p_value < _MIN_P_VALUE else Status(0)
     status = status if is_minimum else Status.NOT_CONVERGED
     status = status if is_determined.all() else Status.UNDETERMINED
     points = points.clip(*bounds[..., None])
-    return Solution(points, slopes, status, chi2, expected, chance, overfit)
+    return Solution(points, slopes, status, chi2, chi2_expected, fit_p_value, overfit)
 
 
 def _minimum(
-    curve: Curve, value: Floats, white: Any, start: Floats, bounds: Floats
+    curve: Curve, value: Floats, whitening: Any, start: Floats, bounds: Floats
 ) -> tuple[Floats, Floats]:
     """Return the best parameters, and the Jacobian of the whitened curve there."""
-    slopes = Slopes(curve, white, value, start, bounds)
-    latest: dict[bytes, Floats] = {}
+    slopes = Slopes(curve, whitening, value, start, bounds)
+    last_curve: dict[bytes, Floats] = {}
     if not start.all():
         slopes.at(start, curve(start))
-    # The tolerances suit numbers of order 1.
+    # The optimiser's tolerances suit parameters of order 1, so each is divided by the
+    # size of its start. For a start of zero, the scale comes from the step that
+    # `Slopes` has just adapted.
     scale = np.where(start == 0, slopes.steps / RELATIVE_STEP, abs(start))
     lower, upper = bounds / scale
 
     def residuals(scaled: Floats) -> Floats:
-        latest.clear()
-        latest[scaled.tobytes()] = fitted = curve(scaled * scale)
-        return np.asarray(white @ (fitted - value))
+        last_curve.clear()
+        last_curve[scaled.tobytes()] = curve_values = curve(scaled * scale)
+        return np.asarray(whitening @ (curve_values - value))
 
     def jacobian(scaled: Floats) -> Floats:
-        fitted = latest.get(scaled.tobytes())
-        fitted = curve(scaled * scale) if fitted is None else fitted
-        return slopes.at(scaled * scale, fitted) * scale
+        curve_values = last_curve.get(scaled.tobytes())
+        curve_values = curve(scaled * scale) if curve_values is None else curve_values
+        return slopes.at(scaled * scale, curve_values) * scale
 
     result = optimize.least_squares(
         residuals,
@@ -172,11 +201,17 @@ def _minimum(
     return (result.x * scale).clip(*bounds), np.asarray(result.jac) / scale
 
 
-def _curvature(function: Callable[[Floats], Any], units: Floats) -> Floats:
-    """Return the Hessian at 0 along the columns of `units`, given function(0) = 0."""
-    steps = _STEP * units.T
-    along = np.zeros((len(steps), len(steps)))
+def _curvature(function: Callable[[Floats], Any], unit_steps: Floats) -> Floats:
+    """Return the Hessian at 0 in the basis `unit_steps`, given function(0) = 0."""
+    steps = _HESSIAN_STEP * unit_steps.T
+    second_differences = np.zeros((len(steps), len(steps)))
     for i, j in itertools.combinations_with_replacement(range(len(steps)), 2):
         step = (steps[i] + steps[j]) / 2
-        along[i, j] = along[j, i] = (function(step) + function(-step)) / _STEP**2
-    return np.asarray(2 * along - np.add.outer(np.diag(along), np.diag(along)) / 2)
+        second_differences[i, j] = second_differences[j, i] = (
+            function(step) + function(-step)
+        ) / _HESSIAN_STEP**2
+    # The second difference along (eᵢ + eⱼ)/2 is (Hᵢᵢ + 2 Hᵢⱼ + Hⱼⱼ)/4, which gives Hᵢⱼ.
+    return np.asarray(
+        2 * second_differences
+        - np.add.outer(np.diag(second_differences), np.diag(second_differences)) / 2
+    )

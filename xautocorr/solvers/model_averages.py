@@ -26,12 +26,12 @@ from xautocorr.results.advice import warn_if_flagged
 from xautocorr.results.labelling import attrs_of
 from xautocorr.status import Status
 
-# Fits with less weight than this are left out. They may be wild, and would only cost
-# time.
-_NEGLIGIBLE = 1e-6
-# The spread of the fits is stored in square matrices of at most this many entries a
-# side.
-_BLOCK = 256
+# Fits with less than this fraction of the best fit's weight are left out. Their
+# parameters may be far off, and they would only cost time.
+_MIN_WEIGHT = 1e-6
+# The covariance from the spread of the fits is stored in dense blocks. A block holds as
+# many whole model averages as fit in this many entries, and at least one.
+_MAX_BLOCK_ENTRIES = 256
 
 
 def model_average(fits: xr.Dataset, over: Dims) -> xr.Dataset:
@@ -80,31 +80,39 @@ def model_average(fits: xr.Dataset, over: Dims) -> xr.Dataset:
         )
     if "weight" in fits.variables:
         raise ValueError("rename the parameter 'weight', as the result has one")
-    score = (fits["chi2_expected"] - fits["n_priors"] - fits["chi2"] / 2).variable
-    mapped = {dim: n for dim, n in score.sizes.items() if dim not in dims}
-    along = {dim: score.sizes[dim] for dim in dims}
-    shape = math.prod(mapped.values()), -1, math.prod(along.values())
+    log_weight = (fits["chi2_expected"] - fits["n_priors"] - fits["chi2"] / 2).variable
+    mapped_sizes = {dim: n for dim, n in log_weight.sizes.items() if dim not in dims}
+    averaged_sizes = {dim: log_weight.sizes[dim] for dim in dims}
+    shape = math.prod(mapped_sizes.values()), -1, math.prod(averaged_sizes.values())
 
-    # The entries of all parameters become rows (average, entry, fit).
-    rows, shapes = [], {}
+    # Join all parameters in one array (average, entry, fit). `average` runs over the
+    # dimensions that are not averaged, `entry` over the elements of all parameters, and
+    # `fit` over the fits that are averaged.
+    parameter_arrays, shapes = [], {}
     for name, array in parameters.items():
-        shapes[name] = mapped | {
-            d: n for d, n in array.sizes.items() if d not in score.dims
+        shapes[name] = mapped_sizes | {
+            d: n for d, n in array.sizes.items() if d not in log_weight.dims
         }
-        rows.append(array.variable.set_dims(shapes[name] | along).data.reshape(shape))
+        parameter_arrays.append(
+            array.variable.set_dims(shapes[name] | averaged_sizes).data.reshape(shape)
+        )
         if (
-            rows[-1].shape[1] > 1
-            and (np.diff(rows[-1].expansion.value, axis=1) == 0).all(1).any()
+            parameter_arrays[-1].shape[1] > 1
+            and (np.diff(parameter_arrays[-1].expansion.value, axis=1) == 0)
+            .all(1)
+            .any()
         ):
             raise ValueError(
                 f"{name!r} is a vector in some fits and a number in others, which "
                 "concat has copied into every entry; make it a labelled vector of "
                 "length 1 there"
             )
-    joined: Any = np.concatenate(rows, axis=1)
+    joined: Any = np.concatenate(parameter_arrays, axis=1)
     x = joined.expansion
-    scores = score.set_dims(mapped | along).values.reshape(shape)
-    weights = _weights(np.where(np.isfinite(x.value), scores, np.nan))
+    log_weights = log_weight.set_dims(mapped_sizes | averaged_sizes).values.reshape(
+        shape
+    )
+    weights = _weights(np.where(np.isfinite(x.value), log_weights, np.nan))
     average = _averaged(x, weights, f"choice of {', '.join(map(str, dims))}")
 
     status = table_of(average.reshape(-1))["status"].reshape(average.shape)
@@ -112,92 +120,122 @@ def model_average(fits: xr.Dataset, over: Dims) -> xr.Dataset:
     # count only if no parameter was fitted.
     is_fitted = np.asarray(weights.any(-1))
     status = np.where(is_fitted | ~is_fitted.any(1, keepdims=True), status, 0)
-    status = np.bitwise_or.reduce(status, axis=1).reshape(tuple(mapped.values()))
+    status = np.bitwise_or.reduce(status, axis=1).reshape(tuple(mapped_sizes.values()))
     warn_if_flagged([status])
     result: dict[Hashable, Any] = {}
-    ends = np.cumsum([0, *(row.shape[1] for row in rows)])
+    ends = np.cumsum(
+        [0, *(parameter_array.shape[1] for parameter_array in parameter_arrays)]
+    )
     for (name, sizes), lo, hi in zip(shapes.items(), ends, ends[1:], strict=False):
         data = Estimates(average)[:, lo:hi].reshape(tuple(sizes.values()))
         result[name] = xr.Variable(list(sizes), data, parameters[name].attrs)
-    weight = _weights(scores).reshape(*mapped.values(), *along.values())
-    result["weight"] = xr.Variable(
-        [*mapped, *along], weight, attrs_of(variables.WEIGHT)
+    weight = _weights(log_weights).reshape(
+        *mapped_sizes.values(), *averaged_sizes.values()
     )
-    result["status"] = xr.Variable(list(mapped), status, attrs_of(variables.STATUS))
+    result["weight"] = xr.Variable(
+        [*mapped_sizes, *averaged_sizes], weight, attrs_of(variables.WEIGHT)
+    )
+    result["status"] = xr.Variable(
+        list(mapped_sizes), status, attrs_of(variables.STATUS)
+    )
     return xr.Dataset(result, fits.coords, fits.attrs)
 
 
 @np.errstate(all="ignore")
-def _weights(scores: Floats) -> Floats:
+def _weights(log_weights: Floats) -> Floats:
     """Normalise log-weights (..., fit) to weights that add up to 1. NaN gets 0."""
-    weights = np.nan_to_num(np.exp(scores - np.fmax.reduce(scores, -1, keepdims=True)))
-    weights[weights < _NEGLIGIBLE] = 0.0
+    weights = np.nan_to_num(
+        np.exp(log_weights - np.fmax.reduce(log_weights, -1, keepdims=True))
+    )
+    weights[weights < _MIN_WEIGHT] = 0.0
     return np.asarray(np.nan_to_num(weights / weights.sum(-1, keepdims=True)))
 
 
 @np.errstate(all="ignore")
 def _averaged(x: Expansion, weights: Floats, name: str) -> Expansion:
     """Average parameters (average, entry, fit), with the fits' spread in the error."""
-    counted = np.flatnonzero(weights)
-    x, status = _without_flags(x.take(counted))
-    of_entry, shares = counted // weights.shape[-1], weights.ravel()[counted]
-    n_entries = math.prod(weights.shape[:-1])
-    matrix = sparse.csr_array(
-        (shares, (of_entry, np.arange(len(counted)))), (n_entries, len(counted))
+    weighted_rows = np.flatnonzero(weights)
+    x, status = _without_flags(x.take(weighted_rows))
+    entry_of_row, shares = (
+        weighted_rows // weights.shape[-1],
+        weights.ravel()[weighted_rows],
     )
-    points = np.asarray(matrix @ x.points)
+    n_entries = math.prod(weights.shape[:-1])
+    averaging_matrix = sparse.csr_array(
+        (shares, (entry_of_row, np.arange(len(weighted_rows)))),
+        (n_entries, len(weighted_rows)),
+    )
+    points = np.asarray(averaging_matrix @ x.points)
     points[~weights.any(-1).ravel()] = np.nan
-    mean = chained(points, [(matrix, x)])
+    mean = chained(points, [(averaging_matrix, x)])
 
-    # The weights are noisy too. So the variance is that of the mixture of the fits:
-    # that of their average, plus the spread of their values and of their noise.
+    # The weights are noisy too, so the error is that of the mixture of the fits, with
+    # the variance Σ w σ² + Σ w (value − mean)². The average with fixed weights has less
+    # variance than Σ w σ². Both that deficit and the second sum are added as an
+    # independent source of error.
     deviations = np.zeros(weights.shape)
-    deviations.flat[counted] = np.sqrt(shares) * (x.value - mean.value[of_entry])
+    deviations.flat[weighted_rows] = np.sqrt(shares) * (
+        x.value - mean.value[entry_of_row]
+    )
     fit_variances, mean_variance = (
         np.nan_to_num(table_of(y)["std_error"]) ** 2 for y in (x, mean)
     )
-    lacking = (
-        (matrix @ fit_variances - mean_variance).clip(0).reshape(weights.shape[:-1])
+    variance_deficit = (
+        (averaging_matrix @ fit_variances - mean_variance)
+        .clip(0)
+        .reshape(weights.shape[:-1])
     )
-    spread = _spread(deviations, lacking, name)
+    spread = _spread(deviations, variance_deficit, name)
     total = chained(mean.points + spread.points, [(1.0, mean), (1.0, spread)])
 
-    flags = (matrix @ flag_bits(status) >= SHARE_THAT_FLAGS) @ np.array(list(Status))
+    flags = (averaging_matrix @ flag_bits(status) >= SHARE_THAT_FLAGS) @ np.array(
+        list(Status)
+    )
     flags = np.asarray(flags)
     flags[~weights.any(-1).ravel()] = Status.NOT_CONVERGED
     return flagged(total, flags).reshape(*weights.shape[:-1])
 
 
 def _without_flags(x: Expansion) -> tuple[Expansion, Integers]:
-    """Remove the flags that would pass on at any weight, and return them separately."""
+    """Detach the fits' own flags from their parameters, and return them separately.
+
+    A fit attaches its flags as marks (see `origins.MARKS`), which the average would
+    inherit however small the fit's weight.
+    """
     is_mark = np.concatenate([np.full(len(b), b.ensemble == MARKS) for b in x.basis])
-    of_inputs = np.concatenate([block.table["status"] for block in x.basis])
-    has_flag = abs(x.jacobian) @ (flag_bits(of_inputs) * is_mark[:, None]) > 0
-    # A fit whose probes are not finite is flagged here. Other fits may be nonlinear
-    # too, which then shows in the probes of the average.
-    is_lost = np.asarray(~np.isfinite(x.points).all(-1))
-    status = has_flag @ np.array(list(Status)) | Status.NONLINEAR.value * is_lost
+    input_statuses = np.concatenate([block.table["status"] for block in x.basis])
+    has_flag = abs(x.jacobian) @ (flag_bits(input_statuses) * is_mark[:, None]) > 0
+    # A parameter that is not finite at some probe (see `expansion.py`) is flagged
+    # `NONLINEAR` here, and its probes are replaced by the linear prediction. Any other
+    # nonlinearity shows in the probes of the average.
+    has_failed_probe = np.asarray(~np.isfinite(x.points).all(-1))
+    status = (
+        has_flag @ np.array(list(Status)) | Status.NONLINEAR.value * has_failed_probe
+    )
     jacobian = sparse.csr_array(x.jacobian @ sparse.diags_array(1.0 * ~is_mark))
     jacobian.eliminate_zeros()
-    points = np.where(is_lost[:, None], x.value[:, None] + x.predicted(), x.points)
+    points = np.where(
+        has_failed_probe[:, None], x.value[:, None] + x.predicted(), x.points
+    )
     return Expansion(points, jacobian, x.basis), status
 
 
-def _spread(deviations: Floats, lacking: Floats, name: str) -> Expansion:
+def _spread(deviations: Floats, variance_deficit: Floats, name: str) -> Expansion:
     """Return an external input of value zero that carries the spread of the fits.
 
-    Its covariance is that of the `deviations` (average, entry, fit), plus the variances
-    `lacking` on the diagonal.
+    For each average, its covariance is D Dᵀ + diag(`variance_deficit`), where D is the
+    matrix (entry, fit) in `deviations`.
     """
     n_averages, n_entries, _ = deviations.shape
-    diagonal = np.sqrt(lacking)[..., None] * np.eye(n_entries)
+    diagonal = np.sqrt(variance_deficit)[..., None] * np.eye(n_entries)
     columns = np.concatenate([deviations, diagonal], axis=-1)
     roots = np.asarray(np.linalg.qr(columns.swapaxes(1, 2), mode="r")).swapaxes(1, 2)
-    size, blocks = max(_BLOCK // n_entries, 1), []
-    for start in range(0, n_averages, size):
-        factor = linalg.block_diag(*roots[start : start + size])
+    averages_per_block, blocks = max(_MAX_BLOCK_ENTRIES // n_entries, 1), []
+    for start in range(0, n_averages, averages_per_block):
+        factor = linalg.block_diag(*roots[start : start + averages_per_block])
         zeros, errors = np.zeros(len(factor)), np.hypot.reduce(factor, axis=1)
-        # The values only go into the digest, which tells equal blocks apart.
+        # `external` only hashes the values. Adding `start` gives blocks with equal
+        # errors different hashes, so that they count as independent.
         block = primaries.external(name, zeros + start, errors, factor)
         blocks.append(Expansion.of_primaries(zeros, block))
     return flattened(blocks)

@@ -14,13 +14,18 @@ from xautocorr.estimates.bundles import Bundle, expansion_of, values_of
 from xautocorr.estimates.duck_array import Estimates
 from xautocorr.status import Status
 
-# The search starts within the share `_FIRST_WIDTH` of the guess, and widens up to
-# `_N_STRIDES` times by the factor `_STRIDE`. With larger strides it would step over the
-# end of a table that is interpolated.
-_FIRST_WIDTH, _STRIDE, _N_STRIDES = 1e-3, 1.25, 120
-# The slope in x is taken with a step of `_STEP` times x. At a jump or a pole, doubling
-# the step changes the slope by more than the share `_STEADY`.
-_STEP, _STEADY = 1e-6, 1e-3
+# The search for a sign change starts from the bracket guess ± this × |guess|.
+_FIRST_RELATIVE_WIDTH = 1e-3
+# Each step widens the bracket by this factor. With a larger one, a func that
+# interpolates a table could be taken past the table's end before the root is found.
+_BRACKET_GROWTH = 1.25
+# The search gives up after this many steps.
+_MAX_BRACKET_STEPS = 120
+# The derivative of func by x is a central difference with a step of this × |x|.
+_RELATIVE_STEP = 1e-6
+# If doubling the step changes that derivative by more than this fraction, the sign
+# change is a jump or a pole, and not a root.
+_MAX_SLOPE_CHANGE = 1e-3
 
 
 def root(func: Callable[..., Any], guess: Any, *estimates: Any) -> xr.DataArray:
@@ -57,91 +62,112 @@ def root(func: Callable[..., Any], guess: Any, *estimates: Any) -> xr.DataArray:
     first_residual = xr.DataArray(
         func(middle if middle.dims else middle.item(), *values)
     )
-    frame = (
+    template = (
         xr.zeros_like(first_residual, float)
         .reset_coords(drop=True)
         .drop_attrs(deep=False)
         .rename(None)
     )
-    lower, upper = (np.ravel((frame + x).transpose(*frame.dims)) for x in ends)
+    lower, upper = (np.ravel((template + x).transpose(*template.dims)) for x in ends)
 
     def labelled(x: Floats) -> Any:
-        return frame.copy(data=x.reshape(frame.shape)) if frame.dims else x.item()
+        return (
+            template.copy(data=x.reshape(template.shape)) if template.dims else x.item()
+        )
 
-    def miss(x: Floats, values: list[Any] = values) -> Floats:
+    def residual_at(x: Floats, values: list[Any] = values) -> Floats:
         """Evaluate func at x. Outside its domain, the result is NaN."""
         try:
             residual = xr.DataArray(func(labelled(x), *values))
         except (ArithmeticError, ValueError):
-            return np.full(frame.size, np.nan)
-        return np.ravel(residual.transpose(*frame.dims)).astype(float)
+            return np.full(template.size, np.nan)
+        return np.ravel(residual.transpose(*template.dims)).astype(float)
 
     with np.errstate(all="ignore"):
-        x, slope = _roots_and_slopes(miss, lower, upper, search=not is_pair)
+        x, slope = _roots_and_slopes(residual_at, lower, upper, search=not is_pair)
         if np.isnan(x).all() and x.size:
             raise ValueError(
                 "func has no root in reach of the guess; give a pair (lower, upper) at "
                 "which it is finite and has opposite signs"
             )
         finite_x = np.where(np.isnan(x), lower, x)
-        moved = apply(lambda *arguments: miss(finite_x, list(arguments)), *estimates)
-        linear = x[:, None] - expansion_of(moved).points / slope[:, None]
-        # At each probe, one more Newton step shows how far the root is from linear.
+        func_at_root = apply(
+            lambda *arguments: residual_at(finite_x, list(arguments)), *estimates
+        )
+        linear_roots = x[:, None] - expansion_of(func_at_root).points / slope[:, None]
+        # The root moves by −Δfunc / slope to first order. At each probe (see
+        # `expansion.py`), one more Newton step shows how far it is from linear.
         probes = zip(
-            np.where(np.isnan(linear), finite_x[:, None], linear).T,
+            np.where(np.isnan(linear_roots), finite_x[:, None], linear_roots).T,
             bundle.flat.points.T,
             strict=True,
         )
         residuals = np.transpose(
-            [miss(trial, bundle.filled(probe)) for trial, probe in probes]
+            [residual_at(trial, bundle.filled(probe)) for trial, probe in probes]
         )
         solution = chained(
-            linear - residuals / slope[:, None], [(-1 / slope, expansion_of(moved))]
+            linear_roots - residuals / slope[:, None],
+            [(-1 / slope, expansion_of(func_at_root))],
         )
-    lost = np.isnan(x) & np.isfinite(np.ravel(first_residual))
-    solution = flagged(solution, Status.NOT_CONVERGED.value * lost)
-    return frame.copy(data=Estimates(solution.reshape(*frame.shape)))
+    has_no_root = np.isnan(x) & np.isfinite(np.ravel(first_residual))
+    solution = flagged(solution, Status.NOT_CONVERGED.value * has_no_root)
+    return template.copy(data=Estimates(solution.reshape(*template.shape)))
 
 
 def _roots_and_slopes(
-    miss: Callable[[Floats], Floats], lower: Floats, upper: Floats, search: bool
+    residual_at: Callable[[Floats], Floats],
+    lower: Floats,
+    upper: Floats,
+    needs_bracket: bool,
 ) -> tuple[Floats, Floats]:
-    """Return the root of each entry, or NaN, and the slope of `miss` there."""
+    """Return the root of each entry, or NaN, and the derivative by x there.
+
+    With `needs_bracket`, a bracket is sought outwards from `lower`. Otherwise `lower`
+    and `upper` are the bracket.
+    """
     entries = np.arange(len(lower))
 
-    def miss_of_entries(x: Floats, requested: Integers) -> Floats:
-        """Evaluate the unsolved entries that scipy requests, which may repeat."""
-        residuals, waiting = np.empty(x.shape), np.arange(x.size)
-        while waiting.size:
-            distinct, first_request = np.unique(
-                requested.ravel()[waiting].astype(int), return_index=True
+    def residuals_of_entries(x: Floats, requested: Integers) -> Floats:
+        """Evaluate entry `requested[i]` at `x[i]`, for each i.
+
+        scipy asks only for unsolved entries, and may ask for one several times. The
+        function takes one x for every entry, so each repeat needs another call.
+        """
+        residuals, pending_requests = np.empty(x.shape), np.arange(x.size)
+        while pending_requests.size:
+            distinct_entries, first_request = np.unique(
+                requested.ravel()[pending_requests].astype(int), return_index=True
             )
             all_x = lower.copy()
-            all_x[distinct] = x.ravel()[waiting[first_request]]
-            residuals.ravel()[waiting[first_request]] = miss(all_x)[distinct]
-            waiting = np.delete(waiting, first_request)
+            all_x[distinct_entries] = x.ravel()[pending_requests[first_request]]
+            residuals.ravel()[pending_requests[first_request]] = residual_at(all_x)[
+                distinct_entries
+            ]
+            pending_requests = np.delete(pending_requests, first_request)
         return residuals
 
     bracket = lower, upper
-    if search:
-        width = _FIRST_WIDTH * np.where(lower == 0, 1.0, np.abs(lower))
+    if needs_bracket:
+        width = _FIRST_RELATIVE_WIDTH * np.where(lower == 0, 1.0, np.abs(lower))
         bracket = elementwise.bracket_root(
-            miss_of_entries,
+            residuals_of_entries,
             lower - width,
             lower + width,
             args=(entries,),
-            factor=_STRIDE,
-            maxiter=_N_STRIDES,
+            factor=_BRACKET_GROWTH,
+            maxiter=_MAX_BRACKET_STEPS,
         ).bracket
-    result = elementwise.find_root(miss_of_entries, bracket, args=(entries,))
+    result = elementwise.find_root(residuals_of_entries, bracket, args=(entries,))
     x = np.where(result.success, result.x, lower)
     slope = np.full(x.shape, np.nan)
     # A root at zero gives no scale for the step, so the bracket's width is tried next.
     for size in (np.abs(x), np.abs(np.subtract(*bracket))):
-        near, far = (
-            (miss(x + h) - miss(x - h)) / (2 * h)
-            for h in (_STEP * size, 2 * _STEP * size)
+        narrow_slope, wide_slope = (
+            (residual_at(x + h) - residual_at(x - h)) / (2 * h)
+            for h in (_RELATIVE_STEP * size, 2 * _RELATIVE_STEP * size)
         )
-        is_root = result.success & (np.abs(near / far - 1) < _STEADY)
-        slope = np.where(np.isnan(slope) & is_root, near, slope)
+        is_root = result.success & (
+            np.abs(narrow_slope / wide_slope - 1) < _MAX_SLOPE_CHANGE
+        )
+        slope = np.where(np.isnan(slope) & is_root, narrow_slope, slope)
     return np.where(np.isnan(slope), np.nan, x), slope
