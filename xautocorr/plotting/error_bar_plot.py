@@ -37,30 +37,30 @@ def plot_estimates(
     dims = list(dict.fromkeys(d for array in arrays.values() for d in array.dims))
     x = dims[0] if x is None and len(dims) == 1 else x
     if isinstance(x, xr.DataArray):
-        shown = [y for y in arrays.values() if set(x.dims) <= set(y.dims)]
+        drawn_arrays = [y for y in arrays.values() if set(x.dims) <= set(y.dims)]
     else:
-        shown = [y for y in arrays.values() if x in (*y.dims, *y.coords)]
+        drawn_arrays = [y for y in arrays.values() if x in (*y.dims, *y.coords)]
     xs = [
         Layout(y, ()).aligned(x, "x") if isinstance(x, xr.DataArray) else y[x]
-        for y in shown
+        for y in drawn_arrays
     ]
-    along = [dim for abscissa in xs[:1] for dim in abscissa.dims if dim != hue]
-    if not along:
+    x_dims = [dim for abscissa in xs[:1] for dim in abscissa.dims if dim != hue]
+    if not x_dims:
         raise ValueError(
             "pass the horizontal axis first: a dimension, a coordinate or a DataArray "
             f"along some of {tuple(dims)}"
         )
     # If x has several dimensions, curves run along the longest that is not `hue`, and
     # colours tell the others apart.
-    dim = max(along, key=xs[0].sizes.__getitem__)
+    dim = max(x_dims, key=xs[0].sizes.__getitem__)
     if hue is not None and set(dims) != {dim, hue}:
         raise ValueError(f"colours tell apart all of {dims} but {dim!r}; leave hue out")
-    for array in shown:
+    for array in drawn_arrays:
         check_drawable(array, dim)
     all_axes = axes_for(
-        ax, (1, len(shown)), (PANEL_SIZE[0] * len(shown), PANEL_SIZE[1])
+        ax, (1, len(drawn_arrays)), (PANEL_SIZE[0] * len(drawn_arrays), PANEL_SIZE[1])
     )
-    for axes, array, x_values in zip(all_axes, shown, xs, strict=True):
+    for axes, array, x_values in zip(all_axes, drawn_arrays, xs, strict=True):
         draw_points(axes, array, x_values, dim, **style)
         axes.set_yscale(yscale or axes.get_yscale())
     figure: Figure = all_axes[0].figure
@@ -78,6 +78,7 @@ class Points(NamedTuple):
     """The points of one curve, as they were drawn."""
 
     where: dict[Hashable, int]
+    """The curve's index along each dimension but the one that it runs along."""
     x: Numbers
     value: Numbers
     std_error: Numbers
@@ -106,12 +107,22 @@ def draw_points(
             x_values = np.array([literal(printable(label)) for label in x_values])
         colour = axes.errorbar(x_values, value, error, **curve_style)[0].get_color()
         curves.append(Points(where, x_values, value, error, colour))
-        marked = np.array([*map(is_marked, value, results["status"][index])], bool)
-        if marked.any():
-            hollow: Any = {"color": colour, "markerfacecolor": "white", "zorder": 3}
-            axes.plot(x_values[marked], value[marked], "o", markersize=6, **hollow)
-            flags |= np.bitwise_or.reduce(results["status"][index][marked])
-    axes.set(xlabel=_name(x), ylabel=_name(y))
+        is_flagged = np.array([*map(is_marked, value, results["status"][index])], bool)
+        if is_flagged.any():
+            hollow_style: Any = {
+                "color": colour,
+                "markerfacecolor": "white",
+                "zorder": 3,
+            }
+            axes.plot(
+                x_values[is_flagged],
+                value[is_flagged],
+                "o",
+                markersize=6,
+                **hollow_style,
+            )
+            flags |= np.bitwise_or.reduce(results["status"][index][is_flagged])
+    axes.set(xlabel=_axis_label(x), ylabel=_axis_label(y))
     if x.dtype.kind == "f" and axes.get_xscale() == "linear":
         axes.locator_params("x", nbins=5)  # A narrow range has long labels.
     if flags:
@@ -121,7 +132,7 @@ def draw_points(
     return curves
 
 
-def _name(array: xr.DataArray) -> str:
+def _axis_label(array: xr.DataArray) -> str:
     units = array.attrs.get("units")
     name = str(array.attrs.get("long_name", array.name or ""))
     return literal(printable(f"{name} [{units}]" if units else name))

@@ -26,8 +26,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+# A figure with more columns of panels than this is refused.
 _MAX_COLUMNS = 16
-_LEGEND_LINE = 0.18  # Inches.
+# The figure grows by this many inches for each series that is listed under a panel.
+_LEGEND_LINE_HEIGHT = 0.18
 _PANELS = {"binning": panels.binning, "spectrum": panels.spectrum}
 
 
@@ -89,11 +91,11 @@ def plot(
     if panel not in (None, *_PANELS):
         raise ValueError(f"panel must be one of {tuple(_PANELS)}, not {panel!r}")
     results = leaves(result) if isinstance(result, xr.Dataset | xr.DataTree) else {}
-    kinds = [_PANELS[panel]] if panel else list(_PANELS.values())
+    panel_drawers = [_PANELS[panel]] if panel else list(_PANELS.values())
     if results and all("running_integral" in leaf for leaf in results.values()):
         if any(x is not None for x in (heatmap, panel, modes)):
             raise ValueError("heatmap, panel and modes are for a spectrum")
-        kinds = [running_integral]
+        panel_drawers = [running_integral]
     elif not results or not all("tau_fit" in leaf for leaf in results.values()):
         raise TypeError(
             "plot() takes the result of spectrum() or of integral(); for samples, use "
@@ -112,26 +114,34 @@ def plot(
         col = "variable"
     columns = _columns(results, col, [hue, col, heatmap], heatmap)
 
-    n_given = None if ax is None else np.size(np.asarray(ax, dtype=object))
-    if heatmap is not None or n_given == len(columns):
-        kinds = kinds[:1]
-    shape = (1, len(kinds)) if len(columns) == 1 else (len(kinds), len(columns))
-    legend = _LEGEND_LINE * max(map(len, columns.values())) * (heatmap is None)
-    size = PANEL_SIZE[0] * shape[1], PANEL_SIZE[1] * shape[0] + legend
+    n_given_axes = None if ax is None else np.size(np.asarray(ax, dtype=object))
+    if heatmap is not None or n_given_axes == len(columns):
+        panel_drawers = panel_drawers[:1]
+    shape = (
+        (1, len(panel_drawers))
+        if len(columns) == 1
+        else (len(panel_drawers), len(columns))
+    )
+    legend_height = (
+        _LEGEND_LINE_HEIGHT * max(map(len, columns.values())) * (heatmap is None)
+    )
+    size = PANEL_SIZE[0] * shape[1], PANEL_SIZE[1] * shape[0] + legend_height
     all_axes = panels.axes_for(ax, shape, size)
 
     colours = _colours(
         [series for column in columns.values() for series in column], hue, plt
     )
     for (title, column), axes in zip(
-        columns.items(), all_axes.reshape(len(kinds), -1).T, strict=True
+        columns.items(), all_axes.reshape(len(panel_drawers), -1).T, strict=True
     ):
         if heatmap is not None:
             panels.heat_map(axes[0], column, heatmap)
         else:
-            painted = [(series, colours[_colour_key(series, hue)]) for series in column]
-            for kind, panel_axes in zip(kinds, axes, strict=True):
-                kind(panel_axes, painted, panel_axes is axes[0])
+            coloured_series = [
+                (series, colours[_colour_key(series, hue)]) for series in column
+            ]
+            for draw_panel, panel_axes in zip(panel_drawers, axes, strict=True):
+                draw_panel(panel_axes, coloured_series, panel_axes is axes[0])
         axes[0].set_title(title, parse_math=False)
     figure: Figure = all_axes.flat[0].figure
     return figure
@@ -145,42 +155,47 @@ def plot_samples(
 
     Other keywords are those of `xautocorr.plot`. Estimates are drawn with error bars
     against `dim`, which may also be a coordinate or a DataArray. They take `ax`,
-    `yscale` and the keywords of matplotlib's `errorbar`. Or else they take a `fit` over
-    `dim`, its `model`, the curve's `span` and a `yscale`. The band is then one standard
-    error, and the residuals count only the errors of y. A parameter of fits along `dim`
-    takes their model `average`.
+    `yscale` and the keywords of matplotlib's `errorbar`.
+
+    To draw a fit with the estimates, pass instead the `fit` over `dim` and its `model`,
+    and optionally the curve's `span` and a `yscale`. The band is one standard error of
+    the curve, and the residuals count only the errors of y. To draw a model average,
+    plot one parameter of the fits along `dim`, and pass the result of `model_average`
+    as `average`.
     """
     pyplot()
-    shared = {name: options.pop(name) for name in DEFAULTS if name in options}
+    sample_options = {name: options.pop(name) for name in DEFAULTS if name in options}
     if estimates_in(data):
-        refuse_for_estimates("plot", shared)
+        refuse_for_estimates("plot", sample_options)
         if "average" in options:
             return plot_model_average(data, dim, **options)
         return (plot_fit if "fit" in options else plot_estimates)(data, dim, **options)
-    shown = options.get("heatmap") is None and options.get("panel") != "binning"
-    result = (spectrum_and_modes if shown else spectrum)(data, dim, method, **shared)
+    shows_modes = options.get("heatmap") is None and options.get("panel") != "binning"
+    result = (spectrum_and_modes if shows_modes else spectrum)(
+        data, dim, method, **sample_options
+    )
     return plot(result, **options)
 
 
 def _columns(
     results: dict[str, xr.Dataset],
     col: Hashable,
-    named: list[Hashable],
+    requested_dims: list[Hashable],
     heatmap: Hashable,
 ) -> dict[str, list[PlottedSeries]]:
     """Group the series by column title. The layout is checked before computing."""
     dims = ["variable", *(d for leaf in results.values() for d in leaf["status"].dims)]
-    for name in named:
+    for name in requested_dims:
         if name is not None and name not in dims:
             raise ValueError(
                 f"there is no dimension {name!r} among {list(dict.fromkeys(dims))}"
             )
     sizes = [leaf["status"].sizes for leaf in results.values()]
     n_columns = len(results) if col == "variable" else max(s.get(col, 1) for s in sizes)
-    curves = [
+    curve_counts = [
         np.prod([n for d, n in s.items() if d not in (col, heatmap)]) for s in sizes
     ]
-    n_curves = max(curves) if "variable" in (col, heatmap) else sum(curves)
+    n_curves = max(curve_counts) if "variable" in (col, heatmap) else sum(curve_counts)
     if n_columns > _MAX_COLUMNS or not 0 < n_curves <= (
         MAX_CURVES if heatmap is None else 1
     ):
@@ -199,9 +214,9 @@ def _columns(
             labels = {"variable": name} | {
                 d: leaf[d].values[i] for d, i in where.items()
             }
-            titled = ["variable"] * (len(results) == 1) + [col]
+            title_dims = ["variable"] * (len(results) == 1) + [col]
             title = panels.caption(
-                {k: labels.pop(k) for k in dict.fromkeys(titled) if k in labels}
+                {k: labels.pop(k) for k in dict.fromkeys(title_dims) if k in labels}
             )
             columns.setdefault(title, []).append(
                 PlottedSeries(labels, leaf.isel(where))
@@ -210,6 +225,7 @@ def _columns(
 
 
 def _colour_key(series: PlottedSeries, hue: Hashable) -> str:
+    """Return a text that is equal for series that are to share a colour."""
     return panels.caption({k: v for k, v in series.labels.items() if hue in (None, k)})
 
 

@@ -26,9 +26,11 @@ from xautocorr.status import Status
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# A fitted curve is drawn through this many evenly spaced x.
 _CURVE_POINTS = 100
-# The figure of a model average spans at most this many of its errors on either side.
-_BANDS = 8
+# The y axis of a model average reaches at most this many of the average's standard
+# errors to either side of it.
+_MAX_Y_RANGE_IN_ERRORS = 8
 _RESIDUAL_TICKS = (-1000, -100, -10, -3, -1, 0, 1, 3, 10, 100, 1000)
 
 
@@ -58,44 +60,48 @@ def plot_fit(
             f"the curves of this fit lie along one of {all_x}; leave out fit= to draw "
             "the points against another x"
         )
-    shown = (
+    x_index = (
         all_x.index(over) if is_tuple and isinstance(over, str) and over in all_x else 0
     )
-    flags = 0
+    curve_flags = 0
     size = PANEL_SIZE[0] * len(arrays), 1.3 * PANEL_SIZE[1]
     figure: Figure = pyplot().figure(figsize=size, layout="constrained")
     grid = figure.subplots(
         2, len(arrays), height_ratios=[3, 1], sharex=True, squeeze=False
     )
-    for (key, y), (top, bottom) in zip(arrays.items(), grid.T, strict=True):
+    for (key, y), (fit_axes, residual_axes) in zip(arrays.items(), grid.T, strict=True):
         layout, xs = abscissae(y, all_x)
-        x, dim = xs[shown], next(d for d in xs[shown].dims if d in layout.fit_dims)
+        x, dim = xs[x_index], next(d for d in xs[x_index].dims if d in layout.fit_dims)
         check_drawable(y, dim)
         if x.dtype.kind not in "iuf" or sum(dim in x_k.dims for x_k in xs) > 1:
             raise ValueError(
                 f"a curve needs one x of numbers along {dim!r}; pass the fit's over"
             )
         x_min, x_max = span or (values_of(x).min().item(), values_of(x).max().item())
-        dense = np.linspace(x_min, x_max, _CURVE_POINTS)
+        curve_x = np.linspace(x_min, x_max, _CURVE_POINTS)
         parameters = {
             k: layout.aligned(p, "the fit", layout.vector_sizes(p))
             for k, p in _parameters(fit, model).items()
         }
-        for points in draw_points(top, y, x, dim):
-            selected = xr.Dataset(parameters).isel(points.where, missing_dims="ignore")
+        for points in draw_points(fit_axes, y, x, dim):
+            curve_parameters = xr.Dataset(parameters).isel(
+                points.where, missing_dims="ignore"
+            )
             x_values = [
                 values_of(c).isel(points.where, missing_dims="ignore").values
                 for c in xs
             ]
             curve = functools.partial(
-                _curve, model, key.name, is_tuple, x_values, shown
+                _curve, model, key.name, is_tuple, x_values, x_index
             )
-            band = results_of(expansion_of(apply(curve, dense, selected)))
+            band = results_of(expansion_of(apply(curve, curve_x, curve_parameters)))
             value, error = band["value"], band["std_error"]
-            flags |= np.bitwise_or.reduce(band["status"][np.isfinite(value)], initial=0)
-            top.plot(dense, value, color=points.colour, linewidth=1)
-            top.fill_between(
-                dense,
+            curve_flags |= np.bitwise_or.reduce(
+                band["status"][np.isfinite(value)], initial=0
+            )
+            fit_axes.plot(curve_x, value, color=points.colour, linewidth=1)
+            fit_axes.fill_between(
+                curve_x,
                 value - error,
                 value + error,
                 color=points.colour,
@@ -103,21 +109,24 @@ def plot_fit(
                 linewidth=0,
             )
             with np.errstate(all="ignore"):
-                residual = points.value - curve(points.x, selected.map(values_of))
-                bottom.plot(
+                residual = points.value - curve(
+                    points.x, curve_parameters.map(values_of)
+                )
+                residual_axes.plot(
                     points.x, residual / points.std_error, ".", color=points.colour
                 )
-        bottom.axhspan(-1, 1, color="0.9", zorder=0)
+        residual_axes.axhspan(-1, 1, color="0.9", zorder=0)
         # Points that the fit left out may be hundreds of errors off.
-        bottom.set_yscale("symlog", linthresh=3, linscale=2)
-        bottom.yaxis.set_major_locator(FixedLocator(_RESIDUAL_TICKS))
-        bottom.yaxis.set_major_formatter("{x:g}")
-        bottom.yaxis.set_minor_formatter("")
-        bottom.set(xlabel=top.get_xlabel(), ylabel="residual / error")
-        top.set(xlabel="", yscale=yscale)
+        residual_axes.set_yscale("symlog", linthresh=3, linscale=2)
+        residual_axes.yaxis.set_major_locator(FixedLocator(_RESIDUAL_TICKS))
+        residual_axes.yaxis.set_major_formatter("{x:g}")
+        residual_axes.yaxis.set_minor_formatter("")
+        residual_axes.set(xlabel=fit_axes.get_xlabel(), ylabel="residual / error")
+        fit_axes.set(xlabel="", yscale=yscale)
     if "chi2" in fit and not fit["status"].dims:
-        # A parameter may be flagged although the curve is sound, as in a polynomial.
-        shown_flags = fit["status"].item() & (flags | ~Status.NONLINEAR.value)
+        # Show `NONLINEAR` only if the curve itself has that flag. A parameter may have
+        # it although the curve is sound, as a coefficient of a polynomial may.
+        shown_flags = fit["status"].item() & (curve_flags | ~Status.NONLINEAR.value)
         figure.suptitle(
             f"χ² = {fit['chi2']:.1f}, expected {fit['chi2_expected']:.1f}, "
             f"p = {fit['p_value']:.2g}: {status_words(shown_flags)}",
@@ -128,12 +137,12 @@ def plot_fit(
 
 def _parameters(fit: xr.Dataset, model: Model) -> dict[Any, xr.DataArray]:
     """Select the estimates that the model takes, as the user may have added others."""
-    accepted = inspect.signature(model).parameters
-    takes_any = any(p.kind is p.VAR_KEYWORD for p in accepted.values())
+    model_parameters = inspect.signature(model).parameters
+    has_var_keywords = any(p.kind is p.VAR_KEYWORD for p in model_parameters.values())
     return {
         k.name: x
         for k, x in estimates_in(fit).items()
-        if takes_any or k.name in accepted
+        if has_var_keywords or k.name in model_parameters
     }
 
 
@@ -142,15 +151,15 @@ def _curve(
     name: Any,
     is_tuple: bool,
     xs: list[Any],
-    shown: int,
-    shown_values: Any,
+    x_index: int,
+    x_values: Any,
     parameters: xr.Dataset,
 ) -> Any:
-    """Evaluate the model with `shown_values` in place of the x that is shown."""
-    x = (*xs[:shown], shown_values, *xs[shown + 1 :]) if is_tuple else shown_values
+    """Evaluate the model with `x_values` in place of the x at `x_index`."""
+    x = (*xs[:x_index], x_values, *xs[x_index + 1 :]) if is_tuple else x_values
     curve = model(x, **{str(k): p.values[()] for k, p in parameters.items()})
     return np.broadcast_to(
-        curve[name] if isinstance(curve, Mapping) else curve, shown_values.shape
+        curve[name] if isinstance(curve, Mapping) else curve, x_values.shape
     )
 
 
@@ -168,7 +177,7 @@ def plot_model_average(data: Data, dim: Hashable, average: xr.Dataset) -> "Figur
     check_drawable(data, dim)
     size = PANEL_SIZE[0], 1.3 * PANEL_SIZE[1]
     figure: Figure = pyplot().figure(figsize=size, layout="constrained")
-    top, bottom = figure.subplots(2, height_ratios=[3, 1], sharex=True)
+    parameter_axes, weight_axes = figure.subplots(2, height_ratios=[3, 1], sharex=True)
     result = results_of(expansion_of(average[data.name]))
     value, error = result["value"].item(), result["std_error"].item()
     weights = average["weight"]
@@ -178,19 +187,22 @@ def plot_model_average(data: Data, dim: Hashable, average: xr.Dataset) -> "Figur
             f"draw the fits along {other_dims} too, or label them along that"
         )
     weights = weights.sel({d: data[d] for d in (*other_dims, *data.xindexes)})
-    for points in draw_points(top, data, data[dim], dim):
-        bottom.plot(
+    for points in draw_points(parameter_axes, data, data[dim], dim):
+        weight_axes.plot(
             points.x, weights[points.where], "o-", markersize=4, color=points.colour
         )
     if np.isfinite(value + error):
-        top.axhspan(value - error, value + error, color="0.85", zorder=0)
+        parameter_axes.axhspan(value - error, value + error, color="0.85", zorder=0)
         # Fits without weight may be hundreds of errors off, or have huge errors.
-        low, high = top.get_ylim()
-        top.set_ylim(
-            max(low, value - _BANDS * error), min(high, value + _BANDS * error)
+        low, high = parameter_axes.get_ylim()
+        parameter_axes.set_ylim(
+            max(low, value - _MAX_Y_RANGE_IN_ERRORS * error),
+            min(high, value + _MAX_Y_RANGE_IN_ERRORS * error),
         )
-    bottom.set(xlabel=top.get_xlabel(), ylabel="weight", ylim=(0, None))
-    top.set(xlabel="")
-    words = status_words(result["status"].item())
-    figure.suptitle(f"average {with_error(value, error)}: {words}", fontsize="medium")
+    weight_axes.set(xlabel=parameter_axes.get_xlabel(), ylabel="weight", ylim=(0, None))
+    parameter_axes.set(xlabel="")
+    status_text = status_words(result["status"].item())
+    figure.suptitle(
+        f"average {with_error(value, error)}: {status_text}", fontsize="medium"
+    )
     return figure

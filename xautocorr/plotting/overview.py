@@ -18,14 +18,20 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 ROWS_A_PAGE = 6
-# These sizes are in inches. They are fixed, since an automatic layout takes longer than
-# the drawing.
-_WIDTH, _ROW, _BETWEEN, _TOP, _BOTTOM = 12.0, 1.45, 0.85, 0.5, 1.1
-# More chains than this cannot be told apart in one panel.
-_CHAINS = 8
-_TITLE_LETTERS = 58
-_LEAST_WEIGHT = 1e-3
-_KEY = (
+# The five sizes below are in inches. They are fixed, since an automatic layout takes
+# longer than the drawing.
+_PAGE_WIDTH = 12.0
+_ROW_HEIGHT = 1.45
+_ROW_GAP = 0.85
+_TOP_MARGIN = 0.5
+_BOTTOM_MARGIN = 1.1
+# A panel draws at most this many chains, since more cannot be told apart.
+_MAX_DRAWN_CHAINS = 8
+# A title wraps after this many characters.
+_MAX_TITLE_CHARS = 58
+# A timescale of the spectrum gets a bar if it has more than this share of the variance.
+_MIN_DRAWN_WEIGHT = 1e-3
+_SYMBOL_EXPLANATION = (
     "Traces: averages of bins; dashed at the cut. Binning: ● naive, □ corrected, the "
     "fit, and tau_int with its interval as a band. Modes: ● with 95% intervals, "
     "★ oscillating, ◆ white noise; bars are the spectrum."
@@ -33,20 +39,25 @@ _KEY = (
 
 
 class Trace(NamedTuple):
+    """The course of a quantity along the run, as averages over bins."""
+
     times: Floats
     averages: Floats
     """The averages of bins, of shape (chain, time)."""
     cuts: Floats
-    """The time at which each chain begins to count; NaN if it is not cut."""
+    """The time at which each chain's discarded burn-in ends, or NaN if it has none."""
     units: str
 
 
 class Quantity(NamedTuple):
+    """All that one row of a page shows."""
+
     title: str
     results: list[xr.Dataset]
     """One spectrum for each chain, or a single spectrum of all chains together."""
     trace: Trace | None
     disagree: bool = False
+    """Whether the chains were analysed separately, and disagree with each other."""
 
 
 class Overview(NamedTuple):
@@ -60,51 +71,57 @@ class Overview(NamedTuple):
     def pages(self) -> Iterator["Figure"]:
         """Yield the pages one by one. They bypass pyplot, and so need no closing."""
         for page in range(self.n_pages):
-            number = f"Page {page + 1} of {self.n_pages}. " * (self.n_pages > 1)
+            page_text = f"Page {page + 1} of {self.n_pages}. " * (self.n_pages > 1)
             on_page = self.quantities[page * ROWS_A_PAGE :][:ROWS_A_PAGE]
-            yield _page(on_page, number + self.remark)
+            yield _page(on_page, page_text + self.remark)
 
 
 def _page(quantities: list[Quantity], remark: str) -> "Figure":
     from matplotlib.figure import Figure
 
-    rows = len(quantities)
-    height = _TOP + rows * _ROW + (rows - 1) * _BETWEEN + _BOTTOM
-    figure = Figure(figsize=(_WIDTH, height))
+    n_rows = len(quantities)
+    height = (
+        _TOP_MARGIN + n_rows * _ROW_HEIGHT + (n_rows - 1) * _ROW_GAP + _BOTTOM_MARGIN
+    )
+    figure = Figure(figsize=(_PAGE_WIDTH, height))
     grid = {
         "left": 0.085,
         "right": 0.985,
-        "top": 1 - _TOP / height,
-        "bottom": _BOTTOM / height,
-        "hspace": _BETWEEN / _ROW,
+        "top": 1 - _TOP_MARGIN / height,
+        "bottom": _BOTTOM_MARGIN / height,
+        "hspace": _ROW_GAP / _ROW_HEIGHT,
         "wspace": 0.22,
         "width_ratios": [1.5, 1, 1],
     }
-    axes = figure.subplots(rows, 3, squeeze=False, gridspec_kw=grid)
-    for quantity, (left, middle, right) in zip(quantities, axes, strict=True):
-        shown = quantity.results[:_CHAINS]
-        _trace(left, quantity)
-        _binning(middle, shown)
-        _modes(right, shown)
-        _titles(left, middle, quantity)
+    axes = figure.subplots(n_rows, 3, squeeze=False, gridspec_kw=grid)
+    for quantity, (trace_axes, binning_axes, modes_axes) in zip(
+        quantities, axes, strict=True
+    ):
+        drawn_results = quantity.results[:_MAX_DRAWN_CHAINS]
+        _trace(trace_axes, quantity)
+        _binning(binning_axes, drawn_results)
+        _modes(modes_axes, drawn_results)
+        _titles(trace_axes, binning_axes, quantity)
     for ax in axes.flat:
         ax.tick_params(labelsize=8)
         for axis in (ax.xaxis, ax.yaxis):
             axis.label.set_size(8)
-    footer = "\n".join([textwrap.shorten(remark, 200), _KEY])
+    footer = "\n".join([textwrap.shorten(remark, 200), _SYMBOL_EXPLANATION])
     figure.text(0.015, 0.1 / height, footer, size=7.5, color="0.35", parse_math=False)
     return figure
 
 
-def _titles(left: "Axes", middle: "Axes", quantity: Quantity) -> None:
-    name = textwrap.fill(quantity.title, _TITLE_LETTERS, max_lines=2, placeholder="…")
-    left.set_title(name, loc="left", size=10, weight="bold", parse_math=False)
+def _titles(trace_axes: "Axes", binning_axes: "Axes", quantity: Quantity) -> None:
+    name = textwrap.fill(quantity.title, _MAX_TITLE_CHARS, max_lines=2, placeholder="…")
+    trace_axes.set_title(name, loc="left", size=10, weight="bold", parse_math=False)
     results = quantity.results
     statuses = [int(result["status"]) for result in results]
-    flagged = [status for status in statuses if status not in (0, Status.CONSTANT)]
+    flagged_statuses = [
+        status for status in statuses if status not in (0, Status.CONSTANT)
+    ]
     if len(results) == 1:
         (result,) = results
-        words = verdict(
+        status_text = verdict(
             statuses[0], int(result["n_samples"]), float(result["n_required"])
         )
         text = with_error(result["average"].item(), float(result["std_error"]))
@@ -113,20 +130,26 @@ def _titles(left: "Axes", middle: "Axes", quantity: Quantity) -> None:
             text += f"tau_int {with_interval(*panels.interval(result))}    "
     else:
         text = f"{len(results)} chains apart"
-        text += f", {_CHAINS} drawn" * (len(results) > _CHAINS) + "    "
-        flags = status_words(np.bitwise_or.reduce(flagged or statuses))
-        words = f"{len(flagged)} flagged: {flags}" if flagged else flags
-        words = "they disagree; " * quantity.disagree + words
-    colour = "C3" if flagged or quantity.disagree else "black"
-    middle.set_title(textwrap.fill(text + words, 100), loc="left", size=9, color=colour)
+        text += (
+            f", {_MAX_DRAWN_CHAINS} drawn" * (len(results) > _MAX_DRAWN_CHAINS) + "    "
+        )
+        flags = status_words(np.bitwise_or.reduce(flagged_statuses or statuses))
+        status_text = (
+            f"{len(flagged_statuses)} flagged: {flags}" if flagged_statuses else flags
+        )
+        status_text = "they disagree; " * quantity.disagree + status_text
+    colour = "C3" if flagged_statuses or quantity.disagree else "black"
+    binning_axes.set_title(
+        textwrap.fill(text + status_text, 100), loc="left", size=9, color=colour
+    )
 
 
 def _trace(ax: "Axes", quantity: Quantity) -> None:
     trace = quantity.trace
     if trace is None:
-        _say(ax, "the file has no samples")
+        _show_message(ax, "the file has no samples")
         return
-    averages, cuts = trace.averages[:_CHAINS], trace.cuts[:_CHAINS]
+    averages, cuts = trace.averages[:_MAX_DRAWN_CHAINS], trace.cuts[:_MAX_DRAWN_CHAINS]
     for k, (values, cut) in enumerate(zip(averages, cuts, strict=True)):
         ax.plot(trace.times, values, color=f"C{k}", lw=0.8)
         if np.isfinite(cut):
@@ -135,7 +158,8 @@ def _trace(ax: "Axes", quantity: Quantity) -> None:
         mean := quantity.results[0]["average"].item().real
     ):
         ax.axhline(mean, color="black", lw=0.6)
-    # A transient that was cut may leave the panel, rather than flatten the rest.
+    # Limit the y axis to the part after the cut, since a large discarded transient
+    # would flatten the rest.
     half_bin = (trace.times[-1] - trace.times[0]) / len(trace.times) / 2
     after_cut = averages[
         np.isfinite(averages) & ~(trace.times - half_bin < cuts[:, None])
@@ -149,12 +173,14 @@ def _trace(ax: "Axes", quantity: Quantity) -> None:
         ax.set_ylim(max(low, after_cut.min() - span), min(high, after_cut.max() + span))
     ax.ticklabel_format(axis="x", useOffset=False, scilimits=(-4, 8))
     ax.locator_params(nbins=5)
-    # Write each tick in full, since matplotlib's common factor would overlap the title.
+    # Write each tick in full, since the offset or power of ten that matplotlib would
+    # put above the axis overlaps the title.
     ax.yaxis.set_major_formatter(lambda y, _: _tick(y, ax))
     ax.set_xlabel(trace.units, parse_math=False)
 
 
 def _tick(value: float, ax: "Axes") -> str:
+    """Format a tick with enough digits to tell it from its neighbours."""
     low, high = ax.get_ylim()
     if abs(value) < 1e-9 * abs(high - low):
         return "0"
@@ -168,50 +194,64 @@ def _binning(ax: "Axes", results: list[xr.Dataset]) -> None:
         tau, lower, upper = panels.interval(result)
         if not np.isfinite(tau):
             continue
-        size, colour = result["bin_size"].values, f"C{k}"
+        bin_size, colour = result["bin_size"].values, f"C{k}"
         style = {"color": colour, "ms": 3}
-        naive = panels.levels(ax, result, "tau_naive", fmt="o", lw=0.6, **style)
-        if len(results) == 1:  # Error bars are hidden, as they would crowd the panel.
-            panels.levels(ax, result, "tau_corrected", fmt="s", mfc="w", lw=0, **style)
-        ax.plot(size, result["tau_fit"].values, color=colour, lw=1)
+        naive_values = panels.draw_levels(
+            ax, result, "tau_naive", fmt="o", lw=0.6, **style
+        )
+        if len(results) == 1:
+            # With lw=0 these points have no error bars, which would crowd the panel.
+            panels.draw_levels(
+                ax, result, "tau_corrected", fmt="s", mfc="w", lw=0, **style
+            )
+        ax.plot(bin_size, result["tau_fit"].values, color=colour, lw=1)
         ax.axhspan(lower, upper, color=colour, alpha=0.2 / len(results) ** 0.5, lw=0)
-        heights += [tau, *naive]
-    shown = np.array(heights)[np.array(heights) > 0]
+        heights += [tau, *naive_values]
+    positive_heights = np.array(heights)[np.array(heights) > 0]
     if len(heights) == 1:
-        _say(ax, "no binning curve")
+        _show_message(ax, "no binning curve")
         return
-    longest = max(result["bin_size"].values[-1] for result in results)
-    _logarithmic(ax, (0.7, 1.5 * longest), (shown.min() / 2, 2.5 * shown.max()))
+    max_bin_size = max(result["bin_size"].values[-1] for result in results)
+    _set_log_axes(
+        ax,
+        (0.7, 1.5 * max_bin_size),
+        (positive_heights.min() / 2, 2.5 * positive_heights.max()),
+    )
     ax.set(xlabel="bin size (samples)", ylabel="tau_int (samples)")
 
 
 def _modes(ax: "Axes", results: list[xr.Dataset]) -> None:
-    fastest, slowest, least = 0.3, 3.0, 0.1
-    usable = [(k, r) for k, r in enumerate(results) if np.isfinite(r["weight_white"])]
-    if not usable:
-        _say(ax, "no modes")
+    min_timescale, max_timescale, min_weight = 0.3, 3.0, 0.1
+    fitted_results = [
+        (k, r) for k, r in enumerate(results) if np.isfinite(r["weight_white"])
+    ]
+    if not fitted_results:
+        _show_message(ax, "no modes")
         return
-    for k, result in usable:
+    for k, result in fitted_results:
         colour, mesh = f"C{k}", result["timescale"].values
         weights = result["weight"].values + result["weight_alternating"].values
-        strong = weights > _LEAST_WEIGHT
-        ax.vlines(mesh[strong], 1e-9, weights[strong], colour, lw=4, alpha=0.2)
-        slowest = np.max(mesh[strong], initial=slowest)
+        is_drawn = weights > _MIN_DRAWN_WEIGHT
+        ax.vlines(mesh[is_drawn], 1e-9, weights[is_drawn], colour, lw=4, alpha=0.2)
+        max_timescale = np.max(mesh[is_drawn], initial=max_timescale)
         for x, y, frequency in np.moveaxis(panels.mode_intervals(result), -1, 0):
             ax.plot(x[1:], [y[0]] * 2, [x[0]] * 2, y[1:], color=colour, lw=0.8)
             marker, size = ("*", 9) if frequency[1] > 0 else ("o", 4)
             ax.plot(x[0], y[0], marker, color=colour, ms=size)
-            fastest, slowest = min(fastest, x[0]), max(slowest, x[0])
-            least = min(least, y[0]) if y[0] > 0 else least
-    fastest = max(fastest, 0.01)
-    for k, result in usable:
-        white = float(result.get("mode_weight_white", result["weight_white"]))
-        ax.plot(fastest / 2, white, "D", color=f"C{k}", ms=4)
-    _logarithmic(ax, (fastest / 3, 5 * slowest), (least / 10, 2))
+            min_timescale, max_timescale = (
+                min(min_timescale, x[0]),
+                max(max_timescale, x[0]),
+            )
+            min_weight = min(min_weight, y[0]) if y[0] > 0 else min_weight
+    min_timescale = max(min_timescale, 0.01)
+    for k, result in fitted_results:
+        white_weight = float(result.get("mode_weight_white", result["weight_white"]))
+        ax.plot(min_timescale / 2, white_weight, "D", color=f"C{k}", ms=4)
+    _set_log_axes(ax, (min_timescale / 3, 5 * max_timescale), (min_weight / 10, 2))
     ax.set(xlabel="timescale (samples)", ylabel="share of the variance")
 
 
-def _logarithmic(ax: "Axes", x: tuple[float, float], y: tuple[float, float]) -> None:
+def _set_log_axes(ax: "Axes", x: tuple[float, float], y: tuple[float, float]) -> None:
     from matplotlib.ticker import LogLocator, NullLocator
 
     ax.set(xlim=x, ylim=y)
@@ -227,6 +267,6 @@ def _logarithmic(ax: "Axes", x: tuple[float, float], y: tuple[float, float]) -> 
         axis.set_major_formatter("{x:g}")
 
 
-def _say(ax: "Axes", text: str) -> None:
+def _show_message(ax: "Axes", text: str) -> None:
     ax.text(0.5, 0.5, text, ha="center", color="0.35", transform=ax.transAxes)
     ax.set(xticks=[], yticks=[])
