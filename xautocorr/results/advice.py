@@ -42,10 +42,12 @@ _CURES = {
     Status.WRAPS: "it looks like an angle that wraps around at 2pi or 360, whose plain "
     "average is wrong; pass {period}, or if it is no angle, rescale it",
 }
-# A fault in `_CAUSES` also raises other flags, whose cures would then be in vain.
+# These flags are often mere side effects of another fault.
 _SYMPTOMS = Status.TOO_SHORT | Status.POOR_FIT | Status.HEAVY_TAILS | Status.NONLINEAR
 _SYMPTOMS |= Status.UPPER_LIMIT
-_CAUSES = {
+# Each fault here can also raise the flags listed with it. Their own cures would then
+# not help, so the advice for them is to cure the fault first.
+_SYMPTOMS_BY_CAUSE = {
     Status.UNWRITTEN: _SYMPTOMS | Status.DRIFT | Status.REPLICAS_DISAGREE,
     Status.WRAPS: _SYMPTOMS | Status.DRIFT | Status.REPLICAS_DISAGREE,
     Status.ROUNDING: _SYMPTOMS | Status.DRIFT | Status.REPLICAS_DISAGREE,
@@ -60,13 +62,13 @@ def cures_after(discard: Discard) -> dict[Status, str]:
             Status.DRIFT: "it has not settled; run longer, or cut off what precedes a "
             "jump or was never written"
         }
-    fewer = f"check that there are more samples than the {discard} discarded"
-    return {Status.NO_DATA: fewer} if discard else {}
+    no_data_cure = f"check that there are more samples than the {discard} discarded"
+    return {Status.NO_DATA: no_data_cure} if discard else {}
 
 
 def advice(flag: Status, status: Status, cures: Cures | None = None) -> str:
     """Say what to do about one flag, given the other flags of its status."""
-    for cause, symptoms in _CAUSES.items():
+    for cause, symptoms in _SYMPTOMS_BY_CAUSE.items():
         if cause in status and flag in symptoms:
             return f"cure {cause.name} first"
     if flag == status == Status.POOR_FIT:
@@ -84,18 +86,28 @@ def advice(flag: Status, status: Status, cures: Cures | None = None) -> str:
 def warn_if_flagged(
     statuses: Iterable[Any], metas: Collection[Meta] = (), cures: Cures | None = None
 ) -> None:
-    """Give one warning for all flagged series. Lazy results are not looked at.
+    """Give one warning for all flagged series. Lazy statuses are skipped.
 
-    `metas` are the labels of their samples. A point of a campaign that has no run is
-    no fault, so a matching share of the `NO_DATA` series is not counted.
+    `metas` describe the samples behind the statuses. A campaign is a grid of runs over
+    some parameters, and may have points without a run. Their series are `NO_DATA`,
+    which is no fault, so that many `NO_DATA` series are left out of the warning.
     """
     discard = next((meta.discard for meta in metas), 0)
     cures = {**cures_after(discard), **(cures or {})}
-    computed = [np.ravel(s) for s in statuses if getattr(s, "chunks", None) is None]
-    status = np.concatenate([np.zeros(0, int), *computed])
-    absent = [x.absent_runs().all(x.layout.replicas) for x in metas if FILE in x.coords]
-    # A series may have several statuses, as for its quantiles.
-    n_absent = round(status.size * np.concatenate(absent, None).mean()) if absent else 0
+    computed_statuses = [
+        np.ravel(s) for s in statuses if getattr(s, "chunks", None) is None
+    ]
+    status = np.concatenate([np.zeros(0, int), *computed_statuses])
+    absent_masks = [
+        x.absent_runs().all(x.layout.replicas) for x in metas if FILE in x.coords
+    ]
+    # A series may have several statuses, such as one for each quantile. So the fraction
+    # of absent series is applied to the number of statuses.
+    n_absent = (
+        round(status.size * np.concatenate(absent_masks, None).mean())
+        if absent_masks
+        else 0
+    )
     status = np.delete(status, np.flatnonzero(status & Status.NO_DATA.value)[:n_absent])
     counts: dict[Status, collections.Counter[str]] = {}
     for bits, count in zip(*np.unique(status, return_counts=True), strict=True):
@@ -110,5 +122,5 @@ def warn_if_flagged(
         )
         causes.append(f"{cure_counts.total()} {flag.name} ({'; '.join(texts)})")
     if causes:
-        flagged = f"{np.count_nonzero(status)} of {status.size} series flagged"
-        warn_of_results(f"{flagged}: {'; '.join(causes)}")
+        headline = f"{np.count_nonzero(status)} of {status.size} series flagged"
+        warn_of_results(f"{headline}: {'; '.join(causes)}")

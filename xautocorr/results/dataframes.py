@@ -29,8 +29,8 @@ def leaves(result: xr.Dataset | xr.DataTree) -> dict[str, xr.Dataset]:
 def computed_together(items: Mapping[Name, Lazy]) -> dict[Name, Lazy]:
     """Compute lazy datasets or variables in one pass.
 
-    Their arrays are handed to dask one by one. Given whole datasets that share tasks,
-    dask can lose some variables.
+    dask gets their bare arrays, in one call. Given whole datasets that share tasks, it
+    can lose some variables.
     """
     if not any(map(is_dask_collection, items.values())):
         return dict(items)
@@ -38,10 +38,12 @@ def computed_together(items: Mapping[Name, Lazy]) -> dict[Name, Lazy]:
     variables_by_item = (
         x.variables.values() if isinstance(x, xr.Dataset) else [x] for x in copies
     )
-    lazy = [
+    lazy_variables = [
         v for variables in variables_by_item for v in variables if v.chunks is not None
     ]
-    for variable, array in zip(lazy, compute(*(v.data for v in lazy)), strict=True):
+    for variable, array in zip(
+        lazy_variables, compute(*(v.data for v in lazy_variables)), strict=True
+    ):
         variable.data = array
     return dict(zip(items, copies, strict=True))
 
@@ -65,51 +67,71 @@ def frame_of(results: Mapping[str, xr.Dataset]) -> pd.DataFrame:
     }
     datasets = computed_together(datasets)
     frames = []
-    for _, alike in itertools.groupby(datasets.items(), lambda item: _kind(item[1])):
-        named = dict(alike)
-        if any(dataset.dims for dataset in named.values()):
-            frames += [_rows(name, dataset) for name, dataset in named.items()]
+    for _, same_layout in itertools.groupby(
+        datasets.items(), lambda item: _layout_key(item[1])
+    ):
+        datasets_by_name = dict(same_layout)
+        if any(dataset.dims for dataset in datasets_by_name.values()):
+            frames += [
+                _frame_of_variable(name, dataset)
+                for name, dataset in datasets_by_name.items()
+            ]
         else:
-            frames.append(_single_rows(named))
-    numbers = _in_order({name: dataset.data_vars for name, dataset in datasets.items()})
+            frames.append(_frame_of_scalars(datasets_by_name))
+    result_columns = _ordered_columns(
+        {name: dataset.data_vars for name, dataset in datasets.items()}
+    )
     columns = list(dict.fromkeys(column for frame in frames for column in frame))
-    labels = [column for column in columns if column not in numbers]
-    for column in labels:
-        if not all(column in frame for frame in frames):  # NaN would make floats.
+    label_columns = [column for column in columns if column not in result_columns]
+    for column in label_columns:
+        # Fill a missing label with None, since NaN would turn integers into floats.
+        if not all(column in frame for frame in frames):
             for frame in frames:
                 frame[column] = (
                     frame[column].astype(object) if column in frame else None
                 )
-    return pd.concat(frames, ignore_index=True)[[*labels, *numbers]]
+    return pd.concat(frames, ignore_index=True)[[*label_columns, *result_columns]]
 
 
-def _in_order(variables: Mapping[str, Mapping[Hashable, object]]) -> list[Hashable]:
+def _ordered_columns(
+    variables: Mapping[str, Mapping[Hashable, object]],
+) -> list[Hashable]:
+    """Return all names of results, in the order of the variable that has the most."""
     fullest_first = sorted(variables.values(), key=len, reverse=True)
     return list(dict.fromkeys(name for names in fullest_first for name in names))
 
 
-def _kind(dataset: xr.Dataset) -> Hashable:
+def _layout_key(dataset: xr.Dataset) -> Hashable:
+    """Return what consecutive results must share to go into one frame."""
     return bool(dataset.dims), tuple(dataset.data_vars)
 
 
-def _single_rows(named: Mapping[str, xr.Dataset]) -> pd.DataFrame:
-    """Build one frame for many variables of one series each, far faster than singly."""
+def _frame_of_scalars(datasets_by_name: Mapping[str, xr.Dataset]) -> pd.DataFrame:
+    """Build one frame, with a row each, for variables that have no dimensions.
+
+    That is far faster than concatenating a frame for each variable.
+    """
     columns = {
-        column: [dataset.variables[column].values[()] for dataset in named.values()]
-        for column in next(iter(named.values())).data_vars
+        column: [
+            dataset.variables[column].values[()]
+            for dataset in datasets_by_name.values()
+        ]
+        for column in next(iter(datasets_by_name.values())).data_vars
     }
-    return pd.DataFrame({"variable": list(named), **columns})
+    return pd.DataFrame({"variable": list(datasets_by_name), **columns})
 
 
-def _rows(name: str, dataset: xr.Dataset) -> pd.DataFrame:
+def _frame_of_variable(name: str, dataset: xr.Dataset) -> pd.DataFrame:
+    """Build the frame of one variable, with a row for each entry of its dimensions."""
     dataset = dataset.reset_coords(drop=True)
     dims = list(dict.fromkeys(d for v in dataset.data_vars.values() for d in v.dims))
     if not dims:
-        return _single_rows({name: dataset})
+        return _frame_of_scalars({name: dataset})
     frame = dataset.to_dataframe(dims)[list(dataset.data_vars)].reset_index()
     if "n_modes" in dataset and "mode" in frame:
         frame = frame[frame["mode"] < frame["n_modes"].clip(lower=1)]
-    # A dimension of this name is what Dataset.to_dataarray() makes.
+    # Dataset.to_dataarray() makes a dimension called "variable", which would clash with
+    # the column for the variable's name.
     if "variable" in frame and name:
         frame = frame.rename(columns={"variable": "variable_"})
     if "variable" not in frame:

@@ -1,4 +1,9 @@
-"""Build every result, by giving numbers their names, attributes and labels."""
+"""Build every result, by giving numbers their names, attributes and labels.
+
+A `Variable` here describes one result, such as `std_error`, and a `Group` lists the
+results of one call; see `variables.py`. A `Key` names one variable of the user's data,
+and its `Meta` has that variable's dimensions, coordinates and attributes.
+"""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, NamedTuple, Protocol, TypeVar
@@ -22,7 +27,8 @@ class Unlabelled(NamedTuple):
     columns: Array | Mapping[str, Array]
     """A record for each series, or an array for each field of those records."""
     axes: Mapping[str, Any] = {}
-    """The values along the axes that results add."""
+    """The coordinate values of any dimensions that the results add, such as
+    `bin_size`."""
     attrs: Mapping[str, Any] = {}
 
 
@@ -63,15 +69,21 @@ def labelled(
 
 
 def check_labels(subject: object, meta: Meta, group: Group) -> None:
-    """Refuse a variable whose labels have the names of these results."""
-    names = (name for v in _offered(meta, group) for name in (v.name, *v.axes))
+    """Refuse data with a dimension or coordinate named like a result in `group`.
+
+    The error message calls the data `subject`.
+    """
+    names = (
+        name for v in _applicable_results(meta, group) for name in (v.name, *v.axes)
+    )
     check_free(subject, meta, names)
 
 
 def check_free(subject: object, meta: Meta, names: Iterable[Hashable]) -> None:
-    taken = meta.labels
+    """Refuse data that has a dimension or coordinate with one of these names."""
+    used_names = meta.labels
     for name in names:
-        if name in taken:
+        if name in used_names:
             raise ValueError(
                 f"{subject} has a dimension or coordinate named {name!r}, and so has "
                 f"the result; rename it first, as in .rename({{{name!r}: '{name}_'}})"
@@ -81,7 +93,9 @@ def check_free(subject: object, meta: Meta, names: Iterable[Hashable]) -> None:
 def as_dataset(key: Key, meta: Meta, group: Group, numbers: Unlabelled) -> xr.Dataset:
     """Label the results of one variable."""
     check_labels(key, meta, group)
-    variables = {v.name: _variable(meta, v, numbers) for v in _offered(meta, group)}
+    variables = {
+        v.name: _variable(meta, v, numbers) for v in _applicable_results(meta, group)
+    }
     name = {} if key.name is None else {"variable": str(key.name)}
     attrs = shared_attrs(meta) | name | dict(numbers.attrs)
     return xr.Dataset(variables, meta.series_coords.coords, attrs)
@@ -112,7 +126,8 @@ def shared_attrs(meta: Meta) -> dict[str, Any]:
     return {k: x for k, x in meta.attrs.items() if k not in ("units", ARE_DRAWS)}
 
 
-def _offered(meta: Meta, group: Group) -> Group:
+def _applicable_results(meta: Meta, group: Group) -> Group:
+    """Return the results in `group` that apply, given the call's options."""
     applies = {
         "": True,
         "replica_dim": meta.pooled,
