@@ -16,11 +16,16 @@ import xarray as xr
 from xautocorr.formatting import listed
 from xautocorr.inputs.warning import option
 from xautocorr.readers.series.reading import Nodes
-from xautocorr.readers.series.replicas import LABELS, joined_coords, with_samples
+from xautocorr.readers.series.replicas import (
+    REPLICA_LABELS,
+    joined_coords,
+    with_samples,
+)
 
+# A field is a name in braces within a pattern of paths, as in seed{seed}.csv.
 _FIELD = re.compile(r"\{([^\W\d]\w*)\}")
 # All chains lie along this dimension until they are put on the grid of parameters.
-_FLAT = "the chains of a campaign"
+_FLAT_DIM = "the chains of a campaign"
 
 
 def matches(path: str) -> Iterator[tuple[str, dict[str, str]]]:
@@ -29,21 +34,26 @@ def matches(path: str) -> Iterator[tuple[str, dict[str, str]]]:
     The pattern L{L}/seed{seed}.csv has the fields L and seed. A plain path yields
     itself.
     """
-    texts, names = _FIELD.split(os.path.normpath(path))[::2], _FIELD.findall(path)
+    literal_texts, names = (
+        _FIELD.split(os.path.normpath(path))[::2],
+        _FIELD.findall(path),
+    )
     if not (names or "*" in path) or os.path.exists(path):
         yield path, {}
         return
-    pieces = [[*map(re.escape, text.split("*"))] for text in texts]
+    pieces = [[*map(re.escape, text.split("*"))] for text in literal_texts]
     pattern, *rest = (r"[^/\\]*".join(piece) for piece in pieces)
     for k, (name, text) in enumerate(zip(names, rest, strict=True)):
         field = f"(?P={name})" if name in names[:k] else rf"(?P<{name}>[^/\\]+?)"
         pattern += field + text
-    files = sorted(glob.glob("*".join(map(glob.escape, "*".join(texts).split("*")))))
-    matched = [match for file in files if (match := re.fullmatch(pattern, file))]
-    if not matched:
+    files = sorted(
+        glob.glob("*".join(map(glob.escape, "*".join(literal_texts).split("*"))))
+    )
+    file_matches = [match for file in files if (match := re.fullmatch(pattern, file))]
+    if not file_matches:
         raise FileNotFoundError(f"no file matches {path}")
     # Sort by length first, so that seed10 comes after seed9.
-    for match in sorted(matched, key=lambda m: [(len(x), x) for x in m.groups()]):
+    for match in sorted(file_matches, key=lambda m: [(len(x), x) for x in m.groups()]):
         yield match.string, match.groupdict()
 
 
@@ -52,15 +62,15 @@ def require_known_fields(
 ) -> None:
     """Refuse a field that varies, unless it is in `by` or labels replicas or parts."""
     names = {name for fields in fields_of_files for name in fields} - {
-        *LABELS,
+        *REPLICA_LABELS,
         "part",
         *by,
     }
-    if varied := [
+    if varying_names := [
         n for n in sorted(names) if len({x.get(n) for x in fields_of_files}) > 1
     ]:
         raise ValueError(
-            f"the files differ in {listed(varied)}. For a parameter, pass "
+            f"the files differ in {listed(varying_names)}. For a parameter, pass "
             f"{option('by')}; if they are replicas, write * in its place"
         )
 
@@ -72,27 +82,30 @@ def parameters(
 
     The fields of its path take precedence over its scalar variables and attributes.
     """
-    known: dict[Hashable, Any] = {}
+    values_by_name: dict[Hashable, Any] = {}
     for run in nodes.values():
         scalars = {k: x.values for k, x in run.variables.items() if x.ndim == 0}
-        known = run.attrs | scalars | known
-    known |= fields.items()
-    if lacking := [name for name in by if np.size(known.get(name, ())) != 1]:
+        values_by_name = run.attrs | scalars | values_by_name
+    values_by_name |= fields.items()
+    if missing_names := [
+        name for name in by if np.size(values_by_name.get(name, ())) != 1
+    ]:
         raise ValueError(
-            f"{path} has no parameter {lacking[0]!r} among its scalars and attributes "
-            f"({listed([*map(str, known)]) or 'none'}). To take it from the path, "
-            f"pass a pattern such as 'runs/{{{lacking[0]}}}/seed{{seed}}.csv'"
+            f"{path} has no parameter {missing_names[0]!r} among its scalars and "
+            f"attributes ({listed([*map(str, values_by_name)]) or 'none'}). To take it "
+            "from the path, pass a pattern such as "
+            f"'runs/{{{missing_names[0]}}}/seed{{seed}}.csv'"
         )
-    return tuple(_label(np.ravel(known[name])[0]) for name in by)
+    return tuple(_parameter_label(np.ravel(values_by_name[name])[0]) for name in by)
 
 
-def _label(value: Any) -> Any:
+def _parameter_label(value: Any) -> Any:
     """Convert a parameter's value to an int, a float or a string, by way of its text.
 
     That makes 2.3 the same label as a string, in single and in double precision.
     """
     text = value.decode() if isinstance(value, bytes) else str(value)
-    # Python's own rules would read 2_30 as 230, and a name such as "inf".
+    # Plain int() and float() would read 2_30 as 230, and the name "inf" as a number.
     if re.fullmatch(r"[-+]?\d+", text):
         return int(text)
     return (
@@ -109,7 +122,8 @@ def on_a_grid(
 ) -> xr.Dataset:
     """Arrange the runs along the parameters `by` and `replica`, with NaN in the gaps.
 
-    `groups` maps each tuple of parameter values to its files and their runs.
+    `groups` maps each tuple of parameter values to its files and their runs. `steps` is
+    the dimension of the steps.
     """
     runs, labels = [], []
     for point, chains in groups.items():
@@ -121,25 +135,35 @@ def on_a_grid(
             (file, run.drop_vars([*by, "file"], errors="ignore"))
             for file, run in chains
         ]
-    if taken := {*runs[0][1].dims, "replica", "file"} & set(by):
+    if reserved_names := {*runs[0][1].dims, "replica", "file"} & set(by):
         raise ValueError(
-            f"{taken.pop()!r} cannot be a parameter, as it labels chains or samples"
+            f"{reserved_names.pop()!r} cannot be a parameter, as it labels chains or "
+            "samples"
         )
-    along = "replica" if "replica" in runs[0][1].dims else None
-    flat = joined_coords(runs, steps, along, "runs of one campaign")
+    chain_dim = "replica" if "replica" in runs[0][1].dims else None
+    flat_coords = joined_coords(runs, steps, chain_dim, "runs of one campaign")
     table = pd.DataFrame(labels, columns=[*by, "replica", "file"])
-    for name in by:  # Numbers and words do not sort together.
+    for name in by:  # A mixture of numbers and strings cannot be sorted.
         table[name] = (
             table[name].astype(str) if table[name].dtype == object else table[name]
         )
-    flat = flat.drop_vars(["replica", "file"], errors="ignore").rename(replica=_FLAT)
-    flat = flat.assign_coords({k: (_FLAT, x.to_numpy()) for k, x in table.items()})
+    flat_coords = flat_coords.drop_vars(["replica", "file"], errors="ignore").rename(
+        replica=_FLAT_DIM
+    )
+    flat_coords = flat_coords.assign_coords(
+        {k: (_FLAT_DIM, x.to_numpy()) for k, x in table.items()}
+    )
     dims: Any = [*by, "replica"]
-    grid = flat.set_index({_FLAT: dims}).unstack(_FLAT).sortby(list(by))
+    grid = flat_coords.set_index({_FLAT_DIM: dims}).unstack(_FLAT_DIM).sortby(list(by))
 
-    firsts = np.cumsum([0, *(run.sizes.get("replica", 1) for _, run in runs[:-1])])
-    places = {dim: grid.get_index(dim).get_indexer(table[dim])[firsts] for dim in dims}
-    corners = pd.DataFrame(places).to_dict("records")
+    # A run's corner is the index of its first chain in each dimension of the grid.
+    first_chains = np.cumsum(
+        [0, *(run.sizes.get("replica", 1) for _, run in runs[:-1])]
+    )
+    grid_indices = {
+        dim: grid.get_index(dim).get_indexer(table[dim])[first_chains] for dim in dims
+    }
+    corners = pd.DataFrame(grid_indices).to_dict("records")
     grid = with_samples(grid, [run for _, run in runs], corners, steps)
     grid.attrs = {
         k: v

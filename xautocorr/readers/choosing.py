@@ -9,7 +9,8 @@ from xautocorr.inputs.containers import Key
 from xautocorr.inputs.warning import option
 from xautocorr.readers.series.reading import Nodes, Reading
 
-# These names always mean the steps. A "time" is not one, as it may be imaginary time.
+# A dimension of one of these names is always that of the steps. "time" is not among
+# them, as it may be imaginary time.
 _STEP_DIMS = {"step", "draw", "sweep", "iteration"}
 
 
@@ -29,11 +30,12 @@ def refuse_result(nodes: Nodes) -> None:
 
 
 def select(
-    nodes: Nodes, wanted: Collection[str], also: Collection[str], path: str
+    nodes: Nodes, requested: Collection[str], optional: Collection[str], path: str
 ) -> Nodes:
-    """Keep the numeric variables that are `wanted`, or all of them if none is named.
+    """Keep the numeric variables that are `requested`, or all if none is named.
 
-    The variables named in `also` are kept too, but need not exist.
+    The variables named in `optional` are kept too, but need not exist. `path` is the
+    file's name, for messages.
     """
     keys = [
         Key(node, name)
@@ -43,26 +45,26 @@ def select(
     ]
     if not keys:
         raise ValueError(f"{path} has no numeric variables")
-    for name in wanted:
+    for name in requested:
         if not any(name in (key.name, key.path) for key in keys):
-            known = [key.path for key in keys]
+            all_paths = [key.path for key in keys]
             raise ValueError(
-                f"{path} has no numeric variable {name!r}; it has {known[:20]}"
-                + " …" * (len(known) > 20)
+                f"{path} has no numeric variable {name!r}; it has {all_paths[:20]}"
+                + " …" * (len(all_paths) > 20)
             )
     keys = [
         key
         for key in keys
-        if not wanted or key.name in (*wanted, *also) or key.path in wanted
+        if not requested or key.name in (*requested, *optional) or key.path in requested
     ]
     return {
-        node: _only(run, [key.name for key in keys if key.node == node])
+        node: _select_variables(run, [key.name for key in keys if key.node == node])
         for node, run in nodes.items()
     }
 
 
-def _only(run: xr.Dataset, names: list[Hashable]) -> xr.Dataset:
-    """Return `run[names]`, but skip that slow selection if it keeps a whole table."""
+def _select_variables(run: xr.Dataset, names: list[Hashable]) -> xr.Dataset:
+    """Return `run[names]`. That is slow, so skip it if it would keep a whole table."""
     return (
         run if len(names) == len(run.data_vars) and len(run.dims) == 1 else run[names]
     )
@@ -90,8 +92,8 @@ def step_dim(nodes: Nodes, dim: str | None, replica_dims: Collection[str]) -> Ha
                 f"there is no dimension {dim!r}; choose {option('dim')} from {dims}"
             )
         return dim
-    free = [d for d in dims if d not in replica_dims]
-    for candidates in (free, [d for d in free if d in _STEP_DIMS]):
+    unpooled_dims = [d for d in dims if d not in replica_dims]
+    for candidates in (unpooled_dims, [d for d in unpooled_dims if d in _STEP_DIMS]):
         if len(candidates) == 1:
             return candidates[0]
     shapes = [
@@ -105,28 +107,28 @@ def step_dim(nodes: Nodes, dim: str | None, replica_dims: Collection[str]) -> Ha
     )
 
 
-def along(
-    nodes: Nodes, steps: Hashable, path: str, all_wanted: bool, reading: Reading
+def keep_along_steps(
+    nodes: Nodes, steps: Hashable, path: str, are_requested: bool, reading: Reading
 ) -> Nodes:
     """Keep the variables that have the dimension of the steps.
 
-    If the user named the variables (`all_wanted`), one that lacks it is an error.
+    If the user named the variables (`are_requested`), one that lacks it is an error.
     """
     with_steps, left_out = {}, []
     for node, run in nodes.items():
-        lacking = [
+        without_steps = [
             name
             for name, array in run.data_vars.variables.items()
             if steps not in array.dims
         ]
-        if lacking and all_wanted:
+        if without_steps and are_requested:
             raise ValueError(
-                f"{Key(node, lacking[0])} has no dimension {steps!r} in {path}; choose "
-                f"other variables, or another {option('dim')}"
+                f"{Key(node, without_steps[0])} has no dimension {steps!r} in {path}; "
+                f"choose other variables, or another {option('dim')}"
             )
-        left_out += [Key(node, name).path for name in lacking]
-        if names := [name for name in run.data_vars if name not in lacking]:
-            with_steps[node] = _only(run, names)
+        left_out += [Key(node, name).path for name in without_steps]
+        if names := [name for name in run.data_vars if name not in without_steps]:
+            with_steps[node] = _select_variables(run, names)
     if not with_steps:
         raise ValueError(f"{path} has no dimension {steps!r}; it has {dims_of(nodes)}")
     if left_out:

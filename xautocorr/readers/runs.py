@@ -29,27 +29,31 @@ from xautocorr.readers.series.replicas import (
 )
 from xautocorr.readers.series.restarts import (
     as_parts,
-    joined,
+    join_parts,
     series_in,
 )
 from xautocorr.readers.text.sidecars import coda_spans
 from xautocorr.readers.text.text_runs import open_text
 from xautocorr.readers.text.text_table import PathLike
 
-# The line that says what was done shows at most this many notes.
-_NOTES = 10
+# The summary line of `Run.account` shows at most this many notes.
+_MAX_NOTES = 10
 
 TextOpener = Callable[[str, Reading], Nodes]
 Files = list[tuple[str, Nodes]]
 
 
 class Run(NamedTuple):
+    """The samples of one or several files, as `open_runs` returns them."""
+
     nodes: Nodes
-    """The groups by path. A DataTree cannot hold a group shorter than its parent."""
+    """The dataset of each group, by its path. This is not a DataTree, which cannot hold
+    a group that is shorter than its parent."""
     steps: Hashable
-    """The dimension that every variable has."""
+    """The dimension of the steps, which every variable has."""
     account: str
-    """One line says what was recognised and done. It is empty if nothing was."""
+    """One line for the user that says what was recognised and done, or an empty string
+    if there is nothing to say."""
 
 
 def open_run(
@@ -160,7 +164,7 @@ def open_run(
         opened: xr.Dataset | xr.DataTree = run.nodes["/"]
     else:
         opened = _tree(run.nodes)
-    opened.attrs = {**opened.attrs, **reading.rows()}
+    opened.attrs = {**opened.attrs, **reading.row_counts()}
     return opened
 
 
@@ -200,8 +204,11 @@ def open_runs(
     The names in `also` need not exist. The other options are those of `open_run`.
     """
     reading = reading or Reading()
-    matched = [match for path in paths for match in campaigns.matches(path)]
-    paths, fields = _without_sidecars([path for path, _ in matched]), dict(matched)
+    file_matches = [match for path in paths for match in campaigns.matches(path)]
+    paths, fields = (
+        _without_sidecars([path for path, _ in file_matches]),
+        dict(file_matches),
+    )
     _require_distinct(paths)
     campaigns.require_known_fields(fields.values(), by)
     if weights is not None and log_weights is not None:
@@ -209,13 +216,13 @@ def open_runs(
     name = Path(paths[0]).stem if len(paths) == 1 else "x"
     steps: Hashable = None
     files: Files = []
-    labels, points = [], []
+    chain_labels, parameter_values = [], []
     tracked_paths: Iterable[str] = paths
     if len(paths) > 1 and not quiet and (console := Console(stderr=True)).is_terminal:
         tracked_paths = track(paths, "Reading", console=console, transient=True)
     for path in tracked_paths:
         reading.file = path
-        rows_before, left_before = reading.n_rows, reading.left_out.total()
+        n_rows_before, n_left_out_before = reading.n_rows, reading.left_out.total()
         with naming(path):
             nodes = open_binary(path, group, name, reading)
         if nodes is None:
@@ -225,8 +232,10 @@ def open_runs(
                 f"{path}: it is no text, so {option('delimiter')}, {option('decimal')} "
                 f"and {option('encoding')} do not apply to it"
             )
-        labels.append(chain_label(nodes) if len(paths) > 1 else frozenset())
-        points.append(campaigns.parameters(path, fields[path], nodes, by) if by else ())
+        chain_labels.append(chain_label(nodes) if len(paths) > 1 else frozenset())
+        parameter_values.append(
+            campaigns.parameters(path, fields[path], nodes, by) if by else ()
+        )
         try:
             if dim is None:
                 choosing.refuse_result(nodes)
@@ -239,12 +248,13 @@ def open_runs(
         all_names = choosing.names_in(nodes) if period else set()
         nodes = choosing.select(nodes, variables, [*also, signs.AVERAGE_NAME], path)
         steps = steps or choosing.step_dim(nodes, detected_dim, replica_dims)
-        nodes = choosing.along(nodes, steps, path, bool(variables), reading)
-        unchosen = all_names and all_names - choosing.names_in(nodes)
-        periods = {k: v for k, v in (period or {}).items() if k not in unchosen}
+        nodes = choosing.keep_along_steps(nodes, steps, path, bool(variables), reading)
+        unchosen_names = all_names and all_names - choosing.names_in(nodes)
+        periods = {k: v for k, v in (period or {}).items() if k not in unchosen_names}
         nodes = angles.with_periods(nodes, periods, reading)
-        if reading.n_rows == rows_before:  # Restarts in tables are resolved already.
-            reading.n_steps += reading.left_out.total() - left_before
+        # Only tables and logs add to `n_rows`, and their restarts are resolved already.
+        if reading.n_rows == n_rows_before:
+            reading.n_steps += reading.left_out.total() - n_left_out_before
             nodes = {
                 node: _without_repeats(run, steps, reading)
                 for node, run in nodes.items()
@@ -252,12 +262,17 @@ def open_runs(
         files.append((path, nodes))
     nodes = files[0][1]
     if by or len(files) > 1:
-        nodes = _together(files, labels, points, by, steps, replica_dims, reading)
+        nodes = _combine_files(
+            files, chain_labels, parameter_values, by, steps, replica_dims, reading
+        )
     if log_weights is not None:
-        nodes = {k: roles.exponentiated(run, steps, by) for k, run in nodes.items()}
-    # Files that prove to be parts of one run leave nothing to pool.
-    pooled = [d for d in replica_dims if d != "replica" or len(files) == 1]
-    choosing.check_pooling(nodes, steps, pooled)
+        nodes = {
+            k: roles.with_weights_from_logs(run, steps, by) for k, run in nodes.items()
+        }
+    # Several files that prove to be parts of one run have no dimension `replica`, so it
+    # need not exist.
+    pooled_dims = [d for d in replica_dims if d != "replica" or len(files) == 1]
+    choosing.check_pooling(nodes, steps, pooled_dims)
     if stop is not None:
         first_steps = {steps: slice(count("stop", stop, 1))}
         nodes = {
@@ -269,24 +284,28 @@ def open_runs(
 def _without_repeats(run: xr.Dataset, steps: Hashable, reading: Reading) -> xr.Dataset:
     """Drop the steps that a restart repeats from a group of an archive.
 
-    If the steps begin again, the group is left whole, since they may just be unwritten.
+    If the steps seem to begin a new series, the group is left whole. Steps that were
+    never written read as zeros, and look the same.
     """
     reading.n_steps += run.sizes[steps]
-    trial = reading.afresh()
+    trial_reading = reading.fresh_copy()
     try:
-        series = [run] if reading.literal else series_in(run, steps, trial)
+        series = [run] if reading.literal else series_in(run, steps, trial_reading)
     except ValueError as error:
         raise ValueError(f"{reading.file}: {error}") from None
     if len(series) > 1:
         return run
-    for note in trial.notes:
+    for note in trial_reading.notes:
         reading.note(note)
-    reading.left_out += trial.left_out
+    reading.left_out += trial_reading.left_out
     return series[0]
 
 
 def _without_sidecars(paths: Sequence[str]) -> list[str]:
-    """Drop files that only hold names, which a pattern such as CODA* also matches."""
+    """Drop the files that only name the columns or the rows of other files.
+
+    A pattern such as CODA* matches those too.
+    """
     if not paths:
         raise ValueError("there are no files to open")
     chains = [
@@ -298,23 +317,26 @@ def _without_sidecars(paths: Sequence[str]) -> list[str]:
 
 
 def _require_distinct(paths: Sequence[str]) -> None:
-    seen: dict[object, str] = {}
+    """Refuse a file that is named twice, even by way of a link."""
+    path_by_identity: dict[object, str] = {}
     for path in paths:
-        status = os.stat(path) if os.path.exists(path) else None
-        has_inode = status and status.st_ino
+        file_stat = os.stat(path) if os.path.exists(path) else None
+        has_inode = file_stat and file_stat.st_ino
         identity = (
-            (status.st_dev, status.st_ino) if status and has_inode else path.rstrip("/")
+            (file_stat.st_dev, file_stat.st_ino)
+            if file_stat and has_inode
+            else path.rstrip("/")
         )
-        if identity in seen:
+        if identity in path_by_identity:
             raise ValueError(
-                f"{seen[identity]} and {path} are the same file, whose samples would "
-                "count twice; name it once"
+                f"{path_by_identity[identity]} and {path} are the same file, whose "
+                "samples would count twice; name it once"
             )
-        seen[identity] = path
+        path_by_identity[identity] = path
 
 
 def _chain_dim(
-    runs: Sequence[tuple[str, xr.Dataset]], pooled: Collection[str]
+    runs: Sequence[tuple[str, xr.Dataset]], replica_dims: Collection[str]
 ) -> str | None:
     """Return the dimension along which to join files that hold several chains each.
 
@@ -322,7 +344,7 @@ def _chain_dim(
     Return None if there is neither.
     """
     first = runs[0][1]
-    for dim in (*CHAIN_DIMS, *pooled):
+    for dim in (*CHAIN_DIMS, *replica_dims):
         if all(dim in run.dims for _, run in runs) and (
             dim == "replica"
             or any(not first[dim].variable.equals(run[dim].variable) for _, run in runs)
@@ -331,69 +353,73 @@ def _chain_dim(
     return None
 
 
-def _together(
+def _combine_files(
     files: Files,
-    labels: Sequence[frozenset[object]],
-    points: Sequence[tuple[Any, ...]],
+    chain_labels: Sequence[frozenset[object]],
+    parameter_values: Sequence[tuple[Any, ...]],
     by: Sequence[str],
     steps: Hashable,
-    pooled: Collection[str],
+    replica_dims: Collection[str],
     reading: Reading,
 ) -> Nodes:
     """Combine several files as parts of one run, as replicas, or as a campaign.
 
-    For each file, `labels` names its chain and `points` has its values of `by`.
+    For each file, `chain_labels` has the labels that it gives its chain, and
+    `parameter_values` has its values of the parameters `by`.
     """
-    first_path, first = files[0]
-    members: dict[tuple[Any, ...], list[int]] = {}
+    first_path, first_nodes = files[0]
+    files_at_point: dict[tuple[Any, ...], list[int]] = {}
     for k, (path, nodes) in enumerate(files):
-        members.setdefault(points[k], []).append(k)
-        if set(nodes) != set(first):
+        files_at_point.setdefault(parameter_values[k], []).append(k)
+        if set(nodes) != set(first_nodes):
             raise ValueError(
                 f"{first_path} and {path} cannot be replicas: their groups differ. If "
                 "they are the logs of one run, join them in their order, as with cat"
             )
-    together = {}
-    for node in first:
+    combined_nodes = {}
+    for node in first_nodes:
         runs = [(path, nodes[node]) for path, nodes in files]
         groups = {
-            point: _chains(
-                [runs[k] for k in indices], [labels[k] for k in indices], steps, reading
+            point: _with_parts_joined(
+                [runs[k] for k in indices],
+                [chain_labels[k] for k in indices],
+                steps,
+                reading,
             )
-            for point, indices in members.items()
+            for point, indices in files_at_point.items()
         }
-        chains = groups[points[0]]
+        chains = groups[parameter_values[0]]
         if by:
-            together[node] = campaigns.on_a_grid(groups, by, steps)
+            combined_nodes[node] = campaigns.on_a_grid(groups, by, steps)
             reading.note(
                 f"put {len(runs)} files at {len(groups)} values of {', '.join(by)}"
             )
         elif len(chains) == 1:
-            together[node] = chains[0][1]
+            combined_nodes[node] = chains[0][1]
         else:
-            along = _chain_dim(chains, pooled)
-            together[node] = side_by_side(chains, steps, along)
-            reading.note(f"put {len(runs)} files along {along or 'replica'!r}")
-    return together
+            chain_dim = _chain_dim(chains, replica_dims)
+            combined_nodes[node] = side_by_side(chains, steps, chain_dim)
+            reading.note(f"put {len(runs)} files along {chain_dim or 'replica'!r}")
+    return combined_nodes
 
 
-def _chains(
+def _with_parts_joined(
     runs: Sequence[tuple[str, xr.Dataset]],
-    labels: Sequence[frozenset[object]],
+    chain_labels: Sequence[frozenset[object]],
     steps: Hashable,
     reading: Reading,
 ) -> Sequence[tuple[str, xr.Dataset]]:
     """Join the files of one system if they are parts of one run, else return them."""
     if reading.literal:
         return runs
-    parts = as_parts(runs, steps, labels, reading)
+    parts = as_parts(runs, steps, chain_labels, reading)
     relation = "replicas" if parts is None else "parts of one run"
     require_one_system(runs, relation)
     if parts is None:
         return runs
     require_alike(runs, {steps}, relation)
     reading.note(f"joined {len(runs)} files whose steps go on into one run")
-    return [(parts[0][0], joined([run for _, run in parts], steps, reading))]
+    return [(parts[0][0], join_parts([run for _, run in parts], steps, reading))]
 
 
 def _account(paths: Sequence[str], reading: Reading) -> str:
@@ -401,9 +427,13 @@ def _account(paths: Sequence[str], reading: Reading) -> str:
     notes = list(reading.notes)
     if reading.left_out:
         text = "kept {rows_kept} of {rows_in_files} rows, and left out {rows_left_out}"
-        notes.append(text.format(**reading.rows()))
+        notes.append(text.format(**reading.row_counts()))
     if not notes:
         return ""
-    shown = notes if len(notes) <= _NOTES else [*notes[: _NOTES - 2], "…", notes[-1]]
-    line = f"{listed(list(paths), 1)}: {'; '.join(shown)}"
+    shown_notes = (
+        notes
+        if len(notes) <= _MAX_NOTES
+        else [*notes[: _MAX_NOTES - 2], "…", notes[-1]]
+    )
+    line = f"{listed(list(paths), 1)}: {'; '.join(shown_notes)}"
     return "".join(c if c.isprintable() else "?" for c in line)

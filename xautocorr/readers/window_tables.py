@@ -1,4 +1,9 @@
-"""The λ windows in the tables of alchemlyb, whose parsers read AMBER, NAMD and GOMC."""
+"""Read λ windows from the tables of alchemlyb, which parses AMBER, NAMD and GOMC.
+
+A *window* is a simulation at one value of the coupling parameter λ, which may be a
+vector. A table has a row for each time and sampled λ. Its columns are either the
+reduced potentials at each λ (u_nk) or the derivatives dH/dλ.
+"""
 
 import contextlib
 import math
@@ -12,19 +17,21 @@ import xarray as xr
 
 from xautocorr.readers.binary.column_files import reading_as, require
 
-# alchemlyb's name for each code, with a pattern for the first lines of its files.
+# This maps alchemlyb's name for each code to a pattern that occurs near the start of
+# that code's files.
 SIGNATURES = {
     "amber": r"^ +Amber +\d+ +(PMEMD|SANDER)",
     "namd": r"^(#NEW FEP WINDOW|FepEnergy:|FepE_back:)",
     "gomc": r"^#T = .* Lambda State",
 }
-# A table's temperature may be off by so many kelvins, as alchemlyb allows for AMBER.
-_KELVINS_OFF = 0.01
+# A table's temperature may differ from the user's by this many kelvins, which is what
+# alchemlyb allows for AMBER.
+_TEMPERATURE_ATOL = 0.01
 
 Lambda = tuple[float, ...]
 
 
-def parsed(
+def read_table(
     code: str, paths: list[str], temperature: float, derivative: bool, quiet: bool
 ) -> pd.DataFrame:
     """Read the files of one code into one table of u_nk, or of dH/dλ."""
@@ -33,15 +40,18 @@ def parsed(
     parser = require(f"alchemlyb.parsing.{code}", "alchemlyb", paths[0])
     extract = parser.extract_dHdl if derivative else parser.extract_u_nk
     if code == "namd":
-        # A restarted run must be read at once, and opposite directions cannot be.
-        with contextlib.suppress(ValueError, StopIteration), _silenced(paths[0]):
+        # The files of a restarted run must be parsed in one call, but that call fails
+        # for runs in opposite directions of λ. So try it first, and otherwise parse
+        # each file by itself.
+        with contextlib.suppress(ValueError, StopIteration), _without_logging(paths[0]):
             table = pd.DataFrame(extract(paths, temperature))
-            # A restart repeats some steps, and only another run repeats the first.
+            # A restart repeats some steps, but never the first. If the first repeats,
+            # the files are separate runs.
             if not table.index.duplicated(keep=False)[0]:
                 return table[~table.index.duplicated(keep="last")]
     tables: list[pd.DataFrame] = []
     for path in paths:
-        log = _silenced(path) if quiet else contextlib.nullcontext()
+        log = _without_logging(path) if quiet else contextlib.nullcontext()
         with reading_as(path, f"{code.upper()} output"), log:
             if code == "gomc":
                 _require_numbers_as_lambdas(path)
@@ -56,7 +66,7 @@ def parsed(
 
 
 @contextlib.contextmanager
-def _silenced(path: str) -> Iterator[None]:
+def _without_logging(path: str) -> Iterator[None]:
     """Turn off alchemlyb's log while a file is read."""
     logger = require("loguru", "alchemlyb", path).logger
     logger.disable("alchemlyb")
@@ -67,7 +77,7 @@ def _silenced(path: str) -> Iterator[None]:
 
 
 def _require_numbers_as_lambdas(path: str) -> None:
-    """alchemlyb evaluates the λ of a header as Python, so only numbers may pass."""
+    """Refuse a GOMC header whose λ is no number, since alchemlyb runs it as Python."""
     with require("alchemlyb.parsing.util", "alchemlyb", path).anyopen(path) as lines:
         for line in lines:
             states = [line.rpartition(" = ")[2]] if "State" in line else []
@@ -83,7 +93,7 @@ def windows_in(
 ) -> dict[Lambda, xr.DataArray]:
     """Split a table into arrays (column, replica, step), in rising order of λ."""
     stated = table.attrs.get("temperature", temperature)
-    if not math.isclose(stated, temperature, abs_tol=_KELVINS_OFF):
+    if not math.isclose(stated, temperature, abs_tol=_TEMPERATURE_ATOL):
         raise ValueError(
             f"the table is at {stated} K, but temperature is {temperature:g}"
         )
@@ -101,7 +111,7 @@ def windows_in(
         samples = rows.droplevel(table.index.names[1:]).astype(float).dropna(how="all")
         samples = samples.set_axis(columns, axis=1).dropna(axis=1, how="all")
         if not samples.empty:
-            windows[tuple(np.array(state, float).tolist())] = _chains(samples)
+            windows[tuple(np.array(state, float).tolist())] = _window_array(samples)
     if derivative and windows and (np.diff(list(windows), axis=0) < 0).any():
         raise ValueError(
             "the order of the windows is unclear, since one component of λ falls where "
@@ -111,20 +121,26 @@ def windows_in(
 
 
 def label_of(state: Sequence[float] | Any) -> float | str:
-    """A single λ is a number, and a vector is text as GROMACS writes it."""
+    """Label a state: by a number for a single λ, or by GROMACS' text for a vector."""
     if len(state) == 1:
         return float(state[0])
     return f"({', '.join(f'{x:.4f}' for x in state)})"
 
 
-def _chains(samples: pd.DataFrame) -> xr.DataArray:
-    """Lay out one window, which has a replica for each row at its first time."""
+def _window_array(samples: pd.DataFrame) -> xr.DataArray:
+    """Turn one window's rows into an array of shape (column, replica, step).
+
+    The number of replicas is the number of rows that have the earliest time.
+    """
     if samples.isna().any(axis=None) and (samples.count(axis=1) == 2).all():
-        # NAMD samples towards each neighbour in a run of its own. BAR takes one
-        # neighbour at a time, so the two runs can lie side by side.
-        sides = [side.dropna().reset_index(drop=True) for _, side in samples.items()]
-        samples = pd.concat(sides, axis=1).dropna()
-    # Any further rows of one time are those that a restart has superseded.
+        # NAMD samples the energy difference to each neighbouring λ in a separate run.
+        # BAR uses one neighbour at a time, so the two runs can share rows.
+        neighbour_columns = [
+            side.dropna().reset_index(drop=True) for _, side in samples.items()
+        ]
+        samples = pd.concat(neighbour_columns, axis=1).dropna()
+    # If a time has more rows than there are replicas, a restart has superseded the
+    # earlier ones.
     n_replicas = np.count_nonzero(samples.index == samples.index.min())
     samples = samples.groupby(level=0).tail(int(n_replicas))
     replicas = samples.groupby(samples.groupby(level=0).cumcount().to_numpy())

@@ -1,4 +1,9 @@
-"""The λ windows of a free-energy calculation, as reduced potentials or as dH/dλ."""
+"""Open the λ windows of a free-energy calculation, as reduced potentials or dH/dλ.
+
+A *window* is a simulation at one value of the coupling parameter λ, and a *leg* is the
+sequence of windows from one end state to the other. This file reads GROMACS itself, and
+leaves other codes to `window_tables.py`.
+"""
 
 import itertools
 import math
@@ -18,20 +23,25 @@ from xautocorr.readers.text.decoding import read_blocks
 from xautocorr.readers.text.text_table import PathLike
 from xautocorr.readers.window_tables import Lambda, label_of
 
-# A value of λ, or a vector of them in brackets.
+# This matches a value of λ, or a vector of them in brackets.
 _LAMBDA = r"(-?\d+\.\d+|\([-\d., ]+\))"
 _SUBTITLE = re.compile(r'^@\s*subtitle\s+"(.*?)\s*"', re.MULTILINE)
-_SAMPLED, _TEMPERATURE = re.compile(rf"= {_LAMBDA}$"), re.compile(r"T = (\S+) \(K\)")
-_COLUMN = re.compile(rf"ΔH λ (?:to )?{_LAMBDA}")
-_DERIVATIVE = re.compile(r"dH/dλ ?([^\s=]*)")
+_SAMPLED_LAMBDA, _TEMPERATURE = (
+    re.compile(rf"= {_LAMBDA}$"),
+    re.compile(r"T = (\S+) \(K\)"),
+)
+_DELTA_H_NAME = re.compile(rf"ΔH λ (?:to )?{_LAMBDA}")
+_DERIVATIVE_NAME = re.compile(r"dH/dλ ?([^\s=]*)")
 _STATE = re.compile(r"state (\d+)")
-# Within so many characters, a file has said which code wrote it.
-_HEAD = 2**16
-# GROMACS prints six digits of the temperature.
-_SAME_TEMPERATURE = 1e-5
-# Two columns of one state differ by no more than single precision leaves: this share,
-# and this in kJ/mol.
-_SAME_SHARE, _SAME_ENERGY = 1e-6, 1e-3
+# This many first characters of a file are searched for the signs of its code.
+_HEAD_CHARS = 2**16
+# This is the relative tolerance on the temperature, of which GROMACS prints six digits.
+_TEMPERATURE_RTOL = 1e-5
+# A file may list one λ twice. The two columns of energies are the same state if they
+# agree to single precision, for which this is the relative tolerance.
+_ENERGY_RTOL = 1e-6
+# This is the absolute tolerance of that comparison, in kJ/mol.
+_ENERGY_ATOL = 1e-3
 
 
 def open_windows(
@@ -77,10 +87,10 @@ def open_windows(
         windows = _read(paths, temperature, derivative, quiet)
     if not windows:
         raise ValueError("there are no files to open, or they have no samples")
-    labelled = {label_of(state): x for state, x in windows.items()}
+    windows_by_label = {label_of(state): x for state, x in windows.items()}
     if not derivative:
-        return _potentials(labelled)
-    slopes = _joined(labelled).rename("dH_dlambda", column="component")
+        return _potentials(windows_by_label)
+    slopes = _stack_windows(windows_by_label).rename("dH_dlambda", column="component")
     if slopes.sizes["component"] != len(next(iter(windows))):
         raise ValueError(
             "the files do not have one column of dH/dλ for each λ; write one for each "
@@ -106,38 +116,54 @@ def _read(
     }
     for code, signature in window_tables.SIGNATURES.items():
         if any(re.search(signature, head, re.MULTILINE) for head in heads.values()):
-            table = window_tables.parsed(
+            table = window_tables.read_table(
                 code, list(heads), temperature, derivative, quiet
             )
             return window_tables.windows_in(table, temperature, derivative)
-    places = {name: _window_of(name, head, temperature) for name, head in heads.items()}
+    state_of_file = {
+        name: _window_of(name, head, temperature) for name, head in heads.items()
+    }
     files: dict[Lambda, list[str]] = {}
-    for name in sorted(places, key=places.__getitem__):
-        files.setdefault(places[name][1], []).append(name)
+    for name in sorted(state_of_file, key=state_of_file.__getitem__):
+        files.setdefault(state_of_file[name][1], []).append(name)
     kt = constants.R / 1000 * temperature
-    return {at: _columns(names, derivative, quiet) / kt for at, names in files.items()}
+    return {
+        lambdas: _read_gromacs_window(names, derivative, quiet) / kt
+        for lambdas, names in files.items()
+    }
 
 
 def _potentials(windows: dict[float | str, xr.DataArray]) -> xr.DataArray:
-    """Keep the labels that all windows list, or else just those of the windows."""
-    lists = {label: window.column.values.tolist() for label, window in windows.items()}
-    first, *others = lists.values()
+    """Stack the windows' reduced potentials, with common labels along `evaluated`.
+
+    The labels are the λ at which every window was evaluated, if those include all
+    sampled λ. Otherwise they are the sampled λ, and each window needs only its
+    neighbours.
+    """
+    evaluated_labels = {
+        label: window.column.values.tolist() for label, window in windows.items()
+    }
+    first, *others = evaluated_labels.values()
     labels = [x for x in first if all(x in listed_labels for listed_labels in others)]
     if not set(windows) <= set(labels):
         labels = list(windows)
         for pair in itertools.pairwise(labels):
             for window, neighbour in (pair, pair[::-1]):
-                if neighbour not in lists[window]:
+                if neighbour not in evaluated_labels[window]:
                     raise ValueError(
                         f"the window {window} has no ΔH to its neighbour {neighbour}. "
                         "Open all files of one leg and none of another, and with NAMD "
                         "both directions"
                     )
-    aligned = {x: windows[x].reindex(column=labels) for x in labels if x in windows}
-    return _joined(aligned).rename("reduced_potential", column="evaluated")
+    aligned_windows = {
+        x: windows[x].reindex(column=labels) for x in labels if x in windows
+    }
+    return _stack_windows(aligned_windows).rename(
+        "reduced_potential", column="evaluated"
+    )
 
 
-def _joined(windows: dict[float | str, xr.DataArray]) -> xr.DataArray:
+def _stack_windows(windows: dict[float | str, xr.DataArray]) -> xr.DataArray:
     joined = xr.concat(list(windows.values()), "sampled", join="outer")
     joined = joined.drop_vars(["step", "replica"]).assign_coords(sampled=list(windows))
     return joined.squeeze("replica") if joined.sizes["replica"] == 1 else joined
@@ -145,43 +171,54 @@ def _joined(windows: dict[float | str, xr.DataArray]) -> xr.DataArray:
 
 def _head(path: str) -> str:
     try:
-        return next(read_blocks(Path(path), None, False))[:_HEAD]
+        return next(read_blocks(Path(path), None, False))[:_HEAD_CHARS]
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
 
-def _numbers(text: str) -> Lambda:
+def _parse_lambda(text: str) -> Lambda:
     return tuple(map(float, text.strip("()").split(",")))
 
 
 def _window_of(path: str, head: str, temperature: float) -> tuple[int, Lambda]:
-    """Return the state's number and λ from the subtitle, and check its temperature."""
+    """Return a GROMACS window's state number and λ, and check its temperature.
+
+    All three stand in the subtitle, within `head`, the start of the file.
+    """
     subtitle = _SUBTITLE.search(head)
-    if not subtitle or not (sampled := _SAMPLED.search(subtitle[1])):
+    if not subtitle or not (sampled_lambda := _SAMPLED_LAMBDA.search(subtitle[1])):
         raise ValueError(
             f"{path} has no subtitle with its λ, so it is not the dhdl.xvg of one "
             "window, nor is it from AMBER, NAMD or GOMC; expanded ensembles and slow "
             "growth are not read, so run each window at a fixed λ"
         )
     stated = _TEMPERATURE.search(subtitle[1])
-    if stated and abs(float(stated[1]) / temperature - 1) > _SAME_TEMPERATURE:
+    if stated and abs(float(stated[1]) / temperature - 1) > _TEMPERATURE_RTOL:
         raise ValueError(
             f"{path} was run at {stated[1]} K, but temperature is {temperature:g}"
         )
     state = _STATE.search(subtitle[1])
-    return int(state[1]) if state else 0, _numbers(sampled[1])
+    return int(state[1]) if state else 0, _parse_lambda(sampled_lambda[1])
 
 
-def _columns(paths: list[str], derivative: bool, quiet: bool) -> xr.DataArray:
+def _read_gromacs_window(
+    paths: list[str], derivative: bool, quiet: bool
+) -> xr.DataArray:
     """Read ΔH or dH/dλ of one window of GROMACS, as (column, replica, step)."""
     run = open_run(paths, quiet=quiet)
     columns: dict[float | str, xr.DataArray] = {}
     for name, column in run.data_vars.items():
-        if not (match := (_DERIVATIVE if derivative else _COLUMN).match(str(name))):
+        if not (
+            match := (_DERIVATIVE_NAME if derivative else _DELTA_H_NAME).match(
+                str(name)
+            )
+        ):
             continue
-        label = match[1] if derivative else label_of(_numbers(match[1]))
-        earlier = columns.setdefault(label, column)
-        if not np.allclose(column, earlier, _SAME_SHARE, _SAME_ENERGY, equal_nan=True):
+        label = match[1] if derivative else label_of(_parse_lambda(match[1]))
+        first_column = columns.setdefault(label, column)
+        if not np.allclose(
+            column, first_column, _ENERGY_RTOL, _ENERGY_ATOL, equal_nan=True
+        ):
             raise ValueError(
                 f"{paths[0]} has different states at λ = {match[1]}; give each state a "
                 "λ of its own"
@@ -196,5 +233,5 @@ def _columns(paths: list[str], derivative: bool, quiet: bool) -> xr.DataArray:
         [np.atleast_2d(x.transpose(..., "step")) for x in columns.values()]
     )
     _, n_replicas, n_steps = values.shape
-    counted = {"replica": np.arange(n_replicas), "step": np.arange(n_steps)}
-    return xr.DataArray(values, {"column": list(columns)} | counted)
+    index_coords = {"replica": np.arange(n_replicas), "step": np.arange(n_steps)}
+    return xr.DataArray(values, {"column": list(columns)} | index_coords)

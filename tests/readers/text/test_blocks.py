@@ -19,9 +19,9 @@ LINES = ["step,a,b", *(f"{i},{a:.3f},{b:.3f}" for i, (a, b) in enumerate(VALUES)
 def _small_blocks(monkeypatch):
     for name, size in [
         ("decoding.BLOCK_BYTES", 301),
-        ("decoding._BLOCK_LINES", 4),
-        ("columns._TAIL", 10),
-        ("columns._SMALL", 100),
+        ("decoding._MIN_BLOCK_LINES", 4),
+        ("columns._TAIL_LINES", 10),
+        ("columns._MIN_SPLIT_CHARS", 100),
         ("spooling.CHUNK_ROWS", 64),
     ]:
         monkeypatch.setattr(f"xautocorr.readers.text.{name}", size)

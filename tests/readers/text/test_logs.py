@@ -34,8 +34,8 @@ def rows(start, stop):
 @pytest.mark.parametrize("again", [HEADER, ""])
 def test_a_table_behind_a_banner(again, small_blocks, monkeypatch):
     if small_blocks:
-        monkeypatch.setattr("xautocorr.readers.text.columns._TAIL", 10)
-        monkeypatch.setattr("xautocorr.readers.text.columns._SMALL", 30)
+        monkeypatch.setattr("xautocorr.readers.text.columns._TAIL_LINES", 10)
+        monkeypatch.setattr("xautocorr.readers.text.columns._MIN_SPLIT_CHARS", 30)
     parts = [rows(k, k + 20) + AVERAGES for k in (0, 20, 40)]
     run = read(BANNER, HEADER, again.join(parts))
     assert list(run) == ["E Total", "Temp"]

@@ -15,9 +15,13 @@ from numpy.typing import NDArray
 from xautocorr.inputs.containers import Key
 from xautocorr.inputs.warning import option
 from xautocorr.readers.binary import alf, binning_files, column_files, pyerrors_files
-from xautocorr.readers.binary.fill_values import Filled, mark_unwritten
+from xautocorr.readers.binary.fill_values import ArrayWithFill, mark_unwritten
 from xautocorr.readers.binary.stored_arrays import STORED, Holes, StoredArray
-from xautocorr.readers.binary.stored_groups import RAW, chunk_shape, prepared
+from xautocorr.readers.binary.stored_groups import (
+    RAW_OPTIONS,
+    chunk_shape,
+    decode_groups,
+)
 from xautocorr.readers.binary.zarr_stores import zarr_groups, zarr_root, zip_members
 from xautocorr.readers.series import signs
 from xautocorr.readers.series.reading import ROWS_A_STEP, Nodes, Reading
@@ -36,11 +40,13 @@ def open_binary(
         or Path(path).is_dir()
     ):
         read = functools.partial(zarr_groups, reading=reading)
-        return _below(_read_groups(read, "a zarr group", path), group, path, reading)
+        return _decode_below(
+            _read_groups(read, "a zarr group", path), group, path, reading
+        )
     if magic.startswith(b"\x89HDF"):
         return _open_hdf5(path, group, reading)
     if magic[:4] in (b"CDF\x01", b"CDF\x02"):
-        nodes = prepared(_read_groups(_netcdf3, "netCDF", path))
+        nodes = decode_groups(_read_groups(_netcdf3, "netCDF", path))
     elif magic.startswith(b"\x93NUMPY"):
         nodes = _read_groups(functools.partial(_open_npy, name=name), "npy", path)
     elif members and all(member.endswith(".npy") for member in members):
@@ -66,6 +72,8 @@ def only_group(nodes: Nodes, group: str | None, path: str, reading: Reading) -> 
         )
     if (top := _node_path(group)) not in nodes:
         raise ValueError(f"{path} has no group {group!r}; it has {list(nodes)[:20]}")
+    # Where the file is a table or a log, the rows of its other groups count as left
+    # out.
     for run in (run for node, run in nodes.items() if node != top and reading.n_rows):
         rows = run.sizes.get("step", 0) * run.encoding.get(ROWS_A_STEP, 1)
         reading.leave_out(rows, "of other groups")
@@ -91,11 +99,12 @@ def _open_hdf5(path: str, group: str | None, reading: Reading) -> Nodes:
             "pass one such file to xautocorr summary, or to open_binning in Python"
         )
     groups = _read_groups(_hdf5_groups, "netCDF or HDF5", path)
-    if not alf.recognises(groups):  # ALF only appends, and often writes true zeros.
+    # ALF only appends, so it has no unwritten samples, and its zeros are true ones.
+    if not alf.recognises(groups):
         _find_unwritten(groups, path, reading)
     elif not (reading.literal or _node_path(group) in groups.keys() - {"/"}):
         return only_group(alf.observables(groups, reading), group, path, reading)
-    return _below(groups, group, path, reading)
+    return _decode_below(groups, group, path, reading)
 
 
 def _read_groups(read: Callable[[str], Nodes], kind: str, path: str) -> Nodes:
@@ -105,17 +114,21 @@ def _read_groups(read: Callable[[str], Nodes], kind: str, path: str) -> Nodes:
         raise ValueError(f"cannot open {path} as {kind}: {error}") from None
 
 
-def _below(groups: Nodes, group: str | None, path: str, reading: Reading) -> Nodes:
+def _decode_below(
+    groups: Nodes, group: str | None, path: str, reading: Reading
+) -> Nodes:
     """Decode the groups in and below `group`, and note a likely sign outside them."""
-    top = _node_path(group)
-    if top not in groups:
+    top_path = _node_path(group)
+    if top_path not in groups:
         raise ValueError(f"{path} has no group {group!r}; it has {list(groups)[:20]}")
-    outside = {
-        p: g for p, g in groups.items() if not PurePosixPath(p).is_relative_to(top)
+    other_groups = {
+        p: g for p, g in groups.items() if not PurePosixPath(p).is_relative_to(top_path)
     }
-    nodes = prepared(groups, top)
+    nodes = decode_groups(groups, top_path)
     is_weighted = any(map(weights_in, nodes.values()))
-    reading.sign_in_another_group = None if is_weighted else signs.likely_sign(outside)
+    reading.sign_in_another_group = (
+        None if is_weighted else signs.likely_sign(other_groups)
+    )
     return nodes
 
 
@@ -125,23 +138,31 @@ def _hdf5_groups(path: str) -> Nodes:
     # With its default lock, xarray 2026.12 reuses any open handle of this path, and so
     # gives the old samples of a file that a new run has replaced.
     return xr.open_groups(
-        path, engine="h5netcdf", phony_dims="sort", lock=SerializableLock(), **RAW
+        path,
+        engine="h5netcdf",
+        phony_dims="sort",
+        lock=SerializableLock(),
+        **RAW_OPTIONS,
     )
 
 
 def _find_unwritten(groups: Nodes, path: str, reading: Reading) -> None:
+    """Mark the unwritten samples of an HDF5 file; see `fill_values.py`."""
     with column_files.require("h5py", "netcdf", path).File(path) as file:
         for node, group in groups.items():
-            filled = {}
+            arrays_with_fill = {}
             for name, raw in group.data_vars.variables.items():
                 raw.encoding[STORED] = StoredArray(f"{path}: {Key(node, name)}")
                 if name in file[node] and raw.dtype.kind in "biufc" and raw.ndim:
                     dataset = file[node][name]
-                    absent = functools.partial(_absent_chunks, dataset, raw.shape)
-                    filled[name] = Filled(raw, dataset.fillvalue, absent)
-            # emcee's own count says which of its rows are unwritten.
+                    list_absent = functools.partial(_absent_chunks, dataset, raw.shape)
+                    arrays_with_fill[name] = ArrayWithFill(
+                        raw, dataset.fillvalue, list_absent
+                    )
+            # emcee records how many steps it wrote, and `unnamed_axes.py` drops the
+            # rest.
             if "nwalkers" not in group.attrs:
-                mark_unwritten(filled, reading, omits_filled_chunks=False)
+                mark_unwritten(arrays_with_fill, reading, omits_filled_chunks=False)
 
 
 def _absent_chunks(dataset: Any, shape: tuple[int, ...]) -> Holes | None:
@@ -160,20 +181,22 @@ def _absent_chunks(dataset: Any, shape: tuple[int, ...]) -> Holes | None:
 
 
 def _netcdf3(path: str) -> Nodes:
-    return {"/": xr.open_dataset(path, engine="scipy", **RAW)}
+    return {"/": xr.open_dataset(path, engine="scipy", **RAW_OPTIONS)}
 
 
 def _open_npy(file: str, name: str) -> Nodes:
     path = Path(file).resolve()
-    mapped = np.load(path, mmap_mode="r")
-    lazy = da.map_blocks(
+    memory_map = np.load(path, mmap_mode="r")
+    lazy_array = da.map_blocks(
         _read_npy,
         path,
-        chunks=normalize_chunks(chunk_shape(mapped, None), mapped.shape),
-        meta=np.empty((0,) * mapped.ndim, mapped.dtype),
+        chunks=normalize_chunks(chunk_shape(memory_map, None), memory_map.shape),
+        meta=np.empty((0,) * memory_map.ndim, memory_map.dtype),
     )
-    arrays = {field: lazy[field] for field in mapped.dtype.names or ()} or {name: lazy}
-    dims = "step" if mapped.ndim == 1 else None
+    arrays = {field: lazy_array[field] for field in memory_map.dtype.names or ()} or {
+        name: lazy_array
+    }
+    dims = "step" if memory_map.ndim == 1 else None
     variables = {
         key: xr.DataArray(array, dims=dims if array.ndim == 1 else None)
         for key, array in arrays.items()

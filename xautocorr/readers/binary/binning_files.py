@@ -1,4 +1,9 @@
-"""Read the results of ALPS and w2dynamics, which keep binning tables, not samples."""
+"""Read the results of ALPS and w2dynamics, which keep binning tables, not samples.
+
+A *binning table* has the variance of the bin averages and the number of bins at each
+level. A *rank* is one MPI process of w2dynamics, which runs an independent chain. G(τ),
+or gtau, is the Green's function in imaginary time.
+"""
 
 import functools
 import html
@@ -22,15 +27,16 @@ from xautocorr.status import Status
 
 # MPI launchers put the number of ranks in these environment variables. w2dynamics does
 # not record that number itself.
-_RANKS = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_RANK_COUNT_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 # Above this average sign, the sign's noise is negligible in the error of a ratio.
-_WHOLE_SIGN = 0.99
-# Ranks that agree are flagged with this chance at each value of τ. It is small because
-# there are often a thousand values.
+_MIN_NOISELESS_SIGN = 0.99
+# This is the chance that ranks which in truth agree are flagged at one value of τ. It
+# is small because there are often a thousand values.
 _FALSE_ALARM_RATE = 1e-4
-# Two error bars cover this quantile. An error that is itself the scatter of a few ranks
-# is widened until they do.
-_TWO_SIGMA = float(special.ndtr(2))
+# This is the quantile of the normal distribution at two standard deviations. An error
+# that is estimated from a few ranks is scaled by half of Student's t at this quantile,
+# so that two error bars still cover 95%.
+_TWO_SIGMA_QUANTILE = float(special.ndtr(2))
 
 
 def open_binning(
@@ -90,9 +96,13 @@ def _series_of_alps(file: Any) -> dict[str, Any]:
 
 
 def _of_alps(file: Any) -> dict[str, BinningTable]:
-    """Read each table. One that may lack a division by the sign says so in its name."""
+    """Read the table of each observable of ALPS.
+
+    If the sign is not always 1, the file does not show whether an observable still
+    needs dividing by it. The name of such a table ends in "(sign not applied)".
+    """
     series_by_name = _series_of_alps(file)
-    signs = tuple(
+    sign_names = tuple(
         name for name in series_by_name if name.lower() in ("sign", "average sign")
     )
     has_sign_problem = any(
@@ -100,23 +110,23 @@ def _of_alps(file: Any) -> dict[str, BinningTable]:
             series_by_name[name]["logbinning"][0]
             != series_by_name[name]["logbinning_counts"][0]
         )
-        for name in signs
+        for name in sign_names
     )
     tables = {}
     for name, series in series_by_name.items():
         # ALPS itself calls the product of an observable with the sign "Sign * name".
-        if has_sign_problem and name.partition(" * ")[0] not in signs:
+        if has_sign_problem and name.partition(" * ")[0] not in sign_names:
             name = f"{name} (sign not applied)"
         sums = (series[f"logbinning{end}"][:] for end in ("", "2", "_counts"))
         tables[name] = _table(*(xr.DataArray(x.astype(float)) for x in sums))
         if "data" in series:
-            check = functools.partial(_drift, series["data"][:])
+            check = functools.partial(_check_drift, series["data"][:])
             tables[name] = with_check(tables[name], check)
     return tables
 
 
-def _drift(bin_sums: Floats, summary: Columns) -> Check:
-    """Look for a drift in the few bins that ALPS keeps in their order."""
+def _check_drift(bin_sums: Floats, summary: Columns) -> Check:
+    """Test for a drift in the short time series of bins that ALPS keeps as well."""
     with reporting_later():
         bins = state(xr.DataArray(bin_sums), "dim_0", n_bins=0)
         return Check(flags=bins.summary()["status"].values & Status.DRIFT.value)
@@ -125,16 +135,20 @@ def _drift(bin_sums: Floats, summary: Columns) -> Check:
 def _table(
     sums: xr.DataArray, squares: xr.DataArray, counts: xr.DataArray
 ) -> BinningTable:
-    """Make a table from each level's sums of samples and of squared bin averages."""
-    size = xr.DataArray(2.0 ** np.arange(len(counts)))
-    average = sums / size / counts
-    spread = (squares / counts - average**2).clip(min=0)
-    variance = spread * counts / (counts - 1).clip(min=1)
+    """Make a binning table from the sums that ALPS keeps for each level.
+
+    They are the sum of the samples, the sum of the squared bin averages, and the number
+    of bins.
+    """
+    bin_size = xr.DataArray(2.0 ** np.arange(len(counts)))
+    average = sums / bin_size / counts
+    biased_variance = (squares / counts - average**2).clip(min=0)
+    variance = biased_variance * counts / (counts - 1).clip(min=1)
     return from_binning(variance, counts, average.isel(dim_0=0), dim="dim_0")
 
 
 def _of_w2dynamics(file: Any, group: str | None, path: str) -> dict[str, BinningTable]:
-    """Read G(τ) of each inequivalent atom, with the ranks' bins taken together."""
+    """Read G(τ) of each inequivalent atom, with the bins of all ranks pooled."""
     iterations = [name for name in file if name.startswith(("dmft-", "stat-"))]
     last_iteration = "stat-last" if "stat-last" in file else "dmft-last"
     if (chosen := (group or last_iteration).strip("/")) not in iterations:
@@ -158,7 +172,12 @@ def _of_w2dynamics(file: Any, group: str | None, path: str) -> dict[str, Binning
     for k, atom in enumerate(atoms, 1):
         name = "gtau" if len(atoms) == 1 else f"gtau.{k}"
         sign = abs(atom["sign/value"][()])
-        ranks = _MpiRanks(n_ranks, _scatter(atom["gtau"]), sign, _scatter(atom["sign"]))
+        ranks = _MpiRanks(
+            n_ranks,
+            _error_from_ranks(atom["gtau"]),
+            sign,
+            _error_from_ranks(atom["sign"]),
+        )
         if ranks.lacks_noise_of_sign:
             warn(
                 f"{path}: the error bars of {name} lack the noise of the average sign, "
@@ -168,15 +187,16 @@ def _of_w2dynamics(file: Any, group: str | None, path: str) -> dict[str, Binning
         variance = xr.DataArray(atom["gtau-blocks/value"][:], dims=dims)
         labels = {dim: np.arange(variance.sizes[dim]) for dim in dims[:2]}
         variance = variance.assign_coords(labels | {"tau": file[".axes/taubin"][:]})
-        unit = variance.sizes["tau"] / (config["general.beta"] ** 2 * sign)
+        # The table holds raw measurements. This factor gives them the scale of G(τ).
+        normalisation = variance.sizes["tau"] / (config["general.beta"] ** 2 * sign)
         levels = np.arange(variance.shape[-1])
-        bins = (n_ranks or 1) * (int(config["qmc.nmeas"]) >> levels)
-        table = from_binning(variance * unit**2, bins, atom["gtau/value"][:])
+        n_bins = (n_ranks or 1) * (int(config["qmc.nmeas"]) >> levels)
+        table = from_binning(variance * normalisation**2, n_bins, atom["gtau/value"][:])
         tables[name] = with_check(table, ranks.check)
     return tables
 
 
-def _scatter(quantity: Any) -> Floats:
+def _error_from_ranks(quantity: Any) -> Floats:
     """Read the error that the scatter of the ranks gives, or 0 if there is none."""
     error = quantity["error"][()] if "error" in quantity else 0.0
     return np.asarray(np.nan_to_num(np.abs(error), posinf=0))
@@ -184,15 +204,22 @@ def _scatter(quantity: Any) -> Floats:
 
 def _count_ranks(file: Any, atom: Any) -> int | None:
     """Return the number of ranks, or None if it is unknown."""
-    # Without MPI, each of a launcher's tasks writes a file of one rank.
-    if "gtau/error" in atom and not _scatter(atom["gtau"]).any():
+    # An error of zero shows that only one rank wrote the file. Without MPI, that is so
+    # even if a launcher started many tasks.
+    if "gtau/error" in atom and not _error_from_ranks(atom["gtau"]).any():
         return 1
     environment = file[".environment"].attrs if ".environment" in file else {}
-    return next((int(environment[x]) for x in _RANKS if x in environment), None)
+    return next(
+        (int(environment[x]) for x in _RANK_COUNT_VARIABLES if x in environment), None
+    )
 
 
 class _MpiRanks(NamedTuple):
-    """The scatter between w2dynamics' ranks, which its table of G(τ) × sign lacks."""
+    """The errors that w2dynamics estimates from the scatter between its ranks.
+
+    Its binning table is of G(τ) × sign, and so shows neither the noise of the average
+    sign nor a disagreement between ranks.
+    """
 
     n_ranks: int | None
     gtau_error: Floats
@@ -201,22 +228,27 @@ class _MpiRanks(NamedTuple):
 
     @property
     def lacks_noise_of_sign(self) -> bool:
-        return self.sign < _WHOLE_SIGN and not self.sign_error
+        return self.sign < _MIN_NOISELESS_SIGN and not self.sign_error
 
     @np.errstate(all="ignore")  # A constant series has no error to compare with.
     def check(self, summary: Columns) -> Check:
-        """Add the noise of the sign, and flag ranks that scatter by more than that."""
+        """Add the sign's noise to the error, and flag ranks that scatter by more."""
         dof = max((self.n_ranks or 1) - 1, 1)
-        sign_error = self.sign_error * special.stdtrit(dof, _TWO_SIGMA) / 2
-        # The correlation of G × sign with the sign is unknown, so this is a bound.
+        sign_error = self.sign_error * special.stdtrit(dof, _TWO_SIGMA_QUANTILE) / 2
+        # The correlation of G × sign with the sign is unknown. Adding the two errors
+        # linearly gives an upper bound.
         error = summary["std_error"] + abs(summary["average"]) * sign_error / self.sign
-        by_chance = special.chdtri(dof, _FALSE_ALARM_RATE) / dof
+        # Ranks that agree have a squared scatter of χ²/dof times the true squared
+        # error, which is taken at the upper limit of `tau_int`.
+        max_variance_ratio = special.chdtri(dof, _FALSE_ALARM_RATE) / dof
         largest_variance = error**2 * summary["tau_int_upper"] / summary["tau_int"]
-        disagree = self.gtau_error**2 > by_chance * largest_variance
-        widening = np.where(disagree, self.gtau_error, error) / summary["std_error"]
+        do_ranks_disagree = self.gtau_error**2 > max_variance_ratio * largest_variance
+        widening = (
+            np.where(do_ranks_disagree, self.gtau_error, error) / summary["std_error"]
+        )
         return Check(
             np.nan_to_num(widening, nan=1, posinf=1) ** 2,
-            Status.REPLICAS_DISAGREE.value * disagree
+            Status.REPLICAS_DISAGREE.value * do_ranks_disagree
             | Status.UPPER_LIMIT.value * (self.n_ranks is None)
             | Status.TOO_SHORT.value * self.lacks_noise_of_sign,
         )

@@ -12,7 +12,7 @@ import xarray as xr
 
 from xautocorr.formatting import listed
 from xautocorr.readers.series.reading import Nodes, Reading
-from xautocorr.readers.series.stacks import unstacked
+from xautocorr.readers.series.stacks import unstack_tables
 from xautocorr.readers.series.tables import Table
 
 
@@ -47,7 +47,7 @@ def open_parquet(path: str, reading: Reading) -> Nodes:
         values = [c.to_numpy(float, na_value=np.nan) for _, c in numeric.items()]
         table = Table(list(map(str, numeric)), values)
         table.texts = {str(name): pd.Categorical(c) for name, c in texts.items()}
-        return unstacked([table], "replicas", reading)
+        return unstack_tables([table], "replicas", reading)
 
 
 def open_edr(path: str, reading: Reading) -> Nodes:
@@ -62,7 +62,7 @@ def open_edr(path: str, reading: Reading) -> Nodes:
         attrs = {name: {"units": units[name]} for name in names if units.get(name)}
         table = Table(names, list(np.array(rows, float).T), attrs=attrs, clock="Time")
         reading.note("GROMACS energies")
-        return unstacked([table], "runs", reading)
+        return unstack_tables([table], "runs", reading)
 
 
 def require(module: str, extra: str, path: str) -> Any:

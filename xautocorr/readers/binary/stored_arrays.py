@@ -11,7 +11,8 @@ from xautocorr.compiling.compiled import Booleans
 from xautocorr.engine import patchwork
 from xautocorr.readers.binary.chunk_files import ChunkFiles
 
-# The encoding of a raw variable holds its `StoredArray` under this key.
+# A variable that has not yet been decoded holds its `StoredArray` under this key of its
+# encoding.
 STORED = "stored_array"
 
 
@@ -20,7 +21,7 @@ class Holes(NamedTuple):
 
     absent: Booleans
     """Whether each chunk is absent, on the grid of chunks."""
-    sides: Sequence[int]
+    chunk_shape: Sequence[int]
     """The shape of a chunk."""
 
 
@@ -30,15 +31,20 @@ class StoredArray(NamedTuple):
     subject: str
     """The file and the name of the array, for messages."""
     files: ChunkFiles | None = None
+    """The files of its chunks, if it is a local zarr array."""
     holes: Holes | None = None
     """The chunks whose samples are read as NaN."""
     witness: tuple[Hashable, Any] | None = None
-    """A variable's name, and the fill value to mask where that variable is NaN."""
+    """The name of another variable, and this array's fill value. That value is masked
+    wherever the other variable is NaN; see `fill_values.py`."""
 
     def read(self, variable: xr.Variable, key: tuple[Any, ...]) -> NDArray[Any]:
-        """Read the slices or the single places of a variable that `key` selects."""
-        places = [range(n)[k] for n, k in zip(variable.shape, key, strict=True)]
-        region = [_bounds(along) for along in places]
+        """Read the part of a variable that `key` selects, with NaN in the holes.
+
+        `key` has a slice or an integer for each axis.
+        """
+        indices = [range(n)[k] for n, k in zip(variable.shape, key, strict=True)]
+        region = [_bounds(axis_indices) for axis_indices in indices]
         if self.files:
             self.files.require_whole(region)
         try:
@@ -47,18 +53,26 @@ class StoredArray(NamedTuple):
             raise
         except Exception as error:  # Each codec fails in its own way.
             if self.files:
-                self.files.blame(region)
+                self.files.raise_for_unreadable(region)
             raise ValueError(f"cannot read {self.subject}: {error}") from error
         if self.holes is None:
             return values
-        sides = zip(places, self.holes.sides, strict=True)
-        chunks = np.ix_(*(np.array(along, int, ndmin=1) // n for along, n in sides))
+        indices_and_sides = zip(indices, self.holes.chunk_shape, strict=True)
+        chunks = np.ix_(
+            *(
+                np.array(axis_indices, int, ndmin=1) // n
+                for axis_indices, n in indices_and_sides
+            )
+        )
         return np.where(self.holes.absent[chunks].reshape(values.shape), np.nan, values)
 
     def lazy(
         self, variable: xr.Variable, grain: Sequence[int], chunks: Sequence[int]
     ) -> xr.Variable:
-        """Return the variable as a dask array that is read in multiples of `grain`."""
+        """Return the variable as a dask array with chunks of the shape `chunks`.
+
+        `grain` is the shape of the stored chunks, which are best read whole.
+        """
         data = patchwork.of_stored(_Reader(self, variable), grain, tuple(chunks))
         return variable.copy(deep=False, data=data)
 
@@ -77,9 +91,9 @@ class _Reader:
         return self._stored.read(self._variable, key)
 
 
-def _bounds(places: range | int) -> slice:
+def _bounds(indices: range | int) -> slice:
     """Return the smallest slice that holds these indices."""
-    if isinstance(places, int):
-        return slice(places, places + 1)
-    ends = sorted([places[0], places[-1]]) if places else (0, -1)
+    if isinstance(indices, int):
+        return slice(indices, indices + 1)
+    ends = sorted([indices[0], indices[-1]]) if indices else (0, -1)
     return slice(ends[0], ends[1] + 1)

@@ -1,4 +1,9 @@
-"""Open the groups of a zarr store, from the metadata of the arrays themselves."""
+"""Open the groups of a zarr store, from the metadata of the arrays themselves.
+
+A simulation may be appending to the store meanwhile. An append first resizes an array
+and then writes its chunks, so the arrays may be *ragged*: of different lengths along
+one dimension. The groups are returned *raw*, for `stored_groups.py` to decode.
+"""
 
 import contextlib
 import json
@@ -16,14 +21,15 @@ from xarray.backends import ZarrStore
 from xautocorr.inputs.containers import Key
 from xautocorr.inputs.warning import option
 from xautocorr.readers.binary.chunk_files import ChunkFiles
-from xautocorr.readers.binary.fill_values import Filled, mark_unwritten
+from xautocorr.readers.binary.fill_values import ArrayWithFill, mark_unwritten
 from xautocorr.readers.binary.stored_arrays import STORED, Holes, StoredArray
-from xautocorr.readers.binary.stored_groups import ragged
+from xautocorr.readers.binary.stored_groups import ragged_group
 from xautocorr.readers.series.reading import MAX_INDEX, Nodes, Reading
 
 # This attribute of a group lists its variables in their order.
 ORDER = "xautocorr_order"
-# An append makes an array longer, and is taken to write its samples within this time.
+# An append is assumed to write its samples within this many seconds of resizing the
+# array. The reader waits for at most that long.
 APPEND_SECONDS = 0.5
 
 
@@ -51,35 +57,42 @@ def zarr_groups(path: str, reading: Reading) -> Nodes:
     store, root = _store(path)
     if _is_node(Path(path), "array"):
         return {"/": _bare_array(Path(store), reading)}
-    listed = _listed(store, root, remote="://" in path)
+    groups = _list_groups(store, root, remote="://" in path)
     if Path(path).is_dir():
-        _await_appends(Path(store), listed.values())
+        _await_appends(Path(store), groups.values())
     return {
-        node: _raw_group(path, node, listed[node], reading) for node in sorted(listed)
+        node: _raw_group(path, node, groups[node], reading) for node in sorted(groups)
     }
 
 
 def _raw_group(path: str, node: str, group: ZarrStore, reading: Reading) -> xr.Dataset:
-    # A store lists its arrays in any order.
+    # A store lists its arrays in any order. They are put in the order of the attribute
+    # `ORDER`, and any others follow by name.
     arrays, attrs = dict(group.arrays()), dict(group.get_attrs())
-    written = attrs.get(ORDER)
-    first = [x for x in written if x in arrays] if isinstance(written, list) else []
-    variables = {key: _variable(group, key) for key in [*first, *sorted(arrays)]}
+    recorded_order = attrs.get(ORDER)
+    ordered_names = (
+        [x for x in recorded_order if x in arrays]
+        if isinstance(recorded_order, list)
+        else []
+    )
+    variables = {
+        key: _variable(group, key) for key in [*ordered_names, *sorted(arrays)]
+    }
     coords = {key for key, variable in variables.items() if key in variable.dims}
     for holder in (attrs, *(variable.attrs for variable in variables.values())):
         coords.update(str(holder.pop("coordinates", "")).split())
-    raw = ragged(_at_one_length(variables, arrays), coords, attrs)
-    filled = {}
+    raw = ragged_group(_at_one_length(variables, arrays), coords, attrs)
+    arrays_with_fill = {}
     for key, variable in raw.variables.items():
         array, subject = arrays[str(key)], f"{path}: {Key(node, key)}"
         if array.metadata.zarr_format == 2 and "_FillValue" not in array.attrs:
             _keep_zeros(variable, subject, reading)
         stored = StoredArray(subject, _files(path, array, variable.shape))
         if key in raw.data_vars and variable.dtype.kind in "biufc" and array.ndim:
-            filled[key] = _filled(variable, array, stored)
+            arrays_with_fill[key] = _with_fill(variable, array, stored)
         elif variable.dims == (key,) and variable.size <= MAX_INDEX:
             variable.data = stored.read(variable, (slice(None),))
-    mark_unwritten(filled, reading, omits_filled_chunks=True)
+    mark_unwritten(arrays_with_fill, reading, omits_filled_chunks=True)
     return raw
 
 
@@ -87,7 +100,7 @@ def _variable(group: ZarrStore, name: str) -> xr.Variable:
     try:
         variable: xr.Variable = group.open_store_variable(name)
     except KeyError:  # It has no names for its axes.
-        return _unnamed(group.members[name], f"{name}_")
+        return _variable_with_automatic_dims(group.members[name], f"{name}_")
     return variable
 
 
@@ -103,15 +116,15 @@ def _await_appends(folder: Path, groups: Iterable[ZarrStore]) -> None:
         is_ragged = _is_ragged([_variable(group, name) for name in arrays])
         for array in arrays.values():
             name = ".zarray" if array.metadata.zarr_format == 2 else "zarr.json"
-            resized = (folder / array.path / name).stat().st_mtime
-            if abs(time.time() - resized) < APPEND_SECONDS and (
-                is_ragged or _last_written(folder, array) <= resized
+            resize_time = (folder / array.path / name).stat().st_mtime
+            if abs(time.time() - resize_time) < APPEND_SECONDS and (
+                is_ragged or _last_chunk_time(folder, array) <= resize_time
             ):
-                deadline = max(deadline, resized + APPEND_SECONDS)
+                deadline = max(deadline, resize_time + APPEND_SECONDS)
     time.sleep(np.clip(deadline - time.time(), 0, APPEND_SECONDS))
 
 
-def _last_written(folder: Path, array: Any) -> float:
+def _last_chunk_time(folder: Path, array: Any) -> float:
     """Return the time when an array's last chunk was written, or 0 if it never was."""
     sides = zip(array.shape, array.shards or array.chunks, strict=True)
     key = array.metadata.encode_chunk_key(tuple(max(n - 1, 0) // k for n, k in sides))
@@ -129,14 +142,15 @@ def _at_one_length(
 ) -> dict[str, xr.Variable]:
     """Cut arrays that were listed during an append to the length that all had before.
 
-    The arrays that the append had not yet reached are known by having grown since.
+    An array that has grown since it was listed had not yet been reached by the append,
+    so its listed length is that earlier length.
     """
     if not _is_ragged(variables.values()):
         return variables
     lengths: dict[Hashable, int] = {}
     for name, x in variables.items():
         for dim, size, current_size in zip(
-            x.dims, x.shape, _shape(arrays[name]), strict=True
+            x.dims, x.shape, _current_shape(arrays[name]), strict=True
         ):
             if current_size > size:
                 lengths[dim] = min(size, lengths.get(dim, size))
@@ -144,7 +158,7 @@ def _at_one_length(
     return {k: x.isel(cuts, missing_dims="ignore") for k, x in variables.items()}
 
 
-def _shape(array: Any) -> tuple[int, ...]:
+def _current_shape(array: Any) -> tuple[int, ...]:
     """Read an array's current shape from its own metadata."""
     import zarr
 
@@ -157,49 +171,57 @@ def _store(path: str) -> tuple[Any, str]:
 
     if "://" in path:
         return path, ""
-    whole = Path(path).resolve()  # Workers have other working directories.
-    if whole.is_dir():
-        return str(whole), ""
-    return ZipStore(whole, mode="r"), zarr_root(path) or ""
+    absolute_path = Path(path).resolve()  # Workers have other working directories.
+    if absolute_path.is_dir():
+        return str(absolute_path), ""
+    return ZipStore(absolute_path, mode="r"), zarr_root(path) or ""
 
 
-def _listed(store: Any, root: str, remote: bool) -> dict[str, ZarrStore]:
+def _list_groups(store: Any, root: str, remote: bool) -> dict[str, ZarrStore]:
     """List the groups of a store by their paths.
 
-    Consolidated metadata goes stale, so it is used only if a server lists no arrays.
+    Consolidated metadata, the store's summary of all its arrays, goes stale when they
+    grow. So it is used only if a server lists no arrays, and is then checked.
     """
     import zarr
 
     def groups(consolidated: bool | None) -> dict[str, ZarrStore]:
-        top = zarr.open_group(store, path=root, mode="r", use_consolidated=consolidated)
-        return dict(_below(top, PurePosixPath("/")))
+        root_group = zarr.open_group(
+            store, path=root, mode="r", use_consolidated=consolidated
+        )
+        return dict(_walk_groups(root_group, PurePosixPath("/")))
 
     if not remote:
         return groups(False)
     with contextlib.suppress(Exception):  # Each file system refuses in its own way.
-        listed = groups(False)
-        if any(group.arrays() for group in listed.values()):
-            return listed
-    listed = groups(None)
-    for node, group in listed.items():
+        listed_groups = groups(False)
+        if any(group.arrays() for group in listed_groups.values()):
+            return listed_groups
+    listed_groups = groups(None)
+    for node, group in listed_groups.items():
         for name, array in group.arrays():
-            if array.dtype.kind in "biufc" and array.shape != (shape := _shape(array)):
+            if array.dtype.kind in "biufc" and array.shape != (
+                shape := _current_shape(array)
+            ):
                 raise ValueError(
                     f"its consolidated metadata gives {Key(node, name)} the shape "
                     f"{array.shape}, but it has {shape}; renew it with "
                     "zarr.consolidate_metadata"
                 )
-    return listed
+    return listed_groups
 
 
-def _below(group: Any, node: PurePosixPath) -> Iterator[tuple[str, ZarrStore]]:
-    """Yield a group and all groups below it. Each lists its members only once."""
+def _walk_groups(group: Any, node: PurePosixPath) -> Iterator[tuple[str, ZarrStore]]:
+    """Yield a group and all groups below it, each with its path.
+
+    Each is wrapped in xarray's `ZarrStore`, which lists its members only once.
+    """
     is_format_2 = group.metadata.zarr_format == 2
-    listed = ZarrStore(group, mode="r", use_zarr_fill_value_as_mask=is_format_2)
-    yield str(node), listed
-    for name, member in listed.members.items():
+    store = ZarrStore(group, mode="r", use_zarr_fill_value_as_mask=is_format_2)
+    yield str(node), store
+    for name, member in store.members.items():
         if isinstance(member, type(group)):
-            yield from _below(member, node / name)
+            yield from _walk_groups(member, node / name)
 
 
 def _is_node(path: Path, kind: str) -> bool:
@@ -214,6 +236,7 @@ def _is_node(path: Path, kind: str) -> bool:
 
 
 def _bare_array(path: Path, reading: Reading) -> xr.Dataset:
+    """Open a store that is a single array, as a variable named after its folder."""
     import zarr
 
     if _is_node(path.parent, "group"):
@@ -222,16 +245,16 @@ def _bare_array(path: Path, reading: Reading) -> xr.Dataset:
             f"and choose {path.name!r} there, on the command line with --var"
         )
     array = zarr.open_array(str(path), mode="r")
-    variable = _unnamed(array, "")
+    variable = _variable_with_automatic_dims(array, "")
     variable.dims = variable.dims if array.ndim > 1 else ("step",)
     if variable.dtype.kind in "biufc" and variable.ndim:
         stored = StoredArray(str(path), ChunkFiles(str(path), array, array.shape))
-        filled = {path.stem: _filled(variable, array, stored)}
-        mark_unwritten(filled, reading, omits_filled_chunks=True)
+        arrays_with_fill = {path.stem: _with_fill(variable, array, stored)}
+        mark_unwritten(arrays_with_fill, reading, omits_filled_chunks=True)
     return xr.Dataset({path.stem: variable})
 
 
-def _unnamed(array: Any, prefix: str) -> xr.Variable:
+def _variable_with_automatic_dims(array: Any, prefix: str) -> xr.Variable:
     dims = [f"{prefix}dim_{k}" for k in range(array.ndim)]
     encoding = {"chunks": array.chunks}
     return xr.Variable(dims, da.from_zarr(array), dict(array.attrs), encoding)
@@ -242,21 +265,24 @@ def _files(path: str, array: Any, shape: tuple[int, ...]) -> ChunkFiles | None:
     return None if "://" in path else ChunkFiles(path, array, shape)
 
 
-def _filled(raw: xr.Variable, array: Any, stored: StoredArray) -> Filled:
-    """Attach `stored`, which checks chunks as they are read, and return a `Filled`."""
+def _with_fill(raw: xr.Variable, array: Any, stored: StoredArray) -> ArrayWithFill:
+    """Attach `stored` to the variable, and pair the variable with its fill value."""
     raw.encoding[STORED] = stored
 
-    def absent() -> Holes | None:
+    def list_absent() -> Holes | None:
         return Holes(~stored.files.written(), array.chunks) if stored.files else None
 
     # Where format 2 has no fill value, zarr reads zeros.
-    return Filled(raw, 0 if array.fill_value is None else array.fill_value, absent)
+    return ArrayWithFill(
+        raw, 0 if array.fill_value is None else array.fill_value, list_absent
+    )
 
 
 def _keep_zeros(variable: xr.Variable, subject: str, reading: Reading) -> None:
     """Keep zeros as samples, since in format 2 a fill value of 0 is only the default.
 
-    In a packed array they are doubtful, and the user must decide.
+    In an array that is packed with a scale or an offset, 0 may well have been chosen to
+    mark missing samples. There the user must decide.
     """
     if not np.any(variable.attrs.get("_FillValue") == 0):
         return

@@ -15,30 +15,39 @@ EVERY = "*"
 Periods = Mapping[str, float | None]
 
 
-def with_periods(nodes: Nodes, wanted: Periods, reading: Reading) -> Nodes:
-    """Set the attribute `period` of each angle. `wanted` overrides the file."""
-    unused, angles = set(wanted), []
+def with_periods(nodes: Nodes, requested: Periods, reading: Reading) -> Nodes:
+    """Set the attribute `period` of each variable that is an angle.
+
+    `requested` maps names or paths of variables to the periods that the user gave.
+    These override the periods that the file declares.
+    """
+    unused_labels, angles = set(requested), []
     arrays = (array for run in nodes.values() for array in run.variables.values())
-    if not wanted and not any("period" in array.attrs for array in arrays):
+    if not requested and not any("period" in array.attrs for array in arrays):
         return nodes
     nodes = {path: run.copy() for path, run in nodes.items()}
     for path, run in nodes.items():
         for name, variable in run.data_vars.variables.items():
-            declared = variable.attrs.pop("period", None)
-            period = declared if is_period(declared) and not reading.literal else None
-            # `convert` records in this attribute that the user gave the period.
+            declared_period = variable.attrs.pop("period", None)
+            period = (
+                declared_period
+                if is_period(declared_period) and not reading.literal
+                else None
+            )
+            # The command `convert` sets this attribute where the user gave the period.
+            # The analysis looks for that mark in the encoding.
             if variable.attrs.pop(GIVEN_PERIOD, None):
                 variable.encoding[GIVEN_PERIOD] = period
             for label in (EVERY, str(name), Key(path, name).path):
-                if label in wanted:
-                    unused.discard(label)
-                    period = variable.encoding[GIVEN_PERIOD] = checked(wanted[label])
+                if label in requested:
+                    unused_labels.discard(label)
+                    period = variable.encoding[GIVEN_PERIOD] = checked(requested[label])
             if period is not None:
                 variable.attrs["period"] = float(period)
                 angles.append(f"{name} ({period:.6g})")
-    if unused:
+    if unused_labels:
         raise ValueError(
-            f"{option('period')} names {min(unused)!r}, which is not there"
+            f"{option('period')} names {min(unused_labels)!r}, which is not there"
         )
     if angles:
         reading.note(f"periodic: {listed(angles)}")

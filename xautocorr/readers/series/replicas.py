@@ -1,4 +1,9 @@
-"""Stack files as the replicas of one run, and refuse any that do not match."""
+"""Stack files as the replicas of one run, and refuse any that do not match.
+
+Here `runs` usually pairs each file's name with its dataset, and `dim` is the dimension
+of the steps. `relation` is a phrase for error messages, such as "replicas" or "parts of
+one run", which says what the files are taken for.
+"""
 
 import itertools
 import math
@@ -20,12 +25,14 @@ from xautocorr.inputs.weighting import ROLE
 from xautocorr.readers.series.reading import PARAMETERS, Nodes
 from xautocorr.readers.series.roles import weights_in
 
-# Spacings that differ by less than this share were only rounded differently.
-_SAME_SPACING = 0.01
-# This names a dummy variable, which tells xarray how many chains each run has.
-_CHAINS = "\0"
-# Replicas may differ in these coordinates.
-LABELS = (*CHAIN_DIMS, "seed", "run", "file", *padding.COORDS)
+# Two files have the same spacing of samples if their spacings agree to this relative
+# tolerance, which allows for rounded clocks.
+_SPACING_RTOL = 0.01
+# A dummy variable of this name gives each run's coordinates the length of its dimension
+# of chains, which `xr.concat` needs. No real variable has such a name.
+_DUMMY_NAME = "\0"
+# These coordinates label a chain, not the system, so replicas may differ in them.
+REPLICA_LABELS = (*CHAIN_DIMS, "seed", "run", "file", *padding.COORDS)
 
 
 def chain_label(nodes: Nodes) -> frozenset[object]:
@@ -33,7 +40,7 @@ def chain_label(nodes: Nodes) -> frozenset[object]:
 
     They come from coordinates or constant columns with names such as `chain`.
     """
-    distinct = (
+    unique_values = (
         np.unique(variable.values)
         for run in nodes.values()
         for name, variable in run.variables.items()
@@ -41,51 +48,53 @@ def chain_label(nodes: Nodes) -> frozenset[object]:
         and variable.ndim <= 1
         and variable.dtype.kind in "iufSU"
     )
-    return frozenset(v.item() for v in distinct if v.size == 1 and v[0] == v[0])
+    return frozenset(v.item() for v in unique_values if v.size == 1 and v[0] == v[0])
 
 
 def side_by_side(
-    runs: Sequence[tuple[str, xr.Dataset]], dim: Hashable, along: str | None = None
+    runs: Sequence[tuple[str, xr.Dataset]], dim: Hashable, chain_dim: str | None = None
 ) -> xr.Dataset:
     """Stack named runs along `replica`, padding the shorter ones with NaN.
 
-    If each run has several chains, they are joined along the dimension `along`.
+    If each run has several chains, they are joined along the dimension `chain_dim`.
     """
-    labels = joined_coords(runs, dim, along, "replicas")
-    along = along or "replica"
-    counts = [run.sizes.get(along, 1) for _, run in runs]
-    corners = [{along: at} for at in itertools.accumulate([0, *counts[:-1]])]
+    labels = joined_coords(runs, dim, chain_dim, "replicas")
+    chain_dim = chain_dim or "replica"
+    n_chains = [run.sizes.get(chain_dim, 1) for _, run in runs]
+    corners = [
+        {chain_dim: offset} for offset in itertools.accumulate([0, *n_chains[:-1]])
+    ]
     return with_samples(labels, [run for _, run in runs], corners, dim)
 
 
 def joined_coords(
     runs: Sequence[tuple[str, xr.Dataset]],
     dim: Hashable,
-    along: str | None,
+    chain_dim: str | None,
     relation: str,
 ) -> xr.Dataset:
     """Concatenate the coordinates of the runs along the dimension of their chains.
 
-    The labels of the steps are kept only if all runs share them. `relation` says in
-    error messages what the runs are taken for.
+    That dimension is `chain_dim`, or a new `replica` if each run has one chain. The
+    labels of the steps are kept only if all runs share them.
     """
-    require_alike(runs, {dim, along}, relation)
+    require_alike(runs, {dim, chain_dim}, relation)
     for name, run in runs:
-        if along is None and "replica" in {*run.dims, *run.variables}:
+        if chain_dim is None and "replica" in {*run.dims, *run.variables}:
             raise ValueError(
                 f"several files go along 'replica', but {name} has that name already; "
                 "open one at a time"
             )
-    longest = max((run for _, run in runs), key=lambda run: run.sizes[dim])
-    shared = all(
+    longest_run = max((run for _, run in runs), key=lambda run: run.sizes[dim])
+    has_shared_steps = all(
         dim in run.xindexes
-        and dim in longest.xindexes
+        and dim in longest_run.xindexes
         and np.array_equal(
-            run.variables[dim], longest.variables[dim].values[: run.sizes[dim]]
+            run.variables[dim], longest_run.variables[dim].values[: run.sizes[dim]]
         )
         for _, run in runs
     )
-    if not shared:
+    if not has_shared_steps:
         _check_spacings(runs, dim)
     run_coords = [
         coords_without(run.coords.to_dataset(), [dim]).drop_vars(
@@ -94,23 +103,25 @@ def joined_coords(
         for _, run in runs
     ]
     for k, (_, run) in enumerate(runs):
-        size = run.sizes[along] if along else 1
-        run_coords[k][_CHAINS] = (along or "replica", np.empty(size))
+        size = run.sizes[chain_dim] if chain_dim else 1
+        run_coords[k][_DUMMY_NAME] = (chain_dim or "replica", np.empty(size))
     joined = xr.concat(
         run_coords,
-        along or "replica",
+        chain_dim or "replica",
         coords="different",
         compat="equals",
         join="exact",
     )
-    if along is None or not joined.get_index(along).is_unique:
-        joined.coords[along or "replica"] = np.arange(joined.sizes[along or "replica"])
-    if along is None and "file" not in joined.variables:
+    if chain_dim is None or not joined.get_index(chain_dim).is_unique:
+        joined.coords[chain_dim or "replica"] = np.arange(
+            joined.sizes[chain_dim or "replica"]
+        )
+    if chain_dim is None and "file" not in joined.variables:
         joined.coords["file"] = "replica", [name for name, _ in runs]
     clocks = {
         name: coord
-        for name, coord in longest.coords.variables.items()
-        if shared and (name == dim or coord.attrs.get(ROLE) == "clock")
+        for name, coord in longest_run.coords.variables.items()
+        if has_shared_steps and (name == dim or coord.attrs.get(ROLE) == "clock")
     }
     return joined.assign_coords(clocks)
 
@@ -123,27 +134,35 @@ def with_samples(
 ) -> xr.Dataset:
     """Put the samples and weights of all runs on the grid `labels`, padded with NaN.
 
-    A run's *corner* is its first index in each dimension along which runs are stacked.
+    `labels` is a dataset with only the coordinates of the result. For each run,
+    `corners` gives its first index in each dimension along which runs are stacked. If
+    any chain is padded, the result records the true length of each.
     """
-    longest = max(runs, key=lambda run: run.sizes[dim])
-    sizes = {**longest.sizes, **labels.sizes, dim: longest.sizes[dim]}
-    weights, samples = weights_in(longest), {}
-    for name in [*longest.data_vars, *weights]:
+    longest_run = max(runs, key=lambda run: run.sizes[dim])
+    sizes = {**longest_run.sizes, **labels.sizes, dim: longest_run.sizes[dim]}
+    weights, samples = weights_in(longest_run), {}
+    for name in [*longest_run.data_vars, *weights]:
         first = runs[0].variables[name]
         dims = [*(d for d in corners[0] if d not in first.dims), *first.dims]
         arrays = [_with_dims(run, name, dims) for run in runs]
-        places = [[corner.get(d, 0) for d in dims] for corner in corners]
-        data = _laid_out(arrays, places, [sizes[d] for d in dims], dims.index(dim))
+        offsets = [[corner.get(d, 0) for d in dims] for corner in corners]
+        data = _placed_in_one_array(
+            arrays, offsets, [sizes[d] for d in dims], dims.index(dim)
+        )
         samples[name] = xr.Variable(dims, data, first.attrs, first.encoding)
-    whole = xr.Dataset(samples, labels.coords, runs[0].attrs).set_coords(weights)
+    stacked = xr.Dataset(samples, labels.coords, runs[0].attrs).set_coords(weights)
     lengths = xr.Variable(
         list(corners[0]), np.zeros([sizes[d] for d in corners[0]], int)
     )
     for run, corner in zip(runs, corners, strict=True):
-        chains = tuple(slice(at, at + run.sizes.get(d, 1)) for d, at in corner.items())
-        known = run.variables.get(padding.LENGTHS)
-        lengths.values[chains] = run.sizes[dim] if known is None else known.values
-    return padding.noted(whole, lengths, dim)
+        chains = tuple(
+            slice(offset, offset + run.sizes.get(d, 1)) for d, offset in corner.items()
+        )
+        recorded_lengths = run.variables.get(padding.LENGTHS)
+        lengths.values[chains] = (
+            run.sizes[dim] if recorded_lengths is None else recorded_lengths.values
+        )
+    return padding.noted(stacked, lengths, dim)
 
 
 def _with_dims(run: xr.Dataset, name: Hashable, dims: Sequence[Hashable]) -> Any:
@@ -154,34 +173,40 @@ def _with_dims(run: xr.Dataset, name: Hashable, dims: Sequence[Hashable]) -> Any
     return variable.data
 
 
-def _laid_out(
+def _placed_in_one_array(
     arrays: Sequence[Any], corners: Sequence[Sequence[int]], shape: list[int], axis: int
 ) -> Any:
-    """Place the arrays at their corners in one array, which is lazy if any is.
+    """Place the arrays in one array of `shape`, which is lazy if any of them is.
 
-    The steps lie along `axis`.
+    `corners` has the index of each array's first element in the result. The steps lie
+    along `axis`, and gaps are filled with NaN.
     """
     dtype = np.result_type(*{array.dtype for array in arrays})
     if is_padded := sum(array.size for array in arrays) < math.prod(shape):
         dtype = np.result_type(dtype, 1.0)
-    lazy = [array for array in arrays if isinstance(array, da.Array)]
-    if not lazy:
-        whole = np.full(shape, np.nan if is_padded else 0, dtype)
+    lazy_arrays = [array for array in arrays if isinstance(array, da.Array)]
+    if not lazy_arrays:
+        stacked = np.full(shape, np.nan if is_padded else 0, dtype)
         for array, corner in zip(arrays, corners, strict=True):
-            sides = (1,) * (len(shape) - array.ndim) + array.shape
-            whole[tuple(map(slice, corner, np.add(corner, sides)))] = array
-        return whole
+            block_shape = (1,) * (len(shape) - array.ndim) + array.shape
+            stacked[tuple(map(slice, corner, np.add(corner, block_shape)))] = array
+        return stacked
     patches = [
         patch
         for array, corner in zip(arrays, corners, strict=True)
         for patch in patchwork.placed(array, corner, dtype)
     ]
-    # Blocks as long as the average run keep both the padding and the tasks few.
-    sides = np.ones(len(shape), int)
-    sides[-lazy[0].ndim :] = np.max([array.chunksize for array in lazy], axis=0)
+    # A dask chunk spans at most the mean length of the runs. Longer chunks would hold
+    # much padding, and shorter ones would make more tasks.
+    block_shape = np.ones(len(shape), int)
+    block_shape[-lazy_arrays[0].ndim :] = np.max(
+        [array.chunksize for array in lazy_arrays], axis=0
+    )
     mean_length = np.mean([array.shape[axis - len(shape)] for array in arrays])
-    sides[axis] = min(sides[axis], math.ceil(mean_length))
-    return patchwork.of_patches(patches, shape, dtype, tuple(sides.clip(1).tolist()))
+    block_shape[axis] = min(block_shape[axis], math.ceil(mean_length))
+    return patchwork.of_patches(
+        patches, shape, dtype, tuple(block_shape.clip(1).tolist())
+    )
 
 
 def require_alike(
@@ -190,7 +215,7 @@ def require_alike(
     """Refuse files that differ in more than their extent along `dims`."""
     first_name, first = runs[0]
     for name, run in runs[1:]:
-        if reason := _difference(first, run, dims):
+        if reason := _why_not_stackable(first, run, dims):
             raise ValueError(
                 f"{first_name} and {name} cannot be {relation}: {reason}; make them "
                 "alike, or open one at a time"
@@ -199,18 +224,18 @@ def require_alike(
 
 
 def require_one_system(runs: Sequence[tuple[str, xr.Dataset]], relation: str) -> None:
-    """Refuse files that differ in a scalar or in a parameter."""
+    """Refuse files that differ in a scalar coordinate or in a physical parameter."""
 
     def scalars(run: xr.Dataset) -> dict[Hashable, xr.Variable]:
-        named = run.encoding.get(PARAMETERS, ())
-        attrs = {key: xr.DataArray(run.attrs[key]).variable for key in named}
+        parameter_names = run.encoding.get(PARAMETERS, ())
+        attrs = {key: xr.DataArray(run.attrs[key]).variable for key in parameter_names}
         return {**attrs, **run.coords.variables}
 
     first_name, scalars_of_runs = runs[0][0], [scalars(run) for _, run in runs]
     for key, a in scalars_of_runs[0].items():
         for (name, _), run_scalars in zip(runs, scalars_of_runs, strict=True):
             b = run_scalars.get(key, a)
-            if not (a.ndim or b.ndim or a.equals(b) or key in LABELS):
+            if not (a.ndim or b.ndim or a.equals(b) or key in REPLICA_LABELS):
                 raise ValueError(
                     f"{key!r} is {a.values} in {first_name} and {b.values} in "
                     f"{name}; only runs of one system can be {relation}. If it is a "
@@ -219,7 +244,7 @@ def require_one_system(runs: Sequence[tuple[str, xr.Dataset]], relation: str) ->
                 )
 
 
-def _difference(
+def _why_not_stackable(
     first: xr.Dataset, second: xr.Dataset, dims: set[Hashable]
 ) -> str | None:
     """Say why two runs cannot be stacked without broadcasting or relabelling.
@@ -269,13 +294,15 @@ def _check_units(runs: Sequence[tuple[str, xr.Dataset]], relation: str) -> None:
 
 def _check_spacings(runs: Sequence[tuple[str, xr.Dataset]], dim: Hashable) -> None:
     """Warn of restarts and unequal spacings, before the labels of steps are dropped."""
-    known = []
+    spacings = []
     for file, run in runs:
         with naming(file):
             attrs = spacing_attrs(run[dim], dim, 0)
-        known += [(attrs["sample_spacing"], file)] if attrs else []
-    if known and not math.isclose(min(known)[0], max(known)[0], rel_tol=_SAME_SPACING):
-        (a, file_a), (b, file_b) = min(known), max(known)
+        spacings += [(attrs["sample_spacing"], file)] if attrs else []
+    if spacings and not math.isclose(
+        min(spacings)[0], max(spacings)[0], rel_tol=_SPACING_RTOL
+    ):
+        (a, file_a), (b, file_b) = min(spacings), max(spacings)
         warn(
             f"samples are {a:g} apart in {file_a} and {b:g} in {file_b}. tau_int "
             "counts samples, so thin them to one spacing before you pool them"

@@ -12,56 +12,66 @@ from xautocorr.readers.series.reading import Nodes, Reading
 from xautocorr.readers.series.roles import (
     WeightsName,
     head_of,
-    is_judged_whole,
+    is_examined_in_full,
     weights_in,
     with_role,
 )
 
 # The sign becomes a coordinate, so a variable of this name reports its average.
 AVERAGE_NAME = "average_sign"
-# The attribute by which a reader says that the other columns are multiplied by a sign.
+# A reader sets this attribute on the sign s if the other columns hold x·s, not x.
 TIMES_SIGN = "xautocorr_times_sign"
 
 
 def with_sign(
-    nodes: Nodes, wanted: WeightsName, times_sign: bool | None, reading: Reading
+    nodes: Nodes, requested: WeightsName, times_sign: bool | None, reading: Reading
 ) -> Nodes:
-    """Make the sign a coordinate, and divide it out of variables that hold x·s."""
-    marked = with_role(nodes, "sign", wanted, reading)
-    signed = {
+    """Make the sign s a coordinate, and divide it out of variables that hold x·s.
+
+    `requested` is the user's choice of the column, as in `roles.py`. `times_sign` says
+    whether the other columns hold x·s; None means that the user has not said.
+    """
+    marked_nodes = with_role(nodes, "sign", requested, reading)
+    sign_names = {
         path: names[0]
-        for path, run in marked.items()
+        for path, run in marked_nodes.items()
         if (names := weights_in(run, ["sign"]))
     }
-    if times_sign and not signed:
-        raise ValueError(f"{_times_sign(True)} needs {option('sign')}")
-    if not signed and wanted is None and not reading.literal:
-        _refuse_if_like_a_sign(marked, reading)
-    for path, name in signed.items():
-        run, sign = marked[path], marked[path].variables[name]
-        is_factor = sign.attrs.pop(TIMES_SIGN, False) or times_sign
-        if is_factor is None and wanted and (head_of(sign).real % 1).any():
+    if times_sign and not sign_names:
+        raise ValueError(f"{_times_sign_option(True)} needs {option('sign')}")
+    if not sign_names and requested is None and not reading.literal:
+        _refuse_if_like_a_sign(marked_nodes, reading)
+    for path, name in sign_names.items():
+        run, sign = marked_nodes[path], marked_nodes[path].variables[name]
+        is_factor_of_columns = sign.attrs.pop(TIMES_SIGN, False) or times_sign
+        if (
+            is_factor_of_columns is None
+            and requested
+            and (head_of(sign).real % 1).any()
+        ):
             raise ValueError(
-                f"the sign {wanted!r} has fractions, as an average over a bin does; if "
-                f"the other columns have it as a factor, pass {_times_sign(True)}, and "
-                f"if not, {_times_sign(False)}"
+                f"the sign {requested!r} has fractions, as an average over a bin does; "
+                "if the other columns have it as a factor, pass "
+                f"{_times_sign_option(True)}, and if not, {_times_sign_option(False)}"
             )
         reading.note(
             f"took averages under the sign {name!r}"
-            + ", which the columns have as a factor" * bool(is_factor)
+            + ", which the columns have as a factor" * bool(is_factor_of_columns)
         )
         average_sign = xr.Variable(sign.dims, sign.data, {ROLE: AVERAGE_ROLE})
-        if is_factor:
+        if is_factor_of_columns:
             sign = sign.where(sign != 0, ZERO_SIGN)
-            run = run.assign_coords({name: sign}).assign(_divided(run, sign))
-        # A group that got its sign from another group does not report the average
+            run = run.assign_coords({name: sign}).assign(_divided_by_sign(run, sign))
+        # A group that only borrows its sign from another does not report the average
         # again.
         holds_sign = name in nodes[path].variables and AVERAGE_NAME not in run.variables
-        marked[path] = run.assign({AVERAGE_NAME: average_sign}) if holds_sign else run
-    return marked
+        marked_nodes[path] = (
+            run.assign({AVERAGE_NAME: average_sign}) if holds_sign else run
+        )
+    return marked_nodes
 
 
-def _divided(run: xr.Dataset, sign: xr.Variable) -> dict[Any, xr.Variable]:
+def _divided_by_sign(run: xr.Dataset, sign: xr.Variable) -> dict[Any, xr.Variable]:
     return {
         name: variable.copy(data=(variable / sign).data)
         for name, variable in run.data_vars.variables.items()
@@ -69,7 +79,7 @@ def _divided(run: xr.Dataset, sign: xr.Variable) -> dict[Any, xr.Variable]:
     }
 
 
-def _times_sign(value: bool) -> str:
+def _times_sign_option(value: bool) -> str:
     """Spell the option `times_sign` with this value, for a message."""
     flag = option("times_sign", True)
     return flag if value else flag.replace("--", "--no-").replace("True", "False")
@@ -78,16 +88,16 @@ def _times_sign(value: bool) -> str:
 def likely_sign(nodes: Nodes) -> str | None:
     """Return the path of a column with the name and the values of a sign, if any."""
     for path, run in nodes.items():
-        named = {
+        candidates = {
             Key(path, name).path: column
             for name, column in run.data_vars.variables.items()
             if SIGN_WORD.search(f"{path}/{name}") and column.dtype.kind in "iufc"
         }
-        # A longer name may be that of a product with the sign.
-        for name in sorted(named, key=len):
-            values = head_of(named[name])
-            varies = not is_judged_whole(named[name]) or (values != 1).any()
-            if named[name].ndim and varies and could_be_sign(name, values):
+        # Try short names first, since a name such as energy_sign may be a product x·s.
+        for name in sorted(candidates, key=len):
+            values = head_of(candidates[name])
+            may_vary = not is_examined_in_full(candidates[name]) or (values != 1).any()
+            if candidates[name].ndim and may_vary and could_be_sign(name, values):
                 return name
     return None
 
@@ -97,7 +107,7 @@ def _refuse_if_like_a_sign(nodes: Nodes, reading: Reading) -> None:
     if sum(map(len, nodes.values())) > 1 and (name := likely_sign(nodes)):
         cure = (
             f"pass {option('sign', name)}, and if the other columns have it as a "
-            f"factor, also {_times_sign(True)}"
+            f"factor, also {_times_sign_option(True)}"
         )
     elif name := reading.sign_in_another_group:
         cure = f"leave out {option('group')}"

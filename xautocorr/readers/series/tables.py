@@ -1,4 +1,8 @@
-"""Turn columns of numbers into a dataset, labelled by the columns that count steps."""
+"""Turn columns of numbers into a dataset, labelled by the columns that count steps.
+
+A *clock* is a column that counts steps or time, and so is no observable. The *rises* of
+a column are the differences between its successive rows.
+"""
 
 import re
 from dataclasses import dataclass, field, replace
@@ -19,15 +23,18 @@ from xautocorr.inputs.plain.column_roles import (
 from xautocorr.inputs.weighting import ROLE
 from xautocorr.readers.series.reading import MAX_INDEX, Reading
 
-_OTHER_CLOCKS = re.compile(r"cpu|nstep|elaps(ed)?( time)?|elaplong|progress|wall.?time")
-# A column that may not be in memory is judged by this many rows.
-HEAD = 2**18
-# Fewer rows may lie on a line by chance.
-_LINE_ROWS = 10
-# A rounded clock may stand still for this many rows. A parameter is held for longer.
-_COARSEST = 20
-# Imaginary parts below this share of the largest number are round-off.
-_ROUND_OFF = 1e-9
+# These are the names of timers and counters that a restart may reset.
+_TIMER_NAMES = re.compile(r"cpu|nstep|elaps(ed)?( time)?|elaplong|progress|wall.?time")
+# Only this many first rows are read to examine a column that may not be in memory.
+HEAD_ROWS = 2**18
+# A test for a steady rise needs at least this many rows, or blocks of rows. Fewer may
+# lie on a line by chance.
+_MIN_ROWS_FOR_LINE = 10
+# A rounded clock may keep one value for about this many rows. A column that changes
+# more rarely is a parameter, such as the temperature t of an annealing run.
+_MAX_ROWS_PER_TICK = 20
+# Imaginary parts below this share of the largest real part are round-off.
+_MAX_IMAGINARY_SHARE = 1e-9
 
 
 @dataclass
@@ -42,22 +49,27 @@ class Table:
     marks: list[tuple[int, str]] = field(default_factory=list)
     """Comments between the rows, each with the number of rows before it."""
     first_gaps: dict[int, int] = field(default_factory=dict)
-    """The line of the first missing number, for each column that has one."""
+    """For each column that lacks a number, this maps its index to the first such line
+    of the file."""
     attrs: dict[str, dict[str, Any]] = field(default_factory=dict)
+    """The attributes of the columns, such as their units, by name."""
     clock: str | None = None
-    """The column of the steps, if it is known."""
+    """The name of the column of the steps, if it is known."""
     texts: dict[str, pd.Categorical | None] = field(default_factory=dict)
-    """The labels in each column of text, or None if they tell no series apart."""
+    """The labels in each column of text, by name. A column has None if its labels are
+    too many or mostly empty, so that they cannot tell series apart."""
 
     def __len__(self) -> int:
         return len(self.values[0]) if self.values else 0
 
     def rows(self, start: int, stop: int | None = None) -> "Table":
+        """Return a range of the rows, with the comments among them."""
         stop = len(self) if stop is None else stop
         marks = [(i - start, text) for i, text in self.marks if start <= i <= stop]
         return replace(self.where(slice(start, stop)), marks=marks)
 
     def where(self, rows: slice | Booleans) -> "Table":
+        """Return the selected rows, without any comments."""
         texts = {n: t if t is None else t[rows] for n, t in self.texts.items()}
         values = [column[rows] for column in self.values]
         return replace(self, values=values, texts=texts, marks=[])
@@ -71,7 +83,7 @@ def to_dataset(table: Table) -> xr.Dataset:
     coords: dict[str, Any] = {}
     for k, (name, values) in enumerate(zip(table.names, table.values, strict=True)):
         if counters and k == counters[0]:
-            coords["step"] = _steps(table, k)
+            coords["step"] = _step_coordinate(table, k)
             continue
         attrs = table.attrs.get(name)
         name = name or f"column_{k + 1}"
@@ -82,17 +94,21 @@ def to_dataset(table: Table) -> xr.Dataset:
         (coords if k in counters else variables)[name] = column
     if not variables:
         raise ValueError("it has no column of samples")
-    lazy = len(table) > MAX_INDEX and not isinstance(table.values[0], np.ndarray)
-    return xr.Dataset(variables, xr.Coordinates(coords, {} if lazy else None))
+    is_too_long_to_index = len(table) > MAX_INDEX and not isinstance(
+        table.values[0], np.ndarray
+    )
+    return xr.Dataset(
+        variables, xr.Coordinates(coords, {} if is_too_long_to_index else None)
+    )
 
 
 def with_clocks(run: xr.Dataset, reading: Reading) -> xr.Dataset:
-    """Make coordinates of the columns that are timers, or only rise with the steps."""
-    ticks = np.diff(_head(run["step"].variable[:HEAD].data))
+    """Make coordinates of the columns that are timers, or are linear in the steps."""
+    step_rises = np.diff(_head(run["step"].variable[:HEAD_ROWS].data))
     clock_names = [
         str(name)
         for name, column in run.data_vars.variables.items()
-        if column.dims == ("step",) and _keeps_time(str(name), column.data, ticks)
+        if column.dims == ("step",) and _is_clock(str(name), column.data, step_rises)
     ]
     if clock_names and len(clock_names) < len(run.data_vars):
         reading.note(f"took {listed(clock_names)} for a clock")
@@ -109,40 +125,47 @@ def is_step_name(name: str) -> bool:
     return name_and_units(name)[0] in STEP_NAMES
 
 
-def is_other_clock(name: str) -> bool:
+def is_timer_name(name: str) -> bool:
     """Return whether a name is that of a timer or counter that a restart may reset."""
-    return bool(_OTHER_CLOCKS.fullmatch(name_and_units(name)[0]))
+    return bool(_TIMER_NAMES.fullmatch(name_and_units(name)[0]))
 
 
-def _keeps_time(name: str, values: Any, ticks: Floats) -> bool:
-    """Return whether a column is a rising timer, or rises in proportion to `ticks`."""
+def _is_clock(name: str, values: Any, step_rises: Floats) -> bool:
+    """Return whether a column is a rising timer, or is linear in the steps."""
     values = _head(values)
     if np.count_nonzero(values[1:] < values[:-1]) > len(values) / 4:
         return False
     with np.errstate(invalid="ignore"):
         rises = np.diff(values)
-    if is_other_clock(name):
+    if is_timer_name(name):
         return bool((rises >= 0).mean() > 0.9 and rises.any()) if len(rises) else False
-    onward = ticks > 0
-    return onward.sum() >= _LINE_ROWS and is_even(rises[onward] / ticks[onward])
+    is_advancing = step_rises > 0
+    return is_advancing.sum() >= _MIN_ROWS_FOR_LINE and is_even(
+        rises[is_advancing] / step_rises[is_advancing]
+    )
 
 
-def _steps(table: Table, k: int) -> xr.Variable:
+def _step_coordinate(table: Table, k: int) -> xr.Variable:
+    """Make the coordinate of the steps from column `k`, as integers if it is whole."""
     name, values = table.names[k], table.values[k]
     if np.isnan(values).any():
-        where = f"line {table.first_gaps[k]}" if k in table.first_gaps else "a row"
+        place = f"line {table.first_gaps[k]}" if k in table.first_gaps else "a row"
         raise ValueError(
-            f"{where} has no {name or 'step'}, so it is not a sample; mend it, or "
+            f"{place} has no {name or 'step'}, so it is not a sample; mend it, or "
             "remove it"
         )
     if values.min() > -(2**53) and values.max() < 2**53:
-        whole = values.astype(np.int64)
-        values = whole if (whole == values).all() else values
+        integers = values.astype(np.int64)
+        values = integers if (integers == values).all() else values
     return xr.Variable("step", values, clock_attrs(name) | table.attrs.get(name, {}))
 
 
 def _step_rank(table: Table, k: int) -> int | None:
-    """Rank column `k` as a counter of steps, the lowest best; None if it is not one."""
+    """Rank column `k` as a counter of steps, the lowest best; None if it is not one.
+
+    The table's known clock is best. Then come rising columns with one of `STEP_NAMES`,
+    in that order, and last a first column of any name that rises evenly.
+    """
     name = name_and_units(table.names[k])[0]
     if table.names[k] == table.clock:
         return -1
@@ -154,36 +177,52 @@ def _step_rank(table: Table, k: int) -> int | None:
     values = values if isinstance(values, np.ndarray) else _head(values)
     rises = np.diff(values[np.isfinite(values)])
     if name in STEP_NAMES:
-        # A clock goes back only at restarts; a temperature or a timing often falls.
-        moves = max(int(np.count_nonzero(rises)), len(rises) / _COARSEST)
-        return STEP_NAMES.index(name) if (rises > 0).sum() >= 0.75 * moves else None
+        # A clock falls only at restarts. A temperature t, or the time that a step took,
+        # falls often.
+        n_changes = max(int(np.count_nonzero(rises)), len(rises) / _MAX_ROWS_PER_TICK)
+        return STEP_NAMES.index(name) if (rises > 0).sum() >= 0.75 * n_changes else None
     is_clock = len(rises) > 1 and (is_even(rises) or is_rounded(rises))
     return len(STEP_NAMES) if is_clock else None
 
 
 def is_rounded(rises: Floats) -> bool:
-    """Return whether the rises would be equal but for rounding.
+    """Return whether a clock's rises would be equal but for rounding.
 
-    They are summed over blocks of rows, in which rounding errors cancel.
+    The rises are summed over blocks of rows. Rounding errors cancel within a block, so
+    the sums of a rounded clock are nearly equal.
     """
-    onward = rises[rises >= 0]
-    length = min(len(onward) // _LINE_ROWS, _COARSEST**2)
-    if length < _LINE_ROWS or len(onward) < 0.9 * len(rises):
+    forward_rises = rises[rises >= 0]
+    block_length = min(len(forward_rises) // _MIN_ROWS_FOR_LINE, _MAX_ROWS_PER_TICK**2)
+    if block_length < _MIN_ROWS_FOR_LINE or len(forward_rises) < 0.9 * len(rises):
         return False
-    sums = onward[: len(onward) // length * length].reshape(-1, length).sum(1)
-    # Rounding moves a sum by one tick at most, and chance would move it by more.
-    middle, tick = np.median(sums), np.quantile(onward, 0.99, method="lower")
-    steady = (abs(sums - middle) <= 1.01 * tick).mean() >= 0.8
-    return bool(steady and middle >= 3 * tick > 0)
+    sums = (
+        forward_rises[: len(forward_rises) // block_length * block_length]
+        .reshape(-1, block_length)
+        .sum(1)
+    )
+    # Rounding changes a sum by at most one large rise, whereas random rises would
+    # scatter the sums by more.
+    median_sum, large_rise = (
+        np.median(sums),
+        np.quantile(forward_rises, 0.99, method="lower"),
+    )
+    is_steady = (abs(sums - median_sum) <= 1.01 * large_rise).mean() >= 0.8
+    return bool(is_steady and median_sum >= 3 * large_rise > 0)
 
 
 def _head(values: Any) -> Floats:
-    return np.asarray(values[:HEAD].real, float)
+    return np.asarray(values[:HEAD_ROWS].real, float)
 
 
 def from_pairs(real: Any, imaginary: Any) -> Any:
     """Join real and imaginary parts, but drop the latter if they are only round-off."""
-    lazy_rows = max(HEAD * len(real) // max(real.size, 1), _LINE_ROWS)
-    rows = slice(None if isinstance(real, np.ndarray) else lazy_rows)
-    sizes = [np.abs(np.asarray(x[rows])).max(initial=0) for x in (real, imaginary)]
-    return real if sizes[1] <= _ROUND_OFF * sizes[0] else real + 1j * imaginary
+    n_rows_if_lazy = max(HEAD_ROWS * len(real) // max(real.size, 1), _MIN_ROWS_FOR_LINE)
+    rows = slice(None if isinstance(real, np.ndarray) else n_rows_if_lazy)
+    largest_parts = [
+        np.abs(np.asarray(x[rows])).max(initial=0) for x in (real, imaginary)
+    ]
+    return (
+        real
+        if largest_parts[1] <= _MAX_IMAGINARY_SHARE * largest_parts[0]
+        else real + 1j * imaginary
+    )

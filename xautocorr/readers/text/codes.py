@@ -1,4 +1,9 @@
-"""Recognise the code that wrote a text file, and describe each code's conventions."""
+"""Recognise the code that wrote a text file, and describe each code's conventions.
+
+A *convention* is a function that interprets a parsed table as its code means it. It may
+name columns, drop warm-up or mark weights, and returns a table for each series. A
+*sidecar* is a file beside the table that names its columns or its parts.
+"""
 
 import itertools
 import math
@@ -19,8 +24,8 @@ from xautocorr.readers.text import sidecars
 from xautocorr.readers.text.header import grace_legends
 from xautocorr.readers.text.logs import Log
 
-# A signature must lie within this many characters of the start.
-_HEAD = 2**20
+# A code's signature is looked for in this many first characters of a file.
+_HEAD_CHARS = 2**20
 
 Convention = Callable[[Table, Path, Reading], list[Table]]
 
@@ -30,18 +35,23 @@ class Code(NamedTuple):
 
     name: str
     signature: tuple[str, str]
-    """A piece of text, and a pattern for the start of the line that holds it."""
+    """A substring and a regular expression, which must both be found in the file. The
+    substring is a quick first test, and the expression matches from the start of a
+    line."""
     log: Log | None = None
     """The patterns that locate the tables, if the file is a log."""
     convention: Convention | None = None
     """A function that turns the table into its series, if the file is a table."""
     marks: str = "(?!)"
-    """A pattern for the comments between rows that the convention needs."""
-    plain: Callable[[str], str] | None = None
+    """A pattern for the comments between rows that the convention needs, and gets in
+    `Table.marks`. The default matches nothing."""
+    to_plain_table: Callable[[str], str] | None = None
     """A function that rewrites the text so that it parses as a plain table."""
-    stacks: Literal["replicas", "variables"] = "replicas"
+    series_kind: Literal["replicas", "variables"] = "replicas"
     """Whether several series in one table are replicas or variables."""
     has_header: bool = False
+    """Whether the code always names its columns, so that a file without names is
+    damaged."""
 
 
 def _split(table: Table, pattern: str) -> list[Table]:
@@ -51,8 +61,8 @@ def _split(table: Table, pattern: str) -> list[Table]:
     return [table.rows(*span) for span in itertools.pairwise(edges)]
 
 
-def _one_window(table: Table, path: Path, reading: Reading) -> list[Table]:
-    """Refuse several λ windows, which would pass for replicas."""
+def _require_one_window(table: Table, path: Path, reading: Reading) -> list[Table]:
+    """Refuse a NAMD file of several λ windows, which would be taken for replicas."""
     if len(_split(table, "NEW FEP")) > 1:
         raise ValueError(
             "it holds several λ windows of NAMD; read it with open_windows"
@@ -66,27 +76,40 @@ def _stan(table: Table, path: Path, reading: Reading) -> list[Table]:
     if settings.get("method") == "variational":
         reading.leave_out(1, "with the mean")
         return [table.rows(1)]
-    saved = settings.get("save_warmup", "0").lower() in ("1", "true")
-    saved &= settings.get("algorithm", "").lower() != "fixed_param"
-    warm_up = int(settings.get("num_warmup", settings.get("warmup", 0))) * saved
+    has_warm_up = settings.get("save_warmup", "0").lower() in ("1", "true")
+    has_warm_up &= settings.get("algorithm", "").lower() != "fixed_param"
+    n_warm_up_iterations = (
+        int(settings.get("num_warmup", settings.get("warmup", 0))) * has_warm_up
+    )
     if depth := settings.get("max_depth", settings.get("max_treedepth")):
         table = replace(table, attrs={"treedepth__": {"max_depth": int(depth)}})
     chains = []
     for chain in _split(table, "stan_version_major"):
-        ends = [row for row, text in chain.marks if "Adaptation terminated" in text]
-        count = ends[0] if ends else math.ceil(warm_up / int(settings.get("thin", 1)))
-        count *= saved or count < len(chain)
-        if count >= len(chain):
+        adaptation_ends = [
+            row for row, text in chain.marks if "Adaptation terminated" in text
+        ]
+        n_warm_up_rows = (
+            adaptation_ends[0]
+            if adaptation_ends
+            else math.ceil(n_warm_up_iterations / int(settings.get("thin", 1)))
+        )
+        # If no warm-up was saved, a comment below the last row does not mark any.
+        n_warm_up_rows *= has_warm_up or n_warm_up_rows < len(chain)
+        if n_warm_up_rows >= len(chain):
             raise ValueError(
                 f"all its rows are warm-up; to see them, pass {option('literal', True)}"
             )
-        reading.leave_out(count, "of warm-up")
-        chains.append(chain.rows(count))
+        reading.leave_out(n_warm_up_rows, "of warm-up")
+        chains.append(chain.rows(n_warm_up_rows))
     return chains
 
 
-def _weighted(table: Table, path: Path, reading: Reading) -> list[Table]:
-    """Take the first column for weights: how long the chain stayed at each point."""
+def _weighted_chain(table: Table, path: Path, reading: Reading) -> list[Table]:
+    """Take the first column for weights, as GetDist, Cobaya and MontePython write it.
+
+    It counts how long the chain stayed at each point. The second column is minus the
+    logarithm of the posterior.
+    """
     names = table.names
     if sidecar := sidecars.parameter_names(path):
         file, parameters = sidecar
@@ -102,6 +125,7 @@ def _weighted(table: Table, path: Path, reading: Reading) -> list[Table]:
     elif not any(names):
         names = ["weight", "minuslogpost", *names[2:]]
     # MontePython's rows are a Markov chain only after the last change of its proposal.
+    # The table's marks are the comments that report those changes.
     n_adapting = max((row for row, _ in table.marks), default=0)
     if n_adapting == len(table):
         raise ValueError(
@@ -114,7 +138,7 @@ def _weighted(table: Table, path: Path, reading: Reading) -> list[Table]:
 
 
 def _qmcpack(table: Table, path: Path, reading: Reading) -> list[Table]:
-    """Weight each row, an average over a block, by its walkers' total `BlockWeight`."""
+    """Weight each row of QMCPACK, an average over a block, by its `BlockWeight`."""
     weights = dict(zip(table.names, table.values, strict=True))["BlockWeight"]
     # Old versions of reptation Monte Carlo write zeros, for blocks of equal weight.
     attrs = {"BlockWeight": {ROLE: "weights"}} if weights.any() else {}
@@ -122,7 +146,7 @@ def _qmcpack(table: Table, path: Path, reading: Reading) -> list[Table]:
 
 
 def _plumed(table: Table, path: Path, reading: Reading) -> list[Table]:
-    """Give a period to each variable whose bounds any of the headers declares."""
+    """Give a period to each variable whose bounds a header of PLUMED declares."""
     headers = "\n".join([*(text for _, text in table.marks), *table.above])
     bounds = dict(re.findall(r"^#! SET (\S+) +(\S+)", headers, re.M))
     attrs = {
@@ -157,21 +181,24 @@ def _ipi(table: Table, path: Path, reading: Reading) -> list[Table]:
 
 
 def _grace(table: Table, path: Path, reading: Reading) -> list[Table]:
-    """Split a Grace file into its sets, through which the legends are numbered."""
+    """Split a Grace (xvg) file into its data sets, and name their columns.
+
+    The legends are numbered consecutively through the value columns of all sets.
+    """
     sets = _split(table, r"^# &|@\s*target")
     if len(sets) == 1:
         return sets
-    width = len(table.names) - 1
+    n_value_columns = len(table.names) - 1
     lines = [*table.above, *(text for _, text in table.marks)]
-    legends = grace_legends(lines, width * len(sets))
+    legends = grace_legends(lines, n_value_columns * len(sets))
     for i, data_set in enumerate(sets):
-        numbers = range(i * width, (i + 1) * width)
+        legend_indices = range(i * n_value_columns, (i + 1) * n_value_columns)
         data_set.clock = table.names[0] or "x"
         data_set.names = [
             data_set.clock,
-            *(legends.get(k) or f"set_{k}" for k in numbers),
+            *(legends.get(k) or f"set_{k}" for k in legend_indices),
         ]
-    return sets if width else _split(table, r"^# &")
+    return sets if n_value_columns else _split(table, r"^# &")
 
 
 def _coda(table: Table, path: Path, reading: Reading) -> list[Table]:
@@ -196,12 +223,13 @@ def _coda(table: Table, path: Path, reading: Reading) -> list[Table]:
     ]
 
 
-def _sets_apart(text: str) -> str:
+def _with_separators_as_comments(text: str) -> str:
     """Turn the & line between two of Grace's sets into a comment, for the parser."""
     return re.sub("^(?=&)", "# ", text, flags=re.MULTILINE) if "&" in text else text
 
 
 def _without_brackets(text: str) -> str:
+    """Blank out the brackets and commas of Fortran's complex numbers, (re, im)."""
     return text.translate(str.maketrans("(),", "   "))
 
 
@@ -225,9 +253,9 @@ _LAMMPS = Log(
     end=r"Loop time of|ERROR",
     retract=r"Minimization stats",
     frame=r"  (\d+):\s*$",
-    skipped="of minimisations",
+    skip_reason="of minimisations",
     clocks=("Step",),
-    rising=True,
+    has_rising_steps=True,
 )
 _LAMMPS_FRAMES = Log(
     header=r"# (?=(Row|Chunk|Bin|Index) )",
@@ -239,7 +267,7 @@ _NAMD = Log(
     row=r"ENERGY:",
     skip=r"TCL: Minimizing",
     resume=r"TCL: Running",
-    skipped="of minimisations",
+    skip_reason="of minimisations",
     clocks=("TS",),
 )
 _AMBER = Log(
@@ -247,7 +275,7 @@ _AMBER = Log(
     end=r" ?-{20}",
     skip=r" +(A V E R A G E S|R M S  F L U C T|DV/DL, AVERAGES)|\| TI region +2",
     resume=r" ?-{20}",
-    skipped="with averages or a second TI region",
+    skip_reason="with averages or a second TI region",
     clocks=("TIME(PS)",),  # NSTEP begins again in a continued run.
     units="ps",
 )
@@ -267,9 +295,17 @@ _HANDE = Log(
 )
 _COLVARS = Log(header=r"# *(?=step\s)", clocks=("step",))
 
-_GETDIST = Code("GetDist chain", ("", ""), None, _weighted, "update proposal")
-_CODA = Code("CODA chain", ("", ""), None, _coda, stacks="variables")
-_GRACE = Code("Grace file", ("", ""), None, _grace, "^# &|^@", _sets_apart, "variables")
+_GETDIST = Code("GetDist chain", ("", ""), None, _weighted_chain, "update proposal")
+_CODA = Code("CODA chain", ("", ""), None, _coda, series_kind="variables")
+_GRACE = Code(
+    "Grace file",
+    ("", ""),
+    None,
+    _grace,
+    "^# &|^@",
+    _with_separators_as_comments,
+    "variables",
+)
 _CODES = [
     Code("LAMMPS log", ("memory allocation (min", "Per MPI rank"), _LAMMPS),
     Code("LAMMPS log", ("usage per processor", "Memory usage"), _LAMMPS),
@@ -281,7 +317,13 @@ _CODES = [
         _LAMMPS_FRAMES,
     ),
     Code("NAMD log", ("ETITLE:", "ETITLE:"), _NAMD),
-    Code("NAMD FEP output", ("#NEW FEP", "#NEW FEP"), None, _one_window, "NEW FEP"),
+    Code(
+        "NAMD FEP output",
+        ("#NEW FEP", "#NEW FEP"),
+        None,
+        _require_one_window,
+        "NEW FEP",
+    ),
     Code("AMBER output", ("TIME(PS) =", " NSTEP ="), _AMBER),
     Code("CHARMM output", ("DYNA DYN:", "DYNA DYN:"), _CHARMM),
     Code("HANDE output", ("HANDE", r" *HANDE\s*$"), _HANDE),
@@ -295,7 +337,7 @@ _CODES = [
         "Cobaya chain",
         ("minuslogpost", r"\W*weight\W+minuslogpost"),
         None,
-        _weighted,
+        _weighted_chain,
         has_header=True,
     ),
     Code(
@@ -312,7 +354,7 @@ _CODES = [
         "ALF bins",
         (")", r"\A *\d+( *\([-+.\dE ]+,[-+.\dE ]+\))+ *[-+.\dE]+ *$"),
         convention=_alf,
-        plain=_without_brackets,
+        to_plain_table=_without_brackets,
     ),
     _GRACE._replace(signature=("@", "@")),
     _GRACE._replace(signature=("&", r"&\s*$")),
@@ -321,7 +363,7 @@ _CODES = [
 
 def recognise(head: str, path: Path) -> Code | None:
     """Identify the code that wrote a text, by its first lines or by its sidecars."""
-    head = head[:_HEAD]
+    head = head[:_HEAD_CHARS]
     for code in _CODES:
         piece, pattern = code.signature
         if piece in head and re.search(f"^(?:{pattern})", head, re.MULTILINE):

@@ -4,9 +4,11 @@ import csv
 import re
 from collections.abc import Sequence
 
+# As a delimiter, this stands for any run of spaces and tabs.
 WHITESPACE = " "
 # The layout of a table is inferred from at most this many fields of each row.
-JUDGED = 200
+MAX_EXAMINED_FIELDS = 200
+# A field that is one of these, in any case, is a missing value.
 MISSING = frozenset(
     [
         "",
@@ -28,7 +30,7 @@ MISSING = frozenset(
 _NUMBER = re.compile(
     r"[+-]?((\d+(\.\d*)?|\.\d+)([ed][+-]?\d+)?|\d*\.\d+[+-]\d{3}|inf(inity)?)|true|false"
 )
-_FORTRAN = re.compile(r"(?<=[\d.])(d|(?=[+-]\d{3}$))")
+_FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])(d|(?=[+-]\d{3}$))")
 _DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+([ed][+-]?\d+)?")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
@@ -48,17 +50,17 @@ def split(line: str, delimiter: str) -> list[str]:
     return [field.strip() for field in fields]
 
 
-def _plain(field: str) -> str:
+def _normalised_field(field: str) -> str:
     return field.strip().lower().replace("\u2212", "-")
 
 
 def is_missing(field: str) -> bool:
-    return _plain(field) in MISSING
+    return _normalised_field(field) in MISSING
 
 
 def is_number(field: str) -> bool:
     """Return whether a field is a number, with a decimal point or a decimal comma."""
-    field = _plain(field)
+    field = _normalised_field(field)
     return bool(_NUMBER.fullmatch(field) or _DECIMAL_COMMA.fullmatch(field))
 
 
@@ -68,7 +70,7 @@ def is_mostly_numbers(row: Sequence[str]) -> bool:
 
 def to_number(field: str, decimal: str) -> float | None:
     """Return a field's value: NaN if it is missing, and None if it is not a number."""
-    field = _plain(field)
+    field = _normalised_field(field)
     if field in MISSING:
         return float("nan")
     if decimal == ",":
@@ -77,48 +79,58 @@ def to_number(field: str, decimal: str) -> float | None:
         return None
     if field in ("true", "false"):
         return float(field == "true")
-    return float(_FORTRAN.sub("e", field))
+    return float(_FORTRAN_EXPONENT.sub("e", field))
 
 
 def find_delimiter(sample: Sequence[str]) -> str:
-    """Return the delimiter that makes the largest share of the fields numbers."""
+    """Return the delimiter that makes the largest share of the fields numbers.
+
+    The share is the median over the sampled lines. In a tie, a delimiter wins if it
+    gives most lines the same number of fields.
+    """
 
     def score(delimiter: str) -> tuple[float, bool]:
         rows = [split(line, delimiter) for line in sample]
         shares = []
         for row in rows:
-            filled = [field for field in row[:JUDGED] if field] or ["?"]
+            nonempty_fields = [
+                field for field in row[:MAX_EXAMINED_FIELDS] if field
+            ] or ["?"]
             shares.append(
-                sum(is_number(f) or is_missing(f) for f in filled) / len(filled)
+                sum(is_number(f) or is_missing(f) for f in nonempty_fields)
+                / len(nonempty_fields)
             )
         widths = sorted(len(row) for row in rows)
-        usual = widths[len(widths) // 2]
-        regular = usual > 1 and widths.count(usual) >= 0.75 * len(widths)
-        return sorted(shares)[len(shares) // 2], regular
+        median_width = widths[len(widths) // 2]
+        is_regular = median_width > 1 and widths.count(median_width) >= 0.75 * len(
+            widths
+        )
+        return sorted(shares)[len(shares) // 2], is_regular
 
     return max(("\t", ";", "|", ",", WHITESPACE), key=score)
 
 
 def find_decimal(lines: Sequence[str], delimiter: str) -> str:
-    """Return the decimal mark.
+    """Return the decimal mark, which is a comma if any field clearly has one.
 
-    A comma that may also separate thousands does not decide it, unless the delimiter is
-    a semicolon and the lines have no point.
+    In a field such as 1,234 the comma may separate thousands. Such fields count as
+    decimal only if the delimiter is a semicolon and no line has a point.
     """
-    marked = '"' if delimiter == "," else ","
-    commas = (
+    # Between comma delimiters, a number with a decimal comma must be quoted.
+    telltale = '"' if delimiter == "," else ","
+    comma_fields = (
         field
         for line in lines
-        if marked in line
+        if telltale in line
         for field in split(line, delimiter)
-        if _DECIMAL_COMMA.fullmatch(_plain(field))
+        if _DECIMAL_COMMA.fullmatch(_normalised_field(field))
     )
     has_comma = False
-    for field in commas:
-        if not _THOUSANDS.fullmatch(_plain(field)):
+    for field in comma_fields:
+        if not _THOUSANDS.fullmatch(_normalised_field(field)):
             return ","
         has_comma = True
-    by_custom = (
+    is_european_csv = (
         has_comma and delimiter == ";" and not any("." in line for line in lines)
     )
-    return "," if by_custom else "."
+    return "," if is_european_csv else "."

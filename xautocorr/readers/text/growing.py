@@ -1,7 +1,9 @@
 """Follow text files that grow, and read only their new lines.
 
-New lines are parsed behind the file's *head*: its start, which has the header. The
-*seam* is the last bytes that were read. If they have changed, the file was rewritten.
+The *head* of a file is its start, with the header and the first rows. New lines are
+appended to a copy of the head and parsed with it, so that they get the same columns.
+The *seam* is the last few bytes that were read. If they have changed since, the file
+was rewritten, and is read anew.
 """
 
 import contextlib
@@ -16,15 +18,21 @@ from xautocorr.readers.text import sidecars
 from xautocorr.readers.text.decoding import MAX_BYTES
 from xautocorr.readers.text.text_runs import open_text
 
-# These are the sizes of the head and of the seam, in bytes.
-_HEAD, _SEAM = 2**16, 256
+# The head has at most this many bytes, unless those lack some of the columns.
+_HEAD_BYTES = 2**16
+# The seam has this many bytes.
+_SEAM_BYTES = 256
 
 
 class _ReadSoFar(NamedTuple):
+    """What is remembered of a file between two reads."""
+
     head: bytes
     """The start of the file, which gives later lines their meaning."""
     head_rows: int
+    """The number of rows in the head."""
     offset: int
+    """The number of bytes that were read, which end with a whole line."""
     seam: bytes
     run: xr.Dataset
 
@@ -36,7 +44,7 @@ class GrowingTexts:
     """
 
     def __init__(self) -> None:
-        self._known: dict[str, _ReadSoFar] = {}
+        self._progress: dict[str, _ReadSoFar] = {}
 
     def __call__(self, path: str, reading: Reading) -> Nodes:
         file = Path(path)
@@ -44,16 +52,22 @@ class GrowingTexts:
         if is_too_large or sidecars.parameter_names(file) or sidecars.coda_index(file):
             return open_text(path, reading)
         with contextlib.suppress(KeyError, ValueError):
-            self._known[path] = known = _extended(self._known.pop(path), file, reading)
-            return {"/": known.run}
+            self._progress[path] = progress = _with_new_rows(
+                self._progress.pop(path), file, reading
+            )
+            return {"/": progress.run}
         text = _whole_lines(file.read_bytes())
         try:
             nodes = _parsed(text, file, reading)
-        except ValueError:  # It may be compressed; if not, the error gets its name.
+        except ValueError:
+            # The file may be compressed. If it is faulty, this call fails too, with a
+            # message that names the file and not its temporary copy.
             return open_text(path, reading)
         if list(nodes) == ["/"] and len(nodes["/"].sizes) == 1:
             head = _head(text, nodes["/"], file, reading)
-            self._known[path] = _ReadSoFar(*head, len(text), text[-_SEAM:], nodes["/"])
+            self._progress[path] = _ReadSoFar(
+                *head, len(text), text[-_SEAM_BYTES:], nodes["/"]
+            )
         return nodes
 
 
@@ -61,7 +75,7 @@ def _head(
     text: bytes, run: xr.Dataset, file: Path, reading: Reading
 ) -> tuple[bytes, int]:
     """Return a start of the text that has all the columns, and its number of rows."""
-    (dim,), head = run.sizes, _whole_lines(text[:_HEAD])
+    (dim,), head = run.sizes, _whole_lines(text[:_HEAD_BYTES])
     with contextlib.suppress(KeyError, ValueError):
         start = _parsed(head, file, reading)["/"] if head != text else run
         if set(start.variables) == set(run.variables):
@@ -69,23 +83,26 @@ def _head(
     return text, run.sizes[dim]
 
 
-def _extended(known: _ReadSoFar, file: Path, reading: Reading) -> _ReadSoFar:
+def _with_new_rows(progress: _ReadSoFar, file: Path, reading: Reading) -> _ReadSoFar:
     """Append the file's new rows, or raise a ValueError if it must be read anew."""
     with file.open("rb") as stream:
-        stream.seek(known.offset - len(known.seam))
-        seam, new = stream.read(len(known.seam)), _whole_lines(stream.read())
-    if seam != known.seam:
+        stream.seek(progress.offset - len(progress.seam))
+        seam, new_lines = stream.read(len(progress.seam)), _whole_lines(stream.read())
+    if seam != progress.seam:
         raise ValueError("the file was written anew")
-    if not new:
-        return known
-    (run,), (dim,) = _parsed(known.head + new, file, reading).values(), known.run.sizes
-    expected = {dim: known.head_rows + new.count(b"\n")}
-    if run.sizes != expected or set(run.variables) != set(known.run.variables):
+    if not new_lines:
+        return progress
+    (run,), (dim,) = (
+        _parsed(progress.head + new_lines, file, reading).values(),
+        progress.run.sizes,
+    )
+    expected_sizes = {dim: progress.head_rows + new_lines.count(b"\n")}
+    if run.sizes != expected_sizes or set(run.variables) != set(progress.run.variables):
         raise ValueError("the new lines are not just rows")
-    parts = [known.run, run.isel({dim: slice(known.head_rows, None)})]
-    return known._replace(
-        offset=known.offset + len(new),
-        seam=(seam + new)[-_SEAM:],
+    parts = [progress.run, run.isel({dim: slice(progress.head_rows, None)})]
+    return progress._replace(
+        offset=progress.offset + len(new_lines),
+        seam=(seam + new_lines)[-_SEAM_BYTES:],
         run=xr.concat(
             parts, dim, data_vars="minimal", coords="minimal", compat="override"
         ),
@@ -97,6 +114,7 @@ def _whole_lines(text: bytes) -> bytes:
 
 
 def _parsed(text: bytes, file: Path, reading: Reading) -> Nodes:
+    """Parse bytes as if they were the whole of `file`, by way of a temporary copy."""
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, file.name).write_bytes(text)
-        return open_text(str(Path(folder, file.name)), reading.afresh())
+        return open_text(str(Path(folder, file.name)), reading.fresh_copy())

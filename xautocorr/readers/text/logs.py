@@ -1,7 +1,8 @@
 """Extract the tables from a simulation's log.
 
-A sample is either a row under a header, or a *record*: several lines of named values. A
-*frame* is a line with a step, followed by several rows that belong to that step.
+A sample is either a *row*, which is one line of numbers under a header, or a *record*,
+which is several lines of named values. A *frame* is a line with a step, followed by
+several rows that belong to that step. `codes.py` describes each code's log by a `Log`.
 """
 
 import itertools
@@ -12,58 +13,71 @@ from typing import NamedTuple
 import numpy as np
 
 from xautocorr.formatting import listed
-from xautocorr.readers.series.reading import CUT_OFF, OUTSIDE, Reading, counted
+from xautocorr.readers.series.reading import CUT_OFF, OUTSIDE, Reading, count_with_noun
 from xautocorr.readers.series.tables import Table
 from xautocorr.readers.text.fields import is_mostly_numbers, is_number, to_number
 from xautocorr.readers.text.spooling import SpooledRows
 from xautocorr.readers.text.table_layout import rows_in
 
+# This pattern matches nothing.
 _NEVER = "(?!)"
-# This many numbers are gathered before they are stored.
-_BATCH = 2**17
+# Rows are gathered in lists, and stored as an array once they have this many numbers.
+_BATCH_NUMBERS = 2**17
 _PUNCTUATION = str.maketrans("[](),", "     ")
-_NUMBERS = re.compile(r"[-+.\s]*\d[-+.\deE\s]*$")
+_LINE_OF_NUMBERS = re.compile(r"[-+.\s]*\d[-+.\deE\s]*$")
 _FIELD = re.compile(r"\([^()]*\)|\S+")
-# In Fortran's fixed fields, a minus sign may follow the number before it directly.
+# This matches one of Fortran's fixed-width fields. A minus sign may follow the previous
+# number without a space, and a number that overflows is printed as stars.
 _FIXED_FIELD = re.compile(r"\*+|-?[^\s*-]+(?:(?<=[ED])-\d+)?")
-# A record of bare numbers has at most so many lines. Their lengths must repeat for so
-# many records, which damage to a table does not do.
-_LONGEST_RECORD, _FEWEST_RECORDS = 200, 5
+# In a file of numbers without names, one sample may run over at most this many lines.
+_MAX_RECORD_LINES = 200
+# Such records are recognised if the numbers of fields in their lines repeat for this
+# many records. Damaged rows of a table would not repeat so regularly.
+_MIN_RECORDS = 5
 
 
 class Log(NamedTuple):
-    """How a code prints its samples. The patterns match the start of a line."""
+    """How a code prints its samples, mostly as patterns for the start of a line."""
 
     header: str = _NEVER
     """The text that precedes the names of the columns."""
     announcement: str = _NEVER
-    """A line that comes before the header."""
+    """A line which shows that the next line of text is a header."""
     names: str = r"\S+"
+    """One name within the header."""
     row: str = ""
     """The text that precedes the numbers of a row."""
     record: str = _NEVER
-    """The first line of a record. If the pattern has a group, that is the step."""
+    """The first line of a record. If the pattern has a regex group, that captures the
+    step."""
     part: str = _NEVER
-    """The tag before a line of bare numbers in a record. Its group names the part."""
+    """The tag before a line of unnamed numbers in a record, such as CHARMM's "DYNA
+    PRESS>". Its regex group captures the name of that part of the record."""
     legend: str = _NEVER
-    """The text that precedes the names for the `part` whose group is the same."""
+    """The tag before a line that names the numbers of one part, such as "DYNA PRESS:".
+    Its regex group captures the name of the part."""
     frame: str = _NEVER
-    """The first line of a frame. Its groups are the step, and maybe a count of rows."""
+    """The first line of a frame. Its regex groups capture the step and, if the code
+    prints it, the number of rows."""
     end: str = _NEVER
     """The end of a table or a record."""
     skip: str = _NEVER
+    """The start of a section whose rows or records are not samples."""
     resume: str = _NEVER
-    """From `skip` to `resume` there are no samples."""
+    """The end of such a section."""
     retract: str = _NEVER
-    """A line which shows that the last table held no samples."""
-    skipped: str = ""
-    """The reason for the rows that `skip` and `retract` drop, to follow their count."""
+    """A line which shows that the rows since the last header were not samples, as after
+    a minimisation."""
+    skip_reason: str = ""
+    """The phrase that reports the rows which `skip` and `retract` drop. It follows
+    their number, as in "20 of minimisations"."""
     clocks: tuple[str, ...] = ()
     """The possible names of the column that orders the rows."""
     units: str = ""
     """The units of the column that orders the rows."""
-    rising: bool = False
-    """Whether the steps rise within a table, so that other numbers are no rows."""
+    has_rising_steps: bool = False
+    """Whether the steps always rise within a table. A line of numbers that breaks this
+    order is then other output, and not a row."""
 
 
 def read_log(
@@ -72,20 +86,27 @@ def read_log(
     """Return the tables in a log. Consecutive ones with the same columns are joined."""
     scanner = _Scanner(log, reading)
     for block in blocks:
-        *lines, unfinished = block.split("\n")
+        *lines, unfinished_line = block.split("\n")
         if not (scanner.names or scanner.tables or scanner.row.match("")):
-            # A continued run may print its marked rows before its first header.
+            # Where rows carry a tag, as in NAMD, a continued run may print some before
+            # its first header. So that header is read ahead.
             scanner.take(next(filter(scanner.header.match, lines), ""))
         for line in lines:
             scanner.take(line)
-    cut_record = scanner.record is not None and len(scanner.record) < len(scanner.names)
-    if cut_record or (scanner.inside and scanner.numbers(unfinished, whole=False)):
+    is_record_cut_off = scanner.record is not None and len(scanner.record) < len(
+        scanner.names
+    )
+    if is_record_cut_off or (
+        scanner.is_in_table and scanner.parse_row(unfinished_line, whole=False)
+    ):
         scanner.record = None
         scanner.leave_out(CUT_OFF)
         warn("the last sample is dropped because it is cut off")
     scanner.close_record()
     scanner.close_table()
-    misfits = f"{counted(scanner.n_misfits, 'line')} not fitting the table, such as "
+    misfits = (
+        f"{count_with_noun(scanner.n_misfits, 'line')} not fitting the table, such as "
+    )
     misfits += repr(scanner.first_misfit[:60])
     if not scanner.tables:
         raise ValueError(
@@ -115,44 +136,50 @@ class _Scanner:
         self.any_event = re.compile("|".join(f"(?:{getattr(log, e)})" for e in events))
         self.tables: list[Table] = []
         self.names: list[str] = []
-        # The titles are the names as in the header, where a vector has only one.
+        # `titles` has the names as the header prints them. `names` has one for each
+        # number of a row, and so has more if a column holds a vector.
         self.titles: list[str] = []
         self.rows = SpooledRows(reading.spool)
         self.batch: list[list[float]] = []
         self.record: dict[str, float] | None = None
-        self.inside = self.announced = self.skipping = False
-        self.run_start = 0  # The current run begins at this row.
-        self.last_step, self.margin = -np.inf, 0
+        self.is_in_table = self.expects_header = self.is_skipping = False
+        # The rows since the last header begin at this index, to which `retract`
+        # rewinds.
+        self.section_start = 0
+        # The margin is the position in the line at which the first row's step ends.
+        self.last_step, self.step_right_edge = -np.inf, 0
         self.frame = re.compile(log.frame)
         self.part, self.legend = re.compile(log.part), re.compile(log.legend)
         self.legends: dict[str, list[str]] = {}
-        # The current frame, if any, has this step, and these rows announced and read.
+        # This is the step of the current frame, or None outside frames.
         self.step: int | None = None
-        self.n_due = self.n_done = 0
+        # The announced number of rows is 0 if the frame's first line does not give it.
+        self.n_rows_announced = self.n_rows_in_frame = 0
         self.frame_sizes: set[int] = set()
         # A misfit is a line that begins like a row, but does not fit the table.
         self.n_misfits, self.first_misfit = 0, ""
 
     def take(self, line: str) -> None:
+        """Process the next line of the log."""
         if self.any_event.match(line):
-            self.react(line)
+            self.handle_event(line)
         elif tag := self.legend.match(line):
             self.legends[tag[1] or ""] = line[tag.end() :].split()
         elif self.record is not None:
             self.record |= self.named_values(line)
         elif self.is_header(line):
             self.open_table(line)
-        elif self.inside and not self.skipping:
+        elif self.is_in_table and not self.is_skipping:
             self.take_row(line)
-        elif self.skipping and self.inside and self.numbers(line):
-            self.leave_out(self.log.skipped)
-        elif _NUMBERS.match(line):
+        elif self.is_skipping and self.is_in_table and self.parse_row(line):
+            self.leave_out(self.log.skip_reason)
+        elif _LINE_OF_NUMBERS.match(line):
             self.leave_out(OUTSIDE)
 
     def named_values(self, line: str) -> dict[str, float]:
-        """Return the values in a line of a record, or NaN if they run together."""
+        """Return the values in a line of a record by name; NaN if they run together."""
         if not self.legends:
-            return _pairs(line)
+            return _parse_assignments(line)
         if not (tag := self.part.match(line)):
             return {}
         names = self.legends.get(tag[1], [])
@@ -164,37 +191,43 @@ class _Scanner:
 
     def is_header(self, line: str) -> bool:
         """Return whether a line is an announced header, or repeats the last header."""
-        if self.announced:
+        if self.expects_header:
             return line[:1].isalpha() | line[:1].isspace() and ":" not in line
-        return not self.inside and bool(self.titles) and line.split() == self.titles
+        return (
+            not self.is_in_table and bool(self.titles) and line.split() == self.titles
+        )
 
     def leave_out(self, reason: str) -> None:
         self.reading.n_rows += 1
         self.reading.leave_out(1, reason)
 
     def take_row(self, line: str) -> None:
-        if self.n_done >= self.n_due and (head := self.frame.match(line)):
+        """Process a line in a table: start a frame, add a row, or count a misfit."""
+        if self.n_rows_in_frame >= self.n_rows_announced and (
+            head := self.frame.match(line)
+        ):
             self.open_frame(*map(int, head.groups()[:2]))
-        elif (row := self.numbers(line)) and self.is_in_line(line, row[0]):
-            self.n_done += 1
+        elif (row := self.parse_row(line)) and self.continues_table(line, row[0]):
+            self.n_rows_in_frame += 1
             self.add([*self.frame_columns().values(), *row])
-        elif self.numbers(line, whole=False) and is_mostly_numbers(line.split()):
+        elif self.parse_row(line, whole=False) and is_mostly_numbers(line.split()):
             self.leave_out("not fitting the table")
             self.n_misfits, self.first_misfit = (
                 self.n_misfits + 1,
                 self.first_misfit or line.strip(),
             )
 
-    def is_in_line(self, line: str, step: float) -> bool:
+    def continues_table(self, line: str, step: float) -> bool:
         """Return whether a row's step is whole, rises, and is aligned like the rest."""
-        if not (self.log.rising and self.names[0] in self.log.clocks):
+        if not (self.log.has_rising_steps and self.names[0] in self.log.clocks):
             return True
-        # Steps are aligned to the right, and whatever else is printed is not.
+        # Steps are aligned to the right, so a first field that ends further left
+        # belongs to other output.
         indent = len(line) - len(line.lstrip())
-        margin = indent + len(line.split(None, 1)[0])
+        right_edge = indent + len(line.split(None, 1)[0])
         if self.last_step == -np.inf:
-            self.margin = margin if indent else 0
-        if step % 1 or step <= self.last_step or margin < self.margin:
+            self.step_right_edge = right_edge if indent else 0
+        if step % 1 or step <= self.last_step or right_edge < self.step_right_edge:
             return False
         self.last_step = step
         return True
@@ -202,43 +235,47 @@ class _Scanner:
     def frame_columns(self) -> dict[str, float]:
         """Return the columns that a row gets from its frame.
 
-        These are the step and, if the frame has no count of rows, the row's number,
-        which such rows do not print.
+        One is the step. A frame that does not announce its number of rows does not
+        number them either, so each row then gets its number too.
         """
         if self.step is None:
             return {}
-        return {"Step": self.step} | ({} if self.n_due else {"Row": self.n_done})
+        return {"Step": self.step} | (
+            {} if self.n_rows_announced else {"Row": self.n_rows_in_frame}
+        )
 
     def open_frame(self, step: int, n_rows: int = 0) -> None:
-        self.frame_sizes |= set() if self.step is None else {self.n_done}
+        self.frame_sizes |= set() if self.step is None else {self.n_rows_in_frame}
         if len(self.frame_sizes) > 1:
             raise ValueError(
                 f"the frames before step {step} differ in their number of rows, so a "
                 "row is no series; write a fixed number, as of bins without compression"
             )
-        self.step, self.n_due, self.n_done = step, n_rows, 0
+        self.step, self.n_rows_announced, self.n_rows_in_frame = step, n_rows, 0
 
-    def react(self, line: str) -> None:
+    def handle_event(self, line: str) -> None:
         """Update the state at a line that matches one of the log's events."""
-        matched = {name: p.match(line) for name, p in self.events.items()}
+        matches = {name: p.match(line) for name, p in self.events.items()}
         self.close_record()
-        if matched["retract"]:
+        if matches["retract"]:
             self.flush()
-            self.reading.leave_out(len(self.rows) - self.run_start, self.log.skipped)
-            self.rows.rewind(self.run_start)
-        self.skipping = bool(
-            matched["skip"] or (self.skipping and not matched["resume"])
+            self.reading.leave_out(
+                len(self.rows) - self.section_start, self.log.skip_reason
+            )
+            self.rows.rewind(self.section_start)
+        self.is_skipping = bool(
+            matches["skip"] or (self.is_skipping and not matches["resume"])
         )
-        self.inside &= not matched["end"]
-        self.announced = bool(matched["announcement"])
-        if self.announced:
+        self.is_in_table &= not matches["end"]
+        self.expects_header = bool(matches["announcement"])
+        if self.expects_header:
             self.flush()
-            self.run_start = len(self.rows)
-        if header := matched["header"]:
+            self.section_start = len(self.rows)
+        if header := matches["header"]:
             self.open_table(line[header.end() :])
-        elif matched["record"] and self.skipping:
-            self.leave_out(self.log.skipped)
-        elif record_start := matched["record"]:
+        elif matches["record"] and self.is_skipping:
+            self.leave_out(self.log.skip_reason)
+        elif record_start := matches["record"]:
             if self.titles:
                 self.close_table()
             step = {"Step": float(record_start[1])} if record_start.groups() else {}
@@ -252,13 +289,14 @@ class _Scanner:
             self.close_table()
             self.names, self.titles = titles, titles
         self.flush()
-        self.run_start, self.last_step = len(self.rows), -np.inf
-        self.inside, self.announced = True, False
+        self.section_start, self.last_step = len(self.rows), -np.inf
+        self.is_in_table, self.expects_header = True, False
 
-    def numbers(self, line: str, whole: bool = True) -> list[float] | None:
+    def parse_row(self, line: str, whole: bool = True) -> list[float] | None:
         """Return the numbers of a row, or None for any other line.
 
-        Unless `whole` is true, the line need only begin like a row.
+        With `whole=False`, the line need only begin like a row, and the result may have
+        just its first number.
         """
         if not (start := self.row.match(line)):
             return None
@@ -271,23 +309,25 @@ class _Scanner:
         try:
             return list(map(float, cells if whole else cells[:1]))
         except ValueError:
-            # Fortran has its own exponents, and fills a field that is too narrow.
+            # Fortran may write D for an exponent, and stars for a number that
+            # overflows.
             row = [np.nan if "**" in c else to_number(c, ".") for c in cells]
             numbers = [number for number in row if number is not None]
             return numbers if len(numbers) == len(row) and cells[0].isdigit() else None
 
     def close_record(self) -> None:
+        """Add the open record as a row, with a new column for each new name in it."""
         if record := self.record:
-            if new := [name for name in record if name not in self.names]:
+            if new_names := [name for name in record if name not in self.names]:
                 self.flush()
-                self.names = self.names + new
+                self.names = self.names + new_names
             self.add([record.get(name, np.nan) for name in self.names])
         self.record = None
 
     def add(self, row: list[float]) -> None:
         self.reading.n_rows += 1
         self.batch.append(row)
-        if len(self.batch) * len(row) >= _BATCH:
+        if len(self.batch) * len(row) >= _BATCH_NUMBERS:
             self.flush()
 
     def flush(self) -> None:
@@ -306,43 +346,60 @@ class _Scanner:
             )
             self.tables.append(Table(names, columns, attrs=attrs, clock=clock))
             self.rows = SpooledRows(self.reading.spool)
-        self.names, self.titles, self.run_start = [], [], 0
-        self.step, self.n_due, self.frame_sizes = None, 0, set()
+        self.names, self.titles, self.section_start = [], [], 0
+        self.step, self.n_rows_announced, self.frame_sizes = None, 0, set()
 
 
 def with_records_joined(blocks: Iterator[str]) -> Iterator[str]:
-    """Put each record on one line, if bare numbers come in a cycle of unequal lines.
+    """Put each sample on one line, in a file that wraps its samples over several.
 
-    Records begin with their step.
+    Such a file has only numbers. It is recognised if the numbers of fields in its lines
+    cycle, as in 3, 5, 5, 3, 5, 5, and the first number of each cycle, the step, rises.
+    Any other text is passed on unchanged.
     """
     head = next(blocks)
     blocks = itertools.chain([head], blocks)
-    lines = head.split("\n", _LONGEST_RECORD * (_FEWEST_RECORDS + 1))[:-1]
+    lines = head.split("\n", _MAX_RECORD_LINES * (_MIN_RECORDS + 1))[:-1]
     rows = [line for _, line in rows_in(enumerate(lines))]
-    title = list(itertools.takewhile(lambda line: not _NUMBERS.match(line), rows))
-    rows = list(itertools.takewhile(_NUMBERS.match, rows[len(title) :]))
+    title_lines = list(
+        itertools.takewhile(lambda line: not _LINE_OF_NUMBERS.match(line), rows)
+    )
+    rows = list(itertools.takewhile(_LINE_OF_NUMBERS.match, rows[len(title_lines) :]))
     widths = [len(line.split()) for line in rows]
-    for size in range(2, len(rows) // _FEWEST_RECORDS + 1):
-        cycle, span = widths[:size], size * _FEWEST_RECORDS
-        if len(set(cycle)) > 1 and cycle * _FEWEST_RECORDS == widths[:span]:
-            steps = [to_number(line.split()[0], ".") for line in rows[:span:size]]
-            rises = (np.diff(np.array(steps, float)) > 0).all()
-            return _joined(blocks, rows[:size], title) if rises else blocks
+    for record_lines in range(2, len(rows) // _MIN_RECORDS + 1):
+        cycle, n_compared_lines = widths[:record_lines], record_lines * _MIN_RECORDS
+        if len(set(cycle)) > 1 and cycle * _MIN_RECORDS == widths[:n_compared_lines]:
+            steps = [
+                to_number(line.split()[0], ".")
+                for line in rows[:n_compared_lines:record_lines]
+            ]
+            is_rising = (np.diff(np.array(steps, float)) > 0).all()
+            return (
+                _join_records(blocks, rows[:record_lines], title_lines)
+                if is_rising
+                else blocks
+            )
     return blocks
 
 
-def _joined(blocks: Iterable[str], cycle: list[str], title: list[str]) -> Iterator[str]:
-    """Join each record on its last line, so that all lines keep their numbers."""
-    widths = [len(line.split()) for line in cycle]
-    # The first line may end with the count of the numbers that follow, as DL_POLY's.
-    has_count = cycle[0].split()[-1] == str(sum(widths[1:]))
+def _join_records(
+    blocks: Iterable[str], first_record: list[str], title_lines: list[str]
+) -> Iterator[str]:
+    """Move each record to its last line, so that all lines keep their numbers.
+
+    `first_record` has the lines of one record. Lines among `title_lines` are dropped.
+    """
+    widths = [len(line.split()) for line in first_record]
+    # A record's first line may end with the count of the numbers that follow, as in
+    # DL_POLY. That count is no sample, and is dropped.
+    has_count = first_record[0].split()[-1] == str(sum(widths[1:]))
     record: list[str] = []
-    n_lines, unfinished = 0, ""
+    n_lines, unfinished_line = 0, ""
     for block in blocks:
-        *lines, unfinished = block.split("\n")
-        joined = [""] * len(lines)
+        *lines, unfinished_line = block.split("\n")
+        output_lines = [""] * len(lines)
         for i, line in rows_in(enumerate(lines)):
-            if line in title:
+            if line in title_lines:
                 continue
             cells = line.split()
             if len(cells) != widths[len(record)]:
@@ -353,13 +410,13 @@ def _joined(blocks: Iterable[str], cycle: list[str], title: list[str]) -> Iterat
                 )
             record.append(" ".join(cells[:-1] if has_count and not record else cells))
             if len(record) == len(widths):
-                joined[i], record = " ".join(record), []
+                output_lines[i], record = " ".join(record), []
         n_lines += len(lines)
-        yield "\n".join([*joined, ""])
-    yield " ".join([*record, unfinished]).strip()
+        yield "\n".join([*output_lines, ""])
+    yield " ".join([*record, unfinished_line]).strip()
 
 
-def _pairs(line: str) -> dict[str, float]:
+def _parse_assignments(line: str) -> dict[str, float]:
     """Parse a line such as "1-4 NB = 1.5  EEL = 2". An overflowed field gives NaN."""
     name, *parts = line.split("=")
     pairs = {}

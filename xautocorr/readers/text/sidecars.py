@@ -3,11 +3,13 @@
 import re
 from pathlib import Path
 
-# A list of names is small. A larger file is something else.
-_LARGEST = 2**24
-_COMPRESSED = re.compile(r"\.(gz|bz2|xz|zip)$")
-_PARAMETER = re.compile(r"^data\.parameters\[.(.+?).\]\s*=\s*\[(.*)\]", re.MULTILINE)
-_SPAN = re.compile(r"\s*(\S.*?)\s+(\d+)\s+(\d+)\s*")
+# A sidecar is only a list of names, so a file of more bytes is ignored.
+_MAX_SIDECAR_BYTES = 2**24
+_COMPRESSION_SUFFIX = re.compile(r"\.(gz|bz2|xz|zip)$")
+_MONTEPYTHON_PARAMETER = re.compile(
+    r"^data\.parameters\[.(.+?).\]\s*=\s*\[(.*)\]", re.MULTILINE
+)
+_CODA_INDEX_LINE = re.compile(r"\s*(\S.*?)\s+(\d+)\s+(\d+)\s*")
 
 
 def parameter_names(chain: Path) -> tuple[Path, list[str]] | None:
@@ -20,18 +22,25 @@ def parameter_names(chain: Path) -> tuple[Path, list[str]] | None:
 
 
 def coda_index(chain: Path) -> tuple[Path, list[tuple[str, int, int]]] | None:
-    """Return the CODA index that is named like the chain, and its `coda_spans`."""
+    """Return the CODA index that is named like the chain, and its `coda_spans`.
+
+    A chain in the CODA format of BUGS and JAGS has its variables one below the other.
+    The index says which rows belong to each.
+    """
     return _index_beside(chain) or _index_beside(chain.resolve())
 
 
 def analysis_mode(bins: Path) -> str:
-    """Read the function that ALF's analysis applies to a scalar, if a file names it."""
-    lines = _lines(bins.with_name(_COMPRESSED.sub("", bins.name) + "_info"))
+    """Return the name of the function that ALF's analysis applies to a scalar's bins.
+
+    It stands in a sidecar whose name ends in _info. Without one, the result is empty.
+    """
+    lines = _lines(bins.with_name(_COMPRESSION_SUFFIX.sub("", bins.name) + "_info"))
     return lines[1] if len(lines) > 1 else ""
 
 
 def _names_beside(chain: Path) -> tuple[Path, list[str]] | None:
-    name = _COMPRESSED.sub("", chain.name)
+    name = _COMPRESSION_SUFFIX.sub("", chain.name)
     if not name.endswith(".txt"):
         return None
     stem = name.removesuffix(".txt")
@@ -42,21 +51,23 @@ def _names_beside(chain: Path) -> tuple[Path, list[str]] | None:
     if not root.endswith("_"):
         return None
     file = chain.with_name("log.param")
-    varied, derived = [], []
-    for parameter, settings in _PARAMETER.findall("\n".join(_lines(file))):
+    varied_names, derived_names = [], []
+    for parameter, settings in _MONTEPYTHON_PARAMETER.findall("\n".join(_lines(file))):
         if "derived" in settings:
-            derived.append(parameter)
-        elif not re.fullmatch(r"([^,]*,){3}\s*0\.?0*\s*,.*", settings):  # It is varied.
-            varied.append(parameter)
-    return (file, varied + derived) if varied else None
+            derived_names.append(parameter)
+        # The fourth setting is the width of the proposal, which is 0 for a parameter
+        # that is fixed and so has no column.
+        elif not re.fullmatch(r"([^,]*,){3}\s*0\.?0*\s*,.*", settings):
+            varied_names.append(parameter)
+    return (file, varied_names + derived_names) if varied_names else None
 
 
 def _index_beside(chain: Path) -> tuple[Path, list[tuple[str, int, int]]] | None:
-    stem = Path(_COMPRESSED.sub("", chain.name)).stem
+    stem = Path(_COMPRESSION_SUFFIX.sub("", chain.name)).stem
     root = re.sub(r"(chain)?[_.]?\d*$", "", stem, flags=re.IGNORECASE)
-    for start in dict.fromkeys([stem, root]):
-        for end in (".ind", "index.txt", "Index.txt", "_index.txt", "_Index.txt"):
-            file = chain.with_name(start + end)
+    for prefix in dict.fromkeys([stem, root]):
+        for suffix in (".ind", "index.txt", "Index.txt", "_index.txt", "_Index.txt"):
+            file = chain.with_name(prefix + suffix)
             if file != chain and (spans := coda_spans(file)):
                 return file, spans
     return None
@@ -71,7 +82,7 @@ def coda_spans(file: Path) -> list[tuple[str, int, int]]:
         return []
     spans, last_row = [], 0
     for line in _lines(file):
-        match = _SPAN.fullmatch(line[:1000])
+        match = _CODA_INDEX_LINE.fullmatch(line[:1000])
         if not match or int(match[2]) != last_row + 1 or match[1][0].isdigit():
             return []
         last_row = int(match[3])
@@ -80,9 +91,10 @@ def coda_spans(file: Path) -> list[tuple[str, int, int]]:
 
 
 def _lines(file: Path) -> list[str]:
-    if not file.is_file() or file.stat().st_size > _LARGEST:
+    """Return the lines without blanks and comments; none if there is no sidecar."""
+    if not file.is_file() or file.stat().st_size > _MAX_SIDECAR_BYTES:
         return []
     data = file.read_bytes()
-    wide = data.startswith((b"\xff\xfe", b"\xfe\xff"))
-    lines = data.decode("utf-16" if wide else "utf-8-sig", "replace").splitlines()
+    is_utf16 = data.startswith((b"\xff\xfe", b"\xfe\xff"))
+    lines = data.decode("utf-16" if is_utf16 else "utf-8-sig", "replace").splitlines()
     return [line for line in lines if line.strip() and not line.startswith("#")]

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from xautocorr.inputs.warning import option, warn
 from xautocorr.readers.series.reading import Nodes, Reading
-from xautocorr.readers.series.stacks import unstacked
+from xautocorr.readers.series.stacks import unstack_tables
 from xautocorr.readers.series.tables import Table
 from xautocorr.readers.text.codes import Code, recognise
 from xautocorr.readers.text.columns import parse
@@ -16,24 +16,26 @@ from xautocorr.readers.text.decoding import read_blocks
 from xautocorr.readers.text.foreign import refuse_text
 from xautocorr.readers.text.logs import read_log, with_records_joined
 
-# A table is taken to be transposed if it has more unnamed columns than this, and over
-# ten times as many columns as rows.
-_WIDEST = 500
+# A table is taken to be transposed, and is refused, if it has more unnamed columns than
+# this, and over ten times as many columns as rows.
+_MAX_UNNAMED_COLUMNS = 500
 
 
 def open_text(path: str, reading: Reading) -> Nodes:
     """Read a table or a log, and return its groups."""
-    with naming(path) as complain:
-        code, blocks = opened(path, reading, _without_colours)
+    with naming_file(path) as complain:
+        code, blocks = open_blocks(path, reading, _without_colours)
         if code and (code.log or not reading.literal):
             reading.note(code.name)
         if code and code.log:
             tables = read_log(blocks, code.log, reading, complain)
-            return unstacked(tables, "runs", reading)
+            return unstack_tables(tables, "runs", reading)
         if code is None or reading.literal:
-            table = _upright(parse(with_records_joined(blocks), reading, complain))
-            return unstacked([table], "replicas", reading)
-        blocks = map(code.plain or str, blocks)
+            table = _require_upright(
+                parse(with_records_joined(blocks), reading, complain)
+            )
+            return unstack_tables([table], "replicas", reading)
+        blocks = map(code.to_plain_table or str, blocks)
         table = parse(blocks, reading, complain, re.compile(code.marks))
         if code.has_header and not any(table.names):
             raise ValueError(
@@ -41,7 +43,7 @@ def open_text(path: str, reading: Reading) -> Nodes:
                 f"to read them without names, pass {option('literal', True)}"
             )
         tables = code.convention(table, Path(path), reading) if code.convention else []
-        return unstacked(tables or [table], code.stacks, reading)
+        return unstack_tables(tables or [table], code.series_kind, reading)
 
 
 def _without_colours(text: str) -> str:
@@ -49,7 +51,7 @@ def _without_colours(text: str) -> str:
     return re.sub(r"\x1b\[[\d;]*m", "", text) if "\x1b" in text else text
 
 
-def opened(
+def open_blocks(
     path: str, reading: Reading, clean: Callable[[str], str] = str
 ) -> tuple[Code | None, Iterator[str]]:
     """Return the code that wrote a file, and the file's text in blocks.
@@ -64,8 +66,12 @@ def opened(
 
 
 @contextlib.contextmanager
-def naming(path: str) -> Iterator[Callable[[str], None]]:
-    """Name the file in errors and warnings. Warnings wait until it has been read."""
+def naming_file(path: str) -> Iterator[Callable[[str], None]]:
+    """Put the file's name into the errors and warnings that arise while it is read.
+
+    The context gives a function that takes a warning. Warnings are held back, and are
+    issued only if the reading succeeds.
+    """
     complaints: list[str] = []
     try:
         yield complaints.append
@@ -75,10 +81,10 @@ def naming(path: str) -> Iterator[Callable[[str], None]]:
         warn(f"{path}: {complaint}")
 
 
-def _upright(table: Table) -> Table:
+def _require_upright(table: Table) -> Table:
     """Return the table, but refuse it if its series seem to lie along its rows."""
     width = len(table.names)
-    if width > max(_WIDEST, 10 * len(table)) and not any(table.names):
+    if width > max(_MAX_UNNAMED_COLUMNS, 10 * len(table)) and not any(table.names):
         raise ValueError(
             f"it has {width} columns of only {len(table)} numbers; write each series "
             "down a column"

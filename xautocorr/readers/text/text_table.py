@@ -15,7 +15,7 @@ from xautocorr.readers.series.replicas import side_by_side
 from xautocorr.readers.series.tables import Table, to_dataset
 from xautocorr.readers.text.codes import Code
 from xautocorr.readers.text.columns import parse
-from xautocorr.readers.text.text_runs import naming, opened
+from xautocorr.readers.text.text_runs import naming_file, open_blocks
 
 PathLike = str | os.PathLike[str]
 
@@ -63,22 +63,26 @@ def open_table(
 
 
 def _read(path: str, reading: Reading) -> xr.Dataset:
-    with naming(path) as complain:
-        code, blocks = opened(path, reading)
+    with naming_file(path) as complain:
+        code, blocks = open_blocks(path, reading)
         try:
             table = parse(blocks, reading, complain, code and re.compile(code.marks))
         except ValueError as error:
-            if code and (code.log or code.plain):
+            if code and (code.log or code.to_plain_table):
                 raise ValueError(f"{error}; open_run reads a {code.name}") from None
             raise
         for name in table.texts:
             complain(f"column {name!r} is left out, because it holds text")
-        if code and (missed := _missed(code, table, Path(path))):
-            complain(f"this {code.name} is taken literally; open_run {missed}")
+        if code and (
+            skipped_conventions := _skipped_conventions(code, table, Path(path))
+        ):
+            complain(
+                f"this {code.name} is taken literally; open_run {skipped_conventions}"
+            )
         return to_dataset(table)
 
 
-def _missed(code: Code, table: Table, path: Path) -> str | None:
+def _skipped_conventions(code: Code, table: Table, path: Path) -> str | None:
     """Describe what the code's convention would change in the table, for a warning."""
     if code.convention is None or (code.has_header and not any(table.names)):
         return "finds its tables and their names"
@@ -97,4 +101,4 @@ def _missed(code: Code, table: Table, path: Path) -> str | None:
         f"marks {listed(angles)} as periodic": angles,
         "names its columns": first_series.names != table.names,
     }
-    return " and ".join(change for change, holds in changes.items() if holds)
+    return " and ".join(change for change, is_needed in changes.items() if is_needed)
