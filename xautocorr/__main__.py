@@ -1,4 +1,4 @@
-"""`python -m xautocorr`."""
+"""Run the command line as `python -m xautocorr`."""
 
 from xautocorr.cli.main import main
 

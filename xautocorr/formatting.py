@@ -8,7 +8,7 @@ from decimal import Decimal
 from xautocorr.status import Status, is_doubtful
 
 # A float64 has at most this many significant digits after its first.
-_DECIMALS = 16
+_MAX_DECIMALS = 16
 # This mark follows a value whose status is doubtful.
 MARK = "!"
 
@@ -25,10 +25,10 @@ def label_text(label: object) -> str:
     return printable(label)
 
 
-def listed(names: list[str], most: int = 6) -> str:
-    """Join up to `most` names with commas, and count the rest."""
-    rest = len(names) - most
-    return ", ".join(names[:most]) + f" and {rest} more" * (rest > 0)
+def listed(names: list[str], max_names: int = 6) -> str:
+    """Join up to `max_names` names with commas, and count the rest."""
+    n_more = len(names) - max_names
+    return ", ".join(names[:max_names]) + f" and {n_more} more" * (n_more > 0)
 
 
 def status_words(status: int) -> str:
@@ -38,7 +38,7 @@ def status_words(status: int) -> str:
 
 
 def is_marked(value: complex, status: int) -> bool:
-    """Return whether a value gets the `MARK`. NaN, or an exact number, needs none."""
+    """Return whether a value gets the `MARK`: it is doubtful, and is not NaN."""
     return not cmath.isnan(value) and is_doubtful(status)
 
 
@@ -82,6 +82,8 @@ def with_error(value: complex, error: float) -> str:
     if not (math.isfinite(value) and 0 < error < math.inf):
         return f"{value:.8g}"
     digits, _, power = f"{error:.1e}".partition("e")
+    # A place is the power of ten of a digit. The error's second digit is the last
+    # shown.
     last_place = int(power) - 1
     first_place = math.floor(math.log10(max(abs(value), error)))
     exponent = (
@@ -90,11 +92,13 @@ def with_error(value: complex, error: float) -> str:
         else max(first_place, last_place + 1)
     )
     decimals = exponent - last_place
-    if first_place - last_place > _DECIMALS:
+    if first_place - last_place > _MAX_DECIMALS:
         return f"{float(value)!r} ± {error:.2g}"
     mantissa = Decimal(value).scaleb(-exponent)
-    shown = digits if decimals == 1 else digits.replace(".", "")
-    return f"{mantissa:z.{decimals}f}({shown})" + f"e{exponent:+03d}" * (exponent != 0)
+    error_digits = digits if decimals == 1 else digits.replace(".", "")
+    return f"{mantissa:z.{decimals}f}({error_digits})" + f"e{exponent:+03d}" * (
+        exponent != 0
+    )
 
 
 def with_interval(value: float, lower: float, upper: float) -> str:

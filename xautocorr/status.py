@@ -54,7 +54,7 @@ class Status(enum.IntFlag):
     """The samples look like an angle that wraps around, and have no `period`."""
 
 
-# These flags describe the samples themselves, and so need no fit.
+# These flags describe the samples themselves, and so need no fit of the spectrum.
 OF_THE_SAMPLES = Status.NO_DATA | Status.NON_FINITE | Status.GAPS
 # A series with one of these flags has no autocorrelation to measure.
 WITHOUT_TAU_INT = Status.CONSTANT | Status.NO_DATA | Status.NON_FINITE

@@ -9,7 +9,8 @@ import sys
 import types
 from typing import Any
 
-# Pickles of release 0.1.0 name these modules, each of which maps to its present path.
+# Pickles of release 0.1.0 name modules that have since moved. This maps each old path
+# to the present one.
 MOVED = {
     "labels.accumulator": "states.accumulator",
     "labels.state": "states.state",
@@ -22,7 +23,8 @@ MOVED = {
 def blank(public: str | type) -> Any:
     """Create an empty object for a pickle to fill.
 
-    A class of this package is given by its public name, so that its module may move.
+    `public` is a class, or the public name of a class of this package. Pickles use that
+    name, so that the class may move to another module.
     """
     package = importlib.import_module("xautocorr")
     return object.__new__(
@@ -31,13 +33,13 @@ def blank(public: str | type) -> Any:
 
 
 def register() -> None:
-    """Let the old modules be imported. Each loads its successor on first use."""
+    """Make the old module paths importable. Each loads its successor on first use."""
     for old, new in MOVED.items():
         module = sys.modules[f"xautocorr.{old}"] = types.ModuleType(f"xautocorr.{old}")
-        vars(module)["__getattr__"] = functools.partial(_moved, new)
+        vars(module)["__getattr__"] = functools.partial(_attribute_of_moved_module, new)
 
 
-def _moved(module: str, name: str) -> Any:
+def _attribute_of_moved_module(module: str, name: str) -> Any:
     if name.startswith("__"):  # Tools ask every module for such names.
         raise AttributeError(name)
     return getattr(importlib.import_module(f"xautocorr.{module}"), name)

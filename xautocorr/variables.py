@@ -1,7 +1,10 @@
-"""List every result. Their records, attributes and manual page follow from this.
+"""Describe every result of the analysis.
 
-A result's place in its group is its place in a Dataset and among the csv columns. New
-ones go last.
+The numpy records that hold the results, their attributes in a Dataset and the page
+docs/results.md are all generated from these descriptions.
+
+A `Group` lists the results of one call or one part of it. Their order is that of the
+variables in a Dataset and of the columns in a csv file, so new results go last.
 """
 
 from collections.abc import Mapping, Sequence
@@ -18,14 +21,18 @@ class Variable(NamedTuple):
     units: str
     """The units, in which {} stands for the units of the samples."""
     meaning: str
-    """The manual's text. If empty, the text of the previous result covers both."""
+    """The text in the manual. If it is empty, the result shares the previous result's
+    entry, as an error shares that of its value."""
     dtype: str = "f8"
-    """A numpy type, or "samples" for real or complex, as the samples are."""
+    """A numpy type code, or "samples" for a result that is complex if the samples
+    are."""
     axes: tuple[str, ...] = ()
-    """The axes that the result adds to a series. A coordinate is its own axis."""
+    """The axes that the result has for each series. A coordinate lists only itself."""
     only_with: Literal["", "replica_dim", 'discard="auto"'] = ""
+    """The option without which the result is absent, if there is one."""
     prefix: str = ""
-    """A prefix for its field, in a record that has another result of this name."""
+    """A prefix for the result's field in a numpy record, which keeps it apart from
+    another result of the same name."""
 
     @property
     def field(self) -> str:
@@ -53,16 +60,18 @@ def record(
     )
 
 
-def _error(of: Variable) -> Variable:
-    long_name = f"standard error of the {of.long_name}"
-    return of._replace(name=f"{of.name}_error", long_name=long_name, meaning="")
+def _error(result: Variable) -> Variable:
+    """Describe the standard error of a result."""
+    long_name = f"standard error of the {result.long_name}"
+    return result._replace(name=f"{result.name}_error", long_name=long_name, meaning="")
 
 
-def _interval(of: Variable, meaning: str = "") -> Group:
+def _interval(result: Variable, meaning: str = "") -> Group:
+    """Describe the lower and the upper limit of a result's 95% interval."""
     return tuple(
-        of._replace(
-            name=f"{of.name}_{end}",
-            long_name=f"{end} 95% limit of the {of.long_name}",
+        result._replace(
+            name=f"{result.name}_{end}",
+            long_name=f"{end} 95% limit of the {result.long_name}",
             meaning=meaning,
         )
         for end in ("lower", "upper")
@@ -148,7 +157,8 @@ AVERAGES = (
 )
 INTERVAL = _interval(TAU_INT, "A 95% interval for `tau_int`")
 SUMMARY = AVERAGES + INTERVAL
-# Records carry this on to estimates and to the joint analysis. No result shows it.
+# This is the factor on the squared error that allows for a possible transient. It is
+# passed on to estimates and to the joint analysis, but never shown to the user.
 TRANSIENT = Variable("transient_widening", "widening for a transient", "1", "")
 
 JOINT = (
@@ -409,7 +419,7 @@ def rank_columns(levels: Sequence[float], ranks: bool) -> Group:
     return (*of_quantiles, *(RANK_COLUMNS if ranks else ()), _STD_DEV)
 
 
-# The manual shows these as an example.
+# The manual shows the columns for the median, as an example of any quantile.
 WITH_RANKS = rank_columns([0.5], True)
 
 _VALUE = Variable(

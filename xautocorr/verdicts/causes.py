@@ -1,4 +1,9 @@
-"""Condense the flags and errors of all series into one finding for each cause."""
+"""Condense the flags and errors of all series into one finding for each cause.
+
+`table` is the result of `series_table`, with a row for each series. Among many series
+some are flagged by chance, so a flag *counts* against the run only if it is certain in
+its series, or is too common to be a false alarm.
+"""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -32,37 +37,46 @@ _CAUSES = {
     Status.HEAVY_TAILS: "heavy tails",
     Status.NONLINEAR: "angles too spread out to have a mean",
 }
-# At most `_FALSE_SHARE` of healthy series get any one flag. A flag is too common to be
-# an accident if the chance of so many false alarms is below `_CHANCE`.
-_FALSE_SHARE, _CHANCE = 0.015, 0.02
-# This factor stands for infinity, which JSON lacks.
-_LONGEST = 1e99
+# At most this share of healthy series get any one flag.
+_FALSE_ALARM_RATE = 0.015
+# A flag is too common to be a false alarm if the binomial chance that at least as many
+# healthy series get it is below this.
+_SIGNIFICANCE_LEVEL = 0.02
+# The factor by which a run must be longer is capped here, as JSON has no infinity.
+_MAX_LENGTH_FACTOR = 1e99
 
 
 def counted_flags(table: pd.DataFrame) -> np.ndarray[Any, Any]:
     """Return each series' flags that are certain, or too common to be false alarms."""
-    status, counted = table["status"].to_numpy(), table["certain"].to_numpy().copy()
+    status, counted_bits = (
+        table["status"].to_numpy(),
+        table["certain"].to_numpy().copy(),
+    )
     for flag in Status:
-        n = np.count_nonzero(status & flag.value)
-        if n and special.bdtrc(n - 1, len(table), _FALSE_SHARE) < _CHANCE:
-            counted |= status & flag.value
-    return counted
+        n_flagged = np.count_nonzero(status & flag.value)
+        if (
+            n_flagged
+            and special.bdtrc(n_flagged - 1, len(table), _FALSE_ALARM_RATE)
+            < _SIGNIFICANCE_LEVEL
+        ):
+            counted_bits |= status & flag.value
+    return counted_bits
 
 
 def of_flags(table: pd.DataFrame, discard: Discard) -> Iterator[Finding]:
     """Yield a finding for each cause, and notes on the flags that do not count."""
-    counted, unlisted = counted_flags(table), np.ones(len(table), bool)
+    counted_bits, is_unlisted = counted_flags(table), np.ones(len(table), bool)
     table = table.assign(longer=(table["n_required"] / table["n_samples"]).fillna(1.0))
-    for flag, words in _CAUSES.items():
-        has_cause = unlisted & (counted & flag.value > 0)
+    for flag, description in _CAUSES.items():
+        has_cause = is_unlisted & (counted_bits & flag.value > 0)
         if not has_cause.any():
             continue
-        unlisted &= ~has_cause
+        is_unlisted &= ~has_cause
         rows = table[has_cause].sort_values("longer", ascending=False, kind="stable")
-        cure, longer = advice(flag, flag, cures_after(discard)), 1.0
+        cure, length_factor = advice(flag, flag, cures_after(discard)), 1.0
         if flag == Status.TOO_SHORT:
-            longer = max(float(rows["longer"].max()), 1.0)
-            cure += f", at least {times_as_long(longer)}" * (longer > 1)
+            length_factor = max(float(rows["longer"].max()), 1.0)
+            cure += f", at least {times_as_long(length_factor)}" * (length_factor > 1)
         if flag == Status.REPLICAS_DISAGREE and rows["is_wide"].all():
             cure = (
                 "there are more replicas than steps, so check that the two were not "
@@ -71,18 +85,18 @@ def of_flags(table: pd.DataFrame, discard: Discard) -> Iterator[Finding]:
         yield Finding(
             str(flag.name),
             True,
-            f"{words} in {len(rows)} series",
+            f"{description} in {len(rows)} series",
             cure,
             [*rows["name"]],
-            longer,
+            length_factor,
         )
 
-    constant = (table["status"] & Status.CONSTANT.value > 0).to_numpy()
-    if len(rows := table[unlisted & constant]):
+    is_constant = (table["status"] & Status.CONSTANT.value > 0).to_numpy()
+    if len(rows := table[is_unlisted & is_constant]):
         cure = advice(Status.CONSTANT, Status.CONSTANT)
         text = f"no change in {len(rows)} series"
-        yield Finding("CONSTANT", bool(constant.all()), text, cure, [*rows["name"]])
-    if len(rows := table[unlisted & (table["missing"] > 0)]):
+        yield Finding("CONSTANT", bool(is_constant.all()), text, cure, [*rows["name"]])
+    if len(rows := table[is_unlisted & (table["missing"] > 0)]):
         text = (
             f"up to {rows['missing'].max():.0%} NaN at the ends of {len(rows)} series"
         )
@@ -91,11 +105,13 @@ def of_flags(table: pd.DataFrame, discard: Discard) -> Iterator[Finding]:
             "otherwise, look whether the simulation wrote NaN"
         )
         yield Finding("PADDING", False, text, cure, [*rows["name"]])
-    if len(rows := table[unlisted & (table["status"] & Status.UPPER_LIMIT.value > 0)]):
+    if len(
+        rows := table[is_unlisted & (table["status"] & Status.UPPER_LIMIT.value > 0)]
+    ):
         text = f"error bars that may be too wide in {len(rows)} series"
         cure = advice(Status.UPPER_LIMIT, Status.UPPER_LIMIT)
         yield Finding("UPPER_LIMIT", False, text, cure, [*rows["name"]])
-    if len(rows := table[unlisted & (table["status"] & ~HARMLESS.value > 0)]):
+    if len(rows := table[is_unlisted & (table["status"] & ~HARMLESS.value > 0)]):
         text = f"flags on {len(rows)} series, as chance explains among so many"
         cure = "see the summary of one before you publish it by itself"
         yield Finding("CHANCE", False, text, cure, [*rows["name"]])
@@ -104,36 +120,40 @@ def of_flags(table: pd.DataFrame, discard: Discard) -> Iterator[Finding]:
 def of_precision(table: pd.DataFrame, precision: Precision) -> Iterator[Finding]:
     """Yield a finding if any error bars are wider than `precision` asks for."""
     if isinstance(precision, Mapping):
-        target = pd.Series(np.nan, table.index)
+        target_error = pd.Series(np.nan, table.index)
         for name, error in precision.items():
-            named = ("/" + table["path"]).str.endswith(f"/{name}")
-            if not named.any():
+            is_named = ("/" + table["path"]).str.endswith(f"/{name}")
+            if not is_named.any():
                 paths = listed([*table["path"].unique()])
                 raise ValueError(
                     f"precision names {name!r}, but the variables are {paths}"
                 )
-            target[named] = error
+            target_error[is_named] = error
     else:
-        target = (precision or np.nan) * table["average"].abs()
-    longer = ((table["std_error"] / target) ** 2).sort_values(ascending=False)
-    if len(longer := longer[longer > 1]):
+        target_error = (precision or np.nan) * table["average"].abs()
+    length_factors = ((table["std_error"] / target_error) ** 2).sort_values(
+        ascending=False
+    )
+    if len(length_factors := length_factors[length_factors > 1]):
         rows, largest_factor = (
-            table.loc[longer.index],
-            min(float(longer.iloc[0]), _LONGEST),
+            table.loc[length_factors.index],
+            min(float(length_factors.iloc[0]), _MAX_LENGTH_FACTOR),
         )
         name, average, error = rows[["name", "average", "std_error"]].iloc[0]
         text = f"error bars wider than asked for in {len(rows)} series"
-        shown = with_error(average, error)
-        cure = f"run about {times_as_long(largest_factor)}, since {name} is {shown}"
+        estimate = with_error(average, error)
+        cure = f"run about {times_as_long(largest_factor)}, since {name} is {estimate}"
         if abs(average) < CLEAR_OF_ZERO * error and not isinstance(precision, Mapping):
             cure += "; for averages near zero, ask for absolute errors by name"
         yield Finding("PRECISION", True, text, cure, [*rows["name"]], largest_factor)
 
 
 def require_precision(precision: Precision) -> None:
-    given = precision.values() if isinstance(precision, Mapping) else [precision]
+    target_errors = (
+        precision.values() if isinstance(precision, Mapping) else [precision]
+    )
     if precision is not None and not all(
-        isinstance(x, int | float | np.number) and x > 0 for x in given
+        isinstance(x, int | float | np.number) and x > 0 for x in target_errors
     ):
         raise ValueError(
             "precision must be a positive relative error, or a mapping of variables to "

@@ -1,4 +1,8 @@
-"""Implement `check`, which turns samples or a state into a verdict."""
+"""Implement `check`, which turns samples or a state into a verdict.
+
+A sampler's *records* are its variables that mark divergent draws and the deepest trees;
+see `samplers.py`. They are counted, and not judged as series.
+"""
 
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import replace
@@ -65,7 +69,7 @@ def check(
     9
     """
     if not isinstance(data, State):
-        selection = _selected(data, dim, options)
+        selection = _select_for_check(data, dim, options)
         states = variables_of(state_without_bins(selection))
         return verdict_of(states, selection, precision, max_divergent, ranks)
     if dim is not None or options:
@@ -73,18 +77,21 @@ def check(
             "a State has its dimension and its options already; pass only precision, "
             "max_divergent and ranks"
         )
-    pooled = {key: _pooled(x) for key, x in computed(variables_of(data)).items()}
-    return verdict_of(pooled, None, precision, max_divergent, ranks)
+    pooled_states = {
+        key: _with_chains_pooled(x) for key, x in computed(variables_of(data)).items()
+    }
+    return verdict_of(pooled_states, None, precision, max_divergent, ranks)
 
 
-def _pooled(variable: VariableState) -> VariableState:
+def _with_chains_pooled(variable: VariableState) -> VariableState:
     """Pool the dimensions that are named like chains, unless any are pooled already."""
     meta = variable.meta
-    pooled = meta.pooled or tuple(dim for dim in CHAIN_DIMS if dim in meta.dims)
-    return replace(variable, meta=replace(meta, pooled=pooled))
+    pooled_dims = meta.pooled or tuple(dim for dim in CHAIN_DIMS if dim in meta.dims)
+    return replace(variable, meta=replace(meta, pooled=pooled_dims))
 
 
-def _selected(data: Any, dim: Hashable, options: Options) -> Selection:
+def _select_for_check(data: Any, dim: Hashable, options: Options) -> Selection:
+    """Select the chains, pooling the dimensions named like chains by default."""
     if options.get("replica_dim") is None:
         dims = {d for array in split(data)[1].values() for d in array.dims} - {dim}
         options = options | Options(replica_dim=[d for d in CHAIN_DIMS if d in dims])
@@ -92,19 +99,25 @@ def _selected(data: Any, dim: Hashable, options: Options) -> Selection:
 
 
 def for_a_verdict(selection: Selection) -> Selection:
-    """Keep the variables to judge, and add a sampler's records, without weights."""
-    chains = {key: selection.chains[key] for key in _judged(selection.chains)}
-    pooled = as_tuple(dim for x in selection.chains.values() for dim in x.meta.pooled)
+    """Keep the variables to judge, and add a sampler's records.
+
+    The records get no weights or sign, since their averages must be plain shares of the
+    draws.
+    """
+    chains = {key: selection.chains[key] for key in _keys_to_judge(selection.chains)}
+    pooled_dims = as_tuple(
+        dim for x in selection.chains.values() for dim in x.meta.pooled
+    )
     records = samplers.records_in(selection.arrays)
     for key, record in records.items():
-        unweighted = Options(
-            replica_dim=[dim for dim in pooled if dim in record.dims],
+        record_options = Options(
+            replica_dim=[dim for dim in pooled_dims if dim in record.dims],
             discard=selection.first.skipped,
             weights=False,
             sign=False,
         )
         (chains[key],) = select(
-            record, selection.dim, unweighted, "check"
+            record, selection.dim, record_options, "check"
         ).chains.values()
     return replace(selection, chains=chains, arrays={**selection.arrays, **records})
 
@@ -116,14 +129,18 @@ def verdict_of(
     max_divergent: float,
     ranks: bool | None,
 ) -> Verdict:
-    """Judge states, and if they pass, the ranks of the samples that they came from."""
+    """Give the verdict on the states of a run's variables.
+
+    If they pass and ranks are called for, the samples in `selection` are read again for
+    the rank diagnostics. `selection` is None if only the states are at hand.
+    """
     causes.require_precision(precision)
     if not 0 <= max_divergent <= 1:
         raise ValueError(f"max_divergent must be between 0 and 1, not {max_divergent}")
     grids = {key: as_grid(key, variable) for key, variable in computed(run).items()}
     records = {key: grids[key] for key in samplers.flags_among(grids)}
-    judged = _judged(grids)
-    variables = [grids[key] for key in judged]
+    judged_keys = _keys_to_judge(grids)
+    variables = [grids[key] for key in judged_keys]
     if not any(len(series_names(variable)) for variable in variables):
         raise ValueError(
             "there is no series to judge, besides a code's own records; pass the "
@@ -143,11 +160,13 @@ def verdict_of(
         if selection is None:
             findings += mixing.of_a_state(table)
         else:
-            findings += mixing.of_ranks({key: selection.chains[key] for key in judged})
+            findings += mixing.of_ranks(
+                {key: selection.chains[key] for key in judged_keys}
+            )
     return Verdict(findings, len(table))
 
 
-def _judged(keys: Collection[Key]) -> list[Key]:
+def _keys_to_judge(keys: Collection[Key]) -> list[Key]:
     """Return the variables to judge, which excludes a code's own bookkeeping."""
     bookkeeping = samplers.bookkeeping_among(keys)
     return [

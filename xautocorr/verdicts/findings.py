@@ -10,21 +10,25 @@ import pandas as pd
 from xautocorr.formatting import listed, printable
 from xautocorr.status import Status
 
-# The text names at most `_NAMED` series for each finding, in lines of `_WIDTH`.
-_NAMED, _WIDTH = 4, 88
+# The text of a finding names at most this many series.
+_MAX_NAMED_SERIES = 4
+# It is wrapped at this many characters.
+_LINE_WIDTH = 88
 
 
 class Finding(NamedTuple):
     """One problem of a run, or a note on it, with its cure and the series concerned."""
 
     cause: str
-    """A flag, or ODD_ONE_OUT, RANKS, PRECISION, TREE_DEPTH, PADDING or CHANCE."""
+    """The name of a `Status` flag, or ODD_ONE_OUT, RANKS, PRECISION, TREE_DEPTH,
+    PADDING or CHANCE."""
     fails: bool
+    """Whether it fails the run. If not, it is only a note."""
     text: str
     cure: str
     series: list[str]
     longer: float = 1.0
-    """The factor on the run's length that would cure it."""
+    """The factor by which the run must be longer to cure the problem."""
 
 
 class Verdict:
@@ -76,10 +80,10 @@ class Verdict:
 
     def __repr__(self) -> str:
         lines = [self._headline()]
-        for cause, text in map(_words, self._findings):
+        for cause, text in map(_label_and_text, self._findings):
             lines += textwrap.wrap(
                 printable(f"{cause}: {text}"),
-                _WIDTH,
+                _LINE_WIDTH,
                 subsequent_indent="  ",
                 break_long_words=False,
                 break_on_hyphens=False,
@@ -89,20 +93,20 @@ class Verdict:
     def _repr_html_(self) -> str:
         items = "".join(
             f"<li><b>{cause}</b>: {html.escape(text)}</li>"
-            for cause, text in map(_words, self._findings)
+            for cause, text in map(_label_and_text, self._findings)
         )
         # Jupyter would take dollar signs in a name for mathematics.
         body = f"<p><b>{self._headline()}</b></p><ul>{items}</ul>"
         return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
 
     def _headline(self) -> str:
-        word = "passes" if self else "fails"
-        return f"The run {word} ({self._n_series} series judged)."
+        outcome = "passes" if self else "fails"
+        return f"The run {outcome} ({self._n_series} series judged)."
 
 
-def _words(finding: Finding) -> tuple[str, str]:
+def _label_and_text(finding: Finding) -> tuple[str, str]:
     """Return a finding's label, in capitals if it fails the run, and its full text."""
     label = finding.cause.replace("_", " ")
-    names = f": {listed(finding.series, _NAMED)}" * bool(finding.series)
+    names = f": {listed(finding.series, _MAX_NAMED_SERIES)}" * bool(finding.series)
     text = f"{finding.text}{names}. {finding.cure[0].upper()}{finding.cure[1:]}."
     return label if finding.fails else f"Note, {label.lower()}", text

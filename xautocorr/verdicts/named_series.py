@@ -1,7 +1,8 @@
 """Reshape the state of a variable into a grid of named series and replicas.
 
-A *grid* is a state with the dimensions `series` and `replica`. Their names are in the
-coordinates `series_name` and `replica_name`, and the variable's name is in `path`.
+A *grid* is a state with just two dimensions: `series`, which flattens all that are not
+pooled, and `replica`, which flattens all that are. The coordinates `series_name` and
+`replica_name` hold names for messages, and `path` holds the variable's name.
 """
 
 import functools
@@ -25,23 +26,24 @@ from xautocorr.states.report import SUMMARY
 from xautocorr.states.variable_state import VariableState
 
 _DIMS = ("series", "replica")
-_SUMMARY = Request()
+_SUMMARY_REQUEST = Request()
 
 
 def as_grid(key: Key, variable: VariableState) -> VariableState:
     """Reshape a computed state into a grid.
 
-    Series at points of a campaign that have no file are dropped.
+    A campaign may have no file for some combinations of its parameters. The series of
+    those combinations are dropped.
     """
     meta = variable.meta
     shape = math.prod(meta.series_shape), meta.n_replicas
-    flat = functools.partial(regrouped, order=meta.layout.order, shape=shape)
+    flatten = functools.partial(regrouped, order=meta.layout.order, shape=shape)
     names = names_of(key, meta)
     replicas = np.broadcast_to(np.array(_labels(meta, meta.pooled), object), shape)
     if (files := meta.files()) is not None:
-        named = map(_by_file, flat(files), replicas)
-        replicas = np.array([*named], object).reshape(shape)
-    grid = variable.mapped(flat, _labelled(meta, key.path, names, replicas))
+        names_from_files = map(_names_by_file, flatten(files), replicas)
+        replicas = np.array([*names_from_files], object).reshape(shape)
+    grid = variable.mapped(flatten, _grid_meta(meta, key.path, names, replicas))
     return subset(grid, pd.notna(replicas).any(1))
 
 
@@ -74,11 +76,15 @@ def subset(
         return array[series][:, replicas]
 
     names = series_names(grid)[series], part(replica_names(grid))
-    return grid.mapped(part, _labelled(grid.meta, path_of(grid), *names))
+    return grid.mapped(part, _grid_meta(grid.meta, path_of(grid), *names))
 
 
-def without(grid: VariableState, replica: str) -> list[VariableState]:
-    """Drop a replica. Return the series that never had it, and the rest, as grids."""
+def without_replica(grid: VariableState, replica: str) -> list[VariableState]:
+    """Drop the named replica, and return the result as two grids.
+
+    The first has the series that never had this replica. The second has the other
+    series, which now have one replica less.
+    """
     is_dropped = replica_names(grid) == replica
     return [
         subset(grid, ~is_dropped.any(1)),
@@ -87,7 +93,7 @@ def without(grid: VariableState, replica: str) -> list[VariableState]:
 
 
 def results(
-    grid: VariableState, request: Request = _SUMMARY, pooled: bool = True
+    grid: VariableState, request: Request = _SUMMARY_REQUEST, pooled: bool = True
 ) -> Records:
     """Compute the results of each series, or with `pooled=False` of each replica."""
     meta = grid.meta if pooled else replace(grid.meta, pooled=())
@@ -96,20 +102,21 @@ def results(
     )
 
 
-def _labelled(
+def _grid_meta(
     meta: Meta, path: str, series: NDArray[Any], replicas: NDArray[Any]
 ) -> Meta:
+    """Return the metadata of a grid whose series and replicas have these names."""
     names = {"series_name": (_DIMS[:1], series), "replica_name": (_DIMS, replicas)}
     sizes: dict[Hashable, int] = dict(zip(_DIMS, replicas.shape, strict=True))
     coords = xr.Dataset(coords={"path": path, **names})
     return replace(meta, sizes=sizes, coords=coords, pooled=_DIMS[1:])
 
 
-def _by_file(files: Sequence[Any], labels: Sequence[str]) -> list[Any]:
+def _names_by_file(files: Sequence[Any], labels: Sequence[str]) -> list[Any]:
     """Name one series' replicas by their files, adding labels if they share a file."""
-    shared = Counter(files)
+    replicas_per_file = Counter(files)
     return [
-        f"{file} ({label})" if file and shared[file] > 1 else file or None
+        f"{file} ({label})" if file and replicas_per_file[file] > 1 else file or None
         for file, label in zip(files, labels, strict=True)
     ]
 

@@ -1,4 +1,7 @@
-"""Tabulate all the series of a run, one row each, from the states of their chains."""
+"""Tabulate all the series of a run, one row each, from the states of their chains.
+
+Each variable is a grid of series and replicas, as in `named_series.py`.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -20,33 +23,46 @@ from xautocorr.verdicts.named_series import (
     subset,
 )
 
-# Chance does not make a squared error `_RISE` times the largest that the levels with at
-# least `_MANY_BINS` bins give.
-_RISE, _MANY_BINS = 12.0, 100
-# From `_MANY_REPLICAS` replicas on, each is also tested by itself. A healthy run fails
-# that test with the chance `_FALSE_STRAY`. `_SKEW` widens the limit for averages that
-# are not quite Gaussian.
-_MANY_REPLICAS, _FALSE_STRAY, _SKEW = 8, 1e-3, 1.15
+# A series is slow beyond doubt if its squared error is more than this many times the
+# largest that short bins give. Chance does not produce such a ratio.
+_MIN_SLOW_RATIO = 12.0
+# A level of binning counts as short if it has at least this many bins.
+_MIN_BINS = 100
+# With at least this many replicas, each one is also tested for straying from the pooled
+# average.
+_MIN_REPLICAS = 8
+# This is the chance that a healthy run fails that test in any replica of any series.
+_FALSE_ALARM_RATE = 1e-3
+# The limit of that test is widened by this factor, for averages that are not quite
+# Gaussian.
+_NON_GAUSSIAN_MARGIN = 1.15
+# These results of `summary` are copied into the table.
 _COLUMNS = ("average", "std_error", "variance", "n_samples", "tau_int", "n_required")
 
 
 def series_table(variables: Sequence[VariableState]) -> pd.DataFrame:
     """Return a table with a row for each series, which has its `summary`.
 
-    The columns `variable`, `path` and `index` locate the series. `certain` holds the
-    flags that chance does not explain, even in one series among so many.
+    `variable` is the position of the series' grid in `variables`, `path` is the grid's
+    name, and `index` is the series' position in the grid. `missing` is the share of
+    NaN, and `is_wide` says whether there are more replicas than steps.
+
+    `certain_flags` has those flags of `status` that remain when the tests allow for the
+    number of series. A series that is slow beyond doubt keeps all its flags.
     """
     n_series = sum(len(series_names(variable)) for variable in variables)
     parts: list[Mapping[str, Any]] = []
     for k, variable in enumerate(variables):
         summary, index = results(variable), np.arange(len(series_names(variable)))
-        stray = Status.REPLICAS_DISAGREE.value * _has_stray(variable, summary, n_series)
-        certain = summary["status"].copy()
-        if (doubtful := certain & ~HARMLESS.value > 0).any():
-            flagged = subset(variable, doubtful)
-            strict = results(flagged, Request(n_tests=n_series))["status"]
-            certain[doubtful] &= np.where(
-                _is_slow(flagged, summary[doubtful]), -1, strict
+        stray_flag = Status.REPLICAS_DISAGREE.value * _has_stray(
+            variable, summary, n_series
+        )
+        certain_flags = summary["status"].copy()
+        if (is_doubtful := certain_flags & ~HARMLESS.value > 0).any():
+            flagged_grid = subset(variable, is_doubtful)
+            strict_flags = results(flagged_grid, Request(n_tests=n_series))["status"]
+            certain_flags[is_doubtful] &= np.where(
+                _is_slow(flagged_grid, summary[is_doubtful]), -1, strict_flags
             )
         part = {
             "variable": k + 0 * index,
@@ -57,41 +73,50 @@ def series_table(variables: Sequence[VariableState]) -> pd.DataFrame:
         part["is_wide"] = np.full(
             len(index), variable.meta.n_replicas > variable.length
         )
-        part["missing"] = _missing(variable, summary)
-        flags = {"status": summary["status"] | stray, "certain": certain | stray}
+        part["missing"] = _missing_share(variable, summary)
+        flags = {
+            "status": summary["status"] | stray_flag,
+            "certain": certain_flags | stray_flag,
+        }
         parts.append(part | {name: summary[name] for name in _COLUMNS} | flags)
     return pd.DataFrame(
         {k: np.concatenate([part[k] for part in parts]) for k in parts[0]}
     )
 
 
-def _missing(variable: VariableState, summary: Records) -> Floats:
-    """Return the share of each series that is NaN; 0 if it has weights or a period.
+def _missing_share(variable: VariableState, summary: Records) -> Floats:
+    """Return the share of each series that is NaN.
 
-    A weight of zero would look the same as NaN.
+    It is 0 for a series with weights or a period, where a weight of zero would look the
+    same as NaN.
     """
-    room = pd.notna(replica_names(variable)).sum(1) * variable.length
-    cut = (
+    n_possible = pd.notna(replica_names(variable)).sum(1) * variable.length
+    n_burn_in = (
         summary["n_discarded"]
         - variable.meta.skipped * replica_names(variable).shape[1]
     )
-    used = (summary["n_samples"] + cut) / np.maximum(room, 1)
-    return np.asarray((1 - used) * variable.meta.averaging.is_plain)
+    valid_share = (summary["n_samples"] + n_burn_in) / np.maximum(n_possible, 1)
+    return np.asarray((1 - valid_share) * variable.meta.averaging.is_plain)
 
 
 @np.errstate(all="ignore")
 def _is_slow(variable: VariableState, summary: Records) -> Booleans:
     """Flag the series whose error bar is far wider than short bins suggest.
 
-    The cause does not matter. The fit takes a trend for a slow mode, which then hides
-    the trend from the stricter tests.
+    The cause may be a slow mode or a trend. The fit takes a trend for a slow mode,
+    which hides it from the stricter tests, so such a series must keep its flags.
     """
     curve = results(variable, Request(summary=False, binning=True))
-    short = curve["n_bins"] >= _MANY_BINS
-    plateau = np.max(curve["tau_naive"], 1, where=short, initial=0.0)
-    # Chance alone widens one of many error bars tenfold, for a possible transient.
-    widened = summary["n_samples"] / summary["ess"] / summary["transient_widening"]
-    return np.asarray(np.fmax(widened, summary["tau_int"]) > _RISE * plateau)
+    is_short_level = curve["n_bins"] >= _MIN_BINS
+    plateau = np.max(curve["tau_naive"], 1, where=is_short_level, initial=0.0)
+    # The widening for a possible transient is divided out, since by chance alone it can
+    # be tenfold in one of many series.
+    tau_of_error_bar = (
+        summary["n_samples"] / summary["ess"] / summary["transient_widening"]
+    )
+    return np.asarray(
+        np.fmax(tau_of_error_bar, summary["tau_int"]) > _MIN_SLOW_RATIO * plateau
+    )
 
 
 @np.errstate(all="ignore")
@@ -101,11 +126,16 @@ def _has_stray(variable: VariableState, summary: Records, n_tests: int) -> Boole
     One such replica hardly adds to the scatter of all, so it needs this separate test.
     """
     n_replicas = replica_names(variable).shape[1]
-    if n_replicas < _MANY_REPLICAS:
+    if n_replicas < _MIN_REPLICAS:
         return np.zeros(len(summary), bool)
-    replica, whole = results(variable, pooled=False), summary[:, None]
-    error = whole["std_error"] * np.sqrt(whole["n_samples"] / replica["n_samples"])
-    limit = _SKEW * threshold(_FALSE_STRAY, n_tests * n_replicas)
-    is_long = replica["n_samples"] > MIN_ESS * whole["tau_int"]
-    far = np.abs(replica["average"] - whole["average"]) > limit * error
-    return np.asarray((far & is_long & (error > 0)).any(1))
+    replica_summary, pooled_summary = results(variable, pooled=False), summary[:, None]
+    replica_error = pooled_summary["std_error"] * np.sqrt(
+        pooled_summary["n_samples"] / replica_summary["n_samples"]
+    )
+    limit = _NON_GAUSSIAN_MARGIN * threshold(_FALSE_ALARM_RATE, n_tests * n_replicas)
+    is_long = replica_summary["n_samples"] > MIN_ESS * pooled_summary["tau_int"]
+    is_far = (
+        np.abs(replica_summary["average"] - pooled_summary["average"])
+        > limit * replica_error
+    )
+    return np.asarray((is_far & is_long & (replica_error > 0)).any(1))
