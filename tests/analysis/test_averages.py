@@ -195,7 +195,7 @@ def test_nothing_is_computed_while_building(run):
 @pytest.mark.parametrize("chunks", [{}, None], ids=["dask", "slabs"])
 @pytest.mark.parametrize("discard", [0, 50])
 def test_each_chunk_is_read_once(run, chunks, discard, tmp_path, monkeypatch):
-    monkeypatch.setattr("xautocorr.engine.reduction._FILE_SLAB", 1000)
+    monkeypatch.setattr("xautocorr.engine.reduction._FILE_SLAB_SAMPLES", 1000)
     run = run[["energy", "spin"]].drop_vars("phase")
     opened, reads = archive(tmp_path, run, {"step": 600, "replica": 2}, chunks=chunks)
     result = opened.autocorr.spectrum("step", discard=discard).compute()

@@ -20,8 +20,8 @@ RUN = xr.Dataset(
 
 @pytest.fixture(autouse=True)
 def _small_batches(monkeypatch):
-    monkeypatch.setattr(batches, "_LAZY_VARIABLES", 4)
-    monkeypatch.setattr(batches, "_CHAINS", 9)
+    monkeypatch.setattr(batches, "_MAX_LAZY_VARIABLES", 4)
+    monkeypatch.setattr(batches, "_MAX_BATCH_CHAINS", 9)
 
 
 @pytest.mark.parametrize(
@@ -51,7 +51,7 @@ def test_a_changed_variable_is_named(through):
 
 
 def test_a_large_variable_is_read_without_the_others(monkeypatch):
-    monkeypatch.setattr(batches, "_SMALL_BYTES", 1000)
+    monkeypatch.setattr(batches, "_MAX_SMALL_BYTES", 1000)
     lazy = RUN[["x0", "x1"]].chunk()
     graph = lazy.autocorr.summary("step")["x0"].average.data.dask
     assert lazy.x0.data.name in graph.layers

@@ -86,16 +86,17 @@ def summary(
         default is the coordinate whose attribute `xautocorr_role` is "sign".
     period
         For angles: their period, or a mapping of variables to theirs. `average` is then
-        the circular mean, in the turn nearest the middle of the samples' range, and
-        `variance` that of sin(x − `average`) over the length of the mean unit vector,
-        in the samples' units. The default is the attribute `period`, where the values
-        wrap at it; False ignores that.
+        the circular mean, shifted by whole periods to lie nearest the middle of the
+        samples' range. `variance` is that of sin(x − `average`) / R in the samples'
+        units, where R is the length of the mean unit vector. The default is the
+        attribute `period`, if the values wrap at it; False ignores that attribute.
     joint
-        Let the observables of one chain show each other's slow modes: True for the
-        variables of a Dataset, or the dimension that they lie along. It reads the
-        samples a second time, and adds `left_out` to the results. With True, a
-        dimension that all variables have separates independent analyses, and the
-        entries along any other are further observables.
+        Analyse the observables of one chain together, so that a slow mode that is clear
+        in one is also found where it is weak. Pass True for the variables of a Dataset,
+        or the dimension that the observables lie along. This reads the samples a second
+        time, and adds `left_out` to the results. With True, each entry along a
+        dimension that all variables have is analysed separately, and the entries along
+        any other dimension are further observables.
     quantiles
         Probabilities whose `quantile` to add, such as 0.5 as `q0.5`, `q0.5_error` and
         `q0.5_status`. This reads the samples up to three more times.
@@ -131,14 +132,14 @@ def summary(
             "and ranks need the samples"
         )
     if estimates_in(data):
-        others = {
+        sample_arguments = {
             "joint": joint or None,
             "quantiles": quantiles,
             "ranks": ranks or None,
         }
-        refuse_for_estimates("summary", options, dim=dim, **others)
+        refuse_for_estimates("summary", options, dim=dim, **sample_arguments)
         return summary_of(data)
-    if _is_given(joint):
+    if _is_joint(joint):
         selection = select(data, dim, options, option("joint"), JOINTLY)
     else:
         selection = _select(data, dim, options)
@@ -147,9 +148,9 @@ def summary(
         q = pd.unique(probabilities(quantiles, "quantiles").ravel())
     if len(q) or ranks:
         return _summary_with_ranks(selection, joint, q, ranks)
-    if _is_given(joint):
+    if _is_joint(joint):
         return gather_datasets(selection.kind, joint_results(selection, joint)[0])
-    return _reported(SUMMARY, selection)
+    return _compute_report(SUMMARY, selection)
 
 
 @per_variable
@@ -171,7 +172,7 @@ def binning(
     >>> xr.DataArray([1, 3, 5, 7]).autocorr.binning().bin_variance.values.round(2)
     array([6.67, 8.  ])
     """
-    return _reported(BINNING, _select(data, dim, options))
+    return _compute_report(BINNING, _select(data, dim, options))
 
 
 @per_variable
@@ -208,7 +209,7 @@ def spectrum(
     >>> round(float(chain.autocorr.spectrum("step").tau_dominant))
     8
     """
-    return _reported(
+    return _compute_report(
         spectrum_report(method, ratio, min_bins), _select(data, dim, options)
     )
 
@@ -237,7 +238,7 @@ def modes(
     >>> int(found.n_modes), found.timescale.values.round()
     (2, array([66., 10., nan, nan]))
     """
-    return _reported(MODES, _select(data, dim, options))
+    return _compute_report(MODES, _select(data, dim, options))
 
 
 @same_container
@@ -255,7 +256,7 @@ def tau_int(
     >>> round(float(xautocorr.models.ar1(0.5, 1_000_000, seed=0).autocorr.tau_int()), 1)
     3.0
     """
-    if _is_given(joint):
+    if _is_joint(joint):
         selection = select(data, dim, options, option("joint"), JOINTLY)
         joint_summaries = joint_results(selection, joint)[0]
         columns: dict[Key, Any] = {
@@ -284,7 +285,7 @@ def spectrum_and_modes(
     **options: Unpack[Options],
 ) -> Any:
     """Compute the spectrum and the modes that a plot draws, in one pass."""
-    return _reported(plot_report(method), _select(data, dim, options))
+    return _compute_report(plot_report(method), _select(data, dim, options))
 
 
 def _summary_with_ranks(
@@ -293,7 +294,7 @@ def _summary_with_ranks(
     """Summarise with quantiles or ranks, and give one warning for all their flags."""
     rank_columns.require_order(selection.chains, probabilities, ranks)
     with reporting_later():
-        if _is_given(joint):
+        if _is_joint(joint):
             results, cuts = joint_results(selection, joint)
         else:
             states = variables_of(state_without_bins(selection))
@@ -303,7 +304,7 @@ def _summary_with_ranks(
     )
     statuses = map(rank_columns.overall_status, results.values())
     warn_if_flagged(statuses, selection.metas, rank_columns.cures_for(results.values()))
-    if _is_given(joint):
+    if _is_joint(joint):
         warn_if_left_out(
             {k.path: (x["left_out"], x["status"]) for k, x in results.items()}
         )
@@ -314,11 +315,11 @@ def _select(data: Data, dim: Hashable, options: Options) -> Selection:
     return select(data, dim, options, "summary", ANY_AVERAGING)
 
 
-def _reported(report: Report, selection: Selection) -> Any:
-    for key, chains in selection.chains.items():  # Before any sample is read.
+def _compute_report(report: Report, selection: Selection) -> Any:
+    for key, chains in selection.chains.items():  # Fail before any sample is read.
         report.require_possible(key, chains.meta)
     return reported(state_without_bins(selection), report)
 
 
-def _is_given(joint: Joint) -> bool:
+def _is_joint(joint: Joint) -> bool:
     return not (joint is None or joint is False or joint is np.False_)

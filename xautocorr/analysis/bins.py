@@ -62,7 +62,11 @@ def bin_averages(
 
 @dataclass(frozen=True, eq=False)
 class _WeightedMoments(Moments):
-    """Reduce to the moments of w·x, or of w alone, over the valid weighted samples."""
+    """Reduce each bin to the moments of w·x, or of w alone if `of_weights` is set.
+
+    The ratio of the two means is the weighted average. Missing samples and those of
+    weight zero are left out of both, and an angle x is first mapped to the unit circle.
+    """
 
     period: float | None = None
     of_weights: bool = False
@@ -81,16 +85,18 @@ def _averages(
 ) -> tuple[Any, Any]:
     """Return the average of each bin, and the number of its samples."""
     is_complex = averaging.period or any(x.dtype.kind == "c" for x in samples.sources)
-    plain = Moments.of(samples, edges)
-    reductions = [plain]
+    unweighted_reduction = Moments.of(samples, edges)
+    reductions = [unweighted_reduction]
     if not averaging.is_plain:
-        shape = 2 if is_complex else 1, plain.shape[1]
+        shape = 2 if is_complex else 1, unweighted_reduction.shape[1]
         reductions = [
-            _WeightedMoments(edges, shape, plain.measure, averaging.period, of_weights)
+            _WeightedMoments(
+                edges, shape, unweighted_reduction.measure, averaging.period, of_weights
+            )
             for of_weights in (False, True)
         ]
-    reduced = reduce_steps(samples, *reductions)
-    parts = (moments[..., segments.MEAN :: 3] for moments in reduced)
+    outputs = reduce_steps(samples, *reductions)
+    parts = (moments[..., segments.MEAN :: 3] for moments in outputs)
     averages, *weights = (
         x[..., 0, :] + (1j * x[..., 1, :] if is_complex else 0) for x in parts
     )
@@ -98,20 +104,20 @@ def _averages(
         averages = np.angle(averages) * averaging.period / (2 * np.pi)
     elif weights:
         averages = averages / np.where(weights[0] == 0, np.nan, weights[0])
-    return averages, reduced[0][..., 0, segments.COUNT :: 3]
+    return averages, outputs[0][..., 0, segments.COUNT :: 3]
 
 
 def _bin_averages(chains: Chains, n_bins: int, count_name: str) -> xr.DataArray:
     samples = cuts.after_burn_in(chains).samples
     edges, begin = segments.even_edges(samples.length, n_bins), samples.begin
     averages, counts = _averages(samples, chains.meta.averaging, edges)
-    valid = counts > 0
+    is_valid = counts > 0
     if not chains.meta.skipna:
-        firsts = (
+        bin_starts = (
             edges[:-1] if begin is None else np.maximum(begin[..., None], edges[:-1])
         )
-        valid = valid & (counts == edges[1:] - firsts)
-    columns = {"bin_averages": np.where(valid, averages, np.nan)}
+        is_valid = is_valid & (counts == edges[1:] - bin_starts)
+    columns = {"bin_averages": np.where(is_valid, averages, np.nan)}
     array = as_array(replace(chains.meta, pooled=()), variables.BIN_AVERAGES, columns)
     n_samples = array.dims, counts.astype(np.int64), attrs_of(variables.N_SAMPLES)
     return array.assign_coords({count_name: n_samples})

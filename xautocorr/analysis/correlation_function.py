@@ -70,12 +70,15 @@ def autocorrelation(result: Any, lags: ArrayLike, **options: Any) -> Any:
     return values.assign_coords(lag=("lag", lag, attrs_of(LAG)))
 
 
-def _oscillation(result: xr.Dataset, distance: xr.DataArray) -> xr.DataArray:
+def _oscillation(result: xr.Dataset, lags: xr.DataArray) -> xr.DataArray:
+    """Return the oscillating mode's term in the autocorrelation, at lags ≥ 0."""
     names = ("frequency", "quality", "inertia")
-    # Any oscillator will do where there is none, since its weight is zero.
-    shape = (result[f"oscillation_{name}"].fillna(1) for name in names)
+    # A series without an oscillator has NaN parameters and a weight of zero. Any finite
+    # parameters will do there, and keep the NaN out of the sum.
+    parameters = (result[f"oscillation_{name}"].fillna(1) for name in names)
     first, second = (
-        c * np.exp(z * distance) for c, z in mode_curves.oscillator_poles(*shape)
+        amplitude * np.exp(exponent * lags)
+        for amplitude, exponent in mode_curves.oscillator_poles(*parameters)
     )
-    added: xr.DataArray = result["weight_oscillating"] * (first + second).real
-    return added
+    term: xr.DataArray = result["weight_oscillating"] * (first + second).real
+    return term

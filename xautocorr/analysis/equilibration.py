@@ -20,11 +20,12 @@ def burn_in(
 ) -> Same:
     """Count the samples to drop from the start of each chain; 0 without a transient.
 
-    The data is read once. Each replica keeps its own entry, which includes a transient
-    that only shows in all of them together. The search starts after `discard` samples,
-    which are counted in. It passes over NaN whatever `skipna` is, and never cuts more
-    than half of a chain, nor anything of one that has a trend throughout.
-    `weights` matter only in that samples of weight zero are skipped.
+    The data is read once. Each replica gets its own count, which also covers a
+    transient that shows only in all replicas together. The search starts after the
+    first `discard` samples, and the count includes those. The search skips NaN whatever
+    `skipna` is. It never cuts more than half of a chain, and cuts nothing from a chain
+    that has a trend throughout. `weights` matter only in that samples of weight zero
+    are skipped.
 
     Examples
     --------

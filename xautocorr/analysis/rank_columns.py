@@ -24,29 +24,33 @@ from xautocorr.status import Status
 def require_order(
     chains: Mapping[Key, Chains], probabilities: Floats, ranks: bool
 ) -> None:
-    """Refuse samples that have no quantiles or no ranks, before any are read."""
-    asked = option("ranks", True) if ranks else option("quantiles")
+    """Refuse variables whose quantiles or ranks cannot be computed, before reading.
+
+    Complex numbers and angles have no order. Signs are refused too, and for ranks any
+    weights that are not boolean.
+    """
+    option_name = option("ranks", True) if ranks else option("quantiles")
     for key, chain in chains.items():
         samples = chain.samples
         if samples.values.dtype.kind == "c":
             raise TypeError(
-                f"{key} is complex, and so has no order for {asked}; choose other "
-                "variables, or take its real and imaginary parts"
+                f"{key} is complex, and so has no order for {option_name}; choose "
+                "other variables, or take its real and imaginary parts"
             )
         if chain.meta.averaging.period:
             raise ValueError(
-                f"{key} is an angle, and so has no order for {asked}; choose other "
-                f"variables, or pass {option('period', False)}"
+                f"{key} is an angle, and so has no order for {option_name}; choose "
+                f"other variables, or pass {option('period', False)}"
             )
         if samples.signed:
             raise ValueError(
-                f"{asked} cannot honour signs; leave them out with "
+                f"{option_name} cannot honour signs; leave them out with "
                 + option("sign", False)
             )
         if ranks and samples.weights is not None and samples.weights.dtype != bool:
             raise ValueError(
-                f"{asked} cannot honour weights; {option('quantiles')} can. To leave "
-                f"them out, pass {option('weights', False)}"
+                f"{option_name} cannot honour weights; {option('quantiles')} can. To "
+                f"leave them out, pass {option('weights', False)}"
             )
         check_labels(
             key, chain.meta, variables.rank_columns(probabilities.tolist(), ranks)
@@ -72,15 +76,16 @@ def with_rank_columns(
             chain = chain.cut_at(joint_cuts[key].data, chain.samples.residual)
         columns = _columns(chain, probabilities, ranks)
         columns["std_dev"] = np.sqrt(summary["variance"].data)
-        further = as_dataset(key, chain.meta, group, Unlabelled(columns))
-        results[key] = summary.assign(further.data_vars.variables)
+        rank_results = as_dataset(key, chain.meta, group, Unlabelled(columns))
+        results[key] = summary.assign(rank_results.data_vars.variables)
     return results
 
 
 def _columns(chains: Chains, probabilities: Floats, ranks: bool) -> dict[str, Any]:
-    """Compute the quantiles and the ranks, each with a separate status.
+    """Compute the quantiles and the rank diagnostics, each with its own status.
 
-    A median can be sound where the average is not.
+    They do not share the status of the average, as a median can be sound where the
+    average is not.
     """
     columns = {}
     if len(probabilities):
@@ -100,7 +105,7 @@ def _columns(chains: Chains, probabilities: Floats, ranks: bool) -> dict[str, An
     return columns
 
 
-def _further_statuses(result: xr.Dataset) -> list[xr.Variable]:
+def _rank_statuses(result: xr.Dataset) -> list[xr.Variable]:
     columns = result.data_vars.variables
     return [x for name, x in columns.items() if str(name).endswith("_status")]
 
@@ -108,11 +113,15 @@ def _further_statuses(result: xr.Dataset) -> list[xr.Variable]:
 def overall_status(result: xr.Dataset) -> xr.Variable:
     """Combine the flags of the average with those of any quantiles and ranks."""
     status = result.variables["status"]
-    return functools.reduce(operator.or_, _further_statuses(result), status)
+    return functools.reduce(operator.or_, _rank_statuses(result), status)
 
 
 def cures_for(results: Collection[xr.Dataset]) -> dict[Status, str]:
-    """Return the cures that differ if computed quantiles are flagged themselves."""
-    statuses = (x for result in results for x in _further_statuses(result))
+    """Return the advice for flags that replaces the default, or an empty dict.
+
+    `HEAVY_TAILS` on a quantile can come only from the weights, and so needs other
+    advice than on an average. Lazy statuses are not looked at.
+    """
+    statuses = (x for result in results for x in _rank_statuses(result))
     flags = (x.values & Status.HEAVY_TAILS.value for x in statuses if x.chunks is None)
     return dict(OF_QUANTILES) if any(map(np.any, flags)) else {}

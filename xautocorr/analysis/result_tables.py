@@ -15,19 +15,19 @@ from xautocorr.formatting import MARK, is_marked, printable, status_words, with_
 from xautocorr.inputs.containers import Data
 from xautocorr.results.dataframes import as_frame, computed_together, leaves
 
-_LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
+_LATEX_ESCAPES = {c: "\\" + c for c in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
     "^": r"\textasciicircum{}",
     "<": r"\textless{}",
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
-    "[": "{[}",  # At the start of a row it would be an argument of the line break.
+    "[": "{[}",  # Unbraced after the \\ that ends a row, it would open an argument.
     "*": "{*}",
 }
 _ESCAPES: dict[str, Callable[[str], str]] = {
     "markdown": lambda text: re.sub(r"([\\`*_\[\]<>|&$~])", r"\\\1", text),
-    "latex": lambda text: text.translate(str.maketrans(_LATEX)),
+    "latex": lambda text: text.translate(str.maketrans(_LATEX_ESCAPES)),
     "html": html.escape,
 }
 
@@ -58,9 +58,9 @@ def paper_table(
 ) -> str:
     """Typeset estimates, or the result of `summary`, with values such as 0.1258(24).
 
-    The labels of the dimensions go down, and the variables across. A flagged value is
-    marked, and a line below says why. Rows without any value are left out. Variables
-    of different dimensions get a table each. To put a dimension across, pass
+    Each variable is a column, and each combination of labels is a row. A flagged value
+    is marked, and a line below says why. Rows without any value are left out. Variables
+    of different dimensions get a table each. To turn a dimension into columns, pass
     `.to_dataset(dim)`. `style` is "markdown", "latex" or "html".
 
     Examples
@@ -90,11 +90,11 @@ def _table(results: dict[str, xr.Dataset], style: str) -> str:
     columns, flags = {}, 0
     for name, leaf in results.items():
         value = leaf["value" if "value" in leaf else "average"]
-        status = leaf["status"].fillna(0).astype(int)  # `where` makes floats of it.
-        marked = np.vectorize(is_marked, [bool])(value, status)
-        cells = np.vectorize(_cell, [object])(value, leaf["std_error"], marked, style)
+        status = leaf["status"].fillna(0).astype(int)  # `.where` may have added NaN.
+        has_mark = np.vectorize(is_marked, [bool])(value, status)
+        cells = np.vectorize(_cell, [object])(value, leaf["std_error"], has_mark, style)
         columns[name or "value"] = value.reset_coords(drop=True).copy(data=cells)
-        flags |= np.bitwise_or.reduce(status.values[marked], initial=0)
+        flags |= np.bitwise_or.reduce(status.values[has_mark], initial=0)
     broadcast = xr.broadcast(*columns.values())
     labels = (
         broadcast[0].to_series().index.to_frame()
@@ -103,8 +103,8 @@ def _table(results: dict[str, xr.Dataset], style: str) -> str:
     )
 
     def text(label: object) -> str:
-        words = f"{label:.12g}" if isinstance(label, float) else printable(label)
-        return _ESCAPES[style](words)
+        label_text = f"{label:.12g}" if isinstance(label, float) else printable(label)
+        return _ESCAPES[style](label_text)
 
     cells = np.transpose([x.fillna("").values.ravel() for x in broadcast])
     rows = [[*map(text, [*labels, *columns])]] + [
@@ -112,21 +112,21 @@ def _table(results: dict[str, xr.Dataset], style: str) -> str:
         for row_labels, row in zip(labels.to_numpy(object), cells, strict=True)
         if any(row)
     ]
-    return _laid_out(rows, style, f"flagged: {status_words(flags)}" * bool(flags))
+    return _typeset(rows, style, f"flagged: {status_words(flags)}" * bool(flags))
 
 
-def _cell(value: complex, error: float, marked: bool, style: str) -> str:
+def _cell(value: complex, error: float, has_mark: bool, style: str) -> str:
     if np.isnan(value):
         return ""
-    words = with_error(value, error)
+    text = with_error(value, error)
     if style != "latex":
-        return words + MARK * marked
-    words = re.sub(r"e([-+]\d+)", lambda m: rf"\times 10^{{{int(m[1])}}}", words)
-    words = words.replace("±", r"\pm").replace("j", r"\,\mathrm{i}")
-    return f"${words}$" + r"$^\dagger$" * marked
+        return text + MARK * has_mark
+    text = re.sub(r"e([-+]\d+)", lambda m: rf"\times 10^{{{int(m[1])}}}", text)
+    text = text.replace("±", r"\pm").replace("j", r"\,\mathrm{i}")
+    return f"${text}$" + r"$^\dagger$" * has_mark
 
 
-def _laid_out(rows: list[list[str]], style: str, note: str) -> str:
+def _typeset(rows: list[list[str]], style: str, note: str) -> str:
     """Write the rows in a style, with the first as the headings and the note below."""
     if style == "html":
         head, *body = (

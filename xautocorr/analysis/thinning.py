@@ -20,11 +20,12 @@ from xautocorr.results.labelling import as_dataset
 from xautocorr.states.report import spectrum_report
 from xautocorr.states.variable_state import VariableState
 
-# The kept samples may have at most this 2 Σ|ρ|. For a single slow mode the stride is
-# then about tau_int, which is the custom.
+# The thinned samples may have at most this value of 2 Σ|ρ(k)|, summed over their lags k
+# ≥ 1. For a single slow mode the stride is then about `tau_int`, as is customary.
 _MAX_CORRELATION = 0.25
-# The strides that are tried: all up to 16, and then steps of 4%.
-_PER_OCTAVE = 16
+# This many strides are tried for each doubling. They are rounded to integers, which
+# gives every stride up to 16, and then steps of 4%.
+_STRIDES_PER_OCTAVE = 16
 
 
 @same_container
@@ -35,9 +36,10 @@ def thin(
 ) -> Same:
     """Return the samples at a stride that leaves them nearly independent.
 
-    The stride is computed at once, from the spectra, and is that of the series which
-    needs the longest. The samples stay lazy if they were. With `discard="auto"`, all
-    chains start at the latest of their cuts. Arguments are those of `summary`.
+    All series get one stride, which is the longest that any of their spectra calls for.
+    Finding it reads the samples at once, but the result is lazy if they are. With
+    `discard="auto"`, all chains start at the latest of their cuts. Arguments are those
+    of `summary`.
 
     Examples
     --------
@@ -63,15 +65,18 @@ def _strides(chains: Chains) -> xr.Dataset:
     """Return each series' stride and status. Without a spectrum the stride is 1."""
     report, meta = spectrum_report(), chains.meta
     # The user's labels are left out, since their names may clash with the spectrum's.
-    bare = Meta(
+    unlabelled_meta = Meta(
         {f"dim_{k}": meta.sizes[d] for k, d in enumerate(meta.series_dims)},
         xr.Dataset(),
     )
     spectrum = as_dataset(
-        Key("/", None), bare, report.shown, report.of(VariableState.of(chains))
+        Key("/", None),
+        unlabelled_meta,
+        report.shown,
+        report.of(VariableState.of(chains)),
     )
     n_octaves = max(chains.samples.length, 1).bit_length()
-    octaves = np.arange(0, n_octaves, 1 / _PER_OCTAVE)
+    octaves = np.arange(0, n_octaves, 1 / _STRIDES_PER_OCTAVE)
     lags = np.unique(np.round(2**octaves)).astype(int)
     stride = xr.apply_ufunc(
         _stride,
@@ -85,16 +90,17 @@ def _strides(chains: Chains) -> xr.Dataset:
 
 
 def _stride(correlation: Floats, lags: Integers) -> Integers:
-    """Return the shortest of the `lags` that leaves little enough correlation.
+    """Return the shortest of the `lags` that meets `_MAX_CORRELATION` as a stride.
 
-    2 Σ|ρ| over the multiples of a stride s is about |ρ(s)| + (2/s) ∫|ρ|, where the
-    integral runs over the lags beyond s.
+    `correlation` is ρ at those lags. 2 Σ|ρ| over the multiples of a stride s is about
+    |ρ(s)| + (2/s) ∫|ρ|, where the integral runs over the lags beyond s.
     """
-    backwards = np.abs(np.nan_to_num(correlation))[..., ::-1]
-    # The envelope keeps a zero of an oscillation from passing for independence.
-    envelope = np.maximum.accumulate(backwards, -1)[..., ::-1]
+    reversed_magnitudes = np.abs(np.nan_to_num(correlation))[..., ::-1]
+    # The envelope is the largest |ρ| at this lag or any later one. It keeps a zero
+    # crossing of an oscillation from passing for independence.
+    envelope = np.maximum.accumulate(reversed_magnitudes, -1)[..., ::-1]
     areas = (envelope[..., 1:] + envelope[..., :-1]) / 2 * np.diff(lags)
-    beyond = np.zeros(envelope.shape)
-    beyond[..., :-1] = np.cumsum(areas[..., ::-1], -1)[..., ::-1]
-    too_close = envelope + 2 * beyond / lags > _MAX_CORRELATION
-    return np.asarray(lags[np.minimum(too_close.sum(-1), len(lags) - 1)])
+    tail_integral = np.zeros(envelope.shape)
+    tail_integral[..., :-1] = np.cumsum(areas[..., ::-1], -1)[..., ::-1]
+    is_too_correlated = envelope + 2 * tail_integral / lags > _MAX_CORRELATION
+    return np.asarray(lags[np.minimum(is_too_correlated.sum(-1), len(lags) - 1)])

@@ -18,10 +18,14 @@ from xautocorr.states.stored.stored_labels import file_names
 
 
 def convert(output: str, **inputs: Any) -> None:
-    """Write the archive. The numbers of a text wait in a scratch file beside it."""
+    """Write the run to a zarr archive at `output`.
+
+    The numbers that are parsed from a text file are held in a scratch file beside the
+    archive, and not in memory.
+    """
     target = outputs.apart_from(inputs["paths"], output)
     _require_free(target)
-    if target.suffix.lower() in outputs.OTHER_KINDS:
+    if target.suffix.lower() in outputs.NON_ZARR_SUFFIXES:
         raise ValueError(
             f"the archive is a zarr store, so {output} would be misnamed; end the name "
             "in .zarr"
@@ -58,27 +62,37 @@ def _require_free(target: Path) -> None:
 
 def _storable(node: xr.Dataset, steps: Hashable) -> xr.Dataset:
     """Give a group names that a store allows, and chunks that are long in the steps."""
-    given = {k: x.encoding.get(GIVEN_PERIOD) for k, x in node.variables.items()}
+    given_periods = {k: x.encoding.get(GIVEN_PERIOD) for k, x in node.variables.items()}
     node, dims = node.drop_encoding(), [str(dim) for dim in node.dims]
-    for name in filter(given.get, given):
-        node.variables[name].attrs[GIVEN_PERIOD] = given[name]
-    # A coordinate's name goes into a list that spaces separate.
+    for name in filter(given_periods.get, given_periods):
+        node.variables[name].attrs[GIVEN_PERIOD] = given_periods[name]
+    # xarray stores the names of coordinates in a list that spaces separate, so these
+    # names must have no spaces.
     coords = (name for name in node.coords if name not in node.dims)
     names = file_names(coords, dims, spaces=False)
     names |= file_names(node.data_vars, [*dims, *names.values()])
-    changed = {name: stored for name, stored in names.items() if stored != name}
-    for name in changed:
+    new_names = {
+        name: stored_name for name, stored_name in names.items() if stored_name != name
+    }
+    for name in new_names:
         node.variables[name].attrs[NAME] = name
-    node = node.rename_vars(changed)
+    node = node.rename_vars(new_names)
     node.attrs = {ORDER: list(node.data_vars)}
-    rows = max(min(node.sizes[steps], CHUNK_ROWS), 1)
+    # A chunk has at most CHUNK_ROWS numbers. It takes as many steps as it can, and then
+    # fills up along the other dimensions, the last one first.
+    chunk_steps = max(min(node.sizes[steps], CHUNK_ROWS), 1)
     for variable in node.variables.values():
-        room, sides = max(CHUNK_ROWS // rows, 1), {steps: rows}
+        remaining_factor, chunk_sizes = (
+            max(CHUNK_ROWS // chunk_steps, 1),
+            {steps: chunk_steps},
+        )
         for dim in (dim for dim in reversed(variable.dims) if dim != steps):
-            sides[dim] = max(min(variable.sizes[dim], room), 1)
-            room //= sides[dim]
+            chunk_sizes[dim] = max(min(variable.sizes[dim], remaining_factor), 1)
+            remaining_factor //= chunk_sizes[dim]
         if steps in variable.dims:
-            variable.encoding["chunks"] = tuple(sides[dim] for dim in variable.dims)
+            variable.encoding["chunks"] = tuple(
+                chunk_sizes[dim] for dim in variable.dims
+            )
             if variable.chunks:
                 variable.data = variable.data.rechunk(variable.encoding["chunks"])
     return node

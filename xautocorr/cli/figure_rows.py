@@ -1,4 +1,8 @@
-"""Build the rows of the figure that shows all variables of a job."""
+"""Build the rows of the figure that shows all variables of a job.
+
+Each row shows one *quantity*, which is a variable at one index along each dimension
+other than those of the chains. Its *trace* is its bin averages against the steps.
+"""
 
 import itertools
 from collections.abc import Hashable
@@ -18,19 +22,20 @@ from xautocorr.results.dataframes import computed_together, leaves
 from xautocorr.status import Status
 
 # A trace has at most this many points.
-_BINS = 200
+_MAX_TRACE_POINTS = 200
 # If the quantities need more pages than this, only the worst are drawn.
-_PAGES = 12
+_MAX_PAGES = 12
 
-# A quantity is the name of a variable, and an index along each dimension but chains.
+# A place identifies a quantity, by the name of its variable and its index along each
+# dimension.
 Place = tuple[str, dict[Hashable, int]]
 
 
 def overview(job: Job, result: xr.DataTree) -> Overview:
-    """Make a row for each variable and label, with all of its chains in it."""
+    """Make a row for each quantity, with all of its chains in that row."""
     results = leaves(result)
     places: list[Place] = []
-    constant: list[Place] = []
+    constant_places: list[Place] = []
     for name, leaf in results.items():
         sizes = {d: n for d, n in leaf["status"].sizes.items() if d not in CHAIN_DIMS}
         for index in itertools.product(*map(range, sizes.values())):
@@ -38,43 +43,47 @@ def overview(job: Job, result: xr.DataTree) -> Overview:
             is_constant = (
                 leaf["status"].variable[place[1]] == Status.CONSTANT.value
             ).all()
-            (constant if is_constant else places).append(place)
+            (constant_places if is_constant else places).append(place)
     remarks = []
     if not places:
-        places = constant
-    elif constant:
-        names = [_title(results, place) for place in constant]
+        places = constant_places
+    elif constant_places:
+        names = [_title(results, place) for place in constant_places]
         remarks.append(f"Constant, and not drawn: {listed(names)}.")
-    if len(places) > (max_rows := _PAGES * ROWS_A_PAGE):
+    if len(places) > (max_rows := _MAX_PAGES * ROWS_A_PAGE):
         remarks.append(f"The worst {max_rows} of {len(places)}; --var chooses others.")
         places = sorted(places, key=lambda place: _urgency(results, place))[:max_rows]
 
-    traces, disagreeing = _traces(job, result, places), job.disagreeing()
+    traces, disagreeing_names = (
+        _traces(job, result, places),
+        job.disagreeing_variables(),
+    )
     quantities = [
         Quantity(
-            _title(results, (name, where)),
-            _chains(results[name].isel(where)),
+            _title(results, (name, indexers)),
+            _split_chains(results[name].isel(indexers)),
             trace,
-            name in disagreeing,
+            name in disagreeing_names,
         )
-        for (name, where), trace in zip(places, traces, strict=True)
+        for (name, indexers), trace in zip(places, traces, strict=True)
     ]
     return Overview(quantities, " ".join(remarks))
 
 
 def _title(results: dict[str, xr.Dataset], place: Place) -> str:
-    name, where = place
-    labels = {dim: results[name][dim].values[i] for dim, i in where.items()}
+    name, indexers = place
+    labels = {dim: results[name][dim].values[i] for dim, i in indexers.items()}
     return caption({"variable": name, **labels})
 
 
 def _urgency(results: dict[str, xr.Dataset], place: Place) -> tuple[float, ...]:
+    """Return the sort key of the quantity's worst chain. The worst sorts first."""
     status, ess = (results[place[0]].variables[n][place[1]] for n in ("status", "ess"))
     pairs = zip(status.values.flat, ess.values.flat, strict=True)
     return min(urgency(place[0], *pair) for pair in pairs)
 
 
-def _chains(result: xr.Dataset) -> list[xr.Dataset]:
+def _split_chains(result: xr.Dataset) -> list[xr.Dataset]:
     sizes = result["status"].sizes
     indices = itertools.product(*map(range, sizes.values()))
     return [result.isel(dict(zip(sizes, index, strict=True))) for index in indices]
@@ -87,15 +96,15 @@ def _traces(job: Job, result: xr.DataTree, places: list[Place]) -> list[Trace | 
         return [None] * len(places)
     steps, results = job.run.steps, leaves(result)
     cuts, clocks = job.cuts(), job.clocks(leaves(result))
-    lazy = {
-        k: _bins(arrays[name].isel(where), steps)
-        for k, (name, where) in enumerate(places)
+    lazy_traces = {
+        k: _binned_trace(arrays[name].isel(indexers), steps)
+        for k, (name, indexers) in enumerate(places)
     }
-    binned = computed_together(lazy).values()
+    binned_traces = computed_together(lazy_traces).values()
     traces: list[Trace | None] = []
-    for (name, where), bins in zip(places, binned, strict=True):
-        leaf, length = results[name].isel(where), arrays[name].sizes[steps]
-        cut = cuts[name].isel(where, missing_dims="ignore")
+    for (name, indexers), bins in zip(places, binned_traces, strict=True):
+        leaf, length = results[name].isel(indexers), arrays[name].sizes[steps]
+        cut = cuts[name].isel(indexers, missing_dims="ignore")
         cut = cut * (leaf["n_discarded"].variable > 0)
         cut = cut.where(cut > 0)
         if period := arrays[name].attrs.get("period"):
@@ -103,24 +112,27 @@ def _traces(job: Job, result: xr.DataTree, places: list[Place]) -> list[Trace | 
             lowest = np.nan_to_num(leaf["average"].values.flat[0]) - period / 2
             bins = lowest + (bins - lowest) % period
         first, spacing, units = clocks.get(name, (0.0, 1.0, "samples"))
-        chains = {d: n for d, n in bins.sizes.items() if d != "bin"}
+        chain_sizes = {d: n for d, n in bins.sizes.items() if d != "bin"}
         n_bins = bins.sizes["bin"]
-        middles = (np.arange(n_bins) + 0.5) * length / n_bins - 0.5
+        bin_centres = (np.arange(n_bins) + 0.5) * length / n_bins - 0.5
         traces.append(
             Trace(
-                first + spacing * middles,
-                bins.transpose(*chains, "bin").values.reshape(-1, n_bins),
-                first + spacing * cut.set_dims(chains).values.ravel(),
+                first + spacing * bin_centres,
+                bins.transpose(*chain_sizes, "bin").values.reshape(-1, n_bins),
+                first + spacing * cut.set_dims(chain_sizes).values.ravel(),
                 units,
             )
         )
     return traces
 
 
-def _bins(array: xr.DataArray, steps: Hashable) -> xr.Variable:
+def _binned_trace(array: xr.DataArray, steps: Hashable) -> xr.Variable:
     """Return the real part of the bin averages, under any weights, sign and period."""
-    n_bins, period = min(_BINS, array.sizes[steps]), array.attrs.get("period")
-    others = set(array.coords) - set(weighing_coords(array))
+    n_bins, period = (
+        min(_MAX_TRACE_POINTS, array.sizes[steps]),
+        array.attrs.get("period"),
+    )
+    unneeded_coords = set(array.coords) - set(weighing_coords(array))
     return bin_averages(
-        array.drop_vars(others), steps, n_bins, period=period
+        array.drop_vars(unneeded_coords), steps, n_bins, period=period
     ).variable.real

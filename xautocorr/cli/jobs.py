@@ -1,4 +1,8 @@
-"""Analyse an opened run with the options that all parts of a command share."""
+"""Analyse an opened run with the options that all parts of a command share.
+
+A run is a tree of datasets. Each dataset is called a *group* or a *node*, and is known
+by its path.
+"""
 
 import functools
 import math
@@ -51,7 +55,7 @@ class Job:
     pooled: Sequence[str] = ()
     discard: Discard = 0
     tables: Mapping[str, BinningTable] = field(default_factory=dict)
-    kept: KeptState = field(default_factory=KeptState)
+    kept_state: KeptState = field(default_factory=KeptState)
     _joint_cuts: dict[str, xr.Variable] = field(default_factory=dict)
 
     def variables(self) -> Iterator[tuple[Key, xr.DataArray]]:
@@ -77,7 +81,7 @@ class Job:
     @functools.cached_property
     def states(self) -> dict[Key, VariableState]:
         """Reduce every variable to its state, in one pass over all groups."""
-        return self.kept.updated(self.selection) if self.run.nodes else {}
+        return self.kept_state.updated(self.selection) if self.run.nodes else {}
 
     def report(self, report: Report) -> Results:
         """Return the results of each variable, from its state or its binning table."""
@@ -92,16 +96,20 @@ class Job:
         return results
 
     def absent_runs(self) -> pd.Index | None:
-        """Return the labels of the series for which a campaign has no run."""
+        """Return the labels of the series that no file fills, or None if not known.
+
+        Runs that are opened with `--by` lie on a grid of parameters, which may have
+        holes.
+        """
         for node in self.run.nodes.values():
             if FILE in node.coords and set(node[FILE].dims) - set(self.pooled):
                 pooled = [dim for dim in self.pooled if dim in node[FILE].dims]
-                is_hole = node[FILE].isnull().all(pooled).to_series()
-                return is_hole.index[is_hole]
+                is_absent = node[FILE].isnull().all(pooled).to_series()
+                return is_absent.index[is_absent]
         return None
 
     def with_rank_columns(
-        self, results: Results, levels: Floats, ranks: bool
+        self, results: Results, probabilities: Floats, ranks: bool
     ) -> Results:
         """Add the columns of `summary(quantiles=, ranks=)`, computed together."""
         cuts = {
@@ -111,51 +119,60 @@ class Job:
         }
         chains = self.selection.chains
         return computed_together(
-            rank_columns.with_rank_columns(results, chains, levels, ranks, cuts)
+            rank_columns.with_rank_columns(results, chains, probabilities, ranks, cuts)
         )
 
-    def joint_summary(self, between: str | None) -> Results:
-        """Summarise each group jointly, along the dimension `between` if it is given.
+    def joint_summary(self, joint_dim: str | None) -> Results:
+        """Summarise each group jointly, along the dimension `joint_dim` if it is given.
 
-        Timings and a sampler's by-products get a plain summary instead, unless their
-        group has nothing else.
+        Timings and a sampler's auxiliary output get a plain summary instead, unless
+        their group has nothing else.
         """
         results: Results = {}
         cuts: dict[str, xr.Variable] = {}
-        aside = {}
+        byproduct_nodes = {}
         for path, node in self.run.nodes.items():
             names = [name for name in node if not is_byproduct(Key(path, name).path)]
-            joined = node[names or list(node)]
-            if len(joined) < len(node):
-                aside[path] = node.drop_vars(names)
-            options: Any = self.keywords(joined)
+            joint_node = node[names or list(node)]
+            if len(joint_node) < len(node):
+                byproduct_nodes[path] = node.drop_vars(names)
+            options: Any = self.keywords(joint_node)
             selection = select(
-                joined, self.run.steps, options, option("joint"), JOINTLY
+                joint_node, self.run.steps, options, option("joint"), JOINTLY
             )
-            of_node, begin = joint_results(selection, between or self._along(joined))
-            results |= {Key(path, key.name): x for key, x in of_node.items()}
-            cuts |= {Key(path, key.name).path: x for key, x in begin.items()}
+            node_results, node_cuts = joint_results(
+                selection, joint_dim or self._joint_argument(joint_node)
+            )
+            results |= {Key(path, key.name): x for key, x in node_results.items()}
+            cuts |= {Key(path, key.name).path: x for key, x in node_cuts.items()}
         all_computed: dict[Any, Any] = computed_together({**results, **cuts})
-        aside_job = replace(self, run=self.run._replace(nodes=aside), kept=KeptState())
-        for key, result in aside_job.report(SUMMARY).items():
+        byproduct_job = replace(
+            self, run=self.run._replace(nodes=byproduct_nodes), kept_state=KeptState()
+        )
+        for key, result in byproduct_job.report(SUMMARY).items():
             all_false = xr.zeros_like(result["status"], bool)
             all_computed[key] = result.assign(
                 {"left_out": ~all_false} | ({"sets_cut": all_false} if cuts else {})
             )
         if cuts:
-            self._joint_cuts = aside_job.cuts() | {
+            self._joint_cuts = byproduct_job.cuts() | {
                 path: all_computed[path] for path in cuts
             }
         return {key: all_computed[key] for key, _ in self.variables()}
 
-    def _along(self, node: xr.Dataset) -> Hashable:
+    def _joint_argument(self, node: xr.Dataset) -> Hashable:
         """Return the `joint` argument for a group: True, or a dimension.
 
-        A lone variable has its observables along its one remaining dimension.
+        It is a dimension if the group has only one variable, and only one dimension
+        longer than 1 besides those of the steps and the chains.
         """
-        known = (self.run.steps, *self.pooled, *CHAIN_DIMS)
-        free = [dim for dim, n in node.sizes.items() if dim not in known and n > 1]
-        return free[0] if len(node) == len(free) == 1 else True
+        step_and_chain_dims = (self.run.steps, *self.pooled, *CHAIN_DIMS)
+        free_dims = [
+            dim
+            for dim, n in node.sizes.items()
+            if dim not in step_and_chain_dims and n > 1
+        ]
+        return free_dims[0] if len(node) == len(free_dims) == 1 else True
 
     def suggests_joint(self, results: Results) -> bool:
         """Return whether the results of a plain summary call for a joint analysis."""
@@ -164,7 +181,7 @@ class Job:
             {key: x for key, x in results.items() if not is_byproduct(key.path)}
         )
 
-    def apart(self) -> dict[Hashable, int]:
+    def unpooled_chain_sizes(self) -> dict[Hashable, int]:
         """Return the dimensions of chains that are not pooled, with their sizes."""
         return {
             dim: size
@@ -175,12 +192,12 @@ class Job:
             and dim not in (*self.pooled, self.run.steps)
         }
 
-    def disagreeing(self) -> list[str]:
-        """List the variables whose separate chains would disagree if pooled."""
-        apart, names = self.apart(), []
-        for key, variable in self.states.items() if apart else ():
+    def disagreeing_variables(self) -> list[str]:
+        """List the variables that would get `REPLICAS_DISAGREE` under `--pool`."""
+        unpooled_sizes, names = self.unpooled_chain_sizes(), []
+        for key, variable in self.states.items() if unpooled_sizes else ():
             meta = variable.meta
-            dims = [dim for dim in apart if dim in meta.dims]
+            dims = [dim for dim in unpooled_sizes if dim in meta.dims]
             if dims and not is_byproduct(key.path):
                 pooled = replace(
                     variable, meta=replace(meta, pooled=(*meta.pooled, *dims))
@@ -206,12 +223,14 @@ class Job:
         self, results: Mapping[str, xr.Dataset]
     ) -> dict[str, tuple[float, float, str]]:
         """Return each variable's first time, spacing of samples, and unit of time."""
-        of_node, clocks = {}, {}
+        clock_by_node, clocks = {}, {}
         for key, _ in self.variables():
             if "sample_spacing" in results[key.path].attrs:  # The steps are even.
-                if key.node not in of_node:
-                    of_node[key.node] = _clock(self.run.nodes[key.node], self.run.steps)
-                if clock := of_node[key.node]:
+                if key.node not in clock_by_node:
+                    clock_by_node[key.node] = _clock(
+                        self.run.nodes[key.node], self.run.steps
+                    )
+                if clock := clock_by_node[key.node]:
                     clocks[key.path] = clock
         return clocks
 
@@ -219,7 +238,8 @@ class Job:
 def warn_of_flags(results: Results, job: Job) -> None:
     """Give one warning with the cures of all flags.
 
-    Files often have constant columns, so those count only if all are constant.
+    Files often have constant columns, so the flag `CONSTANT` is reported only if every
+    series has it.
     """
     statuses = [rank_columns.overall_status(x).values for x in results.values()]
     cures = rank_columns.cures_for(results.values())
@@ -239,23 +259,32 @@ def warn_of_flags(results: Results, job: Job) -> None:
 
 
 def _clock(node: xr.Dataset, steps: Hashable) -> tuple[float, float, str] | None:
-    """Return the start, spacing and units of the best even clock along the steps.
+    """Return the start, spacing and units of the time along the steps, or None.
 
-    A clock with units is preferred. One that merely counts the samples gives None.
+    The candidates are the coordinate of the steps, and coordinates that are named like
+    a time, except the elapsed wall-clock time. A candidate must be evenly spaced, and
+    must have units or a spacing other than 1. One with units is preferred.
     """
     candidates = []
     for name, coord in node.coords.variables.items():
         if coord.dims != (steps,) or coord.dtype.kind not in "iuf" or coord.size < 2:
             continue
         label = str(coord.attrs.get("long_name", name)).lower()
-        timed = "time" in label and label != "timestep"
+        is_time = "time" in label and label != "timestep"
         units = coord.attrs.get("units")
-        if name != steps and not timed:
+        if name != steps and not is_time:
             continue
         first, middle, last = coord[[0, coord.size // 2, -1]].values.astype(float)
         spacing = (last - first) / (coord.size - 1)
-        even = math.isclose(middle - first, spacing * (coord.size // 2), rel_tol=0.01)
-        if even and spacing > 0 and "elapsed" not in label and (units or spacing != 1):
-            unit_name = str(units or ("time units" if timed else "steps"))
+        is_even = math.isclose(
+            middle - first, spacing * (coord.size // 2), rel_tol=0.01
+        )
+        if (
+            is_even
+            and spacing > 0
+            and "elapsed" not in label
+            and (units or spacing != 1)
+        ):
+            unit_name = str(units or ("time units" if is_time else "steps"))
             candidates.append((not units, (float(first), float(spacing), unit_name)))
     return min(candidates)[1] if candidates else None

@@ -23,11 +23,12 @@ from xautocorr.readers.text.growing import GrowingTexts
 from xautocorr.verdicts import causes, checking, samplers
 from xautocorr.verdicts.findings import Verdict
 
-# A look at the files gives their verdict, and the steps of their longest chain.
+# A *look* reads the files as they are now. It returns their verdict, and the number of
+# steps in their longest chain.
 Look = Callable[[], tuple[Verdict, int]]
 
 
-def judged(
+def judge_files(
     *,
     precision: causes.Precision,
     max_divergent: float,
@@ -43,60 +44,66 @@ def judged(
 ) -> Verdict:
     """Judge the files. Their chains are pooled whether or not `pool` is set."""
     causes.require_precision(precision)
-    kept = KeptState(state)
+    kept_state = KeptState(state)
     inputs["also"] = samplers.NAMES
     if watch:
         inputs |= {"quiet": True, "open_text": GrowingTexts()}
 
-    def look(kept: KeptState = kept) -> tuple[Verdict, int]:
+    def look(kept_state: KeptState = kept_state) -> tuple[Verdict, int]:
         run = _without_namesakes(pipeline.opened(**inputs), inputs["var"])
-        chains = {*inputs["replica_dim"], *CHAIN_DIMS} - {run.steps}
-        job = Job(run, [str(d) for d in dims_of(run.nodes) if d in chains], discard)
+        chain_dims = {*inputs["replica_dim"], *CHAIN_DIMS} - {run.steps}
+        job = Job(run, [str(d) for d in dims_of(run.nodes) if d in chain_dims], discard)
         with pipeline.progress("Checking"):
             selection = checking.for_a_verdict(job.selection)
-            states = kept.updated(selection)
+            states = kept_state.updated(selection)
             verdict = checking.verdict_of(
                 states, selection, precision, max_divergent, ranks
             )
         return verdict, max(variable.length for variable in states.values())
 
     def look_and_confirm() -> tuple[Verdict, int]:
-        """Look at the files, and confirm a pass by reading all samples again.
+        """Look at the files, and if the run passes, judge it again from all samples.
 
-        Resuming from the previous look only spot-checks the old samples.
+        Resuming from the previous look only spot-checks the old samples. With
+        `--state`, the resumed verdict stands.
         """
         verdict, length = look()
         return look(KeptState()) if verdict and state is None else (verdict, length)
 
     with pipeline.cluster(scheduler):
         if watch:
-            return _watched(inputs["paths"], look_and_confirm, interval, patience)
+            return _watch(inputs["paths"], look_and_confirm, interval, patience)
         return look()[0]
 
 
-def _without_namesakes(run: Run, chosen: Collection[str]) -> Run:
-    """Drop unselected variables that only share a name with a sampler's diagnostic."""
+def _without_namesakes(run: Run, selected_names: Collection[str]) -> Run:
+    """Drop the variables that were opened only for their names, and are no diagnostics.
+
+    `check` opens the variables in `samplers.NAMES` even if `--var` does not select
+    them. But an ordinary observable may have such a name too, and must not be judged
+    unasked.
+    """
     keys = pipeline.keys_of(run)
-    unasked = {
+    unselected_keys = {
         key
         for key in keys
-        if chosen
+        if selected_names
         and key.name in samplers.NAMES
-        and not {key.name, key.path} & {*chosen}
+        and not {key.name, key.path} & {*selected_names}
     }
-    return pipeline.without(run, unasked - samplers.bookkeeping_among(keys))
+    return pipeline.without(run, unselected_keys - samplers.bookkeeping_among(keys))
 
 
-def _watched(
+def _watch(
     paths: Sequence[str], look: Look, interval: float, patience: float
 ) -> Verdict:
     """Return the first verdict that passes, or the last once the files stop growing."""
-    last_change, seen = monotonic(), None
-    # A URL has no time of change to ask for, so it is read every time.
+    last_change, fingerprint = monotonic(), None
+    # A URL has no modification time to compare, so it is read every time.
     is_remote = any("://" in path for path in paths)
     while True:
-        before, seen = seen, _fingerprint(paths)
-        if seen != before or is_remote:
+        old_fingerprint, fingerprint = fingerprint, _fingerprint(paths)
+        if fingerprint != old_fingerprint or is_remote:
             if verdict := _verdict_so_far(look):
                 return verdict
             last_change = monotonic()
@@ -108,8 +115,8 @@ def _watched(
 def _fingerprint(paths: Sequence[str]) -> object:
     """Return a value that changes whenever a file is written, added or removed."""
     with contextlib.suppress(OSError):
-        tops = [Path(top) for path in paths for top, _ in campaigns.matches(path)]
-        stats = [file.stat() for top in tops for file in (top, *top.rglob("*"))]
+        roots = [Path(root) for path in paths for root, _ in campaigns.matches(path)]
+        stats = [file.stat() for root in roots for file in (root, *root.rglob("*"))]
         return hash(tuple((x.st_size, x.st_mtime_ns) for x in stats))
     return "not there"
 
@@ -117,7 +124,8 @@ def _fingerprint(paths: Sequence[str]) -> object:
 def _verdict_so_far(look: Look) -> Verdict | None:
     """Judge the files, or return None if they are unreadable. Failures go to stderr."""
     try:
-        # Growing files cause warnings, as of a half-written line, that mean nothing.
+        # Ignore warnings, such as of a half-written line, that are normal while files
+        # grow.
         with warnings.catch_warnings(action="ignore", category=AutocorrWarning):
             verdict, length = look()
     except OutdatedStateError:
@@ -127,6 +135,9 @@ def _verdict_so_far(look: Look) -> Verdict | None:
         click.echo(f"xautocorr: waiting: {printable(error)}", err=True)
         return None
     if not verdict:
-        worst = verdict.findings.iloc[0]
-        click.echo(f"xautocorr: {length} steps: {worst.cause}; {worst.cure}", err=True)
+        worst_finding = verdict.findings.iloc[0]
+        click.echo(
+            f"xautocorr: {length} steps: {worst_finding.cause}; {worst_finding.cure}",
+            err=True,
+        )
     return verdict

@@ -21,7 +21,10 @@ class OutdatedStateError(ValueError):
 
 
 class KeptState:
-    """The states of the last look at a run, from which the next one goes on."""
+    """The states from the last reading of a run, from which the next one resumes.
+
+    They are stored at `path`, or are held only in memory if it is None.
+    """
 
     def __init__(self, path: str | None = None) -> None:
         self._path, self._states = path, States()
@@ -29,7 +32,7 @@ class KeptState:
             self._states = store.load(path)[1]
 
     def updated(self, selection: Selection) -> States:
-        """Read what is new of these variables, and keep their states."""
+        """Add the new samples of these variables to their states, and return those."""
         if self._path is None:
             selection = selection.with_n_bins(0)
             try:
@@ -37,11 +40,11 @@ class KeptState:
             except ValueError:
                 if not self._states:
                     raise
-                # The files were written anew, so all samples are read again.
+                # The files no longer match the states, so all samples are read again.
                 self._states = computed(resumed(selection, {}))
             return self._states
         try:
-            states = computed(resumed(selection, self._fitting(selection)))
+            states = computed(resumed(selection, self._matching_states(selection)))
         except ValueError as error:
             if not self._states:
                 raise
@@ -56,9 +59,13 @@ class KeptState:
         State(kind, self._states).save(self._path)
         return states
 
-    def _fitting(self, selection: Selection) -> Mapping[Key, VariableState]:
-        """Return the stored states with this command's pooling. The rest must agree."""
-        fitting = {}
+    def _matching_states(self, selection: Selection) -> Mapping[Key, VariableState]:
+        """Return the stored states of the selected variables, pooled as now asked.
+
+        Raise ValueError if they differ from the command in `discard` or in their
+        averaging.
+        """
+        matching_states = {}
         for key in selection.chains.keys() & self._states.keys():
             old, new = self._states[key], selection.chains[key].meta
             if (old.meta.discard, old.meta.averaging) != (new.discard, new.averaging):
@@ -67,7 +74,9 @@ class KeptState:
                     f"{old.meta.averaging}, but this command with "
                     f"{option('discard', str(new.discard))} and {new.averaging}"
                 )
-            fitting[key] = replace(old, meta=replace(old.meta, pooled=new.pooled))
-        if self._states and not fitting:
+            matching_states[key] = replace(
+                old, meta=replace(old.meta, pooled=new.pooled)
+            )
+        if self._states and not matching_states:
             raise ValueError("it has none of these variables")
-        return fitting
+        return matching_states

@@ -1,4 +1,8 @@
-"""Define the commands and their options. Each imports the library when it runs."""
+"""Define the commands and their options.
+
+Each command imports the numerical libraries only when it runs, so that `--help` is
+quick.
+"""
 
 import json
 import math
@@ -19,7 +23,7 @@ _PAPER_STYLES = ("markdown", "latex")
 Decorator = Callable[[Callable[..., None]], Callable[..., None]]
 
 
-def _discard(
+def _parse_discard(
     context: click.Context, parameter: click.Parameter, text: str
 ) -> int | str:
     if text != "auto" and not text.isdecimal():
@@ -27,7 +31,7 @@ def _discard(
     return text if text == "auto" else int(text)
 
 
-def _periods(
+def _parse_periods(
     context: click.Context, parameter: click.Parameter, texts: Sequence[str]
 ) -> dict[str, float | None]:
     periods = {}
@@ -44,20 +48,20 @@ def _periods(
     return periods
 
 
-def _levels(
+def _parse_quantiles(
     context: click.Context, parameter: click.Parameter, texts: Sequence[str]
 ) -> list[float]:
     try:
-        levels = [float(number) for text in texts for number in text.split(",")]
+        probabilities = [float(number) for text in texts for number in text.split(",")]
     except ValueError:
-        levels = [0.0]
-    if not all(0 < level < 1 for level in levels):
+        probabilities = [0.0]
+    if not all(0 < probability < 1 for probability in probabilities):
         text = ",".join(texts)
         raise click.BadParameter(f"{text!r} is no list of numbers between 0 and 1")
-    return list(dict.fromkeys(levels))
+    return list(dict.fromkeys(probabilities))
 
 
-def _precision(
+def _parse_precision(
     context: click.Context, parameter: click.Parameter, texts: Sequence[str]
 ) -> float | dict[str, float] | None:
     pairs = [text.rpartition("=") for text in texts]
@@ -67,7 +71,7 @@ def _precision(
     return errors.get("", errors or None)
 
 
-def _known(
+def _parse_known(
     context: click.Context, parameter: click.Parameter, texts: Sequence[str]
 ) -> dict[str, float]:
     pairs = [text.rpartition("=") for text in texts]
@@ -80,6 +84,8 @@ def _known(
 
 
 def _all_of(*options: Decorator) -> Decorator:
+    """Combine click's decorators into one, which lists the options in this order."""
+
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         for decorator in reversed(options):
             command = decorator(command)
@@ -149,7 +155,7 @@ _file_options = _all_of(
         "--period",
         metavar="[NAME=]P|none",
         multiple=True,
-        callback=_periods,
+        callback=_parse_periods,
         help="The period of an angle, such as phi=2pi; without a name, of all "
         "variables. Repeatable.",
     ),
@@ -177,26 +183,26 @@ _input_options = _all_of(
         "--discard",
         metavar="N|auto",
         default="0",
-        callback=_discard,
+        callback=_parse_discard,
         help="Samples to drop from the start of each chain.",
     ),
     click.option(
         "--scheduler", metavar="ADDRESS", help="Use this running dask cluster."
     ),
 )
-_state = click.option(
+_state_option = click.option(
     "--state",
     metavar="PATH",
     help="Read only what is new since the state at this path, and store the new one.",
 )
-_method = click.option(
+_method_option = click.option(
     "--method",
     type=click.Choice(["likelihood", "gls"]),
     default="likelihood",
     show_default=True,
     help="The default fit, or the least squares of Wallerberger's paper.",
 )
-_format = _all_of(
+_format_options = _all_of(
     click.option(
         "--format",
         "style",
@@ -224,13 +230,13 @@ def xautocorr() -> None:
 
 @xautocorr.command()
 @_input_options
-@_state
-@_format
+@_state_option
+@_format_options
 @click.option(
     "--quantiles",
     metavar="Q,...",
     multiple=True,
-    callback=_levels,
+    callback=_parse_quantiles,
     help="Add these quantiles with their errors, such as 0.05,0.5,0.95. Repeatable.",
 )
 @click.option("--ranks", is_flag=True, help="Add bulk and tail ESS and rank R-hat.")
@@ -249,7 +255,7 @@ def xautocorr() -> None:
     "--known",
     metavar="NAME=MEAN",
     multiple=True,
-    callback=_known,
+    callback=_parse_known,
     help="This variable's exact mean, which narrows the others' errors. Repeatable.",
 )
 def summary(
@@ -274,7 +280,7 @@ def summary(
     from xautocorr.cli import jobs, known_means, pipeline, printing
     from xautocorr.states.report import SUMMARY
 
-    asked: dict[str, Any] = {
+    sample_options: dict[str, Any] = {
         "joint": joint,
         "joint_dim": joint_dim,
         "quantiles": quantiles,
@@ -282,19 +288,25 @@ def summary(
     }
     if style in _PAPER_STYLES and (quantiles or ranks):
         raise ValueError(f"--format {style} has only averages; use csv for the others")
-    if inputs["state"] and (need_samples := [name for name in asked if asked[name]]):
+    if inputs["state"] and (
+        given_options := [name for name in sample_options if sample_options[name]]
+    ):
         raise ValueError(
-            f"{option(need_samples[0])} reads all the samples, so it cannot go with "
+            f"{option(given_options[0])} reads all the samples, so it cannot go with "
             "--state"
         )
-    if known and (conflicting := [name for name in asked if asked[name]]):
+    if known and (
+        conflicting := [name for name in sample_options if sample_options[name]]
+    ):
         raise ValueError(
             f"{option(conflicting[0])} cannot go with --known; run them apart"
         )
-    asked["known"] = known
+    sample_options["known"] = known
     if inputs["var"]:
         inputs["var"] = [*inputs["var"], *known]
-    with pipeline.started(**inputs, of_samples=asked, bookkeeping=False) as job:
+    with pipeline.started(
+        **inputs, sample_options=sample_options, bookkeeping=False
+    ) as job:
         if quantiles or ranks:
             require_order(job.selection.chains, np.array(quantiles), ranks)
         if known:
@@ -312,12 +324,12 @@ def summary(
 
 @xautocorr.command()
 @_input_options
-@_state
+@_state_option
 @click.option(
     "--precision",
     metavar="[NAME=]ERROR",
     multiple=True,
-    callback=_precision,
+    callback=_parse_precision,
     help="The relative error to reach; with a name, the absolute one. Repeatable.",
 )
 @click.option(
@@ -358,7 +370,7 @@ def check(as_json: bool, **options: Any) -> None:
     """
     from xautocorr.cli import judging
 
-    verdict = judging.judged(**options)
+    verdict = judging.judge_files(**options)
     click.echo(json.dumps(verdict.to_dict(), indent=1) if as_json else verdict)
     if not verdict:
         sys.exit(3)
@@ -366,7 +378,7 @@ def check(as_json: bool, **options: Any) -> None:
 
 @xautocorr.command()
 @_input_options
-@_format
+@_format_options
 def modes(style: str, everything: bool, **inputs: Any) -> None:
     """Print the fewest modes that each series demands, with 95% intervals."""
     from xautocorr.cli import jobs, pipeline, printing
@@ -383,7 +395,7 @@ def modes(style: str, everything: bool, **inputs: Any) -> None:
 
 @xautocorr.command()
 @_input_options
-@_method
+@_method_option
 @click.option(
     "-o", "--output", required=True, metavar="PATH", help="The zarr store to write."
 )
@@ -404,7 +416,7 @@ def spectrum(output: str, method: Any, **inputs: Any) -> None:
 
 @xautocorr.command()
 @_input_options
-@_method
+@_method_option
 @click.option(
     "-o",
     "--output",
@@ -473,7 +485,7 @@ def compile_ahead() -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    """Run a command. A mistake ends it with one line on stderr."""
+    """Run a command. Any error ends it with one line on stderr, and no traceback."""
     flags = {
         str(parameter.name): max(parameter.opts, key=len)
         for command in xautocorr.commands.values()
@@ -493,19 +505,22 @@ def main(arguments: Sequence[str] | None = None) -> None:
             _say("error", error.format_message())
             sys.exit(error.exit_code)
         except click.Abort as error:
-            if isinstance(error.__cause__, EOFError):  # click takes it for Ctrl-D.
+            if isinstance(error.__cause__, EOFError):  # click took this for Ctrl-D.
                 _say("error", f"a file ends too early: {error.__cause__}")
                 sys.exit(1)
             _say("error", "interrupted")
             sys.exit(130)
         except Exception as error:
-            named = isinstance(error, ValueError | TypeError | OSError | ImportError)
-            _say("error", str(error) if named else f"{type(error).__name__}: {error}")
+            is_clear = isinstance(error, ValueError | TypeError | OSError | ImportError)
+            _say(
+                "error",
+                str(error) if is_clear else f"{type(error).__name__}: {error}",
+            )
             sys.exit(1)
 
 
 def _show_warning(
-    message: Warning | str, category: type[Warning], *where: Any, **more: Any
+    message: Warning | str, category: type[Warning], *location: Any, **keywords: Any
 ) -> None:
     from xautocorr import AutocorrWarning
 

@@ -16,19 +16,22 @@ from xautocorr.plotting.overview import Overview
 from xautocorr.states.stored import atomic
 
 # This attribute marks a store as an earlier result, which may be replaced.
-_WRITER = "xautocorr_version"
-# This one lists the result's groups and arrays, to tell them from any added since.
-_MEMBERS = "xautocorr_members"
-# This title in the metadata of an image marks it as an earlier page.
-_PAGE = "xautocorr overview"
-_FIGURES = (".png", ".pdf", ".svg")
-OTHER_KINDS = (".nc", ".h5", ".csv", ".json", *_FIGURES)
+_VERSION_ATTR = "xautocorr_version"
+# This attribute lists the folders of the result's groups and arrays. A store that has
+# gained others since is not replaced.
+_MEMBERS_ATTR = "xautocorr_members"
+# This title in the metadata of an image marks it as a page from an earlier `plot`,
+# which may be replaced.
+_PAGE_TITLE = "xautocorr overview"
+_FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
+# A zarr store must not be given a name with one of these suffixes of other formats.
+NON_ZARR_SUFFIXES = (".nc", ".h5", ".csv", ".json", *_FIGURE_SUFFIXES)
 
 
 def store_path(output: str, inputs: Sequence[str]) -> Path:
     """Check that the place for a zarr store is free, or holds an earlier result."""
     target = apart_from(inputs, output)
-    if target.suffix in OTHER_KINDS:
+    if target.suffix in NON_ZARR_SUFFIXES:
         raise ValueError(
             f"the result is a zarr store, so {output} would be misnamed; end the name "
             "in .zarr"
@@ -38,21 +41,23 @@ def store_path(output: str, inputs: Sequence[str]) -> Path:
 
 
 def figure_path(output: str, inputs: Sequence[str]) -> Path:
-    """Check the place for a figure, and that one can be drawn."""
+    """Return the path for a figure, after checking it and that matplotlib loads."""
     target = apart_from(inputs, output)
-    if target.suffix.lower() not in _FIGURES or target.is_dir():
-        raise ValueError(f"the output must be a file that ends in one of {_FIGURES}")
+    if target.suffix.lower() not in _FIGURE_SUFFIXES or target.is_dir():
+        raise ValueError(
+            f"the output must be a file that ends in one of {_FIGURE_SUFFIXES}"
+        )
     pyplot().switch_backend("agg")
     return target
 
 
 def write_store(result: xr.DataTree, target: Path) -> None:
-    result.attrs[_WRITER] = xautocorr.__version__
+    result.attrs[_VERSION_ATTR] = xautocorr.__version__
     with atomic.replacing(target) as new:
         require_distinct(result.to_dict(), new.parent)
         result.to_zarr(new, zarr_format=2, consolidated=False)
         members = sorted({_folder(name) for name in atomic.files(new)})
-        zarr.open_group(new, mode="r+").attrs[_MEMBERS] = members
+        zarr.open_group(new, mode="r+").attrs[_MEMBERS_ATTR] = members
         zarr.consolidate_metadata(new)
         _require_replaceable(target)  # Again, as computing may have taken hours.
 
@@ -73,28 +78,32 @@ def write_pages(overview: Overview, target: Path, inputs: Sequence[str]) -> None
             for figure in overview.pages():
                 document.savefig(figure)
         return
-    numbers = range(2, overview.n_pages + 1)
-    further = [target.with_stem(f"{target.stem}-{number}") for number in numbers]
-    for path in further:
+    page_numbers = range(2, overview.n_pages + 1)
+    later_paths = [
+        target.with_stem(f"{target.stem}-{number}") for number in page_numbers
+    ]
+    for path in later_paths:
         figure_path(str(path), inputs)
-        # Nobody named these files, so they replace nothing but earlier pages.
-        if path.exists() and _PAGE.encode() not in path.read_bytes()[:4096]:
+        # The user did not name these files, so they may replace only earlier pages.
+        if path.exists() and _PAGE_TITLE.encode() not in path.read_bytes()[:4096]:
             raise FileExistsError(
                 f"will not overwrite {path}, which is no earlier page; move it away, "
                 "or choose another output"
             )
     with contextlib.ExitStack() as stack:
-        for path, figure in zip([target, *further], overview.pages(), strict=True):
+        for path, figure in zip([target, *later_paths], overview.pages(), strict=True):
             new = stack.enter_context(atomic.replacing(path))
-            figure.savefig(new, dpi=110, metadata={"Title": _PAGE})
-    if further:
-        last = f" to {further[-1].name}" * (len(further) > 1)
+            figure.savefig(new, dpi=110, metadata={"Title": _PAGE_TITLE})
+    if later_paths:
+        range_end = f" to {later_paths[-1].name}" * (len(later_paths) > 1)
         click.echo(
-            f"xautocorr: the figure goes on in {further[0].name}{last}", err=True
+            f"xautocorr: the figure goes on in {later_paths[0].name}{range_end}",
+            err=True,
         )
 
 
 def apart_from(inputs: Sequence[str], output: str) -> Path:
+    """Return the output's resolved path, unless it contains or lies inside an input."""
     if "://" in output:
         raise ValueError(f"the output must be a local path, not {output}")
     target = Path(output).resolve()
@@ -112,12 +121,12 @@ def _require_replaceable(target: Path) -> None:
     if not contents and not target.is_file():
         return
     attrs = _attrs(atomic.current(target))
-    if _WRITER not in attrs:
+    if _VERSION_ATTR not in attrs:
         raise FileExistsError(
             f"will not overwrite {target}, which is not an earlier result; choose "
             "another output"
         )
-    if not (members := set(attrs.get(_MEMBERS) or ())):
+    if not (members := set(attrs.get(_MEMBERS_ATTR) or ())):
         raise FileExistsError(
             f"will not overwrite {target}, an earlier result that does not list its "
             "parts; remove it, or choose another output"
@@ -131,16 +140,19 @@ def _require_replaceable(target: Path) -> None:
 
 
 def require_distinct(nodes: Mapping[str, xr.Dataset], scratch: Path) -> None:
-    """Refuse names that this file system takes for one, such as E and e on a Mac."""
+    """Refuse names that differ only in case, if the file system ignores case.
+
+    `scratch` is an existing folder on that file system, on which this is tested.
+    """
     if not scratch.with_name(scratch.name.swapcase()).exists():
         return
-    seen: dict[str, str] = {}
+    spellings: dict[str, str] = {}
     for group, node in nodes.items():
         for path in (group, *(f"{group}/{name}" for name in node.variables)):
-            if seen.setdefault(path.casefold(), path) != path:
+            if spellings.setdefault(path.casefold(), path) != path:
                 raise ValueError(
-                    f"this file system ignores case, so {seen[path.casefold()]} and "
-                    f"{path} cannot go into one store; analyse them apart"
+                    f"this file system ignores case, so {spellings[path.casefold()]} "
+                    f"and {path} cannot go into one store; analyse them apart"
                 )
 
 

@@ -34,28 +34,38 @@ def started(
     discard: Discard,
     pool: bool,
     state: str | None = None,
-    of_samples: Mapping[str, Any] | None = None,
+    sample_options: Mapping[str, Any] | None = None,
     bookkeeping: bool = True,
     **inputs: Any,
 ) -> Iterator[Job]:
-    """Yield the job that the options describe. Compute inside, and print afterwards.
+    """Open the files, and yield the `Job` that the options describe.
 
-    `of_samples` has the command's options that need samples, which a file of binning
-    tables refuses. If `bookkeeping` is False, a sampler's diagnostics are left out,
-    unless the options select them.
+    A progress bar shows within the context, so compute there and print afterwards.
+
+    `sample_options` has the command's options that need the samples, and so are refused
+    for a file that has only binning tables. If `bookkeeping` is False, a sampler's
+    diagnostics are left out, unless the options select them.
     """
-    # Flags are counted once, when the results of all groups and calls are known.
+    # The caller gives one warning of all flags, once it has the results of all groups.
     with cluster(scheduler), reporting_later():
-        asked = {"discard": discard, "pool": pool, "state": state, **(of_samples or {})}
-        job = _binned(**inputs, **asked)
+        options = {
+            "discard": discard,
+            "pool": pool,
+            "state": state,
+            **(sample_options or {}),
+        }
+        job = _job_of_binning_tables(**inputs, **options)
         if job is None:
-            kept, run = KeptState(state), opened(**inputs)
+            kept_state, run = KeptState(state), opened(**inputs)
             if not (
                 bookkeeping or inputs["var"] or inputs["group"] or inputs["literal"]
             ):
                 run = _without_bookkeeping(run)
             job = Job(
-                run, _pooled(run, inputs["replica_dim"], pool), discard, kept=kept
+                run,
+                _dims_to_pool(run, inputs["replica_dim"], pool),
+                discard,
+                kept_state=kept_state,
             )
         with progress("Analysing"):
             yield job
@@ -86,7 +96,7 @@ def opened(
     spool: Path | None = None,
     open_text: TextOpener = open_text,
 ) -> Run:
-    """Open the run, and say on stderr what was made of the files."""
+    """Open the run, and say on stderr how the files were interpreted."""
     delimiter = "\t" if delimiter == r"\t" else delimiter
     run = open_runs(
         paths,
@@ -127,55 +137,63 @@ def without(run: Run, keys: Collection[Key]) -> Run:
 
 
 def _without_bookkeeping(run: Run) -> Run:
+    """Drop a sampler's diagnostics, such as its step size, and say so on stderr."""
     keys = keys_of(run)
-    aside = samplers.bookkeeping_among(keys)
+    diagnostic_keys = samplers.bookkeeping_among(keys)
     is_sampler = run.steps == DRAW or samplers.has_a_record(keys)
-    if not (is_sampler and 0 < len(aside) < len(keys)):
+    if not (is_sampler and 0 < len(diagnostic_keys) < len(keys)):
         return run
-    rest = without(run, aside)
-    names = (x.path if x.node in rest.nodes else x.node[1:] for x in keys if x in aside)
+    remaining_run = without(run, diagnostic_keys)
+    names = (
+        x.path if x.node in remaining_run.nodes else x.node[1:]
+        for x in keys
+        if x in diagnostic_keys
+    )
     click.echo(
         f"xautocorr: left out the sampler's bookkeeping, which {option('var')} or "
         f"{option('group')} shows: {printable(listed([*dict.fromkeys(names)]))}",
         err=True,
     )
-    return rest
+    return remaining_run
 
 
-def _pooled(run: Run, named: Sequence[str], pool: bool) -> list[str]:
-    others = [str(dim) for dim in dims_of(run.nodes) if dim != run.steps]
-    pooled = [dim for dim in others if dim in named or (pool and dim in CHAIN_DIMS)]
-    if pool and others and not pooled:
+def _dims_to_pool(run: Run, replica_dims: Sequence[str], pool: bool) -> list[str]:
+    """Return the dimensions to pool, from `--replica-dim` and `--pool`."""
+    other_dims = [str(dim) for dim in dims_of(run.nodes) if dim != run.steps]
+    pooled = [
+        dim for dim in other_dims if dim in replica_dims or (pool and dim in CHAIN_DIMS)
+    ]
+    if pool and other_dims and not pooled:
         raise ValueError(
             f"--pool knows chains by the names {listed(list(CHAIN_DIMS))}; choose "
-            f"{option('replica_dim')} from {others}"
+            f"{option('replica_dim')} from {other_dims}"
         )
     return pooled
 
 
-def _binned(
-    paths: Sequence[str], var: Sequence[str], group: str | None, **others: Any
+def _job_of_binning_tables(
+    paths: Sequence[str], var: Sequence[str], group: str | None, **options: Any
 ) -> Job | None:
     """Return the job of a file that has binning tables in place of samples, or None."""
     code = code_of(paths[0]) if len(paths) == 1 else None
     if code is None or (code == "ALPS" and group):  # A group may hold samples.
         return None
-    for name, value in others.items():
+    for name, value in options.items():
         if value:
             raise ValueError(
                 f"{paths[0]} has sums over bins and no samples, so it cannot take "
                 f"{option(name)}"
             )
     tables = open_binning(paths[0], group=group)
-    if unknown := set(var) - set(tables):
+    if unknown_names := set(var) - set(tables):
         raise ValueError(
-            f"there is no {min(unknown)!r}, only {listed(list(tables), 20)}"
+            f"there is no {min(unknown_names)!r}, only {listed(list(tables), 20)}"
         )
     click.echo(
         f"xautocorr: {paths[0]}: {code} result; took its binning tables", err=True
     )
-    chosen = {name: tables[name] for name in tables if name in var or not var}
-    return Job(Run({}, None, ""), tables=chosen)
+    selected_tables = {name: tables[name] for name in tables if name in var or not var}
+    return Job(Run({}, None, ""), tables=selected_tables)
 
 
 @contextlib.contextmanager
@@ -195,7 +213,11 @@ def cluster(address: str | None) -> Iterator[None]:
 
 @contextlib.contextmanager
 def progress(title: str) -> Iterator[None]:
-    """Show a bar on a terminal. It counts local dask tasks, or else just moves."""
+    """Show a progress bar on a terminal.
+
+    It counts the tasks of dask's local scheduler. For other work it only shows
+    activity.
+    """
     console = Console(stderr=True)
     if not console.is_terminal:
         yield
@@ -204,9 +226,9 @@ def progress(title: str) -> Iterator[None]:
         task = bar.add_task(title, total=None)
 
         def advance(key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
-            left = sum(len(state[stage]) for stage in ("waiting", "ready", "running"))
-            done = len(state["finished"])
-            bar.update(task, completed=done, total=done + left)
+            n_left = sum(len(state[stage]) for stage in ("waiting", "ready", "running"))
+            n_done = len(state["finished"])
+            bar.update(task, completed=n_done, total=n_done + n_left)
 
         with Callback(posttask=advance):
             yield

@@ -25,16 +25,17 @@ from xautocorr.results.dataframes import frame_of
 def context_of(job: Job, results: Results, style: str) -> Context:
     """Collect what `show` needs besides the results, while the samples are open.
 
-    Formats for programs have no remarks, so chains that disagree get a warning there.
+    Only the style "table" prints remarks under the rows. In the other styles, unpooled
+    chains that disagree get a warning instead.
     """
     if style == "table":
         return Context.of(job, results)
-    if disagreeing := job.disagreeing():
-        warn(about_chains(job.apart(), disagreeing))
+    if disagreeing_names := job.disagreeing_variables():
+        warn(about_chains(job.unpooled_chain_sizes(), disagreeing_names))
     return Context(absent_runs=job.absent_runs())
 
 
-def show(results: Results, style: str, context: Context, everything: bool) -> None:
+def show(results: Results, style: str, context: Context, show_all: bool) -> None:
     """Print a row for each series or mode, in a style of `--format`."""
     if style in ("markdown", "latex"):
         tree = as_tree(results)
@@ -57,9 +58,9 @@ def show(results: Results, style: str, context: Context, everything: bool) -> No
             writer.writerow(map(_for_spreadsheet, cells))
     elif "n_modes" in columns:
         dims = [c for c in columns[1 : columns.index("timescale")] if c != "mode"]
-        print_modes(rows, dims, context, everything)
+        print_modes(rows, dims, context, show_all)
     else:
-        print_summary(rows, columns[1 : columns.index("average")], context, everything)
+        print_summary(rows, columns[1 : columns.index("average")], context, show_all)
 
 
 def _plain(value: Any) -> Any:
@@ -69,7 +70,7 @@ def _plain(value: Any) -> Any:
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, bytes):
         return value.decode(errors="replace")
-    # One complex variable makes the whole column complex.
+    # One complex variable makes the whole column complex, so restore the real values.
     return value.real if isinstance(value, complex) and not value.imag else value
 
 

@@ -1,4 +1,9 @@
-"""A reduction receives samples with their weights and cuts, block by block."""
+"""Hold the samples that a reduction works on, before and after they are read.
+
+`Samples` describes whole chains that are unread, with the axes (*chains, step). Here
+*chains stands for any number of axes that list chains. A `Block` is a piece of those
+chains in memory.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -19,17 +24,17 @@ class Samples:
     weights: Source | None = None
     """The weights are a source of the same kind, shape and chunks as the values."""
     begin: Array | None = None
-    """This is the index of each chain's first sample after its cut. The shape is
-    (*chains)."""
+    """This is the index of each chain's first sample after its burn-in, with the shape
+    (*chains). Earlier samples count as discarded."""
     signed: bool = False
-    """This says whether weights may be negative or complex."""
+    """This says whether the weights may be negative or complex."""
     residual: Array | None = None
-    """After an automatic cut, this is each chain's `layout.RESIDUAL`. The shape is
-    (*chains)."""
+    """This is (bias / error bar)² for the part of each chain's transient that an
+    automatic cut has left. The shape is (*chains)."""
     wanted: Integers | None = None
-    """These are the starts and stops of the only ranges of steps that matter, with the
-    shape (*chains, range, 2). Other steps need not be read, and may then be taken for
-    NaN."""
+    """If only some ranges of steps are needed, these are their starts and stops, with
+    the shape (*chains, range, 2). Steps outside the ranges may be left unread, and then
+    count as NaN."""
 
     @property
     def length(self) -> int:
@@ -45,23 +50,23 @@ class Samples:
 
     @property
     def grain(self) -> tuple[int, ...] | None:
-        """Return the stored chunks of the first source that is a file without dask."""
-        stored = (x.grain for x in self.sources if isinstance(x, Slabbed) and x.grain)
-        return next(stored, None)
+        """Return the shape of the stored chunks, for a file read without dask."""
+        grains = (x.grain for x in self.sources if isinstance(x, Slabbed) and x.grain)
+        return next(grains, None)
 
     @property
     def cuts(self) -> dict[str, Array]:
         """Return `begin` and `residual` by name, leaving out any that is None."""
-        both = {"begin": self.begin, "residual": self.residual}
-        return {name: array for name, array in both.items() if array is not None}
+        by_name = {"begin": self.begin, "residual": self.residual}
+        return {name: array for name, array in by_name.items() if array is not None}
 
     def with_cuts(self, view: Callable[[Any], Any]) -> Self:
         """Apply a function to each of the `cuts`."""
-        viewed: dict[str, Any] = {name: view(x) for name, x in self.cuts.items()}
-        return replace(self, **viewed)
+        new_cuts: dict[str, Any] = {name: view(x) for name, x in self.cuts.items()}
+        return replace(self, **new_cuts)
 
     def viewed(self, view: Callable[[Source], Source]) -> Self:
-        """Apply the same view to the values and to the weights."""
+        """Return a copy with `view` applied to the values and to the weights."""
         weights = None if self.weights is None else view(self.weights)
         return replace(self, values=view(self.values), weights=weights)
 
@@ -74,8 +79,8 @@ class Block(NamedTuple):
     start: int
     """This is the index of the block's first step."""
     known: Mapping[str, NDArray[Any]]
-    """This holds the results of earlier passes for these chains, and their "begin" and
-    "residual"."""
+    """These arrays have an entry for each chain of the block. They are the results of
+    earlier passes, and `Samples.begin` and `Samples.residual` under those names."""
 
     @classmethod
     def of(
@@ -96,7 +101,10 @@ class Block(NamedTuple):
         start: int,
         known: Mapping[str, NDArray[Any]],
     ) -> "Block":
-        """Make a block of NaN that takes no memory, in types that suit `dtypes`."""
+        """Make a block of NaN that takes no memory, to stand in for unread steps.
+
+        Each of `dtypes` is promoted to a type that can hold NaN.
+        """
         nans = (np.full((), np.nan, np.result_type(x, np.float32)) for x in dtypes)
         return cls.of([np.broadcast_to(nan, shape) for nan in nans], start, known)
 
@@ -116,8 +124,8 @@ class Block(NamedTuple):
     @staticmethod
     def joined(blocks: Sequence["Block"]) -> "Block":
         """Concatenate adjacent blocks, given in any order."""
-        first, *later = blocks = sorted(blocks, key=lambda block: block.start)
-        if not later:
+        first, *later_blocks = blocks = sorted(blocks, key=lambda block: block.start)
+        if not later_blocks:
             return first
         weights = [block.weights for block in blocks if block.weights is not None]
         return first._replace(
@@ -136,7 +144,7 @@ class Block(NamedTuple):
         return sum(x.itemsize for x in (self.values, self.weights) if x is not None)
 
 
-def checked(weights: NDArray[Any]) -> NDArray[Any]:
+def checked_weights(weights: NDArray[Any]) -> NDArray[Any]:
     """Return the weights without a mask, or raise an error if one is negative."""
     weights = unmasked(weights)
     if (lowest := np.fmin.reduce(weights, axis=None, initial=0)) < 0:
@@ -150,6 +158,6 @@ def checked(weights: NDArray[Any]) -> NDArray[Any]:
 def _concatenated(arrays: Sequence[NDArray[Any]]) -> NDArray[Any]:
     """Concatenate along the steps, which become the slowest axis in memory.
 
-    Each snapshot of all the chains is then copied in one piece.
+    The values of all chains at one step are then contiguous, and are copied together.
     """
     return np.moveaxis(np.concatenate([np.moveaxis(x, -1, 0) for x in arrays]), 0, -1)

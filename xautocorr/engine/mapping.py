@@ -1,4 +1,8 @@
-"""This module maps functions over series, to turn a reduction's sums into results."""
+"""Map functions over series, to turn the sums from a reduction into results.
+
+Results usually come as *records*: a structured array with one element for each series,
+and one field for each result. `field` extracts a result from the records.
+"""
 
 import bisect
 import functools
@@ -28,6 +32,7 @@ class Axes(NamedTuple):
 
     @classmethod
     def in_order(cls, n_series: int, n_pooled: int = 0) -> "Axes":
+        """Return `n_series` leading axes of series, followed by those of replicas."""
         return cls(tuple(range(n_series)), tuple(range(n_series, n_series + n_pooled)))
 
     @property
@@ -36,9 +41,9 @@ class Axes(NamedTuple):
 
 
 def regrouped(x: Any, order: Sequence[int], shape: tuple[int, ...]) -> Any:
-    """Put the first axes of an array in this order, and reshape them to `shape`."""
-    moved = x.transpose(*order, *range(len(order), x.ndim))
-    return moved.reshape(shape + x.shape[len(order) :])
+    """Put the first axes of an array in `order`, and reshape those axes to `shape`."""
+    transposed = x.transpose(*order, *range(len(order), x.ndim))
+    return transposed.reshape(shape + x.shape[len(order) :])
 
 
 def map_series(
@@ -49,10 +54,11 @@ def map_series(
     shape: tuple[int, ...] = (),
     batch: int | None = None,
 ) -> Array:
-    """Map a function over series to an array (*series, *shape), lazy if any input is.
+    """Map a function over series, and return an array of the shape (*series, *shape).
 
-    The function gets each array as (series, replica, ...), for about `batch` chains at
-    a time, and returns the results of each series in turn.
+    The function gets each array reshaped to (series, replica, ...), for about `batch`
+    chains at a time, and returns an array whose first axis lists those series. The
+    result is lazy if any input is.
     """
     arrays = [x.transpose(*axes.order, *range(len(axes.order), x.ndim)) for x in arrays]
     n_series, n_axes = len(axes.series), len(axes.order)
@@ -60,16 +66,16 @@ def map_series(
         n_replicas = max(math.prod(x.shape[n_series:n_axes]) for x in arrays)
         batch = max(batch // max(n_replicas, 1), 1)
     task = _Task(function, n_series, n_axes, np.dtype(dtype), shape, __version__)
-    lazy = [array for array in arrays if isinstance(array, da.Array)]
-    if not lazy:
+    lazy_arrays = [array for array in arrays if isinstance(array, da.Array)]
+    if not lazy_arrays:
         return _run(task, *map(np.asarray, arrays), batch=batch)
 
-    chunks, operands = _regular(lazy[0].chunks[:n_series], batch), []
+    chunks, operands = _equal_chunk_sizes(lazy_arrays[0].chunks[:n_series], batch), []
     unused_axes = itertools.count(n_series + len(shape))
     for array in arrays:
-        whole = list(itertools.islice(unused_axes, array.ndim - n_series))
-        blocks = _as_lazy(array).rechunk((*chunks, *(-1 for _ in whole)))
-        operands += [blocks, (*range(n_series), *whole)]
+        unchunked_axes = list(itertools.islice(unused_axes, array.ndim - n_series))
+        blocks = _as_lazy(array).rechunk((*chunks, *(-1 for _ in unchunked_axes)))
+        operands += [blocks, (*range(n_series), *unchunked_axes)]
     new_axes = dict(enumerate(shape, n_series))
     mapped: da.Array = da.blockwise(
         functools.partial(_run, task),
@@ -102,48 +108,58 @@ def concatenated(arrays: Sequence[Array], axis: int) -> Array:
 def map_states(
     function: Callable[..., Floats], shape: tuple[int, int], *states: Array
 ) -> Array:
-    """Map a function from each chain's states (..., part, field) to one of `shape`."""
+    """Map a function over the sums of each chain, and return (*chains, *shape).
+
+    The inputs have the axes (*chains, part, field), where the parts are the real and
+    any imaginary part of the samples.
+    """
     return map_series(function, states, Axes.in_order(states[0].ndim - 2), float, shape)
 
 
 class Row(NamedTuple):
-    """A row points to one variable along the first axis of an array of lazy records."""
+    """A row stands for `records[place]`, without adding that slice to dask's graph.
+
+    The first axis of the lazy records lists variables that were analysed together.
+    """
 
     records: da.Array
     place: int
 
 
 def rows_of(records: Any) -> list[Any]:
-    """Split records along their first axis, into rows that `field` accepts."""
+    """Split records along their first axis, into pieces that `field` accepts."""
     if isinstance(records, da.Array):
         return [Row(records, k) for k in range(len(records))]
     return [records[k, ...] for k in range(len(records))]
 
 
 def field(columns: Any, name: str) -> Array:
-    """Extract one result from an array of records or from a mapping.
+    """Extract the result `name` from an array of records, a `Row` or a mapping.
 
-    A lazy result gets a last task that no other result uses. If one variable's last
-    task feeds another's in a Dataset, `dask.compute` loses the first variable.
+    A lazy result ends in tasks that no other result depends on. If the final task of
+    one variable in a Dataset feeds another variable, `dask.compute` loses the first
+    variable.
     """
     source, row = columns if isinstance(columns, Row) else (columns, None)
-    steps: list[Any] = [name]
+    selectors: list[Any] = [name]
     if not isinstance(source, da.Array):
-        source, steps = columns[name], []
+        source, selectors = columns[name], []
         if not isinstance(source, da.Array):
             return np.array(source)
-    dtype = source.dtype[name] if steps else source.dtype
+    dtype = source.dtype[name] if selectors else source.dtype
     chunks = source.chunks
     block: tuple[int, ...] = ()
     if row is not None:
         sizes, *chunks = chunks
-        at = bisect.bisect([*itertools.accumulate(sizes)], row)
-        block, steps = (at,), [(row - sum(sizes[:at]), ...), name]
-    # Hashing would cost more than the rest of the layer.
+        block_index = bisect.bisect([*itertools.accumulate(sizes)], row)
+        block, selectors = (block_index,), [(row - sum(sizes[:block_index]), ...), name]
+    # The name is spelt out, since `tokenize` would cost more than building the layer.
     token, tasks = f"{name}-{row}-{source.name}", {}
     for index in np.ndindex(*map(len, chunks)):
         key = token, *index, *(0,) * dtype.ndim
-        tasks[key] = Task(key, _picked, TaskRef((source.name, *block, *index)), steps)
+        tasks[key] = Task(
+            key, _indexed_copy, TaskRef((source.name, *block, *index)), selectors
+        )
     graph = HighLevelGraph(
         {**source.dask.layers, token: _LastLayer(tasks)},
         {**source.dask.dependencies, token: {source.name}},
@@ -152,22 +168,24 @@ def field(columns: Any, name: str) -> Array:
     return da.Array(graph, token, chunks, meta=np.empty((0,) * len(chunks), dtype.base))
 
 
-def _picked(block: Any, steps: Sequence[Any]) -> NDArray[Any]:
-    return np.array(functools.reduce(operator.getitem, steps, block))
+def _indexed_copy(block: Any, selectors: Sequence[Any]) -> NDArray[Any]:
+    """Index a block with each of the selectors in turn, and return a copy."""
+    return np.array(functools.reduce(operator.getitem, selectors, block))
 
 
 class _LastLayer(MaterializedLayer):
-    """This layer holds tasks that do not depend on each other."""
+    """This layer holds the final tasks of a result, which need none of each other."""
 
     def cull(self, keys: Any, all_hlg_keys: Any) -> Any:
-        """Cull by this layer's keys alone.
+        """Drop the tasks that are not needed, looking only at this layer's keys.
 
-        Dask would go through all keys for each layer, which is slow for many results.
+        Dask would go through the keys of the whole graph for each layer, which is slow
+        for many results.
         """
         return super().cull({key for key in self if key in keys}, all_hlg_keys)
 
 
-def _regular(chunks: Sequence[Sequence[int]], batch: int | None) -> list[int]:
+def _equal_chunk_sizes(chunks: Sequence[Sequence[int]], batch: int | None) -> list[int]:
     """Choose chunks of at most `batch` series, all equal so zarr can store them."""
     sizes = [max(*axis_chunks, 1) for axis_chunks in chunks]
     if batch is not None:
@@ -178,6 +196,8 @@ def _regular(chunks: Sequence[Sequence[int]], batch: int | None) -> list[int]:
 
 
 class _Task(NamedTuple):
+    """These are the arguments of `map_series` that every block of series needs."""
+
     function: Callable[..., NDArray[Any]]
     n_series: int
     n_axes: int
@@ -187,20 +207,24 @@ class _Task(NamedTuple):
 
 
 def _run(task: _Task, *arrays: NDArray[Any], batch: int | None = None) -> NDArray[Any]:
+    """Apply a task's function to arrays in memory, `batch` series at a time."""
     function, n_series, n_axes, dtype, shape, version = task
     require_version(version)
-    series = arrays[0].shape[:n_series]
-    count = math.prod(series)
-    rows = [
+    series_shape = arrays[0].shape[:n_series]
+    count = math.prod(series_shape)
+    flat_arrays = [
         x.reshape(count, math.prod(x.shape[n_series:n_axes]), *x.shape[n_axes:])
         for x in arrays
     ]
-    step = batch or max(count, 1)
-    batches = [[x[i : i + step] for x in rows] for i in range(0, count, step)]
+    batch_size = batch or max(count, 1)
+    batches = [
+        [x[i : i + batch_size] for x in flat_arrays]
+        for i in range(0, count, batch_size)
+    ]
     batch_results = list(ordered_map(lambda inputs: function(*inputs), batches))
     results = (
         batch_results[0]
         if len(batch_results) == 1
         else np.concatenate(batch_results or [np.empty(0, dtype)])
     )
-    return results.reshape(series + shape)
+    return results.reshape(series_shape + shape)

@@ -1,8 +1,9 @@
-"""This module says how to read one archive's share of an array, or any slice of it.
+"""Describe how to read the piece of an array that one archive holds, or a slice of it.
 
-A *recipe* is a view of a stored array, a function of recipes, or a stack of recipes. An
-array in memory and a number are recipes too. An axis of length 1 broadcasts. A *box* is
-a range along each axis, and a *patch* is a box with the recipe that fills it.
+A *recipe* is an expression that gives an array when `read` evaluates it. It is a `View`
+of a stored array, a `Formula` or a `Stack` of other recipes, an array in memory, or a
+number. An axis of length 1 broadcasts. A *box* is a range of indices along each axis,
+and each of those ranges is a *side*. A *patch* is a box with the recipe that fills it.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -13,7 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 Box: TypeAlias = tuple[slice, ...]
-# An order gives, for each axis of a result, its original axis, or None if it is new.
+# An order rearranges axes. Entry k is the original axis that becomes axis k of the
+# result, or None for a new axis of length 1.
 Order: TypeAlias = Sequence[int | None]
 Recipe: TypeAlias = "View | Formula | Stack | NDArray[Any] | complex"
 
@@ -64,26 +66,34 @@ class Patch:
         return tuple(map(len, self.box))
 
     def selected(self, picks: Sequence[range], order: Order) -> "Patch | None":
-        """Return the patch as it lies in a selection of the array, or None if outside.
+        """Return what is left of the patch after indexing the array, or None.
 
-        The selection takes the ascending `picks`, and then puts the axes in `order`.
+        The indexing takes the ascending indices `picks` along each axis, and then puts
+        the axes in `order`. The returned box refers to the indexed array.
         """
         box, sides = [], []
         for side, pick in zip(self.box, picks, strict=True):
-            before, until = (
+            new_start, new_stop = (
                 len(range(pick.start, min(end, pick.stop), pick.step))
                 for end in (side.start, side.stop)
             )
-            if not (inside := pick[before:until]):
+            if not (picked_indices := pick[new_start:new_stop]):
                 return None
-            box.append(range(before, until))
-            start, stop = inside[0] - side.start, inside[-1] + 1 - side.start
-            sides.append(slice(start, stop, inside.step))
-        moved = tuple(range(1) if k is None else box[k] for k in order)
-        return Patch(moved, rearranged(self.recipe, tuple(sides), order))
+            box.append(range(new_start, new_stop))
+            start, stop = (
+                picked_indices[0] - side.start,
+                picked_indices[-1] + 1 - side.start,
+            )
+            sides.append(slice(start, stop, picked_indices.step))
+        new_box = tuple(range(1) if k is None else box[k] for k in order)
+        return Patch(new_box, rearranged(self.recipe, tuple(sides), order))
 
-    def seams(self) -> tuple[tuple[int, ...], int]:
-        """Return the shape of the stored chunks, and the steps that the first lacks."""
+    def chunk_layout(self) -> tuple[tuple[int, ...], int]:
+        """Return the shape of the stored chunks, and the offset of the first step.
+
+        Both are measured along the axes of the patch. The offset is the number of steps
+        in the first stored chunk that come before the patch begins.
+        """
         grain, lead = [1] * len(self.box), 0
         for view in views_in(self.recipe):
             for k, axis in enumerate(view.axes):
@@ -93,13 +103,17 @@ class Patch:
                 grain[k] = max(side // pick.step, 1)
                 if k == len(grain) - 1:
                     lead = pick.start % side // pick.step
-        if isinstance(self.recipe, Stack):  # The operands may share what they read.
+        # A stack counts as one chunk, as its operands may read the same stored array.
+        if isinstance(self.recipe, Stack):
             grain[self.recipe.axis] = len(self.recipe.operands)
         return tuple(grain), lead
 
 
 def rearranged(recipe: Recipe, sides: Box, order: Order) -> Recipe:
-    """Slice each axis and put the axes in an order, which may omit those of size 1."""
+    """Return a recipe that is sliced by `sides`, and then has its axes put in `order`.
+
+    The order may omit axes of length 1.
+    """
     match recipe:
         case View():
             picks = list(recipe.picks)
@@ -112,8 +126,8 @@ def rearranged(recipe: Recipe, sides: Box, order: Order) -> Recipe:
             operands = [rearranged(x, sides, order) for x in recipe.operands]
             return replace(recipe, operands=operands)
         case Stack():
-            chosen = recipe.operands[sides[recipe.axis]] or recipe.operands
-            operands = [rearranged(x, sides, order) for x in chosen]
+            sliced_operands = recipe.operands[sides[recipe.axis]] or recipe.operands
+            operands = [rearranged(x, sides, order) for x in sliced_operands]
             if len(operands) == 1:
                 return operands[0]
             return Stack(order.index(recipe.axis), operands)
@@ -127,10 +141,10 @@ def rearranged(recipe: Recipe, sides: Box, order: Order) -> Recipe:
 
 
 def _with_axes(array: NDArray[Any], order: Order) -> NDArray[Any]:
-    used = [k for k in order if k is not None]
-    dropped = [k for k in range(array.ndim) if k not in used]
+    kept_axes = [k for k in order if k is not None]
+    dropped_axes = [k for k in range(array.ndim) if k not in kept_axes]
     shape = [1 if k is None else array.shape[k] for k in order]
-    return array.transpose(*used, *dropped).reshape(shape)
+    return array.transpose(*kept_axes, *dropped_axes).reshape(shape)
 
 
 def views_in(recipe: Recipe) -> Iterator[View]:
@@ -144,29 +158,33 @@ def views_in(recipe: Recipe) -> Iterator[View]:
 def read(recipes: Sequence[Recipe], shape: Sequence[int]) -> list[NDArray[Any]]:
     """Read recipes of this shape. A slice that several of them need is read once."""
     cache: dict[object, NDArray[Any]] = {}
-    return [_spread(_followed(recipe, shape, cache), shape) for recipe in recipes]
+    return [_broadcast_to(_evaluate(recipe, shape, cache), shape) for recipe in recipes]
 
 
-def _followed(
+def _evaluate(
     recipe: Recipe, shape: Sequence[int], cache: dict[object, NDArray[Any]]
 ) -> Any:
+    """Evaluate a recipe. `cache` holds the slices of stored arrays read so far."""
     match recipe:
         case View():
             if (key := (id(recipe.stored), recipe.picks)) not in cache:
-                where = tuple(slice(x.start, x.stop, x.step) for x in recipe.picks)
-                cache[key] = recipe.stored[where]
+                slices = tuple(slice(x.start, x.stop, x.step) for x in recipe.picks)
+                cache[key] = recipe.stored[slices]
             return _with_axes(cache[key], recipe.axes)
         case Formula():
             return recipe.function(
-                *(_followed(x, shape, cache) for x in recipe.operands)
+                *(_evaluate(x, shape, cache) for x in recipe.operands)
             )
         case Stack():
-            thin = [1 if k == recipe.axis else n for k, n in enumerate(shape)]
-            layers = [_spread(_followed(x, thin, cache), thin) for x in recipe.operands]
+            layer_shape = [1 if k == recipe.axis else n for k, n in enumerate(shape)]
+            layers = [
+                _broadcast_to(_evaluate(x, layer_shape, cache), layer_shape)
+                for x in recipe.operands
+            ]
             return np.concatenate(layers, recipe.axis)
     return recipe
 
 
-def _spread(values: Any, shape: Sequence[int]) -> NDArray[Any]:
-    is_whole = np.shape(values) == tuple(shape)
-    return np.asarray(values) if is_whole else np.broadcast_to(values, shape)
+def _broadcast_to(values: Any, shape: Sequence[int]) -> NDArray[Any]:
+    has_shape = np.shape(values) == tuple(shape)
+    return np.asarray(values) if has_shape else np.broadcast_to(values, shape)

@@ -4,6 +4,8 @@ The chunks of a dask array form one grid, which cannot follow archives that diff
 length and in their stored chunks. A `Patchwork` has such a grid for dask, and beside it
 a `Patch` for each archive, with NaN between them. Reductions read the patches. Slices,
 transposes and arithmetic keep them; any other operation gives a plain dask array.
+
+`patches.py` defines the terms patch, box and recipe.
 """
 
 import functools
@@ -31,12 +33,12 @@ from xautocorr.engine.patches import (
 _DaskArray: Any = da.Array
 
 
-def _operation(name: str, reflected: bool = False) -> Callable[..., Any]:
+def _operation(name: str, is_reflected: bool = False) -> Callable[..., Any]:
     """Make the method for an operator, which builds dask's graph and keeps patches."""
-    method = getattr(da.Array, f"__{'r' * reflected}{name}__")
+    method = getattr(da.Array, f"__{'r' * is_reflected}{name}__")
 
     def operate(*operands: Any) -> Any:
-        in_order = operands[::-1] if reflected else operands
+        in_order = operands[::-1] if is_reflected else operands
         return applied(method(*operands), getattr(operator, name), in_order)
 
     return operate
@@ -71,8 +73,8 @@ class Patchwork(_DaskArray):  # type: ignore[misc]
 
     def transpose(self, *axes: Any) -> Any:
         result = super().transpose(*axes)
-        given = np.ravel(axes).tolist() or range(self.ndim)[::-1]
-        order = [axis % self.ndim for axis in given]
+        given_axes = np.ravel(axes).tolist() or range(self.ndim)[::-1]
+        order = [axis % self.ndim for axis in given_axes]
         return _selected(result, self, [*map(range, self.shape)], order)
 
     def __getitem__(self, key: Any) -> Any:
@@ -82,12 +84,17 @@ class Patchwork(_DaskArray):  # type: ignore[misc]
 
 
 def patches_of(array: Any) -> Sequence[Patch] | None:
-    """Return an array's patches, if it has any. An assignment to it outdates them."""
+    """Return an array's patches, or None if it has none that are still valid.
+
+    An assignment such as `array[0] = 1` changes the array's name in dask, but not its
+    patches. So the patches count only under the name that they were made for.
+    """
     is_current = isinstance(array, Patchwork) and array.name == array._patched_name
     return array._patches if is_current else None
 
 
 def _patched(array: da.Array, patches: Sequence[Patch] | None) -> da.Array:
+    """Return the array as a `Patchwork` of these patches, or unchanged for None."""
     if patches is None:
         return array
     patchwork = Patchwork(array.dask, array.name, array.chunks, dtype=array.dtype)
@@ -98,7 +105,7 @@ def _patched(array: da.Array, patches: Sequence[Patch] | None) -> da.Array:
 def of_patches(
     patches: Sequence[Patch], shape: Sequence[int], dtype: DTypeLike, chunks: Any
 ) -> da.Array:
-    """Make an array of patches that do not overlap. `chunks` is its grid for dask."""
+    """Make a `Patchwork` from disjoint patches, with `chunks` as its grid for dask."""
     reader = _GridReader(patches, tuple(shape), np.dtype(dtype))
     meta = np.empty((0,) * len(shape), dtype)
     grid = da.from_array(reader, chunks, name=False, fancy=False, meta=meta)
@@ -112,27 +119,31 @@ def of_stored(stored: Any, grain: Sequence[int], chunks: Any) -> Any:
 
 
 def placed(array: Any, corner: Sequence[int], dtype: DTypeLike) -> list[Patch]:
-    """Return a numpy or dask array as patches of a larger array, starting at `corner`.
+    """Return the patches that put a numpy or dask array inside a larger array.
 
-    The larger array may have further axes in front.
+    `corner` is the index in the larger array of the first element. The larger array has
+    the type `dtype`, and may have further axes in front.
     """
     patches = patches_of(array)
     if patches is None:
         is_lazy = isinstance(array, da.Array)
-        recipe = View.of(_Computing(array), array.chunksize) if is_lazy else array
+        recipe = View.of(_ComputeOnRead(array), array.chunksize) if is_lazy else array
         patches = [Patch(tuple(map(range, array.shape)), recipe)]
     order = [*[None] * (len(corner) - array.ndim), *range(array.ndim)]
-    cast, moved = functools.partial(_cast, np.dtype(dtype)), []
+    cast, shifted_patches = functools.partial(_cast, np.dtype(dtype)), []
     for patch in patches:
-        if widened := patch.selected([*map(range, array.shape)], order):
-            box = zip(widened.box, corner, strict=True)
-            moved.append(
+        if expanded_patch := patch.selected([*map(range, array.shape)], order):
+            box = zip(expanded_patch.box, corner, strict=True)
+            shifted_patches.append(
                 Patch(
-                    tuple(range(at + side.start, at + side.stop) for side, at in box),
-                    Formula(cast, [widened.recipe]),
+                    tuple(
+                        range(offset + side.start, offset + side.stop)
+                        for side, offset in box
+                    ),
+                    Formula(cast, [expanded_patch.recipe]),
                 )
             )
-    return moved
+    return shifted_patches
 
 
 def layered(arrays: Sequence[Any]) -> da.Array | None:
@@ -153,10 +164,11 @@ def layered(arrays: Sequence[Any]) -> da.Array | None:
 
 
 def applied(result: Any, function: Callable[..., Any], operands: Sequence[Any]) -> Any:
-    """Give the lazy result of an elementwise function the patches of its operands.
+    """Attach patches to `result`, which is the lazy value of `function(*operands)`.
 
-    The result is returned unchanged unless the operands' patches fill the same boxes,
-    and the function keeps the NaN between the boxes.
+    The function acts on each element. The result gets patches only if those of all lazy
+    operands fill the same boxes, and if the function gives NaN for the NaN between the
+    boxes. Otherwise it is returned unchanged.
     """
     if not isinstance(result, da.Array):
         return result
@@ -178,40 +190,49 @@ def applied(result: Any, function: Callable[..., Any], operands: Sequence[Any]) 
 def common_patches(
     operands: Sequence[Any], shape: Sequence[int]
 ) -> list[tuple[tuple[range, ...], list[Recipe]]] | None:
-    """Return each box with the operands' recipes, once they are broadcast to a shape.
+    """Return each box of the operands' patches, with each operand's recipe for it.
 
-    Return None unless all lazy operands have patches, and these fill the same boxes.
+    The operands are broadcast to `shape`. Return None unless all lazy operands have
+    patches, and these fill the same boxes.
     """
-    lazy: dict[int, list[Patch]] = {}
+    patches_by_operand: dict[int, list[Patch]] = {}
     for k, operand in enumerate(operands):
         if (patches := patches_of(operand)) is not None and operand.ndim == len(shape):
-            lazy[k] = [_broadcast(patch, operand.shape, shape) for patch in patches]
+            patches_by_operand[k] = [
+                _broadcast(patch, operand.shape, shape) for patch in patches
+            ]
         elif type(operand) is not np.ndarray and not np.isscalar(operand):
             return None
-    boxes = {tuple(patch.box for patch in patches) for patches in lazy.values()}
+    boxes = {
+        tuple(patch.box for patch in patches) for patches in patches_by_operand.values()
+    }
     if len(boxes) != 1:
         return None
-    # The caller may change its arrays before the recipes are followed.
+    # Arrays in memory are copied, as the caller may change them before the read.
     operands = [x.copy() if type(x) is np.ndarray else x for x in operands]
     return [
         (
             box,
             [
-                lazy[k][at].recipe if k in lazy else _share(operand, box)
+                patches_by_operand[k][box_index].recipe
+                if k in patches_by_operand
+                else _slice_to_box(operand, box)
                 for k, operand in enumerate(operands)
             ],
         )
-        for at, box in enumerate(boxes.pop())
+        for box_index, box in enumerate(boxes.pop())
     ]
 
 
-def _broadcast(patch: Patch, old: Sequence[int], new: Sequence[int]) -> Patch:
-    sides = zip(patch.box, old, new, strict=True)
+def _broadcast(
+    patch: Patch, old_shape: Sequence[int], new_shape: Sequence[int]
+) -> Patch:
+    sides = zip(patch.box, old_shape, new_shape, strict=True)
     box = tuple(side if n == size else range(size) for side, n, size in sides)
     return Patch(box, patch.recipe)
 
 
-def _share(operand: Any, box: Sequence[range]) -> Recipe:
+def _slice_to_box(operand: Any, box: Sequence[range]) -> Recipe:
     """Return the part of an operand in memory that lies in this box."""
     if np.ndim(operand):
         operand = operand[(None,) * (len(box) - operand.ndim)]
@@ -225,25 +246,32 @@ def as_slices(box: Sequence[range]) -> Box:
 def _selected(
     result: da.Array, array: da.Array, picks: Sequence[range], order: Order
 ) -> da.Array:
+    """Give `result` the patches of `array`, indexed as in `Patch.selected`."""
     if (patches := patches_of(array)) is None:
         return result
-    shares = (patch.selected(picks, order) for patch in patches)
-    return _patched(result, [share for share in shares if share])
+    selected_patches = (patch.selected(picks, order) for patch in patches)
+    return _patched(
+        result,
+        [selected_patch for selected_patch in selected_patches if selected_patch],
+    )
 
 
 def _basic_selection(
     key: Any, shape: Sequence[int]
 ) -> tuple[list[range], list[int | None]] | None:
-    """Resolve integers, new axes and ascending slices into picks and an order of axes.
+    """Convert an index to the arguments `picks` and `order` of `Patch.selected`.
 
-    Return None for any other index.
+    The index may hold integers, ascending slices, None and an ellipsis. Return None for
+    any other index.
     """
     entries = list(key) if isinstance(key, tuple) else [key]
     if not any(entry is ... for entry in entries):
         entries.append(...)
-    n_given = sum(entry is not None and entry is not ... for entry in entries)
-    at = next(k for k, entry in enumerate(entries) if entry is ...)
-    entries[at : at + 1] = [slice(None)] * (len(shape) - n_given)
+    n_indexed_axes = sum(entry is not None and entry is not ... for entry in entries)
+    ellipsis_index = next(k for k, entry in enumerate(entries) if entry is ...)
+    entries[ellipsis_index : ellipsis_index + 1] = [slice(None)] * (
+        len(shape) - n_indexed_axes
+    )
     picks: list[range] = []
     order: list[int | None] = []
     for entry in entries:
@@ -281,18 +309,22 @@ class _GridReader:
         picks, order = selection
         shape = tuple(1 if k is None else len(picks[k]) for k in order)
         starts, stops = [x.start for x in picks], [x.stop for x in picks]
-        is_near = (self._ends[..., 0] < stops) & (self._ends[..., 1] > starts)
-        near = (self._patches[k] for k in np.flatnonzero(is_near.all(1)).tolist())
-        shares = [x for patch in near if (x := patch.selected(picks, order))]
-        if shares and shares[0].shape == shape:
-            return np.require(read([shares[0].recipe], shape)[0], requirements="W")
+        overlaps = (self._ends[..., 0] < stops) & (self._ends[..., 1] > starts)
+        overlapping_patches = (
+            self._patches[k] for k in np.flatnonzero(overlaps.all(1)).tolist()
+        )
+        pieces = [
+            x for patch in overlapping_patches if (x := patch.selected(picks, order))
+        ]
+        if pieces and pieces[0].shape == shape:
+            return np.require(read([pieces[0].recipe], shape)[0], requirements="W")
         block = np.full(shape, np.nan if self.dtype.kind in "fc" else 0, self.dtype)
-        for share in shares:
-            (block[as_slices(share.box)],) = read([share.recipe], share.shape)
+        for piece in pieces:
+            (block[as_slices(piece.box)],) = read([piece.recipe], piece.shape)
         return block
 
 
-class _Computing:
+class _ComputeOnRead:
     """This wraps a plain dask array, and computes a slice in the task that reads it."""
 
     def __init__(self, array: da.Array) -> None:

@@ -1,4 +1,7 @@
-"""These reductions compute the sums, the bin sums and the moments of chains."""
+"""Define the reductions that give the binning sums, moments and bin sums of chains.
+
+`parts.py` describes the protocol. Their arithmetic is in the folder `log_binning`.
+"""
 
 import operator
 from collections.abc import Sequence
@@ -19,20 +22,22 @@ from xautocorr.log_binning.segments import Stretch
 
 @dataclass(frozen=True)
 class Binning(Reduction[ChainSums]):
-    """Reduce samples that start at `offset` to both arrays of their `ChainSums`."""
+    """Reduce samples to the arrays `levels` and `bridged` of their `ChainSums`."""
 
     averaging: Averaging
     offset: int
+    """This is the position of the first sample in the whole chain."""
     skipped: int
-    """This many samples were sliced off each chain. They count as discarded."""
+    """`discard` has already sliced this many samples off the start of each chain. They
+    are added to the count of discarded samples."""
     shape: tuple[int, int]
 
     @classmethod
     def of(
         cls, samples: Samples, averaging: Averaging, offset: int = 0, skipped: int = 0
     ) -> "Binning":
-        binned = samples.sources[-1 if averaging.weighting == "phases" else 0]
-        shape = n_parts(binned.dtype), averaging.width(samples.length)
+        binned_source = samples.sources[-1 if averaging.weighting == "phases" else 0]
+        shape = n_parts(binned_source.dtype), averaging.width(samples.length)
         return cls(averaging, offset, skipped, shape)
 
     def chunk(self, block: Block) -> ChainSums:
@@ -50,12 +55,20 @@ class Binning(Reduction[ChainSums]):
         return sums
 
     def blank(self, block: Block) -> ChainSums:
-        """Reduce one missing sample, and scale its counts to the block's length."""
+        """Reduce a block of NaN in constant time.
+
+        One NaN is reduced, and its counts of missing and of discarded samples are then
+        set to those of the whole block.
+        """
         length, start = block.values.shape[-1], self.offset + block.start
         known = {name: x for name, x in block.known.items() if name != "begin"}
-        one = self.chunk(block.steps(0, 1)._replace(known=known)).levels
+        levels_of_one_nan = self.chunk(block.steps(0, 1)._replace(known=known)).levels
         levels = chain_sums.padded(
-            self.averaging, one.shape[-2], start, start + length, one
+            self.averaging,
+            levels_of_one_nan.shape[-2],
+            start,
+            start + length,
+            levels_of_one_nan,
         )
         begin = 0 if block.begin is None else block.begin
         n_cut = np.clip(begin - block.start, 0, length)[..., None, None]
@@ -84,7 +97,11 @@ class Binning(Reduction[ChainSums]):
 
 @dataclass(frozen=True, eq=False)
 class Moments(Reduction[Stretch]):
-    """Reduce samples to the moments of segments, flattened to (part, 3 × segment)."""
+    """Reduce samples to the count, mean and squared deviations of each segment.
+
+    Segment k covers the steps [edges[k], edges[k + 1]). A chain's result has a row for
+    the real and any imaginary part, with the three moments of each segment in turn.
+    """
 
     edges: Integers
     shape: tuple[int, int]
@@ -117,13 +134,13 @@ class Moments(Reduction[Stretch]):
         return moments.reshape(*moments.shape[:-2], self.shape[1])
 
     def part_size(self) -> int:
-        """Return the size of one segment, as a part has only those that it touches."""
+        """Return the size of one segment, as a short block touches only one or two."""
         return 3
 
 
 @dataclass(frozen=True)
 class BinSumming(Reduction[BinSums]):
-    """Reduce samples to the packed sums of the bins that estimates keep."""
+    """Reduce samples to the bin sums for estimates, laid out by `bin_sums.packed`."""
 
     grid: Grid
     first_step: int
@@ -164,5 +181,5 @@ class BinSumming(Reduction[BinSums]):
         return bin_sums.packed(part, self.shape[1])
 
     def part_size(self) -> int:
-        """Return the size of one bin, as a part has only the bins that it touches."""
+        """Return the size of one bin, as a short block touches only one or two."""
         return bin_sums.N_FIELDS

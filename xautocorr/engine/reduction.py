@@ -1,9 +1,11 @@
-"""This module runs a pass: it reads chains once, and reduces them along the steps.
+"""Run a pass: read the chains once, and reduce them along the steps.
 
-Each block of samples becomes a *part* that knows its position, adjacent parts merge,
-and the part that covers all steps is finished. All that a pass does with a block is one
-task. With several tasks, dask would run one of them on every block first, and hold all
-the samples meanwhile.
+Each block of samples becomes a *part*, which is the partial result for its range of
+steps. Adjacent parts merge, and the part that covers all steps gives the outputs.
+`parts.py` defines that protocol.
+
+All reductions of a block run in one dask task. With a task for each reduction, dask
+would run one reduction on every block first, and hold all the samples meanwhile.
 """
 
 import bisect
@@ -28,10 +30,11 @@ from xautocorr.engine.source import Array, Slabbed
 from xautocorr.engine.tiles import Tile, share_of, tiles_of
 from xautocorr.engine.workers import ordered_map, require_version
 
-# A slab has this many samples. A view of memory is free, so it is long enough to hide
-# Python's overhead. A slab from a file is smaller, because every thread holds a copy of
-# one.
-_MEMORY_SLAB, _FILE_SLAB = 2**24, 2**21
+# Without dask, samples are read in *slabs* of about this many. A slab of an array in
+# memory is a view that costs nothing, so it is long enough to hide Python's overhead.
+_MEMORY_SLAB_SAMPLES = 2**24
+# A slab from a file is smaller, because every thread holds a copy of one.
+_FILE_SLAB_SAMPLES = 2**21
 
 
 def reduce_steps(
@@ -42,9 +45,10 @@ def reduce_steps(
 ) -> list[Array]:
     """Run the reductions in one pass and return their outputs, lazily for dask arrays.
 
-    `known` has arrays (*chains, ...) that broadcast against the chains. Each block gets
-    the entries of its chains. The pass starts once these arrays and the cuts are
-    computed. Without dask, a block has about `slab` samples.
+    `known` has further inputs, such as the results of an earlier pass. They are arrays
+    (*chains, ...) that broadcast against the chains, and each block gets the entries of
+    its chains as `Block.known`. No sample is read until these arrays and `samples.cuts`
+    are computed. Without dask, a block has about `slab` samples.
     """
     dtypes = tuple(source.dtype for source in samples.sources)
     work = Pass(reductions, samples.length, samples.signed, dtypes)
@@ -55,6 +59,7 @@ def reduce_steps(
 
 
 def _build_graph(samples: Samples, work: Pass, known: dict[str, Array]) -> list[Array]:
+    """Build the lazy outputs of a pass, with a task for each chunk of the samples."""
     sources = [da.asarray(x) for x in samples.sources]
     *chains, steps = sources[0].chunks
 
@@ -63,20 +68,21 @@ def _build_graph(samples: Samples, work: Pass, known: dict[str, Array]) -> list[
         chunks = [sizes if sum(sizes) == n else (n,) for sizes, n in sides]
         return da.asarray(array).rechunk((*chunks, -1))
 
-    shares = [aligned(array) for array in known.values()]
-    # A chunk that was read before its shares are ready would wait in memory.
-    lazy = [
+    known_arrays = [aligned(array) for array in known.values()]
+    # Reading waits for the lazy `known` arrays. A chunk of samples that was read
+    # earlier would sit in memory until they are ready.
+    lazy_known = [
         x
-        for x, given in zip(shares, known.values(), strict=True)
-        if isinstance(given, da.Array)
+        for x, original in zip(known_arrays, known.values(), strict=True)
+        if isinstance(original, da.Array)
     ]
-    sources = read_again(sources, lazy)
+    sources = read_again(sources, lazy_known)
     # `block_id` adds no input to a task, so dask fuses it with the read of its chunk,
     # and the samples never leave the worker that read them.
     parts = da.map_blocks(
         _chunk,
         *sources,
-        *shares,
+        *known_arrays,
         work=work,
         names=tuple(known),
         starts=_run_lengths(steps),
@@ -111,9 +117,11 @@ def _build_graph(samples: Samples, work: Pass, known: dict[str, Array]) -> list[
 
 
 def _run_lengths(sizes: Sequence[int]) -> Integers:
-    """Encode each run of equal chunks as a column: first block, first index and size.
+    """Run-length encode the sizes of the chunks along the steps.
 
-    Every task carries this, so it must not grow with the number of regular chunks.
+    Each run of equal sizes becomes a column: the number of its first chunk, the index
+    of its first step, and the size. Every task carries this array, so it must not grow
+    with the number of equal chunks.
     """
     runs, block, index = [], 0, 0
     for size, group in itertools.groupby(sizes):
@@ -147,9 +155,10 @@ def _chunk(
 def _merge_tree(
     merge: Callable[[Sequence[Any]], Any], parts: da.Array, axis: int, fan_in: int
 ) -> da.Array:
+    """Merge the parts along an axis, in a tree of tasks with `fan_in` inputs each."""
     merged: da.Array = da.reduction(
         parts,
-        _keep,
+        _identity,
         functools.partial(_merge, merge),
         axis=axis,
         keepdims=True,
@@ -162,7 +171,7 @@ def _merge_tree(
     return merged
 
 
-def _keep(part: Part, axis: object, keepdims: bool) -> Part:
+def _identity(part: Part, axis: object, keepdims: bool) -> Part:
     return part
 
 
@@ -184,13 +193,17 @@ def _fold(
     *shape, length = samples.values.shape
 
     def chunk(tile: Tile) -> Parts:
-        shares = {name: share_of(array, tile.chains) for name, array in known.items()}
-        where = as_slices((*tile.chains, tile.steps))
-        arrays = [source.read(where) for source in sources if tile.steps]
-        return work.of_tile(tile, arrays, shares)
+        known_for_tile = {
+            name: share_of(array, tile.chains) for name, array in known.items()
+        }
+        slices = as_slices((*tile.chains, tile.steps))
+        arrays = [source.read(slices) for source in sources if tile.steps]
+        return work.of_tile(tile, arrays, known_for_tile)
 
     grain = samples.grain
-    size = size or (_MEMORY_SLAB if grain is None else _FILE_SLAB // len(sources))
+    size = size or (
+        _MEMORY_SLAB_SAMPLES if grain is None else _FILE_SLAB_SAMPLES // len(sources)
+    )
     # Tiles follow the stored chunks, the first of which may have been sliced short.
     lead = sources[0].lead % grain[-1] if grain else 0
     box = tuple(map(range, samples.values.shape))

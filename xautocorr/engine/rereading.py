@@ -16,30 +16,38 @@ from dask.tokenize import tokenize
 from xautocorr.engine.source import Array
 
 
-def read_again(sources: list[da.Array], after: Iterable[Array]) -> list[da.Array]:
-    """Return copies of the sources that are read anew once `after` is computed.
+def read_again(
+    sources: list[da.Array], prerequisites: Iterable[Array]
+) -> list[da.Array]:
+    """Return copies of the sources that are read anew after the `prerequisites`.
 
     Otherwise dask would hold every chunk in memory from one pass to the next.
     """
-    lazy = [array for array in after if isinstance(array, da.Array)]
-    if not lazy:
+    lazy_prerequisites = [
+        array for array in prerequisites if isinstance(array, da.Array)
+    ]
+    if not lazy_prerequisites:
         return sources
     _check_dask()
-    return _copies(sources, lazy)
+    return _copies(sources, lazy_prerequisites)
 
 
-def _copies(arrays: list[da.Array], after: list[da.Array]) -> list[da.Array]:
-    """Copy the graphs of the arrays, so that their tasks wait for `after`.
+def _copies(arrays: list[da.Array], prerequisites: list[da.Array]) -> list[da.Array]:
+    """Copy the graphs of the arrays, so that their tasks wait for the `prerequisites`.
 
     Passes that wait for the same arrays share the copies of what they both read.
     """
-    seed = tokenize(*(array.name for array in after))
-    return list(bind([_bindable(array) for array in arrays], after, seed=seed))
+    seed = tokenize(*(array.name for array in prerequisites))
+    return list(bind([_bindable(array) for array in arrays], prerequisites, seed=seed))
 
 
 @functools.cache
 def _check_dask() -> None:
-    """Try `_copies` on four numbers, since it rests on how dask lays out its graphs."""
+    """Raise an error unless `_copies` works with the installed version of dask.
+
+    `_copies` depends on how dask lays out its graphs. So it is tried on four numbers,
+    whose two chunks must be read once before the cut and once more after it.
+    """
     events = []
 
     def note(block: Any, event: str) -> Any:
@@ -55,7 +63,8 @@ def _check_dask() -> None:
         "count"
     )
     try:
-        # The trial has a blockwise layer and a slice, and a stored and a computed root.
+        # The trial covers the kinds of task in real inputs: reading an array, creating
+        # one, an elementwise operation and a slice.
         stored = da.from_array(np.arange(4), chunks=2)
         first = noted(stored + da.zeros(4, chunks=2, dtype=int), "read")[1:]
         (second,) = _copies([first], [noted(first.sum(), "cut")])
@@ -67,11 +76,11 @@ def _check_dask() -> None:
 
 
 def _bindable(array: da.Array) -> da.Array:
-    """Return the same array, with the inputs of its tasks where `bind` finds them.
+    """Return the same array, with its tasks in a form that dask's `bind` can copy.
 
-    Outside blockwise layers, `bind` looks only into tasks that are tuples. Its copy of
-    any other task, such as a slice, would go on using the chunks of the first pass. So
-    dask's public `bind` is not enough by itself.
+    Outside blockwise layers, `bind` redirects the inputs only of tasks that are written
+    as tuples. Its copy of any other task, such as a slice, would go on using the chunks
+    of the first pass. So such tasks are rewritten as tuples.
     """
     graph = array.dask
     keys = graph.get_all_external_keys()
@@ -87,8 +96,9 @@ def _bindable(array: da.Array) -> da.Array:
 
 def _as_tuple(task: Any, keys: Set[Any], layer: Mapping[Any, Any]) -> Any:
     if isinstance(task, GraphNode) and task.dependencies and task.dependencies <= keys:
-        # Inline the constants, such as the list of an index. Otherwise they would wait
-        # too, and come after all the reads that need them.
+        # Inline the constant inputs, such as a list of indices. Otherwise `bind` would
+        # delay them too, and dask would schedule them only after all the reads that
+        # they apply to.
         dependencies = {key: layer.get(key) for key in task.dependencies}
         task = task.substitute(
             {k: x for k, x in dependencies.items() if isinstance(x, DataNode)}

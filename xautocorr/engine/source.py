@@ -1,6 +1,7 @@
 """A *source* is an unread array of samples, either a dask array or a `Slabbed` one.
 
-The functions here make views of sources, and read nothing.
+Its axes are (*chains, step). Sources are *of one kind* if all are dask arrays, or if
+all are `Slabbed`. The functions here make views of sources, and read nothing.
 """
 
 import functools
@@ -25,18 +26,19 @@ Array: TypeAlias = NDArray[Any] | da.Array
 
 @dataclass(frozen=True)
 class Slabbed:
-    """This array, in memory or in a file, is read a slab at a time without dask."""
+    """This array, in memory or in a file, is read without dask, a slab at a time."""
 
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     read: Callable[[tuple[slice, ...]], NDArray[Any]]
+    """This function reads a *slab*, which is given by a slice along each axis."""
     grain: tuple[int, ...] | None = None
     """If the array came from a file, this is the shape of its stored chunks."""
     lead: int = 0
-    """This many stored steps come before the array's first step."""
+    """This many steps were sliced off the start of the stored array. It tells where the
+    boundaries of the stored chunks now lie."""
 
 
-# The axes are (*chains, step).
 Source: TypeAlias = Slabbed | da.Array
 
 
@@ -46,12 +48,12 @@ def as_source(array: Array) -> Source:
     return Slabbed(array.shape, array.dtype, array.__getitem__)
 
 
-def window(source: Source, where: Sequence[slice]) -> Source:
+def window(source: Source, slices: Sequence[slice]) -> Source:
     """Return a view of a source, with one slice along each axis."""
     if not isinstance(source, Slabbed):
-        sliced: da.Array = source[tuple(where)]
+        sliced: da.Array = source[tuple(slices)]
         return sliced
-    ranges = [range(n)[side] for n, side in zip(source.shape, where, strict=True)]
+    ranges = [range(n)[side] for n, side in zip(source.shape, slices, strict=True)]
 
     def read(slab: tuple[slice, ...]) -> NDArray[Any]:
         sides = (indices[side] for indices, side in zip(ranges, slab, strict=True))
@@ -83,26 +85,26 @@ def transposed(source: Source, order: Sequence[int]) -> Source:
 
 def broadcast(first: Source, second: Source) -> tuple[Source, Source]:
     """Broadcast two sources of one kind to the same shape and the same chunks."""
-    shape, given = np.broadcast_shapes(first.shape, second.shape), (first, second)
+    shape, originals = np.broadcast_shapes(first.shape, second.shape), (first, second)
     if isinstance(first, da.Array) and isinstance(second, da.Array):
         axes = tuple(range(len(shape)))
         chunks, (first, second) = da.unify_chunks(first, axes, second, axes)
-        frame: Source = da.zeros(shape, chunks=[chunks[k] for k in axes], dtype=bool)
+        template: Source = da.zeros(shape, chunks=[chunks[k] for k in axes], dtype=bool)
     else:
-        frame = as_source(np.broadcast_to(False, shape))
+        template = as_source(np.broadcast_to(False, shape))
     first, second = (
         patchwork.applied(
-            x if x.shape == shape else mapped(_spread, x.dtype, x, frame),
+            x if x.shape == shape else mapped(_broadcast_like, x.dtype, x, template),
             np.asarray,
             [original],
         )
-        for x, original in zip((first, second), given, strict=True)
+        for x, original in zip((first, second), originals, strict=True)
     )
     return first, second
 
 
-def _spread(block: NDArray[Any], frame: NDArray[Any]) -> NDArray[Any]:
-    return np.broadcast_to(unmasked(block), frame.shape)
+def _broadcast_like(block: NDArray[Any], template: NDArray[Any]) -> NDArray[Any]:
+    return np.broadcast_to(unmasked(block), template.shape)
 
 
 def unmasked(block: NDArray[Any]) -> NDArray[Any]:
@@ -113,8 +115,8 @@ def unmasked(block: NDArray[Any]) -> NDArray[Any]:
 def stacked(sources: Sequence[Source], n_shared: int) -> Source:
     """Stack sources as (*shared, observable, step), with all observables in each chunk.
 
-    The sources are of one kind. Their axes between the shared axes and the steps are
-    flattened into the observables.
+    The sources are of one kind, and have their first `n_shared` axes in common. Any
+    other axes before the steps are flattened into the axis of the observables.
     """
     counts = [math.prod(source.shape[n_shared:-1]) for source in sources]
     shared, length = sources[0].shape[:n_shared], sources[0].shape[-1]
@@ -166,32 +168,38 @@ def layered(sources: Sequence[Source]) -> Source:
     if isinstance(first, Slabbed):
 
         def read(slab: tuple[slice, ...]) -> NDArray[Any]:
-            return _layers(*(source.read(slab[1:]) for source in slabbed[slab[0]]))
+            return _stack_layers(
+                *(source.read(slab[1:]) for source in slabbed[slab[0]])
+            )
 
         grain = 1, *(first.grain or [1] * len(first.shape))
         return Slabbed((count, *first.shape), first.dtype, read, grain, first.lead)
-    if (patched := patchwork.layered(sources)) is not None:
-        return patched
+    if (patched_stack := patchwork.layered(sources)) is not None:
+        return patched_stack
     arrays: Any = sources
     name = f"layers-{tokenize(*(array.name for array in arrays))}"
     layer: dict[Any, Task] = {}
     for index in np.ndindex(first.numblocks):
         key = name, 0, *index
         blocks = (TaskRef((array.name, *index)) for array in arrays)
-        layer[key] = Task(key, _layers, *blocks)
+        layer[key] = Task(key, _stack_layers, *blocks)
     graph = HighLevelGraph.from_collections(name, layer, arrays)
     return da.Array(graph, name, ((count,), *first.chunks), dtype=first.dtype)
 
 
-def _layers(*blocks: NDArray[Any]) -> NDArray[Any]:
+def _stack_layers(*blocks: NDArray[Any]) -> NDArray[Any]:
     return np.stack([unmasked(block) for block in blocks])
 
 
 def with_other_rows(
     function: Callable[[NDArray[Any]], NDArray[Any]], n_rows: int, source: Source
 ) -> Source:
-    """Apply a function that maps each `stacked` block to `n_rows` rows of floats."""
-    *shared, n_given, length = source.shape
+    """Transform the observables of a `stacked` source into `n_rows` new ones.
+
+    `function` maps a block (*shared, observable, step) to floats of the shape (*shared,
+    n_rows, step).
+    """
+    *shared, n_observables, length = source.shape
     if not isinstance(source, Slabbed):
         chunks = (*source.chunks[:-2], (n_rows,), source.chunks[-1])
         meta = np.empty((0,) * source.ndim)
@@ -199,7 +207,7 @@ def with_other_rows(
         return lazy
 
     def read(slab: tuple[slice, ...]) -> NDArray[Any]:
-        block = source.read((*slab[:-2], slice(0, n_given), slab[-1]))
+        block = source.read((*slab[:-2], slice(0, n_observables), slab[-1]))
         return function(block)[..., slab[-2], :]
 
     grain = source.grain or (1,) * len(source.shape)

@@ -17,7 +17,7 @@ from xautocorr import __version__
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_SERIAL = ("sync", "synchronous", "single-threaded")
+_SERIAL_SCHEDULERS = ("sync", "synchronous", "single-threaded")
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
     "NUMBA_NUM_THREADS",
@@ -25,12 +25,13 @@ _THREAD_VARIABLES = (
     "OPENBLAS_NUM_THREADS",
     "SLURM_CPUS_PER_TASK",
 )
-# These give the number of ranks under Open MPI, MPICH and its kin, and srun.
+# These give the number of MPI ranks under Open MPI, MPICH and its derivatives, and
+# srun.
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
 
 
 def require_version(version: str) -> None:
-    """Refuse a task that another release built."""
+    """Refuse a task that was built by another version of xautocorr than this one."""
     if version != __version__:
         raise RuntimeError(
             f"the worker on {socket.gethostname()} has xautocorr {__version__}, but "
@@ -43,17 +44,22 @@ def thread_count() -> int:
 
     Inside a dask worker, the result is at most that worker's number of threads.
     """
-    if dask.config.get("scheduler", None) in _SERIAL:
+    if dask.config.get("scheduler", None) in _SERIAL_SCHEDULERS:
         return 1
-    allowed: int = dask.config.get("num_workers", None) or _from_environment()
+    n_threads: int = dask.config.get("num_workers", None) or _threads_from_environment()
     if "distributed" in sys.modules:
         with contextlib.suppress(ValueError):  # This is not a worker's task.
             worker = sys.modules["distributed"].get_worker()
-            allowed = min(allowed, worker.state.nthreads)
-    return allowed
+            n_threads = min(n_threads, worker.state.nthreads)
+    return n_threads
 
 
-def _from_environment() -> int:
+def _threads_from_environment() -> int:
+    """Return the number of cores, capped by any of the `_THREAD_VARIABLES`.
+
+    Without such a cap, one of several MPI ranks gets one thread, as they share the
+    cores.
+    """
     cores: int = dask.system.CPU_COUNT
     if limits := _counts(_THREAD_VARIABLES):
         return min(cores, *limits)
@@ -63,7 +69,8 @@ def _from_environment() -> int:
 def _counts(names: Sequence[str]) -> list[int]:
     """Return the positive counts that these environment variables are set to.
 
-    OpenMP takes a list, whose first entry is for the outer level.
+    OMP_NUM_THREADS may be a list such as "4,2" for nested loops. The first entry
+    counts.
     """
     texts = (os.environ.get(name, "").partition(",")[0].strip() for name in names)
     return [int(text) for text in texts if text.isdecimal() and int(text) > 0]
@@ -74,18 +81,18 @@ def ordered_map(
 ) -> Iterator[Result]:
     """Map a function over items in order, on as many threads as this process may use.
 
-    This does not go through a dask scheduler, which might send the array to a cluster.
-    Only a few results wait at a time.
+    This does not go through a dask scheduler, which might send the data to a cluster.
+    To bound the memory, only about two items for each thread are submitted ahead.
     """
     n_threads = thread_count()
     if min(n_threads, len(items)) < 2:
         yield from map(function, items)
         return
     with ThreadPoolExecutor(n_threads) as pool:
-        waiting: collections.deque[Future[Result]] = collections.deque()
+        futures: collections.deque[Future[Result]] = collections.deque()
         for item in items:
-            waiting.append(pool.submit(function, item))
-            if len(waiting) > 2 * n_threads:
-                yield waiting.popleft().result()
-        while waiting:
-            yield waiting.popleft().result()
+            futures.append(pool.submit(function, item))
+            if len(futures) > 2 * n_threads:
+                yield futures.popleft().result()
+        while futures:
+            yield futures.popleft().result()

@@ -15,7 +15,7 @@ from xautocorr.inputs.warning import warn
 
 def of_one_kind(arrays: Sequence[xr.DataArray]) -> list[xr.DataArray]:
     """Put all arrays in dask if one is, so that they can be read side by side."""
-    # The variable is asked, because the array's coordinates may have other chunks.
+    # Use the variable's chunks, because the array's coordinates may have other ones.
     chunks = next((c for array in arrays if (c := array.variable.chunksizes)), None)
 
     def chunked(array: xr.DataArray) -> xr.DataArray:
@@ -28,7 +28,11 @@ def of_one_kind(arrays: Sequence[xr.DataArray]) -> list[xr.DataArray]:
 
 
 def source_of(array: xr.DataArray, dims: Sequence[Hashable], subject: object) -> Source:
-    """Return the samples with the axes `dims`. One that they lack has length 1."""
+    """Return the unread samples with the axes `dims`, in that order.
+
+    A dimension that the array lacks gets the length 1. `subject` names the array in
+    messages.
+    """
     variable = without_pint(array.variable)
     if not is_numeric(array):
         raise TypeError(
@@ -47,17 +51,19 @@ def source_of(array: xr.DataArray, dims: Sequence[Hashable], subject: object) ->
             "samples, delete its encoding['_FillValue']"
         )
     order = [variable.dims.index(dim) for dim in dims if dim in variable.dims]
-    expand = tuple(slice(None) if dim in variable.dims else None for dim in dims)
+    add_missing_axes = tuple(
+        slice(None) if dim in variable.dims else None for dim in dims
+    )
 
     if variable.chunks is None:
 
         def read(slab: tuple[slice, ...]) -> NDArray[Any]:
-            where = dict(zip(dims, slab, strict=True))
-            values = variable.isel(where, missing_dims="ignore").values
-            return np.asarray(values).transpose(order)[expand]
+            indexers = dict(zip(dims, slab, strict=True))
+            values = variable.isel(indexers, missing_dims="ignore").values
+            return np.asarray(values).transpose(order)[add_missing_axes]
 
         shape = tuple(variable.sizes.get(dim, 1) for dim in dims)
-        return Slabbed(shape, variable.dtype, read, _grain(array, dims))
+        return Slabbed(shape, variable.dtype, read, _stored_chunk_shape(array, dims))
     if not isinstance(variable.data, da.Array):
         raise TypeError(
             f"{subject} is a chunked array of type {type(variable.data).__module__}."
@@ -76,9 +82,10 @@ def source_of(array: xr.DataArray, dims: Sequence[Hashable], subject: object) ->
         )
     lazy: da.Array = variable.data
     if variable.dims != tuple(dims):
-        lazy = lazy.transpose(order)[expand]
+        lazy = lazy.transpose(order)[add_missing_axes]
     if any(0 in sizes and len(sizes) > 1 for sizes in lazy.chunks):
-        # Drop empty chunks: dask broadcasts an axis of length 1, whatever its chunks.
+        # Drop empty chunks. Dask broadcasts any axis of length 1, even one with the
+        # chunks (1, 0).
         lazy = lazy.rechunk(
             [tuple(filter(None, sizes)) or (0,) for sizes in lazy.chunks]
         )
@@ -99,24 +106,26 @@ def _masks_zeros(array: xr.DataArray) -> bool:
 def fill_value(array: xr.DataArray) -> Any:
     """Return what an unwritten chunk reads as, after any scale and offset."""
     encoding = array.encoding
-    stored = encoding.get("fill_value", array.attrs.get("_FillValue"))
+    packed_fill = encoding.get("fill_value", array.attrs.get("_FillValue"))
     if not {"scale_factor", "add_offset"} & set(encoding):
-        return stored
+        return packed_fill
     scale, offset = encoding.get("scale_factor", 1), encoding.get("add_offset", 0)
-    return float(stored or 0) * scale + offset
+    return float(packed_fill or 0) * scale + offset
 
 
-def _grain(array: xr.DataArray, dims: Sequence[Hashable]) -> tuple[int, ...] | None:
+def _stored_chunk_shape(
+    array: xr.DataArray, dims: Sequence[Hashable]
+) -> tuple[int, ...] | None:
     """Return the sizes of the stored chunks, or None if the array is not from a file.
 
     If the sizes are out of date, some chunks are read twice, which costs only time.
     """
-    stored = array.encoding.get("preferred_chunks", {})
+    chunk_sizes = array.encoding.get("preferred_chunks", {})
     if array.encoding.get("shards"):  # Some versions of xarray prefer whole shards.
-        stored = dict(zip(stored, array.encoding["chunks"], strict=False))
-    if not stored and "source" not in array.encoding:
+        chunk_sizes = dict(zip(chunk_sizes, array.encoding["chunks"], strict=False))
+    if not chunk_sizes and "source" not in array.encoding:
         return None
-    return tuple(int(np.max(stored.get(dim, 1), initial=1)) for dim in dims)
+    return tuple(int(np.max(chunk_sizes.get(dim, 1), initial=1)) for dim in dims)
 
 
 def is_numeric(array: xr.DataArray) -> bool:

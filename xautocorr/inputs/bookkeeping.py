@@ -9,35 +9,49 @@ if TYPE_CHECKING:
 
 # These dimensions hold independent chains.
 CHAIN_DIMS = ("replica", "chain", "walker")
-# The share of draws that may diverge. Healthy fits of the eight schools stay below it,
-# and those in a funnel do not.
+# A Hamiltonian sampler fails `check` if more than this share of its draws diverged.
+# Healthy fits of the "eight schools" model stay below it, and fits of its funnel-shaped
+# form do not.
 MAX_DIVERGENT = 0.003
-# The name of a sampler's steps, and the attribute by which a state remembers it.
+# Samplers name their steps `DRAW`. A state keeps no coordinate of the steps, so it
+# records that name in the attribute `ARE_DRAWS`.
 DRAW, ARE_DRAWS = "draw", "are_draws"
 
-# These groups of ArviZ are not the posterior.
-_GROUPS = ("sample_stats", "prior", "log_likelihood", "posterior_predictive", "warmup")
-# The columns in which OpenMM, LAMMPS and QMCPACK time themselves.
-_TIMING = re.compile(
+# ArviZ groups whose names begin like this hold no draws from the posterior.
+_NON_POSTERIOR_GROUPS = (
+    "sample_stats",
+    "prior",
+    "log_likelihood",
+    "posterior_predictive",
+    "warmup",
+)
+# This matches the columns in which OpenMM, LAMMPS and QMCPACK report their own speed.
+_TIMING_COLUMN = re.compile(
     r"(^|/)(Speed \(ns/day\)|Elapsed Time \(s\)|Time Remaining|Progress \(%\)"
     r"|CPU|CPULeft|BlockCPU)$"
 )
 
 
 def is_byproduct(name: str) -> bool:
-    """Return whether a variable is a code's timing, or a sampler's by-product."""
-    return is_samplers_byproduct(name) or _TIMING.search(name) is not None
+    """Return whether a variable is a code's timing or a sampler's auxiliary output."""
+    return is_samplers_byproduct(name) or _TIMING_COLUMN.search(name) is not None
 
 
 def is_samplers_byproduct(name: str) -> bool:
-    """Return whether Stan's or ArviZ's names mark a variable as no posterior draw."""
+    """Return whether a name marks auxiliary output of Stan or ArviZ.
+
+    Examples are `stepsize__` and `sample_stats/energy`. The log density `lp__` counts
+    as a result.
+    """
     group, slash, _ = name.partition("/")
-    stan = name.endswith("__") and name != "lp__"
-    return stan or (bool(slash) and group.startswith(_GROUPS))
+    is_stan_diagnostic = name.endswith("__") and name != "lp__"
+    return is_stan_diagnostic or (
+        bool(slash) and group.startswith(_NON_POSTERIOR_GROUPS)
+    )
 
 
 def draw_attrs(array: "xr.DataArray", dim: Hashable) -> dict[str, bool]:
-    """Return the attribute `ARE_DRAWS` if the steps or their column are named draw."""
+    """Return `{ARE_DRAWS: True}` if `dim` or a coordinate along it is named "draw"."""
     labels = {name: x for name, x in array.coords.variables.items() if x.dims == (dim,)}
     names = [dim, *labels, *(x.attrs.get("long_name") for x in labels.values())]
     return {ARE_DRAWS: True} if DRAW in map(str, names) else {}

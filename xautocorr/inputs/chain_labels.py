@@ -20,9 +20,9 @@ Dims: TypeAlias = Hashable | Iterable[Hashable] | None
 Discard: TypeAlias = int | Literal["auto"]
 # A value of the coordinate of the steps: a number, a date in ISO form, or unknown.
 StepLabel: TypeAlias = float | str | None
-# The coordinate that `open_run` gives the chains that came from several files.
+# `open_run` records the file of each chain in this coordinate, if there are several.
 FILE = "file"
-# Variables of one shape and type are stacked along this, to be reduced together.
+# Variables of one shape and type are stacked along this dimension, and reduced as one.
 VARIABLES = "_xautocorr_variable"
 
 
@@ -51,10 +51,11 @@ class Meta:
     attrs: Mapping[str, Any] = field(default_factory=dict)
     """The units of the samples and their spacing, as far as they are known."""
     pooled: tuple[Hashable, ...] = ()
+    """The dimensions of the replicas, which are pooled into one result."""
     skipna: bool = True
     discard: Discard = 0
     mixed_discard: bool = False
-    """Whether runs that discarded different counts were combined."""
+    """Whether the state combines runs that discarded different numbers of samples."""
     step_labels: tuple[StepLabel, StepLabel] = (None, None)
     """The step labels of the first kept sample and of the last sample."""
     averaging: Averaging = PLAIN
@@ -88,18 +89,22 @@ class Meta:
 
     @property
     def skipped(self) -> int:
-        """Return the number of samples that a counted `discard` sliced off."""
+        """Return the n of `discard=n`, or 0 for `discard="auto"`."""
         return 0 if self.discard == "auto" else self.discard
 
     @property
     def layout(self) -> Axes:
+        """Return which axes list the series, and which their replicas."""
         return Axes(self.axes(self.series_dims), self.axes(self.pooled))
 
     def axes(self, dims: Iterable[Hashable]) -> tuple[int, ...]:
         return tuple(self.dims.index(dim) for dim in dims)
 
     def files(self) -> NDArray[np.object_] | None:
-        """Return the file of each chain, if known; "" where a campaign has no run."""
+        """Return the file of each chain, or None if the files are not known.
+
+        The file is "" for a chain that `absent_runs` marks.
+        """
         if FILE not in self.coords:
             return None
         files = self.coords[FILE].variable.set_dims(self.sizes).values
@@ -107,25 +112,30 @@ class Meta:
         return np.array(names, object).reshape(files.shape)
 
     def absent_runs(self) -> Booleans:
-        """Mark the chains in the grid of a campaign that no file fills."""
+        """Mark the chains that no file fills.
+
+        Runs that are opened by their parameters lie on a grid, in which some
+        combinations of the parameters may not have been simulated.
+        """
         files = self.files()
         shape = tuple(self.sizes.values())
         return np.zeros(shape, bool) if files is None else np.asarray(files == "")
 
     def agree(
-        self, other: "Meta", subject: object, apart: Collection[Hashable] = ()
+        self, other: "Meta", subject: object, may_differ: Collection[Hashable] = ()
     ) -> Self:
-        """Return the labels that hold for two pieces of one series, or raise.
+        """Return the common labels of two pieces of a series, or raise if they differ.
 
-        The dimensions and coordinates named in `apart` may differ. The spacing, the
-        step labels and `discard` are taken from `self` unchecked, because what they
-        must be depends on how the pieces are joined.
+        The dimensions and coordinates named in `may_differ` are not compared. The
+        spacing, the step labels and `discard` are taken from `self` unchecked, because
+        what they must be depends on how the pieces are joined. `subject` names the
+        variable in messages.
         """
 
-        def require(what: str, same: bool, ours: object, theirs: object) -> None:
-            if not same:
+        def require(aspect: str, is_same: bool, ours: object, theirs: object) -> None:
+            if not is_same:
                 raise ValueError(
-                    f"the labels of {subject} differ in {what}: {ours} and {theirs}; "
+                    f"the labels of {subject} differ in {aspect}: {ours} and {theirs}; "
                     "give both the same, in the same order, as with .sel()"
                 )
 
@@ -137,11 +147,14 @@ class Meta:
                 "weights, sign and period"
             )
         sizes = [
-            {d: n for d, n in m.sizes.items() if d not in apart} for m in (self, other)
+            {d: n for d, n in m.sizes.items() if d not in may_differ}
+            for m in (self, other)
         ]
         require("their dimensions", sizes[0] == sizes[1], *sizes)
         ours, theirs = (
-            coords_without(m.coords, apart).drop_vars(apart, errors="ignore").variables
+            coords_without(m.coords, may_differ)
+            .drop_vars(may_differ, errors="ignore")
+            .variables
             for m in (self, other)
         )
         require("their coordinates", set(ours) == set(theirs), list(ours), list(theirs))
@@ -167,10 +180,10 @@ class Meta:
                 "result takes over; give both "
                 "the same skipna"
             )
-        known = {} if units[1] is None else {"units": units[1]}
+        other_units = {} if units[1] is None else {"units": units[1]}
         return replace(
             self,
-            attrs={**known, **self.attrs},
+            attrs={**other_units, **self.attrs},
             pooled=pooled,
             skipna=self.skipna and other.skipna,
             mixed_discard=self.mixed_discard or other.mixed_discard,

@@ -1,4 +1,4 @@
-"""Flatten arrays, datasets and trees into mappings, and gather results likewise."""
+"""Flatten xarray's containers into mappings by `Key`, and rebuild them for results."""
 
 import re
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
@@ -9,8 +9,10 @@ import xarray as xr
 Kind: TypeAlias = Literal["DataArray", "Dataset", "DataTree"]
 Data: TypeAlias = xr.DataArray | xr.Dataset | xr.DataTree
 Several: TypeAlias = xr.Dataset | xr.DataTree
+# This annotates calls that return the same kind of container as they are given.
 Same = TypeVar("Same", xr.DataArray, xr.Dataset, xr.DataTree)
-_AT_A_TIME = 32
+# `items_of` takes this many variables from a dataset at a time.
+_VARIABLES_PER_BATCH = 32
 
 
 class Key(NamedTuple):
@@ -50,14 +52,17 @@ def split(data: Data) -> tuple[Kind, dict[Key, xr.DataArray]]:
 
 
 def items_of(dataset: xr.Dataset) -> Iterator[tuple[Hashable, xr.DataArray]]:
-    """Yield the items of `Dataset.items`, without its quadratic cost.
+    """Yield what `Dataset.items` does, but without its quadratic cost.
 
-    xarray scans all variables to build each DataArray, so a few are taken at a time.
+    xarray scans all variables of a dataset to build each DataArray. So the DataArrays
+    are built from small subsets of the dataset.
     """
     names = list(dataset.data_vars)
-    for k in range(0, len(names), _AT_A_TIME):
+    for k in range(0, len(names), _VARIABLES_PER_BATCH):
         batch = (
-            dataset[names[k : k + _AT_A_TIME]] if len(names) > _AT_A_TIME else dataset
+            dataset[names[k : k + _VARIABLES_PER_BATCH]]
+            if len(names) > _VARIABLES_PER_BATCH
+            else dataset
         )
         yield from batch.items()
 
@@ -94,7 +99,7 @@ def gather_nodes(kind: Kind, nodes: Mapping[str, xr.Dataset]) -> Any:
 
 
 def child_paths(keys: Mapping[Key, object]) -> dict[Key, str]:
-    """Return a valid path in a tree for each variable, respelling unfit names."""
+    """Return a valid path in a tree for each variable, as spelt by `safe_names`."""
     siblings: dict[str, list[Hashable]] = {}
     for key in keys:
         siblings.setdefault(key.node, []).append(key.name)
@@ -108,26 +113,28 @@ def child_paths(keys: Mapping[Key, object]) -> dict[Key, str]:
 def safe_names(
     names: Iterable[Hashable],
     reserved: Iterable[str] = (),
-    unfit: Iterable[str] = (),
+    forbidden: Iterable[str] = (),
     compared_as: Callable[[str], str] = str,
 ) -> dict[Hashable, str]:
     """Give each name a distinct spelling that can be one part of a path.
 
-    An underscore replaces each slash, each backslash and each match of the patterns in
-    `unfit`. One also goes before a leading dot, and after a spelling that is `reserved`
-    or taken. Names that need no change get the first choice.
+    An underscore replaces each slash, each backslash and each match of the regular
+    expressions in `forbidden`. An underscore is also put before a leading dot, and
+    appended until the spelling is neither `reserved` nor in use. Two spellings clash if
+    `compared_as` maps them to the same text. Names that need no change are assigned
+    first.
     """
-    pattern = re.compile("|".join([r"[/\\]", *unfit]))
+    pattern = re.compile("|".join([r"[/\\]", *forbidden]))
 
     def respelled(name: Hashable) -> str:
         text = pattern.sub("_", str(name))
         return "_" + text if text[:1] in ("", ".") else text
 
-    taken, chosen = set(map(compared_as, reserved)), {}
+    used_spellings, spellings = set(map(compared_as, reserved)), {}
     for name in sorted(dict.fromkeys(names), key=lambda name: respelled(name) != name):
         spelling = respelled(name)
-        while compared_as(spelling) in taken:
+        while compared_as(spelling) in used_spellings:
             spelling += "_"
-        taken.add(compared_as(spelling))
-        chosen[name] = spelling
-    return chosen
+        used_spellings.add(compared_as(spelling))
+        spellings[name] = spelling
+    return spellings

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from xautocorr.checks import burn_in_search, slow_relaxation
 from xautocorr.compiling.compiled import Floats, Integers
-from xautocorr.engine.blocks import Samples, checked
+from xautocorr.engine.blocks import Samples, checked_weights
 from xautocorr.engine.mapping import field, map_series
 from xautocorr.engine.reducers import Moments
 from xautocorr.engine.reduction import reduce_steps
@@ -22,18 +22,19 @@ from xautocorr.log_binning import segments
 from xautocorr.log_binning.samples import as_float, on_unit_circle
 
 # This many chains are searched for a transient at a time. Each takes about 0.5 MB.
-_BATCH = 128
-# A search gives the cut, and what remains of the transient, as in `layout.RESIDUAL`.
-_SEARCH = np.dtype([("cut", np.int64), ("residual", float)])
+_CHAINS_PER_BATCH = 128
+# The record of one search has the number of samples to cut, and the `residual`, which
+# is (bias / error bar)² for the part of the transient that the cut leaves.
+_SEARCH_RECORD = np.dtype([("cut", np.int64), ("residual", float)])
 
 
 def cuts_of(chains: Chains) -> Array:
     """Return the number of samples to cut from each chain."""
-    return field(_searched(chains), "cut")
+    return field(_search_chains(chains), "cut")
 
 
-def _searched(chains: Chains) -> Array:
-    """Search each chain for a transient, and return a `_SEARCH` record for it.
+def _search_chains(chains: Chains) -> Array:
+    """Search each chain for a transient, and return a `_SEARCH_RECORD` record for it.
 
     The search skips samples of weight zero, and otherwise ignores the weights.
     """
@@ -41,83 +42,103 @@ def _searched(chains: Chains) -> Array:
     if not meta.averaging.is_plain:
         period = meta.averaging.period
         is_complex = period is not None or samples.values.dtype.kind == "c"
-        rows = functools.partial(_rows, period, samples.signed)
+        to_search_series = functools.partial(_series_to_search, period, samples.signed)
         samples = Samples(
-            mapped(rows, complex if is_complex else float, *samples.sources)
+            mapped(to_search_series, complex if is_complex else float, *samples.sources)
         )
     edges = burn_in_search.edges(samples.length)
     (moments,) = reduce_steps(
         samples, Moments.of(samples, edges, segments.with_squares)
     )
-    search = functools.partial(_search, edges=edges)
+    search = functools.partial(_search_moments, edges=edges)
     shape = tuple(meta.sizes[dim] for dim in meta.pooled)
-    searches = map_series(search, [moments], meta.layout, _SEARCH, shape, _BATCH)
-    restored: Array = searches.transpose(tuple(np.argsort(meta.layout.order).tolist()))
-    return restored
+    searches = map_series(
+        search, [moments], meta.layout, _SEARCH_RECORD, shape, _CHAINS_PER_BATCH
+    )
+    in_chain_order: Array = searches.transpose(
+        tuple(np.argsort(meta.layout.order).tolist())
+    )
+    return in_chain_order
 
 
-def _rows(
+def _series_to_search(
     period: float | None, signed: bool, values: NDArray[Any], weights: Any = 1.0
 ) -> NDArray[Any]:
     """Return the samples to search: NaN at weight zero, and angles as unit vectors."""
-    weights = weights if signed else checked(np.asanyarray(weights))
-    absent = (weights == 0) | (weights == ZERO_SIGN) if signed else weights == 0
-    return on_unit_circle(np.where(absent, np.nan, as_float(values)), period)
+    weights = weights if signed else checked_weights(np.asanyarray(weights))
+    has_zero_weight = (
+        (weights == 0) | (weights == ZERO_SIGN) if signed else weights == 0
+    )
+    return on_unit_circle(np.where(has_zero_weight, np.nan, as_float(values)), period)
 
 
-def _search(moments: Floats, edges: Integers) -> NDArray[np.void]:
+def _search_moments(moments: Floats, edges: Integers) -> NDArray[np.void]:
     """Find the cuts from the moments of the segments of each chain.
 
-    The moments have the shape (series, replica, part, field), and the `_SEARCH` records
-    have the shape (series, replica).
+    The segments lie between the `edges`. The moments are the output of `Moments`, with
+    the shape (series, replica, real or imaginary part, 3 × segment). The
+    `_SEARCH_RECORD` records have the shape (series, replica).
     """
-    searches = np.zeros(moments.shape[:2], _SEARCH)
+    searches = np.zeros(moments.shape[:2], _SEARCH_RECORD)
     if moments.size:
         moments = moments.reshape(*moments.shape[:3], -1, 3)
-        cuts, factor = slow_relaxation.review(
+        cuts, variance_factor = slow_relaxation.review(
             moments, edges, burn_in_search.cuts(moments, edges)
         )
-        searches["cut"], searches["residual"] = cuts, factor[:, None] - 1
+        searches["cut"], searches["residual"] = cuts, variance_factor[:, None] - 1
     return searches
 
 
-def after_burn_in(chains: Chains, alike: Collection[Hashable] = ()) -> Chains:
-    """Apply any automatic cut. Series along the dimensions `alike` share the latest."""
-    return after_latest_burn_in([chains], alike)[0]
+def after_burn_in(chains: Chains, common_cut_dims: Collection[Hashable] = ()) -> Chains:
+    """Find and set the cuts, if the chains have `discard="auto"`.
+
+    Chains that differ only along `common_cut_dims` all get the latest of their cuts.
+    """
+    return after_latest_burn_in([chains], common_cut_dims)[0]
 
 
 def with_one_cut_per_group(
-    chains: Mapping[Key, Chains], alike: Callable[[str], Collection[Hashable]]
+    chains: Mapping[Key, Chains], common_cut_dims: Callable[[str], Collection[Hashable]]
 ) -> dict[Key, Chains]:
-    """Give each group's variables one cut, also along the dimensions `alike(path)`."""
+    """Apply `after_latest_burn_in` to the variables of each node of a tree.
+
+    `common_cut_dims` maps the path of a node to the dimensions that share a cut.
+    """
     cut_by_key: dict[Key, Chains] = {}
     for path in dict.fromkeys(key.node for key in chains):
         keys = [key for key in chains if key.node == path]
-        cut_chains = after_latest_burn_in([chains[key] for key in keys], alike(path))
+        cut_chains = after_latest_burn_in(
+            [chains[key] for key in keys], common_cut_dims(path)
+        )
         cut_by_key |= zip(keys, cut_chains, strict=True)
     return cut_by_key
 
 
 def after_latest_burn_in(
-    variables: Sequence[Chains], alike: Collection[Hashable] = ()
+    variables: Sequence[Chains], common_cut_dims: Collection[Hashable] = ()
 ) -> list[Chains]:
-    """Apply any automatic cut to variables whose averages go into one result.
+    """Find and set a common automatic cut for variables that go into one result.
 
-    All take the latest of their cuts, as do the series along the dimensions `alike`.
+    Each chain gets the latest cut among the variables. The latest is also taken along
+    `common_cut_dims`, and along any dimension that only some of the variables have.
     """
     if variables[0].meta.discard != "auto" or variables[0].samples.begin is not None:
         return list(variables)
-    searches = [_searched(chains) for chains in variables]
+    searches = [_search_chains(chains) for chains in variables]
     pairs = list(zip(variables, searches, strict=True))
     cuts = [
         xr.Variable(chains.meta.dims, field(search, "cut")) for chains, search in pairs
     ]
-    shared = set.intersection(*(set(cut.dims) for cut in cuts)) - set(alike)
-    maxima: list[Any] = [c.max([d for d in c.dims if d not in shared]) for c in cuts]
-    latest = functools.reduce(np.maximum, maxima)
+    separate_cut_dims = set.intersection(*(set(cut.dims) for cut in cuts)) - set(
+        common_cut_dims
+    )
+    maxima: list[Any] = [
+        c.max([d for d in c.dims if d not in separate_cut_dims]) for c in cuts
+    ]
+    latest_cut = functools.reduce(np.maximum, maxima)
     return [
         chains.cut_at(
-            latest.set_dims(dict(chains.meta.sizes)).data, field(search, "residual")
+            latest_cut.set_dims(dict(chains.meta.sizes)).data, field(search, "residual")
         )
         for chains, search in pairs
     ]

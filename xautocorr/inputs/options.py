@@ -27,9 +27,10 @@ from xautocorr.inputs.plain.conversion import Plain, is_plain, with_labels
 
 Weights: TypeAlias = Data | Plain | Hashable | Literal[False] | None
 Period: TypeAlias = float | Mapping[Any, float | None] | Literal[False] | None
-# The options that only some calls can honour. With "phases", the weights themselves may
-# be negative or complex. With "joint", the variables of a node are all put in dask if
-# one is, so that they can be read side by side.
+# A call lists here what it *honours*, that is, can apply. `select` refuses weights, a
+# sign or a period that is not listed. With "phases", the weights themselves may be
+# negative or complex. With "joint", the variables of a node are all put in dask if one
+# is, so that they can be read side by side.
 Honours: TypeAlias = Collection[Literal["weights", "sign", "phases", "period", "joint"]]
 ANY_AVERAGING: Honours = ("weights", "sign", "period")
 
@@ -59,25 +60,29 @@ DEFAULTS = Options(
 
 
 def takes_options(call: Call) -> Call:
-    """Spell out a call's `**options` in its signature.
+    """Replace `**options` in a call's signature by the keywords in `DEFAULTS`.
 
-    Other keywords are refused, unless `**options` is annotated as `Any`.
+    The call then refuses any other keyword, unless `**options` is annotated as `Any`.
     """
     signature = inspect.signature(call)
-    *declared, var_keyword = signature.parameters.values()
-    shared = [
+    *named_parameters, var_keyword = signature.parameters.values()
+    option_parameters = [
         inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default)
         for name, default in DEFAULTS.items()
         if name not in signature.parameters
     ]
-    is_open = var_keyword.annotation is Any
+    takes_any_keyword = var_keyword.annotation is Any
     signature = signature.replace(
-        parameters=declared + shared + [var_keyword] * is_open
+        parameters=named_parameters
+        + option_parameters
+        + [var_keyword] * takes_any_keyword
     )
 
     @functools.wraps(call)
     def checked(*args: Any, **keywords: Any) -> Any:
-        if (unknown := keywords.keys() - signature.parameters.keys()) and not is_open:
+        if (
+            unknown := keywords.keys() - signature.parameters.keys()
+        ) and not takes_any_keyword:
             raise TypeError(
                 f"{call.__name__}() got an unexpected keyword argument {min(unknown)!r}"
             )
@@ -88,7 +93,7 @@ def takes_options(call: Call) -> Call:
 
 
 def takes_samples(call: Call) -> Call:
-    """Apply `takes_options`, and label plain `data` before the call sees it."""
+    """Apply `takes_options`, and convert numpy or pandas `data` to xarray first."""
     labelled_call = takes_options(call)
     signature = inspect.signature(labelled_call)
 
@@ -147,10 +152,10 @@ def same_container(
     return cast(SameContainer[Arguments], takes_samples(call))
 
 
-def count(name: str, value: object, least: int = 0) -> int:
-    """Check that an argument is an integer of at least `least`, and return it."""
+def count(name: str, value: object, minimum: int = 0) -> int:
+    """Check that an argument is an integer of at least `minimum`, and return it."""
     if isinstance(value, bool | np.bool_) or not isinstance(value, SupportsIndex):
         raise TypeError(f"{name} must be an integer, not {value!r}")
-    if operator.index(value) < least:
-        raise ValueError(f"{name} must be at least {least}, not {value}")
+    if operator.index(value) < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, not {value}")
     return operator.index(value)

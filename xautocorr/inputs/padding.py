@@ -13,25 +13,33 @@ import xarray as xr
 from xautocorr.engine.patchwork import patches_of
 from xautocorr.inputs.containers import Key
 
-# The padded length is a scalar coordinate, since some functions drop attributes.
-COORDS = LENGTHS, _PADDED = "steps_in_file", "steps_padded_to"
+# `LENGTHS` names the coordinate with the true length of each chain, and
+# `_PADDED_LENGTH` the one with the length after padding. The latter is a scalar
+# coordinate and not an attribute, since some functions drop attributes.
+COORDS = LENGTHS, _PADDED_LENGTH = "steps_in_file", "steps_padded_to"
 
 
 def noted(run: xr.Dataset, lengths: xr.Variable, dim: Hashable) -> xr.Dataset:
-    """Give a run the coordinates for these lengths, if any chain is padded."""
+    """Record the true `lengths` of the chains in coordinates, if any is padded."""
     run, n_steps = run.drop_vars(COORDS, errors="ignore"), run.sizes[dim]
     if (lengths >= n_steps).all():
         return run
-    return run.assign_coords({LENGTHS: lengths.clip(max=n_steps), _PADDED: n_steps})
+    return run.assign_coords(
+        {LENGTHS: lengths.clip(max=n_steps), _PADDED_LENGTH: n_steps}
+    )
 
 
 def shortened(run: xr.Dataset, dim: Hashable) -> xr.Dataset:
-    """Bring the lengths up to date in a run whose last steps were cut off."""
+    """Update the recorded lengths of a run whose last steps were cut off."""
     return noted(run, run.variables[LENGTHS], dim) if LENGTHS in run.coords else run
 
 
 def restored(key: Key, array: xr.DataArray, dim: Hashable) -> xr.DataArray:
-    """Put NaN in the padding again, as after `x > 0` or `x.fillna(0)`."""
+    """Set the padding to NaN again, where `x > 0` or `x.fillna(0)` has replaced it.
+
+    If the steps were sliced since, the padding cannot be located. An array of integers
+    or booleans, which has certainly lost its NaN, is then refused.
+    """
     if not set(COORDS) <= set(array.coords) or (
         array.chunks and patches_of(array.data)
     ):

@@ -1,4 +1,8 @@
-"""Find the period of each angle, from the option `period` or from the attribute."""
+"""Find the period of each angle, from the option `period` or from the attribute.
+
+An angle *wraps* where it jumps from one end of its range to the other, as from π to −π.
+The *span* is the widest range, maximum minus minimum, of any chain.
+"""
 
 import math
 import numbers
@@ -14,34 +18,42 @@ from xautocorr.inputs.options import Honours, Period
 from xautocorr.inputs.units import without_pint
 from xautocorr.inputs.warning import option
 
-# A period that the user gave `open_run` has this key in the variable's encoding. Unlike
-# an attribute it is lost in any arithmetic, so the values need not confirm it.
+# `open_run` stores a period that the user gave it under this key of the variable's
+# encoding. Any arithmetic drops the encoding, though it may keep attributes. So this
+# period is trusted without testing whether the values wrap.
 GIVEN_PERIOD = "xautocorr_period"
-# A wrap jumps by more than this share of the span of its values.
-_JUMP = 0.8
-# That span is between these shares of the period. Rounding may take it beyond a turn.
-_SPANS = 0.97, 1.002
-# Most angles that wrap do so within this many samples, and the rest is then not read.
-_HEAD = 10_000
+# A jump between consecutive samples counts as a wrap if it exceeds this share of the
+# span.
+_MIN_WRAP_SHARE = 0.8
+# Values that wrap confirm a period if span / period lies between these limits. The
+# upper one exceeds 1 because printed values are rounded.
+_SPAN_LIMITS = 0.97, 1.002
+# About this many samples from the start are tested first. Most angles that wrap do so
+# early, and the rest then need not be read.
+_HEAD_SAMPLES = 10_000
 # A variable of more bytes than this is examined in chunks.
-_LOADED_BYTES = 2**27
+_MAX_LOADED_BYTES = 2**27
 
 
 def resolved(
-    given: Mapping[Key, xr.DataArray],
-    analysed: Sequence[Key],
+    arrays: Mapping[Key, xr.DataArray],
+    analysed_keys: Sequence[Key],
     dim: Hashable,
     period: Period,
     call: str,
     honours: Honours,
 ) -> dict[Key, float | None]:
-    """Return the period of each variable that is an angle, and None for the others."""
-    explicit: dict[Key, object] = {}
+    """Return the period of each variable that is an angle, and None for the others.
+
+    `arrays` has all variables of the data, and `analysed_keys` lists those that the
+    call analyses. `call` and `honours` are as in `select`.
+    """
+    explicit_periods: dict[Key, object] = {}
     if isinstance(period, Mapping):
         for name, value in period.items():
-            candidates = given if not value else analysed
+            candidates = arrays if not value else analysed_keys
             if not (
-                named := [
+                matching_keys := [
                     key
                     for key in candidates
                     if name in (key.name, key.path, "/" + key.path)
@@ -49,19 +61,19 @@ def resolved(
             ):
                 raise ValueError(
                     f"period names {name!r}, but the variables are "
-                    f"{[key.path for key in analysed]}"
+                    f"{[key.path for key in analysed_keys]}"
                 )
-            explicit |= dict.fromkeys(named, value)
+            explicit_periods |= dict.fromkeys(matching_keys, value)
     elif period is not None:
-        explicit = dict.fromkeys(analysed, period)
+        explicit_periods = dict.fromkeys(analysed_keys, period)
     periods = {
-        key: checked(explicit[key])
-        if key in explicit
-        else _declared(key, given[key].variable, dim)
-        for key in analysed
+        key: checked(explicit_periods[key])
+        if key in explicit_periods
+        else _declared_period(key, arrays[key].variable, dim)
+        for key in analysed_keys
     }
-    for key in analysed:
-        require_real(key, given[key].dtype, periods[key])
+    for key in analysed_keys:
+        require_real(key, arrays[key].dtype, periods[key])
         if periods[key] and "period" not in honours:
             raise ValueError(
                 f"{call} cannot honour the {option('period')} of {key}, as `summary` "
@@ -75,11 +87,13 @@ def is_period(value: object) -> bool:
     return isinstance(value, numbers.Real) and 0 < float(value) < math.inf
 
 
-def _declared(key: Key, variable: xr.Variable, dim: Hashable) -> float | None:
-    """Return the attribute `period`, if the values wrap around at it.
+def _declared_period(key: Key, variable: xr.Variable, dim: Hashable) -> float | None:
+    """Return the period that a variable declares, or None if it is not to be used.
 
-    Attributes survive functions such as `np.cos`, whose result is no angle. An angle
-    that does not wrap has the right plain average, and a rescaled one is refused.
+    The attribute `period` counts only if the values wrap at that period, because
+    attributes survive functions such as `np.cos`, whose result is no angle. An angle
+    that never wraps needs no period, as its plain average is right. Values that wrap at
+    another period, as after a conversion to degrees, are refused.
     """
     if GIVEN_PERIOD in variable.encoding:
         return checked(variable.encoding[GIVEN_PERIOD])
@@ -89,12 +103,14 @@ def _declared(key: Key, variable: xr.Variable, dim: Hashable) -> float | None:
     n_steps = variable.sizes[dim]
     if variable.size == 0 or n_steps < 2:
         return None
-    head = max(_HEAD * n_steps // variable.size, 2)
-    for stop in sorted({min(head, n_steps), n_steps}):
-        span, across, halfway = _jumps(variable.isel({dim: slice(stop)}), dim)
-        if across and _SPANS[0] * period <= span <= _SPANS[1] * period:
+    n_head_steps = max(_HEAD_SAMPLES * n_steps // variable.size, 2)
+    for stop in sorted({min(n_head_steps, n_steps), n_steps}):
+        span, n_wraps, n_medium_jumps = _count_jumps(
+            variable.isel({dim: slice(stop)}), dim
+        )
+        if n_wraps and _SPAN_LIMITS[0] * period <= span <= _SPAN_LIMITS[1] * period:
             return float(period)
-    if across > halfway:
+    if n_wraps > n_medium_jumps:
         raise ValueError(
             f"{key} has the attribute period = {period:g}, but seems to wrap around at "
             f"about {span:.3g}. Pass its {option('period')}, or if it is no angle, "
@@ -104,23 +120,26 @@ def _declared(key: Key, variable: xr.Variable, dim: Hashable) -> float | None:
 
 
 @np.errstate(all="ignore")
-def _jumps(variable: xr.Variable, dim: Hashable) -> tuple[float, int, int]:
-    """Return the widest range of any chain, and two counts of jumps between steps.
+def _count_jumps(variable: xr.Variable, dim: Hashable) -> tuple[float, int, int]:
+    """Return the span, and the numbers of wraps and of medium jumps between steps.
 
-    The first counts the jumps across nearly all of that range, as a wrap makes. The
-    second counts those across about half of it, as plain noise makes more often.
+    A medium jump is more than half as large as the smallest wrap, but is no wrap. Plain
+    noise makes more medium jumps than wraps, and an angle makes fewer.
     """
     variable = without_pint(variable)
-    is_large = variable.chunks is None and variable.nbytes > _LOADED_BYTES
+    is_large = variable.chunks is None and variable.nbytes > _MAX_LOADED_BYTES
     values = (variable.chunk("auto") if is_large else variable).data.astype(float)
     axis, is_valid = variable.get_axis_num(dim), np.isfinite(values)
     lowest = np.where(is_valid, values, np.inf).min(axis)
     (span,) = compute((np.where(is_valid, values, -np.inf).max(axis) - lowest).max())
     jumps = abs(np.diff(values, axis=axis))
-    across, wide = compute(
-        *((jumps > share * span).sum() for share in (_JUMP, _JUMP / 2))
+    n_wraps, n_medium_or_wraps = compute(
+        *(
+            (jumps > share * span).sum()
+            for share in (_MIN_WRAP_SHARE, _MIN_WRAP_SHARE / 2)
+        )
     )
-    return float(span), int(across), int(wide - across)
+    return float(span), int(n_wraps), int(n_medium_or_wraps - n_wraps)
 
 
 def checked(period: object) -> float | None:

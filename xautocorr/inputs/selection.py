@@ -21,7 +21,7 @@ from xautocorr.inputs.warning import option
 
 @dataclass(frozen=True)
 class Chains:
-    """The unread chains of one variable, without any counted `discard`."""
+    """The unread chains of one variable, with the n samples of `discard=n` cut off."""
 
     samples: Samples
     meta: Meta
@@ -32,7 +32,7 @@ class Chains:
         return replace(self, samples=samples, meta=replace(self.meta, discard=n))
 
     def cut_at(self, begin: Array, residual: Array | None) -> "Chains":
-        """Set each chain's first kept sample, and what remains of its transient."""
+        """Return a copy with an automatic cut, whose arrays are as in `Samples`."""
         samples = replace(self.samples, begin=begin, residual=residual)
         return replace(self, samples=samples)
 
@@ -49,7 +49,7 @@ class Selection:
 
     @property
     def first(self) -> Meta:
-        """Return the first variable's labels, for the options that all share."""
+        """Return the first variable's `Meta`, for options that all variables share."""
         return next(iter(self.chains.values())).meta
 
     @property
@@ -88,9 +88,9 @@ def select(
 ) -> Selection:
     """Return the chains of every numeric variable that has `dim`.
 
-    A call says which options it `honours`, beyond those that all do. If it is given
-    another, or the data declares one, the user is told, under the name `call`. A
-    sign is multiplied into the weights.
+    `honours` lists which of weights, signs and periods the call can apply. Any other is
+    refused, whether it comes from the options or is declared in the data, and the error
+    names the `call`. A sign is multiplied into the weights.
     """
     options = DEFAULTS | options
     discard, pooled = options["discard"], as_tuple(options["replica_dim"])
@@ -98,48 +98,49 @@ def select(
         discard = count("discard", discard)
     elif discard != "auto":
         raise ValueError(f'discard must be a count or "auto", not {discard!r}')
-    kind, given = split(data)
-    dim = step_dim(given, dim, pooled)
-    arrays = {key: array for key, array in given.items() if dim in array.dims}
+    kind, all_arrays = split(data)
+    dim = step_dim(all_arrays, dim, pooled)
+    arrays = {key: array for key, array in all_arrays.items() if dim in array.dims}
     arrays = {key: a for key, a in arrays.items() if is_numeric(a)} or arrays
     if "joint" in honours:
         for node in {key.node for key in arrays}:
             node_keys = [key for key in arrays if key.node == node]
-            alike = of_one_kind([arrays[key] for key in node_keys])
-            arrays |= zip(node_keys, alike, strict=True)
+            same_kind_arrays = of_one_kind([arrays[key] for key in node_keys])
+            arrays |= zip(node_keys, same_kind_arrays, strict=True)
     for name in pooled:
         _require_dim(arrays, name, "replica_dim")
     weights = weighting.resolved(
-        data, given, arrays, dim, options["weights"], call, honours
+        data, all_arrays, arrays, dim, options["weights"], call, honours
     )
-    weights, signed = weighting.with_signs(
-        data, given, weights, dim, options["sign"], call, honours
+    weights, signed_keys = weighting.with_signs(
+        data, all_arrays, weights, dim, options["sign"], call, honours
     )
-    angles = periods.resolved(
-        given, list(weights), dim, options["period"], call, honours
+    period_by_key = periods.resolved(
+        all_arrays, list(weights), dim, options["period"], call, honours
     )
-    if both := [key for key in signed if angles[key] is not None]:
+    if signed_angles := [key for key in signed_keys if period_by_key[key] is not None]:
         raise ValueError(
-            f"{both[0]} has a sign, and so cannot have a period; analyse its cosine "
-            f"and its sine, with {option('period', False)}"
+            f"{signed_angles[0]} has a sign, and so cannot have a period; analyse its "
+            f"cosine and its sine, with {option('period', False)}"
         )
 
-    skipped = 0 if discard == "auto" else discard
-    # The variables of a node share their steps, and those of one shape their labels.
+    n_skipped = 0 if discard == "auto" else discard
+    # Labels are worked out once and reused: those of the steps for each node, and the
+    # other coordinates for each node and set of dimensions.
     steps_by_node: dict[str, tuple[dict[str, Any], tuple[StepLabel, StepLabel]]] = {}
-    coords_by_shape: dict[Hashable, xr.Dataset] = {}
+    coords_by_dims: dict[Hashable, xr.Dataset] = {}
     chains = {}
     for key, key_weights in weights.items():
-        array, shape = arrays[key], (key.node, arrays[key].dims)
+        array, node_and_dims = arrays[key], (key.node, arrays[key].dims)
         if key.node not in steps_by_node:
-            spacing = spacing_attrs(array, dim, skipped) | draw_attrs(array, dim)
-            steps_by_node[key.node] = spacing, end_labels(array, dim, skipped)
-        if shape not in coords_by_shape:
-            coords_by_shape[shape] = _labels(array, dim)
+            spacing = spacing_attrs(array, dim, n_skipped) | draw_attrs(array, dim)
+            steps_by_node[key.node] = spacing, end_labels(array, dim, n_skipped)
+        if node_and_dims not in coords_by_dims:
+            coords_by_dims[node_and_dims] = _chain_coords(array, dim)
         spacing, step_labels = steps_by_node[key.node]
         array = padding.restored(key, array, dim)
-        sizes, coords, samples = _side_by_side(
-            key, array, coords_by_shape[shape], key_weights, dim
+        sizes, coords, samples = _samples_with_weights(
+            key, array, coords_by_dims[node_and_dims], key_weights, dim
         )
         meta = Meta(
             sizes=sizes,
@@ -149,21 +150,23 @@ def select(
             skipna=bool(options["skipna"]),
             discard=discard,
             step_labels=step_labels,
-            averaging=weighting.averaging(key_weights, key in signed, angles[key]),
+            averaging=weighting.averaging(
+                key_weights, key in signed_keys, period_by_key[key]
+            ),
         )
-        samples = replace(samples, signed=key in signed)
+        samples = replace(samples, signed=key in signed_keys)
         chains[key] = Chains(samples, meta)
-        if skipped:
-            chains[key] = chains[key].without_first(skipped)
-    return Selection(kind, dim, chains, given)
+        if n_skipped:
+            chains[key] = chains[key].without_first(n_skipped)
+    return Selection(kind, dim, chains, all_arrays)
 
 
-def _labels(array: xr.DataArray, dim: Hashable) -> xr.Dataset:
+def _chain_coords(array: xr.DataArray, dim: Hashable) -> xr.Dataset:
     coords = coords_without(array.coords.to_dataset(), [dim])
     return coords.drop_vars(padding.COORDS, errors="ignore").drop_encoding()
 
 
-def _side_by_side(
+def _samples_with_weights(
     key: Key,
     array: xr.DataArray,
     coords: xr.Dataset,
@@ -179,7 +182,7 @@ def _side_by_side(
     dims = [*sizes, dim]
     if weights is None:
         return sizes, coords, Samples(source_of(array, dims, key))
-    coords = _labels(weights, dim).assign_coords(coords.coords)
+    coords = _chain_coords(weights, dim).assign_coords(coords.coords)
     array, weights = of_one_kind([array, weights])
     sources = (
         source_of(array, dims, key),

@@ -1,4 +1,8 @@
-"""Read the spacing and the labels of the steps from a coordinate in memory."""
+"""Read the spacing and the labels of the steps from a coordinate in memory.
+
+The *step labels* are the values of that coordinate, such as times or sweep numbers. The
+*spacing* is the difference between consecutive labels.
+"""
 
 import math
 from collections.abc import Hashable, Mapping
@@ -15,25 +19,30 @@ from xautocorr.inputs.units import units_attrs
 from xautocorr.inputs.warning import warn
 from xautocorr.log_binning.bin_sums import Clock
 
-# Times are rounded when they are printed, so a step may be off by this share.
-_ROUNDING = 0.25
+# Times are rounded when they are printed. So labels still count as evenly spaced if
+# each difference is within this share of the median difference.
+_SPACING_TOLERANCE = 0.25
 # This many steps are compared at a time, few enough to stay in the processor's cache.
-_BLOCK = 2**15
-# Labels that lie more steps than this from zero are too coarse as floats to place bins.
-_MOST_STEPS = 2**48
-_ASSIGN = (
+_STEPS_PER_BLOCK = 2**15
+# If the first label is more than this many spacings from zero, floats are too coarse to
+# assign the labels to bins.
+_MAX_STEPS_FROM_ZERO = 2**48
+_TIMES_EXAMPLE = (
     "as in .assign_coords(step=data.step * dt), where dt is the time for each unit of "
     "step: in LAMMPS the timestep, however seldom you write"
 )
-_IF_UNEVEN = (
+_CURE_IF_UNEVEN = (
     "if the run was restarted, drop the repeated ones with drop_duplicates, or mark "
     "missing ones as NaN with reindex"
 )
-_IF_UNWRITTEN = "labels that stay at 0 were never written, so assign the true ones"
+_CURE_IF_UNWRITTEN = "labels that stay at 0 were never written, so assign the true ones"
 
 
 def spacing_attrs(array: xr.DataArray, dim: Hashable, first: int) -> dict[str, Any]:
-    """Return the spacing from sample `first` on, with its units, or warn if uneven."""
+    """Return attributes with the spacing from sample `first` on, and its units.
+
+    They are empty if the spacing is unknown, or if it is uneven, which also warns.
+    """
     index = _index(array, dim)
     if array.sizes[dim] - first < 2 or index is None:
         return {}
@@ -60,7 +69,11 @@ def spacing_attrs(array: xr.DataArray, dim: Hashable, first: int) -> dict[str, A
 
 
 def require_times(metas: Mapping[Key, Meta]) -> None:
-    """Refuse samples without a spacing, and warn of one that only counts steps."""
+    """Refuse samples without a spacing, as an integral over time needs one.
+
+    Warn if the spacing is an integer without units, since it may count steps and not
+    time.
+    """
     for key, meta in metas.items():
         if meta.attrs.get("sample_spacing"):
             continue
@@ -68,36 +81,36 @@ def require_times(metas: Mapping[Key, Meta]) -> None:
             raise ValueError(
                 "an integral needs two or more samples at one spacing, and the times "
                 f"of {key} are not so. Drop repeated ones with drop_duplicates, select "
-                f"one spacing, or assign even times, {_ASSIGN}"
+                f"one spacing, or assign even times, {_TIMES_EXAMPLE}"
             )
         raise ValueError(
             f"an integral needs the times of two or more samples, and {key} has none. "
-            f"Assign them to the dimension of the steps, {_ASSIGN}; or use swap_dims "
-            "if another coordinate has them. For a plain array, pass pd.Series(x, "
-            "index=dt * np.arange(len(x))). A state needs them when it is made, and "
-            "an Accumulator in the blocks that extend() gets"
+            f"Assign them to the dimension of the steps, {_TIMES_EXAMPLE}; or use "
+            "swap_dims if another coordinate has them. For a plain array, pass "
+            "pd.Series(x, index=dt * np.arange(len(x))). A state needs them when it is "
+            "made, and an Accumulator in the blocks that extend() gets"
         )
     for key, meta in metas.items():
         is_count = isinstance(meta.attrs["sample_spacing"], int | np.integer)
         if is_count and "sample_spacing_units" not in meta.attrs:
             warn(
                 f"the steps of {key} are whole numbers without units, so the integral "
-                f"takes one of them for the unit of time. Assign times, {_ASSIGN}; or "
-                "give the coordinate the attribute units"
+                "takes one of them for the unit of time. Assign times, "
+                f"{_TIMES_EXAMPLE}; or give the coordinate the attribute units"
             )
             return
 
 
-def step_label(array: xr.DataArray, dim: Hashable, at: int) -> StepLabel:
+def step_label(array: xr.DataArray, dim: Hashable, position: int) -> StepLabel:
     """Return the label of one step, if it is a number or a time."""
     index = _index(array, dim)
-    if not 0 <= at < array.sizes[dim]:
+    if not 0 <= position < array.sizes[dim]:
         return None
     label: Any = None
     if isinstance(index, xr.indexes.PandasIndex):
-        label = index.to_pandas_index()[at]
+        label = index.to_pandas_index()[position]
     elif hasattr(index, "step"):
-        label = array[dim].variable[at : at + 1].values[0]
+        label = array[dim].variable[position : position + 1].values[0]
     if isinstance(label, pd.Timestamp):
         return label.isoformat()
     if isinstance(label, pd.Timedelta):
@@ -111,16 +124,18 @@ def end_labels(
 ) -> tuple[StepLabel, StepLabel]:
     """Return the step labels of sample `first` and of the last sample.
 
-    The last label is None unless it moves on in the same direction as the first ones,
-    because it may not have been written yet.
+    The last label is None unless the last two labels move in the same direction as the
+    first two. In an archive that is growing, it may not have been written yet.
     """
     last = array.sizes[dim] - 1
     if last < first:
         return None, None
-    a, b, y, z = (step_label(array, dim, i) for i in (first, first + 1, last - 1, last))
-    if last > first and not distance(a, b) * distance(y, z) > 0:
-        return (None if a == b else a), None
-    return a, z
+    start, second, penultimate, end = (
+        step_label(array, dim, i) for i in (first, first + 1, last - 1, last)
+    )
+    if last > first and not distance(start, second) * distance(penultimate, end) > 0:
+        return (None if start == second else start), None
+    return start, end
 
 
 def clock_of(meta: Meta, first_step: int) -> Clock | None:
@@ -132,7 +147,7 @@ def clock_of(meta: Meta, first_step: int) -> Clock | None:
     if first is None or spacing is None or not spacing > 0:
         return None
     label = pd.Timestamp(first).timestamp() if isinstance(first, str) else first
-    if abs(label) > _MOST_STEPS * spacing:
+    if abs(label) > _MAX_STEPS_FROM_ZERO * spacing:
         return None
     return Clock(float(label - first_step * spacing), float(spacing))
 
@@ -158,37 +173,43 @@ def _index(array: xr.DataArray, dim: Hashable) -> xr.Index | None:
 def _even_spacing(
     values: NDArray[Any], labels: "pd.Index[Any]", dim: Hashable, first: int
 ) -> float | None:
-    exact = values.dtype.kind in "iu"
+    """Return the spacing of the `values`, or warn and return None if it is uneven.
+
+    `values` are the labels as numbers. `labels`, `dim` and `first` serve the warning.
+    """
+    is_integer = values.dtype.kind in "iu"
 
     def steps(lo: int) -> NDArray[Any]:
-        block = values[lo : lo + _BLOCK + 1]
-        return np.diff(block.astype(np.int64, copy=False) if exact else block)
+        block = values[lo : lo + _STEPS_PER_BLOCK + 1]
+        return np.diff(block.astype(np.int64, copy=False) if is_integer else block)
 
     with np.errstate(all="ignore"):
         median_step = np.quantile(steps(0), 0.5, method="lower")
-        slack = 0
-        if not exact:
-            slack = _ROUNDING * abs(median_step) + 2 * np.spacing(
+        tolerance = 0
+        if not is_integer:
+            tolerance = _SPACING_TOLERANCE * abs(median_step) + 2 * np.spacing(
                 np.abs(values[[0, -1]]).max()
             )
-        for lo in range(0, len(values) - 1, _BLOCK):
+        for lo in range(0, len(values) - 1, _STEPS_PER_BLOCK):
             block = steps(lo)
             if (
                 median_step
-                and median_step - slack <= block.min()
-                and block.max() <= median_step + slack
+                and median_step - tolerance <= block.min()
+                and block.max() <= median_step + tolerance
             ):
                 continue
-            is_uneven = ~(np.abs(block - median_step) <= slack) | (block == 0)
-            at = lo + int(is_uneven.argmax()) + 1
-            unwritten = at + 1 < len(values) and not values[at : at + 2].any()
-            cure = _IF_UNWRITTEN if unwritten else _IF_UNEVEN
+            is_uneven = ~(np.abs(block - median_step) <= tolerance) | (block == 0)
+            position = lo + int(is_uneven.argmax()) + 1
+            is_unwritten = (
+                position + 1 < len(values) and not values[position : position + 2].any()
+            )
+            cure = _CURE_IF_UNWRITTEN if is_unwritten else _CURE_IF_UNEVEN
             warn(
                 f"the coordinate {dim!r} is not evenly spaced: at position "
-                f"{first + at} it goes from {labels[at - 1]} to {labels[at]}. Samples "
-                f"are taken as consecutive; {cure}"
+                f"{first + position} it goes from {labels[position - 1]} to "
+                f"{labels[position]}. Samples are taken as consecutive; {cure}"
             )
             return None
-    if exact:
+    if is_integer:
         return int(median_step)
     return (float(values[-1]) - float(values[0])) / (len(values) - 1)

@@ -15,7 +15,7 @@ def without_pint(variable: xr.Variable) -> xr.Variable:
     """Return the magnitudes of a pint quantity, with its units as an attribute."""
     if "pint" not in sys.modules:
         return variable
-    # An empty slice is asked, because `.data` would read the whole array from its file.
+    # Test an empty slice, because `.data` would read the whole array from its file.
     probe = variable if variable.chunks else variable[(slice(0),) * variable.ndim]
     if not is_quantity(probe.data):
         return variable

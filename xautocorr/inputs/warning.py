@@ -12,9 +12,9 @@ from pathlib import Path
 from xautocorr.formatting import listed
 
 _PACKAGE = Path(__file__).parents[1]
-_FLAGS: ContextVar[Mapping[str, str]] = ContextVar("flags")
-_GATHERED: ContextVar[list[str]] = ContextVar("gathered")
-_REPORTED_LATER: ContextVar[bool] = ContextVar("reported later")
+_FLAG_BY_KEYWORD: ContextVar[Mapping[str, str]] = ContextVar("flags")
+_HELD_MESSAGES: ContextVar[list[str]] = ContextVar("gathered")
+_IS_REPORTED_LATER: ContextVar[bool] = ContextVar("reported later")
 
 
 class AutocorrWarning(UserWarning):
@@ -23,31 +23,35 @@ class AutocorrWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn at the first caller outside the package."""
-    if (gathered := _GATHERED.get(None)) is not None:
-        gathered.append(message)
+    if (held_messages := _HELD_MESSAGES.get(None)) is not None:
+        held_messages.append(message)
         return
     frame, level = inspect.currentframe(), 1
-    while frame and _is_ours(frame.f_code.co_filename):
+    while frame and _is_internal_file(frame.f_code.co_filename):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, AutocorrWarning, stacklevel=level)
 
 
-def _is_ours(file: str) -> bool:
+def _is_internal_file(file: str) -> bool:
     return file == contextlib.__file__ or Path(file).is_relative_to(_PACKAGE)
 
 
 @contextlib.contextmanager
 def saying_each_thing_once() -> Iterator[None]:
-    """Gather the warnings, and join those that say the same of different files."""
+    """Hold back the warnings, and on exit issue each distinct one once.
+
+    Warnings of the form "file: text" that differ only in the file and in numbers become
+    one warning, which lists the other files.
+    """
     messages: list[str] = []
-    token = _GATHERED.set(messages)
+    token = _HELD_MESSAGES.set(messages)
     try:
         yield
     finally:
-        _GATHERED.reset(token)
+        _HELD_MESSAGES.reset(token)
         by_wording: dict[str, dict[str, str]] = {}
         for message in messages:
-            # Counts and line numbers may differ, but not the names in quotes.
+            # Numbers are removed before the texts are compared, except within quotes.
             file, _, rest = message.partition(": ")
             if not os.path.exists(file):
                 file, rest = "", message
@@ -61,27 +65,27 @@ def saying_each_thing_once() -> Iterator[None]:
 
 @contextlib.contextmanager
 def naming(file: str) -> Iterator[None]:
-    """Within `saying_each_thing_once`, begin each warning with this file."""
-    messages = _GATHERED.get([])
+    """Within `saying_each_thing_once`, prefix this file to warnings that lack it."""
+    messages = _HELD_MESSAGES.get([])
     first = len(messages)
     yield
     messages[first:] = [x if file in x else f"{file}: {x}" for x in messages[first:]]
 
 
 def warn_of_results(message: str) -> None:
-    """Warn of flags that a result also shows, unless within `reporting_later`."""
-    if not _REPORTED_LATER.get(False):
+    """Warn of flags in the status of a result, unless within `reporting_later`."""
+    if not _IS_REPORTED_LATER.get(False):
         warn(message)
 
 
 @contextlib.contextmanager
 def reporting_later() -> Iterator[None]:
     """Silence `warn_of_results`, so that the caller can give one warning for all."""
-    token = _REPORTED_LATER.set(True)
+    token = _IS_REPORTED_LATER.set(True)
     try:
         yield
     finally:
-        _REPORTED_LATER.reset(token)
+        _IS_REPORTED_LATER.reset(token)
 
 
 def option(keyword: str, value: str | bool | None = None) -> str:
@@ -93,7 +97,7 @@ def option(keyword: str, value: str | bool | None = None) -> str:
     ...     option("discard", "auto")
     '--discard auto'
     """
-    flag = _FLAGS.get({}).get(keyword)
+    flag = _FLAG_BY_KEYWORD.get({}).get(keyword)
     if value is True:
         return flag or f"{keyword}=True"
     if value is False:
@@ -108,8 +112,8 @@ def option(keyword: str, value: str | bool | None = None) -> str:
 @contextlib.contextmanager
 def spelt_as(flags: Mapping[str, str]) -> Iterator[None]:
     """Make `option` spell these keywords as their command-line flags."""
-    token = _FLAGS.set(flags)
+    token = _FLAG_BY_KEYWORD.set(flags)
     try:
         yield
     finally:
-        _FLAGS.reset(token)
+        _FLAG_BY_KEYWORD.reset(token)

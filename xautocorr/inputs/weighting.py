@@ -1,4 +1,8 @@
-"""Find the weights of each variable, from the options `weights` and `sign`."""
+"""Find the weights of each variable, from the options `weights` and `sign`.
+
+In this module, `all_arrays` has every variable of the data, `dim` is the dimension of
+the steps, and `call` and `honours` are as in `select`.
+"""
 
 from collections.abc import Collection, Hashable, Mapping
 from typing import Any
@@ -11,13 +15,15 @@ from xautocorr.inputs.options import Honours, Weights
 from xautocorr.inputs.warning import option
 from xautocorr.log_binning.chain_sums import Averaging
 
-# The attribute by which a coordinate says that it holds "weights", a "sign", or a
-# "clock". A variable that holds the sign has the role `AVERAGE_ROLE`.
+# The attribute `ROLE` declares that a coordinate holds "weights", a "sign" or a
+# "clock". A data variable that holds the sign, so that its average ⟨s⟩ is reported, has
+# the role `AVERAGE_ROLE`.
 ROLE, AVERAGE_ROLE = "xautocorr_role", "average sign"
-# These roles weigh the samples.
+# Coordinates with these roles act as weights of the samples.
 WEIGHING: tuple[str, ...] = ("weights", "sign")
-# This stands in for a sign of 0, so that x can be recovered from x·s. At this size, the
-# bias that it adds and the rounding error that it causes are equally small.
+# Some files store x·s, from which x is recovered by dividing by the sign s. This value
+# replaces a sign of 0 there. Its size is the square root of the machine epsilon, at
+# which the bias that it adds and the rounding error that it causes are equally small.
 ZERO_SIGN = -(2.0**-26)
 
 
@@ -36,25 +42,28 @@ def weighing_coords(
 
 def resolved(
     data: Data,
-    given: Mapping[Key, xr.DataArray],
-    analysed: Mapping[Key, xr.DataArray],
+    all_arrays: Mapping[Key, xr.DataArray],
+    analysed_arrays: Mapping[Key, xr.DataArray],
     dim: Hashable,
     weights: Weights,
     call: str,
     honours: Honours,
 ) -> dict[Key, xr.DataArray | None]:
-    """Return each variable's weights or None. A variable of weights is left out."""
+    """Return the weights of each analysed variable, or None where it has none.
+
+    A variable that the option `weights` names is left out, and so is not analysed.
+    """
     if weights is None:
-        _refuse_nearby(data, analysed, dim, "weights")
+        _refuse_unattached(data, analysed_arrays, dim, "weights")
     by_variable: dict[Key, xr.DataArray | None] = {}
-    for key, array in analysed.items():
-        key_weights = _weights_of(data, key, given, dim, weights)
+    for key, array in analysed_arrays.items():
+        key_weights = _weights_of(data, key, all_arrays, dim, weights)
         if key_weights is not None:
             if "weights" not in honours:
                 raise ValueError(refusal(key, array, call))
             if key_weights is array and isinstance(weights, Hashable):
                 continue
-            _check(key, array, key_weights, dim, "phases" in honours)
+            _check_weights(key, array, key_weights, dim, "phases" in honours)
             if "phases" in honours:
                 _refuse_other_weights(key, array, key_weights)
         by_variable[key] = key_weights
@@ -65,7 +74,7 @@ def resolved(
 
 def with_signs(
     data: Data,
-    given: Mapping[Key, xr.DataArray],
+    all_arrays: Mapping[Key, xr.DataArray],
     weights: Mapping[Key, xr.DataArray | None],
     dim: Hashable,
     sign: Weights,
@@ -74,32 +83,37 @@ def with_signs(
 ) -> tuple[dict[Key, xr.DataArray | None], set[Key]]:
     """Multiply each variable's weights by its sign, and list the signed variables.
 
-    `sign` is given in the same ways as `weights`.
+    `sign` is given in the same ways as `weights`. A variable that it names is left out,
+    unless its role is `AVERAGE_ROLE`.
     """
     if "phases" in honours:
         if sign is not None and sign is not False:
             raise ValueError(f"{call} cannot honour sign; multiply it into the weights")
         return dict(weights), set(weights)
     if sign is None:
-        signable = (k for k in weights if given[k].attrs.get(ROLE) != AVERAGE_ROLE)
-        _refuse_nearby(data, {key: given[key] for key in signable}, dim, "sign")
+        sign_candidates = (
+            k for k in weights if all_arrays[k].attrs.get(ROLE) != AVERAGE_ROLE
+        )
+        _refuse_unattached(
+            data, {key: all_arrays[key] for key in sign_candidates}, dim, "sign"
+        )
     products: dict[Key, xr.DataArray | None] = {}
-    signed = set()
+    signed_keys = set()
     for key, key_weights in weights.items():
-        if given[key].attrs.get(ROLE) == AVERAGE_ROLE:
+        if all_arrays[key].attrs.get(ROLE) == AVERAGE_ROLE:
             products[key] = key_weights
             continue
         try:
-            signs = _weights_of(data, key, given, dim, sign, "sign")
+            signs = _weights_of(data, key, all_arrays, dim, sign, "sign")
             if signs is not None:
-                _check(key, given[key], signs, dim, signed=True)
+                _check_weights(key, all_arrays[key], signs, dim, signed=True)
         except ValueError as error:
             raise ValueError(f"sign is given like weights, and {error}") from error
         if signs is None:
             products[key] = key_weights
         elif "sign" not in honours:
-            raise ValueError(refusal(key, given[key], call, "sign"))
-        elif signs is not given[key] or not isinstance(sign, Hashable):
+            raise ValueError(refusal(key, all_arrays[key], call, "sign"))
+        elif signs is not all_arrays[key] or not isinstance(sign, Hashable):
             if key_weights is None:
                 products[key] = signs
             else:  # The given weights may be the sign itself, which counts only once.
@@ -108,10 +122,10 @@ def with_signs(
                     if key_weights.attrs.get(ROLE) == "sign"
                     else key_weights * signs
                 )
-            signed.add(key)
+            signed_keys.add(key)
     if not products:
         raise ValueError(f"there is no variable besides the sign {sign!r}")
-    return products, signed
+    return products, signed_keys
 
 
 def averaging(weights: Any, signed: bool, period: float | None) -> Averaging:
@@ -122,20 +136,20 @@ def averaging(weights: Any, signed: bool, period: float | None) -> Averaging:
 
 
 def refusal(key: Key, array: xr.DataArray, call: str, role: str = "weights") -> str:
-    """Word the error of a call that cannot honour this array's weights or its sign."""
+    """Return the error message of a call that cannot apply weights or a sign."""
     subject, cures = call, [option(role, False)]
     for name in weighing_coords(array, [role]):
         subject = f"{key} has the {role} {name!r}, but {call}"
         if option(role) == f"{role}=":
             cures.append(f".drop_vars({name!r})")
-    what = "weights" if role == "weights" else "signs"
+    noun = "weights" if role == "weights" else "signs"
     return (
-        f"{subject} cannot honour {what}, as `summary` can; leave them out with "
+        f"{subject} cannot honour {noun}, as `summary` can; leave them out with "
         + " or ".join(cures)
     )
 
 
-def _check(
+def _check_weights(
     key: Key, array: xr.DataArray, weights: xr.DataArray, dim: Hashable, signed: bool
 ) -> None:
     if dim not in weights.dims:
@@ -153,7 +167,8 @@ def _check(
 
 def _refuse_other_weights(key: Key, array: xr.DataArray, weights: xr.DataArray) -> None:
     for name in weighing_coords(array):
-        # The new weights could either multiply the declared ones or replace them.
+        # It is unclear whether the new weights multiply the declared ones or replace
+        # them.
         if not weights.variable.equals(array.coords[name].variable):
             raise ValueError(
                 f"{key} has the weights {name!r}, and reweight was given others; if "
@@ -169,6 +184,7 @@ def _weights_of(
     weights: Weights,
     role: str = "weights",
 ) -> xr.DataArray | None:
+    """Resolve the option `weights` or `sign` to an array or None, for one variable."""
     array = arrays[key]
     if weights is None:
         names = weighing_coords(array, [role])
@@ -187,7 +203,7 @@ def _weights_of(
             )
         return by_variable[key]
     if not isinstance(weights, Hashable):
-        return _labelled(key, array, dim, np.asanyarray(weights))
+        return _labelled_weights(key, array, dim, np.asanyarray(weights))
     if weights in array.coords:
         coord: xr.DataArray = array.coords[weights]
         return coord
@@ -195,27 +211,36 @@ def _weights_of(
         for node in _lineage(data, key):
             for name in node.coords:
                 if weights in (name, f"{node.path.rstrip('/')}/{name}"):
-                    inherited: xr.DataArray = node[name]
-                    return inherited
+                    inherited_coord: xr.DataArray = node[name]
+                    return inherited_coord
     by_path = {name: k for k in arrays for name in (k.path, "/" + k.path)}
-    named = Key(key.node, weights)
-    named = named if named in arrays else by_path.get(str(weights), named)
-    if named not in arrays:
+    named_key = Key(key.node, weights)
+    named_key = (
+        named_key if named_key in arrays else by_path.get(str(weights), named_key)
+    )
+    if named_key not in arrays:
         raise ValueError(
             f"weights must be an array, or name a variable or coordinate beside {key}; "
             f"there is no {weights!r}"
         )
-    return arrays[named]
+    return arrays[named_key]
 
 
-def _refuse_nearby(
+def _refuse_unattached(
     data: Data, arrays: Mapping[Key, xr.DataArray], dim: Hashable, role: str
 ) -> None:
-    """Refuse declared weights that are no coordinate of the variables beside them."""
+    """Refuse data that declares weights or a sign which these arrays would not use.
+
+    Only an array's coordinates weight it by default. A data variable with that `role`
+    in the same node, or any variable with it in a node above, would be ignored
+    silently.
+    """
     if isinstance(data, xr.DataArray):
         return
-    lacking = {k.node: k for k, x in arrays.items() if not weighing_coords(x, [role])}
-    for key in lacking.values():
+    unweighted_by_node = {
+        k.node: k for k, x in arrays.items() if not weighing_coords(x, [role])
+    }
+    for key in unweighted_by_node.values():
         for node in [data] if isinstance(data, xr.Dataset) else _lineage(data, key):
             for name, variable in node.variables.items():
                 if variable.attrs.get(ROLE) == role and dim in variable.dims:
@@ -227,15 +252,18 @@ def _refuse_nearby(
 
 
 def _lineage(tree: xr.DataTree, key: Key) -> list[Any]:
+    """Return the node of a variable, followed by the nodes above it."""
     node: Any = tree if key.node == "/" else tree[key.node[1:]]
     return [node, *node.parents]
 
 
-def _labelled(key: Key, array: xr.DataArray, dim: Hashable, plain: Any) -> xr.DataArray:
+def _labelled_weights(
+    key: Key, array: xr.DataArray, dim: Hashable, weights: Any
+) -> xr.DataArray:
     for dims in ((dim,), array.dims):
-        if plain.shape == tuple(array.sizes[d] for d in dims):
-            return xr.DataArray(plain, dims=dims)
+        if weights.shape == tuple(array.sizes[d] for d in dims):
+            return xr.DataArray(weights, dims=dims)
     raise ValueError(
-        f"weights of shape {plain.shape} fit neither the steps of {key} nor its shape "
-        f"{array.shape}; pass them as a DataArray"
+        f"weights of shape {weights.shape} fit neither the steps of {key} nor its "
+        f"shape {array.shape}; pass them as a DataArray"
     )

@@ -26,18 +26,20 @@ from xautocorr.states import joining, seams
 from xautocorr.states.sample_blocks import (
     STEP,
     as_block,
-    checked,
+    checked_block,
     column_labels,
-    weighed,
+    weights_and_averaging,
 )
 from xautocorr.states.state import State, only_variable
 from xautocorr.states.stored import pickling
 from xautocorr.states.variable_state import VariableState, checked_n_bins
 
 # Samples wait in a buffer until it holds this many numbers, to spread the cost of a
-# call to the kernel. It holds at least this many samples, to spread the cost of merging
-# large states.
-_WAITING_NUMBERS, _WAITING_SAMPLES = 2**16, 64
+# call to the kernel.
+_BUFFER_NUMBERS = 2**16
+# However many numbers make up one sample, the buffer has room for this many samples, to
+# spread the cost of merging large states.
+_MIN_BUFFER_SAMPLES = 64
 _SUBJECT = "the accumulator"
 
 
@@ -53,7 +55,8 @@ class Accumulator:
     ----------
     resume
         The `State` of one variable, to go on from. It brings its own labels. To drop a
-        burn-in, pass `x.autocorr.state(discard=n)` of more than n samples so far.
+        burn-in of n samples, collect more than n samples as `x`, and pass
+        `x.autocorr.state(discard=n)`.
     dims, coords
         The labels of one sample, as for a DataArray. By default those of the first.
     name
@@ -93,11 +96,14 @@ class Accumulator:
         self._period = period if period is False else periods.checked(period)
         self._n_bins = checked_n_bins(n_bins)
         self._variable: VariableState | None = None
-        # The waiting samples are blocks with any weights, followed by plain floats.
+        # The buffer consists of `_blocks`, with their `_weights` and their total length
+        # `_n_waiting`, followed by the scalars in `_floats`.
         self._blocks: list[NDArray[Any]] = []
         self._weights: list[NDArray[Any]] = []
         self._n_waiting = 0
         self._floats: list[float] = []
+        # `add` appends samples of this type straight to `_floats`. The empty tuple
+        # matches no type, and so turns that shortcut off.
         self._fast: type[float] | tuple[()] = ()
         if resume is not None:
             if any(given is not None for given in (dims, coords, period, n_bins)):
@@ -107,7 +113,7 @@ class Accumulator:
                 )
             key, variable = only_variable(resume)
             self._name = key.name if name is None else name
-            seams.warn_if_unspent(key, joining.span(variable))
+            seams.warn_if_all_discarded(key, joining.span(variable))
             self._begin(variable)
 
     def add(self, sample: ArrayLike, weights: Any = None, sign: Any = None) -> None:
@@ -117,20 +123,32 @@ class Accumulator:
         """
         if weights is sign is None and isinstance(sample, self._fast):
             # A lock would double the cost, and is not needed: `append` is atomic, and
-            # other methods remove from the list only what they have taken.
+            # other methods delete from the list only the entries that they have copied.
             floats = self._floats
             floats.append(sample)
-            if len(floats) >= _WAITING_NUMBERS:
+            if len(floats) >= _BUFFER_NUMBERS:
                 with self._lock:
                     self._flush()
         elif isinstance(sample, xr.DataArray):
-            self.extend(sample.expand_dims(STEP), _one(weights), _one(sign))
+            self.extend(
+                sample.expand_dims(STEP),
+                _as_block_of_one(weights),
+                _as_block_of_one(sign),
+            )
         elif isinstance(sample, pd.Series):
-            self.extend([sample], _one(weights), _one(sign))
+            self.extend([sample], _as_block_of_one(weights), _as_block_of_one(sign))
         elif is_quantity(sample):
-            self.extend(np.expand_dims(sample, 0), _one(weights), _one(sign))
+            self.extend(
+                np.expand_dims(sample, 0),
+                _as_block_of_one(weights),
+                _as_block_of_one(sign),
+            )
         else:
-            self.extend(np.asanyarray(sample)[None], _one(weights), _one(sign))
+            self.extend(
+                np.asanyarray(sample)[None],
+                _as_block_of_one(weights),
+                _as_block_of_one(sign),
+            )
 
     def extend(self, block: ArrayLike, weights: Any = None, sign: Any = None) -> None:
         """Add samples, which lie along the first axis.
@@ -145,7 +163,7 @@ class Accumulator:
     def state(self) -> State[xr.Dataset]:
         """Return the state of all samples so far. The accumulator stays as it is."""
         with self._lock:
-            variable = self._with(*self._waiting())
+            variable = self._continued_by(*self._buffer_contents())
         return State("DataArray", {Key("/", self._name): variable})
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -164,73 +182,80 @@ class Accumulator:
 
     def _extend(self, block: Any, weights: Any, sign: Any) -> None:
         columns = column_labels(block, self._known_columns(block))
-        known = self._variable.meta if self._variable else None
-        samples, meta = checked(block, known, self._dims, self._coords)
-        period = known.averaging.period if known else self._period
-        weights, averaging = weighed(block, samples, meta, weights, sign, period, known)
-        if known is None:
+        earlier_meta = self._variable.meta if self._variable else None
+        samples, meta = checked_block(block, earlier_meta, self._dims, self._coords)
+        period = earlier_meta.averaging.period if earlier_meta else self._period
+        weights, averaging = weights_and_averaging(
+            block, samples, meta, weights, sign, period, earlier_meta
+        )
+        if earlier_meta is None:
             meta = replace(meta, averaging=averaging, n_bins=self._n_bins)
         if is_labelled := isinstance(block, xr.DataArray) and bool(
             set(block.xindexes) & (set(block.dims) - set(meta.dims))
         ):
-            meta = self._followed_by(block, meta)
+            meta = self._meta_after_block(block, meta)
 
         self._columns = columns
         if self._variable is None:
             self._begin(VariableState.empty(meta))
-        if is_labelled or len(samples) >= self._room(meta):
+        if is_labelled or len(samples) >= self._buffer_capacity(meta):
             self._flush()
-            variable = self._with(samples, weights)
+            variable = self._continued_by(samples, weights)
             self._variable = replace(variable, meta=meta) if is_labelled else variable
         elif len(samples):
-            self._take_floats()
-            self._wait(as_float(samples))  # A copy, as the caller may reuse its array.
+            self._move_floats_to_blocks()
+            self._buffer_block(
+                as_float(samples)
+            )  # A copy, as the caller may reuse its array.
             self._weights += [] if weights is None else [as_float(weights)]
-            if self._n_waiting >= self._room(meta):
+            if self._n_waiting >= self._buffer_capacity(meta):
                 self._flush()
 
-    def _room(self, meta: Meta) -> int:
-        """Return how many samples may wait before they are reduced.
+    def _buffer_capacity(self, meta: Meta) -> int:
+        """Return how many samples the buffer may hold before they are reduced.
 
-        With fine bins it is at least their number, because the bins of fewer samples
-        would take more memory than the samples do.
+        If the state keeps `FineBins`, this is at least their number. The bins of fewer
+        samples would take more memory than the samples do.
         """
         n_series = max(math.prod(meta.sizes.values()), 1)
         bins = self._variable.bins if self._variable else None
         return max(
-            _WAITING_NUMBERS // n_series, bins.width if bins else _WAITING_SAMPLES
+            _BUFFER_NUMBERS // n_series, bins.width if bins else _MIN_BUFFER_SAMPLES
         )
 
     def _begin(self, variable: VariableState) -> None:
         self._variable, meta = variable, variable.meta
         self._fast = () if meta.dims or meta.averaging.weighting != "none" else float
 
-    def _wait(self, samples: NDArray[Any]) -> None:
+    def _buffer_block(self, samples: NDArray[Any]) -> None:
         self._blocks.append(samples)
         self._n_waiting += len(samples)
 
-    def _take_floats(self) -> None:
-        if taken := self._floats[:]:
-            self._wait(_as_array(taken))
-            del self._floats[: len(taken)]
+    def _move_floats_to_blocks(self) -> None:
+        """Move the scalars in `_floats` into `_blocks`, as one block."""
+        if floats := self._floats[:]:
+            self._buffer_block(_as_array(floats))
+            del self._floats[: len(floats)]
 
-    def _waiting(self) -> list[NDArray[Any]]:
-        """Return the waiting samples and their weights, leaving out either if empty."""
+    def _buffer_contents(self) -> list[NDArray[Any]]:
+        """Return the buffer's contents as [samples, weights], [samples] or []."""
         floats = self._floats[:]
         blocks = self._blocks + ([_as_array(floats)] if floats else [])
         return [np.concatenate(arrays) for arrays in (blocks, self._weights) if arrays]
 
     def _flush(self) -> None:
-        self._take_floats()
+        self._move_floats_to_blocks()
         if self._blocks:
-            waiting = (np.concatenate(x) for x in (self._blocks, self._weights) if x)
-            self._variable = self._with(*waiting)
+            buffered_arrays = (
+                np.concatenate(x) for x in (self._blocks, self._weights) if x
+            )
+            self._variable = self._continued_by(*buffered_arrays)
         self._blocks, self._weights, self._n_waiting = [], [], 0
 
-    def _with(
+    def _continued_by(
         self, samples: NDArray[Any] | None = None, weights: NDArray[Any] | None = None
     ) -> VariableState:
-        """Return the state so far, continued by these samples."""
+        """Return the state of the reduced samples, continued by these new ones."""
         earlier = self._variable
         if earlier is None:
             sizes = {dim: self._coords.sizes.get(dim, 0) for dim in self._dims or ()}
@@ -239,7 +264,7 @@ class Accumulator:
             return earlier
         values = as_source(np.moveaxis(samples, 0, -1))
         factors = None if weights is None else as_source(np.moveaxis(weights, 0, -1))
-        # Their weights were checked when they were added.
+        # `signed=True` skips the test for negative weights, which `_extend` has made.
         plan = earlier.plan_from(Samples(values, factors, signed=True), earlier.stop)
         later, _ = plan.run()
         # These samples have no step labels, so the last label is no longer known.
@@ -247,15 +272,21 @@ class Accumulator:
         return joining.appended(earlier, later, meta)
 
     def _known_columns(self, block: Any) -> list[Any] | None:
-        """Return the last DataFrame's columns, or their labels in a sample's order."""
+        """Return the column labels that a DataFrame must have, or None if any will do.
+
+        They are those of the earlier DataFrames. For the first one, they come from a
+        coordinate of the samples that has the same labels, perhaps in another order.
+        """
         meta = self._variable.meta if self._variable else None
         indexes = (meta.coords if meta else self._coords).indexes
         if self._columns is None and isinstance(block, pd.DataFrame):
-            matching = (x for x in indexes.values() if set(x) == set(block.columns))
-            return next(map(list, matching), None)
+            matching_indexes = (
+                x for x in indexes.values() if set(x) == set(block.columns)
+            )
+            return next(map(list, matching_indexes), None)
         return self._columns
 
-    def _followed_by(self, block: xr.DataArray, meta: Meta) -> Meta:
+    def _meta_after_block(self, block: xr.DataArray, meta: Meta) -> Meta:
         """Return `meta` as it is after a block with labelled steps has been added.
 
         A block whose labels go back may repeat samples, and is refused. Any other fault
@@ -264,10 +295,10 @@ class Accumulator:
         """
         (dim,) = set(block.dims) - set(meta.dims)
         labels, attrs = end_labels(block, dim, 0), spacing_attrs(block, dim, 0)
-        of_block = replace(meta, attrs=attrs, discard=0, step_labels=labels)
-        later, earlier = seams.Span(of_block, block.sizes[dim]), seams.Span(meta, 0)
+        block_meta = replace(meta, attrs=attrs, discard=0, step_labels=labels)
+        later, earlier = seams.Span(block_meta, block.sizes[dim]), seams.Span(meta, 0)
         if self._variable:
-            earlier = joining.span(self._with(*self._waiting()))
+            earlier = joining.span(self._continued_by(*self._buffer_contents()))
             seams.require_forwards(_SUBJECT, earlier, later)
         try:
             return seams.joined(_SUBJECT, earlier.meta, earlier, later)
@@ -277,7 +308,7 @@ class Accumulator:
             return replace(seams.common_spacing(meta, []), step_labels=labels)
 
 
-def _one(weights: Any) -> Any:
+def _as_block_of_one(weights: Any) -> Any:
     """Return the weights or the sign of one sample as those of a block of one."""
     is_array = (
         not isinstance(weights, str | xr.DataArray | None) and weights is not False

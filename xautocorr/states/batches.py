@@ -1,8 +1,8 @@
-"""Stack like variables into batches, which are reduced and fitted as one array.
+"""Stack similar variables into batches, which are reduced and fitted as one array.
 
 Each variable has a fixed cost of some milliseconds, which would otherwise outweigh the
-samples of a wide table. Variables are alike if they have the same *likeness*, which is
-a key made of their shapes, types and options.
+work on the samples of a wide table. Variables can share a batch if they have the same
+*likeness*, which is a hashable summary of their shapes, types and options.
 """
 
 import math
@@ -24,34 +24,38 @@ from xautocorr.inputs.containers import Key
 from xautocorr.inputs.selection import Chains
 from xautocorr.states.variable_state import VariableState
 
-# A variable with more bytes than this in an archive takes longer to read than to set
-# up.
-_SMALL_BYTES = 2**22
-# A batch has at most this many bytes in an archive, and this many lazy variables. All
-# of it is read for any one of its results.
-_BATCH_BYTES, _LAZY_VARIABLES = 2**26, 64
+# A variable is *small* if its samples in any one archive take at most this many bytes.
+# A larger one takes longer to read than to set up, and so gains little from a batch.
+_MAX_SMALL_BYTES = 2**22
+# A batch of small variables reads at most `_MAX_BATCH_BYTES` from one archive, and a
+# lazy batch has at most `_MAX_LAZY_VARIABLES`. Both are limited because computing any
+# one result reads the whole batch.
+_MAX_BATCH_BYTES, _MAX_LAZY_VARIABLES = 2**26, 64
 # States in memory are copied into batches of at most this many chains.
-_CHAINS = 2**12
+_MAX_BATCH_CHAINS = 2**12
 
 
 class Batch(NamedTuple):
-    """The joint state of some variables. Several are stacked on a new first axis."""
+    """The states of some variables, as one. If several, a new first axis lists them."""
 
     metas: Mapping[Key, Meta]
     state: VariableState
 
     @classmethod
     def of(cls, states: Mapping[Key, VariableState]) -> "Batch":
-        """Stack states that have one `state_likeness`."""
+        """Stack states whose `state_likeness` is equal."""
         metas = {key: state.meta for key, state in states.items()}
         first, *others = states.values()
         if not others:
             return cls(metas, first)
         by_array = zip(*(state.arrays for state in states.values()), strict=True)
         arrays = [_stacked(members) for members in by_array]
-        return cls(metas, first.with_arrays(arrays, _of_batch(first.meta, len(metas))))
+        return cls(
+            metas, first.with_arrays(arrays, _batch_meta(first.meta, len(metas)))
+        )
 
     def member(self, key: Key, place: int) -> VariableState:
+        """Return the state of the variable `key`, which has the index `place`."""
         if len(self.metas) == 1:
             return self.state
         return self.state.mapped(lambda array: array[place], self.metas[key])
@@ -87,31 +91,37 @@ def metas_of(states: Mapping[Key, VariableState]) -> dict[Key, Meta]:
 def reduced_in_batches(
     chains: Mapping[Key, Chains],
     reduce: Callable[[Chains, Sequence[Key]], VariableState],
-    apart: Mapping[Key, Hashable] | None = None,
+    extra_likeness: Mapping[Key, Hashable] | None = None,
 ) -> Batches:
-    """Reduce the chains of like variables together.
+    """Stack the chains of similar variables, and reduce each stack to one state.
 
     `reduce` gets the stacked chains and their keys. Variables that have different
-    entries in `apart` never share a batch.
+    entries in `extra_likeness` never share a batch.
     """
     likeness = {
-        key: (_likeness(x), (apart or {}).get(key)) for key, x in chains.items()
+        key: (_likeness(x), (extra_likeness or {}).get(key))
+        for key, x in chains.items()
     }
     batches = []
-    for keys in _grouped(likeness, lambda key: _most_in_a_batch(chains[key].samples)):
+    for keys in _grouped(likeness, lambda key: _max_batch_size(chains[key].samples)):
         metas = {key: chains[key].meta for key in keys}
-        batches.append(Batch(metas, reduce(_together([chains[k] for k in keys]), keys)))
+        batches.append(
+            Batch(metas, reduce(_stack_chains([chains[k] for k in keys]), keys))
+        )
     return Batches(batches, list(chains))
 
 
 def batches_of(states: Mapping[Key, VariableState]) -> Sequence[Batch]:
-    """Return the batches that the states came in, or else batch those in memory."""
+    """Return the batches of a `Batches`, or form new ones from any other states.
+
+    Only states in memory are stacked. A lazy state gets a batch to itself.
+    """
     if isinstance(states, Batches):
         return states.batches
 
     def max_size(key: Key) -> int:
         n_chains = math.prod(states[key].meta.sizes.values())
-        return 1 if states[key].is_lazy else _CHAINS // max(n_chains, 1)
+        return 1 if states[key].is_lazy else _MAX_BATCH_CHAINS // max(n_chains, 1)
 
     likeness = {
         key: key if state.is_lazy else state_likeness(state)
@@ -131,27 +141,29 @@ def computed(
         else [Batch.of({key: state}) for key, state in states.items()]
     )
     metas = metas_of(states)
-    lazy = {
+    lazy_coords = {
         key: meta.coords
         for key, meta in metas.items()
         if any(coord.chunks for coord in meta.coords.variables.values())
     }
     batch_arrays, coords = compute(
-        [x.state.arrays for x in batches], [*lazy.values()], **keywords
+        [x.state.arrays for x in batches], [*lazy_coords.values()], **keywords
     )
-    metas |= {k: replace(metas[k], coords=x) for k, x in zip(lazy, coords, strict=True)}
-    in_memory = [
+    metas |= {
+        k: replace(metas[k], coords=x) for k, x in zip(lazy_coords, coords, strict=True)
+    }
+    computed_batches = [
         Batch(batch.metas, batch.state.with_arrays(arrays))
         for batch, arrays in zip(batches, batch_arrays, strict=True)
     ]
     return {
         key: replace(state, meta=metas[key])
-        for key, state in Batches(in_memory, list(states)).items()
+        for key, state in Batches(computed_batches, list(states)).items()
     }
 
 
 def state_likeness(state: VariableState) -> Hashable:
-    """Return a key that is equal for states that can be stacked."""
+    """Return a hashable value that is equal for states that can be stacked."""
     bins = tuple(x and x[1:] for x in (state.bins, state.label_bins))
     arrays = tuple((array.shape, array.dtype) for array in state.arrays)
     return _options(state.meta), state.start, state.stop, bins, arrays
@@ -172,15 +184,16 @@ def _options(meta: Meta) -> Hashable:
 
 
 def _likeness(chains: Chains) -> Hashable:
+    """Return a hashable value that is equal for unread chains that can be stacked."""
     samples = chains.samples
-    sources = tuple((x.shape, x.dtype, _layout(x)) for x in samples.sources)
+    sources = tuple((x.shape, x.dtype, _chunk_layout(x)) for x in samples.sources)
     # Large variables share a batch only if they are functions of the same stored
     # arrays, such as the powers of a magnetisation. Those arrays are then read once.
     origin = None if _is_small(samples) else _origin(samples.values)
     return _options(chains.meta), sources, samples.signed, tuple(samples.cuts), origin
 
 
-def _layout(source: Source) -> Hashable:
+def _chunk_layout(source: Source) -> Hashable:
     if isinstance(source, Slabbed):
         return source.grain, source.lead
     patches = patches_of(source)
@@ -188,6 +201,10 @@ def _layout(source: Source) -> Hashable:
 
 
 def _origin(source: Source) -> Hashable:
+    """Identify the slices of stored arrays that a source reads in its first archive.
+
+    A source that does not know its archives is identified only with itself.
+    """
     views = [
         x for patch in (patches_of(source) or ())[:1] for x in views_in(patch.recipe)
     ]
@@ -195,35 +212,36 @@ def _origin(source: Source) -> Hashable:
 
 
 def _bytes_in_an_archive(samples: Samples) -> int:
+    """Return the bytes of the values and weights in the archive that has the most."""
     shapes = [patch.shape for patch in patches_of(samples.values) or ()]
     size = max(map(math.prod, shapes or [samples.values.shape]))
     return size * sum(source.dtype.itemsize for source in samples.sources)
 
 
 def _is_small(samples: Samples) -> bool:
-    return _bytes_in_an_archive(samples) <= _SMALL_BYTES
+    return _bytes_in_an_archive(samples) <= _MAX_SMALL_BYTES
 
 
-def _most_in_a_batch(samples: Samples) -> int:
-    n_variables = _BATCH_BYTES // min(
-        max(_bytes_in_an_archive(samples), 1), _SMALL_BYTES
+def _max_batch_size(samples: Samples) -> int:
+    n_variables = _MAX_BATCH_BYTES // min(
+        max(_bytes_in_an_archive(samples), 1), _MAX_SMALL_BYTES
     )
-    return min(n_variables, _LAZY_VARIABLES) if samples.is_lazy else n_variables
+    return min(n_variables, _MAX_LAZY_VARIABLES) if samples.is_lazy else n_variables
 
 
 def _grouped(
     likeness: Mapping[Key, Hashable], max_size: Callable[[Key], int]
 ) -> Iterator[list[Key]]:
-    """Yield the keys of equal likeness, in groups of the first key's `max_size`."""
-    alike: dict[Hashable, list[Key]] = {}
+    """Yield lists of variables of equal likeness, with at most `max_size` in each."""
+    keys_by_likeness: dict[Hashable, list[Key]] = {}
     for key, kind in likeness.items():
-        alike.setdefault(kind, []).append(key)
-    for keys in alike.values():
+        keys_by_likeness.setdefault(kind, []).append(key)
+    for keys in keys_by_likeness.values():
         size = max(max_size(keys[0]), 1)
         yield from (keys[k : k + size] for k in range(0, len(keys), size))
 
 
-def _together(variables: Sequence[Chains]) -> Chains:
+def _stack_chains(variables: Sequence[Chains]) -> Chains:
     first, *others = variables
     if not others:
         return first
@@ -233,7 +251,7 @@ def _together(variables: Sequence[Chains]) -> Chains:
     samples = replace(
         first.samples, values=values, weights=weights[0] if weights else None, **cuts
     )
-    return Chains(samples, _of_batch(first.meta, len(variables)))
+    return Chains(samples, _batch_meta(first.meta, len(variables)))
 
 
 def _stacked(arrays: Sequence[Any]) -> Any:
@@ -242,5 +260,5 @@ def _stacked(arrays: Sequence[Any]) -> Any:
     return np.stack(arrays)
 
 
-def _of_batch(meta: Meta, n_variables: int) -> Meta:
+def _batch_meta(meta: Meta, n_variables: int) -> Meta:
     return replace(meta, sizes={VARIABLES: n_variables, **meta.sizes})

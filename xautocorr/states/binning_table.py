@@ -49,9 +49,10 @@ class BinningTable(Analysable[xr.Dataset]):
 
 
 def with_check(table: BinningTable, check: Callable[[Columns], Check]) -> BinningTable:
-    """Add a test of the table's summary against what else its file knows.
+    """Add a `Check` to the table's summary, from other information in the same file.
 
-    The factor of the check widens the error bar that the table alone gives.
+    `check` gets the results that the table alone gives. Its factor multiplies their
+    squared error, and its flags are added to their status.
     """
     return replace(table, _check=check)
 
@@ -85,9 +86,9 @@ def from_binning(
     >>> round(float(result.tau_int), 1)
     3.0
     """
-    given = [x for x in (bin_variance, n_bins) if isinstance(x, xr.DataArray)]
-    if given:
-        dims = max((x.dims for x in given), key=len)
+    data_arrays = [x for x in (bin_variance, n_bins) if isinstance(x, xr.DataArray)]
+    if data_arrays:
+        dims = max((x.dims for x in data_arrays), key=len)
         dim = _level_dim(dims, dim)
         dims = (*(d for d in dims if d != dim), dim)
     else:
@@ -108,8 +109,8 @@ def from_binning(
         if not np.array_equal(sizes, 2 ** np.arange(len(sizes))):
             raise ValueError(f"bin_size must be 1, 2, 4, …, not {sizes}")
 
-    first = mean.values[..., 0]
-    parts = [first.real, first.imag] if first.dtype.kind == "c" else [first]
+    averages = mean.values[..., 0]
+    parts = [averages.real, averages.imag] if averages.dtype.kind == "c" else [averages]
     states = states_of_table(
         variance.values.astype(float), bins.values.astype(float), np.stack(parts, -1)
     )
@@ -124,8 +125,8 @@ def from_binning(
 
 
 def _level_dim(dims: tuple[Hashable, ...], dim: Hashable) -> Hashable:
-    usual = ["bin_size", "level", *dims[: len(dims) == 1]]
-    for candidate in usual if dim is None else [dim]:
+    default_dims = ["bin_size", "level", *dims[: len(dims) == 1]]
+    for candidate in default_dims if dim is None else [dim]:
         if candidate in dims:
             return candidate
     raise ValueError(f"pass dim=, the dimension of the levels, from among {dims}")

@@ -64,16 +64,17 @@ def state(
     ----------
     offset
         The position of the first kept sample in the whole chain, if this is a later
-        piece of it. Samples that an earlier piece discarded by count have no position.
+        piece of it. Positions do not count the samples that `discard=n` dropped from
+        an earlier piece.
     resume
         A state of the same data when it was shorter, or had fewer runs. Each chain is
-        read from its own end on, with some older samples that must not have changed.
-        Those are a spot check, which can miss a change in the middle of a run.
-        Its options stay in force, but weights and signs must be given again.
+        read from where that state ends. Some older samples are read again and must not
+        have changed, but this spot check can miss a change in the middle of a run.
+        The state's options stay in force, but weights and signs must be given again.
     n_bins
         As in `estimate`, for `State.estimate`; or 0 to keep no bins for it. By default
-        they take up to 64 kB a series, and are kept if that makes at most 256 MiB.
-        Steps with labels other than 0, 1, 2, … take as much again.
+        the bins take up to 64 kB a series, and are kept if that makes at most 256 MiB.
+        Steps with labels other than 0, 1, 2, … need a second set of the same size.
 
     Examples
     --------
@@ -97,6 +98,6 @@ def state(
 
 
 def state_without_bins(selection: Selection) -> State[Any]:
-    """Return the state for `summary` and similar calls, which need no fine bins."""
+    """Return the state for calls such as `summary`, which need no `FineBins`."""
     states = reduced_in_batches(selection.chains, lambda x, _: VariableState.of(x))
     return State(selection.kind, states)

@@ -1,4 +1,8 @@
-"""Join states of one variable: consecutive pieces, or independent runs."""
+"""Join states of one variable: consecutive pieces, or independent runs.
+
+`variable_state.py` defines positions and the two kinds of fine bins. The step labels of
+the pieces are checked in `seams.py`.
+"""
 
 import functools
 from collections.abc import Callable, Hashable, Sequence
@@ -41,10 +45,11 @@ def merge(key: Key, earlier: VariableState, later: VariableState) -> VariableSta
 
 
 def appended(earlier: VariableState, later: VariableState, meta: Meta) -> VariableState:
-    """Join two pieces that are known to follow each other, under these labels."""
+    """Join two pieces that are known to be consecutive, and label them with `meta`."""
     bins = None
     if earlier.bins and later.bins:
-        # The later piece does not know how many steps the earlier has discarded.
+        # The steps of fine bins count discarded samples, and the later piece does not
+        # know how many the earlier one discarded. So its bins are moved to follow on.
         stop = earlier.bins.stop + later.length
         pieces = [earlier.bins, later.bins._replace(start=earlier.bins.stop, stop=stop)]
         width = min(piece.width for piece in pieces)
@@ -63,7 +68,7 @@ def joined_by(
     if any(piece.is_lazy for piece in pieces) or pieces[0].levels.size == 0:
         axes = Axes.in_order(len(meta.dims))
         levels, bridged = (
-            map_series(functools.partial(_field, k, join), arrays, axes, *output)
+            map_series(functools.partial(_joined_field, k, join), arrays, axes, *output)
             for k, output in enumerate([(float, shape), (object, (1,))])
         )
     else:
@@ -72,7 +77,11 @@ def joined_by(
 
 
 def _label_bins(pieces: Sequence[VariableState]) -> FineBins | None:
-    """Add up the pieces' `label_bins`, if any piece has them and all have labels."""
+    """Add up the pieces' bins that are aligned to the step labels.
+
+    Return None if no piece keeps `label_bins`, or if a piece with samples has no such
+    bins that fit the others.
+    """
     piece_bins = [piece.on_labels for piece in pieces if piece.length]
     if any(piece.label_bins for piece in pieces) and piece_bins:
         extent = FineBins.covering(piece_bins)
@@ -96,7 +105,7 @@ def stack(key: Key, runs: Sequence[VariableState], dim: Hashable) -> VariableSta
     meta = seams.side_by_side(key, meta, [span(run) for run in runs])
     if len({run.start for run in runs}) > 1:
         meta = replace(meta, step_labels=(None, None))
-    # xarray lays out the labels, around blanks that stand in for the chains.
+    # `xr.concat` works out the combined labels, on dummy arrays of the runs' shapes.
     try:
         labels = xr.concat(
             [
@@ -118,7 +127,7 @@ def stack(key: Key, runs: Sequence[VariableState], dim: Hashable) -> VariableSta
         ) from error
     meta = replace(meta, sizes=dict(labels.sizes), coords=labels.coords.to_dataset())
 
-    runs = [_along(run, meta.dims) for run in _padded(runs)]
+    runs = [_with_dims(run, meta.dims) for run in _padded(runs)]
     axis = meta.dims.index(dim)
     by_array = zip(*(run.arrays for run in runs), strict=True)
     return runs[0].with_arrays(
@@ -127,7 +136,7 @@ def stack(key: Key, runs: Sequence[VariableState], dim: Hashable) -> VariableSta
 
 
 def _padded(runs: Sequence[VariableState]) -> list[VariableState]:
-    """Pad the runs to one range of positions, keeping bins only if all have them."""
+    """Pad the runs to one range of positions. Fine bins are kept if all have them."""
     start, stop = min(run.start for run in runs), max(run.stop for run in runs)
     averaging: Averaging = runs[0].meta.averaging
     shape = max(run.n_parts for run in runs), averaging.width(stop - start)
@@ -156,7 +165,7 @@ def _padded(runs: Sequence[VariableState]) -> list[VariableState]:
     ]
 
 
-def _along(run: VariableState, dims: Sequence[Hashable]) -> VariableState:
+def _with_dims(run: VariableState, dims: Sequence[Hashable]) -> VariableState:
     """Give a run these dimensions, with a length of 1 along one that it lacks."""
     new = {dim: 1 for dim in dims if dim not in run.meta.sizes}
     meta = replace(run.meta, sizes={**new, **run.meta.sizes})
@@ -164,9 +173,10 @@ def _along(run: VariableState, dims: Sequence[Hashable]) -> VariableState:
 
 
 def _joined(join: Join, *arrays: Any) -> ChainSums:
+    """Apply `join` to the pieces, given as `levels` and `bridged` of each in turn."""
     pairs = zip(arrays[::2], arrays[1::2], strict=True)
     return join([ChainSums(*pair) for pair in pairs])
 
 
-def _field(k: int, join: Join, *arrays: Any) -> NDArray[Any]:
+def _joined_field(k: int, join: Join, *arrays: Any) -> NDArray[Any]:
     return _joined(join, *arrays)[k]

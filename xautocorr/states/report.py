@@ -1,4 +1,8 @@
-"""Compute the results of the fit from the states of variables, and label them."""
+"""Compute the results of the fit from the states of variables, and label them.
+
+The fit gives *records*: a structured array with one element for each series, and one
+field for each result.
+"""
 
 import functools
 import math
@@ -22,11 +26,11 @@ from xautocorr.states.batches import batches_of, metas_of
 from xautocorr.states.variable_state import VariableState
 from xautocorr.variables import Group
 
-# One task of the fit has this many chains, which is enough to hide dask's overhead and
-# few enough to spread over the workers.
+# One task fits this many chains, which is enough to hide dask's overhead and few enough
+# to spread the work over the workers.
 BATCH = 1024
-# Plots get the results of `modes` under these names, which do not clash with those of a
-# spectrum.
+# A plot needs the results of `spectrum` and of `modes` in one dataset, and both have a
+# `timescale` and a `weight`. So these copies of the variables of `modes` are renamed.
 _MODES_IN_A_SPECTRUM = tuple(
     v._replace(name=v.field, prefix="", axes=("mode_index",) * len(v.axes))
     for v in variables.MODES
@@ -34,7 +38,7 @@ _MODES_IN_A_SPECTRUM = tuple(
 
 
 class Report(NamedTuple):
-    """A request for results, and the variables to show of them."""
+    """What the fit is to compute (`request`), and which results to return (`shown`)."""
 
     request: Request
     shown: Group
@@ -45,7 +49,7 @@ class Report(NamedTuple):
         request = request_for_chains(
             self.request, meta, variable.length, variable.n_parts
         )
-        # Another code's table may have fewer levels.
+        # A state from `from_binning` may have fewer levels than its length allows.
         n_levels = min(request.n_levels, st.n_levels(variable.levels.shape[-1]))
         request = replace(request, n_levels=n_levels)
         has_phases = meta.averaging.weighting == "phases"
@@ -82,15 +86,15 @@ def in_batches(
     states: Mapping[Key, VariableState],
     records_of: Callable[[VariableState], Unlabelled],
 ) -> dict[Key, Unlabelled]:
-    """Compute the records of like variables together, and split them by variable."""
+    """Compute the records of each batch of variables, and split them by variable."""
     results: dict[Key, Unlabelled] = {}
     for batch in batches_of(states):
-        whole = records_of(batch.state)
+        batch_records = records_of(batch.state)
         if len(batch.metas) == 1:
-            results |= dict.fromkeys(batch.metas, whole)
+            results |= dict.fromkeys(batch.metas, batch_records)
         else:
-            rows = zip(batch.metas, rows_of(whole.columns), strict=True)
-            results |= {key: whole._replace(columns=row) for key, row in rows}
+            rows = zip(batch.metas, rows_of(batch_records.columns), strict=True)
+            results |= {key: batch_records._replace(columns=row) for key, row in rows}
     return {key: results[key] for key in states}
 
 
@@ -100,7 +104,7 @@ def publish_in_batches(
     records_of: Callable[[VariableState], Unlabelled],
     cures: Cures | None = None,
 ) -> dict[Key, xr.Dataset]:
-    """Return the labelled results of each variable, with one warning for all."""
+    """Return the results in `group` for each variable, with one warning for all."""
     return labelled(group, metas_of(states), in_batches(states, records_of), cures)
 
 
@@ -121,9 +125,11 @@ def spectrum_report(
         raise ValueError('ratio and min_bins are options of method="gls"')
     if ratio is not None and not 1.01 <= ratio < math.inf:
         raise ValueError(f"ratio must be finite and at least 1.01, not {ratio}")
-    least = gls.MIN_BINS if min_bins is None else count("min_bins", min_bins, 2)
+    checked_min_bins = (
+        gls.MIN_BINS if min_bins is None else count("min_bins", min_bins, 2)
+    )
     request = Request(
-        binning=True, method=method, ratio=ratio or gls.RATIO, min_bins=least
+        binning=True, method=method, ratio=ratio or gls.RATIO, min_bins=checked_min_bins
     )
     return Report(request, variables.SPECTRUM)
 

@@ -1,4 +1,7 @@
-"""Check the blocks of samples that an accumulator gets against the earlier ones."""
+"""Check the blocks of samples that an accumulator gets against the earlier ones.
+
+A *block* is an array of consecutive samples, each of which may itself be an array.
+"""
 
 from collections.abc import Hashable
 from typing import Any, Literal
@@ -32,8 +35,10 @@ def as_block(samples: Any) -> Any:
     if any(issubclass(kind, xr.DataArray) for kind in kinds):
         if len({units_attrs(sample).get("units") for sample in samples} - {None}) > 1:
             raise ValueError("these samples differ in their units; convert them")
-        varying: Any = weighing_coords(samples[0]) or "minimal"
-        return xr.concat(samples, STEP, coords=varying, compat="override", join="exact")
+        coords_to_concat: Any = weighing_coords(samples[0]) or "minimal"
+        return xr.concat(
+            samples, STEP, coords=coords_to_concat, compat="override", join="exact"
+        )
     if any(issubclass(kind, pd.Series) for kind in kinds):
         return pd.DataFrame(samples)
     if any(issubclass(kind, np.ma.MaskedArray) for kind in kinds):
@@ -41,24 +46,29 @@ def as_block(samples: Any) -> Any:
     return samples
 
 
-def column_labels(block: Any, known: list[Any] | None) -> list[Any] | None:
-    """Return a DataFrame's columns, which must equal the `known` ones if any are."""
+def column_labels(block: Any, earlier_columns: list[Any] | None) -> list[Any] | None:
+    """Return the column labels that later DataFrames must have.
+
+    `earlier_columns` are those so far, or None. A DataFrame with other labels is
+    refused.
+    """
     if not isinstance(block, pd.DataFrame) or isinstance(block.columns, pd.RangeIndex):
-        return known
-    if known is not None and list(block.columns) != known:
+        return earlier_columns
+    if earlier_columns is not None and list(block.columns) != earlier_columns:
         raise ValueError(
             f"these samples are labelled {list(block.columns)}, but the earlier ones "
-            f"{known}; reorder them, or pass .to_numpy() to go by position"
+            f"{earlier_columns}; reorder them, or pass .to_numpy() to go by position"
         )
     return list(block.columns)
 
 
-def checked(
+def checked_block(
     block: Any, meta: Meta | None, dims: tuple[Hashable, ...] | None, coords: xr.Dataset
 ) -> tuple[NDArray[Any], Meta]:
     """Check a block, and return its samples with the steps first, and their labels.
 
-    `meta` has the labels of the earlier samples, and is None for the first block.
+    `meta` has the labels of the earlier samples. For the first block it is None, and
+    the labels come from the accumulator's `dims` and `coords`, or from the block.
     """
     dims = meta.dims if meta else dims
     attrs = units_attrs(block)
@@ -107,26 +117,27 @@ def checked(
                 f"with coordinates of sizes {dict(coords.sizes)}"
             )
         meta = Meta(sizes, coords, attrs)
-    elif shape != (expected := tuple(meta.sizes.values())):
-        raise ValueError(f"a sample has the shape {expected}, not {shape}")
+    elif shape != (expected_shape := tuple(meta.sizes.values())):
+        raise ValueError(f"a sample has the shape {expected_shape}, not {shape}")
     return samples, meta
 
 
-def weighed(
+def weights_and_averaging(
     block: Any,
     samples: NDArray[Any],
     meta: Meta,
     weights: Any,
     sign: Any,
     period: float | Literal[False] | None,
-    known: Meta | None,
+    earlier_meta: Meta | None,
 ) -> tuple[NDArray[Any] | None, Averaging]:
     """Return the samples' weights times their signs, and the kind of averaging.
 
-    `known` has the labels of the earlier samples, whose averaging must be the same.
+    `earlier_meta` describes the earlier samples, whose averaging must be the same. It
+    is None for the first block.
     """
-    weights = _beside(block, samples.shape, meta, weights, "weights")
-    sign = _beside(block, samples.shape, meta, sign, "sign")
+    weights = _broadcast_factors(block, samples.shape, meta, weights, "weights")
+    sign = _broadcast_factors(block, samples.shape, meta, sign, "sign")
     if weights is not None and weights.dtype.kind == "c":
         raise TypeError("weights must be real; pass phases as sign=")
     if sign is not None and period:
@@ -134,52 +145,57 @@ def weighed(
             "samples that have a sign cannot have a period; add the cosine and the "
             "sine of the angle in its place"
         )
-    if known is None and period is None and "period" in getattr(block, "attrs", ()):
+    if (
+        earlier_meta is None
+        and period is None
+        and "period" in getattr(block, "attrs", ())
+    ):
         raise ValueError(
             "these samples have the attribute period, and the first few do not show "
             "whether they wrap; make the Accumulator with period= if they are an "
             "angle, and with period=False if not"
         )
     periods.require_real("the block", samples.dtype, period)
-    product = None if weights is None else blocks.checked(weights)
+    product = None if weights is None else blocks.checked_weights(weights)
     if sign is not None:
         product = sign if product is None else product * sign
-    averaged = averaging(product, sign is not None, period or None)
-    if known and known.averaging != averaged:
+    block_averaging = averaging(product, sign is not None, period or None)
+    if earlier_meta and earlier_meta.averaging != block_averaging:
         raise ValueError(
-            f"these samples have {averaged}, but the earlier ones {known.averaging}; "
-            "give all the same kind"
+            f"these samples have {block_averaging}, but the earlier ones "
+            f"{earlier_meta.averaging}; give all the same kind"
         )
-    return product, averaged
+    return product, block_averaging
 
 
-def _beside(
-    block: Any, shape: tuple[int, ...], meta: Meta, given: Any, role: str
+def _broadcast_factors(
+    block: Any, shape: tuple[int, ...], meta: Meta, factors: Any, role: str
 ) -> NDArray[Any] | None:
     """Return the weights or the signs, broadcast to the shape of the samples.
 
-    If none are given, they come from a coordinate that the block declares as such.
+    `role` is "weights" or "sign", and `factors` is the argument of that name. If it is
+    None, the block's coordinate with that role is used, if there is one.
     """
     if isinstance(block, xr.DataArray):
-        declared = weighing_coords(block, [role])
-        if given is None and len(declared) > 1:
+        declared_names = weighing_coords(block, [role])
+        if factors is None and len(declared_names) > 1:
             raise ValueError(
-                f"the block has the {role} {declared}; choose one with {role}="
+                f"the block has the {role} {declared_names}; choose one with {role}="
             )
-        given = next(iter(declared), None) if given is None else given
-        given = block.coords[given] if isinstance(given, str) else given
-        if isinstance(given, xr.DataArray):
-            xr.align(block, given, join="exact", copy=False)
-            given = given.variable.set_dims(
+        factors = next(iter(declared_names), None) if factors is None else factors
+        factors = block.coords[factors] if isinstance(factors, str) else factors
+        if isinstance(factors, xr.DataArray):
+            xr.align(block, factors, join="exact", copy=False)
+            factors = factors.variable.set_dims(
                 block.transpose(..., *meta.dims).sizes
             ).values
-    if given is None or given is False:
+    if factors is None or factors is False:
         return None
-    array = np.asanyarray(given)
+    array = np.asanyarray(factors)
     if array.dtype.kind not in "biufc" or array.shape not in (shape[:1], shape):
         raise ValueError(
             f"{role} must be numbers of the shape {shape[:1]} or {shape}, not "
             f"{array.dtype} of the shape {array.shape}"
         )
-    trailing = tuple(range(array.ndim, len(shape)))
-    return np.broadcast_to(np.expand_dims(unmasked(array), trailing), shape)
+    trailing_axes = tuple(range(array.ndim, len(shape)))
+    return np.broadcast_to(np.expand_dims(unmasked(array), trailing_axes), shape)

@@ -90,26 +90,27 @@ class State(Analysable[Result]):
         return max(variable.stop for variable in self._variables.values())
 
     def merge(self, later: Self) -> Self:
-        """Return the state of these chains, continued by a piece from `stop` on.
+        """Return the state of these chains, continued by `later` from `self.stop` on.
 
         Raises ValueError if the pieces overlap or leave a hole, by their positions or
         by their step labels, or if they differ in their labels, units or spacing.
         """
-        partners = matched(later, self._kind, self._variables)
+        later_variables = matched(later, self._kind, self._variables)
         merged = {
-            k: joining.merge(k, x, partners[k]) for k, x in self._variables.items()
+            k: joining.merge(k, x, later_variables[k])
+            for k, x in self._variables.items()
         }
         return replace(self, _variables=merged)
 
     def pool(self, dim: Dims) -> Self:
         """Treat the chains along one or several dimensions as independent replicas."""
         dims: tuple[Hashable, ...] = as_tuple(dim)
-        available = as_tuple(
+        available_dims = as_tuple(
             d for variable in self._variables.values() for d in variable.meta.dims
         )
-        if not dims or not set(dims) <= set(available):
+        if not dims or not set(dims) <= set(available_dims):
             raise ValueError(
-                f"cannot pool {dim!r}; the state has the dimensions {available}"
+                f"cannot pool {dim!r}; the state has the dimensions {available_dims}"
             )
 
         def pooled(variable: VariableState) -> VariableState:
@@ -158,6 +159,7 @@ class State(Analysable[Result]):
         It raises ValueError if the state has no bins for estimates, or if
         `discard="auto"` has cut the series of one run at different steps.
         """
+        # `estimates` lies above this folder and imports it, so it is imported late.
         estimates = importlib.import_module("xautocorr.estimates.from_state")
         variables = computed(self._variables)
         estimates.require_one_cut(variables, ensemble_dim)
@@ -196,9 +198,9 @@ class State(Analysable[Result]):
         )
 
     def __repr__(self) -> str:
-        lazy = any(variable.is_lazy for variable in self._variables.values())
-        covered = f"positions [{self.start}, {self.stop})" + ", lazy" * lazy
-        lines = [f"<xautocorr.State of {covered}>"]
+        is_lazy = any(variable.is_lazy for variable in self._variables.values())
+        extent = f"positions [{self.start}, {self.stop})" + ", lazy" * is_lazy
+        lines = [f"<xautocorr.State of {extent}>"]
         for key, variable in self._variables.items():
             sizes = ", ".join(
                 f"{dim}: {size}{' pooled' * (dim in variable.meta.pooled)}"
@@ -233,16 +235,17 @@ def matched(
 
     A DataArray without a name matches one of any name.
     """
-    held = _require_state(state)._variables
-    if state._kind == kind == "DataArray" and Key("/", None) in {*held, *keys}:
-        return dict(zip(keys, held.values(), strict=True))
-    if state._kind != kind or set(held) != set(keys):
+    variables = _require_state(state)._variables
+    if state._kind == kind == "DataArray" and Key("/", None) in {*variables, *keys}:
+        return dict(zip(keys, variables.values(), strict=True))
+    if state._kind != kind or set(variables) != set(keys):
         raise ValueError(
             f"the variables differ: a {kind} of {[key.path for key in keys]} and "
-            f"a {state._kind} of {[key.path for key in held]}; select the same from "
+            f"a {state._kind} of {[key.path for key in variables]}; select the same "
+            "from "
             'both, or go one by one with state["name"]'
         )
-    return {key: held[key] for key in keys}
+    return {key: variables[key] for key in keys}
 
 
 def reported(analysable: Analysable[Any], report: Report) -> Any:
@@ -259,8 +262,8 @@ def only_variable(state: State[Any]) -> tuple[Key, VariableState]:
     """Compute a state that must have one variable, and return that with its key."""
     if len(variables_of(state)) > 1:
         raise ValueError('the state has several variables; pick one, as state["name"]')
-    (only,) = computed(variables_of(state)).items()
-    return only
+    (key_and_state,) = computed(variables_of(state)).items()
+    return key_and_state
 
 
 def _require_state(state: object) -> State[Any]:

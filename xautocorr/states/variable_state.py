@@ -1,8 +1,12 @@
 """The state of one variable, which is all that any result knows of its samples.
 
-A *position* counts the samples of a chain after any that were discarded by count. A
-*step* counts the discarded samples too. Beside the sums of each level, a state may keep
-*fine bins*, from which estimates are made.
+Samples are numbered in two ways. A *step* counts all samples of a chain, and a
+*position* counts from the first sample that `discard=n` keeps. A *step label* is the
+value of the user's coordinate at a step, such as a time.
+
+Beside the sums of each level, a state may keep *fine bins*, from which estimates are
+made. They are the sums over consecutive bins of each chain, of which a series has about
+a thousand.
 """
 
 import functools
@@ -31,17 +35,19 @@ from xautocorr.log_binning import layout as st
 from xautocorr.log_binning.bin_sums import Clock, Grid
 from xautocorr.log_binning.chain_sums import Averaging, ChainSums, empty_sums
 
-# The least number of fine bins over all replicas lies in this range, and there may be
-# twice as many. 1000 bins fix an error bar to 3%. A short run gets fewer, so that its
-# bins do not take more memory than its samples.
-_BINS, _SHORTEST_BIN = (512, 1024), 16
+# By default, the replicas of a series together get at least n fine bins, and at most
+# 2n. Here n is the number of samples over `_SAMPLES_PER_BIN`, clipped to
+# `_TOTAL_BINS_RANGE`. 1000 bins fix an error bar to 3%. A short run gets fewer, so that
+# its bins do not take more memory than its samples.
+_TOTAL_BINS_RANGE, _SAMPLES_PER_BIN = (512, 1024), 16
 # Each replica gets at least this many fine bins.
-_REPLICA_BINS = 64
+_MIN_BINS_PER_REPLICA = 64
 # By default, a state keeps fine bins only if they take at most this many bytes.
-_MOST_BYTES = 2**28
-# Without dask, a block holds this many chains, because their bins can take more memory
-# than their samples. Its number of samples stays within the range that follows.
-_CHAINS, _SLAB = 64, (2**18, 2**21)
+_MAX_BIN_BYTES = 2**28
+# When fine bins are summed without dask, a block holds about `_CHAINS_PER_BLOCK` whole
+# chains, because their bins can take more memory than their samples. The number of
+# samples in a block is clipped to `_BLOCK_SAMPLES_RANGE`.
+_CHAINS_PER_BLOCK, _BLOCK_SAMPLES_RANGE = 64, (2**18, 2**21)
 
 # These fields of a `VariableState` hold `FineBins`.
 KINDS_OF_BINS = ("bins", "label_bins")
@@ -50,9 +56,10 @@ KINDS_OF_BINS = ("bins", "label_bins")
 class FineBins(NamedTuple):
     """The bins for estimates, which cover the steps [start, stop) of each chain.
 
-    Unlike positions, these steps count the samples that were discarded. So the bins of
-    two calls on one run line up, whatever each has discarded. Bins that lie on the
-    labels of the steps have the ticks of a `Clock` in place of steps.
+    Unlike positions, steps count the samples that were discarded. So the bins of two
+    calls on one run line up, whatever each has discarded. If the bins are aligned to
+    the step labels, `start` and `stop` are labels in units of 2**tick_level, which a
+    `Clock` calls ticks.
     """
 
     sums: Array
@@ -62,7 +69,8 @@ class FineBins(NamedTuple):
     width: int
     """The most bins that a chain may have."""
     tick_level: int | None = None
-    """The `tick_level` of the `Clock` if the bins lie on labels, and otherwise None."""
+    """The binary logarithm of a tick if the bins are aligned to labels, or else
+    None."""
 
     @staticmethod
     def joined(
@@ -78,21 +86,21 @@ class FineBins(NamedTuple):
 
     @staticmethod
     def covering(pieces: Sequence["FineBins | None"]) -> "tuple[int, int, int] | None":
-        """Return the start, stop and width that suit all pieces.
+        """Return the start, stop and width of bins that all pieces can be added into.
 
-        Return None if a piece is missing, or if the pieces differ in their ticks.
+        Return None if a piece is None, or if the pieces differ in their `tick_level`.
         """
-        present = [piece for piece in pieces if piece]
+        present_pieces = [piece for piece in pieces if piece]
         if (
-            len(present) < len(pieces)
-            or len({piece.tick_level for piece in present}) > 1
+            len(present_pieces) < len(pieces)
+            or len({piece.tick_level for piece in present_pieces}) > 1
         ):
             return None
-        _, starts, stops, widths, _ = zip(*present, strict=True)
+        _, starts, stops, widths, _ = zip(*present_pieces, strict=True)
         return min(starts), max(stops), min(widths)
 
     def narrowed(self, width: int) -> "FineBins":
-        """Keep at most this many bins of each chain."""
+        """Merge neighbouring bins until each chain has at most `width` of them."""
         if self.width <= width:
             return self
         return self.joined([self], self.start, self.stop, width)
@@ -110,12 +118,15 @@ class VariableState:
     stop: int
     levels: Array
     bridged: Array
-    """`levels` and `bridged` are the fields of `ChainSums`."""
+    """`levels` has the sums of each binning level. `bridged` has further sums for
+    chains with gaps, whose bins span the gaps. `ChainSums` describes both."""
     bins: FineBins | None = None
+    """The fine bins that are aligned to the steps. They line up with samples that lack
+    labels, and give results that do not depend on the labels."""
     label_bins: FineBins | None = None
-    """The same samples in bins that lie on the labels of their steps, or None if `bins`
-    do so already. Only these line up between slices or strides of a run. Only `bins`
-    line up with samples that lack labels, and give results that do not depend on the
+    """The same samples in fine bins that are aligned to the step labels, and so line up
+    between slices or strides of one run. This is None without evenly rising labels, if
+    `Plan.of` was not asked for such bins, or if `bins` are already aligned to the
     labels."""
 
     @classmethod
@@ -138,9 +149,10 @@ class VariableState:
     def for_estimates(
         cls, chains: Chains, n_bins: int | None, by_label: bool = False
     ) -> "VariableState":
-        """Read chains that will not grow, with just the bins that `estimate` uses.
+        """Reduce chains that will not grow, with just the bins that `estimate` uses.
 
-        `by_label` is for estimates that may meet those of other calls.
+        `by_label` also keeps `label_bins`, which are needed to combine the estimates
+        with those from other slices of the same run.
         """
         n_bins = None if n_bins is None else count("n_bins", n_bins, 2)
         meta = replace(chains.meta, n_bins=n_bins)
@@ -181,7 +193,7 @@ class VariableState:
 
     @property
     def on_labels(self) -> FineBins | None:
-        """The fine bins that lie on the labels of the steps, if any do."""
+        """The fine bins that are aligned to the step labels, if any are."""
         if not (self.bins and (clock := self.clock)):
             return None
         if self.label_bins or not clock.counts_steps:
@@ -227,7 +239,7 @@ class VariableState:
         )
 
     def header(self, *fields: int) -> Array:
-        """Return these fields of each chain's header, as integers (*chains, field)."""
+        """Return these header fields of `layout.py` as integers, (*chains, field)."""
         read = functools.partial(_header, self.meta.averaging, fields)
         axes = Axes.in_order(len(self.meta.dims))
         return map_series(read, [self.levels], axes, np.int64, (len(fields),))
@@ -263,14 +275,16 @@ class Plan(NamedTuple):
         first_step: int | None = None,
         by_label: bool = True,
     ) -> "Plan":
-        """Find any automatic cut, and lay out the bins.
+        """Find any automatic cut, and lay out the fine bins.
 
-        The first kept sample has the position `offset`, and is the step `first_step`
-        of the fine bins. Each chain keeps from `n_bins` to twice as many of those. With
-        `by_label`, it keeps a second set on its labels, unless they count the steps.
+        The first kept sample has the position `offset` and the step `first_step`. Each
+        chain keeps between `n_bins` and 2 `n_bins` fine bins, or none for 0. With
+        `by_label` it also keeps `label_bins`, unless the labels are simply the steps
+        times a power of two.
         """
         chains, meta = after_burn_in(chains), chains.meta
-        if meta.averaging.weighting == "phases":  # Their error needs fine bins.
+        # With complex phases, the error bar comes from the fine bins.
+        if meta.averaging.weighting == "phases":
             n_bins = n_bins or n_bins_for(meta, chains.samples.length)
         first_step = offset + meta.skipped if first_step is None else first_step
         grids = [Grid(first_step, 2 * n_bins)] if n_bins else []
@@ -280,18 +294,24 @@ class Plan(NamedTuple):
         return cls(chains, offset, first_step, grids)
 
     def run(
-        self, *others: Reduction[Any], known: Mapping[str, Array] | None = None
+        self,
+        *other_reductions: Reduction[Any],
+        known: Mapping[str, Array] | None = None,
     ) -> tuple[VariableState, list[Array]]:
         """Return the state, and the outputs of other reductions that share the pass."""
         samples, meta, offset = self.chains.samples, self.chains.meta, self.offset
         binning = Binning.of(samples, meta.averaging, offset, meta.skipped)
-        summing = [
+        bin_reductions = [
             BinSumming.of(samples, grid, self.first_step, meta.averaging.period)
             for grid in self.grids
         ]
-        slab = int(np.clip(_CHAINS * samples.length, *_SLAB)) if summing else None
+        slab = (
+            int(np.clip(_CHAINS_PER_BLOCK * samples.length, *_BLOCK_SAMPLES_RANGE))
+            if bin_reductions
+            else None
+        )
         levels, bridged, *outputs = reduce_steps(
-            samples, binning, *summing, *others, known=known, slab=slab
+            samples, binning, *bin_reductions, *other_reductions, known=known, slab=slab
         )
         bins = (
             FineBins(
@@ -305,7 +325,7 @@ class Plan(NamedTuple):
         )
         stop = offset + samples.length
         state = VariableState(meta, offset, stop, levels, bridged, *bins)
-        return state, outputs[len(summing) :]
+        return state, outputs[len(bin_reductions) :]
 
 
 def _header(averaging: Averaging, fields: tuple[int, ...], levels: Floats) -> Any:
@@ -320,18 +340,24 @@ def checked_n_bins(n_bins: int | None) -> int | None:
 
 
 def n_bins_for(meta: Meta, length: int) -> int:
-    """Return the least number of fine bins in each chain of this length."""
-    total = min(max(meta.n_replicas * length // _SHORTEST_BIN, _BINS[0]), _BINS[1])
-    return meta.n_bins or max(total // max(meta.n_replicas, 1), _REPLICA_BINS)
+    """Return the least number of fine bins for each chain of this length.
+
+    A chain may have up to twice as many.
+    """
+    total = min(
+        max(meta.n_replicas * length // _SAMPLES_PER_BIN, _TOTAL_BINS_RANGE[0]),
+        _TOTAL_BINS_RANGE[1],
+    )
+    return meta.n_bins or max(total // max(meta.n_replicas, 1), _MIN_BINS_PER_REPLICA)
 
 
 def n_bins_to_keep(meta: Meta) -> int:
-    """Return `n_bins_for` a state that may grow to any length, or 0 for no bins.
+    """Return the least number of fine bins for a chain that may grow, or 0 for none.
 
-    Under complex phases the error comes from these bins, so they are always kept.
+    With complex phases the error bar comes from these bins, so they are always kept.
     """
     n_bins = n_bins_for(meta, st.MAX_POSITION)
     n_chains = math.prod(n for dim, n in meta.sizes.items() if dim != VARIABLES)
-    size = 8 * bin_sums.N_FIELDS * 2 * n_bins * n_chains
-    unwanted = size > _MOST_BYTES if meta.n_bins is None else meta.n_bins == 0
-    return 0 if unwanted and meta.averaging.weighting != "phases" else n_bins
+    n_bytes = 8 * bin_sums.N_FIELDS * 2 * n_bins * n_chains
+    is_unwanted = n_bytes > _MAX_BIN_BYTES if meta.n_bins is None else meta.n_bins == 0
+    return 0 if is_unwanted and meta.averaging.weighting != "phases" else n_bins

@@ -1,7 +1,8 @@
 """Turn the arguments of a call on plain data into those of a call on labelled data.
 
-The steps get the dimension `step`, and any other axis k of an array gets `dim_k`. The
-axis of the steps is never guessed.
+*Plain* data is anything but xarray's containers: arrays, lists, dicts and pandas
+tables. The steps get the dimension `step`, and any other axis k of an array gets
+`dim_k`. The axis of the steps is never guessed.
 """
 
 import numbers
@@ -25,18 +26,35 @@ from xautocorr.inputs.units import is_quantity
 Plain: TypeAlias = ArrayLike | pd.DataFrame | Mapping[Any, Any]
 Arguments: TypeAlias = dict[str, Any]
 
-# The arguments that name dimensions, and so may be numbers of axes.
-_AXES = ("replica_dim", "ensemble_dim", "between", "joint", "hue", "col", "heatmap")
-# The arguments that have a value for each sample.
-_WEIGHING = ("weights", "sign")
-# What pandas infers for Python objects that are real numbers.
-_REAL = ("floating", "integer", "mixed-integer-float", "boolean", "decimal")
-# A table with more columns than this, and a tenth as many rows, has its series in rows.
-_WIDEST = 500
-# A column is judged by this many steps, to see whether it weighs the others.
-_HEAD = 10_000
-# How weights are made of a column, for each kind that `weighting_named` knows.
-_AS_WEIGHTS = {
+# These arguments name dimensions, so for a plain array they may be numbers of axes.
+_AXIS_ARGUMENTS = (
+    "replica_dim",
+    "ensemble_dim",
+    "between",
+    "joint",
+    "hue",
+    "col",
+    "heatmap",
+)
+# These arguments have a value for each sample, and so need labels too.
+_WEIGHT_ARGUMENTS = ("weights", "sign")
+# `pd.api.types.infer_dtype` gives these for a column of objects that are real numbers.
+_REAL_OBJECT_TYPES = (
+    "floating",
+    "integer",
+    "mixed-integer-float",
+    "boolean",
+    "decimal",
+)
+# A table with numbered columns is refused as transposed if it has more columns than
+# this, and also over ten times as many columns as rows.
+_MAX_COLUMNS = 500
+# This many rows are looked at to tell whether a column of text holds numbers, or
+# whether a lazy column holds weights or a sign.
+_HEAD_ROWS = 10_000
+# For each result of `weighting_named`, this is the expression for the weights that the
+# error message suggests. {0} stands for the name of the column.
+_WEIGHT_EXPRESSIONS = {
     "weights": "{0}",
     "logarithms of weights": "np.exp(data[{0}] - data[{0}].max())",
     "a bias": "np.exp(data[{0}] / kT)",
@@ -51,22 +69,29 @@ def is_plain(data: object) -> bool:
 
 
 def with_labels(arguments: Arguments, compares_variables: bool) -> Arguments:
-    """Label the plain `data` among a call's arguments, and all that refers to it.
+    """Convert the plain `data` among a call's arguments to xarray.
 
-    For a call that `compares_variables`, the columns go along a dimension `variable`.
+    The arguments that refer to the data, such as axes and weights, are converted with
+    it. For a call that `compares_variables`, the columns are stacked along a dimension
+    `variable`.
     """
     data = _as_container(arguments["data"])
     if isinstance(data, Data):
         return arguments | {"data": data}
     is_table = isinstance(data, pd.DataFrame | pd.Series)
-    labelled = (_labelled_table if is_table else _labelled_arrays)(data, arguments)
-    if isinstance(run := labelled["data"], xr.Dataset):
+    converted_arguments = (_labelled_table if is_table else _labelled_arrays)(
+        data, arguments
+    )
+    if isinstance(run := converted_arguments["data"], xr.Dataset):
         _refuse_unused_weights(run, arguments.get("weights"), arguments.get("sign"))
         if compares_variables and arguments.get("between") in (None, "variable"):
             run = run.set_coords([x for x in _weighing_names(arguments) if x in run])
             if len({array.dims for array in run.values()}) == 1:
-                labelled |= {"data": run.to_dataarray(), "between": "variable"}
-    return arguments | labelled | {"dim": STEP}
+                converted_arguments |= {
+                    "data": run.to_dataarray(),
+                    "between": "variable",
+                }
+    return arguments | converted_arguments | {"dim": STEP}
 
 
 def _as_container(data: Any) -> Any:
@@ -96,7 +121,7 @@ def _as_array(values: Any) -> Any:
     if isinstance(values, da.Array) or is_quantity(values):
         return values
     if isinstance(values, pd.Series | pd.Index):
-        return _numbers(values)
+        return _column_values(values)
     if hasattr(values, "columns"):
         raise TypeError(
             f"a table must be one DataFrame of pandas, and not a "
@@ -109,7 +134,7 @@ def _as_array(values: Any) -> Any:
     array = np.asanyarray(values)
     array = np.asarray(unmasked(array) if array.dtype.kind in "biufc" else array)
     if array.dtype == object and array.ndim:
-        return _numbers(pd.Series(array.ravel())).reshape(array.shape)
+        return _column_values(pd.Series(array.ravel())).reshape(array.shape)
     return array
 
 
@@ -127,13 +152,16 @@ def _stacked(rows: Sequence[Any]) -> Any:
     return np.stack(rows)
 
 
-def _numbers(column: "pd.Series[Any] | pd.Index[Any]") -> NDArray[Any]:
-    """Return a column in numpy, with nullable numbers and Python's own as floats."""
+def _column_values(column: "pd.Series[Any] | pd.Index[Any]") -> NDArray[Any]:
+    """Convert a column to numpy. Nullable and object columns of numbers give floats."""
     if isinstance(column.dtype, np.dtype) and column.dtype != object:
         return column.to_numpy()
     if column.dtype.kind == "b" and not column.hasnans:
         return column.to_numpy(bool)
-    if column.dtype.kind in "biuf" or pd.api.types.infer_dtype(column) in _REAL:
+    if (
+        column.dtype.kind in "biuf"
+        or pd.api.types.infer_dtype(column) in _REAL_OBJECT_TYPES
+    ):
         return column.to_numpy(float, na_value=np.nan)
     return column.to_numpy(object)
 
@@ -152,16 +180,16 @@ def _is_axis(value: object) -> bool:
 
 def _weighing_names(arguments: Arguments) -> list[Hashable]:
     """Return the names of the variables that are given as weights or as a sign."""
-    given = [arguments.get(role) for role in _WEIGHING]
-    return [x for x in given if isinstance(x, str) or _is_axis(x)]
+    values = [arguments.get(role) for role in _WEIGHT_ARGUMENTS]
+    return [x for x in values if isinstance(x, str) or _is_axis(x)]
 
 
 def _weighing_arrays(arguments: Arguments) -> Arguments:
     """Return the weights and the sign, where they are plain arrays or tables."""
-    given = {role: arguments.get(role) for role in _WEIGHING}
+    by_role = {role: arguments.get(role) for role in _WEIGHT_ARGUMENTS}
     return {
         role: values
-        for role, values in given.items()
+        for role, values in by_role.items()
         if is_plain(values) and not isinstance(values, np.generic)
     }
 
@@ -176,19 +204,19 @@ def _labelled_table(data: Any, arguments: Arguments) -> Arguments:
     pooled = as_tuple(arguments.get("replica_dim"))
     layout = layout_of(frame, dim, pooled, _weighing_names(arguments))
     if isinstance(data, pd.Series):
-        samples = layout.spread(_numbers(data))
-        labelled: Arguments = {"data": xr.DataArray(samples, layout.coords)}
-        labelled["data"].name = data.name
+        samples = layout.spread(_column_values(data))
+        converted_arguments: Arguments = {"data": xr.DataArray(samples, layout.coords)}
+        converted_arguments["data"].name = data.name
     else:
-        labelled = {"data": _dataset(frame, layout)}
-        if not labelled["data"].data_vars:
+        converted_arguments = {"data": _dataset(frame, layout)}
+        if not converted_arguments["data"].data_vars:
             raise TypeError(
                 f"the table has no column of samples, only {list(frame)[:10]}; convert "
                 "one to numbers, as with pd.to_numeric"
             )
     for role, values in _weighing_arrays(arguments).items():
-        labelled[role] = _weights_of_rows(role, values, frame, layout)
-    return labelled
+        converted_arguments[role] = _weights_of_rows(role, values, frame, layout)
+    return converted_arguments
 
 
 def _require_usable_columns(frame: pd.DataFrame) -> None:
@@ -196,7 +224,7 @@ def _require_usable_columns(frame: pd.DataFrame) -> None:
         name = frame.columns[frame.columns.duplicated()][0]
         raise ValueError(f"several columns are named {name!r}; rename or drop them")
     n_rows, n_columns = frame.shape
-    if n_columns > max(_WIDEST, 10 * n_rows) and frame.columns.dtype.kind in "iuf":
+    if n_columns > max(_MAX_COLUMNS, 10 * n_rows) and frame.columns.dtype.kind in "iuf":
         raise ValueError(
             f"the table has {n_columns} columns of only {n_rows} rows, but its rows "
             "must be the steps; pass data.T"
@@ -204,9 +232,9 @@ def _require_usable_columns(frame: pd.DataFrame) -> None:
 
 
 def _dataset(frame: pd.DataFrame, layout: FrameLayout) -> xr.Dataset:
-    """Make a variable of each numeric column that holds no labels."""
+    """Make a variable of each numeric column, except those that label the rows."""
     columns = {
-        name: _numbers(column)
+        name: _column_values(column)
         for name, column in frame.items()
         if name not in layout.label_columns and name != STEP
     }
@@ -223,7 +251,7 @@ def _dataset(frame: pd.DataFrame, layout: FrameLayout) -> xr.Dataset:
 
 def _refuse_numbers_as_text(name: Hashable, cells: NDArray[Any]) -> None:
     """Refuse a column that pandas took for text, though it mostly spells numbers."""
-    head = pd.Series(cells[:_HEAD]).dropna().astype(str)
+    head = pd.Series(cells[:_HEAD_ROWS]).dropna().astype(str)
     if pd.to_numeric(head, errors="coerce").notna().mean() > 0.5:
         raise TypeError(
             f"the column {name!r} holds numbers as text; convert it with "
@@ -264,42 +292,48 @@ def _labelled_arrays(data: Any, arguments: Arguments) -> Arguments:
     variables = {name: xr.DataArray(x, dims=dims[name]) for name, x in arrays.items()}
     _require_one_length({name: x.sizes[STEP] for name, x in variables.items()})
     run = xr.Dataset(variables) if isinstance(data, dict) else variables[None]
-    labelled: Arguments = {"data": run if isinstance(data, dict) else run.rename(None)}
-    for keyword in _AXES:
+    converted_arguments: Arguments = {
+        "data": run if isinstance(data, dict) else run.rename(None)
+    }
+    for keyword in _AXIS_ARGUMENTS:
         if isinstance(axes := arguments.get(keyword), list | tuple):
-            labelled[keyword] = [_name_of(x, names, keyword) for x in axes]
+            converted_arguments[keyword] = [_name_of(x, names, keyword) for x in axes]
         elif _is_axis(axes):
-            labelled[keyword] = _name_of(axes, names, keyword)
+            converted_arguments[keyword] = _name_of(axes, names, keyword)
     for role, values in _weighing_arrays(arguments).items():
-        labelled[role] = _weights_of_arrays(
+        converted_arguments[role] = _weights_of_arrays(
             role, _as_array(values), [*variables.values()]
         )
-    return labelled
+    return converted_arguments
 
 
 def _step_axis(shape: tuple[int, ...], arguments: Arguments) -> int:
-    """Return the axis of the steps: `dim`, or the only one that has no other use."""
+    """Return the axis of the steps: `dim`, or the only one that no argument names."""
     if not shape:
         raise TypeError("expected an array of samples, but got a single value")
     ndim, dim = len(shape), arguments.get("dim")
     if _is_axis(dim):
         return _checked_axis(dim, ndim, "dim")
-    used = {
+    named_axes = {
         _checked_axis(axis, ndim, keyword) % ndim
-        for keyword in _AXES
+        for keyword in _AXIS_ARGUMENTS
         for axis in as_tuple(arguments.get(keyword))
         if _is_axis(axis)
     }
-    free = [axis for axis in range(ndim) if axis not in used]
-    if len(free) == 1 and dim in (None, STEP):
-        return free[0]
-    longest = int(np.argmax(shape))
-    cure = f"pass dim={longest} if the {shape[longest]} along axis {longest} are steps"
+    free_axes = [axis for axis in range(ndim) if axis not in named_axes]
+    if len(free_axes) == 1 and dim in (None, STEP):
+        return free_axes[0]
+    longest_axis = int(np.argmax(shape))
+    cure = (
+        f"pass dim={longest_axis} if the {shape[longest_axis]} along axis "
+        f"{longest_axis} are steps"
+    )
     if ndim > 1:
-        other = int(longest == 0)
+        other_axis = int(longest_axis == 0)
         cure += (
-            f". Add replica_dim={other} to pool the {shape[other]} along axis {other} "
-            "as independent chains; without it, each gets its own result"
+            f". Add replica_dim={other_axis} to pool the {shape[other_axis]} along "
+            f"axis {other_axis} as independent chains; without it, each gets its own "
+            "result"
         )
     raise ValueError(
         f"the samples have the shape {shape}, and dim must be the number of the axis "
@@ -322,10 +356,11 @@ def _name_of(axis: Any, names: Sequence[str], keyword: str) -> Any:
 def _dims_of_each(
     arrays: Mapping[Any, Any], names: list[str], dim: int
 ) -> dict[Any, list[str]]:
-    """Name the axes of each array, counting from the end if `dim` is negative.
+    """Name the axes of each array in a dict, whose steps lie along the axis `dim`.
 
-    Arrays share a dimension if they agree on its length. Otherwise its name begins
-    with that of the variable.
+    An array with fewer axes takes the first of the `names`, or the last if `dim` is
+    negative. If arrays differ in the length of a dimension, each gets its own, named
+    `<variable>_dim_k`.
     """
     dims, lengths = {}, {name: set[int]() for name in names}
     for variable, array in arrays.items():
@@ -338,9 +373,11 @@ def _dims_of_each(
             )
         for name, length in zip(dims[variable], array.shape, strict=True):
             lengths[name].add(length)
-    shared = {STEP, *(name for name in names if len(lengths[name]) == 1)}
+    shared_dims = {STEP, *(name for name in names if len(lengths[name]) == 1)}
     return {
-        variable: [name if name in shared else f"{variable}_{name}" for name in axes]
+        variable: [
+            name if name in shared_dims else f"{variable}_{name}" for name in axes
+        ]
         for variable, axes in dims.items()
     }
 
@@ -349,39 +386,46 @@ def _weights_of_arrays(
     role: str, values: Any, arrays: Sequence[xr.DataArray]
 ) -> xr.DataArray:
     """Label weights or signs that have a value for each step, or for each sample."""
-    smallest = min(arrays, key=lambda array: array.ndim)
-    for sizes in ({STEP: smallest.sizes[STEP]}, smallest.sizes):
+    fewest_dims = min(arrays, key=lambda array: array.ndim)
+    for sizes in ({STEP: fewest_dims.sizes[STEP]}, fewest_dims.sizes):
         if values.shape == tuple(sizes.values()):
             return xr.DataArray(values, dims=list(sizes))
     raise ValueError(
         f"{role} has the shape {values.shape}, but needs a value for each of the "
-        f"{smallest.sizes[STEP]} steps, or the shape {smallest.shape} of the samples"
+        f"{fewest_dims.sizes[STEP]} steps, or the shape {fewest_dims.shape} of the "
+        "samples"
     )
 
 
 def _refuse_unused_weights(run: xr.Dataset, weights: Any, sign: Any) -> None:
-    """Refuse a column that seems to weigh the others, unless the call has decided."""
-    given = _weighing_names({"weights": weights, "sign": sign})
+    """Refuse a column that looks like weights or a sign, if that option is not given.
+
+    Ignoring such a column would bias every average. A constant column is harmless.
+    """
+    chosen_names = _weighing_names({"weights": weights, "sign": sign})
     for name, array in run.items() if len(run) > 1 else ():
-        what = column_roles.weighting_named(name) if weights is None else None
+        kind = column_roles.weighting_named(name) if weights is None else None
         is_named_sign = sign is None and column_roles.SIGN_WORD.search(str(name))
-        if name in given or not is_numeric(array) or not (what or is_named_sign):
+        if name in chosen_names or not is_numeric(array) or not (kind or is_named_sign):
             continue
-        is_cut = array.chunks is not None and array.sizes[STEP] > _HEAD
+        reads_only_head = array.chunks is not None and array.sizes[STEP] > _HEAD_ROWS
         values = np.asarray(
-            (array.isel({STEP: slice(_HEAD)}) if is_cut else array).data
+            (array.isel({STEP: slice(_HEAD_ROWS)}) if reads_only_head else array).data
         )
         values = values[np.isfinite(values)]
-        if not is_cut and (values == values[:1]).all():
+        if not reads_only_head and (values == values[:1]).all():
             continue
-        if what:
-            role, cure = "weights", "weights=" + _AS_WEIGHTS[what].format(repr(name))
+        if kind:
+            role, cure = (
+                "weights",
+                "weights=" + _WEIGHT_EXPRESSIONS[kind].format(repr(name)),
+            )
         elif column_roles.could_be_sign(str(name), values):
-            what, role, cure = "a sign", "sign", f"sign={name!r}"
+            kind, role, cure = "a sign", "sign", f"sign={name!r}"
             cure += ", after dividing it out of any columns that have it as a factor"
         else:
             continue
         raise ValueError(
-            f"{name!r} looks like {what}, which would change every average. To apply "
+            f"{name!r} looks like {kind}, which would change every average. To apply "
             f"that, pass {cure}; if it is an observable, pass {role}=False"
         )

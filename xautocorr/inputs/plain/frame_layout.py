@@ -1,8 +1,12 @@
 """Find the step and the series that each row of a DataFrame belongs to.
 
-A *key* is a column or an index level whose labels tell series apart, such as `chain`.
-The index and `replica_dim` declare the keys. A column that only looks like one is
-refused, as are steps that do not rise, since either would mix up the order of samples.
+A *key* is a column or an index level whose labels tell series apart, such as `chain`. A
+*clock* is a column that counts the steps or the time. A *level* here is a level of the
+pandas index.
+
+The keys come from the index and from `replica_dim`. Any other column that looks like a
+key is refused, as are steps that do not rise, since either would mix up the order of
+the samples.
 """
 
 from collections.abc import Collection, Hashable, Sequence
@@ -26,12 +30,14 @@ from xautocorr.inputs.plain.column_roles import (
 Labels: TypeAlias = "pd.Index[Any]"
 Rows: TypeAlias = Integers | slice
 STEP = "step"
-# Fewer rows may lie on a line or repeat by chance, and make no series.
-_FEWEST_ROWS = 10
-# A clock goes forward in this share of its moves, even with restarts.
-_FORWARD = 0.75
-# Numeric columns are judged by this many rows.
-_HEAD = 2**18
+# A pattern counts only with at least this many rows: for a clock, for each label of a
+# key, or for each label of a cycle. Fewer rows may show the pattern by chance.
+_MIN_ROWS = 10
+# A column that is named like a clock is one if more than this share of its changes are
+# rises. That leaves room for restarts, which set it back.
+_MIN_RISING_SHARE = 0.75
+# Only this many rows are looked at to tell whether a column is a clock or a key.
+_HEAD_ROWS = 2**18
 
 
 @dataclass(frozen=True)
@@ -46,7 +52,7 @@ class FrameLayout:
     """The columns that count steps or tell series apart, and so hold no samples."""
 
     def spread(self, column: NDArray[Any]) -> xr.Variable:
-        """Put a value for each row in its place. NaN pads the shorter series."""
+        """Arrange a column as an array (*keys, step). NaN pads the shorter series."""
         if self.places is None:
             return xr.Variable([STEP], column)
         shape = tuple(self.sizes.values())
@@ -62,9 +68,13 @@ def layout_of(
     frame: pd.DataFrame,
     dim: Hashable,
     pooled: Sequence[Hashable],
-    weighing: Collection[Hashable],
+    weight_columns: Collection[Hashable],
 ) -> FrameLayout:
-    """Lay out the rows. The columns in `weighing` are known to hold no labels."""
+    """Work out the step and the series of each row.
+
+    `dim` names the steps, or is None. `pooled` names the replicas. The `weight_columns`
+    hold weights or signs, so they are never taken for a clock or a key.
+    """
     levels = [frame.index.get_level_values(k) for k in range(frame.index.nlevels)]
     keys = [_labels_named(frame, name, "replica_dim") for name in pooled]
     levels = [level for level in levels if level.name not in pooled]
@@ -76,21 +86,21 @@ def layout_of(
     keys += further_keys
 
     label_columns = {*frame.index.names, *pooled, steps.name}
-    names = [name for name in frame if name not in {*label_columns, *weighing}]
+    names = [name for name in frame if name not in {*label_columns, *weight_columns}]
     # A lone column holds the samples, whatever it looks like.
-    others = frame[names if len(names) > 1 else []].iloc[_longest_series(keys)]
-    clocks = [name for name, column in others.items() if _is_clock(column)]
-    if dim is None and (clock := _best_clock(others, clocks)) is not None:
+    candidates = frame[names if len(names) > 1 else []].iloc[_longest_series(keys)]
+    clocks = [name for name, column in candidates.items() if _is_clock(column)]
+    if dim is None and (clock := _best_clock(candidates, clocks)) is not None:
         if _are_row_numbers(steps) or not _is_ordered(steps):
             steps = pd.Index(frame[clock])
-        else:  # The index labels the steps, but the column may show a second series.
-            _require_rising(pd.Index(others[clock]))
-    for name, column in others.items():
+        else:  # The index labels the steps. A clock that restarts means two series.
+            _require_rising(pd.Index(candidates[clock]))
+    for name, column in candidates.items():
         if name != steps.name:
             _refuse_if_like_a_key(name, column)
     label_columns.update(clocks)
     if keys:
-        return _side_by_side(steps, keys, pooled, label_columns)
+        return _layout_with_keys(steps, keys, pooled, label_columns)
     _require_rising(steps)
     return FrameLayout({STEP: len(frame)}, _step_coords(steps), None, label_columns)
 
@@ -123,23 +133,30 @@ def _are_row_numbers(labels: Labels) -> bool:
 def _split_index(
     frame: pd.DataFrame, levels: list[Labels], dim: Hashable, rows: Rows
 ) -> tuple[Labels, list[Labels]]:
-    """Return the step labels and the keys among the index levels, judged by `rows`."""
-    distinct = [level for level in levels if level[rows].is_unique]
+    """Split the levels of the index into the step labels and the keys.
+
+    Without `dim`, the steps are a level whose labels are unique within `rows`, or else
+    the one that is named or typed like a time. Other levels that repeat within `rows`
+    are keys.
+    """
+    unique_levels = [level for level in levels if level[rows].is_unique]
     if dim is not None:
         steps = _labels_named(frame, dim, "dim")
     elif len(levels) < 2:
         steps = levels[0] if levels else pd.RangeIndex(len(frame))
-    elif distinct:
-        steps = min(distinct, key=_are_row_numbers)
+    elif unique_levels:
+        steps = min(unique_levels, key=_are_row_numbers)
     else:
-        timed = [x for x in levels if _has_step_name(x.name) or x.dtype.kind in "mM"]
-        if len(timed) != 1:
+        time_levels = [
+            x for x in levels if _has_step_name(x.name) or x.dtype.kind in "mM"
+        ]
+        if len(time_levels) != 1:
             raise ValueError(
                 f"pass dim=, the level of the index {list(frame.index.names)} that "
                 'has the steps. Name the levels first, as in .rename_axis(["chain", '
                 '"step"]), if they have no names'
             )
-        steps = timed[0]
+        steps = time_levels[0]
     if frame.index.nlevels == 1 and frame.index.name is None:
         return steps, []
     keys = [
@@ -152,31 +169,38 @@ def _split_index(
     return steps, keys
 
 
-def _numbered(keys: Sequence[Labels]) -> tuple[list[Integers], list[Labels], Integers]:
-    """Return each key's codes and distinct labels, and the series of each row."""
+def _factorize_keys(
+    keys: Sequence[Labels],
+) -> tuple[list[Integers], list[Labels], Integers]:
+    """Number the labels of each key, and the series that the keys form together.
+
+    Return the number of each row's label for each key, the distinct labels of each key,
+    and the number of each row's series.
+    """
     codes, labels = [], []
     for key in keys:
         if key.hasnans:
             raise ValueError(
                 f"some rows have no {key.name!r}; drop them, or fill it in"
             )
-        code, distinct = key.factorize(sort=key.dtype.kind in "iuf")
+        code, distinct_labels = key.factorize(sort=key.dtype.kind in "iuf")
         codes.append(np.asarray(code, np.int64))
-        labels.append(pd.Index(distinct))
+        labels.append(pd.Index(distinct_labels))
     series = np.ravel_multi_index(codes, [max(len(x), 1) for x in labels])
     return codes, labels, np.asarray(series)
 
 
 def _longest_series(keys: Sequence[Labels]) -> Rows:
+    """Return the rows of the series that has the most."""
     if not keys or not len(keys[0]):
         return slice(None)
-    series = _numbered(keys)[2]
+    series = _factorize_keys(keys)[2]
     return np.flatnonzero(series == np.bincount(series).argmax())
 
 
 def _head(column: "pd.Series[Any]") -> NDArray[np.float64]:
     """Return the first values that are present, with dates and durations as numbers."""
-    head = column.iloc[:_HEAD].dropna()
+    head = column.iloc[:_HEAD_ROWS].dropna()
     if head.dtype.kind in "mM":
         head = (head - head.min()).dt.total_seconds()
     return head.to_numpy(float) if head.dtype.kind in "iuf" else np.zeros(0)
@@ -187,28 +211,35 @@ def _is_clock(column: "pd.Series[Any]") -> bool:
     if name_and_units(str(column.name))[0] == STEP:
         return True
     values = _head(column)
-    if len(values) < _FEWEST_ROWS:
+    if len(values) < _MIN_ROWS:
         return False
-    rises = np.diff(values)
+    differences = np.diff(values)
     if not (_has_step_name(column.name) or column.dtype.kind in "mM"):
-        return is_even(rises)
+        return is_even(differences)
     # A temperature "T" or a duration "time" goes up and down, and is no clock.
-    goes_forward = (rises > 0).sum() > _FORWARD * np.count_nonzero(rises)
-    # The labels of shuffled rows are even once they are all in order.
+    goes_forward = (differences > 0).sum() > _MIN_RISING_SHARE * np.count_nonzero(
+        differences
+    )
+    # If the rows were shuffled, a clock is evenly spaced once it is sorted.
     return bool(goes_forward) or is_even(np.diff(_head(column.sort_values())))
 
 
 def _best_clock(frame: pd.DataFrame, clocks: Sequence[Hashable]) -> Hashable:
-    """Choose the clock with the likeliest name, or else one in the first column."""
-    if named := [name for name in clocks if _has_step_name(name)]:
-        return min(named, key=lambda x: STEP_NAMES.index(name_and_units(str(x))[0]))
+    """Choose the clock whose name comes first in `STEP_NAMES`.
+
+    If none has such a name, choose the first column if it is a clock, and else None.
+    """
+    if named_clocks := [name for name in clocks if _has_step_name(name)]:
+        return min(
+            named_clocks, key=lambda x: STEP_NAMES.index(name_and_units(str(x))[0])
+        )
     return clocks[0] if clocks and clocks[0] == frame.columns[0] else None
 
 
-def _cycles(values: NDArray[np.float64]) -> bool:
+def _is_cyclic(values: NDArray[np.float64]) -> bool:
     """Return whether values rise and begin again at a fixed period, as 0, 1, 0, 1."""
     period = int((values[1:] <= values[:-1]).argmax()) + 1 if len(values) > 1 else 0
-    is_repeated = 1 < period <= len(values) / _FEWEST_ROWS
+    is_repeated = 1 < period <= len(values) / _MIN_ROWS
     return is_repeated and bool((values[period:] == values[:-period]).all())
 
 
@@ -216,8 +247,8 @@ def _refuse_if_like_a_key(name: Hashable, column: "pd.Series[Any]") -> None:
     is_text = column.infer_objects().dtype.kind in "OSU"
     is_text = is_text and pd.api.types.infer_dtype(column) in ("string", "categorical")
     has_labels = is_text or CHAIN_COLUMN.fullmatch(str(name)) is not None
-    has_few = has_labels and 1 < column.nunique() <= len(column) / _FEWEST_ROWS
-    if has_few or _cycles(_head(column)):
+    has_few_labels = has_labels and 1 < column.nunique() <= len(column) / _MIN_ROWS
+    if has_few_labels or _is_cyclic(_head(column)):
         raise ValueError(
             f"the column {name!r} seems to tell several series apart. To pool them as "
             f"independent chains, pass replica_dim={name!r}; for a result for each, "
@@ -235,7 +266,9 @@ def _require_rising(steps: Labels) -> None:
     if steps.is_unique and (steps.is_monotonic_increasing or not _is_ordered(steps)):
         return
     subject = "the index" if steps.name is None else repr(steps.name)
-    ignore = ".reset_index(drop=True) for an index, or .drop(columns=...) for a column"
+    how_to_ignore = (
+        ".reset_index(drop=True) for an index, or .drop(columns=...) for a column"
+    )
     if steps.hasnans:
         raise ValueError(
             f"{subject} labels the steps, but some rows lack it; drop them"
@@ -243,14 +276,15 @@ def _require_rising(steps: Labels) -> None:
     if steps.is_unique:
         raise ValueError(
             f"{subject} labels the steps, but is out of order; sort the rows by it, "
-            f"with .sort_index() or .sort_values(). If they are in order, use {ignore}"
+            "with .sort_index() or .sort_values(). If they are in order, use "
+            f"{how_to_ignore}"
         )
     raise ValueError(
         f"{subject} labels the steps, but repeats {steps[steps.duplicated()][0]}. For "
         "several chains, name the column that tells them apart in replica_dim, or join "
         'them by pd.concat(chains, keys=range(len(chains)), names=["chain"]). After a '
         'restart, drop the repeated steps, with keep="last". If the rows are one '
-        f"series in order, use {ignore}"
+        f"series in order, use {how_to_ignore}"
     )
 
 
@@ -263,26 +297,27 @@ def _step_coords(steps: Labels) -> dict[Hashable, Any]:
     return {STEP: (STEP, labels, attrs)}
 
 
-def _side_by_side(
+def _layout_with_keys(
     steps: Labels,
     keys: Sequence[Labels],
     pooled: Sequence[Hashable],
     label_columns: set[Hashable],
 ) -> FrameLayout:
-    """Start all series at the first position, each with its rows in their order."""
-    codes, labels, series = _numbered(keys)
+    """Lay out several series, each from position 0 on with its rows in their order."""
+    codes, labels, series = _factorize_keys(keys)
     groups = pd.Series(series).groupby(series)
     for rows in groups.indices.values():
         _require_rising(steps[rows])
     positions = np.asarray(groups.cumcount(), np.int64)
-    longest = steps[_longest_series(keys)]
+    longest_steps = steps[_longest_series(keys)]
     coords = {key.name: np.asarray(x) for key, x in zip(keys, labels, strict=True)}
-    sizes = {name: len(x) for name, x in coords.items()} | {STEP: len(longest)}
+    sizes = {name: len(x) for name, x in coords.items()} | {STEP: len(longest_steps)}
     are_chains = all(key.name in pooled or _names_chains(key) for key in keys)
-    if longest[positions].equals(steps):
-        coords |= _step_coords(longest)
+    if longest_steps[positions].equals(steps):
+        coords |= _step_coords(longest_steps)
     elif not (are_chains or steps.is_unique):
-        # The series of one run are correlated step by step, so they must line up.
+        # Independent chains may differ in their steps. Other series come from one run
+        # and are correlated step by step, so they must line up.
         raise ValueError(
             f"the series along {[key.name for key in keys]} differ in their steps; "
             "put those and the steps in the index, and line them up with .to_xarray()"

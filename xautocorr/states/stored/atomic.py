@@ -12,20 +12,29 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
+# These are Linux's constants for `renameat2`: relative paths, and swapping two paths.
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 # Where two folders cannot be swapped, the new one waits inside the old one under this
 # name. Readers use it from there until it has been copied into place.
-_NEXT = ".xautocorr-next"
-# File managers and NFS leave such *litter* in folders. It is nobody's data.
-_LITTER = (".DS_Store", "._*", ".directory", "Thumbs.db", "desktop.ini", ".nfs*")
+_PENDING_FOLDER = ".xautocorr-next"
+# File managers and NFS leave files with these names in folders. Such *litter* holds no
+# data, so it is ignored.
+_LITTER_PATTERNS = (
+    ".DS_Store",
+    "._*",
+    ".directory",
+    "Thumbs.db",
+    "desktop.ini",
+    ".nfs*",
+)
 _ZARR_FILE = re.compile(r"\.z(array|attrs|group|metadata)|\d+(\.\d+)*")
 # fsync gives these errors on a file system that does not support it.
-_UNSUPPORTED = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS)
+_FSYNC_UNSUPPORTED = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS)
 
 
 def current(path: Path) -> Path:
     """Return the folder to read: `path`, unless a replacement is unfinished."""
-    return path / _NEXT if (path / _NEXT).exists() else path
+    return path / _PENDING_FOLDER if (path / _PENDING_FOLDER).exists() else path
 
 
 def files(folder: Path) -> list[str]:
@@ -36,8 +45,11 @@ def files(folder: Path) -> list[str]:
 
 def contents(path: Path) -> set[str]:
     """Return a store's files, less those that an unfinished replacement supersedes."""
-    waiting = files(path / _NEXT)
-    return {*waiting, *(f for f in files(path) if not (waiting and is_zarr_file(f)))}
+    pending_files = files(path / _PENDING_FOLDER)
+    return {
+        *pending_files,
+        *(f for f in files(path) if not (pending_files and is_zarr_file(f))),
+    }
 
 
 def is_zarr_file(name: str) -> bool:
@@ -64,41 +76,47 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def _refill(path: Path, new: Path, trash: Path) -> None:
-    """Replace the contents of a folder that stays in place. One rename commits it."""
-    _settle(path, trash / "unfinished")
+    """Replace the contents of the folder `path`, where folders cannot be swapped.
+
+    Moving `new` to `path / _PENDING_FOLDER` is the atomic step, after which readers see
+    the new contents. An earlier replacement that was interrupted is finished first.
+    """
+    _finish_pending(path, trash / "unfinished")
     try:
-        new.rename(path / _NEXT)
-        _settle(path, trash / "finished")
+        new.rename(path / _PENDING_FOLDER)
+        _finish_pending(path, trash / "finished")
     except KeyboardInterrupt:
-        _settle(path, trash / "finished")
+        _finish_pending(path, trash / "finished")
         raise
 
 
-def _settle(path: Path, trash: Path) -> None:
-    """Copy a waiting folder into place. This can be cut short and begun again.
+def _finish_pending(path: Path, trash: Path) -> None:
+    """Copy the contents of any `_PENDING_FOLDER` into `path`, and move it to `trash`.
 
-    The root's metadata is removed first and written last, so that zarr never opens a
-    mixture of the old and the new.
+    This can be interrupted and run again. The root's metadata is removed first and
+    written last, so that zarr never opens a mixture of the old and the new.
     """
-    waiting = path / _NEXT
-    if not waiting.exists():
+    pending_folder = path / _PENDING_FOLDER
+    if not pending_folder.exists():
         return
     _flush(path)
     for old in sorted(path.iterdir(), key=Path.is_dir):
         if old.is_file() and not _is_litter(old):
             old.unlink()
-        elif old.is_dir() and old != waiting:
+        elif old.is_dir() and old != pending_folder:
             old.rename(Path(tempfile.mkdtemp(dir=trash.parent), old.name))
-    for new in sorted(waiting.iterdir(), key=lambda new: (new.is_file(), new.name)):
+    for new in sorted(
+        pending_folder.iterdir(), key=lambda new: (new.is_file(), new.name)
+    ):
         copy = path / new.name
         (shutil.copytree if new.is_dir() else shutil.copyfile)(new, copy)
         _flush(copy, *copy.rglob("*"))
     _flush(path)
-    waiting.rename(trash)
+    pending_folder.rename(trash)
 
 
 def _is_litter(file: Path) -> bool:
-    return any(fnmatch.fnmatchcase(file.name, pattern) for pattern in _LITTER)
+    return any(fnmatch.fnmatchcase(file.name, pattern) for pattern in _LITTER_PATTERNS)
 
 
 def _exchange(a: Path, b: Path) -> bool:
@@ -111,16 +129,16 @@ def _exchange(a: Path, b: Path) -> bool:
 
 
 def _flush(*paths: Path) -> None:
-    """Write files and folders through to the disk. A full disk may show only here."""
-    windows = os.name == "nt"
+    """Sync files and folders to the disk. A full disk may raise no earlier error."""
+    is_windows = os.name == "nt"
     for path in paths:
-        if path.is_dir() and (windows or not os.access(path, os.R_OK)):
+        if path.is_dir() and (is_windows or not os.access(path, os.R_OK)):
             continue
-        descriptor = os.open(path, os.O_RDWR if windows else os.O_RDONLY)
+        descriptor = os.open(path, os.O_RDWR if is_windows else os.O_RDONLY)
         try:
             os.fsync(descriptor)
         except OSError as error:
-            if error.errno not in _UNSUPPORTED:
+            if error.errno not in _FSYNC_UNSUPPORTED:
                 raise OSError(error.errno, error.strerror, str(path)) from None
         finally:
             os.close(descriptor)

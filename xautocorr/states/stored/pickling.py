@@ -15,7 +15,7 @@ from xautocorr.states.variable_state import KINDS_OF_BINS, FineBins, VariableSta
 
 
 class Piece(NamedTuple):
-    """The state of a variable in a pickle of release 0.1.0, which names this class."""
+    """The state of a variable in release 0.1.0, whose pickles need this class."""
 
     states: Floats
     meta: Meta
@@ -24,10 +24,14 @@ class Piece(NamedTuple):
 
 
 def reduced(value: object, fields: dict[str, Any]) -> tuple[Any, ...]:
-    """Return the value of `__reduce__` for a public class, or for a user's subclass."""
+    """Return the value of `__reduce__` for a public class, or for a user's subclass.
+
+    A class of this package is recorded by its bare name, which `unpickling.blank` looks
+    up, so the class may move to another module.
+    """
     cls = type(value)
-    is_ours = cls.__module__.startswith("xautocorr.")
-    return unpickling.blank, (cls.__name__ if is_ours else cls,), fields
+    is_package_class = cls.__module__.startswith("xautocorr.")
+    return unpickling.blank, (cls.__name__ if is_package_class else cls,), fields
 
 
 def to_plain(variable: VariableState) -> dict[str, Any]:

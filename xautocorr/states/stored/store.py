@@ -20,31 +20,34 @@ from xautocorr.states.variable_state import KINDS_OF_BINS, FineBins, VariableSta
 # Raise this with any change that earlier releases cannot read, and keep reading every
 # earlier layout.
 FORMAT_VERSION = 3
-_VERSION = "xautocorr_format_version"
-# These files hold the checksums, and so have none themselves.
-_UNCHECKED = (".zattrs", ".zmetadata")
+_VERSION_ATTR = "xautocorr_format_version"
+# These files contain the checksums of the others, and so have no checksum themselves.
+_FILES_WITHOUT_CHECKSUM = (".zattrs", ".zmetadata")
 
 
 def writable(path: str | os.PathLike[str]) -> Path:
-    """Check that a path is free, or holds a state and nothing else."""
-    target = _local(path)
+    """Return the resolved path, if it is free or holds a state and nothing else."""
+    target = _local_path(path)
     if target.is_file() or atomic.contents(target):
         try:
-            known = {*_root_attrs(atomic.current(target))[1]["checksums"], *_UNCHECKED}
+            state_files = {
+                *_root_attrs(atomic.current(target))[1]["checksums"],
+                *_FILES_WITHOUT_CHECKSUM,
+            }
         except ValueError as error:
             raise FileExistsError(
                 f"will not overwrite it: {error}. Choose another path"
             ) from None
-        if foreign := sorted(atomic.contents(target) - known):
+        if foreign_files := sorted(atomic.contents(target) - state_files):
             raise FileExistsError(
-                f"will not overwrite {path}: it holds {foreign[0]}, which is no part "
-                "of a state; move that away, or choose another path"
+                f"will not overwrite {path}: it holds {foreign_files[0]}, which is no "
+                "part of a state; move that away, or choose another path"
             )
     return target
 
 
 def require_storable(key: Key, meta: Meta) -> None:
-    """Refuse labels that would not come back as they are, by trying it in memory."""
+    """Refuse names and labels that would not survive saving and loading."""
     for name in (key.name, *meta.dims, *meta.coords.coords):
         plain = name.item() if isinstance(name, np.generic) else name
         if not isinstance(plain, str | int | float | None):
@@ -54,7 +57,7 @@ def require_storable(key: Key, meta: Meta) -> None:
 
 
 def save(target: Path, kind: Kind, variables: Mapping[Key, VariableState]) -> None:
-    """Write computed variables."""
+    """Write the states of variables, which must be in memory, to a zarr store."""
     groups = (
         dict.fromkeys(variables, "/") if kind == "DataArray" else _groups(variables)
     )
@@ -62,16 +65,16 @@ def save(target: Path, kind: Kind, variables: Mapping[Key, VariableState]) -> No
         groups[key]: _to_dataset(key, variable) for key, variable in variables.items()
     }
     with atomic.replacing(target) as new:
-        # Format 3 specifies neither strings nor consolidated metadata.
+        # Zarr format 3 has no specification for strings or for consolidated metadata.
         xr.DataTree.from_dict(datasets).to_zarr(new, zarr_format=2, consolidated=False)
         checksums = {
             name: zlib.crc32((new / name).read_bytes())
             for name in atomic.files(new)
-            if name not in _UNCHECKED
+            if name not in _FILES_WITHOUT_CHECKSUM
         }
         zarr.open_group(new, mode="r+").attrs.update(
             {
-                _VERSION: FORMAT_VERSION,
+                _VERSION_ATTR: FORMAT_VERSION,
                 "kind": kind,
                 "groups": list(datasets),
                 "checksums": checksums,
@@ -83,27 +86,29 @@ def save(target: Path, kind: Kind, variables: Mapping[Key, VariableState]) -> No
 
 def load(path: str | os.PathLike[str]) -> tuple[Kind, dict[Key, VariableState]]:
     """Read every variable into memory."""
-    target = _local(path)
+    target = _local_path(path)
     while True:
-        before = _edition(target)
+        token_before = _save_token(target)
         try:
             attrs, files = _snapshot(atomic.current(target))
             break
         except (OSError, ValueError):
-            if _edition(target) == before:  # Otherwise a save interfered; retry.
+            if _save_token(target) == token_before:  # If not, retry after that save.
                 raise
     groups = (stored_labels.read_group(files, group) for group in attrs["groups"])
-    variables = dict(_from_dataset(group, int(attrs[_VERSION])) for group in groups)
+    variables = dict(
+        _from_dataset(group, int(attrs[_VERSION_ATTR])) for group in groups
+    )
     return attrs["kind"], variables
 
 
-def _edition(target: Path) -> object:
+def _save_token(target: Path) -> object:
     """Return a token that changes with every save."""
     folder = atomic.current(target)
     try:
         status = (folder / ".zattrs").stat()
     except OSError:
-        # Either there is no state, or it moved this instant.
+        # Either there is no state, or a save has just moved it.
         return folder, target.exists() and target.stat().st_ctime_ns
     return folder, status.st_ino, status.st_ctime_ns
 
@@ -112,8 +117,8 @@ def _snapshot(folder: Path) -> tuple[dict[str, Any], dict[str, bytes]]:
     """Return the root's attributes, and the verified bytes of the files they list."""
     if not folder.exists():
         raise FileNotFoundError(f"there is no state at {folder}")
-    raw, attrs = _root_attrs(folder)
-    files = {".zattrs": raw}
+    raw_bytes, attrs = _root_attrs(folder)
+    files = {".zattrs": raw_bytes}
     # zarr would read a missing chunk as fill values, without a word.
     for name, checksum in attrs["checksums"].items():
         if (folder / name).is_file():
@@ -126,7 +131,7 @@ def _snapshot(folder: Path) -> tuple[dict[str, Any], dict[str, bytes]]:
     return attrs, files
 
 
-def _local(path: str | os.PathLike[str]) -> Path:
+def _local_path(path: str | os.PathLike[str]) -> Path:
     if "://" in os.fspath(path):
         raise ValueError(f"states are kept at local paths, not {path}; copy the folder")
     return Path(path).expanduser().resolve()
@@ -134,22 +139,24 @@ def _local(path: str | os.PathLike[str]) -> Path:
 
 def _root_attrs(folder: Path) -> tuple[bytes, dict[str, Any]]:
     try:
-        raw = (folder / ".zattrs").read_bytes()
-        attrs: dict[str, Any] = json.loads(raw)
-        version = int(attrs[_VERSION])
+        raw_bytes = (folder / ".zattrs").read_bytes()
+        attrs: dict[str, Any] = json.loads(raw_bytes)
+        version = int(attrs[_VERSION_ATTR])
     except (FileNotFoundError, NotADirectoryError, KeyError, TypeError, ValueError):
         raise ValueError(
             f"{folder} is not an xautocorr state, or is a damaged one: it has no "
-            f"readable attribute {_VERSION}"
+            f"readable attribute {_VERSION_ATTR}"
         ) from None
     if version > FORMAT_VERSION:
         raise ValueError(
             f"the state at {folder} has format version {version}, newer than the "
             f"{FORMAT_VERSION} that this release reads; upgrade xautocorr"
         )
-    if lost := {"kind", "groups", "checksums"} - set(attrs):
-        raise ValueError(f"the state at {folder} is damaged: it lacks {sorted(lost)}")
-    return raw, attrs
+    if missing_attrs := {"kind", "groups", "checksums"} - set(attrs):
+        raise ValueError(
+            f"the state at {folder} is damaged: it lacks {sorted(missing_attrs)}"
+        )
+    return raw_bytes, attrs
 
 
 def _groups(variables: Mapping[Key, VariableState]) -> dict[Key, str]:
@@ -159,7 +166,7 @@ def _groups(variables: Mapping[Key, VariableState]) -> dict[Key, str]:
     for parts in paths.values():
         for depth, part in enumerate(parts):
             siblings.setdefault(tuple(parts[:depth]), []).append(part)
-    names = {above: stored_labels.file_names(s) for above, s in siblings.items()}
+    names = {parent: stored_labels.file_names(s) for parent, s in siblings.items()}
     return {
         key: "".join(f"/{names[tuple(parts[:i])][p]}" for i, p in enumerate(parts))
         for key, parts in paths.items()
@@ -199,8 +206,8 @@ def _from_dataset(dataset: xr.Dataset, version: int) -> tuple[Key, VariableState
     header = dataset["state_header"]
     description = json.loads(header.attrs["description"])
     notes = description.get("labels", {})
-    # In a store of an earlier format version, a label may have a name that was reserved
-    # for an array only later.
+    # Take only the arrays of this format version. In an older store, a user's
+    # coordinate may have a name that a later version reserves for an array.
     names = stored_sums.ARRAYS_OF_VERSION[version]
     arrays = {name: dataset[name].values for name in names if name in dataset}
     dims = header.dims[: header.dims.index(stored_sums.PART)]

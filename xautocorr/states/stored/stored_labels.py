@@ -1,6 +1,8 @@
-"""Convert labels to a form that zarr and any file system keep, and back.
+"""Convert coordinates to a form that zarr and any file system keep, and back.
 
-Whatever that form cannot express goes into *notes*, which are stored as JSON.
+That form has safe names and plain arrays. What it cannot express goes into *notes*,
+which are stored as JSON: original names, the levels of a MultiIndex, categories, time
+zones, missing labels, and attributes that xarray would act on.
 """
 
 import json
@@ -19,9 +21,10 @@ from xautocorr.inputs.containers import safe_names
 from xautocorr.inputs.units import is_quantity
 
 # These patterns match what some file system, or zarr itself, does not allow in a name.
-_UNFIT = r'[:*?"<>|\x00-\x1f]', r"[. ]$", r"^__+"
-# xarray would use these attributes to change the values that it reads.
-_DECODED = (
+_FORBIDDEN_PATTERNS = r'[:*?"<>|\x00-\x1f]', r"[. ]$", r"^__+"
+# xarray would use these attributes to change the values that it reads, so they are
+# stored in the notes instead.
+_DECODING_ATTRS = (
     *("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"),
     *("_Encoding", "calendar", "dtype", "coordinates"),
 )
@@ -30,12 +33,21 @@ _DECODED = (
 def file_names(
     names: Iterable[Hashable], reserved: Iterable[str] = (), spaces: bool = True
 ) -> dict[Hashable, str]:
-    """Spell the names so that any file system takes them, and tells them apart."""
+    """Spell the names so that any file system takes them, and tells them apart.
+
+    No two spellings differ only in case or in Unicode normalisation, and none is
+    `reserved`. Spaces are replaced too if `spaces` is False.
+    """
 
     def folded(name: str) -> str:
         return unicodedata.normalize("NFD", name).casefold()
 
-    return safe_names(names, reserved, _UNFIT if spaces else (*_UNFIT, " "), folded)
+    return safe_names(
+        names,
+        reserved,
+        _FORBIDDEN_PATTERNS if spaces else (*_FORBIDDEN_PATTERNS, " "),
+        folded,
+    )
 
 
 def to_json(value: object) -> str:
@@ -51,7 +63,9 @@ def encode(
     coords: xr.Dataset, names: dict[Hashable, str]
 ) -> tuple[xr.Dataset, dict[str, Any]]:
     """Return plain coordinates under their stored names, and the notes on each name."""
-    notes: dict[str, Any] = {stored: {"name": name} for name, stored in names.items()}
+    notes: dict[str, Any] = {
+        stored_name: {"name": name} for name, stored_name in names.items()
+    }
     variables = {}
     for name, variable in coords.variables.items():
         note, index = notes[names[name]], coords.indexes.get(name)
@@ -70,28 +84,36 @@ def encode(
             values = pd.DatetimeIndex(variable.data).tz_convert(None).to_numpy()
         else:
             values = variable.values
-        if values.dtype == object and (missing := pd.isna(values)).any():
-            note["missing"] = np.flatnonzero(missing)
-            values = np.where(missing, "", values)
-        dated = "since" in str(attrs.get("units")) or values.dtype.kind in "mM"
-        hidden = [a for a in attrs if a in _DECODED or (a == "units" and dated)]
-        if hidden:
-            note["attrs"] = {a: attrs.pop(a) for a in hidden}
+        if values.dtype == object and (is_missing := pd.isna(values)).any():
+            note["missing"] = np.flatnonzero(is_missing)
+            values = np.where(is_missing, "", values)
+        is_time = "since" in str(attrs.get("units")) or values.dtype.kind in "mM"
+        attrs_to_note = [
+            a for a in attrs if a in _DECODING_ATTRS or (a == "units" and is_time)
+        ]
+        if attrs_to_note:
+            note["attrs"] = {a: attrs.pop(a) for a in attrs_to_note}
         dims = [names[dim] for dim in variable.dims]
         variables[names[name]] = xr.Variable(dims, values, attrs)
-    needed = {name: note for name, note in notes.items() if note != {"name": name}}
-    # xarray lists coordinates with spaces between them, so these must be variables.
-    plain = xr.Dataset(coords=variables)
-    spaced = [name for name in variables if " " in name and name not in plain.dims]
-    return plain.reset_coords(spaced), needed
+    needed_notes = {
+        name: note for name, note in notes.items() if note != {"name": name}
+    }
+    # xarray stores the names of coordinates in a list that spaces separate. So a
+    # coordinate with a space in its name is stored as a data variable.
+    plain_coords = xr.Dataset(coords=variables)
+    names_with_spaces = [
+        name for name in variables if " " in name and name not in plain_coords.dims
+    ]
+    return plain_coords.reset_coords(names_with_spaces), needed_notes
 
 
 def decode(raw: xr.Dataset, notes: dict[str, Any]) -> xr.Dataset:
     """Restore the labels from variables that were read with `decode_cf=False`."""
     variables = {}
-    for stored, variable in raw.variables.items():
-        note = notes.get(str(stored), {})
-        # xarray gives every date a calendar, and every duration a dtype.
+    for stored_name, variable in raw.variables.items():
+        note = notes.get(str(stored_name), {})
+        # Decode only real dates and durations. When xarray writes them, it gives each
+        # date the attribute `calendar`, and each duration the attribute `dtype`.
         is_duration = str(variable.attrs.get("dtype")).startswith("timedelta")
         variable = xr.decode_cf(
             xr.Dataset({"_": variable.to_base_variable()}),
@@ -109,7 +131,7 @@ def decode(raw: xr.Dataset, notes: dict[str, Any]) -> xr.Dataset:
             )
         elif "time_zone" in note:
             values = pd.DatetimeIndex(values, tz="UTC").tz_convert(note["time_zone"])
-        variables[name_of(stored, notes)] = xr.Variable(
+        variables[name_of(stored_name, notes)] = xr.Variable(
             [name_of(dim, notes) for dim in variable.dims],
             values,
             variable.attrs | note.get("attrs", {}),
@@ -126,7 +148,7 @@ def packed(
 ) -> tuple[dict[str, bytes], dict[str, Any]]:
     """Return the coordinates as the files of a zarr group, with their notes.
 
-    Raise ValueError if a label would not come back unchanged.
+    Raise ValueError, naming the `owner`, if a label would not come back unchanged.
     """
     coords = coords.compute()
     try:
@@ -171,7 +193,7 @@ def read_group(files: Mapping[str, bytes], group: str) -> xr.Dataset:
     )
 
 
-def name_of(stored: Hashable, notes: dict[str, Any]) -> Hashable:
+def name_of(stored_name: Hashable, notes: dict[str, Any]) -> Hashable:
     """Return the original name of a stored dimension or coordinate."""
-    name: Hashable = notes.get(str(stored), {"name": stored})["name"]
+    name: Hashable = notes.get(str(stored_name), {"name": stored_name})["name"]
     return name

@@ -1,4 +1,8 @@
-"""Convert the sums of a variable to the named arrays of a stored state, and back."""
+"""Convert the sums of a variable to the named arrays of a stored state, and back.
+
+docs/formats.md describes the arrays. The sums in memory are described in the folder
+`log_binning`, by `layout.py`, `linearised.py` and `chain_sums.py`.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -14,15 +18,19 @@ from xautocorr.log_binning.chain_sums import ChainSums
 from xautocorr.log_binning.probes.stretches_of_zeros import OCTAVES
 from xautocorr.states.variable_state import KINDS_OF_BINS, VariableState
 
-PART, _DIRECTION, _GAPPED = "state_part", "state_direction", "state_gapped_chain"
-# These axes follow those of the chains in each array. Format version 1 has the first
-# two arrays, and version 2 has all but the last two.
+PART, _DIRECTION_DIM, _GAPPED_CHAIN_DIM = (
+    "state_part",
+    "state_direction",
+    "state_gapped_chain",
+)
+# These are the last axes of each stored array. Format version 1 has only the first two
+# arrays, and version 2 has all but the last two.
 _AXES = {
     "state_header": ("state_header_field",),
     "state_levels": ("state_level", "state_level_field"),
     "state_coarse": ("state_slot",),
     "state_sums": ("state_sums_field",),
-    "state_bridged": (_GAPPED, PART, "state_bridged_field"),
+    "state_bridged": (_GAPPED_CHAIN_DIM, PART, "state_bridged_field"),
     "state_is_bridged": (),
     "state_bins": ("state_bins_field", "state_bin"),
     "state_label_bins": ("state_bins_field", "state_label_bin"),
@@ -31,8 +39,14 @@ _AXES = {
 }
 ARRAYS = tuple(_AXES)
 ARRAYS_OF_VERSION = {1: ARRAYS[:2], 2: ARRAYS[:-2], 3: ARRAYS}
-RESERVED = (*ARRAYS, _DIRECTION, *(axis for axes in _AXES.values() for axis in axes))
-_FIELDS = {
+# A user's dimension or coordinate with one of these names is stored under another.
+RESERVED = (
+    *ARRAYS,
+    _DIRECTION_DIM,
+    *(axis for axes in _AXES.values() for axis in axes),
+)
+# These names of the entries along an array's last axis are stored in its attributes.
+_FIELD_NAMES = {
     "state_header": "start stop first end steady missing discarded residual",
     "state_tallies": "first_value first_length last_value last_length longest probes "
     "moves " + " ".join(f"zeros_{j}" for j in range(st.TALLIES_SHAPE[-1] - OCTAVES)),
@@ -48,44 +62,49 @@ _FIELDS = {
 def to_arrays(variable: VariableState, dims: Sequence[str]) -> dict[str, xr.Variable]:
     """Split up a computed state, whose chains lie along these stored dimensions."""
     sums = ChainSums(np.asarray(variable.levels), np.asarray(variable.bridged))
-    states, of_states = sums.levels, (*dims, PART)
+    states, state_dims = sums.levels, (*dims, PART)
     arrays: dict[str, tuple[Sequence[str], NDArray[Any]]] = {}
     if variable.meta.averaging.is_linearised:
-        arrays["state_sums"] = of_states, sums.levels[..., : linearised.N_SUMS]
-        states, of_states = linearised.unpack(states).five, (*of_states, _DIRECTION)
-    arrays["state_header"] = of_states, states[..., : st.TALLIES]
-    arrays["state_tallies"] = of_states, st.tallies(states)
-    arrays["state_turn_ends"] = of_states, st.turn_ends(states)
-    arrays["state_levels"] = of_states, st.by_level(states)
-    arrays["state_coarse"] = of_states, st.coarse_sums(states)
-    if (bridged := sums.is_bridged()).any():
-        arrays["state_is_bridged"] = dims, bridged.astype(np.int8)
-        arrays["state_bridged"] = (), sums.select(bridged).as_linearised()
+        arrays["state_sums"] = state_dims, sums.levels[..., : linearised.N_SUMS]
+        states, state_dims = (
+            linearised.unpack(states).five,
+            (*state_dims, _DIRECTION_DIM),
+        )
+    arrays["state_header"] = state_dims, states[..., : st.TALLIES]
+    arrays["state_tallies"] = state_dims, st.tallies(states)
+    arrays["state_turn_ends"] = state_dims, st.turn_ends(states)
+    arrays["state_levels"] = state_dims, st.by_level(states)
+    arrays["state_coarse"] = state_dims, st.coarse_sums(states)
+    if (is_bridged := sums.is_bridged()).any():
+        arrays["state_is_bridged"] = dims, is_bridged.astype(np.int8)
+        arrays["state_bridged"] = (), sums.select(is_bridged).as_linearised()
     for name in KINDS_OF_BINS:
         if bins := getattr(variable, name):
             arrays[f"state_{name}"] = dims, np.asarray(bins.sums)
     return {
         name: xr.Variable(
-            (*leading, *_AXES[name]),
+            (*leading_dims, *_AXES[name]),
             values,
-            {"fields": _FIELDS[name]} if name in _FIELDS else {},
+            {"fields": _FIELD_NAMES[name]} if name in _FIELD_NAMES else {},
         )
-        for name, (leading, values) in arrays.items()
+        for name, (leading_dims, values) in arrays.items()
     }
 
 
 def from_arrays(arrays: Mapping[str, NDArray[Any]]) -> ChainSums:
     """Put together the sums that `to_arrays` has split up, in any format version."""
-    header, levels = arrays["state_header"], _flat(arrays["state_levels"])
+    header, levels = arrays["state_header"], _join_last_axes(arrays["state_levels"])
     if "state_coarse" not in arrays:
         states = np.concatenate([header, levels], axis=-1)
         return ChainSums.without_gaps(st.without_coarse_bins(states))
     notes = []
     if "state_tallies" in arrays:
-        notes = [_flat(arrays["state_tallies"]), arrays["state_turn_ends"]]
+        notes = [_join_last_axes(arrays["state_tallies"]), arrays["state_turn_ends"]]
     states = np.concatenate([header, *notes, arrays["state_coarse"], levels], axis=-1)
     if "state_sums" in arrays:
-        states = np.concatenate([arrays["state_sums"], _flat(states)], axis=-1)
+        states = np.concatenate(
+            [arrays["state_sums"], _join_last_axes(states)], axis=-1
+        )
     sums = ChainSums.without_gaps(states)
     if "state_bridged" in arrays:
         sums.keep(arrays["state_is_bridged"] > 0, arrays["state_bridged"])
@@ -93,7 +112,10 @@ def from_arrays(arrays: Mapping[str, NDArray[Any]]) -> ChainSums:
 
 
 def of_version_2(sums: ChainSums, is_linearised: bool) -> ChainSums:
-    """Upgrade sums of format version 2, by adding empty `layout.NOTES` to a copy."""
+    """Return a copy of sums from format version 2 in the present layout.
+
+    Version 2 lacks the header fields `layout.NOTES`, which are filled with zeros.
+    """
     upgrade = _packed_of_version_2 if is_linearised else st.without_notes
     upgraded = ChainSums.without_gaps(upgrade(sums.levels))
     for chain in map(tuple, np.argwhere(sums.is_bridged())):
@@ -102,10 +124,13 @@ def of_version_2(sums: ChainSums, is_linearised: bool) -> ChainSums:
 
 
 def _packed_of_version_2(packed: Floats) -> Floats:
-    five = st.without_notes(linearised.unpack(packed).five)
-    return np.concatenate([packed[..., : linearised.N_SUMS], _flat(five)], axis=-1)
+    """Add the missing header fields to each of the five states in `linearised` sums."""
+    five_states = st.without_notes(linearised.unpack(packed).five)
+    return np.concatenate(
+        [packed[..., : linearised.N_SUMS], _join_last_axes(five_states)], axis=-1
+    )
 
 
-def _flat(array: NDArray[Any]) -> NDArray[Any]:
+def _join_last_axes(array: NDArray[Any]) -> NDArray[Any]:
     """Join the last two axes."""
     return array.reshape(*array.shape[:-2], array.shape[-2] * array.shape[-1])
