@@ -28,29 +28,33 @@ _CURES = OF_QUANTILES | {
 def require_order(
     chains: Mapping[Key, Chains], probabilities: Floats, ranks: bool
 ) -> None:
-    """Refuse samples that have no quantiles or no ranks, before any are read."""
-    asked = option("ranks", True) if ranks else option("quantiles")
+    """Refuse variables whose quantiles or ranks cannot be computed, before reading.
+
+    Complex numbers and angles have no order. Signs are refused too, and for ranks any
+    weights that are not boolean.
+    """
+    option_name = option("ranks", True) if ranks else option("quantiles")
     for key, chain in chains.items():
         samples = chain.samples
         if samples.values.dtype.kind == "c":
             raise TypeError(
-                f"{key} is complex, and so has no order for {asked}; choose other "
-                "variables, or take its real and imaginary parts"
+                f"{key} is complex, and so has no order for {option_name}; choose "
+                "other variables, or take its real and imaginary parts"
             )
         if chain.meta.averaging.period:
             raise ValueError(
-                f"{key} is an angle, and so has no order for {asked}; choose other "
-                f"variables, or pass {option('period', False)}"
+                f"{key} is an angle, and so has no order for {option_name}; choose "
+                f"other variables, or pass {option('period', False)}"
             )
         if samples.signed:
             raise ValueError(
-                f"{asked} cannot honour signs; leave them out with "
+                f"{option_name} cannot honour signs; leave them out with "
                 + option("sign", False)
             )
         if ranks and samples.weights is not None and samples.weights.dtype != bool:
             raise ValueError(
-                f"{asked} cannot honour weights; {option('quantiles')} can. To leave "
-                f"them out, pass {option('weights', False)}"
+                f"{option_name} cannot honour weights; {option('quantiles')} can. To "
+                f"leave them out, pass {option('weights', False)}"
             )
         check_labels(
             key, chain.meta, variables.rank_columns(probabilities.tolist(), ranks)
@@ -76,15 +80,16 @@ def with_rank_columns(
             chain = chain.cut_at(joint_cuts[key].data, chain.samples.residual)
         columns = _columns(chain, probabilities, ranks)
         columns["std_dev"] = np.sqrt(summary["variance"].data)
-        further = as_dataset(key, chain.meta, group, Unlabelled(columns))
-        results[key] = summary.assign(further.data_vars.variables)
+        rank_results = as_dataset(key, chain.meta, group, Unlabelled(columns))
+        results[key] = summary.assign(rank_results.data_vars.variables)
     return results
 
 
 def _columns(chains: Chains, probabilities: Floats, ranks: bool) -> dict[str, Any]:
-    """Compute the quantiles and the ranks, each with a separate status.
+    """Compute the quantiles and the rank diagnostics, each with its own status.
 
-    A median can be sound where the average is not.
+    They do not share the status of the average, as a median can be sound where the
+    average is not.
     """
     columns = {}
     if len(probabilities):
@@ -104,7 +109,7 @@ def _columns(chains: Chains, probabilities: Floats, ranks: bool) -> dict[str, An
     return columns
 
 
-def _further_statuses(result: xr.Dataset) -> list[xr.Variable]:
+def _rank_statuses(result: xr.Dataset) -> list[xr.Variable]:
     columns = result.data_vars.variables
     return [x for name, x in columns.items() if str(name).endswith("_status")]
 
@@ -112,12 +117,15 @@ def _further_statuses(result: xr.Dataset) -> list[xr.Variable]:
 def overall_status(result: xr.Dataset) -> xr.Variable:
     """Combine the flags of the average with those of any quantiles and ranks."""
     status = result.variables["status"]
-    return functools.reduce(operator.or_, _further_statuses(result), status)
+    return functools.reduce(operator.or_, _rank_statuses(result), status)
 
 
 def cures_for(results: Collection[xr.Dataset]) -> dict[Status, str]:
-    """Return the cures that differ if computed quantiles are flagged themselves."""
-    statuses = (x for result in results for x in _further_statuses(result))
+    """Return the advice that replaces the default, for flags on quantiles or ranks.
+
+    Lazy statuses are not looked at.
+    """
+    statuses = (x for result in results for x in _rank_statuses(result))
     computed = [np.ravel(x.values) for x in statuses if x.chunks is None]
     flags = Status(int(np.bitwise_or.reduce(np.concatenate([[0], *computed]))))
     return {flag: cure for flag, cure in _CURES.items() if flag in flags}
