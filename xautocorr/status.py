@@ -51,7 +51,8 @@ class Status(enum.IntFlag):
     UNWRITTEN = 65536
     """Long stretches of exact zeros look like chunks that were never written."""
     WRAPS = 131072
-    """The samples look like an angle that wraps around, and have no `period`."""
+    """The samples look like an angle that wraps around, and have no `period`.
+    Of an `integral`: they look like the steps of positions in a periodic box."""
 
 
 # The flags that describe the samples themselves, and so need no fit.

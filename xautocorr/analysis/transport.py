@@ -32,7 +32,8 @@ def integral(
         then counts as data, and `BAD_MODEL` says that they are too far.
     averaged
         Whether each sample is the average over its whole interval, as a displacement
-        divided by its time is. Such samples may be any distance apart.
+        divided by its time is. Such samples may be any distance apart. `WRAPS` says
+        that they seem to come from positions that were not unwrapped.
 
     Returns
     -------

@@ -1,16 +1,20 @@
 """From states to the integral of the autocorrelation function, one record a series."""
 
+import functools
+
 import numpy as np
 
 from xautocorr import variables
 from xautocorr.checks.evidence import Check, Columns, Evidence, decide, ramp
-from xautocorr.checks.examination import Series, data_flags
+from xautocorr.checks.examination import Series, data_flags, examine
 from xautocorr.checks.records import Records, Request, as_records
-from xautocorr.compiling.compiled import Floats
+from xautocorr.compiling.compiled import Booleans, Floats
 from xautocorr.log_binning import layout as st
 from xautocorr.spectra.curves import estimators
 from xautocorr.spectra.curves.curve import Curve
 from xautocorr.spectra.curves.pooling import about_mean
+from xautocorr.spectra.constants import TUNED
+from xautocorr.spectra.fit import likelihood
 from xautocorr.status import Status
 
 # Standard errors by which the average may miss a known mean. The error is itself
@@ -30,6 +34,17 @@ _SETTLING_TIMES = 16.0
 # A level is above the plateau if it exceeds it by this many errors. With fewer bins
 # than this, its error is too uncertain to tell.
 _ABOVE_PLATEAU, _FEWEST_BINS = 3.0, 8
+# Displacements mostly have a decay of negative weight, from rattling in a cage. This
+# penalty lets the fit try one, at about the price of white noise.
+_FOR_DISPLACEMENTS = TUNED._replace(relaxation=26.0)
+# If no spectrum describes the curve, the fit's errors lack those of its own model. The
+# scatter is then up to this many times larger, as for two oscillations at once.
+_MISFIT_WIDENING = 1.3
+# Steps with a kurtosis above this have rare jumps; a Gaussian's is 3.
+_JUMPY_KURTOSIS = 9.0
+# In a periodic box, no squared displacement exceeds the squared jump across the box.
+# This factor allows for the ordinary steps, which dilute the estimate of that jump.
+_JUMP_MARGIN = 2.0
 
 
 def integral_dtype(request: Request) -> np.dtype[np.void]:
@@ -50,10 +65,15 @@ def integrate(
         states = st.empty((len(states), 1, states.shape[-2]), 0, 0)
     series = Series.of(states)
     of_data = Check(flags=data_flags(states, series.tally, request.skipna))
-    evidence = request.examine(series)
+    fitter = functools.partial(
+        likelihood.fit,
+        timescales=request.timescales(),
+        constants=_FOR_DISPLACEMENTS if averaged else TUNED,
+    )
+    evidence = examine(series, fitter)
     if mean is not None:
         series = series._replace(tally=about_mean(series.tally, states, mean))
-        evidence = _with_known_mean(request.examine(series), evidence, mean)
+        evidence = _with_known_mean(examine(series, fitter), evidence, mean)
 
     sums, fit = series.tally, evidence.columns
     # The fit shrinks tau_int by the share that a variance about the average lacks.
@@ -66,6 +86,7 @@ def integrate(
     evidence = evidence.with_checks(
         data=of_data,
         aliasing=Check.flagging(Status.UNDETERMINED, aliased > MOST_ALIASED * total),
+        box=Check.flagging(Status.WRAPS, averaged & _is_wrapped(states, sums.curve)),
         # A curve that still falls has no plateau, which is all that is wanted here.
         plateau=Check(
             flags=(Status.TOO_SHORT | Status.UPPER_LIMIT).value * falling,
@@ -77,7 +98,9 @@ def integrate(
     # Correlated replicas make the sum less certain to either side, and so does a
     # transient. Slow modes that the fit may have missed can only make it larger.
     repeats = evidence.shared * result["transient_widening"]
-    below, above = _log_errors(fit, sums.curve) * np.sqrt(repeats)
+    # The spectrum has no negative weights, so it misses a cage that the fit describes.
+    misfit = np.where(fit["poor_fit"] & (not averaged), _MISFIT_WIDENING, 1.0)
+    below, above = _log_errors(fit, sums.curve) * np.sqrt(repeats) * misfit
     slow_modes = np.fmax(evidence.checks["slow_modes"].factor, 1)
     lower = np.maximum(total * np.exp(-2 * below) - aliased, 0)
     upper = total * np.fmax(np.exp(2 * above), slow_modes)
@@ -122,6 +145,24 @@ def _settling_time(curve: Curve, total: Floats, shared: Floats | float) -> Float
     running, running_error = estimators.running_sum(curve)
     times = size * np.fmax(excess, running - margin * running_error > total[:, None])
     return np.asarray(np.max(times, 1, where=curve.n_bins >= _FEWEST_BINS, initial=0))
+
+
+def _is_wrapped(states: Floats, curve: Curve) -> Booleans:
+    """Mark the series whose steps look like those of positions in a periodic box.
+
+    Such steps have rare jumps, and no replica ever travels further than one jump. True
+    hops add up to more, unless the run is too short for any particle to make several.
+    """
+    levels = st.by_level(states)
+    size = 2.0 ** np.arange(levels.shape[-2])
+    mean_square = levels[..., st.SQUARES] / levels[..., st.BINS]
+    mean_square += levels[..., st.MEAN] ** 2
+    squared_reach = np.fmax.reduce(size**2 * mean_square, (1, 2, 3))
+    # The fourth moment over the second is dominated by the largest steps.
+    moment_ratio = levels[..., 0, st.PAIR_4] / levels[..., 0, st.PAIR_2]
+    squared_jump = np.fmax.reduce(moment_ratio, (1, 2))
+    has_jumps = curve.kurtosis[:, 0] > _JUMPY_KURTOSIS
+    return np.asarray(has_jumps & (squared_reach < _JUMP_MARGIN * squared_jump))
 
 
 def _log_errors(fit: Columns, curve: Curve) -> Floats:

@@ -82,6 +82,11 @@ class Constants(NamedTuple):
     """One mode that is averaged over each step, and white noise."""
     window: float = 31.0
     """A moving average."""
+    relaxation: float = float("inf")
+    """The steps of one mode, and white noise. It is tried only for displacements."""
+    relaxation_per_octave: float = 1.7
+    """Replaces `per_octave` for it. With less, the noise of a free walk's longest bins
+    would often pass for a loose cage."""
 
     # The noise of the levels.
 

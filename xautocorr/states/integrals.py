@@ -33,6 +33,12 @@ _CURES = {
     "zero",
     Status.HEAVY_TAILS: "a few samples carry the integral; run longer",
 }
+_CURES_IF_AVERAGED = _CURES | {
+    Status.UPPER_LIMIT: "the running integral is still falling at its end, perhaps to "
+    "zero, as in a solid; if the positions are wrapped into a box, unwrap them",
+    Status.WRAPS: "no replica travels further than its largest step, as in a periodic "
+    "box; unwrap the positions, or run longer if the jumps are real",
+}
 
 
 def require_integrable(
@@ -64,7 +70,8 @@ def integrals(
 ) -> dict[Key, xr.Dataset]:
     """The results of each variable, for states that `require_integrable` has passed."""
     each = functools.partial(_integrated, mean, averaged)
-    results = publish_in_batches(variables.INTEGRAL, states, each, _CURES)
+    cures = _CURES_IF_AVERAGED if averaged else _CURES
+    results = publish_in_batches(variables.INTEGRAL, states, each, cures)
     return {key: _timed(result) for key, result in results.items()}
 
 

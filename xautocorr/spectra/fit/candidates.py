@@ -38,6 +38,7 @@ _FAMILIES = (
     _Family("white", Shape.WHITE, Shape.NOTHING, 0, None),
     _Family("plateau", Shape.WHITE, Shape.EDGE, _ANY, None),
     _Family("alternating", Shape.ALTERNATING, Shape.NOTHING, 0, -2),
+    _Family("relaxation", Shape.RELAXATION, Shape.WHITE, _ANY, -2),
     _Family("mode", Shape.MODE, Shape.WHITE, _ANY, -2),
     _Family("averaged", Shape.AVERAGED, Shape.WHITE, 0, -2),
     _Family("power_law", Shape.POWER_LAW, Shape.WHITE, 2, 1),
@@ -45,8 +46,8 @@ _FAMILIES = (
     _Family("close_pair", Shape.PAIR, Shape.NOTHING, 0, 0),
     _Family("pair", Shape.MODE, Shape.MODE, 0, -2, _GAPS),
 )
-WHITE, PLATEAU, ALTERNATING, MODE, AVERAGED = range(5)
-POWER_LAW, WINDOW, CLOSE_PAIR, PAIR = range(5, 9)
+WHITE, PLATEAU, ALTERNATING, RELAXATION, MODE, AVERAGED = range(6)
+POWER_LAW, WINDOW, CLOSE_PAIR, PAIR = range(6, 10)
 # The families of `oscillation` follow: each kind of oscillator with and without white
 # noise, alone and then beside a decay.
 OSCILLATING = len(_FAMILIES)
@@ -67,6 +68,7 @@ def prices(constants: Constants) -> Floats:
     ]
     per_octave = np.full(len(price), constants.per_octave)
     per_octave[POWER_LAW] = constants.law_per_octave
+    per_octave[RELAXATION] = constants.relaxation_per_octave
     return np.array([price, per_octave])
 
 
@@ -100,4 +102,5 @@ def up_to(last_octave: int, constants: Constants) -> Floats:
     table = np.array(rows, dtype=float)
     family, first, octave = table.T[[FAMILY, FIRST, OCTAVE]]
     table[:, PENALTY] = penalty(family, first, octave, constants)
+    table = table[np.isfinite(table[:, PENALTY])]
     return table[np.argsort(table[:, PENALTY], kind="stable")]

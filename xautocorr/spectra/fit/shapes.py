@@ -16,6 +16,8 @@ FIRST_OCTAVE = -3
 # A power law is a sum of modes, one in each of these octaves from its timescale. Slower
 # ones would add 0.1% to its tau_int.
 _POWER_OCTAVES = np.arange(-6, 20)
+# A relaxation includes this much white noise, so that its log tau_int is finite.
+_LEAST_DIFFUSION = 1e-9
 
 
 class Shape(enum.IntEnum):
@@ -36,6 +38,8 @@ class Shape(enum.IntEnum):
     """A moving average over twice the timescale."""
     AVERAGED = 8
     """A mode, of which each sample is the average over a step."""
+    RELAXATION = 9
+    """The steps of a mode, as of a particle in a cage: a decay of negative weight."""
 
 
 # The weights of the modes in `_POWER_OCTAVES`. A power law's rates have a gamma
@@ -100,6 +104,9 @@ def _tabulate(
     values[Shape.AVERAGED] = mode_curves.averaged(values[Shape.MODE], timescale)
     values[Shape.ALTERNATING] = curve(size, timescale, True)
     values[Shape.PAIR] = (values[Shape.MODE] + curve(size, timescale / 3, False)) / 2
+    limit = mode_curves.tau_int(timescale)
+    values[Shape.RELAXATION] = (limit - values[Shape.MODE]) / (limit - 1)
+    values[Shape.RELAXATION] += _LEAST_DIFFUSION
     values[Shape.WINDOW] = window(size, 2 * timescale)
     # The power law comes from shifted copies of one table.
     shifts = (_POWER_OCTAVES - _POWER_OCTAVES[0]) * NODES_PER_OCTAVE

@@ -96,7 +96,25 @@ def run(curve: Curve, observed: Observations, constants: Constants) -> Trials:
         batches.append(buffer[:, :count])
     fields = batches[1] if len(batches) == 2 else np.hstack(batches)
     fitted = Trials._make([*fields, fields[-1]])
+    fitted = _with_floor_of_relaxations(fitted, observed, curve.length)
     return fitted._replace(build_up=_build_up(fitted, observed))
+
+
+def _with_floor_of_relaxations(
+    trials: Trials, observed: Observations, length: Floats
+) -> Trials:
+    """Let no relaxation fall further than it can within half of the longest replica.
+
+    The chain cannot show a further fall, and a tau_int near zero would dominate the
+    average of the logarithms.
+    """
+    chosen = np.flatnonzero(trials.family == candidates.RELAXATION)
+    series, first = (x[chosen].astype(int) for x in (trials.series, trials.first))
+    timescale = np.exp2(np.maximum(trials.octave[chosen], first))
+    floor = observed.rows[series, first, VALUE] / (1 + length[series] / (2 * timescale))
+    tau_int = trials.tau_int.copy()
+    tau_int[chosen] = np.maximum(tau_int[chosen], floor)
+    return trials._replace(tau_int=tau_int)
 
 
 def _build_up(trials: Trials, observed: Observations) -> Floats:
