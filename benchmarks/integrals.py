@@ -148,6 +148,8 @@ WALKS = [
 WALK_SHAPES = [(24, 2**12), (192, 2**12)]
 # These are bound, or barely leave their cages within a run.
 CAGED = [Walk(0, 0.1), Walk(0, 8), Walk(0, 100), Walk(0.0003, 2)]
+# The slope of their mean squared displacement falls late, by a factor of 2 to 3.5.
+LOOSE = [Walk(0.02, 20), Walk(0.01, 60), Walk(0.005, 200)]
 
 
 def stacie_models():
@@ -233,6 +235,12 @@ def diffusion_of(displacements):
     )
 
 
+def wrapped(displacements, box, seed=0):
+    """Return the displacements that the same walks show in a periodic box."""
+    start = np.random.default_rng(seed).uniform(0, box, (*displacements.shape[:-1], 1))
+    return ((start + displacements.cumsum("time")) % box).diff("time")
+
+
 def _diffusion_runs(walk, n_runs, shape, seed):
     """One run is drawn at a time, which keeps the memory small."""
     seeds = range(seed * n_runs, (seed + 1) * n_runs)
@@ -268,6 +276,28 @@ def diffusion(options):
     for walk in CAGED:
         result = _diffusion_runs(walk, n_runs // 4, WALK_SHAPES[0], options.seed)
         row(f"Flagged, {walk.name}", f"{np.mean(result.status.values != 0):.0%}")
+
+
+def cages_and_boxes(options):
+    """Loose cages with few particles, and then positions that were not unwrapped."""
+    print("| Walk | Particles | Flagged | Status 0, and too high by two error bars |")
+    print("|---|--:|--:|--:|")
+    for walk in LOOSE:
+        for n_particles in (1, 3, 8):
+            steps = walk.draw(options.runs // 2, 3 * n_particles, 2**12, options.seed)
+            result = diffusion_of(steps)
+            flagged = result.status.values != 0
+            too_high = (result.value - walk.diffusion > 2 * result.std_error).values
+            print(
+                f"| {walk.name} | {n_particles} | {flagged.mean():.0%} "
+                f"| {np.mean(too_high & ~flagged):.0%} |"
+            )
+    print("\n| Box | Flagged | With WRAPS |\n|--:|--:|--:|")
+    steps = Walk(0.2, 2).draw(options.runs // 4, *WALK_SHAPES[0], options.seed)
+    for box in (5, 20, 60, 200):
+        status = diffusion_of(wrapped(steps, box, options.seed)).status.values
+        named = status & Status.WRAPS > 0
+        print(f"| {box} | {np.mean(status != 0):.0%} | {named.mean():.0%} |")
 
 
 def liquid(folder, n_timesteps, seed=1):
@@ -387,7 +417,7 @@ def sampling(options):
 
 
 def main():
-    each = known, viscosity, sampling, diffusion, self_diffusion
+    each = known, viscosity, sampling, diffusion, cages_and_boxes, self_diffusion
     sections = {section.__name__: section for section in each}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--only", choices=sections)

@@ -13,7 +13,7 @@ import pytest
 import xarray as xr
 
 import xautocorr
-from tests.support import ar
+from tests.support import ar, assert_same
 from xautocorr import Accumulator, State, Status
 from xautocorr.cli.main import main
 
@@ -357,6 +357,28 @@ def test_control_variates_agree(name, discard, capsys):
         row = pd.read_csv(io.StringIO(capsys.readouterr().out), index_col=0).loc["x"]
         for column in ("average", "std_error", "status"):
             np.testing.assert_allclose(row[column], expected[column], 1e-6)
+
+
+@pytest.mark.parametrize(("box", "flag"), [(None, OK), (60, Status.WRAPS)])
+def test_integrals_of_displacements_agree(box, flag):
+    """A cage diffuses, and the particle rattles in it."""
+    positions = X + 0.3 * ar(0.0, LENGTH, 4, seed=4).values.cumsum(X.dims.index("step"))
+    positions = positions % box if box else positions
+    steps = positions.assign_coords(step=0.5 * STEP).diff("step")
+    options = {"mean": 0, "averaged": True}
+    expected = steps.autocorr.integral("step", **POOLED, **options)
+    assert flag in Status(expected.status.item()) if flag else expected.status == OK
+
+    collector = Accumulator(dims="replica")
+    for piece in (slice(SEAM), slice(SEAM, None)):
+        collector.extend(steps.isel(step=piece))
+    lazy = steps.chunk(step=701, replica=3)
+    for result in (
+        lazy.autocorr.integral("step", **POOLED, **options),
+        steps.autocorr.state("step", **POOLED).integral(**options),
+        collector.state().pool("replica").integral(**options),
+    ):
+        assert_same(result, expected)
 
 
 def test_an_accumulator_gives_the_binder_ratio_of_the_samples():

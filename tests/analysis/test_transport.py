@@ -69,6 +69,13 @@ def test_an_oscillation_mostly_cancels():
     assert_near(x.autocorr.integral(replica_dim="replica", mean=0), process.integral)
 
 
+def test_a_curve_that_no_spectrum_describes_gets_wider_errors():
+    """The fit has one oscillator, and misses the slower of these two in short runs."""
+    process = known.ringing(14, 3).plus(known.ringing(70, 2))
+    result = process.draw(60, 1, 2000).autocorr.integral("time", mean=0)
+    assert result.std_error.median() > known.rms(result.value - process.integral)
+
+
 def test_it_is_the_variance_times_tau_int_and_scales_with_both_units():
     x = flux(10, 100_000)
     result, summary = x.autocorr.integral(), x.autocorr.summary()
@@ -168,7 +175,7 @@ class TestSampling:
 
 
 class TestDiffusion:
-    @pytest.mark.parametrize("walk", [known.Walk(0.2, 2), known.Walk(0.1, 1, 0.02)])
+    @pytest.mark.parametrize("walk", [known.Walk(0.05, 8), known.Walk(0.1, 1, 0.02)])
     def test_walks_in_cages_give_it_within_their_error_bars(self, walk):
         result = known.diffusion_of(walk.draw(100, *known.WALK_SHAPES[0]))
         assert_covers(result, walk.diffusion)
@@ -181,6 +188,24 @@ class TestDiffusion:
         result = known.diffusion_of(walk.draw(1, 48, 1024)[0])
         assert Status.TOO_SHORT | Status.UPPER_LIMIT in flags(result)
         assert result.n_required >= 2 * result.n_samples
+
+    def test_a_loose_cage_is_not_taken_for_free_diffusion(self):
+        """The first slope of the mean squared displacement is 2.7 times too high."""
+        walk = known.Walk(0.01, 60)
+        assert_covers(known.diffusion_of(walk.draw(40, 9, 4096)), walk.diffusion)
+
+    @pytest.mark.parametrize(
+        ("box", "flag"), [(5, Status.UPPER_LIMIT), (60, Status.WRAPS)]
+    )
+    def test_wrapped_positions_are_flagged_with_their_cure(self, box, flag):
+        steps = known.wrapped(known.Walk(0.2, 2).draw(8, 12, 1024), box)
+        with pytest.warns(AutocorrWarning, match="unwrap"):
+            result = known.diffusion_of(steps)
+        assert (result.status & flag.value).all()
+
+    def test_large_true_hops_are_not_taken_for_wrapping(self):
+        steps = known.Walk(10, 1, hops_per_frame=0.01).draw(8, 12, 1024)
+        assert Status.WRAPS not in flags(known.diffusion_of(steps))
 
     def test_subdiffusion_is_flagged(self):
         """The mean squared displacement grows as t^0.8."""

@@ -10,10 +10,10 @@ from xautocorr.checks.examination import Series, data_flags, examine
 from xautocorr.checks.records import Records, Request, as_records
 from xautocorr.compiling.compiled import Booleans, Floats
 from xautocorr.log_binning import layout as st
+from xautocorr.spectra.constants import TUNED
 from xautocorr.spectra.curves import estimators
 from xautocorr.spectra.curves.curve import Curve
 from xautocorr.spectra.curves.pooling import about_mean
-from xautocorr.spectra.constants import TUNED
 from xautocorr.spectra.fit import likelihood
 from xautocorr.status import Status
 
