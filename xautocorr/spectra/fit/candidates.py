@@ -103,4 +103,4 @@ def up_to(last_octave: int, constants: Constants) -> Floats:
     family, first, octave = table.T[[FAMILY, FIRST, OCTAVE]]
     table[:, PENALTY] = penalty(family, first, octave, constants)
     table = table[np.isfinite(table[:, PENALTY])]
-    return table[np.argsort(table[:, PENALTY], kind="stable")]
+    return np.asarray(table[np.argsort(table[:, PENALTY], kind="stable")])
