@@ -1,4 +1,4 @@
-"""Transport coefficients, as integrals of an autocorrelation function."""
+"""Compute transport coefficients as integrals of an autocorrelation function."""
 
 from collections.abc import Hashable
 from typing import Any, Unpack
@@ -19,7 +19,7 @@ def integral(
     averaged: bool = False,
     **options: Unpack[Options],
 ) -> Any:
-    """The Green-Kubo integral ∫ C(t) dt of the autocovariance, from 0 to ∞.
+    """Compute the Green-Kubo integral ∫ C(t) dt of the autocovariance, from 0 to ∞.
 
     The coordinate of `dim` must hold evenly spaced times, and gives the unit of time.
     Equivalent components, such as the off-diagonal stresses, go in `replica_dim`. Other
@@ -28,8 +28,8 @@ def integral(
     Parameters
     ----------
     mean
-        The exact mean of all series, if it is known. How far their averages are from it
-        then counts as data, and `BAD_MODEL` says that they are too far.
+        The exact mean of all series, if it is known. The distance of each replica's
+        average from it then counts as data, and `BAD_MODEL` says that it is too large.
     averaged
         Whether each sample is the average over its whole interval, as a displacement
         divided by its time is. Such samples may be any distance apart. `WRAPS` says
@@ -40,8 +40,8 @@ def integral(
     xarray.Dataset or xarray.DataTree
         `value`, `std_error`, the 95% interval from `value_lower` to `value_upper`,
         `status`, `n_samples`, `n_required` and `n_discarded`. `UNDETERMINED` says that
-        the samples are too far apart. Over `bin_size`: `running_integral` up to the
-        coordinate `lag_time`, its `_error`, and `n_bins`.
+        the samples are too far apart. Along `bin_size` lie `running_integral`, which
+        ends at the coordinate `lag_time`, `running_integral_error` and `n_bins`.
 
     Examples
     --------
@@ -52,7 +52,7 @@ def integral(
     (2.0, 0)
     """
     selection = select(data, dim, options, "integral")
-    # This refuses them before any sample is read.
+    # Checking here refuses unsuitable input before any sample is read.
     metas = {key: x.meta for key, x in selection.chains.items()}
     require_integrable(metas, mean, averaged)
     return state_without_bins(selection).integral(mean=mean, averaged=averaged)

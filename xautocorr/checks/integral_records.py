@@ -1,4 +1,8 @@
-"""From states to the integral of the autocorrelation function, one record a series."""
+"""Compute the Green-Kubo integral of each series, with its interval and its status.
+
+The integral is Δt/2 times `total`, the sum of the autocovariance over all positive and
+negative lags. That sum equals variance × tau_int, the plateau of the binning curve.
+"""
 
 import functools
 
@@ -17,28 +21,30 @@ from xautocorr.spectra.curves.pooling import about_mean
 from xautocorr.spectra.fit import likelihood
 from xautocorr.status import Status
 
-# Standard errors by which the average may miss a known mean. The error is itself
-# estimated, so chance does that to about one healthy series in a thousand.
+# The average may miss a known mean by this many standard errors. The error is itself
+# estimated, so about one healthy series in a thousand exceeds the limit by chance.
 _OFF_THE_MEAN = 4.0
-# The share of the sum that may be in doubt. There the true bias is about 7% for an
-# exponential decay, and less for a liquid's stress. At twice that spacing it is 20 to
-# 30%, and once the samples are independent, nothing limits it.
+# The upper limit on the bias from aliasing may reach this share of the sum. The true
+# bias is then about 7% for an exponential decay, and less for a liquid's stress. At
+# twice that spacing it is 20 to 30%, and for independent samples it has no bound.
 MOST_ALIASED = 0.25
 # The interval's lower side matches the scatter of healthy runs, and the upper one adds
-# room for a weak slow decay. Runs that have such a decay mostly ask for several times
-# the lower side, so between these ratios the error bar moves to the upper one.
+# room for a weak slow decay. In runs that have such a decay, the upper side is mostly
+# several times longer. So the error bar moves from the lower side to the upper one as
+# the ratio of their lengths goes from the first of these values to the second.
 _LOPSIDED = (1.25, 3.0)
 # A replica must last this many times as long as the curve takes to come down to its
-# plateau. For a particle in a cage, the bias is about 2% at twice this, and 40% at 1.
+# plateau. For a particle in a cage, the bias is about 2% if the replica lasts twice as
+# long as required, and 40% if it lasts only one settling time.
 _SETTLING_TIMES = 16.0
-# A level is above the plateau if it exceeds it by this many errors. With fewer bins
-# than this, its error is too uncertain to tell.
+# A level counts as above the plateau if it is higher by 3 errors. With fewer than 8
+# bins, its error is too uncertain to tell.
 _ABOVE_PLATEAU, _FEWEST_BINS = 3.0, 8
 # Displacements mostly have a decay of negative weight, from rattling in a cage. This
 # penalty lets the fit try one, at about the price of white noise.
 _FOR_DISPLACEMENTS = TUNED._replace(relaxation=26.0)
-# If no spectrum describes the curve, the fit's errors lack those of its own model. The
-# scatter is then up to this many times larger, as for two oscillations at once.
+# If no spectrum describes the curve, as with two oscillations at once, the fit's errors
+# omit the error of its model. They are then multiplied by this factor.
 _MISFIT_WIDENING = 1.3
 # Steps with a kurtosis above this have rare jumps; a Gaussian's is 3.
 _JUMPY_KURTOSIS = 9.0
@@ -48,7 +54,7 @@ _JUMP_MARGIN = 2.0
 
 
 def integral_dtype(request: Request) -> np.dtype[np.void]:
-    """The record of one series."""
+    """Return the structured dtype that holds the results of one series."""
     return variables.record(variables.INTEGRAL, {"bin_size": request.n_levels})
 
 
@@ -60,11 +66,14 @@ def integrate(
     averaged: bool,
     states: Floats,
 ) -> Records:
-    """Records of states (series, replica, part, field) of samples `spacing` apart."""
+    """Return one record of results for each series, from samples `spacing` apart.
+
+    The shape of `states` is (series, replica, part, field).
+    """
     if states.shape[1] == 0:
         states = st.empty((len(states), 1, states.shape[-2]), 0, 0)
     series = Series.of(states)
-    of_data = Check(flags=data_flags(states, series.tally, request.skipna))
+    data_check = Check(flags=data_flags(states, series.tally, request.skipna))
     fitter = functools.partial(
         likelihood.fit,
         timescales=request.timescales(),
@@ -75,19 +84,22 @@ def integrate(
         series = series._replace(tally=about_mean(series.tally, states, mean))
         evidence = _with_known_mean(examine(series, fitter), evidence, mean)
 
-    sums, fit = series.tally, evidence.columns
-    # The fit shrinks tau_int by the share that a variance about the average lacks.
-    total = sums.variance * fit["tau_int"] * (1 + fit["tau_int"] / fit["n_samples"])
+    tally, fit = series.tally, evidence.columns
+    # A variance about the average is too low by the share tau_int/N, and the fit has
+    # shrunk tau_int by that share. The last factor undoes this.
+    total = tally.variance * fit["tau_int"] * (1 + fit["tau_int"] / fit["n_samples"])
     # The sum over averages of whole intervals is the integral itself, at any spacing.
-    aliased = np.zeros_like(total) if averaged else _aliased_excess(sums.curve)
-    needed_length = _SETTLING_TIMES * _settling_time(sums.curve, total, evidence.shared)
-    shortfall = needed_length / sums.curve.length
+    aliased = np.zeros_like(total) if averaged else _aliased_excess(tally.curve)
+    needed_length = _SETTLING_TIMES * _settling_time(
+        tally.curve, total, evidence.shared
+    )
+    shortfall = needed_length / tally.curve.length
     falling = evidence.has(Status.UPPER_LIMIT) | (shortfall > 1)
     evidence = evidence.with_checks(
-        data=of_data,
+        data=data_check,
         aliasing=Check.flagging(Status.UNDETERMINED, aliased > MOST_ALIASED * total),
-        box=Check.flagging(Status.WRAPS, averaged & _is_wrapped(states, sums.curve)),
-        # A curve that still falls has no plateau, which is all that is wanted here.
+        box=Check.flagging(Status.WRAPS, averaged & _is_wrapped(states, tally.curve)),
+        # The integral is the plateau, so a curve that still falls needs a longer run.
         plateau=Check(
             flags=(Status.TOO_SHORT | Status.UPPER_LIMIT).value * falling,
             n_required=np.fmax(shortfall, 2) * fit["n_samples"] * falling,
@@ -97,16 +109,19 @@ def integrate(
 
     # Correlated replicas make the sum less certain to either side, and so does a
     # transient. Slow modes that the fit may have missed can only make it larger.
-    repeats = evidence.shared * result["transient_widening"]
-    # The spectrum has no negative weights, so it misses a cage that the fit describes.
-    misfit = np.where(fit["poor_fit"] & (not averaged), _MISFIT_WIDENING, 1.0)
-    below, above = _log_errors(fit, sums.curve) * np.sqrt(repeats) * misfit
-    slow_modes = np.fmax(evidence.checks["slow_modes"].factor, 1)
+    variance_inflation = evidence.shared * result["transient_widening"]
+    # Displacements are exempt from the widening for a misfit. The spectrum has no
+    # negative weights, so it misses a cage even where the fit of tau_int describes it.
+    misfit_factor = np.where(fit["poor_fit"] & (not averaged), _MISFIT_WIDENING, 1.0)
+    below, above = (
+        _log_errors(fit, tally.curve) * np.sqrt(variance_inflation) * misfit_factor
+    )
+    slow_mode_factor = np.fmax(evidence.checks["slow_modes"].factor, 1)
     lower = np.maximum(total * np.exp(-2 * below) - aliased, 0)
-    upper = total * np.fmax(np.exp(2 * above), slow_modes)
-    to_upper = ramp(np.log(upper / total) / (2 * below), _LOPSIDED)
-    noise = (1 - to_upper) * total * below + to_upper * (upper - total) / 2
-    running, running_error = estimators.running_sum(sums.curve)
+    upper = total * np.fmax(np.exp(2 * above), slow_mode_factor)
+    upper_share = ramp(np.log(upper / total) / (2 * below), _LOPSIDED)
+    noise = (1 - upper_share) * total * below + upper_share * (upper - total) / 2
+    running, running_error = estimators.running_sum(tally.curve)
     in_samples = {
         "value": total,
         "std_error": np.hypot(noise, aliased / 2),
@@ -119,21 +134,29 @@ def integrate(
     return as_records(result, integral_dtype(request))
 
 
-def _with_known_mean(about_it: Evidence, plain: Evidence, mean: complex) -> Evidence:
-    """A wrong mean looks like a slow mode, so the fit without it judges that case."""
-    result = decide(plain)
+def _with_known_mean(
+    about_known: Evidence, about_average: Evidence, mean: complex
+) -> Evidence:
+    """Return the evidence about the known mean, with a test of that mean added.
+
+    A wrong mean looks like a slow mode. So the fit about the samples' average judges
+    the mean, and supplies the other flags wherever the mean is refuted.
+    """
+    result = decide(about_average)
     is_off = np.abs(result["average"] - mean) > _OFF_THE_MEAN * result["std_error"]
     checks = {
         name: check._replace(
-            flags=np.where(is_off, plain.checks[name].flags, check.flags)
+            flags=np.where(is_off, about_average.checks[name].flags, check.flags)
         )
-        for name, check in about_it.checks.items()
+        for name, check in about_known.checks.items()
     }
-    return about_it.with_checks(**checks, mean=Check.flagging(Status.BAD_MODEL, is_off))
+    return about_known.with_checks(
+        **checks, mean=Check.flagging(Status.BAD_MODEL, is_off)
+    )
 
 
 def _settling_time(curve: Curve, total: Floats, shared: Floats | float) -> Floats:
-    """The samples that the curve takes to come down to `total`, if it is ever above it.
+    """Return the time, in samples, that the curve takes to fall to `total`, or else 0.
 
     A cage adds c/M to M times the variance of bins of M samples, so it outweighs the
     diffusion up to M = c/`total`. A slower fall shows in the running sum instead.
@@ -166,33 +189,37 @@ def _is_wrapped(states: Floats, curve: Curve) -> Booleans:
 
 
 def _log_errors(fit: Columns, curve: Curve) -> Floats:
-    """(side, series) The errors of log(variance × tau_int), below and above.
+    """Return the lower and upper errors of log(variance × tau_int), as (side, series).
 
     For the product P and the variance V, in logarithms, Var P = Var(P/V) + 2 Cov(P, V)
     − Var V. The slowest fluctuations are all of P and a part of V, which makes
-    Cov(P, V) = 2 tau_int/N in a Gaussian series. Where an oscillation makes V the
-    noisier, nothing is taken off. Heavy tails move P and V alike, so they add in full.
+    Cov(P, V) = 2 tau_int/N in a Gaussian series. If an oscillation makes V noisier
+    than P, nothing is subtracted. Heavy tails move P and V alike, so they add in full.
     Where most of V cancels, rare hops may be all of P. Their tails are then taken from
     the bins of 1/tau_int samples, in which the rest has come down to P.
     """
     tau_int, variance = fit["tau_int"], fit["variance"]
-    ends = np.array([fit["tau_int_lower"], fit["tau_int_upper"]])
-    gaussian, of_tails = estimators.errors_of_variances(curve)
-    surviving = np.fmin(tau_int, 1)
-    level = np.minimum(np.round(-np.log2(surviving)), of_tails.shape[1] - 1).astype(int)
-    gaussian = gaussian[:, 0] / variance
-    of_tails = of_tails[np.arange(len(level)), level] / (variance * surviving)
-    more = np.maximum(4 * tau_int / curve.n_samples - gaussian**2, 0) + of_tails**2
-    return np.asarray(np.sqrt((np.log(ends / tau_int) / 2) ** 2 + more))
+    interval = np.array([fit["tau_int_lower"], fit["tau_int_upper"]])
+    gaussian_error, tail_error = estimators.errors_of_variances(curve)
+    surviving_share = np.fmin(tau_int, 1)
+    level = np.minimum(
+        np.round(-np.log2(surviving_share)), tail_error.shape[1] - 1
+    ).astype(int)
+    gaussian_error = gaussian_error[:, 0] / variance
+    tail_error = tail_error[np.arange(len(level)), level] / (variance * surviving_share)
+    added_variance = (
+        np.maximum(4 * tau_int / curve.n_samples - gaussian_error**2, 0) + tail_error**2
+    )
+    return np.asarray(np.sqrt((np.log(interval / tau_int) / 2) ** 2 + added_variance))
 
 
 def _aliased_excess(curve: Curve) -> Floats:
-    """An upper limit to the excess of variance × tau_int over 2/Δt times the integral.
+    """Return an upper limit on how far variance × tau_int exceeds 2/Δt × the integral.
 
     Sampling folds the spectrum at 1/Δt, 2/Δt, … onto zero frequency, and that at 1/2Δt,
     3/2Δt, … onto the highest. If the spectrum falls, the second sum limits the first.
-    (8 g₁ − g₂)/7 measures it: the powers g of the two lowest levels then cancel for a
-    smooth series, and leave all of white noise.
+    The powers g of the two lowest levels measure the second sum as (8 g₁ − g₂)/7, which
+    vanishes for a smooth series and counts white noise in full.
     """
     if curve.pairs.shape[1] < 2:
         return np.full(len(curve.pairs), np.nan)

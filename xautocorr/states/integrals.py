@@ -1,4 +1,4 @@
-"""The Green-Kubo integral of chains or of their states, in the units of their times."""
+"""Integrate the autocovariance of states, and label the results with their units."""
 
 import cmath
 import functools
@@ -44,7 +44,7 @@ _CURES_IF_AVERAGED = _CURES | {
 def require_integrable(
     metas: Mapping[Key, Meta], mean: complex | None, averaged: bool
 ) -> None:
-    """Refuse what has no integral, which takes no samples to tell."""
+    """Refuse bad arguments, and variables with no integral, without reading samples."""
     if isinstance(mean, bool) or not isinstance(mean, numbers.Complex | None):
         raise TypeError(
             f"mean must be one number, not {type(mean).__name__}; if the series differ "
@@ -68,30 +68,32 @@ def require_integrable(
 def integrals(
     states: Mapping[Key, VariableState], mean: complex | None, averaged: bool
 ) -> dict[Key, xr.Dataset]:
-    """The results of each variable, for states that `require_integrable` has passed."""
-    each = functools.partial(_integrated, mean, averaged)
+    """Return the results of each variable. Call `require_integrable` first."""
+    integrate_variable = functools.partial(_integrate_variable, mean, averaged)
     cures = _CURES_IF_AVERAGED if averaged else _CURES
-    results = publish_in_batches(variables.INTEGRAL, states, each, cures)
-    return {key: _timed(result) for key, result in results.items()}
+    results = publish_in_batches(variables.INTEGRAL, states, integrate_variable, cures)
+    return {key: _with_times(result) for key, result in results.items()}
 
 
-def _integrated(
+def _integrate_variable(
     mean: complex | None, averaged: bool, variable: VariableState
 ) -> Unlabelled:
     meta = variable.meta
     request = request_for_chains(Request(), meta, variable.length, variable.n_parts)
     if mean is not None and mean.imag and not request.is_complex:
         raise ValueError(f"the samples are real, so their mean cannot be {mean}")
-    each = functools.partial(
+    integrate_batch = functools.partial(
         integrate, request, abs(meta.attrs["sample_spacing"]), mean, averaged
     )
     dtype = integral_dtype(request)
-    records = map_series(each, [variable.levels], meta.layout, dtype, batch=BATCH)
+    records = map_series(
+        integrate_batch, [variable.levels], meta.layout, dtype, batch=BATCH
+    )
     return Unlabelled(records, request.coordinates())
 
 
-def _timed(result: xr.Dataset) -> xr.Dataset:
-    """With `lag_time`, and with the unit of time in those of the integrals."""
+def _with_times(result: xr.Dataset) -> xr.Dataset:
+    """Add the coordinate `lag_time`, and multiply the units by the unit of time."""
     unit = result.attrs.get("sample_spacing_units")
     for variable in variables.INTEGRAL:
         attrs = result[variable.name].attrs
