@@ -46,6 +46,7 @@ _FAMILIES = (
     _Family("white", Shape.WHITE, Shape.NOTHING, 0, None),
     _Family("plateau", Shape.WHITE, Shape.EDGE, _ALL_LEVELS, None),
     _Family("alternating", Shape.ALTERNATING, Shape.NOTHING, 0, -2),
+    _Family("relaxation", Shape.RELAXATION, Shape.WHITE, _ALL_LEVELS, -2),
     _Family("mode", Shape.MODE, Shape.WHITE, _ALL_LEVELS, -2),
     _Family("averaged", Shape.AVERAGED, Shape.WHITE, 0, -2),
     _Family("power_law", Shape.POWER_LAW, Shape.WHITE, 2, 1),
@@ -54,8 +55,8 @@ _FAMILIES = (
     _Family("pair", Shape.MODE, Shape.MODE, 0, -2, _GAPS),
 )
 # These are the indices of the families in `_FAMILIES`.
-WHITE, PLATEAU, ALTERNATING, MODE, AVERAGED = range(5)
-POWER_LAW, WINDOW, CLOSE_PAIR, PAIR = range(5, 9)
+WHITE, PLATEAU, ALTERNATING, RELAXATION, MODE, AVERAGED = range(6)
+POWER_LAW, WINDOW, CLOSE_PAIR, PAIR = range(6, 10)
 # The families of `oscillation.py` are numbered from here on. First come the kinds of
 # oscillator without a decay, each with and then without white noise. The same sequence
 # follows with a decay.
@@ -77,6 +78,7 @@ def prices(constants: Constants) -> Floats:
     ]
     per_octave = np.full(len(price), constants.per_octave)
     per_octave[POWER_LAW] = constants.law_per_octave
+    per_octave[RELAXATION] = constants.relaxation_per_octave
     return np.array([price, per_octave])
 
 
@@ -112,4 +114,5 @@ def table_up_to(last_octave: int, constants: Constants) -> Floats:
     table = np.array(rows, dtype=float)
     family, first, octave = table.T[[FAMILY, FIRST, OCTAVE]]
     table[:, PENALTY] = penalty(family, first, octave, constants)
-    return table[np.argsort(table[:, PENALTY], kind="stable")]
+    table = table[np.isfinite(table[:, PENALTY])]
+    return np.asarray(table[np.argsort(table[:, PENALTY], kind="stable")])

@@ -21,6 +21,8 @@ FIRST_OCTAVE = -3
 # A power law is represented as a sum of modes, whose timescales lie this many octaves
 # above its nominal one. Slower modes would add only 0.1% to its tau_int.
 _POWER_OCTAVES = np.arange(-6, 20)
+# A relaxation includes this much white noise, so that its log tau_int is finite.
+_LEAST_DIFFUSION = 1e-9
 
 
 class Shape(enum.IntEnum):
@@ -41,6 +43,8 @@ class Shape(enum.IntEnum):
     """A moving average over twice the timescale."""
     AVERAGED = 8
     """A mode, of which each sample is the average over a step."""
+    RELAXATION = 9
+    """The steps of a mode, as of a particle in a cage: a decay of negative weight."""
 
 
 # These are the relative rates and the unnormalised weights of the modes in
@@ -120,6 +124,9 @@ def _tabulate(
     values[Shape.AVERAGED] = mode_curves.averaged(values[Shape.MODE], timescale)
     values[Shape.ALTERNATING] = curve(size, timescale, True)
     values[Shape.PAIR] = (values[Shape.MODE] + curve(size, timescale / 3, False)) / 2
+    limit = mode_curves.tau_int(timescale)
+    values[Shape.RELAXATION] = (limit - values[Shape.MODE]) / (limit - 1)
+    values[Shape.RELAXATION] += _LEAST_DIFFUSION
     values[Shape.WINDOW] = window(size, 2 * timescale)
     # The modes of a power law lie whole octaves apart. So one table of modes over a
     # wider range serves them all, each at its own offset.
