@@ -57,7 +57,7 @@ def test_any_chunking_gives_the_linearised_series(samples, period, data):
 
 @pytest.mark.parametrize("period", [None, 7.0])
 def test_the_error_is_that_of_the_linearised_series(period, through, monkeypatch):
-    monkeypatch.setattr("xautocorr.log_binning.linearised._SLAB", 1500)
+    monkeypatch.setattr("xautocorr.log_binning.linearised._SLAB_SAMPLES", 1500)
     x = np.exp(X / 2)  # Skewed, so that the fourth moments count.
     result = through(x).autocorr.summary(**POOLED, weights=W, period=period).compute()
     average, series, _ = by_hand(x.values, W.values, period)

@@ -99,9 +99,9 @@ def test_a_change_in_another_file_is_compiled(name, old, new, change):
 
 
 def test_a_change_in_a_shared_folder_is_compiled(monkeypatch):
-    assert all(folder.is_dir() for folder in disk_cache._SHARED)
+    assert all(folder.is_dir() for folder in disk_cache._SHARED_FOLDERS)
     (shared := Path("shared").resolve()).joinpath("traced").mkdir(parents=True)
-    monkeypatch.setattr(disk_cache, "_SHARED", (shared,))
+    monkeypatch.setattr(disk_cache, "_SHARED_FOLDERS", (shared,))
     assert [run(), run()] == [(VALUE, False), (VALUE, True)]
     (shared / "traced/kernel.py").write_text("FIELDS = 9")
     assert run() == (VALUE, False)

@@ -111,7 +111,7 @@ def test_a_complex_sample_is_missing_if_either_part_is(rng, dtype):
 
 
 def test_each_series_can_begin_at_its_own_position(rng, monkeypatch):
-    monkeypatch.setattr(boundary, "_CONVERTED", 64)
+    monkeypatch.setattr(boundary, "_SLAB_SAMPLES", 64)
     block, begin = rng.integers(0, 9, (3, 200)), np.array([0, 137, 900])
     expected = np.where(100 + np.arange(200) < begin[:, None], np.nan, block)
     states = states_of(block, 100, begin)

@@ -15,9 +15,9 @@ Booleans = NDArray[np.bool_]
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# This acts as `int`, which numba would have to compile first. It also turns a literal
-# into a plain integer. A literal has a type of its own, for which a subroutine would be
-# compiled once more.
+# Compiled code uses this in place of `int`, which numba would have to compile first. It
+# also turns a literal such as 0 into an int64. numba gives each literal a type of its
+# own, and would compile a subroutine once more for that type.
 plain_int = cast(Callable[[float], int], np.int64)
 
 # The code is serial and releases the GIL, because dask supplies the threads. No
@@ -27,10 +27,10 @@ _OPTIONS = {
     "error_model": "numpy",
     "fastmath": {"contract"},
     "no_cfunc_wrapper": True,
-    # Rewrites serve only array expressions, and cost time to compile.
+    # numba's rewrite passes speed up only array expressions, and slow down compiling.
     "no_rewrites": True,
 }
-_INNER = _OPTIONS | {"no_cpython_wrapper": True}
+_SUBROUTINE_OPTIONS = _OPTIONS | {"no_cpython_wrapper": True}
 
 
 def compiled(function: Function) -> Function:
@@ -46,10 +46,10 @@ def compiled(function: Function) -> Function:
 
 
 def subroutine(function: Function) -> Function:
-    """Compile a function that only compiled code calls; its callers' cache holds it."""
-    return cast(Function, numba.njit(**_INNER)(function))
+    """Compile a function that only compiled code calls, and whose callers cache it."""
+    return cast(Function, numba.njit(**_SUBROUTINE_OPTIONS)(function))
 
 
 def inlined(function: Function) -> Function:
     """Compile a small function of a hot loop as `subroutine` does, but inline it."""
-    return cast(Function, numba.njit(forceinline=True, **_INNER)(function))
+    return cast(Function, numba.njit(forceinline=True, **_SUBROUTINE_OPTIONS)(function))

@@ -1,10 +1,10 @@
 """This module gives numba's disk cache separate files for each source and processor.
 
-numba checks a function's cache only against the file that defines the function, though
-the cache also holds the callees and constants of other files. It also gives one file to
-two kinds of processor if they compile at the same moment. Its files are named after the
-function, so adding digests of the source and of the processor to the function's name
-prevents both faults.
+numba's cache has two faults. It checks a function only against the file that defines
+it, so an edit to a callee or a constant in another file leaves stale code. And if two
+kinds of processor compile at the same moment, both may write to one file. numba names
+its files after the function. So a *key*, made of digests of the source and of the
+processor, is appended to the function's name, which prevents both faults.
 """
 
 import contextlib
@@ -24,8 +24,9 @@ from llvmlite import binding as llvm
 
 from xautocorr import __version__
 
-# Compiled code may use what these folders define, besides what its own folder does.
-_SHARED = tuple(
+# Compiled code may use what these folders and its own folder define, so the key covers
+# the source of all of them.
+_SHARED_FOLDERS = tuple(
     Path(__file__).parents[1] / name for name in ("compiling", "log_binning", "spectra")
 )
 # numba raises these for a file that it cannot read or write, or that was cut short.
@@ -34,7 +35,7 @@ _LOCK = threading.Lock()
 
 
 class CachedFunction:
-    """This function is loaded from the cache, or else compiled, at its first call."""
+    """This wrapper loads a function from the cache, or compiles it, on first use."""
 
     def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
         functools.update_wrapper(self, function)
@@ -42,7 +43,7 @@ class CachedFunction:
         self.cache_folder: Path | None = None
         self._jit = functools.partial(numba.njit, function, **options)
         file = Path(inspect.getfile(function))
-        self._sources = *_SHARED, file.parent
+        self._sources = *_SHARED_FOLDERS, file.parent
         self._source_key = _key_of(map(_digest_at_import, self._sources))
         self._prefix = f"{file.stem}.{function.__qualname__}"
         self._key = f"{self._source_key}.{_processor_key()}"
@@ -50,7 +51,7 @@ class CachedFunction:
 
     def __call__(self, *args: Any) -> Any:
         if self.dispatcher is None:
-            with _LOCK, _without_collection():
+            with _LOCK, _garbage_collection_paused():
                 if self.dispatcher is None:
                     signature = tuple(numba.typeof(arg) for arg in args)
                     self.dispatcher = self._load_or_compile(signature)
@@ -75,7 +76,8 @@ class CachedFunction:
         folder = Path(dispatcher.stats.cache_path)
         cache_pattern = f"{self._prefix}.{self._key}*.nb[ic]"
         if not any(folder.glob(cache_pattern)):
-            # After an upgrade, this process may hold a mixture of old and new modules.
+            # If the files have changed since import, as in an upgrade, this process may
+            # hold both old and new modules. Its compiled code must not be cached.
             if _key_of(map(_digest, self._sources)) != self._source_key:
                 return None
             _say_compiling()
@@ -104,7 +106,8 @@ def _digest(folder: Path) -> str:
     return digest.hexdigest()
 
 
-# A module that is imported late must not give a new key to the old code in memory.
+# Each folder is digested once, at the first import that needs it. If its files change
+# later, the old code in memory must not get the key of the new source.
 _digest_at_import = functools.cache(_digest)
 
 
@@ -126,14 +129,14 @@ def _remove(files: Iterable[Path]) -> None:
 
 
 @contextlib.contextmanager
-def _without_collection() -> Iterator[None]:
+def _garbage_collection_paused() -> Iterator[None]:
     """Pause the garbage collector, which would visit the compiler's objects often."""
-    was_on = gc.isenabled()
+    was_enabled = gc.isenabled()
     gc.disable()
     try:
         yield
     finally:
-        if was_on:
+        if was_enabled:
             gc.enable()
 
 

@@ -46,12 +46,18 @@ register_model(Lanes)(
     lambda manager, kind: models.PrimitiveModel(manager, kind, kind.vector)
 )
 
-_ON_FLOATS = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdiv"}
-_ON_INTEGERS = {"add": "add", "subtract": "sub", "multiply": "mul"}
-_ON_INTEGERS |= {"floor_divide": "udiv"}
+_FLOAT_INSTRUCTIONS = {
+    "add": "fadd",
+    "subtract": "fsub",
+    "multiply": "fmul",
+    "divide": "fdiv",
+}
+_INTEGER_INSTRUCTIONS = {"add": "add", "subtract": "sub", "multiply": "mul"}
+_INTEGER_INSTRUCTIONS |= {"floor_divide": "udiv"}
 _COMPARISONS = {"less": "<", "greater": ">", "greater_equal": ">=", "equal": "=="}
-# These give their second operand if either is NaN, which takes one instruction.
-_CHOICES = {"minimum": np.less, "maximum": np.greater}
+# Minimum and maximum are traced as a comparison and a choice, which the processor does
+# in one instruction. Unlike numpy's, they give the second operand if either is NaN.
+_MIN_MAX_TESTS = {"minimum": np.less, "maximum": np.greater}
 
 
 class Value(np.lib.mixins.NDArrayOperatorsMixin):
@@ -68,16 +74,18 @@ class Value(np.lib.mixins.NDArrayOperatorsMixin):
 
     def __array_ufunc__(self, ufunc: Any, _: str, *operands: Any, **out: Any) -> Any:
         builder, name = BUILDER.get(), ufunc.__name__
-        if name in _CHOICES:
-            return where(_CHOICES[name](*operands), *operands)
+        if name in _MIN_MAX_TESTS:
+            return where(_MIN_MAX_TESTS[name](*operands), *operands)
         if name == "log":
             return _log(self)
-        if all(map(_is_integer, operands)) and name in _ON_INTEGERS:
+        if all(map(_is_integer, operands)) and name in _INTEGER_INSTRUCTIONS:
             codes = [_index(x) for x in operands]
-            return Value(getattr(builder, _ON_INTEGERS[name])(*codes))
+            return Value(getattr(builder, _INTEGER_INSTRUCTIONS[name])(*codes))
         codes = _vectors(*operands)
-        if name in _ON_FLOATS:
-            code = getattr(builder, _ON_FLOATS[name])(*codes, flags=["contract"])
+        if name in _FLOAT_INSTRUCTIONS:
+            code = getattr(builder, _FLOAT_INSTRUCTIONS[name])(
+                *codes, flags=["contract"]
+            )
         elif name in _COMPARISONS:
             code = builder.fcmp_ordered(_COMPARISONS[name], *codes)
         else:  # LLVM has numpy's name for sqrt, floor and copysign.
@@ -101,19 +109,21 @@ class Value(np.lib.mixins.NDArrayOperatorsMixin):
         return Value(BUILDER.get().load(self.at(offset).code))
 
     def __setitem__(self, offset: Any, lanes: Any) -> None:
-        """Store the first lane."""
+        """Store the first lane as one float, `offset` elements from this pointer."""
         first = BUILDER.get().extract_element(_vector(lanes), INT32(0))
         BUILDER.get().store(first, self.at(offset).code)
 
     def load(self, offset: Any, n: int = LANES) -> Any:
         """Load n adjacent floats, one into each lane."""
-        return Value(BUILDER.get().load(self._as(offset, n), align=8))
+        return Value(BUILDER.get().load(self._vector_pointer(offset, n), align=8))
 
     def store(self, offset: Any, lanes: Any) -> None:
         vector = _vector(lanes)
-        BUILDER.get().store(vector, self._as(offset, vector.type.count), align=8)
+        BUILDER.get().store(
+            vector, self._vector_pointer(offset, vector.type.count), align=8
+        )
 
-    def _as(self, offset: Any, n: int) -> Any:
+    def _vector_pointer(self, offset: Any, n: int) -> Any:
         kind = ir.VectorType(DOUBLE, n).as_pointer()
         return BUILDER.get().bitcast(self.at(offset).code, kind)
 
@@ -136,7 +146,7 @@ def traced(returns: Any) -> Callable[[Callable[..., Any]], Any]:
 
     def define(function: Callable[..., Any]) -> Any:
         if config.DISABLE_JIT:
-            return _refuse
+            return _refuse_without_jit
 
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             trace = Context()
@@ -159,7 +169,7 @@ def traced(returns: Any) -> Callable[[Callable[..., Any]], Any]:
     return define
 
 
-def _refuse(*args: Any) -> None:
+def _refuse_without_jit(*args: Any) -> None:
     raise RuntimeError(
         "xautocorr's kernels exist only in compiled form, so they cannot run with "
         "NUMBA_DISABLE_JIT; unset it"
@@ -168,16 +178,16 @@ def _refuse(*args: Any) -> None:
 
 @traced(lambda array, _: types.CPointer(array.dtype))
 def row_of(array: Array, index: Any) -> Value:
-    """Return a pointer to `array[index]`, which is cheaper than a view.
+    """Return a pointer to `array[index]`.
 
-    It costs less both to compile and to pass. It does not keep the array alive, so the
-    array must come from Python.
+    A pointer is cheaper than a view, both to compile and to pass. But it does not keep
+    the array alive, so the array must be one that the Python caller holds.
     """
     return array.row(index)
 
 
 @traced(lambda pointer, _: pointer)
-def after(pointer: Value, n: Any) -> Value:
+def offset_by(pointer: Value, n: Any) -> Value:
     """Return the pointer that lies n elements further on."""
     return pointer.at(n)
 
@@ -194,63 +204,73 @@ def shuffle(a: Value, b: Value, order: list[int]) -> Any:
 
 
 def places(pointer: Value, offsets: Value) -> list[Value]:
-    """Return a pointer for each lane, advanced by the whole number in that lane."""
+    """Return `pointer + offset` for each lane of `offsets`, which are whole numbers."""
     builder = BUILDER.get()
     lanes = (builder.extract_element(offsets.code, INT32(k)) for k in range(LANES))
     return [pointer.at(Value(x).whole()) for x in lanes]
 
 
 def gather_pairs(pointers: list[Value], offset: Any) -> tuple[Any, Any]:
-    """Load the float at `offset` from each lane's pointer, and the float after it."""
+    """Load two adjacent floats at `offset` from each lane's pointer.
+
+    Return a vector of the first floats, and a vector of the second floats.
+    """
     pairs = [pointer.load(offset, 2) for pointer in pointers]
-    fours = [shuffle(pairs[k], pairs[k + 2], [0, 1, 2, 3]) for k in (0, 4, 1, 5)]
-    even, odd = (shuffle(fours[k], fours[k + 1], list(range(LANES))) for k in (0, 2))
+    quadruples = [shuffle(pairs[k], pairs[k + 2], [0, 1, 2, 3]) for k in (0, 4, 1, 5)]
+    even_lane_pairs, odd_lane_pairs = (
+        shuffle(quadruples[k], quadruples[k + 1], list(range(LANES))) for k in (0, 2)
+    )
     order = [lane // 2 * 2 + lane % 2 * LANES for lane in range(LANES)]
-    return shuffle(even, odd, order), shuffle(even, odd, [k + 1 for k in order])
+    return shuffle(even_lane_pairs, odd_lane_pairs, order), shuffle(
+        even_lane_pairs, odd_lane_pairs, [k + 1 for k in order]
+    )
 
 
 def each(n: Any) -> Iterator[Any]:
-    """Trace a loop over i below n, as `for i in each(n)`.
+    """Trace a loop that runs n times in compiled code, as `for i in each(n)`.
 
-    Only values that are `Kept` outlive an iteration.
+    Python runs the body only once. To carry a value from one iteration to the next, or
+    out of the loop, hold it in a `Kept`.
     """
     builder = BUILDER.get()
-    before = builder.block
-    test, body, done = map(builder.append_basic_block, ("test", "body", "done"))
-    builder.branch(test)
+    entry_block = builder.block
+    test_block, body_block, exit_block = map(
+        builder.append_basic_block, ("test", "body", "done")
+    )
+    builder.branch(test_block)
 
-    builder.position_at_end(test)
+    builder.position_at_end(test_block)
     index = builder.phi(INDEX)
-    index.add_incoming(INDEX(0), before)
-    builder.cbranch(builder.icmp_signed("<", index, _index(n)), body, done)
+    index.add_incoming(INDEX(0), entry_block)
+    builder.cbranch(builder.icmp_signed("<", index, _index(n)), body_block, exit_block)
 
-    builder.position_at_end(body)
+    builder.position_at_end(body_block)
     yield Value(index)
     index.add_incoming(builder.add(index, INDEX(1), flags=["nsw"]), builder.block)
-    builder.branch(test)
+    builder.branch(test_block)
 
-    builder.position_at_end(done)
+    builder.position_at_end(exit_block)
 
 
 def switch(index: Value, n: int, case: Callable[[int], State]) -> State:
     """Trace `case(k)` for each k below n, and run the one that `index` names."""
     builder = BUILDER.get()
-    *blocks, done = (builder.append_basic_block() for _ in range(n + 1))
-    jump, results, ends = builder.switch(index.code, blocks[0]), [], []
+    *blocks, exit_block = (builder.append_basic_block() for _ in range(n + 1))
+    jump, results, end_blocks = builder.switch(index.code, blocks[0]), [], []
     for k, block in enumerate(blocks):
         jump.add_case(INDEX(k), block)
         builder.position_at_end(block)
         results.append(case(k))
-        ends.append(builder.branch(done).parent)
-    builder.position_at_end(done)
+        end_blocks.append(builder.branch(exit_block).parent)
+    builder.position_at_end(exit_block)
 
     def joined(*values: Value) -> Value:
         phi = builder.phi(values[0].code.type)
-        for value, end in zip(values, ends, strict=True):
+        for value, end in zip(values, end_blocks, strict=True):
             phi.add_incoming(value.code, end)
         return Value(phi)
 
-    result: State = _map(joined, *results)
+    result: State = _map_nested(joined, *results)
     return result
 
 
@@ -259,21 +279,26 @@ class Kept(Generic[State]):
 
     def __init__(self, start: State, n: int = LANES) -> None:
         builder, self.n = BUILDER.get(), n
-        # LLVM keeps a slot in a register only if the function's first block makes it.
+        # LLVM moves a stack slot into a register only if the slot is allocated in the
+        # function's entry block.
         with builder.goto_entry_block():
-            self.slots = _map(lambda _: builder.alloca(ir.VectorType(DOUBLE, n)), start)
+            self.slots = _map_nested(
+                lambda _: builder.alloca(ir.VectorType(DOUBLE, n)), start
+            )
         self.value = start
 
     @property
     def value(self) -> State:
         builder = BUILDER.get()
-        loaded: State = _map(lambda slot: Value(builder.load(slot)), self.slots)
+        loaded: State = _map_nested(lambda slot: Value(builder.load(slot)), self.slots)
         return loaded
 
     @value.setter
     def value(self, new: State) -> None:
         builder = BUILDER.get()
-        _map(lambda x, slot: builder.store(_vector(x, self.n), slot), new, self.slots)
+        _map_nested(
+            lambda x, slot: builder.store(_vector(x, self.n), slot), new, self.slots
+        )
 
 
 def _log(x: Value) -> Any:
@@ -282,25 +307,29 @@ def _log(x: Value) -> Any:
     LLVM's logarithm would work lane by lane. With x = 2ⁿ m and m within a factor √2 of
     1, this uses log m = 2 artanh((m − 1)/(m + 1)).
     """
-    builder, words = BUILDER.get(), ir.VectorType(INDEX, LANES)
-    bits, digits = builder.bitcast(x.code, words), words([52] * LANES)
-    lowest = builder.bitcast(_vector(math.sqrt(0.5)), words)
-    n = builder.ashr(builder.sub(bits, lowest), digits)
-    m = Value(builder.bitcast(builder.sub(bits, builder.shl(n, digits)), VECTOR))
-    octaves = builder.sitofp(builder.trunc(n, ir.VectorType(INT32, LANES)), VECTOR)
+    builder, integer_vector = BUILDER.get(), ir.VectorType(INDEX, LANES)
+    bits, mantissa_bits = (
+        builder.bitcast(x.code, integer_vector),
+        integer_vector([52] * LANES),
+    )
+    sqrt_half_bits = builder.bitcast(_vector(math.sqrt(0.5)), integer_vector)
+    n = builder.ashr(builder.sub(bits, sqrt_half_bits), mantissa_bits)
+    m = Value(builder.bitcast(builder.sub(bits, builder.shl(n, mantissa_bits)), VECTOR))
+    exponent = builder.sitofp(builder.trunc(n, ir.VectorType(INT32, LANES)), VECTOR)
     z = (m - 1) / (m + 1)
     series: Any = 0.0
     for k in range(19, 0, -2):
         series = series * (z * z) + 2 / k
     return where(
-        x > 1e-307, Value(octaves) * math.log(2) + z * series + (x - x), np.nan
+        x > 1e-307, Value(exponent) * math.log(2) + z * series + (x - x), np.nan
     )
 
 
-def _map(function: Callable[..., Any], *nests: Any) -> Any:
+def _map_nested(function: Callable[..., Any], *nests: Any) -> Any:
+    """Apply a function to the corresponding leaves of several nested tuples."""
     if not isinstance(first := nests[0], tuple):
         return function(*nests)
-    items = [_map(function, *parts) for parts in zip(*nests, strict=True)]
+    items = [_map_nested(function, *parts) for parts in zip(*nests, strict=True)]
     return getattr(first, "_make", tuple)(items)
 
 
@@ -316,8 +345,8 @@ def _from_numba(context: Any, builder: Any, kind: Any, code: Any) -> Any:
         _from_numba(context, builder, part, builder.extract_value(code, k))
         for k, part in enumerate(kind)
     ]
-    named = isinstance(kind, types.BaseNamedTuple)
-    return kind.instance_class(*items) if named else tuple(items)
+    is_named = isinstance(kind, types.BaseNamedTuple)
+    return kind.instance_class(*items) if is_named else tuple(items)
 
 
 def _to_numba(context: Any, builder: Any, kind: Any, result: Any) -> Any:

@@ -1,10 +1,13 @@
 """This module sums a range of chains, whatever their weights, signs, period and gaps.
 
-A plain chain keeps the state of its samples. Weighted samples and angles keep the
-packed sums of `linearised`. A plain chain with gaps keeps both, because only the packed
-sums have bins that span a gap, or *bridge* it. They are five times as large, so they
-are made only once a gap turns up, from the states of the unbroken ranges on either
-side.
+A *plain* chain has no weights and no period, and keeps the state of its samples.
+Weighted samples and angles keep *packed sums* instead, which are the `linearised.Sums`
+of a chain in one row of numbers.
+
+A *gap* is a run of missing samples between valid ones. A plain chain with gaps keeps
+both a state and packed sums, because only the packed sums have bins that span a gap, or
+*bridge* it. Packed sums are five times as large, so they are made only once a gap turns
+up, from the states of the unbroken ranges on either side.
 """
 
 from collections.abc import Sequence
@@ -41,19 +44,20 @@ class Averaging(NamedTuple):
 
     @property
     def is_linearised(self) -> bool:
-        """Return whether `levels` holds the packed sums of `linearised`.
+        """Return whether `ChainSums.levels` holds packed sums, and not states.
 
-        With phases, no five series span the linearised series. `levels` then holds the
-        states of the phases, and the error comes from the bins that estimates keep.
+        With complex weights (phases), the linearised series is not a combination of two
+        real series, so packed sums cannot describe it. `levels` then holds the states
+        of the phases, and the error comes from the bins of `bin_sums`.
         """
         return not self.is_plain and self.weighting != "phases"
 
     def width(self, length: int) -> int:
-        """Return the size of `levels` for one part of a chain of this length."""
+        """Return the size of the last axis of `ChainSums.levels` for this length."""
         return linearised.width(length) if self.is_linearised else st.width(length)
 
     def states(self, levels: Floats) -> Floats:
-        """View all the states in `levels` as (..., part, state, field)."""
+        """View all the states in `ChainSums.levels` as (..., part, state, field)."""
         return (
             linearised.unpack(levels).five
             if self.is_linearised
@@ -74,9 +78,9 @@ class ChainSums(NamedTuple):
     levels: Floats
     """This holds the states or the packed sums, with the shape (..., part, field)."""
     bridged: Objects
-    """For each chain (..., 1), this holds its packed sums (part, field) if its state
-    has gaps, and else None. Format version 1 did not keep packed sums, so its gaps
-    cannot be bridged."""
+    """This object array (..., 1) holds the packed sums (part, field) of each plain
+    chain that has gaps, and None for the other chains. States that were stored in
+    format version 1 have no packed sums, so their gaps cannot be bridged."""
 
     @classmethod
     def without_gaps(cls, levels: Floats) -> "ChainSums":
@@ -88,8 +92,8 @@ class ChainSums(NamedTuple):
     def part(self, k: int) -> "ChainSums":
         """Return the sums of the chains' real (k = 0) or imaginary (k = 1) part."""
         sums = ChainSums.without_gaps(self.levels[..., k : k + 1, :])
-        if (bridged := self.is_bridged()).any():
-            sums.keep(bridged, self.select(bridged).as_linearised()[:, k : k + 1])
+        if (is_bridged := self.is_bridged()).any():
+            sums.keep(is_bridged, self.select(is_bridged).as_linearised()[:, k : k + 1])
         return sums
 
     def keep(self, chains: Booleans, packed: Floats) -> None:
@@ -99,8 +103,8 @@ class ChainSums(NamedTuple):
 
     def is_bridged(self) -> Booleans:
         """Return whether each chain has packed sums beside its state."""
-        held = (entry is not None for entry in self.bridged.flat)
-        return np.fromiter(held, bool).reshape(self.bridged.shape[:-1])
+        has_packed_sums = (entry is not None for entry in self.bridged.flat)
+        return np.fromiter(has_packed_sums, bool).reshape(self.bridged.shape[:-1])
 
     def lacks_bridge(self) -> Booleans:
         """Return whether each chain has gaps that no bins span."""
@@ -115,11 +119,11 @@ class ChainSums(NamedTuple):
             bridge = linearised.as_complex(bridge) if packed.shape[-2] == 2 else bridge
             length = 1 << st.n_levels(self.levels.shape[-1]) - 1
             packed[chain] = linearised.widen(bridge, length)
-        # The range, the cuts and the notes are up to date in `levels` alone.
-        five = linearised.unpack(packed).five
+        # Later changes to these header fields are made only in `levels`, so copy them.
+        states = linearised.unpack(packed).five
         for field in (st.START, st.STOP, st.DISCARDED, st.RESIDUAL):
-            five[..., field] = self.levels[..., field, None]
-        five[..., st.NOTES] = self.levels[..., None, st.NOTES]
+            states[..., field] = self.levels[..., field, None]
+        states[..., st.NOTES] = self.levels[..., None, st.NOTES]
         return packed
 
 
@@ -163,9 +167,15 @@ def _plain_sums_of(
     values: NDArray[Any], start: int, begin: Integers | None
 ) -> ChainSums:
     sums = ChainSums.without_gaps(states_of(values, start, begin))
-    if (gapped := has_gaps(sums.levels)).any():
-        begin = None if begin is None else np.broadcast_to(begin, gapped.shape)[gapped]
-        sums.keep(gapped, linearised.sums_of(values[gapped], None, start, begin, None))
+    if (is_gapped := has_gaps(sums.levels)).any():
+        begin = (
+            None
+            if begin is None
+            else np.broadcast_to(begin, is_gapped.shape)[is_gapped]
+        )
+        sums.keep(
+            is_gapped, linearised.sums_of(values[is_gapped], None, start, begin, None)
+        )
     return sums
 
 
@@ -188,19 +198,21 @@ def merge(averaging: Averaging, parts: Sequence[ChainSums]) -> ChainSums:
     """Merge the sums of adjacent ranges, given in any order."""
     levels = [part.levels for part in parts]
     if averaging.is_linearised:
-        circular = averaging.period is not None
-        return ChainSums.without_gaps(linearised.merge(levels, circular))
+        is_circular = averaging.period is not None
+        return ChainSums.without_gaps(linearised.merge(levels, is_circular))
     return bridging(merging.merge(levels), parts)
 
 
 def bridging(merged: Floats, parts: Sequence[ChainSums]) -> ChainSums:
     """Combine the `merged` states of the parts with packed sums that span any gaps."""
-    sums, gapped = ChainSums.without_gaps(merged), has_gaps(merged)
-    if gapped.any():
-        gapped = gapped & ~np.any([part.lacks_bridge() for part in parts], axis=0)
-    if gapped.any():
-        packed = [part.select(gapped).as_linearised() for part in parts]
-        sums.keep(gapped, linearised.merge(packed, circular=False))
+    sums, needs_bridge = ChainSums.without_gaps(merged), has_gaps(merged)
+    if needs_bridge.any():
+        needs_bridge = needs_bridge & ~np.any(
+            [part.lacks_bridge() for part in parts], axis=0
+        )
+    if needs_bridge.any():
+        packed = [part.select(needs_bridge).as_linearised() for part in parts]
+        sums.keep(needs_bridge, linearised.merge(packed, circular=False))
     return sums
 
 
@@ -209,9 +221,9 @@ def padded(
 ) -> Floats:
     """Return the `levels` of chains as if NaN padded them to [start, stop)."""
     module: Any = linearised if averaging.is_linearised else st
-    wide: Floats = module.widen(
+    wide_levels: Floats = module.widen(
         module.as_complex(levels) if n_parts == 2 else levels, stop - start
     )
-    states = averaging.states(wide)
+    states = averaging.states(wide_levels)
     states[..., st.START], states[..., st.STOP] = start, stop
-    return wide
+    return wide_levels

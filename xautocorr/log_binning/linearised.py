@@ -1,16 +1,19 @@
 """This module bins weighted samples and angles in one pass, as a linearised series.
 
-About a centre c, a sample x has two components: `across` = x − c and `along` = 1, or
-for an angle sin(x − c) and cos(x − c). The average is the c at which the weighted
-`across` adds up to zero. Its error is that of the plain average of the *linearised*
-series w·across / ⟨w·along⟩.
+About a centre c, a sample x with the weight w has two *components*: `across` = x − c
+and `along` = 1, or for an angle `across` = sin(x − c) and `along` = cos(x − c). The
+average is the c at which Σw·across is zero. To first order, its error is that of the
+plain average of the *linearised* series w·across / ⟨w·along⟩.
 
-That c is known only at the end. A change of centre mixes the two components linearly,
-so each range keeps the states of the five `DIRECTIONS` about a centre of its own, where
-no digits cancel. A merge moves them to a common centre.
+The average is known only after the last sample. But a change of centre only mixes the
+two components linearly, and the states of five combinations of two series give the
+state of any other (see `combining`). So each range keeps those five states about a
+centre near its own samples, where no digits cancel. A merge moves them to a common
+centre.
 
 A sample that is missing or has no weight counts as a zero if it lies between valid
-samples, so that bins span any gap. At the ends it counts as padding.
+samples, so that bins span any gap. Before the first and after the last valid sample, it
+belongs to no bin.
 """
 
 import itertools
@@ -28,49 +31,53 @@ from xautocorr.log_binning.merging import append
 from xautocorr.log_binning.samples import as_float, n_parts, slabs, states_of
 from xautocorr.log_binning.weighing import components_of
 
-# This many samples are reduced at a time. Each takes about 60 bytes meanwhile.
-_SLAB = 2**18
-# If the signs of a range cancel to less than this share, its average may lie far from
-# its samples, and is not used as their centre.
-_CANCELLED = 0.01
-# This entry of `holes` counts the NaN after the last valid sample.
+# This many samples are reduced at a time. Each needs about 60 bytes of scratch memory.
+_SLAB_SAMPLES = 2**18
+# If |Σw| / Σ|w| is below this limit, positive and negative weights nearly cancel. The
+# weighted average may then lie far from all samples, so a merge does not use it as the
+# centre.
+_MIN_AVERAGE_SIGN = 0.01
+# This is the index, in `Sums.holes`, of the count after the last valid sample.
 AFTER = 2
 
 
 class Sums(NamedTuple):
     """These are the sums of series over one range.
 
-    Each field starts with (..., part).
+    The shape of each field starts with (..., part). *Packed sums* hold the same fields
+    side by side in one array (..., part, field).
     """
 
     centre: Floats
     size: Floats
-    """This is the rough size of `across`, by which `across` is divided in `five`."""
+    """This is the typical size of `across`. In `five`, `across` is divided by it, so
+    that both components are of order 1."""
     unit: Floats
     """This is the largest |w|, by which all weights are divided."""
     lowest: Floats
     highest: Floats
-    """`lowest` and `highest` are the range of the angles. For other samples, `lowest`
-    is −∞ once a weight is negative."""
+    """For angles, `lowest` and `highest` are the extreme samples, in radians. For other
+    samples, `lowest` serves only as a mark: it is −∞ if any weight is negative."""
     last: Floats
     n_steady: Floats
-    """`last` is the last valid sample, and `n_steady` counts the equal samples that end
-    with it."""
+    """`last` is the last valid sample, and `n_steady` is the length of the final run of
+    valid samples that equal it."""
     n_valid: Floats
     weight: Floats
     weight_2: Floats
     """`weight` is Σ|w|, and `weight_2` is Σw²."""
     holes: Floats
-    """The last axis counts the NaN that have weight before, between and after the valid
-    samples."""
+    """The last axis has three counts of samples that are NaN although their weight is
+    not zero: before the first valid sample, between valid samples, and after the
+    last."""
     first: Floats
     """The last axis holds Σw·across and Σw·along."""
     second: Floats
     """The last two axes hold the weighted sums of the 2 × 2 products of `across` and
     `along`."""
     five: Floats
-    """The last axes (direction, field) hold the states of the five combinations of
-    w·across and w·along."""
+    """The last axes (direction, field) hold the states of the five `DIRECTIONS`, which
+    are combinations of w·across and w·along."""
 
     @property
     def has_negative_weight(self) -> Booleans:
@@ -121,17 +128,21 @@ def sums_of(
 
     def of_slab(tile: tuple[slice, ...]) -> Floats:
         first = start + tile[-1].start
-        return _of_slab(block[tile], weights[tile], first, begin[tile[:-1]], period)
+        return _sums_of_slab(
+            block[tile], weights[tile], first, begin[tile[:-1]], period
+        )
 
-    if block.size <= _SLAB:
-        return _of_slab(block, weights, start, begin, period)
+    if block.size <= _SLAB_SAMPLES:
+        return _sums_of_slab(block, weights, start, begin, period)
     packed = np.empty((*shape, n_parts(block.dtype), width(length)))
-    for series, row in itertools.groupby(slabs(block.shape, _SLAB), lambda t: t[:-1]):
+    for series, row in itertools.groupby(
+        slabs(block.shape, _SLAB_SAMPLES), lambda t: t[:-1]
+    ):
         packed[series] = merge([of_slab(tile) for tile in row], period is not None)
     return packed
 
 
-def _of_slab(
+def _sums_of_slab(
     block: NDArray[Any],
     weights: NDArray[Any],
     start: int,
@@ -144,33 +155,37 @@ def _of_slab(
     if block.dtype.kind == "c":
         samples = np.concatenate([samples.real, samples.imag], axis=-2)
     *shape, length = samples.shape
-    n_rows = math.prod(shape)
+    n_series = math.prod(shape)
     x, w = (
         np.require(np.broadcast_to(array, samples.shape), float, ("C", "A")).reshape(
-            n_rows, length
+            n_series, length
         )
         for array in (samples, weights[..., None, :])
     )
-    # Read-only arrays give the compiler a single signature.
+    # numba compiles separately for writable and read-only arrays. Making all inputs
+    # read-only keeps that to one compilation.
     x.flags.writeable = w.flags.writeable = False
     n_cut = np.broadcast_to(
         np.clip(np.expand_dims(begin, -1) - start, 0, length), shape
     )
-    packed, series = np.zeros((n_rows, width(length))), np.empty((n_rows, 5, length))
+    packed, series = (
+        np.zeros((n_series, width(length))),
+        np.empty((n_series, 5, length)),
+    )
     components_of(x, w, n_cut.flatten(), period or 0.0, packed, series)
     five = states_of(series, start)
-    five[..., st.DISCARDED] = n_cut.reshape(n_rows, 1, 1)
-    packed[:, N_SUMS:] = five.reshape(n_rows, packed.shape[1] - N_SUMS)
+    five[..., st.DISCARDED] = n_cut.reshape(n_series, 1, 1)
+    packed[:, N_SUMS:] = five.reshape(n_series, packed.shape[1] - N_SUMS)
     return packed.reshape(*shape, packed.shape[1])
 
 
 def of_unbroken(states: Floats) -> Floats:
     """Convert states (..., field) without gaps to packed sums with equal weights."""
-    samples = st.by_level(states)[..., 0, :]
-    count, centre, squares = (samples[..., k] for k in (st.BINS, st.MEAN, st.SQUARES))
+    level_0 = st.by_level(states)[..., 0, :]
+    count, centre, squares = (level_0[..., k] for k in (st.BINS, st.MEAN, st.SQUARES))
     packed = np.zeros((*count.shape, N_SUMS + len(DIRECTIONS) * states.shape[-1]))
     sums = unpack(packed)
-    sums.centre[...], sums.last[...] = centre, samples[..., st.TAIL]
+    sums.centre[...], sums.last[...] = centre, level_0[..., st.TAIL]
     sums.size[...] = np.sqrt(squares / np.maximum(count, 1))
     sums.unit[...], sums.lowest[...], sums.highest[...] = count > 0, np.inf, -np.inf
     sums.n_steady[...] = states[..., st.END] - states[..., st.STEADY]
@@ -193,15 +208,15 @@ def as_complex(packed: Floats) -> Floats:
     """Give packed sums (..., part, field) a zero imaginary part if they lack one."""
     if packed.shape[-2] == 2:
         return packed
-    both = np.repeat(packed, 2, axis=-2)
-    sums = unpack(both[..., 1, :])
-    sums.centre[...] = sums.size[...] = sums.last[...] = sums.first[..., 0] = 0.0
-    sums.second[..., 0, :] = sums.second[..., :, 0] = 0.0
-    sums.n_steady[...] = sums.n_valid
-    zero = np.zeros(sums.centre.shape)
-    five = [combination(sums.five, zero, zero + v) for _, v in DIRECTIONS]
-    sums.five[...] = np.stack(five, axis=-2)
-    return both
+    both_parts = np.repeat(packed, 2, axis=-2)
+    imag = unpack(both_parts[..., 1, :])
+    imag.centre[...] = imag.size[...] = imag.last[...] = imag.first[..., 0] = 0.0
+    imag.second[..., 0, :] = imag.second[..., :, 0] = 0.0
+    imag.n_steady[...] = imag.n_valid
+    zero = np.zeros(imag.centre.shape)
+    five = [combination(imag.five, zero, zero + v) for _, v in DIRECTIONS]
+    imag.five[...] = np.stack(five, axis=-2)
+    return both_parts
 
 
 def merge(parts: Sequence[Floats], circular: bool) -> Floats:
@@ -211,94 +226,109 @@ def merge(parts: Sequence[Floats], circular: bool) -> Floats:
     if len({part.shape[-2] for part in parts}) > 1:
         parts = [as_complex(part) for part in parts]
     with np.errstate(all="ignore"):
-        return _pack(_merged([unpack(part) for part in parts], circular))
+        return _pack(_merge_ranges([unpack(part) for part in parts], circular))
 
 
-def _merged(ranges: Sequence[Sums], circular: bool) -> Sums:
+def _merge_ranges(ranges: Sequence[Sums], circular: bool) -> Sums:
     ranges = sorted(ranges, key=lambda sums: tuple(sums.five.flat[: st.STOP + 1]))
     start, stop = int(ranges[0].five.flat[st.START]), int(ranges[-1].five.flat[st.STOP])
     ranges = [sums._replace(five=st.widen(sums.five, stop - start)) for sums in ranges]
     stacked = Sums(*map(np.stack, zip(*ranges, strict=True)))
-    moved = centred(stacked, circular, _CANCELLED)
+    recentred = centred(stacked, circular, _MIN_AVERAGE_SIGN)
 
-    joined = Sums(*(x[0].copy() for x in moved))
+    total = Sums(*(x[0].copy() for x in recentred))
     for k in range(1, len(ranges)):
-        joined = _joined(joined, Sums(*(x[k] for x in moved)))
-    joined.five[..., st.STOP] = stop
-    return joined
+        total = _join_pair(total, Sums(*(x[k] for x in recentred)))
+    total.five[..., st.STOP] = stop
+    return total
 
 
-def _joined(earlier: Sums, later: Sums) -> Sums:
+def _join_pair(earlier: Sums, later: Sums) -> Sums:
     """Merge adjacent ranges that share their centre, overwriting `earlier.five`."""
-    earlier_valid, later_valid, five = (
+    earlier_has_samples, later_has_samples, five = (
         earlier.n_valid > 0,
         later.n_valid > 0,
         earlier.five,
     )
+    # Fill any gap between the valid samples of the two ranges with zeros.
     end = five[..., st.END].astype(np.int64)
-    resumed = np.where(
-        (earlier_valid & later_valid)[..., None], later.five[..., st.FIRST], end
+    gap_end = np.where(
+        (earlier_has_samples & later_has_samples)[..., None],
+        later.five[..., st.FIRST],
+        end,
     )
-    append(five, zeros(end, resumed.astype(np.int64), five.shape[-1]))
+    append(five, zeros(end, gap_end.astype(np.int64), five.shape[-1]))
     append(five, later.five)
 
     holes = earlier.holes + later.holes
-    holes[..., 0] -= earlier_valid * later.holes[..., 0]
-    holes[..., 1] += (earlier_valid & later_valid) * (
+    holes[..., 0] -= earlier_has_samples * later.holes[..., 0]
+    holes[..., 1] += (earlier_has_samples & later_has_samples) * (
         earlier.holes[..., 2] + later.holes[..., 0]
     )
-    holes[..., 2] -= later_valid * earlier.holes[..., 2]
-    stays_steady = ~later_valid | (
+    holes[..., 2] -= later_has_samples * earlier.holes[..., 2]
+    stays_steady = ~later_has_samples | (
         (later.n_steady == later.n_valid) & (later.last == earlier.last)
     )
-    added = ("n_valid", "weight", "weight_2", "first", "second")
+    additive_fields = ("n_valid", "weight", "weight_2", "first", "second")
     return earlier._replace(
         lowest=np.minimum(earlier.lowest, later.lowest),
         highest=np.maximum(earlier.highest, later.highest),
-        last=np.where(later_valid, later.last, earlier.last),
+        last=np.where(later_has_samples, later.last, earlier.last),
         n_steady=later.n_steady + stays_steady * earlier.n_steady,
         holes=holes,
-        **{name: getattr(earlier, name) + getattr(later, name) for name in added},
+        **{
+            name: getattr(earlier, name) + getattr(later, name)
+            for name in additive_fields
+        },
     )
 
 
 def centred(sums: Sums, circular: bool, min_share: float = 0.0) -> Sums:
-    """Move the sums along the first axis to a common centre, size and unit.
+    """Express the sums along the first axis about a common centre, size and unit.
 
-    The centre is their average, unless |Σw| is less than `min_share` of Σ|w|.
+    The new centre is the average of all their samples. If |Σw| is less than `min_share`
+    of Σ|w|, it is instead the old centre of the entry with the most weight.
     """
     unit = sums.unit.max(0)
-    share = np.where(unit == 0, 0.0, sums.unit / unit)
-    heaviest = np.argmax(share * sums.weight, axis=0, keepdims=True)
+    unit_ratio = np.where(unit == 0, 0.0, sums.unit / unit)
+    heaviest = np.argmax(unit_ratio * sums.weight, axis=0, keepdims=True)
     reference = np.take_along_axis(sums.centre, heaviest, 0)[0]
-    turn = _turn(reference - sums.centre, circular) * share[..., None, None]
-    across, along = np.moveaxis((turn @ sums.first[..., None]).sum(0)[..., 0], -1, 0)
+    recentring = (
+        _recentring_matrices(reference - sums.centre, circular)
+        * unit_ratio[..., None, None]
+    )
+    across, along = np.moveaxis(
+        (recentring @ sums.first[..., None]).sum(0)[..., 0], -1, 0
+    )
     shift = np.arctan2(across, along) if circular else across / along
-    cancels = (not circular) & (abs(along) < min_share * (share * sums.weight).sum(0))
-    centre = reference + np.where((unit == 0) | cancels, 0.0, shift)
+    signs_cancel = (not circular) & (
+        abs(along) < min_share * (unit_ratio * sums.weight).sum(0)
+    )
+    centre = reference + np.where((unit == 0) | signs_cancel, 0.0, shift)
 
-    turn = _turn(centre - sums.centre, circular)
-    weighted = turn * share[..., None, None]
-    # The series in `five` move likewise, and also go from their old sizes to the new.
-    scaled = weighted.copy()
-    scaled[..., 0] *= sums.size[..., None]
-    size = np.abs(scaled[..., 0, :]).sum(-1).max(0)
-    scaled[..., 0, :] /= np.where(size == 0, 1.0, size)[..., None]
-    mixes = np.moveaxis(DIRECTIONS @ scaled, (-2, -1), (0, 1))
+    recentring = _recentring_matrices(centre - sums.centre, circular)
+    sum_transform = recentring * unit_ratio[..., None, None]
+    # The states in `five` take the same transformation, but hold `across` divided by
+    # `size`. So multiply by the old size, and divide by the new one.
+    state_transform = sum_transform.copy()
+    state_transform[..., 0] *= sums.size[..., None]
+    size = np.abs(state_transform[..., 0, :]).sum(-1).max(0)
+    state_transform[..., 0, :] /= np.where(size == 0, 1.0, size)[..., None]
+    coefficients = np.moveaxis(DIRECTIONS @ state_transform, (-2, -1), (0, 1))
     return sums._replace(
-        centre=np.broadcast_to(centre, share.shape),
-        size=np.broadcast_to(size, share.shape),
-        unit=np.broadcast_to(unit, share.shape),
-        weight=share * sums.weight,
-        weight_2=share**2 * sums.weight_2,
-        first=(weighted @ sums.first[..., None])[..., 0],
-        second=weighted @ sums.second @ np.swapaxes(turn, -1, -2),
-        five=np.stack([combination(sums.five, u, v) for u, v in mixes], axis=-2),
+        centre=np.broadcast_to(centre, unit_ratio.shape),
+        size=np.broadcast_to(size, unit_ratio.shape),
+        unit=np.broadcast_to(unit, unit_ratio.shape),
+        weight=unit_ratio * sums.weight,
+        weight_2=unit_ratio**2 * sums.weight_2,
+        first=(sum_transform @ sums.first[..., None])[..., 0],
+        second=sum_transform @ sums.second @ np.swapaxes(recentring, -1, -2),
+        five=np.stack([combination(sums.five, u, v) for u, v in coefficients], axis=-2),
     )
 
 
-def _turn(shift: Floats, circular: bool) -> Floats:
-    """Return the matrices (..., 2, 2) that move both components' centre by `shift`."""
+def _recentring_matrices(shift: Floats, circular: bool) -> Floats:
+    """Return the 2 × 2 matrices that map (across, along) to a centre `shift` higher."""
     one = np.ones_like(shift)
     rows = [[one, -shift], [0 * one, one]]
     if circular:

@@ -23,16 +23,16 @@ def merge(pieces: Sequence[Floats]) -> Floats:
         return pieces[0]
     if len({piece.shape[:-1] for piece in pieces}) > 1:
         pieces = [as_complex(piece) for piece in pieces]
-    pieces = sorted(pieces, key=_covered)
-    start, stop = _covered(pieces[0])
-    merged = widen(pieces[0], _covered(pieces[-1])[1] - start)
+    pieces = sorted(pieces, key=_range_of)
+    start, stop = _range_of(pieces[0])
+    merged = widen(pieces[0], _range_of(pieces[-1])[1] - start)
     for piece in pieces[1:]:
-        if _covered(piece)[0] != stop:
+        if _range_of(piece)[0] != stop:
             raise ValueError(
                 f"states are not adjacent: one stops at position {stop}, "
-                f"and the next starts at {_covered(piece)[0]}"
+                f"and the next starts at {_range_of(piece)[0]}"
             )
-        stop = _covered(piece)[1]
+        stop = _range_of(piece)[1]
         append(merged, piece)
     merged[..., STOP] = stop
     return merged
@@ -42,15 +42,15 @@ def append(states: Floats, later: Floats) -> None:
     """Merge `later` in place into contiguous `states` that have enough levels.
 
     Each series' valid samples in `later` must follow its samples in `states`. The
-    caller must update the covered range.
+    caller must update the field `STOP`.
     """
     rows = np.require(later, requirements=("C", "A", "W")).reshape(-1, later.shape[-1])
-    width, spare = states.shape[-1], np.empty((1, N_COARSE))
-    append_rows(states.reshape(-1, width), rows, n_levels(width), spare)
+    width, scratch = states.shape[-1], np.empty((1, N_COARSE))
+    append_rows(states.reshape(-1, width), rows, n_levels(width), scratch)
     probing.append(states, later)
 
 
-def _covered(states: Floats) -> tuple[int, int]:
+def _range_of(states: Floats) -> tuple[int, int]:
     return int(states.flat[START]), int(states.flat[STOP])
 
 
@@ -66,6 +66,6 @@ def pool_moments(
     reference = np.take_along_axis(mean, count.argmax(axis, keepdims=True), axis)
     shift = np.where(count > 0, mean - reference, 0.0)
     total = count.sum(axis, keepdims=True)
-    centre = (count * shift).sum(axis, keepdims=True) / np.maximum(total, 1)
-    pooled = (squares + count * (shift - centre) ** 2).sum(axis)
-    return total.squeeze(axis), (reference + centre).squeeze(axis), pooled
+    mean_shift = (count * shift).sum(axis, keepdims=True) / np.maximum(total, 1)
+    pooled_squares = (squares + count * (shift - mean_shift) ** 2).sum(axis)
+    return total.squeeze(axis), (reference + mean_shift).squeeze(axis), pooled_squares

@@ -1,4 +1,8 @@
-"""This is the one place where arrays of any type and memory layout become states."""
+"""This is the one place where arrays of any type and memory layout become states.
+
+A *block* is an array of samples (..., step) in memory, and a *slab* is a piece of a
+block that is small enough to copy. The *kernel* is `traced/kernel.py`.
+"""
 
 import itertools
 import math
@@ -14,10 +18,10 @@ from xautocorr.log_binning.traced.kernel import accumulate
 from xautocorr.log_binning.traced.lanes import KINDS
 
 # If the kernel cannot read samples in place, this many are converted at a time.
-_CONVERTED = 2**19
+_SLAB_SAMPLES = 2**19
 # A slab takes at least this many steps of each series, if there are that many. With
 # fewer, finishing the states costs as much as reading the samples.
-_MIN_STEPS = 2**14
+_MIN_SLAB_STEPS = 2**14
 
 
 def n_parts(dtype: np.dtype[Any]) -> int:
@@ -34,14 +38,16 @@ def states_of(block: NDArray[Any], start: int, begin: Integers | None = None) ->
     if begin is not None and np.all(begin <= start):
         begin = None
     assumed_level = np.full(block.shape[:-1], st.coarse_level(start, start + length))
-    states = _reduced(block, start, begin, assumed_level)
+    states = _run_kernel(block, start, begin, assumed_level)
     if block.size == 0:
         return states
-    # A series that fills much less than the block needs finer coarse bins.
+    # The kernel must know the level of the coarse bins beforehand. If a series' valid
+    # samples span much less than the block, the assumed level was too high, and the
+    # pass is repeated.
     first, end = st.valid_range(states[..., 0, :])
     needed_level = np.where(end > first, st.coarse_level(first, end), assumed_level)
     if (needed_level < assumed_level).any():
-        states = _reduced(block, start, begin, needed_level)
+        states = _run_kernel(block, start, begin, needed_level)
     states[..., st.MISSING] -= states[..., st.HEADER + st.BINS]
     if begin is not None:
         states[..., st.DISCARDED] = np.clip(begin - start, 0, length)[..., None]
@@ -49,7 +55,7 @@ def states_of(block: NDArray[Any], start: int, begin: Integers | None = None) ->
     return states
 
 
-def _reduced(
+def _run_kernel(
     block: NDArray[Any], start: int, begin: Integers | None, coarse_levels: Integers
 ) -> Floats:
     """Run the kernel over the block, in place or else over converted slabs of it."""
@@ -57,7 +63,7 @@ def _reduced(
     states = st.empty((*shape, n_parts(block.dtype)), start, start + length)
     if block.size == 0:
         return states
-    if begin is None and _is_readable(block):
+    if begin is None and _is_readable_in_place(block):
         _accumulate(block, start, coarse_levels, states)
         return states
     for series, first, slab in float_slabs(block, start, begin):
@@ -70,13 +76,16 @@ def _reduced(
 def float_slabs(
     block: NDArray[Any], start: int, begin: Integers | None
 ) -> Iterator[tuple[tuple[slice, ...], int, NDArray[Any]]]:
-    """Yield the series, first position and float samples of each small slab of a block.
+    """Yield each slab of a block as float64 or complex128, with its place in the block.
 
-    Samples before `begin` are NaN. Slabs that need no converting are views, so do not
-    write to them.
+    Each item is the slices that select the slab's series, its first position, and its
+    samples. Samples before `begin` are NaN. Slabs that need no converting are views, so
+    do not write to them.
     """
-    can_view = begin is None and block.dtype == np.float64 and _is_readable(block)
-    for tile in slabs(block.shape, _CONVERTED):
+    can_view = (
+        begin is None and block.dtype == np.float64 and _is_readable_in_place(block)
+    )
+    for tile in slabs(block.shape, _SLAB_SAMPLES):
         series, first = tile[:-1], start + tile[-1].start
         slab = block[tile] if can_view else as_float(block[tile])
         if begin is not None:
@@ -86,7 +95,7 @@ def float_slabs(
 
 
 def as_float(block: NDArray[Any]) -> NDArray[Any]:
-    """Copy samples to float64 or complex128, with all parts of missing ones NaN."""
+    """Copy samples to float64 or complex128, with NaN in each part of a missing one."""
     dtype = np.complex128 if block.dtype.kind == "c" else np.float64
     with np.errstate(over="ignore"):
         copy = np.array(np.ma.getdata(block), dtype=dtype)
@@ -98,7 +107,7 @@ def as_float(block: NDArray[Any]) -> NDArray[Any]:
 
 
 def on_unit_circle(block: NDArray[Any], period: float | None) -> NDArray[Any]:
-    """Turn angles into complex numbers of length 1. Other samples stay as they are."""
+    """Map angles to exp(2πi x / period). Without a period, return the block as is."""
     if period is None:
         return block
     with np.errstate(all="ignore"):
@@ -110,17 +119,18 @@ def slabs(
 ) -> Iterator[tuple[slice, ...]]:
     """Tile (..., step) with slabs of about `size` samples, in order along the steps.
 
-    Each side of a slab is a multiple of `grain`, so that no stored chunk is split.
+    `grain` is the shape of the chunks in which the array is stored. Each side of a slab
+    is a multiple of it, so that no stored chunk is split.
     """
     sides = [
         max(1, min(n, g)) for n, g in zip(shape, grain or [1] * len(shape), strict=True)
     ]
 
     def grow(axis: int, limit: int) -> None:
-        affordable = size // math.prod(sides)
-        sides[axis] *= max(1, min(affordable, -(-limit // sides[axis])))
+        max_factor = size // math.prod(sides)
+        sides[axis] *= max(1, min(max_factor, -(-limit // sides[axis])))
 
-    grow(-1, min(shape[-1], _MIN_STEPS))
+    grow(-1, min(shape[-1], _MIN_SLAB_STEPS))
     for axis in reversed(range(len(shape) - 1)):
         grow(axis, shape[axis])
     grow(-1, shape[-1])
@@ -136,7 +146,7 @@ def _nan(array: NDArray[Any]) -> complex:
     return complex(np.nan, np.nan) if array.dtype.kind == "c" else np.nan
 
 
-def _is_readable(block: NDArray[Any]) -> bool:
+def _is_readable_in_place(block: NDArray[Any]) -> bool:
     return (
         block.dtype in KINDS
         and not isinstance(block, np.ma.MaskedArray)
@@ -150,7 +160,11 @@ def _is_readable(block: NDArray[Any]) -> bool:
 def _accumulate(
     block: NDArray[Any], start: int, coarse_levels: Integers, states: Floats
 ) -> None:
-    """Describe a block's memory to the kernel, with its series in ascending order."""
+    """Add a block's samples to `states`, by passing their addresses to the kernel.
+
+    The kernel needs the series in the order of their addresses, so they are sorted for
+    the call.
+    """
     parts = block[..., None]
     if block.dtype.kind == "c":
         parts = parts.view(np.float64)

@@ -16,13 +16,13 @@ from xautocorr.log_binning.samples import float_slabs, n_parts
 
 COUNT, MEAN, SQUARES = range(3)
 
-# A measure computes the moments of real samples, given the index at which each segment
-# starts in them.
+# A `Measure` computes the moments of real samples (..., step), given the index at which
+# each segment starts. It is `with_squares` or `without_squares`.
 Measure = Callable[[Floats, Integers], Floats]
 
 
 class Stretch(NamedTuple):
-    """A stretch has the moments of the segments that a block touches, from `first`."""
+    """A stretch holds the moments of consecutive segments, from segment `first` on."""
 
     first: int
     moments: Floats
@@ -40,26 +40,35 @@ def stretch_of(
     begin: Integers | None,
     measure: Measure,
 ) -> Stretch:
-    """Compute the moments of samples (..., step) that start at this index."""
-    first, cuts = _touched(edges, index, block.shape[-1])
-    moments = np.zeros((*block.shape[:-1], n_parts(block.dtype), len(cuts), 3))
+    """Compute the moments of samples (..., step) whose first step is `index`.
+
+    `begin` gives each chain a step before which its samples are left out.
+    """
+    first, segment_starts = _segments_touched(edges, index, block.shape[-1])
+    moments = np.zeros(
+        (*block.shape[:-1], n_parts(block.dtype), len(segment_starts), 3)
+    )
     for series, start, slab in float_slabs(block, index, begin):
-        at, cuts = _touched(edges, start, slab.shape[-1])
+        slab_first, segment_starts = _segments_touched(edges, start, slab.shape[-1])
         parts = [slab.real, slab.imag] if slab.dtype.kind == "c" else [slab]
         with np.errstate(all="ignore"):
-            new = np.stack([measure(part, cuts) for part in parts], axis=-3)
-        _add(moments[series], at - first, new)
+            slab_moments = np.stack(
+                [measure(part, segment_starts) for part in parts], axis=-3
+            )
+        _pool_into(moments[series], slab_first - first, slab_moments)
     return Stretch(first, moments)
 
 
 def join(stretches: Sequence[Stretch], n_segments: int | None = None) -> Stretch:
     """Add up stretches. If `n_segments` is given, the result covers the whole chain."""
-    lo = min(first for first, _ in stretches) if n_segments is None else 0
-    hi = n_segments or max(first + moments.shape[-2] for first, moments in stretches)
-    total = np.zeros((*stretches[0].moments.shape[:-2], hi - lo, 3))
+    first_segment = min(first for first, _ in stretches) if n_segments is None else 0
+    end_segment = n_segments or max(
+        first + moments.shape[-2] for first, moments in stretches
+    )
+    total = np.zeros((*stretches[0].moments.shape[:-2], end_segment - first_segment, 3))
     for first, moments in sorted(stretches, key=lambda stretch: stretch.first):
-        _add(total, first - lo, moments)
-    return Stretch(lo, total)
+        _pool_into(total, first - first_segment, moments)
+    return Stretch(first_segment, total)
 
 
 def excess_of(moments: Floats) -> Floats:
@@ -70,7 +79,7 @@ def excess_of(moments: Floats) -> Floats:
     return np.asarray(np.nan_to_num(count * (mean - chain_mean)))
 
 
-def _touched(edges: Integers, index: int, length: int) -> tuple[int, Integers]:
+def _segments_touched(edges: Integers, index: int, length: int) -> tuple[int, Integers]:
     """Find the segments that a block touches.
 
     Return the index of the first, and where in the block each segment starts.
@@ -80,47 +89,58 @@ def _touched(edges: Integers, index: int, length: int) -> tuple[int, Integers]:
     return first, np.maximum(edges[first:end] - index, 0)
 
 
-def with_squares(samples: Floats, cuts: Integers) -> Floats:
+def with_squares(samples: Floats, segment_starts: Integers) -> Floats:
     """Compute the count, the mean and the squared deviations of each segment."""
-    moments = without_squares(samples, cuts)
-    deviations = _less(samples, moments[..., MEAN], cuts)
+    moments = without_squares(samples, segment_starts)
+    deviations = _minus_centres(samples, moments[..., MEAN], segment_starts)
     if moments[..., COUNT].sum() < samples.size:
         deviations[np.isnan(samples)] = 0.0
     np.square(deviations, out=deviations)
-    moments[..., SQUARES] = np.add.reduceat(deviations, cuts, axis=-1)
+    moments[..., SQUARES] = np.add.reduceat(deviations, segment_starts, axis=-1)
     return moments
 
 
-def without_squares(samples: Floats, cuts: Integers) -> Floats:
+def without_squares(samples: Floats, segment_starts: Integers) -> Floats:
     """Compute the count and the mean of each segment, and leave the squares at zero.
 
     Sums are taken about one of the samples, so equal samples give no rounding error.
     """
-    reference = samples[..., cuts]
-    total = np.add.reduceat(_less(samples, reference, cuts), cuts, axis=-1)
-    count = np.diff(cuts, append=samples.shape[-1])
+    reference = samples[..., segment_starts]
+    total = np.add.reduceat(
+        _minus_centres(samples, reference, segment_starts), segment_starts, axis=-1
+    )
+    count = np.diff(segment_starts, append=samples.shape[-1])
     if not np.isfinite(total).all():
-        missing = np.isnan(samples)
-        count = count - np.add.reduceat(missing, cuts, axis=-1, dtype=np.int64)
-        reference = np.where(count > 0, np.fmax.reduceat(samples, cuts, axis=-1), 0.0)
-        deviations = _less(samples, reference, cuts)
-        deviations[missing] = 0.0
-        total = np.add.reduceat(deviations, cuts, axis=-1)
-    return _means(count, reference + total / np.maximum(count, 1))
+        is_missing = np.isnan(samples)
+        count = count - np.add.reduceat(
+            is_missing, segment_starts, axis=-1, dtype=np.int64
+        )
+        reference = np.where(
+            count > 0, np.fmax.reduceat(samples, segment_starts, axis=-1), 0.0
+        )
+        deviations = _minus_centres(samples, reference, segment_starts)
+        deviations[is_missing] = 0.0
+        total = np.add.reduceat(deviations, segment_starts, axis=-1)
+    return _as_moments(count, reference + total / np.maximum(count, 1))
 
 
-def _less(samples: Floats, centres: Floats, cuts: Integers) -> Floats:
+def _minus_centres(
+    samples: Floats, centres: Floats, segment_starts: Integers
+) -> Floats:
     """Subtract from each sample the centre of its segment."""
-    spread = np.repeat(centres, np.diff(cuts, append=samples.shape[-1]), axis=-1)
-    return np.subtract(samples, spread, out=spread)
+    repeated_centres = np.repeat(
+        centres, np.diff(segment_starts, append=samples.shape[-1]), axis=-1
+    )
+    return np.subtract(samples, repeated_centres, out=repeated_centres)
 
 
-def _means(count: NDArray[Any], mean: Floats) -> Floats:
+def _as_moments(count: NDArray[Any], mean: Floats) -> Floats:
     return np.stack(np.broadcast_arrays(count, mean, 0.0), axis=-1)
 
 
-def _add(total: Floats, at: int, moments: Floats) -> None:
-    target = total[..., at : at + moments.shape[-2], :]
+def _pool_into(total: Floats, first_segment: int, moments: Floats) -> None:
+    """Pool `moments` in place into the segments of `total` from `first_segment` on."""
+    target = total[..., first_segment : first_segment + moments.shape[-2], :]
     if not target[..., COUNT].any():
         target[...] = moments
         return

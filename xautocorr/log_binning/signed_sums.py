@@ -1,4 +1,7 @@
-"""This kernel adds up samples in bins, without and with a sign for each step."""
+"""This kernel adds up samples in bins, without and with a sign for each step.
+
+`bin_sums` explains what the signed sums are for.
+"""
 
 from typing import Any
 
@@ -11,15 +14,16 @@ from xautocorr.log_binning.traced.signed_lanes import sums_of_groups
 
 # If the series lie side by side in memory, this many steps are read at a time. They
 # stay in the cache until every series has been added up.
-_STEPS = 256
+_BATCH_STEPS = 256
 
 
 def summed_in_bins(
     edges: Integers, signs: NDArray[np.int8], terms: NDArray[Any], reference: Any = 0.0
 ) -> tuple[Floats, NDArray[Any]]:
-    """Add up terms (..., step), less each series' reference, between these edges.
+    """Add up terms (..., step), less each series' reference, in bins with these edges.
 
-    Returns the sums (2, bin) of ones and the sums (..., 2, bin) of the terms.
+    Return the counts (2, bin) and the sums (..., 2, bin). On the axis of length 2, the
+    first entry is the plain total, and the second has each step multiplied by its sign.
     """
     if np.iscomplexobj(terms):
         (counts, real), (_, imag) = (
@@ -33,13 +37,14 @@ def summed_in_bins(
         np.zeros((2, len(edges) - 1)),
         np.zeros((len(rows), 2, len(edges) - 1)),
     )
-    _add_up(
-        # With a repeated axis, any layout has one signature for the compiler.
+    _add_to_bins(
+        # A broadcast axis makes every array non-contiguous and read-only to numba, so
+        # one compilation serves all memory layouts.
         np.broadcast_to(rows, (len(rows), length, 2)),
         np.array(np.broadcast_to(reference, shape), float).ravel(),
         edges,
         np.ascontiguousarray(signs),
-        _STEPS if abs(rows.strides[0]) < abs(rows.strides[1]) else length,
+        _BATCH_STEPS if abs(rows.strides[0]) < abs(rows.strides[1]) else length,
         counts,
         sums,
     )
@@ -47,18 +52,18 @@ def summed_in_bins(
 
 
 @compiled
-def _add_up(
+def _add_to_bins(
     rows: Floats,
     references: Floats,
     edges: Integers,
     signs: NDArray[np.int8],
-    n_at_a_time: int,
+    batch_steps: int,
     counts: Floats,
     sums: Floats,
 ) -> None:
     for k in range(len(edges) - 1):
-        for start in range(edges[k], edges[k + 1], n_at_a_time):
-            stop = min(start + n_at_a_time, edges[k + 1])
+        for start in range(edges[k], edges[k + 1], batch_steps):
+            stop = min(start + batch_steps, edges[k + 1])
             batch_signs, sign_sum = signs[start:stop], 0
             for step in range(len(batch_signs)):
                 sign_sum += batch_signs[step]
@@ -78,9 +83,12 @@ def _both_sums(
     """Add up the terms less the reference, without and with their signs."""
     n_groups, plain, signed = len(terms) // GROUP, 0.0, 0.0
     if n_groups:
-        at, signs_at = plain_int(terms.ctypes.data), plain_int(signs.ctypes.data)
+        terms_address, signs_address = (
+            plain_int(terms.ctypes.data),
+            plain_int(signs.ctypes.data),
+        )
         plain, signed = sums_of_groups(
-            at, terms.strides[0], reference, signs_at, n_groups
+            terms_address, terms.strides[0], reference, signs_address, n_groups
         )
     for step in range(n_groups * GROUP, len(terms)):
         plain += terms[step] - reference

@@ -1,1 +1,1 @@
-"""A state tallies a few of its samples, to detect stretches of zeros and wrapping."""
+"""A state tallies a few samples, to detect unwritten zeros and angles that wrap."""

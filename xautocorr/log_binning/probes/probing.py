@@ -1,6 +1,8 @@
 """This module picks a chain's *probes*: its valid samples at evenly spaced positions.
 
-The positions count from the chain's first sample, so any chunking has the same probes.
+A *grid* is one such set of positions. `stretches_of_zeros` and `turn_ends` tally the
+probes, which is much cheaper than looking at every sample. The positions count from the
+chain's first sample, so any chunking has the same probes.
 """
 
 from collections.abc import Iterator
@@ -14,15 +16,16 @@ from xautocorr.log_binning import layout as st
 from xautocorr.log_binning.probes import stretches_of_zeros, turn_ends
 from xautocorr.log_binning.samples import as_float, slabs
 
-# Each grid of probes has a stride, and a position at which it ends. Short chunks need
-# close probes, but close probes throughout would slow a long chain down by a fifth. The
-# strides are primes, so they match no period that a simulation is likely to have.
-STRIDES, _STOPS = (31, 251), (2**16, st.MAX_POSITION)
-# A short chain has too few probes to show that it wraps, so that test also takes this
-# many samples from the start.
-_FIRST_SAMPLES = 2**10
+# Grid k takes every STRIDES[k]-th sample, up to the position _GRID_STOPS[k]. Only a
+# dense grid can find a short unwritten chunk, but it would slow the pass over a long
+# chain by a fifth, so it covers only the start. The strides are primes, so they match
+# no period that a simulation is likely to have.
+STRIDES, _GRID_STOPS = (31, 251), (2**16, st.MAX_POSITION)
+# The grids give a short chain too few probes to show that it wraps. So `turn_ends` also
+# gets every one of this many samples at the start of the chain.
+_N_INITIAL_PROBES = 2**10
 # This many probes are converted at a time.
-_SLAB = 2**16
+_SLAB_PROBES = 2**16
 
 
 def notes_of(
@@ -35,10 +38,15 @@ def notes_of(
     """Compute the `layout.NOTES` (..., field) of samples (..., step) from `start` on.
 
     Samples that have no weight, or that lie before their series' `begin`, are left out.
+
+    `may_wrap` is true if the samples could be angles whose period was not given.
     """
     header = np.zeros((*values.shape[:-1], st.COARSE))
     may_wrap = may_wrap and values.dtype.kind in "iuf"
-    grids = [*zip(STRIDES, _STOPS, strict=True), *[(1, _FIRST_SAMPLES)] * may_wrap]
+    grids = [
+        *zip(STRIDES, _GRID_STOPS, strict=True),
+        *[(1, _N_INITIAL_PROBES)] * may_wrap,
+    ]
     for grid, (stride, stop) in enumerate(grids):
         for series, probes in _probes(values, weights, start, begin, stride, stop):
             rows = header[series].reshape(len(probes), -1)
@@ -61,10 +69,11 @@ def _probes(
     """Yield slices of the series, each with its probes as rows of real numbers."""
     first = (-1 - start) % stride
     steps = slice(first, max(stop - start, 0), stride)
-    probed = values[..., steps]
-    for tile in slabs(probed.shape, _SLAB) if probed.size else ():
-        series, probes = tile[:-1], as_float(probed[tile])
-        # With a rational factor, the two parts could cancel.
+    grid_samples = values[..., steps]
+    for tile in slabs(grid_samples.shape, _SLAB_PROBES) if grid_samples.size else ():
+        series, probes = tile[:-1], as_float(grid_samples[tile])
+        # Project complex samples on one real number. The factor is irrational, so that
+        # the parts of a sample such as 1 − i do not cancel to a false zero.
         if probes.dtype.kind == "c":
             probes = probes.real + np.pi / 4 * probes.imag
         if weights is not None:

@@ -1,9 +1,13 @@
 """This module tallies a chain's stretches of zeros, which may be unwritten chunks.
 
-Only exact zeros count, and there is a tally for each grid of probes. A *rest* is a
-maximal run of equal probes. The first and the last rest of a range stay open, because a
-neighbouring range may lengthen them, and the other rests are added up. So any chunking
-gives the same tally. A tally of no probes is zero in every field.
+An archive often reads as exact zeros where a chunk was never written. `checks/gaps.py`
+tests for that with these tallies, of which there is one for each grid of probes (see
+`probing`).
+
+A *rest* is a maximal run of equal probes. The first and the last rest of a range are
+*open*: their value and length are kept, because a neighbouring range may lengthen them.
+The rests between them are *closed*, and enter only the counts. So any chunking gives
+the same tally. A tally of no probes is zero in every field.
 """
 
 import numpy as np
@@ -14,13 +18,13 @@ from xautocorr.log_binning import layout as st
 # A tally begins with the value and the length of the first rest, and of the last rest
 # if there are several.
 _FIRST_VALUE, _FIRST_LENGTH, _LAST_VALUE, _LAST_LENGTH = range(4)
-LONGEST = 4  # This is the length of the longest rest at a value other than zero.
+LONGEST = 4  # This is the length of the longest closed rest at a nonzero value.
 PROBES = 5  # This counts the probes.
 # This counts the *moves*: pairs of successive probes that differ, and of which neither
 # is zero.
 MOVES = 6
-# From here on, entry j counts the probes in the rests at zero whose length is from 2**j
-# to 2**(j + 1) − 1. The last entry includes all longer rests too.
+# Field OCTAVES + j counts the probes in the closed rests at zero whose length is from
+# 2**j to 2**(j + 1) − 1. The last field includes all longer rests too.
 OCTAVES = 7
 _N_FIELDS = st.TALLIES_SHAPE[-1]
 
@@ -34,24 +38,27 @@ def add(tallies: Floats, probes: Floats) -> None:
 
 def joined(earlier: Floats, later: Floats) -> Floats:
     """Merge the tallies (..., field) of two consecutive ranges."""
-    both = np.array(earlier, order="C")
+    merged_tallies = np.array(earlier, order="C")
     rows = np.array(later, order="C").reshape(-1, _N_FIELDS)
-    _append(both.reshape(rows.shape), rows)
-    return both
+    _append(merged_tallies.reshape(rows.shape), rows)
+    return merged_tallies
 
 
 def closed(tallies: Floats) -> Floats:
-    """Return the tallies of whole chains, with their open rests added up as well."""
-    edge = np.zeros(tallies.shape)  # A rest at NaN equals no other, and is no move.
-    edge[..., _FIRST_VALUE], edge[..., _FIRST_LENGTH] = np.nan, 1
-    return joined(joined(edge, tallies), edge)
+    """Return the tallies of whole chains, with their first and last rests closed."""
+    # A rest with the value NaN is put at each end. It cannot lengthen its neighbour,
+    # and the change to or from it does not count as a move.
+    sentinel = np.zeros(tallies.shape)
+    sentinel[..., _FIRST_VALUE], sentinel[..., _FIRST_LENGTH] = np.nan, 1
+    return joined(joined(sentinel, tallies), sentinel)
 
 
 @compiled
 def _add_probes(tallies: Floats, probes: Floats) -> None:
     for row in range(len(probes)):
         tally, x = tallies[row], probes[row]
-        # In most series every probe is a move, which this vectorised loop detects.
+        # In most series, each probe is nonzero and differs from the one before. This
+        # vectorised loop detects that case, in which the rests need not be followed.
         n_moves = 0
         for i in range(len(x) - 1):
             n_moves += (abs(x[i + 1] - x[i]) > 0) & (x[i] != 0) & (x[i + 1] != 0)
@@ -94,17 +101,17 @@ def _add_rest(tally: Floats, value: float, length: float) -> None:
         tally[_FIRST_VALUE] = value
         tally[_FIRST_LENGTH] = length
         return
-    latest = _LAST_VALUE if tally[_LAST_LENGTH] else _FIRST_VALUE
-    if tally[latest] == value:
-        tally[latest + 1] += length
+    value_field = _LAST_VALUE if tally[_LAST_LENGTH] else _FIRST_VALUE
+    if tally[value_field] == value:
+        tally[value_field + 1] += length
     else:
-        tally[MOVES] += (abs(tally[latest]) > 0) & (abs(value) > 0)
+        tally[MOVES] += (abs(tally[value_field]) > 0) & (abs(value) > 0)
         _replace_last(tally, value, length)
 
 
 @inlined
 def _replace_last(tally: Floats, value: float, length: float) -> None:
-    """Add up the last rest, if there is one, and open another."""
+    """Close the last rest, if there is one, and open a new last rest."""
     n_probes = tally[_LAST_LENGTH]
     if tally[_LAST_VALUE] == 0:
         field, limit = OCTAVES, 2.0

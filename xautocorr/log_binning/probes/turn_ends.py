@@ -1,36 +1,44 @@
 """These tallies reveal an angle that wraps around, though no period was given.
 
 Such a series stays within one *turn*, such as 0 to 2π, and comes close to both its
-ends. A tally has the range of the samples that `probing` picks, and counts the samples
-near the ends of each usual turn. A tally of no samples is zero in every field.
+ends. A tally holds the extremes of the *probes*, which are the samples that `probing`
+picks, and counts the probes near each end of four common turns. A tally of no probes is
+zero in every field.
 """
 
 import numpy as np
 
 from xautocorr.compiling.compiled import Booleans, Floats, compiled
 
-# Each usual turn is given by its lowest value and its period.
+# Each common turn is given by its lowest value and its period.
 _TURNS = np.array([(0, 2 * np.pi), (-np.pi, 2 * np.pi), (0, 360), (-180, 360)])
-# A probe is near an end if it is within the share `_NEAR` of the period. Rounded angles
-# exceed their bounds by less than the share `_ROUNDING`.
-_NEAR, _ROUNDING = 0.02, 0.001
-# This many probes must be near each end, and near the two ends together. Chance puts so
-# many there and none beyond in under one of 1000 series, even if their spread is the
-# least favourable.
-_AT_EACH_END, _AT_BOTH_ENDS = 4, 12
-# This many effective samples must be near each end. One slow excursion gives fewer.
-_VISITS = 2.0
+# A probe is near an end of a turn if it is within this share of the period.
+_END_BAND_SHARE = 0.02
+# Rounding may put an angle outside its turn by up to this share of the period.
+_OVERSHOOT_SHARE = 0.001
+# To count as wrapping, a series needs this many probes near each end, and near the two
+# ends together. Fewer than one in 1000 series that are not angles meet both limits with
+# no probe outside the turn, even if their spread is the least favourable.
+_MIN_AT_EACH_END, _MIN_AT_BOTH_ENDS = 4, 12
+# The probes near each end must also be worth this many independent samples, which a
+# single slow excursion to an end is not.
+_MIN_EFFECTIVE_VISITS = 2.0
 
-# A tally begins with how far the probes reach below zero and above it, and their
-# number. From `_COUNTS` on, it counts the probes near the lower and the upper end of
+# A tally begins with max(−x, 0) and max(x, 0) over the probes x, and the number of
+# probes. From `_COUNTS` on, it counts the probes near the lower and the upper end of
 # each turn.
-_BELOW, _ABOVE, _PROBES, _COUNTS = range(4)
-_LOWER, _PERIOD = _TURNS.T
-_ENDS = np.stack([_LOWER, _LOWER + _PERIOD], -1)
+_NEGATIVE_EXTENT, _POSITIVE_EXTENT, _PROBES, _COUNTS = range(4)
+_TURN_START, _PERIOD = _TURNS.T
+_ENDS = np.stack([_TURN_START, _TURN_START + _PERIOD], -1)
+# These are the lower (row 0) and upper (row 1) limits of the band that counts as near
+# an end. There is a column for each end of each turn.
 _BANDS = np.stack(
     [
         (_ENDS + np.outer(_PERIOD, shares)).ravel()
-        for shares in ([-_ROUNDING, -_NEAR], [_NEAR, _ROUNDING])
+        for shares in (
+            [-_OVERSHOOT_SHARE, -_END_BAND_SHARE],
+            [_END_BAND_SHARE, _OVERSHOOT_SHARE],
+        )
     ]
 )
 
@@ -46,15 +54,19 @@ def add(tallies: Floats, probes: Floats) -> None:
 def _count(tallies: Floats, probes: Floats, bands: Floats) -> None:
     for row in range(len(probes)):
         tally, x = tallies[row], probes[row]
-        below, above, n_valid = 0.0, 0.0, 0
+        negative_extent, positive_extent, n_valid = 0.0, 0.0, 0
         for i in range(len(x)):
-            below = -x[i] if -x[i] > below else below
-            above = x[i] if x[i] > above else above
+            negative_extent = -x[i] if -x[i] > negative_extent else negative_extent
+            positive_extent = x[i] if x[i] > positive_extent else positive_extent
             n_valid += x[i] == x[i]
-        tally[_BELOW], tally[_ABOVE], tally[_PROBES] = below, above, n_valid
+        tally[_NEGATIVE_EXTENT], tally[_POSITIVE_EXTENT], tally[_PROBES] = (
+            negative_extent,
+            positive_extent,
+            n_valid,
+        )
         for k in range(bands.shape[1]):
             low, high, n_near = bands[0, k], bands[1, k], 0
-            if -below <= high and low <= above:
+            if -negative_extent <= high and low <= positive_extent:
                 for i in range(len(x)):
                     n_near += (low <= x[i]) & (x[i] <= high)
             tally[_COUNTS + k] = n_near
@@ -67,11 +79,23 @@ def append(tallies: Floats, later: Floats) -> None:
 
 
 def wraps(tallies: Floats, n_effective: Floats) -> Booleans:
-    """Tell from tallies (series, replica, field) whether each series wraps around."""
-    lowest, highest = -tallies[..., _BELOW].max(1), tallies[..., _ABOVE].max(1)
-    inside = (lowest[:, None] >= _BANDS[0, ::2]) & (highest[:, None] <= _BANDS[1, 1::2])
+    """Tell from tallies (series, replica, field) whether each series wraps around.
+
+    `n_effective` is the effective sample size of each series.
+    """
+    lowest, highest = (
+        -tallies[..., _NEGATIVE_EXTENT].max(1),
+        tallies[..., _POSITIVE_EXTENT].max(1),
+    )
+    is_inside_turn = (lowest[:, None] >= _BANDS[0, ::2]) & (
+        highest[:, None] <= _BANDS[1, 1::2]
+    )
     counts = tallies[..., _COUNTS:].sum(1).reshape(len(tallies), len(_TURNS), 2)
-    fewer, n_probes = counts.min(-1), tallies[..., _PROBES].sum(1)
-    is_often = fewer * (n_effective / n_probes)[:, None] >= _VISITS
-    is_sure = (fewer >= _AT_EACH_END) & (counts.sum(-1) >= _AT_BOTH_ENDS)
-    return np.asarray((inside & is_often & is_sure).any(1))
+    n_at_rarer_end, n_probes = counts.min(-1), tallies[..., _PROBES].sum(1)
+    has_enough_visits = (
+        n_at_rarer_end * (n_effective / n_probes)[:, None] >= _MIN_EFFECTIVE_VISITS
+    )
+    has_enough_probes = (n_at_rarer_end >= _MIN_AT_EACH_END) & (
+        counts.sum(-1) >= _MIN_AT_BOTH_ENDS
+    )
+    return np.asarray((is_inside_turn & has_enough_visits & has_enough_probes).any(1))

@@ -1,7 +1,8 @@
 """These traced functions read samples of any type into lanes.
 
-A *lane* is one element of a vector register, and usually holds one series. Samples are
-given by their address, and the caller keeps their array alive.
+`compiling/tracing.py` explains tracing. A *lane* is one element of a vector register,
+and usually holds one series. Samples are given by their address, and the caller keeps
+their array alive.
 """
 
 from typing import Any
@@ -44,20 +45,27 @@ def _pointers(address: Value, offsets: list[Any]) -> list[Any]:
     return [base.at(offset).code for offset in offsets]
 
 
-def _read(kind: int, address: Value, offsets: list[Any], result: Any) -> list[Value]:
-    """Load at each offset from an address, and convert to a float64 or to a vector."""
+def _read(
+    kind: int, address: Value, offsets: list[Any], result_type: Any
+) -> list[Value]:
+    """Load at each byte offset from an address, and convert to `result_type`.
+
+    That type is either one float64, or a vector of them.
+    """
     builder, element, values = BUILDER.get(), _ELEMENTS[kind], []
-    stored = ir.VectorType(element, LANES) if result == _VECTOR else element
+    stored_type = ir.VectorType(element, LANES) if result_type == _VECTOR else element
     for pointer in _pointers(address, offsets):
-        read = builder.load(builder.bitcast(pointer, stored.as_pointer()), align=1)
+        loaded = builder.load(
+            builder.bitcast(pointer, stored_type.as_pointer()), align=1
+        )
         if KINDS[kind].kind == "b":  # Any byte but 0 is true: Pillow writes 255.
-            truth = builder.icmp_unsigned("!=", read, stored(None))
-            read = builder.sitofp(builder.zext(truth, stored), result)
+            is_true = builder.icmp_unsigned("!=", loaded, stored_type(None))
+            loaded = builder.sitofp(builder.zext(is_true, stored_type), result_type)
         elif isinstance(element, ir.IntType):
-            read = builder.sitofp(read, result)
-        elif stored != result:
-            read = builder.fpext(read, result)
-        values.append(Value(read))
+            loaded = builder.sitofp(loaded, result_type)
+        elif stored_type != result_type:
+            loaded = builder.fpext(loaded, result_type)
+        values.append(Value(loaded))
     return values
 
 
@@ -68,20 +76,31 @@ def read_one(kind: Value, address: Value) -> Value:
 
 
 def read_rows(kind: int, address: Value, stride: Any) -> tuple[Value, ...]:
-    """Read a group of adjacent series, whose steps are `stride` bytes apart."""
+    """Read a group as one vector for each step, if the series are adjacent in memory.
+
+    Successive steps are `stride` bytes apart.
+    """
     return tuple(_read(kind, address, [k * stride for k in range(GROUP)], _VECTOR))
 
 
 def read_transposed(kind: int, address: Value, pitch: Any) -> tuple[Value, ...]:
-    """Read a group of adjacent steps, whose series are `pitch` bytes apart."""
-    corners = [k * KINDS[kind].itemsize for k in range(0, GROUP, LANES)]
-    offsets = [corner + lane * pitch for corner in corners for lane in range(LANES)]
+    """Read a group as one vector for each step, if the steps are adjacent in memory.
+
+    The series are `pitch` bytes apart. Each load takes four steps of one series, and
+    two rounds of shuffles transpose each 4 × 4 block.
+    """
+    block_offsets = [k * KINDS[kind].itemsize for k in range(0, GROUP, LANES)]
+    offsets = [
+        block_offset + lane * pitch
+        for block_offset in block_offsets
+        for lane in range(LANES)
+    ]
     rows = _read(kind, address, offsets, _VECTOR)
     for bit in (1, 2):
-        low = [(k ^ bit) + LANES if k & bit else k for k in range(LANES)]
-        high = [k + LANES if k & bit else k ^ bit for k in range(LANES)]
+        low_order = [(k ^ bit) + LANES if k & bit else k for k in range(LANES)]
+        high_order = [k + LANES if k & bit else k ^ bit for k in range(LANES)]
         rows = [
-            shuffle(rows[k & ~bit], rows[k | bit], high if k & bit else low)
+            shuffle(rows[k & ~bit], rows[k | bit], high_order if k & bit else low_order)
             for k in range(GROUP)
         ]
     return tuple(rows)
@@ -108,7 +127,10 @@ def total(lanes: Any) -> Value:
 
 
 def prefetch(address: Any, pitch: Any) -> None:
-    """Ask the cache for as many lines as a group fills. Any address will do."""
+    """Prefetch four cache lines, `pitch` bytes apart, as many as a group fills.
+
+    A prefetch cannot fault, so the addresses may lie outside the array.
+    """
     builder = BUILDER.get()
     signature = ir.FunctionType(ir.VoidType(), [_BYTES, INT32, INT32, INT32])
     function = builder.module.declare_intrinsic("llvm.prefetch", [_BYTES], signature)

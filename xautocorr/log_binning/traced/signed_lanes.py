@@ -15,17 +15,18 @@ def sums_of_groups(
 ) -> tuple[Value, Value]:
     """Add up groups of float64 terms less the reference, without and with their signs.
 
-    `terms` and `signs` are addresses. The terms lie `stride` bytes apart, and the signs
-    are adjacent bytes. Each step of a group has its own sums, so additions overlap.
+    A group is eight steps. `terms` and `signs` are addresses: the terms lie `stride`
+    bytes apart, and the signs are adjacent bytes. Each of the eight steps has its own
+    running sums, so that no addition has to wait for the one before.
     """
     sums: Kept[Any] = Kept(((0.0, 0.0),) * (GROUP // LANES), LANES)
     for group in each(n_groups):
-        updated = []
+        new_sums = []
         for k, (plain, signed) in enumerate(sums.value):
             step = group * GROUP + k * LANES
-            shifted = lanes.read_apart(terms + step * stride, stride) - reference
+            deviations = lanes.read_apart(terms + step * stride, stride) - reference
             sign = lanes.read_bytes(signs + step)
-            updated.append((plain + shifted, signed + shifted * sign))
-        sums.value = tuple(updated)
+            new_sums.append((plain + deviations, signed + deviations * sign))
+        sums.value = tuple(new_sums)
     plain, signed = (sum(halves) for halves in zip(*sums.value, strict=True))
     return lanes.total(plain), lanes.total(signed)
