@@ -1,9 +1,13 @@
 """This module splits observables into slow pieces and a rest, and adds their errors.
 
 A *piece* is an observable's regression on a group of slow combinations, and the *rest*
-is what remains. A slow mode that is weak in the observable makes up all of its piece,
-so the usual fit finds it there. With S = variance × tau_int, the S of an observable is
-the sum of the S of its pieces and its rest.
+is what remains. A slow mode that is too weak for the *plain* fit, of the observable by
+itself, makes up all of its piece, so the same fit finds it there. With S = variance ×
+tau_int, the S of an observable is the sum of the S of its pieces and its rest.
+
+S is called `total` in the code. The observables have variance 1, so their S equals
+their tau_int. An observable is *coupled* to a group of modes if its regression on them
+is significant.
 """
 
 from typing import NamedTuple
@@ -27,72 +31,78 @@ from xautocorr.status import Status
 # At most this many groups of modes are split off, each several times faster than the
 # one before.
 _MAX_GROUPS = 4
-# A mode that shows only in levels with more bins than this is measured as well by the
-# plain fit. So a joint result turns into the plain one as the chain grows.
+# Levels with more bins than this are not searched, because the plain fit measures a
+# mode that shows only there just as well. So a joint result turns into the plain one as
+# the chain grows.
 _MAX_BINS = 4096
-# A piece is cut off only if it is this much slower than the rest. Otherwise the plain
-# fit sees it as well, and the two are not uncorrelated.
-_SLOWER = 4.0
-# Nor is a piece cut off if it holds this share of the variance, because the plain fit
-# cannot miss it.
-_STRONG = 0.4
-# A coupling that noise gives more often than this counts for nothing.
-_SUSPECT = 0.01
-# False couplings may add this share of the plain fit's squared error of tau_int.
-_HARM = 0.1
-# A mode's S has the relative variance σ² = 4 tau_int / N, and the least squared error
-# when it is divided by 1 + σ². Unless the chain is flagged, σ² is under 8%. It is
-# capped at this value.
+# A piece is split off only if its tau_int is at least this many times that of the rest.
+# A faster piece is seen by the plain fit too, and is correlated with the rest.
+_MIN_TAU_RATIO = 4.0
+# A piece that holds this share of the variance or more is not split off, because the
+# plain fit cannot miss it.
+_MAX_VARIANCE_SHARE = 0.4
+# A regression whose p-value is above this limit is ignored.
+_FALSE_ALARM_RATE = 0.01
+# The *harm* of a piece is the squared error that it adds to tau_int if its coupling is
+# false, relative to the squared error of the plain fit. The trust in the piece is
+# halved when p-value × harm reaches this value.
+_TOLERATED_HARM = 0.1
+# The fitted S of a mode has the relative variance σ² = 4 tau_int / N, and dividing it
+# by 1 + σ² minimises its mean squared error. This is the cap on σ², which is under 8%
+# unless the chain is flagged as too short.
 _MAX_SHRINKAGE = 0.25
-# With this trust, the pieces alone say whether the chain is too short.
-_TRUSTED = 0.9
+# Above this trust, the pieces and not the plain fit decide whether the chain is too
+# short.
+_MIN_TRUST_TO_OVERRULE = 0.9
 # An observable inherits these flags from any piece that holds more than the share
-# `_NEGLIGIBLE` of its S.
-_INHERITED = (
+# `_MIN_SHARE_TO_INHERIT` of its S.
+_INHERITED_FLAGS = (
     Status.TOO_SHORT | Status.DRIFT | Status.REPLICAS_DISAGREE | Status.HEAVY_TAILS
 )
-_NEGLIGIBLE = 0.02
+_MIN_SHARE_TO_INHERIT = 0.02
 
 
 class SlowComponent(NamedTuple):
-    """This holds one piece of each observable, which is a linear combination."""
+    """This holds one piece of every observable. Each field has an entry for each."""
 
     fitted: Records
     total: Floats
-    """This is what the piece adds to S, or 0 where it was not cut off."""
-    noise: Floats
+    """This is what the piece adds to S, or 0 where it was not split off."""
+    slope_error: Floats
     """This is the relative error of `total` that comes from the regression."""
     trust: Floats
-    """Trust goes from 0, for a coupling that may be noise, to 1."""
-    coupled: Booleans
-    """This marks the observables for which the piece's flags count, whether or not it
-    was cut off."""
+    """This is the weight of the piece, from 0 for a coupling that may be noise to 1."""
+    is_coupled: Booleans
+    """This marks the observables that are coupled to the piece's modes. They may
+    inherit its flags, whether or not it was split off."""
 
 
 class Coupling(NamedTuple):
     """This is each observable's result from its pieces.
 
-    It replaces the plain fit where `coupled` is true.
+    It replaces the plain fit where `is_coupled` is true.
     """
 
     tau_int: Floats
     log_errors: Floats
+    """These are the downward and the upward error of log tau_int, as (2,
+    observable)."""
     trust: Floats
     """This says how far the pieces count, from 0 to 1. The plain fit has the remaining
     weight."""
     widened: Floats
-    """This is what the pieces add to tau_int, if each is widened as its error bar
-    is."""
+    """This is what the pieces add to tau_int if each is multiplied by its
+    `widening`."""
     check: Check
     """This holds the flags and the required length that the observable inherits from
     its pieces."""
-    settled: Booleans
-    """This marks the observables whose pieces alone say whether the chain is too
-    short."""
-    coupled: Booleans
+    overrules_length: Booleans
+    """This marks the observables for which the pieces, and not the plain fit, decide
+    whether the chain is too short."""
+    is_coupled: Booleans
 
 
-def inform(observables: Observables, plain: Records) -> Coupling | None:
+def find_coupling(observables: Observables, plain: Records) -> Coupling | None:
     """Return the coupling of the observables, or None if they share no slow mode."""
     basis, rest = observables.basis(), np.eye(len(plain))
     pieces, rest_fit = [], np.zeros(len(plain), observables.request.dtype())
@@ -100,11 +110,13 @@ def inform(observables: Observables, plain: Records) -> Coupling | None:
         directions = slowest(observables, basis, _MAX_BINS)
         if directions is None:
             break
-        piece, remainder, fitted = _cut(observables, directions, rest, plain)
-        cut = piece.trust > 0
-        rest[:, cut], rest_fit[cut] = remainder[:, cut], fitted[cut]
+        piece, remainder, fitted = _split_off_piece(
+            observables, directions, rest, plain
+        )
+        is_split = piece.trust > 0
+        rest[:, is_split], rest_fit[is_split] = remainder[:, is_split], fitted[is_split]
         pieces.append(piece)
-        basis = observables.standardised(directions.vectors[:, ~directions.slow])
+        basis = observables.standardised(directions.vectors[:, ~directions.is_slow])
     if not pieces:
         return None
     trust = np.max([piece.trust for piece in pieces], axis=0)
@@ -113,7 +125,7 @@ def inform(observables: Observables, plain: Records) -> Coupling | None:
             rest_fit, _total(rest_fit), np.zeros(len(rest_fit)), trust, trust > 0
         )
     )
-    return _added(plain, pieces, trust)
+    return _sum_of_pieces(plain, pieces, trust)
 
 
 def _total(fitted: Records) -> Floats:
@@ -127,111 +139,138 @@ def widening(fitted: Records) -> Floats:
     )
 
 
-def _cut(
-    observables: Observables, directions: Directions, whole: Floats, plain: Records
+def _split_off_piece(
+    observables: Observables,
+    directions: Directions,
+    combinations: Floats,
+    plain: Records,
 ) -> tuple[SlowComponent, Floats, Records]:
-    """Split a slow piece off each combination in `whole`.
+    """Split a slow piece off each column of `combinations`.
 
     Return the pieces, the rests, and the fits of the rests.
     """
-    level, vectors, ratio, slow = directions
+    level, vectors, ratio, is_slow = directions
     naive, dof = observables.naive[level], observables.n_bins[level] - 1
-    modes = observables.standardised(vectors[:, slow])
-    slope, cross, spread = _slopes(observables, level, modes, whole)
-    rest = whole - modes @ slope
+    modes = observables.standardised(vectors[:, is_slow])
+    slope, shared_total, variance_factor = _slopes(
+        observables, level, modes, combinations
+    )
+    rest = combinations - modes @ slope
     fitted, rest_fit = np.split(observables.fit(np.hstack([modes @ slope, rest])), 2)
 
-    # The slow directions come from the same bins as the slopes, and so lean towards
-    # each observable's noise. The less they stand out from that noise, the more they
-    # lean.
-    shares = (vectors[:, ~slow].T @ naive @ whole) ** 2 / np.abs(ratio[~slow, None])
-    lean = 1 / (1 - np.minimum(ratio[~slow] / ratio[slow].min(), 0.5)) ** 2
-    shares = np.nan_to_num(shares)
-    inflation = np.fmax(lean @ shares / shares.sum(0), 1.0)
+    # The slope is tested against the noise of the rest by an F-test. But the slow
+    # directions were estimated from the same bins, and so are tilted towards that
+    # noise. The noise along each fast direction therefore counts 1 / (1 − r)² times,
+    # where r is its `ratio` over the least slow one, and at most ½.
+    fast_shares = (vectors[:, ~is_slow].T @ naive @ combinations) ** 2 / np.abs(
+        ratio[~is_slow, None]
+    )
+    tilts = 1 / (1 - np.minimum(ratio[~is_slow] / ratio[is_slow].min(), 0.5)) ** 2
+    fast_shares = np.nan_to_num(fast_shares)
+    inflation = np.fmax(tilts @ fast_shares / fast_shares.sum(0), 1.0)
     n_modes = len(slope)
     rest_dof = max(dof - n_modes, 1)
-    noise = inflation * np.fmax(
+    rest_noise = inflation * np.fmax(
         quadratic(naive, rest) * dof / rest_dof, _total(rest_fit)
     )
-    score = (slope**2 / spread).mean(0) / np.maximum(noise, np.finfo(float).eps)
+    f_ratio = (slope**2 / variance_factor).mean(0) / np.maximum(
+        rest_noise, np.finfo(float).eps
+    )
     fit_dof = 2 * (rest_fit["tau_int"] / rest_fit["tau_int_error"]) ** 2
-    chance = special.fdtrc(n_modes, np.fmax(rest_dof, fit_dof), score)
+    p_value = special.fdtrc(n_modes, np.fmax(rest_dof, fit_dof), f_ratio)
 
-    # Noise alone gives a score of 1. If the piece has faster modes that the whole
-    # lacks, the rest has their opposite, so weakly that its fit is apt to miss them.
-    shared = (slope * cross).sum(0)
-    total = _total(fitted) * (1 - 1 / score) + shared + np.maximum(shared, 0)
+    # Noise alone gives F = 1 on average, so the factor 1 − 1/F removes the bias of the
+    # squared slope. The S that the piece shares with the rest should count twice, but
+    # counts only once if it is negative. The piece then has faster modes that the
+    # observable lacks. The rest has them with the opposite sign, but so weakly that its
+    # fit is apt to miss their S, which makes up for the second count.
+    shared = (slope * shared_total).sum(0)
+    total = _total(fitted) * (1 - 1 / f_ratio) + shared + np.maximum(shared, 0)
     total /= 1 + np.minimum(4 * fitted["tau_int"] / plain["n_samples"], _MAX_SHRINKAGE)
-    slower = ~(fitted["tau_int"] < _SLOWER * rest_fit["tau_int"])
-    coupled = (chance < _SUSPECT) & slower & (total > 0)
+    is_slower = ~(fitted["tau_int"] < _MIN_TAU_RATIO * rest_fit["tau_int"])
+    is_coupled = (p_value < _FALSE_ALARM_RATE) & is_slower & (total > 0)
     harm = (2 * total / plain["tau_int_error"]) ** 2
-    trust = (1 - chance / _SUSPECT) / (1 + chance * harm / _HARM)
-    hole = chance_of_hole(observables, level, rest, rest_fit)
-    shortfall = chance_of_shortfall(
-        observables, level, whole, fitted, total + _total(rest_fit)
+    trust = (1 - p_value / _FALSE_ALARM_RATE) / (1 + p_value * harm / _TOLERATED_HARM)
+    p_hole = chance_of_hole(observables, level, rest, rest_fit)
+    p_shortfall = chance_of_shortfall(
+        observables, level, combinations, fitted, total + _total(rest_fit)
     )
-    trust *= credence(np.minimum(hole, shortfall))
-    cut = coupled & (
-        fitted["variance"] < _STRONG * quadratic(observables.naive[0], whole)
+    trust *= credence(np.minimum(p_hole, p_shortfall))
+    is_split = is_coupled & (
+        fitted["variance"]
+        < _MAX_VARIANCE_SHARE * quadratic(observables.naive[0], combinations)
     )
-    total, error, trust = np.where(
-        cut, [total, 2 / np.sqrt(n_modes * score), trust], 0.0
+    total, slope_error, trust = np.where(
+        is_split, [total, 2 / np.sqrt(n_modes * f_ratio), trust], 0.0
     )
-    return SlowComponent(fitted, total, error, trust, coupled), rest, rest_fit
+    return SlowComponent(fitted, total, slope_error, trust, is_coupled), rest, rest_fit
 
 
 def _slopes(
-    observables: Observables, level: int, modes: Floats, whole: Floats
+    observables: Observables, level: int, modes: Floats, combinations: Floats
 ) -> Slopes:
-    """Regress each combination in `whole` on each mode, with the other modes removed.
+    """Regress each combination on each mode, with the other modes removed from it.
 
     The fields of the result have the shape (mode, combination).
     """
     naive = observables.naive[level]
-    rough = modes.T @ naive @ whole / quadratic(naive, modes)[:, None]
-    rest = whole - modes @ rough
-    scatter = quadratic(naive, rest)
+    plain_slopes = modes.T @ naive @ combinations / quadratic(naive, modes)[:, None]
+    rest = combinations - modes @ plain_slopes
+    residual_total = quadratic(naive, rest)
     weights = np.nan_to_num(observables.fit(modes)["weight"])
     per_mode = [
-        regress(observables, level, u, weight, rest + np.outer(u, slope), scatter)
-        for u, weight, slope in zip(modes.T, weights, rough, strict=True)
+        regress(
+            observables, level, u, weight, rest + np.outer(u, slope), residual_total
+        )
+        for u, weight, slope in zip(modes.T, weights, plain_slopes, strict=True)
     ]
     return Slopes(*map(np.array, zip(*per_mode, strict=True)))
 
 
-def _added(plain: Records, pieces: list[SlowComponent], trust: Floats) -> Coupling:
+def _sum_of_pieces(
+    plain: Records, pieces: list[SlowComponent], trust: Floats
+) -> Coupling:
     """Add up the pieces, and give the plain fit the weight 1 − trust."""
     n_samples = plain["n_samples"]
     tau_int = (1 - trust) * plain["tau_int"] + sum(p.trust * p.total for p in pieces)
-    settled = (trust > _TRUSTED) & (tau_int > plain["tau_int"] - plain["tau_int_error"])
+    overrules_length = (trust > _MIN_TRUST_TO_OVERRULE) & (
+        tau_int > plain["tau_int"] - plain["tau_int_error"]
+    )
     status, n_required = np.zeros(len(plain), np.int64), np.zeros(len(plain))
-    spreads = [(1 - trust) * log_errors(plain) * plain["tau_int"] / tau_int]
-    for fitted, total, noise, piece_trust, coupled in pieces:
+    error_terms = [(1 - trust) * log_errors(plain) * plain["tau_int"] / tau_int]
+    for fitted, total, slope_error, piece_trust, is_coupled in pieces:
         share = piece_trust * total / tau_int
-        counts = coupled & (_total(fitted) > _NEGLIGIBLE * tau_int)
-        status |= counts * fitted["status"] & _INHERITED.value
-        n_required = np.fmax(n_required, counts * fitted["n_required"])
-        # The errors of a slow piece's variance and of its tau_int are correlated. The
-        # former cancels to the extent that the piece's variance is also the
-        # observable's.
-        of_variance = np.sqrt(fitted["tau_int"] / n_samples)
-        spread = (
+        inherits = is_coupled & (_total(fitted) > _MIN_SHARE_TO_INHERIT * tau_int)
+        status |= inherits * fitted["status"] & _INHERITED_FLAGS.value
+        n_required = np.fmax(n_required, inherits * fitted["n_required"])
+        # The errors of a piece's variance and of its tau_int are correlated, so they
+        # add linearly. The observable's tau_int is S over its own variance, which
+        # includes the piece's. That part of the error of the variance cancels.
+        variance_error = np.sqrt(fitted["tau_int"] / n_samples)
+        fit_error = (
             share * log_errors(fitted)
-            + np.abs(share - piece_trust * fitted["variance"]) * of_variance
+            + np.abs(share - piece_trust * fitted["variance"]) * variance_error
         )
-        doubt = np.sqrt(piece_trust * (1 - piece_trust)) * total / tau_int * (noise > 0)
-        spreads.append(
-            np.nan_to_num(np.sqrt(spread**2 + (share * noise) ** 2 + doubt**2))
+        trust_error = (
+            np.sqrt(piece_trust * (1 - piece_trust))
+            * total
+            / tau_int
+            * (slope_error > 0)
+        )
+        error_terms.append(
+            np.nan_to_num(
+                np.sqrt(fit_error**2 + (share * slope_error) ** 2 + trust_error**2)
+            )
         )
 
     return Coupling(
         tau_int,
-        np.linalg.norm(spreads, axis=0),
+        np.linalg.norm(error_terms, axis=0),
         trust,
         np.sum([p.trust * p.total * widening(p.fitted) for p in pieces], axis=0),
         Check(1.0, status, n_required),
-        settled,
-        np.any([piece.coupled for piece in pieces], axis=0),
+        overrules_length,
+        np.any([piece.is_coupled for piece in pieces], axis=0),
     )
 
 

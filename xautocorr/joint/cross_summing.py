@@ -20,10 +20,12 @@ from xautocorr.log_binning.samples import as_float, states_of
 
 @dataclass(frozen=True)
 class CrossSumming(Reduction[tuple[Floats, CrossSums]]):
-    """Reduce linearised series (..., observable, step) to states and cross sums.
+    """Reduce samples (..., observable, step) to states and cross sums.
 
-    An earlier pass must have found each chain's "average" and its valid "range". Each
-    observable gets its rows of the cross sums.
+    Both describe the *linearised* series w·(x − average), or w·sin(x − average) for
+    angles. An earlier pass must have put each chain's "average" and its valid "range"
+    of steps into `Block.known`. In the output, the observable is an axis of series:
+    observable k gets row k of every matrix of the cross sums.
     """
 
     periods: tuple[float | None, ...]

@@ -1,8 +1,9 @@
 """*Cross sums* extend the quadratic sums of a state to each pair of observables.
 
-Bins, siblings and cousins are as in a state. A bin with a missing sample adds nothing
-to its observable's row and column. So the sums are exact among observables that miss
-the same samples, whatever the other observables hold.
+Where a state has a sum of squares, the cross sums have a matrix of sums of products.
+Bins, siblings and cousins are as in `log_binning/layout.py`. A bin with a missing
+sample adds nothing to its observable's row and column. So the sums are exact among
+observables that miss the same samples, whatever the other observables hold.
 """
 
 from collections.abc import Sequence
@@ -16,18 +17,19 @@ from xautocorr.log_binning import layout as st
 # These fields of a state become matrices, in this order.
 QUADRATIC = (st.SQUARES, st.PAIR_2, st.COUSIN_2)
 _SQUARES, _SIBLINGS, _COUSINS = range(3)
-# A level's vectors are the count and the sum of its bins, and its first and last bin in
-# the range.
+# Each level also has four vectors over the observables: the number of bins, the sum of
+# their averages, and the averages of the first (head) and the last (tail) bin.
 _COUNT, _TOTAL, _HEAD, _TAIL = range(4)
-# This many steps are added at a time. For a few observables they stay in the cache, and
-# for many the products take longer than adding them up.
-_TILE = 2048
+# This many steps are added at a time. With few observables, such a tile stays in the
+# cache. With many, it is long enough that the matrix products take more time than
+# adding them to the sums.
+_TILE_STEPS = 2048
 
 
 class CrossSums(NamedTuple):
     """These are the cross sums of chains over the positions [start, stop).
 
-    The bins are measured from `centre`.
+    `centre` is subtracted from the samples first, so that an offset costs no digits.
     """
 
     start: int
@@ -59,9 +61,9 @@ def sums_of(block: Floats, start: int) -> CrossSums:
     sums = _empty(start, start + length, np.full((*shape, n), np.nan))
     for chain in np.ndindex(*shape):
         chain_sums = sums.centre[chain], sums.vectors[chain], sums.matrices[chain]
-        for at in range(0, length, _TILE):
-            tile = block[chain][:, at : at + _TILE].copy()
-            _add_samples(tile, start, start + at, *chain_sums)
+        for tile_start in range(0, length, _TILE_STEPS):
+            tile = block[chain][:, tile_start : tile_start + _TILE_STEPS].copy()
+            _add_samples(tile, start, start + tile_start, *chain_sums)
     return sums
 
 
@@ -97,7 +99,11 @@ def _add_samples(
     vectors: Floats,
     matrices: Floats,
 ) -> None:
-    """Add samples (observable, step) from position `index` on, overwriting `bins`."""
+    """Add samples (observable, step) that start at the position `index`.
+
+    `bins` holds the samples, and is overwritten. `start` is the first position of the
+    whole range.
+    """
     for k in range(len(bins)):
         row = bins[k]
         for i in range(len(row)):
@@ -110,10 +116,10 @@ def _add_samples(
     for level in range(len(vectors)):
         if bins.shape[1] == 0:
             break
-        parents = _link(
+        parents = _add_differences(
             bins, index, -(-start >> level), vectors[level], matrices[level]
         )
-        _count(bins, vectors[level], matrices[level])
+        _add_moments(bins, vectors[level], matrices[level])
         bins, index = parents, index >> 1
 
 
@@ -123,9 +129,10 @@ def _append(
     earlier: tuple[Floats, Floats, Floats],
     later: tuple[Floats, Floats, Floats],
 ) -> None:
-    """Merge `later` into `earlier` in place.
+    """Merge `later` into `earlier` in place. Each is (centre, vectors, matrices).
 
-    At each level, at most one new bin straddles the *seam*, where the two ranges meet.
+    `positions` is (start, seam, stop), where the *seam* is the position at which the
+    two ranges meet. At each level, at most one new bin straddles the seam.
     """
     start, seam, stop = positions
     centre, vectors, matrices = earlier
@@ -137,23 +144,25 @@ def _append(
         elif not np.isnan(later[0][k]):
             shift[k] = later[0][k] - centre[k]
 
-    straddling = np.empty((n, 0))
+    seam_bins = np.empty((n, 0))
     for level in range(len(vectors)):
-        level_vectors, n_new = vectors[level], straddling.shape[1]
-        follows = int(stop >> level > -(-seam >> level))
-        bins = np.empty((n, n_new + follows))
+        level_vectors, n_new = vectors[level], seam_bins.shape[1]
+        has_later_bin = int(stop >> level > -(-seam >> level))
+        bins = np.empty((n, n_new + has_later_bin))
         for k in range(n):
             if n_new:
-                bins[k, 0] = straddling[k, 0]
-            if follows:
+                bins[k, 0] = seam_bins[k, 0]
+            if has_later_bin:
                 bins[k, n_new] = later[1][level, _HEAD, k] + shift[k]
-        if n_new + follows == 0:
+        if n_new + has_later_bin == 0:
             break
         if n_new:
-            _count(straddling, level_vectors, matrices[level])
-        first = -(-start >> level)
-        straddling = _link(bins, seam >> level, first, level_vectors, matrices[level])
-        if follows:
+            _add_moments(seam_bins, level_vectors, matrices[level])
+        first_bin = -(-start >> level)
+        seam_bins = _add_differences(
+            bins, seam >> level, first_bin, level_vectors, matrices[level]
+        )
+        if has_later_bin:
             _add_level(
                 later[1][level], later[2][level], shift, level_vectors, matrices[level]
             )
@@ -167,53 +176,61 @@ def _add_level(
     vectors: Floats,
     matrices: Floats,
 ) -> None:
-    """Add the sums of a later range, whose centre is `shift` further on."""
+    """Add one level of a later range, whose centre is larger by `shift`."""
     for k in range(len(shift)):
         count, total = later_vectors[_COUNT, k], later_vectors[_TOTAL, k]
         vectors[_COUNT, k] += count
         vectors[_TOTAL, k] += total + count * shift[k]
         vectors[_TAIL, k] = later_vectors[_TAIL, k] + shift[k]
         for m in range(len(shift)):
-            moved = shift[k] * later_vectors[_TOTAL, m] + shift[m] * (
+            recentring_term = shift[k] * later_vectors[_TOTAL, m] + shift[m] * (
                 total + count * shift[k]
             )
-            matrices[_SQUARES, k, m] += moved
+            matrices[_SQUARES, k, m] += recentring_term
             for kind in range(len(matrices)):
                 matrices[kind, k, m] += later_matrices[kind, k, m]
 
 
 @subroutine
-def _link(
+def _add_differences(
     bins: Floats, index: int, first: int, vectors: Floats, matrices: Floats
 ) -> Floats:
-    """Add the differences of bins from those before them, and return the parents.
+    """Add the products of the differences of neighbouring bins, and return the parents.
 
-    `index` is the index of the first of these bins, and `first` is the index of the
-    first bin of the whole range.
+    `bins` is (observable, bin), and its first bin is compared with the level's tail.
+    The *parents* are the bins of the next level that these bins complete. `index` is
+    the index of the first of these bins, and `first` is the index of the first bin of
+    the whole range.
     """
     n, length = bins.shape
-    # Bin `odd` is the first of these bins that ends a pair of siblings.
-    odd = 1 - index % 2
-    parents = np.empty((n, (length + 1 - odd) // 2))
-    siblings, cousins = np.empty(parents.shape), np.empty((n, (length + odd) // 2))
+    # A bin with an odd index ends a pair of siblings. This is the first such column.
+    first_odd = 1 - index % 2
+    parents = np.empty((n, (length + 1 - first_odd) // 2))
+    siblings, cousins = (
+        np.empty(parents.shape),
+        np.empty((n, (length + first_odd) // 2)),
+    )
     for k in range(n):
         row, tail = bins[k], vectors[_TAIL, k]
-        if odd:
-            cousins[k, 0] = _or_zero(row[0] - tail)
+        if first_odd:
+            cousins[k, 0] = _nan_to_zero(row[0] - tail)
         else:
-            siblings[k, 0], parents[k, 0] = _or_zero(row[0] - tail), (row[0] + tail) / 2
-        # With slices the loops start at zero, and can be vectorised.
+            siblings[k, 0], parents[k, 0] = (
+                _nan_to_zero(row[0] - tail),
+                (row[0] + tail) / 2,
+            )
+        # Slicing lets the loops count from zero, which the compiler needs to vectorise.
         x, differences, mean = (
-            row[1 - odd :],
-            siblings[k, 1 - odd :],
-            parents[k, 1 - odd :],
+            row[1 - first_odd :],
+            siblings[k, 1 - first_odd :],
+            parents[k, 1 - first_odd :],
         )
         for i in range(len(differences)):
-            differences[i] = _or_zero(x[2 * i + 1] - x[2 * i])
+            differences[i] = _nan_to_zero(x[2 * i + 1] - x[2 * i])
             mean[i] = (x[2 * i + 1] + x[2 * i]) / 2
-        x, differences = row[odd:], cousins[k, odd:]
+        x, differences = row[first_odd:], cousins[k, first_odd:]
         for i in range(len(differences)):
-            differences[i] = _or_zero(x[2 * i + 1] - x[2 * i])
+            differences[i] = _nan_to_zero(x[2 * i + 1] - x[2 * i])
         vectors[_TAIL, k] = row[length - 1]
         if index <= first < index + length:
             vectors[_HEAD, k] = row[first - index]
@@ -223,13 +240,13 @@ def _link(
 
 
 @subroutine
-def _count(bins: Floats, vectors: Floats, matrices: Floats) -> None:
+def _add_moments(bins: Floats, vectors: Floats, matrices: Floats) -> None:
     """Add bins to the moments of their level, overwriting their NaN with zero."""
     for k in range(len(bins)):
         row, count = bins[k], 0
         for i in range(len(row)):
             count += row[i] == row[i]
-            row[i] = _or_zero(row[i])
+            row[i] = _nan_to_zero(row[i])
         vectors[_COUNT, k] += count
     totals = np.dot(bins, np.ones(bins.shape[1]))
     for k in range(len(bins)):
@@ -247,5 +264,5 @@ def _add_products(rows: Floats, matrix: Floats) -> None:
 
 
 @subroutine
-def _or_zero(x: float) -> float:
+def _nan_to_zero(x: float) -> float:
     return x if x == x else 0.0

@@ -1,4 +1,8 @@
-"""This module analyses several observables of one chain together."""
+"""This module analyses several observables of one chain together.
+
+A first pass gives the *plain* result of each observable by itself. A second pass gives
+the cross sums, from which `joint_records` derives the joint results.
+"""
 
 import collections
 import functools
@@ -27,7 +31,7 @@ from xautocorr.inputs.selection import Chains, Selection, select, step_dim
 from xautocorr.inputs.warning import option, warn, warn_of_results
 from xautocorr.joint import joint_records
 from xautocorr.joint.cross_summing import CrossSumming
-from xautocorr.joint.joint_records import MAX_OBSERVABLES, OWN_STATUS, UNFIT
+from xautocorr.joint.joint_records import MAX_OBSERVABLES, OWN_STATUS, UNUSABLE_FLAGS
 from xautocorr.joint.shared_cut import shared_cut
 from xautocorr.log_binning import layout as st
 from xautocorr.log_binning.chain_sums import PLAIN
@@ -46,10 +50,11 @@ from xautocorr.status import WITHOUT_TAU_INT, Status
 Joint: TypeAlias = bool | Hashable
 JOINTLY: Honours = ("joint", *ANY_AVERAGING)
 # One task of the fit takes this many chains.
-_BATCH = 4
-# An observable may lack this share of the chain at its ends, and still take part.
-_SPARE_ENDS = 0.01
-_MISSES = "it begins or ends at another step than the rest; cut all alike"
+_CHAINS_PER_TASK = 4
+# An observable still takes part if the samples that it lacks at the ends of the chain
+# are at most this share of the chain.
+_MAX_MISSING_END_SHARE = 0.01
+_OTHER_RANGE_REASON = "it begins or ends at another step than the rest; cut all alike"
 
 _SUMMARY = variables.SUMMARY + variables.JOINT
 _COMBINATION = variables.OF_OBSERVABLES + variables.OF_THE_COMBINATION
@@ -60,8 +65,8 @@ class _Group(NamedTuple):
 
     chains: dict[Key, Chains]
     series: tuple[Hashable, ...]
-    """These dimensions are mapped over. A variable's other dimensions of series list
-    its observables."""
+    """Each index along these dimensions gets a joint analysis of its own. Any other
+    dimension of a variable, besides its steps and replicas, lists observables."""
 
     @property
     def first(self) -> Meta:
@@ -76,13 +81,15 @@ class _Group(NamedTuple):
         self, array: Array, pooled: tuple[Hashable, ...] = ()
     ) -> dict[Key, xr.Variable]:
         """Split an array (*series, *pooled, observable) into each variable's part."""
-        parts, at = {}, 0
+        parts, start = {}, 0
         for key, chains in self.chains.items():
             sizes, meta = self.extra_dims(key), chains.meta
-            stop = at + math.prod(sizes.values())
-            values = array[..., at:stop].reshape((*array.shape[:-1], *sizes.values()))
+            stop = start + math.prod(sizes.values())
+            values = array[..., start:stop].reshape(
+                (*array.shape[:-1], *sizes.values())
+            )
             part = xr.Variable((*self.series, *pooled, *sizes), values)
-            parts[key], at = part.transpose(*meta.dims, missing_dims="ignore"), stop
+            parts[key], start = part.transpose(*meta.dims, missing_dims="ignore"), stop
         return parts
 
     def join(
@@ -105,11 +112,11 @@ def joint_results(
     """Return each variable's joint `summary`, and the automatic cuts of its chains."""
     for key, chains in selection.chains.items():
         check_labels(key, chains.meta, _SUMMARY)
-    between = None if isinstance(joint, bool | np.bool_) else joint
+    observable_dim = None if isinstance(joint, bool | np.bool_) else joint
     results = {}
     cuts: dict[Key, xr.Variable] = {}
-    for group in _groups(selection, between, "joint"):
-        records, begin = _analyse(group, combined=False)
+    for group in _groups(selection, observable_dim, "joint"):
+        records, begin = _analyse(group, wants_combination=False)
         for key, part in group.split(records).items():
             meta = group.chains[key].meta
             results[key] = as_dataset(key, meta, _SUMMARY, Unlabelled(part.data))
@@ -181,8 +188,8 @@ def slowest_combination(
     array([ 10., -10.])
     """
     if dim is None and between is not None and isinstance(data, xr.DataArray):
-        not_steps = (*as_tuple(options.get("replica_dim")), between)
-        dim = step_dim(split(data)[1], None, not_steps)
+        other_dims = (*as_tuple(options.get("replica_dim")), between)
+        dim = step_dim(split(data)[1], None, other_dims)
     selection = select(data, dim, options, "slowest_combination", ["joint"])
     kind = selection.kind
     if kind != "DataArray" and between not in (None, "variable"):
@@ -190,14 +197,16 @@ def slowest_combination(
             f"the observables of a {kind} are its variables; for between={between!r}, "
             "select one of them"
         )
-    along = between if kind == "DataArray" else None
-    groups = _groups(selection, along, "between")
+    observable_dim = between if kind == "DataArray" else None
+    groups = _groups(selection, observable_dim, "between")
     for group in groups:
-        _check_alike(kind, group)
+        _check_combinable(kind, group)
     results, left_out = {}, {}
     for group in groups:
-        records = _analyse(group, combined=True)[0]
-        results[next(iter(group.chains)).node] = _combination(group, along, records)
+        records = _analyse(group, wants_combination=True)[0]
+        results[next(iter(group.chains)).node] = _combination(
+            group, observable_dim, records
+        )
         for key, part in group.split(records).items():
             fields = (field(part.data, name) for name in ("left_out", OWN_STATUS.field))
             left_out[key.path] = tuple(map(xr.DataArray, fields))
@@ -207,7 +216,7 @@ def slowest_combination(
     return gather_nodes(kind, results)
 
 
-def _check_alike(kind: Kind, group: _Group) -> None:
+def _check_combinable(kind: Kind, group: _Group) -> None:
     for key, chain in group.chains.items():
         check_labels(key, chain.meta, _COMBINATION)
         check_free(key, chain.meta, ["variable"] * (kind != "DataArray"))
@@ -218,21 +227,21 @@ def _check_alike(kind: Kind, group: _Group) -> None:
             )
 
 
-def _combination(group: _Group, between: Hashable, records: Array) -> xr.Dataset:
+def _combination(group: _Group, observable_dim: Hashable, records: Array) -> xr.Dataset:
     """Label the results for each observable and for their slowest combination.
 
     Every observable's record repeats the results of the combination.
     """
     coords, key = group.first.series_coords, Key("/", None)
-    if between is None:
-        between = "variable"
+    if observable_dim is None:
+        observable_dim = "variable"
         coords = coords.assign_coords(variable=[key.name for key in group.chains])
-    sizes = dict(zip((*group.series, between), records.shape, strict=True))
+    sizes = dict(zip((*group.series, observable_dim), records.shape, strict=True))
     observable_meta = Meta(sizes, coords, shared_attrs(group.first))
     of_observables = as_dataset(
         key, observable_meta, variables.OF_OBSERVABLES, Unlabelled(records)
     )
-    combination_meta = replace(observable_meta, pooled=(between,))
+    combination_meta = replace(observable_meta, pooled=(observable_dim,))
     of_combination = as_dataset(
         key, combination_meta, variables.OF_THE_COMBINATION, Unlabelled(records[..., 0])
     )
@@ -241,12 +250,21 @@ def _combination(group: _Group, between: Hashable, records: Array) -> xr.Dataset
     )
 
 
-def _groups(selection: Selection, between: Hashable, keyword: str) -> list[_Group]:
-    """Group each variable along `between`, or else the variables of each node."""
+def _groups(
+    selection: Selection, observable_dim: Hashable, keyword: str
+) -> list[_Group]:
+    """Return the groups of observables that are analysed together.
+
+    With `observable_dim`, each variable is a group, whose observables lie along that
+    dimension. Without it, the variables of each node form a group. `keyword` is the
+    option that error messages name.
+    """
     chains, is_array = selection.chains, selection.kind == "DataArray"
-    is_flag = option(keyword) == "--joint"
-    flag, join_all = ("--joint-dim", "--joint") if is_flag else (f"{keyword}=", "True")
-    if between is None and is_array:
+    is_command_line = option(keyword) == "--joint"
+    flag, join_all = (
+        ("--joint-dim", "--joint") if is_command_line else (f"{keyword}=", "True")
+    )
+    if observable_dim is None and is_array:
         choices = selection.first.series_dims
         raise ValueError(
             f"for a DataArray, {keyword} must name the dimension of the observables, "
@@ -259,44 +277,55 @@ def _groups(selection: Selection, between: Hashable, keyword: str) -> list[_Grou
                 f"{key} is complex, or has phases; a joint analysis takes a real "
                 "and an imaginary part as two observables"
             )
-        if between is not None and between not in chain.meta.series_dims:
-            having = [
-                k.path for k, c in chains.items() if between in c.meta.series_dims
+        if observable_dim is not None and observable_dim not in chain.meta.series_dims:
+            keys_with_dim = [
+                k.path
+                for k, c in chains.items()
+                if observable_dim in c.meta.series_dims
             ]
             cures = []
-            if having:
-                how = " with --var" if is_flag else ""
-                cures.append(f"select those that have it{how}: {having}")
+            if keys_with_dim:
+                option_hint = " with --var" if is_command_line else ""
+                cures.append(f"select those that have it{option_hint}: {keys_with_dim}")
             if chain.meta.series_dims:
                 cures.append(f"choose {flag} from {chain.meta.series_dims}")
             if not is_array:
                 cures.append(f"join the variables with {join_all}")
             raise ValueError(
-                f"{key} has no dimension {between!r} besides its steps and replicas; "
+                f"{key} has no dimension {observable_dim!r} "
+                "besides its steps and replicas; "
                 + (", or ".join(cures) or "pass several observables")
             )
-        members.setdefault(key.node if between is None else key, {})[key] = chain
+        members.setdefault(key.node if observable_dim is None else key, {})[key] = chain
 
     groups = []
-    for joined in members.values():
-        metas = [chain.meta for chain in joined.values()]
+    for group_chains in members.values():
+        metas = [chain.meta for chain in group_chains.values()]
         if len({frozenset(meta.pooled) for meta in metas}) > 1:
-            replicas = {key.name: chain.meta.pooled for key, chain in joined.items()}
+            replicas = {
+                key.name: chain.meta.pooled for key, chain in group_chains.items()
+            }
             raise ValueError(
                 "the observables of one chain must have the same replica dimensions, "
                 f"but have {replicas}; drop those that differ, or broadcast them"
             )
-        shared = [d for d in metas[0].series_dims if all(d in m.sizes for m in metas)]
-        group = _Group(joined, tuple(d for d in shared if d != between))
-        n = sum(math.prod(group.extra_dims(key).values()) for key in joined)
-        if not 0 < n <= MAX_OBSERVABLES:
+        shared_dims = [
+            d for d in metas[0].series_dims if all(d in m.sizes for m in metas)
+        ]
+        group = _Group(
+            group_chains, tuple(d for d in shared_dims if d != observable_dim)
+        )
+        n_observables = sum(
+            math.prod(group.extra_dims(key).values()) for key in group_chains
+        )
+        if not 0 < n_observables <= MAX_OBSERVABLES:
             raise ValueError(
-                f"a joint analysis takes 1 to {MAX_OBSERVABLES} observables, not {n}; "
-                "select some, or average neighbours"
+                f"a joint analysis takes 1 to {MAX_OBSERVABLES} observables, "
+                f"not {n_observables}; select some, or average neighbours"
             )
-        if n == 1:
+        if n_observables == 1:
             (key,) = (
-                key for key in joined if math.prod(group.extra_dims(key).values())
+                key for key in group_chains if math.prod(group.extra_dims(key).values())
             )
             cure = "put more of the same chain beside it"
             if group.series:
@@ -312,8 +341,12 @@ def _groups(selection: Selection, between: Hashable, keyword: str) -> list[_Grou
     return groups
 
 
-def _analyse(group: _Group, combined: bool) -> tuple[Array, Array | None]:
-    """Return the records (*series, observable), and any automatic cut of the chains."""
+def _analyse(group: _Group, wants_combination: bool) -> tuple[Array, Array | None]:
+    """Return the records (*series, observable), and any automatic cut of the chains.
+
+    The records are the joint summaries, or with `wants_combination` those of the
+    slowest combination.
+    """
     meta, chains, begin = group.first, group.chains, None
     cut_results: list[Array] = []
     pooled = tuple(range(len(group.series), len(group.series) + len(meta.pooled)))
@@ -344,13 +377,15 @@ def _analyse(group: _Group, combined: bool) -> tuple[Array, Array | None]:
     )
     analysis: Callable[..., Records] = joint_records.summarise
     dtype, per_series = request.dtype(*variables.JOINT), [plain, *cut_results]
-    if combined:
+    if wants_combination:
         analysis, dtype = joint_records.combination_records, joint_records.COMBINATION
         per_series = [plain]
     arrays = [*sums, *(np.expand_dims(x, pooled) for x in per_series)]
-    analyse = functools.partial(_each_series, analysis, request)
+    analyse = functools.partial(_analyse_each_series, analysis, request)
     layout = Axes.in_order(len(group.series), len(pooled))
-    return map_series(analyse, arrays, layout, dtype, (len(periods),), _BATCH), begin
+    return map_series(
+        analyse, arrays, layout, dtype, (len(periods),), _CHAINS_PER_TASK
+    ), begin
 
 
 def _summaries(group: _Group, chains: Mapping[Key, Chains]) -> tuple[Array, Array]:
@@ -362,26 +397,27 @@ def _summaries(group: _Group, chains: Mapping[Key, Chains]) -> tuple[Array, Arra
 
 
 def _with_common_ends(ranges: Any) -> Array:
-    """Extend ranges (..., observable, 2) that lack only a few steps of the widest.
+    """Extend each valid range (..., observable, 2) that nearly spans all the others.
 
-    The lacking steps are then bridged like any gap, and the observable stays in.
+    Only observables with the same range can be combined. The added steps count as a
+    gap, so an observable that lacks a few samples at its ends is not left out.
     """
     first, end = ranges[..., :1], ranges[..., 1:]
     latest = end.max(-2, keepdims=True)
     earliest = np.where(end > 0, first, latest).min(-2, keepdims=True)
-    is_close = end - first >= (1 - _SPARE_ENDS) * (latest - earliest)
+    is_close = end - first >= (1 - _MAX_MISSING_END_SHARE) * (latest - earliest)
     return np.where(is_close, np.concatenate([earliest, latest], axis=-1), ranges)
 
 
 def _stacked(group: _Group) -> Samples:
     """Stack the samples of a group as (*series, *replicas, observable, step)."""
-    shared = (*group.series, *group.first.pooled)
+    shared_dims = (*group.series, *group.first.pooled)
     is_weighted = any(
         variable.samples.weights is not None for variable in group.chains.values()
     )
     values, weights = [], []
     for key, variable in group.chains.items():
-        order = variable.meta.axes([*shared, *group.extra_dims(key)])
+        order = variable.meta.axes([*shared_dims, *group.extra_dims(key)])
         samples = variable.samples.viewed(functools.partial(transposed, order=order))
         values.append(samples.values)
         if samples.weights is not None:
@@ -389,16 +425,19 @@ def _stacked(group: _Group) -> Samples:
         elif is_weighted:
             weights.append(mapped(_ones, float, samples.values))
     if not is_weighted:
-        return Samples(stacked(values, len(shared)))
-    both = broadcast(*(stacked(sources, len(shared)) for sources in (values, weights)))
-    return Samples(*both, signed=True)  # The first pass has checked the weights.
+        return Samples(stacked(values, len(shared_dims)))
+    values_and_weights = broadcast(
+        *(stacked(sources, len(shared_dims)) for sources in (values, weights))
+    )
+    # The first pass has checked the weights, so negative ones need not be refused here.
+    return Samples(*values_and_weights, signed=True)
 
 
 def _ones(block: NDArray[Any]) -> Floats:
     return np.broadcast_to(1.0, block.shape)
 
 
-def _each_series(
+def _analyse_each_series(
     analysis: Callable[..., Records],
     request: Request,
     states: Floats,
@@ -430,11 +469,13 @@ def warn_if_left_out(
     reasons = collections.defaultdict(list)
     for name, (left_out, status) in results.items():
         if left_out.chunks is None:
-            faults = status.values[left_out.values] & UNFIT.value
+            faults = status.values[left_out.values] & UNUSABLE_FLAGS.value
             for bits, n in collections.Counter(faults.tolist()).items():
                 if not bits & WITHOUT_TAU_INT:
                     subject = f"{n} series of " * (status.size > 1) + repr(name)
-                    reasons[Status(bits).name or _MISSES].append(subject)
+                    reasons[Status(bits).name or _OTHER_RANGE_REASON].append(subject)
     if reasons:
-        named = (f"{', '.join(names)} ({why})" for why, names in reasons.items())
-        warn_of_results(f"the joint analysis left out {'; '.join(named)}")
+        descriptions = (
+            f"{', '.join(names)} ({reason})" for reason, names in reasons.items()
+        )
+        warn_of_results(f"the joint analysis left out {'; '.join(descriptions)}")

@@ -1,4 +1,4 @@
-"""This module finds the automatic cut that the observables of one chain share."""
+"""This module finds the cut of the burn-in that the observables of one chain share."""
 
 from typing import Any, NamedTuple
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from xautocorr.engine.mapping import field
 from xautocorr.engine.source import Array
-from xautocorr.joint.joint_records import UNFIT
+from xautocorr.joint.joint_records import UNUSABLE_FLAGS
 from xautocorr.status import Status
 
 
@@ -18,28 +18,37 @@ class SharedCut(NamedTuple):
     """This marks the observables whose cut the others take, in any replica. The shape
     is (*series, observable)."""
     n_required: Array
-    """This is the length needed by each observable that stays too short, and 0 for the
-    others. The shape is (*series, observable)."""
+    """This is the length needed by each observable that must stay flagged `TOO_SHORT`
+    after the shared cut, and 0 for the others. The shape is (*series, observable)."""
 
 
 def shared_cut(cuts: Array, summaries: Array, pooled: tuple[int, ...]) -> SharedCut:
-    """Find the latest cut of the observables that have settled after their own cuts.
+    """Find the latest of the automatic cuts of the usable observables.
 
-    In an observable that is too short, an apparent transient may be a slow mode.
-    Cutting it off would hide that mode in the other observables, so such a cut clears
-    none of them of being too short.
+    `cuts` is each observable's own cut, `summaries` its result after that cut, and
+    `pooled` the axes of the replicas.
+
+    If the run is too short for an observable, its apparent transient may be a slow
+    mode, and cutting that off would hide the mode in the other observables too. So if
+    only such observables call for the shared cut, any other observable that was too
+    short after its own, earlier cut stays flagged.
     """
     status = np.expand_dims(field(summaries, "status"), pooled)
-    settles, short = status & UNFIT.value == 0, status & Status.TOO_SHORT.value > 0
+    is_usable, is_too_short = (
+        status & UNUSABLE_FLAGS.value == 0,
+        status & Status.TOO_SHORT.value > 0,
+    )
 
-    def latest(chosen: Any) -> Any:
-        return np.where(chosen, cuts, 0).max(-1, keepdims=True)
+    def latest(is_eligible: Any) -> Any:
+        return np.where(is_eligible, cuts, 0).max(-1, keepdims=True)
 
-    shared = latest(settles)
-    doubtful = short & (shared > np.maximum(cuts, latest(settles & ~short)))
+    latest_cut = latest(is_usable)
+    stays_too_short = is_too_short & (
+        latest_cut > np.maximum(cuts, latest(is_usable & ~is_too_short))
+    )
     n_required = np.nan_to_num(field(summaries, "n_required"))
     return SharedCut(
-        np.maximum(cuts, shared),
-        (settles & (cuts == shared) & (cuts > 0)).any(pooled),
-        np.where(doubtful.any(pooled), n_required, 0.0),
+        np.maximum(cuts, latest_cut),
+        (is_usable & (cuts == latest_cut) & (cuts > 0)).any(pooled),
+        np.where(stays_too_short.any(pooled), n_required, 0.0),
     )

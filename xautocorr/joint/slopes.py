@@ -1,8 +1,14 @@
 """This module measures how much of the slow mode of a combination u is in a series x.
 
-A plain regression would count the faster modes of u as well: it is too low if x lacks
-them, and finds a slope if x has only them. So each faster mode may add a curve of its
-own to the products of x and u at each level, and the slope is what remains.
+A plain regression of x on u would count the faster modes of u as well. Its slope is too
+low if x lacks them, and is not zero if x has only them. So the regression is made
+across the levels j, on the `power` of `Observables`:
+
+    power_j(x, u) = slope × power_j(u, u) + Σ_t amplitude_t × shape_j(t) + noise_j
+
+Here shape(t) is the binning curve of a faster mode with the timescale t, and its
+amplitude has a Gaussian prior. S stands for `variance` × `tau_int`, which is called
+`total` in the code.
 """
 
 from typing import NamedTuple
@@ -14,34 +20,40 @@ from xautocorr.compiling.compiled import Floats
 from xautocorr.joint.combinations import Observables
 from xautocorr.spectra.curves import mode_curves
 
-# The regression uses this many levels below and above the level of the mode. The last
-# stands for all above it, and for the scatter of replicas.
-_BELOW, _ABOVE = 3, 3
-# The slow mode is at the timescale where the share `_BULK` of tau_int is reached.
-# Faster modes lie at least the factor `_FASTER` below it.
-_BULK, _FASTER = 0.75, 2.5
-# This is the prior variance of the coherence of x with a faster mode. A coherence lies
+# The regression uses this many levels below and above the level at which the mode was
+# found. Its highest level enters by `naive` and not by `power`, and so also includes
+# all longer bins and the scatter between replicas.
+_LEVELS_BELOW, _LEVELS_ABOVE = 3, 3
+# The timescale of the slow mode is where the spectrum of u, summed from fast to slow,
+# reaches this share of tau_int.
+_SLOW_MODE_QUANTILE = 0.75
+# A mode counts as faster if its timescale is shorter than that by at least this factor.
+_MIN_TIMESCALE_RATIO = 2.5
+# This is the prior variance of the coherence of x with a faster mode of u. The
+# coherence is the mode's amplitude over √(S of the mode × S of x − slope·u), and lies
 # between −1 and 1.
-_COHERENCE = 0.5
-# The fit merges modes that lie close. So a second model lets each faster timescale hold
-# the share `_UNSEEN` of what u shows in bins of that size. Its prior odds are
-# `_UNSEEN_ODDS`.
-_UNSEEN, _UNSEEN_ODDS = 0.25, 0.3
-# A level with few pairs can have no power by chance. This floor keeps it from counting
-# as exact.
-_LEAST_POWER = 1e-3
+_COHERENCE_VARIANCE = 0.5
+# The fitted spectrum merges nearby modes, so it may hide a faster mode. A second
+# prior therefore allows a hidden mode at each timescale t up to the slow one. The S of
+# that mode is this share of the `naive` of u in bins of size t.
+_HIDDEN_MODE_SHARE = 0.25
+# These are the prior odds of the model with hidden modes. The results of the two models
+# are averaged with their posterior probabilities.
+_HIDDEN_MODE_ODDS = 0.3
+# The noise of a level is proportional to the power of u, which can be near zero by
+# chance if there are few pairs. So that such a level does not count as exact, its power
+# is taken to be at least this share of what the fitted spectrum predicts.
+_MIN_POWER_SHARE = 1e-3
 
 
 class Slopes(NamedTuple):
-    """These are the slopes of several x on one u of variance 1.
-
-    S stands for `variance` × `tau_int`.
-    """
+    """These are the slopes of several series x on one combination u of variance 1."""
 
     slope: Floats
-    cross: Floats
-    """This is the S that u shares with x − slope·u."""
-    spread: Floats
+    shared_total: Floats
+    """This is the S that u shares with x − slope·u: the sum of the fitted
+    amplitudes."""
+    variance_factor: Floats
     """This is the variance of the slope, divided by the S of x − slope·u."""
 
 
@@ -51,39 +63,55 @@ def regress(
     u: Floats,
     weight: Floats,
     xs: Floats,
-    scatter: Floats,
+    residual_total: Floats,
 ) -> Slopes:
-    """Regress each column of `xs` on the slow mode of u.
+    """Regress each column of `xs` on the slow mode of u, which was found at `level`.
 
-    `weight` is the spectrum of u, and `scatter` is roughly the S that each x has apart
-    from u.
+    `weight` is the fitted spectrum of u, as shares of its variance. `residual_total` is
+    a rough value of the S of x − slope·u for each x.
     """
-    top = min(level + _ABOVE, observables.top)
-    below = np.arange(max(level - _BELOW, 0), top)
-    products = np.vstack([observables.siblings[below] @ u, observables.naive[top] @ u])
-    dof = np.append(observables.n_pairs[below], observables.n_bins[top] - 1)
+    top = min(level + _LEVELS_ABOVE, observables.top)
+    lower_levels = np.arange(max(level - _LEVELS_BELOW, 0), top)
+    products = np.vstack(
+        [observables.sibling_power[lower_levels] @ u, observables.naive[top] @ u]
+    )
+    dof = np.append(observables.n_pairs[lower_levels], observables.n_bins[top] - 1)
     u_power, cross_power = products @ u, products @ xs
 
     timescale = np.append(0.0, observables.request.timescales())
     weight = np.append(max(1 - weight.sum(), 0.0), weight)
     tau_int = mode_curves.tau_int(timescale)
-    lower = mode_curves.power(2.0 ** below[:, None], timescale)
-    curves = np.vstack([lower, mode_curves.naive(2.0**top, timescale)])
+    lower_curves = mode_curves.power(2.0 ** lower_levels[:, None], timescale)
+    curves = np.vstack([lower_curves, mode_curves.naive(2.0**top, timescale)])
     totals, shapes = weight * tau_int, curves / tau_int
-    slow = timescale[np.searchsorted(totals.cumsum(), _BULK * totals.sum())]
-    seen = totals * (_FASTER * timescale <= slow)
-    shown = mode_curves.naive(np.maximum(timescale, 1)[:, None], timescale) @ weight
-    unseen = _UNSEEN * shown * (timescale <= slow)
+    t_slow = timescale[
+        np.searchsorted(totals.cumsum(), _SLOW_MODE_QUANTILE * totals.sum())
+    ]
+    fitted_fast_totals = totals * (_MIN_TIMESCALE_RATIO * timescale <= t_slow)
+    u_naive = mode_curves.naive(np.maximum(timescale, 1)[:, None], timescale) @ weight
+    hidden_totals = _HIDDEN_MODE_SHARE * u_naive * (timescale <= t_slow)
 
-    noise = np.diag(np.maximum(u_power, _LEAST_POWER * curves @ weight) / dof)
-    (tight, tight_evidence), (loose, loose_evidence) = (
-        _least_squares(u_power, cross_power, noise, shapes, _COHERENCE * prior, scatter)
-        for prior in (seen, seen + unseen)
+    noise = np.diag(np.maximum(u_power, _MIN_POWER_SHARE * curves @ weight) / dof)
+    (narrow_fit, narrow_evidence), (wide_fit, wide_evidence) = (
+        _least_squares(
+            u_power,
+            cross_power,
+            noise,
+            shapes,
+            _COHERENCE_VARIANCE * prior,
+            residual_total,
+        )
+        for prior in (fitted_fast_totals, fitted_fast_totals + hidden_totals)
     )
-    share = special.expit(
-        np.nan_to_num(loose_evidence - tight_evidence) + np.log(_UNSEEN_ODDS)
+    wide_probability = special.expit(
+        np.nan_to_num(wide_evidence - narrow_evidence) + np.log(_HIDDEN_MODE_ODDS)
     )
-    return Slopes(*(a + share * (b - a) for a, b in zip(tight, loose, strict=True)))
+    return Slopes(
+        *(
+            a + wide_probability * (b - a)
+            for a, b in zip(narrow_fit, wide_fit, strict=True)
+        )
+    )
 
 
 def _least_squares(
@@ -92,19 +120,22 @@ def _least_squares(
     noise: Floats,
     shapes: Floats,
     prior: Floats,
-    scatter: Floats,
+    residual_total: Floats,
 ) -> tuple[Slopes, Floats]:
-    """Return the slopes, and the log evidence of the model.
+    """Return the slopes by generalised least squares, and the model's log evidence.
 
-    The amplitudes of the `shapes` have the variances `prior`.
+    The amplitudes of the `shapes` have the variances `prior`, and are integrated out.
+    Both `prior` and the covariance `noise` are in units of `residual_total`.
     """
     covariance = noise + shapes * prior @ shapes.T
     contrast = np.linalg.solve(covariance, u_power)
     information = contrast @ u_power
     slope = contrast @ cross_power / information
     residual = cross_power - np.outer(u_power, slope)
-    weighted = np.linalg.solve(covariance, residual)
-    deviance = (residual * weighted).sum(0) / scatter
+    weighted_residual = np.linalg.solve(covariance, residual)
+    deviance = (residual * weighted_residual).sum(0) / residual_total
     deviance += np.linalg.slogdet(covariance)[1] + np.log(information)
-    spread = np.full_like(slope, 1 / information)
-    return Slopes(slope, shapes @ prior @ weighted, spread), -deviance / 2
+    variance_factor = np.full_like(slope, 1 / information)
+    return Slopes(
+        slope, shapes @ prior @ weighted_residual, variance_factor
+    ), -deviance / 2
