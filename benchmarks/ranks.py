@@ -54,7 +54,7 @@ def approximation():
         return x.autocorr.quantile(levels, "step"), x.autocorr.rank_diagnostics("step")
 
     cells, cell_ranks = both()
-    with mock.patch("xautocorr.ranks.rank_passes.SHORT", x.size):
+    with mock.patch("xautocorr.ranks.rank_passes.MAX_SORTED_SAMPLES", x.size):
         exact, ranks = both()
     for name, target in (("value", 0.1), ("std_error", 0.1)):
         worst = (abs(cells[name] - exact[name]) / exact.std_error).max().item()

@@ -16,7 +16,9 @@ SAMPLES = {
 def test_knots_are_the_extremes_of_each_tier_in_any_blocks(name, weighted):
     x, n = SAMPLES[name], 8
     weights = np.exp(np.linspace(-70, 70, len(x))) if weighted else None
-    samples = knots.tiered(x, weights, knots.drawn_tiers(np.array([0]), len(x))[0])
+    samples = knots.tiered(
+        x, weights, knots.tiers_of_positions(np.array([0]), len(x))[0]
+    )
     tiers = np.maximum(samples.tiers, samples.tiers.max() - 64)
     above = [np.unique(x[tiers >= tier]) for tier in np.unique(tiers)]
     expected = np.unique(np.concatenate([[*v[:n], *v[-n:]] for v in above]))
@@ -30,7 +32,7 @@ def test_knots_are_the_extremes_of_each_tier_in_any_blocks(name, weighted):
 @pytest.mark.parametrize("stride", [1, 2, 1024])
 def test_each_tier_is_half_as_likely_at_any_stride(stride):
     n = 2**16
-    tiers = knots.drawn_tiers(stride * np.arange(n), 1).ravel()
+    tiers = knots.tiers_of_positions(stride * np.arange(n), 1).ravel()
     expected = n / 2.0 ** np.arange(1, 9)
     assert np.all(abs(np.bincount(tiers)[:8] - expected) < 4 * np.sqrt(expected))
 
@@ -43,8 +45,8 @@ def test_cells_tell_knots_from_what_lies_between(n_knots):
 
 
 def test_a_tier_depends_on_its_position_alone():
-    whole = knots.drawn_tiers(np.array([0]), 600)
-    runs = knots.drawn_tiers(np.array([0, 200, 400]), 200)
+    whole = knots.tiers_of_positions(np.array([0]), 600)
+    runs = knots.tiers_of_positions(np.array([0, 200, 400]), 200)
     np.testing.assert_array_equal(runs.ravel(), whole.ravel())
 
 

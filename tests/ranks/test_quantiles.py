@@ -174,7 +174,7 @@ def test_thin_blocks_of_many_series():
 def test_an_archive_is_read_at_most_three_times(
     tmp_path, monkeypatch, length, n_reads, chunks
 ):
-    monkeypatch.setattr(pools, "_TILE", 2**14)
+    monkeypatch.setattr(pools, "_TILE_SAMPLES", 2**14)
     x = ar(0.5, length, 2).T
     stored = {"step": length // 3, "replica": 1}
     run, reads = archive(tmp_path, x.to_dataset(name="x"), stored, chunks=chunks)

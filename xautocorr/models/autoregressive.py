@@ -70,14 +70,16 @@ def _sum_of_modes(
     weights = variances / variances.sum()
     with np.errstate(divide="ignore"):
         timescales = -1 / np.log(np.abs(alphas))
-    exact = {
+    exact_answers = {
         "average": 0.0,
         "variance": float(variances.sum()),
         "tau_int": float(weights @ ((1 + alphas) / (1 - alphas))),
         "timescales": timescales.tolist(),
         "weights": weights.tolist(),
     }
-    chains = xr.DataArray(samples, dims=("replica", "step"), name="x", attrs=exact)
+    chains = xr.DataArray(
+        samples, dims=("replica", "step"), name="x", attrs=exact_answers
+    )
     return chains[0] if n_replicas is None else chains
 
 
@@ -85,9 +87,9 @@ def _sum_of_modes(
 def _add_mode(
     samples: Floats, alpha: float, scale: float, rng: np.random.Generator
 ) -> None:
-    noise = scale * np.sqrt(1 - alpha * alpha)
+    innovation_scale = scale * np.sqrt(1 - alpha * alpha)
     for chain in range(samples.shape[0]):
         x = scale * rng.standard_normal()
         for step in range(samples.shape[1]):
             samples[chain, step] += x
-            x = alpha * x + noise * rng.standard_normal()
+            x = alpha * x + innovation_scale * rng.standard_normal()

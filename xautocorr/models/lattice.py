@@ -53,10 +53,10 @@ def ising(
     n_chains = 1 if n_replicas is None else count("n_replicas", n_replicas, 1)
     n_warmup = count("n_warmup", n_warmup)
     sites = np.arange(count("size", size, 2) ** 2).reshape(size, size)
-    shifted = [
+    rolled_sites = [
         np.roll(sites, shift, axis).ravel() for shift in (1, -1) for axis in (0, 1)
     ]
-    neighbours = np.ascontiguousarray(np.transpose(shifted))
+    neighbours = np.ascontiguousarray(np.transpose(rolled_sites))
 
     samples = np.empty((n_chains, 2, n_warmup + count("n_steps", n_steps)))
     beta, kind = 1 / temperature, _UPDATES.index(update)
@@ -92,69 +92,74 @@ def _simulate(
 ) -> None:
     n_sites = len(spins)
     stack = np.empty(n_sites, np.int64)
-    bond = -np.expm1(-2 * beta)
+    bond_probability = -np.expm1(-2 * beta)
     # Tabulate the Metropolis ratio of a flip, by the spin and by the number of its
     # neighbours that have the same sign.
-    accept = np.empty((2, 5))
-    for up in range(2):
-        for alike in range(5):
-            accept[up, alike] = np.exp(
-                -2 * beta * (2 * alike - 4 + (2 * up - 1) * field)
+    flip_ratios = np.empty((2, 5))
+    for is_up in range(2):
+        for n_aligned in range(5):
+            flip_ratios[is_up, n_aligned] = np.exp(
+                -2 * beta * (2 * n_aligned - 4 + (2 * is_up - 1) * field)
             )
     for step in range(samples.shape[1]):
         if update == _WOLFF:
-            _flip_cluster(spins, neighbours, bond, beta * field, rng, stack)
+            _flip_cluster(spins, neighbours, bond_probability, beta * field, rng, stack)
         else:
             for attempt in range(n_sites):
                 site = attempt if update == _TYPEWRITER else int(rng.random() * n_sites)
-                cost = spins[site] * _field(spins, neighbours, site)
-                ratio = accept[(spins[site] + 1) // 2, cost // 2 + 2]
+                alignment = spins[site] * _neighbour_sum(spins, neighbours, site)
+                ratio = flip_ratios[(spins[site] + 1) // 2, alignment // 2 + 2]
                 if ratio >= 1 or rng.random() < ratio:
                     spins[site] = -spins[site]
-        total = bonds = 0
+        magnetization = bond_sum = 0
         for site in range(n_sites):
-            total += spins[site]
-            bonds += spins[site] * (
+            magnetization += spins[site]
+            bond_sum += spins[site] * (
                 spins[neighbours[site, 0]] + spins[neighbours[site, 1]]
             )
-        samples[0, step], samples[1, step] = total, -bonds - field * total
+        samples[0, step], samples[1, step] = (
+            magnetization,
+            -bond_sum - field * magnetization,
+        )
 
 
 @subroutine
-def _field(spins: Integers, neighbours: Integers, site: int) -> int:
-    field = 0
+def _neighbour_sum(spins: Integers, neighbours: Integers, site: int) -> int:
+    spin_sum = 0
     for side in range(4):
-        field += spins[neighbours[site, side]]
-    return field
+        spin_sum += spins[neighbours[site, side]]
+    return spin_sum
 
 
 @subroutine
 def _flip_cluster(
     spins: Integers,
     neighbours: Integers,
-    bond: float,
-    bias: float,
+    bond_probability: float,
+    beta_field: float,
     rng: np.random.Generator,
     stack: Integers,
 ) -> None:
     """Flip one Wolff cluster. A site flips when it joins, so it cannot join twice.
 
-    An external field, for which `bias` is β·h, may then flip the whole cluster back.
+    With an external field h, the flip is then accepted by the Metropolis rule for the
+    field's energy, and undone otherwise. `beta_field` is β·h.
     """
     stack[0], n_waiting = int(rng.random() * len(spins)), 1
     old_spin = spins[stack[0]]
     spins[stack[0]] = -old_spin
-    n_done = 0  # Sites that are done pile up from the other end of the stack.
+    # Finished sites are stored from the far end of `stack`, so the flip can be undone.
+    n_done = 0
     while n_waiting:
         n_waiting, n_done = n_waiting - 1, n_done + 1
         site = stack[-n_done] = stack[n_waiting]
         for side in range(4):
             neighbour = neighbours[site, side]
-            if spins[neighbour] == old_spin and rng.random() < bond:
+            if spins[neighbour] == old_spin and rng.random() < bond_probability:
                 spins[neighbour] = -old_spin
                 stack[n_waiting] = neighbour
                 n_waiting += 1
-    cost = 2 * bias * old_spin * n_done
+    cost = 2 * beta_field * old_spin * n_done
     if cost > 0 and rng.random() >= np.exp(-cost):
         for k in range(n_done):
             spins[stack[-1 - k]] = old_spin

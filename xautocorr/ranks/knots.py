@@ -1,11 +1,14 @@
 """*Knots* are a few samples that cut the distribution into *cells* of little weight.
 
-Each sample has a *tier*, from its weight and a hash of its position: each further tier
-is half as likely, and twice the weight adds one. For each tier, the `n` lowest and the
-`n` highest distinct values in that tier or above are knots. So a cell holds about 1/n
-of the weight that lies beyond it, in the middle as in the far tails, whatever the
-distribution. A knot of the whole series is also a knot of its block, so the chunks do
-not matter.
+They summarise a series that is too long to sort. Each sample gets a random *tier* from
+a hash of its position: tier k has the probability 2^−(k + 1). Doubling a sample's
+weight raises its tier by one. So the samples at or above a tier are a random subsample,
+which halves from each tier to the next.
+
+The knots are the `n` lowest and the `n` highest distinct values of each of these
+subsamples. So a cell holds about 1/n of the weight between it and the nearer end of the
+distribution, in the middle as in the far tails. A knot of the whole series is also a
+knot of the block that holds it, so the chunks do not matter.
 """
 
 import math
@@ -27,20 +30,25 @@ from xautocorr.ranks.distribution import plain_floats, within
 
 # With `n` at least this large, interpolating in a cell misses a quantile by about 2% of
 # its error.
-_MIN_KEPT = 512
-# Tiers further below the top count as one, since their weights are lost in rounding.
+_MIN_KNOTS_PER_END = 512
+# All tiers this far or further below the highest count as one tier. The weights of
+# their samples are lost in the rounding of the total.
 _MAX_TIERS = 64
-# These are the number of signs and exponents that a float64 can have, the stored
-# exponent of 1, and the number of bits in the mantissa.
-_N_OCTAVES, _BIAS, _DIGITS = 4096, 1023, 52
-# With this many buckets for each knot, few samples share a bucket with two knots.
-_MAX_BUCKETS = 4
-# This many samples take each step of a search together, so that two of its steps are
-# vectorised.
-_BATCH = 512
-# From `_SHORTCUT` times `n` samples on, it pays to look at the upper tiers first. They
-# hold at most one sample in `_UPPER`, as judged from one sample in `_SHORTCUT`.
-_SHORTCUT, _UPPER = 64, 6
+# An *octave* is all float64 with one sign and one exponent, and there are this many.
+_N_OCTAVES = 4096
+_EXPONENT_BIAS, _MANTISSA_BITS = 1023, 52
+# With this many buckets of `_Table` for each knot, few values fall into a bucket that
+# holds two knots, so more buckets would hardly speed up the search.
+_MAX_BUCKETS_PER_KNOT = 4
+# The search handles this many values at a time, in three loops, of which the first and
+# the last can be vectorised.
+_BATCH_VALUES = 512
+# `_knot_candidates` judges the distribution of the tiers from one sample in this many.
+# It saves no time unless that leaves at least `n` samples, and is then skipped.
+_SUBSAMPLE_STRIDE = 64
+# Its *upper* tiers are the highest ones that together hold at most one sample in this
+# many.
+_UPPER_TIERS_ONE_IN = 6
 
 
 class Tiered(NamedTuple):
@@ -50,31 +58,39 @@ class Tiered(NamedTuple):
     tiers: NDArray[np.int16]
 
 
-def n_kept(n_samples: int) -> int:
+def n_knots_per_end(n_samples: int) -> int:
     """Choose `n` so that the knots, and the samples in a cell, each number about √N."""
-    return max(_MIN_KEPT, math.isqrt(n_samples) // 4)
+    return max(_MIN_KNOTS_PER_END, math.isqrt(n_samples) // 4)
 
 
-def drawn_tiers(firsts: Integers, length: int) -> NDArray[np.int16]:
-    """Return the unweighted tiers (run, step) of runs of positions from `firsts` on."""
-    tiers = np.empty((len(firsts), length), np.int16)
-    _draw_tiers(firsts.astype(np.uint64), tiers)
+def tiers_of_positions(first_positions: Integers, length: int) -> NDArray[np.int16]:
+    """Return the tiers that samples without weights have, as (range, step).
+
+    Range k covers `length` consecutive positions from `first_positions[k]` on.
+    """
+    tiers = np.empty((len(first_positions), length), np.int16)
+    _draw_tiers(first_positions.astype(np.uint64), tiers)
     return tiers
 
 
-def tiered(values: Floats, weights: Floats | None, drawn: NDArray[np.int16]) -> Tiered:
+def tiered(
+    values: Floats, weights: Floats | None, unweighted_tiers: NDArray[np.int16]
+) -> Tiered:
     """Pair valid samples with their tiers, which the weights raise or lower."""
     if weights is None:
-        return Tiered(values, drawn)
-    return Tiered(values, drawn + np.frexp(weights)[1].astype(np.int16))
+        return Tiered(values, unweighted_tiers)
+    return Tiered(values, unweighted_tiers + np.frexp(weights)[1].astype(np.int16))
 
 
 @compiled
-def _draw_tiers(firsts: NDArray[np.uint64], tiers: NDArray[np.int16]) -> None:
-    """Set each tier to the trailing zeros of SplitMix64's output at its position."""
+def _draw_tiers(first_positions: NDArray[np.uint64], tiers: NDArray[np.int16]) -> None:
+    """Set each tier to the number of trailing zero bits in its position's hash.
+
+    The hash is the output function of the SplitMix64 generator.
+    """
     one = np.uint64(1)
-    for run in range(len(firsts)):
-        first, row = firsts[run], tiers[run]
+    for run in range(len(first_positions)):
+        first, row = first_positions[run], tiers[run]
         for i in range(len(row)):
             bits = (first + np.uint64(i) + one) * np.uint64(0x9E3779B97F4A7C15)
             bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -84,96 +100,115 @@ def _draw_tiers(firsts: NDArray[np.uint64], tiers: NDArray[np.int16]) -> None:
 
 @inlined
 def _trailing_zeros(bits: Any) -> Any:
-    """Count up to 52 trailing zeros.
+    """Count the trailing zero bits, up to 52.
 
-    This goes through the exponent of a float, which AVX2 can vectorise.
+    AVX2 has no vector instruction for that. So k trailing zeros are turned into the
+    float 2^k, whose exponent is then read off.
     """
-    ones = ~bits & (bits - np.uint64(1)) & np.uint64(2**_DIGITS - 1)
-    plus_2_to_52 = np.uint64(ones | np.uint64(_BIAS + _DIGITS << _DIGITS))
-    power = np.float64(plus_2_to_52.view(np.float64) - (2.0**_DIGITS - 1))
-    return (power.view(np.int64) >> _DIGITS) - _BIAS
+    trailing_mask = ~bits & (bits - np.uint64(1)) & np.uint64(2**_MANTISSA_BITS - 1)
+    plus_2_to_52 = np.uint64(
+        trailing_mask | np.uint64(_EXPONENT_BIAS + _MANTISSA_BITS << _MANTISSA_BITS)
+    )
+    power = np.float64(plus_2_to_52.view(np.float64) - (2.0**_MANTISSA_BITS - 1))
+    return (power.view(np.int64) >> _MANTISSA_BITS) - _EXPONENT_BIAS
 
 
 def sift(parts: Sequence[Tiered], n: int) -> Tiered:
-    """Select the knots from these samples, each with its highest tier."""
-    values, tiers = _joined([_likely(part, n) for part in parts])
+    """Select the knots from these samples, each with the highest tier of its value.
+
+    Up to 2n candidates are returned as they are, and may repeat a value.
+    """
+    values, tiers = _concatenate([_knot_candidates(part, n) for part in parts])
     if len(values) <= 2 * n:
         return Tiered(values, tiers)
-    top = int(tiers.max())
-    depths = np.minimum(top - tiers, _MAX_TIERS).astype(np.uint8)
+    top_tier = int(tiers.max())
+    depths = np.minimum(top_tier - tiers, _MAX_TIERS).astype(np.uint8)
     values = values[np.argsort(depths, kind="stable")]
     extremes, knots_by_tier = np.empty(0), []
-    for tier in np.split(values, np.cumsum(np.bincount(depths))[:-1]):
+    for in_tier in np.split(values, np.cumsum(np.bincount(depths))[:-1]):
         if len(extremes) == 2 * n:
-            tier = tier[(tier < extremes[n - 1]) | (tier > extremes[n])]
-        merged = np.union1d(extremes, tier)
-        is_new = np.ones(len(merged), bool)
-        is_new[np.searchsorted(merged, extremes)] = False
-        if len(merged) > 2 * n:
-            merged, is_new = (np.concatenate([x[:n], x[-n:]]) for x in (merged, is_new))
-        extremes = merged
+            in_tier = in_tier[(in_tier < extremes[n - 1]) | (in_tier > extremes[n])]
+        union = np.union1d(extremes, in_tier)
+        is_new = np.ones(len(union), bool)
+        is_new[np.searchsorted(union, extremes)] = False
+        if len(union) > 2 * n:
+            union, is_new = (np.concatenate([x[:n], x[-n:]]) for x in (union, is_new))
+        extremes = union
         knots_by_tier.append(extremes[is_new])
-    tier_numbers = (top - np.arange(len(knots_by_tier))).astype(np.int16)
+    tier_numbers = (top_tier - np.arange(len(knots_by_tier))).astype(np.int16)
     return Tiered(
         np.concatenate(knots_by_tier),
         np.repeat(tier_numbers, [len(x) for x in knots_by_tier]),
     )
 
 
-def _likely(samples: Tiered, n: int) -> Tiered:
-    """Drop the samples that the few samples of the upper tiers rule out as knots.
+def _knot_candidates(samples: Tiered, n: int) -> Tiered:
+    """Drop most of the samples that cannot be knots, which speeds up `sift`.
 
-    This is only a shortcut for `sift`.
+    A sample of a lower tier cannot be a knot if the upper tiers alone have n distinct
+    values on each side of it.
     """
     values, tiers = samples
-    if len(values) < _SHORTCUT * n:
+    if len(values) < _SUBSAMPLE_STRIDE * n:
         return samples
-    sampled_tiers = np.sort(tiers[::_SHORTCUT])
-    border = sampled_tiers[-1 - len(sampled_tiers) // _UPPER]
-    upper = _likely(_taken(samples, np.flatnonzero(tiers > border)), n)
-    distinct = np.unique(upper.values)
-    if len(distinct) < 2 * n:
+    sampled_tiers = np.sort(tiers[::_SUBSAMPLE_STRIDE])
+    top_lower_tier = sampled_tiers[-1 - len(sampled_tiers) // _UPPER_TIERS_ONE_IN]
+    upper_candidates = _knot_candidates(
+        _select(samples, np.flatnonzero(tiers > top_lower_tier)), n
+    )
+    upper_values = np.unique(upper_candidates.values)
+    if len(upper_values) < 2 * n:
         return samples
-    outer = np.flatnonzero(~within(distinct[None, [n, -n - 1]], values, values))
-    return _joined([upper, _taken(samples, outer[tiers[outer] <= border])])
+    outer_indices = np.flatnonzero(
+        ~within(upper_values[None, [n, -n - 1]], values, values)
+    )
+    return _concatenate(
+        [
+            upper_candidates,
+            _select(samples, outer_indices[tiers[outer_indices] <= top_lower_tier]),
+        ]
+    )
 
 
-def _taken(samples: Tiered, indices: NDArray[np.intp]) -> Tiered:
+def _select(samples: Tiered, indices: NDArray[np.intp]) -> Tiered:
     return Tiered(samples.values.take(indices), samples.tiers.take(indices))
 
 
-def _joined(parts: Sequence[Tiered]) -> Tiered:
+def _concatenate(parts: Sequence[Tiered]) -> Tiered:
     return Tiered(*(np.concatenate(field) for field in zip(*parts, strict=True)))
 
 
 class _Table(NamedTuple):
     """A table sorts values into buckets, so that a search looks at about one knot.
 
-    Each octave of the distance from the middle knot is cut into equal buckets, a few
-    for each of its knots. So the table fits any offset, scale and tails.
+    A value's distance from the middle knot is a float, and so lies in some octave. Each
+    octave is cut into equal buckets, a few for each knot that it holds. So the table
+    adapts to any offset, scale and tails.
     """
 
     knots: Floats
     octaves: Integers
-    """For each octave, this has the shift and the offset that turn a key into its
-    bucket. The shape is (2, octave)."""
-    n_before: NDArray[np.uint32]
+    """For each octave, this has a shift and an offset. The bucket of a value is
+    (`_sort_key` >> shift) + offset. The shape is (2, octave)."""
+    n_knots_before: NDArray[np.uint32]
     """This counts the knots in all the buckets before each bucket."""
-    nearest: Floats
+    nearest_knots: Floats
     """This is scratch space for one knot for each value of a batch."""
 
 
 def _table(knots: Floats, n_values: int) -> _Table:
     # Few values do not repay a large table.
-    density = min(n_values // len(knots), _MAX_BUCKETS)
+    buckets_per_knot = min(n_values // len(knots), _MAX_BUCKETS_PER_KNOT)
     octaves = np.zeros((2, _N_OCTAVES), np.int64)
-    n_before = np.zeros(_N_OCTAVES + 2 * density * len(knots) + 1, np.uint32)
-    _fill_table(knots := plain_floats(knots), density, octaves, n_before)
-    return _Table(knots, octaves, n_before, np.empty(_BATCH))
+    n_knots_before = np.zeros(
+        _N_OCTAVES + 2 * buckets_per_knot * len(knots) + 1, np.uint32
+    )
+    _fill_table(knots := plain_floats(knots), buckets_per_knot, octaves, n_knots_before)
+    return _Table(knots, octaves, n_knots_before, np.empty(_BATCH_VALUES))
 
 
 def cells(knots: Floats, values: Floats) -> Integers:
-    """Return the number of each value's cell.
+    """Return the index of each value's cell.
 
     It is 2k for a value that equals knot k, and 2k + 1 for a value between knot k and
     the next. The knots are sorted and distinct. A value outside them gets the cell at
@@ -181,9 +216,9 @@ def cells(knots: Floats, values: Floats) -> Integers:
     """
     if len(knots) == 0:
         return np.zeros(values.shape, np.int64)
-    numbers = np.empty(values.size, np.int64)
-    _search(_table(knots, values.size), plain_floats(values.ravel()), numbers)
-    return numbers.reshape(values.shape)
+    cell_indices = np.empty(values.size, np.int64)
+    _search(_table(knots, values.size), plain_floats(values.ravel()), cell_indices)
+    return cell_indices.reshape(values.shape)
 
 
 def cell_weights(knots: Floats, values: Floats, weights: Floats | None) -> Floats:
@@ -191,84 +226,103 @@ def cell_weights(knots: Floats, values: Floats, weights: Floats | None) -> Float
     totals = np.zeros(max(2 * len(knots) - 1, 0))
     if len(knots):
         weights = np.empty(0) if weights is None else plain_floats(weights)
-        table, numbers = _table(knots, len(values)), np.empty(_BATCH, np.int64)
-        _weigh(table, plain_floats(values), weights, numbers, totals)
+        table, cell_indices = (
+            _table(knots, len(values)),
+            np.empty(_BATCH_VALUES, np.int64),
+        )
+        _add_cell_weights(table, plain_floats(values), weights, cell_indices, totals)
     return totals
 
 
 @compiled
 def _fill_table(
-    knots: Floats, density: int, octaves: Integers, n_before: NDArray[np.uint32]
+    knots: Floats,
+    buckets_per_knot: int,
+    octaves: Integers,
+    n_knots_before: NDArray[np.uint32],
 ) -> None:
     middle = knots[len(knots) // 2]
     for k in range(len(knots)):
-        octaves[0, _octave(_key(knots[k], middle))] += density
+        octaves[0, _octave(_sort_key(knots[k], middle))] += buckets_per_knot
     n_buckets = 0
     for octave in range(_N_OCTAVES):
         n_bits = 0
         while 1 << n_bits < octaves[0, octave]:
             n_bits += 1
-        octaves[0, octave] = _DIGITS - n_bits
+        octaves[0, octave] = _MANTISSA_BITS - n_bits
         octaves[1, octave] = n_buckets - (octave - _N_OCTAVES // 2 << n_bits)
         n_buckets += 1 << n_bits
     for k in range(len(knots)):
-        n_before[_bucket(octaves, _key(knots[k], middle)) + 1] += 1
+        n_knots_before[_bucket(octaves, _sort_key(knots[k], middle)) + 1] += 1
     total = 0
     for bucket in range(n_buckets + 1):
-        total += n_before[bucket]
-        n_before[bucket] = total
+        total += n_knots_before[bucket]
+        n_knots_before[bucket] = total
 
 
 @compiled
-def _search(table: _Table, values: Floats, numbers: Integers) -> None:
-    for start in range(0, len(values), _BATCH):
-        _search_batch(table, values[start : start + _BATCH], numbers[start:])
+def _search(table: _Table, values: Floats, cell_indices: Integers) -> None:
+    for start in range(0, len(values), _BATCH_VALUES):
+        _search_batch(
+            table, values[start : start + _BATCH_VALUES], cell_indices[start:]
+        )
 
 
 @compiled
-def _weigh(
-    table: _Table, values: Floats, weights: Floats, numbers: Integers, totals: Floats
+def _add_cell_weights(
+    table: _Table,
+    values: Floats,
+    weights: Floats,
+    cell_indices: Integers,
+    totals: Floats,
 ) -> None:
     """Add each value's weight to its cell's total, or add 1 if `weights` is empty."""
-    for start in range(0, len(values), _BATCH):
-        batch = values[start : start + _BATCH]
-        _search_batch(table, batch, numbers)
+    for start in range(0, len(values), _BATCH_VALUES):
+        batch = values[start : start + _BATCH_VALUES]
+        _search_batch(table, batch, cell_indices)
         for i in range(len(batch)):
-            totals[np.uint64(numbers[i])] += weights[start + i] if len(weights) else 1.0
+            totals[np.uint64(cell_indices[i])] += (
+                weights[start + i] if len(weights) else 1.0
+            )
 
 
 @subroutine
-def _search_batch(table: _Table, x: Floats, numbers: Integers) -> None:
-    knots, octaves, n_before, nearest = table
+def _search_batch(table: _Table, x: Floats, cell_indices: Integers) -> None:
+    knots, octaves, n_knots_before, nearest_knots = table
     middle, last_knot = knots[len(knots) // 2], len(knots) - 1
     for i in range(len(x)):
-        numbers[i] = _key(x[i], middle)
+        cell_indices[i] = _sort_key(x[i], middle)
     for i in range(len(x)):
-        bucket = _bucket(octaves, numbers[i])
-        k = plain_int(n_before[np.uint64(bucket)])
-        size = n_before[np.uint64(bucket + 1)] - k
+        bucket = _bucket(octaves, cell_indices[i])
+        k = plain_int(n_knots_before[np.uint64(bucket)])
+        size = n_knots_before[np.uint64(bucket + 1)] - k
         while size > 1:
             half = size >> 1
             k += half * (knots[np.uint64(k + half)] <= x[i])
             size -= half
-        numbers[i], nearest[i] = k, knots[np.uint64(min(k, last_knot))]
+        cell_indices[i], nearest_knots[i] = k, knots[np.uint64(min(k, last_knot))]
     for i in range(len(x)):
-        cell = 2 * numbers[i] + (nearest[i] < x[i]) - (nearest[i] > x[i])
-        numbers[i] = min(max(cell, 0), 2 * last_knot)
+        cell = (
+            2 * cell_indices[i] + (nearest_knots[i] < x[i]) - (nearest_knots[i] > x[i])
+        )
+        cell_indices[i] = min(max(cell, 0), 2 * last_knot)
 
 
 @inlined
-def _key(x: float, middle: float) -> Any:
-    """Return an integer that never falls as x rises. Adding 0 gives −0 the key of 0."""
+def _sort_key(x: float, middle: float) -> Any:
+    """Map x − middle to an integer that never falls as x rises.
+
+    Its top 12 bits give the octave. Adding 0.0 turns −0 into 0, so both get one key.
+    """
     bits = np.float64(x - middle + 0.0).view(np.int64)
     return bits ^ (bits >> 63 & 0x7FFFFFFFFFFFFFFF)
 
 
 @inlined
-def _octave(key: int) -> Any:
-    return np.uint64((key >> _DIGITS) + _N_OCTAVES // 2)
+def _octave(sort_key: int) -> Any:
+    return np.uint64((sort_key >> _MANTISSA_BITS) + _N_OCTAVES // 2)
 
 
 @inlined
-def _bucket(octaves: Integers, key: int) -> Any:
-    return (key >> octaves[0, _octave(key)]) + octaves[1, _octave(key)]
+def _bucket(octaves: Integers, sort_key: int) -> Any:
+    return (sort_key >> octaves[0, _octave(sort_key)]) + octaves[1, _octave(sort_key)]

@@ -1,4 +1,8 @@
-"""This module computes normal scores, and the split R-hat of Vehtari et al. (2021)."""
+"""This module computes normal scores, and the split R-hat of Vehtari et al. (2021).
+
+The *normal score* of a sample is the standard normal quantile at its rank. *Split*
+means that the two halves of each chain count as separate chains.
+"""
 
 import math
 from typing import NamedTuple
@@ -11,18 +15,19 @@ from xautocorr.ranks.distribution import Distribution, plain_floats
 from xautocorr.ranks.knots import cells
 
 # Blom's offset makes a score close to the expected normal order statistic.
-_OFFSET = 3 / 8
-# A variance of scores below this is only the rounding of their sum of squares.
-_ROUNDING = 1e-12
+_BLOM_OFFSET = 3 / 8
+# A variance of scores below this is only rounding error, and counts as zero.
+_MIN_VARIANCE = 1e-12
 # Scores are added up this many at a time. A longer running sum would lose digits.
-_BATCH = 1024
+_BATCH_SCORES = 1024
 
 
 class Scores(NamedTuple):
     """This table (2, cell) gives the normal scores of the samples in each cell.
 
-    Row 0 scores the samples, and row 1 their distances from the median (the *folded*
-    scores).
+    `knots.cells` defines the cells. Row 0 has the *bulk* scores, from the ranks of the
+    samples. Row 1 has the *folded* scores, from the ranks of their distances from the
+    median.
     """
 
     knots: Floats
@@ -36,54 +41,66 @@ class Scores(NamedTuple):
         low, high, counts, _ = samples
         (median,) = samples.quantiles(np.array([0.5]))
         middles = low + (high - low) / 2
-        _, group = np.unique(np.abs(middles - median), return_inverse=True)
+        _, ties = np.unique(np.abs(middles - median), return_inverse=True)
         knots = low[low == high]
         table = np.zeros((2, 2 * len(knots) - 1))
         cell = 2 * np.cumsum(low == high) - 2 + (low != high)
         table[0, cell] = _scores(counts)
-        table[1, cell] = _scores(np.bincount(group, counts).astype(float))[group]
+        table[1, cell] = _scores(np.bincount(ties, counts).astype(float))[ties]
         return cls(knots, table)
 
     def apply(
-        self, values: Floats, halves: Integers, bulk: Floats, sums: Floats
+        self, values: Floats, halves: Integers, bulk_scores: Floats, sums: Floats
     ) -> None:
-        """Write the scores of samples (chain, step) to `bulk`, and add up both kinds.
+        """Score samples (chain, step), and add up both kinds of score for R-hat.
 
-        A sample that is not finite stays as it is. `sums` (chain, score, half, 3) gains
-        the count, sum and sum of squares within the steps `halves` (chain, half, 2).
+        The bulk scores are written to `bulk_scores`, where a sample that is not finite
+        stays as it is. `halves` (chain, half, 2) has the first and the end step of each
+        half. The count, sum and sum of squares of the scores in each half are added to
+        `sums` (chain, kind of score, half, 3).
         """
         table, values = plain_floats(self.table), plain_floats(values)
-        _apply(table, cells(self.knots, values), values, halves, bulk, sums)
+        _apply(table, cells(self.knots, values), values, halves, bulk_scores, sums)
 
 
 @compiled
 def _apply(
     table: Floats,
-    numbers: Integers,
+    cell_of: Integers,
     values: Floats,
     halves: Integers,
-    bulk: Floats,
+    bulk_scores: Floats,
     sums: Floats,
 ) -> None:
     for chain in range(len(values)):
         for i in range(values.shape[1]):
-            x, score = values[chain, i], table[0, np.uint64(numbers[chain, i])]
-            bulk[chain, i] = score if math.isfinite(x) else x
+            x, score = values[chain, i], table[0, np.uint64(cell_of[chain, i])]
+            bulk_scores[chain, i] = score if math.isfinite(x) else x
         for half in range(2):
             first, end = halves[chain, half, 0], halves[chain, half, 1]
-            for start in range(first, end, _BATCH):
-                count = plain = plain_2 = folded = folded_2 = 0.0
-                for i in range(start, min(start + _BATCH, end)):
-                    score = bulk[chain, np.uint64(i)]
+            for start in range(first, end, _BATCH_SCORES):
+                count = bulk_sum = bulk_squares = folded_sum = folded_squares = 0.0
+                for i in range(start, min(start + _BATCH_SCORES, end)):
+                    score = bulk_scores[chain, np.uint64(i)]
                     if math.isfinite(score):
-                        folded_score = table[1, np.uint64(numbers[chain, np.uint64(i)])]
+                        folded_score = table[1, np.uint64(cell_of[chain, np.uint64(i)])]
                         count += 1
-                        plain, plain_2 = plain + score, plain_2 + score * score
-                        folded, folded_2 = (
-                            folded + folded_score,
-                            folded_2 + folded_score * folded_score,
+                        bulk_sum, bulk_squares = (
+                            bulk_sum + score,
+                            bulk_squares + score * score,
                         )
-                moments = count, plain, plain_2, count, folded, folded_2
+                        folded_sum, folded_squares = (
+                            folded_sum + folded_score,
+                            folded_squares + folded_score * folded_score,
+                        )
+                moments = (
+                    count,
+                    bulk_sum,
+                    bulk_squares,
+                    count,
+                    folded_sum,
+                    folded_squares,
+                )
                 for k in range(len(moments)):
                     sums[chain, k // 3, half, k % 3] += moments[k]
 
@@ -91,14 +108,16 @@ def _apply(
 def _scores(counts: Floats) -> Floats:
     """Score ordered groups of ties, each at its mean rank."""
     ranks = np.cumsum(counts) - (counts - 1) / 2
-    shares = (ranks - _OFFSET) / (counts.sum() + 1 - 2 * _OFFSET)
+    shares = (ranks - _BLOM_OFFSET) / (counts.sum() + 1 - 2 * _BLOM_OFFSET)
     return np.asarray(special.ndtri(shares))
 
 
 def halves_of(spans: Floats, start: int, length: int) -> Integers:
-    """Return the steps (..., half, 2) of a block in each half of the spans (..., 2).
+    """Return the range (..., half, 2) of each half of each chain within one block.
 
-    The halves leave out the middle sample of an odd number.
+    `spans` (..., 2) is each chain's range of valid steps. The block has `length` steps
+    from `start` on, and the results count from its first step. If a span has an odd
+    length, its middle sample is in neither half.
     """
     first, end = np.moveaxis(spans.astype(np.int64), -1, 0)
     half = (end - first) // 2
@@ -116,8 +135,12 @@ def r_hat(sums: Floats) -> Floats:
     with np.errstate(all="ignore"):
         means = total / np.maximum(n, 1)
         offsets = means - (total.sum(-1) / n_samples)[..., None]
-        between = (n * offsets**2).sum(-1) / (n_chains - 1)
-        within = (squares - total * means).sum(-1) / (n_samples - n_chains)
-        within = np.where(within < _ROUNDING, 0.0, within)
-        ratio = np.where(n_samples > n_chains, between / within, np.nan)
+        between_variance = (n * offsets**2).sum(-1) / (n_chains - 1)
+        within_variance = (squares - total * means).sum(-1) / (n_samples - n_chains)
+        within_variance = np.where(
+            within_variance < _MIN_VARIANCE, 0.0, within_variance
+        )
+        ratio = np.where(
+            n_samples > n_chains, between_variance / within_variance, np.nan
+        )
         return np.asarray(np.sqrt(1 + (ratio - 1) * n_chains / n_samples))

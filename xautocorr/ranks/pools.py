@@ -1,7 +1,8 @@
-"""This module runs passes over each series' pooled samples, which may yield objects.
+"""This module runs passes over the pooled samples of each series.
 
 A *pool* is the samples of all replicas of a series. It is gathered and analysed in
-memory if it fits, and otherwise block by block.
+memory if it fits, and otherwise block by block. A pass may reduce a pool to any Python
+object, such as a histogram, and such results are held in object arrays.
 """
 
 import functools
@@ -24,20 +25,22 @@ from xautocorr.engine.source import Array, Source, as_source, transposed, window
 from xautocorr.engine.workers import ordered_map
 from xautocorr.log_binning.samples import as_float, slabs
 from xautocorr.ranks.distribution import plain_floats
-from xautocorr.ranks.knots import drawn_tiers
+from xautocorr.ranks.knots import tiers_of_positions
 
-# A series of up to this many samples is hardly larger than its knots and their cells,
-# so it is gathered and sorted.
-SHORT = 2**15
-# This many samples are worked on at a time. Each takes up to 80 bytes meanwhile.
-_TILE = 2**20
+# A pool of up to this many samples is gathered and sorted. Only a larger one is
+# summarised by `knots`, which would hardly be smaller than a pool of this size.
+MAX_SORTED_SAMPLES = 2**15
+# This many samples are worked on at a time. Each needs up to 80 bytes of scratch
+# memory.
+_TILE_SAMPLES = 2**20
 # At most this many series are worked on at a time. Each takes up to 20 kB besides its
 # samples.
 _MAX_SERIES = 1024
-# Each series of a block costs as much time in Python as reading this many of its
-# samples.
-_THIN = 1024
-# The positions of one replica are this far from those of the next.
+# The Python overhead for one series in one block equals the time to read this many
+# samples. Blocks with fewer samples of each series are joined before they are reduced.
+_MIN_SAMPLES_PER_BLOCK = 1024
+# Step i of replica r has the position r × this stride + i. So all samples of a pool
+# have distinct positions, from which `knots` draws their tiers.
 _REPLICA_STRIDE = 2**44
 
 
@@ -62,21 +65,22 @@ class PooledSamples:
         return math.prod(self.replicas) * self.samples.length
 
     def run(self, *reductions: Reduction[Any], **known: Array) -> list[Array]:
-        """Run one pass.
+        """Run the reductions in one pass over the samples, and return their outputs.
 
-        The `origins` give each sample of a series a unique position.
+        Each block finds `known` in `Block.known`, together with "origins", the position
+        of each replica's first step.
         """
         shape = (*(1 for _ in self.axes.series), *self.replicas, 1)
         origins = np.arange(math.prod(shape)).reshape(shape) * _REPLICA_STRIDE
         known = {"origins": origins, **known}
-        return reduce_steps(self.samples, *reductions, known=known, slab=_TILE)
+        return reduce_steps(self.samples, *reductions, known=known, slab=_TILE_SAMPLES)
 
     def map_results(
         self, function: Callable[..., Any], *known: Array, width: int = 0
     ) -> Array:
-        """Map a function over the results `known` for each series.
+        """Call a function for each series, with that series' objects from `known`.
 
-        It returns an object, or `width` numbers if that is given.
+        The function returns one object, or `width` numbers if `width` is given.
         """
         shape = (*(1 for _ in self.replicas), width or 1)
         dtype = float if width else object
@@ -85,24 +89,30 @@ class PooledSamples:
 
     def per_series(
         self,
-        of_valid: Callable[..., Any],
+        reduce_samples: Callable[..., Any],
         join: Callable[[Sequence[Any]], Any],
-        *given: str,
+        *known_names: str,
     ) -> "PerSeries":
-        """Make the reduction to `of_valid(valid, *known)` for each series.
+        """Make a reduction that gives one object for each series.
 
-        `given` names the results of earlier passes that are passed as `known`.
+        For each block it calls `reduce_samples(valid_samples, *known)`, and `join`
+        merges the objects of several blocks. `known_names` names the results of earlier
+        passes that are passed as `known`.
         """
-        sides = getattr(self.samples.values, "chunksize", self.samples.values.shape)
-        n_replicas = math.prod(sides[len(self.axes.series) : -1])
-        least_steps = _THIN // max(n_replicas, 1)
-        return PerSeries(of_valid, join, given, least_steps, len(self.replicas))
+        chunk_shape = getattr(
+            self.samples.values, "chunksize", self.samples.values.shape
+        )
+        n_replicas = math.prod(chunk_shape[len(self.axes.series) : -1])
+        min_steps = _MIN_SAMPLES_PER_BLOCK // max(n_replicas, 1)
+        return PerSeries(
+            reduce_samples, join, known_names, min_steps, len(self.replicas)
+        )
 
 
 class Analysis(NamedTuple):
     """An analysis runs passes over a pool, and then maps `conclude` over their outputs.
 
-    `conclude` is a function as `map_series` takes it.
+    `conclude`, `dtype` and `batch` are passed to `map_series`.
     """
 
     passes: Callable[[PooledSamples], Sequence[Array]]
@@ -117,51 +127,57 @@ class Analysis(NamedTuple):
         )
 
 
-class Valid(NamedTuple):
-    """These are one series' finite samples in one block that have a finite weight."""
+class ValidSamples(NamedTuple):
+    """These are the samples of one series in one block with finite value and weight."""
 
     values: Floats
     weights: Floats | None
     tiers: Callable[[], NDArray[np.int16]]
-    """This computes the tiers from the samples' positions. Only some passes need
-    them."""
+    """This function returns the samples' unweighted tiers; see `knots`. They are
+    computed on demand, because only one pass needs them."""
 
 
 @dataclass(frozen=True)
 class PerSeries(Reduction[NDArray[Any]]):
     """Reduce each series to an object, from its samples in any order."""
 
-    of_valid: Callable[..., Any]
+    reduce_samples: Callable[..., Any]
     join: Callable[[Sequence[Any]], Any]
-    given: tuple[str, ...]
-    least_steps: int
+    known_names: tuple[str, ...]
+    min_steps: int
     n_pooled: int = 0
     shape = (1,)
     dtype = object
 
     def chunk(self, block: Block) -> NDArray[Any]:
         @functools.cache
-        def drawn() -> NDArray[np.int16]:
-            firsts = block.known["origins"].ravel() + block.start
-            return drawn_tiers(firsts, block.values.shape[-1]).ravel()
+        def unweighted_tiers() -> NDArray[np.int16]:
+            first_positions = block.known["origins"].ravel() + block.start
+            return tiers_of_positions(first_positions, block.values.shape[-1]).ravel()
 
-        def tiers(finite: Any) -> NDArray[np.int16]:
-            return np.asarray(drawn()[finite])
+        def tiers(finite_selector: Any) -> NDArray[np.int16]:
+            return np.asarray(unweighted_tiers()[finite_selector])
 
-        block = blanked(block)
+        block = with_nan_for_excluded(block)
         series = block.values.shape[: -1 - self.n_pooled]
         parts = np.empty(series + (1,) * (self.n_pooled + 1), object)
         for i in np.ndindex(series):
             values = block.values[i].ravel()
             weights = None if block.weights is None else block.weights[i].ravel()
             arrays = [values] if weights is None else [values, weights]
-            finite: Any = slice(None)
+            finite_selector: Any = slice(None)
             if not all(map(all_finite, arrays)):
-                finite = np.logical_and.reduce([np.isfinite(x) for x in arrays])
-            weights = None if weights is None else weights[finite]
-            valid = Valid(values[finite], weights, functools.partial(tiers, finite))
-            known = (block.known[name][i].item() for name in self.given)
-            parts[i].reshape(1)[0] = self.of_valid(valid, *known)
+                finite_selector = np.logical_and.reduce(
+                    [np.isfinite(x) for x in arrays]
+                )
+            weights = None if weights is None else weights[finite_selector]
+            valid_samples = ValidSamples(
+                values[finite_selector],
+                weights,
+                functools.partial(tiers, finite_selector),
+            )
+            known = (block.known[name][i].item() for name in self.known_names)
+            parts[i].reshape(1)[0] = self.reduce_samples(valid_samples, *known)
         return parts
 
     def merge(self, parts: Sequence[NDArray[Any]]) -> NDArray[Any]:
@@ -171,7 +187,7 @@ class PerSeries(Reduction[NDArray[Any]]):
         )
 
     def part_size(self) -> int:
-        return self.least_steps
+        return self.min_steps
 
 
 def all_finite(values: Floats) -> bool:
@@ -192,7 +208,7 @@ def indices(block: Block) -> Integers:
     return np.arange(block.start, block.start + block.values.shape[-1])
 
 
-def blanked(block: Block) -> Block:
+def with_nan_for_excluded(block: Block) -> Block:
     """Convert a block to float64, with NaN for samples that are cut or weigh zero."""
     values, weights = block.values, block.weights
     if values.dtype != float or np.ma.isMaskedArray(values):
@@ -201,8 +217,8 @@ def blanked(block: Block) -> Block:
         weights = np.asarray(weights, float)
         values = np.where(weights == 0, np.nan, values)
     if block.begin is not None:
-        cut = indices(block) < block.begin[..., None]
-        values = np.where(cut, np.nan, values)
+        is_cut = indices(block) < block.begin[..., None]
+        values = np.where(is_cut, np.nan, values)
     return block._replace(values=values, weights=weights)
 
 
@@ -220,20 +236,23 @@ def analyse_pools(analysis: Analysis, samples: Samples, axes: Axes) -> Array:
     """Return the analysis of each series, which is lazy if the samples are."""
     samples = samples.with_cuts(lambda cut: cut.transpose(axes.order))
     samples = samples.viewed(functools.partial(transposed, order=axes.order))
-    ordered = Axes.in_order(len(axes.series), len(axes.replicas))
-    pool = PooledSamples(samples, ordered)
+    ordered_axes = Axes.in_order(len(axes.series), len(axes.replicas))
+    pool = PooledSamples(samples, ordered_axes)
     if not samples.is_lazy:
         return _tile_by_tile(analysis, pool)
     sources = [da.asarray(source) for source in samples.sources]
-    if pool.size > SHORT and max(sources[0].numblocks[len(axes.series) :]) > 1:
+    if (
+        pool.size > MAX_SORTED_SAMPLES
+        and max(sources[0].numblocks[len(axes.series) :]) > 1
+    ):
         return analysis.of(pool)
     cuts = list(samples.cuts.values())
-    gathered = functools.partial(_gathered, analysis, len(sources))
+    analyse_gathered = functools.partial(_analyse_in_memory, analysis, len(sources))
     arrays = [*read_again(sources, cuts), *cuts]
-    return map_series(gathered, arrays, ordered, analysis.dtype)
+    return map_series(analyse_gathered, arrays, ordered_axes, analysis.dtype)
 
 
-def _gathered(
+def _analyse_in_memory(
     analysis: Analysis, n_sources: int, *arrays: NDArray[Any]
 ) -> NDArray[Any]:
     values, *weights = map(as_source, arrays[:n_sources])
@@ -252,26 +271,37 @@ def _tile_by_tile(
     """Analyse a few series at a time, so that their intermediate results stay small."""
     samples, n_series = pool.samples, len(pool.axes.series)
     series = samples.values.shape[:n_series]
-    whole = tuple(slice(0, n) for n in samples.values.shape[n_series:])
+    replica_and_step_slices = tuple(
+        slice(0, n) for n in samples.values.shape[n_series:]
+    )
     grain = samples.grain and (*samples.grain[:n_series], 1)
-    count = min(_TILE // max(pool.size, 1), _MAX_SERIES)
-    tiles = [tile[:-1] for tile in slabs((*series, 1), count, grain)]
-    largest = max((math.prod(s.stop - s.start for s in t) for t in tiles), default=0)
-    fits = pool.size <= SHORT or pool.size * largest <= _TILE
+    series_per_tile = min(_TILE_SAMPLES // max(pool.size, 1), _MAX_SERIES)
+    tiles = [tile[:-1] for tile in slabs((*series, 1), series_per_tile, grain)]
+    max_tile_series = max(
+        (math.prod(s.stop - s.start for s in t) for t in tiles), default=0
+    )
+    fits_in_memory = (
+        pool.size <= MAX_SORTED_SAMPLES or pool.size * max_tile_series <= _TILE_SAMPLES
+    )
 
-    def analysed(tile: tuple[slice, ...]) -> Array:
+    def analyse_tile(tile: tuple[slice, ...]) -> Array:
         def view(source: Source) -> Source:
             assert not isinstance(source, da.Array)
-            where = tile + whole
-            return as_source(source.read(where)) if fits else window(source, where)
+            where = tile + replica_and_step_slices
+            return (
+                as_source(source.read(where))
+                if fits_in_memory
+                else window(source, where)
+            )
 
-        chosen = samples.viewed(view).with_cuts(lambda cut: cut[(*tile, ...)])
-        return analysis.of(PooledSamples(chosen, pool.axes))
+        tile_samples = samples.viewed(view).with_cuts(lambda cut: cut[(*tile, ...)])
+        return analysis.of(PooledSamples(tile_samples, pool.axes))
 
     results = np.empty(series, analysis.dtype)
-    # The passes over a tile that does not fit use the threads themselves.
+    # Tiles that fit in memory are analysed in parallel. Larger ones are taken in turn,
+    # because each pass over them already runs on all threads.
     for tile, tile_results in zip(
-        tiles, (mapper if fits else map)(analysed, tiles), strict=True
+        tiles, (mapper if fits_in_memory else map)(analyse_tile, tiles), strict=True
     ):
         results[tile] = tile_results
     return results

@@ -50,12 +50,12 @@ def quantile(
     >>> chain.autocorr.quantile([0.16, 0.5, 0.84]).value.values.round(1) + 0
     array([-1.,  0.,  1.])
     """
-    given = probabilities(q)
-    levels = given.reshape(-1)
-    selection = _ordered(select(data, dim, options, "quantile", ["weights"]))
-    analyse = functools.partial(rank_fits.quantiles, levels)
+    q_array = probabilities(q)
+    flat_q = q_array.reshape(-1)
+    selection = _require_real(select(data, dim, options, "quantile", ["weights"]))
+    analyse = functools.partial(rank_fits.quantiles, flat_q)
     results = publish(variables.QUANTILE, selection.chains, analyse, OF_QUANTILES)
-    if not given.ndim:
+    if not q_array.ndim:
         results = {key: result.isel(quantile=0) for key, result in results.items()}
     return gather_datasets(selection.kind, results)
 
@@ -85,7 +85,9 @@ def rank_diagnostics(
     >>> round(40_000 / float(result.ess_bulk)), round(float(result.r_hat_rank), 2)
     (3, 1.0)
     """
-    selection = _ordered(select(data, dim, options, "rank_diagnostics", ["weights"]))
+    selection = _require_real(
+        select(data, dim, options, "rank_diagnostics", ["weights"])
+    )
     for key, chains in selection.chains.items():
         if (weights := chains.samples.weights) is not None and weights.dtype != bool:
             if options.get("weights") is None:
@@ -98,22 +100,22 @@ def rank_diagnostics(
 
 
 def probabilities(q: ArrayLike, name: str = "q") -> Floats:
-    levels = np.asarray(q)
-    if levels.dtype.kind not in "iuf":
+    q_array = np.asarray(q)
+    if q_array.dtype.kind not in "iuf":
         raise TypeError(
             f"{name} must be a probability or a sequence of them, not {q!r}"
         )
-    if levels.ndim > 1 or levels.size == 0:
+    if q_array.ndim > 1 or q_array.size == 0:
         raise ValueError(f"{name} must be one number or a flat sequence, not {q!r}")
-    if not np.all((levels > 0) & (levels < 1)):
+    if not np.all((q_array > 0) & (q_array < 1)):
         raise ValueError(
-            f"{name} must be above 0 and below 1, not {levels}; the median is 0.5, and "
-            "the extremes have no error bar"
+            f"{name} must be above 0 and below 1, not {q_array}; the median is 0.5, "
+            "and the extremes have no error bar"
         )
-    return levels.astype(float)
+    return q_array.astype(float)
 
 
-def _ordered(selection: Selection) -> Selection:
+def _require_real(selection: Selection) -> Selection:
     for key, chains in selection.chains.items():
         if chains.samples.values.dtype.kind == "c":
             raise TypeError(

@@ -1,4 +1,7 @@
-"""This module fits a pool's indicators and normal scores, and derives the results."""
+"""This module fits a pool's indicators and normal scores, and derives the results.
+
+`rank_passes` defines those series, and gives their sums.
+"""
 
 import functools
 from typing import Any
@@ -26,30 +29,36 @@ from xautocorr.results.labelling import Unlabelled
 from xautocorr.states.report import BATCH, request_for_chains
 from xautocorr.status import WITHOUT_TAU_INT, Status
 
-_RANKS = variables.record(variables.RANKS, {})
-# This many effective samples must lie beyond a quantile. With k of them, its error is
-# read off an interval of ±2/√k of those k. With fewer, that interval spans too much of
-# the tail to be linear.
-_MIN_BEYOND = 20.0
+_RANKS_DTYPE = variables.record(variables.RANKS, {})
+# A quantile is flagged `TOO_SHORT` if fewer effective samples than this lie beyond it.
+# With k of them, its error is read off an interval that spans the share ±2/√k of the
+# tail's probability. For small k, the quantile function is not linear over that.
+_MIN_TAIL_ESS = 20.0
 # `ess_tail` is taken at these quantiles.
-_TAILS = np.array([0.05, 0.95])
+_TAIL_PROBABILITIES = np.array([0.05, 0.95])
 
 
-def quantiles(levels: Floats, chains: Chains) -> Unlabelled:
-    """Compute the results `variables.QUANTILE` at the probabilities `levels`."""
-    dtype = variables.record(variables.QUANTILE, {"quantile": len(levels)})
-    passes = functools.partial(rank_passes.quantile_passes, levels=levels)
-    conclude = functools.partial(_quantiles, levels, dtype, _request(chains))
-    analysis = Analysis(passes, conclude, dtype, BATCH // (1 + len(levels)))
+def quantiles(probabilities: Floats, chains: Chains) -> Unlabelled:
+    """Compute the results `variables.QUANTILE` at these probabilities."""
+    dtype = variables.record(variables.QUANTILE, {"quantile": len(probabilities)})
+    passes = functools.partial(rank_passes.quantile_passes, probabilities=probabilities)
+    conclude = functools.partial(_quantiles, probabilities, dtype, _request(chains))
+    analysis = Analysis(passes, conclude, dtype, BATCH // (1 + len(probabilities)))
     samples, layout = after_burn_in(chains).samples, chains.meta.layout
-    return Unlabelled(analyse_pools(analysis, samples, layout), {"quantile": levels})
+    return Unlabelled(
+        analyse_pools(analysis, samples, layout), {"quantile": probabilities}
+    )
 
 
 def diagnostics(chains: Chains) -> Unlabelled:
     """Compute the results `variables.RANKS`."""
-    passes = functools.partial(rank_passes.rank_passes, levels=_TAILS)
+    passes = functools.partial(
+        rank_passes.rank_passes, probabilities=_TAIL_PROBABILITIES
+    )
     conclude = functools.partial(_diagnostics, _request(chains))
-    analysis = Analysis(passes, conclude, _RANKS, BATCH // (1 + len(_TAILS)))
+    analysis = Analysis(
+        passes, conclude, _RANKS_DTYPE, BATCH // (1 + len(_TAIL_PROBABILITIES))
+    )
     samples, layout = after_burn_in(chains).samples, chains.meta.layout
     return Unlabelled(analyse_pools(analysis, samples, layout))
 
@@ -59,15 +68,19 @@ def _request(chains: Chains) -> Request:
 
 
 @np.errstate(all="ignore")
-def _fitted(
-    request: Request, levels: Floats, shows_weights: bool, states: Floats, bridged: Any
+def _fit_indicators(
+    request: Request,
+    probabilities: Floats,
+    is_weighted: bool,
+    states: Floats,
+    bridged: Any,
 ) -> Records:
     """Fit the sums (series, replica, k, ...) of k indicators or scores.
 
-    Return a record for each series and each quantile in `levels`. Enough effective
-    samples must lie beyond that quantile. If k exceeds the number of quantiles, the
-    last entry holds the clipped samples. The indicators then share its checks for a
-    transient and for unwritten chunks.
+    Return a record for each series and each of the probabilities, flagged if too few
+    effective samples lie beyond that quantile. If k exceeds the number of
+    probabilities, the last entry holds the clipped samples. Each indicator then also
+    takes over that entry's checks for a transient and for unwritten chunks.
     """
     n_series, n_replicas, k, width = states.shape
     sums = ChainSums(
@@ -75,25 +88,29 @@ def _fitted(
         bridged.swapaxes(1, 2).reshape(n_series * k, n_replicas, 1),
     )
     evidence = evidence_of(request, sums)
-    if k > len(levels):
+    if k > len(probabilities):
         evidence = evidence.with_checks(
-            transient=_with_last(evidence.checks["transient"], k),
-            unwritten=_with_last(evidence.checks["unwritten"], k),
+            transient=_worse_with_last(evidence.checks["transient"], k),
+            unwritten=_worse_with_last(evidence.checks["unwritten"], k),
         )
-    share_beyond = np.tile(np.resize(np.minimum(levels, 1 - levels), k), n_series)
-    few = _best_ess(evidence.columns) * share_beyond < _MIN_BEYOND
-    if not shows_weights:
-        # Only weights give an indicator a heavy tail. Otherwise its events are few,
-        # which a longer run cures.
-        few |= evidence.has(Status.HEAVY_TAILS)
+    tail_probability = np.tile(
+        np.resize(np.minimum(probabilities, 1 - probabilities), k), n_series
+    )
+    has_too_few = _best_ess(evidence.columns) * tail_probability < _MIN_TAIL_ESS
+    if not is_weighted:
+        # Without weights an indicator is bounded, so a high kurtosis only means that it
+        # seldom changes. A longer run cures that, so the flag becomes TOO_SHORT.
+        has_too_few |= evidence.has(Status.HEAVY_TAILS)
         evidence = evidence.with_checks(tails=Check())
-    evidence = evidence.with_checks(beyond=Check.flagging(Status.TOO_SHORT, few))
+    evidence = evidence.with_checks(
+        beyond=Check.flagging(Status.TOO_SHORT, has_too_few)
+    )
     records = as_records(decide(evidence), request.dtype())
-    return records.reshape(n_series, k)[:, : len(levels)]
+    return records.reshape(n_series, k)[:, : len(probabilities)]
 
 
-def _with_last(check: Check, k: int) -> Check:
-    """Give each series the worse of its check and the last check in its group of k."""
+def _worse_with_last(check: Check, k: int) -> Check:
+    """Give each of k consecutive entries the worse of its check and the last one's."""
     factor, flags = (x.reshape(-1, k) for x in np.broadcast_arrays(*check[:2]))
     return Check(
         np.fmax(factor, factor[:, -1:]).ravel(), (flags | flags[:, -1:]).ravel()
@@ -101,20 +118,22 @@ def _with_last(check: Check, k: int) -> Check:
 
 
 def _quantiles(
-    levels: Floats,
+    probabilities: Floats,
     dtype: np.dtype[np.void],
     request: Request,
     distributions: NDArray[Any],
     *sums: Any,
 ) -> Records:
-    fitted = _fitted(request, levels, not request.averaging.is_plain, *sums)
+    fitted = _fit_indicators(
+        request, probabilities, not request.averaging.is_plain, *sums
+    )
     records = np.zeros(len(fitted), dtype)
     for distribution, indicator, record in zip(
         distributions.flat, fitted, records, strict=True
     ):
-        record["value"] = values = distribution.quantiles(levels)
+        record["value"] = values = distribution.quantiles(probabilities)
         record["std_error"] = distribution.errors(
-            levels, values, indicator["std_error"], indicator["ess"]
+            probabilities, values, indicator["std_error"], indicator["ess"]
         )
     records["ess"], records["status"] = fitted["ess"], fitted["status"]
     blank_non_finite(columns_of(records), records["status"])
@@ -122,8 +141,10 @@ def _quantiles(
 
 
 def _diagnostics(request: Request, half_sums: Floats, *sums: Any) -> Records:
-    fitted = _fitted(request, np.array([0.5, *_TAILS]), False, *sums)
-    records = np.zeros(len(fitted), _RANKS)
+    fitted = _fit_indicators(
+        request, np.array([0.5, *_TAIL_PROBABILITIES]), False, *sums
+    )
+    records = np.zeros(len(fitted), _RANKS_DTYPE)
     records["status"] = status = np.bitwise_or.reduce(fitted["status"], axis=1)
     records["ess_bulk"] = _best_ess(fitted)[:, 0]
     records["ess_tail"] = _best_ess(fitted)[:, 1:].min(axis=1)
@@ -133,5 +154,5 @@ def _diagnostics(request: Request, half_sums: Floats, *sums: Any) -> Records:
 
 
 def _best_ess(fitted: Any) -> Floats:
-    """Return the ESS as Stan reports it: the best estimate, not lowered for doubt."""
+    """Return N / tau_int, as Stan does, without the widening that lowers our `ess`."""
     return np.asarray(fitted["n_samples"] / fitted["tau_int"])
