@@ -64,6 +64,21 @@ def test_parts_are_joined_and_shorter_windows_padded(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::xautocorr.AutocorrWarning")
+@pytest.mark.parametrize(
+    ("schedule", "expected"), [([0, 2, 1], [0, 0.5, 1]), ([2, 1, 0], [1, 0.5, 0])]
+)
+def test_a_window_that_was_added_later_is_not_the_end(tmp_path, schedule, expected):
+    listed, files = [LABELS[k] for k in schedule], []
+    for k, label in enumerate(listed):
+        subtitle = rf"T = 300 (K) \xl\f{{}} state {k}: fep-lambda = {label}"
+        files.append(dhdl(tmp_path / f"{k}.xvg", label, listed, subtitle=subtitle))
+        text = files[-1].read_text().replace("pV (kJ/mol)", r"dH/d\xl\f{} fep-lambda")
+        files[-1].write_text(text)
+    slopes = xautocorr.open_windows(files, temperature=300, derivative=True)
+    for labels in (opened(files).sampled, opened(files).evaluated, slopes.lambdas):
+        assert labels.values.tolist() == expected
+
+
 def test_other_files_of_a_window_are_replicas(tmp_path):
     owns = "0.0000", "0.0000", "0.5000"
     u = opened([dhdl(tmp_path / f"{k}.xvg", own) for k, own in enumerate(owns)])

@@ -23,11 +23,11 @@ from xautocorr.status import Status
 
 # The average may miss a known mean by this many standard errors. The error is itself
 # estimated, so about one healthy series in a thousand exceeds the limit by chance.
-_OFF_THE_MEAN = 4.0
+_MAX_MEAN_Z_SCORE = 4.0
 # The upper limit on the bias from aliasing may reach this share of the sum. The true
 # bias is then about 7% for an exponential decay, and less for a liquid's stress. At
 # twice that spacing it is 20 to 30%, and for independent samples it has no bound.
-MOST_ALIASED = 0.25
+_MAX_ALIASED_SHARE = 0.25
 # The interval's lower side matches the scatter of healthy runs, and the upper one adds
 # room for a weak slow decay. In runs that have such a decay, the upper side is mostly
 # several times longer. So the error bar moves from the lower side to the upper one as
@@ -42,7 +42,7 @@ _SETTLING_TIMES = 16.0
 _ABOVE_PLATEAU, _FEWEST_BINS = 3.0, 8
 # Displacements mostly have a decay of negative weight, from rattling in a cage. This
 # penalty lets the fit try one, at about the price of white noise.
-_FOR_DISPLACEMENTS = TUNED._replace(relaxation=26.0)
+_FOR_DISPLACEMENTS = TUNED._replace(cage=26.0)
 # If no spectrum describes the curve, as with two oscillations at once, the fit's errors
 # omit the error of its model. They are then multiplied by this factor.
 _MISFIT_WIDENING = 1.3
@@ -97,7 +97,9 @@ def integrate(
     falling = evidence.has(Status.UPPER_LIMIT) | (shortfall > 1)
     evidence = evidence.with_checks(
         data=data_check,
-        aliasing=Check.flagging(Status.UNDETERMINED, aliased > MOST_ALIASED * total),
+        aliasing=Check.flagging(
+            Status.UNDETERMINED, aliased > _MAX_ALIASED_SHARE * total
+        ),
         box=Check.flagging(Status.WRAPS, averaged & _is_wrapped(states, tally.curve)),
         # The integral is the plateau, so a curve that still falls needs a longer run.
         plateau=Check(
@@ -143,7 +145,7 @@ def _with_known_mean(
     the mean, and supplies the other flags wherever the mean is refuted.
     """
     result = decide(about_average)
-    is_off = np.abs(result["average"] - mean) > _OFF_THE_MEAN * result["std_error"]
+    is_off = np.abs(result["average"] - mean) > _MAX_MEAN_Z_SCORE * result["std_error"]
     checks = {
         name: check._replace(
             flags=np.where(is_off, about_average.checks[name].flags, check.flags)
@@ -195,8 +197,8 @@ def _log_errors(fit: Columns, curve: Curve) -> Floats:
     − Var V. The slowest fluctuations are all of P and a part of V, which makes
     Cov(P, V) = 2 tau_int/N in a Gaussian series. If an oscillation makes V noisier
     than P, nothing is subtracted. Heavy tails move P and V alike, so they add in full.
-    Where most of V cancels, rare hops may be all of P. Their tails are then taken from
-    the bins of 1/tau_int samples, in which the rest has come down to P.
+    If tau_int < 1, rare hops may be all of P. The error from heavy tails is then taken
+    from bins of 1/tau_int samples, in which the rattling has cancelled.
     """
     tau_int, variance = fit["tau_int"], fit["variance"]
     interval = np.array([fit["tau_int_lower"], fit["tau_int_upper"]])

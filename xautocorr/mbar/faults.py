@@ -49,7 +49,7 @@ _MAX_RESIDUAL = 3.0
 # A window that is far too short flags each result to whose squared error it adds more
 # than this share. Estimates need a larger share to inherit a flag, but such a window
 # may show only a small part of its true error.
-_MIN_ERROR_SHARE = 1e-3
+_SHORT_WINDOW_SHARE = 1e-3
 
 
 class Fault(NamedTuple):
@@ -151,7 +151,7 @@ def flag(
     """
     squared_errors = np.nan_to_num(contributions["std_error"]) ** 2
     window_flags = contributions["status"] * (
-        squared_errors > _MIN_ERROR_SHARE * squared_errors.sum(0)
+        squared_errors > _SHORT_WINDOW_SHARE * squared_errors.sum(0)
     )
     # A few samples of large weight, from the tail of a window, can look like a slow
     # mode. So a window with heavy tails does not count as far too short.

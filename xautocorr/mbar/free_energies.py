@@ -52,7 +52,7 @@ from xautocorr.status import Status
 _RESULT_DIM = "result of multistate"
 # A series is ignored in finding a window's tau_int if its error is below this share of
 # the window's largest error. It may be nothing but rounding noise.
-_MIN_ERROR_SHARE = 1e-8
+_ROUNDING_RATIO = 1e-8
 
 
 @takes_options
@@ -111,7 +111,7 @@ def multistate(
     >>> f"{result.free_energy[-1]:.2f}"
     '1.00 ± 0.01'
     """
-    from_state.ensemble_dims([], ensemble, None)
+    from_state.ensemble_dims([], ensemble, None)  # Refuses a bad name before any read.
     if as_tuple(ensemble_dim) not in ((), (sampled,)):
         raise ValueError(f"ensemble_dim must be {sampled!r}, not {ensemble_dim!r}")
     windows = windows_of(data, dim, sampled, evaluated, observables, options)
@@ -246,7 +246,7 @@ def _window_tau_int(contributions: Records, sampled: Integers) -> Floats:
         contributions["tau_int"],
         np.nan_to_num(contributions["std_error"][:, sampled]),
     )
-    is_above_rounding = errors > _MIN_ERROR_SHARE * errors.max(1, keepdims=True)
+    is_above_rounding = errors > _ROUNDING_RATIO * errors.max(1, keepdims=True)
     tau_of_energies = np.fmax.reduce(
         np.where(is_above_rounding, tau_int[:, sampled], np.nan), 1
     )

@@ -127,10 +127,21 @@ def _read(
     for name in sorted(state_of_file, key=state_of_file.__getitem__):
         files.setdefault(state_of_file[name][1], []).append(name)
     kt = constants.R / 1000 * temperature
+    lambdas_of = {label_of(lambdas): lambdas for lambdas in files}
     return {
-        lambdas: _read_gromacs_window(names, derivative, quiet) / kt
-        for lambdas, names in files.items()
+        lambdas: _read_gromacs_window(files[lambdas], derivative, quiet) / kt
+        for lambdas in (lambdas_of[label] for label in _in_order([*lambdas_of]))
     }
+
+
+def _in_order(labels: list[float | str]) -> list[float | str]:
+    """Sort single values of λ, unless they already fall. Vectors keep their order.
+
+    A window that was added to a schedule later has the last place in the files.
+    """
+    if any(isinstance(x, str) for x in labels) or labels == sorted(labels)[::-1]:
+        return labels
+    return sorted(labels)
 
 
 def _potentials(windows: dict[float | str, xr.DataArray]) -> xr.DataArray:
@@ -144,7 +155,7 @@ def _potentials(windows: dict[float | str, xr.DataArray]) -> xr.DataArray:
         label: window.column.values.tolist() for label, window in windows.items()
     }
     first, *others = evaluated_labels.values()
-    labels = [x for x in first if all(x in listed_labels for listed_labels in others)]
+    labels = _in_order([x for x in first if all(x in listed for listed in others)])
     if not set(windows) <= set(labels):
         labels = list(windows)
         for pair in itertools.pairwise(labels):

@@ -101,9 +101,9 @@ class Constants(NamedTuple):
     noise."""
     window: float = 31.0
     """A moving average."""
-    relaxation: float = float("inf")
-    """The steps of one mode, and white noise. It is tried only for displacements."""
-    relaxation_per_octave: float = 1.7
+    cage: float = float("inf")
+    """The increments of one mode, and white noise. Only displacements try it."""
+    cage_per_octave: float = 1.7
     """Replaces `per_octave` for it. With less, the noise of a free walk's longest bins
     would often pass for a loose cage."""
 

@@ -254,9 +254,11 @@ def combined(parts: list[tuple[Projection, Records]], n_entries: int) -> Records
     error, table["transient_widening"] = table["std_error"], 1.0
     for part, part_table in parts:
         error[part.rows] = np.hypot(error[part.rows], part_table["std_error"])
-    # These four are sums over the parts, as fractions of each entry's squared error.
-    # They are the part that comes from samples, what independent samples would give,
-    # that times tau_int, and the squared error without any widening.
+    # With s for a part's share of the entry's squared error, these are sums over parts:
+    #   sampled_share          Σ s, without external inputs
+    #   naive_share            Σ s ess / n_samples, as for independent samples
+    #   naive_share_times_tau  Σ s ess / n_samples × tau_int
+    #   unwidened_share        Σ s / widening
     sampled_share, naive_share, naive_share_times_tau, unwidened_share = np.zeros(
         (4, n_entries)
     )
@@ -309,7 +311,7 @@ def combined(parts: list[tuple[Projection, Records]], n_entries: int) -> Records
 
 
 def is_slightly_short(table: Records) -> Booleans:
-    """Return whether each series needs more samples, but fewer than twice as many."""
+    """Mark the series of one run that need more samples, but under twice as many."""
     n_samples, n_required = table["n_samples"], table["n_required"]
     return np.asarray(
         (n_samples < n_required) & (n_required < _SLIGHTLY_SHORT_RATIO * n_samples)

@@ -46,7 +46,7 @@ _FAMILIES = (
     _Family("white", Shape.WHITE, Shape.NOTHING, 0, None),
     _Family("plateau", Shape.WHITE, Shape.EDGE, _ALL_LEVELS, None),
     _Family("alternating", Shape.ALTERNATING, Shape.NOTHING, 0, -2),
-    _Family("relaxation", Shape.RELAXATION, Shape.WHITE, _ALL_LEVELS, -2),
+    _Family("cage", Shape.CAGE, Shape.WHITE, _ALL_LEVELS, -2),
     _Family("mode", Shape.MODE, Shape.WHITE, _ALL_LEVELS, -2),
     _Family("averaged", Shape.AVERAGED, Shape.WHITE, 0, -2),
     _Family("power_law", Shape.POWER_LAW, Shape.WHITE, 2, 1),
@@ -54,8 +54,9 @@ _FAMILIES = (
     _Family("close_pair", Shape.PAIR, Shape.NOTHING, 0, 0),
     _Family("pair", Shape.MODE, Shape.MODE, 0, -2, _GAPS),
 )
-# These are the indices of the families in `_FAMILIES`.
-WHITE, PLATEAU, ALTERNATING, RELAXATION, MODE, AVERAGED = range(6)
+# These are the indices of the families in `_FAMILIES`. Those from `MODE` on count as
+# decays in `averaging.py`.
+WHITE, PLATEAU, ALTERNATING, CAGE, MODE, AVERAGED = range(6)
 POWER_LAW, WINDOW, CLOSE_PAIR, PAIR = range(6, 10)
 # The families of `oscillation.py` are numbered from here on. First come the kinds of
 # oscillator without a decay, each with and then without white noise. The same sequence
@@ -78,7 +79,7 @@ def prices(constants: Constants) -> Floats:
     ]
     per_octave = np.full(len(price), constants.per_octave)
     per_octave[POWER_LAW] = constants.law_per_octave
-    per_octave[RELAXATION] = constants.relaxation_per_octave
+    per_octave[CAGE] = constants.cage_per_octave
     return np.array([price, per_octave])
 
 

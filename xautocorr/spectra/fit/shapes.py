@@ -21,7 +21,7 @@ FIRST_OCTAVE = -3
 # A power law is represented as a sum of modes, whose timescales lie this many octaves
 # above its nominal one. Slower modes would add only 0.1% to its tau_int.
 _POWER_OCTAVES = np.arange(-6, 20)
-# A relaxation includes this much white noise, so that its log tau_int is finite.
+# The shape `CAGE` includes this much white noise, to keep its log tau_int finite.
 _LEAST_DIFFUSION = 1e-9
 
 
@@ -43,8 +43,8 @@ class Shape(enum.IntEnum):
     """A moving average over twice the timescale."""
     AVERAGED = 8
     """A mode, of which each sample is the average over a step."""
-    RELAXATION = 9
-    """The steps of a mode, as of a particle in a cage: a decay of negative weight."""
+    CAGE = 9
+    """The increments of an AR(1) position, whose autocorrelation sums to zero."""
 
 
 # These are the relative rates and the unnormalised weights of the modes in
@@ -125,8 +125,8 @@ def _tabulate(
     values[Shape.ALTERNATING] = curve(size, timescale, True)
     values[Shape.PAIR] = (values[Shape.MODE] + curve(size, timescale / 3, False)) / 2
     limit = mode_curves.tau_int(timescale)
-    values[Shape.RELAXATION] = (limit - values[Shape.MODE]) / (limit - 1)
-    values[Shape.RELAXATION] += _LEAST_DIFFUSION
+    values[Shape.CAGE] = (limit - values[Shape.MODE]) / (limit - 1)
+    values[Shape.CAGE] += _LEAST_DIFFUSION
     values[Shape.WINDOW] = window(size, 2 * timescale)
     # The modes of a power law lie whole octaves apart. So one table of modes over a
     # wider range serves them all, each at its own offset.

@@ -122,19 +122,19 @@ def run(curve: Curve, observed: Observations, constants: Constants) -> Trials:
         batches.append(buffer[:, :count])
     fields = batches[1] if len(batches) == 2 else np.hstack(batches)
     trials = Trials._make([*fields, fields[-1]])
-    trials = _with_floor_of_relaxations(trials, observed, curve.length)
+    trials = _with_floor_of_cages(trials, observed, curve.length)
     return trials._replace(build_up=_build_up(trials, observed))
 
 
-def _with_floor_of_relaxations(
+def _with_floor_of_cages(
     trials: Trials, observed: Observations, length: Floats
 ) -> Trials:
-    """Let no relaxation fall further than it can within half of the longest replica.
+    """Limit a cage's tau_int to what its curve reaches in half the longest replica.
 
     The chain cannot show a further fall, and a tau_int near zero would dominate the
     average of the logarithms.
     """
-    chosen = np.flatnonzero(trials.family == candidates.RELAXATION)
+    chosen = np.flatnonzero(trials.family == candidates.CAGE)
     series, first = (x[chosen].astype(int) for x in (trials.series, trials.first))
     timescale = np.exp2(np.maximum(trials.octave[chosen], first))
     floor = observed.rows[series, first, VALUE] / (1 + length[series] / (2 * timescale))
