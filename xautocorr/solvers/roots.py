@@ -84,7 +84,9 @@ def root(func: Callable[..., Any], guess: Any, *estimates: Any) -> xr.DataArray:
         return np.ravel(residual.transpose(*template.dims)).astype(float)
 
     with np.errstate(all="ignore"):
-        x, slope = _roots_and_slopes(residual_at, lower, upper, search=not is_pair)
+        x, slope = _roots_and_slopes(
+            residual_at, lower, upper, needs_bracket=not is_pair
+        )
         if np.isnan(x).all() and x.size:
             raise ValueError(
                 "func has no root in reach of the guess; give a pair (lower, upper) at "
