@@ -166,6 +166,16 @@ def test_series_without_an_answer_spoil_no_others():
     assert (error(found)[3], found.autocorr.summary().value[3]) == (0, 0.1)
 
 
+def test_a_run_whose_noise_cancels_but_for_two_bins_spoils_no_sum():
+    x = ar(0.5, 2000)
+    blip = 1e-3 * (x.step == 703) - 1e-3 * (x.step == 704)
+    a = xr.Dataset({"x": x, "y": x + blip}).autocorr.estimate("step")
+    other = ar(0.5, 2000, seed=1).autocorr.estimate("step")
+    result = (other + (a.y - a.x)).autocorr.summary()
+    assert (result.status, result.std_error) == (0, approx(error(other), rel=1e-3))
+    assert result.n_required <= 2000
+
+
 def test_the_edge_of_a_shift_is_no_alarm():
     c = (ar(0.5, 5000, 4) + 10).autocorr.estimate("step")
     with warnings.catch_warnings():

@@ -127,6 +127,7 @@ def projection_table(projection: Projection) -> Records:
     n_samples = _largest_of_inputs(
         slopes, projection._replace(stretch=None).inputs["n_samples"]
     )
+    input_error = abs(slopes) @ inputs["std_error"]
 
     def fill(rows: Integers) -> None:
         batch = projection.take(rows)
@@ -144,12 +145,17 @@ def projection_table(projection: Projection) -> Records:
         )
         table["ess"][rows] *= n_in_stretch[rows] / n_samples[rows]
         table["n_samples"][rows] = n_in_stretch[rows]
+        # If the noise has cancelled in all but a few bins, nothing can be fitted. Those
+        # bins then count as independent, so that they spoil no sum with other runs.
+        is_sparse = np.isnan(table["std_error"][rows]) & np.isfinite(input_error[rows])
+        sparse_bins, rows = excess[is_sparse], rows[is_sparse]
+        table["std_error"][rows] = np.linalg.vector_norm(sparse_bins, axis=(1, 2))
+        table["status"][rows], table["tau_int"][rows] = _TOO_SHORT, 1.0
+        table["ess"][rows] = n_in_stretch[rows]
 
     in_batches(fill, multi_input_rows, math.prod(projection.shape))
     # If two inputs differ by a constant, their bins cancel but for rounding.
-    is_cancelled = table["std_error"] < CANCELLED_RATIO * (
-        abs(slopes) @ inputs["std_error"]
-    )
+    is_cancelled = table["std_error"] < CANCELLED_RATIO * input_error
     table["std_error"][is_cancelled], table["status"][is_cancelled] = 0.0, _CONSTANT
     return table
 
@@ -263,6 +269,9 @@ def combined(parts: list[tuple[Projection, Records]], n_entries: int) -> Records
         (4, n_entries)
     )
     part_flag_shares, are_minor = np.zeros((n_entries, len(Status))), []
+    # The first row is the length that the large parts require. The second is that of
+    # the small ones, which counts only for an entry that is `TOO_SHORT`.
+    required = np.zeros((2, n_entries))
     for part, part_table in parts:
         rows = part.rows
         share = np.nan_to_num((part_table["std_error"] / error[rows]) ** 2, nan=1.0)
@@ -277,9 +286,8 @@ def combined(parts: list[tuple[Projection, Records]], n_entries: int) -> Records
         flags = part.inputs["status"][part.slopes.indices]
         flags = flags if part.ensemble == MARKS else flags & _ALWAYS_INHERITED_FLAGS
         table["status"][rows] |= np.bitwise_or.reduceat(flags, part.slopes.indptr[:-1])
-        table["n_required"][rows] = np.fmax(
-            table["n_required"][rows], part_table["n_required"]
-        )
+        at = (share < SHARE_THAT_FLAGS).astype(int), rows
+        required[at] = np.fmax(required[at], part_table["n_required"])
         is_sampled = (part_table["std_error"] > 0) & (not part.ensemble.is_external)
         rows, part_table, share = (
             rows[is_sampled],
@@ -306,7 +314,8 @@ def combined(parts: list[tuple[Projection, Records]], n_entries: int) -> Records
     inherits_flag = np.maximum(part_flag_shares, input_flag_shares) >= SHARE_THAT_FLAGS
     flags = inherits_flag @ np.array(list(Status), table["status"].dtype)
     table["status"] |= np.where(error == 0, _CONSTANT, flags & ~_CONSTANT)
-    table["n_required"] = np.fmax(table["n_required"], n_required)
+    required[1] *= table["status"] & _TOO_SHORT > 0
+    table["n_required"] = np.fmax(required.max(0), n_required)
     return table
 
 
