@@ -1,3 +1,4 @@
+import gc
 import shutil
 import subprocess
 from pathlib import Path
@@ -11,6 +12,11 @@ settings.register_profile("default", deadline=None, derandomize=True)
 settings.load_profile("default")
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector the imported modules, which saves a few percent."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

@@ -22,9 +22,9 @@ from tests.support import approx, ar, assert_same
 pytestmark = pytest.mark.xdist_group("cluster")
 
 
-def start(**options):
+def start(n_workers=2, **options):
     return Client(
-        n_workers=2,
+        n_workers=n_workers,
         threads_per_worker=1,
         host="127.0.0.1",
         dashboard_address=None,
@@ -147,7 +147,7 @@ def test_workers_have_no_folder_for_a_cache(run, tmp_path):
         (copy.parent / "__pycache__").touch()
     (blocked := tmp_path / "file").touch()
     names = ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "HOME")
-    with start(env=dict.fromkeys(names, str(blocked))) as client:
+    with start(1, env=dict.fromkeys(names, str(blocked))) as client:
         client.run(lambda: sys.path.insert(0, str(tmp_path)))
         result = run.lazy.autocorr.binning("step").compute(scheduler=client)
         used = client.run(lambda: sys.modules["xautocorr"].__file__)

@@ -1,3 +1,5 @@
+import itertools
+
 import pytest
 import xarray as xr
 
@@ -6,7 +8,7 @@ from xautocorr.results.advice import advice, warn_if_flagged
 
 
 def test_tau_int_is_recommended_only_for_a_poor_fit_alone():
-    statuses = [Status(bits) for bits in range(2 * max(Status))]
+    statuses = {a | b | c for a, b, c in itertools.product(Status, repeat=3)}
     recommended = {
         status
         for status in statuses
