@@ -102,7 +102,7 @@ def parameters(
 def _parameter_label(value: Any) -> Any:
     """Convert a parameter's value to an int, a float or a string, by way of its text.
 
-    That makes 2.3 the same label as a string, in single and in double precision.
+    So the string "2.3", a float32 2.3 and a float64 2.3 all give the same label.
     """
     text = value.decode() if isinstance(value, bytes) else str(value)
     # Plain int() and float() would read 2_30 as 230, and the name "inf" as a number.

@@ -128,7 +128,7 @@ def open_run(
         attributes `rows_in_files`, `rows_kept` and `rows_left_out` account for the rows
         of tables and logs, and of archives that lose any. Unnamed axes get names such
         as `phony_dim_1`. The steps of pyerrors are the numbers of its configurations,
-        so `discard` counts from the first of any replica.
+        so `discard` counts from the lowest such number among all replicas.
 
     Examples
     --------
@@ -284,8 +284,8 @@ def open_runs(
 def _without_repeats(run: xr.Dataset, steps: Hashable, reading: Reading) -> xr.Dataset:
     """Drop the steps that a restart repeats from a group of an archive.
 
-    If the steps seem to begin a new series, the group is left whole. Steps that were
-    never written read as zeros, and look the same.
+    If the steps go back to their start, as for a new series, the group is left whole.
+    They may only be unwritten, since unwritten steps read as zeros.
     """
     reading.n_steps += run.sizes[steps]
     trial_reading = reading.fresh_copy()

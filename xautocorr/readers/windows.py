@@ -33,7 +33,7 @@ _SAMPLED_LAMBDA, _TEMPERATURE = (
 _DELTA_H_NAME = re.compile(rf"ΔH λ (?:to )?{_LAMBDA}")
 _DERIVATIVE_NAME = re.compile(r"dH/dλ ?([^\s=]*)")
 _STATE = re.compile(r"state (\d+)")
-# This many first characters of a file are searched for the signs of its code.
+# The code that wrote a file is recognised from this many of its first characters.
 _HEAD_CHARS = 2**16
 # This is the relative tolerance on the temperature, of which GROMACS prints six digits.
 _TEMPERATURE_RTOL = 1e-5
@@ -55,8 +55,9 @@ def open_windows(
 
     It reads the dhdl.xvg files of GROMACS, and with the extra `alchemlyb` the output of
     AMBER, NAMD and GOMC. In GROMACS, `calc-lambda-neighbors = -1` gives MBAR, and the
-    default of 1 gives BAR. pV is left out, as it is the same at every λ. The two
-    directions of a window of NAMD are cut to one length.
+    default of 1 gives BAR. pV is left out, as it is the same at every λ. NAMD samples a
+    window's forward and backward energy differences separately, and the longer of the
+    two series is cut to the length of the shorter.
 
     Parameters
     ----------
@@ -135,9 +136,10 @@ def _read(
 
 
 def _in_order(labels: list[float | str]) -> list[float | str]:
-    """Sort single values of λ, unless they already fall. Vectors keep their order.
+    """Put scalar λ in rising order, unless they are in falling order already.
 
-    A window that was added to a schedule later has the last place in the files.
+    GROMACS numbers the states as the user listed them, so a λ that was appended to the
+    list comes last, whatever its value. Vectors of λ, which are text, keep their order.
     """
     if any(isinstance(x, str) for x in labels) or labels == sorted(labels)[::-1]:
         return labels

@@ -20,9 +20,9 @@ from xautocorr.readers.series.reading import PARAMETERS, Nodes, Reading
 from xautocorr.readers.series.signs import TIMES_SIGN
 from xautocorr.readers.series.tables import from_pairs
 
-# This maps the number of axes after that of the bins to their names. A local observable
-# has three, and a correlation function four. The second orbital comes first, since
-# Fortran stores its axes in reverse.
+# These are the names of the axes of `obser` that follow the axis of the bins, keyed by
+# how many there are: three for a local observable, and four for a correlation function.
+# The second orbital comes first, since Fortran stores its axes in reverse.
 _LATTICE_DIMS = {3: ("orbital", "tau", "site"), 4: ("orbital_2", "orbital", "tau", "k")}
 # In these particle-hole channels, ALF's analysis averages the imaginary times τ and β −
 # τ.

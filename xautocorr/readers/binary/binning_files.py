@@ -33,9 +33,9 @@ _MIN_NOISELESS_SIGN = 0.99
 # This is the chance that ranks which in truth agree are flagged at one value of τ. It
 # is small because there are often a thousand values.
 _FALSE_ALARM_RATE = 1e-4
-# This is the quantile of the normal distribution at two standard deviations. An error
-# that is estimated from a few ranks is scaled by half of Student's t at this quantile,
-# so that two error bars still cover 95%.
+# This is the probability, 0.977, that a standard normal variable is below 2. An error
+# that is estimated from a few ranks is multiplied by t/2, where t is the quantile of
+# Student's distribution at this probability, so that two error bars still cover 95%.
 _TWO_SIGMA_QUANTILE = float(special.ndtr(2))
 
 
@@ -204,8 +204,8 @@ def _error_from_ranks(quantity: Any) -> Floats:
 
 def _count_ranks(file: Any, atom: Any) -> int | None:
     """Return the number of ranks, or None if it is unknown."""
-    # An error of zero shows that only one rank wrote the file. Without MPI, that is so
-    # even if a launcher started many tasks.
+    # The stored error is the scatter between ranks, so zero means a single rank. This
+    # overrides the launcher's count of tasks, which without MPI each run on their own.
     if "gtau/error" in atom and not _error_from_ranks(atom["gtau"]).any():
         return 1
     environment = file[".environment"].attrs if ".environment" in file else {}

@@ -28,7 +28,7 @@ from xautocorr.readers.series.reading import Reading
 
 # To look for fill values, this many steps are read from each end of an array.
 _END_STEPS = 4096
-# They are read for this many last entries along each of its other axes.
+# Along each axis other than the steps, that search reads only this many last indices.
 _END_SERIES = 4
 # A fill value that is more than this many standard deviations from every other value is
 # suspected of marking unwritten samples.
@@ -76,10 +76,11 @@ def mark_unwritten(
     """Record in the raw variables of a group which fill values are missing samples.
 
     Counts and spins may truly equal their fill value, so their own values may not show
-    what was written. They follow a *witness* if the group has one: a continuous
-    variable along the same steps, whose true samples never equal the fill value. Other
-    arrays are judged by themselves. `omits_filled_chunks` says whether the format
-    leaves out a chunk of nothing but fill values, as zarr does.
+    what was written. A *witness* shows it: a continuous variable along the same steps,
+    whose true samples never equal the fill value. If the group has one, the fill values
+    of the other arrays are masked at the steps where it is missing. Without one, each
+    array is judged by itself. `omits_filled_chunks` says whether the format leaves out
+    a chunk of nothing but fill values, as zarr does.
     """
     if reading.unwritten == "samples" or not any(map(_has_plain_fill, group.values())):
         return

@@ -199,7 +199,7 @@ def _decoded_samples(raw: xr.Variable) -> xr.Variable:
     """Unpack, mask and chunk an array. It stays numeric even if its units are times."""
     decoded = _decoded(raw, decode_times=False, decode_timedelta=False)
     # Decoding has masked the declared fill value. It is removed from the encoding, or
-    # the analysis would question it again.
+    # `inputs/arrays.py` would warn that a fill value of 0 may have masked true zeros.
     decoded.encoding.pop("_FillValue", None)
     stored_chunks = raw.encoding.get("chunks") or raw.encoding.get("chunksizes")
     # A small shard is read faster at once; a large one must be read in parts.

@@ -136,7 +136,7 @@ def _length_of_steps(nodes: Nodes, replica_dims: Collection[str]) -> int | None:
 
 
 def _with_axis_named(nodes: Nodes, length: int, name: str) -> Nodes:
-    """Call an array's axis `name`, if it is the only unnamed one of this length.
+    """In each array with just one unnamed axis of this length, rename it to `name`.
 
     Arrays that already have an axis of that name are left alone.
     """

@@ -84,7 +84,10 @@ def with_role(
 
 
 def _copy_to_other_groups(nodes: Nodes, name: str, role: str) -> None:
-    """Copy the column that has this role to each group on its axes that lacks one."""
+    """Copy the weights or the sign to the groups that have no column of this role.
+
+    Groups that share no dimension with the column are skipped.
+    """
     role_columns = [(run, weights_in(run, [role])) for run in nodes.values()]
     column = next(run.variables[names[0]] for run, names in role_columns if names)
     for path, (run, names) in zip(nodes, role_columns, strict=True):
@@ -102,8 +105,8 @@ def _copy_to_other_groups(nodes: Nodes, name: str, role: str) -> None:
 def _refuse_if_like_weights(run: xr.Dataset, sign: WeightsName) -> None:
     """Refuse a column that looks like weights, since the file does not say if it is.
 
-    A varying column looks so by its name. An unnamed first column does if it holds
-    multiplicities.
+    A column is suspect if its name suggests weights, or if it is an unnamed first
+    column that may hold multiplicities. One that is known to be constant is accepted.
     """
     for name, column in run.data_vars.variables.items() if len(run) > 1 else ():
         description = weighting_named(name)

@@ -224,8 +224,9 @@ def _with_step_of_frame(run: xr.Dataset) -> xr.Dataset:
     outer_index, n_frames = _outer_index(run, frame_size), len(rows) // frame_size
     has_named_steps = outer_index is not None and is_step_name(str(outer_index))
     if inner_index == "step":
-        # Steps that start over may instead be replicas, one below the other. But a
-        # table has fewer replicas than each has steps.
+        # The column that was taken for the steps cycles. Each cycle is either a frame
+        # or a whole replica. It is taken for a frame if another column is named as the
+        # steps, or if there are more cycles than rows in one, as replicas are few.
         title = columns[inner_index].attrs.get("long_name", "index")
         is_long_table = title.lower() in _INNER_NAMES and (
             has_named_steps or n_frames > frame_size

@@ -49,8 +49,7 @@ class Table:
     marks: list[tuple[int, str]] = field(default_factory=list)
     """Comments between the rows, each with the number of rows before it."""
     first_gaps: dict[int, int] = field(default_factory=dict)
-    """For each column that lacks a number, this maps its index to the first such line
-    of the file."""
+    """Maps a column's index to the file line of its first missing value."""
     attrs: dict[str, dict[str, Any]] = field(default_factory=dict)
     """The attributes of the columns, such as their units, by name."""
     clock: str | None = None

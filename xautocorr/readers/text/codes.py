@@ -93,7 +93,8 @@ def _stan(table: Table, path: Path, reading: Reading) -> list[Table]:
             if adaptation_ends
             else math.ceil(n_warm_up_iterations / int(settings.get("thin", 1)))
         )
-        # If no warm-up was saved, a comment below the last row does not mark any.
+        # If "Adaptation terminated" follows the last row and `save_warmup` is off, keep
+        # all rows: they are draws.
         n_warm_up_rows *= has_warm_up or n_warm_up_rows < len(chain)
         if n_warm_up_rows >= len(chain):
             raise ValueError(

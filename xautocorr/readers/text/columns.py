@@ -125,7 +125,7 @@ class _Parser:
         self.next_line = layout.first_line
         self.rows = SpooledRows(reading.spool)
         self.marks: list[tuple[int, str]] = []
-        # This maps the index of each column that lacks a number to the first such line.
+        # This maps a column's index to the file line of its first missing value.
         self.first_gaps: dict[int, int] = {}
         self.is_numeric = np.zeros(self.width, bool)
         # This maps the index of each column of text to the line number and the content
@@ -455,7 +455,7 @@ def _footer(rows: dict[int, str], delimiter: str, width: int) -> dict[int, bool]
             and _LETTER.search("".join(text_cells))
         ):
             footer = dict(trailing_lines)
-    return {}  # The first column of the table itself holds text.
+    return {}  # No row begins with a number, so a footer cannot be told from the rows.
 
 
 def _why_cut_off(

@@ -18,7 +18,8 @@ from xautocorr.readers.text import sidecars
 from xautocorr.readers.text.decoding import MAX_BYTES
 from xautocorr.readers.text.text_runs import open_text
 
-# The head has at most this many bytes, unless those lack some of the columns.
+# The head has at most this many bytes. If parsing them does not give all the columns,
+# the whole text serves as the head.
 _HEAD_BYTES = 2**16
 # The seam has this many bytes.
 _SEAM_BYTES = 256

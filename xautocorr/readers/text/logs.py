@@ -146,7 +146,8 @@ class _Scanner:
         # The rows since the last header begin at this index, to which `retract`
         # rewinds.
         self.section_start = 0
-        # The margin is the position in the line at which the first row's step ends.
+        # `step_right_edge` is the position in the line at which the step of a table's
+        # first row ends, or 0 if that row is not indented.
         self.last_step, self.step_right_edge = -np.inf, 0
         self.frame = re.compile(log.frame)
         self.part, self.legend = re.compile(log.part), re.compile(log.legend)
@@ -235,8 +236,8 @@ class _Scanner:
     def frame_columns(self) -> dict[str, float]:
         """Return the columns that a row gets from its frame.
 
-        One is the step. A frame that does not announce its number of rows does not
-        number them either, so each row then gets its number too.
+        "Step" is the frame's step. "Row", the row's index within the frame, is added if
+        the frame's first line gives no count of rows, as such rows print no index.
         """
         if self.step is None:
             return {}
