@@ -73,7 +73,8 @@ def external(
         raise ValueError("covariance has a negative variance")
     value, std_error = _with_errors(value, xr.DataArray(np.sqrt(variance)))
     root = _root_of_correlation(matrix.transpose(..., dim, second_dim).variable)
-    # A result of `covariance` has its flags in a coordinate, which lists their names.
+    # A matrix from `xautocorr.covariance` has its status as a coordinate. The attribute
+    # "flag_meanings" tells that from a coordinate of the user's with the same name.
     flags = {k: x for k, x in matrix.coords.items() if "flag_meanings" in x.attrs}
     status = flags.get(f"{matrix.name}_status", flags.get("status", 0))
     return _estimates(value, std_error, name, (dim, root), status)

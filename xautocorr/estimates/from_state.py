@@ -242,8 +242,8 @@ def _of_ensemble(
 ) -> Expansion:
     """Return the averages of one ensemble as an expansion.
 
-    `fine_bins` holds the bins on the steps, and then any bins on their labels.
-    `summaries` come from `_summaries`.
+    `fine_bins[0]` has bins aligned to the steps' positions, and `fine_bins[1]`, if
+    present, bins aligned to their labels. `summaries` come from `_summaries`.
     """
     summary, *part_summaries = summaries
     sums, average = np.asarray(fine_bins[0].sums), summary["average"]
@@ -290,7 +290,8 @@ def _of_ensemble(
 def _is_too_short_for_level(sums: Numbers, excess: Numbers, level: int) -> Numbers:
     """Mark the series that are too short for the bins of the common `level`.
 
-    Such a series varies, had smaller bins of its own, and now fills too few.
+    A series is marked if it is not constant, its bins had to be merged to reach that
+    level, and fewer than `_MIN_FILLED_BINS` of the merged bins are nonzero.
     """
     had_finer_bins = bin_sums.levels_of(sums).max(1) < level
     is_varying = sums[:, :, bin_sums.DEVIATIONS, :-1].any((1, 2, 3))

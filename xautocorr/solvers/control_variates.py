@@ -5,9 +5,9 @@ claims for it. The bins of each estimate are regressed on those of the controls.
 *correction* is coefficients × measured controls, and is subtracted from the estimate.
 The residual series gives the new error, and is analysed like any other series.
 
-The choice of controls and of the smoothing never depends on the estimates, so the
-result is linear in them. Otherwise the noise that ⟨E²⟩ and ⟨E⟩² share would no longer
-cancel in their difference.
+The estimates have no influence on which controls are used, or on how much
+`fold_regression.py` smooths the bins. So the result is linear in the estimates.
+Otherwise the noise that ⟨E²⟩ and ⟨E⟩² share would no longer cancel in their difference.
 """
 
 import math
@@ -62,9 +62,10 @@ _MIN_VARIANCE_LEFT = 0.5
 _NOISE_FLAGS = (
     Status.TOO_SHORT | Status.CONSTANT | Status.HEAVY_TAILS | Status.UPPER_LIMIT
 ).value
-# A corrected estimate always keeps these flags, even if a control follows its drift. It
-# does not inherit them from a control, whose drift would show in the residual. Any flag
-# that is neither here nor in `_NOISE_FLAGS` is inherited from both the estimate and the
+# A corrected estimate always keeps these flags, even if subtracting a control that
+# drifts in the same way has removed the drift. It does not inherit them from a control,
+# since any drift that the control adds shows in the residual series. Any flag that is
+# neither here nor in `_NOISE_FLAGS` is inherited from both the estimate and the
 # controls.
 _EQUILIBRIUM_FLAGS = (Status.DRIFT | Status.REPLICAS_DISAGREE).value
 # This advice replaces the usual one for `BAD_MODEL`, which speaks of fits.

@@ -45,7 +45,11 @@ class FitProblem:
         )
 
         def rows(array: xr.DataArray) -> Any:
-            """Return an array by fit, without the axis over a Dataset's variables."""
+            """Return `layout.rows(array)` in the shape that the model expects.
+
+            For a Dataset, axis 1 runs over the variables. They share all x and all
+            parameters, so that axis is dropped. A vector parameter does not have it.
+            """
             has_axis = names and not layout.vector_sizes(array)
             return layout.rows(array)[:, 0] if has_axis else layout.rows(array)
 

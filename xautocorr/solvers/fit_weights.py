@@ -185,8 +185,10 @@ def weights_of(observed: Expansion, correlated: bool) -> list[Weights]:
 def _errors_without_external_factors(observed: Expansion) -> Floats:
     """Return the errors without the part that an external common factor causes.
 
-    Such a factor moves all points alike, and would only hide how precise some of them
-    are. A point that has no other error keeps its whole error.
+    These errors weight an uncorrelated fit. A factor such as a normalisation (see
+    `common_factors`) scales all points together, and adds no scatter between them.
+    Counting its error would take weight from the most precise points for no reason. A
+    point that has no other error keeps its whole error.
     """
 
     def errors(x: Expansion) -> Floats:

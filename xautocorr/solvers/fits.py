@@ -59,17 +59,19 @@ def fit(
         `model(x, **parameters)`, of numpy arrays that broadcast against each other.
         Each point of its curve must depend only on that point's own x.
     p0
-        The start of each parameter. A DataArray along a fitted dimension gives each of
-        its entries a parameter of its own, and along another each fit its own start.
-        Along a dimension that the data lacks, it is a vector, which the model gets as a
-        1-D array.
+        The starting value of each parameter, as a number or a DataArray. If it has a
+        fitted dimension, a separate parameter is fitted for each label along it. If it
+        has another dimension of the data, each fit gets its own starting value. If it
+        has a dimension that the data lacks, the parameter is a vector, which the model
+        gets as a 1-D array.
     correlated
         Whether the weights are the inverse covariance, or only the inverse squared
         errors. The parameters' errors count all correlations in either case.
     priors
-        For some parameters, an estimate or a pair (value, width) that is fitted too.
-        Its width is propagated. Fits that have the same pair for a parameter of the
-        same name share it as one input, which correlates their results.
+        For some parameters, an estimate or a pair (value, width). It enters χ² as one
+        more data point, which measures the parameter itself, and its error is carried
+        into the results. Fits that have the same pair for a parameter of the same name
+        share it as one input, which correlates their results.
     bounds
         For some parameters, a pair (lower, upper), in which None is no limit.
 

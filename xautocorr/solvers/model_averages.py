@@ -37,15 +37,17 @@ _MAX_BLOCK_ENTRIES = 256
 def model_average(fits: xr.Dataset, over: Dims) -> xr.Dataset:
     """Average fits with Akaike's weights, so that the error covers their choice.
 
-    A fit weighs exp(`chi2_expected` − `n_priors` − `chi2`/2). For exact correlated
-    weights, that is the rule of Jay and Neil (arXiv:2008.01069). All fits must be of
-    the same points, or of parts of them, and all either correlated or not.
+    A fit's weight is proportional to exp(`chi2_expected` − `n_priors` − `chi2`/2). For
+    correlated fits with an exactly known covariance, that is the rule of Jay and Neil
+    (arXiv:2008.01069). All fits must be of the same data points, or of subsets of them,
+    and must have the same setting of `correlated`.
 
     Parameters
     ----------
     fits
         A result of `fit`, or several that were joined with `xarray.concat`. For
-        different ranges or models, pass it `join="outer"`, and label any vectors.
+        different ranges or models, pass `join="outer"` to `concat`, and give the
+        dimension of each vector parameter a coordinate.
     over
         The dimension, or the dimensions, along which the fits are averaged.
 
@@ -53,7 +55,8 @@ def model_average(fits: xr.Dataset, over: Dims) -> xr.Dataset:
     -------
     xarray.Dataset
         An estimate for each parameter, averaged over the fits that have it; and the
-        plain `weight` of each fit and `status`. `budget` names the spread of the fits.
+        plain `weight` of each fit and `status`. In `budget`, the error from the spread
+        of the fits is listed as "choice of <over>".
 
     Examples
     --------

@@ -31,8 +31,9 @@ _MAX_SLOPE_CHANGE = 1e-3
 def root(func: Callable[..., Any], guess: Any, *estimates: Any) -> xr.DataArray:
     """Solve `func(x, *values) == 0` for x, and return it as an estimate.
 
-    An entry without a root is NaN and `NOT_CONVERGED`. One that the noise could move
-    out of proportion, as where curves cross at nearly one slope, is `NONLINEAR`.
+    An entry without a root is NaN and `NOT_CONVERGED`. A root is flagged `NONLINEAR` if
+    it is far from linear in the estimates within their errors, as is the crossing of
+    two nearly parallel curves.
 
     Parameters
     ----------

@@ -35,7 +35,8 @@ MAX_COMPONENTS = 2048
 # Samples are reduced to this many bins for each component, if memory allows. The noise
 # of the matrix then inflates a χ² formed with its inverse by at most 2.5%.
 _BINS_PER_COMPONENT = 40
-# The extra bins are limited to this many over all series, which take 512 MiB.
+# To meet `_BINS_PER_COMPONENT`, the number of bins is raised above its default, but
+# only until all chains together have this many, which take 512 MiB.
 _MAX_TOTAL_BINS = 2**24
 # A matrix whose noise inflates a χ² by more than this factor is unsafe to invert.
 _SAFE_INFLATION = 1.15
@@ -92,7 +93,8 @@ def covariance(
             records: Array = _records(between, estimates[key])
         else:
             records = _records_of_samples(selection.chains[key], between)
-        # The variables of a Dataset share their coordinates.
+        # The status becomes a coordinate. The variables of a Dataset share their
+        # coordinates, so each needs a different name for it.
         status = "status" if kind == "DataArray" else f"{key.name}_status"
         check_free(key, meta, [status])
         matrices[key] = _labelled(meta, between, records, status)

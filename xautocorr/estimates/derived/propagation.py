@@ -60,9 +60,10 @@ def propagate(
     ----------
     func
         Takes a Dataset of averages and returns a DataArray. The averages have an extra
-        dimension `resample`, whose entries it must treat one by one. Variables that
-        lack `dim` are passed as they are, and count as exact. It is called several
-        times, also with made-up numbers, so its shape must not depend on the values.
+        dimension `resample`, which `func` must keep, and must not sum or mix along.
+        Variables that lack `dim` are passed as they are, and count as exact. `func` is
+        called several times, also with made-up numbers, so the shape of its result must
+        not depend on the values.
     dim
         The dimension of the steps, or a list with one for each independent ensemble.
     n_bins

@@ -41,9 +41,9 @@ _SLIGHTLY_SHORT_RATIO = 2.0
 # is at least this many times the entry's squared error. For independent inputs the
 # ratio is 1, give or take 10%.
 _MIN_CANCELLATION_RATIO = 1.5
-# Where two slices overlap, or replicas are added up, a series has fewer bins than its
-# run. The length that it needs is then divided by the ratio of the two counts, but by
-# no more than this.
+# An entry's series has fewer bins than its run if it covers only a stretch of the run
+# (see `stretches.py`), or if replicas are added up. It would then look too short, so
+# its `n_required` is divided by (the run's bins / its own bins), but by at most this.
 _MAX_BIN_COUNT_RATIO = 4.0
 # A thread analyses series with about this many bins in all at a time.
 _BINS_PER_BATCH = 2**18
@@ -145,8 +145,9 @@ def projection_table(projection: Projection) -> Records:
         )
         table["ess"][rows] *= n_in_stretch[rows] / n_samples[rows]
         table["n_samples"][rows] = n_in_stretch[rows]
-        # If the noise has cancelled in all but a few bins, nothing can be fitted. Those
-        # bins then count as independent, so that they spoil no sum with other runs.
+        # If the noise has cancelled in all but a few bins, the fit of tau_int fails and
+        # the error is NaN, which would spread to the error combined over all runs. So
+        # take the error of independent bins instead, and flag it `TOO_SHORT`.
         is_sparse = np.isnan(table["std_error"][rows]) & np.isfinite(input_error[rows])
         sparse_bins, rows = excess[is_sparse], rows[is_sparse]
         table["std_error"][rows] = np.linalg.vector_norm(sparse_bins, axis=(1, 2))
@@ -269,8 +270,9 @@ def combined(parts: list[tuple[Projection, Records]], n_entries: int) -> Records
         (4, n_entries)
     )
     part_flag_shares, are_minor = np.zeros((n_entries, len(Status))), []
-    # The first row is the length that the large parts require. The second is that of
-    # the small ones, which counts only for an entry that is `TOO_SHORT`.
+    # Row 0 holds each entry's largest `n_required` among the parts that cause at least
+    # `SHARE_THAT_FLAGS` of its squared error. Row 1 holds the largest among the other
+    # parts, which is used only if the entry ends up `TOO_SHORT`.
     required = np.zeros((2, n_entries))
     for part, part_table in parts:
         rows = part.rows

@@ -48,9 +48,10 @@ _WINDOW_IN_TAU = 4
 # The width uses this quantile of the components' tau_int, so the window is wide enough
 # for all but the slowest tenth.
 _WINDOW_QUANTILE = 0.9
-# Bartlett's estimate is scaled by the ratio of the fitted squared errors to its own
-# diagonal, unless that ratio lies between this number and 1. A fit to a hundred bins
-# comes out a little low anyway, so only a smaller ratio shows an anticorrelation.
+# Bartlett's matrix is multiplied by a typical component's ratio of its squared error
+# bar to its diagonal element. A ratio between this number and 1 is not applied, because
+# error bars that are fitted to only a hundred bins tend to be a little too small. Only
+# a lower ratio shows that the bins are anticorrelated, and that the matrix must shrink.
 _ANTICORRELATION_RATIO = 0.75
 # A diagonal element may fall short of its component's squared error by this fraction,
 # since two fits of one series differ that much. A larger deficit is added to the

@@ -178,7 +178,7 @@ class Comparison:
         return list({link[:2]: link for link in links}.values())
 
     def _candidates(self, by_label: bool) -> Booleans:
-        """Mark the pairs whose steps can be matched by label, or else in order."""
+        """Mark the pairs to compare by label, or in order if `by_label` is false."""
         return self._has_labels if by_label else self._may_be_in_order
 
     def _products_at_lag_0(self, by_label: bool) -> Floats:
@@ -333,7 +333,8 @@ class Comparison:
 def _track(part: Projection, rows: Integers, chains: Integers) -> Track:
     level, first, _ = part.grid()
     series = part.take(np.searchsorted(part.rows, rows)).series()
-    # Make the series real. The weight of the imaginary part is an arbitrary constant
-    # that no calculation is likely to contain, so the two parts do not cancel.
+    # `compare` needs real series, so add a multiple of the imaginary part to the real
+    # part. Euler's constant is an arbitrary multiple that no calculation is likely to
+    # contain, so the sum does not cancel by accident.
     real = np.nan_to_num(series.real + np.euler_gamma * series.imag)
     return Track(real, first * 2.0**level, 2.0**level, chains)

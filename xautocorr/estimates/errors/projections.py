@@ -64,7 +64,8 @@ class Projection(NamedTuple):
     """A sparse matrix of shape (entry, average of `members`)."""
     members: Sequence[Primaries]
     ensemble: Ensemble
-    """The ensemble that names the run, if several calls have read it."""
+    """The members' ensemble. If several calls have read the run, each call has its own,
+    and this is the one whose name `budget` shows."""
     alignment: Alignment = Alignment()
     stretch: Overlap | None = None
     """The stretch of the run that counts, or None for all samples of the members."""

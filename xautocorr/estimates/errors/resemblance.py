@@ -55,11 +55,12 @@ class Pairs(NamedTuple):
     series: Integers
     """The index of each series within its track, of shape (side, pair)."""
     n_chains: Integers
-    """For each pair, the number of chains that get a slot each. With 1, the replicas
-    are added up."""
+    """For each pair, how many replicas to keep apart, in separate slots. Replicas that
+    share a slot are summed, so 1 sums them all."""
     strides: Floats | None = None
-    """Factors of shape (side, pair) on each series' axis of steps, which undo a
-    supposed thinning of the run. If they are given, every lag is tried too."""
+    """The thinning to test for, of shape (side, pair). A series with the stride k is
+    taken to hold every k-th step of a run, so its axis of steps is stretched k times
+    before the comparison. If strides are given, every lag is tried too."""
 
 
 class Products(NamedTuple):

@@ -1,9 +1,9 @@
 """Decide which averages come from one run, and how their bins line up.
 
-Names and `ensemble_dim` decide where they are given. Otherwise two calls count as
-having read one run if their contributions to the entries, as series of bins, are
-correlated. A correlation that is too weak to detect changes an error bar by less than
-the error bar's own uncertainty.
+If the user has passed `ensemble` or `ensemble_dim`, these say which averages share a
+run. Otherwise two calls count as having read one run if their contributions to the
+entries, as series of bins, are correlated. A correlation that is too weak to detect
+changes an error bar by less than the error bar's own uncertainty.
 
 An *entry* is one element of the array of estimates. A *part* is the `Projection` (see
 `projections.py`) on the averages of one call, and a *link* says that two parts belong
@@ -168,7 +168,9 @@ def _links(parts: Sequence[Projection], for_covariance: bool) -> list[Link]:
             sampled_parts, n_pairs, for_covariance
         )
         if not has_all_pairs and n_pairs < linking.MANY_PAIRS < pair_parts.shape[1]:
-            continue  # The second pass would only repeat most of this one.
+            # With so many pairs the first pass is not cheap, and the second would
+            # compare most of them again. So go straight to the second.
+            continue
         runs = _run_numbers(len(sampled_parts), links)[pair_parts]
         if (
             needs_test := declarations.is_undecided(pair_parts) & (runs[0] != runs[1])

@@ -26,8 +26,9 @@ from xautocorr.log_binning.bin_sums import Numbers
 # Averages count as independent if their overlap is both shorter than this many bins and
 # below `_MIN_OVERLAP_SHARE`, since so short a window cannot measure the noise.
 _MIN_OVERLAP_BINS = 50
-# This is a fraction of the longest average's length. The correlation that is ignored is
-# at most its square root, so an error bar is off by a sixth at worst.
+# The overlap is measured as a share of the longest average's length. Averages that
+# overlap by a share s have a correlation of at most √s, which is 0.32 here. Ignoring it
+# changes the error bar of their sum or difference by about a sixth at worst.
 _MIN_OVERLAP_SHARE = 0.1
 
 
@@ -91,7 +92,8 @@ def _cut_at_ends(part: Projection) -> Iterator[Projection]:
     """Yield a projection for each stretch in which the same members have samples."""
     extents = _extents(part)
     lengths = np.zeros(1) if extents is None else np.diff(extents).sum((1, 2))
-    # An average without samples lies in no stretch, but must pass on its flag.
+    # Do not cut if the members' ranges are unknown or all equal. Nor if a member has no
+    # samples: it would lie in no stretch, so the entries would not inherit its flags.
     if extents is None or (extents == extents[0]).all() or not lengths.all():
         yield part
         return
