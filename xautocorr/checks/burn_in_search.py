@@ -23,9 +23,10 @@ _SEGMENTS_PER_OCTAVE = 32
 _DETECTION_SIGNIFICANCE = 2.75
 # A detected transient lasts as long as some decay keeps this significance.
 _PERSISTENCE_SIGNIFICANCE = 1.5
-# The transient's timescale is read at the last segment up to which a decay keeps this
-# significance. Decays over twice as slow count only with `_DETECTION_SIGNIFICANCE`, or
-# noise would carry the cut far beyond the transient.
+# The start of the regression moves along the chain while some decay exceeds this
+# significance. The best decay from the last such start gives the transient's timescale.
+# A decay that is over twice as slow as that prolongs the transient only if it exceeds
+# `_DETECTION_SIGNIFICANCE`, or noise would carry the cut far beyond the transient.
 _TIMESCALE_SIGNIFICANCE = 5.0
 # The cut comes this many timescales after the visible end of the transient. For a decay
 # with the significance z, a cut of ln(2z) timescales minimises the squared error of the

@@ -14,10 +14,11 @@ A test that applies to every series belongs in `examine`, whose module explains 
 add one. A call that knows more, as `quantile` does, adds or replaces checks with
 `Evidence.with_checks` before it calls `decide`.
 
-Four steps change an error bar after `decide`. Estimates add up the errors from their
-ensembles. `quantile` analyses the share of samples below the quantile, and converts the
-error of that share. `integral` scales its interval. A `BinningTable` applies the check
-that came with its file.
+Five steps change an error bar after `decide`. Estimates add up the errors from their
+ensembles. `estimates/errors/factors.py` rescales their covariance matrices, whose
+diagonals then match the squared errors only approximately. `quantile` analyses the
+share of samples below the quantile, and converts the error of that share. `integral`
+scales its interval. A `BinningTable` applies the check that came with its file.
 """
 
 import functools

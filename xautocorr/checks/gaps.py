@@ -31,8 +31,8 @@ from xautocorr.status import Status
 
 # A level is *usable* if it has this many pairs of bins, which is enough to show a mode.
 _MIN_USABLE_PAIRS = 16
-# A series is too short if its gaps leave it over this many usable levels fewer than an
-# unbroken chain has. A slow mode that shows only at the lost levels would go unnoticed.
+# A level is *lost* if it would be usable without the gaps, but is not with them. A slow
+# mode could hide there, so a series with more lost levels than this is too short.
 _MAX_LOST_LEVELS = 2
 # No level may be lost unless the bins of the top usable level span this many tau_int.
 # With shorter bins, the binning curve has not yet levelled off.

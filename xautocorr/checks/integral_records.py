@@ -24,9 +24,11 @@ from xautocorr.status import Status
 # The average may miss a known mean by this many standard errors. The error is itself
 # estimated, so about one healthy series in a thousand exceeds the limit by chance.
 _MAX_MEAN_Z_SCORE = 4.0
-# The upper limit on the bias from aliasing may reach this share of the sum. The true
-# bias is then about 7% for an exponential decay, and less for a liquid's stress. At
-# twice that spacing it is 20 to 30%, and for independent samples it has no bound.
+# Samples that are too far apart make `total` too large. The series is `UNDETERMINED` if
+# `_aliased_excess`, an upper limit on that bias, exceeds this share of `total`. At this
+# threshold the true bias is about 7% for an exponential decay, and less for a liquid's
+# stress. With samples twice as far apart it is 20 to 30%, and for independent samples
+# it has no bound.
 _MAX_ALIASED_SHARE = 0.25
 # The interval's lower side matches the scatter of healthy runs, and the upper one adds
 # room for a weak slow decay. In runs that have such a decay, the upper side is mostly
@@ -40,16 +42,18 @@ _SETTLING_TIMES = 16.0
 # A level counts as above the plateau if it is higher by 3 errors. With fewer than 8
 # bins, its error is too uncertain to tell.
 _ABOVE_PLATEAU, _FEWEST_BINS = 3.0, 8
-# Displacements mostly have a decay of negative weight, from rattling in a cage. This
-# penalty lets the fit try one, at about the price of white noise.
+# A particle that rattles in a *cage* of its neighbours has anticorrelated
+# displacements. The fit's model for that is off by default, by an infinite penalty.
+# These constants turn it on, with about the same penalty as the model of white noise.
 _FOR_DISPLACEMENTS = TUNED._replace(cage=26.0)
 # If no spectrum describes the curve, as with two oscillations at once, the fit's errors
 # omit the error of its model. They are then multiplied by this factor.
 _MISFIT_WIDENING = 1.3
 # Steps with a kurtosis above this have rare jumps; a Gaussian's is 3.
 _JUMPY_KURTOSIS = 9.0
-# In a periodic box, no squared displacement exceeds the squared jump across the box.
-# This factor allows for the ordinary steps, which dilute the estimate of that jump.
+# Positions count as wrapped into a periodic box only if every mean squared displacement
+# is below this many times the squared jump across the box. The factor exceeds 1 because
+# the jump is estimated from all steps, and the ordinary ones lower that estimate.
 _JUMP_MARGIN = 2.0
 
 
@@ -88,7 +92,8 @@ def integrate(
     # A variance about the average is too low by the share tau_int/N, and the fit has
     # shrunk tau_int by that share. The last factor undoes this.
     total = tally.variance * fit["tau_int"] * (1 + fit["tau_int"] / fit["n_samples"])
-    # The sum over averages of whole intervals is the integral itself, at any spacing.
+    # With `averaged`, each sample is the average over the interval up to the next one,
+    # as a displacement over its time is. `total` is then free of aliasing.
     aliased = np.zeros_like(total) if averaged else _aliased_excess(tally.curve)
     needed_length = _SETTLING_TIMES * _settling_time(
         tally.curve, total, evidence.shared
@@ -112,8 +117,9 @@ def integrate(
     # Correlated replicas make the sum less certain to either side, and so does a
     # transient. Slow modes that the fit may have missed can only make it larger.
     variance_inflation = evidence.shared * result["transient_widening"]
-    # Displacements are exempt from the widening for a misfit. The spectrum has no
-    # negative weights, so it misses a cage even where the fit of tau_int describes it.
+    # Displacements (`averaged`) are not widened for `poor_fit`. That judges the
+    # spectrum, which has no negative weights and so cannot describe a cage. Their
+    # tau_int comes from another fit, which can.
     misfit_factor = np.where(fit["poor_fit"] & (not averaged), _MISFIT_WIDENING, 1.0)
     below, above = (
         _log_errors(fit, tally.curve) * np.sqrt(variance_inflation) * misfit_factor
@@ -160,8 +166,10 @@ def _with_known_mean(
 def _settling_time(curve: Curve, total: Floats, shared: Floats | float) -> Floats:
     """Return the time, in samples, that the curve takes to fall to `total`, or else 0.
 
-    A cage adds c/M to M times the variance of bins of M samples, so it outweighs the
-    diffusion up to M = c/`total`. A slower fall shows in the running sum instead.
+    The curve is M times the variance of bins of M samples. For a particle in a cage it
+    is `total` + c/M, and the time is c/`total`, where the two terms are equal. For a
+    curve that falls more slowly, it is the largest M at which `running_sum` is still
+    above `total`. The longer time counts, and only a significant excess is used.
     """
     size = 2.0 ** np.arange(curve.n_bins.shape[1])
     margin = _ABOVE_PLATEAU * np.sqrt(np.reshape(shared, (-1, 1)))
@@ -175,8 +183,9 @@ def _settling_time(curve: Curve, total: Floats, shared: Floats | float) -> Float
 def _is_wrapped(states: Floats, curve: Curve) -> Booleans:
     """Mark the series whose steps look like those of positions in a periodic box.
 
-    Such steps have rare jumps, and no replica ever travels further than one jump. True
-    hops add up to more, unless the run is too short for any particle to make several.
+    A wrapped position jumps by the width of the box when it crosses a wall, and never
+    gets further from its start than one such jump. A particle that really hops also
+    has rare jumps, but travels further, unless the run is too short for several hops.
     """
     levels = st.by_level(states)
     size = 2.0 ** np.arange(levels.shape[-2])
@@ -193,12 +202,17 @@ def _is_wrapped(states: Floats, curve: Curve) -> Booleans:
 def _log_errors(fit: Columns, curve: Curve) -> Floats:
     """Return the lower and upper errors of log(variance × tau_int), as (side, series).
 
-    For the product P and the variance V, in logarithms, Var P = Var(P/V) + 2 Cov(P, V)
-    − Var V. The slowest fluctuations are all of P and a part of V, which makes
-    Cov(P, V) = 2 tau_int/N in a Gaussian series. If an oscillation makes V noisier
-    than P, nothing is subtracted. Heavy tails move P and V alike, so they add in full.
-    If tau_int < 1, rare hops may be all of P. The error from heavy tails is then taken
-    from bins of 1/tau_int samples, in which the rattling has cancelled.
+    The fit gives the error of tau_int = P/V, where V is the variance and P the product.
+    For the logarithms of these, Var P = Var(P/V) + 2 Cov(P, V) − Var V. In a Gaussian
+    series Cov(P, V) = 2 tau_int/N, because the slow fluctuations that determine P are
+    also a part of V. The sum of the last two terms is clipped at zero; it would be
+    negative where an oscillation makes V noisy.
+
+    Heavy tails change P and V by the same factor, which cancels in tau_int. So the
+    relative error that they give V is added in quadrature. If tau_int < 1, as for a
+    particle in a cage, V is mostly rattling, while P may come from a few rare hops.
+    That error is then measured in bins of 1/tau_int samples, where the rattling has
+    cancelled.
     """
     tau_int, variance = fit["tau_int"], fit["variance"]
     interval = np.array([fit["tau_int_lower"], fit["tau_int_upper"]])
@@ -218,10 +232,12 @@ def _log_errors(fit: Columns, curve: Curve) -> Floats:
 def _aliased_excess(curve: Curve) -> Floats:
     """Return an upper limit on how far variance × tau_int exceeds 2/Δt × the integral.
 
-    Sampling folds the spectrum at 1/Δt, 2/Δt, … onto zero frequency, and that at 1/2Δt,
-    3/2Δt, … onto the highest. If the spectrum falls, the second sum limits the first.
-    The powers g of the two lowest levels measure the second sum as (8 g₁ − g₂)/7, which
-    vanishes for a smooth series and counts white noise in full.
+    The integral is given by the power spectrum at zero frequency, to which sampling
+    adds the power at 1/Δt, 2/Δt, …. That excess cannot be measured. But sampling also
+    adds up the power at 1/(2Δt), 3/(2Δt), … at the Nyquist frequency. If the power
+    falls with the frequency, this second sum is the larger, and so limits the excess.
+    It is estimated from `Curve.power` at the two lowest levels, g₁ and g₂, as
+    (8 g₁ − g₂)/7. That is zero for a smooth series, and the variance for white noise.
     """
     if curve.pairs.shape[1] < 2:
         return np.full(len(curve.pairs), np.nan)

@@ -262,7 +262,8 @@ def _linearise(packed: Floats, period: float | None, skipna: bool) -> _Linearise
     )
 
     average = np.where(n_valid > 0, sums.centre[0], np.nan)
-    if period is not None:  # Of the equivalent angles, take one among the samples.
+    if period is not None:
+        # Shift the mean angle by whole turns, towards the middle of the samples' range.
         middle = (sums.lowest.min(0) + sums.highest.max(0)) / 2
         average += 2 * np.pi * np.round((middle - average) / (2 * np.pi))
     squares = sums.second[..., 0, 0].sum(0) * weight * (radian / denominator_sum) ** 2

@@ -79,8 +79,8 @@ _MIN_END_SHARE = 0.5
 _END_EXCESS_RAMP = (1.0, 3.0)
 # A weak slow mode can hide under an oscillation that is damped slowly. As the length of
 # the run, in damping times, falls through this range, the tau_int in the error bar
-# moves up to the `naive` of the longest bins. The range ends at the length that a plain
-# decay would need.
+# moves up to the `naive` of the longest bins. At the lower end, a mode that decayed
+# equally slowly without oscillating would make the run `TOO_SHORT`.
 _RINGING_RAMP = (2 * TUNED.min_repeats, TUNED.min_repeats)
 
 

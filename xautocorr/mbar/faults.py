@@ -173,7 +173,8 @@ def flag(
         results[0] = results[0] + marks[groups] - marks[groups[0]]
         label_flags[:, on_observables] |= bit.value
     results[1:] = Estimates(flagged(results[1:].expansion, label_flags[1:]))
-    # Most observables are wanted at one label only, so they warn only when summarised.
+    # The warning below leaves out the observables' own flags, as most observables are
+    # wanted at one label only. Those flags warn when the user summarises the estimate.
     status = table_of(results[0].expansion)["status"] | label_flags[0]
     status[0] = label_flags[0, 0]  # That free energy is constant by definition.
     shown_flags = np.bitwise_or.reduce(status[:, None] * (paths != 0))

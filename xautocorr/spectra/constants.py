@@ -102,10 +102,13 @@ class Constants(NamedTuple):
     window: float = 31.0
     """A moving average."""
     cage: float = float("inf")
-    """The increments of one mode, and white noise. Only displacements try it."""
+    """The steps of a particle that rattles in a cage and diffuses: the increments of
+    one mode, and white noise. The infinite penalty turns this family off. Only
+    `integral(averaged=True)`, which is meant for displacements, lowers it."""
     cage_per_octave: float = 1.7
-    """Replaces `per_octave` for it. With less, the noise of a free walk's longest bins
-    would often pass for a loose cage."""
+    """This replaces `per_octave` for the family `cage`. With a lower penalty, noise in
+    the longest bins of a freely diffusing particle would often be fitted as a cage with
+    a long timescale."""
 
     # The noise of the levels.
 

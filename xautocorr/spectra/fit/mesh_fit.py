@@ -29,9 +29,10 @@ from xautocorr.spectra.traced.nnls import nnls
 # The mesh reproduces a mode between its timescales to this relative error, which is
 # therefore added to the noise of each row.
 _MESH_ERROR = 0.003
-# The modes' contributions must add up to tau_int within this relative error. With an
-# oscillator, the error of tau_int is allowed instead. The fit would otherwise make up
-# the difference with white noise, which spoils the low levels of a smooth series.
+# The modes' contributions must add up to tau_int within this relative error. If there
+# is an oscillator, the tolerance is the statistical error of tau_int instead. With the
+# tight one, the fit would add white noise to reach the sum, and then miss the low
+# levels of a smooth series.
 _MAX_SUM_ERROR = 1e-6
 # The matrices of one batch have this many elements, so that they stay in the cache.
 _BATCH_ELEMENTS = 2**16

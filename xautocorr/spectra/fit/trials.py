@@ -129,10 +129,11 @@ def run(curve: Curve, observed: Observations, constants: Constants) -> Trials:
 def _with_floor_of_cages(
     trials: Trials, observed: Observations, length: Floats
 ) -> Trials:
-    """Limit a cage's tau_int to what its curve reaches in half the longest replica.
+    """Raise the tau_int of trials of the family `cage` to the least that can be seen.
 
-    The chain cannot show a further fall, and a tau_int near zero would dominate the
-    average of the logarithms.
+    A cage's curve falls as 1/M with the bin size M, and the floor is about its value at
+    half the length of the longest replica. The chain cannot show a further fall, and a
+    tau_int near zero would dominate the average of log tau_int over the trials.
     """
     chosen = np.flatnonzero(trials.family == candidates.CAGE)
     series, first = (x[chosen].astype(int) for x in (trials.series, trials.first))
