@@ -63,7 +63,10 @@ _MIN_SHARE_TO_INHERIT = 0.02
 
 
 class SlowComponent(NamedTuple):
-    """This holds one piece of every observable. Each field has an entry for each."""
+    """These are the pieces that one group of slow modes gives, one per observable.
+
+    Each field is an array over the observables.
+    """
 
     fitted: Records
     total: Floats
@@ -161,7 +164,8 @@ def _split_off_piece(
     # The slope is tested against the noise of the rest by an F-test. But the slow
     # directions were estimated from the same bins, and so are tilted towards that
     # noise. The noise along each fast direction therefore counts 1 / (1 − r)² times,
-    # where r is its `ratio` over the least slow one, and at most ½.
+    # where r is its `ratio` divided by the smallest `ratio` of a slow direction, and is
+    # capped at ½.
     fast_shares = (vectors[:, ~is_slow].T @ naive @ combinations) ** 2 / np.abs(
         ratio[~is_slow, None]
     )
@@ -180,10 +184,11 @@ def _split_off_piece(
     p_value = special.fdtrc(n_modes, np.fmax(rest_dof, fit_dof), f_ratio)
 
     # Noise alone gives F = 1 on average, so the factor 1 − 1/F removes the bias of the
-    # squared slope. The S that the piece shares with the rest should count twice, but
-    # counts only once if it is negative. The piece then has faster modes that the
-    # observable lacks. The rest has them with the opposite sign, but so weakly that its
-    # fit is apt to miss their S, which makes up for the second count.
+    # squared slope. In theory, S = S(piece) + S(rest) + 2 × `shared`. A negative
+    # `shared` means that the piece has faster modes that the observable lacks, and the
+    # rest has them with the opposite sign. The cross term should remove their S from
+    # both. But the fit of the rest is apt to miss such weak modes, so a negative
+    # `shared` is added only once.
     shared = (slope * shared_total).sum(0)
     total = _total(fitted) * (1 - 1 / f_ratio) + shared + np.maximum(shared, 0)
     total /= 1 + np.minimum(4 * fitted["tau_int"] / plain["n_samples"], _MAX_SHRINKAGE)

@@ -96,8 +96,9 @@ def _joint_summaries(
     """
     tau_int, trust, pieces_check = coupling.tau_int, coupling.trust, coupling.check
     # The plain fit and each piece keep the factor by which their own error bars were
-    # widened. No piece shows the bias that is left after an automatic cut, so the
-    # result is also kept at or above tau_int plus that squared bias.
+    # widened. An automatic cut leaves a bias in the average, which only the plain
+    # record allows for. `bias` is its square, in the units of tau_int, and the widened
+    # tau_int must be at least tau_int + `bias`.
     widened = (1 - trust) * widening(plain) * linearised["tau_int"] + coupling.widened
     bias = (plain["transient_widening"] - 1) * linearised["tau_int"]
     overruled_flags = (

@@ -167,17 +167,18 @@ def slowest_combination(
     Parameters
     ----------
     between
-        For a DataArray, the dimension of the observables. Those of a Dataset are its
-        variables, along `variable`; a tree is mapped node by node. Other arguments are
-        those of `summary`.
+        For a DataArray, the dimension of the observables. The observables of a Dataset
+        are its variables, which the result lists along the dimension `variable`. Each
+        node of a tree is analysed by itself. Other arguments are those of `summary`.
 
     Returns
     -------
     xarray.Dataset or xarray.DataTree
         For each observable, its `coefficient` in a combination of variance 1, its
         `correlation` with that, and `left_out`. For the combination, `tau_int` with its
-        error and interval, `status`, and `found`. Where that is False, nothing is
-        slower than noise would make it, and the slowest observable stands in.
+        error and interval, `status`, and `found`. Where `found` is False, no
+        combination has a statistically significant slow mode, and the result describes
+        the slowest single observable.
 
     Examples
     --------
@@ -397,10 +398,12 @@ def _summaries(group: _Group, chains: Mapping[Key, Chains]) -> tuple[Array, Arra
 
 
 def _with_common_ends(ranges: Any) -> Array:
-    """Extend each valid range (..., observable, 2) that nearly spans all the others.
+    """Give one valid range to observables that begin and end at nearly the same steps.
 
-    Only observables with the same range can be combined. The added steps count as a
-    gap, so an observable that lacks a few samples at its ends is not left out.
+    `ranges` is (..., observable, 2). The full range runs from the earliest start to the
+    latest end, and replaces any range that covers nearly all of it. The added steps
+    count as a gap. Only observables with the same range can be combined, so this keeps
+    one that lacks a few samples at its ends from being left out.
     """
     first, end = ranges[..., :1], ranges[..., 1:]
     latest = end.max(-2, keepdims=True)

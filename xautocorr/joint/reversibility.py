@@ -2,8 +2,9 @@
 
 `coupling` defines the pieces, the rest and S. Adding the S of a piece and its rest is
 right if they are uncorrelated, as distinct modes of a reversible chain are. It is wrong
-if another observable is a smoothed or driven copy of x. That copy is made of the low
-frequencies of the fast noise of x, and only looks like a slow mode of x.
+for an observable x if another observable is a smoothed copy of x, or is driven by x.
+That other one is made of the low frequencies of the fast noise of x, and only looks
+like a slow mode of x.
 
 There are two signs of this. Subtracting the piece leaves a *hole*: the binning curve of
 the rest falls at long bins. Or the piece and the rest cancel, and leave a *shortfall*:
@@ -19,8 +20,9 @@ from xautocorr.joint.combinations import Observables, quadratic
 from xautocorr.spectra.curves import mode_curves
 
 # The test for a hole compares these pairs of a finer and a coarser level, given as
-# offsets from the level of the mode. At the finer level a hole has hardly begun. The
-# coarser level enters by `naive`, which includes all longer bins too.
+# offsets from the level of the mode. At the finer level, the binning curve has hardly
+# begun to fall. At the coarser level the test uses `naive` and not `power`, because
+# `naive` also includes the fluctuations that are slower than those bins.
 _LEVEL_OFFSETS = ((-1, 1), (-1, 2), (-1, 3), (1, 3))
 # The test for a shortfall looks this many levels above the level of the mode, where the
 # mode's binning curve has reached most of its final value.

@@ -29,9 +29,10 @@ def shared_cut(cuts: Array, summaries: Array, pooled: tuple[int, ...]) -> Shared
     `pooled` the axes of the replicas.
 
     If the run is too short for an observable, its apparent transient may be a slow
-    mode, and cutting that off would hide the mode in the other observables too. So if
-    only such observables call for the shared cut, any other observable that was too
-    short after its own, earlier cut stays flagged.
+    mode, and cutting that off would hide the mode in the other observables too. So an
+    observable that was `TOO_SHORT` after its own cut keeps that flag if the shared cut
+    is later than its own, and later than the cut of every usable observable that is
+    not `TOO_SHORT`.
     """
     status = np.expand_dims(field(summaries, "status"), pooled)
     is_usable, is_too_short = (

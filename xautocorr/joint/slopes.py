@@ -21,8 +21,8 @@ from xautocorr.joint.combinations import Observables
 from xautocorr.spectra.curves import mode_curves
 
 # The regression uses this many levels below and above the level at which the mode was
-# found. Its highest level enters by `naive` and not by `power`, and so also includes
-# all longer bins and the scatter between replicas.
+# found. At the highest of them it uses `naive` and not `power`, because `naive` also
+# includes all slower fluctuations and the scatter between replicas.
 _LEVELS_BELOW, _LEVELS_ABOVE = 3, 3
 # The timescale of the slow mode is where the spectrum of u, summed from fast to slow,
 # reaches this share of tau_int.

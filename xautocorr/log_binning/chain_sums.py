@@ -119,7 +119,8 @@ class ChainSums(NamedTuple):
             bridge = linearised.as_complex(bridge) if packed.shape[-2] == 2 else bridge
             length = 1 << st.n_levels(self.levels.shape[-1]) - 1
             packed[chain] = linearised.widen(bridge, length)
-        # Later changes to these header fields are made only in `levels`, so copy them.
+        # These header fields are kept up to date only in `levels`, and may be stale in
+        # `bridged`. So copy them from `levels`.
         states = linearised.unpack(packed).five
         for field in (st.START, st.STOP, st.DISCARDED, st.RESIDUAL):
             states[..., field] = self.levels[..., field, None]

@@ -66,7 +66,8 @@ def components_of(
         size, weight, weight_2, a_1, b_1, aa, ab, bb = _weighted_sums(
             scaled_weights, across, along
         )
-        # After an overflow or an infinite sample, the states only count the samples.
+        # After an overflow or an infinite sample, the centre becomes NaN and the five
+        # series become zeros. Their states then still have the right counts and range.
         if not math.isfinite(aa):
             centre, size = np.nan, 0.0
             for i in range(len(x)):

@@ -16,11 +16,13 @@ from numpy.typing import NDArray
 from xautocorr.compiling.compiled import Booleans, Floats, compiled
 
 # The *interval* of a quantile runs between the quantiles at q ± this many errors of q,
-# and the error bar is its half-width over this number. Two errors are the interval that
-# is meant to cover the truth, and it holds more samples than a narrower one.
+# and the error bar is its half-width over this number. It is 2 because the value ± 2
+# error bars should cover the truth 95% of the time. That interval also holds more
+# samples than a narrower one, so its width is less noisy.
 _INTERVAL_SIGMAS = 2.0
-# The exact samples are kept between the quantiles at q ± this many times √(q (1 − q) /
-# n), which is the error of q for independent samples.
+# A long series is summarised by `knots`, but near each quantile the samples themselves
+# are kept, so that its value is exact. They are kept between the quantiles at q ± this
+# many times √(q (1 − q) / n), which is the error of q for independent samples.
 _EXACT_RANGE_SIGMAS = 3.0
 # If the step from one value to the next spans this share of the interval, the quantile
 # moves in jumps. The longer side of the interval then replaces its half-width.

@@ -46,8 +46,8 @@ _BATCH_VALUES = 512
 # `_knot_candidates` judges the distribution of the tiers from one sample in this many.
 # It saves no time unless that leaves at least `n` samples, and is then skipped.
 _SUBSAMPLE_STRIDE = 64
-# Its *upper* tiers are the highest ones that together hold at most one sample in this
-# many.
+# In `_knot_candidates`, the *upper* tiers are the highest ones that together hold at
+# most one sample in this many.
 _UPPER_TIERS_ONE_IN = 6
 
 
@@ -116,7 +116,8 @@ def _trailing_zeros(bits: Any) -> Any:
 def sift(parts: Sequence[Tiered], n: int) -> Tiered:
     """Select the knots from these samples, each with the highest tier of its value.
 
-    Up to 2n candidates are returned as they are, and may repeat a value.
+    If there are at most 2n candidates, all are knots. They are then returned unchanged,
+    so a value may appear more than once.
     """
     values, tiers = _concatenate([_knot_candidates(part, n) for part in parts])
     if len(values) <= 2 * n:

@@ -27,8 +27,8 @@ from xautocorr.log_binning.samples import as_float, slabs
 from xautocorr.ranks.distribution import plain_floats
 from xautocorr.ranks.knots import tiers_of_positions
 
-# A pool of up to this many samples is gathered and sorted. Only a larger one is
-# summarised by `knots`, which would hardly be smaller than a pool of this size.
+# A pool of up to this many samples is gathered and sorted, because a summary by `knots`
+# would hardly be smaller than the pool itself. A larger pool gets that summary.
 MAX_SORTED_SAMPLES = 2**15
 # This many samples are worked on at a time. Each needs up to 80 bytes of scratch
 # memory.

@@ -28,9 +28,10 @@ def quantile(
     """Estimate quantiles of each series, with error bars that count autocorrelation.
 
     The values are exact at any length, and the data is read at most three times. Other
-    arguments are those of `summary`. With weights, the value inverts the weighted
-    distribution function, averaged over the weight of an average sample. Samples are
-    compared as float64 and never get `ROUNDING`, so subtract a huge offset first.
+    arguments are those of `summary`. With weights, the value is the mean of the
+    weighted quantile function from q (n − 1)/n to 1/n above that, for n samples. For
+    equal weights, that is numpy's linear interpolation. Samples are compared as float64
+    and never get the flag `ROUNDING`, so subtract a huge offset first.
 
     Parameters
     ----------
@@ -74,9 +75,9 @@ def rank_diagnostics(
     Returns
     -------
     xarray.Dataset or xarray.DataTree
-        `ess_bulk`, of the normal scores of the ranks; `ess_tail`, the lesser of those
-        of the quantiles 0.05 and 0.95; the rank-normalised, folded, split `r_hat_rank`;
-        and the `status` of the two ESS.
+        `ess_bulk`, the ESS of the normal scores of the ranks; `ess_tail`, the smaller
+        of the ESS of the quantiles 0.05 and 0.95; `r_hat_rank`, the rank-normalised,
+        folded, split R-hat; and `status`, with the flags of both ESS.
 
     Examples
     --------

@@ -110,7 +110,11 @@ def _fit_indicators(
 
 
 def _worse_with_last(check: Check, k: int) -> Check:
-    """Give each of k consecutive entries the worse of its check and the last one's."""
+    """Make each indicator's check at least as severe as that of the clipped samples.
+
+    Each series has k consecutive entries, of which the last is its clipped samples.
+    Every entry gets the larger of the two factors, and the flags of both.
+    """
     factor, flags = (x.reshape(-1, k) for x in np.broadcast_arrays(*check[:2]))
     return Check(
         np.fmax(factor, factor[:, -1:]).ravel(), (flags | flags[:, -1:]).ravel()

@@ -5,9 +5,10 @@ four series that share the lanes of a vector, and a *panel* is several strips th
 advance through the steps together.
 
 If the series lie side by side in memory, a load fills the lanes directly. If instead
-the steps of each series are adjacent, the loads are *transposed*, and a series without
-three evenly spaced neighbours is cut into four *pieces* to fill the lanes. Samples that
-belong to no streak (at the ends, or next to a missing sample) are merged one by one.
+the steps of each series are adjacent, the loads are *transposed*, which needs four
+series that are evenly spaced in memory. A series that is not one of such four is cut
+into four *pieces*, one for each lane. Samples that belong to no streak (at the ends, or
+next to a missing sample) are merged one by one.
 """
 
 from typing import NamedTuple

@@ -65,8 +65,9 @@ FETCH = 1  # This is the address that is prefetched while sample 0 is read.
 # USED_MASK has a bit for each lane that holds a series, and ACTIVE_MASK for each lane
 # that is in a streak.
 USED_MASK, ACTIVE_MASK = 2, 3
-# This is the first sample of the group at which streaks were last begun or ended. No
-# streak is younger, and that group need not be tested for missing samples again.
+# This is the first sample of the group at which streaks were last begun or ended. Every
+# current streak began there or earlier. That group's missing samples have been handled,
+# so `extend_streaks` does not stop at it again.
 LAST_SWITCH = 4
 # For each lane, these hold the index of its series and the first sample of its streak.
 ROWS, STREAK_START = 5, 5 + LANES
@@ -86,7 +87,8 @@ class Walk(NamedTuple):
     fetch_pitch: int
     """This is the distance between the cache lines that a group prefetches."""
     start: int
-    """This is the position of sample 0, modulo the largest bin size."""
+    """This is the position in its chain of the first lane's sample 0. Other lanes start
+    there too, or a multiple of the largest bin size later, so their bins line up."""
     n_levels: int
     n_strips: int
 
