@@ -77,8 +77,9 @@ def _build_graph(samples: Samples, work: Pass, known: dict[str, Array]) -> list[
         if isinstance(original, da.Array)
     ]
     sources = read_again(sources, lazy_known)
-    # `block_id` adds no input to a task, so dask fuses it with the read of its chunk,
-    # and the samples never leave the worker that read them.
+    # A task works out its first step from `block_id`, and not from an array of offsets
+    # that would be a further input. So dask can fuse the task with the read of its
+    # chunk, and the samples never leave the worker that read them.
     parts = da.map_blocks(
         _chunk,
         *sources,

@@ -46,7 +46,8 @@ def _check_dask() -> None:
     """Raise an error unless `_copies` works with the installed version of dask.
 
     `_copies` depends on how dask lays out its graphs. So it is tried on four numbers,
-    whose two chunks must be read once before the cut and once more after it.
+    whose sum stands in for the pass that finds an automatic cut. Their two chunks must
+    be read once before that sum, and once more after it.
     """
     events = []
 

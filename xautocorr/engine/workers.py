@@ -57,8 +57,8 @@ def thread_count() -> int:
 def _threads_from_environment() -> int:
     """Return the number of cores, capped by any of the `_THREAD_VARIABLES`.
 
-    Without such a cap, one of several MPI ranks gets one thread, as they share the
-    cores.
+    If none is set and this process is one of several MPI ranks, return 1, because the
+    ranks share the cores.
     """
     cores: int = dask.system.CPU_COUNT
     if limits := _counts(_THREAD_VARIABLES):

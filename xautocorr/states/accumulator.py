@@ -214,8 +214,9 @@ class Accumulator:
     def _buffer_capacity(self, meta: Meta) -> int:
         """Return how many samples the buffer may hold before they are reduced.
 
-        If the state keeps `FineBins`, this is at least their number. The bins of fewer
-        samples would take more memory than the samples do.
+        If the state keeps `FineBins`, this is at least the most bins that a chain may
+        have. Reducing fewer samples would give bins that are larger in memory than the
+        samples themselves.
         """
         n_series = max(math.prod(meta.sizes.values()), 1)
         bins = self._variable.bins if self._variable else None

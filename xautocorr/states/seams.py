@@ -106,7 +106,11 @@ def joined(subject: object, meta: Meta, earlier: Span, later: Span) -> Meta:
 
 
 def warn_if_all_discarded(subject: object, earlier: Span) -> None:
-    """Warn if `discard=n` dropped a whole piece, as it drops none of the next."""
+    """Warn if `discard=n` dropped every sample of the earlier piece.
+
+    What is left of n does not carry over to the next piece, which may then begin in the
+    burn-in.
+    """
     if earlier.meta.skipped and not earlier.length:
         warn(
             f"discard={earlier.meta.skipped} left nothing of {subject}, and does not "

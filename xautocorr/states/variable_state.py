@@ -121,8 +121,9 @@ class VariableState:
     """`levels` has the sums of each binning level. `bridged` has further sums for
     chains with gaps, whose bins span the gaps. `ChainSums` describes both."""
     bins: FineBins | None = None
-    """The fine bins that are aligned to the steps. They line up with samples that lack
-    labels, and give results that do not depend on the labels."""
+    """The fine bins whose edges are set by counting steps, whatever their labels. So
+    they line up with the bins of the same run given without labels, and their results
+    do not depend on the labels."""
     label_bins: FineBins | None = None
     """The same samples in fine bins that are aligned to the step labels, and so line up
     between slices or strides of one run. This is None without evenly rising labels, if

@@ -1,8 +1,9 @@
 """Condense the flags and errors of all series into one finding for each cause.
 
 `table` is the result of `series_table`, with a row for each series. Among many series
-some are flagged by chance, so a flag *counts* against the run only if it is certain in
-its series, or is too common to be a false alarm.
+some are flagged by chance, so a flag *counts* against the run only if it is too common
+to be a false alarm, or is *certain*: it remains under the stricter limits that
+`series_table` describes.
 """
 
 import math

@@ -51,8 +51,8 @@ def odd_one_out(
         for name, replicas, row in zip(
             series_names(variable), replica_names(variable), distances, strict=True
         ):
-            # Of two replicas, either may be the odd one. Replicas that are copies of
-            # each other are flagged as disagreeing too, but none is far off.
+            # At least three replicas are needed to tell which is the odd one. It must
+            # also be far off, as replicas that copy each other get the same flag.
             if np.count_nonzero(row >= 0) > 2 and row.max() > _MIN_DISTANCE:
                 *_, second_farthest, farthest = np.argsort(row)
                 naming_series.append(name)

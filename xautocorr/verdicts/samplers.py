@@ -130,8 +130,9 @@ def of_records(
 ) -> Iterator[Finding]:
     """Yield findings on divergences and on tree depths.
 
-    Each series of a record belongs to one posterior. A run fails if the share of
-    divergent draws exceeds `max_divergent` in any of them.
+    A record has several series if the data hold several posteriors, such as one for
+    each model. The run fails if the share of divergent draws exceeds `max_divergent` in
+    any one of them.
     """
     if not records:
         cure = "if these draws are from NUTS, pass the group sample_stats too"

@@ -47,8 +47,9 @@ def series_table(variables: Sequence[VariableState]) -> pd.DataFrame:
     name, and `index` is the series' position in the grid. `missing` is the share of
     NaN, and `is_wide` says whether there are more replicas than steps.
 
-    `certain_flags` has those flags of `status` that remain when the tests allow for the
-    number of series. A series that is slow beyond doubt keeps all its flags.
+    `certain` has those flags of `status` that remain when the tests are repeated with
+    stricter limits, which allow for the number of series. A series that `_is_slow`
+    keeps all its flags.
     """
     n_series = sum(len(series_names(variable)) for variable in variables)
     parts: list[Mapping[str, Any]] = []
@@ -109,8 +110,8 @@ def _is_slow(variable: VariableState, summary: Records) -> Booleans:
     curve = results(variable, Request(summary=False, binning=True))
     is_short_level = curve["n_bins"] >= _MIN_BINS
     plateau = np.max(curve["tau_naive"], 1, where=is_short_level, initial=0.0)
-    # The widening for a possible transient is divided out, since by chance alone it can
-    # be tenfold in one of many series.
+    # This is the `tau_int` that the error bar implies, without its widening for a
+    # possible transient. By chance, that can be tenfold in one of many series.
     tau_of_error_bar = (
         summary["n_samples"] / summary["ess"] / summary["transient_widening"]
     )

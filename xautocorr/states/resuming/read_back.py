@@ -121,8 +121,10 @@ def _states_of_series(averaging: Averaging, levels: Floats) -> Floats:
     """
     if not averaging.is_linearised:
         return levels
-    # The series is w·x, or w·sin x for angles. With the centre c, either is w (u·across
-    # + v·along): x = (x − c) + c, and sin x = cos c sin(x − c) + sin c cos(x − c).
+    # The series is w·x, or w·sin x for angles. The state has the sums of w·across and
+    # w·along about a centre c, and the series is w (u·across + v·along).
+    # - For numbers, across = x − c and along = 1, so u = 1 and v = c.
+    # - For angles, across = sin(x − c) and along = cos(x − c), so u = cos c, v = sin c.
     sums = linearised.unpack(levels)
     u, v = np.cos(sums.centre), np.sin(sums.centre)
     if averaging.period is None:

@@ -71,8 +71,8 @@ def _resumed_meta(
         pooled=chains.meta.pooled or old.meta.pooled,
         skipna=chains.meta.skipna and old.meta.skipna,
     ).agree(old.meta, key)
-    # A state of format version 1 may lack `mixed_discard`. Its chains then differ in
-    # their counts of discarded samples.
+    # A state of format version 1 may not record `mixed_discard`, so the chains' counts
+    # of discarded samples are compared as well.
     cuts = old.meta.averaging.header(np.asarray(old.levels))[..., st.DISCARDED]
     if old.meta.mixed_discard or (
         old.meta.discard != "auto" and len(np.unique(cuts)) > 1

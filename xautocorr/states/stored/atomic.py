@@ -129,7 +129,10 @@ def _exchange(a: Path, b: Path) -> bool:
 
 
 def _flush(*paths: Path) -> None:
-    """Sync files and folders to the disk. A full disk may raise no earlier error."""
+    """Sync files and folders to the disk.
+
+    On a full disk, the writes may seem to succeed, and only this sync fails.
+    """
     is_windows = os.name == "nt"
     for path in paths:
         if path.is_dir() and (is_windows or not os.access(path, os.R_OK)):

@@ -93,7 +93,8 @@ def load(path: str | os.PathLike[str]) -> tuple[Kind, dict[Key, VariableState]]:
             attrs, files = _snapshot(atomic.current(target))
             break
         except (OSError, ValueError):
-            if _save_token(target) == token_before:  # If not, retry after that save.
+            # A changed token means that a save interrupted the read, so read again.
+            if _save_token(target) == token_before:
                 raise
     groups = (stored_labels.read_group(files, group) for group in attrs["groups"])
     variables = dict(
