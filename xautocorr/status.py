@@ -23,8 +23,8 @@ class Status(enum.IntFlag):
     GAPS = 16
     """Samples are missing between valid ones."""
     POOR_FIT = 32
-    """The spectrum does not describe the data. Alone, it leaves `tau_int` sound, and
-    `summary` omits it."""
+    """The spectrum does not describe the data. If no other flag is set, the default
+    fit's `tau_int` is still sound, so `summary` does not report this flag."""
     DRIFT = 64
     """The chain has a transient, a jump or a trend, or stops changing."""
     REPLICAS_DISAGREE = 128
@@ -46,7 +46,7 @@ class Status(enum.IntFlag):
     """A fit's `p_value` is below 0.001: its model does not describe the points.
     For an `integral` or `control_variates`, the run refutes a stated mean."""
     UPPER_LIMIT = 32768
-    """The average holds, and its error bar may be too wide. It fails no verdict.
+    """The average holds, but its error bar may be too wide. `check` still passes.
     For an `integral`, the running integral is still falling at its end."""
     UNWRITTEN = 65536
     """Long stretches of exact zeros look like chunks that were never written."""

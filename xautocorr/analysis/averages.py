@@ -229,8 +229,9 @@ def modes(
         `frequency` (in cycles a sample), each with the `_lower` and `_upper` limit of a
         95% interval. And `n_modes`, `weight_white`, `effective` and `status`. Where
         `effective` is true the spectrum may be continuous, and the modes only stand in
-        for it; false is no proof of the contrary. The intervals hold only for the modes
-        that were found, so a weight of 1 does not rule out another.
+        for it. A false `effective` does not prove that the spectrum is discrete. The
+        intervals assume that all modes were found, so even a mode of weight 1 does not
+        rule out a further mode.
 
     Examples
     --------

@@ -121,9 +121,10 @@ def overall_status(result: xr.Dataset) -> xr.Variable:
 
 
 def cures_for(results: Collection[xr.Dataset]) -> dict[Status, str]:
-    """Return the advice that replaces the default, for flags on quantiles or ranks.
+    """Return the entries of `_CURES` for the flags that any quantile or rank has.
 
-    Lazy statuses are not looked at.
+    In the warning, they replace the usual advice for those flags. Lazy statuses are
+    skipped.
     """
     statuses = (x for result in results for x in _rank_statuses(result))
     computed = [np.ravel(x.values) for x in statuses if x.chunks is None]

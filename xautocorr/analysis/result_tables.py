@@ -95,7 +95,12 @@ def paper_table(
 
 
 def _columns(results: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
-    """Return a column for each variable, or for each statistic if there are several."""
+    """Return the data of each column of a table, by its heading.
+
+    Each variable is normally a column. A summary with quantiles or ranks, which alone
+    has `std_dev`, gets a column for each statistic instead, and a row for each
+    variable.
+    """
     first = next(iter(results.values()))
     if "std_dev" not in first:
         return results

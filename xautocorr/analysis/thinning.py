@@ -37,9 +37,9 @@ def thin(
     """Return the samples at a stride that leaves them nearly independent.
 
     All series get one stride, which is the longest that any of their spectra calls for.
-    Finding it reads the samples at once, but the result is lazy if they are. With
-    `discard="auto"`, all chains start at the latest of their cuts. Arguments are those
-    of `summary`.
+    The call reads even lazy samples to find that stride, but returns them still lazy.
+    With `discard="auto"`, all chains start at the latest of their cuts. Arguments are
+    those of `summary`.
 
     Examples
     --------

@@ -28,8 +28,9 @@ def integral(
     Parameters
     ----------
     mean
-        The exact mean of all series, if it is known. The distance of each replica's
-        average from it then counts as data, and `BAD_MODEL` says that it is too large.
+        The exact mean of all series, if it is known. How far each replica's average
+        lies from this mean then helps to estimate the integral. `BAD_MODEL` says that
+        the averages lie too far off for the mean to be right.
     averaged
         Whether each sample is the average over its whole interval, as a displacement
         divided by its time is. Such samples may be any distance apart. `WRAPS` says

@@ -108,7 +108,8 @@ def _traces(job: Job, result: xr.DataTree, places: list[Place]) -> list[Trace | 
         cut = cut * (leaf["n_discarded"].variable > 0)
         cut = cut.where(cut > 0)
         if period := arrays[name].attrs.get("period"):
-            # Angles are drawn around their average, so the trace wraps far from it.
+            # Shift the angles to within half a period of their average, so that the
+            # trace seldom jumps from one end of the range to the other.
             lowest = np.nan_to_num(leaf["average"].values.flat[0]) - period / 2
             bins = lowest + (bins - lowest) % period
         first, spacing, units = clocks.get(name, (0.0, 1.0, "samples"))

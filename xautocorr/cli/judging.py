@@ -77,7 +77,7 @@ def judge_files(
 
 
 def _without_namesakes(run: Run, selected_names: Collection[str]) -> Run:
-    """Drop the variables that were opened only for their names, and are no diagnostics.
+    """Drop unselected observables that merely share a name with a sampler's diagnostic.
 
     `check` opens the variables in `samplers.NAMES` even if `--var` does not select
     them. But an ordinary observable may have such a name too, and must not be judged

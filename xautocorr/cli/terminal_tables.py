@@ -101,7 +101,7 @@ class Context:
 def about_chains(
     unpooled_sizes: Mapping[Any, int], disagreeing_names: list[str]
 ) -> str:
-    """Return the remark on whether unpooled chains disagree, or "" without any."""
+    """Say whether the unpooled chains disagree. Return "" if none is unpooled."""
     if not unpooled_sizes:
         return ""
     finding = (

@@ -84,8 +84,8 @@ def source_of(array: xr.DataArray, dims: Sequence[Hashable], subject: object) ->
     if variable.dims != tuple(dims):
         lazy = lazy.transpose(order)[add_missing_axes]
     if any(0 in sizes and len(sizes) > 1 for sizes in lazy.chunks):
-        # Drop empty chunks. Dask broadcasts any axis of length 1, even one with the
-        # chunks (1, 0).
+        # Drop empty chunks. Dask broadcasts an axis of length 1 as if it were a single
+        # chunk, which goes wrong if it is split into chunks of the sizes (1, 0).
         lazy = lazy.rechunk(
             [tuple(filter(None, sizes)) or (0,) for sizes in lazy.chunks]
         )

@@ -13,8 +13,8 @@ CHAIN_DIMS = ("replica", "chain", "walker")
 # Healthy fits of the "eight schools" model stay below it, and fits of its funnel-shaped
 # form do not.
 MAX_DIVERGENT = 0.003
-# Samplers name their steps `DRAW`. A state keeps no coordinate of the steps, so it
-# records that name in the attribute `ARE_DRAWS`.
+# Steps that are named "draw" show that a run comes from a sampler such as Stan. A state
+# does not keep the name of the steps, so it gets the attribute `ARE_DRAWS` instead.
 DRAW, ARE_DRAWS = "draw", "are_draws"
 
 # ArviZ groups whose names begin like this hold no draws from the posterior.

@@ -32,7 +32,10 @@ class Chains:
         return replace(self, samples=samples, meta=replace(self.meta, discard=n))
 
     def cut_at(self, begin: Array, residual: Array | None) -> "Chains":
-        """Return a copy with an automatic cut, whose arrays are as in `Samples`."""
+        """Return a copy in which each chain's burn-in ends at its index in `begin`.
+
+        `residual` is (bias / error bar)² for the transient that remains after the cut.
+        """
         samples = replace(self.samples, begin=begin, residual=residual)
         return replace(self, samples=samples)
 

@@ -21,9 +21,10 @@ from xautocorr.log_binning.chain_sums import Averaging
 ROLE, AVERAGE_ROLE = "xautocorr_role", "average sign"
 # Coordinates with these roles act as weights of the samples.
 WEIGHING: tuple[str, ...] = ("weights", "sign")
-# Some files store x·s, from which x is recovered by dividing by the sign s. This value
-# replaces a sign of 0 there. Its size is the square root of the machine epsilon, at
-# which the bias that it adds and the rounding error that it causes are equally small.
+# Some files store x·s, from which x is recovered by dividing by the sign s. To avoid
+# dividing by zero, a sign of 0 is replaced by this value. A larger one would bias ⟨s⟩,
+# and a smaller one would make x so large that the sums lose digits. The square root of
+# the machine epsilon balances the two errors.
 ZERO_SIGN = -(2.0**-26)
 
 

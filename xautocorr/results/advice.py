@@ -90,7 +90,8 @@ def warn_if_flagged(
 
     `metas` describe the samples behind the statuses. A campaign is a grid of runs over
     some parameters, and may have points without a run. Their series are `NO_DATA`,
-    which is no fault, so that many `NO_DATA` series are left out of the warning.
+    which is no fault. So if n series have no run, the warning leaves out n of those
+    with `NO_DATA`.
     """
     discard = next((meta.discard for meta in metas), 0)
     cures = {**cures_after(discard), **(cures or {})}

@@ -49,7 +49,7 @@ def computed_together(items: Mapping[Name, Lazy]) -> dict[Name, Lazy]:
 
 
 def as_frame(result: xr.DataArray | xr.Dataset | xr.DataTree) -> pd.DataFrame:
-    """Lay out a plain result as `to_table` describes it."""
+    """Build the table of `to_table`, for a result that holds no estimates."""
     if isinstance(result, xr.DataArray):
         result = result.to_dataset(name=result.name or "value")
     if not isinstance(result, xr.Dataset | xr.DataTree):

@@ -30,8 +30,8 @@ from xautocorr.inputs.plain.column_roles import (
 Labels: TypeAlias = "pd.Index[Any]"
 Rows: TypeAlias = Integers | slice
 STEP = "step"
-# A pattern counts only with at least this many rows: for a clock, for each label of a
-# key, or for each label of a cycle. Fewer rows may show the pattern by chance.
+# A column needs this many rows for its values to mark it as a clock, and this many rows
+# per distinct value to mark it as a key. Fewer rows may look like either by chance.
 _MIN_ROWS = 10
 # A column that is named like a clock is one if more than this share of its changes are
 # rises. That leaves room for restarts, which set it back.
@@ -93,7 +93,9 @@ def layout_of(
     if dim is None and (clock := _best_clock(candidates, clocks)) is not None:
         if _are_row_numbers(steps) or not _is_ordered(steps):
             steps = pd.Index(frame[clock])
-        else:  # The index labels the steps. A clock that restarts means two series.
+        else:
+            # The index labels the steps. The clock must still rise, because one that
+            # starts again shows that the table holds several runs end to end.
             _require_rising(pd.Index(candidates[clock]))
     for name, column in candidates.items():
         if name != steps.name:
@@ -135,9 +137,9 @@ def _split_index(
 ) -> tuple[Labels, list[Labels]]:
     """Split the levels of the index into the step labels and the keys.
 
-    Without `dim`, the steps are a level whose labels are unique within `rows`, or else
-    the one that is named or typed like a time. Other levels that repeat within `rows`
-    are keys.
+    `rows` selects the longest series, going by the keys that are known so far. Without
+    `dim`, the steps are a level whose labels are unique in those rows, or else the one
+    that is named or typed like a time. Other levels that repeat in those rows are keys.
     """
     unique_levels = [level for level in levels if level[rows].is_unique]
     if dim is not None:
