@@ -286,19 +286,13 @@ def summary(
         "quantiles": quantiles,
         "ranks": ranks,
     }
-    if inputs["state"] and (
-        given_options := [name for name in sample_options if sample_options[name]]
-    ):
+    given = [option(name) for name, value in sample_options.items() if value]
+    if given and inputs["state"]:
         raise ValueError(
-            f"{option(given_options[0])} reads all the samples, so it cannot go with "
-            "--state"
+            f"{given[0]} reads all the samples, so it cannot go with --state"
         )
-    if known and (
-        conflicting := [name for name in sample_options if sample_options[name]]
-    ):
-        raise ValueError(
-            f"{option(conflicting[0])} cannot go with --known; run them apart"
-        )
+    if given and known:
+        raise ValueError(f"{given[0]} cannot go with --known; run them apart")
     sample_options["known"] = known
     if inputs["var"]:
         inputs["var"] = [*inputs["var"], *known]

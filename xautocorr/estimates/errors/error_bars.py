@@ -199,10 +199,8 @@ def _inherited_widening(projection: Projection, excess: Numbers) -> Floats:
         np.arange(len(input_widening)), shares.indices
     )
     for k, bins in enumerate(projection.bins):
-        columns, offset = (
-            offset + np.arange(len(bins.excess)),
-            offset + len(bins.excess),
-        )
+        columns = offset + np.arange(len(bins.excess))
+        offset += len(bins.excess)
         widened_columns = columns[is_widened[columns]]
         if len(widened_columns):
             input_series = to_common_bins(k, bins.excess[widened_columns - columns[0]])
@@ -389,10 +387,8 @@ def finite_projections(
     """
     jacobian, has_infinite_slope = x.jacobian.copy(), np.zeros(x.value.size, bool)
     if (is_bad := ~np.isfinite(jacobian.data)).any():
-        (has_infinite_slope[jacobian.tocoo().row[is_bad]], jacobian.data[is_bad]) = (
-            True,
-            1.0,
-        )
+        has_infinite_slope[jacobian.tocoo().row[is_bad]] = True
+        jacobian.data[is_bad] = 1.0
     return list(projections(jacobian, x.basis, for_covariance)), has_infinite_slope
 
 
